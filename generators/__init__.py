@@ -1,0 +1,1 @@
+"""From models to sparse matrices. Knows queues; solves nothing."""

@@ -1,0 +1,219 @@
+"""The one assembler: from events to the CSR rows of any run of states.
+
+A transition may leave the truncation. In a box, customers past a cap are dropped. In a shaped
+set, the first of these that lands inside is taken instead: the transition without the customers
+that it adds; its switch of the environment alone; nothing.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, leaf_kernel
+from sparsenet.core.rows import RowBlock, check_entries
+from sparsenet.generators.lattice import StateSet
+from sparsenet.generators.model import Model
+from sparsenet.generators.moves import Moves, enter, jump, move_rate, tabulate
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A model on a finite set of states, with what the truncation changed.
+
+    rates:    the rates between the states; the row is the state that is left.
+    leaking:  the local states that have a redirected transition.
+    leaks:    for each of those, rate times customers misplaced, by queue; the last column has
+              the rate of the environment's switches that were lost.
+    farthest: the greatest length of each queue that a redirected transition aimed at.
+    """
+
+    states: StateSet
+    rates: RowBlock
+    leaking: Ints
+    leaks: Floats
+    farthest: Ints
+
+    def restrict(self, keep: Mask) -> "Chain":
+        """The chain on a closed subset of its states. Collective."""
+        states = StateSet(self.states.comm, self.states.lattice, self.states.keys[keep])
+        kept = keep[self.leaking]
+        leaking = (keep.cumsum() - 1)[self.leaking[kept]]
+        return Chain(states, self.rates.restrict(keep), leaking, self.leaks[kept], self.farthest)
+
+
+def assemble(model: Model, states: StateSet, *, box: bool) -> Chain:
+    """Build this rank's rows. Collective."""
+    comm, keys, offsets = states.comm, states.keys, states.offsets
+    moves = tabulate(model, states.lattice)
+    known, ghosts, below = _with_neighbours(moves, states, box)
+    bound = _count_moves(moves.start, keys, states.lattice.environments)
+    check_entries(comm, bound)
+    # NumPy asks for huge pages, which kernels do not; pages never written cost nothing.
+    indptr, columns = np.zeros(len(keys) + 1, np.uint32), np.empty(bound, np.uint32)
+    values, leaking = np.empty(bound), np.empty(len(keys), np.int64)
+    leaks = np.zeros((len(keys) + 1, len(model.queues) + 1))
+    farthest = np.zeros(len(model.queues), np.int64)
+    # Neighbouring states find a move's target the same distance away, so most guesses hit.
+    distance, csr = np.zeros(len(moves.rate), np.int64), (indptr, columns, values)
+    count = _rows(moves, known, below, box, distance, csr, leaking, leaks, farthest)
+    columns, values = columns[: indptr[-1]], values[: indptr[-1]]
+    if below:
+        _own_columns_first(columns, below, len(keys))
+    rates = RowBlock(comm, offsets, indptr, columns, values, ghosts)
+    return Chain(states, rates, leaking[:count].copy(), leaks[:count].copy(), comm.max(farthest))
+
+
+def _with_neighbours(moves: Moves, states: StateSet, box: bool) -> tuple[Ints, Ints, int]:
+    """The local keys among those of other ranks that they lead to; the others' numbers; and
+    how many of the others come first."""
+    keys = states.keys
+    if states.comm.size == 1:
+        return keys, keys[:0], 0
+    found = np.empty(len(keys) + 1, np.int64)
+    while (count := _foreign_keys(moves, keys, box, found)) > len(found):
+        found = np.empty(count, np.int64)
+    wanted = np.unique(found[:count])
+    numbers = states.locate(wanted)
+    wanted, numbers = wanted[numbers >= 0], numbers[numbers >= 0]
+    below = int(np.searchsorted(numbers, states.offsets[states.comm.rank]))
+    return np.concatenate([wanted[:below], keys, wanted[below:]]), numbers, below
+
+
+@kernel
+def _count_moves(start: Index, keys: Ints, environments: int) -> int:
+    total = 0
+    for key in keys:
+        k = np.uint64(key) % np.uint64(environments)
+        total += np.int64(start[k + np.uint64(1)]) - np.int64(start[k])
+    return total
+
+
+@kernel
+def _own_columns_first(columns: Index, below: int, owned: int) -> None:
+    for e in range(len(columns)):
+        if columns[e] < below:
+            columns[e] += owned
+        elif columns[e] < below + owned:
+            columns[e] -= below
+
+
+@inline
+def _stand_ins(moves: Moves, m: int) -> tuple[int, int]:
+    """The keys of a move without the customers it adds, and of its switch alone."""
+    lengths, target = moves.lengths, moves.target
+    without, switch = moves.environment[m], moves.environment[m]
+    for j in range(len(lengths)):
+        without += min(lengths[j], target[j]) * moves.strides[j]
+        switch += lengths[j] * moves.strides[j]
+    return without, switch
+
+
+@leaf_kernel
+def _foreign_keys(moves: Moves, keys: Ints, box: bool, found: Ints) -> int:
+    """Count the keys outside this rank's range that `_rows` may look up, with repeats, and
+    store as many as fit."""
+    count = 0
+    for key in keys:
+        k, roomy = enter(moves, key)
+        for m in range(moves.start[k], moves.start[k + 1]):
+            to = key + moves.offset[m]
+            is_simple = box and roomy and moves.plain[m]
+            if (is_simple and keys[0] <= to <= keys[-1]) or move_rate(moves, m) <= 0:
+                continue
+            to, _ = jump(moves, m)
+            without, switch = (to, to) if box else _stand_ins(moves, m)
+            for candidate in (to, without, switch):
+                if to >= 0 and not keys[0] <= candidate <= keys[-1]:
+                    found[min(count, len(found) - 1)] = candidate
+                    count += 1
+    return count
+
+
+@inline
+def _find(known: Ints, key: int, guess: int) -> int:
+    """The position of `key`, or -1, by doubling steps from a guess and then halving them."""
+    low = high = min(max(guess, 0), len(known) - 1)
+    step = 1
+    while low > 0 and known[low] > key:
+        low, high, step = max(low - step, 0), low, 2 * step
+    while high < len(known) - 1 and known[high] < key:
+        low, high, step = high, min(high + step, len(known) - 1), 2 * step
+    while low < high:
+        middle = (low + high) >> 1
+        if known[middle] < key:
+            low = middle + 1
+        else:
+            high = middle
+    return low if known[low] == key else -1
+
+
+@inline
+def _insert(columns: Index, values: Floats, first: int, end: int, column: int, rate: float) -> int:
+    """Add to the sorted row in `first:end`; returns its new end."""
+    at = end
+    while at > first and columns[at - 1] > column:
+        at -= 1
+    if at > first and columns[at - 1] == column:
+        values[at - 1] += rate
+        return end
+    for e in range(end, at, -1):
+        columns[e], values[e] = columns[e - 1], values[e - 1]
+    columns[at], values[at] = column, rate
+    return end + 1
+
+
+@leaf_kernel
+def _rows(
+    moves: Moves,
+    known: Ints,
+    below: int,
+    box: bool,
+    distance: Ints,
+    csr: tuple[Index, Index, Floats],
+    leaking: Ints,
+    leaks: Array,
+    farthest: Ints,
+) -> int:
+    """Fill the rows of the keys from `known[below]` on; returns the number of leaking states."""
+    lengths, target = moves.lengths, moves.target
+    indptr, columns, values = csr
+    end = count = 0
+    for row in range(len(indptr) - 1):
+        here, first, last, leaked = below + row, end, -1, False
+        k, roomy = enter(moves, known[here])
+        for m in range(moves.start[k], moves.start[k + 1]):
+            rate = move_rate(moves, m)
+            if rate <= 0:
+                continue
+            key, fits = known[here] + moves.offset[m], True
+            if not (roomy and moves.plain[m]):
+                key, fits = jump(moves, m)
+                if key < 0:
+                    continue
+            to = here + distance[m]
+            if not (0 <= to < len(known) and known[np.uint64(to)] == key):
+                to = _find(known, key, to)
+                distance[m] = to - here if to >= 0 else distance[m]
+            if to < 0 or not fits:
+                jump(moves, m)
+                if not box:
+                    without, switch = _stand_ins(moves, m)
+                    to = _find(known, without, here)
+                    to = to if to >= 0 else _find(known, switch, here)
+                to = to if to >= 0 else here
+                rest, leaked = known[to], True
+                for j in range(len(lengths)):
+                    leaks[count, j] += rate * abs(target[j] - rest // moves.strides[j])
+                    farthest[j] = max(farthest[j], target[j])
+                    rest %= moves.strides[j]
+                leaks[count, -1] += rate * (rest != moves.environment[m])
+            if to > last and to != here:
+                columns[np.uint64(end)], values[np.uint64(end)] = to, rate
+                end, last = end + 1, to
+            elif to != here:
+                end = _insert(columns, values, first, end, to, rate)
+        indptr[row + 1] = end
+        if leaked:
+            leaking[count] = row
+            count += 1
+    return count

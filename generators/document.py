@@ -1,0 +1,125 @@
+"""From the tables of a model file, or the same as dictionaries, to a checked model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from pydantic import ValidationError
+
+from sparsenet.core.errors import InputError
+from sparsenet.generators.expressions import Expression, parse
+from sparsenet.generators.kinds import KINDS
+from sparsenet.generators.kinds.fields import number
+from sparsenet.generators.model import Model
+from sparsenet.generators.names import position, unknown
+
+FORMAT_VERSION = 1
+_SHARED_KEYS = ("kind", "version", "parameters", "measures")
+_EXPECTED = {
+    "dict_type": "a table, such as { a = 1 }",
+    "model_type": "a table",
+    "list_type": "a list",
+    "tuple_type": 'a pair, such as ["a", "b"]',
+    "string_type": "a name in quotes",
+    "bool_type": "true or false",
+}
+
+
+def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Model:
+    """The model that `document` describes, with some of its parameters replaced."""
+    shared, own = _split(document)
+    if shared.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(
+            f"version: this release reads version {FORMAT_VERSION} of the model format, "
+            f"not {shared['version']!r}; upgrade sparsenet"
+        )
+    if "kind" not in shared:
+        raise InputError(f"the key 'kind' is missing; set it to one of {', '.join(KINDS)}")
+    kind = str(shared["kind"]).strip().lower()
+    position("kind", kind, list(KINDS), "kind")
+    parameters = _parameters(_table(shared, "parameters"), overrides)
+    try:
+        spec = KINDS[kind].model_validate(own, context=parameters)
+    except ValidationError as error:
+        raise InputError(_explain(error.errors()[0])) from None
+    model = replace(spec.build(), parameters=parameters, spec=spec)
+    measures = _table(shared, "measures").items()
+    return replace(model, measures={name: _measure(model, name, text) for name, text in measures})
+
+
+def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys that every kind has, and the kind's own."""
+    shared, own = {}, {}
+    for key, value in document.items():
+        if key.lower() in shared:
+            raise InputError(f"the key {key.lower()!r} is given twice; keep one")
+        if key.lower() in _SHARED_KEYS:
+            shared[key.lower()] = value
+        elif "did you mean" in (hint := unknown("key", key, _SHARED_KEYS, cutoff=0.75)):
+            raise InputError(hint)
+        else:
+            own[key] = value
+    return shared, own
+
+
+def _table(shared: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    table = shared.get(key, {})
+    if not isinstance(table, Mapping):
+        raise InputError(f"{key}: {table!r} is not a table; write [{key}], then name = value")
+    return table
+
+
+def _parameters(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, float]:
+    """The values of the parameters, which may be expressions of each other in any order."""
+    for name in overrides:
+        position("parameter", name, list(given), f"cannot set {name}")
+    given, values = {**given, **overrides}, dict[str, float]()
+    needs, name = {}, ""
+    try:
+        for name, value in given.items():
+            needs[name] = parse(value).names if isinstance(value, str) else []
+            for needed in needs[name]:
+                position("name", needed, list(given), f"in {value!r}")
+        for name in TopologicalSorter(needs).static_order():
+            values[name] = number(given[name], values)
+    except CycleError as error:
+        cycle = " -> ".join(error.args[1])
+        raise InputError(f"parameters: {cycle} define each other; give one a number") from None
+    except InputError as error:
+        raise InputError(f"parameters.{name}: {error}") from None
+    return {name: values[name] for name in given}
+
+
+def _measure(model: Model, name: str, text: Any) -> Expression:
+    try:
+        if not isinstance(text, str):
+            raise InputError(f'{text!r} is not an expression; write one in quotes, like "a > 5"')
+        expression = parse(text)
+        known = [*model.queues, *model.parameters, *model.indicators()]
+        for needed in expression.names:
+            position("name", needed, known, f"in {text!r}")
+            if needed in model.queues and needed in model.parameters:
+                raise InputError(f"{needed!r} is both a queue and a parameter; rename one")
+    except InputError as error:
+        raise InputError(f"measures.{name}: {error}") from None
+    return expression
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    """One of Pydantic's errors as `place: cause; remedy`. Lists count from 1."""
+    place, kind = list(error["loc"]), error["type"]
+    if kind == "value_error":
+        cause = str(error["ctx"]["error"])
+    elif kind == "missing" and isinstance(place[-1], str):
+        cause = f"the key {place.pop()!r} is missing; add it"
+    elif kind == "too_short":
+        cause = "this is empty; give at least one entry"
+    elif kind == "literal_error":
+        cause = f"{error['input']!r} is not known; use {error['ctx']['expected']}"
+    elif kind in ("missing", "too_long"):
+        cause = f"{error['input']!r} has the wrong length; give {_EXPECTED['tuple_type']}"
+    else:
+        cause = f"{error['input']!r} does not fit here; give {_EXPECTED.get(kind, error['msg'])}"
+    path = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in place)
+    return f"{path[1:]}: {cause}" if path else cause

@@ -1,0 +1,61 @@
+"""The finite environment of a model: a product of parts, never listed state by state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.compiled import Ints, Mask
+
+
+@dataclass(frozen=True)
+class Part:
+    """One component of the environment, such as a link, and the names of its states."""
+
+    name: str
+    states: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Environment:
+    """States are numbered in mixed radix, the last part fastest; 0 has every part in its first."""
+
+    parts: tuple[Part, ...] = ()
+
+    @classmethod
+    def of(cls, *states: str) -> "Environment":
+        """An environment given as a plain list of states."""
+        return cls((Part("environment", states or ("default",)),))
+
+    @property
+    def size(self) -> int:
+        return prod(len(part.states) for part in self.parts)
+
+    def stride(self, part: int) -> int:
+        return prod(len(later.states) for later in self.parts[part + 1 :])
+
+    def digit(self, states: Any, part: int) -> Any:
+        """The state of one part in each of the numbered states."""
+        return states // self.stride(part) % len(self.parts[part].states)
+
+    def allows(self, states: Ints, when: Mapping[int, frozenset[int]]) -> Mask:
+        """Which of `states` have each part named in `when` in one of its listed states."""
+        allowed = np.ones(len(states), dtype=bool)
+        for part, choices in when.items():
+            allowed &= np.isin(self.digit(states, part), list(choices))
+        return allowed
+
+    def after(self, states: Any, switch: Mapping[int, int]) -> Any:
+        """The states that follow when each part named in `switch` takes its new state."""
+        for part, target in switch.items():
+            states = states + (target - self.digit(states, part)) * self.stride(part)
+        return states
+
+    def label(self, state: int) -> str:
+        """The name of a state: `slow` in a plain list, `ab=up,bc=down` in a product."""
+        names = [part.states[self.digit(state, p)] for p, part in enumerate(self.parts)]
+        if [part.name for part in self.parts] in ([], ["environment"]):
+            return names[0] if names else "default"
+        return ",".join(f"{part.name}={name}" for part, name in zip(self.parts, names, strict=True))

@@ -1,0 +1,12 @@
+"""The kinds of model. Each is a `Spec`: what a file may say, and the events that it means."""
+
+from sparsenet.generators.kinds.infinite_server import InfiniteServer
+from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.kinds.spec import Spec
+from sparsenet.generators.kinds.unreliable_links import UnreliableLinks
+
+KINDS: dict[str, type[Spec]] = {
+    "jackson": Jackson,
+    "infinite-server": InfiniteServer,
+    "unreliable-links": UnreliableLinks,
+}

@@ -1,0 +1,111 @@
+"""The types of value that a model file holds, checked by Pydantic.
+
+A number may be an expression of the parameters, which come as the context of the validation.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+    model_validator,
+)
+
+from sparsenet.core.errors import InputError
+from sparsenet.generators.expressions import parse
+from sparsenet.generators.names import unknown
+
+MAX_COUNT = 10**9
+# Shares that miss 1 by less than this were meant to sum to 1.
+ROUNDING = 1e-12
+
+
+def number(value: Any, parameters: Mapping[str, float]) -> float:
+    """The finite value of a number or an expression."""
+    if isinstance(value, bool) or not isinstance(value, Real | str):
+        raise InputError(f"{value!r} is not a number; write one like 1.5 or \"2 * load\"")
+    result = float(parse(value)(parameters) if isinstance(value, str) else np.float64(str(value)))
+    if not math.isfinite(result):
+        raise InputError(f"{value!r} is not a finite number; give a finite one")
+    return result
+
+
+def _checked(holds: Callable[[float], bool], wanted: str) -> BeforeValidator:
+    def convert(value: Any, info: ValidationInfo) -> float:
+        result = number(value, info.context or {})
+        if not holds(result):
+            shown = f"{value!r} = {result:g}" if isinstance(value, str) else f"{value}"
+            raise InputError(f"{shown} is out of range; give {wanted}")
+        return result
+
+    return BeforeValidator(convert)
+
+
+def _whole(least: int) -> BeforeValidator:
+    wanted = f"a whole number from {least} to {MAX_COUNT:,}"
+    return _checked(lambda x: x.is_integer() and least <= x <= MAX_COUNT, wanted)
+
+
+def _at_most_one(shares: dict[str, float]) -> dict[str, float]:
+    if math.fsum(shares.values()) > 1 + ROUNDING:
+        total = math.fsum(shares.values())
+        raise InputError(f"the probabilities sum to {total:.12g}; lower them to at most 1 in all")
+    return shares
+
+
+def remainder(shares: Mapping[str, float]) -> float:
+    """The probability that the shares leave over."""
+    left = 1 - math.fsum(shares.values())
+    return left if left > ROUNDING else 0.0
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names):
+        twice = next(name for i, name in enumerate(names) if name in names[:i])
+        raise InputError(f"{twice!r} is listed twice; give each its own name")
+    return names
+
+
+Rate = Annotated[float, _checked(lambda x: x >= 0, "a number that is 0 or more")]
+Probability = Annotated[float, _checked(lambda x: 0 <= x <= 1, "a probability from 0 to 1")]
+Whole = Annotated[int, _whole(0)]
+Positive = Annotated[int, _whole(1)]
+Shares = Annotated[dict[str, Probability], AfterValidator(_at_most_one)]
+OneOrMany = BeforeValidator(_listed)
+Names = Annotated[list[str], OneOrMany, AfterValidator(_distinct)]
+AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+
+
+class Table(BaseModel):
+    """A table with fixed keys, in any letter case; an unknown key names the nearest one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        folded: dict[str, Any] = {}
+        for key, value in table.items():
+            name = str(key).lower()
+            if name not in known:
+                raise InputError(unknown("key", key, known))
+            if name in folded:
+                raise InputError(f"the key {name!r} is given twice; keep one")
+            folded[name] = value
+        return folded

@@ -1,0 +1,146 @@
+"""States as 64-bit keys, and sets of them spread over the ranks in key order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats, Ints, kernel
+from sparsenet.core.errors import TooManyStatesError
+
+_CHUNK = 1 << 16
+_SAMPLES = 256
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Numbers the states with queue j at most `caps[j]`: first queue slowest, environment fastest.
+
+    Keys thus sort in the same order whatever the caps are.
+    """
+
+    caps: tuple[int, ...]
+    environments: int
+
+    def __post_init__(self) -> None:
+        if self.volume >= 2**62:
+            raise TooManyStatesError(
+                f"the states span a box of 2^{self.volume.bit_length() - 1} points, past the 2^62 "
+                "that can be numbered; use fewer queues, a larger --tol or a smaller --max-queue"
+            )
+
+    @property
+    def volume(self) -> int:
+        return prod(cap + 1 for cap in self.caps) * self.environments
+
+    @cached_property
+    def strides(self) -> Ints:
+        sizes = [self.environments, *(cap + 1 for cap in self.caps[:0:-1])]
+        return np.cumprod(sizes, dtype=np.int64)[::-1].copy()
+
+    def encode(self, lengths: Array, environment: Array | int) -> Ints:
+        return lengths @ self.strides + environment
+
+    def decode(self, keys: Ints) -> tuple[Ints, Ints]:
+        """The queue lengths (states x queues) and the environment of each key."""
+        return _decode(keys, self.strides)
+
+
+@dataclass(frozen=True, eq=False)
+class StateSet:
+    """This rank's run of a sorted set of keys. A state's number is its place in that order."""
+
+    comm: Comm
+    lattice: Lattice
+    keys: Ints
+
+    @cached_property
+    def offsets(self) -> Ints:
+        """Collective on first use."""
+        return self.comm.offsets(len(self.keys))
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    def chunks(self) -> Iterator[tuple[slice, Ints, Ints]]:
+        """The local states, decoded a piece at a time: positions, lengths, environment."""
+        for start in range(0, len(self.keys), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            yield part, *self.lattice.decode(self.keys[part])
+
+    def extent(self) -> Ints:
+        """The greatest length of each queue. Collective."""
+        top = np.zeros(len(self.lattice.caps), dtype=np.int64)
+        for _, lengths, _ in self.chunks():
+            top = np.maximum(top, [column.max() for column in lengths.T])
+        return self.comm.max(top)
+
+    def keys_in(self, lattice: Lattice) -> Ints:
+        """The local states' keys in another lattice, or -1 for those outside it."""
+        keys = np.empty_like(self.keys)
+        for part, lengths, environment in self.chunks():
+            inside = (lengths <= lattice.caps).all(axis=1)
+            keys[part] = np.where(inside, lattice.encode(lengths, environment), -1)
+        return keys
+
+    def locate(self, keys: Ints) -> Ints:
+        """The number of the state with each key, or -1. Keys must be sorted. Collective."""
+        counts, asked = self.comm.alltoall(self._split(keys), keys)
+        place = self._place(asked)
+        number = np.where(place < 0, -1, place + self.offsets[self.comm.rank])
+        return self.comm.alltoall(counts, number)[1]
+
+    def carry(self, other: StateSet, values: Floats) -> tuple[Floats, float]:
+        """Move `values` from the states of `other` to these, with 0 for the new ones.
+
+        Also returns the sum of the values whose states are not here. Collective.
+        """
+        keys = other.keys_in(self.lattice)
+        inside = keys >= 0
+        _, keys, sent = self.comm.alltoall(self._split(keys[inside]), keys[inside], values[inside])
+        place = self._place(keys)
+        carried = np.zeros(len(self.keys))
+        carried[place[place >= 0]] = sent[place >= 0]
+        return carried, self.comm.sum(float(values[~inside].sum() + sent[place < 0].sum()))
+
+    def _split(self, keys: Ints) -> Ints:
+        """How many of these sorted keys fall in each rank's range."""
+        own = int(self.keys[0]) if len(self.keys) else self.lattice.volume
+        firsts = np.minimum.accumulate(self.comm.allgather(own)[::-1])[::-1]
+        return np.diff([0, *np.searchsorted(keys, firsts[1:]), len(keys)])
+
+    def _place(self, keys: Ints) -> Ints:
+        if not len(self.keys):
+            return np.full(len(keys), -1)
+        place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[place] == keys, place, -1)
+
+
+def distribute(comm: Comm, lattice: Lattice, keys: Ints, values: Array) -> tuple[StateSet, Array]:
+    """Sort distinct keys, sorted on each rank, into even runs, with their values. Collective."""
+    if comm.size > 1:
+        step = max(1, comm.sum(len(keys)) // (comm.size * _SAMPLES))
+        sample = np.sort(comm.concatenate(keys[::step]))
+        cuts = sample[np.arange(1, comm.size) * len(sample) // comm.size]
+        counts = np.diff([0, *np.searchsorted(keys, cuts), len(keys)])
+        _, keys, values = comm.alltoall(counts, keys, values)
+        order = np.argsort(keys, kind="stable")
+        keys, values = keys[order], values[order]
+    return StateSet(comm, lattice, keys), values
+
+
+@kernel
+def _decode(keys: Ints, strides: Ints) -> tuple[Ints, Ints]:
+    lengths = np.empty((len(strides), len(keys)), np.int64)
+    rest = keys.copy()
+    for j in range(len(strides)):
+        for i in range(len(keys)):
+            lengths[j, i] = rest[i] // strides[j]
+            rest[i] -= lengths[j, i] * strides[j]
+    return lengths.T, rest

@@ -1,0 +1,137 @@
+"""The one description that every kind of model is reduced to: queues, an environment, events."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.generators.environment import Environment
+from sparsenet.generators.expressions import Expression
+
+
+@dataclass(frozen=True)
+class Load:
+    """A factor of a rate that depends on one queue's length n.
+
+    It is `table[n]`, and past the table it goes on from the last entry with `slope` per
+    customer. The default is n itself: one server for each customer.
+    """
+
+    queue: int
+    table: tuple[float, ...] = (0.0,)
+    slope: float = 1.0
+
+    @property
+    def is_linear(self) -> bool:
+        return self.table == (0.0,) and self.slope == 1.0
+
+    def at(self, length: Ints) -> Floats:
+        last = len(self.table) - 1
+        beyond = np.maximum(length - last, 0)
+        return np.asarray(self.table)[length - beyond] + self.slope * beyond
+
+
+@dataclass(frozen=True)
+class Count:
+    """What an event adds to a counter: `constant`, plus so much per customer before the jump."""
+
+    constant: float = 1.0
+    per_customer: Mapping[int, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Event:
+    """A transition (n, k) -> (A n + b, k') at the rate `rate * load(n)`.
+
+    Queues, parts of the environment and their states are given by position.
+
+    shift:  b, as {queue: change}.
+    move:   the columns of A that differ from the identity, as {queue: {target: copies}}.
+    when:   {part: states in which the event can happen}; parts not named do not matter.
+    switch: {part: its next state}; parts not named stay.
+    """
+
+    rate: float
+    load: Load | None = None
+    shift: Mapping[int, int] = field(default_factory=dict)
+    move: Mapping[int, Mapping[int, int]] = field(default_factory=dict)
+    when: Mapping[int, frozenset[int]] = field(default_factory=dict)
+    switch: Mapping[int, int] = field(default_factory=dict)
+    counts: Mapping[str, Count] = field(default_factory=dict)
+
+    def matrix(self, queues: int) -> Ints:
+        """A, with entry (i, j) the copies in queue i of each customer of queue j."""
+        matrix = np.eye(queues, dtype=np.int64)
+        for source, targets in self.move.items():
+            matrix[:, source] = 0
+            matrix[list(targets), source] = list(targets.values())
+        return matrix
+
+    def vector(self, queues: int) -> Ints:
+        """b."""
+        return np.array([self.shift.get(j, 0) for j in range(queues)], dtype=np.int64)
+
+
+def transfer(source: int, target: int | None) -> dict[int, int]:
+    """The shift of one customer from `source` to `target`, or out of the network."""
+    if source == target:
+        return {}
+    return {source: -1} if target is None else {source: -1, target: 1}
+
+
+@dataclass(frozen=True)
+class State:
+    """The queue lengths, and the number of the environment's state."""
+
+    lengths: tuple[int, ...]
+    environment: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A continuous-time Markov chain on queue lengths and an environment.
+
+    Customers past a queue's entry in `capacities` are lost, and the rest of their event still
+    happens. `spec` is the checked input of the model's kind, for the theory of that kind.
+    """
+
+    kind: str
+    queues: tuple[str, ...]
+    environment: Environment
+    events: tuple[Event, ...]
+    counters: tuple[str, ...] = ()
+    capacities: Mapping[int, int] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    measures: Mapping[str, Expression] = field(default_factory=dict)
+    spec: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))
+
+    def __repr__(self) -> str:
+        return (
+            f"Model(kind={self.kind!r}, queues={list(self.queues)}, "
+            f"environment_states={self.environment.size}, events={len(self.events)})"
+        )
+
+    def variables(self, names: list[str], lengths: Ints, environment: Ints) -> dict[str, Any]:
+        """The values of those `names` that a measure may use, in each of the given states."""
+        values: dict[str, Any] = dict(self.parameters)
+        for name, (part, state) in self.indicators().items():
+            if name in names:
+                values[name] = self.environment.digit(environment, part) == state
+        return values | {name: lengths[:, j] for j, name in enumerate(self.queues)}
+
+    def indicators(self) -> dict[str, tuple[int, int]]:
+        """Names for "this part is in this state": `ab.down`, or just `slow` in a plain list."""
+        names = {}
+        for p, part in enumerate(self.environment.parts):
+            for k, state in enumerate(part.states):
+                names[f"{part.name}.{state}"] = (p, k)
+                if part.name == "environment" and state not in (*self.queues, *self.parameters):
+                    names[state] = (p, k)
+        return names

@@ -1,0 +1,32 @@
+"""Randomized skipping and reflection of a routing matrix (Krenzler, Daduna and Otten, Section 2).
+
+A walk proposes j from i with probability r(i, j), and accepts it with probability alpha(j).
+"""
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+
+
+def skipping(routing: Floats, acceptance: Floats) -> Floats:
+    """After a refusal at j, propose again from j: (I - r (I - A))^-1 r A, equation (2.7).
+
+    The refused states are eliminated one by one with no subtraction, so that a route which
+    cannot happen gets exactly 0. A walk that would be refused for ever stays where it was.
+    """
+    accepted, refused = routing * acceptance, routing * (1 - acceptance)
+    stuck = np.zeros(len(routing))
+    for j in np.flatnonzero(acceptance < 1):
+        entering, refused[:, j] = refused[:, j].copy(), 0
+        onward = accepted[j].sum() + refused[j].sum() + stuck[j]
+        if onward == 0:
+            stuck += entering
+            continue
+        for part in (accepted, refused, stuck):
+            part += np.multiply.outer(entering / onward, part[j])
+    return accepted + np.diag(stuck)
+
+
+def reflection(routing: Floats, acceptance: Floats) -> Floats:
+    """After a refusal, stay for that step: equation (2.14), with its diagonal corrected."""
+    return routing * acceptance + np.diag(routing @ (1 - acceptance))

@@ -1,0 +1,1 @@
+"""Algorithms on any Markov chain. Knows no queues, and never sees a closed form."""

@@ -1,0 +1,58 @@
+"""The balance equations of an irreducible chain, and what every method returns for them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.core.rows import RowBlock
+
+EPSILON = float(np.finfo(np.float64).eps)
+# Iterations keep every probability above this, which leaves room to multiply it by a rate.
+FLOOR = 1e-200
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """x_i exit_i = sum_j inflow_ij x_j: row i of `inflow` lists the transitions into state i."""
+
+    inflow: RowBlock
+    exit: Floats
+
+    @classmethod
+    def of(cls, rates: RowBlock) -> Balance:
+        """From rates whose row is the state that is left. Collective."""
+        return cls(rates.transpose(), rates.row_sums())
+
+    @property
+    def comm(self) -> Comm:
+        return self.inflow.comm
+
+    @property
+    def size(self) -> int:
+        return self.inflow.size
+
+    def gather(self) -> Balance:
+        """The whole system on every rank: for small chains only. Collective."""
+        return Balance(self.inflow.gather(), self.comm.concatenate(self.exit))
+
+    def local(self, whole: Floats) -> Floats:
+        """This rank's part of a gathered vector."""
+        return whole[self.inflow.first : self.inflow.first + self.inflow.owned]
+
+    def normalized(self, x: Floats) -> Floats:
+        """A new vector that sums to 1, with no entry below the floor. Collective."""
+        x = np.maximum(x, 0)
+        return np.maximum(x / self.comm.sum(x.sum()), FLOOR)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """This rank's part of a distribution, with its estimated error in total variation."""
+
+    probability: Floats
+    error: float
+    iterations: int

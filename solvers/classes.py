@@ -1,0 +1,71 @@
+"""Which states reach which: searches over a chain whose rows are spread over the ranks."""
+
+import numpy as np
+
+from sparsenet.core.compiled import Index, Ints, Mask, kernel
+from sparsenet.core.rows import RowBlock
+
+_NONE = np.iinfo(np.int64).max
+TRANSIENT = -1
+
+
+def reach(rows: RowBlock, source: int, within: Mask | None = None) -> Mask:
+    """The states that the entries of `rows` lead to from `source`. Collective."""
+    label = np.full(rows.owned, _NONE)
+    if within is not None:
+        label[~within] = -1  # below the source's label, so never overwritten
+    seeds = np.array([source - rows.first])
+    seeds = seeds[(seeds >= 0) & (seeds < rows.owned)]
+    label[seeds] = 0
+    return _spread(rows, label, seeds) == 0
+
+
+def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:
+    """For each state, the least state of its closed class, or TRANSIENT. Collective.
+
+    Let m(i) be the least state that i reaches. State r is the least of a closed class exactly
+    when m = r on everything that it reaches, and its class is then all of that.
+    """
+    if rates.comm.min(int(reach(inflow, 0).all())):
+        return np.where(reach(rates, 0), 0, TRANSIENT)
+    own = np.arange(rates.first, rates.first + rates.owned)
+    least = _spread(inflow, own, np.arange(rates.owned))
+    greatest = -_spread(inflow, -least, np.argsort(-least, kind="stable"))
+    roots = (least == own) & (greatest == own)
+    label = _spread(rates, np.where(roots, own, _NONE), np.flatnonzero(roots))
+    return np.where(label == _NONE, TRANSIENT, label)
+
+
+def _spread(rows: RowBlock, label: Ints, seeds: Ints) -> Ints:
+    """Give each state the least label of the seeds that lead to it. Seeds are in label order."""
+    label = np.concatenate([label, np.full(len(rows.ghosts), _NONE)])
+    owner = np.searchsorted(rows.offsets, rows.ghosts, side="right") - 1
+    while True:
+        before = label[rows.owned :].copy()
+        _flood(rows.indptr, rows.columns, label, seeds)
+        changed = np.flatnonzero(label[rows.owned :] < before)
+        if not rows.comm.sum(len(changed)):
+            return label[: rows.owned]
+        news = (rows.ghosts[changed], label[rows.owned + changed])
+        states, offered = rows.comm.send(owner[changed], *news)
+        better = offered < label[states - rows.first]
+        seeds = (states - rows.first)[better][np.argsort(offered[better], kind="stable")]
+        np.minimum.at(label, states - rows.first, offered)
+
+
+@kernel
+def _flood(indptr: Index, columns: Index, label: Ints, seeds: Ints) -> None:
+    owned = len(indptr) - 1
+    stack, given = np.empty(owned + 1, np.uint32), label[seeds]
+    for k in range(len(seeds)):
+        if label[seeds[k]] < given[k]:
+            continue
+        stack[0], size = seeds[k], 1
+        while size:
+            size -= 1
+            i = stack[size]
+            for e in range(indptr[i], indptr[i + 1]):
+                j = columns[e]
+                if label[j] > given[k]:
+                    label[j], stack[size] = given[k], j
+                    size += j < owned

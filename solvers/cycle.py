@@ -1,0 +1,169 @@
+"""One multiplicative W-cycle of multilevel aggregation (after Horton and Leutenegger, 1994).
+
+Each coarse chain is lumped anew with the current iterate. Nothing is subtracted, so entries stay
+positive and rare states keep their digits. Smoothing is Gauss-Seidel within each rank.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers import gth
+from sparsenet.solvers.aggregation import Aggregates, aggregate
+from sparsenet.solvers.balance import FLOOR
+
+# A coarse chain this small costs less to solve on every rank than to talk about.
+GATHER_BELOW = 20_000
+_DIRECT_BELOW = 128
+_LEAST_SHRINK = 1.02
+_SHRINK_FOR_TWO_VISITS = 2.5
+
+
+class Level:
+    """A chain of the hierarchy. Its coarser levels are built during its first cycle."""
+
+    def __init__(self, inflow: RowBlock, exit: Floats, shrink: float = 1.0) -> None:
+        self.inflow, self.exit, self.shrink = inflow, exit, shrink
+        self.coarse: Coarse | None = None
+
+    def forget(self, below: int) -> None:
+        """Have the levels with fewer than `below` states choose their aggregates again."""
+        if self.inflow.size < below:
+            self.coarse = None
+        elif self.coarse is not None and isinstance(self.coarse.level, Level):
+            self.coarse.level.forget(below)
+
+    def cycle(self, x: Floats, boost: float) -> None:
+        """Improve x, a local vector with room for its ghosts. Collective."""
+        rows = self.inflow
+        rows.halo.update(x)
+        _sweep(rows.indptr, rows.columns, rows.values, self.exit, x, True)
+        rows.halo.update(x)
+        if self.coarse is None:
+            self.coarse = Coarse(self, aggregate(rows, x))
+        self.coarse.correct(rows, x, boost)
+        rows.halo.update(x)
+        _sweep(rows.indptr, rows.columns, rows.values, self.exit, x, False)
+
+
+class Direct:
+    """The coarsest level, solved exactly."""
+
+    def __init__(self, inflow: RowBlock) -> None:
+        self.inflow, self.band = inflow, gth.band_of(inflow, reorder=False)
+
+    def cycle(self, x: Floats, boost: float) -> None:
+        np.maximum(gth.eliminate(self.inflow, self.band)[0] * x.sum(), FLOOR, out=x)
+
+
+class Coarse:
+    """The lumped chain below a level, and the correction that it gives."""
+
+    def __init__(self, fine: Level, aggregates: Aggregates) -> None:
+        self.aggregates = aggregates
+        rows = aggregates.inflow
+        self.gathered = rows.comm is not SERIAL and rows.size < GATHER_BELOW
+        if fine.inflow.size < _LEAST_SHRINK * rows.size and not self.gathered:
+            raise ConvergenceError(f"aggregation stopped at {rows.size:,} states")
+        self.mass, self.exit, self.x = np.empty((3, rows.width))
+        if self.gathered:
+            rows = rows.gather()
+        # A second visit pays only once the chain has shrunk enough since the last one.
+        shrink = fine.shrink * fine.inflow.size / rows.size
+        self.visits = 2 if shrink >= _SHRINK_FOR_TWO_VISITS and rows.size > _DIRECT_BELOW else 1
+        exit = np.empty(rows.size) if self.gathered else self.exit
+        self.level: Level | Direct = (
+            Level(rows, exit, 1.0 if self.visits == 2 else shrink)
+            if rows.size > _DIRECT_BELOW
+            else Direct(rows)
+        )
+
+    def correct(self, fine: RowBlock, x: Floats, boost: float) -> None:
+        """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
+        a, rows = self.aggregates, self.aggregates.inflow
+        group, mass = a.group[: fine.owned], self.mass[: rows.owned]
+        _lump_flux(fine.columns, fine.values, x, group, a.slot, a.flux, mass)
+        rows.halo.update(self.mass)
+        _to_rates(rows.columns, rows.values, np.reciprocal(self.mass, out=self.x), self.exit)
+        rows.halo.accumulate(self.exit)
+        solved, scale = self._solve_gathered(boost) if self.gathered else self._solve(boost)
+        _rescale(x, group, solved, mass, scale, boost)
+
+    def _solve(self, boost: float) -> tuple[Floats, float]:
+        rows = self.aggregates.inflow
+        self.x[:] = self.mass
+        for _ in range(self.visits):
+            self.level.cycle(self.x, boost)
+        before, after = rows.comm.sum(_sums(self.mass, self.x, rows.owned))
+        return self.x, before / after
+
+    def _solve_gathered(self, boost: float) -> tuple[Floats, float]:
+        rows = self.aggregates.inflow
+        join = rows.comm.concatenate
+        self.level.inflow.values[:] = join(rows.values)
+        if isinstance(self.level, Level):
+            self.level.exit[:] = join(self.exit[: rows.owned])
+        x = join(self.mass[: rows.owned]).copy()
+        before = x.sum()
+        for _ in range(self.visits):
+            self.level.cycle(x, boost)
+        return x[rows.first : rows.first + rows.owned], before / x.sum()
+
+
+@kernel
+def _sweep(
+    indptr: Index, sources: Index, rates: Floats, exit: Floats, x: Floats, forward: bool
+) -> None:
+    n = len(indptr) - 1
+    for k in range(n):
+        i = np.uint32(k if forward else n - 1 - k)
+        # The division is kept off the path from one state's value to the next one's.
+        time, inflow = 1 / exit[i], 0.0
+        for e in range(indptr[i], indptr[i + np.uint32(1)]):
+            inflow += rates[e] * x[sources[e]]
+        x[i] = max(inflow * time, FLOOR)
+
+
+@kernel
+def _lump_flux(
+    sources: Index, rates: Floats, x: Floats, group: Index, slot: Index, flux: Floats, mass: Floats
+) -> None:
+    flux[:] = 0.0
+    mass[:] = 0.0
+    for i in range(len(group)):
+        mass[group[i]] += x[i]
+    for e in range(len(sources)):
+        flux[slot[e]] += rates[e] * x[sources[e]]
+
+
+@kernel
+def _to_rates(sources: Index, flux: Floats, per_mass: Floats, exit: Floats) -> None:
+    exit[:] = 0.0
+    for e in range(len(sources)):
+        source = sources[e]
+        rate = flux[e] * per_mass[source]
+        flux[e] = rate
+        exit[source] += rate
+
+
+@summing_kernel
+def _sums(first: Floats, second: Floats, count: int) -> Floats:
+    return np.array([first[:count].sum(), second[:count].sum()])
+
+
+@kernel
+def _rescale(
+    x: Floats, group: Index, solved: Floats, mass: Floats, scale: float, boost: float
+) -> None:
+    """Overwrites `solved`. A ratio r near 1 becomes about r^(1 + boost), which makes up for
+    the stiffness of a correction that is constant on each aggregate."""
+    for g in range(len(mass)):
+        ratio = scale * solved[g] / mass[g]
+        lean = boost * (ratio - 1) / (ratio + 1)
+        solved[g] = ratio * (1 + lean) / (1 - lean)
+    for i in range(len(group)):
+        x[i] = max(x[i] * solved[group[i]], FLOOR)

@@ -1,0 +1,131 @@
+"""Choosing the engine, and the few things that the two do differently."""
+
+import sys
+import time
+from collections.abc import Sequence
+from functools import cache
+from types import TracebackType
+from typing import Any
+
+from sparsenet.core.comm import SERIAL, Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import EngineError, InputError
+from sparsenet.core.launch import launched_ranks
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers import krylov
+from sparsenet.solvers.balance import Balance
+from sparsenet.solvers.refine import Improve
+
+ENGINES = ("auto", "scipy", "petsc")
+_GRACE_SECONDS = 10
+
+
+def select(engine: str) -> Comm:
+    """The ranks to work on. `auto` is PETSc under an MPI launcher, and SciPy otherwise."""
+    if engine not in ENGINES:
+        raise InputError(f"engine: {engine!r} is not known; use one of {', '.join(ENGINES)}")
+    if engine == "scipy" or (engine == "auto" and not launched_ranks()):
+        return SERIAL
+    return _world()
+
+
+def set_petsc_options(options: Sequence[str]) -> None:
+    """Add words such as `-ksp_type gmres` to PETSc's options."""
+    _world()
+    from sparsenet.solvers.petsc_comm import PETSc
+
+    PETSc.Options().insertString(" ".join(f'"{word}"' if " " in word else word for word in options))
+
+
+def generator(rates: RowBlock) -> Any:
+    """Q in the engine's own type: a SciPy CSR array, or a PETSc Mat. Collective."""
+    return _petsc().generator(rates) if rates.comm.engine == "petsc" else rates.generator()
+
+
+def imbalance(rates: RowBlock, x: Floats) -> Floats:
+    """This rank's part of x Q. Collective."""
+    if rates.comm.engine == "petsc":
+        return _petsc().imbalance(rates, x)
+    return rates.multiply_left(x) - x * rates.row_sums()
+
+
+def wants_ksp(comm: Comm) -> bool:
+    return comm.engine == "petsc" and _petsc().has_ksp_options()
+
+
+def krylov_improver(balance: Balance, method: str) -> tuple[Improve, str]:
+    """A Krylov solve on the engine of `balance`, and its description."""
+    if balance.comm.engine == "petsc":
+        return _petsc().improver(balance, method)
+    if method == "ksp":
+        raise InputError("the method 'ksp' is PETSc's; add --engine petsc")
+    return krylov.improver(balance, method), f"{method}+ilu"
+
+
+def all_ranks_failed() -> bool:
+    """Called after an error: whether every other rank gets here too, and soon.
+
+    If not, the others are waiting for this rank, and only `abort` can end them.
+    """
+    if not _world.cache_info().currsize:
+        return True
+    request, deadline = _side_channel().Ibarrier(), time.monotonic() + _GRACE_SECONDS
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+def abort(status: int) -> None:
+    """End every rank of the job."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.2)  # lets the launcher forward the message
+    _side_channel().Abort(status)
+
+
+def _petsc() -> Any:
+    from sparsenet.solvers import petsc_krylov
+
+    return petsc_krylov
+
+
+@cache
+def _side_channel() -> Any:
+    """A copy of the world, on which a failed rank cannot be mistaken for a working one."""
+    from sparsenet.solvers.petsc_comm import MPI
+
+    return MPI.COMM_WORLD.Dup()
+
+
+@cache
+def _world() -> Comm:
+    try:
+        from sparsenet.solvers.petsc_comm import PetscComm
+    except (ImportError, RuntimeError) as error:  # mpi4py raises the latter with no MPI library
+        reason = "running under MPI needs" if launched_ranks() else "--engine petsc needs"
+        raise EngineError(
+            f"{reason} mpi4py and petsc4py ({str(error).splitlines()[0]}); install them with "
+            "'pip install mpi4py petsc petsc4py', or in a checkout with 'scripts/setup petsc'"
+        ) from None
+    comm = PetscComm()
+    if comm.size < launched_ranks():
+        raise EngineError(
+            f"the launcher started {launched_ranks()} ranks but MPI sees {comm.size}; "
+            "use the mpiexec of the MPI library that mpi4py and PETSc were built with"
+        )
+    _side_channel()
+    if comm.size > 1:
+        _abort_on_uncaught_errors()
+    return comm
+
+
+def _abort_on_uncaught_errors() -> None:
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        previous(kind, error, trace)
+        abort(getattr(error, "exit_code", 1))
+
+    sys.excepthook = hook

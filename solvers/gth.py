@@ -1,0 +1,162 @@
+"""Elimination with no subtraction, in a band (Grassmann, Taksar and Heyman, 1985).
+
+States are removed from the last to the first, and each pivot is the sum of the rates that are
+left. Every probability then has a small relative error, however rare its state.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Index, Ints, kernel
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate
+
+# A pivot this small may have lost terms to underflow.
+_LEAST_PIVOT = 1e-280
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """State i is put at `place[i]`; no transition then goes further `down` or `up`."""
+
+    place: Ints
+    down: int
+    up: int
+
+    @property
+    def work(self) -> int:
+        """About the number of multiplications."""
+        return len(self.place) * (self.down + 1) * (self.up + 1)
+
+    @property
+    def bytes(self) -> int:
+        return 8 * len(self.place) * (self.down + self.up + 1)
+
+
+def band_of(inflow: RowBlock, *, reorder: bool) -> Band:
+    """The chain's band as it is, or in reverse Cuthill-McKee order if that is narrower."""
+    place = np.arange(inflow.owned)
+    band = Band(place, *_reach(inflow.indptr, inflow.columns, place))
+    if not reorder or band.work <= max(10**6, 25 * inflow.owned):
+        return band
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    place = np.argsort(reverse_cuthill_mckee(inflow.to_scipy()))
+    reordered = Band(place, *_reach(inflow.indptr, inflow.columns, place))
+    return reordered if reordered.work < band.work else band
+
+
+def may_be_narrow(inflow: RowBlock, width: int) -> bool:
+    """False if a short search proves that no order gives a band of `width` on each side."""
+    return _grows_slowly(inflow.indptr, inflow.columns, width, 2000 * width)
+
+
+def solve(balance: Balance, band: Band) -> Estimate:
+    """The stationary distribution of a chain that one rank holds whole."""
+    x, least_pivot = eliminate(balance.inflow, band)
+    if not (least_pivot > _LEAST_PIVOT and np.isfinite(x).all()):
+        raise ConvergenceError("a pivot underflowed")
+    # Each state adds roundings to the ratios of those after it, and they can all go one way.
+    spread = x @ np.abs(band.place - x @ band.place)
+    return Estimate(x, float(EPSILON * (4 + spread)), 1)
+
+
+def eliminate(inflow: RowBlock, band: Band) -> tuple[Floats, float]:
+    """The distribution, and the least pivot."""
+    matrix = np.zeros((inflow.owned, band.down + band.up + 1))
+    least = _factor(inflow.indptr, inflow.columns, inflow.values, band.place, band.down, matrix)
+    return _substitute(matrix, band.down)[band.place], least
+
+
+@kernel
+def _reach(indptr: Index, sources: Index, place: Ints) -> tuple[int, int]:
+    down = up = 0
+    for i in range(len(place)):
+        for e in range(indptr[i], indptr[i + 1]):
+            step = place[i] - place[sources[e]]
+            down, up = max(down, -step), max(up, step)
+    return down, up
+
+
+@kernel
+def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
+    """In such a band, r steps reach at most 2 r width + 1 states."""
+    seen, found = np.zeros(len(indptr) - 1, np.bool_), np.zeros(len(indptr) - 1, np.uint32)
+    seen[0], done, count, radius = True, 0, 1, 0
+    while done < count < most:
+        layer, done, radius = found[done:count], count, radius + 1
+        for i in layer:
+            for j in sources[indptr[i] : indptr[i + 1]]:
+                if not seen[j]:
+                    seen[j], found[count], count = True, j, count + 1
+        if count > 2 * radius * width + 1:
+            return False
+    return True
+
+
+@kernel
+def _factor(
+    indptr: Index, sources: Index, rates: Floats, place: Ints, down: int, a: Floats
+) -> float:
+    """The rate from i to j is kept in a[i, down + j - i], and the pivots in column `down`."""
+    n, up = len(place), a.shape[1] - down - 1
+    for i in range(n):
+        for e in range(indptr[i], indptr[i + 1]):
+            a[place[sources[e]], down + place[i] - place[sources[e]]] += rates[e]
+    least, onward = np.inf, np.empty(down)
+    for k in range(n - 1, 0, -1):
+        count = min(down, k)
+        pivot = a[k, down - count : down].sum()
+        least = min(least, pivot)
+        a[k, down] = pivot if pivot > 0 else FLOOR
+        for j in range(count):
+            onward[j] = a[k, down - count + j] / a[k, down]
+        for i in range(max(k - up, 0), k):
+            rate, at = a[i, down + k - i], np.uint64(down + k - count - i)
+            if rate > 0:
+                for j in range(np.uint64(count)):
+                    a[i, at + j] += rate * onward[j]
+    return least
+
+
+@kernel
+def _substitute(a: Floats, down: int) -> Floats:
+    """Each x[k] is `x[k] * 2^power[k]`, so that the range of a double is no limit."""
+    n, up = len(a), a.shape[1] - down - 1
+    x, power = np.ones(n), np.zeros(n, np.int64)
+    for k in range(1, n):
+        total, top = 0.0, power[k - 1]
+        for i in range(max(k - up, 0), k):
+            term = x[i] * a[i, down + k - i]
+            if term > 0 and power[i] == top:
+                total += term
+            elif term > 0:
+                if power[i] > top or total == 0:
+                    total, top = _scaled(total, top - power[i]), power[i]
+                total += _scaled(term, power[i] - top)
+        pivot = a[k, down]
+        while total > 0 and total > pivot * 2.0**64:
+            pivot, top = pivot * 2.0**64, top + 64
+        while total > 0 and total * 2.0**64 < pivot:
+            total, top = total * 2.0**64, top - 64
+        x[k], power[k] = total / pivot, top
+    top = power[x > 0].max()
+    for k in range(n):
+        x[k] = _scaled(x[k], power[k] - top)
+    return x / _blocked_sum(x)
+
+
+@kernel
+def _scaled(value: float, power: int) -> float:
+    return np.ldexp(value, np.int32(min(max(power, -4000), 4000)))
+
+
+@kernel
+def _blocked_sum(x: Floats) -> float:
+    """In blocks, so that rounding grows with the root of the length."""
+    total = 0.0
+    for start in range(0, len(x), 1024):
+        total += x[start : start + 1024].sum()
+    return total

@@ -1,0 +1,148 @@
+"""Multilevel aggregation to a tolerance: accelerated cycles, an error estimate, and its checks."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.solvers.anderson import Anderson, Step
+from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate
+from sparsenet.solvers.classes import reach
+from sparsenet.solvers.cycle import Level
+
+_MOST_CYCLES = 1000
+_PATIENCE = 30  # cycles in which the change must halve
+_BOOSTS = (0.5, 0.2, 0.0)  # over-correction, lowered at each stall
+_WINDOW = 8  # cycles that the error estimate looks back on
+_ROUNDING = 8 * EPSILON  # a change this small is noise
+_TEMPERED = 1e-3  # rare states may hide a well, so they must have settled too
+_RECHECK_BELOW = 300_000  # levels that choose their aggregates again for the last check
+
+
+def solve(balance: Balance, tol: float, guess: Floats | None = None) -> Estimate:
+    """Iterate until the estimated total variation from the solution is under `tol`. Collective.
+
+    Aggregates chosen with poor weights can hide a slow mode, so an answer stands only once a
+    cycle with newly chosen aggregates leaves it in place.
+    """
+    iteration, history = _Iteration(balance, guess), _History()
+    boosts, is_checking = list(_BOOSTS), False
+    for count in range(1, _MOST_CYCLES + 1):
+        history.add(*iteration.advance(boosts[0]))
+        error = history.error()
+        done = math.log(min(error, 1.0)) / math.log(tol)
+        progress.report(f"solving {balance.size:,} states", min(done, 1.0))
+        has_converged = error <= tol and history.steps[-1].tempered <= max(_TEMPERED, tol)
+        if has_converged and is_checking:
+            return Estimate(_checked(balance, iteration.image(), tol), error, count)
+        is_checking = has_converged
+        if has_converged:
+            iteration.regroup(_RECHECK_BELOW)
+        elif history.has_stalled():
+            boosts.pop(0)
+            if not boosts:
+                break
+            iteration.regroup()
+            history = _History()
+        elif history.weights_have_moved():
+            iteration.regroup()
+    raise ConvergenceError(f"it stalled at an error near {min(error, 1):.0e} after {count} cycles")
+
+
+def sketch(balance: Balance) -> Floats:
+    """A few cycles' idea of where the mass is, with no claim to accuracy. Collective."""
+    iteration = _Iteration(balance, None)
+    for _ in range(5):
+        iteration.advance(0.0)
+    return iteration.image()
+
+
+class _Iteration:
+    """The iterate x, its image y under a cycle, and the hierarchy."""
+
+    def __init__(self, balance: Balance, guess: Floats | None) -> None:
+        self.comm, self.owned = balance.comm, balance.inflow.owned
+        self.top = Level(balance.inflow, balance.exit)
+        self.x = balance.normalized(np.ones(self.owned) if guess is None else guess)
+        self.y = np.empty(balance.inflow.width)
+        self.anderson = Anderson(self.comm, self.owned)
+
+    def image(self) -> Floats:
+        return self.y[: self.owned]
+
+    def advance(self, boost: float) -> tuple[Step, float]:
+        """One cycle; returns what it showed, and how far the extrapolation went past it."""
+        y = self.image()
+        y[:] = self.x
+        with np.errstate(all="ignore"):
+            self.top.cycle(self.y, boost)
+        total = self.comm.sum(float(y.sum()))
+        if not 0 < total < math.inf:
+            raise ConvergenceError("the rates span more than a cycle can represent")
+        y *= 1 / total
+        return self.anderson.record(self.x, y), self.anderson.extrapolate(y, self.x)
+
+    def regroup(self, below: int = 2**63) -> None:
+        self.top.forget(below)
+        self.anderson.restart()
+
+
+@dataclass
+class _History:
+    """The steps so far, and what they say of the error."""
+
+    steps: list[Step] = field(default_factory=list)
+    gains: list[float] = field(default_factory=list)
+    drift: float = 0.0  # of the weights, since the aggregates were chosen
+
+    def add(self, step: Step, extrapolated: float) -> None:
+        self.steps.append(step)
+        self.drift += step.tempered
+        if step.change > 8 * _ROUNDING:
+            self.gains.append(max(step.gain, 1 + extrapolated / step.change))
+
+    def error(self) -> float:
+        """An iteration that contracts by r is change / (1 - r) from its fixed point.
+
+        1 / (1 - r) is taken as the greatest that the recent rate of decrease, the secants and
+        the extrapolations suggest. The result is an L1 distance, twice the total variation.
+        """
+        changes = [step.change for step in self.steps[-_WINDOW:]]
+        gain = max([2.0, *self.gains[-2 * _WINDOW :]])
+        if changes[-1] <= _ROUNDING:
+            return gain * max(changes[-1], EPSILON)
+        if len(changes) < 4 or changes[-1] >= changes[0]:
+            return math.inf
+        rate = (changes[-1] / changes[0]) ** (1 / (len(changes) - 1))
+        return max(gain, 1 / (1 - rate)) * max(changes[-1], rate * changes[-2])
+
+    def has_stalled(self) -> bool:
+        changes = [step.change for step in self.steps]
+        earlier = min(changes[:-_PATIENCE], default=math.inf)
+        return 2 * min(changes[-_PATIENCE:]) >= earlier
+
+    def weights_have_moved(self) -> bool:
+        """True once, when the weights have changed much and are now changing little."""
+        if self.drift < 1 or self.steps[-1].tempered > 0.2 or len(self.steps) < 3:
+            return False
+        self.drift = 0.0
+        return True
+
+
+def _checked(balance: Balance, x: Floats, tol: float) -> Floats:
+    """x with 0 for the states near the floor, unless they separate two masses.
+
+    The split of mass across such a barrier would be set by the floor, not by the chain.
+    """
+    above, comm = x > 1e20 * FLOOR, balance.comm
+    if comm.min(int(above.all())):
+        return x
+    joined = reach(balance.inflow, comm.argmax(x), within=above)
+    if comm.sum(float(x[~joined].sum())) > tol / 100:
+        raise ConvergenceError(
+            f"the chain has wells divided by states rarer than {1e20 * FLOOR:.0e}"
+        )
+    return np.where(above, x, 0.0)

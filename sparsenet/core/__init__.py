@@ -1,0 +1,1 @@
+"""The leaf that generators and solvers share: errors, ranks, row blocks and compilation."""

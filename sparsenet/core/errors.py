@@ -1,0 +1,37 @@
+"""Everything that sparsenet raises on purpose, each with its exit status."""
+
+
+class SparsenetError(Exception):
+    """Base class. The message says where, why, and what to do."""
+
+    exit_code = 2
+
+
+class InputError(SparsenetError, ValueError):
+    """A model, file or option that cannot be used as given."""
+
+
+class EngineError(SparsenetError):
+    """The requested engine is missing, or cannot do what was asked."""
+
+
+class NoAnswerError(SparsenetError):
+    """The input is sound, but there is no answer that can be trusted."""
+
+    exit_code = 3
+
+
+class UnstableError(NoAnswerError):
+    """The model has no stationary distribution."""
+
+
+class ConvergenceError(NoAnswerError):
+    """A method stopped short of its tolerance."""
+
+
+class TooManyStatesError(NoAnswerError):
+    """The tolerance needs more states than the memory or the user allows."""
+
+
+class SparsenetWarning(UserWarning):
+    """The answer stands, but needs a caveat."""

@@ -1,0 +1,276 @@
+"""A square sparse matrix of which each rank holds a run of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL, Comm, Halo
+from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, kernel
+from sparsenet.core.errors import TooManyStatesError
+
+MAX_ENTRIES = 2**31 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class RowBlock:
+    """This rank's rows in CSR form.
+
+    Columns are local: c < `owned` is the global column `first + c`, and the others index
+    `ghosts`, the sorted global columns that belong to other ranks. A chain is stored as its
+    rates off the diagonal, so that no rate is ever recovered by a subtraction.
+    """
+
+    comm: Comm
+    offsets: Ints
+    indptr: Index
+    columns: Index
+    values: Floats
+    ghosts: Ints
+
+    @classmethod
+    def from_global(cls, comm: Comm, indptr: Array, columns: Array, values: Array) -> RowBlock:
+        """From this rank's CSR rows with global column numbers. Collective."""
+        check_entries(comm, len(columns))
+        offsets = comm.offsets(len(indptr) - 1)
+        first, stop = offsets[comm.rank : comm.rank + 2]
+        foreign = np.flatnonzero((columns < first) | (columns >= stop))
+        ghosts, position = np.unique(columns[foreign].astype(np.int64), return_inverse=True)
+        local = (columns - first).astype(np.uint32)
+        local[foreign] = stop - first + position
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        return cls(comm, offsets, indptr.astype(np.uint32), local, values, ghosts)
+
+    @classmethod
+    def from_scipy(cls, matrix: Any, comm: Comm = SERIAL) -> RowBlock:
+        """From this rank's rows as a SciPy sparse matrix of full width. Collective."""
+        matrix = matrix.tocsr()
+        return cls.from_global(comm, matrix.indptr, matrix.indices, matrix.data)
+
+    @classmethod
+    def from_entries(
+        cls, comm: Comm, owned: int, rows: Ints, columns: Ints, values: Floats
+    ) -> RowBlock:
+        """From this rank's entries: local rows, global columns, duplicates added. Collective."""
+        from scipy.sparse import coo_array
+
+        shape = (owned, int(comm.sum(owned)))
+        return cls.from_scipy(coo_array((values, (rows, columns)), shape=shape), comm)
+
+    @property
+    def owned(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def width(self) -> int:
+        """The length of a local vector: owned entries, then ghosts."""
+        return self.owned + len(self.ghosts)
+
+    @property
+    def first(self) -> int:
+        return int(self.offsets[self.comm.rank])
+
+    @property
+    def size(self) -> int:
+        """The number of rows on all ranks together."""
+        return int(self.offsets[-1])
+
+    @cached_property
+    def halo(self) -> Halo:
+        """Collective on first use."""
+        return self.comm.halo(self.owned, self.ghosts)
+
+    def with_ghosts(self, owned: Array) -> Floats:
+        """A new local vector with these owned entries and its ghosts filled in. Collective."""
+        x = np.empty(self.width)
+        x[: self.owned] = owned
+        self.halo.update(x)
+        return x
+
+    def global_columns(self) -> Ints:
+        return self._global_numbers()[self.columns]
+
+    def _global_numbers(self) -> Ints:
+        return np.concatenate([np.arange(self.first, self.first + self.owned), self.ghosts])
+
+    def entry_rows(self) -> Ints:
+        """The local row of each stored entry."""
+        return np.repeat(np.arange(self.owned), np.diff(self.indptr))
+
+    def row_sums(self) -> Floats:
+        return _row_sums(self.indptr, self.values)
+
+    def multiply(self, x: Floats) -> Floats:
+        """The owned entries of A x, from the owned entries of x. Collective."""
+        return _multiply(self.indptr, self.columns, self.values, self.with_ghosts(x))
+
+    def multiply_left(self, x: Floats) -> Floats:
+        """The owned entries of x A, from the owned entries of x. Collective."""
+        y = _multiply_left(self.indptr, self.columns, self.values, x, self.width)
+        self.halo.accumulate(y)
+        return y[: self.owned]
+
+    def generator(self) -> Any:
+        """This rank's rows of the generator with these rates, as a sorted CSR array."""
+        from scipy.sparse import csr_array
+
+        dtype = np.int32 if max(self.size, len(self.values) + self.owned) < 2**31 else np.int64
+        indptr = (self.indptr + np.arange(self.owned + 1)).astype(dtype)
+        columns, values = np.empty(indptr[-1], dtype), np.empty(indptr[-1])
+        numbers = self._global_numbers().astype(dtype)
+        _with_diagonal(self.indptr, self.columns, self.values, numbers, columns, values)
+        return csr_array((values, columns, indptr), shape=(self.owned, self.size))
+
+    def to_scipy(self) -> Any:
+        """This rank's rows as a new CSR array of full width."""
+        from scipy.sparse import csr_array
+
+        parts = (self.values.copy(), self.global_columns(), self.indptr.astype(np.int64))
+        return csr_array(parts, shape=(self.owned, self.size))
+
+    def gather(self) -> RowBlock:
+        """The whole matrix on every rank: for small matrices only. Collective."""
+        if self.comm is SERIAL:
+            return self
+        join = self.comm.concatenate
+        indptr = np.concatenate([[0], np.cumsum(join(np.diff(self.indptr)), dtype=np.int64)])
+        return RowBlock.from_global(SERIAL, indptr, join(self.global_columns()), join(self.values))
+
+    def transpose(self) -> RowBlock:
+        """The transpose, split over the ranks in the same way. Collective."""
+        indptr, rows, values = _transpose(self.indptr, self.columns, self.values, self.width)
+        if self.comm.size == 1:
+            return RowBlock(self.comm, self.offsets, indptr, rows, values, self.ghosts)
+        # The transposed ghost columns are pieces of other ranks' rows.
+        cut = int(indptr[self.owned])
+        target = np.repeat(self.ghosts, np.diff(indptr[self.owned :]))
+        counts = np.diff(np.searchsorted(target, self.offsets))
+        source = rows[cut:].astype(np.int64) + self.first
+        _, target, source, extra = self.comm.alltoall(counts, target, source, values[cut:])
+        ghosts, position = np.unique(source, return_inverse=True)
+        order = np.argsort(target, kind="stable")
+        arrived = (target[order] - self.first, position[order] + self.owned, extra[order])
+        merged = _append(indptr[: self.owned + 1], rows, values, *arrived)
+        return RowBlock(self.comm, self.offsets, *merged, ghosts)
+
+    def restrict(self, keep: Mask) -> RowBlock:
+        """The rows and columns of the kept states, renumbered in order. Collective."""
+        offsets = self.comm.offsets(int(keep.sum()))
+        number = self.with_ghosts(np.where(keep, offsets[self.comm.rank] + keep.cumsum() - 1, -1))
+        kept = number >= 0
+        local = np.where(kept, kept.cumsum() - 1, -1)
+        ghosts = number[self.owned :][kept[self.owned :]].astype(np.int64)
+        parts = _restrict(self.indptr, self.columns, self.values, local)
+        return RowBlock(self.comm, offsets, *parts, ghosts)
+
+
+def check_entries(comm: Comm, entries: int) -> None:
+    """Refuse a block that 32-bit local indices cannot address. Collective."""
+    if comm.max(entries) > MAX_ENTRIES:
+        raise TooManyStatesError(
+            f"one rank would hold more than {MAX_ENTRIES:,} transitions; use more MPI ranks"
+        )
+
+
+@kernel
+def _row_sums(indptr: Index, values: Floats) -> Floats:
+    sums = np.zeros(len(indptr) - 1)
+    for i in range(len(sums)):
+        for e in range(indptr[i], indptr[i + 1]):
+            sums[i] += values[e]
+    return sums
+
+
+@kernel
+def _multiply(indptr: Index, columns: Index, values: Floats, x: Floats) -> Floats:
+    y = np.empty(len(indptr) - 1)
+    for i in range(len(y)):
+        total = 0.0
+        for e in range(indptr[i], indptr[i + 1]):
+            total += values[e] * x[columns[e]]
+        y[i] = total
+    return y
+
+
+@kernel
+def _multiply_left(indptr: Index, columns: Index, values: Floats, x: Floats, width: int) -> Floats:
+    y = np.zeros(width)
+    for i in range(len(indptr) - 1):
+        for e in range(indptr[i], indptr[i + 1]):
+            y[columns[e]] += x[i] * values[e]
+    return y
+
+
+@kernel
+def _with_diagonal(
+    indptr: Index, columns: Index, rates: Floats, numbers: Array, new: Array, values: Floats
+) -> None:
+    """Copy each row with minus its sum on the diagonal, by an insertion sort."""
+    for i in range(len(indptr) - 1):
+        start, total = indptr[i] + i, 0.0
+        for e in range(indptr[i], indptr[i + 1] + 1):
+            is_rate = e < indptr[i + 1]
+            column, value = (numbers[columns[e]], rates[e]) if is_rate else (numbers[i], -total)
+            total, at = total + value, e + i
+            while at > start and new[at - 1] > column:
+                new[at], values[at], at = new[at - 1], values[at - 1], at - 1
+            new[at], values[at] = column, value
+
+
+@kernel
+def _transpose(
+    indptr: Index, columns: Index, values: Floats, width: int
+) -> tuple[Index, Index, Floats]:
+    cursor = np.zeros(width + 2, np.uint32)
+    for c in columns:
+        cursor[c + 2] += 1
+    for c in range(2, width + 2):
+        cursor[c] += cursor[c - 1]
+    rows, moved = np.empty(len(columns), np.uint32), np.empty(len(columns))
+    for i in range(len(indptr) - 1):
+        for e in range(indptr[i], indptr[i + 1]):
+            at = cursor[columns[e] + 1]
+            rows[at], moved[at] = i, values[e]
+            cursor[columns[e] + 1] = at + 1
+    return cursor[: width + 1], rows, moved
+
+
+@kernel
+def _append(
+    indptr: Index, columns: Index, values: Floats, rows: Ints, new_columns: Ints, new: Floats
+) -> tuple[Index, Index, Floats]:
+    """Add entries, sorted by row, at the ends of their rows."""
+    total = indptr[-1] + len(rows)
+    ends = np.zeros(len(indptr), np.uint32)
+    all_columns, all_values = np.empty(total, np.uint32), np.empty(total)
+    at = k = 0
+    for i in range(len(indptr) - 1):
+        for e in range(indptr[i], indptr[i + 1]):
+            all_columns[at], all_values[at] = columns[e], values[e]
+            at += 1
+        while k < len(rows) and rows[k] == i:
+            all_columns[at], all_values[at] = new_columns[k], new[k]
+            at, k = at + 1, k + 1
+        ends[i + 1] = at
+    return ends, all_columns, all_values
+
+
+@kernel
+def _restrict(
+    indptr: Index, columns: Index, values: Floats, local: Ints
+) -> tuple[Index, Index, Floats]:
+    ends = np.zeros(len(indptr), np.uint32)
+    kept_columns, kept_values = np.empty_like(columns), np.empty_like(values)
+    row = at = 0
+    for i in range(len(indptr) - 1):
+        if local[i] >= 0:
+            for e in range(indptr[i], indptr[i + 1]):
+                if local[columns[e]] >= 0:
+                    kept_columns[at], kept_values[at] = local[columns[e]], values[e]
+                    at += 1
+            row += 1
+            ends[row] = at
+    return ends[: row + 1], kept_columns[:at], kept_values[:at]
