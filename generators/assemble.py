@@ -35,8 +35,7 @@ class Chain:
 
     def restrict(self, keep: Mask) -> "Chain":
         """The chain on a closed subset of its states. Collective."""
-        states = StateSet(self.states.comm, self.states.lattice, self.states.keys[keep])
-        kept = keep[self.leaking]
+        states, kept = self.states.subset(keep), keep[self.leaking]
         leaking = (keep.cumsum() - 1)[self.leaking[kept]]
         return Chain(states, self.rates.restrict(keep), leaking, self.leaks[kept], self.farthest)
 

@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints, kernel
+from sparsenet.core.compiled import Array, Floats, Ints, Mask, kernel
 from sparsenet.core.errors import TooManyStatesError
 
 _CHUNK = 1 << 16
@@ -68,14 +68,18 @@ class StateSet:
     def size(self) -> int:
         return int(self.offsets[-1])
 
+    def subset(self, keep: Mask) -> StateSet:
+        return StateSet(self.comm, self.lattice, self.keys[keep])
+
     def chunks(self) -> Iterator[tuple[slice, Ints, Ints]]:
         """The local states, decoded a piece at a time: positions, lengths, environment."""
         for start in range(0, len(self.keys), _CHUNK):
             part = slice(start, start + _CHUNK)
             yield part, *self.lattice.decode(self.keys[part])
 
+    @cached_property
     def extent(self) -> Ints:
-        """The greatest length of each queue. Collective."""
+        """The greatest length of each queue. Collective on first use."""
         top = np.zeros(len(self.lattice.caps), dtype=np.int64)
         for _, lengths, _ in self.chunks():
             top = np.maximum(top, [column.max() for column in lengths.T])

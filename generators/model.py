@@ -96,7 +96,8 @@ class Model:
     """A continuous-time Markov chain on queue lengths and an environment.
 
     Customers past a queue's entry in `capacities` are lost, and the rest of their event still
-    happens. `spec` is the checked input of the model's kind, for the theory of that kind.
+    happens. `spec` is the checked input of the model's kind, for the theory of that kind,
+    and `origin` is its file.
     """
 
     kind: str
@@ -108,6 +109,7 @@ class Model:
     parameters: Mapping[str, float] = field(default_factory=dict)
     measures: Mapping[str, Expression] = field(default_factory=dict)
     spec: Any = None
+    origin: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))

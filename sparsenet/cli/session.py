@@ -1,0 +1,54 @@
+"""What every command does around its function: the engine, the model, and the output."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from sparsenet import options, output
+from sparsenet.cli.progress import showing_progress
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import EngineError
+from sparsenet.core.launch import launched_ranks
+from sparsenet.display import printable
+from sparsenet.modelfile import load
+from sparsenet.solvers import engine as engines
+
+
+def run(
+    function: Callable[..., Any],
+    file: str,
+    settings: tuple[str, ...],
+    as_json: bool,
+    out: str | None,
+    quiet: bool,
+    **keywords: Any,
+) -> Any:
+    """Call `function` on the model in `file`, and print or write its result."""
+    comm = _start_engine(keywords["engine"], click.get_current_context().obj)
+    model = load(file, **options.assignments(settings, "--set"))
+    if out is not None:
+        output.on_first_rank(comm, lambda: output.check_target(out))
+    with showing_progress(comm.rank == 0 and not quiet):
+        result = function(model, **keywords)
+        if out is not None:
+            result.save(out)
+    if comm.rank == 0:
+        for note in result.warnings:
+            click.echo(f"warning: {printable(note)}", err=True)
+        click.echo(output.to_json(result) if as_json else repr(result))
+    return result
+
+
+def _start_engine(engine: str, petsc_options: list[str]) -> Comm:
+    if engine == "scipy" and launched_ranks() > 1:
+        raise EngineError(
+            f"--engine scipy would solve {launched_ranks()} copies of the same problem; "
+            "use --engine petsc under mpiexec, or run without mpiexec"
+        )
+    comm = engines.select(engine)
+    if petsc_options and comm.engine != "petsc":
+        raise EngineError("the options after -- are PETSc's; add --engine petsc")
+    if petsc_options:
+        engines.set_petsc_options(petsc_options)
+    return comm

@@ -1,0 +1,130 @@
+"""What a solve returns, and its plain form for JSON."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.generators.lattice import StateSet
+from sparsenet.generators.model import Model
+from sparsenet.generators.names import position
+from sparsenet.solvers.methods import Attempt
+
+FORMAT_VERSION = 1
+HIDDEN: Any = {"json": False}
+
+
+def plain(value: Any) -> Any:
+    """Dictionaries, lists and numbers that strict JSON can hold: what is not finite is None."""
+    if is_dataclass(value):
+        shown = (f.name for f in fields(value) if f.metadata.get("json", True))
+        return {name: plain(getattr(value, name)) for name in shown}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Result:
+    """The base of every function's result, which is a frozen dataclass."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {"format_version": FORMAT_VERSION, **plain(self)}
+
+    def __repr__(self) -> str:
+        from sparsenet.display import render
+
+        return render(self)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Estimates in total variation, not bounds.
+
+    solver:     from the exact solution on the chosen states.
+    truncation: from that solution to the untruncated model's; None if the model has none.
+    """
+
+    solver: float
+    truncation: float | None
+
+    @property
+    def total(self) -> float:
+        return self.solver + (self.truncation or 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class QueueLaw:
+    mean: float
+    variance: float
+    marginal: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stationary(Result):
+    """The long-run distribution of a model.
+
+    `probability`, `queue_lengths` and `environment_index` have one entry for each state. Under
+    MPI they hold this rank's states; all else is the same on every rank. `errors` estimates the
+    absolute error of each mean, variance, rate and measure.
+    """
+
+    states: int
+    transitions: int
+    engine: str
+    ranks: int
+    method: str
+    attempts: tuple[Attempt, ...]
+    seconds: Mapping[str, float]
+    residual: float
+    accuracy: Accuracy
+    max_queue: Mapping[str, int]
+    queues: Mapping[str, QueueLaw]
+    covariance: Floats
+    environment: Mapping[str, float]
+    rates: Mapping[str, float]
+    measures: Mapping[str, float]
+    errors: Mapping[str, Mapping[str, float]]
+    warnings: tuple[str, ...]
+    probability: Floats = field(metadata=HIDDEN)
+    model: Model = field(metadata=HIDDEN)
+    state_set: StateSet = field(metadata=HIDDEN)
+
+    def mean(self, queue: str) -> float:
+        return self._law(queue).mean
+
+    def variance(self, queue: str) -> float:
+        return self._law(queue).variance
+
+    def marginal(self, queue: str) -> Floats:
+        """P(queue = n) for n = 0, ..., max_queue[queue]."""
+        return self._law(queue).marginal
+
+    @property
+    def queue_lengths(self) -> Ints:
+        """States x queues."""
+        return self.state_set.lattice.decode(self.state_set.keys)[0]
+
+    @property
+    def environment_index(self) -> Ints:
+        return self.state_set.keys % self.state_set.lattice.environments
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the distribution as .npz or .csv, or the figures as .json. Collective."""
+        from sparsenet.output import save
+
+        save(self, path)
+
+    def _law(self, queue: str) -> QueueLaw:
+        position("queue", queue, self.model.queues, "result")
+        return self.queues[queue]

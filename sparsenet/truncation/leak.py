@@ -1,0 +1,51 @@
+"""The truncation error, estimated from the transitions that were redirected.
+
+A misplaced customer distorts the distribution until the chain has made up for it. So the error
+is about the rate of misplacing times that time, for which we take the mean length of the queue's
+excursions into its tail. This is exact for M/M/1; comparing two truncations corrects the factor.
+"""
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.generators.assemble import Chain
+from sparsenet.generators.levels import Levels
+from sparsenet.generators.model import Model
+
+SAFETY = 2.0
+
+
+def leak_by_cause(model: Model, chain: Chain, probability: Floats, levels: list[Levels]) -> Floats:
+    """Rate times time for each queue, and then for lost switches. Collective."""
+    flux = chain.states.comm.sum(probability[chain.leaking] @ chain.leaks)
+    times = [_excursion_time(level) or _slowest_time(model, j) for j, level in enumerate(levels)]
+    return flux * [*times, _slowest_time(model, None)]
+
+
+def calibration(distance: float, coarse: float, fine: float) -> float | None:
+    """True error over leak, from the distance between two truncations and their leaks.
+
+    It is never taken below 1, because the cause that dominates the coarse one may not last.
+    None if the two are too alike to tell.
+    """
+    return max(1.0, distance / (coarse - fine)) if coarse > 3 * fine else None
+
+
+def _excursion_time(level: Levels) -> float | None:
+    """The longest mean stay at or above a level of the upper tail."""
+    above = np.cumsum(level.marginal[::-1])[::-1]
+    tail = (level.descent > 0) & (above > 0)
+    tail[:-1] &= above[:-1] <= 0.5
+    return float((above[tail] / level.descent[tail]).max()) if tail.any() else None
+
+
+def _slowest_time(model: Model, queue: int | None) -> float:
+    """With nothing to measure, the time of the slowest switch or service of the queue."""
+    rates = [
+        event.rate * min((r for r in (*event.load.table, event.load.slope) if r > 0), default=1)
+        if event.load
+        else event.rate
+        for event in model.events
+        if event.switch or queue in event.move or (event.load and event.load.queue == queue)
+    ]
+    return 1 / min(rates or [event.rate for event in model.events] or [1.0])

@@ -1,0 +1,113 @@
+"""The next set of states: all whose predicted probability is above a threshold.
+
+Depth is -log of a probability. A solved state keeps its depth. A new one gets its neighbour's,
+plus the rise of the queues' profiles: the depth of the likeliest state at each length,
+extrapolated. For a product form this predicts the level sets exactly.
+"""
+
+import math
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.generators.explore import Terrain, explore
+from sparsenet.generators.lattice import Lattice, StateSet
+from sparsenet.generators.model import Model
+from sparsenet.truncation.stage import Job, Stage
+
+_FIRST_SIZE = 400
+_TINY = 1e-290
+
+
+def first_set(job: Job) -> StateSet:
+    """The states near the start: up to so many customers more in all. Collective."""
+    model, start = job.model, job.start
+    moving = max(int((~job.structure.frozen).sum()), 1)
+    radius = 2
+    while math.comb(radius + 1 + moving, moving) * model.environment.size <= _FIRST_SIZE:
+        radius += 1
+    # A step must cost less than its rarity, or the search would charge that instead.
+    step = 1e-3
+    flat = np.maximum(irregular_lengths(model), start.lengths)
+    heights = [step * np.maximum(np.arange(top + radius + 1) - top, 0) for top in flat]
+    lattice, terrain = _terrain(model, heights, step * (radius + 0.5))
+    seed = lattice.encode(np.array([start.lengths]), start.environment)[: job.comm.rank == 0]
+    with job.timing("build"):
+        return explore(model, job.comm, lattice, terrain, seed, np.zeros(len(seed)), job.most)[0]
+
+
+def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
+    """The states predicted to be no deeper than `limit`, and a guess at their probabilities."""
+    with job.timing("build"):
+        profiles = [_depth(level.peak) for level in stage.levels]
+        flat = irregular_lengths(job.model)
+        growth = max(1.4, min(2.0, 24 ** (1 / len(profiles))))
+        heights = [
+            _extrapolate(profile, limit, growth, int(farthest), int(top))
+            for profile, farthest, top in zip(profiles, stage.chain.farthest, flat, strict=True)
+        ]
+        lattice, terrain = _terrain(job.model, heights, limit)
+        seeds, depths = stage.states.keys_in(lattice), _seed_depths(stage, profiles, flat)
+        states, depths = explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)
+        guess, _ = states.carry(stage.states, stage.probability)
+        return states, np.where(guess > 0, guess, np.exp(-depths.astype(np.float64)))
+
+
+def rim_depth(stage: Stage) -> float:
+    """The typical depth of the states that leak, weighted by how much they do. Collective."""
+    probability, comm = stage.probability[stage.chain.leaking], stage.states.comm
+    flux = probability[:, None] * stage.chain.leaks
+    weight = flux @ (stage.leaks / np.maximum(comm.sum(flux.sum(axis=0)), _TINY))
+    total, deep = comm.sum(np.array([weight.sum(), weight @ _depth(probability)]))
+    return float(deep / max(total, _TINY))
+
+
+def irregular_lengths(model: Model) -> list[int]:
+    """For each queue, the length up to which its service may slow down as it fills.
+
+    A second well can lie there, behind states too rare for the threshold, so none is skipped.
+    """
+    lengths = [0] * len(model.queues)
+    for load in {event.load for event in model.events if event.load}:
+        if (np.diff(load.table) < 0).any():
+            lengths[load.queue] = max(lengths[load.queue], len(load.table))
+    return [min(length, model.capacities.get(j, length)) for j, length in enumerate(lengths)]
+
+
+def _depth(probability: Floats) -> Floats:
+    return -np.log(np.maximum(probability, _TINY))
+
+
+def _terrain(model: Model, heights: list[Floats], limit: float) -> tuple[Lattice, Terrain]:
+    heights = [h[: model.capacities.get(j, len(h)) + 1] for j, h in enumerate(heights)]
+    lattice = Lattice(tuple(len(height) - 1 for height in heights), model.environment.size)
+    start = np.cumsum([0, *map(len, heights)])
+    return lattice, Terrain(np.concatenate(heights), start, float(limit))
+
+
+def _seed_depths(stage: Stage, profiles: list[Floats], flat: list[int]) -> Floats:
+    """Depths; along an irregular queue, relative to the likeliest state of the same length."""
+    depths = _depth(stage.probability)
+    for j in np.flatnonzero(flat):
+        excess = np.where(np.arange(len(profiles[j])) <= flat[j], profiles[j] - profiles[j].min(), 0)
+        for part, lengths, _ in stage.states.chunks():
+            depths[part] -= excess[lengths[:, j]]
+    return np.maximum(depths, 0)
+
+
+def _extrapolate(profile: Floats, limit: float, growth: float, farthest: int, flat: int) -> Floats:
+    """A queue's profile, continued by its secants, and at most `growth` times as far."""
+    seen = np.flatnonzero(profile < -math.log(_TINY))
+    low, high, best = seen[0], seen[-1], seen[np.argmin(profile[seen])]
+    lengths = np.arange(max(math.ceil(growth * len(profile)) + 2, farthest + 1))
+    height = np.interp(lengths, seen, profile[seen])
+    # The secant over the outer half is little affected by the rim, where mass piles up or thins.
+    for end, side in ((high, lengths > high), (low, lengths < low)):
+        middle = (best + end) // 2 + (end < best)
+        slope = max(height[end] - height[middle], 0) / max(abs(end - middle), 1)
+        if end == high:
+            slope = max(slope, (limit - height[end]) / (lengths[-1] - end + 0.5))
+        height[side] += slope * np.abs(lengths[side] - end)
+    if flat:
+        height[: flat + 1] = height[flat]
+    return height

@@ -1,0 +1,112 @@
+"""One solved truncation, and the settings and clocks that all the stages of a solve share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.core.memory import available_bytes
+from sparsenet.generators.assemble import Chain, assemble
+from sparsenet.generators.lattice import StateSet
+from sparsenet.generators.levels import Levels, levels_of
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.structure import Structure
+from sparsenet.solvers.long_run import Classified, long_run
+from sparsenet.solvers.methods import Solution
+from sparsenet.truncation.leak import leak_by_cause
+
+# Peak memory of a solve, with the previous stage still held.
+_BYTES_PER_STATE, _BYTES_PER_TRANSITION = 320, 80
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    model: Model
+    chain: Chain
+    solution: Solution
+
+    @property
+    def states(self) -> StateSet:
+        return self.chain.states
+
+    @property
+    def probability(self) -> Floats:
+        return self.solution.probability
+
+    @cached_property
+    def levels(self) -> list[Levels]:
+        """Collective on first use, as are `leaks` and `leak`."""
+        return levels_of(self.model, self.states, self.probability)
+
+    @cached_property
+    def leaks(self) -> Floats:
+        """The uncalibrated truncation error due to each queue, then to the environment."""
+        return leak_by_cause(self.model, self.chain, self.probability, self.levels)
+
+    @property
+    def leak(self) -> float:
+        return float(self.leaks.sum())
+
+    def distance(self, other: Stage) -> float:
+        """The total variation between two stages. Collective."""
+        carried, outside = self.states.carry(other.states, other.probability)
+        inside = self.states.comm.sum(float(np.abs(self.probability - carried).sum()))
+        return min((inside + outside) / 2, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`most` is the greatest number of states, and `limit` says in words where it comes from."""
+
+    model: Model
+    start: State
+    structure: Structure
+    comm: Comm
+    method: str
+    most: int
+    limit: str
+    is_limit_chosen: bool = False
+    seconds: dict[str, float] = field(default_factory=lambda: {"build": 0.0, "solve": 0.0})
+
+    @contextmanager
+    def timing(self, clock: str) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[clock] += time.perf_counter() - started
+
+    def assemble(self, states: StateSet, *, box: bool) -> Chain:
+        progress.report(f"building {states.size:,} states")
+        with self.timing("build"):
+            return assemble(self.model, states, box=box)
+
+    def classify(self, chain: Chain) -> Classified:
+        with self.timing("solve"):
+            return Classified.of(chain.rates)
+
+    def solve(self, chain: Chain, classes: Classified, tol: float, guess: Floats | None) -> Stage:
+        lattice = chain.states.lattice
+        key = lattice.encode(np.array([self.start.lengths]), self.start.environment)
+        start = int(chain.states.locate(key)[0])  # used only by boxes, which always hold it
+        with self.timing("solve"):
+            return Stage(self.model, chain, long_run(classes, tol, self.method, start, guess))
+
+
+def states_that_fit(model: Model, comm: Comm) -> int:
+    """How many states of this model the free memory can solve. Collective."""
+    sizes = [len(part.states) for part in model.environment.parts]
+    transitions = sum(
+        np.prod([len(states) / sizes[part] for part, states in event.when.items()])
+        for event in model.events
+    )
+    per_state = _BYTES_PER_STATE + _BYTES_PER_TRANSITION * transitions
+    return int(0.85 * available_bytes(comm) * comm.size / per_state)
