@@ -1,8 +1,9 @@
 """The one assembler: from events to the CSR rows of any run of states.
 
-A transition may leave the truncation. In a box, customers past a cap are dropped. In a shaped
-set, the first of these that lands inside is taken instead: the transition without the customers
-that it adds; its switch of the environment alone; nothing.
+A transition may leave the truncation. In a box, customers past a cap are dropped. A shaped
+set has an anchor, a state in its bulk, and the first of these that lands inside is taken instead:
+the part of the transition that leads towards the anchor; the anchor's queue lengths, with the
+transition's environment; the anchor. No flow back to the bulk is blocked, so the rim traps no mass.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, leaf_kernel
 from sparsenet.core.rows import RowBlock, check_entries
 from sparsenet.generators.lattice import StateSet
-from sparsenet.generators.model import Model
+from sparsenet.generators.model import Model, State
 from sparsenet.generators.moves import Moves, enter, jump, move_rate, tabulate
 
 
@@ -40,11 +41,12 @@ class Chain:
         return Chain(states, self.rates.restrict(keep), leaking, self.leaks[kept], self.farthest)
 
 
-def assemble(model: Model, states: StateSet, *, box: bool) -> Chain:
-    """Build this rank's rows. Collective."""
+def assemble(model: Model, states: StateSet, anchor: State | None) -> Chain:
+    """Build this rank's rows; with no anchor, those of a box. Collective."""
     comm, keys, offsets = states.comm, states.keys, states.offsets
     moves = tabulate(model, states.lattice)
-    known, ghosts, below = _with_neighbours(moves, states, box)
+    home = np.array([] if anchor is None else [*anchor.lengths, anchor.environment], np.int64)
+    known, ghosts, below = _with_neighbours(moves, states, home)
     bound = _count_moves(moves.start, keys, states.lattice.environments)
     check_entries(comm, bound)
     # NumPy asks for huge pages, which kernels do not; pages never written cost nothing.
@@ -54,7 +56,7 @@ def assemble(model: Model, states: StateSet, *, box: bool) -> Chain:
     farthest = np.zeros(len(model.queues), np.int64)
     # Neighbouring states find a move's target the same distance away, so most guesses hit.
     distance, csr = np.zeros(len(moves.rate), np.int64), (indptr, columns, values)
-    count = _rows(moves, known, below, box, distance, csr, leaking, leaks, farthest)
+    count = _rows(moves, known, below, home, distance, csr, leaking, leaks, farthest)
     columns, values = columns[: indptr[-1]], values[: indptr[-1]]
     if below:
         _own_columns_first(columns, below, len(keys))
@@ -62,16 +64,19 @@ def assemble(model: Model, states: StateSet, *, box: bool) -> Chain:
     return Chain(states, rates, leaking[:count].copy(), leaks[:count].copy(), comm.max(farthest))
 
 
-def _with_neighbours(moves: Moves, states: StateSet, box: bool) -> tuple[Ints, Ints, int]:
+def _with_neighbours(moves: Moves, states: StateSet, anchor: Ints) -> tuple[Ints, Ints, int]:
     """The local keys among those of other ranks that they lead to; the others' numbers; and
     how many of the others come first."""
     keys = states.keys
     if states.comm.size == 1:
         return keys, keys[:0], 0
     found = np.empty(len(keys) + 1, np.int64)
-    while (count := _foreign_keys(moves, keys, box, found)) > len(found):
+    while (count := _foreign_keys(moves, keys, anchor, found)) > len(found):
         found = np.empty(count, np.int64)
     wanted = np.unique(found[:count])
+    if len(anchor) and len(keys):
+        homes = states.lattice.encode(anchor[:-1], np.arange(states.lattice.environments))
+        wanted = np.union1d(wanted, homes[(homes < keys[0]) | (homes > keys[-1])])
     numbers = states.locate(wanted)
     wanted, numbers = wanted[numbers >= 0], numbers[numbers >= 0]
     below = int(np.searchsorted(numbers, states.offsets[states.comm.rank]))
@@ -97,21 +102,22 @@ def _own_columns_first(columns: Index, below: int, owned: int) -> None:
 
 
 @inline
-def _stand_ins(moves: Moves, m: int) -> tuple[int, int]:
-    """The keys of a move without the customers it adds, and of its switch alone."""
+def _stand_ins(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int]:
+    """The keys that may take the place of a move's target, best first."""
     lengths, target = moves.lengths, moves.target
-    without, switch = moves.environment[m], moves.environment[m]
+    inward, home = moves.environment[m], 0
     for j in range(len(lengths)):
-        without += min(lengths[j], target[j]) * moves.strides[j]
-        switch += lengths[j] * moves.strides[j]
-    return without, switch
+        low, high = min(lengths[j], anchor[j]), max(lengths[j], anchor[j])
+        inward += min(max(target[j], low), high) * moves.strides[j]
+        home += anchor[j] * moves.strides[j]
+    return inward, home + moves.environment[m], home + anchor[-1]
 
 
 @leaf_kernel
-def _foreign_keys(moves: Moves, keys: Ints, box: bool, found: Ints) -> int:
+def _foreign_keys(moves: Moves, keys: Ints, anchor: Ints, found: Ints) -> int:
     """Count the keys outside this rank's range that `_rows` may look up, with repeats, and
     store as many as fit."""
-    count = 0
+    count, box = 0, len(anchor) == 0
     for key in keys:
         k, roomy = enter(moves, key)
         for m in range(moves.start[k], moves.start[k + 1]):
@@ -120,8 +126,8 @@ def _foreign_keys(moves: Moves, keys: Ints, box: bool, found: Ints) -> int:
             if (is_simple and keys[0] <= to <= keys[-1]) or move_rate(moves, m) <= 0:
                 continue
             to, _ = jump(moves, m)
-            without, switch = (to, to) if box else _stand_ins(moves, m)
-            for candidate in (to, without, switch):
+            inward = to if box else _stand_ins(moves, m, anchor)[0]
+            for candidate in (to, inward):
                 if to >= 0 and not keys[0] <= candidate <= keys[-1]:
                     found[min(count, len(found) - 1)] = candidate
                     count += 1
@@ -166,7 +172,7 @@ def _rows(
     moves: Moves,
     known: Ints,
     below: int,
-    box: bool,
+    anchor: Ints,
     distance: Ints,
     csr: tuple[Index, Index, Floats],
     leaking: Ints,
@@ -195,10 +201,10 @@ def _rows(
                 distance[m] = to - here if to >= 0 else distance[m]
             if to < 0 or not fits:
                 jump(moves, m)
-                if not box:
-                    without, switch = _stand_ins(moves, m)
-                    to = _find(known, without, here)
-                    to = to if to >= 0 else _find(known, switch, here)
+                if len(anchor):
+                    to = -1
+                    for stand_in in _stand_ins(moves, m, anchor):
+                        to = to if to >= 0 else _find(known, stand_in, here)
                 to = to if to >= 0 else here
                 rest, leaked = known[to], True
                 for j in range(len(lengths)):

@@ -17,10 +17,11 @@ from sparsenet.generators.model import Model, State
 from sparsenet.generators.moves import Moves, enter, jump, move_rate, tabulate
 
 # Depths are kept in pages of consecutive keys, so that neighbours share cache lines and only
-# the pages need sorting. A depth d that is known, not predicted, is stored as -(1 + d).
+# the pages need sorting.
 _PAGE_BITS = 5
 _PAGE = 1 << _PAGE_BITS
 _SLABS_PER_RANK = 4
+LEAST_COST = 1e-3
 _PAGES, _QUEUED, _OUTGOING, _FOUND = range(4)
 
 
@@ -65,8 +66,8 @@ def explore(
 ) -> tuple[StateSet, Array]:
     """The states within the terrain's limit, and their depths. Collective.
 
-    Seeds keep their given depths, so those past the limit are walls. A pure switch of the
-    environment is free and passes through walls: it can be slow and still matter.
+    A seed may get less than its given depth: a truncation starves the states downstream of its
+    rim, so they only look rare. A switch of the environment is free, as a slow one still matters.
     """
     moves = tabulate(model, lattice)
     # Slabs of keys are dealt to the ranks in turn; a pure switch never leaves its slab.
@@ -75,12 +76,14 @@ def explore(
     ownership = (slab, comm.size, comm.rank)
     room = int(np.diff(moves.start).max())
     search = _allocate(1024, 1024, 1024)
-    keys, depths = comm.send(seeds // slab % comm.size, seeds, -1 - depths.astype(np.float32))
+    near = depths <= terrain.limit
+    keys, depths = seeds[near], depths[near].astype(np.float32)
+    keys, depths = comm.send(keys // slab % comm.size, keys, depths)
     while True:
         done = 0
         while done < len(keys) or search.used[_QUEUED]:
             search = _with_room(search, room)
-            done = _offer_all(search, keys, depths, done, terrain.limit)
+            done = _offer_all(search, keys, depths, done)
             if done == len(keys):
                 _expand(moves, terrain, search, ownership, room)
             progress.report("finding the states")
@@ -93,7 +96,7 @@ def explore(
             break
         keys, depths = comm.send(keys // slab % comm.size, keys, depths)
     pages = search.directory[search.directory[:, 0] >= 0]
-    keys, depths = _collect(pages[np.argsort(pages[:, 0])], search, terrain.limit, ownership)
+    keys, depths = _collect(pages[np.argsort(pages[:, 0])], search, ownership)
     if comm.sum(len(keys)) > most:
         raise _too_many(most)
     return distribute(comm, lattice, keys, depths)
@@ -134,7 +137,7 @@ def _drain(search: _Search) -> tuple[Ints, Array]:
 
 
 @inline
-def _probe(directory: Ints, page: int) -> int:
+def _probe(directory: Ints, page: int) -> np.uint64:
     """The row of the directory that holds `page`, or the free one where it belongs."""
     mask = np.uint64(len(directory) - 1)
     row = (np.uint64(page) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32) & mask
@@ -152,7 +155,7 @@ def _rehash(old: Ints, new: Ints) -> None:
 
 
 @inline
-def _slot(directory: Ints, used: Ints, key: int) -> int:
+def _slot(directory: Ints, used: Ints, key: int) -> np.uint64:
     """Where the depth of `key` is kept; opens its page if need be."""
     row = _probe(directory, key >> _PAGE_BITS)
     if directory[row, 0] < 0:
@@ -162,7 +165,7 @@ def _slot(directory: Ints, used: Ints, key: int) -> int:
 
 
 @inline
-def _push(keys: Ints, depths: Array, used: Ints, key: int, depth: float) -> None:
+def _push(keys: Ints, depths: Array, used: Ints, key: int, depth: np.float32) -> None:
     at = used[_QUEUED]
     used[_QUEUED] += 1
     while at > 0 and depths[(at - 1) >> 1] > depth:
@@ -189,8 +192,12 @@ def _pop(keys: Ints, depths: Array, used: Ints) -> tuple[int, float]:
 
 
 @inline
-def _decoded(stored: float) -> float:
-    return stored if stored >= 0 else np.float32(-1) - stored
+def _rise(moves: Moves, terrain: Terrain) -> float:
+    rise = 0.0
+    for j in range(len(moves.lengths)):
+        rise += terrain.height[terrain.start[j] + moves.target[j]]
+        rise -= terrain.height[terrain.start[j] + moves.lengths[j]]
+    return rise
 
 
 @inline
@@ -203,16 +210,14 @@ def _is_full(search: _Search, room: int) -> bool:
 
 
 @leaf_kernel
-def _offer_all(search: _Search, keys: Ints, depths: Array, done: int, limit: float) -> int:
+def _offer_all(search: _Search, keys: Ints, depths: Array, done: int) -> int:
     """Enter seeds, or finds of other ranks, from `done` on; returns how far it got."""
     while done < len(keys) and not _is_full(search, 0):
         at = _slot(search.directory, search.used, keys[done])
-        old, depth = search.depths[at], _decoded(depths[done])
-        if depths[done] < old:
+        if depths[done] < search.depths[at]:
+            search.used[_FOUND] += search.depths[at] == np.inf
             search.depths[at] = depths[done]
-            if depth <= limit:
-                search.used[_FOUND] += _decoded(old) > limit
-                _push(search.queue_keys, search.queue_depths, search.used, keys[done], depth)
+            _push(search.queue_keys, search.queue_depths, search.used, keys[done], depths[done])
         done += 1
     return done
 
@@ -223,12 +228,11 @@ def _expand(
 ) -> None:
     """Follow the moves of queued states until none is left or a buffer needs to grow."""
     directory, depths, queue_keys, queue_depths, outgoing_keys, outgoing_depths, used = search
-    lengths, target = moves.lengths, moves.target
     box = len(terrain.height) == 0
     slab, ranks, rank = ownership
     while used[_QUEUED] and not _is_full(search, room):
         key, depth = _pop(queue_keys, queue_depths, used)
-        if not box and depth > _decoded(depths[_slot(directory, used, key)]):
+        if not box and depth > depths[_slot(directory, used, key)]:
             continue  # it was reached by a better way since
         k, roomy = enter(moves, key)
         exit_rate = 0.0
@@ -243,35 +247,29 @@ def _expand(
             if rate <= 0 or to < 0 or not (fits or box):
                 continue
             at = _slot(directory, used, to)
-            old, reached, stored = depths[at], depth, depth
-            if not box and to - moves.environment[m] == key - k and -np.inf < old < 0:
-                stored = np.float32(-1) - depth
-                if not _decoded(stored) <= terrain.limit < _decoded(old):
-                    continue
-            elif old <= depth:
+            old, reached = depths[at], np.float32(depth)
+            if old <= depth:
                 continue
-            elif not box:
+            rise = 0.0
+            if not box:
                 jump(moves, m)
-                rise = 0.0
-                for j in range(len(lengths)):
-                    rise += terrain.height[terrain.start[j] + target[j]]
-                    rise -= terrain.height[terrain.start[j] + lengths[j]]
-                if rise > 0:
-                    reached = stored = np.float32(depth + min(rise, np.log(exit_rate / rate)))
+                rise = _rise(moves, terrain)
+            if rise > 0:
+                reached = np.float32(depth + min(rise, max(np.log(exit_rate / rate), LEAST_COST)))
                 if reached > terrain.limit or reached >= old:
                     continue
-            depths[at] = stored
+            depths[at] = reached
             if ranks > 1 and to // slab % ranks != rank:
-                outgoing_keys[used[_OUTGOING]], outgoing_depths[used[_OUTGOING]] = to, stored
+                outgoing_keys[used[_OUTGOING]], outgoing_depths[used[_OUTGOING]] = to, reached
                 used[_OUTGOING] += 1
             else:
-                used[_FOUND] += _decoded(old) > terrain.limit
-                _push(queue_keys, queue_depths, used, to, _decoded(stored))
+                used[_FOUND] += old == np.inf
+                _push(queue_keys, queue_depths, used, to, reached)
 
 
 @kernel
 def _collect(
-    pages: Ints, search: _Search, limit: float, ownership: tuple[int, int, int]
+    pages: Ints, search: _Search, ownership: tuple[int, int, int]
 ) -> tuple[Ints, Array]:
     slab, ranks, rank = ownership
     keys = np.empty(search.used[_FOUND], np.int64)
@@ -279,8 +277,8 @@ def _collect(
     count = 0
     for p in range(len(pages)):
         for i in range(_PAGE):
-            key, depth = pages[p, 0] * _PAGE + i, _decoded(search.depths[pages[p, 1] + i])
-            if depth <= limit and (ranks == 1 or key // slab % ranks == rank):
+            key, depth = pages[p, 0] * _PAGE + i, search.depths[pages[p, 1] + i]
+            if depth < np.inf and (ranks == 1 or key // slab % ranks == rank):
                 keys[count], depths[count] = key, depth
                 count += 1
     return keys[:count], depths[:count]

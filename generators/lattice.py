@@ -12,6 +12,7 @@ import numpy as np
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, Ints, Mask, kernel
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.generators.model import State
 
 _CHUNK = 1 << 16
 _SAMPLES = 256
@@ -99,6 +100,10 @@ class StateSet:
         place = self._place(asked)
         number = np.where(place < 0, -1, place + self.offsets[self.comm.rank])
         return self.comm.alltoall(counts, number)[1]
+
+    def number_of(self, state: State) -> int:
+        """The number of a state within the lattice, or -1. Collective."""
+        return int(self.locate(self.lattice.encode(np.array([state.lengths]), state.environment))[0])
 
     def carry(self, other: StateSet, values: Floats) -> tuple[Floats, float]:
         """Move `values` from the states of `other` to these, with 0 for the new ones.

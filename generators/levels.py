@@ -30,7 +30,9 @@ def levels_of(model: Model, states: StateSet, probability: Floats) -> list[Level
     table = np.zeros((4, start[-1]))
     _tally(tabulate(model, states.lattice), states.keys, probability, start, table)
     marginal, single, long = states.comm.sum(table[:3])
-    rows = (np.split(row, start[1:-1]) for row in (marginal, states.comm.max(table[3]), single, long))
+    rows = (
+        np.split(row, start[1:-1]) for row in (marginal, states.comm.max(table[3]), single, long)
+    )
     return [
         # Long jumps are kept as differences, summed from the top so that the tail keeps its digits.
         Levels(marginal, peak, single + np.maximum(np.cumsum(long[::-1])[::-1], 0))

@@ -92,7 +92,12 @@ def _record(
     held: int,
 ) -> Floats:
     """Store one row of the history; returns its products with the others, and the residual's."""
-    products, now, image, residual = np.zeros((2, _DEPTH)), np.empty(_BLOCK), images[row], residuals[row]
+    products, now, image, residual = (
+        np.zeros((2, _DEPTH)),
+        np.empty(_BLOCK),
+        images[row],
+        residuals[row],
+    )
     for start in range(0, len(x), _BLOCK):
         first, count = np.uint64(start), np.uint64(min(_BLOCK, len(x) - start))
         for k in range(count):

@@ -27,8 +27,8 @@ class Band:
 
     @property
     def work(self) -> int:
-        """About the number of multiplications."""
-        return len(self.place) * (self.down + 1) * (self.up + 1)
+        """About the number of multiplications; storing an entry counts as twenty."""
+        return len(self.place) * ((self.down + 1) * (self.up + 1) + 20 * (self.down + self.up))
 
     @property
     def bytes(self) -> int:
@@ -39,7 +39,7 @@ def band_of(inflow: RowBlock, *, reorder: bool) -> Band:
     """The chain's band as it is, or in reverse Cuthill-McKee order if that is narrower."""
     place = np.arange(inflow.owned)
     band = Band(place, *_reach(inflow.indptr, inflow.columns, place))
-    if not reorder or band.work <= max(10**6, 25 * inflow.owned):
+    if not reorder or band.work <= max(10**6, 200 * inflow.owned):
         return band
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

@@ -56,7 +56,9 @@ def improver(balance: Balance, method: str) -> Improve:
                     matrix, residual / scale, maxiter=MOST_ITERATIONS // RESTART, **options
                 )
             else:
-                step, status = bicgstab(matrix, residual / scale, maxiter=MOST_ITERATIONS, **options)
+                step, status = bicgstab(
+                    matrix, residual / scale, maxiter=MOST_ITERATIONS, **options
+                )
             left = np.linalg.norm(residual / scale - matrix @ step)
         if status > 0 and not left < 1e-6:
             raise ConvergenceError(f"it had not converged after {count} iterations")

@@ -107,7 +107,7 @@ class _Problem:
         width = max(_CHEAP_WIDTH, int((_CHEAP_WORK / size) ** 0.5))
         if not (self.can_gather and gth.may_be_narrow(self.whole.inflow, 2 * width)):
             return False
-        return self.band.work <= size * (width + 1) ** 2 and self._band_fits()
+        return self.band.work <= size * (width + 20) ** 2 and self._band_fits()
 
     def _band_fits(self) -> bool:
         return self.band.bytes <= available_bytes(self.balance.comm) // 2

@@ -72,7 +72,9 @@ def _configured(matrix: Any, method: str) -> Any:
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     ksp.setMonitor(lambda _, count, __: progress.report(f"{method}, iteration {count}"))
     # Exact factors of the singular matrix end in a zero pivot. Blocks take this by options only.
-    shifts = [f"{prefix}pc_factor_shift_type" for prefix in ("", "sub_", "redundant_", "mg_coarse_")]
+    shifts = [
+        f"{prefix}pc_factor_shift_type" for prefix in ("", "sub_", "redundant_", "mg_coarse_")
+    ]
     ours = [name for name in shifts if not options.hasName(name)]
     try:
         for name in ours:
@@ -96,5 +98,9 @@ def _guarded(call: Any, *arguments: Any) -> None:
 def _aij(comm: Any, rows: Any) -> Any:
     owned, size = rows.shape
     comm.check_indices(size)
-    csr = (np.asarray(rows.indptr, PETSc.IntType), np.asarray(rows.indices, PETSc.IntType), rows.data)
+    csr = (
+        np.asarray(rows.indptr, PETSc.IntType),
+        np.asarray(rows.indices, PETSc.IntType),
+        rows.data,
+    )
     return PETSc.Mat().createAIJ(((owned, size), (owned, size)), csr=csr, comm=comm.mpi)

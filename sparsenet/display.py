@@ -46,8 +46,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def values_table(header: Sequence[str], values: Mapping[str, float], errors: Mapping[str, float]) -> str:
-    return table(header, [(name, figure(v, errors[name])) for name, v in values.items()]) if values else ""
+def values_table(
+    header: Sequence[str], values: Mapping[str, float], errors: Mapping[str, float]
+) -> str:
+    return (
+        table(header, [(name, figure(v, errors[name])) for name, v in values.items()])
+        if values
+        else ""
+    )
 
 
 def environment_table(law: Mapping[str, float], error: float) -> str:
@@ -92,7 +98,11 @@ def _(result: Stationary) -> str:
 
 def _accuracy(result: Stationary) -> str:
     solver, truncation = result.accuracy.solver, result.accuracy.truncation
-    cut = "the model itself is unstable" if truncation is None else f"{truncation:.1e} from truncation"
+    cut = (
+        "the model itself is unstable"
+        if truncation is None
+        else f"{truncation:.1e} from truncation"
+    )
     return f"Estimated error in total variation: {solver:.1e} from the solver, {cut}."
 
 

@@ -28,7 +28,9 @@ def check_target(path: str | os.PathLike[str], suffixes: Iterable[str] = SUFFIXE
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: this format is not known; end the name in {', '.join(suffixes)}")
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"{path}: cannot be written; name a file in a folder that you can write to")
+        raise InputError(
+            f"{path}: cannot be written; name a file in a folder that you can write to"
+        )
 
 
 def to_json(result: Result) -> str:
@@ -43,7 +45,10 @@ def save(result: Stationary, path: str | os.PathLike[str]) -> None:
     comm = result.state_set.comm
     on_first_rank(comm, lambda: check_target(path))
     if writer is _write_npz:
-        blocks = [comm.stream(result.probability), *(comm.stream(result.state_set.keys) for _ in "se")]
+        blocks = [
+            comm.stream(result.probability),
+            *(comm.stream(result.state_set.keys) for _ in "se"),
+        ]
     else:
         blocks = [comm.stream(np.rec.fromarrays([result.state_set.keys, result.probability]))]
 
@@ -63,7 +68,9 @@ def save_json(result: Result, path: str | os.PathLike[str], comm: Comm) -> None:
     on_first_rank(comm, write)
 
 
-def on_first_rank(comm: Comm, action: Callable[[], None], draining: Iterable[Iterator[Any]] = ()) -> None:
+def on_first_rank(
+    comm: Comm, action: Callable[[], None], draining: Iterable[Iterator[Any]] = ()
+) -> None:
     """Run `action` on rank 0 while the others feed the streams; its refusal reaches all ranks."""
     problem = None
     if comm.rank == 0:
@@ -92,7 +99,9 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             os.chmod(draft, target.stat().st_mode)
         os.replace(draft, target)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}); nothing was changed") from None
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}); nothing was changed"
+        ) from None
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -115,7 +124,12 @@ def _write_npz(file: IO[bytes], result: Stationary, *blocks: Iterator[Array]) ->
     columns = (
         ("probability", "<f8", (size,), _pieces(blocks[0])),
         ("states", "<i8", (size, len(model.queues)), lengths),
-        ("environment", "<i8", (size,), (keys % lattice.environments for keys in _pieces(blocks[2]))),
+        (
+            "environment",
+            "<i8",
+            (size,),
+            (keys % lattice.environments for keys in _pieces(blocks[2])),
+        ),
     )
     small = {"format_version": FORMAT_VERSION, "queues": model.queues, "summary": to_json(result)}
     with zipfile.ZipFile(file, "w") as archive:
@@ -138,5 +152,7 @@ def _write_csv(file: IO[bytes], result: Stationary, *blocks: Iterator[Array]) ->
         lengths, environment = result.state_set.lattice.decode(np.ascontiguousarray(piece["f0"]))
         present, position = np.unique(environment, return_inverse=True)
         labels = np.array([as_text(model.environment.label(k)) for k in present], dtype=object)
-        writer.writerows(zip(*lengths.T.tolist(), labels[position], piece["f1"].tolist(), strict=True))
+        writer.writerows(
+            zip(*lengths.T.tolist(), labels[position], piece["f1"].tolist(), strict=True)
+        )
     text.detach()

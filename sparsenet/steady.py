@@ -85,10 +85,12 @@ def generator(
         job = prepare(model, start, max_states, "auto", engine)
         fixed = options.caps(model, max_queue, job.start)
         caps = boxes.ceilings(model, fixed)
-        if uncapped := [q for j, q in enumerate(model.queues) if j not in {*fixed, *model.capacities}]:
+        if uncapped := [
+            q for j, q in enumerate(model.queues) if j not in {*fixed, *model.capacities}
+        ]:
             raise InputError(f"max_queue: queue {uncapped[0]!r} has no cap; give it one")
         states = boxes.box_states(job, caps)
-        matrix = engines.generator(job.assemble(states, box=True).rates)
+        matrix = engines.generator(job.assemble(states).rates)
         return Generator(matrix, *states.lattice.decode(states.keys))
 
 
@@ -119,7 +121,9 @@ def prepare(model: Model, start: Start, max_states: int | None, method: str, eng
         raise TooManyStatesError(
             f"the environment alone has {model.environment.size:,} states, over {limit}"
         )
-    return Job(model, state, analyse(model, state), comm, method, most, limit, max_states is not None)
+    return Job(
+        model, state, analyse(model, state), comm, method, most, limit, max_states is not None
+    )
 
 
 def solve(job: Job, tol: float, fixed: Mapping[int, int]) -> Stationary:
@@ -165,8 +169,12 @@ def _result(
     means = np.array([marginal @ np.arange(len(marginal)) for marginal in marginals])
     covariance = summary.covariance(states, probability, means)
     laws = map(QueueLaw, means.tolist(), covariance.diagonal().tolist(), marginals)
-    rates = summary.expectations(states, probability, len(model.counters), summary.counter_rates(model))
-    measures = summary.expectations(states, probability, len(model.measures), summary.measures(model))
+    rates = summary.expectations(
+        states, probability, len(model.counters), summary.counter_rates(model)
+    )
+    measures = summary.expectations(
+        states, probability, len(model.measures), summary.measures(model)
+    )
     # Moving mass e changes a mean by at most e times the range. A box's figures are its own.
     error = 2 * (accuracy.solver if fixed else accuracy.total)
     reach = np.maximum(means, states.extent - means)

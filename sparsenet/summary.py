@@ -52,7 +52,9 @@ def label_environment(model: Model, law: Floats) -> dict[str, float]:
         f"{part.name}={state}": float(p)
         for index, part in enumerate(environment.parts)
         for state, p in zip(
-            part.states, np.bincount(environment.digit(np.arange(len(law)), index), law), strict=True
+            part.states,
+            np.bincount(environment.digit(np.arange(len(law)), index), law),
+            strict=True,
         )
     }
 
@@ -70,7 +72,9 @@ def counter_rates(model: Model) -> Observable:
             for event in model.events:
                 if count := event.counts.get(counter):
                     added = sum(c * lengths[:, j] for j, c in count.per_customer.items())
-                    total += event_rate(model, event, lengths, environment) * (count.constant + added)
+                    total += event_rate(model, event, lengths, environment) * (
+                        count.constant + added
+                    )
             yield total
 
     return observe

@@ -115,7 +115,9 @@ def _flow_balance(job: Job, solution: Stationary, tolerance: float) -> Check:
     greatest size, which makes it the least total variation that could explain it.
     """
     model = job.model
-    parts = [(p, k) for p, part in enumerate(model.environment.parts) for k in range(len(part.states))]
+    parts = [
+        (p, k) for p, part in enumerate(model.environment.parts) for k in range(len(part.states))
+    ]
 
     def drifts(lengths: Ints, environment: Ints) -> Iterator[Floats]:
         queues = len(model.queues)

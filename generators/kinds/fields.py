@@ -30,7 +30,7 @@ ROUNDING = 1e-12
 def number(value: Any, parameters: Mapping[str, float]) -> float:
     """The finite value of a number or an expression."""
     if isinstance(value, bool) or not isinstance(value, Real | str):
-        raise InputError(f"{value!r} is not a number; write one like 1.5 or \"2 * load\"")
+        raise InputError(f'{value!r} is not a number; write one like 1.5 or "2 * load"')
     result = float(parse(value)(parameters) if isinstance(value, str) else np.float64(str(value)))
     if not math.isfinite(result):
         raise InputError(f"{value!r} is not a finite number; give a finite one")

@@ -43,7 +43,7 @@ class Node(Table):
         if len(self.service) > 1 and self.servers != 1:
             raise InputError("a list under 'service' gives the total rates; remove 'servers'")
         if (self.servers or 0) > MAX_SERVERS:
-            raise InputError(f"{self.servers} servers are over {MAX_SERVERS:,}; write \"inf\"")
+            raise InputError(f'{self.servers} servers are over {MAX_SERVERS:,}; write "inf"')
         return self
 
     def load(self, queue: int) -> Load:

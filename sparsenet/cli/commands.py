@@ -22,18 +22,44 @@ def _together(*decorators: Decorator) -> Decorator:
 shared_options = _together(
     click.argument("file"),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
-    click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Replace a parameter; repeatable."),
-    click.option("--start", metavar="STATE", help="The state at time 0, like a=3,environment=slow."),
-    click.option("--engine", type=click.Choice(["auto", "scipy", "petsc"], case_sensitive=False), default="auto", help="auto is PETSc under mpiexec, and SciPy otherwise."),
-    click.option("--threads", metavar="N", help="The most threads that numerical libraries may start."),
+    click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Replace a parameter; repeatable.",
+    ),
+    click.option(
+        "--start", metavar="STATE", help="The state at time 0, like a=3,environment=slow."
+    ),
+    click.option(
+        "--engine",
+        type=click.Choice(["auto", "scipy", "petsc"], case_sensitive=False),
+        default="auto",
+        help="auto is PETSc under mpiexec, and SciPy otherwise.",
+    ),
+    click.option(
+        "--threads", metavar="N", help="The most threads that numerical libraries may start."
+    ),
     click.option("--out", metavar="FILE", help="Write the result to a file."),
     click.option("--quiet", is_flag=True, help="Show no progress."),
-    click.option("--tol", type=float, default=1e-8, show_default=True, help="The error allowed, in total variation."),
+    click.option(
+        "--tol",
+        type=float,
+        default=1e-8,
+        show_default=True,
+        help="The error allowed, in total variation.",
+    ),
 )
 truncation_options = _together(
     click.option("--max-queue", metavar="CAPS", help="Solve this box instead: 60, or a=60,b=40."),
     click.option("--max-states", metavar="N", help="Give up past N states.  [default: by memory]"),
-    click.option("--method", default="auto", metavar="NAME", help="auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp."),
+    click.option(
+        "--method",
+        default="auto",
+        metavar="NAME",
+        help="auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.",
+    ),
 )
 
 

@@ -24,7 +24,10 @@ def main() -> None:
     # Unwinding removes a half-written output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     warnings.simplefilter("ignore", SparsenetWarning)  # the commands print them
-    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere if launched_rank() else sys.stdout):
+    with (
+        open(os.devnull, "w") as nowhere,
+        redirect_stdout(nowhere if launched_rank() else sys.stdout),
+    ):
         sys.exit(_run(words[:cut], words[cut + 1 :]))
 
 

@@ -61,7 +61,9 @@ def _imbalance(spec: Jackson, state: str) -> str:
     return "reflection needs reversible routing, and this routing is not reversible"
 
 
-def product_form(model: Model, start: State, structure: Structure, tops: Ints) -> ProductForm | None:
+def product_form(
+    model: Model, start: State, structure: Structure, tops: Ints
+) -> ProductForm | None:
     """The form, up to the lengths `tops`; None if it cannot be normalised.
 
     A frozen queue keeps its starting length. One with a capacity is conditioned on it.

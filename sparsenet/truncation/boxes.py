@@ -96,7 +96,7 @@ def box_error(job: Job, box: Stage, tol: float) -> float:
 
 
 def _solve(job: Job, states: StateSet, tol: float, like: Stage | None) -> Stage:
-    chain, guess = job.assemble(states, box=True), None
+    chain, guess = job.assemble(states), None
     if like is not None and (np.array(states.lattice.caps) <= like.states.lattice.caps).all():
         guess = states.carry(like.states, like.probability)[0]
     return job.solve(chain, job.classify(chain), tol, guess)

@@ -18,7 +18,9 @@ SAFETY = 2.0
 def leak_by_cause(model: Model, chain: Chain, probability: Floats, levels: list[Levels]) -> Floats:
     """Rate times time for each queue, and then for lost switches. Collective."""
     flux = chain.states.comm.sum(probability[chain.leaking] @ chain.leaks)
-    times = [_excursion_time(level) or _slowest_time(model, j) for j, level in enumerate(levels)]
+    times = [
+        _excursion_time(level, flux[j]) or _slowest_time(model, j) for j, level in enumerate(levels)
+    ]
     return flux * [*times, _slowest_time(model, None)]
 
 
@@ -31,12 +33,12 @@ def calibration(distance: float, coarse: float, fine: float) -> float | None:
     return max(1.0, distance / (coarse - fine)) if coarse > 3 * fine else None
 
 
-def _excursion_time(level: Levels) -> float | None:
-    """The longest mean stay at or above a level of the upper tail."""
+def _excursion_time(level: Levels, redirected: float) -> float | None:
+    """The longest mean stay at or above a level of the upper tail. A redirection may end it."""
     above = np.cumsum(level.marginal[::-1])[::-1]
     tail = (level.descent > 0) & (above > 0)
     tail[:-1] &= above[:-1] <= 0.5
-    return float((above[tail] / level.descent[tail]).max()) if tail.any() else None
+    return float((above[tail] / (level.descent[tail] + redirected)).max(initial=0)) or None
 
 
 def _slowest_time(model: Model, queue: int | None) -> float:

@@ -1,6 +1,6 @@
 """The next set of states: all whose predicted probability is above a threshold.
 
-Depth is -log of a probability. A solved state keeps its depth. A new one gets its neighbour's,
+Depth is -log of a probability. A solved state has at most its own. Any gets its neighbour's,
 plus the rise of the queues' profiles: the depth of the likeliest state at each length,
 extrapolated. For a product form this predicts the level sets exactly.
 """
@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from sparsenet.core.compiled import Floats
-from sparsenet.generators.explore import Terrain, explore
+from sparsenet.generators.explore import LEAST_COST, Terrain, explore
 from sparsenet.generators.lattice import Lattice, StateSet
 from sparsenet.generators.model import Model
 from sparsenet.truncation.stage import Job, Stage
@@ -27,7 +27,7 @@ def first_set(job: Job) -> StateSet:
     while math.comb(radius + 1 + moving, moving) * model.environment.size <= _FIRST_SIZE:
         radius += 1
     # A step must cost less than its rarity, or the search would charge that instead.
-    step = 1e-3
+    step = LEAST_COST / 2
     flat = np.maximum(irregular_lengths(model), start.lengths)
     heights = [step * np.maximum(np.arange(top + radius + 1) - top, 0) for top in flat]
     lattice, terrain = _terrain(model, heights, step * (radius + 0.5))
@@ -89,7 +89,9 @@ def _seed_depths(stage: Stage, profiles: list[Floats], flat: list[int]) -> Float
     """Depths; along an irregular queue, relative to the likeliest state of the same length."""
     depths = _depth(stage.probability)
     for j in np.flatnonzero(flat):
-        excess = np.where(np.arange(len(profiles[j])) <= flat[j], profiles[j] - profiles[j].min(), 0)
+        excess = np.where(
+            np.arange(len(profiles[j])) <= flat[j], profiles[j] - profiles[j].min(), 0
+        )
         for part, lengths, _ in stage.states.chunks():
             depths[part] -= excess[lengths[:, j]]
     return np.maximum(depths, 0)
@@ -101,6 +103,9 @@ def _extrapolate(profile: Floats, limit: float, growth: float, farthest: int, fl
     low, high, best = seen[0], seen[-1], seen[np.argmin(profile[seen])]
     lengths = np.arange(max(math.ceil(growth * len(profile)) + 2, farthest + 1))
     height = np.interp(lengths, seen, profile[seen])
+    # A ridge between two valleys may only mark a flow that the last set cut off: level it.
+    height[low:best] = np.minimum.accumulate(height[low:best])
+    height[best : high + 1] = np.minimum.accumulate(height[best : high + 1][::-1])[::-1]
     # The secant over the outer half is little affected by the rim, where mass piles up or thins.
     for end, side in ((high, lengths > high), (low, lengths < low)):
         middle = (best + end) // 2 + (end < best)

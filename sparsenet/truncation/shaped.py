@@ -8,6 +8,7 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.generators.assemble import Chain
 from sparsenet.generators.lattice import StateSet
+from sparsenet.generators.model import State
 from sparsenet.solvers.classes import TRANSIENT, reach
 from sparsenet.solvers.long_run import Classified
 from sparsenet.truncation.leak import SAFETY, calibration
@@ -32,9 +33,10 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         raise watch.failure() from None
     guess, last, factor, limit, goal = None, None, None, 0.0, max(_ROUGH, half)
     for _ in range(_MOST_ROUNDS):
-        chain, classes, guess = _irreducible(job, states, guess)
+        chain, classes, guess = _irreducible(job, states, last.mode if last else job.start, guess)
         stage = job.solve(chain, classes, _solver_tol(goal, half), guess)
-        factor = _factor(stage, last) or factor
+        moved = stage.distance(last) if last else 1.0
+        factor = _factor(stage, last, moved) or factor
         error = SAFETY * (factor or 1.0) * stage.leak
         if error <= half < stage.solution.error:  # the set did better than it was meant to
             stage = job.solve(chain, classes, half, stage.probability)
@@ -44,7 +46,8 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         del classes
         watch.add(stage, error)
         goal = min(_next_goal(error, half), max(error, 1e-100) / 4)
-        limit = max(_limit(stage, error, goal), limit + 0.5)
+        is_searching = min(error, moved) > 0.3  # for the bulk of the distribution
+        limit = _top(stage) + 12 if is_searching else max(_limit(stage, error, goal), limit + 0.5)
         states, guess, limit = _affordable(job, stage, limit, watch)
         last = stage
     raise watch.failure()
@@ -55,18 +58,23 @@ def _solver_tol(goal: float, half: float) -> float:
     return half if goal <= half else max(goal / 30, half)
 
 
-def _factor(stage: Stage, last: Stage | None) -> float | None:
+def _factor(stage: Stage, last: Stage | None, moved: float) -> float | None:
     if last is None:
         return None
     if last.leak == 0:  # its rim had underflowed
         return 1.0
-    return calibration(stage.distance(last), last.leak, stage.leak)
+    return calibration(moved, last.leak, stage.leak)
 
 
 def _next_goal(error: float, half: float) -> float:
     """Profiles extrapolate well to about twice the depth, so the error is squared each round."""
-    goal = min(error**2, _ROUGH)
+    goal = min(min(error, 1.0) ** 2, _ROUGH)
     return _AIM * half if goal < 100 * half else max(goal, math.sqrt(half) / 10)
+
+
+def _top(stage: Stage) -> float:
+    """The depth of the likeliest state."""
+    return -math.log(stage.levels[0].peak.max())
 
 
 def _limit(stage: Stage, error: float, goal: float) -> float:
@@ -75,16 +83,16 @@ def _limit(stage: Stage, error: float, goal: float) -> float:
     The error is in proportion to the probability at the rim times the number of states, which
     grows like the depth to the power of the dimension.
     """
-    top = -math.log(max(level.peak.max() for level in stage.levels))
-    if error > 0.3:  # the bulk has not been found
-        return top + 12
+    top = _top(stage)
     rim = max(rim_depth(stage), top + 1)
     limit = rim + math.log(max(error, 1e-100) / goal)
     dimension = sum(len(level.marginal) > 2 for level in stage.levels)
     return limit + 0.7 * dimension * math.log(max((limit - top) / (rim - top), 1))
 
 
-def _affordable(job: Job, stage: Stage, limit: float, watch: Watch) -> tuple[StateSet, Floats, float]:
+def _affordable(
+    job: Job, stage: Stage, limit: float, watch: Watch
+) -> tuple[StateSet, Floats, float]:
     """The next set, taking a shorter step if the whole one passes the limit on states."""
     rim = rim_depth(stage)
     for share in (1.0, 0.7, 0.4):
@@ -99,24 +107,19 @@ def _affordable(job: Job, stage: Stage, limit: float, watch: Watch) -> tuple[Sta
 
 
 def _irreducible(
-    job: Job, states: StateSet, guess: Floats | None
+    job: Job, states: StateSet, anchor: State, guess: Floats | None
 ) -> tuple[Chain, Classified, Floats | None]:
-    """The chain on the largest class of `states`.
+    """The chain on the largest closed class that the anchor leads to.
 
-    The model has one closed class, but the rim of a set can close off a small pocket, which
-    would swallow all the mass.
+    The model has only one, but a set can have islands, left from an earlier round.
     """
-    chain = job.assemble(states, box=False)
+    chain = job.assemble(states, anchor)
     classes, comm = job.classify(chain), job.comm
     if comm.min(int((classes.label != TRANSIENT).all())) and len(classes.roots()) == 1:
         return chain, classes, guess
-    roots, sizes = np.unique(classes.label[classes.label != TRANSIENT], return_counts=True)
+    reached = reach(chain.rates, states.number_of(anchor)) & (classes.label != TRANSIENT)
+    roots, sizes = np.unique(classes.label[reached], return_counts=True)
     roots, position = np.unique(comm.concatenate(roots), return_inverse=True)
     keep = classes.label == roots[np.argmax(np.bincount(position, comm.concatenate(sizes)))]
-    if guess is not None and 2 * comm.sum(int(keep.sum())) < states.size:
-        anchor = comm.argmax(guess)
-        around = reach(chain.rates, anchor) & reach(classes.balance.inflow, anchor)
-        if comm.sum(int(around.sum()) - int(keep.sum())) > 0:
-            return _irreducible(job, states.subset(around), guess[around])
     chain = chain.restrict(keep)
     return chain, job.classify(chain), None if guess is None else guess[keep]

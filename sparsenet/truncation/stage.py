@@ -55,6 +55,15 @@ class Stage:
     def leak(self) -> float:
         return float(self.leaks.sum())
 
+    @cached_property
+    def mode(self) -> State:
+        """The likeliest state. Collective on first use."""
+        states = self.states
+        place = states.comm.argmax(self.probability) - states.offsets[states.comm.rank]
+        key = states.comm.max(int(states.keys[place]) if 0 <= place < len(states.keys) else -1)
+        lengths, environment = states.lattice.decode(np.array([key]))
+        return State(tuple(lengths[0].tolist()), int(environment[0]))
+
     def distance(self, other: Stage) -> float:
         """The total variation between two stages. Collective."""
         carried, outside = self.states.carry(other.states, other.probability)
@@ -84,19 +93,17 @@ class Job:
         finally:
             self.seconds[clock] += time.perf_counter() - started
 
-    def assemble(self, states: StateSet, *, box: bool) -> Chain:
+    def assemble(self, states: StateSet, anchor: State | None = None) -> Chain:
         progress.report(f"building {states.size:,} states")
         with self.timing("build"):
-            return assemble(self.model, states, box=box)
+            return assemble(self.model, states, anchor)
 
     def classify(self, chain: Chain) -> Classified:
         with self.timing("solve"):
             return Classified.of(chain.rates)
 
     def solve(self, chain: Chain, classes: Classified, tol: float, guess: Floats | None) -> Stage:
-        lattice = chain.states.lattice
-        key = lattice.encode(np.array([self.start.lengths]), self.start.environment)
-        start = int(chain.states.locate(key)[0])  # used only by boxes, which always hold it
+        start = chain.states.number_of(self.start)  # used only by boxes, which always hold it
         with self.timing("solve"):
             return Stage(self.model, chain, long_run(classes, tol, self.method, start, guess))
 
