@@ -85,11 +85,11 @@ def _with_neighbours(moves: Moves, states: StateSet, anchor: Ints) -> tuple[Ints
 
 @kernel
 def _count_moves(start: Index, keys: Ints, environments: int) -> int:
-    total = 0
+    total = np.uint64(0)
     for key in keys:
         k = np.uint64(key) % np.uint64(environments)
-        total += np.int64(start[k + np.uint64(1)]) - np.int64(start[k])
-    return total
+        total += start[k + np.uint64(1)] - start[k]
+    return int(total)
 
 
 @kernel

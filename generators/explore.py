@@ -268,9 +268,7 @@ def _expand(
 
 
 @kernel
-def _collect(
-    pages: Ints, search: _Search, ownership: tuple[int, int, int]
-) -> tuple[Ints, Array]:
+def _collect(pages: Ints, search: _Search, ownership: tuple[int, int, int]) -> tuple[Ints, Array]:
     slab, ranks, rank = ownership
     keys = np.empty(search.used[_FOUND], np.int64)
     depths = np.empty(search.used[_FOUND], np.float32)

@@ -103,7 +103,9 @@ class StateSet:
 
     def number_of(self, state: State) -> int:
         """The number of a state within the lattice, or -1. Collective."""
-        return int(self.locate(self.lattice.encode(np.array([state.lengths]), state.environment))[0])
+        return int(
+            self.locate(self.lattice.encode(np.array([state.lengths]), state.environment))[0]
+        )
 
     def carry(self, other: StateSet, values: Floats) -> tuple[Floats, float]:
         """Move `values` from the states of `other` to these, with 0 for the new ones.

@@ -72,7 +72,7 @@ def analyse(model: Model, start: State) -> Structure:
     occupied[:, start.environment] = np.array(start.lengths) > 0
     steps = _possible(model, steps, states == start.environment, occupied)
     recurrent, classes = _closed_classes(steps, len(states), start.environment)
-    changing = {j for s in steps for j in _changed(s.event, occupied[:, s.before].any(axis=1))}
+    changing = {j for s in steps for j in _changed(s.event, occupied[:, s.before])}
     lasting = ~_mortal(model, steps, len(states), losses=False)
     return Structure(
         recurrent=recurrent,
@@ -109,7 +109,7 @@ def _spread(step: _Step, occupied: Mask, open_queues: Mask) -> None:
 
 
 def _changed(event: Event, occupied: Mask) -> list[int]:
-    moved = [(i, to) for i, to in event.move.items() if occupied[i] and to != {i: 1}]
+    moved = [(i, to) for i, to in event.move.items() if occupied[i].any() and to != {i: 1}]
     return [*event.shift, *(j for i, to in moved for j in (i, *to))]
 
 
@@ -152,4 +152,4 @@ def _trapped(model: Model, steps: list[_Step], recurrent: Mask) -> Mask:
     served = {j for step in steps if len(step.before) for j in step.event.move}
     served |= {step.event.load.queue for step in steps if len(step.before) and step.event.load}
     idle = stuck.any(axis=1) & ~np.isin(np.arange(len(fed)), list(served))
-    return idle if idle.any() else stuck.any(axis=1)
+    return np.where(idle.any(), idle, stuck.any(axis=1))

@@ -6,6 +6,8 @@ positive and rare states keep their digits. Smoothing is Gauss-Seidel within eac
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sparsenet.core.comm import SERIAL
@@ -23,6 +25,19 @@ _LEAST_SHRINK = 1.02
 _SHRINK_FOR_TWO_VISITS = 2.5
 
 
+class Style(NamedTuple):
+    """boost:     over-correction.
+    symmetric: whether to sweep both ways each time, as the coarser levels always do. A flow
+               that runs against a sweep moves only one state.
+    leash:     the greatest factor of a correction. Where a wave passes through an aggregate,
+               the lumped chain can take it for a trap, and the cycles swing wildly.
+    """
+
+    boost: float
+    symmetric: bool
+    leash: float
+
+
 class Level:
     """A chain of the hierarchy. Its coarser levels are built during its first cycle."""
 
@@ -37,17 +52,21 @@ class Level:
         elif self.coarse is not None and isinstance(self.coarse.level, Level):
             self.coarse.level.forget(below)
 
-    def cycle(self, x: Floats, boost: float) -> None:
+    def cycle(self, x: Floats, style: Style) -> None:
         """Improve x, a local vector with room for its ghosts. Collective."""
         rows = self.inflow
-        rows.halo.update(x)
-        _sweep(rows.indptr, rows.columns, rows.values, self.exit, x, True)
+        self._smooth(x, (False, True) if style.symmetric else (True,))
         rows.halo.update(x)
         if self.coarse is None:
             self.coarse = Coarse(self, aggregate(rows, x))
-        self.coarse.correct(rows, x, boost)
-        rows.halo.update(x)
-        _sweep(rows.indptr, rows.columns, rows.values, self.exit, x, False)
+        self.coarse.correct(rows, x, style._replace(symmetric=True))
+        self._smooth(x, (True, False) if style.symmetric else (False,))
+
+    def _smooth(self, x: Floats, directions: tuple[bool, ...]) -> None:
+        rows = self.inflow
+        for forward in directions:
+            rows.halo.update(x)
+            _sweep(rows.indptr, rows.columns, rows.values, self.exit, x, forward)
 
 
 class Direct:
@@ -56,7 +75,7 @@ class Direct:
     def __init__(self, inflow: RowBlock) -> None:
         self.inflow, self.band = inflow, gth.band_of(inflow, reorder=False)
 
-    def cycle(self, x: Floats, boost: float) -> None:
+    def cycle(self, x: Floats, style: Style) -> None:
         np.maximum(gth.eliminate(self.inflow, self.band)[0] * x.sum(), FLOOR, out=x)
 
 
@@ -82,7 +101,7 @@ class Coarse:
             else Direct(rows)
         )
 
-    def correct(self, fine: RowBlock, x: Floats, boost: float) -> None:
+    def correct(self, fine: RowBlock, x: Floats, style: Style) -> None:
         """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
         a, rows = self.aggregates, self.aggregates.inflow
         group, mass = a.group[: fine.owned], self.mass[: rows.owned]
@@ -90,18 +109,18 @@ class Coarse:
         rows.halo.update(self.mass)
         _to_rates(rows.columns, rows.values, np.reciprocal(self.mass, out=self.x), self.exit)
         rows.halo.accumulate(self.exit)
-        solved, scale = self._solve_gathered(boost) if self.gathered else self._solve(boost)
-        _rescale(x, group, solved, mass, scale, boost)
+        solved, scale = self._solve_gathered(style) if self.gathered else self._solve(style)
+        _rescale(x, group, solved, mass, scale, style.boost, style.leash)
 
-    def _solve(self, boost: float) -> tuple[Floats, float]:
+    def _solve(self, style: Style) -> tuple[Floats, float]:
         rows = self.aggregates.inflow
         self.x[:] = self.mass
         for _ in range(self.visits):
-            self.level.cycle(self.x, boost)
+            self.level.cycle(self.x, style)
         before, after = rows.comm.sum(_sums(self.mass, self.x, rows.owned))
         return self.x, before / after
 
-    def _solve_gathered(self, boost: float) -> tuple[Floats, float]:
+    def _solve_gathered(self, style: Style) -> tuple[Floats, float]:
         rows = self.aggregates.inflow
         join = rows.comm.concatenate
         self.level.inflow.values[:] = join(rows.values)
@@ -110,7 +129,7 @@ class Coarse:
         x = join(self.mass[: rows.owned]).copy()
         before = x.sum()
         for _ in range(self.visits):
-            self.level.cycle(x, boost)
+            self.level.cycle(x, style)
         return x[rows.first : rows.first + rows.owned], before / x.sum()
 
 
@@ -157,12 +176,12 @@ def _sums(first: Floats, second: Floats, count: int) -> Floats:
 
 @kernel
 def _rescale(
-    x: Floats, group: Index, solved: Floats, mass: Floats, scale: float, boost: float
+    x: Floats, group: Index, solved: Floats, mass: Floats, scale: float, boost: float, leash: float
 ) -> None:
     """Overwrites `solved`. A ratio r near 1 becomes about r^(1 + boost), which makes up for
     the stiffness of a correction that is constant on each aggregate."""
     for g in range(len(mass)):
-        ratio = scale * solved[g] / mass[g]
+        ratio = min(max(scale * solved[g] / mass[g], 1 / leash), leash)
         lean = boost * (ratio - 1) / (ratio + 1)
         solved[g] = ratio * (1 + lean) / (1 - lean)
     for i in range(len(group)):

@@ -11,11 +11,16 @@ from sparsenet.core.errors import ConvergenceError
 from sparsenet.solvers.anderson import Anderson, Step
 from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate
 from sparsenet.solvers.classes import reach
-from sparsenet.solvers.cycle import Level
+from sparsenet.solvers.cycle import Level, Style
 
 _MOST_CYCLES = 1000
-_PATIENCE = 30  # cycles in which the change must halve
-_BOOSTS = (0.5, 0.2, 0.0)  # over-correction, lowered at each stall
+# The styles to go through, each with the number of cycles in which the change must halve.
+_LADDER = (
+    (Style(0.5, False, math.inf), 6),
+    (Style(0.5, True, 30.0), 30),
+    (Style(0.2, True, 3.0), 30),
+    (Style(0.0, True, math.inf), 30),
+)
 _WINDOW = 8  # cycles that the error estimate looks back on
 _ROUNDING = 8 * EPSILON  # a change this small is noise
 _TEMPERED = 1e-3  # rare states may hide a well, so they must have settled too
@@ -29,9 +34,10 @@ def solve(balance: Balance, tol: float, guess: Floats | None = None) -> Estimate
     cycle with newly chosen aggregates leaves it in place.
     """
     iteration, history = _Iteration(balance, guess), _History()
-    boosts, is_checking = list(_BOOSTS), False
+    ladder, is_checking = list(_LADDER), False
     for count in range(1, _MOST_CYCLES + 1):
-        history.add(*iteration.advance(boosts[0]))
+        style, patience = ladder[0]
+        history.add(*iteration.advance(style))
         error = history.error()
         done = math.log(min(error, 1.0)) / math.log(tol)
         progress.report(f"solving {balance.size:,} states", min(done, 1.0))
@@ -41,9 +47,9 @@ def solve(balance: Balance, tol: float, guess: Floats | None = None) -> Estimate
         is_checking = has_converged
         if has_converged:
             iteration.regroup(_RECHECK_BELOW)
-        elif history.has_stalled():
-            boosts.pop(0)
-            if not boosts:
+        elif history.has_stalled(patience):
+            ladder.pop(0)
+            if not ladder:
                 break
             iteration.regroup()
             history = _History()
@@ -56,7 +62,7 @@ def sketch(balance: Balance) -> Floats:
     """A few cycles' idea of where the mass is, with no claim to accuracy. Collective."""
     iteration = _Iteration(balance, None)
     for _ in range(5):
-        iteration.advance(0.0)
+        iteration.advance(Style(0.0, True, math.inf))
     return iteration.image()
 
 
@@ -73,12 +79,12 @@ class _Iteration:
     def image(self) -> Floats:
         return self.y[: self.owned]
 
-    def advance(self, boost: float) -> tuple[Step, float]:
+    def advance(self, style: Style) -> tuple[Step, float]:
         """One cycle; returns what it showed, and how far the extrapolation went past it."""
         y = self.image()
         y[:] = self.x
         with np.errstate(all="ignore"):
-            self.top.cycle(self.y, boost)
+            self.top.cycle(self.y, style)
         total = self.comm.sum(float(y.sum()))
         if not 0 < total < math.inf:
             raise ConvergenceError("the rates span more than a cycle can represent")
@@ -119,10 +125,10 @@ class _History:
         rate = (changes[-1] / changes[0]) ** (1 / (len(changes) - 1))
         return max(gain, 1 / (1 - rate)) * max(changes[-1], rate * changes[-2])
 
-    def has_stalled(self) -> bool:
+    def has_stalled(self, patience: int) -> bool:
         changes = [step.change for step in self.steps]
-        earlier = min(changes[:-_PATIENCE], default=math.inf)
-        return 2 * min(changes[-_PATIENCE:]) >= earlier
+        earlier = min(changes[:-patience], default=math.inf)
+        return 2 * min(changes[-patience:]) >= earlier
 
     def weights_have_moved(self) -> bool:
         """True once, when the weights have changed much and are now changing little."""

@@ -61,7 +61,7 @@ def label_environment(model: Model, law: Floats) -> dict[str, float]:
 
 def event_rate(model: Model, event: Event, lengths: Ints, environment: Ints) -> Floats:
     """An event's rate in each of some states. Not collective."""
-    rate = event.rate * model.environment.allows(environment, event.when)
+    rate = np.where(model.environment.allows(environment, event.when), event.rate, 0.0)
     return rate * event.load.at(lengths[:, event.load.queue]) if event.load else rate
 
 

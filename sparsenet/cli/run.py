@@ -1,5 +1,7 @@
 """Running a command: one message and an exit status for whatever goes wrong, on any rank."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -21,6 +23,9 @@ def main() -> None:
     """Words after `--` are PETSc's options."""
     words = sys.argv[1:]
     cut = words.index("--") if "--" in words else len(words)
+    # Searching the imported modules for garbage would take a fifth of a small model's time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     # Unwinding removes a half-written output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     warnings.simplefilter("ignore", SparsenetWarning)  # the commands print them

@@ -73,7 +73,8 @@ def loads(model: Model, start: State, structure: Structure) -> Loads:
     eta = traffic(spec, lossy=spec.rerouting == "none")
     if eta is None:
         return Loads(np.full(len(model.queues), np.nan), False, False)
-    top = [np.inf if n.servers is None else n.load(0).table[-1] for n in spec.queues.values()]
+    nodes = spec.queues.values()
+    top = np.array([np.inf if n.servers is None else n.load(0).table[-1] for n in nodes])
     is_balanced = not model.capacities and unbalanced_state(spec, structure, eta) is None
     if spec.rerouting == "none":
         top = np.nan_to_num(top, posinf=1e300) * _mean_speeds(model, start, structure)

@@ -113,7 +113,8 @@ def _calibrate(job: Job, box: Stage) -> float | None:
         caps[j] = min(max(int((above > share).sum()), job.start.lengths[j], 1), caps[j])
     job = replace(job, method="auto")
     smaller = _solve(job, box_states(job, caps), _COARSE / 100, box)
-    return calibration(box.distance(smaller), smaller.leak, box.leak)
+    noise = box.solution.error + smaller.solution.error
+    return calibration(box.distance(smaller), noise, smaller.leak, box.leak)
 
 
 def _stiffness(job: Job) -> float:

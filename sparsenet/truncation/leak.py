@@ -1,8 +1,9 @@
 """The truncation error, estimated from the transitions that were redirected.
 
 A misplaced customer distorts the distribution until the chain has made up for it. So the error
-is about the rate of misplacing times that time, for which we take the mean length of the queue's
-excursions into its tail. This is exact for M/M/1; comparing two truncations corrects the factor.
+is about the rate of misplacing times that time, for which we take the mean length of an excursion
+into the tail, at its queue or at a later one on its route. This is exact for M/M/1; comparing two
+truncations corrects the factor.
 """
 
 import numpy as np
@@ -21,16 +22,18 @@ def leak_by_cause(model: Model, chain: Chain, probability: Floats, levels: list[
     times = [
         _excursion_time(level, flux[j]) or _slowest_time(model, j) for j, level in enumerate(levels)
     ]
-    return flux * [*times, _slowest_time(model, None)]
+    return flux * [*_downstream(model, times), _slowest_time(model, None)]
 
 
-def calibration(distance: float, coarse: float, fine: float) -> float | None:
-    """True error over leak, from the distance between two truncations and their leaks.
+def calibration(distance: float, noise: float, coarse: float, fine: float) -> float | None:
+    """True error over leak, from two truncations: their distance, its error, and their leaks.
 
     It is never taken below 1, because the cause that dominates the coarse one may not last.
     None if the two are too alike to tell.
     """
-    return max(1.0, distance / (coarse - fine)) if coarse > 3 * fine else None
+    if coarse <= 3 * fine or noise > max(distance / 2, coarse):
+        return None
+    return max(1.0, distance / (coarse - fine))
 
 
 def _excursion_time(level: Levels, redirected: float) -> float | None:
@@ -39,6 +42,18 @@ def _excursion_time(level: Levels, redirected: float) -> float | None:
     tail = (level.descent > 0) & (above > 0)
     tail[:-1] &= above[:-1] <= 0.5
     return float((above[tail] / (level.descent[tail] + redirected)).max(initial=0)) or None
+
+
+def _downstream(model: Model, times: list[float]) -> list[float]:
+    """For each queue, the greatest of the times of those that its customers go on to."""
+    links = {(i, j) for event in model.events for i in event.move for j in event.move[i]}
+    for steps in (event.shift for event in model.events):
+        links |= {(i, j) for i in steps for j in steps if steps[i] < 0 < steps[j]}
+    longest = list(times)
+    for _ in times:
+        for i, j in links:
+            longest[i] = max(longest[i], longest[j])
+    return longest
 
 
 def _slowest_time(model: Model, queue: int | None) -> float:

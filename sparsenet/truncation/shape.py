@@ -101,7 +101,7 @@ def _extrapolate(profile: Floats, limit: float, growth: float, farthest: int, fl
     """A queue's profile, continued by its secants, and at most `growth` times as far."""
     seen = np.flatnonzero(profile < -math.log(_TINY))
     low, high, best = seen[0], seen[-1], seen[np.argmin(profile[seen])]
-    lengths = np.arange(max(math.ceil(growth * len(profile)) + 2, farthest + 1))
+    lengths = np.arange(max(math.ceil(growth * len(profile)) + 2, farthest + 1, flat + 2))
     height = np.interp(lengths, seen, profile[seen])
     # A ridge between two valleys may only mark a flow that the last set cut off: level it.
     height[low:best] = np.minimum.accumulate(height[low:best])

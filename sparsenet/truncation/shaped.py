@@ -18,6 +18,7 @@ from sparsenet.truncation.watch import Watch
 
 _MOST_ROUNDS = 200
 _ROUGH = 1e-4  # the error that the first rounds aim at
+_UNCALIBRATED = 1e5  # the margin on a leak that no second truncation has confirmed
 _AIM = 0.3  # of the tolerance: a near miss would cost a whole round more
 
 
@@ -36,13 +37,15 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         chain, classes, guess = _irreducible(job, states, last.mode if last else job.start, guess)
         stage = job.solve(chain, classes, _solver_tol(goal, half), guess)
         moved = stage.distance(last) if last else 1.0
-        factor = _factor(stage, last, moved) or factor
+        if last:
+            noise = stage.solution.error + last.solution.error
+            factor = calibration(moved, noise, last.leak, stage.leak) or factor
         error = SAFETY * (factor or 1.0) * stage.leak
         if error <= half < stage.solution.error:  # the set did better than it was meant to
             stage = job.solve(chain, classes, half, stage.probability)
             error = SAFETY * (factor or 1.0) * stage.leak
-        if error <= half and (factor or not job.comm.sum(len(chain.leaking))):
-            return stage, error
+        if (reported := error * (1.0 if factor else _UNCALIBRATED)) <= half:
+            return stage, reported
         del classes
         watch.add(stage, error)
         goal = min(_next_goal(error, half), max(error, 1e-100) / 4)
@@ -56,14 +59,6 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
 def _solver_tol(goal: float, half: float) -> float:
     """Enough to see a tail of the size that the round aims at."""
     return half if goal <= half else max(goal / 30, half)
-
-
-def _factor(stage: Stage, last: Stage | None, moved: float) -> float | None:
-    if last is None:
-        return None
-    if last.leak == 0:  # its rim had underflowed
-        return 1.0
-    return calibration(moved, last.leak, stage.leak)
 
 
 def _next_goal(error: float, half: float) -> float:

@@ -32,7 +32,7 @@ class Watch:
     worst: str = ""
 
     def add(self, stage: Stage, error: float, ignoring: Iterable[int] = ()) -> None:
-        """Note a round that missed the tolerance; some queues may be capped on purpose. Collective."""
+        """Note a round that missed the tolerance, ignoring queues capped on purpose. Collective."""
         self.rounds.append(_Round(stage.states.size, error, _escaping(stage) - set(ignoring)))
         j = int(np.argmax(stage.leaks[:-1]))
         self.worst = f"queue {stage.model.queues[j]!r}, at {len(stage.levels[j].marginal) - 1:,}"
