@@ -91,7 +91,7 @@ def _escaping(stage: Stage) -> frozenset[int]:
     escaping = set()
     for j, level in enumerate(stage.levels):
         saturated = _saturation(stage.model, j)
-        if saturated is None or len(level.marginal) <= 2 * saturated or stage.leaks[j] < 0.1:
+        if saturated is None or len(level.marginal) <= 2 * saturated or stage.leak < 0.1:
             continue
         if level.marginal[:saturated].sum() < min(1e-6, 1e-3 / len(level.marginal)):
             escaping.add(j)

@@ -88,7 +88,11 @@ def _infinite_server(document):
                     count = n[index(source)]
                     made = [(index(q), c * count) for q, c in copies.items()]
                     after = _plus(after, (index(source), -count), *made)
-                yield switch["rate"], batch(after, switch), states.index(switch.get("to", states[k]))
+                yield (
+                    switch["rate"],
+                    batch(after, switch),
+                    states.index(switch.get("to", states[k])),
+                )
 
     return transitions
 

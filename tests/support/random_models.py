@@ -77,7 +77,9 @@ def infinite_server(seed, load=0.6, queues=2):
         for _ in range(2)
     ]
     flows = [{"from": q, "rate": _rate(rng, 0.7), "count": "served"} for q in names]
-    flows += [{"from": q, "to": str(rng.choice(names)), "rate": _rate(rng), "when": some()} for q in names]
+    flows += [
+        {"from": q, "to": str(rng.choice(names)), "rate": _rate(rng), "when": some()} for q in names
+    ]
     switches = []
     for k, state in enumerate(states):
         switch = {"from": state, "to": states[(k + 1) % len(states)], "rate": _rate(rng, 0.05, 4)}
@@ -91,7 +93,11 @@ def infinite_server(seed, load=0.6, queues=2):
 def unreliable_links(seed, load=0.6, queues=2):
     rng, names = np.random.default_rng(seed), list(NAMES[:queues])
     nodes = {
-        q: {"arrival": 4 * load * _rate(rng), "service": _rate(rng, 1), "routes": _routes(rng, names)}
+        q: {
+            "arrival": 4 * load * _rate(rng),
+            "service": _rate(rng, 1),
+            "routes": _routes(rng, names),
+        }
         for q in names
     }
     directed = bool(rng.random() < 0.5)

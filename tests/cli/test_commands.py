@@ -1,0 +1,73 @@
+import os
+import pty
+import subprocess
+import sys
+import termios
+from contextlib import suppress
+
+import pytest
+from support import ROOT
+from support.commands import answer, refusal, sparsenet
+
+RETRIAL = "examples/retrial.toml"
+
+
+def test_solve_prints_the_documented_keys():
+    found = answer("solve", RETRIAL, "--set", "load=5", "--max-queue", "station=40,pool=30")
+    keys = "states transitions engine ranks method seconds residual accuracy max_queue queues"
+    assert {*keys.split(), "covariance", "environment", "rates", "measures"} <= set(found)
+    assert (found["engine"], found["ranks"]) == ("scipy", 1)
+    assert found["max_queue"] == {"station": 40, "pool": 30}
+    assert len(found["queues"]["pool"]["marginal"]) == 31
+    assert sum(found["rates"].values()) == pytest.approx(5)
+
+
+def test_validate_says_how_many_digits_hold():
+    done = sparsenet("validate", "examples/degraded-jackson.toml")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "The product form holds to 9 digits" in done.stdout
+
+
+def test_a_check_that_fails_exits_with_1():
+    found = answer("validate", "examples/reflection-tandem.toml", status=1)
+    assert found["checks"][0]["distance"] == pytest.approx(0.188056461, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "cause"),
+    [
+        (["missing.toml"], 2, "missing.toml: cannot be read"),
+        ([RETRIAL, "--max-queue", "poool=3"], 2, "did you mean 'pool'"),
+        ([RETRIAL, "--tol", "small"], 2, "--tol"),
+        ([RETRIAL, "--out", "no/such/x.npz"], 2, "cannot be written"),
+        ([RETRIAL, "--", "-ksp_type", "gmres"], 2, "--engine petsc"),
+        (["examples/degraded-jackson.toml", "--set", "load=3.2"], 3, "'b' is overloaded"),
+    ],
+)
+def test_refusals(words, status, cause):
+    assert cause in refusal("solve", *words, status=status)
+
+
+@pytest.mark.parametrize("how", [{"words": ["--engine", "petsc"]}, {"PMI_SIZE": "2"}])
+def test_a_missing_engine_gives_the_command_that_installs_it(tmp_path, how):
+    (tmp_path / "mpi4py.py").write_text("raise ImportError('No module named mpi4py')")
+    variables = {key: value for key, value in how.items() if key != "words"}
+    message = refusal("solve", RETRIAL, *how.get("words", []), path=[tmp_path], **variables)
+    assert "pip install" in message
+
+
+def test_progress_shows_on_a_terminal():
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    script = (
+        "import sparsenet.cli.progress as p, sparsenet.cli as c; p._DELAY_SECONDS = 0; c.main()"
+    )
+    command = [sys.executable, "-c", script, "solve", "examples/tandem-retry.toml"]
+    shown = b""
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=theirs, cwd=ROOT):
+        os.close(theirs)
+        with suppress(OSError):
+            while piece := os.read(ours, 4096):
+                shown += piece
+    os.close(ours)
+    assert b"states" in shown

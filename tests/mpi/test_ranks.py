@@ -1,0 +1,71 @@
+"""The PETSc engine under mpiexec, against the SciPy engine in this process."""
+
+import numpy as np
+import pytest
+from support import EXAMPLES, oracle
+from support.commands import answer, python, refusal
+
+import sparsenet as sn
+
+pytestmark = pytest.mark.petsc
+BOX = ["examples/bench/heavy-tandem.toml", "--max-queue", "110"]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_the_library_agrees_with_scipy(ranks):
+    done = python("tests/mpi/on_ranks.py", ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.strip() == f"agreed on {ranks}"
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_the_saved_distribution_agrees_with_scipy(tmp_path, ranks):
+    model = EXAMPLES / "degraded-jackson.toml"
+    found = answer("solve", model, "--out", tmp_path / "x.npz", ranks=ranks)
+    assert (found["engine"], found["ranks"], found["method"]) == ("petsc", ranks, "multilevel")
+    with np.load(tmp_path / "x.npz") as saved:
+        states = zip(map(tuple, saved["states"].tolist()), saved["environment"], strict=True)
+        distribution = dict(zip(states, saved["probability"], strict=True))
+    assert oracle.distance(distribution, oracle.as_dict(sn.stationary(sn.load(model)))) < 1e-8
+
+
+def test_petsc_options_choose_the_method():
+    after = answer("solve", *BOX, "--", "-ksp_type", "bcgsl", "-pc_type", "asm", ranks=2)
+    inherited = answer("solve", *BOX, ranks=2, PETSC_OPTIONS="-ksp_type ibcgs -pc_type bjacobi")
+    assert "bcgsl+asm" in after["attempts"][-1]["reason"]
+    assert "ibcgs+bjacobi" in inherited["attempts"][-1]["reason"]
+    mean = sn.stationary(sn.load(BOX[0]), max_queue=110).mean("a")
+    for found in (after, inherited):
+        assert found["queues"]["a"]["mean"] == pytest.approx(mean, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "cause"),
+    [
+        (["missing.toml"], 2, "cannot be read"),
+        ([*BOX, "--engine", "scipy"], 2, "2 copies"),
+        ([*BOX, "--", "-ksp_type", "nonsense"], 2, "nonsense"),
+        ([*BOX, "--", "-ksp_type", "gmres", "-ksp_max_it", "2"], 3, "DIVERGED"),
+        ([*BOX, "--out", "no/such/x.npz"], 2, "cannot be written"),
+        (["examples/degraded-jackson.toml", "--max-states", "5000"], 3, "5,000 states"),
+    ],
+)
+def test_one_message_for_the_whole_job(words, status, cause):
+    assert cause in refusal("solve", *words, status=status, ranks=2)
+
+
+def test_an_error_on_one_rank_ends_them_all():
+    script = """
+from sparsenet import cli, summary
+from sparsenet.core.launch import launched_rank
+from sparsenet.solvers import engine
+def exhausted(*_):
+    raise MemoryError
+engine._GRACE_SECONDS = 0.5
+if launched_rank() == 1:
+    summary.covariance = exhausted
+cli.main()
+"""
+    done = python("-c", script, "solve", "examples/common-batches.toml", ranks=2)
+    assert done.returncode == 3
+    assert done.stderr.count("out of memory") == 1

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from support.chains import (
+    birth_death,
+    circulation,
+    independent,
+    shuffled,
+    total_variation,
+    two_wells,
+)
+
+import sparsenet as sn
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers import methods, multilevel
+from sparsenet.solvers.balance import Balance
+
+SLOW_SWITCH = birth_death(2, 1e-7, 3e-7)
+CHAINS = {
+    "two states": birth_death(2, 2, 3),
+    "line": birth_death(3000, 1, 1.01),
+    "grid": independent(birth_death(90, 1, 1.1), birth_death(70, 2, 2.1)),
+    "shuffled grid": shuffled(independent(birth_death(60, 1, 1.3), birth_death(50, 5, 4)), 0),
+    "cube": independent(*[birth_death(16, 1, 2)] * 3),
+    "circulation": circulation(1500, 1),
+    "slow switch": independent(birth_death(40, 1, 2), birth_death(40, 1, 1.2), SLOW_SWITCH),
+}
+
+
+def solve(rates, tol=1e-10, method="auto"):
+    return methods.solve(Balance.of(RowBlock.from_scipy(rates)), tol, method)
+
+
+@pytest.mark.parametrize("method", ["auto", "gth", "lu", "bicgstab", "gmres", "multilevel"])
+@pytest.mark.parametrize("name", CHAINS)
+def test_every_method_is_within_its_reported_error(name, method):
+    rates, law = CHAINS[name]
+    if name == "slow switch" and method in ("bicgstab", "gmres"):
+        method = "auto"  # see the test of a small residual
+    solution = solve(rates, 1e-7, method)
+    assert solution.error <= 1e-7
+    assert total_variation(solution.probability, law) <= 3 * solution.error + 1e-14
+    assert solution.probability.min() >= 0
+
+
+@pytest.mark.parametrize("method", ["lu", "bicgstab", "gmres", "multilevel"])
+def test_a_small_residual_is_never_taken_for_a_small_error(method):
+    rates, law = independent(
+        birth_death(30, 1, 2), birth_death(30, 1, 2), birth_death(2, 1e-17, 3e-17)
+    )
+    try:
+        error = total_variation(solve(rates, 1e-9, method).probability, law)
+    except sn.ConvergenceError:
+        error = 0
+    assert error <= 1e-9
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-12])
+def test_multilevel_estimate_holds_at_any_tolerance(tol):
+    rates, law = independent(birth_death(200, 1, 1.02), birth_death(200, 1, 1.03))
+    solution = solve(rates, tol, "multilevel")
+    assert total_variation(solution.probability, law) <= 3 * solution.error <= 3 * tol
+
+
+def test_tiny_tails_keep_their_digits():
+    assert solve(birth_death(40, 1, 10)[0]).probability[39] == pytest.approx(
+        9e-40, rel=1e-10, abs=0
+    )
+
+
+@pytest.mark.parametrize(("size", "up", "down"), [(320, 1, 10), (5000, 10, 1)])
+def test_range_past_a_double_underflows_quietly(size, up, down):
+    rates, law = birth_death(size, up, down)
+    np.testing.assert_allclose(solve(rates).probability, law, rtol=1e-10, atol=1e-300)
+
+
+@pytest.mark.parametrize("size", [101, 4001])
+def test_two_deep_wells(size):
+    rates, law = two_wells(size, 3)
+    assert total_variation(solve(rates).probability, law) < 1e-12
+
+
+def test_two_wells_on_a_wide_chain():
+    rates, law = independent(two_wells(61, 3), birth_death(40, 1, 1.2), birth_death(30, 1, 1.5))
+    assert total_variation(solve(rates, method="multilevel").probability, law) < 1e-10
+
+
+def test_auto_eliminates_narrow_chains_and_aggregates_wide_ones():
+    assert solve(shuffled(birth_death(50_000, 1, 1.001), 0)[0]).method == "gth"
+    assert solve(independent(*[birth_death(40, 1, 2)] * 3)[0]).method == "multilevel"
+
+
+def test_auto_falls_back_and_records_it(monkeypatch):
+    monkeypatch.setattr(multilevel, "_MOST_CYCLES", 2)
+    rates, law = independent(*[birth_death(150, 1, 1.1)] * 2)
+    solution = solve(rates)
+    assert [attempt.method for attempt in solution.attempts] == ["multilevel", "gth"]
+    assert "stalled" in solution.attempts[0].outcome
+    assert total_variation(solution.probability, law) < 1e-10
+
+
+def test_a_method_that_stalls_is_an_error(monkeypatch):
+    monkeypatch.setattr(multilevel, "_MOST_CYCLES", 2)
+    with pytest.raises(sn.ConvergenceError, match="--method auto"):
+        solve(CHAINS["grid"][0], method="multilevel")

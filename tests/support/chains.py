@@ -1,0 +1,51 @@
+"""Chains whose stationary distribution is known, as rates off the diagonal."""
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def birth_death(size, up, down):
+    """The rates, and the distribution; `up` and `down` may vary along the chain."""
+    up, down = np.broadcast_to(up, size - 1) * 1.0, np.broadcast_to(down, size - 1) * 1.0
+    weights = np.append(0, np.cumsum(np.log(up.astype(np.longdouble) / down)))
+    law = np.exp(weights - weights.max())
+    return sp.diags_array([up, down], offsets=[1, -1], format="csr"), (law / law.sum()).astype(
+        float
+    )
+
+
+def independent(*parts):
+    """Chains that run side by side."""
+    rates, law = parts[0]
+    for other, other_law in parts[1:]:
+        rates, law = sp.kronsum(other, rates, format="csr"), np.kron(law, other_law)
+    return sp.csr_array(rates), law
+
+
+def shuffled(chain, seed):
+    rates, law = chain
+    order = np.random.default_rng(seed).permutation(len(law))
+    return rates[order][:, order], law[order]
+
+
+def two_wells(size, slope):
+    """A birth-death chain that drifts to both ends, to the lower a little more."""
+    lower = np.arange(size - 1) < size // 2
+    return birth_death(size, np.where(lower, 1, slope), np.where(lower, slope, 1))
+
+
+def circulation(size, seed):
+    """Random cycles laid over a chosen distribution: far from reversible."""
+    rng = np.random.default_rng(seed)
+    law = rng.lognormal(0, 2, size)
+    flux = sp.csr_array((size, size))
+    for length in (size, size // 2, size // 3):
+        cycle = rng.permutation(size)[:length]
+        flux += sp.csr_array(
+            (np.full(length, rng.random()), (cycle, np.roll(cycle, 1))), flux.shape
+        )
+    return sp.csr_array(sp.diags_array(1 / law) @ flux), law / law.sum()
+
+
+def total_variation(first, second):
+    return np.abs(first - second).sum() / 2

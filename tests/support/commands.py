@@ -1,0 +1,46 @@
+"""Running the command line in its own process, alone or under mpiexec."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from support import ROOT
+
+
+def python(*words, ranks=0, cwd=ROOT, **variables):
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks else []
+    if ranks and not launcher[0].exists():
+        launcher[0] = "mpiexec"
+    paths = [ROOT, ROOT / "tests", *variables.pop("path", [])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))} | variables
+    command = list(map(str, [*launcher, sys.executable, *words]))
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=300, cwd=cwd, env=environment
+    )
+
+
+def sparsenet(*words, **options):
+    return python("-m", "sparsenet", *words, **options)
+
+
+def _refuse(constant):
+    raise ValueError(f"{constant} is not strict JSON")
+
+
+def answer(*words, status=0, **options):
+    """The JSON object that a command prints."""
+    done = sparsenet(words[0], "--json", *words[1:], **options)
+    assert done.returncode == status, done.stderr
+    return json.loads(done.stdout, parse_constant=_refuse)
+
+
+def refusal(*words, status=2, **options):
+    """The one message of a command that fails."""
+    done = sparsenet(*words, **options)
+    assert done.returncode == status, done.stderr
+    assert not done.stdout
+    assert done.stderr.count("error:") == 1
+    assert "Traceback" not in done.stderr
+    return done.stderr

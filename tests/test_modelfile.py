@@ -1,0 +1,46 @@
+import pytest
+
+import sparsenet as sn
+
+QUEUE = 'kind = "jackson"\n[parameters]\nload = 1\n[queues."café"]\narrival = "load"\nservice = 2\n'
+LINKS = 'kind = "unreliable-links"\n[queues.a]\nservice = 1\n[blocks.b]\nfailure = 1\nrepair = 1\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_encodings_and_letter_case(tmp_path, encoding):
+    text = QUEUE.replace('kind = "jackson"', 'Kind = "Jackson"').replace("\n", "\r\n")
+    (tmp_path / "m.toml").write_bytes(text.encode(encoding))
+    assert sn.stationary(sn.load(tmp_path / "m.toml")).mean("café") == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (QUEUE + "servrs = 2", ["queues.café", "'servrs'", "did you mean 'servers'"]),
+        (QUEUE + "routes = { cafe = 0.5 }", ["routes", "did you mean 'café'"]),
+        (QUEUE + 'routes = { "café" = 0.7, b = 0.7 }', ["sum to 1.4"]),
+        (QUEUE + "capacity = 1.5", ["capacity", "1.5", "whole number"]),
+        (QUEUE.replace("= 2", "= -2"), ["service", "-2", "0 or more"]),
+        (QUEUE.replace("= 2", "= nan"), ["service", "finite"]),
+        (QUEUE.replace('"load"', '"laod"'), ["arrival", "did you mean 'load'"]),
+        (QUEUE.replace("= 1", '= "2 * load"'), ["define each other"]),
+        (QUEUE + '[measures]\nm = "b > 1"', ["measures.m", "'b'"]),
+        (QUEUE.replace("jackson", "jakson"), ["did you mean 'jackson'"]),
+        ("version = 99\n" + QUEUE, ["version", "upgrade"]),
+        (QUEUE + "service = ", ["not valid TOML", "line 7"]),
+        (LINKS + 'links = [["a", "z"]]', ["blocks.b.links", "'z'"]),
+        ("", ["'kind' is missing"]),
+    ],
+)
+def test_mistakes_name_the_file_the_place_and_the_remedy(tmp_path, text, words):
+    (tmp_path / "m.toml").write_text(text + "\n", encoding="utf-8")
+    with pytest.raises(sn.InputError) as caught:
+        sn.load(tmp_path / "m.toml")
+    for word in ["m.toml", *words]:
+        assert word in str(caught.value)
+
+
+def test_parameters_can_be_replaced(example):
+    assert example("degraded-jackson", load="6/5").parameters == {"load": 1.2}
+    with pytest.raises(sn.InputError, match="did you mean 'load'"):
+        example("degraded-jackson", lod=1)

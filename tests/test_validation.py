@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import pytest
+from support import random_models
+
+import sparsenet as sn
+from sparsenet import steady
+
+
+@pytest.mark.parametrize("name", ["degraded-jackson", "reflection-reversible"])
+def test_the_product_form_holds(example, name):
+    check = sn.validate(example(name)).check("product-form")
+    assert check.holds
+    assert check.predicted
+    assert check.distance < 1e-8
+
+
+def test_reflection_in_a_tandem_has_no_product_form(example):
+    check = sn.validate(example("reflection-tandem"), tol=1e-10).check("product-form")
+    assert not check.holds
+    assert not check.predicted
+    assert "not reversible" in check.reason
+    assert check.distance == pytest.approx(0.188056461, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("node", "speed", "cause"), [({}, 0.5, "no rerouting"), ({"capacity": 1}, 1, "capacity")]
+)
+def test_the_failing_condition_is_named(node, speed, cause):
+    queues = {"a": {"arrival": 1, "service": 3, "routes": {"b": 1}, **node}, "b": {"service": 3}}
+    regimes = {"x": {"switch": {"y": 1}}, "y": {"speed": {"a": speed}, "switch": {"x": 1}}}
+    check = sn.validate(sn.jackson(queues=queues, environment=regimes)).check("product-form")
+    assert not check.holds
+    assert cause in check.reason
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_skipping_keeps_the_product_form(seed):
+    document = random_models.jackson(seed, 0.6, 2 + seed % 2, "skipping")
+    for node in document["queues"].values():
+        node.pop("capacity", None)
+    check = sn.validate(sn.from_dict(document)).check("product-form")
+    assert check.predicted
+    assert check.distance < 1e-8
+
+
+@pytest.mark.parametrize("name", ["degraded-jackson", "retrial", "common-batches"])
+def test_a_wrong_distribution_is_caught(example, name, monkeypatch):
+    def solve_another(job, tol, fixed):
+        events = (replace(job.model.events[0], rate=job.model.events[0].rate * 1.001),)
+        other = replace(job.model, events=events + job.model.events[1:])
+        return solve(replace(job, model=other), tol, fixed)
+
+    solve = steady.solve
+    assert sn.validate(example(name)).holds
+    monkeypatch.setattr(steady, "solve", solve_another)
+    assert not any(check.holds for check in sn.validate(example(name)).checks)
