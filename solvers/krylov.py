@@ -14,6 +14,7 @@ from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.refine import MOST_ITERATIONS, Improve
 
 RESTART = 50
+_SHIFT = 1e-7
 
 
 def flux_matrix(balance: Balance) -> Any:
@@ -82,9 +83,8 @@ def _factor(indptr: Array, columns: Array, values: Floats) -> tuple[Floats, Arra
             for f in range(diagonal[k] + 1, indptr[k + 1]):
                 if place[columns[f]] >= indptr[i]:
                     values[place[columns[f]]] -= values[e] * values[f]
-        # With no fill to drop the factors are exact, and singular like the matrix.
-        if values[diagonal[i]] < 1e-10:
-            values[diagonal[i]] = 1.0
+        # With no fill to drop the factors would be exact, and singular like the matrix.
+        values[diagonal[i]] += _SHIFT
     return values, diagonal
 
 

@@ -34,8 +34,6 @@ def solve(rates, tol=1e-10, method="auto"):
 @pytest.mark.parametrize("name", CHAINS)
 def test_every_method_is_within_its_reported_error(name, method):
     rates, law = CHAINS[name]
-    if name == "slow switch" and method in ("bicgstab", "gmres"):
-        method = "auto"  # see the test of a small residual
     solution = solve(rates, 1e-7, method)
     assert solution.error <= 1e-7
     assert total_variation(solution.probability, law) <= 3 * solution.error + 1e-14

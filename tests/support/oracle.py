@@ -154,7 +154,7 @@ def null_vector(generator):
     """The stationary distribution, by inverse iteration just beside the zero eigenvalue."""
     size = generator.shape[0]
     shift = 1e-11 * abs(generator).max() * sp.eye_array(size)
-    factors, x = splu((shift - generator.T).tocsc(), permc_spec="MMD_AT_PLUS_A"), np.ones(size)
+    factors, x = splu((shift - generator.T).tocsc(), diag_pivot_thresh=0), np.ones(size)
     for _ in range(4):
         x = factors.solve(x)
         x /= x.sum()

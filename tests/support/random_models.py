@@ -38,7 +38,7 @@ def _regimes(rng, names, steered):
 
 
 def jackson(seed, load=0.6, queues=2, rerouting=None):
-    """The first node has this load, at its mean speed if there is no rerouting; others are light."""
+    """The first node has this load, at its mean speed with no rerouting; others are light."""
     rng, names = np.random.default_rng(seed), list(NAMES[:queues])
     rerouting = rerouting or str(rng.choice(["none", "skipping", "reflection"]))
     routes = [_routes(rng, names) for _ in names]
