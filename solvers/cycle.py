@@ -27,8 +27,8 @@ _SHRINK_FOR_TWO_VISITS = 2.5
 
 class Style(NamedTuple):
     """boost:     over-correction.
-    symmetric: whether to sweep both ways each time, as the coarser levels always do. A flow
-               that runs against a sweep moves only one state.
+    symmetric: whether to sweep both ways before and after the correction, at twice the cost.
+               A flow that runs against a sweep moves only one state.
     leash:     the greatest factor of a correction. Where a wave passes through an aggregate,
                the lumped chain can take it for a trap, and the cycles swing wildly.
     """
@@ -41,8 +41,11 @@ class Style(NamedTuple):
 class Level:
     """A chain of the hierarchy. Its coarser levels are built during its first cycle."""
 
-    def __init__(self, inflow: RowBlock, exit: Floats, shrink: float = 1.0) -> None:
-        self.inflow, self.exit, self.shrink = inflow, exit, shrink
+    def __init__(self, inflow: RowBlock, exit: Floats, shrink: float | None = None) -> None:
+        """`shrink` is how much smaller it is than the last level visited twice; None at the top."""
+        self.inflow, self.exit, self.shrink = inflow, exit, shrink or 1.0
+        # A coarse level starts from lumped weights, which the level above has just smoothed.
+        self.sweeps = ((True,), (False,)) if shrink is None else ((), (True, False))
         self.coarse: Coarse | None = None
 
     def forget(self, below: int) -> None:
@@ -55,12 +58,13 @@ class Level:
     def cycle(self, x: Floats, style: Style) -> None:
         """Improve x, a local vector with room for its ghosts. Collective."""
         rows = self.inflow
-        self._smooth(x, (False, True) if style.symmetric else (True,))
+        before, after = ((False, True), (True, False)) if style.symmetric else self.sweeps
+        self._smooth(x, before)
         rows.halo.update(x)
         if self.coarse is None:
             self.coarse = Coarse(self, aggregate(rows, x))
-        self.coarse.correct(rows, x, style._replace(symmetric=True))
-        self._smooth(x, (True, False) if style.symmetric else (False,))
+        self.coarse.correct(rows, x, style)
+        self._smooth(x, after)
 
     def _smooth(self, x: Floats, directions: tuple[bool, ...]) -> None:
         rows = self.inflow
