@@ -1,6 +1,8 @@
 """From the tables of a model file, or the same as dictionaries, to a checked model."""
 
+from collections import Counter
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -15,12 +17,11 @@ from sparsenet.generators.model import Model
 from sparsenet.generators.names import position, unknown
 
 FORMAT_VERSION = 1
-_SHARED_KEYS = ("kind", "version", "parameters", "measures")
+_SHARED_KEYS = ("kind", "version", "parameters", "measures", "phases")
 _EXPECTED = {
     "dict_type": "a table, such as { a = 1 }",
     "model_type": "a table",
     "list_type": "a list",
-    "tuple_type": 'a pair, such as ["a", "b"]',
     "string_type": "a name in quotes",
     "bool_type": "true or false",
 }
@@ -43,9 +44,23 @@ def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mo
         spec = KINDS[kind].model_validate(own, context=parameters)
     except ValidationError as error:
         raise InputError(_explain(error.errors()[0])) from None
-    model = replace(spec.build(), parameters=parameters, spec=spec)
-    measures = _table(shared, "measures").items()
-    return replace(model, measures={name: _measure(model, name, text) for name, text in measures})
+    kept = {**shared, **own, "parameters": {**_table(shared, "parameters"), **overrides}}
+    model = replace(spec.build(), parameters=parameters, spec=spec, document=deepcopy(kept))
+    if twice := [name for name, count in Counter(model.queues).items() if count > 1]:
+        raise InputError(f"two queues would be called {twice[0]!r}; rename one")
+    if not isinstance(phases := shared.get("phases", False), bool):
+        raise InputError(f"phases: {phases!r} does not fit here; give true or false")
+    model = replace(model, groups={}) if phases else model
+    measures = {name: _measure(model, name, text) for name, text in _table(shared, "measures").items()}
+    return replace(model, measures={**model.measures, **measures})
+
+
+def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
+    """The model built again, with other values of some parameters."""
+    try:
+        return replace(build_model(model.document, values), origin=model.origin)
+    except InputError as error:
+        raise InputError(f"{model.origin}: {error}" if model.origin else str(error)) from None
 
 
 def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -96,10 +111,10 @@ def _measure(model: Model, name: str, text: Any) -> Expression:
         if not isinstance(text, str):
             raise InputError(f'{text!r} is not an expression; write one in quotes, like "a > 5"')
         expression = parse(text)
-        known = [*model.queues, *model.parameters, *model.indicators()]
+        known = [*model.positions, *model.parameters, *model.indicators()]
         for needed in expression.names:
             position("name", needed, known, f"in {text!r}")
-            if needed in model.queues and needed in model.parameters:
+            if needed in model.positions and needed in model.parameters:
                 raise InputError(f"{needed!r} is both a queue and a parameter; rename one")
     except InputError as error:
         raise InputError(f"measures.{name}: {error}") from None
@@ -117,8 +132,6 @@ def _explain(error: Mapping[str, Any]) -> str:
         cause = "this is empty; give at least one entry"
     elif kind == "literal_error":
         cause = f"{error['input']!r} is not known; use {error['ctx']['expected']}"
-    elif kind in ("missing", "too_long"):
-        cause = f"{error['input']!r} has the wrong length; give {_EXPECTED['tuple_type']}"
     else:
         cause = f"{error['input']!r} does not fit here; give {_EXPECTED.get(kind, error['msg'])}"
     path = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in place)

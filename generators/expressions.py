@@ -76,6 +76,31 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._value(self.tree, values)
 
+    def affine(self, constants: Mapping[str, float]) -> dict[str, float] | None:
+        """The coefficient of each other name, and the constant under ""; None if not affine."""
+        with np.errstate(all="ignore"):
+            return self._affine(self.tree, constants)
+
+    def _affine(self, node: Any, constants: Mapping[str, float]) -> dict[str, float] | None:
+        if isinstance(node, ast.Name) and self.word(node) not in constants:
+            return {self.word(node): 1.0}
+        forms = [self._affine(child, constants) for child in _operands(node)]
+        known = [form for form in forms if form is not None]
+        if len(known) < len(forms):
+            return None
+        varying = [set(form) != {""} for form in known]
+        if not any(varying):
+            return {"": float(self._value(node, constants))}
+        operator = type(getattr(node, "op", None))
+        if operator in (ast.Add, ast.Sub, ast.USub, ast.UAdd):
+            names = {name: None for form in known for name in form}
+            return {n: float(_OPERATORS[operator](*(f.get(n, 0) for f in known))) for n in names}
+        if operator in (ast.Mult, ast.Div) and not varying[1]:
+            return {n: float(_OPERATORS[operator](c, known[1][""])) for n, c in known[0].items()}
+        if operator is ast.Mult and not varying[0]:
+            return {name: c * known[0][""] for name, c in known[1].items()}
+        return None
+
     def _value(self, node: Any, values: Mapping[str, Any]) -> Any:
         if isinstance(node, ast.Constant):
             return np.float64(str(node.value))  # through text, so that a huge integer gives inf
@@ -160,3 +185,15 @@ def _problem(expression: Expression, node: ast.AST) -> str | None:
 
 def _shorten(text: str) -> str:
     return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def weighted_sum(weights: Mapping[str, float]) -> Expression:
+    """The sum of the names times their weights, as a balanced tree so that it can be long."""
+    terms: list[ast.expr] = [
+        ast.BinOp(ast.Constant(weight), ast.Mult(), ast.Name(f"_{k}"))
+        for k, weight in enumerate(weights.values())
+    ]
+    while len(terms) > 1:
+        terms = [*terms[2:], ast.BinOp(terms[0], ast.Add(), terms[1])]
+    text = " + ".join(f"{weight} * {name}" for name, weight in weights.items())
+    return Expression(text, terms[0], tuple(weights))

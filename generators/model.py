@@ -27,7 +27,7 @@ class Load:
 
     @property
     def is_linear(self) -> bool:
-        return self.table == (0.0,) and self.slope == 1.0
+        return self.table == (0.0,)
 
     def at(self, length: Ints) -> Floats:
         last = len(self.table) - 1
@@ -85,10 +85,14 @@ def transfer(source: int, target: int | None) -> dict[int, int]:
 
 @dataclass(frozen=True)
 class State:
-    """The queue lengths, and the number of the environment's state."""
+    """The queue lengths, and the number of the environment's state.
+
+    As a start, `is_settled` draws the environment from its long-run law from that state.
+    """
 
     lengths: tuple[int, ...]
     environment: int = 0
+    is_settled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +100,11 @@ class Model:
     """A continuous-time Markov chain on queue lengths and an environment.
 
     Customers past a queue's entry in `capacities` are lost, and the rest of their event still
-    happens. `spec` is the checked input of the model's kind, for the theory of that kind,
-    and `origin` is its file.
+    happens. A queue of the user's may be split into several here, one for each phase of service;
+    `groups` then names the positions that make up each of the user's queues.
+
+    `document` has the tables that the model was built from, `spec` their checked form, for the
+    theory of that kind, and `origin` their file.
     """
 
     kind: str
@@ -108,32 +115,59 @@ class Model:
     capacities: Mapping[int, int] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
     measures: Mapping[str, Expression] = field(default_factory=dict)
+    groups: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    document: Mapping[str, Any] = field(default_factory=dict)
     spec: Any = None
     origin: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))
+        if not self.groups:
+            object.__setattr__(self, "groups", {name: (j,) for j, name in enumerate(self.queues)})
+
+    @property
+    def grouping(self) -> Floats:
+        """The matrix that sums the queues of each group."""
+        matrix = np.zeros((len(self.groups), len(self.queues)))
+        for row, members in zip(matrix, self.groups.values(), strict=True):
+            row[list(members)] = 1
+        return matrix
+
+    @property
+    def positions(self) -> dict[str, tuple[int, ...]]:
+        """The positions that each name of a group or of a single queue stands for."""
+        return {**self.groups, **{name: (j,) for j, name in enumerate(self.queues)}}
+
+    @property
+    def multiplies(self) -> bool:
+        """Whether some jump makes more than one customer of one."""
+        return any(sum(to.values()) > 1 for event in self.events for to in event.move.values())
 
     def __repr__(self) -> str:
         return (
-            f"Model(kind={self.kind!r}, queues={list(self.queues)}, "
+            f"Model(kind={self.kind!r}, queues={list(self.groups)}, "
             f"environment_states={self.environment.size}, events={len(self.events)})"
         )
 
     def variables(self, names: list[str], lengths: Ints, environment: Ints) -> dict[str, Any]:
         """The values of those `names` that a measure may use, in each of the given states."""
         values: dict[str, Any] = dict(self.parameters)
-        for name, (part, state) in self.indicators().items():
+        for name, (part, states) in self.indicators().items():
             if name in names:
-                values[name] = self.environment.digit(environment, part) == state
-        return values | {name: lengths[:, j] for j, name in enumerate(self.queues)}
+                values[name] = np.isin(self.environment.digit(environment, part), states)
+        positions = self.positions.items()
+        return values | {name: lengths[:, js].sum(axis=1) for name, js in positions if name in names}
 
-    def indicators(self) -> dict[str, tuple[int, int]]:
-        """Names for "this part is in this state": `ab.down`, or just `slow` in a plain list."""
-        names = {}
+    def indicators(self) -> dict[str, tuple[int, list[int]]]:
+        """Names for "this part is in this state": `ab.down`, or just `slow` in a plain list.
+
+        `ab.down` also covers the phases `ab.down.1`, `ab.down.2` and so on.
+        """
+        names: dict[str, tuple[int, list[int]]] = {}
         for p, part in enumerate(self.environment.parts):
             for k, state in enumerate(part.states):
-                names[f"{part.name}.{state}"] = (p, k)
-                if part.name == "environment" and state not in (*self.queues, *self.parameters):
-                    names[state] = (p, k)
+                for name in {state, state if part.name == "environment" else state.split(".")[0]}:
+                    names.setdefault(f"{part.name}.{name}", (p, []))[1].append(k)
+                if part.name == "environment" and state not in (*self.positions, *self.parameters):
+                    names[state] = (p, [k])
         return names

@@ -79,6 +79,7 @@ def _distinct(names: list[str]) -> list[str]:
     return names
 
 
+Number = Annotated[float, _checked(lambda x: True, "a number")]
 Rate = Annotated[float, _checked(lambda x: x >= 0, "a number that is 0 or more")]
 Probability = Annotated[float, _checked(lambda x: 0 <= x <= 1, "a probability from 0 to 1")]
 Whole = Annotated[int, _whole(0)]

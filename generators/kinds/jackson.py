@@ -60,12 +60,14 @@ class Regime(Table):
     speed: dict[str, Rate] = Field(default_factory=dict)
     switch: dict[str, Rate] = Field(default_factory=dict)
     on_departure: dict[str, Shares] = Field(default_factory=dict)
+    routes: dict[str, Shares] = Field(default_factory=dict)
+    arrival: dict[str, Rate] = Field(default_factory=dict)
 
 
 class Jackson(Spec):
     """Matrices have the outside as node 0, and queue j as node j + 1."""
 
-    rerouting: Annotated[Literal["none", "skipping", "reflection"], AnyCase] = "none"
+    rerouting: Annotated[Literal["none", "skipping", "reflection", "custom"], AnyCase] = "none"
     queues: Annotated[dict[str, Node], Field(min_length=1)]
     environment: dict[str, Regime] = Field(default_factory=dict)
 
@@ -101,11 +103,32 @@ class Jackson(Spec):
 
     def rerouted(self, state: str) -> tuple[Floats, float]:
         """The routing matrix and the total rate of offered arrivals in an environment state."""
+        regime = self.regimes[state]
+        if self.rerouting == "custom":
+            return self._custom(state)
+        if regime.routes or regime.arrival:
+            raise InputError(
+                f"environment.{state}: its own routes and arrivals need rerouting = \"custom\"; "
+                "set that, or remove them"
+            )
         if self.rerouting == "none":
             return self.routing(), self.total_arrival
         acceptance, boost = self.acceptance(state)
         rule = rerouting.skipping if self.rerouting == "skipping" else rerouting.reflection
         return rule(self.routing(), acceptance), boost * self.total_arrival
+
+    def _custom(self, state: str) -> tuple[Floats, float]:
+        """What the state does not name is as usual, with the input times beta (Corollary 3.15)."""
+        regime, routing, where = self.regimes[state], self.routing(), f"environment.{state}"
+        for name, routes in regime.routes.items():
+            row = self._row(routes, f"{where}.routes.{name}")
+            routing[1 + self._queue(name, f"{where}.routes")] = row
+        arrivals = self.acceptance(state)[1] * np.array([n.arrival for n in self.queues.values()])
+        for name, rate in regime.arrival.items():
+            arrivals[self._queue(name, f"{where}.arrival")] = rate
+        total = float(arrivals.sum())
+        routing[0] = np.append(total == 0, arrivals / (total or 1))
+        return routing, total
 
     def build(self) -> Model:
         nodes = list(self.queues.values())

@@ -1,79 +1,172 @@
 """Infinite-server queues on a graph whose links fail (Mandjes, Starreveld and Bekker)."""
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, StrictBool
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from sparsenet.core.errors import InputError
-from sparsenet.generators.environment import Environment, Part
-from sparsenet.generators.kinds.fields import Probability, Rate, Shares, Table, remainder
+from sparsenet.generators.kinds.components import (
+    LOST,
+    MAX_EVENTS,
+    SERVED,
+    Component,
+    Failing,
+    Nodes,
+    components,
+)
+from sparsenet.generators.kinds.fields import (
+    AnyCase,
+    OneOrMany,
+    Positive,
+    Probability,
+    Rate,
+    Shares,
+    Table,
+    remainder,
+)
+from sparsenet.generators.kinds.phase_type import Time
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Count, Event, Load, Model, transfer
-from sparsenet.generators.names import position
+from sparsenet.generators.model import Event, Model
 
-UP, DOWN = frozenset([0]), frozenset([1])
+# For each direction of each link that can fail: its block, and its loss probability.
+_Links = dict[tuple[str, str], tuple[Component, float]]
 
 
 class Node(Table):
     arrival: Rate = 0.0
-    service: Rate
+    service: Time
     routes: Shares = Field(default_factory=dict)
 
 
-class Block(Table):
+class Link(Table):
+    """What it leaves out is its block's."""
+
+    source: str = Field(alias="from")
+    to: str
+    directed: StrictBool | None = None
+    loss: Probability | None = None
+
+
+def _from_pair(link: Any) -> Any:
+    if isinstance(link, list | tuple) and len(link) == 2:
+        return {"from": link[0], "to": link[1]}
+    if not isinstance(link, dict):
+        raise InputError(f'{link!r} is not a link; give a pair, such as ["a", "b"]')
+    return link
+
+
+class Block(Failing):
     """Links that fail and are repaired together."""
 
-    links: list[tuple[str, str]]
+    links: list[Annotated[Link, BeforeValidator(_from_pair)]]
     directed: StrictBool = False
-    failure: Rate
-    repair: Rate
     loss: Probability = 1.0
 
 
+class Graph(Failing):
+    """A regular graph on the nodes n1, n2, ...; a customer goes on with probability `onward`."""
+
+    shape: Annotated[Literal["tandem", "ring", "complete"], AnyCase]
+    size: Positive
+    arrival: Annotated[list[Rate], OneOrMany]
+    service: Annotated[list[Time], OneOrMany]
+    onward: Probability = 1.0
+    loss: Probability = 1.0
+    directed: StrictBool = False
+    together: StrictBool = False
+
+    @model_validator(mode="after")
+    def _fits(self) -> "Graph":
+        if self.size ** (2 if self.shape == "complete" else 1) > MAX_EVENTS:
+            raise InputError(f"it would have over {MAX_EVENTS:,} links; lower 'size'")
+        if {len(self.arrival), len(self.service)} - {1, self.size}:
+            raise InputError(f"give 'arrival' and 'service' one value, or a list of {self.size}")
+        return self
+
+    def neighbours(self, i: int) -> list[int]:
+        if self.shape == "complete":
+            return [j for j in range(self.size) if j != i]
+        j = i + 1 if self.shape == "tandem" else (i + 1) % self.size
+        return [j] if i != j < self.size else []
+
+    def nodes(self) -> dict[str, Node]:
+        """One arrival rate is every node's; in a tandem, the first node's alone."""
+        others = 0.0 if self.shape == "tandem" else self.arrival[0]
+        arrivals = [*self.arrival, *[others] * self.size]
+        return {
+            f"n{i + 1}": Node.model_construct(
+                arrival=arrivals[i],
+                service=self.service[i % len(self.service)],
+                routes={f"n{j + 1}": self.onward / len(targets) for j in targets},
+            )
+            for i, targets in enumerate(map(self.neighbours, range(self.size)))
+        }
+
+    def blocks(self) -> dict[str, Block]:
+        pairs = {(i, j): None for i in range(self.size) for j in self.neighbours(i)}
+        links: dict[str, list[Link]] = {}
+        for i, j in pairs:
+            if self.directed or i < j or (j, i) not in pairs:
+                link = Link.model_construct(source=f"n{i + 1}", to=f"n{j + 1}")
+                links.setdefault("links" if self.together else f"n{i + 1}_n{j + 1}", []).append(link)
+        shared = {key: getattr(self, key) for key in ("failure", "repair", "directed", "loss")}
+        return {name: Block.model_construct(links=some, **shared) for name, some in links.items()}
+
+
 class UnreliableLinks(Spec):
-    queues: Annotated[dict[str, Node], Field(min_length=1)]
+    queues: dict[str, Node] = Field(default_factory=dict)
     blocks: dict[str, Block] = Field(default_factory=dict)
+    graph: Graph | None = None
 
     def build(self) -> Model:
-        block_of = self._block_of_link()
-        events = [e for name in self.queues for e in self._node_events(name, block_of)]
-        for b, block in enumerate(self.blocks.values()):
-            events.append(Event(block.failure, when={b: UP}, switch={b: 1}))
-            events.append(Event(block.repair, when={b: DOWN}, switch={b: 0}))
+        if bool(self.queues) == bool(self.graph) or (self.graph and self.blocks):
+            raise InputError("give either [queues] and [blocks], or one [graph]")
+        queues = self.graph.nodes() if self.graph else self.queues
+        blocks = self.graph.blocks() if self.graph else self.blocks
+        nodes = Nodes({name: node.service for name, node in queues.items()})
+        environment, parts = components(blocks)
+        links = _links(nodes, blocks, parts)
+        events = [e for name, node in queues.items() for e in _events(name, node, nodes, links)]
+        events += [event for part in parts.values() for event in part.events([], [])]
         return Model(
             kind="unreliable-links",
-            queues=tuple(self.queues),
-            environment=Environment(tuple(Part(name, ("up", "down")) for name in self.blocks)),
+            queues=tuple(nodes.queues),
+            environment=environment,
             events=tuple(events),
             counters=("served", "lost"),
+            groups=nodes.groups,
         )
 
-    def _node_events(self, name: str, block_of: dict[tuple[int, int], int]) -> Iterator[Event]:
-        node, i = self.queues[name], list(self.queues).index(name)
-        yield Event(node.arrival, shift={i: 1})
-        leaving = node.service * remainder(node.routes)
-        yield Event(leaving, Load(i), {i: -1}, counts={"served": Count()})
-        for target, share in node.routes.items():
-            j = position("queue", target, list(self.queues), f"queues.{name}.routes")
-            rate, b = node.service * share, block_of.get((i, j))
-            yield Event(rate, Load(i), transfer(i, j), when={} if b is None else {b: UP})
-            if b is not None:
-                lost = rate * list(self.blocks.values())[b].loss
-                yield Event(lost, Load(i), {i: -1}, when={b: DOWN}, counts={"lost": Count()})
 
-    def _block_of_link(self) -> dict[tuple[int, int], int]:
-        """The block of each direction of each link; links in none never fail."""
-        block_of: dict[tuple[int, int], int] = {}
-        for b, (name, block) in enumerate(self.blocks.items()):
-            where = f"blocks.{name}.links"
-            for ends in block.links:
-                i, j = (position("queue", end, list(self.queues), where) for end in ends)
-                for link in [(i, j)] if block.directed else [(i, j), (j, i)]:
-                    if block_of.setdefault(link, b) != b:
-                        other = list(self.blocks)[block_of[link]]
-                        raise InputError(
-                            f"{where}: the link {list(ends)} is also in block {other!r}; "
-                            "keep it in one, or make both blocks directed"
-                        )
-        return block_of
+def _events(name: str, node: Node, nodes: Nodes, links: _Links) -> Iterator[Event]:
+    yield from (Event(node.arrival * p, shift={j: 1}) for j, p in nodes.entrances(name))
+    yield from nodes.progress(name)
+    yield from nodes.completions(name, remainder(node.routes), None, counts=SERVED)
+    for target, share in node.routes.items():
+        onward = nodes.entrances(nodes.check(target, f"queues.{name}.routes"))
+        if (name, target) not in links:
+            yield from nodes.completions(name, share, onward)
+            continue
+        block, loss = links[name, target]
+        yield from nodes.completions(name, share, onward, block.up)
+        yield from nodes.completions(name, share * loss, None, block.down, LOST)
+        yield from nodes.completions(name, share * (1 - loss), nodes.entrances(name), block.down)
+
+
+def _links(nodes: Nodes, blocks: dict[str, Block], parts: dict[str, Component]) -> _Links:
+    links: _Links = {}
+    for name, block in blocks.items():
+        where = f"blocks.{name}.links"
+        for link in block.links:
+            ends = (nodes.check(link.source, where), nodes.check(link.to, where))
+            terms = (parts[name], block.loss if link.loss is None else link.loss)
+            directed = block.directed if link.directed is None else link.directed
+            for pair in [ends] if directed else [ends, (ends[1], ends[0])]:
+                other, loss = links.setdefault(pair, terms)
+                if other is not parts[name] or loss != terms[1]:
+                    raise InputError(
+                        f"{where}: the link {list(ends)} is also in block "
+                        f"{list(blocks)[other.index]!r}; keep it once, or make both directed"
+                    )
+    return links

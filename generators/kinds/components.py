@@ -1,0 +1,138 @@
+"""What several kinds are made of: things that fail, and infinite-server nodes."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement, product
+from math import comb, factorial, prod
+
+from sparsenet.core.errors import InputError
+from sparsenet.generators.environment import Environment, Part
+from sparsenet.generators.kinds.fields import Table
+from sparsenet.generators.kinds.phase_type import PhaseType, Time
+from sparsenet.generators.model import Count, Event, Load, transfer
+from sparsenet.generators.names import position
+
+MAX_EVENTS = 200_000
+When = dict[int, frozenset[int]]
+ARRIVED, SERVED, LOST = {"arrived": Count()}, {"served": Count()}, {"lost": Count()}
+
+
+class Failing(Table):
+    """The time until it fails, and the time until it is repaired."""
+
+    failure: Time
+    repair: Time
+
+
+@dataclass(frozen=True)
+class Component:
+    """Part `index` of the environment: the phases of its up time, then of its down time."""
+
+    index: int
+    times: Failing
+
+    @property
+    def up(self) -> When:
+        return {self.index: frozenset(range(len(self.times.failure)))}
+
+    @property
+    def down(self) -> When:
+        first = len(self.times.failure)
+        return {self.index: frozenset(range(first, first + len(self.times.repair)))}
+
+    def events(self, failures: list[Event], repairs: list[Event]) -> Iterator[Event]:
+        """Its own transitions. A failure or a repair also does one of the given things, whose
+        rates are ignored and whose conditions exclude each other."""
+        up, down = (self.times.failure, 0), (self.times.repair, len(self.times.failure))
+        for (time, first), (then, next_first), effects in ((up, down, failures), (down, up, repairs)):
+            for i, j, rate in time.steps():
+                yield self._switch(Event(0), rate, first + i, first + j)
+            for (i, rate), (j, p), effect in product(time.ends(), then.starts(), effects or [Event(0)]):
+                yield self._switch(effect, rate * p, first + i, next_first + j)
+
+    def _switch(self, effect: Event, rate: float, source: int, target: int) -> Event:
+        when = {**effect.when, self.index: frozenset([source])}
+        return replace(effect, rate=rate, when=when, switch={self.index: target})
+
+
+def components(tables: Mapping[str, Failing]) -> tuple[Environment, dict[str, Component]]:
+    """The environment in which each of these fails independently."""
+    parts = (
+        Part(name, (*t.failure.names("up"), *t.repair.names("down"))) for name, t in tables.items()
+    )
+    found = {name: Component(p, times) for p, (name, times) in enumerate(tables.items())}
+    return Environment(tuple(parts)), found
+
+
+def jump(move: Mapping[int, Mapping[int, int]], when: When | None = None) -> Event:
+    """What a failure or a repair does to the queues; customers who go nowhere are lost."""
+    destroyed = {queue: 1 for queue, targets in move.items() if not targets}
+    counts = {"lost": Count(0, destroyed)} if destroyed else {}
+    return Event(0, move=move, when=when or {}, counts=counts)
+
+
+class Nodes:
+    """Infinite-server nodes, with one queue for each phase of each one's service."""
+
+    def __init__(self, services: Mapping[str, PhaseType]) -> None:
+        self.services, self.queues = services, list[str]()
+        self.groups: dict[str, tuple[int, ...]] = {}
+        for name, service in services.items():
+            self.groups[name] = tuple(range(len(self.queues), len(self.queues) + len(service)))
+            self.queues += service.names(name)
+
+    @classmethod
+    def distinct(cls, named: Mapping[str, PhaseType], derived: Mapping[str, PhaseType]) -> "Nodes":
+        """The user's nodes, then some whose names are made from theirs."""
+        if clash := set(named) & set(derived):
+            raise InputError(f"two queues would be called {min(clash)!r}; rename one")
+        return cls({**named, **derived})
+
+    def check(self, name: str, where: str) -> str:
+        if name not in self.services:
+            position("queue", name, list(self.services), where)
+        return name
+
+    def entrances(self, name: str) -> list[tuple[int, float]]:
+        """The queues in which a service can start, with their probabilities."""
+        return [(self.groups[name][i], p) for i, p in self.services[name].starts()]
+
+    def batches(self, sizes: Mapping[str, int], where: str) -> Iterator[tuple[dict[int, int], float]]:
+        """Each way in which a batch can spread over the first phases, with its probability."""
+        doors = [(dict(self.entrances(self.check(q, where))), n) for q, n in sizes.items() if n]
+        if prod(comb(n + len(chances) - 1, n) for chances, n in doors) > MAX_EVENTS:
+            raise InputError(f"{where}: the batch can enter in too many ways; use fewer phases")
+        for spreads in product(*(_multinomial(chances, n) for chances, n in doors)):
+            yield {j: n for spread, _ in spreads for j, n in spread.items()}, prod(p for _, p in spreads)
+
+    def progress(self, name: str) -> Iterator[Event]:
+        """The steps from one phase of a service to another."""
+        queue = self.groups[name]
+        for i, j, rate in self.services[name].steps():
+            yield Event(rate, Load(queue[i]), transfer(queue[i], queue[j]))
+
+    def completions(
+        self,
+        name: str,
+        share: float,
+        onward: list[tuple[int, float]] | None,
+        when: When | None = None,
+        counts: Mapping[str, Count] | None = None,
+    ) -> Iterator[Event]:
+        """A share of the finished customers goes to the `onward` queues, or leaves."""
+        for (i, rate), (target, p) in product(self.services[name].ends(), onward or [(None, 1.0)]):
+            source = self.groups[name][i]
+            if source != target:
+                step = transfer(source, target)
+                yield Event(rate * share * p, Load(source), step, when=when or {}, counts=counts or {})
+
+
+def _multinomial(chances: dict[int, float], size: int) -> list[tuple[dict[int, int], float]]:
+    if len(chances) == 1:
+        return [(dict.fromkeys(chances, size), 1.0)]
+    spreads = map(Counter, combinations_with_replacement(chances, size))
+    return [
+        (spread, factorial(size) // prod(map(factorial, spread.values())) * prod(chances[j] ** n for j, n in spread.items()))
+        for spread in spreads
+    ]

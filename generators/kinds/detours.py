@@ -1,0 +1,82 @@
+"""Calls that take a detour while their link is down (Fiems, Mandjes and Patch, Section 3.2)."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from pydantic import Field
+
+from sparsenet.core.errors import InputError
+from sparsenet.generators.expressions import weighted_sum
+from sparsenet.generators.kinds.components import (
+    ARRIVED,
+    LOST,
+    SERVED,
+    Component,
+    Failing,
+    When,
+    components,
+    jump,
+)
+from sparsenet.generators.kinds.fields import Names, Rate
+from sparsenet.generators.kinds.spec import Spec
+from sparsenet.generators.model import Event, Load, Model
+from sparsenet.generators.names import position
+
+
+class Link(Failing):
+    arrival: Rate = 0.0
+    service: Rate
+    detour: Names = Field(default_factory=list)
+
+
+class ReroutingNetwork(Spec):
+    """The queues are the direct calls of every link, then the calls on each detour."""
+
+    links: Annotated[dict[str, Link], Field(min_length=1)]
+
+    def build(self) -> Model:
+        used = dict.fromkeys(self.links, 1)
+        for name, link in self.links.items():
+            for other in link.detour:
+                position("link", other, list(self.links), f"links.{name}.detour")
+            if name in link.detour or f"{name}.detour" in self.links:
+                raise InputError(f"links.{name}: the detour must consist of other links")
+            used |= {f"{name}.detour": len(link.detour)} if link.detour else {}
+        queue = {name: j for j, name in enumerate(used)}
+        environment, parts = components(self.links)
+        return Model(
+            kind="rerouting-network",
+            queues=tuple(used),
+            environment=environment,
+            events=tuple(e for name in self.links for e in self._events(name, queue, parts)),
+            counters=("arrived", "served", "lost"),
+            measures={"usage": weighted_sum(used)},
+        )
+
+    def _events(self, name: str, queue: dict[str, int], parts: dict[str, Component]) -> Iterator[Event]:
+        link, part, direct = self.links[name], parts[name], queue[name]
+        whole, broken = _conditions([parts[other] for other in link.detour])
+        cut: dict[int, dict[int, int]] = {
+            queue[f"{other}.detour"]: {} for other in self.links if name in self.links[other].detour
+        }
+        failures, repairs = [jump({direct: {}, **cut}, when) for when in broken], []
+        yield Event(link.arrival, shift={direct: 1}, when=part.up, counts=ARRIVED)
+        yield Event(link.service, Load(direct), {direct: -1}, counts=SERVED)
+        yield from (Event(link.arrival, when=part.down | w, counts=ARRIVED | LOST) for w in broken)
+        if link.detour:
+            around = queue[f"{name}.detour"]
+            yield Event(link.arrival, shift={around: 1}, when=part.down | whole, counts=ARRIVED)
+            yield Event(link.service, Load(around), {around: -1}, counts=SERVED)
+            failures.append(jump({direct: {around: 1}, **cut}, whole))
+            repairs.append(jump({around: {direct: 1}}))
+        yield from part.events(failures, repairs)
+
+
+def _conditions(detour: list[Component]) -> tuple[When, list[When]]:
+    """When a detour is whole; and when it is not, by its first link that is down."""
+    whole: When = {}
+    broken = []
+    for link in detour:
+        broken.append(whole | link.down)
+        whole = whole | link.up
+    return whole, broken or [{}]

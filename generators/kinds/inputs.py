@@ -1,0 +1,92 @@
+"""Infinite-server networks with interdependent inputs (Lebedev, Chechelnitsky and Livinska).
+
+Every input is a Markovian arrival process, whose phase is a part of the environment.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import InputError
+from sparsenet.generators.environment import Environment, Part
+from sparsenet.generators.kinds.components import ARRIVED, SERVED, Nodes
+from sparsenet.generators.kinds.fields import ROUNDING, Number, Rate, Table, Whole, remainder
+from sparsenet.generators.kinds.phase_type import PhaseType, Time, entries, off_diagonal, square
+from sparsenet.generators.kinds.spec import Spec
+from sparsenet.generators.kinds.unreliable_links import Node
+from sparsenet.generators.model import Count, Event, Model
+
+
+class Input(Table):
+    """A Poisson `rate`, a renewal process by its `interarrival` time, or the matrices D0, D1."""
+
+    into: dict[str, Whole]
+    rate: Rate | None = None
+    interarrival: Time | None = None
+    d0: list[list[Number]] = Field(default_factory=list)
+    d1: list[list[Rate]] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "Input":
+        if self.model_fields_set - {"into"} not in ({"rate"}, {"interarrival"}, {"d0", "d1"}):
+            raise InputError("give just one of 'rate', 'interarrival', or 'D0' with 'D1'")
+        self.matrices()
+        return self
+
+    def matrices(self) -> tuple[Floats, Floats]:
+        """The rates of the phase's steps with no arrival, and with one."""
+        if not self.d0:
+            time = self.interarrival or PhaseType.exponential(self.rate or 0.0)
+            return time.rates, np.outer(time.ending, time.initial)
+        silent, arriving = square(self.d0, len(self.d0), "D0"), square(self.d1, len(self.d0), "D1")
+        wrong = np.abs((silent + arriving).sum(axis=1)) > ROUNDING * np.abs(silent.diagonal())
+        if wrong.any():
+            raise InputError(f"row {np.argmax(wrong) + 1} of D0 + D1 must sum to 0; mend D0's diagonal")
+        return off_diagonal(silent, "D0"), arriving
+
+
+class CommonInputs(Spec):
+    queues: Annotated[dict[str, Node], Field(min_length=1)]
+    inputs: dict[str, Input] = Field(default_factory=dict)
+
+    def build(self) -> Model:
+        nodes = Nodes({name: node.service for name, node in self.queues.items()})
+        events = [event for name in self.queues for event in self._node_events(name, nodes)]
+        parts: list[Part] = []
+        for name, stream in self.inputs.items():
+            phases = len(stream.matrices()[0])
+            events += self._input_events(name, nodes, len(parts) if phases > 1 else None)
+            parts += [Part(name, tuple(str(i + 1) for i in range(phases)))] * (phases > 1)
+        return Model(
+            kind="common-inputs",
+            queues=tuple(nodes.queues),
+            environment=Environment(tuple(parts)),
+            events=tuple(events),
+            counters=("arrived", "served"),
+            groups=nodes.groups,
+        )
+
+    def _node_events(self, name: str, nodes: Nodes) -> Iterator[Event]:
+        node = self.queues[name]
+        for j, p in nodes.entrances(name):
+            yield Event(node.arrival * p, shift={j: 1}, counts=ARRIVED)
+        yield from nodes.progress(name)
+        yield from nodes.completions(name, remainder(node.routes), None, counts=SERVED)
+        for target, share in node.routes.items():
+            onward = nodes.entrances(nodes.check(target, f"queues.{name}.routes"))
+            yield from nodes.completions(name, share, onward)
+
+    def _input_events(self, name: str, nodes: Nodes, part: int | None) -> Iterator[Event]:
+        stream = self.inputs[name]
+        counts = {"arrived": Count(sum(stream.into.values()))}
+        batches = list(nodes.batches(stream.into, f"inputs.{name}.into"))
+        cases = zip(stream.matrices(), ([({}, 1.0)], batches), ({}, counts), strict=True)
+        for matrix, shifts, counted in cases:
+            for i, j, rate in entries(matrix):
+                when = {} if part is None else {part: frozenset([i])}
+                switch = {} if part is None or i == j else {part: j}
+                for shift, p in shifts:
+                    yield Event(rate * p, shift=shift, when=when, switch=switch, counts=counted)

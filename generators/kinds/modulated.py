@@ -1,0 +1,53 @@
+"""One infinite-server queue in a Markovian background (Blom, De Turck and Mandjes).
+
+In Model I every job is served at the rate of the present state. In Model II it keeps the rate of
+the state in which it arrived, so there is a queue for each type of job.
+"""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from sparsenet.generators.environment import Environment
+from sparsenet.generators.kinds.components import ARRIVED, SERVED
+from sparsenet.generators.kinds.fields import Rate, Table
+from sparsenet.generators.kinds.spec import Spec
+from sparsenet.generators.model import Event, Load, Model
+from sparsenet.generators.names import position
+
+
+def _roman(name: Any) -> str:
+    text = str(name).strip().upper()
+    return {"1": "I", "2": "II"}.get(text, text)
+
+
+class Background(Table):
+    arrival: Rate = 0.0
+    service: Rate
+    switch: dict[str, Rate] = Field(default_factory=dict)
+
+
+class Modulated(Spec):
+    model: Annotated[Literal["I", "II"], BeforeValidator(_roman)]
+    queue: str = "jobs"
+    environment: Annotated[dict[str, Background], Field(min_length=1)]
+
+    def build(self) -> Model:
+        states, typed, events = list(self.environment), self.model == "II", []
+        for k, (name, state) in enumerate(self.environment.items()):
+            j, now = k * typed, {0: frozenset([k])}
+            events.append(Event(state.arrival, shift={j: 1}, when=now, counts=ARRIVED))
+            when = {} if typed else now
+            events.append(Event(state.service, Load(j), {j: -1}, when=when, counts=SERVED))
+            for target, rate in state.switch.items():
+                to = position("environment state", target, states, f"environment.{name}.switch")
+                events.append(Event(rate, when=now, switch={0: to}))
+        queues = tuple(f"{self.queue}.{name}" for name in states) if typed else (self.queue,)
+        return Model(
+            kind="modulated",
+            queues=queues,
+            environment=Environment.of(*states),
+            events=tuple(events),
+            counters=("arrived", "served"),
+            groups={self.queue: tuple(range(len(queues)))},
+        )

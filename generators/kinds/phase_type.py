@@ -1,0 +1,133 @@
+"""Phase-type times: the time until a small Markov chain is absorbed.
+
+Wherever a model takes one, a plain number is the rate of an exponential time.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, PlainValidator, ValidationInfo
+
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import InputError
+from sparsenet.generators.kinds.fields import (
+    ROUNDING,
+    Number,
+    Positive,
+    Probability,
+    Rate,
+    Table,
+    number,
+)
+
+MAX_PHASES = 1000
+_FORMS = (
+    "{ erlang = 3, mean = 2 }, { probabilities = [...], rates = [...] } "
+    "or { initial = [...], generator = [[...], ...] }"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseType:
+    """It starts in phase i with probability `initial[i]`, moves on at the `rates`, and ends
+    at the rate `ending[i]`."""
+
+    initial: Floats
+    rates: Floats
+    ending: Floats
+
+    @classmethod
+    def exponential(cls, rate: float) -> "PhaseType":
+        return cls(np.ones(1), np.zeros((1, 1)), np.array([rate]))
+
+    def __len__(self) -> int:
+        return len(self.initial)
+
+    def names(self, name: str) -> list[str]:
+        return [f"{name}.{i + 1}" for i in range(len(self))] if len(self) > 1 else [name]
+
+    def starts(self) -> list[tuple[int, float]]:
+        return [(i, p) for i, p in enumerate(self.initial.tolist()) if p > 0]
+
+    def ends(self) -> list[tuple[int, float]]:
+        return [(i, rate) for i, rate in enumerate(self.ending.tolist()) if rate > 0]
+
+    def steps(self) -> Iterator[tuple[int, int, float]]:
+        return entries(self.rates)
+
+
+def entries(matrix: Floats) -> Iterator[tuple[int, int, float]]:
+    return ((i, j, float(matrix[i, j])) for i, j in np.argwhere(matrix > 0).tolist())
+
+
+def square(rows: list[list[float]], size: int, key: str) -> Floats:
+    if not 0 < size <= MAX_PHASES or len(rows) != size or any(len(row) != size for row in rows):
+        raise InputError(f"{key!r} must have {size} rows of {size} numbers, one for each phase")
+    return np.array(rows, dtype=float)
+
+
+def off_diagonal(matrix: Floats, key: str) -> Floats:
+    rates = matrix - np.diag(matrix.diagonal())
+    if (rates < 0).any():
+        raise InputError(f"{key!r} is negative off its diagonal; give rates of 0 or more there")
+    return rates
+
+
+class _Law(Table):
+    erlang: Positive | None = None
+    mean: Rate | None = None
+    rate: Rate | None = None
+    probabilities: list[Probability] = Field(default_factory=list)
+    rates: list[Rate] = Field(default_factory=list)
+    initial: list[Probability] = Field(default_factory=list)
+    generator: list[list[Number]] = Field(default_factory=list)
+
+    def build(self) -> PhaseType:
+        given = self.model_fields_set
+        if given in ({"erlang", "mean"}, {"erlang", "rate"}):
+            return self._erlang()
+        if given == {"probabilities", "rates"}:
+            if len(self.rates) != len(self.probabilities):
+                raise InputError("give as many 'rates' as 'probabilities'")
+            return _general(self.probabilities, (-np.diag(self.rates)).tolist())
+        if given == {"initial", "generator"}:
+            return _general(self.initial, self.generator)
+        raise InputError(f"these keys do not make a law; write {_FORMS}")
+
+    def _erlang(self) -> PhaseType:
+        phases = self.erlang or 1
+        if phases > MAX_PHASES or self.mean == 0:
+            raise InputError(f"give at most {MAX_PHASES:,} phases, and a mean above 0")
+        rate = phases / self.mean if self.mean else self.rate or 0.0
+        first = np.eye(phases)[0]
+        return PhaseType(first, rate * np.eye(phases, k=1), rate * first[::-1])
+
+
+def _general(initial: list[float], generator: list[list[float]]) -> PhaseType:
+    if abs(math.fsum(initial) - 1) > ROUNDING:
+        raise InputError(f"the probabilities sum to {math.fsum(initial):.12g}; make that 1")
+    matrix = square(generator, len(initial), "generator")
+    rates, ending = off_diagonal(matrix, "generator"), -matrix.sum(axis=1)
+    ending[np.abs(ending) <= -ROUNDING * matrix.diagonal()] = 0
+    if (ending < 0).any():
+        raise InputError(
+            f"row {np.argmin(ending) + 1} of 'generator' sums to more than 0; "
+            "its diagonal must be minus the whole rate out of that phase"
+        )
+    # A model starts in the first phase, so that must be one in which the time can start.
+    order = np.roll(np.arange(len(initial)), -np.flatnonzero(initial)[0])
+    return PhaseType(np.array(initial)[order], rates[np.ix_(order, order)], ending[order])
+
+
+def _time(value: Any, info: ValidationInfo) -> PhaseType:
+    if isinstance(value, dict):
+        return _Law.model_validate(value, context=info.context).build()
+    if (rate := number(value, info.context or {})) < 0:
+        raise InputError(f"{value!r} is out of range; give a rate of 0 or more, or {_FORMS}")
+    return PhaseType.exponential(rate)
+
+
+Time = Annotated[PhaseType, PlainValidator(_time)]

@@ -1,0 +1,62 @@
+"""Stations whose failure sends their customers to a pool (Fiems, Mandjes and Patch, Section 3.1)."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from pydantic import Field
+
+from sparsenet.generators.kinds.components import (
+    ARRIVED,
+    LOST,
+    SERVED,
+    Component,
+    Failing,
+    Nodes,
+    components,
+    jump,
+)
+from sparsenet.generators.kinds.fields import Rate, Shares, remainder
+from sparsenet.generators.kinds.phase_type import PhaseType, Time
+from sparsenet.generators.kinds.spec import Spec
+from sparsenet.generators.model import Event, Load, Model, transfer
+from sparsenet.generators.names import position
+
+
+class Station(Failing):
+    arrival: Rate = 0.0
+    service: Time
+    routes: Shares = Field(default_factory=dict)
+    retry: Rate
+    renege: Rate = 0.0
+
+
+class RetrialNetwork(Spec):
+    stations: Annotated[dict[str, Station], Field(min_length=1)]
+
+    def build(self) -> Model:
+        pools = {f"{name}.pool": PhaseType.exponential(0) for name in self.stations}
+        nodes = Nodes.distinct({name: s.service for name, s in self.stations.items()}, pools)
+        environment, parts = components(self.stations)
+        return Model(
+            kind="retrial-network",
+            queues=tuple(nodes.queues),
+            environment=environment,
+            events=tuple(e for name in self.stations for e in self._events(name, nodes, parts)),
+            counters=("arrived", "served", "lost"),
+            groups=nodes.groups,
+        )
+
+    def _events(self, name: str, nodes: Nodes, parts: dict[str, Component]) -> Iterator[Event]:
+        station, part, (pool,) = self.stations[name], parts[name], nodes.groups[f"{name}.pool"]
+        for j, p in nodes.entrances(name):
+            yield Event(station.arrival * p, shift={j: 1}, when=part.up, counts=ARRIVED)
+            yield Event(station.retry * p, Load(pool), transfer(pool, j), when=part.up)
+        yield Event(station.arrival, shift={pool: 1}, when=part.down, counts=ARRIVED)
+        yield Event(station.renege, Load(pool), {pool: -1}, counts=LOST)
+        yield from nodes.progress(name)
+        yield from nodes.completions(name, remainder(station.routes), None, counts=SERVED)
+        for target, share in station.routes.items():
+            position("station", target, list(self.stations), f"stations.{name}.routes")
+            for queue, when in ((target, parts[target].up), (f"{target}.pool", parts[target].down)):
+                yield from nodes.completions(name, share, nodes.entrances(queue), when)
+        yield from part.events([jump({j: {pool: 1} for j in nodes.groups[name]})], [])
