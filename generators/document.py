@@ -51,7 +51,9 @@ def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mo
     if not isinstance(phases := shared.get("phases", False), bool):
         raise InputError(f"phases: {phases!r} does not fit here; give true or false")
     model = replace(model, groups={}) if phases else model
-    measures = {name: _measure(model, name, text) for name, text in _table(shared, "measures").items()}
+    measures = {
+        name: _measure(model, name, text) for name, text in _table(shared, "measures").items()
+    }
     return replace(model, measures={**model.measures, **measures})
 
 

@@ -156,7 +156,9 @@ class Model:
             if name in names:
                 values[name] = np.isin(self.environment.digit(environment, part), states)
         positions = self.positions.items()
-        return values | {name: lengths[:, js].sum(axis=1) for name, js in positions if name in names}
+        return values | {
+            name: lengths[:, js].sum(axis=1) for name, js in positions if name in names
+        }
 
     def indicators(self) -> dict[str, tuple[int, list[int]]]:
         """Names for "this part is in this state": `ab.down`, or just `slow` in a plain list.

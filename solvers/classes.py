@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsenet.core.compiled import Index, Ints, Mask, kernel
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.rows import GATHER_BELOW, RowBlock
 
 _NONE = np.iinfo(np.int64).max
 TRANSIENT = -1
@@ -18,6 +18,39 @@ def reach(rows: RowBlock, source: int, within: Mask | None = None) -> Mask:
     seeds = seeds[(seeds >= 0) & (seeds < rows.owned)]
     label[seeds] = 0
     return _spread(rows, label, seeds) == 0
+
+
+def reach_from(rows: RowBlock, sources: Mask) -> Mask:
+    """The states that the entries of `rows` lead to from any of the sources. Collective."""
+    return _spread(rows, np.where(sources, 0, _NONE), np.flatnonzero(sources)) == 0
+
+
+def components(rows: RowBlock) -> Ints:
+    """For each state, a member of its strongly connected component, the same for all. Collective.
+
+    Each state draws a ticket. One that finds the same best ticket upstream and downstream is in
+    the component of its holder; the rest fall apart into groups, which draw again.
+    """
+    if rows.comm.size == 1 or rows.size < GATHER_BELOW:
+        from scipy.sparse.csgraph import connected_components
+
+        graph = rows.gather().to_scipy()
+        graph.sum_duplicates()  # SciPy's search assumes that no entry is repeated
+        number = connected_components(graph, connection="strong")[1]
+        return np.unique(number, return_index=True)[1][number[rows.first :][: rows.owned]]
+    label, left = np.empty(rows.owned, np.int64), np.arange(rows.owned)
+    first, total = rows.first, rows.size
+    while rows.size:
+        draws = np.random.default_rng(rows.first).integers(2**62 // total, size=len(left))
+        ticket = draws * total + first + left
+        order = np.argsort(ticket)
+        ahead, behind = _spread(rows, ticket, order), _spread(rows.transpose(), ticket, order)
+        done = ahead == behind
+        label[left[done]] = ahead[done] % total
+        for colour in (ahead % total, behind % total):  # components never span two colours
+            rows = rows.within(colour)
+        rows, left = rows.restrict(~done), left[~done]
+    return label
 
 
 def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:

@@ -13,13 +13,11 @@ import numpy as np
 from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.rows import GATHER_BELOW, RowBlock
 from sparsenet.solvers import gth
 from sparsenet.solvers.aggregation import Aggregates, aggregate
 from sparsenet.solvers.balance import FLOOR
 
-# A coarse chain this small costs less to solve on every rank than to talk about.
-GATHER_BELOW = 20_000
 _DIRECT_BELOW = 128
 _LEAST_SHRINK = 1.02
 _SHRINK_FOR_TWO_VISITS = 2.5

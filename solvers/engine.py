@@ -12,9 +12,7 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import EngineError, InputError
 from sparsenet.core.launch import launched_ranks
 from sparsenet.core.rows import RowBlock
-from sparsenet.solvers import krylov
-from sparsenet.solvers.balance import Balance
-from sparsenet.solvers.refine import Improve
+from sparsenet.solvers import arnoldi, krylov
 
 ENGINES = ("auto", "scipy", "petsc")
 _GRACE_SECONDS = 10
@@ -53,13 +51,27 @@ def wants_ksp(comm: Comm) -> bool:
     return comm.engine == "petsc" and _petsc().has_ksp_options()
 
 
-def krylov_improver(balance: Balance, method: str) -> tuple[Improve, str]:
-    """A Krylov solve on the engine of `balance`, and its description."""
-    if balance.comm.engine == "petsc":
-        return _petsc().improver(balance, method)
+def dominant_vector(comm: Comm, rows: Any, tol: float) -> tuple[Floats, str]:
+    """The eigenvector of the rightmost eigenvalue, from this rank's CSR rows; and the method."""
+    if comm.engine != "petsc":
+        return arnoldi.dominant_vector(rows, tol), "arpack"
+    try:
+        from sparsenet.solvers import slepc_eigen
+    except ImportError as error:
+        raise EngineError(
+            f"eigenvalues on the PETSc engine need slepc4py ({error}); install it with "
+            "'pip install slepc slepc4py', or in a checkout with 'scripts/setup petsc'"
+        ) from None
+    return slepc_eigen.dominant_vector(comm, rows, tol)
+
+
+def krylov_solver(comm: Comm, rows: Any, method: str) -> tuple[krylov.Solve, str]:
+    """A Krylov method for the matrix with these local CSR rows, and its description."""
+    if comm.engine == "petsc":
+        return _petsc().solver(comm, rows, method)
     if method == "ksp":
         raise InputError("the method 'ksp' is PETSc's; add --engine petsc")
-    return krylov.improver(balance, method), f"{method}+ilu"
+    return krylov.solver(rows, method), f"{method}+ilu"
 
 
 def all_ranks_failed() -> bool:

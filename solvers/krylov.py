@@ -1,8 +1,9 @@
 """BiCGStab and GMRES from SciPy, with an ILU(0) preconditioner.
 
-The unknown is the flux out of each state, so the matrix is I - P' with P the jump chain.
+For a chain the unknown is the flux out of each state: the matrix is I - P', P the jump chain.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,12 @@ from sparsenet.core import progress
 from sparsenet.core.compiled import Array, Floats, kernel
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.solvers.balance import Balance
-from sparsenet.solvers.refine import MOST_ITERATIONS, Improve
 
+# Takes a right side, the factor by which to cut the residual, and a residual that is mere noise;
+# returns the solution, and the iterations spent.
+Solve = Callable[[Floats, float, float], tuple[Floats, int]]
+
+MOST_ITERATIONS = 3000
 RESTART = 50
 _SHIFT = 1e-7
 
@@ -28,16 +33,15 @@ def flux_matrix(balance: Balance) -> Any:
     return eye_array(inflow.owned, inflow.size, k=inflow.first, format="csr") - matrix
 
 
-def improver(balance: Balance, method: str) -> Improve:
-    """One Krylov solve of the singular but consistent system for a correction."""
+def solver(matrix: Any, method: str) -> Solve:
+    """For a sorted CSR array with a unit diagonal, which may be singular."""
     from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
 
-    matrix = flux_matrix(balance)
     pattern = (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32))
     factors = (*pattern, *_factor(*pattern, matrix.data.copy()))
     inverse = LinearOperator(matrix.shape, lambda r: _apply(*factors, r.ravel()), dtype=float)
 
-    def improve(flux: Floats, reduction: float) -> tuple[Floats, int]:
+    def solve(right: Floats, reduction: float, noise: float) -> tuple[Floats, int]:
         count = 0
 
         def tick(_: Any) -> None:
@@ -46,26 +50,20 @@ def improver(balance: Balance, method: str) -> Improve:
             progress.report(f"{method}, iteration {count}")
 
         # SciPy's tests for a breakdown are absolute, so the right side is given norm 1.
-        residual = matrix @ flux
-        scale = np.linalg.norm(residual) or 1.0
-        noise = 1e-15 * np.linalg.norm(flux) / scale
-        options = {"rtol": reduction, "atol": noise, "M": inverse, "callback": tick}
+        scale = np.linalg.norm(right) or 1.0
+        options = {"rtol": reduction, "atol": noise / scale, "M": inverse, "callback": tick}
+        if method == "gmres":
+            options |= {"restart": RESTART, "callback_type": "pr_norm"}
+        run, most = (gmres, RESTART) if method == "gmres" else (bicgstab, 1)
         with np.errstate(all="ignore"):
-            if method == "gmres":
-                options |= {"restart": RESTART, "callback_type": "pr_norm"}
-                step, status = gmres(
-                    matrix, residual / scale, maxiter=MOST_ITERATIONS // RESTART, **options
-                )
-            else:
-                step, status = bicgstab(
-                    matrix, residual / scale, maxiter=MOST_ITERATIONS, **options
-                )
-            left = np.linalg.norm(residual / scale - matrix @ step)
-        if status > 0 and not left < 1e-6:
+            x, status = run(matrix, right / scale, maxiter=MOST_ITERATIONS // most, **options)
+            left = np.linalg.norm(right / scale - matrix @ x)
+        # Near the limit of rounding a method breaks down with a good answer in hand.
+        if status and not left < max(1e-6, 10 * noise / scale) and not (status < 0 and left < 0.1):
             raise ConvergenceError(f"it had not converged after {count} iterations")
-        return flux - scale * step, count
+        return scale * x, count
 
-    return improve
+    return solve
 
 
 @kernel

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.compiled import Floats
-from sparsenet.core.errors import ConvergenceError
 from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import EPSILON, Balance, Estimate
 from sparsenet.solvers.krylov import flux_matrix
+from sparsenet.solvers.linear import factorize
 from sparsenet.solvers.refine import distribution, refine
 
 
@@ -28,18 +28,10 @@ class _Pinned:
     """The factors of I - P' without the row and column of one state."""
 
     def __init__(self, balance: Balance, state: int) -> None:
-        from scipy.sparse.linalg import splu
-
         self.state, self.time = state, 1 / balance.exit
         self.matrix: Any = flux_matrix(balance)
         self.free = np.flatnonzero(np.arange(balance.size) != state)
-        # The columns are diagonally dominant, so no pivoting is needed and the order stands.
-        options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        reduced = self.matrix[self.free][:, self.free].tocsc()
-        try:
-            self.factors = splu(reduced, permc_spec="MMD_AT_PLUS_A", **options)
-        except (RuntimeError, MemoryError) as error:
-            raise ConvergenceError(f"the factorization failed ({error or 'no memory'})") from None
+        self.factors = factorize(self.matrix[self.free][:, self.free])
 
     def improve(self, flux: Floats, reduction: float = 0.0) -> tuple[Floats, int]:
         flux = flux.copy()

@@ -11,10 +11,10 @@ from sparsenet.core import progress
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.memory import available_bytes
+from sparsenet.core.rows import GATHER_BELOW
 from sparsenet.solvers import engine, gth, lu, multilevel
 from sparsenet.solvers.balance import Balance, Estimate
-from sparsenet.solvers.cycle import GATHER_BELOW
-from sparsenet.solvers.refine import refine
+from sparsenet.solvers.refine import krylov_improver, refine
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "ksp")
 
@@ -122,7 +122,7 @@ class _Problem:
         if method in ("gth", "lu"):
             estimate = self._gth() if method == "gth" else self._lu()
             return replace(estimate, probability=self.balance.local(estimate.probability))
-        improve, types = engine.krylov_improver(self.balance, method)
+        improve, types = krylov_improver(self.balance, method)
         self.detail = f" ({types})"
         return refine(self.balance, improve, self.tol, self.guess)
 

@@ -8,10 +8,8 @@ from sparsenet.core import progress
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, EngineError
 from sparsenet.core.rows import RowBlock
-from sparsenet.solvers.balance import Balance
-from sparsenet.solvers.krylov import RESTART, flux_matrix
+from sparsenet.solvers.krylov import MOST_ITERATIONS, RESTART, Solve
 from sparsenet.solvers.petsc_comm import PETSc
-from sparsenet.solvers.refine import MOST_ITERATIONS, Improve
 
 _TYPES = {"bicgstab": "bcgs", "gmres": "gmres", "ksp": "bcgs"}
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
@@ -19,7 +17,7 @@ _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.starts
 
 def generator(rates: RowBlock) -> Any:
     """Q as an AIJ matrix, whose rows stay on their ranks. Collective."""
-    return _aij(rates.comm, rates.generator())
+    return aij(rates.comm, rates.generator())
 
 
 def imbalance(rates: RowBlock, x: Floats) -> Floats:
@@ -37,28 +35,27 @@ def has_ksp_options() -> bool:
     return any(PETSc.Options().hasName(name) for name in ("ksp_type", "pc_type"))
 
 
-def improver(balance: Balance, method: str) -> tuple[Improve, str]:
-    """One KSP solve for a correction, and the names of its types.
+def solver(comm: Any, rows: Any, method: str) -> tuple[Solve, str]:
+    """A KSP for the matrix with these local rows, and the names of its types.
 
     The default is ILU(0) on each rank's block, from the right. PETSc's options override it.
     """
-    matrix = _aij(balance.comm, flux_matrix(balance))
+    matrix = aij(comm, rows)
     ksp = _configured(matrix, method)
 
-    def improve(flux: Floats, reduction: float) -> tuple[Floats, int]:
-        step, residual = matrix.createVecs()
-        step.array[:] = flux
-        matrix.mult(step, residual)
+    def solve(right: Floats, reduction: float, noise: float) -> tuple[Floats, int]:
+        x, b = matrix.createVecs()
+        b.array[:] = right
         if not PETSc.Options().hasName("ksp_rtol"):
-            ksp.setTolerances(rtol=reduction, atol=1e-15 * step.norm())
-        _guarded(ksp.solve, residual, step)
+            ksp.setTolerances(rtol=reduction, atol=noise)
+        guarded(ksp.solve, b, x)
         reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
         # Near the limit of rounding a method breaks down with a good answer in hand.
-        if reason < 0 and not (count and ksp.getResidualNorm() < 1e-6 * residual.norm()):
+        if reason < 0 and not (count and ksp.getResidualNorm() < 1e-6 * b.norm()):
             raise ConvergenceError(f"PETSc reported {_REASONS[reason]} after {count} iterations")
-        return flux - step.array, count
+        return x.array.copy(), count
 
-    return improve, f"{ksp.getType()}+{ksp.getPC().getType()}"
+    return solve, f"{ksp.getType()}+{ksp.getPC().getType()}"
 
 
 def _configured(matrix: Any, method: str) -> Any:
@@ -79,15 +76,16 @@ def _configured(matrix: Any, method: str) -> Any:
     try:
         for name in ours:
             options[name] = "inblocks"
-        _guarded(ksp.setFromOptions)
-        _guarded(ksp.setUp)
+        guarded(ksp.setFromOptions)
+        guarded(ksp.setUp)
     finally:
         for name in ours:
             del options[name]
     return ksp
 
 
-def _guarded(call: Any, *arguments: Any) -> None:
+def guarded(call: Any, *arguments: Any) -> None:
+    """Make a call that the user's options can spoil."""
     try:
         call(*arguments)
     except PETSc.Error as error:
@@ -95,7 +93,8 @@ def _guarded(call: Any, *arguments: Any) -> None:
         raise EngineError(f"PETSc refused its options: {cause}; correct or remove them") from None
 
 
-def _aij(comm: Any, rows: Any) -> Any:
+def aij(comm: Any, rows: Any) -> Any:
+    """The Mat with these local CSR rows. Collective."""
     owned, size = rows.shape
     comm.check_indices(size)
     csr = (

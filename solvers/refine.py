@@ -10,14 +10,13 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.solvers import multilevel
+from sparsenet.solvers import engine, krylov, multilevel
 from sparsenet.solvers.balance import Balance, Estimate
 
 # Takes the flux out of each state and a factor by which to cut the residual;
 # returns a better flux, and the iterations spent.
 Improve = Callable[[Floats, float], tuple[Floats, int]]
 
-MOST_ITERATIONS = 3000
 _ROUNDS = 4
 
 
@@ -34,6 +33,18 @@ def refine(balance: Balance, improve: Improve, tol: float, guess: Floats | None)
         if error <= tol:
             return Estimate(x, error, iterations)
     raise ConvergenceError(f"its error stayed near {error:.0e} after {iterations} iterations")
+
+
+def krylov_improver(balance: Balance, method: str) -> tuple[Improve, str]:
+    """One solve of the singular but consistent system for a correction, and its description."""
+    solve, description = engine.krylov_solver(balance.comm, krylov.flux_matrix(balance), method)
+
+    def improve(flux: Floats, reduction: float) -> tuple[Floats, int]:
+        residual = flux - balance.inflow.multiply(flux / balance.exit)
+        step, count = solve(residual, reduction, 1e-15 * balance.comm.sum(flux @ flux) ** 0.5)
+        return flux - step, count
+
+    return improve, description
 
 
 def distribution(balance: Balance, flux: Floats) -> Floats:

@@ -52,6 +52,31 @@ def unreliable_links(**tables: Any) -> Model:
     return from_dict({"kind": "unreliable-links", **tables})
 
 
+def retrial_network(**tables: Any) -> Model:
+    """Stations whose failure sends customers to a pool; the keywords are the keys of its file."""
+    return from_dict({"kind": "retrial-network", **tables})
+
+
+def rerouting_network(**tables: Any) -> Model:
+    """Calls that take a detour round a failed link; the keywords are the keys of its file."""
+    return from_dict({"kind": "rerouting-network", **tables})
+
+
+def storage_network(**tables: Any) -> Model:
+    """Files copied between locations that fail; the keywords are the keys of its file."""
+    return from_dict({"kind": "storage-network", **tables})
+
+
+def modulated(**tables: Any) -> Model:
+    """Model I or II of a modulated queue; the keywords are the keys of its file."""
+    return from_dict({"kind": "modulated", **tables})
+
+
+def common_inputs(**tables: Any) -> Model:
+    """A network with common, renewal or Markovian inputs; the keywords are the keys of its file."""
+    return from_dict({"kind": "common-inputs", **tables})
+
+
 def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         with open(path, "rb") as file:

@@ -13,12 +13,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
+from sparsenet.core.comm import SERIAL, Comm
 from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
-from sparsenet.results import FORMAT_VERSION, Result, Stationary
+from sparsenet.results import FORMAT_VERSION, Distribution, Result
 
-SUFFIXES = (".npz", ".csv", ".json")
+TABLES = (".csv", ".json")
+SUFFIXES = (".npz", *TABLES)
 _CHUNK = 1 << 16
 
 
@@ -37,35 +38,36 @@ def to_json(result: Result) -> str:
     return json.dumps(result.to_dict(), allow_nan=False)
 
 
-def save(result: Stationary, path: str | os.PathLike[str]) -> None:
+def save(result: Result, path: str | os.PathLike[str]) -> None:
     """Write the format that the suffix names. Collective."""
-    writer = {".npz": _write_npz, ".csv": _write_csv}.get(Path(path).suffix.lower())
-    if writer is None:
-        return save_json(result, path, result.state_set.comm)
-    comm = result.state_set.comm
-    on_first_rank(comm, lambda: check_target(path))
-    if writer is _write_npz:
+    suffix = Path(path).suffix.lower()
+    source: Any = getattr(result, "solution", result)
+    has_states = isinstance(source, Distribution)
+    comm = (
+        source.state_set.comm
+        if isinstance(source, Distribution)
+        else getattr(result, "comm", SERIAL)
+    )
+    on_first_rank(comm, lambda: check_target(path, SUFFIXES if has_states else TABLES))
+    blocks: list[Iterator[Array]] = []
+    if has_states and suffix == ".npz":
         blocks = [
-            comm.stream(result.probability),
-            *(comm.stream(result.state_set.keys) for _ in "se"),
+            comm.stream(source.probability),
+            *(comm.stream(source.state_set.keys) for _ in "se"),
         ]
-    else:
-        blocks = [comm.stream(np.rec.fromarrays([result.state_set.keys, result.probability]))]
+    elif has_states and suffix == ".csv":
+        blocks = [comm.stream(np.rec.fromarrays([source.state_set.keys, source.probability]))]
 
     def write() -> None:
         with atomic(path) as file:
-            writer(file, result, *blocks)
+            if suffix == ".json":
+                file.write(to_json(result).encode() + b"\n")
+            elif has_states:
+                (_write_npz if suffix == ".npz" else _write_csv)(file, source, *blocks)
+            else:
+                _write_records(file, result.records())
 
     on_first_rank(comm, write, draining=blocks)
-
-
-def save_json(result: Result, path: str | os.PathLike[str], comm: Comm) -> None:
-    def write() -> None:
-        check_target(path)
-        with atomic(path) as file:
-            file.write(to_json(result).encode() + b"\n")
-
-    on_first_rank(comm, write)
 
 
 def on_first_rank(
@@ -118,7 +120,7 @@ def _pieces(blocks: Iterator[Array]) -> Iterator[Array]:
             yield block[start : start + _CHUNK]
 
 
-def _write_npz(file: IO[bytes], result: Stationary, *blocks: Iterator[Array]) -> None:
+def _write_npz(file: IO[bytes], result: Any, *blocks: Iterator[Array]) -> None:
     model, lattice, size = result.model, result.state_set.lattice, result.states
     lengths = (lattice.decode(keys)[0] for keys in _pieces(blocks[1]))
     columns = (
@@ -144,7 +146,7 @@ def _write_npz(file: IO[bytes], result: Stationary, *blocks: Iterator[Array]) ->
                 np.lib.format.write_array(member, np.array(value), allow_pickle=False)
 
 
-def _write_csv(file: IO[bytes], result: Stationary, *blocks: Iterator[Array]) -> None:
+def _write_csv(file: IO[bytes], result: Any, *blocks: Iterator[Array]) -> None:
     model, text = result.model, io.TextIOWrapper(file, encoding="utf-8", newline="")
     writer = csv.writer(text)
     writer.writerow([*map(as_text, model.queues), "environment", "probability"])
@@ -155,4 +157,16 @@ def _write_csv(file: IO[bytes], result: Stationary, *blocks: Iterator[Array]) ->
         writer.writerows(
             zip(*lengths.T.tolist(), labels[position], piece["f1"].tolist(), strict=True)
         )
+    text.detach()
+
+
+def _write_records(file: IO[bytes], records: list[dict[str, Any]]) -> None:
+    text, keys = (
+        io.TextIOWrapper(file, encoding="utf-8", newline=""),
+        list({k: None for r in records for k in r}),
+    )
+    rows: list[list[Any]] = [keys, *([record.get(key) for key in keys] for record in records)]
+    csv.writer(text).writerows(
+        [as_text(c) if isinstance(c, str) else c for c in row] for row in rows
+    )
     text.detach()

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import InputError
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import Model
 from sparsenet.generators.names import position
@@ -40,6 +41,16 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         return {"format_version": FORMAT_VERSION, **plain(self)}
+
+    def records(self) -> list[dict[str, Any]]:
+        """The main figures as the rows of a table."""
+        return [plain(self)]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write .json, or .csv; a distribution also .npz. Collective."""
+        from sparsenet.output import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         from sparsenet.display import render
@@ -71,8 +82,8 @@ class QueueLaw:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stationary(Result):
-    """The long-run distribution of a model.
+class Distribution:
+    """A joint distribution of the queues and the environment.
 
     `probability`, `queue_lengths` and `environment_index` have one entry for each state. Under
     MPI they hold this rank's states; all else is the same on every rank. `errors` estimates the
@@ -80,13 +91,6 @@ class Stationary(Result):
     """
 
     states: int
-    transitions: int
-    engine: str
-    ranks: int
-    method: str
-    attempts: tuple[Attempt, ...]
-    seconds: Mapping[str, float]
-    residual: float
     accuracy: Accuracy
     max_queue: Mapping[str, int]
     queues: Mapping[str, QueueLaw]
@@ -95,7 +99,6 @@ class Stationary(Result):
     rates: Mapping[str, float]
     measures: Mapping[str, float]
     errors: Mapping[str, Mapping[str, float]]
-    warnings: tuple[str, ...]
     probability: Floats = field(metadata=HIDDEN)
     model: Model = field(metadata=HIDDEN)
     state_set: StateSet = field(metadata=HIDDEN)
@@ -110,21 +113,50 @@ class Stationary(Result):
         """P(queue = n) for n = 0, ..., max_queue[queue]."""
         return self._law(queue).marginal
 
+    def generating_function(self, point: Mapping[str, complex] | Sequence[complex]) -> Any:
+        """E prod_j z_j^n_j, to twice `accuracy.total`; z is 1 where not named. Collective."""
+        names = list(self.queues)
+        if isinstance(point, Mapping):
+            given = {position("queue", q, names, "point"): z for q, z in point.items()}
+            point = [given.get(g, 1) for g in range(len(names))]
+        z = np.atleast_1d(point)
+        if (
+            z.shape != (len(names),)
+            or z.dtype.kind not in "iufc"
+            or not (np.abs(z) <= 1 + 1e-15).all()
+        ):
+            raise InputError(
+                f"point: give {len(names)} numbers of modulus at most 1; "
+                "further out, the states that the truncation left out would matter"
+            )
+        z, total = z @ self.model.grouping, np.zeros(1, np.result_type(z, float))
+        for part, lengths, _ in self.state_set.chunks():
+            total += self.probability[part] @ (z**lengths).prod(axis=1)
+        return self.state_set.comm.sum(total).item()
+
     @property
     def queue_lengths(self) -> Ints:
-        """States x queues."""
+        """States x `model.queues`, which has a column for each phase of a service."""
         return self.state_set.lattice.decode(self.state_set.keys)[0]
 
     @property
     def environment_index(self) -> Ints:
         return self.state_set.keys % self.state_set.lattice.environments
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the distribution as .npz or .csv, or the figures as .json. Collective."""
-        from sparsenet.output import save
-
-        save(self, path)
-
     def _law(self, queue: str) -> QueueLaw:
-        position("queue", queue, self.model.queues, "result")
+        position("queue", queue, list(self.queues), "result")
         return self.queues[queue]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stationary(Distribution, Result):
+    """The long-run distribution of a model, and how it was found."""
+
+    transitions: int
+    engine: str
+    ranks: int
+    method: str
+    attempts: tuple[Attempt, ...]
+    seconds: Mapping[str, float]
+    residual: float
+    warnings: tuple[str, ...]

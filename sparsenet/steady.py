@@ -1,10 +1,11 @@
 """The stationary distribution of a model, and its generator."""
 
+import math
 import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from sparsenet import options, summary
 from sparsenet.core import progress
+from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import (
     InputError,
@@ -23,13 +25,13 @@ from sparsenet.core.errors import (
 from sparsenet.generators.model import Model
 from sparsenet.generators.structure import analyse
 from sparsenet.options import DEFAULT_TOL, MaxQueue, Start
-from sparsenet.results import Accuracy, QueueLaw, Stationary
+from sparsenet.results import Accuracy, Stationary
 from sparsenet.solvers import engine as engines
 from sparsenet.solvers.methods import METHODS
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import boxes
 from sparsenet.truncation.stage import Job, Stage, states_that_fit
-from sparsenet.truncation.watch import multiplies
+from sparsenet.truncation.watch import POWER_LAW_STATES
 
 
 def stationary(
@@ -96,22 +98,37 @@ def generator(
 
 @contextmanager
 def working_on(model: Model, threads: int | None) -> Iterator[None]:
-    """Limit the threads, and put the model's file in front of a refusal."""
+    """Limit the threads, and put the model's file in front of an error with no answer."""
     if not isinstance(model, Model):
         raise InputError(f"expected a model, not {type(model).__name__}; make one with load()")
-    limit = 1 if threads is None else options.whole(threads, "--threads", least=1)
     try:
-        with threadpool_limits(limit):
+        with limited_to(threads):
             yield
     except NoAnswerError as error:
         error.args = (f"{model.origin}: {error}" if model.origin else str(error),)
         raise
 
 
+def limited_to(threads: int | None) -> Any:
+    """A context in which numerical libraries start at most so many threads."""
+    return threadpool_limits(1 if threads is None else options.whole(threads, "--threads", least=1))
+
+
+def ranks_for(engine: str) -> Comm:
+    return engines.select(options.choice("engine", engine, engines.ENGINES))
+
+
+def warn(comm: Comm, notes: list[str]) -> tuple[str, ...]:
+    """Give each note as a warning, once for the whole job."""
+    for note in notes if comm.rank == 0 else ():
+        warnings.warn(note, SparsenetWarning, stacklevel=4)
+    return tuple(notes)
+
+
 def prepare(model: Model, start: Start, max_states: int | None, method: str, engine: str) -> Job:
     """Check the options that every solve of a model takes. Collective."""
     method, state = options.choice("method", method, METHODS), options.start_state(model, start)
-    comm = engines.select(options.choice("engine", engine, engines.ENGINES))
+    comm = ranks_for(engine)
     most = states_that_fit(model, comm)
     limit = f"the {most:,} states that fit in memory"
     if max_states is not None:
@@ -140,79 +157,70 @@ def solve(job: Job, tol: float, fixed: Mapping[int, int]) -> Stationary:
             notes.append(f"{str(unstable).partition('. ')[0]}. The figures are this box's alone")
     else:
         check_stable(job.model, job.start, job.structure)
+        _check_tail(job, tol)
         stage, error = boxes.untruncated(job, tol)
-    if multiplies(job.model) and error:
-        notes.append(
-            "jumps multiply the customers, so the tail may follow a power law: means and "
-            "variances are those of the truncation, and the true ones may be far larger or infinite"
+    notes += [_tail_note(job)] if job.model.multiplies and error else []
+    result = _result(job, stage, Accuracy(stage.solution.error, error), fixed, started)
+    return replace(result, warnings=warn(job.comm, notes))
+
+
+def _diverging(job: Job, moment: str) -> list[str]:
+    """The groups whose "means" or "variances" are proved to be infinite."""
+    if not (job.model.multiplies and job.outlook):
+        return []
+    is_infinite = np.isinf(getattr(job.outlook, moment))
+    return [name for name, js in job.model.groups.items() if is_infinite[list(js)].any()]
+
+
+def _check_tail(job: Job, tol: float) -> None:
+    """With an infinite mean the tail falls about as 1 / n at best: it needs 1 / tol states."""
+    names = _diverging(job, "means")
+    if names and tol * (job.most if job.is_limit_chosen else POWER_LAW_STATES) < 1:
+        raise TooManyStatesError(
+            f"the mean of queue {names[0]!r} is infinite: it has a power-law tail that no "
+            "truncation captures, or no stationary distribution at all. See stability and "
+            "moments, or use --max-queue for a finite box"
         )
-    for note in notes if job.comm.rank == 0 else ():
-        warnings.warn(note, SparsenetWarning, stacklevel=3)
-    return _result(job, stage, Accuracy(stage.solution.error, error), fixed, tuple(notes), started)
+
+
+def _tail_note(job: Job) -> str:
+    for moment, word in (("means", "mean"), ("variances", "variance")):
+        if names := _diverging(job, moment):
+            listed = ", ".join(map(repr, names))
+            return f"the model's {word} of {listed} is infinite, unlike a truncation's"
+    return (
+        "jumps multiply the customers, so the tail may follow a power law, and the truncation's "
+        "means and variances may be too small; moments gives exact ones"
+    )
 
 
 def _result(
-    job: Job,
-    stage: Stage,
-    accuracy: Accuracy,
-    fixed: Mapping[int, int],
-    notes: tuple[str, ...],
-    started: float,
+    job: Job, stage: Stage, accuracy: Accuracy, fixed: Mapping[int, int], started: float
 ) -> Stationary:
     progress.report("summing up")
-    model, comm, states, probability = job.model, job.comm, stage.states, stage.probability
-    tops = [states.lattice.caps[j] if j in fixed else int(n) for j, n in enumerate(states.extent)]
-    marginals = [
-        np.pad(level.marginal, (0, top + 1 - len(level.marginal)))
-        for level, top in zip(stage.levels, tops, strict=True)
-    ]
-    means = np.array([marginal @ np.arange(len(marginal)) for marginal in marginals])
-    covariance = summary.covariance(states, probability, means)
-    laws = map(QueueLaw, means.tolist(), covariance.diagonal().tolist(), marginals)
-    rates = summary.expectations(
-        states, probability, len(model.counters), summary.counter_rates(model)
+    comm, states = job.comm, stage.states
+    caps = {j: states.lattice.caps[j] for j in fixed}
+    # A box's figures are its own.
+    figures = summary.describe(
+        job.model, states, stage.probability, accuracy.solver if fixed else accuracy.total, caps
     )
-    measures = summary.expectations(
-        states, probability, len(model.measures), summary.measures(model)
-    )
-    # Moving mass e changes a mean by at most e times the range. A box's figures are its own.
-    error = 2 * (accuracy.solver if fixed else accuracy.total)
-    reach = np.maximum(means, states.extent - means)
+    for moment, key in (("means", "mean"), ("variances", "variance")) if not fixed else ():
+        for name in _diverging(job, moment):
+            figures["queues"][name] = replace(figures["queues"][name], **{key: math.inf})
+            figures["covariance"][(list(job.model.groups).index(name),) * 2] = math.inf
+    seconds = {**job.seconds, "total": time.perf_counter() - started}
     return Stationary(
-        states=states.size,
+        **figures,
+        accuracy=accuracy,
         transitions=comm.sum(len(stage.chain.rates.values)),
         engine=comm.engine,
         ranks=comm.size,
         method=stage.solution.method,
         attempts=stage.solution.attempts,
         residual=_residual(stage),
-        accuracy=accuracy,
-        max_queue=dict(zip(model.queues, tops, strict=True)),
-        queues=dict(zip(model.queues, laws, strict=True)),
-        covariance=covariance,
-        environment=summary.environment_law(model, states, probability),
-        rates=_named(model.counters, rates[0]),
-        measures=_named(model.measures, measures[0]),
-        errors={
-            "mean": _named(model.queues, error * reach),
-            "variance": _named(model.queues, error * reach**2),
-            "rates": _named(model.counters, error * rates[1]),
-            "measures": _named(model.measures, error * measures[1]),
-            "environment": {"each": error / 2},
-        },
-        warnings=notes,
-        probability=probability,
-        model=model,
-        state_set=states,
-        seconds={
-            name: comm.max(value)
-            for name, value in {**job.seconds, "total": time.perf_counter() - started}.items()
-        },
+        warnings=(),
+        seconds={name: comm.max(value) for name, value in seconds.items()},
     )
-
-
-def _named(names: Any, values: Any) -> dict[str, float]:
-    return dict(zip(names, values.tolist(), strict=True))
 
 
 def _residual(stage: Stage) -> float:

@@ -1,12 +1,14 @@
 """The figures of a distribution on a model's states. Every function here is collective."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import Event, Model
+from sparsenet.results import QueueLaw
 
 # An environment with more states is reported part by part.
 MOST_LABELS = 4096
@@ -29,10 +31,69 @@ def expectations(states: StateSet, probability: Floats, count: int, f: Observabl
     return np.array([states.comm.sum(found[0]), states.comm.max(found[1])])
 
 
-def covariance(states: StateSet, probability: Floats, means: Floats) -> Floats:
-    total = np.zeros((len(means), len(means)))
+def describe(
+    model: Model, states: StateSet, probability: Floats, error: float, caps: Mapping[int, int]
+) -> dict[str, Any]:
+    """The fields of a `Distribution` that is `error` from the truth, less its accuracy."""
+    extent = np.array([caps.get(j, top) for j, top in enumerate(states.extent.tolist())])
+    laws = marginals(model, states, probability, extent, caps)
+    means = np.array([law @ np.arange(len(law)) for law in laws])
+    spread = covariance(model, states, probability, means)
+    rates = expectations(states, probability, len(model.counters), counter_rates(model))
+    measured = expectations(states, probability, len(model.measures), measures(model))
+    # Moving mass e changes a mean by at most e times the range.
+    reach = np.maximum(means, [len(law) - 1 for law in laws] - means)
+    return {
+        "states": states.size,
+        "max_queue": {name: len(law) - 1 for name, law in zip(model.groups, laws, strict=True)},
+        "queues": dict(
+            zip(
+                model.groups,
+                map(QueueLaw, means.tolist(), spread.diagonal().tolist(), laws),
+                strict=True,
+            )
+        ),
+        "covariance": spread,
+        "environment": environment_law(model, states, probability),
+        "rates": _named(model.counters, rates[0]),
+        "measures": _named(model.measures, measured[0]),
+        "errors": {
+            "mean": _named(model.groups, 2 * error * reach),
+            "variance": _named(model.groups, 2 * error * reach**2),
+            "rates": _named(model.counters, 2 * error * rates[1]),
+            "measures": _named(model.measures, 2 * error * measured[1]),
+            "environment": {"each": error},
+        },
+        "probability": probability,
+        "model": model,
+        "state_set": states,
+    }
+
+
+def _named(names: Iterable[str], values: Floats) -> dict[str, float]:
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def marginals(
+    model: Model, states: StateSet, probability: Floats, extent: Ints, caps: Mapping[int, int]
+) -> list[Floats]:
+    """The law of each group, up to its cap or its greatest length."""
+    groups = [list(members) for members in model.groups.values()]
+    laws, tops = [np.zeros(extent[js].sum() + 1) for js in groups], np.zeros(len(groups), np.int64)
     for part, lengths, _ in states.chunks():
-        centred = lengths - means
+        for g, members in enumerate(groups):
+            totals = lengths[:, members].sum(axis=1)
+            low, high = totals.min(), totals.max()
+            laws[g][low : high + 1] += np.bincount(totals - low, probability[part])
+            tops[g] = max(tops[g], high)
+    ends = zip(laws, groups, states.comm.max(tops), strict=True)
+    return [states.comm.sum(law)[: None if js[0] in caps else top + 1] for law, js, top in ends]
+
+
+def covariance(model: Model, states: StateSet, probability: Floats, means: Floats) -> Floats:
+    total, grouping = np.zeros((len(means), len(means))), model.grouping
+    for part, lengths, _ in states.chunks():
+        centred = lengths @ grouping.T - means
         total += centred.T @ (centred * probability[part, None])
     return states.comm.sum((total + total.T) / 2)
 

@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 
 import pytest
@@ -55,3 +56,40 @@ def test_a_wrong_distribution_is_caught(example, name, monkeypatch):
     assert sn.validate(example(name)).holds
     monkeypatch.setattr(steady, "solve", solve_another)
     assert not any(check.holds for check in sn.validate(example(name)).checks)
+
+
+@pytest.mark.parametrize(
+    ("name", "checks"),
+    [
+        ("tandem-retry", {"poisson-negative-binomial"}),
+        ("common-batches", {"bivariate-poisson"}),
+        ("phase-type-links", set()),
+        ("modulated-types", set()),
+        ("common-inputs", set()),
+    ],
+)
+def test_every_law_that_applies_is_checked(example, name, checks):
+    checked = sn.validate(example(name))
+    assert {check.name for check in checked.checks} == {"flow-balance", "moments", *checks}
+    assert checked.holds
+
+
+def test_an_unmodulated_network_is_poisson():
+    service = {"probabilities": [0.5, 0.5], "rates": [1, 4]}
+    queues = {"a": {"arrival": 2, "service": service, "routes": {"b": 0.7}}}
+    queues["b"] = {"service": 2, "routes": {"a": 0.2}}
+    assert sn.validate(sn.unreliable_links(queues=queues)).check("poisson-product-form").holds
+
+
+def test_a_light_power_law_is_validated(example):
+    with pytest.warns(sn.SparsenetWarning, match="power law"):
+        assert sn.validate(example("doubling", burst=0.2)).check("moments").holds
+
+
+@pytest.mark.parametrize(("routes", "holds"), [({"c": 1}, True), ({"c": 0.5}, False)])
+def test_custom_rerouting_needs_the_invariant_measure(example, routes, holds):
+    document = copy.deepcopy(example("custom-rerouting").document)
+    document["environment"]["broken"]["routes"]["a"] = routes
+    check = sn.validate(sn.from_dict(document)).check("product-form")
+    assert (check.holds, check.predicted) == (holds, holds)
+    assert "Corollary 3.15" in check.reason

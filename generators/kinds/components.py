@@ -1,7 +1,7 @@
 """What several kinds are made of: things that fail, and infinite-server nodes."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, product
 from math import comb, factorial, prod
@@ -45,10 +45,15 @@ class Component:
         """Its own transitions. A failure or a repair also does one of the given things, whose
         rates are ignored and whose conditions exclude each other."""
         up, down = (self.times.failure, 0), (self.times.repair, len(self.times.failure))
-        for (time, first), (then, next_first), effects in ((up, down, failures), (down, up, repairs)):
+        for (time, first), (then, next_first), effects in (
+            (up, down, failures),
+            (down, up, repairs),
+        ):
             for i, j, rate in time.steps():
                 yield self._switch(Event(0), rate, first + i, first + j)
-            for (i, rate), (j, p), effect in product(time.ends(), then.starts(), effects or [Event(0)]):
+            for (i, rate), (j, p), effect in product(
+                time.ends(), then.starts(), effects or [Event(0)]
+            ):
                 yield self._switch(effect, rate * p, first + i, next_first + j)
 
     def _switch(self, effect: Event, rate: float, source: int, target: int) -> Event:
@@ -98,13 +103,18 @@ class Nodes:
         """The queues in which a service can start, with their probabilities."""
         return [(self.groups[name][i], p) for i, p in self.services[name].starts()]
 
-    def batches(self, sizes: Mapping[str, int], where: str) -> Iterator[tuple[dict[int, int], float]]:
+    def batches(
+        self, sizes: Mapping[str, int], where: str
+    ) -> Iterator[tuple[dict[int, int], float]]:
         """Each way in which a batch can spread over the first phases, with its probability."""
         doors = [(dict(self.entrances(self.check(q, where))), n) for q, n in sizes.items() if n]
         if prod(comb(n + len(chances) - 1, n) for chances, n in doors) > MAX_EVENTS:
             raise InputError(f"{where}: the batch can enter in too many ways; use fewer phases")
         for spreads in product(*(_multinomial(chances, n) for chances, n in doors)):
-            yield {j: n for spread, _ in spreads for j, n in spread.items()}, prod(p for _, p in spreads)
+            yield (
+                {j: n for spread, _ in spreads for j, n in spread.items()},
+                prod(p for _, p in spreads),
+            )
 
     def progress(self, name: str) -> Iterator[Event]:
         """The steps from one phase of a service to another."""
@@ -121,11 +131,14 @@ class Nodes:
         counts: Mapping[str, Count] | None = None,
     ) -> Iterator[Event]:
         """A share of the finished customers goes to the `onward` queues, or leaves."""
-        for (i, rate), (target, p) in product(self.services[name].ends(), onward or [(None, 1.0)]):
+        targets: Sequence[tuple[int | None, float]] = onward if onward else [(None, 1.0)]
+        for (i, rate), (target, p) in product(self.services[name].ends(), targets):
             source = self.groups[name][i]
             if source != target:
                 step = transfer(source, target)
-                yield Event(rate * share * p, Load(source), step, when=when or {}, counts=counts or {})
+                yield Event(
+                    rate * share * p, Load(source), step, when=when or {}, counts=counts or {}
+                )
 
 
 def _multinomial(chances: dict[int, float], size: int) -> list[tuple[dict[int, int], float]]:
@@ -133,6 +146,11 @@ def _multinomial(chances: dict[int, float], size: int) -> list[tuple[dict[int, i
         return [(dict.fromkeys(chances, size), 1.0)]
     spreads = map(Counter, combinations_with_replacement(chances, size))
     return [
-        (spread, factorial(size) // prod(map(factorial, spread.values())) * prod(chances[j] ** n for j, n in spread.items()))
+        (
+            spread,
+            factorial(size)
+            // prod(map(factorial, spread.values()))
+            * prod(chances[j] ** n for j, n in spread.items()),
+        )
         for spread in spreads
     ]

@@ -53,7 +53,9 @@ class ReroutingNetwork(Spec):
             measures={"usage": weighted_sum(used)},
         )
 
-    def _events(self, name: str, queue: dict[str, int], parts: dict[str, Component]) -> Iterator[Event]:
+    def _events(
+        self, name: str, queue: dict[str, int], parts: dict[str, Component]
+    ) -> Iterator[Event]:
         link, part, direct = self.links[name], parts[name], queue[name]
         whole, broken = _conditions([parts[other] for other in link.detour])
         cut: dict[int, dict[int, int]] = {

@@ -44,7 +44,9 @@ class Input(Table):
         silent, arriving = square(self.d0, len(self.d0), "D0"), square(self.d1, len(self.d0), "D1")
         wrong = np.abs((silent + arriving).sum(axis=1)) > ROUNDING * np.abs(silent.diagonal())
         if wrong.any():
-            raise InputError(f"row {np.argmax(wrong) + 1} of D0 + D1 must sum to 0; mend D0's diagonal")
+            raise InputError(
+                f"row {np.argmax(wrong) + 1} of D0 + D1 must sum to 0; mend D0's diagonal"
+            )
         return off_diagonal(silent, "D0"), arriving
 
 
@@ -83,7 +85,9 @@ class CommonInputs(Spec):
         stream = self.inputs[name]
         counts = {"arrived": Count(sum(stream.into.values()))}
         batches = list(nodes.batches(stream.into, f"inputs.{name}.into"))
-        cases = zip(stream.matrices(), ([({}, 1.0)], batches), ({}, counts), strict=True)
+        cases = zip(
+            stream.matrices(), ([(dict[int, int](), 1.0)], batches), ({}, counts), strict=True
+        )
         for matrix, shifts, counted in cases:
             for i, j, rate in entries(matrix):
                 when = {} if part is None else {part: frozenset([i])}

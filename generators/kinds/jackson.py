@@ -108,7 +108,7 @@ class Jackson(Spec):
             return self._custom(state)
         if regime.routes or regime.arrival:
             raise InputError(
-                f"environment.{state}: its own routes and arrivals need rerouting = \"custom\"; "
+                f'environment.{state}: its own routes and arrivals need rerouting = "custom"; '
                 "set that, or remove them"
             )
         if self.rerouting == "none":

@@ -1,4 +1,4 @@
-"""Stations whose failure sends their customers to a pool (Fiems, Mandjes and Patch, Section 3.1)."""
+"""Stations whose failure sends customers to a pool (Fiems, Mandjes and Patch, Section 3.1)."""
 
 from collections.abc import Iterator
 from typing import Annotated

@@ -50,15 +50,23 @@ class StorageNetwork(Spec):
 
     def build(self) -> Model:
         if len(self.locations) > MAX_LOCATIONS:
-            raise InputError(f"locations: give at most {MAX_LOCATIONS}; each set of them is a queue")
+            raise InputError(
+                f"locations: give at most {MAX_LOCATIONS}; each set of them is a queue"
+            )
         environment, parts = components(self.locations)
         keys = [(name, places) for name in self.files for places in self._holdings(name)]
         queue = {key: j for j, key in enumerate(keys)}
         events = [e for name in self.files for e in self._arrivals(name, queue, parts)]
         events += [e for name, places in keys for e in self._flows(name, places, queue, parts)]
         for location, part in parts.items():
-            left = {j: (n, _without(places, location)) for (n, places), j in queue.items() if location in places}
-            events += part.events([jump({j: {queue[k]: 1} if k[1] else {} for j, k in left.items()})], [])
+            left = {
+                j: (n, _without(places, location))
+                for (n, places), j in queue.items()
+                if location in places
+            }
+            events += part.events(
+                [jump({j: {queue[k]: 1} if k[1] else {} for j, k in left.items()})], []
+            )
         names = [".".join([name, *places]) for name, places in keys]
         return Model(
             kind="storage-network",
@@ -66,7 +74,9 @@ class StorageNetwork(Spec):
             environment=environment,
             events=tuple(events),
             counters=("arrived", "deleted", "lost"),
-            measures={"copies": weighted_sum({n: len(k[1]) for n, k in zip(names, keys, strict=True)})},
+            measures={
+                "copies": weighted_sum({n: len(k[1]) for n, k in zip(names, keys, strict=True)})
+            },
         )
 
     def _places(self, names: list[str] | None, where: str) -> Places:
@@ -83,14 +93,18 @@ class StorageNetwork(Spec):
         largest = [own] if files.place == "all" or files.copying else [(place,) for place in own]
         for move in files.moves:
             largest += [self._places(end, f"files.{name}.moves") for end in (move.source, move.to)]
-        return sorted({s: None for whole in largest for s in _subsets(whole) if s}, key=len, reverse=True)
+        return sorted(
+            {s: None for whole in largest for s in _subsets(whole) if s}, key=len, reverse=True
+        )
 
     def _arrivals(
         self, name: str, queue: dict[tuple[str, Places], int], parts: dict[str, Component]
     ) -> Iterator[Event]:
         files, own = self.files[name], self._own(name)
         for up in _subsets(own):
-            when = _all_up(up, parts) | {p: s for x in own if x not in up for p, s in parts[x].down.items()}
+            when = _all_up(up, parts) | {
+                p: s for x in own if x not in up for p, s in parts[x].down.items()
+            }
             choices = [up] if files.place == "all" else [(place,) for place in up]
             if not up:
                 yield Event(files.arrival, when=when, counts=ARRIVED | LOST)
@@ -99,10 +113,14 @@ class StorageNetwork(Spec):
                 yield Event(files.arrival / len(choices), shift=shift, when=when, counts=ARRIVED)
 
     def _flows(
-        self, name: str, places: Places, queue: dict[tuple[str, Places], int], parts: dict[str, Component]
+        self,
+        name: str,
+        places: Places,
+        queue: dict[tuple[str, Places], int],
+        parts: dict[str, Component],
     ) -> Iterator[Event]:
         files, own, j = self.files[name], self._own(name), queue[name, places]
-        moves = [(files.delete, [])]
+        moves = [(files.delete, list[str]())]
         moves += [(move.rate, move.to) for move in files.moves if set(move.source) == set(places)]
         if files.copying and set(places) < set(own):
             moves += [(files.copying, [*places, other]) for other in own if other not in places]

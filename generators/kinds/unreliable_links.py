@@ -109,7 +109,9 @@ class Graph(Failing):
         for i, j in pairs:
             if self.directed or i < j or (j, i) not in pairs:
                 link = Link.model_construct(source=f"n{i + 1}", to=f"n{j + 1}")
-                links.setdefault("links" if self.together else f"n{i + 1}_n{j + 1}", []).append(link)
+                links.setdefault("links" if self.together else f"n{i + 1}_n{j + 1}", []).append(
+                    link
+                )
         shared = {key: getattr(self, key) for key in ("failure", "repair", "directed", "loss")}
         return {name: Block.model_construct(links=some, **shared) for name, some in links.items()}
 

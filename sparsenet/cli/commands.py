@@ -9,6 +9,9 @@ import sparsenet as sn
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+TABLES = (".csv", ".json")
+ARRAYS = (".npz", *TABLES)
+
 
 def _together(*decorators: Decorator) -> Decorator:
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,7 +51,7 @@ shared_options = _together(
         type=float,
         default=1e-8,
         show_default=True,
-        help="The error allowed, in total variation.",
+        help="The error allowed: in total variation, or relative for a moment.",
     ),
 )
 truncation_options = _together(
@@ -73,10 +76,10 @@ def sparsenet() -> None:
     """
 
 
-def _run(function: str, arguments: dict[str, Any]) -> Any:
+def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = TABLES) -> Any:
     from sparsenet.cli.session import run
 
-    return run(getattr(sn, function), **arguments)
+    return run(getattr(sn, function), suffixes, **arguments)
 
 
 @sparsenet.command()
@@ -89,7 +92,7 @@ def solve(**arguments: Any) -> None:
     Example:
       sparsenet solve retrial.toml --set load=50 --out retrial.npz
     """
-    _run("stationary", arguments)
+    _run("stationary", arguments, ARRAYS)
 
 
 @sparsenet.command()
@@ -102,4 +105,40 @@ def validate(**arguments: Any) -> int:
     Example:
       sparsenet validate degraded-jackson.toml --tol 1e-10
     """
-    return 0 if _run("validate", arguments).holds else 1
+    return 0 if _run("validate", arguments, ARRAYS).holds else 1
+
+
+order_option = click.option(
+    "--order", default="2", metavar="K", help="The highest order.  [default: 2]"
+)
+times_option = click.option("--times", metavar="LIST", help="Like 0.5,1,2 or FROM:TO:COUNT.")
+lag_option = click.option("--lag", metavar="U", help="Also the covariance with U later.")
+
+
+@sparsenet.command()
+@shared_options
+@order_option
+@times_option
+@lag_option
+def moments(**arguments: Any) -> None:
+    """Compute exact moments, with no truncation.
+
+    \b
+    Example:
+      sparsenet moments retrial.toml --order 3 --times 0.5,1 --lag 0.25
+    """
+    _run("moments", arguments)
+
+
+@sparsenet.command()
+@shared_options
+@order_option
+@click.option("--critical", metavar="NAME=LOW:HIGH", help="Find where the answer changes.")
+def stability(**arguments: Any) -> None:
+    """Decide whether a model is stable, and which moments are finite.
+
+    \b
+    Example:
+      sparsenet stability doubling.toml --critical burst=0.1:2
+    """
+    _run("stability", arguments)

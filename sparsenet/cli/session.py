@@ -17,6 +17,7 @@ from sparsenet.solvers import engine as engines
 
 def run(
     function: Callable[..., Any],
+    suffixes: tuple[str, ...],
     file: str,
     settings: tuple[str, ...],
     as_json: bool,
@@ -28,13 +29,13 @@ def run(
     comm = _start_engine(keywords["engine"], click.get_current_context().obj)
     model = load(file, **options.assignments(settings, "--set"))
     if out is not None:
-        output.on_first_rank(comm, lambda: output.check_target(out))
+        output.on_first_rank(comm, lambda: output.check_target(out, suffixes))
     with showing_progress(comm.rank == 0 and not quiet):
         result = function(model, **keywords)
         if out is not None:
             result.save(out)
     if comm.rank == 0:
-        for note in result.warnings:
+        for note in getattr(result, "warnings", ()):
             click.echo(f"warning: {printable(note)}", err=True)
         click.echo(output.to_json(result) if as_json else repr(result))
     return result

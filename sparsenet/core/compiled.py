@@ -29,6 +29,11 @@ def summing_kernel(function: F) -> F:
     return _cached(function, {"contract", "reassoc"})
 
 
+def exact_kernel(function: F) -> F:
+    """A kernel that rounds exactly as it is written."""
+    return _cached(function, set())
+
+
 def leaf_kernel(function: F) -> F:
     """A kernel that allocates nothing, and so need not count references to its arrays.
 

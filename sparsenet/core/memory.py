@@ -6,6 +6,7 @@ from pathlib import Path
 import psutil
 
 from sparsenet.core.comm import Comm
+from sparsenet.core.errors import TooManyStatesError
 
 # Limit, use, and statistics, for versions 2 and 1 of Linux control groups.
 _CGROUP_FILES = (
@@ -18,6 +19,16 @@ def available_bytes(comm: Comm) -> int:
     """What each rank can still allocate: the least over the ranks. Collective."""
     shared = min([psutil.virtual_memory().available, *_container_room()])
     return int(comm.min(min([shared // comm.ranks_per_node(), *_address_room()])))
+
+
+def require(comm: Comm, needed: float, what: str, remedy: str) -> None:
+    """Refuse `what` if the bytes needed on all ranks together are not free. Collective."""
+    free = available_bytes(comm) * comm.size
+    if needed > free:
+        gib = f"{needed / 2**30:,.1f}" if needed < 1e24 else "over 1e15"
+        raise TooManyStatesError(
+            f"{what}, which needs about {gib} GiB, and {free / 2**30:,.1f} GiB are free. {remedy}"
+        )
 
 
 def _container_room(root: Path = Path("/sys/fs/cgroup")) -> list[int]:

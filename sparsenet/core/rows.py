@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,8 @@ from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, kernel
 from sparsenet.core.errors import TooManyStatesError
 
 MAX_ENTRIES = 2**31 - 1
+# A matrix this small costs less to solve on every rank than to talk about.
+GATHER_BELOW = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +117,17 @@ class RowBlock:
 
     def generator(self) -> Any:
         """This rank's rows of the generator with these rates, as a sorted CSR array."""
+        return self.with_diagonal(-self.row_sums())
+
+    def with_diagonal(self, diagonal: Floats) -> Any:
+        """This rank's rows, and these entries on the diagonal, as a sorted CSR array."""
         from scipy.sparse import csr_array
 
         dtype = np.int32 if max(self.size, len(self.values) + self.owned) < 2**31 else np.int64
         indptr = (self.indptr + np.arange(self.owned + 1)).astype(dtype)
         columns, values = np.empty(indptr[-1], dtype), np.empty(indptr[-1])
         numbers = self._global_numbers().astype(dtype)
-        _with_diagonal(self.indptr, self.columns, self.values, numbers, columns, values)
+        _with_diagonal(self.indptr, self.columns, self.values, diagonal, numbers, columns, values)
         return csr_array((values, columns, indptr), shape=(self.owned, self.size))
 
     def to_scipy(self) -> Any:
@@ -130,6 +136,13 @@ class RowBlock:
 
         parts = (self.values.copy(), self.global_columns(), self.indptr.astype(np.int64))
         return csr_array(parts, shape=(self.owned, self.size))
+
+    def within(self, label: Ints) -> RowBlock:
+        """Only the entries whose row and column have the same label. Collective."""
+        labels = self.with_ghosts(label)
+        keep = labels[self.columns] == np.repeat(labels[: self.owned], np.diff(self.indptr))
+        indptr = np.append(0, keep.cumsum())[self.indptr].astype(np.uint32)
+        return replace(self, indptr=indptr, columns=self.columns[keep], values=self.values[keep])
 
     def gather(self) -> RowBlock:
         """The whole matrix on every rank: for small matrices only. Collective."""
@@ -206,15 +219,23 @@ def _multiply_left(indptr: Index, columns: Index, values: Floats, x: Floats, wid
 
 @kernel
 def _with_diagonal(
-    indptr: Index, columns: Index, rates: Floats, numbers: Array, new: Array, values: Floats
+    indptr: Index,
+    columns: Index,
+    rates: Floats,
+    diagonal: Floats,
+    numbers: Array,
+    new: Array,
+    values: Floats,
 ) -> None:
-    """Copy each row with minus its sum on the diagonal, by an insertion sort."""
+    """Copy each row with its diagonal entry, by an insertion sort."""
     for i in range(len(indptr) - 1):
-        start, total = indptr[i] + i, 0.0
+        start = indptr[i] + i
         for e in range(indptr[i], indptr[i + 1] + 1):
             is_rate = e < indptr[i + 1]
-            column, value = (numbers[columns[e]], rates[e]) if is_rate else (numbers[i], -total)
-            total, at = total + value, e + i
+            column, value = (
+                (numbers[columns[e]], rates[e]) if is_rate else (numbers[i], diagonal[i])
+            )
+            at = e + i
             while at > start and new[at - 1] > column:
                 new[at], values[at], at = new[at - 1], values[at - 1], at - 1
             new[at], values[at] = column, value

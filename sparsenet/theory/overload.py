@@ -1,32 +1,94 @@
-"""Instability that can be proved before any state is built."""
+"""Stability that can be decided before any state is built: by structure, or by Jackson loads."""
 
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import UnstableError
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.structure import Structure
-from sparsenet.theory.traffic import loads
+from sparsenet.theory.traffic import long_run_of, switch_rates, traffic, unbalanced_state
 
-_BOX = "--max-queue solves a finite box all the same"
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """`stable` is None if no theorem decides. A load is traffic over the greatest service."""
+
+    stable: bool | None
+    reason: str
+    loads: Floats
 
 
 def check_stable(model: Model, start: State, structure: Structure) -> None:
     """Raise UnstableError, naming the queues, if one is proved to grow without limit."""
-    trapped = [repr(name) for name, t in zip(model.queues, structure.trapped, strict=True) if t]
-    if trapped:
+    reason, remedy = trapping(model, structure), "Give them a way out"
+    if not reason and isinstance(model.spec, Jackson):
+        verdict = jackson_verdict(model, start, structure)
+        reason = verdict.reason if verdict.stable is False else None
+        remedy = "Bring the load below 1 with fewer arrivals or faster service"
+    if reason:
         raise UnstableError(
-            f"customers enter queue {', '.join(trapped)} and can never leave, so there is no "
-            f"stationary distribution. Give them a way out; {_BOX}"
+            f"{reason}, so there is no stationary distribution. {remedy}; "
+            "--max-queue solves a finite box all the same"
         )
-    if not isinstance(model.spec, Jackson):
-        return
-    found = loads(model, start, structure)
-    overloaded = [
-        f"queue {name!r} is overloaded (load {load:.4g})"
-        for j, (name, load) in enumerate(zip(model.queues, found.values, strict=True))
-        if load >= 1 and j not in model.capacities
-    ]
-    if overloaded and found.is_necessary:
-        raise UnstableError(
-            f"{' and '.join(overloaded)}, so there is no stationary distribution. Bring the load "
-            f"below 1 with fewer arrivals or faster service; {_BOX}"
+
+
+def trapping(model: Model, structure: Structure) -> str | None:
+    names = [repr(name) for name, t in zip(model.queues, structure.trapped, strict=True) if t]
+    return f"customers enter queue {', '.join(names)} and can never leave" if names else None
+
+
+def jackson_verdict(model: Model, start: State, structure: Structure) -> Verdict:
+    """With rerouting, nodes are judged at their nominal speed; with none, at their mean one."""
+    spec: Jackson = model.spec
+    eta, is_plain = traffic(spec), spec.rerouting == "none"
+    least, most = _speeds(spec, start, structure) if is_plain else np.ones((2, len(model.queues)))
+    loads = _loads(spec, structure, eta, most)
+    open_ended = np.array([j not in model.capacities for j in range(len(loads))])
+    if reason := trapping(model, structure):
+        return Verdict(False, reason, loads)
+    if not (open_ended & ~structure.frozen).any():
+        return Verdict(True, "the model has finitely many states", loads)
+    if eta is None or not structure.forgets_start:
+        return Verdict(None, "the start is never forgotten, so no theorem applies", loads)
+    if not is_plain and (model.capacities or unbalanced_state(spec, structure, eta)):
+        return Verdict(None, "there is no product form, so the loads decide nothing", loads)
+    # Losses at a full node only lower the traffic, and so does passing nobody on.
+    surely = _loads(spec, structure, traffic(spec, lossy=True), most)
+    if (over := np.flatnonzero(open_ended & (surely >= 1))).size:
+        named = (f"queue {model.queues[j]!r} is overloaded (load {surely[j]:.4g})" for j in over)
+        return Verdict(False, " and ".join(named), loads)
+    if (_loads(spec, structure, eta, least)[open_ended] < 1).all():
+        why = (
+            "at its mean speed, so the fluid model drains"
+            if is_plain
+            else "and the product form holds"
         )
+        return Verdict(True, f"every node with no capacity has a load below 1 {why}", loads)
+    cause = (
+        "how many customers the full nodes lose"
+        if (least == most).all()
+        else "how departures steer the speeds"
+    )
+    return Verdict(None, f"it depends on {cause}, which the loads do not tell", loads)
+
+
+def _loads(spec: Jackson, structure: Structure, eta: Floats | None, speeds: Floats) -> Floats:
+    if eta is None:
+        return np.full(len(speeds), np.nan)
+    nodes = spec.queues.values()
+    top = np.array([np.inf if n.servers is None else n.load(0).table[-1] for n in nodes])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        loads = np.where((eta == 0) | structure.frozen, 0.0, eta / (top * speeds))
+    return np.where(np.abs(loads - 1) < 1e-14, 1.0, loads)
+
+
+def _speeds(spec: Jackson, start: State, structure: Structure) -> tuple[Floats, Floats]:
+    """Bounds on each node's mean speed, which are equal unless departures steer the environment."""
+    speeds = np.array([spec.speeds(state) for state in spec.regimes])
+    if any(regime.on_departure for regime in spec.regimes.values()):
+        return speeds[structure.recurrent].min(axis=0), speeds[structure.recurrent].max(axis=0)
+    mean = long_run_of(switch_rates(spec), start.environment) @ speeds
+    return mean, mean

@@ -9,9 +9,10 @@ from the model's file, not from its events or its matrix.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import comb, gammaln, logsumexp
 
 from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import InputError
 from sparsenet.generators.kinds.jackson import Jackson, Node
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.structure import Structure
@@ -58,6 +59,8 @@ def prediction(model: Model, structure: Structure) -> tuple[bool, str]:
 def _imbalance(spec: Jackson, state: str) -> str:
     if spec.rerouting == "none":
         return f"speeds change in {state!r} and there is no rerouting"
+    if spec.rerouting == "custom":
+        return f"the routing of {state!r} does not have the invariant measure of Corollary 3.15"
     return "reflection needs reversible routing, and this routing is not reversible"
 
 
@@ -111,3 +114,32 @@ def _reduced(spec: Jackson, eta: Floats) -> Floats:
             for target, share in shares.items():
                 rates[k, states.index(target)] += departures[queues.index(queue)] * share
     return rates
+
+
+def binomial_moments(model: Model, start: State, structure: Structure, order: int) -> Floats:
+    """E C(n_j, r) for each node j and r up to `order`, for a network that has the form."""
+    spec: Jackson = model.spec
+    eta, orders = traffic.traffic(spec), np.arange(order + 1)
+    assert eta is not None
+    moments = np.empty((len(eta), order + 1))
+    for j, node in enumerate(spec.queues.values()):
+        load = node.load(0)
+        if structure.frozen[j] or eta[j] == 0:
+            moments[j] = comb(start.lengths[j] if structure.frozen[j] else 0, orders)
+        elif node.servers is None:
+            moments[j] = np.cumprod(np.append(1.0, eta[j] / load.slope / orders[1:]))
+        else:
+            moments[j] = _geometric_moments(node, eta[j], orders)
+    return moments
+
+
+def _geometric_moments(node: Node, eta: float, orders: Ints) -> Floats:
+    """Past the last listed rate the law is geometric, and Vandermonde's identity sums it."""
+    rates = node.load(0).table
+    law, odds = node_law(node, eta, len(rates)), eta / (rates[-1] - eta)
+    if law is None:
+        raise InputError(
+            "a node stops serving at some length, so its law has no closed form; use solve"
+        )
+    tail = np.convolve(comb(len(rates) + 1, orders), odds ** (orders + 1.0))[: len(orders)]
+    return law @ comb(np.arange(len(law))[:, None], orders) + law[-1] * tail

@@ -1,30 +1,14 @@
-"""Traffic equations of a Jackson network, and the loads that follow from them."""
-
-from dataclasses import dataclass
+"""Traffic equations of a Jackson network."""
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.kinds.jackson import Jackson
-from sparsenet.generators.model import Model, State
 from sparsenet.generators.structure import Structure
 from sparsenet.solvers.long_run import Classified, long_run
 
 _ROUNDING = 1e-11
-
-
-@dataclass(frozen=True, eq=False)
-class Loads:
-    """Each node's traffic over the most that it can serve.
-
-    is_necessary: a load of 1 or more proves that there is no stationary distribution.
-    is_sufficient: loads below 1 prove that there is one.
-    """
-
-    values: Floats
-    is_necessary: bool
-    is_sufficient: bool
 
 
 def traffic(spec: Jackson, *, lossy: bool = False) -> Floats | None:
@@ -67,36 +51,7 @@ def is_reversible(spec: Jackson, eta: Floats) -> bool:
     return bool(np.allclose(flow, flow.T, rtol=_ROUNDING, atol=0))
 
 
-def loads(model: Model, start: State, structure: Structure) -> Loads:
-    """With no rerouting, nodes work at their mean speed; with it, at their nominal one."""
-    spec: Jackson = model.spec
-    eta = traffic(spec, lossy=spec.rerouting == "none")
-    if eta is None:
-        return Loads(np.full(len(model.queues), np.nan), False, False)
-    nodes = spec.queues.values()
-    top = np.array([np.inf if n.servers is None else n.load(0).table[-1] for n in nodes])
-    is_balanced = not model.capacities and unbalanced_state(spec, structure, eta) is None
-    if spec.rerouting == "none":
-        top = np.nan_to_num(top, posinf=1e300) * _mean_speeds(model, start, structure)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        values = np.where((eta == 0) | structure.frozen, 0.0, eta / top)
-    values[np.abs(values - 1) < 1e-14] = 1.0
-    values[values < 1e-200] = 0.0
-    is_necessary = structure.classes == 1 and (spec.rerouting == "none" or is_balanced)
-    is_product = is_balanced and structure.forgets_start
-    return Loads(values, is_necessary and (spec.rerouting == "none" or is_product), is_product)
-
-
 def switch_rates(spec: Jackson) -> Floats:
     """The generator V of the environment, without its diagonal."""
     names = list(spec.regimes)
     return np.array([[r.switch.get(to, 0.0) for to in names] for r in spec.regimes.values()])
-
-
-def _mean_speeds(model: Model, start: State, structure: Structure) -> Floats:
-    """The mean speeds; the greatest ones if departures steer the environment."""
-    spec: Jackson = model.spec
-    speeds = np.array([spec.speeds(state) for state in spec.regimes])
-    if any(regime.on_departure for regime in spec.regimes.values()):
-        return speeds[structure.recurrent].max(axis=0)
-    return long_run_of(switch_rates(spec), start.environment) @ speeds

@@ -6,34 +6,67 @@ extrapolated. For a product form this predicts the level sets exactly.
 """
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import TooManyStatesError
 from sparsenet.generators.explore import LEAST_COST, Terrain, explore
 from sparsenet.generators.lattice import Lattice, StateSet
-from sparsenet.generators.model import Model
+from sparsenet.generators.model import Model, State
 from sparsenet.truncation.stage import Job, Stage
 
-_FIRST_SIZE = 400
+_FIRST_SIZE, _MOST_FIRST = 400, 1_000_000
+_LONGEST = 10**8
 _TINY = 1e-290
 
 
-def first_set(job: Job) -> StateSet:
-    """The states near the start: up to so many customers more in all. Collective."""
-    model, start = job.model, job.start
+def first_set(job: Job) -> tuple[StateSet, State]:
+    """A small set and its anchor: near the start, unless the mass is known to be elsewhere.
+
+    Collective.
+    """
+    model, start, outlook = job.model, job.start, job.outlook
     moving = max(int((~job.structure.frozen).sum()), 1)
     radius = 2
     while math.comb(radius + 1 + moving, moving) * model.environment.size <= _FIRST_SIZE:
         radius += 1
+    if outlook and outlook.centre and sum(outlook.centre.lengths) > radius:
+        depth = 4.0 / max(1, moving - 2)
+        heights = [
+            _parabola(*law, depth)
+            for law in zip(outlook.centre.lengths, outlook.variances, strict=True)
+        ]
+        with suppress(TooManyStatesError):
+            return _around(
+                replace(job, most=min(job.most, _MOST_FIRST)), outlook.centre, heights, depth
+            )
     # A step must cost less than its rarity, or the search would charge that instead.
     step = LEAST_COST / 2
     flat = np.maximum(irregular_lengths(model), start.lengths)
     heights = [step * np.maximum(np.arange(top + radius + 1) - top, 0) for top in flat]
-    lattice, terrain = _terrain(model, heights, step * (radius + 0.5))
-    seed = lattice.encode(np.array([start.lengths]), start.environment)[: job.comm.rank == 0]
+    try:
+        return _around(job, start, heights, step * (radius + 0.5))
+    except TooManyStatesError:
+        raise TooManyStatesError(f"even the first truncation is over {job.limit}") from None
+
+
+def _parabola(centre: int, variance: float, depth: float) -> Floats:
+    """The depths of a normal law, as far as `depth`."""
+    top = centre + math.isqrt(int(2 * depth * variance)) + 1
+    if top > _LONGEST:
+        raise TooManyStatesError(f"a queue reaches {top:,} customers")
+    return (np.arange(top + 1) - centre) ** 2 / (2 * max(variance, 0.1))
+
+
+def _around(job: Job, anchor: State, heights: list[Floats], limit: float) -> tuple[StateSet, State]:
+    lattice, terrain = _terrain(job.model, heights, limit)
+    seed = lattice.encode(np.array([anchor.lengths]), anchor.environment)[: job.comm.rank == 0]
     with job.timing("build"):
-        return explore(model, job.comm, lattice, terrain, seed, np.zeros(len(seed)), job.most)[0]
+        found = explore(job.model, job.comm, lattice, terrain, seed, np.zeros(len(seed)), job.most)
+    return found[0], anchor
 
 
 def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:

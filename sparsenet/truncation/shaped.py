@@ -28,13 +28,10 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
     For models that forget their start. Collective.
     """
     watch, half = Watch(job, tol), tol / 2
-    try:
-        states = first_set(job)
-    except TooManyStatesError:
-        raise watch.failure() from None
+    states, anchor = first_set(job)
     guess, last, factor, limit, goal = None, None, None, 0.0, max(_ROUGH, half)
     for _ in range(_MOST_ROUNDS):
-        chain, classes, guess = _irreducible(job, states, last.mode if last else job.start, guess)
+        chain, classes, guess = _irreducible(job, states, last.mode if last else anchor, guess)
         stage = job.solve(chain, classes, _solver_tol(goal, half), guess)
         moved = stage.distance(last) if last else 1.0
         if last:

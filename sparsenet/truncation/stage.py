@@ -21,6 +21,7 @@ from sparsenet.generators.model import Model, State
 from sparsenet.generators.structure import Structure
 from sparsenet.solvers.long_run import Classified, long_run
 from sparsenet.solvers.methods import Solution
+from sparsenet.theory.outlook import Outlook, outlook
 from sparsenet.truncation.leak import leak_by_cause
 
 # Peak memory of a solve, with the previous stage still held.
@@ -84,6 +85,11 @@ class Job:
     limit: str
     is_limit_chosen: bool = False
     seconds: dict[str, float] = field(default_factory=lambda: {"build": 0.0, "solve": 0.0})
+
+    @cached_property
+    def outlook(self) -> Outlook | None:
+        with self.timing("build"):
+            return outlook(self.model, self.start)
 
     @contextmanager
     def timing(self, clock: str) -> Iterator[None]:

@@ -62,7 +62,7 @@ class Watch:
             return TooManyStatesError(
                 f"the truncation does not settle: {reached}. Jumps multiply the customers, which "
                 "gives a power-law tail, or no stationary distribution at all. Use a larger --tol, "
-                "--max-states to go on, or --max-queue for a finite box"
+                "--max-states to go on, --max-queue for a finite box, or moments for exact ones"
             )
         doubt = "The model may be unstable. " if last.error > 0.1 else ""
         return TooManyStatesError(
@@ -75,15 +75,10 @@ class Watch:
 
     def _follows_power_law(self) -> bool:
         """Whether customers multiply, and the error falls only as a low power of the size."""
-        if len(self.rounds) < _ROUNDS or not multiplies(self.job.model):
+        if len(self.rounds) < _ROUNDS or not self.job.model.multiplies:
             return False
         first, last = self.rounds[-_ROUNDS], self.rounds[-1]
         return last.error * (last.states / first.states) ** 3 > first.error
-
-
-def multiplies(model: Model) -> bool:
-    """Whether some jump makes more than one customer of one."""
-    return any(sum(to.values()) > 1 for event in model.events for to in event.move.values())
 
 
 def _escaping(stage: Stage) -> frozenset[int]:

@@ -71,3 +71,24 @@ def test_progress_shows_on_a_terminal():
                 shown += piece
     os.close(ours)
     assert b"states" in shown
+
+
+def test_an_infinite_moment_is_null_and_no_error():
+    queue = answer("moments", "examples/doubling.toml")["queues"]["cells"]
+    assert queue["mean"] == pytest.approx(5)
+    assert (queue["variance"], queue["moments"][1]) == (None, None)
+
+
+def test_moments_in_time(tmp_path):
+    found = answer(
+        "moments", RETRIAL, "--times", "0.5,1", "--lag", "1", "--out", tmp_path / "m.csv"
+    )
+    assert [at["time"] for at in found["times"]] == [0.5, 1]
+    assert {"counts", "integrals", "lagged_covariance", "rates"} <= set(found["times"][0])
+    assert (tmp_path / "m.csv").read_text().startswith("time,queue,order,raw,central,factorial")
+
+
+def test_an_unstable_verdict_is_an_answer():
+    found = answer("stability", "examples/degraded-jackson.toml", "--set", "load=3.3")
+    assert found["stable"] is False
+    assert found["loads"]["b"] == pytest.approx(1.1)

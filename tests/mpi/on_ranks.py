@@ -60,6 +60,35 @@ def check_matrix():
     assert abs(rows - serial.matrix[first:stop]).max() == 0
 
 
+def check_moments():
+    ring = example("ring", nodes=11)  # large enough to stay distributed
+    for model, order in ((example("retrial"), 3), (example("doubling"), 2), (ring, 1)):
+        options = {"order": order, "times": [0.5], "lag": 0.2 if order > 1 else None}
+        ours, serial = (sn.moments(model, engine=e, **options) for e in ("petsc", "scipy"))
+        for a, b in ((ours, serial), (ours.times[0], serial.times[0])):
+            for name, queue in a.queues.items():
+                np.testing.assert_allclose(queue.moments, b.queues[name].moments, rtol=1e-10)
+            if order > 1:
+                np.testing.assert_allclose(a.lagged_covariance, b.lagged_covariance, rtol=1e-9)
+        ours, serial = (
+            sn.stability(model, order=order, engine=e).orders for e in ("petsc", "scipy")
+        )
+        for a, b in zip(ours, serial, strict=True):
+            assert max(a.lower, b.lower) <= min(a.upper, b.upper) < min(a.lower, b.lower) + 2e-8
+    assert "slepc" in sn.stability(ring, order=1).orders[0].method
+
+
+def check_reducible_abscissa():
+    rng, size = np.random.default_rng(0), 8000
+    blocks = rng.random((size, 3, 3)) - 2 * np.eye(3)
+    matrix = sp.block_diag(list(blocks), format="csr") + sp.eye_array(3 * size, k=3)
+    order = rng.permutation(3 * size)
+    found = sn.spectral_abscissa(sp.csr_array(matrix)[order][:, order])
+    assert abs(found.abscissa - np.linalg.eigvals(blocks).real.max()) < 1e-12
+    mat = sn.generator(example("retrial"), 12).matrix
+    assert abs(sn.spectral_abscissa(mat).abscissa) < 1e-10
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sn.SparsenetWarning)
     for check in [f for name, f in globals().items() if name.startswith("check_")]:

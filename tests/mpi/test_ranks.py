@@ -69,3 +69,10 @@ cli.main()
     done = python("-c", script, "solve", "examples/common-batches.toml", ranks=2)
     assert done.returncode == 3
     assert done.stderr.count("out of memory") == 1
+
+
+def test_slepc_takes_its_options():
+    words = ["stability", "examples/retrial.toml", "--", "-eps_type", "arnoldi"]
+    first = answer(*words, ranks=2)["orders"][0]
+    assert "slepc arnoldi" in first["method"]
+    assert first["lower"] - 1e-13 <= -1.0533616186867 <= first["upper"] + 1e-13

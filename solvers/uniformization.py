@@ -1,0 +1,83 @@
+"""exp(t M) x as a Poisson mixture of the powers of I + M / q, with nothing subtracted."""
+
+import math
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.compiled import Floats, Index, kernel
+from sparsenet.core.metzler import Metzler
+from sparsenet.solvers.balance import EPSILON
+
+
+def poisson_weights(mean: float, tail: float) -> tuple[int, Floats]:
+    """The first count, and the probabilities from there on; under `tail` is left out in all.
+
+    The range is from Bernstein's inequality. The weights are products outward from the mode,
+    which cannot overflow, and are then normalised (Fox and Glynn, 1988).
+    """
+    depth, mode = math.log(2 / tail), int(mean)
+    left = max(0, math.floor(mean - math.sqrt(2 * depth * mean)))
+    right = math.ceil(mean + depth / 3 + math.sqrt(depth**2 / 9 + 2 * depth * mean))
+    below = np.cumprod(np.arange(mode, left, -1) / mean)[::-1]
+    weights = np.concatenate([below, [1.0], np.cumprod(mean / np.arange(mode + 1, right + 1))])
+    return left, weights / weights.sum()
+
+
+def fastest_rate(matrix: Metzler) -> float:
+    """q. Collective."""
+    return matrix.comm.max(float(np.abs(matrix.diagonal).max(initial=0))) or 1.0
+
+
+def propagate(matrix: Metzler, x: Floats, time: float) -> tuple[Floats, float]:
+    """exp(t M) x for x >= 0, and the estimated relative error of each entry. Collective.
+
+    The powers may grow, so the series goes on until no entry notices its last term.
+    """
+    off, rate = matrix.off, fastest_rate(matrix)
+    left, weights = poisson_weights(rate * time, 1e-17)
+    stay = 1 + matrix.diagonal / rate
+    power, following, total = off.with_ghosts(x), np.empty(off.width), weights[0] * x * (left == 0)
+    count, weight = 0, 1.0
+    while count < left + len(weights) or _matters(matrix, weight * power[: off.owned], total):
+        count += 1
+        is_listed = count < left + len(weights)
+        weight = (
+            (weights[count - left] if count >= left else 0.0)
+            if is_listed
+            else weight * rate * time / count
+        )
+        step(off.indptr, off.columns, off.values, 1 / rate, stay, power, following, weight, total)
+        off.halo.update(following)
+        power, following = following, power
+        if weight == 0 and not is_listed:
+            break
+        progress.report("stepping in time", min(count / (left + len(weights)), 1.0))
+    return total, EPSILON * (8 + rate * time)
+
+
+def _matters(matrix: Metzler, term: Floats, total: Floats) -> bool:
+    return bool(matrix.comm.max(int((term > 0.1 * EPSILON * total).any())))
+
+
+@kernel
+def step(
+    indptr: Index,
+    columns: Index,
+    values: Floats,
+    pace: float,
+    stay: Floats,
+    x: Floats,
+    y: Floats,
+    weight: float,
+    total: Floats,
+) -> None:
+    """y = (I + M / q) x, and total += weight y."""
+    for i in range(len(stay)):
+        inflow = 0.0
+        for e in range(indptr[i], indptr[i + 1]):
+            inflow += values[e] * x[columns[e]]
+        y[i] = stay[i] * x[i] + pace * inflow
+    if weight > 0:
+        for i in range(len(stay)):
+            total[i] += weight * y[i]

@@ -1,0 +1,211 @@
+"""From a table of binomial moments to the figures that users read."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet import options, summary
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import InputError
+from sparsenet.generators import affine
+from sparsenet.generators.model import Model
+from sparsenet.generators.names import position
+from sparsenet.results import HIDDEN
+from sparsenet.theory.joint import KINDS, Joint, Monomial
+from sparsenet.theory.moment_system import MomentTable
+
+_MOST_LISTED = 5000  # mixed moments, or queues times environment states
+
+
+@dataclass(frozen=True)
+class Spread:
+    mean: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class QueueMoments(Spread):
+    """The lists start at order 1. `moments` are the raw ones."""
+
+    moments: tuple[float, ...]
+    central: tuple[float, ...]
+    factorial: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Figures:
+    """The moments at one time, or in the steady state.
+
+    A value is inf if it is proved to be infinite, and NaN if it is undefined, undecided or of a
+    higher order than was asked for. Entry (i, j) of `lagged_covariance` pairs queue i now with
+    queue j later. `by_environment` is conditional on the state, and `errors` are estimates.
+    """
+
+    queues: Mapping[str, QueueMoments]
+    covariance: Floats
+    lagged_covariance: Floats | None
+    environment: Mapping[str, float]
+    rates: Mapping[str, float]
+    measures: Mapping[str, float]
+    mixed: tuple[Mapping[str, Any], ...]
+    by_environment: Mapping[str, Mapping[str, Spread]]
+    errors: Mapping[str, Any]
+    joints: Mapping[str | None, Joint] = field(metadata=HIDDEN)
+
+    def mean(self, queue: str) -> float:
+        return self.moment({queue: 1})
+
+    def variance(self, queue: str) -> float:
+        return self.moment({queue: 2}, "central")
+
+    def moment(
+        self, powers: Mapping[str, int], kind: str = "raw", given: str | None = None
+    ) -> float:
+        """A joint moment such as {"a": 2, "b": 1}; `given` conditions on an environment state."""
+        if given is not None:
+            position("environment state", given, [k for k in self.joints if k], "given")
+        joint, monomial = self.joints[given], list[int]()
+        for name, power in powers.items():
+            count = options.whole(power, "power", most=options.MAX_ORDER)
+            monomial += [position("queue", name, list(self.queues), "moment")] * count
+        if tuple(sorted(monomial)) not in joint.index:
+            raise InputError(f"that moment needs order={len(monomial)}; ask for that order")
+        return joint.moment(tuple(monomial), options.choice("kind", kind, KINDS))[0]
+
+
+def joints_of(model: Model, table: MomentTable) -> dict[str | None, Joint]:
+    """The moments of the groups: in all, and given each state of a small environment.
+
+    Variables past the queues follow the groups. Collective.
+    """
+    extra = len(model.groups) - len(model.queues)
+    owner = {j: g for g, members in enumerate(model.groups.values()) for j in members}
+    index: dict[Monomial, int] = {}
+    merged = [tuple(sorted(owner.get(j, j + extra) for j in m)) for m in table.basis.monomials]
+    place = np.array([index.setdefault(monomial, len(index)) for monomial in merged])
+
+    def joint(values: Floats, errors: Floats) -> Joint:
+        return Joint(
+            index, np.bincount(place, values) / values[0], np.bincount(place, errors) / values[0]
+        )
+
+    sums = (
+        table.comm.sum(np.ascontiguousarray(part.T).sum(axis=1))
+        for part in (table.values, table.errors)
+    )
+    found: dict[str | None, Joint] = {None: joint(*sums)}
+    if model.environment.size * len(model.groups) <= _MOST_LISTED:
+        parts = (
+            table.comm.concatenate(p.ravel()).reshape(-1, len(place))
+            for p in (table.values, table.errors)
+        )
+        for k, (values, errors) in enumerate(zip(*parts, strict=True)):
+            found |= {model.environment.label(k): joint(values, errors)} if values[0] > 0 else {}
+    return found
+
+
+def figures_of(model: Model, table: MomentTable, later: Floats | None = None) -> dict[str, Any]:
+    """The fields of `Figures`. `later` has the forecasts for a lag. Collective."""
+    joints, names, order = joints_of(model, table), list(model.groups), table.basis.order
+    whole = joints[None]
+    lists = [
+        {kind: [whole.moment((g,) * r, kind) for r in range(1, order + 1)] for kind in KINDS}
+        for g in range(len(names))
+    ]
+    pairs = np.array(
+        [[second_moment(whole, i, j) for j in range(len(names))] for i in range(len(names))]
+    )
+    means = table.comm.sum(table.values[:, table.basis.degree(1)].sum(axis=0))
+    return {
+        "queues": {
+            name: QueueMoments(
+                whole.mean(g),
+                float(pairs[g, g, 0]),
+                *(tuple(v for v, _ in lists[g][k]) for k in KINDS),
+            )
+            for g, name in enumerate(names)
+        },
+        "covariance": pairs[..., 0],
+        "lagged_covariance": None if later is None else _lagged(model, table, later),
+        "environment": summary.label_environment(model, table.comm.concatenate(table.values[:, 0])),
+        "rates": {name: counter_rate(model, table, name) for name in model.counters},
+        "measures": linear_measures(model, means, 1.0),
+        "mixed": _mixed(whole, names),
+        "by_environment": {
+            state: {name: spread(joint, g) for g, name in enumerate(names)}
+            for state, joint in joints.items()
+            if state is not None
+        },
+        "errors": {
+            "mean": {name: lists[g]["raw"][0][1] for g, name in enumerate(names)},
+            "variance": dict(zip(names, pairs[..., 1].diagonal().tolist(), strict=True)),
+            "central": {name: [e for _, e in lists[g]["central"]] for g, name in enumerate(names)},
+        },
+        "joints": joints,
+    }
+
+
+def second_moment(joint: Joint, i: int, j: int) -> tuple[float, float]:
+    """A covariance and its error."""
+    return (
+        joint.moment((i, j), "central")
+        if (min(i, j), max(i, j)) in joint.index
+        else (math.nan, 0.0)
+    )
+
+
+def spread(joint: Joint, variable: int) -> Spread:
+    return Spread(joint.mean(variable), second_moment(joint, variable, variable)[0])
+
+
+def counter_rate(model: Model, table: MomentTable, counter: str) -> float:
+    """Collective."""
+    weights = affine.counter_weights(model, table.states, counter)
+    return table.comm.sum(float(_weighted(weights, table.values[:, : weights.shape[1]]).sum()))
+
+
+def linear_measures(model: Model, means: Sequence[float] | Floats, one: float) -> dict[str, float]:
+    """The measures that are affine in the queues, from the queues' means and that of 1."""
+    known = {name: sum(float(means[j]) for j in js) for name, js in model.positions.items()} | {
+        "": one
+    }
+    forms = {name: measure.affine(model.parameters) for name, measure in model.measures.items()}
+    return {
+        name: sum(weight * known[key] for key, weight in form.items() if weight)
+        for name, form in forms.items()
+        if form is not None and set(form) <= set(known)
+    }
+
+
+def _weighted(weights: Floats, values: Floats) -> Floats:
+    """A product in which a weight of 0 cancels an infinite value."""
+    return weights * np.where(weights != 0, values, 0.0)
+
+
+def _mixed(joint: Joint, names: list[str]) -> tuple[dict[str, Any], ...]:
+    mixed = [m for m in joint.index if len(set(m)) > 1 and m[-1] < len(names)]
+    return tuple(
+        {"powers": dict(Counter(names[j] for j in m))}
+        | {kind: joint.moment(m, kind)[0] for kind in KINDS}
+        for m in (mixed if len(mixed) <= _MOST_LISTED else [])
+    )
+
+
+def _lagged(model: Model, table: MomentTable, later: Floats) -> Floats:
+    """Cov(n_i now, group g later) = Cov(n_i, its forecast), summed over the i of each group."""
+    queues, values = len(model.queues), table.values
+    first = values[:, : 1 + queues]
+    ahead = table.comm.sum(np.array([_weighted(forecast, first).sum() for forecast in later]))
+    found = np.zeros((queues, len(later)))
+    with np.errstate(invalid="ignore"):
+        for i in range(queues):
+            pairs = [1 + i, *(table.basis.index[min(i, j), max(i, j)] for j in range(queues))]
+            products = values[:, pairs]
+            products[:, 1 + i] = 2 * products[:, 1 + i] + values[:, 1 + i]
+            found[i] = [_weighted(forecast, products).sum() for forecast in later]
+        found = table.comm.sum(found) - np.outer(table.comm.sum(first[:, 1:].sum(axis=0)), ahead)
+        return np.array([found[list(members)].sum(axis=0) for members in model.groups.values()])

@@ -1,0 +1,243 @@
+"""Whether a model is stable, and which of its moments are finite."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sparsenet import matrices, options, steady
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import InputError
+from sparsenet.generators import affine
+from sparsenet.generators.document import with_parameters
+from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.model import Model
+from sparsenet.generators.structure import analyse
+from sparsenet.options import DEFAULT_TOL, Ranges, Start
+from sparsenet.results import HIDDEN, Result, plain
+from sparsenet.solvers.abscissa import bracket_blocks
+from sparsenet.theory.moment_system import MomentSystem
+from sparsenet.theory.overload import jackson_verdict, trapping
+
+_SCAN = 8  # pieces of a range in which a change is looked for
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Abscissa(Result):
+    """The greatest real part of an eigenvalue is proved to lie from `lower` to `upper`."""
+
+    abscissa: float
+    lower: float
+    upper: float
+    method: str
+
+
+@dataclass(frozen=True)
+class Order:
+    """The abscissa of the moments of one order that customers can reach, with its proved bracket.
+
+    `finite` is None if that is undecided, and `infinite` names the queues whose moment diverges.
+    """
+
+    order: int
+    abscissa: float
+    lower: float
+    upper: float
+    finite: bool | None
+    infinite: tuple[str, ...]
+    method: str
+
+
+@dataclass(frozen=True)
+class Critical:
+    """At `value`, the verdict (`order` None) or the finiteness of an order changes."""
+
+    parameter: str
+    value: float
+    error: float
+    order: int | None
+    below: bool | None
+    above: bool | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stability(Result):
+    """`stable` is None if it is undecided. `critical` is None unless a range was searched."""
+
+    stable: bool | None
+    reason: str
+    orders: tuple[Order, ...]
+    loads: Mapping[str, float]
+    critical: tuple[Critical, ...] | None
+    engine: str
+    ranks: int
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        if self.critical or not self.orders:
+            return plain(self.critical or [{"queue": q, "load": x} for q, x in self.loads.items()])
+        return [plain(order) | {"infinite": " ".join(order.infinite)} for order in self.orders]
+
+
+def spectral_abscissa(
+    matrix: Any, *, tol: float = DEFAULT_TOL, engine: str = "auto", threads: int | None = None
+) -> Abscissa:
+    """For a square matrix with no negative entry off its diagonal: sparse, dense or a PETSc Mat."""
+    with steady.limited_to(threads):
+        found = bracket_blocks(matrices.metzler(matrix, engine), options.tolerance(tol))
+        return Abscissa((found.lower + found.upper) / 2, found.lower, found.upper, found.method)
+
+
+def stability(
+    model: Model,
+    *,
+    order: int = 2,
+    critical: Ranges | None = None,
+    tol: float = DEFAULT_TOL,
+    start: Start = None,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Stability:
+    """The verdict that can be proved, from the moment matrices up to `order` or from the loads.
+
+    critical: find where it changes as one parameter moves: {"burst": (0.1, 2)} or "burst=0.1:2".
+    tol:      the width allowed for a bracket; relative, if the abscissa is past 1 in size.
+    """
+    with steady.working_on(model, threads):
+        comm, tol = steady.ranks_for(engine), options.tolerance(tol)
+        order = options.whole(order, "--order", 1, options.MAX_ORDER)
+        ranges = options.intervals(model, critical or {}, "--critical")
+        if len(ranges) > 1:
+            raise InputError("--critical: name one parameter")
+        result = _judge(model, comm, start, order, tol)
+        for name, ends in ranges.items():
+            judge = cache(
+                lambda x, name=name: _judge(
+                    with_parameters(model, {name: x}), comm, start, order, tol
+                )
+            )
+            result = replace(result, critical=_changes(judge, name, *ends))
+        return result
+
+
+def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> Stability:
+    state, loads = options.start_state(model, start), {}
+    is_affine = not affine.obstacle(model)
+    orders = _orders(MomentSystem(model, comm, state, order), tol) if is_affine else ()
+    stable, reason = _by_abscissa(orders[0]) if orders else (None, "")
+    if isinstance(model.spec, Jackson):
+        verdict = jackson_verdict(model, state, analyse(model, state))
+        loads = dict(zip(model.queues, verdict.loads.tolist(), strict=True))
+        stable, reason = (stable, reason) if stable else (verdict.stable, verdict.reason)
+    elif not stable and (trapped := trapping(model, analyse(model, state))):
+        stable, reason = False, trapped
+    return Stability(stable, reason, orders, loads, None, comm.engine, comm.size, comm)
+
+
+def _orders(system: MomentSystem, tol: float) -> tuple[Order, ...]:
+    found, basis, orders = system.finiteness(tol), system.basis, []
+    infinite, undecided = (
+        system.comm.max(rows.reshape(-1, len(basis)).any(axis=0).astype(int)).astype(bool)
+        for rows in (found.infinite, found.undecided)
+    )
+    for order, blocks in enumerate(found.blocks, 1):
+        groups = system.model.groups.items()
+        names = tuple(q for q, js in groups if any(infinite[basis.index[(j,) * order]] for j in js))
+        span = slice(basis.starts[order + 1])
+        finite = False if infinite[span].any() else None if undecided[span].any() else True
+        middle = (blocks.lower + blocks.upper) / 2
+        orders.append(
+            Order(order, middle, blocks.lower, blocks.upper, finite, names, blocks.method)
+        )
+    return tuple(orders)
+
+
+def _by_abscissa(first: Order) -> tuple[bool | None, str]:
+    if first.finite:
+        return (
+            True,
+            "the first-order abscissa is negative (Fiems, Mandjes and Patch, Proposition 3)",
+        )
+    if first.lower > 0:
+        return None, (
+            "the first-order abscissa is positive, so the mean of "
+            f"{', '.join(map(repr, first.infinite))} is infinite; "
+            "the chain may be ergodic all the same"
+        )
+    return None, "the bracket of the first-order abscissa holds 0, which decides nothing"
+
+
+def _changes(
+    judge: Callable[[float], Stability], name: str, low: float, high: float
+) -> tuple[Critical, ...]:
+    """Scan the range, and close in on each point at which something ceases to be proved."""
+    from scipy.optimize import brentq
+
+    def answer(x: float, order: int | None) -> bool | None:
+        return judge(x).stable if order is None else judge(x).orders[order - 1].finite
+
+    def margin(x: float, order: int | None, proved: bool) -> float:
+        """Negative where the answer is `proved`, and as smooth as the abscissa."""
+        orders = judge(x).orders
+        size = abs(orders[(order or 1) - 1].upper) if orders else 1.0
+        return min(size + 1e-300, 1e300) * (-1 if answer(x, order) is proved else 1)
+
+    found, points = list[Critical](), np.linspace(low, high, _SCAN + 1).tolist()
+    error, count = 1e-13 * max(abs(low), abs(high)), min(len(judge(x).orders) for x in points)
+    for order in [None, *range(1, count + 1)]:
+        for (a, b), proved in ((pair, p) for pair in pairwise(points) for p in (True, False)):
+            below, above = answer(a, order), answer(b, order)
+            if below is not above and proved in (below, above):
+                x = brentq(margin, a, b, args=(order, proved), xtol=error, maxiter=500)
+                below, above = (
+                    (below if below is proved else None),
+                    (above if above is proved else None),
+                )
+                found.append(
+                    Critical(
+                        name, x, _uncertainty(judge, x, (a, b), order) + error, order, below, above
+                    )
+                )
+    return _merged(found)
+
+
+def _uncertainty(
+    judge: Callable[[float], Stability], x: float, ends: tuple[float, float], order: int | None
+) -> float:
+    """The width of the bracket at x, over the slope of the abscissa."""
+    if not judge(x).orders:
+        return 0.0
+    here, first, last = (judge(at).orders[(order or 1) - 1] for at in (x, *ends))
+    slope = abs(last.abscissa - first.abscissa) / (ends[1] - ends[0])
+    return (
+        (here.upper - here.lower) / slope if 0 < slope < np.inf and np.isfinite(here.upper) else 0.0
+    )
+
+
+def _merged(changes: list[Critical]) -> tuple[Critical, ...]:
+    """Two changes around an undecided stretch that is no wider than their errors are one."""
+    merged: list[Critical] = []
+    for change in sorted(changes, key=lambda c: (c.order or 0, c.value, c.below is None)):
+        last = merged[-1] if merged else None
+        if (
+            last
+            and last.order == change.order
+            and change.value - last.value <= 4 * (last.error + change.error)
+        ):
+            ends = (
+                (change.below if last.below is None else last.below),
+                (last.above if change.above is None else change.above),
+            )
+            merged[-1] = replace(
+                last,
+                value=(last.value + change.value) / 2,
+                error=last.error + change.error,
+                below=ends[0],
+                above=ends[1],
+            )
+        else:
+            merged.append(change)
+    return tuple(sorted(merged, key=lambda c: c.value))

@@ -1,0 +1,181 @@
+"""Randomized skipping and reflection of a random walk (Krenzler, Daduna and Otten, Section 2).
+
+A walk with the transition matrix r proposes j, and accepts it with probability alpha[j]. After a
+refusal it proposes again from j (skipping), or stays where it was (reflection). Matrices may be
+dense or sparse, and come back as they were given.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import stdtrit
+
+from sparsenet import matrices, options
+from sparsenet.core import memory
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import InputError, NoAnswerError
+from sparsenet.core.metzler import Metzler
+from sparsenet.generators import rerouting
+from sparsenet.solvers import walks
+from sparsenet.solvers.classes import reach_from
+
+RULES = ("skipping", "reflection")
+_NEGLIGIBLE = 1e-18
+
+
+def skipping(r: Any, alpha: Any) -> Any:
+    """(I - r (I - A))^-1 r A with A = diag(alpha), equation (2.7)."""
+    walk, accept = _checked(r, alpha)
+    if not reach_from(Metzler.from_scipy(walk.T.tocsr()).off, accept > 0).all():
+        raise InputError("alpha: from some state every proposal is refused for ever; accept one")
+    if not sp.issparse(r):
+        return rerouting.skipping(walk.toarray(), accept)
+    # The series sum_k (r (I - A))^k r A, doubled in length at each step.
+    accepted, refused = (walk @ sp.diags_array(share) for share in (accept, 1 - accept))
+    while refused.count_nonzero():
+        entries = min(np.diff(accepted.indptr)[refused.indices].sum(), len(accept) ** 2)
+        memory.require(SERIAL, 60.0 * entries, "skipping fills the matrix", "Use reflection")
+        accepted, refused = accepted + refused @ accepted, refused @ refused
+        scale = sp.diags_array(1 / (accepted.sum(axis=1) + refused.sum(axis=1)))
+        accepted, refused = scale @ accepted, scale @ refused
+        refused.data[
+            refused.data < _NEGLIGIBLE * np.repeat(accepted.sum(axis=1), np.diff(refused.indptr))
+        ] = 0
+        refused.eliminate_zeros()
+    return accepted
+
+
+def reflection(r: Any, alpha: Any) -> Any:
+    """r A, with the refused mass on the diagonal: equation (2.14), corrected."""
+    walk, accept = _checked(r, alpha)
+    reflected = sp.csr_array(walk @ sp.diags_array(accept) + sp.diags_array(walk @ (1 - accept)))
+    return reflected if sp.issparse(r) else reflected.toarray()
+
+
+def stationary_law(r: Any, alpha: Any, rule: str = "skipping") -> Floats:
+    """alpha eta, normalised, where eta is r's own law (Theorem 2.6, Proposition 2.8).
+
+    Reflection has that law only if r is reversible; if not, the reflected walk is solved.
+    """
+    walk, accept = _checked(r, alpha)
+    eta = walks.stationary(walk)
+    if options.choice("rule", rule, RULES) == "reflection" and not walks.is_reversible(walk, eta):
+        return walks.stationary(reflection(walk, accept))
+    if not eta @ accept > 0:
+        raise InputError("alpha: it is 0 on every state that the walk returns to; accept one")
+    return eta * accept / (eta @ accept)
+
+
+def peskun_dominates(first: Any, second: Any) -> bool:
+    """Whether `first` is at least `second` everywhere off the diagonal (Definition 2.9)."""
+    a, b = matrices.stochastic(first, "first"), matrices.stochastic(second, "second")
+    if a.shape != b.shape:
+        raise InputError("the two matrices differ in size; give them the same states")
+    excess = (b * (1 - 1e-12) - a).tocoo()
+    return not (excess.data[excess.row != excess.col] > 0).any()
+
+
+def asymptotic_variance(r: Any, f: Any) -> float:
+    """The limit of n times the variance of the mean of f over n steps of the walk."""
+    walk = matrices.stochastic(r, "r")
+    return walks.asymptotic_variance(walk, matrices.vector(f, walk.shape[0], "f"))
+
+
+@dataclass(frozen=True)
+class Walk:
+    """`gap` is 1 - lambda_2, and `absolute_gap` 1 less the second greatest modulus."""
+
+    gap: float
+    absolute_gap: float
+    asymptotic_variance: float | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Skipping dominates in Peskun's order, so it has the smaller variance and the larger gap.
+    Its absolute gap can still be the smaller."""
+
+    skipping_dominates: bool
+    skipping: Walk
+    reflection: Walk
+
+
+def compare(r: Any, alpha: Any, f: Any = None) -> Comparison:
+    """The two rules on a reversible walk, on the states that they accept (Proposition 2.10)."""
+    walk, accept = _checked(r, alpha)
+    if not walks.is_reversible(walk, walks.stationary(walk)):
+        raise InputError(
+            "r: it is not reversible, so the two rules need not share a law to compare at"
+        )
+    law = stationary_law(walk, accept)
+    keep = np.flatnonzero(law > 0)
+    values = None if f is None else matrices.vector(f, len(law), "f")[keep]
+    both = [sp.csr_array(rule(r, accept))[keep][:, keep] for rule in (skipping, reflection)]
+    figures = (
+        Walk(
+            *walks.reversible_gaps(p),
+            None if values is None else walks.asymptotic_variance(p, values),
+        )
+        for p in both
+    )
+    return Comparison(peskun_dominates(*both), *figures)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """An estimate, its standard error, and a 95% confidence interval for many cycles."""
+
+    estimate: float
+    standard_error: float
+    interval: tuple[float, float]
+    steps: int
+
+
+def importance_sampling(
+    r: Any,
+    alpha: Any,
+    f: Any,
+    *,
+    rule: str = "skipping",
+    cycles: int = 10_000,
+    start: int = 0,
+    seed: int = 0,
+    max_steps: int = 10**9,
+) -> Sample:
+    """Estimate the mean of f under r's own law from a path of the modified walk (Section 2.3.2).
+
+    It is the sum of f / alpha over that of 1 / alpha, over `cycles` returns to `start`.
+    """
+    walk, accept = _checked(r, alpha)
+    reflects = options.choice("rule", rule, RULES) == "reflection"
+    if not accept.all():
+        raise InputError("alpha: importance sampling must visit every state; make it positive")
+    if reflects and not walks.is_reversible(walk, walks.stationary(walk)):
+        raise InputError("r: it is not reversible, so reflection would be biased; use skipping")
+    weights = np.array([matrices.vector(f, len(accept), "f"), np.ones(len(accept))]) / accept
+    start, cycles = (
+        options.whole(start, "start", most=len(accept) - 1),
+        options.whole(cycles, "cycles", 2, 10**8),
+    )
+    rng = np.random.default_rng(options.whole(seed, "seed", most=2**53))
+    sums, steps = walks.cycles(walk, accept, reflects, weights, start, cycles, max_steps, rng)
+    if sums.shape[1] < cycles:
+        raise NoAnswerError(
+            f"{max_steps:,} steps gave only {sums.shape[1]:,} returns; start in a likelier state"
+        )
+    estimate = float(sums[0].sum() / sums[1].sum())
+    error = float(np.std(sums[0] - estimate * sums[1], ddof=1) / sums[1].mean() / math.sqrt(cycles))
+    reach = float(stdtrit(cycles - 1, 0.975)) * error
+    return Sample(estimate, error, (estimate - reach, estimate + reach), steps)
+
+
+def _checked(r: Any, alpha: Any) -> tuple[Any, Floats]:
+    walk = matrices.stochastic(r, "r")
+    accept = matrices.vector(alpha, walk.shape[0], "alpha")
+    if accept.min() < 0 or accept.max() > 1 or not accept.any():
+        raise InputError("alpha: give probabilities from 0 to 1, not all 0")
+    return walk, accept

@@ -1,0 +1,171 @@
+"""Solving the moment equations of an affine model: which moments are finite, and their values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.errors import NoAnswerError
+from sparsenet.generators import affine
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.polynomials import Basis
+from sparsenet.generators.structure import analyse
+from sparsenet.solvers import exponential
+from sparsenet.solvers.abscissa import Blocks, bracket_blocks
+from sparsenet.solvers.classes import reach_from
+from sparsenet.solvers.linear import Inverse
+from sparsenet.solvers.long_run import Classified, long_run
+from sparsenet.solvers.methods import Solution
+
+_LAW_TOL = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class MomentTable:
+    """Binomial moments and their estimated errors: this rank's environment states x monomials.
+
+    An entry is inf if it is proved to diverge, and NaN if that could not be decided.
+    """
+
+    comm: Comm
+    basis: Basis
+    states: Ints
+    values: Floats
+    errors: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Finiteness:
+    """The brackets of each order from 1, and the rows that diverge or that they leave open."""
+
+    blocks: list[Blocks]
+    infinite: Mask
+    undecided: Mask
+
+
+def environment_law(model: Model, comm: Comm, start: State) -> Solution:
+    """The long-run law of an environment that moves by itself, on this rank's states."""
+    rates = affine.equations(model, comm, Basis(len(model.queues), 0)).backward.off
+    return long_run(Classified.of(rates), _LAW_TOL, "auto", start.environment)
+
+
+class MomentSystem:
+    """The equations up to some order. Everything here is collective."""
+
+    def __init__(self, model: Model, comm: Comm, start: State, order: int) -> None:
+        affine.check_size(model, comm, order)
+        self.model, self.comm, self.start = model, comm, start
+        self.states, self.basis = affine.own_states(model, comm), Basis(len(model.queues), order)
+        self.equations = affine.equations(model, comm, self.basis)
+        self.degree = np.tile(list(map(len, self.basis.monomials)), len(self.states))
+        self.law = environment_law(model, comm, start)
+
+    def _downstream(self, rows: Mask) -> Mask:
+        return (
+            reach_from(self.equations.backward.off, rows)
+            if self.comm.max(int(rows.any()))
+            else rows
+        )
+
+    @cached_property
+    def _recurrent(self) -> Mask:
+        return np.repeat(self.law.probability > 0, len(self.basis))
+
+    @cached_property
+    def live(self) -> Mask:
+        """The moments that can be above 0 in the long run."""
+        first = _initial(self.model, self.comm, self.start, self.basis, self.law)
+        return self._downstream(first.ravel() > 0) & self._recurrent
+
+    def blocks(self, order: int, tol: float | None) -> Blocks:
+        matrix = self.equations.backward.restrict(self.live & (self.degree == order))
+        return bracket_blocks(matrix, tol, self.equations.slack)
+
+    def finiteness(self, tol: float | None) -> Finiteness:
+        """A block with a positive abscissa diverges, and so does all that it feeds."""
+        growing, doubtful = np.zeros((2, len(self.degree)), dtype=bool)
+        blocks = [self.blocks(order, tol) for order in range(1, self.basis.order + 1)]
+        for order, found in enumerate(blocks, 1):
+            rows = self.live & (self.degree == order)
+            growing[rows], doubtful[rows] = found.row_lower > 0, found.row_upper >= 0
+        if self.comm.max(int((doubtful & ~growing).any())):
+            trapped = np.flatnonzero(analyse(self.model, self.start).trapped)
+            is_mean = np.isin(np.arange(len(self.degree)) % len(self.basis) - 1, trapped)
+            growing |= doubtful & is_mean
+        infinite = self._downstream(growing)
+        return Finiteness(blocks, infinite, self._downstream(doubtful) & ~infinite)
+
+    def steady(self) -> MomentTable:
+        """Order by order, each fed by the lower ones."""
+        finiteness, backward = self.finiteness(None), self.equations.backward
+        x, errors = np.zeros((2, len(self.degree)))
+        x[self.degree == 0] = self.law.probability
+        finite = self.live & ~finiteness.infinite & ~finiteness.undecided
+        for order in range(1, self.basis.order + 1):
+            rows = finite & (self.degree == order)
+            if self.comm.max(int(rows.any())):
+                inverse = Inverse(backward.restrict(rows).transpose())
+                x[rows], errors[rows] = inverse.solve(backward.off.multiply_left(x)[rows])
+                errors[rows] += order * np.finfo(float).eps * x[rows]
+        x = np.maximum(x, 0)
+        if not self.comm.min(int((x < 1e290).all())):
+            raise NoAnswerError("a finite moment is past the range of a double; lower --order")
+        x[finiteness.infinite], x[finiteness.undecided] = np.inf, np.nan
+        shape = (len(self.states), len(self.basis))
+        return MomentTable(
+            self.comm, self.basis, self.states, x.reshape(shape), errors.reshape(shape)
+        )
+
+    def remaining(self, means: Floats) -> Floats:
+        """(-M)^-1 of finite means: the time that those customers will yet spend in each place."""
+        rows, spent = self.live & (self.degree == 1), np.zeros((len(self.states), len(self.basis)))
+        spent[:, self.basis.degree(1)] = means
+        if self.comm.max(int(rows.any())):
+            inverse = Inverse(self.equations.backward.restrict(rows).transpose())
+            spent.ravel()[rows] = inverse.solve(spent.ravel()[rows])[0]
+        return spent[:, self.basis.degree(1)]
+
+
+def in_time(
+    model: Model, comm: Comm, start: State, order: int, times: list[float], tol: float
+) -> list[MomentTable]:
+    """The moments at each time, with the counters and then the integrals as further variables."""
+    queues, counted = len(model.queues), affine.with_counters(model, integrals=True)
+    affine.check_size(model, comm, order)
+    basis = Basis(queues, order, len(model.counters), queues)
+    backward, states = (
+        affine.equations(counted, comm, basis).backward,
+        affine.own_states(model, comm),
+    )
+    first = _initial(
+        model, comm, start, basis, environment_law(model, comm, start) if start.is_settled else None
+    )
+    live, tables = reach_from(backward.off, first.ravel() > 0), []
+    forward = backward.restrict(live).transpose()
+    for found in exponential.propagate(forward, first.ravel()[live], times, tol):
+        values, errors = np.zeros((2, *first.shape))
+        values.ravel()[live], errors.ravel()[live] = found
+        tables.append(MomentTable(comm, basis, states, values, errors))
+    return tables
+
+
+def forecasts(model: Model, comm: Comm, lag: float, tol: float) -> Floats:
+    """The mean of each group after `lag`, as coefficients of 1, n_0, n_1, ... for each of this
+    rank's environment states now."""
+    backward = affine.equations(model, comm, Basis(len(model.queues), 1)).backward
+    states = len(affine.own_states(model, comm))
+    ends = (np.tile(np.append(0.0, row), states) for row in model.grouping)
+    found = [exponential.propagate(backward, end, [lag], tol)[0][0] for end in ends]
+    return np.reshape(found, (len(found), states, 1 + len(model.queues)))
+
+
+def _initial(model: Model, comm: Comm, start: State, basis: Basis, law: Solution | None) -> Floats:
+    chances = affine.own_states(model, comm) == start.environment
+    return np.outer(
+        law.probability if law and start.is_settled else chances,
+        affine.initial_moments(basis, start),
+    )
