@@ -5,6 +5,7 @@ So x may come from any method. It is kept as its logarithm, since it can span mo
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -41,7 +42,8 @@ def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, 
     """
     comm, log_x = matrix.comm, np.zeros(len(matrix.diagonal))
     is_eager = comm.engine == "petsc" and matrix.size > 2
-    eigen_rounds = int(is_eager) if can_factorize(matrix) else _EIGEN_ROUNDS
+    is_narrow = can_factorize(matrix)
+    eigen_rounds, noda = int(is_eager) if is_narrow else _EIGEN_ROUNDS, _Noda(is_narrow)
     lower, upper, methods, widths = -np.inf, np.inf, dict[str, None](), list[float]()
     for count in range(_NODA_ROUNDS):
         progress.report(f"bracketing the abscissa of {matrix.size:,} rows")
@@ -54,7 +56,7 @@ def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, 
         if enough(np.array(lower), np.array(upper)) or widths[-1] <= 6 * noise or is_stuck:
             break
         try:
-            x, method = _eigenvector(scaled, tol) if count < eigen_rounds else _noda(scaled, high)
+            x, method = _eigenvector(scaled, tol) if count < eigen_rounds else noda.step(scaled, lower, high)
         except ConvergenceError:
             if count >= eigen_rounds:
                 break
@@ -74,12 +76,32 @@ def _eigenvector(scaled: Metzler, tol: float) -> tuple[Floats, str]:
     return np.maximum(x, 1e-14 * comm.max(x.max(initial=0))), method
 
 
-def _noda(scaled: Metzler, upper: float) -> tuple[Floats, str]:
-    shifted = scaled.shifted(-upper)
-    x = Inverse(shifted).rough(np.ones(len(shifted.diagonal)))
-    if not scaled.comm.min(int(np.isfinite(x).all())):
-        raise ConvergenceError("the shift is an eigenvalue")
-    return np.maximum(np.abs(x), -1 / shifted.diagonal), "noda"
+class _Noda:
+    """Steps of inverse iteration, shifted to the upper end or, if `daring`, below it.
+
+    Far from normal, that end falls slowly. A shift past it that still gives a positive vector is
+    also above the eigenvalue, and moves x by hundreds of orders of magnitude.
+    """
+
+    def __init__(self, daring: bool) -> None:
+        self.share = 1e-3 if daring else 0.0  # of the bracket
+
+    def step(self, scaled: Metzler, lower: float, upper: float) -> tuple[Floats, str]:
+        if self.share:
+            with suppress(ConvergenceError):
+                x = self._solve(scaled, upper - self.share * (upper - lower))
+                if scaled.comm.min(int((x > 0).all())):
+                    self.share = min(4 * self.share, 0.5)
+                    return x, "noda"
+            self.share /= 8
+        return np.maximum(np.abs(self._solve(scaled, upper)), 1 / (upper - scaled.diagonal)), "noda"
+
+    @staticmethod
+    def _solve(scaled: Metzler, shift: float) -> Floats:
+        x = Inverse(scaled.shifted(-shift)).rough(np.ones(len(scaled.diagonal)))
+        if not scaled.comm.min(int((np.abs(x) < 1e280).all())):
+            raise ConvergenceError("the shift is as good as an eigenvalue")
+        return x
 
 
 def dense_vectors(blocks: Floats) -> Floats:

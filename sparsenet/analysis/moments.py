@@ -160,7 +160,7 @@ def _from_equations(
             f"the moments only reached a relative error of {error:.0e}; use a larger --tol"
         )
     fields = figures.figures_of(model, table, later)
-    undecided = [name for name, q in fields["queues"].items() if math.isnan(q.moments[-1])]
+    undecided = [name for name, q in fields["queues"].items() if np.isnan(q.moments).any()]
     return Moments(
         **fields,
         order=order,
