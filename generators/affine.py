@@ -16,8 +16,9 @@ from sparsenet.core.compiled import Array, Floats, Ints, exact_kernel
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import RowBlock
 from sparsenet.core.twofold import two_sum
-from sparsenet.generators.model import Event, Load, Model, State
+from sparsenet.generators.model import Event, Model, State
 from sparsenet.generators.polynomials import Basis
+from sparsenet.generators.variants import switches
 
 _CHUNK_ROWS = 1 << 18
 _BYTES_PER_ROW, _BYTES_PER_ENTRY, _BYTES_PER_MONOMIAL = 500, 70, 700
@@ -30,28 +31,9 @@ def obstacle(model: Model) -> str | None:
     for event in model.events:
         if event.load and not event.load.is_linear:
             return f"queue {model.queues[event.load.queue]!r} has a limited number of servers"
-        if event.load and any({k} != event.when.get(p) for p, k in event.switch.items()):
+        if event.load and switches(event):
             return f"departures from queue {model.queues[event.load.queue]!r} move the environment"
     return None
-
-
-def with_counters(model: Model, *, integrals: bool) -> Model:
-    """The model with a queue for each counter, from which nobody leaves.
-
-    With `integrals`, a further one for each queue has the integral of that queue as its mean.
-    """
-    first, events = len(model.queues), []
-    place = {name: first + c for c, name in enumerate(model.counters)}
-    for event in model.events:
-        shift, move = dict(event.shift), {j: dict(to) for j, to in event.move.items()}
-        for name, count in event.counts.items():
-            shift |= {place[name]: int(count.constant)} if count.constant else {}
-            for j, each in count.per_customer.items():
-                move.setdefault(j, {j: 1})[place[name]] = int(each)
-        events.append(replace(event, shift=shift, move=move))
-    names = [*model.queues, *model.counters, *model.queues * integrals]
-    events += [Event(1, Load(j), {len(names) - first + j: 1}) for j in range(first * integrals)]
-    return replace(model, queues=tuple(names), events=tuple(events))
 
 
 def own_states(model: Model, comm: Comm) -> Ints:

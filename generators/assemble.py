@@ -41,8 +41,14 @@ class Chain:
         return Chain(states, self.rates.restrict(keep), leaking, self.leaks[kept], self.farthest)
 
 
-def assemble(model: Model, states: StateSet, anchor: State | None) -> Chain:
-    """Build this rank's rows; with no anchor, those of a box. Collective."""
+def assemble(
+    model: Model, states: StateSet, anchor: State | None, absorbing: bool = False
+) -> Chain:
+    """Build this rank's rows; with no anchor, those of a box.
+
+    If the rim is `absorbing`, a transition out of the set is left out, and the last column of
+    the leaks has its rate. Collective.
+    """
     comm, keys, offsets = states.comm, states.keys, states.offsets
     moves = tabulate(model, states.lattice)
     home = np.array([] if anchor is None else [*anchor.lengths, anchor.environment], np.int64)
@@ -56,7 +62,7 @@ def assemble(model: Model, states: StateSet, anchor: State | None) -> Chain:
     farthest = np.zeros(len(model.queues), np.int64)
     # Neighbouring states find a move's target the same distance away, so most guesses hit.
     distance, csr = np.zeros(len(moves.rate), np.int64), (indptr, columns, values)
-    count = _rows(moves, known, below, home, distance, csr, leaking, leaks, farthest)
+    count = _rows(moves, known, below, home, absorbing, distance, csr, leaking, leaks, farthest)
     columns, values = columns[: indptr[-1]], values[: indptr[-1]]
     if below:
         _own_columns_first(columns, below, len(keys))
@@ -173,6 +179,7 @@ def _rows(
     known: Ints,
     below: int,
     anchor: Ints,
+    absorbing: bool,
     distance: Ints,
     csr: tuple[Index, Index, Floats],
     leaking: Ints,
@@ -205,13 +212,13 @@ def _rows(
                     to = -1
                     for stand_in in _stand_ins(moves, m, anchor):
                         to = to if to >= 0 else _find(known, stand_in, here)
-                to = to if to >= 0 else here
+                to = to if to >= 0 and not absorbing else here
                 rest, leaked = known[to], True
                 for j in range(len(lengths)):
                     leaks[count, j] += rate * abs(target[j] - rest // moves.strides[j])
                     farthest[j] = max(farthest[j], target[j])
                     rest %= moves.strides[j]
-                leaks[count, -1] += rate * (rest != moves.environment[m])
+                leaks[count, -1] += rate * (absorbing or rest != moves.environment[m])
             if to > last and to != here:
                 columns[np.uint64(end)], values[np.uint64(end)] = to, rate
                 end, last = end + 1, to

@@ -76,6 +76,21 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._value(self.tree, values)
 
+    def inequalities(self) -> list["Expression"]:
+        """Of `a <= b < c and ...`, the differences that must not be above 0."""
+        is_conjunction = isinstance(getattr(self.tree, "op", None), ast.And)
+        parts = []
+        for node in _operands(self.tree) if is_conjunction else [self.tree]:
+            kinds = [type(op) for op in getattr(node, "ops", [None])]
+            if not set(kinds) <= {ast.Lt, ast.LtE, ast.Gt, ast.GtE}:
+                raise InputError(
+                    f"{_shorten(self.text)} is not an inequality; write it like 'a <= 5'"
+                )
+            for kind, pair in zip(kinds, pairwise(_operands(node)), strict=True):
+                low, high = pair if kind in (ast.Lt, ast.LtE) else pair[::-1]
+                parts.append(Expression(self.text, ast.BinOp(low, ast.Sub(), high), self.words))
+        return parts
+
     def affine(self, constants: Mapping[str, float]) -> dict[str, float] | None:
         """The coefficient of each other name, and the constant under ""; None if not affine."""
         with np.errstate(all="ignore"):

@@ -120,6 +120,11 @@ class StateSet:
         carried[place[place >= 0]] = sent[place >= 0]
         return carried, self.comm.sum(float(values[~inside].sum() + sent[place < 0].sum()))
 
+    def distance(self, probability: Floats, other: StateSet, other_probability: Floats) -> float:
+        """The total variation between distributions on these states and on others. Collective."""
+        carried, outside = self.carry(other, other_probability)
+        return min((self.comm.sum(float(np.abs(probability - carried).sum())) + outside) / 2, 1.0)
+
     def _split(self, keys: Ints) -> Ints:
         """How many of these sorted keys fall in each rank's range."""
         own = int(self.keys[0]) if len(self.keys) else self.lattice.volume
@@ -144,6 +149,21 @@ def distribute(comm: Comm, lattice: Lattice, keys: Ints, values: Array) -> tuple
         order = np.argsort(keys, kind="stable")
         keys, values = keys[order], values[order]
     return StateSet(comm, lattice, keys), values
+
+
+def merged(comm: Comm, lattice: Lattice, keys: Ints, values: Floats) -> tuple[StateSet, Floats]:
+    """The set of keys that come in any order, on any ranks, with the sum of each one's values."""
+    keys, values = comm.send(keys % 1_000_003 % comm.size, keys, values)
+    keys, position = np.unique(keys, return_inverse=True)
+    return distribute(comm, lattice, keys, np.bincount(position, values, len(keys)).astype(float))
+
+
+def tabulated(
+    comm: Comm, lengths: Ints, environment: Ints | int, environments: int, values: Floats
+) -> tuple[StateSet, Floats]:
+    """`merged`, for states given by their lengths, in the least lattice that holds them."""
+    lattice = Lattice(tuple(comm.max(lengths.max(axis=0, initial=0)).tolist()), environments)
+    return merged(comm, lattice, lattice.encode(lengths, environment), values)
 
 
 @kernel

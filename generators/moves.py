@@ -109,16 +109,22 @@ def _stays_nonnegative(model: Model) -> Mask:
 @inline
 def enter(moves: Moves, key: int) -> tuple[int, bool]:
     """Fill in a state's lengths and loads; returns its environment, and if it is roomy."""
-    lengths, loads, roomy = moves.lengths, moves.loads, True
+    lengths, roomy = moves.lengths, True
     for j in range(len(lengths)):
         lengths[j] = np.uint64(key) // np.uint64(moves.strides[j])
         key -= lengths[j] * moves.strides[j]
         roomy &= lengths[j] <= moves.roomy[j]
+    fill_loads(moves)
+    return key, roomy
+
+
+@inline
+def fill_loads(moves: Moves) -> None:
+    lengths, loads = moves.lengths, moves.loads
     for k in range(len(loads)):
         at = moves.load_start[k] + lengths[moves.load_queue[k]]
         beyond = max(at - moves.load_start[k + 1] + 1, 0)
         loads[k] = moves.load_table[np.uint64(at - beyond)] + moves.load_slope[k] * beyond
-    return key, roomy
 
 
 @inline

@@ -55,14 +55,14 @@ def dominant_vector(comm: Comm, rows: Any, tol: float) -> tuple[Floats, str]:
     """The eigenvector of the rightmost eigenvalue, from this rank's CSR rows; and the method."""
     if comm.engine != "petsc":
         return arnoldi.dominant_vector(rows, tol), "arpack"
-    try:
-        from sparsenet.solvers import slepc_eigen
-    except ImportError as error:
-        raise EngineError(
-            f"eigenvalues on the PETSc engine need slepc4py ({error}); install it with "
-            "'pip install slepc slepc4py', or in a checkout with 'scripts/setup petsc'"
-        ) from None
-    return slepc_eigen.dominant_vector(comm, rows, tol)
+    return _slepc().dominant_vector(comm, rows, tol)
+
+
+def matrix_exponential(comm: Comm, rows: Any, x: Floats, time: float, tol: float) -> Floats:
+    """exp(t M) x by SLEPc's MFN, from this rank's CSR rows."""
+    if comm.engine != "petsc":
+        raise InputError("the method 'mfn' is SLEPc's; add --engine petsc")
+    return _slepc().exponential(comm, rows, x, time, tol)
 
 
 def krylov_solver(comm: Comm, rows: Any, method: str) -> tuple[krylov.Solve, str]:
@@ -101,6 +101,17 @@ def _petsc() -> Any:
     from sparsenet.solvers import petsc_krylov
 
     return petsc_krylov
+
+
+def _slepc() -> Any:
+    try:
+        from sparsenet.solvers import slepc
+    except ImportError as error:
+        raise EngineError(
+            f"on the PETSc engine this needs slepc4py ({error}); install it with "
+            "'pip install slepc slepc4py', or in a checkout with 'scripts/setup petsc'"
+        ) from None
+    return slepc
 
 
 @cache

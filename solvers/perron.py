@@ -56,7 +56,11 @@ def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, 
         if enough(np.array(lower), np.array(upper)) or widths[-1] <= 6 * noise or is_stuck:
             break
         try:
-            x, method = _eigenvector(scaled, tol) if count < eigen_rounds else noda.step(scaled, lower, high)
+            x, method = (
+                _eigenvector(scaled, tol)
+                if count < eigen_rounds
+                else noda.step(scaled, lower, high)
+            )
         except ConvergenceError:
             if count >= eigen_rounds:
                 break

@@ -9,6 +9,8 @@ from sparsenet.core.compiled import Floats, Index, kernel
 from sparsenet.core.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 
+_TINY = 1e-280  # below this lie the subnormal numbers, on which processors crawl
+
 
 def poisson_weights(mean: float, tail: float) -> tuple[int, Floats]:
     """The first count, and the probabilities from there on; under `tail` is left out in all.
@@ -56,6 +58,38 @@ def propagate(matrix: Metzler, x: Floats, time: float) -> tuple[Floats, float]:
     return total, EPSILON * (8 + rate * time)
 
 
+def sweep(
+    matrix: Metzler, x: Floats, times: list[float], tail: float
+) -> list[tuple[Floats, float]]:
+    """A distribution at several times, from one run of powers, with its error in total variation.
+
+    The error is the Poisson tail left out, and an allowance for rounding. Collective.
+    """
+    off, rate = matrix.off, fastest_rate(matrix)
+    windows = [poisson_weights(rate * time, tail) if time else (0, np.ones(1)) for time in times]
+    lefts, stops = np.array([(left, left + len(weights)) for left, weights in windows]).T
+    totals = [weights[0] * x * (left == 0) for left, weights in windows]
+    stay, power, following = 1 + matrix.diagonal / rate, off.with_ghosts(x), np.empty(off.width)
+    for count in range(1, stops.max()):
+        open_now = np.flatnonzero((lefts <= count) & (count < stops)).tolist()
+        terms = [(windows[i][1][count - lefts[i]], totals[i]) for i in open_now]
+        first = terms[0] if terms else (0.0, following)
+        step(off.indptr, off.columns, off.values, 1 / rate, stay, power, following, *first)
+        for weight, total in terms[1:]:
+            _add(weight, following, total)
+        off.halo.update(following)
+        power, following = following, power
+        progress.report(f"stepping {matrix.size:,} states in time", count / stops.max())
+    errors = [(tail + EPSILON * (4 + rate * time)) * (time > 0) for time in times]
+    return list(zip(totals, errors, strict=True))
+
+
+@kernel
+def _add(weight: float, x: Floats, total: Floats) -> None:
+    for i in range(len(total)):
+        total[i] += weight * x[i]
+
+
 def _matters(matrix: Metzler, term: Floats, total: Floats) -> bool:
     return bool(matrix.comm.max(int((term > 0.1 * EPSILON * total).any())))
 
@@ -77,7 +111,8 @@ def step(
         inflow = 0.0
         for e in range(indptr[i], indptr[i + 1]):
             inflow += values[e] * x[columns[e]]
-        y[i] = stay[i] * x[i] + pace * inflow
+        value = stay[i] * x[i] + pace * inflow
+        y[i] = value if value > _TINY else 0.0
     if weight > 0:
         for i in range(len(stay)):
             total[i] += weight * y[i]

@@ -8,8 +8,9 @@ import numpy as np
 from sparsenet.core.compiled import Array, Floats, kernel
 from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.metzler import Metzler
-from sparsenet.solvers.linear import Inverse, can_factorize
+from sparsenet.solvers.linear import can_factorize
 from sparsenet.solvers.long_run import Classified, long_run
+from sparsenet.solvers.poisson import poisson_solutions
 
 _TOL = 1e-11
 _DENSE_BELOW = 1500
@@ -41,11 +42,7 @@ def asymptotic_variance(walk: Any, f: Floats) -> float:
     if len(chain.roots()) > 1:
         return math.inf
     law = long_run(chain, _TOL, "auto", None).probability
-    centred, free = f - law @ f, (chain.label >= 0) & (np.arange(len(f)) != np.argmax(law))
-    h = np.zeros(len(f))
-    if free.any():
-        inverse = Inverse(Metzler.generator(chain.rates).restrict(free))
-        h[free] = inverse.solve(centred[free], np.full(free.sum(), np.abs(centred).max()))[0]
+    centred, h = f - law @ f, poisson_solutions(chain, law, f[None])[0]
     return max(float(law @ (centred * (2 * h - centred))), 0.0)
 
 

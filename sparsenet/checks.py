@@ -1,4 +1,4 @@
-"""The checks of a stationary distribution. Each is collective."""
+"""The checks of a distribution. Each is collective."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators import affine
 from sparsenet.generators.kinds.jackson import Jackson
-from sparsenet.results import Stationary
-from sparsenet.theory import closed_forms
-from sparsenet.theory.moment_system import MomentSystem, environment_law
+from sparsenet.results import Distribution
+from sparsenet.theory import closed_forms, moment_system
+from sparsenet.theory.moment_system import MomentSystem, MomentTable, environment_law
 from sparsenet.theory.product_form import prediction, product_form
 from sparsenet.truncation.stage import Job
 
@@ -31,7 +31,7 @@ class Check:
     tolerance: float
 
 
-def all_checks(job: Job, solution: Stationary, tolerance: float) -> Iterator[Check]:
+def stationary(job: Job, solution: Distribution, tolerance: float) -> Iterator[Check]:
     """Every check that applies to the model."""
     first = _product_form if isinstance(job.model.spec, Jackson) else _flow_balance
     yield first(job, solution, tolerance)
@@ -42,7 +42,15 @@ def all_checks(job: Job, solution: Stationary, tolerance: float) -> Iterator[Che
             yield Check(name, found[0] <= tolerance, True, found[1], found[0], tolerance)
 
 
-def _product_form(job: Job, solution: Stationary, tolerance: float) -> Check:
+def in_time(job: Job, solution: Distribution, time: float, tolerance: float) -> Iterator[Check]:
+    """At a given time only the moments are known by another route."""
+    if not (affine.obstacle(job.model) or job.model.multiplies):
+        (table,) = moment_system.in_time(job.model, job.comm, job.start, 2, [time], 1e-12)
+        if found := _against_moments(job, solution, table):
+            yield Check("moments", found[0] <= tolerance, True, found[1], found[0], tolerance)
+
+
+def _product_form(job: Job, solution: Distribution, tolerance: float) -> Check:
     predicted, reason = prediction(job.model, job.structure)
     states = solution.state_set
     form = product_form(job.model, job.start, job.structure, states.extent)
@@ -53,7 +61,7 @@ def _product_form(job: Job, solution: Stationary, tolerance: float) -> Check:
     return Check("product-form", distance <= tolerance, predicted, reason, distance, tolerance)
 
 
-def _flow_balance(job: Job, solution: Stationary, tolerance: float) -> Check:
+def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
     """The mean drift of every queue and of every indicator of the environment is 0.
 
     Drifts come from the events, with no truncation. Each mean is divided by twice its drift's
@@ -86,7 +94,7 @@ def _flow_balance(job: Job, solution: Stationary, tolerance: float) -> Check:
     return Check("flow-balance", distance <= tolerance, True, reason, distance, tolerance)
 
 
-def _distance(solution: Stationary, law: Callable[[Ints, Ints], Floats]) -> float:
+def _distance(solution: Distribution, law: Callable[[Ints, Ints], Floats]) -> float:
     """Both sum to 1, so the total variation is the excess of ours, which is 0 off our states."""
     excess = sum(
         float(np.maximum(solution.probability[part] - law(lengths, environment), 0).sum())
@@ -95,19 +103,26 @@ def _distance(solution: Stationary, law: Callable[[Ints, Ints], Floats]) -> floa
     return solution.state_set.comm.sum(float(excess))
 
 
-def _moments(job: Job, solution: Stationary) -> tuple[float, str] | None:
+def _moments(job: Job, solution: Distribution) -> tuple[float, str] | None:
+    system = MomentSystem(job.model, job.comm, job.start, 2 + job.model.multiplies)
+    return _against_moments(job, solution, system.steady())
+
+
+def _against_moments(
+    job: Job, solution: Distribution, table: MomentTable
+) -> tuple[float, str] | None:
     """Each difference is divided by twice its function's greatest size, as for the flows.
 
     In a power-law tail a moment is compared only if the next one is finite: otherwise the
     states left out carry too much of it.
     """
     model, states = job.model, solution.state_set
-    table = MomentSystem(model, job.comm, job.start, 2 + model.multiplies).steady()
     exact, index = job.comm.sum(table.values.sum(axis=0)), table.basis.index
     chosen = [
         m
         for m in table.basis.monomials[1 : table.basis.starts[3]]
-        if np.isfinite(exact[index[m]])
+        if m[-1] < len(model.queues)
+        and np.isfinite(exact[index[m]])
         and not (
             model.multiplies and not all(np.isfinite(exact[index[(j,) * (len(m) + 1)]]) for j in m)
         )
@@ -126,7 +141,7 @@ def _moments(job: Job, solution: Stationary) -> tuple[float, str] | None:
     return float(distance.max()), "the means and second moments solve the moment equations"
 
 
-def _poisson(job: Job, solution: Stationary) -> tuple[float, str] | None:
+def _poisson(job: Job, solution: Distribution) -> tuple[float, str] | None:
     means = closed_forms.poisson_means(job.model)
     if means is None:
         return None
@@ -137,7 +152,7 @@ def _poisson(job: Job, solution: Stationary) -> tuple[float, str] | None:
     return distance, "an unmodulated network with single arrivals has independent Poisson queues"
 
 
-def _common_inputs(job: Job, solution: Stationary) -> tuple[float, str] | None:
+def _common_inputs(job: Job, solution: Distribution) -> tuple[float, str] | None:
     means, distance = closed_forms.common_means(job.model), 0.0
     if means is None:
         return None
@@ -151,7 +166,7 @@ def _common_inputs(job: Job, solution: Stationary) -> tuple[float, str] | None:
     )
 
 
-def _retries(job: Job, solution: Stationary) -> tuple[float, str] | None:
+def _retries(job: Job, solution: Distribution) -> tuple[float, str] | None:
     nodes = (closed_forms.retrying_node(job.model, j) for j in range(len(job.model.queues)))
     pairs = [(_joint_marginal(solution, [node.queue]), node) for node in nodes if node]
     if not pairs:
@@ -163,7 +178,7 @@ def _retries(job: Job, solution: Stationary) -> tuple[float, str] | None:
     )
 
 
-def _joint_marginal(solution: Stationary, queues: list[int]) -> Floats:
+def _joint_marginal(solution: Distribution, queues: list[int]) -> Floats:
     states = solution.state_set
     table = np.zeros(states.extent[queues] + 1)
     for part, lengths, _ in states.chunks():

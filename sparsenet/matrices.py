@@ -3,16 +3,18 @@
 import sys
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sparsenet import steady
+from sparsenet import options, steady
 from sparsenet.core.comm import SERIAL, Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError, SparsenetWarning
 from sparsenet.core.launch import launched_ranks
 from sparsenet.core.metzler import Metzler
+from sparsenet.core.rows import RowBlock
 
 # A row sum that is off by no more than the first is rounding, and past the second it is reported.
 ROUNDED, _NOTICED = 2e-3, 1e-6
@@ -34,6 +36,51 @@ def as_sparse(matrix: Any, what: str = "matrix") -> Any:
     rows.sum_duplicates()
     rows.eliminate_zeros()
     return rows
+
+
+@dataclass(frozen=True, eq=False)
+class GivenChain:
+    """The entries off the diagonal: rates, or in discrete time probabilities."""
+
+    rates: RowBlock
+    is_discrete: bool
+    notes: list[str]
+
+
+def chain(matrix: Any, engine: str, kind: str | None, transpose: bool) -> GivenChain:
+    """From a generator, a table of rates or a transition matrix; `kind` settles a doubt. Collective."""
+    kind = kind and options.choice("chain", kind, ("continuous", "discrete"))
+    given = metzler(matrix, engine)
+    given = given.transpose() if transpose else given
+    comm, diagonal, leaving = given.comm, given.diagonal, given.off.row_sums()
+    if kind is None:
+        sums_to_one = comm.min(int((np.abs(leaving + diagonal - 1) <= ROUNDED).all()))
+        has_loops, has_negative = (
+            comm.max(int(signs.any())) for signs in (diagonal > 0, diagonal < 0)
+        )
+        kind = "discrete" if not has_negative and (sums_to_one or has_loops) else "continuous"
+    if kind == "continuous" and not comm.max(int((diagonal < 0).any())):
+        return GivenChain(given.off, False, [])
+    target, size = (
+        (1, np.ones(len(diagonal)))
+        if kind == "discrete"
+        else (0, np.maximum(leaving, np.abs(diagonal)) + 1e-300)
+    )
+    off_by = np.abs(leaving + diagonal - target) / size + (diagonal < 0) * target
+    if (worst := comm.max(float(off_by.max(initial=0)))) > ROUNDED:
+        columns = given.off.multiply_left(np.ones(len(diagonal))) + diagonal
+        is_transposed = comm.min(int((np.abs(columns - target) <= ROUNDED * size).all()))
+        remedy = (
+            f"the columns sum to {target}, so use --transpose"
+            if is_transposed
+            else "correct it, or give --chain"
+        )
+        raise InputError(f"matrix: row {comm.argmax(off_by)} does not sum to {target}; {remedy}")
+    notes = [f"row sums were off by up to {worst:.0e}, and were mended"] * (worst > _NOTICED)
+    if kind == "continuous":
+        return GivenChain(given.off, False, notes)
+    scaled = given.off.values / np.repeat(leaving + diagonal, np.diff(given.off.indptr))
+    return GivenChain(replace(given.off, values=scaled), True, notes)
 
 
 def metzler(matrix: Any, engine: str) -> Metzler:

@@ -136,7 +136,7 @@ def reals(values: Reals, where: str, least: float = 0.0) -> list[float]:
     return [real(item, where, least) for item in items]
 
 
-def intervals(model: Model, given: Ranges, where: str) -> dict[str, tuple[float, float]]:
+def intervals(model: Model | None, given: Ranges, where: str) -> dict[str, tuple[float, float]]:
     """From {"load": (1, 5)}, or from texts of the form load=1:5."""
     found = {}
     for name, ends in by_parameter(model, given, where).items():
@@ -147,9 +147,17 @@ def intervals(model: Model, given: Ranges, where: str) -> dict[str, tuple[float,
     return found
 
 
-def by_parameter(model: Model, given: Ranges, where: str) -> Mapping[str, Any]:
+def by_parameter(model: Model | None, given: Ranges, where: str) -> Mapping[str, Any]:
+    """With no model, any name will do."""
     if not isinstance(given, Mapping):
         given = assignments([given] if isinstance(given, str) else given, where)
     for name in given:
-        position("parameter", name, list(model.parameters), where)
+        position("parameter", name, list(model.parameters if model else given), where)
     return given
+
+
+def refuse_unused(subject: str, **given: Any) -> None:
+    """An option that would be ignored is a mistake."""
+    for name, value in given.items():
+        if value:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {subject}; remove it")

@@ -16,11 +16,16 @@ import numpy as np
 from sparsenet.core.comm import SERIAL, Comm
 from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
-from sparsenet.results import FORMAT_VERSION, Distribution, Result
+from sparsenet.generators.lattice import StateSet
+from sparsenet.generators.model import Model
+from sparsenet.results import FORMAT_VERSION, Result, Stored
 
 TABLES = (".csv", ".json")
+PLOTS = (".png", ".svg", ".pdf")
 SUFFIXES = (".npz", *TABLES)
 _CHUNK = 1 << 16
+# An array in an archive: its name, type and shape, and its pieces.
+_Member = tuple[str, str, tuple[int, ...], Iterator[Array]]
 
 
 def check_target(path: str | os.PathLike[str], suffixes: Iterable[str] = SUFFIXES) -> None:
@@ -38,36 +43,31 @@ def to_json(result: Result) -> str:
     return json.dumps(result.to_dict(), allow_nan=False)
 
 
+def comm_of(result: Any) -> Comm:
+    return getattr(result, "comm", SERIAL)
+
+
 def save(result: Result, path: str | os.PathLike[str]) -> None:
     """Write the format that the suffix names. Collective."""
-    suffix = Path(path).suffix.lower()
-    source: Any = getattr(result, "solution", result)
-    has_states = isinstance(source, Distribution)
-    comm = (
-        source.state_set.comm
-        if isinstance(source, Distribution)
-        else getattr(result, "comm", SERIAL)
+    comm, suffix = comm_of(result), Path(path).suffix.lower()
+    records = result.records() if suffix == ".csv" else []
+    stored = None if records or suffix == ".json" else result.stored()
+    on_first_rank(
+        comm, lambda: check_target(path, SUFFIXES if stored or result.arrays() else TABLES)
     )
-    on_first_rank(comm, lambda: check_target(path, SUFFIXES if has_states else TABLES))
-    blocks: list[Iterator[Array]] = []
-    if has_states and suffix == ".npz":
-        blocks = [
-            comm.stream(source.probability),
-            *(comm.stream(source.state_set.keys) for _ in "se"),
-        ]
-    elif has_states and suffix == ".csv":
-        blocks = [comm.stream(np.rec.fromarrays([source.state_set.keys, source.probability]))]
+    members = _members(comm, stored) if stored and suffix == ".npz" else []
+    lines = _lines(comm, stored) if stored and suffix == ".csv" else iter([])
 
     def write() -> None:
         with atomic(path) as file:
             if suffix == ".json":
                 file.write(to_json(result).encode() + b"\n")
-            elif has_states:
-                (_write_npz if suffix == ".npz" else _write_csv)(file, source, *blocks)
+            elif suffix == ".npz":
+                _write_npz(file, members, _small_arrays(result, stored))
             else:
-                _write_records(file, result.records())
+                _write_csv(file, lines if stored else _record_lines(records))
 
-    on_first_rank(comm, write, draining=blocks)
+    on_first_rank(comm, write, draining=[lines, *(member[3] for member in members)])
 
 
 def on_first_rank(
@@ -111,7 +111,11 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 def as_text(name: str) -> str:
     """A CSV cell that a spreadsheet will not take for a formula."""
-    return f"'{name}" if name.lstrip()[:1] in tuple("=+-@") or name[:1] in tuple("\t\r") else name
+    return (
+        f"'{name}"
+        if name.lstrip().startswith(tuple("=+-@")) or name.startswith(("\t", "\r"))
+        else name
+    )
 
 
 def _pieces(blocks: Iterator[Array]) -> Iterator[Array]:
@@ -120,53 +124,83 @@ def _pieces(blocks: Iterator[Array]) -> Iterator[Array]:
             yield block[start : start + _CHUNK]
 
 
-def _write_npz(file: IO[bytes], result: Any, *blocks: Iterator[Array]) -> None:
-    model, lattice, size = result.model, result.state_set.lattice, result.states
-    lengths = (lattice.decode(keys)[0] for keys in _pieces(blocks[1]))
-    columns = (
-        ("probability", "<f8", (size,), _pieces(blocks[0])),
-        ("states", "<i8", (size, len(model.queues)), lengths),
-        (
-            "environment",
-            "<i8",
-            (size,),
-            (keys % lattice.environments for keys in _pieces(blocks[2])),
-        ),
+def _members(comm: Comm, stored: Stored) -> list[_Member]:
+    """The large arrays. Their pieces reach rank 0 as they are read. Collective."""
+    size, states = comm.sum(stored.probability.shape[-1]), stored.states
+    chances = (
+        piece for row in np.atleast_2d(stored.probability) for piece in _pieces(comm.stream(row))
     )
-    small = {"format_version": FORMAT_VERSION, "queues": model.queues, "summary": to_json(result)}
+    members: list[_Member] = [
+        ("probability", "<f8", (*stored.probability.shape[:-1], size), chances)
+    ]
+    if states:
+        lattice = states.lattice
+        lengths = (lattice.decode(keys)[0] for keys in _pieces(comm.stream(states.keys)))
+        environment = (keys % lattice.environments for keys in _pieces(comm.stream(states.keys)))
+        members += [
+            ("states", "<i8", (size, len(lattice.caps)), lengths),
+            ("environment", "<i8", (size,), environment),
+        ]
+    return members
+
+
+def _small_arrays(result: Result, stored: Stored | None) -> dict[str, Any]:
+    arrays = {"format_version": FORMAT_VERSION, "summary": to_json(result), **result.arrays()}
+    arrays |= {"queues": stored.model.queues} if stored and stored.model else {}
+    return arrays | ({"times": stored.times} if stored and stored.times else {})
+
+
+def _write_npz(file: IO[bytes], members: list[_Member], small: dict[str, Any]) -> None:
     with zipfile.ZipFile(file, "w") as archive:
-        for name, dtype, shape, pieces in columns:
+        for name, dtype, shape, pieces in members:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 header = {"descr": dtype, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(member, header)
                 for piece in pieces:
                     member.write(piece.astype(dtype).tobytes())
         for name, value in small.items():
-            with archive.open(f"{name}.npy", "w") as member:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.array(value), allow_pickle=False)
 
 
-def _write_csv(file: IO[bytes], result: Any, *blocks: Iterator[Array]) -> None:
-    model, text = result.model, io.TextIOWrapper(file, encoding="utf-8", newline="")
-    writer = csv.writer(text)
-    writer.writerow([*map(as_text, model.queues), "environment", "probability"])
-    for piece in _pieces(blocks[0]):
-        lengths, environment = result.state_set.lattice.decode(np.ascontiguousarray(piece["f0"]))
-        present, position = np.unique(environment, return_inverse=True)
-        labels = np.array([as_text(model.environment.label(k)) for k in present], dtype=object)
-        writer.writerows(
-            zip(*lengths.T.tolist(), labels[position], piece["f1"].tolist(), strict=True)
-        )
-    text.detach()
+def _lines(comm: Comm, stored: Stored) -> Iterator[Iterable[Any]]:
+    """A distribution's header and rows, in batches; they reach rank 0 as they are read. Collective."""
+    model, states, rows = stored.model, stored.states, np.atleast_2d(stored.probability)
+    keys = (
+        states.keys if states else comm.offsets(rows.shape[1])[comm.rank] + np.arange(rows.shape[1])
+    )
+
+    def batches() -> Iterator[Iterable[Any]]:
+        names = [*map(as_text, model.queues), "environment"] if model else ["state"]
+        yield [["time"] * bool(stored.times) + names + ["probability"]]
+        for i, row in enumerate(rows):
+            for piece in _pieces(comm.stream(np.rec.fromarrays([keys, row]))):
+                found = np.ascontiguousarray(piece["f0"])
+                columns = _described(model, states, found) if model and states else [found.tolist()]
+                times = [[stored.times[i]] * len(piece)] if stored.times else []
+                yield zip(*times, *columns, piece["f1"].tolist(), strict=True)
+
+    return batches()
 
 
-def _write_records(file: IO[bytes], records: list[dict[str, Any]]) -> None:
-    text, keys = (
-        io.TextIOWrapper(file, encoding="utf-8", newline=""),
-        list({k: None for r in records for k in r}),
+def _described(model: Model, states: StateSet, keys: Array) -> list[Any]:
+    lengths, environment = states.lattice.decode(keys)
+    present, position = np.unique(environment, return_inverse=True)
+    labels = np.array([as_text(model.environment.label(k)) for k in present], dtype=object)
+    return [*lengths.T.tolist(), labels[position]]
+
+
+def _record_lines(records: list[dict[str, Any]]) -> Iterator[Iterable[Any]]:
+    keys = list({key: None for record in records for key in record})
+    yield [map(as_text, keys)]
+    yield (
+        [as_text(c) if isinstance(c, str) else c for c in map(record.get, keys)]
+        for record in records
     )
-    rows: list[list[Any]] = [keys, *([record.get(key) for key in keys] for record in records)]
-    csv.writer(text).writerows(
-        [as_text(c) if isinstance(c, str) else c for c in row] for row in rows
-    )
+
+
+def _write_csv(file: IO[bytes], batches: Iterator[Iterable[Any]]) -> None:
+    text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+    for batch in batches:
+        csv.writer(text).writerows(batch)
     text.detach()

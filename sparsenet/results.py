@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError
 from sparsenet.generators.lattice import StateSet
@@ -35,6 +36,17 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A distribution to be written: this rank's probabilities, in one row for each time if there
+    are `times`. A matrix has no `states` and no `model`."""
+
+    probability: Floats
+    states: StateSet | None
+    model: Model | None
+    times: Sequence[float] | None = None
+
+
 class Result:
     """The base of every function's result, which is a frozen dataclass."""
 
@@ -43,8 +55,25 @@ class Result:
         return {"format_version": FORMAT_VERSION, **plain(self)}
 
     def records(self) -> list[dict[str, Any]]:
-        """The main figures as the rows of a table."""
-        return [plain(self)]
+        """What a CSV file holds, in place of any distribution."""
+        return []
+
+    def stored(self) -> Stored | None:
+        """Its distribution, if it has one. Collective."""
+        return None
+
+    def arrays(self) -> dict[str, Any]:
+        """What an .npz file holds, if it has no distribution."""
+        return {}
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure, also written to a .png, .svg or .pdf `path` if given. Collective."""
+        from sparsenet import output, plots
+
+        figure = plots.figure_of(self)
+        if path is not None:
+            output.on_first_rank(output.comm_of(self), lambda: plots.write(figure, path))
+        return figure
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write .json, or .csv; a distribution also .npz. Collective."""
@@ -82,7 +111,7 @@ class QueueLaw:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Distribution:
+class Distribution(Result):
     """A joint distribution of the queues and the environment.
 
     `probability`, `queue_lengths` and `environment_index` have one entry for each state. Under
@@ -134,6 +163,13 @@ class Distribution:
             total += self.probability[part] @ (z**lengths).prod(axis=1)
         return self.state_set.comm.sum(total).item()
 
+    def stored(self) -> Stored:
+        return Stored(self.probability, self.state_set, self.model)
+
+    @property
+    def comm(self) -> Comm:
+        return self.state_set.comm
+
     @property
     def queue_lengths(self) -> Ints:
         """States x `model.queues`, which has a column for each phase of a service."""
@@ -149,7 +185,7 @@ class Distribution:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stationary(Distribution, Result):
+class Stationary(Distribution):
     """The long-run distribution of a model, and how it was found."""
 
     transitions: int

@@ -149,6 +149,8 @@ def solve(job: Job, tol: float, fixed: Mapping[int, int]) -> Stationary:
     error: float | None
     if fixed:
         stage, _ = boxes.grow_box(job, fixed, tol)
+        if job.warmth:
+            job.warmth.stage, job.warmth.structure = stage, job.structure
         try:
             check_stable(job.model, job.start, job.structure)
             error = boxes.box_error(job, stage, tol)

@@ -4,9 +4,9 @@ import re
 import tomllib
 
 import pytest
+from support import EXAMPLES, ROOT
 
 import sparsenet as sn
-from support import EXAMPLES, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 

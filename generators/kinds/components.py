@@ -43,22 +43,22 @@ class Component:
 
     def events(self, failures: list[Event], repairs: list[Event]) -> Iterator[Event]:
         """Its own transitions. A failure or a repair also does one of the given things, whose
-        rates are ignored and whose conditions exclude each other."""
+        rates are their probabilities where their conditions hold."""
         up, down = (self.times.failure, 0), (self.times.repair, len(self.times.failure))
         for (time, first), (then, next_first), effects in (
             (up, down, failures),
             (down, up, repairs),
         ):
             for i, j, rate in time.steps():
-                yield self._switch(Event(0), rate, first + i, first + j)
+                yield self._switch(Event(1), rate, first + i, first + j)
             for (i, rate), (j, p), effect in product(
-                time.ends(), then.starts(), effects or [Event(0)]
+                time.ends(), then.starts(), effects or [Event(1)]
             ):
                 yield self._switch(effect, rate * p, first + i, next_first + j)
 
     def _switch(self, effect: Event, rate: float, source: int, target: int) -> Event:
         when = {**effect.when, self.index: frozenset([source])}
-        return replace(effect, rate=rate, when=when, switch={self.index: target})
+        return replace(effect, rate=rate * effect.rate, when=when, switch={self.index: target})
 
 
 def components(tables: Mapping[str, Failing]) -> tuple[Environment, dict[str, Component]]:
@@ -70,11 +70,13 @@ def components(tables: Mapping[str, Failing]) -> tuple[Environment, dict[str, Co
     return Environment(tuple(parts)), found
 
 
-def jump(move: Mapping[int, Mapping[int, int]], when: When | None = None) -> Event:
+def jump(
+    move: Mapping[int, Mapping[int, int]], when: When | None = None, chance: float = 1.0
+) -> Event:
     """What a failure or a repair does to the queues; customers who go nowhere are lost."""
     destroyed = {queue: 1 for queue, targets in move.items() if not targets}
     counts = {"lost": Count(0, destroyed)} if destroyed else {}
-    return Event(0, move=move, when=when or {}, counts=counts)
+    return Event(chance, move=move, when=when or {}, counts=counts)
 
 
 class Nodes:

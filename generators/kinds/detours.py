@@ -17,7 +17,7 @@ from sparsenet.generators.kinds.components import (
     components,
     jump,
 )
-from sparsenet.generators.kinds.fields import Names, Rate
+from sparsenet.generators.kinds.fields import Names, Probability, Rate
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Event, Load, Model
 from sparsenet.generators.names import position
@@ -27,6 +27,7 @@ class Link(Failing):
     arrival: Rate = 0.0
     service: Rate
     detour: Names = Field(default_factory=list)
+    reroute: Probability = 1.0
 
 
 class ReroutingNetwork(Spec):
@@ -67,9 +68,12 @@ class ReroutingNetwork(Spec):
         yield from (Event(link.arrival, when=part.down | w, counts=ARRIVED | LOST) for w in broken)
         if link.detour:
             around = queue[f"{name}.detour"]
-            yield Event(link.arrival, shift={around: 1}, when=part.down | whole, counts=ARRIVED)
+            taken, declined, when = link.reroute, 1 - link.reroute, part.down | whole
+            yield Event(link.arrival * taken, shift={around: 1}, when=when, counts=ARRIVED)
+            yield Event(link.arrival * declined, when=when, counts=ARRIVED | LOST)
             yield Event(link.service, Load(around), {around: -1}, counts=SERVED)
-            failures.append(jump({direct: {around: 1}, **cut}, whole))
+            failures.append(jump({direct: {around: 1}, **cut}, whole, taken))
+            failures.append(jump({direct: {}, **cut}, whole, declined))
             repairs.append(jump({around: {direct: 1}}))
         yield from part.events(failures, repairs)
 

@@ -56,7 +56,12 @@ def main() -> None:
         value, peer = apart(theirs, nodes, equal)
         for engine in ("scipy", "petsc"):
             mean, abscissa, width, *seconds = apart(ours, nodes, equal, engine)
-            found = (f"{mean:.9f}", f"{abscissa:.9f}", f"{width:.0e}", f"{abs(abscissa - value):.0e}")
+            found = (
+                f"{mean:.9f}",
+                f"{abscissa:.9f}",
+                f"{width:.0e}",
+                f"{abs(abscissa - value):.0e}",
+            )
             timed = (f"{x:.1f}" for x in (*seconds, peer, peer / seconds[1]))
             row("equal" if equal else "unequal", engine, *found, *timed)
 

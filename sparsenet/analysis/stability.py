@@ -33,6 +33,10 @@ class Abscissa(Result):
     lower: float
     upper: float
     method: str
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        return [plain(self)]
 
 
 @dataclass(frozen=True)
@@ -87,8 +91,11 @@ def spectral_abscissa(
 ) -> Abscissa:
     """For a square matrix with no negative entry off its diagonal: sparse, dense or a PETSc Mat."""
     with steady.limited_to(threads):
-        found = bracket_blocks(matrices.metzler(matrix, engine), options.tolerance(tol))
-        return Abscissa((found.lower + found.upper) / 2, found.lower, found.upper, found.method)
+        given = matrices.metzler(matrix, engine)
+        found = bracket_blocks(given, options.tolerance(tol))
+        return Abscissa(
+            (found.lower + found.upper) / 2, found.lower, found.upper, found.method, given.comm
+        )
 
 
 def stability(

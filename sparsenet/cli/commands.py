@@ -1,69 +1,14 @@
-"""The commands and their options. The library is imported only once one runs."""
+"""The commands. The library is imported only once one runs."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 import sparsenet as sn
-
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+from sparsenet.cli import flags
 
 TABLES = (".csv", ".json")
 ARRAYS = (".npz", *TABLES)
-
-
-def _together(*decorators: Decorator) -> Decorator:
-    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-shared_options = _together(
-    click.argument("file"),
-    click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
-    click.option(
-        "--set",
-        "settings",
-        multiple=True,
-        metavar="NAME=VALUE",
-        help="Replace a parameter; repeatable.",
-    ),
-    click.option(
-        "--start", metavar="STATE", help="The state at time 0, like a=3,environment=slow."
-    ),
-    click.option(
-        "--engine",
-        type=click.Choice(["auto", "scipy", "petsc"], case_sensitive=False),
-        default="auto",
-        help="auto is PETSc under mpiexec, and SciPy otherwise.",
-    ),
-    click.option(
-        "--threads", metavar="N", help="The most threads that numerical libraries may start."
-    ),
-    click.option("--out", metavar="FILE", help="Write the result to a file."),
-    click.option("--quiet", is_flag=True, help="Show no progress."),
-    click.option(
-        "--tol",
-        type=float,
-        default=1e-8,
-        show_default=True,
-        help="The error allowed: in total variation, or relative for a moment.",
-    ),
-)
-truncation_options = _together(
-    click.option("--max-queue", metavar="CAPS", help="Solve this box instead: 60, or a=60,b=40."),
-    click.option("--max-states", metavar="N", help="Give up past N states.  [default: by memory]"),
-    click.option(
-        "--method",
-        default="auto",
-        metavar="NAME",
-        help="auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.",
-    ),
-)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -83,8 +28,10 @@ def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = T
 
 
 @sparsenet.command()
-@shared_options
-@truncation_options
+@flags.common
+@flags.truncation
+@flags.method
+@flags.plot
 def solve(**arguments: Any) -> None:
     """Compute a model's stationary distribution.
 
@@ -96,30 +43,31 @@ def solve(**arguments: Any) -> None:
 
 
 @sparsenet.command()
-@shared_options
-@truncation_options
+@flags.common
+@flags.truncation
+@flags.method
+@flags.plot
+@click.option("--scale", metavar="LIST", help="Score the approximations at these scales N.")
+@flags.alpha
+@click.option("--against", metavar="FILE", help="Score your own approximation: .csv or .npz.")
+@flags.time
 def validate(**arguments: Any) -> int:
-    """Solve a model, and check the answer against theory.
+    """Solve a model, check it against theory, and score approximations.
 
     \b
     Example:
-      sparsenet validate degraded-jackson.toml --tol 1e-10
+      sparsenet validate modulated-queue.toml --scale 10,100,1000 --alpha 0.5
     """
     return 0 if _run("validate", arguments, ARRAYS).holds else 1
 
 
-order_option = click.option(
-    "--order", default="2", metavar="K", help="The highest order.  [default: 2]"
-)
-times_option = click.option("--times", metavar="LIST", help="Like 0.5,1,2 or FROM:TO:COUNT.")
-lag_option = click.option("--lag", metavar="U", help="Also the covariance with U later.")
-
-
 @sparsenet.command()
-@shared_options
-@order_option
-@times_option
-@lag_option
+@flags.common
+@flags.tol
+@flags.order
+@flags.times(required=False)
+@flags.lag
+@flags.plot
 def moments(**arguments: Any) -> None:
     """Compute exact moments, with no truncation.
 
@@ -131,8 +79,9 @@ def moments(**arguments: Any) -> None:
 
 
 @sparsenet.command()
-@shared_options
-@order_option
+@flags.common
+@flags.tol
+@flags.order
 @click.option("--critical", metavar="NAME=LOW:HIGH", help="Find where the answer changes.")
 def stability(**arguments: Any) -> None:
     """Decide whether a model is stable, and which moments are finite.
@@ -142,3 +91,101 @@ def stability(**arguments: Any) -> None:
       sparsenet stability doubling.toml --critical burst=0.1:2
     """
     _run("stability", arguments)
+
+
+@sparsenet.command()
+@flags.common
+@flags.times(required=True)
+@flags.truncation
+@flags.plot
+@click.option("--count", multiple=True, metavar="COUNTER", help="Carry a counter as a queue.")
+@click.option(
+    "--method", default="auto", metavar="NAME", help="auto, uniformization, krylov or mfn."
+)
+@click.option("--chain", metavar="KIND", help="Of a matrix: continuous or discrete.")
+@click.option(
+    "--transpose", is_flag=True, help="Of a matrix: the column is the state that is left."
+)
+def transient(**arguments: Any) -> None:
+    """Compute the distribution of a model or a matrix at given times.
+
+    \b
+    Example:
+      sparsenet transient retrial.toml --set load=5 --times 1,2 --count lost
+    """
+    _run("transient", arguments, ARRAYS)
+
+
+@sparsenet.command()
+@flags.common
+@flags.tol
+@flags.alpha
+@flags.times(required=False)
+@flags.lag
+@flags.plot
+def limit(**arguments: Any) -> None:
+    """Compute the fluid and Gaussian limits.
+
+    \b
+    Example:
+      sparsenet limit tandem-retry.toml --alpha 1 --times 2 --lag 0.5
+    """
+    _run("limit", arguments)
+
+
+@sparsenet.command()
+@flags.common
+@flags.times(required=True)
+@click.option("--runs", default="1000", metavar="N", help="[default: 1000]")
+@click.option("--seed", default="0", metavar="N", help="[default: 0]")
+@click.option(
+    "--confidence", default="0.95", metavar="P", help="Of the intervals.  [default: 0.95]"
+)
+@flags.plot
+def simulate(**arguments: Any) -> None:
+    """Estimate means from seeded sample paths.
+
+    \b
+    Example:
+      sparsenet simulate retrial.toml --times 0:5:11 --runs 10000 --out paths.npz
+    """
+    _run("simulate", arguments, ARRAYS)
+
+
+@sparsenet.command()
+@flags.common
+@click.option(
+    "--vary", multiple=True, required=True, metavar="NAME=FROM:TO:COUNT", help="Repeatable."
+)
+@click.option("--using", default="solve", metavar="HOW", help="solve or moments.  [default: solve]")
+@flags.time
+@flags.truncation
+@flags.method
+@flags.plot
+def sweep(**arguments: Any) -> None:
+    """Solve on a grid of parameter values.
+
+    \b
+    Example:
+      sparsenet sweep degraded-jackson.toml --vary load=0.2:1.4:7 --out loads.csv
+    """
+    _run("sweep", arguments)
+
+
+@sparsenet.command()
+@flags.common
+@click.option("--vary", multiple=True, required=True, metavar="NAME=LOW:HIGH", help="Repeatable.")
+@click.option("--minimize", required=True, metavar="EXPR", help="Of parameters and results.")
+@click.option("--subject-to", multiple=True, metavar="INEQUALITY", help="Repeatable.")
+@click.option("--critical", metavar="NAME=LOW:HIGH", help="Find where the best design jumps.")
+@flags.time
+@flags.truncation
+def design(**arguments: Any) -> None:
+    """Find the parameters that minimise an expression.
+
+    \b
+    Example:
+      sparsenet design retrial.toml --vary repair=0.1:10 --minimize repair
+          --subject-to "rates.lost / load <= 0.1"
+    """
+    _run("design", arguments)

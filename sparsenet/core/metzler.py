@@ -59,8 +59,8 @@ class Metzler:
         rows = (off.indptr, off.columns, off.values)
         return _residual(*rows, self.diagonal, self.low, off.with_ghosts(x), b)
 
-    def shifted(self, shift: float) -> Metzler:
-        """M + shift I."""
+    def shifted(self, shift: float | Floats) -> Metzler:
+        """M with `shift` added to its diagonal."""
         diagonal, lost = two_sum.py_func(self.diagonal, shift)  # type: ignore[attr-defined]
         return Metzler(self.off, diagonal, self.low + lost)
 

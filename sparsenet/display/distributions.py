@@ -2,6 +2,7 @@
 
 import math
 
+from sparsenet.analysis.comparison import Approximation
 from sparsenet.checks import Check
 from sparsenet.display.layout import (
     environment_table,
@@ -12,12 +13,12 @@ from sparsenet.display.layout import (
     table,
     values_table,
 )
-from sparsenet.results import Stationary
+from sparsenet.results import Distribution, Stationary
 from sparsenet.validation import Validation
 
 
 @render.register
-def _(result: Stationary) -> str:
+def _(result: Distribution) -> str:
     errors = result.errors
     queues = [
         (
@@ -28,21 +29,26 @@ def _(result: Stationary) -> str:
         )
         for name, law in result.queues.items()
     ]
-    ranks = f", {result.ranks} ranks" if result.ranks > 1 else ""
-    work = (
-        f"{result.states:,} states, {result.transitions:,} transitions; "
-        f"{result.method} on {result.engine}{ranks}, {result.seconds['total']:.2f} s"
-    )
     return paragraphs(
         table(("queue", "mean", "variance", "max"), queues),
         environment_table(result.environment, errors["environment"]["each"]),
         values_table(("counter", "rate"), result.rates, errors["rates"]),
         values_table(("measure", "mean"), result.measures, errors["measures"]),
-        f"{work}\n{_accuracy(result)}",
+        f"{_work(result)}\n{_accuracy(result)}",
     )
 
 
-def _accuracy(result: Stationary) -> str:
+def _work(result: Distribution) -> str:
+    if not isinstance(result, Stationary):
+        return f"{result.states:,} states at time {getattr(result, 'time', 0):g}"
+    ranks = f", {result.ranks} ranks" if result.ranks > 1 else ""
+    return (
+        f"{result.states:,} states, {result.transitions:,} transitions; "
+        f"{result.method} on {result.engine}{ranks}, {result.seconds['total']:.2f} s"
+    )
+
+
+def _accuracy(result: Distribution) -> str:
     solver, truncation = result.accuracy.solver, result.accuracy.truncation
     cut = (
         "the model itself is unstable"
@@ -54,7 +60,44 @@ def _accuracy(result: Stationary) -> str:
 
 @render.register
 def _(result: Validation) -> str:
-    return paragraphs(render(result.solution), "\n".join(map(_verdict, result.checks)))
+    return paragraphs(
+        render(result.solution),
+        _scores(result.approximations),
+        "\n".join(map(_verdict, result.checks)),
+    )
+
+
+def _scores(found: tuple[Approximation, ...]) -> str:
+    """The errors of mean and variance are the greatest of any queue."""
+    header = (
+        "approximation",
+        "N",
+        "total variation",
+        "order",
+        "Kolmogorov",
+        "mean error",
+        "variance error",
+    )
+    rows = [
+        (
+            a.name,
+            f"{a.scale:g}",
+            figure(a.total_variation, max(a.accuracy, 2e-5 * a.total_variation)),
+            "" if a.order is None else f"{a.order:.2f}",
+            figure(a.kolmogorov, max(a.accuracy, 2e-5 * a.kolmogorov)),
+            *(
+                f"{max(errors.values(), key=abs):+.3g}"
+                for errors in (a.mean_error, a.variance_error)
+            ),
+        )
+        for a in sorted(found, key=lambda a: [b.name for b in found].index(a.name))
+    ]
+    noise = [
+        f"So many exact samples would be about {a.noise:.2g} away in total variation."
+        for a in found
+        if a.noise
+    ]
+    return "\n".join([table(header, rows), *noise]) if rows else ""
 
 
 _SUBJECTS = {

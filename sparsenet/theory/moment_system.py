@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sparsenet.core import memory
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import NoAnswerError
@@ -14,6 +15,7 @@ from sparsenet.generators import affine
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.polynomials import Basis
 from sparsenet.generators.structure import analyse
+from sparsenet.generators.variants import environment_alone, with_counters
 from sparsenet.solvers import exponential
 from sparsenet.solvers.abscissa import Blocks, bracket_blocks
 from sparsenet.solvers.classes import reach_from
@@ -49,8 +51,17 @@ class Finiteness:
 
 def environment_law(model: Model, comm: Comm, start: State) -> Solution:
     """The long-run law of an environment that moves by itself, on this rank's states."""
-    rates = affine.equations(model, comm, Basis(len(model.queues), 0)).backward.off
-    return long_run(Classified.of(rates), _LAW_TOL, "auto", start.environment)
+    return long_run(environment_chain(model, comm), _LAW_TOL, "auto", start.environment)
+
+
+def environment_chain(model: Model, comm: Comm) -> Classified:
+    memory.require(
+        comm,
+        2000.0 * model.environment.size,
+        f"the environment has {model.environment.size:,} states",
+        "Use fewer parts",
+    )
+    return Classified.of(affine.equations(environment_alone(model), comm, Basis(0, 0)).backward.off)
 
 
 class MomentSystem:
@@ -134,7 +145,7 @@ def in_time(
     model: Model, comm: Comm, start: State, order: int, times: list[float], tol: float
 ) -> list[MomentTable]:
     """The moments at each time, with the counters and then the integrals as further variables."""
-    queues, counted = len(model.queues), affine.with_counters(model, integrals=True)
+    queues, counted = len(model.queues), with_counters(model, model.counters, integrals=True)
     affine.check_size(model, comm, order)
     basis = Basis(queues, order, len(model.counters), queues)
     backward, states = (

@@ -45,6 +45,7 @@ def grow_box(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[Stage, flo
     dropped on the way to a closed class. Collective.
     """
     model, watch, last = job.model, Watch(job, tol), None
+    like = job.warmth.stage_for(job) if job.warmth and fixed else None
     queues = range(len(model.queues))
     ceiling = ceilings(model, fixed)
     least = np.array(irregular_lengths(model)) + sum(job.start.lengths) + 4
@@ -58,7 +59,7 @@ def grow_box(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[Stage, flo
                     f"the box has more than {job.limit}; use a smaller --max-queue"
                 ) from None
             raise watch.failure() from None
-        stage = _solve(job, states, tol / 2 if (caps < ceiling).any() else tol, last)
+        stage = _solve(job, states, tol / 2 if (caps < ceiling).any() else tol, last or like)
         free = (caps < ceiling) & (stage.chain.farthest > caps)
         if not free.any():
             return stage, 0.0
@@ -84,7 +85,9 @@ def box_error(job: Job, box: Stage, tol: float) -> float:
         budget = min(job.most, max(2 * box.states.size, 3 * _SMALL))
         aim = min(max(leak / 30, 1e-12), _COARSE) if job.structure.forgets_start else tol
         try:
-            reference, error = untruncated(replace(job, most=budget, method="auto"), aim)
+            reference, error = untruncated(
+                replace(job, most=budget, method="auto", warmth=None), aim
+            )
             return min(reference.distance(box) + error, 1.0)
         except (TooManyStatesError, ConvergenceError):
             if not job.structure.forgets_start:

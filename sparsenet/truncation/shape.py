@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.generators.explore import LEAST_COST, Terrain, explore
 from sparsenet.generators.lattice import Lattice, StateSet
+from sparsenet.generators.levels import levels_of
 from sparsenet.generators.model import Model, State
 from sparsenet.truncation.stage import Job, Stage
 
@@ -74,9 +75,11 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
     with job.timing("build"):
         profiles = [_depth(level.peak) for level in stage.levels]
         flat = irregular_lengths(job.model)
-        growth = max(1.4, min(2.0, 24 ** (1 / len(profiles))))
+        growth = _growth(len(profiles))
         heights = [
-            _extrapolate(profile, limit, growth, int(farthest), int(top))
+            _extrapolate(
+                profile, limit, max(math.ceil(growth * len(profile)) + 2, farthest + 1), top
+            )
             for profile, farthest, top in zip(profiles, stage.chain.farthest, flat, strict=True)
         ]
         lattice, terrain = _terrain(job.model, heights, limit)
@@ -84,6 +87,30 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
         states, depths = explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)
         guess, _ = states.carry(stage.states, stage.probability)
         return states, np.where(guess > 0, guess, np.exp(-depths.astype(np.float64)))
+
+
+def ahead(
+    job: Job, states: StateSet, probability: Floats, farthest: Ints, limit: float
+) -> StateSet:
+    """The states no deeper than `limit`, for a distribution that may move by its own width."""
+    with job.timing("build"):
+        profiles = [_depth(level.peak) for level in levels_of(job.model, states, probability)]
+        heights = []
+        for profile, far in zip(profiles, farthest.tolist(), strict=True):
+            low, high = np.flatnonzero(profile <= max(limit, profile.min()))[[0, -1]]
+            room = math.ceil((_growth(len(profiles)) - 1) * (high - low)) + 4
+            heights.append(
+                _extrapolate(profile, limit, max(len(profile) + room, far + 1), 0, low - room)
+            )
+        lattice, terrain = _terrain(job.model, heights, limit)
+        seeds = states.keys_in(lattice)
+        return explore(job.model, job.comm, lattice, terrain, seeds, _depth(probability), job.most)[
+            0
+        ]
+
+
+def _growth(dimension: int) -> float:
+    return max(1.4, min(2.0, 24 ** (1 / dimension)))
 
 
 def rim_depth(stage: Stage) -> float:
@@ -130,11 +157,11 @@ def _seed_depths(stage: Stage, profiles: list[Floats], flat: list[int]) -> Float
     return np.maximum(depths, 0)
 
 
-def _extrapolate(profile: Floats, limit: float, growth: float, farthest: int, flat: int) -> Floats:
-    """A queue's profile, continued by its secants, and at most `growth` times as far."""
+def _extrapolate(profile: Floats, limit: float, size: int, flat: int, least: int = -1) -> Floats:
+    """A queue's profile, continued by its secants, and past the limit at `size` and at `least`."""
     seen = np.flatnonzero(profile < -math.log(_TINY))
     low, high, best = seen[0], seen[-1], seen[np.argmin(profile[seen])]
-    lengths = np.arange(max(math.ceil(growth * len(profile)) + 2, farthest + 1, flat + 2))
+    lengths = np.arange(max(size, flat + 2))
     height = np.interp(lengths, seen, profile[seen])
     # A ridge between two valleys may only mark a flow that the last set cut off: level it.
     height[low:best] = np.minimum.accumulate(height[low:best])
@@ -145,6 +172,8 @@ def _extrapolate(profile: Floats, limit: float, growth: float, farthest: int, fl
         slope = max(height[end] - height[middle], 0) / max(abs(end - middle), 1)
         if end == high:
             slope = max(slope, (limit - height[end]) / (lengths[-1] - end + 0.5))
+        elif 0 <= least < low:
+            slope = max(slope, (limit - height[end]) / (low - least))
         height[side] += slope * np.abs(lengths[side] - end)
     if flat:
         height[: flat + 1] = height[flat]

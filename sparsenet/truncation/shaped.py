@@ -13,7 +13,7 @@ from sparsenet.solvers.classes import TRANSIENT, reach
 from sparsenet.solvers.long_run import Classified
 from sparsenet.truncation.leak import SAFETY, calibration
 from sparsenet.truncation.shape import first_set, next_set, rim_depth
-from sparsenet.truncation.stage import Job, Stage
+from sparsenet.truncation.stage import Job, Stage, Warmth
 from sparsenet.truncation.watch import Watch
 
 _MOST_ROUNDS = 200
@@ -28,8 +28,13 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
     For models that forget their start. Collective.
     """
     watch, half = Watch(job, tol), tol / 2
-    states, anchor = first_set(job)
     guess, last, factor, limit, goal = None, None, None, 0.0, max(_ROUGH, half)
+    warmth = job.warmth or Warmth()
+    if like := warmth.stage_for(job):
+        states, anchor, guess, goal = like.states, like.mode, like.probability, half
+        factor = warmth.factor and SAFETY * warmth.factor  # it was measured on another model
+    else:
+        states, anchor = first_set(job)
     for _ in range(_MOST_ROUNDS):
         chain, classes, guess = _irreducible(job, states, last.mode if last else anchor, guess)
         stage = job.solve(chain, classes, _solver_tol(goal, half), guess)
@@ -42,6 +47,9 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
             stage = job.solve(chain, classes, half, stage.probability)
             error = SAFETY * (factor or 1.0) * stage.leak
         if (reported := error * (1.0 if factor else _UNCALIBRATED)) <= half:
+            # A set that has become far too large is not passed on.
+            warmth.stage = stage if reported > 1e-6 * half or states.size < 10_000 else None
+            warmth.structure, warmth.factor = job.structure, factor if last else warmth.factor
             return stage, reported
         del classes
         watch.add(stage, error)

@@ -67,9 +67,32 @@ class Stage:
 
     def distance(self, other: Stage) -> float:
         """The total variation between two stages. Collective."""
-        carried, outside = self.states.carry(other.states, other.probability)
-        inside = self.states.comm.sum(float(np.abs(self.probability - carried).sum()))
-        return min((inside + outside) / 2, 1.0)
+        return self.states.distance(self.probability, other.states, other.probability)
+
+
+@dataclass
+class Warmth:
+    """What one solve leaves for the next, of a model that differs only in its rates."""
+
+    stage: Stage | None = None
+    structure: Structure | None = None
+    factor: float | None = None
+
+    def stage_for(self, job: Job) -> Stage | None:
+        if self.stage is None or self.structure is None:
+            return None
+        old, new = self.stage.model, job.model
+        if (old.queues, old.environment, old.capacities) != (
+            new.queues,
+            new.environment,
+            new.capacities,
+        ):
+            return None
+        is_alike = all(
+            np.array_equal(value, vars(job.structure)[key])
+            for key, value in vars(self.structure).items()
+        )
+        return self.stage if is_alike else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +107,7 @@ class Job:
     most: int
     limit: str
     is_limit_chosen: bool = False
+    warmth: Warmth | None = None
     seconds: dict[str, float] = field(default_factory=lambda: {"build": 0.0, "solve": 0.0})
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The dominant eigenvector by SLEPc. Its options, such as -eps_ncv, override ours."""
+"""SLEPc's eigenvectors and exponentials. Its options, such as -eps_ncv, override ours."""
 
 from typing import Any
 
@@ -31,6 +31,27 @@ def dominant_vector(comm: Any, rows: Any, tol: float) -> tuple[Floats, str]:
             raise ConvergenceError(f"SLEPc stopped after {solver.getIterationNumber()} restarts")
         solver.getEigenvector(0, real, imaginary)
         return np.hypot(real.array, imaginary.array), f"slepc {solver.getType()}"
+    finally:
+        solver.destroy()
+        matrix.destroy()
+
+
+def exponential(comm: Any, rows: Any, x: Floats, time: float, tol: float) -> Floats:
+    """This rank's part of exp(t M) x, by default with Expokit's adaptive steps. Collective."""
+    matrix, solver = aij(comm, rows), SLEPc.MFN().create(comm.mpi)
+    start, end = matrix.createVecs()
+    try:
+        start.array[:] = x
+        solver.setOperator(matrix)
+        solver.setType(SLEPc.MFN.Type.EXPOKIT)
+        solver.getFN().setType(SLEPc.FN.Type.EXP)
+        solver.getFN().setScale(time, 1.0)
+        solver.setTolerances(tol, 100_000)
+        guarded(solver.setFromOptions)
+        guarded(solver.solve, start, end)
+        if solver.getConvergedReason() < 0:
+            raise ConvergenceError("SLEPc's MFN did not converge; use --method auto")
+        return end.array.copy()
     finally:
         solver.destroy()
         matrix.destroy()

@@ -1,0 +1,88 @@
+"""Models made from a model: with its counters as queues, sped up, or with a simpler environment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.generators.environment import Environment
+from sparsenet.generators.model import Event, Load, Model
+
+
+def with_counters(model: Model, counters: Sequence[str], *, integrals: bool = False) -> Model:
+    """The model with a queue for each of these counters, from which nobody leaves.
+
+    With `integrals`, a further one for each queue has the integral of that queue as its mean.
+    """
+    first, events = len(model.queues), []
+    place = {name: first + c for c, name in enumerate(counters)}
+    for event in model.events:
+        shift, move = dict(event.shift), {j: dict(to) for j, to in event.move.items()}
+        for name in place.keys() & event.counts.keys():
+            count = event.counts[name]
+            shift |= {place[name]: int(count.constant)} if count.constant else {}
+            for j, each in count.per_customer.items():
+                move.setdefault(j, {j: 1})[place[name]] = int(each)
+        events.append(replace(event, shift=shift, move=move))
+    names = [*model.queues, *counters, *model.queues * integrals]
+    events += [Event(1, Load(j), {len(names) - first + j: 1}) for j in range(first * integrals)]
+    groups = {**model.groups, **{name: (j,) for name, j in place.items()}}
+    return replace(model, queues=tuple(names), events=tuple(events), groups=groups)
+
+
+def switches(event: Event) -> bool:
+    """Whether an event can change the environment's state."""
+    return any({state} != event.when.get(part) for part, state in event.switch.items())
+
+
+def is_steered(model: Model) -> bool:
+    """Whether the queues affect the environment."""
+    return any(event.load and switches(event) for event in model.events)
+
+
+def scaled(model: Model, scale: float, alpha: float) -> Model:
+    """Arrivals `scale` times as fast, and switches and jumps `scale ** alpha` times.
+
+    If some node has a limited number of servers, service keeps pace with the arrivals.
+    """
+    is_limited = any(event.load and not event.load.is_linear for event in model.events)
+
+    def factor(event: Event) -> float:
+        if event.load:
+            return scale if is_limited else 1.0
+        return scale**alpha if switches(event) or event.move else scale
+
+    return replace(
+        model, events=tuple(replace(e, rate=e.rate * factor(e)) for e in model.events), spec=None
+    )
+
+
+def averaged(model: Model, law: Floats) -> Model:
+    """The model with no environment, each event at its mean rate under `law`."""
+    states = np.flatnonzero(law)
+    events = (
+        replace(
+            e,
+            rate=e.rate * law[states[model.environment.allows(states, e.when)]].sum(),
+            when={},
+            switch={},
+        )
+        for e in model.events
+        if e.shift or e.move
+    )
+    return replace(model, environment=Environment(), events=tuple(events), measures={}, spec=None)
+
+
+def frozen(model: Model, state: int) -> Model:
+    """The model with its environment held in one state."""
+    still = replace(model, events=tuple(e for e in model.events if not switches(e)))
+    return averaged(still, np.eye(1, model.environment.size, state)[0])
+
+
+def environment_alone(model: Model) -> Model:
+    """The switches that do not depend on the queues."""
+    events = (
+        Event(e.rate, when=e.when, switch=e.switch) for e in model.events if e.switch and not e.load
+    )
+    return replace(model, events=tuple(events))

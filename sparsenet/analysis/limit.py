@@ -1,0 +1,247 @@
+"""Fluid and Gaussian limits, as arrivals become N times as fast and the environment N^alpha times."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from sparsenet import matrices, options, steady
+from sparsenet.analysis.figures import Spread
+from sparsenet.core.comm import SERIAL, Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.variants import is_steered
+from sparsenet.modelfile import common_inputs
+from sparsenet.options import DEFAULT_TOL, Reals, Start
+from sparsenet.results import HIDDEN, Result
+from sparsenet.solvers.long_run import Classified, long_run
+from sparsenet.theory import diffusion
+from sparsenet.theory.diffusion import Diffusion
+from sparsenet.theory.moment_system import environment_chain
+
+MAX_DEVIATION = 4096
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussian:
+    """(queues - N fluid) / N^beta has this covariance; entry (i, j) of the lagged one pairs queue i
+    now with queue j later."""
+
+    beta: float
+    fluid: Mapping[str, float]
+    covariance: Floats
+    lagged_covariance: Floats | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GaussianAt(Gaussian):
+    """`counts` has each counter's fluid as its mean, and its variance on the same scale as the
+    queues'. `offset` is the mean of the centred queues."""
+
+    time: float
+    counts: Mapping[str, Spread]
+    offset: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Limit(Gaussian, Result):
+    """The steady state, which is NaN if there is none, and each time asked for.
+
+    `rates` has the growth of each counter's fluid and variance per unit of time.
+    """
+
+    alpha: float
+    rates: Mapping[str, Spread]
+    times: tuple[GaussianAt, ...]
+    accuracy: Mapping[str, float]
+    warnings: tuple[str, ...]
+    comm: Comm = field(default=SERIAL, metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            {"time": time, "queue": name, "fluid": fluid, "variance": float(at.covariance[j, j])}
+            for time, at in [*((at.time, at) for at in self.times), (np.inf, self)]
+            for j, (name, fluid) in enumerate(at.fluid.items())
+        ]
+
+
+def limit(
+    model: Model,
+    *,
+    alpha: float = 1.0,
+    times: Reals | None = None,
+    lag: float | None = None,
+    tol: float = DEFAULT_TOL,
+    start: Start = None,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Limit:
+    """The limit of an affine model with no multiplicative jumps. It starts from N times `start`."""
+    with steady.working_on(model, threads):
+        alpha, state = options.real(alpha, "--alpha"), options.start_state(model, start)
+        if why := diffusion.obstacle(model, alpha):
+            origin = f"{model.origin}: " * bool(model.origin)
+            raise InputError(
+                f"{origin}the model has no Gaussian limit: {why}. See moments or solve"
+            )
+        found, error = diffusion.diffusion_of(model, state, alpha)
+        first = np.array([1, *state.lengths, *[0] * len(model.counters)], dtype=float)
+        result = _report(model, found, first, 0 * first, alpha, times, lag, error)
+        if result.accuracy["relative"] > options.tolerance(tol):
+            raise ConvergenceError(
+                f"the limit has a relative error near {result.accuracy['relative']:.0e}; use a larger --tol"
+            )
+        comm = steady.ranks_for(engine)
+        return replace(result, comm=comm, warnings=steady.warn(comm, list(result.warnings)))
+
+
+def network_limit(
+    rates: Any,
+    covariance: Any,
+    service: Any,
+    routing: Any = None,
+    *,
+    times: Reals | None = None,
+    lag: float | None = None,
+    loaded: bool = False,
+    offset: Any = None,
+) -> Limit:
+    """The limit of an infinite-server network with any input that has a central limit theorem
+    (Lebedev, Chechelnitsky and Livinska, Theorems 2 and 3). Its nodes are called "1", "2", ...
+
+    rates, covariance: of the input, per unit of time.
+    loaded: start at N times the fluid's fixed point, plus sqrt(N) times `offset`; else empty.
+    """
+    sigma = matrices.as_sparse(covariance, "covariance").toarray()
+    size = len(sigma)
+    if (
+        not np.isfinite(sigma).all()
+        or not np.allclose(sigma, sigma.T)
+        or np.linalg.eigvalsh(sigma)[0] < -1e-12 * sigma.trace()
+    ):
+        raise InputError("covariance: give a symmetric matrix with no negative eigenvalue")
+    routes = (
+        np.zeros((size, size))
+        if routing is None
+        else matrices.as_sparse(routing, "routing").toarray()
+    )
+    inflow, speeds = (
+        matrices.vector(rates, size, "rates"),
+        matrices.vector(service, size, "service"),
+    )
+    if len(routes) != size or inflow.min() < 0:
+        raise InputError(f"give a routing matrix of {size} rows, and rates of 0 or more")
+    queues = {
+        str(i + 1): {
+            "service": speeds[i],
+            "routes": {str(j + 1): p for j, p in enumerate(routes[i])},
+        }
+        for i in range(size)
+    }
+    model = replace(common_inputs(queues=queues), counters=())
+    found = diffusion.diffusion_of(model, State((0,) * size), 1.0)[0]
+    found.drift[1:, 0] = inflow
+    steady_noise = sp.csr_array(np.pad(sigma, (1, 0)).reshape(-1, 1)) @ sp.eye_array(
+        1, (size + 1) ** 2
+    )
+    found, first = replace(found, noise=found.noise + steady_noise), np.eye(size + 1)[0]
+    if loaded:
+        if (settled := found.steady(first)) is None:
+            raise InputError("routing: some customers never leave, so there is no loaded start")
+        first = settled[0]
+    shift = np.append(
+        0.0, np.zeros(size) if offset is None else matrices.vector(offset, size, "offset")
+    )
+    return _report(model, found, first, shift, 1.0, times, lag, 0.0)
+
+
+def _report(
+    model: Model,
+    found: Diffusion,
+    first: Floats,
+    shift: Floats,
+    alpha: float,
+    times: Reals | None,
+    lag: float | None,
+    error: float,
+) -> Limit:
+    lag = None if lag is None else options.real(lag, "--lag", 0)
+    sums, counters = (
+        np.pad(model.grouping, ((0, 0), (1, len(model.counters)))),
+        slice(1 + found.queues, None),
+    )
+
+    def named(z: Floats) -> dict[str, float]:
+        return dict(zip(model.groups, (sums @ z).tolist(), strict=True))
+
+    def counted(means: Floats, variances: Floats) -> dict[str, Spread]:
+        return dict(
+            zip(
+                model.counters,
+                map(Spread, means[counters].tolist(), variances.tolist()),
+                strict=True,
+            )
+        )
+
+    def gaussian(z: Floats, covariance: Floats) -> tuple[Any, ...]:
+        lagged = None if lag is None else sums @ found.lagged(covariance, lag) @ sums.T
+        return diffusion.exponent(model, alpha), named(z), sums @ covariance @ sums.T, lagged
+
+    moments, errors = [], [error]
+    for time in [] if times is None else options.reals(times, "--times"):
+        z, covariance, more = found.at(first, time)
+        offset = named(scipy.linalg.expm(time * found.drift) @ shift)
+        moments.append(
+            GaussianAt(
+                *gaussian(z, covariance), time, counted(z, covariance.diagonal()[counters]), offset
+            )
+        )
+        errors.append(error + more)
+    settled, note = (
+        found.steady(first),
+        "some customers never leave, so the limit has no steady state",
+    )
+    if settled is None and not moments:
+        raise UnstableError(f"{note}. Give --times")
+    z, covariance, variances, more = settled or (
+        np.nan * first,
+        np.nan * found.drift,
+        np.nan * first[counters],
+        0.0,
+    )
+    accuracy = {"relative": max(*errors, error + more)}
+    return Limit(
+        *gaussian(z, covariance),
+        alpha,
+        counted(found.drift @ z, variances),
+        tuple(moments),
+        accuracy,
+        (note,) * (settled is None),
+    )
+
+
+def deviation_matrix(chain: Any) -> Floats:
+    """The integral of P(t) - Pi over all time, for a small generator or a model's environment.
+
+    For a transition matrix it is the sum of P^n - Pi.
+    """
+    if isinstance(chain, Model) and is_steered(chain):
+        raise InputError("departures move this environment, so it is not a chain by itself")
+    classified = (
+        environment_chain(chain, SERIAL)
+        if isinstance(chain, Model)
+        else Classified.of(matrices.chain(chain, "scipy", None, False).rates)
+    )
+    if (size := classified.rates.size) > MAX_DEVIATION or len(classified.roots()) > 1:
+        raise InputError(
+            f"a deviation matrix is dense: give one closed class, and at most {MAX_DEVIATION:,} states"
+        )
+    ergodic = np.tile(long_run(classified, 1e-12, "auto", None).probability, (size, 1))
+    pace = classified.balance.exit.max() or 1.0
+    return np.linalg.solve(
+        pace * ergodic - classified.rates.generator().toarray(), np.eye(size) - ergodic
+    )

@@ -1,0 +1,85 @@
+"""A model's results by dotted name, such as `mean.a` or `rates.lost`, as its parameters vary."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from sparsenet import options, steady
+from sparsenet.analysis import moments, starts
+from sparsenet.analysis.transient import snapshots
+from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
+from sparsenet.generators import affine
+from sparsenet.generators.model import Model
+from sparsenet.options import MaxQueue, Start
+from sparsenet.truncation.stage import Warmth
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Computes in the steady state, or at `time`; each call in one process.
+
+    `sharing` is the number of processes that do so side by side on one machine.
+    """
+
+    time: float | None
+    tol: float
+    start: Start
+    max_queue: MaxQueue = None
+    max_states: int | None = None
+    method: str = "auto"
+    engine: str = "scipy"
+    sharing: int = 1
+    warmth: Warmth = field(default_factory=Warmth)
+
+    def exact(self, model: Model, order: int = 2) -> dict[str, float]:
+        """From exact moments."""
+        if self.time is None:
+            with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
+                found = moments.moments(
+                    model, order=order, tol=self.tol, start=self.start, engine=self.engine
+                )
+            loss = {f"loss.{key}": x for key, x in vars(found.loss).items()} if found.loss else {}
+            return _named(found) | loss | {"accuracy": found.accuracy["relative"]}
+        if why := affine.obstacle(model):
+            raise InputError(f"the moment equations do not close, as {why}")
+        state, comm = options.start_state(model, self.start), steady.ranks_for(self.engine)
+        (at,), error = moments.at_times(model, comm, state, order, [self.time], None, self.tol)
+        if error > self.tol:
+            raise ConvergenceError(f"the moments only reached a relative error of {error:.0e}")
+        counts = {f"counts.{name}": count.mean for name, count in at.counts.items()}
+        counts |= {f"counts.{name}.variance": count.variance for name, count in at.counts.items()}
+        return _named(at) | counts | _prefixed("integrals", at.integrals) | {"accuracy": error}
+
+    def solved(self, model: Model) -> dict[str, float]:
+        """From the distribution, starting from the last one."""
+        job = steady.prepare(model, self.start, self.max_states, self.method, self.engine)
+        job = replace(
+            job,
+            warmth=self.warmth,
+            most=job.most if job.is_limit_chosen else job.most // self.sharing,
+        )
+        fixed = options.caps(model, self.max_queue, job.start)
+        found: Any
+        if self.time is None:
+            with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
+                found = steady.solve(job, self.tol, fixed)
+        else:
+            points = starts.of_model(model, job.comm, job.start)
+            (found,) = snapshots(replace(job, method="auto"), points, [self.time], self.tol, fixed)
+        error = float("nan") if found.accuracy.truncation is None else found.accuracy.total
+        return _named(found) | {"accuracy": error, "states": found.states}
+
+
+def _named(found: Any) -> dict[str, float]:
+    return (
+        {f"mean.{name}": queue.mean for name, queue in found.queues.items()}
+        | {f"variance.{name}": queue.variance for name, queue in found.queues.items()}
+        | _prefixed("rates", found.rates)
+        | _prefixed("measures", found.measures)
+        | _prefixed("environment", found.environment if 1 < len(found.environment) <= 64 else {})
+    )
+
+
+def _prefixed(prefix: str, values: Mapping[str, float]) -> dict[str, float]:
+    return {f"{prefix}.{name}": value for name, value in values.items()}

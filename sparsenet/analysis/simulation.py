@@ -1,0 +1,196 @@
+"""Seeded simulation with confidence intervals: the check for when the states are out of reach."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from sparsenet import options, steady, summary
+from sparsenet.analysis import starts
+from sparsenet.core import memory, progress
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats, Ints
+from sparsenet.core.errors import InputError
+from sparsenet.generators.model import Model
+from sparsenet.generators.paths import Sampler
+from sparsenet.generators.variants import with_counters
+from sparsenet.options import Reals
+from sparsenet.results import HIDDEN, Result
+
+# Each block of runs has its own stream, so that the ranks do not change the answer.
+_BLOCK = 32
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The mean and variance of the sample, and a confidence interval for the mean."""
+
+    mean: float
+    variance: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class SampleAt:
+    time: float
+    queues: Mapping[str, Estimate]
+    counts: Mapping[str, Estimate]
+    measures: Mapping[str, Estimate]
+    environment: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Result):
+    """`paths` is runs x times x queues, `counts` the same for counters, and `environment_index`
+    runs x times. Every rank has all of them."""
+
+    times: tuple[SampleAt, ...]
+    runs: int
+    seed: int
+    confidence: float
+    events: int
+    paths: Ints = field(metadata=HIDDEN)
+    counts: Ints = field(metadata=HIDDEN)
+    environment_index: Ints = field(metadata=HIDDEN)
+    model: Model = field(metadata=HIDDEN)
+    comm: Comm = field(metadata=HIDDEN)
+
+    def arrays(self) -> dict[str, Any]:
+        names = {
+            "queues": list(self.model.groups),
+            "counters": np.array(self.model.counters, dtype=str),
+        }
+        times = [at.time for at in self.times]
+        return {
+            "paths": self.paths,
+            "counts": self.counts,
+            "environment": self.environment_index,
+            "times": times,
+            **names,
+        }
+
+    def records(self) -> list[dict[str, Any]]:
+        names = [*self.model.groups, *(f"counts.{name}" for name in self.model.counters)]
+        labels = {
+            k: self.model.environment.label(k) for k in np.unique(self.environment_index).tolist()
+        }
+        values = np.concatenate([self.paths, self.counts], axis=2).tolist()
+        return [
+            {
+                "run": run,
+                "time": at.time,
+                **dict(zip(names, row, strict=True)),
+                "environment": labels[k],
+            }
+            for run, (rows, states) in enumerate(
+                zip(values, self.environment_index.tolist(), strict=True)
+            )
+            for at, row, k in zip(self.times, rows, states, strict=True)
+        ]
+
+
+def simulate(
+    model: Model,
+    times: Reals,
+    *,
+    runs: int = 1000,
+    seed: int = 0,
+    confidence: float = 0.95,
+    start: Any = None,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Simulation:
+    """Independent runs, seen at the `times`. `start` is as for `transient`."""
+    with steady.working_on(model, threads):
+        instants, comm = options.reals(times, "--times"), steady.ranks_for(engine)
+        runs, seed = options.whole(runs, "--runs", 1), options.whole(seed, "--seed", most=2**53)
+        if not 0 < (confidence := options.real(confidence, "--confidence")) < 1:
+            raise InputError(f"--confidence: {confidence:g} is out of range; give one like 0.95")
+        ordered, place = np.unique(instants, return_inverse=True)
+        columns = len(model.queues) + len(model.counters) + 1
+        needed = (
+            32.0
+            * comm.size
+            * (runs * len(instants) * columns + 3.0 * model.environment.size * len(model.events))
+        )
+        memory.require(
+            comm,
+            needed,
+            f"{runs:,} runs in {model.environment.size:,} environment states",
+            "Use fewer",
+        )
+        found, events = _sample(model, comm, start, ordered, runs, seed)
+        found, queues = found[:, place], len(model.queues)
+        paths = found[..., :queues] @ model.grouping.T.astype(np.int64)
+        samples = (
+            _at(model, time, found[:, i], paths[:, i], confidence)
+            for i, time in enumerate(instants)
+        )
+        return Simulation(
+            tuple(samples),
+            runs,
+            seed,
+            confidence,
+            events,
+            paths,
+            found[..., queues:-1],
+            found[..., -1],
+            model,
+            comm,
+        )
+
+
+def _sample(
+    model: Model, comm: Comm, start: Any, times: Floats, runs: int, seed: int
+) -> tuple[Ints, int]:
+    lengths, environment, chances = starts.of_model(model, comm, start)
+    firsts = np.column_stack(
+        [lengths, np.zeros((len(lengths), len(model.counters)), np.int64), environment]
+    )
+    firsts = comm.concatenate(firsts.ravel()).reshape(-1, firsts.shape[1])
+    ladder, sampler = (
+        np.cumsum(comm.concatenate(chances)),
+        Sampler(with_counters(model, model.counters)),
+    )
+    blocks = np.array_split(np.arange(-(-runs // _BLOCK)), comm.size)[comm.rank].tolist()
+    parts = [np.empty((0, len(times), firsts.shape[1]), np.int64)]
+    for done, block in enumerate(blocks):
+        rng, size = np.random.default_rng([seed, block]), min(_BLOCK, runs - block * _BLOCK)
+        chosen = firsts[np.searchsorted(ladder, rng.random(_BLOCK)[:size] * ladder[-1])]
+        parts.append(np.empty((size, *parts[0].shape[1:]), np.int64))
+        for finished in sampler.fill(chosen, times, parts[-1], rng):
+            progress.report("simulating", (done + finished / size) / len(blocks))
+    whole = comm.concatenate(np.concatenate(parts).ravel()).reshape(runs, *parts[0].shape[1:])
+    return whole, comm.sum(sampler.events)
+
+
+def _at(model: Model, time: float, sample: Ints, totals: Ints, confidence: float) -> SampleAt:
+    def estimates(names: Any, columns: Any) -> dict[str, Estimate]:
+        return {
+            name: _estimate(np.broadcast_to(values, len(sample)), confidence, time > 0)
+            for name, values in zip(names, columns, strict=True)
+        }
+
+    lengths, environment = sample[:, : len(model.queues)], sample[:, -1]
+    return SampleAt(
+        time,
+        estimates(model.groups, totals.T),
+        estimates(model.counters, sample[:, len(model.queues) : -1].T),
+        estimates(model.measures, summary.measures(model)(lengths, environment)),
+        summary.label_environment(
+            model, np.bincount(environment, minlength=model.environment.size) / len(sample)
+        ),
+    )
+
+
+def _estimate(values: Array, confidence: float, is_random: bool) -> Estimate:
+    """Student's interval. If all runs agree, it allows for a step of 1 that they all missed."""
+    count, mean = len(values), float(values.mean())
+    if count == 1 or not np.isfinite(mean):
+        return Estimate(mean, np.nan, (np.nan, np.nan))
+    variance = float(values.var(ddof=1))
+    reach = float(stdtrit(count - 1, (1 + confidence) / 2)) * (variance / count) ** 0.5
+    reach = reach or is_random * (1 - (1 - confidence) ** (1 / count))
+    return Estimate(mean, variance, (mean - reach, mean + reach))

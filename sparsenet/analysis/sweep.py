@@ -1,0 +1,158 @@
+"""A model's results on a grid of parameter values."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from sparsenet import options, steady
+from sparsenet.analysis.outcomes import Outcomes
+from sparsenet.core import progress
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError, UnstableError
+from sparsenet.generators.document import with_parameters
+from sparsenet.generators.model import Model
+from sparsenet.generators.names import position
+from sparsenet.options import DEFAULT_TOL, MaxQueue, Ranges, Start
+from sparsenet.results import HIDDEN, Result
+
+OWN_COLUMNS = ("status", "message", "accuracy", "states")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Result):
+    """One row for each point, the last parameter fastest.
+
+    A row has the parameters, a `status` and a `message`, then results such as `mean.a`. A point that
+    failed has the status "unstable", "no answer" or "invalid", and None for its results.
+    """
+
+    parameters: tuple[str, ...]
+    rows: tuple[Mapping[str, Any], ...]
+    failed: int
+    ranks: int
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        return [dict(row) for row in self.rows]
+
+    def column(self, name: str) -> Any:
+        """A result at every point, with NaN where it failed."""
+        position("column", name, list(self.rows[0]), "sweep")
+        return np.array([math.nan if row[name] is None else row[name] for row in self.rows])
+
+
+def sweep(
+    model: Model,
+    vary: Ranges,
+    *,
+    using: str = "solve",
+    time: float | None = None,
+    tol: float = DEFAULT_TOL,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    start: Start = None,
+    method: str = "auto",
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Sweep:
+    """Solve at every combination of the values. Under MPI each rank takes a run of the points.
+
+    vary:  {"load": [1, 2, 5]}, or texts such as "load=1:5:9".
+    using: "solve" for the distribution, or "moments" for exact moments.
+    time:  the results at this time, not in the steady state.
+    """
+    with steady.working_on(model, threads):
+        grid = {
+            name: options.reals(v, "--vary", -math.inf)
+            for name, v in options.by_parameter(model, vary, "--vary").items()
+        }
+        if not grid or math.prod(map(len, grid.values())) > options.MAX_POINTS:
+            raise InputError(
+                f"--vary: give NAME=FROM:TO:COUNT, with at most {options.MAX_POINTS:,} points in all"
+            )
+        if clash := set(grid) & set(OWN_COLUMNS):
+            raise InputError(
+                f"--vary: {min(clash)!r} is also a column of the result; rename the parameter"
+            )
+        comm, time = (
+            steady.ranks_for(engine),
+            None if time is None else options.real(time, "--time", 0),
+        )
+        outcomes = Outcomes(
+            time,
+            options.tolerance(tol),
+            start,
+            max_queue,
+            max_states,
+            method,
+            "scipy",
+            comm.ranks_per_node(),
+        )
+        compute = (
+            outcomes.solved
+            if options.choice("using", using, ("solve", "moments")) == "solve"
+            else outcomes.exact
+        )
+        points, order = (
+            [dict(zip(grid, values, strict=True)) for values in product(*grid.values())],
+            _snake(grid),
+        )
+        mine, done = np.array_split(order, comm.size)[comm.rank].tolist(), {}
+        for count, i in enumerate(mine):
+            progress.report(f"point {count + 1} of {len(mine)}", count / len(mine))
+            with progress.listening(None):
+                done[i] = _row(model, points[i], compute)
+        done = {i: row for part in comm.allgather(done) for i, row in part.items()}
+        return _result(tuple(grid), [done[i] for i in range(len(points))], comm)
+
+
+def _snake(grid: Mapping[str, list[float]]) -> Any:
+    """The points in an order in which each is next to the last, whose solution it reuses."""
+    order = np.zeros(1, np.int64)
+    for values in grid.values():
+        steps = np.arange(len(values))
+        order = np.concatenate(
+            [i * len(values) + steps[:: 1 - 2 * (k % 2)] for k, i in enumerate(order)]
+        )
+    return order
+
+
+def _row(model: Model, point: dict[str, float], compute: Any) -> dict[str, Any]:
+    try:
+        return {**point, "status": "ok", "message": "", **compute(with_parameters(model, point))}
+    except SparsenetError as error:
+        status = (
+            "unstable"
+            if isinstance(error, UnstableError)
+            else "no answer"
+            if isinstance(error, NoAnswerError)
+            else "invalid"
+        )
+        return {**point, "status": status, "message": str(error)}
+    except MemoryError:
+        return {**point, "status": "no answer", "message": "out of memory"}
+
+
+def _result(parameters: tuple[str, ...], rows: list[dict[str, Any]], comm: Comm) -> Sweep:
+    failed = [row for row in rows if row["status"] != "ok"]
+    if all(row["status"] == "invalid" for row in rows):
+        raise InputError(rows[0]["message"])
+    empty = {key: None for row in rows for key in row}
+    notes = (
+        [f"{len(failed)} of {len(rows)} points failed; the first: {failed[0]['message']}"]
+        if failed
+        else []
+    )
+    return Sweep(
+        parameters,
+        tuple(empty | row for row in rows),
+        len(failed),
+        comm.size,
+        steady.warn(comm, notes),
+        comm,
+    )

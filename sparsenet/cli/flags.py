@@ -1,0 +1,69 @@
+"""The options that several commands share. Values are checked by the library, not here."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+_ENGINES = click.Choice(["auto", "scipy", "petsc"], case_sensitive=False)
+
+common = together(
+    click.argument("file"),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+    click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Replace a parameter; repeatable.",
+    ),
+    click.option("--start", metavar="STATE", help="The state at time 0: a=3,slow or stationary."),
+    click.option("--engine", type=_ENGINES, default="auto", help="auto is PETSc under mpiexec."),
+    click.option("--threads", metavar="N", help="The most threads that libraries may start."),
+    click.option("--out", metavar="FILE", help="Write the result to a file."),
+    click.option("--quiet", is_flag=True, help="Show no progress."),
+)
+tol = click.option("--tol", type=float, default=1e-8, show_default=True, help="The error allowed.")
+plot = click.option("--plot", metavar="FILE", help="Draw the result to a .png, .svg or .pdf file.")
+truncation = together(
+    tol,
+    click.option("--max-queue", metavar="CAPS", help="Solve this box instead: 60, or a=60,b=40."),
+    click.option("--max-states", metavar="N", help="Give up past N states.  [default: by memory]"),
+)
+method = click.option(
+    "--method",
+    default="auto",
+    metavar="NAME",
+    help="auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.",
+)
+order = click.option("--order", default="2", metavar="K", help="The highest order.  [default: 2]")
+lag = click.option("--lag", metavar="U", help="Also the covariance with U later.")
+alpha = click.option(
+    "--alpha", default="1", metavar="A", help="The environment speeds up by N^A.  [default: 1]"
+)
+time = click.option(
+    "--time",
+    "--times",
+    "--horizon",
+    "time",
+    metavar="T",
+    help="At time T, not in the steady state.",
+)
+
+
+def times(*, required: bool) -> Decorator:
+    return click.option(
+        "--times", required=required, metavar="LIST", help="Like 0.5,1,2 or FROM:TO:COUNT."
+    )

@@ -1,0 +1,207 @@
+"""The fluid and Ornstein-Uhlenbeck limits of an affine model, from its events.
+
+With z = (1, fluid), the fluid follows z' = A z, and the covariance C' = A C + C A' + B(z), where
+A is the drift averaged over the environment. B is the quadratic variation of the queues plus the
+corrector h that solves Q h = (mean drift - drift): a sum over events of rate times (jump + the
+change of h) squared. For alpha above 1 only the jumps count, and below 1 only the changes of h.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import expm_multiply
+
+from sparsenet.core import memory
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import InputError
+from sparsenet.generators import affine
+from sparsenet.generators.model import Event, Model, State
+from sparsenet.generators.variants import switches, with_counters
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.poisson import poisson_solutions
+from sparsenet.theory.moment_system import environment_chain, environment_law
+
+_DENSE_BELOW = 1000
+
+
+def obstacle(model: Model, alpha: float) -> str | None:
+    """Why a model has no Gaussian limit; None if it has."""
+    if why := affine.obstacle(model):
+        return f"its rates are not affine, as {why}"
+    if any(event.move for event in model.events):
+        return "a multiplicative jump moves a whole queue at once, which no scaling makes small"
+    if alpha <= 0:
+        return "the environment must speed up, so alpha must be above 0"
+    if alpha != 1 and any(event.shift and switches(event) for event in model.events):
+        return "arrivals come with a switch of the environment, so the two scale alike only at alpha = 1"
+    return None
+
+
+def exponent(model: Model, alpha: float) -> float:
+    """beta: the queues differ from their fluid by about N^beta."""
+    return max(0.5, 1 - alpha / 2) if _is_modulated(model) else 0.5
+
+
+def _is_modulated(model: Model) -> bool:
+    return any(map(switches, model.events)) and any(
+        event.when and event.shift for event in model.events
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """`drift` is A, on (1, queues, counters). `noise` maps z z' to B(z), both flattened."""
+
+    drift: Floats
+    noise: Any
+    queues: int
+
+    def at(self, start: Floats, time: float) -> tuple[Floats, Floats, float]:
+        """z and C from a fixed start, by one exponential of the linear system in (z z', C); and
+        the relative error, from doing it again in two steps."""
+        size, drift = len(self.drift), sp.csr_array(self.drift)
+        both = sp.kronsum(drift, drift)
+        system, scale = (
+            sp.block_array([[both, None], [self.noise, both]], format="csr"),
+            max(1.0, start.max()),
+        )
+        first = np.concatenate([np.outer(start, start).ravel(), np.zeros(size**2)])
+        once = _exponential(system, first, time)
+        twice = _exponential(system, _exponential(system, first, 0.3 * time), 0.7 * time)
+        parts = [(once[part], twice[part]) for part in (slice(size), slice(size**2, None))]
+        error = max(np.abs(a - b).max() / (np.abs(a).max() or scale) for a, b in parts)
+        covariance = once[size**2 :].reshape(size, size)
+        return once[:size], (covariance + covariance.T) / 2, 10 * error + 100 * EPSILON
+
+    def steady(self, start: Floats) -> tuple[Floats, Floats, Floats, float] | None:
+        """z and C with the counters at 0; the long-run variance per unit time of each counter; and
+        the relative error. None if the fluid has no stable point."""
+        fed = np.append(start[: 1 + self.queues] > 0, np.zeros(len(start) - 1 - self.queues, bool))
+        for _ in range(self.queues):
+            fed[: 1 + self.queues] |= (self.drift[: 1 + self.queues, fed] > 0).any(axis=1)
+        live, counters = np.flatnonzero(fed)[1:], np.arange(1 + self.queues, len(start))
+        drift, z, covariance = self.drift[np.ix_(live, live)], np.eye(len(start))[0], 0 * self.drift
+        condition = np.linalg.cond(drift) if len(live) else 1.0
+        if condition > 1e14:
+            return None
+        z[live] = np.linalg.solve(drift, -self.drift[live, 0])
+        noise = (self.noise @ np.outer(z, z).ravel()).reshape(covariance.shape)
+        if len(live):
+            covariance[np.ix_(live, live)] = scipy.linalg.solve_continuous_lyapunov(
+                drift, -noise[np.ix_(live, live)]
+            )
+        # A counter plus what the customers now present will yet add to it has no drift to average.
+        total = np.eye(len(start))[counters]
+        total[:, live] = np.linalg.solve(-drift.T, self.drift[np.ix_(counters, live)].T).T
+        rates = np.einsum("ij,jk,ik->i", total, noise, total)
+        return z, (covariance + covariance.T) / 2, rates, 100 * EPSILON * float(condition)
+
+    def lagged(self, covariance: Floats, lag: float) -> Floats:
+        return covariance @ scipy.linalg.expm(lag * self.drift).T
+
+
+def _exponential(system: Any, x: Floats, time: float) -> Floats:
+    if len(x) < _DENSE_BELOW:
+        return scipy.linalg.expm(time * system.toarray()) @ x
+    return expm_multiply(time * system, x) if time else x
+
+
+def diffusion_of(model: Model, start: State, alpha: float) -> tuple[Diffusion, float]:
+    """The limit with the counters, and the error of the environment's law."""
+    counted = with_counters(model, model.counters)
+    size, chain = 1 + len(counted.queues), environment_chain(model, SERIAL)
+    memory.require(
+        SERIAL, 3000.0 * size**2, f"the limit has {size**2:,} covariances", "Use fewer queues"
+    )
+    solved = environment_law(model, SERIAL, start)
+    law, states = solved.probability, np.arange(model.environment.size)
+    if len(np.unique(chain.label[law > 0])) > 1:
+        raise InputError(
+            "no Gaussian limit: the environment can end in several closed classes; start it in one"
+        )
+    by_condition: dict[Any, Any] = {}
+    noise, drift = _Noise(size), np.zeros((size, size))
+    has_jumps = alpha >= 1 or not _is_modulated(model)
+    for event in (event for event in counted.events if event.shift):
+        effect, key = _effect(event, size), frozenset(event.when.items())
+        chance = law[model.environment.allows(states, event.when)].sum()
+        drift += chance * effect.toarray()
+        by_condition[key] = by_condition.get(key, 0) + effect
+        noise.add_jumps(event, chance * has_jumps)
+    by_condition.pop(frozenset(), None)
+    if alpha <= 1 and by_condition:
+        indicators = np.array(
+            [model.environment.allows(states, dict(key)) for key in by_condition], dtype=float
+        )
+        noise.add_environment(
+            counted, law, poisson_solutions(chain, law, indicators), list(by_condition.values())
+        )
+    return Diffusion(drift, noise.matrix(), len(model.queues)), solved.error
+
+
+def _jump(event: Event, size: int) -> Any:
+    rows = [1 + j for j in event.shift]
+    return sp.csr_array(
+        (list(map(float, event.shift.values())), (rows, [0] * len(rows))), (size, 1)
+    )
+
+
+def _intensity(event: Event, size: int) -> Any:
+    """The row that gives the event's rate from z."""
+    column, rate = (
+        (1 + event.load.queue, event.rate * event.load.slope) if event.load else (0, event.rate)
+    )
+    return sp.csr_array(([rate], ([0], [column])), (1, size))
+
+
+def _effect(event: Event, size: int) -> Any:
+    return _jump(event, size) @ _intensity(event, size)
+
+
+class _Noise:
+    """A sum of terms L z z' R', each kept as the Kronecker product of L and R."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.terms = size, [sp.coo_array((size**2, size**2))]
+        self.one = sp.eye_array(1, size, format="csr")
+
+    def add(self, left: Any, right: Any) -> None:
+        self.terms.append(sp.kron(left, right, format="coo"))
+
+    def add_jumps(self, event: Event, chance: float) -> None:
+        self.add(chance * _effect(event, self.size), _jump(event, self.size) @ self.one)
+
+    def add_environment(
+        self, model: Model, law: Floats, correctors: Floats, drifts: list[Any]
+    ) -> None:
+        """h is the sum of each condition's corrector times the drift under that condition."""
+        states, gram = np.flatnonzero(law), np.zeros((len(drifts), len(drifts)))
+        for event in filter(switches, model.events):
+            before = states[model.environment.allows(states, event.when)]
+            change = (
+                correctors[:, model.environment.after(before, event.switch)] - correctors[:, before]
+            )
+            flux = event.rate * law[before]
+            gram += (change * flux) @ change.T
+            if event.shift:
+                mean, jump = _combined(change @ flux, drifts), _jump(event, self.size) @ self.one
+                self.add(mean, jump)
+                self.add(jump, mean)
+        for drift, weights in zip(drifts, gram, strict=True):
+            self.add(drift, _combined(weights, drifts))
+
+    def matrix(self) -> Any:
+        parts = (
+            np.concatenate([getattr(term, key) for term in self.terms])
+            for key in ("data", "row", "col")
+        )
+        values, *places = parts
+        return sp.csr_array((values, tuple(places)), self.terms[0].shape)
+
+
+def _combined(weights: Floats, matrices: list[Any]) -> Any:
+    return sum(weight * matrix for weight, matrix in zip(weights, matrices, strict=True))

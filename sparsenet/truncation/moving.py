@@ -1,0 +1,131 @@
+"""A set of states that follows a distribution through time.
+
+Mass that leaves the set is dropped, so every probability is at most the true one, and what is
+missing bounds the total variation (the finite state projection of Munsky and Khammash, 2006).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import ConvergenceError, TooManyStatesError
+from sparsenet.core.metzler import Metzler
+from sparsenet.generators.assemble import assemble
+from sparsenet.generators.lattice import StateSet
+from sparsenet.solvers.evolution import Later, evolve
+from sparsenet.solvers.uniformization import fastest_rate
+from sparsenet.truncation.shape import ahead
+from sparsenet.truncation.stage import Job
+
+_MOST_FAILURES = 200  # in a row
+_SHORTEST = 30  # steps of uniformization, below which a shorter stretch saves nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """The distribution at one time. It is normalised; `missing` is what it lacked before."""
+
+    states: StateSet
+    probability: Floats
+    solver: float
+    missing: float
+    method: str
+
+
+def follow(
+    job: Job, states: StateSet, probability: Floats, times: list[float], tol: float
+) -> Iterator[Moment]:
+    """The distribution at each of some increasing times. Collective."""
+    follower, pending = _Follower(job, states, probability, times[-1], tol), list(times)
+    while pending:
+        try:
+            reached = follower.advance(pending)
+        except TooManyStatesError:
+            raise TooManyStatesError(
+                f"past time {follower.now:.4g} the tolerance {tol:.1e} needs more than {job.limit}. "
+                "Use a larger --tol, earlier times or --max-queue; moments and simulate need no states"
+            ) from None
+        yield from reached
+        pending = pending[len(reached) :]
+
+
+class _Follower:
+    """Tries a stretch of time; if too much leaves, it reshapes the set and tries again."""
+
+    def __init__(self, job: Job, states: StateSet, x: Floats, horizon: float, tol: float) -> None:
+        self.job, self.horizon, self.tol = job, horizon, tol
+        self.now = self.error = 0.0
+        self.stretch, self.count, self.margin = horizon, 0, 0.0
+        self._adopt(states, x)
+
+    def _adopt(self, states: StateSet, x: Floats) -> None:
+        progress.report(f"building {states.size:,} states")
+        with self.job.timing("build"):
+            chain = assemble(self.job.model, states, None, absorbing=True)
+            leaving = np.zeros(len(x))
+            leaving[chain.leaking] = chain.leaks[:, -1]
+            self.forward = Metzler.generator(chain.rates).shifted(-leaving).transpose()
+        self.states, self.x, self.farthest = states, x, chain.farthest
+
+    def _mass(self, x: Floats) -> float:
+        return self.job.comm.sum(float(x.sum()))
+
+    def _budget(self, stretch: float) -> float:
+        """Half of tol / 2 is spread over time, and half over the stretches, however many."""
+        share = stretch / self.horizon if self.horizon else 0.0
+        return self.tol / 4 * (share + 10 / ((self.count + 10) * (self.count + 11)))
+
+    def advance(self, pending: list[float]) -> list[Moment]:
+        """Go on by one stretch; returns the distributions at the pending times within it."""
+        before = self._mass(self.x)
+        for failures in range(_MOST_FAILURES):
+            end = (
+                self.horizon
+                if self.now + 1.25 * self.stretch >= self.horizon
+                else self.now + self.stretch
+            )
+            inside, budget = [time for time in pending if time <= end], self._budget(end - self.now)
+            offsets = [time - self.now for time in inside] + [end - self.now] * (end not in inside)
+            with self.job.timing("solve"):
+                found = evolve(self.forward, self.x, offsets, budget / 4, self.job.method)
+            lost = before - self._mass(found[-1].probability)
+            if lost <= 0.8 * budget + 2 * found[-1].error:
+                reached = [self._moment(later) for later in found[: len(inside)]]
+                self.x, self.now, self.error = (
+                    found[-1].probability,
+                    end,
+                    self.error + found[-1].error,
+                )
+                self.count, self.stretch = self.count + 1, self.stretch * (1 if failures else 2)
+                return reached
+            self._reshape(found[-1].probability, lost, budget, failures)
+        raise ConvergenceError(
+            f"the states could not keep up at time {self.now:.4g}; use a larger --tol"
+        )
+
+    def _moment(self, later: Later) -> Moment:
+        mass = self._mass(later.probability)
+        return Moment(
+            self.states,
+            later.probability / mass,
+            self.error + later.error,
+            max(1 - mass, 0.0),
+            later.method,
+        )
+
+    def _reshape(self, later: Floats, lost: float, budget: float, failures: int) -> None:
+        """Towards where the mass went. Only the first failure may give up old states."""
+        is_long = self.stretch * fastest_rate(self.forward) > _SHORTEST
+        if is_long and (lost > 0.5 or (failures > 1 and self.states.size > 20_000)):
+            self.stretch /= 2
+        self.margin += 1.0 * (failures > 0 and lost < 1e-3)
+        limit = math.log(10 * self.states.size / self._budget(self.stretch)) + self.margin
+        seen = np.maximum(self.x, later / max(self._mass(later), 1e-200))
+        if failures:
+            seen = np.maximum(seen, math.exp(1e-3 - limit))
+        states = ahead(self.job, self.states, seen, self.farthest, limit)
+        self._adopt(states, states.carry(self.states, self.x)[0])
