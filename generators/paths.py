@@ -65,12 +65,12 @@ def _sample(
         if seen == len(times):
             run, k = run + 1, -1
             continue
-        left, chosen = rng.random() * total, 0
+        left, chosen = rng.random() * total, np.int64(0)
         for m in range(moves.start[k], moves.start[k + 1]):
             rate = move_rate(moves, m)
             if rate > 0 and left >= 0:
-                chosen, left = m, left - rate
-        if jump(moves, chosen)[0] >= 0:
+                chosen, left = np.int64(m), left - rate
+        if jump(moves, int(chosen))[0] >= 0:
             k = moves.environment[chosen]
             for j in range(len(lengths)):
                 lengths[j] = moves.target[j]

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from sparsenet.analysis.sweep import Sweep, sweep
     from sparsenet.analysis.transient import Transient, transient
     from sparsenet.checks import Check
-    from sparsenet.generators.model import Model
+    from sparsenet.generators.model import Model, State
     from sparsenet.modelfile import (
         common_inputs,
         from_dict,
@@ -66,6 +66,7 @@ __all__ = [
     "SparsenetError",
     "SparsenetWarning",
     "Stability",
+    "State",
     "Stationary",
     "Sweep",
     "TooManyStatesError",
@@ -101,6 +102,7 @@ __all__ = [
 # Searched in order, lightest first.
 _ANALYSES = ("moments", "stability", "transient", "limit", "simulation", "sweep", "design")
 _MODULES = (
+    "generators.model",
     "modelfile",
     "results",
     "steady",

@@ -83,11 +83,8 @@ def read_table(path: files.Path, known: Collection[str]) -> Table:
             io.StringIO(text.split("\n", above)[-1]), delimiter=separator, skipinitialspace=True
         )
         header = [known_name(cell.strip(), known) for cell in next(reader)]
-        rows = {
-            above + reader.line_num: [cell.strip() for cell in row]
-            for row in reader
-            if "".join(row).strip()
-        }
+        numbered = ((above + reader.line_num, [cell.strip() for cell in row]) for row in reader)
+        rows = {line: row for line, row in numbered if any(row)}
     except csv.Error as error:
         raise InputError(f"is not a sound CSV file ({error}); save it again") from None
     return _table(header, rows, separator)

@@ -175,3 +175,147 @@ def test_modulated_figure_3(example, scale, variances):
     for alpha, variance in zip((0.5, 1, 1.5), variances, strict=True):
         found = sn.moments(example("modulated-queue", N=scale, alpha=alpha))
         close(found.variance("jobs") / scale ** max(1, 2 - alpha), variance, 5e-7)
+
+
+def test_links_fclt_tandem():
+    (at,) = sn.limit(tandem(25, 10, 20, 20, 30, 0), times=2).times
+    close(at.covariance, [[5.55549582157, -0.32051281997], [-0.32051281997, 1.57049582522]])
+
+
+def test_links_figures_2_and_3():
+    for failure, repair, levels in ((0.6, 0.2, [1000, 125]), (20, 30, [1250 / 3, 125])):
+        close(
+            [100 * x for x in sn.limit(tandem(25, 10, 20, failure, repair, 0)).fluid.values()],
+            levels,
+        )
+    scaled = tandem(25 * 60, 10, 20, 20 * 60, 30 * 60, 0)
+    (at,) = sn.moments(scaled, times=2, start="stationary").times
+    assert at.covariance.ravel() / 60 == pytest.approx(
+        [5.568458, -0.319758, -0.319758, 1.569741], abs=5e-7
+    )
+
+
+def test_links_fclt_ring():
+    graph = {"shape": "ring", "size": 3, "arrival": 1, "service": 3, "onward": "2/3"}
+    ring = sn.unreliable_links(graph=graph | {"failure": 1, "repair": 1, "together": True})
+    (at,) = sn.limit(ring, times=1, lag=0.5).times
+    close(
+        at.lagged_covariance,
+        [np.roll([0.111971748555, 0.0619781080863, 0.025576979141], i) for i in range(3)],
+    )
+    assert at.covariance[0, 1] == pytest.approx(0.036679, abs=5e-7)
+
+
+def test_batches_joint_probability(example):
+    (at,) = sn.transient(example("common-batches"), 2, tol=1e-12).times
+    close(at.probability[(at.queue_lengths == [6, 4]).all(axis=1)], [0.0344794598276])
+    assert [at.mean("a"), at.covariance[0, 1]] == pytest.approx([6.321206, 2.136292], abs=5e-7)
+
+
+def test_batches_gaussian_limit():
+    expected = [[5.87804270053, 2.26118743209], [2.32684598339, 3.05931222237]]
+    general = sn.network_limit(
+        [5, 4], [[5, 3], [3, 4]], [0.5, 0.8], [[0.1, 0.5], [0.3, 0]], times=2, lag=1
+    )
+    for found in (general, sn.limit(common_network(), times=2, lag=1)):
+        close(found.times[0].lagged_covariance, expected)
+
+
+def test_modulated_fclt(example):
+    lagged = [
+        sn.limit(background(m), times=2, lag=0.75).times[0].lagged_covariance[0, 0]
+        for m in ("I", "II")
+    ]
+    close(lagged, [2.47062297854, 4.83859409266])
+    regimes = {
+        "modulated-queue": [2.018161, 5.687834, 3.669673],
+        "modulated-types": [2.609560, 7.238796, 4.629236],
+    }
+    for name, values in regimes.items():
+        found = (sn.limit(example(name), alpha=a, times=1, lag=0.5) for a in (0.5, 1, 1.5))
+        assert [f.times[0].lagged_covariance[0, 0] for f in found] == pytest.approx(
+            values, abs=5e-7
+        )
+    close(
+        [sn.limit(example("modulated-queue"), alpha=a).covariance[0, 0] for a in (0.5, 1, 1.5)],
+        [20 / 3, 50 / 3, 10],
+    )
+
+
+@pytest.mark.parametrize(
+    ("rates", "values"),
+    [
+        ((1, 2), [16.399563, 8.348058, 3.996131, 0.914184]),
+        ((2, 1), [10, 4.771143, 2.281969, 0.522033]),
+    ],
+)
+def test_modulated_figure_2(rates, values):
+    states = {
+        "x": {"arrival": 20, "service": rates[0], "switch": {"y": 5}},
+        "y": {"arrival": 10, "service": rates[1], "switch": {"x": 5}},
+    }
+    model = sn.modulated(model="I", environment=states)
+    assert [
+        sn.moments(model, lag=u).lagged_covariance[0, 0] for u in (0, 0.5, 1, 2)
+    ] == pytest.approx(values, abs=5e-7)
+
+
+def test_retrial_designs(example):
+    least = sn.design(
+        example("retrial"), "repair=0.1:10", "repair", subject_to="rates.lost / load <= 0.1"
+    )
+    close(least.parameters["repair"], 2.15147002892, 1e-11)
+    assert not sn.design(
+        example("retrial"), "repair=0.1:1000", "repair", subject_to="loss.probability <= 0.01"
+    ).feasible
+    most = sn.design(
+        example("retrial", repair=0.5),
+        "failure=0:1",
+        "-failure",
+        subject_to="loss.probability <= 0.01",
+    )
+    close(most.parameters["failure"], 0.003734299764)
+
+
+def test_storage_figure_2(example):
+    found = sn.sweep(example("storage"), "p=0:1:2", using="moments", time=1)
+    assert found.column("counts.lost") == pytest.approx([49.928146, 4.425611], abs=5e-7)
+    assert found.column("integrals.copies") == pytest.approx([4983.344872, 9562.831263], abs=5e-7)
+
+
+@pytest.mark.parametrize(
+    ("failure", "repair", "ratio"),
+    [(1, 2, 1.784584), (1, 24, 1.701603), (0.01, 2, 100.642445), (0.1, 2, 10.653852)],
+)
+def test_storage_critical_cost_ratio(example, failure, repair, ratio):
+    model, cost = (
+        example("storage", failure=failure, repair=repair),
+        "ratio * counts.lost + integrals.copies",
+    )
+    (jump,) = sn.design(model, "p=0:1", cost, time=1, critical="ratio=1:1000").critical
+    assert (jump.value, jump.below, jump.above) == (
+        pytest.approx(ratio, abs=5e-7),
+        {"p": 0},
+        {"p": 1},
+    )
+
+
+def test_storage_figure_4(example):
+    def least(name, ends, **parameters):
+        target = "counts.lost <= 0.05 * counts.arrived"
+        found = sn.design(
+            example("storage", failure=0.1, **parameters),
+            {name: ends},
+            name,
+            subject_to=target,
+            time=2,
+        )
+        return found.objective
+
+    assert [least("repair", (0, 24), p=p) for p in (0.5, 0.6, 0.7)] == pytest.approx(
+        [12.646653, 1.059579, 0.320422], abs=5e-7
+    )
+    assert [least("p", (0, 1), repair=r) for r in (24, 0)] == pytest.approx(
+        [0.495796, 0.794501], abs=5e-7
+    )
+    assert least("repair", (0, 24), p=0.49) is None

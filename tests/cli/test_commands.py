@@ -5,6 +5,7 @@ import sys
 import termios
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from support import ROOT
 from support.commands import answer, refusal, sparsenet
@@ -92,3 +93,47 @@ def test_an_unstable_verdict_is_an_answer():
     found = answer("stability", "examples/degraded-jackson.toml", "--set", "load=3.3")
     assert found["stable"] is False
     assert found["loads"]["b"] == pytest.approx(1.1)
+
+
+def test_transient_writes_times_by_states(tmp_path):
+    words = ["--set", "load=2", "--times", "1,0.5", "--count", "lost", "--out", tmp_path / "x.npz"]
+    found = answer("transient", RETRIAL, *words, "--plot", tmp_path / "x.svg")
+    assert {"time", "queues", "covariance", "environment", "measures", "accuracy"} <= set(
+        found["times"][0]
+    )
+    with np.load(tmp_path / "x.npz") as saved:
+        means = saved["probability"] @ saved["states"]
+    assert means[:, 2] == pytest.approx([at["queues"]["lost"]["mean"] for at in found["times"]])
+    assert (tmp_path / "x.svg").stat().st_size > 1000
+
+
+def test_transient_of_a_matrix_file(tmp_path):
+    (tmp_path / "q.mtx").write_text(
+        "%%MatrixMarket matrix coordinate real general\n2 2 2\n1 2 2\n2 1 3\n"
+    )
+    answer(
+        "transient", tmp_path / "q.mtx", "--times", "1", "--start", "0", "--out", tmp_path / "x.csv"
+    )
+    assert (tmp_path / "x.csv").read_text().split()[1].startswith("1.0,0,0.602695178")
+    assert "give --start" in refusal("transient", tmp_path / "q.mtx", "--times", "1")
+
+
+def test_limit_and_its_refusal():
+    found = answer("limit", "examples/modulated-queue.toml", "--alpha", "0.5")
+    assert (found["beta"], found["fluid"]) == (0.75, {"jobs": pytest.approx(10)})
+    assert "multiplicative jump" in refusal("limit", RETRIAL)
+
+
+def test_an_infeasible_design_is_an_answer():
+    words = [
+        "design",
+        RETRIAL,
+        "--vary",
+        "repair=1:9",
+        "--minimize",
+        "repair",
+        "--subject-to",
+        "pool <= 0.1",
+    ]
+    assert answer(*words)["feasible"] is False
+    assert "No feasible point" in sparsenet(*words).stdout

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from support import EXAMPLES, oracle
+from support.chains import birth_death, independent
 from support.random_models import KINDS
 
 import sparsenet as sn
@@ -87,6 +88,39 @@ def check_reducible_abscissa():
     assert abs(found.abscissa - np.linalg.eigvals(blocks).real.max()) < 1e-12
     mat = sn.generator(example("retrial"), 12).matrix
     assert abs(sn.spectral_abscissa(mat).abscissa) < 1e-10
+
+
+def check_transient():
+    cases = [(example("retrial"), "auto"), (example("modulated-queue", N=10, alpha=6), "auto")]
+    cases += [(example("reflection-tandem"), method) for method in ("krylov", "mfn")]
+    for model, method in cases:
+        ours = sn.transient(model, [0, 0.5, 2], start="stationary", method=method)
+        serial = sn.transient(model, [0, 0.5, 2], start="stationary", engine="scipy")
+        assert WORLD.allreduce(ours.probability.sum()) - 3 < 1e-12
+        for a, b in zip(ours.times, serial.times, strict=True):
+            whole = {s: p for part in WORLD.allgather(oracle.as_dict(a)) for s, p in part.items()}
+            assert (
+                oracle.distance(whole, oracle.as_dict(b))
+                <= a.accuracy.total + b.accuracy.total + 1e-15
+            )
+    rates, law = independent(
+        birth_death(100, 1, 2), birth_death(110, 1, 2), birth_death(2, 1e6, 1e6)
+    )
+    (at,) = sn.transient(rates, 1e4, start=0).times  # stiff, and too large to gather
+    assert np.abs(np.concatenate(WORLD.allgather(at.probability)) - law).sum() < 2e-8
+
+
+def check_the_other_commands():
+    model = example("modulated-queue")
+    for call in (
+        lambda e: sn.simulate(model, [1], runs=100, engine=e).paths,
+        lambda e: sn.sweep(model, "N=1:3:2", engine=e).column("mean.jobs"),
+        lambda e: [
+            a.total_variation for a in sn.validate(model, scale=[1, 4], engine=e).approximations
+        ],
+        lambda e: sn.design(model, "N=1:3", "-N", subject_to="jobs <= 20", engine=e).objective,
+    ):
+        np.testing.assert_allclose(call("petsc"), call("scipy"), atol=1e-6)
 
 
 if __name__ == "__main__":
