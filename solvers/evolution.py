@@ -1,4 +1,4 @@
-"""The distribution of a chain at later times: choosing between uniformization and Krylov methods."""
+"""The distribution of a chain at later times: by uniformization or a Krylov method."""
 
 from dataclasses import dataclass
 
@@ -82,7 +82,7 @@ def _by_mfn(forward: Metzler, x: Floats, time: float, tol: float) -> tuple[Float
 
 def iterate(forward: Metzler, x: Floats, counts: list[int]) -> list[Later]:
     """(I + M)^n x for increasing n: a chain in discrete time. Collective."""
-    found, done = [], 0
+    found, done = list[Later](), 0
     for count in counts:
         if forward.size < _DENSE_BELOW:
             x, error = (

@@ -69,7 +69,7 @@ class _Search:
         return min(self.trials.values(), key=lambda trial: trial.rank)
 
     def along_line(self) -> None:
-        """Every edge of the feasible set that the grid shows, then the valley around the best point."""
+        """Each edge of the feasible set that the grid shows, then the best point's valley."""
         for x in np.linspace(0, 1, _LINE):
             self.at(x)
         if self.best.excess > 0:

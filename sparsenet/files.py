@@ -1,4 +1,4 @@
-"""Reading users' files of numbers and text. Nothing is unpickled, and no archive is unpacked to disk."""
+"""Reading users' files. Nothing is unpickled, and no archive is unpacked to disk."""
 
 import codecs
 import os

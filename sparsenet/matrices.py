@@ -48,7 +48,7 @@ class GivenChain:
 
 
 def chain(matrix: Any, engine: str, kind: str | None, transpose: bool) -> GivenChain:
-    """From a generator, a table of rates or a transition matrix; `kind` settles a doubt. Collective."""
+    """From a generator, a table of rates or a transition matrix. Collective."""
     kind = kind and options.choice("chain", kind, ("continuous", "discrete"))
     given = metzler(matrix, engine)
     given = given.transpose() if transpose else given

@@ -164,7 +164,7 @@ def _write_npz(file: IO[bytes], members: list[_Member], small: dict[str, Any]) -
 
 
 def _lines(comm: Comm, stored: Stored) -> Iterator[Iterable[Any]]:
-    """A distribution's header and rows, in batches; they reach rank 0 as they are read. Collective."""
+    """A distribution's lines, in batches that reach rank 0 as they are read. Collective."""
     model, states, rows = stored.model, stored.states, np.atleast_2d(stored.probability)
     keys = (
         states.keys if states else comm.offsets(rows.shape[1])[comm.rank] + np.arange(rows.shape[1])

@@ -42,7 +42,8 @@ class Table:
         if (wrong := np.flatnonzero(~np.isfinite(values))).size:
             cell = self.columns[name][wrong[0]][:40]
             raise InputError(
-                f"line {self.lines[wrong[0]]}, column {name!r}: {cell!r} is not a plain number; correct it"
+                f"line {self.lines[wrong[0]]}, column {name!r}: "
+                f"{cell!r} is not a plain number; correct it"
             )
         return values
 
@@ -99,7 +100,7 @@ def _table(header: list[str], rows: dict[int, list[str]], separator: str) -> Tab
     for line, row in rows.items():
         if any(row[len(header) :]):
             raise InputError(
-                f"line {line} has more cells than the header; use a point in decimals, or quote the cell"
+                f"line {line} has more cells than the header; write decimals with a point"
             )
     columns = {
         name: [row[j] if j < len(row) else "" for row in rows.values()]

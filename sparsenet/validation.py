@@ -83,9 +83,7 @@ def validate(
         time = None if time is None else options.real(time, "--time", 0)
         scales = [] if scale is None else sorted(set(options.reals(scale, "--scale", 1e-9)))
         if scales and (max_queue is not None or abs(alpha) > 20):
-            raise InputError(
-                "--scale needs an --alpha from -20 to 20, and no --max-queue, since a box does not scale"
-            )
+            raise InputError("--scale needs an --alpha from -20 to 20, and no --max-queue")
         laws = None if against is None else own.read(against, model, time)
         job = steady.prepare(model, start, max_states, method, engine)
 

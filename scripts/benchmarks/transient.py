@@ -2,7 +2,8 @@
 
 Each model starts from the likeliest state of its steady state. Its time is the one at which the
 box's fastest rate has made `--steps` steps, which keeps the peer to some tens of seconds.
-"From the model" chooses and builds its own states within the box; "on the box" gets the peer's matrix.
+"From the model" chooses and builds its own states; "on the box" gets the peer's matrix. The
+distance from the peer is the greater of the two, so it includes the error of the box itself.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from scipy.stats import gmean
 
 import sparsenet as sn
 
-TOL = 1e-11
+TOL = 1e-10
 
 
 def timed(function, *arguments, **options):
@@ -39,8 +40,11 @@ def measure(name: str, steps: float) -> tuple[float, ...]:
 
     peer, seconds = timed(expm_multiply, horizon * forward, is_start * 1.0)
     same, on_box = timed(sn.transient, box.matrix, horizon, start=is_start * 1.0, tol=TOL)
-    own, from_model = timed(sn.transient, model, horizon, start=start, tol=TOL, max_queue=caps)
-    shape = [*(cap + 1 for cap in caps.values()), model.environment.size]
+    own, from_model = timed(sn.transient, model, horizon, start=start, tol=TOL)
+    shape = [
+        *np.maximum(*(r.queue_lengths.max(axis=0) + 1 for r in (box, own))),
+        model.environment.size,
+    ]
     keys = [
         np.ravel_multi_index((*r.queue_lengths.T, r.environment_index), shape) for r in (box, own)
     ]
@@ -52,7 +56,7 @@ def measure(name: str, steps: float) -> tuple[float, ...]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(boxes()))
-    parser.add_argument("--steps", type=float, default=500)
+    parser.add_argument("--steps", type=float, default=300)
     arguments, ratios = parser.parse_args(), []
     header(
         "model",

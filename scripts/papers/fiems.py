@@ -28,6 +28,7 @@ def loss_ratio(sheet: Sheet) -> None:
             sheet.value(
                 f"Fig. 1, {name} rate for a loss ratio of {target}", printed, best.parameters[name]
             )
+        panels[1].locator_params(axis="x", nbins=4)
         panels[0].axhline(1 / 21, color="k", linestyle="--", linewidth=0.8)
 
 

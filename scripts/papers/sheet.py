@@ -33,6 +33,6 @@ class Sheet:
         figure.savefig(self.folder / f"{self.paper}-{number}.png", dpi=90)
 
     def value(self, quantity: str, printed: str, *ours: float) -> None:
-        """`printed` is the paper's number, or the value of its formula; "plot" if it has neither."""
+        """`printed` is the paper's number, or its formula's value; else "plot"."""
         shown = ", ".join(f"{value:.10g}" for value in ours)
         print(f"| {self.paper.title()} | {quantity} | {printed} | {shown} |", flush=True)

@@ -117,7 +117,7 @@ def _from_npz(path: files.Path, model: Model, time: float | None) -> list[Law]:
         or ("states" in arrays) != ("probability" in arrays)
     ):
         raise InputError(
-            "needs the arrays 'states' and 'probability', or 'samples', or 'marginal_X' for a queue X"
+            "needs the arrays 'states' and 'probability'; 'samples'; or 'marginal_X' for a queue X"
         )
     chances, environment = arrays.get("probability"), arrays.get("environment")
     if "times" in arrays:
@@ -166,7 +166,7 @@ def _law(model: Model, given: Mapping[str, Array], chances: Array | None) -> Law
         numbers = _numeric(values, name)
         if (numbers != np.round(numbers)).any() or np.abs(numbers).max(initial=0) > MAX_COUNT:
             raise InputError(
-                f"{name!r} must hold whole numbers of customers; round them, or name a 'probability' column"
+                f"{name!r} must hold whole numbers; round them, or add a 'probability' column"
             )
         columns[name] = numbers.astype(np.int64)
     if len(shape) != 1 or any(

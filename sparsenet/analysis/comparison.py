@@ -114,7 +114,7 @@ def with_mixture(
 def with_gaussian(
     scale: float, exact: Distribution, means: Floats, covariance: Floats
 ) -> Approximation:
-    """The normal law is put on the integers by rounding each queue in turn, given the earlier ones."""
+    """The normal law is rounded to the integers queue by queue, each given the earlier ones."""
     states, chances = collapsed([(1.0, exact)], list(exact.queues))
     slopes, spreads = _regressions(covariance)
     excess = 0.0
@@ -132,7 +132,7 @@ def with_gaussian(
 
 
 def _regressions(covariance: Floats) -> tuple[Floats, Floats]:
-    """The map to each variable's residual given the earlier ones, and its spread; these may be 0."""
+    """The map to each variable's residual given the earlier ones, and its spread, maybe 0."""
     left, slopes = covariance.copy(), np.eye(len(covariance))
     for j in range(len(left)):
         if left[j, j] > 1e-12 * covariance[j, j]:

@@ -1,4 +1,4 @@
-"""Fluid and Gaussian limits, as arrivals become N times as fast and the environment N^alpha times."""
+"""Fluid and Gaussian limits, as arrivals speed up by N and the environment by N^alpha."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -93,7 +93,7 @@ def limit(
         result = _report(model, found, first, 0 * first, alpha, times, lag, error)
         if result.accuracy["relative"] > options.tolerance(tol):
             raise ConvergenceError(
-                f"the limit has a relative error near {result.accuracy['relative']:.0e}; use a larger --tol"
+                f"rounding leaves an error near {result.accuracy['relative']:.0e}; raise --tol"
             )
         comm = steady.ranks_for(engine)
         return replace(result, comm=comm, warnings=steady.warn(comm, list(result.warnings)))
@@ -187,7 +187,7 @@ def _report(
             )
         )
 
-    def gaussian(z: Floats, covariance: Floats) -> tuple[Any, ...]:
+    def gaussian(z: Floats, covariance: Floats) -> tuple[float, Any, Floats, Floats | None]:
         lagged = None if lag is None else sums @ found.lagged(covariance, lag) @ sums.T
         return diffusion.exponent(model, alpha), named(z), sums @ covariance @ sums.T, lagged
 
@@ -238,7 +238,7 @@ def deviation_matrix(chain: Any) -> Floats:
     )
     if (size := classified.rates.size) > MAX_DEVIATION or len(classified.roots()) > 1:
         raise InputError(
-            f"a deviation matrix is dense: give one closed class, and at most {MAX_DEVIATION:,} states"
+            f"a deviation matrix is dense: give one class of at most {MAX_DEVIATION:,} states"
         )
     ergodic = np.tile(long_run(classified, 1e-12, "auto", None).probability, (size, 1))
     pace = classified.balance.exit.max() or 1.0

@@ -26,7 +26,7 @@ OWN_COLUMNS = ("status", "message", "accuracy", "states")
 class Sweep(Result):
     """One row for each point, the last parameter fastest.
 
-    A row has the parameters, a `status` and a `message`, then results such as `mean.a`. A point that
+    A row has the parameters, a `status` and a `message`, then results such as `mean.a`. One that
     failed has the status "unstable", "no answer" or "invalid", and None for its results.
     """
 
@@ -73,7 +73,7 @@ def sweep(
         }
         if not grid or math.prod(map(len, grid.values())) > options.MAX_POINTS:
             raise InputError(
-                f"--vary: give NAME=FROM:TO:COUNT, with at most {options.MAX_POINTS:,} points in all"
+                f"--vary: give NAME=FROM:TO:COUNT, with at most {options.MAX_POINTS:,} points"
             )
         if clash := set(grid) & set(OWN_COLUMNS):
             raise InputError(

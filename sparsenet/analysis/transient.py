@@ -27,7 +27,7 @@ from sparsenet.truncation.stage import Job
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Snapshot(Distribution):
-    """A model's distribution at one time. `accuracy.truncation` is a bound, up to `accuracy.solver`."""
+    """A model's distribution at one time. `accuracy.truncation` is a bound."""
 
     time: float
     method: str

@@ -40,11 +40,15 @@ def _(result: Design) -> str:
     results = [(name, figure(x, max(error, place) * abs(x))) for name, x in result.results.items()]
     slack = [(text, f"{x + 0:.2g}") for text, x in result.slack.items()]
     if result.parameters is None or result.objective is None:
-        verdict = f"No feasible point was found in those ranges. The nearest is {_point(result.nearest or {}, place)}."
+        nearest = _point(result.nearest or {}, place)
+        verdict = f"No feasible point was found in those ranges. The nearest is {nearest}."
     else:
-        verdict = f"The best point found is {_point(result.parameters, place)}, where the objective is {figure(result.objective, max(1e3 * error, place) * abs(result.objective))}."
+        objective = figure(result.objective, max(1e3 * error, place) * abs(result.objective))
+        best = _point(result.parameters, place)
+        verdict = f"The best point found is {best}, where the objective is {objective}."
     jumps = [
-        f"At {j.parameter} = {figure(j.value, 1e3 * error * abs(j.value))} the best point jumps from {_point(j.below, place)} to {_point(j.above, place)}."
+        f"At {_point({j.parameter: j.value}, 1e3 * error)} the best point jumps "
+        f"from {_point(j.below, place)} to {_point(j.above, place)}."
         for j in result.critical or ()
     ]
     return paragraphs(

@@ -90,7 +90,7 @@ def _(result: Limit) -> str:
             ["In the steady state:" * bool(result.times), _gaussian(result, relative)]
             * (not result.warnings)
         ),
-        f"(queues - N fluid) / N^{result.beta:g} tends to this normal law, at alpha = {result.alpha:g}.\n"
+        f"(queues - N fluid) / N^{result.beta:g} tends to this law at alpha = {result.alpha:g}.\n"
         f"Estimated relative error: {relative:.1e}.",
     )
 

@@ -45,6 +45,7 @@ def _marginals(
         ]
         axes.set_xlim(min(n[0] for n in shown) - 0.5, max(n[-1] for n in shown) + 0.5)
         label(axes, "customers", "probability", title)
+    linear.set_ylim(top=linear.get_ylim()[1] * (1 + 0.1 * len(laws)))  # room for the legend
     legend(linear, lines)
     logarithmic.set(
         yscale="log", ylim=(floor, min(3 * max(law.max() for law in laws.values()), 1.5))
@@ -58,14 +59,10 @@ def _floor(error: float) -> float:
 
 def _heat_map(axes: Any, found: Distribution) -> None:
     names = list(found.queues)[:2]
-    edges = [
-        np.arange(0, top + width + 1, width) - 0.5
-        for top in (found.max_queue[q] for q in names)
-        for width in [top // _MOST_CELLS + 1]
-    ]
-    cells = found.comm.sum(
-        np.histogram2d(*columns_of(found, names).T, bins=edges, weights=found.probability)[0]
-    )
+    tops, points = [found.max_queue[q] for q in names], columns_of(found, names)
+    widths = [top // _MOST_CELLS + 1 for top in tops]
+    edges = [np.arange(0, top + w + 1, w) - 0.5 for top, w in zip(tops, widths, strict=True)]
+    cells = found.comm.sum(np.histogramdd(points, edges, weights=found.probability)[0])
     floor = _floor(found.accuracy.total)
     mesh = axes.pcolormesh(
         *edges,

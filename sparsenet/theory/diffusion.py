@@ -37,7 +37,7 @@ def obstacle(model: Model, alpha: float) -> str | None:
     if alpha <= 0:
         return "the environment must speed up, so alpha must be above 0"
     if alpha != 1 and any(event.shift and switches(event) for event in model.events):
-        return "arrivals come with a switch of the environment, so the two scale alike only at alpha = 1"
+        return "arrivals come with a switch of the environment, which needs alpha = 1"
     return None
 
 

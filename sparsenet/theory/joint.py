@@ -46,7 +46,7 @@ class Joint:
             lower = tuple(j for j, (k, _) in zip(powers, choice, strict=True) for _ in range(k))
             terms[self.index[lower]] = math.prod(weight for _, weight in choice)
         if unbounded := [i for i in terms if not math.isfinite(self.values[i])]:
-            is_clear = len(powers) == 1 or all(terms[i] > 0 for i in unbounded)
+            is_clear = len(powers) == 1 or all(float(terms[i]) > 0 for i in unbounded)
             return (float(np.fmax.reduce(self.values[unbounded])) if is_clear else math.nan), 0.0
         total = sum(weight * Fraction(self.values[i]) for i, weight in terms.items())
         error = sum(abs(weight) * Fraction(self.errors[i]) for i, weight in terms.items())

@@ -27,7 +27,7 @@ _SHORTEST = 30  # steps of uniformization, below which a shorter stretch saves n
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """The distribution at one time. It is normalised; `missing` is what it lacked before."""
+    """The distribution at one time. It is normalised; `missing` bounds what it lacked."""
 
     states: StateSet
     probability: Floats
@@ -46,8 +46,8 @@ def follow(
             reached = follower.advance(pending)
         except TooManyStatesError:
             raise TooManyStatesError(
-                f"past time {follower.now:.4g} the tolerance {tol:.1e} needs more than {job.limit}. "
-                "Use a larger --tol, earlier times or --max-queue; moments and simulate need no states"
+                f"past time {follower.now:.4g} the tolerance {tol:.1e} needs over {job.limit}. "
+                "Use a larger --tol, earlier times or --max-queue; or moments or simulate"
             ) from None
         yield from reached
         pending = pending[len(reached) :]
@@ -60,6 +60,7 @@ class _Follower:
         self.job, self.horizon, self.tol = job, horizon, tol
         self.now = self.error = 0.0
         self.stretch, self.count, self.margin = horizon, 0, 0.0
+        self.can_leak = False
         self._adopt(states, x)
 
     def _adopt(self, states: StateSet, x: Floats) -> None:
@@ -69,6 +70,7 @@ class _Follower:
             leaving = np.zeros(len(x))
             leaving[chain.leaking] = chain.leaks[:, -1]
             self.forward = Metzler.generator(chain.rates).shifted(-leaving).transpose()
+        self.can_leak |= bool(self.job.comm.sum(len(chain.leaking)))
         self.states, self.x, self.farthest = states, x, chain.farthest
 
     def _mass(self, x: Floats) -> float:
@@ -91,7 +93,7 @@ class _Follower:
             inside, budget = [time for time in pending if time <= end], self._budget(end - self.now)
             offsets = [time - self.now for time in inside] + [end - self.now] * (end not in inside)
             with self.job.timing("solve"):
-                found = evolve(self.forward, self.x, offsets, budget / 4, self.job.method)
+                found = evolve(self.forward, self.x, offsets, budget / 8, self.job.method)
             lost = before - self._mass(found[-1].probability)
             if lost <= 0.8 * budget + 2 * found[-1].error:
                 reached = [self._moment(later) for later in found[: len(inside)]]
@@ -108,12 +110,13 @@ class _Follower:
         )
 
     def _moment(self, later: Later) -> Moment:
-        mass = self._mass(later.probability)
+        mass, error = self._mass(later.probability), self.error + later.error
+        missing = max(1 - mass, 0.0) + 2 * error if self.can_leak else 0.0
         return Moment(
             self.states,
             later.probability / mass,
-            self.error + later.error,
-            max(1 - mass, 0.0),
+            error,
+            missing,
             later.method,
         )
 
