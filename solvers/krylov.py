@@ -19,6 +19,7 @@ Solve = Callable[[Floats, float, float], tuple[Floats, int]]
 
 MOST_ITERATIONS = 3000
 RESTART = 50
+_BREAKDOWNS = 5  # after each of which BiCGStab starts again from where it is
 _SHIFT = 1e-7
 
 
@@ -55,11 +56,16 @@ def solver(matrix: Any, method: str) -> Solve:
         if method == "gmres":
             options |= {"restart": RESTART, "callback_type": "pr_norm"}
         run, most = (gmres, RESTART) if method == "gmres" else (bicgstab, 1)
+        x, options["maxiter"] = np.zeros(len(right)), MOST_ITERATIONS // most
         with np.errstate(all="ignore"):
-            x, status = run(matrix, right / scale, maxiter=MOST_ITERATIONS // most, **options)
-            left = np.linalg.norm(right / scale - matrix @ x)
-        # Near the limit of rounding a method breaks down with a good answer in hand.
-        if status and not left < max(1e-6, 10 * noise / scale) and not (status < 0 and left < 0.1):
+            for _ in range(_BREAKDOWNS):
+                x, status = run(matrix, right / scale, x, **options)
+                left = np.linalg.norm(right / scale - matrix @ x)
+                # Near the limit of rounding a method stops with a good answer in hand.
+                is_solved = not status or left < max(1e-6, 10 * noise / scale)
+                if is_solved or status > 0:
+                    break
+        if not is_solved:
             raise ConvergenceError(f"it had not converged after {count} iterations")
         return scale * x, count
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise, product
-from typing import Any
 
 import numpy as np
 
@@ -41,12 +40,12 @@ class Joint:
         expansions = [
             _differences(n, centre) for n, centre in zip(powers.values(), centres, strict=True)
         ]
-        terms: dict[int, Any] = {}
+        terms: dict[int, Fraction] = {}
         for choice in product(*expansions):
             lower = tuple(j for j, (k, _) in zip(powers, choice, strict=True) for _ in range(k))
-            terms[self.index[lower]] = math.prod(weight for _, weight in choice)
+            terms[self.index[lower]] = math.prod((w for _, w in choice), start=Fraction(1))
         if unbounded := [i for i in terms if not math.isfinite(self.values[i])]:
-            is_clear = len(powers) == 1 or all(float(terms[i]) > 0 for i in unbounded)
+            is_clear = len(powers) == 1 or all(terms[i] > 0 for i in unbounded)
             return (float(np.fmax.reduce(self.values[unbounded])) if is_clear else math.nan), 0.0
         total = sum(weight * Fraction(self.values[i]) for i, weight in terms.items())
         error = sum(abs(weight) * Fraction(self.errors[i]) for i, weight in terms.items())
@@ -58,7 +57,10 @@ class Joint:
 
 
 def _float(value: Fraction | int) -> float:
-    return float(value) if abs(value) < 1e308 else math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return math.nan
 
 
 @lru_cache(maxsize=4096)

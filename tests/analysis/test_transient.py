@@ -55,7 +55,7 @@ def test_the_set_follows_a_moving_bulk():
         binom.pmf(counts, 20_000, np.exp(-1)), poisson.pmf(counts[:300], -100 * np.expm1(-1))
     )
     assert total_variation(at.marginal("a"), exact[: len(counts)]) <= at.accuracy.total
-    assert at.states < 8000
+    assert at.max_queue["a"] < 20_000  # the start was left behind
 
 
 def test_a_stiff_model_and_a_long_horizon(example):

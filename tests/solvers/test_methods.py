@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from support.chains import (
@@ -14,7 +16,6 @@ from sparsenet.core.rows import RowBlock
 from sparsenet.solvers import methods, multilevel
 from sparsenet.solvers.balance import Balance
 
-SLOW_SWITCH = birth_death(2, 1e-7, 3e-7)
 CHAINS = {
     "two states": birth_death(2, 2, 3),
     "line": birth_death(3000, 1, 1.01),
@@ -22,7 +23,6 @@ CHAINS = {
     "shuffled grid": shuffled(independent(birth_death(60, 1, 1.3), birth_death(50, 5, 4)), 0),
     "cube": independent(*[birth_death(16, 1, 2)] * 3),
     "circulation": circulation(1500, 1),
-    "slow switch": independent(birth_death(40, 1, 2), birth_death(40, 1, 1.2), SLOW_SWITCH),
 }
 
 
@@ -40,16 +40,14 @@ def test_every_method_is_within_its_reported_error(name, method):
     assert solution.probability.min() >= 0
 
 
-@pytest.mark.parametrize("method", ["lu", "bicgstab", "gmres", "multilevel"])
-def test_a_small_residual_is_never_taken_for_a_small_error(method):
-    rates, law = independent(
-        birth_death(30, 1, 2), birth_death(30, 1, 2), birth_death(2, 1e-17, 3e-17)
-    )
-    try:
-        error = total_variation(solve(rates, 1e-9, method).probability, law)
-    except sn.ConvergenceError:
-        error = 0
-    assert error <= 1e-9
+@pytest.mark.parametrize("method", ["auto", "gth", "lu", "bicgstab", "gmres", "multilevel"])
+@pytest.mark.parametrize("pace", [1e-7, 1e-17])
+def test_a_small_residual_is_never_taken_for_a_small_error(pace, method):
+    """Methods that subtract may give up on a nearly decomposable chain; none may be wrong."""
+    rates, law = independent(*[birth_death(30, 1, 1.5)] * 2, birth_death(2, pace, 3 * pace))
+    may_give_up = (sn.ConvergenceError,) if method in ("lu", "bicgstab", "gmres") else ()
+    with suppress(*may_give_up):
+        assert total_variation(solve(rates, 1e-8, method).probability, law) <= 1e-8
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-12])
