@@ -11,6 +11,7 @@ from sparsenet.generators.lattice import Lattice
 from sparsenet.generators.model import Model
 from sparsenet.generators.moves import Moves, fill_loads, jump, move_rate, tabulate
 
+MOST_EVENTS = 1e12  # in one run, at its present pace
 _EVENTS_PER_CALL = 2_000_000  # between which the run can be interrupted
 _RUN, _SEEN, _STATE, _EVENTS = range(4)
 
@@ -31,7 +32,8 @@ class Sampler:
         while place[_RUN] < len(starts):
             if not _sample(self.moves, starts, times, paths, place, now, self.largest, rng):
                 raise NoAnswerError(
-                    f"a queue passed {self.largest:.0e} at time {now[0]:.4g}; use earlier times"
+                    f"at time {now[0]:.4g} a run is on course for over {MOST_EVENTS:.0e} events, "
+                    "or an overflow; use earlier times, or transient or moments"
                 )
             yield int(place[_RUN])
         self.events += int(place[_EVENTS])
@@ -48,7 +50,7 @@ def _sample(
     largest: int,
     rng: Any,
 ) -> bool:
-    """Go on from `place`, whose state is -1 before a run; False if a queue is about to overflow."""
+    """Go on from `place`, whose state is -1 before a run; False if the run has grown too large."""
     lengths, (run, seen, k, events), now, fits = moves.lengths, place, clock[0], True
     stop = events + _EVENTS_PER_CALL
     while run < len(starts) and events < stop and fits:
@@ -58,6 +60,7 @@ def _sample(
         total = 0.0
         for m in range(moves.start[k], moves.start[k + 1]):
             total += move_rate(moves, m)
+        fits = total * (times[-1] - now) < MOST_EVENTS
         now += rng.standard_exponential() / total
         while seen < len(times) and times[seen] < now:
             paths[run, seen, :-1], paths[run, seen, -1] = lengths, k

@@ -1,6 +1,10 @@
 """The distribution of a chain at later times: by uniformization or a Krylov method."""
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +21,10 @@ METHODS = ("auto", "uniformization", "krylov", "mfn")
 
 # What one interval of the shift-and-invert method costs, in steps of uniformization.
 _DIRECT_STEPS, _ITERATIVE_STEPS = 4_000, 50_000
+_FEW_TRIES = 30
+_Advance = Callable[[Metzler, Floats, float, float], tuple[Floats, float]]
 _MOST_STEPS = 10**9
+_PAST_KRYLOV = 1e12  # steps, from which I - g M is singular to rounding
 _DENSE_BELOW = 500
 
 
@@ -37,35 +44,42 @@ def evolve(forward: Metzler, x: Floats, times: list[float], tol: float, method: 
         whole = evolve(forward.gather(), comm.concatenate(x), times, tol, method)
         return [Later(forward.local(w.probability), w.error, w.method) for w in whole]
     steps = uniformization.fastest_rate(forward) * times[-1]
+    if method == "auto" and steps > _PAST_KRYLOV and forward.size < 4 * _DENSE_BELOW:
+        return [_at_any_horizon(forward, x, time) for time in times]
     if method == "auto":
         share = steps / len(times)
-        is_stiff = share > _ITERATIVE_STEPS or (
-            share > _DIRECT_STEPS and can_factorize(forward, 1e11)
-        )
-        method = (
-            "krylov"
-            if is_stiff or (steps > _DIRECT_STEPS and EPSILON * steps > tol)
-            else "uniformization"
-        )
-    if method == "uniformization":
-        _check_steps(steps, "use --method auto")
-        return [
-            Later(*found, method) for found in uniformization.sweep(forward, x, times, tol / 100)
-        ]
+        is_direct = share > _DIRECT_STEPS and can_factorize(forward, 1e11)
+        tries = int(share / (_DIRECT_STEPS if is_direct else _ITERATIVE_STEPS))
+        if steps > _DIRECT_STEPS and EPSILON * steps > tol:  # uniformization would round too much
+            tries = max(tries, _FEW_TRIES)
+        # A strong flow can force short Krylov steps, which soon cost more than uniformization.
+        if tries:
+            with suppress(*(ConvergenceError,) * (steps < _MOST_STEPS / 100)):
+                return _in_turn(partial(_by_krylov, tries=tries), forward, x, times, tol, "krylov")
+    elif method != "uniformization":
+        return _in_turn(_by_mfn if method == "mfn" else _by_krylov, forward, x, times, tol, method)
+    _check_steps(steps, "use --method auto")
+    found = uniformization.sweep(forward, x, times, tol / 100)
+    return [Later(*pair, "uniformization") for pair in found]
+
+
+def _in_turn(
+    advance: _Advance, forward: Metzler, x: Floats, times: list[float], tol: float, name: str
+) -> list[Later]:
     found, now, error = [], 0.0, 0.0
     for time in times:
         if time > now:
-            x, more = (_by_mfn if method == "mfn" else _by_krylov)(
-                forward, x, time - now, tol / len(times)
-            )
+            x, more = advance(forward, x, time - now, tol / len(times))
             error += more
-        found.append(Later(x, error, method))
+        found.append(Later(x, error, name))
         now = time
     return found
 
 
-def _by_krylov(forward: Metzler, x: Floats, time: float, tol: float) -> tuple[Floats, float]:
-    x, errors = rational.propagate(forward, x, time, tol, relative=False)
+def _by_krylov(
+    forward: Metzler, x: Floats, time: float, tol: float, tries: int = rational.MOST_TRIES
+) -> tuple[Floats, float]:
+    x, errors = rational.propagate(forward, x, time, tol, relative=False, tries=tries)
     return x, forward.comm.sum(float(errors.sum()))
 
 
@@ -100,15 +114,36 @@ def iterate(forward: Metzler, x: Floats, counts: list[int]) -> list[Later]:
     return found
 
 
+def _at_any_horizon(forward: Metzler, x: Floats, time: float) -> Later:
+    """A small chain, with a last state for any mass that leaves: one short step, then squaring."""
+    size, rate = forward.size, uniformization.fastest_rate(forward)
+    step = np.eye(size + 1)
+    step[:size, :size] += forward.to_scipy().toarray() / rate
+    leaving = -forward.transpose().residual(np.ones(size), np.zeros(size)) / rate
+    step[size, :size] = np.where(leaving > EPSILON**1.8, leaving, 0)
+    share, doublings = math.frexp(max(min(rate * time, 1e300), 0.0))
+    left, weights = uniformization.poisson_weights(
+        math.ldexp(share, min(doublings, 0)) or 1e-300, 1e-30
+    )
+    short = np.zeros_like(step)
+    for weight in [*[0.0] * left, *weights][::-1]:
+        short = short @ step + weight * np.eye(size + 1)
+    later = _power(short, 2 ** max(doublings, 0), np.append(x, 0.0))[:size]
+    return Later(later, EPSILON * size * (4 + max(doublings, 0)), "squaring")
+
+
 def _by_squaring(forward: Metzler, x: Floats, count: int) -> Floats:
+    step = np.maximum(forward.gather().to_scipy().toarray() + np.eye(forward.size), 0)
+    return forward.local(_power(step, count, forward.comm.concatenate(x)))
+
+
+def _power(step: Floats, count: int, x: Floats) -> Floats:
     """Each square is normalised again, or its rounding would double every time."""
-    power = np.maximum(forward.gather().to_scipy().toarray() + np.eye(forward.size), 0)
-    whole = forward.comm.concatenate(x)
     while count:
-        whole, count = power @ whole if count % 2 else whole, count // 2
-        power = power @ power
-        power /= power.sum(axis=0)
-    return forward.local(whole)
+        x, count = step @ x if count % 2 else x, count // 2
+        step = step @ step
+        step /= step.sum(axis=0)
+    return x
 
 
 def _check_steps(steps: float, remedy: str) -> None:

@@ -18,12 +18,12 @@ from sparsenet.solvers.linear import Inverse
 MOST_VECTORS = 48
 _SHIFTS = 12.0  # the step over g
 _MOST_HALVINGS = 50
-_MOST_TRIES = 2000
+MOST_TRIES = 2000
 _SQUARINGS = 8
 
 
 def propagate(
-    matrix: Metzler, x: Floats, time: float, tol: float, *, relative: bool
+    matrix: Metzler, x: Floats, time: float, tol: float, *, relative: bool, tries: int = MOST_TRIES
 ) -> tuple[Floats, Floats]:
     """exp(t M) x for x >= 0, and the estimated error of each entry. Collective.
 
@@ -31,15 +31,15 @@ def propagate(
     """
     error, done, halvings = np.zeros(len(x)), 0, 0  # the step is time / 2^halvings
     stepper = _Stepper(matrix, time, relative)
-    tries = 0
+    tries = min(tries, MOST_TRIES)
     while done < 2**halvings:
-        tries += 1
+        tries -= 1
         progress.report("stepping in time", done / 2**halvings)
         found = stepper.advance(
             x, max(tol / 2 / (1 + halvings) / 2 ** min(halvings, 6), 200 * EPSILON)
         )
         if found is None:
-            if halvings == _MOST_HALVINGS or tries > _MOST_TRIES:
+            if halvings == _MOST_HALVINGS or tries <= 0:
                 raise ConvergenceError("the steps in time became too short; use a larger --tol")
             done, halvings = 2 * done, halvings + 1
         else:

@@ -64,8 +64,9 @@ def score(name: str, laws: list[Law], exact: Distribution) -> Approximation:
 def _from_csv(path: files.Path, model: Model, time: float | None) -> list[Law]:
     keywords = [word for word in _KEYWORDS if word not in model.positions]
     table = tables.read_table(path, [*model.positions, *keywords])
-    for name in table.columns:
-        if name not in (*model.positions, *keywords) and not name.startswith("counts."):
+    for name, cells in table.columns.items():
+        is_remark = not any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
+        if not (name in (*model.positions, *keywords) or name.startswith("counts.") or is_remark):
             raise InputError(unknown("column", name, [*model.groups, *keywords]))
     has = {word for word in keywords if word in table.columns}
     queues = [name for name in table.columns if name in model.positions]

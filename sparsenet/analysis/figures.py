@@ -18,6 +18,7 @@ from sparsenet.results import HIDDEN
 from sparsenet.theory.joint import KINDS, Joint, Monomial
 from sparsenet.theory.moment_system import MomentTable
 
+_HIGHEST_LISTED = 10  # the order of a mixed moment
 _MOST_LISTED = 5000  # mixed moments, or queues times environment states
 
 
@@ -188,6 +189,7 @@ def _weighted(weights: Floats, values: Floats) -> Floats:
 
 def _mixed(joint: Joint, names: list[str]) -> tuple[dict[str, Any], ...]:
     mixed = [m for m in joint.index if len(set(m)) > 1 and m[-1] < len(names)]
+    mixed = [m for m in mixed if len(m) <= _HIGHEST_LISTED]
     return tuple(
         {"powers": dict(Counter(names[j] for j in m))}
         | {kind: joint.moment(m, kind)[0] for kind in KINDS}

@@ -25,7 +25,7 @@ def require(comm: Comm, needed: float, what: str, remedy: str) -> None:
     """Refuse `what` if the bytes needed on all ranks together are not free. Collective."""
     free = available_bytes(comm) * comm.size
     if needed > free:
-        gib = f"{needed / 2**30:,.1f}" if needed < 1e24 else "over 1e15"
+        gib = f"{needed / 2**30:,.1f}" if needed < 1e15 else f"{needed / 2**30:.0e}"
         raise TooManyStatesError(
             f"{what}, which needs about {gib} GiB, and {free / 2**30:,.1f} GiB are free. {remedy}"
         )

@@ -104,7 +104,7 @@ class _Follower:
                 )
                 self.count, self.stretch = self.count + 1, self.stretch * (1 if failures else 2)
                 return reached
-            self._reshape(found[-1].probability, lost, budget, failures)
+            self._reshape(found[-1], lost, budget, failures)
         raise ConvergenceError(
             f"the states could not keep up at time {self.now:.4g}; use a larger --tol"
         )
@@ -120,15 +120,15 @@ class _Follower:
             later.method,
         )
 
-    def _reshape(self, later: Floats, lost: float, budget: float, failures: int) -> None:
+    def _reshape(self, later: Later, lost: float, budget: float, failures: int) -> None:
         """Towards where the mass went. Only the first failure may give up old states."""
         is_long = self.stretch * fastest_rate(self.forward) > _SHORTEST
-        if is_long and (lost > 0.5 or (failures > 1 and self.states.size > 20_000)):
+        # Only uniformization is cheaper on a shorter stretch.
+        is_costly = later.method == "uniformization" and failures > 1 and self.states.size > 20_000
+        if is_long and (lost > 0.5 or is_costly):
             self.stretch /= 2
         self.margin += 1.0 * (failures > 0 and lost < 1e-3)
         limit = math.log(10 * self.states.size / self._budget(self.stretch)) + self.margin
-        seen = np.maximum(self.x, later / max(self._mass(later), 1e-200))
-        if failures:
-            seen = np.maximum(seen, math.exp(1e-3 - limit))
-        states = ahead(self.job, self.states, seen, self.farthest, limit)
+        seen = np.maximum(self.x, later.probability / max(self._mass(later.probability), 1e-200))
+        states = ahead(self.job, self.states, seen, self.farthest, limit, keep=failures > 0)
         self._adopt(states, states.carry(self.states, self.x)[0])

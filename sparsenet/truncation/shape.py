@@ -58,7 +58,10 @@ def _parabola(centre: int, variance: float, depth: float) -> Floats:
     """The depths of a normal law, as far as `depth`."""
     top = centre + math.isqrt(int(2 * depth * variance)) + 1
     if top > _LONGEST:
-        raise TooManyStatesError(f"a queue reaches {top:,} customers")
+        raise TooManyStatesError(
+            f"a queue holds up to {top:,} customers, past the {_LONGEST:,} that a truncation "
+            "can span. Use moments, which needs none"
+        )
     return (np.arange(top + 1) - centre) ** 2 / (2 * max(variance, 0.1))
 
 
@@ -90,9 +93,12 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
 
 
 def ahead(
-    job: Job, states: StateSet, probability: Floats, farthest: Ints, limit: float
+    job: Job, states: StateSet, probability: Floats, farthest: Ints, limit: float, *, keep: bool
 ) -> StateSet:
-    """The states no deeper than `limit`, for a distribution that may move by its own width."""
+    """The states no deeper than `limit`, for a distribution that may move by its own width.
+
+    With `keep`, none of the present states is given up.
+    """
     with job.timing("build"):
         profiles = [_depth(level.peak) for level in levels_of(job.model, states, probability)]
         heights = []
@@ -103,10 +109,11 @@ def ahead(
                 _extrapolate(profile, limit, max(len(profile) + room, far + 1), 0, low - room)
             )
         lattice, terrain = _terrain(job.model, heights, limit)
-        seeds = states.keys_in(lattice)
-        return explore(job.model, job.comm, lattice, terrain, seeds, _depth(probability), job.most)[
-            0
-        ]
+        seeds, depths = (
+            states.keys_in(lattice),
+            np.minimum(_depth(probability), limit - 1e-4 if keep else np.inf),
+        )
+        return explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)[0]
 
 
 def _growth(dimension: int) -> float:

@@ -29,7 +29,7 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
     """
     watch, half = Watch(job, tol), tol / 2
     guess, last, factor, limit, goal = None, None, None, 0.0, max(_ROUGH, half)
-    warmth = job.warmth or Warmth()
+    warmth, gauge = job.warmth or Warmth(), _Gauge()
     if like := warmth.stage_for(job):
         states, anchor, guess, goal = like.states, like.mode, like.probability, half
         factor = warmth.factor and SAFETY * warmth.factor  # it was measured on another model
@@ -38,10 +38,7 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
     for _ in range(_MOST_ROUNDS):
         chain, classes, guess = _irreducible(job, states, last.mode if last else anchor, guess)
         stage = job.solve(chain, classes, _solver_tol(goal, half), guess)
-        moved = stage.distance(last) if last else 1.0
-        if last:
-            noise = stage.solution.error + last.solution.error
-            factor = calibration(moved, noise, last.leak, stage.leak) or factor
+        factor = gauge.factor(stage) or factor
         error = SAFETY * (factor or 1.0) * stage.leak
         if error <= half < stage.solution.error:  # the set did better than it was meant to
             stage = job.solve(chain, classes, half, stage.probability)
@@ -54,11 +51,29 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         del classes
         watch.add(stage, error)
         goal = min(_next_goal(error, half), max(error, 1e-100) / 4)
-        is_searching = min(error, moved) > 0.3  # for the bulk of the distribution
+        is_searching = error > 0.3 and (not last or stage.distance(last) > 0.3)  # for the bulk
         limit = _top(stage) + 12 if is_searching else max(_limit(stage, error, goal), limit + 0.5)
         states, guess, limit = _affordable(job, stage, limit, watch)
         last = stage
     raise watch.failure()
+
+
+class _Gauge:
+    """Calibrates the leak against the latest stage that leaked much more."""
+
+    def __init__(self) -> None:
+        self.base: tuple[StateSet, Floats, float, float] | None = None
+
+    def factor(self, stage: Stage) -> float | None:
+        found = None
+        if self.base:
+            states, probability, error, leak = self.base
+            if leak / 3 <= stage.leak < leak:
+                return None
+            distance = stage.states.distance(stage.probability, states, probability)
+            found = calibration(distance, stage.solution.error + error, leak, stage.leak)
+        self.base = (stage.states, stage.probability, stage.solution.error, stage.leak)
+        return found
 
 
 def _solver_tol(goal: float, half: float) -> float:

@@ -125,6 +125,13 @@ def test_matrices_agree_with_a_dense_exponential(rates, time, method):
     assert total_variation(at.probability, exact) <= at.accuracy.solver + 1e-12
 
 
+def test_a_horizon_past_any_factorization():
+    rates = [[0, 1, 0], [1, 0, 1e-20], [0, 0, 0]]
+    assert sn.transient(rates, 2e20, start=0, chain="continuous").probability[
+        0, 2
+    ] == pytest.approx(1 - np.exp(-1), abs=1e-12)
+
+
 def test_discrete_time():
     flip = [[0, 1, 0], [0.25, 0, 0.75], [0, 1, 0]]
     found = sn.transient(flip, [1, 2, 10**9], start=0).probability

@@ -99,6 +99,11 @@ def test_a_power_law_ends_before_the_memory(example, burst):
         sn.stationary(example("doubling", burst=burst))
 
 
+def test_a_coarse_power_law_reports_its_variance_as_infinite(example):
+    with pytest.warns(sn.SparsenetWarning, match="variance of 'cells' is infinite"):
+        assert sn.stationary(example("doubling"), tol=0.05).variance("cells") == np.inf
+
+
 def test_the_limit_on_states_is_kept(example):
     with pytest.raises(sn.TooManyStatesError, match="5,000 states of --max-states"):
         sn.stationary(example("degraded-jackson"), max_states=5000)
