@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from sparsenet.analysis.moments import Loss
 from sparsenet.analysis.outcomes import Outcomes
 from sparsenet.core import progress
 from sparsenet.core.compiled import Floats
@@ -17,10 +19,13 @@ from sparsenet.generators.model import Model
 from sparsenet.generators.names import unknown
 from sparsenet.solvers import optimum
 
+_Values = dict[str, float]
 _ERROR = " error"  # a key that no expression can spell
 
 
 class Problem:
+    """Remembers every trial in `cache`, a failed one as its error."""
+
     def __init__(
         self,
         model: Model,
@@ -61,48 +66,40 @@ class Problem:
             else {**found, **settings}
         )
 
-    def _compute(
-        self, own: Mapping[str, float], given: set[str]
-    ) -> dict[str, float] | SparsenetError:
+    def _compute(self, own: Mapping[str, float], given: set[str]) -> _Values | SparsenetError:
         try:
             model = with_parameters(self.model, own)
         except InputError as error:
             return error
-        wanted = {
-            name: _full_name(model, name)
-            for name in self.names
-            if name not in {*model.parameters, *given}
-        }
-        order, found = 1 + any("variance" in name for name in wanted.values()), dict[str, float]()
+        known = {*model.parameters, *given}
+        wanted = {name: _full_name(model, name) for name in self.names if name not in known}
         try:
-            with suppress(InputError):
-                found = self.outcomes.exact(model, order) if self.outcomes.max_queue is None else {}
-            missing = [name for name in wanted.values() if name not in found]
-            if not found or any(
-                name.startswith("measures.") and name[9:] in model.measures for name in missing
-            ):
-                solved = self.outcomes.solved(model)
-                found, self.sources["the solved distribution"] = (
-                    solved | found | {"accuracy": solved["accuracy"]},
-                    None,
-                )
-            else:
-                self.sources["exact moments"] = None
+            found = self._results(model, set(wanted.values()))
         except NoAnswerError as error:
             return error
+        if "lost" in model.counters and self.outcomes.time is None:  # undefined with no input
+            found = {f"loss.{f.name}": math.nan for f in fields(Loss)} | found
         for name, full in wanted.items():
-            if full not in found and not (
-                full.startswith("loss.") and "lost" in model.counters and self.outcomes.time is None
-            ):
-                hint = " Counts and integrals need --time." * full.startswith(
-                    ("counts.", "integrals.")
-                )
+            if full not in found:
+                needs_time = full.startswith(("counts.", "integrals."))
+                hint = " Counts and integrals need --time." * needs_time
                 raise InputError(unknown("name", name, [*model.parameters, *found]) + hint)
-        return {
-            **model.parameters,
-            **{name: found.get(full, math.nan) for name, full in wanted.items()},
-            _ERROR: found["accuracy"],
-        }
+        results = {name: found[full] for name, full in wanted.items()}
+        return {**model.parameters, **results, _ERROR: found["accuracy"]}
+
+    def _results(self, model: Model, wanted: set[str]) -> _Values:
+        """From exact moments as far as they go, and from the distribution for the rest."""
+        exact: _Values = {}
+        if self.outcomes.max_queue is None:
+            with suppress(InputError):  # the model has none
+                exact = self.outcomes.exact(model, 1 + any("variance" in name for name in wanted))
+        measures = wanted & {f"measures.{name}" for name in model.measures}
+        if exact and measures <= set(exact):
+            self.sources["exact moments"] = None
+            return exact
+        solved = self.outcomes.solved(model)
+        self.sources["the solved distribution"] = None
+        return solved | exact | {"accuracy": solved["accuracy"]}
 
     def evaluate(self, x: Floats, fixed: Mapping[str, float]) -> tuple[float, Floats]:
         values = self.values({**self.point(x), **fixed})
