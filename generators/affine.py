@@ -26,6 +26,8 @@ _BYTES_PER_ROW, _BYTES_PER_ENTRY, _BYTES_PER_MONOMIAL = 500, 70, 700
 
 def obstacle(model: Model) -> str | None:
     """Why the moment equations of a model do not close; None if they do."""
+    if model.has_formulas:
+        return "its rates are formulas"
     if model.capacities:
         return f"queue {model.queues[min(model.capacities)]!r} has a capacity"
     for event in model.events:
@@ -38,8 +40,7 @@ def obstacle(model: Model) -> str | None:
 
 def own_states(model: Model, comm: Comm) -> Ints:
     """The environment states whose rows this rank has."""
-    size = model.environment.size
-    return np.arange(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+    return np.arange(*comm.share(model.environment.size))
 
 
 def check_size(model: Model, comm: Comm, order: int) -> None:

@@ -14,7 +14,7 @@ from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, ke
 from sparsenet.core.rows import RowBlock, check_entries
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.moves import Moves, enter, jump, move_rate, tabulate
+from sparsenet.generators.moves import Moves, enter, jump, move_rate, refuse_fault, tabulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,8 @@ def assemble(
     # Neighbouring states find a move's target the same distance away, so most guesses hit.
     distance, csr = np.zeros(len(moves.rate), np.int64), (indptr, columns, values)
     count = _rows(moves, known, below, home, absorbing, distance, csr, leaking, leaks, farthest)
+    for fault in comm.allgather(moves.fault) if len(moves.code) else ():
+        refuse_fault(model, fault)
     columns, values = columns[: indptr[-1]], values[: indptr[-1]]
     if below:
         _own_columns_first(columns, below, len(keys))

@@ -52,7 +52,8 @@ def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mo
         raise InputError(f"phases: {phases!r} does not fit here; give true or false")
     model = replace(model, groups={}) if phases else model
     measures = {
-        name: _measure(model, name, text) for name, text in _table(shared, "measures").items()
+        name: state_expression(model, text, f"measures.{name}")
+        for name, text in _table(shared, "measures").items()
     }
     return replace(model, measures={**model.measures, **measures})
 
@@ -108,7 +109,8 @@ def _parameters(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     return {name: values[name] for name in given}
 
 
-def _measure(model: Model, name: str, text: Any) -> Expression:
+def state_expression(model: Model, text: Any, where: str) -> Expression:
+    """An expression of the queues, the environment and the parameters."""
     try:
         if not isinstance(text, str):
             raise InputError(f'{text!r} is not an expression; write one in quotes, like "a > 5"')
@@ -119,7 +121,7 @@ def _measure(model: Model, name: str, text: Any) -> Expression:
             if needed in model.positions and needed in model.parameters:
                 raise InputError(f"{needed!r} is both a queue and a parameter; rename one")
     except InputError as error:
-        raise InputError(f"measures.{name}: {error}") from None
+        raise InputError(f"{where}: {error}") from None
     return expression
 
 
@@ -137,4 +139,4 @@ def _explain(error: Mapping[str, Any]) -> str:
     else:
         cause = f"{error['input']!r} does not fit here; give {_EXPECTED.get(kind, error['msg'])}"
     path = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in place)
-    return f"{path[1:]}: {cause}" if path else cause
+    return f"{path[1:]}{': ' * (cause[0] != '[')}{cause}" if path else cause

@@ -29,13 +29,14 @@ class Terrain(NamedTuple):
     """What a step costs: the rise of `sum_j height[start[j] + n_j]`, if it rises.
 
     It never costs more than -log of the step's chance, since the target gets at least that
-    share of the source's visits. An empty `height` means a box: no costs, and customers past a
-    cap are dropped.
+    share of the source's visits. An empty `height` means a box: no costs; and if it `drops`,
+    customers past a cap are dropped.
     """
 
     height: Floats
     start: Ints
     limit: float
+    drops: bool = False
 
 
 class _Search(NamedTuple):
@@ -48,10 +49,12 @@ class _Search(NamedTuple):
     used: Ints
 
 
-def explore_box(model: Model, comm: Comm, lattice: Lattice, start: State, most: int) -> StateSet:
-    """The states reachable from `start` when customers past the lattice's caps are dropped."""
+def explore_box(
+    model: Model, comm: Comm, lattice: Lattice, start: State, most: int, drops: bool
+) -> StateSet:
+    """The states reachable from `start`, if a jump past a cap `drops` the excess or is left out."""
     keys = lattice.encode(np.array([start.lengths]), start.environment)[: comm.rank == 0]
-    flat = Terrain(np.empty(0), np.empty(0, np.int64), 0.0)
+    flat = Terrain(np.empty(0), np.empty(0, np.int64), 0.0, drops)
     return explore(model, comm, lattice, flat, keys, np.zeros(len(keys)), most)[0]
 
 
@@ -244,7 +247,7 @@ def _expand(
             to, fits = key + moves.offset[m], True
             if rate > 0 and not (roomy and moves.plain[m]):
                 to, fits = jump(moves, m)
-            if rate <= 0 or to < 0 or not (fits or box):
+            if rate <= 0 or to < 0 or not (fits or terrain.drops):
                 continue
             at = _slot(directory, used, to)
             old, reached = depths[at], np.float32(depth)

@@ -7,7 +7,7 @@ import ast
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -76,6 +76,27 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._value(self.tree, values)
 
+    def fold(self, values: Mapping[str, Any], apply: Callable[..., Any], node: Any = None) -> Any:
+        """The value in another algebra, whose `apply` takes NumPy's names of functions."""
+        node = node or self.tree
+        if isinstance(node, ast.Constant):
+            return float(_constant(node))
+        if isinstance(node, ast.Name):
+            return values[self.word(node)]
+        operands = [self.fold(values, apply, child) for child in _operands(node)]
+        if isinstance(node, ast.IfExp):
+            return apply("where", *operands)
+        if isinstance(node, ast.Compare):
+            pairs = zip(node.ops, pairwise(operands), strict=True)
+            operands = [apply(_OPERATORS[type(op)].__name__, *pair) for op, pair in pairs]
+            return reduce(partial(apply, "logical_and"), operands)
+        known: Any = _UNARY | _FOLDS
+        function = (
+            known[self.word(node.func)] if isinstance(node, ast.Call) else _OPERATORS[type(node.op)]
+        )
+        step = partial(apply, function.__name__)
+        return step(*operands) if len(operands) == 1 else reduce(step, operands)
+
     def inequalities(self) -> list["Expression"]:
         """Of `a <= b < c and ...`, the differences that must not be above 0."""
         is_conjunction = isinstance(getattr(self.tree, "op", None), ast.And)
@@ -118,7 +139,7 @@ class Expression:
 
     def _value(self, node: Any, values: Mapping[str, Any]) -> Any:
         if isinstance(node, ast.Constant):
-            return np.float64(str(node.value))  # through text, so that a huge integer gives inf
+            return _constant(node)
         if isinstance(node, ast.Name):
             return np.asarray(values[self.word(node)], dtype=np.float64)
         operands = [self._value(child, values) for child in _operands(node)]
@@ -196,6 +217,10 @@ def _problem(expression: Expression, node: ast.AST) -> str | None:
         if not node.args or (len(node.args) > 1) == (name in _UNARY):
             return f"{name} takes {'one argument' if name in _UNARY else 'two or more arguments'}"
     return None
+
+
+def _constant(node: Any) -> np.float64:
+    return np.float64(str(node.value + 0))  # through text, so that a huge integer gives inf
 
 
 def _shorten(text: str) -> str:

@@ -50,7 +50,7 @@ def _tally(moves: Moves, keys: Ints, probability: Floats, start: Ints, table: Fl
             table[3, start[j] + lengths[j]] = max(table[3, start[j] + lengths[j]], probability[i])
         for m in range(moves.start[k], moves.start[k + 1]):
             flux = probability[i] * move_rate(moves, m)
-            if moves.plain[m]:
+            if moves.plain[m] and not len(moves.code):
                 j = moves.load_queue[moves.load[m]]
                 table[1, start[j] + lengths[j]] += flux * (moves.shift[moves.event[m], j] < 0)
             elif flux > 0 and jump(moves, m)[0] >= 0:

@@ -11,6 +11,8 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.expressions import Expression
+from sparsenet.generators.formulas import Formula
+from sparsenet.generators.program import evaluate
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,9 @@ class Event:
     move:   the columns of A that differ from the identity, as {queue: {target: copies}}.
     when:   {part: states in which the event can happen}; parts not named do not matter.
     switch: {part: its next state}; parts not named stay.
+
+    In a model written as events, the rate also has the factor `formula`, which is 0 wherever the
+    jump may not happen; and `assign` gives some queues' new lengths as formulas.
     """
 
     rate: float
@@ -62,6 +67,8 @@ class Event:
     when: Mapping[int, frozenset[int]] = field(default_factory=dict)
     switch: Mapping[int, int] = field(default_factory=dict)
     counts: Mapping[str, Count] = field(default_factory=dict)
+    formula: Formula = None
+    assign: Mapping[int, Formula] = field(default_factory=dict)
 
     def matrix(self, queues: int) -> Ints:
         """A, with entry (i, j) the copies in queue i of each customer of queue j."""
@@ -119,6 +126,7 @@ class Model:
     document: Mapping[str, Any] = field(default_factory=dict)
     spec: Any = None
     origin: str = ""
+    start: State | None = None  # if it is not empty
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))
@@ -142,6 +150,18 @@ class Model:
     def multiplies(self) -> bool:
         """Whether some jump makes more than one customer of one."""
         return any(sum(to.values()) > 1 for event in self.events for to in event.move.values())
+
+    @property
+    def has_formulas(self) -> bool:
+        return any(event.formula for event in self.events)
+
+    def steps(self, queue: int, lengths: Ints) -> Floats:
+        """Events x states: the change of one queue, in a model with formulas."""
+        own = ("variable", queue)
+        after = [
+            e.assign.get(queue, ("add", own, float(e.shift.get(queue, 0)))) for e in self.events
+        ]
+        return evaluate(after, lengths) - lengths[:, queue]
 
     def __repr__(self) -> str:
         return (

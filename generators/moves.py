@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Index, Ints, Mask, inline
+from sparsenet.core.errors import InputError
 from sparsenet.generators.lattice import Lattice
 from sparsenet.generators.model import Load, Model
+from sparsenet.generators.program import MAX_TABLE, Program, run
 
 UNLIMITED = 2**62
 
@@ -30,6 +32,7 @@ class Moves(NamedTuple):
     shift: Ints
     matrix_of: Ints  # -1 for the identity
     matrices: Ints
+    assigned: Ints  # events x queues: the register of the new length, or -1
     # For each load; number 0 is the constant 1
     load_queue: Index
     load_start: Ints
@@ -40,14 +43,18 @@ class Moves(NamedTuple):
     caps: Ints  # the lattice's limit
     capacity: Ints  # the model's own limit
     roomy: Ints  # up to this length, no plain move meets either limit
+    # The formulas, whose registers follow the loads
+    code: Index
+    tables: Floats
+    fault: Ints
     # Scratch space for the state in hand
     lengths: Ints
     target: Ints
     loads: Floats
 
 
-def tabulate(model: Model, lattice: Lattice) -> Moves:
-    """The moves of `model`, with keys in `lattice`."""
+def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> Moves:
+    """The moves of `model`, with keys in `lattice`; lengths may pass it if `is_unbounded`."""
     events, queues = model.events, len(model.queues)
     constant = Load(0, (1.0,), 0.0)
     loads = list(dict.fromkeys([constant, *(e.load for e in events if e.load)]))
@@ -60,17 +67,25 @@ def tabulate(model: Model, lattice: Lattice) -> Moves:
     event = event[order]
     capacity = np.array([model.capacities.get(j, UNLIMITED) for j in range(queues)])
     caps = np.array(lattice.caps, dtype=np.int64)
+    program = Program(len(loads), (capacity if is_unbounded else caps).tolist())
+    factors = [
+        program.add(e.formula) if e.formula else loads.index(e.load or constant) for e in events
+    ]
+    assigned = np.full((len(events), queues), -1)
+    for row, e in zip(assigned, events, strict=True):
+        row[list(e.assign)] = [program.add(formula) for formula in e.assign.values()]
     return Moves(
         start=np.searchsorted(source[order], np.arange(lattice.environments + 1)).astype(np.uint32),
         event=event.astype(np.uint32),
         rate=np.array([e.rate for e in events], dtype=np.float64)[event],
-        load=np.array([loads.index(e.load or constant) for e in events], dtype=np.uint32)[event],
+        load=np.array(factors, dtype=np.uint32)[event],
         environment=target[order],
         offset=offset[order],
-        plain=(~has_matrix & _stays_nonnegative(model))[event],
+        plain=(~has_matrix & (assigned < 0).all(axis=1) & _stays_nonnegative(model))[event],
         shift=shift,
         matrix_of=np.where(has_matrix, has_matrix.cumsum() - 1, -1),
         matrices=np.array(matrices, dtype=np.int64).reshape(-1, queues, queues),
+        assigned=assigned,
         load_queue=np.array([load.queue for load in loads], dtype=np.uint32),
         load_start=np.cumsum([0, *(len(load.table) for load in loads)]),
         load_table=np.concatenate([load.table for load in loads], dtype=np.float64),
@@ -79,10 +94,25 @@ def tabulate(model: Model, lattice: Lattice) -> Moves:
         caps=caps,
         capacity=capacity,
         roomy=np.minimum(caps, capacity) - shift.max(axis=0, initial=0),
+        code=program.code,
+        tables=program.tables,
+        fault=np.zeros(queues + 1, np.int64),
         lengths=np.zeros(queues, np.int64),
         target=np.zeros(queues, np.int64),
-        loads=np.zeros(len(loads)),
+        loads=np.array(program.registers),
     )
+
+
+def refuse_fault(model: Model, fault: Ints) -> None:
+    """Raise if the kernels met a state in which an event makes no sense."""
+    if not fault[-1]:
+        return
+    state = ", ".join(f"{name} = {n}" for name, n in zip(model.queues, fault[:-1], strict=True))
+    event, where = model.events[fault[-1] - 1], f"{model.origin}: " * bool(model.origin)
+    cause = "its rate is negative or undefined" + ", or it sets a fraction" * bool(event.assign)
+    if "'call'" in repr(event.formula):
+        cause += f", or its function is past the {MAX_TABLE:,} states that can be tabulated"
+    raise InputError(f"{where}events[{fault[-1]}]: at {state} {cause}; correct it, or add a 'when'")
 
 
 def environment_steps(model: Model) -> tuple[Ints, Ints, Ints]:
@@ -102,7 +132,9 @@ def _stays_nonnegative(model: Model) -> Mask:
     safe = []
     for event in model.events:
         served = event.load.queue if event.load and event.load.table[0] == 0 else None
-        safe.append(all(step >= -(j == served) for j, step in event.shift.items()))
+        safe.append(
+            bool(event.formula) or all(step >= -(j == served) for j, step in event.shift.items())
+        )
     return np.array(safe, dtype=bool)
 
 
@@ -121,10 +153,12 @@ def enter(moves: Moves, key: int) -> tuple[int, bool]:
 @inline
 def fill_loads(moves: Moves) -> None:
     lengths, loads = moves.lengths, moves.loads
-    for k in range(len(loads)):
+    for k in range(len(moves.load_queue)):
         at = moves.load_start[k] + lengths[moves.load_queue[k]]
         beyond = max(at - moves.load_start[k + 1] + 1, 0)
         loads[k] = moves.load_table[np.uint64(at - beyond)] + moves.load_slope[k] * beyond
+    if len(moves.code):
+        run(moves.code, loads, moves.tables, lengths, moves.fault)
 
 
 @inline
@@ -148,6 +182,8 @@ def jump(moves: Moves, m: int) -> tuple[int, bool]:
             length = 0
             for j in range(len(lengths)):
                 length += moves.matrices[a, i, j] * lengths[j]
+        if moves.assigned[event, i] >= 0:
+            length = int(moves.loads[moves.assigned[event, i]])
         target[i] = min(length + moves.shift[event, i], moves.capacity[i])
         valid &= target[i] >= 0
         fits &= target[i] <= moves.caps[i]

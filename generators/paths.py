@@ -9,7 +9,7 @@ from sparsenet.core.compiled import Floats, Ints, kernel
 from sparsenet.core.errors import NoAnswerError
 from sparsenet.generators.lattice import Lattice
 from sparsenet.generators.model import Model
-from sparsenet.generators.moves import Moves, fill_loads, jump, move_rate, tabulate
+from sparsenet.generators.moves import Moves, fill_loads, jump, move_rate, refuse_fault, tabulate
 
 MOST_EVENTS = 1e12  # in one run, at its present pace
 _EVENTS_PER_CALL = 2_000_000  # between which the run can be interrupted
@@ -19,7 +19,8 @@ _RUN, _SEEN, _STATE, _EVENTS = range(4)
 class Sampler:
     def __init__(self, model: Model) -> None:
         # The kernel follows lengths, not keys, so any lattice will do.
-        self.moves = tabulate(model, Lattice((0,) * len(model.queues), model.environment.size))
+        lattice = Lattice((0,) * len(model.queues), model.environment.size)
+        self.model, self.moves = model, tabulate(model, lattice, is_unbounded=True)
         factor = max([1, *(self.moves.matrices.sum(axis=2).ravel().tolist())])
         self.largest, self.events = 2**61 // factor, 0
 
@@ -35,6 +36,7 @@ class Sampler:
                     f"at time {now[0]:.4g} a run is on course for over {MOST_EVENTS:.0e} events, "
                     "or an overflow; use earlier times, or transient or moments"
                 )
+            refuse_fault(self.model, self.moves.fault)
             yield int(place[_RUN])
         self.events += int(place[_EVENTS])
 

@@ -62,6 +62,12 @@ class _Step:
 
 def analyse(model: Model, start: State) -> Structure:
     """The structure of the part of `model` that can be reached from `start`."""
+    if model.has_formulas:  # which only the states themselves can tell about
+        everywhere, nowhere = (
+            np.ones((len(model.queues), 1), bool),
+            np.zeros(len(model.queues), bool),
+        )
+        return Structure(np.ones(1, bool), 1, everywhere, nowhere, ~everywhere, nowhere)
     states = np.arange(model.environment.size)
     steps = []
     for event in model.events:

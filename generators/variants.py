@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.generators.environment import Environment
-from sparsenet.generators.model import Event, Load, Model
+from sparsenet.generators.model import Event, Load, Model, State
 
 
 def with_counters(model: Model, counters: Sequence[str], *, integrals: bool = False) -> Model:
@@ -28,7 +28,8 @@ def with_counters(model: Model, counters: Sequence[str], *, integrals: bool = Fa
     names = [*model.queues, *counters, *model.queues * integrals]
     events += [Event(1, Load(j), {len(names) - first + j: 1}) for j in range(first * integrals)]
     groups = {**model.groups, **{name: (j,) for name, j in place.items()}}
-    return replace(model, queues=tuple(names), events=tuple(events), groups=groups)
+    start = model.start and State((*model.start.lengths, *[0] * (len(names) - first)))
+    return replace(model, queues=tuple(names), events=tuple(events), groups=groups, start=start)
 
 
 def switches(event: Event) -> bool:

@@ -1,10 +1,13 @@
-"""The dominant eigenvector by ARPACK's implicitly restarted Arnoldi method."""
+"""Eigenvectors by ARPACK's implicitly restarted Arnoldi method."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import ConvergenceError
 
 MOST_RESTARTS = 300
@@ -20,3 +23,33 @@ def dominant_vector(matrix: Any, tol: float) -> Floats:
     except ArpackError as error:
         raise ConvergenceError(f"ARPACK stopped ({error})") from None
     return np.abs(vectors[:, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenproblem:
+    """`apply` multiplies this rank's part of a vector, which is complex only if `start` is."""
+
+    comm: Comm
+    apply: Callable[[Array], Array]
+    start: Array
+    is_symmetric: bool
+
+
+def basis_size(count: int, size: int) -> int:
+    return min(max(3 * count + 10, 30), size - 1)
+
+
+def eigenpairs(
+    problem: Eigenproblem, count: int, which: str, tol: float, restarts: int
+) -> tuple[Array, Array]:
+    """The eigenvalues of largest modulus ("LM") or real part ("LR"), and unit vectors."""
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
+
+    start, size = problem.start, len(problem.start)
+    operator = LinearOperator((size, size), lambda x: problem.apply(x.ravel()), dtype=start.dtype)
+    solve, which = (eigsh, which.replace("R", "A")) if problem.is_symmetric else (eigs, which)
+    options = {"v0": start, "ncv": basis_size(count, size), "tol": tol, "maxiter": restarts}
+    try:
+        return solve(operator, count, which=which, **options)
+    except ArpackError as error:
+        raise ConvergenceError(f"ARPACK stopped ({error})") from None

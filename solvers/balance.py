@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class Balance:
     def gather(self) -> Balance:
         """The whole system on every rank: for small chains only. Collective."""
         return Balance(self.inflow.gather(), self.comm.concatenate(self.exit))
+
+    def in_units(self, unit: Floats) -> Balance:
+        """The equations of x / unit. Collective."""
+        rates = self.inflow.values * self.inflow.with_ghosts(unit)[self.inflow.columns]
+        return Balance(replace(self.inflow, values=rates), self.exit * unit)
 
     def local(self, whole: Floats) -> Floats:
         """This rank's part of a gathered vector."""

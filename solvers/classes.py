@@ -61,7 +61,7 @@ def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:
     """
     if rates.comm.min(int(reach(inflow, 0).all())):
         return np.where(reach(rates, 0), 0, TRANSIENT)
-    own = np.arange(rates.first, rates.first + rates.owned)
+    own = rates.numbers
     least = _spread(inflow, own, np.arange(rates.owned))
     greatest = -_spread(inflow, -least, np.argsort(-least, kind="stable"))
     roots = (least == own) & (greatest == own)

@@ -8,7 +8,7 @@ from types import TracebackType
 from typing import Any
 
 from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import EngineError, InputError
 from sparsenet.core.launch import launched_ranks
 from sparsenet.core.rows import RowBlock
@@ -56,6 +56,15 @@ def dominant_vector(comm: Comm, rows: Any, tol: float) -> tuple[Floats, str]:
     if comm.engine != "petsc":
         return arnoldi.dominant_vector(rows, tol), "arpack"
     return _slepc().dominant_vector(comm, rows, tol)
+
+
+def eigenpairs(
+    library: str, problem: arnoldi.Eigenproblem, *options: Any
+) -> tuple[Array, Array, str]:
+    """By the engine named; ARPACK takes the complex problems, which one rank holds."""
+    if library == "petsc" and problem.start.dtype != complex:
+        return _slepc().eigenpairs(problem, *options)
+    return *arnoldi.eigenpairs(problem, *options), "arpack"
 
 
 def matrix_exponential(comm: Comm, rows: Any, x: Floats, time: float, tol: float) -> Floats:

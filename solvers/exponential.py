@@ -19,7 +19,7 @@ def propagate(
     if matrix.comm.size > 1 and matrix.size < GATHER_BELOW:
         whole = propagate(matrix.gather(), matrix.comm.concatenate(x), times, tol)
         return [(matrix.local(y), matrix.local(error)) for y, error in whole]
-    found, now, error = {}, 0.0, np.zeros(len(x))
+    found, now, error = {}, 0.0, np.zeros_like(x)
     for time in sorted(set(times)):
         if time > now:
             share = error / np.maximum(x, error + 1e-300)

@@ -10,11 +10,15 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats, Index, Ints, kernel
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.memory import available_bytes
+from sparsenet.core.rows import GATHER_BELOW, RowBlock
 from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate
 
 # A pivot this small may have lost terms to underflow.
-_LEAST_PIVOT = 1e-280
+LEAST_PIVOT = 1e-280
+# Elimination is the first choice while it costs about what iterations would.
+CHEAP_WORK, _CHEAP_WIDTH = 2 * 10**8, 50
+_NO_LEAK = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +52,22 @@ def band_of(inflow: RowBlock, *, reorder: bool) -> Band:
     return reordered if reordered.work < band.work else band
 
 
-def may_be_narrow(inflow: RowBlock, width: int) -> bool:
-    """False if a short search proves that no order gives a band of `width` on each side."""
-    return _grows_slowly(inflow.indptr, inflow.columns, width, 2000 * width)
+def affordable_band(inflow: RowBlock, work: float) -> Band | None:
+    """A band that fits in memory, and takes about `work` at most or is narrow. Collective."""
+    if inflow.comm.size > 1 and inflow.size >= GATHER_BELOW:
+        return None
+    whole, width = inflow.gather(), max(_CHEAP_WIDTH, int((work / inflow.size) ** 0.5))
+    if not _grows_slowly(whole.indptr, whole.columns, 2 * width, min(4000 * width, whole.size)):
+        return None
+    band = band_of(whole, reorder=True)
+    is_cheap = band.work <= inflow.size * (width + 20) ** 2
+    return band if is_cheap and band.bytes <= available_bytes(inflow.comm) // 2 else None
 
 
 def solve(balance: Balance, band: Band) -> Estimate:
     """The stationary distribution of a chain that one rank holds whole."""
     x, least_pivot = eliminate(balance.inflow, band)
-    if not (least_pivot > _LEAST_PIVOT and np.isfinite(x).all()):
+    if not (least_pivot > LEAST_PIVOT and np.isfinite(x).all()):
         raise ConvergenceError("a pivot underflowed")
     # Each state adds roundings to the ratios of those after it, and they can all go one way.
     spread = x @ np.abs(band.place - x @ band.place)
@@ -65,9 +76,41 @@ def solve(balance: Balance, band: Band) -> Estimate:
 
 def eliminate(inflow: RowBlock, band: Band) -> tuple[Floats, float]:
     """The distribution, and the least pivot."""
-    matrix = np.zeros((inflow.owned, band.down + band.up + 1))
-    least = _factor(inflow.indptr, inflow.columns, inflow.values, band.place, band.down, matrix)
-    return _substitute(matrix, band.down)[band.place], least
+    table, least = factor(inflow, band, _NO_LEAK)
+    return _normalised(*_substitute(table, band.down))[band.place], least
+
+
+def logarithms(inflow: RowBlock, band: Band) -> Floats:
+    """Of a stationary measure, which may span more than a double."""
+    x, power = _substitute(factor(inflow, band, _NO_LEAK)[0], band.down)
+    return (np.log(np.maximum(x, 1e-300)) + (power - power.max()) * np.log(2))[band.place]
+
+
+def factor(inflow: RowBlock, band: Band, leak: Floats) -> tuple[Floats, float]:
+    """The table of `_factor`, and the least pivot. Overwrites `leak`, in the band's order."""
+    table = np.zeros((inflow.owned, band.down + band.up + 1))
+    rows = (inflow.indptr, inflow.columns, inflow.values)
+    return table, _factor(*rows, band.place, band.down, table, leak)
+
+
+def solve_each(inflow: RowBlock, cuts: Ints) -> Floats:
+    """The distribution of each of the chains between the cuts; NaN where that is not cheap."""
+    first = np.repeat(cuts[:-1], inflow.indptr[cuts[1:]] - inflow.indptr[cuts[:-1]])
+    return _each(inflow.indptr, (inflow.columns - first).astype(np.uint32), inflow.values, cuts)
+
+
+@kernel
+def _each(indptr: Index, sources: Index, rates: Floats, cuts: Ints) -> Floats:
+    x = np.full(cuts[-1], np.nan)
+    for k in range(len(cuts) - 1):
+        ends, place = indptr[cuts[k] : cuts[k + 1] + 1], np.arange(cuts[k + 1] - cuts[k])
+        down, up = _reach(ends, sources, place)
+        if max(down, up) <= 4 * _CHEAP_WIDTH:
+            table = np.zeros((len(place), down + up + 1))
+            if _factor(ends, sources, rates, place, down, table, np.empty(0)) > LEAST_PIVOT:
+                mantissa, power = _substitute(table, down)
+                x[cuts[k] : cuts[k + 1]] = _normalised(mantissa, power)
+    return x
 
 
 @kernel
@@ -98,7 +141,7 @@ def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
 
 @kernel
 def _factor(
-    indptr: Index, sources: Index, rates: Floats, place: Ints, down: int, a: Floats
+    indptr: Index, sources: Index, rates: Floats, place: Ints, down: int, a: Floats, leak: Floats
 ) -> float:
     """The rate from i to j is kept in a[i, down + j - i], and the pivots in column `down`."""
     n, up = len(place), a.shape[1] - down - 1
@@ -106,9 +149,9 @@ def _factor(
         for e in range(indptr[i], indptr[i + 1]):
             a[place[sources[e]], down + place[i] - place[sources[e]]] += rates[e]
     least, onward = np.inf, np.empty(down)
-    for k in range(n - 1, 0, -1):
+    for k in range(n - 1, -1 if len(leak) else 0, -1):
         count = min(down, k)
-        pivot = a[k, down - count : down].sum()
+        pivot = a[k, down - count : down].sum() + (leak[k] if len(leak) else 0.0)
         least = min(least, pivot)
         a[k, down] = pivot if pivot > 0 else FLOOR
         for j in range(count):
@@ -118,11 +161,13 @@ def _factor(
             if rate > 0:
                 for j in range(np.uint64(count)):
                     a[i, at + j] += rate * onward[j]
+                if len(leak):
+                    leak[i] += rate * (leak[k] / a[k, down])
     return least
 
 
 @kernel
-def _substitute(a: Floats, down: int) -> Floats:
+def _substitute(a: Floats, down: int) -> tuple[Floats, Ints]:
     """Each x[k] is `x[k] * 2^power[k]`, so that the range of a double is no limit."""
     n, up = len(a), a.shape[1] - down - 1
     x, power = np.ones(n), np.zeros(n, np.int64)
@@ -142,8 +187,13 @@ def _substitute(a: Floats, down: int) -> Floats:
         while total > 0 and total * 2.0**64 < pivot:
             total, top = total * 2.0**64, top - 64
         x[k], power[k] = total / pivot, top
+    return x, power
+
+
+@kernel
+def _normalised(x: Floats, power: Ints) -> Floats:
     top = power[x > 0].max()
-    for k in range(n):
+    for k in range(len(x)):
         x[k] = _scaled(x[k], power[k] - top)
     return x / _blocked_sum(x)
 

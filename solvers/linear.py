@@ -1,6 +1,5 @@
 """Linear systems -M x = b, for a Metzler matrix M whose eigenvalues are all to the left of 0."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,9 +7,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.memory import available_bytes
 from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import GATHER_BELOW
 from sparsenet.solvers import engine, gth
 from sparsenet.solvers.balance import EPSILON
 
@@ -32,16 +29,7 @@ def factorize(matrix: Any) -> Any:
 
 def can_factorize(matrix: Metzler, work: float = _CHEAP_WORK) -> bool:
     """Whether elimination takes about `work` at most, judged by the band. Collective."""
-    if matrix.comm.size > 1 and matrix.size >= GATHER_BELOW:
-        return False
-    if matrix.size**3 <= work:
-        return True
-    whole, width = matrix.off.gather(), max(50, math.isqrt(int(work / matrix.size)))
-    if not gth.may_be_narrow(whole, 2 * width):
-        return False
-    band = gth.band_of(whole, reorder=True)
-    fits = band.bytes <= available_bytes(matrix.comm)
-    return fits and band.work <= matrix.size * (width + 20) ** 2
+    return matrix.size**3 <= min(work, 1e12) or gth.affordable_band(matrix.off, work) is not None
 
 
 class Inverse:

@@ -6,12 +6,14 @@ import numpy as np
 
 from sparsenet.core import progress
 from sparsenet.core.compiled import Floats, Ints, Mask
-from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.errors import InputError
 from sparsenet.core.rows import RowBlock
-from sparsenet.solvers import methods
-from sparsenet.solvers.balance import Balance
-from sparsenet.solvers.classes import TRANSIENT, closed_classes, reach
-from sparsenet.solvers.methods import Solution
+from sparsenet.solvers import gth, methods
+from sparsenet.solvers.balance import EPSILON, Balance
+from sparsenet.solvers.blocks import Blocks, by_size, totals
+from sparsenet.solvers.classes import TRANSIENT, closed_classes, reach_from
+from sparsenet.solvers.leaking import occupation
+from sparsenet.solvers.methods import Attempt, Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +33,11 @@ class Classified:
 
     @property
     def is_root(self) -> Mask:
-        return self.label == self.rates.first + np.arange(self.rates.owned)
+        return self.label == self.rates.numbers
 
-    def roots(self) -> Ints:
-        """The least state of every closed class. Collective."""
-        return self.rates.comm.concatenate(self.label[self.is_root])
+    def count(self) -> int:
+        """The number of closed classes. Collective."""
+        return self.rates.comm.sum(int(self.is_root.sum()))
 
     def restricted(self, keep: Mask) -> Balance:
         """The balance equations of one closed class. Collective."""
@@ -45,75 +47,82 @@ class Classified:
 
 
 def long_run(
-    chain: Classified, tol: float, method: str, start: int | None, guess: Floats | None = None
+    chain: Classified,
+    tol: float,
+    method: str,
+    start: int | Floats | None,
+    guess: Floats | None = None,
 ) -> Solution:
-    """The limit of the time average. It needs `start` if there are several closed classes."""
-    roots = chain.roots()
-    if len(roots) == 1:
-        return _within(chain, roots[0], tol, method, guess)
+    """The limit of the time average. Collective.
+
+    With several closed classes it needs a `start`: a state, or this rank's part of a distribution.
+    """
+    comm = chain.rates.comm
+    if (count := chain.count()) == 1:
+        return _within(chain, chain.label != TRANSIENT, tol, method, guess)
     if start is None:
         raise InputError(
-            f"the chain has {len(roots):,} closed classes, so its long-run distribution depends "
+            f"the chain has {count:,} closed classes, so its long-run distribution depends "
             "on where it starts; give --start STATE"
         )
-    entry = _absorption(chain, start, tol / 8, method)
-    probability, error, attempts = entry.probability.copy(), 0.0, entry.attempts
-    comm = chain.rates.comm
-    shared = (probability > 0) & (chain.balance.exit > 0)  # absorbing states are done already
-    shares = comm.concatenate(probability[shared])
-    for root, share in zip(comm.concatenate(chain.label[shared]), shares, strict=True):
-        inside = _within(chain, root, tol / 2, method, None)
-        probability = np.where(chain.label == root, share * inside.probability, probability)
-        error, attempts = error + share * inside.error, (*entry.attempts, *inside.attempts)
-    return Solution(probability, entry.error + float(error), attempts)
+    first = start if isinstance(start, np.ndarray) else 1.0 * (chain.rates.numbers == start)
+    entry = _entrance(chain, first, tol / 2, method)
+    share = totals(comm, chain.label, entry.probability)
+    inside = within_classes(chain, share > 0, tol / 2, method)
+    attempts = (*entry.attempts, *inside.attempts)
+    return Solution(share * inside.probability, entry.error + inside.error, attempts)
+
+
+def within_classes(chain: Classified, keep: Mask, tol: float, method: str) -> Solution:
+    """The stationary distribution of each kept class, and the greatest error. Collective."""
+    comm, law = chain.rates.comm, 1.0 * keep
+    large, is_small = by_size(comm, chain.label, keep)
+    blocks = Blocks.of(chain.balance.inflow, chain.label, is_small, chain.balance.exit)
+    x, solved = gth.solve_each(blocks.rows, blocks.cuts), []
+    for k in np.flatnonzero(np.isnan(x[blocks.cuts[:-1]])).tolist():
+        solved.append(methods.solve(Balance(*blocks.block(k)), tol, "auto"))
+        x[blocks.cuts[k] : blocks.cuts[k + 1]] = solved[-1].probability
+    blocks.scatter(x, law)
+    attempts = (Attempt("gth", "the closed classes are small", "converged", 1, 0.0),)
+    error = max(
+        [EPSILON * (4 + np.diff(blocks.cuts).max(initial=0) / 4), *(s.error for s in solved)]
+    )
+    for root in large:
+        inside = _within(chain, chain.label == root, tol, method, None)
+        law = np.where(chain.label == root, inside.probability, law)
+        error, attempts = max(error, inside.error), inside.attempts  # type: ignore[assignment]
+    return Solution(law, comm.max(float(error)), attempts if comm.max(len(x)) or len(large) else ())
 
 
 def _within(
-    chain: Classified, root: int, tol: float, method: str, guess: Floats | None
+    chain: Classified, keep: Mask, tol: float, method: str, guess: Floats | None
 ) -> Solution:
-    keep = chain.label == root
+    balance = chain.restricted(keep)
+    if balance is chain.balance:
+        return methods.solve(balance, tol, method, guess)
     if guess is not None:
         guess = guess[keep] if chain.rates.comm.sum(guess[keep].sum()) > 0 else None
-    solution = methods.solve(chain.restricted(keep), tol, method, guess)
+    solution = methods.solve(balance, tol, method, guess)
     probability = np.zeros(len(keep))
     probability[keep] = solution.probability
     return Solution(probability, solution.error, solution.attempts)
 
 
-def _absorption(chain: Classified, start: int, tol: float, method: str) -> Solution:
-    """The probability of ending in each closed class, placed on its root.
-
-    Each class becomes one state that returns to the start, so its stationary mass is in
-    proportion to that probability. The return is made slow, so that these states hold most of
-    the mass and the solver's tolerance applies to them.
-    """
-    comm, is_root = chain.rates.comm, chain.is_root
-    pace = 1e-6 * comm.min(float(chain.balance.exit[chain.balance.exit > 0].min(initial=1.0)))
-    while pace > 1e-280:
-        rates, first = _restarted(chain, start, pace)
-        keep = reach(rates, first)
-        solution = methods.solve(Balance.of(rates.restrict(keep)), tol, method)
-        mass = np.zeros(len(keep))
-        mass[keep] = solution.probability
-        held = comm.sum(float(mass[is_root].sum()))
-        if held >= 0.5:
-            return Solution(mass * is_root / held, 2 * solution.error / held, solution.attempts)
-        pace *= 1e-3 * max(held, 1e-100)
-    raise ConvergenceError("the time to reach a closed class is past the range of a double")
+def _entrance(chain: Classified, start: Floats, tol: float, method: str) -> Solution:
+    """The law of the first state that is in a closed class."""
+    rates, is_closed = chain.rates, chain.label != TRANSIENT
+    passing = reach_from(rates, start > 0) & ~is_closed
+    if not rates.comm.max(int(passing.any())):
+        return Solution(start, 0.0, (Attempt("none", "it starts closed in", "converged", 0, 0.0),))
+    leak, times = rates.multiply(1.0 * is_closed)[passing], np.zeros(rates.owned)
+    found = occupation(rates.restrict(passing), leak, start[passing], [], tol, method)
+    times[passing] = found.probability
+    law = (start + rates.multiply_left(times)) * is_closed
+    return Solution(law / rates.comm.sum(float(law.sum())), found.error, found.attempts)
 
 
-def _restarted(chain: Classified, start: int, pace: float) -> tuple[RowBlock, int]:
-    """The chain with its classes lumped into their roots, and the state that `start` becomes."""
-    rates, own = chain.rates, chain.rates.first + np.arange(chain.rates.owned)
-    lumped = np.where(chain.label == TRANSIENT, own, chain.label)
-    first = rates.comm.max(int(lumped[own == start].max(initial=-1)))
-    rows = rates.entry_rows()
-    kept = chain.label[rows] == TRANSIENT
-    columns = rates.with_ghosts(lumped).astype(np.int64)[rates.columns[kept]]
-    returning = np.flatnonzero(chain.is_root & (own != first))
-    entries = (
-        np.concatenate([rows[kept], returning]),
-        np.concatenate([columns, np.full(len(returning), first)]),
-        np.concatenate([rates.values[kept], np.full(len(returning), pace)]),
-    )
-    return RowBlock.from_entries(rates.comm, rates.owned, *entries), first
+def residual(balance: Balance, x: Floats) -> float:
+    """|x Q|_1 over the total flux. Collective."""
+    flux = x * balance.exit
+    imbalance = float(np.abs(balance.inflow.multiply(x) - flux).sum())
+    return balance.comm.sum(imbalance) / (balance.comm.sum(float(flux.sum())) or 1.0)

@@ -17,7 +17,7 @@ def solve(balance: Balance, tol: float, guess: Floats | None = None) -> Estimate
     # Holding a rare state fixed would make the system as ill-conditioned as the state is rare.
     rough = multilevel.sketch(balance) if guess is None else guess
     pinned = _Pinned(balance, int(np.argmax(rough * balance.exit)))
-    flux = np.zeros(balance.size)
+    flux: Floats = np.zeros(balance.size)
     flux[pinned.state] = 1.0
     flux = pinned.improve(pinned.improve(flux)[0])[0]
     x, error = distribution(balance, flux), pinned.error(flux)

@@ -18,8 +18,6 @@ from sparsenet.solvers.refine import krylov_improver, refine
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "ksp")
 
-# Elimination is the first choice while it costs about what the cycles would.
-_CHEAP_WORK, _CHEAP_WIDTH = 2 * 10**8, 50
 _FALLBACK_WORK = 10**11
 
 
@@ -84,14 +82,18 @@ class _Problem:
 
     @cached_property
     def band(self) -> gth.Band:
-        return gth.band_of(self.whole.inflow, reorder=True)
+        return self.cheap_band or gth.band_of(self.whole.inflow, reorder=True)
+
+    @cached_property
+    def cheap_band(self) -> gth.Band | None:
+        return gth.affordable_band(self.balance.inflow, gth.CHEAP_WORK)
 
     def plan(self) -> Iterator[tuple[str, str]]:
         """The methods to try in turn, each with its reason."""
         if engine.wants_ksp(self.balance.comm):
             yield "ksp", "chosen in PETSc's options"
             return
-        is_cheap = self._elimination_is_cheap()
+        is_cheap = self.cheap_band is not None
         if is_cheap:
             yield "gth", "the chain is small or narrow"
         yield "multilevel", "fallback" if is_cheap else "the chain is too wide to eliminate"
@@ -101,13 +103,6 @@ class _Problem:
             yield "lu", "fallback"  # its fill is seldom more than the band's
         yield "bicgstab", "fallback"
         yield "gmres", "fallback"
-
-    def _elimination_is_cheap(self) -> bool:
-        size = self.balance.size
-        width = max(_CHEAP_WIDTH, int((_CHEAP_WORK / size) ** 0.5))
-        if not (self.can_gather and gth.may_be_narrow(self.whole.inflow, 2 * width)):
-            return False
-        return self.band.work <= size * (width + 20) ** 2 and self._band_fits()
 
     def _band_fits(self) -> bool:
         return self.band.bytes <= available_bytes(self.balance.comm) // 2

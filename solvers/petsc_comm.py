@@ -92,7 +92,7 @@ class PetscComm(Comm):
             self.mpi.Alltoallv([np.ascontiguousarray(array), counts], [buffer, incoming])
         return (incoming, *received)
 
-    def stream(self, part: Array) -> Iterator[Array]:
+    def stream(self, part: Any) -> Iterator[Any]:
         if self.rank:
             self.mpi.ssend(part, dest=0)
             return

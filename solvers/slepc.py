@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.solvers.arnoldi import MOST_RESTARTS
+from sparsenet.solvers.arnoldi import MOST_RESTARTS, Eigenproblem, basis_size
+from sparsenet.solvers.petsc_comm import PETSc
 from sparsenet.solvers.petsc_krylov import aij, guarded
 
 # isort: split
@@ -55,3 +56,56 @@ def exponential(comm: Any, rows: Any, x: Floats, time: float, tol: float) -> Flo
     finally:
         solver.destroy()
         matrix.destroy()
+
+
+def eigenpairs(
+    problem: Eigenproblem, count: int, which: str, tol: float, restarts: int
+) -> tuple[Array, Array, str]:
+    """As ARPACK's in `arnoldi`, for a real operator; and the method. Collective."""
+    comm, owned = problem.comm, len(problem.start)
+    mpi, sizes = getattr(comm, "mpi", PETSc.COMM_SELF), (owned, comm.sum(owned))
+    shell = _Shell(problem)
+    matrix, solver = PETSc.Mat().createPython((sizes, sizes), shell, mpi), SLEPc.EPS().create(mpi)
+    matrix.setUp()
+    real, imaginary = matrix.createVecs()
+    kinds, ends = SLEPc.EPS.ProblemType, SLEPc.EPS.Which
+    try:
+        real.array[:] = problem.start
+        solver.setOperators(matrix)
+        solver.setProblemType(kinds.HEP if problem.is_symmetric else kinds.NHEP)
+        solver.setWhichEigenpairs(ends.LARGEST_MAGNITUDE if which == "LM" else ends.LARGEST_REAL)
+        solver.setDimensions(count, basis_size(count, sizes[1]))
+        solver.setTolerances(tol, 2 * restarts)  # it keeps half of the basis at each
+        solver.setInitialSpace([real])
+        guarded(solver.setFromOptions)
+        guarded(solver.solve)
+        if shell.failure or solver.getConverged() < count:
+            raise shell.failure or ConvergenceError(
+                f"SLEPc stopped after {solver.getIterationNumber()} restarts"
+            )
+        values, vectors = np.empty(count, complex), np.empty((owned, count), complex)
+        for i in range(count):
+            values[i] = solver.getEigenpair(i, real, imaginary)
+            vectors[:, i] = real.array + 1j * imaginary.array
+        return (
+            values,
+            vectors.real if problem.is_symmetric else vectors,
+            f"slepc {solver.getType()}",
+        )
+    finally:
+        solver.destroy()
+        matrix.destroy()
+
+
+class _Shell:
+    """A failure is kept, since it cannot pass through PETSc's own frames."""
+
+    def __init__(self, problem: Eigenproblem) -> None:
+        self.apply = problem.apply
+        self.failure: ConvergenceError | None = None
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        try:
+            y.array[:] = x.array_r if self.failure else self.apply(x.array_r.copy())
+        except ConvergenceError as error:
+            self.failure, y.array[:] = error, x.array_r

@@ -23,7 +23,7 @@ def _classified(walk: Any) -> Classified:
 def stationary(walk: Any) -> Floats:
     """The stationary law, which must be the only one."""
     chain = _classified(walk)
-    if (count := len(chain.roots())) > 1:
+    if (count := chain.count()) > 1:
         raise InputError(f"the walk has {count:,} closed classes, so no single law; give one class")
     return long_run(chain, _TOL, "auto", None).probability
 
@@ -39,7 +39,7 @@ def asymptotic_variance(walk: Any, f: Floats) -> float:
     It is infinite with several closed classes, as the average then has no single limit.
     """
     chain = _classified(walk)
-    if len(chain.roots()) > 1:
+    if chain.count() > 1:
         return math.inf
     law = long_run(chain, _TOL, "auto", None).probability
     centred, h = f - law @ f, poisson_solutions(chain, law, f[None])[0]
@@ -56,7 +56,7 @@ def reversible_gaps(walk: Any) -> tuple[float, float]:
     symmetric, size = (walk * walk.T).sqrt(), walk.shape[0]
     if size == 1:
         return 1.0, 1.0
-    if len(_classified(walk).roots()) > 1:
+    if _classified(walk).count() > 1:
         return 0.0, 0.0
     if size < _DENSE_BELOW:
         least, second = np.linalg.eigvalsh(symmetric.toarray())[[0, -2]]

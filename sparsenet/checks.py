@@ -11,6 +11,7 @@ from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators import affine
 from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.program import evaluate
 from sparsenet.results import Distribution
 from sparsenet.theory import closed_forms, moment_system
 from sparsenet.theory.moment_system import MomentSystem, MomentTable, environment_law
@@ -79,6 +80,10 @@ def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
             rate = summary.event_rate(model, event, lengths, environment)
             for j, step in event.shift.items():
                 drift[j] += step * rate
+            for j, formula in event.assign.items():
+                drift[j] += (
+                    np.where(rate > 0, evaluate([formula], lengths)[0] - lengths[:, j], 0) * rate
+                )
             if event.move:
                 drift[:queues] += (event.matrix(queues) - np.eye(queues)) @ lengths.T * rate
             for p, target in event.switch.items():

@@ -2,119 +2,162 @@
 
 import sys
 import warnings
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady
 from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Array, Floats, Index, Ints, kernel
 from sparsenet.core.errors import InputError, SparsenetWarning
 from sparsenet.core.launch import launched_ranks
 from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.rows import RowBlock, check_entries
+from sparsenet.solvers import engine as engines
 
 # A row sum that is off by no more than the first is rounding, and past the second it is reported.
-ROUNDED, _NOTICED = 2e-3, 1e-6
+ROUNDED, NOTICED = 2e-3, 1e-6
 
 
-def as_sparse(matrix: Any, what: str = "matrix") -> Any:
-    """A square matrix of finite real numbers, as a new CSR array of doubles."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Chain:
+    """A matrix, with what its file says of it. Under MPI `matrix` has this rank's rows.
+
+    kind:      "continuous" or "discrete", if that is known.
+    has_loops: the diagonal holds self-loops, and a state with no entry absorbs.
+    labels:    the states that have each label; "init" marks the initial ones.
+    variables, rewards: a value for each state, by name.
+    """
+
+    matrix: Any
+    kind: str | None = None
+    has_loops: bool = False
+    names: Sequence[str] | None = None
+    labels: Mapping[str, Ints] = field(default_factory=dict)
+    variables: Mapping[str, Floats] = field(default_factory=dict)
+    rewards: Mapping[str, Floats] = field(default_factory=dict)
+    origin: str = ""
+    comm: Comm = SERIAL
+
+    def name(self, state: int) -> str:
+        return self.names[state] if self.names else str(state)
+
+    def __repr__(self) -> str:
+        size = self.matrix.shape[1]
+        return f"Chain(states={size}, kind={self.kind!r}, labels={list(self.labels)})"
+
+
+def check_square(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if dtype.kind not in "biuf":
+        raise InputError(f"it holds {dtype}, not real numbers; give a real matrix")
+    if len(shape) != 2 or not 0 < shape[0] == shape[1]:
+        raise InputError(f"its shape is {shape}; give a square matrix")
+
+
+def _csr(matrix: Any, what: str) -> Any:
+    """A square CSR array of doubles, which may share its arrays with `matrix`."""
     import scipy.sparse as sp
 
     try:
         given = matrix if sp.issparse(matrix) else np.asarray(matrix)
-    except ValueError:
-        raise InputError(f"{what}: its rows differ in length; give a square matrix") from None
-    if given.dtype.kind not in "biuf":
-        raise InputError(f"{what}: it holds {given.dtype}, not real numbers; give a real matrix")
-    if len(given.shape) != 2 or not 0 < given.shape[0] == given.shape[1]:
-        raise InputError(f"{what}: its shape is {given.shape}; give a square matrix")
-    rows = sp.csr_array(given.astype(np.float64))
+        if given.dtype == object:  # such as fractions
+            given = given.astype(float)
+        check_square(given.shape, given.dtype)
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{what}: give a square matrix of numbers, with rows of one length"
+        ) from None
+    # Duplicates are added in doubles, and SciPy's own conversion would sort in place.
+    return sp.csr_array(given if given.dtype == np.float64 else given.copy().astype(np.float64))
+
+
+def as_sparse(matrix: Any, what: str = "matrix") -> Any:
+    """A square matrix of real numbers, as a new CSR array of doubles."""
+    rows = _csr(matrix, what).copy()
     rows.sum_duplicates()
     rows.eliminate_zeros()
     return rows
 
 
-@dataclass(frozen=True, eq=False)
-class GivenChain:
-    """The entries off the diagonal: rates, or in discrete time probabilities."""
-
-    rates: RowBlock
-    is_discrete: bool
-    notes: list[str]
-
-
-def chain(matrix: Any, engine: str, kind: str | None, transpose: bool) -> GivenChain:
-    """From a generator, a table of rates or a transition matrix. Collective."""
-    kind = kind and options.choice("chain", kind, ("continuous", "discrete"))
-    given = metzler(matrix, engine)
-    given = given.transpose() if transpose else given
-    comm, diagonal, leaving = given.comm, given.diagonal, given.off.row_sums()
-    if kind is None:
-        sums_to_one = comm.min(int((np.abs(leaving + diagonal - 1) <= ROUNDED).all()))
-        has_loops, has_negative = (
-            comm.max(int(signs.any())) for signs in (diagonal > 0, diagonal < 0)
-        )
-        kind = "discrete" if not has_negative and (sums_to_one or has_loops) else "continuous"
-    if kind == "continuous" and not comm.max(int((diagonal < 0).any())):
-        return GivenChain(given.off, False, [])
-    target, size = (
-        (1, np.ones(len(diagonal)))
-        if kind == "discrete"
-        else (0, np.maximum(leaving, np.abs(diagonal)) + 1e-300)
-    )
-    off_by = np.abs(leaving + diagonal - target) / size + (diagonal < 0) * target
-    if (worst := comm.max(float(off_by.max(initial=0)))) > ROUNDED:
-        columns = given.off.multiply_left(np.ones(len(diagonal))) + diagonal
-        is_transposed = comm.min(int((np.abs(columns - target) <= ROUNDED * size).all()))
-        remedy = (
-            f"the columns sum to {target}, so use --transpose"
-            if is_transposed
-            else "correct it, or give --chain"
-        )
-        raise InputError(f"matrix: row {comm.argmax(off_by)} does not sum to {target}; {remedy}")
-    notes = [f"row sums were off by up to {worst:.0e}, and were mended"] * (worst > _NOTICED)
-    if kind == "continuous":
-        return GivenChain(given.off, False, notes)
-    scaled = given.off.values / np.repeat(leaving + diagonal, np.diff(given.off.indptr))
-    return GivenChain(replace(given.off, values=scaled), True, notes)
-
-
 def metzler(matrix: Any, engine: str) -> Metzler:
     """A Mat stays on its ranks; of any other matrix, each rank takes its share. Collective."""
-    petsc = sys.modules.get("petsc4py.PETSc")
-    if petsc and isinstance(matrix, petsc.Mat):
-        rows, comm = _own_rows(matrix, engine)
-    else:
-        whole, comm = as_sparse(matrix), steady.ranks_for(engine)
-        rows = whole[slice(*(whole.shape[0] * r // comm.size for r in (comm.rank, comm.rank + 1)))]
-    entries, first = rows.tocoo(), comm.offsets(rows.shape[0])[comm.rank]
-    wrong = ~np.isfinite(entries.data) | ((entries.data < 0) & (entries.row + first != entries.col))
-    at = np.flatnonzero(wrong)[:1]
-    for found in comm.allgather(
-        [(entries.row[e] + first, entries.col[e], entries.data[e]) for e in at]
-    ):
-        for row, column, value in found:
-            raise InputError(
-                f"matrix: entry ({row}, {column}) is {value:g}; entries must be finite, "
-                "and 0 or more off the diagonal"
-            )
-    return Metzler.from_scipy(rows, comm)
+    rows, comm = _own_rows(matrix, engine)
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    check_entries(comm, rows.nnz)
+    offsets = comm.offsets(rows.shape[0])
+    first, diagonal = int(offsets[comm.rank]), np.zeros(rows.shape[0])
+    indptr, values = np.zeros(len(diagonal) + 1, np.uint32), np.empty(rows.nnz)
+    columns = np.empty(rows.nnz, np.uint32 if comm.size == 1 else np.int64)
+    csr = (rows.indptr, rows.indices, rows.data)
+    row, at = _split(*csr, first, rows.shape[1], indptr, columns, values, diagonal)
+    fault = at >= 0 and f"({row + first}, {rows.indices[at]}) is {rows.data[at]:g}"
+    for found in filter(None, comm.allgather(fault)):
+        raise InputError(
+            f"matrix: entry {found}; entries must be finite, and 0 or more off the diagonal"
+        )
+    parts = (indptr, columns[: indptr[-1]], values[: indptr[-1]])
+    off = (
+        RowBlock(comm, offsets, *parts, offsets[:0])
+        if comm.size == 1
+        else RowBlock.from_global(comm, *parts)
+    )
+    return Metzler(off, diagonal, np.zeros(len(diagonal)))
 
 
 def _own_rows(matrix: Any, engine: str) -> tuple[Any, Comm]:
+    petsc = sys.modules.get("petsc4py.PETSc")
+    if petsc and isinstance(matrix, petsc.Mat):
+        return _rows_of_mat(matrix, engine)
+    if isinstance(matrix, Chain) and matrix.comm.size > 1:
+        return matrix.matrix, matrix.comm
+    whole = _csr(matrix.matrix if isinstance(matrix, Chain) else matrix, "matrix")
+    comm = engines.select(engine)
+    return whole if comm.size == 1 else whole[slice(*comm.share(whole.shape[0]))], comm
+
+
+def _rows_of_mat(matrix: Any, engine: str) -> tuple[Any, Comm]:
     import scipy.sparse as sp
 
-    comm = steady.ranks_for("petsc" if matrix.comm.size > 1 or not launched_ranks() else engine)
-    if matrix.size[0] != matrix.size[1] or matrix.comm.size not in (1, comm.size):
-        raise InputError("matrix: give a square Mat that is sequential or spread over all ranks")
-    first, stop = matrix.getOwnershipRange()
+    is_alone = matrix.comm.size == 1 and (engine == "scipy" or launched_ranks() > 1)
+    comm = SERIAL if is_alone else engines.select("petsc")
+    is_square = matrix.size[0] == matrix.size[1] > 0
+    if not (is_square and matrix.isAssembled() and matrix.comm.size == comm.size):
+        raise InputError("matrix: give an assembled square Mat, on one rank or on all of them")
     indptr, columns, values = matrix.convert("aij", type(matrix)()).getValuesCSR()
-    rows = sp.csr_array((values, columns, indptr), shape=(stop - first, matrix.size[1]))
-    return (rows, comm) if matrix.comm.size == comm.size else (rows, SERIAL)
+    return sp.csr_array((values, columns, indptr), (len(indptr) - 1, matrix.size[1])), comm
+
+
+@kernel
+def _split(
+    indptr: Array,
+    indices: Array,
+    data: Floats,
+    first: int,
+    size: int,
+    ends: Index,
+    columns: Array,
+    values: Floats,
+    diagonal: Floats,
+) -> tuple[int, int]:
+    """Set the diagonal and the zeros aside. Returns the row and place of a wrong entry, or -1."""
+    count = np.uint64(0)
+    for i in range(len(diagonal)):
+        for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            if indices[e] == first + i and abs(data[e]) < np.inf:
+                diagonal[i] = data[e]
+            elif 0 < data[e] < np.inf and 0 <= indices[e] < size:
+                columns[count], values[count] = indices[e], data[e]
+                count += np.uint64(1)
+            elif data[e] != 0:
+                return i, np.int64(e)  # type: ignore[return-value]
+        ends[i + 1] = count
+    return 0, -1
 
 
 def stochastic(matrix: Any, what: str) -> Any:
@@ -127,7 +170,7 @@ def stochastic(matrix: Any, what: str) -> Any:
         is_transposed = np.allclose(rows.sum(axis=0), 1, atol=ROUNDED)
         remedy = "its columns do, so transpose it" if is_transposed else "correct that row"
         raise InputError(f"{what}: row {wrong[0]} sums to {sums[wrong[0]]:.6g}, not 1; {remedy}")
-    if (worst := np.abs(sums - 1).max()) > _NOTICED:
+    if (worst := np.abs(sums - 1).max()) > NOTICED:
         warnings.warn(
             f"{what}: row sums were off by up to {worst:.0e}, and were mended",
             SparsenetWarning,

@@ -1,24 +1,55 @@
 """Models from TOML files, and from the same tables in Python."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sparsenet import files
 from sparsenet.core.errors import InputError
 from sparsenet.generators.document import build_model
 from sparsenet.generators.model import Model
 
+if TYPE_CHECKING:
+    from sparsenet.matrices import Chain
+
 MAX_BYTES = 16 * 2**20
 
 
-def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Model:
-    """Read a model file. Keywords replace its `[parameters]`, by numbers or expressions."""
+def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Any:
+    """Read a model file; keywords replace its `[parameters]`, by numbers or expressions.
+
+    A file that holds a matrix gives a `Chain`, as `load_chain` does.
+    """
+    if not is_model(path):
+        if parameters:
+            raise InputError(f"{path}: a matrix has no parameters to set; leave them out")
+        return load_chain(path)
     with files.reading(path):
         model = build_model(_parse(files.read_text(path, MAX_BYTES)), parameters)
         return replace(model, origin=os.fspath(path))
+
+
+def load_chain(path: str | os.PathLike[str], engine: str = "auto") -> "Chain":
+    """Read a matrix in any known format. Under MPI each rank keeps a share. Collective."""
+    from sparsenet.formats import read_chain
+    from sparsenet.solvers.engine import select
+
+    return read_chain(path, select(engine))
+
+
+def is_model(path: str | os.PathLike[str]) -> bool:
+    """By its name; or by its first lines, if the name says nothing."""
+    name = os.fspath(path).lower()
+    if ".toml" in os.path.basename(name) or not os.path.isfile(path):
+        return True
+    if re.search(r"\.(mtx|npz|npy|petsc|csv|tsv|tra|pexp|drn|umb)\b", os.path.basename(name)):
+        return False
+    with files.reading(path), files.opened(path) as stream:
+        head = stream.peek(1 << 14).replace(b"\0", b"")
+    return bool(re.search(rb"(?im)^\W{0,4}(kind\W*=|\[[a-z]+)", head))
 
 
 def from_dict(document: Mapping[str, Any], /, **parameters: float | str) -> Model:
@@ -43,6 +74,15 @@ def infinite_server(**tables: Any) -> Model:
 def unreliable_links(**tables: Any) -> Model:
     """Infinite-server queues joined by links that fail; the keywords are the keys of its file."""
     return from_dict({"kind": "unreliable-links", **tables})
+
+
+def events(**tables: Any) -> Model:
+    """Any chain, as variables and events; the keywords are the keys of its file.
+
+    A `rate`, a `when` or a value of `set` may also be a function of arrays, whose arguments are
+    named after variables or parameters.
+    """
+    return from_dict({"kind": "events", **tables})
 
 
 def retrial_network(**tables: Any) -> Model:

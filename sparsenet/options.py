@@ -85,7 +85,8 @@ def start_state(model: Model, start: Start) -> State:
     """From {"a": 3, "environment": "slow"}, or the text "a=3,environment=slow" or "a=3,slow".
 
     A part of a product environment goes by its name: "ab=down". What is not named is empty,
-    or in its first state. "stationary" draws the environment from its long-run law.
+    or in its first state, or has its own start.
+    "stationary" draws the environment from its long-run law.
     """
     if isinstance(start, State):
         return start
@@ -94,7 +95,8 @@ def start_state(model: Model, start: Start) -> State:
         start = assignments(items, "--start")
     if not isinstance(start, Mapping | None):
         raise InputError(f"--start: cannot read {start!r}; name the queues, as in a=3,b=1")
-    lengths, environment, is_settled = [0] * len(model.queues), 0, False
+    lengths = list(model.start.lengths) if model.start else [0] * len(model.queues)
+    environment, is_settled = 0, False
     parts = {part.name: part.states for part in model.environment.parts}
     for name, value in (start or {}).items():
         states = parts.get(name, ())

@@ -25,7 +25,7 @@ PLOTS = (".png", ".svg", ".pdf")
 SUFFIXES = (".npz", *TABLES)
 _CHUNK = 1 << 16
 # An array in an archive: its name, type and shape, and its pieces.
-_Member = tuple[str, str, tuple[int, ...], Iterator[Array]]
+Member = tuple[str, str, tuple[int, ...], Iterator[Array]]
 
 
 def check_target(path: str | os.PathLike[str], suffixes: Iterable[str] = SUFFIXES) -> None:
@@ -63,7 +63,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
             if suffix == ".json":
                 file.write(to_json(result).encode() + b"\n")
             elif suffix == ".npz":
-                _write_npz(file, members, _small_arrays(result, stored))
+                write_npz(file, members, _small_arrays(result, stored))
             else:
                 _write_csv(file, lines if stored else _record_lines(records))
 
@@ -118,25 +118,24 @@ def as_text(name: str) -> str:
     )
 
 
-def _pieces(blocks: Iterator[Array]) -> Iterator[Array]:
-    for block in blocks:
+def pieces(comm: Comm, part: Array) -> Iterator[Array]:
+    """On rank 0, a distributed array a little at a time. Collective."""
+    for block in comm.stream(part):
         for start in range(0, len(block), _CHUNK):
             yield block[start : start + _CHUNK]
 
 
-def _members(comm: Comm, stored: Stored) -> list[_Member]:
+def _members(comm: Comm, stored: Stored) -> list[Member]:
     """The large arrays. Their pieces reach rank 0 as they are read. Collective."""
     size, states = comm.sum(stored.probability.shape[-1]), stored.states
-    chances = (
-        piece for row in np.atleast_2d(stored.probability) for piece in _pieces(comm.stream(row))
-    )
-    members: list[_Member] = [
+    chances = (piece for row in np.atleast_2d(stored.probability) for piece in pieces(comm, row))
+    members: list[Member] = [
         ("probability", "<f8", (*stored.probability.shape[:-1], size), chances)
     ]
     if states:
         lattice = states.lattice
-        lengths = (lattice.decode(keys)[0] for keys in _pieces(comm.stream(states.keys)))
-        environment = (keys % lattice.environments for keys in _pieces(comm.stream(states.keys)))
+        lengths = (lattice.decode(keys)[0] for keys in pieces(comm, states.keys))
+        environment = (keys % lattice.environments for keys in pieces(comm, states.keys))
         members += [
             ("states", "<i8", (size, len(lattice.caps)), lengths),
             ("environment", "<i8", (size,), environment),
@@ -147,16 +146,17 @@ def _members(comm: Comm, stored: Stored) -> list[_Member]:
 def _small_arrays(result: Result, stored: Stored | None) -> dict[str, Any]:
     arrays = {"format_version": FORMAT_VERSION, "summary": to_json(result), **result.arrays()}
     arrays |= {"queues": stored.model.queues} if stored and stored.model else {}
+    arrays |= {"names": stored.names} if stored and stored.names else {}
     return arrays | ({"times": stored.times} if stored and stored.times else {})
 
 
-def _write_npz(file: IO[bytes], members: list[_Member], small: dict[str, Any]) -> None:
+def write_npz(file: IO[bytes], members: list[Member], small: dict[str, Any]) -> None:
     with zipfile.ZipFile(file, "w") as archive:
-        for name, dtype, shape, pieces in members:
+        for name, dtype, shape, parts in members:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 header = {"descr": dtype, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(member, header)
-                for piece in pieces:
+                for piece in parts:
                     member.write(piece.astype(dtype).tobytes())
         for name, value in small.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -174,13 +174,19 @@ def _lines(comm: Comm, stored: Stored) -> Iterator[Iterable[Any]]:
         names = [*map(as_text, model.queues), "environment"] if model else ["state"]
         yield [["time"] * bool(stored.times) + names + ["probability"]]
         for i, row in enumerate(rows):
-            for piece in _pieces(comm.stream(np.rec.fromarrays([keys, row]))):
+            for piece in pieces(comm, np.rec.fromarrays([keys, row])):
                 found = np.ascontiguousarray(piece["f0"])
-                columns = _described(model, states, found) if model and states else [found.tolist()]
+                columns = (
+                    _described(model, states, found) if model and states else _named(stored, found)
+                )
                 times = [[stored.times[i]] * len(piece)] if stored.times else []
                 yield zip(*times, *columns, piece["f1"].tolist(), strict=True)
 
     return batches()
+
+
+def _named(stored: Stored, states: Array) -> list[Any]:
+    return [[as_text(stored.names[i]) for i in states] if stored.names else states.tolist()]
 
 
 def _described(model: Model, states: StateSet, keys: Array) -> list[Any]:

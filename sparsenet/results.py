@@ -29,6 +29,8 @@ def plain(value: Any) -> Any:
         return {name: plain(getattr(value, name)) for name in shown}
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
+    if isinstance(value, complex):
+        return plain([value.real, value.imag])
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -39,12 +41,13 @@ def plain(value: Any) -> Any:
 @dataclass(frozen=True, eq=False)
 class Stored:
     """A distribution to be written: this rank's probabilities, in one row for each time if there
-    are `times`. A matrix has no `states` and no `model`."""
+    are `times`. A matrix has no `states` and no `model`, but its states may have `names`."""
 
     probability: Floats
     states: StateSet | None
     model: Model | None
     times: Sequence[float] | None = None
+    names: Sequence[str] | None = None
 
 
 class Result:

@@ -23,43 +23,17 @@ from sparsenet.core.errors import (
     UnstableError,
 )
 from sparsenet.generators.model import Model
+from sparsenet.generators.moves import UNLIMITED
 from sparsenet.generators.structure import analyse
-from sparsenet.options import DEFAULT_TOL, MaxQueue, Start
+from sparsenet.options import MaxQueue, Start
 from sparsenet.results import Accuracy, Stationary
 from sparsenet.solvers import engine as engines
 from sparsenet.solvers.methods import METHODS
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import boxes
 from sparsenet.truncation.stage import Job, Stage, states_that_fit
+from sparsenet.truncation.untruncated import box_error, untruncated
 from sparsenet.truncation.watch import POWER_LAW_STATES
-
-
-def stationary(
-    model: Model,
-    *,
-    tol: float = DEFAULT_TOL,
-    max_queue: MaxQueue = None,
-    max_states: int | None = None,
-    start: Start = None,
-    method: str = "auto",
-    engine: str = "auto",
-    threads: int | None = None,
-) -> Stationary:
-    """The long-run joint distribution of the queues and the environment.
-
-    tol:        the total variation allowed from the untruncated model.
-    max_queue:  solve this box instead, to `tol`: 60, or {"a": 60, "b": 40}.
-    max_states: give up past this many states; by default, past what the memory holds.
-    start:      matters only if it is never forgotten: {"a": 3, "environment": "slow"}.
-    method:     auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.
-    engine:     auto, scipy or petsc. Under MPI every rank makes the same call.
-    threads:    the most threads that numerical libraries may start.
-
-    Raises NoAnswerError, never a result that misses its tolerance.
-    """
-    with working_on(model, threads):
-        job = prepare(model, start, max_states, method, engine)
-        return solve(job, options.tolerance(tol), options.caps(model, max_queue, job.start))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +50,7 @@ class Generator:
 
 def generator(
     model: Model,
-    max_queue: MaxQueue,
+    max_queue: MaxQueue = None,
     *,
     max_states: int | None = None,
     start: Start = None,
@@ -86,10 +60,8 @@ def generator(
     with working_on(model, None):
         job = prepare(model, start, max_states, "auto", engine)
         fixed = options.caps(model, max_queue, job.start)
-        caps = boxes.ceilings(model, fixed)
-        if uncapped := [
-            q for j, q in enumerate(model.queues) if j not in {*fixed, *model.capacities}
-        ]:
+        caps = boxes.ceilings(job, fixed)
+        if uncapped := [q for q, cap in zip(model.queues, caps, strict=True) if cap == UNLIMITED]:
             raise InputError(f"max_queue: queue {uncapped[0]!r} has no cap; give it one")
         states = boxes.box_states(job, caps)
         matrix = engines.generator(job.assemble(states).rates)
@@ -145,6 +117,11 @@ def prepare(model: Model, start: Start, max_states: int | None, method: str, eng
 
 def solve(job: Job, tol: float, fixed: Mapping[int, int]) -> Stationary:
     """Solve the box with the `fixed` caps, or with none the untruncated model. Collective."""
+    return solve_stage(job, tol, fixed)[1]
+
+
+def solve_stage(job: Job, tol: float, fixed: Mapping[int, int]) -> tuple[Stage, Stationary]:
+    """`solve`, with the chain that was solved."""
     started, notes = time.perf_counter(), []
     error: float | None
     if fixed:
@@ -153,17 +130,17 @@ def solve(job: Job, tol: float, fixed: Mapping[int, int]) -> Stationary:
             job.warmth.stage, job.warmth.structure = stage, job.structure
         try:
             check_stable(job.model, job.start, job.structure)
-            error = boxes.box_error(job, stage, tol)
+            error = box_error(job, stage, tol)
         except UnstableError as unstable:
             error = None
             notes.append(f"{str(unstable).partition('. ')[0]}. The figures are this box's alone")
     else:
         check_stable(job.model, job.start, job.structure)
         _check_tail(job, tol)
-        stage, error = boxes.untruncated(job, tol)
+        stage, error = untruncated(job, tol)
     notes += [_tail_note(job)] if job.model.multiplies and error else []
     result = _result(job, stage, Accuracy(stage.solution.error, error), fixed, started)
-    return replace(result, warnings=warn(job.comm, notes))
+    return stage, replace(result, warnings=warn(job.comm, notes))
 
 
 def _diverging(job: Job, moment: str) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import Event, Model
+from sparsenet.generators.program import evaluate
 from sparsenet.results import QueueLaw
 
 # An environment with more states is reported part by part.
@@ -122,6 +123,8 @@ def label_environment(model: Model, law: Floats) -> dict[str, float]:
 
 def event_rate(model: Model, event: Event, lengths: Ints, environment: Ints) -> Floats:
     """An event's rate in each of some states. Not collective."""
+    if event.formula:
+        return event.rate * evaluate([event.formula], lengths)[0]
     rate = np.where(model.environment.allows(environment, event.when), event.rate, 0.0)
     return rate * event.load.at(lengths[:, event.load.queue]) if event.load else rate
 

@@ -84,6 +84,7 @@ def validate(
         scales = [] if scale is None else sorted(set(options.reals(scale, "--scale", 1e-9)))
         if scales and (max_queue is not None or abs(alpha) > 20):
             raise InputError("--scale needs an --alpha from -20 to 20, and no --max-queue")
+        options.refuse_unused("a model written as events", scale=scales and model.has_formulas)
         laws = None if against is None else own.read(against, model, time)
         job = steady.prepare(model, start, max_states, method, engine)
 

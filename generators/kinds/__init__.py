@@ -1,6 +1,7 @@
 """The kinds of model. Each is a `Spec`: what a file may say, and the events that it means."""
 
 from sparsenet.generators.kinds.detours import ReroutingNetwork
+from sparsenet.generators.kinds.events import Events
 from sparsenet.generators.kinds.infinite_server import InfiniteServer
 from sparsenet.generators.kinds.inputs import CommonInputs
 from sparsenet.generators.kinds.jackson import Jackson
@@ -14,6 +15,7 @@ KINDS: dict[str, type[Spec]] = {
     "jackson": Jackson,
     "infinite-server": InfiniteServer,
     "unreliable-links": UnreliableLinks,
+    "events": Events,
     "retrial-network": RetrialNetwork,
     "rerouting-network": ReroutingNetwork,
     "storage-network": StorageNetwork,

@@ -83,6 +83,7 @@ Number = Annotated[float, _checked(lambda x: True, "a number")]
 Rate = Annotated[float, _checked(lambda x: x >= 0, "a number that is 0 or more")]
 Probability = Annotated[float, _checked(lambda x: 0 <= x <= 1, "a probability from 0 to 1")]
 Whole = Annotated[int, _whole(0)]
+Step = Annotated[int, _whole(-MAX_COUNT)]
 Positive = Annotated[int, _whole(1)]
 Shares = Annotated[dict[str, Probability], AfterValidator(_at_most_one)]
 OneOrMany = BeforeValidator(_listed)

@@ -10,9 +10,11 @@ import scipy.sparse as sp
 
 from sparsenet import matrices, options, steady
 from sparsenet.analysis.figures import Spread
+from sparsenet.chains.given import interpret
 from sparsenet.core.comm import SERIAL, Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.generators.linearity import required_form
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.variants import is_steered
 from sparsenet.modelfile import common_inputs
@@ -83,7 +85,8 @@ def limit(
     """The limit of an affine model with no multiplicative jumps. It starts from N times `start`."""
     with steady.working_on(model, threads):
         alpha, state = options.real(alpha, "--alpha"), options.start_state(model, start)
-        if why := diffusion.obstacle(model, alpha):
+        model, state = required_form(model, state, mirrors=False)
+        if why := diffusion.obstacle(model, alpha) if model.queues else "every variable has a max":
             origin = f"{model.origin}: " * bool(model.origin)
             raise InputError(
                 f"{origin}the model has no Gaussian limit: {why}. See moments or solve"
@@ -234,9 +237,9 @@ def deviation_matrix(chain: Any) -> Floats:
     classified = (
         environment_chain(chain, SERIAL)
         if isinstance(chain, Model)
-        else Classified.of(matrices.chain(chain, "scipy", None, False).rates)
+        else Classified.of(interpret(chain, "scipy", None, False).rates)
     )
-    if (size := classified.rates.size) > MAX_DEVIATION or len(classified.roots()) > 1:
+    if (size := classified.rates.size) > MAX_DEVIATION or classified.count() > 1:
         raise InputError(
             f"a deviation matrix is dense: give one class of at most {MAX_DEVIATION:,} states"
         )

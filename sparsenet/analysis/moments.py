@@ -15,6 +15,7 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.generators import affine
 from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.linearity import required_form
 from sparsenet.generators.model import Count, Model, State
 from sparsenet.generators.polynomials import Basis
 from sparsenet.generators.structure import analyse
@@ -104,6 +105,7 @@ def moments(
         comm, state = steady.ranks_for(engine), options.start_state(model, start)
         order, tol = options.whole(order, "--order", 1, options.MAX_ORDER), options.tolerance(tol)
         instants = [] if times is None else options.reals(times, "--times")
+        model, state = required_form(model, state, mirrors=True)
         if why := affine.obstacle(model):
             if instants or lag is not None:
                 raise InputError(f"the moment equations do not close, as {why}; use transient")
@@ -199,6 +201,7 @@ def _loss(system: MomentSystem, table: MomentTable) -> Loss | None:
     if (
         "lost" not in model.counters
         or model.multiplies
+        or model.kind == "events"
         or not table.comm.min(int(np.isfinite(means).all()))
     ):
         return None

@@ -10,6 +10,7 @@ from sparsenet.analysis import moments, starts
 from sparsenet.analysis.transient import snapshots
 from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
 from sparsenet.generators import affine
+from sparsenet.generators.linearity import required_form
 from sparsenet.generators.model import Model
 from sparsenet.options import MaxQueue, Start
 from sparsenet.truncation.stage import Warmth
@@ -41,9 +42,10 @@ class Outcomes:
                 )
             loss = {f"loss.{key}": x for key, x in vars(found.loss).items()} if found.loss else {}
             return _named(found) | loss | {"accuracy": found.accuracy["relative"]}
+        model, state = required_form(model, options.start_state(model, self.start), mirrors=True)
         if why := affine.obstacle(model):
             raise InputError(f"the moment equations do not close, as {why}")
-        state, comm = options.start_state(model, self.start), steady.ranks_for(self.engine)
+        comm = steady.ranks_for(self.engine)
         (at,), error = moments.at_times(model, comm, state, order, [self.time], None, self.tol)
         if error > self.tol:
             raise ConvergenceError(f"the moments only reached a relative error of {error:.0e}")

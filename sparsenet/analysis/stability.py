@@ -12,8 +12,10 @@ from sparsenet import matrices, options, steady
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
 from sparsenet.generators import affine
+from sparsenet.generators.conservation import conserved_limits
 from sparsenet.generators.document import with_parameters
 from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.linearity import NotAffineError, affine_form
 from sparsenet.generators.model import Model
 from sparsenet.generators.structure import analyse
 from sparsenet.options import DEFAULT_TOL, Ranges, Start
@@ -131,7 +133,19 @@ def stability(
 
 
 def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> Stability:
-    state, loads = options.start_state(model, start), {}
+    state, loads = options.start_state(model, start), dict[str, float]()
+    if model.has_formulas:
+        stable, reason = None, ""
+        if {*model.capacities, *conserved_limits(model, state)} == set(range(len(model.queues))):
+            stable, reason = True, "the model has finitely many states"
+        try:
+            model, state = affine_form(model, state, mirrors=False)
+        except NotAffineError as error:
+            reason += (
+                "; " * bool(reason) + f"it is not affine, so it has no moment matrices: {error}"
+            )
+        if reason:
+            return Stability(stable, reason, (), loads, None, comm.engine, comm.size, comm)
     is_affine = not affine.obstacle(model)
     orders = _orders(MomentSystem(model, comm, state, order), tol) if is_affine else ()
     stable, reason = _by_abscissa(orders[0]) if orders else (None, "")

@@ -1,16 +1,15 @@
-"""The distribution at time 0 of a model or a matrix, from what the user gave."""
+"""The distribution at time 0 of a model, from what the user gave."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sparsenet import files, matrices, options, steady
+from sparsenet import files, options, steady
+from sparsenet.chains.states import is_saved, normalised
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
-from sparsenet.core.rows import RowBlock
 from sparsenet.generators import affine
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.variants import is_steered
@@ -21,12 +20,6 @@ from sparsenet.theory.moment_system import environment_law
 Points = tuple[Ints, Ints, Floats]
 
 
-def is_file(start: Any) -> bool:
-    return isinstance(start, os.PathLike) or (
-        isinstance(start, str) and start.lower().endswith(".npz")
-    )
-
-
 def of_model(model: Model, comm: Comm, start: Any) -> Points:
     """From a state, a result, a saved result, or a list of (state, probability). Collective."""
     if isinstance(start, Distribution):
@@ -35,7 +28,7 @@ def of_model(model: Model, comm: Comm, start: Any) -> Points:
         points = (start.queue_lengths, start.environment_index, start.probability)
         is_spread = start.state_set.comm.size == comm.size
         return _checked(model, comm, *(points if is_spread else _share(comm, *points)))
-    if is_file(start):
+    if is_saved(start):
         with files.reading(start):
             return _checked(
                 model, comm, *_share(comm, *saved_points(model, files.read_arrays(start)))
@@ -80,7 +73,7 @@ def settled_environment(model: Model, comm: Comm, state: State) -> Floats:
     """The long-run law of the environment, on this rank's states of it. Collective."""
     if not is_steered(model):
         return environment_law(model, comm, state).probability
-    solved = steady.stationary(model, tol=1e-11, start=state, engine=comm.engine)
+    solved = steady.solve(steady.prepare(model, state, None, "auto", comm.engine), 1e-11, {})
     law = np.bincount(solved.environment_index, solved.probability, model.environment.size)
     return comm.sum(law.astype(float))[affine.own_states(model, comm)]
 
@@ -109,29 +102,3 @@ def _checked(model: Model, comm: Comm, *points: Array) -> Points:
         raise InputError("start: it has a state that this model does not; check its capacities")
     keep = probability > 0
     return lengths[keep], environment[keep], normalised(comm, probability, "start")[keep]
-
-
-def normalised(comm: Comm, probability: Floats, where: str) -> Floats:
-    total = comm.sum(float(probability.sum()))
-    if not (comm.min(int((probability >= 0).all())) and abs(total - 1) <= matrices.ROUNDED):
-        raise InputError(
-            f"{where}: the probabilities sum to {total:.6g}; they must be 0 or more, and sum to 1"
-        )
-    return probability / total
-
-
-def of_matrix(rates: RowBlock, start: Any) -> Floats:
-    """This rank's part, from a state's number, a probability for each state, or a saved result."""
-    own = slice(rates.first, rates.first + rates.owned)
-    if is_file(start):
-        with files.reading(start):
-            saved = np.atleast_2d(files.read_arrays(start).get("probability", []))[-1]
-            return normalised(
-                rates.comm, matrices.vector(saved, rates.size, "'probability'")[own], "start"
-            )
-    if start is None:
-        raise InputError("a matrix has no state to start in; give --start, counting from 0")
-    if np.ndim(start) == 0:
-        state = options.whole(start, "--start", most=rates.size - 1)
-        return 1.0 * (np.arange(own.start, own.stop) == state)
-    return normalised(rates.comm, matrices.vector(start, rates.size, "start")[own], "start")

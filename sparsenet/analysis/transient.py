@@ -1,6 +1,6 @@
 """The distribution of a model or a matrix at given times."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import matrices, options, steady, summary
+from sparsenet import options, steady, summary
 from sparsenet.analysis import starts
+from sparsenet.chains import states as named
+from sparsenet.chains.given import GivenChain, working_on
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import ConvergenceError, InputError, NoAnswerError
@@ -21,6 +23,7 @@ from sparsenet.generators.variants import with_counters
 from sparsenet.options import DEFAULT_TOL, MaxQueue, Reals
 from sparsenet.results import HIDDEN, Accuracy, Distribution, Result, Stored
 from sparsenet.solvers import evolution
+from sparsenet.truncation.boxes import as_capacities
 from sparsenet.truncation.moving import Moment, follow
 from sparsenet.truncation.stage import Job
 
@@ -38,6 +41,9 @@ class MatrixSnapshot:
     time: float
     method: str
     accuracy: Accuracy
+    labels: Mapping[str, float]
+    reward: float | None
+    reward_error: float | None
     probability: Floats = field(metadata=HIDDEN)
 
 
@@ -56,6 +62,7 @@ class Transient(Result):
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
     model: Model | None = field(metadata=HIDDEN)
+    names: Sequence[str] | None = field(metadata=HIDDEN)
 
     @cached_property
     def _union(self) -> StateSet:
@@ -87,7 +94,9 @@ class Transient(Result):
 
     def stored(self) -> Stored:
         states = None if self.model is None else self._union
-        return Stored(self.probability, states, self.model, [at.time for at in self.times])
+        return Stored(
+            self.probability, states, self.model, [at.time for at in self.times], self.names
+        )
 
 
 def transient(
@@ -100,6 +109,7 @@ def transient(
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     method: str = "auto",
+    reward: Any = None,
     chain: str | None = None,
     transpose: bool = False,
     engine: str = "auto",
@@ -112,12 +122,16 @@ def transient(
             result, or its .npz file. For a matrix: a state's number, or a distribution.
     count:  counters to carry as queues, which gives their distributions.
     method: auto, uniformization, krylov, or SLEPc's mfn.
+    reward: of a matrix, as for `stationary`; its mean is given at each time.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
     """
     instants, tol = options.reals(times, "--times"), options.tolerance(tol)
     method, ordered = options.choice("method", method, evolution.METHODS), sorted(set(instants))
     if isinstance(model, Model):
-        options.refuse_unused("a model", chain=chain, transpose=transpose)
+        options.refuse_unused(
+            "a model", chain=chain, transpose=transpose, reward=reward is not None
+        )
+        names = None
         with steady.working_on(model, threads):
             job, points = _prepare(
                 model, start, [count] if isinstance(count, str) else list(count), max_states, engine
@@ -126,10 +140,12 @@ def transient(
             found: list[Any] = snapshots(job, points, ordered, tol, _caps(job, points, max_queue))
             comm, states, model = job.comm, max(at.states for at in found), job.model
     else:
-        options.refuse_unused("a matrix", count=count, max_queue=max_queue, max_states=max_states)
-        with steady.limited_to(threads):
-            given = matrices.chain(model, engine, chain, transpose)
-            found = _of_matrix(given, start, ordered, tol, method)
+        options.refuse_unused("a matrix", count=count, max_queue=max_queue is not None)
+        with working_on(model, engine, chain, transpose, threads, max_states) as given:
+            found, names = (
+                _of_matrix(given, start, reward, ordered, tol, method),
+                given.source.names,
+            )
             comm, states, model, notes = given.rates.comm, given.rates.size, None, given.notes
     if (error := found[-1].accuracy.solver) > tol / (1 if model is None else 2):
         raise ConvergenceError(f"rounding leaves an error near {error:.0e}; use a larger --tol")
@@ -142,6 +158,7 @@ def transient(
         steady.warn(comm, notes),
         comm,
         model,
+        names,
     )
 
 
@@ -167,10 +184,7 @@ def snapshots(
 ) -> list[Snapshot]:
     """At increasing times. A box is the model with its caps as capacities. Collective."""
     model = job.model
-    capacities = {
-        **model.capacities,
-        **{j: min(cap, model.capacities.get(j, cap)) for j, cap in fixed.items()},
-    }
+    capacities = as_capacities(model, fixed)
     first = tabulated(job.comm, points[0], points[1], model.environment.size, points[2])
     found = list(
         follow(replace(job, model=replace(model, capacities=capacities)), *first, times, tol)
@@ -209,9 +223,11 @@ def _box_errors(
 
 
 def _of_matrix(
-    given: matrices.GivenChain, start: Any, times: list[float], tol: float, method: str
+    given: GivenChain, start: Any, reward: Any, times: list[float], tol: float, method: str
 ) -> list[MatrixSnapshot]:
-    x, forward = starts.of_matrix(given.rates, start), Metzler.generator(given.rates).transpose()
+    given.require_kind()
+    f = None if reward is None else named.reward_of(given, reward)
+    x, forward = named.required_start(given, start), Metzler.generator(given.rates).transpose()
     if not given.is_discrete:
         found = evolution.evolve(forward, x, times, tol / 2, method)
     elif all(time.is_integer() for time in times):
@@ -220,12 +236,11 @@ def _of_matrix(
         raise InputError(
             "--times: a transition matrix takes whole steps; or give --chain continuous"
         )
-    return [
-        MatrixSnapshot(
-            time,
-            at.method,
-            Accuracy(at.error, 0.0),
-            at.probability / forward.comm.sum(at.probability.sum()),
-        )
-        for time, at in zip(times, found, strict=True)
-    ]
+
+    def snapshot(time: float, at: evolution.Later) -> MatrixSnapshot:
+        law = at.probability / given.comm.sum(at.probability.sum())
+        mean, error = (None, None) if f is None else named.mean_of(given.comm, law, f, at.error)
+        labels = named.label_masses(given, law)
+        return MatrixSnapshot(time, at.method, Accuracy(at.error, 0.0), labels, mean, error, law)
+
+    return list(map(snapshot, times, found))

@@ -32,8 +32,11 @@ def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = T
 @flags.truncation
 @flags.method
 @flags.plot
+@flags.matrix
+@flags.reward
+@click.option("--certify", is_flag=True, help="Prove an interval for the reward's mean.")
 def solve(**arguments: Any) -> None:
-    """Compute a model's stationary distribution.
+    """Compute the long-run distribution of a model or a matrix.
 
     \b
     Example:
@@ -102,10 +105,8 @@ def stability(**arguments: Any) -> None:
 @click.option(
     "--method", default="auto", metavar="NAME", help="auto, uniformization, krylov or mfn."
 )
-@click.option("--chain", metavar="KIND", help="Of a matrix: continuous or discrete.")
-@click.option(
-    "--transpose", is_flag=True, help="Of a matrix: the column is the state that is left."
-)
+@flags.matrix
+@flags.reward
 def transient(**arguments: Any) -> None:
     """Compute the distribution of a model or a matrix at given times.
 
@@ -189,3 +190,59 @@ def design(**arguments: Any) -> None:
           --subject-to "rates.lost / load <= 0.1"
     """
     _run("design", arguments)
+
+
+@sparsenet.command()
+@flags.common
+@click.option("--count", metavar="K", help="How many eigenvalues.  [default: up to 4]")
+@click.option(
+    "--tol", type=float, default=1e-6, show_default=True, help="The relative error allowed."
+)
+@flags.box
+@flags.matrix
+@flags.plot
+def gap(**arguments: Any) -> None:
+    """Compute the slowest eigenvalues and the relaxation time.
+
+    \b
+    Example:
+      sparsenet gap repair-shop.toml --max-queue 60 --count 3
+    """
+    _run("spectral_gap", arguments)
+
+
+@sparsenet.command()
+@flags.common
+@click.option("--target", required=True, metavar="SET", help='Like "a >= 20"; or states: 3,7.')
+@flags.truncation
+@flags.method
+@flags.matrix
+def passage(**arguments: Any) -> None:
+    """Compute the chance of reaching a target, and the mean time.
+
+    \b
+    Example:
+      sparsenet passage repair-shop.toml --target "waiting >= 40"
+    """
+    _run("passage", arguments)
+
+
+@sparsenet.command()
+@flags.common
+@click.option("--format", metavar="NAME", help="Of a .tra file: prism (the default) or storm.")
+@click.option(
+    "--distribution", is_flag=True, help="Also write the exact distribution and a record."
+)
+@click.option("--record", is_flag=True, help="Also write the model, version and accuracy.")
+@flags.truncation
+@flags.matrix
+def export(out: str | None, **arguments: Any) -> None:
+    """Write the generator as .mtx, .npz, .tra, .drn, .petsc or .csv.
+
+    \b
+    Example:
+      sparsenet export repair-shop.toml --out shop.mtx --distribution
+    """
+    if out is None:
+        raise click.UsageError("Missing option '--out'.")
+    _run("export", {**arguments, "out": None, "target": out})

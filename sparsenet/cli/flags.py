@@ -37,17 +37,24 @@ common = together(
 )
 tol = click.option("--tol", type=float, default=1e-8, show_default=True, help="The error allowed.")
 plot = click.option("--plot", metavar="FILE", help="Draw the result to a .png, .svg or .pdf file.")
-truncation = together(
-    tol,
-    click.option("--max-queue", metavar="CAPS", help="Solve this box instead: 60, or a=60,b=40."),
-    click.option("--max-states", metavar="N", help="Give up past N states.  [default: by memory]"),
-)
 method = click.option(
     "--method",
     default="auto",
     metavar="NAME",
     help="auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.",
 )
+matrix = together(
+    click.option("--chain", metavar="KIND", help="Of a matrix: continuous or discrete."),
+    click.option("--transpose", is_flag=True, help="Of a matrix: the column is the state left."),
+)
+reward = click.option(
+    "--reward", metavar="FILE", help="Of a matrix: a value for each state; or a label, or formula."
+)
+box = together(
+    click.option("--max-queue", metavar="CAPS", help="Solve this box instead: 60, or a=60,b=40."),
+    click.option("--max-states", metavar="N", help="Give up past N states.  [default: by memory]"),
+)
+truncation = together(tol, box)
 order = click.option("--order", default="2", metavar="K", help="The highest order.  [default: 2]")
 lag = click.option("--lag", metavar="U", help="Also the covariance with U later.")
 alpha = click.option(

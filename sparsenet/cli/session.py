@@ -1,17 +1,18 @@
 """What every command does around its function: the engine, the model, and the output."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import click
 
-from sparsenet import files, options, output
+from sparsenet import options, output
 from sparsenet.cli.progress import showing_progress
 from sparsenet.core.comm import Comm
-from sparsenet.core.errors import EngineError, InputError
+from sparsenet.core.errors import EngineError, InputError, SparsenetWarning
 from sparsenet.core.launch import launched_ranks
 from sparsenet.display import printable
-from sparsenet.modelfile import load
+from sparsenet.modelfile import is_model, load, load_chain
 from sparsenet.solvers import engine as engines
 
 
@@ -24,11 +25,17 @@ def run(
     out: str | None,
     quiet: bool,
     plot: str | None = None,
+    target: str | None = None,
     **keywords: Any,
 ) -> Any:
-    """Call `function` on the model in `file`, and print or write its result."""
+    """Call `function` on the model in `file`, and print or write its result.
+
+    `target` is a file that the function writes by itself.
+    """
     comm = _start_engine(keywords["engine"], click.get_current_context().obj)
-    model = _open(file, settings, takes_matrix="chain" in keywords)
+    with warnings.catch_warnings(record=True, action="always", category=SparsenetWarning) as heard:
+        model = _open(file, settings, keywords["engine"], takes_matrix="chain" in keywords)
+    notes = [str(warning.message) for warning in heard if warning.category is SparsenetWarning]
     if out is not None:
         output.on_first_rank(comm, lambda: output.check_target(out, suffixes))
     if plot is not None:
@@ -36,25 +43,28 @@ def run(
         if "times" in keywords and keywords["times"] is None:
             raise InputError("--plot draws the course in time; give --times")
     with showing_progress(comm.rank == 0 and not quiet):
-        result = function(model, **keywords)
+        result = function(model, **keywords | ({} if target is None else {"out": target}))
         if out is not None:
             result.save(out)
         if plot is not None:
             result.plot(plot)
     if comm.rank == 0:
-        for note in getattr(result, "warnings", ()):
+        for note in (*notes, *getattr(result, "warnings", ())):
             click.echo(f"warning: {printable(note)}", err=True)
         click.echo(output.to_json(result) if as_json else repr(result))
     return result
 
 
-def _open(file: str, settings: tuple[str, ...], takes_matrix: bool) -> Any:
-    if not file.lower().endswith(files.MATRIX_SUFFIXES):
+def _open(file: str, settings: tuple[str, ...], engine: str, takes_matrix: bool) -> Any:
+    if is_model(file):
         return load(file, **options.assignments(settings, "--set"))
     if not takes_matrix:
-        raise InputError(f"{file}: this command needs a model file; only transient takes a matrix")
+        raise InputError(
+            f"{file}: this command needs a model file; "
+            "solve, transient, gap, passage and export take a matrix"
+        )
     options.refuse_unused("a matrix", set=settings)
-    return files.read_matrix(file)
+    return load_chain(file, engine)
 
 
 def _start_engine(engine: str, petsc_options: list[str]) -> Comm:

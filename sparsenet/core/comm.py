@@ -52,7 +52,7 @@ class Comm:
         """
         return (counts, *arrays)
 
-    def stream(self, part: Array) -> Iterator[Array]:
+    def stream(self, part: Any) -> Iterator[Any]:
         """Yield every rank's part in turn on rank 0, and nothing elsewhere."""
         yield part
 
@@ -63,6 +63,10 @@ class Comm:
     def ranks_per_node(self) -> int:
         """The most ranks that share one machine's memory."""
         return 1
+
+    def share(self, count: int) -> tuple[int, int]:
+        """Where this rank's even share of so many things starts and stops. Not collective."""
+        return count * self.rank // self.size, count * (self.rank + 1) // self.size
 
     def offsets(self, owned: int) -> Ints:
         """The first global index of each rank, then the total."""

@@ -80,6 +80,11 @@ class RowBlock:
         """The number of rows on all ranks together."""
         return int(self.offsets[-1])
 
+    @property
+    def numbers(self) -> Ints:
+        """The global number of each of this rank's rows."""
+        return np.arange(self.first, self.first + self.owned)
+
     @cached_property
     def halo(self) -> Halo:
         """Collective on first use."""
@@ -96,7 +101,7 @@ class RowBlock:
         return self._global_numbers()[self.columns]
 
     def _global_numbers(self) -> Ints:
-        return np.concatenate([np.arange(self.first, self.first + self.owned), self.ghosts])
+        return np.concatenate([self.numbers, self.ghosts])
 
     def entry_rows(self) -> Ints:
         """The local row of each stored entry."""
@@ -171,6 +176,8 @@ class RowBlock:
 
     def restrict(self, keep: Mask) -> RowBlock:
         """The rows and columns of the kept states, renumbered in order. Collective."""
+        if self.comm.min(int(keep.all())):
+            return self
         offsets = self.comm.offsets(int(keep.sum()))
         number = self.with_ghosts(np.where(keep, offsets[self.comm.rank] + keep.cumsum() - 1, -1))
         kept = number >= 0

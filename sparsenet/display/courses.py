@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsenet.analysis.limit import Gaussian, GaussianAt, Limit
 from sparsenet.analysis.simulation import Estimate, Simulation
-from sparsenet.analysis.transient import MatrixSnapshot, Transient
+from sparsenet.analysis.transient import Transient
 from sparsenet.display.layout import figure, paragraphs, render, table
 from sparsenet.display.moments import matrix_table
 
@@ -22,7 +22,7 @@ def _(result: Transient) -> str:
         f"Error in total variation: about {solver:.1e} from the solver"
     )
     if result.model is None:
-        return paragraphs(_first_states(result.times, solver), f"{footer}.")
+        return paragraphs(_first_states(result, solver), f"{footer}.")
     queues = [
         (
             f"{at.time:g}",
@@ -45,12 +45,19 @@ def _(result: Transient) -> str:
     )
 
 
-def _first_states(times: tuple[MatrixSnapshot, ...], error: float) -> str:
+def _first_states(result: Transient, error: float) -> str:
     """The likeliest of the states that this process has."""
+    times, names = result.times, result.names
     peaks = np.max([at.probability for at in times], axis=0)
     shown = np.sort(np.argsort(-peaks, kind="stable")[:_MOST_STATES]).tolist()
     rows = [(f"{at.time:g}", *(figure(at.probability[i], error) for i in shown)) for at in times]
-    return table(("time", *(f"state {i}" for i in shown)), rows)
+    header = ["time", *(names[i] if names else f"state {i}" for i in shown)]
+    if times[0].reward is not None:
+        header.append("reward")
+        rows = [
+            (*row, figure(at.reward, at.reward_error)) for row, at in zip(rows, times, strict=True)
+        ]
+    return table(header, rows)
 
 
 def _gaussian(found: Gaussian, relative: float) -> str:

@@ -5,6 +5,7 @@ import math
 from sparsenet.analysis.comparison import Approximation
 from sparsenet.checks import Check
 from sparsenet.display.layout import (
+    effort,
     environment_table,
     figure,
     paragraphs,
@@ -41,11 +42,7 @@ def _(result: Distribution) -> str:
 def _work(result: Distribution) -> str:
     if not isinstance(result, Stationary):
         return f"{result.states:,} states at time {getattr(result, 'time', 0):g}"
-    ranks = f", {result.ranks} ranks" if result.ranks > 1 else ""
-    return (
-        f"{result.states:,} states, {result.transitions:,} transitions; "
-        f"{result.method} on {result.engine}{ranks}, {result.seconds['total']:.2f} s"
-    )
+    return effort(result)
 
 
 def _accuracy(result: Distribution) -> str:

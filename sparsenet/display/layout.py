@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import singledispatch
+from typing import Any
 
 _MOST_DIGITS = 8
 MOST_ROWS = 16
@@ -61,6 +62,15 @@ def environment_table(law: Mapping[str, float], error: float) -> str:
     rows = [(name, figure(p, error)) for name, p in law.items() if name in shown]
     more = [(f"({len(law) - len(shown)} more)", "")] if len(shown) < len(law) else []
     return table(("environment", "probability"), rows + more)
+
+
+def effort(result: Any) -> str:
+    """The size of a stationary solve, its method and its time."""
+    ranks = f", {result.ranks} ranks" if result.ranks > 1 else ""
+    return (
+        f"{result.states:,} states, {result.transitions:,} transitions; "
+        f"{result.method} on {result.engine}{ranks}, {result.seconds['total']:.2f} s"
+    )
 
 
 def paragraphs(*blocks: str) -> str:

@@ -21,6 +21,7 @@ from sparsenet.truncation.stage import Job, Stage
 
 _FIRST_SIZE, _MOST_FIRST = 400, 1_000_000
 _LONGEST = 10**8
+NARROW = 1000
 _TINY = 1e-290
 
 
@@ -46,7 +47,7 @@ def first_set(job: Job) -> tuple[StateSet, State]:
             )
     # A step must cost less than its rarity, or the search would charge that instead.
     step = LEAST_COST / 2
-    flat = np.maximum(irregular_lengths(model), start.lengths)
+    flat = np.maximum(irregular_lengths(job), start.lengths)
     heights = [step * np.maximum(np.arange(top + radius + 1) - top, 0) for top in flat]
     try:
         return _around(job, start, heights, step * (radius + 0.5))
@@ -77,7 +78,7 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
     """The states predicted to be no deeper than `limit`, and a guess at their probabilities."""
     with job.timing("build"):
         profiles = [_depth(level.peak) for level in stage.levels]
-        flat = irregular_lengths(job.model)
+        flat = irregular_lengths(job)
         growth = _growth(len(profiles))
         heights = [
             _extrapolate(
@@ -129,12 +130,17 @@ def rim_depth(stage: Stage) -> float:
     return float(deep / max(total, _TINY))
 
 
-def irregular_lengths(model: Model) -> list[int]:
+def irregular_lengths(job: Job) -> list[int]:
     """For each queue, the length up to which its service may slow down as it fills.
 
     A second well can lie there, behind states too rare for the threshold, so none is skipped.
+    The same goes for all of a narrow variable under formulas.
     """
-    lengths = [0] * len(model.queues)
+    model, lengths = job.model, [0] * len(job.model.queues)
+    for j, most in (
+        [*model.capacities.items(), *job.conserved.items()] if model.has_formulas else ()
+    ):
+        lengths[j] = min(most, lengths[j] or most) if most <= NARROW else lengths[j]
     for load in {event.load for event in model.events if event.load}:
         if (np.diff(load.table) < 0).any():
             lengths[load.queue] = max(lengths[load.queue], len(load.table))

@@ -130,7 +130,7 @@ def _irreducible(
     """
     chain = job.assemble(states, anchor)
     classes, comm = job.classify(chain), job.comm
-    if comm.min(int((classes.label != TRANSIENT).all())) and len(classes.roots()) == 1:
+    if comm.min(int((classes.label != TRANSIENT).all())) and classes.count() == 1:
         return chain, classes, guess
     reached = reach(chain.rates, states.number_of(anchor)) & (classes.label != TRANSIENT)
     roots, sizes = np.unique(classes.label[reached], return_counts=True)

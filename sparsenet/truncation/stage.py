@@ -15,6 +15,7 @@ from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.memory import available_bytes
 from sparsenet.generators.assemble import Chain, assemble
+from sparsenet.generators.conservation import conserved_limits
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.levels import Levels, levels_of
 from sparsenet.generators.model import Model, State
@@ -114,6 +115,11 @@ class Job:
     def outlook(self) -> Outlook | None:
         with self.timing("build"):
             return outlook(self.model, self.start)
+
+    @cached_property
+    def conserved(self) -> dict[int, int]:
+        """The limits of variables that need no `max` to have one."""
+        return conserved_limits(self.model, self.start) if self.model.has_formulas else {}
 
     @contextmanager
     def timing(self, clock: str) -> Iterator[None]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsenet.core.errors import NoAnswerError, TooManyStatesError, UnstableError
 from sparsenet.generators.model import Model
+from sparsenet.truncation import probes
 from sparsenet.truncation.stage import Job, Stage
 
 # A power-law tail is followed this far, unless the user sets a limit.
@@ -85,12 +86,25 @@ def _escaping(stage: Stage) -> frozenset[int]:
     """The queues that work at their greatest rate all the time and still fill the truncation."""
     escaping = set()
     for j, level in enumerate(stage.levels):
+        if stage.model.has_formulas:
+            escaping |= {j} if stage.leak >= 0.1 and _runs_off(stage, j) else set()
+            continue
         saturated = _saturation(stage.model, j)
         if saturated is None or len(level.marginal) <= 2 * saturated or stage.leak < 0.1:
             continue
         if level.marginal[:saturated].sum() < min(1e-6, 1e-3 / len(level.marginal)):
             escaping.add(j)
     return frozenset(escaping)
+
+
+def _runs_off(stage: Stage, j: int) -> bool:
+    """Whether a variable fills the truncation, or a very long one, and nothing brings it back."""
+    marginal = stage.levels[j].marginal
+    if len(marginal) < 32 or (
+        marginal[: len(marginal) // 4].sum() > 1e-6 and len(marginal) < 10**5
+    ):
+        return False
+    return probes.runs_off(stage.model, probes.sample(stage.states, stage.probability)[0], j)
 
 
 def _saturation(model: Model, queue: int) -> int | None:

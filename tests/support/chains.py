@@ -14,6 +14,12 @@ def birth_death(size, up, down):
     )
 
 
+def ruin(size):
+    """The rates of a fair walk from 0 to `size`, which stops at both ends."""
+    steps = np.arange(size)
+    return sp.diags_array([1.0 * (steps > 0), 1.0 * (steps < size - 1)], offsets=[1, -1])
+
+
 def independent(*parts):
     """Chains that run side by side."""
     rates, law = parts[0]

@@ -1,0 +1,109 @@
+"""Any other chain: whole-number variables, and events whose rates are any functions of them."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import Field, ValidationInfo, field_validator
+
+from sparsenet.core.errors import InputError
+from sparsenet.generators.environment import Environment
+from sparsenet.generators.formulas import Formula, apply, conjunction, formula_of
+from sparsenet.generators.kinds.fields import Step, Table, Whole
+from sparsenet.generators.kinds.spec import Spec
+from sparsenet.generators.model import Count, Event, Model, State
+from sparsenet.generators.names import position
+
+_LARGEST = 2.0**53
+
+
+class Variable(Table):
+    max: Whole | None = None
+    start: Whole = 0
+
+
+class Rule(Table):
+    """`rate`, `when` and the values of `set` become formulas as they are read."""
+
+    rate: Any
+    when: Any = 1.0
+    change: dict[str, Step] = Field(default_factory=dict)
+    set: dict[str, Any] = Field(default_factory=dict)
+    count: str | None = None
+
+
+class Events(Spec):
+    variables: Annotated[dict[str, Variable], Field(min_length=1)]
+    events: Annotated[list[Rule], Field(min_length=1)]
+
+    @field_validator("events")
+    @classmethod
+    def _with_formulas(cls, rules: list[Rule], info: ValidationInfo) -> list[Rule]:
+        names, parameters = list(info.data.get("variables", ())), info.context or {}
+        if both := set(names) & set(parameters):
+            raise InputError(f"{min(both)!r} is both a variable and a parameter; rename one")
+        return [_read(rule, k, names, parameters) for k, rule in enumerate(rules, 1) if names]
+
+    def build(self) -> Model:
+        for name, variable in self.variables.items():
+            if variable.max is not None and variable.start > variable.max:
+                raise InputError(f"variables.{name}: it starts above its max; lower 'start'")
+        limits = [variable.max for variable in self.variables.values()]
+        return Model(
+            "events",
+            tuple(self.variables),
+            Environment(),
+            tuple(self._event(rule, k, limits) for k, rule in enumerate(self.events, 1)),
+            counters=tuple(dict.fromkeys(rule.count for rule in self.events if rule.count)),
+            capacities={j: most for j, most in enumerate(limits) if most is not None},
+            start=State(tuple(variable.start for variable in self.variables.values())),
+        )
+
+    def _event(self, rule: Rule, number: int, limits: list[int | None]) -> Event:
+        """The formula is 0 where the event may not happen, and NaN where `set` is not whole."""
+        names, where = list(self.variables), f"events[{number}]"
+        shift = {
+            position("variable", v, names, f"{where}.change"): x for v, x in rule.change.items()
+        }
+        assign = {position("variable", v, names, f"{where}.set"): x for v, x in rule.set.items()}
+        if both := shift.keys() & assign.keys():
+            raise InputError(f"{where}: {names[min(both)]!r} is in both change and set; keep one")
+        if not (shift or assign or rule.count):
+            raise InputError(f"{where}: it does nothing; give it a change, a set or a count")
+        fits = [_stays_within(j, step, limits[j]) for j, step in shift.items()]
+        for j, value in assign.items():
+            most = _LARGEST if limits[j] is None else float(limits[j] or 0)
+            fits += [apply("less_equal", 0.0, value), apply("less_equal", value, most)]
+        rate = apply("where", conjunction(*fits), rule.rate, 0.0)
+        if assign:
+            is_whole = conjunction(*(apply("equal", x, apply("floor", x)) for x in assign.values()))
+            is_sound = apply("logical_or", is_whole, apply("equal", rule.rate, 0.0))
+            rate = apply("where", is_sound, rate, math.nan)
+        return Event(
+            1.0,
+            shift={j: step for j, step in shift.items() if step},
+            counts={rule.count: Count()} if rule.count else {},
+            formula=("checked", apply("where", rule.when, rate, 0.0), float(number)),
+            assign=assign,
+        )
+
+
+def _stays_within(j: int, step: int, most: int | None) -> Formula:
+    if step < 0:
+        return apply("less_equal", float(-step), ("variable", j))
+    return 1.0 if most is None else apply("less_equal", ("variable", j), float(most - step))
+
+
+def _read(rule: Rule, number: int, names: list[str], parameters: Mapping[str, float]) -> Rule:
+    def read(key: str, given: Any) -> Formula:
+        try:
+            formula = formula_of(given, names, parameters)
+            if key == "rate" and isinstance(formula, float) and not 0 <= formula < math.inf:
+                raise InputError(f"{given!r} is out of range; give a finite number, 0 or more")
+        except InputError as error:
+            raise InputError(f"[{number}].{key}: {error}") from None
+        return formula
+
+    assign = {name: read(f"set.{name}", value) for name, value in rule.set.items()}
+    formulas = {"rate": read("rate", rule.rate), "when": read("when", rule.when), "set": assign}
+    return rule.model_copy(update=formulas)

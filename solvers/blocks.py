@@ -1,0 +1,72 @@
+"""Many small classes at once: each is moved whole to one rank, where they stand side by side."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL, Comm
+from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.rows import GATHER_BELOW, RowBlock
+
+
+def totals(comm: Comm, label: Ints, values: Floats) -> Floats:
+    """For each state, the sum of the values of all states with its label. Collective."""
+    labels, place = np.unique(label, return_inverse=True)
+    sums = np.bincount(place, values, len(labels)).astype(float)
+    if comm.size > 1:
+        order = np.argsort(labels % comm.size, kind="stable")
+        counts = np.bincount(labels % comm.size, minlength=comm.size)
+        counts, asked, parts = comm.alltoall(counts, labels[order], sums[order])
+        same = np.unique(asked, return_inverse=True)[1]
+        sums[order] = comm.alltoall(counts, np.bincount(same, parts).astype(float)[same])[1]
+    return sums[place]
+
+
+def by_size(comm: Comm, label: Ints, keep: Mask) -> tuple[Ints, Mask]:
+    """The labels of the kept classes that stay spread over the ranks; and the states of the other
+    kept classes, if they have more than one. Collective."""
+    size = totals(comm, label, np.ones(len(label)))
+    is_large = keep & (size >= GATHER_BELOW)
+    return np.unique(comm.concatenate(np.unique(label[is_large]))), keep & ~is_large & (size > 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """This rank's classes. Class k has the rows `cuts[k]:cuts[k + 1]`, the `states` of `whole`."""
+
+    whole: RowBlock
+    rows: RowBlock
+    states: Ints
+    cuts: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, whole: RowBlock, label: Ints, keep: Mask, values: Floats) -> "Blocks":
+        """The kept states, each with its value and its entries within its class. Collective."""
+        comm, inner = whole.comm, whole.within(label)
+        owner, rows = label % comm.size, inner.entry_rows()
+        states, labels, values = comm.send(
+            owner[keep], whole.numbers[keep], label[keep], values[keep]
+        )
+        entries = (rows + whole.first, inner.global_columns(), inner.values)
+        *ends, rates = comm.send(owner[rows][keep[rows]], *(part[keep[rows]] for part in entries))
+        order = np.argsort(labels, kind="stable")  # the states arrive in order
+        place = np.argsort(order)
+        sources, targets = (place[np.searchsorted(states, end)] for end in ends)
+        cuts = np.append(np.unique(labels[order], return_index=True)[1], len(states))
+        block = RowBlock.from_entries(SERIAL, len(states), sources, targets, rates)
+        return cls(whole, block, states[order], cuts, values[order])
+
+    def block(self, k: int) -> tuple[RowBlock, Floats]:
+        """The matrix and the values of one class."""
+        first, stop = self.cuts[k : k + 2]
+        indptr = self.rows.indptr[first : stop + 1].astype(np.int64)
+        entries = slice(indptr[0], indptr[-1])
+        parts = (indptr - indptr[0], self.rows.columns[entries] - first, self.rows.values[entries])
+        return RowBlock.from_global(SERIAL, *parts), self.values[first:stop]
+
+    def scatter(self, values: Floats, into: Floats) -> None:
+        """Send a value for each of our states back to its own rank. Collective."""
+        owner = np.searchsorted(self.whole.offsets, self.states, "right") - 1
+        states, values = self.whole.comm.send(owner, self.states, values)
+        into[states - self.whole.first] = values

@@ -1,0 +1,188 @@
+"""Writing a model's generator, or a matrix, for other tools."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO, Any
+
+import sparsenet
+from sparsenet import options, output, steady
+from sparsenet.chains import given, stationary
+from sparsenet.chains.states import start_of
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import InputError
+from sparsenet.core.rows import RowBlock
+from sparsenet.formats import companions, writers
+from sparsenet.formats.companions import States
+from sparsenet.generators.model import Model
+from sparsenet.generators.moves import UNLIMITED
+from sparsenet.options import DEFAULT_TOL, MaxQueue
+from sparsenet.results import FORMAT_VERSION, HIDDEN, Accuracy, Result, plain
+from sparsenet.truncation import boxes
+
+SUFFIXES = (".mtx", ".npz", ".tra", ".drn", ".petsc", ".csv")
+_WRITERS = {
+    ".mtx": writers.market,
+    ".petsc": writers.petsc,
+    ".csv": writers.table,
+    "prism": writers.prism,
+    "storm": writers.storm,
+}
+# What goes into a file: pieces that reach rank 0 as they are read, or arrays for an archive.
+_Content = Iterator[bytes] | tuple[list[output.Member], dict[str, Any]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Export(Result):
+    """`accuracy` is that of the stationary distribution, if it was solved for."""
+
+    states: int
+    transitions: int
+    chain: str
+    initial_state: int | None
+    accuracy: Accuracy | None
+    files: tuple[str, ...]
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    rates: RowBlock
+    loops: Any
+    states: States
+    solved: Any
+    facts: Mapping[str, Any]
+
+
+def export(
+    model: Any,
+    out: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    distribution: bool = False,
+    record: bool = False,
+    tol: float = DEFAULT_TOL,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    start: Any = None,
+    chain: str | None = None,
+    transpose: bool = False,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Export:
+    """Write the matrix to `out`, and beside it the table of states; all of the files or none.
+
+    out:          ends in .mtx, .npz, .tra, .drn, .petsc or .csv.
+    format:       for .tra, "prism" (the default) or "storm".
+    distribution: also write the stationary distribution, and the record.
+    record:       also write the model, its parameters, our version and the accuracy.
+    With no `max_queue`, a model has the states that `stationary` chooses for `tol`.
+    """
+    path, tol, comm = Path(out), options.tolerance(tol), steady.ranks_for(engine)
+    output.on_first_rank(comm, lambda: output.check_target(path, SUFFIXES))
+    if (suffix := path.suffix.lower()) == ".tra":
+        suffix = options.choice("format", format or "prism", ("prism", "storm"))
+    else:
+        options.refuse_unused(f"a {suffix} file", format=format)
+    if isinstance(model, Model):
+        options.refuse_unused("a model", chain=chain, transpose=transpose)
+        with steady.working_on(model, threads):
+            job = steady.prepare(model, start, max_states, "auto", engine)
+            source = _of_model(job, options.caps(model, max_queue, job.start), tol, distribution)
+    else:
+        options.refuse_unused("a matrix", max_queue=max_queue is not None)
+        with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+            source = _of_matrix(matrix, start, tol, distribution)
+    return _write(source, path, suffix, distribution, record or distribution)
+
+
+def _of_model(job: Any, fixed: Mapping[int, int], tol: float, wants_law: bool) -> _Source:
+    model, solved, caps = job.model, None, boxes.ceilings(job, fixed)
+    if wants_law or (caps == UNLIMITED).any():
+        stage, solved = steady.solve_stage(job, tol, fixed)
+        chain = stage.chain
+    else:
+        chain = job.assemble(boxes.box_states(job, caps))
+    states = companions.of_model(model, chain.states, job.start)
+    facts = {
+        "model": json.loads(json.dumps(plain(model.document), default=repr)),
+        "parameters": model.parameters,
+        "max_queue": dict(zip(model.queues, chain.states.extent.tolist(), strict=True)),
+    }
+    return _Source(chain.rates, None, states, solved, facts | {"source": model.origin})
+
+
+def _of_matrix(matrix: given.GivenChain, start: Any, tol: float, wants_law: bool) -> _Source:
+    source = matrix.source
+    if start is not None and (first := start_of(matrix, start)) is not None:
+        initial = matrix.comm.concatenate(matrix.rates.numbers[first > 0])
+        source = replace(source, labels={**source.labels, "init": initial})
+    solved = stationary.solve(matrix, tol, start=start) if wants_law else None
+    states = companions.of_chain(source, matrix.rates)
+    return _Source(matrix.rates, matrix.loops, states, solved, {"source": source.origin})
+
+
+def _write(source: _Source, path: Path, suffix: str, has_law: bool, has_record: bool) -> Export:
+    comm, states, solved = source.rates.comm, source.states, source.solved
+    is_checker = suffix in ("prism", "storm", ".drn")
+    rows = writers.Rows.of(source.rates, source.loops, is_checker or suffix == ".csv")
+    contents: dict[Path, _Content] = {
+        path: writers.npz_members(rows)
+        if suffix == ".npz"
+        else writers.drn(rows, states.tags)
+        if suffix == ".drn"
+        else _WRITERS[suffix](rows),
+        path.with_suffix(".states.csv"): states.table(),
+    }
+    if suffix in ("prism", "storm"):
+        contents[path.with_suffix(".lab")] = states.label_file(suffix)
+        contents[path.with_suffix(".sta")] = states.state_file()
+    if has_law:
+        contents[path.with_suffix(".distribution.csv")] = states.column(solved.probability)
+    names = [*contents, *[path.with_suffix(".record.json")] * has_record]
+    _spare_the_source(names, source.facts["source"])
+    result = Export(
+        source.rates.size,
+        comm.sum(len(source.rates.values)),
+        "discrete" if rows.is_discrete else "continuous",
+        states.initial,
+        solved and solved.accuracy,
+        tuple(map(str, names)),
+        solved.warnings if solved else (),
+        comm,
+    )
+    if has_record:
+        facts = {"format_version": FORMAT_VERSION, "version": sparsenet.__version__}
+        facts |= plain(source.facts) | plain(result) | {"files": [name.name for name in names]}
+        facts["source"] = os.path.basename(source.facts["source"])
+        contents[names[-1]] = iter([json.dumps(facts, indent=1).encode() + b"\n"])
+    _write_all(comm, contents)
+    return result
+
+
+def _spare_the_source(names: list[Path], origin: str) -> None:
+    if origin and any(os.path.realpath(name) == os.path.realpath(origin) for name in names):
+        raise InputError(f"--out: that would overwrite {origin}; choose another name")
+
+
+def _write_all(comm: Comm, contents: Mapping[Path, _Content]) -> None:
+    def filler(content: _Content) -> Callable[[IO[bytes]], None]:
+        if isinstance(content, tuple):
+            return lambda file: output.write_npz(file, *content)
+        return lambda file: file.writelines(content)
+
+    def write() -> None:
+        with ExitStack() as drafts:
+            for path, content in contents.items():
+                output.check_target(path, [path.suffix.lower()])
+                filler(content)(file := drafts.enter_context(output.atomic(path)))
+                file.flush()
+
+    streams: list[Iterator[Any]] = []
+    for content in contents.values():
+        streams += [member[3] for member in content[0]] if isinstance(content, tuple) else [content]
+    output.on_first_rank(comm, write, draining=streams)

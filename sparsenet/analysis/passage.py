@@ -1,0 +1,109 @@
+"""First passage to a target, for a model or a matrix."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet import options, steady
+from sparsenet.chains import given
+from sparsenet.chains import states as named
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.generators.document import state_expression
+from sparsenet.generators.model import Model
+from sparsenet.options import DEFAULT_TOL, MaxQueue
+from sparsenet.results import HIDDEN, Result
+from sparsenet.solvers.hitting import hitting
+from sparsenet.solvers.methods import METHODS
+from sparsenet.truncation.reaching import reaching
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Passage(Result):
+    """`mean_time` is infinite unless the target is sure to be reached; `conditional_mean_time` is
+    that of the paths that reach it. `accuracy` estimates the relative error of all three."""
+
+    probability: float
+    mean_time: float
+    conditional_mean_time: float
+    chain: str
+    accuracy: Mapping[str, float]
+    states: int
+    method: str
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        keys = ("probability", "mean_time", "conditional_mean_time")
+        return [{key: getattr(self, key) for key in keys} | {"error": sum(self.accuracy.values())}]
+
+
+def passage(
+    model: Any,
+    target: Any,
+    *,
+    start: Any = None,
+    tol: float = DEFAULT_TOL,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    method: str = "auto",
+    chain: str | None = None,
+    transpose: bool = False,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Passage:
+    """The chance of ever reaching `target`, and the mean time, to the relative error `tol`.
+
+    target: for a model, a condition such as "a >= 20". For a matrix: states by number, name or
+            label, a mask, or a condition on the file's variables.
+    A start within the target takes no time. In discrete time, times count steps.
+    """
+    tol, kind, truncation = options.tolerance(tol), "continuous", 0.0
+    if isinstance(model, Model):
+        options.refuse_unused("a model", chain=chain, transpose=transpose)
+        if not (
+            isinstance(target, str) and (goal := state_expression(model, target, "--target")).names
+        ):
+            raise InputError(
+                f'--target: {target!r} names no queue; give a condition, like "a >= 20"'
+            )
+        with steady.working_on(model, threads):
+            job = steady.prepare(model, start, max_states, method, engine)
+            if job.start.is_settled:
+                raise InputError("--start: a passage starts from one state; name it")
+            fixed = options.caps(model, max_queue, job.start)
+            found, is_sure, truncation, states, notes = reaching(job, goal, fixed, tol)
+            comm = job.comm
+    else:
+        options.refuse_unused("a matrix", max_queue=max_queue is not None)
+        method = options.choice("method", method, METHODS)
+        with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+            ends, first = (
+                named.selected(matrix, target, "--target"),
+                named.required_start(matrix, start),
+            )
+            found = hitting(matrix.rates, ends, first, tol, method, np.zeros(len(first)))
+            comm, states, kind = matrix.comm, matrix.rates.size, matrix.kind
+            is_sure, notes = found.is_certain, matrix.notes
+    if found.error > tol:
+        raise ConvergenceError(
+            f"rounding leaves an error near {found.error:.0e}; use a larger --tol"
+        )
+    return Passage(
+        probability=1.0 if is_sure else found.probability,
+        mean_time=found.given_hit if is_sure else math.inf,
+        conditional_mean_time=found.given_hit,
+        chain=kind,
+        accuracy={"solver": found.error, "truncation": truncation},
+        states=states,
+        method=found.method,
+        engine=comm.engine,
+        ranks=comm.size,
+        warnings=steady.warn(comm, notes),
+        comm=comm,
+    )

@@ -1,0 +1,54 @@
+"""The stationary distribution of a model or a matrix."""
+
+from typing import Any
+
+from sparsenet import options, steady
+from sparsenet.chains import given
+from sparsenet.chains import stationary as of_chain
+from sparsenet.generators.model import Model
+from sparsenet.options import DEFAULT_TOL, MaxQueue
+from sparsenet.solvers.methods import METHODS
+
+
+def stationary(
+    model: Any,
+    *,
+    tol: float = DEFAULT_TOL,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    start: Any = None,
+    method: str = "auto",
+    reward: Any = None,
+    certify: bool = False,
+    chain: str | None = None,
+    transpose: bool = False,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Any:
+    """The long-run distribution: a `Stationary` for a model, a `ChainStationary` for a matrix.
+
+    tol:        the total variation allowed from the untruncated model.
+    max_queue:  solve this box instead, to `tol`: 60, or {"a": 60, "b": 40}.
+    max_states: give up past this many states; by default, past what the memory holds.
+    start:      matters only if it is never forgotten. Of a model: {"a": 3, "environment": "slow"};
+                of a matrix: a state's number or name, or a distribution.
+    method:     auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.
+    reward:     of a matrix: a value for each state, a file of them, a label or an expression.
+    certify:    also give an interval that is proved to hold the reward's mean.
+    chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
+    engine:     auto, scipy or petsc. Under MPI every rank makes the same call.
+    threads:    the most threads to use.
+
+    Raises NoAnswerError, never a result that misses its tolerance.
+    """
+    tol = options.tolerance(tol)
+    if isinstance(model, Model):
+        unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
+        options.refuse_unused("a model, which has [measures]", chain=chain, **unused)
+        with steady.working_on(model, threads):
+            job = steady.prepare(model, start, max_states, method, engine)
+            return steady.solve(job, tol, options.caps(model, max_queue, job.start))
+    options.refuse_unused("a matrix", max_queue=max_queue is not None)
+    method = options.choice("method", method, METHODS)
+    with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+        return of_chain.solve(matrix, tol, method, start, reward, certify)

@@ -1,0 +1,164 @@
+"""Compiled scanners: text to tokens, tokens to numbers, and names to their first appearance."""
+
+import numpy as np
+
+from sparsenet.core.compiled import Array, Floats, Ints, exact_kernel, inline, kernel
+
+WORD, SPACE, NEWLINE, COMMENT = range(4)
+# A number with more digits than one exact division or product can round correctly.
+LONG = np.inf
+_POWERS = np.array([float(10**k) for k in range(23)])
+_LF, _BLANK, _QUOTE, _PLUS, _MINUS, _POINT, _SLASH, _ZERO, _NINE, _E = b'\n "+-./09e'
+
+Table = tuple[Ints, Ints, Ints, Ints]
+
+
+@kernel
+def words(data: Array, kinds: Array) -> Table:
+    """Where each token starts and ends; and of each line with tokens, the first and its number."""
+    start, end = np.empty(len(data) // 2 + 1, np.int64), np.empty(len(data) // 2 + 1, np.int64)
+    first, number = np.empty_like(start), np.empty_like(start)
+    i = count = lines = line = 0
+    while i < len(data):
+        kind = kinds[data[i]]
+        if kind == COMMENT:
+            while i < len(data) and data[i] != _LF:
+                i += 1
+        elif kind == WORD:
+            if lines == 0 or number[lines - 1] != line:
+                first[lines], number[lines], lines = count, line, lines + 1
+            start[count] = i
+            while i < len(data) and kinds[data[i]] != SPACE and data[i] != _LF:
+                i += 1
+            end[count], count = i, count + 1
+        else:
+            line, i = line + (kind == NEWLINE), i + 1
+    return start[:count], end[:count], first[:lines], number[:lines]
+
+
+@kernel
+def cells(data: Array, separator: int) -> Table:
+    """`words` for CSV text that ends in a newline. A row of empty cells is no row."""
+    rows = (data == _LF).sum()
+    start = np.empty(rows + (data == separator).sum(), np.int64)
+    end, first, number = np.empty_like(start), np.empty(rows, np.int64), np.empty(rows, np.int64)
+    i = count = lines = line = opening = filled = 0
+    while i < len(data):
+        while data[i] <= _BLANK and data[i] != separator and data[i] != _LF:
+            i += 1
+        a, b = i, -1
+        if data[i] == _QUOTE:
+            a = i = i + 1
+            while i < len(data) - 1 and (data[i] != _QUOTE or data[i + 1] == _QUOTE):
+                line, i = line + (data[i] == _LF), i + 1 + (data[i] == _QUOTE)
+            b = i
+        while data[i] != separator and data[i] != _LF:
+            i += 1
+        b = i if b < 0 else b
+        while b > a and data[b - 1] <= _BLANK:
+            b -= 1
+        start[count], end[count], count, filled = a, b, count + 1, filled + b - a
+        if data[i] == _LF:
+            first[lines], number[lines] = opening, line
+            count, lines = (count, lines + 1) if filled else (opening, lines)
+            opening, filled, line = count, 0, line + 1
+        i += 1
+    return start[:count], end[:count], first[:lines], number[:lines]
+
+
+@inline
+def _decimal(data: Array, i: int, end: int, point: int) -> tuple[float, int]:
+    """The number that starts at i, and where it stops. One rounding, as in Clinger (1990)."""
+    sign = -1.0 if i < end and data[i] == _MINUS else 1.0
+    i += i < end and (data[i] == _MINUS or data[i] == _PLUS)
+    whole, digits, power, is_after = 0.0, 0, 0, False
+    while i < end:
+        if _ZERO <= data[i] <= _NINE:
+            whole, digits, power = 10 * whole + (data[i] - _ZERO), digits + 1, power - is_after
+        elif is_after or not (data[i] == _POINT or data[i] == point):
+            break
+        else:
+            is_after = True
+        i += 1
+    if digits and i < end and data[i] | 32 == _E:
+        direction = -1 if i + 1 < end and data[i + 1] == _MINUS else 1
+        i += 1 + (i + 1 < end and (data[i + 1] == _MINUS or data[i + 1] == _PLUS))
+        exponent = digits = 0
+        while i < end and _ZERO <= data[i] <= _NINE:
+            exponent, digits, i = min(10 * exponent + (data[i] - _ZERO), 10**6), digits + 1, i + 1
+        power += direction * exponent
+    if not digits or whole == 0:
+        return (0.0 if digits else np.nan), i
+    if whole >= 2.0**53 or abs(power) > 22:
+        return LONG, i
+    return sign * (whole * _POWERS[power] if power >= 0 else whole / _POWERS[-power]), i
+
+
+@exact_kernel
+def numbers(data: Array, start: Ints, end: Ints, point: int) -> Floats:
+    """Each token as a decimal or a fraction; LONG if it is one with many digits; or else NaN."""
+    values = np.empty(len(start))
+    for t in range(len(start)):
+        value, i = _decimal(data, start[t], end[t], point)
+        if i < end[t] and data[i] == _SLASH:
+            below, i = _decimal(data, i + 1, end[t], point)
+            value = np.nan if not below > 0 else LONG if below == LONG else value / below
+        values[t] = value if i == end[t] else np.nan
+    return values
+
+
+@kernel
+def padded(data: Array, start: Ints, end: Ints, width: int, point: int) -> Array:
+    """The tokens as rows of bytes, with a point for each decimal mark."""
+    table = np.zeros((len(start), width), np.uint8)
+    for t in range(len(start)):
+        for k in range(end[t] - start[t]):
+            byte = data[start[t] + k]
+            table[t, k] = _POINT if byte == point else byte
+    return table
+
+
+@kernel
+def distinct(data: Array, start: Ints, end: Ints) -> tuple[Ints, Array]:
+    """Each token's number among the distinct ones, and those joined, with a 0 after each."""
+    slots, number = np.full(1024, -1, np.int64), np.empty(len(start), np.int64)
+    codes, at = np.empty(len(start), np.uint64), np.zeros(len(start) + 1, np.int64)
+    joined, count = np.zeros((end - start).sum() + len(start), np.uint8), 0
+    for t in range(len(start)):
+        code, size = np.uint64(0xCBF29CE484222325), end[t] - start[t]
+        for i in range(start[t], end[t]):
+            code = (code ^ np.uint64(data[i])) * np.uint64(0x100000001B3)  # FNV-1a
+        slot = _home(code, slots)
+        while slots[slot] >= 0:
+            k = slots[slot]
+            is_same = codes[k] == code and at[k + 1] - at[k] == size + 1
+            for i in range(size if is_same else 0):
+                is_same &= joined[at[k] + i] == data[start[t] + i]
+            if is_same:
+                break
+            slot = (slot + 1) & (len(slots) - 1)
+        k = slots[slot]
+        if k < 0:
+            k, count = count, count + 1
+            slots[slot], codes[k], at[k + 1] = k, code, at[k] + size + 1
+            joined[at[k] : at[k] + size] = data[start[t] : end[t]]
+            if 2 * count > len(slots):
+                slots = _rehashed(codes[:count], 4 * len(slots))
+        number[t] = k
+    return number, joined[: at[count]]
+
+
+@inline
+def _home(code: np.uint64, slots: Ints) -> int:
+    return int(np.int64((code * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(24)) & (len(slots) - 1))
+
+
+@kernel
+def _rehashed(codes: Array, size: int) -> Ints:
+    slots = np.full(size, -1, np.int64)
+    for k in range(len(codes)):
+        slot = _home(codes[k], slots)
+        while slots[slot] >= 0:
+            slot = (slot + 1) & (size - 1)
+        slots[slot] = k
+    return slots
