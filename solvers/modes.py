@@ -23,7 +23,7 @@ from sparsenet.solvers.similar import FACTOR_WORK, Operator, Similar
 DENSE_BELOW = 600
 _SPARE = 2  # eigenvalues beyond those wanted
 _MOST_SCALINGS, _MOST_MOVES, _MOST_PROBES = 8, 8, 60
-_FINE, _ROUGH = 1e-13, 1e-2
+_FINE, _ROUGH, _PROBE = 1e-13, 1e-2, 5e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class Search:
         # By Gershgorin, an eigenvalue that decays no faster than g has |Im|^2 <= 2 g pace.
         last = best[: self.count][-1].decay
         return by_decay(
-            self._along(best, lambda t: 1j * t, (2 * last * self.block.pace) ** 0.5, last)
+            self._along(best, lambda t: 1j * t, (2 * last * self.block.pace) ** 0.5, last, "decay")
         )
 
     def most_lasting(self, modes: list[Mode]) -> Mode:
@@ -93,7 +93,7 @@ class Search:
             # The discs of Gershgorin leave the unit circle as the loops grow.
             top = math.acos(max(1 - least / loop, -1)) if loop > 0 else math.pi
             modes = self._along(
-                modes, lambda t: cmath.exp(1j * t) - 1, min(1.5 * top, math.pi), least
+                modes, lambda t: cmath.exp(1j * t) - 1, min(1.5 * top, math.pi), least, "shrinkage"
             )
         return min(modes, key=lambda mode: mode.shrinkage)
 
@@ -121,9 +121,9 @@ class Search:
     def _routes(self) -> Iterator[Callable[[], list[Mode]]]:
         if self.is_dense or not self.can_factorize:
             yield self._direct
+        else:
+            yield lambda: self._closing_in(1e-10 * self.block.pace)
         yield self._inverted
-        if self.can_factorize and not self.is_dense:
-            yield lambda: self._closing_in(0.0)
 
     def _sharper(self, first: list[Mode], second: list[Mode]) -> list[Mode]:
         """The inverse is right on the small eigenvalues, and the matrix itself on the large."""
@@ -159,7 +159,7 @@ class Search:
     def _closing_in(self, shift: complex) -> list[Mode]:
         """The modes nearest to `shift`. Where they crowd, it moves up to them until they part."""
         for _ in range(_MOST_MOVES):
-            inverse = self.block.resolvent(shift) if shift else self.block.inverse()[0]
+            inverse = self.block.resolvent(shift)
             with suppress(ConvergenceError):
                 return self._measured(inverse, "LM", lambda x, s=shift: s + 1 / x, restarts=8)  # type: ignore[misc]
             nearest = self._pairs(inverse, False, 1, "LM", _ROUGH, isinstance(shift, complex))[0][0]
@@ -169,29 +169,23 @@ class Search:
             )
         raise ConvergenceError("the slowest eigenvalues are too crowded to part")
 
-    def _along(
-        self, modes: list[Mode], path: Callable[[float], complex], end: float, width: float
-    ) -> list[Mode]:
-        """Add the modes within `width` of a path, swept by discs that hold no other."""
-        at = 0.7 * math.sqrt(max(max(abs(mode.value) for mode in modes) ** 2 - width**2, width**2))
+    def _along(self, modes: list[Mode], path: Callable[[float], complex], end: float, width: float, depth: str) -> list[Mode]:
+        """Add the modes whose `depth` is under `width`, in discs that sweep along a path."""
+        known = max(abs(mode.value) for mode in modes)
+        at = max(known, width)
         for _ in range(_MOST_PROBES):
-            shift, is_last = complex(path(min(at, end))), at >= end
-            nearest = self._pairs(self.block.resolvent(shift), False, 1, "LM", _ROUGH, True)[0][0]
-            if (radius := 0.9 / abs(nearest)) < 1.3 * width:
+            shift = complex(path(min(at, end)))
+            step = 1 / self._pairs(self.block.resolvent(shift), False, 1, "LM", _PROBE, True)[0][0]
+            nearest, radius = Mode(shift + step, 2 * _PROBE * abs(step), ""), abs(step)
+            if getattr(nearest, depth) < width + nearest.error and abs(nearest.value) > known + nearest.error:
                 found = self._closing_in(shift)
                 radius = max(abs(mode.value - shift) for mode in found)
-                found += [
-                    replace(m, value=m.value.conjugate())
-                    for m in found
-                    if abs(m.value.imag) > m.error
-                ]
+                found += [replace(m, value=m.value.conjugate()) for m in found if abs(m.value.imag) > m.error]
                 modes = modes + _new(found, modes)
-            if is_last:
+            if at >= end:
                 return modes
-            at += 1.5 * math.sqrt(max(radius**2 - width**2, radius**2 / 4))
-        raise ConvergenceError(
-            "too many eigenvalues lie along the edge of the spectrum to rank them"
-        )
+            at += math.sqrt(max(radius**2 - width**2, radius**2 / 2))
+        raise ConvergenceError("too many eigenvalues lie along the edge of the spectrum to rank them")
 
     def _pairs(
         self,

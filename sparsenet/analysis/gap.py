@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
@@ -151,17 +151,14 @@ def _of_model(
     if not fixed:
         check_stable(job.model, job.start, job.structure)
     caps = np.where(ceiling < UNLIMITED, ceiling, boxes.first_caps(job) + 4)
+    changes = list[float]()
     while True:
         if last and not job.is_limit_chosen:
             job = replace(job, most=min(job.most, _MOST_STATES))
         try:
             chain = job.assemble(boxes.box_states(job, caps))
         except TooManyStatesError:
-            state = f"had not settled, at about {last[0].decay:.4g}," if last else "is not known"
-            raise TooManyStatesError(
-                f"the gap {state} within {job.most:,} states. Use --max-queue for that of a "
-                "finite box, a larger --tol, or --max-states to go on"
-            ) from None
+            raise _unsettled(job, last) from None
         modes = slowest_modes(chain.rates, count, tol / 4, lasting=False)[0]
         if not (free := (chain.farthest > caps) & (caps < ceiling)).any():
             return modes, chain.states.size
@@ -171,10 +168,22 @@ def _of_model(
         ]
         if len(_sharp(moved, tol)) >= needed and _holds_the_mass(job, chain):
             return moved, chain.states.size
+        # At best the change falls faster and faster; at the edge of a band of modes, as 1 / n^2.
+        changes.append(moved[0].error / (tol * moved[0].decay) if moved else math.inf)
+        if len(changes) > 4 and all(3 < a / b < 5 for a, b in pairwise(changes[-3:])) and chain.states.size * changes[-1] ** (free.sum() / 2) > job.most:
+            raise _unsettled(job, modes)
         caps, last = (
             np.where(free, np.ceil(boxes.growth(int(free.sum())) * caps), caps).astype(int),
             modes,
         )
+
+
+def _unsettled(job: Job, modes: list[Mode]) -> TooManyStatesError:
+    so_far = f"; the last box had {modes[0].decay:.4g}" if modes else ""
+    return TooManyStatesError(
+        f"the gap does not settle within {job.most:,} states{so_far}. Use --max-queue for that "
+        "of a finite box, a larger --tol, or --max-states to go on"
+    )
 
 
 def _holds_the_mass(job: Job, chain: Any) -> bool:

@@ -245,4 +245,4 @@ def export(out: str | None, **arguments: Any) -> None:
     """
     if out is None:
         raise click.UsageError("Missing option '--out'.")
-    _run("export", {**arguments, "out": None, "target": out})
+    _run("export", {**arguments, "out": None, "destination": out})

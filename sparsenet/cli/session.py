@@ -25,12 +25,12 @@ def run(
     out: str | None,
     quiet: bool,
     plot: str | None = None,
-    target: str | None = None,
+    destination: str | None = None,
     **keywords: Any,
 ) -> Any:
     """Call `function` on the model in `file`, and print or write its result.
 
-    `target` is a file that the function writes by itself.
+    `destination` is a file that the function writes by itself.
     """
     comm = _start_engine(keywords["engine"], click.get_current_context().obj)
     with warnings.catch_warnings(record=True, action="always", category=SparsenetWarning) as heard:
@@ -43,7 +43,7 @@ def run(
         if "times" in keywords and keywords["times"] is None:
             raise InputError("--plot draws the course in time; give --times")
     with showing_progress(comm.rank == 0 and not quiet):
-        result = function(model, **keywords | ({} if target is None else {"out": target}))
+        result = function(model, **keywords | ({"out": destination} if destination else {}))
         if out is not None:
             result.save(out)
         if plot is not None:

@@ -1,12 +1,15 @@
 """Run under mpiexec: every rank compares the PETSc engine with its own SciPy solve."""
 
+import shutil
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from support import EXAMPLES, oracle
-from support.chains import birth_death, independent
+from support.chains import birth_death, independent, ruin
 from support.random_models import KINDS
 
 import sparsenet as sn
@@ -121,6 +124,46 @@ def check_the_other_commands():
         lambda e: sn.design(model, "N=1:3", "-N", subject_to="jobs <= 20", engine=e).objective,
     ):
         np.testing.assert_allclose(call("petsc"), call("scipy"), atol=1e-6)
+
+
+def whole(part):
+    return np.concatenate(WORLD.allgather(part))
+
+
+def check_matrices():
+    field = independent((ruin(160), np.ones(161)), birth_death(160, 1, 1.01))[0]
+    for matrix, start in (([[1, 0, 0], [0.1, 0.6, 0.3], [0, 0, 1]], 1), (field, 40 * 160)):
+        options = {"start": start, "reward": np.arange(np.shape(matrix)[0]), "certify": True}
+        ours, serial = (sn.stationary(matrix, engine=e, **options) for e in ("petsc", "scipy"))
+        assert np.abs(whole(ours.probability) - serial.probability).sum() < 2e-8
+        assert ours.reward_interval[0] <= serial.reward <= ours.reward_interval[1]
+        assert abs(sn.passage(matrix, 0, start=start).probability - sn.passage(matrix, 0, start=start, engine="scipy").probability) < 1e-8
+    ring = sp.eye_array(30_000, k=1) + sp.eye_array(30_000, k=-29_999)
+    assert sn.stationary(ring).period == 30_000
+    assert abs(sn.asymptotic_variance([[0, 2], [3, 0]], [1, 0]) - 12 / 125) < 1e-14
+
+
+def check_gap():
+    for sides in ((5,), (2000,), (25, 30, 35)):
+        found = sn.spectral_gap(independent(*(birth_death(n, 1, 4) for n in sides))[0])
+        assert abs(found.gap - 5 + 4 * np.cos(np.pi / sides[-1])) < 1e-10
+    assert "slepc" in found.method
+
+
+def check_events_and_export():
+    shop = example("repair-shop")
+    agree(shop)
+    agree(example("bench/closed-loop", jobs=50))
+    ours, serial = (sn.passage(shop, "waiting > 40", engine=e) for e in ("petsc", "scipy"))
+    assert abs(ours.mean_time / serial.mean_time - 1) < 1e-10
+    folder = Path(WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None))
+    law = sn.stationary(shop, max_queue=9, engine="scipy").probability
+    for suffix in ("mtx", "npz", "tra", "drn", "petsc", "csv"):
+        sn.export(shop, folder / f"q.{suffix}", max_queue=9, distribution=True)
+        found = sn.stationary(sn.load(folder / f"q.{suffix}"))
+        np.testing.assert_allclose(whole(found.probability), law, rtol=1e-12)
+    if WORLD.rank == 0:
+        shutil.rmtree(folder)
 
 
 if __name__ == "__main__":
