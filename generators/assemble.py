@@ -17,11 +17,11 @@ from sparsenet.generators.model import Model, State
 from sparsenet.generators.moves import Moves, enter, jump, move_rate, refuse_fault, tabulate
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Chain:
     """A model on a finite set of states, with what the truncation changed.
 
-    rates:    the rates between the states; the row is the state that is left.
+    matrix:   the rates between the states, or if `is_transposed` the inflows.
     leaking:  the local states that have a redirected transition.
     leaks:    for each of those, rate times customers misplaced, by queue; the last column has
               the rate of the environment's switches that were lost.
@@ -29,10 +29,20 @@ class Chain:
     """
 
     states: StateSet
-    rates: RowBlock
+    matrix: RowBlock
     leaking: Ints
     leaks: Floats
     farthest: Ints
+    is_transposed: bool = False
+
+    @property
+    def rates(self) -> RowBlock:
+        """The row is the state that is left. Collective."""
+        return self.matrix.transpose() if self.is_transposed else self.matrix
+
+    def keep_only(self, inflow: RowBlock) -> None:
+        """Give up the rates for their transpose, which a solver holds anyway."""
+        self.matrix, self.is_transposed = inflow, True
 
     def restrict(self, keep: Mask) -> "Chain":
         """The chain on a closed subset of its states. Collective."""

@@ -107,6 +107,13 @@ class StateSet:
             self.locate(self.lattice.encode(np.array([state.lengths]), state.environment))[0]
         )
 
+    def likeliest(self, probability: Floats) -> State:
+        """Collective."""
+        place = self.comm.argmax(probability) - self.offsets[self.comm.rank]
+        key = self.comm.max(int(self.keys[place]) if 0 <= place < len(self.keys) else -1)
+        lengths, environment = self.lattice.decode(np.array([key]))
+        return State(tuple(lengths[0].tolist()), int(environment[0]))
+
     def carry(self, other: StateSet, values: Floats) -> tuple[Floats, float]:
         """Move `values` from the states of `other` to these, with 0 for the new ones.
 

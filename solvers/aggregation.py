@@ -1,6 +1,6 @@
-"""Choosing aggregates: states are paired twice, along the greatest probability flux.
+"""Choosing aggregates: groups are paired a few times over, along the greatest probability flux.
 
-Two groups are never joined by a link that is weak for both of them. Such a link is a barrier,
+Two groups are never joined by a link that is weak for the lighter one. Such a link is a barrier,
 across which smoothing moves no mass, so the coarse chain has to keep it.
 """
 
@@ -11,9 +11,10 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Index, kernel
 from sparsenet.core.rows import RowBlock
 
-_STRONG = 0.25  # a partner's flux, as a share of the greatest into the same state
-_BARRIER = 0.05  # a link below this share of the flux inside both groups is a barrier
+_STRONG = 0.6  # a partner's flux, as a share of the greatest into the same group
+_BARRIER = 0.05  # a link below this share of the flux inside the lighter group is a barrier
 _UNSET = np.uint32(2**32 - 1)
+_ONE = np.uint32(1)
 # Flux inside a group is added to spare slots: several, so that the additions need not queue.
 _SPARE = 16
 
@@ -21,7 +22,7 @@ _SPARE = 16
 @dataclass(frozen=True, eq=False)
 class Aggregates:
     """group: the coarse state of each local state, ghosts included.
-    slot:  the coarse entry of each fine one; a spare one for those inside a group.
+    slot:  the place in `flux` of each fine entry; a spare one for those inside a group.
     inflow: the coarse pattern, whose values are a view of `flux` without its spare slots.
     """
 
@@ -31,133 +32,148 @@ class Aggregates:
     flux: Floats
 
 
-def aggregate(inflow: RowBlock, x: Floats) -> Aggregates:
+def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
     """Group the states of each rank, weighting rates by x, which has its ghosts. Collective."""
-    flux, inner = _flux(inflow.indptr, inflow.columns, inflow.values, x)
-    pairs, inner = _pair_up(inflow, flux, inner)
-    fours, _ = _pair_up(pairs.inflow, pairs.flux, inner)
-    _compose(pairs.slot, fours.slot, len(fours.inflow.columns))
-    return Aggregates(fours.group[pairs.group], pairs.slot, fours.inflow, fours.flux)
-
-
-def _pair_up(inflow: RowBlock, flux: Floats, inner: Floats) -> tuple[Aggregates, Floats]:
-    comm, owned = inflow.comm, inflow.owned
-    group = np.full(inflow.width, _UNSET)
-    inner = _match(inflow.indptr, inflow.columns, flux, inner, group[:owned])
+    comm, owned, rows = inflow.comm, inflow.owned, (inflow.indptr, inflow.columns, inflow.values)
+    group, first = np.arange(inflow.width, dtype=np.uint32), np.arange(owned + 1, dtype=np.uint32)
+    members, mass = group[:owned].copy(), x[:owned]
+    inner: Floats = np.empty(owned)
+    _strongest(*rows, x, inner)
+    for _ in range(pairings):
+        partner, host = np.full((2, len(inner)), _UNSET)
+        _match(*rows, x, group, first, members, inner, mass, partner, host, np.zeros(len(inner)))
+        inner, mass = _merge(partner, host, inner, mass, group[:owned])
+        first = _list_members(group[:owned], len(inner), members)
     offsets, ghosts = comm.offsets(len(inner)), inflow.ghosts
     if comm.size > 1:
         numbers = inflow.with_ghosts(group[:owned] + offsets[comm.rank])[owned:]
         ghosts, position = np.unique(numbers.astype(np.int64), return_inverse=True)
         group[owned:] = len(inner) + position
-    entries = len(inflow.columns)
-    slot, sources = np.empty(entries, np.uint32), np.empty(entries, np.uint32)
-    indptr, lumped = np.zeros(len(inner) + 1, np.uint32), np.zeros(entries + _SPARE)
-    seen = np.zeros(len(inner) + len(ghosts), np.uint32)
-    _lump(inflow.indptr, inflow.columns, flux, group, seen, slot, indptr, sources, lumped)
-    size = int(indptr[-1])
-    coarse = RowBlock(comm, offsets, indptr, sources[:size], lumped[:size], ghosts)
-    return Aggregates(group, slot, coarse, lumped[: size + _SPARE]), inner
+    slot, sources = (np.empty(len(inflow.columns) + extra, np.uint32) for extra in (0, 1))
+    indptr, seen = np.zeros_like(first), np.zeros(len(inner) + len(ghosts), np.uint32)
+    _pattern(inflow.indptr, inflow.columns, group, first, members, seen, slot, indptr, sources)
+    flux = np.zeros(_SPARE + int(indptr[-1]))
+    coarse = RowBlock(comm, offsets, indptr, sources[: indptr[-1]].copy(), flux[_SPARE:], ghosts)
+    return Aggregates(group, slot, coarse, flux)
 
 
 @kernel
-def _flux(indptr: Index, sources: Index, rates: Floats, x: Floats) -> tuple[Floats, Floats]:
-    """The flux of each entry, and the greatest into each state."""
-    flux, top = np.empty(len(sources)), np.zeros(len(indptr) - 1)
+def _strongest(indptr: Index, sources: Index, rates: Floats, x: Floats, top: Floats) -> None:
+    """The greatest flux into each state."""
     for i in range(len(top)):
         best = 0.0
         for e in range(indptr[i], indptr[i + 1]):
-            flux[e] = rates[e] * x[sources[e]]
-            best = max(best, flux[e])
+            best = max(best, rates[e] * x[sources[e]])
         top[i] = best
-    return flux, top
 
 
 @kernel
-def _match(indptr: Index, sources: Index, flux: Floats, inner: Floats, group: Index) -> Floats:
-    """Pair each state with its strongest free source, or else let it join its strongest one.
-
-    `inner` is the greatest flux into any finest member of each state; returns it for the groups.
-    """
-    owned, count = len(group), 0
-    joint, host = np.empty(owned), np.full(owned, _UNSET)
-    for i in range(owned):
-        if group[i] != _UNSET:
-            continue
-        top, strongest, best, free = 0.0, i, 0.0, i
-        for e in range(indptr[i], indptr[i + 1]):
-            j = sources[e]
-            if j < owned:
-                if flux[e] > top:
-                    top, strongest = flux[e], j
-                if flux[e] > best and group[j] == _UNSET:
-                    best, free = flux[e], j
-        if best > 0 and best >= max(_STRONG * top, _BARRIER * min(inner[i], inner[free])):
-            group[i], group[free] = free, i
-        elif top >= _BARRIER * inner[i]:
-            host[i] = strongest
-    # Those left over join a pair, never each other, or a group could run on along a flow.
-    partner = group.copy()
-    for i in range(owned):
-        if partner[i] != _UNSET and partner[i] < i:
-            group[i] = group[partner[i]]
-        elif partner[i] != _UNSET or host[i] == _UNSET or partner[host[i]] == _UNSET:
-            group[i], joint[count] = count, 0.0
-            count += 1
-    for i in range(owned):
-        if group[i] == _UNSET:
-            group[i] = group[host[i]]
-        joint[group[i]] = max(joint[group[i]], inner[i])
-    return joint[:count]
-
-
-@kernel
-def _lump(
+def _match(
     indptr: Index,
     sources: Index,
-    flux: Floats,
+    rates: Floats,
+    x: Floats,
     group: Index,
+    first: Index,
+    members: Index,
+    inner: Floats,
+    mass: Floats,
+    partner: Index,
+    host: Index,
+    sums: Floats,
+) -> None:
+    """Pair each group with its strongest free source, or else note its strongest as its `host`.
+
+    `inner` is the greatest flux into any member of each group.
+    """
+    owned, touched = np.uint32(len(members)), np.empty(len(inner) + 1, np.uint32)
+    for g in range(np.uint32(len(inner))):
+        if partner[g] != _UNSET:
+            continue
+        count = np.uint64(0)
+        for k in range(first[g], first[g + _ONE]):
+            for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
+                j = sources[e]
+                if j < owned:
+                    h = group[j]
+                    if sums[h] == 0:
+                        touched[count] = h
+                        count += np.uint64(1)
+                    sums[h] += rates[e] * x[j] + 1e-305
+        top, strongest, best, free, sums[g] = 0.0, g, 0.0, g, 0.0
+        for c in range(count):
+            h = touched[c]
+            flux, sums[h] = sums[h], 0.0
+            if flux > top:
+                top, strongest = flux, h
+            if flux > best and partner[h] == _UNSET:
+                best, free = flux, h
+        lighter, guest = (g if mass[g] < mass[free] else free), (g if mass[g] < mass[strongest] else strongest)
+        if best > 0 and best >= max(_STRONG * top, _BARRIER * inner[lighter]):
+            partner[g], partner[free] = free, g
+        elif top >= _BARRIER * max(inner[g], inner[guest]):
+            host[g] = strongest
+
+
+@kernel
+def _merge(partner: Index, host: Index, inner: Floats, mass: Floats, group: Index) -> tuple[Floats, Floats]:
+    """Number the pairs, and move the states to them; returns the new `inner` and `mass`.
+
+    Those left over join a pair, never each other, or a group could run on along a flow.
+    """
+    number, count = np.full(len(partner), _UNSET), 0
+    for g in range(len(partner)):
+        if partner[g] < g:
+            number[g] = number[partner[g]]
+        elif partner[g] != _UNSET or host[g] == _UNSET or partner[host[g]] == _UNSET:
+            number[g], count = count, count + 1
+    joint, total = np.zeros(count), np.zeros(count)
+    for g in range(len(partner)):
+        if number[g] == _UNSET:
+            number[g] = number[host[g]]
+        joint[number[g]] = max(joint[number[g]], inner[g])
+        total[number[g]] += mass[g]
+    for i in range(len(group)):
+        group[i] = number[group[i]]
+    return joint, total
+
+
+@kernel
+def _list_members(group: Index, count: int, members: Index) -> Index:
+    """Fill in the states in order of group; returns where each group starts."""
+    first = np.zeros(count + 2, np.uint32)
+    for g in group:
+        first[g + np.uint32(2)] += _ONE
+    for g in range(2, count + 2):
+        first[g] += first[g - 1]
+    for i in range(len(group)):
+        members[first[group[i] + _ONE]] = i
+        first[group[i] + _ONE] += _ONE
+    return first[: count + 1]
+
+
+@kernel
+def _pattern(
+    indptr: Index,
+    sources: Index,
+    group: Index,
+    first: Index,
+    members: Index,
     seen: Index,
     slot: Index,
     coarse_indptr: Index,
     coarse_sources: Index,
-    coarse_flux: Floats,
 ) -> None:
-    """Fill in the lumped pattern and flux. `seen[h]` is one past the last entry from group h."""
-    first, members = _members(group[: len(indptr) - 1], len(coarse_indptr) - 1)
+    """`seen[h]` is one past the last coarse entry from group h."""
     size = np.uint32(0)
     for g in range(len(first) - 1):
         start = size
         for k in range(first[g], first[g + 1]):
-            for e in range(indptr[members[k]], indptr[members[k] + 1]):
+            for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
                 h = group[sources[e]]
-                if h == g:
-                    slot[e] = _UNSET
-                    continue
-                if seen[h] <= start:
+                if h != g and seen[h] <= start:
                     coarse_sources[size] = h
-                    size = np.uint32(size + 1)
+                    size = np.uint32(size + _ONE)
                     seen[h] = size
-                slot[e] = seen[h] - 1
-                coarse_flux[slot[e]] += flux[e]
+                slot[e] = e % _SPARE if h == g else seen[h] + (_SPARE - 1)
         coarse_indptr[g + 1] = size
-
-
-@kernel
-def _members(group: Index, count: int) -> tuple[Index, Index]:
-    """The states in order of group, and where each group starts."""
-    first, members = np.zeros(count + 2, np.uint32), np.empty(len(group), np.uint32)
-    for g in group:
-        first[g + 2] += 1
-    for g in range(2, count + 2):
-        first[g] += first[g - 1]
-    for i in range(len(group)):
-        members[first[group[i] + 1]] = i
-        first[group[i] + 1] += 1
-    return first[: count + 1], members
-
-
-@kernel
-def _compose(slot: Index, then: Index, size: int) -> None:
-    for e in range(len(slot)):
-        coarse = _UNSET if slot[e] == _UNSET else then[slot[e]]
-        slot[e] = size + e % _SPARE if coarse == _UNSET else coarse

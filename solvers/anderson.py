@@ -11,7 +11,8 @@ import numpy as np
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, summing_kernel
 
-_DEPTH = 6
+_DEPTH = 5
+_NEAR = 0.25  # while steps are longer, g is too far from linear to extrapolate
 _BLOCK = 1024  # entries that stay in the cache while every vector of the history passes by
 
 
@@ -34,7 +35,7 @@ class Step:
 class Anderson:
     def __init__(self, comm: Comm, owned: int) -> None:
         self.comm = comm
-        self.last_x, self.last_y = np.ones((2, owned))
+        self.last_y, self.last_step = np.ones(owned), np.zeros(owned, np.float32)
         self.images, self.residuals = np.zeros((2, _DEPTH, owned), np.float32)
         self.gram, self.products = np.zeros((_DEPTH, _DEPTH)), np.zeros(_DEPTH)
         self.steps = 0
@@ -43,83 +44,90 @@ class Anderson:
         """Forget the history, because g has changed."""
         self.steps = 0
 
-    def record(self, x: Floats, y: Floats) -> Step:
-        """Take in y = g(x). Collective."""
+    def record(self, x: Floats, y: Floats, scale: float) -> Step:
+        """Take in g(x) = scale * y. Collective."""
         row, held = (self.steps - 1) % _DEPTH, min(self.steps, _DEPTH)
-        products = _record(x, y, self.last_x, self.last_y, self.images, self.residuals, row, held)
-        sums = _measure(x, y, self.last_x, self.last_y)
-        self.last_x[:], self.last_y[:] = x, y
-        sums = self.comm.sum(np.concatenate([*products, sums]))
+        last, history = (self.last_y, self.last_step), (self.images, self.residuals)
+        sums = self.comm.sum(_record(x, y, scale, *last, *history, row, held))
         self.gram[row, :] = self.gram[:, row] = sums[:_DEPTH]
         self.products = sums[_DEPTH : 2 * _DEPTH]
-        self.steps += 1
         change, relative, weight, moved, turned = sums[2 * _DEPTH :].tolist()
+        self.steps = self.steps + 1 if change < _NEAR else 1
         return Step(change, relative / weight, moved / turned if held and turned > 0 else 0.0)
 
-    def extrapolate(self, y: Floats, x: Floats) -> float:
-        """Write the next iterate to x; returns its L1 distance from y. Collective."""
+    def extrapolate(self, x: Floats, y: Floats) -> float:
+        """Write the next iterate to both; returns its L1 distance from g(x). Collective."""
         held = min(self.steps - 1, _DEPTH)
         scale = 1 / np.sqrt(np.maximum(self.gram.diagonal()[:held], 1e-100))
         gram = self.gram[:held, :held] * scale * scale[:, None] + 1e-9 * np.eye(held)
         weights = scale * np.linalg.solve(gram, scale * self.products[:held])
-        total, moved = self.comm.sum(_extrapolate(y, self.images, weights, x))
-        x *= 1 / total
+        last = (self.last_y, self.last_step, self.images)
+        total, moved, along = self.comm.sum(_extrapolate(*last, weights, x))
+        if along < 0:
+            # A well that is filling grows in proportion to its mass, so its root is at "empty".
+            total, moved, _ = self.comm.sum(_extrapolate(*last, -weights, x))
+        _scale_both(x, y, 1 / total)
         return float(moved)
-
-
-@summing_kernel
-def _measure(x: Floats, y: Floats, last_x: Floats, last_y: Floats) -> Floats:
-    change = relative = weight = moved = turned = 0.0
-    for i in range(len(x)):
-        step, root = y[i] - x[i], np.sqrt(x[i] + y[i])
-        change += abs(step)
-        relative += 2 * abs(step) / root
-        weight += root
-        moved += abs(x[i] - last_x[i])
-        turned += abs(step - (last_y[i] - last_x[i]))
-    return np.array([change, relative, weight, moved, turned])
 
 
 @summing_kernel
 def _record(
     x: Floats,
     y: Floats,
-    last_x: Floats,
+    scale: float,
     last_y: Floats,
+    last_step: Array,
     images: Array,
     residuals: Array,
     row: int,
     held: int,
 ) -> Floats:
-    """Store one row of the history; returns its products with the others, and the residual's."""
-    products, now, image, residual = (
-        np.zeros((2, _DEPTH)),
-        np.empty(_BLOCK),
-        images[row],
-        residuals[row],
-    )
+    """Store one row of the history. Returns its products with the others, the residual's, and
+    then the sums that make a `Step`."""
+    depth, image, residual = len(images), images[row], residuals[row]
+    sums, now = np.zeros(2 * depth + 5), np.empty(_BLOCK)
     for start in range(0, len(x), _BLOCK):
         first, count = np.uint64(start), np.uint64(min(_BLOCK, len(x) - start))
+        change = relative = weight = moved = turned = 0.0
         for k in range(count):
-            now[k] = y[first + k] - x[first + k]
+            new, old = scale * y[first + k], x[first + k]
+            step, root = new - old, np.sqrt(old + new)
+            change += abs(step)
+            relative += 2 * abs(step) / root
+            weight += root
+            moved += abs(old - last_y[first + k] + last_step[first + k])
+            turned += abs(step - last_step[first + k])
+            now[k] = step
         for k in range(count):
-            residual[first + k] = now[k] - (last_y[first + k] - last_x[first + k])
+            residual[first + k] = now[k] - last_step[first + k]
+            last_step[first + k] = now[k]
         for i in range(first, first + count):
-            image[i] = 2 * (y[i] - last_y[i]) / (y[i] + last_y[i])
+            new = scale * y[i]
+            image[i], last_y[i] = 2 * (new - last_y[i]) / (new + last_y[i]), new
         for h in range(held):
             gram = product = 0.0
             for k in range(count):
                 gram += np.float64(residuals[h, first + k]) * residual[first + k]
                 product += residuals[h, first + k] * now[k]
-            products[0, h] += gram
-            products[1, h] += product
-    return products
+            sums[h] += gram
+            sums[depth + h] += product
+        for k, value in enumerate((change, relative, weight, moved, turned)):
+            sums[2 * depth + k] += value
+    return sums
 
 
 @summing_kernel
-def _extrapolate(y: Floats, images: Array, weights: Floats, x: Floats) -> Floats:
+def _scale_both(x: Floats, y: Floats, scale: float) -> None:
+    for i in range(len(x)):
+        x[i] *= scale
+        y[i] = x[i]
+
+
+@summing_kernel
+def _extrapolate(y: Floats, step: Array, images: Array, weights: Floats, x: Floats) -> Floats:
+    """Returns the sum of x, its distance from y, and its move's product with the step."""
     shift = np.empty(_BLOCK)
-    total = moved = 0.0
+    total = moved = along = 0.0
     for start in range(0, len(x), _BLOCK):
         first, count = np.uint64(start), np.uint64(min(_BLOCK, len(x) - start))
         shift[:] = 0.0
@@ -132,4 +140,5 @@ def _extrapolate(y: Floats, images: Array, weights: Floats, x: Floats) -> Floats
             x[first + k] = y[first + k] * (1 + half) / (1 - half)
             total += x[first + k]
             moved += abs(x[first + k] - y[first + k])
-    return np.array([total, moved])
+            along += (x[first + k] - y[first + k] + step[first + k]) * step[first + k]
+    return np.array([total, moved, along])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,6 +40,15 @@ class Balance:
         """The whole system on every rank: for small chains only. Collective."""
         return Balance(self.inflow.gather(), self.comm.concatenate(self.exit))
 
+    def shared(self, comm: Comm) -> Balance:
+        """A thread's share of a system that one process holds; the rates are not copied."""
+        indptr = self.inflow.indptr
+        first, stop = comm.share(self.size)
+        entries = slice(indptr[first], indptr[stop])
+        rows = (self.inflow.columns[entries], self.inflow.values[entries])
+        block = RowBlock.from_global(comm, indptr[first : stop + 1] - indptr[first], *rows)
+        return Balance(block, self.exit[first:stop])
+
     def in_units(self, unit: Floats) -> Balance:
         """The equations of x / unit. Collective."""
         rates = self.inflow.values * self.inflow.with_ghosts(unit)[self.inflow.columns]
@@ -61,3 +71,11 @@ class Estimate:
     probability: Floats
     error: float
     iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Keeper:
+    """Takes this rank's part of an iterate, on all ranks at once, when any says it `is_due`."""
+
+    is_due: Callable[[], bool]
+    save: Callable[[Floats], None]

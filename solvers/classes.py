@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Index, Ints, Mask, kernel
+from sparsenet.core.compiled import Floats, Index, Ints, Mask, kernel
 from sparsenet.core.rows import GATHER_BELOW, RowBlock
 
 _NONE = np.iinfo(np.int64).max
 TRANSIENT = -1
+_SWEEPS = 4
 
 
 def reach(rows: RowBlock, source: int, within: Mask | None = None) -> Mask:
@@ -59,6 +60,8 @@ def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:
     Let m(i) be the least state that i reaches. State r is the least of a closed class exactly
     when m = r on everything that it reaches, and its class is then all of that.
     """
+    if _all_lead_to_first(rates) and _all_lead_to_first(inflow):
+        return np.broadcast_to(np.int64(0), rates.owned)
     if rates.comm.min(int(reach(inflow, 0).all())):
         return np.where(reach(rates, 0), 0, TRANSIENT)
     own = rates.numbers
@@ -67,6 +70,35 @@ def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:
     roots = (least == own) & (greatest == own)
     label = _spread(rates, np.where(roots, own, _NONE), np.flatnonzero(roots))
     return np.where(label == _NONE, TRANSIENT, label)
+
+
+def _all_lead_to_first(rows: RowBlock) -> bool:
+    """True if a few sweeps show it, as they do for most lattices, at little cost. Collective."""
+    known, left = np.zeros(rows.width), rows.size
+    known[: int(rows.owned > 0 and rows.first == 0)] = 1
+    for _ in range(_SWEEPS * rows.comm.size):
+        rows.halo.update(known)
+        before, left = left, rows.comm.sum(_sweep(rows.indptr, rows.columns, known))
+        if left in (0, before):
+            break
+    return not left
+
+
+@kernel
+def _sweep(indptr: Index, columns: Index, known: Floats) -> int:
+    """Mark the rows with an entry in a marked column, forth and back; returns how many are left."""
+    owned = left = len(indptr) - 1
+    for back in (False, True):
+        count, left = owned if left else 0, 0
+        for k in range(count):
+            i = owned - 1 - k if back else k
+            if not known[i]:
+                for e in range(indptr[i], indptr[i + 1]):
+                    if known[columns[e]]:
+                        known[i] = 1
+                        break
+                left += not known[i]
+    return left
 
 
 def _spread(rows: RowBlock, label: Ints, seeds: Ints) -> Ints:

@@ -1,7 +1,7 @@
 """One multiplicative W-cycle of multilevel aggregation (after Horton and Leutenegger, 1994).
 
 Each coarse chain is lumped anew with the current iterate. Nothing is subtracted, so entries stay
-positive and rare states keep their digits. Smoothing is Gauss-Seidel within each rank.
+positive and rare states keep their digits.
 """
 
 from __future__ import annotations
@@ -11,13 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
+from sparsenet.core.compiled import Floats, Index, Mask, kernel, summing_kernel
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.rows import GATHER_BELOW, RowBlock
 from sparsenet.solvers import gth
 from sparsenet.solvers.aggregation import Aggregates, aggregate
 from sparsenet.solvers.balance import FLOOR
+from sparsenet.solvers.smoothing import Incomplete, gauss_seidel
 
+_DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
+_VALLEY = 1e-8
+_STEPS = 2  # of the finest level's smoother
 _DIRECT_BELOW = 128
 _LEAST_SHRINK = 1.02
 _SHRINK_FOR_TWO_VISITS = 2.5
@@ -25,25 +29,23 @@ _SHRINK_FOR_TWO_VISITS = 2.5
 
 class Style(NamedTuple):
     """boost:     over-correction.
-    symmetric: whether to sweep both ways before and after the correction, at twice the cost.
-               A flow that runs against a sweep moves only one state.
+    is_wary:   small aggregates, and Gauss-Seidel both ways before and after each correction.
     leash:     the greatest factor of a correction. Where a wave passes through an aggregate,
                the lumped chain can take it for a trap, and the cycles swing wildly.
     """
 
     boost: float
-    symmetric: bool
+    is_wary: bool
     leash: float
 
 
 class Level:
     """A chain of the hierarchy. Its coarser levels are built during its first cycle."""
 
-    def __init__(self, inflow: RowBlock, exit: Floats, shrink: float | None = None) -> None:
-        """`shrink` is how much smaller it is than the last level visited twice; None at the top."""
-        self.inflow, self.exit, self.shrink = inflow, exit, shrink or 1.0
-        # A coarse level starts from lumped weights, which the level above has just smoothed.
-        self.sweeps = ((True,), (False,)) if shrink is None else ((), (True, False))
+    def __init__(self, inflow: RowBlock, exit: Floats, shrink: float = 1.0) -> None:
+        """`shrink` is how much smaller it is than the last level that is visited twice."""
+        self.inflow, self.exit, self.shrink = inflow, exit, shrink
+        self.density = inflow.comm.sum(len(inflow.columns)) / inflow.size
         self.coarse: Coarse | None = None
 
     def forget(self, below: int) -> None:
@@ -55,20 +57,49 @@ class Level:
 
     def cycle(self, x: Floats, style: Style) -> None:
         """Improve x, a local vector with room for its ghosts. Collective."""
-        rows = self.inflow
-        before, after = ((False, True), (True, False)) if style.symmetric else self.sweeps
-        self._smooth(x, before)
-        rows.halo.update(x)
-        if self.coarse is None:
-            self.coarse = Coarse(self, aggregate(rows, x))
-        self.coarse.correct(rows, x, style)
-        self._smooth(x, after)
+        gauss_seidel(self.inflow, self.exit, x, (False, True) if style.is_wary else ())
+        self.correct(x, style, 2 if style.is_wary or self.density < _DENSE else 3)
+        gauss_seidel(self.inflow, self.exit, x, (True, False))
 
-    def _smooth(self, x: Floats, directions: tuple[bool, ...]) -> None:
-        rows = self.inflow
-        for forward in directions:
-            rows.halo.update(x)
-            _sweep(rows.indptr, rows.columns, rows.values, self.exit, x, forward)
+    def grouped(self, x: Floats) -> None:
+        """Told the weights that chose the aggregates."""
+
+    def correct(self, x: Floats, style: Style, pairings: int) -> None:
+        self.inflow.halo.update(x)
+        if self.coarse is None:
+            self.coarse = Coarse(self, aggregate(self.inflow, x, pairings))
+            self.grouped(x)
+        self.coarse.correct(self.inflow, x, style, style.boost * (1 + (pairings - 2) / 5))
+
+
+class Finest(Level):
+    """The chain itself. Its rates stay the same, so that a stronger smoother pays."""
+
+    def __init__(self, inflow: RowBlock, exit: Floats) -> None:
+        super().__init__(inflow, exit)
+        self.smoother, self.spare = Incomplete(inflow, exit), np.empty(inflow.width)
+
+    def has_new_valley(self, x: Floats) -> bool:
+        """Whether a state now has far less flux than the rest of its aggregate, unlike when that
+        was chosen. It may be all that joins two wells. Collective."""
+        is_new = self._low(x, _VALLEY) & ~self.was_low
+        return bool(self.inflow.comm.max(int(is_new.any())))
+
+    def _low(self, x: Floats, share: float) -> Mask:
+        assert self.coarse is not None
+        groups = self.coarse.aggregates
+        return _low(groups.group, x[: len(self.exit)], self.exit, groups.inflow.owned, share)
+
+    def grouped(self, x: Floats) -> None:
+        self.was_low = self._low(x, _VALLEY**0.25)
+
+    def cycle(self, x: Floats, style: Style) -> None:
+        if style.is_wary:
+            return super().cycle(x, style)
+        if self.coarse is None:
+            self.smoother.smooth(x, _STEPS, self.spare)
+        self.correct(x, style, 3)
+        return self.smoother.smooth(x, _STEPS, self.spare)
 
 
 class Direct:
@@ -103,7 +134,7 @@ class Coarse:
             else Direct(rows)
         )
 
-    def correct(self, fine: RowBlock, x: Floats, style: Style) -> None:
+    def correct(self, fine: RowBlock, x: Floats, style: Style, boost: float) -> None:
         """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
         a, rows = self.aggregates, self.aggregates.inflow
         group, mass = a.group[: fine.owned], self.mass[: rows.owned]
@@ -112,7 +143,7 @@ class Coarse:
         _to_rates(rows.columns, rows.values, np.reciprocal(self.mass, out=self.x), self.exit)
         rows.halo.accumulate(self.exit)
         solved, scale = self._solve_gathered(style) if self.gathered else self._solve(style)
-        _rescale(x, group, solved, mass, scale, style.boost, style.leash)
+        _rescale(x, group, solved, mass, scale, boost, style.leash)
 
     def _solve(self, style: Style) -> tuple[Floats, float]:
         rows = self.aggregates.inflow
@@ -128,25 +159,16 @@ class Coarse:
         self.level.inflow.values[:] = join(rows.values)
         if isinstance(self.level, Level):
             self.level.exit[:] = join(self.exit[: rows.owned])
-        x = join(self.mass[: rows.owned]).copy()
-        before = x.sum()
-        for _ in range(self.visits):
-            self.level.cycle(x, style)
-        return x[rows.first : rows.first + rows.owned], before / x.sum()
+        mass = join(self.mass[: rows.owned])
 
+        def cycled() -> Floats:
+            x = mass.copy()
+            for _ in range(self.visits):
+                self.level.cycle(x, style)
+            return x
 
-@kernel
-def _sweep(
-    indptr: Index, sources: Index, rates: Floats, exit: Floats, x: Floats, forward: bool
-) -> None:
-    n = len(indptr) - 1
-    for k in range(n):
-        i = np.uint32(k if forward else n - 1 - k)
-        # The division is kept off the path from one state's value to the next one's.
-        time, inflow = 1 / exit[i], 0.0
-        for e in range(indptr[i], indptr[i + np.uint32(1)]):
-            inflow += rates[e] * x[sources[e]]
-        x[i] = max(inflow * time, FLOOR)
+        x = rows.comm.once(cycled)
+        return x[rows.first : rows.first + rows.owned].copy(), mass.sum() / x.sum()
 
 
 @kernel
@@ -169,6 +191,16 @@ def _to_rates(sources: Index, flux: Floats, per_mass: Floats, exit: Floats) -> N
         rate = flux[e] * per_mass[source]
         flux[e] = rate
         exit[source] += rate
+
+
+@kernel
+def _low(group: Index, x: Floats, exit: Floats, count: int, share: float) -> Mask:
+    top, is_low = np.zeros(count), np.empty(len(x), np.bool_)
+    for i in range(len(x)):
+        top[group[i]] = max(top[group[i]], x[i] * exit[i])
+    for i in range(len(x)):
+        is_low[i] = x[i] * exit[i] < share * top[group[i]]
+    return is_low
 
 
 @summing_kernel

@@ -1,8 +1,10 @@
 """Choosing the engine, and the few things that the two do differently."""
 
+import signal
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from types import TracebackType
 from typing import Any
@@ -38,13 +40,6 @@ def set_petsc_options(options: Sequence[str]) -> None:
 def generator(rates: RowBlock) -> Any:
     """Q in the engine's own type: a SciPy CSR array, or a PETSc Mat. Collective."""
     return _petsc().generator(rates) if rates.comm.engine == "petsc" else rates.generator()
-
-
-def imbalance(rates: RowBlock, x: Floats) -> Floats:
-    """This rank's part of x Q. Collective."""
-    if rates.comm.engine == "petsc":
-        return _petsc().imbalance(rates, x)
-    return rates.multiply_left(x) - x * rates.row_sums()
 
 
 def wants_ksp(comm: Comm) -> bool:
@@ -134,7 +129,8 @@ def _side_channel() -> Any:
 @cache
 def _world() -> Comm:
     try:
-        from sparsenet.solvers.petsc_comm import PetscComm
+        with _own_signals():
+            from sparsenet.solvers.petsc_comm import PetscComm
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter with no MPI library
         reason = "running under MPI needs" if launched_ranks() else "--engine petsc needs"
         raise EngineError(
@@ -151,6 +147,16 @@ def _world() -> Comm:
     if comm.size > 1:
         _abort_on_uncaught_errors()
     return comm
+
+
+@contextmanager
+def _own_signals() -> Iterator[None]:
+    """PETSc takes over SIGTERM as it starts, and MPICH SIGUSR1; give them back."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
+    yield
+    for number, handler in handlers.items():
+        with suppress(ValueError, TypeError):  # only the main thread may
+            signal.signal(number, handler)
 
 
 def _abort_on_uncaught_errors() -> None:

@@ -1,15 +1,17 @@
 """The long-run distribution of any finite chain, irreducible or not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sparsenet.core import progress
+from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import InputError
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers import gth, methods
-from sparsenet.solvers.balance import EPSILON, Balance
+from sparsenet.solvers.balance import EPSILON, Balance, Keeper
 from sparsenet.solvers.blocks import Blocks, by_size, totals
 from sparsenet.solvers.classes import TRANSIENT, closed_classes, reach_from
 from sparsenet.solvers.leaking import occupation
@@ -20,28 +22,37 @@ from sparsenet.solvers.methods import Attempt, Solution
 class Classified:
     """A chain, with the closed class of each local state, named by its least state."""
 
-    rates: RowBlock
     balance: Balance
     label: Ints
+    kept: RowBlock | None = None
 
     @classmethod
-    def of(cls, rates: RowBlock) -> "Classified":
-        """Collective."""
+    def of(cls, rates: RowBlock, *, keep: bool = True) -> "Classified":
+        """Unless it is to `keep` the rates, it holds only their transpose. Collective."""
         progress.report(f"classifying {rates.size:,} states")
         balance = Balance.of(rates)
-        return cls(rates, balance, closed_classes(rates, balance.inflow))
+        return cls(balance, closed_classes(rates, balance.inflow), rates if keep else None)
+
+    @cached_property
+    def rates(self) -> RowBlock:
+        """Collective on first use."""
+        return self.kept or self.balance.inflow.transpose()
+
+    @property
+    def comm(self) -> Comm:
+        return self.balance.comm
 
     @property
     def is_root(self) -> Mask:
-        return self.label == self.rates.numbers
+        return self.label == self.balance.inflow.numbers
 
     def count(self) -> int:
         """The number of closed classes. Collective."""
-        return self.rates.comm.sum(int(self.is_root.sum()))
+        return self.comm.sum(int(self.is_root.sum()))
 
     def restricted(self, keep: Mask) -> Balance:
         """The balance equations of one closed class. Collective."""
-        if self.rates.comm.min(int(keep.all())):
+        if self.comm.min(int(keep.all())):
             return self.balance
         return Balance(self.balance.inflow.restrict(keep), self.balance.exit[keep])
 
@@ -52,14 +63,15 @@ def long_run(
     method: str,
     start: int | Floats | None,
     guess: Floats | None = None,
+    keeper: Keeper | None = None,
 ) -> Solution:
     """The limit of the time average. Collective.
 
     With several closed classes it needs a `start`: a state, or this rank's part of a distribution.
     """
-    comm = chain.rates.comm
+    comm = chain.comm
     if (count := chain.count()) == 1:
-        return _within(chain, chain.label != TRANSIENT, tol, method, guess)
+        return _within(chain, chain.label != TRANSIENT, tol, method, guess, keeper)
     if start is None:
         raise InputError(
             f"the chain has {count:,} closed classes, so its long-run distribution depends "
@@ -75,7 +87,7 @@ def long_run(
 
 def within_classes(chain: Classified, keep: Mask, tol: float, method: str) -> Solution:
     """The stationary distribution of each kept class, and the greatest error. Collective."""
-    comm, law = chain.rates.comm, 1.0 * keep
+    comm, law = chain.comm, 1.0 * keep
     large, is_small = by_size(comm, chain.label, keep)
     blocks = Blocks.of(chain.balance.inflow, chain.label, is_small, chain.balance.exit)
     x, solved = gth.solve_each(blocks.rows, blocks.cuts), []
@@ -95,17 +107,27 @@ def within_classes(chain: Classified, keep: Mask, tol: float, method: str) -> So
 
 
 def _within(
-    chain: Classified, keep: Mask, tol: float, method: str, guess: Floats | None
+    chain: Classified,
+    keep: Mask,
+    tol: float,
+    method: str,
+    guess: Floats | None,
+    keeper: Keeper | None = None,
 ) -> Solution:
     balance = chain.restricted(keep)
     if balance is chain.balance:
-        return methods.solve(balance, tol, method, guess)
+        return methods.solve(balance, tol, method, guess, keeper)
     if guess is not None:
-        guess = guess[keep] if chain.rates.comm.sum(guess[keep].sum()) > 0 else None
-    solution = methods.solve(balance, tol, method, guess)
-    probability = np.zeros(len(keep))
-    probability[keep] = solution.probability
-    return Solution(probability, solution.error, solution.attempts)
+        guess = guess[keep] if chain.comm.sum(guess[keep].sum()) > 0 else None
+
+    def spread(x: Floats) -> Floats:
+        whole = np.zeros(len(keep))
+        whole[keep] = x
+        return whole
+
+    inner = keeper and Keeper(keeper.is_due, lambda x: keeper.save(spread(x)))
+    solution = methods.solve(balance, tol, method, guess, inner)
+    return replace(solution, probability=spread(solution.probability))
 
 
 def _entrance(chain: Classified, start: Floats, tol: float, method: str) -> Solution:

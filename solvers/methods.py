@@ -13,7 +13,7 @@ from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.memory import available_bytes
 from sparsenet.core.rows import GATHER_BELOW
 from sparsenet.solvers import engine, gth, lu, multilevel
-from sparsenet.solvers.balance import Balance, Estimate
+from sparsenet.solvers.balance import Balance, Estimate, Keeper
 from sparsenet.solvers.refine import krylov_improver, refine
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "ksp")
@@ -45,9 +45,15 @@ class Solution:
         return self.attempts[-1].method
 
 
-def solve(balance: Balance, tol: float, method: str, guess: Floats | None = None) -> Solution:
+def solve(
+    balance: Balance,
+    tol: float,
+    method: str,
+    guess: Floats | None = None,
+    keeper: Keeper | None = None,
+) -> Solution:
     """Raises ConvergenceError unless some method meets `tol`. Collective."""
-    problem, attempts = _Problem(balance, tol, guess), []
+    problem, attempts = _Problem(balance, tol, guess, keeper), []
     for name, reason in problem.plan() if method == "auto" else [(method, "asked for")]:
         started = time.perf_counter()
         try:
@@ -66,8 +72,10 @@ def solve(balance: Balance, tol: float, method: str, guess: Floats | None = None
 
 
 class _Problem:
-    def __init__(self, balance: Balance, tol: float, guess: Floats | None) -> None:
-        self.balance, self.tol, self.guess = balance, tol, guess
+    def __init__(
+        self, balance: Balance, tol: float, guess: Floats | None, keeper: Keeper | None
+    ) -> None:
+        self.balance, self.tol, self.guess, self.keeper = balance, tol, guess, keeper
         self.can_gather = balance.comm.size == 1 or balance.size < GATHER_BELOW
         self.detail = ""
 
@@ -113,7 +121,7 @@ class _Problem:
         if self.balance.size == 1:
             return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0)
         if method == "multilevel":
-            return multilevel.solve(self.balance, self.tol, self.guess)
+            return multilevel.solve(self.balance, self.tol, self.guess, self.keeper)
         if method in ("gth", "lu"):
             estimate = self._gth() if method == "gth" else self._lu()
             return replace(estimate, probability=self.balance.local(estimate.probability))

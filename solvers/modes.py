@@ -169,7 +169,14 @@ class Search:
             )
         raise ConvergenceError("the slowest eigenvalues are too crowded to part")
 
-    def _along(self, modes: list[Mode], path: Callable[[float], complex], end: float, width: float, depth: str) -> list[Mode]:
+    def _along(
+        self,
+        modes: list[Mode],
+        path: Callable[[float], complex],
+        end: float,
+        width: float,
+        depth: str,
+    ) -> list[Mode]:
         """Add the modes whose `depth` is under `width`, in discs that sweep along a path."""
         known = max(abs(mode.value) for mode in modes)
         at = max(known, width)
@@ -177,15 +184,24 @@ class Search:
             shift = complex(path(min(at, end)))
             step = 1 / self._pairs(self.block.resolvent(shift), False, 1, "LM", _PROBE, True)[0][0]
             nearest, radius = Mode(shift + step, 2 * _PROBE * abs(step), ""), abs(step)
-            if getattr(nearest, depth) < width + nearest.error and abs(nearest.value) > known + nearest.error:
+            if (
+                getattr(nearest, depth) < width + nearest.error
+                and abs(nearest.value) > known + nearest.error
+            ):
                 found = self._closing_in(shift)
                 radius = max(abs(mode.value - shift) for mode in found)
-                found += [replace(m, value=m.value.conjugate()) for m in found if abs(m.value.imag) > m.error]
+                found += [
+                    replace(m, value=m.value.conjugate())
+                    for m in found
+                    if abs(m.value.imag) > m.error
+                ]
                 modes = modes + _new(found, modes)
             if at >= end:
                 return modes
             at += math.sqrt(max(radius**2 - width**2, radius**2 / 2))
-        raise ConvergenceError("too many eigenvalues lie along the edge of the spectrum to rank them")
+        raise ConvergenceError(
+            "too many eigenvalues lie along the edge of the spectrum to rank them"
+        )
 
     def _pairs(
         self,

@@ -1,17 +1,18 @@
 """Multilevel aggregation to a tolerance: accelerated cycles, an error estimate, and its checks."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sparsenet.core import progress
+from sparsenet.core import progress, threads
+from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.solvers.anderson import Anderson, Step
-from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate
+from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate, Keeper
 from sparsenet.solvers.classes import reach
-from sparsenet.solvers.cycle import Level, Style
+from sparsenet.solvers.cycle import Finest, Style
 
 _MOST_CYCLES = 1000
 # The styles to go through, each with the number of cycles in which the change must halve.
@@ -22,25 +23,50 @@ _LADDER = (
     (Style(0.0, True, math.inf), 30),
 )
 _WINDOW = 8  # cycles that the error estimate looks back on
-_ROUNDING = 8 * EPSILON  # a change this small is noise
+_SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
+_ROUNDING = 32 * EPSILON  # a change this small is noise
 _TEMPERED = 1e-3  # rare states may hide a well, so they must have settled too
 _RECHECK_BELOW = 300_000  # levels that choose their aggregates again for the last check
 
 
-def solve(balance: Balance, tol: float, guess: Floats | None = None) -> Estimate:
+def solve(
+    balance: Balance, tol: float, guess: Floats | None = None, keeper: Keeper | None = None
+) -> Estimate:
+    """`_iterate`, in as many threads as are allowed and pay. Collective."""
+    if (count := threads.count_for(balance.comm, balance.size)) == 1:
+        return _iterate(balance, tol, guess, keeper)
+
+    def work(comm: Comm) -> Estimate:
+        part = balance.shared(comm)
+
+        def save(x: Floats) -> None:
+            whole = comm.concatenate(x)
+            comm.once(lambda: keeper.save(whole) if keeper else None)
+
+        own = None if guess is None else part.local(guess)
+        return _iterate(part, tol, own, keeper and replace(keeper, save=save))
+
+    parts = threads.run(count, work)
+    return replace(parts[0], probability=np.concatenate([part.probability for part in parts]))
+
+
+def _iterate(balance: Balance, tol: float, guess: Floats | None, keeper: Keeper | None) -> Estimate:
     """Iterate until the estimated total variation from the solution is under `tol`. Collective.
 
     Aggregates chosen with poor weights can hide a slow mode, so an answer stands only once a
     cycle with newly chosen aggregates leaves it in place.
     """
     iteration, history = _Iteration(balance, guess), _History()
-    ladder, is_checking = list(_LADDER), False
+    ladder, is_checking, least = list(_LADDER), False, 1.0
     for count in range(1, _MOST_CYCLES + 1):
         style, patience = ladder[0]
         history.add(*iteration.advance(style))
         error = history.error()
         done = math.log(min(error, 1.0)) / math.log(tol)
         progress.report(f"solving {balance.size:,} states", min(done, 1.0))
+        if keeper and balance.comm.max(int(keeper.is_due())):
+            keeper.save(iteration.image())
+        least = min(least, error)
         has_converged = error <= tol and history.steps[-1].tempered <= max(_TEMPERED, tol)
         if has_converged and is_checking:
             return Estimate(_checked(balance, iteration.image(), tol), error, count)
@@ -54,8 +80,10 @@ def solve(balance: Balance, tol: float, guess: Floats | None = None) -> Estimate
             iteration.regroup()
             history = _History()
         elif history.weights_have_moved():
+            iteration.regroup(_RECHECK_BELOW)
+        elif history.is_sluggish():
             iteration.regroup()
-    raise ConvergenceError(f"it stalled at an error near {min(error, 1):.0e} after {count} cycles")
+    raise ConvergenceError(f"it stalled at an error near {least:.0e} after {count} cycles")
 
 
 def sketch(balance: Balance) -> Floats:
@@ -71,27 +99,33 @@ class _Iteration:
 
     def __init__(self, balance: Balance, guess: Floats | None) -> None:
         self.comm, self.owned = balance.comm, balance.inflow.owned
-        self.top = Level(balance.inflow, balance.exit)
+        self.top = Finest(balance.inflow, balance.exit)
         self.x = balance.normalized(np.ones(self.owned) if guess is None else guess)
         self.y = np.empty(balance.inflow.width)
+        self.y[: self.owned] = self.x
+        self.is_settled = False  # whether the finest aggregates were chosen with good weights
         self.anderson = Anderson(self.comm, self.owned)
 
     def image(self) -> Floats:
-        return self.y[: self.owned]
+        return self.anderson.last_y
 
     def advance(self, style: Style) -> tuple[Step, float]:
         """One cycle; returns what it showed, and how far the extrapolation went past it."""
-        y = self.image()
-        y[:] = self.x
+        y = self.y[: self.owned]
         with np.errstate(all="ignore"):
             self.top.cycle(self.y, style)
         total = self.comm.sum(float(y.sum()))
         if not 0 < total < math.inf:
             raise ConvergenceError("the rates span more than a cycle can represent")
-        y *= 1 / total
-        return self.anderson.record(self.x, y), self.anderson.extrapolate(y, self.x)
+        step = self.anderson.record(self.x, y, 1 / total)
+        return step, self.anderson.extrapolate(self.x, y)
 
     def regroup(self, below: int = 2**63) -> None:
+        """The levels with fewer than `below` states; all, if the finest may span a valley."""
+        if not self.is_settled and (
+            self.top.inflow.size < below or self.top.has_new_valley(self.image())
+        ):
+            below, self.is_settled = 2**63, self.anderson.steps > 2
         self.top.forget(below)
         self.anderson.restart()
 
@@ -107,7 +141,7 @@ class _History:
     def add(self, step: Step, extrapolated: float) -> None:
         self.steps.append(step)
         self.drift += step.tempered
-        if step.change > 8 * _ROUNDING:
+        if step.change > 4 * _ROUNDING:
             self.gains.append(max(step.gain, 1 + extrapolated / step.change))
 
     def error(self) -> float:
@@ -117,7 +151,7 @@ class _History:
         the extrapolations suggest. The result is an L1 distance, twice the total variation.
         """
         changes = [step.change for step in self.steps[-_WINDOW:]]
-        gain = max([2.0, *self.gains[-2 * _WINDOW :]])
+        gain = max([2.0, *self.gains[-max(2 * _WINDOW, len(self.gains) // 2) :]])
         if changes[-1] <= _ROUNDING:
             return gain * max(changes[-1], EPSILON)
         if len(changes) < 4 or changes[-1] >= changes[0]:
@@ -129,6 +163,13 @@ class _History:
         changes = [step.change for step in self.steps]
         earlier = min(changes[:-patience], default=math.inf)
         return 2 * min(changes[-patience:]) >= earlier
+
+    def is_sluggish(self) -> bool:
+        """True once, if the aggregates that the first weights chose turn out to be poor."""
+        near = [step.change for step in self.steps if step.change < 0.01]
+        return (
+            len(near) == _WINDOW and near[-1] > _SLUGGISH * near[0] and self.steps[0].change > 0.1
+        )
 
     def weights_have_moved(self) -> bool:
         """True once, when the weights have changed much and are now changing little."""

@@ -20,16 +20,6 @@ def generator(rates: RowBlock) -> Any:
     return aij(rates.comm, rates.generator())
 
 
-def imbalance(rates: RowBlock, x: Floats) -> Floats:
-    """This rank's part of x Q. Collective."""
-    matrix = generator(rates)
-    left, right = matrix.createVecs()
-    right.array[:] = x
-    matrix.multTranspose(right, left)
-    matrix.destroy()
-    return left.array.copy()
-
-
 def has_ksp_options() -> bool:
     """Whether the user chose a Krylov method or a preconditioner in PETSc's options."""
     return any(PETSc.Options().hasName(name) for name in ("ksp_type", "pc_type"))

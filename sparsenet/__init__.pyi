@@ -2,6 +2,7 @@ from . import randomization
 from .analysis.comparison import Approximation
 from .analysis.design import Design, design
 from .analysis.export import Export, export
+from .analysis.forecast import Forecast
 from .analysis.gap import Gap, spectral_gap
 from .analysis.limit import Limit, deviation_matrix, limit, network_limit
 from .analysis.moments import Moments, moments
@@ -56,6 +57,7 @@ __all__ = [
     "Design",
     "EngineError",
     "Export",
+    "Forecast",
     "Gap",
     "Generator",
     "InputError",

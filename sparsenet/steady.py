@@ -22,6 +22,7 @@ from sparsenet.core.errors import (
     TooManyStatesError,
     UnstableError,
 )
+from sparsenet.core.threads import allowing
 from sparsenet.generators.model import Model
 from sparsenet.generators.moves import UNLIMITED
 from sparsenet.generators.structure import analyse
@@ -81,9 +82,12 @@ def working_on(model: Model, threads: int | None) -> Iterator[None]:
         raise
 
 
-def limited_to(threads: int | None) -> Any:
-    """A context in which numerical libraries start at most so many threads."""
-    return threadpool_limits(1 if threads is None else options.whole(threads, "--threads", least=1))
+@contextmanager
+def limited_to(threads: int | None) -> Iterator[None]:
+    """Our own kernels take the threads, so the numerical libraries are held to one."""
+    most = None if threads is None else options.whole(threads, "--threads", least=1)
+    with threadpool_limits(1), allowing(most):
+        yield
 
 
 def ranks_for(engine: str) -> Comm:
@@ -126,11 +130,12 @@ def solve_stage(job: Job, tol: float, fixed: Mapping[int, int]) -> tuple[Stage, 
     error: float | None
     if fixed:
         stage, _ = boxes.grow_box(job, fixed, tol)
+        _save(job, stage)
         if job.warmth:
             job.warmth.stage, job.warmth.structure = stage, job.structure
         try:
             check_stable(job.model, job.start, job.structure)
-            error = box_error(job, stage, tol)
+            error = box_error(replace(job, checkpoint=None), stage, tol)
         except UnstableError as unstable:
             error = None
             notes.append(f"{str(unstable).partition('. ')[0]}. The figures are this box's alone")
@@ -138,9 +143,15 @@ def solve_stage(job: Job, tol: float, fixed: Mapping[int, int]) -> tuple[Stage, 
         check_stable(job.model, job.start, job.structure)
         _check_tail(job, tol)
         stage, error = untruncated(job, tol)
+        _save(job, stage)
     notes += [_tail_note(job)] if job.model.multiplies and error else []
     result = _result(job, stage, Accuracy(stage.solution.error, error), fixed, started)
     return stage, replace(result, warnings=warn(job.comm, notes))
+
+
+def _save(job: Job, stage: Stage) -> None:
+    if keeper := job.keeper(stage.states):
+        keeper.save(stage.probability)
 
 
 def _diverging(job: Job, moment: str) -> list[str]:
@@ -191,19 +202,12 @@ def _result(
     return Stationary(
         **figures,
         accuracy=accuracy,
-        transitions=comm.sum(len(stage.chain.rates.values)),
+        transitions=comm.sum(len(stage.chain.matrix.values)),
         engine=comm.engine,
         ranks=comm.size,
         method=stage.solution.method,
         attempts=stage.solution.attempts,
-        residual=_residual(stage),
+        residual=stage.residual,
         warnings=(),
         seconds={name: comm.max(value) for name, value in seconds.items()},
     )
-
-
-def _residual(stage: Stage) -> float:
-    """|pi Q|_1 over the total flux."""
-    rates, comm = stage.chain.rates, stage.states.comm
-    imbalance = comm.sum(float(np.abs(engines.imbalance(rates, stage.probability)).sum()))
-    return imbalance / (comm.sum(float(stage.probability @ rates.row_sums())) or 1.0)

@@ -170,7 +170,11 @@ def _of_model(
             return moved, chain.states.size
         # At best the change falls faster and faster; at the edge of a band of modes, as 1 / n^2.
         changes.append(moved[0].error / (tol * moved[0].decay) if moved else math.inf)
-        if len(changes) > 4 and all(3 < a / b < 5 for a, b in pairwise(changes[-3:])) and chain.states.size * changes[-1] ** (free.sum() / 2) > job.most:
+        if (
+            len(changes) > 4
+            and all(3 < a / b < 5 for a, b in pairwise(changes[-3:]))
+            and chain.states.size * changes[-1] ** (free.sum() / 2) > job.most
+        ):
             raise _unsettled(job, modes)
         caps, last = (
             np.where(free, np.ceil(boxes.growth(int(free.sum())) * caps), caps).astype(int),

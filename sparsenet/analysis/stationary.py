@@ -1,10 +1,15 @@
 """The stationary distribution of a model or a matrix."""
 
+import os
+from dataclasses import astuple, replace
+from functools import partial
 from typing import Any
 
 from sparsenet import options, steady
+from sparsenet.analysis import forecast
 from sparsenet.chains import given
 from sparsenet.chains import stationary as of_chain
+from sparsenet.checkpoint import USUAL_SECONDS, digest_of_matrix, digest_of_model, keeping
 from sparsenet.generators.model import Model
 from sparsenet.options import DEFAULT_TOL, MaxQueue
 from sparsenet.solvers.methods import METHODS
@@ -22,6 +27,9 @@ def stationary(
     certify: bool = False,
     chain: str | None = None,
     transpose: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = USUAL_SECONDS,
+    dry_run: bool = False,
     engine: str = "auto",
     threads: int | None = None,
 ) -> Any:
@@ -36,19 +44,33 @@ def stationary(
     reward:     of a matrix: a value for each state, a file of them, a label or an expression.
     certify:    also give an interval that is proved to hold the reward's mean.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
+    checkpoint: a folder to save to, every so many seconds and on a signal, and to resume from.
+    dry_run:    return a `Forecast` of the states and the memory instead.
     engine:     auto, scipy or petsc. Under MPI every rank makes the same call.
     threads:    the most threads to use.
 
     Raises NoAnswerError, never a result that misses its tolerance.
     """
-    tol = options.tolerance(tol)
+    tol, every = options.tolerance(tol), options.real(checkpoint_every, "--checkpoint-every", 0)
     if isinstance(model, Model):
         unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
         options.refuse_unused("a model, which has [measures]", chain=chain, **unused)
         with steady.working_on(model, threads):
             job = steady.prepare(model, start, max_states, method, engine)
-            return steady.solve(job, tol, options.caps(model, max_queue, job.start))
+            fixed = options.caps(model, max_queue, job.start)
+            if dry_run:
+                return forecast.of_model(job, fixed, tol)
+            subject = partial(digest_of_model, model, fixed, astuple(job.start))
+            with keeping(checkpoint, job.comm, subject, every) as kept:
+                return steady.solve(replace(job, checkpoint=kept), tol, fixed)
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
     with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
-        return of_chain.solve(matrix, tol, method, start, reward, certify)
+        rates, comm = matrix.rates, matrix.comm
+        if dry_run:  # the matrix is held twice more than a model's
+            found = forecast.of_size(
+                comm, rates.size, 2 * comm.sum(len(rates.values)) / rates.size, "counted"
+            )
+            return replace(found, transitions=found.transitions // 2)
+        with keeping(checkpoint, comm, partial(digest_of_matrix, rates), every) as kept:
+            return of_chain.solve(matrix, tol, method, start, reward, certify, kept)

@@ -1,8 +1,10 @@
 """A model's results on a grid of parameter values."""
 
 import math
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from sparsenet import options, steady
 from sparsenet.analysis.outcomes import Outcomes
+from sparsenet.checkpoint import USUAL_SECONDS, Checkpoint, digest_of_model, keeping
 from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError, UnstableError
@@ -20,6 +23,7 @@ from sparsenet.options import DEFAULT_TOL, MaxQueue, Ranges, Start
 from sparsenet.results import HIDDEN, Result
 
 OWN_COLUMNS = ("status", "message", "accuracy", "states")
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +61,8 @@ def sweep(
     max_states: int | None = None,
     start: Start = None,
     method: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = USUAL_SECONDS,
     engine: str = "auto",
     threads: int | None = None,
 ) -> Sweep:
@@ -65,6 +71,7 @@ def sweep(
     vary:  {"load": [1, 2, 5]}, or texts such as "load=1:5:9".
     using: "solve" for the distribution, or "moments" for exact moments.
     time:  the results at this time, not in the steady state.
+    checkpoint: a folder to save the finished points to, and to resume from.
     """
     with steady.working_on(model, threads):
         grid = {
@@ -102,13 +109,36 @@ def sweep(
             [dict(zip(grid, values, strict=True)) for values in product(*grid.values())],
             _snake(grid),
         )
-        mine, done = np.array_split(order, comm.size)[comm.rank].tolist(), {}
-        for count, i in enumerate(mine):
-            progress.report(f"point {count + 1} of {len(mine)}", count / len(mine))
-            with progress.listening(None):
-                done[i] = _row(model, points[i], compute)
-        done = {i: row for part in comm.allgather(done) for i, row in part.items()}
-        return _result(tuple(grid), [done[i] for i in range(len(points))], comm)
+        subject = partial(
+            digest_of_model, model, grid, using, time, tol, str(start), str(max_queue)
+        )
+        every = options.real(checkpoint_every, "--checkpoint-every", 0)
+        with keeping(checkpoint, comm, subject, every) as kept:
+            rows = _rows(lambda i: _row(model, points[i], compute), order.tolist(), comm, kept)
+        return _result(tuple(grid), rows, comm)
+
+
+def _rows(
+    row: Callable[[int], Row], order: list[int], comm: Comm, kept: Checkpoint | None
+) -> list[Row]:
+    """Each rank takes a run of the points that are left. With a checkpoint they keep in step."""
+    done: dict[int, Row] = dict(kept.facts.get("rows", ())) if kept else {}
+    shares, own = np.array_split([i for i in order if i not in done], comm.size), dict[int, Row]()
+
+    def gather() -> None:
+        done.update(item for part in comm.allgather(own) for item in part.items())
+        own.clear()
+        if kept:
+            kept.save({"rows": list(done.items())})
+
+    for step in range(steps := len(shares[0])):
+        progress.report(f"point {step + 1} of {steps}", step / steps)
+        with progress.listening(None):
+            own.update({i: row(i) for i in shares[comm.rank][step : step + 1].tolist()})
+        if kept and comm.max(int(kept.is_due())):
+            gather()
+    gather()
+    return [done[i] for i in range(len(order))]
 
 
 def _snake(grid: Mapping[str, list[float]]) -> Any:

@@ -10,11 +10,13 @@ import numpy as np
 from sparsenet import steady
 from sparsenet.chains import states as named
 from sparsenet.chains.given import GivenChain
+from sparsenet.checkpoint import Checkpoint
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError
 from sparsenet.matrices import Chain
 from sparsenet.results import HIDDEN, Accuracy, Result, Stored
+from sparsenet.solvers.balance import Keeper
 from sparsenet.solvers.blocks import totals
 from sparsenet.solvers.classes import TRANSIENT, reach_from
 from sparsenet.solvers.long_run import Classified, long_run, residual
@@ -80,6 +82,7 @@ def solve(
     start: Any = None,
     reward: Any = None,
     certify: bool = False,
+    checkpoint: Checkpoint | None = None,
 ) -> ChainStationary:
     """Collective."""
     if certify and reward is None:
@@ -88,7 +91,14 @@ def solve(
     first = named.start_of(given, start)
     f = None if reward is None else named.reward_of(given, reward)
     chain = Classified.of(rates)
-    found = long_run(chain, tol, method, first)
+    guess = keeper = None
+    if checkpoint:
+        keeper = Keeper(checkpoint.is_due, lambda x: checkpoint.save({}, probability=x))
+    if checkpoint and checkpoint.size:
+        guess = checkpoint.read("probability", rates.first, rates.first + rates.owned)
+    found = long_run(chain, tol, method, first, guess, keeper)
+    if keeper:
+        keeper.save(found.probability)
     x, count, seconds = found.probability, chain.count(), time.perf_counter() - started
     period, notes = _period(given, chain)
     mean = error = interval = None

@@ -35,6 +35,8 @@ def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = T
 @flags.matrix
 @flags.reward
 @click.option("--certify", is_flag=True, help="Prove an interval for the reward's mean.")
+@flags.checkpoint
+@click.option("--dry-run", is_flag=True, help="Only estimate the states and the memory.")
 def solve(**arguments: Any) -> None:
     """Compute the long-run distribution of a model or a matrix.
 
@@ -42,7 +44,11 @@ def solve(**arguments: Any) -> None:
     Example:
       sparsenet solve retrial.toml --set load=50 --out retrial.npz
     """
-    _run("stationary", arguments, ARRAYS)
+    _run(
+        "stationary",
+        arguments | ({"out": None, "plot": None} if arguments["dry_run"] else {}),
+        ARRAYS,
+    )
 
 
 @sparsenet.command()
@@ -163,6 +169,7 @@ def simulate(**arguments: Any) -> None:
 @flags.truncation
 @flags.method
 @flags.plot
+@flags.checkpoint
 def sweep(**arguments: Any) -> None:
     """Solve on a grid of parameter values.
 

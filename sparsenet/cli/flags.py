@@ -31,7 +31,7 @@ common = together(
     ),
     click.option("--start", metavar="STATE", help="The state at time 0: a=3,slow or stationary."),
     click.option("--engine", type=_ENGINES, default="auto", help="auto is PETSc under mpiexec."),
-    click.option("--threads", metavar="N", help="The most threads that libraries may start."),
+    click.option("--threads", metavar="N", help="The most threads.  [default: one a core]"),
     click.option("--out", metavar="FILE", help="Write the result to a file."),
     click.option("--quiet", is_flag=True, help="Show no progress."),
 )
@@ -49,6 +49,10 @@ matrix = together(
 )
 reward = click.option(
     "--reward", metavar="FILE", help="Of a matrix: a value for each state; or a label, or formula."
+)
+checkpoint = together(
+    click.option("--checkpoint", metavar="DIR", help="Save progress here, and resume from it."),
+    click.option("--checkpoint-every", default="300", metavar="SECONDS", help="[default: 300]"),
 )
 box = together(
     click.option("--max-queue", metavar="CAPS", help="Solve this box instead: 60, or a=60,b=40."),

@@ -1,18 +1,21 @@
-"""A progress bar on the terminal, for work that lasts."""
+"""Progress of work that lasts: a bar on a terminal, and otherwise lines for a log."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from sparsenet.core import progress
 
 _DELAY_SECONDS = 0.7
+_LEAST_PAUSE, _MOST_PAUSE = 2.0, 60.0  # between lines; a tenth of the time so far
 
 
 @contextmanager
 def showing_progress(wanted: bool) -> Iterator[None]:
     if not (wanted and sys.stderr.isatty()):
-        yield
+        with progress.listening(_logger() if wanted else None):
+            yield
         return
     from tqdm import tqdm
 
@@ -27,3 +30,17 @@ def showing_progress(wanted: bool) -> Iterator[None]:
 
         with progress.listening(show):
             yield
+
+
+def _logger() -> progress.Listener:
+    started = time.monotonic()
+    due = started + 2 * _DELAY_SECONDS
+
+    def log(activity: str, fraction: float | None) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due:
+            due = now + min(max((now - started) / 10, _LEAST_PAUSE), _MOST_PAUSE)
+            share = "" if fraction is None else f", {fraction:.0%}"
+            print(time.strftime("%Y-%m-%d %H:%M:%S"), activity + share, file=sys.stderr, flush=True)
+
+    return log

@@ -28,6 +28,8 @@ def main() -> None:
     atexit.register(gc.freeze)
     # Unwinding removes a half-written output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if any(word.startswith("--checkpoint") for word in words):
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # until there is something to save
     warnings.simplefilter("ignore", SparsenetWarning)  # the commands print them
     with (
         open(os.devnull, "w") as nowhere,

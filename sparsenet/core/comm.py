@@ -3,7 +3,7 @@
 Every method of `Comm` and `Halo` is collective: all ranks call it, in the same order.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,10 @@ class Comm:
         Returns the counts received from each rank, then the arrays received.
         """
         return (counts, *arrays)
+
+    def once(self, work: Callable[[], Any]) -> Any:
+        """The result of work that is the same for all; threads leave it to one of them."""
+        return work()
 
     def stream(self, part: Any) -> Iterator[Any]:
         """Yield every rank's part in turn on rank 0, and nothing elsewhere."""

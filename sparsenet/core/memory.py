@@ -1,6 +1,7 @@
 """How much memory a computation may plan on."""
 
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -11,13 +12,13 @@ from sparsenet.core.errors import TooManyStatesError
 # Limit, use, and statistics, for versions 2 and 1 of Linux control groups.
 _CGROUP_FILES = (
     ("memory.max", "memory.current", "memory.stat"),
-    ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes", "memory/memory.stat"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "memory.stat"),
 )
 
 
 def available_bytes(comm: Comm) -> int:
     """What each rank can still allocate: the least over the ranks. Collective."""
-    shared = min([psutil.virtual_memory().available, *_container_room()])
+    shared = min([psutil.virtual_memory().available, *_container_room(control_groups())])
     return int(comm.min(min([shared // comm.ranks_per_node(), *_address_room()])))
 
 
@@ -31,9 +32,23 @@ def require(comm: Comm, needed: float, what: str, remedy: str) -> None:
         )
 
 
-def _container_room(root: Path = Path("/sys/fs/cgroup")) -> list[int]:
+def control_groups(
+    root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")
+) -> list[Path]:
+    """The folders of this process's groups and of those above them, where a batch system or a
+    container may have set a limit."""
+    folders = [root, root / "memory"]
+    with suppress(OSError, ValueError):
+        for line in own.read_text().splitlines():
+            _, kind, name = line.split(":", 2)
+            path = Path(name.lstrip("/"))
+            folders += [root / kind / p for p in (path, *path.parents) if kind in ("", "memory")]
+    return list(dict.fromkeys(folders))
+
+
+def _container_room(folders: list[Path]) -> list[int]:
     room = []
-    for names in _CGROUP_FILES:
+    for root, names in product(folders, _CGROUP_FILES):
         with suppress(OSError, ValueError):  # absent, or "max" for no limit
             limit, used, stat = ((root / name).read_text() for name in names)
             counts = dict(line.split() for line in stat.splitlines())

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sparsenet.core import threads
 from sparsenet.core.comm import SERIAL, Comm, Halo
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, kernel
 from sparsenet.core.errors import TooManyStatesError
@@ -39,9 +39,11 @@ class RowBlock:
         check_entries(comm, len(columns))
         offsets = comm.offsets(len(indptr) - 1)
         first, stop = offsets[comm.rank : comm.rank + 2]
-        foreign = np.flatnonzero((columns < first) | (columns >= stop))
+        local = np.empty(len(columns), np.uint32)
+        foreign = np.empty(_localise(columns, first, stop, local, offsets[:0]), np.int64)
+        if len(foreign):
+            _localise(columns, first, stop, local, foreign)
         ghosts, position = np.unique(columns[foreign].astype(np.int64), return_inverse=True)
-        local = (columns - first).astype(np.uint32)
         local[foreign] = stop - first + position
         values = np.ascontiguousarray(values, dtype=np.float64)
         return cls(comm, offsets, indptr.astype(np.uint32), local, values, ghosts)
@@ -85,10 +87,12 @@ class RowBlock:
         """The global number of each of this rank's rows."""
         return np.arange(self.first, self.first + self.owned)
 
-    @cached_property
+    @property
     def halo(self) -> Halo:
-        """Collective on first use."""
-        return self.comm.halo(self.owned, self.ghosts)
+        """Collective on first use, so not a cached_property, whose lock all threads share."""
+        if "_halo" not in vars(self):
+            vars(self)["_halo"] = self.comm.halo(self.owned, self.ghosts)
+        return vars(self)["_halo"]
 
     def with_ghosts(self, owned: Array) -> Floats:
         """A new local vector with these owned entries and its ghosts filled in. Collective."""
@@ -159,7 +163,7 @@ class RowBlock:
 
     def transpose(self) -> RowBlock:
         """The transpose, split over the ranks in the same way. Collective."""
-        indptr, rows, values = _transpose(self.indptr, self.columns, self.values, self.width)
+        indptr, rows, values = self._transposed()
         if self.comm.size == 1:
             return RowBlock(self.comm, self.offsets, indptr, rows, values, self.ghosts)
         # The transposed ghost columns are pieces of other ranks' rows.
@@ -171,8 +175,33 @@ class RowBlock:
         ghosts, position = np.unique(source, return_inverse=True)
         order = np.argsort(target, kind="stable")
         arrived = (target[order] - self.first, position[order] + self.owned, extra[order])
-        merged = _append(indptr[: self.owned + 1], rows, values, *arrived)
-        return RowBlock(self.comm, self.offsets, *merged, ghosts)
+        merged = (np.empty(cut + len(order), np.uint32), np.empty(cut + len(order)))
+        ends = _append(indptr[: self.owned + 1], rows, values, *arrived, *merged)
+        return RowBlock(self.comm, self.offsets, ends, *merged, ghosts)
+
+    def _transposed(self) -> tuple[Index, Index, Floats]:
+        """Each thread counts its own rows' entries, and then fills in its run of every column."""
+        count = min(threads.count_for(self.comm, self.owned), 4)
+        cuts = np.linspace(0, self.owned, count + 1).astype(np.int64)
+        cursors = np.zeros((count, self.width), np.uint32)
+        parts = [
+            (self.indptr[cuts[k] : cuts[k + 1] + 1], cursors[k], cuts[k]) for k in range(count)
+        ]
+        threads.each(
+            count, parts, lambda part: _count(self.columns[part[0][0] : part[0][-1]], part[1])
+        )
+        # NumPy asks for huge pages, which kernels do not.
+        indptr, rows, values = (
+            _starts(cursors),
+            np.empty_like(self.columns),
+            np.empty_like(self.values),
+        )
+        threads.each(
+            count,
+            parts,
+            lambda part: _deal(part[0], part[1], part[2], self.columns, self.values, rows, values),
+        )
+        return indptr, rows, values
 
     def restrict(self, keep: Mask) -> RowBlock:
         """The rows and columns of the kept states, renumbered in order. Collective."""
@@ -193,6 +222,19 @@ def check_entries(comm: Comm, entries: int) -> None:
         raise TooManyStatesError(
             f"one rank would hold more than {MAX_ENTRIES:,} transitions; use more MPI ranks"
         )
+
+
+@kernel
+def _localise(columns: Array, first: int, stop: int, local: Index, foreign: Ints) -> int:
+    """Counts the entries of other ranks' columns, and lists as many as there is room for."""
+    count = 0
+    for e in range(len(columns)):
+        local[e] = columns[e] - first
+        if not first <= columns[e] < stop:
+            if count < len(foreign):
+                foreign[count] = e
+            count += 1
+    return count
 
 
 @kernel
@@ -249,31 +291,52 @@ def _with_diagonal(
 
 
 @kernel
-def _transpose(
-    indptr: Index, columns: Index, values: Floats, width: int
-) -> tuple[Index, Index, Floats]:
-    cursor = np.zeros(width + 2, np.uint32)
+def _count(columns: Index, counts: Index) -> None:
     for c in columns:
-        cursor[c + 2] += 1
-    for c in range(2, width + 2):
-        cursor[c] += cursor[c - 1]
-    rows, moved = np.empty(len(columns), np.uint32), np.empty(len(columns))
+        counts[c] += np.uint32(1)
+
+
+@kernel
+def _starts(cursors: Index) -> Index:
+    """Turn each thread's counts into where its entries begin; returns where each column does."""
+    indptr, at = np.zeros(cursors.shape[1] + 1, np.uint32), 0
+    for c in range(cursors.shape[1]):
+        for k in range(len(cursors)):
+            cursors[k, c], at = at, at + cursors[k, c]
+        indptr[c + 1] = at
+    return indptr
+
+
+@kernel
+def _deal(
+    indptr: Index,
+    cursor: Index,
+    first: int,
+    columns: Index,
+    values: Floats,
+    rows: Index,
+    moved: Floats,
+) -> None:
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):
-            at = cursor[columns[e] + 1]
-            rows[at], moved[at] = i, values[e]
-            cursor[columns[e] + 1] = at + 1
-    return cursor[: width + 1], rows, moved
+            at = cursor[columns[e]]
+            cursor[columns[e]] = at + np.uint32(1)
+            rows[at], moved[at] = first + i, values[e]
 
 
 @kernel
 def _append(
-    indptr: Index, columns: Index, values: Floats, rows: Ints, new_columns: Ints, new: Floats
-) -> tuple[Index, Index, Floats]:
+    indptr: Index,
+    columns: Index,
+    values: Floats,
+    rows: Ints,
+    new_columns: Ints,
+    new: Floats,
+    all_columns: Index,
+    all_values: Floats,
+) -> Index:
     """Add entries, sorted by row, at the ends of their rows."""
-    total = indptr[-1] + len(rows)
     ends = np.zeros(len(indptr), np.uint32)
-    all_columns, all_values = np.empty(total, np.uint32), np.empty(total)
     at = k = 0
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):
@@ -283,7 +346,7 @@ def _append(
             all_columns[at], all_values[at] = new_columns[k], new[k]
             at, k = at + 1, k + 1
         ends[i + 1] = at
-    return ends, all_columns, all_values
+    return ends
 
 
 @kernel

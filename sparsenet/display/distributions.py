@@ -3,6 +3,7 @@
 import math
 
 from sparsenet.analysis.comparison import Approximation
+from sparsenet.analysis.forecast import Forecast
 from sparsenet.checks import Check
 from sparsenet.display.layout import (
     effort,
@@ -116,3 +117,13 @@ def _verdict(check: Check) -> str:
     else:
         verdict = f"does not hold: it is {figure(check.distance, check.tolerance)} away"
     return f"{subject} {verdict}.\n  {printable(theory)}"
+
+
+@render.register
+def _(result: Forecast) -> str:
+    needed, free = result.bytes_per_rank / 2**30, result.available_bytes_per_rank / 2**30
+    return (
+        f"About {result.states:,} states ({result.basis}), {result.states_per_rank:,} a rank.\n"
+        f"Each rank needs about {needed:,.2f} GiB and has {free:,.2f} GiB, so it "
+        f"{'should fit' if result.fits else 'will not fit'}."
+    )

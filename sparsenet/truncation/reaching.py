@@ -77,7 +77,7 @@ def _holds(model: Model, goal: Expression, lengths: Ints, environment: Ints) -> 
 
 
 def _solve(job: Job, chain: Chain, goal: Expression, tol: float) -> Hitting:
-    target, escape = np.zeros(chain.rates.owned, bool), np.zeros(chain.rates.owned)
+    target, escape = np.zeros(chain.matrix.owned, bool), np.zeros(chain.matrix.owned)
     for part, lengths, environment in chain.states.chunks():
         target[part] = _holds(job.model, goal, lengths, environment)
     escape[chain.leaking] = chain.leaks[:, -1]

@@ -179,9 +179,12 @@ def _extrapolate(profile: Floats, limit: float, size: int, flat: int, least: int
     # A ridge between two valleys may only mark a flow that the last set cut off: level it.
     height[low:best] = np.minimum.accumulate(height[low:best])
     height[best : high + 1] = np.minimum.accumulate(height[best : high + 1][::-1])[::-1]
-    # The secant over the outer half is little affected by the rim, where mass piles up or thins.
+    # The secant over the upper half of the rise is little affected by the rim, where mass piles up or thins.
     for end, side in ((high, lengths > high), (low, lengths < low)):
-        middle = (best + end) // 2 + (end < best)
+        way = np.arange(best, end, 1 if end > best else -1)
+        lower = way[height[way] <= (height[best] + height[end]) / 2]
+        middle = lower[-1] if len(lower) else best
+        middle = min(middle, end - 3) if end > best + 3 else middle
         slope = max(height[end] - height[middle], 0) / max(abs(end - middle), 1)
         if end == high:
             slope = max(slope, (limit - height[end]) / (lengths[-1] - end + 0.5))

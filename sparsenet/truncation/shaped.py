@@ -33,9 +33,13 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
     if like := warmth.stage_for(job):
         states, anchor, guess, goal = like.states, like.mode, like.probability, half
         factor = warmth.factor and SAFETY * warmth.factor  # it was measured on another model
+    elif job.saved and job.checkpoint and "goal" in job.checkpoint.facts:
+        (states, guess), anchor = job.saved, job.saved[0].likeliest(job.saved[1])
+        goal, factor = (job.checkpoint.facts[key] for key in ("goal", "factor"))
     else:
         states, anchor = first_set(job)
     for _ in range(_MOST_ROUNDS):
+        job.growth.update(goal=goal, factor=factor)
         chain, classes, guess = _irreducible(job, states, last.mode if last else anchor, guess)
         stage = job.solve(chain, classes, _solver_tol(goal, half), guess)
         factor = gauge.factor(stage) or factor

@@ -7,26 +7,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from sparsenet.checkpoint import Checkpoint
 from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.memory import available_bytes
 from sparsenet.generators.assemble import Chain, assemble
 from sparsenet.generators.conservation import conserved_limits
-from sparsenet.generators.lattice import StateSet
+from sparsenet.generators.lattice import Lattice, StateSet
 from sparsenet.generators.levels import Levels, levels_of
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.structure import Structure
-from sparsenet.solvers.long_run import Classified, long_run
+from sparsenet.solvers.balance import Keeper
+from sparsenet.solvers.long_run import Classified, long_run, residual
 from sparsenet.solvers.methods import Solution
 from sparsenet.theory.outlook import Outlook, outlook
 from sparsenet.truncation.leak import leak_by_cause
 
 # Peak memory of a solve, with the previous stage still held.
-_BYTES_PER_STATE, _BYTES_PER_TRANSITION = 320, 80
+_BYTES_PER_STATE, _BYTES_PER_TRANSITION = 170, 26
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class Stage:
     model: Model
     chain: Chain
     solution: Solution
+    residual: float
 
     @property
     def states(self) -> StateSet:
@@ -60,11 +64,7 @@ class Stage:
     @cached_property
     def mode(self) -> State:
         """The likeliest state. Collective on first use."""
-        states = self.states
-        place = states.comm.argmax(self.probability) - states.offsets[states.comm.rank]
-        key = states.comm.max(int(states.keys[place]) if 0 <= place < len(states.keys) else -1)
-        lengths, environment = states.lattice.decode(np.array([key]))
-        return State(tuple(lengths[0].tolist()), int(environment[0]))
+        return self.states.likeliest(self.probability)
 
     def distance(self, other: Stage) -> float:
         """The total variation between two stages. Collective."""
@@ -109,6 +109,9 @@ class Job:
     limit: str
     is_limit_chosen: bool = False
     warmth: Warmth | None = None
+    checkpoint: Checkpoint | None = None
+    growth: dict[str, Any] = field(default_factory=dict)  # what a checkpoint needs of its state
+    rounds: list[tuple[int, float]] = field(default_factory=list)  # each set's size and error
     seconds: dict[str, float] = field(default_factory=lambda: {"build": 0.0, "solve": 0.0})
 
     @cached_property
@@ -136,20 +139,55 @@ class Job:
 
     def classify(self, chain: Chain) -> Classified:
         with self.timing("solve"):
-            return Classified.of(chain.rates)
+            classes = Classified.of(chain.rates, keep=False)
+        chain.keep_only(classes.balance.inflow)
+        return classes
 
     def solve(self, chain: Chain, classes: Classified, tol: float, guess: Floats | None) -> Stage:
         start = chain.states.number_of(self.start)  # used only by boxes, which always hold it
+        states, keeper = chain.states, self.keeper(chain.states)
+        if self.saved and self.saved[0].size == states.size:
+            carried, lost = states.carry(*self.saved)
+            guess = guess if lost else carried
         with self.timing("solve"):
-            return Stage(self.model, chain, long_run(classes, tol, self.method, start, guess))
+            solution = long_run(classes, tol, self.method, start, guess, keeper)
+        if keeper and self.comm.max(int(keeper.is_due())):
+            keeper.save(solution.probability)
+        return Stage(self.model, chain, solution, residual(classes.balance, solution.probability))
+
+    def keeper(self, states: StateSet) -> Keeper | None:
+        if (checkpoint := self.checkpoint) is None:
+            return None
+        if self.saved and 2 * states.size < self.saved[0].size:  # one that only leads up to it
+            return None
+        facts = {"caps": states.lattice.caps, **self.growth}
+        return Keeper(
+            checkpoint.is_due, lambda x: checkpoint.save(facts, keys=states.keys, probability=x)
+        )
+
+    @cached_property
+    def saved(self) -> tuple[StateSet, Floats] | None:
+        """The states and the iterate of the checkpoint. Collective on first use."""
+        if not (self.checkpoint and self.checkpoint.size):
+            return None
+        lattice = Lattice(tuple(self.checkpoint.facts["caps"]), self.model.environment.size)
+        share = self.comm.share(self.checkpoint.size)
+        keys, probability = (self.checkpoint.read(name, *share) for name in ("keys", "probability"))
+        return StateSet(self.comm, lattice, keys), probability
+
+
+def transitions_per_state(model: Model) -> float:
+    """At most, if the environment's states are equally many."""
+    sizes = [len(part.states) for part in model.environment.parts]
+    shares = ([len(states) / sizes[p] for p, states in e.when.items()] for e in model.events)
+    return float(sum(map(np.prod, shares)))
+
+
+def bytes_per_state(transitions: float) -> float:
+    return _BYTES_PER_STATE + _BYTES_PER_TRANSITION * transitions
 
 
 def states_that_fit(model: Model, comm: Comm) -> int:
     """How many states of this model the free memory can solve. Collective."""
-    sizes = [len(part.states) for part in model.environment.parts]
-    transitions = sum(
-        np.prod([len(states) / sizes[part] for part, states in event.when.items()])
-        for event in model.events
-    )
-    per_state = _BYTES_PER_STATE + _BYTES_PER_TRANSITION * transitions
+    per_state = bytes_per_state(transitions_per_state(model))
     return int(0.85 * available_bytes(comm) * comm.size / per_state)

@@ -35,6 +35,7 @@ class Watch:
     def add(self, stage: Stage, error: float, ignoring: Iterable[int] = ()) -> None:
         """Note a round that missed the tolerance, ignoring queues capped on purpose. Collective."""
         self.rounds.append(_Round(stage.states.size, error, _escaping(stage) - set(ignoring)))
+        self.job.rounds.append((stage.states.size, error))
         j = int(np.argmax(stage.leaks[:-1]))
         self.worst = f"queue {stage.model.queues[j]!r}, at {len(stage.levels[j].marginal) - 1:,}"
         recent = self.rounds[-_ROUNDS:]

@@ -137,7 +137,13 @@ def check_matrices():
         ours, serial = (sn.stationary(matrix, engine=e, **options) for e in ("petsc", "scipy"))
         assert np.abs(whole(ours.probability) - serial.probability).sum() < 2e-8
         assert ours.reward_interval[0] <= serial.reward <= ours.reward_interval[1]
-        assert abs(sn.passage(matrix, 0, start=start).probability - sn.passage(matrix, 0, start=start, engine="scipy").probability) < 1e-8
+        assert (
+            abs(
+                sn.passage(matrix, 0, start=start).probability
+                - sn.passage(matrix, 0, start=start, engine="scipy").probability
+            )
+            < 1e-8
+        )
     ring = sp.eye_array(30_000, k=1) + sp.eye_array(30_000, k=-29_999)
     assert sn.stationary(ring).period == 30_000
     assert abs(sn.asymptotic_variance([[0, 2], [3, 0]], [1, 0]) - 12 / 125) < 1e-14

@@ -9,16 +9,24 @@ from pathlib import Path
 from support import ROOT
 
 
-def python(*words, ranks=0, cwd=ROOT, **variables):
+def _launch(words, ranks=0, cwd=ROOT, **variables):
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks else []
     if ranks and not launcher[0].exists():
         launcher[0] = "mpiexec"
     paths = [ROOT, ROOT / "tests", *variables.pop("path", [])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))} | variables
     command = list(map(str, [*launcher, sys.executable, *words]))
-    return subprocess.run(
-        command, capture_output=True, text=True, timeout=300, cwd=cwd, env=environment
-    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return {"args": command, "text": True, "cwd": cwd, "env": environment, **pipes}
+
+
+def python(*words, **options):
+    return subprocess.run(**_launch(words, **options), timeout=300)
+
+
+def start(*words, **options):
+    """A command that is left running."""
+    return subprocess.Popen(**_launch(["-m", "sparsenet", *words], **options))
 
 
 def sparsenet(*words, **options):

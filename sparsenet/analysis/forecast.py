@@ -1,0 +1,76 @@
+"""What a solve would need, without doing it."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.memory import available_bytes
+from sparsenet.generators.moves import UNLIMITED
+from sparsenet.results import HIDDEN, Result
+from sparsenet.theory.overload import check_stable
+from sparsenet.truncation import boxes
+from sparsenet.truncation.stage import Job, bytes_per_state, transitions_per_state
+from sparsenet.truncation.untruncated import untruncated
+
+_TRIAL = 150_000  # states, up to which a model is really solved
+_PROGRAM_BYTES = 250e6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Result):
+    """Estimates; `basis` says where the number of states comes from."""
+
+    states: int
+    transitions: int
+    ranks: int
+    states_per_rank: int
+    bytes_per_rank: int
+    available_bytes_per_rank: int
+    fits: bool
+    basis: str
+    comm: Comm = field(metadata=HIDDEN)
+
+
+def of_size(comm: Comm, states: int, density: float, basis: str) -> Forecast:
+    """Collective."""
+    share, free = -(-states // comm.size), available_bytes(comm)
+    needed = int(share * bytes_per_state(density) + _PROGRAM_BYTES)
+    return Forecast(
+        states, round(states * density), comm.size, share, needed, free, needed <= free, basis, comm
+    )
+
+
+def of_model(job: Job, fixed: Mapping[int, int], tol: float) -> Forecast:
+    """Collective."""
+    return of_size(job.comm, **_states(job, fixed, tol), density=transitions_per_state(job.model))
+
+
+def _states(job: Job, fixed: Mapping[int, int], tol: float) -> dict:
+    caps = boxes.ceilings(job, fixed).tolist()
+    if UNLIMITED not in caps:
+        with suppress(TooManyStatesError):
+            trial = replace(job, most=min(job.most, _TRIAL * (30 if job.model.has_formulas else 1)))
+            return {
+                "states": boxes.box_states(trial, boxes.ceilings(job, fixed)).size,
+                "basis": "counted",
+            }
+        volume = math.prod(cap + 1 for cap in caps) * job.model.environment.size
+        return {"states": volume, "basis": "the whole box, which may hold states out of reach"}
+    trial = replace(job, most=min(job.most, _TRIAL))
+    if not fixed:
+        check_stable(job.model, job.start, job.structure)
+    with suppress(TooManyStatesError):
+        stage, _ = boxes.grow_box(trial, fixed, tol) if fixed else untruncated(trial, tol)
+        return {"states": stage.states.size, "basis": "counted"}
+    rounds = [(size, -math.log(error)) for size, error in trial.rounds if 0 < error < 0.5]
+    if not rounds:
+        return {"states": trial.most, "basis": "a lower limit: no small truncation holds the bulk"}
+    # A set's width grows in proportion to the digits that it gains.
+    (first, shallow), (last, deep) = ([(0, 0.0), *rounds])[-2:]
+    root = 1 / caps.count(UNLIMITED)
+    slope = (last**root - first**root) / max(deep - shallow, 0.5)
+    width = last**root + max(slope, 0) * (-math.log(tol / 6) - deep)
+    return {"states": int(width ** (1 / root)), "basis": "extrapolated from small truncations"}

@@ -1,0 +1,110 @@
+"""Stopping a job with real signals, and taking it up again."""
+
+import json
+import signal
+import time
+
+import numpy as np
+import pytest
+from support.chains import birth_death, independent
+from support.commands import answer, refusal, start
+
+import sparsenet as sn
+from sparsenet import checkpoint
+
+TANDEM = "examples/bench/heavy-tandem.toml"
+BOX = [TANDEM, "--max-queue", "400", "--tol", "1e-11"]
+
+
+def saved(folder, job, other_than=None):
+    """The index, once there is a new one."""
+    while not (path := folder / "checkpoint.json").exists() or path.read_text() == other_than:
+        assert job.poll() is None, job.stderr.read()
+        time.sleep(0.002)
+    return path.read_text()
+
+
+def cycles(found):
+    return found["attempts"][-1]["iterations"]
+
+
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [
+        (signal.SIGTERM, (0, 0)),
+        (signal.SIGKILL, (0, 0)),
+        pytest.param(signal.SIGTERM, (2, 3), marks=pytest.mark.petsc),
+    ],
+)
+def test_a_stopped_solve_resumes(tmp_path, number, ranks):
+    words = ["solve", *BOX, "--checkpoint", tmp_path]
+    with start(*words, "--checkpoint-every", "0", ranks=ranks[0]) as job:
+        index = None
+        for _ in range(10):
+            index = saved(tmp_path, job, index)
+        job.send_signal(number)
+        assert not job.communicate()[0].startswith("queue")
+    resumed, whole = (
+        answer(*words, ranks=ranks[1]),
+        sn.stationary(sn.load(TANDEM), max_queue=400, tol=1e-11),
+    )
+    assert cycles(resumed) <= whole.attempts[-1].iterations - 4
+    assert resumed["queues"]["a"]["mean"] == pytest.approx(whole.mean("a"), abs=1e-8)
+    assert "another model" in refusal("solve", TANDEM, "--max-queue", "9", "--checkpoint", tmp_path)
+
+
+def test_sigusr1_saves_and_goes_on(tmp_path):
+    with start("solve", *BOX, "--json", "--checkpoint", folder := tmp_path / "new") as job:
+        while not folder.exists():
+            time.sleep(0.002)
+        job.send_signal(signal.SIGUSR1)
+        early = saved(folder, job)
+        assert cycles(json.loads(job.communicate()[0])) > 10
+    assert early != (folder / "checkpoint.json").read_text()
+
+
+def test_a_growing_truncation_resumes(tmp_path, example):
+    model = example("degraded-jackson")
+    first = sn.stationary(model, tol=1e-5, checkpoint=tmp_path)
+    finer, fresh = sn.stationary(model, checkpoint=tmp_path), sn.stationary(model)
+    assert finer.states > first.states
+    assert finer.mean("b") == pytest.approx(fresh.mean("b"), abs=1e-6)
+    again = sn.stationary(model, checkpoint=tmp_path)
+    assert (again.states, cycles(again.to_dict()) < 8) == (finer.states, True)
+
+
+def test_a_failed_save_leaves_the_last_one_whole(tmp_path, monkeypatch):
+    rates, law = independent(*[birth_death(40, 1, 1.2)] * 3)
+    sn.stationary(rates, tol=1e-6, checkpoint=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "_publish", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            sn.stationary(rates, checkpoint=tmp_path)
+    assert np.abs(sn.stationary(rates, checkpoint=tmp_path).probability - law).sum() < 2e-8
+    assert len(list(tmp_path.iterdir())) == 2
+    with pytest.raises(sn.InputError, match="another model"):
+        sn.stationary(2 * rates, checkpoint=tmp_path)
+
+
+def test_a_sweep_resumes(tmp_path, example):
+    words = [
+        "sweep",
+        "examples/repair-shop.toml",
+        "--vary",
+        "load=1:5:60",
+        "--checkpoint",
+        tmp_path,
+    ]
+    with start(*words, "--checkpoint-every", "0") as job:
+        saved(tmp_path, job)
+        job.send_signal(signal.SIGTERM)
+        assert job.wait() == 143
+    index = json.loads((tmp_path / "checkpoint.json").read_text())
+    assert 0 < len(index["facts"]["rows"]) < 60
+    index["facts"]["rows"][0][1]["message"] = "from the checkpoint"
+    (tmp_path / "checkpoint.json").write_text(json.dumps(index))
+    rows = answer(*words)["rows"]
+    assert [row["message"] for row in rows] == ["from the checkpoint"] + [""] * 59
+    assert rows[-1]["mean.waiting"] == pytest.approx(
+        sn.stationary(example("repair-shop", load=5)).mean("waiting")
+    )
