@@ -108,7 +108,10 @@ def _match(
                 top, strongest = flux, h
             if flux > best and partner[h] == _UNSET:
                 best, free = flux, h
-        lighter, guest = (g if mass[g] < mass[free] else free), (g if mass[g] < mass[strongest] else strongest)
+        lighter, guest = (
+            (g if mass[g] < mass[free] else free),
+            (g if mass[g] < mass[strongest] else strongest),
+        )
         if best > 0 and best >= max(_STRONG * top, _BARRIER * inner[lighter]):
             partner[g], partner[free] = free, g
         elif top >= _BARRIER * max(inner[g], inner[guest]):
@@ -116,7 +119,9 @@ def _match(
 
 
 @kernel
-def _merge(partner: Index, host: Index, inner: Floats, mass: Floats, group: Index) -> tuple[Floats, Floats]:
+def _merge(
+    partner: Index, host: Index, inner: Floats, mass: Floats, group: Index
+) -> tuple[Floats, Floats]:
     """Number the pairs, and move the states to them; returns the new `inner` and `mass`.
 
     Those left over join a pair, never each other, or a group could run on along a flow.

@@ -30,3 +30,18 @@ def row(*cells: object) -> None:
 def header(*cells: str) -> None:
     row(*cells)
     row(*["---"] * len(cells))
+
+
+def peak_bytes() -> int:
+    """Of this program alone: `getrusage` would count its parent too. Linux only."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def warm_up(threads: int) -> None:
+    """Load the compiled kernels, on a small model and its matrix."""
+    import sparsenet as sn
+
+    model = sn.load(MODELS / "heavy-tandem.toml")
+    sn.stationary(model, tol=1e-4, threads=threads)
+    sn.stationary(sn.load(MODELS / "closed-loop.toml", jobs=30), threads=threads)
+    sn.stationary(sn.generator(model, 220).matrix, threads=threads)

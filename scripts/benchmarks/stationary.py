@@ -1,73 +1,130 @@
-"""Build and solve the million-state boxes to 1e-10 on both engines, beside a peer.
+"""Stationary solves on one core beside the peers, each in its own process under a time limit.
 
-A peer is a Python program run as `PEER RATES.npz OUT.npy`. It reads the rates off the diagonal,
-saves its distribution, and prints its own time as `12.3 s`.
+A case is a model of examples/bench or a matrix file. PyAMG, stormpy and LINE take part if they
+are installed: pip install pyamg stormpy line-solver.
 """
 
 import argparse
-import re
-import subprocess
-import sys
+import math
+import multiprocessing
+import os
+import resource
+import statistics
 import tempfile
+import time
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from harness import MODELS, ROOT, apart, boxes, header, row
+from harness import MODELS, apart, boxes, header, peak_bytes, row, warm_up
+from peers import PEERS
 
 import sparsenet as sn
-from sparsenet import options, steady
-from sparsenet.truncation.boxes import grow_box
 
-TOL = 1e-10
-BASELINE = ROOT.parent / "shared" / "sketch" / "multilevel.py"
-
-
-def ours(name: str, engine: str, folder: Path) -> dict[str, float]:
-    """Seconds for the box alone, after a small one has loaded the kernels."""
-    model = sn.load(MODELS / f"{name}.toml")
-    for caps in (8, boxes()[name]):
-        job = steady.prepare(model, None, None, "auto" if caps != 8 else "multilevel", engine)
-        stage, _ = grow_box(job, options.caps(model, caps, job.start), TOL)
-    np.save(folder / f"{engine}.npy", stage.probability)
-    sp.save_npz(folder / "rates.npz", sp.csr_matrix(_narrow(stage.chain.rates)), compressed=False)
-    return {"states": stage.states.size, **job.seconds}
+TOL, REFERENCE_TOL = 1e-10, 1e-13
+PEER_TOL = 1e-9  # a peer cannot aim at an error, so it is given some room
+_SETUP_SECONDS, _MOST_BYTES = 120, 18 * 2**30
 
 
-def _narrow(rates):
-    """With 32-bit indices, as a peer would have built them."""
-    matrix = rates.to_scipy()
-    return matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+def prepare(case: str, folder: Path) -> int:
+    if os.path.isfile(case):
+        matrix = sp.csr_array(sn.load_chain(case).matrix)
+        matrix = sp.csr_array(matrix - sp.diags_array(matrix.sum(axis=1)))
+    else:
+        matrix = sn.generator(sn.load(MODELS / f"{case}.toml"), boxes().get(case)).matrix
+    sp.save_npz(folder / "q.npz", matrix, compressed=False)
+    np.save(folder / "reference.npy", sn.stationary(matrix, tol=REFERENCE_TOL).probability)
+    return matrix.nnz // matrix.shape[0]
 
 
-def theirs(peer: Path, folder: Path) -> float:
-    command = [sys.executable, peer, folder / "rates.npz", folder / "peer.npy"]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return float(re.findall(r"([\d.]+) s\b", printed)[0])
+def _ours(generator: Any) -> Any:
+    warm_up(1)
+    return lambda: sn.stationary(generator, tol=TOL, threads=1).probability
 
 
-def compare(name: str, peer: Path | None) -> None:
+def _child(solver: str, folder: Path, pipe: Any) -> None:
+    resource.setrlimit(resource.RLIMIT_AS, (_MOST_BYTES, _MOST_BYTES))
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    try:
+        solve = PEERS.get(solver, _ours)(sp.load_npz(folder / "q.npz"))
+        pipe.send(None)
+        started = time.perf_counter()
+        x = solve()
+        seconds, peak = time.perf_counter() - started, peak_bytes()
+        pipe.send(
+            (seconds, peak, np.abs(x / x.sum() - np.load(folder / "reference.npy")).sum() / 2)
+        )
+    except Exception as error:
+        pipe.send("not installed" if isinstance(error, ImportError) else type(error).__name__)
+
+
+def measure(solver: str, folder: Path, limit: float) -> tuple[float, str]:
+    """The seconds, infinite if there is no right answer in time; and a cell of the table."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    (child := context.Process(target=_child, args=(solver, folder, theirs))).start()
+    theirs.close()
+    try:
+        found = ours.recv() if ours.poll(_SETUP_SECONDS) else "slow set-up"
+        found = found or (ours.recv() if ours.poll(limit) else f"over {limit:.3g} s")
+    except EOFError:
+        found = "crashed"
+    child.kill()
+    child.join()
+    if isinstance(found, str):
+        return math.inf, found
+    seconds, peak, error = found
+    if not error <= (PEER_TOL if solver in PEERS else TOL):
+        return math.inf, f"error {error:.0e}"
+    return seconds, f"{seconds:.3g} s, {peak / 1e9:.2f} GB, {error:.0e}"
+
+
+def from_file(name: str) -> tuple[float, int]:
+    warm_up(1)
+    started = time.perf_counter()
+    states = sn.stationary(sn.load(MODELS / f"{name}.toml"), threads=1).states
+    return time.perf_counter() - started, states
+
+
+def compare(case: str, peers: list[str], limit: float, patience: float) -> list[float]:
+    """Prints a row; returns the best peer's time over ours, from the matrix and from the file."""
     with tempfile.TemporaryDirectory() as path:
-        folder = Path(path)
-        runs = {engine: apart(ours, name, engine, folder) for engine in ("scipy", "petsc")}
-        seconds = theirs(peer, folder) if peer else np.nan
-        other = np.load(folder / ("peer.npy" if peer else "scipy.npy"))
-        for engine, run in runs.items():
-            distance = np.abs(np.load(folder / f"{engine}.npy") - other).sum() / 2
-            times = (f"{x:.2f}" for x in (run["build"], run["solve"], seconds))
-            ratios = f"{run['build'] / run['solve']:.2f}", f"{seconds / run['solve']:.2f}"
-            row(name, f"{run['states']:,}", engine, *times, *ratios, f"{distance:.0e}")
+        density, run = apart(prepare, case, Path(path)), partial(measure, folder=Path(path))
+        seconds, own = run("sparsenet", limit=limit)
+        best, cells = math.inf, {}
+        # The likely winner goes first, which shortens the wait for the rest.
+        for peer in sorted(peers, key=lambda peer: peer != ("splu" if density < 7 else "bicgstab")):
+            found, cells[peer] = run(peer, limit=min(limit, max(patience * best, 5)))
+            best = min(best, found)
+    ratios, sign = [min(best, limit) / seconds], "> " * (best > limit)
+    whole = ["", ""]
+    if case in boxes():
+        seconds, states = apart(from_file, case)
+        ratios.append(min(best, limit) / seconds)
+        whole = [f"{seconds:.3g} s, {states:,} states", f"{sign}{ratios[1]:.1f}"]
+    row(
+        Path(case).name.split(".")[0], own, *map(cells.get, peers), f"{sign}{ratios[0]:.1f}", *whole
+    )
+    return ratios
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(boxes()))
-    parser.add_argument("--peer", type=Path, default=BASELINE if BASELINE.exists() else None)
-    arguments = parser.parse_args()
-    times = ("build s", "solve s", "peer s", "build / solve", "peer / solve")
-    header("model", "states", "engine", *times, "distance")
-    for name in arguments.models:
-        compare(name, arguments.peer)
+    parser.add_argument("cases", nargs="*", default=[*boxes(), "closed-loop"])
+    parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=list(PEERS))
+    parser.add_argument("--limit", type=float, default=120, help="seconds for any solver")
+    parser.add_argument("--patience", type=float, default=3, help="times the best peer so far")
+    given = parser.parse_args()
+    header("case", "sparsenet", *given.peers, "ratio", "from the file", "ratio")
+    found = [compare(case, given.peers, given.limit, given.patience) for case in given.cases]
+    if models := [ratios for ratios in found if len(ratios) == 2]:
+        matrix, file = map(statistics.geometric_mean, zip(*models, strict=True))
+        print(
+            f"\nGeometric means of {len(models)} models: {matrix:.1f}, and from the file {file:.1f}."
+        )
 
 
 if __name__ == "__main__":

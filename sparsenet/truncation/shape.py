@@ -22,6 +22,8 @@ from sparsenet.truncation.stage import Job, Stage
 _FIRST_SIZE, _MOST_FIRST = 400, 1_000_000
 _LONGEST = 10**8
 NARROW = 1000
+_RISE = 7.0
+_TRUSTED = 1e-3  # a leak under which a solution shows where the mass is not
 _TINY = 1e-290
 
 
@@ -86,11 +88,21 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
             )
             for profile, farthest, top in zip(profiles, stage.chain.farthest, flat, strict=True)
         ]
+        depths = _seed_depths(stage, profiles, flat)
+        heights = _trimmed(heights, profiles, limit) if stage.leak < _TRUSTED else heights
         lattice, terrain = _terrain(job.model, heights, limit)
-        seeds, depths = stage.states.keys_in(lattice), _seed_depths(stage, profiles, flat)
+        seeds = stage.states.keys_in(lattice)
+        seeds, depths = seeds[seeds >= 0], depths[seeds >= 0]
         states, depths = explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)
         guess, _ = states.carry(stage.states, stage.probability)
         return states, np.where(guess > 0, guess, np.exp(-depths.astype(np.float64)))
+
+
+def _trimmed(heights: list[Floats], profiles: list[Floats], limit: float) -> list[Floats]:
+    """Up to the limit; and further by as much as any queue grows, as that may feed the others."""
+    ends = [int(np.flatnonzero(h <= max(limit, h.min()))[-1]) + 2 for h in heights]
+    room = max(0, *(end - len(profile) for end, profile in zip(ends, profiles, strict=True)))
+    return [height[: end + room] for height, end in zip(heights, ends, strict=True)]
 
 
 def ahead(
@@ -179,11 +191,13 @@ def _extrapolate(profile: Floats, limit: float, size: int, flat: int, least: int
     # A ridge between two valleys may only mark a flow that the last set cut off: level it.
     height[low:best] = np.minimum.accumulate(height[low:best])
     height[best : high + 1] = np.minimum.accumulate(height[best : high + 1][::-1])[::-1]
-    # The secant over the upper half of the rise is little affected by the rim, where mass piles up or thins.
+    # The secant over the outer half, or the last of the rise, is little affected by the rim, where mass piles up or thins.
     for end, side in ((high, lengths > high), (low, lengths < low)):
         way = np.arange(best, end, 1 if end > best else -1)
-        lower = way[height[way] <= (height[best] + height[end]) / 2]
-        middle = lower[-1] if len(lower) else best
+        lower = way[height[way] <= max((height[best] + height[end]) / 2, height[end] - _RISE)]
+        middle = (best + end) // 2 + (end < best)
+        if len(lower) and abs(end - lower[-1]) < abs(end - middle):
+            middle = lower[-1]
         middle = min(middle, end - 3) if end > best + 3 else middle
         slope = max(height[end] - height[middle], 0) / max(abs(end - middle), 1)
         if end == high:

@@ -19,7 +19,7 @@ from sparsenet.truncation.watch import Watch
 _MOST_ROUNDS = 200
 _ROUGH = 1e-4  # the error that the first rounds aim at
 _UNCALIBRATED = 1e5  # the margin on a leak that no second truncation has confirmed
-_AIM = 0.3  # of the tolerance: a near miss would cost a whole round more
+_AIM = 0.08  # of the tolerance: a near miss would cost a whole round more
 
 
 def grow(job: Job, tol: float) -> tuple[Stage, float]:

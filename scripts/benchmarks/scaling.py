@@ -1,0 +1,88 @@
+"""How a stationary solve scales with threads, ranks and states, and what memory it takes.
+
+Each figure is of a new process, which builds a box and solves it to 1e-10.
+"""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+from typing import Any
+
+from harness import MODELS, boxes, header, peak_bytes, row, warm_up
+
+import sparsenet as sn
+from sparsenet import options, steady
+from sparsenet.truncation.boxes import grow_box
+
+
+def work(name: str, caps: Any, threads: int) -> None:
+    warm_up(threads)
+    model = sn.load(MODELS / f"{name}.toml")
+    with steady.working_on(model, threads):
+        job = steady.prepare(model, None, None, "auto", "auto")
+        stage, _ = grow_box(job, options.caps(model, caps, job.start), 1e-10)
+    found = {key: job.comm.max(value) for key, value in job.seconds.items()}
+    found |= {"states": stage.states.size, "cycles": stage.solution.attempts[-1].iterations}
+    found |= {
+        "peak": job.comm.max(peak_bytes()),
+        "halo": job.comm.max(len(stage.chain.matrix.ghosts)),
+    }
+    if job.comm.rank == 0:
+        print(json.dumps(found | {"seconds": found["build"] + found["solve"]}))
+
+
+def run(name: str, caps: Any, threads: int = 1, ranks: int = 0, repeats: int = 1) -> dict[str, Any]:
+    """The fastest of so many runs."""
+    command = ["mpiexec", "-n", str(ranks)] * bool(ranks)
+    command += [sys.executable, __file__, "--work", json.dumps([name, caps, threads])]
+    runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
+    return min(runs, key=lambda found: found["seconds"])
+
+
+def cores() -> None:
+    header("model", "build s", "solve s", "two threads", "two ranks")
+    gains = []
+    for name, caps in [*boxes().items(), ("closed-loop", 999)]:
+        one, *two = (run(name, caps, *how, repeats=2) for how in ((1, 0), (2, 0), (1, 2)))
+        gains.append([one["seconds"] / other["seconds"] for other in two])
+        row(name, *(f"{x:.2f}" for x in (one["build"], one["solve"], *gains[-1])))
+    row(
+        "geometric mean",
+        "",
+        "",
+        *(f"{statistics.geometric_mean(g):.2f}" for g in zip(*gains, strict=True)),
+    )
+
+
+def states() -> None:
+    header("states", "build s", "solve s", "cycles", "peak bytes a state")
+    for cap in (706, 2235, 4999):
+        found = run("heavy-tandem", cap, repeats=3 if cap < 1000 else 1)
+        times = (f"{found[key]:.2f}" for key in ("build", "solve"))
+        row(f"{found['states']:,}", *times, found["cycles"], round(found["peak"] / found["states"]))
+
+
+def ranks() -> None:
+    header("ranks", "cycles", "peak MB a rank", "ghosts of a rank")
+    for count in (1, 2, 4, 8):
+        found = run("heavy-tandem", 999, ranks=count)
+        row(count, found["cycles"], round(found["peak"] / 1e6), f"{found['halo']:,}")
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (cores, states, ranks)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
+    parser.add_argument("--work", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.work:
+        return work(*json.loads(given.work))
+    for name in given.tables:
+        tables[name]()
+        print()
+
+
+if __name__ == "__main__":
+    main()
