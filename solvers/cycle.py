@@ -21,7 +21,6 @@ from sparsenet.solvers.smoothing import Incomplete, gauss_seidel
 
 _DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
 _VALLEY = 1e-8
-_STEPS = 2  # of the finest level's smoother
 _DIRECT_BELOW = 128
 _LEAST_SHRINK = 1.02
 _SHRINK_FOR_TWO_VISITS = 2.5
@@ -97,9 +96,9 @@ class Finest(Level):
         if style.is_wary:
             return super().cycle(x, style)
         if self.coarse is None:
-            self.smoother.smooth(x, _STEPS, self.spare)
+            self.smoother.smooth(x, 2, self.spare)  # for the weights that choose the aggregates
         self.correct(x, style, 3)
-        return self.smoother.smooth(x, _STEPS, self.spare)
+        return self.smoother.smooth(x, 1, self.spare)
 
 
 class Direct:

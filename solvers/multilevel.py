@@ -24,9 +24,11 @@ _LADDER = (
 )
 _WINDOW = 8  # cycles that the error estimate looks back on
 _SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
+_EARLY = 3.0  # the check starts at this multiple of the tolerance, as it is a cycle itself
 _ROUNDING = 32 * EPSILON  # a change this small is noise
 _TEMPERED = 1e-3  # rare states may hide a well, so they must have settled too
 _RECHECK_BELOW = 300_000  # levels that choose their aggregates again for the last check
+_SMALL = 30_000  # states, below which the finest level does so too
 
 
 def solve(
@@ -58,6 +60,7 @@ def _iterate(balance: Balance, tol: float, guess: Floats | None, keeper: Keeper 
     """
     iteration, history = _Iteration(balance, guess), _History()
     ladder, is_checking, least = list(_LADDER), False, 1.0
+    coarse = min(_RECHECK_BELOW, max(balance.size, _SMALL))
     for count in range(1, _MOST_CYCLES + 1):
         style, patience = ladder[0]
         history.add(*iteration.advance(style))
@@ -67,12 +70,12 @@ def _iterate(balance: Balance, tol: float, guess: Floats | None, keeper: Keeper 
         if keeper and balance.comm.max(int(keeper.is_due())):
             keeper.save(iteration.image())
         least = min(least, error)
-        has_converged = error <= tol and history.steps[-1].tempered <= max(_TEMPERED, tol)
-        if has_converged and is_checking:
+        is_near = error <= _EARLY * tol and history.steps[-1].tempered <= max(_TEMPERED, tol)
+        if is_near and is_checking and error <= tol:
             return Estimate(_checked(balance, iteration.image(), tol), error, count)
-        is_checking = has_converged
-        if has_converged:
-            iteration.regroup(_RECHECK_BELOW)
+        is_checking, was_checking = is_near, is_checking
+        if is_near and not was_checking:
+            iteration.regroup(coarse)
         elif history.has_stalled(patience):
             ladder.pop(0)
             if not ladder:
@@ -80,7 +83,7 @@ def _iterate(balance: Balance, tol: float, guess: Floats | None, keeper: Keeper 
             iteration.regroup()
             history = _History()
         elif history.weights_have_moved():
-            iteration.regroup(_RECHECK_BELOW)
+            iteration.regroup(coarse)
         elif history.is_sluggish():
             iteration.regroup()
     raise ConvergenceError(f"it stalled at an error near {least:.0e} after {count} cycles")

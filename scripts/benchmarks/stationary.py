@@ -123,7 +123,7 @@ def main() -> None:
     if models := [ratios for ratios in found if len(ratios) == 2]:
         matrix, file = map(statistics.geometric_mean, zip(*models, strict=True))
         print(
-            f"\nGeometric means of {len(models)} models: {matrix:.1f}, and from the file {file:.1f}."
+            f"\nGeometric means over {len(models)} models: {matrix:.1f}; from the file {file:.1f}."
         )
 
 

@@ -191,7 +191,8 @@ def _extrapolate(profile: Floats, limit: float, size: int, flat: int, least: int
     # A ridge between two valleys may only mark a flow that the last set cut off: level it.
     height[low:best] = np.minimum.accumulate(height[low:best])
     height[best : high + 1] = np.minimum.accumulate(height[best : high + 1][::-1])[::-1]
-    # The secant over the outer half, or the last of the rise, is little affected by the rim, where mass piles up or thins.
+    # The secant over the outer half, or over the last of the rise, is little affected by the
+    # rim, where mass piles up or thins.
     for end, side in ((high, lengths > high), (low, lengths < low)):
         way = np.arange(best, end, 1 if end > best else -1)
         lower = way[height[way] <= max((height[best] + height[end]) / 2, height[end] - _RISE)]
