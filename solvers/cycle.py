@@ -20,6 +20,7 @@ from sparsenet.solvers.balance import FLOOR
 from sparsenet.solvers.smoothing import Incomplete, gauss_seidel
 
 _DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
+_IN_CACHE = 100_000  # states, below which a second step of smoothing costs little
 _VALLEY = 1e-8
 _DIRECT_BELOW = 128
 _LEAST_SHRINK = 1.02
@@ -98,7 +99,7 @@ class Finest(Level):
         if self.coarse is None:
             self.smoother.smooth(x, 2, self.spare)  # for the weights that choose the aggregates
         self.correct(x, style, 3)
-        return self.smoother.smooth(x, 1, self.spare)
+        return self.smoother.smooth(x, 1 + (self.inflow.size < _IN_CACHE), self.spare)
 
 
 class Direct:

@@ -151,8 +151,9 @@ def _world() -> Comm:
 
 @contextmanager
 def _own_signals() -> Iterator[None]:
-    """PETSc takes over SIGTERM as it starts, and MPICH SIGUSR1; give them back."""
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
+    """PETSc takes over signals as it starts, and MPICH may take SIGUSR1; give them back."""
+    names = [name for name in ("SIGTERM", "SIGUSR1", "SIGPIPE", "SIGHUP") if hasattr(signal, name)]
+    handlers = {signal.Signals[name]: signal.getsignal(signal.Signals[name]) for name in names}
     yield
     for number, handler in handlers.items():
         with suppress(ValueError, TypeError):  # only the main thread may

@@ -78,24 +78,8 @@ def reversible_gaps(walk: Any) -> tuple[float, float]:
     return float(1 - second), float(max(1 - max(second, -least), 0))
 
 
-def cycles(
-    walk: Any,
-    accept: Floats,
-    reflects: bool,
-    weights: Floats,
-    start: int,
-    count: int,
-    most: int,
-    rng: Any,
-) -> tuple[Floats, int]:
-    """The sums of each row of `weights` over the accepted states of each cycle; and the steps."""
-    return _cycles(
-        walk.indptr, walk.indices, walk.data, accept, reflects, weights, start, count, most, rng
-    )
-
-
 @kernel
-def _cycles(
+def cycles(
     indptr: Array,
     columns: Array,
     chances: Floats,
@@ -107,6 +91,7 @@ def _cycles(
     most: int,
     rng: Any,
 ) -> tuple[Floats, int]:
+    """The sums of each row of `weights` over the accepted states of each cycle; and the steps."""
     sums, state, done, steps = np.zeros((len(weights), count)), start, 0, 0
     while done < count and steps < most:
         e, left = indptr[state], rng.random()

@@ -25,7 +25,10 @@ from .core.errors import (
     TooManyStatesError,
     UnstableError,
 )
+from .gallery import Examples, example, example_text, examples
 from .generators.model import Model, State
+from .generators.schema import schema
+from .installation import Engines, engines
 from .matrices import Chain
 from .modelfile import (
     common_inputs,
@@ -56,6 +59,8 @@ __all__ = [
     "ConvergenceError",
     "Design",
     "EngineError",
+    "Engines",
+    "Examples",
     "Export",
     "Forecast",
     "Gap",
@@ -82,7 +87,11 @@ __all__ = [
     "common_inputs",
     "design",
     "deviation_matrix",
+    "engines",
     "events",
+    "example",
+    "example_text",
+    "examples",
     "export",
     "from_dict",
     "generator",
@@ -99,6 +108,7 @@ __all__ = [
     "randomization",
     "rerouting_network",
     "retrial_network",
+    "schema",
     "simulate",
     "spectral_abscissa",
     "spectral_gap",

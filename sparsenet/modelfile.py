@@ -15,7 +15,7 @@ from sparsenet.generators.model import Model
 if TYPE_CHECKING:
     from sparsenet.matrices import Chain
 
-MAX_BYTES = 16 * 2**20
+MAX_BYTES, MAX_NESTING = 16 * 2**20, 32
 
 
 def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Any:
@@ -112,8 +112,24 @@ def common_inputs(**tables: Any) -> Model:
 
 def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        # The parser's work grows with the square of a dotted key's length.
+        if re.search(
+            rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_NESTING}}}""", text
+        ):
+            raise RecursionError
+        return _shallow(tomllib.loads(text), MAX_NESTING)
     except RecursionError:
-        raise InputError("its tables or lists are nested too deeply; flatten them") from None
+        raise InputError(
+            f"its tables or lists are nested too deeply, past {MAX_NESTING} levels; flatten them"
+        ) from None
     except ValueError as error:
         raise InputError(f"is not valid TOML: {error}; correct that line") from None
+
+
+def _shallow(value: Any, levels: int) -> Any:
+    if isinstance(value, dict | list):
+        if not levels:
+            raise RecursionError
+        for item in value.values() if isinstance(value, dict) else value:
+            _shallow(item, levels - 1)
+    return value

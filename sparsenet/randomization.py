@@ -162,7 +162,18 @@ def importance_sampling(
         options.whole(cycles, "cycles", 2, 10**8),
     )
     rng = np.random.default_rng(options.whole(seed, "seed", most=2**53))
-    sums, steps = walks.cycles(walk, accept, reflects, weights, start, cycles, max_steps, rng)
+    sums, steps = walks.cycles(
+        walk.indptr,
+        walk.indices,
+        walk.data,
+        accept,
+        reflects,
+        weights,
+        start,
+        cycles,
+        max_steps,
+        rng,
+    )
     if sums.shape[1] < cycles:
         raise NoAnswerError(
             f"{max_steps:,} steps gave only {sums.shape[1]:,} returns; start in a likelier state"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -83,6 +84,15 @@ class Result:
         from sparsenet.output import save
 
         save(self, path)
+
+    def to_pandas(self) -> Any:
+        """Its main table as a DataFrame; for a distribution, a row for each state. Collective."""
+        from sparsenet.frames import frame
+
+        return frame(self)
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="line-height: 1.3">{html.escape(repr(self))}</pre>'
 
     def __repr__(self) -> str:
         from sparsenet.display import render

@@ -2,27 +2,20 @@
 
 import math
 import time
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from sparsenet import options, summary
+from sparsenet import options, running, summary
 from sparsenet.core import progress
-from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import (
     InputError,
-    NoAnswerError,
-    SparsenetWarning,
     TooManyStatesError,
     UnstableError,
 )
-from sparsenet.core.threads import allowing
 from sparsenet.generators.model import Model
 from sparsenet.generators.moves import UNLIMITED
 from sparsenet.generators.structure import analyse
@@ -58,7 +51,7 @@ def generator(
     engine: str = "auto",
 ) -> Generator:
     """The generator on the states that can be reached within `max_queue`."""
-    with working_on(model, None):
+    with running.working_on(model, None):
         job = prepare(model, start, max_states, "auto", engine)
         fixed = options.caps(model, max_queue, job.start)
         caps = boxes.ceilings(job, fixed)
@@ -69,42 +62,10 @@ def generator(
         return Generator(matrix, *states.lattice.decode(states.keys))
 
 
-@contextmanager
-def working_on(model: Model, threads: int | None) -> Iterator[None]:
-    """Limit the threads, and put the model's file in front of an error with no answer."""
-    if not isinstance(model, Model):
-        raise InputError(f"expected a model, not {type(model).__name__}; make one with load()")
-    try:
-        with limited_to(threads):
-            yield
-    except NoAnswerError as error:
-        error.args = (f"{model.origin}: {error}" if model.origin else str(error),)
-        raise
-
-
-@contextmanager
-def limited_to(threads: int | None) -> Iterator[None]:
-    """Our own kernels take the threads, so the numerical libraries are held to one."""
-    most = None if threads is None else options.whole(threads, "--threads", least=1)
-    with threadpool_limits(1), allowing(most):
-        yield
-
-
-def ranks_for(engine: str) -> Comm:
-    return engines.select(options.choice("engine", engine, engines.ENGINES))
-
-
-def warn(comm: Comm, notes: list[str]) -> tuple[str, ...]:
-    """Give each note as a warning, once for the whole job."""
-    for note in notes if comm.rank == 0 else ():
-        warnings.warn(note, SparsenetWarning, stacklevel=4)
-    return tuple(notes)
-
-
 def prepare(model: Model, start: Start, max_states: int | None, method: str, engine: str) -> Job:
     """Check the options that every solve of a model takes. Collective."""
     method, state = options.choice("method", method, METHODS), options.start_state(model, start)
-    comm = ranks_for(engine)
+    comm = running.ranks_for(engine)
     most = states_that_fit(model, comm)
     limit = f"the {most:,} states that fit in memory"
     if max_states is not None:
@@ -146,7 +107,7 @@ def solve_stage(job: Job, tol: float, fixed: Mapping[int, int]) -> tuple[Stage, 
         _save(job, stage)
     notes += [_tail_note(job)] if job.model.multiplies and error else []
     result = _result(job, stage, Accuracy(stage.solution.error, error), fixed, started)
-    return stage, replace(result, warnings=warn(job.comm, notes))
+    return stage, replace(result, warnings=running.warn(job.comm, notes))
 
 
 def _save(job: Job, stage: Stage) -> None:

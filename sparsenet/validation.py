@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sparsenet import checks, options, steady
+from sparsenet import checks, options, running, steady
 from sparsenet.analysis import against as own
 from sparsenet.analysis import scaling, starts
 from sparsenet.analysis.comparison import Approximation
@@ -78,7 +78,7 @@ def validate(
              times, and score each classical approximation there.
     against: score the distribution, marginals or samples in this CSV or NPZ file.
     """
-    with steady.working_on(model, threads):
+    with running.working_on(model, threads):
         tol, alpha = options.tolerance(tol), options.real(alpha, "--alpha")
         time = None if time is None else options.real(time, "--time", 0)
         scales = [] if scale is None else sorted(set(options.reals(scale, "--scale", 1e-9)))
@@ -118,7 +118,7 @@ def validate(
             found,
             tuple(scores),
             solution,
-            notes_so_far + steady.warn(job.comm, notes),
+            notes_so_far + running.warn(job.comm, notes),
         )
 
 

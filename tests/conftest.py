@@ -1,5 +1,4 @@
 import pytest
-from support import EXAMPLES
 
 import sparsenet as sn
 
@@ -7,4 +6,4 @@ import sparsenet as sn
 @pytest.fixture(scope="session")
 def example():
     """Loads a shipped model by name."""
-    return lambda name, **parameters: sn.load(EXAMPLES / f"{name}.toml", **parameters)
+    return lambda name, **parameters: sn.example(name.removeprefix("bench/"), **parameters)

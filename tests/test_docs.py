@@ -1,24 +1,83 @@
-"""The manual's snippets run, and its links lead somewhere."""
+"""The manual's snippets and commands run, as do those of --help, and its links lead somewhere."""
 
 import re
+import shlex
+import shutil
+import subprocess
 import tomllib
 
 import pytest
-from support import EXAMPLES, ROOT
+from support import EXAMPLES, ROOT, commands
 
 import sparsenet as sn
+from sparsenet.cli.commands import sparsenet
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+pytestmark = pytest.mark.filterwarnings("ignore::sparsenet.SparsenetWarning")
+
+
+@pytest.fixture(autouse=True)
+def _with_examples(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(EXAMPLES)
+    monkeypatch.chdir(tmp_path)
+
+
+def run(line):
+    words = shlex.split(line, comments=True)[1:]
+    assert not sparsenet.main(words, "sparsenet", standalone_mode=False, obj=[]), line
+
+
+def blocks(page):
+    text = page.read_text(encoding="utf-8").replace("\\\n", " ")
+    return re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL)
+
+
+def steady_lines(text):
+    """Less those with a time or an error estimate, which vary."""
+    return [line for line in text.splitlines() if line and not re.search(r"\d s$|\de-\d", line)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
-    (tmp_path / "examples").symlink_to(EXAMPLES)
-    monkeypatch.chdir(tmp_path)
-    text = page.read_text(encoding="utf-8")
-    for link in re.findall(r"\]\(([^)#]+)", text):
+def test_page(page, tmp_path, capsys):
+    for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists(), link
-    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(snippet, {})
-    for snippet in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
-        assert sn.validate(sn.from_dict(tomllib.loads(snippet))).holds
+    for language, text in blocks(page):
+        if named := re.match(r"# (\S+\.(toml|csv))\n", text):
+            (tmp_path / named[1]).write_text(text[named.end() :])
+        elif language == "toml":
+            assert sn.validate(sn.from_dict(tomllib.loads(text))).holds
+        elif language == "python":
+            exec(text, {})
+        elif language == "console":
+            command, shown = text.split("\n", 1)
+            capsys.readouterr()
+            run(command[2:])
+            printed = iter(steady_lines(capsys.readouterr().out))
+            assert all(line in printed for line in steady_lines(shown)), command
+        elif language == "bash":
+            subprocess.run(["bash", "-n"], input=text, text=True, check=True)
+        for line in re.findall(
+            r"(?m)^(?:sparsenet|scripts/run) [a-z].*", text * (language == "sh")
+        ):
+            run(line)
+
+
+@pytest.mark.petsc
+@pytest.mark.parametrize(
+    "line",
+    [
+        line
+        for page in PAGES
+        for _, text in blocks(page)
+        for line in re.findall(r"(?m)^scripts/run -n 2 (.*)", text)
+    ],
+)
+def test_commands_under_mpi(line, tmp_path):
+    done = commands.sparsenet(*shlex.split(line, comments=True), ranks=2, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("name", sparsenet.commands)
+def test_the_example_in_the_help(name, tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path, dirs_exist_ok=True)
+    run(sparsenet.commands[name].help.split("Example:")[1].replace("\n", " "))

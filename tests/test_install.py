@@ -6,14 +6,15 @@ import subprocess
 import sys
 
 import pytest
-from support import EXAMPLES, ROOT
+from support import ROOT
 
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 SCRIPT = """
-import sys, sparsenet as sn, sparsenet.generators.model as a, sparsenet.solvers.gth as b
+import os, sys, sparsenet as sn, sparsenet.generators.model as a, sparsenet.solvers.gth as b
 assert all(module.__file__.startswith(sys.argv[1]) for module in (sn, a, b))
-print(round(sn.stationary(sn.load(sys.argv[2]), max_queue=40).mean("jobs"), 3))
+assert all(os.path.exists(f"{sn.__path__[0]}/{f}") for f in ("py.typed", "model.schema.json"))
+print(round(sn.stationary(sn.example("modulated-queue"), max_queue=40).mean("jobs"), 3))
 assert not {"mpi4py", "petsc4py"} & set(sys.modules)
 """
 
@@ -43,5 +44,4 @@ def test_installed_package_runs(tmp_path, route):
     away = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert run(site / "bin" / "sparsenet", "--version", **away).startswith("sparsenet ")
     if route == "wheel":
-        model = EXAMPLES / "modulated-queue.toml"
-        assert run(sys.executable, "-c", SCRIPT, site, model, **away) == "10.294\n"
+        assert run(sys.executable, "-c", SCRIPT, site, **away) == "10.294\n"

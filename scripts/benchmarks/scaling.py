@@ -13,14 +13,14 @@ from typing import Any
 from harness import MODELS, boxes, header, peak_bytes, row, warm_up
 
 import sparsenet as sn
-from sparsenet import options, steady
+from sparsenet import options, running, steady
 from sparsenet.truncation.boxes import grow_box
 
 
 def work(name: str, caps: Any, threads: int) -> None:
     warm_up(threads)
     model = sn.load(MODELS / f"{name}.toml")
-    with steady.working_on(model, threads):
+    with running.working_on(model, threads):
         job = steady.prepare(model, None, None, "auto", "auto")
         stage, _ = grow_box(job, options.caps(model, caps, job.start), 1e-10)
     found = {key: job.comm.max(value) for key, value in job.seconds.items()}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady
+from sparsenet import options, running
 from sparsenet.analysis.outcomes import Outcomes
 from sparsenet.analysis.problem import Problem
 from sparsenet.core.comm import Comm
@@ -84,9 +84,9 @@ def design(
     time:       the horizon, for `counts.X` and `integrals.X`; by default the steady state.
     critical:   also find where the best design jumps as this name moves: "ratio=1:1000".
     """
-    with steady.working_on(model, threads):
+    with running.working_on(model, threads):
         comm, time = (
-            steady.ranks_for(engine),
+            running.ranks_for(engine),
             None if time is None else options.real(time, "--time", 0),
         )
         ranges, moving = (
@@ -188,7 +188,7 @@ def _report(
             "results": error,
             "parameters": min(1e3 * error if is_pinned else 10 * error**0.5, 1.0),
         },
-        warnings=steady.warn(
+        warnings=running.warn(
             comm,
             [f"{len(failures)} trials failed and count as infeasible; the first: {failures[0]}"]
             if failures

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import sparsenet
-from sparsenet import options, output, steady
+from sparsenet import options, output, running, steady
 from sparsenet.chains import given, stationary
 from sparsenet.chains.states import start_of
 from sparsenet.core.comm import Comm
@@ -82,7 +82,7 @@ def export(
     record:       also write the model, its parameters, our version and the accuracy.
     With no `max_queue`, a model has the states that `stationary` chooses for `tol`.
     """
-    path, tol, comm = Path(out), options.tolerance(tol), steady.ranks_for(engine)
+    path, tol, comm = Path(out), options.tolerance(tol), running.ranks_for(engine)
     output.on_first_rank(comm, lambda: output.check_target(path, SUFFIXES))
     if (suffix := path.suffix.lower()) == ".tra":
         suffix = options.choice("format", format or "prism", ("prism", "storm"))
@@ -90,7 +90,7 @@ def export(
         options.refuse_unused(f"a {suffix} file", format=format)
     if isinstance(model, Model):
         options.refuse_unused("a model", chain=chain, transpose=transpose)
-        with steady.working_on(model, threads):
+        with running.working_on(model, threads):
             job = steady.prepare(model, start, max_states, "auto", engine)
             source = _of_model(job, options.caps(model, max_queue, job.start), tol, distribution)
     else:

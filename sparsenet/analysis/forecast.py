@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.memory import available_bytes
 from sparsenet.generators.moves import UNLIMITED
 from sparsenet.results import HIDDEN, Result
+from sparsenet.theory.outlook import Outlook
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import boxes
 from sparsenet.truncation.stage import Job, bytes_per_state, transitions_per_state
@@ -45,32 +48,41 @@ def of_size(comm: Comm, states: int, density: float, basis: str) -> Forecast:
 
 def of_model(job: Job, fixed: Mapping[int, int], tol: float) -> Forecast:
     """Collective."""
-    return of_size(job.comm, **_states(job, fixed, tol), density=transitions_per_state(job.model))
+    states, basis = _states(job, fixed, tol)
+    return of_size(job.comm, states, transitions_per_state(job.model), basis)
 
 
-def _states(job: Job, fixed: Mapping[int, int], tol: float) -> dict:
+def _states(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[int, str]:
     caps = boxes.ceilings(job, fixed).tolist()
     if UNLIMITED not in caps:
         with suppress(TooManyStatesError):
             trial = replace(job, most=min(job.most, _TRIAL * (30 if job.model.has_formulas else 1)))
-            return {
-                "states": boxes.box_states(trial, boxes.ceilings(job, fixed)).size,
-                "basis": "counted",
-            }
+            return boxes.box_states(trial, boxes.ceilings(job, fixed)).size, "counted"
         volume = math.prod(cap + 1 for cap in caps) * job.model.environment.size
-        return {"states": volume, "basis": "the whole box, which may hold states out of reach"}
+        return volume, "the whole box, which may hold states out of reach"
     trial = replace(job, most=min(job.most, _TRIAL))
     if not fixed:
         check_stable(job.model, job.start, job.structure)
     with suppress(TooManyStatesError):
         stage, _ = boxes.grow_box(trial, fixed, tol) if fixed else untruncated(trial, tol)
-        return {"states": stage.states.size, "basis": "counted"}
-    rounds = [(size, -math.log(error)) for size, error in trial.rounds if 0 < error < 0.5]
+        return stage.states.size, "counted"
+    rounds = [(size, -math.log(error)) for size, error in trial.rounds if 0 < error < 0.05]
+    if not rounds and not fixed and job.outlook and job.outlook.centre:
+        return _by_moments(job, job.outlook, tol), "from the exact means and variances"
     if not rounds:
-        return {"states": trial.most, "basis": "a lower limit: no small truncation holds the bulk"}
+        return trial.most, "a lower limit: no small truncation holds the bulk"
     # A set's width grows in proportion to the digits that it gains.
     (first, shallow), (last, deep) = ([(0, 0.0), *rounds])[-2:]
     root = 1 / caps.count(UNLIMITED)
     slope = (last**root - first**root) / max(deep - shallow, 0.5)
     width = last**root + max(slope, 0) * (-math.log(tol / 6) - deep)
-    return {"states": int(width ** (1 / root)), "basis": "extrapolated from small truncations"}
+    return int(width ** (1 / root)), "extrapolated from small truncations"
+
+
+def _by_moments(job: Job, outlook: Outlook, tol: float) -> int:
+    """An ellipsoid that reaches as far as a Poisson law's tails would."""
+    z, dimension = math.sqrt(2 * math.log(10 / tol)), len(outlook.means)
+    reach = z * np.sqrt(outlook.variances)
+    widths = 1 + reach + z * z / 6 + np.minimum(outlook.means, reach)
+    share = (math.pi / 4) ** (dimension / 2) / math.gamma(dimension / 2 + 1)
+    return int(job.model.environment.size * share * widths.prod())

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady
+from sparsenet import options, running, steady
 from sparsenet.chains import given
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array
@@ -79,7 +79,7 @@ def spectral_gap(
     most = _USUAL_COUNT if count is None else options.whole(count, "--count", 1, MAX_COUNT)
     if isinstance(model, Model):
         options.refuse_unused("a model", chain=chain, transpose=transpose)
-        with steady.working_on(model, threads):
+        with running.working_on(model, threads):
             job = steady.prepare(model, start, max_states, "auto", engine)
             fixed = options.caps(model, max_queue, job.start)
             modes, states = _of_model(job, fixed, most, 1 if count is None else most, tol)
@@ -111,7 +111,7 @@ def spectral_gap(
         method=modes[0].method if modes else "none",
         engine=comm.engine,
         ranks=comm.size,
-        warnings=steady.warn(
+        warnings=running.warn(
             comm, notes + ["no state is ever left, so there is no gap"] * (not modes)
         ),
         comm=comm,

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from sparsenet import matrices, options, steady
+from sparsenet import matrices, options, running
 from sparsenet.analysis.figures import Spread
 from sparsenet.chains.given import interpret
 from sparsenet.core.comm import SERIAL, Comm
@@ -83,7 +83,7 @@ def limit(
     threads: int | None = None,
 ) -> Limit:
     """The limit of an affine model with no multiplicative jumps. It starts from N times `start`."""
-    with steady.working_on(model, threads):
+    with running.working_on(model, threads):
         alpha, state = options.real(alpha, "--alpha"), options.start_state(model, start)
         model, state = required_form(model, state, mirrors=False)
         if why := diffusion.obstacle(model, alpha) if model.queues else "every variable has a max":
@@ -98,8 +98,8 @@ def limit(
             raise ConvergenceError(
                 f"rounding leaves an error near {result.accuracy['relative']:.0e}; raise --tol"
             )
-        comm = steady.ranks_for(engine)
-        return replace(result, comm=comm, warnings=steady.warn(comm, list(result.warnings)))
+        comm = running.ranks_for(engine)
+        return replace(result, comm=comm, warnings=running.warn(comm, list(result.warnings)))
 
 
 def network_limit(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady
+from sparsenet import options, running
 from sparsenet.analysis import figures
 from sparsenet.analysis.figures import Figures, Spread
 from sparsenet.core.comm import SERIAL, Comm
@@ -101,8 +101,8 @@ def moments(
     tol:   the relative error allowed in a raw moment.
     start: the state at time 0; "stationary" is empty queues in a stationary environment.
     """
-    with steady.working_on(model, threads):
-        comm, state = steady.ranks_for(engine), options.start_state(model, start)
+    with running.working_on(model, threads):
+        comm, state = running.ranks_for(engine), options.start_state(model, start)
         order, tol = options.whole(order, "--order", 1, options.MAX_ORDER), options.tolerance(tol)
         instants = [] if times is None else options.reals(times, "--times")
         model, state = required_form(model, state, mirrors=True)
@@ -173,7 +173,7 @@ def _from_equations(
         rows=system.equations.backward.size,
         engine=comm.engine,
         ranks=comm.size,
-        warnings=steady.warn(
+        warnings=running.warn(
             comm, [_UNDECIDED.format(", ".join(map(repr, undecided)))] * bool(undecided)
         ),
         comm=comm,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sparsenet import options, steady
+from sparsenet import options, running, steady
 from sparsenet.analysis import moments, starts
 from sparsenet.analysis.transient import snapshots
 from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
@@ -45,7 +45,7 @@ class Outcomes:
         model, state = required_form(model, options.start_state(model, self.start), mirrors=True)
         if why := affine.obstacle(model):
             raise InputError(f"the moment equations do not close, as {why}")
-        comm = steady.ranks_for(self.engine)
+        comm = running.ranks_for(self.engine)
         (at,), error = moments.at_times(model, comm, state, order, [self.time], None, self.tol)
         if error > self.tol:
             raise ConvergenceError(f"the moments only reached a relative error of {error:.0e}")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady
+from sparsenet import options, running, steady
 from sparsenet.chains import given
 from sparsenet.chains import states as named
 from sparsenet.core.comm import Comm
@@ -72,7 +72,7 @@ def passage(
             raise InputError(
                 f'--target: {target!r} names no queue; give a condition, like "a >= 20"'
             )
-        with steady.working_on(model, threads):
+        with running.working_on(model, threads):
             job = steady.prepare(model, start, max_states, method, engine)
             if job.start.is_settled:
                 raise InputError("--start: a passage starts from one state; name it")
@@ -104,6 +104,6 @@ def passage(
         method=found.method,
         engine=comm.engine,
         ranks=comm.size,
-        warnings=steady.warn(comm, notes),
+        warnings=running.warn(comm, notes),
         comm=comm,
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from sparsenet import options, steady, summary
+from sparsenet import options, running, summary
 from sparsenet.analysis import starts
 from sparsenet.core import memory, progress
 from sparsenet.core.comm import Comm
@@ -103,8 +103,8 @@ def simulate(
     threads: int | None = None,
 ) -> Simulation:
     """Independent runs, seen at the `times`. `start` is as for `transient`."""
-    with steady.working_on(model, threads):
-        instants, comm = options.reals(times, "--times"), steady.ranks_for(engine)
+    with running.working_on(model, threads):
+        instants, comm = options.reals(times, "--times"), running.ranks_for(engine)
         runs, seed = options.whole(runs, "--runs", 1), options.whole(seed, "--seed", most=2**53)
         if not 0 < (confidence := options.real(confidence, "--confidence")) < 1:
             raise InputError(f"--confidence: {confidence:g} is out of range; give one like 0.95")

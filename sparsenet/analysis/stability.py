@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import matrices, options, steady
+from sparsenet import matrices, options, running
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
 from sparsenet.generators import affine
@@ -92,7 +92,7 @@ def spectral_abscissa(
     matrix: Any, *, tol: float = DEFAULT_TOL, engine: str = "auto", threads: int | None = None
 ) -> Abscissa:
     """For a square matrix with no negative entry off its diagonal: sparse, dense or a PETSc Mat."""
-    with steady.limited_to(threads):
+    with running.limited_to(threads):
         given = matrices.metzler(matrix, engine)
         found = bracket_blocks(given, options.tolerance(tol))
         return Abscissa(
@@ -115,8 +115,8 @@ def stability(
     critical: find where it changes as one parameter moves: {"burst": (0.1, 2)} or "burst=0.1:2".
     tol:      the width allowed for a bracket; relative, if the abscissa is past 1 in size.
     """
-    with steady.working_on(model, threads):
-        comm, tol = steady.ranks_for(engine), options.tolerance(tol)
+    with running.working_on(model, threads):
+        comm, tol = running.ranks_for(engine), options.tolerance(tol)
         order = options.whole(order, "--order", 1, options.MAX_ORDER)
         ranges = options.intervals(model, critical or {}, "--critical")
         if len(ranges) > 1:

@@ -5,7 +5,7 @@ from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
-from sparsenet import options, steady
+from sparsenet import options, running, steady
 from sparsenet.analysis import forecast
 from sparsenet.chains import given
 from sparsenet.chains import stationary as of_chain
@@ -55,7 +55,7 @@ def stationary(
     if isinstance(model, Model):
         unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
         options.refuse_unused("a model, which has [measures]", chain=chain, **unused)
-        with steady.working_on(model, threads):
+        with running.working_on(model, threads):
             job = steady.prepare(model, start, max_states, method, engine)
             fixed = options.caps(model, max_queue, job.start)
             if dry_run:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady
+from sparsenet import options, running
 from sparsenet.analysis.outcomes import Outcomes
 from sparsenet.checkpoint import USUAL_SECONDS, Checkpoint, digest_of_model, keeping
 from sparsenet.core import progress
@@ -73,7 +73,7 @@ def sweep(
     time:  the results at this time, not in the steady state.
     checkpoint: a folder to save the finished points to, and to resume from.
     """
-    with steady.working_on(model, threads):
+    with running.working_on(model, threads):
         grid = {
             name: options.reals(v, "--vary", -math.inf)
             for name, v in options.by_parameter(model, vary, "--vary").items()
@@ -87,7 +87,7 @@ def sweep(
                 f"--vary: {min(clash)!r} is also a column of the result; rename the parameter"
             )
         comm, time = (
-            steady.ranks_for(engine),
+            running.ranks_for(engine),
             None if time is None else options.real(time, "--time", 0),
         )
         outcomes = Outcomes(
@@ -183,6 +183,6 @@ def _result(parameters: tuple[str, ...], rows: list[dict[str, Any]], comm: Comm)
         tuple(empty | row for row in rows),
         len(failed),
         comm.size,
-        steady.warn(comm, notes),
+        running.warn(comm, notes),
         comm,
     )

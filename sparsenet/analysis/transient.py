@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady, summary
+from sparsenet import options, running, steady, summary
 from sparsenet.analysis import starts
 from sparsenet.chains import states as named
 from sparsenet.chains.given import GivenChain, working_on
@@ -132,7 +132,7 @@ def transient(
             "a model", chain=chain, transpose=transpose, reward=reward is not None
         )
         names = None
-        with steady.working_on(model, threads):
+        with running.working_on(model, threads):
             job, points = _prepare(
                 model, start, [count] if isinstance(count, str) else list(count), max_states, engine
             )
@@ -155,7 +155,7 @@ def transient(
         states,
         comm.engine,
         comm.size,
-        steady.warn(comm, notes),
+        running.warn(comm, notes),
         comm,
         model,
         names,

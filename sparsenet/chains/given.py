@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady
+from sparsenet import options, running
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import InputError, SparsenetError, TooManyStatesError
@@ -71,7 +71,7 @@ def working_on(
     """Interpret the matrix, limit the threads, and put its file in front of an error."""
     origin, started = matrix.origin if isinstance(matrix, Chain) else "", time.perf_counter()
     try:
-        with steady.limited_to(threads):
+        with running.limited_to(threads):
             given = interpret(matrix, engine, kind, transpose)
             if max_states is not None and given.rates.size > options.whole(
                 max_states, "--max-states", 1, 2**62

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import options, steady
+from sparsenet import options, running
 from sparsenet.chains import states as named
 from sparsenet.chains.given import working_on
 from sparsenet.core.comm import Comm
@@ -73,7 +73,7 @@ def poisson(
         variance, doubt = named.mean_of(comm, x, spread, law.error)
         doubt += 4 * found.error * comm.sum(float(x[rows] @ np.abs(rates.values * jumps)))
         accuracy = {"solution": error, "variance": doubt}
-        notes = steady.warn(comm, given.notes)
+        notes = running.warn(comm, given.notes)
         return PoissonSolution(mean, (lower, upper), variance, accuracy, notes, h, comm)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import steady
+from sparsenet import running
 from sparsenet.chains import states as named
 from sparsenet.chains.given import GivenChain
 from sparsenet.checkpoint import Checkpoint
@@ -130,7 +130,7 @@ def solve(
         method=found.method,
         attempts=found.attempts,
         seconds={name: comm.max(value) for name, value in spent.items()},
-        warnings=steady.warn(comm, given.notes + notes),
+        warnings=running.warn(comm, given.notes + notes),
         probability=x,
         closed_class=chain.label,
         source=given.source,

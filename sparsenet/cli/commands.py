@@ -1,5 +1,6 @@
 """The commands. The library is imported only once one runs."""
 
+import json
 from typing import Any
 
 import click
@@ -25,6 +26,10 @@ def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = T
     from sparsenet.cli.session import run
 
     return run(getattr(sn, function), suffixes, **arguments)
+
+
+def _show(result: Any, as_json: bool) -> None:
+    click.echo(json.dumps(result.to_dict()) if as_json else repr(result))
 
 
 @sparsenet.command()
@@ -61,7 +66,7 @@ def solve(**arguments: Any) -> None:
 @click.option("--against", metavar="FILE", help="Score your own approximation: .csv or .npz.")
 @flags.time
 def validate(**arguments: Any) -> int:
-    """Solve a model, check it against theory, and score approximations.
+    """Solve, check against theory, and score approximations.
 
     \b
     Example:
@@ -253,3 +258,46 @@ def export(out: str | None, **arguments: Any) -> None:
     if out is None:
         raise click.UsageError("Missing option '--out'.")
     _run("export", {**arguments, "out": None, "destination": out})
+
+
+@sparsenet.command()
+@click.argument("name", required=False)
+@click.option("--out", metavar="FILE", help="Write the model to this new file.")
+@flags.as_json
+def examples(name: str | None, out: str | None, as_json: bool) -> None:
+    """List the shipped models, or write one out to start from.
+
+    \b
+    Example:
+      sparsenet examples retrial --out mine.toml
+    """
+    if name is not None:
+        text = sn.example_text(name, out)
+        click.echo(text if out is None else f"Wrote {out}.\n", nl=False)
+    elif out is not None:
+        raise click.UsageError("Name the example to write.")
+    else:
+        _show(sn.examples(), as_json)
+
+
+@sparsenet.command()
+@flags.as_json
+def engines(as_json: bool) -> None:
+    """Report which engines are present, and how to get the rest.
+
+    \b
+    Example:
+      sparsenet engines
+    """
+    _show(sn.engines(), as_json)
+
+
+@sparsenet.command()
+def schema() -> None:
+    """Print the JSON Schema of a model file, for editors.
+
+    \b
+    Example:
+      sparsenet schema
+    """
+    click.echo(json.dumps(sn.schema(), indent=1))

@@ -19,9 +19,10 @@ def together(*decorators: Decorator) -> Decorator:
 
 _ENGINES = click.Choice(["auto", "scipy", "petsc"], case_sensitive=False)
 
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 common = together(
     click.argument("file"),
-    click.option("--json", "as_json", is_flag=True, help="Print one JSON object."),
+    as_json,
     click.option(
         "--set",
         "settings",
@@ -29,7 +30,7 @@ common = together(
         metavar="NAME=VALUE",
         help="Replace a parameter; repeatable.",
     ),
-    click.option("--start", metavar="STATE", help="The state at time 0: a=3,slow or stationary."),
+    click.option("--start", metavar="STATE", help="At time 0: a=3,slow; or a matrix's state."),
     click.option("--engine", type=_ENGINES, default="auto", help="auto is PETSc under mpiexec."),
     click.option("--threads", metavar="N", help="The most threads.  [default: one a core]"),
     click.option("--out", metavar="FILE", help="Write the result to a file."),

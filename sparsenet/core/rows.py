@@ -11,6 +11,7 @@ from sparsenet.core import threads
 from sparsenet.core.comm import SERIAL, Comm, Halo
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, kernel
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.transposing import append, transposed
 
 MAX_ENTRIES = 2**31 - 1
 # A matrix this small costs less to solve on every rank than to talk about.
@@ -163,7 +164,8 @@ class RowBlock:
 
     def transpose(self) -> RowBlock:
         """The transpose, split over the ranks in the same way. Collective."""
-        indptr, rows, values = self._transposed()
+        count = min(threads.count_for(self.comm, self.owned), 4)
+        indptr, rows, values = transposed(self.indptr, self.columns, self.values, self.width, count)
         if self.comm.size == 1:
             return RowBlock(self.comm, self.offsets, indptr, rows, values, self.ghosts)
         # The transposed ghost columns are pieces of other ranks' rows.
@@ -176,32 +178,8 @@ class RowBlock:
         order = np.argsort(target, kind="stable")
         arrived = (target[order] - self.first, position[order] + self.owned, extra[order])
         merged = (np.empty(cut + len(order), np.uint32), np.empty(cut + len(order)))
-        ends = _append(indptr[: self.owned + 1], rows, values, *arrived, *merged)
+        ends = append(indptr[: self.owned + 1], rows, values, *arrived, *merged)
         return RowBlock(self.comm, self.offsets, ends, *merged, ghosts)
-
-    def _transposed(self) -> tuple[Index, Index, Floats]:
-        """Each thread counts its own rows' entries, and then fills in its run of every column."""
-        count = min(threads.count_for(self.comm, self.owned), 4)
-        cuts = np.linspace(0, self.owned, count + 1).astype(np.int64)
-        cursors = np.zeros((count, self.width), np.uint32)
-        parts = [
-            (self.indptr[cuts[k] : cuts[k + 1] + 1], cursors[k], cuts[k]) for k in range(count)
-        ]
-        threads.each(
-            count, parts, lambda part: _count(self.columns[part[0][0] : part[0][-1]], part[1])
-        )
-        # NumPy asks for huge pages, which kernels do not.
-        indptr, rows, values = (
-            _starts(cursors),
-            np.empty_like(self.columns),
-            np.empty_like(self.values),
-        )
-        threads.each(
-            count,
-            parts,
-            lambda part: _deal(part[0], part[1], part[2], self.columns, self.values, rows, values),
-        )
-        return indptr, rows, values
 
     def restrict(self, keep: Mask) -> RowBlock:
         """The rows and columns of the kept states, renumbered in order. Collective."""
@@ -288,65 +266,6 @@ def _with_diagonal(
             while at > start and new[at - 1] > column:
                 new[at], values[at], at = new[at - 1], values[at - 1], at - 1
             new[at], values[at] = column, value
-
-
-@kernel
-def _count(columns: Index, counts: Index) -> None:
-    for c in columns:
-        counts[c] += np.uint32(1)
-
-
-@kernel
-def _starts(cursors: Index) -> Index:
-    """Turn each thread's counts into where its entries begin; returns where each column does."""
-    indptr, at = np.zeros(cursors.shape[1] + 1, np.uint32), 0
-    for c in range(cursors.shape[1]):
-        for k in range(len(cursors)):
-            cursors[k, c], at = at, at + cursors[k, c]
-        indptr[c + 1] = at
-    return indptr
-
-
-@kernel
-def _deal(
-    indptr: Index,
-    cursor: Index,
-    first: int,
-    columns: Index,
-    values: Floats,
-    rows: Index,
-    moved: Floats,
-) -> None:
-    for i in range(len(indptr) - 1):
-        for e in range(indptr[i], indptr[i + 1]):
-            at = cursor[columns[e]]
-            cursor[columns[e]] = at + np.uint32(1)
-            rows[at], moved[at] = first + i, values[e]
-
-
-@kernel
-def _append(
-    indptr: Index,
-    columns: Index,
-    values: Floats,
-    rows: Ints,
-    new_columns: Ints,
-    new: Floats,
-    all_columns: Index,
-    all_values: Floats,
-) -> Index:
-    """Add entries, sorted by row, at the ends of their rows."""
-    ends = np.zeros(len(indptr), np.uint32)
-    at = k = 0
-    for i in range(len(indptr) - 1):
-        for e in range(indptr[i], indptr[i + 1]):
-            all_columns[at], all_values[at] = columns[e], values[e]
-            at += 1
-        while k < len(rows) and rows[k] == i:
-            all_columns[at], all_values[at] = new_columns[k], new[k]
-            at, k = at + 1, k + 1
-        ends[i + 1] = at
-    return ends
 
 
 @kernel

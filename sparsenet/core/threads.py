@@ -78,10 +78,9 @@ def run(count: int, work: Callable[[Comm], T]) -> list[T]:
     return results
 
 
-def each(count: int, items: list[Any], work: Callable[[Any], T]) -> list[T]:
-    """`work` on every item, in so many threads."""
-    parts = run(count, lambda comm: [work(item) for item in items[slice(*comm.share(len(items)))]])
-    return [result for part in parts for result in part]
+def each(count: int, work: Callable[[int], None]) -> None:
+    """`work` on 0, 1, ..., each in a thread."""
+    run(count, lambda comm: work(comm.rank))
 
 
 class ThreadComm(Comm):

@@ -23,7 +23,7 @@ class Verdict:
 
 def check_stable(model: Model, start: State, structure: Structure) -> None:
     """Raise UnstableError, naming the queues, if one is proved to grow without limit."""
-    reason, remedy = trapping(model, structure), "Give them a way out"
+    reason, remedy = trapping(model, structure), _way_out(model, structure)
     if not reason and isinstance(model.spec, Jackson):
         verdict = jackson_verdict(model, start, structure)
         reason = verdict.reason if verdict.stable is False else None
@@ -33,6 +33,13 @@ def check_stable(model: Model, start: State, structure: Structure) -> None:
             f"{reason}, so there is no stationary distribution. {remedy}; "
             "--max-queue solves a finite box all the same"
         )
+
+
+def _way_out(model: Model, structure: Structure) -> str:
+    name = model.queues[int(np.argmax(structure.trapped))]
+    if isinstance(model.document.get("queues"), dict):
+        return f"Under queues.{name}, give a service above 0 and routes that lead out"
+    return f"Add an entry to [[flows]] that leads from {name!r} out of the network"
 
 
 def trapping(model: Model, structure: Structure) -> str | None:

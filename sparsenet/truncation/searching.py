@@ -38,7 +38,8 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         raise TooManyStatesError(
             f"the model has more than {job.limit}; use --max-queue or more ranks"
         )
-    caps = np.where(ceiling > NARROW, np.minimum(boxes.first_caps(job), ceiling), ceiling)
+    near = np.array(job.start.lengths) + min(max(int(2000 ** (1 / len(wide))), 2), 16)
+    caps = np.where(ceiling > NARROW, np.minimum(near, ceiling), ceiling)
     watch, last, may_shape = Watch(job, tol), None, len(wide) > 1
     while True:
         stage, classes = _box(job, caps, tol, last, watch)

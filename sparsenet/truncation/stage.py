@@ -7,11 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparsenet.checkpoint import Checkpoint
 from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
@@ -27,6 +26,9 @@ from sparsenet.solvers.long_run import Classified, long_run, residual
 from sparsenet.solvers.methods import Solution
 from sparsenet.theory.outlook import Outlook, outlook
 from sparsenet.truncation.leak import leak_by_cause
+
+if TYPE_CHECKING:
+    from sparsenet.checkpoint import Checkpoint
 
 # Peak memory of a solve, with the previous stage still held.
 _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 170, 26

@@ -34,5 +34,6 @@ def test_a_dry_run(example):
     tandem = example("bench/heavy-tandem")
     huge = sn.stationary(tandem, max_queue=99_999, dry_run=True)
     assert (huge.states, huge.fits) == (2 * 10**10, False)
+    assert 5e5 < sn.stationary(example("triangle"), dry_run=True).states < 2e6
     expected, found = (sn.stationary(tandem, dry_run=dry).states for dry in (True, False))
     assert 0.5 < expected / found < 2

@@ -1,0 +1,38 @@
+"""Results as pandas tables."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.errors import EngineError
+from sparsenet.results import Result, Stored, plain
+
+
+def frame(result: Result) -> Any:
+    """The table that a CSV file of the result would hold; under MPI, this rank's states."""
+    try:
+        import pandas as pd
+    except ImportError:
+        raise EngineError("to_pandas needs pandas; install it with 'pip install pandas'") from None
+    if records := result.records():
+        return pd.DataFrame(records)
+    if (stored := result.stored()) is None:
+        return pd.json_normalize(plain(result))
+    rows, first = np.atleast_2d(stored.probability), 0
+    if comm := getattr(result, "comm", None):
+        first = comm.offsets(rows.shape[1])[comm.rank]
+    columns = [(name, np.tile(x, len(rows))) for name, x in _states(stored, first, rows.shape[1])]
+    times = [("time", np.repeat(stored.times, rows.shape[1]))] if stored.times else []
+    return pd.concat(
+        [pd.Series(x, name=n) for n, x in [*times, *columns, ("probability", rows.ravel())]], axis=1
+    )
+
+
+def _states(stored: Stored, first: int, count: int) -> list[tuple[str, Any]]:
+    if not (stored.states and stored.model):
+        own = np.arange(first, first + count)
+        return [("state", np.array(stored.names, object)[own] if stored.names else own)]
+    lengths, environment = stored.states.lattice.decode(stored.states.keys)
+    present, place = np.unique(environment, return_inverse=True)
+    labels = np.array([stored.model.environment.label(k) for k in present], object)
+    return [*zip(stored.model.queues, lengths.T, strict=True), ("environment", labels[place])]

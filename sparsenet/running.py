@@ -1,0 +1,46 @@
+"""What surrounds every public function: threads, ranks, warnings, and the file in an error."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from threadpoolctl import threadpool_limits
+
+from sparsenet import options
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import InputError, NoAnswerError, SparsenetWarning
+from sparsenet.core.threads import allowing
+from sparsenet.generators.model import Model
+from sparsenet.solvers import engine as engines
+
+
+@contextmanager
+def working_on(model: Model, threads: int | None) -> Iterator[None]:
+    """Limit the threads, and put the model's file in front of an error with no answer."""
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model, not {type(model).__name__}; make one with load()")
+    try:
+        with limited_to(threads):
+            yield
+    except NoAnswerError as error:
+        error.args = (f"{model.origin}: {error}" if model.origin else str(error),)
+        raise
+
+
+@contextmanager
+def limited_to(threads: int | None) -> Iterator[None]:
+    """Our own kernels take the threads, so the numerical libraries are held to one."""
+    most = None if threads is None else options.whole(threads, "--threads", least=1)
+    with threadpool_limits(1), allowing(most):
+        yield
+
+
+def ranks_for(engine: str) -> Comm:
+    return engines.select(options.choice("engine", engine, engines.ENGINES))
+
+
+def warn(comm: Comm, notes: list[str]) -> tuple[str, ...]:
+    """Give each note as a warning, once for the whole job."""
+    for note in notes if comm.rank == 0 else ():
+        warnings.warn(note, SparsenetWarning, stacklevel=4)
+    return tuple(notes)
