@@ -1,13 +1,15 @@
 """CSV: a square table, with or without labels; rows of from, to and rate; or a column of values."""
 
 import re
+import unicodedata
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints
-from sparsenet.core.errors import InputError
+from sparsenet.core.errors import InputError, SparsenetWarning
 from sparsenet.formats import scan
 from sparsenet.formats.listing import Listing
 from sparsenet.formats.text import Text, Tokens, tokens_of
@@ -18,7 +20,7 @@ _ROLES = (
     ("rate", "probability", "prob", "value", "weight", "intensity", "p", "q"),
 )
 _KINDS = {"rate": "continuous", "intensity": "continuous", "probability": "discrete"}
-_MOST_TITLES = 50
+_MOST_TITLES, _MOST_COMPARED = 50, 100_000
 _GROUPED = r"[1-9]\d{0,2}(,\d{3})+"
 
 
@@ -28,6 +30,7 @@ def table_of(text: Text) -> Tokens:
     shares = {mark: np.mean([mark in line for line in lines or [""]]) for mark in ";\t,"}
     separator = max(shares, key=lambda mark: shares[mark] - 0.25 * (mark == ","))
     number, whole = text.number, text.indent + "".join(piece for piece, _ in text.pieces()) + "\n"
+    whole = unicodedata.normalize("NFC", whole)
     if shares[separator] < 0.25:
         table = tokens_of(whole.replace('"', " "), number)
     else:
@@ -56,12 +59,30 @@ def _without_titles(table: Tokens) -> Tokens:
             table.value[table.first[skip + 1] :][: table.count[skip + 1]]
         ).all()
         is_above_header &= table.count[skip + 1] >= width and "" not in table.words(skip + 1)[1:]
+        # A row of data whose number is spoilt must not pass for the header.
+        is_above_header &= not is_numeric and (filled < width or _has_roles(table.words(skip + 1)))
         if not (is_text and (is_short or is_above_header or words[0].startswith("#"))):
             break
         skip += 1
     trimmed = replace(table, first=table.first[skip:], line=table.line[skip:])
     vars(trimmed)["value"] = table.value
     return trimmed
+
+
+def _has_roles(words: list[str]) -> bool:
+    return all({word.casefold() for word in words} & set(names) for names in _ROLES)
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
+def _note_twins(names: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names[:_MOST_COMPARED]:
+        if (twin := seen.setdefault(_folded(name), name)) != name:
+            note = f"the states {twin!r} and {name!r} are spelt almost alike, and were kept apart"
+            return warnings.warn(note, SparsenetWarning, stacklevel=2)
 
 
 def _grid(table: Tokens, rows: slice, width: int) -> Ints:
@@ -84,7 +105,7 @@ def read(text: Text, listing: Listing) -> None:
     if min(columns) >= 0 and not _is_labelled(table, head):
         listing.kind = _KINDS.get(folded[columns[2]])
         _transitions(table, _grid(table, slice(1, None), len(head))[:, columns], listing)
-    elif len(head) == 3 and _is_list(table, head):
+    elif len(head) == 3 and (head[0] or not _is_framed(table, head)) and _is_list(table, head):
         has_header = np.isnan(table.value[table.first[0] + 2])
         _transitions(table, _grid(table, slice(int(has_header), None), 3), listing)
     else:
@@ -104,6 +125,14 @@ def _is_labelled(table: Tokens, head: list[str]) -> bool:
     is_bare = (table.end[diagonal] == table.start[diagonal]).all()
     is_corner_number = not np.isnan(table.value[table.first[0]])
     return not is_corner_number and bool(np.isnan(table.value[table.first[-1]]) or not is_bare)
+
+
+def _is_framed(table: Tokens, head: list[str]) -> bool:
+    """Whether a square has words above and before it, be they the same words or not."""
+    if not 1 < len(table.first) == len(head):
+        return False
+    frame = np.append(table.first[0] + np.arange(1, len(head)), table.first[1:])
+    return bool(np.isnan(table.value[frame]).all() and all(table.names(frame)))
 
 
 def _is_list(table: Tokens, head: list[str]) -> bool:
@@ -129,6 +158,7 @@ def _transitions(table: Tokens, grid: Ints, listing: Listing) -> None:
     else:
         states, listing.names = table.distinct(ends)
         listing.size = len(listing.names)
+        _note_twins(listing.names)
     is_loop = states[::2] == states[1::2]
     table.refuse(grid[:, 2], (values < 0) & ~is_loop, "{} is negative; give a rate or probability")
     listing.has_loops = not (values < 0).any()
@@ -143,7 +173,7 @@ def _ranked(numbers: Ints) -> tuple[Ints, Ints]:
 
 
 def _square(table: Tokens, head: list[str], listing: Listing) -> None:
-    rows, is_both = len(table.first), _is_labelled(table, head)
+    rows, is_both = len(table.first), _is_labelled(table, head) or _is_framed(table, head)
     has_header = is_both or rows == len(head) + 1
     size = listing.size = rows - has_header
     is_named = np.isnan(table.value[table.first[-1]]) and table.word(table.first[-1])
@@ -159,8 +189,14 @@ def _square(table: Tokens, head: list[str], listing: Listing) -> None:
     if across and is_numeric and across not in ([str(k + b) for k in range(size)] for b in (0, 1)):
         raise InputError(f"it has {rows:,} rows of {size:,} numbers; give a square table")
     names = table.names(grid[:, 0]) if has_index else across
+    if names and across and set(across) != set(names):
+        spelling = {_folded(name): name for name in names}
+        across = [spelling.get(_folded(name), name) for name in across]
     if names and (len(set(names)) < size or set(across or names) != set(names)):
-        raise InputError("its rows and columns need the same labels, each once; correct them")
+        odd = ", ".join(map(repr, sorted(set(across or names) ^ set(names))[:4]))
+        raise InputError(
+            f"its rows and columns need the same labels, each once; correct {odd or 'them'}"
+        )
     listing.names = None if names == list(map(str, range(size))) else names
     place = {name: i for i, name in enumerate(names or ())}
     column = np.array([place[name] for name in across] if across else range(size))
@@ -175,10 +211,18 @@ def read_column(text: Text) -> tuple[list[str] | None, Floats]:
     if len(table.first) == 1:
         return None, table.numbers(table.rest(skip=0)[0])
     width = int(table.count[-1])
+    while width > 1 and _is_blank(table, width - 1):
+        width -= 1
     if width > 2:
         raise InputError(f"it has {width} columns; give one of values, or states and then values")
-    is_header = np.isnan(table.value[table.first[0] + table.count[0] - 1]) or not table.words(0)[0]
+    at = (
+        0
+        if np.isnan(table.value[table.first[1:] + np.minimum(width, table.count[1:]) - 1]).all()
+        else width - 1
+    )
+    head = [*table.words(0), ""]
+    is_header = np.isnan(table.value[table.first[0] + min(at, table.count[0] - 1)]) or not head[0]
     with suppress(ValueError):  # "nan" and "inf" are bad values, not a header
-        is_header = is_header and np.isfinite(float(table.words(0)[-1]))
+        is_header = is_header and np.isfinite(float(head[at]))
     grid = _grid(table, slice(int(is_header), None), width)
-    return table.names(grid[:, 0]) if width == 2 else None, table.numbers(grid[:, -1])
+    return table.names(grid[:, 1 - at]) if width == 2 else None, table.numbers(grid[:, at])

@@ -7,6 +7,7 @@ import sparsenet as sn
 SAME = {
     "square.csv": "0,2\n3,0\n",
     "labelled.csv": ",up,down\nup,-2,2\ndown,3,-3\n",
+    "spelling.csv": ",UP,wo\u0308rn\nup,-2,2\nw\u00f6rn,3,-3\n",
     "rows.csv": "from,to,rate\nup,down,2\ndown,up,1\ndown,up,2\n",
     "european.csv": "Rates of my chain\n\nFrom;To;Rate\nup;down;2,0\n\ndown;up;3,0\n",
     "array.mtx": "%%MatrixMarket matrix array real general\n2 2\n0\n3\n2\n0\n",
@@ -22,6 +23,9 @@ REFUSED = {
         "claims",
     ),
     "short.tra": ("2 3\n0 1 2\n1 0 3\n", "cut short"),
+    "spoilt.csv": ("from,to,rate\na,b,n/a\nb,a,1\n", "line 2: 'n/a'"),
+    "bare.csv": ("a,b,1\nb,c,n/a\nc,a,1\nc,b,1\n", "line 2: 'n/a'"),
+    "labels.csv": (",a,b\na,0,1\nc,1,0\n", "same labels.*'b', 'c'"),
     "negative.csv": ("0,-2\n3,0\n", "0 or more"),
 }
 
@@ -49,3 +53,9 @@ def test_names_serve_as_starts_targets_and_rewards(tmp_path):
     assert found.reward == pytest.approx(4)
     found.save(tmp_path / "x.csv")
     assert "\n'=down," in (tmp_path / "x.csv").read_text("utf-8")
+
+
+def test_names_that_are_almost_alike_get_a_warning(tmp_path):
+    (tmp_path / "q.csv").write_text("from,to,rate\nUp,down,2\ndown,up,3\n")
+    with pytest.warns(sn.SparsenetWarning, match="'Up' and 'up'"):
+        sn.load(tmp_path / "q.csv")
