@@ -6,6 +6,7 @@ from sparsenet.generators.document import FORMAT_VERSION
 from sparsenet.generators.kinds import KINDS
 
 _NUMBER = {"type": ["number", "string"]}
+_LINK = "unreliable-links.Link"  # which may also be written as a pair
 _SHARED = {
     "kind": {"enum": list(KINDS)},
     "version": {"const": FORMAT_VERSION},
@@ -23,6 +24,7 @@ def schema() -> dict[str, Any]:
         definitions |= {f"{name}.{key}": part for key, part in own.pop("$defs", {}).items()}
         own["properties"] |= _SHARED
         cases.append({"if": {"properties": {"kind": {"const": name}}}, "then": own})
+    definitions[_LINK] = {"anyOf": [definitions[_LINK], {"type": "array", "maxItems": 2}]}
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "A sparsenet model",
