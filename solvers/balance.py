@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,14 +41,21 @@ class Balance:
         """The whole system on every rank: for small chains only. Collective."""
         return Balance(self.inflow.gather(), self.comm.concatenate(self.exit))
 
-    def shared(self, comm: Comm) -> Balance:
-        """A thread's share of a system that one process holds; the rates are not copied."""
+    @contextmanager
+    def shared(self, comm: Comm) -> Iterator[Balance]:
+        """A thread's share of a system that one process holds. To spare a copy, the system's own
+        columns are renumbered for as long as this lasts."""
         indptr = self.inflow.indptr
         first, stop = comm.share(self.size)
         entries = slice(indptr[first], indptr[stop])
         rows = (self.inflow.columns[entries], self.inflow.values[entries])
-        block = RowBlock.from_global(comm, indptr[first : stop + 1] - indptr[first], *rows)
-        return Balance(block, self.exit[first:stop])
+        block = RowBlock.from_global(
+            comm, indptr[first : stop + 1] - indptr[first], *rows, in_place=True
+        )
+        try:
+            yield Balance(block, self.exit[first:stop])
+        finally:
+            block.restore_columns()
 
     def in_units(self, unit: Floats) -> Balance:
         """The equations of x / unit. Collective."""

@@ -59,7 +59,7 @@ def solver(matrix: Any, method: str) -> Solve:
         x, options["maxiter"] = np.zeros(len(right)), MOST_ITERATIONS // most
         with np.errstate(all="ignore"):
             for _ in range(_BREAKDOWNS):
-                x, status = run(matrix, right / scale, x, **options)
+                x, status = run(matrix, right / scale, x0=x, **options)
                 left = np.linalg.norm(right / scale - matrix @ x)
                 # Near the limit of rounding a method stops with a good answer in hand.
                 is_solved = not status or left < max(1e-6, 10 * noise / scale)

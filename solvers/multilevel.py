@@ -39,14 +39,13 @@ def solve(
         return _iterate(balance, tol, guess, keeper)
 
     def work(comm: Comm) -> Estimate:
-        part = balance.shared(comm)
-
         def save(x: Floats) -> None:
             whole = comm.concatenate(x)
             comm.once(lambda: keeper.save(whole) if keeper else None)
 
-        own = None if guess is None else part.local(guess)
-        return _iterate(part, tol, own, keeper and replace(keeper, save=save))
+        with balance.shared(comm) as part:
+            own = None if guess is None else part.local(guess)
+            return _iterate(part, tol, own, keeper and replace(keeper, save=save))
 
     parts = threads.run(count, work)
     return replace(parts[0], probability=np.concatenate([part.probability for part in parts]))
@@ -65,7 +64,7 @@ def _iterate(balance: Balance, tol: float, guess: Floats | None, keeper: Keeper 
         style, patience = ladder[0]
         history.add(*iteration.advance(style))
         error = history.error()
-        done = math.log(min(error, 1.0)) / math.log(tol)
+        done = abs(math.log(min(error, 1.0)) / math.log(tol))
         progress.report(f"solving {balance.size:,} states", min(done, 1.0))
         if keeper and balance.comm.max(int(keeper.is_due())):
             keeper.save(iteration.image())

@@ -35,16 +35,18 @@ class RowBlock:
     ghosts: Ints
 
     @classmethod
-    def from_global(cls, comm: Comm, indptr: Array, columns: Array, values: Array) -> RowBlock:
-        """From this rank's CSR rows with global column numbers. Collective."""
+    def from_global(
+        cls, comm: Comm, indptr: Array, columns: Array, values: Array, *, in_place: bool = False
+    ) -> RowBlock:
+        """From this rank's CSR rows with global column numbers, which may be renumbered
+        `in_place`. Collective."""
         check_entries(comm, len(columns))
         offsets = comm.offsets(len(indptr) - 1)
         first, stop = offsets[comm.rank : comm.rank + 2]
-        local = np.empty(len(columns), np.uint32)
-        foreign = np.empty(_localise(columns, first, stop, local, offsets[:0]), np.int64)
-        if len(foreign):
-            _localise(columns, first, stop, local, foreign)
+        foreign = _outside(columns, first, stop)
         ghosts, position = np.unique(columns[foreign].astype(np.int64), return_inverse=True)
+        local = columns if in_place else np.empty(len(columns), np.uint32)
+        _shift(columns, -first, local)
         local[foreign] = stop - first + position
         values = np.ascontiguousarray(values, dtype=np.float64)
         return cls(comm, offsets, indptr.astype(np.uint32), local, values, ghosts)
@@ -104,6 +106,13 @@ class RowBlock:
 
     def global_columns(self) -> Ints:
         return self._global_numbers()[self.columns]
+
+    def restore_columns(self) -> None:
+        """Undo a renumbering in place. The block is of no use afterwards."""
+        foreign = _outside(self.columns, 0, self.owned)
+        numbers = self.ghosts[self.columns[foreign] - self.owned]
+        _shift(self.columns, self.first, self.columns)
+        self.columns[foreign] = numbers
 
     def _global_numbers(self) -> Ints:
         return np.concatenate([self.numbers, self.ghosts])
@@ -203,16 +212,21 @@ def check_entries(comm: Comm, entries: int) -> None:
 
 
 @kernel
-def _localise(columns: Array, first: int, stop: int, local: Index, foreign: Ints) -> int:
-    """Counts the entries of other ranks' columns, and lists as many as there is room for."""
+def _outside(columns: Array, first: int, stop: int) -> Ints:
     count = 0
-    for e in range(len(columns)):
-        local[e] = columns[e] - first
+    for c in columns:
+        count += (c < first) | (c >= stop)
+    found, at = np.empty(count, np.int64), 0
+    for e in range(len(columns) if count else 0):
         if not first <= columns[e] < stop:
-            if count < len(foreign):
-                foreign[count] = e
-            count += 1
-    return count
+            found[at], at = e, at + 1
+    return found
+
+
+@kernel
+def _shift(columns: Array, step: int, moved: Index) -> None:
+    for e in range(len(columns)):
+        moved[e] = columns[e] + step
 
 
 @kernel

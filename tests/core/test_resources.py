@@ -12,7 +12,9 @@ from sparsenet.core import memory, threads
 def test_threads_agree_with_the_closed_form(count, monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: count)
     rates, law = independent(birth_death(500, 1, 1.03), birth_death(450, 1, 1.05))
-    assert total_variation(sn.stationary(rates, tol=1e-10).probability, law) < 1e-10
+    found = sn.stationary(rates, tol=1e-10)
+    assert total_variation(found.probability, law) < 1e-10
+    assert found.residual < 1e-10  # so the matrix is whole again
 
 
 def test_an_error_in_one_thread_stops_them_all():
