@@ -20,7 +20,8 @@ def factorize(matrix: Any) -> Any:
     """SuperLU's factors of an M-matrix, which needs no pivoting, so the order stands."""
     from scipy.sparse.linalg import splu
 
-    options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    # Relaxed supernodes can take ten times as long under this ordering.
+    options = {"diag_pivot_thresh": 0.0, "relax": 1, "options": {"SymmetricMode": True}}
     try:
         return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", **options)
     except (RuntimeError, MemoryError) as error:

@@ -105,7 +105,7 @@ class Similar:
         matrix = self.off.with_diagonal(-self.exit).tocsc().astype(type(shift))
         matrix.setdiag(matrix.diagonal() - shift)
         try:
-            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-4, relax=1)
         except (RuntimeError, MemoryError) as error:
             raise ConvergenceError(f"the factorization failed ({error or 'no memory'})") from None
 
