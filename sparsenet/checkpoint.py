@@ -35,9 +35,11 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(
 class Checkpoint:
     """`subject` identifies the problem. `facts` and `read` give what was saved before this run."""
 
-    def __init__(self, folder: Path, comm: Comm, subject: str, seconds: float) -> None:
+    def __init__(
+        self, folder: Path, comm: Comm, subject: str, seconds: float, heard: set[int]
+    ) -> None:
         self.folder, self.comm, self.subject, self.seconds = folder, comm, subject, seconds
-        self.last, self.heard = time.monotonic(), set[int]()
+        self.last, self.heard = time.monotonic(), heard
         output.on_first_rank(comm, self._make_folder)
         self.index = self._read_index()
         self.facts: Mapping[str, Any] = self.index.get("facts", {})
@@ -66,7 +68,8 @@ class Checkpoint:
             "sizes": sizes,
         }
         output.on_first_rank(comm, lambda: self._publish(index | {"facts": facts}))
-        self.last, self.heard = time.monotonic(), self.heard - heard
+        self.last = time.monotonic()
+        self.heard -= heard
         if comm.max(int(signal.SIGTERM in heard)):
             if comm.rank == 0:
                 print(f"stopped; the same command resumes from {self.folder}", file=sys.stderr)
@@ -133,18 +136,18 @@ def keeping(
     if folder is None:
         yield None
         return
-    checkpoint = Checkpoint(Path(folder), comm, subject(), seconds)
+    heard = set[int]()
     can_listen = threading.current_thread() is threading.main_thread()
     before = {
-        number: signal.signal(number, lambda heard, _: checkpoint.heard.add(heard))
+        number: signal.signal(number, lambda came, _: heard.add(came))
         for number in (_SIGNALS if can_listen else ())
     }
     try:
-        yield checkpoint
+        yield Checkpoint(Path(folder), comm, subject(), seconds, heard)
     finally:
         for number, handler in before.items():
             signal.signal(number, handler or signal.SIG_DFL)
-    if comm.max(int(signal.SIGTERM in checkpoint.heard)):
+    if comm.max(int(signal.SIGTERM in heard)):
         raise SystemExit(128 + signal.SIGTERM)
 
 

@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import subprocess
 import sys
 import termios
@@ -24,9 +25,10 @@ def test_solve_prints_the_documented_keys():
 
 
 def test_validate_says_how_many_digits_hold():
-    done = sparsenet("validate", "examples/degraded-jackson.toml")
+    done = sparsenet("validate", "examples/degraded-jackson.toml", "--quiet")
     assert (done.returncode, done.stderr) == (0, "")
-    assert "The product form holds to 9 digits" in done.stdout
+    said = re.search(r"product form holds to (\d+) digits \(distance (\S+)\)", done.stdout)
+    assert 10.0 ** -(int(said[1]) + 1) <= float(said[2]) <= 10.0 ** -int(said[1]) <= 1e-9
 
 
 def test_a_check_that_fails_exits_with_1():
