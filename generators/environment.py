@@ -1,13 +1,13 @@
 """The finite environment of a model: a product of parts, never listed state by state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints, Mask
+from sparsenet.core.compiled import Array, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -59,3 +59,8 @@ class Environment:
         if [part.name for part in self.parts] in ([], ["environment"]):
             return names[0] if names else "default"
         return ",".join(f"{part.name}={name}" for part, name in zip(self.parts, names, strict=True))
+
+    def labels(self, states: Ints, spelt: Callable[[str], str] = str) -> Array:
+        """The name of each of many states. Each distinct one is made, and `spelt`, once."""
+        present, place = np.unique(states, return_inverse=True)
+        return np.array([spelt(self.label(k)) for k in present], object)[place]

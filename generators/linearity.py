@@ -72,11 +72,10 @@ def _terms(
 ) -> Iterator[tuple[Event, tuple[int, ...]]]:
     """The plain events that make up one event in a phase, each with the phase that follows."""
     rule, event, name = model.spec.events[number - 1], model.events[number - 1], f"event {number}"
-    if _linear(event.formula[1], fixed, None) == {}:
+    if (whole := _linear(event.formula[1], fixed, None)) == {}:
         return
-    rate = _linear(rule.rate, fixed, None)
-    whole = _linear(event.formula[1], fixed, None)
-    if (rate := whole or rate) is None or not all(0 <= c < np.inf for c in rate.values()):
+    rate = whole or _linear(rule.rate, fixed, None)
+    if rate is None or not all(0 <= c < np.inf for c in rate.values()):
         raise NotAffineError(f"the rate of {name} is not affine in the variables")
     for j, coefficient in rate.items():
         # The term of a variable counts only where that variable is 1 or more.

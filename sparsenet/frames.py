@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.errors import EngineError
+from sparsenet.output import comm_of
 from sparsenet.results import Result, Stored, plain
 
 
@@ -18,9 +19,8 @@ def frame(result: Result) -> Any:
         return pd.DataFrame(records)
     if (stored := result.stored()) is None:
         return pd.json_normalize(plain(result))
-    rows, first = np.atleast_2d(stored.probability), 0
-    if comm := getattr(result, "comm", None):
-        first = comm.offsets(rows.shape[1])[comm.rank]
+    rows, comm = np.atleast_2d(stored.probability), comm_of(result)
+    first = comm.offsets(rows.shape[1])[comm.rank]
     columns = [(name, np.tile(x, len(rows))) for name, x in _states(stored, first, rows.shape[1])]
     times = [("time", np.repeat(stored.times, rows.shape[1]))] if stored.times else []
     return pd.concat(
@@ -33,6 +33,5 @@ def _states(stored: Stored, first: int, count: int) -> list[tuple[str, Any]]:
         own = np.arange(first, first + count)
         return [("state", np.array(stored.names, object)[own] if stored.names else own)]
     lengths, environment = stored.states.lattice.decode(stored.states.keys)
-    present, place = np.unique(environment, return_inverse=True)
-    labels = np.array([stored.model.environment.label(k) for k in present], object)
-    return [*zip(stored.model.queues, lengths.T, strict=True), ("environment", labels[place])]
+    labels = stored.model.environment.labels(environment)
+    return [*zip(stored.model.queues, lengths.T, strict=True), ("environment", labels)]

@@ -191,9 +191,7 @@ def _named(stored: Stored, states: Array) -> list[Any]:
 
 def _described(model: Model, states: StateSet, keys: Array) -> list[Any]:
     lengths, environment = states.lattice.decode(keys)
-    present, position = np.unique(environment, return_inverse=True)
-    labels = np.array([as_text(model.environment.label(k)) for k in present], dtype=object)
-    return [*lengths.T.tolist(), labels[position]]
+    return [*lengths.T.tolist(), model.environment.labels(environment, as_text)]
 
 
 def _record_lines(records: list[dict[str, Any]]) -> Iterator[Iterable[Any]]:

@@ -53,11 +53,12 @@ def of_model(job: Job, fixed: Mapping[int, int], tol: float) -> Forecast:
 
 
 def _states(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[int, str]:
-    caps = boxes.ceilings(job, fixed).tolist()
+    ceiling = boxes.ceilings(job, fixed)
+    caps = ceiling.tolist()
     if UNLIMITED not in caps:
         with suppress(TooManyStatesError):
             trial = replace(job, most=min(job.most, _TRIAL * (30 if job.model.has_formulas else 1)))
-            return boxes.box_states(trial, boxes.ceilings(job, fixed)).size, "counted"
+            return boxes.box_states(trial, ceiling).size, "counted"
         volume = math.prod(cap + 1 for cap in caps) * job.model.environment.size
         return volume, "the whole box, which may hold states out of reach"
     trial = replace(job, most=min(job.most, _TRIAL))

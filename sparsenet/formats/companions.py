@@ -90,9 +90,8 @@ def of_model(model: Model, states: StateSet, start: State) -> States:
 
     def describe(keys: Ints) -> list[Array]:
         lengths, environment = states.lattice.decode(keys)
-        present, place = np.unique(environment, return_inverse=True)
-        names = np.array([_cell(model.environment.label(k)) for k in present], object)
-        return [*lengths.T, *[environment, names[place]] * has_environment]
+        names = model.environment.labels(environment, _cell)
+        return [*lengths.T, *[environment, names] * has_environment]
 
     is_inside = (np.array(start.lengths) <= states.lattice.caps).all()
     initial = states.number_of(start) if is_inside else -1
