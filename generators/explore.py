@@ -1,7 +1,7 @@
 """Compiled search for the states that a model reaches, over all ranks.
 
-The search is Dijkstra's. A state's depth predicts -log of its probability, and states deeper
-than a limit are left out. With no costs, it finds everything reachable in a box.
+The search is Dijkstra's, a page at a time. A state's depth predicts -log of its probability, and
+states deeper than a limit are left out. With no costs, it finds everything reachable in a box.
 """
 
 from typing import NamedTuple
@@ -12,17 +12,32 @@ from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, Ints, inline, kernel, leaf_kernel
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.generators.frontier import (
+    FOUND,
+    OUTGOING,
+    PAGE,
+    PAGES,
+    QUEUED,
+    Frontier,
+    allocate,
+    drain,
+    is_full,
+    offer,
+    pop,
+    push,
+    shallowest,
+    slot,
+    with_room,
+)
 from sparsenet.generators.lattice import Lattice, StateSet, distribute
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moves import Moves, enter, jump, move_rate, tabulate
 
-# Depths are kept in pages of consecutive keys, so that neighbours share cache lines and only
-# the pages need sorting.
-_PAGE_BITS = 5
-_PAGE = 1 << _PAGE_BITS
 _SLABS_PER_RANK = 4
 LEAST_COST = 1e-3
-_PAGES, _QUEUED, _OUTGOING, _FOUND = range(4)
+# Sums of multiples of this are exact in single precision, so paths of equal cost stay equal.
+_QUANTUM = 2.0**-17
+_SLACK = 1 / 16  # of the limit: how far out of turn a state may be followed, to finish its page
 
 
 class Terrain(NamedTuple):
@@ -37,16 +52,6 @@ class Terrain(NamedTuple):
     start: Ints
     limit: float
     drops: bool = False
-
-
-class _Search(NamedTuple):
-    directory: Ints  # open addressing: rows of (page of keys, its place in `depths`)
-    depths: Array
-    queue_keys: Ints  # a binary heap, by `queue_depths`
-    queue_depths: Array
-    outgoing_keys: Ints
-    outgoing_depths: Array
-    used: Ints
 
 
 def explore_box(
@@ -78,28 +83,29 @@ def explore(
     slab = step * max(1, lattice.volume // (step * _SLABS_PER_RANK * comm.size))
     ownership = (slab, comm.size, comm.rank)
     room = int(np.diff(moves.start).max())
-    search = _allocate(1024, 1024, 1024)
+    frontier, slack = allocate(), _SLACK * terrain.limit / 2
+    terrain = terrain._replace(height=np.round(terrain.height / _QUANTUM) * _QUANTUM)
     near = depths <= terrain.limit
     keys, depths = seeds[near], depths[near].astype(np.float32)
     keys, depths = comm.send(keys // slab % comm.size, keys, depths)
     while True:
         done = 0
-        while done < len(keys) or search.used[_QUEUED]:
-            search = _with_room(search, room)
-            done = _offer_all(search, keys, depths, done)
+        while done < len(keys) or frontier.used[QUEUED]:
+            frontier = with_room(frontier, room)
+            done = _offer_all(frontier, keys, depths, done, slack)
             if done == len(keys):
-                _expand(moves, terrain, search, ownership, room)
+                _expand(moves, terrain, frontier, ownership, room)
             progress.report("finding the states")
-            if search.used[_FOUND] > most * (1 if comm.size == 1 else 2):
+            if frontier.used[FOUND] > most * (1 if comm.size == 1 else 2):
                 break
-        keys, depths = _drain(search)
-        if comm.max(int(search.used[_QUEUED])):
+        keys, depths = drain(frontier)
+        if comm.max(int(frontier.used[QUEUED])):
             raise _too_many(most)
         if not comm.sum(len(keys)):
             break
         keys, depths = comm.send(keys // slab % comm.size, keys, depths)
-    pages = search.directory[search.directory[:, 0] >= 0]
-    keys, depths = _collect(pages[np.argsort(pages[:, 0])], search, ownership)
+    pages = np.argsort(frontier.first_keys[: frontier.used[PAGES]])
+    keys, depths = _collect(pages, frontier, ownership)
     if comm.sum(len(keys)) > most:
         raise _too_many(most)
     return distribute(comm, lattice, keys, depths)
@@ -109,176 +115,106 @@ def _too_many(most: int) -> TooManyStatesError:
     return TooManyStatesError(f"more than {most:,} states")
 
 
-def _allocate(pages: int, queued: int, outgoing: int) -> _Search:
-    return _Search(
-        np.full((2 * pages, 2), -1, np.int64),
-        np.full(pages * _PAGE, np.inf, np.float32),
-        np.empty(queued, np.int64),
-        np.empty(queued, np.float32),
-        np.empty(outgoing, np.int64),
-        np.empty(outgoing, np.float32),
-        np.zeros(4, np.int64),
-    )
-
-
-def _with_room(search: _Search, room: int) -> _Search:
-    """The same search, with every buffer at least `room` short of full."""
-    sizes = [len(search.depths) // _PAGE, len(search.queue_keys), len(search.outgoing_keys)]
-    full = [used + room >= size for used, size in zip(search.used, sizes, strict=False)]
-    if not any(full):
-        return search
-    larger = _allocate(*(size * (4 if f else 1) for size, f in zip(sizes, full, strict=True)))
-    for old, new in zip(search[1:], larger[1:], strict=True):
-        new[: len(old)] = old
-    _rehash(search.directory, larger.directory)
-    return _with_room(larger, room)
-
-
-def _drain(search: _Search) -> tuple[Ints, Array]:
-    count, search.used[_OUTGOING] = search.used[_OUTGOING], 0
-    return search.outgoing_keys[:count].copy(), search.outgoing_depths[:count].copy()
-
-
-@inline
-def _probe(directory: Ints, page: int) -> np.uint64:
-    """The row of the directory that holds `page`, or the free one where it belongs."""
-    mask = np.uint64(len(directory) - 1)
-    row = (np.uint64(page) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32) & mask
-    while directory[row, 0] != page and directory[row, 0] >= 0:
-        row = (row + np.uint64(1)) & mask
-    return row
-
-
-@kernel
-def _rehash(old: Ints, new: Ints) -> None:
-    for i in range(len(old)):
-        if old[i, 0] >= 0:
-            row = _probe(new, old[i, 0])
-            new[row, 0], new[row, 1] = old[i, 0], old[i, 1]
-
-
-@inline
-def _slot(directory: Ints, used: Ints, key: int) -> np.uint64:
-    """Where the depth of `key` is kept; opens its page if need be."""
-    row = _probe(directory, key >> _PAGE_BITS)
-    if directory[row, 0] < 0:
-        directory[row, 0], directory[row, 1] = key >> _PAGE_BITS, used[_PAGES] * _PAGE
-        used[_PAGES] += 1
-    return np.uint64(directory[row, 1] + (key & (_PAGE - 1)))
-
-
-@inline
-def _push(keys: Ints, depths: Array, used: Ints, key: int, depth: np.float32) -> None:
-    at = used[_QUEUED]
-    used[_QUEUED] += 1
-    while at > 0 and depths[(at - 1) >> 1] > depth:
-        keys[at], depths[at] = keys[(at - 1) >> 1], depths[(at - 1) >> 1]
-        at = (at - 1) >> 1
-    keys[at], depths[at] = key, depth
-
-
-@inline
-def _pop(keys: Ints, depths: Array, used: Ints) -> tuple[int, float]:
-    used[_QUEUED] -= 1
-    size, at = used[_QUEUED], 0
-    if depths[size] <= depths[0]:  # among equals take the newest, whose page is in the cache
-        return keys[size], depths[size]
-    top = keys[0], depths[0]
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        child += child + 1 < size and depths[child + 1] < depths[child]
-        if depths[child] >= depths[size]:
-            break
-        keys[at], depths[at], at = keys[child], depths[child], child
-    keys[at], depths[at] = keys[size], depths[size]
-    return top
-
-
-@inline
-def _rise(moves: Moves, terrain: Terrain) -> float:
-    rise = 0.0
-    for j in range(len(moves.lengths)):
-        rise += terrain.height[terrain.start[j] + moves.target[j]]
-        rise -= terrain.height[terrain.start[j] + moves.lengths[j]]
-    return rise
-
-
-@inline
-def _is_full(search: _Search, room: int) -> bool:
-    return (
-        (search.used[_PAGES] + room) * _PAGE >= len(search.depths)
-        or search.used[_QUEUED] + room >= len(search.queue_keys)
-        or search.used[_OUTGOING] + room >= len(search.outgoing_keys)
-    )
-
-
 @leaf_kernel
-def _offer_all(search: _Search, keys: Ints, depths: Array, done: int) -> int:
+def _offer_all(frontier: Frontier, keys: Ints, depths: Array, done: int, slack: float) -> int:
     """Enter seeds, or finds of other ranks, from `done` on; returns how far it got."""
-    while done < len(keys) and not _is_full(search, 0):
-        at = _slot(search.directory, search.used, keys[done])
-        if depths[done] < search.depths[at]:
-            search.used[_FOUND] += search.depths[at] == np.inf
-            search.depths[at] = depths[done]
-            _push(search.queue_keys, search.queue_depths, search.used, keys[done], depths[done])
+    while done < len(keys) and not is_full(frontier, 0):
+        at = slot(frontier, keys[done])
+        if depths[done] < frontier.depths[at]:
+            offer(frontier, at, depths[done], slack)
         done += 1
     return done
 
 
 @leaf_kernel
 def _expand(
-    moves: Moves, terrain: Terrain, search: _Search, ownership: tuple[int, int, int], room: int
+    moves: Moves, terrain: Terrain, frontier: Frontier, ownership: tuple[int, int, int], room: int
 ) -> None:
-    """Follow the moves of queued states until none is left or a buffer needs to grow."""
-    directory, depths, queue_keys, queue_depths, outgoing_keys, outgoing_depths, used = search
-    box = len(terrain.height) == 0
-    slab, ranks, rank = ownership
-    while used[_QUEUED] and not _is_full(search, room):
-        key, depth = _pop(queue_keys, queue_depths, used)
-        if not box and depth > depths[_slot(directory, used, key)]:
-            continue  # it was reached by a better way since
-        k, roomy = enter(moves, key)
-        exit_rate = 0.0
-        if not box:
-            for m in range(moves.start[k], moves.start[k + 1]):
-                exit_rate += move_rate(moves, m)
+    """Follow the moves of waiting states until none is left or a buffer needs to grow."""
+    slack = _SLACK * terrain.limit
+    while frontier.used[QUEUED] and not is_full(frontier, room):
+        page, due = pop(frontier)
+        if due != frontier.due[page]:
+            continue  # it was queued again since
+        place, depth = shallowest(frontier, page)
+        while depth <= due + slack and not is_full(frontier, room):
+            frontier.waiting[page] ^= 1 << place
+            _follow(moves, terrain, frontier, ownership, frontier.first_keys[page] + place, depth)
+            place, depth = shallowest(frontier, page)
+        frontier.due[page] = np.inf
+        if depth < np.inf:
+            push(frontier, page, depth)
+
+
+@inline
+def _follow(
+    moves: Moves,
+    terrain: Terrain,
+    frontier: Frontier,
+    ownership: tuple[int, int, int],
+    key: int,
+    depth: float,
+) -> None:
+    """Offer each state that this one leads to."""
+    (slab, ranks, rank), (k, roomy) = ownership, enter(moves, key)
+    exit_rate, height, box = 0.0, 0.0, len(terrain.height) == 0
+    if not box:
+        height = _height(terrain, moves.lengths)
         for m in range(moves.start[k], moves.start[k + 1]):
-            rate = move_rate(moves, m)
-            to, fits = key + moves.offset[m], True
-            if rate > 0 and not (roomy and moves.plain[m]):
-                to, fits = jump(moves, m)
-            if rate <= 0 or to < 0 or not (fits or terrain.drops):
+            exit_rate += move_rate(moves, m)
+    for m in range(moves.start[k], moves.start[k + 1]):
+        rate, is_simple = move_rate(moves, m), roomy and moves.plain[m]
+        to, fits = key + moves.offset[m], True
+        if rate > 0 and not is_simple:
+            to, fits = jump(moves, m)
+        if rate <= 0 or to < 0 or not (fits or terrain.drops):
+            continue
+        at, reached = slot(frontier, to), np.float32(depth)
+        if frontier.depths[at] <= depth:
+            continue
+        if not box:
+            for j in range(len(moves.lengths) if is_simple else 0):
+                moves.target[j] = moves.lengths[j] + moves.shift[moves.event[m], j]
+            reached = np.float32(
+                depth + _cost(_height(terrain, moves.target) - height, rate, exit_rate)
+            )
+            if reached > terrain.limit or reached >= frontier.depths[at]:
                 continue
-            at = _slot(directory, used, to)
-            old, reached = depths[at], np.float32(depth)
-            if old <= depth:
-                continue
-            rise = 0.0
-            if not box:
-                jump(moves, m)
-                rise = _rise(moves, terrain)
-            if rise > 0:
-                reached = np.float32(depth + min(rise, max(np.log(exit_rate / rate), LEAST_COST)))
-                if reached > terrain.limit or reached >= old:
-                    continue
-            depths[at] = reached
-            if ranks > 1 and to // slab % ranks != rank:
-                outgoing_keys[used[_OUTGOING]], outgoing_depths[used[_OUTGOING]] = to, reached
-                used[_OUTGOING] += 1
-            else:
-                used[_FOUND] += old == np.inf
-                _push(queue_keys, queue_depths, used, to, reached)
+        if ranks > 1 and to // slab % ranks != rank:
+            count, frontier.depths[at] = frontier.used[OUTGOING], reached
+            frontier.outgoing_keys[count], frontier.outgoing_depths[count] = to, reached
+            frontier.used[OUTGOING] += 1
+        else:
+            offer(frontier, at, reached, _SLACK * terrain.limit / 2)
+
+
+@inline
+def _height(terrain: Terrain, lengths: Ints) -> float:
+    total = 0.0
+    for j in range(len(lengths)):
+        total += terrain.height[np.uint64(terrain.start[j] + lengths[j])]
+    return total
+
+
+@inline
+def _cost(rise: float, rate: float, exit_rate: float) -> float:
+    # As log z >= 2 (z - 1) / (z + 1), most steps need no logarithm.
+    if rise * (exit_rate + rate) <= 2 * (exit_rate - rate):
+        return max(rise, 0.0)
+    return min(rise, max(np.log(exit_rate / rate), LEAST_COST))
 
 
 @kernel
-def _collect(pages: Ints, search: _Search, ownership: tuple[int, int, int]) -> tuple[Ints, Array]:
+def _collect(
+    pages: Ints, frontier: Frontier, ownership: tuple[int, int, int]
+) -> tuple[Ints, Array]:
     slab, ranks, rank = ownership
-    keys = np.empty(search.used[_FOUND], np.int64)
-    depths = np.empty(search.used[_FOUND], np.float32)
+    keys = np.empty(frontier.used[FOUND], np.int64)
+    depths = np.empty(frontier.used[FOUND], np.float32)
     count = 0
-    for p in range(len(pages)):
-        for i in range(_PAGE):
-            key, depth = pages[p, 0] * _PAGE + i, search.depths[pages[p, 1] + i]
+    for page in pages:
+        for i in range(PAGE):
+            key, depth = frontier.first_keys[page] + i, frontier.depths[page * PAGE + i]
             if depth < np.inf and (ranks == 1 or key // slab % ranks == rank):
                 keys[count], depths[count] = key, depth
                 count += 1

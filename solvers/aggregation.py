@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, kernel
+from sparsenet.core.compiled import Array, Floats, Index, inline, kernel, pick, prefetch
 from sparsenet.core.rows import RowBlock
 
 _STRONG = 0.6  # a partner's flux, as a share of the greatest into the same group
@@ -17,6 +17,7 @@ _UNSET = np.uint32(2**32 - 1)
 _ONE = np.uint32(1)
 # Flux inside a group is added to spare slots: several, so that the additions need not queue.
 _SPARE = 16
+_AHEAD = 24  # rows that are fetched before their turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,17 @@ def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
     return Aggregates(group, slot, coarse, flux)
 
 
+@inline
+def _fetch_ahead(indptr: Index, entries: Array, members: Index, k: int) -> None:
+    """The rows of a group lie far apart, in an order that the processor cannot foresee."""
+    last = len(members) - 1
+    prefetch(indptr, members[np.uint64(min(k + 2 * _AHEAD, last))])
+    i = members[np.uint64(min(k + _AHEAD, last))]
+    prefetch(entries, indptr[i])
+    prefetch(entries, (indptr[i] + indptr[i + _ONE]) >> _ONE)
+    prefetch(entries, indptr[i + _ONE])
+
+
 @kernel
 def _strongest(indptr: Index, sources: Index, rates: Floats, x: Floats, top: Floats) -> None:
     """The greatest flux into each state."""
@@ -92,22 +104,22 @@ def _match(
             continue
         count = np.uint64(0)
         for k in range(first[g], first[g + _ONE]):
+            _fetch_ahead(indptr, sources, members, k)
+            _fetch_ahead(indptr, rates, members, k)
             for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
                 j = sources[e]
                 if j < owned:
                     h = group[j]
-                    if sums[h] == 0:
-                        touched[count] = h
-                        count += np.uint64(1)
+                    touched[count] = h
+                    count += np.uint64(sums[h] == 0)
                     sums[h] += rates[e] * x[j] + 1e-305
-        top, strongest, best, free, sums[g] = 0.0, g, 0.0, g, 0.0
+        top, strongest, best, free, sums[g] = 0.0, np.uint32(g), 0.0, np.uint32(g), 0.0
         for c in range(count):
             h = touched[c]
             flux, sums[h] = sums[h], 0.0
-            if flux > top:
-                top, strongest = flux, h
-            if flux > best and partner[h] == _UNSET:
-                best, free = flux, h
+            offered = flux * (partner[h] == _UNSET)
+            strongest, top = pick(flux > top, h, strongest), max(top, flux)
+            free, best = pick(offered > best, h, free), max(best, offered)
         lighter, guest = (
             (g if mass[g] < mass[free] else free),
             (g if mass[g] < mass[strongest] else strongest),
@@ -174,11 +186,13 @@ def _pattern(
     for g in range(len(first) - 1):
         start = size
         for k in range(first[g], first[g + 1]):
+            _fetch_ahead(indptr, sources, members, k)
+            _fetch_ahead(indptr, slot, members, k)
             for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
                 h = group[sources[e]]
-                if h != g and seen[h] <= start:
-                    coarse_sources[size] = h
-                    size = np.uint32(size + _ONE)
-                    seen[h] = size
-                slot[e] = e % _SPARE if h == g else seen[h] + (_SPARE - 1)
+                is_new = (h != g) & (seen[h] <= start)
+                coarse_sources[size] = h
+                size = np.uint32(size + is_new)
+                seen[h] = end = pick(is_new, size, seen[h])
+                slot[e] = pick(h == g, np.uint32(e % _SPARE), np.uint32(end + (_SPARE - 1)))
         coarse_indptr[g + 1] = size

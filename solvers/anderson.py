@@ -23,12 +23,14 @@ class Step:
     change:   |y - x|.
     tempered: the mean relative change, weighted by the root of the probability, in which
               rare states count far more.
+    restless: the number of states that changed by over a tenth, however rare they are.
     gain:     the move of x since the last step, over the move of g(x) - x: how many times the
               change the error can be.
     """
 
     change: float
     tempered: float
+    restless: float
     gain: float
 
 
@@ -51,9 +53,10 @@ class Anderson:
         sums = self.comm.sum(_record(x, y, scale, *last, *history, row, held))
         self.gram[row, :] = self.gram[:, row] = sums[:_DEPTH]
         self.products = sums[_DEPTH : 2 * _DEPTH]
-        change, relative, weight, moved, turned = sums[2 * _DEPTH :].tolist()
+        change, relative, weight, moved, turned, restless = sums[2 * _DEPTH :].tolist()
         self.steps = self.steps + 1 if change < _NEAR else 1
-        return Step(change, relative / weight, moved / turned if held and turned > 0 else 0.0)
+        gain = moved / turned if held and turned > 0 else 0.0
+        return Step(change, relative / weight, restless, gain)
 
     def extrapolate(self, x: Floats, y: Floats) -> float:
         """Write the next iterate to both; returns its L1 distance from g(x). Collective."""
@@ -85,16 +88,17 @@ def _record(
     """Store one row of the history. Returns its products with the others, the residual's, and
     then the sums that make a `Step`."""
     depth, image, residual = len(images), images[row], residuals[row]
-    sums, now = np.zeros(2 * depth + 5), np.empty(_BLOCK)
+    sums, now = np.zeros(2 * depth + 6), np.empty(_BLOCK)
     for start in range(0, len(x), _BLOCK):
         first, count = np.uint64(start), np.uint64(min(_BLOCK, len(x) - start))
-        change = relative = weight = moved = turned = 0.0
+        change = relative = weight = moved = turned = restless = 0.0
         for k in range(count):
             new, old = scale * y[first + k], x[first + k]
             step, root = new - old, np.sqrt(old + new)
             change += abs(step)
             relative += 2 * abs(step) / root
             weight += root
+            restless += 20 * abs(step) > old + new
             moved += abs(old - last_y[first + k] + last_step[first + k])
             turned += abs(step - last_step[first + k])
             now[k] = step
@@ -111,7 +115,7 @@ def _record(
                 product += residuals[h, first + k] * now[k]
             sums[h] += gram
             sums[depth + h] += product
-        for k, value in enumerate((change, relative, weight, moved, turned)):
+        for k, value in enumerate((change, relative, weight, moved, turned, restless)):
             sums[2 * depth + k] += value
     return sums
 

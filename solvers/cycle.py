@@ -47,6 +47,7 @@ class Level:
         self.inflow, self.exit, self.shrink = inflow, exit, shrink
         self.density = inflow.comm.sum(len(inflow.columns)) / inflow.size
         self.coarse: Coarse | None = None
+        self.weights = np.empty(0)  # those of the last lumping
 
     def forget(self, below: int) -> None:
         """Have the levels with fewer than `below` states choose their aggregates again."""
@@ -64,12 +65,18 @@ class Level:
     def grouped(self, x: Floats) -> None:
         """Told the weights that chose the aggregates."""
 
+    def lumped(self, x: Floats) -> None:
+        """Told the weights of a lumping."""
+        self.weights = x.copy()
+
     def correct(self, x: Floats, style: Style, pairings: int) -> None:
         self.inflow.halo.update(x)
         if self.coarse is None:
             self.coarse = Coarse(self, aggregate(self.inflow, x, pairings))
             self.grouped(x)
-        self.coarse.correct(self.inflow, x, style, style.boost * (1 + (pairings - 2) / 5))
+        self.lumped(x)
+        self.coarse.boost = style.boost * (1 + (pairings - 2) / 5)
+        self.coarse.correct(self.inflow, x, style)
 
 
 class Finest(Level):
@@ -78,6 +85,7 @@ class Finest(Level):
     def __init__(self, inflow: RowBlock, exit: Floats) -> None:
         super().__init__(inflow, exit)
         self.smoother, self.spare = Incomplete(inflow, exit), np.empty(inflow.width)
+        self.steps = 1 + (inflow.size < _IN_CACHE)  # of smoothing, in each cycle
 
     def has_new_valley(self, x: Floats) -> bool:
         """Whether a state now has far less flux than the rest of its aggregate, unlike when that
@@ -93,13 +101,19 @@ class Finest(Level):
     def grouped(self, x: Floats) -> None:
         self.was_low = self._low(x, _VALLEY**0.25)
 
+    def lumped(self, x: Floats) -> None:
+        """The iterate itself serves."""
+
+    def smooth(self, x: Floats) -> None:
+        self.smoother.smooth(x, self.steps, self.spare)
+
     def cycle(self, x: Floats, style: Style) -> None:
         if style.is_wary:
             return super().cycle(x, style)
         if self.coarse is None:
             self.smoother.smooth(x, 2, self.spare)  # for the weights that choose the aggregates
         self.correct(x, style, 3)
-        return self.smoother.smooth(x, 1 + (self.inflow.size < _IN_CACHE), self.spare)
+        return self.smooth(x)
 
 
 class Direct:
@@ -107,16 +121,36 @@ class Direct:
 
     def __init__(self, inflow: RowBlock) -> None:
         self.inflow, self.band = inflow, gth.band_of(inflow, reorder=False)
+        self.law = np.empty(0)
+        self._inverse: Floats | None = None
 
     def cycle(self, x: Floats, style: Style) -> None:
-        np.maximum(gth.eliminate(self.inflow, self.band)[0] * x.sum(), FLOOR, out=x)
+        self.law, self._inverse = gth.eliminate(self.inflow, self.band)[0], None
+        np.maximum(self.law * x.sum(), FLOOR, out=x)
+
+    def inverse(self) -> Floats:
+        """From an imbalance to the change of mass, of sum 0, that mends it; NaN if rounding
+        leaves none."""
+        if self._inverse is None:
+            rates = np.zeros((self.inflow.size,) * 2)
+            np.add.at(rates, (self.inflow.entry_rows(), self.inflow.columns), self.inflow.values)
+            exit, held = rates.sum(axis=0), self.law.argmax()
+            matrix = np.eye(len(exit)) - rates / exit
+            matrix[held, :], matrix[:, held], matrix[held, held] = 0, 0, 1
+            try:
+                inverse = np.linalg.inv(matrix) / exit[:, None]
+            except np.linalg.LinAlgError:
+                inverse = np.full_like(matrix, np.nan)
+            inverse[held, held] = 0
+            self._inverse = inverse - np.outer(self.law, inverse.sum(axis=0))
+        return self._inverse
 
 
 class Coarse:
     """The lumped chain below a level, and the correction that it gives."""
 
     def __init__(self, fine: Level, aggregates: Aggregates) -> None:
-        self.aggregates = aggregates
+        self.aggregates, self.boost = aggregates, 0.0
         rows = aggregates.inflow
         self.gathered = rows.comm is not SERIAL and rows.size < GATHER_BELOW
         if fine.inflow.size < _LEAST_SHRINK * rows.size and not self.gathered:
@@ -134,7 +168,7 @@ class Coarse:
             else Direct(rows)
         )
 
-    def correct(self, fine: RowBlock, x: Floats, style: Style, boost: float) -> None:
+    def correct(self, fine: RowBlock, x: Floats, style: Style) -> None:
         """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
         a, rows = self.aggregates, self.aggregates.inflow
         group, mass = a.group[: fine.owned], self.mass[: rows.owned]
@@ -143,7 +177,7 @@ class Coarse:
         _to_rates(rows.columns, rows.values, np.reciprocal(self.mass, out=self.x), self.exit)
         rows.halo.accumulate(self.exit)
         solved, scale = self._solve_gathered(style) if self.gathered else self._solve(style)
-        _rescale(x, group, solved, mass, scale, boost, style.leash)
+        _rescale(x, group, solved, mass, scale, self.boost, style.leash)
 
     def _solve(self, style: Style) -> tuple[Floats, float]:
         rows = self.aggregates.inflow

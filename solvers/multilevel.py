@@ -9,6 +9,7 @@ from sparsenet.core import progress, threads
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.solvers import linearized
 from sparsenet.solvers.anderson import Anderson, Step
 from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate, Keeper
 from sparsenet.solvers.classes import reach
@@ -24,11 +25,16 @@ _LADDER = (
 )
 _WINDOW = 8  # cycles that the error estimate looks back on
 _SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
+_SLOW = 0.6  # the fall of the change in a cycle, if it is no better
 _EARLY = 3.0  # the check starts at this multiple of the tolerance, as it is a cycle itself
 _ROUNDING = 32 * EPSILON  # a change this small is noise
 _TEMPERED = 1e-3  # rare states may hide a well, so they must have settled too
 _RECHECK_BELOW = 300_000  # levels that choose their aggregates again for the last check
 _SMALL = 30_000  # states, below which the finest level does so too
+_LINEAR = 0.03  # the tempered change below which a cycle is as good as linear
+_STALE = 0.1  # the sum of such changes after which the chains are lumped again
+_RESTLESS_RUN = 2  # linear cycles in a row while rare states, which may hide a well, still move
+_WILD = 30.0  # times the last change: a linear correction this large is rounding error
 
 
 def solve(
@@ -69,17 +75,22 @@ def _iterate(balance: Balance, tol: float, guess: Floats | None, keeper: Keeper 
         if keeper and balance.comm.max(int(keeper.is_due())):
             keeper.save(iteration.image())
         least = min(least, error)
+        if history.is_slow():
+            iteration.top.steps = 2
         is_near = error <= _EARLY * tol and history.steps[-1].tempered <= max(_TEMPERED, tol)
         if is_near and is_checking and error <= tol:
             return Estimate(_checked(balance, iteration.image(), tol), error, count)
         is_checking, was_checking = is_near, is_checking
         if is_near and not was_checking:
             iteration.regroup(coarse)
+            iteration.may_linearize = False
         elif history.has_stalled(patience):
-            ladder.pop(0)
+            # Linear cycles get the blame first, as rounding stalls them sooner.
+            ladder = ladder[not (iteration.was_linear and iteration.may_linearize) :]
             if not ladder:
                 break
             iteration.regroup()
+            iteration.may_linearize = False
             history = _History()
         elif history.weights_have_moved():
             iteration.regroup(coarse)
@@ -107,6 +118,8 @@ class _Iteration:
         self.y[: self.owned] = self.x
         self.is_settled = False  # whether the finest aggregates were chosen with good weights
         self.anderson = Anderson(self.comm, self.owned)
+        self.since_lumping: list[Step] = []
+        self.may_linearize, self.was_linear = True, False
 
     def image(self) -> Floats:
         return self.anderson.last_y
@@ -115,12 +128,34 @@ class _Iteration:
         """One cycle; returns what it showed, and how far the extrapolation went past it."""
         y = self.y[: self.owned]
         with np.errstate(all="ignore"):
-            self.top.cycle(self.y, style)
+            if not (self._is_near_linear(style) and self._cycle_linearly()):
+                self.since_lumping = []
+                self.top.cycle(self.y, style)
         total = self.comm.sum(float(y.sum()))
         if not 0 < total < math.inf:
             raise ConvergenceError("the rates span more than a cycle can represent")
         step = self.anderson.record(self.x, y, 1 / total)
+        self.since_lumping.append(step)
         return step, self.anderson.extrapolate(self.x, y)
+
+    def _is_near_linear(self, style: Style) -> bool:
+        steps = self.since_lumping
+        return (
+            self.may_linearize
+            and not style.is_wary
+            and bool(steps)
+            and steps[-1].tempered < _LINEAR
+            and sum(step.tempered for step in steps) < _STALE
+            and (len(steps) <= _RESTLESS_RUN or not steps[-1].restless)
+        )
+
+    def _cycle_linearly(self) -> bool:
+        """False, with nothing changed, if rounding has taken over."""
+        size = self.comm.sum(linearized.cycle(self.top, self.y))
+        self.may_linearize = self.was_linear = size <= _WILD * self.since_lumping[-1].change
+        if not self.may_linearize:
+            self.y[: self.owned] = self.x
+        return self.may_linearize
 
     def regroup(self, below: int = 2**63) -> None:
         """The levels with fewer than `below` states; all, if the finest may span a valley."""
@@ -130,6 +165,7 @@ class _Iteration:
             below, self.is_settled = 2**63, self.anderson.steps > 2
         self.top.forget(below)
         self.anderson.restart()
+        self.since_lumping = []
 
 
 @dataclass
@@ -165,6 +201,11 @@ class _History:
         changes = [step.change for step in self.steps]
         earlier = min(changes[:-patience], default=math.inf)
         return 2 * min(changes[-patience:]) >= earlier
+
+    def is_slow(self) -> bool:
+        """Whether more smoothing would cost less than the cycles that it saves."""
+        changes = [step.change for step in self.steps[-4:]]
+        return len(changes) == 4 and changes[-1] > _SLOW**3 * changes[0]
 
     def is_sluggish(self) -> bool:
         """True once, if the aggregates that the first weights chose turn out to be poor."""

@@ -5,6 +5,9 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -45,6 +48,33 @@ def leaf_kernel(function: F) -> F:
 def inline(function: F) -> F:
     """A step that is compiled into each kernel that calls it."""
     return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+@intrinsic
+def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no` in a kernel, with no branch for the processor to guess at."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        choice = builder.select(*arguments)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    return yes(condition, yes, yes), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """In a kernel, start to load array[index], which need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        place = context.cast(builder, arguments[1], signature.args[1], numba.intp)
+        hints = [cgutils.int32_t(value) for value in (0, 3, 1)]  # to read, soon, as data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        call = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(call, [builder.bitcast(builder.gep(data, [place]), cgutils.voidptr_t), *hints])
+
+    return numba.void(array, index), emit
 
 
 def _cached(function: F, fastmath: set[str], **options: Any) -> F:
