@@ -44,7 +44,9 @@ class Environment:
         """Which of `states` have each part named in `when` in one of its listed states."""
         allowed = np.ones(len(states), dtype=bool)
         for part, choices in when.items():
-            allowed &= np.isin(self.digit(states, part), list(choices))
+            is_listed = np.zeros(len(self.parts[part].states), dtype=bool)
+            is_listed[list(choices)] = True
+            allowed &= is_listed[self.digit(states, part)]
         return allowed
 
     def after(self, states: Any, switch: Mapping[int, int]) -> Any:

@@ -81,17 +81,12 @@ class StateSet:
     @cached_property
     def extent(self) -> Ints:
         """The greatest length of each queue. Collective on first use."""
-        top = np.zeros(len(self.lattice.caps), dtype=np.int64)
-        for _, lengths, _ in self.chunks():
-            top = np.maximum(top, [column.max() for column in lengths.T])
-        return self.comm.max(top)
+        return self.comm.max(_extent(self.keys, self.lattice.strides))
 
     def keys_in(self, lattice: Lattice) -> Ints:
         """The local states' keys in another lattice, or -1 for those outside it."""
         keys = np.empty_like(self.keys)
-        for part, lengths, environment in self.chunks():
-            inside = (lengths <= lattice.caps).all(axis=1)
-            keys[part] = np.where(inside, lattice.encode(lengths, environment), -1)
+        _rekey(self.keys, self.lattice.strides, lattice.strides, np.array(lattice.caps), keys)
         return keys
 
     def locate(self, keys: Ints) -> Ints:
@@ -179,6 +174,27 @@ def _decode(keys: Ints, strides: Ints) -> tuple[Ints, Ints]:
     rest = keys.copy()
     for j in range(len(strides)):
         for i in range(len(keys)):
-            lengths[j, i] = rest[i] // strides[j]
+            lengths[j, i] = np.uint64(rest[i]) // np.uint64(strides[j])
             rest[i] -= lengths[j, i] * strides[j]
     return lengths.T, rest
+
+
+@kernel
+def _extent(keys: Ints, strides: Ints) -> Ints:
+    top = np.zeros(len(strides), np.int64)
+    for key in keys:
+        for j in range(len(strides)):
+            length = np.int64(np.uint64(key) // np.uint64(strides[j]))
+            top[j], key = max(top[j], length), key - length * strides[j]
+    return top
+
+
+@kernel
+def _rekey(keys: Ints, strides: Ints, new_strides: Ints, caps: Ints, new_keys: Ints) -> None:
+    for i in range(len(keys)):
+        rest, key, is_inside = keys[i], 0, True
+        for j in range(len(strides)):
+            length = np.int64(np.uint64(rest) // np.uint64(strides[j]))
+            rest, key = rest - length * strides[j], key + length * new_strides[j]
+            is_inside &= length <= caps[j]
+        new_keys[i] = key + rest if is_inside else -1

@@ -192,9 +192,10 @@ class _History:
         gain = max([2.0, *self.gains[-max(2 * _WINDOW, len(self.gains) // 2) :]])
         if changes[-1] <= _ROUNDING:
             return gain * max(changes[-1], EPSILON)
-        if len(changes) < 4 or changes[-1] >= changes[0]:
+        if len(changes) < 4 or changes[-1] >= min(changes[:2]):
             return math.inf
-        rate = (changes[-1] / changes[0]) ** (1 / (len(changes) - 1))
+        # The first fall may only be a guess losing its roughness.
+        rate = max((changes[-1] / changes[k]) ** (1 / (len(changes) - 1 - k)) for k in (0, 1))
         return max(gain, 1 / (1 - rate)) * max(changes[-1], rate * changes[-2])
 
     def has_stalled(self, patience: int) -> bool:
@@ -205,7 +206,7 @@ class _History:
     def is_slow(self) -> bool:
         """Whether more smoothing would cost less than the cycles that it saves."""
         changes = [step.change for step in self.steps[-4:]]
-        return len(changes) == 4 and changes[-1] > _SLOW**3 * changes[0]
+        return len(changes) == 4 and 0.01 > changes[0] < changes[-1] / _SLOW**3
 
     def is_sluggish(self) -> bool:
         """True once, if the aggregates that the first weights chose turn out to be poor."""

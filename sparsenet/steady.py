@@ -22,6 +22,7 @@ from sparsenet.generators.structure import analyse
 from sparsenet.options import MaxQueue, Start
 from sparsenet.results import Accuracy, Stationary
 from sparsenet.solvers import engine as engines
+from sparsenet.solvers.long_run import residual
 from sparsenet.solvers.methods import METHODS
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import boxes
@@ -168,7 +169,7 @@ def _result(
         ranks=comm.size,
         method=stage.solution.method,
         attempts=stage.solution.attempts,
-        residual=stage.residual,
+        residual=residual(stage.balance, stage.probability),
         warnings=(),
         seconds={name: comm.max(value) for name, value in seconds.items()},
     )

@@ -94,8 +94,8 @@ def marginals(
 def covariance(model: Model, states: StateSet, probability: Floats, means: Floats) -> Floats:
     total, grouping = np.zeros((len(means), len(means))), model.grouping
     for part, lengths, _ in states.chunks():
-        centred = lengths @ grouping.T - means
-        total += centred.T @ (centred * probability[part, None])
+        centred = grouping @ lengths.T.astype(np.float64) - means[:, None]
+        total += (centred * probability[part]) @ centred.T
     return states.comm.sum((total + total.T) / 2)
 
 

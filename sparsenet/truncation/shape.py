@@ -23,6 +23,8 @@ _FIRST_SIZE, _MOST_FIRST = 400, 1_000_000
 _LONGEST = 10**8
 NARROW = 1000
 _RISE = 7.0
+_BEND = 0.7
+_MISSED = 0.3  # the mass outside a set, as a share of its leak
 _TRUSTED = 1e-3  # a leak under which a solution shows where the mass is not
 _TINY = 1e-290
 
@@ -84,9 +86,15 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
         growth = _growth(len(profiles))
         heights = [
             _extrapolate(
-                profile, limit, max(math.ceil(growth * len(profile)) + 2, farthest + 1), top
+                profile,
+                limit,
+                max(math.ceil(growth * len(profile)) + 2, farthest + 1),
+                top,
+                bend=bend,
             )
-            for profile, farthest, top in zip(profiles, stage.chain.farthest, flat, strict=True)
+            for profile, farthest, top, bend in zip(
+                profiles, stage.chain.farthest, flat, _bends(job.model), strict=True
+            )
         ]
         depths = _seed_depths(stage, profiles, flat)
         heights = _trimmed(heights, profiles, limit) if stage.leak < _TRUSTED else heights
@@ -95,7 +103,18 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
         seeds, depths = seeds[seeds >= 0], depths[seeds >= 0]
         states, depths = explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)
         guess, _ = states.carry(stage.states, stage.probability)
-        return states, np.where(guess > 0, guess, np.exp(-depths.astype(np.float64)))
+        predicted = np.exp(-depths.astype(np.float64)) * (guess == 0)
+        # The depths err towards the likely, and the new states hold no more than was missed.
+        excess = job.comm.sum(float(predicted.sum())) / max(_MISSED * stage.leak, _TINY)
+        return states, guess + predicted / max(excess, 1.0)
+
+
+def _bends(model: Model) -> list[float]:
+    """A queue with a server for each customer has a tail like Poisson's, whose depth steepens as
+    log n. A mixture of such tails steepens somewhat less."""
+    loads = [event.load for event in model.events if event.load and not model.multiplies]
+    linear = {load.queue for load in loads if load.is_linear}
+    return [_BEND * (j in linear) for j in range(len(model.queues))]
 
 
 def _trimmed(heights: list[Floats], profiles: list[Floats], limit: float) -> list[Floats]:
@@ -182,7 +201,9 @@ def _seed_depths(stage: Stage, profiles: list[Floats], flat: list[int]) -> Float
     return np.maximum(depths, 0)
 
 
-def _extrapolate(profile: Floats, limit: float, size: int, flat: int, least: int = -1) -> Floats:
+def _extrapolate(
+    profile: Floats, limit: float, size: int, flat: int, least: int = -1, bend: float = 0.0
+) -> Floats:
     """A queue's profile, continued by its secants, and past the limit at `size` and at `least`."""
     seen = np.flatnonzero(profile < -math.log(_TINY))
     low, high, best = seen[0], seen[-1], seen[np.argmin(profile[seen])]
@@ -201,11 +222,16 @@ def _extrapolate(profile: Floats, limit: float, size: int, flat: int, least: int
             middle = lower[-1]
         middle = min(middle, end - 3) if end > best + 3 else middle
         slope = max(height[end] - height[middle], 0) / max(abs(end - middle), 1)
+        steepening = (
+            bend * (slope > 0) * np.abs(np.log((lengths[side] + 1) / ((end + middle) / 2 + 1)))
+        )
+        curve = np.cumsum(steepening) if end == high else np.cumsum(steepening[::-1])[::-1]
         if end == high:
-            slope = max(slope, (limit - height[end]) / (lengths[-1] - end + 0.5))
+            left = limit - height[end] - curve.max(initial=0)
+            slope = max(slope, left / (lengths[-1] - end + 0.5))
         elif 0 <= least < low:
             slope = max(slope, (limit - height[end]) / (low - least))
-        height[side] += slope * np.abs(lengths[side] - end)
+        height[side] += slope * np.abs(lengths[side] - end) + curve
     if flat:
         height[: flat + 1] = height[flat]
     return height

@@ -11,6 +11,7 @@ from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import State
 from sparsenet.solvers.classes import TRANSIENT, reach
 from sparsenet.solvers.long_run import Classified
+from sparsenet.truncation import pruning
 from sparsenet.truncation.leak import SAFETY, calibration
 from sparsenet.truncation.shape import first_set, next_set, rim_depth
 from sparsenet.truncation.stage import Job, Stage, Warmth
@@ -20,6 +21,7 @@ _MOST_ROUNDS = 200
 _ROUGH = 1e-4  # the error that the first rounds aim at
 _UNCALIBRATED = 1e5  # the margin on a leak that no second truncation has confirmed
 _AIM = 0.08  # of the tolerance: a near miss would cost a whole round more
+_PRUNED = 1e-7  # of the tolerance: the mass that may be given up, which leaks far more
 
 
 def grow(job: Job, tol: float) -> tuple[Stage, float]:
@@ -41,11 +43,15 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
     for _ in range(_MOST_ROUNDS):
         job.growth.update(goal=goal, factor=factor)
         chain, classes, guess = _irreducible(job, states, last.mode if last else anchor, guess)
-        stage = job.solve(chain, classes, _solver_tol(goal, half), guess)
+        aim = _solver_tol(goal, half)
+        if goal <= half and last and pruning.needed(job, guess, _PRUNED * half) is not None:
+            aim = max(min(last.leak / 3, _ROUGH), half)  # only to see which states can go
+        stage = job.solve(chain, classes, aim, guess)
         factor = gauge.factor(stage) or factor
         error = SAFETY * (factor or 1.0) * stage.leak
-        if error <= half < stage.solution.error:  # the set did better than it was meant to
-            stage = job.solve(chain, classes, half, stage.probability)
+        if error <= half < stage.solution.error:  # the set is good enough, but not its digits
+            lean = _pruned(job, stage, half, SAFETY * (factor or _UNCALIBRATED))
+            stage = lean or job.solve(chain, classes, half, stage.probability)
             error = SAFETY * (factor or 1.0) * stage.leak
         if (reported := error * (1.0 if factor else _UNCALIBRATED)) <= half:
             # A set that has become far too large is not passed on.
@@ -78,6 +84,20 @@ class _Gauge:
             found = calibration(distance, stage.solution.error + error, leak, stage.leak)
         self.base = (stage.states, stage.probability, stage.solution.error, stage.leak)
         return found
+
+
+def _pruned(job: Job, rough: Stage, half: float, margin: float) -> Stage | None:
+    """The solution on the states that matter in a rough one, if its leak is small enough."""
+    keep = pruning.needed(job, rough.probability, _PRUNED * half)
+    if keep is None:
+        return None
+    chain, classes, guess = _irreducible(
+        job, rough.states.subset(keep), rough.mode, rough.probability[keep]
+    )
+    if chain.states.distance(guess, rough.states, rough.probability) > half / 1000:  # cut off
+        return None
+    stage = job.solve(chain, classes, half, guess)
+    return stage if margin * stage.leak <= half else None
 
 
 def _solver_tol(goal: float, half: float) -> float:

@@ -21,8 +21,8 @@ from sparsenet.generators.lattice import Lattice, StateSet
 from sparsenet.generators.levels import Levels, levels_of
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.structure import Structure
-from sparsenet.solvers.balance import Keeper
-from sparsenet.solvers.long_run import Classified, long_run, residual
+from sparsenet.solvers.balance import Balance, Keeper
+from sparsenet.solvers.long_run import Classified, long_run
 from sparsenet.solvers.methods import Solution
 from sparsenet.theory.outlook import Outlook, outlook
 from sparsenet.truncation.leak import leak_by_cause
@@ -39,7 +39,7 @@ class Stage:
     model: Model
     chain: Chain
     solution: Solution
-    residual: float
+    balance: Balance
 
     @property
     def states(self) -> StateSet:
@@ -155,7 +155,7 @@ class Job:
             solution = long_run(classes, tol, self.method, start, guess, keeper)
         if keeper and self.comm.max(int(keeper.is_due())):
             keeper.save(solution.probability)
-        return Stage(self.model, chain, solution, residual(classes.balance, solution.probability))
+        return Stage(self.model, chain, solution, classes.balance)
 
     def keeper(self, states: StateSet) -> Keeper | None:
         if (checkpoint := self.checkpoint) is None:
