@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsenet.core import threads
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, leaf_kernel
-from sparsenet.core.rows import RowBlock, check_entries
+from sparsenet.core.rows import RowBlock, check_entries, close_up
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moves import Moves, enter, jump, move_rate, refuse_fault, tabulate
@@ -40,6 +41,12 @@ class Chain:
         """The row is the state that is left. Collective."""
         return self.matrix.transpose() if self.is_transposed else self.matrix
 
+    def escape(self) -> Floats:
+        """Under an absorbing rim, each local state's rate of leaving the set."""
+        rates = np.zeros(self.matrix.owned)
+        rates[self.leaking] = self.leaks[:, -1]
+        return rates
+
     def keep_only(self, inflow: RowBlock) -> None:
         """Give up the rates for their transpose, which a solver holds anyway."""
         self.matrix, self.is_transposed = inflow, True
@@ -63,23 +70,43 @@ def assemble(
     moves = tabulate(model, states.lattice)
     home = np.array([] if anchor is None else [*anchor.lengths, anchor.environment], np.int64)
     known, ghosts, below = _with_neighbours(moves, states, home)
-    bound = _count_moves(moves.start, keys, states.lattice.environments)
-    check_entries(comm, bound)
+    runs = threads.shares(comm, len(keys))
+    starts = np.cumsum([0, *(_count_moves(moves.start, keys[run]) for run in runs)])
+    check_entries(comm, int(starts[-1]))
     # NumPy asks for huge pages, which kernels do not; pages never written cost nothing.
-    indptr, columns = np.zeros(len(keys) + 1, np.uint32), np.empty(bound, np.uint32)
-    values, leaking = np.empty(bound), np.empty(len(keys), np.int64)
-    leaks = np.zeros((len(keys) + 1, len(model.queues) + 1))
-    farthest = np.zeros(len(model.queues), np.int64)
-    # Neighbouring states find a move's target the same distance away, so most guesses hit.
-    distance, csr = np.zeros(len(moves.rate), np.int64), (indptr, columns, values)
-    count = _rows(moves, known, below, home, absorbing, distance, csr, leaking, leaks, farthest)
-    for fault in comm.allgather(moves.fault) if len(moves.code) else ():
-        refuse_fault(model, fault)
+    indptr, columns = np.zeros(len(keys) + 1, np.uint32), np.empty(starts[-1], np.uint32)
+    values = np.empty(starts[-1])
+
+    def fill(k: int) -> tuple[Ints, Floats, Ints, Ints]:
+        run, own = runs[k], moves.for_thread()
+        csr = (indptr[1:][run], columns[starts[k] :], values[starts[k] :])
+        leaking, leaks = (
+            np.empty(len(csr[0]), np.int64),
+            np.zeros((len(csr[0]) + 1, len(own.lengths) + 1)),
+        )
+        # Neighbouring states find a move's target the same distance away, so most guesses hit.
+        distance, farthest = np.zeros(len(own.rate), np.int64), np.zeros_like(own.lengths)
+        count = _rows(
+            own, known, below + run.start, home, absorbing, distance, csr, leaking, leaks, farthest
+        )
+        return leaking[:count] + run.start, leaks[:count], farthest, own.fault
+
+    leaking, leaks, farthest, faults = zip(*threads.each(len(runs), fill), strict=True)
+    for found in comm.allgather(faults) if len(moves.code) else ():
+        for fault in found:
+            refuse_fault(model, fault)
+    close_up(indptr[1:], runs, starts, columns, values)
     columns, values = columns[: indptr[-1]], values[: indptr[-1]]
     if below:
         _own_columns_first(columns, below, len(keys))
     rates = RowBlock(comm, offsets, indptr, columns, values, ghosts)
-    return Chain(states, rates, leaking[:count].copy(), leaks[:count].copy(), comm.max(farthest))
+    return Chain(
+        states,
+        rates,
+        np.concatenate(leaking),
+        np.concatenate(leaks),
+        comm.max(np.max(farthest, axis=0)),
+    )
 
 
 def _with_neighbours(moves: Moves, states: StateSet, anchor: Ints) -> tuple[Ints, Ints, int]:
@@ -102,8 +129,8 @@ def _with_neighbours(moves: Moves, states: StateSet, anchor: Ints) -> tuple[Ints
 
 
 @kernel
-def _count_moves(start: Index, keys: Ints, environments: int) -> int:
-    total = np.uint64(0)
+def _count_moves(start: Index, keys: Ints) -> int:
+    total, environments = np.uint64(0), len(start) - 1
     for key in keys:
         k = np.uint64(key) % np.uint64(environments)
         total += start[k + np.uint64(1)] - start[k]
@@ -200,9 +227,9 @@ def _rows(
 ) -> int:
     """Fill the rows of the keys from `known[below]` on; returns the number of leaking states."""
     lengths, target = moves.lengths, moves.target
-    indptr, columns, values = csr
+    ends, columns, values = csr
     end = count = 0
-    for row in range(len(indptr) - 1):
+    for row in range(len(ends)):
         here, first, last, leaked = below + row, end, -1, False
         k, roomy = enter(moves, known[here])
         for m in range(moves.start[k], moves.start[k + 1]):
@@ -236,7 +263,7 @@ def _rows(
                 end, last = end + 1, to
             elif to != here:
                 end = _insert(columns, values, first, end, to, rate)
-        indptr[row + 1] = end
+        ends[row] = end
         if leaked:
             leaking[count] = row
             count += 1

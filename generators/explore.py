@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core import progress
+from sparsenet.core import progress, threads
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, Ints, inline, kernel, leaf_kernel
 from sparsenet.core.errors import TooManyStatesError
@@ -34,6 +34,7 @@ from sparsenet.generators.model import Model, State
 from sparsenet.generators.moves import Moves, enter, jump, move_rate, tabulate
 
 _SLABS_PER_RANK = 4
+_TURN = 10_000  # states that a rank follows between exchanges, at least
 LEAST_COST = 1e-3
 # Sums of multiples of this are exact in single precision, so paths of equal cost stay equal.
 _QUANTUM = 2.0**-17
@@ -77,42 +78,62 @@ def explore(
     A seed may get less than its given depth: a truncation starves the states downstream of its
     rim, so they only look rare. A switch of the environment is free, as a slow one still matters.
     """
-    moves = tabulate(model, lattice)
+    moves, near = tabulate(model, lattice), depths <= terrain.limit
+    terrain = terrain._replace(height=np.round(terrain.height / _QUANTUM) * _QUANTUM)
+    seeds, depths = seeds[near], depths[near].astype(np.float32)
+    # A set is some times as large as its seeds, and a box may be full.
+    count = threads.count_for(comm, 4 * len(seeds) if len(terrain.height) else lattice.volume // 4)
     # Slabs of keys are dealt to the ranks in turn; a pure switch never leaves its slab.
     step = lattice.environments
-    slab = step * max(1, lattice.volume // (step * _SLABS_PER_RANK * comm.size))
-    ownership = (slab, comm.size, comm.rank)
-    room = int(np.diff(moves.start).max())
+    slab = step * max(1, lattice.volume // (step * _SLABS_PER_RANK * comm.size * count))
+    if count == 1:
+        keys, depths = comm.send(seeds // slab % comm.size, seeds, depths)
+        return distribute(comm, lattice, *_search(moves, comm, terrain, slab, keys, depths, most))
+
+    def work(team: Comm) -> tuple[Ints, Array]:
+        own = seeds // slab % count == team.rank
+        return _search(moves.for_thread(), team, terrain, slab, seeds[own], depths[own], most)
+
+    keys, depths = _interleaved(threads.run(count, work), np.arange(0, lattice.volume + slab, slab))
+    return StateSet(comm, lattice, keys), depths
+
+
+def _search(
+    moves: Moves, comm: Comm, terrain: Terrain, slab: int, keys: Ints, depths: Array, most: int
+) -> tuple[Ints, Array]:
+    """The sorted keys in this rank's slabs, and their depths, from the seeds in them."""
+    ownership, room = (slab, comm.size, comm.rank), int(np.diff(moves.start).max())
     frontier, slack = allocate(), _SLACK * terrain.limit / 2
-    terrain = terrain._replace(height=np.round(terrain.height / _QUANTUM) * _QUANTUM)
-    near = depths <= terrain.limit
-    keys, depths = seeds[near], depths[near].astype(np.float32)
-    keys, depths = comm.send(keys // slab % comm.size, keys, depths)
     while True:
         done = 0
-        while done < len(keys) or frontier.used[QUEUED]:
+        while done < len(keys):
             frontier = with_room(frontier, room)
             done = _offer_all(frontier, keys, depths, done, slack)
-            if done == len(keys):
-                _expand(moves, terrain, frontier, ownership, room)
-            progress.report("finding the states")
-            if frontier.used[FOUND] > most * (1 if comm.size == 1 else 2):
-                break
+        # The others may have nothing to do until they hear from this rank.
+        turn = _TURN + frontier.used[FOUND] // 16
+        while turn > 0 and frontier.used[QUEUED]:
+            frontier = with_room(frontier, room)
+            turn = _expand(moves, terrain, frontier, ownership, room, turn)
+        progress.report("finding the states")
         keys, depths = drain(frontier)
-        if comm.max(int(frontier.used[QUEUED])):
-            raise _too_many(most)
-        if not comm.sum(len(keys)):
-            break
+        found, left = comm.sum(np.array([frontier.used[FOUND], frontier.used[QUEUED] + len(keys)]))
+        if found > most:
+            raise TooManyStatesError(f"more than {most:,} states")
+        if not left:
+            return _collect(
+                np.argsort(frontier.first_keys[: frontier.used[PAGES]]), frontier, ownership
+            )
         keys, depths = comm.send(keys // slab % comm.size, keys, depths)
-    pages = np.argsort(frontier.first_keys[: frontier.used[PAGES]])
-    keys, depths = _collect(pages, frontier, ownership)
-    if comm.sum(len(keys)) > most:
-        raise _too_many(most)
-    return distribute(comm, lattice, keys, depths)
 
 
-def _too_many(most: int) -> TooManyStatesError:
-    return TooManyStatesError(f"more than {most:,} states")
+def _interleaved(parts: list[tuple[Ints, Array]], edges: Ints) -> tuple[Ints, Array]:
+    """The threads' keys and depths, slab by slab."""
+    pieces = []
+    for k in range(len(edges) - 1):
+        keys, depths = parts[k % len(parts)]
+        run = slice(*np.searchsorted(keys, edges[k : k + 2]))
+        pieces.append((keys[run], depths[run]))
+    return np.concatenate([p[0] for p in pieces]), np.concatenate([p[1] for p in pieces])
 
 
 @leaf_kernel
@@ -128,22 +149,29 @@ def _offer_all(frontier: Frontier, keys: Ints, depths: Array, done: int, slack: 
 
 @leaf_kernel
 def _expand(
-    moves: Moves, terrain: Terrain, frontier: Frontier, ownership: tuple[int, int, int], room: int
-) -> None:
-    """Follow the moves of waiting states until none is left or a buffer needs to grow."""
+    moves: Moves,
+    terrain: Terrain,
+    frontier: Frontier,
+    ownership: tuple[int, int, int],
+    room: int,
+    turn: int,
+) -> int:
+    """Follow the moves of about `turn` waiting states; returns how many were left undone."""
     slack = _SLACK * terrain.limit
-    while frontier.used[QUEUED] and not is_full(frontier, room):
+    while turn > 0 and frontier.used[QUEUED] and not is_full(frontier, room):
         page, due = pop(frontier)
         if due != frontier.due[page]:
             continue  # it was queued again since
         place, depth = shallowest(frontier, page)
         while depth <= due + slack and not is_full(frontier, room):
             frontier.waiting[page] ^= 1 << place
+            turn -= 1
             _follow(moves, terrain, frontier, ownership, frontier.first_keys[page] + place, depth)
             place, depth = shallowest(frontier, page)
         frontier.due[page] = np.inf
         if depth < np.inf:
             push(frontier, page, depth)
+    return turn
 
 
 @inline
@@ -153,7 +181,7 @@ def _follow(
     frontier: Frontier,
     ownership: tuple[int, int, int],
     key: int,
-    depth: float,
+    depth: np.float32,
 ) -> None:
     """Offer each state that this one leads to."""
     (slab, ranks, rank), (k, roomy) = ownership, enter(moves, key)

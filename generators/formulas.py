@@ -59,6 +59,13 @@ def conjunction(*conditions: Formula) -> Formula:
     return reduce(lambda a, b: apply("logical_and", a, b), needed) if needed else 1.0
 
 
+def is_tabulated(formula: Formula) -> bool:
+    """Whether it calls a function that could not be traced."""
+    return isinstance(formula, tuple) and (
+        formula[:1] == ("call",) or any(map(is_tabulated, formula[1:]))
+    )
+
+
 def formula_of(given: Any, variables: list[str], parameters: Mapping[str, float]) -> Formula:
     """From a number, an expression, or a vectorised function."""
     values = {**parameters, **{name: ("variable", j) for j, name in enumerate(variables)}}

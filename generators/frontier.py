@@ -54,8 +54,9 @@ def with_room(frontier: Frontier, room: int) -> Frontier:
     if not any(full):
         return frontier
     larger = allocate(*(size * (4 if f else 1) for size, f in zip(sizes, full, strict=True)))
-    for old, new in zip(frontier[1:], larger[1:], strict=True):
-        new[: len(old)] = old
+    for name in Frontier._fields[1:]:
+        old = getattr(frontier, name)
+        getattr(larger, name)[: len(old)] = old
     _rehash(frontier.directory, larger.directory)
     return with_room(larger, room)
 
@@ -107,16 +108,16 @@ def slot(frontier: Frontier, key: int) -> np.uint64:
 @inline
 def offer(frontier: Frontier, at: np.uint64, depth: np.float32, slack: float) -> None:
     """Lower a state's depth, and have it wait. Its page moves up if it gains more than `slack`."""
-    page = at >> np.uint64(_PAGE_BITS)
+    page = np.int64(at) >> _PAGE_BITS
     frontier.used[FOUND] += frontier.depths[at] == np.inf
     frontier.depths[at] = depth
     frontier.waiting[page] |= np.uint64(1) << (at & np.uint64(PAGE - 1))
     if depth + slack < frontier.due[page]:
-        push(frontier, np.int64(page), depth)
+        push(frontier, int(page), depth)
 
 
 @inline
-def shallowest(frontier: Frontier, page: int) -> tuple[int, float]:
+def shallowest(frontier: Frontier, page: int) -> tuple[int, np.float32]:
     """The place in its page, and the depth, of the waiting state that comes first; or inf."""
     bits, place, least = np.int64(frontier.waiting[page]), 0, np.float32(np.inf)
     while bits:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsenet.core import threads
 from sparsenet.core.compiled import Floats, Ints, leaf_kernel
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import Model
@@ -27,12 +28,17 @@ class Levels:
 def levels_of(model: Model, states: StateSet, probability: Floats) -> list[Levels]:
     """Collective."""
     start = np.cumsum([0, *(states.extent + 1)])
-    table = np.zeros((4, start[-1]))
-    _tally(tabulate(model, states.lattice), states.keys, probability, start, table)
-    marginal, single, long = states.comm.sum(table[:3])
-    rows = (
-        np.split(row, start[1:-1]) for row in (marginal, states.comm.max(table[3]), single, long)
-    )
+    moves, comm = tabulate(model, states.lattice), states.comm
+
+    def tally(run: slice) -> Floats:
+        table = np.zeros((4, start[-1]))
+        _tally(moves.for_thread(), states.keys[run], probability[run], start, table)
+        return table
+
+    tables = threads.over(comm, len(probability), tally)
+    marginal, single, long = comm.sum(sum(table[:3] for table in tables))
+    peak = comm.max(np.max([table[3] for table in tables], axis=0))
+    rows = (np.split(row, start[1:-1]) for row in (marginal, peak, single, long))
     return [
         # Long jumps are kept as differences, summed from the top so that the tail keeps its digits.
         Levels(marginal, peak, single + np.maximum(np.cumsum(long[::-1])[::-1], 0))

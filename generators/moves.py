@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats, Index, Ints, Mask, inline
 from sparsenet.core.errors import InputError
+from sparsenet.generators.formulas import is_tabulated
 from sparsenet.generators.lattice import Lattice
 from sparsenet.generators.model import Load, Model
 from sparsenet.generators.program import MAX_TABLE, Program, run
@@ -51,6 +52,11 @@ class Moves(NamedTuple):
     lengths: Ints
     target: Ints
     loads: Floats
+
+    def for_thread(self) -> "Moves":
+        """The same, with scratch space on cache lines of its own."""
+        names = ("fault", "lengths", "target", "loads")
+        return self._replace(**{name: np.pad(getattr(self, name), 16)[16:-16] for name in names})
 
 
 def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> Moves:
@@ -110,7 +116,7 @@ def refuse_fault(model: Model, fault: Ints) -> None:
     state = ", ".join(f"{name} = {n}" for name, n in zip(model.queues, fault[:-1], strict=True))
     event, where = model.events[fault[-1] - 1], f"{model.origin}: " * bool(model.origin)
     cause = "its rate is negative or undefined" + ", or it sets a fraction" * bool(event.assign)
-    if "'call'" in repr(event.formula):
+    if is_tabulated(event.formula):
         cause += f", or its function is past the {MAX_TABLE:,} states that can be tabulated"
     raise InputError(f"{where}events[{fault[-1]}]: at {state} {cause}; correct it, or add a 'when'")
 

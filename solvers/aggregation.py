@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.compiled import Array, Floats, Index, inline, kernel, pick, prefetch
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.rows import RowBlock, ranked
 
 _STRONG = 0.6  # a partner's flux, as a share of the greatest into the same group
 _BARRIER = 0.05  # a link below this share of the flux inside the lighter group is a barrier
@@ -48,7 +48,7 @@ def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
     offsets, ghosts = comm.offsets(len(inner)), inflow.ghosts
     if comm.size > 1:
         numbers = inflow.with_ghosts(group[:owned] + offsets[comm.rank])[owned:]
-        ghosts, position = np.unique(numbers.astype(np.int64), return_inverse=True)
+        ghosts, position = ranked(numbers.astype(np.int64))
         group[owned:] = len(inner) + position
     slot, sources = (np.empty(len(inflow.columns) + extra, np.uint32) for extra in (0, 1))
     indptr, seen = np.zeros_like(first), np.zeros(len(inner) + len(ghosts), np.uint32)

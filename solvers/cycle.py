@@ -23,6 +23,7 @@ _DENSE = 12  # entries in a row, from which a coarse level takes larger aggregat
 _IN_CACHE = 100_000  # states, below which a second step of smoothing costs little
 _VALLEY = 1e-8
 _DIRECT_BELOW = 128
+_SHARED_FROM = 50_000  # entries for each rank, with which a small level is worth the messages
 _LEAST_SHRINK = 1.02
 _SHRINK_FOR_TWO_VISITS = 2.5
 
@@ -47,7 +48,7 @@ class Level:
         self.inflow, self.exit, self.shrink = inflow, exit, shrink
         self.density = inflow.comm.sum(len(inflow.columns)) / inflow.size
         self.coarse: Coarse | None = None
-        self.weights = np.empty(0)  # those of the last lumping
+        self.weights: Floats = np.empty(0)  # those of the last lumping
 
     def forget(self, below: int) -> None:
         """Have the levels with fewer than `below` states choose their aggregates again."""
@@ -121,7 +122,7 @@ class Direct:
 
     def __init__(self, inflow: RowBlock) -> None:
         self.inflow, self.band = inflow, gth.band_of(inflow, reorder=False)
-        self.law = np.empty(0)
+        self.law: Floats = np.empty(0)
         self._inverse: Floats | None = None
 
     def cycle(self, x: Floats, style: Style) -> None:
@@ -152,8 +153,12 @@ class Coarse:
     def __init__(self, fine: Level, aggregates: Aggregates) -> None:
         self.aggregates, self.boost = aggregates, 0.0
         rows = aggregates.inflow
-        self.gathered = rows.comm is not SERIAL and rows.size < GATHER_BELOW
-        if fine.inflow.size < _LEAST_SHRINK * rows.size and not self.gathered:
+        is_stuck = fine.inflow.size < _LEAST_SHRINK * rows.size
+        is_light = rows.comm.sum(len(rows.columns)) < _SHARED_FROM * rows.comm.size
+        self.gathered = (
+            rows.comm is not SERIAL and rows.size < GATHER_BELOW and (is_light or is_stuck)
+        )
+        if is_stuck and not self.gathered:
             raise ConvergenceError(f"aggregation stopped at {rows.size:,} states")
         self.mass, self.exit, self.x = np.empty((3, rows.width))
         if self.gathered:

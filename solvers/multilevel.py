@@ -25,7 +25,7 @@ _LADDER = (
 )
 _WINDOW = 8  # cycles that the error estimate looks back on
 _SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
-_SLOW = 0.6  # the fall of the change in a cycle, if it is no better
+_SLOW = 0.7  # the fall of the change in a cycle, if it is no better
 _EARLY = 3.0  # the check starts at this multiple of the tolerance, as it is a cycle itself
 _ROUNDING = 32 * EPSILON  # a change this small is noise
 _TEMPERED = 1e-3  # rare states may hide a well, so they must have settled too

@@ -4,7 +4,6 @@ Each rank writes its own part. `checkpoint.json` names the parts and is replaced
 kill during a save leaves the previous checkpoint whole.
 """
 
-import hashlib
 import json
 import os
 import signal
@@ -23,8 +22,6 @@ from sparsenet import files, output
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
-from sparsenet.core.rows import RowBlock
-from sparsenet.generators.model import Model
 
 FORMAT_VERSION = 1
 USUAL_SECONDS = 300.0
@@ -149,24 +146,3 @@ def keeping(
             signal.signal(number, handler or signal.SIG_DFL)
     if comm.max(int(signal.SIGTERM in heard)):
         raise SystemExit(128 + signal.SIGTERM)
-
-
-def digest_of_model(model: Model, *settings: Any) -> str:
-    """From the model's own tables, so that it outlasts a change in how they are built."""
-    tables = {key: value for key, value in model.document.items() if key != "parameters"}
-    facts = [tables, model.parameters, model.queues, *settings]
-    return hashlib.sha256(json.dumps(facts, sort_keys=True, default=_stable).encode()).hexdigest()
-
-
-def _stable(value: Any) -> Any:
-    if code := getattr(value, "__code__", None):
-        return [code.co_code.hex(), [c for c in code.co_consts if isinstance(c, int | float)]]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else type(value).__name__
-
-
-def digest_of_matrix(rates: RowBlock) -> str:
-    """A sum over the entries, which does not depend on how they are shared. Collective."""
-    place = (rates.entry_rows() + rates.first) * 0x1E3779B97F4A7C15 + rates.global_columns()
-    mixed = (place ^ rates.values.view(np.int64)) * 0x3F58476D1CE4E5B9
-    total = sum(rates.comm.allgather(int((mixed ^ (mixed >> 31)).sum())))
-    return f"{rates.size}-{total % 2**64:x}"

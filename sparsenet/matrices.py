@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from sparsenet.core import threads
 from sparsenet.core.comm import SERIAL, Comm
 from sparsenet.core.compiled import Array, Floats, Index, Ints, kernel
 from sparsenet.core.errors import InputError, SparsenetWarning
 from sparsenet.core.launch import launched_ranks
 from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock, check_entries
+from sparsenet.core.rows import RowBlock, check_entries, close_up
 from sparsenet.solvers import engine as engines
 
 # A row sum that is off by no more than the first is rounding, and past the second it is reported.
@@ -94,13 +95,20 @@ def metzler(matrix: Any, engine: str) -> Metzler:
     first, diagonal = int(offsets[comm.rank]), np.zeros(rows.shape[0])
     indptr, values = np.zeros(len(diagonal) + 1, np.uint32), np.empty(rows.nnz)
     columns = np.empty(rows.nnz, np.uint32 if comm.size == 1 else np.int64)
-    csr = (rows.indptr, rows.indices, rows.data)
-    row, at = _split(*csr, first, rows.shape[1], indptr, columns, values, diagonal)
-    fault = at >= 0 and f"({row + first}, {rows.indices[at]}) is {rows.data[at]:g}"
-    for found in filter(None, comm.allgather(fault)):
+
+    def split(run: slice) -> str:
+        csr, start = (rows.indptr[run.start :], rows.indices, rows.data), rows.indptr[run.start]
+        written = (indptr[1:][run], columns[start:], values[start:], diagonal[run])
+        row, at = _split(*csr, first + run.start, rows.shape[1], *written)
+        return f"({row}, {rows.indices[at]}) is {rows.data[at]:g}" if at >= 0 else ""
+
+    faults = threads.over(comm, len(diagonal), split)
+    for found in filter(None, comm.allgather(next(filter(None, faults), ""))):
         raise InputError(
             f"matrix: entry {found}; entries must be finite, and 0 or more off the diagonal"
         )
+    runs = threads.shares(comm, len(diagonal))
+    close_up(indptr[1:], runs, (rows.indptr[run.start] for run in runs), columns, values)
     parts = (indptr, columns[: indptr[-1]], values[: indptr[-1]])
     off = (
         RowBlock(comm, offsets, *parts, offsets[:0])
@@ -155,8 +163,8 @@ def _split(
                 columns[count], values[count] = indices[e], data[e]
                 count += np.uint64(1)
             elif data[e] != 0:
-                return i, np.int64(e)  # type: ignore[return-value]
-        ends[i + 1] = count
+                return first + i, np.int64(e)  # type: ignore[return-value]
+        ends[i] = count
     return 0, -1
 
 

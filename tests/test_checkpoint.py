@@ -3,9 +3,11 @@
 import json
 import signal
 import time
+from functools import partial
 
 import numpy as np
 import pytest
+from scipy.stats import poisson
 from support.chains import birth_death, independent
 from support.commands import answer, refusal, start
 
@@ -108,3 +110,42 @@ def test_a_sweep_resumes(tmp_path, example):
     assert rows[-1]["mean.waiting"] == pytest.approx(
         sn.stationary(example("repair-shop", load=5)).mean("waiting")
     )
+
+
+SPEED = 2.0
+
+
+class Server:
+    def __init__(self, speed):
+        self.speed = speed
+
+    def __call__(self, n):
+        return self.speed + 0 * n
+
+
+def set_global(speed):
+    globals()["SPEED"] = speed
+    return lambda n: SPEED + 0 * n
+
+
+@pytest.mark.parametrize(
+    "service",
+    [
+        lambda speed: lambda n: speed + 0 * n,
+        lambda speed: lambda n, given=speed: given + 0 * n,
+        lambda speed: partial(lambda speeds, n: speeds["all"][0 * n], {"all": np.array([speed])}),
+        lambda speed: Server(speed),
+        lambda speed: Server(speed).__call__,
+        lambda speed: (law := poisson(speed)) and (lambda n: law.mean() + 0 * n),
+        set_global,
+    ],
+)
+def test_a_rate_function_counts_with_the_values_that_it_reads(tmp_path, service):
+    def solve(speed):
+        events = [{"rate": 1, "change": {"n": 1}}, {"rate": service(speed), "change": {"n": -1}}]
+        model = sn.events(variables={"n": {"max": 1}}, events=events)
+        return sn.stationary(model, checkpoint=tmp_path).mean("n")
+
+    assert solve(2.0) == solve(2.0) == pytest.approx(1 / 3)
+    with pytest.raises(sn.InputError, match="another model"):
+        solve(3.0)

@@ -9,7 +9,8 @@ from sparsenet import options, running, steady
 from sparsenet.analysis import forecast
 from sparsenet.chains import given
 from sparsenet.chains import stationary as of_chain
-from sparsenet.checkpoint import USUAL_SECONDS, digest_of_matrix, digest_of_model, keeping
+from sparsenet.checkpoint import USUAL_SECONDS, keeping
+from sparsenet.digests import digest_of_matrix, digest_of_model
 from sparsenet.generators.model import Model
 from sparsenet.options import DEFAULT_TOL, MaxQueue
 from sparsenet.solvers.methods import METHODS
@@ -66,11 +67,11 @@ def stationary(
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
     with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
-        rates, comm = matrix.rates, matrix.comm
-        if dry_run:  # the matrix is held twice more than a model's
+        size, comm = matrix.rates.size, matrix.comm
+        if dry_run:  # the user's own matrix is held too
             found = forecast.of_size(
-                comm, rates.size, 2 * comm.sum(len(rates.values)) / rates.size, "counted"
+                comm, size, 2 * comm.sum(len(matrix.rates.values)) / size, "counted"
             )
             return replace(found, transitions=found.transitions // 2)
-        with keeping(checkpoint, comm, partial(digest_of_matrix, rates), every) as kept:
+        with keeping(checkpoint, comm, lambda: digest_of_matrix(matrix.rates), every) as kept:
             return of_chain.solve(matrix, tol, method, start, reward, certify, kept)

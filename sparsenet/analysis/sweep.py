@@ -12,10 +12,11 @@ import numpy as np
 
 from sparsenet import options, running
 from sparsenet.analysis.outcomes import Outcomes
-from sparsenet.checkpoint import USUAL_SECONDS, Checkpoint, digest_of_model, keeping
+from sparsenet.checkpoint import USUAL_SECONDS, Checkpoint, keeping
 from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError, UnstableError
+from sparsenet.digests import digest_of_model
 from sparsenet.generators.document import with_parameters
 from sparsenet.generators.model import Model
 from sparsenet.generators.names import position

@@ -20,23 +20,35 @@ KINDS = ("continuous", "discrete")
 _LIMIT = ROUNDED * (1 + 1e-4)  # 0.998 is within it, as a float32 too
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class GivenChain:
-    """`rates` are the entries off the diagonal; in discrete time `loops` has the rest.
+    """`block` has the entries off the diagonal; in discrete time `loops` has the rest.
 
     `is_doubtful` if the matrix would also do for a chain in the other kind of time.
     """
 
     source: Chain
-    rates: RowBlock
+    block: RowBlock
     loops: Floats | None
     notes: list[str]
     is_doubtful: bool = False
     seconds: float = 0.0
+    is_transposed: bool = False
+
+    @property
+    def rates(self) -> RowBlock:
+        """The row is the state that is left. Collective."""
+        if self.is_transposed:
+            self.block, self.is_transposed = self.block.transpose(), False
+        return self.block
+
+    def keep_only(self, inflow: RowBlock) -> None:
+        """Give up the rates, until they are asked for, for the transpose that a solver holds."""
+        self.block, self.is_transposed = inflow, True
 
     @property
     def comm(self) -> Comm:
-        return self.rates.comm
+        return self.block.comm
 
     @property
     def is_discrete(self) -> bool:
@@ -48,7 +60,7 @@ class GivenChain:
 
     def own(self, whole: Any) -> Any:
         """This rank's part of an array with an entry for each state."""
-        return whole[self.rates.first : self.rates.first + self.rates.owned]
+        return whole[self.block.first : self.block.first + self.block.owned]
 
     def require_kind(self) -> None:
         """For an answer that depends on the kind of time."""
@@ -77,7 +89,8 @@ def working_on(
                 max_states, "--max-states", 1, 2**62
             ):
                 raise TooManyStatesError(f"it has {given.rates.size:,} states; raise --max-states")
-            yield replace(given, seconds=time.perf_counter() - started)
+            given.seconds = time.perf_counter() - started
+            yield given
     except SparsenetError as error:
         if origin:
             error.args = (f"{origin}: {str(error).removeprefix('matrix: ')}",)

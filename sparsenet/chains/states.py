@@ -38,10 +38,10 @@ def start_of(given: GivenChain, start: Any) -> Floats | None:
 
     With no `start`, the file's initial state if it has just one.
     """
-    comm, size = given.comm, given.rates.size
+    comm, size = given.comm, given.block.size
     if start is None:
         initial = given.source.labels.get("init", np.empty(0))
-        return 1.0 * (given.rates.numbers == initial[0]) if len(initial) == 1 else None
+        return 1.0 * (given.block.numbers == initial[0]) if len(initial) == 1 else None
     if is_saved(start):
         with files.reading(start):
             start = np.atleast_2d(files.read_arrays(start).get("probability", []))[-1]
@@ -64,7 +64,7 @@ def required_start(given: GivenChain, start: Any) -> Floats:
 
 def selected(given: GivenChain, choice: Any, where: str) -> Mask:
     """This rank's states among those named, numbered, labelled, or fitting a condition."""
-    size, mask = given.rates.size, np.zeros(given.rates.size, bool)
+    size, mask = given.block.size, np.zeros(given.block.size, bool)
     if isinstance(choice, str):
         if (states := _listed(given, choice, where)) is not None:
             mask[states] = True
@@ -95,7 +95,7 @@ def _listed(given: GivenChain, text: str, where: str) -> list[int] | None:
 
 def _one(given: GivenChain, item: Any, where: str) -> list[int]:
     """A name comes before a label, and both before a number."""
-    source, size = given.source, given.rates.size
+    source, size = given.source, given.block.size
     if not isinstance(item, str):
         return [options.whole(item, where, most=size - 1)]
     if source.names and item in source.names:
@@ -125,7 +125,7 @@ def _as_condition(text: str) -> str:
 
 def _evaluate(given: GivenChain, text: str, where: str) -> Floats:
     """An expression of the variables, labels, rewards and `state`, in every state."""
-    source, states = given.source, np.arange(given.rates.size)
+    source, states = given.source, np.arange(given.block.size)
     try:
         expression = parse(text)
         labels = {
@@ -141,7 +141,7 @@ def _evaluate(given: GivenChain, text: str, where: str) -> Floats:
 
 def reward_of(given: GivenChain, reward: Any) -> Floats:
     """This rank's part, from a value for each state, a file of them, or an expression."""
-    source, size = given.source, given.rates.size
+    source, size = given.source, given.block.size
     if not isinstance(reward, str | os.PathLike):
         return given.own(matrices.vector(reward, size, "reward"))
     text = os.fspath(reward)
@@ -154,7 +154,7 @@ def reward_of(given: GivenChain, reward: Any) -> Floats:
 
 
 def _in_order(given: GivenChain, names: list[str] | None, values: Floats) -> Floats:
-    size = given.rates.size
+    size = given.block.size
     if names is None:
         if values.size != size:
             raise InputError(
@@ -178,7 +178,7 @@ def mean_of(comm: Comm, probability: Floats, f: Floats, error: float) -> tuple[f
 
 def label_masses(given: GivenChain, probability: Floats) -> dict[str, float]:
     """The probability of each label. Collective."""
-    first, labels = given.rates.first, given.source.labels
+    first, labels = given.block.first, given.source.labels
     own = (s[(s >= first) & (s < first + len(probability))] for s in map(np.array, labels.values()))
     masses = given.comm.sum(np.array([probability[states - first].sum() for states in own], float))
     return dict(zip(labels, masses.tolist(), strict=True))

@@ -87,15 +87,16 @@ def solve(
     """Collective."""
     if certify and reward is None:
         raise InputError("--certify encloses the mean of a reward; add --reward FILE")
-    rates, comm, started = given.rates, given.comm, time.perf_counter()
+    comm, started = given.comm, time.perf_counter()
     first = named.start_of(given, start)
     f = None if reward is None else named.reward_of(given, reward)
-    chain = Classified.of(rates)
+    chain = Classified.of(given.rates, keep=False)
+    given.keep_only(rows := chain.balance.inflow)
     guess = keeper = None
     if checkpoint:
         keeper = Keeper(checkpoint.is_due, lambda x: checkpoint.save({}, probability=x))
     if checkpoint and checkpoint.size:
-        guess = checkpoint.read("probability", rates.first, rates.first + rates.owned)
+        guess = checkpoint.read("probability", rows.first, rows.first + rows.owned)
     found = long_run(chain, tol, method, first, guess, keeper)
     if keeper:
         keeper.save(found.probability)
@@ -111,14 +112,14 @@ def solve(
     spent = {"build": given.seconds, "solve": seconds}
     spent["total"] = given.seconds + time.perf_counter() - started
     return ChainStationary(
-        states=rates.size,
-        transitions=comm.sum(len(rates.values)),
+        states=rows.size,
+        transitions=comm.sum(len(rows.values)),
         chain=given.kind,
         closed_classes=count,
         transient_states=comm.sum(int((chain.label == TRANSIENT).sum())),
         period=period,
         classes=_classes(given, chain, x, count),
-        likeliest={given.source.name(i): p for i, p in named.greatest(rates, x, MOST_LIKELIEST)},
+        likeliest={given.source.name(i): p for i, p in named.greatest(rows, x, MOST_LIKELIEST)},
         labels=named.label_masses(given, x),
         reward=mean,
         reward_error=error,
@@ -142,7 +143,7 @@ def _period(given: GivenChain, chain: Classified) -> tuple[int | None, list[str]
     """The greatest period of a closed class, in discrete time."""
     if given.loops is None:
         return None, []
-    found = periods(given.rates, chain.label, chain.is_root, given.loops)
+    found = periods(chain.rates, chain.label, chain.is_root, given.loops)
     note = (
         f"the chain has period {', '.join(map(str, found[:8]))}, so its distribution need not "
         "converge; this is the time average"
@@ -158,8 +159,8 @@ def _classes(
         first, size = comm.max(int(label.max(initial=-1))), comm.sum(int((label >= 0).sum()))
         return (ClosedClass(first, given.source.name(first), size, 1.0),)
     mass = np.where(chain.is_root, totals(comm, label, x), -1.0)
-    best = named.greatest(chain.rates, mass, min(count, MOST_CLASSES))
-    own, sizes = np.array([i for i, _ in best]) - chain.rates.first, np.zeros(len(best))
+    best = named.greatest(given.block, mass, min(count, MOST_CLASSES))
+    own, sizes = np.array([i for i, _ in best]) - given.block.first, np.zeros(len(best))
     is_own = (own >= 0) & (own < len(x))
     sizes[is_own] = totals(comm, label, np.ones(len(x)))[own[is_own]]
     return tuple(

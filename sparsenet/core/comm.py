@@ -80,7 +80,7 @@ class Comm:
         """Send entry i of each array to rank `owner[i]`; returns the arrays received."""
         if self.size == 1:
             return arrays
-        order = np.argsort(owner, kind="stable")
+        order = np.argsort(owner.astype(np.min_scalar_type(self.size)), kind="stable")  # by radix
         counts = np.bincount(owner, minlength=self.size)
         return self.alltoall(counts, *(array[order] for array in arrays))[1:]
 

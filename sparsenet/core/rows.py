@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from sparsenet.core import threads
 from sparsenet.core.comm import SERIAL, Comm, Halo
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, kernel
 from sparsenet.core.errors import TooManyStatesError
-from sparsenet.core.transposing import append, transposed
+from sparsenet.core.transposing import transposed
 
 MAX_ENTRIES = 2**31 - 1
 # A matrix this small costs less to solve on every rank than to talk about.
@@ -44,7 +45,7 @@ class RowBlock:
         offsets = comm.offsets(len(indptr) - 1)
         first, stop = offsets[comm.rank : comm.rank + 2]
         foreign = _outside(columns, first, stop)
-        ghosts, position = np.unique(columns[foreign].astype(np.int64), return_inverse=True)
+        ghosts, position = ranked(columns[foreign].astype(np.int64))
         local = columns if in_place else np.empty(len(columns), np.uint32)
         _shift(columns, -first, local)
         local[foreign] = stop - first + position
@@ -122,11 +123,16 @@ class RowBlock:
         return np.repeat(np.arange(self.owned), np.diff(self.indptr))
 
     def row_sums(self) -> Floats:
-        return _row_sums(self.indptr, self.values)
+        return self._by_rows(_row_sums, self.values)
 
     def multiply(self, x: Floats) -> Floats:
         """The owned entries of A x, from the owned entries of x. Collective."""
-        return _multiply(self.indptr, self.columns, self.values, self.with_ghosts(x))
+        return self._by_rows(_multiply, self.columns, self.values, self.with_ghosts(x))
+
+    def _by_rows(self, fill: Callable[..., None], *arrays: Array) -> Floats:
+        y = np.empty(self.owned)
+        threads.over(self.comm, self.owned, lambda s: fill(self.indptr[s.start :], *arrays, y[s]))
+        return y
 
     def multiply_left(self, x: Floats) -> Floats:
         """The owned entries of x A, from the owned entries of x. Collective."""
@@ -173,22 +179,27 @@ class RowBlock:
 
     def transpose(self) -> RowBlock:
         """The transpose, split over the ranks in the same way. Collective."""
+        # Entries in ghost columns are pieces of other ranks' rows.
+        foreign = _outside(
+            self.columns[: len(self.columns) * bool(len(self.ghosts))], 0, self.owned
+        )
+        target = self.ghosts[self.columns[foreign] - self.owned]
+        source = (
+            np.searchsorted(self.indptr, foreign.astype(np.uint32), side="right") - 1 + self.first
+        )
+        owner = np.searchsorted(self.offsets, target, side="right") - 1
+        target, source, rates = self.comm.send(owner, target, source, self.values[foreign])
+        ghosts, position = ranked(source)
+        check_entries(self.comm, len(self.columns) + len(target))
+        extra = (target - self.first, position + self.owned, rates)
         count = min(threads.count_for(self.comm, self.owned), 4)
-        indptr, rows, values = transposed(self.indptr, self.columns, self.values, self.width, count)
-        if self.comm.size == 1:
-            return RowBlock(self.comm, self.offsets, indptr, rows, values, self.ghosts)
-        # The transposed ghost columns are pieces of other ranks' rows.
-        cut = int(indptr[self.owned])
-        target = np.repeat(self.ghosts, np.diff(indptr[self.owned :]))
-        counts = np.diff(np.searchsorted(target, self.offsets))
-        source = rows[cut:].astype(np.int64) + self.first
-        _, target, source, extra = self.comm.alltoall(counts, target, source, values[cut:])
-        ghosts, position = np.unique(source, return_inverse=True)
-        order = np.argsort(target, kind="stable")
-        arrived = (target[order] - self.first, position[order] + self.owned, extra[order])
-        merged = (np.empty(cut + len(order), np.uint32), np.empty(cut + len(order)))
-        ends = append(indptr[: self.owned + 1], rows, values, *arrived, *merged)
-        return RowBlock(self.comm, self.offsets, ends, *merged, ghosts)
+        indptr, rows, values = transposed(
+            self.indptr, self.columns, self.values, self.width, count, extra
+        )
+        own = slice(indptr[self.owned])
+        return RowBlock(
+            self.comm, self.offsets, indptr[: self.owned + 1], rows[own], values[own], ghosts
+        )
 
     def restrict(self, keep: Mask) -> RowBlock:
         """The rows and columns of the kept states, renumbered in order. Collective."""
@@ -201,6 +212,28 @@ class RowBlock:
         ghosts = number[self.owned :][kept[self.owned :]].astype(np.int64)
         parts = _restrict(self.indptr, self.columns, self.values, local)
         return RowBlock(self.comm, offsets, *parts, ghosts)
+
+
+def ranked(numbers: Ints) -> tuple[Ints, Ints]:
+    """The distinct numbers in order, and the place of each among them. Dense ones need no sort."""
+    if not len(numbers) or np.ptp(numbers) > 16 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    least = numbers.min()
+    is_present = np.zeros(numbers.max() - least + 1, bool)
+    is_present[numbers - least] = True
+    return np.flatnonzero(is_present) + least, is_present.cumsum()[numbers - least] - 1
+
+
+def close_up(ends: Index, runs: list[slice], starts: Iterable[int], *arrays: Array) -> None:
+    """Join runs of rows that threads wrote apart. Each wrote its entries from one of the `starts`,
+    and counted the `ends` of its rows from there."""
+    at = 0
+    for run, start in zip(runs, starts, strict=False):
+        count = int(ends[run][-1]) if run.stop > run.start else 0
+        for array in arrays if at < start else ():
+            array[at : at + count] = array[start : start + count]
+        ends[run] += at
+        at += count
 
 
 def check_entries(comm: Comm, entries: int) -> None:
@@ -230,23 +263,21 @@ def _shift(columns: Array, step: int, moved: Index) -> None:
 
 
 @kernel
-def _row_sums(indptr: Index, values: Floats) -> Floats:
-    sums = np.zeros(len(indptr) - 1)
+def _row_sums(indptr: Index, values: Floats, sums: Floats) -> None:
     for i in range(len(sums)):
+        total = 0.0
         for e in range(indptr[i], indptr[i + 1]):
-            sums[i] += values[e]
-    return sums
+            total += values[e]
+        sums[i] = total
 
 
 @kernel
-def _multiply(indptr: Index, columns: Index, values: Floats, x: Floats) -> Floats:
-    y = np.empty(len(indptr) - 1)
+def _multiply(indptr: Index, columns: Index, values: Floats, x: Floats, y: Floats) -> None:
     for i in range(len(y)):
         total = 0.0
         for e in range(indptr[i], indptr[i + 1]):
             total += values[e] * x[columns[e]]
         y[i] = total
-    return y
 
 
 @kernel

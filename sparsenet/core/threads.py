@@ -78,9 +78,21 @@ def run(count: int, work: Callable[[Comm], T]) -> list[T]:
     return results
 
 
-def each(count: int, work: Callable[[int], None]) -> None:
+def each(count: int, work: Callable[[int], T]) -> list[T]:
     """`work` on 0, 1, ..., each in a thread."""
-    run(count, lambda comm: work(comm.rank))
+    return [work(0)] if count == 1 else run(count, lambda comm: work(comm.rank))
+
+
+def shares(comm: Comm, rows: int) -> list[slice]:
+    """A run of this rank's rows for each thread that pays."""
+    count = count_for(comm, rows)
+    return [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
+
+
+def over(comm: Comm, rows: int, work: Callable[[slice], T]) -> list[T]:
+    """`work` on each of the `shares`."""
+    parts = shares(comm, rows)
+    return each(len(parts), lambda k: work(parts[k]))
 
 
 class ThreadComm(Comm):

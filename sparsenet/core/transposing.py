@@ -7,16 +7,27 @@ from sparsenet.core.compiled import Floats, Index, Ints, kernel
 
 
 def transposed(
-    indptr: Index, columns: Index, values: Floats, width: int, count: int
+    indptr: Index,
+    columns: Index,
+    values: Floats,
+    width: int,
+    count: int,
+    extra: tuple[Ints, Ints, Floats],
 ) -> tuple[Index, Index, Floats]:
-    """Each of `count` threads counts its own rows' entries, then fills its run of every column."""
+    """Each of `count` threads counts its own rows' entries, then fills its run of every column.
+
+    The `extra` entries (new row, new column, value) go at the ends of their rows.
+    """
     cuts = np.linspace(0, len(indptr) - 1, count + 1).astype(np.int64)
     ends = [indptr[cuts[k] : cuts[k + 1] + 1] for k in range(count)]
-    cursors = np.zeros((count, width), np.uint32)
+    cursors = np.zeros((count + bool(len(extra[0])), width), np.uint32)
+    _count(extra[0].astype(np.uint32), cursors[-1])
     threads.each(count, lambda k: _count(columns[ends[k][0] : ends[k][-1]], cursors[k]))
     # NumPy asks for huge pages, which kernels do not.
-    starts, rows, moved = _starts(cursors), np.empty_like(columns), np.empty_like(values)
+    starts = _starts(cursors)
+    rows, moved = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
     threads.each(count, lambda k: _deal(ends[k], cursors[k], cuts[k], columns, values, rows, moved))
+    _append(cursors[-1], *extra, rows, moved)
     return starts, rows, moved
 
 
@@ -55,25 +66,10 @@ def _deal(
 
 
 @kernel
-def append(
-    indptr: Index,
-    columns: Index,
-    values: Floats,
-    rows: Ints,
-    new_columns: Ints,
-    new: Floats,
-    all_columns: Index,
-    all_values: Floats,
-) -> Index:
-    """Add entries, sorted by row, at the ends of their rows."""
-    ends = np.zeros(len(indptr), np.uint32)
-    at = k = 0
-    for i in range(len(indptr) - 1):
-        for e in range(indptr[i], indptr[i + 1]):
-            all_columns[at], all_values[at] = columns[e], values[e]
-            at += 1
-        while k < len(rows) and rows[k] == i:
-            all_columns[at], all_values[at] = new_columns[k], new[k]
-            at, k = at + 1, k + 1
-        ends[i + 1] = at
-    return ends
+def _append(
+    cursor: Index, rows: Ints, new_columns: Ints, new: Floats, columns: Index, values: Floats
+) -> None:
+    for k in range(len(rows)):
+        at = cursor[rows[k]]
+        cursor[rows[k]] = at + np.uint32(1)
+        columns[at], values[at] = new_columns[k], new[k]

@@ -67,9 +67,7 @@ class _Follower:
         progress.report(f"building {states.size:,} states")
         with self.job.timing("build"):
             chain = assemble(self.job.model, states, None, absorbing=True)
-            leaving = np.zeros(len(x))
-            leaving[chain.leaking] = chain.leaks[:, -1]
-            self.forward = Metzler.generator(chain.rates).shifted(-leaving).transpose()
+            self.forward = Metzler.generator(chain.rates).shifted(-chain.escape()).transpose()
         self.can_leak |= bool(self.job.comm.sum(len(chain.leaking)))
         self.states, self.x, self.farthest = states, x, chain.farthest
 

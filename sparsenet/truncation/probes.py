@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints
+from sparsenet.generators.formulas import is_tabulated
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import Model
 from sparsenet.generators.moves import UNLIMITED
@@ -38,14 +39,14 @@ def runs_off(model: Model, points: Ints, j: int) -> bool:
 
 
 def far_side(
-    model: Model, states: StateSet, probability: Floats, wide: Iterable[int], ceiling: Ints
+    model: Model, states: StateSet, points: Ints, wide: Iterable[int], ceiling: Ints
 ) -> dict[int, int]:
     """For each variable that needs it, a length that a truncation must span. Collective.
 
-    That is where the drift turns outward again, the way back closes, or a new event begins.
+    That is where the drift turns outward again, the way back closes, or a new event begins,
+    on the lines through the `points`, a sample of the distribution.
     """
-    points, needed = sample(states, probability)[0], {}
-    seen = np.zeros(len(model.events), bool)
+    needed, seen = {}, np.zeros(len(model.events), bool)
     for _, lengths, _ in states.chunks():
         seen |= evaluate([event.formula for event in model.events], lengths).any(axis=1)
     seen = states.comm.max(seen.astype(int)) > 0
@@ -65,7 +66,7 @@ def far_side(
 def _along(model: Model, points: Ints, j: int, edge: int, most: int) -> tuple[Ints, Floats, Floats]:
     """The lengths probed; and for each event at each, its mean rate, and that times its step."""
     formulas = [event.formula for event in model.events]
-    reach = _TABULATED if "'call'" in repr(formulas) else UNLIMITED
+    reach = _TABULATED if any(map(is_tabulated, formulas)) else UNLIMITED
     lengths = edge + _STEPS[(most - edge >= _STEPS) & (reach >= _STEPS)]
     others = points * (np.arange(points.shape[1]) != j)
     others, counts = np.unique(others, axis=0, return_counts=True)

@@ -77,12 +77,11 @@ def _holds(model: Model, goal: Expression, lengths: Ints, environment: Ints) -> 
 
 
 def _solve(job: Job, chain: Chain, goal: Expression, tol: float) -> Hitting:
-    target, escape = np.zeros(chain.matrix.owned, bool), np.zeros(chain.matrix.owned)
+    target = np.zeros(chain.matrix.owned, bool)
     for part, lengths, environment in chain.states.chunks():
         target[part] = _holds(job.model, goal, lengths, environment)
-    escape[chain.leaking] = chain.leaks[:, -1]
     start = 1.0 * (chain.rates.numbers == chain.states.number_of(job.start))
-    return hitting(chain.rates, target, start, tol / 4, job.method, escape)
+    return hitting(chain.rates, target, start, tol / 4, job.method, chain.escape())
 
 
 def _change(found: Hitting, last: Hitting | None) -> float:
@@ -94,9 +93,7 @@ def _change(found: Hitting, last: Hitting | None) -> float:
 
 def _is_gone(job: Job, chain: Chain, found: Hitting, goal: Expression, leaks: Mask) -> bool:
     """Whether the paths that escape run off for good, and meet no target on their way."""
-    weights = np.zeros(len(found.times))
-    weights[chain.leaking] = found.times[chain.leaking] * chain.leaks[:, -1]
-    rim, environment = probes.sample(chain.states, weights)
+    rim, environment = probes.sample(chain.states, found.times * chain.escape())
     for j in np.flatnonzero(leaks):
         far = np.tile(rim[len(rim) // 2], (1 << 20, 1))
         far[:, j] += np.arange(len(far))

@@ -87,21 +87,17 @@ def _error(job: Job, stage: Stage, classes: Classified, last: Stage | None) -> f
         if classes.count() == 1:
             return error
     if comm.max(int((~is_closed[chain.leaking]).any())):
-        cut, escape = (
-            assemble(job.model, chain.states, None, absorbing=True),
-            np.zeros(len(is_closed)),
-        )
-        escape[cut.leaking] = cut.leaks[:, -1]
+        cut = assemble(job.model, chain.states, None, absorbing=True)
         start = 1.0 * (cut.rates.numbers == chain.states.number_of(job.start))
-        error += hitting(cut.rates, is_closed, start, 1e-3, "auto", escape).escape
+        error += hitting(cut.rates, is_closed, start, 1e-3, "auto", cut.escape()).escape
     return error
 
 
 def _beyond(job: Job, stage: Stage, wide: list[int], ceiling: Ints) -> dict[int, int]:
     if not stage.leak:
         return {}
-    needed = probes.far_side(job.model, stage.states, stage.probability, wide, ceiling)
-    points = probes.sample(stage.states, stage.probability)[0].copy()
+    points = probes.sample(stage.states, stage.probability)[0]
+    needed = probes.far_side(job.model, stage.states, points, wide, ceiling)
     for j, length in needed.items():
         far = np.where(np.arange(points.shape[1]) == j, length, points)
         if ceiling[j] == UNLIMITED and probes.runs_off(job.model, far, j):

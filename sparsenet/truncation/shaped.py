@@ -44,7 +44,7 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         job.growth.update(goal=goal, factor=factor)
         chain, classes, guess = _irreducible(job, states, last.mode if last else anchor, guess)
         aim = _solver_tol(goal, half)
-        if goal <= half and last and pruning.needed(job, guess, _PRUNED * half) is not None:
+        if goal <= half and last and _is_padded(job, guess, half):
             aim = max(min(last.leak / 3, _ROUGH), half)  # only to see which states can go
         stage = job.solve(chain, classes, aim, guess)
         factor = gauge.factor(stage) or factor
@@ -86,6 +86,10 @@ class _Gauge:
         return found
 
 
+def _is_padded(job: Job, guess: Floats | None, half: float) -> bool:
+    return guess is not None and pruning.needed(job, guess, _PRUNED * half) is not None
+
+
 def _pruned(job: Job, rough: Stage, half: float, margin: float) -> Stage | None:
     """The solution on the states that matter in a rough one, if its leak is small enough."""
     keep = pruning.needed(job, rough.probability, _PRUNED * half)
@@ -94,7 +98,9 @@ def _pruned(job: Job, rough: Stage, half: float, margin: float) -> Stage | None:
     chain, classes, guess = _irreducible(
         job, rough.states.subset(keep), rough.mode, rough.probability[keep]
     )
-    if chain.states.distance(guess, rough.states, rough.probability) > half / 1000:  # cut off
+    if (
+        guess is None or chain.states.distance(guess, rough.states, rough.probability) > half / 1000
+    ):  # cut off
         return None
     stage = job.solve(chain, classes, half, guess)
     return stage if margin * stage.leak <= half else None

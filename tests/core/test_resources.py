@@ -6,6 +6,7 @@ from support.chains import birth_death, independent, total_variation
 
 import sparsenet as sn
 from sparsenet.core import memory, threads
+from sparsenet.core.rows import ranked
 
 
 @pytest.mark.parametrize("count", [2, 5])
@@ -15,6 +16,48 @@ def test_threads_agree_with_the_closed_form(count, monkeypatch):
     found = sn.stationary(rates, tol=1e-10)
     assert total_variation(found.probability, law) < 1e-10
     assert found.residual < 1e-10  # so the matrix is whole again
+
+
+@pytest.fixture
+def many_threads(monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+    monkeypatch.setattr(threads, "_LEAST_ROWS", 50)
+
+
+@pytest.mark.usefixtures("many_threads")
+@pytest.mark.parametrize(("name", "cap"), [("triangle", 6), ("retrial", 30), ("doubling", 300)])
+def test_threads_build_the_same_box(example, name, cap):
+    shared = sn.generator(example(name), cap)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(threads, "cores", lambda: 1)
+        alone = sn.generator(example(name), cap)
+    np.testing.assert_array_equal(shared.queue_lengths, alone.queue_lengths)
+    assert (shared.matrix != alone.matrix).nnz == 0
+
+
+@pytest.mark.usefixtures("many_threads")
+def test_threads_grow_a_truncation():
+    loads = {"a": 0.8, "b": 0.5, "c": 0.3}
+    found = sn.stationary(
+        sn.jackson(queues={q: {"arrival": load, "service": 1} for q, load in loads.items()})
+    )
+    load = np.array([*loads.values()])
+    law = ((1 - load) * load**found.queue_lengths).prod(axis=1)
+    assert np.maximum(found.probability - law, 0).sum() <= found.accuracy.total <= 1e-8
+
+
+@pytest.mark.usefixtures("many_threads")
+def test_threads_name_the_first_wrong_entry():
+    rates = birth_death(900, 1, 2)[0].tolil()
+    rates[400, 401] = rates[800, 801] = -1
+    with pytest.raises(sn.InputError, match=r"entry \(400, 401\) is -1"):
+        sn.stationary(rates)
+
+
+@pytest.mark.parametrize("span", [1, 40, 10**12])
+def test_ranks_of_numbers(span):
+    numbers = np.random.default_rng(0).integers(7, 7 + span, 50)
+    np.testing.assert_equal(ranked(numbers), np.unique(numbers, return_inverse=True))
 
 
 def test_an_error_in_one_thread_stops_them_all():

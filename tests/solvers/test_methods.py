@@ -13,7 +13,8 @@ from support.chains import (
 
 import sparsenet as sn
 from sparsenet.core.rows import RowBlock
-from sparsenet.solvers import methods, multilevel
+from sparsenet.solvers import linearized, methods, multilevel
+from sparsenet.solvers.anderson import Step
 from sparsenet.solvers.balance import Balance
 
 CHAINS = {
@@ -55,6 +56,36 @@ def test_multilevel_estimate_holds_at_any_tolerance(tol):
     rates, law = independent(birth_death(200, 1, 1.02), birth_death(200, 1, 1.03))
     solution = solve(rates, tol, "multilevel")
     assert total_variation(solution.probability, law) <= 3 * solution.error <= 3 * tol
+
+
+def test_linear_cycles_speed_the_way_and_never_have_the_last_word(monkeypatch):
+    rates, law = independent(birth_death(200, 1, 1.02), birth_death(200, 1, 1.03))
+    kinds, linear, advance = [], linearized.cycle, multilevel._Iteration.advance
+    monkeypatch.setattr(linearized, "cycle", lambda *a: kinds.append("linear") or linear(*a))
+    monkeypatch.setattr(
+        multilevel._Iteration, "advance", lambda *a: kinds.append("cycle") or advance(*a)
+    )
+    assert total_variation(solve(rates, method="multilevel").probability, law) < 1e-10
+    assert 2 * kinds.count("linear") > kinds.count("cycle")
+    assert kinds[-1] == "cycle"
+
+
+@pytest.mark.parametrize("size", [1.0, np.nan])
+def test_a_wild_linear_correction_is_undone(monkeypatch, size):
+    def wild(_, x):
+        x[:] = np.nan
+        return size
+
+    monkeypatch.setattr(linearized, "cycle", wild)
+    rates, law = CHAINS["grid"]
+    assert total_variation(solve(rates, method="multilevel").probability, law) < 1e-10
+
+
+def test_one_fall_and_then_none_is_not_convergence():
+    history = multilevel._History()
+    for change in (1e-5, 1e-11, 0.9999e-11, 0.9998e-11):
+        history.add(Step(change, change, 0, 0.0), 0.0)
+    assert history.error() > 0.9e-7
 
 
 def test_tiny_tails_keep_their_digits():

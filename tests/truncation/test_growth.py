@@ -5,6 +5,7 @@ from support import oracle
 from support.random_models import KINDS
 
 import sparsenet as sn
+from sparsenet.truncation import pruning
 
 ROUNDING = 1e-12  # of the oracle
 
@@ -122,3 +123,18 @@ def test_queues_without_a_cap_still_grow():
     result = sn.stationary(model, max_queue={"a": 2})
     assert result.mean("b") == pytest.approx(4, abs=1e-6)
     assert result.accuracy.truncation == pytest.approx(0.8**3, rel=0.05)
+
+
+def test_queues_that_move_together_are_pruned(monkeypatch):
+    sizes, needed = [], pruning.needed
+
+    def noting(job, probability, mass):
+        sizes.append(len(probability))
+        return needed(job, probability, mass)
+
+    monkeypatch.setattr(pruning, "needed", noting)
+    model = sn.load("examples/bench/triangle.toml")
+    found, exact = sn.stationary(model), sn.moments(model)
+    assert found.states < 0.7 * max(sizes)
+    for name in model.queues:
+        assert found.mean(name) == pytest.approx(exact.mean(name), abs=1e-6)
