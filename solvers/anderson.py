@@ -64,13 +64,16 @@ class Anderson:
         scale = 1 / np.sqrt(np.maximum(self.gram.diagonal()[:held], 1e-100))
         gram = self.gram[:held, :held] * scale * scale[:, None] + 1e-9 * np.eye(held)
         weights = scale * np.linalg.solve(gram, scale * self.products[:held])
-        last = (self.last_y, self.last_step, self.images)
-        total, moved, along = self.comm.sum(_extrapolate(*last, weights, x))
+        total, moved, along = self._move(weights, x)
         if along < 0:
             # A well that is filling grows in proportion to its mass, so its root is at "empty".
-            total, moved, _ = self.comm.sum(_extrapolate(*last, -weights, x))
+            total, moved, _ = self._move(-weights, x)
         _scale_both(x, y, 1 / total)
         return float(moved)
+
+    def _move(self, weights: Floats, x: Floats) -> Floats:
+        totals, *rest = _extrapolate(self.last_y, self.last_step, self.images, weights, x)
+        return self.comm.sum(np.array([totals.sum(), *rest]))
 
 
 @summing_kernel
@@ -128,10 +131,11 @@ def _scale_both(x: Floats, y: Floats, scale: float) -> None:
 
 
 @summing_kernel
-def _extrapolate(y: Floats, step: Array, images: Array, weights: Floats, x: Floats) -> Floats:
-    """Returns the sum of x, its distance from y, and its move's product with the step."""
-    shift = np.empty(_BLOCK)
-    total = moved = along = 0.0
+def _extrapolate(y: Floats, step: Array, images: Array, weights: Floats, x: Floats) -> tuple[Floats, float, float]:
+    """Returns the sums of x by block, since one running sum would drop its tail; its distance
+    from y; and its move's product with the step."""
+    shift, totals = np.empty(_BLOCK), np.zeros(len(x) // _BLOCK + 1)
+    moved = along = 0.0
     for start in range(0, len(x), _BLOCK):
         first, count = np.uint64(start), np.uint64(min(_BLOCK, len(x) - start))
         shift[:] = 0.0
@@ -139,10 +143,12 @@ def _extrapolate(y: Floats, step: Array, images: Array, weights: Floats, x: Floa
             weight = weights[h]
             for k in range(count):
                 shift[k] -= weight * images[h, first + k]
+        total = 0.0
         for k in range(count):
             half = min(max(shift[k] / 2, -0.6), 0.6)
             x[first + k] = y[first + k] * (1 + half) / (1 - half)
             total += x[first + k]
             moved += abs(x[first + k] - y[first + k])
             along += (x[first + k] - y[first + k] + step[first + k]) * step[first + k]
-    return np.array([total, moved, along])
+        totals[start // _BLOCK] = total
+    return totals, moved, along

@@ -1,3 +1,4 @@
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -12,9 +13,10 @@ from support.chains import (
 )
 
 import sparsenet as sn
+from sparsenet.core.comm import SERIAL
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers import linearized, methods, multilevel
-from sparsenet.solvers.anderson import Step
+from sparsenet.solvers.anderson import Anderson, Step
 from sparsenet.solvers.balance import Balance
 
 CHAINS = {
@@ -86,6 +88,14 @@ def test_one_fall_and_then_none_is_not_convergence():
     for change in (1e-5, 1e-11, 0.9999e-11, 0.9998e-11):
         history.add(Step(change, change, 0, 0.0), 0.0)
     assert history.error() > 0.9e-7
+
+
+def test_a_long_tail_is_not_dropped_from_the_sum():
+    x = np.append(np.full(1024, 1 / 1024), np.full(10**6, 3e-18))
+    anderson, y = Anderson(SERIAL, len(x)), x.copy()
+    anderson.record(x, y, 1.0)
+    anderson.extrapolate(x, y)
+    assert math.fsum(x) == pytest.approx(1, abs=1e-15)
 
 
 def test_tiny_tails_keep_their_digits():

@@ -133,8 +133,8 @@ def test_queues_that_move_together_are_pruned(monkeypatch):
         return needed(job, probability, mass)
 
     monkeypatch.setattr(pruning, "needed", noting)
-    model = sn.load("examples/bench/triangle.toml")
+    model = sn.load("examples/bench/big-retrial.toml", load=250)
     found, exact = sn.stationary(model), sn.moments(model)
     assert found.states < 0.7 * max(sizes)
     for name in model.queues:
-        assert found.mean(name) == pytest.approx(exact.mean(name), abs=1e-6)
+        assert found.mean(name) == pytest.approx(exact.mean(name), rel=1e-7)
