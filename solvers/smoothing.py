@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, kernel
+from sparsenet.core.compiled import Floats, Index, kernel, stream
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import FLOOR
 
@@ -94,6 +94,7 @@ def _forward(
 ) -> None:
     """With t = U x / D: x becomes y = (L (t + y) - (exit - D) x) / D, and t becomes t + y."""
     for i in range(np.uint32(len(time))):
+        stream(sources, rates, indptr[i], True)
         later = t[i]
         if is_first:
             later = 0.0
@@ -114,6 +115,7 @@ def _backward(
     for k in range(len(time)):
         i, later = np.uint64(len(time) - 1 - k), 0.0
         last = np.uint64(indptr[i + _ONE])
+        stream(sources, rates, last, False)
         for back in range(np.uint64(1), last - np.uint64(middle[i]) + np.uint64(1)):
             later += rates[last - back] * x[sources[last - back]]  # the nearest state comes last
         t[i] = later * time[i]

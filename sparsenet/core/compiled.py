@@ -19,6 +19,7 @@ Index = NDArray[np.uint32]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_STREAM = 256
 _OPTIONS = {"error_model": "numpy", "nogil": True}
 
 
@@ -75,6 +76,15 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         builder.call(call, [builder.bitcast(builder.gep(data, [place]), cgutils.voidptr_t), *hints])
 
     return numba.void(array, index), emit
+
+
+@inline
+def stream(columns: Index, values: Floats, at: int, forward: bool) -> None:
+    """Fetch the entries some way past this one. The processor's own fetching lags short rows."""
+    ahead = np.int64(at) + (_STREAM if forward else -_STREAM)
+    prefetch(columns, ahead)
+    prefetch(values, ahead)
+    prefetch(values, ahead + 8)
 
 
 def _cached(function: F, fastmath: set[str], **options: Any) -> F:
