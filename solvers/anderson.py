@@ -131,7 +131,9 @@ def _scale_both(x: Floats, y: Floats, scale: float) -> None:
 
 
 @summing_kernel
-def _extrapolate(y: Floats, step: Array, images: Array, weights: Floats, x: Floats) -> tuple[Floats, float, float]:
+def _extrapolate(
+    y: Floats, step: Array, images: Array, weights: Floats, x: Floats
+) -> tuple[Floats, float, float]:
     """Returns the sums of x by block, since one running sum would drop its tail; its distance
     from y; and its move's product with the step."""
     shift, totals = np.empty(_BLOCK), np.zeros(len(x) // _BLOCK + 1)

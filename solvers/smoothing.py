@@ -115,7 +115,7 @@ def _backward(
     for k in range(len(time)):
         i, later = np.uint64(len(time) - 1 - k), 0.0
         last = np.uint64(indptr[i + _ONE])
-        stream(sources, rates, last, False)
+        stream(sources, rates, indptr[i + _ONE], False)
         for back in range(np.uint64(1), last - np.uint64(middle[i]) + np.uint64(1)):
             later += rates[last - back] * x[sources[last - back]]  # the nearest state comes last
         t[i] = later * time[i]
