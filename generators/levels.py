@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core import threads
-from sparsenet.core.compiled import Floats, Ints, leaf_kernel
+from sparsenet.core.compiled import Floats, Ints, Mask, leaf_kernel
 from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import Model
 from sparsenet.generators.moves import Moves, enter, jump, move_rate, tabulate
@@ -29,10 +29,14 @@ def levels_of(model: Model, states: StateSet, probability: Floats) -> list[Level
     """Collective."""
     start = np.cumsum([0, *(states.extent + 1)])
     moves, comm = tabulate(model, states.lattice), states.comm
+    is_jump = ~moves.plain | bool(len(moves.code))
+    service = _service(moves, ~is_jump)
 
     def tally(run: slice) -> Floats:
-        table = np.zeros((4, start[-1]))
-        _tally(moves.for_thread(), states.keys[run], probability[run], start, table)
+        own, table = moves.for_thread(), np.zeros((4, start[-1]))
+        _tally(own, service, states.keys[run], probability[run], start, table)
+        if is_jump.any():
+            _tally_jumps(own, is_jump, states.keys[run], probability[run], start, table[2])
         return table
 
     tables = threads.over(comm, len(probability), tally)
@@ -46,21 +50,46 @@ def levels_of(model: Model, states: StateSet, probability: Floats) -> list[Level
     ]
 
 
+def _service(moves: Moves, is_step: Mask) -> Floats:
+    """For each environment and load: the rate of the steps that shorten the load's queue."""
+    steps, table = np.flatnonzero(is_step), np.zeros((len(moves.start) - 1, len(moves.load_queue)))
+    loads, sources = moves.load[steps], np.searchsorted(moves.start, steps, side="right") - 1
+    shortens = moves.shift[moves.event[steps], moves.load_queue[loads]] < 0
+    np.add.at(table, (sources, loads), moves.rate[steps] * shortens)
+    return table
+
+
 @leaf_kernel
-def _tally(moves: Moves, keys: Ints, probability: Floats, start: Ints, table: Floats) -> None:
+def _tally(
+    moves: Moves, service: Floats, keys: Ints, probability: Floats, start: Ints, table: Floats
+) -> None:
+    """The states with the same lengths are neighbours, and are taken together."""
+    lengths, stop = moves.lengths, 0
+    while stop < len(keys):
+        base, first, total, peak = keys[stop] - enter(moves, keys[stop])[0], stop, 0.0, 0.0
+        while stop < len(keys) and keys[stop] - base < len(service):
+            total, peak, stop = total + probability[stop], max(peak, probability[stop]), stop + 1
+        for j in range(len(lengths)):
+            at = np.uint64(start[j] + lengths[j])
+            table[0, at], table[3, at] = table[0, at] + total, max(table[3, at], peak)
+        for load in range(1, service.shape[1]):
+            j, flux = moves.load_queue[load], 0.0
+            for i in range(np.uint64(first), np.uint64(stop)):
+                flux += probability[i] * service[np.uint64(keys[i] - base), load]
+            table[1, np.uint64(start[j] + lengths[j])] += flux * moves.loads[load]
+
+
+@leaf_kernel
+def _tally_jumps(
+    moves: Moves, is_jump: Mask, keys: Ints, probability: Floats, start: Ints, changes: Floats
+) -> None:
     lengths, target = moves.lengths, moves.target
     for i in range(len(keys)):
         k, _ = enter(moves, keys[i])
-        for j in range(len(lengths)):
-            table[0, start[j] + lengths[j]] += probability[i]
-            table[3, start[j] + lengths[j]] = max(table[3, start[j] + lengths[j]], probability[i])
         for m in range(moves.start[k], moves.start[k + 1]):
-            flux = probability[i] * move_rate(moves, m)
-            if moves.plain[m] and not len(moves.code):
-                j = moves.load_queue[moves.load[m]]
-                table[1, start[j] + lengths[j]] += flux * (moves.shift[moves.event[m], j] < 0)
-            elif flux > 0 and jump(moves, m)[0] >= 0:
+            flux = probability[i] * move_rate(moves, m) if is_jump[m] else 0.0
+            if flux > 0 and jump(moves, m)[0] >= 0:
                 for j in range(len(lengths)):
                     if target[j] < lengths[j]:
-                        table[2, start[j] + lengths[j]] += flux
-                        table[2, start[j] + target[j]] -= flux
+                        changes[start[j] + lengths[j]] += flux
+                        changes[start[j] + target[j]] -= flux

@@ -64,6 +64,8 @@ def long_run(
     start: int | Floats | None,
     guess: Floats | None = None,
     keeper: Keeper | None = None,
+    *,
+    is_draft: bool = False,
 ) -> Solution:
     """The limit of the time average. Collective.
 
@@ -71,7 +73,7 @@ def long_run(
     """
     comm = chain.comm
     if (count := chain.count()) == 1:
-        return _within(chain, chain.label != TRANSIENT, tol, method, guess, keeper)
+        return _within(chain, chain.label != TRANSIENT, tol, method, guess, keeper, is_draft)
     if start is None:
         raise InputError(
             f"the chain has {count:,} closed classes, so its long-run distribution depends "
@@ -113,10 +115,11 @@ def _within(
     method: str,
     guess: Floats | None,
     keeper: Keeper | None = None,
+    is_draft: bool = False,
 ) -> Solution:
     balance = chain.restricted(keep)
     if balance is chain.balance:
-        return methods.solve(balance, tol, method, guess, keeper)
+        return methods.solve(balance, tol, method, guess, keeper, is_draft=is_draft)
     if guess is not None:
         guess = guess[keep] if chain.comm.sum(guess[keep].sum()) > 0 else None
 
@@ -126,7 +129,7 @@ def _within(
         return whole
 
     inner = keeper and Keeper(keeper.is_due, lambda x: keeper.save(spread(x)))
-    solution = methods.solve(balance, tol, method, guess, inner)
+    solution = methods.solve(balance, tol, method, guess, inner, is_draft=is_draft)
     return replace(solution, probability=spread(solution.probability))
 
 

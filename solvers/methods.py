@@ -51,9 +51,11 @@ def solve(
     method: str,
     guess: Floats | None = None,
     keeper: Keeper | None = None,
+    *,
+    is_draft: bool = False,
 ) -> Solution:
     """Raises ConvergenceError unless some method meets `tol`. Collective."""
-    problem, attempts = _Problem(balance, tol, guess, keeper), []
+    problem, attempts = _Problem(balance, tol, guess, keeper, is_draft), []
     for name, reason in problem.plan() if method == "auto" else [(method, "asked for")]:
         started = time.perf_counter()
         try:
@@ -73,11 +75,16 @@ def solve(
 
 class _Problem:
     def __init__(
-        self, balance: Balance, tol: float, guess: Floats | None, keeper: Keeper | None
+        self,
+        balance: Balance,
+        tol: float,
+        guess: Floats | None,
+        keeper: Keeper | None,
+        is_draft: bool,
     ) -> None:
         self.balance, self.tol, self.guess, self.keeper = balance, tol, guess, keeper
         self.can_gather = balance.comm.size == 1 or balance.size < GATHER_BELOW
-        self.detail = ""
+        self.is_draft, self.detail = is_draft, ""
 
     @cached_property
     def whole(self) -> Balance:
@@ -121,7 +128,9 @@ class _Problem:
         if self.balance.size == 1:
             return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0)
         if method == "multilevel":
-            return multilevel.solve(self.balance, self.tol, self.guess, self.keeper)
+            return multilevel.solve(
+                self.balance, self.tol, self.guess, self.keeper, is_draft=self.is_draft
+            )
         if method in ("gth", "lu"):
             estimate = self._gth() if method == "gth" else self._lu()
             return replace(estimate, probability=self.balance.local(estimate.probability))

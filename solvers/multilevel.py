@@ -38,11 +38,16 @@ _WILD = 30.0  # times the last change: a linear correction this large is roundin
 
 
 def solve(
-    balance: Balance, tol: float, guess: Floats | None = None, keeper: Keeper | None = None
+    balance: Balance,
+    tol: float,
+    guess: Floats | None = None,
+    keeper: Keeper | None = None,
+    *,
+    is_draft: bool = False,
 ) -> Estimate:
     """`_iterate`, in as many threads as are allowed and pay. Collective."""
     if (count := threads.count_for(balance.comm, balance.size)) == 1:
-        return _iterate(balance, tol, guess, keeper)
+        return _iterate(balance, tol, guess, keeper, is_draft)
 
     def work(comm: Comm) -> Estimate:
         def save(x: Floats) -> None:
@@ -51,17 +56,20 @@ def solve(
 
         with balance.shared(comm) as part:
             own = None if guess is None else part.local(guess)
-            return _iterate(part, tol, own, keeper and replace(keeper, save=save))
+            return _iterate(part, tol, own, keeper and replace(keeper, save=save), is_draft)
 
     parts = threads.run(count, work)
     return replace(parts[0], probability=np.concatenate([part.probability for part in parts]))
 
 
-def _iterate(balance: Balance, tol: float, guess: Floats | None, keeper: Keeper | None) -> Estimate:
+def _iterate(
+    balance: Balance, tol: float, guess: Floats | None, keeper: Keeper | None, is_draft: bool
+) -> Estimate:
     """Iterate until the estimated total variation from the solution is under `tol`. Collective.
 
     Aggregates chosen with poor weights can hide a slow mode, so an answer stands only once a
-    cycle with newly chosen aggregates leaves it in place.
+    cycle with newly chosen aggregates leaves it in place. A draft, which only leads up to another
+    solve, is spared that, and so never claims to be better than `tol`.
     """
     iteration, history = _Iteration(balance, guess), _History()
     ladder, is_checking, least = list(_LADDER), False, 1.0
@@ -78,10 +86,11 @@ def _iterate(balance: Balance, tol: float, guess: Floats | None, keeper: Keeper 
         if history.is_slow():
             iteration.top.steps = 2
         is_near = error <= _EARLY * tol and history.steps[-1].tempered <= max(_TEMPERED, tol)
-        if is_near and is_checking and error <= tol:
-            return Estimate(_checked(balance, iteration.image(), tol), error, count)
+        if is_near and (is_checking or is_draft) and error <= tol:
+            x = _checked(balance, iteration.image(), tol)
+            return Estimate(x, tol if is_draft else error, count)
         is_checking, was_checking = is_near, is_checking
-        if is_near and not was_checking:
+        if is_near and not (was_checking or is_draft):
             iteration.regroup(coarse)
             iteration.may_linearize = False
         elif history.has_stalled(patience):

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Mask
-from sparsenet.truncation.shape import irregular_lengths
+from sparsenet.truncation.shape import may_hide_a_well
 from sparsenet.truncation.stage import Job
 
 _LEAST = 50_000  # states, below which there is little to save
@@ -19,9 +19,7 @@ def needed(job: Job, probability: Floats, mass: float) -> Mask | None:
     """All but the rarest states, which hold less than `mass`; None if too few would go, or if
     rare states may lead to a second well. Collective."""
     comm = job.comm
-    if (size := comm.sum(len(probability))) < _LEAST:
-        return None
-    if job.model.has_formulas or any(irregular_lengths(job)):
+    if (size := comm.sum(len(probability))) < _LEAST or may_hide_a_well(job):
         return None
     keep = _likeliest(comm, probability, mass)
     return keep if comm.sum(int(keep.sum())) <= _KEPT * size else None

@@ -178,6 +178,11 @@ def irregular_lengths(job: Job) -> list[int]:
     return [min(length, model.capacities.get(j, length)) for j, length in enumerate(lengths)]
 
 
+def may_hide_a_well(job: Job) -> bool:
+    """Whether much of the mass may lie behind rare states."""
+    return job.model.has_formulas or any(irregular_lengths(job))
+
+
 def _depth(probability: Floats) -> Floats:
     return -np.log(np.maximum(probability, _TINY))
 

@@ -13,7 +13,7 @@ from sparsenet.solvers.classes import TRANSIENT, reach
 from sparsenet.solvers.long_run import Classified
 from sparsenet.truncation import pruning
 from sparsenet.truncation.leak import SAFETY, calibration
-from sparsenet.truncation.shape import first_set, next_set, rim_depth
+from sparsenet.truncation.shape import first_set, may_hide_a_well, next_set, rim_depth
 from sparsenet.truncation.stage import Job, Stage, Warmth
 from sparsenet.truncation.watch import Watch
 
@@ -46,7 +46,9 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         aim = _solver_tol(goal, half)
         if goal <= half and last and _is_padded(job, guess, half):
             aim = max(min(last.leak / 3, _ROUGH), half)  # only to see which states can go
-        stage = job.solve(chain, classes, aim, guess)
+        stage = job.solve(
+            chain, classes, aim, guess, is_draft=aim > half and not may_hide_a_well(job)
+        )
         factor = gauge.factor(stage) or factor
         error = SAFETY * (factor or 1.0) * stage.leak
         if error <= half < stage.solution.error:  # the set is good enough, but not its digits

@@ -145,14 +145,22 @@ class Job:
         chain.keep_only(classes.balance.inflow)
         return classes
 
-    def solve(self, chain: Chain, classes: Classified, tol: float, guess: Floats | None) -> Stage:
+    def solve(
+        self,
+        chain: Chain,
+        classes: Classified,
+        tol: float,
+        guess: Floats | None,
+        *,
+        is_draft: bool = False,
+    ) -> Stage:
         start = chain.states.number_of(self.start)  # used only by boxes, which always hold it
         states, keeper = chain.states, self.keeper(chain.states)
         if self.saved and self.saved[0].size == states.size:
             carried, lost = states.carry(*self.saved)
             guess = guess if lost else carried
         with self.timing("solve"):
-            solution = long_run(classes, tol, self.method, start, guess, keeper)
+            solution = long_run(classes, tol, self.method, start, guess, keeper, is_draft=is_draft)
         if keeper and self.comm.max(int(keeper.is_due())):
             keeper.save(solution.probability)
         return Stage(self.model, chain, solution, classes.balance)
