@@ -31,7 +31,7 @@ from sparsenet.generators.frontier import (
 )
 from sparsenet.generators.lattice import Lattice, StateSet, distribute
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.moves import Moves, enter, jump, move_rate, tabulate
+from sparsenet.generators.moves import UNLIMITED, Moves, enter, jump, move_rate, tabulate
 
 _SLABS_PER_RANK = 4
 _TURN = 10_000  # states that a rank follows between exchanges, at least
@@ -46,13 +46,14 @@ class Terrain(NamedTuple):
 
     It never costs more than -log of the step's chance, since the target gets at least that
     share of the source's visits. An empty `height` means a box: no costs; and if it `drops`,
-    customers past a cap are dropped.
+    customers past a cap are dropped. No state has more customers in all than `population`.
     """
 
     height: Floats
     start: Ints
     limit: float
     drops: bool = False
+    population: int = UNLIMITED
 
 
 def explore_box(
@@ -208,6 +209,8 @@ def _follow(
             )
             if reached > terrain.limit or reached >= frontier.depths[at]:
                 continue
+            if _total(moves.target) > terrain.population:
+                continue
         if ranks > 1 and to // slab % ranks != rank:
             count, frontier.depths[at] = frontier.used[OUTGOING], reached
             frontier.outgoing_keys[count], frontier.outgoing_depths[count] = to, reached
@@ -221,6 +224,14 @@ def _height(terrain: Terrain, lengths: Ints) -> float:
     total = 0.0
     for j in range(len(lengths)):
         total += terrain.height[np.uint64(terrain.start[j] + lengths[j])]
+    return total
+
+
+@inline
+def _total(lengths: Ints) -> int:
+    total = 0
+    for j in range(len(lengths)):
+        total += lengths[j]
     return total
 
 

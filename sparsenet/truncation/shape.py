@@ -17,6 +17,7 @@ from sparsenet.generators.explore import LEAST_COST, Terrain, explore
 from sparsenet.generators.lattice import Lattice, StateSet
 from sparsenet.generators.levels import levels_of
 from sparsenet.generators.model import Model, State
+from sparsenet.generators.moves import UNLIMITED
 from sparsenet.truncation.stage import Job, Stage
 
 _FIRST_SIZE, _MOST_FIRST = 400, 1_000_000
@@ -24,6 +25,7 @@ _LONGEST = 10**8
 NARROW = 1000
 _RISE = 7.0
 _BEND = 0.7
+_DOUBT = 3.0  # of a depth that the total predicts
 _MISSED = 0.3  # the mass outside a set, as a share of its leak
 _TRUSTED = 1e-3  # a leak under which a solution shows where the mass is not
 _TINY = 1e-290
@@ -99,6 +101,7 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
         depths = _seed_depths(stage, profiles, flat)
         heights = _trimmed(heights, profiles, limit) if stage.leak < _TRUSTED else heights
         lattice, terrain = _terrain(job.model, heights, limit)
+        terrain = terrain._replace(population=_population(job, stage, heights, profiles, limit))
         seeds = stage.states.keys_in(lattice)
         seeds, depths = seeds[seeds >= 0], depths[seeds >= 0]
         states, depths = explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)
@@ -107,6 +110,38 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
         # The depths err towards the likely, and the new states hold no more than was missed.
         excess = job.comm.sum(float(predicted.sum())) / max(_MISSED * stage.leak, _TINY)
         return states, guess + predicted / max(excess, 1.0)
+
+
+def _population(
+    job: Job, stage: Stage, heights: list[Floats], profiles: list[Floats], limit: float
+) -> int:
+    """The most customers in all, from the profile of their number. Collective.
+
+    Where they move all at once, each queue is often long, but never together with the others.
+    """
+    model = job.model
+    if not any(event.move for event in model.events) or model.multiplies or may_hide_a_well(job):
+        return UNLIMITED
+    peak, growth = np.zeros(stage.states.extent.sum() + 1), _growth(len(profiles))
+    for part, lengths, _ in stage.states.chunks():
+        np.maximum.at(peak, lengths.sum(axis=1), stage.probability[part])
+    profile, deeper = _depth(job.comm.max(peak)), limit + _DOUBT
+    size = math.ceil(growth * len(profile)) + 2
+    # What lies deeper than the rim is starved by it.
+    profile = profile[: _end(profile, max(rim_depth(stage), profile.min() + _RISE)) - 1]
+    end = _end(_extrapolate(profile, deeper, size, 0, bend=min(_bends(model))), deeper)
+    # A queue that is pressing on its rim shows no rise of the total, but must be free to grow.
+    room = sum(
+        max(min(_end(height, limit), math.ceil(growth * len(own))) - len(own), 0)
+        for height, own in zip(heights, profiles, strict=True)
+    )
+    batch = max(sum(event.shift.values()) for event in model.events)
+    return max(end, int(profile.argmin()) + room) + max(batch, 0)
+
+
+def _end(height: Floats, limit: float) -> int:
+    """The number of lengths up to the first past the limit for good."""
+    return int(np.flatnonzero(height <= max(limit, height.min()))[-1]) + 2
 
 
 def _bends(model: Model) -> list[float]:
@@ -119,7 +154,7 @@ def _bends(model: Model) -> list[float]:
 
 def _trimmed(heights: list[Floats], profiles: list[Floats], limit: float) -> list[Floats]:
     """Up to the limit; and further by as much as any queue grows, as that may feed the others."""
-    ends = [int(np.flatnonzero(h <= max(limit, h.min()))[-1]) + 2 for h in heights]
+    ends = [_end(height, limit) for height in heights]
     room = max(0, *(end - len(profile) for end, profile in zip(ends, profiles, strict=True)))
     return [height[: end + room] for height, end in zip(heights, ends, strict=True)]
 

@@ -21,6 +21,7 @@ _MOST_ROUNDS = 200
 _ROUGH = 1e-4  # the error that the first rounds aim at
 _UNCALIBRATED = 1e5  # the margin on a leak that no second truncation has confirmed
 _AIM = 0.08  # of the tolerance: a near miss would cost a whole round more
+_STEP, _LEAP = 0.5, 4.0  # of depth
 _PRUNED = 1e-7  # of the tolerance: the mass that may be given up, which leaks far more
 
 
@@ -31,7 +32,7 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
     """
     watch, half = Watch(job, tol), tol / 2
     guess, last, factor, limit, goal = None, None, None, 0.0, max(_ROUGH, half)
-    warmth, gauge = job.warmth or Warmth(), _Gauge()
+    warmth, gauge, step = job.warmth or Warmth(), _Gauge(), _STEP
     if like := warmth.stage_for(job):
         states, anchor, guess, goal = like.states, like.mode, like.probability, half
         factor = warmth.factor and SAFETY * warmth.factor  # it was measured on another model
@@ -64,7 +65,10 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         watch.add(stage, error)
         goal = min(_next_goal(error, half), max(error, 1e-100) / 4)
         is_searching = error > 0.3 and (not last or stage.distance(last) > 0.3)  # for the bulk
-        limit = _top(stage) + 12 if is_searching else max(_limit(stage, error, goal), limit + 0.5)
+        wanted = _top(stage) + 12 if is_searching else _limit(stage, error, goal)
+        # Where the rim's depth keeps asking for too little, the least step doubles.
+        is_short = not is_searching and wanted < limit + step
+        limit, step = (limit + step, min(2 * step, _LEAP)) if is_short else (wanted, _STEP)
         states, guess, limit = _affordable(job, stage, limit, watch)
         last = stage
     raise watch.failure()
