@@ -18,7 +18,7 @@ from sparsenet.solvers.cycle import Finest, Style
 _MOST_CYCLES = 1000
 # The styles to go through, each with the number of cycles in which the change must halve.
 _LADDER = (
-    (Style(0.5, False, math.inf), 6),
+    (Style(0.4, False, math.inf), 6),  # more over-correction is unstable along a strong flow
     (Style(0.5, True, 30.0), 30),
     (Style(0.2, True, 3.0), 30),
     (Style(0.0, True, math.inf), 30),
