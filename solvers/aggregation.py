@@ -40,9 +40,10 @@ def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
     members, mass = group[:owned].copy(), x[:owned]
     inner: Floats = np.empty(owned)
     _strongest(*rows, x, inner)
+    slot, sources = (np.empty(len(inflow.columns) + extra, np.uint32) for extra in (0, 1))
     for _ in range(pairings):
-        partner, host = np.full((2, len(inner)), _UNSET)
-        _match(*rows, x, group, first, members, inner, mass, partner, host, np.zeros(len(inner)))
+        (partner, host), sums = np.full((2, len(inner)), _UNSET), np.zeros(len(inner))
+        _match(*rows, x, group, first, members, inner, mass, partner, host, sums, slot)
         inner, mass = _merge(partner, host, inner, mass, group[:owned])
         first = _list_members(group[:owned], len(inner), members)
     offsets, ghosts = comm.offsets(len(inner)), inflow.ghosts
@@ -50,7 +51,6 @@ def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
         numbers = inflow.with_ghosts(group[:owned] + offsets[comm.rank])[owned:]
         ghosts, position = ranked(numbers.astype(np.int64))
         group[owned:] = len(inner) + position
-    slot, sources = (np.empty(len(inflow.columns) + extra, np.uint32) for extra in (0, 1))
     indptr, seen = np.zeros_like(first), np.zeros(len(inner) + len(ghosts), np.uint32)
     _pattern(inflow.indptr, inflow.columns, group, first, members, seen, slot, indptr, sources)
     flux = np.zeros(_SPARE + int(indptr[-1]))
@@ -79,6 +79,12 @@ def _strongest(indptr: Index, sources: Index, rates: Floats, x: Floats, top: Flo
         top[i] = best
 
 
+@inline
+def _bid(flux: float, group: int) -> np.int64:
+    """The leading bits of a flux, then those of ~group. The greatest is found with no branch."""
+    return (np.float64(flux).view(np.int64) | np.int64(_UNSET)) - np.int64(group)
+
+
 @kernel
 def _match(
     indptr: Index,
@@ -93,33 +99,34 @@ def _match(
     partner: Index,
     host: Index,
     sums: Floats,
+    touched: Index,
 ) -> None:
     """Pair each group with its strongest free source, or else note its strongest as its `host`.
 
     `inner` is the greatest flux into any member of each group.
     """
-    owned, touched = np.uint32(len(members)), np.empty(len(inner) + 1, np.uint32)
+    owned = np.uint32(len(members))
     for g in range(np.uint32(len(inner))):
         if partner[g] != _UNSET:
             continue
-        count = np.uint64(0)
+        count, sums[g] = np.uint64(0), -np.inf
+        highest = highest_free = _bid(0.0, g)
         for k in range(first[g], first[g + _ONE]):
             _fetch_ahead(indptr, sources, members, k)
             _fetch_ahead(indptr, rates, members, k)
             for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
                 j = sources[e]
                 if j < owned:
-                    h = group[j]
-                    touched[count] = h
-                    count += np.uint64(sums[h] == 0)
+                    touched[count] = h = group[j]
+                    count += np.uint64(1)
                     sums[h] += rates[e] * x[j] + 1e-305
-        top, strongest, best, free, sums[g] = 0.0, np.uint32(g), 0.0, np.uint32(g), 0.0
+                    bid = _bid(sums[h], h)  # sums only grow, so the last bid is the highest
+                    highest = max(highest, bid)
+                    highest_free = max(highest_free, bid & -np.int64(partner[h] == _UNSET))
+        strongest, free, sums[g] = np.uint32(~highest), np.uint32(~highest_free), 0.0
+        top, best = sums[strongest], sums[free]
         for c in range(count):
-            h = touched[c]
-            flux, sums[h] = sums[h], 0.0
-            offered = flux * (partner[h] == _UNSET)
-            strongest, top = pick(flux > top, h, strongest), max(top, flux)
-            free, best = pick(offered > best, h, free), max(best, offered)
+            sums[touched[c]] = 0.0
         lighter, guest = (
             (g if mass[g] < mass[free] else free),
             (g if mass[g] < mass[strongest] else strongest),
