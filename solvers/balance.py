@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,12 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Floats, Index
 from sparsenet.core.rows import RowBlock
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Iterations keep every probability above this, which leaves room to multiply it by a rate.
 FLOOR = 1e-200
+_ROW_COST = 4  # in entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Balance:
         """A thread's share of a system that one process holds. To spare a copy, the system's own
         columns are renumbered for as long as this lasts."""
         indptr = self.inflow.indptr
-        first, stop = comm.share(self.size)
+        first, stop = _even_cuts(indptr, comm.size)[comm.rank : comm.rank + 2]
         entries = slice(indptr[first], indptr[stop])
         rows = (self.inflow.columns[entries], self.inflow.values[entries])
         block = RowBlock.from_global(
@@ -70,6 +72,17 @@ class Balance:
         """A new vector that sums to 1, with no entry below the floor. Collective."""
         x = np.maximum(x, 0)
         return np.maximum(x / self.comm.sum(x.sum()), FLOOR)
+
+
+def _even_cuts(indptr: Index, parts: int) -> list[int]:
+    """Where to cut the rows into parts of equal work."""
+    rows = range(len(indptr))
+
+    def work_before(row: int) -> int:
+        return int(indptr[row]) + _ROW_COST * row
+
+    total = work_before(rows[-1])
+    return [bisect_left(rows, total * k // parts, key=work_before) for k in range(parts + 1)]
 
 
 @dataclass(frozen=True, eq=False)

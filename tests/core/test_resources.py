@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from support.chains import birth_death, independent, total_variation
 
 import sparsenet as sn
@@ -44,6 +45,17 @@ def test_threads_grow_a_truncation():
     load = np.array([*loads.values()])
     law = ((1 - load) * load**found.queue_lengths).prod(axis=1)
     assert np.maximum(found.probability - law, 0).sum() <= found.accuracy.total <= 1e-8
+
+
+def test_threads_share_a_chain_whose_hub_outweighs_a_share(monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 16)
+    monkeypatch.setattr(threads, "_LEAST_ROWS", 50)
+    size = 30_000
+    rates = sp.diags_array(np.full(size - 1, 2.0), offsets=1).tolil()
+    rates[1:, 0], rates[-1, 0] = 0.002, 2.002
+    law = 1.001 ** -np.arange(size)
+    found = sn.stationary(rates.tocsr(), tol=1e-10, method="multilevel")
+    assert total_variation(found.probability, law / law.sum()) < 1e-10
 
 
 @pytest.mark.usefixtures("many_threads")
