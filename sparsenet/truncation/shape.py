@@ -18,17 +18,24 @@ from sparsenet.generators.lattice import Lattice, StateSet
 from sparsenet.generators.levels import levels_of
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moves import UNLIMITED
+from sparsenet.truncation.profiles import (
+    RISE,
+    TINY,
+    bends,
+    depth_of,
+    end_of,
+    extrapolate,
+    growth_in,
+    trimmed,
+)
 from sparsenet.truncation.stage import Job, Stage
 
 _FIRST_SIZE, _MOST_FIRST = 400, 1_000_000
 _LONGEST = 10**8
 NARROW = 1000
-_RISE = 7.0
-_BEND = 0.7
 _DOUBT = 3.0  # of a depth that the total predicts
 _MISSED = 0.3  # the mass outside a set, as a share of its leak
 _TRUSTED = 1e-3  # a leak under which a solution shows where the mass is not
-_TINY = 1e-290
 
 
 def first_set(job: Job) -> tuple[StateSet, State]:
@@ -83,11 +90,11 @@ def _around(job: Job, anchor: State, heights: list[Floats], limit: float) -> tup
 def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
     """The states predicted to be no deeper than `limit`, and a guess at their probabilities."""
     with job.timing("build"):
-        profiles = [_depth(level.peak) for level in stage.levels]
+        profiles = [depth_of(level.peak) for level in stage.levels]
         flat = irregular_lengths(job)
-        growth = _growth(len(profiles))
+        growth = growth_in(len(profiles))
         heights = [
-            _extrapolate(
+            extrapolate(
                 profile,
                 limit,
                 max(math.ceil(growth * len(profile)) + 2, farthest + 1),
@@ -95,11 +102,11 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
                 bend=bend,
             )
             for profile, farthest, top, bend in zip(
-                profiles, stage.chain.farthest, flat, _bends(job.model), strict=True
+                profiles, stage.chain.farthest, flat, bends(job.model), strict=True
             )
         ]
         depths = _seed_depths(stage, profiles, flat)
-        heights = _trimmed(heights, profiles, limit) if stage.leak < _TRUSTED else heights
+        heights = trimmed(heights, profiles, limit) if stage.leak < _TRUSTED else heights
         lattice, terrain = _terrain(job.model, heights, limit)
         terrain = terrain._replace(population=_population(job, stage, heights, profiles, limit))
         seeds = stage.states.keys_in(lattice)
@@ -108,7 +115,7 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
         guess, _ = states.carry(stage.states, stage.probability)
         predicted = np.exp(-depths.astype(np.float64)) * (guess == 0)
         # The depths err towards the likely, and the new states hold no more than was missed.
-        excess = job.comm.sum(float(predicted.sum())) / max(_MISSED * stage.leak, _TINY)
+        excess = job.comm.sum(float(predicted.sum())) / max(_MISSED * stage.leak, TINY)
         return states, guess + predicted / max(excess, 1.0)
 
 
@@ -122,41 +129,21 @@ def _population(
     model = job.model
     if not any(event.move for event in model.events) or model.multiplies or may_hide_a_well(job):
         return UNLIMITED
-    peak, growth = np.zeros(stage.states.extent.sum() + 1), _growth(len(profiles))
+    peak, growth = np.zeros(stage.states.extent.sum() + 1), growth_in(len(profiles))
     for part, lengths, _ in stage.states.chunks():
         np.maximum.at(peak, lengths.sum(axis=1), stage.probability[part])
-    profile, deeper = _depth(job.comm.max(peak)), limit + _DOUBT
+    profile, deeper = depth_of(job.comm.max(peak)), limit + _DOUBT
     size = math.ceil(growth * len(profile)) + 2
     # What lies deeper than the rim is starved by it.
-    profile = profile[: _end(profile, max(rim_depth(stage), profile.min() + _RISE)) - 1]
-    end = _end(_extrapolate(profile, deeper, size, 0, bend=min(_bends(model))), deeper)
+    profile = profile[: end_of(profile, max(rim_depth(stage), profile.min() + RISE)) - 1]
+    end = end_of(extrapolate(profile, deeper, size, 0, bend=min(bends(model))), deeper)
     # A queue that is pressing on its rim shows no rise of the total, but must be free to grow.
     room = sum(
-        max(min(_end(height, limit), math.ceil(growth * len(own))) - len(own), 0)
+        max(min(end_of(height, limit), math.ceil(growth * len(own))) - len(own), 0)
         for height, own in zip(heights, profiles, strict=True)
     )
     batch = max(sum(event.shift.values()) for event in model.events)
     return max(end, int(profile.argmin()) + room) + max(batch, 0)
-
-
-def _end(height: Floats, limit: float) -> int:
-    """The number of lengths up to the first past the limit for good."""
-    return int(np.flatnonzero(height <= max(limit, height.min()))[-1]) + 2
-
-
-def _bends(model: Model) -> list[float]:
-    """A queue with a server for each customer has a tail like Poisson's, whose depth steepens as
-    log n. A mixture of such tails steepens somewhat less."""
-    loads = [event.load for event in model.events if event.load and not model.multiplies]
-    linear = {load.queue for load in loads if load.is_linear}
-    return [_BEND * (j in linear) for j in range(len(model.queues))]
-
-
-def _trimmed(heights: list[Floats], profiles: list[Floats], limit: float) -> list[Floats]:
-    """Up to the limit; and further by as much as any queue grows, as that may feed the others."""
-    ends = [_end(height, limit) for height in heights]
-    room = max(0, *(end - len(profile) for end, profile in zip(ends, profiles, strict=True)))
-    return [height[: end + room] for height, end in zip(heights, ends, strict=True)]
 
 
 def ahead(
@@ -167,33 +154,29 @@ def ahead(
     With `keep`, none of the present states is given up.
     """
     with job.timing("build"):
-        profiles = [_depth(level.peak) for level in levels_of(job.model, states, probability)]
+        profiles = [depth_of(level.peak) for level in levels_of(job.model, states, probability)]
         heights = []
         for profile, far in zip(profiles, farthest.tolist(), strict=True):
             low, high = np.flatnonzero(profile <= max(limit, profile.min()))[[0, -1]]
-            room = math.ceil((_growth(len(profiles)) - 1) * (high - low)) + 4
+            room = math.ceil((growth_in(len(profiles)) - 1) * (high - low)) + 4
             heights.append(
-                _extrapolate(profile, limit, max(len(profile) + room, far + 1), 0, low - room)
+                extrapolate(profile, limit, max(len(profile) + room, far + 1), 0, low - room)
             )
         lattice, terrain = _terrain(job.model, heights, limit)
         seeds, depths = (
             states.keys_in(lattice),
-            np.minimum(_depth(probability), limit - 1e-4 if keep else np.inf),
+            np.minimum(depth_of(probability), limit - 1e-4 if keep else np.inf),
         )
         return explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)[0]
-
-
-def _growth(dimension: int) -> float:
-    return max(1.4, min(2.0, 24 ** (1 / dimension)))
 
 
 def rim_depth(stage: Stage) -> float:
     """The typical depth of the states that leak, weighted by how much they do. Collective."""
     probability, comm = stage.probability[stage.chain.leaking], stage.states.comm
     flux = probability[:, None] * stage.chain.leaks
-    weight = flux @ (stage.leaks / np.maximum(comm.sum(flux.sum(axis=0)), _TINY))
-    total, deep = comm.sum(np.array([weight.sum(), weight @ _depth(probability)]))
-    return float(deep / max(total, _TINY))
+    weight = flux @ (stage.leaks / np.maximum(comm.sum(flux.sum(axis=0)), TINY))
+    total, deep = comm.sum(np.array([weight.sum(), weight @ depth_of(probability)]))
+    return float(deep / max(total, TINY))
 
 
 def irregular_lengths(job: Job) -> list[int]:
@@ -218,10 +201,6 @@ def may_hide_a_well(job: Job) -> bool:
     return job.model.has_formulas or any(irregular_lengths(job))
 
 
-def _depth(probability: Floats) -> Floats:
-    return -np.log(np.maximum(probability, _TINY))
-
-
 def _terrain(model: Model, heights: list[Floats], limit: float) -> tuple[Lattice, Terrain]:
     heights = [h[: model.capacities.get(j, len(h)) + 1] for j, h in enumerate(heights)]
     lattice = Lattice(tuple(len(height) - 1 for height in heights), model.environment.size)
@@ -231,7 +210,7 @@ def _terrain(model: Model, heights: list[Floats], limit: float) -> tuple[Lattice
 
 def _seed_depths(stage: Stage, profiles: list[Floats], flat: list[int]) -> Floats:
     """Depths; along an irregular queue, relative to the likeliest state of the same length."""
-    depths = _depth(stage.probability)
+    depths = depth_of(stage.probability)
     for j in np.flatnonzero(flat):
         excess = np.where(
             np.arange(len(profiles[j])) <= flat[j], profiles[j] - profiles[j].min(), 0
@@ -239,39 +218,3 @@ def _seed_depths(stage: Stage, profiles: list[Floats], flat: list[int]) -> Float
         for part, lengths, _ in stage.states.chunks():
             depths[part] -= excess[lengths[:, j]]
     return np.maximum(depths, 0)
-
-
-def _extrapolate(
-    profile: Floats, limit: float, size: int, flat: int, least: int = -1, bend: float = 0.0
-) -> Floats:
-    """A queue's profile, continued by its secants, and past the limit at `size` and at `least`."""
-    seen = np.flatnonzero(profile < -math.log(_TINY))
-    low, high, best = seen[0], seen[-1], seen[np.argmin(profile[seen])]
-    lengths = np.arange(max(size, flat + 2))
-    height = np.interp(lengths, seen, profile[seen])
-    # A ridge between two valleys may only mark a flow that the last set cut off: level it.
-    height[low:best] = np.minimum.accumulate(height[low:best])
-    height[best : high + 1] = np.minimum.accumulate(height[best : high + 1][::-1])[::-1]
-    # The secant over the outer half, or over the last of the rise, is little affected by the
-    # rim, where mass piles up or thins.
-    for end, side in ((high, lengths > high), (low, lengths < low)):
-        way = np.arange(best, end, 1 if end > best else -1)
-        lower = way[height[way] <= max((height[best] + height[end]) / 2, height[end] - _RISE)]
-        middle = (best + end) // 2 + (end < best)
-        if len(lower) and abs(end - lower[-1]) < abs(end - middle):
-            middle = lower[-1]
-        middle = min(middle, end - 3) if end > best + 3 else middle
-        slope = max(height[end] - height[middle], 0) / max(abs(end - middle), 1)
-        steepening = (
-            bend * (slope > 0) * np.abs(np.log((lengths[side] + 1) / ((end + middle) / 2 + 1)))
-        )
-        curve = np.cumsum(steepening) if end == high else np.cumsum(steepening[::-1])[::-1]
-        if end == high:
-            left = limit - height[end] - curve.max(initial=0)
-            slope = max(slope, left / (lengths[-1] - end + 0.5))
-        elif 0 <= least < low:
-            slope = max(slope, (limit - height[end]) / (low - least))
-        height[side] += slope * np.abs(lengths[side] - end) + curve
-    if flat:
-        height[: flat + 1] = height[flat]
-    return height

@@ -139,3 +139,9 @@ def test_a_method_that_stalls_is_an_error(monkeypatch):
     monkeypatch.setattr(multilevel, "_MOST_CYCLES", 2)
     with pytest.raises(sn.ConvergenceError, match="--method auto"):
         solve(CHAINS["grid"][0], method="multilevel")
+
+
+def test_a_draft_claims_no_more_than_it_was_asked_for():
+    rates, law = CHAINS["grid"]
+    draft = multilevel.solve(Balance.of(RowBlock.from_scipy(rates)), 1e-6, is_draft=True)
+    assert total_variation(draft.probability, law) <= draft.error == 1e-6

@@ -5,7 +5,9 @@ from support import oracle
 from support.random_models import KINDS
 
 import sparsenet as sn
-from sparsenet.truncation import pruning
+from sparsenet.generators.moves import UNLIMITED
+from sparsenet.truncation import shape
+from sparsenet.truncation.stage import Job
 
 ROUNDING = 1e-12  # of the oracle
 
@@ -125,16 +127,50 @@ def test_queues_without_a_cap_still_grow():
     assert result.accuracy.truncation == pytest.approx(0.8**3, rel=0.05)
 
 
-def test_queues_that_move_together_are_pruned(monkeypatch):
-    sizes, needed = [], pruning.needed
+def sizes_solved(monkeypatch, **parameters):
+    """The size of each truncation of a retrial model, whose means must be the exact ones."""
+    sizes, solve = [], Job.solve
 
-    def noting(job, probability, mass):
-        sizes.append(len(probability))
-        return needed(job, probability, mass)
+    def noting(job, chain, *arguments, **options):
+        sizes.append(chain.states.size)
+        return solve(job, chain, *arguments, **options)
 
-    monkeypatch.setattr(pruning, "needed", noting)
-    model = sn.load("examples/bench/big-retrial.toml", load=250)
-    found, exact = sn.stationary(model), sn.moments(model)
-    assert found.states < 0.7 * max(sizes)
+    model = sn.load("examples/bench/big-retrial.toml", **parameters)
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "solve", noting)
+        found, exact = sn.stationary(model), sn.moments(model)
     for name in model.queues:
         assert found.mean(name) == pytest.approx(exact.mean(name), rel=1e-7)
+    return sizes
+
+
+def test_a_padded_set_is_pruned(monkeypatch):
+    monkeypatch.setattr(shape, "_population", lambda *_: UNLIMITED)
+    sizes = sizes_solved(monkeypatch, load=250)
+    assert sizes[-1] < 0.7 * max(sizes)
+
+
+def test_a_bar_on_the_total_spares_states(monkeypatch):
+    barred = sizes_solved(monkeypatch, load=250)
+    monkeypatch.setattr(shape, "_population", lambda *_: UNLIMITED)
+    assert max(barred) < 0.8 * max(sizes_solved(monkeypatch, load=250))
+
+
+@pytest.mark.parametrize("failure", [1e-5, 0.1, 30])
+def test_the_rounds_do_not_creep(monkeypatch, failure):
+    assert len(sizes_solved(monkeypatch, load=60, failure=failure)) <= 12
+
+
+def test_a_bar_on_the_total_lets_a_rare_large_batch_in():
+    model = sn.infinite_server(
+        queues=["a", "b"],
+        environment=["up", "down"],
+        arrivals=[{"rate": 1, "into": {"a": 1}}, {"rate": 1e-6, "into": {"a": 100, "b": 100}}],
+        flows=[{"from": "a", "rate": 1}, {"from": "b", "rate": 1}],
+        switches=[
+            {"from": "up", "to": "down", "rate": 1, "move": {"a": {"b": 1}}},
+            {"from": "down", "to": "up", "rate": 1},
+        ],
+    )
+    found = sn.stationary(model)
+    assert found.mean("a") + found.mean("b") == pytest.approx(1.0002, abs=2e-6)
