@@ -38,10 +38,11 @@ def peak_bytes() -> int:
 
 
 def warm_up(threads: int) -> None:
-    """Load the compiled kernels, on a small model and its matrix."""
+    """Load the compiled kernels, on a small model of each kind and on a matrix."""
     import sparsenet as sn
 
     model = sn.load(MODELS / "heavy-tandem.toml")
     sn.stationary(model, tol=1e-4, threads=threads)
     sn.stationary(sn.load(MODELS / "closed-loop.toml", jobs=30), threads=threads)
+    sn.stationary(sn.load(MODELS / "big-retrial.toml", load=60), threads=threads)
     sn.stationary(sn.generator(model, 220).matrix, threads=threads)
