@@ -35,10 +35,10 @@ class Step:
 
 
 class Anderson:
-    def __init__(self, comm: Comm, owned: int) -> None:
+    def __init__(self, comm: Comm, owned: int, ghosts: int = 0) -> None:
         self.comm = comm
         self.last_y, self.last_step = np.ones(owned), np.zeros(owned, np.float32)
-        self.images, self.residuals = np.zeros((2, _DEPTH, owned), np.float32)
+        self.history = np.zeros((_DEPTH, 2, owned + ghosts), np.float32)  # images and residuals
         self.gram, self.products = np.zeros((_DEPTH, _DEPTH)), np.zeros(_DEPTH)
         self.steps = 0
 
@@ -46,11 +46,15 @@ class Anderson:
         """Forget the history, because g has changed."""
         self.steps = 0
 
+    def spare(self) -> Floats:
+        """A local vector to work in until the next `record`: the row that it will overwrite."""
+        return self.history[(self.steps - 1) % _DEPTH].reshape(-1).view(np.float64)
+
     def record(self, x: Floats, y: Floats, scale: float) -> Step:
         """Take in g(x) = scale * y. Collective."""
         row, held = (self.steps - 1) % _DEPTH, min(self.steps, _DEPTH)
-        last, history = (self.last_y, self.last_step), (self.images, self.residuals)
-        sums = self.comm.sum(_record(x, y, scale, *last, *history, row, held))
+        past = (self.last_y, self.last_step, self.history)
+        sums = self.comm.sum(_record(x, y, scale, *past, row, held))
         self.gram[row, :] = self.gram[:, row] = sums[:_DEPTH]
         self.products = sums[_DEPTH : 2 * _DEPTH]
         change, relative, weight, moved, turned, restless = sums[2 * _DEPTH :].tolist()
@@ -72,7 +76,7 @@ class Anderson:
         return float(moved)
 
     def _move(self, weights: Floats, x: Floats) -> Floats:
-        totals, *rest = _extrapolate(self.last_y, self.last_step, self.images, weights, x)
+        totals, *rest = _extrapolate(self.last_y, self.last_step, self.history, weights, x)
         return self.comm.sum(np.array([totals.sum(), *rest]))
 
 
@@ -83,14 +87,13 @@ def _record(
     scale: float,
     last_y: Floats,
     last_step: Array,
-    images: Array,
-    residuals: Array,
+    history: Array,
     row: int,
     held: int,
 ) -> Floats:
     """Store one row of the history. Returns its products with the others, the residual's, and
     then the sums that make a `Step`."""
-    depth, image, residual = len(images), images[row], residuals[row]
+    depth, image, residual = len(history), history[row, 0], history[row, 1]
     sums, now = np.zeros(2 * depth + 6), np.empty(_BLOCK)
     for start in range(0, len(x), _BLOCK):
         first, count = np.uint64(start), np.uint64(min(_BLOCK, len(x) - start))
@@ -114,8 +117,8 @@ def _record(
         for h in range(held):
             gram = product = 0.0
             for k in range(count):
-                gram += np.float64(residuals[h, first + k]) * residual[first + k]
-                product += residuals[h, first + k] * now[k]
+                gram += np.float64(history[h, 1, first + k]) * residual[first + k]
+                product += history[h, 1, first + k] * now[k]
             sums[h] += gram
             sums[depth + h] += product
         for k, value in enumerate((change, relative, weight, moved, turned, restless)):
@@ -132,7 +135,7 @@ def _scale_both(x: Floats, y: Floats, scale: float) -> None:
 
 @summing_kernel
 def _extrapolate(
-    y: Floats, step: Array, images: Array, weights: Floats, x: Floats
+    y: Floats, step: Array, history: Array, weights: Floats, x: Floats
 ) -> tuple[Floats, float, float]:
     """Returns the sums of x by block, since one running sum would drop its tail; its distance
     from y; and its move's product with the step."""
@@ -144,7 +147,7 @@ def _extrapolate(
         for h in range(len(weights)):
             weight = weights[h]
             for k in range(count):
-                shift[k] -= weight * images[h, first + k]
+                shift[k] -= weight * history[h, 0, first + k]
         total = 0.0
         for k in range(count):
             half = min(max(shift[k] / 2, -0.6), 0.6)

@@ -85,7 +85,8 @@ class Finest(Level):
 
     def __init__(self, inflow: RowBlock, exit: Floats) -> None:
         super().__init__(inflow, exit)
-        self.smoother, self.spare = Incomplete(inflow, exit), np.empty(inflow.width)
+        self.smoother = Incomplete(inflow, exit)
+        self.spare: Floats = np.empty(0)  # a local vector, lent for each cycle
         self.steps = 1 + (inflow.size < _IN_CACHE)  # of smoothing, in each cycle
 
     def has_new_valley(self, x: Floats) -> bool:

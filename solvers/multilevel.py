@@ -87,8 +87,9 @@ def _iterate(
             iteration.top.steps = 2
         is_near = error <= _EARLY * tol and history.steps[-1].tempered <= max(_TEMPERED, tol)
         if is_near and (is_checking or is_draft) and error <= tol:
-            x = _checked(balance, iteration.image(), tol)
-            return Estimate(x, tol if is_draft else error, count)
+            x = iteration.image()
+            del iteration  # the check would add to its memory
+            return Estimate(_checked(balance, x, tol), tol if is_draft else error, count)
         is_checking, was_checking = is_near, is_checking
         if is_near and not (was_checking or is_draft):
             iteration.regroup(coarse)
@@ -126,7 +127,7 @@ class _Iteration:
         self.y = np.empty(balance.inflow.width)
         self.y[: self.owned] = self.x
         self.is_settled = False  # whether the finest aggregates were chosen with good weights
-        self.anderson = Anderson(self.comm, self.owned)
+        self.anderson = Anderson(self.comm, self.owned, len(balance.inflow.ghosts))
         self.since_lumping: list[Step] = []
         self.may_linearize, self.was_linear = True, False
 
@@ -135,7 +136,7 @@ class _Iteration:
 
     def advance(self, style: Style) -> tuple[Step, float]:
         """One cycle; returns what it showed, and how far the extrapolation went past it."""
-        y = self.y[: self.owned]
+        y, self.top.spare = self.y[: self.owned], self.anderson.spare()
         with np.errstate(all="ignore"):
             if not (self._is_near_linear(style) and self._cycle_linearly()):
                 self.since_lumping = []
