@@ -44,5 +44,7 @@ def warm_up(threads: int) -> None:
     model = sn.load(MODELS / "heavy-tandem.toml")
     sn.stationary(model, tol=1e-4, threads=threads)
     sn.stationary(sn.load(MODELS / "closed-loop.toml", jobs=30), threads=threads)
-    sn.stationary(sn.load(MODELS / "big-retrial.toml", load=60), threads=threads)
+    jumping = sn.load(MODELS / "big-retrial.toml", load=60)
+    sn.stationary(jumping, threads=threads)
+    sn.stationary(jumping, max_queue=220, threads=threads)
     sn.stationary(sn.generator(model, 220).matrix, threads=threads)

@@ -12,7 +12,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from sparsenet.core.comm import Comm, Halo
-from sparsenet.core.compiled import Array, Floats, Ints, kernel
+from sparsenet.core.compiled import Array, Floats, Index, Ints, kernel
 from sparsenet.core.launch import launched_ranks
 from sparsenet.core.memory import control_groups
 
@@ -23,6 +23,7 @@ _LEAST_ROWS = 40_000  # for each thread
 _allowed: ContextVar[int] = ContextVar("threads", default=1)
 _STOP = object()
 _SPINS = 3_000_000  # about a millisecond
+_READ_FROM = 20_000  # ghosts, from which a second meeting costs less than a copy
 _LINE = 16  # counters this far apart share no cache line
 
 
@@ -154,20 +155,38 @@ class _ThreadHalo(Halo):
             comm,
             [slice(owned + cuts[r], owned + cuts[r + 1]) for r in range(comm.size)],
         )
-        self.asked = comm.exchange(
-            [ghosts[cuts[r] : cuts[r + 1]] - offsets[r] for r in range(comm.size)]
-        )
+        self.wanted = [
+            (ghosts[cuts[r] : cuts[r + 1]] - offsets[r]).astype(np.uint32) for r in range(comm.size)
+        ]
+        self.asked = comm.exchange(self.wanted)
+        self.is_large = comm.max(len(ghosts)) >= _READ_FROM
 
     def update(self, x: Floats) -> None:
+        if self.is_large:
+            return self._read(x)
         for place, values in zip(
             self.places, self.comm.exchange([x[s] for s in self.asked]), strict=True
         ):
             x[place] = values
+        return None
+
+    def _read(self, x: Floats) -> None:
+        """Take the ghosts from the others' own vectors, which wait unchanged until all are done."""
+        vectors = self.comm.exchange([x] * self.comm.size)
+        for vector, states, place in zip(vectors, self.wanted, self.places, strict=True):
+            _take(vector, states, x[place])
+        self.comm.allgather(None)
 
     def accumulate(self, x: Floats) -> None:
         sent = [x[place].copy() for place in self.places]
         for states, values in zip(self.asked, self.comm.exchange(sent), strict=True):
             x[states] += values
+
+
+@kernel
+def _take(source: Floats, states: Index, target: Floats) -> None:
+    for k in range(len(states)):
+        target[k] = source[states[k]]
 
 
 @intrinsic

@@ -11,8 +11,10 @@ from sparsenet.core.rows import ranked
 
 
 @pytest.mark.parametrize("count", [2, 5])
-def test_threads_agree_with_the_closed_form(count, monkeypatch):
+@pytest.mark.parametrize("read_from", [0, 10**9], ids=["ghosts read", "ghosts sent"])
+def test_threads_agree_with_the_closed_form(count, read_from, monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: count)
+    monkeypatch.setattr(threads, "_READ_FROM", read_from)
     rates, law = independent(birth_death(500, 1, 1.03), birth_death(450, 1, 1.05))
     found = sn.stationary(rates, tol=1e-10)
     assert total_variation(found.probability, law) < 1e-10
