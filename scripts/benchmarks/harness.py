@@ -46,5 +46,5 @@ def warm_up(threads: int) -> None:
     sn.stationary(sn.load(MODELS / "closed-loop.toml", jobs=30), threads=threads)
     jumping = sn.load(MODELS / "big-retrial.toml", load=60)
     sn.stationary(jumping, threads=threads)
-    sn.stationary(jumping, max_queue=220, threads=threads)
+    sn.stationary(jumping, max_queue=300, threads=threads)
     sn.stationary(sn.generator(model, 220).matrix, threads=threads)
