@@ -16,6 +16,8 @@ import sparsenet as sn
 from sparsenet import options, running, steady
 from sparsenet.truncation.boxes import grow_box
 
+_ROUNDS = 5
+
 
 def work(name: str, caps: Any, threads: int) -> None:
     warm_up(threads)
@@ -41,13 +43,20 @@ def run(name: str, caps: Any, threads: int = 1, ranks: int = 0, repeats: int = 1
     return min(runs, key=lambda found: found["seconds"])
 
 
+def _speed_ups(name: str, caps: Any) -> list[float]:
+    """One core's times, and the gains of two, from adjacent runs: a machine's speed drifts."""
+    threads, one, ranks = (run(name, caps, *how) for how in ((2, 0), (1, 0), (1, 2)))
+    return [one["build"], one["solve"], *(one["seconds"] / x["seconds"] for x in (threads, ranks))]
+
+
 def cores() -> None:
     header("model", "build s", "solve s", "two threads", "two ranks")
     gains = []
     for name, caps in [*boxes().items(), ("closed-loop", 999)]:
-        one, *two = (run(name, caps, *how, repeats=2) for how in ((1, 0), (2, 0), (1, 2)))
-        gains.append([one["seconds"] / other["seconds"] for other in two])
-        row(name, *(f"{x:.2f}" for x in (one["build"], one["solve"], *gains[-1])))
+        rounds = [_speed_ups(name, caps) for _ in range(_ROUNDS)]
+        medians = [statistics.median(column) for column in zip(*rounds, strict=True)]
+        gains.append(medians[2:])
+        row(name, *(f"{x:.2f}" for x in medians))
     row(
         "geometric mean",
         "",
