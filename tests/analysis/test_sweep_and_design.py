@@ -28,7 +28,7 @@ def test_a_sweep_marks_failures_and_goes_on(tmp_path):
 
 def test_a_sweep_reuses_its_solutions_and_stays_accurate(monkeypatch):
     solves, solve = [], Job.solve
-    monkeypatch.setattr(Job, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
+    monkeypatch.setattr(Job, "solve", lambda *args, **kw: solves.append(1) or solve(*args, **kw))
     found = sn.sweep(QUEUES, "x=1.6:1.2:21")
     assert found.column("mean.a") == pytest.approx(1 / (found.column("x") - 1), abs=2e-6)
     reusing = len(solves)
