@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet import files, output
+from sparsenet import files, output, running
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
@@ -26,16 +26,20 @@ from sparsenet.core.errors import InputError
 FORMAT_VERSION = 1
 USUAL_SECONDS = 300.0
 _INDEX, _MAX_BYTES = "checkpoint.json", 1 << 28
+_UNCHECKED = (
+    "is from an earlier release, and does not record the values that rate functions read; "
+    "if those have changed, remove it and run again"
+)
 _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 
 class Checkpoint:
-    """`subject` identifies the problem. `facts` and `read` give what was saved before this run."""
+    """`digests` identify the problem. `facts` and `read` give what was saved before this run."""
 
     def __init__(
-        self, folder: Path, comm: Comm, subject: str, seconds: float, heard: set[int]
+        self, folder: Path, comm: Comm, digests: list[str], seconds: float, heard: set[int]
     ) -> None:
-        self.folder, self.comm, self.subject, self.seconds = folder, comm, subject, seconds
+        self.folder, self.comm, self.digests, self.seconds = folder, comm, digests, seconds
         self.last, self.heard = time.monotonic(), heard
         output.on_first_rank(comm, self._make_folder)
         self.index = self._read_index()
@@ -60,7 +64,7 @@ class Checkpoint:
         sizes = comm.allgather(max(map(len, arrays.values()), default=0))
         index = {
             "format_version": FORMAT_VERSION,
-            "subject": self.subject,
+            "subject": self.digests[0],
             "tag": tag,
             "sizes": sizes,
         }
@@ -109,11 +113,13 @@ class Checkpoint:
                 raise InputError("is not a checkpoint; remove it, or name another folder") from None
             if version != FORMAT_VERSION:
                 raise InputError(f"has version {version!r} of the format; upgrade sparsenet")
-            if subject != self.subject:
+            if subject not in self.digests:
                 raise InputError(
                     "is the checkpoint of another model, or of other parameters, caps or start; "
                     "name another folder, or remove this one"
                 )
+        if subject != self.digests[0]:
+            running.warn(self.comm, [f"{path} {_UNCHECKED}"])
         return index
 
     def _publish(self, index: dict[str, Any]) -> None:
@@ -129,7 +135,7 @@ class Checkpoint:
 def keeping(
     folder: str | os.PathLike[str] | None, comm: Comm, subject: Any, seconds: float
 ) -> Iterator[Checkpoint | None]:
-    """While this lasts, SIGTERM and SIGUSR1 ask for a save. `subject` makes the digest."""
+    """While this lasts, SIGTERM and SIGUSR1 ask for a save. `subject` makes the digests."""
     if folder is None:
         yield None
         return

@@ -15,12 +15,22 @@ from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import Model
 
 
-def digest_of_model(model: Model, *settings: Any) -> str:
-    """From the model's own tables, so that it outlasts a change in how they are built."""
+def digests_of_model(model: Model, *settings: Any) -> list[str]:
+    """From the model's own tables, so that they outlast a change in how those are built.
+
+    The first is saved. The second, in older checkpoints, knows a function by its code alone.
+    """
     tables = {key: value for key, value in model.document.items() if key != "parameters"}
     facts = [tables, model.parameters, model.queues, *settings]
-    text = json.dumps(facts, sort_keys=True, default=lambda value: _plain(value, {}))
-    return hashlib.sha256(text.encode()).hexdigest()
+    forms = (lambda value: _plain(value, {}), _code_alone)
+    texts = [json.dumps(facts, sort_keys=True, default=form) for form in forms]
+    return [hashlib.sha256(text.encode()).hexdigest() for text in texts]
+
+
+def _code_alone(value: Any) -> Any:
+    if code := getattr(value, "__code__", None):
+        return [code.co_code.hex(), [c for c in code.co_consts if isinstance(c, int | float)]]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else type(value).__name__
 
 
 def _plain(value: Any, seen: dict[int, Any]) -> Any:
@@ -81,9 +91,9 @@ def _names(code: CodeType) -> list[str]:
     return [*code.co_names, *nested]
 
 
-def digest_of_matrix(rates: RowBlock) -> str:
+def digests_of_matrix(rates: RowBlock) -> list[str]:
     """A sum over the entries, which does not depend on how they are shared. Collective."""
     place = (rates.entry_rows() + rates.first) * 0x1E3779B97F4A7C15 + rates.global_columns()
     mixed = (place ^ rates.values.view(np.int64)) * 0x3F58476D1CE4E5B9
     total = sum(rates.comm.allgather(int((mixed ^ (mixed >> 31)).sum())))
-    return f"{rates.size}-{total % 2**64:x}"
+    return [f"{rates.size}-{total % 2**64:x}"]

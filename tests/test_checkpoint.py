@@ -149,3 +149,21 @@ def test_a_rate_function_counts_with_the_values_that_it_reads(tmp_path, service)
     assert solve(2.0) == solve(2.0) == pytest.approx(1 / 3)
     with pytest.raises(sn.InputError, match="another model"):
         solve(3.0)
+
+
+def test_a_checkpoint_that_knows_a_function_by_its_code_alone_resumes(tmp_path):
+    index = {
+        "format_version": 1,
+        "subject": "7dba5d711f5f11e5df2b45042aa9496b723876fe4ab8c8625f36d9ac50f07106",
+        "tag": "36d52e506366",
+        "sizes": [2],
+        "facts": {"caps": [1]},
+    }
+    (tmp_path / "checkpoint.json").write_text(json.dumps(index))
+    np.save(tmp_path / "part-36d52e506366-keys-0.npy", np.arange(2))
+    np.save(tmp_path / "part-36d52e506366-probability-0.npy", np.array([0.6, 0.4]))
+    events = [{"rate": 1, "change": {"n": 1}}, {"rate": Server(2.0), "change": {"n": -1}}]
+    model = sn.events(variables={"n": {"max": 1}}, events=events)
+    with pytest.warns(sn.SparsenetWarning, match="earlier release"):
+        assert sn.stationary(model, checkpoint=tmp_path).mean("n") == pytest.approx(1 / 3)
+    assert json.loads((tmp_path / "checkpoint.json").read_text())["subject"] != index["subject"]

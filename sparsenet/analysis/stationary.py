@@ -10,7 +10,7 @@ from sparsenet.analysis import forecast
 from sparsenet.chains import given
 from sparsenet.chains import stationary as of_chain
 from sparsenet.checkpoint import USUAL_SECONDS, keeping
-from sparsenet.digests import digest_of_matrix, digest_of_model
+from sparsenet.digests import digests_of_matrix, digests_of_model
 from sparsenet.generators.model import Model
 from sparsenet.options import DEFAULT_TOL, MaxQueue
 from sparsenet.solvers.methods import METHODS
@@ -61,7 +61,7 @@ def stationary(
             fixed = options.caps(model, max_queue, job.start)
             if dry_run:
                 return forecast.of_model(job, fixed, tol)
-            subject = partial(digest_of_model, model, fixed, astuple(job.start))
+            subject = partial(digests_of_model, model, fixed, astuple(job.start))
             with keeping(checkpoint, job.comm, subject, every) as kept:
                 return steady.solve(replace(job, checkpoint=kept), tol, fixed)
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
@@ -73,5 +73,5 @@ def stationary(
                 comm, size, 2 * comm.sum(len(matrix.rates.values)) / size, "counted"
             )
             return replace(found, transitions=found.transitions // 2)
-        with keeping(checkpoint, comm, lambda: digest_of_matrix(matrix.rates), every) as kept:
+        with keeping(checkpoint, comm, lambda: digests_of_matrix(matrix.rates), every) as kept:
             return of_chain.solve(matrix, tol, method, start, reward, certify, kept)

@@ -16,7 +16,7 @@ from sparsenet.checkpoint import USUAL_SECONDS, Checkpoint, keeping
 from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError, UnstableError
-from sparsenet.digests import digest_of_model
+from sparsenet.digests import digests_of_model
 from sparsenet.generators.document import with_parameters
 from sparsenet.generators.model import Model
 from sparsenet.generators.names import position
@@ -111,7 +111,7 @@ def sweep(
             _snake(grid),
         )
         subject = partial(
-            digest_of_model, model, grid, using, time, tol, str(start), str(max_queue)
+            digests_of_model, model, grid, using, time, tol, str(start), str(max_queue)
         )
         every = options.real(checkpoint_every, "--checkpoint-every", 0)
         with keeping(checkpoint, comm, subject, every) as kept:
