@@ -46,13 +46,18 @@ class Anderson:
         """Forget the history, because g has changed."""
         self.steps = 0
 
+    @property
+    def _next_row(self) -> int:
+        """Of the history: the one that the next `record` overwrites."""
+        return (self.steps - 1) % _DEPTH
+
     def spare(self) -> Floats:
-        """A local vector to work in until the next `record`: the row that it will overwrite."""
-        return self.history[(self.steps - 1) % _DEPTH].reshape(-1).view(np.float64)
+        """A local vector to work in until the next `record`."""
+        return self.history[self._next_row].reshape(-1).view(np.float64)
 
     def record(self, x: Floats, y: Floats, scale: float) -> Step:
         """Take in g(x) = scale * y. Collective."""
-        row, held = (self.steps - 1) % _DEPTH, min(self.steps, _DEPTH)
+        row, held = self._next_row, min(self.steps, _DEPTH)
         past = (self.last_y, self.last_step, self.history)
         sums = self.comm.sum(_record(x, y, scale, *past, row, held))
         self.gram[row, :] = self.gram[:, row] = sums[:_DEPTH]
