@@ -11,8 +11,8 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.expressions import Expression
-from sparsenet.generators.formulas import Formula
-from sparsenet.generators.program import evaluate
+from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.program import evaluate
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Keeper:
+class Checkpointer:
     """Takes this rank's part of an iterate, on all ranks at once, when any says it `is_due`."""
 
     is_due: Callable[[], bool]

@@ -18,7 +18,7 @@ from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate
 LEAST_PIVOT = 1e-280
 # Elimination is the first choice while it costs about what iterations would.
 CHEAP_WORK, _CHEAP_WIDTH = 2 * 10**8, 50
-_NO_LEAK = np.empty(0)
+_NO_OUTFLOW = np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,21 +76,21 @@ def solve(balance: Balance, band: Band) -> Estimate:
 
 def eliminate(inflow: RowBlock, band: Band) -> tuple[Floats, float]:
     """The distribution, and the least pivot."""
-    table, least = factor(inflow, band, _NO_LEAK)
+    table, least = factor(inflow, band, _NO_OUTFLOW)
     return _normalised(*_substitute(table, band.down))[band.place], least
 
 
 def logarithms(inflow: RowBlock, band: Band) -> Floats:
     """Of a stationary measure, which may span more than a double."""
-    x, power = _substitute(factor(inflow, band, _NO_LEAK)[0], band.down)
+    x, power = _substitute(factor(inflow, band, _NO_OUTFLOW)[0], band.down)
     return (np.log(np.maximum(x, 1e-300)) + (power - power.max()) * np.log(2))[band.place]
 
 
-def factor(inflow: RowBlock, band: Band, leak: Floats) -> tuple[Floats, float]:
-    """The table of `_factor`, and the least pivot. Overwrites `leak`, in the band's order."""
+def factor(inflow: RowBlock, band: Band, outflow: Floats) -> tuple[Floats, float]:
+    """The table of `_factor`, and the least pivot. Overwrites `outflow`, in the band's order."""
     table = np.zeros((inflow.owned, band.down + band.up + 1))
     rows = (inflow.indptr, inflow.columns, inflow.values)
-    return table, _factor(*rows, band.place, band.down, table, leak)
+    return table, _factor(*rows, band.place, band.down, table, outflow)
 
 
 def solve_each(inflow: RowBlock, cuts: Ints) -> Floats:
@@ -141,7 +141,7 @@ def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
 
 @kernel
 def _factor(
-    indptr: Index, sources: Index, rates: Floats, place: Ints, down: int, a: Floats, leak: Floats
+    indptr: Index, sources: Index, rates: Floats, place: Ints, down: int, a: Floats, outflow: Floats
 ) -> float:
     """The rate from i to j is kept in a[i, down + j - i], and the pivots in column `down`."""
     n, up = len(place), a.shape[1] - down - 1
@@ -149,9 +149,9 @@ def _factor(
         for e in range(indptr[i], indptr[i + 1]):
             a[place[sources[e]], down + place[i] - place[sources[e]]] += rates[e]
     least, onward = np.inf, np.empty(down)
-    for k in range(n - 1, -1 if len(leak) else 0, -1):
+    for k in range(n - 1, -1 if len(outflow) else 0, -1):
         count = min(down, k)
-        pivot = a[k, down - count : down].sum() + (leak[k] if len(leak) else 0.0)
+        pivot = a[k, down - count : down].sum() + (outflow[k] if len(outflow) else 0.0)
         least = min(least, pivot)
         a[k, down] = pivot if pivot > 0 else FLOOR
         for j in range(count):
@@ -161,8 +161,8 @@ def _factor(
             if rate > 0:
                 for j in range(np.uint64(count)):
                     a[i, at + j] += rate * onward[j]
-                if len(leak):
-                    leak[i] += rate * (leak[k] / a[k, down])
+                if len(outflow):
+                    outflow[i] += rate * (outflow[k] / a[k, down])
     return least
 
 

@@ -1,11 +1,27 @@
 """Exact distributions of very large Markov chains and queueing networks.
 
 Names are imported on first use, so that the command line starts at once. The stub beside this
-file lists them.
+file lists them, and each kind of model adds its function.
 """
+
+from importlib import import_module
 
 import lazy_loader
 
-__version__ = "0.1.0"
+from sparsenet import _moved
+from sparsenet.core.version import __version__  # noqa: F401
+from sparsenet.generators.kinds import FUNCTIONS as _FUNCTIONS
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_listed, _, _names = lazy_loader.attach_stub(__name__, __file__)
+__all__ = sorted([*_names, *_FUNCTIONS])
+_moved.install()
+
+
+def __getattr__(name: str) -> object:
+    if name in _FUNCTIONS:
+        return getattr(import_module("sparsenet.inputs.modelfile"), name)
+    return _listed(name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,20 +1,20 @@
 from . import randomization
-from .analysis.comparison import Approximation
-from .analysis.design import Design, design
-from .analysis.export import Export, export
-from .analysis.forecast import Forecast
-from .analysis.gap import Gap, spectral_gap
-from .analysis.limit import Limit, deviation_matrix, limit, network_limit
-from .analysis.moments import Moments, moments
-from .analysis.passage import Passage, passage
-from .analysis.simulation import Simulation, simulate
-from .analysis.stability import Abscissa, Stability, spectral_abscissa, stability
+from .analysis.design import design
+from .analysis.export import export
+from .analysis.gap import spectral_gap
+from .analysis.generator import generator
+from .analysis.installation import engines
+from .analysis.limit import deviation_matrix, limit, network_limit
+from .analysis.moments import moments
+from .analysis.passage import passage
+from .analysis.poisson import asymptotic_variance, poisson
+from .analysis.simulation import simulate
+from .analysis.stability import spectral_abscissa, stability
 from .analysis.stationary import stationary
-from .analysis.sweep import Sweep, sweep
-from .analysis.transient import Transient, transient
-from .chains.poisson import PoissonSolution, asymptotic_variance, poisson
-from .chains.stationary import ChainStationary
-from .checks import Check
+from .analysis.sweep import sweep
+from .analysis.transient import transient
+from .analysis.validation import validate
+from .core.chain import Chain
 from .core.errors import (
     ConvergenceError,
     EngineError,
@@ -25,30 +25,41 @@ from .core.errors import (
     TooManyStatesError,
     UnstableError,
 )
-from .gallery import Examples, example, example_text, examples
+from .generators.kinds.schema import schema
 from .generators.model import Model, State
-from .generators.schema import schema
-from .installation import Engines, engines
-from .matrices import Chain
-from .modelfile import (
-    common_inputs,
-    events,
-    from_dict,
-    infinite_server,
-    jackson,
-    load,
-    load_chain,
-    modulated,
-    rerouting_network,
-    retrial_network,
-    storage_network,
-    unreliable_links,
-)
-from .results import Accuracy, Stationary
-from .steady import Generator, generator
-from .validation import Validation, validate
+from .inputs.gallery import example, example_text, examples
+from .inputs.modelfile import from_dict, load, load_chain
+from .results.base import Accuracy
+from .results.chain import ChainStationary
+from .results.design import Design
+from .results.distribution import Stationary
+from .results.export import Export, Generator
+from .results.forecast import Forecast
+from .results.gap import Gap
+from .results.installation import Engines, Examples
+from .results.limit import Limit
+from .results.moments import Moments
+from .results.passage import Passage
+from .results.poisson import PoissonSolution
+from .results.simulation import Simulation
+from .results.stability import Abscissa, Stability
+from .results.sweep import Sweep
+from .results.transient import Transient
+from .results.validation import Approximation, Check, Validation
 
 __version__: str
+
+# These are made from the list of kinds. The lines here only give them a type.
+def common_inputs(**tables: object) -> Model: ...
+def events(**tables: object) -> Model: ...
+def infinite_server(**tables: object) -> Model: ...
+def jackson(**tables: object) -> Model: ...
+def modulated(**tables: object) -> Model: ...
+def rerouting_network(**tables: object) -> Model: ...
+def retrial_network(**tables: object) -> Model: ...
+def storage_network(**tables: object) -> Model: ...
+def unreliable_links(**tables: object) -> Model: ...
+
 __all__ = [
     "Abscissa",
     "Accuracy",

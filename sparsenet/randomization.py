@@ -13,15 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import stdtrit
 
-from sparsenet import matrices, options
-from sparsenet.core import memory
+from sparsenet.core import memory, options
 from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError, NoAnswerError
 from sparsenet.core.metzler import Metzler
-from sparsenet.generators import rerouting
-from sparsenet.solvers import walks
-from sparsenet.solvers.classes import reach_from
+from sparsenet.generators.kinds import rerouting
+from sparsenet.inputs import matrices
+from sparsenet.solvers.functionals import walks
+from sparsenet.solvers.graph.classes import reach_from
 
 RULES = ("skipping", "reflection")
 _NEGLIGIBLE = 1e-18
@@ -115,14 +115,14 @@ def compare(r: Any, alpha: Any, f: Any = None) -> Comparison:
     keep = np.flatnonzero(law > 0)
     values = None if f is None else matrices.vector(f, len(law), "f")[keep]
     both = [sp.csr_array(rule(r, accept))[keep][:, keep] for rule in (skipping, reflection)]
-    figures = (
+    statistics = (
         Walk(
             *walks.reversible_gaps(p),
             None if values is None else walks.asymptotic_variance(p, values),
         )
         for p in both
     )
-    return Comparison(peskun_dominates(*both), *figures)
+    return Comparison(peskun_dominates(*both), *statistics)
 
 
 @dataclass(frozen=True)

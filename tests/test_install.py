@@ -13,7 +13,7 @@ OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 SCRIPT = """
 import os, sys, sparsenet as sn, sparsenet.generators.model as a, sparsenet.solvers.gth as b
 assert all(module.__file__.startswith(sys.argv[1]) for module in (sn, a, b))
-assert all(os.path.exists(f"{sn.__path__[0]}/{f}") for f in ("py.typed", "model.schema.json"))
+assert os.path.exists(f"{sn.__path__[0]}/py.typed")
 print(round(sn.stationary(sn.example("modulated-queue"), max_queue=40).mean("jobs"), 3))
 assert not {"mpi4py", "petsc4py"} & set(sys.modules)
 """

@@ -7,11 +7,11 @@ from itertools import combinations_with_replacement, product
 from math import comb, factorial, prod
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment, Part
 from sparsenet.generators.kinds.fields import Table
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 from sparsenet.generators.model import Count, Event, Load, transfer
-from sparsenet.generators.names import position
 
 MAX_EVENTS = 200_000
 When = dict[int, frozenset[int]]

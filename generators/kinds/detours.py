@@ -6,7 +6,8 @@ from typing import Annotated
 from pydantic import Field
 
 from sparsenet.core.errors import InputError
-from sparsenet.generators.expressions import weighted_sum
+from sparsenet.core.names import position
+from sparsenet.generators.expressions.arithmetic import weighted_sum
 from sparsenet.generators.kinds.components import (
     ARRIVED,
     LOST,
@@ -20,7 +21,6 @@ from sparsenet.generators.kinds.components import (
 from sparsenet.generators.kinds.fields import Names, Probability, Rate
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Event, Load, Model
-from sparsenet.generators.names import position
 
 
 class Link(Failing):

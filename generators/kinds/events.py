@@ -1,4 +1,8 @@
-"""Any other chain: whole-number variables, and events whose rates are any functions of them."""
+"""Any other chain: whole-number variables, and events whose rates are any functions of them.
+
+In Python a `rate`, a `when` or a value of `set` may also be a function of arrays, whose arguments
+are named after variables or parameters.
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,12 +11,12 @@ from typing import Annotated, Any
 from pydantic import Field, ValidationInfo, field_validator
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
-from sparsenet.generators.formulas import Formula, apply, conjunction, formula_of
+from sparsenet.generators.expressions.formulas import Formula, apply, conjunction, formula_of
 from sparsenet.generators.kinds.fields import Step, Table, Whole
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Count, Event, Model, State
-from sparsenet.generators.names import position
 
 _LARGEST = 2.0**53
 

@@ -19,10 +19,10 @@ from pydantic import (
 )
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.names import unknown
+from sparsenet.core.options import MAX_COUNT
 from sparsenet.generators.expressions import parse
-from sparsenet.generators.names import unknown
 
-MAX_COUNT = 10**9
 # Shares that miss 1 by less than this were meant to sum to 1.
 ROUNDING = 1e-12
 

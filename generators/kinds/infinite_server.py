@@ -8,11 +8,11 @@ from typing import Annotated
 
 from pydantic import Field
 
+from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.kinds.fields import Names, Rate, Table, Whole
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Count, Event, Load, Model, transfer
-from sparsenet.generators.names import position
 
 
 class Entry(Table):

@@ -8,8 +8,9 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
-from sparsenet.generators import rerouting
+from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.kinds import rerouting
 from sparsenet.generators.kinds.fields import (
     AnyCase,
     OneOrMany,
@@ -22,7 +23,6 @@ from sparsenet.generators.kinds.fields import (
 )
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Event, Load, Model, transfer
-from sparsenet.generators.names import position
 
 MAX_SERVERS = 10**6
 

@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.kinds.components import ARRIVED, SERVED
 from sparsenet.generators.kinds.fields import Rate, Table
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Event, Load, Model
-from sparsenet.generators.names import position
 
 
 def _roman(name: Any) -> str:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from sparsenet.core.names import position
 from sparsenet.generators.kinds.components import (
     ARRIVED,
     LOST,
@@ -19,7 +20,6 @@ from sparsenet.generators.kinds.fields import Rate, Shares, remainder
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Event, Load, Model, transfer
-from sparsenet.generators.names import position
 
 
 class Station(Failing):

@@ -10,7 +10,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from sparsenet.core.errors import InputError
-from sparsenet.generators.expressions import weighted_sum
+from sparsenet.core.names import position
+from sparsenet.generators.expressions.arithmetic import weighted_sum
 from sparsenet.generators.kinds.components import (
     ARRIVED,
     LOST,
@@ -23,7 +24,6 @@ from sparsenet.generators.kinds.components import (
 from sparsenet.generators.kinds.fields import AnyCase, Names, Rate, Table
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Count, Event, Load, Model, transfer
-from sparsenet.generators.names import position
 
 MAX_LOCATIONS = 12
 Places = tuple[str, ...]

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import eigs
 
 import sparsenet as sn
 from sparsenet.core.comm import SERIAL
-from sparsenet.generators import affine
-from sparsenet.generators.polynomials import Basis
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.polynomials import Basis
 
 TOL = 1e-8
 

@@ -30,7 +30,7 @@ def splu(generator: Any) -> Solve:
 
 def petsc(method: str, generator: Any) -> Solve:
     """The singular system from the uniform vector, with ILU(0) from the right."""
-    from sparsenet.solvers.petsc_comm import PETSc
+    from sparsenet.solvers.engines.petsc_comm import PETSc
 
     rows, exit = _flux_matrix(generator)
     matrix = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))

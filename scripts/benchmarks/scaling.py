@@ -13,7 +13,8 @@ from typing import Any
 from harness import MODELS, boxes, header, peak_bytes, row, warm_up
 
 import sparsenet as sn
-from sparsenet import options, running, steady
+from sparsenet.analysis import model_stationary
+from sparsenet.inputs import arguments, running
 from sparsenet.truncation.boxes import grow_box
 
 _ROUNDS = 5
@@ -23,8 +24,8 @@ def work(name: str, caps: Any, threads: int) -> None:
     warm_up(threads)
     model = sn.load(MODELS / f"{name}.toml")
     with running.working_on(model, threads):
-        job = steady.prepare(model, None, None, "auto", "auto")
-        stage, _ = grow_box(job, options.caps(model, caps, job.start), 1e-10)
+        job = model_stationary.prepare(model, None, None, "auto", "auto")
+        stage, _ = grow_box(job, arguments.caps(model, caps, job.start), 1e-10)
     found = {key: job.comm.max(value) for key, value in job.seconds.items()}
     found |= {"states": stage.states.size, "cycles": stage.solution.attempts[-1].iterations}
     found |= {

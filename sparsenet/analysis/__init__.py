@@ -1,1 +1,1 @@
-"""One module for each command that goes beyond the stationary distribution."""
+"""The public functions, each in the module of its name, and the steps that they share."""

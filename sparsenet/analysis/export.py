@@ -4,23 +4,26 @@ import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
-import sparsenet
-from sparsenet import options, output, running, steady
-from sparsenet.chains import given, stationary
-from sparsenet.chains.states import start_of
+from sparsenet.analysis import chain_stationary, model_stationary
+from sparsenet.core import options
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
+from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.core.rows import RowBlock
-from sparsenet.formats import companions, writers
-from sparsenet.formats.companions import States
+from sparsenet.core.version import __version__
 from sparsenet.generators.model import Model
-from sparsenet.generators.moves import UNLIMITED
-from sparsenet.options import DEFAULT_TOL, MaxQueue
-from sparsenet.results import FORMAT_VERSION, HIDDEN, Accuracy, Result, plain
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.inputs import arguments, chain_input, running, starts
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.io import output
+from sparsenet.io.formats import companions, writers
+from sparsenet.io.formats.companions import States
+from sparsenet.results.export import Export
+from sparsenet.results.views.plain import FORMAT_VERSION, plain
 from sparsenet.truncation import boxes
 
 SUFFIXES = (".mtx", ".npz", ".tra", ".drn", ".petsc", ".csv")
@@ -33,20 +36,6 @@ _WRITERS = {
 }
 # What goes into a file: pieces that reach rank 0 as they are read, or arrays for an archive.
 _Content = Iterator[bytes] | tuple[list[output.Member], dict[str, Any]]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Export(Result):
-    """`accuracy` is that of the stationary distribution, if it was solved for."""
-
-    states: int
-    transitions: int
-    chain: str
-    initial_state: int | None
-    accuracy: Accuracy | None
-    files: tuple[str, ...]
-    warnings: tuple[str, ...]
-    comm: Comm = field(metadata=HIDDEN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +80,11 @@ def export(
     if isinstance(model, Model):
         options.refuse_unused("a model", chain=chain, transpose=transpose)
         with running.working_on(model, threads):
-            job = steady.prepare(model, start, max_states, "auto", engine)
-            source = _of_model(job, options.caps(model, max_queue, job.start), tol, distribution)
+            job = model_stationary.prepare(model, start, max_states, "auto", engine)
+            source = _of_model(job, arguments.caps(model, max_queue, job.start), tol, distribution)
     else:
         options.refuse_unused("a matrix", max_queue=max_queue is not None)
-        with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+        with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
             source = _of_matrix(matrix, start, tol, distribution)
     return _write(source, path, suffix, distribution, record or distribution)
 
@@ -103,7 +92,7 @@ def export(
 def _of_model(job: Any, fixed: Mapping[int, int], tol: float, wants_law: bool) -> _Source:
     model, solved, caps = job.model, None, boxes.ceilings(job, fixed)
     if wants_law or (caps == UNLIMITED).any():
-        stage, solved = steady.solve_stage(job, tol, fixed)
+        stage, solved = model_stationary.solve_stage(job, tol, fixed)
         chain = stage.chain
     else:
         chain = job.assemble(boxes.box_states(job, caps))
@@ -116,12 +105,12 @@ def _of_model(job: Any, fixed: Mapping[int, int], tol: float, wants_law: bool) -
     return _Source(chain.rates, None, states, solved, facts | {"source": model.origin})
 
 
-def _of_matrix(matrix: given.GivenChain, start: Any, tol: float, wants_law: bool) -> _Source:
+def _of_matrix(matrix: chain_input.ChainInput, start: Any, tol: float, wants_law: bool) -> _Source:
     source = matrix.source
-    if start is not None and (first := start_of(matrix, start)) is not None:
+    if start is not None and (first := starts.of_matrix(matrix, start)) is not None:
         initial = matrix.comm.concatenate(matrix.rates.numbers[first > 0])
         source = replace(source, labels={**source.labels, "init": initial})
-    solved = stationary.solve(matrix, tol, start=start) if wants_law else None
+    solved = chain_stationary.solve(matrix, tol, start=start) if wants_law else None
     states = companions.of_chain(source, matrix.rates)
     return _Source(matrix.rates, matrix.loops, states, solved, {"source": source.origin})
 
@@ -156,7 +145,7 @@ def _write(source: _Source, path: Path, suffix: str, has_law: bool, has_record: 
         comm,
     )
     if has_record:
-        facts = {"format_version": FORMAT_VERSION, "version": sparsenet.__version__}
+        facts = {"format_version": FORMAT_VERSION, "version": __version__}
         facts |= plain(source.facts) | plain(result) | {"files": [name.name for name in names]}
         facts["source"] = os.path.basename(source.facts["source"])
         contents[names[-1]] = iter([json.dumps(facts, indent=1).encode() + b"\n"])
@@ -166,7 +155,7 @@ def _write(source: _Source, path: Path, suffix: str, has_law: bool, has_record: 
 
 def _spare_the_source(names: list[Path], origin: str) -> None:
     if origin and any(os.path.realpath(name) == os.path.realpath(origin) for name in names):
-        raise InputError(f"--out: that would overwrite {origin}; choose another name")
+        raise InputError(f"{option('out')}: that would overwrite {origin}; choose another name")
 
 
 def _write_all(comm: Comm, contents: Mapping[Path, _Content]) -> None:

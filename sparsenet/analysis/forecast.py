@@ -3,38 +3,23 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.memory import available_bytes
-from sparsenet.generators.moves import UNLIMITED
-from sparsenet.results import HIDDEN, Result
-from sparsenet.theory.outlook import Outlook
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.results.forecast import Forecast
 from sparsenet.theory.overload import check_stable
+from sparsenet.theory.tail_estimate import TailEstimate
 from sparsenet.truncation import boxes
 from sparsenet.truncation.stage import Job, bytes_per_state, transitions_per_state
 from sparsenet.truncation.untruncated import untruncated
 
 _TRIAL = 150_000  # states, up to which a model is really solved
 _PROGRAM_BYTES = 250e6
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Forecast(Result):
-    """Estimates; `basis` says where the number of states comes from."""
-
-    states: int
-    transitions: int
-    ranks: int
-    states_per_rank: int
-    bytes_per_rank: int
-    available_bytes_per_rank: int
-    fits: bool
-    basis: str
-    comm: Comm = field(metadata=HIDDEN)
 
 
 def of_size(comm: Comm, states: int, density: float, basis: str) -> Forecast:
@@ -68,8 +53,8 @@ def _states(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[int, str]:
         stage, _ = boxes.grow_box(trial, fixed, tol) if fixed else untruncated(trial, tol)
         return stage.states.size, "counted"
     rounds = [(size, -math.log(error)) for size, error in trial.rounds if 0 < error < 0.05]
-    if not rounds and not fixed and job.outlook and job.outlook.centre:
-        return _by_moments(job, job.outlook, tol), "from the exact means and variances"
+    if not rounds and not fixed and job.tail_estimate and job.tail_estimate.centre:
+        return _by_moments(job, job.tail_estimate, tol), "from the exact means and variances"
     if not rounds:
         return trial.most, "a lower limit: no small truncation holds the bulk"
     # A set's width grows in proportion to the digits that it gains.
@@ -80,10 +65,10 @@ def _states(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[int, str]:
     return int(width ** (1 / root)), "extrapolated from small truncations"
 
 
-def _by_moments(job: Job, outlook: Outlook, tol: float) -> int:
+def _by_moments(job: Job, tail_estimate: TailEstimate, tol: float) -> int:
     """An ellipsoid that reaches as far as a Poisson law's tails would."""
-    z, dimension = math.sqrt(2 * math.log(10 / tol)), len(outlook.means)
-    reach = z * np.sqrt(outlook.variances)
-    widths = 1 + reach + z * z / 6 + np.minimum(outlook.means, reach)
+    z, dimension = math.sqrt(2 * math.log(10 / tol)), len(tail_estimate.means)
+    reach = z * np.sqrt(tail_estimate.variances)
+    widths = 1 + reach + z * z / 6 + np.minimum(tail_estimate.means, reach)
     share = (math.pi / 4) ** (dimension / 2) / math.gamma(dimension / 2 + 1)
     return int(job.model.environment.size * share * widths.prod())

@@ -2,59 +2,33 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
 
-from sparsenet import options, running, steady
-from sparsenet.chains import given
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array
+from sparsenet.analysis import model_stationary
+from sparsenet.core import options
 from sparsenet.core.errors import ConvergenceError, TooManyStatesError
+from sparsenet.core.notes import warn
+from sparsenet.core.options import option
 from sparsenet.generators.model import Model
-from sparsenet.generators.moves import UNLIMITED
-from sparsenet.options import MaxQueue, Start
-from sparsenet.results import HIDDEN, Result
-from sparsenet.solvers.long_run import Classified
-from sparsenet.solvers.modes import Mode
-from sparsenet.solvers.potential import periods
-from sparsenet.solvers.spectrum import slowest_modes
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.inputs import arguments, chain_input, running
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.inputs.starts import Start
+from sparsenet.results.gap import Gap
+from sparsenet.solvers.graph.potential import periods
+from sparsenet.solvers.spectral.modes import Mode
+from sparsenet.solvers.spectral.spectrum import slowest_modes
+from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import boxes
 from sparsenet.truncation.stage import Job
 
 MAX_COUNT, _USUAL_COUNT = 500, 4
 _MOST_STATES = 300_000  # of a box that is still growing, unless the user sets a limit
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Gap(Result):
-    """`eigenvalues` are the slowest nonzero ones of Q, or of P - I, and `gap` the least -Re.
-
-    `absolute_gap`, in discrete time, is 1 less the greatest modulus of P's other eigenvalues, and
-    `relaxation_time` is 1 over it, or else over the gap. `accuracy` estimates the absolute error of
-    the gaps, and `errors` that of each eigenvalue.
-    """
-
-    gap: float
-    absolute_gap: float | None
-    relaxation_time: float
-    eigenvalues: Array
-    accuracy: float
-    errors: tuple[float, ...]
-    chain: str
-    states: int
-    method: str
-    engine: str
-    ranks: int
-    warnings: tuple[str, ...]
-    comm: Comm = field(metadata=HIDDEN)
-
-    def records(self) -> list[dict[str, Any]]:
-        pairs = zip(self.eigenvalues.tolist(), self.errors, strict=True)
-        return [{"real": z.real, "imaginary": z.imag, "error": error} for z, error in pairs]
 
 
 def spectral_gap(
@@ -75,50 +49,50 @@ def spectral_gap(
     With no `count`, those of the first four that reach it. A model's box grows until the gap
     settles; with `max_queue` the answer is that box's.
     """
-    tol, lasting, kind = options.tolerance(tol), None, "continuous"
-    most = _USUAL_COUNT if count is None else options.whole(count, "--count", 1, MAX_COUNT)
+    tol, subdominant, kind = options.tolerance(tol), None, "continuous"
+    most = _USUAL_COUNT if count is None else options.whole(count, option("count"), 1, MAX_COUNT)
     if isinstance(model, Model):
         options.refuse_unused("a model", chain=chain, transpose=transpose)
         with running.working_on(model, threads):
-            job = steady.prepare(model, start, max_states, "auto", engine)
-            fixed = options.caps(model, max_queue, job.start)
+            job = model_stationary.prepare(model, start, max_states, "auto", engine)
+            fixed = arguments.caps(model, max_queue, job.start)
             modes, states = _of_model(job, fixed, most, 1 if count is None else most, tol)
             modes, comm, notes = _accepted(modes, tol, count), job.comm, list[str]()
     else:
         options.refuse_unused("a matrix", max_queue=max_queue is not None, start=start is not None)
-        with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+        with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
             rates, comm, kind, notes = matrix.rates, matrix.comm, matrix.kind, matrix.notes
             is_periodic = _is_periodic(matrix)
-            modes, lasting = slowest_modes(
-                rates, most, tol, lasting=matrix.is_discrete and not is_periodic
+            modes, subdominant = slowest_modes(
+                rates, most, tol, with_subdominant=matrix.is_discrete and not is_periodic
             )
             modes, states = _accepted(modes, tol, count), rates.size
-            lasting = Mode(-2 + 0j, 0.0, "exact") if is_periodic else lasting
-            if lasting and lasting.error > tol * max(lasting.shrinkage, 0):
-                raise ConvergenceError(f"the absolute gap is only known to {lasting.error:.0e}")
+            subdominant = Mode(-2 + 0j, 0.0, "exact") if is_periodic else subdominant
+            if subdominant and subdominant.error > tol * max(subdominant.modulus_gap, 0):
+                raise ConvergenceError(f"the absolute gap is only known to {subdominant.error:.0e}")
     gap = modes[0].decay if modes else math.inf
-    absolute = None if kind == "continuous" else min(lasting.shrinkage, gap) if lasting else 1.0
+    absolute = (
+        None if kind == "continuous" else min(subdominant.modulus_gap, gap) if subdominant else 1.0
+    )
     rate = gap if absolute is None else absolute
     return Gap(
         gap=gap,
         absolute_gap=absolute,
         relaxation_time=1 / rate if rate else math.inf,
         eigenvalues=np.array([mode.value for mode in modes], complex),
-        accuracy=max((mode.error for mode in [*modes[:1], lasting] if mode), default=0.0),
+        accuracy=max((mode.error for mode in [*modes[:1], subdominant] if mode), default=0.0),
         errors=tuple(mode.error for mode in modes),
         chain=kind,
         states=states,
         method=modes[0].method if modes else "none",
         engine=comm.engine,
         ranks=comm.size,
-        warnings=running.warn(
-            comm, notes + ["no state is ever left, so there is no gap"] * (not modes)
-        ),
+        warnings=warn(comm, notes + ["no state is ever left, so there is no gap"] * (not modes)),
         comm=comm,
     )
 
 
-def _is_periodic(matrix: given.GivenChain) -> bool:
+def _is_periodic(matrix: chain_input.ChainInput) -> bool:
     if matrix.loops is None:
         return False
     chain = Classified.of(matrix.rates)
@@ -135,10 +109,10 @@ def _sharp(modes: list[Mode], tol: float) -> list[Mode]:
 def _accepted(modes: list[Mode], tol: float, count: int | None) -> list[Mode]:
     sharp = _sharp(modes, tol)
     if len(sharp) < len(modes) and not (sharp and count is None):
-        mode, fewer = modes[len(sharp)], f", or --count {len(sharp)}" * bool(sharp)
+        mode, fewer = modes[len(sharp)], f", or {option('count', len(sharp))}" * bool(sharp)
         raise ConvergenceError(
             f"eigenvalue {len(sharp) + 1} is only known to {mode.error:.0e}, as it is very "
-            f"sensitive to rounding; use a larger --tol{fewer}"
+            f"sensitive to rounding; use a larger {option('tol')}{fewer}"
         )
     return sharp
 
@@ -159,7 +133,7 @@ def _of_model(
             chain = job.assemble(boxes.box_states(job, caps))
         except TooManyStatesError:
             raise _unsettled(job, last) from None
-        modes = slowest_modes(chain.rates, count, tol / 4, lasting=False)[0]
+        modes = slowest_modes(chain.rates, count, tol / 4, with_subdominant=False)[0]
         if not (free := (chain.farthest > caps) & (caps < ceiling)).any():
             return modes, chain.states.size
         moved = [
@@ -185,11 +159,11 @@ def _of_model(
 def _unsettled(job: Job, modes: list[Mode]) -> TooManyStatesError:
     so_far = f"; the last box had {modes[0].decay:.4g}" if modes else ""
     return TooManyStatesError(
-        f"the gap does not settle within {job.most:,} states{so_far}. Use --max-queue for that "
-        "of a finite box, a larger --tol, or --max-states to go on"
+        f"the gap does not settle within {job.most:,} states{so_far}. Use {option('max_queue')} "
+        f"for that of a finite box, a larger {option('tol')}, or {option('max_states')} to go on"
     )
 
 
 def _holds_the_mass(job: Job, chain: Any) -> bool:
     """Until it does, the gap may be the environment's in every box, and yet not the model's."""
-    return job.solve(chain, job.classify(chain), 1e-8, None).leak < 1e-4
+    return job.solve(chain, job.classify(chain), 1e-8, None).boundary_error < 1e-4

@@ -1,74 +1,34 @@
 """Fluid and Gaussian limits, as arrivals speed up by N and the environment by N^alpha."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from sparsenet import matrices, options, running
-from sparsenet.analysis.figures import Spread
-from sparsenet.chains.given import interpret
-from sparsenet.core.comm import SERIAL, Comm
+from sparsenet.core import options
+from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
-from sparsenet.generators.linearity import required_form
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model, State
+from sparsenet.generators.moments.linearity import required_form
 from sparsenet.generators.variants import is_steered
-from sparsenet.modelfile import common_inputs
-from sparsenet.options import DEFAULT_TOL, Reals, Start
-from sparsenet.results import HIDDEN, Result
-from sparsenet.solvers.long_run import Classified, long_run
+from sparsenet.inputs import arguments, matrices, running, starts
+from sparsenet.inputs.arguments import Reals
+from sparsenet.inputs.chain_input import interpret
+from sparsenet.inputs.modelfile import from_dict
+from sparsenet.inputs.starts import Start
+from sparsenet.results.limit import GaussianAt, Limit
+from sparsenet.results.moments import Spread
+from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.theory import diffusion
 from sparsenet.theory.diffusion import Diffusion
 from sparsenet.theory.moment_system import environment_chain
 
 MAX_DEVIATION = 4096
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Gaussian:
-    """(queues - N fluid) / N^beta has this covariance; entry (i, j) of the lagged one pairs queue i
-    now with queue j later."""
-
-    beta: float
-    fluid: Mapping[str, float]
-    covariance: Floats
-    lagged_covariance: Floats | None
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class GaussianAt(Gaussian):
-    """`counts` has each counter's fluid as its mean, and its variance on the same scale as the
-    queues'. `offset` is the mean of the centred queues."""
-
-    time: float
-    counts: Mapping[str, Spread]
-    offset: Mapping[str, float]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Limit(Gaussian, Result):
-    """The steady state, which is NaN if there is none, and each time asked for.
-
-    `rates` has the growth of each counter's fluid and variance per unit of time.
-    """
-
-    alpha: float
-    rates: Mapping[str, Spread]
-    times: tuple[GaussianAt, ...]
-    accuracy: Mapping[str, float]
-    warnings: tuple[str, ...]
-    comm: Comm = field(default=SERIAL, metadata=HIDDEN)
-
-    def records(self) -> list[dict[str, Any]]:
-        return [
-            {"time": time, "queue": name, "fluid": fluid, "variance": float(at.covariance[j, j])}
-            for time, at in [*((at.time, at) for at in self.times), (np.inf, self)]
-            for j, (name, fluid) in enumerate(at.fluid.items())
-        ]
 
 
 def limit(
@@ -84,7 +44,7 @@ def limit(
 ) -> Limit:
     """The limit of an affine model with no multiplicative jumps. It starts from N times `start`."""
     with running.working_on(model, threads):
-        alpha, state = options.real(alpha, "--alpha"), options.start_state(model, start)
+        alpha, state = arguments.real(alpha, option("alpha")), starts.state_of(model, start)
         model, state = required_form(model, state, mirrors=False)
         if why := diffusion.obstacle(model, alpha) if model.queues else "every variable has a max":
             origin = f"{model.origin}: " * bool(model.origin)
@@ -96,10 +56,11 @@ def limit(
         result = _report(model, found, first, 0 * first, alpha, times, lag, error)
         if result.accuracy["relative"] > options.tolerance(tol):
             raise ConvergenceError(
-                f"rounding leaves an error near {result.accuracy['relative']:.0e}; raise --tol"
+                f"rounding leaves an error near {result.accuracy['relative']:.0e}; raise "
+                f"{option('tol')}"
             )
         comm = running.ranks_for(engine)
-        return replace(result, comm=comm, warnings=running.warn(comm, list(result.warnings)))
+        return replace(result, comm=comm, warnings=warn(comm, list(result.warnings)))
 
 
 def network_limit(
@@ -145,7 +106,7 @@ def network_limit(
         }
         for i in range(size)
     }
-    model = replace(common_inputs(queues=queues), counters=())
+    model = replace(from_dict({"kind": "common-inputs", "queues": queues}), counters=())
     found = diffusion.diffusion_of(model, State((0,) * size), 1.0)[0]
     found.drift[1:, 0] = inflow
     steady_noise = sp.csr_array(np.pad(sigma, (1, 0)).reshape(-1, 1)) @ sp.eye_array(
@@ -172,7 +133,7 @@ def _report(
     lag: float | None,
     error: float,
 ) -> Limit:
-    lag = None if lag is None else options.real(lag, "--lag", 0)
+    lag = None if lag is None else arguments.real(lag, option("lag"), 0)
     sums, counters = (
         np.pad(model.grouping, ((0, 0), (1, len(model.counters)))),
         slice(1 + found.queues, None),
@@ -195,7 +156,7 @@ def _report(
         return diffusion.exponent(model, alpha), named(z), sums @ covariance @ sums.T, lagged
 
     moments, errors = [], [error]
-    for time in [] if times is None else options.reals(times, "--times"):
+    for time in [] if times is None else arguments.reals(times, option("times")):
         z, covariance, more = found.at(first, time)
         offset = named(scipy.linalg.expm(time * found.drift) @ shift)
         moments.append(
@@ -209,7 +170,7 @@ def _report(
         "some customers never leave, so the limit has no steady state",
     )
     if settled is None and not moments:
-        raise UnstableError(f"{note}. Give --times")
+        raise UnstableError(f"{note}. Give {option('times')}")
     z, covariance, variances, more = settled or (
         np.nan * first,
         np.nan * found.drift,
@@ -244,7 +205,7 @@ def deviation_matrix(chain: Any) -> Floats:
             f"a deviation matrix is dense: give one class of at most {MAX_DEVIATION:,} states"
         )
     ergodic = np.tile(long_run(classified, 1e-12, "auto", None).probability, (size, 1))
-    pace = classified.balance.exit.max() or 1.0
+    max_rate = classified.balance.exit.max() or 1.0
     return np.linalg.solve(
-        pace * ergodic - classified.rates.generator().toarray(), np.eye(size) - ergodic
+        max_rate * ergodic - classified.rates.generator().toarray(), np.eye(size) - ergodic
     )

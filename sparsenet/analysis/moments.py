@@ -1,87 +1,33 @@
 """Exact moments with no truncation: from the moment equations, or from a product form."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from sparsenet import options, running
-from sparsenet.analysis import figures
-from sparsenet.analysis.figures import Figures, Spread
+from sparsenet.analysis import moment_statistics
+from sparsenet.core import options
 from sparsenet.core.comm import SERIAL, Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError
-from sparsenet.generators import affine
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.kinds.jackson import Jackson
-from sparsenet.generators.linearity import required_form
 from sparsenet.generators.model import Count, Model, State
-from sparsenet.generators.polynomials import Basis
-from sparsenet.generators.structure import analyse
-from sparsenet.options import DEFAULT_TOL, Reals, Start
-from sparsenet.results import HIDDEN, Result
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.linearity import required_form
+from sparsenet.generators.moments.polynomials import Basis
+from sparsenet.generators.states.structure import analyse
+from sparsenet.inputs import arguments, running, starts
+from sparsenet.inputs.arguments import Reals
+from sparsenet.inputs.starts import Start
+from sparsenet.results.moments import Loss, Moments, MomentsAt
 from sparsenet.theory import moment_system, product_form
 from sparsenet.theory.moment_system import MomentSystem, MomentTable
 from sparsenet.theory.overload import check_stable, jackson_verdict
 
 # Variances are differences of moments, so these are solved well past the tolerance.
 _AIM = 1e-5
-
-
-@dataclass(frozen=True)
-class Loss:
-    """For an arriving customer who stays for a time T: P(lost), E[T | lost] and E[T; lost]."""
-
-    probability: float
-    mean_time: float
-    partial_time: float
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class MomentsAt(Figures):
-    """`counts` are totals since time 0, and `integrals` mean areas under queues and measures."""
-
-    time: float
-    counts: Mapping[str, Spread]
-    integrals: Mapping[str, float]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Moments(Figures, Result):
-    """The steady state's figures, and those of each time asked for.
-
-    `accuracy["relative"]` estimates the greatest relative error of a raw or factorial moment.
-    """
-
-    order: int
-    source: str
-    loss: Loss | None
-    times: tuple[MomentsAt, ...]
-    accuracy: Mapping[str, float]
-    rows: int
-    engine: str
-    ranks: int
-    warnings: tuple[str, ...]
-    comm: Comm = field(metadata=HIDDEN)
-
-    def records(self) -> list[dict[str, Any]]:
-        """The steady state has the time inf."""
-        return [
-            {
-                "time": time,
-                "queue": name,
-                "order": r,
-                "raw": raw,
-                "central": central,
-                "factorial": factorial,
-            }
-            for time, found in [*((at.time, at) for at in self.times), (math.inf, self)]
-            for name, queue in found.queues.items()
-            for r, (raw, central, factorial) in enumerate(
-                zip(queue.moments, queue.central, queue.factorial, strict=True), 1
-            )
-        ]
 
 
 def moments(
@@ -102,15 +48,18 @@ def moments(
     start: the state at time 0; "stationary" is empty queues in a stationary environment.
     """
     with running.working_on(model, threads):
-        comm, state = running.ranks_for(engine), options.start_state(model, start)
-        order, tol = options.whole(order, "--order", 1, options.MAX_ORDER), options.tolerance(tol)
-        instants = [] if times is None else options.reals(times, "--times")
+        comm, state = running.ranks_for(engine), starts.state_of(model, start)
+        order, tol = (
+            options.whole(order, option("order"), 1, options.MAX_ORDER),
+            options.tolerance(tol),
+        )
+        instants = [] if times is None else arguments.reals(times, option("times"))
         model, state = required_form(model, state, mirrors=True)
         if why := affine.obstacle(model):
             if instants or lag is not None:
                 raise InputError(f"the moment equations do not close, as {why}; use transient")
             return _from_product_form(model, comm, state, order, why)
-        lag = None if lag is None else options.real(lag, "--lag", 0)
+        lag = None if lag is None else arguments.real(lag, option("lag"), 0)
         return _from_equations(
             model, comm, state, max(order, 1 + (lag is not None)), instants, lag, tol
         )
@@ -125,17 +74,22 @@ def at_times(
     later: Floats | None,
     tol: float,
 ) -> tuple[tuple[MomentsAt, ...], float]:
-    """The figures at each time, and their relative error. Collective."""
+    """The statistics at each time, and their relative error. Collective."""
     tables = moment_system.in_time(model, comm, start, order, times, _AIM * tol) if times else []
     found = []
     for time, table in zip(times, tables, strict=True):
-        fields = figures.figures_of(model, table, later)
+        fields = moment_statistics.statistics_of(model, table, later)
         whole, first = fields["joints"][None], len(model.groups)
-        counts = {name: figures.spread(whole, first + c) for c, name in enumerate(model.counters)}
+        counts = {
+            name: moment_statistics.spread(whole, first + c)
+            for c, name in enumerate(model.counters)
+        }
         areas = [whole.mean(first + len(counts) + j) for j in range(len(model.queues))]
         integrals = dict(zip(model.groups, (model.grouping @ areas).tolist(), strict=True))
-        integrals = integrals | figures.linear_measures(model, areas, time) | integrals
-        variances = (figures.second_moment(whole, *[first + c] * 2) for c in range(len(counts)))
+        integrals = integrals | moment_statistics.linear_measures(model, areas, time) | integrals
+        variances = (
+            moment_statistics.second_moment(whole, *[first + c] * 2) for c in range(len(counts))
+        )
         fields["errors"]["counts"] = {
             name: e for name, (_, e) in zip(counts, variances, strict=True)
         }
@@ -159,9 +113,10 @@ def _from_equations(
     error = max(error, _relative_error(table) + system.law.error)
     if error > tol:
         raise ConvergenceError(
-            f"the moments only reached a relative error of {error:.0e}; use a larger --tol"
+            f"the moments only reached a relative error of {error:.0e}; use a larger "
+            f"{option('tol')}"
         )
-    fields = figures.figures_of(model, table, later)
+    fields = moment_statistics.statistics_of(model, table, later)
     undecided = [name for name, q in fields["queues"].items() if np.isnan(q.moments).any()]
     return Moments(
         **fields,
@@ -173,17 +128,17 @@ def _from_equations(
         rows=system.equations.backward.size,
         engine=comm.engine,
         ranks=comm.size,
-        warnings=running.warn(
-            comm, [_UNDECIDED.format(", ".join(map(repr, undecided)))] * bool(undecided)
-        ),
+        warnings=warn(comm, [_undecided(undecided)] * bool(undecided)),
         comm=comm,
     )
 
 
-_UNDECIDED = (
-    "some stationary moments of {} are undecided: an abscissa is 0 to within rounding, so the "
-    "model is critical or keeps its customers. Use --times, or solve"
-)
+def _undecided(names: list[str]) -> str:
+    return (
+        f"some stationary moments of {', '.join(map(repr, names))} are undecided: an abscissa is "
+        "0 to within rounding, so the model is critical or keeps its customers. "
+        f"Use {option('times')}, or solve"
+    )
 
 
 def _relative_error(table: MomentTable) -> float:
@@ -216,8 +171,8 @@ def _loss(system: MomentSystem, table: MomentTable) -> Loss | None:
         replace(e, counts={"offered": Count(size)})
         for e, size in zip(model.events, sizes, strict=True)
     )
-    offered = figures.counter_rate(replace(model, events=tuple(events)), table, "offered")
-    lost = figures.counter_rate(model, table, "lost")
+    offered = moment_statistics.counter_rate(replace(model, events=tuple(events)), table, "offered")
+    lost = moment_statistics.counter_rate(model, table, "lost")
     if offered == 0:
         return None
     weights = affine.counter_weights(model, table.states, "lost")[:, 1:]
@@ -248,7 +203,7 @@ def _from_product_form(model: Model, comm: Comm, start: State, order: int, why: 
     error = float(16 * np.finfo(float).eps * order / (1 - load))
     table = MomentTable(SERIAL, basis, np.arange(len(values)), values, error * values)
     return Moments(
-        **figures.figures_of(model, table),
+        **moment_statistics.statistics_of(model, table),
         order=order,
         source=f"the product form: {reason}",
         loss=None,

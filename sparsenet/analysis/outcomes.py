@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sparsenet import options, running, steady
-from sparsenet.analysis import moments, starts
+from sparsenet.analysis import model_stationary, moments
 from sparsenet.analysis.transient import snapshots
 from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
-from sparsenet.generators import affine
-from sparsenet.generators.linearity import required_form
 from sparsenet.generators.model import Model
-from sparsenet.options import MaxQueue, Start
-from sparsenet.truncation.stage import Warmth
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.linearity import required_form
+from sparsenet.inputs import arguments, running, starts
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.inputs.starts import Start
+from sparsenet.truncation.stage import WarmStart
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Outcomes:
     method: str = "auto"
     engine: str = "scipy"
     sharing: int = 1
-    warmth: Warmth = field(default_factory=Warmth)
+    warm_start: WarmStart = field(default_factory=WarmStart)
 
     def exact(self, model: Model, order: int = 2) -> dict[str, float]:
         """From exact moments."""
@@ -42,7 +43,7 @@ class Outcomes:
                 )
             loss = {f"loss.{key}": x for key, x in vars(found.loss).items()} if found.loss else {}
             return _named(found) | loss | {"accuracy": found.accuracy["relative"]}
-        model, state = required_form(model, options.start_state(model, self.start), mirrors=True)
+        model, state = required_form(model, starts.state_of(model, self.start), mirrors=True)
         if why := affine.obstacle(model):
             raise InputError(f"the moment equations do not close, as {why}")
         comm = running.ranks_for(self.engine)
@@ -55,19 +56,19 @@ class Outcomes:
 
     def solved(self, model: Model) -> dict[str, float]:
         """From the distribution, starting from the last one."""
-        job = steady.prepare(model, self.start, self.max_states, self.method, self.engine)
+        job = model_stationary.prepare(model, self.start, self.max_states, self.method, self.engine)
         job = replace(
             job,
-            warmth=self.warmth,
+            warm_start=self.warm_start,
             most=job.most if job.is_limit_chosen else job.most // self.sharing,
         )
-        fixed = options.caps(model, self.max_queue, job.start)
+        fixed = arguments.caps(model, self.max_queue, job.start)
         found: Any
         if self.time is None:
             with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
-                found = steady.solve(job, self.tol, fixed)
+                found = model_stationary.solve(job, self.tol, fixed)
         else:
-            points = starts.of_model(model, job.comm, job.start)
+            points = model_stationary.initial_law(model, job.comm, job.start)
             (found,) = snapshots(replace(job, method="auto"), points, [self.time], self.tol, fixed)
         error = float("nan") if found.accuracy.truncation is None else found.accuracy.total
         return _named(found) | {"accuracy": error, "states": found.states}

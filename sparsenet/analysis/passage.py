@@ -1,46 +1,23 @@
 """First passage to a target, for a model or a matrix."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sparsenet import options, running, steady
-from sparsenet.chains import given
-from sparsenet.chains import states as named
-from sparsenet.core.comm import Comm
+from sparsenet.analysis import model_stationary
+from sparsenet.core import options
 from sparsenet.core.errors import ConvergenceError, InputError
-from sparsenet.generators.document import state_expression
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.generators.kinds.document import state_expression
 from sparsenet.generators.model import Model
-from sparsenet.options import DEFAULT_TOL, MaxQueue
-from sparsenet.results import HIDDEN, Result
-from sparsenet.solvers.hitting import hitting
-from sparsenet.solvers.methods import METHODS
+from sparsenet.inputs import arguments, chain_input, running, selection, starts
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.results.passage import Passage
+from sparsenet.solvers.functionals.hitting import hitting
+from sparsenet.solvers.stationary.methods import METHODS
 from sparsenet.truncation.reaching import reaching
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Passage(Result):
-    """`mean_time` is infinite unless the target is sure to be reached; `conditional_mean_time` is
-    that of the paths that reach it. `accuracy` estimates the relative error of all three."""
-
-    probability: float
-    mean_time: float
-    conditional_mean_time: float
-    chain: str
-    accuracy: Mapping[str, float]
-    states: int
-    method: str
-    engine: str
-    ranks: int
-    warnings: tuple[str, ...]
-    comm: Comm = field(metadata=HIDDEN)
-
-    def records(self) -> list[dict[str, Any]]:
-        keys = ("probability", "mean_time", "conditional_mean_time")
-        return [{key: getattr(self, key) for key in keys} | {"error": sum(self.accuracy.values())}]
 
 
 def passage(
@@ -67,32 +44,33 @@ def passage(
     if isinstance(model, Model):
         options.refuse_unused("a model", chain=chain, transpose=transpose)
         if not (
-            isinstance(target, str) and (goal := state_expression(model, target, "--target")).names
+            isinstance(target, str)
+            and (goal := state_expression(model, target, option("target"))).names
         ):
             raise InputError(
-                f'--target: {target!r} names no queue; give a condition, like "a >= 20"'
+                f'{option("target")}: {target!r} names no queue; give a condition, like "a >= 20"'
             )
         with running.working_on(model, threads):
-            job = steady.prepare(model, start, max_states, method, engine)
+            job = model_stationary.prepare(model, start, max_states, method, engine)
             if job.start.is_settled:
-                raise InputError("--start: a passage starts from one state; name it")
-            fixed = options.caps(model, max_queue, job.start)
+                raise InputError(f"{option('start')}: a passage starts from one state; name it")
+            fixed = arguments.caps(model, max_queue, job.start)
             found, is_sure, truncation, states, notes = reaching(job, goal, fixed, tol)
             comm = job.comm
     else:
         options.refuse_unused("a matrix", max_queue=max_queue is not None)
         method = options.choice("method", method, METHODS)
-        with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+        with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
             ends, first = (
-                named.selected(matrix, target, "--target"),
-                named.required_start(matrix, start),
+                selection.selected(matrix, target, option("target")),
+                starts.required(matrix, start),
             )
             found = hitting(matrix.rates, ends, first, tol, method, np.zeros(len(first)))
             comm, states, kind = matrix.comm, matrix.rates.size, matrix.kind
             is_sure, notes = found.is_certain, matrix.notes
     if found.error > tol:
         raise ConvergenceError(
-            f"rounding leaves an error near {found.error:.0e}; use a larger --tol"
+            f"rounding leaves an error near {found.error:.0e}; use a larger {option('tol')}"
         )
     return Passage(
         probability=1.0 if is_sure else found.probability,
@@ -104,6 +82,6 @@ def passage(
         method=found.method,
         engine=comm.engine,
         ranks=comm.size,
-        warnings=running.warn(comm, notes),
+        warnings=warn(comm, notes),
         comm=comm,
     )

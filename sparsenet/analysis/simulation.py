@@ -1,94 +1,25 @@
 """Seeded simulation with confidence intervals: the check for when the states are out of reach."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from sparsenet import options, running, summary
-from sparsenet.analysis import starts
-from sparsenet.core import memory, progress
+from sparsenet.analysis import model_stationary, summary
+from sparsenet.core import memory, options, progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.options import option
 from sparsenet.generators.model import Model
-from sparsenet.generators.paths import Sampler
+from sparsenet.generators.states.paths import Sampler
 from sparsenet.generators.variants import with_counters
-from sparsenet.options import Reals
-from sparsenet.results import HIDDEN, Result
+from sparsenet.inputs import arguments, running
+from sparsenet.inputs.arguments import Reals
+from sparsenet.results.simulation import Estimate, SampleAt, Simulation
 
 # Each block of runs has its own stream, so that the ranks do not change the answer.
 _BLOCK = 32
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The mean and variance of the sample, and a confidence interval for the mean."""
-
-    mean: float
-    variance: float
-    interval: tuple[float, float]
-
-
-@dataclass(frozen=True, eq=False)
-class SampleAt:
-    time: float
-    queues: Mapping[str, Estimate]
-    counts: Mapping[str, Estimate]
-    measures: Mapping[str, Estimate]
-    environment: Mapping[str, float]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Result):
-    """`paths` is runs x times x queues, `counts` the same for counters, and `environment_index`
-    runs x times. Every rank has all of them."""
-
-    times: tuple[SampleAt, ...]
-    runs: int
-    seed: int
-    confidence: float
-    events: int
-    paths: Ints = field(metadata=HIDDEN)
-    counts: Ints = field(metadata=HIDDEN)
-    environment_index: Ints = field(metadata=HIDDEN)
-    model: Model = field(metadata=HIDDEN)
-    comm: Comm = field(metadata=HIDDEN)
-
-    def arrays(self) -> dict[str, Any]:
-        names = {
-            "queues": list(self.model.groups),
-            "counters": np.array(self.model.counters, dtype=str),
-        }
-        times = [at.time for at in self.times]
-        return {
-            "paths": self.paths,
-            "counts": self.counts,
-            "environment": self.environment_index,
-            "times": times,
-            **names,
-        }
-
-    def records(self) -> list[dict[str, Any]]:
-        names = [*self.model.groups, *(f"counts.{name}" for name in self.model.counters)]
-        labels = {
-            k: self.model.environment.label(k) for k in np.unique(self.environment_index).tolist()
-        }
-        values = np.concatenate([self.paths, self.counts], axis=2).tolist()
-        return [
-            {
-                "run": run,
-                "time": at.time,
-                **dict(zip(names, row, strict=True)),
-                "environment": labels[k],
-            }
-            for run, (rows, states) in enumerate(
-                zip(values, self.environment_index.tolist(), strict=True)
-            )
-            for at, row, k in zip(self.times, rows, states, strict=True)
-        ]
 
 
 def simulate(
@@ -104,10 +35,15 @@ def simulate(
 ) -> Simulation:
     """Independent runs, seen at the `times`. `start` is as for `transient`."""
     with running.working_on(model, threads):
-        instants, comm = options.reals(times, "--times"), running.ranks_for(engine)
-        runs, seed = options.whole(runs, "--runs", 1), options.whole(seed, "--seed", most=2**53)
-        if not 0 < (confidence := options.real(confidence, "--confidence")) < 1:
-            raise InputError(f"--confidence: {confidence:g} is out of range; give one like 0.95")
+        instants, comm = arguments.reals(times, option("times")), running.ranks_for(engine)
+        runs, seed = (
+            options.whole(runs, option("runs"), 1),
+            options.whole(seed, option("seed"), most=2**53),
+        )
+        if not 0 < (confidence := arguments.real(confidence, option("confidence"))) < 1:
+            raise InputError(
+                f"{option('confidence')}: {confidence:g} is out of range; give one like 0.95"
+            )
         ordered, place = np.unique(instants, return_inverse=True)
         columns = len(model.queues) + len(model.counters) + 1
         needed = (
@@ -145,12 +81,12 @@ def simulate(
 def _sample(
     model: Model, comm: Comm, start: Any, times: Floats, runs: int, seed: int
 ) -> tuple[Ints, int]:
-    lengths, environment, chances = starts.of_model(model, comm, start)
+    lengths, environment, chances = model_stationary.initial_law(model, comm, start)
     firsts = np.column_stack(
         [lengths, np.zeros((len(lengths), len(model.counters)), np.int64), environment]
     )
     firsts = comm.concatenate(firsts.ravel()).reshape(-1, firsts.shape[1])
-    ladder, sampler = (
+    cumulative, sampler = (
         np.cumsum(comm.concatenate(chances)),
         Sampler(with_counters(model, model.counters)),
     )
@@ -158,7 +94,7 @@ def _sample(
     parts = [np.empty((0, len(times), firsts.shape[1]), np.int64)]
     for done, block in enumerate(blocks):
         rng, size = np.random.default_rng([seed, block]), min(_BLOCK, runs - block * _BLOCK)
-        chosen = firsts[np.searchsorted(ladder, rng.random(_BLOCK)[:size] * ladder[-1])]
+        chosen = firsts[np.searchsorted(cumulative, rng.random(_BLOCK)[:size] * cumulative[-1])]
         parts.append(np.empty((size, *parts[0].shape[1:]), np.int64))
         for finished in sampler.fill(chosen, times, parts[-1], rng):
             progress.report("simulating", (done + finished / size) / len(blocks))

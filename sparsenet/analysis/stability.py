@@ -1,91 +1,33 @@
 """Whether a model is stable, and which of its moments are finite."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from sparsenet import matrices, options, running
+from sparsenet.core import options
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
-from sparsenet.generators import affine
-from sparsenet.generators.conservation import conserved_limits
-from sparsenet.generators.document import with_parameters
+from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.generators.kinds.document import with_parameters
 from sparsenet.generators.kinds.jackson import Jackson
-from sparsenet.generators.linearity import NotAffineError, affine_form
 from sparsenet.generators.model import Model
-from sparsenet.generators.structure import analyse
-from sparsenet.options import DEFAULT_TOL, Ranges, Start
-from sparsenet.results import HIDDEN, Result, plain
-from sparsenet.solvers.abscissa import bracket_blocks
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.linearity import NotAffineError, affine_form
+from sparsenet.generators.states.conservation import conserved_limits
+from sparsenet.generators.states.structure import analyse
+from sparsenet.inputs import arguments, matrices, running, starts
+from sparsenet.inputs.arguments import Ranges
+from sparsenet.inputs.starts import Start
+from sparsenet.results.stability import Abscissa, Critical, Order, Stability
+from sparsenet.solvers.spectral.abscissa import bracket_blocks
 from sparsenet.theory.moment_system import MomentSystem
 from sparsenet.theory.overload import jackson_verdict, trapping
 
 _SCAN = 8  # pieces of a range in which a change is looked for
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Abscissa(Result):
-    """The greatest real part of an eigenvalue is proved to lie from `lower` to `upper`."""
-
-    abscissa: float
-    lower: float
-    upper: float
-    method: str
-    comm: Comm = field(metadata=HIDDEN)
-
-    def records(self) -> list[dict[str, Any]]:
-        return [plain(self)]
-
-
-@dataclass(frozen=True)
-class Order:
-    """The abscissa of the moments of one order that customers can reach, with its proved bracket.
-
-    `finite` is None if that is undecided, and `infinite` names the queues whose moment diverges.
-    """
-
-    order: int
-    abscissa: float
-    lower: float
-    upper: float
-    finite: bool | None
-    infinite: tuple[str, ...]
-    method: str
-
-
-@dataclass(frozen=True)
-class Critical:
-    """At `value`, the verdict (`order` None) or the finiteness of an order changes."""
-
-    parameter: str
-    value: float
-    error: float
-    order: int | None
-    below: bool | None
-    above: bool | None
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Stability(Result):
-    """`stable` is None if it is undecided. `critical` is None unless a range was searched."""
-
-    stable: bool | None
-    reason: str
-    orders: tuple[Order, ...]
-    loads: Mapping[str, float]
-    critical: tuple[Critical, ...] | None
-    engine: str
-    ranks: int
-    comm: Comm = field(metadata=HIDDEN)
-
-    def records(self) -> list[dict[str, Any]]:
-        if self.critical or not self.orders:
-            return plain(self.critical or [{"queue": q, "load": x} for q, x in self.loads.items()])
-        return [plain(order) | {"infinite": " ".join(order.infinite)} for order in self.orders]
 
 
 def spectral_abscissa(
@@ -117,10 +59,10 @@ def stability(
     """
     with running.working_on(model, threads):
         comm, tol = running.ranks_for(engine), options.tolerance(tol)
-        order = options.whole(order, "--order", 1, options.MAX_ORDER)
-        ranges = options.intervals(model, critical or {}, "--critical")
+        order = options.whole(order, option("order"), 1, options.MAX_ORDER)
+        ranges = arguments.intervals(model, critical or {}, option("critical"))
         if len(ranges) > 1:
-            raise InputError("--critical: name one parameter")
+            raise InputError(f"{option('critical')}: name one parameter")
         result = _judge(model, comm, start, order, tol)
         for name, ends in ranges.items():
             judge = cache(
@@ -133,7 +75,7 @@ def stability(
 
 
 def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> Stability:
-    state, loads = options.start_state(model, start), dict[str, float]()
+    state, loads = starts.state_of(model, start), dict[str, float]()
     if model.has_formulas:
         stable, reason = None, ""
         if {*model.capacities, *conserved_limits(model, state)} == set(range(len(model.queues))):

@@ -5,15 +5,15 @@ from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
-from sparsenet import options, running, steady
-from sparsenet.analysis import forecast
-from sparsenet.chains import given
-from sparsenet.chains import stationary as of_chain
-from sparsenet.checkpoint import USUAL_SECONDS, keeping
-from sparsenet.digests import digests_of_matrix, digests_of_model
+from sparsenet.analysis import chain_stationary, forecast, model_stationary
+from sparsenet.core import options
+from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model
-from sparsenet.options import DEFAULT_TOL, MaxQueue
-from sparsenet.solvers.methods import METHODS
+from sparsenet.inputs import arguments, chain_input, running
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.io.checkpoint import USUAL_SECONDS, checkpointing
+from sparsenet.io.digests import digests_of_matrix, digests_of_model
+from sparsenet.solvers.stationary.methods import METHODS
 
 
 def stationary(
@@ -52,26 +52,31 @@ def stationary(
 
     Raises NoAnswerError, never a result that misses its tolerance.
     """
-    tol, every = options.tolerance(tol), options.real(checkpoint_every, "--checkpoint-every", 0)
+    tol, every = (
+        options.tolerance(tol),
+        arguments.real(checkpoint_every, option("checkpoint_every"), 0),
+    )
     if isinstance(model, Model):
         unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
         options.refuse_unused("a model, which has [measures]", chain=chain, **unused)
         with running.working_on(model, threads):
-            job = steady.prepare(model, start, max_states, method, engine)
-            fixed = options.caps(model, max_queue, job.start)
+            job = model_stationary.prepare(model, start, max_states, method, engine)
+            fixed = arguments.caps(model, max_queue, job.start)
             if dry_run:
                 return forecast.of_model(job, fixed, tol)
             subject = partial(digests_of_model, model, fixed, astuple(job.start))
-            with keeping(checkpoint, job.comm, subject, every) as kept:
-                return steady.solve(replace(job, checkpoint=kept), tol, fixed)
+            with checkpointing(checkpoint, job.comm, subject, every) as saved:
+                return model_stationary.solve(replace(job, checkpoint=saved), tol, fixed)
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
-    with given.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+    with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
         size, comm = matrix.rates.size, matrix.comm
         if dry_run:  # the user's own matrix is held too
             found = forecast.of_size(
                 comm, size, 2 * comm.sum(len(matrix.rates.values)) / size, "counted"
             )
             return replace(found, transitions=found.transitions // 2)
-        with keeping(checkpoint, comm, lambda: digests_of_matrix(matrix.rates), every) as kept:
-            return of_chain.solve(matrix, tol, method, start, reward, certify, kept)
+        with checkpointing(
+            checkpoint, comm, lambda: digests_of_matrix(matrix.rates), every
+        ) as saved:
+            return chain_stationary.solve(matrix, tol, method, start, reward, certify, saved)

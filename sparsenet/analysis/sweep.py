@@ -3,52 +3,29 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from sparsenet import options, running
 from sparsenet.analysis.outcomes import Outcomes
-from sparsenet.checkpoint import USUAL_SECONDS, Checkpoint, keeping
-from sparsenet.core import progress
+from sparsenet.core import options, progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError, UnstableError
-from sparsenet.digests import digests_of_model
-from sparsenet.generators.document import with_parameters
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.generators.kinds.document import with_parameters
 from sparsenet.generators.model import Model
-from sparsenet.generators.names import position
-from sparsenet.options import DEFAULT_TOL, MaxQueue, Ranges, Start
-from sparsenet.results import HIDDEN, Result
+from sparsenet.inputs import arguments, running
+from sparsenet.inputs.arguments import MaxQueue, Ranges
+from sparsenet.inputs.starts import Start
+from sparsenet.io.checkpoint import USUAL_SECONDS, Checkpoint, checkpointing
+from sparsenet.io.digests import digests_of_model
+from sparsenet.results.sweep import Sweep
 
 OWN_COLUMNS = ("status", "message", "accuracy", "states")
 Row = dict[str, Any]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Sweep(Result):
-    """One row for each point, the last parameter fastest.
-
-    A row has the parameters, a `status` and a `message`, then results such as `mean.a`. One that
-    failed has the status "unstable", "no answer" or "invalid", and None for its results.
-    """
-
-    parameters: tuple[str, ...]
-    rows: tuple[Mapping[str, Any], ...]
-    failed: int
-    ranks: int
-    warnings: tuple[str, ...]
-    comm: Comm = field(metadata=HIDDEN)
-
-    def records(self) -> list[dict[str, Any]]:
-        return [dict(row) for row in self.rows]
-
-    def column(self, name: str) -> Any:
-        """A result at every point, with NaN where it failed."""
-        position("column", name, list(self.rows[0]), "sweep")
-        return np.array([math.nan if row[name] is None else row[name] for row in self.rows])
 
 
 def sweep(
@@ -76,20 +53,22 @@ def sweep(
     """
     with running.working_on(model, threads):
         grid = {
-            name: options.reals(v, "--vary", -math.inf)
-            for name, v in options.by_parameter(model, vary, "--vary").items()
+            name: arguments.reals(v, option("vary"), -math.inf)
+            for name, v in arguments.by_parameter(model, vary, option("vary")).items()
         }
-        if not grid or math.prod(map(len, grid.values())) > options.MAX_POINTS:
+        if not grid or math.prod(map(len, grid.values())) > arguments.MAX_POINTS:
             raise InputError(
-                f"--vary: give NAME=FROM:TO:COUNT, with at most {options.MAX_POINTS:,} points"
+                f"{option('vary')}: give NAME=FROM:TO:COUNT, with at most "
+                f"{arguments.MAX_POINTS:,} points"
             )
         if clash := set(grid) & set(OWN_COLUMNS):
             raise InputError(
-                f"--vary: {min(clash)!r} is also a column of the result; rename the parameter"
+                f"{option('vary')}: {min(clash)!r} is also a column of the result; rename the "
+                "parameter"
             )
         comm, time = (
             running.ranks_for(engine),
-            None if time is None else options.real(time, "--time", 0),
+            None if time is None else arguments.real(time, option("time"), 0),
         )
         outcomes = Outcomes(
             time,
@@ -113,30 +92,30 @@ def sweep(
         subject = partial(
             digests_of_model, model, grid, using, time, tol, str(start), str(max_queue)
         )
-        every = options.real(checkpoint_every, "--checkpoint-every", 0)
-        with keeping(checkpoint, comm, subject, every) as kept:
-            rows = _rows(lambda i: _row(model, points[i], compute), order.tolist(), comm, kept)
+        every = arguments.real(checkpoint_every, option("checkpoint_every"), 0)
+        with checkpointing(checkpoint, comm, subject, every) as saved:
+            rows = _rows(lambda i: _row(model, points[i], compute), order.tolist(), comm, saved)
         return _result(tuple(grid), rows, comm)
 
 
 def _rows(
-    row: Callable[[int], Row], order: list[int], comm: Comm, kept: Checkpoint | None
+    row: Callable[[int], Row], order: list[int], comm: Comm, saved: Checkpoint | None
 ) -> list[Row]:
     """Each rank takes a run of the points that are left. With a checkpoint they keep in step."""
-    done: dict[int, Row] = dict(kept.facts.get("rows", ())) if kept else {}
+    done: dict[int, Row] = dict(saved.facts.get("rows", ())) if saved else {}
     shares, own = np.array_split([i for i in order if i not in done], comm.size), dict[int, Row]()
 
     def gather() -> None:
         done.update(item for part in comm.allgather(own) for item in part.items())
         own.clear()
-        if kept:
-            kept.save({"rows": list(done.items())})
+        if saved:
+            saved.save({"rows": list(done.items())})
 
     for step in range(steps := len(shares[0])):
         progress.report(f"point {step + 1} of {steps}", step / steps)
         with progress.listening(None):
             own.update({i: row(i) for i in shares[comm.rank][step : step + 1].tolist()})
-        if kept and comm.max(int(kept.is_due())):
+        if saved and comm.max(int(saved.is_due())):
             gather()
     gather()
     return [done[i] for i in range(len(order))]
@@ -184,6 +163,6 @@ def _result(parameters: tuple[str, ...], rows: list[dict[str, Any]], comm: Comm)
         tuple(empty | row for row in rows),
         len(failed),
         comm.size,
-        running.warn(comm, notes),
+        warn(comm, notes),
         comm,
     )

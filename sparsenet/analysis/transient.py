@@ -1,102 +1,32 @@
 """The distribution of a model or a matrix at given times."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sparsenet import options, running, steady, summary
-from sparsenet.analysis import starts
-from sparsenet.chains import states as named
-from sparsenet.chains.given import GivenChain, working_on
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.analysis import model_stationary, summary
+from sparsenet.core import options
+from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError, NoAnswerError
 from sparsenet.core.metzler import Metzler
-from sparsenet.generators.lattice import StateSet, tabulated
+from sparsenet.core.names import position
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.names import position
+from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.variants import with_counters
-from sparsenet.options import DEFAULT_TOL, MaxQueue, Reals
-from sparsenet.results import HIDDEN, Accuracy, Distribution, Result, Stored
-from sparsenet.solvers import evolution
+from sparsenet.inputs import arguments, running, selection, starts
+from sparsenet.inputs.arguments import MaxQueue, Reals
+from sparsenet.inputs.chain_input import ChainInput, working_on
+from sparsenet.results.base import Accuracy
+from sparsenet.results.transient import MatrixSnapshot, Snapshot, Transient
+from sparsenet.solvers.transient import evolution
 from sparsenet.truncation.boxes import as_capacities
-from sparsenet.truncation.moving import Moment, follow
+from sparsenet.truncation.moving import TimePoint, follow
 from sparsenet.truncation.stage import Job
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Snapshot(Distribution):
-    """A model's distribution at one time. `accuracy.truncation` is a bound."""
-
-    time: float
-    method: str
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class MatrixSnapshot:
-    time: float
-    method: str
-    accuracy: Accuracy
-    labels: Mapping[str, float]
-    reward: float | None
-    reward_error: float | None
-    probability: Floats = field(metadata=HIDDEN)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Transient(Result):
-    """One entry of `times` for each time asked for, in that order.
-
-    `probability` is times x states. For a model those are all the states of any time, as
-    `queue_lengths` and `environment_index` list them; under MPI, this rank's.
-    """
-
-    times: tuple[Any, ...]
-    states: int
-    engine: str
-    ranks: int
-    warnings: tuple[str, ...]
-    comm: Comm = field(metadata=HIDDEN)
-    model: Model | None = field(metadata=HIDDEN)
-    names: Sequence[str] | None = field(metadata=HIDDEN)
-
-    @cached_property
-    def _union(self) -> StateSet:
-        """Collective on first use."""
-        if self.model is None:
-            raise InputError("a matrix has no queues; its states are numbered as its rows")
-        sets = {id(at.state_set): at.state_set for at in self.times}.values()
-        lengths, environment = map(
-            np.concatenate, zip(*(s.lattice.decode(s.keys) for s in sets), strict=True)
-        )
-        return tabulated(
-            self.comm, lengths, environment, self.model.environment.size, np.zeros(len(lengths))
-        )[0]
-
-    @cached_property
-    def probability(self) -> Floats:
-        """Collective on first use."""
-        if self.model is None:
-            return np.array([at.probability for at in self.times])
-        return np.array([self._union.carry(at.state_set, at.probability)[0] for at in self.times])
-
-    @property
-    def queue_lengths(self) -> Ints:
-        return self._union.lattice.decode(self._union.keys)[0]
-
-    @property
-    def environment_index(self) -> Ints:
-        return self._union.keys % self._union.lattice.environments
-
-    def stored(self) -> Stored:
-        states = None if self.model is None else self._union
-        return Stored(
-            self.probability, states, self.model, [at.time for at in self.times], self.names
-        )
 
 
 def transient(
@@ -125,7 +55,7 @@ def transient(
     reward: of a matrix, as for `stationary`; its mean is given at each time.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
     """
-    instants, tol = options.reals(times, "--times"), options.tolerance(tol)
+    instants, tol = arguments.reals(times, option("times")), options.tolerance(tol)
     method, ordered = options.choice("method", method, evolution.METHODS), sorted(set(instants))
     if isinstance(model, Model):
         options.refuse_unused(
@@ -141,21 +71,28 @@ def transient(
             comm, states, model = job.comm, max(at.states for at in found), job.model
     else:
         options.refuse_unused("a matrix", count=count, max_queue=max_queue is not None)
-        with working_on(model, engine, chain, transpose, threads, max_states) as given:
+        with working_on(model, engine, chain, transpose, threads, max_states) as chain_input:
             found, names = (
-                _of_matrix(given, start, reward, ordered, tol, method),
-                given.source.names,
+                _of_matrix(chain_input, start, reward, ordered, tol, method),
+                chain_input.source.names,
             )
-            comm, states, model, notes = given.rates.comm, given.rates.size, None, given.notes
+            comm, states, model, notes = (
+                chain_input.rates.comm,
+                chain_input.rates.size,
+                None,
+                chain_input.notes,
+            )
     if (error := found[-1].accuracy.solver) > tol / (1 if model is None else 2):
-        raise ConvergenceError(f"rounding leaves an error near {error:.0e}; use a larger --tol")
+        raise ConvergenceError(
+            f"rounding leaves an error near {error:.0e}; use a larger {option('tol')}"
+        )
     by_time = dict(zip(ordered, found, strict=True))
     return Transient(
         tuple(by_time[t] for t in instants),
         states,
         comm.engine,
         comm.size,
-        running.warn(comm, notes),
+        warn(comm, notes),
         comm,
         model,
         names,
@@ -166,17 +103,19 @@ def _prepare(
     model: Model, start: Any, counters: list[str], max_states: int | None, engine: str
 ) -> tuple[Job, starts.Points]:
     for name in counters:
-        position("counter", name, model.counters, "--count")
+        position("counter", name, model.counters, option("count"))
         if name in model.positions or counters.count(name) > 1:
-            raise InputError(f"--count: there is already a queue called {name!r}; rename it")
-    job = steady.prepare(with_counters(model, counters), None, max_states, "auto", engine)
-    lengths, environment, probability = starts.of_model(model, job.comm, start)
+            raise InputError(
+                f"{option('count')}: there is already a queue called {name!r}; rename it"
+            )
+    job = model_stationary.prepare(with_counters(model, counters), None, max_states, "auto", engine)
+    lengths, environment, probability = model_stationary.initial_law(model, job.comm, start)
     return job, (np.pad(lengths, ((0, 0), (0, len(counters)))), environment, probability)
 
 
 def _caps(job: Job, points: starts.Points, max_queue: MaxQueue) -> dict[int, int]:
     longest = job.comm.max(points[0].max(axis=0, initial=0))
-    return options.caps(job.model, max_queue, State(tuple(longest.tolist())))
+    return arguments.caps(job.model, max_queue, State(tuple(longest.tolist())))
 
 
 def snapshots(
@@ -210,7 +149,7 @@ def snapshots(
 
 
 def _box_errors(
-    job: Job, first: tuple[StateSet, Floats], times: list[float], tol: float, box: list[Moment]
+    job: Job, first: tuple[StateSet, Floats], times: list[float], tol: float, box: list[TimePoint]
 ) -> list[float]:
     """The distances from the model itself, for as long as that is not much more work; then 1."""
     errors = [1.0] * len(times)
@@ -223,24 +162,30 @@ def _box_errors(
 
 
 def _of_matrix(
-    given: GivenChain, start: Any, reward: Any, times: list[float], tol: float, method: str
+    chain_input: ChainInput, start: Any, reward: Any, times: list[float], tol: float, method: str
 ) -> list[MatrixSnapshot]:
-    given.require_kind()
-    f = None if reward is None else named.reward_of(given, reward)
-    x, forward = named.required_start(given, start), Metzler.generator(given.rates).transpose()
-    if not given.is_discrete:
+    chain_input.require_kind()
+    f = None if reward is None else selection.reward_of(chain_input, reward)
+    x, forward = (
+        starts.required(chain_input, start),
+        Metzler.generator(chain_input.rates).transpose(),
+    )
+    if not chain_input.is_discrete:
         found = evolution.evolve(forward, x, times, tol / 2, method)
     elif all(time.is_integer() for time in times):
         found = evolution.iterate(forward, x, [int(time) for time in times])
     else:
         raise InputError(
-            "--times: a transition matrix takes whole steps; or give --chain continuous"
+            f"{option('times')}: a transition matrix takes whole steps; or give "
+            f"{option('chain', 'continuous')}"
         )
 
-    def snapshot(time: float, at: evolution.Later) -> MatrixSnapshot:
-        law = at.probability / given.comm.sum(at.probability.sum())
-        mean, error = (None, None) if f is None else named.mean_of(given.comm, law, f, at.error)
-        labels = named.label_masses(given, law)
+    def snapshot(time: float, at: evolution.TransientSolution) -> MatrixSnapshot:
+        law = at.probability / chain_input.comm.sum(at.probability.sum())
+        mean, error = (
+            (None, None) if f is None else summary.mean_of(chain_input.comm, law, f, at.error)
+        )
+        labels = summary.label_masses(chain_input, law)
         return MatrixSnapshot(time, at.method, Accuracy(at.error, 0.0), labels, mean, error, law)
 
     return list(map(snapshot, times, found))

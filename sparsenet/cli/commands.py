@@ -7,6 +7,7 @@ import click
 
 import sparsenet as sn
 from sparsenet.cli import flags
+from sparsenet.core.options import spelt_as_flags
 
 TABLES = (".csv", ".json")
 ARRAYS = (".npz", *TABLES)
@@ -20,6 +21,7 @@ def sparsenet() -> None:
     Exit status: 0 the answer meets its tolerance, 1 a check does not hold, 2 bad input,
     3 no answer that can be trusted. Words after -- go to PETSc.
     """
+    click.get_current_context().with_resource(spelt_as_flags())
 
 
 def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = TABLES) -> Any:

@@ -58,7 +58,7 @@ def _run(words: list[str], petsc_options: list[str]) -> int:
 
 def _fail(message: str, status: int) -> int:
     """Print once. If only some ranks failed, the rest are waiting for them: end the job."""
-    engine = sys.modules.get("sparsenet.solvers.engine") if launched_ranks() > 1 else None
+    engine = sys.modules.get("sparsenet.solvers.engines.engine") if launched_ranks() > 1 else None
     is_shared = engine is None or engine.all_ranks_failed()
     if launched_rank() == 0 or not is_shared:
         click.echo(message if is_shared else f"rank {launched_rank()}: {message}", err=True)

@@ -6,14 +6,16 @@ from typing import Any
 
 import click
 
-from sparsenet import options, output
 from sparsenet.cli.progress import showing_progress
+from sparsenet.core import options
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import EngineError, InputError, SparsenetWarning
 from sparsenet.core.launch import launched_ranks
-from sparsenet.display import printable
-from sparsenet.modelfile import is_model, load, load_chain
-from sparsenet.solvers import engine as engines
+from sparsenet.inputs.modelfile import is_model, load, load_chain
+from sparsenet.io import output
+from sparsenet.results.views import saving
+from sparsenet.results.views.layout import printable
+from sparsenet.solvers.engines import engine as engines
 
 
 def run(
@@ -41,7 +43,7 @@ def run(
     if plot is not None:
         output.on_first_rank(comm, lambda: output.check_target(plot, output.PLOTS))
         if "times" in keywords and keywords["times"] is None:
-            raise InputError("--plot draws the course in time; give --times")
+            raise InputError("--plot draws a time series; give --times")
     with showing_progress(comm.rank == 0 and not quiet):
         result = function(model, **keywords | ({"out": destination} if destination else {}))
         if out is not None:
@@ -51,7 +53,7 @@ def run(
     if comm.rank == 0:
         for note in (*notes, *getattr(result, "warnings", ())):
             click.echo(f"warning: {printable(note)}", err=True)
-        click.echo(output.to_json(result) if as_json else repr(result))
+        click.echo(saving.to_json(result) if as_json else repr(result))
     return result
 
 

@@ -1,1 +1,1 @@
-"""The leaf that generators and solvers share: errors, ranks, row blocks and compilation."""
+"""What every other folder may use: errors, options, ranks, row blocks and compilation."""

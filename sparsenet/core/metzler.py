@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.comm import SERIAL, Comm
+from sparsenet.core.compensated import fused, two_sum
 from sparsenet.core.compiled import Floats, Index, Mask, exact_kernel
 from sparsenet.core.rows import RowBlock
-from sparsenet.core.twofold import fused, two_sum
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from sparsenet.core.compiled import Array, Floats
-from sparsenet.generators import affine
 from sparsenet.generators.model import Event, Model
+from sparsenet.generators.moments import affine
 
 
 def poisson(counts: Array, mean: float | Floats) -> Floats:

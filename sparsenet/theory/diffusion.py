@@ -18,11 +18,11 @@ from sparsenet.core import memory
 from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
-from sparsenet.generators import affine
 from sparsenet.generators.model import Event, Model, State
+from sparsenet.generators.moments import affine
 from sparsenet.generators.variants import switches, with_counters
 from sparsenet.solvers.balance import EPSILON
-from sparsenet.solvers.poisson import poisson_solutions
+from sparsenet.solvers.functionals.poisson import poisson_solutions
 from sparsenet.theory.moment_system import environment_chain, environment_law
 
 _DENSE_BELOW = 1000

@@ -11,17 +11,18 @@ from sparsenet.core import memory
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import NoAnswerError
-from sparsenet.generators import affine
+from sparsenet.core.options import option
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.polynomials import Basis
-from sparsenet.generators.structure import analyse
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.polynomials import Basis
+from sparsenet.generators.states.structure import analyse
 from sparsenet.generators.variants import environment_alone, with_counters
-from sparsenet.solvers import exponential
-from sparsenet.solvers.abscissa import Blocks, bracket_blocks
-from sparsenet.solvers.classes import reach_from
-from sparsenet.solvers.linear import Inverse
-from sparsenet.solvers.long_run import Classified, long_run
-from sparsenet.solvers.methods import Solution
+from sparsenet.solvers.graph.classes import reach_from
+from sparsenet.solvers.linear.inverse import Inverse
+from sparsenet.solvers.spectral.abscissa import Blocks, bracket_blocks
+from sparsenet.solvers.stationary.long_run import Classified, long_run
+from sparsenet.solvers.stationary.methods import Solution
+from sparsenet.solvers.transient import exponential
 
 _LAW_TOL = 1e-12
 
@@ -124,7 +125,9 @@ class MomentSystem:
                 errors[rows] += order * np.finfo(float).eps * x[rows]
         x = np.maximum(x, 0)
         if not self.comm.min(int((x < 1e290).all())):
-            raise NoAnswerError("a finite moment is past the range of a double; lower --order")
+            raise NoAnswerError(
+                f"a finite moment is past the range of a double; lower {option('order')}"
+            )
         x[finiteness.infinite], x[finiteness.undecided] = np.inf, np.nan
         shape = (len(self.states), len(self.basis))
         return MomentTable(

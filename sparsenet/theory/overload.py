@@ -6,9 +6,10 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import UnstableError
+from sparsenet.core.options import option
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.structure import Structure
+from sparsenet.generators.states.structure import Structure
 from sparsenet.theory.traffic import long_run_of, switch_rates, traffic, unbalanced_state
 
 
@@ -31,7 +32,7 @@ def check_stable(model: Model, start: State, structure: Structure) -> None:
     if reason:
         raise UnstableError(
             f"{reason}, so there is no stationary distribution. {remedy}; "
-            "--max-queue solves a finite box all the same"
+            f"{option('max_queue')} solves a finite box all the same"
         )
 
 

@@ -15,7 +15,7 @@ from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError
 from sparsenet.generators.kinds.jackson import Jackson, Node
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.structure import Structure
+from sparsenet.generators.states.structure import Structure
 from sparsenet.theory import traffic
 
 

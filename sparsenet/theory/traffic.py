@@ -5,8 +5,8 @@ import numpy as np
 from sparsenet.core.compiled import Floats
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.kinds.jackson import Jackson
-from sparsenet.generators.structure import Structure
-from sparsenet.solvers.long_run import Classified, long_run
+from sparsenet.generators.states.structure import Structure
+from sparsenet.solvers.stationary.long_run import Classified, long_run
 
 _ROUNDING = 1e-11
 

@@ -6,14 +6,15 @@ import numpy as np
 
 from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import TooManyStatesError
-from sparsenet.generators.explore import explore_box
-from sparsenet.generators.lattice import Lattice, StateSet
+from sparsenet.core.options import option
 from sparsenet.generators.model import Model
-from sparsenet.generators.moves import UNLIMITED
-from sparsenet.truncation.leak import SAFETY
+from sparsenet.generators.states.explore import explore_box
+from sparsenet.generators.states.lattice import Lattice, StateSet
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.truncation.boundary import SAFETY
+from sparsenet.truncation.divergence import DivergenceMonitor
 from sparsenet.truncation.shape import irregular_lengths
 from sparsenet.truncation.stage import Job, Stage
-from sparsenet.truncation.watch import Watch
 
 
 def ceilings(job: Job, fixed: Mapping[int, int]) -> Ints:
@@ -47,11 +48,11 @@ def box_states(job: Job, caps: Ints, *, drops: bool = True) -> StateSet:
 def grow_box(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[Stage, float]:
     """Double the caps that are not `fixed` until that changes less than tol / 2.
 
-    Also returns the error that those caps leave. Unlike the leak, the change sees customers
-    dropped on the way to a closed class. Collective.
+    Also returns the error that those caps leave. Unlike the boundary error, the change sees
+    customers dropped on the way to a closed class. Collective.
     """
-    model, watch, last = job.model, Watch(job, tol), None
-    like = job.warmth.stage_for(job) if job.warmth and fixed else None
+    model, monitor, last = job.model, DivergenceMonitor(job, tol), None
+    like = job.warm_start.stage_for(job) if job.warm_start and fixed else None
     queues = range(len(model.queues))
     ceiling = ceilings(job, fixed)
     least = (
@@ -66,20 +67,22 @@ def grow_box(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[Stage, flo
         except TooManyStatesError:
             if last is None and fixed:
                 raise TooManyStatesError(
-                    f"the box has more than {job.limit}; use a smaller --max-queue"
+                    f"the box has more than {job.limit}; use a smaller {option('max_queue')}"
                 ) from None
-            raise watch.failure() from None
+            raise monitor.failure() from None
         stage = solve_box(job, states, tol / 2 if (caps < ceiling).any() else tol, last or like)
         free = (caps < ceiling) & (stage.chain.farthest > caps)
         if not free.any():
             return stage, 0.0
-        error = (stage.distance(last) if last else 1.0) + SAFETY * stage.leaks[:-1][free].sum()
+        error = (stage.distance(last) if last else 1.0) + SAFETY * stage.boundary_errors[:-1][
+            free
+        ].sum()
         if error <= tol / 2:
             return stage, float(error)
-        watch.add(stage, error, ignoring=fixed)
+        monitor.add(stage, error, ignoring=fixed)
         # Leave alone the caps that cost far less than the worst, once the start is forgotten.
-        if job.structure.forgets_start and stage.leaks[:-1][free].max() > tol / 2:
-            free &= stage.leaks[:-1] > 1e-3 * stage.leaks[:-1][free].max()
+        if job.structure.forgets_start and stage.boundary_errors[:-1][free].max() > tol / 2:
+            free &= stage.boundary_errors[:-1] > 1e-3 * stage.boundary_errors[:-1][free].max()
         caps, last = np.where(free, np.minimum(2 * caps, ceiling), caps), stage
 
 

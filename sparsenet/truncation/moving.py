@@ -14,10 +14,11 @@ from sparsenet.core import progress
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, TooManyStatesError
 from sparsenet.core.metzler import Metzler
-from sparsenet.generators.assemble import assemble
-from sparsenet.generators.lattice import StateSet
-from sparsenet.solvers.evolution import Later, evolve
-from sparsenet.solvers.uniformization import fastest_rate
+from sparsenet.core.options import option
+from sparsenet.generators.states.assemble import assemble
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.solvers.transient.evolution import TransientSolution, evolve
+from sparsenet.solvers.transient.uniformization import fastest_rate
 from sparsenet.truncation.shape import ahead
 from sparsenet.truncation.stage import Job
 
@@ -26,7 +27,7 @@ _SHORTEST = 30  # steps of uniformization, below which a shorter stretch saves n
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class TimePoint:
     """The distribution at one time. It is normalised; `missing` bounds what it lacked."""
 
     states: StateSet
@@ -38,7 +39,7 @@ class Moment:
 
 def follow(
     job: Job, states: StateSet, probability: Floats, times: list[float], tol: float
-) -> Iterator[Moment]:
+) -> Iterator[TimePoint]:
     """The distribution at each of some increasing times. Collective."""
     follower, pending = _Follower(job, states, probability, times[-1], tol), list(times)
     while pending:
@@ -47,7 +48,8 @@ def follow(
         except TooManyStatesError:
             raise TooManyStatesError(
                 f"past time {follower.now:.4g} the tolerance {tol:.1e} needs over {job.limit}. "
-                "Use a larger --tol, earlier times or --max-queue; or moments or simulate"
+                f"Use a larger {option('tol')}, earlier times or {option('max_queue')}; or "
+                "moments or simulate"
             ) from None
         yield from reached
         pending = pending[len(reached) :]
@@ -60,7 +62,7 @@ class _Follower:
         self.job, self.horizon, self.tol = job, horizon, tol
         self.now = self.error = 0.0
         self.stretch, self.count, self.margin = horizon, 0, 0.0
-        self.can_leak = False
+        self.has_boundary = False
         self._adopt(states, x)
 
     def _adopt(self, states: StateSet, x: Floats) -> None:
@@ -68,7 +70,7 @@ class _Follower:
         with self.job.timing("build"):
             chain = assemble(self.job.model, states, None, absorbing=True)
             self.forward = Metzler.generator(chain.rates).shifted(-chain.escape()).transpose()
-        self.can_leak |= bool(self.job.comm.sum(len(chain.leaking)))
+        self.has_boundary |= bool(self.job.comm.sum(len(chain.boundary)))
         self.states, self.x, self.farthest = states, x, chain.farthest
 
     def _mass(self, x: Floats) -> float:
@@ -79,7 +81,7 @@ class _Follower:
         share = stretch / self.horizon if self.horizon else 0.0
         return self.tol / 4 * (share + 10 / ((self.count + 10) * (self.count + 11)))
 
-    def advance(self, pending: list[float]) -> list[Moment]:
+    def advance(self, pending: list[float]) -> list[TimePoint]:
         """Go on by one stretch; returns the distributions at the pending times within it."""
         before = self._mass(self.x)
         for failures in range(_MOST_FAILURES):
@@ -94,7 +96,7 @@ class _Follower:
                 found = evolve(self.forward, self.x, offsets, budget / 8, self.job.method)
             lost = before - self._mass(found[-1].probability)
             if lost <= 0.8 * budget + 2 * found[-1].error:
-                reached = [self._moment(later) for later in found[: len(inside)]]
+                reached = [self._time_point(later) for later in found[: len(inside)]]
                 self.x, self.now, self.error = (
                     found[-1].probability,
                     end,
@@ -104,13 +106,13 @@ class _Follower:
                 return reached
             self._reshape(found[-1], lost, budget, failures)
         raise ConvergenceError(
-            f"the states could not keep up at time {self.now:.4g}; use a larger --tol"
+            f"the states could not keep up at time {self.now:.4g}; use a larger {option('tol')}"
         )
 
-    def _moment(self, later: Later) -> Moment:
+    def _time_point(self, later: TransientSolution) -> TimePoint:
         mass, error = self._mass(later.probability), self.error + later.error
-        missing = max(1 - mass, 0.0) + 2 * error if self.can_leak else 0.0
-        return Moment(
+        missing = max(1 - mass, 0.0) + 2 * error if self.has_boundary else 0.0
+        return TimePoint(
             self.states,
             later.probability / mass,
             error,
@@ -118,7 +120,7 @@ class _Follower:
             later.method,
         )
 
-    def _reshape(self, later: Later, lost: float, budget: float, failures: int) -> None:
+    def _reshape(self, later: TransientSolution, lost: float, budget: float, failures: int) -> None:
         """Towards where the mass went. Only the first failure may give up old states."""
         is_long = self.stretch * fastest_rate(self.forward) > _SHORTEST
         # Only uniformization is cheaper on a shorter stretch.

@@ -9,11 +9,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints
-from sparsenet.generators.formulas import is_tabulated
-from sparsenet.generators.lattice import StateSet
+from sparsenet.generators.expressions.formulas import is_tabulated
+from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Model
-from sparsenet.generators.moves import UNLIMITED
-from sparsenet.generators.program import evaluate
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.moves import UNLIMITED
 
 _SAMPLES = 64
 _STEPS = np.unique(np.append(np.arange(1024), np.geomspace(1024, 1e9, 400)).astype(np.int64))

@@ -46,7 +46,7 @@ def extrapolate(
     height[low:best] = np.minimum.accumulate(height[low:best])
     height[best : high + 1] = np.minimum.accumulate(height[best : high + 1][::-1])[::-1]
     # The secant over the outer half, or over the last of the rise, is little affected by the
-    # rim, where mass piles up or thins.
+    # boundary, where mass piles up or thins.
     for end, side in ((high, lengths > high), (low, lengths < low)):
         way = np.arange(best, end, 1 if end > best else -1)
         lower = way[height[way] <= max((height[best] + height[end]) / 2, height[end] - RISE)]

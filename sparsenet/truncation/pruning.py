@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Mask
-from sparsenet.truncation.shape import may_hide_a_well
+from sparsenet.truncation.shape import may_be_multimodal
 from sparsenet.truncation.stage import Job
 
 _LEAST = 50_000  # states, below which there is little to save
@@ -17,9 +17,9 @@ _BINS = 200  # of one unit of depth
 
 def needed(job: Job, probability: Floats, mass: float) -> Mask | None:
     """All but the rarest states, which hold less than `mass`; None if too few would go, or if
-    rare states may lead to a second well. Collective."""
+    rare states may lead to a second mode. Collective."""
     comm = job.comm
-    if (size := comm.sum(len(probability))) < _LEAST or may_hide_a_well(job):
+    if (size := comm.sum(len(probability))) < _LEAST or may_be_multimodal(job):
         return None
     keep = _likeliest(comm, probability, mass)
     return keep if comm.sum(int(keep.sum())) <= _KEPT * size else None

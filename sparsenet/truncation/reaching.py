@@ -8,10 +8,11 @@ import numpy as np
 
 from sparsenet.core.compiled import Ints, Mask
 from sparsenet.core.errors import TooManyStatesError, UnstableError
-from sparsenet.generators.assemble import Chain, assemble
+from sparsenet.core.options import option
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.model import Model
-from sparsenet.solvers.hitting import Hitting, hitting
+from sparsenet.generators.states.assemble import TruncatedChain, assemble
+from sparsenet.solvers.functionals.hitting import Hitting, hitting
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import boxes, probes
 from sparsenet.truncation.stage import Job
@@ -33,7 +34,7 @@ def reaching(
     while True:
         chain = _absorbing(job, caps, last)
         found, size = _solve(job, chain, goal, tol), chain.states.size
-        lost = job.comm.sum(found.times[chain.leaking] @ chain.leaks)[:-1]
+        lost = job.comm.sum(found.times[chain.boundary] @ chain.outflow)[:-1]
         if not lost.any():
             return found, found.is_certain, 0.0, size, []
         change = _change(found, last)
@@ -54,20 +55,21 @@ def reaching(
         if not found.probability and size > _SEARCHED and not job.is_limit_chosen:
             raise TooManyStatesError(
                 f"the target is not within reach in the first {size:,} states, or too rare for "
-                "a double; check it, or go on with --max-states"
+                f"a double; check it, or go on with {option('max_states')}"
             )
         growth = boxes.growth(int((grows := lost > 1e-3 * lost.max()).sum()))
         wanted = np.maximum(np.ceil(growth * caps).astype(np.int64), chain.farthest)
         caps, last = np.where(grows, np.minimum(wanted, ceiling), caps), found
 
 
-def _absorbing(job: Job, caps: Ints, last: Hitting | None) -> Chain:
+def _absorbing(job: Job, caps: Ints, last: Hitting | None) -> TruncatedChain:
     try:
         return assemble(job.model, boxes.box_states(job, caps, drops=False), None, absorbing=True)
     except TooManyStatesError:
         known = f"; its probability is at least {last.probability:.3g}" if last else ""
         raise TooManyStatesError(
-            f"the passage needs more than {job.limit}{known}. Use --max-queue for a finite box"
+            f"the passage needs more than {job.limit}{known}. Use {option('max_queue')} for a "
+            "finite box"
         ) from None
 
 
@@ -76,7 +78,7 @@ def _holds(model: Model, goal: Expression, lengths: Ints, environment: Ints) -> 
     return np.broadcast_to(np.nan_to_num(values) != 0, len(lengths))
 
 
-def _solve(job: Job, chain: Chain, goal: Expression, tol: float) -> Hitting:
+def _solve(job: Job, chain: TruncatedChain, goal: Expression, tol: float) -> Hitting:
     target = np.zeros(chain.matrix.owned, bool)
     for part, lengths, environment in chain.states.chunks():
         target[part] = _holds(job.model, goal, lengths, environment)
@@ -91,16 +93,20 @@ def _change(found: Hitting, last: Hitting | None) -> float:
     return max(abs(1 - last.probability / found.probability), times)
 
 
-def _is_gone(job: Job, chain: Chain, found: Hitting, goal: Expression, leaks: Mask) -> bool:
+def _is_gone(
+    job: Job, chain: TruncatedChain, found: Hitting, goal: Expression, is_open: Mask
+) -> bool:
     """Whether the paths that escape run off for good, and meet no target on their way."""
-    rim, environment = probes.sample(chain.states, found.times * chain.escape())
-    for j in np.flatnonzero(leaks):
-        far = np.tile(rim[len(rim) // 2], (1 << 20, 1))
+    boundary, environment = probes.sample(chain.states, found.times * chain.escape())
+    for j in np.flatnonzero(is_open):
+        far = np.tile(boundary[len(boundary) // 2], (1 << 20, 1))
         far[:, j] += np.arange(len(far))
-        if _holds(job.model, goal, far, np.full(len(far), environment[len(rim) // 2])).any():
+        if _holds(job.model, goal, far, np.full(len(far), environment[len(boundary) // 2])).any():
             return False
     if job.model.has_formulas:
-        return any(probes.runs_off(job.model, rim, j) for j in np.flatnonzero(leaks).tolist())
+        return any(
+            probes.runs_off(job.model, boundary, j) for j in np.flatnonzero(is_open).tolist()
+        )
     try:
         check_stable(job.model, job.start, job.structure)
     except UnstableError:

@@ -1,7 +1,7 @@
 """Truncating a model written as events, of which nothing is known beforehand.
 
 A finite one is solved whole. Otherwise boxes grow; once the chain shows itself to be irreducible,
-a set shaped to the distribution takes over. Either answer must stand a look past its rim.
+a set shaped to the distribution takes over. Either answer must stand a look past its boundary.
 """
 
 from contextlib import suppress
@@ -11,16 +11,17 @@ import numpy as np
 
 from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import TooManyStatesError, UnstableError
-from sparsenet.generators.assemble import assemble
-from sparsenet.generators.moves import UNLIMITED
-from sparsenet.solvers.classes import TRANSIENT
-from sparsenet.solvers.hitting import hitting
-from sparsenet.solvers.long_run import Classified
+from sparsenet.core.options import option
+from sparsenet.generators.states.assemble import assemble
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.solvers.functionals.hitting import hitting
+from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.truncation import boxes, probes, shaped
-from sparsenet.truncation.leak import SAFETY
+from sparsenet.truncation.boundary import SAFETY
+from sparsenet.truncation.divergence import DivergenceMonitor
 from sparsenet.truncation.shape import NARROW
 from sparsenet.truncation.stage import Job, Stage
-from sparsenet.truncation.watch import Watch
 
 _WHOLE = 5_000_000  # states; a finite model with more is truncated, if a variable is wide
 
@@ -36,13 +37,13 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
             return job.solve(chain, job.classify(chain), tol, None), 0.0
     if not wide:
         raise TooManyStatesError(
-            f"the model has more than {job.limit}; use --max-queue or more ranks"
+            f"the model has more than {job.limit}; use {option('max_queue')} or more ranks"
         )
     near = np.array(job.start.lengths) + min(max(int(2000 ** (1 / len(wide))), 2), 16)
     caps = np.where(ceiling > NARROW, np.minimum(near, ceiling), ceiling)
-    watch, last, may_shape = Watch(job, tol), None, len(wide) > 1
+    monitor, last, may_shape = DivergenceMonitor(job, tol), None, len(wide) > 1
     while True:
-        stage, classes = _box(job, caps, tol, last, watch)
+        stage, classes = _box(job, caps, tol, last, monitor)
         if not (free := (stage.chain.farthest > caps) & (caps < ceiling)).any():
             return stage, 0.0
         error = _error(job, stage, classes, last)
@@ -54,7 +55,7 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
             np.int64
         )
         if error > tol / 2:
-            watch.add(stage, error)
+            monitor.add(stage, error)
             wanted = np.maximum(wanted, stage.chain.farthest)
         elif needed := _beyond(job, stage, wide, ceiling):
             wanted = np.maximum(caps, stage.states.extent)
@@ -65,13 +66,13 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
 
 
 def _box(
-    job: Job, caps: Ints, tol: float, last: Stage | None, watch: Watch
+    job: Job, caps: Ints, tol: float, last: Stage | None, monitor: DivergenceMonitor
 ) -> tuple[Stage, Classified]:
     """A jump out of the box goes as far as it can towards the bulk."""
     try:
         states = boxes.box_states(job, caps, drops=False)
     except TooManyStatesError:
-        raise watch.failure() from None
+        raise monitor.failure() from None
     anchor = last.mode if last and (np.array(last.mode.lengths) <= caps).all() else job.start
     chain = job.assemble(states, anchor)
     classes = job.classify(chain)
@@ -79,14 +80,14 @@ def _box(
 
 
 def _error(job: Job, stage: Stage, classes: Classified, last: Stage | None) -> float:
-    """The chance of leaving the box before a closed class is reached, and what those leak."""
+    """The chance of leaving the box before a closed class is reached, and their own error."""
     chain, comm, error = stage.chain, job.comm, 0.0
     is_closed = classes.label != TRANSIENT
-    if comm.max(int(is_closed[chain.leaking].any())):
-        error = (stage.distance(last) if last else 1.0) + SAFETY * stage.leak
+    if comm.max(int(is_closed[chain.boundary].any())):
+        error = (stage.distance(last) if last else 1.0) + SAFETY * stage.boundary_error
         if classes.count() == 1:
             return error
-    if comm.max(int((~is_closed[chain.leaking]).any())):
+    if comm.max(int((~is_closed[chain.boundary]).any())):
         cut = assemble(job.model, chain.states, None, absorbing=True)
         start = 1.0 * (cut.rates.numbers == chain.states.number_of(job.start))
         error += hitting(cut.rates, is_closed, start, 1e-3, "auto", cut.escape()).escape
@@ -94,7 +95,7 @@ def _error(job: Job, stage: Stage, classes: Classified, last: Stage | None) -> f
 
 
 def _beyond(job: Job, stage: Stage, wide: list[int], ceiling: Ints) -> dict[int, int]:
-    if not stage.leak:
+    if not stage.boundary_error:
         return {}
     points = probes.sample(stage.states, stage.probability)[0]
     needed = probes.far_side(job.model, stage.states, points, wide, ceiling)
@@ -104,6 +105,6 @@ def _beyond(job: Job, stage: Stage, wide: list[int], ceiling: Ints) -> dict[int,
             raise UnstableError(
                 f"{job.model.queues[j]!r} drifts upward from about {length:,} on, so there is no "
                 "stationary distribution, however long it stays below. Give it a max; "
-                "--max-queue solves a finite box all the same"
+                f"{option('max_queue')} solves a finite box all the same"
             )
     return needed

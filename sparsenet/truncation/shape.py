@@ -13,11 +13,11 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import TooManyStatesError
-from sparsenet.generators.explore import LEAST_COST, Terrain, explore
-from sparsenet.generators.lattice import Lattice, StateSet
-from sparsenet.generators.levels import levels_of
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.moves import UNLIMITED
+from sparsenet.generators.states.explore import LEAST_COST, DepthModel, explore
+from sparsenet.generators.states.lattice import Lattice, StateSet
+from sparsenet.generators.states.levels import levels_of
+from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.truncation.profiles import (
     RISE,
     TINY,
@@ -34,8 +34,8 @@ _FIRST_SIZE, _MOST_FIRST = 400, 1_000_000
 _LONGEST = 10**8
 NARROW = 1000
 _DOUBT = 3.0  # of a depth that the total predicts
-_MISSED = 0.3  # the mass outside a set, as a share of its leak
-_TRUSTED = 1e-3  # a leak under which a solution shows where the mass is not
+_MISSED = 0.3  # the mass outside a set, as a share of its boundary error
+_TRUSTED = 1e-3  # a boundary error under which a solution shows where the mass is not
 
 
 def first_set(job: Job) -> tuple[StateSet, State]:
@@ -43,20 +43,20 @@ def first_set(job: Job) -> tuple[StateSet, State]:
 
     Collective.
     """
-    model, start, outlook = job.model, job.start, job.outlook
+    model, start, tail_estimate = job.model, job.start, job.tail_estimate
     moving = max(int((~job.structure.frozen).sum()), 1)
     radius = 2
     while math.comb(radius + 1 + moving, moving) * model.environment.size <= _FIRST_SIZE:
         radius += 1
-    if outlook and outlook.centre and sum(outlook.centre.lengths) > radius:
+    if tail_estimate and tail_estimate.centre and sum(tail_estimate.centre.lengths) > radius:
         depth = 4.0 / max(1, moving - 2)
         heights = [
             _parabola(*law, depth)
-            for law in zip(outlook.centre.lengths, outlook.variances, strict=True)
+            for law in zip(tail_estimate.centre.lengths, tail_estimate.variances, strict=True)
         ]
         with suppress(TooManyStatesError):
             return _around(
-                replace(job, most=min(job.most, _MOST_FIRST)), outlook.centre, heights, depth
+                replace(job, most=min(job.most, _MOST_FIRST)), tail_estimate.centre, heights, depth
             )
     # A step must cost less than its rarity, or the search would charge that instead.
     step = LEAST_COST / 2
@@ -80,10 +80,12 @@ def _parabola(centre: int, variance: float, depth: float) -> Floats:
 
 
 def _around(job: Job, anchor: State, heights: list[Floats], limit: float) -> tuple[StateSet, State]:
-    lattice, terrain = _terrain(job.model, heights, limit)
+    lattice, depth_model = _depth_model(job.model, heights, limit)
     seed = lattice.encode(np.array([anchor.lengths]), anchor.environment)[: job.comm.rank == 0]
     with job.timing("build"):
-        found = explore(job.model, job.comm, lattice, terrain, seed, np.zeros(len(seed)), job.most)
+        found = explore(
+            job.model, job.comm, lattice, depth_model, seed, np.zeros(len(seed)), job.most
+        )
     return found[0], anchor
 
 
@@ -106,16 +108,18 @@ def next_set(job: Job, stage: Stage, limit: float) -> tuple[StateSet, Floats]:
             )
         ]
         depths = _seed_depths(stage, profiles, flat)
-        heights = trimmed(heights, profiles, limit) if stage.leak < _TRUSTED else heights
-        lattice, terrain = _terrain(job.model, heights, limit)
-        terrain = terrain._replace(population=_population(job, stage, heights, profiles, limit))
+        heights = trimmed(heights, profiles, limit) if stage.boundary_error < _TRUSTED else heights
+        lattice, depth_model = _depth_model(job.model, heights, limit)
+        depth_model = depth_model._replace(
+            population=_population(job, stage, heights, profiles, limit)
+        )
         seeds = stage.states.keys_in(lattice)
         seeds, depths = seeds[seeds >= 0], depths[seeds >= 0]
-        states, depths = explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)
+        states, depths = explore(job.model, job.comm, lattice, depth_model, seeds, depths, job.most)
         guess, _ = states.carry(stage.states, stage.probability)
         predicted = np.exp(-depths.astype(np.float64)) * (guess == 0)
         # The depths err towards the likely, and the new states hold no more than was missed.
-        excess = job.comm.sum(float(predicted.sum())) / max(_MISSED * stage.leak, TINY)
+        excess = job.comm.sum(float(predicted.sum())) / max(_MISSED * stage.boundary_error, TINY)
         return states, guess + predicted / max(excess, 1.0)
 
 
@@ -127,17 +131,17 @@ def _population(
     Where they move all at once, each queue is often long, but never together with the others.
     """
     model = job.model
-    if not any(event.move for event in model.events) or model.multiplies or may_hide_a_well(job):
+    if not any(event.move for event in model.events) or model.multiplies or may_be_multimodal(job):
         return UNLIMITED
     peak, growth = np.zeros(stage.states.extent.sum() + 1), growth_in(len(profiles))
     for part, lengths, _ in stage.states.chunks():
         np.maximum.at(peak, lengths.sum(axis=1), stage.probability[part])
     profile, deeper = depth_of(job.comm.max(peak)), limit + _DOUBT
     size = math.ceil(growth * len(profile)) + 2
-    # What lies deeper than the rim is starved by it.
-    profile = profile[: end_of(profile, max(rim_depth(stage), profile.min() + RISE)) - 1]
+    # What lies deeper than the boundary is starved by it.
+    profile = profile[: end_of(profile, max(boundary_depth(stage), profile.min() + RISE)) - 1]
     end = end_of(extrapolate(profile, deeper, size, 0, bend=min(bends(model))), deeper)
-    # A queue that is pressing on its rim shows no rise of the total, but must be free to grow.
+    # A queue that is pressing on its boundary shows no rise of the total, but must be free to grow.
     room = sum(
         max(min(end_of(height, limit), math.ceil(growth * len(own))) - len(own), 0)
         for height, own in zip(heights, profiles, strict=True)
@@ -162,19 +166,19 @@ def ahead(
             heights.append(
                 extrapolate(profile, limit, max(len(profile) + room, far + 1), 0, low - room)
             )
-        lattice, terrain = _terrain(job.model, heights, limit)
+        lattice, depth_model = _depth_model(job.model, heights, limit)
         seeds, depths = (
             states.keys_in(lattice),
             np.minimum(depth_of(probability), limit - 1e-4 if keep else np.inf),
         )
-        return explore(job.model, job.comm, lattice, terrain, seeds, depths, job.most)[0]
+        return explore(job.model, job.comm, lattice, depth_model, seeds, depths, job.most)[0]
 
 
-def rim_depth(stage: Stage) -> float:
-    """The typical depth of the states that leak, weighted by how much they do. Collective."""
-    probability, comm = stage.probability[stage.chain.leaking], stage.states.comm
-    flux = probability[:, None] * stage.chain.leaks
-    weight = flux @ (stage.leaks / np.maximum(comm.sum(flux.sum(axis=0)), TINY))
+def boundary_depth(stage: Stage) -> float:
+    """The typical depth of the boundary, weighted by each state's error. Collective."""
+    probability, comm = stage.probability[stage.chain.boundary], stage.states.comm
+    flux = probability[:, None] * stage.chain.outflow
+    weight = flux @ (stage.boundary_errors / np.maximum(comm.sum(flux.sum(axis=0)), TINY))
     total, deep = comm.sum(np.array([weight.sum(), weight @ depth_of(probability)]))
     return float(deep / max(total, TINY))
 
@@ -182,7 +186,7 @@ def rim_depth(stage: Stage) -> float:
 def irregular_lengths(job: Job) -> list[int]:
     """For each queue, the length up to which its service may slow down as it fills.
 
-    A second well can lie there, behind states too rare for the threshold, so none is skipped.
+    A second mode can lie there, behind states too rare for the threshold, so none is skipped.
     The same goes for all of a narrow variable under formulas.
     """
     model, lengths = job.model, [0] * len(job.model.queues)
@@ -196,16 +200,16 @@ def irregular_lengths(job: Job) -> list[int]:
     return [min(length, model.capacities.get(j, length)) for j, length in enumerate(lengths)]
 
 
-def may_hide_a_well(job: Job) -> bool:
+def may_be_multimodal(job: Job) -> bool:
     """Whether much of the mass may lie behind rare states."""
     return job.model.has_formulas or any(irregular_lengths(job))
 
 
-def _terrain(model: Model, heights: list[Floats], limit: float) -> tuple[Lattice, Terrain]:
+def _depth_model(model: Model, heights: list[Floats], limit: float) -> tuple[Lattice, DepthModel]:
     heights = [h[: model.capacities.get(j, len(h)) + 1] for j, h in enumerate(heights)]
     lattice = Lattice(tuple(len(height) - 1 for height in heights), model.environment.size)
     start = np.cumsum([0, *map(len, heights)])
-    return lattice, Terrain(np.concatenate(heights), start, float(limit))
+    return lattice, DepthModel(np.concatenate(heights), start, float(limit))
 
 
 def _seed_depths(stage: Stage, profiles: list[Floats], flat: list[int]) -> Floats:

@@ -6,23 +6,23 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import TooManyStatesError
-from sparsenet.generators.assemble import Chain
-from sparsenet.generators.lattice import StateSet
 from sparsenet.generators.model import State
-from sparsenet.solvers.classes import TRANSIENT, reach
-from sparsenet.solvers.long_run import Classified
+from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.solvers.graph.classes import TRANSIENT, reach
+from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.truncation import pruning
-from sparsenet.truncation.leak import SAFETY, calibration
-from sparsenet.truncation.shape import first_set, may_hide_a_well, next_set, rim_depth
-from sparsenet.truncation.stage import Job, Stage, Warmth
-from sparsenet.truncation.watch import Watch
+from sparsenet.truncation.boundary import SAFETY, calibration
+from sparsenet.truncation.divergence import DivergenceMonitor
+from sparsenet.truncation.shape import boundary_depth, first_set, may_be_multimodal, next_set
+from sparsenet.truncation.stage import Job, Stage, WarmStart
 
 _MOST_ROUNDS = 200
 _ROUGH = 1e-4  # the error that the first rounds aim at
-_UNCALIBRATED = 1e5  # the margin on a leak that no second truncation has confirmed
+_UNCALIBRATED = 1e5  # the margin on an estimate that no second truncation has confirmed
 _AIM = 0.08  # of the tolerance: a near miss would cost a whole round more
 _STEP, _LEAP = 0.5, 4.0  # of depth
-_PRUNED = 1e-7  # of the tolerance: the mass that may be given up, which leaks far more
+_PRUNED = 1e-7  # of the tolerance: the mass that may be given up, which costs far more
 
 
 def grow(job: Job, tol: float) -> tuple[Stage, float]:
@@ -30,12 +30,14 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
 
     For models that forget their start. Collective.
     """
-    watch, half = Watch(job, tol), tol / 2
+    monitor, half = DivergenceMonitor(job, tol), tol / 2
     guess, last, factor, limit, goal = None, None, None, 0.0, max(_ROUGH, half)
-    warmth, gauge, step = job.warmth or Warmth(), _Gauge(), _STEP
-    if like := warmth.stage_for(job):
+    warm_start, calibrator, step = job.warm_start or WarmStart(), _Calibration(), _STEP
+    if like := warm_start.stage_for(job):
         states, anchor, guess, goal = like.states, like.mode, like.probability, half
-        factor = warmth.factor and SAFETY * warmth.factor  # it was measured on another model
+        factor = (
+            warm_start.factor and SAFETY * warm_start.factor
+        )  # it was measured on another model
     elif job.saved and job.checkpoint and "goal" in job.checkpoint.facts:
         (states, guess), anchor = job.saved, job.saved[0].likeliest(job.saved[1])
         goal, factor = (job.checkpoint.facts[key] for key in ("goal", "factor"))
@@ -46,36 +48,39 @@ def grow(job: Job, tol: float) -> tuple[Stage, float]:
         chain, classes, guess = _irreducible(job, states, last.mode if last else anchor, guess)
         aim = _solver_tol(goal, half)
         if goal <= half and last and _is_padded(job, guess, half):
-            aim = max(min(last.leak / 3, _ROUGH), half)  # only to see which states can go
+            aim = max(min(last.boundary_error / 3, _ROUGH), half)  # only to see which states can go
         stage = job.solve(
-            chain, classes, aim, guess, is_draft=aim > half and not may_hide_a_well(job)
+            chain, classes, aim, guess, is_draft=aim > half and not may_be_multimodal(job)
         )
-        factor = gauge.factor(stage) or factor
-        error = SAFETY * (factor or 1.0) * stage.leak
+        factor = calibrator.factor(stage) or factor
+        error = SAFETY * (factor or 1.0) * stage.boundary_error
         if error <= half < stage.solution.error:  # the set is good enough, but not its digits
             lean = _pruned(job, stage, half, SAFETY * (factor or _UNCALIBRATED))
             stage = lean or job.solve(chain, classes, half, stage.probability)
-            error = SAFETY * (factor or 1.0) * stage.leak
+            error = SAFETY * (factor or 1.0) * stage.boundary_error
         if (reported := error * (1.0 if factor else _UNCALIBRATED)) <= half:
             # A set that has become far too large is not passed on.
-            warmth.stage = stage if reported > 1e-6 * half or states.size < 10_000 else None
-            warmth.structure, warmth.factor = job.structure, factor if last else warmth.factor
+            warm_start.stage = stage if reported > 1e-6 * half or states.size < 10_000 else None
+            warm_start.structure, warm_start.factor = (
+                job.structure,
+                factor if last else warm_start.factor,
+            )
             return stage, reported
         del classes
-        watch.add(stage, error)
+        monitor.add(stage, error)
         goal = min(_next_goal(error, half), max(error, 1e-100) / 4)
         is_searching = error > 0.3 and (not last or stage.distance(last) > 0.3)  # for the bulk
         wanted = _top(stage) + 12 if is_searching else _limit(stage, error, goal)
-        # Where the rim's depth keeps asking for too little, the least step doubles.
+        # Where the boundary's depth keeps asking for too little, the least step doubles.
         is_short = not is_searching and wanted < limit + step
         limit, step = (limit + step, min(2 * step, _LEAP)) if is_short else (wanted, _STEP)
-        states, guess, limit = _affordable(job, stage, limit, watch)
+        states, guess, limit = _affordable(job, stage, limit, monitor)
         last = stage
-    raise watch.failure()
+    raise monitor.failure()
 
 
-class _Gauge:
-    """Calibrates the leak against the latest stage that leaked much more."""
+class _Calibration:
+    """Calibrates the boundary error against the latest stage that had a much larger one."""
 
     def __init__(self) -> None:
         self.base: tuple[StateSet, Floats, float, float] | None = None
@@ -83,12 +88,14 @@ class _Gauge:
     def factor(self, stage: Stage) -> float | None:
         found = None
         if self.base:
-            states, probability, error, leak = self.base
-            if leak / 3 <= stage.leak < leak:
+            states, probability, error, earlier = self.base
+            if earlier / 3 <= stage.boundary_error < earlier:
                 return None
             distance = stage.states.distance(stage.probability, states, probability)
-            found = calibration(distance, stage.solution.error + error, leak, stage.leak)
-        self.base = (stage.states, stage.probability, stage.solution.error, stage.leak)
+            found = calibration(
+                distance, stage.solution.error + error, earlier, stage.boundary_error
+            )
+        self.base = (stage.states, stage.probability, stage.solution.error, stage.boundary_error)
         return found
 
 
@@ -97,7 +104,7 @@ def _is_padded(job: Job, guess: Floats | None, half: float) -> bool:
 
 
 def _pruned(job: Job, rough: Stage, half: float, margin: float) -> Stage | None:
-    """The solution on the states that matter in a rough one, if its leak is small enough."""
+    """The solution on the states that matter in a rough one, if its error is small enough."""
     keep = pruning.needed(job, rough.probability, _PRUNED * half)
     if keep is None:
         return None
@@ -109,7 +116,7 @@ def _pruned(job: Job, rough: Stage, half: float, margin: float) -> Stage | None:
     ):  # cut off
         return None
     stage = job.solve(chain, classes, half, guess)
-    return stage if margin * stage.leak <= half else None
+    return stage if margin * stage.boundary_error <= half else None
 
 
 def _solver_tol(goal: float, half: float) -> float:
@@ -131,35 +138,35 @@ def _top(stage: Stage) -> float:
 def _limit(stage: Stage, error: float, goal: float) -> float:
     """The depth at which the error should be `goal`.
 
-    The error is in proportion to the probability at the rim times the number of states, which
+    The error is in proportion to the probability at the boundary times the number of states, which
     grows like the depth to the power of the dimension.
     """
     top = _top(stage)
-    rim = max(rim_depth(stage), top + 1)
-    limit = rim + math.log(max(error, 1e-100) / goal)
+    boundary = max(boundary_depth(stage), top + 1)
+    limit = boundary + math.log(max(error, 1e-100) / goal)
     dimension = sum(len(level.marginal) > 2 for level in stage.levels)
-    return limit + 0.7 * dimension * math.log(max((limit - top) / (rim - top), 1))
+    return limit + 0.7 * dimension * math.log(max((limit - top) / (boundary - top), 1))
 
 
 def _affordable(
-    job: Job, stage: Stage, limit: float, watch: Watch
+    job: Job, stage: Stage, limit: float, monitor: DivergenceMonitor
 ) -> tuple[StateSet, Floats, float]:
     """The next set, taking a shorter step if the whole one passes the limit on states."""
-    rim = rim_depth(stage)
+    boundary = boundary_depth(stage)
     for share in (1.0, 0.7, 0.4):
-        shorter = rim + share * (limit - rim)
+        shorter = boundary + share * (limit - boundary)
         try:
             states, guess = next_set(job, stage, shorter)
         except TooManyStatesError:
             continue
         if share == 1 or states.size > 1.1 * stage.states.size:
             return states, guess, shorter
-    raise watch.failure()
+    raise monitor.failure()
 
 
 def _irreducible(
     job: Job, states: StateSet, anchor: State, guess: Floats | None
-) -> tuple[Chain, Classified, Floats | None]:
+) -> tuple[TruncatedChain, Classified, Floats | None]:
     """The chain on the largest closed class that the anchor leads to.
 
     The model has only one, but a set can have islands, left from an earlier round.

@@ -15,20 +15,20 @@ from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.memory import available_bytes
-from sparsenet.generators.assemble import Chain, assemble
-from sparsenet.generators.conservation import conserved_limits
-from sparsenet.generators.lattice import Lattice, StateSet
-from sparsenet.generators.levels import Levels, levels_of
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.structure import Structure
-from sparsenet.solvers.balance import Balance, Keeper
-from sparsenet.solvers.long_run import Classified, long_run
-from sparsenet.solvers.methods import Solution
-from sparsenet.theory.outlook import Outlook, outlook
-from sparsenet.truncation.leak import leak_by_cause
+from sparsenet.generators.states.assemble import TruncatedChain, assemble
+from sparsenet.generators.states.conservation import conserved_limits
+from sparsenet.generators.states.lattice import Lattice, StateSet
+from sparsenet.generators.states.levels import Levels, levels_of
+from sparsenet.generators.states.structure import Structure
+from sparsenet.solvers.balance import Balance, Checkpointer
+from sparsenet.solvers.stationary.long_run import Classified, long_run
+from sparsenet.solvers.stationary.methods import Solution
+from sparsenet.theory.tail_estimate import TailEstimate, tail_estimate
+from sparsenet.truncation.boundary import boundary_errors
 
 if TYPE_CHECKING:
-    from sparsenet.checkpoint import Checkpoint
+    from sparsenet.io.checkpoint import Checkpoint
 
 # Peak memory of a solve, with the previous stage still held.
 _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 170, 26
@@ -37,7 +37,7 @@ _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 170, 26
 @dataclass(frozen=True, eq=False)
 class Stage:
     model: Model
-    chain: Chain
+    chain: TruncatedChain
     solution: Solution
     balance: Balance
 
@@ -51,17 +51,17 @@ class Stage:
 
     @cached_property
     def levels(self) -> list[Levels]:
-        """Collective on first use, as are `leaks` and `leak`."""
+        """Collective on first use, as are the boundary errors."""
         return levels_of(self.model, self.states, self.probability)
 
     @cached_property
-    def leaks(self) -> Floats:
+    def boundary_errors(self) -> Floats:
         """The uncalibrated truncation error due to each queue, then to the environment."""
-        return leak_by_cause(self.model, self.chain, self.probability, self.levels)
+        return boundary_errors(self.model, self.chain, self.probability, self.levels)
 
     @property
-    def leak(self) -> float:
-        return float(self.leaks.sum())
+    def boundary_error(self) -> float:
+        return float(self.boundary_errors.sum())
 
     @cached_property
     def mode(self) -> State:
@@ -74,7 +74,7 @@ class Stage:
 
 
 @dataclass
-class Warmth:
+class WarmStart:
     """What one solve leaves for the next, of a model that differs only in its rates."""
 
     stage: Stage | None = None
@@ -110,16 +110,16 @@ class Job:
     most: int
     limit: str
     is_limit_chosen: bool = False
-    warmth: Warmth | None = None
+    warm_start: WarmStart | None = None
     checkpoint: Checkpoint | None = None
     growth: dict[str, Any] = field(default_factory=dict)  # what a checkpoint needs of its state
     rounds: list[tuple[int, float]] = field(default_factory=list)  # each set's size and error
     seconds: dict[str, float] = field(default_factory=lambda: {"build": 0.0, "solve": 0.0})
 
     @cached_property
-    def outlook(self) -> Outlook | None:
+    def tail_estimate(self) -> TailEstimate | None:
         with self.timing("build"):
-            return outlook(self.model, self.start)
+            return tail_estimate(self.model, self.start)
 
     @cached_property
     def conserved(self) -> dict[int, int]:
@@ -134,12 +134,12 @@ class Job:
         finally:
             self.seconds[clock] += time.perf_counter() - started
 
-    def assemble(self, states: StateSet, anchor: State | None = None) -> Chain:
+    def assemble(self, states: StateSet, anchor: State | None = None) -> TruncatedChain:
         progress.report(f"building {states.size:,} states")
         with self.timing("build"):
             return assemble(self.model, states, anchor)
 
-    def classify(self, chain: Chain) -> Classified:
+    def classify(self, chain: TruncatedChain) -> Classified:
         with self.timing("solve"):
             classes = Classified.of(chain.rates, keep=False)
         chain.keep_only(classes.balance.inflow)
@@ -147,7 +147,7 @@ class Job:
 
     def solve(
         self,
-        chain: Chain,
+        chain: TruncatedChain,
         classes: Classified,
         tol: float,
         guess: Floats | None,
@@ -155,23 +155,25 @@ class Job:
         is_draft: bool = False,
     ) -> Stage:
         start = chain.states.number_of(self.start)  # used only by boxes, which always hold it
-        states, keeper = chain.states, self.keeper(chain.states)
+        states, checkpointer = chain.states, self.checkpointer(chain.states)
         if self.saved and self.saved[0].size == states.size:
             carried, lost = states.carry(*self.saved)
             guess = guess if lost else carried
         with self.timing("solve"):
-            solution = long_run(classes, tol, self.method, start, guess, keeper, is_draft=is_draft)
-        if keeper and self.comm.max(int(keeper.is_due())):
-            keeper.save(solution.probability)
+            solution = long_run(
+                classes, tol, self.method, start, guess, checkpointer, is_draft=is_draft
+            )
+        if checkpointer and self.comm.max(int(checkpointer.is_due())):
+            checkpointer.save(solution.probability)
         return Stage(self.model, chain, solution, classes.balance)
 
-    def keeper(self, states: StateSet) -> Keeper | None:
+    def checkpointer(self, states: StateSet) -> Checkpointer | None:
         if (checkpoint := self.checkpoint) is None:
             return None
         if self.saved and 2 * states.size < self.saved[0].size:  # one that only leads up to it
             return None
         facts = {"caps": states.lattice.caps, **self.growth}
-        return Keeper(
+        return Checkpointer(
             checkpoint.is_due, lambda x: checkpoint.save(facts, keys=states.keys, probability=x)
         )
 

@@ -77,7 +77,7 @@ def test_the_cost_ratio_at_which_rerouting_pays(example):
     ("options", "cause"),
     [
         ({"minimize": "mean.c"}, "did you mean 'mean."),
-        ({"minimize": "counts.lost"}, "need --time"),
+        ({"minimize": "counts.lost"}, "need time="),
         ({"minimize": "x", "subject_to": "a == 1"}, "not an inequality"),
     ],
 )

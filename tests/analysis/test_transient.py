@@ -136,7 +136,7 @@ def test_discrete_time():
     flip = [[0, 1, 0], [0.25, 0, 0.75], [0, 1, 0]]
     found = sn.transient(flip, [1, 2, 10**9], start=0, chain="discrete").probability
     np.testing.assert_allclose(found, [[0, 1, 0], [0.25, 0, 0.75], [0.25, 0, 0.75]], atol=1e-14)
-    with pytest.raises(sn.InputError, match="--transpose"):
+    with pytest.raises(sn.InputError, match="transpose=True"):
         sn.transient([[0.9, 0.4], [0.1, 0.6]], 1, start=0)
     with pytest.raises(sn.InputError, match="whole steps"):
         sn.transient(flip, 0.5, start=0, chain="discrete")

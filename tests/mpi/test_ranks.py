@@ -56,9 +56,10 @@ def test_one_message_for_the_whole_job(words, status, cause):
 
 def test_an_error_on_one_rank_ends_them_all():
     script = """
-from sparsenet import cli, summary
+from sparsenet import cli
+from sparsenet.analysis import summary
 from sparsenet.core.launch import launched_rank
-from sparsenet.solvers import engine
+from sparsenet.solvers.engines import engine
 def exhausted(*_):
     raise MemoryError
 engine._GRACE_SECONDS = 0.5

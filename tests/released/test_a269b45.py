@@ -44,8 +44,9 @@ def test_a_name_is_still_in_its_module(name, module):
 
 def test_an_old_module_is_imported_in_every_way():
     import sparsenet.chains.poisson
-    from sparsenet import steady
     from sparsenet.modelfile import jackson
+
+    from sparsenet import steady
 
     assert sparsenet.chains.poisson.poisson is sn.poisson
     assert (steady.generator, jackson) == (sn.generator, sn.jackson)

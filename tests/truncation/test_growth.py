@@ -5,7 +5,7 @@ from support import oracle
 from support.random_models import KINDS
 
 import sparsenet as sn
-from sparsenet.generators.moves import UNLIMITED
+from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.truncation import shape
 from sparsenet.truncation.stage import Job
 
@@ -108,7 +108,7 @@ def test_a_coarse_power_law_reports_its_variance_as_infinite(example):
 
 
 def test_the_limit_on_states_is_kept(example):
-    with pytest.raises(sn.TooManyStatesError, match="5,000 states of --max-states"):
+    with pytest.raises(sn.TooManyStatesError, match="5,000 states of max_states="):
         sn.stationary(example("degraded-jackson"), max_states=5000)
 
 

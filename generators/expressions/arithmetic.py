@@ -1,0 +1,239 @@
+"""Arithmetic in model files: a fixed set of operators and functions, on numbers or arrays.
+
+Python's parser supplies the syntax tree, which is checked and walked here and never executed.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import unknown
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Not: np.logical_not,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_UNARY = {"abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "log": np.log}
+_UNARY |= {"floor": np.floor, "ceil": np.ceil}
+_FOLDS = {"min": np.minimum, "max": np.maximum}
+_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Call)
+_ALLOWED = (*_SYNTAX, ast.Name, ast.Load, ast.Constant, *_OPERATORS)
+_KEYWORDS = {"and", "or", "not", "if", "else"}
+# A name, or any text between backquotes; the look-behind skips the exponent of 1e-3.
+_NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*(?:\.\w+)*)")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A parsed expression. In `tree`, the identifier `_k` stands for `words[k]`."""
+
+    text: str
+    tree: ast.expr
+    words: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        """The names that need a value."""
+        nodes = list(ast.walk(self.tree))
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        used = (node for node in nodes if isinstance(node, ast.Name) and id(node) not in called)
+        return list(dict.fromkeys(self.word(node) for node in used))
+
+    def word(self, node: Any) -> str:
+        return self.words[int(node.id[1:])]
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """The value, in floating point. True is 1; overflow gives inf, and 0/0 gives NaN."""
+        for name in self.names:
+            if name not in values:
+                raise InputError(f"in {self.text!r}: {unknown('name', name, values)}")
+        with np.errstate(all="ignore"):
+            return self._value(self.tree, values)
+
+    def fold(self, values: Mapping[str, Any], apply: Callable[..., Any], node: Any = None) -> Any:
+        """The value in another algebra, whose `apply` takes NumPy's names of functions."""
+        node = node or self.tree
+        if isinstance(node, ast.Constant):
+            return float(_constant(node))
+        if isinstance(node, ast.Name):
+            return values[self.word(node)]
+        operands = [self.fold(values, apply, child) for child in _operands(node)]
+        if isinstance(node, ast.IfExp):
+            return apply("where", *operands)
+        if isinstance(node, ast.Compare):
+            pairs = zip(node.ops, pairwise(operands), strict=True)
+            operands = [apply(_OPERATORS[type(op)].__name__, *pair) for op, pair in pairs]
+            return reduce(partial(apply, "logical_and"), operands)
+        known: Any = _UNARY | _FOLDS
+        function = (
+            known[self.word(node.func)] if isinstance(node, ast.Call) else _OPERATORS[type(node.op)]
+        )
+        step = partial(apply, function.__name__)
+        return step(*operands) if len(operands) == 1 else reduce(step, operands)
+
+    def inequalities(self) -> list["Expression"]:
+        """Of `a <= b < c and ...`, the differences that must not be above 0."""
+        is_conjunction = isinstance(getattr(self.tree, "op", None), ast.And)
+        parts = []
+        for node in _operands(self.tree) if is_conjunction else [self.tree]:
+            kinds = [type(op) for op in getattr(node, "ops", [None])]
+            if not set(kinds) <= {ast.Lt, ast.LtE, ast.Gt, ast.GtE}:
+                raise InputError(
+                    f"{_shorten(self.text)} is not an inequality; write it like 'a <= 5'"
+                )
+            for kind, pair in zip(kinds, pairwise(_operands(node)), strict=True):
+                low, high = pair if kind in (ast.Lt, ast.LtE) else pair[::-1]
+                parts.append(Expression(self.text, ast.BinOp(low, ast.Sub(), high), self.words))
+        return parts
+
+    def affine(self, constants: Mapping[str, float]) -> dict[str, float] | None:
+        """The coefficient of each other name, and the constant under ""; None if not affine."""
+        with np.errstate(all="ignore"):
+            return self._affine(self.tree, constants)
+
+    def _affine(self, node: Any, constants: Mapping[str, float]) -> dict[str, float] | None:
+        if isinstance(node, ast.Name) and self.word(node) not in constants:
+            return {self.word(node): 1.0}
+        forms = [self._affine(child, constants) for child in _operands(node)]
+        known = [form for form in forms if form is not None]
+        if len(known) < len(forms):
+            return None
+        varying = [set(form) != {""} for form in known]
+        if not any(varying):
+            return {"": float(self._value(node, constants))}
+        operator = type(getattr(node, "op", None))
+        if operator in (ast.Add, ast.Sub, ast.USub, ast.UAdd):
+            names = {name: None for form in known for name in form}
+            return {n: float(_OPERATORS[operator](*(f.get(n, 0) for f in known))) for n in names}
+        if operator in (ast.Mult, ast.Div) and not varying[1]:
+            return {n: float(_OPERATORS[operator](c, known[1][""])) for n, c in known[0].items()}
+        if operator is ast.Mult and not varying[0]:
+            return {name: c * known[0][""] for name, c in known[1].items()}
+        return None
+
+    def _value(self, node: Any, values: Mapping[str, Any]) -> Any:
+        if isinstance(node, ast.Constant):
+            return _constant(node)
+        if isinstance(node, ast.Name):
+            return np.asarray(values[self.word(node)], dtype=np.float64)
+        operands = [self._value(child, values) for child in _operands(node)]
+        return np.asarray(self._apply(node, operands), dtype=np.float64)
+
+    def _apply(self, node: Any, operands: list[Any]) -> Any:
+        if isinstance(node, ast.IfExp):
+            return np.where(*operands)
+        if isinstance(node, ast.Compare):
+            pairs = zip(node.ops, pairwise(operands), strict=True)
+            return reduce(np.logical_and, (_OPERATORS[type(op)](*pair) for op, pair in pairs))
+        if isinstance(node, ast.Call):
+            name = self.word(node.func)
+            return _UNARY[name](*operands) if name in _UNARY else reduce(_FOLDS[name], operands)
+        operator = _OPERATORS[type(node.op)]
+        return operator(*operands) if len(operands) == 1 else reduce(operator, operands)
+
+
+def parse(text: str) -> Expression:
+    """Parse `text`, or raise InputError."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"an expression may have at most {MAX_LENGTH:,} characters")
+    words: list[str] = []
+
+    # Placeholders let a parameter be called `lambda`, and keep accented names as typed.
+    def placeholder(match: re.Match[str]) -> str:
+        if match[2] in _KEYWORDS:
+            return match[2]
+        words.append(match[1] or match[2])
+        return f" _{len(words) - 1} "
+
+    try:
+        if "#" in text:  # Python would drop the rest as a comment
+            raise SyntaxError
+        tree = ast.parse(" ".join(_NAME.sub(placeholder, text).split()), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f"cannot read {_shorten(text)} as an expression; write it like '2 * load + 1/3'"
+        ) from None
+    expression = Expression(text, tree, tuple(words))
+    _check(expression, tree, 0)
+    return expression
+
+
+def _operands(node: Any) -> list[ast.expr]:
+    if isinstance(node, ast.Call):
+        return node.args
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+def _check(expression: Expression, node: ast.AST, depth: int) -> None:
+    problem = _problem(expression, node) if depth <= MAX_DEPTH else "it is nested too deeply"
+    if problem:
+        raise InputError(f"in {_shorten(expression.text)}: {problem}")
+    for child in ast.iter_child_nodes(node):
+        _check(expression, child, depth + 1)
+
+
+def _problem(expression: Expression, node: ast.AST) -> str | None:
+    if isinstance(node, ast.BitXor):
+        return "write a power as **, not ^"
+    if isinstance(node, ast.Tuple):
+        return "a comma only separates a function's arguments; write decimals with a point"
+    is_text = isinstance(node, ast.Constant) and not isinstance(node.value, int | float)
+    is_odd_call = isinstance(node, ast.Call) and not isinstance(node.func, ast.Name)
+    if is_text or is_odd_call or not isinstance(node, _ALLOWED):
+        return (
+            "only numbers, names, + - * / // % **, comparisons, and, or, not, if-else "
+            f"and the functions {', '.join([*_FOLDS, *_UNARY])} are allowed"
+        )
+    if isinstance(node, ast.Call):
+        name = expression.word(node.func)
+        if name not in _UNARY and name not in _FOLDS:
+            return unknown("function", name, [*_FOLDS, *_UNARY])
+        if not node.args or (len(node.args) > 1) == (name in _UNARY):
+            return f"{name} takes {'one argument' if name in _UNARY else 'two or more arguments'}"
+    return None
+
+
+def _constant(node: Any) -> np.float64:
+    return np.float64(str(node.value + 0))  # through text, so that a huge integer gives inf
+
+
+def _shorten(text: str) -> str:
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def weighted_sum(weights: Mapping[str, float]) -> Expression:
+    """The sum of the names times their weights, as a balanced tree so that it can be long."""
+    terms: list[ast.expr] = [
+        ast.BinOp(ast.Constant(weight), ast.Mult(), ast.Name(f"_{k}"))
+        for k, weight in enumerate(weights.values())
+    ]
+    while len(terms) > 1:
+        terms = [*terms[2:], ast.BinOp(terms[0], ast.Add(), terms[1])]
+    text = " + ".join(f"{weight} * {name}" for name, weight in weights.items())
+    return Expression(text, terms[0], tuple(weights))

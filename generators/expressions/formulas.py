@@ -1,0 +1,153 @@
+"""Functions of the state as trees, from expressions or from the user's own Python functions.
+
+A formula is a number, or a tuple: ("variable", j), ("call", function, js), or the name of a NumPy
+function and then its operands.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import reduce
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
+from sparsenet.generators.expressions.arithmetic import parse
+
+Formula = Any
+
+OPERATIONS = (
+    *("add", "subtract", "multiply", "divide", "floor_divide", "remainder", "power"),
+    *("minimum", "maximum", "less", "less_equal", "equal", "not_equal"),
+    *("logical_and", "logical_or", "absolute", "sqrt", "exp", "log", "floor", "where"),
+)
+
+
+def apply(name: str, *operands: Formula) -> Formula:
+    """The formula of a NumPy function, in terms of OPERATIONS; a number if its operands are."""
+    if name in _REWRITTEN:
+        return _REWRITTEN[name](*operands)
+    if name not in OPERATIONS:
+        raise TypeError(name)
+    if all(isinstance(operand, float) for operand in operands):
+        with np.errstate(all="ignore"):
+            return float(getattr(np, name)(*operands))
+    if name == "where" and isinstance(operands[0], float):
+        return operands[1 if operands[0] else 2]
+    return (name, *operands)
+
+
+_REWRITTEN: dict[str, Callable[..., Formula]] = {
+    "greater": lambda a, b: apply("less", b, a),
+    "greater_equal": lambda a, b: apply("less_equal", b, a),
+    "negative": lambda a: apply("subtract", 0.0, a),
+    "positive": lambda a: a,
+    "square": lambda a: apply("multiply", a, a),
+    "ceil": lambda a: apply("negative", apply("floor", apply("negative", a))),
+    "logical_not": lambda a: apply("equal", a, 0.0),
+    "clip": lambda a, low, high: apply("minimum", apply("maximum", a, low), high),
+}
+_BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+_CONDITIONS = ("less", "less_equal", "equal", "not_equal", "logical_and", "logical_or")
+
+
+def conjunction(*conditions: Formula) -> Formula:
+    needed = [c for c in conditions if not (isinstance(c, float) and c)]
+    return reduce(lambda a, b: apply("logical_and", a, b), needed) if needed else 1.0
+
+
+def is_tabulated(formula: Formula) -> bool:
+    """Whether it calls a function that could not be traced."""
+    return isinstance(formula, tuple) and (
+        formula[:1] == ("call",) or any(map(is_tabulated, formula[1:]))
+    )
+
+
+def formula_of(given: Any, variables: list[str], parameters: Mapping[str, float]) -> Formula:
+    """From a number, an expression, or a vectorised function."""
+    values = {**parameters, **{name: ("variable", j) for j, name in enumerate(variables)}}
+    if callable(given):
+        return _of_function(given, variables, parameters)
+    if isinstance(given, Real):
+        return float(str(float(given) if isinstance(given, bool) else given))
+    if not isinstance(given, str):
+        raise InputError(f'{given!r} is not a number or an expression; write one like "2 * n"')
+    expression = parse(given)
+    for name in expression.names:
+        position("name", name, list(values), f"in {given!r}")
+    return expression.fold(values, apply)
+
+
+class _Traced(NDArrayOperatorsMixin):
+    """Stands in for an array, and records what is done to it. TypeError if it cannot."""
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+
+    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        name, operands = function.__name__, list(map(_untraced, inputs))
+        conditions = [isinstance(x, tuple) and x[0] in _CONDITIONS for x in operands]
+        if method != "__call__" or options:
+            raise TypeError(name)
+        if all(conditions):  # NumPy adds Booleans as it takes their "or"
+            name = {**_BITWISE, "add": "logical_or"}.get(name, name)
+        return _Traced(apply(name, *operands))
+
+    def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
+        if function.__name__ not in ("where", "clip") or len(inputs) != 3 or options:
+            raise TypeError(function.__name__)
+        return _Traced(apply(function.__name__, *map(_untraced, inputs)))
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("not an array")
+
+    def __bool__(self) -> bool:
+        raise TypeError("not one value")
+
+
+def _untraced(value: Any) -> Formula:
+    if isinstance(value, _Traced):
+        return value.formula
+    if np.ndim(value):
+        raise TypeError("not one value")
+    return float(value)
+
+
+class _State(dict[str, Any]):
+    """The one argument of a function that takes the whole state: `s["a"]` or `s.a`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+def _of_function(function: Any, variables: list[str], parameters: Mapping[str, float]) -> Formula:
+    """Its arguments are named after variables or parameters; or its only one is the state."""
+    known = [*variables, *parameters]
+    try:
+        taken = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise InputError(f"{function!r} has no named arguments; wrap it in a lambda") from None
+    names = [p.name for p in taken if p.default is p.empty or p.name in variables]
+    is_whole = len(names) == 1 and names[0] not in known
+    if any(p.kind is p.VAR_KEYWORD for p in taken) or is_whole:
+        is_whole, names = (
+            is_whole and next(iter(taken)).kind != inspect.Parameter.VAR_KEYWORD,
+            known,
+        )
+    for name in names:
+        position("variable or parameter", name, known, "the function's arguments")
+    used = [j for j, name in enumerate(variables) if name in names]
+
+    def call(*columns: Any) -> Any:
+        values = {**parameters, **dict(zip((variables[j] for j in used), columns, strict=True))}
+        return function(_State(values)) if is_whole else function(**{n: values[n] for n in names})
+
+    try:
+        return _untraced(call(*(_Traced(("variable", j)) for j in used)))
+    except Exception:  # whatever it does with real arrays is then tabulated
+        return ("call", call, tuple(used))

@@ -1,0 +1,171 @@
+"""Formulas as straight-line code for a small register machine, which the kernels run."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Index, Ints, leaf_kernel
+from sparsenet.core.errors import InputError
+from sparsenet.generators.expressions.formulas import OPERATIONS, Formula
+
+MAX_TABLE = 1 << 24
+_CODES = (*OPERATIONS, "variable", "lookup", "checked")
+(
+    _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _QUOTIENT, _REMAINDER, _POWER, _MINIMUM, _MAXIMUM, _LESS,
+    _AT_MOST, _EQUAL, _UNEQUAL, _AND, _OR, _ABSOLUTE, _SQRT, _EXP, _LOG, _FLOOR, _WHERE, _VARIABLE,
+    _LOOKUP, _CHECKED,
+) = range(len(_CODES))  # fmt: skip
+
+
+class Program:
+    """Collects code. Equal parts of formulas share a register.
+
+    ("checked", rate, k) is the rate, or 0 if that is not a rate; the fault is then noted as k.
+    A function that could not be traced is tabulated up to the `caps`, or as far as there is room.
+    """
+
+    def __init__(self, reserved: int, caps: Sequence[int]) -> None:
+        self.registers, self.caps = [0.0] * reserved, caps
+        self._rows: list[tuple[int, ...]] = []
+        self._tables: list[Floats] = [np.array([math.nan])]
+        self._known: dict[Any, int] = {}
+
+    @property
+    def code(self) -> Index:
+        return np.array(self._rows, np.uint32).reshape(-1, 5)
+
+    @property
+    def tables(self) -> Floats:
+        return np.concatenate(self._tables)
+
+    def add(self, formula: Formula) -> int:
+        """The register that will hold its value."""
+        if isinstance(formula, float):
+            return self._register(formula, formula)
+        name, *operands = formula
+        if name == "call":
+            formula = self._known.get(formula) or self._tabulate(formula)
+            return self.add(formula)
+        inputs = operands if name == "variable" else [self.add(operand) for operand in operands]
+        key = (_CODES.index(name), *inputs, *[0] * (3 - len(inputs)))
+        if key not in self._known:
+            self._rows.append((self._register(key, 0.0), *key))
+        return self._known[key]
+
+    def _register(self, key: Any, value: float) -> int:
+        if key not in self._known:
+            self._known[key] = len(self.registers)
+            self.registers.append(value)
+        return self._known[key]
+
+    def _tabulate(self, call: Formula) -> Formula:
+        _, function, used = call
+        sides = [int(self.caps[j]) + 1 for j in used]
+        while math.prod(sides) > MAX_TABLE:
+            sides[int(np.argmax(sides))] = max(sides) * 3 // 4
+        columns = np.indices(sides).reshape(len(sides), math.prod(sides))
+        try:
+            with np.errstate(all="ignore"):
+                table = np.broadcast_to(np.asarray(function(*columns), float), math.prod(sides))
+        except Exception as error:
+            raise InputError(
+                f"an event's function failed on arrays ({type(error).__name__}: {error}); "
+                "it must take whole arrays, with np.minimum and np.where for min and if"
+            ) from error
+        place, inside = float(sum(map(len, self._tables))), 1.0
+        self._tables.append(table)
+        for k, j in enumerate(used):
+            place = ("add", place, ("multiply", ("variable", j), float(math.prod(sides[k + 1 :]))))  # type: ignore[assignment]
+            inside = ("logical_and", inside, ("less", ("variable", j), float(sides[k])))  # type: ignore[assignment]
+        self._known[call] = found = ("lookup", ("where", inside, place, 0.0))  # type: ignore[assignment]
+        return found
+
+
+def evaluate(formulas: Sequence[Formula], lengths: Ints) -> Floats:
+    """Formulas x states; a faulty rate counts as 0."""
+    program = Program(0, lengths.max(axis=0, initial=0).tolist())
+    outputs = np.array([program.add(formula) for formula in formulas], np.int64)
+    values, fault = np.empty((len(outputs), len(lengths))), np.zeros(lengths.shape[1] + 1, np.int64)
+    machine = (program.code, np.array(program.registers), program.tables)
+    _each(*machine, np.ascontiguousarray(lengths), fault, outputs, values)
+    return values
+
+
+@leaf_kernel
+def _each(
+    code: Index,
+    r: Floats,
+    tables: Floats,
+    lengths: Ints,
+    fault: Ints,
+    outputs: Ints,
+    values: Floats,
+) -> None:
+    for i in range(len(lengths)):
+        run(code, r, tables, lengths[i], fault)
+        for k in range(len(outputs)):
+            values[k, i] = r[outputs[k]]
+
+
+@leaf_kernel
+def run(code: Index, r: Floats, tables: Floats, lengths: Ints, fault: Ints) -> None:
+    """Fill the registers for one state. The first fault leaves its state and number in `fault`."""
+    for i in range(len(code)):
+        op = code[i, 1]
+        if op == _VARIABLE:
+            r[code[i, 0]] = lengths[code[i, 2]]
+            continue
+        a, b = r[code[i, 2]], r[code[i, 3]]
+        if op == _MULTIPLY:
+            a *= b
+        elif op == _WHERE:
+            a = b if a else r[code[i, 4]]
+        elif op == _CHECKED:
+            if not 0 <= a < np.inf:
+                for j in range(len(lengths) if fault[-1] == 0 else 0):
+                    fault[j] = lengths[j]
+                a, fault[-1] = 0.0, fault[-1] or int(b)
+        elif op == _AT_MOST:
+            a = 1.0 if a <= b else 0.0
+        elif op == _AND:
+            a = 1.0 if a != 0 and b != 0 else 0.0
+        elif op == _LESS:
+            a = 1.0 if a < b else 0.0
+        elif op == _ADD:
+            a += b
+        elif op == _SUBTRACT:
+            a -= b
+        elif op == _MINIMUM:
+            a = np.minimum(a, b)
+        elif op == _MAXIMUM:
+            a = np.maximum(a, b)
+        elif op == _EQUAL:
+            a = 1.0 if a == b else 0.0
+        elif op == _DIVIDE:
+            a /= b
+        else:
+            a = tables[int(a)] if op == _LOOKUP else _rarer(op, a, b)
+        r[code[i, 0]] = a
+
+
+@leaf_kernel
+def _rarer(op: int, a: float, b: float) -> float:
+    if op == _UNEQUAL:
+        return 1.0 if a != b else 0.0
+    if op == _OR:
+        return 1.0 if a != 0 or b != 0 else 0.0
+    if op == _QUOTIENT:
+        return np.floor_divide(a, b)
+    if op == _REMAINDER:
+        return np.remainder(a, b)
+    if op == _POWER:
+        return np.power(a, b)
+    if op == _ABSOLUTE:
+        return abs(a)
+    if op == _SQRT:
+        return np.sqrt(a)
+    if op == _EXP:
+        return np.exp(a)
+    return np.log(a) if op == _LOG else np.floor(a)

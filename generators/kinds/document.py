@@ -1,0 +1,143 @@
+"""From the tables of a model file, or the same as dictionaries, to a checked model."""
+
+from collections import Counter
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from pydantic import ValidationError
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position, unknown
+from sparsenet.generators.expressions import Expression, parse
+from sparsenet.generators.kinds import KINDS
+from sparsenet.generators.kinds.fields import number
+from sparsenet.generators.kinds.spec import spec_of
+from sparsenet.generators.model import Model
+
+FORMAT_VERSION = 1
+_SHARED_KEYS = ("kind", "version", "parameters", "measures", "phases")
+_EXPECTED = {
+    "dict_type": "a table, such as { a = 1 }",
+    "model_type": "a table",
+    "list_type": "a list",
+    "string_type": "a name in quotes",
+    "bool_type": "true or false",
+}
+
+
+def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Model:
+    """The model that `document` describes, with some of its parameters replaced."""
+    shared, own = _split(document)
+    if shared.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(
+            f"version: this release reads version {FORMAT_VERSION} of the model format, "
+            f"not {shared['version']!r}; upgrade sparsenet"
+        )
+    if "kind" not in shared:
+        raise InputError(f"the key 'kind' is missing; set it to one of {', '.join(KINDS)}")
+    kind = str(shared["kind"]).strip().lower()
+    position("kind", kind, list(KINDS), "kind")
+    parameters = _parameters(_table(shared, "parameters"), overrides)
+    try:
+        spec = spec_of(kind).model_validate(own, context=parameters)
+    except ValidationError as error:
+        raise InputError(_explain(error.errors()[0])) from None
+    kept = {**shared, **own, "parameters": {**_table(shared, "parameters"), **overrides}}
+    model = replace(spec.build(), parameters=parameters, spec=spec, document=deepcopy(kept))
+    if twice := [name for name, count in Counter(model.queues).items() if count > 1]:
+        raise InputError(f"two queues would be called {twice[0]!r}; rename one")
+    if not isinstance(phases := shared.get("phases", False), bool):
+        raise InputError(f"phases: {phases!r} does not fit here; give true or false")
+    model = replace(model, groups={}) if phases else model
+    measures = {
+        name: state_expression(model, text, f"measures.{name}")
+        for name, text in _table(shared, "measures").items()
+    }
+    return replace(model, measures={**model.measures, **measures})
+
+
+def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
+    """The model built again, with other values of some parameters."""
+    try:
+        return replace(build_model(model.document, values), origin=model.origin)
+    except InputError as error:
+        raise InputError(f"{model.origin}: {error}" if model.origin else str(error)) from None
+
+
+def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys that every kind has, and the kind's own."""
+    shared, own = {}, {}
+    for key, value in document.items():
+        if key.lower() in shared:
+            raise InputError(f"the key {key.lower()!r} is given twice; keep one")
+        if key.lower() in _SHARED_KEYS:
+            shared[key.lower()] = value
+        elif "did you mean" in (hint := unknown("key", key, _SHARED_KEYS, cutoff=0.75)):
+            raise InputError(hint)
+        else:
+            own[key] = value
+    return shared, own
+
+
+def _table(shared: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    table = shared.get(key, {})
+    if not isinstance(table, Mapping):
+        raise InputError(f"{key}: {table!r} is not a table; write [{key}], then name = value")
+    return table
+
+
+def _parameters(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, float]:
+    """The values of the parameters, which may be expressions of each other in any order."""
+    for name in overrides:
+        position("parameter", name, list(given), f"cannot set {name}")
+    given, values = {**given, **overrides}, dict[str, float]()
+    needs, name = {}, ""
+    try:
+        for name, value in given.items():
+            needs[name] = parse(value).names if isinstance(value, str) else []
+            for needed in needs[name]:
+                position("name", needed, list(given), f"in {value!r}")
+        for name in TopologicalSorter(needs).static_order():
+            values[name] = number(given[name], values)
+    except CycleError as error:
+        cycle = " -> ".join(error.args[1])
+        raise InputError(f"parameters: {cycle} define each other; give one a number") from None
+    except InputError as error:
+        raise InputError(f"parameters.{name}: {error}") from None
+    return {name: values[name] for name in given}
+
+
+def state_expression(model: Model, text: Any, where: str) -> Expression:
+    """An expression of the queues, the environment and the parameters."""
+    try:
+        if not isinstance(text, str):
+            raise InputError(f'{text!r} is not an expression; write one in quotes, like "a > 5"')
+        expression = parse(text)
+        known = [*model.positions, *model.parameters, *model.indicators()]
+        for needed in expression.names:
+            position("name", needed, known, f"in {text!r}")
+            if needed in model.positions and needed in model.parameters:
+                raise InputError(f"{needed!r} is both a queue and a parameter; rename one")
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return expression
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    """One of Pydantic's errors as `place: cause; remedy`. Lists count from 1."""
+    place, kind = list(error["loc"]), error["type"]
+    if kind == "value_error":
+        cause = str(error["ctx"]["error"])
+    elif kind == "missing" and isinstance(place[-1], str):
+        cause = f"the key {place.pop()!r} is missing; add it"
+    elif kind == "too_short":
+        cause = "this is empty; give at least one entry"
+    elif kind == "literal_error":
+        cause = f"{error['input']!r} is not known; use {error['ctx']['expected']}"
+    else:
+        cause = f"{error['input']!r} does not fit here; give {_EXPECTED.get(kind, error['msg'])}"
+    path = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in place)
+    return f"{path[1:]}{': ' * (cause[0] != '[')}{cause}" if path else cause

@@ -1,0 +1,1 @@
+"""The moment equations of a model whose rates are affine."""

@@ -1,0 +1,190 @@
+"""The moment equations of a model whose rates are affine in the queue lengths.
+
+The unknowns are the binomial moments in each environment state, E[prod_j C(n_j, a_j); k], at
+position k * (number of monomials) + a. Each rank has the rows of a run of environment states.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core import memory, progress
+from sparsenet.core.comm import Comm
+from sparsenet.core.compensated import two_sum
+from sparsenet.core.compiled import Array, Floats, Ints, exact_kernel
+from sparsenet.core.metzler import Metzler
+from sparsenet.core.options import option
+from sparsenet.core.rows import RowBlock
+from sparsenet.generators.model import Event, Model, State
+from sparsenet.generators.moments.polynomials import Basis
+from sparsenet.generators.variants import switches
+
+_CHUNK_ROWS = 1 << 18
+_BYTES_PER_ROW, _BYTES_PER_ENTRY, _BYTES_PER_MONOMIAL = 500, 70, 700
+
+
+def obstacle(model: Model) -> str | None:
+    """Why the moment equations of a model do not close; None if they do."""
+    if model.has_formulas:
+        return "its rates are formulas"
+    if model.capacities:
+        return f"queue {model.queues[min(model.capacities)]!r} has a capacity"
+    for event in model.events:
+        if event.load and not event.load.is_linear:
+            return f"queue {model.queues[event.load.queue]!r} has a limited number of servers"
+        if event.load and switches(event):
+            return f"departures from queue {model.queues[event.load.queue]!r} move the environment"
+    return None
+
+
+def own_states(model: Model, comm: Comm) -> Ints:
+    """The environment states whose rows this rank has."""
+    return np.arange(*comm.share(model.environment.size))
+
+
+def check_size(model: Model, comm: Comm, order: int) -> None:
+    """Refuse equations that cannot fit, before any is built. Collective."""
+    queues, environment = len(model.queues), model.environment
+    monomials = math.comb(queues + order, order)
+    rows = environment.size * monomials
+    entries = 0.0
+    for event in model.events:
+        chance = math.prod(len(s) / len(environment.parts[p].states) for p, s in event.when.items())
+        if event.load:
+            entries += chance * min(1, order / queues)
+        else:
+            entries += chance * (
+                bool(event.switch or event.move) + len(event.shift) * order / (queues + order)
+            )
+    needed = min(rows, 1e40) * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * entries)
+    needed += min(monomials, 1e40) * _BYTES_PER_MONOMIAL * comm.size * order
+    size = f"{rows:,}" if rows < 10**18 else f"about 10^{math.log10(rows):.0f}"
+    what = f"the moment system of order {order} has {size} rows"
+    memory.require(
+        comm, needed, what, f"Lower {option('order')}, or use more MPI ranks on more nodes"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """d x / dt = M x, where `backward` is M transposed: its row is the moment that feeds others.
+
+    `slack` bounds the rounding of the entries of one row, taken together.
+    """
+
+    backward: Metzler
+    slack: float
+
+
+def equations(model: Model, comm: Comm, basis: Basis) -> Equations:
+    """The equations among the monomials of `basis`. Collective."""
+    groups = _grouped(model, basis)
+    width, states = len(basis), own_states(model, comm)
+    table = _tabulate([terms for _, terms in groups], width)
+    chunk, parts = max(1, _CHUNK_ROWS // width), []
+    for start in range(0, max(len(states), 1), chunk):
+        progress.report("building the moment equations", start / max(len(states), 1))
+        some, environment = states[start : start + chunk], model.environment
+        after = np.empty((len(groups), len(some)), np.int64)
+        for row, (e, _) in zip(after, groups, strict=True):
+            row[:] = np.where(
+                environment.allows(some, e.when), environment.after(some, e.switch), -1
+            )
+        parts.append(_rows(some, np.ascontiguousarray(after.T), width, *table))
+    counts, columns, values, high, low, size = map(np.concatenate, zip(*parts, strict=True))
+    off = RowBlock.from_global(comm, np.append(0, counts.cumsum()), columns, values)
+    slack = np.finfo(float).eps * comm.max(float(size.max(initial=0)))
+    return Equations(Metzler(off, high, low), slack)
+
+
+def counter_weights(model: Model, states: Ints, counter: str) -> Floats:
+    """A counter's rate in each of these environment states, as coefficients of 1, n_0, n_1, ..."""
+    weights = np.zeros((len(states), 1 + len(model.queues)))
+    for event in model.events:
+        if count := event.counts.get(counter):
+            rate = event.rate * model.environment.allows(states, event.when)
+            if event.load:
+                weights[:, 1 + event.load.queue] += rate * event.load.slope * count.constant
+                continue
+            weights[:, 0] += rate * count.constant
+            for j, each in count.per_customer.items():
+                weights[:, 1 + j] += rate * each
+    return weights
+
+
+def initial_moments(basis: Basis, start: State) -> Floats:
+    """The binomial moments of a fixed state; counters are 0."""
+    lengths = dict(enumerate(start.lengths))
+    return np.array(
+        [
+            math.prod(float(math.comb(lengths.get(j, 0), monomial.count(j))) for j in set(monomial))
+            for monomial in basis.monomials
+        ],
+        dtype=float,
+    )
+
+
+def _grouped(model: Model, basis: Basis) -> list[tuple[Event, list[Any]]]:
+    """Events that see and move the environment alike, each with its terms of M."""
+    groups: dict[Any, tuple[Event, list[Any]]] = {}
+    for event in model.events:
+        gain, loss = basis.effect(event)
+        rate, stay = event.rate * (event.load.slope if event.load else 1), replace(event, switch={})
+        is_switch = event.switch and not event.load
+        for like, term in [(event, gain), (stay, -loss)] if is_switch else [(stay, gain - loss)]:
+            key = (frozenset(like.when.items()), frozenset(like.switch.items()))
+            groups.setdefault(key, (like, []))[1].append((rate * term).tocoo())
+    return list(groups.values())
+
+
+def _tabulate(groups: list[list[Any]], width: int) -> tuple[Ints, Ints, Floats]:
+    """The terms of all groups in CSR form, with a row for each group and source monomial."""
+    terms = [
+        (g * width + t.col.astype(np.int64), t.row, t.data)
+        for g, ts in enumerate(groups)
+        for t in ts
+    ]
+    empty = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+    rows, targets, values = map(np.concatenate, zip(empty, *terms, strict=True))
+    order = np.flatnonzero(values)[np.argsort(rows[values != 0], kind="stable")]
+    return (
+        np.searchsorted(rows[order], np.arange(len(groups) * width + 1)),
+        targets[order],
+        values[order],
+    )
+
+
+@exact_kernel
+def _rows(
+    states: Ints, after: Ints, width: int, start: Ints, targets: Ints, terms: Floats
+) -> tuple[Array, ...]:
+    """Entries per row, columns and values; the two parts of the diagonal; the sum of magnitudes."""
+    bound = 0
+    for s in range(len(states)):
+        for g in np.flatnonzero(after[s] >= 0):
+            bound += start[(g + 1) * width] - start[g * width]
+    counts, columns, values = (
+        np.zeros(len(states) * width, np.int64),
+        np.empty(bound, np.int64),
+        np.empty(bound),
+    )
+    high, low, size = np.zeros(len(counts)), np.zeros(len(counts)), np.zeros(len(counts))
+    end = 0
+    for s in range(len(states)):
+        groups = np.flatnonzero(after[s] >= 0)
+        for source in range(width):
+            row = s * width + source
+            for g in groups:
+                for e in range(start[g * width + source], start[g * width + source + 1]):
+                    column = after[s, g] * width + targets[e]
+                    size[row] += abs(terms[e])
+                    if column == states[s] * width + source:
+                        high[row], lost = two_sum(high[row], terms[e])
+                        low[row] += lost
+                    else:
+                        columns[end], values[end] = column, terms[e]
+                        counts[row], end = counts[row] + 1, end + 1
+            high[row], low[row] = two_sum(high[row], low[row])
+    return counts, columns[:end].copy(), values[:end].copy(), high, low, size

@@ -1,0 +1,225 @@
+"""Events with formulas as an affine model, where they truly are one.
+
+The bounded variables become the environment. In each of its states a rate must be a constant plus
+so much for each unit of the other variables, and no guard or bound may cut into any such term.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.errors import InputError
+from sparsenet.generators.environment import Environment
+from sparsenet.generators.expressions.formulas import Formula, apply
+from sparsenet.generators.expressions.program import evaluate
+from sparsenet.generators.model import Event, Load, Model, State
+
+MOST_PHASES = 2000
+_ONE = -1  # the key of the constant in a linear form
+Linear = dict[int, float]
+
+
+class NotAffineError(Exception):
+    """Its text says why."""
+
+
+def affine_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, State]:
+    """The same chain with plain events, and its start.
+
+    With `mirrors`, each bounded variable is also a queue, so that its moments are found too.
+    """
+    bounded = sorted(model.capacities)
+    kept = [j for j in range(len(model.queues)) if mirrors or j not in bounded]
+    phases, events = {tuple(start.lengths[j] for j in bounded): 0}, list[Event]()
+    pending = list(phases)
+    for phase in pending:
+        fixed = dict(zip(bounded, map(float, phase), strict=True))
+        for number, event in enumerate(model.events, 1):
+            for term, after in _terms(model, number, fixed):
+                if after not in phases:
+                    phases[after] = len(phases)
+                    pending.append(after)
+                switch = {0: phases[after]} if after != phase else {}
+                term = replace(term, when={0: frozenset([phases[phase]])}, switch=switch)
+                events.append(_renumbered(replace(term, counts=event.counts), kept, bounded, after))
+        if len(phases) > MOST_PHASES:
+            raise NotAffineError(f"its bounded variables take over {MOST_PHASES:,} joint values")
+    if len(bounded) == len(model.queues):
+        _check_finite(model, np.array(pending))
+    pace = max((event.rate for event in events), default=1.0)
+    for phase, k in phases.items() if mirrors and bounded else ():
+        events.append(_renumbered(Event(pace, when={0: frozenset([k])}), kept, bounded, phase))
+    labels = (
+        ",".join(f"{model.queues[j]}={x}" for j, x in zip(bounded, p, strict=True)) for p in phases
+    )
+    form = replace(
+        model,
+        queues=tuple(model.queues[j] for j in kept),
+        environment=Environment.of(*(labels if bounded else ())),
+        events=tuple(events),
+        capacities={},
+        groups={},
+        measures=model.measures if mirrors or not bounded else {},
+        start=None,
+    )
+    return form, State(tuple(start.lengths[j] for j in kept))
+
+
+def _terms(
+    model: Model, number: int, fixed: Mapping[int, float]
+) -> Iterator[tuple[Event, tuple[int, ...]]]:
+    """The plain events that make up one event in a phase, each with the phase that follows."""
+    rule, event, name = model.spec.events[number - 1], model.events[number - 1], f"event {number}"
+    if (whole := _linear(event.formula[1], fixed, None)) == {}:
+        return
+    rate = whole or _linear(rule.rate, fixed, None)
+    if rate is None or not all(0 <= c < np.inf for c in rate.values()):
+        raise NotAffineError(f"the rate of {name} is not affine in the variables")
+    for j, coefficient in rate.items():
+        # The term of a variable counts only where that variable is 1 or more.
+        if (found := _linear(event.formula[1], fixed, j)) not in (rate, {}):
+            raise NotAffineError(
+                f"{name} is blocked, by its 'when' or a bound, where its rate is not 0"
+            )
+        if not found:
+            continue
+        targets = {i: _linear(value, fixed, j) for i, value in event.assign.items()}
+        after = {i: x + event.shift.get(i, 0) for i, x in fixed.items()}
+        shift = {i: step for i, step in event.shift.items() if i not in fixed}
+        move = {i: dict[int, int]() for i in targets if i not in fixed}
+        for i, form in targets.items():
+            if form is None or (i in fixed and set(form) - {_ONE}) or not _is_natural(form):
+                raise NotAffineError(f"what {name} sets is not affine in the variables")
+            (after if i in fixed else shift)[i] = int(form.get(_ONE, 0))
+            for source in set(form) - {_ONE}:
+                move.setdefault(source, {source: 1})[i] = int(form[source])
+        if j != _ONE and (move or after != fixed):
+            raise NotAffineError(
+                f"{name} sets a variable, or moves a bounded one, at a rate that grows with "
+                f"{model.queues[j]!r}"
+            )
+        shift = {i: step for i, step in shift.items() if step}
+        term = Event(coefficient, None if j == _ONE else Load(j), shift, move)
+        yield term, tuple(map(int, after.values()))
+
+
+def _is_natural(form: Linear) -> bool:
+    return all(c >= 0 and c.is_integer() for c in form.values())
+
+
+def _renumbered(event: Event, kept: list[int], bounded: list[int], phase: tuple[int, ...]) -> Event:
+    """On the kept variables. An event at a constant rate sets the mirrors to the next phase."""
+    shift, move = dict(event.shift), dict(event.move)
+    for j, value in zip(bounded, phase, strict=True) if not event.load else ():
+        move[j] = {}
+        shift |= {j: value} if value else {}
+    place = {j: i for i, j in enumerate(kept)}
+    return replace(
+        event,
+        load=event.load and Load(place[event.load.queue]),
+        shift={place[j]: step for j, step in shift.items() if j in place},
+        move={
+            place[j]: {place[i]: c for i, c in to.items()} for j, to in move.items() if j in place
+        },
+    )
+
+
+def _check_finite(model: Model, states: Any) -> None:
+    """With nothing unbounded, the rates themselves must be affine on the states in reach."""
+    basis = np.column_stack([np.ones(len(states)), states])
+    for number, rate in enumerate(evaluate([e.formula for e in model.events], states), 1):
+        misfit = basis @ np.linalg.lstsq(basis, rate, rcond=None)[0] - rate
+        if np.abs(misfit).max() > 1e-10 * rate.max():
+            raise NotAffineError(
+                f"the rate of event {number}, with its 'when' and the bounds, is not affine"
+            )
+
+
+def _linear(formula: Formula, fixed: Mapping[int, float], positive: int | None) -> Linear | None:
+    """A formula as a linear form of the variables that are not `fixed`, if it is one wherever
+    they are 0 or more, and the `positive` one is 1 or more. Zero coefficients are left out."""
+    if isinstance(formula, float):
+        return {_ONE: formula} if formula else {}
+    name, *operands = formula
+    if name == "variable":
+        j = operands[0]
+        return _linear(fixed[j], fixed, positive) if j in fixed else {j: 1.0}
+    if name == "call":
+        if not set(operands[1]) <= set(fixed):
+            return None
+        state = np.array([[fixed.get(j, 0) for j in range(max(fixed, default=0) + 1)]], np.int64)
+        return _linear(float(evaluate([formula], state)[0, 0]), fixed, positive)
+    forms = [_linear(operand, fixed, positive) for operand in operands]
+    truths = [_truth(form, positive) for form in forms]
+    if name == "where":
+        return (
+            forms[1]
+            if truths[0]
+            else forms[2]
+            if truths[0] is False or forms[1] == forms[2]
+            else None
+        )
+    if name in ("logical_and", "logical_or"):
+        decisive = name == "logical_or"
+        truth = decisive if decisive in truths else None if None in truths else not decisive
+        return None if truth is None else _linear(float(truth), fixed, positive)
+    if name == "multiply" and {} in forms:
+        return {}
+    known = [form for form in forms if form is not None]
+    return _combined(name, known, positive) if len(known) == len(forms) else None
+
+
+def _combined(name: str, forms: list[Linear], positive: int | None) -> Linear | None:
+    constants = [form.get(_ONE, 0.0) if set(form) <= {_ONE} else None for form in forms]
+    if None not in constants:
+        return _linear(apply(name, *constants), {}, None)
+    first, last = forms[0], forms[-1]
+    if name in ("add", "subtract"):
+        sums = {j: apply(name, first.get(j, 0.0), last.get(j, 0.0)) for j in first | last}
+        return {j: c for j, c in sums.items() if c}
+    if name in ("multiply", "divide") and constants[1] is not None:
+        return {j: apply(name, c, constants[1]) for j, c in first.items()}
+    if name == "multiply" and constants[0] is not None:
+        return {j: c * constants[0] for j, c in last.items()}
+    if name in ("floor", "absolute") or (name == "power" and constants[1] == 1):
+        return first if name == "power" or _is_natural(first) else None
+    difference = _combined("subtract", [first, last], positive) or {}
+    low, high = _range(difference, positive)
+    if name in ("minimum", "maximum"):
+        ordered = (first, last) if high <= 0 else (last, first) if low >= 0 else (None, None)
+        return ordered[name == "maximum"]
+    if name == "less_equal" and constants[1] is not None and constants[1] >= 2.0**53:
+        return {_ONE: 1.0}  # the limit of a double, which no variable meets
+    if name not in ("less", "less_equal", "equal", "not_equal"):
+        return None
+    answers = {apply(name, x, 0.0) for x in (low, high, min(max(0.0, low), high))}
+    return _linear(answers.pop(), {}, None) if len(answers) == 1 else None
+
+
+def _range(form: Linear, positive: int | None) -> tuple[float, float]:
+    corner = sum((c for j, c in form.items() if j in (_ONE, positive)), 0.0)
+    slopes = [c for j, c in form.items() if j != _ONE]
+    return (-np.inf if min(slopes, default=0) < 0 else corner), (
+        np.inf if max(slopes, default=0) > 0 else corner
+    )
+
+
+def _truth(form: Linear | None, positive: int | None) -> bool | None:
+    if not form:
+        return None if form is None else False
+    low, high = _range(form, positive)
+    return True if low > 0 or high < 0 else None
+
+
+def required_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, State]:
+    """`affine_form`, or a refusal. Models of other kinds come back as they are."""
+    try:
+        return affine_form(model, start, mirrors=mirrors) if model.has_formulas else (model, start)
+    except NotAffineError as error:
+        origin = f"{model.origin}: " * bool(model.origin)
+        raise InputError(
+            f"{origin}the model is not affine, so its moment equations do not close: {error}. "
+            "Use solve or transient, which give the whole distribution"
+        ) from None

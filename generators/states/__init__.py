@@ -1,0 +1,1 @@
+"""A model's states: finding them, and assembling their transitions."""

@@ -1,0 +1,202 @@
+"""States as 64-bit keys, and sets of them spread over the ranks in key order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats, Ints, Mask, kernel
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.options import option
+from sparsenet.generators.model import State
+
+_CHUNK = 1 << 16
+_SAMPLES = 256
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Numbers the states with queue j at most `caps[j]`: first queue slowest, environment fastest.
+
+    Keys thus sort in the same order whatever the caps are.
+    """
+
+    caps: tuple[int, ...]
+    environments: int
+
+    def __post_init__(self) -> None:
+        if self.volume >= 2**62:
+            raise TooManyStatesError(
+                f"the states span a box of 2^{self.volume.bit_length() - 1} points, past the 2^62 "
+                f"that can be numbered; use fewer queues, a larger {option('tol')} or a smaller "
+                f"{option('max_queue')}"
+            )
+
+    @property
+    def volume(self) -> int:
+        return prod(cap + 1 for cap in self.caps) * self.environments
+
+    @cached_property
+    def strides(self) -> Ints:
+        sizes = [self.environments, *(cap + 1 for cap in self.caps[:0:-1])]
+        return np.cumprod(sizes, dtype=np.int64)[::-1].copy()
+
+    def encode(self, lengths: Array, environment: Array | int) -> Ints:
+        return lengths @ self.strides + environment
+
+    def decode(self, keys: Ints) -> tuple[Ints, Ints]:
+        """The queue lengths (states x queues) and the environment of each key."""
+        return _decode(keys, self.strides)
+
+
+@dataclass(frozen=True, eq=False)
+class StateSet:
+    """This rank's run of a sorted set of keys. A state's number is its place in that order."""
+
+    comm: Comm
+    lattice: Lattice
+    keys: Ints
+
+    @cached_property
+    def offsets(self) -> Ints:
+        """Collective on first use."""
+        return self.comm.offsets(len(self.keys))
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    def subset(self, keep: Mask) -> StateSet:
+        return StateSet(self.comm, self.lattice, self.keys[keep])
+
+    def chunks(self) -> Iterator[tuple[slice, Ints, Ints]]:
+        """The local states, decoded a piece at a time: positions, lengths, environment."""
+        for start in range(0, len(self.keys), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            yield part, *self.lattice.decode(self.keys[part])
+
+    @cached_property
+    def extent(self) -> Ints:
+        """The greatest length of each queue. Collective on first use."""
+        return self.comm.max(_extent(self.keys, self.lattice.strides))
+
+    def keys_in(self, lattice: Lattice) -> Ints:
+        """The local states' keys in another lattice, or -1 for those outside it."""
+        keys = np.empty_like(self.keys)
+        _rekey(self.keys, self.lattice.strides, lattice.strides, np.array(lattice.caps), keys)
+        return keys
+
+    def locate(self, keys: Ints) -> Ints:
+        """The number of the state with each key, or -1. Keys must be sorted. Collective."""
+        counts, asked = self.comm.alltoall(self._split(keys), keys)
+        place = self._place(asked)
+        number = np.where(place < 0, -1, place + self.offsets[self.comm.rank])
+        return self.comm.alltoall(counts, number)[1]
+
+    def number_of(self, state: State) -> int:
+        """The number of a state within the lattice, or -1. Collective."""
+        return int(
+            self.locate(self.lattice.encode(np.array([state.lengths]), state.environment))[0]
+        )
+
+    def likeliest(self, probability: Floats) -> State:
+        """Collective."""
+        place = self.comm.argmax(probability) - self.offsets[self.comm.rank]
+        key = self.comm.max(int(self.keys[place]) if 0 <= place < len(self.keys) else -1)
+        lengths, environment = self.lattice.decode(np.array([key]))
+        return State(tuple(lengths[0].tolist()), int(environment[0]))
+
+    def carry(self, other: StateSet, values: Floats) -> tuple[Floats, float]:
+        """Move `values` from the states of `other` to these, with 0 for the new ones.
+
+        Also returns the sum of the values whose states are not here. Collective.
+        """
+        keys = other.keys_in(self.lattice)
+        inside = keys >= 0
+        _, keys, sent = self.comm.alltoall(self._split(keys[inside]), keys[inside], values[inside])
+        place = self._place(keys)
+        carried = np.zeros(len(self.keys))
+        carried[place[place >= 0]] = sent[place >= 0]
+        return carried, self.comm.sum(float(values[~inside].sum() + sent[place < 0].sum()))
+
+    def distance(self, probability: Floats, other: StateSet, other_probability: Floats) -> float:
+        """The total variation between distributions on these states and on others. Collective."""
+        carried, outside = self.carry(other, other_probability)
+        return min((self.comm.sum(float(np.abs(probability - carried).sum())) + outside) / 2, 1.0)
+
+    def _split(self, keys: Ints) -> Ints:
+        """How many of these sorted keys fall in each rank's range."""
+        own = int(self.keys[0]) if len(self.keys) else self.lattice.volume
+        firsts = np.minimum.accumulate(self.comm.allgather(own)[::-1])[::-1]
+        return np.diff([0, *np.searchsorted(keys, firsts[1:]), len(keys)])
+
+    def _place(self, keys: Ints) -> Ints:
+        if not len(self.keys):
+            return np.full(len(keys), -1)
+        place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[place] == keys, place, -1)
+
+
+def distribute(comm: Comm, lattice: Lattice, keys: Ints, values: Array) -> tuple[StateSet, Array]:
+    """Sort distinct keys, sorted on each rank, into even runs, with their values. Collective."""
+    if comm.size > 1:
+        step = max(1, comm.sum(len(keys)) // (comm.size * _SAMPLES))
+        sample = np.sort(comm.concatenate(keys[::step]))
+        cuts = sample[np.arange(1, comm.size) * len(sample) // comm.size]
+        counts = np.diff([0, *np.searchsorted(keys, cuts), len(keys)])
+        _, keys, values = comm.alltoall(counts, keys, values)
+        order = np.argsort(keys, kind="stable")
+        keys, values = keys[order], values[order]
+    return StateSet(comm, lattice, keys), values
+
+
+def merged(comm: Comm, lattice: Lattice, keys: Ints, values: Floats) -> tuple[StateSet, Floats]:
+    """The set of keys that come in any order, on any ranks, with the sum of each one's values."""
+    keys, values = comm.send(keys % 1_000_003 % comm.size, keys, values)
+    keys, position = np.unique(keys, return_inverse=True)
+    return distribute(comm, lattice, keys, np.bincount(position, values, len(keys)).astype(float))
+
+
+def tabulated(
+    comm: Comm, lengths: Ints, environment: Ints | int, environments: int, values: Floats
+) -> tuple[StateSet, Floats]:
+    """`merged`, for states given by their lengths, in the least lattice that holds them."""
+    lattice = Lattice(tuple(comm.max(lengths.max(axis=0, initial=0)).tolist()), environments)
+    return merged(comm, lattice, lattice.encode(lengths, environment), values)
+
+
+@kernel
+def _decode(keys: Ints, strides: Ints) -> tuple[Ints, Ints]:
+    lengths = np.empty((len(strides), len(keys)), np.int64)
+    rest = keys.copy()
+    for j in range(len(strides)):
+        for i in range(len(keys)):
+            lengths[j, i] = np.uint64(rest[i]) // np.uint64(strides[j])
+            rest[i] -= lengths[j, i] * strides[j]
+    return lengths.T, rest
+
+
+@kernel
+def _extent(keys: Ints, strides: Ints) -> Ints:
+    top = np.zeros(len(strides), np.int64)
+    for key in keys:
+        for j in range(len(strides)):
+            length = np.int64(np.uint64(key) // np.uint64(strides[j]))
+            top[j], key = max(top[j], length), key - length * strides[j]
+    return top
+
+
+@kernel
+def _rekey(keys: Ints, strides: Ints, new_strides: Ints, caps: Ints, new_keys: Ints) -> None:
+    for i in range(len(keys)):
+        rest, key, is_inside = keys[i], 0, True
+        for j in range(len(strides)):
+            length = np.int64(np.uint64(rest) // np.uint64(strides[j]))
+            rest, key = rest - length * strides[j], key + length * new_strides[j]
+            is_inside &= length <= caps[j]
+        new_keys[i] = key + rest if is_inside else -1

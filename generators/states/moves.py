@@ -1,0 +1,197 @@
+"""A model's events as flat arrays, and the compiled steps that read them.
+
+A move is one event in one environment state. Every kernel that walks the chain goes through
+`enter`, `move_rate` and `jump`, so that the meaning of an event is written once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Index, Ints, Mask, inline
+from sparsenet.core.errors import InputError
+from sparsenet.generators.expressions.formulas import is_tabulated
+from sparsenet.generators.expressions.program import MAX_TABLE, Program, run
+from sparsenet.generators.model import Load, Model
+from sparsenet.generators.states.lattice import Lattice
+
+UNLIMITED = 2**62
+
+
+class Moves(NamedTuple):
+    """The moves of environment state k are `start[k]:start[k + 1]`, sorted by `offset`."""
+
+    start: Index
+    # For each move
+    event: Index
+    rate: Floats
+    load: Index
+    environment: Ints
+    offset: Ints  # the change of key, if the move is plain
+    plain: Mask  # a pure shift that cannot take a queue below 0
+    # For each event
+    shift: Ints
+    matrix_of: Ints  # -1 for the identity
+    matrices: Ints
+    assigned: Ints  # events x queues: the register of the new length, or -1
+    # For each load; number 0 is the constant 1
+    load_queue: Index
+    load_start: Ints
+    load_table: Floats
+    load_slope: Floats
+    # For each queue
+    strides: Ints
+    caps: Ints  # the lattice's limit
+    capacity: Ints  # the model's own limit
+    roomy: Ints  # up to this length, no plain move meets either limit
+    # The formulas, whose registers follow the loads
+    code: Index
+    tables: Floats
+    fault: Ints
+    # Scratch space for the state in hand
+    lengths: Ints
+    target: Ints
+    loads: Floats
+
+    def for_thread(self) -> "Moves":
+        """The same, with scratch space on cache lines of its own."""
+        names = ("fault", "lengths", "target", "loads")
+        return self._replace(**{name: np.pad(getattr(self, name), 16)[16:-16] for name in names})
+
+
+def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> Moves:
+    """The moves of `model`, with keys in `lattice`; lengths may pass it if `is_unbounded`."""
+    events, queues = model.events, len(model.queues)
+    constant = Load(0, (1.0,), 0.0)
+    loads = list(dict.fromkeys([constant, *(e.load for e in events if e.load)]))
+    shift = np.array([e.vector(queues) for e in events], dtype=np.int64).reshape(-1, queues)
+    matrices = [e.matrix(queues) for e in events if e.move]
+    has_matrix = np.array([bool(e.move) for e in events], dtype=bool)
+    event, source, target = environment_steps(model)
+    offset = (shift @ lattice.strides)[event] + target - source
+    order = np.lexsort((offset, source))
+    event = event[order]
+    capacity = np.array([model.capacities.get(j, UNLIMITED) for j in range(queues)])
+    caps = np.array(lattice.caps, dtype=np.int64)
+    program = Program(len(loads), (capacity if is_unbounded else caps).tolist())
+    factors = [
+        program.add(e.formula) if e.formula else loads.index(e.load or constant) for e in events
+    ]
+    assigned = np.full((len(events), queues), -1)
+    for row, e in zip(assigned, events, strict=True):
+        row[list(e.assign)] = [program.add(formula) for formula in e.assign.values()]
+    return Moves(
+        start=np.searchsorted(source[order], np.arange(lattice.environments + 1)).astype(np.uint32),
+        event=event.astype(np.uint32),
+        rate=np.array([e.rate for e in events], dtype=np.float64)[event],
+        load=np.array(factors, dtype=np.uint32)[event],
+        environment=target[order],
+        offset=offset[order],
+        plain=(~has_matrix & (assigned < 0).all(axis=1) & _stays_nonnegative(model))[event],
+        shift=shift,
+        matrix_of=np.where(has_matrix, has_matrix.cumsum() - 1, -1),
+        matrices=np.array(matrices, dtype=np.int64).reshape(-1, queues, queues),
+        assigned=assigned,
+        load_queue=np.array([load.queue for load in loads], dtype=np.uint32),
+        load_start=np.cumsum([0, *(len(load.table) for load in loads)]),
+        load_table=np.concatenate([load.table for load in loads], dtype=np.float64),
+        load_slope=np.array([load.slope for load in loads], dtype=np.float64),
+        strides=lattice.strides,
+        caps=caps,
+        capacity=capacity,
+        roomy=np.minimum(caps, capacity) - shift.max(axis=0, initial=0),
+        code=program.code,
+        tables=program.tables,
+        fault=np.zeros(queues + 1, np.int64),
+        lengths=np.zeros(queues, np.int64),
+        target=np.zeros(queues, np.int64),
+        loads=np.array(program.registers),
+    )
+
+
+def refuse_fault(model: Model, fault: Ints) -> None:
+    """Raise if the kernels met a state in which an event makes no sense."""
+    if not fault[-1]:
+        return
+    state = ", ".join(f"{name} = {n}" for name, n in zip(model.queues, fault[:-1], strict=True))
+    event, where = model.events[fault[-1] - 1], f"{model.origin}: " * bool(model.origin)
+    cause = "its rate is negative or undefined" + ", or it sets a fraction" * bool(event.assign)
+    if is_tabulated(event.formula):
+        cause += f", or its function is past the {MAX_TABLE:,} states that can be tabulated"
+    raise InputError(f"{where}events[{fault[-1]}]: at {state} {cause}; correct it, or add a 'when'")
+
+
+def environment_steps(model: Model) -> tuple[Ints, Ints, Ints]:
+    """For each move: its event, and the environment's state before and after."""
+    states = np.arange(model.environment.size)
+    sources = [states[model.environment.allows(states, e.when)] for e in model.events]
+    targets = [
+        model.environment.after(source, e.switch)
+        for source, e in zip(sources, model.events, strict=True)
+    ]
+    event = np.repeat(np.arange(len(sources)), [len(source) for source in sources])
+    return event, np.concatenate([states[:0], *sources]), np.concatenate([states[:0], *targets])
+
+
+def _stays_nonnegative(model: Model) -> Mask:
+    """Which events take at most one customer, from a queue whose emptiness stops them."""
+    safe = []
+    for event in model.events:
+        served = event.load.queue if event.load and event.load.table[0] == 0 else None
+        safe.append(
+            bool(event.formula) or all(step >= -(j == served) for j, step in event.shift.items())
+        )
+    return np.array(safe, dtype=bool)
+
+
+@inline
+def enter(moves: Moves, key: int) -> tuple[int, bool]:
+    """Fill in a state's lengths and loads; returns its environment, and if it is roomy."""
+    lengths, roomy = moves.lengths, True
+    for j in range(len(lengths)):
+        lengths[j] = np.uint64(key) // np.uint64(moves.strides[j])
+        key -= lengths[j] * moves.strides[j]
+        roomy &= lengths[j] <= moves.roomy[j]
+    fill_loads(moves)
+    return key, roomy
+
+
+@inline
+def fill_loads(moves: Moves) -> None:
+    lengths, loads = moves.lengths, moves.loads
+    for k in range(len(moves.load_queue)):
+        at = moves.load_start[k] + lengths[moves.load_queue[k]]
+        beyond = max(at - moves.load_start[k + 1] + 1, 0)
+        loads[k] = moves.load_table[np.uint64(at - beyond)] + moves.load_slope[k] * beyond
+    if len(moves.code):
+        run(moves.code, loads, moves.tables, lengths, moves.fault)
+
+
+@inline
+def move_rate(moves: Moves, m: int) -> float:
+    return moves.rate[m] * moves.loads[moves.load[m]]
+
+
+@inline
+def jump(moves: Moves, m: int) -> tuple[int, bool]:
+    """Fill in the target: the lengths after move m.
+
+    Returns their key once cut to the lattice, or -1 if a queue would go below 0; and whether
+    they fit the lattice uncut.
+    """
+    lengths, target, event = moves.lengths, moves.target, moves.event[m]
+    a = moves.matrix_of[event]
+    key, fits, valid = moves.environment[m], True, True
+    for i in range(len(lengths)):
+        length = lengths[i]
+        if a >= 0:
+            length = 0
+            for j in range(len(lengths)):
+                length += moves.matrices[a, i, j] * lengths[j]
+        if moves.assigned[event, i] >= 0:
+            length = int(moves.loads[moves.assigned[event, i]])
+        target[i] = min(length + moves.shift[event, i], moves.capacity[i])
+        valid &= target[i] >= 0
+        fits &= target[i] <= moves.caps[i]
+        key += min(target[i], moves.caps[i]) * moves.strides[i]
+    return (key if valid else -1), fits

@@ -1,0 +1,1 @@
+"""What SciPy and PETSc do differently: ranks, Krylov methods and eigenvectors."""

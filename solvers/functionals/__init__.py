@@ -1,0 +1,1 @@
+"""Means along a chain's paths: first passage, Poisson's equation and asymptotic variances."""

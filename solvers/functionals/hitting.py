@@ -1,0 +1,71 @@
+"""The chance of reaching a set of states, and the mean time that it takes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Mask
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.graph.classes import reach_from
+from sparsenet.solvers.stationary.occupation import occupation
+
+_LEAST_CHANCE = 1e-290
+
+
+@dataclass(frozen=True, eq=False)
+class Hitting:
+    """`given_hit` is the mean time on the paths that arrive, and `error` is relative.
+
+    `times` has the mean time in each local state before the outcome is settled. `is_certain`
+    unless some path ends where it can neither hit nor escape.
+    """
+
+    probability: float
+    given_hit: float
+    escape: float
+    is_certain: bool
+    error: float
+    method: str
+    times: Floats
+
+
+def hitting(
+    rates: RowBlock, target: Mask, start: Floats, tol: float, method: str, escape: Floats
+) -> Hitting:
+    """From the distribution `start`; each state is also left for good at the rate `escape`.
+
+    With N the inverse of -Q on the undecided states and r the rates into the target, the chance
+    is start N r, and the mean time on the paths that arrive is start N N r over it. Collective.
+    """
+    comm = rates.comm
+    is_open = reach_from(rates.transpose(), target | (escape > 0)) & ~target
+    passing = np.zeros(rates.owned, bool)
+    passing[is_open] = reach_from(rates.restrict(is_open), start[is_open] > 0)
+    is_dead, times = ~is_open & ~target, np.zeros(rates.owned)
+    hit, lost = (rates.multiply(1.0 * ends)[passing] for ends in (target, is_dead))
+    is_certain = not comm.max(int(lost.any() or start[is_dead].any()))
+    chance = comm.sum(float(start[target].sum()))
+    if not comm.max(int(passing.any())):
+        return Hitting(chance, 0.0 if chance else math.nan, 0.0, is_certain, 0.0, "none", times)
+    inner, outflow = rates.restrict(passing), hit + lost + escape[passing]
+    can_hit, can_escape = (comm.max(int(rate.any())) for rate in (hit, escape[passing]))
+    is_sure = is_certain and not can_escape
+    watched: list[Floats] = [np.ones(len(hit))] if is_sure else [hit] * can_hit
+    found = occupation(inner, outflow, start[passing], watched, tol / 3, method)
+    times[passing], error = found.probability, found.error
+    total, escaped = comm.sum(float(times.sum())), comm.sum(float(times @ escape))
+    if is_sure:
+        return Hitting(1.0, total, 0.0, True, error, found.method, times)
+    chance, mean = chance + comm.sum(float(found.probability @ hit)), 0.0
+    if can_hit and chance < _LEAST_CHANCE and not can_escape:
+        raise ConvergenceError(
+            f"the target can be reached, but with a chance below {_LEAST_CHANCE}"
+        )
+    if can_hit and chance >= _LEAST_CHANCE:
+        again = occupation(inner, outflow, found.probability / total, [hit], tol / 3, method)
+        mean = total * (comm.sum(float(again.probability @ hit)) / chance)
+        error = 2 * error + again.error
+    mean = mean if chance else math.nan
+    return Hitting(min(chance, 1.0), mean, escaped, is_certain, error, found.method, times)

@@ -1,0 +1,125 @@
+"""Poisson's equation Q h = -(f - its mean), and the enclosure of that mean which it proves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compensated import fused, two_sum
+from sparsenet.core.compiled import Floats, Index, exact_kernel
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.graph.blocks import totals
+from sparsenet.solvers.linear import subgenerator
+from sparsenet.solvers.linear.inverse import Inverse
+from sparsenet.solvers.stationary.long_run import Classified
+
+_MOST_ROUNDS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """`solution` is h with mean 0, and `error` estimates that of its entries.
+
+    `lower` and `upper` are proved to be below and above f + Q h' for some h'. So each class's mean
+    of f is between the least of the one and the greatest of the other.
+    """
+
+    solution: Floats
+    error: float
+    lower: Floats
+    upper: Floats
+
+
+class Poisson:
+    """For closed classes side by side, each with its own `law`. Everything is collective.
+
+    Each solve holds the likeliest state of each class fixed. Then f + Q h has the mean of f,
+    whatever the error of h, so that it can take the place of f in the next round.
+    """
+
+    def __init__(self, rates: RowBlock, label: np.ndarray, law: Floats) -> None:
+        self.rates, self.label, self.law, comm = rates, label, law, rates.comm
+        self.is_single = comm.min(int(label.min(initial=2**62))) == comm.max(
+            int(label.max(initial=0))
+        )
+        self.free = ~self._likeliest()
+        inner, outflow = rates.restrict(self.free), rates.multiply(1.0 * ~self.free)[self.free]
+        factors = inner.size and subgenerator.Factors.of(inner, outflow)
+        inverse = Inverse(subgenerator.matrix_of(inner, outflow), uses=4)
+        self._solve = factors.solve if factors else inverse.rough if inner.size else np.copy
+
+    def _likeliest(self) -> np.ndarray:
+        comm, numbers = self.rates.comm, self.rates.numbers
+        if self.is_single:
+            return numbers == comm.argmax(self.law)
+        labels, states, law = comm.send(self.label % comm.size, self.label, numbers, self.law)
+        order = np.lexsort((-law, labels))
+        best = states[order][np.unique(labels[order], return_index=True)[1]]
+        return np.isin(numbers, comm.concatenate(best))
+
+    def mean(self, f: Floats) -> Floats | float:
+        """For each state, that of its class."""
+        comm = self.rates.comm
+        return (
+            comm.sum(float(self.law @ f))
+            if self.is_single
+            else totals(comm, self.label, self.law * f)
+        )
+
+    def solve(self, f: Floats) -> Solved:
+        rates, comm = self.rates, self.rates.comm
+        h, g, slack, width = np.zeros(len(f)), f.astype(float), np.zeros(len(f)), np.inf
+        noise = 4 * EPSILON * comm.max(float(np.abs(self.mean(np.abs(f))).max(initial=0)))
+        for _ in range(_MOST_ROUNDS):
+            step = np.zeros(len(f))
+            step[self.free] = self._solve((g - self.mean(g))[self.free])
+            with np.errstate(all="ignore"):
+                new, lost = _drift(
+                    rates.indptr, rates.columns, rates.values, rates.with_ghosts(step), g
+                )
+                spread = comm.max(
+                    float(np.nan_to_num(np.abs(new - self.mean(new)), nan=np.inf).max(initial=0))
+                )
+            if not spread < width:
+                break
+            h, g, slack, width, gain = h + step, new, slack + lost, spread, spread / width
+            if width <= noise or gain > 0.5:
+                break
+        if width == np.inf:
+            raise ConvergenceError(
+                "the solution of Poisson's equation is past the range of a double"
+            )
+        step[self.free] = self._solve((g - self.mean(g))[self.free])
+        error = comm.max(float((2 * np.abs(step) + 4 * EPSILON * np.abs(h)).max(initial=0)))
+        slack *= 1 + 1e-9
+        lower, upper = np.nextafter(g - slack, -np.inf), np.nextafter(g + slack, np.inf)
+        return Solved(h - self.mean(h), error, lower, upper)
+
+
+def poisson_solutions(chain: Classified, law: Floats, rewards: Floats) -> Floats:
+    """h for each row of `rewards`, on the closed class of `law`, which one process holds."""
+    keep, solutions = chain.label == chain.label[np.argmax(law)], np.zeros(rewards.shape)
+    equation = Poisson(chain.rates.restrict(keep), chain.label[keep], law[keep])
+    for reward, h in zip(rewards, solutions, strict=True):
+        h[keep] = equation.solve(reward[keep]).solution
+    return solutions
+
+
+@exact_kernel
+def _drift(
+    indptr: Index, columns: Index, rates: Floats, h: Floats, f: Floats
+) -> tuple[Floats, Floats]:
+    """f + Q h in twice the precision, and a bound on its error (Ogita, Rump and Oishi, 2005)."""
+    result, bound = np.empty(len(f)), np.empty(len(f))
+    for i in range(len(f)):
+        total, lost, size = f[i], 0.0, abs(f[i])
+        for e in range(indptr[i], indptr[i + 1]):
+            rise, low = two_sum(h[columns[e]], -h[i])
+            product = rates[e] * rise
+            total, error = two_sum(total, product)
+            lost += error + (fused(rates[e], rise, -product) + rates[e] * low)
+            size += abs(product)
+        result[i], terms = total + lost, 3.0 * (indptr[i + 1] - indptr[i] + 1)
+        bound[i] = EPSILON * abs(result[i]) + (terms * EPSILON) ** 2 * size + terms * 1e-323
+    return result, bound

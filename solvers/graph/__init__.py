@@ -1,0 +1,1 @@
+"""What the pattern of a chain shows: classes, periods and reversibility."""

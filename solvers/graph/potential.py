@@ -1,0 +1,88 @@
+"""Sums of steps along a spanning forest, which show a chain's period and if it is reversible."""
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Index, Ints, Mask, kernel
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.graph.blocks import totals
+
+
+def potential(rows: RowBlock, steps: Floats, roots: Mask) -> Floats:
+    """For each state, the sum of the entries' steps along a path from a root; NaN if there is
+    none. The ghosts come last. Collective."""
+    height, queue = np.full(rows.width, np.nan), np.empty(rows.width, np.int64)
+    seeds, height[: rows.owned][roots] = np.flatnonzero(roots), 0.0
+    while True:
+        found = _descend(rows.indptr, rows.columns, steps, height, seeds, queue)
+        ghosts = found[found >= rows.owned]
+        if not rows.comm.sum(len(ghosts)):
+            return rows.with_ghosts(height[: rows.owned])
+        states = rows.ghosts[ghosts - rows.owned]
+        owner = np.searchsorted(rows.offsets, states, "right") - 1
+        states, offered = rows.comm.send(owner, states, height[ghosts])
+        is_new = np.isnan(height[states - rows.first])
+        seeds, first = np.unique(states[is_new] - rows.first, return_index=True)
+        height[seeds] = offered[is_new][first]
+
+
+def periods(rates: RowBlock, label: Ints, roots: Mask, loops: Floats) -> list[int]:
+    """The distinct periods above 1 of the closed classes with these roots. Collective.
+
+    A period is the greatest common divisor of depth(i) + 1 - depth(j) over the transitions.
+    """
+    comm = rates.comm
+    roots = roots & (totals(comm, label, loops) == 0)
+    if not comm.max(int(roots.any())):
+        return []
+    depth = potential(rates, np.ones(len(rates.values)), roots)
+    divisor = _divisors(rates.indptr, rates.columns, depth)
+    keep = divisor > 0
+    labels, divisor = comm.send(label[keep] % comm.size, label[keep], divisor[keep])
+    order = np.argsort(labels)
+    found = np.gcd.reduceat(divisor[order], np.unique(labels[order], return_index=True)[1])
+    return np.unique(comm.concatenate(np.unique(found[found > 1]))).tolist()
+
+
+def reversible_logs(rates: RowBlock) -> Floats | None:
+    """The logarithm of a measure in detailed balance, if this irreducible chain has one.
+
+    Collective.
+    """
+    comm, there, back = rates.comm, rates.to_scipy(), rates.transpose().to_scipy()
+    there.sum_duplicates()
+    back.sum_duplicates()
+    is_paired = all(
+        np.array_equal(getattr(there, a), getattr(back, a)) for a in ("indptr", "indices")
+    )
+    if not comm.min(int(is_paired)):
+        return None
+    paired, steps = RowBlock.from_scipy(there, comm), np.log(there.data) - np.log(back.data)
+    logs = potential(paired, steps, paired.numbers == 0)
+    misfit = np.abs(logs[paired.columns] - logs[paired.entry_rows()] - steps).max(initial=0)
+    rounding = 1e-13 * (10 + comm.max(float(np.abs(logs).max(initial=0))))
+    return logs[: rates.owned] if comm.max(float(misfit)) <= rounding else None
+
+
+@kernel
+def _descend(
+    indptr: Index, columns: Index, steps: Floats, height: Floats, seeds: Ints, queue: Ints
+) -> Ints:
+    """A breadth-first search; returns the states that it visited."""
+    queue[: len(seeds)], done, count = seeds, 0, len(seeds)
+    while done < count:
+        i, done = queue[done], done + 1
+        if i < len(indptr) - 1:
+            for e in range(indptr[i], indptr[i + 1]):
+                if np.isnan(height[columns[e]]):
+                    height[columns[e]], queue[count] = height[i] + steps[e], columns[e]
+                    count += 1
+    return queue[:count]
+
+
+@kernel
+def _divisors(indptr: Index, columns: Index, depth: Floats) -> Ints:
+    divisor = np.zeros(len(indptr) - 1, np.int64)
+    for i in np.flatnonzero(~np.isnan(depth[: len(divisor)])):
+        for e in range(indptr[i], indptr[i + 1]):
+            divisor[i] = np.gcd(divisor[i], np.int64(abs(depth[i] + 1 - depth[columns[e]])))
+    return divisor

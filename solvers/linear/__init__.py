@@ -1,0 +1,1 @@
+"""Nonsingular systems with an M-matrix."""

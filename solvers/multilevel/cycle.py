@@ -1,0 +1,268 @@
+"""One multiplicative W-cycle of multilevel aggregation (after Horton and Leutenegger, 1994).
+
+Each coarse chain is lumped anew with the current iterate. Nothing is subtracted, so entries stay
+positive and rare states keep their digits.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats, Index, Mask, kernel, summing_kernel
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.rows import GATHER_BELOW, RowBlock
+from sparsenet.solvers import gth
+from sparsenet.solvers.balance import FLOOR
+from sparsenet.solvers.multilevel.aggregation import Aggregates, aggregate
+from sparsenet.solvers.multilevel.smoothing import IncompleteLU, gauss_seidel
+
+_DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
+_IN_CACHE = 100_000  # states, below which a second step of smoothing costs little
+_VALLEY = 1e-8
+_DIRECT_BELOW = 128
+_SHARED_FROM = 50_000  # entries for each rank, with which a small level is worth the messages
+_LEAST_SHRINK = 1.02
+_SHRINK_FOR_TWO_VISITS = 2.5
+
+
+class CycleOptions(NamedTuple):
+    """over_correction: the share by which a coarse correction is stretched.
+    is_damped:       small aggregates, and Gauss-Seidel both ways before and after each correction.
+    step_limit:      the greatest factor of a correction. Where a wave passes through an aggregate,
+                     the lumped chain can take it for a trap, and the cycles swing wildly.
+    """
+
+    over_correction: float
+    is_damped: bool
+    step_limit: float
+
+
+class Level:
+    """A chain of the hierarchy. Its coarser levels are built during its first cycle."""
+
+    def __init__(self, inflow: RowBlock, exit: Floats, shrink: float = 1.0) -> None:
+        """`shrink` is how much smaller it is than the last level that is visited twice."""
+        self.inflow, self.exit, self.shrink = inflow, exit, shrink
+        self.density = inflow.comm.sum(len(inflow.columns)) / inflow.size
+        self.coarse: CoarseGrid | None = None
+        self.weights: Floats = np.empty(0)  # those of the last lumping
+
+    def forget(self, below: int) -> None:
+        """Have the levels with fewer than `below` states choose their aggregates again."""
+        if self.inflow.size < below:
+            self.coarse = None
+        elif self.coarse is not None and isinstance(self.coarse.level, Level):
+            self.coarse.level.forget(below)
+
+    def cycle(self, x: Floats, options: CycleOptions) -> None:
+        """Improve x, a local vector with room for its ghosts. Collective."""
+        gauss_seidel(self.inflow, self.exit, x, (False, True) if options.is_damped else ())
+        self.correct(x, options, 2 if options.is_damped or self.density < _DENSE else 3)
+        gauss_seidel(self.inflow, self.exit, x, (True, False))
+
+    def grouped(self, x: Floats) -> None:
+        """Told the weights that chose the aggregates."""
+
+    def lumped(self, x: Floats) -> None:
+        """Told the weights of a lumping."""
+        self.weights = x.copy()
+
+    def correct(self, x: Floats, options: CycleOptions, pairings: int) -> None:
+        self.inflow.halo.update(x)
+        if self.coarse is None:
+            self.coarse = CoarseGrid(self, aggregate(self.inflow, x, pairings))
+            self.grouped(x)
+        self.lumped(x)
+        self.coarse.over_correction = options.over_correction * (1 + (pairings - 2) / 5)
+        self.coarse.correct(self.inflow, x, options)
+
+
+class FineLevel(Level):
+    """The chain itself. Its rates stay the same, so that a stronger smoother pays."""
+
+    def __init__(self, inflow: RowBlock, exit: Floats) -> None:
+        super().__init__(inflow, exit)
+        self.smoother = IncompleteLU(inflow, exit)
+        self.spare: Floats = np.empty(0)  # a local vector, lent for each cycle
+        self.steps = 1 + (inflow.size < _IN_CACHE)  # of smoothing, in each cycle
+
+    def has_new_valley(self, x: Floats) -> bool:
+        """Whether a state now has far less flux than the rest of its aggregate, unlike when that
+        was chosen. It may be all that joins two modes. Collective."""
+        is_new = self._low(x, _VALLEY) & ~self.was_low
+        return bool(self.inflow.comm.max(int(is_new.any())))
+
+    def _low(self, x: Floats, share: float) -> Mask:
+        assert self.coarse is not None
+        groups = self.coarse.aggregates
+        return _low(groups.group, x[: len(self.exit)], self.exit, groups.inflow.owned, share)
+
+    def grouped(self, x: Floats) -> None:
+        self.was_low = self._low(x, _VALLEY**0.25)
+
+    def lumped(self, x: Floats) -> None:
+        """The iterate itself serves."""
+
+    def smooth(self, x: Floats) -> None:
+        self.smoother.smooth(x, self.steps, self.spare)
+
+    def cycle(self, x: Floats, options: CycleOptions) -> None:
+        if options.is_damped:
+            return super().cycle(x, options)
+        if self.coarse is None:
+            self.smoother.smooth(x, 2, self.spare)  # for the weights that choose the aggregates
+        self.correct(x, options, 3)
+        return self.smooth(x)
+
+
+class CoarsestLevel:
+    """The coarsest level, solved exactly."""
+
+    def __init__(self, inflow: RowBlock) -> None:
+        self.inflow, self.band = inflow, gth.band_of(inflow, reorder=False)
+        self.law: Floats = np.empty(0)
+        self._inverse: Floats | None = None
+
+    def cycle(self, x: Floats, options: CycleOptions) -> None:
+        self.law, self._inverse = gth.eliminate(self.inflow, self.band)[0], None
+        np.maximum(self.law * x.sum(), FLOOR, out=x)
+
+    def inverse(self) -> Floats:
+        """From an imbalance to the change of mass, of sum 0, that mends it; NaN if rounding
+        leaves none."""
+        if self._inverse is None:
+            rates = np.zeros((self.inflow.size,) * 2)
+            np.add.at(rates, (self.inflow.entry_rows(), self.inflow.columns), self.inflow.values)
+            exit, held = rates.sum(axis=0), self.law.argmax()
+            matrix = np.eye(len(exit)) - rates / exit
+            matrix[held, :], matrix[:, held], matrix[held, held] = 0, 0, 1
+            try:
+                inverse = np.linalg.inv(matrix) / exit[:, None]
+            except np.linalg.LinAlgError:
+                inverse = np.full_like(matrix, np.nan)
+            inverse[held, held] = 0
+            self._inverse = inverse - np.outer(self.law, inverse.sum(axis=0))
+        return self._inverse
+
+
+class CoarseGrid:
+    """The lumped chain below a level, and the correction that it gives."""
+
+    def __init__(self, fine: Level, aggregates: Aggregates) -> None:
+        self.aggregates, self.over_correction = aggregates, 0.0
+        rows = aggregates.inflow
+        is_stuck = fine.inflow.size < _LEAST_SHRINK * rows.size
+        is_light = rows.comm.sum(len(rows.columns)) < _SHARED_FROM * rows.comm.size
+        self.gathered = (
+            rows.comm is not SERIAL and rows.size < GATHER_BELOW and (is_light or is_stuck)
+        )
+        if is_stuck and not self.gathered:
+            raise ConvergenceError(f"aggregation stopped at {rows.size:,} states")
+        self.mass, self.exit, self.x = np.empty((3, rows.width))
+        if self.gathered:
+            rows = rows.gather()
+        # A second visit pays only once the chain has shrunk enough since the last one.
+        shrink = fine.shrink * fine.inflow.size / rows.size
+        self.visits = 2 if shrink >= _SHRINK_FOR_TWO_VISITS and rows.size > _DIRECT_BELOW else 1
+        exit = np.empty(rows.size) if self.gathered else self.exit
+        self.level: Level | CoarsestLevel = (
+            Level(rows, exit, 1.0 if self.visits == 2 else shrink)
+            if rows.size > _DIRECT_BELOW
+            else CoarsestLevel(rows)
+        )
+
+    def correct(self, fine: RowBlock, x: Floats, options: CycleOptions) -> None:
+        """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
+        a, rows = self.aggregates, self.aggregates.inflow
+        group, mass = a.group[: fine.owned], self.mass[: rows.owned]
+        _lump_flux(fine.columns, fine.values, x, group, a.slot, a.flux, mass)
+        rows.halo.update(self.mass)
+        _to_rates(rows.columns, rows.values, np.reciprocal(self.mass, out=self.x), self.exit)
+        rows.halo.accumulate(self.exit)
+        solved, scale = self._solve_gathered(options) if self.gathered else self._solve(options)
+        _rescale(x, group, solved, mass, scale, self.over_correction, options.step_limit)
+
+    def _solve(self, options: CycleOptions) -> tuple[Floats, float]:
+        rows = self.aggregates.inflow
+        self.x[:] = self.mass
+        for _ in range(self.visits):
+            self.level.cycle(self.x, options)
+        before, after = rows.comm.sum(_sums(self.mass, self.x, rows.owned))
+        return self.x, before / after
+
+    def _solve_gathered(self, options: CycleOptions) -> tuple[Floats, float]:
+        rows = self.aggregates.inflow
+        join = rows.comm.concatenate
+        self.level.inflow.values[:] = join(rows.values)
+        if isinstance(self.level, Level):
+            self.level.exit[:] = join(self.exit[: rows.owned])
+        mass = join(self.mass[: rows.owned])
+
+        def cycled() -> Floats:
+            x = mass.copy()
+            for _ in range(self.visits):
+                self.level.cycle(x, options)
+            return x
+
+        x = rows.comm.once(cycled)
+        return x[rows.first : rows.first + rows.owned].copy(), mass.sum() / x.sum()
+
+
+@kernel
+def _lump_flux(
+    sources: Index, rates: Floats, x: Floats, group: Index, slot: Index, flux: Floats, mass: Floats
+) -> None:
+    flux[:] = 0.0
+    mass[:] = 0.0
+    for i in range(len(group)):
+        mass[group[i]] += x[i]
+    for e in range(len(sources)):
+        flux[slot[e]] += rates[e] * x[sources[e]]
+
+
+@kernel
+def _to_rates(sources: Index, flux: Floats, per_mass: Floats, exit: Floats) -> None:
+    exit[:] = 0.0
+    for e in range(len(sources)):
+        source = sources[e]
+        rate = flux[e] * per_mass[source]
+        flux[e] = rate
+        exit[source] += rate
+
+
+@kernel
+def _low(group: Index, x: Floats, exit: Floats, count: int, share: float) -> Mask:
+    top, is_low = np.zeros(count), np.empty(len(x), np.bool_)
+    for i in range(len(x)):
+        top[group[i]] = max(top[group[i]], x[i] * exit[i])
+    for i in range(len(x)):
+        is_low[i] = x[i] * exit[i] < share * top[group[i]]
+    return is_low
+
+
+@summing_kernel
+def _sums(first: Floats, second: Floats, count: int) -> Floats:
+    return np.array([first[:count].sum(), second[:count].sum()])
+
+
+@kernel
+def _rescale(
+    x: Floats,
+    group: Index,
+    solved: Floats,
+    mass: Floats,
+    scale: float,
+    over_correction: float,
+    step_limit: float,
+) -> None:
+    """Overwrites `solved`. A ratio r near 1 becomes about r^(1 + over_correction), which makes up
+    for the stiffness of a correction that is constant on each aggregate."""
+    for g in range(len(mass)):
+        ratio = min(max(scale * solved[g] / mass[g], 1 / step_limit), step_limit)
+        lean = over_correction * (ratio - 1) / (ratio + 1)
+        solved[g] = ratio * (1 + lean) / (1 - lean)
+    for i in range(len(group)):
+        x[i] = max(x[i] * solved[group[i]], FLOOR)

@@ -1,0 +1,139 @@
+"""The derivative of the multiplicative cycle: a linear W-cycle on the chains as last lumped.
+
+Near the solution it has the same effect, and spares the lumping. But it corrects by a residual,
+which is a difference, so it only speeds the way: a multiplicative cycle always has the last word.
+"""
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
+from sparsenet.solvers.balance import FLOOR
+from sparsenet.solvers.multilevel.cycle import CoarseGrid, CoarsestLevel, FineLevel, Level
+
+_ONE = np.uint32(1)
+
+
+def cycle(top: FineLevel, x: Floats) -> float:
+    """Improve x, a local vector with room for its ghosts. Returns the L1 size of this rank's
+    part of the coarse correction. Collective."""
+    rows, coarse = top.inflow, top.coarse
+    assert coarse is not None
+    group = coarse.aggregates.group[: rows.owned]
+    right, mass = np.zeros((2, coarse.aggregates.inflow.owned))
+    rows.halo.update(x)
+    _restrict(rows.indptr, rows.columns, rows.values, top.exit, x, group, right, mass)
+    size = _scale(x, group, _solve(coarse, right), mass, 1 + coarse.over_correction)
+    top.smooth(x)
+    return size
+
+
+def _solve(coarse: CoarseGrid, right: Floats) -> Floats:
+    """About the change of mass d with (exit - inflow) d = right."""
+    level, rows = coarse.level, coarse.aggregates.inflow
+
+    def solved(right: Floats) -> Floats:
+        if isinstance(level, CoarsestLevel):
+            return level.inverse() @ right
+        change = np.zeros(level.inflow.width)
+        for visit in range(coarse.visits):
+            _visit(level, right, change, is_zero=visit == 0)
+        return change
+
+    if not coarse.gathered:
+        return solved(right)
+    whole = rows.comm.concatenate(right)
+    return rows.comm.once(lambda: solved(whole))[rows.first : rows.first + rows.owned].copy()
+
+
+def _visit(level: Level, right: Floats, change: Floats, is_zero: bool) -> None:
+    rows, coarse = level.inflow, level.coarse
+    assert coarse is not None
+    csr, group = (rows.indptr, rows.columns, rows.values), coarse.aggregates.group[: rows.owned]
+    left = np.zeros(coarse.aggregates.inflow.owned)
+    if not is_zero:
+        rows.halo.update(change)
+    _lump_residual(*csr, level.exit, right, change, is_zero, group, left)
+    _prolong(
+        change, level.weights, group, _solve(coarse, left), coarse.mass, 1 + coarse.over_correction
+    )
+    rows.halo.update(change)
+    _sweeps(*csr, level.exit, right, change)
+
+
+@kernel
+def _restrict(
+    indptr: Index,
+    sources: Index,
+    rates: Floats,
+    exit: Floats,
+    x: Floats,
+    group: Index,
+    imbalance: Floats,
+    mass: Floats,
+) -> None:
+    for i in range(np.uint32(len(group))):
+        net = -exit[i] * x[i]
+        for e in range(indptr[i], indptr[i + _ONE]):
+            net += rates[e] * x[sources[e]]
+        imbalance[group[i]] += net
+        mass[group[i]] += x[i]
+
+
+@summing_kernel
+def _scale(x: Floats, group: Index, change: Floats, mass: Floats, factor: float) -> float:
+    """Add `change` to each aggregate, by a factor that stays positive. Overwrites `mass`."""
+    size = 0.0
+    for g in range(len(mass)):
+        size += abs(change[g])
+        half = min(max(factor * change[g] / (2 * mass[g]), -0.6), 0.6)
+        mass[g] = (1 + half) / (1 - half)
+    for i in range(len(group)):
+        x[i] = max(x[i] * mass[group[i]], FLOOR)
+    return size
+
+
+@kernel
+def _lump_residual(
+    indptr: Index,
+    sources: Index,
+    rates: Floats,
+    exit: Floats,
+    right: Floats,
+    x: Floats,
+    is_zero: bool,
+    group: Index,
+    left: Floats,
+) -> None:
+    for i in range(np.uint32(len(group))):
+        net = right[i]
+        if not is_zero:
+            net -= exit[i] * x[i]
+            for e in range(indptr[i], indptr[i + _ONE]):
+                net += rates[e] * x[sources[e]]
+        left[group[i]] += net
+
+
+@kernel
+def _prolong(
+    x: Floats, weights: Floats, group: Index, change: Floats, mass: Floats, factor: float
+) -> None:
+    """Share each aggregate's change among its members, by weight. Overwrites `change`."""
+    for g in range(len(change)):
+        change[g] *= factor / mass[g]
+    for i in range(len(group)):
+        x[i] += weights[i] * change[group[i]]
+
+
+@kernel
+def _sweeps(
+    indptr: Index, sources: Index, rates: Floats, exit: Floats, right: Floats, x: Floats
+) -> None:
+    """Gauss-Seidel, forward and back."""
+    n = len(indptr) - 1
+    for forward in (True, False):
+        for k in range(n):
+            i = np.uint32(k if forward else n - 1 - k)
+            time, inflow = 1 / exit[i], right[i]
+            for e in range(indptr[i], indptr[i + _ONE]):
+                inflow += rates[e] * x[sources[e]]
+            x[i] = inflow * time

@@ -1,0 +1,122 @@
+"""Smoothers, which work within each rank and keep every probability positive."""
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Index, kernel, stream
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.balance import FLOOR
+
+# Of what elimination takes from a pivot. With all of it, rounding would grow along a drift.
+_TAKEN = 0.999
+_ONE = np.uint32(1)
+
+
+def gauss_seidel(inflow: RowBlock, exit: Floats, x: Floats, directions: tuple[bool, ...]) -> None:
+    """One sweep for each direction; True is forward. Collective."""
+    if directions:
+        inflow.halo.update(x)
+    for forward in directions:
+        _sweep(inflow.indptr, inflow.columns, inflow.values, exit, x, forward)
+
+
+class IncompleteLU:
+    """Steps of the splitting with M = (D - L) D^-1 (D - U), where only the diagonal D is factored.
+
+    L and U are the inflows from earlier and later states. Each step leaves the next one its U x,
+    and so reads the matrix once (Eisenstat, 1981). Rows must list local states in order.
+    """
+
+    def __init__(self, inflow: RowBlock, exit: Floats) -> None:
+        self.inflow, self.exit = inflow, exit
+        self.middle, self.time = np.empty(inflow.owned, np.uint32), np.empty(inflow.owned)
+        _factor(inflow.indptr, inflow.columns, inflow.values, exit, self.middle, self.time)
+
+    def smooth(self, x: Floats, steps: int, spare: Floats) -> None:
+        """`spare` is a local vector to work in. Collective."""
+        inflow = self.inflow
+        rows = (inflow.indptr, self.middle, inflow.columns, inflow.values, self.time)
+        for step in range(steps):
+            inflow.halo.update(x)
+            spare[inflow.owned :] = x[inflow.owned :]
+            _forward(*rows, self.exit, x, spare, step == 0)
+            _backward(*rows, x, spare)
+
+
+@kernel
+def _sweep(
+    indptr: Index, sources: Index, rates: Floats, exit: Floats, x: Floats, forward: bool
+) -> None:
+    n = len(indptr) - 1
+    for k in range(n):
+        i = np.uint32(k if forward else n - 1 - k)
+        # The division is kept off the path from one state's value to the next one's.
+        time, inflow = 1 / exit[i], 0.0
+        for e in range(indptr[i], indptr[i + _ONE]):
+            inflow += rates[e] * x[sources[e]]
+        x[i] = max(inflow * time, FLOOR)
+
+
+@kernel
+def _factor(
+    indptr: Index, sources: Index, rates: Floats, exit: Floats, middle: Index, time: Floats
+) -> None:
+    """Find where each row's later states begin, and 1 / D."""
+    owned = len(time)
+    cursor = np.empty(owned, np.uint32)  # in each earlier row, at the first state not yet passed
+    for i in range(owned):
+        pivot, middle[i] = exit[i], indptr[i]
+        for e in range(indptr[i], indptr[i + 1]):
+            k = sources[e]
+            if k >= i:
+                if k < owned:
+                    break
+                continue
+            f, last = cursor[k], indptr[k + _ONE]
+            while f < last and sources[f] < i:
+                f += _ONE
+            if f < last and sources[f] == i:
+                pivot -= _TAKEN * rates[e] * (rates[f] * time[k])
+            cursor[k], middle[i] = f, e + _ONE
+        cursor[i], time[i] = middle[i], 1 / pivot
+
+
+@kernel
+def _forward(
+    indptr: Index,
+    middle: Index,
+    sources: Index,
+    rates: Floats,
+    time: Floats,
+    exit: Floats,
+    x: Floats,
+    t: Floats,
+    is_first: bool,
+) -> None:
+    """With t = U x / D: x becomes y = (L (t + y) - (exit - D) x) / D, and t becomes t + y."""
+    for i in range(np.uint32(len(time))):
+        stream(sources, rates, indptr[i], True)
+        later = t[i]
+        if is_first:
+            later = 0.0
+            for e in range(middle[i], indptr[i + _ONE]):
+                later += rates[e] * x[sources[e]]
+            later *= time[i]
+        kept, earlier = (exit[i] * time[i] - 1) * x[i], 0.0
+        for e in range(indptr[i], middle[i]):
+            earlier += rates[e] * t[sources[e]]
+        y = max(earlier * time[i] - kept, 0.0)
+        x[i], t[i] = y, later + y
+
+
+@kernel
+def _backward(
+    indptr: Index, middle: Index, sources: Index, rates: Floats, time: Floats, x: Floats, t: Floats
+) -> None:
+    for k in range(len(time)):
+        i, later = np.uint64(len(time) - 1 - k), 0.0
+        last = np.uint64(indptr[i + _ONE])
+        stream(sources, rates, indptr[i + _ONE], False)
+        for back in range(np.uint64(1), last - np.uint64(middle[i]) + np.uint64(1)):
+            later += rates[last - back] * x[sources[last - back]]  # the nearest state comes last
+        t[i] = later * time[i]
+        x[i] = max(x[i] + later * time[i], FLOOR)

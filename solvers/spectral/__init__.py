@@ -1,0 +1,1 @@
+"""Eigenvalues: the spectral gap of a chain, and the abscissa of a Metzler matrix."""

@@ -1,0 +1,141 @@
+"""The spectral abscissa of any Metzler matrix: the greatest of those of its irreducible blocks."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sparsenet.core.compiled import Array, Floats, Ints, Mask
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.metzler import Metzler
+from sparsenet.core.options import option
+from sparsenet.solvers.graph.classes import components
+from sparsenet.solvers.spectral import perron
+
+_DENSE_SIZE = 40
+_DENSE_ENTRIES = 1 << 22  # of one stack of blocks
+_FEW = 8  # so few blocks are taken one by one, whatever their size
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """For each local row, the bracket of its block's abscissa; and the bracket of the greatest.
+
+    A block's bracket is narrowed only while it may hold 0 or the greatest abscissa.
+    """
+
+    row_lower: Floats
+    row_upper: Floats
+    lower: float
+    upper: float
+    method: str
+
+
+def bracket_blocks(matrix: Metzler, tol: float | None, slack: float = 0.0) -> Blocks:
+    """To `tol`, or with None only until the signs are known. Collective.
+
+    `slack` bounds how far the errors in the entries themselves can move a row sum.
+    """
+    comm = matrix.comm
+    _, sums, rounding = perron.ratios(matrix, np.zeros(len(matrix.diagonal)))
+    top = comm.max(float((sums + rounding).max(initial=-np.inf))) + slack
+    if not matrix.size or (tol is None and top < 0):
+        return Blocks(
+            np.full(len(sums), -np.inf), np.full(len(sums), top), -np.inf, top, "row sums"
+        )
+    search = _Search(matrix, tol, slack)
+    search.narrow_small_blocks()
+    search.narrow_the_rest()
+    lower, upper = search.lower - slack, search.upper + slack
+    ends = float(lower.max()), float(upper.max())
+    if tol is not None and ends[1] - ends[0] > max(tol * max(1, *map(abs, ends)), search.noise):
+        raise ConvergenceError(
+            f"the abscissa of {matrix.size:,} rows could only be bracketed between {ends[0]:.10g} "
+            f"and {ends[1]:.10g}; use a larger {option('tol')}"
+        )
+    return Blocks(lower[search.block], upper[search.block], *ends, search.methods[upper.argmax()])
+
+
+class _Search:
+    """`block` numbers the block of each local row; the brackets are known to every rank."""
+
+    def __init__(self, matrix: Metzler, tol: float | None, slack: float) -> None:
+        self.comm, self.tol, self.slack = matrix.comm, tol, slack
+        label = components(matrix.off)
+        roots = np.unique(self.comm.concatenate(np.unique(label)))
+        self.block: Ints = np.searchsorted(roots, label)
+        self.sizes = self.comm.sum(np.bincount(self.block, minlength=len(roots)))
+        self.matrix = (
+            replace(matrix, off=matrix.off.within(self.block)) if len(roots) > 1 else matrix
+        )
+        self.lower, self.upper = np.full(len(roots), -np.inf), np.full(len(roots), np.inf)
+        self.methods = np.full(len(roots), "row sums", dtype=object)
+        self._evaluate(np.zeros(len(label)))
+
+    def _evaluate(self, log_x: Floats) -> None:
+        _, sums, rounding = perron.ratios(self.matrix, log_x)
+        lower, upper = np.full(len(self.sizes), np.inf), np.full(len(self.sizes), -np.inf)
+        np.minimum.at(lower, self.block, sums - rounding)
+        np.maximum.at(upper, self.block, sums + rounding)
+        self.lower = np.maximum(self.lower, self.comm.min(lower))
+        self.upper = np.minimum(self.upper, self.comm.max(upper))
+        self.noise = 2 * self.slack + 50 * self.comm.max(float(rounding.max(initial=0)))
+
+    def _enough(self, lower: Array, upper: Array, tol: float | None) -> Array:
+        is_signed = (upper < -self.slack) | (lower > self.slack)
+        if tol is None:
+            return is_signed
+        is_narrow = upper - lower <= tol * np.minimum(1, np.abs(upper))
+        return is_signed & (is_narrow | (upper < self.lower.max()))
+
+    def _open(self) -> Mask:
+        return ~self._enough(self.lower, self.upper, self.tol and 0.0) & (self.sizes > 1)
+
+    def narrow_small_blocks(self) -> None:
+        """Many small blocks are dealt to the ranks, and each solves its share in stacks."""
+        small = self._open() & (self.sizes <= _DENSE_SIZE)
+        if small.sum() <= _FEW:
+            return
+        comm, off, mine = self.comm, self.matrix.off, np.flatnonzero(small[self.block])
+        entries = self.matrix.to_scipy()[mine].tocoo()
+        block, rows = self.block[mine][entries.row], off.first + mine[entries.row]
+        dealt = comm.send(
+            block % comm.size, block, rows, entries.col.astype(np.int64), entries.data
+        )
+        rows, logs = _solve_stacks(self.sizes, *dealt)
+        rows, logs = comm.send(np.searchsorted(off.offsets, rows, side="right") - 1, rows, logs)
+        log_x = np.zeros(off.owned)
+        log_x[rows - off.first] = logs
+        self._evaluate(log_x)
+        self.methods[small] = "noda"
+
+    def narrow_the_rest(self) -> None:
+        pending = np.flatnonzero(self._open() & (self.methods == "row sums"))
+        for b in pending[np.argsort(-self.upper[pending])]:
+            # The last digits are cheap on a small block.
+            tol = self.tol and (self.tol / 2 if self.sizes[b] > 2000 else 0.0)
+            if not self._enough(self.lower[b], self.upper[b], tol):
+                part = self.matrix.restrict(self.block == b)
+                found = perron.bracket(part, partial(self._enough, tol=tol), self.tol or 1e-3)
+                self.lower[b], self.upper[b], _, self.methods[b] = found
+
+
+def _solve_stacks(
+    sizes: Ints, block: Ints, rows: Ints, columns: Ints, values: Floats
+) -> tuple[Ints, Floats]:
+    """The rows of whole blocks, given by their entries, and log x on those rows."""
+    states, first = np.unique(rows, return_index=True)
+    order = np.lexsort((states, block[first], sizes[block[first]]))
+    place = np.argsort(order)
+    rows, columns = place[np.searchsorted(states, rows)], place[np.searchsorted(states, columns)]
+    size_at, log_x, start = sizes[block[first]][order], np.zeros(len(states)), 0
+    while start < len(states):
+        size = size_at[start]
+        stop = min(
+            np.searchsorted(size_at, size, "right"), start + _DENSE_ENTRIES // size**2 * size
+        )
+        stack, inside = np.zeros((stop - start, size)), (rows >= start) & (rows < stop)
+        stack[rows[inside] - start, (columns[inside] - start) % size] = values[inside]
+        log_x[start:stop] = perron.dense_vectors(stack.reshape(-1, size, size)).ravel()
+        start = stop
+    return states[order], log_x

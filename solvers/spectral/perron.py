@@ -1,0 +1,142 @@
+"""A proved bracket of the rightmost eigenvalue of an irreducible Metzler matrix.
+
+For any positive x it lies between the least and the greatest (M x)_i / x_i (Collatz, Wielandt).
+So x may come from any method. It is kept as its logarithm, since it can span more than a double.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.compiled import Array, Floats, Index, kernel
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.metzler import Metzler
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.engines import engine
+from sparsenet.solvers.linear.inverse import Inverse, can_factorize
+
+_EIGEN_ROUNDS, _NODA_ROUNDS = 3, 400
+_PATIENCE = 40  # rounds in which the bracket must narrow
+
+# Takes the ends of a bracket; says whether it is narrow enough.
+Enough = Callable[[Array, Array], Array]
+
+
+def ratios(matrix: Metzler, log_x: Floats) -> tuple[Metzler, Floats, Floats]:
+    """X^-1 M X, its row sums, and a bound on the rounding in each of them. Collective."""
+    off = matrix.off
+    values, sums, rounding = _scaled(off.indptr, off.columns, off.values, off.with_ghosts(log_x))
+    scaled = replace(matrix, off=replace(off, values=values))
+    rounding += 2 * EPSILON * (np.abs(matrix.diagonal) + sums) + np.abs(matrix.low)
+    return scaled, sums + matrix.diagonal, rounding
+
+
+def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, Floats, str]:
+    """The ends, log x and the method. It stops when `enough`, or at the limit of rounding.
+
+    The engine's eigensolver gets close. Noda's iteration, an inverse iteration shifted to the
+    upper end, then gives every entry of x its own digits. Collective.
+    """
+    comm, log_x = matrix.comm, np.zeros(len(matrix.diagonal))
+    is_eager = comm.engine == "petsc" and matrix.size > 2
+    is_narrow = can_factorize(matrix)
+    eigen_rounds, noda = int(is_eager) if is_narrow else _EIGEN_ROUNDS, _Noda(is_narrow)
+    lower, upper, methods, widths = -np.inf, np.inf, dict[str, None](), list[float]()
+    for count in range(_NODA_ROUNDS):
+        progress.report(f"bracketing the abscissa of {matrix.size:,} rows")
+        scaled, sums, rounding = ratios(matrix, log_x)
+        low = comm.min(float((sums - rounding).min(initial=np.inf)))
+        high = comm.max(float((sums + rounding).max(initial=-np.inf)))
+        lower, upper, noise = max(lower, low), min(upper, high), comm.max(rounding.max(initial=0))
+        widths.append(upper - lower)
+        is_stuck = count > _PATIENCE and widths[-1] > 0.999 * widths[-_PATIENCE]
+        if enough(np.array(lower), np.array(upper)) or widths[-1] <= 6 * noise or is_stuck:
+            break
+        try:
+            x, method = (
+                _eigenvector(scaled, tol)
+                if count < eigen_rounds
+                else noda.step(scaled, lower, high)
+            )
+        except ConvergenceError:
+            if count >= eigen_rounds:
+                break
+            eigen_rounds = 0
+            continue
+        methods[method] = None
+        log_x = log_x + np.log(x / comm.max(x.max(initial=0)))
+    return lower, upper, log_x, " + ".join(methods) or "row sums"
+
+
+def _eigenvector(scaled: Metzler, tol: float) -> tuple[Floats, str]:
+    """The shift keeps the eigenvalue away from 0, as the solvers' tolerance is relative to it."""
+    comm = scaled.comm
+    shift = 2 * comm.max(float(np.abs(scaled.diagonal).max(initial=0))) or 1.0
+    aim = max(1e-3 * tol / max(shift, 1), EPSILON)
+    x, method = engine.dominant_vector(comm, scaled.shifted(shift).to_scipy(), aim)
+    return np.maximum(x, 1e-14 * comm.max(x.max(initial=0))), method
+
+
+class _Noda:
+    """Steps of inverse iteration, shifted to the upper end or, if `daring`, below it.
+
+    Far from normal, that end falls slowly. A shift past it that still gives a positive vector is
+    also above the eigenvalue, and moves x by hundreds of orders of magnitude.
+    """
+
+    def __init__(self, daring: bool) -> None:
+        self.share = 1e-3 if daring else 0.0  # of the bracket
+
+    def step(self, scaled: Metzler, lower: float, upper: float) -> tuple[Floats, str]:
+        if self.share:
+            with suppress(ConvergenceError):
+                x = self._solve(scaled, upper - self.share * (upper - lower))
+                if scaled.comm.min(int((x > 0).all())):
+                    self.share = min(4 * self.share, 0.5)
+                    return x, "noda"
+            self.share /= 8
+        return np.maximum(np.abs(self._solve(scaled, upper)), 1 / (upper - scaled.diagonal)), "noda"
+
+    @staticmethod
+    def _solve(scaled: Metzler, shift: float) -> Floats:
+        x = Inverse(scaled.shifted(-shift)).rough(np.ones(len(scaled.diagonal)))
+        if not scaled.comm.min(int((np.abs(x) < 1e280).all())):
+            raise ConvergenceError("the shift is as good as an eigenvalue")
+        return x
+
+
+def dense_vectors(blocks: Floats) -> Floats:
+    """log x for a stack of small dense blocks, by Noda's iteration on all of them at once."""
+    log_x, active = np.zeros(blocks.shape[:2]), np.arange(len(blocks))
+    identity = np.eye(blocks.shape[1])
+    for _ in range(_NODA_ROUNDS):
+        steps = log_x[active, None, :] - log_x[active, :, None]
+        scaled = blocks[active] * np.exp(np.where(blocks[active] != 0, steps, 0))
+        sums, size = scaled.sum(axis=2), np.abs(scaled).sum(axis=2).max(axis=1)
+        noise = EPSILON * size * (4 + np.abs(log_x[active]).max(axis=1))
+        going = np.ptp(sums, axis=1) > noise
+        if not going.any():
+            break
+        shift, active = (sums.max(axis=1) + 4 * noise)[going, None, None], active[going]
+        x = np.linalg.solve(shift * identity - scaled[going], np.ones((*log_x[active].shape, 1)))
+        x = np.maximum(np.abs(x[..., 0]), 1e-30 * np.abs(x).max(axis=1))
+        log_x[active] += np.log(x / x.max(axis=1, keepdims=True))
+    return log_x
+
+
+@kernel
+def _scaled(
+    indptr: Index, columns: Index, values: Floats, log_x: Floats
+) -> tuple[Floats, Floats, Floats]:
+    scaled, sums = np.empty(len(values)), np.zeros(len(indptr) - 1)
+    rounding = np.zeros(len(sums))
+    for i in range(len(sums)):
+        for e in range(indptr[i], indptr[i + 1]):
+            step = log_x[columns[e]] - log_x[i]
+            scaled[e] = values[e] * np.exp(step)
+            sums[i] += scaled[e]
+            rounding[i] += EPSILON * (scaled[e] * (2 + abs(step)) + sums[i])
+    return scaled, sums, rounding

@@ -1,0 +1,164 @@
+"""An irreducible block of a generator, scaled to be as near to normal as it can be made.
+
+B = D Q / D, with D = exp(logs); at first D is the root of the stationary distribution. The zero
+eigenvalue of a closed block is removed by projecting out its eigenvector, which moves no other.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.metzler import Metzler
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers import gth
+from sparsenet.solvers.balance import EPSILON, Balance
+from sparsenet.solvers.graph.potential import reversible_logs
+from sparsenet.solvers.linear.inverse import Inverse
+from sparsenet.solvers.linear.subgenerator import Factors
+from sparsenet.solvers.stationary import methods
+
+# Applies a matrix to this rank's part of a vector; or its transpose, if the flag is set.
+Operator = Callable[[Array, bool], Array]
+FACTOR_WORK = 2e10
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledBlock:
+    """Everything is collective."""
+
+    rates: RowBlock
+    outflow: Floats
+    logs: Floats
+    is_symmetric: bool
+
+    @classmethod
+    def of(cls, rates: RowBlock, outflow: Floats) -> "ScaledBlock":
+        if (logs := reversible_logs(rates)) is not None:
+            return cls(rates, outflow, logs / 2, True)
+        balance = Balance.of(rates)
+        if band := gth.affordable_band(balance.inflow, FACTOR_WORK / 10):
+            logs = balance.local(gth.logarithms(balance.inflow.gather(), band))
+        else:
+            logs = np.log(np.maximum(methods.solve(balance, 1e-12, "auto").probability, 1e-200))
+        return cls(rates, outflow, logs / 2, False)
+
+    @property
+    def comm(self) -> Comm:
+        return self.rates.comm
+
+    @cached_property
+    def off(self) -> RowBlock:
+        rates = self.rates
+        rise = self.logs[rates.entry_rows()] - rates.with_ghosts(self.logs)[rates.columns]
+        return replace(rates, values=np.exp(np.minimum(np.log(rates.values) + rise, 700)))
+
+    @cached_property
+    def exit(self) -> Floats:
+        return self.rates.row_sums() + self.outflow
+
+    @cached_property
+    def max_rate(self) -> float:
+        return self.comm.max(float(self.exit.max(initial=0)))
+
+    @cached_property
+    def null(self) -> Floats | None:
+        """The unit eigenvector of 0, if the block is closed."""
+        if self.comm.max(int(self.outflow.any())):
+            return None
+        root = np.exp(self.logs - self.comm.max(float(self.logs.max(initial=-np.inf))))
+        return root / self.norm(root)
+
+    def dot(self, x: Array, y: Array) -> Any:
+        return self.comm.sum(x @ y)
+
+    def norm(self, x: Array) -> float:
+        return float(self.dot(x.conj(), x).real ** 0.5)
+
+    def project(self, x: Array) -> Array:
+        return x if self.null is None else x - self.null * self.dot(self.null, x)
+
+    def apply(self, x: Array, left: bool = False) -> Array:
+        """B, with the zero eigenvalue left as 0 on its own eigenvector."""
+        product = self.off.multiply_left if left else self.off.multiply
+        return self.project(in_parts(lambda z: product(z) - self.exit * z, self.project(x)))
+
+    def moved(self, zero: float, shift: float = 0.0) -> Operator:
+        """B + shift, with the zero eigenvalue put at `zero` instead."""
+        return lambda x, left: (
+            self.apply(x, left) + shift * x + (zero - shift) * (x - self.project(x))
+        )
+
+    def rounding(self, x: Array, y: Array) -> float:
+        """What the rounding of B's entries can do to y B x."""
+        size = self.dot(np.abs(y), self.off.multiply(np.abs(x)) + self.exit * np.abs(x))
+        return 4 * EPSILON * float(size)
+
+    def resolvent(self, shift: complex) -> Operator:
+        """(B - shift)^-1 by sparse LU, for a block that one rank holds."""
+        from scipy.sparse.linalg import splu
+
+        matrix = self.off.with_diagonal(-self.exit).tocsc().astype(type(shift))
+        matrix.setdiag(matrix.diagonal() - shift)
+        try:
+            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-4, relax=1)
+        except (RuntimeError, MemoryError) as error:
+            raise ConvergenceError(f"the factorization failed ({error or 'no memory'})") from None
+
+        def solve(x: Array, left: bool) -> Array:
+            x, side = self.project(x), "T" if left else "N"
+            if isinstance(shift, complex):
+                return self.project(factors.solve(x.astype(complex), side))
+            return self.project(in_parts(lambda z: factors.solve(z, side), x))
+
+        return solve
+
+    def inverse(self) -> tuple[Operator, float]:
+        """B^-1 off the zero eigenvalue, and its relative error; under the first scaling only.
+
+        The likeliest state is held fixed. Elimination subtracts nothing, so that eigenvalues far
+        below the rounding of the rates keep their digits.
+        """
+        free = self.rates.numbers != (-1 if self.null is None else self.comm.argmax(self.logs))
+        inner, outflow = (
+            self.rates.restrict(free),
+            (self.outflow + self.rates.multiply(1.0 * ~free))[free],
+        )
+        if plain := Factors.of(inner, outflow, FACTOR_WORK):
+            factors, error = plain.scaled(self.logs[free]), EPSILON * (8 + inner.size**0.5)
+            solvers = [lambda b, left=left: factors.solve(b, left=left) for left in (False, True)]
+        else:
+            matrix = Metzler(self.off.restrict(free), -self.exit[free], np.zeros(len(outflow)))
+            sides = [matrix] if self.is_symmetric else [matrix, matrix.transpose()]
+            solvers, error = [Inverse(side).rough for side in sides], 1e-9  # type: ignore[misc]
+
+        def solve(x: Array, left: bool) -> Array:
+            result = np.zeros_like(x)
+            result[free] = in_parts(solvers[-left], self.project(x)[free])
+            return -self.project(result)
+
+        return solve, error
+
+    def rebalanced(self, x: Array, y: Array) -> "ScaledBlock":
+        """Scaled so that these right and left eigenvectors are alike in size, state by state."""
+        rates, sizes = self.rates, []
+        links = replace(rates, values=np.ones(len(rates.values)))
+        degree = 1 + links.row_sums() + links.multiply_left(np.ones(rates.owned))
+        for vector in (x, y):
+            size = np.abs(vector) + 1e-13 * self.norm(vector)
+            for _ in range(8):  # smooths over the nodes
+                size = (size + links.multiply(size) + links.multiply_left(size)) / degree
+            sizes.append(np.log(size))
+        return replace(self, logs=self.logs + (sizes[1] - sizes[0]) / 2)
+
+
+def in_parts(real: Callable[[Floats], Floats], x: Array) -> Array:
+    """A real linear map of a vector that may be complex."""
+    if np.iscomplexobj(x):
+        return real(np.ascontiguousarray(x.real)) + 1j * real(np.ascontiguousarray(x.imag))
+    return real(np.ascontiguousarray(x))

@@ -1,0 +1,1 @@
+"""The stationary distribution, of irreducible chains and of all others."""

@@ -1,0 +1,59 @@
+"""The error of a method that only knows its residual.
+
+A small residual proves little on a chain that mixes slowly, so the answer is compared with where
+multilevel cycles take it: they see the slow modes that the residual hides.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.solvers import multilevel
+from sparsenet.solvers.balance import Balance, Estimate
+from sparsenet.solvers.engines import engine, krylov
+
+# Takes the flux out of each state and a factor by which to cut the residual;
+# returns a better flux, and the iterations spent.
+Improve = Callable[[Floats, float], tuple[Floats, int]]
+
+_ROUNDS = 4
+
+
+def refine(balance: Balance, improve: Improve, tol: float, guess: Floats | None) -> Estimate:
+    """Apply `improve` until the distribution is within `tol`. Collective."""
+    x = balance.normalized(np.ones(len(balance.exit)) if guess is None else guess)
+    reference, iterations, error = None, 0, 1.0
+    for _ in range(_ROUNDS):
+        flux, spent = improve(x * balance.exit, max(1e-2 * tol / error, 1e-13))
+        x, iterations = distribution(balance, flux), iterations + spent
+        reference = reference or multilevel.solve(balance, tol / 2, x)
+        distance = balance.comm.sum(float(np.abs(x - reference.probability).sum())) / 2
+        error = distance + reference.error
+        if error <= tol:
+            return Estimate(x, error, iterations)
+    raise ConvergenceError(f"its error stayed near {error:.0e} after {iterations} iterations")
+
+
+def krylov_improver(balance: Balance, method: str) -> tuple[Improve, str]:
+    """One solve of the singular but consistent system for a correction, and its description."""
+    solve, description = engine.krylov_solver(balance.comm, krylov.flux_matrix(balance), method)
+
+    def improve(flux: Floats, reduction: float) -> tuple[Floats, int]:
+        residual = flux - balance.inflow.multiply(flux / balance.exit)
+        step, count = solve(residual, reduction, 1e-15 * balance.comm.sum(flux @ flux) ** 0.5)
+        return flux - step, count
+
+    return improve, description
+
+
+def distribution(balance: Balance, flux: Floats) -> Floats:
+    """The distribution with this flux, up to a factor of either sign. Collective."""
+    with np.errstate(all="ignore"):
+        x = flux / balance.exit
+        x = np.maximum(x / balance.comm.sum(x.sum()), 0)
+        total = balance.comm.sum(x.sum())
+    if not 0 < total < np.inf:
+        raise ConvergenceError("it broke down")
+    return x / total

@@ -1,0 +1,1 @@
+"""Distributions in time, and the action of a matrix exponential."""

@@ -1,0 +1,118 @@
+"""exp(t M) x as a Poisson mixture of the powers of I + M / q, with nothing subtracted."""
+
+import math
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.compiled import Floats, Index, kernel
+from sparsenet.core.metzler import Metzler
+from sparsenet.solvers.balance import EPSILON
+
+_TINY = 1e-280  # below this lie the subnormal numbers, on which processors crawl
+
+
+def poisson_weights(mean: float, tail: float) -> tuple[int, Floats]:
+    """The first count, and the probabilities from there on; under `tail` is left out in all.
+
+    The range is from Bernstein's inequality. The weights are products outward from the mode,
+    which cannot overflow, and are then normalised (Fox and Glynn, 1988).
+    """
+    depth, mode = math.log(2 / tail), int(mean)
+    left = max(0, math.floor(mean - math.sqrt(2 * depth * mean)))
+    right = math.ceil(mean + depth / 3 + math.sqrt(depth**2 / 9 + 2 * depth * mean))
+    below = np.cumprod(np.arange(mode, left, -1) / mean)[::-1]
+    weights = np.concatenate([below, [1.0], np.cumprod(mean / np.arange(mode + 1, right + 1))])
+    return left, weights / weights.sum()
+
+
+def fastest_rate(matrix: Metzler) -> float:
+    """q. Collective."""
+    return matrix.comm.max(float(np.abs(matrix.diagonal).max(initial=0))) or 1.0
+
+
+def propagate(matrix: Metzler, x: Floats, time: float) -> tuple[Floats, float]:
+    """exp(t M) x for x >= 0, and the estimated relative error of each entry. Collective.
+
+    The powers may grow, so the series goes on until no entry notices its last term.
+    """
+    off, rate = matrix.off, fastest_rate(matrix)
+    left, weights = poisson_weights(rate * time, 1e-17)
+    stay = 1 + matrix.diagonal / rate
+    power, following, total = off.with_ghosts(x), np.empty(off.width), weights[0] * x * (left == 0)
+    count, weight = 0, 1.0
+    while count < left + len(weights) or _matters(matrix, weight * power[: off.owned], total):
+        count += 1
+        is_listed = count < left + len(weights)
+        weight = (
+            (weights[count - left] if count >= left else 0.0)
+            if is_listed
+            else weight * rate * time / count
+        )
+        step(off.indptr, off.columns, off.values, 1 / rate, stay, power, following, weight, total)
+        off.halo.update(following)
+        power, following = following, power
+        if weight == 0 and not is_listed:
+            break
+        progress.report("stepping in time", min(count / (left + len(weights)), 1.0))
+    return total, EPSILON * (8 + rate * time)
+
+
+def sweep(
+    matrix: Metzler, x: Floats, times: list[float], tail: float
+) -> list[tuple[Floats, float]]:
+    """A distribution at several times, from one run of powers, with its error in total variation.
+
+    The error is the Poisson tail left out, and an allowance for rounding. Collective.
+    """
+    off, rate = matrix.off, fastest_rate(matrix)
+    windows = [poisson_weights(rate * time, tail) if time else (0, np.ones(1)) for time in times]
+    lefts, stops = np.array([(left, left + len(weights)) for left, weights in windows]).T
+    totals = [weights[0] * x * (left == 0) for left, weights in windows]
+    stay, power, following = 1 + matrix.diagonal / rate, off.with_ghosts(x), np.empty(off.width)
+    for count in range(1, stops.max()):
+        open_now = np.flatnonzero((lefts <= count) & (count < stops)).tolist()
+        terms = [(windows[i][1][count - lefts[i]], totals[i]) for i in open_now]
+        first = terms[0] if terms else (0.0, following)
+        step(off.indptr, off.columns, off.values, 1 / rate, stay, power, following, *first)
+        for weight, total in terms[1:]:
+            _add(weight, following, total)
+        off.halo.update(following)
+        power, following = following, power
+        progress.report(f"stepping {matrix.size:,} states in time", count / stops.max())
+    errors = [(tail + EPSILON * (4 + rate * time)) * (time > 0) for time in times]
+    return list(zip(totals, errors, strict=True))
+
+
+@kernel
+def _add(weight: float, x: Floats, total: Floats) -> None:
+    for i in range(len(total)):
+        total[i] += weight * x[i]
+
+
+def _matters(matrix: Metzler, term: Floats, total: Floats) -> bool:
+    return bool(matrix.comm.max(int((term > 0.1 * EPSILON * total).any())))
+
+
+@kernel
+def step(
+    indptr: Index,
+    columns: Index,
+    values: Floats,
+    interval: float,
+    stay: Floats,
+    x: Floats,
+    y: Floats,
+    weight: float,
+    total: Floats,
+) -> None:
+    """y = (I + M / q) x, and total += weight y."""
+    for i in range(len(stay)):
+        inflow = 0.0
+        for e in range(indptr[i], indptr[i + 1]):
+            inflow += values[e] * x[columns[e]]
+        value = stay[i] * x[i] + interval * inflow
+        y[i] = value if value > _TINY else 0.0
+    if weight > 0:
+        for i in range(len(stay)):
+            total[i] += weight * y[i]

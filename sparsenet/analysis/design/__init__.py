@@ -1,0 +1,159 @@
+"""Choosing parameters to minimise an expression of the results, under constraints."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sparsenet.analysis.design import optimum
+from sparsenet.analysis.design.problem import Problem
+from sparsenet.analysis.outcomes import Outcomes
+from sparsenet.core import options
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import InputError, SparsenetError, UnstableError
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.generators.model import Model
+from sparsenet.inputs import arguments, running
+from sparsenet.inputs.arguments import MaxQueue, Ranges
+from sparsenet.inputs.starts import Start
+from sparsenet.results.design import Design, Jump
+
+_JUMP = 0.05  # of a parameter's range; a smaller move of the optimum is taken as gradual
+
+
+def design(
+    model: Model,
+    vary: Ranges,
+    minimize: str,
+    *,
+    subject_to: str | Iterable[str] = (),
+    time: float | None = None,
+    critical: Ranges | None = None,
+    tol: float = DEFAULT_TOL,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    start: Start = None,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Design:
+    """Search the ranges for the least value of `minimize`.
+
+    vary:       {"repair": (0.1, 10)}, or texts such as "repair=0.1:10".
+    subject_to: inequalities such as "rates.lost / load <= 0.1".
+    time:       the horizon, for `counts.X` and `integrals.X`; by default the steady state.
+    critical:   also find where the best design jumps as this name moves: "ratio=1:1000".
+    """
+    with running.working_on(model, threads):
+        comm, time = (
+            running.ranks_for(engine),
+            None if time is None else arguments.real(time, option("time"), 0),
+        )
+        ranges, moving = (
+            arguments.intervals(model, vary, option("vary")),
+            arguments.intervals(None, critical or {}, option("critical")),
+        )
+        if not ranges or len(moving) > 1 or moving.keys() & ranges.keys():
+            raise InputError(
+                f"give {option('vary')} with NAME=LOW:HIGH, and at most one {option('critical')}, "
+                "for another name"
+            )
+        outcomes = Outcomes(
+            time, options.tolerance(tol), start, max_queue, max_states, "auto", comm.engine
+        )
+        problem = Problem(
+            model,
+            outcomes,
+            ranges,
+            minimize,
+            [subject_to] if isinstance(subject_to, str) else list(subject_to),
+        )
+        if not moving:
+            return _report(problem, problem.solve({}), {}, comm)
+        ((name, (low, high)),) = moving.items()
+        fixed = {name: model.parameters.get(name, low)}
+        ends = [(value, problem.solve({name: value})) for value in (low, high)]
+        return replace(
+            _report(problem, problem.solve(fixed), fixed, comm),
+            critical=tuple(_jumps(problem, name, ends[0], ends[1])),
+        )
+
+
+def _jumps(
+    problem: Problem,
+    name: str,
+    first: tuple[float, optimum.Trial],
+    last: tuple[float, optimum.Trial],
+    depth: int = 0,
+) -> list[Jump]:
+    """Two optima tie somewhere. If nothing beats them there, that is a jump."""
+    from scipy.optimize import brentq
+
+    def lead(value: float) -> float:
+        return (
+            problem.evaluate(first[1].x, {name: value})[0]
+            - problem.evaluate(last[1].x, {name: value})[0]
+        )
+
+    is_far = np.abs(first[1].x - last[1].x).max() > _JUMP
+    if (
+        not is_far
+        or max(first[1].excess, last[1].excess) > 0
+        or depth > 8
+        or not lead(first[0]) < 0 < lead(last[0])
+    ):
+        return []
+    value = brentq(lead, first[0], last[0], xtol=1e-14 * abs(last[0] - first[0]))
+    best, tied = problem.solve({name: value}), problem.evaluate(first[1].x, {name: value})[0]
+    if best.objective >= tied - 1e3 * max(problem.error, 1e-14) * abs(tied):
+        return [Jump(name, value, problem.point(first[1].x), problem.point(last[1].x))]
+    return _jumps(problem, name, first, (value, best), depth + 1) + _jumps(
+        problem, name, (value, best), last, depth + 1
+    )
+
+
+def _report(
+    problem: Problem, best: optimum.Trial, fixed: Mapping[str, float], comm: Comm
+) -> Design:
+    failures = [
+        e
+        for e in problem.cache.values()
+        if isinstance(e, SparsenetError) and not isinstance(e, UnstableError)
+    ]
+    if failures and not problem.sources:
+        raise failures[0]
+    point, is_feasible = problem.point(best.x), best.excess <= 0
+    values = problem.values({**point, **fixed})
+    is_pinned = len(point) == 1 and (
+        best.x[0] in (0, 1) or best.excess > -1e-6 * max(map(abs, [*best.excesses, 1]))
+    )
+    error = max(problem.error, 1e-14)
+    return Design(
+        feasible=is_feasible,
+        parameters=point if is_feasible else None,
+        objective=best.objective if is_feasible else None,
+        nearest=None if is_feasible else point,
+        results={
+            name: values[name]
+            for name in problem.names
+            if name not in {*problem.model.parameters, *fixed}
+        },
+        slack={
+            text: -max(float(e(values)) for e in parts)
+            for text, parts in problem.constraints.items()
+        },
+        critical=None,
+        source=" and ".join(problem.sources),
+        evaluations=len(problem.cache),
+        accuracy={
+            "results": error,
+            "parameters": min(1e3 * error if is_pinned else 10 * error**0.5, 1.0),
+        },
+        warnings=warn(
+            comm,
+            [f"{len(failures)} trials failed and count as infeasible; the first: {failures[0]}"]
+            if failures
+            else [],
+        ),
+        comm=comm,
+    )

@@ -1,0 +1,35 @@
+"""A model's generator on a box, as a matrix of the engine's own type."""
+
+from sparsenet.analysis.model_stationary import prepare
+from sparsenet.core.errors import InputError
+from sparsenet.core.options import option
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.inputs import arguments, running
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.inputs.starts import Start
+from sparsenet.results.export import Generator
+from sparsenet.solvers.engines import engine as engines
+from sparsenet.truncation import boxes
+
+
+def generator(
+    model: Model,
+    max_queue: MaxQueue = None,
+    *,
+    max_states: int | None = None,
+    start: Start = None,
+    engine: str = "auto",
+) -> Generator:
+    """The generator on the states that can be reached within `max_queue`."""
+    with running.working_on(model, None):
+        job = prepare(model, start, max_states, "auto", engine)
+        fixed = arguments.caps(model, max_queue, job.start)
+        caps = boxes.ceilings(job, fixed)
+        if uncapped := [q for q, cap in zip(model.queues, caps, strict=True) if cap == UNLIMITED]:
+            raise InputError(
+                f"{option('max_queue')}: queue {uncapped[0]!r} has no cap; give it one"
+            )
+        states = boxes.box_states(job, caps)
+        matrix = engines.generator(job.assemble(states).rates)
+        return Generator(matrix, *states.lattice.decode(states.keys))

@@ -1,0 +1,69 @@
+"""Poisson's equation of a reward, and the asymptotic variance of its time average."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsenet.analysis import summary
+from sparsenet.core import options
+from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.inputs import selection
+from sparsenet.inputs.chain_input import working_on
+from sparsenet.results.poisson import PoissonSolution
+from sparsenet.solvers.functionals.poisson import Poisson
+from sparsenet.solvers.stationary.long_run import Classified, long_run
+
+
+def poisson(
+    matrix: Any,
+    reward: Any,
+    *,
+    tol: float = DEFAULT_TOL,
+    chain: str | None = None,
+    transpose: bool = False,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> PoissonSolution:
+    """For a chain with one closed class; in discrete time Q is P - I.
+
+    The variance is the mean rate of the squared jumps of h, in which nothing cancels. In discrete
+    time the jumps are centred at their conditional mean. `tol` is relative to the greatest |h|.
+    """
+    tol = options.tolerance(tol)
+    with working_on(matrix, engine, chain, transpose, threads) as chain_input:
+        chain_input.require_kind()
+        rates, comm, f = (
+            chain_input.rates,
+            chain_input.comm,
+            selection.reward_of(chain_input, reward),
+        )
+        classified = Classified.of(rates)
+        if (count := classified.count()) > 1:
+            raise InputError(f"the chain has {count:,} closed classes; give one of them alone")
+        law = long_run(classified, max(tol / 100, 1e-12), "auto", None)
+        x, is_closed = law.probability, classified.label >= 0
+        found = Poisson(rates, np.zeros(len(f), np.int64), x).solve(f)
+        h, size = found.solution, comm.max(float(np.abs(found.solution).max(initial=0)))
+        if (error := found.error + 2 * law.error * size) > max(tol, 4 * law.error) * size + 1e-300:
+            raise ConvergenceError(
+                f"the solution's error stays near {error:.0e}; use a larger {option('tol')}"
+            )
+        lower = comm.min(float(found.lower[is_closed].min(initial=np.inf)))
+        upper = comm.max(float(found.upper[is_closed].max(initial=-np.inf)))
+        mean, rows = min(max(comm.sum(float(x @ f)), lower), upper), rates.entry_rows()
+        jumps = rates.with_ghosts(h)[rates.columns] - h[rows]
+        drift = (mean - f) * chain_input.is_discrete
+        spread = np.bincount(rows, rates.values * (jumps - drift[rows]) ** 2, len(f)).astype(float)
+        spread = spread + (0 if chain_input.loops is None else chain_input.loops * drift**2)
+        variance, doubt = summary.mean_of(comm, x, spread, law.error)
+        doubt += 4 * found.error * comm.sum(float(x[rows] @ np.abs(rates.values * jumps)))
+        accuracy = {"solution": error, "variance": doubt}
+        notes = warn(comm, chain_input.notes)
+        return PoissonSolution(mean, (lower, upper), variance, accuracy, notes, h, comm)
+
+
+def asymptotic_variance(matrix: Any, reward: Any, **options: Any) -> float:
+    """The `variance` of `poisson`, whose options it takes."""
+    return poisson(matrix, reward, **options).variance

@@ -1,0 +1,182 @@
+"""The statistics of a distribution. Every function here is collective."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.rows import RowBlock
+from sparsenet.generators.expressions.program import evaluate
+from sparsenet.generators.model import Event, Model
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.inputs.chain_input import ChainInput
+from sparsenet.results.distribution import QueueLaw
+
+# An environment with more states is reported part by part.
+MOST_LABELS = 4096
+
+# Takes the queue lengths and environments of some states; yields a value for each, per quantity.
+Observable = Callable[[Ints, Ints], Iterator[Floats]]
+
+
+def expectations(states: StateSet, probability: Floats, count: int, f: Observable) -> Floats:
+    """The mean, and the greatest magnitude on the set, of each of `count` quantities."""
+    found = np.zeros((2, count))
+    for part, lengths, environment in states.chunks():
+        weight = probability[part]
+        for i, values in enumerate(f(lengths, environment)):
+            # What is undefined only where the chain never is still has a mean.
+            values = np.where(weight > 0, values, 0.0)
+            with np.errstate(invalid="ignore", over="ignore"):
+                found[0, i] += weight @ values
+            found[1, i] = max(found[1, i], np.abs(values).max())
+    return np.array([states.comm.sum(found[0]), states.comm.max(found[1])])
+
+
+def describe(
+    model: Model, states: StateSet, probability: Floats, error: float, caps: Mapping[int, int]
+) -> dict[str, Any]:
+    """The fields of a `Distribution` that is `error` from the truth, less its accuracy."""
+    extent = np.array([caps.get(j, top) for j, top in enumerate(states.extent.tolist())])
+    laws = marginals(model, states, probability, extent, caps)
+    means = np.array([law @ np.arange(len(law)) for law in laws])
+    spread = covariance(model, states, probability, means)
+    rates = expectations(states, probability, len(model.counters), counter_rates(model))
+    measured = expectations(states, probability, len(model.measures), measures(model))
+    # Moving mass e changes a mean by at most e times the range.
+    reach = np.maximum(means, [len(law) - 1 for law in laws] - means)
+    return {
+        "states": states.size,
+        "max_queue": {name: len(law) - 1 for name, law in zip(model.groups, laws, strict=True)},
+        "queues": dict(
+            zip(
+                model.groups,
+                map(QueueLaw, means.tolist(), spread.diagonal().tolist(), laws),
+                strict=True,
+            )
+        ),
+        "covariance": spread,
+        "environment": environment_law(model, states, probability),
+        "rates": _named(model.counters, rates[0]),
+        "measures": _named(model.measures, measured[0]),
+        "errors": {
+            "mean": _named(model.groups, 2 * error * reach),
+            "variance": _named(model.groups, 2 * error * reach**2),
+            "rates": _named(model.counters, 2 * error * rates[1]),
+            "measures": _named(model.measures, 2 * error * measured[1]),
+            "environment": {"each": error},
+        },
+        "probability": probability,
+        "model": model,
+        "state_set": states,
+    }
+
+
+def _named(names: Iterable[str], values: Floats) -> dict[str, float]:
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def marginals(
+    model: Model, states: StateSet, probability: Floats, extent: Ints, caps: Mapping[int, int]
+) -> list[Floats]:
+    """The law of each group, up to its cap or its greatest length."""
+    groups = [list(members) for members in model.groups.values()]
+    laws, tops = [np.zeros(extent[js].sum() + 1) for js in groups], np.zeros(len(groups), np.int64)
+    for part, lengths, _ in states.chunks():
+        for g, members in enumerate(groups):
+            totals = lengths[:, members].sum(axis=1)
+            low, high = totals.min(), totals.max()
+            laws[g][low : high + 1] += np.bincount(totals - low, probability[part])
+            tops[g] = max(tops[g], high)
+    ends = zip(laws, groups, states.comm.max(tops), strict=True)
+    return [states.comm.sum(law)[: None if js[0] in caps else top + 1] for law, js, top in ends]
+
+
+def covariance(model: Model, states: StateSet, probability: Floats, means: Floats) -> Floats:
+    total, grouping = np.zeros((len(means), len(means))), model.grouping
+    for part, lengths, _ in states.chunks():
+        centred = grouping @ lengths.T.astype(np.float64) - means[:, None]
+        total += (centred * probability[part]) @ centred.T
+    return states.comm.sum((total + total.T) / 2)
+
+
+def environment_law(model: Model, states: StateSet, probability: Floats) -> dict[str, float]:
+    size = model.environment.size
+    law = np.bincount(states.keys % size, probability, size).astype(np.float64)
+    return label_environment(model, states.comm.sum(law))
+
+
+def label_environment(model: Model, law: Floats) -> dict[str, float]:
+    """The law by name of state, or of each part alone if there are too many. Not collective."""
+    environment = model.environment
+    if len(law) <= MOST_LABELS:
+        return {environment.label(k): float(p) for k, p in enumerate(law)}
+    return {
+        f"{part.name}={state}": float(p)
+        for index, part in enumerate(environment.parts)
+        for state, p in zip(
+            part.states,
+            np.bincount(environment.digit(np.arange(len(law)), index), law),
+            strict=True,
+        )
+    }
+
+
+def event_rate(model: Model, event: Event, lengths: Ints, environment: Ints) -> Floats:
+    """An event's rate in each of some states. Not collective."""
+    if event.formula:
+        return event.rate * evaluate([event.formula], lengths)[0]
+    rate = np.where(model.environment.allows(environment, event.when), event.rate, 0.0)
+    return rate * event.load.at(lengths[:, event.load.queue]) if event.load else rate
+
+
+def counter_rates(model: Model) -> Observable:
+    def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
+        for counter in model.counters:
+            total = np.zeros(len(environment))
+            for event in model.events:
+                if count := event.counts.get(counter):
+                    added = sum(c * lengths[:, j] for j, c in count.per_customer.items())
+                    total += event_rate(model, event, lengths, environment) * (
+                        count.constant + added
+                    )
+            yield total
+
+    return observe
+
+
+def measures(model: Model) -> Observable:
+    def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
+        for expression in model.measures.values():
+            yield expression(model.variables(expression.names, lengths, environment))
+
+    return observe
+
+
+def mean_of(comm: Comm, probability: Floats, f: Floats, error: float) -> tuple[float, float]:
+    """The mean of f, and what an `error` in total variation can make of it. Collective."""
+    low, high = comm.min(float(f.min(initial=np.inf))), comm.max(float(f.max(initial=-np.inf)))
+    mean = comm.sum(float(probability @ f))
+    return mean, error * (high - low) + 4e-16 * max(abs(low), abs(high))
+
+
+def label_masses(chain_input: ChainInput, probability: Floats) -> dict[str, float]:
+    """The probability of each label. Collective."""
+    first, labels = chain_input.block.first, chain_input.source.labels
+    own = (s[(s >= first) & (s < first + len(probability))] for s in map(np.array, labels.values()))
+    masses = chain_input.comm.sum(
+        np.array([probability[states - first].sum() for states in own], float)
+    )
+    return dict(zip(labels, masses.tolist(), strict=True))
+
+
+def greatest(rows: RowBlock, values: Floats, count: int) -> list[tuple[int, float]]:
+    """The states with the greatest values, and those values. Collective."""
+    cut = max(len(values) - count, 0)
+    least = np.partition(values, cut)[cut] if cut else -np.inf
+    own = np.append(np.flatnonzero(values > least), np.flatnonzero(values == least)[:count])
+    states, found = rows.comm.concatenate(own + rows.first), rows.comm.concatenate(values[own])
+    order = np.lexsort((states, -found))[:count]
+    return list(zip(states[order].tolist(), found[order].tolist(), strict=True))

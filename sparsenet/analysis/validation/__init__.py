@@ -1,0 +1,109 @@
+"""Holding an exact distribution against theory, and approximations against it."""
+
+import os
+from dataclasses import replace
+
+from sparsenet.analysis import model_stationary
+from sparsenet.analysis.transient import snapshots
+from sparsenet.analysis.validation import checks, comparison, scaling
+from sparsenet.core import options
+from sparsenet.core.errors import InputError, NoAnswerError, UnstableError
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.generators.model import Model, State
+from sparsenet.inputs import approximation, arguments, running
+from sparsenet.inputs.arguments import MaxQueue, Reals
+from sparsenet.inputs.starts import Start
+from sparsenet.results.distribution import Distribution
+from sparsenet.results.validation import Check, Validation
+from sparsenet.truncation.stage import Job
+
+# A box whose own error is above this cannot confirm anything.
+_COARSEST = 0.01
+
+
+def validate(
+    model: Model,
+    *,
+    scale: Reals | None = None,
+    alpha: float = 1.0,
+    against: str | os.PathLike[str] | None = None,
+    time: float | None = None,
+    tol: float = DEFAULT_TOL,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    start: Start = None,
+    method: str = "auto",
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Validation:
+    """Solve `model` as `stationary` does, or at `time` as `transient` does, and check the answer.
+
+    A Jackson network is compared state by state with its product form. Other kinds must balance
+    their flows, and agree with their exact moments and with every closed form that applies.
+
+    scale:   also solve with arrivals so many times as fast, and the environment `scale ** alpha`
+             times, and score each classical approximation there.
+    against: score the distribution, marginals or samples in this CSV or NPZ file.
+    """
+    with running.working_on(model, threads):
+        tol, alpha = options.tolerance(tol), arguments.real(alpha, option("alpha"))
+        time = None if time is None else arguments.real(time, option("time"), 0)
+        scales = [] if scale is None else sorted(set(arguments.reals(scale, option("scale"), 1e-9)))
+        if scales and (max_queue is not None or abs(alpha) > 20):
+            raise InputError(
+                f"{option('scale')} needs an {option('alpha')} from -20 to 20, and no "
+                f"{option('max_queue')}"
+            )
+        options.refuse_unused("a model written as events", scale=scales and model.has_formulas)
+        laws = None if against is None else approximation.read(against, model, time)
+        job = model_stationary.prepare(model, start, max_states, method, engine)
+
+        def solve(other: Model, begin: State) -> Distribution:
+            case = model_stationary.prepare(other, begin, max_states, method, engine)
+            fixed = arguments.caps(other, max_queue, begin)
+            if time is None:
+                return model_stationary.solve(case, tol, fixed)
+            return snapshots(
+                replace(case, method="auto"),
+                model_stationary.initial_law(other, case.comm, begin),
+                [time],
+                tol,
+                fixed,
+            )[0]
+
+        solution = solve(model, job.start)
+        if solution.accuracy.truncation is None:
+            raise UnstableError("the model has no stationary distribution to validate")
+        found = _checks(job, solution, time, tol)
+        scores, notes = (
+            scaling.approximations(model, job.start, scales, alpha, time, solve)
+            if scales
+            else ([], [])
+        )
+        if laws and against:
+            scores.append(comparison.score(os.path.basename(against), laws, solution))
+        notes_so_far = getattr(solution, "warnings", ())
+        return Validation(
+            all(c.holds for c in found),
+            found,
+            tuple(scores),
+            solution,
+            notes_so_far + warn(job.comm, notes),
+        )
+
+
+def _checks(job: Job, solution: Distribution, time: float | None, tol: float) -> tuple[Check, ...]:
+    # The accuracy is an estimate, trusted to a factor of three.
+    tolerance = max(tol, 3 * solution.accuracy.total)
+    found = tuple(
+        checks.stationary(job, solution, tolerance)
+        if time is None
+        else checks.in_time(job, solution, time, tolerance)
+    )
+    if all(check.holds for check in found) and tolerance > max(_COARSEST, 3 * tol):
+        raise NoAnswerError(
+            f"the box is about {solution.accuracy.truncation:.0e} from the model, too far to "
+            f"confirm anything; raise {option('max_queue')} or leave it out"
+        )
+    return found

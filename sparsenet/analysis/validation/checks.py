@@ -1,0 +1,186 @@
+"""The checks of a distribution. Each is collective."""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
+
+import numpy as np
+
+from sparsenet.analysis import summary
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.generators.expressions.program import evaluate
+from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.moments import affine
+from sparsenet.results.distribution import Distribution
+from sparsenet.results.validation import Check
+from sparsenet.theory import closed_forms, moment_system
+from sparsenet.theory.moment_system import MomentSystem, MomentTable, environment_law
+from sparsenet.theory.product_form import prediction, product_form
+from sparsenet.truncation.stage import Job
+
+
+def stationary(job: Job, solution: Distribution, tolerance: float) -> Iterator[Check]:
+    """Every check that applies to the model."""
+    first = _product_form if isinstance(job.model.spec, Jackson) else _flow_balance
+    yield first(job, solution, tolerance)
+    if affine.obstacle(job.model):
+        return
+    for name, measure in _AFFINE_CHECKS.items():
+        if found := measure(job, solution):
+            yield Check(name, found[0] <= tolerance, True, found[1], found[0], tolerance)
+
+
+def in_time(job: Job, solution: Distribution, time: float, tolerance: float) -> Iterator[Check]:
+    """At a given time only the moments are known by another route."""
+    if not (affine.obstacle(job.model) or job.model.multiplies):
+        (table,) = moment_system.in_time(job.model, job.comm, job.start, 2, [time], 1e-12)
+        if found := _against_moments(job, solution, table):
+            yield Check("moments", found[0] <= tolerance, True, found[1], found[0], tolerance)
+
+
+def _product_form(job: Job, solution: Distribution, tolerance: float) -> Check:
+    predicted, reason = prediction(job.model, job.structure)
+    states = solution.state_set
+    form = product_form(job.model, job.start, job.structure, states.extent)
+    if form is None:
+        reason += "; the form cannot even be normalised"
+        return Check("product-form", False, predicted, reason, None, tolerance)
+    distance = _distance(solution, form.at)
+    return Check("product-form", distance <= tolerance, predicted, reason, distance, tolerance)
+
+
+def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
+    """The mean drift of every queue and of every indicator of the environment is 0.
+
+    Drifts come from the events, with no truncation. Each mean is divided by twice its drift's
+    greatest size, which makes it the least total variation that could explain it.
+    """
+    model = job.model
+    parts = [
+        (p, k) for p, part in enumerate(model.environment.parts) for k in range(len(part.states))
+    ]
+
+    def drifts(lengths: Ints, environment: Ints) -> Iterator[Floats]:
+        queues = len(model.queues)
+        drift = np.zeros((queues + len(parts), len(environment)))
+        for event in model.events:
+            rate = summary.event_rate(model, event, lengths, environment)
+            for j, step in event.shift.items():
+                drift[j] += step * rate
+            for j, formula in event.assign.items():
+                drift[j] += (
+                    np.where(rate > 0, evaluate([formula], lengths)[0] - lengths[:, j], 0) * rate
+                )
+            if event.move:
+                drift[:queues] += (event.matrix(queues) - np.eye(queues)) @ lengths.T * rate
+            for p, target in event.switch.items():
+                first = queues + parts.index((p, 0))
+                drift[first + target] += rate
+                drift[first + model.environment.digit(environment, p), np.arange(len(rate))] -= rate
+        return iter(drift)
+
+    count = len(model.queues) + len(parts)
+    mean, size = summary.expectations(solution.state_set, solution.probability, count, drifts)
+    distance = float((np.abs(mean) / np.maximum(2 * size, 1e-300)).max())
+    reason = "in the steady state, what enters a queue or an environment state also leaves it"
+    return Check("flow-balance", distance <= tolerance, True, reason, distance, tolerance)
+
+
+def _distance(solution: Distribution, law: Callable[[Ints, Ints], Floats]) -> float:
+    """Both sum to 1, so the total variation is the excess of ours, which is 0 off our states."""
+    excess = sum(
+        float(np.maximum(solution.probability[part] - law(lengths, environment), 0).sum())
+        for part, lengths, environment in solution.state_set.chunks()
+    )
+    return solution.state_set.comm.sum(float(excess))
+
+
+def _moments(job: Job, solution: Distribution) -> tuple[float, str] | None:
+    system = MomentSystem(job.model, job.comm, job.start, 2 + job.model.multiplies)
+    return _against_moments(job, solution, system.steady())
+
+
+def _against_moments(
+    job: Job, solution: Distribution, table: MomentTable
+) -> tuple[float, str] | None:
+    """Each difference is divided by twice its function's greatest size, as for the flows.
+
+    In a power-law tail a moment is compared only if the next one is finite: otherwise the
+    states left out carry too much of it.
+    """
+    model, states = job.model, solution.state_set
+    exact, index = job.comm.sum(table.values.sum(axis=0)), table.basis.index
+    chosen = [
+        m
+        for m in table.basis.monomials[1 : table.basis.starts[3]]
+        if m[-1] < len(model.queues)
+        and np.isfinite(exact[index[m]])
+        and not (
+            model.multiplies and not all(np.isfinite(exact[index[(j,) * (len(m) + 1)]]) for j in m)
+        )
+    ]
+
+    def binomials(lengths: Ints, _: Ints) -> Iterator[Floats]:
+        for i, *rest in chosen:
+            yield lengths[:, i] * np.prod(
+                [(lengths[:, j] - 1) / 2 if j == i else lengths[:, j] for j in rest], axis=0
+            )
+
+    if not chosen:
+        return None
+    mean, size = summary.expectations(states, solution.probability, len(chosen), binomials)
+    distance = np.abs(mean - exact[[index[m] for m in chosen]]) / (2 * np.maximum(size, 1))
+    return float(distance.max()), "the means and second moments solve the moment equations"
+
+
+def _poisson(job: Job, solution: Distribution) -> tuple[float, str] | None:
+    means = closed_forms.poisson_means(job.model)
+    if means is None:
+        return None
+    law = environment_law(job.model, SERIAL, job.start).probability
+    distance = _distance(
+        solution, lambda n, k: law[k] * closed_forms.poisson(n, means).prod(axis=1)
+    )
+    return distance, "an unmodulated network with single arrivals has independent Poisson queues"
+
+
+def _common_inputs(job: Job, solution: Distribution) -> tuple[float, str] | None:
+    means, distance = closed_forms.common_means(job.model), 0.0
+    if means is None:
+        return None
+    for i, j in combinations(range(len(means)), 2):
+        pair = _joint_marginal(solution, [i, j])
+        law = closed_forms.bivariate_poisson(means, i, j, pair.shape)
+        distance = max(distance, float(np.maximum(pair - law, 0).sum()))
+    return (
+        distance,
+        "parallel queues with common inputs are bivariate Poisson in pairs (Lebedev et al.)",
+    )
+
+
+def _retries(job: Job, solution: Distribution) -> tuple[float, str] | None:
+    nodes = (closed_forms.retrying_node(job.model, j) for j in range(len(job.model.queues)))
+    pairs = [(_joint_marginal(solution, [node.queue]), node) for node in nodes if node]
+    if not pairs:
+        return None
+    distance = max(float(np.maximum(ours - node.law(len(ours)), 0).sum()) for ours, node in pairs)
+    return distance, (
+        "a first node whose blocked customers retry is Poisson plus negative binomial "
+        "(Mandjes, Starreveld and Bekker, Section 6.2)"
+    )
+
+
+def _joint_marginal(solution: Distribution, queues: list[int]) -> Floats:
+    states = solution.state_set
+    table = np.zeros(states.extent[queues] + 1)
+    for part, lengths, _ in states.chunks():
+        np.add.at(table, tuple(lengths[:, queues].T), solution.probability[part])
+    return states.comm.sum(table)
+
+
+_AFFINE_CHECKS = {
+    "moments": _moments,
+    "poisson-product-form": _poisson,
+    "bivariate-poisson": _common_inputs,
+    "poisson-negative-binomial": _retries,
+}

@@ -1,1 +1,0 @@
-"""Chains given as matrices: what a matrix means, its states by name, and its long run."""

@@ -1,0 +1,13 @@
+"""Caveats to an answer."""
+
+import warnings
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.errors import SparsenetWarning
+
+
+def warn(comm: Comm, notes: list[str]) -> tuple[str, ...]:
+    """Give each note as a warning, once for the whole job."""
+    for note in notes if comm.rank == 0 else ():
+        warnings.warn(note, SparsenetWarning, stacklevel=4)
+    return tuple(notes)

@@ -1,0 +1,1 @@
+"""From what a user gave to a checked model, chain, start, target or reward."""

@@ -1,0 +1,86 @@
+"""Options that hold arithmetic, lists or a model's names: caps, times and ranges."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
+from sparsenet.core.options import assignments, option, whole
+from sparsenet.generators.kinds.fields import number
+from sparsenet.generators.model import Model, State
+
+MAX_POINTS = 100_000
+
+MaxQueue = int | Mapping[str, int] | str | None
+Reals = float | Iterable[float] | str
+Ranges = Mapping[str, Any] | Iterable[str] | str
+
+
+def caps(model: Model, max_queue: MaxQueue, start: State) -> dict[int, int]:
+    """The cap of each queue that has one: from 60, {"a": 60} or "a=60,b=40"."""
+    if max_queue is None:
+        return {}
+    given: Any = max_queue
+    if isinstance(given, str) and "=" in given:
+        given = assignments(given.split(","), option("max_queue"))
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(model.queues, given)
+    fixed: dict[int, int] = {}
+    for name, cap in given.items():
+        position("queue", name, list(model.positions), option("max_queue"))
+        fixed |= dict.fromkeys(model.positions[name], whole(cap, option("max_queue")))
+    for j, cap in fixed.items():
+        if cap < start.lengths[j]:
+            raise InputError(
+                f"{option('max_queue')}: {model.queues[j]!r} starts with {start.lengths[j]} "
+                f"customers, above its cap of {cap}; raise the cap"
+            )
+    return fixed
+
+
+def real(value: Any, where: str, least: float = -math.inf) -> float:
+    """A finite number; text may be arithmetic, such as "1/3"."""
+    try:
+        result = number(value, {})
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    if result < least:
+        raise InputError(f"{where}: {value!r} is out of range; give {least:g} or more")
+    return result
+
+
+def reals(values: Reals, where: str, least: float = 0.0) -> list[float]:
+    """From a number, a sequence, the text "0.5,1,2", or "0:4:9" for nine evenly spaced ones."""
+    if isinstance(values, str) and values.count(":") == 2:
+        *ends, count = values.split(":")
+        first, last = (real(end, where, least) for end in ends)
+        return np.linspace(first, last, whole(count, where, 1, MAX_POINTS)).tolist()
+    items = (
+        values.split(",") if isinstance(values, str) else np.ravel(np.array(values, dtype=object))
+    )
+    if not 0 < len(items) <= MAX_POINTS:
+        raise InputError(f"{where}: give from 1 to {MAX_POINTS:,} values")
+    return [real(item, where, least) for item in items]
+
+
+def intervals(model: Model | None, given: Ranges, where: str) -> dict[str, tuple[float, float]]:
+    """From {"load": (1, 5)}, or from texts of the form load=1:5."""
+    found = {}
+    for name, ends in by_parameter(model, given, where).items():
+        ends = ends.split(":") if isinstance(ends, str) else np.ravel(ends)
+        if len(ends) != 2 or not real(ends[0], where) < real(ends[1], where):
+            raise InputError(f"{where}: write {name}=LOW:HIGH, with LOW below HIGH")
+        found[name] = (real(ends[0], where), real(ends[1], where))
+    return found
+
+
+def by_parameter(model: Model | None, given: Ranges, where: str) -> Mapping[str, Any]:
+    """With no model, any name will do."""
+    if not isinstance(given, Mapping):
+        given = assignments([given] if isinstance(given, str) else given, where)
+    for name in given:
+        position("parameter", name, list(model.parameters if model else given), where)
+    return given

@@ -1,0 +1,50 @@
+"""The models that come with the package."""
+
+import os
+from itertools import takewhile
+from pathlib import Path
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
+from sparsenet.generators.model import Model
+from sparsenet.inputs.modelfile import load
+from sparsenet.io import output
+from sparsenet.results.installation import Examples
+
+_FOLDER = Path(__file__).parents[1] / "shipped"
+
+
+def _paths() -> dict[str, Path]:
+    found = [*sorted(_FOLDER.glob("*.toml")), *sorted(_FOLDER.glob("bench/*.toml"))]
+    return {path.stem: path for path in found if path.stem != "sizes"}
+
+
+def _path(name: str) -> Path:
+    position("example", name := name.removesuffix(".toml"), list(_paths()), "examples")
+    return _paths()[name]
+
+
+def examples() -> Examples:
+    """The shipped models, each with the first sentence of its file."""
+
+    def subject(path: Path) -> str:
+        lines = takewhile(lambda line: line.startswith("#"), path.read_text("utf-8").splitlines())
+        return " ".join(line.lstrip("# ") for line in lines).split(". ")[0].rstrip(".")
+
+    return Examples({name: subject(path) for name, path in _paths().items()})
+
+
+def example(name: str, /, **parameters: float | str) -> Model:
+    """A shipped model; keywords replace its parameters."""
+    return load(_path(name), **parameters)
+
+
+def example_text(name: str, out: str | os.PathLike[str] | None = None) -> str:
+    """A shipped model's file. It is also written to `out`, unless that exists."""
+    text = _path(name).read_text("utf-8")
+    if out is not None:
+        if os.path.lexists(out):
+            raise InputError(f"{out}: it already exists; name a new file")
+        with output.atomic(out) as file:
+            file.write(text.encode())
+    return text

@@ -1,0 +1,228 @@
+"""The distribution at time 0, of a model or of a matrix, from what the user gave."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from sparsenet.core.chain import ROUNDED
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats, Ints
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
+from sparsenet.core.options import MAX_COUNT, assignments, option, whole
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.moments import affine
+from sparsenet.generators.variants import is_steered
+from sparsenet.inputs import arguments, matrices
+from sparsenet.inputs.chain_input import ChainInput
+from sparsenet.inputs.selection import selected
+from sparsenet.io import files
+from sparsenet.results.distribution import Distribution
+from sparsenet.theory.moment_system import environment_law
+
+Start = State | Mapping[str, int | str] | str | None
+# This rank's share of some states: their lengths, environment and probability.
+Points = tuple[Ints, Ints, Floats]
+# The stationary distribution of a model from a state, on these ranks.
+Solve = Callable[[Model, State, Comm], Distribution]
+Law = TypeVar("Law", covariant=True)
+
+
+class _Space(Protocol[Law]):
+    """The states of a model or of a matrix. Each method gives this rank's part of a law."""
+
+    def saved(self, arrays: Mapping[str, Array]) -> Law: ...
+    def result(self, result: Any) -> Law: ...
+    def listed(self, items: Any) -> Law: ...
+    def named(self, name: Any) -> Law: ...
+
+
+def _parse(start: Any, space: _Space[Law]) -> Law:
+    """A start is an .npz file, an earlier result, a list, or the name of one state. Collective."""
+    is_file = isinstance(start, str) and start.lower().endswith(".npz")
+    if is_file or isinstance(start, os.PathLike):
+        with files.reading(start):
+            arrays = files.read_arrays(start)
+            if "probability" in arrays:  # of several times, the last
+                arrays["probability"] = np.atleast_2d(arrays["probability"])[-1]
+            return space.saved(arrays)
+    if hasattr(start, "probability"):
+        return space.result(start)
+    is_one = np.isscalar(start) or isinstance(start, State | Mapping | None)
+    return space.named(start) if is_one else space.listed(start)
+
+
+def of_model(model: Model, comm: Comm, start: Any, solve: Solve) -> Points:
+    """A list has pairs of a state and its probability. Collective.
+
+    `solve` finds the long-run law of an environment that the queues move.
+    """
+    return _parse(start, _ModelSpace(model, comm, solve))
+
+
+def of_matrix(chain: ChainInput, start: Any) -> Floats | None:
+    """A list has a probability for each state. With no `start`, the file's initial state if it
+    has just one. Collective."""
+    if start is not None:
+        return _parse(start, _MatrixSpace(chain))
+    initial = chain.source.labels.get("init", np.empty(0))
+    return 1.0 * (chain.block.numbers == initial[0]) if len(initial) == 1 else None
+
+
+def required(chain: ChainInput, start: Any) -> Floats:
+    if (found := of_matrix(chain, start)) is None:
+        raise InputError(
+            f"the matrix has no one initial state; give {option('start', metavar='STATE')}, "
+            "counting from 0"
+        )
+    return found
+
+
+def state_of(model: Model, start: Start) -> State:
+    """From {"a": 3, "environment": "slow"}, or the text "a=3,environment=slow" or "a=3,slow".
+
+    A part of a product environment goes by its name: "ab=down". What is not named is empty,
+    or in its first state, or has its own start.
+    "stationary" draws the environment from its long-run law.
+    """
+    if isinstance(start, State):
+        return start
+    where = option("start")
+    if isinstance(start, str):
+        items = [item if "=" in item else f"environment={item}" for item in start.split(",")]
+        start = assignments(items, where)
+    if not isinstance(start, Mapping | None):
+        raise InputError(f"{where}: cannot read {start!r}; name the queues, as in a=3,b=1")
+    lengths = list(model.start.lengths) if model.start else [0] * len(model.queues)
+    environment, is_settled = 0, False
+    parts = {part.name: part.states for part in model.environment.parts}
+    for name, value in (start or {}).items():
+        states = parts.get(name, ())
+        if (name, value) == ("environment", "stationary") and value not in states:
+            is_settled = True
+        elif name in parts and not (name in model.positions and str(value).isdigit()):
+            value = f"{value}.1" if value not in states and f"{value}.1" in states else str(value)
+            switch = {list(parts).index(name): position("state", value, states, where)}
+            environment = model.environment.after(environment, switch)
+        else:
+            position("queue or part", name, [*model.positions, *parts], where)
+            j = model.positions[name][0]
+            lengths[j] = whole(value, f"{where} {name}", most=model.capacities.get(j, MAX_COUNT))
+    return State(tuple(lengths), environment, is_settled)
+
+
+def normalised(comm: Comm, probability: Floats, where: str) -> Floats:
+    total = comm.sum(float(probability.sum()))
+    if not (comm.min(int((probability >= 0).all())) and abs(total - 1) <= ROUNDED):
+        raise InputError(
+            f"{where}: the probabilities sum to {total:.6g}; they must be 0 or more, and sum to 1"
+        )
+    return probability / total
+
+
+@dataclass(frozen=True)
+class _MatrixSpace:
+    chain: ChainInput
+
+    def saved(self, arrays: Mapping[str, Array]) -> Floats:
+        size = self.chain.block.size
+        return self.listed(matrices.vector(arrays.get("probability", []), size, "'probability'"))
+
+    def result(self, result: Any) -> Floats:
+        comm = getattr(result, "comm", self.chain.comm)
+        return self.listed(comm.concatenate(np.atleast_2d(result.probability)[-1]))
+
+    def listed(self, items: Any) -> Floats:
+        chances = matrices.vector(items, self.chain.block.size, where := option("start"))
+        return normalised(self.chain.comm, self.chain.own(chances), where)
+
+    def named(self, name: Any) -> Floats:
+        if not np.isscalar(name):
+            return self.listed(name)
+        chosen = selected(self.chain, name, where := option("start"))
+        if (count := self.chain.comm.sum(int(chosen.sum()))) > 1:
+            raise InputError(f"{where}: {name!r} fits {count:,} states; name just one")
+        return 1.0 * chosen
+
+
+@dataclass(frozen=True)
+class _ModelSpace:
+    model: Model
+    comm: Comm
+    solve: Solve
+
+    def saved(self, arrays: Mapping[str, Array]) -> Points:
+        if not {"probability", "states"} <= set(arrays):
+            raise InputError("needs the arrays 'probability' and 'states'; save a model's solution")
+        lengths, chances, queues = arrays["states"], arrays["probability"], self.model.queues
+        environment = arrays.get("environment", np.zeros(len(chances), np.int64))
+        names = arrays.get("queues", np.array(queues)).tolist()
+        is_tabular = lengths.shape == (len(chances), len(queues))
+        if not (is_tabular and environment.shape == chances.shape and names == list(queues)):
+            raise InputError(
+                f"'states' needs a row for each probability, and the columns {', '.join(queues)}"
+            )
+        is_whole = lengths.dtype.kind in "iu" and environment.dtype.kind in "iu"
+        if not (is_whole and chances.dtype.kind in "iuf"):
+            raise InputError(
+                "'states' and 'environment' must hold integers, and 'probability' numbers"
+            )
+        points = lengths.astype(np.int64), environment.astype(np.int64), chances.astype(float)
+        return self._checked(*map(self._share, points))
+
+    def result(self, result: Any) -> Points:
+        if not isinstance(result, Distribution):
+            return self.named(result)
+        other, model = result.model, self.model
+        if (other.queues, other.environment) != (model.queues, model.environment):
+            raise InputError(
+                f"{option('start')}: that result has other queues or another environment"
+            )
+        points = (result.queue_lengths, result.environment_index, result.probability)
+        is_spread = result.comm.size == self.comm.size
+        return self._checked(*(points if is_spread else map(self._share, points)))
+
+    def listed(self, items: Any) -> Points:
+        if not isinstance(items, list):
+            return self.named(items)
+        where = option("start")
+        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in items):
+            raise InputError(
+                f'{where}: give pairs of a state and its probability, like ("a=3", 0.5)'
+            )
+        parts = [(self.named(state), arguments.real(p, where, 0)) for state, p in items]
+        joined = zip(*((n, k, share * p) for (n, k, share), p in parts), strict=True)
+        return self._checked(*map(np.concatenate, joined))
+
+    def named(self, name: Any) -> Points:
+        state, own = state_of(self.model, name), affine.own_states(self.model, self.comm)
+        law = self._environment(state) if state.is_settled else 1.0 * (own == state.environment)
+        lengths = np.tile(np.array(state.lengths), (int((law > 0).sum()), 1))
+        return lengths, own[law > 0], law[law > 0]
+
+    def _environment(self, state: State) -> Floats:
+        """Its long-run law, on this rank's states of it."""
+        model, comm = self.model, self.comm
+        if not is_steered(model):
+            return environment_law(model, comm, state).probability
+        solved = self.solve(model, state, comm)
+        law = np.bincount(solved.environment_index, solved.probability, model.environment.size)
+        return comm.sum(law.astype(float))[affine.own_states(model, comm)]
+
+    def _share(self, array: Array) -> Array:
+        return np.array_split(array, self.comm.size)[self.comm.rank]
+
+    def _checked(self, lengths: Ints, environment: Ints, probability: Floats) -> Points:
+        model, where = self.model, option("start")
+        most = [model.capacities.get(j, MAX_COUNT) for j in range(len(model.queues))]
+        is_inside = ((lengths >= 0) & (lengths <= most)).all()
+        is_inside &= ((environment >= 0) & (environment < model.environment.size)).all()
+        if not self.comm.min(int(is_inside)):
+            raise InputError(
+                f"{where}: it has a state that this model does not; check its capacities"
+            )
+        keep = probability > 0
+        return lengths[keep], environment[keep], normalised(self.comm, probability, where)[keep]

@@ -1,0 +1,1 @@
+"""Bytes on disk: opening files, tables, formats, atomic output and checkpoints."""

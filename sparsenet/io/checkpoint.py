@@ -1,0 +1,155 @@
+"""Saving a solve as it goes, so that the same command can take it up again on any ranks.
+
+Each rank writes its own part. `checkpoint.json` names the parts and is replaced last, so that a
+kill during a save leaves the previous checkpoint whole.
+"""
+
+import json
+import os
+import signal
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array
+from sparsenet.core.errors import InputError
+from sparsenet.core.notes import warn
+from sparsenet.io import files, output
+
+FORMAT_VERSION = 1
+USUAL_SECONDS = 300.0
+_INDEX, _MAX_BYTES = "checkpoint.json", 1 << 28
+_UNCHECKED = (
+    "is from an earlier release, and does not record the values that rate functions read; "
+    "if those have changed, remove it and run again"
+)
+_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+
+
+class Checkpoint:
+    """`digests` identify the problem. `facts` and `read` give what was saved before this run."""
+
+    def __init__(
+        self, folder: Path, comm: Comm, digests: list[str], seconds: float, heard: set[int]
+    ) -> None:
+        self.folder, self.comm, self.digests, self.seconds = folder, comm, digests, seconds
+        self.last, self.heard = time.monotonic(), heard
+        output.on_first_rank(comm, self._make_folder)
+        self.index = self._read_index()
+        self.facts: Mapping[str, Any] = self.index.get("facts", {})
+
+    def is_due(self) -> bool:
+        """On this rank."""
+        return bool(self.heard) or time.monotonic() - self.last >= self.seconds
+
+    def save(self, facts: Mapping[str, Any], **arrays: Array) -> None:
+        """With this rank's part of each array. Exits if SIGTERM came. Collective."""
+        comm, heard = self.comm, set(self.heard)
+        tag, problem = comm.allgather(uuid.uuid4().hex[:12])[0], ""
+        try:
+            for name, part in arrays.items():
+                with output.atomic(self.folder / f"part-{tag}-{name}-{comm.rank}.npy") as file:
+                    np.save(file, part)
+        except InputError as error:
+            problem = str(error)
+        for problem in filter(None, comm.allgather(problem)):  # noqa: B020
+            raise InputError(problem)
+        sizes = comm.allgather(max(map(len, arrays.values()), default=0))
+        index = {
+            "format_version": FORMAT_VERSION,
+            "subject": self.digests[0],
+            "tag": tag,
+            "sizes": sizes,
+        }
+        output.on_first_rank(comm, lambda: self._publish(index | {"facts": facts}))
+        self.last = time.monotonic()
+        self.heard -= heard
+        if comm.max(int(signal.SIGTERM in heard)):
+            if comm.rank == 0:
+                print(f"stopped; the same command resumes from {self.folder}", file=sys.stderr)
+            raise SystemExit(128 + signal.SIGTERM)
+
+    def read(self, name: str, first: int, stop: int) -> Array:
+        """Those entries of a saved array."""
+        parts, at = [], 0
+        for rank, size in enumerate(self.index["sizes"]):
+            path = self.folder / f"part-{self.index['tag']}-{name}-{rank}.npy"
+            if (at < stop and at + size > first) or not rank:
+                with files.reading(path), open(path, "rb") as file:
+                    whole = files.read_array(file)
+                    if whole.shape != (size,) or not (whole >= 0).all():
+                        raise InputError("is damaged; remove the checkpoint to start afresh")
+                parts.append(whole[max(first - at, 0) : max(stop - at, 0)].copy())
+            at += size
+        return np.concatenate(parts)
+
+    @property
+    def size(self) -> int:
+        """The length of the saved arrays; 0 if there are none."""
+        return sum(self.index.get("sizes", ()))
+
+    def _make_folder(self) -> None:
+        with suppress(OSError):
+            self.folder.mkdir(parents=True, exist_ok=True)
+        output.check_target(self.folder / _INDEX)
+
+    def _read_index(self) -> dict[str, Any]:
+        if not (path := self.folder / _INDEX).exists():
+            return {}
+        with files.reading(path):
+            try:
+                index = json.loads(files.read_text(path, _MAX_BYTES))
+                version, subject, _ = index["format_version"], index["subject"], sum(index["sizes"])
+                if not (index["tag"].isalnum() and isinstance(index["facts"], dict)):
+                    raise ValueError
+            except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+                raise InputError("is not a checkpoint; remove it, or name another folder") from None
+            if version != FORMAT_VERSION:
+                raise InputError(f"has version {version!r} of the format; upgrade sparsenet")
+            if subject not in self.digests:
+                raise InputError(
+                    "is the checkpoint of another model, or of other parameters, caps or start; "
+                    "name another folder, or remove this one"
+                )
+        if subject != self.digests[0]:
+            warn(self.comm, [f"{path} {_UNCHECKED}"])
+        return index
+
+    def _publish(self, index: dict[str, Any]) -> None:
+        with output.atomic(self.folder / _INDEX) as file:
+            file.write(json.dumps(index).encode())
+        for pattern in ("part-" + "[0-9a-f]" * 12 + "-*.npy", ".sparsenet-*.tmp"):
+            for path in self.folder.glob(pattern):
+                if index["tag"] not in path.name:
+                    path.unlink(missing_ok=True)
+
+
+@contextmanager
+def checkpointing(
+    folder: str | os.PathLike[str] | None, comm: Comm, subject: Any, seconds: float
+) -> Iterator[Checkpoint | None]:
+    """While this lasts, SIGTERM and SIGUSR1 ask for a save. `subject` makes the digests."""
+    if folder is None:
+        yield None
+        return
+    heard = set[int]()
+    can_listen = threading.current_thread() is threading.main_thread()
+    before = {
+        number: signal.signal(number, lambda came, _: heard.add(came))
+        for number in (_SIGNALS if can_listen else ())
+    }
+    try:
+        yield Checkpoint(Path(folder), comm, subject(), seconds, heard)
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+    if comm.max(int(signal.SIGTERM in heard)):
+        raise SystemExit(128 + signal.SIGTERM)

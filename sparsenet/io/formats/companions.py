@@ -1,0 +1,132 @@
+"""The files that go with an exported matrix: its states, their labels, and a value for each."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.chain import Chain
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats, Ints
+from sparsenet.core.rows import RowBlock
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.io import output
+from sparsenet.io.formats.writers import formatted
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """`describe` gives the `variables` of some of the `keys`, and then the `texts` that name them.
+
+    The files' pieces reach rank 0 as they are read, which is collective.
+    """
+
+    comm: Comm
+    keys: Ints
+    variables: list[str]
+    texts: list[str]
+    describe: Callable[[Ints], list[Array]]
+    labels: Mapping[str, Ints]
+
+    @property
+    def initial(self) -> int | None:
+        return int(self.labels["init"][0]) if len(self.labels.get("init", ())) == 1 else None
+
+    def _numbered(self, values: Array) -> Iterator[tuple[Ints, Array]]:
+        first = 0
+        for piece in output.pieces(self.comm, values):
+            yield first + np.arange(len(piece)), piece
+            first += len(piece)
+
+    def table(self) -> Iterator[bytes]:
+        header = ["state", *self.variables, *self.texts]
+        yield (",".join(map(_cell, header)) + "\n").encode()
+        pattern = "%d" + ",%.17g" * len(self.variables) + ",%s" * len(self.texts) + "\n"
+        for numbers, keys in self._numbered(self.keys):
+            yield formatted(pattern, numbers, *self.describe(keys))
+
+    def column(self, probability: Floats) -> Iterator[bytes]:
+        yield b"state,probability\n"
+        yield from (formatted("%d,%r\n", *piece) for piece in self._numbered(probability))
+
+    def state_file(self) -> Iterator[bytes]:
+        """PRISM's .sta. A chain with no variables gets its states' numbers as one."""
+        names = _identifiers(self.variables) or ["s"]
+        yield f"# States\n({','.join(names)})\n".encode()
+        for numbers, keys in self._numbered(self.keys):
+            columns = self.describe(keys)[: len(self.variables)] or [numbers]
+            yield formatted("%d:(" + ",".join(["%.17g"] * len(names)) + ")\n", numbers, *columns)
+
+    def label_file(self, dialect: str) -> Iterator[bytes]:
+        names = list(self._tagged)
+        words = names if dialect == "storm" else list(map(str, range(len(names))))
+        if dialect == "storm":
+            yield f"#DECLARATION\n{' '.join(names)}\n#END\n".encode()
+        else:
+            yield (" ".join(f'{k}="{name}"' for k, name in enumerate(names)) + "\n").encode()
+        states = np.unique(np.concatenate(list(self._tagged.values())))
+        pattern = "%d%s\n" if dialect == "storm" else "%d:%s\n"
+        yield formatted(pattern, states, self.tags(states, words))
+
+    def tags(self, states: Ints, words: list[str] | None = None) -> Array:
+        """The labels of each state, with a space before each."""
+        found = np.full(len(states), "", object)
+        for word, members in zip(words or self._tagged, self._tagged.values(), strict=True):
+            found[np.isin(states, members)] += f" {word}"
+        return found
+
+    @property
+    def _tagged(self) -> dict[str, Ints]:
+        """Model checkers need an initial state, and take only identifiers as labels."""
+        labels = {"init": np.zeros(1, np.int64), **self.labels}
+        return dict(zip(_identifiers(list(labels)), labels.values(), strict=True))
+
+
+def of_model(model: Model, states: StateSet, start: State) -> States:
+    has_environment = model.environment.size > 1
+
+    def describe(keys: Ints) -> list[Array]:
+        lengths, environment = states.lattice.decode(keys)
+        names = model.environment.labels(environment, _cell)
+        return [*lengths.T, *[environment, names] * has_environment]
+
+    is_inside = (np.array(start.lengths) <= states.lattice.caps).all()
+    initial = states.number_of(start) if is_inside else -1
+    return States(
+        states.comm,
+        states.keys,
+        [*model.queues, *["environment"] * has_environment],
+        ["environment_name"] * has_environment,
+        describe,
+        {"init": np.array([initial])} if initial >= 0 else {},
+    )
+
+
+def of_chain(source: Chain, rows: RowBlock) -> States:
+    def describe(states: Ints) -> list[Any]:
+        names = [[_cell(source.name(i)) for i in states]] if source.names else []
+        return [*(values[states] for values in source.variables.values()), *names]
+
+    texts, labels = (
+        ["name"] * bool(source.names),
+        {k: np.array(s) for k, s in source.labels.items()},
+    )
+    return States(rows.comm, rows.numbers, list(source.variables), texts, describe, labels)
+
+
+def _cell(text: str) -> str:
+    text = output.as_text(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
+
+
+def _identifiers(names: list[str]) -> list[str]:
+    words: list[str] = []
+    for name in names:
+        word = re.sub(r"\W|^(?=\d)|^$", "_", name, flags=re.ASCII)
+        while word in words:
+            word += "_"
+        words.append(word)
+    return words

@@ -1,0 +1,68 @@
+"""Matrix Market, scanned here so that a fault has its line and a header allocates nothing."""
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.io.formats.triplets import Triplets
+from sparsenet.io.text import Text
+
+_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+_MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+
+
+def read(text: Text, triplets: Triplets) -> None:
+    layout, field, symmetry = _banner(text)
+    while text.peek().startswith("%"):
+        text.line()
+    sizes = text.counts(text.line().split(), "the matrix's sizes")
+    if len(sizes) != 2 + (layout == "coordinate") or sizes[0] != sizes[1]:
+        raise text.error(f"the sizes {sizes} are not those of a square matrix; a chain needs one")
+    triplets.size, mirror, seen = sizes[0], _MIRRORS[symmetry], 0
+    width, dense = 2 + (field != "pattern"), _dense_count(sizes[0], mirror)
+    for block in text.blocks(comment="%"):
+        if layout == "array":
+            every = np.arange(len(block.start))
+            block.refuse(every, every + seen >= dense, "{} is a value too many; check the sizes")
+            entries = _dense(triplets.size, mirror, seen, block.numbers(every))
+        else:
+            block.refuse(block.first, block.count != width, f"give {width} numbers on each line")
+            rows, columns = (block.states(block.first + k, triplets.size, 1) for k in (0, 1))
+            values = block.numbers(block.first + 2) if width == 3 else np.ones(len(rows))
+            entries = rows, columns, values
+        seen += len(entries[2])
+        _add(triplets, *entries, mirror)
+    listed, triplets.entries = triplets.entries, seen
+    triplets.expect(dense if layout == "array" else sizes[2])
+    triplets.entries = max(listed, seen)
+
+
+def _banner(text: Text) -> list[str]:
+    words = text.line().lower().split()
+    if len(words) != 5 or words[1] != "matrix" or words[2] not in ("coordinate", "array"):
+        raise text.error("expected '%%MatrixMarket matrix coordinate real general' or the like")
+    if words[3] not in _FIELDS or words[4] not in _MIRRORS:
+        raise text.error(f"a {words[3]!r}, {words[4]!r} matrix is no chain; give a real one")
+    return words[2:]
+
+
+def _dense_count(size: int, mirror: int) -> int:
+    return size * (size + mirror) // 2 if mirror else size * size
+
+
+def _dense(size: int, mirror: int, seen: int, values: Floats) -> tuple[Ints, Ints, Floats]:
+    """Column after column; of a mirrored matrix, only the lower triangle."""
+    at = seen + np.arange(len(values))
+    if not mirror:
+        return at % size, at // size, values
+    column = np.arange(min(size, (seen + len(values)) * 2 // size + 2))
+    first = column * (size + (mirror > 0)) - column * (column + 1) // 2
+    columns = np.searchsorted(first, at, "right") - 1
+    return at - first[columns] + columns + (mirror < 0), columns, values
+
+
+def _add(triplets: Triplets, rows: Ints, columns: Ints, values: Floats, mirror: int) -> None:
+    keep = values != 0
+    triplets.add(rows[keep], columns[keep], values[keep])
+    if mirror:
+        keep &= rows != columns
+        triplets.add(columns[keep], rows[keep], mirror * values[keep])

@@ -1,0 +1,71 @@
+"""PETSc's binary matrices, with no need of PETSc. Each rank reads its own rows only."""
+
+import io
+import math
+from typing import IO
+
+import numpy as np
+
+from sparsenet.core.compiled import Array
+from sparsenet.core.errors import InputError
+from sparsenet.io import files
+from sparsenet.io.formats.triplets import Triplets
+
+MATRIX = 1211216
+_CLASSES = range(1211211, 1211240)  # of the objects that may follow the matrix
+_DENSE = -1
+
+
+def index_type(head: bytes) -> str | None:
+    """The type of the integers, if these bytes begin a matrix."""
+    return next((t for t in (">i4", ">i8") if head.startswith(np.array(MATRIX, t).tobytes())), None)
+
+
+def read(stream: IO[bytes], index: str, triplets: Triplets) -> None:
+    """Collective."""
+    from scipy.sparse import csr_array
+
+    file = stream if stream.seekable() else io.BytesIO(files.read_bytes(stream, math.inf))
+    comm, step = triplets.comm, np.dtype(index).itemsize
+    _, size, width, entries = files.read_values(file, index, 4).tolist()
+    if not 0 < size == width or entries < _DENSE:
+        raise InputError(f"its matrix is {size:,} by {width:,}; a chain needs a square one")
+    (first, stop), is_dense = comm.share(size), entries == _DENSE
+    triplets.size, triplets.entries = size, size * size if is_dense else entries
+    values_at = step * (4 if is_dense else 4 + size + entries)
+    scalar = _scalar_type(file, index, values_at, triplets.entries)
+
+    def part(at: int, dtype: str, skip: int, count: int) -> Array:
+        file.seek(at + skip * np.dtype(dtype).itemsize)
+        return files.read_values(file, dtype, count)
+
+    if is_dense:
+        values = part(values_at, scalar, first * size, (stop - first) * size)
+        triplets.rows = csr_array(values.reshape(-1, size).astype(float))
+        return
+    lengths = np.clip(part(4 * step, index, first, stop - first).astype(np.int64), -1, size + 1)
+    offsets = comm.offsets(int(lengths.sum()))
+    if comm.min(int(lengths.min(initial=0))) < 0 or offsets[-1] != entries:
+        raise InputError(f"its rows do not have its {entries:,} entries; write it again")
+    share = int(offsets[comm.rank]), int(lengths.sum())
+    columns = part(step * (4 + size), index, *share).astype(index[1:])
+    if not comm.min(int(((columns >= 0) & (columns < size)).all())):
+        raise InputError(f"a column is outside its {size:,} states; write it again")
+    with np.errstate(invalid="ignore"):
+        values = part(values_at, scalar, *share).astype(float)
+    triplets.rows = csr_array(
+        (values, columns, np.append(0, lengths.cumsum())), (stop - first, size)
+    )
+
+
+def _scalar_type(file: IO[bytes], index: str, at: int, count: int) -> str:
+    """It is not recorded: the values must end at the file's end, or at another object."""
+    length = file.seek(0, io.SEEK_END)
+    for width in (8, 4, 16):
+        file.seek(min(end := at + width * count, length))
+        after = int.from_bytes(file.read(np.dtype(index).itemsize), "big")
+        if end == length or after in _CLASSES:
+            if width == 16:
+                raise InputError("its values are complex or quadruple; write real doubles")
+            return f">f{width}"
+    raise InputError(f"its length does not fit the {count:,} entries of its header; write it again")

@@ -1,0 +1,140 @@
+"""Storm's explicit transitions and labels, and its DRN format."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import InputError
+from sparsenet.io.formats.prism import PARAMETRIC, add_triples, kind_of
+from sparsenet.io.formats.triplets import Triplets
+from sparsenet.io.text import Text, Tokens, tokens_of
+
+_QUOTED = re.compile(r'"[^"\n]*"')
+_SPACE = "\x7f"  # stands for a space between quotes
+
+
+def read(text: Text, triplets: Triplets) -> None:
+    triplets.kind, triplets.has_loops = kind_of(text.line()), True
+    for block in text.blocks():
+        last = add_triples(block, np.arange(len(block.first)), triplets, 2.0**53)
+        triplets.size = max(triplets.size, last + 1)
+    if not triplets.entries:
+        raise InputError("has no transitions; add lines of from, to and a value")
+    triplets.check_size()
+
+
+def read_labels(text: Text, triplets: Triplets) -> None:
+    text.line()
+    for name in "".join(piece for piece, _ in text.pieces("#END")).split():
+        triplets.label(name, np.empty(0, np.int64))
+    text.line()
+    for block in text.blocks():
+        tokens, row = block.rest()
+        number, names = block.distinct(tokens)
+        triplets.label_all(names, number, block.states(block.first, triplets.size)[row])
+
+
+def read_drn(text: Text, triplets: Triplets) -> None:
+    """The values are rates already; a state's `!exit` is only their sum."""
+    header = _header(text)
+    triplets.kind, triplets.has_loops = kind_of(" ".join(header.get("type", "?"))), True
+    value_type = " ".join(header.get("value_type", ["double"])).lower()
+    if header.get("parameters") or "parametric" in value_type or "function" in value_type:
+        raise InputError(PARAMETRIC)
+    if "interval" in value_type:
+        raise InputError("is an interval model, not one chain; export one with fixed values")
+    (triplets.size, *_) = text.counts(header.get("nr_states", []), "a count after @nr_states")
+    body = _Body(triplets, header)
+    for block in _blocks(text):
+        body.take(block)
+    if body.states != triplets.size or body.is_bare:
+        raise InputError(
+            f"it ends in state {body.states - 1:,} of {triplets.size:,}; write it again"
+        )
+    body.check_exits()
+    rewards = np.concatenate(body.rewards).T
+    triplets.rewards = dict(zip(header.get("reward_models", []), rewards, strict=True))
+
+
+def _header(text: Text) -> dict[str, list[str]]:
+    lines = "".join(piece for piece, _ in text.pieces(r"@model\b"))
+    if not text.line():
+        raise InputError("has no line '@model'; check that it is a whole DRN file")
+    parts = (part.replace(":", " ").split() for part in re.sub("//.*", "", lines).split("@"))
+    return {part[0]: part[1:] for part in parts if part}
+
+
+def _blocks(text: Text) -> Iterator[Tokens]:
+    for piece, line in text.pieces():
+        piece = _QUOTED.sub(lambda found: re.sub("[ ,:]", _SPACE, found[0][1:-1]), piece)
+        yield tokens_of(piece.replace("!", "! "), line, ":,[]", "/")
+
+
+class _Body:
+    """The lines after `@model`. A state's lines may go on in the next block."""
+
+    def __init__(self, triplets: Triplets, header: dict[str, list[str]]) -> None:
+        self.triplets, self.width = triplets, len(header.get("reward_models", []))
+        names = tokens_of(" ".join(header.get("placeholders", [])))
+        self.placeholders = dict(
+            zip(names.names(np.arange(0, len(names.start), 2)), names.value[1::2], strict=False)
+        )
+        self.states, self.last_action, self.is_bare = 0, -1, True
+        self.rewards = [np.empty((0, self.width))]
+        self.exit = self.spent = 0.0  # of the latest state
+
+    def take(self, block: Tokens) -> None:
+        lead = block.data[block.start[block.first]]
+        is_state, is_action = lead == ord("s"), lead == ord("a")
+        state = self.states - 1 + is_state.cumsum()
+        block.refuse(
+            block.first, (state < 0) | (block.count < 2), "expected 'state 0' or 'to : value'"
+        )
+        acting = np.append(self.last_action, state[is_action])
+        cause = "a second action makes this a nondeterministic model, not a Markov chain"
+        block.refuse(block.first[is_action], np.diff(acting) == 0, cause)
+        self._states(block, np.flatnonzero(is_state), state[is_state])
+        rows = np.flatnonzero(~is_state & ~is_action)
+        block.refuse(block.first[rows], block.count[rows] != 2, "write 'to : value'")
+        values = self._values(block, block.first[rows] + 1)
+        self.triplets.add(state[rows], block.states(block.first[rows], self.triplets.size), values)
+        self.spent = (
+            self.spent * (not is_state.any()) + values[state[rows] == self.states - 1].sum()
+        )
+        self.last_action = acting[-1]
+        self.is_bare = bool(is_state[-1]) if len(lead) else self.is_bare
+
+    def _states(self, block: Tokens, rows: Ints, expected: Ints) -> None:
+        states = block.states(block.first[rows] + 1, self.triplets.size)
+        block.refuse(block.first[rows] + 1, states != expected, "state {} is out of order")
+        tokens, row = block.rest(rows, 2)
+        is_mark = block.data[block.start[tokens]] == ord("!")
+        is_exit = np.append(False, is_mark[:-1])[: len(tokens)]
+        is_number = ~np.isnan(block.value[tokens]) | (block.data[block.start[tokens]] == ord("$"))
+        is_reward, is_label = is_number & ~is_exit, ~is_number & ~is_mark
+        rewards, place = np.zeros((len(rows), self.width)), row[is_reward]
+        column = np.arange(len(place)) - np.searchsorted(place, place)
+        kept = column < self.width
+        rewards[place[kept], column[kept]] = self._values(block, tokens[is_reward][kept], -np.inf)
+        self.rewards.append(rewards)
+        number, names = block.distinct(tokens[is_label])
+        names = [name.replace(_SPACE, " ") for name in names]
+        self.triplets.label_all(names, number, states[row[is_label]])
+        if len(rows):
+            self.states = int(states[-1]) + 1
+            self.exit = self._values(block, tokens[is_exit & (row == len(rows) - 1)]).sum()
+
+    def _values(self, block: Tokens, tokens: Ints, least: float = 0.0) -> Floats:
+        values = block.value[tokens]
+        named = np.isnan(values)
+        number, names = block.distinct(tokens[named])
+        values[named] = np.array([self.placeholders.get(name, np.nan) for name in names])[number]
+        block.refuse(tokens, ~(values >= least), "{} is not a rate or a probability; correct it")
+        return values
+
+    def check_exits(self) -> None:
+        """Only this shows that the last state has lost some of its lines."""
+        if self.spent < (1 - 2e-3) * self.exit:
+            raise InputError("the last state's rates fall short of its exit rate; write it again")

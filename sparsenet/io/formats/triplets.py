@@ -1,0 +1,100 @@
+"""What a reader fills in: a file's entries, of which each rank keeps a share, and its notes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core import memory
+from sparsenet.core.chain import Chain
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats, Ints
+from sparsenet.core.errors import InputError
+
+# So many states may go unmentioned, and absorb. More would be sized by a header's word alone.
+MAX_UNMENTIONED = 1_000_000
+_BYTES_PER_ENTRY = 60
+
+
+@dataclass
+class Triplets:
+    """The fields are those of a `Chain`. `entries` counts those of all ranks."""
+
+    comm: Comm
+    size: int = 0
+    entries: int = 0
+    kind: str | None = None
+    has_loops: bool = False
+    names: list[str] | None = None
+    labels: dict[str, Ints] = field(default_factory=dict)
+    variables: dict[str, Floats] = field(default_factory=dict)
+    rewards: dict[str, Floats] = field(default_factory=dict)
+    rows: Any = None  # this rank's, from a reader that can find them by itself
+    _parts: list[tuple[Array, Array, Floats]] = field(default_factory=list)
+
+    def add(self, rows: Array, columns: Array, values: Array) -> None:
+        """Every rank reads the same entries, so a fault in them stops all ranks alike."""
+        self.entries += len(values)
+        share = slice(*self.comm.share(len(values)))
+        largest = max(rows.max(initial=0), columns.max(initial=0))
+        index = np.int32 if largest < 2**31 else np.int64
+        self._parts.append(
+            (rows[share].astype(index), columns[share].astype(index), values[share].astype(float))
+        )
+
+    def expect(self, entries: int) -> None:
+        if self.entries != entries:
+            raise InputError(
+                f"its header announces {entries:,} entries, but it has {self.entries:,}; "
+                "it may be cut short, so write it again"
+            )
+
+    def check_size(self) -> None:
+        """To be called before anything is sized by the number of states."""
+        if not 0 < self.size <= 2 * self.entries + MAX_UNMENTIONED:
+            raise InputError(
+                f"it claims {self.size:,} states, with {self.entries:,} entries; "
+                "check its header and its state numbers"
+            )
+
+    def label(self, name: str, states: Ints) -> None:
+        self.labels[name] = np.append(self.labels.get(name, states[:0]), states)
+
+    def label_all(self, names: list[str], number: Ints, states: Ints) -> None:
+        """State `states[i]` has the label `names[number[i]]`."""
+        order = np.argsort(number, kind="stable")
+        cuts = np.searchsorted(number[order], np.arange(1, len(names)))
+        for name, members in zip(names, np.split(states[order], cuts), strict=False):
+            self.label(name, members)
+
+    def chain(self, origin: str) -> Chain:
+        """Collective."""
+        self.check_size()
+        labels = {name: np.unique(states) for name, states in self.labels.items()}
+        return Chain(
+            self._own_rows() if self.rows is None else self.rows,
+            self.kind,
+            self.has_loops,
+            self.names,
+            labels,
+            self.variables,
+            self.rewards,
+            origin,
+            self.comm,
+        )
+
+    def _own_rows(self) -> Any:
+        from scipy.sparse import coo_array
+
+        comm, what = self.comm, f"the chain has {self.entries:,} entries"
+        memory.require(comm, _BYTES_PER_ENTRY * self.entries, what, "Use more ranks on more nodes")
+        self.add(*np.empty((3, 0), np.int32))
+        rows, columns, values = map(np.concatenate, zip(*self._parts, strict=True))
+        self._parts.clear()
+        first, stop = comm.share(self.size)
+        if comm.size > 1:
+            owner = np.searchsorted(comm.offsets(stop - first), rows, "right") - 1
+            rows, columns, values = comm.send(
+                owner, rows.astype(np.int64), columns.astype(np.int64), values
+            )
+        return coo_array((values, (rows - first, columns)), (stop - first, self.size)).tocsr()

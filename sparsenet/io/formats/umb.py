@@ -1,0 +1,98 @@
+"""The Unified Markov Binary format: an index and little-endian arrays, from a tar archive."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.compiled import Array, Floats
+from sparsenet.core.errors import InputError
+from sparsenet.io import files
+from sparsenet.io.formats.triplets import Triplets
+
+Members = Mapping[str, bytearray]
+_TIMES = {"discrete": "discrete", "stochastic": "continuous"}
+
+
+def read(members: Members, triplets: Triplets) -> None:
+    with files.decoding("UMB"):
+        index = json.loads(members["index.json"])
+        system = index["transition-system"]
+        if index.get("format-version", 1) != 1:
+            raise InputError(f"is UMB version {index['format-version']!r}; only 1 can be read")
+        if system["#players"] or system["time"] not in _TIMES:
+            raise InputError(
+                "is a nondeterministic model, not a Markov chain; export a CTMC or DTMC"
+            )
+        triplets.size, triplets.has_loops = int(system["#states"]), True
+        triplets.kind = _TIMES[system["time"]]
+        _transitions(members, system, triplets)
+        triplets.check_size()
+        _annotations(members, index.get("annotations") or {}, triplets)
+
+
+def _transitions(members: Members, system: Mapping[str, Any], triplets: Triplets) -> None:
+    """The values are probabilities, even in continuous time."""
+    size, count = triplets.size, int(system["#branches"])
+    targets = _array(members, "branch-to-target.bin", "<u8", count)
+    values = _reals(members, "branch-to-probability.bin", system["branch-probability-type"], count)
+    branches = _lengths(members, "choice-to-branches.bin", int(system["#choices"]), count)
+    choices = _lengths(members, "state-to-choices.bin", size, len(branches))
+    if choices.max(initial=0) > 1:
+        raise InputError("has a state with several choices: a nondeterministic model, not a chain")
+    if targets.max(initial=0) >= size:
+        raise InputError(f"a branch leads past its {size:,} states; write it again")
+    sources = np.repeat(np.flatnonzero(choices), branches)
+    if triplets.kind == "continuous":
+        exits = _reals(members, "state-to-exit-rate.bin", system["exit-rate-type"], size)
+        with np.errstate(all="ignore"):
+            values = values * exits[sources]
+    triplets.add(sources, targets, values)
+
+
+def _annotations(members: Members, annotations: Mapping[str, Any], triplets: Triplets) -> None:
+    sets = {"init": "state-is-initial.bin"}
+    for key, about in (annotations.get("aps") or {}).items():
+        sets.setdefault(str(about.get("alias") or key), f"annotations/aps/{key}/states/values.bin")
+    for name, member in sets.items():
+        if member in members:
+            bits = np.unpackbits(np.frombuffer(members[member], np.uint8), bitorder="little")
+            triplets.label(name, np.flatnonzero(bits[: triplets.size]))
+    for key, about in (annotations.get("rewards") or {}).items():
+        if (member := f"annotations/rewards/{key}/states/values.bin") in members:
+            values = _reals(members, member, about["type"], triplets.size)
+            triplets.rewards[str(about.get("alias") or key)] = values
+
+
+def _array(members: Members, name: str, dtype: str, count: int) -> Array:
+    if name not in members or len(members[name]) != count * np.dtype(dtype).itemsize:
+        raise InputError(f"{name} does not have the {count:,} values of the index; write it again")
+    return np.frombuffer(members[name], dtype)
+
+
+def _lengths(members: Members, name: str, count: int, total: int) -> Array:
+    """From offsets, which are left out if every length is 1."""
+    if name not in members and count == total:
+        return np.ones(count, np.int64)
+    offsets = _array(members, name, "<i8", count + 1)
+    if offsets[0] != 0 or offsets[-1] != total or (offsets[1:] < offsets[:-1]).any():
+        raise InputError(f"the offsets of {name} are out of order; write it again")
+    return np.diff(offsets)
+
+
+def _reals(members: Members, name: str, declared: Mapping[str, Any], count: int) -> Floats:
+    kind = declared["type"]
+    size = declared.get("size", 128 if kind == "rational" else 64)
+    if kind in ("double", "int", "uint") and size == 64:
+        return _array(members, name, {"double": "<f8", "int": "<i8"}.get(kind, "<u8"), count) * 1.0
+    if kind != "rational" or size % 128 or size <= 0:
+        what = "an interval model, not one chain" if "interval" in kind else "not supported"
+        raise InputError(f"values of type {kind!r}, size {size}, are {what}; export doubles")
+    # A signed numerator, then a denominator, each in 64-bit limbs.
+    limbs = _array(members, name, "<u8", count * size // 64).reshape(count, 2, size // 128).copy()
+    is_negative = limbs[:, 0, -1] >= 2**63
+    limbs[is_negative, 0] = ~limbs[is_negative, 0]
+    with np.errstate(all="ignore"):
+        above, below = np.ldexp(limbs * 1.0, 64 * np.arange(limbs.shape[2])).sum(axis=2).T
+        return np.where(is_negative, -above - 1, above) / below

@@ -1,0 +1,132 @@
+"""A matrix in each format that `export` writes. Rank 0 takes the others' rows in turn."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats, Ints
+from sparsenet.core.rows import RowBlock
+from sparsenet.io import output
+from sparsenet.io.formats.petsc import MATRIX
+
+_ROWS = 1 << 15
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """This rank's rows as a sorted CSR array."""
+
+    comm: Comm
+    matrix: Any
+    is_discrete: bool
+    entries: int  # on all ranks
+
+    @classmethod
+    def of(cls, rates: RowBlock, loops: Floats | None, as_rates: bool) -> "Rows":
+        """A transition matrix, or else a generator. `as_rates` leaves its diagonal out, but for
+        a loop on each absorbing state, since model checkers take no empty row. Collective."""
+        if loops is not None or as_rates:
+            matrix = rates.with_diagonal(
+                1.0 * (np.diff(rates.indptr) == 0) if loops is None else loops
+            )
+            matrix.eliminate_zeros()
+        else:
+            matrix = rates.generator()
+        return cls(rates.comm, matrix, loops is not None, rates.comm.sum(matrix.nnz))
+
+    @property
+    def size(self) -> int:
+        return int(self.matrix.shape[1])
+
+    def blocks(self) -> Iterator[tuple[Ints, Any]]:
+        """On rank 0, a few rows at a time, with their numbers. Collective."""
+        first = 0
+        for part in self.comm.stream(self.matrix):
+            for start in range(0, part.shape[0], _ROWS):
+                block = part[start : start + _ROWS]
+                yield first + start + np.arange(block.shape[0]), block
+            first += part.shape[0]
+
+
+def formatted(pattern: str, *columns: Any) -> bytes:
+    """`pattern` filled in from each row of the columns, by one call into C."""
+    cells = np.empty((len(columns[0]), len(columns)), object)
+    for j, column in enumerate(columns):
+        cells[:, j] = column
+    return ((pattern * len(cells)) % tuple(cells.ravel())).encode()
+
+
+def _triples(rows: Rows, base: int) -> Iterator[bytes]:
+    for states, block in rows.blocks():
+        sources = np.repeat(states, np.diff(block.indptr))
+        yield formatted("%d %d %r\n", sources + base, block.indices + base, block.data)
+
+
+def market(rows: Rows) -> Iterator[bytes]:
+    what = "transition matrix" if rows.is_discrete else "generator"
+    yield b"%%MatrixMarket matrix coordinate real general\n"
+    yield f"% A {what}; the row is the state that is left.\n".encode()
+    yield f"{rows.size} {rows.size} {rows.entries}\n".encode()
+    yield from _triples(rows, 1)
+
+
+def prism(rows: Rows) -> Iterator[bytes]:
+    yield f"# Transitions ({_type(rows)})\n{rows.size} {rows.entries}\n".encode()
+    yield from _triples(rows, 0)
+
+
+def storm(rows: Rows) -> Iterator[bytes]:
+    yield f"{_type(rows).lower()}\n".encode()
+    yield from _triples(rows, 0)
+
+
+def table(rows: Rows) -> Iterator[bytes]:
+    yield b"from,to,probability\n" if rows.is_discrete else b"from,to,rate\n"
+    yield from (lines.replace(b" ", b",") for lines in _triples(rows, 0))
+
+
+def drn(rows: Rows, tags: Callable[[Ints], Array]) -> Iterator[bytes]:
+    yield (
+        f"@type: {_type(rows)}\n@parameters\n\n@reward_models\n\n"
+        f"@nr_states\n{rows.size}\n@nr_choices\n{rows.size}\n@model\n"
+    ).encode()
+    for states, block in rows.blocks():
+        exits = [] if rows.is_discrete else [np.ravel(block.sum(axis=1))]
+        pattern = "state %d" + " !%r" * len(exits) + "%s\n\taction 0\n\0"
+        heads = formatted(pattern, states, *exits, tags(states)).split(b"\0")[:-1]
+        lines = formatted("\t\t%d : %r\n\0", block.indices, block.data).split(b"\0")[:-1]
+        yield b"".join(
+            np.insert(np.array(lines, object), block.indptr[:-1], np.array(heads, object))
+        )
+
+
+def petsc(rows: Rows) -> Iterator[bytes]:
+    index = ">i4" if max(rows.size, rows.entries) < 2**31 else ">i8"
+    yield np.array([MATRIX, rows.size, rows.size, rows.entries], index).tobytes()
+    local = rows.matrix
+    for part, dtype in (
+        (np.diff(local.indptr), index),
+        (local.indices, index),
+        (local.data, ">f8"),
+    ):
+        yield from (piece.astype(dtype).tobytes() for piece in output.pieces(rows.comm, part))
+
+
+def npz_members(rows: Rows) -> tuple[list[output.Member], dict[str, Any]]:
+    """The arrays of `scipy.sparse.save_npz`. Collective."""
+    comm, local = rows.comm, rows.matrix
+    index = "<i4" if max(rows.size, rows.entries) < 2**31 else "<i8"
+    ends: Array = local.indptr[comm.rank > 0 :] + comm.offsets(local.nnz)[comm.rank]
+    members: list[output.Member] = [
+        ("indptr", index, (rows.size + 1,), output.pieces(comm, ends)),
+        ("indices", index, (rows.entries,), output.pieces(comm, local.indices)),
+        ("data", "<f8", (rows.entries,), output.pieces(comm, local.data)),
+    ]
+    return members, {"format": b"csr", "shape": (rows.size, rows.size), "_is_array": True}
+
+
+def _type(rows: Rows) -> str:
+    return "DTMC" if rows.is_discrete else "CTMC"

@@ -1,0 +1,70 @@
+"""What every result can do, and the accuracy of a distribution."""
+
+import html
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from sparsenet.io import output
+from sparsenet.results.views import canvas, saving
+from sparsenet.results.views.frames import frame
+from sparsenet.results.views.layout import render
+from sparsenet.results.views.plain import FORMAT_VERSION, plain
+from sparsenet.results.views.saving import Stored
+
+
+class Result:
+    """The base of every function's result, which is a frozen dataclass."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {"format_version": FORMAT_VERSION, **plain(self)}
+
+    def records(self) -> list[dict[str, Any]]:
+        """What a CSV file holds, in place of any distribution."""
+        return []
+
+    def stored(self) -> Stored | None:
+        """Its distribution, if it has one. Collective."""
+        return None
+
+    def arrays(self) -> dict[str, Any]:
+        """What an .npz file holds, if it has no distribution."""
+        return {}
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure, also written to a .png, .svg or .pdf `path` if given. Collective."""
+        figure = canvas.figure_of(self)
+        if path is not None:
+            output.on_first_rank(saving.comm_of(self), lambda: canvas.write(figure, path))
+        return figure
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write .json, or .csv; a distribution also .npz. Collective."""
+        saving.save(self, path)
+
+    def to_pandas(self) -> Any:
+        """Its main table as a DataFrame; for a distribution, a row for each state. Collective."""
+        return frame(self)
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="line-height: 1.3">{html.escape(repr(self))}</pre>'
+
+    def __repr__(self) -> str:
+        return render(self)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Estimates in total variation, not bounds.
+
+    solver:     from the exact solution on the chosen states.
+    truncation: from that solution to the untruncated model's; None if the model has none.
+    """
+
+    solver: float
+    truncation: float | None
+
+    @property
+    def total(self) -> float:
+        return self.solver + (self.truncation or 0.0)

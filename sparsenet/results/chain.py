@@ -1,0 +1,113 @@
+"""The long-run distribution of a chain that was given as a matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sparsenet.core.attempt import Attempt
+from sparsenet.core.chain import Chain
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.results.base import Accuracy, Result
+from sparsenet.results.views.canvas import Figure, draw, label, panels, text
+from sparsenet.results.views.layout import MOST_ROWS, digits, effort, paragraphs, render, table
+from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.saving import Stored
+
+
+@dataclass(frozen=True)
+class ClosedClass:
+    """`first` is its least state, and `probability` the chance of ending in it."""
+
+    first: int
+    name: str
+    states: int
+    probability: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChainStationary(Result):
+    """The time average of a chain given as a matrix.
+
+    `classes` has the 1,000 likeliest closed classes. `closed_class` gives each state the least
+    state of its class, or -1 if it is transient; under MPI it and `probability` are this rank's.
+    `reward_error` is an estimate, and `reward_interval` is proved.
+    """
+
+    states: int
+    transitions: int
+    chain: str
+    closed_classes: int
+    transient_states: int
+    period: int | None
+    classes: tuple[ClosedClass, ...]
+    likeliest: Mapping[str, float]
+    labels: Mapping[str, float]
+    reward: float | None
+    reward_error: float | None
+    reward_interval: tuple[float, float] | None
+    accuracy: Accuracy
+    residual: float
+    engine: str
+    ranks: int
+    method: str
+    attempts: tuple[Attempt, ...]
+    seconds: Mapping[str, float]
+    warnings: tuple[str, ...]
+    probability: Floats = field(metadata=HIDDEN)
+    closed_class: Ints = field(metadata=HIDDEN)
+    source: Chain = field(metadata=HIDDEN)
+    comm: Comm = field(metadata=HIDDEN)
+
+    def stored(self) -> Stored:
+        return Stored(self.probability, None, None, names=self.source.names)
+
+
+@render.register
+def _(result: ChainStationary) -> str:
+    error = result.accuracy.solver
+
+    def probabilities(what: str, values: list[tuple[str, float]]) -> str:
+        rows = [(name, digits(p, error)) for name, p in values[:MOST_ROWS]]
+        return table((what, "probability"), rows) if rows else ""
+
+    is_all = len(result.likeliest) == result.states
+    classes = [(f"{c.name} ({c.states:,} in all)", c.probability) for c in result.classes]
+    shape = f"{result.closed_classes:,} closed class{'es' * (result.closed_classes > 1)}"
+    shape += f", {result.transient_states:,} transient states" * bool(result.transient_states)
+    reward = ""
+    if result.reward is not None:
+        reward = (
+            f"The long-run mean of the reward is {digits(result.reward, result.reward_error or 0)}."
+        )
+    if result.reward_interval:
+        reward += "\nIt is proved to lie from {!r} to {!r}.".format(*result.reward_interval)
+    return paragraphs(
+        probabilities("state" if is_all else "likeliest state", list(result.likeliest.items())),
+        probabilities("label", list(result.labels.items())),
+        probabilities("closed class of state", classes if classes[1:] else []),
+        f"{effort(result)}\nIn {result.chain} time, with {shape}. "
+        f"Estimated error in total variation: {error:.1e}.",
+        reward,
+    )
+
+
+_MOST_BARS, _MOST_NAMES = 500, 20
+
+
+@draw.register
+def _(result: ChainStationary) -> Figure:
+    figure, both = panels(2)
+    comm, width = result.comm, -(-result.states // _MOST_BARS)
+    own = comm.offsets(len(result.probability))[comm.rank] + np.arange(len(result.probability))
+    bars = -(-result.states // width)
+    mass = comm.sum(np.bincount(own // width, result.probability, bars).astype(float))
+    for axes in both:
+        axes.stairs(mass, width * np.arange(bars + 1) - 0.5, fill=True)
+        label(axes, "state", "probability" + f" of {width:,} states" * (width > 1))
+        if result.states <= _MOST_NAMES:
+            names = [text(result.source.name(i)) for i in range(result.states)]
+            axes.set_xticks(range(len(names)), names, rotation=45 * bool(result.source.names))
+    both[1].set(yscale="log", ylim=(max(mass[mass > 0].min() / 3, 1e-13), 2 * mass.max()))
+    return figure

@@ -1,0 +1,87 @@
+"""The best parameters that a search found."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparsenet.core.comm import Comm
+from sparsenet.results.base import Result
+from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
+from sparsenet.results.views.plain import HIDDEN
+
+
+@dataclass(frozen=True)
+class Jump:
+    """At this `value` of the parameter, the best design jumps from `below` to `above`."""
+
+    parameter: str
+    value: float
+    below: Mapping[str, float]
+    above: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Result):
+    """The best point found. If none is feasible, `parameters` and `objective` are None, and
+    `nearest` is the point that came closest.
+
+    `results` are those that the expressions use, and `slack` is by how much each constraint holds.
+    `accuracy` estimates the results' error, and each parameter's as a share of its range.
+    """
+
+    feasible: bool
+    parameters: Mapping[str, float] | None
+    objective: float | None
+    nearest: Mapping[str, float] | None
+    results: Mapping[str, float]
+    slack: Mapping[str, float]
+    critical: tuple[Jump, ...] | None
+    source: str
+    evaluations: int
+    accuracy: Mapping[str, float]
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "feasible": self.feasible,
+                "objective": self.objective,
+                **(self.parameters or self.nearest or {}),
+                **self.results,
+            }
+        ]
+
+
+@render.register
+def _(result: Design) -> str:
+    error, place = result.accuracy["results"], result.accuracy["parameters"]
+    results = [(name, digits(x, max(error, place) * abs(x))) for name, x in result.results.items()]
+    slack = [(text, f"{x + 0:.2g}") for text, x in result.slack.items()]
+    if result.parameters is None or result.objective is None:
+        nearest = _point(result.nearest or {}, place)
+        verdict = f"No feasible point was found in those ranges. The nearest is {nearest}."
+    else:
+        objective = digits(result.objective, max(1e3 * error, place) * abs(result.objective))
+        best = _point(result.parameters, place)
+        verdict = f"The best point found is {best}, where the objective is {objective}."
+    jumps = [
+        f"At {_point({j.parameter: j.value}, 1e3 * error)} the best point jumps "
+        f"from {_point(j.below, place)} to {_point(j.above, place)}."
+        for j in result.critical or ()
+    ]
+    return paragraphs(
+        table(("result", "value"), results) if results else "",
+        table(("constraint", "slack"), slack) if slack else "",
+        f"{result.evaluations} trials" + f", from {result.source}" * bool(result.source) + ".",
+        "\n".join(
+            map(
+                printable,
+                [verdict, *jumps, *["It does not jump in that range."] * (result.critical == ())],
+            )
+        ),
+    )
+
+
+def _point(values: Mapping[str, float], relative: float) -> str:
+    return ", ".join(f"{name} = {digits(x, relative * abs(x))}" for name, x in values.items())

@@ -1,0 +1,207 @@
+"""The joint distribution of a model's queues and environment."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.attempt import Attempt
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.results.base import Accuracy, Result
+from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, panels
+from sparsenet.results.views.layout import (
+    digits,
+    effort,
+    environment_table,
+    paragraphs,
+    render,
+    table,
+    values_table,
+)
+from sparsenet.results.views.marginals import least_shown, plot_marginals
+from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.saving import Stored
+
+
+@dataclass(frozen=True, eq=False)
+class QueueLaw:
+    mean: float
+    variance: float
+    marginal: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distribution(Result):
+    """A joint distribution of the queues and the environment.
+
+    `probability`, `queue_lengths` and `environment_index` have one entry for each state. Under
+    MPI they hold this rank's states; all else is the same on every rank. `errors` estimates the
+    absolute error of each mean, variance, rate and measure.
+    """
+
+    states: int
+    accuracy: Accuracy
+    max_queue: Mapping[str, int]
+    queues: Mapping[str, QueueLaw]
+    covariance: Floats
+    environment: Mapping[str, float]
+    rates: Mapping[str, float]
+    measures: Mapping[str, float]
+    errors: Mapping[str, Mapping[str, float]]
+    probability: Floats = field(metadata=HIDDEN)
+    model: Model = field(metadata=HIDDEN)
+    state_set: StateSet = field(metadata=HIDDEN)
+
+    def mean(self, queue: str) -> float:
+        return self._law(queue).mean
+
+    def variance(self, queue: str) -> float:
+        return self._law(queue).variance
+
+    def marginal(self, queue: str) -> Floats:
+        """P(queue = n) for n = 0, ..., max_queue[queue]."""
+        return self._law(queue).marginal
+
+    def generating_function(self, point: Mapping[str, complex] | Sequence[complex]) -> Any:
+        """E prod_j z_j^n_j, to twice `accuracy.total`; z is 1 where not named. Collective."""
+        names = list(self.queues)
+        if isinstance(point, Mapping):
+            given = {position("queue", q, names, "point"): z for q, z in point.items()}
+            point = [given.get(g, 1) for g in range(len(names))]
+        z = np.atleast_1d(point)
+        if (
+            z.shape != (len(names),)
+            or z.dtype.kind not in "iufc"
+            or not (np.abs(z) <= 1 + 1e-15).all()
+        ):
+            raise InputError(
+                f"point: give {len(names)} numbers of modulus at most 1; "
+                "further out, the states that the truncation left out would matter"
+            )
+        z, total = z @ self.model.grouping, np.zeros(1, np.result_type(z, float))
+        for part, lengths, _ in self.state_set.chunks():
+            total += self.probability[part] @ (z**lengths).prod(axis=1)
+        return self.state_set.comm.sum(total).item()
+
+    def stored(self) -> Stored:
+        return Stored(self.probability, self.state_set, self.model)
+
+    @property
+    def comm(self) -> Comm:
+        return self.state_set.comm
+
+    @property
+    def queue_lengths(self) -> Ints:
+        """States x `model.queues`, which has a column for each phase of a service."""
+        return self.state_set.lattice.decode(self.state_set.keys)[0]
+
+    @property
+    def environment_index(self) -> Ints:
+        return self.state_set.keys % self.state_set.lattice.environments
+
+    def _law(self, queue: str) -> QueueLaw:
+        position("queue", queue, list(self.queues), "result")
+        return self.queues[queue]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stationary(Distribution):
+    """The long-run distribution of a model, and how it was found."""
+
+    transitions: int
+    engine: str
+    ranks: int
+    method: str
+    attempts: tuple[Attempt, ...]
+    seconds: Mapping[str, float]
+    residual: float
+    warnings: tuple[str, ...]
+
+
+@render.register
+def _(result: Distribution) -> str:
+    errors = result.errors
+    queues = [
+        (
+            name,
+            digits(law.mean, errors["mean"][name]),
+            digits(law.variance, errors["variance"][name]),
+            str(result.max_queue[name]),
+        )
+        for name, law in result.queues.items()
+    ]
+    return paragraphs(
+        table(("queue", "mean", "variance", "max"), queues),
+        environment_table(result.environment, errors["environment"]["each"]),
+        values_table(("counter", "rate"), result.rates, errors["rates"]),
+        values_table(("measure", "mean"), result.measures, errors["measures"]),
+        f"{_work(result)}\n{_accuracy(result)}",
+    )
+
+
+def _work(result: Distribution) -> str:
+    if not isinstance(result, Stationary):
+        return f"{result.states:,} states at time {getattr(result, 'time', 0):g}"
+    return effort(result)
+
+
+def _accuracy(result: Distribution) -> str:
+    solver, truncation = result.accuracy.solver, result.accuracy.truncation
+    cut = (
+        "the model itself is unstable"
+        if truncation is None
+        else f"{truncation:.1e} from truncation"
+    )
+    return f"Estimated error in total variation: {solver:.1e} from the solver, {cut}."
+
+
+_MOST_CELLS = 400  # along one side of a heat map
+
+
+@draw.register
+def _(found: Distribution) -> Figure:
+    figure, axes = panels(2 + (len(found.queues) > 1))
+    laws = {name: found.marginal(name) for name in list(found.queues)[:MOST_QUEUES]}
+    plot_marginals(axes[0], axes[1], laws, least_shown(found.accuracy.total), "")
+    if len(axes) > 2:
+        _heat_map(axes[2], found)
+    return figure
+
+
+def _heat_map(axes: Any, found: Distribution) -> None:
+    from matplotlib.colors import LogNorm
+
+    names = list(found.queues)[:2]
+    tops, points = [found.max_queue[q] for q in names], columns_of(found, names)
+    widths = [top // _MOST_CELLS + 1 for top in tops]
+    edges = [np.arange(0, top + w + 1, w) - 0.5 for top, w in zip(tops, widths, strict=True)]
+    cells = found.comm.sum(np.histogramdd(points, edges, weights=found.probability)[0])
+    floor = least_shown(found.accuracy.total)
+    mesh = axes.pcolormesh(
+        *edges,
+        np.ma.masked_less(cells.T, floor),
+        norm=LogNorm(floor, max(cells.max(), 2 * floor)),
+        rasterized=True,
+    )
+    for limit, edge, axis in ((axes.set_xlim, edges[0], 1), (axes.set_ylim, edges[1], 0)):
+        seen = np.flatnonzero(cells.max(axis=axis) >= floor)
+        limit(edge[seen[0]], edge[seen[-1] + 1])
+    axes.figure.colorbar(mesh, ax=axes, label="probability")
+    axes.grid(False)
+    label(axes, names[0], names[1])
+
+
+def columns_of(found: Distribution, names: Sequence[str]) -> Ints:
+    """For each local state, the named groups' lengths, or the environment's state."""
+    lengths, positions = found.queue_lengths, found.model.positions
+    columns = [
+        lengths[:, positions[q]].sum(axis=1) if q in positions else found.environment_index
+        for q in names
+    ]
+    return np.column_stack(columns)

@@ -1,0 +1,33 @@
+"""The states and the memory that a solve would need."""
+
+from dataclasses import dataclass, field
+
+from sparsenet.core.comm import Comm
+from sparsenet.results.base import Result
+from sparsenet.results.views.layout import render
+from sparsenet.results.views.plain import HIDDEN
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Result):
+    """Estimates; `basis` says where the number of states comes from."""
+
+    states: int
+    transitions: int
+    ranks: int
+    states_per_rank: int
+    bytes_per_rank: int
+    available_bytes_per_rank: int
+    fits: bool
+    basis: str
+    comm: Comm = field(metadata=HIDDEN)
+
+
+@render.register
+def _(result: Forecast) -> str:
+    needed, free = result.bytes_per_rank / 2**30, result.available_bytes_per_rank / 2**30
+    return (
+        f"About {result.states:,} states ({result.basis}), {result.states_per_rank:,} a rank.\n"
+        f"Each rank needs about {needed:,.2f} GiB and has {free:,.2f} GiB, so it "
+        f"{'should fit' if result.fits else 'will not fit'}."
+    )

@@ -1,0 +1,73 @@
+"""The slowest eigenvalues of a chain."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array
+from sparsenet.results.base import Result
+from sparsenet.results.views.canvas import Figure, draw, label, panels
+from sparsenet.results.views.layout import digits, paragraphs, render, table
+from sparsenet.results.views.plain import HIDDEN
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gap(Result):
+    """`eigenvalues` are the slowest nonzero ones of Q, or of P - I, and `gap` the least -Re.
+
+    `absolute_gap`, in discrete time, is 1 less the greatest modulus of P's other eigenvalues, and
+    `relaxation_time` is 1 over it, or else over the gap. `accuracy` estimates the absolute error of
+    the gaps, and `errors` that of each eigenvalue.
+    """
+
+    gap: float
+    absolute_gap: float | None
+    relaxation_time: float
+    eigenvalues: Array
+    accuracy: float
+    errors: tuple[float, ...]
+    chain: str
+    states: int
+    method: str
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        pairs = zip(self.eigenvalues.tolist(), self.errors, strict=True)
+        return [{"real": z.real, "imaginary": z.imag, "error": error} for z, error in pairs]
+
+
+@render.register
+def _(result: Gap) -> str:
+    if not len(result.eigenvalues):
+        return "The chain has no nonzero eigenvalue."
+    rows = [
+        (str(k), digits(z.real, error), digits(z.imag, error) if abs(z.imag) > error else "0")
+        for k, (z, error) in enumerate(
+            zip(result.eigenvalues.tolist(), result.errors, strict=True), 1
+        )
+    ]
+    error, time = result.accuracy, result.relaxation_time
+    absolute = ""
+    if result.absolute_gap is not None:
+        absolute = f", the absolute gap {digits(result.absolute_gap, error)}"
+    return paragraphs(
+        table(("eigenvalue", "real", "imaginary"), rows),
+        f"{result.states:,} states; {result.method}. Estimated error of the gap: {error:.1e}.\n"
+        f"The gap is {digits(result.gap, error)}{absolute}, and the relaxation time "
+        f"{digits(time, error * time * time)}.",
+    )
+
+
+@draw.register
+def _(result: Gap) -> Figure:
+    figure, (axes,) = panels(1)
+    values = np.append(result.eigenvalues, 0)
+    axes.plot(values.real, values.imag, "o")
+    axes.axvspan(values[0].real, 0, alpha=0.15, linewidth=0)
+    label(axes, "real part", "imaginary part", f"gap {result.gap:.6g}")
+    return figure

@@ -1,0 +1,55 @@
+"""What comes with an installation: example models and engines."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sparsenet.results.base import Result
+from sparsenet.results.views.layout import render
+from sparsenet.results.views.plain import plain
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Examples(Result):
+    """Each model's name, and what it shows."""
+
+    examples: Mapping[str, str]
+
+    def records(self) -> list[dict[str, str]]:
+        return [{"name": name, "subject": text} for name, text in self.examples.items()]
+
+
+@dataclass(frozen=True)
+class Engine:
+    """`detail` has its versions, or why it cannot be used; then `remedy` says what to run."""
+
+    name: str
+    present: bool
+    detail: str
+    remedy: str | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Engines(Result):
+    engines: tuple[Engine, ...]
+    cores: int
+
+    def records(self) -> list[dict[str, Any]]:
+        return plain(self.engines)
+
+
+@render.register
+def _(result: Examples) -> str:
+    width = max(map(len, result.examples))
+    lines = [f"{name:{width}}  {subject}" for name, subject in result.examples.items()]
+    return "\n".join([*lines, "", "Write one out with: sparsenet examples NAME --out FILE"])
+
+
+@render.register
+def _(result: Engines) -> str:
+    lines = [
+        f"{e.name}  {'present' if e.present else 'missing'}  {e.detail}"
+        + (f"\n       To get it: {e.remedy}" if e.remedy else "")
+        for e in result.engines
+    ]
+    return "\n".join([*lines, "", f"This process may use {result.cores} of the cores."])

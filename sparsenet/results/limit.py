@@ -1,0 +1,115 @@
+"""Fluid and Gaussian limits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL, Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.results.base import Result
+from sparsenet.results.moments import Spread
+from sparsenet.results.views.canvas import Figure, draw
+from sparsenet.results.views.layout import digits, matrix_table, paragraphs, render, table
+from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.time_series import band_around, plot_in_time, required_times
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussian:
+    """(queues - N fluid) / N^beta has this covariance; entry (i, j) of the lagged one pairs queue i
+    now with queue j later."""
+
+    beta: float
+    fluid: Mapping[str, float]
+    covariance: Floats
+    lagged_covariance: Floats | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GaussianAt(Gaussian):
+    """`counts` has each counter's fluid as its mean, and its variance on the same scale as the
+    queues'. `offset` is the mean of the centred queues."""
+
+    time: float
+    counts: Mapping[str, Spread]
+    offset: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Limit(Gaussian, Result):
+    """The steady state, which is NaN if there is none, and each time asked for.
+
+    `rates` has the growth of each counter's fluid and variance per unit of time.
+    """
+
+    alpha: float
+    rates: Mapping[str, Spread]
+    times: tuple[GaussianAt, ...]
+    accuracy: Mapping[str, float]
+    warnings: tuple[str, ...]
+    comm: Comm = field(default=SERIAL, metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            {"time": time, "queue": name, "fluid": fluid, "variance": float(at.covariance[j, j])}
+            for time, at in [*((at.time, at) for at in self.times), (np.inf, self)]
+            for j, (name, fluid) in enumerate(at.fluid.items())
+        ]
+
+
+@render.register
+def _(result: Limit) -> str:
+    relative = result.accuracy["relative"]
+    return paragraphs(
+        *(f"At time {at.time:g}:\n\n{_gaussian(at, relative)}" for at in result.times),
+        *(
+            ["In the steady state:" * bool(result.times), _gaussian(result, relative)]
+            * (not result.warnings)
+        ),
+        f"(queues - N fluid) / N^{result.beta:g} tends to this law at alpha = {result.alpha:g}.\n"
+        f"Estimated relative error: {relative:.1e}.",
+    )
+
+
+def _gaussian(found: Gaussian, relative: float) -> str:
+    names, error = list(found.fluid), relative * float(np.abs(found.covariance).max())
+    rows = [
+        (q, digits(x, relative * x), digits(v, error))
+        for (q, x), v in zip(found.fluid.items(), found.covariance.diagonal().tolist(), strict=True)
+    ]
+    counters = found.counts if isinstance(found, GaussianAt) else getattr(found, "rates", {})
+    counts = [
+        (name, digits(c.mean, relative * c.mean), digits(c.variance, relative * c.variance))
+        for name, c in counters.items()
+    ]
+    return paragraphs(
+        table(("queue", "fluid", "variance"), rows),
+        matrix_table("covariance", names, found.covariance if names[1:] else None, error),
+        matrix_table("now \\ later", names, found.lagged_covariance, error),
+        table(
+            (
+                "counter" if isinstance(found, GaussianAt) else "counter, per unit time",
+                "fluid",
+                "variance",
+            ),
+            counts,
+        )
+        if counts
+        else "",
+    )
+
+
+@draw.register
+def _(result: Limit) -> Figure:
+    def band(at: Any, name: str) -> Sequence[float]:
+        return band_around(at.fluid[name], at.covariance.diagonal()[list(at.fluid).index(name)])
+
+    return plot_in_time(
+        required_times(result.times),
+        list(result.fluid),
+        band,
+        "fluid",
+        "fluid ± one standard deviation at N = 1",
+    )

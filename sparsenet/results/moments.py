@@ -1,0 +1,208 @@
+"""Exact moments, in the steady state and at given times."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparsenet.core import options
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
+from sparsenet.results.base import Result
+from sparsenet.results.joint import KINDS, Joint
+from sparsenet.results.views.canvas import Figure, draw
+from sparsenet.results.views.layout import (
+    digits,
+    environment_table,
+    matrix_table,
+    paragraphs,
+    relative_table,
+    render,
+    table,
+)
+from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.time_series import band_around, plot_in_time, required_times
+
+
+@dataclass(frozen=True)
+class Spread:
+    mean: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class QueueMoments(Spread):
+    """The lists start at order 1. `moments` are the raw ones."""
+
+    moments: tuple[float, ...]
+    central: tuple[float, ...]
+    factorial: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MomentStatistics:
+    """The moments at one time, or in the steady state.
+
+    A value is inf if it is proved to be infinite, and NaN if it is undefined, undecided or of a
+    higher order than was asked for. Entry (i, j) of `lagged_covariance` pairs queue i now with
+    queue j later. `by_environment` is conditional on the state, and `errors` are estimates.
+    """
+
+    queues: Mapping[str, QueueMoments]
+    covariance: Floats
+    lagged_covariance: Floats | None
+    environment: Mapping[str, float]
+    rates: Mapping[str, float]
+    measures: Mapping[str, float]
+    mixed: tuple[Mapping[str, Any], ...]
+    by_environment: Mapping[str, Mapping[str, Spread]]
+    errors: Mapping[str, Any]
+    joints: Mapping[str | None, Joint] = field(metadata=HIDDEN)
+
+    def mean(self, queue: str) -> float:
+        return self.moment({queue: 1})
+
+    def variance(self, queue: str) -> float:
+        return self.moment({queue: 2}, "central")
+
+    def moment(
+        self, powers: Mapping[str, int], kind: str = "raw", given: str | None = None
+    ) -> float:
+        """A joint moment such as {"a": 2, "b": 1}; `given` conditions on an environment state."""
+        if given is not None:
+            position("environment state", given, [k for k in self.joints if k], "given")
+        joint, monomial = self.joints[given], list[int]()
+        for name, power in powers.items():
+            count = options.whole(power, "power", most=options.MAX_ORDER)
+            monomial += [position("queue", name, list(self.queues), "moment")] * count
+        if tuple(sorted(monomial)) not in joint.index:
+            raise InputError(f"that moment needs order={len(monomial)}; ask for that order")
+        return joint.moment(tuple(monomial), options.choice("kind", kind, KINDS))[0]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """For an arriving customer who stays for a time T: P(lost), E[T | lost] and E[T; lost]."""
+
+    probability: float
+    mean_time: float
+    partial_time: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MomentsAt(MomentStatistics):
+    """`counts` are totals since time 0, and `integrals` mean areas under queues and measures."""
+
+    time: float
+    counts: Mapping[str, Spread]
+    integrals: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(MomentStatistics, Result):
+    """The steady state's statistics, and those of each time asked for.
+
+    `accuracy["relative"]` estimates the greatest relative error of a raw or factorial moment.
+    """
+
+    order: int
+    source: str
+    loss: Loss | None
+    times: tuple[MomentsAt, ...]
+    accuracy: Mapping[str, float]
+    rows: int
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        """The steady state has the time inf."""
+        return [
+            {
+                "time": time,
+                "queue": name,
+                "order": r,
+                "raw": raw,
+                "central": central,
+                "factorial": factorial,
+            }
+            for time, found in [*((at.time, at) for at in self.times), (math.inf, self)]
+            for name, queue in found.queues.items()
+            for r, (raw, central, factorial) in enumerate(
+                zip(queue.moments, queue.central, queue.factorial, strict=True), 1
+            )
+        ]
+
+
+@render.register
+def _(result: Moments) -> str:
+    relative, loss = result.accuracy["relative"], result.loss
+    losses = {"probability": loss.probability, "mean time, if lost": loss.mean_time} if loss else {}
+    return paragraphs(
+        *(_at(found, relative) for found in result.times),
+        "In the steady state:" * bool(result.times),
+        _statistics(result, relative),
+        environment_table(result.environment, relative),
+        relative_table(("counter", "rate"), dict(result.rates), relative),
+        relative_table(("measure", "mean"), dict(result.measures), relative),
+        relative_table(("loss", ""), losses, relative),
+        f"From {result.source}.\nEstimated relative error: {relative:.1e}.",
+    )
+
+
+def _at(found: MomentsAt, relative: float) -> str:
+    counts = [
+        (
+            name,
+            digits(c.mean, relative * c.mean),
+            digits(c.variance, found.errors["counts"][name]),
+        )
+        for name, c in found.counts.items()
+    ]
+    return paragraphs(
+        f"At time {found.time:g}:",
+        _statistics(found, relative),
+        table(("counter", "mean", "variance"), counts) if counts else "",
+        relative_table(("integral of", "mean"), dict(found.integrals), relative),
+    )
+
+
+def _statistics(found: MomentStatistics, relative: float) -> str:
+    order, names = len(next(iter(found.queues.values())).moments), list(found.queues)
+    header = [
+        "queue",
+        "mean",
+        *["variance"] * (order > 1),
+        *(f"E n^{r}" for r in range(3, order + 1)),
+    ]
+    rows = [
+        [name, digits(q.mean, relative * q.mean)]
+        + [digits(q.variance, found.errors["variance"][name])] * (order > 1)
+        + [digits(raw, relative * raw) for raw in q.moments[2:]]
+        for name, q in found.queues.items()
+    ]
+    error = max(found.errors["variance"].values())
+    return paragraphs(
+        table(header, rows),
+        matrix_table(
+            "covariance", names, found.covariance if order > 1 and names[1:] else None, error
+        ),
+        matrix_table("now \\ later", names, found.lagged_covariance, error),
+    )
+
+
+@draw.register
+def _(result: Moments) -> Figure:
+    def band(at: Any, name: str) -> Sequence[float]:
+        return band_around(at.queues[name].mean, at.queues[name].variance)
+
+    return plot_in_time(
+        required_times(result.times),
+        list(result.queues),
+        band,
+        "customers",
+        "mean ± one standard deviation",
+    )

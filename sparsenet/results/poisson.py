@@ -1,0 +1,36 @@
+"""The solution of Poisson's equation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.results.base import Result
+from sparsenet.results.views.layout import digits, render
+from sparsenet.results.views.plain import HIDDEN
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PoissonSolution(Result):
+    """`solution` is h with Q h = mean - f and mean 0; under MPI, this rank's part.
+
+    `variance` is the limit of Var(the total reward up to t) / t. `interval` is proved to hold the
+    mean, and `accuracy` estimates the absolute errors of the solution and the variance.
+    """
+
+    mean: float
+    interval: tuple[float, float]
+    variance: float
+    accuracy: Mapping[str, float]
+    warnings: tuple[str, ...]
+    solution: Floats = field(metadata=HIDDEN)
+    comm: Comm = field(metadata=HIDDEN)
+
+
+@render.register
+def _(result: PoissonSolution) -> str:
+    lower, upper = result.interval
+    return (
+        f"The reward has the long-run mean {digits(result.mean, upper - lower)} and the "
+        f"asymptotic variance {digits(result.variance, result.accuracy['variance'])}."
+    )

@@ -1,0 +1,115 @@
+"""Sample paths, and the means that they estimate."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Ints
+from sparsenet.generators.model import Model
+from sparsenet.results.base import Result
+from sparsenet.results.views.canvas import Figure, draw
+from sparsenet.results.views.layout import paragraphs, render, table
+from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.time_series import plot_in_time
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The mean and variance of the sample, and a confidence interval for the mean."""
+
+    mean: float
+    variance: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class SampleAt:
+    time: float
+    queues: Mapping[str, Estimate]
+    counts: Mapping[str, Estimate]
+    measures: Mapping[str, Estimate]
+    environment: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Result):
+    """`paths` is runs x times x queues, `counts` the same for counters, and `environment_index`
+    runs x times. Every rank has all of them."""
+
+    times: tuple[SampleAt, ...]
+    runs: int
+    seed: int
+    confidence: float
+    events: int
+    paths: Ints = field(metadata=HIDDEN)
+    counts: Ints = field(metadata=HIDDEN)
+    environment_index: Ints = field(metadata=HIDDEN)
+    model: Model = field(metadata=HIDDEN)
+    comm: Comm = field(metadata=HIDDEN)
+
+    def arrays(self) -> dict[str, Any]:
+        names = {
+            "queues": list(self.model.groups),
+            "counters": np.array(self.model.counters, dtype=str),
+        }
+        times = [at.time for at in self.times]
+        return {
+            "paths": self.paths,
+            "counts": self.counts,
+            "environment": self.environment_index,
+            "times": times,
+            **names,
+        }
+
+    def records(self) -> list[dict[str, Any]]:
+        names = [*self.model.groups, *(f"counts.{name}" for name in self.model.counters)]
+        labels = {
+            k: self.model.environment.label(k) for k in np.unique(self.environment_index).tolist()
+        }
+        values = np.concatenate([self.paths, self.counts], axis=2).tolist()
+        return [
+            {
+                "run": run,
+                "time": at.time,
+                **dict(zip(names, row, strict=True)),
+                "environment": labels[k],
+            }
+            for run, (rows, states) in enumerate(
+                zip(values, self.environment_index.tolist(), strict=True)
+            )
+            for at, row, k in zip(self.times, rows, states, strict=True)
+        ]
+
+
+@render.register
+def _(result: Simulation) -> str:
+    rows = [
+        (f"{at.time:g}", prefix + name, *_estimate(found))
+        for at in result.times
+        for prefix, group in (("", at.queues), ("counts.", at.counts), ("measures.", at.measures))
+        for name, found in group.items()
+    ]
+    header = ("time", "quantity", "mean", f"{100 * result.confidence:g}% interval")
+    return paragraphs(
+        table(header, rows), f"{result.runs:,} runs, {result.events:,} events, seed {result.seed}."
+    )
+
+
+def _estimate(found: Estimate) -> tuple[str, str]:
+    reach = (found.interval[1] - found.interval[0]) / 2
+    if not reach > 0:
+        return f"{found.mean:g}", ""
+    places = max(0, 1 - int(np.floor(np.log10(reach))))
+    return f"{found.mean:.{places}f}", f"± {reach:.{places}f}"
+
+
+@draw.register
+def _(result: Simulation) -> Figure:
+    def band(at: Any, name: str) -> Sequence[float]:
+        return at.queues[name].mean, *at.queues[name].interval
+
+    title = f"mean of {result.runs:,} runs, with its {100 * result.confidence:g}% interval"
+    return plot_in_time(result.times, list(result.model.groups), band, "customers", title)

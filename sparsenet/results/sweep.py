@@ -1,0 +1,93 @@
+"""A model's results on a grid of parameter values."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.names import position
+from sparsenet.results.base import Result
+from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, legend, panels
+from sparsenet.results.views.layout import digits, paragraphs, render, table
+from sparsenet.results.views.plain import HIDDEN
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Result):
+    """One row for each point, the last parameter fastest.
+
+    A row has the parameters, a `status` and a `message`, then results such as `mean.a`. One that
+    failed has the status "unstable", "no answer" or "invalid", and None for its results.
+    """
+
+    parameters: tuple[str, ...]
+    rows: tuple[Mapping[str, Any], ...]
+    failed: int
+    ranks: int
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        return [dict(row) for row in self.rows]
+
+    def column(self, name: str) -> Any:
+        """A result at every point, with NaN where it failed."""
+        position("column", name, list(self.rows[0]), "sweep")
+        return np.array([math.nan if row[name] is None else row[name] for row in self.rows])
+
+
+_MOST_COLUMNS = 6
+
+
+@render.register
+def _(result: Sweep) -> str:
+    names = [name for name in result.rows[0] if name.startswith(("mean.", "rates.", "measures."))]
+    rows = []
+    for row in result.rows:
+        # A mean's error is the total variation times the range, taken here as a hundred means.
+        cells = [
+            digits(
+                row[n], 100 * (row["accuracy"] if row["accuracy"] >= 0 else 0) * max(abs(row[n]), 1)
+            )
+            if row[n] is not None
+            else ""
+            for n in names[:_MOST_COLUMNS]
+        ]
+        rows.append((*(f"{row[p]:.8g}" for p in result.parameters), *cells, row["status"]))
+    return paragraphs(
+        table((*result.parameters, *names[:_MOST_COLUMNS], "status"), rows),
+        "The JSON and CSV forms have every result, with its accuracy.",
+    )
+
+
+@draw.register
+def _(result: Sweep) -> Figure:
+    """Along the first parameter, with a line for each value of the others; failures leave gaps."""
+    first, *others = result.parameters
+    names = [
+        name
+        for name in result.rows[0]
+        if name.startswith(("mean.", "rates.", "measures.", "loss.probability"))
+    ][:9]
+    figure, axes = panels(max(len(names), 1))
+    settings = np.array([", ".join(f"{p} = {row[p]:g}" for p in others) for row in result.rows])
+    x = result.column(first)
+    for panel, name in zip(axes, names, strict=False):
+        y, lines = result.column(name), {}
+        for setting in dict.fromkeys(settings.tolist()):
+            (lines[setting],) = panel.plot(
+                x[settings == setting], y[settings == setting], marker="."
+            )
+        panel.plot(
+            x[~np.isfinite(y)],
+            [0.03] * int((~np.isfinite(y)).sum()),
+            "rx",
+            transform=panel.get_xaxis_transform(),
+        )
+        label(panel, first, name)
+        if others and panel is axes[0] and len(lines) <= MOST_QUEUES:
+            legend(panel, lines)
+    return figure

@@ -1,0 +1,167 @@
+"""Distributions at given times."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import InputError
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.lattice import StateSet, tabulated
+from sparsenet.results.base import Accuracy, Result
+from sparsenet.results.distribution import Distribution
+from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw
+from sparsenet.results.views.layout import digits, paragraphs, render, table
+from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.saving import Stored
+from sparsenet.results.views.time_series import plot_in_time
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshot(Distribution):
+    """A model's distribution at one time. `accuracy.truncation` is a bound."""
+
+    time: float
+    method: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MatrixSnapshot:
+    time: float
+    method: str
+    accuracy: Accuracy
+    labels: Mapping[str, float]
+    reward: float | None
+    reward_error: float | None
+    probability: Floats = field(metadata=HIDDEN)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transient(Result):
+    """One entry of `times` for each time asked for, in that order.
+
+    `probability` is times x states. For a model those are all the states of any time, as
+    `queue_lengths` and `environment_index` list them; under MPI, this rank's.
+    """
+
+    times: tuple[Any, ...]
+    states: int
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+    model: Model | None = field(metadata=HIDDEN)
+    names: Sequence[str] | None = field(metadata=HIDDEN)
+
+    @cached_property
+    def _union(self) -> StateSet:
+        """Collective on first use."""
+        if self.model is None:
+            raise InputError("a matrix has no queues; its states are numbered as its rows")
+        sets = {id(at.state_set): at.state_set for at in self.times}.values()
+        lengths, environment = map(
+            np.concatenate, zip(*(s.lattice.decode(s.keys) for s in sets), strict=True)
+        )
+        return tabulated(
+            self.comm, lengths, environment, self.model.environment.size, np.zeros(len(lengths))
+        )[0]
+
+    @cached_property
+    def probability(self) -> Floats:
+        """Collective on first use."""
+        if self.model is None:
+            return np.array([at.probability for at in self.times])
+        return np.array([self._union.carry(at.state_set, at.probability)[0] for at in self.times])
+
+    @property
+    def queue_lengths(self) -> Ints:
+        return self._union.lattice.decode(self._union.keys)[0]
+
+    @property
+    def environment_index(self) -> Ints:
+        return self._union.keys % self._union.lattice.environments
+
+    def stored(self) -> Stored:
+        states = None if self.model is None else self._union
+        return Stored(
+            self.probability, states, self.model, [at.time for at in self.times], self.names
+        )
+
+
+_MOST_STATES = 8
+
+
+@render.register
+def _(result: Transient) -> str:
+    solver, bound = (
+        max(getattr(at.accuracy, part) for at in result.times) for part in ("solver", "truncation")
+    )
+    methods = ", ".join(dict.fromkeys(at.method for at in result.times))
+    footer = (
+        f"{result.states:,} states; {methods} on {result.engine}\n"
+        f"Error in total variation: about {solver:.1e} from the solver"
+    )
+    if result.model is None:
+        return paragraphs(_first_states(result, solver), f"{footer}.")
+    queues = [
+        (
+            f"{at.time:g}",
+            q,
+            digits(law.mean, at.errors["mean"][q]),
+            digits(law.variance, at.errors["variance"][q]),
+        )
+        for at in result.times
+        for q, law in at.queues.items()
+    ]
+    measures = [
+        (f"{at.time:g}", m, digits(x, at.errors["measures"][m]))
+        for at in result.times
+        for m, x in at.measures.items()
+    ]
+    return paragraphs(
+        table(("time", "queue", "mean", "variance"), queues),
+        table(("time", "measure", "mean"), measures) if measures else "",
+        f"{footer}, and at most {bound:.1e} from truncation.",
+    )
+
+
+def _first_states(result: Transient, error: float) -> str:
+    """The likeliest of the states that this process has."""
+    times, names = result.times, result.names
+    peaks = np.max([at.probability for at in times], axis=0)
+    shown = np.sort(np.argsort(-peaks, kind="stable")[:_MOST_STATES]).tolist()
+    rows = [(f"{at.time:g}", *(digits(at.probability[i], error) for i in shown)) for at in times]
+    header = ["time", *(names[i] if names else f"state {i}" for i in shown)]
+    if times[0].reward is not None:
+        header.append("reward")
+        rows = [
+            (*row, digits(at.reward, at.reward_error)) for row, at in zip(rows, times, strict=True)
+        ]
+    return table(header, rows)
+
+
+@draw.register
+def _(result: Transient) -> Figure:
+    if result.model is None:
+        chances = np.array([result.comm.concatenate(at.probability) for at in result.times])
+        states = {f"state {i}": i for i in np.sort(np.argsort(-chances.max(axis=0))[:MOST_QUEUES])}
+        return plot_in_time(
+            result.times,
+            list(states),
+            lambda at, name: [chances[result.times.index(at), states[name]]] * 3,
+            "probability",
+            "",
+        )
+    if len(result.times) == 1:
+        return draw(result.times[0])
+
+    def band(at: Any, name: str) -> list[float]:
+        return [at.mean(name), *np.searchsorted(np.cumsum(at.marginal(name)), [0.05, 0.95])]
+
+    return plot_in_time(
+        result.times, list(result.model.groups), band, "customers", "mean, and 5% to 95%"
+    )

@@ -1,0 +1,184 @@
+"""A distribution's checks against theory, and the scores of its approximations."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.core.names import position
+from sparsenet.results.base import Result
+from sparsenet.results.distribution import Distribution
+from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, legend, panels
+from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
+from sparsenet.results.views.marginals import least_shown, plot_marginals
+from sparsenet.results.views.plain import HIDDEN, plain
+from sparsenet.results.views.saving import Stored
+
+
+@dataclass(frozen=True)
+class Check:
+    """`holds` if `distance <= tolerance`. `predicted` says whether a theorem promises that,
+    and `reason` names the theorem or the condition that fails."""
+
+    name: str
+    holds: bool
+    predicted: bool
+    reason: str
+    distance: float | None
+    tolerance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """`total_variation` is of the queues jointly, and `kolmogorov` the greatest of one queue.
+
+    The errors of mean and variance are the approximation's less the exact ones. `accuracy`
+    estimates the error of the two distances, and `order` is their observed decay in the scale.
+    For a sample, `noise` is the total variation to expect even from the exact law.
+    """
+
+    name: str
+    scale: float
+    total_variation: float
+    kolmogorov: float
+    mean_error: Mapping[str, float]
+    variance_error: Mapping[str, float]
+    accuracy: float
+    marginals: Mapping[str, tuple[Floats, Floats]] = field(metadata=HIDDEN)
+    order: float | None = None
+    noise: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Result):
+    """`holds` if every check does. `solution` is the distribution that was checked."""
+
+    holds: bool
+    checks: tuple[Check, ...]
+    approximations: tuple[Approximation, ...]
+    solution: Distribution
+    warnings: tuple[str, ...]
+
+    def check(self, name: str) -> Check:
+        names = [check.name for check in self.checks]
+        return self.checks[position("check", str(name).lower(), names, "check")]
+
+    @property
+    def comm(self) -> Comm:
+        return self.solution.comm
+
+    def stored(self) -> Stored:
+        return Stored(self.solution.probability, self.solution.state_set, self.solution.model)
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            {key: value for key, value in row.items() if not isinstance(value, dict)}
+            | {
+                f"{key}.{q}": x
+                for key in ("mean_error", "variance_error")
+                for q, x in row[key].items()
+            }
+            for row in plain(self.approximations)
+        ]
+
+
+@render.register
+def _(result: Validation) -> str:
+    return paragraphs(
+        render(result.solution),
+        _scores(result.approximations),
+        "\n".join(map(_verdict, result.checks)),
+    )
+
+
+def _scores(found: tuple[Approximation, ...]) -> str:
+    """The errors of mean and variance are the greatest of any queue."""
+    header = (
+        "approximation",
+        "N",
+        "total variation",
+        "order",
+        "Kolmogorov",
+        "mean error",
+        "variance error",
+    )
+    rows = [
+        (
+            a.name,
+            f"{a.scale:g}",
+            digits(a.total_variation, max(a.accuracy, 2e-5 * a.total_variation)),
+            "" if a.order is None else f"{a.order:.2f}",
+            digits(a.kolmogorov, max(a.accuracy, 2e-5 * a.kolmogorov)),
+            *(
+                f"{max(errors.values(), key=abs):+.3g}"
+                for errors in (a.mean_error, a.variance_error)
+            ),
+        )
+        for a in sorted(found, key=lambda a: [b.name for b in found].index(a.name))
+    ]
+    noise = [
+        f"So many exact samples would be about {a.noise:.2g} away in total variation."
+        for a in found
+        if a.noise
+    ]
+    return "\n".join([table(header, rows), *noise]) if rows else ""
+
+
+_SUBJECTS = {
+    "moments": "agreement with the exact moments",
+    "poisson-product-form": "Poisson product form",
+    "bivariate-poisson": "bivariate Poisson law",
+    "poisson-negative-binomial": "Poisson plus negative binomial law",
+}
+
+
+def _verdict(check: Check) -> str:
+    subject = f"The {_SUBJECTS.get(check.name, check.name.replace('-', ' '))}"
+    theory = f"{'Predicted' if check.predicted else 'No theorem predicts it'}: {check.reason}."
+    if check.distance is None:
+        return printable(f"{subject} does not hold. {theory}")
+    if check.holds:
+        places = int(-math.log10(max(check.distance, 1e-15)))
+        verdict = f"holds to {places} digits (distance {check.distance:.1e})"
+    else:
+        verdict = f"does not hold: it is {digits(check.distance, check.tolerance)} away"
+    return f"{subject} {verdict}.\n  {printable(theory)}"
+
+
+@draw.register
+def _(result: Validation) -> Figure:
+    if not result.approximations:
+        return draw(result.solution)
+    largest = max(a.scale for a in result.approximations)
+    shown = [a for a in result.approximations if a.scale == largest]
+    queues = list({q: None for a in shown for q in a.marginals})[:MOST_QUEUES]
+    has_scales = len({a.scale for a in result.approximations}) > 1
+    figure, axes = panels(2 * len(queues) + has_scales, 3 if has_scales and len(queues) == 1 else 2)
+    for i, queue in enumerate(queues):
+        pairs = {a.name: a.marginals[queue] for a in shown if queue in a.marginals}
+        laws = {"exact": next(iter(pairs.values()))[0]} | {
+            name: law for name, (_, law) in pairs.items()
+        }
+        title = queue + f" at N = {largest:g}" * (largest != 1)
+        plot_marginals(
+            axes[2 * i],
+            axes[2 * i + 1],
+            laws,
+            least_shown(shown[0].accuracy),
+            title,
+            first_only=True,
+        )
+    if has_scales:
+        _convergence(axes[-1], result.approximations)
+    return figure
+
+
+def _convergence(axes: Any, found: tuple[Approximation, ...]) -> None:
+    lines = {}
+    for name in dict.fromkeys(a.name for a in found):
+        points = [(a.scale, max(a.total_variation, a.accuracy)) for a in found if a.name == name]
+        (lines[name],) = axes.loglog(*zip(*points, strict=True), marker="o")
+    legend(axes, lines)
+    label(axes, "scale N", "total variation")

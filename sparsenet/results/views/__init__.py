@@ -1,0 +1,1 @@
+"""What all results share in showing themselves: JSON, tables, plots and files."""

@@ -1,0 +1,91 @@
+"""Tables and numbers for a person, with only the digits that are right."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import singledispatch
+from typing import Any
+
+from sparsenet.core.compiled import Floats
+
+_MOST_DIGITS = 8
+MOST_ROWS = 16
+
+
+@singledispatch
+def render(result: object) -> str:
+    raise TypeError(f"cannot display {type(result).__name__}")
+
+
+def digits(value: float, error: float) -> str:
+    """`value` to the last decimal place that `error` leaves within one unit."""
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else "infinite"
+    if value == 0 and error < 1e-6:
+        return "0"
+    if abs(value) <= error:
+        return f"0 ± {error:.0e}"
+    magnitude = math.floor(math.log10(abs(value)))
+    known = magnitude + 1 - math.ceil(math.log10(2 * error)) if error > 0 else _MOST_DIGITS
+    if known < 1:
+        return f"{value:.2g} ± {error:.0e}"
+    return f"{value:#.{min(known, _MOST_DIGITS)}g}".replace(".e", "e").rstrip(".")
+
+
+def printable(name: str) -> str:
+    """A user's name, with the characters that a terminal would obey spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Names on the left, numbers on the right."""
+    cells = [[printable(cell) for cell in row] for row in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def values_table(
+    header: Sequence[str], values: Mapping[str, float], errors: Mapping[str, float]
+) -> str:
+    return (
+        table(header, [(name, digits(v, errors[name])) for name, v in values.items()])
+        if values
+        else ""
+    )
+
+
+def environment_table(law: Mapping[str, float], error: float) -> str:
+    """The likeliest states, in the file's order."""
+    if len(law) < 2:
+        return ""
+    shown = set(sorted(law, key=lambda name: -law[name])[:MOST_ROWS])
+    rows = [(name, digits(p, error)) for name, p in law.items() if name in shown]
+    more = [(f"({len(law) - len(shown)} more)", "")] if len(shown) < len(law) else []
+    return table(("environment", "probability"), rows + more)
+
+
+def effort(result: Any) -> str:
+    """The size of a stationary solve, its method and its time."""
+    ranks = f", {result.ranks} ranks" if result.ranks > 1 else ""
+    return (
+        f"{result.states:,} states, {result.transitions:,} transitions; "
+        f"{result.method} on {result.engine}{ranks}, {result.seconds['total']:.2f} s"
+    )
+
+
+def paragraphs(*blocks: str) -> str:
+    return "\n\n".join(block for block in blocks if block)
+
+
+def matrix_table(title: str, names: list[str], matrix: Floats | None, error: float) -> str:
+    if matrix is None or len(names) > MOST_ROWS // 2:
+        return ""
+    rows = zip(names, matrix.tolist(), strict=True)
+    return table((title, *names), [(name, *(digits(x, error) for x in row)) for name, row in rows])
+
+
+def relative_table(header: tuple[str, str], values: dict[str, float], relative: float) -> str:
+    rows = [(name, digits(x, relative * abs(x))) for name, x in values.items()]
+    return table(header, rows) if rows else ""

@@ -1,0 +1,153 @@
+"""Writing a result as .json, .csv or .npz. Rank 0 never holds all the states."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL, Comm
+from sparsenet.core.compiled import Array, Floats
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.io.output import (
+    SUFFIXES,
+    TABLES,
+    Member,
+    as_text,
+    atomic,
+    check_target,
+    on_first_rank,
+    pieces,
+    write_npz,
+)
+from sparsenet.results.views.plain import FORMAT_VERSION
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A distribution to be written: this rank's probabilities, in one row for each time if there
+    are `times`. A matrix has no `states` and no `model`, but its states may have `names`."""
+
+    probability: Floats
+    states: StateSet | None
+    model: Model | None
+    times: Sequence[float] | None = None
+    names: Sequence[str] | None = None
+
+
+class Savable(Protocol):
+    """What is asked of a result that is written."""
+
+    def to_dict(self) -> dict[str, Any]: ...
+    def records(self) -> list[dict[str, Any]]: ...
+    def stored(self) -> Stored | None: ...
+    def arrays(self) -> dict[str, Any]: ...
+
+
+def to_json(result: Savable) -> str:
+    return json.dumps(result.to_dict(), allow_nan=False)
+
+
+def comm_of(result: Any) -> Comm:
+    return getattr(result, "comm", SERIAL)
+
+
+def save(result: Savable, path: str | os.PathLike[str]) -> None:
+    """Write the format that the suffix names. Collective."""
+    comm, suffix = comm_of(result), Path(path).suffix.lower()
+    records = result.records() if suffix == ".csv" else []
+    stored = None if records or suffix == ".json" else result.stored()
+    on_first_rank(
+        comm, lambda: check_target(path, SUFFIXES if stored or result.arrays() else TABLES)
+    )
+    members = _members(comm, stored) if stored and suffix == ".npz" else []
+    lines = _lines(comm, stored) if stored and suffix == ".csv" else iter([])
+
+    def write() -> None:
+        with atomic(path) as file:
+            if suffix == ".json":
+                file.write(to_json(result).encode() + b"\n")
+            elif suffix == ".npz":
+                write_npz(file, members, _small_arrays(result, stored))
+            else:
+                _write_csv(file, lines if stored else _record_lines(records))
+
+    on_first_rank(comm, write, draining=[lines, *(member[3] for member in members)])
+
+
+def _members(comm: Comm, stored: Stored) -> list[Member]:
+    """The large arrays. Their pieces reach rank 0 as they are read. Collective."""
+    size, states = comm.sum(stored.probability.shape[-1]), stored.states
+    chances = (piece for row in np.atleast_2d(stored.probability) for piece in pieces(comm, row))
+    members: list[Member] = [
+        ("probability", "<f8", (*stored.probability.shape[:-1], size), chances)
+    ]
+    if states:
+        lattice = states.lattice
+        lengths = (lattice.decode(keys)[0] for keys in pieces(comm, states.keys))
+        environment = (keys % lattice.environments for keys in pieces(comm, states.keys))
+        members += [
+            ("states", "<i8", (size, len(lattice.caps)), lengths),
+            ("environment", "<i8", (size,), environment),
+        ]
+    return members
+
+
+def _small_arrays(result: Savable, stored: Stored | None) -> dict[str, Any]:
+    arrays = {"format_version": FORMAT_VERSION, "summary": to_json(result), **result.arrays()}
+    arrays |= {"queues": stored.model.queues} if stored and stored.model else {}
+    arrays |= {"names": stored.names} if stored and stored.names else {}
+    return arrays | ({"times": stored.times} if stored and stored.times else {})
+
+
+def _lines(comm: Comm, stored: Stored) -> Iterator[Iterable[Any]]:
+    """A distribution's lines, in batches that reach rank 0 as they are read. Collective."""
+    model, states, rows = stored.model, stored.states, np.atleast_2d(stored.probability)
+    keys = (
+        states.keys if states else comm.offsets(rows.shape[1])[comm.rank] + np.arange(rows.shape[1])
+    )
+
+    def batches() -> Iterator[Iterable[Any]]:
+        names = [*map(as_text, model.queues), "environment"] if model else ["state"]
+        yield [["time"] * bool(stored.times) + names + ["probability"]]
+        for i, row in enumerate(rows):
+            for piece in pieces(comm, np.rec.fromarrays([keys, row])):
+                found = np.ascontiguousarray(piece["f0"])
+                columns = (
+                    _described(model, states, found) if model and states else _named(stored, found)
+                )
+                times = [[stored.times[i]] * len(piece)] if stored.times else []
+                yield zip(*times, *columns, piece["f1"].tolist(), strict=True)
+
+    return batches()
+
+
+def _named(stored: Stored, states: Array) -> list[Any]:
+    return [[as_text(stored.names[i]) for i in states] if stored.names else states.tolist()]
+
+
+def _described(model: Model, states: StateSet, keys: Array) -> list[Any]:
+    lengths, environment = states.lattice.decode(keys)
+    return [*lengths.T.tolist(), model.environment.labels(environment, as_text)]
+
+
+def _record_lines(records: list[dict[str, Any]]) -> Iterator[Iterable[Any]]:
+    keys = list({key: None for record in records for key in record})
+    yield [map(as_text, keys)]
+    yield (
+        [as_text(c) if isinstance(c, str) else c for c in map(record.get, keys)]
+        for record in records
+    )
+
+
+def _write_csv(file: IO[bytes], batches: Iterator[Iterable[Any]]) -> None:
+    text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+    for batch in batches:
+        csv.writer(text).writerows(batch)
+    text.detach()

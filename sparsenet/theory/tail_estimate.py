@@ -1,0 +1,43 @@
+"""What the first two moments tell a solve beforehand: where the mass is, and how heavy the tail."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import NoAnswerError
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.moments import affine
+from sparsenet.theory.moment_system import MomentSystem
+
+_MOST_ROWS = 100_000  # every rank solves the system, so it must be small
+
+
+@dataclass(frozen=True, eq=False)
+class TailEstimate:
+    """Each queue's mean and variance, which may be inf or NaN; and, if all are finite, the mean
+    state within the likeliest state of the environment."""
+
+    means: Floats
+    variances: Floats
+    centre: State | None
+
+
+def tail_estimate(model: Model, start: State) -> TailEstimate | None:
+    """None if the model has no moment equations, or they are too much work."""
+    queues = len(model.queues)
+    if affine.obstacle(model) or model.environment.size * (queues + 1) ** 2 > _MOST_ROWS:
+        return None
+    try:
+        table = MomentSystem(model, SERIAL, start, 2).steady()
+    except NoAnswerError:
+        return None
+    total, k = table.values.sum(axis=0), int(np.argmax(table.values[:, 0]))
+    means, pairs = total[1 : 1 + queues], total[[table.basis.index[j, j] for j in range(queues)]]
+    with np.errstate(invalid="ignore"):
+        variances = np.where(np.isinf(pairs), np.inf, np.maximum(2 * pairs + means - means**2, 0))
+    if not np.isfinite(total).all() or means.max() > 1e15:
+        return TailEstimate(means, variances, None)
+    centre = np.round(table.values[k, 1 : 1 + queues] / table.values[k, 0]).astype(int)
+    return TailEstimate(means, variances, State(tuple(centre.tolist()), k))

@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+from support.random_models import KINDS
+
+import sparsenet as sn
+from sparsenet.analysis import model_stationary
+from sparsenet.truncation.boxes import grow_box
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", KINDS)
+def test_levels_agree_with_the_matrix(kind, seed):
+    model = sn.from_dict(kind(seed, 0.05))
+    stage, _ = grow_box(
+        model_stationary.prepare(model, None, None, "auto", "scipy"), {0: 30, 1: 30}, 1e-10
+    )
+    lengths = np.concatenate([part for _, part, _ in stage.states.chunks()])
+    rates, p = stage.chain.rates.to_scipy().tocoo(), stage.probability
+    for level, n in zip(stage.levels, lengths.T, strict=True):
+        np.testing.assert_allclose(level.marginal, np.bincount(n, p), rtol=1e-12)
+        np.testing.assert_array_equal(level.peak, [p[n == k].max() for k in range(n.max() + 1)])
+        flux = p[rates.row] * rates.data
+        down = [flux[(n[rates.row] >= k) & (n[rates.col] < k)].sum() for k in range(n.max() + 1)]
+        np.testing.assert_allclose(level.descent, down, rtol=1e-9, atol=1e-14)

@@ -1,0 +1,50 @@
+"""Tables with named columns, as people save them."""
+
+import pytest
+
+import sparsenet as sn
+from sparsenet.io.tables import read_table
+
+KNOWN = ["jobs in", "probability"]
+
+
+def read(tmp_path, text):
+    (path := tmp_path / "t.csv").write_bytes(text.encode())
+    return read_table(path, KNOWN)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "jobs in,probability\n0,0.25\n1,0.75\n",
+        "\ufeffA title, with a comma\r\n\r\nJobs In;Probability;\r\n0;0,25;\r\n;;\r\n1;0,75;",
+        'note\tjobs in\tprobability\n"a\tb"\t0\t2.5e-1\n\t1\t"0.75"\n',
+        'probability, "jobs in", note\n"0,25", 0\n0.75, 1, last\n',
+    ],
+)
+def test_layouts(tmp_path, text):
+    table = read(tmp_path, text)
+    assert [table.numbers(name).tolist() for name in KNOWN] == [[0, 1], [0.25, 0.75]]
+
+
+def test_one_column_and_blank_cells(tmp_path):
+    assert read(tmp_path, "jobs in\n3\n4\n").numbers("jobs in").tolist() == [3, 4]
+    table = read(tmp_path, "jobs in,probability\n0,1\n1\n2,\n")
+    assert table.numbers("probability", 0.0).tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b\n1,2\n", "no header"),
+        ("", "no header"),
+        ("jobs in,probability\n", "no rows"),
+        ("jobs in,Jobs in\n1,2\n", "twice"),
+        ("jobs in,probability\n1,0,5\n", "line 2: '5' is a cell too many"),
+        ('title\njobs in,probability\n0,1\n"1,000",0\n', "line 4, column 'jobs in': '1,000'"),
+        ("jobs in,probability\n,1\n", "line 2, column 'jobs in': ''"),
+    ],
+)
+def test_refusals(tmp_path, text, cause):
+    with pytest.raises(sn.InputError, match=cause):
+        read(tmp_path, text).numbers("jobs in")
