@@ -138,7 +138,7 @@ def test_auto_falls_back_and_records_it(monkeypatch):
 
 def test_a_method_that_stalls_is_an_error(monkeypatch):
     monkeypatch.setattr(iteration, "_MOST_CYCLES", 2)
-    with pytest.raises(sn.ConvergenceError, match="method=.auto."):
+    with pytest.raises(sn.ConvergenceError, match="method='auto'"):
         solve(CHAINS["grid"][0], method="multilevel")
 
 
