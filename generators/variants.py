@@ -1,12 +1,14 @@
-"""Models made from a model: with its counters as queues, sped up, or with a simpler environment."""
+"""Models made from a model: with its counters as queues, sped up, projected, or made simpler."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.expressions.formulas import variables_in
 from sparsenet.generators.model import Event, Load, Model, State
 
 
@@ -87,3 +89,39 @@ def environment_alone(model: Model) -> Model:
         Event(e.rate, when=e.when, switch=e.switch) for e in model.events if e.switch and not e.load
     )
     return replace(model, events=tuple(events))
+
+
+def projected(model: Model, watched: Iterable[int]) -> Model:
+    """The same law for these queues and the environment, with the queues frozen that never act
+    on them. So a queue that grows without end beside them costs nothing."""
+    kept, before = set(watched), -1
+
+    def matters(event: Event) -> bool:
+        sources = (j for j, to in event.move.items() if j in kept or kept & to.keys())
+        changed = {*event.shift, *event.assign}
+        return bool(event.switch or kept & changed or list(sources))
+
+    while len(kept) > before:
+        before = len(kept)
+        for event in filter(matters, model.events):
+            kept |= {j for j, step in event.shift.items() if step < 0}
+            kept |= {j for j, to in event.move.items() if kept & to.keys()}
+            kept |= {event.load.queue} if event.load else set()
+            formulas = [event.formula, *(f for j, f in event.assign.items() if j in kept)]
+            kept = kept.union(*map(variables_in, formulas))
+
+    def within(changes: Mapping[int, Any]) -> dict[int, Any]:
+        return {j: change for j, change in changes.items() if j in kept}
+
+    events = (
+        replace(
+            event,
+            shift=within(event.shift),
+            assign=within(event.assign),
+            move={j: within(to) for j, to in within(event.move).items()},
+            counts={},
+        )
+        for event in filter(matters, model.events)
+    )
+    frozen_out = replace(model, events=tuple(events))
+    return frozen_out if frozen_out.events and len(kept) < len(model.queues) else model

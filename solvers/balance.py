@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -68,6 +69,10 @@ class Balance:
         """This rank's part of a gathered vector."""
         return whole[self.inflow.first : self.inflow.first + self.inflow.owned]
 
+    def distance(self, x: Floats, y: Floats) -> float:
+        """In total variation. Collective."""
+        return self.comm.sum(float(np.abs(x - y).sum())) / 2
+
     def normalized(self, x: Floats) -> Floats:
         """A new vector that sums to 1, with no entry below the floor. Collective."""
         x = np.maximum(x, 0)
@@ -85,6 +90,35 @@ def _even_cuts(indptr: Index, parts: int) -> list[int]:
     return [bisect_left(rows, total * k // parts, key=work_before) for k in range(parts + 1)]
 
 
+@dataclass(frozen=True)
+class Proof:
+    """`bound` is on the total variation, and `relative` on the relative error of every entry that
+    does not underflow. Rounding is included."""
+
+    bound: float
+    method: str
+    relative: float = math.inf
+
+    @classmethod
+    def of_elimination(cls, roundings: float) -> Proof:
+        """For GTH, if its factor and the matrix have so many entries in all.
+
+        A stationary measure is a sum over spanning trees, each a product of one rate from every
+        row. So rounding m rows by the relative error u moves the logarithm of a ratio of two
+        probabilities by 2 m u at most (O'Cinneide, Numerische Mathematik 65, 1993). A pivot rounds
+        each row that it reaches six times at most, and substitution moves a ratio by 2 u for each
+        entry. If the logarithms of the ratios are within d, the total variation is within d / 4.
+        """
+        relative = math.expm1(min(8 * EPSILON * roundings, 1.0))
+        return cls(relative / 4 + 32 * EPSILON, "elimination", relative + 32 * EPSILON)
+
+    def after(self, other: Proof) -> Proof:
+        """For an answer that also has the other's error."""
+        method = max(self, other, key=lambda proof: proof.bound).method
+        relative = (1 + self.relative) * (1 + other.relative) - 1 + 4 * EPSILON
+        return Proof(self.bound + other.bound, method, relative)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """This rank's part of a distribution, with its estimated error in total variation."""
@@ -92,6 +126,7 @@ class Estimate:
     probability: Floats
     error: float
     iterations: int
+    proof: Proof | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsenet.core.compensated import two_sum
 from sparsenet.core.compiled import Floats, Index, Ints, kernel
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.memory import available_bytes
 from sparsenet.core.rows import GATHER_BELOW, RowBlock
-from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate
+from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate, Proof
 
-# A pivot this small may have lost terms to underflow.
-LEAST_PIVOT = 1e-280
+# A rate or a chance this small may have lost digits to underflow.
+LEAST_TERM = 1e-280
 # Elimination is the first choice while it costs about what iterations would.
 CHEAP_WORK, _CHEAP_WIDTH = 2 * 10**8, 50
+_WIDEST_OF_MANY = 4 * _CHEAP_WIDTH
 _NO_OUTFLOW = np.empty(0)
 
 
@@ -37,6 +39,10 @@ class Band:
     @property
     def bytes(self) -> int:
         return 8 * len(self.place) * (self.down + self.up + 1)
+
+    def proof(self, entries: int) -> Proof:
+        """Of an elimination in which nothing underflowed, of a matrix with so many entries."""
+        return Proof.of_elimination(len(self.place) * (max(self.down, self.up) + 3) + entries)
 
 
 def band_of(inflow: RowBlock, *, reorder: bool) -> Band:
@@ -66,28 +72,31 @@ def affordable_band(inflow: RowBlock, work: float) -> Band | None:
 
 def solve(balance: Balance, band: Band) -> Estimate:
     """The stationary distribution of a chain that one rank holds whole."""
-    x, least_pivot = eliminate(balance.inflow, band)
-    if not (least_pivot > LEAST_PIVOT and np.isfinite(x).all()):
-        raise ConvergenceError("a pivot underflowed")
+    x, least = eliminate(balance.inflow, band)
+    if not (least > LEAST_TERM and np.isfinite(x).all()):
+        raise ConvergenceError("a rate underflowed")
     # Each state adds roundings to the ratios of those after it, and they can all go one way.
     spread = x @ np.abs(band.place - x @ band.place)
-    return Estimate(x, float(EPSILON * (4 + spread)), 1)
+    return Estimate(x, float(EPSILON * (4 + spread)), 1, band.proof(len(balance.inflow.values)))
 
 
 def eliminate(inflow: RowBlock, band: Band) -> tuple[Floats, float]:
-    """The distribution, and the least pivot."""
+    """The distribution, and the least term."""
     table, least = factor(inflow, band, _NO_OUTFLOW)
     return _normalised(*_substitute(table, band.down))[band.place], least
 
 
-def logarithms(inflow: RowBlock, band: Band) -> Floats:
-    """Of a stationary measure, which may span more than a double."""
-    x, power = _substitute(factor(inflow, band, _NO_OUTFLOW)[0], band.down)
+def logarithms(inflow: RowBlock, band: Band) -> Floats | None:
+    """Of a stationary measure, which may span more than a double; None if a rate underflows."""
+    table, least = factor(inflow, band, _NO_OUTFLOW)
+    if not least > LEAST_TERM:
+        return None
+    x, power = _substitute(table, band.down)
     return (np.log(np.maximum(x, 1e-300)) + (power - power.max()) * np.log(2))[band.place]
 
 
 def factor(inflow: RowBlock, band: Band, outflow: Floats) -> tuple[Floats, float]:
-    """The table of `_factor`, and the least pivot. Overwrites `outflow`, in the band's order."""
+    """The table of `_factor`, and the least term. Overwrites `outflow`, in the band's order."""
     table = np.zeros((inflow.owned, band.down + band.up + 1))
     rows = (inflow.indptr, inflow.columns, inflow.values)
     return table, _factor(*rows, band.place, band.down, table, outflow)
@@ -99,15 +108,20 @@ def solve_each(inflow: RowBlock, cuts: Ints) -> Floats:
     return _each(inflow.indptr, (inflow.columns - first).astype(np.uint32), inflow.values, cuts)
 
 
+def proof_of_each(inflow: RowBlock, cuts: Ints) -> Proof:
+    size, entries = (int(np.diff(ends).max(initial=0)) for ends in (cuts, inflow.indptr[cuts]))
+    return Proof.of_elimination(size * (min(size, _WIDEST_OF_MANY) + 3) + entries)
+
+
 @kernel
 def _each(indptr: Index, sources: Index, rates: Floats, cuts: Ints) -> Floats:
     x = np.full(cuts[-1], np.nan)
     for k in range(len(cuts) - 1):
         ends, place = indptr[cuts[k] : cuts[k + 1] + 1], np.arange(cuts[k + 1] - cuts[k])
         down, up = _reach(ends, sources, place)
-        if max(down, up) <= 4 * _CHEAP_WIDTH:
+        if max(down, up) <= _WIDEST_OF_MANY:
             table = np.zeros((len(place), down + up + 1))
-            if _factor(ends, sources, rates, place, down, table, np.empty(0)) > LEAST_PIVOT:
+            if _factor(ends, sources, rates, place, down, table, np.empty(0)) > LEAST_TERM:
                 mantissa, power = _substitute(table, down)
                 x[cuts[k] : cuts[k + 1]] = _normalised(mantissa, power)
     return x
@@ -143,7 +157,10 @@ def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
 def _factor(
     indptr: Index, sources: Index, rates: Floats, place: Ints, down: int, a: Floats, outflow: Floats
 ) -> float:
-    """The rate from i to j is kept in a[i, down + j - i], and the pivots in column `down`."""
+    """The rate from i to j is kept in a[i, down + j - i], and the pivots in column `down`.
+
+    Returns the least pivot, chance or product, to show whether any may have underflowed.
+    """
     n, up = len(place), a.shape[1] - down - 1
     for i in range(n):
         for e in range(indptr[i], indptr[i + 1]):
@@ -151,14 +168,20 @@ def _factor(
     least, onward = np.inf, np.empty(down)
     for k in range(n - 1, -1 if len(outflow) else 0, -1):
         count = min(down, k)
-        pivot = a[k, down - count : down].sum() + (outflow[k] if len(outflow) else 0.0)
-        least = min(least, pivot)
-        a[k, down] = pivot if pivot > 0 else FLOOR
+        pivot, lost = outflow[k] if len(outflow) else 0.0, 0.0
+        for j in range(count):
+            pivot, error = two_sum(pivot, a[k, down - count + j])
+            lost += error
+        a[k, down] = pivot + lost if pivot > 0 else FLOOR
+        rarest = outflow[k] / a[k, down] if len(outflow) and outflow[k] else 1.0
         for j in range(count):
             onward[j] = a[k, down - count + j] / a[k, down]
+            rarest = min(rarest, onward[j] if a[k, down - count + j] else 1.0)
+        least = min(least, pivot, rarest)
         for i in range(max(k - up, 0), k):
             rate, at = a[i, down + k - i], np.uint64(down + k - count - i)
             if rate > 0:
+                least = min(least, rate * rarest)
                 for j in range(np.uint64(count)):
                     a[i, at + j] += rate * onward[j]
                 if len(outflow):

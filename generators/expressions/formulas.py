@@ -66,6 +66,14 @@ def is_tabulated(formula: Formula) -> bool:
     )
 
 
+def variables_in(formula: Formula) -> set[int]:
+    if not isinstance(formula, tuple):
+        return set()
+    if formula[0] in ("variable", "call"):
+        return {formula[1]} if formula[0] == "variable" else set(formula[2])
+    return set().union(*map(variables_in, formula[1:]))
+
+
 def formula_of(given: Any, variables: list[str], parameters: Mapping[str, float]) -> Formula:
     """From a number, an expression, or a vectorised function."""
     values = {**parameters, **{name: ("variable", j) for j, name in enumerate(variables)}}

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compensated import fused, two_sum
-from sparsenet.core.compiled import Floats, Index, exact_kernel
+from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON
@@ -13,6 +12,7 @@ from sparsenet.solvers.graph.blocks import totals
 from sparsenet.solvers.linear import subgenerator
 from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.stationary.long_run import Classified
+from sparsenet.solvers.stationary.proof import drift
 
 _MOST_ROUNDS = 12
 
@@ -75,7 +75,7 @@ class Poisson:
             step = np.zeros(len(f))
             step[self.free] = self._solve((g - self.mean(g))[self.free])
             with np.errstate(all="ignore"):
-                new, lost = _drift(
+                new, lost = drift(
                     rates.indptr, rates.columns, rates.values, rates.with_ghosts(step), g
                 )
                 spread = comm.max(
@@ -104,22 +104,3 @@ def poisson_solutions(chain: Classified, law: Floats, rewards: Floats) -> Floats
     for reward, h in zip(rewards, solutions, strict=True):
         h[keep] = equation.solve(reward[keep]).solution
     return solutions
-
-
-@exact_kernel
-def _drift(
-    indptr: Index, columns: Index, rates: Floats, h: Floats, f: Floats
-) -> tuple[Floats, Floats]:
-    """f + Q h in twice the precision, and a bound on its error (Ogita, Rump and Oishi, 2005)."""
-    result, bound = np.empty(len(f)), np.empty(len(f))
-    for i in range(len(f)):
-        total, lost, size = f[i], 0.0, abs(f[i])
-        for e in range(indptr[i], indptr[i + 1]):
-            rise, low = two_sum(h[columns[e]], -h[i])
-            product = rates[e] * rise
-            total, error = two_sum(total, product)
-            lost += error + (fused(rates[e], rise, -product) + rates[e] * low)
-            size += abs(product)
-        result[i], terms = total + lost, 3.0 * (indptr[i + 1] - indptr[i] + 1)
-        bound[i] = EPSILON * abs(result[i]) + (terms * EPSILON) ** 2 * size + terms * 1e-323
-    return result, bound

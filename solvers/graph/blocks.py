@@ -1,25 +1,43 @@
 """Many small classes at once: each is moved whole to one rank, where they stand side by side."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.rows import GATHER_BELOW, RowBlock
 
 
 def totals(comm: Comm, label: Ints, values: Floats) -> Floats:
     """For each state, the sum of the values of all states with its label. Collective."""
+    return _by_label(comm, label, values, lambda place, x: np.bincount(place, x).astype(float))
+
+
+def least_of(comm: Comm, label: Ints, values: Ints) -> Ints:
+    """For each state, the least of the values of all states with its label. Collective."""
+
+    def least(place: Ints, x: Ints) -> Ints:
+        found = np.full(place.max(initial=-1) + 1, np.iinfo(np.int64).max)
+        np.minimum.at(found, place, x)
+        return found
+
+    return _by_label(comm, label, values, least)
+
+
+def _by_label(
+    comm: Comm, label: Ints, values: Array, reduce: Callable[[Ints, Array], Array]
+) -> Array:
     labels, place = np.unique(label, return_inverse=True)
-    sums = np.bincount(place, values, len(labels)).astype(float)
+    found = reduce(place, values)
     if comm.size > 1:
         order = np.argsort(labels % comm.size, kind="stable")
         counts = np.bincount(labels % comm.size, minlength=comm.size)
-        counts, asked, parts = comm.alltoall(counts, labels[order], sums[order])
+        counts, asked, parts = comm.alltoall(counts, labels[order], found[order])
         same = np.unique(asked, return_inverse=True)[1]
-        sums[order] = comm.alltoall(counts, np.bincount(same, parts).astype(float)[same])[1]
-    return sums[place]
+        found[order] = comm.alltoall(counts, reduce(same, parts)[same])[1]
+    return found[place]
 
 
 def by_size(comm: Comm, label: Ints, keep: Mask) -> tuple[Ints, Mask]:

@@ -8,13 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsenet.core.compiled import Floats, kernel
-from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers import gth
-from sparsenet.solvers.balance import EPSILON
-
-TOO_LONG = "the time that it takes is past the range of a double"
+from sparsenet.solvers.balance import EPSILON, Proof
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,21 +24,24 @@ class Factors:
 
     @classmethod
     def of(cls, rates: RowBlock, outflow: Floats, work: float = gth.CHEAP_WORK) -> "Factors | None":
-        """None if it would take much more than `work`. Collective."""
+        """None if it would take much more than `work`, or a rate would underflow. Collective."""
         if (band := gth.affordable_band(rates, work)) is None:
             return None
         band = replace(band, down=band.up, up=band.down)  # it was the band of the outflow
         ordered = np.empty(rates.size)
         ordered[band.place] = rates.comm.concatenate(outflow)
         table, least = gth.factor(rates.gather().transpose(), band, ordered)
-        if not least > gth.LEAST_PIVOT:
-            raise ConvergenceError(TOO_LONG)
-        return cls(rates, band, table)
+        return cls(rates, band, table) if least > gth.LEAST_TERM else None
 
     @property
     def error(self) -> float:
         """Relative, for a right side with one sign. The roundings can all go one way."""
         return EPSILON * (8 + len(self.table) / 4)
+
+    @property
+    def proof(self) -> Proof:
+        """For such a right side. Collective."""
+        return self.band.proof(self.rates.comm.sum(len(self.rates.values)))
 
     def scaled(self, logs: Floats) -> "Factors":
         """Those of the matrix whose entry (i, j) is exp(logs[i] - logs[j]) times ours."""
@@ -56,6 +56,23 @@ class Factors:
         x[self.band.place] = self.rates.comm.concatenate(b)
         _solve(self.table, self.band.down, x, left)
         return x[self.band.place[self.rates.numbers]]
+
+
+def with_sink(rates: RowBlock, outflow: Floats, back: Floats | None = None) -> RowBlock:
+    """With one more state, on the last rank, which takes the outflow. It leads `back` to each
+    state at these rates, if they are given. Collective."""
+    comm, leaving = rates.comm, np.flatnonzero(outflow)
+    back = np.zeros(rates.owned) if back is None else back
+    entered = np.flatnonzero(back)
+    to, values = comm.send(
+        np.full(len(entered), comm.size - 1), entered + rates.first, back[entered]
+    )
+    entries = (
+        np.concatenate([rates.entry_rows(), leaving, np.full(len(to), rates.owned)]),
+        np.concatenate([rates.global_columns(), np.full(len(leaving), rates.size), to]),
+        np.concatenate([rates.values, outflow[leaving], values]),
+    )
+    return RowBlock.from_entries(comm, rates.owned + (comm.rank == comm.size - 1), *entries)
 
 
 def matrix_of(rates: RowBlock, outflow: Floats) -> Metzler:

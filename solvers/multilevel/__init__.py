@@ -1,5 +1,5 @@
 """Multilevel aggregation for the stationary distribution."""
 
-from sparsenet.solvers.multilevel.iteration import rough_solution, solve
+from sparsenet.solvers.multilevel.iteration import Proposals, proposals, rough_solution
 
-__all__ = ["rough_solution", "solve"]
+__all__ = ["Proposals", "proposals", "rough_solution"]

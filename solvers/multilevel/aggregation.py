@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Array, Floats, Index, inline, kernel, pick, prefetch
 from sparsenet.core.rows import RowBlock, ranked
+from sparsenet.solvers.graph.contraction import list_members
 
 _STRONG = 0.6  # a partner's flux, as a share of the greatest into the same group
 _BARRIER = 0.05  # a link below this share of the flux inside the lighter group is a barrier
@@ -45,7 +46,7 @@ def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
         (partner, host), sums = np.full((2, len(inner)), _UNSET), np.zeros(len(inner))
         _match(*rows, x, group, first, members, inner, mass, partner, host, sums, slot)
         inner, mass = _merge(partner, host, inner, mass, group[:owned])
-        first = _list_members(group[:owned], len(inner), members)
+        first = list_members(group[:owned], len(inner), members)
     offsets, ghosts = comm.offsets(len(inner)), inflow.ghosts
     if comm.size > 1:
         numbers = inflow.with_ghosts(group[:owned] + offsets[comm.rank])[owned:]
@@ -160,20 +161,6 @@ def _merge(
     for i in range(len(group)):
         group[i] = number[group[i]]
     return joint, total
-
-
-@kernel
-def _list_members(group: Index, count: int, members: Index) -> Index:
-    """Fill in the states in order of group; returns where each group starts."""
-    first = np.zeros(count + 2, np.uint32)
-    for g in group:
-        first[g + np.uint32(2)] += _ONE
-    for g in range(2, count + 2):
-        first[g] += first[g - 1]
-    for i in range(len(group)):
-        members[first[group[i] + _ONE]] = i
-        first[group[i] + _ONE] += _ONE
-    return first[: count + 1]
 
 
 @kernel

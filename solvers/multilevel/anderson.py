@@ -13,6 +13,7 @@ from sparsenet.core.compiled import Array, Floats, summing_kernel
 
 _DEPTH = 5
 _NEAR = 0.25  # while steps are longer, g is too far from linear to extrapolate
+_UNSEEN = 1e-170
 _BLOCK = 1024  # entries that stay in the cache while every vector of the history passes by
 
 
@@ -34,8 +35,8 @@ class Step:
 
 
 class Anderson:
-    def __init__(self, comm: Comm, owned: int, ghosts: int = 0) -> None:
-        self.comm = comm
+    def __init__(self, comm: Comm, owned: int, ghosts: int = 0, is_relative: bool = False) -> None:
+        self.comm, self.unit = comm, is_relative / comm.sum(owned)
         self.last_y, self.last_step = np.ones(owned), np.zeros(owned, np.float32)
         self.history = np.zeros((_DEPTH, 2, owned + ghosts), np.float32)  # images and residuals
         self.gram, self.products = np.zeros((_DEPTH, _DEPTH)), np.zeros(_DEPTH)
@@ -58,7 +59,7 @@ class Anderson:
         """Take in g(x) = scale * y. Collective."""
         row, held = self._next_row, min(self.steps, _DEPTH)
         past = (self.last_y, self.last_step, self.history)
-        sums = self.comm.sum(_record(x, y, scale, *past, row, held))
+        sums = self.comm.sum(_record(x, y, scale, *past, row, held, self.unit))
         self.gram[row, :] = self.gram[:, row] = sums[:_DEPTH]
         self.products = sums[_DEPTH : 2 * _DEPTH]
         change, relative, weight, moved, turned, large_changes = sums[2 * _DEPTH :].tolist()
@@ -80,7 +81,9 @@ class Anderson:
         return float(moved)
 
     def _move(self, weights: Floats, x: Floats) -> Floats:
-        totals, *rest = _extrapolate(self.last_y, self.last_step, self.history, weights, x)
+        totals, *rest = _extrapolate(
+            self.last_y, self.last_step, self.history, weights, x, self.unit
+        )
         return self.comm.sum(np.array([totals.sum(), *rest]))
 
 
@@ -94,6 +97,7 @@ def _record(
     history: Array,
     row: int,
     held: int,
+    unit: float,
 ) -> Floats:
     """Store one row of the history. Returns its products with the others, the residual's, and
     then the sums that make a `Step`."""
@@ -105,11 +109,13 @@ def _record(
         for k in range(count):
             new, old = scale * y[first + k], x[first + k]
             step, root = new - old, np.sqrt(old + new)
-            change += abs(step)
             relative += 2 * abs(step) / root
             weight += root
             large_changes += 20 * abs(step) > old + new
-            moved += abs(old - last_y[first + k] + last_step[first + k])
+            size = 1.0 + unit / (old + new + _UNSEEN)
+            step *= size
+            change += abs(step)
+            moved += abs(size * (old - last_y[first + k]) + last_step[first + k])
             turned += abs(step - last_step[first + k])
             now[k] = step
         for k in range(count):
@@ -139,7 +145,7 @@ def _scale_both(x: Floats, y: Floats, scale: float) -> None:
 
 @summing_kernel
 def _extrapolate(
-    y: Floats, step: Array, history: Array, weights: Floats, x: Floats
+    y: Floats, step: Array, history: Array, weights: Floats, x: Floats, unit: float
 ) -> tuple[Floats, float, float]:
     """Returns the sums of x by block, since one running sum would drop its tail; its distance
     from y; and its move's product with the step."""
@@ -157,7 +163,8 @@ def _extrapolate(
             half = min(max(shift[k] / 2, -0.6), 0.6)
             x[first + k] = y[first + k] * (1 + half) / (1 - half)
             total += x[first + k]
-            moved += abs(x[first + k] - y[first + k])
-            along += (x[first + k] - y[first + k] + step[first + k]) * step[first + k]
+            move = (x[first + k] - y[first + k]) * (1.0 + unit / (2 * y[first + k] + _UNSEEN))
+            moved += abs(move)
+            along += (move + step[first + k]) * step[first + k]
         totals[start // _BLOCK] = total
     return totals, moved, along

@@ -21,6 +21,7 @@ from sparsenet.solvers.multilevel.smoothing import IncompleteLU, gauss_seidel
 
 _DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
 _IN_CACHE = 100_000  # states, below which a second step of smoothing costs little
+_KEPT = 0.3  # of each value, in a damped sweep
 _VALLEY = 1e-8
 _DIRECT_BELOW = 128
 _SHARED_FROM = 50_000  # entries for each rank, with which a small level is worth the messages
@@ -30,7 +31,7 @@ _SHRINK_FOR_TWO_VISITS = 2.5
 
 class CycleOptions(NamedTuple):
     """over_correction: the share by which a coarse correction is stretched.
-    is_damped:       small aggregates, and Gauss-Seidel both ways before and after each correction.
+    is_damped:       small aggregates, and damped Gauss-Seidel both ways before each correction.
     step_limit:      the greatest factor of a correction. Where a wave passes through an aggregate,
                      the lumped chain can take it for a trap, and the cycles swing wildly.
     """
@@ -59,7 +60,7 @@ class Level:
 
     def cycle(self, x: Floats, options: CycleOptions) -> None:
         """Improve x, a local vector with room for its ghosts. Collective."""
-        gauss_seidel(self.inflow, self.exit, x, (False, True) if options.is_damped else ())
+        gauss_seidel(self.inflow, self.exit, x, (False, True) if options.is_damped else (), _KEPT)
         self.correct(x, options, 2 if options.is_damped or self.density < _DENSE else 3)
         gauss_seidel(self.inflow, self.exit, x, (True, False))
 

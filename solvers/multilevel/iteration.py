@@ -1,22 +1,21 @@
-"""Multilevel aggregation to a tolerance: accelerated cycles, an error estimate, and its checks."""
+"""Multilevel aggregation to a tolerance: accelerated cycles, and when to propose an answer."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Generator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsenet.core import progress, threads
-from sparsenet.core.comm import Comm
+from sparsenet.core import progress
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Checkpointer, Estimate
-from sparsenet.solvers.graph.classes import reach
+from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Estimate
 from sparsenet.solvers.multilevel import linearized
 from sparsenet.solvers.multilevel.anderson import Anderson, Step
 from sparsenet.solvers.multilevel.cycle import CycleOptions, FineLevel
 
-_MOST_CYCLES = 1000
-# The styles to go through, each with the number of cycles in which the change must halve.
+DEBUG = False
+# The options to go through, each with the number of cycles in which the change must halve.
 _STRATEGIES = (
     (CycleOptions(0.4, False, math.inf), 6),  # more over-correction is unstable along a strong flow
     (CycleOptions(0.5, True, 30.0), 30),
@@ -26,100 +25,107 @@ _STRATEGIES = (
 _WINDOW = 8  # cycles that the error estimate looks back on
 _SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
 _SLOW = 0.7  # the fall of the change in a cycle, if it is no better
-_EARLY = 3.0  # the check starts at this multiple of the tolerance, as it is a cycle itself
+_CLOSE = 1e3  # times the tolerance: an answer that is sent back only needs more cycles
+_LARGE = 3_000_000  # states, from which the hierarchy makes room for the test
 _ROUNDING = 32 * EPSILON  # a change this small is noise
 _RELATIVE_CHANGE = 1e-3  # rare states may hide a mode, so they must have settled too
-_RECHECK_BELOW = 300_000  # levels that choose their aggregates again for the last check
+_REGROUP_BELOW = 300_000  # levels that choose their aggregates again as the weights settle
 _SMALL = 30_000  # states, below which the finest level does so too
-_LINEAR = 0.03  # the relative_change change below which a cycle is as good as linear
+_LINEAR = 0.03  # the relative change below which a cycle is as good as linear
 _STALE = 0.1  # the sum of such changes after which the chains are lumped again
 _LINEAR_RUN = 2  # linear cycles in a row while rare states, which may hide a mode, still move
 _WILD = 30.0  # times the last change: a linear correction this large is rounding error
 
 
-def solve(
+# Yields answers, each with the method's own idea of its error; is sent the error that was found.
+Proposals = Generator[Estimate, float, None]
+
+
+def proposals(
     balance: Balance,
-    tol: float,
-    guess: Floats | None = None,
-    checkpointer: Checkpointer | None = None,
-    *,
-    is_draft: bool = False,
-) -> Estimate:
-    """`_iterate`, in as many threads as are allowed and pay. Collective."""
-    if (count := threads.count_for(balance.comm, balance.size)) == 1:
-        return _iterate(balance, tol, guess, checkpointer, is_draft)
-
-    def work(comm: Comm) -> Estimate:
-        def save(x: Floats) -> None:
-            whole = comm.concatenate(x)
-            comm.once(lambda: checkpointer.save(whole) if checkpointer else None)
-
-        with balance.shared(comm) as part:
-            own = None if guess is None else part.local(guess)
-            return _iterate(
-                part, tol, own, checkpointer and replace(checkpointer, save=save), is_draft
-            )
-
-    parts = threads.run(count, work)
-    return replace(parts[0], probability=np.concatenate([part.probability for part in parts]))
-
-
-def _iterate(
-    balance: Balance,
-    tol: float,
     guess: Floats | None,
     checkpointer: Checkpointer | None,
-    is_draft: bool,
-) -> Estimate:
-    """Iterate until the estimated total variation from the solution is under `tol`. Collective.
+    *,
+    tol: float,
+    cycles: int,
+    patience: int,
+) -> Proposals:
+    """Cycles until the changes suggest `tol`, and on for as long as the answer is sent back.
 
-    Aggregates chosen with poor weights can hide a slow mode, so an answer stands only once a
-    cycle with newly chosen aggregates leaves it in place. A draft, which only leads up to another
-    solve, is spared that, and so never claims to be better than `tol`.
+    One that is far out has a slow mode that the aggregates hide, so they are all chosen again,
+    and rare states count like the rest. Raises ConvergenceError past so many `cycles`, or
+    if it would have to start again after `patience` of them. Collective.
     """
-    iteration, history = _Iteration(balance, guess), _History()
-    strategies, is_checking, least = list(_STRATEGIES), False, 1.0
-    coarse = min(_RECHECK_BELOW, max(balance.size, _SMALL))
-    for count in range(1, _MOST_CYCLES + 1):
-        options, patience = strategies[0]
-        history.add(*iteration.advance(options))
-        error = history.error()
-        done = abs(math.log(min(error, 1.0)) / math.log(tol))
-        progress.report(f"solving {balance.size:,} states", min(done, 1.0))
+    run, aim, least = _Run(balance, guess, is_relative=False), tol, math.inf
+    for count in range(1, cycles + 1):
+        error = run.advance()
+        progress.report(
+            f"solving {balance.size:,} states",
+            min(abs(math.log(min(error, 1.0)) / math.log(tol)), 1.0),
+        )
         if checkpointer and balance.comm.max(int(checkpointer.is_due())):
-            checkpointer.save(iteration.image())
+            checkpointer.save(run.image())
         least = min(least, error)
-        if history.is_slow():
-            iteration.top.steps = 2
-        is_near = error <= _EARLY * tol and history.steps[-1].relative_change <= max(
+        is_stalled = not run.strategies
+        if not (is_stalled or (error <= aim and run.is_settled(tol))):
+            continue
+        x, is_relative = run.image(), run.is_relative
+        if is_kept := balance.size < _LARGE and not is_stalled:
+            x = x.copy()
+        else:
+            del run  # the test would add to its memory
+        least = found = (
+            math.inf
+            if is_stalled and not is_relative
+            else (yield Estimate(x, min(error, tol), count))
+        )
+        DEBUG and print("   ", count, f"own {error:.0e} found {found:.0e}", is_stalled, is_relative)
+        is_close = found < _CLOSE * tol
+        aim = error * tol / found / 2 if is_close else tol
+        if not (is_close and is_kept):
+            if count > patience and (is_stalled or not is_close):
+                break
+            run = _Run(balance, x, is_relative=is_relative or not is_close)
+    raise ConvergenceError(f"it stalled at an error near {min(least, 1):.0e} after {count} cycles")
+
+
+class _Run:
+    """Cycles from one start, under each strategy in turn until it stalls."""
+
+    def __init__(self, balance: Balance, guess: Floats | None, *, is_relative: bool) -> None:
+        self.iteration, self.history = _Iteration(balance, guess, is_relative), _History()
+        self.strategies, self.is_relative = list(_STRATEGIES), is_relative
+        self.coarse = min(_REGROUP_BELOW, max(balance.size, _SMALL))
+
+    def image(self) -> Floats:
+        return self.iteration.image()
+
+    def is_settled(self, tol: float) -> bool:
+        return not self.history.steps or self.history.steps[-1].relative_change <= max(
             _RELATIVE_CHANGE, tol
         )
-        if is_near and (is_checking or is_draft) and error <= tol:
-            x = iteration.image()
-            del iteration  # the check would add to its memory
-            return Estimate(_checked(balance, x, tol), tol if is_draft else error, count)
-        is_checking, was_checking = is_near, is_checking
-        if is_near and not (was_checking or is_draft):
-            iteration.regroup(coarse)
-            iteration.may_linearize = False
-        elif history.has_stalled(patience):
+
+    def advance(self) -> float:
+        """One cycle; returns the total variation that the changes suggest."""
+        iteration, history, (options, patience) = self.iteration, self.history, self.strategies[0]
+        history.add(*iteration.advance(options))
+        if history.is_slow():
+            iteration.top.steps = 2
+        if history.has_stalled(patience):
             # Linear cycles get the blame first, as rounding stalls them sooner.
-            strategies = strategies[not (iteration.was_linear and iteration.may_linearize) :]
-            if not strategies:
-                break
+            del self.strategies[: not (iteration.was_linear and iteration.may_linearize)]
             iteration.regroup()
-            iteration.may_linearize = False
-            history = _History()
+            iteration.may_linearize, self.history = False, _History()
         elif history.weights_have_moved():
-            iteration.regroup(coarse)
+            iteration.regroup(2**63 if self.is_relative else self.coarse)
         elif history.is_sluggish():
             iteration.regroup()
-    raise ConvergenceError(f"it stalled at an error near {least:.0e} after {count} cycles")
+        return history.error() / 2
 
 
 def rough_solution(balance: Balance) -> Floats:
     """A few cycles' idea of where the mass is, with no claim to accuracy. Collective."""
-    iteration = _Iteration(balance, None)
+    iteration = _Iteration(balance, None, False)
     for _ in range(5):
         iteration.advance(CycleOptions(0.0, True, math.inf))
     return iteration.image()
@@ -128,16 +134,16 @@ def rough_solution(balance: Balance) -> Floats:
 class _Iteration:
     """The iterate x, its image y under a cycle, and the hierarchy."""
 
-    def __init__(self, balance: Balance, guess: Floats | None) -> None:
+    def __init__(self, balance: Balance, guess: Floats | None, is_relative: bool) -> None:
         self.comm, self.owned = balance.comm, balance.inflow.owned
         self.top = FineLevel(balance.inflow, balance.exit)
         self.x = balance.normalized(np.ones(self.owned) if guess is None else guess)
         self.y = np.empty(balance.inflow.width)
         self.y[: self.owned] = self.x
         self.is_settled = False  # whether the finest aggregates were chosen with good weights
-        self.anderson = Anderson(self.comm, self.owned, len(balance.inflow.ghosts))
+        self.anderson = Anderson(self.comm, self.owned, len(balance.inflow.ghosts), is_relative)
         self.since_lumping: list[Step] = []
-        self.may_linearize, self.was_linear = True, False
+        self.may_linearize, self.was_linear = not is_relative, False
 
     def image(self) -> Floats:
         return self.anderson.last_y
@@ -239,19 +245,3 @@ class _History:
             return False
         self.drift = 0.0
         return True
-
-
-def _checked(balance: Balance, x: Floats, tol: float) -> Floats:
-    """x with 0 for the states near the floor, unless they separate two masses.
-
-    The split of mass across such a barrier would be set by the floor, not by the chain.
-    """
-    above, comm = x > 1e20 * FLOOR, balance.comm
-    if comm.min(int(above.all())):
-        return x
-    joined = reach(balance.inflow, comm.argmax(x), within=above)
-    if comm.sum(float(x[~joined].sum())) > tol / 100:
-        raise ConvergenceError(
-            f"the chain has modes divided by states rarer than {1e20 * FLOOR:.0e}"
-        )
-    return np.where(above, x, 0.0)

@@ -1,7 +1,7 @@
 """The derivative of the multiplicative cycle: a linear W-cycle on the chains as last lumped.
 
 Near the solution it has the same effect, and spares the lumping. But it corrects by a residual,
-which is a difference, so it only speeds the way: a multiplicative cycle always has the last word.
+which is a difference, so it can miss a slow mode; the acceptance test then sends the answer back.
 """
 
 import numpy as np
@@ -57,7 +57,7 @@ def _visit(level: Level, right: Floats, change: Floats, is_zero: bool) -> None:
         change, level.weights, group, _solve(coarse, left), coarse.mass, 1 + coarse.over_correction
     )
     rows.halo.update(change)
-    _sweeps(*csr, level.exit, right, change)
+    sweeps(*csr, level.exit, right, change)
 
 
 @kernel
@@ -125,7 +125,7 @@ def _prolong(
 
 
 @kernel
-def _sweeps(
+def sweeps(
     indptr: Index, sources: Index, rates: Floats, exit: Floats, right: Floats, x: Floats
 ) -> None:
     """Gauss-Seidel, forward and back."""

@@ -61,6 +61,17 @@ class Search:
 
     def slowest(self) -> list[Mode]:
         """By rate of decay; at least the first `count`, if the block has so many."""
+        stay, modes = 0.0 if self.is_dense else self.block.longest_stay(), self._slowest()
+        # The reciprocals of the eigenvalues sum to Kemeny's constant, which is about any such stay
+        # at least. That holds whatever a Krylov method has missed.
+        if (modes[0].decay - modes[0].error) * stay > 4 * self.block.rates.size:
+            raise ConvergenceError(
+                f"a set of states holds the chain for a time of {stay:.0e}, so the gap is too "
+                "small to be found beside the rates"
+            )
+        return modes
+
+    def _slowest(self) -> list[Mode]:
         best = found = self._first()
         for _ in range(0 if self.block.is_symmetric else _MOST_SCALINGS):
             worst = next((mode for mode in found[: self.count] if not self._is_sharp(mode)), None)
@@ -116,7 +127,7 @@ class Search:
         failure = ConvergenceError("no eigenvalue converged")
         for route in self._routes():
             try:
-                found = self._sharper(found, route())
+                found = self._sharper(found, route(found))
             except ConvergenceError as error:
                 failure = error
             if found and all(map(self._is_sharp, by_decay(found)[: self.count])):
@@ -125,17 +136,19 @@ class Search:
             raise failure
         return by_decay(found)
 
-    def _routes(self) -> Iterator[Callable[[], list[Mode]]]:
+    def _routes(self) -> Iterator[Callable[[list[Mode]], list[Mode]]]:
         if self.is_dense or not self.can_factorize:
-            yield self._direct
+            yield lambda _: self._direct()
         else:
-            yield lambda: self._closing_in(1e-10 * self.block.max_rate)
+            yield lambda _: self._closing_in(1e-10 * self.block.max_rate)
         yield self._inverted
 
     def _sharper(self, first: list[Mode], second: list[Mode]) -> list[Mode]:
         """The inverse is right on the small eigenvalues, and the matrix itself on the large."""
-        if not (self.is_dense and first):
-            return min(by_decay(first), by_decay(second), key=self._merit) if first else second
+        if not first:
+            return second
+        if not self.is_dense:
+            return min(by_decay(first), by_decay(_merged(first, second)), key=self._merit)
         ordered = (
             sorted(ms, key=lambda m: (float(f"{abs(m.value):.9e}"), m.value.imag))
             for ms in (first, second)
@@ -151,13 +164,17 @@ class Search:
         return self._closing_in(-slowest.decay / 2)
 
     def _direct(self) -> list[Mode]:
-        found = self._measured(self.block.moved(-3 * self.block.max_rate), "LR", lambda x: x)
+        # ARPACK multiplies its start by the matrix, which would wipe out an eigenvalue near 0.
+        shift = 0.0 if self.is_dense else self.block.max_rate
+        moved = self.block.moved(shift - 3 * self.block.max_rate, shift)
+        found = self._measured(moved, "LR", lambda x: x - shift)
         if self.is_dense and self.block.null is not None:
             found.remove(min(found, key=lambda mode: abs(mode.value + 3 * self.block.max_rate)))
         return found
 
-    def _inverted(self) -> list[Mode]:
-        inverse, noise = self.block.inverse()
+    def _inverted(self, known: list[Mode]) -> list[Mode]:
+        is_lost = any(mode.error > self.tol * abs(mode.value) for mode in by_decay(known)[:1])
+        inverse, noise = self.block.inverse(may_iterate=not is_lost)
         found = self._measured(inverse, "LM", lambda x: 1 / (x or -1e-300), noise)
         if self.is_dense and self.block.null is not None:
             found.remove(max(found, key=lambda mode: abs(mode.value)))
@@ -267,11 +284,11 @@ class Search:
         operator: Operator,
         which: str,
         back: Callable[[complex], complex],
-        noise: float | None = None,
+        noise: Callable[[float], float] | None = None,
         restarts: int | None = None,
     ) -> list[Mode]:
         """`back` takes the operator's eigenvalues to B's. With `noise` the operator is B's inverse
-        to that relative error, and the residual is its own; otherwise the residual is B's."""
+        to that error, and the residual is its own; otherwise the residual is B's."""
         block, modes = self.block, []
         restarts = restarts or (8 if self.can_factorize else 300)
         with np.errstate(all="ignore"):
@@ -281,13 +298,31 @@ class Search:
                 if noise is None:
                     error = size * block.norm(block.apply(x) - value * x) + block.rounding(x, y)
                 else:
-                    slack = (
-                        block.norm(operator(x, False) - theta * x) + noise * np.abs(values).max()
-                    )
+                    slack = block.norm(operator(x, False) - theta * x) + noise(np.abs(values).max())
                     error = size * slack * abs(value) * abs(value)
                 error = math.inf if math.isnan(error) else error + 2 * EPSILON * abs(value)
                 modes.append(Mode(value, float(error), method, (x, y)))
         return modes
+
+
+def _merged(direct: list[Mode], inverted: list[Mode]) -> list[Mode]:
+    """The inverse's modes that stand above its noise, and the direct ones that it lacks.
+
+    A direct one that is lost in its own noise is no slower than the inverse's slowest.
+    """
+    modes, rest = [], list(direct)
+    for mode in (mode for mode in inverted if 8 * mode.error < abs(mode.value)):
+        twin = min(rest, key=lambda other: abs(other.value - mode.value), default=mode)
+        if twin is not mode and abs(twin.value - mode.value) <= 4 * (twin.error + mode.error):
+            rest.remove(twin)
+            mode = min(mode, twin, key=lambda either: either.error)
+        modes.append(mode)
+    for mode in rest:
+        is_noise = bool(modes) and mode.decay < mode.error
+        modes.append(
+            replace(mode, value=complex(-mode.error), error=2 * mode.error) if is_noise else mode
+        )
+    return modes
 
 
 def _new(found: list[Mode], known: list[Mode]) -> list[Mode]:

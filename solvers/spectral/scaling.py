@@ -5,8 +5,9 @@ eigenvalue of a closed block is removed by projecting out its eigenvector, which
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import RowBlock
-from sparsenet.solvers import gth
-from sparsenet.solvers.balance import EPSILON, Balance
+from sparsenet.solvers import acceptance, gth
+from sparsenet.solvers.balance import EPSILON, FLOOR, Balance
+from sparsenet.solvers.elimination import Elimination
 from sparsenet.solvers.graph.potential import reversible_logs
 from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.linear.subgenerator import Factors
 from sparsenet.solvers.stationary import methods
+from sparsenet.solvers.stationary.methods import FALLBACK_WORK
 
 # Applies a matrix to this rank's part of a vector; or its transpose, if the flag is set.
 Operator = Callable[[Array, bool], Array]
@@ -42,11 +45,13 @@ class ScaledBlock:
         if (logs := reversible_logs(rates)) is not None:
             return cls(rates, outflow, logs / 2, True)
         balance = Balance.of(rates)
-        if band := gth.affordable_band(balance.inflow, FACTOR_WORK / 10):
-            logs = balance.local(gth.logarithms(balance.inflow.gather(), band))
-        else:
-            logs = np.log(np.maximum(methods.solve(balance, 1e-12, "auto").probability, 1e-200))
-        return cls(rates, outflow, logs / 2, False)
+        band = gth.affordable_band(balance.inflow, FACTOR_WORK / 10)
+        if band and (logs := gth.logarithms(balance.inflow.gather(), band)) is not None:
+            return cls(rates, outflow, balance.local(logs) / 2, False)
+        if band:  # a rate underflowed
+            return cls(rates, outflow, Elimination(rates, None, np.inf).logarithms() / 2, False)
+        x = methods.solve(balance, 1e-12, "auto").probability
+        return cls(rates, outflow, np.log(np.maximum(x, FLOOR)) / 2, False)
 
     @property
     def comm(self) -> Comm:
@@ -73,6 +78,12 @@ class ScaledBlock:
             return None
         root = np.exp(self.logs - self.comm.max(float(self.logs.max(initial=-np.inf))))
         return root / self.norm(root)
+
+    def longest_stay(self) -> float:
+        """In any set that the acceptance test builds; 0 unless the block is closed."""
+        if self.null is None:
+            return 0.0
+        return acceptance.longest_stay(Balance.of(self.rates), self.null**2)
 
     def dot(self, x: Array, y: Array) -> Any:
         return self.comm.sum(x @ y)
@@ -118,24 +129,29 @@ class ScaledBlock:
 
         return solve
 
-    def inverse(self) -> tuple[Operator, float]:
-        """B^-1 off the zero eigenvalue, and its relative error; under the first scaling only.
+    def inverse(self, *, may_iterate: bool) -> tuple[Operator, Callable[[float], float]]:
+        """B^-1 off the zero eigenvalue, under the first scaling only; and from its norm, its error.
 
         The likeliest state is held fixed. Elimination subtracts nothing, so that eigenvalues far
-        below the rounding of the rates keep their digits.
+        below the rounding of the rates keep their digits. A Krylov method loses them.
         """
         free = self.rates.numbers != (-1 if self.null is None else self.comm.argmax(self.logs))
-        inner, outflow = (
-            self.rates.restrict(free),
-            (self.outflow + self.rates.multiply(1.0 * ~free))[free],
-        )
-        if plain := Factors.of(inner, outflow, FACTOR_WORK):
-            factors, error = plain.scaled(self.logs[free]), EPSILON * (8 + inner.size**0.5)
-            solvers = [lambda b, left=left: factors.solve(b, left=left) for left in (False, True)]
-        else:
+        inner, logs = self.rates.restrict(free), self.logs[free]
+        outflow = (self.outflow + self.rates.multiply(1.0 * ~free))[free]
+        exact = _eliminated(inner, outflow, logs, FACTOR_WORK if may_iterate else FALLBACK_WORK)
+        if exact:
+            solvers = [partial(exact, left=left) for left in (False, True)]
+        elif may_iterate:
             matrix = Metzler(self.off.restrict(free), -self.exit[free], np.zeros(len(outflow)))
             sides = [matrix] if self.is_symmetric else [matrix, matrix.transpose()]
-            solvers, error = [Inverse(side).rough for side in sides], 1e-9  # type: ignore[misc]
+            solvers = [partial(Inverse(side).rough) for side in sides]
+        else:
+            raise ConvergenceError("the chain is too large to eliminate")
+
+        def error(norm: float) -> float:
+            if exact:
+                return norm * EPSILON * (8 + inner.size**0.5)
+            return norm * (1e-9 + 8 * EPSILON * self.max_rate * norm)
 
         def solve(x: Array, left: bool) -> Array:
             result = np.zeros_like(x)
@@ -155,6 +171,17 @@ class ScaledBlock:
                 size = (size + links.multiply(size) + links.multiply_left(size)) / degree
             sizes.append(np.log(size))
         return replace(self, logs=self.logs + (sizes[1] - sizes[0]) / 2)
+
+
+def _eliminated(
+    rates: RowBlock, outflow: Floats, logs: Floats, work: float
+) -> Callable[..., Floats] | None:
+    """Solves with the scaled sub-generator, if it can be eliminated."""
+    if banded := Factors.of(rates, outflow, FACTOR_WORK):
+        return banded.scaled(logs).solve
+    with suppress(ConvergenceError):
+        return partial(Elimination(rates, outflow, work).solve, logs=logs)
+    return None
 
 
 def in_parts(real: Callable[[Floats], Floats], x: Array) -> Array:

@@ -1,7 +1,8 @@
 """The long-run distribution of any finite chain, irreducible or not."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,16 +10,18 @@ from sparsenet.core import progress
 from sparsenet.core.attempt import Attempt
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
-from sparsenet.core.errors import InputError
+from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers import gth
-from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer
+from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Proof
 from sparsenet.solvers.graph.blocks import Blocks, by_size, totals
 from sparsenet.solvers.graph.classes import TRANSIENT, closed_classes, reach_from
 from sparsenet.solvers.stationary import methods
 from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.stationary.occupation import occupation
+from sparsenet.solvers.stationary.proof import checked_residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,60 +72,85 @@ def long_run(
     checkpointer: Checkpointer | None = None,
     *,
     is_draft: bool = False,
+    proof_work: float = 0.0,
 ) -> Solution:
     """The limit of the time average. Collective.
 
     With several closed classes it needs a `start`: a state, or this rank's part of a distribution.
+    The keywords are those of `methods.solve`.
     """
-    comm = chain.comm
+    comm, solve = chain.comm, partial(methods.solve, is_draft=is_draft, proof_work=proof_work)
     if (count := chain.count()) == 1:
-        return _within(chain, chain.label != TRANSIENT, tol, method, guess, checkpointer, is_draft)
+        keep = chain.label != TRANSIENT
+        return _within(chain, keep, partial(solve, tol=tol, method=method), guess, checkpointer)
     if start is None:
         raise InputError(
             f"the chain has {count:,} closed classes, so its long-run distribution depends "
             f"on where it starts; give {option('start', metavar='STATE')}"
         )
     first = start if isinstance(start, np.ndarray) else 1.0 * (chain.rates.numbers == start)
-    entry = _entrance(chain, first, tol / 2, method)
+    entry = _entrance(chain, first, tol / 2, method, proof_work)
     share = totals(comm, chain.label, entry.probability)
-    inside = within_classes(chain, share > 0, tol / 2, method)
+    inside = _within_classes(chain, share > 0, tol / 2, method, proof_work)
+    proof = entry.proof.after(inside.proof) if entry.proof and inside.proof else None
     attempts = (*entry.attempts, *inside.attempts)
-    return Solution(share * inside.probability, entry.error + inside.error, attempts)
+    return Solution(share * inside.probability, entry.error + inside.error, attempts, proof)
 
 
-def within_classes(chain: Classified, keep: Mask, tol: float, method: str) -> Solution:
+def _within_classes(
+    chain: Classified, keep: Mask, tol: float, method: str, proof_work: float
+) -> Solution:
     """The stationary distribution of each kept class, and the greatest error. Collective."""
-    comm, law = chain.comm, 1.0 * keep
+    comm, law, solve = (
+        chain.comm,
+        1.0 * keep,
+        partial(methods.solve, tol=tol, proof_work=proof_work),
+    )
     large, is_small = by_size(comm, chain.label, keep)
     blocks = Blocks.of(chain.balance.inflow, chain.label, is_small, chain.balance.exit)
-    x, solved = gth.solve_each(blocks.rows, blocks.cuts), []
-    for k in np.flatnonzero(np.isnan(x[blocks.cuts[:-1]])).tolist():
-        solved.append(methods.solve(Balance(*blocks.block(k)), tol, "auto"))
-        x[blocks.cuts[k] : blocks.cuts[k + 1]] = solved[-1].probability
+    x, solved, failure = gth.solve_each(blocks.rows, blocks.cuts), [], ""
+    try:
+        for k in np.flatnonzero(np.isnan(x[blocks.cuts[:-1]])).tolist():
+            solved.append(solve(Balance(*blocks.block(k)), method="auto"))
+            x[blocks.cuts[k] : blocks.cuts[k + 1]] = solved[-1].probability
+    except ConvergenceError as cause:
+        failure = str(cause)
+    for failure in filter(None, comm.allgather(failure)):  # noqa: B020
+        raise ConvergenceError(failure)
     blocks.scatter(x, law)
-    attempts = (Attempt("gth", "the closed classes are small", "converged", 1, 0.0),)
-    error = max(
-        [EPSILON * (4 + np.diff(blocks.cuts).max(initial=0) / 4), *(s.error for s in solved)]
+    attempts: tuple[Attempt, ...] = (
+        Attempt("gth", "the closed classes are small", "converged", 1, 0.0),
     )
     for root in large:
-        inside = _within(chain, chain.label == root, tol, method, None)
-        law = np.where(chain.label == root, inside.probability, law)
-        error, attempts = max(error, inside.error), inside.attempts  # type: ignore[assignment]
-    return Solution(law, comm.max(float(error)), attempts if comm.max(len(x)) or len(large) else ())
+        solved.append(_within(chain, chain.label == root, partial(solve, method=method)))
+        law, attempts = (
+            np.where(chain.label == root, solved[-1].probability, law),
+            solved[-1].attempts,
+        )
+    size = int(np.diff(blocks.cuts).max(initial=0))
+    error = comm.max(max([EPSILON * (4 + size / 4), *(s.error for s in solved)]))
+    proofs = [gth.proof_of_each(blocks.rows, blocks.cuts), *(s.proof for s in solved)]
+    proof = _weakest(comm.allgather(_weakest(proofs)))
+    return Solution(law, error, attempts if comm.max(len(x)) or len(large) else (), proof)
+
+
+def _weakest(proofs: list[Proof | None]) -> Proof | None:
+    if len(known := [proof for proof in proofs if proof]) < len(proofs):
+        return None
+    worst = max(known, key=lambda proof: proof.bound)
+    return replace(worst, relative=max(proof.relative for proof in known))
 
 
 def _within(
     chain: Classified,
     keep: Mask,
-    tol: float,
-    method: str,
-    guess: Floats | None,
+    solve: Callable[..., Solution],
+    guess: Floats | None = None,
     checkpointer: Checkpointer | None = None,
-    is_draft: bool = False,
 ) -> Solution:
     balance = chain.restricted(keep)
     if balance is chain.balance:
-        return methods.solve(balance, tol, method, guess, checkpointer, is_draft=is_draft)
+        return solve(balance, guess=guess, checkpointer=checkpointer)
     if guess is not None:
         guess = guess[keep] if chain.comm.sum(guess[keep].sum()) > 0 else None
 
@@ -134,21 +162,37 @@ def _within(
     inner = checkpointer and Checkpointer(
         checkpointer.is_due, lambda x: checkpointer.save(spread(x))
     )
-    solution = methods.solve(balance, tol, method, guess, inner, is_draft=is_draft)
+    solution = solve(balance, guess=guess, checkpointer=inner)
     return replace(solution, probability=spread(solution.probability))
 
 
-def _entrance(chain: Classified, start: Floats, tol: float, method: str) -> Solution:
-    """The law of the first state that is in a closed class."""
-    rates, is_closed = chain.rates, chain.label != TRANSIENT
+def _entrance(
+    chain: Classified, start: Floats, tol: float, method: str, proof_work: float
+) -> Solution:
+    """The law of the first state that is in a closed class.
+
+    Its proof is the elimination's; or else the residual of the times, all of which the closed
+    classes receive in the end.
+    """
+    rates, comm, is_closed = chain.rates, chain.comm, chain.label != TRANSIENT
     passing = reach_from(rates, start > 0) & ~is_closed
-    if not rates.comm.max(int(passing.any())):
-        return Solution(start, 0.0, (Attempt("none", "it starts closed in", "converged", 0, 0.0),))
+    # The sums of rates, of flows into a state, and of the states of a class are rounded too.
+    sums = Proof.of_elimination(
+        comm.sum(int((start > 0).sum() + np.diff(rates.indptr)[passing].sum())) / 4
+    )
+    if not comm.max(int(passing.any())):
+        attempt = Attempt("none", "it starts closed in", "converged", 0, 0.0)
+        return Solution(start, 0.0, (attempt,), sums)
     outflow, times = rates.multiply(1.0 * is_closed)[passing], np.zeros(rates.owned)
     found = occupation(rates.restrict(passing), outflow, start[passing], [], tol, method)
-    times[passing] = found.probability
+    times[passing], proof = found.probability, found.proof and found.proof.after(found.proof)
+    if proof_work and found.bound > tol:
+        r, rounding = checked_residual(Metzler.generator(rates).transpose(), times, start)
+        bound = comm.sum(float((np.abs(r) + rounding)[passing].sum())) * (1 + 1e-6)
+        proof = proof if proof and proof.bound < bound else Proof(bound, "residual")
     law = (start + rates.multiply_left(times)) * is_closed
-    return Solution(law / rates.comm.sum(float(law.sum())), found.error, found.attempts)
+    law /= comm.sum(float(law.sum()))
+    return Solution(law, found.error, found.attempts, proof and proof.after(sums))
 
 
 def residual(balance: Balance, x: Floats) -> float:

@@ -1,9 +1,11 @@
 """The stationary distribution of an irreducible chain: choosing a method, and falling back."""
 
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,18 +13,20 @@ from sparsenet.core import progress
 from sparsenet.core.attempt import Attempt
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError
-from sparsenet.core.memory import available_bytes
 from sparsenet.core.options import option
 from sparsenet.core.rows import GATHER_BELOW
-from sparsenet.solvers import gth, multilevel
-from sparsenet.solvers.balance import Balance, Checkpointer, Estimate
+from sparsenet.solvers import elimination, gth, multilevel
+from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Estimate, Proof
 from sparsenet.solvers.engines import engine
-from sparsenet.solvers.stationary import lu
-from sparsenet.solvers.stationary.refine import krylov_improver, refine
+from sparsenet.solvers.stationary import iterative, lu, refine
+from sparsenet.solvers.stationary.proof import Certificate
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "ksp")
-
-_FALLBACK_WORK = 10**11
+# The budgets. Elimination's are in multiplications, of which a core does about 3e9 a second.
+MODEST_WORK, FALLBACK_WORK = 2e9, 1.5e11
+_FIRST_CYCLES, _MOST_CYCLES = 150, 1500
+_PATIENCE, _CYCLE_WORK = 60, 1e9  # up to which it may start again: in cycles, and times entries
+_REFINEMENTS = 2  # of a solution whose proved bound is over the tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +36,20 @@ class Solution:
     probability: Floats
     error: float
     attempts: tuple[Attempt, ...]
+    proof: Proof | None = None
 
     @property
     def method(self) -> str:
         return self.attempts[-1].method
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether even the rarest states are proved to have their digits."""
+        return self.proof is not None and self.proof.relative < 1e-3
+
+    @property
+    def bound(self) -> float:
+        return self.proof.bound if self.proof else math.inf
 
 
 def solve(
@@ -46,28 +60,26 @@ def solve(
     checkpointer: Checkpointer | None = None,
     *,
     is_draft: bool = False,
+    proof_work: float = 0.0,
 ) -> Solution:
-    """Raises ConvergenceError unless some method meets `tol`. Collective."""
-    problem, attempts = _Problem(balance, tol, guess, checkpointer, is_draft), []
-    for name, reason in problem.plan() if method == "auto" else [(method, "asked for")]:
-        started = time.perf_counter()
-        try:
-            estimate = problem.run(name)
-        except ConvergenceError as failure:
-            attempts.append(Attempt(name, reason, str(failure), 0, time.perf_counter() - started))
-            continue
-        seconds = time.perf_counter() - started
-        done = Attempt(name, reason + problem.detail, "converged", estimate.iterations, seconds)
-        return Solution(estimate.probability, estimate.error, (*attempts, done))
-    failures = "; ".join(f"{attempt.method}: {attempt.outcome}" for attempt in attempts)
-    remedy = (
-        f"a larger {option('tol')}"
-        if method == "auto"
-        else f"{option('method', 'auto')} or a larger {option('tol')}"
-    )
-    raise ConvergenceError(
-        f"no method reached {tol:.1e} on {balance.size:,} states ({failures}). Try {remedy}"
-    )
+    """Raises ConvergenceError unless some method meets `tol`. Collective.
+
+    With `proof_work` it also tries to prove that, if need be by an elimination of so much work.
+    """
+    problem = _Problem(balance, tol, guess, checkpointer, is_draft)
+    found = problem.first_of(problem.plan() if method == "auto" else [problem.asked_for(method)])
+    if found is None:
+        failures = "; ".join(f"{a.method}: {a.outcome}" for a in problem.attempts)
+        remedy = f"{option('method', 'auto')} or " * (method != "auto")
+        raise ConvergenceError(
+            f"no method reached {tol:.1e} on {balance.size:,} states ({failures}). "
+            f"Try {remedy}a larger {option('tol')}"
+        )
+    return problem.proved(found, method == "auto", proof_work) if proof_work else found
+
+
+# A method's name, the reason to try it, and the call that does.
+_Step = tuple[str, str, Callable[[], Estimate]]
 
 
 class _Problem:
@@ -80,71 +92,131 @@ class _Problem:
         is_draft: bool,
     ) -> None:
         self.balance, self.tol, self.guess, self.checkpointer = balance, tol, guess, checkpointer
-        self.can_gather = balance.comm.size == 1 or balance.size < GATHER_BELOW
-        self.is_draft, self.detail = is_draft, ""
+        self.is_draft, self.attempts = is_draft, list[Attempt]()
 
     @cached_property
-    def whole(self) -> Balance:
-        if not self.can_gather:
+    def band(self) -> gth.Band | None:
+        return gth.affordable_band(self.balance.inflow, gth.CHEAP_WORK)
+
+    def plan(self) -> Iterator[_Step]:
+        """The methods to try in turn. Each has a budget, and the quick ones come first."""
+        if engine.wants_ksp(self.balance.comm):
+            yield self.asked_for("ksp", "chosen in PETSc's options")
+        else:
+            yield from self._own_plan()
+
+    def _own_plan(self) -> Iterator[_Step]:
+        eliminate, wide = partial(self._gth, FALLBACK_WORK), "the chain is wide"
+        if self.band:
+            yield "gth", "the chain is small or narrow", eliminate
+        elif self.balance.size <= elimination.most_states(FALLBACK_WORK):
+            yield "multilevel", wide, partial(self._multilevel, _FIRST_CYCLES, _PATIENCE)
+            yield "gth", "fallback", eliminate
+        yield "multilevel", "fallback" if self.attempts else wide, self._persistent
+
+    def asked_for(self, method: str, reason: str = "asked for") -> _Step:
+        if method in ("gth", "multilevel"):
+            call = partial(self._gth, math.inf) if method == "gth" else self._persistent
+            return method, reason, call
+        if method == "lu":
+            return method, reason, self._lu
+        if self.balance.size == 1:
+            return method, reason, self._one_state
+        improve, types = refine.krylov_improver(self.balance, method)
+        return method, f"{reason} ({types})", partial(self._refined, improve)
+
+    def first_of(self, steps: Iterable[_Step]) -> Solution | None:
+        for name, reason, call in steps:
+            progress.report(f"solving {self.balance.size:,} states by {name}")
+            started, found = time.perf_counter(), None
+            try:
+                found, outcome = (call if self.balance.size > 1 else self._one_state)(), "converged"
+            except ConvergenceError as failure:
+                outcome = str(failure)
+            iterations, seconds = found.iterations if found else 0, time.perf_counter() - started
+            self.attempts.append(Attempt(name, reason, outcome, iterations, seconds))
+            if found:
+                return Solution(found.probability, found.error, tuple(self.attempts), found.proof)
+        return None
+
+    def proved(self, found: Solution, may_switch: bool, work: float) -> Solution:
+        """With the best proof that can be had: by hitting times, or else by elimination."""
+        if found.bound > self.tol:
+            with suppress(ConvergenceError):
+                found = self._by_hitting_times(found, may_switch or found.method == "multilevel")
+        if found.bound > self.tol and found.method != "gth":
+            exact = self.first_of([("gth", "for a proof", partial(self._gth, work))])
+            if exact and exact.bound < found.bound:
+                found = exact if may_switch else self._by_distance(found, exact)
+        return replace(found, error=min(found.error, found.bound))
+
+    def _by_hitting_times(self, found: Solution, may_refine: bool) -> Solution:
+        certificate = Certificate.of(self.balance, found.probability)
+        proof, error = certificate.proof(found.probability), found.error
+        if found.proof:
+            better = min(proof, found.proof, key=lambda proof: proof.bound)
+            return replace(found, proof=replace(better, relative=found.proof.relative))
+        found = replace(found, proof=proof)
+        for _ in range(_REFINEMENTS * may_refine):
+            if not found.bound > self.tol > certificate.least_bound(found.probability):
+                break
+            # The bound itself accepts the new iterate, so a draft will do.
+            error = max(error * self.tol / found.bound / 10, 16 * EPSILON)
+            finer = _Problem(self.balance, error, found.probability, self.checkpointer, True)
+            with suppress(ConvergenceError):
+                x = finer._multilevel(_FIRST_CYCLES, 0).probability
+                if (proof := certificate.proof(x)).bound <= self.tol:
+                    return replace(found, probability=x, proof=proof)
+        return found
+
+    def _by_distance(self, found: Solution, exact: Solution) -> Solution:
+        """The answer of the method that was asked for, and a bound through the exact one."""
+        apart = self.balance.distance(found.probability, exact.probability) * (1 + 1e-6)
+        if apart + exact.error > self.tol:
+            raise ConvergenceError(
+                f"{found.method} is {apart:.0e} from what elimination gives; "
+                f"use {option('method', 'auto')}"
+            )
+        return replace(found, proof=Proof(apart + exact.bound, "elimination"))
+
+    def _one_state(self) -> Estimate:
+        return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0, Proof(0.0, "elimination", 0.0))
+
+    def _multilevel(self, cycles: int, patience: int) -> Estimate:
+        method = partial(multilevel.proposals, tol=self.tol, cycles=cycles, patience=patience)
+        starts = (self.guess, self.checkpointer)
+        return iterative.accepted(method, self.balance, self.tol, *starts, is_draft=self.is_draft)
+
+    def _persistent(self) -> Estimate:
+        entries = self.balance.comm.max(len(self.balance.inflow.values))
+        return self._multilevel(_MOST_CYCLES, max(int(_CYCLE_WORK / entries), _PATIENCE))
+
+    def _gth(self, work: float) -> Estimate:
+        found = None
+        if self.band:
+            with suppress(ConvergenceError):  # on underflow
+                found = gth.solve(self.balance.gather(), self.band)
+                found = replace(found, probability=self.balance.local(found.probability))
+        found = found or elimination.stationary(self.balance.inflow.transpose(), work)
+        if found.error > self.tol:
+            raise ConvergenceError(f"rounding leaves an error near {found.error:.0e}")
+        return found
+
+    def _reference(self) -> Solution:
+        """An accepted answer to hold a method against, found with no help from that method."""
+        other = _Problem(self.balance, self.tol / 2, None, None, False)
+        if (found := other.first_of(other._own_plan())) is None:
+            raise ConvergenceError(f"nothing could confirm it ({other.attempts[-1].outcome})")
+        return found
+
+    def _refined(self, improve: refine.Improve) -> Estimate:
+        return refine.refine(self.balance, improve, self.tol, self.guess, self._reference)
+
+    def _lu(self) -> Estimate:
+        if self.balance.comm.size > 1 and self.balance.size >= GATHER_BELOW:
             raise InputError(
-                f"gth and lu need the whole matrix on one rank, which MPI jobs allow only below "
+                f"lu needs the whole matrix on one rank, which MPI jobs allow only below "
                 f"{GATHER_BELOW:,} states, not {self.balance.size:,}; use "
                 f"{option('method', 'auto')} or one rank"
             )
-        return self.balance.gather()
-
-    @cached_property
-    def band(self) -> gth.Band:
-        return self.cheap_band or gth.band_of(self.whole.inflow, reorder=True)
-
-    @cached_property
-    def cheap_band(self) -> gth.Band | None:
-        return gth.affordable_band(self.balance.inflow, gth.CHEAP_WORK)
-
-    def plan(self) -> Iterator[tuple[str, str]]:
-        """The methods to try in turn, each with its reason."""
-        if engine.wants_ksp(self.balance.comm):
-            yield "ksp", "chosen in PETSc's options"
-            return
-        is_cheap = self.cheap_band is not None
-        if is_cheap:
-            yield "gth", "the chain is small or narrow"
-        yield "multilevel", "fallback" if is_cheap else "the chain is too wide to eliminate"
-        if self.can_gather and self._band_fits():
-            if not is_cheap and self.band.work <= _FALLBACK_WORK:
-                yield "gth", "fallback"
-            yield "lu", "fallback"  # its fill is seldom more than the band's
-        yield "bicgstab", "fallback"
-        yield "gmres", "fallback"
-
-    def _band_fits(self) -> bool:
-        return self.band.bytes <= available_bytes(self.balance.comm) // 2
-
-    def run(self, method: str) -> Estimate:
-        self.detail = ""
-        progress.report(f"solving {self.balance.size:,} states by {method}")
-        if self.balance.size == 1:
-            return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0)
-        if method == "multilevel":
-            return multilevel.solve(
-                self.balance, self.tol, self.guess, self.checkpointer, is_draft=self.is_draft
-            )
-        if method in ("gth", "lu"):
-            estimate = self._gth() if method == "gth" else self._lu()
-            return replace(estimate, probability=self.balance.local(estimate.probability))
-        improve, types = krylov_improver(self.balance, method)
-        self.detail = f" ({types})"
-        return refine(self.balance, improve, self.tol, self.guess)
-
-    def _gth(self) -> Estimate:
-        if not self._band_fits():
-            raise ConvergenceError(f"its band would take {self.band.bytes / 2**30:,.0f} GiB")
-        estimate = gth.solve(self.whole, self.band)
-        if estimate.error > self.tol:
-            raise ConvergenceError(f"rounding leaves an error near {estimate.error:.0e}")
-        return estimate
-
-    def _lu(self) -> Estimate:
-        whole = self.whole
-        guess = None if self.guess is None else self.balance.comm.concatenate(self.guess)
-        return lu.solve(whole, self.tol, guess)
+        return self._refined(lu.improver(self.balance, self.guess))

@@ -1,16 +1,16 @@
-"""The error of a method that only knows its residual.
+"""Methods that subtract: LU and the Krylov methods.
 
-A small residual proves little on a chain that mixes slowly, so the answer is compared with where
-multilevel cycles take it: they see the slow modes that the residual hides.
+They lose the digits of rare states, and may wipe a whole mode out, which leaves the acceptance test
+nothing to see. So such an answer is held against one that has passed it.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import Balance, Estimate
 from sparsenet.solvers.engines import engine, krylov
 
@@ -21,16 +21,21 @@ Improve = Callable[[Floats, float], tuple[Floats, int]]
 _ROUNDS = 4
 
 
-def refine(balance: Balance, improve: Improve, tol: float, guess: Floats | None) -> Estimate:
+def refine(
+    balance: Balance,
+    improve: Improve,
+    tol: float,
+    guess: Floats | None,
+    accepted: Callable[[], Any],
+) -> Estimate:
     """Apply `improve` until the distribution is within `tol`. Collective."""
     x = balance.normalized(np.ones(len(balance.exit)) if guess is None else guess)
     reference, iterations, error = None, 0, 1.0
     for _ in range(_ROUNDS):
         flux, spent = improve(x * balance.exit, max(1e-2 * tol / error, 1e-13))
         x, iterations = distribution(balance, flux), iterations + spent
-        reference = reference or multilevel.solve(balance, tol / 2, x)
-        distance = balance.comm.sum(float(np.abs(x - reference.probability).sum())) / 2
-        error = distance + reference.error
+        reference = reference or accepted()
+        error = balance.distance(x, reference.probability) + reference.error
         if error <= tol:
             return Estimate(x, error, iterations)
     raise ConvergenceError(f"its error stayed near {error:.0e} after {iterations} iterations")

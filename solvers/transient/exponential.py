@@ -1,5 +1,7 @@
 """exp(t M) x for a Metzler matrix, with every entry to its own relative accuracy."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sparsenet.core.compiled import Floats
@@ -8,8 +10,8 @@ from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import GATHER_BELOW
 from sparsenet.solvers.transient import rational, uniformization
 
-# Past so many steps of uniformization, a few dozen linear solves cost less.
-_MOST_STEPS = 3000
+# Past so many steps of uniformization, linear solves cost less.
+_MOST_STEPS = 10_000
 
 
 def propagate(
@@ -19,23 +21,23 @@ def propagate(
     if matrix.comm.size > 1 and matrix.size < GATHER_BELOW:
         whole = propagate(matrix.gather(), matrix.comm.concatenate(x), times, tol)
         return [(matrix.local(y), matrix.local(error)) for y, error in whole]
-    found, now, error = {}, 0.0, np.zeros_like(x)
-    for time in sorted(set(times)):
-        if time > now:
-            share = error / np.maximum(x, error + 1e-300)
-            x, error = _advance(matrix, x, time - now, tol)
-            error += share * x
-        found[time], now = (x, error), time
-    return [found[time] for time in times]
-
-
-def _advance(matrix: Metzler, x: Floats, time: float, tol: float) -> tuple[Floats, Floats]:
+    ordered = sorted(set(times))
     with np.errstate(over="ignore", invalid="ignore"):
-        if uniformization.fastest_rate(matrix) * time <= _MOST_STEPS:
-            x, relative = uniformization.propagate(matrix, x, time)
-            error = relative * x
+        if uniformization.fastest_rate(matrix) * ordered[-1] <= _MOST_STEPS * len(ordered):
+            found = list(_in_turn(matrix, x, ordered))
         else:
-            x, error = rational.propagate(matrix, x, time, tol, relative=True)
-    if not matrix.comm.min(int((x < 1e290).all())):
+            tries = rational.most_tries(matrix)
+            found = list(rational.propagate(matrix, x, ordered, tol, relative=True, tries=tries))
+    if not all(matrix.comm.min(int((y < 1e290).all())) for y, _ in found):
         raise NoAnswerError("the values grow past the range of a double; use an earlier time")
-    return x, error
+    by_time = dict(zip(ordered, found, strict=True))
+    return [by_time[time] for time in times]
+
+
+def _in_turn(matrix: Metzler, x: Floats, times: list[float]) -> Iterator[tuple[Floats, Floats]]:
+    relative = 0.0
+    for length in np.diff(times, prepend=0.0).tolist():
+        if length and matrix.comm.min(int((x < 1e290).all())):
+            x, more = uniformization.propagate(matrix, x, length)
+            relative += more
+        yield x, relative * x

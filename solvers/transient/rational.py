@@ -1,9 +1,18 @@
-"""exp(t M) x by Arnoldi's method on (I - g M)^-1 (van den Eshof and Hochbruck, 2006).
+"""exp(t M) x by Arnoldi's method on A = (I - g M)^-1 (van den Eshof and Hochbruck, 2006).
 
-Its cost does not depend on the fastest rates, so it serves for stiff matrices and long times.
+Its cost grows only with the logarithm of the fastest rates, so it serves for stiff matrices and
+long times. But A damps a fast rotation as it does a fast decay, and then the iterates agree on a
+wrong vector. So a step stands only on its residual.
+
+With A V = V H + h v e_m', the approximation y(s) = V exp(s (I - H^-1) / g) e_1 misses y' = M y by
+c(s) (I - g M) v / g, where c(s) = h e_m' H^-1 V' y(s). No exp(s M) lengthens a vector in L1, so
+integrating by parts bounds the error of y(t) + c(t) v by |v| (|c(0)| + int |c| / g + int |c'|).
+That is small only once the fast modes have really died out, so the steps start short and grow.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -15,57 +24,77 @@ from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.linear.inverse import Inverse
+from sparsenet.solvers.transient import uniformization
 
 MOST_VECTORS = 48
 _SHIFTS = 12.0  # the step over g
-_MOST_HALVINGS = 50
-MOST_TRIES = 2000
-_SQUARINGS = 8
+_SAMPLES = 8  # the residual is sampled 2^8 times in a step, each time by a Pade approximant
+_FIRST_STEPS = 500  # of uniformization, which let the fastest modes die out
+_ROUNDING = 200 * EPSILON
+_GROWTH = ((16, 32), (32, 8), (42, 2), (MOST_VECTORS, 1))  # of the step, by the vectors used
+
+
+def most_tries(matrix: Metzler) -> int:
+    """The budget of steps, failed ones included: about a minute's work."""
+    return min(max(4_000_000 // matrix.size, 60), 1500)
 
 
 def propagate(
-    matrix: Metzler, x: Floats, time: float, tol: float, *, relative: bool, tries: int = MOST_TRIES
-) -> tuple[Floats, Floats]:
-    """exp(t M) x for x >= 0, and the estimated error of each entry. Collective.
+    matrix: Metzler, x: Floats, times: list[float], tol: float, *, relative: bool, tries: int
+) -> Iterator[tuple[Floats, Floats]]:
+    """exp(t M) x for x >= 0 at increasing times, with the error of each entry. Collective.
 
-    `tol` applies to each entry beside its usual size if `relative`, and else to the L1 norm.
+    `tol` applies to each entry beside its usual size if `relative`, and else to the L1 norm. Each
+    of the times has a try of its own.
     """
-    error, done, halvings = np.zeros(len(x)), 0, 0  # the step is time / 2^halvings
-    stepper = _Stepper(matrix, time, relative)
-    tries = min(tries, MOST_TRIES)
-    while done < 2**halvings:
-        tries -= 1
-        progress.report("stepping in time", done / 2**halvings)
-        found = stepper.advance(
-            x, max(tol / 2 / (1 + halvings) / 2 ** min(halvings, 6), 200 * EPSILON)
-        )
-        if found is None:
-            if halvings == _MOST_HALVINGS or tries <= 0:
+    early = _FIRST_STEPS / uniformization.fastest_rate(matrix)
+    error, done, step, count = np.zeros(len(x)), 0.0, 8 * early, 0
+    stepper, has_failed = None, False
+    for time in times:
+        if done < min(early, time):
+            x, rounding = uniformization.propagate(matrix, x, min(early, time) - done)
+            error, done = error + rounding * x, min(early, time)
+        tries += 1
+        while done < time and matrix.comm.max(x.max(initial=0)) < 1e290:
+            if (tries := tries - 1) < 0:
                 raise ConvergenceError(
-                    f"the steps in time became too short; use a larger {option('tol')}"
+                    f"the chain keeps moving too fast for long steps, at time {done:.3g}; use "
+                    f"earlier times or a larger {option('tol')}"
                 )
-            done, halvings = 2 * done, halvings + 1
-        else:
+            progress.report("stepping in time", done / times[-1])
+            length = time - done if time - done < 1.5 * step else step
+            if stepper is None or not math.isclose(length, stepper.step, rel_tol=0.3):
+                stepper = _Stepper(matrix, length, relative)
+            share = length / times[-1] / 2 + 4 / ((count + 8) * (count + 9))
+            found = stepper.advance(x, length, max(tol * share, _ROUNDING))
+            if found is None:
+                step, has_failed = length / 4, True
+                continue
+            y, more, vectors = found
             # A relative error grows or decays with its entry.
             error = (
-                error * np.abs(found[0]) / np.maximum(x, error + 1e-300) if relative else error
-            ) + found[1]
-            x, done = np.maximum(found[0], 0), done + 1
-            if matrix.comm.max(x.max(initial=0)) > 1e290:
-                break
-            if found[2] > MOST_VECTORS // 2 or done % 2 or done == 2**halvings:
-                continue
-            done, halvings = done // 2, halvings - 1
-        stepper = _Stepper(matrix, time / 2**halvings, relative)
-    return x, error
+                error * np.abs(y) / np.maximum(x, error + 1e-300) if relative else error
+            ) + more
+            x, count = np.maximum(y, 0) if relative else y, count + 1
+            done = time if length == time - done else done + length
+            growth = next(factor for most, factor in _GROWTH if vectors <= most)
+            step, has_failed = max(step, length * (1 if has_failed else growth)), False
+        yield np.maximum(x, 0), error
 
 
 class _Stepper:
+    """For steps of about one length, which share their factors."""
+
     def __init__(self, matrix: Metzler, step: float, relative: bool) -> None:
-        self.comm, self.shift, self.relative = matrix.comm, _SHIFTS / step, relative
+        self.comm, self.step, self.shift, self.relative = (
+            matrix.comm,
+            step,
+            _SHIFTS / step,
+            relative,
+        )
         self.inverse = Inverse(matrix.shifted(-self.shift), uses=MOST_VECTORS)
 
-    def advance(self, x: Floats, tol: float) -> tuple[Floats, Floats, int] | None:
+    def advance(self, x: Floats, length: float, tol: float) -> tuple[Floats, Floats, int] | None:
         """The next vector, its error and the vectors used; None if the step is too long."""
         weight = self._weights(x)
         if weight is None:
@@ -74,24 +103,22 @@ class _Stepper:
         if norm == 0:
             return x, 0 * x, 0
         basis, hessenberg = np.empty((MOST_VECTORS + 1, len(x))), np.zeros((MOST_VECTORS + 1,) * 2)
-        basis[0], history = x / weight / norm, list[Floats]()
+        basis[0] = x / weight / norm
         for m in range(1, MOST_VECTORS + 1):
             is_invariant = self._extend(basis, hessenberg, m, weight)
-            history.append(np.pad(norm * _first_column(hessenberg[:m, :m]), (0, MOST_VECTORS - m)))
-            gap = max((history[-1] - earlier for earlier in history[-4:]), key=np.linalg.norm)
-            if is_invariant or (m > 4 and np.linalg.norm(gap) <= tol * max(norm, 1)):
-                error = np.abs(gap[:m] @ basis[:m]) * (not is_invariant)
-                size = (
-                    self.comm.max(error.max(initial=0))
-                    if self.relative
-                    else self.comm.sum(error.sum())
-                )
-                y = history[-1][:m] @ basis[:m]
-                if size <= tol and self.comm.min(int(np.isfinite(y).all())):
-                    return y * weight, (error + 200 * EPSILON * np.abs(y)) * weight, m
+            v = basis[m] * (norm * hessenberg[m, m - 1])
+            allowed = max(tol, _SHIFTS * _ROUNDING) / (self._size(v) or 1e-300)
+            if found := _projected(hessenberg[:m, :m], length * self.shift, allowed):
+                u, last, residual, rounding = found
+                y = norm * (u @ basis[:m]) + last * v
+                return y * weight, (residual * np.abs(v) + rounding * np.abs(y)) * weight, m
             if is_invariant:
                 break
         return None
+
+    def _size(self, v: Floats) -> float:
+        size = np.abs(v)
+        return self.comm.max(size.max(initial=0)) if self.relative else self.comm.sum(size.sum())
 
     def _weights(self, x: Floats) -> Floats | None:
         """The usual size of each entry during the step; None if they grow too fast for it."""
@@ -121,18 +148,40 @@ class _Stepper:
         return bool(hessenberg[m, m - 1] <= 4 * EPSILON)
 
 
-def _first_column(hessenberg: Floats) -> Floats:
-    """Of exp(c (I - H^-1)), by squaring a Pade approximant written without H^-1, which is huge."""
+def _projected(
+    hessenberg: Floats, span: float, allowed: float
+) -> tuple[Floats, float, float, float] | None:
+    """Over the time span * g: the coordinates of y, and c / h, at the end; the bound, over h |v|;
+    and the relative rounding. None if the bound is more than is `allowed`."""
+    first = np.eye(len(hessenberg))[0]
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        z = np.linalg.solve(hessenberg, first)
+        if not abs(z[-1]) <= allowed:
+            return None
+        rates = span * (1 - 1 / np.linalg.eigvals(hessenberg))
+        # The angle through which a mode turns before it dies out.
+        turns = float((np.abs(rates.imag) / np.maximum(-rates.real, 1)).max())
+        fastest = np.abs(rates.imag[rates.real > -40]).max(initial=1)
+        more = min(max(math.ceil(math.log2(5 * fastest + 1)) - _SAMPLES, 0), 40)
+        short = _short_step(hessenberg, span / 2 ** (_SAMPLES + more))
+        short, c = np.linalg.matrix_power(short, 2**more), [z[-1]]
+        for _ in range(2**_SAMPLES):
+            c.append((z := short @ z)[-1])
+        sizes = np.abs(c)
+        bound = sizes[0] + span * sizes.mean() + np.abs(np.diff(c)).sum() + turns * sizes.max()
+        if bound <= allowed:
+            u = np.linalg.matrix_power(short, 2**_SAMPLES) @ first
+            return u, float(z[-1]), float(bound), _ROUNDING * 2**more
+    return None
+
+
+def _short_step(hessenberg: Floats, span: float) -> Floats:
+    """exp(span (I - H^-1)), by a Pade approximant written without H^-1, which may be huge."""
     identity = np.eye(len(hessenberg))
-    scaled, result = _SHIFTS / 2**_SQUARINGS * (hessenberg - identity), identity.astype(complex)
-    with np.errstate(all="ignore"):
-        for zero, pole in zip(*_pade(), strict=True):
-            result = np.linalg.solve(
-                hessenberg - scaled / pole, (hessenberg - scaled * zero) @ result
-            )
-        return np.nan_to_num(
-            np.linalg.matrix_power(result.real, 2**_SQUARINGS)[:, 0], nan=1e100
-        ).clip(-1e100, 1e100)
+    scaled, result = span * (hessenberg - identity), identity.astype(complex)
+    for zero, pole in zip(*_pade(), strict=True):
+        result = np.linalg.solve(hessenberg - scaled / pole, (hessenberg - scaled * zero) @ result)
+    return result.real
 
 
 @cache

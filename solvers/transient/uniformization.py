@@ -7,6 +7,7 @@ import numpy as np
 from sparsenet.core import progress
 from sparsenet.core.compiled import Floats, Index, kernel
 from sparsenet.core.metzler import Metzler
+from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON
 
 _TINY = 1e-280  # below this lie the subnormal numbers, on which processors crawl
@@ -61,27 +62,65 @@ def propagate(matrix: Metzler, x: Floats, time: float) -> tuple[Floats, float]:
 def sweep(
     matrix: Metzler, x: Floats, times: list[float], tail: float
 ) -> list[tuple[Floats, float]]:
-    """A distribution at several times, from one run of powers, with its error in total variation.
-
-    The error is the Poisson tail left out, and an allowance for rounding. Collective.
-    """
+    """A distribution at several times, from one run of powers that leaves out `tail` of the Poisson
+    weights; each with an allowance for the rounding of every entry. Collective."""
     off, rate = matrix.off, fastest_rate(matrix)
     windows = [poisson_weights(rate * time, tail) if time else (0, np.ones(1)) for time in times]
     lefts, stops = np.array([(left, left + len(weights)) for left, weights in windows]).T
     totals = [weights[0] * x * (left == 0) for left, weights in windows]
-    stay, power, following = 1 + matrix.diagonal / rate, off.with_ghosts(x), np.empty(off.width)
-    for count in range(1, stops.max()):
+    stay, count = 1 + matrix.diagonal / rate, 0
+    power, following = off.with_ghosts(x), off.with_ghosts(x)
+    while (count := count + 1) < stops.max():
+        if (idle := int(lefts[stops > count].min()) - count) > 0:
+            later = powers(off, 1 / rate, stay, power[: off.owned], idle, (count, stops.max()))
+            power, count = off.with_ghosts(later), count + idle
         open_now = np.flatnonzero((lefts <= count) & (count < stops)).tolist()
-        terms = [(windows[i][1][count - lefts[i]], totals[i]) for i in open_now]
-        first = terms[0] if terms else (0.0, following)
+        first, *others = [(windows[i][1][count - lefts[i]], totals[i]) for i in open_now]
         step(off.indptr, off.columns, off.values, 1 / rate, stay, power, following, *first)
-        for weight, total in terms[1:]:
+        for weight, total in others:
             _add(weight, following, total)
         off.halo.update(following)
         power, following = following, power
         progress.report(f"stepping {matrix.size:,} states in time", count / stops.max())
-    errors = [(tail + EPSILON * (4 + rate * time)) * (time > 0) for time in times]
+    errors = [EPSILON * (4 + rate * time) * (time > 0) for time in times]
     return list(zip(totals, errors, strict=True))
+
+
+def powers(
+    off: RowBlock,
+    interval: float,
+    stay: Floats,
+    x: Floats,
+    count: int,
+    share: tuple[int, int] | None = None,
+) -> Floats:
+    """x after so many of `step`. `share` has the steps done before, and in all. Collective."""
+    (before, last), power, spare = share or (0, count), off.with_ghosts(x), off.with_ghosts(x)
+    # With no ghosts to exchange, a kernel takes many steps between reports.
+    batch = 1 if off.comm.size > 1 else 1 + 10**7 // (len(off.values) + off.owned)
+    for done in range(0, count, batch):
+        progress.report(f"stepping {off.size:,} states in time", (before + done) / last)
+        rows, steps = (off.indptr, off.columns, off.values), min(batch, count - done)
+        power, spare = _steps(*rows, interval, stay, power, spare, steps)
+        off.halo.update(power)
+    return power[: off.owned]
+
+
+@kernel
+def _steps(
+    indptr: Index,
+    columns: Index,
+    values: Floats,
+    interval: float,
+    stay: Floats,
+    x: Floats,
+    y: Floats,
+    count: int,
+) -> tuple[Floats, Floats]:
+    for _ in range(count):
+        step(indptr, columns, values, interval, stay, x, y, 0.0, y)
+        x, y = y, x
+    return x, y
 
 
 @kernel

@@ -110,7 +110,11 @@ def _of_matrix(matrix: chain_input.ChainInput, start: Any, tol: float, wants_law
     if start is not None and (first := starts.of_matrix(matrix, start)) is not None:
         initial = matrix.comm.concatenate(matrix.rates.numbers[first > 0])
         source = replace(source, labels={**source.labels, "init": initial})
-    solved = chain_stationary.solve(matrix, tol, start=start) if wants_law else None
+    solved = (
+        chain_stationary.solve(matrix, chain_stationary.Request(tol, start=start))
+        if wants_law
+        else None
+    )
     states = companions.of_chain(source, matrix.rates)
     return _Source(matrix.rates, matrix.loops, states, solved, {"source": source.origin})
 

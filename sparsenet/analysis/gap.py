@@ -10,15 +10,18 @@ import numpy as np
 
 from sparsenet.analysis import model_stationary
 from sparsenet.core import options
+from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, TooManyStatesError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
+from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.inputs import arguments, chain_input, running
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
 from sparsenet.results.gap import Gap
+from sparsenet.solvers.graph import ordering
 from sparsenet.solvers.graph.potential import periods
 from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.solvers.spectral.spectrum import slowest_modes
@@ -49,7 +52,7 @@ def spectral_gap(
     With no `count`, those of the first four that reach it. A model's box grows until the gap
     settles; with `max_queue` the answer is that box's.
     """
-    tol, subdominant, kind = options.tolerance(tol), None, "continuous"
+    tol, subdominant, kind, period = options.tolerance(tol), None, "continuous", 1
     most = _USUAL_COUNT if count is None else options.whole(count, option("count"), 1, MAX_COUNT)
     if isinstance(model, Model):
         options.refuse_unused("a model", chain=chain, transpose=transpose)
@@ -61,8 +64,9 @@ def spectral_gap(
     else:
         options.refuse_unused("a matrix", max_queue=max_queue is not None, start=start is not None)
         with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
-            rates, comm, kind, notes = matrix.rates, matrix.comm, matrix.kind, matrix.notes
-            is_periodic = _is_periodic(matrix)
+            (order, rates), comm, kind = ordering.improved(matrix.rates), matrix.comm, matrix.kind
+            period = 1 if matrix.loops is None else _period(rates, order.forward(matrix.loops))
+            is_periodic, notes = period > 1, matrix.notes + _periodic(period)
             modes, subdominant = slowest_modes(
                 rates, most, tol, with_subdominant=matrix.is_discrete and not is_periodic
             )
@@ -89,14 +93,22 @@ def spectral_gap(
         ranks=comm.size,
         warnings=warn(comm, notes + ["no state is ever left, so there is no gap"] * (not modes)),
         comm=comm,
+        period=period if kind == "discrete" else None,
     )
 
 
-def _is_periodic(matrix: chain_input.ChainInput) -> bool:
-    if matrix.loops is None:
-        return False
-    chain = Classified.of(matrix.rates)
-    return bool(periods(matrix.rates, chain.label, chain.is_root, matrix.loops))
+def _period(rates: RowBlock, loops: Floats) -> int:
+    """The greatest of a closed class."""
+    chain = Classified.of(rates)
+    return max(periods(rates, chain.label, chain.is_root, loops), default=1)
+
+
+def _periodic(period: int) -> list[str]:
+    note = (
+        f"the chain is periodic, with period {period}: its distribution never converges, so the "
+        "absolute gap is 0 and the relaxation time infinite. Time averages converge as the gap says"
+    )
+    return [note] * (period > 1)
 
 
 def _sharp(modes: list[Mode], tol: float) -> list[Mode]:
@@ -112,7 +124,7 @@ def _accepted(modes: list[Mode], tol: float, count: int | None) -> list[Mode]:
         mode, fewer = modes[len(sharp)], f", or {option('count', len(sharp))}" * bool(sharp)
         raise ConvergenceError(
             f"eigenvalue {len(sharp) + 1} is only known to {mode.error:.0e}, as it is very "
-            f"sensitive to rounding; use a larger {option('tol')}{fewer}"
+            f"small or sensitive to rounding; use a larger {option('tol')}{fewer}"
         )
     return sharp
 

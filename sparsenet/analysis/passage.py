@@ -16,6 +16,7 @@ from sparsenet.inputs import arguments, chain_input, running, selection, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.results.passage import Passage
 from sparsenet.solvers.functionals.hitting import hitting
+from sparsenet.solvers.graph import ordering
 from sparsenet.solvers.stationary.methods import METHODS
 from sparsenet.truncation.reaching import reaching
 
@@ -65,7 +66,9 @@ def passage(
                 selection.selected(matrix, target, option("target")),
                 starts.required(matrix, start),
             )
-            found = hitting(matrix.rates, ends, first, tol, method, np.zeros(len(first)))
+            order, rates = ordering.improved(matrix.rates)
+            ends, first = order.forward(ends), order.forward(first)
+            found = hitting(rates, ends, first, tol, method, np.zeros(len(first)))
             comm, states, kind = matrix.comm, matrix.rates.size, matrix.kind
             is_sure, notes = found.is_certain, matrix.notes
     if found.error > tol:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import summary
 from sparsenet.core import options
 from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.notes import warn
@@ -57,7 +56,8 @@ def poisson(
         drift = (mean - f) * chain_input.is_discrete
         spread = np.bincount(rows, rates.values * (jumps - drift[rows]) ** 2, len(f)).astype(float)
         spread = spread + (0 if chain_input.loops is None else chain_input.loops * drift**2)
-        variance, doubt = summary.mean_of(comm, x, spread, law.error)
+        variance, most = comm.sum(float(x @ spread)), comm.max(float(spread.max(initial=0)))
+        doubt = (law.error + 4e-16) * most
         doubt += 4 * found.error * comm.sum(float(x[rows] @ np.abs(rates.values * jumps)))
         accuracy = {"solution": error, "variance": doubt}
         notes = warn(comm, chain_input.notes)

@@ -7,6 +7,7 @@ from typing import Any
 
 from sparsenet.analysis import chain_stationary, forecast, model_stationary
 from sparsenet.core import options
+from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model
 from sparsenet.inputs import arguments, chain_input, running
@@ -26,6 +27,8 @@ def stationary(
     method: str = "auto",
     reward: Any = None,
     certify: bool = False,
+    prove: bool | None = None,
+    rtol: float | None = None,
     chain: str | None = None,
     transpose: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -44,6 +47,10 @@ def stationary(
     method:     auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.
     reward:     of a matrix: a value for each state, a file of them, a label or an expression.
     certify:    also give an interval that is proved to hold the reward's mean.
+    prove:      of a matrix: True refines until `accuracy.bound` is under `tol`, and False skips the
+                proof. By default it is made if its cost is modest.
+    rtol:       of a matrix: the relative error allowed in the mean of the reward and of each label.
+                By default 1e-6, and a mean that misses it only gets a warning.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
     checkpoint: a folder to save to, every so many seconds and on a signal, and to resume from.
     dry_run:    return a `Forecast` of the states and the memory instead.
@@ -56,9 +63,16 @@ def stationary(
         options.tolerance(tol),
         arguments.real(checkpoint_every, option("checkpoint_every"), 0),
     )
+    prove = None if prove is None else bool(prove)
     if isinstance(model, Model):
         unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
         options.refuse_unused("a model, which has [measures]", chain=chain, **unused)
+        options.refuse_unused("the long run of a model", rtol=rtol is not None)
+        if prove:
+            raise NoAnswerError(
+                f"{option('prove', True)}: a model's truncation error is estimated, not proved; "
+                "export its generator on a box, and prove that matrix"
+            )
         with running.working_on(model, threads):
             job = model_stationary.prepare(model, start, max_states, method, engine)
             fixed = arguments.caps(model, max_queue, job.start)
@@ -69,6 +83,8 @@ def stationary(
                 return model_stationary.solve(replace(job, checkpoint=saved), tol, fixed)
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
+    rtol = None if rtol is None else options.tolerance(rtol, "rtol")
+    request = chain_stationary.Request(tol, method, start, reward, certify, prove, rtol)
     with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
         size, comm = matrix.rates.size, matrix.comm
         if dry_run:  # the user's own matrix is held too
@@ -79,4 +95,4 @@ def stationary(
         with checkpointing(
             checkpoint, comm, lambda: digests_of_matrix(matrix.rates), every
         ) as saved:
-            return chain_stationary.solve(matrix, tol, method, start, reward, certify, saved)
+            return chain_stationary.solve(matrix, request, saved)

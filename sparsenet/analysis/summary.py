@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.options import DEFAULT_RTOL
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Event, Model
 from sparsenet.generators.states.lattice import StateSet
-from sparsenet.inputs.chain_input import ChainInput
 from sparsenet.results.distribution import QueueLaw
 
 # An environment with more states is reported part by part.
@@ -22,23 +22,30 @@ Observable = Callable[[Ints, Ints], Iterator[Floats]]
 
 
 def expectations(states: StateSet, probability: Floats, count: int, f: Observable) -> Floats:
-    """The mean, and the greatest magnitude on the set, of each of `count` quantities."""
-    found = np.zeros((2, count))
+    """The mean, the greatest magnitude on the set and the mean one, of `count` quantities."""
+    found = np.zeros((3, count))
     for part, lengths, environment in states.chunks():
         weight = probability[part]
         for i, values in enumerate(f(lengths, environment)):
             # What is undefined only where the chain never is still has a mean.
             values = np.where(weight > 0, values, 0.0)
             with np.errstate(invalid="ignore", over="ignore"):
-                found[0, i] += weight @ values
-            found[1, i] = max(found[1, i], np.abs(values).max())
-    return np.array([states.comm.sum(found[0]), states.comm.max(found[1])])
+                found[::2, i] += weight @ values, weight @ (size := np.abs(values))
+            found[1, i] = max(found[1, i], size.max())
+    comm = states.comm
+    return np.array([comm.sum(found[0]), comm.max(found[1]), comm.sum(found[2])])
 
 
 def describe(
-    model: Model, states: StateSet, probability: Floats, error: float, caps: Mapping[int, int]
+    model: Model,
+    states: StateSet,
+    probability: Floats,
+    error: float,
+    caps: Mapping[int, int],
+    relative: float = 0.0,
 ) -> dict[str, Any]:
-    """The fields of a `Distribution` that is `error` from the truth, less its accuracy."""
+    """The fields of a `Distribution`, less its accuracy. It is `error` from the truth, and each
+    probability has a `relative` error too."""
     extent = np.array([caps.get(j, top) for j, top in enumerate(states.extent.tolist())])
     laws = marginals(model, states, probability, extent, caps)
     means = np.array([law @ np.arange(len(law)) for law in laws])
@@ -62,11 +69,11 @@ def describe(
         "rates": _named(model.counters, rates[0]),
         "measures": _named(model.measures, measured[0]),
         "errors": {
-            "mean": _named(model.groups, 2 * error * reach),
-            "variance": _named(model.groups, 2 * error * reach**2),
-            "rates": _named(model.counters, 2 * error * rates[1]),
-            "measures": _named(model.measures, 2 * error * measured[1]),
-            "environment": {"each": error},
+            "mean": _named(model.groups, 2 * (error * reach + relative * means)),
+            "variance": _named(model.groups, 2 * (error + relative) * reach**2),
+            "rates": _named(model.counters, 2 * (error * rates[1] + relative * rates[2])),
+            "measures": _named(model.measures, 2 * (error * measured[1] + relative * measured[2])),
+            "environment": {"each": error + relative},
         },
         "probability": probability,
         "model": model,
@@ -155,21 +162,21 @@ def measures(model: Model) -> Observable:
     return observe
 
 
-def mean_of(comm: Comm, probability: Floats, f: Floats, error: float) -> tuple[float, float]:
-    """The mean of f, and what an `error` in total variation can make of it. Collective."""
-    low, high = comm.min(float(f.min(initial=np.inf))), comm.max(float(f.max(initial=-np.inf)))
-    mean = comm.sum(float(probability @ f))
-    return mean, error * (high - low) + 4e-16 * max(abs(low), abs(high))
+def short_of_digits(names: list[str | None], rtol: float | None, remedy: str) -> list[str]:
+    """A warning for the means that miss the usual relative error; an error if it was asked for.
 
-
-def label_masses(chain_input: ChainInput, probability: Floats) -> dict[str, float]:
-    """The probability of each label. Collective."""
-    first, labels = chain_input.block.first, chain_input.source.labels
-    own = (s[(s >= first) & (s < first + len(probability))] for s in map(np.array, labels.values()))
-    masses = chain_input.comm.sum(
-        np.array([probability[states - first].sum() for states in own], float)
+    None stands for the reward. Not collective.
+    """
+    if not names:
+        return []
+    listed = ", ".join("the reward" if name is None else repr(name) for name in names[:5])
+    note = (
+        f"the mean of {listed} is too small to be known to {rtol or DEFAULT_RTOL:g} of itself; "
+        + remedy
     )
-    return dict(zip(labels, masses.tolist(), strict=True))
+    if rtol:
+        raise ConvergenceError(note)
+    return [note]
 
 
 def greatest(rows: RowBlock, values: Floats, count: int) -> list[tuple[int, float]]:

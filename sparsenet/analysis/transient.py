@@ -7,26 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import model_stationary, summary
+from sparsenet.analysis import chain_transient, model_stationary, summary
 from sparsenet.core import options
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError, NoAnswerError
-from sparsenet.core.metzler import Metzler
 from sparsenet.core.names import position
 from sparsenet.core.notes import warn
-from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.core.options import DEFAULT_RTOL, DEFAULT_TOL, option
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.variants import with_counters
-from sparsenet.inputs import arguments, running, selection, starts
+from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import MaxQueue, Reals
-from sparsenet.inputs.chain_input import ChainInput, working_on
+from sparsenet.inputs.chain_input import working_on
 from sparsenet.results.base import Accuracy
-from sparsenet.results.transient import MatrixSnapshot, Snapshot, Transient
+from sparsenet.results.transient import Snapshot, Transient
 from sparsenet.solvers.transient import evolution
+from sparsenet.solvers.transient.evolution import LEAST_FLOOR
 from sparsenet.truncation.boxes import as_capacities
 from sparsenet.truncation.moving import TimePoint, follow
 from sparsenet.truncation.stage import Job
+
+_MODEST_STATES = 100_000  # up to which rare events are followed unasked
 
 
 def transient(
@@ -36,6 +38,7 @@ def transient(
     start: Any = None,
     count: str | Iterable[str] = (),
     tol: float = DEFAULT_TOL,
+    rtol: float | None = None,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     method: str = "auto",
@@ -51,37 +54,36 @@ def transient(
     start:  for a model: a state, "stationary", a list of (state, probability), an earlier
             result, or its .npz file. For a matrix: a state's number, or a distribution.
     count:  counters to carry as queues, which gives their distributions.
+    rtol:   the relative error allowed in each mean, rate, measure, label or reward, however small.
+            By default 1e-6 where that costs little, and otherwise there is a warning. If it is
+            given for a matrix, every probability gets those digits.
     method: auto, uniformization, krylov, or SLEPc's mfn.
     reward: of a matrix, as for `stationary`; its mean is given at each time.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
     """
     instants, tol = arguments.reals(times, option("times")), options.tolerance(tol)
     method, ordered = options.choice("method", method, evolution.METHODS), sorted(set(instants))
+    rtol = None if rtol is None else options.tolerance(rtol, "rtol")
+    found: list[Any]
     if isinstance(model, Model):
         options.refuse_unused(
             "a model", chain=chain, transpose=transpose, reward=reward is not None
         )
-        names = None
         with running.working_on(model, threads):
             job, points = _prepare(
                 model, start, [count] if isinstance(count, str) else list(count), max_states, engine
             )
-            job, notes = replace(job, method=method), list[str]()
-            found: list[Any] = snapshots(job, points, ordered, tol, _caps(job, points, max_queue))
-            comm, states, model = job.comm, max(at.states for at in found), job.model
+            fixed, job = _caps(job, points, max_queue), replace(job, method=method)
+            found, notes = _with_digits(job, points, ordered, tol, rtol, fixed)
+            comm, states, model, names = job.comm, max(at.states for at in found), job.model, None
     else:
         options.refuse_unused("a matrix", count=count, max_queue=max_queue is not None)
-        with working_on(model, engine, chain, transpose, threads, max_states) as chain_input:
-            found, names = (
-                _of_matrix(chain_input, start, reward, ordered, tol, method),
-                chain_input.source.names,
+        with working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+            found, notes = chain_transient.snapshots(
+                matrix, start, reward, ordered, tol, rtol, method
             )
-            comm, states, model, notes = (
-                chain_input.rates.comm,
-                chain_input.rates.size,
-                None,
-                chain_input.notes,
-            )
+            comm, states, model, names = matrix.comm, matrix.block.size, None, matrix.source.names
+            notes = matrix.notes + notes
     if (error := found[-1].accuracy.solver) > tol / (1 if model is None else 2):
         raise ConvergenceError(
             f"rounding leaves an error near {error:.0e}; use a larger {option('tol')}"
@@ -118,27 +120,79 @@ def _caps(job: Job, points: starts.Points, max_queue: MaxQueue) -> dict[int, int
     return arguments.caps(job.model, max_queue, State(tuple(longest.tolist())))
 
 
+def _with_digits(
+    job: Job,
+    points: starts.Points,
+    times: list[float],
+    tol: float,
+    rtol: float | None,
+    fixed: Mapping[int, int],
+) -> tuple[list[Snapshot], list[str]]:
+    """Lower the floor on the probabilities that are followed, until every mean has its digits."""
+    found, floor, aim = snapshots(job, points, times, tol, fixed), tol, rtol or DEFAULT_RTOL
+    if rtol is None:
+        job = replace(job, most=min(job.most, _MODEST_STATES))
+    remedy = "use a larger " + option("rtol") if rtol else f"give {option('rtol')} to go on"
+    while (short := _lacking(found, aim, floor, bool(rtol))) and floor > LEAST_FLOOR:
+        # A mean that is still 0 may be any size, so the depth doubles.
+        floor = max(floor * (min(short.values()) / 4 or min(floor, 1e-8)), LEAST_FLOOR)
+        try:
+            if max(at.states for at in found) > job.most / 2 and rtol is None:
+                break
+            deeper = snapshots(job, points, times, tol, fixed, floor)
+        except NoAnswerError as error:
+            remedy = str(error) if rtol else remedy
+            break
+        found = deeper
+    return found, summary.short_of_digits(list(short), rtol, remedy)
+
+
+def _lacking(
+    found: list[Snapshot], rtol: float, floor: float, is_asked: bool
+) -> dict[str | None, float]:
+    """For each mean that lacks its digits, the factor by which its error must fall.
+
+    A measure that is 0 may only be out of reach so far. Unless digits were asked for, a rate or a
+    queue that is 0 is taken to be so.
+    """
+    factors: dict[str | None, float] = {}
+    for at in (at for at in found if at.time):
+        means = {name: law.mean for name, law in at.queues.items()}
+        for kind, values in (("mean", means), ("rates", at.rates), ("measures", at.measures)):
+            for name, value in values.items():
+                error = at.errors[kind][name]
+                is_unseen = not value and (is_asked or kind == "measures") and floor > LEAST_FLOOR
+                if (is_unseen and (error or at.accuracy.truncation)) or error > rtol * abs(
+                    value
+                ) > 0:
+                    factor = rtol * abs(value) / (error or 1.0)
+                    factors[name] = min(factor, factors.get(name, 1.0))
+    return factors
+
+
 def snapshots(
-    job: Job, points: starts.Points, times: list[float], tol: float, fixed: Mapping[int, int]
+    job: Job,
+    points: starts.Points,
+    times: list[float],
+    tol: float,
+    fixed: Mapping[int, int],
+    floor: float = 0.0,
 ) -> list[Snapshot]:
-    """At increasing times. A box is the model with its caps as capacities. Collective."""
+    """At increasing times. A box is the model with its caps as capacities. Collective.
+
+    With a `floor`, no more mass than that is left out, and the rest has a relative error.
+    """
     model = job.model
     capacities = as_capacities(model, fixed)
     first = tabulated(job.comm, points[0], points[1], model.environment.size, points[2])
-    found = list(
-        follow(replace(job, model=replace(model, capacities=capacities)), *first, times, tol)
-    )
-    bounds = [at.missing for at in found]
-    if fixed:
-        bounds = _box_errors(job, first, times, tol, found)
+    boxed = replace(job, model=replace(model, capacities=capacities))
+    found = list(follow(boxed, *first, times, tol, floor))
+    bounds = _box_errors(job, first, times, tol, found) if fixed else [at.missing for at in found]
+    caps = {j: capacities[j] for j in fixed}
     return [
         Snapshot(
             **summary.describe(
-                model,
-                at.states,
-                at.probability,
-                at.solver + at.missing,
-                {j: capacities[j] for j in fixed},
+                model, at.states, at.probability, at.floor + at.missing, caps, at.relative
             ),
             accuracy=Accuracy(at.solver, bound),
             time=time,
@@ -159,33 +213,3 @@ def _box_errors(
             apart = free.states.distance(free.probability, box[i].states, box[i].probability)
             errors[i] = min(apart + free.missing + free.solver, 1.0)
     return errors
-
-
-def _of_matrix(
-    chain_input: ChainInput, start: Any, reward: Any, times: list[float], tol: float, method: str
-) -> list[MatrixSnapshot]:
-    chain_input.require_kind()
-    f = None if reward is None else selection.reward_of(chain_input, reward)
-    x, forward = (
-        starts.required(chain_input, start),
-        Metzler.generator(chain_input.rates).transpose(),
-    )
-    if not chain_input.is_discrete:
-        found = evolution.evolve(forward, x, times, tol / 2, method)
-    elif all(time.is_integer() for time in times):
-        found = evolution.iterate(forward, x, [int(time) for time in times])
-    else:
-        raise InputError(
-            f"{option('times')}: a transition matrix takes whole steps; or give "
-            f"{option('chain', 'continuous')}"
-        )
-
-    def snapshot(time: float, at: evolution.TransientSolution) -> MatrixSnapshot:
-        law = at.probability / chain_input.comm.sum(at.probability.sum())
-        mean, error = (
-            (None, None) if f is None else summary.mean_of(chain_input.comm, law, f, at.error)
-        )
-        labels = summary.label_masses(chain_input, law)
-        return MatrixSnapshot(time, at.method, Accuracy(at.error, 0.0), labels, mean, error, law)
-
-    return list(map(snapshot, times, found))

@@ -42,6 +42,12 @@ def _show(result: Any, as_json: bool) -> None:
 @flags.matrix
 @flags.reward
 @click.option("--certify", is_flag=True, help="Prove an interval for the reward's mean.")
+@click.option(
+    "--prove/--no-prove",
+    default=None,
+    help="Of a matrix: insist on a proved error, or skip it.  [default: if it costs little]",
+)
+@flags.rtol
 @flags.checkpoint
 @click.option("--dry-run", is_flag=True, help="Only estimate the states and the memory.")
 def solve(**arguments: Any) -> None:
@@ -120,6 +126,7 @@ def stability(**arguments: Any) -> None:
 )
 @flags.matrix
 @flags.reward
+@flags.rtol
 def transient(**arguments: Any) -> None:
     """Compute the distribution of a model or a matrix at given times.
 

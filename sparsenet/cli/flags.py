@@ -37,6 +37,9 @@ common = together(
     click.option("--quiet", is_flag=True, help="Show no progress."),
 )
 tol = click.option("--tol", type=float, default=1e-8, show_default=True, help="The error allowed.")
+rtol = click.option(
+    "--rtol", type=float, help="The relative error allowed in each mean.  [default: 1e-6]"
+)
 plot = click.option("--plot", metavar="FILE", help="Draw the result to a .png, .svg or .pdf file.")
 method = click.option(
     "--method",

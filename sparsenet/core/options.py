@@ -9,7 +9,7 @@ from typing import Any
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 
-DEFAULT_TOL = 1e-8
+DEFAULT_TOL, DEFAULT_RTOL = 1e-8, 1e-6
 LEAST_TOL = 1e-14
 MAX_ORDER = 40
 MAX_COUNT = 10**9
@@ -33,14 +33,14 @@ def option(keyword: str, value: object = None, *, metavar: str = "") -> str:
     """For a message: `max_queue=` to a Python caller, and `--max-queue` to a command's."""
     if not _on_command_line:
         return f"{keyword}=" + ("" if value is None else repr(value))
-    flag = "--" + keyword.replace("_", "-")
-    return f"{flag} {metavar if value is None or value is True else value}".rstrip()
+    flag = "--" + "no-" * (value is False) + keyword.replace("_", "-")
+    return f"{flag} {metavar if isinstance(value, bool | None) else value}".rstrip()
 
 
-def tolerance(tol: float) -> float:
+def tolerance(tol: float, keyword: str = "tol") -> float:
     if not isinstance(tol, Real) or not LEAST_TOL <= float(tol) < 1:
         raise InputError(
-            f"{option('tol')}: {tol} is out of reach; double precision allows a tolerance of at "
+            f"{option(keyword)}: {tol} is out of reach; double precision allows a tolerance of at "
             f"least {LEAST_TOL:g}, and it must be below 1"
         )
     return float(tol)

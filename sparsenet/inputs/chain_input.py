@@ -28,6 +28,7 @@ class ChainInput:
     """`block` has the entries off the diagonal; in discrete time `loops` has the rest.
 
     `is_doubtful` if the matrix would also do for a chain in the other kind of time.
+    `rounded_rows` counts those that were divided by a sum other than 1.
     """
 
     source: Chain
@@ -37,6 +38,7 @@ class ChainInput:
     is_doubtful: bool = False
     seconds: float = 0.0
     is_transposed: bool = False
+    rounded_rows: int = 0
 
     @property
     def rates(self) -> RowBlock:
@@ -64,6 +66,13 @@ class ChainInput:
     def own(self, whole: Any) -> Any:
         """This rank's part of an array with an entry for each state."""
         return whole[self.block.first : self.block.first + self.block.owned]
+
+    def indicator(self, label: str) -> Floats:
+        """1 on this rank's states that have the label, and 0 on the others."""
+        states, found = np.array(self.source.labels[label], np.int64), np.zeros(self.block.owned)
+        states -= self.block.first
+        found[states[(states >= 0) & (states < len(found))]] = 1.0
+        return found
 
     def require_kind(self) -> None:
         """For an answer that depends on the kind of time."""
@@ -183,7 +192,9 @@ class _Sums:
             self.off, values=self.off.values / np.repeat(total, np.diff(self.off.indptr))
         )
         loops = np.where(self.leaving > 0, self.diagonal / total, 1.0)
-        return ChainInput(self.source, rates, loops, notes)
+        return ChainInput(
+            self.source, rates, loops, notes, rounded_rows=self.comm.sum(int((total != 1).sum()))
+        )
 
     def _mended(self, off_by: Floats, target: int) -> list[str]:
         if (worst := self.comm.max(float(off_by.max(initial=0)))) > _LIMIT:

@@ -56,15 +56,25 @@ class Result:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """Estimates in total variation, not bounds.
+    """In total variation. The first two are estimates.
 
     solver:     from the exact solution on the chosen states.
     truncation: from that solution to the untruncated model's; None if the model has none.
+    bound:      proved, from the result to the truth, rounding included; None with no proof.
     """
 
     solver: float
     truncation: float | None
+    bound: float | None = None
 
     @property
     def total(self) -> float:
         return self.solver + (self.truncation or 0.0)
+
+
+@dataclass(frozen=True)
+class ProofRecord:
+    """The argument behind `accuracy.bound`; or why there is none, and what would give one."""
+
+    method: str | None
+    reason: str | None

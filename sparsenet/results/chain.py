@@ -9,11 +9,21 @@ from sparsenet.core.attempt import Attempt
 from sparsenet.core.chain import Chain
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints
-from sparsenet.results.base import Accuracy, Result
+from sparsenet.results.base import Accuracy, ProofRecord, Result
 from sparsenet.results.views.canvas import Figure, draw, label, panels, text
-from sparsenet.results.views.layout import MOST_ROWS, digits, effort, paragraphs, render, table
+from sparsenet.results.views.layout import (
+    MOST_ROWS,
+    digits,
+    effort,
+    paragraphs,
+    render,
+    rounded_up,
+    table,
+)
 from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.saving import Stored
+
+_NO_RECORD = ProofRecord(None, "the result is from an earlier release; solve again")
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,8 @@ class ChainStationary(Result):
 
     `classes` has the 1,000 likeliest closed classes. `closed_class` gives each state the least
     state of its class, or -1 if it is transient; under MPI it and `probability` are this rank's.
-    `reward_error` is an estimate, and `reward_interval` is proved.
+    `reward_error` and `label_errors` are estimates. `reward_interval` is proved, and so are the
+    `intervals` of each of the "labels" and, under "measures", of the "reward".
     """
 
     states: int
@@ -59,6 +70,10 @@ class ChainStationary(Result):
     closed_class: Ints = field(metadata=HIDDEN)
     source: Chain = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
+    # The defaults serve results that were pickled without these.
+    proof: ProofRecord = _NO_RECORD
+    label_errors: Mapping[str, float] | None = None
+    intervals: Mapping[str, Mapping[str, tuple[float, float] | None]] | None = None
 
     def stored(self) -> Stored:
         return Stored(self.probability, None, None, names=self.source.names)
@@ -68,8 +83,10 @@ class ChainStationary(Result):
 def _(result: ChainStationary) -> str:
     error = result.accuracy.solver
 
-    def probabilities(what: str, values: list[tuple[str, float]]) -> str:
-        rows = [(name, digits(p, error)) for name, p in values[:MOST_ROWS]]
+    def probabilities(
+        what: str, values: list[tuple[str, float]], errors: Mapping[str, float]
+    ) -> str:
+        rows = [(name, digits(p, errors.get(name, error))) for name, p in values[:MOST_ROWS]]
         return table((what, "probability"), rows) if rows else ""
 
     is_all = len(result.likeliest) == result.states
@@ -84,13 +101,20 @@ def _(result: ChainStationary) -> str:
     if result.reward_interval:
         reward += "\nIt is proved to lie from {!r} to {!r}.".format(*result.reward_interval)
     return paragraphs(
-        probabilities("state" if is_all else "likeliest state", list(result.likeliest.items())),
-        probabilities("label", list(result.labels.items())),
-        probabilities("closed class of state", classes if classes[1:] else []),
-        f"{effort(result)}\nIn {result.chain} time, with {shape}. "
-        f"Estimated error in total variation: {error:.1e}.",
+        probabilities("state" if is_all else "likeliest state", list(result.likeliest.items()), {}),
+        probabilities("label", list(result.labels.items()), result.label_errors or {}),
+        probabilities("closed class of state", classes if classes[1:] else [], {}),
+        f"{effort(result)}\nIn {result.chain} time, with {shape}.\n{_accuracy(result)}",
         reward,
     )
+
+
+def _accuracy(result: ChainStationary) -> str:
+    estimate, bound, proof = result.accuracy.solver, result.accuracy.bound, result.proof
+    if bound is None:
+        return f"Error in total variation: {estimate:.1e}, estimated, not proved: {proof.reason}."
+    proved = f"at most {rounded_up(bound)}, proved by {proof.method}"
+    return f"Error in total variation: {proved}; about {estimate:.1e}."
 
 
 _MOST_BARS, _MOST_NAMES = 500, 20

@@ -19,7 +19,8 @@ class Gap(Result):
 
     `absolute_gap`, in discrete time, is 1 less the greatest modulus of P's other eigenvalues, and
     `relaxation_time` is 1 over it, or else over the gap. `accuracy` estimates the absolute error of
-    the gaps, and `errors` that of each eigenvalue.
+    the gaps, and `errors` that of each eigenvalue. `period` is the greatest of a closed class, in
+    discrete time.
     """
 
     gap: float
@@ -35,6 +36,7 @@ class Gap(Result):
     ranks: int
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
+    period: int | None = None
 
     def records(self) -> list[dict[str, Any]]:
         pairs = zip(self.eigenvalues.tolist(), self.errors, strict=True)
@@ -55,11 +57,12 @@ def _(result: Gap) -> str:
     absolute = ""
     if result.absolute_gap is not None:
         absolute = f", the absolute gap {digits(result.absolute_gap, error)}"
+    cause = f", as the chain is periodic (period {result.period})" * ((result.period or 1) > 1)
     return paragraphs(
         table(("eigenvalue", "real", "imaginary"), rows),
         f"{result.states:,} states; {result.method}. Estimated error of the gap: {error:.1e}.\n"
         f"The gap is {digits(result.gap, error)}{absolute}, and the relaxation time "
-        f"{digits(time, error * time * time)}.",
+        f"{digits(time, error * time * time)}{cause}.",
     )
 
 

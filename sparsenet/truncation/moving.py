@@ -6,7 +6,7 @@ missing bounds the total variation (the finite state projection of Munsky and Kh
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.generators.states.assemble import assemble
 from sparsenet.generators.states.lattice import StateSet
+from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.transient.evolution import TransientSolution, evolve
 from sparsenet.solvers.transient.uniformization import fastest_rate
 from sparsenet.truncation.shape import ahead
@@ -28,28 +29,45 @@ _SHORTEST = 30  # steps of uniformization, below which a shorter stretch saves n
 
 @dataclass(frozen=True, eq=False)
 class TimePoint:
-    """The distribution at one time. It is normalised; `missing` bounds what it lacked."""
+    """The distribution at one time. It is normalised; `missing` bounds what it lacked.
+
+    The solver's error is the share `relative` of each probability, and `floor` more in all.
+    """
 
     states: StateSet
     probability: Floats
-    solver: float
+    floor: float
+    relative: float
     missing: float
     method: str
 
+    @property
+    def solver(self) -> float:
+        return self.floor + self.relative
+
 
 def follow(
-    job: Job, states: StateSet, probability: Floats, times: list[float], tol: float
+    job: Job,
+    states: StateSet,
+    probability: Floats,
+    times: list[float],
+    tol: float,
+    floor: float = 0.0,
 ) -> Iterator[TimePoint]:
-    """The distribution at each of some increasing times. Collective."""
-    follower, pending = _Follower(job, states, probability, times[-1], tol), list(times)
+    """The distribution at each of some increasing times. Collective.
+
+    With a `floor`, that is all that may be missing. So little cannot be found by subtracting what
+    is left from 1, so a further state then collects what leaves.
+    """
+    follower, pending = _Follower(job, states, probability, times[-1], tol, floor), list(times)
     while pending:
         try:
             reached = follower.advance(pending)
         except TooManyStatesError:
             raise TooManyStatesError(
-                f"past time {follower.now:.4g} the tolerance {tol:.1e} needs over {job.limit}. "
-                f"Use a larger {option('tol')}, earlier times or {option('max_queue')}; or "
-                "moments or simulate"
+                f"past time {follower.now:.4g} the tolerance {floor or tol:.1e} needs over "
+                f"{job.limit}. Use a larger {option('tol')}, earlier times or "
+                f"{option('max_queue')}; or moments or simulate"
             ) from None
         yield from reached
         pending = pending[len(reached) :]
@@ -58,9 +76,11 @@ def follow(
 class _Follower:
     """Tries a stretch of time; if too much leaves, it reshapes the set and tries again."""
 
-    def __init__(self, job: Job, states: StateSet, x: Floats, horizon: float, tol: float) -> None:
-        self.job, self.horizon, self.tol = job, horizon, tol
-        self.now = self.error = 0.0
+    def __init__(
+        self, job: Job, states: StateSet, x: Floats, horizon: float, tol: float, floor: float
+    ) -> None:
+        self.job, self.horizon, self.tol, self.floor = job, horizon, tol, floor
+        self.now = self.error = self.relative = self.lost = 0.0
         self.stretch, self.count, self.margin = horizon, 0, 0.0
         self.has_boundary = False
         self._adopt(states, x)
@@ -69,7 +89,10 @@ class _Follower:
         progress.report(f"building {states.size:,} states")
         with self.job.timing("build"):
             chain = assemble(self.job.model, states, None, absorbing=True)
-            self.forward = Metzler.generator(chain.rates).shifted(-chain.escape()).transpose()
+            if self.floor:
+                self.forward = Metzler.generator(with_sink(chain.rates, chain.escape())).transpose()
+            else:
+                self.forward = Metzler.generator(chain.rates).shifted(-chain.escape()).transpose()
         self.has_boundary |= bool(self.job.comm.sum(len(chain.boundary)))
         self.states, self.x, self.farthest = states, x, chain.farthest
 
@@ -79,11 +102,10 @@ class _Follower:
     def _budget(self, stretch: float) -> float:
         """Half of tol / 2 is spread over time, and half over the stretches, however many."""
         share = stretch / self.horizon if self.horizon else 0.0
-        return self.tol / 4 * (share + 10 / ((self.count + 10) * (self.count + 11)))
+        return (self.floor or self.tol) / 4 * (share + 10 / ((self.count + 10) * (self.count + 11)))
 
     def advance(self, pending: list[float]) -> list[TimePoint]:
         """Go on by one stretch; returns the distributions at the pending times within it."""
-        before = self._mass(self.x)
         for failures in range(_MOST_FAILURES):
             end = (
                 self.horizon
@@ -93,15 +115,12 @@ class _Follower:
             inside, budget = [time for time in pending if time <= end], self._budget(end - self.now)
             offsets = [time - self.now for time in inside] + [end - self.now] * (end not in inside)
             with self.job.timing("solve"):
-                found = evolve(self.forward, self.x, offsets, budget / 8, self.job.method)
-            lost = before - self._mass(found[-1].probability)
-            if lost <= 0.8 * budget + 2 * found[-1].error:
-                reached = [self._time_point(later) for later in found[: len(inside)]]
-                self.x, self.now, self.error = (
-                    found[-1].probability,
-                    end,
-                    self.error + found[-1].error,
-                )
+                found, losses = self._evolve(offsets, budget)
+            last, lost = found[-1], losses[-1]
+            if lost <= 0.8 * budget + 2 * last.floor:
+                reached = list(map(self._time_point, found[: len(inside)], losses))
+                self.x, self.now, self.lost = last.probability, end, self.lost + lost
+                self.error, self.relative = self.error + last.floor, self.relative + last.relative
                 self.count, self.stretch = self.count + 1, self.stretch * (1 if failures else 2)
                 return reached
             self._reshape(found[-1], lost, budget, failures)
@@ -109,15 +128,26 @@ class _Follower:
             f"the states could not keep up at time {self.now:.4g}; use a larger {option('tol')}"
         )
 
-    def _time_point(self, later: TransientSolution) -> TimePoint:
-        mass, error = self._mass(later.probability), self.error + later.error
-        missing = max(1 - mass, 0.0) + 2 * error if self.has_boundary else 0.0
+    def _evolve(
+        self, offsets: list[float], budget: float
+    ) -> tuple[list[TransientSolution], list[float]]:
+        """The distribution at each offset, and the mass that has left by then."""
+        if not self.floor:
+            found = evolve(self.forward, self.x, offsets, budget / 8, self.job.method)
+            # A difference of masses has the whole error in it.
+            found = [replace(at, floor=at.error, relative=0.0) for at in found]
+            return found, [self._mass(self.x) - self._mass(at.probability) for at in found]
+        own = len(self.x)
+        x = np.pad(self.x, (0, self.forward.off.owned - own))
+        found = evolve(self.forward, x, offsets, self.tol / 8, self.job.method, floor=budget / 8)
+        losses = [self._mass(at.probability[own:]) for at in found]
+        return [replace(at, probability=at.probability[:own]) for at in found], losses
+
+    def _time_point(self, later: TransientSolution, lost: float) -> TimePoint:
+        law, error = later.probability / self._mass(later.probability), self.error + later.floor
+        missing = max(self.lost + lost, 0.0) + 2 * error if self.has_boundary else 0.0
         return TimePoint(
-            self.states,
-            later.probability / mass,
-            error,
-            missing,
-            later.method,
+            self.states, law, error, self.relative + later.relative, missing, later.method
         )
 
     def _reshape(self, later: TransientSolution, lost: float, budget: float, failures: int) -> None:
@@ -131,4 +161,6 @@ class _Follower:
         limit = math.log(10 * self.states.size / self._budget(self.stretch)) + self.margin
         seen = np.maximum(self.x, later.probability / max(self._mass(later.probability), 1e-200))
         states = ahead(self.job, self.states, seen, self.farthest, limit, keep=failures > 0)
-        self._adopt(states, states.carry(self.states, self.x)[0])
+        x, dropped = states.carry(self.states, self.x)
+        self.lost += dropped
+        self._adopt(states, x)

@@ -12,6 +12,7 @@ from sparsenet.core.options import option
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
+from sparsenet.generators.variants import projected
 from sparsenet.solvers.functionals.hitting import Hitting, hitting
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import boxes, probes
@@ -28,7 +29,9 @@ def reaching(
     The `fixed` caps are taken as capacities. Collective.
     """
     ceiling = boxes.ceilings(job, fixed)
-    job = replace(job, model=replace(job.model, capacities=boxes.as_capacities(job.model, fixed)))
+    watched = (j for name in goal.names for j in job.model.positions.get(name, ()))
+    model = replace(projected(job.model, watched), capacities=boxes.as_capacities(job.model, fixed))
+    job = replace(job, model=model)
     caps, last = np.minimum(ceiling, boxes.first_caps(job)), None
     caps[list(fixed)] = ceiling[list(fixed)]
     while True:
@@ -98,11 +101,18 @@ def _is_gone(
 ) -> bool:
     """Whether the paths that escape run off for good, and meet no target on their way."""
     boundary, environment = probes.sample(chain.states, found.times * chain.escape())
+    is_met = False
     for j in np.flatnonzero(is_open):
         far = np.tile(boundary[len(boundary) // 2], (1 << 20, 1))
         far[:, j] += np.arange(len(far))
         if _holds(job.model, goal, far, np.full(len(far), environment[len(boundary) // 2])).any():
             return False
+        # Nor may the target be one that other variables reach, however far this one has run.
+        for _, lengths, states in chain.states.chunks():
+            lengths = np.where(np.arange(lengths.shape[1]) == j, far[-1, j], lengths)
+            is_met |= bool(_holds(job.model, goal, lengths, states).any())
+    if job.comm.max(int(is_met)):
+        return False
     if job.model.has_formulas:
         return any(
             probes.runs_off(job.model, boundary, j) for j in np.flatnonzero(is_open).tolist()

@@ -80,7 +80,7 @@ def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
         return iter(drift)
 
     count = len(model.queues) + len(parts)
-    mean, size = summary.expectations(solution.state_set, solution.probability, count, drifts)
+    mean, size, _ = summary.expectations(solution.state_set, solution.probability, count, drifts)
     distance = float((np.abs(mean) / np.maximum(2 * size, 1e-300)).max())
     reason = "in the steady state, what enters a queue or an environment state also leaves it"
     return Check("flow-balance", distance <= tolerance, True, reason, distance, tolerance)
@@ -128,7 +128,7 @@ def _against_moments(
 
     if not chosen:
         return None
-    mean, size = summary.expectations(states, solution.probability, len(chosen), binomials)
+    mean, size, _ = summary.expectations(states, solution.probability, len(chosen), binomials)
     distance = np.abs(mean - exact[[index[m] for m in chosen]]) / (2 * np.maximum(size, 1))
     return float(distance.max()), "the means and second moments solve the moment equations"
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from decimal import ROUND_CEILING, Context
 from functools import singledispatch
 from typing import Any
 
@@ -29,6 +30,11 @@ def digits(value: float, error: float) -> str:
     if known < 1:
         return f"{value:.2g} ± {error:.0e}"
     return f"{value:#.{min(known, _MOST_DIGITS)}g}".replace(".e", "e").rstrip(".")
+
+
+def rounded_up(bound: float) -> str:
+    """Two digits, and still a bound."""
+    return f"{float(Context(2, ROUND_CEILING).create_decimal(bound)):.1e}"
 
 
 def printable(name: str) -> str:

@@ -1,0 +1,264 @@
+"""The one test that every iterative answer must pass. It sees the chain and the answer alone.
+
+A small residual proves little: the masses of two metastable sets can be in any ratio, and show it
+only in the few rare states between them. But a distribution is stationary only if the flux into
+every set of states equals the flux out, however small the two are. So the test builds a hierarchy
+of sets afresh from the answer, and compares the two by their ratio, with nothing subtracted.
+
+Each state joins the source of its greatest inflow, so no set spans a bottleneck of the flux before
+the sets on each side of it are whole. On each level a Gauss-Seidel sweep gives each set the factor
+that would balance it, and the next level starts from the fluxes so corrected. The error has three
+parts:
+
+1. The mass that the factors move, each weighted by the width of its set, since an imbalance at
+   the edge of a set stands for a gradient all the way across it.
+2. Far out in a tail the answer may be out of balance altogether. The flux there counts as unknown,
+   and as if it fed the set that holds mass the longest.
+3. A trap that is still filling may gain any mass, so it makes the error infinite.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
+from sparsenet.core.rows import GATHER_BELOW, RowBlock, ranked
+from sparsenet.solvers.balance import FLOOR, Balance
+from sparsenet.solvers.graph.contraction import Relabelling, coin_flips, list_members
+
+_UNSET, _ONE = np.uint32(2**32 - 1), np.uint32(1)
+_DEPTH = 3  # links from a state to the root of its set
+_UNBALANCED = 0.5  # the relative change across a set past which the first order says nothing
+_TRAP = 100.0  # a set is one if its slowest moves carry so many times the flux that leaves it
+_LEAST_FACTOR = 1e-3  # keeps the fluxes of rare states in range, level after level
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """Sets of states. The flux from j into i is `inflow[i, j] * scale[j]`, and all that leaves j is
+    `exit[j] * scale[j]`.
+
+    width: about the number of steps across a set.
+    core:  the greatest probability of a member, times the least rate into that member.
+    """
+
+    inflow: RowBlock
+    exit: Floats
+    scale: Floats
+    mass: Floats
+    width: Floats
+    core: Floats
+
+    def gather(self) -> "_Level":
+        parts = (self.exit, self.scale, self.mass, self.width, self.core)
+        return _Level(self.inflow.gather(), *map(self.inflow.comm.concatenate, parts))
+
+
+def error(balance: Balance, x: Floats) -> float:
+    """An estimate of the total variation from x to the stationary distribution. Collective."""
+    moved, unknown, longest, deepest = _survey(balance, x)
+    total = moved + unknown * longest
+    return total if total < math.inf and deepest <= _TRAP else math.inf
+
+
+def longest_stay(balance: Balance, x: Floats) -> float:
+    """The mass over the outflow, of the set with at most half the mass for which that is greatest.
+    Collective."""
+    return _survey(balance, x)[2]
+
+
+def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
+    """What `_imbalance` gives, over all the levels."""
+    x, rows = np.maximum(x, FLOOR), balance.inflow
+    core = _slowest_flux(rows.indptr, rows.values, x)
+    level = _Level(rows, balance.exit, x, x, np.ones(len(x)), core)
+    moved, worst = 0.0, np.zeros(3)
+    del x, core
+    while level.inflow.size > 1:
+        if level.inflow.comm is not SERIAL and level.inflow.size < GATHER_BELOW:
+            level = level.gather()
+        rows, comm = level.inflow, level.inflow.comm
+        y, source = rows.with_ghosts(level.scale), np.empty(rows.owned, np.uint32)
+        _relax(rows.indptr, rows.columns, rows.values, level.exit, y, source)
+        before, after = comm.sum(_masses(level.mass, level.scale, y))
+        if not 0 < after < math.inf:
+            return math.inf, 0.0, worst[1], 0.0
+        y *= before / after
+        change, unknown, *extremes = _imbalance(
+            level.exit, level.scale, level.mass, level.width, level.core, y
+        )
+        moved += comm.sum(change) / before
+        worst = np.maximum(worst, [comm.sum(unknown), *comm.max(np.array(extremes))])
+        level = _coarser(level, y, source)
+    return moved, *worst.tolist()
+
+
+def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
+    fine = level.inflow
+    fine.halo.update(y)
+    group = np.empty(fine.width, np.uint32)
+    count = _trees(source, group)
+    sets = (level.exit, level.scale, level.mass, level.width, level.core, y[: fine.owned])
+    if 8 * fine.comm.sum(count) < 7 * fine.size or fine.comm.size == 1:
+        coarse, exit = _within_ranks(fine, y, group, count)
+    else:  # the strong links lead to other ranks
+        heads = coin_flips(fine)
+        stars = Relabelling.stars(fine, source, heads[: fine.owned] & ~heads[source])
+        coarse = stars.matrix(fine.values * y[fine.columns])
+        exit = coarse.multiply_left(np.ones(coarse.owned))
+        group, *sets = stars.deliver(*sets)  # type: ignore[assignment]
+    totals = _totals(group.astype(np.uint32, copy=False), exit, *sets)
+    return _Level(coarse, exit, np.ones(coarse.owned), *totals)
+
+
+def _within_ranks(fine: RowBlock, y: Floats, group: Index, count: int) -> tuple[RowBlock, Floats]:
+    """The flux between the groups, and all that leaves each."""
+    comm, members = fine.comm, np.empty(fine.owned, np.uint32)
+    first = list_members(group[: fine.owned], count, members)
+    offsets, ghosts = comm.offsets(count), fine.ghosts
+    if comm.size > 1:
+        numbers = fine.with_ghosts(group[: fine.owned] + offsets[comm.rank])[fine.owned :]
+        ghosts, position = ranked(numbers.astype(np.int64))
+        group[fine.owned :] = count + position
+    ends, exit = np.zeros(count + 1, np.uint32), np.zeros(count + len(ghosts))
+    columns, flux = np.empty(len(fine.columns), np.uint32), np.empty(len(fine.columns))
+    _lump(
+        fine.indptr, fine.columns, fine.values, y, group, first, members, ends, columns, flux, exit
+    )
+    coarse = RowBlock(comm, offsets, ends, columns[: ends[-1]], flux[: ends[-1]], ghosts)
+    coarse.halo.accumulate(exit)
+    return coarse, exit[:count]
+
+
+@kernel
+def _slowest_flux(indptr: Index, rates: Floats, x: Floats) -> Floats:
+    flux = np.empty(len(x))
+    for i in range(np.uint32(len(x))):
+        least = np.inf
+        for e in range(indptr[i], indptr[i + _ONE]):
+            least = min(least, rates[e])
+        flux[i] = least * x[i]
+    return flux
+
+
+@kernel
+def _relax(
+    indptr: Index, sources: Index, rates: Floats, exit: Floats, y: Floats, strongest: Index
+) -> None:
+    """One sweep, which also finds the source of each set's greatest inflow."""
+    for i in range(np.uint32(len(exit))):
+        inflow, best, time, at = 0.0, -1.0, 1 / exit[i], i
+        for e in range(indptr[i], indptr[i + _ONE]):
+            flux = rates[e] * y[sources[e]]
+            inflow += flux
+            at = sources[e] if flux > best else at
+            best = max(best, flux)
+        # A flux that has underflowed to 0 must leave a NaN, which fails the test.
+        y[i], strongest[i] = max(inflow, _LEAST_FACTOR * y[i] * exit[i]) * time, at
+
+
+@summing_kernel
+def _masses(mass: Floats, scale: Floats, y: Floats) -> Floats:
+    before = after = 0.0
+    for i in range(len(mass)):
+        before += mass[i]
+        after += mass[i] * (y[i] / scale[i])
+    return np.array([before, after])
+
+
+@summing_kernel
+def _imbalance(
+    exit: Floats, scale: Floats, mass: Floats, width: Floats, core: Floats, y: Floats
+) -> tuple[float, float, float, float]:
+    """The mass moved; the flux of the sets out of balance; the longest stay in a set that neither
+    drains nor holds most of the mass; and the depth of the deepest set that fills."""
+    moved = unknown = longest = deepest = 0.0
+    for i in range(len(mass)):
+        change, flux = width[i] * (y[i] / scale[i] - 1), exit[i] * scale[i]
+        moved += mass[i] * abs(change)
+        if abs(change) > _UNBALANCED:
+            unknown += exit[i] * max(y[i], scale[i])
+        if change > -_UNBALANCED and mass[i] <= 0.5 and mass[i] > longest * flux:
+            longest = mass[i] / flux
+        if change > _UNBALANCED and core[i] > deepest * flux:
+            deepest = core[i] / flux
+    return moved, unknown, longest, deepest
+
+
+@kernel
+def _trees(source: Index, group: Index) -> int:
+    """Group each set with its source, if that is on this rank; returns the number of groups."""
+    owned, count = np.uint32(len(source)), 0
+    depth = np.zeros(owned, np.uint8)
+    group[:] = _UNSET
+    for i in range(owned):
+        j = source[i]
+        if group[i] != _UNSET:
+            continue
+        if j < owned and group[j] != _UNSET and depth[j] < _DEPTH:
+            group[i], depth[i] = group[j], depth[j] + 1
+            continue
+        if j < owned and group[j] == _UNSET:
+            group[j], depth[i] = count, 1
+        group[i], count = count, count + 1
+    return count
+
+
+@kernel
+def _lump(
+    indptr: Index,
+    sources: Index,
+    rates: Floats,
+    y: Floats,
+    group: Index,
+    first: Index,
+    members: Index,
+    ends: Index,
+    columns: Index,
+    flux: Floats,
+    exit: Floats,
+) -> None:
+    """`seen[h]` is one past the last entry from group h."""
+    seen, size = np.zeros(len(exit), np.uint32), np.uint32(0)
+    for g in range(np.uint32(len(first) - 1)):
+        start = size
+        for k in range(first[g], first[g + _ONE]):
+            for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
+                h = group[sources[e]]
+                if h != g:
+                    if seen[h] <= start:
+                        columns[size], flux[size] = h, 0.0
+                        size += _ONE
+                        seen[h] = size
+                    flux[seen[h] - _ONE] += rates[e] * y[sources[e]]
+        for e in range(start, size):
+            exit[columns[e]] += flux[e]
+        ends[g + _ONE] = size
+
+
+@kernel
+def _totals(
+    group: Index,
+    leaving: Floats,
+    exit: Floats,
+    scale: Floats,
+    mass: Floats,
+    width: Floats,
+    core: Floats,
+    y: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The mass, width and core of each group.
+
+    A member adds to the width as resistors do: by its share of the group's flux if it is one of
+    many side by side, and by the inverse if it carries more than leaves the group.
+    """
+    masses, widths, cores = np.zeros(len(leaving)), np.zeros(len(leaving)), np.zeros(len(leaving))
+    for i in range(len(mass)):
+        g, factor = group[i], y[i] / scale[i]
+        share = exit[i] * y[i] / leaving[g]
+        masses[g] += mass[i] * factor
+        widths[g] += width[i] * min(share, 1 / share)
+        cores[g] = max(cores[g], core[i] * factor)
+    return masses, np.maximum(widths, 1.0), cores

@@ -1,0 +1,232 @@
+"""GTH elimination by the multifrontal method, in extended numbers.
+
+Removing state k adds q_ik q_kj / p_k to each rate q_ij, where the pivot p_k is the sum of the rates
+that are left in row k (Grassmann, Taksar and Heyman, 1985). What remains is the censored chain.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.compiled import Array, Floats, Ints, kernel
+from sparsenet.solvers.elimination import extended
+from sparsenet.solvers.elimination.extended import ZERO, Extended, normal, plus, total, update
+from sparsenet.solvers.elimination.symbolic import Fronts
+
+_BLOCK, _PANEL = 8, 256  # pivots that are applied one by one, and at most at once
+
+
+class Entries(NamedTuple):
+    """Rates off the diagonal. One that is listed twice is their sum."""
+
+    rows: Ints
+    columns: Ints
+    mantissas: Floats
+    exponents: Array
+
+    def select(self, which: Any) -> "Entries":
+        return Entries._make(part[which] for part in self)
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """For each pivot k in turn, a run as long as its front: of the rates into k, with the pivot
+    on the diagonal, and of the chances of going on from k. `members` lists each front's states."""
+
+    fronts: Fronts
+    members: Ints
+    into: Extended
+    onward: Extended
+
+    def forward(self, x: Extended, left: bool) -> None:
+        """Carry a right side, in the order of elimination, to the states that are kept."""
+        table = self.onward if left else self.into
+        _forward(self.fronts.starts, self.fronts.borders, self.members, *table, *x, not left)
+
+    def backward(self, x: Extended, left: bool) -> None:
+        """Complete the solution from its values on the states that are kept."""
+        table = self.into if left else self.onward
+        _backward(self.fronts.starts, self.fronts.borders, self.members, *table, *x, left)
+
+
+def eliminate(fronts: Fronts, entries: Entries, *, solves: bool) -> tuple[Factors, Entries]:
+    """The factors, and the rates of the censored chain. Unless they are for `solves`, the factors
+    serve only for a stationary measure, in half the memory."""
+    place, count = np.argsort(fronts.order), fronts.starts[-1]
+    rows, columns = place[entries.rows], place[entries.columns]
+    first = np.minimum(rows, columns)
+    order = np.argsort(first, kind="stable")
+    ordered = Entries(rows, columns, *entries[2:]).select(order)
+    cuts = np.searchsorted(first[order], fronts.starts)
+    members = np.empty(count + fronts.borders.sum(), np.int64)
+    into, onward = extended.zeros(fronts.fill), extended.zeros(fronts.fill * solves)
+    progress.report(f"eliminating {count:,} states")
+    tree = (fronts.starts, fronts.borders, fronts.parents)
+    left = _factor(*tree, cuts, ordered, len(place), members, *into, *onward)
+    parts = [ordered.select(slice(cuts[-1], None)), *(_listed(*x) for x in left)]
+    rows, columns, *rates = map(np.concatenate, zip(*parts, strict=True))
+    censored = Entries(fronts.order[rows], fronts.order[columns], *rates)
+    return Factors(fronts, members, into, onward), censored
+
+
+def _listed(states: Ints, m: Floats, e: Array) -> Entries:
+    i, j = np.nonzero((m > 0) & ~np.eye(len(m), dtype=bool))
+    return Entries(states[i], states[j], m[i, j], e[i, j])
+
+
+@kernel
+def _factor(
+    starts: Ints,
+    borders: Ints,
+    parents: Ints,
+    cuts: Ints,
+    entries: Entries,
+    size: int,
+    members: Ints,
+    into_m: Floats,
+    into_e: Array,
+    onward_m: Floats,
+    onward_e: Array,
+) -> list[Any]:
+    """Returns the borders that no front took, each with its states and its rates."""
+    rows, columns, mantissas, exponents = entries
+    stack, owners = [(members[:0], np.empty((0, 0)), np.empty((0, 0), np.int32))], [-1]
+    place, listed, stored = np.full(size, -1), 0, 0
+    for s in range(len(borders)):
+        pivots, children = starts[s + 1] - starts[s], len(stack)
+        while owners[children - 1] == s:
+            children -= 1
+        states = members[listed : listed + pivots + borders[s]]
+        own = slice(cuts[s], cuts[s + 1])
+        count = _enlist(np.arange(starts[s], starts[s + 1]), states, place, 0)
+        count = _enlist(columns[own], states, place, _enlist(rows[own], states, place, count))
+        for child in range(children, len(stack)):
+            count = _enlist(stack[child][0], states, place, count)
+        m, e = np.zeros((count, count)), np.full((count, count), ZERO, np.int32)
+        at = place[rows[own]] * count + place[columns[own]]
+        extended.add_at(m.ravel(), e.ravel(), at, mantissas[own], exponents[own])
+        while len(stack) > children:
+            border, child_m, child_e = stack.pop()
+            _extend_add(m, e, place[border], child_m, child_e)
+            owners.pop()
+        _eliminate_front(m, e, pivots)
+        _store(m.T, e.T, pivots, into_m[stored:], into_e[stored:])
+        if len(onward_m):
+            _store(m, e, pivots, onward_m[stored:], onward_e[stored:])
+        stack.append((states[pivots:], m[pivots:, pivots:].copy(), e[pivots:, pivots:].copy()))
+        owners.append(parents[s])
+        for state in states:
+            place[state] = -1
+        listed, stored = listed + count, stored + pivots * count
+    return stack
+
+
+@kernel
+def _enlist(found: Ints, states: Ints, place: Ints, count: int) -> int:
+    """Add those that the front lacks to its `count` states."""
+    for state in found:
+        if place[state] < 0:
+            states[count], place[state], count = state, count, count + 1
+    return count
+
+
+@kernel
+def _extend_add(m: Floats, e: Array, places: Ints, child_m: Floats, child_e: Array) -> None:
+    for k, i in enumerate(places):
+        extended.add_at(m[i], e[i], places, child_m[k], child_e[k])
+
+
+@kernel
+def _store(m: Floats, e: Array, pivots: int, table_m: Floats, table_e: Array) -> None:
+    for j in range(len(m)):
+        for k in range(pivots):
+            table_m[k * len(m) + j], table_e[k * len(m) + j] = m[k, j], e[k, j]
+
+
+@kernel
+def _eliminate_front(m: Floats, e: Array, pivots: int) -> None:
+    """Blocks of pivots are applied as late as can be, in spans that double, so that most of the
+    work is in large matrix products. A row is complete before its pivot is summed."""
+    size = len(m)
+    for first in range(0, pivots, _BLOCK):
+        stop = min(first + _BLOCK, pivots)
+        reach = size if size <= 3 * _BLOCK else stop
+        for k in range(first, stop):
+            _pivot(m, e, k, reach)
+        if reach == size:
+            continue
+        span = min(stop & -stop, _PANEL)
+        if stop < pivots and span < _PANEL:
+            done, end = np.array([stop - span, stop]), min(stop + span, pivots)
+            update(m, e, done, np.array([stop, end]), np.array([stop, size]))
+            update(m, e, done, np.array([end, size]), np.array([stop, end]))
+        else:
+            rest = np.array([stop, size])
+            update(m, e, np.array([first // _PANEL * _PANEL, stop]), rest, rest)
+
+
+@kernel
+def _pivot(m: Floats, e: Array, k: int, reach: int) -> None:
+    """Turn row k into chances, and pass its inflow on within the rows and columns below `reach`."""
+    size = len(m)
+    m[k, k], e[k, k] = pivot, power = total(m[k, k + 1 :], e[k, k + 1 :])
+    for j in range(k + 1, size):
+        m[k, j], e[k, j] = normal(m[k, j] / pivot, e[k, j] - power)
+    for i in range(k + 1, size):
+        if m[i, k] > 0:
+            run = slice(k + 1, size if i < reach else reach)
+            extended.add_multiple(m[i, run], e[i, run], m[i, k], e[i, k], m[k, run], e[k, run])
+
+
+@kernel
+def _forward(
+    starts: Ints,
+    borders: Ints,
+    members: Ints,
+    table_m: Floats,
+    table_e: Array,
+    m: Floats,
+    e: Array,
+    divides: bool,
+) -> None:
+    listed = at = 0
+    for s in range(len(borders)):
+        size = starts[s + 1] - starts[s] + borders[s]
+        for k in range(size - borders[s]):
+            i = starts[s] + k
+            if divides:
+                m[i], e[i] = normal(m[i] / table_m[at + k], e[i] - table_e[at + k])
+            for c in range(k + 1, size if m[i] else 0):
+                j, power = members[listed + c], e[i] + table_e[at + c]
+                m[j], e[j] = plus(m[j], e[j], m[i] * table_m[at + c], power)
+            at += size
+        listed += size
+
+
+@kernel
+def _backward(
+    starts: Ints,
+    borders: Ints,
+    members: Ints,
+    table_m: Floats,
+    table_e: Array,
+    m: Floats,
+    e: Array,
+    divides: bool,
+) -> None:
+    listed, at = len(members), len(table_m)
+    for s in range(len(borders) - 1, -1, -1):
+        size = starts[s + 1] - starts[s] + borders[s]
+        listed -= size
+        for k in range(size - borders[s] - 1, -1, -1):
+            i, at = starts[s] + k, at - size
+            value, power = m[i], e[i]
+            for c in range(k + 1, size):
+                j = members[listed + c]
+                term = m[j] * table_m[at + c]
+                value, power = plus(value, power, term, e[j] + table_e[at + c])
+            if divides:
+                value, power = normal(value / table_m[at + k], power - table_e[at + k])
+            m[i], e[i] = value, power

@@ -1,0 +1,100 @@
+"""Joining states to their neighbours across ranks, and moving values between the two chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, kernel
+from sparsenet.core.rows import RowBlock
+
+_ONE = np.uint32(1)
+
+
+def owners(offsets: Ints, states: Ints) -> Ints:
+    return np.searchsorted(offsets, states, "right") - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Relabelling:
+    """Local state i of `old` becomes state `target[i]` of a chain that is split at `offsets`.
+
+    Several states may become one. Every method is collective.
+    """
+
+    old: RowBlock
+    target: Ints
+    offsets: Ints
+
+    @classmethod
+    def stars(cls, rows: RowBlock, partner: Array, joins: Mask) -> "Relabelling":
+        """Each state that `joins` becomes one with its `partner`, a local column that does not."""
+        offsets = rows.comm.offsets(int((~joins).sum()))
+        number = rows.with_ghosts(offsets[rows.comm.rank] + np.cumsum(~joins) - 1)
+        target = np.where(joins, number[partner], number[: rows.owned])
+        return cls(rows, target.astype(np.int64), offsets)
+
+    @classmethod
+    def to_ranks(cls, rows: RowBlock, ranks: Ints) -> "Relabelling":
+        """Each state moves to the rank that is given for it."""
+        comm = rows.comm
+        (arrived,) = comm.send(ranks, rows.numbers)
+        offsets, target = comm.offsets(len(arrived)), np.empty(rows.owned, np.int64)
+        numbers = offsets[comm.rank] + np.arange(len(arrived))
+        states, numbers = comm.send(owners(rows.offsets, arrived), arrived, numbers)
+        target[states - rows.first] = numbers
+        return cls(rows, target, offsets)
+
+    def deliver(self, *arrays: Array) -> tuple[Array, ...]:
+        """The local new state of each old state that comes to this rank; then their values."""
+        return self._delivered(self.target, *arrays)
+
+    def _delivered(self, target: Ints, *arrays: Array) -> tuple[Array, ...]:
+        comm = self.old.comm
+        target, *parts = comm.send(owners(self.offsets, target), target, *arrays)
+        return target - self.offsets[comm.rank], *parts
+
+    @property
+    def owned(self) -> int:
+        return int(np.diff(self.offsets)[self.old.comm.rank])
+
+    def matrix(self, values: Floats) -> RowBlock:
+        """The new chain, whose entries are sums of these values of the old one's."""
+        old, rows = self.old, self.target[self.old.entry_rows()]
+        columns = old.with_ghosts(self.target)[old.columns].astype(np.int64)
+        apart = rows != columns
+        entries = self._delivered(rows[apart], columns[apart], values[apart])
+        return RowBlock.from_entries(old.comm, self.owned, *entries)
+
+    def push(self, values: Array) -> Floats:
+        """For each new state, the sum of the values of its old ones."""
+        places, arrived = self.deliver(values)
+        return np.bincount(places, arrived, self.owned).astype(float)
+
+    def pull(self, values: Array) -> Array:
+        """For each old state, the value of its new one."""
+        comm, found = self.old.comm, np.empty(self.old.owned, values.dtype)
+        new, asking = self.deliver(self.old.numbers)
+        asking, answers = comm.send(owners(self.old.offsets, asking), asking, values[new])
+        found[asking - self.old.first] = answers
+        return found
+
+
+def coin_flips(rows: RowBlock) -> Mask:
+    """For each local state and ghost. Those with heads may join those with tails, which makes
+    stars, with no chain of partners across ranks (Miller and Reif's random mate). Collective."""
+    rng = np.random.default_rng([rows.size, rows.first])
+    return rows.with_ghosts(rng.random(rows.owned)) < 0.5
+
+
+@kernel
+def list_members(group: Index, count: int, members: Index) -> Index:
+    """Fill in the states in order of group; returns where each group starts."""
+    first = np.zeros(count + 2, np.uint32)
+    for g in group:
+        first[g + np.uint32(2)] += _ONE
+    for g in range(2, count + 2):
+        first[g] += first[g - 1]
+    for i in range(len(group)):
+        members[first[group[i] + _ONE]] = i
+        first[group[i] + _ONE] += _ONE
+    return first[: count + 1]

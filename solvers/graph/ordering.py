@@ -1,0 +1,118 @@
+"""Renumbering a chain whose neighbouring states lie far apart, before it is shared out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.compiled import Array, Floats, Ints
+from sparsenet.core.rows import GATHER_BELOW, RowBlock
+from sparsenet.solvers.graph.contraction import Relabelling, coin_flips
+
+_FEW_GHOSTS = 2000
+_SAMPLE = 4096  # rows
+_SCATTERED = 0.35  # of the entries lie a quarter of the states apart; in a random order 9/16 do
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """Moves this rank's part of a vector to the new order, and back. Collective."""
+
+    relabelling: Relabelling | None
+
+    def forward(self, values: Array) -> Array:
+        if self.relabelling is None:
+            return values
+        places, arrived = self.relabelling.deliver(values)
+        moved = np.empty_like(arrived)
+        moved[places] = arrived
+        return moved
+
+    def back(self, values: Array) -> Array:
+        return values if self.relabelling is None else self.relabelling.pull(values)
+
+
+def improved(rates: RowBlock) -> tuple[Order, RowBlock]:
+    """The chain in a better order, if its own is scattered. Collective."""
+    return _reordered(rates, rates.size >= GATHER_BELOW and _is_scattered(rates))
+
+
+def with_few_ghosts(rates: RowBlock) -> tuple[Order, RowBlock]:
+    """The chain in a better order, if more states join the ranks than in a cube. Collective."""
+    usual = rates.comm.size * rates.size ** (2 / 3)
+    return _reordered(rates, rates.comm.sum(len(rates.ghosts)) > max(usual, _FEW_GHOSTS))
+
+
+def _reordered(rates: RowBlock, is_worth_it: bool) -> tuple[Order, RowBlock]:
+    if not is_worth_it:
+        return Order(None), rates
+    relabelling = _local_order(rates)
+    return Order(relabelling), relabelling.matrix(rates.values)
+
+
+def _is_scattered(rates: RowBlock) -> bool:
+    """By a sample of the rows."""
+    rows = np.random.default_rng(0).integers(max(rates.owned, 1), size=min(_SAMPLE, rates.owned))
+    counts = np.minimum(rates.indptr[rows + 1] - rates.indptr[rows], 64).astype(np.int64)
+    entries = np.arange(counts.sum()) + np.repeat(
+        rates.indptr[rows] - counts.cumsum() + counts, counts
+    )
+    columns = rates.columns[entries].astype(np.int64)
+    foreign = columns >= rates.owned
+    columns[foreign] = rates.ghosts[columns[foreign] - rates.owned] - rates.first
+    far = int((4 * np.abs(columns - np.repeat(rows, counts)) > rates.size).sum())
+    return bool(rates.comm.sum(far) > _SCATTERED * rates.comm.sum(len(entries)))
+
+
+def _local_order(rates: RowBlock) -> Relabelling:
+    """An order in which neighbours are close, so that few transitions join two ranks. Collective.
+
+    No rank sees the whole chain: its states are joined across the ranks, in a few rounds, until the
+    graph is small, and that is cut along its reverse Cuthill-McKee order. Each rank then puts its
+    own states in such an order.
+    """
+    progress.report(f"reordering {rates.size:,} states")
+    comm = rates.comm
+    if comm.size == 1:
+        return Relabelling(rates, np.argsort(_cuthill_mckee(rates)), rates.offsets)
+    dealt = Relabelling.to_ranks(rates, _parts(_links(rates), np.ones(rates.owned)))
+    moved = dealt.matrix(rates.values)
+    return replace(dealt, target=dealt.pull(moved.first + np.argsort(_cuthill_mckee(moved))))
+
+
+def _links(rates: RowBlock) -> RowBlock:
+    """1 for each transition, both ways."""
+    ones = replace(rates, values=np.ones(len(rates.values)))
+    return RowBlock.from_scipy(ones.to_scipy() + ones.transpose().to_scipy(), rates.comm)
+
+
+def _parts(links: RowBlock, weights: Floats) -> Ints:
+    """The rank of each node, such that the ranks have about equal weights."""
+    comm, is_linked = links.comm, np.diff(links.indptr) > 0
+    if comm.sum(int(is_linked.sum())) < GATHER_BELOW:
+        parts = np.full(links.owned, comm.rank)  # a whole component stays where it is
+        if (small := links.restrict(is_linked).gather()).size:
+            order = _cuthill_mckee(small)
+            ends = np.cumsum(comm.concatenate(weights[is_linked])[order])
+            ranks = ((ends - 0.5) * comm.size / ends[-1]).astype(np.int64)[np.argsort(order)]
+            first = comm.offsets(int(is_linked.sum()))[comm.rank]
+            parts[is_linked] = ranks[first : first + is_linked.sum()]
+        return parts
+    heads, rows = coin_flips(links), links.entry_rows()
+    # The most closely linked neighbour for its weight, which keeps the nodes round and even.
+    merit = links.values * ~heads[links.columns] / links.with_ghosts(weights)[links.columns]
+    best, partner = np.zeros(links.owned), np.zeros(links.owned, np.int64)
+    np.maximum.at(best, rows, merit)
+    chosen = merit == best[rows]
+    partner[rows[chosen]] = links.columns[chosen]
+    stars = Relabelling.stars(links, partner, heads[: links.owned] & (best > 0))
+    return stars.pull(_parts(stars.matrix(links.values), stars.push(weights)))
+
+
+def _cuthill_mckee(rows: RowBlock) -> Ints:
+    """Of this rank's own states, by the entries among them."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    own = rows.to_scipy()[:, rows.first : rows.first + rows.owned]
+    own.sum_duplicates()
+    return reverse_cuthill_mckee(own).astype(np.int64) if rows.owned else np.empty(0, np.int64)

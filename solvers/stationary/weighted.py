@@ -1,0 +1,64 @@
+"""A stationary distribution whose weighted sums each have a small relative error, however rare."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.solvers.balance import Balance
+from sparsenet.solvers.stationary import methods
+from sparsenet.solvers.stationary.methods import Solution
+
+LEAST_SUM = 1e-285
+_MOST_SCALINGS = 8
+
+
+def solve(
+    balance: Balance, weights: list[Floats], tol: float, method: str, rough: Solution
+) -> Solution:
+    """The error is relative. It holds for the sum under any weights that are from 0 to one of
+    these, beside the sum under that one. Collective.
+
+    The law is solved for in units of its last estimate, so that total variation is relative error.
+    """
+    comm, found, x = balance.comm, rough, rough.probability
+    for _ in range(_MOST_SCALINGS):
+        sums = [comm.sum(float(x @ w)) for w in weights]
+        if found.is_entrywise and min(sums) < LEAST_SUM:
+            break
+        if found.is_entrywise and 4 * found.error <= tol:
+            return replace(found, probability=x, error=4 * found.error)
+        unit = _units(balance, x, weights, sums)
+        guess = np.maximum(x / unit, 1e-12 / balance.size)
+        found = methods.solve(balance.in_units(unit), tol / (8 * len(weights) + 8), method, guess)
+        x = found.probability * unit
+        x /= comm.sum(float(x.sum()))
+        # The solver's error applies to each weighted sum in proportion to its share of the mass.
+        shares = [_share(comm, found.probability, unit * w) for w in weights]
+        if min(shares) > 0 and (error := 2 * found.error / min(shares)) <= tol:
+            return Solution(x, error, found.attempts)
+    raise _out_of_range()
+
+
+def _out_of_range() -> ConvergenceError:
+    return ConvergenceError(
+        "the rarest states did not settle; a chance or a time may be past the range of a double"
+    )
+
+
+def _share(comm: Comm, mass: Floats, weights: Floats) -> float:
+    top = comm.max(float(weights.max(initial=0)))
+    return comm.sum(float(mass @ (weights / top))) if top else 0.0
+
+
+def _units(balance: Balance, x: Floats, weights: list[Floats], sums: list[float]) -> Floats:
+    """Each state that can matter gets about the same mass, and each weighted sum as much as all."""
+    flux = x * balance.exit
+    least = balance.comm.min(float(flux[flux > 0].min(initial=1.0)))
+    if min(sums := [total or least for total in sums]) < LEAST_SUM:
+        raise _out_of_range()
+    floor = max(1e-9 * min(sums), 1e-295)
+    density = balance.exit / np.maximum(flux, floor) / balance.size
+    return 1 / (density + sum(w / total for w, total in zip(weights, sums, strict=True)))
