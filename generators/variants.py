@@ -99,7 +99,7 @@ def projected(model: Model, watched: Iterable[int]) -> Model:
     def matters(event: Event) -> bool:
         sources = (j for j, to in event.move.items() if j in kept or kept & to.keys())
         changed = {*event.shift, *event.assign}
-        return bool(event.switch or kept & changed or list(sources))
+        return bool(switches(event) or kept & changed or list(sources))
 
     while len(kept) > before:
         before = len(kept)

@@ -25,13 +25,15 @@ import numpy as np
 from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
 from sparsenet.core.rows import GATHER_BELOW, RowBlock, ranked
-from sparsenet.solvers.balance import FLOOR, Balance
-from sparsenet.solvers.graph.contraction import Relabelling, coin_flips, list_members
+from sparsenet.solvers.balance import EPSILON, FLOOR, Balance
+from sparsenet.solvers.graph.contraction import Relabelling, coin_flips, fetch_ahead, list_members
 
 _UNSET, _ONE = np.uint32(2**32 - 1), np.uint32(1)
 _DEPTH = 3  # links from a state to the root of its set
 _UNBALANCED = 0.5  # the relative change across a set past which the first order says nothing
 _TRAP = 100.0  # a set is one if its slowest moves carry so many times the flux that leaves it
+_ROUNDING = 8 * EPSILON  # a ratio of fluxes this near 1 shows nothing
+_LEAST_FLUX = 1e-300  # one that is less is raised to this, and so counts as unknown
 _LEAST_FACTOR = 1e-3  # keeps the fluxes of rare states in range, level after level
 
 
@@ -59,8 +61,8 @@ class _Level:
 def error(balance: Balance, x: Floats) -> float:
     """An estimate of the total variation from x to the stationary distribution. Collective."""
     moved, unknown, longest, deepest = _survey(balance, x)
-    total = moved + unknown * longest
-    return total if total < math.inf and deepest <= _TRAP else math.inf
+    total = moved + _ROUNDING + unknown * longest
+    return float(total) if total < math.inf and deepest <= _TRAP else math.inf
 
 
 def longest_stay(balance: Balance, x: Floats) -> float:
@@ -74,7 +76,7 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
     x, rows = np.maximum(x, FLOOR), balance.inflow
     core = _slowest_flux(rows.indptr, rows.values, x)
     level = _Level(rows, balance.exit, x, x, np.ones(len(x)), core)
-    moved, worst = 0.0, np.zeros(3)
+    moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(len(rows.values)), 0.0, 0.0])
     del x, core
     while level.inflow.size > 1:
         if level.inflow.comm is not SERIAL and level.inflow.size < GATHER_BELOW:
@@ -92,7 +94,7 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
         moved += comm.sum(change) / before
         worst = np.maximum(worst, [comm.sum(unknown), *comm.max(np.array(extremes))])
         level = _coarser(level, y, source)
-    return moved, *worst.tolist()
+    return moved, float(worst[0]), float(worst[1]), float(worst[2])
 
 
 def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
@@ -123,7 +125,7 @@ def _within_ranks(fine: RowBlock, y: Floats, group: Index, count: int) -> tuple[
         ghosts, position = ranked(numbers.astype(np.int64))
         group[fine.owned :] = count + position
     ends, exit = np.zeros(count + 1, np.uint32), np.zeros(count + len(ghosts))
-    columns, flux = np.empty(len(fine.columns), np.uint32), np.empty(len(fine.columns))
+    columns, flux = np.empty(len(fine.columns) + 1, np.uint32), np.empty(len(fine.columns))
     _lump(
         fine.indptr, fine.columns, fine.values, y, group, first, members, ends, columns, flux, exit
     )
@@ -155,7 +157,6 @@ def _relax(
             inflow += flux
             at = sources[e] if flux > best else at
             best = max(best, flux)
-        # A flux that has underflowed to 0 must leave a NaN, which fails the test.
         y[i], strongest[i] = max(inflow, _LEAST_FACTOR * y[i] * exit[i]) * time, at
 
 
@@ -177,7 +178,7 @@ def _imbalance(
     moved = unknown = longest = deepest = 0.0
     for i in range(len(mass)):
         change, flux = width[i] * (y[i] / scale[i] - 1), exit[i] * scale[i]
-        moved += mass[i] * abs(change)
+        moved += mass[i] * max(abs(change) - width[i] * _ROUNDING, 0.0)
         if abs(change) > _UNBALANCED:
             unknown += exit[i] * max(y[i], scale[i])
         if change > -_UNBALANCED and mass[i] <= 0.5 and mass[i] > longest * flux:
@@ -220,20 +221,21 @@ def _lump(
     flux: Floats,
     exit: Floats,
 ) -> None:
-    """`seen[h]` is one past the last entry from group h."""
-    seen, size = np.zeros(len(exit), np.uint32), np.uint32(0)
+    """The flux from group h is summed in `sums[h]`. No step branches on what it finds, and a
+    group's flux into itself goes to its own slot, which is then cleared."""
+    sums, size = np.zeros(len(exit)), np.uint64(0)
     for g in range(np.uint32(len(first) - 1)):
-        start = size
+        start, sums[g] = size, 1.0
         for k in range(first[g], first[g + _ONE]):
+            fetch_ahead(indptr, sources, members, k)
+            fetch_ahead(indptr, rates, members, k)
             for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
-                h = group[sources[e]]
-                if h != g:
-                    if seen[h] <= start:
-                        columns[size], flux[size] = h, 0.0
-                        size += _ONE
-                        seen[h] = size
-                    flux[seen[h] - _ONE] += rates[e] * y[sources[e]]
+                columns[size] = h = group[sources[e]]
+                size += np.uint64(sums[h] == 0)
+                sums[h] += max(rates[e] * y[sources[e]], _LEAST_FLUX)
+        sums[g] = 0.0
         for e in range(start, size):
+            flux[e], sums[columns[e]] = sums[columns[e]], 0.0
             exit[columns[e]] += flux[e]
         ends[g + _ONE] = size
 

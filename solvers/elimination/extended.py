@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.compensated import two_sum
-from sparsenet.core.compiled import Array, Floats, Ints, Mask, exact_kernel, inline, kernel
+from sparsenet.core.compiled import (
+    Array,
+    Floats,
+    Ints,
+    Mask,
+    exact_kernel,
+    inline,
+    kernel,
+    summing_kernel,
+)
 
 # Mantissas and exponents, in two arrays of one shape.
 Extended = tuple[Floats, Array]
@@ -130,12 +139,12 @@ def update(m: Floats, e: Array, pivots: Ints, rows: Ints, columns: Ints) -> None
                 # What was cut is under 2^8 of these units, which two units up is far below a digit.
                 is_small = max(powers[j], e[i, j0 + j]) < left_units[r] + right_units[j] + 2
                 if is_small and (left_cut[r] or right_cut[j]):
-                    terms[j], powers[j] = _dot(m[i, k0:k1], e[i, k0:k1], right_m[j], right_e[j])
+                    terms[j], powers[j] = dot(m[i, k0:k1], e[i, k0:k1], right_m[j], right_e[j])
             add_multiple(m[i, j0:j1], e[i, j0:j1], 1.0, 0, terms, powers)
 
 
-@kernel
-def _dot(m: Floats, e: Array, other_m: Floats, other_e: Array) -> tuple[float, int]:
+@summing_kernel
+def dot(m: Floats, e: Array, other_m: Floats, other_e: Array) -> tuple[float, int]:
     top, found = 2 * ZERO, 0.0
     for k in range(len(m)):
         top = max(top, e[k] + other_e[k])

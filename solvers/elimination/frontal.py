@@ -12,7 +12,15 @@ import numpy as np
 from sparsenet.core import progress
 from sparsenet.core.compiled import Array, Floats, Ints, kernel
 from sparsenet.solvers.elimination import extended
-from sparsenet.solvers.elimination.extended import ZERO, Extended, normal, plus, total, update
+from sparsenet.solvers.elimination.extended import (
+    ZERO,
+    Extended,
+    add_multiple,
+    normal,
+    plus,
+    total,
+    update,
+)
 from sparsenet.solvers.elimination.symbolic import Fronts
 
 _BLOCK, _PANEL = 8, 256  # pivots that are applied one by one, and at most at once
@@ -177,7 +185,7 @@ def _pivot(m: Floats, e: Array, k: int, reach: int) -> None:
     for i in range(k + 1, size):
         if m[i, k] > 0:
             run = slice(k + 1, size if i < reach else reach)
-            extended.add_multiple(m[i, run], e[i, run], m[i, k], e[i, k], m[k, run], e[k, run])
+            add_multiple(m[i, run], e[i, run], m[i, k], e[i, k], m[k, run], e[k, run])
 
 
 @kernel
@@ -193,16 +201,15 @@ def _forward(
 ) -> None:
     listed = at = 0
     for s in range(len(borders)):
-        size = starts[s + 1] - starts[s] + borders[s]
+        states = members[listed : listed + starts[s + 1] - starts[s] + borders[s]]
+        size, x_m, x_e = len(states), m[states], e[states]
         for k in range(size - borders[s]):
-            i = starts[s] + k
             if divides:
-                m[i], e[i] = normal(m[i] / table_m[at + k], e[i] - table_e[at + k])
-            for c in range(k + 1, size if m[i] else 0):
-                j, power = members[listed + c], e[i] + table_e[at + c]
-                m[j], e[j] = plus(m[j], e[j], m[i] * table_m[at + c], power)
+                x_m[k], x_e[k] = normal(x_m[k] / table_m[at + k], x_e[k] - table_e[at + k])
+            run = slice(at + k + 1, at + size)
+            add_multiple(x_m[k + 1 :], x_e[k + 1 :], x_m[k], x_e[k], table_m[run], table_e[run])
             at += size
-        listed += size
+        m[states], e[states], listed = x_m, x_e, listed + size
 
 
 @kernel
@@ -218,15 +225,14 @@ def _backward(
 ) -> None:
     listed, at = len(members), len(table_m)
     for s in range(len(borders) - 1, -1, -1):
-        size = starts[s + 1] - starts[s] + borders[s]
-        listed -= size
+        states = members[listed - (starts[s + 1] - starts[s] + borders[s]) : listed]
+        size, x_m, x_e = len(states), m[states], e[states]
         for k in range(size - borders[s] - 1, -1, -1):
-            i, at = starts[s] + k, at - size
-            value, power = m[i], e[i]
-            for c in range(k + 1, size):
-                j = members[listed + c]
-                term = m[j] * table_m[at + c]
-                value, power = plus(value, power, term, e[j] + table_e[at + c])
+            at -= size
+            run = slice(at + k + 1, at + size)
+            value, power = extended.dot(x_m[k + 1 :], x_e[k + 1 :], table_m[run], table_e[run])
+            value, power = plus(x_m[k], x_e[k], value, power)
             if divides:
                 value, power = normal(value / table_m[at + k], power - table_e[at + k])
-            m[i], e[i] = value, power
+            x_m[k], x_e[k] = value, power
+        m[states], e[states], listed = x_m, x_e, listed - size

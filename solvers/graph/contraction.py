@@ -1,12 +1,13 @@
-"""Joining states to their neighbours across ranks, and moving values between the two chains."""
+"""Joining states into groups, within a rank or across ranks, and moving values between the two."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, kernel
+from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, prefetch
 from sparsenet.core.rows import RowBlock
 
+_AHEAD = 24  # rows that are fetched before their turn
 _ONE = np.uint32(1)
 
 
@@ -98,3 +99,14 @@ def list_members(group: Index, count: int, members: Index) -> Index:
         members[first[group[i] + _ONE]] = i
         first[group[i] + _ONE] += _ONE
     return first[: count + 1]
+
+
+@inline
+def fetch_ahead(indptr: Index, entries: Array, members: Index, k: int) -> None:
+    """The rows of a group lie far apart, in an order that the processor cannot foresee."""
+    last = len(members) - 1
+    prefetch(indptr, members[np.uint64(min(k + 2 * _AHEAD, last))])
+    i = members[np.uint64(min(k + _AHEAD, last))]
+    prefetch(entries, indptr[i])
+    prefetch(entries, (indptr[i] + indptr[i + _ONE]) >> _ONE)
+    prefetch(entries, indptr[i + _ONE])

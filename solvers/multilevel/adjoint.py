@@ -7,10 +7,14 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import Balance
-from sparsenet.solvers.multilevel.cycle import CoarsestLevel, CycleOptions, Level
+from sparsenet.solvers.multilevel.aggregation import aggregate
+from sparsenet.solvers.multilevel.cycle import DENSE, CoarseGrid, CoarsestLevel, CycleOptions, Level
 from sparsenet.solvers.multilevel.linearized import sweeps
+from sparsenet.solvers.multilevel.smoothing import gauss_seidel
 
 _MOST_CYCLES, _PATIENCE = 120, 24
+_FLAT = 1e-6  # of the greatest probability: below it, states weigh about the same
+_OVER_CORRECTION = 1.45
 _SLACK = 0.5  # of each equation
 
 
@@ -21,27 +25,33 @@ def hitting_times(balance: Balance, rates: RowBlock, x: Floats, target: int) -> 
     The system is kept singular, as the cycle has it: the target's row takes what the others give.
     """
     x, comm, is_target = balance.normalized(x), balance.comm, rates.numbers == target
-    top = Level(balance.inflow, balance.exit)
+    # Far out, x is so steep that an aggregate would stand for its likeliest state alone.
+    weights = balance.inflow.with_ghosts(x + _FLAT * comm.max(float(x.max(initial=0))))
     with np.errstate(all="ignore"):
-        top.correct(balance.inflow.with_ghosts(x), CycleOptions(0.4, False, 3.0), 3)
-        h = _bicgstab(_Transposed(top, rates), 1 - is_target / x, ~is_target)
+        gauss_seidel(balance.inflow, balance.exit, weights, (True, False))
+        top = _Transposed(Level(balance.inflow, balance.exit), rates, weights, 3)
+        h = _bicgstab(top, 1 - is_target / x, ~is_target)
     return h - comm.sum(float(h[is_target].sum()))
 
 
 class _Transposed:
-    """A level as last lumped, with the equations (exit - rates) h = right."""
+    """A level with the equations (exit - rates) h = right, and those that are lumped from it."""
 
-    def __init__(self, level: Level, rates: RowBlock) -> None:
-        assert level.coarse is not None
-        self.level, self.rates, self.coarse = level, rates, level.coarse
-        self.group = level.coarse.aggregates.group[: rates.owned]
-        self.exit, below = level.exit[: rates.owned], level.coarse.level
-        self.shares = level.weights[: rates.owned] / level.coarse.mass[self.group]
-        self.below = (
-            below
-            if isinstance(below, CoarsestLevel)
-            else _Transposed(below, below.inflow.transpose())
-        )
+    def __init__(self, level: Level, rates: RowBlock, weights: Floats, pairings: int) -> None:
+        level.inflow.halo.update(weights)
+        self.coarse = CoarseGrid(level, aggregate(level.inflow, weights, pairings))
+        mass, below = self.coarse.lump(level.inflow, weights), self.coarse.level
+        self.rates, self.exit = rates, level.exit[: rates.owned]
+        self.group = self.coarse.aggregates.group[: rates.owned]
+        self.shares = weights[: rates.owned] / self.coarse.mass[self.group]
+        self.below: CoarsestLevel | _Transposed
+        if isinstance(below, CoarsestLevel):
+            below.cycle(mass.copy(), CycleOptions(0.0, False, np.inf))
+            self.below = below
+        else:
+            self.below = _Transposed(
+                below, below.inflow.transpose(), mass.copy(), 2 + (below.density >= DENSE)
+            )
 
     def multiply(self, h: Floats) -> Floats:
         return self.exit * h - self.rates.multiply(h)
@@ -53,7 +63,7 @@ class _Transposed:
             lumped = np.bincount(
                 self.group, self.shares * left, self.coarse.aggregates.inflow.owned
             )
-            change = (1 + self.coarse.over_correction) * self._solve_below(lumped.astype(float))
+            change = _OVER_CORRECTION * self._solve_below(lumped.astype(float))
             h[: rates.owned] += change[self.group]
             rates.halo.update(h)
             sweeps(rates.indptr, rates.columns, rates.values, self.exit, right, h)
@@ -81,7 +91,7 @@ def _bicgstab(system: _Transposed, right: Floats, counts: Floats) -> Floats:
             comm.max(float(np.nan_to_num(np.abs(residual) * counts, nan=np.inf).max(initial=0)))
         )
         progress.report(f"proving, cycle {len(sizes)}")
-        is_stalled = len(sizes) > 2 * _PATIENCE and not 4 * min(sizes[-_PATIENCE:]) < min(
+        is_stalled = len(sizes) > 2 * _PATIENCE and not 2 * min(sizes[-_PATIENCE:]) < min(
             sizes[_PATIENCE // 2 : -_PATIENCE]
         )
         if is_stalled or len(sizes) > _MOST_CYCLES or sizes[-1] == np.inf:

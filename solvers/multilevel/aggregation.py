@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, inline, kernel, pick, prefetch
+from sparsenet.core.compiled import Floats, Index, inline, kernel, pick
 from sparsenet.core.rows import RowBlock, ranked
-from sparsenet.solvers.graph.contraction import list_members
+from sparsenet.solvers.graph.contraction import fetch_ahead, list_members
 
 _STRONG = 0.6  # a partner's flux, as a share of the greatest into the same group
 _BARRIER = 0.05  # a link below this share of the flux inside the lighter group is a barrier
@@ -18,7 +18,6 @@ _UNSET = np.uint32(2**32 - 1)
 _ONE = np.uint32(1)
 # Flux inside a group is added to spare slots: several, so that the additions need not queue.
 _SPARE = 16
-_AHEAD = 24  # rows that are fetched before their turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +56,6 @@ def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
     flux = np.zeros(_SPARE + int(indptr[-1]))
     coarse = RowBlock(comm, offsets, indptr, sources[: indptr[-1]].copy(), flux[_SPARE:], ghosts)
     return Aggregates(group, slot, coarse, flux)
-
-
-@inline
-def _fetch_ahead(indptr: Index, entries: Array, members: Index, k: int) -> None:
-    """The rows of a group lie far apart, in an order that the processor cannot foresee."""
-    last = len(members) - 1
-    prefetch(indptr, members[np.uint64(min(k + 2 * _AHEAD, last))])
-    i = members[np.uint64(min(k + _AHEAD, last))]
-    prefetch(entries, indptr[i])
-    prefetch(entries, (indptr[i] + indptr[i + _ONE]) >> _ONE)
-    prefetch(entries, indptr[i + _ONE])
 
 
 @kernel
@@ -113,8 +101,8 @@ def _match(
         count, sums[g] = np.uint64(0), -np.inf
         highest = highest_free = _bid(0.0, g)
         for k in range(first[g], first[g + _ONE]):
-            _fetch_ahead(indptr, sources, members, k)
-            _fetch_ahead(indptr, rates, members, k)
+            fetch_ahead(indptr, sources, members, k)
+            fetch_ahead(indptr, rates, members, k)
             for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
                 j = sources[e]
                 if j < owned:
@@ -180,8 +168,8 @@ def _pattern(
     for g in range(len(first) - 1):
         start = size
         for k in range(first[g], first[g + 1]):
-            _fetch_ahead(indptr, sources, members, k)
-            _fetch_ahead(indptr, slot, members, k)
+            fetch_ahead(indptr, sources, members, k)
+            fetch_ahead(indptr, slot, members, k)
             for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
                 h = group[sources[e]]
                 is_new = (h != g) & (seen[h] <= start)

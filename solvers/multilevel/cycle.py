@@ -19,7 +19,7 @@ from sparsenet.solvers.balance import FLOOR
 from sparsenet.solvers.multilevel.aggregation import Aggregates, aggregate
 from sparsenet.solvers.multilevel.smoothing import IncompleteLU, gauss_seidel
 
-_DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
+DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
 _IN_CACHE = 100_000  # states, below which a second step of smoothing costs little
 _KEPT = 0.3  # of each value, in a damped sweep
 _VALLEY = 1e-8
@@ -61,7 +61,7 @@ class Level:
     def cycle(self, x: Floats, options: CycleOptions) -> None:
         """Improve x, a local vector with room for its ghosts. Collective."""
         gauss_seidel(self.inflow, self.exit, x, (False, True) if options.is_damped else (), _KEPT)
-        self.correct(x, options, 2 if options.is_damped or self.density < _DENSE else 3)
+        self.correct(x, options, 2 if options.is_damped or self.density < DENSE else 3)
         gauss_seidel(self.inflow, self.exit, x, (True, False))
 
     def grouped(self, x: Floats) -> None:
@@ -175,15 +175,28 @@ class CoarseGrid:
             else CoarsestLevel(rows)
         )
 
-    def correct(self, fine: RowBlock, x: Floats, options: CycleOptions) -> None:
-        """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
+    def lump(self, fine: RowBlock, x: Floats) -> Floats:
+        """Set the coarse rates with the weights x; returns the masses of its level. Collective."""
         a, rows = self.aggregates, self.aggregates.inflow
-        group, mass = a.group[: fine.owned], self.mass[: rows.owned]
-        _lump_flux(fine.columns, fine.values, x, group, a.slot, a.flux, mass)
+        mass, join = self.mass[: rows.owned], rows.comm.concatenate
+        _lump_flux(fine.columns, fine.values, x, a.group[: fine.owned], a.slot, a.flux, mass)
         rows.halo.update(self.mass)
         _to_rates(rows.columns, rows.values, np.reciprocal(self.mass, out=self.x), self.exit)
         rows.halo.accumulate(self.exit)
-        solved, scale = self._solve_gathered(options) if self.gathered else self._solve(options)
+        if not self.gathered:
+            return self.mass
+        self.level.inflow.values[:] = join(rows.values)
+        if isinstance(self.level, Level):
+            self.level.exit[:] = join(self.exit[: rows.owned])
+        return join(mass)
+
+    def correct(self, fine: RowBlock, x: Floats, options: CycleOptions) -> None:
+        """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
+        a, whole = self.aggregates, self.lump(fine, x)
+        solved, scale = (
+            self._solve_gathered(whole, options) if self.gathered else self._solve(options)
+        )
+        group, mass = a.group[: fine.owned], self.mass[: a.inflow.owned]
         _rescale(x, group, solved, mass, scale, self.over_correction, options.step_limit)
 
     def _solve(self, options: CycleOptions) -> tuple[Floats, float]:
@@ -194,13 +207,8 @@ class CoarseGrid:
         before, after = rows.comm.sum(_sums(self.mass, self.x, rows.owned))
         return self.x, before / after
 
-    def _solve_gathered(self, options: CycleOptions) -> tuple[Floats, float]:
+    def _solve_gathered(self, mass: Floats, options: CycleOptions) -> tuple[Floats, float]:
         rows = self.aggregates.inflow
-        join = rows.comm.concatenate
-        self.level.inflow.values[:] = join(rows.values)
-        if isinstance(self.level, Level):
-            self.level.exit[:] = join(self.exit[: rows.owned])
-        mass = join(self.mass[: rows.owned])
 
         def cycled() -> Floats:
             x = mass.copy()

@@ -14,7 +14,6 @@ from sparsenet.solvers.multilevel import linearized
 from sparsenet.solvers.multilevel.anderson import Anderson, Step
 from sparsenet.solvers.multilevel.cycle import CycleOptions, FineLevel
 
-DEBUG = False
 # The options to go through, each with the number of cycles in which the change must halve.
 _STRATEGIES = (
     (CycleOptions(0.4, False, math.inf), 6),  # more over-correction is unstable along a strong flow
@@ -56,37 +55,27 @@ def proposals(
     and rare states count like the rest. Raises ConvergenceError past so many `cycles`, or
     if it would have to start again after `patience` of them. Collective.
     """
-    run, aim, least = _Run(balance, guess, is_relative=False), tol, math.inf
+    run, aim, found = _Run(balance, guess, is_relative=False), tol, math.inf
     for count in range(1, cycles + 1):
-        error = run.advance()
-        progress.report(
-            f"solving {balance.size:,} states",
-            min(abs(math.log(min(error, 1.0)) / math.log(tol)), 1.0),
-        )
+        error, is_stalled = run.advance(), not run.strategies
+        done = abs(math.log(min(error, 1.0)) / math.log(tol))
+        progress.report(f"solving {balance.size:,} states", min(done, 1.0))
         if checkpointer and balance.comm.max(int(checkpointer.is_due())):
             checkpointer.save(run.image())
-        least = min(least, error)
-        is_stalled = not run.strategies
         if not (is_stalled or (error <= aim and run.is_settled(tol))):
             continue
         x, is_relative = run.image(), run.is_relative
-        if is_kept := balance.size < _LARGE and not is_stalled:
-            x = x.copy()
-        else:
+        if not (is_kept := balance.size < _LARGE and not is_stalled):
             del run  # the test would add to its memory
-        least = found = (
-            math.inf
-            if is_stalled and not is_relative
-            else (yield Estimate(x, min(error, tol), count))
-        )
-        DEBUG and print("   ", count, f"own {error:.0e} found {found:.0e}", is_stalled, is_relative)
-        is_close = found < _CLOSE * tol
+        found = yield Estimate(x, error, count)
+        is_close = found < _CLOSE * tol and not is_stalled
         aim = error * tol / found / 2 if is_close else tol
+        if count > patience and not is_close:
+            break
         if not (is_close and is_kept):
-            if count > patience and (is_stalled or not is_close):
-                break
             run = _Run(balance, x, is_relative=is_relative or not is_close)
-    raise ConvergenceError(f"it stalled at an error near {min(least, 1):.0e} after {count} cycles")
+    known = f" at an error near {found:.0e}" * (found < 1)
+    raise ConvergenceError(f"it stalled{known} after {count} cycles")
 
 
 class _Run:
@@ -101,9 +90,8 @@ class _Run:
         return self.iteration.image()
 
     def is_settled(self, tol: float) -> bool:
-        return not self.history.steps or self.history.steps[-1].relative_change <= max(
-            _RELATIVE_CHANGE, tol
-        )
+        steps = self.history.steps
+        return not steps or steps[-1].relative_change <= max(_RELATIVE_CHANGE, tol)
 
     def advance(self) -> float:
         """One cycle; returns the total variation that the changes suggest."""

@@ -75,7 +75,7 @@ class Search:
         best = found = self._first()
         for _ in range(0 if self.block.is_symmetric else _MOST_SCALINGS):
             worst = next((mode for mode in found[: self.count] if not self._is_sharp(mode)), None)
-            if worst is None or worst.vectors is None:
+            if worst is None or worst.vectors is None or self._is_lost(worst):
                 break
             self.block = self.block.rebalanced(*worst.vectors)
             try:
@@ -114,6 +114,10 @@ class Search:
                 "modulus_gap",
             )
         return min(modes, key=lambda mode: mode.modulus_gap)
+
+    def _is_lost(self, mode: Mode) -> bool:
+        """Whether it is so near 0 that the rounding of the rates alone takes its digits."""
+        return self.tol * abs(mode.value) < mode.error < 10 * _FINE * self.block.max_rate
 
     def _is_sharp(self, mode: Mode) -> bool:
         return mode.error <= min(self.tol, 1e-9) * abs(mode.decay)
@@ -173,9 +177,9 @@ class Search:
         return found
 
     def _inverted(self, known: list[Mode]) -> list[Mode]:
-        is_lost = any(mode.error > self.tol * abs(mode.value) for mode in by_decay(known)[:1])
-        inverse, noise = self.block.inverse(may_iterate=not is_lost)
-        found = self._measured(inverse, "LM", lambda x: 1 / (x or -1e-300), noise)
+        lost = sum(map(self._is_lost, known))
+        inverse, noise = self.block.inverse(may_iterate=not lost)
+        found = self._measured(inverse, "LM", lambda x: 1 / (x or -1e-300), noise, wanted=lost)
         if self.is_dense and self.block.null is not None:
             found.remove(max(found, key=lambda mode: abs(mode.value)))
         return found
@@ -219,7 +223,7 @@ class Search:
                     for m in found
                     if abs(m.value.imag) > m.error
                 ]
-                modes = modes + _new(found, modes)
+                modes = modes + _new([m for m in found if not self._is_lost(m)], modes)
             if at >= end:
                 return modes
             at += math.sqrt(max(radius**2 - width**2, radius**2 / 2))
@@ -249,7 +253,7 @@ class Search:
         return engine.eigenpairs(self.library, problem, count, which, tol, restarts)
 
     def _both_sides(
-        self, operator: Operator, which: str, restarts: int
+        self, operator: Operator, which: str, restarts: int, wanted: int
     ) -> tuple[Array, Array, Array, str]:
         """Eigenvalues; and right and left eigenvectors as columns, with y x = 1."""
         block = self.block
@@ -264,11 +268,14 @@ class Search:
             return values, right, np.linalg.pinv(right, 1e-300).T, "dense"
         is_complex = np.iscomplexobj(operator(np.zeros(block.rates.owned), False))
         options = (which, _FINE, is_complex, restarts)
-        values, right, method = self._pairs(operator, False, self.wanted, *options)
+        values, right, method = self._pairs(operator, False, wanted, *options)
         if block.is_symmetric and not is_complex:
             return values, right, right, method
         others, left, _ = self._pairs(
-            operator, True, min(self.wanted + 2, block.rates.size - 3), *options
+            operator,
+            True,
+            min(wanted + 2 * (wanted == self.wanted), block.rates.size - 3),
+            *options,
         )
         duals = np.empty(right.shape, complex)
         for i, value in enumerate(values):
@@ -286,13 +293,16 @@ class Search:
         back: Callable[[complex], complex],
         noise: Callable[[float], float] | None = None,
         restarts: int | None = None,
+        wanted: int = 0,
     ) -> list[Mode]:
         """`back` takes the operator's eigenvalues to B's. With `noise` the operator is B's inverse
         to that error, and the residual is its own; otherwise the residual is B's."""
         block, modes = self.block, []
         restarts = restarts or (8 if self.can_factorize else 300)
         with np.errstate(all="ignore"):
-            values, right, left, method = self._both_sides(operator, which, restarts)
+            values, right, left, method = self._both_sides(
+                operator, which, restarts, wanted or self.wanted
+            )
             for theta, x, y in zip(values.astype(complex).tolist(), right.T, left.T, strict=True):
                 value, size = back(theta), block.norm(y)
                 if noise is None:

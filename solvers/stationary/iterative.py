@@ -35,11 +35,14 @@ def accepted(
     def solve(part: Balance, guess: Floats | None, saver: Checkpointer | None) -> Estimate:
         proposals = method(part, guess, saver)
         found = next(proposals)
-        while not is_draft and (error := acceptance.error(part, found.probability)) > tol:
+        while (
+            error := found.error if is_draft else acceptance.error(part, found.probability)
+        ) > tol:
             found = proposals.send(error)
         proposals.close()
         x = np.where(found.probability > LEAST_PROBABILITY, found.probability, 0.0)
-        return Estimate(x, tol if is_draft else max(error, found.error), found.iterations)
+        claimed = tol if is_draft else min(found.error, tol)  # it may only raise the error
+        return Estimate(x, max(error, claimed), found.iterations)
 
     if (count := threads.count_for(balance.comm, balance.size)) == 1:
         return solve(balance, guess, checkpointer)
