@@ -10,11 +10,12 @@ the sets on each side of it are whole. On each level a Gauss-Seidel sweep gives 
 that would balance it, and the next level starts from the fluxes so corrected. The error has three
 parts:
 
-1. The mass that the factors move, each weighted by the width of its set, since an imbalance at
-   the edge of a set stands for a gradient all the way across it.
+1. The mass that the factors move, each weighted by the width of its set or of that set's
+   source, since an imbalance at an edge stands for a gradient all the way across them.
 2. Far out in a tail the answer may be out of balance altogether. The flux there counts as unknown,
    and as if it fed the set that holds mass the longest.
-3. A trap that is still filling may gain any mass, so it makes the error infinite.
+3. A trap, a set that is far harder to leave than to cross, may have any mass at all if the flux
+   through its edge is no more than what is unknown. That makes the error infinite.
 """
 
 import math
@@ -43,7 +44,7 @@ class _Level:
     `exit[j] * scale[j]`.
 
     width: about the number of steps across a set.
-    core:  the greatest probability of a member, times the least rate into that member.
+    core:  the greatest probability of a member, times the least of its exit rate and those into it.
     """
 
     inflow: RowBlock
@@ -60,9 +61,9 @@ class _Level:
 
 def error(balance: Balance, x: Floats) -> float:
     """An estimate of the total variation from x to the stationary distribution. Collective."""
-    moved, unknown, longest, deepest = _survey(balance, x)
+    moved, unknown, longest, tightest = _survey(balance, x)
     total = moved + _ROUNDING + unknown * longest
-    return float(total) if total < math.inf and deepest <= _TRAP else math.inf
+    return float(total) if total < math.inf and unknown < _UNBALANCED * tightest else math.inf
 
 
 def longest_stay(balance: Balance, x: Floats) -> float:
@@ -74,9 +75,9 @@ def longest_stay(balance: Balance, x: Floats) -> float:
 def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
     """What `_imbalance` gives, over all the levels."""
     x, rows = np.maximum(x, FLOOR), balance.inflow
-    core = _slowest_flux(rows.indptr, rows.values, x)
+    core = _slowest_flux(rows.indptr, rows.values, balance.exit, x)
     level = _Level(rows, balance.exit, x, x, np.ones(len(x)), core)
-    moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(len(rows.values)), 0.0, 0.0])
+    moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(len(rows.values)), 0.0, -np.inf])
     del x, core
     while level.inflow.size > 1:
         if level.inflow.comm is not SERIAL and level.inflow.size < GATHER_BELOW:
@@ -88,13 +89,19 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
         if not 0 < after < math.inf:
             return math.inf, 0.0, worst[1], 0.0
         y *= before / after
-        change, unknown, *extremes = _imbalance(
-            level.exit, level.scale, level.mass, level.width, level.core, y
+        change, unknown, longest, tightest = _imbalance(
+            level.exit,
+            level.scale,
+            level.mass,
+            rows.with_ghosts(level.width),
+            level.core,
+            y,
+            source,
         )
         moved += comm.sum(change) / before
-        worst = np.maximum(worst, [comm.sum(unknown), *comm.max(np.array(extremes))])
+        worst = np.maximum(worst, [comm.sum(unknown), *comm.max(np.array([longest, -tightest]))])
         level = _coarser(level, y, source)
-    return moved, float(worst[0]), float(worst[1]), float(worst[2])
+    return moved, float(worst[0]), float(worst[1]), -float(worst[2])
 
 
 def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
@@ -135,10 +142,10 @@ def _within_ranks(fine: RowBlock, y: Floats, group: Index, count: int) -> tuple[
 
 
 @kernel
-def _slowest_flux(indptr: Index, rates: Floats, x: Floats) -> Floats:
+def _slowest_flux(indptr: Index, rates: Floats, exit: Floats, x: Floats) -> Floats:
     flux = np.empty(len(x))
     for i in range(np.uint32(len(x))):
-        least = np.inf
+        least = exit[i]
         for e in range(indptr[i], indptr[i + _ONE]):
             least = min(least, rates[e])
         flux[i] = least * x[i]
@@ -171,21 +178,27 @@ def _masses(mass: Floats, scale: Floats, y: Floats) -> Floats:
 
 @summing_kernel
 def _imbalance(
-    exit: Floats, scale: Floats, mass: Floats, width: Floats, core: Floats, y: Floats
+    exit: Floats, scale: Floats, mass: Floats, width: Floats, core: Floats, y: Floats, source: Index
 ) -> tuple[float, float, float, float]:
-    """The mass moved; the flux of the sets out of balance; the longest stay in a set that neither
-    drains nor holds most of the mass; and the depth of the deepest set that fills."""
-    moved = unknown = longest = deepest = 0.0
+    """The mass moved; the flux of the sets out of balance; the longest stay in a set that does
+    not hold most of the mass; and the least flux out of such a set that is a trap.
+
+    A core that drains is a mere bump of the answer, so it is cleared, and makes no trap later.
+    """
+    moved, unknown, longest, tightest = 0.0, 0.0, 0.0, np.inf
     for i in range(len(mass)):
-        change, flux = width[i] * (y[i] / scale[i] - 1), exit[i] * scale[i]
-        moved += mass[i] * max(abs(change) - width[i] * _ROUNDING, 0.0)
+        across, flux = max(width[i], width[source[i]]), exit[i] * scale[i]
+        change = across * (y[i] / scale[i] - 1)
+        moved += mass[i] * max(abs(change) - across * _ROUNDING, 0.0)
         if abs(change) > _UNBALANCED:
             unknown += exit[i] * max(y[i], scale[i])
-        if change > -_UNBALANCED and mass[i] <= 0.5 and mass[i] > longest * flux:
-            longest = mass[i] / flux
-        if change > _UNBALANCED and core[i] > deepest * flux:
-            deepest = core[i] / flux
-    return moved, unknown, longest, deepest
+        is_trap = core[i] > _TRAP * flux
+        if change < -_UNBALANCED and not is_trap:
+            core[i] = 0.0
+        elif mass[i] <= 0.5:
+            longest = mass[i] / flux if mass[i] > longest * flux else longest
+            tightest = min(tightest, flux) if is_trap else tightest
+    return moved, unknown, longest, tightest
 
 
 @kernel
@@ -253,14 +266,14 @@ def _totals(
 ) -> tuple[Floats, Floats, Floats]:
     """The mass, width and core of each group.
 
-    A member adds to the width as resistors do: by its share of the group's flux if it is one of
-    many side by side, and by the inverse if it carries more than leaves the group.
+    A member adds its width in proportion to its share of the group's flux, as one of many paths
+    side by side; if it carries more than leaves the group, it may lie on the only way out.
     """
     masses, widths, cores = np.zeros(len(leaving)), np.zeros(len(leaving)), np.zeros(len(leaving))
     for i in range(len(mass)):
         g, factor = group[i], y[i] / scale[i]
         share = exit[i] * y[i] / leaving[g]
         masses[g] += mass[i] * factor
-        widths[g] += width[i] * min(share, 1 / share)
+        widths[g] += width[i] * min(share, 1.0)
         cores[g] = max(cores[g], core[i] * factor)
     return masses, np.maximum(widths, 1.0), cores

@@ -21,7 +21,6 @@ from sparsenet.solvers.multilevel.smoothing import IncompleteLU, gauss_seidel
 
 DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
 _IN_CACHE = 100_000  # states, below which a second step of smoothing costs little
-_KEPT = 0.3  # of each value, in a damped sweep
 _VALLEY = 1e-8
 _DIRECT_BELOW = 128
 _SHARED_FROM = 50_000  # entries for each rank, with which a small level is worth the messages
@@ -31,14 +30,16 @@ _SHRINK_FOR_TWO_VISITS = 2.5
 
 class CycleOptions(NamedTuple):
     """over_correction: the share by which a coarse correction is stretched.
-    is_damped:       small aggregates, and damped Gauss-Seidel both ways before each correction.
+    is_cautious:     small aggregates, and Gauss-Seidel both ways before each correction too.
     step_limit:      the greatest factor of a correction. Where a wave passes through an aggregate,
                      the lumped chain can take it for a trap, and the cycles swing wildly.
+    damping:         the share of each old value that Gauss-Seidel keeps.
     """
 
     over_correction: float
-    is_damped: bool
+    is_cautious: bool
     step_limit: float
+    damping: float = 0.0
 
 
 class Level:
@@ -60,9 +61,10 @@ class Level:
 
     def cycle(self, x: Floats, options: CycleOptions) -> None:
         """Improve x, a local vector with room for its ghosts. Collective."""
-        gauss_seidel(self.inflow, self.exit, x, (False, True) if options.is_damped else (), _KEPT)
-        self.correct(x, options, 2 if options.is_damped or self.density < DENSE else 3)
-        gauss_seidel(self.inflow, self.exit, x, (True, False))
+        before = (False, True) if options.is_cautious else ()
+        gauss_seidel(self.inflow, self.exit, x, before, options.damping)
+        self.correct(x, options, 2 if options.is_cautious or self.density < DENSE else 3)
+        gauss_seidel(self.inflow, self.exit, x, (True, False), options.damping)
 
     def grouped(self, x: Floats) -> None:
         """Told the weights that chose the aggregates."""
@@ -111,7 +113,7 @@ class FineLevel(Level):
         self.smoother.smooth(x, self.steps, self.spare)
 
     def cycle(self, x: Floats, options: CycleOptions) -> None:
-        if options.is_damped:
+        if options.is_cautious:
             return super().cycle(x, options)
         if self.coarse is None:
             self.smoother.smooth(x, 2, self.spare)  # for the weights that choose the aggregates

@@ -17,9 +17,9 @@ from sparsenet.solvers.multilevel.cycle import CycleOptions, FineLevel
 # The options to go through, each with the number of cycles in which the change must halve.
 _STRATEGIES = (
     (CycleOptions(0.4, False, math.inf), 6),  # more over-correction is unstable along a strong flow
-    (CycleOptions(0.5, True, 30.0), 30),
-    (CycleOptions(0.2, True, 3.0), 30),
-    (CycleOptions(0.0, True, math.inf), 30),
+    (CycleOptions(0.5, True, 30.0), 20),
+    (CycleOptions(0.0, True, 3.0, 0.5), 30),
+    (CycleOptions(0.0, True, math.inf, 0.5), 30),
 )
 _WINDOW = 8  # cycles that the error estimate looks back on
 _SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
@@ -154,7 +154,7 @@ class _Iteration:
         steps = self.since_lumping
         return (
             self.may_linearize
-            and not options.is_damped
+            and not options.is_cautious
             and bool(steps)
             and steps[-1].relative_change < _LINEAR
             and sum(step.relative_change for step in steps) < _STALE

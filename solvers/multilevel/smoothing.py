@@ -12,14 +12,14 @@ _ONE = np.uint32(1)
 
 
 def gauss_seidel(
-    inflow: RowBlock, exit: Floats, x: Floats, directions: tuple[bool, ...], kept: float = 0.0
+    inflow: RowBlock, exit: Floats, x: Floats, directions: tuple[bool, ...], damping: float = 0.0
 ) -> None:
-    """One sweep for each direction; True is forward. Each keeps a share of the old value, without
-    which a one-way cycle out of order would pass its error round for ever. Collective."""
+    """One sweep for each direction; True is forward. Without `damping`, a one-way cycle that is
+    out of order may pass its error round for ever. Collective."""
     if directions:
         inflow.halo.update(x)
     for forward in directions:
-        _sweep(inflow.indptr, inflow.columns, inflow.values, exit, x, forward, kept)
+        _sweep(inflow.indptr, inflow.columns, inflow.values, exit, x, forward, damping)
 
 
 class IncompleteLU:
@@ -53,16 +53,16 @@ def _sweep(
     exit: Floats,
     x: Floats,
     forward: bool,
-    kept: float,
+    damping: float,
 ) -> None:
     n = len(indptr) - 1
     for k in range(n):
         i = np.uint32(k if forward else n - 1 - k)
         # The division is kept off the path from one state's value to the next one's.
-        time, inflow = (1 - kept) / exit[i], 0.0
+        time, inflow = (1 - damping) / exit[i], 0.0
         for e in range(indptr[i], indptr[i + _ONE]):
             inflow += rates[e] * x[sources[e]]
-        x[i] = max(inflow * time + kept * x[i], FLOOR)
+        x[i] = max(inflow * time + damping * x[i], FLOOR)
 
 
 @kernel
