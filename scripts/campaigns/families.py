@@ -221,6 +221,69 @@ def percolation(rng: Rng, size: int) -> Hostile:
     return circulating(rng.random(index.size), (links, shares))
 
 
+def hidden_pit(rng: Rng, size: int) -> Hostile:
+    """A broad slope, and far up it a pit a few states wide that holds as much mass as its foot."""
+    index = grid(size, rng.integers(2, 4))
+    points = np.indices(index.shape).reshape(index.ndim, -1).T
+    slope = spread(rng, 20, 550) * points.mean(axis=1) / len(index)
+    centre = rng.integers(len(index) * 2 // 3, len(index), index.ndim)
+    distance = np.abs(points - centre).max(axis=1) / rng.integers(1, max(len(index) // 6, 2) + 1)
+    pit = rng.uniform(-6, 0) + slope.max() * distance
+    return circulating(np.minimum(slope, pit), (edges(index), 1.0))
+
+
+def egg_crate(rng: Rng, size: int) -> Hostile:
+    """Tens to hundreds of wells in a tilted plane, with whirls at a pace of their own."""
+    index = grid(size, 2)
+    x, y = np.indices(index.shape).reshape(2, -1) / len(index)
+    count, barrier = rng.integers(3, max(len(index) // 6, 4)), spread(rng, 5, 150)
+    energy = barrier * (np.sin(np.pi * count * x) ** 2 + np.sin(np.pi * count * y) ** 2)
+    whirls = (squares(index), spread(rng, 0.01, 100))
+    return circulating(energy + rng.normal(0, 5) * x * y, (edges(index), 1.0), whirls)
+
+
+def shift_register(rng: Rng, size: int) -> Hostile:
+    """The last bits of a source that seldom changes: a de Bruijn graph, with no way back."""
+    count = int(np.log2(size) + 0.3)
+    words, change = np.arange(2**count), spread(rng, spread(rng, 1e-15, 0.1), 0.3, 2)
+    chance = np.array([[1 - change[0], change[0]], [change[1], 1 - change[1]]], np.longdouble)
+    bits = words[:, None] >> np.arange(count)[::-1] & 1
+    energy = np.log(change[bits[:, 0]]) - np.log(chance[bits[:, :-1], bits[:, 1:]]).sum(axis=1)
+    i, new = np.tile(words, 2), np.repeat([0, 1], len(words))
+    j, rates = (2 * i + new) % len(words), chance[i % 2, new].astype(float)
+    return Hostile(sp.coo_array((rates[i != j], (i[i != j], j[i != j]))).tocsr(), energy)
+
+
+def one_way_passes(rng: Rng, size: int) -> Hostile:
+    """Bowls that are left by one long one-way road over a pass, and entered by another."""
+    count, length = rng.integers(2, 7), int(spread(rng, 3, size / 20))
+    bowl = grid(size // count - length, rng.integers(2, 4))
+    own = spread(rng, 1, 100) * (np.indices(bowl.shape) ** 2).mean(axis=0).ravel() / len(bowl) ** 2
+    road = spread(rng, 10, 900) * np.sin(np.linspace(0.1, 3, length)) ** 2
+    road = np.minimum(road, 600) + own[-1]
+    energy = (np.r_[own, road] + rng.uniform(0, 3, (count, 1))).ravel()
+    starts = (bowl.size + length) * np.arange(count)[:, None]
+    tour = (starts + np.arange(bowl.size - 1, bowl.size + length)).reshape(1, -1)
+    return circulating(energy, ((starts[..., None] + edges(bowl)).reshape(-1, 2), 1.0), (tour, 1.0))
+
+
+def hubs_and_traps(rng: Rng, size: int) -> Hostile:
+    """One-way triangles on a graph with a few huge hubs, and depths with a heavy tail."""
+    earlier = (np.arange(2, size) * rng.random((2, size - 2)) ** rng.uniform(1, 5)).astype(int)
+    triangles = np.column_stack([np.arange(2, size), *earlier])
+    energy = -np.minimum(rng.exponential(spread(rng, 0.5, 20), size), 500)
+    return circulating(
+        energy, (triangles, spread(rng, 1e-3, 1, len(triangles))), (np.array([[0, 1]]), 1.0)
+    )
+
+
+def flickering_wells(rng: Rng, size: int) -> Hostile:
+    """Wells in a plane, beside a one-way ring that turns up to 1e12 times as fast."""
+    ring = rng.integers(2, 9)
+    fast = circulating(rng.uniform(0, 8, ring), (np.arange(ring)[None], spread(rng, 10, 1e12)))
+    return side_by_side(*rng.permutation([fast, wells(2)(rng, size // ring)]))
+
+
 FAMILIES: dict[str, Callable[[Rng, int], Hostile]] = {
     "wells-1d": wells(1),
     "wells-2d": wells(2),
@@ -239,6 +302,12 @@ FAMILIES: dict[str, Callable[[Rng, int], Hostile]] = {
             thrashing_network,
             magnet,
             percolation,
+            hidden_pit,
+            egg_crate,
+            shift_register,
+            one_way_passes,
+            hubs_and_traps,
+            flickering_wells,
         )
     },
 }
