@@ -6,7 +6,7 @@ every set of states equals the flux out, however small the two are. So the test 
 of sets afresh from the answer, and compares the two by their ratio, with nothing subtracted.
 
 Each state joins the source of its greatest inflow, so no set spans a bottleneck of the flux before
-the sets on each side of it are whole. On each level a Gauss-Seidel sweep gives each set the factor
+the set on one side of it is whole. On each level a Gauss-Seidel sweep gives each set the factor
 that would balance it, and the next level starts from the fluxes so corrected. The error has three
 parts:
 
@@ -35,7 +35,7 @@ _UNBALANCED = 0.5  # the relative change across a set past which the first order
 _TRAP = 100.0  # a set is one if its slowest moves carry so many times the flux that leaves it
 _ROUNDING = 8 * EPSILON  # a ratio of fluxes this near 1 shows nothing
 _LEAST_FLUX = 1e-300  # one that is less is raised to this, and so counts as unknown
-_LEAST_FACTOR = 1e-3  # keeps the fluxes of rare states in range, level after level
+_MOST_FACTOR = 1e3  # of one sweep, either way: more would wipe out the shape of a rare well
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +75,21 @@ def longest_stay(balance: Balance, x: Floats) -> float:
 def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
     """What `_imbalance` gives, over all the levels."""
     x, rows = np.maximum(x, FLOOR), balance.inflow
-    core = _slowest_flux(rows.indptr, rows.values, balance.exit, x)
-    level = _Level(rows, balance.exit, x, x, np.ones(len(x)), core)
+    cores = _slowest_flux(rows.indptr, rows.values, balance.exit, x)
+    level = _Level(rows, balance.exit, x, x, np.ones(len(x)), cores)
     moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(len(rows.values)), 0.0, -np.inf])
-    del x, core
+    del x, cores
     while level.inflow.size > 1:
         if level.inflow.comm is not SERIAL and level.inflow.size < GATHER_BELOW:
             level = level.gather()
         rows, comm = level.inflow, level.inflow.comm
         y, source = rows.with_ghosts(level.scale), np.empty(rows.owned, np.uint32)
-        _relax(rows.indptr, rows.columns, rows.values, level.exit, y, source)
+        withheld = _relax(rows.indptr, rows.columns, rows.values, level.exit, y, source)
         before, after = comm.sum(_masses(level.mass, level.scale, y))
         if not 0 < after < math.inf:
             return math.inf, 0.0, worst[1], 0.0
         y *= before / after
-        change, unknown, longest, tightest = _imbalance(
+        change, unknown, longest, tightest, rest = _imbalance(
             level.exit,
             level.scale,
             level.mass,
@@ -99,7 +99,13 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
             source,
         )
         moved += comm.sum(change) / before
-        worst = np.maximum(worst, [comm.sum(unknown), *comm.max(np.array([longest, -tightest]))])
+        (mass, flux), core = comm.sum(rest[:2]), comm.max(rest[2])
+        if flux:  # a set with most of the mass: its cut is also that of all the others together
+            longest = max(longest, mass / flux)
+            tightest = min(tightest, flux) if core > _TRAP * flux else tightest
+        worst = np.maximum(
+            worst, [comm.sum(unknown + withheld), *comm.max(np.array([longest, -tightest]))]
+        )
         level = _coarser(level, y, source)
     return moved, float(worst[0]), float(worst[1]), -float(worst[2])
 
@@ -155,8 +161,10 @@ def _slowest_flux(indptr: Index, rates: Floats, exit: Floats, x: Floats) -> Floa
 @kernel
 def _relax(
     indptr: Index, sources: Index, rates: Floats, exit: Floats, y: Floats, strongest: Index
-) -> None:
-    """One sweep, which also finds the source of each set's greatest inflow."""
+) -> float:
+    """One sweep, which also finds the source of each set's greatest inflow. Returns the inflow that
+    the limit on the factors withheld."""
+    withheld = 0.0
     for i in range(np.uint32(len(exit))):
         inflow, best, time, at = 0.0, -1.0, 1 / exit[i], i
         for e in range(indptr[i], indptr[i + _ONE]):
@@ -164,7 +172,11 @@ def _relax(
             inflow += flux
             at = sources[e] if flux > best else at
             best = max(best, flux)
-        y[i], strongest[i] = max(inflow, _LEAST_FACTOR * y[i] * exit[i]) * time, at
+        outflow = y[i] * exit[i]
+        y[i] = min(max(inflow, outflow * (1 / _MOST_FACTOR)), outflow * _MOST_FACTOR) * time
+        strongest[i] = at
+        withheld += max(inflow - outflow * _MOST_FACTOR, 0.0)
+    return withheld
 
 
 @summing_kernel
@@ -179,13 +191,15 @@ def _masses(mass: Floats, scale: Floats, y: Floats) -> Floats:
 @summing_kernel
 def _imbalance(
     exit: Floats, scale: Floats, mass: Floats, width: Floats, core: Floats, y: Floats, source: Index
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float, float, Floats]:
     """The mass moved; the flux of the sets out of balance; the longest stay in a set that does
-    not hold most of the mass; and the least flux out of such a set that is a trap.
+    not hold most of the mass; the least flux out of such a set that is a trap; and of all those
+    sets together the mass, the flux to or from the one that is left, and the core.
 
     A core that drains is a mere bump of the answer, so it is cleared, and makes no trap later.
     """
     moved, unknown, longest, tightest = 0.0, 0.0, 0.0, np.inf
+    rest = cut = deepest = 0.0
     for i in range(len(mass)):
         across, flux = max(width[i], width[source[i]]), exit[i] * scale[i]
         change = across * (y[i] / scale[i] - 1)
@@ -193,12 +207,15 @@ def _imbalance(
         if abs(change) > _UNBALANCED:
             unknown += exit[i] * max(y[i], scale[i])
         is_trap = core[i] > _TRAP * flux
-        if change < -_UNBALANCED and not is_trap:
+        if mass[i] > 0.5:
+            cut = exit[i] * max(y[i], scale[i])
+        elif change < -_UNBALANCED and not is_trap:
             core[i] = 0.0
-        elif mass[i] <= 0.5:
+        else:
+            rest, deepest = rest + mass[i], max(deepest, core[i])
             longest = mass[i] / flux if mass[i] > longest * flux else longest
             tightest = min(tightest, flux) if is_trap else tightest
-    return moved, unknown, longest, tightest
+    return moved, unknown, longest, tightest, np.array([rest, cut, deepest])
 
 
 @kernel
