@@ -37,6 +37,18 @@ def peak_bytes() -> int:
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
+def matrix_of(case: str) -> tuple[str, Any]:
+    """The short name and the generator of a matrix file, or of a model on its box."""
+    import scipy.sparse as sp
+
+    import sparsenet as sn
+
+    if not Path(case).is_file():
+        return case, sn.generator(sn.load(MODELS / f"{case}.toml"), boxes().get(case)).matrix
+    rates = sp.csr_array(sn.load_chain(case).matrix)
+    return Path(case).name.split(".")[0], sp.csr_array(rates - sp.diags_array(rates.sum(axis=1)))
+
+
 def warm_up(threads: int) -> None:
     """Load the compiled kernels, on a small model of each kind and on a matrix."""
     import sparsenet as sn

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from harness import MODELS, apart, boxes, header, peak_bytes, row, warm_up
+from harness import MODELS, apart, boxes, header, matrix_of, peak_bytes, row, warm_up
 from peers import PEERS
 
 import sparsenet as sn
@@ -29,19 +29,17 @@ _SETUP_SECONDS, _MOST_BYTES = 120, 18 * 2**30
 
 
 def prepare(case: str, folder: Path) -> int:
-    if os.path.isfile(case):
-        matrix = sp.csr_array(sn.load_chain(case).matrix)
-        matrix = sp.csr_array(matrix - sp.diags_array(matrix.sum(axis=1)))
-    else:
-        matrix = sn.generator(sn.load(MODELS / f"{case}.toml"), boxes().get(case)).matrix
+    matrix = matrix_of(case)[1]
     sp.save_npz(folder / "q.npz", matrix, compressed=False)
-    np.save(folder / "reference.npy", sn.stationary(matrix, tol=REFERENCE_TOL).probability)
+    np.save(
+        folder / "reference.npy", sn.stationary(matrix, tol=REFERENCE_TOL, prove=False).probability
+    )
     return matrix.nnz // matrix.shape[0]
 
 
 def _ours(generator: Any) -> Any:
     warm_up(1)
-    return lambda: sn.stationary(generator, tol=TOL, threads=1).probability
+    return lambda: sn.stationary(generator, tol=TOL, threads=1, prove=False).probability
 
 
 def _child(solver: str, folder: Path, pipe: Any) -> None:

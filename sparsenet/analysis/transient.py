@@ -21,6 +21,7 @@ from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import MaxQueue, Reals
 from sparsenet.inputs.chain_input import working_on
 from sparsenet.results.base import Accuracy
+from sparsenet.results.transient import MatrixSnapshot as MatrixSnapshot  # for released pickles
 from sparsenet.results.transient import Snapshot, Transient
 from sparsenet.solvers.transient import evolution
 from sparsenet.solvers.transient.evolution import LEAST_FLOOR

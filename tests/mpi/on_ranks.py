@@ -9,10 +9,20 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from support import EXAMPLES, oracle
-from support.chains import birth_death, independent, ruin
+from support.chains import (
+    birth_death,
+    double_well,
+    independent,
+    ruin,
+    shuffled,
+    total_variation,
+    two_wells,
+)
 from support.random_models import KINDS
 
 import sparsenet as sn
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.graph import ordering
 
 WORLD = MPI.COMM_WORLD
 
@@ -147,6 +157,24 @@ def check_matrices():
     ring = sp.eye_array(30_000, k=1) + sp.eye_array(30_000, k=-29_999)
     assert sn.stationary(ring).period == 30_000
     assert abs(sn.asymptotic_variance([[0, 2], [3, 0]], [1, 0]) - 12 / 125) < 1e-14
+
+
+def check_metastable_chains_and_proofs():
+    cube = independent(*[birth_death(30, 1, 1.5)] * 3)
+    cases = [(shuffled(double_well(150, 220), 0), "auto"), (two_wells(30_001, 3), "auto")]
+    for (rates, law), method in [*cases, (shuffled(cube, 0), "auto"), (double_well(150, 9), "gth")]:
+        found = sn.stationary(rates, method=method, prove=True)
+        assert total_variation(whole(found.probability), law) <= found.accuracy.bound <= 1e-8
+    last = np.arange(len(cube[1])) == len(cube[1]) - 1
+    assert abs(sn.stationary(cube[0], reward=last, rtol=1e-6).reward / cube[1][-1] - 1) < 1e-6
+
+
+def check_a_shuffled_matrix_is_reordered():
+    rates = shuffled(independent(*[birth_death(200, 1, 1.1)] * 2), 0)[0]
+    comm = sn.stationary([[1]], engine="petsc").comm
+    offsets = np.arange(WORLD.size + 1) * rates.shape[0] // WORLD.size
+    block = RowBlock.from_scipy(rates[offsets[WORLD.rank] : offsets[WORLD.rank + 1]], comm)
+    assert len(ordering.improved(block)[1].ghosts) < rates.shape[0] / 20
 
 
 def check_gap():

@@ -55,3 +55,19 @@ def circulation(size, seed):
 
 def total_variation(first, second):
     return np.abs(first - second).sum() / 2
+
+
+def ring(size):
+    """One way round, at rate 1."""
+    rates = sp.eye_array(size, k=1) + sp.eye_array(size, k=1 - size)
+    return sp.csr_array(rates), np.full(size, 1 / size)
+
+
+def double_well(side, barrier):
+    """Metropolis moves on a grid, in a tilted quartic; and Gibbs's law."""
+    x, y = np.meshgrid(*[np.linspace(-1.5, 1.5, side)] * 2, indexing="ij")
+    energy = (barrier * ((x**2 - 1) ** 2 + y**2) + 0.5 * x).ravel()
+    rates = independent(*[birth_death(side, 1, 1)] * 2)[0].tocoo()
+    rates.data = np.exp(np.minimum(energy[rates.row] - energy[rates.col], 0))
+    law = np.exp(energy.min() - energy)
+    return sp.csr_array(rates), law / law.sum()

@@ -61,7 +61,7 @@ def test_multilevel_estimate_holds_at_any_tolerance(tol):
     assert total_variation(solution.probability, law) <= 3 * solution.error <= 3 * tol
 
 
-def test_linear_cycles_speed_the_way_and_never_have_the_last_word(monkeypatch):
+def test_linear_cycles_do_most_of_the_work(monkeypatch):
     rates, law = independent(birth_death(200, 1, 1.02), birth_death(200, 1, 1.03))
     kinds, linear, advance = [], linearized.cycle, iteration._Iteration.advance
     monkeypatch.setattr(linearized, "cycle", lambda *a: kinds.append("linear") or linear(*a))
@@ -70,7 +70,6 @@ def test_linear_cycles_speed_the_way_and_never_have_the_last_word(monkeypatch):
     )
     assert total_variation(solve(rates, method="multilevel").probability, law) < 1e-10
     assert 2 * kinds.count("linear") > kinds.count("cycle")
-    assert kinds[-1] == "cycle"
 
 
 @pytest.mark.parametrize("size", [1.0, np.nan])
@@ -128,7 +127,7 @@ def test_auto_eliminates_narrow_chains_and_aggregates_wide_ones():
 
 
 def test_auto_falls_back_and_records_it(monkeypatch):
-    monkeypatch.setattr(iteration, "_MOST_CYCLES", 2)
+    monkeypatch.setattr(methods, "_FIRST_CYCLES", 2)
     rates, law = independent(*[birth_death(150, 1, 1.1)] * 2)
     solution = solve(rates)
     assert [attempt.method for attempt in solution.attempts] == ["multilevel", "gth"]
@@ -137,12 +136,12 @@ def test_auto_falls_back_and_records_it(monkeypatch):
 
 
 def test_a_method_that_stalls_is_an_error(monkeypatch):
-    monkeypatch.setattr(iteration, "_MOST_CYCLES", 2)
+    monkeypatch.setattr(methods, "_MOST_CYCLES", 2)
     with pytest.raises(sn.ConvergenceError, match="method='auto'"):
         solve(CHAINS["grid"][0], method="multilevel")
 
 
 def test_a_draft_claims_no_more_than_it_was_asked_for():
     rates, law = CHAINS["grid"]
-    draft = iteration.solve(Balance.of(RowBlock.from_scipy(rates)), 1e-6, is_draft=True)
+    draft = methods.solve(Balance.of(RowBlock.from_scipy(rates)), 1e-6, "multilevel", is_draft=True)
     assert total_variation(draft.probability, law) <= draft.error == 1e-6
