@@ -103,16 +103,7 @@ def solve(
         comm=comm,
         proof=_record(found, request, is_proved),
         label_errors={name: mean.error for name, mean in means.items() if name is not None},
-        intervals={
-            "queues": {},
-            "rates": {},
-            "measures": {"reward": mean.interval if is_proved or request.certify else None}
-            if mean
-            else {},
-            "labels": {
-                k: m.interval if is_proved else None for k, m in means.items() if k is not None
-            },
-        },
+        intervals=_intervals(mean, means, is_proved, request.certify),
     )
 
 
@@ -165,6 +156,14 @@ def _record(found: Solution, request: Request, is_proved: bool) -> ProofRecord:
         None,
         f"it was skipped; leave out {option('prove', False)}" if is_skipped else _why_not(request),
     )
+
+
+def _intervals(
+    reward: Mean | None, labels: dict[str | None, Mean], is_proved: bool, certify: bool
+) -> dict[str, dict[str, Any]]:
+    measures = {"reward": reward.interval if is_proved or certify else None} if reward else {}
+    named = {k: m.interval if is_proved else None for k, m in labels.items() if k is not None}
+    return {"queues": {}, "rates": {}, "measures": measures, "labels": named}
 
 
 def _means(

@@ -60,7 +60,10 @@ def poisson(
         doubt = (law.error + 4e-16) * most
         doubt += 4 * found.error * comm.sum(float(x[rows] @ np.abs(rates.values * jumps)))
         accuracy = {"solution": error, "variance": doubt}
-        notes = warn(comm, chain_input.notes)
+        span = comm.max(float(np.abs(f - mean).max(initial=0)))
+        is_vague = doubt > max(variance / 1000, tol * span * size)
+        note = f"the chain mixes so slowly that the variance may be off by {doubt:.0e}"
+        notes = warn(comm, chain_input.notes + [note] * is_vague)
         return PoissonSolution(mean, (lower, upper), variance, accuracy, notes, h, comm)
 
 
