@@ -208,7 +208,7 @@ class _History:
             return math.inf
         # The first fall may only be a guess losing its roughness.
         rate = max((changes[-1] / changes[k]) ** (1 / (len(changes) - 1 - k)) for k in (0, 1))
-        return max(gain, 1 / (1 - rate)) * max(changes[-1], rate * changes[-2])
+        return max(gain, 1 / max(1 - rate, EPSILON)) * max(changes[-1], rate * changes[-2])
 
     def has_stalled(self, patience: int) -> bool:
         changes = [step.change for step in self.steps]

@@ -133,6 +133,10 @@ class _Problem:
                 found, outcome = (call if self.balance.size > 1 else self._one_state)(), "converged"
             except ConvergenceError as failure:
                 outcome = str(failure)
+            except (ArithmeticError, np.linalg.LinAlgError) as failure:
+                if self.balance.comm.size > 1:  # the other ranks may not know of it
+                    raise
+                outcome = f"it broke down ({failure})"
             iterations, seconds = found.iterations if found else 0, time.perf_counter() - started
             self.attempts.append(Attempt(name, reason, outcome, iterations, seconds))
             if found:

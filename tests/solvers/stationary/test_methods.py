@@ -90,6 +90,21 @@ def test_one_fall_and_then_none_is_not_convergence():
     assert history.error() > 0.9e-7
 
 
+def test_a_fall_of_one_rounding_is_not_convergence():
+    history = iteration._History()
+    for change in (*[0.5] * 7, math.nextafter(0.5, 0)):
+        history.add(Step(change, change, 0, 0.0), 0.0)
+    assert 1 < history.error() < math.inf
+
+
+def test_a_method_that_breaks_down_is_a_failed_attempt(monkeypatch):
+    monkeypatch.setattr(iteration._History, "error", lambda _: 1 / 0)
+    rates, law = independent(*[birth_death(150, 1, 1.1)] * 2)
+    solution = solve(rates)
+    assert "broke down" in solution.attempts[0].outcome
+    assert total_variation(solution.probability, law) < 1e-10
+
+
 def test_a_long_tail_is_not_dropped_from_the_sum():
     x = np.append(np.full(1024, 1 / 1024), np.full(10**6, 3e-18))
     anderson, y = Anderson(SERIAL, len(x)), x.copy()
