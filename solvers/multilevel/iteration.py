@@ -46,16 +46,17 @@ def proposals(
     checkpointer: Checkpointer | None,
     *,
     tol: float,
+    aim: float,
     cycles: int,
     patience: int,
 ) -> Proposals:
-    """Cycles until the changes suggest `tol`, and on for as long as the answer is sent back.
+    """Cycles until the changes suggest `aim`, and on for as long as the answer is sent back.
 
     One that is far out has a slow mode that the aggregates hide, so they are all chosen again,
     and rare states count like the rest. Raises ConvergenceError past so many `cycles`, or
     if it would have to start again after `patience` of them. Collective.
     """
-    run, aim, found = _Run(balance, guess, is_relative=False), tol, math.inf
+    run, found = _Run(balance, guess, is_relative=False), math.inf
     for count in range(1, cycles + 1):
         error, is_stalled = run.advance(), not run.strategies
         done = abs(math.log(min(error, 1.0)) / math.log(tol))

@@ -187,7 +187,11 @@ class _Problem:
         return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0, Proof(0.0, "elimination", 0.0))
 
     def _multilevel(self, cycles: int, patience: int) -> Estimate:
-        method = partial(multilevel.proposals, tol=self.tol, cycles=cycles, patience=patience)
+        # A test costs about three cycles, so it pays to pass the first, unless rounding is near.
+        aim = self.tol if self.is_draft or self.tol < 1e-12 else self.tol / 3
+        method = partial(
+            multilevel.proposals, tol=self.tol, aim=aim, cycles=cycles, patience=patience
+        )
         starts = (self.guess, self.checkpointer)
         return iterative.accepted(method, self.balance, self.tol, *starts, is_draft=self.is_draft)
 
