@@ -127,6 +127,7 @@ class Model:
     spec: Any = None
     origin: str = ""
     start: State | None = None  # if it is not empty
+    lyapunov: Expression | None = None  # the user's own, not yet checked
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))

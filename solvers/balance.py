@@ -112,6 +112,10 @@ class Proof:
         relative = math.expm1(min(8 * EPSILON * roundings, 1.0))
         return cls(relative / 4 + 32 * EPSILON, "elimination", relative + 32 * EPSILON)
 
+    def moved(self, distance: float) -> Proof:
+        """For another answer, which is so far from this one."""
+        return Proof(self.bound + distance * (1 + 1e-6), self.method)
+
     def after(self, other: Proof) -> Proof:
         """For an answer that also has the other's error."""
         method = max(self, other, key=lambda proof: proof.bound).method

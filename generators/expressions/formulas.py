@@ -18,6 +18,7 @@ from sparsenet.core.names import position
 from sparsenet.generators.expressions.arithmetic import parse
 
 Formula = Any
+LARGEST = 2.0**53  # of a variable with no limit of its own
 
 OPERATIONS = (
     *("add", "subtract", "multiply", "divide", "floor_divide", "remainder", "power"),
@@ -51,12 +52,26 @@ _REWRITTEN: dict[str, Callable[..., Formula]] = {
     "clip": lambda a, low, high: apply("minimum", apply("maximum", a, low), high),
 }
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
-_CONDITIONS = ("less", "less_equal", "equal", "not_equal", "logical_and", "logical_or")
+CONDITIONS = ("less", "less_equal", "equal", "not_equal", "logical_and", "logical_or")
 
 
 def conjunction(*conditions: Formula) -> Formula:
     needed = [c for c in conditions if not (isinstance(c, float) and c)]
     return reduce(lambda a, b: apply("logical_and", a, b), needed) if needed else 1.0
+
+
+def substitute(formula: Formula, values: Mapping[int, Formula]) -> Formula:
+    """With these formulas in place of the variables, and simplified where they are numbers."""
+    if isinstance(formula, float) or formula[0] == "call":
+        return formula
+    if formula[0] == "variable":
+        return values[formula[1]]
+    name, *operands = formula[0], *(substitute(operand, values) for operand in formula[1:])
+    if name == "checked" and isinstance(operands[0], float):
+        return operands[0] if 0 <= operands[0] < np.inf else 0.0
+    if name in ("multiply", "logical_and") and 0.0 in operands:
+        return 0.0
+    return (name, *operands) if name == "checked" else apply(name, *operands)
 
 
 def is_tabulated(formula: Formula) -> bool:
@@ -97,7 +112,7 @@ class _Traced(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
         name, operands = function.__name__, list(map(_untraced, inputs))
-        conditions = [isinstance(x, tuple) and x[0] in _CONDITIONS for x in operands]
+        conditions = [isinstance(x, tuple) and x[0] in CONDITIONS for x in operands]
         if method != "__call__" or options:
             raise TypeError(name)
         if all(conditions):  # NumPy adds Booleans as it takes their "or"

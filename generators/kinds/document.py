@@ -18,7 +18,7 @@ from sparsenet.generators.kinds.spec import spec_of
 from sparsenet.generators.model import Model
 
 FORMAT_VERSION = 1
-_SHARED_KEYS = ("kind", "version", "parameters", "measures", "phases")
+_SHARED_KEYS = ("kind", "version", "parameters", "measures", "phases", "lyapunov")
 _EXPECTED = {
     "dict_type": "a table, such as { a = 1 }",
     "model_type": "a table",
@@ -56,6 +56,8 @@ def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mo
         name: state_expression(model, text, f"measures.{name}")
         for name, text in _table(shared, "measures").items()
     }
+    if "lyapunov" in shared:
+        model = replace(model, lyapunov=state_expression(model, shared["lyapunov"], "lyapunov"))
     return replace(model, measures={**model.measures, **measures})
 
 

@@ -13,12 +13,16 @@ from pydantic import Field, ValidationInfo, field_validator
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
-from sparsenet.generators.expressions.formulas import Formula, apply, conjunction, formula_of
+from sparsenet.generators.expressions.formulas import (
+    LARGEST,
+    Formula,
+    apply,
+    conjunction,
+    formula_of,
+)
 from sparsenet.generators.kinds.fields import Step, Table, Whole
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Count, Event, Model, State
-
-_LARGEST = 2.0**53
 
 
 class Variable(Table):
@@ -76,7 +80,7 @@ class Events(Spec):
             raise InputError(f"{where}: it does nothing; give it a change, a set or a count")
         fits = [_stays_within(j, step, limits[j]) for j, step in shift.items()]
         for j, value in assign.items():
-            most = _LARGEST if limits[j] is None else float(limits[j] or 0)
+            most = LARGEST if limits[j] is None else float(limits[j] or 0)
             fits += [apply("less_equal", 0.0, value), apply("less_equal", value, most)]
         rate = apply("where", conjunction(*fits), rule.rate, 0.0)
         if assign:

@@ -14,6 +14,7 @@ _SHARED = {
     "parameters": {"type": "object", "additionalProperties": _NUMBER},
     "measures": {"type": "object", "additionalProperties": {"type": "string"}},
     "phases": {"type": "boolean"},
+    "lyapunov": {"type": "string"},
 }
 
 

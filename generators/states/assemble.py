@@ -1,10 +1,10 @@
 """The one assembler: from events to the CSR rows of any run of states.
 
-A transition may leave the truncation. In a box, customers past a cap are dropped. A shaped
-set has an anchor, a state in its bulk, and the first of these that lands inside is taken instead:
-the part of the transition that leads towards the anchor; the anchor's queue lengths, with the
-transition's environment; the anchor. No flow back to the bulk is blocked, so the boundary traps
-no mass.
+A transition may leave the truncation. In a box, customers past a cap are dropped. A shaped set has
+an anchor, a state in its bulk, and the first of these that lands inside is taken instead: the part
+of the transition that leads towards the anchor; that, and a little further; the anchor's queue
+lengths, with the transition's environment; the anchor. So no flow back to the bulk is blocked.
+A chain that `restarts` skips the first two.
 """
 
 from dataclasses import dataclass
@@ -18,24 +18,52 @@ from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import Moves, enter, jump, move_rate, refuse_fault, tabulate
 
+_PULL = 32  # a redirected transition may go one such part of the way to the anchor
+
+
+@dataclass(frozen=True, eq=False)
+class Exits:
+    """The transitions from this rank's states that leave the set.
+
+    source:  the local state that is left.
+    lengths, environment: the state that it leads to in the model.
+    landing: the key of the state that it leads to instead, which may be its source.
+    """
+
+    source: Ints
+    rate: Floats
+    lengths: Ints
+    environment: Ints
+    landing: Ints
+
+    @property
+    def targets(self) -> tuple[Ints, Ints]:
+        return self.lengths, self.environment
+
 
 @dataclass(eq=False)
 class TruncatedChain:
     """A model on a finite set of states, with what the truncation changed.
 
-    matrix:   the rates between the states, or if `is_transposed` the inflows.
-    boundary: the local states that have a redirected transition.
-    outflow:  for each of those, rate times customers misplaced, by queue; the last column has
-              the rate of the environment's switches that were lost.
-    farthest: the greatest length of each queue that a redirected transition aimed at.
+    matrix:     the rates between the states, or if `is_transposed` the inflows.
+    most_moves: the most transitions that a state can have in the model.
     """
 
     states: StateSet
     matrix: RowBlock
-    boundary: Ints
-    outflow: Floats
-    farthest: Ints
+    exits: Exits
+    most_moves: int
     is_transposed: bool = False
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether no transition leaves the set. Collective."""
+        return not self.states.comm.max(len(self.exits.rate))
+
+    @property
+    def farthest(self) -> Ints:
+        """The greatest length of each queue that an exit leads to. Collective."""
+        return self.states.comm.max(self.exits.lengths.max(axis=0, initial=0))
 
     @property
     def rates(self) -> RowBlock:
@@ -43,10 +71,8 @@ class TruncatedChain:
         return self.matrix.transpose() if self.is_transposed else self.matrix
 
     def escape(self) -> Floats:
-        """Under an absorbing boundary, each local state's rate of leaving the set."""
-        rates = np.zeros(self.matrix.owned)
-        rates[self.boundary] = self.outflow[:, -1]
-        return rates
+        """Each local state's rate of leaving the set."""
+        return np.bincount(self.exits.source, self.exits.rate, self.matrix.owned).astype(float)
 
     def keep_only(self, inflow: RowBlock) -> None:
         """Give up the rates for their transpose, which a solver holds anyway."""
@@ -54,24 +80,32 @@ class TruncatedChain:
 
     def restrict(self, keep: Mask) -> "TruncatedChain":
         """The chain on a closed subset of its states. Collective."""
-        states, kept = self.states.subset(keep), keep[self.boundary]
-        boundary = (keep.cumsum() - 1)[self.boundary[kept]]
+        source, *rest = (part[keep[self.exits.source]] for part in vars(self.exits).values())
+        exits = Exits((keep.cumsum() - 1)[source], *rest)
         return TruncatedChain(
-            states, self.rates.restrict(keep), boundary, self.outflow[kept], self.farthest
+            self.states.subset(keep), self.rates.restrict(keep), exits, self.most_moves
         )
 
 
 def assemble(
-    model: Model, states: StateSet, anchor: State | None, absorbing: bool = False
+    model: Model,
+    states: StateSet,
+    anchor: State | None,
+    absorbing: bool = False,
+    *,
+    restarts: bool = False,
+    is_strict: bool = True,
 ) -> TruncatedChain:
     """Build this rank's rows; with no anchor, those of a box.
 
-    If the boundary is `absorbing`, a transition out of the set is left out, and the last column of
-    `outflow` has its rate. Collective.
+    If the boundary is `absorbing`, a transition out of the set is left out. Unless it `is_strict`,
+    so is one whose rate makes no sense, as it may in a state that is never reached. Collective.
     """
     comm, keys, offsets = states.comm, states.keys, states.offsets
     moves = tabulate(model, states.lattice)
-    home = np.array([] if anchor is None else [*anchor.lengths, anchor.environment], np.int64)
+    home = np.array(
+        [] if anchor is None else [*anchor.lengths, anchor.environment, restarts], np.int64
+    )
     known, ghosts, below = _with_neighbours(moves, states, home)
     runs = threads.shares(comm, len(keys))
     starts = np.cumsum([0, *(_count_moves(moves.start, keys[run]) for run in runs)])
@@ -80,44 +114,31 @@ def assemble(
     indptr, columns = np.zeros(len(keys) + 1, np.uint32), np.empty(starts[-1], np.uint32)
     values = np.empty(starts[-1])
 
-    def fill(k: int) -> tuple[Ints, Floats, Ints, Ints]:
+    def fill(k: int) -> tuple[Array, Ints]:
         run, own = runs[k], moves.for_thread()
         csr = (indptr[1:][run], columns[starts[k] :], values[starts[k] :])
-        boundary, outflow = (
-            np.empty(len(csr[0]), np.int64),
-            np.zeros((len(csr[0]) + 1, len(own.lengths) + 1)),
-        )
+        exits = np.empty((starts[k + 1] - starts[k], 3), np.uint32)
         # Neighbouring states find a move's target the same distance away, so most guesses hit.
-        distance, farthest = np.zeros(len(own.rate), np.int64), np.zeros_like(own.lengths)
-        count = _rows(
-            own,
-            known,
-            below + run.start,
-            home,
-            absorbing,
-            distance,
-            csr,
-            boundary,
-            outflow,
-            farthest,
-        )
-        return boundary[:count] + run.start, outflow[:count], farthest, own.fault
+        distance = np.zeros(len(own.rate), np.int64)
+        count = _rows(own, known, below + run.start, home, absorbing, distance, csr, exits)
+        return exits[:count].astype(np.int64), own.fault
 
-    boundary, outflow, farthest, faults = zip(*threads.each(len(runs), fill), strict=True)
-    for found in comm.allgather(faults) if len(moves.code) else ():
+    exits, faults = zip(*threads.each(len(runs), fill), strict=True)
+    for found in comm.allgather(faults) if len(moves.code) and is_strict else ():
         for fault in found:
             refuse_fault(model, fault)
     close_up(indptr[1:], runs, starts, columns, values)
     columns, values = columns[: indptr[-1]], values[: indptr[-1]]
     if below:
         _own_columns_first(columns, below, len(keys))
-    rates = RowBlock(comm, offsets, indptr, columns, values, ghosts)
+    source, move, landing = np.concatenate(exits).T
+    rate, lengths = np.empty(len(move)), np.empty((len(move), len(model.queues)), np.int64)
+    _follow(moves, known[source], move.copy(), rate, lengths)
     return TruncatedChain(
         states,
-        rates,
-        np.concatenate(boundary),
-        np.concatenate(outflow),
-        comm.max(np.max(farthest, axis=0)),
+        RowBlock(comm, offsets, indptr, columns, values, ghosts),
+        Exits(source - below, rate, lengths, moves.environment[move], known[landing]),
+        int(np.diff(moves.start).max()),
     )
 
 
@@ -132,7 +153,7 @@ def _with_neighbours(moves: Moves, states: StateSet, anchor: Ints) -> tuple[Ints
         found = np.empty(count, np.int64)
     wanted = np.unique(found[:count])
     if len(anchor) and len(keys):
-        homes = states.lattice.encode(anchor[:-1], np.arange(states.lattice.environments))
+        homes = states.lattice.encode(anchor[:-2], np.arange(states.lattice.environments))
         wanted = np.union1d(wanted, homes[(homes < keys[0]) | (homes > keys[-1])])
     numbers = states.locate(wanted)
     wanted, numbers = wanted[numbers >= 0], numbers[numbers >= 0]
@@ -159,15 +180,19 @@ def _own_columns_first(columns: Index, below: int, owned: int) -> None:
 
 
 @inline
-def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int]:
+def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int, int]:
     """The keys that may take the place of a move's target, best first."""
-    lengths, target = moves.lengths, moves.target
-    inward, home = moves.environment[m], 0
+    lengths, target, k = moves.lengths, moves.target, moves.environment[m]
+    inward = nearer = home = 0
     for j in range(len(lengths)):
-        low, high = min(lengths[j], anchor[j]), max(lengths[j], anchor[j])
-        inward += min(max(target[j], low), high) * moves.strides[j]
+        length = min(max(target[j], min(lengths[j], anchor[j])), max(lengths[j], anchor[j]))
+        way = anchor[j] - length
+        inward += length * moves.strides[j]
+        nearer += (length + np.sign(way) * (1 + abs(way) // _PULL)) * moves.strides[j]
         home += anchor[j] * moves.strides[j]
-    return inward, home + moves.environment[m], home + anchor[-1]
+    if anchor[-1]:
+        inward = nearer = home
+    return inward + k, nearer + k, home + k, home + anchor[-2]
 
 
 @leaf_kernel
@@ -183,8 +208,8 @@ def _foreign_keys(moves: Moves, keys: Ints, anchor: Ints, found: Ints) -> int:
             if (is_simple and keys[0] <= to <= keys[-1]) or move_rate(moves, m) <= 0:
                 continue
             to, _ = jump(moves, m)
-            inward = to if box else _redirections(moves, m, anchor)[0]
-            for candidate in (to, inward):
+            inward, nearer = (to, to) if box else _redirections(moves, m, anchor)[:2]
+            for candidate in (to, inward, nearer):
                 if to >= 0 and not keys[0] <= candidate <= keys[-1]:
                     found[min(count, len(found) - 1)] = candidate
                     count += 1
@@ -233,16 +258,14 @@ def _rows(
     absorbing: bool,
     distance: Ints,
     csr: tuple[Index, Index, Floats],
-    boundary: Ints,
-    outflow: Array,
-    farthest: Ints,
+    exits: Index,
 ) -> int:
-    """Fill the rows of the keys from `known[below]` on; returns the number of boundary states."""
-    lengths, target = moves.lengths, moves.target
+    """Fill the rows of the keys from `known[below]` on, and return the number of exits. Each has
+    its source's place in `known`, its move, and its landing's place."""
     ends, columns, values = csr
     end = count = 0
     for row in range(len(ends)):
-        here, first, last, is_redirected = below + row, end, -1, False
+        here, first, last = below + row, end, -1
         k, roomy = enter(moves, known[here])
         for m in range(moves.start[k], moves.start[k + 1]):
             rate = move_rate(moves, m)
@@ -264,19 +287,22 @@ def _rows(
                     for stand_in in _redirections(moves, m, anchor):
                         to = to if to >= 0 else _find(known, stand_in, here)
                 to = to if to >= 0 and not absorbing else here
-                rest, is_redirected = known[to], True
-                for j in range(len(lengths)):
-                    outflow[count, j] += rate * abs(target[j] - rest // moves.strides[j])
-                    farthest[j] = max(farthest[j], target[j])
-                    rest %= moves.strides[j]
-                outflow[count, -1] += rate * (absorbing or rest != moves.environment[m])
+                exits[count, 0], exits[count, 1], exits[count, 2] = here, m, to
+                count += 1
             if to > last and to != here:
                 columns[np.uint64(end)], values[np.uint64(end)] = to, rate
                 end, last = end + 1, to
             elif to != here:
                 end = _insert(columns, values, first, end, to, rate)
         ends[row] = end
-        if is_redirected:
-            boundary[count] = row
-            count += 1
     return count
+
+
+@leaf_kernel
+def _follow(moves: Moves, keys: Ints, move: Ints, rate: Floats, lengths: Ints) -> None:
+    for i in range(len(keys)):
+        enter(moves, keys[i])
+        rate[i] = move_rate(moves, move[i])
+        jump(moves, move[i])
+        for j in range(len(moves.target)):
+            lengths[i, j] = moves.target[j]

@@ -7,24 +7,30 @@ from sparsenet.generators.model import Model, State
 _MOST_VARIABLES = 200
 
 
-def conserved_limits(model: Model, start: State) -> dict[int, int]:
+def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> dict[int, int]:
     """If no event raises y . n, with y >= 0 and y_j = 1, then n_j is at most y . start.
 
-    The least such bound is a linear programme. For models whose events have formulas.
+    The least such bound is a linear programme. If it `is_exact`, no event may lower y . n either.
     """
-    queues = len(model.queues)
-    steps = np.array([event.vector(queues) for event in model.events])
-    assigned = {j for event in model.events for j in event.assign}
-    fed = {j for e in model.events if min(e.shift.values(), default=0) > 0 for j in e.shift}
-    open_ended = [j for j in range(queues) if j not in assigned | fed]
-    if not open_ended or queues > _MOST_VARIABLES:
-        return {}
+    queues, is_free = len(model.queues), np.zeros(len(model.queues), bool)
+    steps = [event.vector(queues) for event in model.events]
+    for event in model.events:
+        is_free[list(event.assign)] = True
+        steps += list((event.matrix(queues) - np.eye(queues, dtype=int)).T[list(event.move)])
+    # A queue is not conserved if something can enter it and none is taken from any that is.
+    table, count = np.array(steps).reshape(-1, queues), -1
+    while count < (count := is_free.sum()):
+        is_free |= (table[(table[:, ~is_free] >= 0).all(axis=1)] > 0).any(axis=0)
+    limits = {j: start.lengths[j] for j in np.flatnonzero(~is_free & ~table.any(axis=0)).tolist()}
+    is_free[list(limits)] = True
+    if is_free.all() or queues > _MOST_VARIABLES:
+        return limits
     from scipy.optimize import linprog
 
-    limits = {}
-    for j in open_ended:
-        bounds = [(1, 1) if i == j else (0, 0 if i in assigned else None) for i in range(queues)]
-        found = linprog(start.lengths, steps, np.zeros(len(steps)), bounds=bounds)
+    table = np.vstack([table, -table]) if is_exact else table
+    for j in np.flatnonzero(~is_free).tolist():
+        bounds = [(1, 1) if i == j else (0, 0 if is_free[i] else None) for i in range(queues)]
+        found = linprog(start.lengths, table, np.zeros(len(table)), bounds=bounds)
         if found.status == 0:
             limits[j] = int(found.fun * (1 + 1e-7) + 1e-4)
     return limits

@@ -1,7 +1,7 @@
-"""The depths that a search has found, and the states whose moves it has yet to follow.
+"""The states that a search has met, and those whose moves it has yet to follow.
 
-States are kept in pages of consecutive keys. Neighbours then share cache lines, and only the
-pages need to be hashed, queued and sorted.
+States are bits in pages of consecutive keys. Neighbours then share cache lines, and only the
+pages need to be hashed, stacked and sorted.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from sparsenet.core.compiled import Array, Index, Ints, inline, kernel, pick
+from sparsenet.core.compiled import Index, Ints, inline, kernel
 
 _PAGE_BITS = 5
 PAGE = 1 << _PAGE_BITS
@@ -18,61 +18,49 @@ PAGES, QUEUED, OUTGOING, FOUND = range(4)
 
 class Frontier(NamedTuple):
     directory: Ints  # open addressing: rows of (key // PAGE, the page's number)
-    depths: Array
     # For each page
     first_keys: Ints
-    waiting: Index  # a bit for each state whose moves are yet to be followed
-    due: Array  # the depth at which it is queued
-    # A binary heap of pages
-    queue: Ints
-    queue_depths: Array
-    # What was found for other ranks
-    outgoing_keys: Ints
-    outgoing_depths: Array
+    seen: Index  # a bit for each state that has been judged
+    found: Index  # for each that is in the set, and is this rank's
+    waiting: Index  # and for each of those whose moves are yet to be followed
+    stack: Ints  # the pages with a waiting state
+    outgoing: Ints  # the keys that were found for other ranks
     used: Ints
 
 
-def allocate(pages: int = 1024, queued: int = 1024, outgoing: int = 1024) -> Frontier:
+def allocate(pages: int = 1024, outgoing: int = 1024) -> Frontier:
     return Frontier(
         np.full((2 * pages, 2), -1, np.int64),
-        np.full(pages * PAGE, np.inf, np.float32),
         np.empty(pages, np.int64),
-        np.zeros(pages, np.uint32),
-        np.full(pages, np.inf, np.float32),
-        np.empty(queued, np.int64),
-        np.empty(queued, np.float32),
+        *np.zeros((3, pages), np.uint32),
+        np.empty(pages, np.int64),
         np.empty(outgoing, np.int64),
-        np.empty(outgoing, np.float32),
         np.zeros(4, np.int64),
     )
 
 
 def with_room(frontier: Frontier, room: int) -> Frontier:
     """The same search, with no buffer that `is_full`."""
-    sizes = [len(frontier.due), len(frontier.queue), len(frontier.outgoing_keys)]
-    full = [used + room + 1 >= size for used, size in zip(frontier.used, sizes, strict=False)]
-    if not any(full):
+    sizes = {PAGES: len(frontier.stack), OUTGOING: len(frontier.outgoing)}
+    wanted = [size * (4 if frontier.used[k] + room + 1 >= size else 1) for k, size in sizes.items()]
+    if wanted == list(sizes.values()):
         return frontier
-    larger = allocate(*(size * (4 if f else 1) for size, f in zip(sizes, full, strict=True)))
-    for name in Frontier._fields[1:]:
-        old = getattr(frontier, name)
-        getattr(larger, name)[: len(old)] = old
+    larger = allocate(*wanted)
+    for old, new in zip(frontier[1:], larger[1:], strict=True):
+        new[: len(old)] = old
     _rehash(frontier.directory, larger.directory)
     return with_room(larger, room)
 
 
-def drain(frontier: Frontier) -> tuple[Ints, Array]:
+def drain(frontier: Frontier) -> Ints:
     count, frontier.used[OUTGOING] = frontier.used[OUTGOING], 0
-    return frontier.outgoing_keys[:count].copy(), frontier.outgoing_depths[:count].copy()
+    return frontier.outgoing[:count].copy()
 
 
 @inline
 def is_full(frontier: Frontier, room: int) -> bool:
-    return (
-        frontier.used[PAGES] + room + 1 >= len(frontier.due)
-        or frontier.used[QUEUED] + room + 1 >= len(frontier.queue)
-        or frontier.used[OUTGOING] + room + 1 >= len(frontier.outgoing_keys)
-    )
+    pages, outgoing = frontier.used[PAGES] + room + 1, frontier.used[OUTGOING] + room + 1
+    return pages >= len(frontier.stack) or outgoing >= len(frontier.outgoing)
 
 
 @inline
@@ -94,63 +82,44 @@ def _rehash(old: Ints, new: Ints) -> None:
 
 
 @inline
-def slot(frontier: Frontier, key: int) -> np.uint64:
-    """Where the depth of `key` is kept; opens its page if need be."""
+def slot(frontier: Frontier, key: int) -> tuple[np.uint64, np.uint32]:
+    """The page and the bit of `key`; opens the page if need be."""
     directory, used = frontier.directory, frontier.used
     row = _probe(directory, key >> _PAGE_BITS)
     if directory[row, 0] < 0:
         directory[row, 0], directory[row, 1] = key >> _PAGE_BITS, used[PAGES]
         frontier.first_keys[used[PAGES]] = key & -PAGE
         used[PAGES] += 1
-    return np.uint64(directory[row, 1] * PAGE + (key & (PAGE - 1)))
+    return np.uint64(directory[row, 1]), np.uint32(1 << (key & (PAGE - 1)))
 
 
 @inline
-def offer(frontier: Frontier, at: np.uint64, depth: np.float32, slack: float) -> None:
-    """Lower a state's depth, and have it wait. Its page moves up if it gains more than `slack`."""
-    page = np.int64(at) >> _PAGE_BITS
-    frontier.used[FOUND] += frontier.depths[at] == np.inf
-    frontier.depths[at] = depth
-    frontier.waiting[page] |= np.uint64(1) << (at & np.uint64(PAGE - 1))
-    if depth + slack < frontier.due[page]:
-        push(frontier, int(page), depth)
+def is_seen(frontier: Frontier, at: tuple[np.uint64, np.uint32]) -> bool:
+    return frontier.seen[at[0]] & at[1] != 0
 
 
 @inline
-def shallowest(frontier: Frontier, page: int) -> tuple[int, np.float32]:
-    """The place in its page, and the depth, of the waiting state that comes first; or inf."""
-    bits, place, least = np.int64(frontier.waiting[page]), 0, np.float32(np.inf)
-    while bits:
-        i = trailing_zeros(bits)
-        depth = frontier.depths[np.uint64(page * PAGE + i)]
-        place, least = pick(depth < least, i, place), pick(depth < least, depth, least)
-        bits &= bits - 1
-    return place, least
+def mark(frontier: Frontier, at: tuple[np.uint64, np.uint32]) -> None:
+    frontier.seen[at[0]] |= at[1]
 
 
 @inline
-def push(frontier: Frontier, page: int, depth: np.float32) -> None:
-    pages, depths, at = frontier.queue, frontier.queue_depths, frontier.used[QUEUED]
-    frontier.used[QUEUED] += 1
-    while at > 0 and depths[(at - 1) >> 1] > depth:
-        pages[at], depths[at] = pages[(at - 1) >> 1], depths[(at - 1) >> 1]
-        at = (at - 1) >> 1
-    pages[at], depths[at], frontier.due[page] = page, depth, depth
+def offer(frontier: Frontier, at: tuple[np.uint64, np.uint32]) -> None:
+    """Take a state into the set, and have it wait."""
+    page, bit = at
+    if not frontier.waiting[page]:
+        frontier.stack[frontier.used[QUEUED]] = page
+        frontier.used[QUEUED] += 1
+    frontier.found[page] |= bit
+    frontier.waiting[page] |= bit
+    frontier.used[FOUND] += 1
 
 
 @inline
-def pop(frontier: Frontier) -> tuple[int, float]:
-    pages, depths = frontier.queue, frontier.queue_depths
-    frontier.used[QUEUED] -= 1
-    size, at = frontier.used[QUEUED], 0
-    if depths[size] <= depths[0]:  # among equals take the newest, which is in the cache
-        return pages[size], depths[size]
-    top = pages[0], depths[0]
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        child += child + 1 < size and depths[child + 1] < depths[child]
-        if depths[child] >= depths[size]:
-            break
-        pages[at], depths[at], at = pages[child], depths[child], child
-    pages[at], depths[at] = pages[size], depths[size]
-    return top
+def next_waiting(frontier: Frontier) -> int:
+    """The key of a waiting state of the newest page, which is in the cache. It waits no more."""
+    page = frontier.stack[frontier.used[QUEUED] - 1]
+    bits = np.int64(frontier.waiting[page])
+    frontier.waiting[page] = bits & (bits - 1)
+    frontier.used[QUEUED] -= frontier.waiting[page] == 0
+    return frontier.first_keys[page] + trailing_zeros(bits)

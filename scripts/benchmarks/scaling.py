@@ -15,7 +15,8 @@ from harness import MODELS, boxes, header, peak_bytes, row, warm_up
 import sparsenet as sn
 from sparsenet.analysis import model_stationary
 from sparsenet.inputs import arguments, running
-from sparsenet.truncation.boxes import grow_box
+from sparsenet.truncation import stationary
+from sparsenet.truncation.assessment import Target
 
 _ROUNDS = 5
 
@@ -25,7 +26,9 @@ def work(name: str, caps: Any, threads: int) -> None:
     model = sn.load(MODELS / f"{name}.toml")
     with running.working_on(model, threads):
         job = model_stationary.prepare(model, None, None, "auto", "auto")
-        stage, _ = grow_box(job, arguments.caps(model, caps, job.start), 1e-10)
+        stage = stationary.solve(
+            job, Target(1e-10, 0.1), arguments.caps(model, caps, job.start)
+        ).stage
     found = {key: job.comm.max(value) for key, value in job.seconds.items()}
     found |= {"states": stage.states.size, "cycles": stage.solution.attempts[-1].iterations}
     found |= {

@@ -56,6 +56,10 @@ class Classified:
         """The number of closed classes. Collective."""
         return self.comm.sum(int(self.is_root.sum()))
 
+    def is_irreducible(self) -> bool:
+        """Collective."""
+        return not self.comm.max(int((self.label != 0).any()))
+
     def restricted(self, keep: Mask) -> Balance:
         """The balance equations of one closed class. Collective."""
         if self.comm.min(int(keep.all())):

@@ -78,6 +78,16 @@ def solve(
     return problem.proved(found, method == "auto", proof_work) if proof_work else found
 
 
+def eliminated(balance: Balance, found: Solution, work: float) -> Solution:
+    """A solution again, with a proof of every entry's digits, if that takes so much `work` at most.
+    Collective."""
+    problem = _Problem(balance, 1.0, None, None, False)
+    problem.attempts += found.attempts
+    if not (exact := problem.first_of([("gth", "for a proof", partial(problem._gth, work))])):
+        raise ConvergenceError(problem.attempts[-1].outcome)
+    return exact
+
+
 # A method's name, the reason to try it, and the call that does.
 _Step = tuple[str, str, Callable[[], Estimate]]
 

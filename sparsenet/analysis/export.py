@@ -24,7 +24,8 @@ from sparsenet.io.formats import companions, writers
 from sparsenet.io.formats.companions import States
 from sparsenet.results.export import Export
 from sparsenet.results.views.plain import FORMAT_VERSION, plain
-from sparsenet.truncation import boxes
+from sparsenet.truncation.assessment import Target
+from sparsenet.truncation.region import box_states, capped
 
 SUFFIXES = (".mtx", ".npz", ".tra", ".drn", ".petsc", ".csv")
 _WRITERS = {
@@ -90,12 +91,12 @@ def export(
 
 
 def _of_model(job: Any, fixed: Mapping[int, int], tol: float, wants_law: bool) -> _Source:
-    model, solved, caps = job.model, None, boxes.ceilings(job, fixed)
+    model, solved, caps = job.model, None, capped(job, fixed).ceiling
     if wants_law or (caps == UNLIMITED).any():
-        stage, solved = model_stationary.solve_stage(job, tol, fixed)
+        stage, solved = model_stationary.solve_stage(job, Target(tol), fixed)
         chain = stage.chain
     else:
-        chain = job.assemble(boxes.box_states(job, caps))
+        chain = job.assemble(box_states(job, caps))
     states = companions.of_model(model, chain.states, job.start)
     facts = {
         "model": json.loads(json.dumps(plain(model.document), default=repr)),

@@ -14,9 +14,10 @@ from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.results.forecast import Forecast
 from sparsenet.theory.overload import check_stable
 from sparsenet.theory.tail_estimate import TailEstimate
-from sparsenet.truncation import boxes
+from sparsenet.truncation import stationary
+from sparsenet.truncation.assessment import Target
+from sparsenet.truncation.region import box_states, capped
 from sparsenet.truncation.stage import Job, bytes_per_state, transitions_per_state
-from sparsenet.truncation.untruncated import untruncated
 
 _TRIAL = 150_000  # states, up to which a model is really solved
 _PROGRAM_BYTES = 250e6
@@ -31,27 +32,28 @@ def of_size(comm: Comm, states: int, density: float, basis: str) -> Forecast:
     )
 
 
-def of_model(job: Job, fixed: Mapping[int, int], tol: float) -> Forecast:
+def of_model(job: Job, fixed: Mapping[int, int], target: Target) -> Forecast:
     """Collective."""
-    states, basis = _states(job, fixed, tol)
+    states, basis = _states(job, fixed, target)
     return of_size(job.comm, states, transitions_per_state(job.model), basis)
 
 
-def _states(job: Job, fixed: Mapping[int, int], tol: float) -> tuple[int, str]:
-    ceiling = boxes.ceilings(job, fixed)
+def _states(job: Job, fixed: Mapping[int, int], target: Target) -> tuple[int, str]:
+    tol = target.tol
+    ceiling = capped(job, fixed).ceiling
     caps = ceiling.tolist()
     if UNLIMITED not in caps:
         with suppress(TooManyStatesError):
             trial = replace(job, most=min(job.most, _TRIAL * (30 if job.model.has_formulas else 1)))
-            return boxes.box_states(trial, ceiling).size, "counted"
+            return box_states(trial, ceiling).size, "counted"
         volume = math.prod(cap + 1 for cap in caps) * job.model.environment.size
         return volume, "the whole box, which may hold states out of reach"
     trial = replace(job, most=min(job.most, _TRIAL))
     if not fixed:
         check_stable(job.model, job.start, job.structure)
     with suppress(TooManyStatesError):
-        stage, _ = boxes.grow_box(trial, fixed, tol) if fixed else untruncated(trial, tol)
-        return stage.states.size, "counted"
+        if (report := stationary.solve(trial, target, fixed)).excess <= 1:
+            return report.stage.states.size, "counted"
     rounds = [(size, -math.log(error)) for size, error in trial.rounds if 0 < error < 0.05]
     if not rounds and not fixed and job.tail_estimate and job.tail_estimate.centre:
         return _by_moments(job, job.tail_estimate, tol), "from the exact means and variances"

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
-from itertools import pairwise, takewhile
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,11 @@ import numpy as np
 from sparsenet.analysis import model_stationary
 from sparsenet.core import options
 from sparsenet.core.compiled import Floats
-from sparsenet.core.errors import ConvergenceError, TooManyStatesError
+from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import Model
-from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.inputs import arguments, chain_input, running
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
@@ -27,11 +25,10 @@ from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.solvers.spectral.spectrum import slowest_modes
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.theory.overload import check_stable
-from sparsenet.truncation import boxes
+from sparsenet.truncation.relaxing import truncated_modes
 from sparsenet.truncation.stage import Job
 
 MAX_COUNT, _USUAL_COUNT = 500, 4
-_MOST_STATES = 300_000  # of a box that is still growing, unless the user sets a limit
 
 
 def spectral_gap(
@@ -132,50 +129,6 @@ def _accepted(modes: list[Mode], tol: float, count: int | None) -> list[Mode]:
 def _of_model(
     job: Job, fixed: Mapping[int, int], count: int, needed: int, tol: float
 ) -> tuple[list[Mode], int]:
-    """The change from the last box is added to each error."""
-    ceiling, last = boxes.ceilings(job, fixed), list[Mode]()
     if not fixed:
         check_stable(job.model, job.start, job.structure)
-    caps = np.where(ceiling < UNLIMITED, ceiling, boxes.first_caps(job) + 4)
-    changes = list[float]()
-    while True:
-        if last and not job.is_limit_chosen:
-            job = replace(job, most=min(job.most, _MOST_STATES))
-        try:
-            chain = job.assemble(boxes.box_states(job, caps))
-        except TooManyStatesError:
-            raise _unsettled(job, last) from None
-        modes = slowest_modes(chain.rates, count, tol / 4, with_subdominant=False)[0]
-        if not (free := (chain.farthest > caps) & (caps < ceiling)).any():
-            return modes, chain.states.size
-        moved = [
-            replace(a, error=a.error + abs(a.value - b.value))
-            for a, b in zip(modes, last, strict=False)
-        ]
-        if len(_sharp(moved, tol)) >= needed and _holds_the_mass(job, chain):
-            return moved, chain.states.size
-        # At best the change falls faster and faster; at the edge of a band of modes, as 1 / n^2.
-        changes.append(moved[0].error / (tol * moved[0].decay) if moved else math.inf)
-        if (
-            len(changes) > 4
-            and all(3 < a / b < 5 for a, b in pairwise(changes[-3:]))
-            and chain.states.size * changes[-1] ** (free.sum() / 2) > job.most
-        ):
-            raise _unsettled(job, modes)
-        caps, last = (
-            np.where(free, np.ceil(boxes.growth(int(free.sum())) * caps), caps).astype(int),
-            modes,
-        )
-
-
-def _unsettled(job: Job, modes: list[Mode]) -> TooManyStatesError:
-    so_far = f"; the last box had {modes[0].decay:.4g}" if modes else ""
-    return TooManyStatesError(
-        f"the gap does not settle within {job.most:,} states{so_far}. Use {option('max_queue')} "
-        f"for that of a finite box, a larger {option('tol')}, or {option('max_states')} to go on"
-    )
-
-
-def _holds_the_mass(job: Job, chain: Any) -> bool:
-    """Until it does, the gap may be the environment's in every box, and yet not the model's."""
-    return job.solve(chain, job.classify(chain), 1e-8, None).boundary_error < 1e-4
+    return truncated_modes(job, fixed, count, tol, lambda modes: len(_sharp(modes, tol)) >= needed)

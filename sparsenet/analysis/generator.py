@@ -10,7 +10,7 @@ from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
 from sparsenet.results.export import Generator
 from sparsenet.solvers.engines import engine as engines
-from sparsenet.truncation import boxes
+from sparsenet.truncation.region import box_states, capped
 
 
 def generator(
@@ -25,11 +25,11 @@ def generator(
     with running.working_on(model, None):
         job = prepare(model, start, max_states, "auto", engine)
         fixed = arguments.caps(model, max_queue, job.start)
-        caps = boxes.ceilings(job, fixed)
+        caps = capped(job, fixed).ceiling
         if uncapped := [q for q, cap in zip(model.queues, caps, strict=True) if cap == UNLIMITED]:
             raise InputError(
                 f"{option('max_queue')}: queue {uncapped[0]!r} has no cap; give it one"
             )
-        states = boxes.box_states(job, caps)
+        states = box_states(job, caps)
         matrix = engines.generator(job.assemble(states).rates)
         return Generator(matrix, *states.lattice.decode(states.keys))

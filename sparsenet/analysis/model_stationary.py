@@ -1,32 +1,30 @@
 """The stationary distribution of a model."""
 
-import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from sparsenet.analysis import summary
+from sparsenet.analysis import model_errors, summary
+from sparsenet.analysis.model_errors import Verdict
 from sparsenet.core import options, progress
 from sparsenet.core.comm import Comm
-from sparsenet.core.errors import TooManyStatesError, UnstableError
+from sparsenet.core.errors import NoAnswerError, TooManyStatesError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import analyse
 from sparsenet.inputs import running, starts
 from sparsenet.inputs.starts import Start
-from sparsenet.results.base import Accuracy
 from sparsenet.results.distribution import Stationary
 from sparsenet.solvers.stationary.long_run import residual
 from sparsenet.solvers.stationary.methods import METHODS
 from sparsenet.theory.overload import check_stable
-from sparsenet.truncation import boxes
-from sparsenet.truncation.divergence import POWER_LAW_STATES
+from sparsenet.truncation import stationary
+from sparsenet.truncation.assessment import Target
 from sparsenet.truncation.stage import Job, Stage, states_that_fit
-from sparsenet.truncation.untruncated import box_error, untruncated
+
+_POWER_LAW_STATES = 200_000  # to which an infinite mean is followed, unless the user sets a limit
 
 
 def prepare(model: Model, start: Start, max_states: int | None, method: str, engine: str) -> Job:
@@ -51,58 +49,45 @@ def initial_law(model: Model, comm: Comm, start: Any) -> starts.Points:
     """The distribution at time 0, which may take a stationary solve. Collective."""
 
     def settled(model: Model, state: State, comm: Comm) -> Stationary:
-        return solve(prepare(model, state, None, "auto", comm.engine), 1e-11, {})
+        return solve(
+            prepare(model, state, None, "auto", comm.engine), Target(1e-11, prove=False), {}
+        )
 
     return starts.of_model(model, comm, start, settled)
 
 
-def solve(job: Job, tol: float, fixed: Mapping[int, int]) -> Stationary:
+def solve(job: Job, target: Target, fixed: Mapping[int, int]) -> Stationary:
     """Solve the box with the `fixed` caps, or with none the untruncated model. Collective."""
-    return solve_stage(job, tol, fixed)[1]
+    return solve_stage(job, target, fixed)[1]
 
 
-def solve_stage(job: Job, tol: float, fixed: Mapping[int, int]) -> tuple[Stage, Stationary]:
+def solve_stage(job: Job, target: Target, fixed: Mapping[int, int]) -> tuple[Stage, Stationary]:
     """`solve`, with the chain that was solved."""
-    started, notes = time.perf_counter(), []
-    error: float | None
-    if fixed:
-        stage, _ = boxes.grow_box(job, fixed, tol)
-        _save(job, stage)
-        if job.warm_start:
-            job.warm_start.stage, job.warm_start.structure = stage, job.structure
-        try:
-            check_stable(job.model, job.start, job.structure)
-            error = box_error(replace(job, checkpoint=None), stage, tol)
-        except UnstableError as unstable:
-            error = None
-            notes.append(f"{str(unstable).partition('. ')[0]}. The statistics are this box's alone")
-    else:
+    started = time.perf_counter()
+    if not fixed:
         check_stable(job.model, job.start, job.structure)
-        _check_tail(job, tol)
-        stage, error = untruncated(job, tol)
-        _save(job, stage)
-    notes += [_tail_note(job)] if job.model.multiplies and error else []
-    result = _result(job, stage, Accuracy(stage.solution.error, error), fixed, started)
-    return stage, replace(result, warnings=warn(job.comm, notes))
-
-
-def _save(job: Job, stage: Stage) -> None:
-    if checkpointer := job.checkpointer(stage.states):
-        checkpointer.save(stage.probability)
-
-
-def _diverging(job: Job, moment: str) -> list[str]:
-    """The groups whose "means" or "variances" are proved to be infinite."""
-    if not (job.model.multiplies and job.tail_estimate):
-        return []
-    is_infinite = np.isinf(getattr(job.tail_estimate, moment))
-    return [name for name, js in job.model.groups.items() if is_infinite[list(js)].any()]
+        _check_tail(job, target.tol)
+    report = stationary.solve(job, target, fixed)
+    if checkpointer := job.checkpointer(report.stage.states):
+        checkpointer.save(report.stage.probability)
+    verdict = model_errors.of_box(job, report) if fixed else model_errors.of_model(job, report)
+    if target.prove and not (verdict.accuracy.bound or 1) <= target.tol:
+        best = (
+            f"the best bound is {verdict.accuracy.bound:.1e}"
+            if verdict.accuracy.bound
+            else verdict.proof.reason
+        )
+        raise NoAnswerError(
+            f"no proof of {target.tol:.1e} was found: {best}. Or use a larger {option('tol')}, or leave "
+            f"out {option('prove', True)} for the estimate"
+        )
+    return verdict.stage, _result(job, verdict, fixed, started)
 
 
 def _check_tail(job: Job, tol: float) -> None:
     """With an infinite mean the tail falls about as 1 / n at best: it needs 1 / tol states."""
-    names = _diverging(job, "means")
-    if names and tol * (job.most if job.is_limit_chosen else POWER_LAW_STATES) < 1:
+    names = [name for kind, name in model_errors.infinite(job) if kind == "mean"]
+    if names and tol * (job.most if job.is_limit_chosen else _POWER_LAW_STATES) < 1:
         raise TooManyStatesError(
             f"the mean of queue {names[0]!r} is infinite: it has a power-law tail that no "
             "truncation captures, or no stationary distribution at all. See stability and "
@@ -110,41 +95,33 @@ def _check_tail(job: Job, tol: float) -> None:
         )
 
 
-def _tail_note(job: Job) -> str:
-    for moment, word in (("means", "mean"), ("variances", "variance")):
-        if names := _diverging(job, moment):
-            listed = ", ".join(map(repr, names))
-            return f"the model's {word} of {listed} is infinite, unlike a truncation's"
-    return (
-        "jumps multiply the customers, so the tail may follow a power law, and the truncation's "
-        "means and variances may be too small; moments gives exact ones"
-    )
-
-
-def _result(
-    job: Job, stage: Stage, accuracy: Accuracy, fixed: Mapping[int, int], started: float
-) -> Stationary:
+def _result(job: Job, verdict: Verdict, fixed: Mapping[int, int], started: float) -> Stationary:
     progress.report("summing up")
-    comm, states = job.comm, stage.states
-    caps = {j: states.lattice.caps[j] for j in fixed}
-    # A box's statistics are its own.
-    statistics = summary.describe(
-        job.model, states, stage.probability, accuracy.solver if fixed else accuracy.total, caps
+    comm, stage = job.comm, verdict.stage
+    caps = {j: stage.states.lattice.caps[j] for j in fixed}
+    found = summary.describe(
+        job.model, stage.states, stage.probability, verdict.environment_error, caps
     )
-    for moment, key in (("means", "mean"), ("variances", "variance")) if not fixed else ():
-        for name in _diverging(job, moment):
-            statistics["queues"][name] = replace(statistics["queues"][name], **{key: math.inf})
-            statistics["covariance"][(list(job.model.groups).index(name),) * 2] = math.inf
+    for (kind, name), error in verdict.errors.items():
+        found["errors"][kind][name] = error
+    for (kind, name), value in verdict.lost.items():
+        if kind in ("rates", "measures"):
+            found[kind][name] = value
+        else:
+            found["queues"][name] = replace(found["queues"][name], **{kind: value})
+            found["covariance"][(list(job.model.groups).index(name),) * 2] = value
     seconds = {**job.seconds, "total": time.perf_counter() - started}
     return Stationary(
-        **statistics,
-        accuracy=accuracy,
+        **found,
+        accuracy=verdict.accuracy,
         transitions=comm.sum(len(stage.chain.matrix.values)),
         engine=comm.engine,
         ranks=comm.size,
         method=stage.solution.method,
         attempts=stage.solution.attempts,
         residual=residual(stage.balance, stage.probability),
-        warnings=(),
+        warnings=warn(comm, verdict.notes),
         seconds={name: comm.max(value) for name, value in seconds.items()},
+        proof=verdict.proof,
+        intervals=verdict.intervals,
     )

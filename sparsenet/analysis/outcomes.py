@@ -14,6 +14,7 @@ from sparsenet.generators.moments.linearity import required_form
 from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
+from sparsenet.truncation.assessment import Target
 from sparsenet.truncation.stage import WarmStart
 
 
@@ -66,7 +67,7 @@ class Outcomes:
         found: Any
         if self.time is None:
             with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
-                found = model_stationary.solve(job, self.tol, fixed)
+                found = model_stationary.solve(job, Target(self.tol, prove=False), fixed)
         else:
             points = model_stationary.initial_law(model, job.comm, job.start)
             (found,) = snapshots(replace(job, method="auto"), points, [self.time], self.tol, fixed)

@@ -12,6 +12,7 @@ from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
 from sparsenet.core.options import option
 from sparsenet.generators.model import Model
+from sparsenet.generators.states import observables
 from sparsenet.generators.states.paths import Sampler
 from sparsenet.generators.variants import with_counters
 from sparsenet.inputs import arguments, running
@@ -114,7 +115,7 @@ def _at(model: Model, time: float, sample: Ints, totals: Ints, confidence: float
         time,
         estimates(model.groups, totals.T),
         estimates(model.counters, sample[:, len(model.queues) : -1].T),
-        estimates(model.measures, summary.measures(model)(lengths, environment)),
+        estimates(model.measures, observables.measures(model)(lengths, environment)),
         summary.label_environment(
             model, np.bincount(environment, minlength=model.environment.size) / len(sample)
         ),

@@ -7,7 +7,6 @@ from typing import Any
 
 from sparsenet.analysis import chain_stationary, forecast, model_stationary
 from sparsenet.core import options
-from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model
 from sparsenet.inputs import arguments, chain_input, running
@@ -15,6 +14,7 @@ from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.io.checkpoint import USUAL_SECONDS, checkpointing
 from sparsenet.io.digests import digests_of_matrix, digests_of_model
 from sparsenet.solvers.stationary.methods import METHODS
+from sparsenet.truncation.assessment import Target
 
 
 def stationary(
@@ -47,10 +47,10 @@ def stationary(
     method:     auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.
     reward:     of a matrix: a value for each state, a file of them, a label or an expression.
     certify:    also give an interval that is proved to hold the reward's mean.
-    prove:      of a matrix: True refines until `accuracy.bound` is under `tol`, and False skips the
-                proof. By default it is made if its cost is modest.
-    rtol:       of a matrix: the relative error allowed in the mean of the reward and of each label.
-                By default 1e-6, and a mean that misses it only gets a warning.
+    prove:      True goes on until `accuracy.bound` is under `tol`, and False skips the proof. By
+                default it is made if its cost is modest.
+    rtol:       the relative error allowed in each mean, variance, rate, measure, reward and label.
+                By default 1e-6, and one that misses it only gets a warning.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
     checkpoint: a folder to save to, every so many seconds and on a signal, and to resume from.
     dry_run:    return a `Forecast` of the states and the memory instead.
@@ -64,26 +64,21 @@ def stationary(
         arguments.real(checkpoint_every, option("checkpoint_every"), 0),
     )
     prove = None if prove is None else bool(prove)
+    rtol = None if rtol is None else options.tolerance(rtol, "rtol")
     if isinstance(model, Model):
         unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
         options.refuse_unused("a model, which has [measures]", chain=chain, **unused)
-        options.refuse_unused("the long run of a model", rtol=rtol is not None)
-        if prove:
-            raise NoAnswerError(
-                f"{option('prove', True)}: a model's truncation error is estimated, not proved; "
-                "export its generator on a box, and prove that matrix"
-            )
+        target = Target(tol, rtol, prove)
         with running.working_on(model, threads):
             job = model_stationary.prepare(model, start, max_states, method, engine)
             fixed = arguments.caps(model, max_queue, job.start)
             if dry_run:
-                return forecast.of_model(job, fixed, tol)
+                return forecast.of_model(job, fixed, target)
             subject = partial(digests_of_model, model, fixed, astuple(job.start))
             with checkpointing(checkpoint, job.comm, subject, every) as saved:
-                return model_stationary.solve(replace(job, checkpoint=saved), tol, fixed)
+                return model_stationary.solve(replace(job, checkpoint=saved), target, fixed)
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
-    rtol = None if rtol is None else options.tolerance(rtol, "rtol")
     request = chain_stationary.Request(tol, method, start, reward, certify, prove, rtol)
     with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
         size, comm = matrix.rates.size, matrix.comm

@@ -1,6 +1,6 @@
 """The statistics of a distribution. Every function here is collective."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,13 @@ from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.options import DEFAULT_RTOL
 from sparsenet.core.rows import RowBlock
-from sparsenet.generators.expressions.program import evaluate
-from sparsenet.generators.model import Event, Model
+from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.observables import Observable, counter_rates, measures
 from sparsenet.results.distribution import QueueLaw
 
 # An environment with more states is reported part by part.
 MOST_LABELS = 4096
-
-# Takes the queue lengths and environments of some states; yields a value for each, per quantity.
-Observable = Callable[[Ints, Ints], Iterator[Floats]]
 
 
 def expectations(states: StateSet, probability: Floats, count: int, f: Observable) -> Floats:
@@ -129,37 +126,6 @@ def label_environment(model: Model, law: Floats) -> dict[str, float]:
             strict=True,
         )
     }
-
-
-def event_rate(model: Model, event: Event, lengths: Ints, environment: Ints) -> Floats:
-    """An event's rate in each of some states. Not collective."""
-    if event.formula:
-        return event.rate * evaluate([event.formula], lengths)[0]
-    rate = np.where(model.environment.allows(environment, event.when), event.rate, 0.0)
-    return rate * event.load.at(lengths[:, event.load.queue]) if event.load else rate
-
-
-def counter_rates(model: Model) -> Observable:
-    def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-        for counter in model.counters:
-            total = np.zeros(len(environment))
-            for event in model.events:
-                if count := event.counts.get(counter):
-                    added = sum(c * lengths[:, j] for j, c in count.per_customer.items())
-                    total += event_rate(model, event, lengths, environment) * (
-                        count.constant + added
-                    )
-            yield total
-
-    return observe
-
-
-def measures(model: Model) -> Observable:
-    def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-        for expression in model.measures.values():
-            yield expression(model.variables(expression.names, lengths, environment))
-
-    return observe
 
 
 def short_of_digits(names: list[str | None], rtol: float | None, remedy: str) -> list[str]:

@@ -25,8 +25,8 @@ from sparsenet.results.transient import MatrixSnapshot as MatrixSnapshot  # for 
 from sparsenet.results.transient import Snapshot, Transient
 from sparsenet.solvers.transient import evolution
 from sparsenet.solvers.transient.evolution import LEAST_FLOOR
-from sparsenet.truncation.boxes import as_capacities
 from sparsenet.truncation.moving import TimePoint, follow
+from sparsenet.truncation.region import capped
 from sparsenet.truncation.stage import Job
 
 _MODEST_STATES = 100_000  # up to which rare events are followed unasked
@@ -183,13 +183,11 @@ def snapshots(
 
     With a `floor`, no more mass than that is left out, and the rest has a relative error.
     """
-    model = job.model
-    capacities = as_capacities(model, fixed)
+    model, boxed = job.model, capped(job, fixed)
     first = tabulated(job.comm, points[0], points[1], model.environment.size, points[2])
-    boxed = replace(job, model=replace(model, capacities=capacities))
     found = list(follow(boxed, *first, times, tol, floor))
     bounds = _box_errors(job, first, times, tol, found) if fixed else [at.missing for at in found]
-    caps = {j: capacities[j] for j in fixed}
+    caps = {j: boxed.model.capacities[j] for j in fixed}
     return [
         Snapshot(
             **summary.describe(

@@ -42,11 +42,7 @@ def _show(result: Any, as_json: bool) -> None:
 @flags.matrix
 @flags.reward
 @click.option("--certify", is_flag=True, help="Prove an interval for the reward's mean.")
-@click.option(
-    "--prove/--no-prove",
-    default=None,
-    help="Of a matrix: insist on a proved error, or skip it.  [default: if it costs little]",
-)
+@flags.prove
 @flags.rtol
 @flags.checkpoint
 @click.option("--dry-run", is_flag=True, help="Only estimate the states and the memory.")
@@ -68,6 +64,8 @@ def solve(**arguments: Any) -> None:
 @flags.common
 @flags.truncation
 @flags.method
+@flags.prove
+@flags.rtol
 @flags.plot
 @click.option("--scale", metavar="LIST", help="Score the approximations at these scales N.")
 @flags.alpha

@@ -37,6 +37,11 @@ common = together(
     click.option("--quiet", is_flag=True, help="Show no progress."),
 )
 tol = click.option("--tol", type=float, default=1e-8, show_default=True, help="The error allowed.")
+prove = click.option(
+    "--prove/--no-prove",
+    default=None,
+    help="Insist on a proved error, or skip the proof.  [default: if it costs little]",
+)
 rtol = click.option(
     "--rtol", type=float, help="The relative error allowed in each mean.  [default: 1e-6]"
 )

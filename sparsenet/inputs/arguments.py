@@ -11,6 +11,7 @@ from sparsenet.core.names import position
 from sparsenet.core.options import assignments, option, whole
 from sparsenet.generators.kinds.fields import number
 from sparsenet.generators.model import Model, State
+from sparsenet.generators.states.conservation import conserved_limits
 
 MAX_POINTS = 100_000
 
@@ -38,7 +39,19 @@ def caps(model: Model, max_queue: MaxQueue, start: State) -> dict[int, int]:
                 f"{option('max_queue')}: {model.queues[j]!r} starts with {start.lengths[j]} "
                 f"customers, above its cap of {cap}; raise the cap"
             )
+    _keep_customers(model, fixed, start)
     return fixed
+
+
+def _keep_customers(model: Model, fixed: Mapping[int, int], start: State) -> None:
+    """A box drops the customers that are too many, and a closed network never gets them back."""
+    for j, most in conserved_limits(model, start, is_exact=True).items():
+        if fixed.get(j, most) < min(most, model.capacities.get(j, most)):
+            raise InputError(
+                f"{option('max_queue')}: {model.queues[j]!r} is in a closed network and can hold "
+                f"{most:,} customers, so a cap of {fixed[j]:,} would lose some for good; raise the "
+                "cap or leave it out"
+            )
 
 
 def real(value: Any, where: str, least: float = -math.inf) -> float:

@@ -9,7 +9,7 @@ from sparsenet.core.attempt import Attempt
 from sparsenet.core.chain import Chain
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints
-from sparsenet.results.base import Accuracy, ProofRecord, Result
+from sparsenet.results.base import NO_RECORD, Accuracy, ProofRecord, Result
 from sparsenet.results.views.canvas import Figure, draw, label, panels, text
 from sparsenet.results.views.layout import (
     MOST_ROWS,
@@ -22,8 +22,6 @@ from sparsenet.results.views.layout import (
 )
 from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.saving import Stored
-
-_NO_RECORD = ProofRecord(None, "the result is from an earlier release; solve again")
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class ChainStationary(Result):
     source: Chain = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
     # The defaults serve results that were pickled without these.
-    proof: ProofRecord = _NO_RECORD
+    proof: ProofRecord = NO_RECORD
     label_errors: Mapping[str, float] | None = None
     intervals: Mapping[str, Mapping[str, tuple[float, float] | None]] | None = None
 

@@ -13,7 +13,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
-from sparsenet.results.base import Accuracy, Result
+from sparsenet.results.base import NO_RECORD, Accuracy, ProofRecord, Result
 from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, panels
 from sparsenet.results.views.layout import (
     digits,
@@ -21,6 +21,7 @@ from sparsenet.results.views.layout import (
     environment_table,
     paragraphs,
     render,
+    rounded_up,
     table,
     values_table,
 )
@@ -122,6 +123,9 @@ class Stationary(Distribution):
     seconds: Mapping[str, float]
     residual: float
     warnings: tuple[str, ...]
+    # The defaults serve results that were pickled without these.
+    proof: ProofRecord = NO_RECORD
+    intervals: Mapping[str, Mapping[str, tuple[float, float] | None]] | None = None
 
 
 @render.register
@@ -158,7 +162,12 @@ def _accuracy(result: Distribution) -> str:
         if truncation is None
         else f"{truncation:.1e} from truncation"
     )
-    return f"Estimated error in total variation: {solver:.1e} from the solver, {cut}."
+    estimate, bound = f"{solver:.1e} from the solver, {cut}", result.accuracy.bound
+    if not isinstance(result, Stationary):
+        return f"Estimated error in total variation: {estimate}."
+    if bound is None:
+        return f"Error in total variation, estimated, not proved: {estimate}.\nThere is no proof, as {result.proof.reason}."
+    return f"Error in total variation: at most {rounded_up(bound)}, proved by {result.proof.method}.\nEstimated: {estimate}."
 
 
 _MOST_CELLS = 400  # along one side of a heat map

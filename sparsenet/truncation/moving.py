@@ -4,7 +4,6 @@ Mass that leaves the set is dropped, so every probability is at most the true on
 missing bounds the total variation (the finite state projection of Munsky and Khammash, 2006).
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -17,12 +16,14 @@ from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.generators.states.assemble import assemble
 from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.transient.evolution import TransientSolution, evolve
 from sparsenet.solvers.transient.uniformization import fastest_rate
-from sparsenet.truncation.shape import ahead
+from sparsenet.truncation.faces import Costs, Outline
 from sparsenet.truncation.stage import Job
 
+_NARROW, _GROWTH, _AIM = 2, 8, 0.1
 _MOST_FAILURES = 200  # in a row
 _SHORTEST = 30  # steps of uniformization, below which a shorter stretch saves nothing
 
@@ -81,8 +82,11 @@ class _Follower:
     ) -> None:
         self.job, self.horizon, self.tol, self.floor = job, horizon, tol, floor
         self.now = self.error = self.relative = self.lost = 0.0
-        self.stretch, self.count, self.margin = horizon, 0, 0.0
+        self.stretch, self.count = horizon, 0
         self.has_boundary = False
+        self.ceiling = np.array(
+            [job.model.capacities.get(j, UNLIMITED) for j in range(len(job.model.queues))]
+        )
         self._adopt(states, x)
 
     def _adopt(self, states: StateSet, x: Floats) -> None:
@@ -93,8 +97,8 @@ class _Follower:
                 self.forward = Metzler.generator(with_sink(chain.rates, chain.escape())).transpose()
             else:
                 self.forward = Metzler.generator(chain.rates).shifted(-chain.escape()).transpose()
-        self.has_boundary |= bool(self.job.comm.sum(len(chain.boundary)))
-        self.states, self.x, self.farthest = states, x, chain.farthest
+        self.has_boundary |= bool(self.job.comm.sum(len(chain.exits.rate)))
+        self.states, self.x, self.exits = states, x, chain.exits
 
     def _mass(self, x: Floats) -> float:
         return self.job.comm.sum(float(x.sum()))
@@ -150,6 +154,15 @@ class _Follower:
             self.states, law, error, self.relative + later.relative, missing, later.method
         )
 
+    def _costs(self, seen: Floats, lost: float) -> Costs:
+        """A flux costs as much as that of the exits lost, or else all the stretch's worth."""
+        flux = seen[self.exits.source] * self.exits.rate
+        each = min(lost / max(self._mass(flux), 1e-300), self.stretch)
+        inside = -each * seen * self.forward.diagonal[: len(seen)]
+        return Costs(
+            self.states, inside, self.exits.lengths, each * flux, _AIM * self._budget(self.stretch)
+        )
+
     def _reshape(self, later: TransientSolution, lost: float, budget: float, failures: int) -> None:
         """Towards where the mass went. Only the first failure may give up old states."""
         is_long = self.stretch * fastest_rate(self.forward) > _SHORTEST
@@ -157,10 +170,13 @@ class _Follower:
         is_costly = later.method == "uniformization" and failures > 1 and self.states.size > 20_000
         if is_long and (lost > 0.5 or is_costly):
             self.stretch /= 2
-        self.margin += 1.0 * (failures > 0 and lost < 1e-3)
-        limit = math.log(10 * self.states.size / self._budget(self.stretch)) + self.margin
         seen = np.maximum(self.x, later.probability / max(self._mass(later.probability), 1e-200))
-        states = ahead(self.job, self.states, seen, self.farthest, limit, keep=failures > 0)
+        with self.job.timing("build"):
+            outline = Outline(self._costs(seen, lost), self.ceiling >= _NARROW, growth=_GROWTH)
+        region = outline.region(
+            self.states.likeliest(self.x), self.ceiling, may_retreat=not failures
+        )
+        states = region.states(self.job, self.states)
         x, dropped = states.carry(self.states, self.x)
         self.lost += dropped
         self._adopt(states, x)

@@ -1,124 +1,184 @@
-"""First passage in a model: a box grows until the chain is unlikely to leave it first."""
+"""The states for a first passage: enough that few paths leave them before they reach the target."""
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints, Mask
-from sparsenet.core.errors import TooManyStatesError, UnstableError
+from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.errors import ConvergenceError, TooManyStatesError, UnstableError
 from sparsenet.core.options import option
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
+from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.variants import projected
+from sparsenet.proofs.spelling import expression_of
+from sparsenet.solvers import acceptance
 from sparsenet.solvers.functionals.hitting import Hitting, hitting
 from sparsenet.theory.overload import check_stable
-from sparsenet.truncation import boxes, probes
-from sparsenet.truncation.stage import Job
+from sparsenet.truncation import driver, refusals
+from sparsenet.truncation.driver import OutOfReachError, Shortfall
+from sparsenet.truncation.faces import Costs
+from sparsenet.truncation.proving import Prover
+from sparsenet.truncation.region import Region, capped
+from sparsenet.truncation.stage import Job, Stage
 
 _SEARCHED = 4_000_000  # states, in which a target that has not been seen is looked for
+_SURVEYED = 20_000  # states, up to which a set is also solved for its longest stay
+_SAFETY = 16  # the time to return may be so much longer from the next set's edge
+_UNSTABLE = "the model is unstable, and the paths that left every truncation count as lost"
 
 
-def reaching(
-    job: Job, goal: Expression, fixed: Mapping[int, int], tol: float
-) -> tuple[Hitting, bool, float, int, list[str]]:
-    """The passage; whether it is sure; its relative truncation error; the states; and notes.
+class Reached(NamedTuple):
+    """`error` is the truncation's, and is relative."""
 
-    The `fixed` caps are taken as capacities. Collective.
-    """
-    ceiling = boxes.ceilings(job, fixed)
+    found: Hitting
+    is_sure: bool
+    error: float
+    states: int
+    notes: list[str]
+
+
+def reaching(job: Job, goal: Expression, fixed: Mapping[int, int], tol: float) -> Reached:
+    """The `fixed` caps are taken as capacities. Collective."""
     watched = (j for name in goal.names for j in job.model.positions.get(name, ()))
-    model = replace(projected(job.model, watched), capacities=boxes.as_capacities(job.model, fixed))
-    job = replace(job, model=model)
-    caps, last = np.minimum(ceiling, boxes.first_caps(job)), None
-    caps[list(fixed)] = ceiling[list(fixed)]
-    while True:
-        chain = _absorbing(job, caps, last)
-        found, size = _solve(job, chain, goal, tol), chain.states.size
-        lost = job.comm.sum(found.times[chain.boundary] @ chain.outflow)[:-1]
-        if not lost.any():
-            return found, found.is_certain, 0.0, size, []
-        change = _change(found, last)
-        if found.escape <= tol * found.probability / 4:
-            # An escaped path is no shorter than the rest, and may be far longer.
-            error = min(change, 1e3 * found.escape / found.probability)
-            if error <= tol / 2:
-                return (
-                    found,
-                    found.is_certain,
-                    max(error, found.escape / found.probability),
-                    size,
-                    [],
-                )
-        elif change <= tol / 2 and _is_gone(job, chain, found, goal, lost > 0):
-            note = "the model is unstable, and the paths that left every truncation count as lost"
-            return found, False, change, size, [note]
-        if not found.probability and size > _SEARCHED and not job.is_limit_chosen:
-            raise TooManyStatesError(
-                f"the target is not within reach in the first {size:,} states, or too rare for "
-                f"a double; check it, or go on with {option('max_states')}"
-            )
-        growth = boxes.growth(int((grows := lost > 1e-3 * lost.max()).sum()))
-        wanted = np.maximum(np.ceil(growth * caps).astype(np.int64), chain.farthest)
-        caps, last = np.where(grows, np.minimum(wanted, ceiling), caps), found
-
-
-def _absorbing(job: Job, caps: Ints, last: Hitting | None) -> TruncatedChain:
+    job = capped(replace(job, model=projected(job.model, watched)), fixed)
+    search, first = _Search(job, goal, tol), Region.around(job, job.start)
     try:
-        return assemble(job.model, boxes.box_states(job, caps, drops=False), None, absorbing=True)
-    except TooManyStatesError:
-        known = f"; its probability is at least {last.probability:.3g}" if last else ""
+        driver.grow(job, first.holding(search.kept).states(job), search.attempt)
+    except OutOfReachError:
+        assert search.last
+        if not (chance := search.last.found.probability):
+            raise TooManyStatesError(
+                f"the target is not within reach in the first {search.last.states:,} states, or too "
+                f"rare for a double; check it, or go on with {option('max_states')}"
+            ) from None
         raise TooManyStatesError(
-            f"the passage needs more than {job.limit}{known}. Use {option('max_queue')} for a "
-            "finite box"
+            f"the passage needs more than {job.limit}; its probability is at least {chance:.3g}. "
+            f"Use {option('max_queue')} for a finite box"
         ) from None
+    assert search.last
+    return search.last
+
+
+class _Search:
+    def __init__(self, job: Job, goal: Expression, tol: float) -> None:
+        self.job, self.goal, self.tol = job, goal, tol
+        start = np.array(job.start.lengths, float)
+        self.kept = np.array([start, np.maximum(start, job.irregular_lengths)])
+        self.last: Reached | None = None
+        self.survey: Stage | None = None
+        self.stay, self.has_scouted, self.runs_off = 0.0, False, False
+
+    def attempt(self, states: StateSet, _: object) -> Shortfall | None:
+        job, tol = self.job, self.tol
+        chain = assemble(job.model, states, None, absorbing=True)
+        start = 1.0 * (chain.rates.numbers == states.number_of(job.start))
+        found = hitting(
+            chain.rates, self._target(states), start, tol / 4, job.method, chain.escape()
+        )
+        outside = found.times[chain.exits.source] * chain.exits.rate
+        if not job.comm.max(int(outside.any())):
+            self.last = Reached(found, found.is_certain, 0.0, states.size, [])
+            return None
+        self._survey(states)
+        change, error = self._errors(found)
+        self.last = Reached(found, found.is_certain, error, states.size, [])
+        if min(change, error) <= tol / 2 and not self._finds_more(states):
+            if (self.runs_off or error > tol / 2) and self._is_gone(chain, outside):
+                self.last = Reached(found, False, min(change, error), states.size, [_UNSTABLE])
+            if self.last.error <= tol / 2:
+                return None
+        excess = min(max(2 * error / tol, 2.0), 1e300)
+        costs = Costs(
+            states,
+            chain.rates.multiply_left(found.times) + start,
+            chain.exits.lengths,
+            outside,
+            found.escape / excess,
+        )
+        most = math.inf if found.probability or job.is_limit_chosen else _SEARCHED
+        return Shortfall(costs, excess, job.start, self.kept, is_box=False, most=most)
+
+    def _target(self, states: StateSet) -> Mask:
+        target = np.zeros(len(states.keys), bool)
+        for part, lengths, environment in states.chunks():
+            target[part] = _holds(self.job.model, self.goal, lengths, environment)
+        return target
+
+    def _survey(self, states: StateSet) -> None:
+        """A path that has left may be held for as long as the model stays anywhere."""
+        if self.survey is None or states.size <= _SURVEYED:
+            job = replace(self.job, method="auto")
+            classes = job.classify(chain := job.assemble(states, job.start))
+            with suppress(ConvergenceError):
+                self.survey = job.solve(chain, classes, 1e-4, None)
+                if classes.is_irreducible():
+                    self.stay = acceptance.longest_stay(classes.balance, self.survey.probability)
+
+    def _errors(self, found: Hitting) -> tuple[float, float]:
+        """The relative change from the last set; and the error, which that calibrates."""
+        if not found.probability:
+            return math.inf, math.inf
+        lost, mean = found.escape / found.probability, found.given_hit or math.inf
+        least = lost * (1 + _SAFETY * self.stay / mean)
+        if not (self.last and (last := self.last.found).probability):
+            return math.inf, max(least, self.tol)
+        change = max(
+            abs(1 - last.probability / found.probability),
+            abs(found.given_hit - last.given_hit) / mean,
+        )
+        fall = last.escape / last.probability - lost
+        return change, max(
+            least, min(change, _SAFETY * lost * change / fall) if fall > 0 else change
+        )
+
+    def _finds_more(self, states: StateSet) -> bool:
+        """Whether scouts, which stop at the target, find a well that the set lacks."""
+        job, model = self.job, self.job.model
+        if self.has_scouted or not (model.has_formulas and self.survey):
+            return False
+        is_met, self.has_scouted = expression_of(model, self.goal), True
+        events = tuple(replace(e, formula=("where", is_met, 0.0, e.formula)) for e in model.events)
+        stopped = replace(job, model=replace(model, events=events))
+        try:
+            wells = refusals.scouted(stopped, Prover(job, None), self.survey, is_settled=True)
+        except UnstableError:
+            wells, self.runs_off = [], True
+        for well in wells:
+            if not _holds(model, self.goal, well[:1].astype(np.int64), np.zeros(1, np.int64))[0]:
+                self.kept = np.array(
+                    [np.minimum(self.kept[0], well[0]), np.maximum(self.kept[1], well[1])]
+                )
+        return bool((self.kept[1] > states.extent).any())
+
+    def _is_gone(self, chain: TruncatedChain, outside: Floats) -> bool:
+        """Whether the paths that escape run off for good, and meet no target on their way."""
+        job, exits, is_met = self.job, chain.exits, False
+        for j in np.flatnonzero(job.comm.sum(outside @ (exits.lengths > chain.states.extent))):
+            for i in np.argsort(outside)[-1:]:
+                far = np.tile(exits.lengths[i], (1 << 20, 1))
+                far[:, j] += np.arange(len(far))
+                is_met |= bool(
+                    _holds(job.model, self.goal, far, np.full(len(far), exits.environment[i])).any()
+                )
+            # Nor may the target be one that other queues reach, however far this one has run.
+            for _, lengths, environment in chain.states.chunks():
+                lengths = np.where(np.arange(lengths.shape[1]) == j, lengths + (1 << 20), lengths)
+                is_met |= bool(_holds(job.model, self.goal, lengths, environment).any())
+        if job.comm.max(int(is_met)):
+            return False
+        try:
+            check_stable(job.model, job.start, job.structure)
+        except UnstableError:
+            return True
+        return self.runs_off or bool((rise := Prover(job, None).rise) and rise.is_proved)
 
 
 def _holds(model: Model, goal: Expression, lengths: Ints, environment: Ints) -> Mask:
     values = goal(model.variables(goal.names, lengths, environment))
     return np.broadcast_to(np.nan_to_num(values) != 0, len(lengths))
-
-
-def _solve(job: Job, chain: TruncatedChain, goal: Expression, tol: float) -> Hitting:
-    target = np.zeros(chain.matrix.owned, bool)
-    for part, lengths, environment in chain.states.chunks():
-        target[part] = _holds(job.model, goal, lengths, environment)
-    start = 1.0 * (chain.rates.numbers == chain.states.number_of(job.start))
-    return hitting(chain.rates, target, start, tol / 4, job.method, chain.escape())
-
-
-def _change(found: Hitting, last: Hitting | None) -> float:
-    if last is None or not last.probability:
-        return math.inf
-    times = abs(found.given_hit - last.given_hit) / (found.given_hit or 1.0)
-    return max(abs(1 - last.probability / found.probability), times)
-
-
-def _is_gone(
-    job: Job, chain: TruncatedChain, found: Hitting, goal: Expression, is_open: Mask
-) -> bool:
-    """Whether the paths that escape run off for good, and meet no target on their way."""
-    boundary, environment = probes.sample(chain.states, found.times * chain.escape())
-    is_met = False
-    for j in np.flatnonzero(is_open):
-        far = np.tile(boundary[len(boundary) // 2], (1 << 20, 1))
-        far[:, j] += np.arange(len(far))
-        if _holds(job.model, goal, far, np.full(len(far), environment[len(boundary) // 2])).any():
-            return False
-        # Nor may the target be one that other variables reach, however far this one has run.
-        for _, lengths, states in chain.states.chunks():
-            lengths = np.where(np.arange(lengths.shape[1]) == j, far[-1, j], lengths)
-            is_met |= bool(_holds(job.model, goal, lengths, states).any())
-    if job.comm.max(int(is_met)):
-        return False
-    if job.model.has_formulas:
-        return any(
-            probes.runs_off(job.model, boundary, j) for j in np.flatnonzero(is_open).tolist()
-        )
-    try:
-        check_stable(job.model, job.start, job.structure)
-    except UnstableError:
-        return True
-    return False

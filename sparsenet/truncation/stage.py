@@ -13,25 +13,27 @@ import numpy as np
 
 from sparsenet.core import progress
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.memory import available_bytes
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.generators.states.conservation import conserved_limits
 from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.generators.states.levels import Levels, levels_of
+from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.balance import Balance, Checkpointer
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.theory.tail_estimate import TailEstimate, tail_estimate
-from sparsenet.truncation.boundary import boundary_errors
 
 if TYPE_CHECKING:
     from sparsenet.io.checkpoint import Checkpoint
 
 # Peak memory of a solve, with the previous stage still held.
 _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 170, 26
+_NARROW = 32  # a queue with no more lengths than this is never cut
+_BARRIER = 3.0  # the logarithm of the ratio of rates that can hide a well
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +41,16 @@ class Stage:
     model: Model
     chain: TruncatedChain
     solution: Solution
-    balance: Balance
+    classes: Classified
+    sharp: Mask | None = None  # the statistics whose error is relative, by a weighted solve
 
     @property
     def states(self) -> StateSet:
         return self.chain.states
+
+    @property
+    def balance(self) -> Balance:
+        return self.classes.balance
 
     @property
     def probability(self) -> Floats:
@@ -51,17 +58,22 @@ class Stage:
 
     @cached_property
     def levels(self) -> list[Levels]:
-        """Collective on first use, as are the boundary errors."""
+        """Collective on first use."""
         return levels_of(self.model, self.states, self.probability)
 
-    @cached_property
-    def boundary_errors(self) -> Floats:
-        """The uncalibrated truncation error due to each queue, then to the environment."""
-        return boundary_errors(self.model, self.chain, self.probability, self.levels)
+    def is_exact(self, tol: float) -> bool:
+        """Whether every entry has its digits, and the whole is within `tol`."""
+        return self.solution.is_entrywise and self.solution.error <= tol
 
-    @property
-    def boundary_error(self) -> float:
-        return float(self.boundary_errors.sum())
+    def errors(self, size: Floats, span: Floats) -> Floats:
+        """The solver's error in statistics with these mean magnitudes and ranges."""
+        is_relative = self.solution.is_entrywise or (self.sharp is not None and self.sharp)
+        return self.solution.error * np.fmin(span, np.where(is_relative, 4 * size, np.inf))
+
+    def bulk(self) -> Floats:
+        """Two corners of the box that leaves out a fiftieth of each queue at each end."""
+        ends = [np.searchsorted(np.cumsum(level.marginal), [0.02, 0.98]) for level in self.levels]
+        return np.array(ends, float).T
 
     @cached_property
     def mode(self) -> State:
@@ -79,7 +91,6 @@ class WarmStart:
 
     stage: Stage | None = None
     structure: Structure | None = None
-    factor: float | None = None
 
     def stage_for(self, job: Job) -> Stage | None:
         if self.stage is None or self.structure is None:
@@ -123,8 +134,43 @@ class Job:
 
     @cached_property
     def conserved(self) -> dict[int, int]:
-        """The limits of variables that need no `max` to have one."""
-        return conserved_limits(self.model, self.start) if self.model.has_formulas else {}
+        """The limits of queues that need no capacity to have one."""
+        return conserved_limits(self.model, self.start)
+
+    @property
+    def is_conserved(self) -> Mask:
+        return np.isin(np.arange(len(self.model.queues)), list(self.conserved))
+
+    @cached_property
+    def ceiling(self) -> Ints:
+        """The greatest length that each queue can have, or UNLIMITED."""
+        frozen = {j: n for j, n in enumerate(self.start.lengths) if self.structure.frozen[j]}
+        limits = (self.model.capacities, self.conserved, frozen)
+        return np.array(
+            [min(c.get(j, UNLIMITED) for c in limits) for j in range(len(self.model.queues))]
+        )
+
+    @property
+    def ranges(self) -> list[tuple[float, float]]:
+        """Of each queue, and then of the environment."""
+        tops = np.where(self.ceiling == UNLIMITED, np.inf, self.ceiling).tolist()
+        return [(0.0, top) for top in (*tops, self.model.environment.size - 1.0)]
+
+    @property
+    def is_narrow(self) -> Mask:
+        """A value of such a queue may be a phase that is rare and yet lasts long."""
+        return (self.ceiling < _NARROW) & (~self.is_conserved | (self.ceiling <= 1))
+
+    @cached_property
+    def irregular_lengths(self) -> Ints:
+        """For each queue, the length up to which its service slows down so much as it fills that a
+        second mode can lie there."""
+        lengths = np.zeros(len(self.model.queues), np.int64)
+        for load in {event.load for event in self.model.events if event.load}:
+            table = np.array(load.table[1:]) + 1e-300
+            if np.log(np.maximum.accumulate(table) / table).sum() > _BARRIER:
+                lengths[load.queue] = max(lengths[load.queue], len(load.table))
+        return np.minimum(lengths, self.ceiling)
 
     @contextmanager
     def timing(self, clock: str) -> Iterator[None]:
@@ -134,10 +180,12 @@ class Job:
         finally:
             self.seconds[clock] += time.perf_counter() - started
 
-    def assemble(self, states: StateSet, anchor: State | None = None) -> TruncatedChain:
+    def assemble(
+        self, states: StateSet, anchor: State | None = None, *, restarts: bool = False
+    ) -> TruncatedChain:
         progress.report(f"building {states.size:,} states")
         with self.timing("build"):
-            return assemble(self.model, states, anchor)
+            return assemble(self.model, states, anchor, restarts=restarts)
 
     def classify(self, chain: TruncatedChain) -> Classified:
         with self.timing("solve"):
@@ -153,6 +201,7 @@ class Job:
         guess: Floats | None,
         *,
         is_draft: bool = False,
+        proof_work: float = 0.0,
     ) -> Stage:
         start = chain.states.number_of(self.start)  # used only by boxes, which always hold it
         states, checkpointer = chain.states, self.checkpointer(chain.states)
@@ -161,11 +210,18 @@ class Job:
             guess = guess if lost else carried
         with self.timing("solve"):
             solution = long_run(
-                classes, tol, self.method, start, guess, checkpointer, is_draft=is_draft
+                classes,
+                tol,
+                self.method,
+                start,
+                guess,
+                checkpointer,
+                is_draft=is_draft,
+                proof_work=proof_work,
             )
         if checkpointer and self.comm.max(int(checkpointer.is_due())):
             checkpointer.save(solution.probability)
-        return Stage(self.model, chain, solution, classes.balance)
+        return Stage(self.model, chain, solution, classes)
 
     def checkpointer(self, states: StateSet) -> Checkpointer | None:
         if (checkpoint := self.checkpoint) is None:

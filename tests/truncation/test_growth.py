@@ -5,8 +5,6 @@ from support import oracle
 from support.random_models import KINDS
 
 import sparsenet as sn
-from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.truncation import shape
 from sparsenet.truncation.stage import Job
 
 ROUNDING = 1e-12  # of the oracle
@@ -142,18 +140,6 @@ def sizes_solved(monkeypatch, **parameters):
     for name in model.queues:
         assert found.mean(name) == pytest.approx(exact.mean(name), rel=1e-7)
     return sizes
-
-
-def test_a_padded_set_is_pruned(monkeypatch):
-    monkeypatch.setattr(shape, "_population", lambda *_: UNLIMITED)
-    sizes = sizes_solved(monkeypatch, load=250)
-    assert sizes[-1] < 0.7 * max(sizes)
-
-
-def test_a_bar_on_the_total_spares_states(monkeypatch):
-    barred = sizes_solved(monkeypatch, load=250)
-    monkeypatch.setattr(shape, "_population", lambda *_: UNLIMITED)
-    assert max(barred) < 0.8 * max(sizes_solved(monkeypatch, load=250))
 
 
 @pytest.mark.parametrize("failure", [1e-5, 0.1, 30])

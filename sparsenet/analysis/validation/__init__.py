@@ -16,6 +16,7 @@ from sparsenet.inputs.arguments import MaxQueue, Reals
 from sparsenet.inputs.starts import Start
 from sparsenet.results.distribution import Distribution
 from sparsenet.results.validation import Check, Validation
+from sparsenet.truncation.assessment import Target
 from sparsenet.truncation.stage import Job
 
 # A box whose own error is above this cannot confirm anything.
@@ -30,6 +31,8 @@ def validate(
     against: str | os.PathLike[str] | None = None,
     time: float | None = None,
     tol: float = DEFAULT_TOL,
+    rtol: float | None = None,
+    prove: bool | None = None,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     start: Start = None,
@@ -56,6 +59,12 @@ def validate(
                 f"{option('max_queue')}"
             )
         options.refuse_unused("a model written as events", scale=scales and model.has_formulas)
+        if time is not None:
+            options.refuse_unused(
+                "a distribution in time", rtol=rtol is not None, prove=bool(prove)
+            )
+        rtol = None if rtol is None else options.tolerance(rtol, "rtol")
+        target = Target(tol, rtol, None if prove is None else bool(prove))
         laws = None if against is None else approximation.read(against, model, time)
         job = model_stationary.prepare(model, start, max_states, method, engine)
 
@@ -63,7 +72,9 @@ def validate(
             case = model_stationary.prepare(other, begin, max_states, method, engine)
             fixed = arguments.caps(other, max_queue, begin)
             if time is None:
-                return model_stationary.solve(case, tol, fixed)
+                return model_stationary.solve(
+                    case, target if other is model else Target(tol, prove=False), fixed
+                )
             return snapshots(
                 replace(case, method="auto"),
                 model_stationary.initial_law(other, case.comm, begin),

@@ -11,6 +11,7 @@ from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.moments import affine
+from sparsenet.generators.states.observables import event_rate
 from sparsenet.results.distribution import Distribution
 from sparsenet.results.validation import Check
 from sparsenet.theory import closed_forms, moment_system
@@ -64,7 +65,7 @@ def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
         queues = len(model.queues)
         drift = np.zeros((queues + len(parts), len(environment)))
         for event in model.events:
-            rate = summary.event_rate(model, event, lengths, environment)
+            rate = event_rate(model, event, lengths, environment)
             for j, step in event.shift.items():
                 drift[j] += step * rate
             for j, formula in event.assign.items():

@@ -4,15 +4,15 @@ from support.random_models import KINDS
 
 import sparsenet as sn
 from sparsenet.analysis import model_stationary
-from sparsenet.truncation.boxes import grow_box
+from sparsenet.truncation.assessment import Target
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", KINDS)
 def test_levels_agree_with_the_matrix(kind, seed):
     model = sn.from_dict(kind(seed, 0.05))
-    stage, _ = grow_box(
-        model_stationary.prepare(model, None, None, "auto", "scipy"), {0: 30, 1: 30}, 1e-10
+    stage, _ = model_stationary.solve_stage(
+        model_stationary.prepare(model, None, None, "auto", "scipy"), Target(1e-10), {0: 30, 1: 30}
     )
     lengths = np.concatenate([part for _, part, _ in stage.states.chunks()])
     rates, p = stage.chain.rates.to_scipy().tocoo(), stage.probability

@@ -1,0 +1,207 @@
+"""What is said of a model's stationary result: errors, proof, intervals and caveats."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.errors import ConvergenceError, UnstableError
+from sparsenet.core.options import option
+from sparsenet.proofs.bound import MEANS
+from sparsenet.proofs.ranges import ANY, Range, range_of
+from sparsenet.proofs.spelling import statistic_of
+from sparsenet.results.base import Accuracy, ProofRecord
+from sparsenet.theory.overload import check_stable
+from sparsenet.truncation import fixed
+from sparsenet.truncation.assessment import Report
+from sparsenet.truncation.stage import Job, Stage
+from sparsenet.truncation.statistics import Name
+
+_SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
+_UNSETTLED = 0.03  # a relative error past which a heavy tail may hide an infinite moment
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """`lost` has what to report in place of the moments that a truncation cannot give."""
+
+    stage: Stage
+    accuracy: Accuracy
+    proof: ProofRecord
+    intervals: dict[str, dict[str, Range | None]]
+    errors: dict[Name, float]
+    environment_error: float
+    lost: dict[Name, float]
+    notes: list[str]
+
+
+def infinite(job: Job) -> list[Name]:
+    """The means and variances that the moment equations prove to be infinite."""
+    if not (job.model.multiplies and job.tail_estimate):
+        return []
+    moments = {"mean": job.tail_estimate.means, "variance": job.tail_estimate.variances}
+    groups = job.model.groups.items()
+    return [
+        (kind, name)
+        for kind, own in moments.items()
+        for name, js in groups
+        if np.isinf(own[list(js)]).any()
+    ]
+
+
+def of_model(job: Job, report: Report) -> Verdict:
+    """Collective."""
+    stage, statistics, errors = report.stage, report.statistics, _errors(report)
+    lost = dict.fromkeys(infinite(job), math.inf)
+    notes = [f"the model's {_words(name)} is infinite, unlike a truncation's" for name in lost]
+    for i, name in enumerate(statistics.names):
+        is_heavy = report.diverging[i] or (
+            report.factors[1 + i] > 1
+            and errors[name] > max(_UNSETTLED, report.target.relative) * statistics.size[i]
+        )
+        if (
+            is_heavy
+            and name not in lost
+            and report.errors[i] > report.target.relative * statistics.size[i] > 0
+        ):
+            is_infinite = report.diverging[i] > 1 and statistics.value[i] == statistics.size[i]
+            lost[name] = math.inf if is_infinite else math.nan
+            notes.append(
+                f"the {_words(name)} does not settle as the states grow: it {'is' if is_infinite else 'may be'} infinite"
+            )
+    if job.model.multiplies and report.truncation and not lost:
+        notes.append(
+            "jumps multiply the customers, so the tail may follow a power law; moments gives exact means"
+        )
+    bound, proof = _proof(report)
+    accuracy = Accuracy(min(stage.solution.error, bound or 1), report.truncation, bound)
+    notes += [*report.prover.notes, *_short_of_digits(report, errors, lost)]
+    return Verdict(
+        stage, accuracy, proof, _intervals(job, [report]), errors, accuracy.total, lost, notes
+    )
+
+
+def of_box(job: Job, box: Report) -> Verdict:
+    """A box's statistics and their errors are its own. Its accuracy, bound and intervals are about
+    the model. Collective."""
+    errors = _errors(box)
+    notes = _short_of_digits(box, errors, {})
+    try:
+        check_stable(job.model, job.start, job.structure)
+        found = fixed.compared(job, box, box.target)
+    except UnstableError as unstable:
+        notes.append(f"{str(unstable).partition('. ')[0]}. The statistics are this box's alone")
+        proof, error = (
+            ProofRecord(None, "the model has no stationary distribution"),
+            box.stage.solution.error,
+        )
+        return Verdict(
+            box.stage, Accuracy(error, None), proof, _intervals(job, []), errors, error, {}, notes
+        )
+    (bound, proof), stage = _proof(found.box), found.box.stage
+    if found.reference and (other := _proof(found.reference))[0] is not None:
+        through = (other[0] + found.apart) * (1 + 1e-6)
+        bound, proof = (through, other[1]) if through < (bound or 1) else (bound, proof)
+    notes += [
+        f"the model's {_words(name)} is infinite, unlike a truncation's" for name in infinite(job)
+    ]
+    accuracy = Accuracy(stage.solution.error, found.truncation, bound)
+    intervals = _intervals(
+        job, [found.box, *[found.reference] * bool(found.reference)] if bound else []
+    )
+    return Verdict(
+        stage,
+        accuracy,
+        proof,
+        intervals,
+        errors,
+        accuracy.solver,
+        {},
+        notes + found.box.prover.notes,
+    )
+
+
+def _words(name: Name) -> str:
+    return f"{'variance' if name[0] == 'variance' else 'mean'} of {name[1]!r}"
+
+
+def _errors(report: Report) -> dict[Name, float]:
+    statistics = report.statistics
+    errors = report.errors + report.stage.errors(statistics.size, statistics.span)
+    errors += 1e-15 * statistics.size + report.unseen * report.truncation
+    return dict(zip(statistics.names, errors.tolist(), strict=True))
+
+
+def _short_of_digits(
+    report: Report, errors: dict[Name, float], lost: dict[Name, float]
+) -> list[str]:
+    """A warning for what misses the usual relative error; an error if one was asked for."""
+    statistics, rtol = report.statistics, report.target.relative
+    short = [
+        f"the {_words(name)} is "
+        + (
+            f"known only to {errors[name] / size:.0e} of itself"
+            if size
+            else "0 on the states that were solved"
+        )
+        for name, size, unseen in zip(statistics.names, statistics.size, report.unseen, strict=True)
+        if name not in lost and (unseen or errors[name] > rtol * size > 0)
+    ]
+    if not short:
+        return []
+    if report.target.rtol:
+        raise ConvergenceError(f"{'; '.join(short[:5])}. Use a larger {option('rtol')}")
+    return [f"{'; '.join(short[:5])}. Give {option('rtol')} to insist on more"]
+
+
+def _proof(report: Report) -> tuple[float | None, ProofRecord]:
+    solution, prover = report.stage.solution, report.prover
+    if prover.prove is False:
+        return None, ProofRecord(None, prover.reason)
+    if report.stage.chain.is_closed and solution.proof and solution.bound < 1:
+        return solution.bound, ProofRecord(solution.proof.method, None)
+    if report.bound and report.bound.distance < 1:
+        return report.bound.distance, ProofRecord(prover.method, None)
+    reason = prover.reason or "the set of states is too small for one"
+    if report.is_truncation_proved or report.stage.chain.is_closed:
+        reason = (
+            "the times to return are too long to check the solver by, as happens behind a deep "
+            "barrier, though the truncation is proved"
+        ) + f"; {option('prove', True)} tries an elimination" * (not prover.prove)
+    return None, ProofRecord(None, reason)
+
+
+def _intervals(job: Job, reports: list[Report]) -> dict[str, dict[str, Range | None]]:
+    model = job.model
+    found: dict[str, dict[str, Range | None]] = {section: {} for section in _SECTIONS.values()}
+    for kind, names in zip(_SECTIONS, (model.groups, model.counters, model.measures), strict=True):
+        for name in names:
+            lows, highs = zip(
+                ANY, *(_interval(job, report, (kind, name)) for report in reports), strict=True
+            )
+            found[_SECTIONS[kind]][name] = (
+                (max(lows), min(highs)) if math.isfinite(min(highs) - max(lows)) else None
+            )
+    return found
+
+
+def _interval(job: Job, report: Report, name: Name) -> Range:
+    statistics, solution = report.statistics, report.stage.solution
+    i = statistics.names.index(name)
+    value, size, formula = (
+        float(statistics.value[i]),
+        float(statistics.size[i]),
+        statistic_of(job.model, *name),
+    )
+    if _proof(report)[0] is None or not math.isfinite(value):
+        return ANY
+    if report.bound and not (report.stage.chain.is_closed and solution.proof):
+        return report.bound.interval(formula, job.ranges, value, size)
+    assert solution.proof
+    span, (low, high) = float(statistics.span[i]), range_of(formula, job.ranges)
+    reach = min(
+        solution.bound * span,
+        2 * solution.proof.relative * size + 1e-250 * span if solution.is_entrywise else math.inf,
+    )
+    reach = reach * (1 + 1e-6) + MEANS * size
+    return max(value - reach, low), min(value + reach, high)

@@ -1,0 +1,152 @@
+"""Cells: sets of lattice points on which the sign of a polynomial can be read off coefficients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import combinations, product
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.proofs.polynomial import Monomial, Polynomial, substituted
+from sparsenet.proofs.ranges import Range
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The points corner + sum_i t_i axes[i], for whole t_i from 0 to tops[i], which may be inf.
+
+    No entry is negative. `unknowns` has the width of each further variable, which is real and runs
+    from 0: it stands for a part of a formula of which only the range is known.
+    """
+
+    corner: tuple[int, ...]
+    axes: tuple[tuple[int, ...], ...]
+    tops: tuple[float, ...]
+    unknowns: tuple[float, ...] = ()
+
+    @classmethod
+    def box(cls, tops: Sequence[float]) -> Cell:
+        axes = [tuple(int(i == j) for i in range(len(tops))) for j in range(len(tops))]
+        return cls((0,) * len(tops), tuple(axes), tuple(tops))
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.inf not in self.tops
+
+    @cached_property
+    def ranges(self) -> list[Range]:
+        """Of each variable."""
+        spans = [
+            sum(axis[j] * top for axis, top in zip(self.axes, self.tops, strict=True) if axis[j])
+            for j in range(len(self.corner))
+        ]
+        return [(float(c), float(c + span)) for c, span in zip(self.corner, spans, strict=True)]
+
+    def form(self, weights: dict[int, int], constant: int) -> tuple[list[int], int]:
+        """The same linear form, in the t_i."""
+        slopes = [sum(w * axis[j] for j, w in weights.items()) for axis in self.axes]
+        at_corner = constant + sum(w * self.corner[j] for j, w in weights.items())
+        return [s if top else 0 for s, top in zip(slopes, self.tops, strict=True)], at_corner
+
+    def extremes(self, slopes: list[int], constant: int) -> Range:
+        ends = [s * top for s, top in zip(slopes, self.tops, strict=True) if s]
+        return constant + sum(e for e in ends if e < 0), constant + sum(e for e in ends if e > 0)
+
+    def towards_sign(self, slopes: list[int], constant: int) -> list[Cell]:
+        """Two parts, on which it is nearer to settled whether a form is above 0.
+
+        Between unbounded axes of opposite slopes this is a step of Euclid's algorithm.
+        """
+        used = [i for i, s in enumerate(slopes) if s]
+        free = sorted((i for i in used if self.tops[i] == math.inf), key=slopes.__getitem__)
+        if free and slopes[free[0]] < 0 < slopes[free[-1]]:
+            return self._wedges(free[0], free[-1])
+        if not free and len(used) > 1:
+            i = max(used, key=lambda i: abs(slopes[i]) * self.tops[i])
+            return self.cut(i, int(self.tops[i]) // 2)
+        i, (low, high) = (free or used)[0], self.extremes(slopes, constant)
+        return self.cut(i, int(-low // slopes[i] if slopes[i] > 0 else (high - 1) // -slopes[i]))
+
+    def cut(self, i: int, last: int) -> list[Cell]:
+        """The parts with t_i up to `last`, and beyond it."""
+        further = tuple(c + (last + 1) * a for c, a in zip(self.corner, self.axes[i], strict=True))
+        near, far = (_with(self.tops, i, top) for top in (last, self.tops[i] - last - 1))
+        return [replace(self, tops=near), replace(self, corner=further, tops=far)]
+
+    def _wedges(self, i: int, j: int) -> list[Cell]:
+        """The parts with t_i >= t_j, and t_i < t_j."""
+        both = tuple(a + b for a, b in zip(self.axes[i], self.axes[j], strict=True))
+        further = tuple(c + a for c, a in zip(self.corner, self.axes[j], strict=True))
+        return [
+            replace(self, axes=_with(self.axes, j, both)),
+            replace(self, axes=_with(self.axes, i, both), corner=further),
+        ]
+
+    def coefficients(self, monomials: Sequence[Monomial]) -> Floats:
+        """Each monomial, as a column, in a basis of functions that are nowhere negative on the cell.
+
+        The basis is Newton's along an unbounded axis, and Bernstein's along a bounded one. So a
+        polynomial is at most 0 on the cell if its coefficients are. No entry is negative.
+        """
+        expanded = [substituted(monomial, self.variables).terms for monomial in monomials]
+        present = list(dict.fromkeys(m for terms in expanded for m in terms))
+        table = np.array([[terms.get(m, 0) for terms in expanded] for m in present], float)
+        tops = (*self.tops, *self.unknowns)
+        powers = np.array([[m.count(i) for i in range(len(tops))] for m in present], int)
+        maps = [
+            _along(int(degree), top, i < len(self.tops))
+            for i, (degree, top) in enumerate(zip(powers.max(axis=0), tops, strict=True))
+        ]
+        rows = _rows(
+            present, [len(m) if t < math.inf else 0 for m, t in zip(maps, tops, strict=True)]
+        )
+        change = np.ones((len(rows), len(present)))
+        for i, along in enumerate(maps):
+            change *= along[rows[:, i, None], powers[:, i]]
+        return change @ table
+
+    @cached_property
+    def variables(self) -> tuple[Polynomial, ...]:
+        """Each variable as a polynomial in the t_i, which the unknowns follow."""
+        live = [i for i, top in enumerate(self.tops) if top]
+        own = [
+            Polynomial([((), c), *(((i,), self.axes[i][j]) for i in live)])
+            for j, c in enumerate(self.corner)
+        ]
+        first = len(self.tops)
+        return (*own, *(Polynomial.variable(first + k) for k in range(len(self.unknowns))))
+
+
+def _with(values: tuple, i: int, value: object) -> tuple:
+    return (*values[:i], value, *values[i + 1 :])
+
+
+def _rows(present: list[Monomial], counts: list[int]) -> np.ndarray:
+    """The orders, along each axis, of the basis functions that these monomials need. `counts` is
+    0 for an unbounded axis."""
+    free = [tuple(i for i in m if not counts[i]) for m in present]
+    factors = sorted({f for m in set(free) for k in range(len(m) + 1) for f in combinations(m, k)})
+    outer = np.array([[f.count(i) for i in range(len(counts))] for f in factors], int)
+    inner = np.array(list(product(*(range(max(count, 1)) for count in counts))), int)
+    return (outer[:, None] + inner).reshape(len(outer) * len(inner), len(counts))
+
+
+@cache
+def _along(degree: int, top: float, is_whole: bool) -> Floats:
+    """Column k has the coefficients of t^k. Whole t has Bernstein's basis in its discrete form,
+    C(t, i) C(top - t, D - i) / C(top, D), which is exact where top is no more than the degree."""
+    falling = np.eye(degree + 1)  # t^k in falling factorials: Stirling's numbers
+    for k in range(2, (degree + 1) * is_whole):
+        falling[1:, k] = np.arange(1, degree + 1) * falling[1:, k - 1] + falling[:-1, k - 1]
+    if top == math.inf:
+        return falling
+    order = min(degree, int(top)) if is_whole else degree
+    table = np.zeros((order + 1, degree + 1))
+    for i, k in product(range(order + 1), repeat=2):
+        size = math.perm(int(top), k) if is_whole else top**k
+        table[i, k] = size * math.perm(i, k) / math.perm(order, k)
+    return table @ falling

@@ -1,0 +1,79 @@
+"""Proving that a function is coercive: that it stays below any level on only finitely many states."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.drift import Basis
+from sparsenet.proofs.pieces import pieces
+from sparsenet.proofs.polynomial import ONE, Monomial, Polynomial, substituted
+from sparsenet.proofs.walk import Walk
+
+_CLEAR = 1e-10  # by which a sign must be clear of rounding
+
+
+def is_quadratic(basis: Basis, theta: Floats, tops: Sequence[float]) -> bool:
+    """For a function of degree 2 at most, in every phase."""
+    shared, phased = basis.by_phase(theta)
+    own = dict(zip(basis.phased, phased.T, strict=True))
+    terms = {
+        m: c + own.get(m, np.zeros(basis.phases)) for m, c in zip(basis.shared, shared, strict=True)
+    }
+    return _rises(terms, tops, basis.phases)
+
+
+def is_formula(walk: Walk, function: Formula, grids: Sequence[Sequence[Cell]]) -> bool:
+    """For a function of the model's state, on the pieces of one of the grids."""
+    variables = tuple(("variable", i) for i in range(len(walk.wide)))
+    formulas = list({walk.in_phase(function, k, variables) for k in range(walk.phases)})
+    return any(
+        all(
+            value.bottom == ONE and _rises_on(cell, value.top)
+            for cell, values in pieces(cells, formulas)
+            for value in values.values()
+        )
+        for cells in grids
+    )
+
+
+def _rises_on(cell: Cell, p: Polynomial) -> bool:
+    """In the cell's own coordinates: as a quadratic, or as no term takes anything away."""
+    p = Polynomial(
+        (t, c * d)
+        for m, c in p.terms.items()
+        for t, d in substituted(m, cell.variables).terms.items()
+    )
+    tops = (*cell.tops, *cell.unknowns)
+    free = [i for i, top in enumerate(cell.tops) if top == math.inf]
+    if p.degree <= 2 and math.inf not in cell.unknowns:
+        return _rises({m: np.array([float(c)]) for m, c in p.terms.items()}, tops, 1)
+    is_lowered = any(c < 0 and any(tops[i] == math.inf for i in m) for m, c in p.terms.items())
+    return not is_lowered and all(any(set(m) == {i} for m in p.terms) for i in free)
+
+
+def _rises(terms: dict[Monomial, Floats], tops: Sequence[float], count: int) -> bool:
+    """The unbounded variables that have a square must form a strictly copositive form. The others
+    must have a positive slope, and no negative product with an unbounded one."""
+    square, slope = np.zeros((count, len(tops), len(tops))), np.zeros((count, len(tops)))
+    for monomial, c in terms.items():
+        if len(monomial) == 1:
+            slope[:, monomial[0]] = c
+        elif monomial:
+            square[:, monomial[0], monomial[1]] = c / 2
+    square, is_free = square + square.transpose(0, 2, 1), np.isinf(tops)
+    lost = 2 * np.minimum(square[:, :, ~is_free], 0) @ np.array(tops)[~is_free]
+    square, slope = square[:, is_free][:, :, is_free], (slope + (1 + _CLEAR) * lost)[:, is_free]
+    diagonal = np.diagonal(square, axis1=1, axis2=2)
+    is_linear = diagonal <= 0
+    if (is_linear & ((slope <= 0) | (square < 0).any(axis=2))).any():
+        return False
+    unit = np.where(is_linear, 0.0, 1 / np.sqrt(np.where(is_linear, 1.0, diagonal)))
+    form, one = square * unit[:, :, None] * unit[:, None, :], np.eye(is_free.sum())
+    # Positive products may be lowered at will, as they only add.
+    lowered = (np.minimum(form, most) * (1 - one) + one for most in (0.0, 0.5, 1.0, np.inf))
+    least = [np.linalg.eigvalsh(matrix).min(axis=1, initial=1.0) for matrix in lowered]
+    return bool((np.max(least, axis=0) > _CLEAR).all())

@@ -1,0 +1,56 @@
+"""Proving that a model has no stationary law, by a linear W with QW > 0 in every state.
+
+If W changes at a bounded mean rate, a stationary law would give QW the mean 0.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.proofs import programmes
+from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.drift import Basis, Inequalities
+from sparsenet.proofs.ranges import range_of
+from sparsenet.proofs.walk import Move, Walk
+
+_CRITICAL = 1e-10  # of the rates in the drift: so near to 0, no truncation would reach the tail
+
+
+@dataclass(frozen=True)
+class Rise:
+    """A weighted sum of these queues has at least this drift, on average over the phases."""
+
+    queues: tuple[str, ...]
+    drift: float
+    is_proved: bool
+
+
+def rise(walk: Walk) -> Rise | None:
+    """The fastest one, unless it is clearly below 0."""
+    basis, count = Basis.of(walk, 1, 0), len(walk.wide)
+    used = np.append(np.isinf(walk.tops), np.ones(len(basis) - count, bool))
+    for move in walk.moves:
+        is_bounded = range_of(move.rate, [(0.0, top) for top in walk.tops])[1] < math.inf
+        used[:count] &= [_is_tame(move, j, is_bounded) for j in range(count)]
+        used[count:] &= is_bounded or bool((move.source == move.target).all())
+    if not used[:count].any():
+        return None
+    rows = Inequalities.of(walk, basis, [[(1.0, -np.ones(walk.phases))]], [Cell.box(walk.tops)])
+    if (found := programmes.fastest_rise(rows, used, count)) is None:
+        return None
+    theta, drift = found
+    if drift < -_CRITICAL * (rows.size @ np.abs(np.append(theta, 0.0))).max():
+        return None
+    is_proved = drift > 0 and bool((rows.upper(-np.append(theta, drift / 2)) <= 0).all())
+    names = (walk.model.queues[j] for j, w in zip(walk.wide, theta, strict=False) if w > 1e-9)
+    return Rise(tuple(names), drift, is_proved)
+
+
+def _is_tame(move: Move, j: int, is_bounded: bool) -> bool:
+    """Whether the move leaves a variable alone, or shifts it at a bounded rate."""
+    before, after = move.before[j], move.after[j]
+    is_shift = (
+        isinstance(after, tuple) and after[:2] == ("add", before) and isinstance(after[2], float)
+    )
+    return after == before or (is_bounded and is_shift)

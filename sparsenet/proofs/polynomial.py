@@ -1,0 +1,97 @@
+"""Polynomials and their ratios, with exact coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple
+
+# The variable of each factor, in order: (0, 0, 2) is n_0^2 n_2.
+Monomial = tuple[int, ...]
+Number = int | Fraction
+
+
+class Polynomial:
+    __slots__ = ("_hash", "terms")
+
+    def __init__(self, terms: Iterable[tuple[Monomial, Number]] = ()) -> None:
+        total: dict[Monomial, Number] = {}
+        for monomial, c in terms:
+            total[monomial] = total[monomial] + c if monomial in total else c
+        self.terms = {monomial: c for monomial, c in total.items() if c}
+        self._hash: int | None = None
+
+    @classmethod
+    def of(cls, value: float | Number) -> Polynomial:
+        return cls([((), int(value) if value == int(value) else Fraction(value))])
+
+    @classmethod
+    def variable(cls, j: int) -> Polynomial:
+        return cls([((j,), 1)])
+
+    @property
+    def degree(self) -> int:
+        return max(map(len, self.terms), default=0)
+
+    @property
+    def constant(self) -> Number:
+        return self.terms.get((), 0)
+
+    @property
+    def variables(self) -> set[int]:
+        return {j for monomial in self.terms for j in monomial}
+
+    def __add__(self, other: Polynomial) -> Polynomial:
+        return Polynomial([*self.terms.items(), *other.terms.items()])
+
+    def __sub__(self, other: Polynomial) -> Polynomial:
+        return Polynomial([*self.terms.items(), *((m, -c) for m, c in other.terms.items())])
+
+    def __mul__(self, other: Polynomial) -> Polynomial:
+        if ONE in (self, other):
+            return other if self == ONE else self
+        pairs = ((a, b) for a in self.terms.items() for b in other.terms.items())
+        return Polynomial((tuple(sorted(m + n)), c * d) for (m, c), (n, d) in pairs)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Polynomial) and self.terms == other.terms
+
+    def __hash__(self) -> int:
+        if self._hash is None:
+            self._hash = hash(frozenset(self.terms.items()))
+        return self._hash
+
+
+ZERO, ONE = Polynomial(), Polynomial.of(1)
+
+
+class Ratio(NamedTuple):
+    """The denominator is positive wherever the ratio is used."""
+
+    top: Polynomial
+    bottom: Polynomial = ONE
+
+    def plus(self, other: Ratio) -> Ratio:
+        if self.bottom == other.bottom:
+            return Ratio(self.top + other.top, self.bottom)
+        return Ratio(self.top * other.bottom + other.top * self.bottom, self.bottom * other.bottom)
+
+    def minus(self, other: Ratio) -> Ratio:
+        return self.plus(Ratio(ZERO - other.top, other.bottom))
+
+    def times(self, other: Ratio) -> Ratio:
+        top = self.top * other.top
+        return Ratio(top, self.bottom * other.bottom if top.terms else ONE)
+
+
+def product(factors: Iterable[Polynomial]) -> Polynomial:
+    total = ONE
+    for factor in factors:
+        total = total * factor
+    return total
+
+
+@lru_cache(maxsize=1 << 14)
+def substituted(monomial: Monomial, values: Sequence[Polynomial]) -> Polynomial:
+    return substituted(monomial[:-1], values) * values[monomial[-1]] if monomial else ONE

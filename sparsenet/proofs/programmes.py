@@ -1,0 +1,105 @@
+"""Choosing coefficients that meet some inequalities. Nothing here is trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.proofs.drift import Inequalities
+
+_MARGIN = 1e-8  # of the size of an inequality's terms: far more than their rounding
+_SPARE = 1 + 1e-3
+_SECONDS = 20
+
+
+def least_level(rows: Inequalities, *, is_signed: bool = True) -> Floats | None:
+    """The coefficients of V with the least b in QV + f - b <= 0. The last columns are f and -1."""
+    from scipy.sparse import hstack
+
+    count, margin = rows.matrix.shape[1] - 2, _MARGIN * rows.size
+    rising, falling = (rows.matrix + margin).tocsc(), (margin - rows.matrix).tocsc()
+    matrix = hstack(
+        [rising[:, :count], falling[:, : count * is_signed], rising[:, [-1]]], format="csr"
+    )
+    cost = np.append(np.zeros(matrix.shape[1] - 1), 1.0)
+    found = _minimum(cost, matrix, -_SPARE * rising[:, [count]].toarray().ravel(), 0.0)
+    if found is None:
+        return None
+    return found[:count] - (found[count:-1] if is_signed else 0.0)
+
+
+def fastest_rise(rows: Inequalities, used: np.ndarray, linear: int) -> tuple[Floats, float] | None:
+    """W and the greatest e with QW >= e. Only the `used` coefficients are free, and the first
+    `linear` are weights that sum to 1. The last column is -1."""
+    from scipy.sparse import csr_array, vstack
+
+    columns = np.append(np.flatnonzero(used), len(used))
+    is_weight = columns < linear
+    matrix = vstack(
+        [-rows.matrix[:, columns], csr_array(np.outer([1.0, -1.0], is_weight))], format="csr"
+    )
+    right = np.append(np.zeros(rows.matrix.shape[0]), [1.0, -1.0])
+    found = _minimum(
+        -1.0 * (columns == len(used)), matrix, right, np.where(is_weight, 0.0, -np.inf)
+    )
+    if found is None:
+        return None
+    theta = np.zeros(len(used))
+    theta[used] = found[:-1]
+    return theta, float(found[-1])
+
+
+def balanced(rows: Inequalities) -> Floats | None:
+    """The coefficients of V with QV + f - b + g = 0. The last columns are f, -1 and g."""
+    from scipy.sparse.linalg import splu
+
+    count, matrix = rows.matrix.shape[1] - 3, rows.matrix.tocsc()
+    system = matrix[:, [*range(count), count + 1]]
+    if system.shape[0] != system.shape[1]:
+        return None
+    right, (across, down) = -matrix[:, [count, count + 2]].sum(axis=1), _scales(system)
+    try:
+        factors = splu(_scaled(system, across, down).tocsc())
+    except RuntimeError:  # singular
+        return None
+    found = np.zeros(count + 1)
+    for _ in range(2):
+        found += down * factors.solve(across * (right - system @ found))
+    return found[:-1] if np.isfinite(found).all() else None
+
+
+def _minimum(cost: Floats, matrix: Any, right: Floats, least: Any) -> Floats | None:
+    from scipy.optimize import linprog
+    from scipy.sparse import csr_array, hstack
+
+    keep = (np.diff(matrix.indptr) > 0) | (right < 0)
+    matrix, right = matrix[keep], right[keep]
+    across, down = _scales(hstack([matrix, csr_array(right[:, None])], format="csr"))
+    across, down = across * down[-1], down[:-1] / down[-1]
+    found = linprog(
+        cost,
+        _scaled(matrix, across, down),
+        across * right,
+        bounds=np.column_stack(np.broadcast_arrays(least, np.full(len(cost), np.inf))),
+        options={"primal_feasibility_tolerance": 1e-10, "time_limit": _SECONDS},
+    )
+    return down * found.x if found.status == 0 else None
+
+
+def _scales(matrix: Any) -> tuple[Floats, Floats]:
+    """Factors for the rows and the columns that bring the greatest entry of each near 1 (Ruiz)."""
+    entries, (height, width) = matrix.tocoo(), matrix.shape
+    across, down = np.ones(height), np.ones(width)
+    for _ in range(8):
+        size = np.abs(entries.data) * across[entries.row] * down[entries.col]
+        for factors, index in ((across, entries.row), (down, entries.col)):
+            top = np.zeros(len(factors))
+            np.maximum.at(top, index, size)
+            factors /= np.sqrt(np.where(top > 0, top, 1.0))
+    return across, down
+
+
+def _scaled(matrix: Any, across: Floats, down: Floats) -> Any:
+    from scipy.sparse import diags_array
+
+    return diags_array(across) @ matrix @ diags_array(down)

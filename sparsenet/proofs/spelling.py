@@ -1,0 +1,120 @@
+"""The events, counters and measures of any kind of model, spelt out as formulas of the state.
+
+The variables are the queues, and then the number of the environment's state.
+"""
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from sparsenet.generators.expressions import Expression
+from sparsenet.generators.expressions.formulas import Formula, apply, conjunction
+from sparsenet.generators.model import Event, Load, Model
+from sparsenet.proofs import NoProofError
+
+_STRAIGHT = 1e-15  # a table this near to a line is that line, rounded
+_MOST_SEGMENTS = 2000
+
+
+def total(terms: Iterable[Formula]) -> Formula:
+    """As a balanced tree, so that it can be long."""
+    left = [term for term in terms if term != 0] or [0.0]
+    while len(left) > 1:
+        left = [*left[2:], apply("add", *left[:2])]
+    return left[0]
+
+
+def scaled(factor: float, formula: Formula) -> Formula:
+    return formula if factor == 1 else apply("multiply", float(factor), formula) if factor else 0.0
+
+
+def rate_of(model: Model, event: Event) -> Formula:
+    """The factor of `event.rate`, in an environment that allows the event."""
+    if event.formula:
+        return event.formula
+    is_served = {event.load.queue: event.load.table[0] == 0} if event.load else {}
+    lowered = [j for j, step in event.shift.items() if step < -is_served.get(j, 0)]
+    fits = conjunction(*(apply("less_equal", 0.0, _jump(model, event, j)) for j in lowered))
+    return apply("where", fits, _load(event.load) if event.load else 1.0, 0.0)
+
+
+def targets_of(model: Model, event: Event) -> list[Formula]:
+    """Each queue's length after the event."""
+    targets = [_jump(model, event, j) for j in range(len(model.queues))]
+    for j, most in () if event.formula else model.capacities.items():
+        if event.move or event.shift.get(j, 0) > 0:
+            targets[j] = apply("minimum", targets[j], float(most))
+    return targets
+
+
+def _jump(model: Model, event: Event, j: int) -> Formula:
+    if j in event.assign:
+        return event.assign[j]
+    copies = {j: 1} | {i: to.get(j, 0) for i, to in event.move.items()}
+    terms = (scaled(count, ("variable", i)) for i, count in copies.items())
+    return total([*terms, float(event.shift.get(j, 0))])
+
+
+@lru_cache(maxsize=256)
+def _load(load: Load) -> Formula:
+    """The table in straight segments, found by halving."""
+    table, n, last = np.array(load.table), ("variable", load.queue), len(load.table) - 1
+    count = 0
+
+    def line(first: int, slope: float) -> Formula:
+        return total([scaled(slope, n), float(table[first] - slope * first)])
+
+    def part(first: int, stop: int) -> Formula:
+        nonlocal count
+        if (count := count + 1) > _MOST_SEGMENTS:
+            raise NoProofError("a list of service rates is too long and irregular")
+        own = table[first:stop]
+        slope = float(own[1] - own[0]) if len(own) > 1 else 0.0
+        is_off = np.abs(own[0] + slope * np.arange(len(own)) - own) > _STRAIGHT * own
+        if not is_off.any():
+            return line(first, slope)
+        cut = first + int(np.clip(is_off.argmax(), len(own) // 8, len(own) - len(own) // 8 - 1))
+        return ("where", ("less", n, float(cut)), part(first, cut), part(cut, stop))
+
+    beyond = line(last, float(load.slope))
+    return ("where", ("less", n, float(last)), part(0, last), beyond) if last else beyond
+
+
+def expression_of(model: Model, expression: Expression) -> Formula:
+    values: dict[str, Formula] = dict(model.parameters)
+    for name, (part, states) in model.indicators().items():
+        if name in expression.names:
+            values[name] = total(apply("equal", _digit(model, part), float(k)) for k in states)
+    values |= {name: total(("variable", j) for j in js) for name, js in model.positions.items()}
+    return expression.fold(values, apply)
+
+
+def statistic_of(model: Model, kind: str, name: str) -> Formula:
+    """The function whose mean is one of the "rates" or "measures", or a queue's "mean"."""
+    if kind == "mean":
+        return total(("variable", j) for j in model.groups[name])
+    return _rate(model, name) if kind == "rates" else expression_of(model, model.measures[name])
+
+
+def _rate(model: Model, counter: str) -> Formula:
+    terms = []
+    for event in model.events:
+        if count := event.counts.get(counter):
+            each = (scaled(c, ("variable", j)) for j, c in count.per_customer.items())
+            rate = event.formula or (_load(event.load) if event.load else 1.0)
+            added = scaled(
+                event.rate, apply("multiply", rate, total([float(count.constant), *each]))
+            )
+            allowed = (
+                total(apply("equal", _digit(model, part), float(k)) for k in states)
+                for part, states in event.when.items()
+            )
+            terms.append(apply("where", conjunction(*allowed), added, 0.0))
+    return total(terms)
+
+
+def _digit(model: Model, part: int) -> Formula:
+    environment = model.environment
+    higher = ("floor_divide", ("variable", len(model.queues)), float(environment.stride(part)))
+    return ("remainder", higher, float(len(environment.parts[part].states)))

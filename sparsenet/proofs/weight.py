@@ -1,0 +1,131 @@
+"""The function f in QV <= b - f: how far a state is from the bulk, in standard deviations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.proofs.drift import Terms
+from sparsenet.proofs.walk import Walk
+
+_LEAST_SPREAD = 0.5
+_ABOVE = 2.5  # times b
+
+
+@dataclass(frozen=True, eq=False)
+class Bulk:
+    """Each phase's mass; and each variable's mean and deviation in each phase, and last in all.
+
+    They only make a proof sharp, so any values are sound.
+    """
+
+    mass: Floats
+    mean: Floats
+    spread: Floats
+
+    @classmethod
+    def of(cls, walk: Walk, states: StateSet, x: Floats) -> Bulk:
+        """Collective."""
+        sums = np.zeros((3, walk.phases + 1, len(walk.wide)))
+        for part, lengths, environment in states.chunks():
+            phase = walk.phase_of(lengths, environment)
+            for power, i in np.ndindex(3, len(walk.wide)):
+                values = x[part] * lengths[:, walk.wide[i]] ** power
+                sums[power, :-1, i] += np.bincount(phase, values, walk.phases)
+        sums = states.comm.sum(sums)
+        sums[:, -1] = sums.sum(axis=1)
+        mass = sums[0, :-1, 0]
+        sums = np.where(sums[0] > 1e-200, sums, sums[:, -1:])
+        mean = sums[1] / sums[0]
+        return cls(mass, mean, np.sqrt(np.maximum(sums[2] / sums[0] - mean**2, _LEAST_SPREAD**2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Weight:
+    """f = offset + sum_j (max(|n_j - centre_j| - flat_j, 0) / spread_j)^power. Rows are phases."""
+
+    centre: Floats
+    flat: Floats
+    spread: Floats
+    power: int
+    offset: Floats
+
+    @classmethod
+    def quadratic(cls, bulk: Bulk) -> Weight:
+        """Rare phases whose bulk is far from the main one get an offset that is above b. Then V
+        falls all through them, and the long way back from there need not be solved for."""
+        mean, spread, main = bulk.mean[:-1], bulk.spread[:-1], bulk.mass.argmax()
+        is_far = (np.abs(mean - mean[main]) > 2 * (spread + spread[main])).any(axis=1)
+        left = 1 - _ABOVE * bulk.mass[is_far].sum()
+        offset = _ABOVE * mean.shape[1] / left if left > 1 / 3 else 0.0
+        return cls(mean, 0 * mean, spread, 2, offset * is_far)
+
+    @classmethod
+    def linear(cls, bulk: Bulk, *, may_centre: bool) -> Weight:
+        """A variable that is seldom near 0 is measured from its mean, which takes more cells."""
+        mean, spread = bulk.mean[-1], bulk.spread[-1]
+        is_centred = may_centre & (mean > 3 * spread)
+        rows = (
+            np.round(mean),
+            np.ceil(spread),
+            np.where(is_centred, spread, np.maximum(mean, spread)),
+        )
+        centre, flat, spread = (np.tile(row, (len(bulk.mean) - 1, 1)) for row in rows)
+        return cls(centre * is_centred, flat * is_centred, spread, 1, 0 * bulk.mass)
+
+    @property
+    def scales(self) -> Floats:
+        """Each n_j is at most this times (1 + f)^(1 / power)."""
+        return (self.centre + self.flat + self.spread).max(axis=0) * (1 + 1e-12)
+
+    def terms(self) -> Terms:
+        terms: list = [(1.0, self.offset)]
+        for j, (m, flat, s) in enumerate(
+            zip(self.centre.T, self.flat.T, self.spread.T, strict=True)
+        ):
+            n = ("variable", j)
+            if self.power == 2:
+                terms += [(("multiply", n, n), s**-2), (n, -2 * m / s**2), (1.0, (m / s) ** 2)]
+            else:
+                terms.append(
+                    (("maximum", ("subtract", n, float(m[0] + flat[0])), 0.0) if m[0] else n, 1 / s)
+                )
+                terms += [(("maximum", ("subtract", float(m[0] - flat[0]), n), 0.0), 1 / s)] * bool(
+                    m[0]
+                )
+        return terms
+
+    def at(self, phase: Ints, variables: Ints) -> Floats:
+        return sum((self._of(j, phase, n) for j, n in enumerate(variables.T)), self.offset[phase])
+
+    def _of(self, j: int, phase: Ints, n: Ints) -> Floats:
+        apart = np.maximum(np.abs(n - self.centre[phase, j]) - self.flat[phase, j], 0)
+        return (apart / self.spread[phase, j]) ** self.power
+
+    def up_to(self, level: float, tops: list[float], comm: Comm, most: int) -> tuple[Ints, Ints]:
+        """This rank's share of the phases and variables with f <= level. Collective."""
+        phase = np.flatnonzero(self.offset <= level)
+        variables, left = np.zeros((len(phase), 0), np.int64), level - self.offset[phase]
+        for j, top in enumerate(tops):
+            reach = self.flat[phase, j] + self.spread[phase, j] * np.maximum(left, 0) ** (
+                1 / self.power
+            )
+            first = np.maximum(np.ceil(self.centre[phase, j] - reach), 0)
+            counts = np.maximum(
+                np.minimum(np.floor(self.centre[phase, j] + reach), top) - first + 1, 0
+            )
+            if not counts.sum() <= most:
+                raise TooManyStatesError(f"more than {most:,} states")
+            counts = counts.astype(np.int64)
+            own = comm.share(int(counts.sum())) if j == len(tops) - 1 else (0, int(counts.sum()))
+            number, ends = np.arange(*own), counts.cumsum()
+            row = np.searchsorted(ends, number, side="right")
+            n = first[row].astype(np.int64) + number - (ends - counts)[row]
+            phase, variables = phase[row], np.column_stack([variables[row], n])
+            left = left[row] - self._of(j, phase, n)
+        return phase, variables

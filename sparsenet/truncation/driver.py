@@ -1,0 +1,110 @@
+"""The one loop that chooses states: try a set, and move its faces to where the error is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.generators.model import State
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.truncation.faces import GROWTH, Costs, Outline
+from sparsenet.truncation.region import Region
+from sparsenet.truncation.stage import Job
+
+_MOST_ROUNDS = 200
+_JUDGED = 20_000  # states, from which the trend of the error is believed
+
+
+@dataclass(frozen=True, eq=False)
+class Shortfall:
+    """Why a set will not do. `excess` is its error over what is allowed.
+
+    seed: a state that the next set grows from.
+    kept: two corners of a box that it must hold.
+    most: fewer states than the job allows, if what is still missing is not worth more.
+    """
+
+    costs: Costs
+    excess: float
+    seed: State
+    kept: Floats | None = None
+    is_box: bool = False
+    drops: bool = False
+    growth: float = GROWTH
+    most: float = math.inf
+
+
+class OutOfReachError(TooManyStatesError):
+    """The next set is too large, or the trend shows that a later one would be."""
+
+    def __init__(self, *, is_power_law: bool = False) -> None:
+        super().__init__("too many states")
+        self.is_power_law = is_power_law
+
+
+# Takes a set, and the outline that chose it. Returns None to accept it, or a region to try instead.
+Attempt = Callable[[StateSet, Outline | None], Shortfall | Region | None]
+
+
+def grow(job: Job, states: StateSet, attempt: Attempt) -> None:
+    """Until an attempt succeeds. Collective."""
+    outline, misses, trend = None, 0, list[tuple[int, float]]()
+    for _ in range(_MOST_ROUNDS):
+        if (short := attempt(states, outline)) is None:
+            return
+        if isinstance(short, Region):
+            states, outline, trend = short.states(job), None, []
+            continue
+        trend.append((states.size, short.excess))
+        limited = replace(job, most=int(min(job.most, short.most)))
+        if _needed(trend, job.model.multiplies) > limited.most:
+            raise OutOfReachError(is_power_law=True)
+        # Each set that was meant to be the last, and was not, doubles the margin.
+        misses = misses + 1 if outline and not outline.plan.short else 0
+        costs = replace(short.costs, budget=short.costs.budget / 2.0**misses)
+        with job.timing("build"):
+            outline = Outline(costs, ~job.is_narrow, is_box=short.is_box, growth=short.growth)
+        states = _next_set(limited, outline, short)
+    raise OutOfReachError
+
+
+def _region(job: Job, outline: Outline, short: Shortfall, share: float = 1.0) -> Region:
+    region = replace(outline.region(short.seed, job.ceiling, share), drops=short.drops)
+    return region if short.kept is None else region.holding(short.kept)
+
+
+def _next_set(job: Job, outline: Outline, short: Shortfall) -> StateSet:
+    """It takes a shorter step if the whole one has too many states."""
+    size, widths = (
+        short.costs.states.size,
+        _region(job, outline, replace(short, kept=None), 0).widths,
+    )
+    for share in (1.0, 0.6, 0.3):
+        region = _region(job, outline, short, share)
+        if size * np.prod(region.widths / widths) > 30 * job.most:
+            continue
+        try:
+            states = region.states(job)
+        except TooManyStatesError:
+            continue
+        if share == 1 or states.size > 1.1 * size:
+            return states
+    raise OutOfReachError
+
+
+def _needed(trend: list[tuple[int, float]], is_expected: bool) -> float:
+    """The states that would do, if the error has been falling as a steady power of their number."""
+    sizes, errors = np.log(np.clip(trend[-4:], 1e-300, 1e300)).T
+    if len(trend) < 4 or trend[-1][0] < _JUDGED or not (np.diff(sizes) > 0.2).all():
+        return 0.0
+    powers = -np.diff(errors) / np.diff(sizes)
+    is_steady = all(0.1 < 0.9 * b < a < b / 0.9 for a, b in pairwise(powers))
+    if not (is_steady or (is_expected and powers.max() < 3)):
+        return 0.0
+    return math.exp(min(sizes[-1] + errors[-1] / max(powers[-1], 0.01), 700))

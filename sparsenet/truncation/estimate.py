@@ -1,0 +1,91 @@
+"""The truncation error, estimated from the transitions that leave the set.
+
+A misplaced customer distorts the distribution until the chain has made up for it. So the error is
+about the rate of misplacing times that time, for which we take the longest mean stay on the lesser
+side of any cut. This is exact for M/M/1; comparing two truncations corrects the factor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.generators.states.levels import Levels
+from sparsenet.truncation.stage import Job, Stage
+
+SAFETY = 2.0
+_CROWDED = (
+    1000  # a phase is so if its boundary holds this part of what a flat profile would put there
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """misplaced: for each exit, its flux times the number of customers that it puts wrong.
+    overrun:   how many more a stay in a slow phase would add beyond the set, on average.
+    """
+
+    misplaced: Floats
+    time: float
+    error: float
+    overrun: float
+
+    @classmethod
+    def of(cls, job: Job, stage: Stage, flux: Floats, stay: float) -> Estimate:
+        """From each exit's `flux`, and the longest `stay` that is known. Collective."""
+        exits, comm = stage.chain.exits, job.comm
+        lengths, environment = stage.states.lattice.decode(exits.landing)
+        steps = np.abs(exits.lengths - lengths).sum(axis=1) + (environment != exits.environment)
+        misplaced = flux * steps
+        total = comm.sum(float(misplaced.sum()))
+        excursion = max(_excursion(level, total) for level in stage.levels)
+        time = max(stay, excursion) or _slowest(stage)
+        phases = list(_phases(job, stage, misplaced))
+        overrun = time * max(flux @ (flux / mass) for flux, mass, _ in phases) / (total or 1.0)
+        if excursion and not job.model.has_formulas:
+            # A phase of the environment matters for its whole stay only if it crowds the boundary.
+            flux, mass, crowd = phases[0]
+            share = flux @ np.minimum(_CROWDED * stage.states.extent.max() * crowd / mass, 1)
+            time = max(excursion, time * share / (total or 1.0))
+        return cls(misplaced, time, SAFETY * total * time, overrun)
+
+
+def calibration(change: Floats, noise: Floats, coarse: Floats, fine: Floats) -> Floats:
+    """True over estimated errors, from the change between two truncations and their estimates.
+
+    It is never taken below 1, because the cause that dominates the coarse one may not last. It is
+    NaN where the two are too alike to tell.
+    """
+    with np.errstate(all="ignore"):
+        factor = np.maximum(SAFETY * (change - noise) / (coarse - fine), 1.0)
+    return np.where(
+        (coarse > 1.1 * fine) & (noise < np.maximum(change / 2, coarse)), factor, np.nan
+    )
+
+
+def _excursion(level: Levels, redirected: float) -> float:
+    """The longest mean stay on the lesser side of a level. A redirection may end it."""
+    above, below = np.cumsum(level.marginal[::-1])[::-1][1:], np.cumsum(level.marginal)[:-1]
+    flux = level.descent[1:] + redirected
+    return float((np.minimum(above, below)[flux > 0] / flux[flux > 0]).max(initial=0))
+
+
+def _slowest(stage: Stage) -> float:
+    """With nothing to measure, as in a single state, the time of the rarest exit."""
+    return 1 / stage.states.comm.min(float(stage.chain.exits.rate.min(initial=np.inf)))
+
+
+def _phases(job: Job, stage: Stage, misplaced: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """By the value of the environment, and then of each narrow queue: the misplaced flux, the
+    mass, and the mass at the exits."""
+    states, size, source = stage.states, job.model.environment.size, stage.chain.exits.source
+    lengths, environment = states.lattice.decode(states.keys[source])
+    whole = job.comm.sum(np.bincount(states.keys % size, stage.probability, size).astype(float))
+    narrow = ((lengths[:, j], stage.levels[j].marginal) for j in np.flatnonzero(job.is_narrow))
+    for own, mass in ((environment, whole), *narrow):
+        sums = [np.bincount(own, w, len(mass)) for w in (misplaced, stage.probability[source])]
+        flux, crowd = job.comm.sum(np.array(sums, float))
+        yield flux, np.maximum(mass, 1e-300), crowd

@@ -1,0 +1,261 @@
+"""Moving the faces of a region to where the error that crosses each is small enough.
+
+A state's cost is the error that the answer would have if that state were left out: its flux, times
+the time to return from it. Along each of some directions the costs are summed by level, and this
+profile is continued past the edge of the set. Exits show what lies beyond, however far they jump.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Ints, Mask, kernel
+from sparsenet.generators.model import State
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.truncation.region import Region
+
+_TINY = 1e-300
+_AIM = 0.3  # of the budget: a near miss would cost a whole round more
+GROWTH = 12  # about the most that the number of states is multiplied by in a round
+_DISTORTED = 0.15  # the share of a tail, next to the edge, that the truncation bends
+_LEAST_GAIN = 4.0  # of depth, that a round aims at
+_MOST_PAIRED = 8  # wide queues, past which pairs get no direction of their own
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """Of each local state, and of each exit to the lengths `beyond`. They may add up to `budget`."""
+
+    states: StateSet
+    inside: Floats
+    beyond: Ints
+    outside: Floats
+    budget: float
+
+
+class _Plan(NamedTuple):
+    """The `final` depth of each face, and the cost that is `allowed` past it. This round falls
+    `short` of them by so much depth, and makes no tail more than `stretch` times as long."""
+
+    final: float
+    allowed: float
+    short: float
+    stretch: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Tail:
+    """One side of a profile, from its peak outwards. `depth` is -log of the greatest cost at a
+    level or past it, up to the edge; `rim` is the cost of the exits to a level or past it."""
+
+    depth: Floats
+    rim: Floats
+    width: int
+
+    @classmethod
+    def of(cls, inside: Floats, outside: Floats, peak: int) -> _Tail:
+        first, edge = np.flatnonzero(inside)[[0, -1]]
+        envelope = np.maximum.accumulate(inside[peak : edge + 1][::-1])[::-1]
+        return cls(-np.log(envelope), np.cumsum(outside[peak:][::-1])[::-1], int(edge - first))
+
+    @property
+    def edge(self) -> int:
+        return len(self.depth) - 1
+
+    @cached_property
+    def pressure(self) -> float:
+        return float(self.rim[self.edge + 1 :].max(initial=0))
+
+    @property
+    def sound(self) -> int:
+        """The last level that the truncation does not bend."""
+        return self.edge - math.ceil(_DISTORTED * self.edge)
+
+    def face(self, plan: _Plan) -> float:
+        """It retreats only to the last round's depth, and takes in every jump that costs too much."""
+        last, needed = (
+            int((self.depth < plan.final).sum()),
+            int((self.rim > plan.allowed).sum()) - 1,
+        )
+        if last <= self.sound and needed <= self.edge:
+            return max(last, needed)
+        is_flat = self.depth[self.sound] - self.depth[0] < 2
+        most = self.edge + 1 + (plan.stretch - 1) * max(self.edge, self.width * is_flat)
+        return max(min(self.wanted(plan), most), needed, min(last, self.edge))
+
+    def wanted(self, plan: _Plan) -> float:
+        """Where the profile reaches the plan's depth, and so does the cost of the exits."""
+        level = self._continued(self.sound, plan.final - plan.short - self.depth[self.sound])
+        if self.pressure <= plan.allowed:
+            return level
+        return max(
+            level, self._continued(self.edge, math.log(self.pressure / plan.allowed) - plan.short)
+        )
+
+    def _continued(self, origin: int, more: float) -> float:
+        """The level that is `more` deep than the `origin`."""
+        if not self._secant:
+            return math.inf
+        middle, slope, power = self._secant
+        slope *= (origin / middle) ** (power - 1)
+        return origin * max(1 + power * more / (slope * origin), 0) ** (1 / power)
+
+    @cached_property
+    def _secant(self) -> tuple[float, float, float] | None:
+        """Its middle and its slope; and the power of the level that the depth is taken for, which
+        is near 2 in a Gaussian tail and 1 in a geometric one. None if the tail is flat."""
+        rise, end = self.depth[: self.sound + 1] - self.depth[0], self.sound
+        start = max(int((rise <= max(rise[end] / 2, rise[end] - 5)).sum()) - 1, 0)
+        if start == end:
+            return None
+        slope = (rise[end] - rise[start]) / (end - start)
+        bend = slope * (start + end) / (rise[start] + rise[end])
+        return (start + end) / 2, slope, 1 + 0.7 * (float(np.clip(bend, 0, 2)) - 1)
+
+    def at(self, levels: Ints, aim: float) -> Floats:
+        """The rise of the depth from the peak, as if it reached `aim` at the last of the levels."""
+        known = np.append(np.arange(len(self.depth)), max(levels.max(initial=0), len(self.depth)))
+        return (
+            np.interp(levels, known, np.append(self.depth, max(aim, self.depth[-1])))
+            - self.depth[0]
+        )
+
+
+class Outline:
+    """The profiles of some costs. `is_wide` marks the queues that may be cut, and the faces are
+    slanted too unless it `is_box`. Collective."""
+
+    def __init__(
+        self, costs: Costs, is_wide: Mask, *, is_box: bool = False, growth: float = GROWTH
+    ) -> None:
+        comm, extent = costs.states.comm, costs.states.extent
+        self.is_wide, self.count = is_wide, max(int((is_wide & (extent > 0)).sum()), 1)
+        self.forms = np.eye(len(is_wide))
+        self._survey(costs)
+        if not is_box and self.count > 1:
+            self.forms = _directions(self._spreads(), is_wide & (extent > 0))
+            self._survey(costs)
+        self.plan = self._plan(costs, float(np.clip(growth ** (1 / self.count), 1.3, 4)))
+
+    def _plan(self, costs: Costs, stretch: float) -> _Plan:
+        """The rounds are spaced so that the last, which costs most, is also a whole step."""
+        comm, top = costs.states.comm, float(self.tails[0][0].depth[0])
+        budget = max(costs.budget, 1e-290 * math.exp(-top), _TINY)
+        pressed = [tail for both in self.tails for tail in both if tail.pressure]
+        total = comm.sum(float(costs.outside.sum())) or 1.0
+        # An exit is past several faces at once.
+        overlap = max(sum(tail.pressure for tail in pressed) / total, 1.0)
+        allowed = _AIM * budget * overlap / max(len(pressed), 1)
+        # A level is visited more often than it is crossed outwards.
+        visits = [-tail.depth[-1] - math.log(tail.pressure) for tail in pressed] or [0.0]
+        plan = _Plan(-math.log(allowed) - max(float(np.median(visits)), 0), allowed, 0.0, stretch)
+        left = math.log(total / budget)
+
+        def ratio(short: float) -> float:
+            wanted = [
+                tail.wanted(plan._replace(short=short)) / max(tail.edge, 1) for tail in pressed
+            ]
+            return float(np.quantile(np.minimum(wanted or [1], 1e9), 0.5))
+
+        if left < 2 * _LEAST_GAIN or not stretch < (goal := ratio(0.0)) < 1e6:
+            return plan
+        while goal > stretch:
+            goal /= stretch
+        shorts = np.linspace(0, left - _LEAST_GAIN, 32)
+        return plan._replace(
+            short=shorts[bisect(shorts, -max(goal, stretch**0.5), key=lambda s: -ratio(s)) - 1]
+        )
+
+    def _survey(self, costs: Costs) -> None:
+        comm = costs.states.comm
+        most = np.maximum(costs.states.extent, comm.max(costs.beyond.max(axis=0, initial=0)))
+        self.first = np.floor(np.minimum(self.forms, 0) @ most) - 1
+        starts = np.cumsum([0, *(np.maximum(self.forms, 0) @ most - self.first + 2).astype(int)])
+        table = np.zeros((2, starts[-1]))
+        for part, lengths, _ in costs.states.chunks():
+            _tally(
+                self.forms, starts[:-1] - self.first, lengths, costs.inside[part] + _TINY, table[0]
+            )
+        _tally(
+            self.forms,
+            starts[:-1] - self.first,
+            np.asfortranarray(costs.beyond),
+            costs.outside,
+            table[1],
+        )
+        self.profiles = np.split(comm.sum(table), starts[1:-1], axis=1)
+        self.peaks = [int(profile[0].argmax()) for profile in self.profiles]
+        self.tails = [
+            (_Tail.of(*profile[:, ::-1], profile.shape[1] - 1 - peak), _Tail.of(*profile, peak))
+            for profile, peak in zip(self.profiles, self.peaks, strict=True)
+        ]
+
+    def _spreads(self) -> Floats:
+        """How far each queue goes from its peak for a like rise of the depth."""
+        rises = [[tail.depth - tail.depth[0] for tail in both] for both in self.tails]
+        common = min(max(both[1][-1] for both in rises), 8.0)
+        spans = [sum((rise < common).sum() for rise in both) for both in rises]
+        return np.array(spans, float)
+
+    def region(
+        self, seed: State, ceiling: Ints, share: float = 1.0, *, may_retreat: bool = True
+    ) -> Region:
+        """The faces that move outwards go this `share` of their way."""
+        steps = np.array([[tail.face(self.plan) for tail in both] for both in self.tails])
+        edges = np.array([[tail.edge for tail in both] for both in self.tails])
+        steps = np.ceil(np.minimum(steps, edges + share * (steps - edges)) - 1e-9)
+        steps = steps if may_retreat else np.maximum(steps, edges)
+        centre = self.first + self.peaks
+        low, high, queues = centre - steps[:, 0], centre + steps[:, 1] + 1 - 1e-6, len(ceiling)
+        low[:queues] = np.where(self.is_wide, low[:queues], 0)
+        high[:queues] = np.where(self.is_wide, np.minimum(high[:queues], ceiling), ceiling)
+        return Region(self.forms, low, high, seed).holding(np.array([seed.lengths] * 2))
+
+    def rarity(self, states: StateSet, new: Mask) -> Floats:
+        """A guess at how much less likely than the likeliest each `new` state is, as a logarithm."""
+        lengths = states.lattice.decode(states.keys[new])[0]
+        rarity = np.zeros(len(lengths))
+        for form, first, peak, (down, up) in zip(
+            self.forms, self.first, self.peaks, self.tails, strict=True
+        ):
+            level = np.floor(lengths @ form - first + 1e-9).astype(np.int64) - peak
+            low, high = level.min(initial=0), level.max(initial=0)
+            table = np.append(
+                down.at(np.arange(-low, 0, -1), self.plan.final - self.plan.short),
+                up.at(np.arange(high + 1), self.plan.final - self.plan.short),
+            )
+            np.maximum(rarity, table[level - low], out=rarity)
+        return rarity
+
+
+def _directions(spreads: Floats, is_wide: Mask) -> Floats:
+    """Each queue; then sums and differences, as they are and in units of the spreads."""
+    wide, unit = np.flatnonzero(is_wide), np.eye(len(spreads))
+    signs = [unit[i] + s * unit[j] for i, j in combinations(wide, 2) for s in (1, -1)] * (
+        len(wide) <= _MOST_PAIRED
+    )
+    corners = product((1, -1), repeat=2) if len(wide) == 3 else [[1] * (len(wide) - 1)]
+    signs += [np.array([1, *corner]) @ unit[wide] for corner in corners]
+    plain = [form for form in signs if form.sum() in (0, len(wide))]
+    scaled = np.array(signs) / spreads
+    forms = np.vstack(
+        [plain, np.round(8 * scaled / np.abs(scaled).max(axis=1, keepdims=True) * 8) / 64]
+    )
+    return np.vstack([unit, np.unique(forms, axis=0)])
+
+
+@kernel
+def _tally(forms: Floats, offsets: Floats, lengths: Ints, costs: Floats, table: Floats) -> None:
+    for i in range(len(costs)):
+        for k in range(len(offsets)):
+            level = offsets[k] + 1e-9
+            for j in range(forms.shape[1]):
+                level += forms[k, j] * lengths[i, j]
+            table[np.uint64(level)] += costs[i]

@@ -1,0 +1,144 @@
+"""Finding a certificate for a job, at a cost that fits what was asked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.errors import ConvergenceError, TooManyStatesError
+from sparsenet.core.options import option
+from sparsenet.generators.model import State
+from sparsenet.proofs import NoProofError, instability, lyapunov
+from sparsenet.proofs.certificate import Certificate, glued
+from sparsenet.proofs.lyapunov import Lyapunov
+from sparsenet.proofs.walk import Walk
+from sparsenet.proofs.weight import Bulk
+from sparsenet.solvers.stationary import proof
+from sparsenet.solvers.stationary.methods import FALLBACK_WORK, MODEST_WORK
+from sparsenet.truncation import pruning
+from sparsenet.truncation.stage import Job, Stage
+
+_SMALL, _CHEAP, _MODEST = 2000, 30_000, 500_000  # states on which to solve for the times to return
+_GIVE = 'Give one in the model, as lyapunov = "..."'
+
+
+class Prover:
+    """`prove` is as the user gave it. `reason` says why there is no certificate. All is collective."""
+
+    def __init__(self, job: Job, prove: bool | None) -> None:
+        self.job, self.prove, self.tried = job, prove, 0.0
+        self.certificate: Certificate | None = None
+        self.z: State | None = None
+        self.method, self.notes = "Lyapunov function", list[str]()
+        self.reason = f"it was skipped; leave out {option('prove', False)}" * (prove is False)
+
+    @property
+    def work(self) -> float:
+        """That an elimination may take."""
+        return 0.0 if self.prove is False else FALLBACK_WORK if self.prove else MODEST_WORK
+
+    @cached_property
+    def walk(self) -> Walk:
+        return Walk.of(self.job.model, self.job.start, self.job.ceiling)
+
+    @cached_property
+    def rise(self) -> instability.Rise | None:
+        with suppress(NoProofError):
+            return instability.rise(self.walk)
+        return None
+
+    def any_function(self, stage: Stage) -> Lyapunov | None:
+        """One that shows the model to be stable, whether a proof is wanted or not."""
+        with suppress(NoProofError):
+            return self.certificate.lyapunov if self.certificate else next(self._functions(stage))
+        return None
+
+    def forget(self, stage: Stage) -> None:
+        """Give up a certificate whose z has turned out to be rare: it takes long to reach."""
+        if self.z and self.certificate:
+            own = stage.probability[stage.chain.matrix.numbers == stage.states.number_of(self.z)]
+            at_z = self.job.comm.sum(float(own.sum())) * all(
+                np.less_equal(self.z.lengths, stage.states.extent)
+            )
+            if at_z < 1e-3 * stage.levels[0].peak.max():
+                self.certificate, self.tried = None, 0.0
+
+    def attempt(self, stage: Stage) -> None:
+        """From a stage that shows the bulk. Only a set that was too large is tried again."""
+        most = (
+            self.job.most if self.prove else min(max(_MODEST, 4 * stage.states.size), self.job.most)
+        )
+        if self.prove is False or self.certificate or most <= 2 * self.tried:
+            return
+        progress.report("looking for a proof")
+        self.tried, failure = np.inf, ""
+        try:
+            for function in self._functions(stage):
+                try:
+                    self.certificate = self._glued(function, stage, most)
+                    return
+                except TooManyStatesError:
+                    self.tried, failure = (
+                        most,
+                        f"checking its Lyapunov function takes over {most:,} states",
+                    )
+                    failure += f"; {option('prove', True)} allows more" * (not self.prove)
+                except NoProofError as cause:
+                    failure = f"the model is proved stable, but {cause}"
+        except NoProofError as cause:
+            failure = failure or str(cause)
+        self.reason = failure
+
+    def attempt_whole(self, stage: Stage) -> None:
+        """From a stage that has every state of a finite model, in one closed class."""
+        with suppress(ConvergenceError):
+            times = proof.Certificate.of(stage.balance, stage.probability).times
+            self.certificate, self.method = (
+                Certificate.of_table(stage.states, times),
+                "hitting times",
+            )
+
+    def _functions(self, stage: Stage) -> Iterator[Lyapunov]:
+        """The user's own come first. One that is false ends the search, as it was meant to hold."""
+        if not self.walk.wide or self.job.is_conserved[self.walk.wide].any():
+            raise NoProofError("the model is closed, and has too many states to check them all")
+        bulk, count = Bulk.of(self.walk, stage.states, stage.probability), 0
+        if self.job.model.lyapunov:
+            try:
+                for count, function in enumerate(lyapunov.given(self.walk, bulk), 1):  # noqa: B007
+                    yield function
+            except NoProofError as cause:
+                self.notes = [f"lyapunov cannot be checked, so it is not used: {cause}"]
+            else:
+                if not count:
+                    raise NoProofError(
+                        "lyapunov fails its check: it must grow without limit and, outside a finite "
+                        "set, fall on average. Correct it, or remove it to have one looked for"
+                    )
+        try:
+            yield from lyapunov.candidates(self.walk, bulk)
+        except NoProofError as cause:
+            raise NoProofError(f"{cause}. {_GIVE}") from None
+
+    def _glued(self, function: Lyapunov, stage: Stage, most: int) -> Certificate:
+        """A wider set gives shorter times outside it, and one with more of the stage's own states
+        has more ways to the bulk."""
+        comm, b, size = self.job.comm, function.b, stage.states.size
+        affordable = max(_SMALL, min(size, _CHEAP + size // 20))
+        for room in (8, 3, 1, 0.3):
+            with suppress(TooManyStatesError):
+                level = b + room * max(b, 1)
+                function.weight.up_to(level, self.walk.tops, comm, affordable)
+                break
+        self.z = z = stage.states.likeliest(
+            stage.probability * np.maximum(stage.balance.exit, 1e-100)
+        )
+        bulk = stage.states.subset(pruning.likeliest(comm, stage.probability, 0.1))
+        for tried in sorted({level, min(level, 2 * b)}, reverse=True):
+            with suppress(NoProofError):
+                return glued(function, bulk, z, tried, most, self.work, is_last=False)
+        return glued(function, stage.states, z, b + 2 * (level - b), most, self.work)

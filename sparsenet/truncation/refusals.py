@@ -1,0 +1,113 @@
+"""Recognising a model with no stationary law, and saying why a set of states is out of reach."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import TooManyStatesError, UnstableError
+from sparsenet.core.options import option
+from sparsenet.proofs.lyapunov import Lyapunov
+from sparsenet.truncation import scouts
+from sparsenet.truncation.assessment import Report, Target
+from sparsenet.truncation.proving import Prover
+from sparsenet.truncation.stage import Job, Stage
+
+
+def _unstable(cause: str) -> UnstableError:
+    return UnstableError(
+        f"{cause}, so there is no stationary distribution. Lower its load or give it a limit; "
+        f"{option('max_queue')} solves a finite box all the same"
+    )
+
+
+def check_rise(prover: Prover) -> None:
+    """Raise if some queues rise on average in every state."""
+    if rise := prover.rise:
+        names = " with ".join(map(repr, rise.queues))
+        how = (
+            f"it is proved to grow by {rise.drift:.3g} or more in a unit of time"
+            if rise.is_proved
+            else "it gains as fast as it loses"
+        )
+        raise _unstable(f"queue {names} is overloaded: {how}")
+
+
+def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list[Floats]:
+    """The wells that scouts find; raises if they run off. A Lyapunov function overrules them: the
+    chain stays nowhere that it falls. Collective."""
+    function = prover.any_function(stage)
+    if function and not (is_settled and _may_rise_beyond(function, stage)):
+        return []
+    home = stage.bulk() if is_settled else np.full((2, len(job.ceiling)), -1.0)
+    found = scouts.search(job, [stage.mode, job.start], home)
+    if function:
+        reach = function.weight.scales * (1 + function.b) ** (1 / function.weight.power)
+        return [well for well in found.wells if (well[0, function.walk.wide] <= reach).all()]
+    if found.runaway:
+        j, lengths = found.runaway
+        where = ", ".join(
+            f"{name} = {n:,}" for name, n in zip(job.model.queues, lengths, strict=True)
+        )
+        raise _unstable(
+            f"queue {job.model.queues[j]!r} is overloaded: simulated paths run off from {where}"
+        )
+    return found.wells
+
+
+def _may_rise_beyond(function: Lyapunov, stage: Stage) -> bool:
+    """Whether some exit leads to where V is not known to fall."""
+    (lengths, environment), walk = stage.chain.exits.targets, function.walk
+    f = function.weight.at(walk.phase_of(lengths, environment), lengths[:, walk.wide])
+    return stage.states.comm.min(float(f.min(initial=np.inf))) <= function.b
+
+
+@contextmanager
+def of_box(job: Job, is_fixed: bool) -> Iterator[None]:
+    try:
+        yield
+    except TooManyStatesError as cause:
+        if "2^62" in str(cause):
+            raise
+        box = f"the box has more than {job.limit}; use a smaller {option('max_queue')}"
+        raise TooManyStatesError(
+            box if is_fixed else f"even the first truncation is over {job.limit}"
+        ) from None
+
+
+def out_of_reach(
+    job: Job, last: Report | None, target: Target, is_power_law: bool
+) -> TooManyStatesError:
+    """Collective."""
+    if not last:
+        return TooManyStatesError(f"the states around the bulk are over {job.limit}")
+    states, exits = last.stage.states, last.stage.chain.exits
+    j = int(np.argmax(job.comm.sum(last.costs.outside @ (exits.lengths > states.extent))))
+    reached = (
+        f"{states.size:,} states leave an error near {last.truncation:.0e}, most of it from queue "
+        f"{job.model.queues[j]!r}, at {states.extent[j]:,} customers"
+    )
+    if is_power_law:
+        return TooManyStatesError(
+            f"the truncation does not settle: {reached}. It has a power-law tail, or no stationary "
+            f"distribution at all. Use a larger {option('tol')}, {option('max_queue')} for a finite "
+            "box, or moments for exact ones"
+        )
+    goal, loosen = f"the tolerance {target.tol:.1e}", option("tol")
+    if last.excess <= 1:
+        goal, reached = (
+            "a second mode that lies far out",
+            f"{states.size:,} states hold only the first",
+        )
+    elif 2 * last.truncation <= target.tol:
+        goal, loosen = (
+            (f"a proof of {goal}", loosen)
+            if target.prove
+            else (f"{option('rtol')} {target.relative:g}", option("rtol"))
+        )
+    doubt = "The model may be unstable. " * bool(last.truncation > 0.1)
+    return TooManyStatesError(
+        f"{goal} needs more than {job.limit}: {reached}. {doubt}Use a larger {loosen}, "
+        f"{option('max_queue')} for a finite box, or more memory and {option('max_states')}"
+    )

@@ -1,0 +1,125 @@
+"""Where to look for states: a polytope of queue lengths."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.generators.expressions.program import evaluate
+from sparsenet.generators.model import State
+from sparsenet.generators.states.explore import Faces, explore
+from sparsenet.generators.states.lattice import Lattice, StateSet
+from sparsenet.truncation.stage import Job
+
+_FIRST_SIZE, _TRIAL_SIZE = 400, 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The states that the `seed` leads to with low <= forms @ n <= high. The first forms are the
+    queues themselves. If it `drops`, a jump past a cap loses the customers that are too many."""
+
+    forms: Floats
+    low: Floats
+    high: Floats
+    seed: State
+    drops: bool = False
+
+    @classmethod
+    def box(cls, caps: Ints, seed: State, *, drops: bool = False) -> Region:
+        return cls(np.eye(len(caps)), np.zeros(len(caps)), np.array(caps, float), seed, drops)
+
+    @classmethod
+    def around(cls, job: Job, seed: State, spread: Floats | float = 0.0) -> Region:
+        """A few hundred states near the seed, or more if so many standard deviations need that."""
+        is_wide, centre = ~job.is_narrow, np.array(seed.lengths)
+        count, radius = max(int(is_wide.sum()), 1), 2
+        while math.comb(radius + 1 + count, count) * job.model.environment.size <= _FIRST_SIZE:
+            radius += 1
+        reach = 2 * np.broadcast_to(spread, len(centre)) * is_wide
+        volume = job.model.environment.size * np.prod(1 + 2 * reach)
+        reach = np.floor(reach * min((_TRIAL_SIZE / 5 / volume) ** (1 / count), 1))
+        low = np.where(is_wide, np.maximum(centre - reach - radius // count, 0), 0)
+        high = np.where(is_wide, np.minimum(centre + reach + radius, job.ceiling), job.ceiling)
+        forms = np.vstack([np.eye(len(centre)), is_wide])
+        return cls(
+            forms, np.append(low, 0), np.append(high, is_wide @ (centre + reach) + radius), seed
+        )
+
+    @property
+    def caps(self) -> Ints:
+        return np.floor(self.high[: self.forms.shape[1]]).astype(np.int64)
+
+    @property
+    def widths(self) -> Floats:
+        return self.caps + 1 - np.maximum(np.ceil(self.low[: len(self.caps)]), 0)
+
+    def holding(self, corners: Floats) -> Region:
+        """Widened to take in the box between two corners."""
+        ends = self.forms * corners[:, None]
+        low, high = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
+        return replace(self, low=np.minimum(self.low, low), high=np.maximum(self.high, high))
+
+    def states(self, job: Job, also: StateSet | None = None) -> StateSet:
+        """Those of `also` that are inside are seeds too. Collective."""
+        lattice = Lattice(tuple(self.caps.tolist()), job.model.environment.size)
+        seeds = lattice.encode(np.array([self.seed.lengths]), self.seed.environment)[
+            : job.comm.rank == 0
+        ]
+        for _, lengths, environment in also.chunks() if also else ():
+            values = lengths @ self.forms.T
+            inside = ((self.low - 1e-9 <= values) & (values <= self.high + 1e-9)).all(axis=1)
+            seeds = np.append(seeds, lattice.encode(lengths[inside], environment[inside]))
+        binds = (self.low > 0) | (np.arange(len(self.low)) >= len(self.caps))
+        faces = Faces(
+            self.forms[binds], self.low[binds] - 1e-9, self.high[binds] + 1e-9, self.drops
+        )
+        with job.timing("build"):
+            return explore(job.model, job.comm, lattice, faces, seeds, job.most)
+
+
+def box_states(job: Job, caps: Ints) -> StateSet:
+    """What the start leads to, if customers past a cap are dropped. Collective."""
+    if math.prod((caps + 1).tolist()) * job.model.environment.size > 2 * job.most:
+        _foresee(job, caps)
+    return Region.box(caps, job.start, drops=True).states(job)
+
+
+def _foresee(job: Job, caps: Ints) -> None:
+    """Refuse a box at once if two small ones are equally full, and at that rate it cannot fit."""
+    least, shares = np.minimum(np.array(job.start.lengths) + 1, caps), []
+    if job.model.has_formulas and not all(
+        _can_rise(job, j, caps[j]) for j in np.flatnonzero(caps > least)
+    ):
+        return
+    with suppress(TooManyStatesError):
+        for size in (_TRIAL_SIZE / 2, _TRIAL_SIZE):
+            side = int((size / job.model.environment.size) ** (1 / len(caps)))
+            states = Region.box(np.clip(side, least, caps), job.start, drops=True).states(
+                replace(job, most=10 * _TRIAL_SIZE)
+            )
+            shares.append(states.size / states.lattice.volume)
+    volume = math.prod((caps + 1).tolist()) * job.model.environment.size
+    if shares[1:] and shares[1] > 0.98 * shares[0] and shares[1] * volume > 2 * job.most:
+        raise TooManyStatesError(f"about {shares[1] * volume:.1e} states")
+
+
+def _can_rise(job: Job, j: int, cap: int) -> bool:
+    near = np.where(
+        np.arange(len(job.start.lengths)) == j, cap - 1, np.maximum(job.start.lengths, 1)
+    )[None]
+    rates = evaluate([event.formula for event in job.model.events], near)
+    return bool(((rates > 0) & (job.model.steps(j, near) > 0)).any())
+
+
+def capped(job: Job, fixed: Mapping[int, int]) -> Job:
+    """The job of the model that has these caps as its capacities."""
+    own = job.model.capacities
+    limits = {**own, **{j: min(cap, own.get(j, cap)) for j, cap in fixed.items()}}
+    return replace(job, model=replace(job.model, capacities=limits)) if fixed else job

@@ -1,0 +1,103 @@
+"""The states for the slowest modes: a box so large that a larger one does not change them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.options import option
+from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.solvers.spectral.modes import Mode
+from sparsenet.solvers.spectral.spectrum import slowest_modes
+from sparsenet.truncation import driver, refusals
+from sparsenet.truncation.assessment import Assessor, Target
+from sparsenet.truncation.driver import Shortfall
+from sparsenet.truncation.faces import Costs
+from sparsenet.truncation.proving import Prover
+from sparsenet.truncation.region import box_states, capped
+from sparsenet.truncation.stage import Job
+
+_MOST_STATES = 300_000  # of a box that is still growing, unless the user sets a limit
+_HELD = 1e-4  # the truncation error of a box that holds the mass
+
+
+def truncated_modes(
+    job: Job,
+    fixed: Mapping[int, int],
+    count: int,
+    tol: float,
+    suffice: Callable[[list[Mode]], bool],
+) -> tuple[list[Mode], int]:
+    """The modes, with the change from the last box in each error; and the states. Collective."""
+    limited, search = capped(job, fixed), _Search(job, fixed, count, tol, suffice)
+    near = job.irregular_lengths + sum(job.start.lengths) + 8
+    try:
+        driver.grow(
+            limited,
+            box_states(job, np.where(limited.ceiling < UNLIMITED, limited.ceiling, near)),
+            search.attempt,
+        )
+    except TooManyStatesError:
+        so_far = f"; the last box had {search.modes[0].decay:.4g}" if search.modes else ""
+        raise TooManyStatesError(
+            f"the gap does not settle within {min(job.most, search.most):,} states{so_far}. Use "
+            f"{option('max_queue')} for that of a finite box, a larger {option('tol')}, or "
+            f"{option('max_states')} to go on"
+        ) from None
+    return search.modes, search.states
+
+
+class _Search:
+    def __init__(
+        self,
+        job: Job,
+        fixed: Mapping[int, int],
+        count: int,
+        tol: float,
+        suffice: Callable[[list[Mode]], bool],
+    ) -> None:
+        self.job, self.count, self.tol, self.suffice = job, count, tol, suffice
+        self.limited, self.prover = capped(job, fixed), Prover(job, False)
+        self.assessor = Assessor(job, Target(_HELD), self.prover, fixed)
+        self.modes, self.states, self.wells = list[Mode](), 0, list[np.ndarray]()
+        self.most = job.most if job.is_limit_chosen else _MOST_STATES
+
+    def attempt(self, states: StateSet, _: object) -> Shortfall | None:
+        chain, last, self.states = self.job.assemble(states), self.modes, states.size
+        self.modes = slowest_modes(chain.rates, self.count, self.tol / 4, with_subdominant=False)[0]
+        if not self.assessor.is_open(chain):
+            return None
+        pairs = zip(self.modes, last, strict=False)
+        moved = [replace(a, error=a.error + abs(a.value - b.value)) for a, b in pairs]
+        if self.suffice(moved) and self._holds_the_mass(chain):
+            self.modes = moved
+            return None
+        # A slow mode can live where there is next to no mass, so every state costs the same.
+        costs = Costs(
+            states,
+            np.ones(len(states.keys)),
+            chain.exits.lengths,
+            np.ones(len(chain.exits.rate)),
+            0.0,
+        )
+        excess = moved[0].error / (self.tol * moved[0].decay) if moved else math.inf
+        high = np.max([states.lattice.caps, *(1.25 * well[1] + 8 for well in self.wells)], axis=0)
+        kept, growth = (
+            np.minimum([0 * high, high], self.limited.ceiling),
+            min(2.0 ** (~self.limited.is_narrow).sum(), 8),
+        )
+        return Shortfall(costs, excess, self.job.start, kept, True, True, growth, self.most)
+
+    def _holds_the_mass(self, chain: TruncatedChain) -> bool:
+        """Until it does, the gap may be the environment's in every box, or that of one well."""
+        stage = self.job.solve(chain, self.job.classify(chain), 1e-8, None)
+        if self.assessor.report(stage).truncation > _HELD:
+            return False
+        if self.job.model.has_formulas and not self.assessor.has_scouted:
+            self.assessor.has_scouted = True
+            self.wells = refusals.scouted(self.limited, self.prover, stage, is_settled=True)
+        return all((well[1] <= stage.states.extent).all() for well in self.wells)

@@ -1,0 +1,283 @@
+"""The states for a stationary distribution: what the driver tries, and when that is enough."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.generators.model import State
+from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.solvers.graph.classes import TRANSIENT, reach
+from sparsenet.solvers.stationary.long_run import Classified
+from sparsenet.truncation import driver, finishing, pruning, refusals, scouts
+from sparsenet.truncation.assessment import Assessor, Report, Target
+from sparsenet.truncation.driver import OutOfReachError, Shortfall
+from sparsenet.truncation.faces import Outline
+from sparsenet.truncation.proving import Prover
+from sparsenet.truncation.region import Region, box_states, capped
+from sparsenet.truncation.stage import Job, Stage
+
+_ROUGH = 1e-4  # the tolerance of a solve that only shows where the mass is
+_WHOLE = 5_000_000  # states, up to which a finite model starts with them all
+_RAGGED = 3.0  # a pruned set's edge is so, which puts its exits further from their landings
+_NEAR = 1e4  # an excess from which the next set is all but sure to do
+_UNSETTLED = 0.1  # an error at which the set does not yet hold the bulk
+_SMALL = 3000  # states, up to which growing costs less than asking why
+_PATH = 1_000_000  # events, that a stretch of a path to the bulk may take
+
+
+def solve(job: Job, target: Target, fixed: Mapping[int, int]) -> Report:
+    """The model's own law; or with `fixed` caps, that of the model which they limit. Collective."""
+    search = _Search(job, target, fixed)
+    try:
+        driver.grow(search.limited, search.first_set(), search.attempt)
+    except OutOfReachError as cause:
+        if not search.fallback:
+            raise refusals.out_of_reach(job, search.last, target, cause.is_power_law) from None
+        search.last = finishing.finish(search.assessor, search.fallback)
+    assert search.last
+    if job.warm_start:
+        job.warm_start.stage, job.warm_start.structure = search.last.stage, job.structure
+    return search.last
+
+
+class _Search:
+    """`kept` is a box that every set must hold: for a start that is never forgotten, or for a
+    second well, whose mass a slanted face could drain. `fallback` meets all but the defaults."""
+
+    def __init__(self, job: Job, target: Target, fixed: Mapping[int, int]) -> None:
+        self.job, self.limited, self.fixed, self.target = job, capped(job, fixed), fixed, target
+        self.prover = Prover(job, False if fixed else target.prove)
+        self.assessor = Assessor(job, target, self.prover, fixed)
+        self.last: Report | None = None
+        self.fallback: Report | None = None
+        self.kept: Floats | None = None
+        self.guess: Floats | None = None
+        self.seed, self.most, self.restarts = job.start, math.inf, False
+        self.is_anchored = bool(fixed) or not job.structure.forgets_start
+        self.may_hide = job.model.has_formulas
+        if self.is_anchored or job.irregular_lengths.any():
+            self._keep(np.maximum(job.irregular_lengths, job.start.lengths))
+        if fixed:
+            self._keep(np.array([fixed.get(j, 0) for j in range(len(job.ceiling))]))
+
+    def _keep(self, lengths: Floats) -> None:
+        high = np.minimum(
+            lengths if self.kept is None else np.maximum(lengths, self.kept[1]),
+            self.limited.ceiling,
+        )
+        self.kept = np.array([0 * high, high], float)
+
+    def first_set(self) -> StateSet:
+        job, ceiling = self.job, self.limited.ceiling
+        if (ceiling < UNLIMITED).all():
+            is_asked = bool(self.fixed) or self.limited.is_narrow.all()
+            with (
+                suppress(TooManyStatesError)
+                if not is_asked
+                else refusals.of_box(job, bool(self.fixed))
+            ):
+                states = box_states(
+                    job if is_asked else replace(job, most=min(job.most, _WHOLE)), ceiling
+                )
+                self.may_hide = False
+                return states
+        if not self.is_anchored and (known := self._known()):
+            states, self.guess = known
+            self.seed = states.likeliest(self.guess)
+            return states
+        centre = job.tail_estimate.centre if job.tail_estimate and self.kept is None else None
+        spread = np.sqrt(job.tail_estimate.variances) if job.tail_estimate and centre else 0.0
+        self.seed = centre or job.start
+        with refusals.of_box(job, bool(self.fixed)):
+            return self._around(self.seed, spread).states(job)
+
+    def _known(self) -> tuple[StateSet, Floats] | None:
+        """The set of a like model's solve, or of a checkpoint."""
+        job = self.job
+        if job.warm_start and (like := job.warm_start.stage_for(job)):
+            return like.states, like.probability
+        return job.saved if job.checkpoint and "goal" in job.checkpoint.facts else None
+
+    def _around(self, seed: State, spread: Floats | float = 0.0) -> Region:
+        region = Region.around(self.limited, seed, spread)
+        if self.kept is None:
+            return region
+        caps = np.minimum(
+            np.maximum(region.caps, 1.25 * self.kept[1] + 4 * (self.kept[1] > 0)),
+            self.limited.ceiling,
+        )
+        return Region.box(caps.astype(np.int64), self.job.start, drops=bool(self.fixed))
+
+    def attempt(self, states: StateSet, outline: Outline | None) -> Shortfall | Region | None:
+        guess, self.guess = self._guess(states, outline), None
+        chain, classes, guess = self._chain(states, guess)
+        if chain is None:
+            return self._around(self.job.start)
+        report = self._rough(chain, classes, guess, bool(outline and not outline.plan.short))
+        if self._is_trapped(report):
+            self.restarts = self.may_hide = True
+            self.assessor.last, self.assessor.stay = self.last, 0.0
+            return self.attempt(states, outline)
+        if report.excess <= 1 and not self._finds_more(report):
+            report = self._pruned(report) or finishing.finish(self.assessor, report)
+            if report.excess <= 1:
+                self.last = report
+                return None
+        return self._shortfall(report)
+
+    def _guess(self, states: StateSet, outline: Outline | None) -> Floats | None:
+        like = (
+            self.job.warm_start.stage_for(self.job) if self.job.warm_start and self.fixed else None
+        )
+        if like and like.states.size == states.size:
+            return states.carry(like.states, like.probability)[0]
+        if not (self.last and outline) or self.last.estimate.error > _UNSETTLED or self.is_anchored:
+            return self.guess
+        stage = self.last.stage
+        guess = states.carry(stage.states, stage.probability)[0]
+        top = self.job.comm.max(float(stage.probability.max(initial=0)))
+        guess[guess == 0] = top * np.exp(-outline.rarity(states, guess == 0))
+        return guess
+
+    def _chain(
+        self, states: StateSet, guess: Floats | None
+    ) -> tuple[TruncatedChain | None, Classified, Floats | None]:
+        """Unless the start matters, only the closed class that the seed leads to. None if a model
+        with formulas turns out to have states that it leaves for good."""
+        job = self.job
+        job.growth.clear()
+        job.growth.update({} if self.is_anchored else {"goal": self.target.tol})
+        chain = job.assemble(states, None if self.fixed else self.seed, restarts=self.restarts)
+        classes = job.classify(chain)
+        if self.is_anchored or classes.is_irreducible():
+            return chain, classes, guess
+        if job.model.has_formulas and not self.fallback:
+            self.is_anchored, self.seed = True, job.start
+            self._keep(np.array(job.start.lengths))
+            return chain if chain.is_closed else None, classes, None
+        reached = reach(chain.rates, states.number_of(self.seed)) & (classes.label != TRANSIENT)
+        roots, sizes = np.unique(classes.label[reached], return_counts=True)
+        roots, position = np.unique(job.comm.concatenate(roots), return_inverse=True)
+        keep = classes.label == roots[np.argmax(np.bincount(position, job.comm.concatenate(sizes)))]
+        chain = chain.restrict(keep)
+        return chain, job.classify(chain), None if guess is None else guess[keep]
+
+    def _rough(
+        self, chain: TruncatedChain, classes: Classified, guess: Floats | None, is_last: bool
+    ) -> Report:
+        """A set that is sure to be the last, or meant to be and as good as pruned, gets its digits
+        at once."""
+        job, is_open = self.job, self.assessor.is_open(chain)
+        if not is_open and (self.is_anchored or not finishing.may_prune(chain)):
+            stage = job.solve(chain, classes, self.target.tol, guess, proof_work=self.prover.work)
+        elif is_last and self.last and self.last.excess < _NEAR and self._is_lean(self.last):
+            stage = finishing.solved(self.assessor, self.last, chain, classes, guess)
+        else:
+            is_draft = not job.model.has_formulas and self.kept is None
+            stage = job.solve(
+                chain, classes, max(_ROUGH, self.target.tol / 2), guess, is_draft=is_draft
+            )
+        return self.assessor.report(stage)
+
+    def _is_lean(self, report: Report) -> bool:
+        """Whether few of its states could go at little cost, as is then so of a larger set."""
+        costs = replace(report.costs, budget=_RAGGED * report.excess)
+        return (
+            self.is_anchored
+            or pruning.needed(report.stage, costs, report.stage.chain.exits.source) is None
+        )
+
+    def _is_trapped(self, report: Report) -> bool:
+        """Whether a larger set is worse. Moves that a slanted face blocks can make a false well
+        there. Restarting from the bulk cannot, but could hide a true one, so scouts must look."""
+        if (
+            self.restarts
+            or self.kept is not None
+            or not self.last
+            or self.job.is_narrow.size - self.job.is_narrow.sum() < 2
+        ):
+            return False
+        return self.last.estimate.error < min(_UNSETTLED, report.estimate.error / 10)
+
+    def _finds_more(self, report: Report) -> bool:
+        """Whether scouts find a well that the set lacks. With a proof there is none that matters."""
+        if (
+            not self.may_hide
+            or report.is_truncation_proved
+            or not self.assessor.is_open(report.stage.chain)
+        ):
+            return False
+        self.may_hide, before = False, self.kept
+        for well in refusals.scouted(self.limited, self.prover, report.stage, is_settled=True):
+            self._keep(1.25 * well[1] + 8)
+        return self.kept is not before
+
+    def _pruned(self, rough: Report) -> Report | None:
+        """The answer on the states that matter in a rough one, if that is good enough."""
+        stage = rough.stage
+        if self.is_anchored or not finishing.may_prune(stage.chain):
+            return None
+        if (
+            keep := pruning.needed(stage, rough.costs_with(_RAGGED), stage.chain.exits.source)
+        ) is None:
+            return None
+        if stage.chain.is_closed and self.target.prove is not False:
+            self.prover.attempt_whole(stage)
+            rough = self.assessor.report(stage, like=rough)
+            keep = pruning.needed(stage, rough.costs_with(_RAGGED), stage.chain.exits.source)
+            if keep is None or not self.prover.certificate:
+                return None
+        self.fallback, self.seed = rough, stage.mode
+        chain, classes, guess = self._chain(stage.states.subset(keep), stage.probability[keep])
+        assert chain
+        report = finishing.refined(self.assessor, rough, chain, classes, guess)
+        return report if report.excess <= 1 else None
+
+    def _shortfall(self, report: Report) -> Shortfall | Region:
+        stage, job = report.stage, self.job
+        self.last, self.seed = report, job.start if self.is_anchored else stage.mode
+        job.rounds.append((stage.states.size, report.truncation))
+        if report.is_enough:
+            self.fallback = report
+            self.most = min(self.most, finishing.worth(job, stage))
+        if (
+            self.kept is not None
+            and (self.kept[1] > stage.states.extent).any()
+            and not self.may_hide
+        ):
+            self.fallback, self.most = None, math.inf
+        if report.truncation > _UNSETTLED and not self.fixed and (moved := self._elsewhere(stage)):
+            return moved
+        is_box = self.kept is not None
+        return Shortfall(
+            report.costs,
+            report.excess,
+            self.seed,
+            self.kept,
+            is_box,
+            bool(self.fixed),
+            most=self.most,
+        )
+
+    def _elsewhere(self, stage: Stage) -> Region | None:
+        """The mass is not in the set. Either there is no bulk, or a path may lead to it."""
+        if stage.states.size < _SMALL or self.prover.certificate:
+            return None
+        refusals.check_rise(self.prover)
+        if not self.assessor.has_scouted:
+            self.assessor.has_scouted = True
+            refusals.scouted(self.job, self.prover, stage, is_settled=False)
+        events = min(_PATH, 30 * stage.states.size)
+        if self.kept is not None or not (found := scouts.settled(self.job, stage.mode, events)):
+            return None
+        self.seed, self.last = found[0], None
+        return self._around(*found)
