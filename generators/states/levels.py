@@ -10,6 +10,8 @@ from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import Moves, enter, jump, move_rate, tabulate
 
+_SHORT = 16  # a longer jump is not added to each level that it crosses
+
 
 @dataclass(frozen=True, eq=False)
 class Levels:
@@ -36,7 +38,7 @@ def levels_of(model: Model, states: StateSet, probability: Floats) -> list[Level
         own, table = moves.for_thread(), np.zeros((4, start[-1]))
         _tally(own, service, states.keys[run], probability[run], start, table)
         if is_jump.any():
-            _tally_jumps(own, is_jump, states.keys[run], probability[run], start, table[2])
+            _tally_jumps(own, is_jump, states.keys[run], probability[run], start, table)
         return table
 
     tables = threads.over(comm, len(probability), tally)
@@ -44,10 +46,15 @@ def levels_of(model: Model, states: StateSet, probability: Floats) -> list[Level
     peak = comm.max(np.max([table[3] for table in tables], axis=0))
     rows = (np.split(row, start[1:-1]) for row in (marginal, peak, single, long))
     return [
-        # Long jumps are kept as differences, summed from the top so that the tail keeps its digits.
-        Levels(marginal, peak, single + np.maximum(np.cumsum(long[::-1])[::-1], 0))
+        Levels(marginal, peak, single + _from_top(long))
         for marginal, peak, single, long in zip(*rows, strict=True)
     ]
+
+
+def _from_top(differences: Floats) -> Floats:
+    """Summed so that the tail keeps its digits. In a valley the sum is no less than its rounding."""
+    total, size = np.cumsum([differences[::-1], np.abs(differences[::-1])], axis=1)[:, ::-1]
+    return np.maximum(total, 1e-15 * size)
 
 
 def _service(moves: Moves, is_step: Mask) -> Floats:
@@ -81,7 +88,7 @@ def _tally(
 
 @leaf_kernel
 def _tally_jumps(
-    moves: Moves, is_jump: Mask, keys: Ints, probability: Floats, start: Ints, changes: Floats
+    moves: Moves, is_jump: Mask, keys: Ints, probability: Floats, start: Ints, table: Floats
 ) -> None:
     lengths, target = moves.lengths, moves.target
     for i in range(len(keys)):
@@ -90,6 +97,9 @@ def _tally_jumps(
             flux = probability[i] * move_rate(moves, m) if is_jump[m] else 0.0
             if flux > 0 and jump(moves, m)[0] >= 0:
                 for j in range(len(lengths)):
-                    if target[j] < lengths[j]:
-                        changes[start[j] + lengths[j]] += flux
-                        changes[start[j] + target[j]] -= flux
+                    if lengths[j] - target[j] > _SHORT:
+                        table[2, start[j] + lengths[j]] += flux
+                        table[2, start[j] + target[j]] -= flux
+                    else:
+                        for n in range(target[j] + 1, lengths[j] + 1):
+                            table[1, start[j] + n] += flux

@@ -1,47 +1,16 @@
-"""Solve seeded hostile chains whose laws are known exactly, and count the outcomes.
+"""Solve one hostile chain whose law is known exactly, and hold the result against that."""
 
-A chain's number fixes its family, size, order of states, tolerance and `prove`. The outcomes:
-wrong: further from the truth than the tolerance, or than a bound or interval allows;
-under-reported: within it, but over three times the reported error; refused: exit 3; crashed: any
-other exception. The exit status is 1 if any is wrong, under-reported or crashed.
-"""
-
-import argparse
-import multiprocessing
-import sys
 import time
 import warnings
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 import sparsenet as sn
 from campaigns.families import FAMILIES, Hostile, spread
-from sparsenet.core.launch import launched_rank
+from campaigns.tally import OUTCOMES, Trial, verdict
 
-OUTCOMES = ("right", "refused", "under-reported", "wrong", "crashed")
 _NOISE = 1e-13  # the rates are rounded, which moves the true law about this far from the formula
-
-
-@dataclass(frozen=True)
-class Trial:
-    number: int
-    family: str
-    states: int
-    outcome: str
-    detail: str
-    seconds: float
-    is_proved: bool | None = None  # None if no proof was tried
-
-
-def _verdict(true: float, reported: float, tol: float, noise: float) -> str:
-    if not true <= tol + noise:
-        return "wrong"
-    return "right" if true <= 3 * reported + noise else "under-reported"
 
 
 def _solve(chain: Hostile, rng: Any, tol: float, method: str) -> tuple[str, str, bool | None]:
@@ -53,8 +22,8 @@ def _solve(chain: Hostile, rng: Any, tol: float, method: str) -> tuple[str, str,
     true, mean = np.abs(found.comm.concatenate(found.probability) - law).sum() / 2, law @ reward
     bound, (low, high) = found.accuracy.bound, found.intervals["measures"]["reward"] or (0, 1)
     outcomes = [
-        _verdict(true, found.accuracy.solver, min(tol, 1 if bound is None else bound), _NOISE),
-        _verdict(abs(found.reward / mean - 1), found.reward_error / mean, 1e-6, 10 * _NOISE),
+        verdict(true, found.accuracy.solver, min(tol, 1 if bound is None else bound), _NOISE),
+        verdict(abs(found.reward / mean - 1), found.reward_error / mean, 1e-6, 10 * _NOISE),
         "right" if low <= mean * (1 + _NOISE) and mean * (1 - _NOISE) <= high else "wrong",
     ]
     detail = (
@@ -74,7 +43,7 @@ def _passage(chain: Hostile, rng: Any, tol: float, method: str) -> tuple[str, st
     found = sn.passage(chain.rates, int(z), start=row / row.sum(), **options)
     true, reported = abs(found.mean_time / exact - 1), found.accuracy["solver"]
     detail = f"{found.method}: error {true:.1e}, reported {reported:.1e}, mean time {exact:.1e}"
-    return _verdict(true, reported, tol, 10 * _NOISE), detail, None
+    return verdict(true, reported, tol, 10 * _NOISE), detail, None
 
 
 def _visible(law: Any) -> Any:
@@ -103,60 +72,3 @@ def trial(
         )
     seconds = time.perf_counter() - started
     return Trial(number, family, len(chain.energy), outcome, detail, seconds, is_proved)
-
-
-def report(trials: Iterable[Trial], slow: float) -> bool:
-    """Prints each trial of note, then a Markdown table; returns whether all is well."""
-    done = []
-    for one in trials:
-        done.append(one)
-        if one.outcome != "right" or one.seconds > slow:
-            head = f"{one.number} {one.family}, {one.states:,} states, {one.seconds:.1f} s"
-            print(f"{head}: {one.outcome}; {one.detail}", flush=True)
-    print("\n| family |", *(f"{name} |" for name in (*OUTCOMES, "proved", "slowest")))
-    print("|---" * (len(OUTCOMES) + 3) + "|")
-    for family in [*dict.fromkeys(one.family for one in done), "all"]:
-        own = [one for one in done if family in (one.family, "all")]
-        counts, proofs = Counter(one.outcome for one in own), Counter(one.is_proved for one in own)
-        proved = f"{proofs[True]} of {proofs[True] + proofs[False]}"
-        cells = [
-            *(counts[name] for name in OUTCOMES),
-            proved,
-            f"{max(t.seconds for t in own):.1f} s",
-        ]
-        print(f"| {family} |", *(f"{cell} |" for cell in cells))
-    return all(one.outcome in OUTCOMES[:2] for one in done)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--count", type=int, default=2000)
-    parser.add_argument("--first", type=int, default=0, help="the number of the first chain")
-    parser.add_argument(
-        "--families", nargs="+", default=list(FAMILIES), choices=list(FAMILIES), metavar="NAME"
-    )
-    parser.add_argument("--most", type=int, default=100_000, help="states; the least is 1,000")
-    parser.add_argument("--task", default="solve", choices=list(TASKS))
-    parser.add_argument("--method", default="auto")
-    parser.add_argument(
-        "--slow", type=float, default=30, help="list the trials of over so many seconds"
-    )
-    parser.add_argument("--jobs", type=int, default=1, help="processes, if not under MPI")
-    given = parser.parse_args()
-    run = partial(
-        trial, families=given.families, most=given.most, task=given.task, method=given.method
-    )
-    numbers = range(given.first, given.first + given.count)
-    if given.jobs > 1:
-        with multiprocessing.get_context("spawn").Pool(given.jobs) as pool:
-            sys.exit(not report(pool.imap_unordered(run, numbers), given.slow))
-    if launched_rank():
-        list(map(run, numbers))
-    else:
-        sys.exit(not report(map(run, numbers), given.slow))
-
-
-if __name__ == "__main__":
-    main()

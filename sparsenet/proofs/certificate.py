@@ -11,11 +11,13 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import State
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
@@ -24,11 +26,12 @@ from sparsenet.proofs import NoProofError
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.elimination import Elimination
+from sparsenet.solvers.engines import engine
 from sparsenet.solvers.graph.classes import reach_from
-from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.linear.subgenerator import Factors, matrix_of
 
 _PAD = 1 + 1e-9
+_REDUCTION = 1e-8  # of the residual: h needs a digit in every equation
 _INNER = 0.75  # of the way from b to the level of f that bounds H, where E ends
 
 
@@ -184,7 +187,15 @@ def _solvers(
     elif factors := Factors.of(rates, outflow):
         yield factors.solve, 4 * factors.proof.relative
     else:
-        yield Inverse(matrix_of(rates, outflow)).rough, None
+        yield partial(_krylov, matrix_of(rates, outflow)), None
     with suppress(ConvergenceError):
         exact = Elimination(rates, outflow, work)
         yield exact.solve, 4 * exact.proof.relative
+
+
+def _krylov(matrix: Metzler, b: Floats) -> Floats:
+    rows = matrix.to_scipy()
+    rows.data /= np.repeat(matrix.diagonal, np.diff(rows.indptr))
+    return engine.krylov_solver(matrix.comm, rows, "bicgstab")[0](
+        -b / matrix.diagonal, _REDUCTION, 0.0
+    )[0]

@@ -178,7 +178,7 @@ class Assessor:
             if self.prover.certificate
             else None
         )
-        error = min(error, bound.truncation if bound else math.inf, 1.0)
+        error = float(min(error, bound.truncation if bound else math.inf, 1.0))
         errors = np.where(error > 0, spans, 0.0)[1:] * error * (factors[1:] / factors[0])
         unseen = self._unseen(statistics) & (estimate.error > 0)
         report = Report(

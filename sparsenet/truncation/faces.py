@@ -135,7 +135,7 @@ class Outline:
     def __init__(
         self, costs: Costs, is_wide: Mask, *, is_box: bool = False, growth: float = GROWTH
     ) -> None:
-        comm, extent = costs.states.comm, costs.states.extent
+        extent = costs.states.extent
         self.is_wide, self.count = is_wide, max(int((is_wide & (extent > 0)).sum()), 1)
         self.forms = np.eye(len(is_wide))
         self._survey(costs)

@@ -146,7 +146,7 @@ class _Search:
         events = tuple(replace(e, formula=("where", is_met, 0.0, e.formula)) for e in model.events)
         stopped = replace(job, model=replace(model, events=events))
         try:
-            wells = refusals.scouted(stopped, Prover(job, None), self.survey, is_settled=True)
+            wells = refusals.scouted(stopped, Prover(job, None), self.survey, is_settled=True) or []
         except UnstableError:
             wells, self.runs_off = [], True
         for well in wells:

@@ -34,12 +34,12 @@ def check_rise(prover: Prover) -> None:
         raise _unstable(f"queue {names} is overloaded: {how}")
 
 
-def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list[Floats]:
+def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list[Floats] | None:
     """The wells that scouts find; raises if they run off. A Lyapunov function overrules them: the
-    chain stays nowhere that it falls. Collective."""
+    chain stays nowhere that it falls. None if that leaves nothing to look for. Collective."""
     function = prover.any_function(stage)
     if function and not (is_settled and _may_rise_beyond(function, stage)):
-        return []
+        return None
     home = stage.bulk() if is_settled else np.full((2, len(job.ceiling)), -1.0)
     found = scouts.search(job, [stage.mode, job.start], home)
     if function:

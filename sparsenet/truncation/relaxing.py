@@ -99,5 +99,5 @@ class _Search:
             return False
         if self.job.model.has_formulas and not self.assessor.has_scouted:
             self.assessor.has_scouted = True
-            self.wells = refusals.scouted(self.limited, self.prover, stage, is_settled=True)
+            self.wells = refusals.scouted(self.limited, self.prover, stage, is_settled=True) or []
         return all((well[1] <= stage.states.extent).all() for well in self.wells)

@@ -19,12 +19,13 @@ from sparsenet.generators.states.bursts import GONE, HOME, LOST, MOVING, STUCK, 
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.truncation.stage import Job
 
-_BURST, _LONG = 256, 50_000  # events
+_BURST, _LONG = 256, 200_000  # events
 _WALKED, _LEAPS = 8, 11  # doublings of a push that are really walked; then fourfold leaps
 _MOST_BURSTS, _MOST_DIRECTIONS, _MOST_FOLLOWED = 150, 32, 12
 _ENDLESS = 10**8  # a length that no set of states could span
 _SURE = 4.5  # standard deviations of a drift
-_STRIDE, _CLOSE = 0.3, 0.005  # of a length: the longest leap along the flow, and the shortest
+_STRIDE = 0.3  # of a length, the longest leap along the flow
+_CROWD = 12  # scouts, that test a well from each of two places
 _PATIENCE = 8  # bursts in a row with no clear drift
 
 
@@ -43,31 +44,57 @@ def search(job: Job, origins: list[State], home: Floats) -> Findings:
     walkers = Walkers(job.model)
     origin = np.array([[*state.lengths, state.environment] for state in dict.fromkeys(origins)])
     states = np.vstack([np.repeat(origin, 8, axis=0), *_pushed(job, walkers, origin)])
-    starts, (outcome, drifted, has_turned) = (
-        states[:, :-1].copy(),
-        _released(job, walkers, states, home),
-    )
+    starts, outcome = states[:, :-1].copy(), _released(job, walkers, states, home)
     wells = [np.array([row[:-1]] * 2, float) for row in np.unique(states[outcome == STUCK], axis=0)]
-    rising, is_open = None, job.ceiling == UNLIMITED
+    rising = None
     for i in _distinct(states, starts, np.isin(outcome, (MOVING, GONE))):
-        state = np.minimum(states[i : i + 1], 10**10)
-        first, last = (walkers.run(state, _LONG, home) for _ in range(2))
-        if {HOME, LOST} & {first.outcome[0], last.outcome[0]}:
+        if outcome[i] == MOVING and (well := _attractor(job, walkers, states[i], home)) is not None:
+            wells.append(well)
             continue
-        lengths, sign = state[0, :-1], _sign(last)[0]
-        is_rising = is_open & ((sign + _sign(first)[0] == 2) | (last.outcome[0] == GONE))
-        rising = starts[i] if rising is None and is_rising.any() else rising
-        if (is_rising & (lengths > _ENDLESS)).any():
-            return Findings(wells, (int(np.argmax(lengths * is_rising)), rising))
+        state = np.minimum(states[i : i + 1], _ENDLESS * 100)
+        burst = walkers.run(state, _LONG, home)
+        lengths, sign = (
+            state[0, :-1],
+            _sign(burst)[0] + (burst.outcome[0] == GONE) * np.sign(burst.change[0]),
+        )
         is_away = (lengths < home[0]) | (lengths > home[1])
-        is_held = (last.high - last.low <= last.jitter / 3)[0] | (drifted[i] & (sign == 0))
-        if (
-            is_held[is_away].all()
-            or has_turned[i]
-            or (sign * (lengths - home[0]) > 0)[is_away].all()
-        ):
-            wells.append(np.array([last.low[0], last.high[0]]))
+        is_outward = (sign * (lengths - home[0]) > 0) & is_away
+        if burst.outcome[0] in (HOME, LOST) or not is_outward.any():
+            continue
+        if outcome[i] == GONE or not (sign != 0)[is_away & ~is_outward].any():
+            rising = starts[i] if rising is None else rising
+            if (is_outward & (job.ceiling == UNLIMITED) & (lengths > _ENDLESS)).any():
+                return Findings(wells, (int(np.argmax(lengths * is_outward)), rising))
+            wells += [np.array([burst.low[0], burst.high[0]])] * bool(
+                (np.abs(burst.drift) > _SURE * burst.jitter)[0, is_outward].any()
+            )
     return Findings(wells, None)
+
+
+def _attractor(job: Job, walkers: Walkers, state: Ints, home: Floats) -> Floats | None:
+    """A box around the place, if scouts stay there and others from further out join them. Those
+    that are merely slow, or slide along a face, stay as far apart as they began."""
+    away = state[:-1] - np.clip(state[:-1], *home)
+    further = np.clip(state[:-1] + _STRIDE * away * ~job.is_conserved, 0, job.ceiling).astype(
+        np.int64
+    )
+    states = np.repeat([state, [*further, state[-1]]], _CROWD, axis=0)
+    is_lost = _released(job, walkers, states, home) != MOVING
+    burst, j = walkers.run(states, 16 * _BURST, home), int(np.argmax(np.abs(away)))
+    stays = (burst.outcome == MOVING) & ~is_lost
+    first, second = (states[half, j][stays[half]] for half in (slice(_CROWD), slice(_CROWD, None)))
+    if min(len(first), len(second)) < _CROWD / 2:
+        return None
+    spread = np.hypot(first.std(), second.std())
+    is_confined = spread <= burst.jitter[stays, j].mean() / 3
+    doubt = 3 * spread / _CROWD**0.5 * (1 if is_confined else -1)
+    gap, moved = abs(further[j] - state[j]), abs(first.mean() - state[j])
+    if (
+        abs(first.mean() - second.mean()) > gap / 2 + doubt
+        or moved > gap / 4 + 2 * burst.jitter[stays, j].mean()
+    ):
+        return None
+    return np.array([burst.low[stays].min(axis=0), burst.high[stays].max(axis=0)])
 
 
 def settled(job: Job, state: State, events: int) -> tuple[State, Floats] | None:
@@ -122,16 +149,17 @@ def _pushed(job: Job, walkers: Walkers, origin: Ints) -> list[Ints]:
     return found
 
 
-def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> tuple[Ints, Mask, Mask]:
-    """How each scout ends; the queues that have had a clear drift; and whether it has closed in on
-    a rest point. One from far out that has come most of the way is as good as home, since nearer
-    ones cover the rest."""
+def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> Ints:
+    """How each scout ends. It stops where it has no clear drift, or has closed in on a rest point.
+    One from far out that has come most of the way is as good as home: nearer ones cover the rest."""
     outcome, idle = np.zeros((2, len(states)), np.int64)
     stride, heading = np.full(len(states), _STRIDE), np.zeros(states[:, :-1].shape)
     near = np.abs(states[:, :-1] - home.mean(axis=0)).sum(axis=1) / 5
     for _ in range(_MOST_BURSTS):
         if not len(
-            on := np.flatnonzero((outcome == MOVING) & (idle < _PATIENCE) & (stride > _CLOSE))
+            on := np.flatnonzero(
+                (outcome == MOVING) & (idle < _PATIENCE) & (stride * states[:, :-1].max(axis=1) > 1)
+            )
         ):
             break
         own = states[on]
@@ -156,7 +184,7 @@ def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> tuple[I
             np.where(sign != 0, sign, heading[on]),
             (idle[on] + 1) * ~sign.any(axis=1),
         )
-    return outcome, heading != 0, stride <= _CLOSE
+    return outcome
 
 
 def _sign(burst: Burst) -> Floats:

@@ -30,6 +30,7 @@ _WHOLE = 5_000_000  # states, up to which a finite model starts with them all
 _RAGGED = 3.0  # a pruned set's edge is so, which puts its exits further from their landings
 _NEAR = 1e4  # an excess from which the next set is all but sure to do
 _UNSETTLED = 0.1  # an error at which the set does not yet hold the bulk
+_AHEAD = 20_000  # states, that a model with no proof is always solved on
 _SMALL = 3000  # states, up to which growing costs less than asking why
 _PATH = 1_000_000  # events, that a stretch of a path to the bulk may take
 
@@ -61,6 +62,9 @@ class _Search:
         self.fallback: Report | None = None
         self.kept: Floats | None = None
         self.guess: Floats | None = None
+        self.looked: int | None = (
+            None  # the size of the last set to be looked past, once scouts are back
+        )
         self.seed, self.most, self.restarts = job.start, math.inf, False
         self.is_anchored = bool(fixed) or not job.structure.forgets_start
         self.may_hide = job.model.has_formulas
@@ -127,12 +131,20 @@ class _Search:
             self.restarts = self.may_hide = True
             self.assessor.last, self.assessor.stay = self.last, 0.0
             return self.attempt(states, outline)
-        if report.excess <= 1 and not self._finds_more(report):
+        if report.is_enough and (further := self._further(report)):
+            return further
+        if report.excess <= 1:
             report = self._pruned(report) or finishing.finish(self.assessor, report)
             if report.excess <= 1:
                 self.last = report
                 return None
-        return self._shortfall(report)
+        if (
+            report.truncation > _UNSETTLED
+            and not self.fixed
+            and (moved := self._elsewhere(report.stage))
+        ):
+            return moved
+        return self._shortfall(report, is_enough=report.is_enough)
 
     def _guess(self, states: StateSet, outline: Outline | None) -> Floats | None:
         like = (
@@ -208,18 +220,37 @@ class _Search:
             return False
         return self.last.estimate.error < min(_UNSETTLED, report.estimate.error / 10)
 
-    def _finds_more(self, report: Report) -> bool:
-        """Whether scouts find a well that the set lacks. With a proof there is none that matters."""
+    def _further(self, report: Report) -> Shortfall | None:
+        """With no proof, what the set may hide is looked for: by scouts, and in a set as large as is
+        cheap to solve, whatever the errors say."""
+        states = report.stage.states
         if (
             not self.may_hide
             or report.is_truncation_proved
             or not self.assessor.is_open(report.stage.chain)
         ):
-            return False
-        self.may_hide, before = False, self.kept
-        for well in refusals.scouted(self.limited, self.prover, report.stage, is_settled=True):
-            self._keep(1.25 * well[1] + 8)
-        return self.kept is not before
+            return None
+        if self.looked is None:
+            self.looked, wells = (
+                0,
+                refusals.scouted(self.limited, self.prover, report.stage, is_settled=True),
+            )
+            self.may_hide = wells is not None
+            for well in wells or ():
+                self._keep(1.25 * well[1] + 8)
+            if wells and self.kept is not None and (self.kept[1] > states.extent).any():
+                return self._shortfall(report, is_enough=False)
+        if not (
+            self.may_hide and 1.2 * self.looked < states.size < min(_AHEAD, self.job.most / 10)
+        ):
+            return None
+        short, self.looked = self._shortfall(report, is_enough=True), states.size
+        return replace(
+            short,
+            costs=replace(short.costs, budget=0.0),
+            excess=math.inf,
+            growth=_AHEAD / states.size + 1,
+        )
 
     def _pruned(self, rough: Report) -> Report | None:
         """The answer on the states that matter in a rough one, if that is good enough."""
@@ -242,21 +273,12 @@ class _Search:
         report = finishing.refined(self.assessor, rough, chain, classes, guess)
         return report if report.excess <= 1 else None
 
-    def _shortfall(self, report: Report) -> Shortfall | Region:
+    def _shortfall(self, report: Report, *, is_enough: bool) -> Shortfall:
         stage, job = report.stage, self.job
         self.last, self.seed = report, job.start if self.is_anchored else stage.mode
         job.rounds.append((stage.states.size, report.truncation))
-        if report.is_enough:
-            self.fallback = report
-            self.most = min(self.most, finishing.worth(job, stage))
-        if (
-            self.kept is not None
-            and (self.kept[1] > stage.states.extent).any()
-            and not self.may_hide
-        ):
-            self.fallback, self.most = None, math.inf
-        if report.truncation > _UNSETTLED and not self.fixed and (moved := self._elsewhere(stage)):
-            return moved
+        self.fallback = report if is_enough else None
+        self.most = min(self.most, finishing.worth(job, stage)) if is_enough else math.inf
         is_box = self.kept is not None
         return Shortfall(
             report.costs,

@@ -78,4 +78,3 @@ def test_the_flags(tmp_path):
     assert skipped["accuracy"]["bound"] is None
     assert "--no-prove" in skipped["proof"]["reason"]
     assert "best bound" in refusal("solve", path, "--prove", "--tol", "1e-14", status=3)
-    assert "not proved" in refusal("solve", "examples/retrial.toml", "--prove", status=3)

@@ -1,0 +1,52 @@
+"""Solve seeded hostile chains or models whose answers are known exactly, and count the outcomes.
+
+A trial's number fixes its family, size, tolerance and `prove`. The outcomes:
+wrong: further from the truth than the tolerance, or than a bound or interval allows;
+under-reported: within it, but over three times the reported error; refused: exit 3; crashed: any
+other exception. The exit status is 1 if any is wrong, under-reported or crashed.
+"""
+
+import argparse
+import multiprocessing
+import sys
+from functools import partial
+
+from campaigns import chains, families, known, models
+from campaigns.tally import report
+from sparsenet.core.launch import launched_rank
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first trial")
+    parser.add_argument("--families", nargs="+", metavar="NAME")
+    parser.add_argument("--most", type=int, default=100_000, help="states; the least is 1,000")
+    parser.add_argument("--task", default="solve", choices=[*chains.TASKS, "models"])
+    parser.add_argument("--method", default="auto")
+    parser.add_argument(
+        "--slow", type=float, default=30, help="list the trials of over so many seconds"
+    )
+    parser.add_argument("--jobs", type=int, default=1, help="processes, if not under MPI")
+    parser.add_argument("--unproved", action="store_true", help="list the trials with no proof")
+    given = parser.parse_args()
+    names = list((known if given.task == "models" else families).FAMILIES)
+    if unknown := set(given.families or ()) - set(names):
+        parser.error(f"no family {min(unknown)!r}: choose from {', '.join(names)}")
+    options = {"most": given.most, "task": given.task, "method": given.method}
+    trial = models.trial if given.task == "models" else partial(chains.trial, **options)
+    run = partial(trial, families=given.families or names)
+    numbers = range(given.first, given.first + given.count)
+    if given.jobs > 1:
+        with multiprocessing.get_context("spawn").Pool(given.jobs) as pool:
+            sys.exit(not report(pool.imap_unordered(run, numbers), given.slow, given.unproved))
+    if launched_rank():
+        list(map(run, numbers))
+    else:
+        sys.exit(not report(map(run, numbers), given.slow, given.unproved))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""The outcomes of a campaign, and their table."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+OUTCOMES = ("right", "refused", "under-reported", "wrong", "crashed")
+
+
+@dataclass(frozen=True)
+class Trial:
+    number: int
+    family: str
+    states: int
+    outcome: str
+    detail: str
+    seconds: float
+    is_proved: bool | None = None  # None if no proof was tried
+
+
+def verdict(true: float, reported: float, tol: float, noise: float) -> str:
+    if not true <= tol + noise:
+        return "wrong"
+    return "right" if true <= 3 * reported + noise else "under-reported"
+
+
+def report(trials: Iterable[Trial], slow: float, unproved: bool = False) -> bool:
+    """Prints each trial of note, then a Markdown table; returns whether all is well."""
+    done = []
+    for one in trials:
+        done.append(one)
+        if one.outcome != "right" or one.seconds > slow or (unproved and one.is_proved is False):
+            head = f"{one.number} {one.family}, {one.states:,} states, {one.seconds:.1f} s"
+            print(f"{head}: {one.outcome}; {one.detail}", flush=True)
+    print("\n| family |", *(f"{name} |" for name in (*OUTCOMES, "proved", "slowest")))
+    print("|---" * (len(OUTCOMES) + 3) + "|")
+    for family in [*dict.fromkeys(one.family for one in done), "all"]:
+        own = [one for one in done if family in (one.family, "all")]
+        counts, proofs = Counter(one.outcome for one in own), Counter(one.is_proved for one in own)
+        proved = f"{proofs[True]} of {proofs[True] + proofs[False]}"
+        cells = [
+            *(counts[name] for name in OUTCOMES),
+            proved,
+            f"{max(t.seconds for t in own):.1f} s",
+        ]
+        print(f"| {family} |", *(f"{cell} |" for cell in cells))
+    return all(one.outcome in OUTCOMES[:2] for one in done)
