@@ -1,10 +1,15 @@
 """The one assembler: from events to the CSR rows of any run of states.
 
 A transition may leave the truncation. In a box, customers past a cap are dropped. A shaped set has
-an anchor, a state in its bulk, and the first of these that lands inside is taken instead: the part
-of the transition that leads towards the anchor; that, and a little further; the anchor's queue
-lengths, with the transition's environment; the anchor. So no flow back to the bulk is blocked.
-A chain that `restarts` skips the first two.
+an anchor, a state in its bulk, and a rule. These are tried in turn until one is in the set:
+
+1. the part of the transition that leads towards the anchor;
+2. that, and a little further;
+3. the anchor's queue lengths, with the transition's environment;
+4. the anchor.
+
+The rule INWARD tries all four, so no flow back to the bulk is blocked. BLOCKING tries the first and
+else stays put, which distorts least. RESTARTING begins at the third, and can make no false well.
 """
 
 from dataclasses import dataclass
@@ -18,6 +23,7 @@ from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import Moves, enter, jump, move_rate, refuse_fault, tabulate
 
+INWARD, BLOCKING, RESTARTING = range(3)
 _PULL = 32  # a redirected transition may go one such part of the way to the anchor
 
 
@@ -93,7 +99,7 @@ def assemble(
     anchor: State | None,
     absorbing: bool = False,
     *,
-    restarts: bool = False,
+    rule: int = INWARD,
     is_strict: bool = True,
 ) -> TruncatedChain:
     """Build this rank's rows; with no anchor, those of a box.
@@ -103,9 +109,7 @@ def assemble(
     """
     comm, keys, offsets = states.comm, states.keys, states.offsets
     moves = tabulate(model, states.lattice)
-    home = np.array(
-        [] if anchor is None else [*anchor.lengths, anchor.environment, restarts], np.int64
-    )
+    home = np.array([] if anchor is None else [*anchor.lengths, anchor.environment, rule], np.int64)
     known, ghosts, below = _with_neighbours(moves, states, home)
     runs = threads.shares(comm, len(keys))
     starts = np.cumsum([0, *(_count_moves(moves.start, keys[run]) for run in runs)])
@@ -190,7 +194,9 @@ def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int, in
         inward += length * moves.strides[j]
         nearer += (length + np.sign(way) * (1 + abs(way) // _PULL)) * moves.strides[j]
         home += anchor[j] * moves.strides[j]
-    if anchor[-1]:
+    if anchor[-1] == BLOCKING:
+        return inward + k, -1, -1, -1
+    if anchor[-1] == RESTARTING:
         inward = nearer = home
     return inward + k, nearer + k, home + k, home + anchor[-2]
 
@@ -210,7 +216,7 @@ def _foreign_keys(moves: Moves, keys: Ints, anchor: Ints, found: Ints) -> int:
             to, _ = jump(moves, m)
             inward, nearer = (to, to) if box else _redirections(moves, m, anchor)[:2]
             for candidate in (to, inward, nearer):
-                if to >= 0 and not keys[0] <= candidate <= keys[-1]:
+                if min(to, candidate) >= 0 and not keys[0] <= candidate <= keys[-1]:
                     found[min(count, len(found) - 1)] = candidate
                     count += 1
     return count

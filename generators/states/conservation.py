@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.model import Model, State
 
 _MOST_VARIABLES = 200
@@ -12,13 +13,9 @@ def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> d
 
     The least such bound is a linear programme. If it `is_exact`, no event may lower y . n either.
     """
-    queues, is_free = len(model.queues), np.zeros(len(model.queues), bool)
-    steps = [event.vector(queues) for event in model.events]
-    for event in model.events:
-        is_free[list(event.assign)] = True
-        steps += list((event.matrix(queues) - np.eye(queues, dtype=int)).T[list(event.move)])
+    queues, table = len(model.queues), _steps(model)
+    is_free, count = np.isin(np.arange(queues), [j for e in model.events for j in e.assign]), -1
     # A queue is not conserved if something can enter it and none is taken from any that is.
-    table, count = np.array(steps).reshape(-1, queues), -1
     while count < (count := is_free.sum()):
         is_free |= (table[(table[:, ~is_free] >= 0).all(axis=1)] > 0).any(axis=0)
     limits = {j: start.lengths[j] for j in np.flatnonzero(~is_free & ~table.any(axis=0)).tolist()}
@@ -34,3 +31,21 @@ def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> d
         if found.status == 0:
             limits[j] = int(found.fun * (1 + 1e-7) + 1e-4)
     return limits
+
+
+def conserved_forms(model: Model) -> Floats:
+    """Rows that span the weights y for which no event changes y . n."""
+    from scipy.linalg import null_space
+
+    assigned = np.eye(len(model.queues))[[j for event in model.events for j in event.assign]]
+    lost = np.eye(len(model.queues))[[] if model.has_formulas else list(model.capacities)]
+    return null_space(np.unique(np.vstack([_steps(model), assigned, lost]), axis=0)).T
+
+
+def _steps(model: Model) -> Ints:
+    """Every change that an event can make is a sum of these rows."""
+    queues = len(model.queues)
+    steps = [event.vector(queues) for event in model.events]
+    for event in model.events:
+        steps += list((event.matrix(queues) - np.eye(queues, dtype=int)).T[list(event.move)])
+    return np.array([np.zeros(queues, int), *steps])

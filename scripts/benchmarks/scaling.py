@@ -16,7 +16,7 @@ import sparsenet as sn
 from sparsenet.analysis import model_stationary
 from sparsenet.inputs import arguments, running
 from sparsenet.truncation import stationary
-from sparsenet.truncation.assessment import Target
+from sparsenet.truncation.report import Target
 
 _ROUNDS = 5
 

@@ -24,8 +24,8 @@ from sparsenet.io.formats import companions, writers
 from sparsenet.io.formats.companions import States
 from sparsenet.results.export import Export
 from sparsenet.results.views.plain import FORMAT_VERSION, plain
-from sparsenet.truncation.assessment import Target
 from sparsenet.truncation.region import box_states, capped
+from sparsenet.truncation.report import Target
 
 SUFFIXES = (".mtx", ".npz", ".tra", ".drn", ".petsc", ".csv")
 _WRITERS = {

@@ -15,8 +15,8 @@ from sparsenet.results.forecast import Forecast
 from sparsenet.theory.overload import check_stable
 from sparsenet.theory.tail_estimate import TailEstimate
 from sparsenet.truncation import stationary
-from sparsenet.truncation.assessment import Target
 from sparsenet.truncation.region import box_states, capped
+from sparsenet.truncation.report import Target
 from sparsenet.truncation.stage import Job, bytes_per_state, transitions_per_state
 
 _TRIAL = 150_000  # states, up to which a model is really solved

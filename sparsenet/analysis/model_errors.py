@@ -13,7 +13,7 @@ from sparsenet.proofs.spelling import statistic_of
 from sparsenet.results.base import Accuracy, ProofRecord
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import fixed
-from sparsenet.truncation.assessment import Report
+from sparsenet.truncation.report import Report
 from sparsenet.truncation.stage import Job, Stage
 from sparsenet.truncation.statistics import Name
 
@@ -51,23 +51,14 @@ def infinite(job: Job) -> list[Name]:
 
 def of_model(job: Job, report: Report) -> Verdict:
     """Collective."""
-    stage, statistics, errors = report.stage, report.statistics, _errors(report)
+    stage, errors = report.stage, _errors(report)
     lost = dict.fromkeys(infinite(job), math.inf)
     notes = [f"the model's {_words(name)} is infinite, unlike a truncation's" for name in lost]
-    for i, name in enumerate(statistics.names):
-        is_heavy = report.diverging[i] or (
-            report.factors[1 + i] > 1
-            and errors[name] > max(_UNSETTLED, report.target.relative) * statistics.size[i]
-        )
-        if (
-            is_heavy
-            and name not in lost
-            and report.errors[i] > report.target.relative * statistics.size[i] > 0
-        ):
-            is_infinite = report.diverging[i] > 1 and statistics.value[i] == statistics.size[i]
-            lost[name] = math.inf if is_infinite else math.nan
+    for name, value in _unsettled(report, errors).items():
+        if lost.setdefault(name, value) is value:
+            fate = "appears to be" if value == math.inf else "may be"
             notes.append(
-                f"the {_words(name)} does not settle as the states grow: it {'is' if is_infinite else 'may be'} infinite"
+                f"the {_words(name)} does not settle as the states grow: it {fate} infinite"
             )
     if job.model.multiplies and report.truncation and not lost:
         notes.append(
@@ -132,11 +123,23 @@ def _errors(report: Report) -> dict[Name, float]:
     return dict(zip(statistics.names, errors.tolist(), strict=True))
 
 
+def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
+    """The moments that a heavy tail leaves with no digits: inf if they keep growing, or else NaN."""
+    statistics, trend = report.statistics, report.trend
+    is_vague = ~(np.array(list(errors.values())) <= _UNSETTLED * statistics.size)
+    is_heavy = (
+        trend.diverges | (trend.stuck[1:] > 0) | (trend.factors[1:] > 1) | np.isinf(report.errors)
+    )
+    is_infinite = trend.diverges & (trend.ratios[1:] > 0.99) & (statistics.value == statistics.size)
+    chosen = np.flatnonzero(is_vague & is_heavy & (statistics.size > 0) & (report.truncation > 0))
+    return {statistics.names[i]: float("inf" if is_infinite[i] else "nan") for i in chosen}
+
+
 def _short_of_digits(
     report: Report, errors: dict[Name, float], lost: dict[Name, float]
 ) -> list[str]:
     """A warning for what misses the usual relative error; an error if one was asked for."""
-    statistics, rtol = report.statistics, report.target.relative
+    statistics, rtol = report.statistics, report.target.rtol or report.target.relative
     short = [
         f"the {_words(name)} is "
         + (

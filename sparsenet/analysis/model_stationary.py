@@ -21,7 +21,7 @@ from sparsenet.solvers.stationary.long_run import residual
 from sparsenet.solvers.stationary.methods import METHODS
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import stationary
-from sparsenet.truncation.assessment import Target
+from sparsenet.truncation.report import Target
 from sparsenet.truncation.stage import Job, Stage, states_that_fit
 
 _POWER_LAW_STATES = 200_000  # to which an infinite mean is followed, unless the user sets a limit

@@ -14,7 +14,7 @@ from sparsenet.generators.moments.linearity import required_form
 from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
-from sparsenet.truncation.assessment import Target
+from sparsenet.truncation.report import Target
 from sparsenet.truncation.stage import WarmStart
 
 

@@ -14,7 +14,7 @@ from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.io.checkpoint import USUAL_SECONDS, checkpointing
 from sparsenet.io.digests import digests_of_matrix, digests_of_model
 from sparsenet.solvers.stationary.methods import METHODS
-from sparsenet.truncation.assessment import Target
+from sparsenet.truncation.report import Target
 
 
 def stationary(

@@ -32,6 +32,7 @@ from sparsenet.solvers.linear.subgenerator import Factors, matrix_of
 
 _PAD = 1 + 1e-9
 _REDUCTION = 1e-8  # of the residual: h needs a digit in every equation
+_WELLS = 10  # a b of more than this for each variable hints at a second well
 _INNER = 0.75  # of the way from b to the level of f that bounds H, where E ends
 
 
@@ -82,7 +83,7 @@ def glued(
     at once if some of E cannot reach z within H. Collective."""
     walk, comm = lyapunov.walk, states.comm
     parts = [
-        walk.states(*lyapunov.weight.up_to(level, walk.tops, comm, most)),
+        lyapunov.weight.up_to(level, comm, most),
         states.lattice.decode(states.keys),
     ]
     parts.append((np.array([z.lengths]), np.array([z.environment])))
@@ -107,7 +108,7 @@ def glued(
     system = _System(
         chain, free, is_inner, scale * (low - floor) / _PAD, scale * (high - floor) * _PAD
     )
-    table, c, factor = system.solved(work)
+    table, c, factor = system.solved(work, lyapunov.b > _WELLS * len(walk.wide))
     least = comm.sum(float(low[~free].sum()))
     constant = c - scale * floor + 4 * EPSILON * (c + scale * abs(floor))
     found = Certificate.of_table(region, factor * table)
@@ -127,13 +128,15 @@ class _System:
     below: Floats
     beyond: Floats
 
-    def solved(self, work: float) -> tuple[Floats, float, float]:
+    def solved(self, work: float, is_stiff: bool) -> tuple[Floats, float, float]:
         """h on H, c, and a factor by which both they and W must be multiplied."""
         rates, comm, escape = self.chain.rates, self.chain.states.comm, self.chain.escape()
         if comm.max(int((~reach_from(rates.transpose(), ~self.free | (escape > 0))).any())):
             raise NoProofError("some states never lead to the others")
         home = rates.multiply(1.0 * ~self.free)
-        for solve, error in _solvers(rates.restrict(self.free), (home + escape)[self.free], work):
+        for solve, error in _solvers(
+            rates.restrict(self.free), (home + escape)[self.free], work, is_stiff
+        ):
             with suppress(ConvergenceError), np.errstate(all="ignore"):
                 u, away = (
                     self._spread(solve(b[self.free]))
@@ -179,18 +182,20 @@ class _System:
 
 
 def _solvers(
-    rates: RowBlock, outflow: Floats, work: float
+    rates: RowBlock, outflow: Floats, work: float, is_stiff: bool
 ) -> Iterator[tuple[Callable[[Floats], Floats], float | None]]:
     """Ways to solve -Q u = b, each with its proved relative error if it has one."""
     if not rates.size:
         yield np.copy, 0.0
-    elif factors := Factors.of(rates, outflow):
+    krylov = [(partial(_krylov, matrix_of(rates, outflow)), None)]
+    if factors := Factors.of(rates, outflow):
         yield factors.solve, 4 * factors.proof.relative
-    else:
-        yield partial(_krylov, matrix_of(rates, outflow)), None
+    elif not is_stiff:
+        yield krylov.pop()
     with suppress(ConvergenceError):
         exact = Elimination(rates, outflow, work)
         yield exact.solve, 4 * exact.proof.relative
+    yield from krylov
 
 
 def _krylov(matrix: Metzler, b: Floats) -> Floats:

@@ -46,6 +46,7 @@ class Walk:
     """
 
     model: Model
+    start: State
     wide: list[int]
     tops: list[float]
     narrow: list[int]
@@ -77,7 +78,7 @@ class Walk:
         tops = [math.inf if ceiling[j] == UNLIMITED else float(ceiling[j]) for j in wide]
         place, environment = np.divmod(phases, model.environment.size)
         table = np.array(values, np.int64).reshape(len(values), len(narrow))[place]
-        return cls(model, wide, tops, narrow, table, environment, kept)
+        return cls(model, start, wide, tops, narrow, table, environment, kept)
 
     @property
     def phases(self) -> int:

@@ -10,10 +10,12 @@ from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.generators.states.lattice import StateSet
+from sparsenet.proofs.closure import Closure
 from sparsenet.proofs.drift import Terms
 from sparsenet.proofs.walk import Walk
 
 _LEAST_SPREAD = 0.5
+_ENDLESS = 1e30  # the spread of a variable that does not count
 _ABOVE = 2.5  # times b
 
 
@@ -27,6 +29,7 @@ class Bulk:
     mass: Floats
     mean: Floats
     spread: Floats
+    closure: Closure
 
     @classmethod
     def of(cls, walk: Walk, states: StateSet, x: Floats) -> Bulk:
@@ -42,7 +45,12 @@ class Bulk:
         mass = sums[0, :-1, 0]
         sums = np.where(sums[0] > 1e-200, sums, sums[:, -1:])
         mean = sums[1] / sums[0]
-        return cls(mass, mean, np.sqrt(np.maximum(sums[2] / sums[0] - mean**2, _LEAST_SPREAD**2)))
+        return cls(
+            mass,
+            mean,
+            np.sqrt(np.maximum(sums[2] / sums[0] - mean**2, _LEAST_SPREAD**2)),
+            Closure.of(walk, mean[-1]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +62,7 @@ class Weight:
     spread: Floats
     power: int
     offset: Floats
+    closure: Closure
 
     @classmethod
     def quadratic(cls, bulk: Bulk) -> Weight:
@@ -63,12 +72,12 @@ class Weight:
         is_far = (np.abs(mean - mean[main]) > 2 * (spread + spread[main])).any(axis=1)
         left = 1 - _ABOVE * bulk.mass[is_far].sum()
         offset = _ABOVE * mean.shape[1] / left if left > 1 / 3 else 0.0
-        return cls(mean, 0 * mean, spread, 2, offset * is_far)
+        return cls(mean, 0 * mean, spread, 2, offset * is_far, bulk.closure)
 
     @classmethod
     def linear(cls, bulk: Bulk, *, may_centre: bool) -> Weight:
         """A variable that is seldom near 0 is measured from its mean, which takes more cells."""
-        mean, spread = bulk.mean[-1], bulk.spread[-1]
+        mean, spread = bulk.mean[-1], np.where(bulk.closure.dependent, _ENDLESS, bulk.spread[-1])
         is_centred = may_centre & (mean > 3 * spread)
         rows = (
             np.round(mean),
@@ -76,7 +85,7 @@ class Weight:
             np.where(is_centred, spread, np.maximum(mean, spread)),
         )
         centre, flat, spread = (np.tile(row, (len(bulk.mean) - 1, 1)) for row in rows)
-        return cls(centre * is_centred, flat * is_centred, spread, 1, 0 * bulk.mass)
+        return cls(centre * is_centred, flat * is_centred, spread, 1, 0 * bulk.mass, bulk.closure)
 
     @property
     def scales(self) -> Floats:
@@ -91,7 +100,7 @@ class Weight:
             n = ("variable", j)
             if self.power == 2:
                 terms += [(("multiply", n, n), s**-2), (n, -2 * m / s**2), (1.0, (m / s) ** 2)]
-            else:
+            elif s[0] < _ENDLESS:
                 terms.append(
                     (("maximum", ("subtract", n, float(m[0] + flat[0])), 0.0) if m[0] else n, 1 / s)
                 )
@@ -107,11 +116,13 @@ class Weight:
         apart = np.maximum(np.abs(n - self.centre[phase, j]) - self.flat[phase, j], 0)
         return (apart / self.spread[phase, j]) ** self.power
 
-    def up_to(self, level: float, tops: list[float], comm: Comm, most: int) -> tuple[Ints, Ints]:
-        """This rank's share of the phases and variables with f <= level. Collective."""
+    def up_to(self, level: float, comm: Comm, most: int) -> tuple[Ints, Ints]:
+        """This rank's share of the states with f <= level. Collective."""
         phase = np.flatnonzero(self.offset <= level)
         variables, left = np.zeros((len(phase), 0), np.int64), level - self.offset[phase]
-        for j, top in enumerate(tops):
+        for j, top in enumerate(
+            tops := np.where(self.closure.dependent, 0, self.closure.walk.tops)
+        ):
             reach = self.flat[phase, j] + self.spread[phase, j] * np.maximum(left, 0) ** (
                 1 / self.power
             )
@@ -128,4 +139,4 @@ class Weight:
             n = first[row].astype(np.int64) + number - (ends - counts)[row]
             phase, variables = phase[row], np.column_stack([variables[row], n])
             left = left[row] - self._of(j, phase, n)
-        return phase, variables
+        return self.closure.states(phase, variables)

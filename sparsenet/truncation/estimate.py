@@ -24,7 +24,7 @@ _CROWDED = (
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """misplaced: for each exit, its flux times the number of customers that it puts wrong.
+    """misplaced: for each exit, its flux times the most customers that it puts wrong in a queue.
     overrun:   how many more a stay in a slow phase would add beyond the set, on average.
     """
 
@@ -37,8 +37,8 @@ class Estimate:
     def of(cls, job: Job, stage: Stage, flux: Floats, stay: float) -> Estimate:
         """From each exit's `flux`, and the longest `stay` that is known. Collective."""
         exits, comm = stage.chain.exits, job.comm
-        lengths, environment = stage.states.lattice.decode(exits.landing)
-        steps = np.abs(exits.lengths - lengths).sum(axis=1) + (environment != exits.environment)
+        lengths = stage.states.lattice.decode(exits.landing)[0]
+        steps = np.maximum(np.abs(exits.lengths - lengths).max(axis=1, initial=0), 1)
         misplaced = flux * steps
         total = comm.sum(float(misplaced.sum()))
         excursion = max(_excursion(level, total) for level in stage.levels)
@@ -51,19 +51,6 @@ class Estimate:
             share = flux @ np.minimum(_CROWDED * stage.states.extent.max() * crowd / mass, 1)
             time = max(excursion, time * share / (total or 1.0))
         return cls(misplaced, time, SAFETY * total * time, overrun)
-
-
-def calibration(change: Floats, noise: Floats, coarse: Floats, fine: Floats) -> Floats:
-    """True over estimated errors, from the change between two truncations and their estimates.
-
-    It is never taken below 1, because the cause that dominates the coarse one may not last. It is
-    NaN where the two are too alike to tell.
-    """
-    with np.errstate(all="ignore"):
-        factor = np.maximum(SAFETY * (change - noise) / (coarse - fine), 1.0)
-    return np.where(
-        (coarse > 1.1 * fine) & (noise < np.maximum(change / 2, coarse)), factor, np.nan
-    )
 
 
 def _excursion(level: Levels, redirected: float) -> float:

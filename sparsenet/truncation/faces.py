@@ -202,7 +202,7 @@ class Outline:
         rises = [[tail.depth - tail.depth[0] for tail in both] for both in self.tails]
         common = min(max(both[1][-1] for both in rises), 8.0)
         spans = [sum((rise < common).sum() for rise in both) for both in rises]
-        return np.array(spans, float)
+        return np.maximum(spans, 1.0)
 
     def region(
         self, seed: State, ceiling: Ints, share: float = 1.0, *, may_retreat: bool = True

@@ -7,18 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.assemble import BLOCKING, TruncatedChain
+from sparsenet.generators.states.lattice import StateSet
 from sparsenet.solvers.balance import EPSILON
-from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.solvers.graph.classes import TRANSIENT, reach
 from sparsenet.solvers.stationary import methods, weighted
 from sparsenet.solvers.stationary.long_run import Classified
-from sparsenet.truncation.assessment import Assessor, Report
+from sparsenet.truncation import pruning
+from sparsenet.truncation.assessment import Assessor
+from sparsenet.truncation.report import RELIEF, Report
 from sparsenet.truncation.stage import Job, Stage
-from sparsenet.truncation.statistics import magnitudes
+from sparsenet.truncation.statistics import magnitudes, values_of
 
 _SMALL = 50_000  # states, up to which a finite model keeps them all
+_LEAST = 3000  # states, below which there is little to save
+_KEPT = 0.65  # the greatest share of them for which building again pays
+_STEPS = 1.4  # customers that an exit from a pruned set misplaces, with a margin
 _FINEST = 1e-12  # total variation, below which digits are sought by weights instead
 _WORTH = 2e7  # states on a line, that a default may cost; fewer in more dimensions
 _REFINEMENTS = 3
@@ -26,7 +32,53 @@ _REFINEMENTS = 3
 
 def may_prune(chain: TruncatedChain) -> bool:
     """Collective."""
-    return not chain.is_closed or chain.states.size > _SMALL
+    return chain.states.size > (_SMALL if chain.is_closed else _LEAST)
+
+
+def lean(rough: Report, margin: float = 1.0) -> Mask | None:
+    """The states that are needed, if that saves enough. Collective."""
+    stage, size = rough.stage, rough.stage.states.size
+    keep = pruning.needed(stage, rough.costs(margin * _STEPS, 1.0 / margin))
+    if stage.states.comm.sum(int(keep.sum())) > 0.8 * rough.lavish:
+        keep = pruning.needed(stage, rough.costs(margin * _STEPS, RELIEF / margin), rough.lavish)
+    count = stage.states.comm.sum(int(keep.sum()))
+    return keep if count <= _KEPT * size or count <= rough.lavish < 0.95 * size else None
+
+
+def preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
+    """On a lean set of states, with the rough solution as it stands. Collective."""
+    job, stage = assessor.job, rough.stage
+    if (keep := lean(rough, margin)) is None:
+        return None
+    states, x = stage.states.subset(keep), stage.probability[keep]
+    classes = job.classify(chain := job.assemble(states, stage.mode, BLOCKING))
+    if not classes.is_irreducible():  # a blocked state may have become a dead end
+        keep = reach(chain.rates, mode := states.number_of(stage.mode)) & reach(chain.matrix, mode)
+        states, x = states.subset(keep), x[keep]
+        classes = job.classify(chain := job.assemble(states, stage.mode, BLOCKING))
+    if not _is_whole(rough, states):
+        return None
+    solution = replace(stage.solution, probability=x, proof=None)
+    return assessor.report(Stage(stage.model, chain, solution, classes), like=rough)
+
+
+def _is_whole(rough: Report, states: StateSet) -> bool:
+    """Whether the states that are not among these add little to any statistic. A rare phase can
+    add much, though the flux into it is small. Collective."""
+    stage, statistics = rough.stage, rough.statistics
+    gone = (
+        stage.probability
+        - stage.states.carry(states, states.carry(stage.states, stage.probability)[0])[0]
+    )
+    sums, count = np.zeros(len(statistics.names)), len(stage.model.groups)
+    if gone.any():
+        state = stage.states.lattice.decode(stage.states.keys[gone > 0])
+        values = np.abs(list(values_of(stage.model, *state)))
+        values[count : 2 * count] = (values[:count] - statistics.value[:count, None]) ** 2
+        sums += np.nan_to_num(values) @ gone[gone > 0]
+    return bool(
+        (states.comm.sum(sums) <= 0.3 * rough.target.relative * statistics.size)[rough.counts].all()
+    )
 
 
 def worth(job: Job, stage: Stage) -> float:
@@ -115,12 +167,18 @@ def _sharpened(assessor: Assessor, report: Report) -> Report:
     return report
 
 
+def _room(report: Report) -> float:
+    """What the bound should come down to."""
+    tol, truncation = report.target.tol, report.bound.truncation if report.bound else 0.0
+    return tol if truncation < 0.9 * tol else 2 * truncation
+
+
 def proved(assessor: Assessor, report: Report) -> Report:
     """With the solver's part of the bound brought down, by more cycles or else by elimination."""
-    job, tol = assessor.job, report.target.tol
+    job = assessor.job
     for _ in range(_REFINEMENTS * (job.method in ("auto", "multilevel"))):
         stage, bound = report.stage, report.bound
-        if not bound or bound.distance <= (room := max(tol, 1.25 * bound.truncation)):
+        if not bound or bound.distance <= (room := _room(report)):
             return report
         if (
             bound.truncation + bound.rounding > room
@@ -145,7 +203,7 @@ def proved(assessor: Assessor, report: Report) -> Report:
     stage, bound = report.stage, report.bound
     if (
         bound
-        and bound.distance > max(tol, 1.25 * bound.truncation)
+        and bound.distance > _room(report)
         and job.method == "auto"
         and stage.classes.is_irreducible()
         and not stage.solution.is_entrywise

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from sparsenet.core.errors import ConvergenceError, TooManyStatesError
 from sparsenet.truncation import finishing, stationary
-from sparsenet.truncation.assessment import Assessor, Report, Target
-from sparsenet.truncation.proving import Prover
+from sparsenet.truncation.assessment import Assessor
+from sparsenet.truncation.report import Report, Target
 from sparsenet.truncation.stage import Job
 
 _SMALL = 100_000  # states; beside a box this small, the untruncated model is solved as well
@@ -26,7 +26,7 @@ class Comparison:
 def compared(job: Job, box: Report, target: Target) -> Comparison:
     """Raises UnstableError if the model turns out to have no stationary law. Collective."""
     stage, job = box.stage, replace(job, checkpoint=None, warm_start=None, rounds=[])
-    assessor = Assessor(job, target, Prover(job, target.prove), {})
+    assessor = Assessor(job, target, {})
     own = assessor.report(stage)
     if stage.chain.is_closed:
         return Comparison(own, 0.0)

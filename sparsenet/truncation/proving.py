@@ -57,7 +57,7 @@ class Prover:
             return self.certificate.lyapunov if self.certificate else next(self._functions(stage))
         return None
 
-    def forget(self, stage: Stage) -> None:
+    def _forget(self, stage: Stage) -> None:
         """Give up a certificate whose z has turned out to be rare: it takes long to reach."""
         if self.z and self.certificate:
             own = stage.probability[stage.chain.matrix.numbers == stage.states.number_of(self.z)]
@@ -69,6 +69,7 @@ class Prover:
 
     def attempt(self, stage: Stage) -> None:
         """From a stage that shows the bulk. Only a set that was too large is tried again."""
+        self._forget(stage)
         most = (
             self.job.most if self.prove else min(max(_MODEST, 4 * stage.states.size), self.job.most)
         )
@@ -104,8 +105,8 @@ class Prover:
 
     def _functions(self, stage: Stage) -> Iterator[Lyapunov]:
         """The user's own come first. One that is false ends the search, as it was meant to hold."""
-        if not self.walk.wide or self.job.is_conserved[self.walk.wide].any():
-            raise NoProofError("the model is closed, and has too many states to check them all")
+        if not self.walk.wide:
+            raise NoProofError("the model has too many states to check them all")
         bulk, count = Bulk.of(self.walk, stage.states, stage.probability), 0
         if self.job.model.lyapunov:
             try:
@@ -132,7 +133,7 @@ class Prover:
         for room in (8, 3, 1, 0.3):
             with suppress(TooManyStatesError):
                 level = b + room * max(b, 1)
-                function.weight.up_to(level, self.walk.tops, comm, affordable)
+                function.weight.up_to(level, comm, affordable)
                 break
         self.z = z = stage.states.likeliest(
             stage.probability * np.maximum(stage.balance.exit, 1e-100)

@@ -10,27 +10,27 @@ from sparsenet.core.compiled import Floats, Index, Ints, Mask, kernel
 from sparsenet.truncation.faces import Costs
 from sparsenet.truncation.stage import Stage
 
-_LEAST = 3000  # states, below which there is little to save
-_KEPT = 0.65  # the greatest share of them for which building again pays
 _AIM = 0.7  # of the budget
 _BINS, _STEP = 2800, 0.25  # of the logarithm
 
 
-def needed(stage: Stage, costs: Costs, sources: Ints) -> Mask | None:
-    """The costliest states, as few as keep the cost of all that leaves them within the budget;
-    or None if too few would go. `sources` are those of the exits. Collective."""
-    comm, inflow = stage.states.comm, stage.balance.inflow
-    if stage.states.size < _LEAST:
-        return None
-    rank = _ranks(comm, costs.inside)
+def needed(stage: Stage, costs: Costs, count: float = 0) -> Mask:
+    """The costliest states: as few as keep the cost of all that leaves them within the budget, or
+    else nearly `count` if that is more. Collective."""
+    comm, inflow, rank = (
+        stage.states.comm,
+        stage.balance.inflow,
+        _ranks(stage.states.comm, costs.inside),
+    )
     each = costs.inside / np.maximum(stage.probability * stage.balance.exit, 1e-300)
-    changes = np.bincount(rank[sources], -costs.outside, _BINS + 1).astype(float)
+    changes = np.bincount(rank[stage.chain.exits.source], -costs.outside, _BINS + 1).astype(float)
     ghosted = (inflow.with_ghosts(rank), inflow.with_ghosts(stage.probability))
     _crossings(inflow.indptr, inflow.columns, inflow.values, *ghosted, each, changes)
     # Summed from the rare end, so that the tail keeps its digits.
     cut = comm.sum(float(costs.outside.sum())) + np.cumsum(comm.sum(changes)[::-1])[::-1][1:]
-    keep = rank <= np.flatnonzero(cut > _AIM * costs.budget).max(initial=-1) + 1
-    return keep if comm.sum(int(keep.sum())) <= _KEPT * stage.states.size else None
+    last = np.flatnonzero(cut > _AIM * costs.budget).max(initial=-1) + 1
+    counts = np.cumsum(comm.sum(np.bincount(rank, minlength=_BINS + 1)))
+    return rank <= max(last, (counts <= count).sum() - 1)
 
 
 def likeliest(comm: Comm, probability: Floats, mass: float) -> Mask:

@@ -10,8 +10,8 @@ from sparsenet.core.errors import TooManyStatesError, UnstableError
 from sparsenet.core.options import option
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.truncation import scouts
-from sparsenet.truncation.assessment import Report, Target
 from sparsenet.truncation.proving import Prover
+from sparsenet.truncation.report import Report, Target
 from sparsenet.truncation.stage import Job, Stage
 
 
@@ -83,7 +83,7 @@ def out_of_reach(
     if not last:
         return TooManyStatesError(f"the states around the bulk are over {job.limit}")
     states, exits = last.stage.states, last.stage.chain.exits
-    j = int(np.argmax(job.comm.sum(last.costs.outside @ (exits.lengths > states.extent))))
+    j = int(np.argmax(job.comm.sum(last.costs().outside @ (exits.lengths > states.extent))))
     reached = (
         f"{states.size:,} states leave an error near {last.truncation:.0e}, most of it from queue "
         f"{job.model.queues[j]!r}, at {states.extent[j]:,} customers"

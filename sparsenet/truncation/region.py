@@ -45,7 +45,11 @@ class Region:
         reach = 2 * np.broadcast_to(spread, len(centre)) * is_wide
         volume = job.model.environment.size * np.prod(1 + 2 * reach)
         reach = np.floor(reach * min((_TRIAL_SIZE / 5 / volume) ** (1 / count), 1))
-        low = np.where(is_wide, np.maximum(centre - reach - radius // count, 0), 0)
+        low = np.where(
+            is_wide,
+            np.maximum(centre - reach - np.where(job.is_conserved, radius, radius // count), 0),
+            0,
+        )
         high = np.where(is_wide, np.minimum(centre + reach + radius, job.ceiling), job.ceiling)
         forms = np.vstack([np.eye(len(centre)), is_wide])
         return cls(
@@ -86,7 +90,10 @@ class Region:
 
 def box_states(job: Job, caps: Ints) -> StateSet:
     """What the start leads to, if customers past a cap are dropped. Collective."""
-    if math.prod((caps + 1).tolist()) * job.model.environment.size > 2 * job.most:
+    if (
+        math.prod((caps + 1).tolist()) * job.model.environment.size > 2 * job.most
+        and not job.conserved
+    ):
         _foresee(job, caps)
     return Region.box(caps, job.start, drops=True).states(job)
 

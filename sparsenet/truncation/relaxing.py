@@ -14,11 +14,11 @@ from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.solvers.spectral.spectrum import slowest_modes
 from sparsenet.truncation import driver, refusals
-from sparsenet.truncation.assessment import Assessor, Target
+from sparsenet.truncation.assessment import Assessor
 from sparsenet.truncation.driver import Shortfall
 from sparsenet.truncation.faces import Costs
-from sparsenet.truncation.proving import Prover
 from sparsenet.truncation.region import box_states, capped
+from sparsenet.truncation.report import Target
 from sparsenet.truncation.stage import Job
 
 _MOST_STATES = 300_000  # of a box that is still growing, unless the user sets a limit
@@ -61,8 +61,8 @@ class _Search:
         suffice: Callable[[list[Mode]], bool],
     ) -> None:
         self.job, self.count, self.tol, self.suffice = job, count, tol, suffice
-        self.limited, self.prover = capped(job, fixed), Prover(job, False)
-        self.assessor = Assessor(job, Target(_HELD), self.prover, fixed)
+        self.limited, self.has_scouted = capped(job, fixed), False
+        self.assessor = Assessor(job, Target(_HELD, prove=False), fixed)
         self.modes, self.states, self.wells = list[Mode](), 0, list[np.ndarray]()
         self.most = job.most if job.is_limit_chosen else _MOST_STATES
 
@@ -97,7 +97,9 @@ class _Search:
         stage = self.job.solve(chain, self.job.classify(chain), 1e-8, None)
         if self.assessor.report(stage).truncation > _HELD:
             return False
-        if self.job.model.has_formulas and not self.assessor.has_scouted:
-            self.assessor.has_scouted = True
-            self.wells = refusals.scouted(self.limited, self.prover, stage, is_settled=True) or []
+        if self.job.model.has_formulas and not self.has_scouted:
+            self.has_scouted = True
+            self.wells = (
+                refusals.scouted(self.limited, self.assessor.prover, stage, is_settled=True) or []
+            )
         return all((well[1] <= stage.states.extent).all() for well in self.wells)

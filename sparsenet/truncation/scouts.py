@@ -158,7 +158,9 @@ def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> Ints:
     for _ in range(_MOST_BURSTS):
         if not len(
             on := np.flatnonzero(
-                (outcome == MOVING) & (idle < _PATIENCE) & (stride * states[:, :-1].max(axis=1) > 1)
+                (outcome == MOVING)
+                & (idle < _PATIENCE)
+                & (stride * (states[:, :-1].max(axis=1) + 16) > 1)
             )
         ):
             break

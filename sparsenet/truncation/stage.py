@@ -16,7 +16,7 @@ from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.memory import available_bytes
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.states.assemble import TruncatedChain, assemble
+from sparsenet.generators.states.assemble import INWARD, TruncatedChain, assemble
 from sparsenet.generators.states.conservation import conserved_limits
 from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.generators.states.levels import Levels, levels_of
@@ -181,11 +181,11 @@ class Job:
             self.seconds[clock] += time.perf_counter() - started
 
     def assemble(
-        self, states: StateSet, anchor: State | None = None, *, restarts: bool = False
+        self, states: StateSet, anchor: State | None = None, rule: int = INWARD
     ) -> TruncatedChain:
         progress.report(f"building {states.size:,} states")
         with self.timing("build"):
-            return assemble(self.model, states, anchor, restarts=restarts)
+            return assemble(self.model, states, anchor, rule=rule)
 
     def classify(self, chain: TruncatedChain) -> Classified:
         with self.timing("solve"):

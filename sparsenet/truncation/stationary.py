@@ -12,24 +12,23 @@ import numpy as np
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.generators.model import State
-from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.assemble import INWARD, RESTARTING, TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.solvers.graph.classes import TRANSIENT, reach
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.truncation import driver, finishing, pruning, refusals, scouts
-from sparsenet.truncation.assessment import Assessor, Report, Target
+from sparsenet.truncation.assessment import Assessor
 from sparsenet.truncation.driver import OutOfReachError, Shortfall
 from sparsenet.truncation.faces import Outline
-from sparsenet.truncation.proving import Prover
 from sparsenet.truncation.region import Region, box_states, capped
+from sparsenet.truncation.report import Report, Target
 from sparsenet.truncation.stage import Job, Stage
+from sparsenet.truncation.trend import SHOWS_BULK
 
 _ROUGH = 1e-4  # the tolerance of a solve that only shows where the mass is
-_WHOLE = 5_000_000  # states, up to which a finite model starts with them all
-_RAGGED = 3.0  # a pruned set's edge is so, which puts its exits further from their landings
+_WHOLE = 2_000_000  # states, up to which a finite model starts with them all
 _NEAR = 1e4  # an excess from which the next set is all but sure to do
-_UNSETTLED = 0.1  # an error at which the set does not yet hold the bulk
 _AHEAD = 20_000  # states, that a model with no proof is always solved on
 _SMALL = 3000  # states, up to which growing costs less than asking why
 _PATH = 1_000_000  # events, that a stretch of a path to the bulk may take
@@ -56,8 +55,8 @@ class _Search:
 
     def __init__(self, job: Job, target: Target, fixed: Mapping[int, int]) -> None:
         self.job, self.limited, self.fixed, self.target = job, capped(job, fixed), fixed, target
-        self.prover = Prover(job, False if fixed else target.prove)
-        self.assessor = Assessor(job, target, self.prover, fixed)
+        self.assessor = Assessor(job, target, fixed)
+        self.prover, self.has_scouted = self.assessor.prover, False
         self.last: Report | None = None
         self.fallback: Report | None = None
         self.kept: Floats | None = None
@@ -65,7 +64,7 @@ class _Search:
         self.looked: int | None = (
             None  # the size of the last set to be looked past, once scouts are back
         )
-        self.seed, self.most, self.restarts = job.start, math.inf, False
+        self.seed, self.most, self.rule = job.start, math.inf, INWARD
         self.is_anchored = bool(fixed) or not job.structure.forgets_start
         self.may_hide = job.model.has_formulas
         if self.is_anchored or job.irregular_lengths.any():
@@ -128,8 +127,8 @@ class _Search:
             return self._around(self.job.start)
         report = self._rough(chain, classes, guess, bool(outline and not outline.plan.short))
         if self._is_trapped(report):
-            self.restarts = self.may_hide = True
-            self.assessor.last, self.assessor.stay = self.last, 0.0
+            self.rule, self.may_hide = RESTARTING, True
+            self.assessor.trend = self.last.trend if self.last else None
             return self.attempt(states, outline)
         if report.is_enough and (further := self._further(report)):
             return further
@@ -139,7 +138,7 @@ class _Search:
                 self.last = report
                 return None
         if (
-            report.truncation > _UNSETTLED
+            report.truncation > SHOWS_BULK
             and not self.fixed
             and (moved := self._elsewhere(report.stage))
         ):
@@ -152,7 +151,7 @@ class _Search:
         )
         if like and like.states.size == states.size:
             return states.carry(like.states, like.probability)[0]
-        if not (self.last and outline) or self.last.estimate.error > _UNSETTLED or self.is_anchored:
+        if not (self.last and outline) or self.last.estimate.error > SHOWS_BULK or self.is_anchored:
             return self.guess
         stage = self.last.stage
         guess = states.carry(stage.states, stage.probability)[0]
@@ -168,11 +167,11 @@ class _Search:
         job = self.job
         job.growth.clear()
         job.growth.update({} if self.is_anchored else {"goal": self.target.tol})
-        chain = job.assemble(states, None if self.fixed else self.seed, restarts=self.restarts)
+        chain = job.assemble(states, None if self.fixed else self.seed, self.rule)
         classes = job.classify(chain)
         if self.is_anchored or classes.is_irreducible():
             return chain, classes, guess
-        if job.model.has_formulas and not self.fallback:
+        if job.model.has_formulas:
             self.is_anchored, self.seed = True, job.start
             self._keep(np.array(job.start.lengths))
             return chain if chain.is_closed else None, classes, None
@@ -202,23 +201,22 @@ class _Search:
 
     def _is_lean(self, report: Report) -> bool:
         """Whether few of its states could go at little cost, as is then so of a larger set."""
-        costs = replace(report.costs, budget=_RAGGED * report.excess)
+        keep = pruning.needed(report.stage, replace(report.costs(), budget=2 * report.excess))
         return (
-            self.is_anchored
-            or pruning.needed(report.stage, costs, report.stage.chain.exits.source) is None
+            self.is_anchored or self.job.comm.sum(int(keep.sum())) > 0.8 * report.stage.states.size
         )
 
     def _is_trapped(self, report: Report) -> bool:
         """Whether a larger set is worse. Moves that a slanted face blocks can make a false well
         there. Restarting from the bulk cannot, but could hide a true one, so scouts must look."""
         if (
-            self.restarts
+            self.rule == RESTARTING
             or self.kept is not None
             or not self.last
             or self.job.is_narrow.size - self.job.is_narrow.sum() < 2
         ):
             return False
-        return self.last.estimate.error < min(_UNSETTLED, report.estimate.error / 10)
+        return self.last.estimate.error < min(SHOWS_BULK, report.estimate.error / 10)
 
     def _further(self, report: Report) -> Shortfall | None:
         """With no proof, what the set may hide is looked for: by scouts, and in a set as large as is
@@ -238,7 +236,7 @@ class _Search:
             self.may_hide = wells is not None
             for well in wells or ():
                 self._keep(1.25 * well[1] + 8)
-            if wells and self.kept is not None and (self.kept[1] > states.extent).any():
+            if wells:
                 return self._shortfall(report, is_enough=False)
         if not (
             self.may_hide and 1.2 * self.looked < states.size < min(_AHEAD, self.job.most / 10)
@@ -254,24 +252,28 @@ class _Search:
 
     def _pruned(self, rough: Report) -> Report | None:
         """The answer on the states that matter in a rough one, if that is good enough."""
-        stage = rough.stage
-        if self.is_anchored or not finishing.may_prune(stage.chain):
-            return None
+        stage, margin = rough.stage, 1.0
         if (
-            keep := pruning.needed(stage, rough.costs_with(_RAGGED), stage.chain.exits.source)
-        ) is None:
+            self.is_anchored
+            or not finishing.may_prune(stage.chain)
+            or finishing.lean(rough) is None
+        ):
             return None
         if stage.chain.is_closed and self.target.prove is not False:
             self.prover.attempt_whole(stage)
-            rough = self.assessor.report(stage, like=rough)
-            keep = pruning.needed(stage, rough.costs_with(_RAGGED), stage.chain.exits.source)
-            if keep is None or not self.prover.certificate:
+            if not self.prover.certificate:
                 return None
-        self.fallback, self.seed = rough, stage.mode
-        chain, classes, guess = self._chain(stage.states.subset(keep), stage.probability[keep])
-        assert chain
-        report = finishing.refined(self.assessor, rough, chain, classes, guess)
-        return report if report.excess <= 1 else None
+            rough = self.assessor.report(stage, like=rough)
+        for _ in range(2):
+            if not (preview := finishing.preview(self.assessor, rough, margin)):
+                return None
+            if (margin := preview.excess) <= 1:
+                lean = preview.stage
+                report = finishing.refined(
+                    self.assessor, rough, lean.chain, lean.classes, lean.probability
+                )
+                return report if report.excess <= 1 else None
+        return None
 
     def _shortfall(self, report: Report, *, is_enough: bool) -> Shortfall:
         stage, job = report.stage, self.job
@@ -281,7 +283,7 @@ class _Search:
         self.most = min(self.most, finishing.worth(job, stage)) if is_enough else math.inf
         is_box = self.kept is not None
         return Shortfall(
-            report.costs,
+            report.costs(),
             report.excess,
             self.seed,
             self.kept,
@@ -295,8 +297,8 @@ class _Search:
         if stage.states.size < _SMALL or self.prover.certificate:
             return None
         refusals.check_rise(self.prover)
-        if not self.assessor.has_scouted:
-            self.assessor.has_scouted = True
+        if not self.has_scouted:
+            self.has_scouted = True
             refusals.scouted(self.job, self.prover, stage, is_settled=False)
         events = min(_PATH, 30 * stage.states.size)
         if self.kept is not None or not (found := scouts.settled(self.job, stage.mode, events)):

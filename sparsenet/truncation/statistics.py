@@ -10,7 +10,11 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.observables import counter_rates, measures
+from sparsenet.truncation.estimate import Estimate
 from sparsenet.truncation.stage import Stage
+
+_REMOTE = 100.0  # squared deviations at which to expect the exits of a set that has none yet
+_FEW = 5  # customers, that any error may put in a queue that is seldom used
 
 Name = tuple[str, str]  # "mean", "variance", "rates" or "measures"; then the user's name
 
@@ -18,16 +22,19 @@ Name = tuple[str, str]  # "mean", "variance", "rates" or "measures"; then the us
 @dataclass(frozen=True, eq=False)
 class Statistics:
     """`size` is the mean of the magnitude. `span` is the width of the range of the values, on the
-    states and where their exits lead: moving a mass e changes a mean by at most e times that."""
+    states and where their exits lead: moving a mass e changes a mean by at most e times that.
+    `exposure` is the same for the mass that the truncation misplaces, which is seldom the farthest.
+    """
 
     names: list[Name]
     value: Floats
     size: Floats
     span: Floats
+    exposure: Floats
 
     @classmethod
-    def of(cls, stage: Stage, overrun: float) -> Statistics:
-        """A queue may be longer by the `overrun` than the set shows. Collective."""
+    def of(cls, stage: Stage, estimate: Estimate) -> Statistics:
+        """Collective."""
         model, comm, count = stage.model, stage.states.comm, len(stage.model.groups)
         names = [(kind, name) for kind, own in _kinds(model).items() for name in own]
         sums, ends = np.zeros((2, len(names))), np.full((2, len(names)), -np.inf)
@@ -46,12 +53,30 @@ class Statistics:
             span, mean, squares = high + below, value[:count], slice(count, 2 * count)
         reach = np.maximum(high[:count] - mean, mean + below[:count])
         value[squares] = size[squares] = np.maximum(value[squares] - mean**2, 0)
-        span[squares] = reach * (reach + overrun)
-        return cls(names, value, size, span)
+        typical = np.maximum(size[squares], 1 / _FEW) * _remoteness(
+            stage, estimate, mean, size[squares]
+        )
+        span[squares] = reach**2
+        exposure = span.copy()
+        exposure[squares] = (
+            np.minimum(np.fmax(typical, _FEW**2), reach**2) + reach * estimate.overrun
+        )
+        return cls(names, value, size, span, exposure)
 
     @property
     def is_variance(self) -> np.ndarray:
         return np.array([kind == "variance" for kind, _ in self.names])
+
+
+def _remoteness(stage: Stage, estimate: Estimate, mean: Floats, variance: Floats) -> float:
+    """The mean square, over the exits, of the most deviations that a queue is from its mean."""
+    apart = (stage.chain.exits.lengths @ stage.model.grouping.T - mean) ** 2 / np.maximum(
+        variance, 1 / _FEW
+    )
+    total, flux = stage.states.comm.sum(
+        np.array([estimate.misplaced @ apart.max(axis=1), estimate.misplaced.sum()])
+    )
+    return total / flux if flux else _REMOTE
 
 
 def _kinds(model: Model) -> dict[str, list[str]]:

@@ -16,7 +16,7 @@ from sparsenet.inputs.arguments import MaxQueue, Reals
 from sparsenet.inputs.starts import Start
 from sparsenet.results.distribution import Distribution
 from sparsenet.results.validation import Check, Validation
-from sparsenet.truncation.assessment import Target
+from sparsenet.truncation.report import Target
 from sparsenet.truncation.stage import Job
 
 # A box whose own error is above this cannot confirm anything.

@@ -4,7 +4,7 @@ from support.random_models import KINDS
 
 import sparsenet as sn
 from sparsenet.analysis import model_stationary
-from sparsenet.truncation.assessment import Target
+from sparsenet.truncation.report import Target
 
 
 @pytest.mark.parametrize("seed", range(4))

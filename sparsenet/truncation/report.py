@@ -1,0 +1,131 @@
+"""What was asked of a stationary solve, and how near to that one set of states comes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Mask
+from sparsenet.core.options import DEFAULT_RTOL, DEFAULT_TOL
+from sparsenet.proofs.bound import Bound
+from sparsenet.truncation.estimate import Estimate
+from sparsenet.truncation.faces import Costs
+from sparsenet.truncation.proving import Prover
+from sparsenet.truncation.stage import Stage
+from sparsenet.truncation.statistics import Statistics
+from sparsenet.truncation.trend import Trend
+
+# The truncation's share of what is allowed: of an estimate, of a statistic's error, of a bound.
+_SHARES = np.array([0.5, 0.6, 0.8])
+_COARSEST = 0.01  # relative error, above which an infinite moment could pass for a finite one
+_SMALL, _LAVISH, RELIEF = 20_000, 2.85, 30.0
+_LEAST_ERROR = 1e-270
+
+
+@dataclass(frozen=True)
+class Target:
+    """Missing an `rtol` or a proof that was not asked for is no error."""
+
+    tol: float
+    rtol: float | None = None
+    prove: bool | None = None
+
+    @property
+    def relative(self) -> float:
+        """The error that is aimed at in each statistic. By default a loose `tol` loosens it too."""
+        return min(self.rtol or DEFAULT_RTOL * max(self.tol / DEFAULT_TOL, 1.0), _COARSEST)
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """truncation: the estimate, in total variation.
+    errors:     what that means for each statistic.
+    unseen:     the statistics that are 0 on the set, and need not be beyond it.
+    entry:      the flux on the way from the start to a closed class, if some of it leaves the set.
+    held:       the fewest states that hold all but `tol` of the mass.
+    """
+
+    stage: Stage
+    target: Target
+    prover: Prover
+    estimate: Estimate
+    statistics: Statistics
+    trend: Trend
+    truncation: float
+    errors: Floats
+    unseen: Mask
+    bound: Bound | None
+    entry: Costs | None
+    held: int
+
+    @property
+    def counts(self) -> Mask:
+        """The statistics whose digits can be had."""
+        size = self.statistics.size
+        return (size > 0) & np.isfinite(self.errors + size) & ~self.trend.diverges
+
+    @property
+    def lavish(self) -> float:
+        """More states than this are not spent on a proof's last digit, unless it was asked for."""
+        return math.inf if self.target.prove else max(_SMALL, _LAVISH * self.held)
+
+    @property
+    def relief(self) -> float:
+        """The factor by which the bound may be over `tol`."""
+        return RELIEF if self.stage.states.size > 0.8 * self.lavish else 1.0
+
+    @cached_property
+    def excesses(self) -> Floats:
+        """Over what is allowed: the estimate, the worst statistic's error, and the bound."""
+        tol, size = self.target.tol, self.statistics.size[self.counts]
+        relative = (self.errors[self.counts] / size).max(initial=0) / self.target.relative
+        unseen = self.unseen.any() * self.truncation / _LEAST_ERROR
+        proved = self.bound.truncation / (tol * self.relief) if self.bound else 0.0
+        return np.array([self.truncation / tol, max(relative, unseen), proved]) / _SHARES
+
+    @property
+    def excess(self) -> float:
+        return float(self.excesses.max())
+
+    @property
+    def is_enough(self) -> bool:
+        """Whether the set meets all that was asked for in so many words."""
+        return bool(
+            (self.excesses[[True, bool(self.target.rtol), bool(self.target.prove)]] <= 1).all()
+        )
+
+    @property
+    def is_truncation_proved(self) -> bool:
+        return bool(self.bound and self.bound.truncation <= self.target.tol)
+
+    def costs(self, steps: float | None = None, relief: float | None = None) -> Costs:
+        """As shares of what is allowed, if each exit misplaced `steps` customers; or as many as one
+        does now. Collective."""
+        stage, exits, misplaced = self.stage, self.stage.chain.exits, self.estimate.misplaced
+        flux = exits.rate * stage.probability[exits.source] * (misplaced > 0)
+        unit = self._unit_cost(stage.states.comm.sum(float((misplaced if steps else flux).sum())))
+        inside = outside = min((steps or 1.0) * unit, 1e290)
+        if self.bound:
+            scale = 1 / (_SHARES[2] * self.target.tol * (relief or self.relief))
+            inside = np.maximum(inside, scale * self.bound.times)
+            outside = np.maximum(outside, scale * self.bound.times_beyond)
+        inside, outside = inside * stage.probability * stage.balance.exit, outside * flux
+        if self.entry:
+            scale = self.excesses[:2].max() / max(self.truncation, 1e-300)
+            inside, outside = (
+                inside + scale * self.entry.inside,
+                outside + scale * self.entry.outside,
+            )
+        return Costs(stage.states, inside, exits.lengths, outside, 1.0)
+
+    def _unit_cost(self, flux: float) -> float:
+        """Of a unit of flux out of the set, by the estimate; `flux` is all that leaves now."""
+        if flux:
+            return float(self.excesses[:2].max()) / flux
+        sharpest = (self.statistics.exposure[self.counts] / self.statistics.size[self.counts]).max(
+            initial=0
+        )
+        return 4 * self.estimate.time * max(1 / self.target.tol, sharpest / self.target.relative)
