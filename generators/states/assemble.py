@@ -8,8 +8,8 @@ an anchor, a state in its bulk, and a rule. These are tried in turn until one is
 3. the anchor's queue lengths, with the transition's environment;
 4. the anchor.
 
-The rule INWARD tries all four, so no flow back to the bulk is blocked. BLOCKING tries the first and
-else stays put, which distorts least. RESTARTING begins at the third, and can make no false well.
+The rule INWARD tries all four, so no flow back to the bulk is blocked. BLOCKING gives up a plain step
+if the first fails, which distorts least. RESTARTING begins at the third, and can make no false well.
 """
 
 from dataclasses import dataclass
@@ -194,7 +194,7 @@ def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int, in
         inward += length * moves.strides[j]
         nearer += (length + np.sign(way) * (1 + abs(way) // _PULL)) * moves.strides[j]
         home += anchor[j] * moves.strides[j]
-    if anchor[-1] == BLOCKING:
+    if anchor[-1] == BLOCKING and moves.plain[m]:
         return inward + k, -1, -1, -1
     if anchor[-1] == RESTARTING:
         inward = nearer = home

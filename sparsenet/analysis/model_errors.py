@@ -54,7 +54,10 @@ def of_model(job: Job, report: Report) -> Verdict:
     stage, errors = report.stage, _errors(report)
     lost = dict.fromkeys(infinite(job), math.inf)
     notes = [f"the model's {_words(name)} is infinite, unlike a truncation's" for name in lost]
+    is_known = job.tail_estimate and not np.isnan(job.tail_estimate.variances).any()
     for name, value in _unsettled(report, errors).items():
+        if is_known and name[0] in ("mean", "variance"):
+            continue
         if lost.setdefault(name, value) is value:
             fate = "appears to be" if value == math.inf else "may be"
             notes.append(
@@ -128,9 +131,9 @@ def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
     statistics, trend = report.statistics, report.trend
     is_vague = ~(np.array(list(errors.values())) <= _UNSETTLED * statistics.size)
     is_heavy = (
-        trend.diverges | (trend.stuck[1:] > 0) | (trend.factors[1:] > 1) | np.isinf(report.errors)
+        trend.diverges | (trend.stuck > 0) | (trend.factors[1:] > 1) | np.isinf(report.errors)
     )
-    is_infinite = trend.diverges & (trend.ratios[1:] > 0.99) & (statistics.value == statistics.size)
+    is_infinite = trend.diverges & (trend.ratios > 0.98) & (statistics.value == statistics.size)
     chosen = np.flatnonzero(is_vague & is_heavy & (statistics.size > 0) & (report.truncation > 0))
     return {statistics.names[i]: float("inf" if is_infinite[i] else "nan") for i in chosen}
 

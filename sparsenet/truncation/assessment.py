@@ -44,7 +44,7 @@ class Assessor:
         """`like` is of the same states or more, and lends what only a larger set shows."""
         estimate, (entry, lost) = self._estimate(stage, is_new=not like), self._entry(stage)
         statistics = Statistics.of(stage, estimate)
-        trend = like.trend if like else Trend.of(stage, statistics, estimate.error, self.trend)
+        trend = like.trend if like else Trend.of(stage, statistics, estimate, self.trend)
         error, self.trend = trend.factors[0] * estimate.error + lost, trend
         if self.is_open(stage.chain) and error < SHOWS_BULK and self.is_free.all():
             self.prover.attempt(stage)

@@ -18,6 +18,8 @@ from sparsenet.truncation.region import Region
 from sparsenet.truncation.stage import Job
 
 _MOST_ROUNDS = 200
+_LEAP = 25  # the most that a trend may multiply the states by
+_STEADY = 1.5  # under a geometric tail, the exponent grows by more in each round
 _JUDGED = 20_000  # states, from which the trend of the error is believed
 
 
@@ -63,13 +65,16 @@ def grow(job: Job, states: StateSet, attempt: Attempt) -> None:
             continue
         trend.append((states.size, short.excess))
         limited = replace(job, most=int(min(job.most, short.most)))
-        if _needed(trend, job.model.multiplies) > limited.most:
+        if (needed := _needed(trend, job.model.multiplies)) > limited.most:
             raise OutOfReachError(is_power_law=True)
         # Each set that was meant to be the last, and was not, doubles the margin.
         misses = misses + 1 if outline and not outline.plan.short else 0
         costs = replace(short.costs, budget=short.costs.budget / 2.0**misses)
+        least = float(np.clip(min(1.2 * needed, 0.9 * limited.most) / states.size, 1, _LEAP))
         with job.timing("build"):
-            outline = Outline(costs, ~job.is_narrow, is_box=short.is_box, growth=short.growth)
+            outline = Outline(
+                costs, ~job.is_narrow, is_box=short.is_box, growth=short.growth, least=least
+            )
         states = _next_set(limited, outline, short)
     raise OutOfReachError
 
@@ -104,7 +109,7 @@ def _needed(trend: list[tuple[int, float]], is_expected: bool) -> float:
     if len(trend) < 4 or trend[-1][0] < _JUDGED or not (np.diff(sizes) > 0.2).all():
         return 0.0
     powers = -np.diff(errors) / np.diff(sizes)
-    is_steady = all(0.1 < 0.9 * b < a < b / 0.9 for a, b in pairwise(powers))
+    is_steady = all(0.1 < b / _STEADY < a < b * _STEADY for a, b in pairwise(powers))
     if not (is_steady or (is_expected and powers.max() < 3)):
         return 0.0
-    return math.exp(min(sizes[-1] + errors[-1] / max(powers[-1], 0.01), 700))
+    return math.exp(min(sizes[-1] + errors[-1] / max(powers.mean(), 0.01), 700))

@@ -39,7 +39,10 @@ class Estimate:
         exits, comm = stage.chain.exits, job.comm
         lengths = stage.states.lattice.decode(exits.landing)[0]
         steps = np.maximum(np.abs(exits.lengths - lengths).max(axis=1, initial=0), 1)
-        misplaced = flux * steps
+        loads = [event.load for event in job.model.events if event.load]
+        # With a server each, customers make up for their errors side by side.
+        is_parallel = loads and all(load.is_linear for load in loads)
+        misplaced = flux * (1 + np.log(steps) if is_parallel else steps)
         total = comm.sum(float(misplaced.sum()))
         excursion = max(_excursion(level, total) for level in stage.levels)
         time = max(stay, excursion) or _slowest(stage)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask, kernel
+from sparsenet.core.compiled import Floats, Ints, Mask, inline, kernel
 from sparsenet.generators.model import State
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.truncation.region import Region
@@ -42,12 +42,14 @@ class Costs:
 
 class _Plan(NamedTuple):
     """The `final` depth of each face, and the cost that is `allowed` past it. This round falls
-    `short` of them by so much depth, and makes no tail more than `stretch` times as long."""
+    `short` of them by so much depth, and makes no tail more than `stretch` times as long; but each that
+    is pressed on at `least` so many times."""
 
     final: float
     allowed: float
     short: float
     stretch: float
+    least: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,8 @@ class _Tail:
             return max(last, needed)
         is_flat = self.depth[self.sound] - self.depth[0] < 2
         most = self.edge + 1 + (plan.stretch - 1) * max(self.edge, self.width * is_flat)
-        return max(min(self.wanted(plan), most), needed, min(last, self.edge))
+        least = self.edge * plan.least * (needed > self.edge)
+        return max(min(self.wanted(plan), most), least, needed, min(last, self.edge))
 
     def wanted(self, plan: _Plan) -> float:
         """Where the profile reaches the plan's depth, and so does the cost of the exits."""
@@ -119,9 +122,12 @@ class _Tail:
         bend = slope * (start + end) / (rise[start] + rise[end])
         return (start + end) / 2, slope, 1 + 0.7 * (float(np.clip(bend, 0, 2)) - 1)
 
-    def at(self, levels: Ints, aim: float) -> Floats:
-        """The rise of the depth from the peak, as if it reached `aim` at the last of the levels."""
-        known = np.append(np.arange(len(self.depth)), max(levels.max(initial=0), len(self.depth)))
+    def at(self, levels: Floats, aim: float) -> Floats:
+        """The rise of the depth from the peak, continued by its secant up to about `aim`."""
+        reach = self._continued(self.edge, max(aim - self.depth[-1], 1.0))
+        known = np.append(
+            np.arange(len(self.depth)), max(min(reach, levels.max(initial=0)), len(self.depth))
+        )
         return (
             np.interp(levels, known, np.append(self.depth, max(aim, self.depth[-1])))
             - self.depth[0]
@@ -133,7 +139,13 @@ class Outline:
     slanted too unless it `is_box`. Collective."""
 
     def __init__(
-        self, costs: Costs, is_wide: Mask, *, is_box: bool = False, growth: float = GROWTH
+        self,
+        costs: Costs,
+        is_wide: Mask,
+        *,
+        is_box: bool = False,
+        growth: float = GROWTH,
+        least: float = 1.0,
     ) -> None:
         extent = costs.states.extent
         self.is_wide, self.count = is_wide, max(int((is_wide & (extent > 0)).sum()), 1)
@@ -143,6 +155,7 @@ class Outline:
             self.forms = _directions(self._spreads(), is_wide & (extent > 0))
             self._survey(costs)
         self.plan = self._plan(costs, float(np.clip(growth ** (1 / self.count), 1.3, 4)))
+        self.plan = self.plan._replace(least=least ** (1 / self.count))
 
     def _plan(self, costs: Costs, stretch: float) -> _Plan:
         """The rounds are spaced so that the last, which costs most, is also a whole step."""
@@ -220,19 +233,17 @@ class Outline:
 
     def rarity(self, states: StateSet, new: Mask) -> Floats:
         """A guess at how much less likely than the likeliest each `new` state is, as a logarithm."""
-        lengths = states.lattice.decode(states.keys[new])[0]
-        rarity = np.zeros(len(lengths))
-        for form, first, peak, (down, up) in zip(
-            self.forms, self.first, self.peaks, self.tails, strict=True
-        ):
-            level = np.floor(lengths @ form - first + 1e-9).astype(np.int64) - peak
-            low, high = level.min(initial=0), level.max(initial=0)
-            table = np.append(
-                down.at(np.arange(-low, 0, -1), self.plan.final - self.plan.short),
-                up.at(np.arange(high + 1), self.plan.final - self.plan.short),
-            )
-            np.maximum(rarity, table[level - low], out=rarity)
-        return rarity
+        aim, most = self.plan.final - self.plan.short, states.extent
+        low = np.floor(np.minimum(self.forms, 0) @ most - self.first - self.peaks) - 1
+        high = np.maximum(self.forms, 0) @ most - self.first - self.peaks + 1
+        tables = [
+            np.append(down.at(np.arange(-a, 0, -1), aim), up.at(np.arange(max(b, 1)), aim))
+            for (down, up), a, b in zip(self.tails, low, high, strict=True)
+        ]
+        offsets = np.cumsum([0, *map(len, tables[:-1])]) - low - self.first - self.peaks
+        return _deepest(
+            self.forms, offsets, states.lattice.decode(states.keys[new])[0], np.concatenate(tables)
+        )
 
 
 def _directions(spreads: Floats, is_wide: Mask) -> Floats:
@@ -251,11 +262,25 @@ def _directions(spreads: Floats, is_wide: Mask) -> Floats:
     return np.vstack([unit, np.unique(forms, axis=0)])
 
 
+@inline
+def _level(forms: Floats, offsets: Floats, k: int, lengths: Ints, i: int) -> np.uint64:
+    level = offsets[k] + 1e-9
+    for j in range(forms.shape[1]):
+        level += forms[k, j] * lengths[i, j]
+    return np.uint64(level)
+
+
 @kernel
 def _tally(forms: Floats, offsets: Floats, lengths: Ints, costs: Floats, table: Floats) -> None:
     for i in range(len(costs)):
         for k in range(len(offsets)):
-            level = offsets[k] + 1e-9
-            for j in range(forms.shape[1]):
-                level += forms[k, j] * lengths[i, j]
-            table[np.uint64(level)] += costs[i]
+            table[_level(forms, offsets, k, lengths, i)] += costs[i]
+
+
+@kernel
+def _deepest(forms: Floats, offsets: Floats, lengths: Ints, table: Floats) -> Floats:
+    found = np.zeros(len(lengths))
+    for i in range(len(lengths)):
+        for k in range(len(offsets)):
+            found[i] = max(found[i], table[_level(forms, offsets, k, lengths, i)])
+    return found

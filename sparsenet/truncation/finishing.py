@@ -23,23 +23,23 @@ from sparsenet.truncation.statistics import magnitudes, values_of
 
 _SMALL = 50_000  # states, up to which a finite model keeps them all
 _LEAST = 3000  # states, below which there is little to save
-_KEPT = 0.65  # the greatest share of them for which building again pays
+_KEPT = 0.72  # the greatest share of them for which building again pays
 _STEPS = 1.4  # customers that an exit from a pruned set misplaces, with a margin
 _FINEST = 1e-12  # total variation, below which digits are sought by weights instead
 _WORTH = 2e7  # states on a line, that a default may cost; fewer in more dimensions
 _REFINEMENTS = 3
 
 
-def may_prune(chain: TruncatedChain) -> bool:
-    """Collective."""
-    return chain.states.size > (_SMALL if chain.is_closed else _LEAST)
+def may_prune(chain: TruncatedChain, *, is_padded: bool = False) -> bool:
+    """A small set is worth it only if it `is_padded` on purpose. Collective."""
+    return chain.states.size > (_SMALL if chain.is_closed else _LEAST * (not is_padded))
 
 
 def lean(rough: Report, margin: float = 1.0) -> Mask | None:
     """The states that are needed, if that saves enough. Collective."""
     stage, size = rough.stage, rough.stage.states.size
     keep = pruning.needed(stage, rough.costs(margin * _STEPS, 1.0 / margin))
-    if stage.states.comm.sum(int(keep.sum())) > 0.8 * rough.lavish:
+    if stage.states.comm.sum(int(keep.sum())) > rough.lavish:
         keep = pruning.needed(stage, rough.costs(margin * _STEPS, RELIEF / margin), rough.lavish)
     count = stage.states.comm.sum(int(keep.sum()))
     return keep if count <= _KEPT * size or count <= rough.lavish < 0.95 * size else None
@@ -117,8 +117,11 @@ def solved(
 ) -> Stage:
     """To the accuracy that a report on a like set calls for. Collective."""
     job, tol, work = assessor.job, rough.target.tol, assessor.prover.work * chain.is_closed
-    # A proof weighs the residual by the whole time to return, so it needs a digit more.
-    aim = max(_aim(rough) / (10 if rough.bound else 1), min(_FINEST, tol / 2))
+    aim = _aim(rough)
+    if rough.bound:  # which weighs the residual by the time to reach z, and not that to relax
+        longest = job.comm.sum(float(rough.stage.probability @ rough.bound.times))
+        aim = min(aim, 0.3 * tol * max(assessor.stay, rough.estimate.time) / max(longest, 1e-300))
+    aim = max(aim, min(_FINEST, tol / 2))
     if aim < tol / 2:
         with suppress(ConvergenceError):
             return job.solve(chain, classes, aim, guess, proof_work=work)

@@ -10,7 +10,7 @@ from sparsenet.core.compiled import Floats, Index, Ints, Mask, kernel
 from sparsenet.truncation.faces import Costs
 from sparsenet.truncation.stage import Stage
 
-_AIM = 0.7  # of the budget
+_AIM = 0.6  # of the budget
 _BINS, _STEP = 2800, 0.25  # of the logarithm
 
 

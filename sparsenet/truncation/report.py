@@ -83,7 +83,8 @@ class Report:
         tol, size = self.target.tol, self.statistics.size[self.counts]
         relative = (self.errors[self.counts] / size).max(initial=0) / self.target.relative
         unseen = self.unseen.any() * self.truncation / _LEAST_ERROR
-        proved = self.bound.truncation / (tol * self.relief) if self.bound else 0.0
+        is_open = self.bound and self.bound.distance > tol
+        proved = self.bound.truncation / (tol * self.relief) if self.bound and is_open else 0.0
         return np.array([self.truncation / tol, max(relative, unseen), proved]) / _SHARES
 
     @property

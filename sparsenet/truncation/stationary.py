@@ -28,7 +28,7 @@ from sparsenet.truncation.trend import SHOWS_BULK
 
 _ROUGH = 1e-4  # the tolerance of a solve that only shows where the mass is
 _WHOLE = 2_000_000  # states, up to which a finite model starts with them all
-_NEAR = 1e4  # an excess from which the next set is all but sure to do
+_NEAR = 1e6  # an excess from which the next set is all but sure to do
 _AHEAD = 20_000  # states, that a model with no proof is always solved on
 _SMALL = 3000  # states, up to which growing costs less than asking why
 _PATH = 1_000_000  # events, that a stretch of a path to the bulk may take
@@ -137,8 +137,10 @@ class _Search:
             if report.excess <= 1:
                 self.last = report
                 return None
+        is_stalled = self.last and 3 * report.estimate.error > self.last.estimate.error
         if (
-            report.truncation > SHOWS_BULK
+            is_stalled
+            and report.truncation > SHOWS_BULK
             and not self.fixed
             and (moved := self._elsewhere(report.stage))
         ):
@@ -255,7 +257,7 @@ class _Search:
         stage, margin = rough.stage, 1.0
         if (
             self.is_anchored
-            or not finishing.may_prune(stage.chain)
+            or not finishing.may_prune(stage.chain, is_padded=bool(self.looked))
             or finishing.lean(rough) is None
         ):
             return None

@@ -2,61 +2,78 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask
-from sparsenet.truncation.estimate import SAFETY
+from sparsenet.core.compiled import Floats, Mask
+from sparsenet.truncation.estimate import SAFETY, Estimate
 from sparsenet.truncation.stage import Stage
 from sparsenet.truncation.statistics import Statistics
 
 SHOWS_BULK = 0.1  # an error under which a set holds the bulk
 _ALIKE = 1.1  # errors within this factor have not fallen
 _STEADY = 0.2  # the relative change of an exponent that is a power law's
+_GROWN = 0.2  # the logarithm of the least growth that shows a trend
 _STEEP = 100  # a fall of the error in one round that no polynomial can make up for
 
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """Arrays have the total variation first, and then each statistic.
-
-    errors:  the estimates, before they are multiplied by the `factors`.
-    ratios:  of those to the last set's.
-    power:   of the number of states, as which the first of them fell.
-    stuck:   for how many sets in a row each has failed to fall, though the first did.
+    """errors: the estimates of the total variation and then of each statistic, which are to be
+    multiplied by the `factors`.
+    power:  of the number of states, as which the `flux` out of the set has fallen.
+    rises:  of each statistic, beside the logarithm of that number; `ratios` to the last ones.
+    stuck:  for how many sets in a row each has come no nearer to a limit.
     """
 
     stage: Stage
     statistics: Statistics
     errors: Floats
     factors: Floats
-    ratios: Floats
+    flux: float
     power: float
-    stuck: Ints
+    rises: Floats
+    ratios: Floats
+    stuck: Floats
 
     @classmethod
-    def of(cls, stage: Stage, statistics: Statistics, error: float, last: Trend | None) -> Trend:
+    def of(
+        cls, stage: Stage, statistics: Statistics, estimate: Estimate, last: Trend | None
+    ) -> Trend:
         """Collective."""
-        errors = (
-            error * np.append(1.0, statistics.exposure)
-            if error
-            else np.zeros(1 + len(statistics.names))
+        errors = estimate.error * np.append(1.0, np.where(estimate.error, statistics.exposure, 0))
+        flux, zeros = (
+            stage.states.comm.sum(float(estimate.misplaced.sum())),
+            np.zeros(len(statistics.names)),
         )
-        ones = np.ones(len(errors))
+        first = cls(stage, statistics, errors, np.ones(len(errors)), flux, 0.0, zeros, zeros, zeros)
         if not last or not 0 < last.errors[0] < SHOWS_BULK:
-            return cls(stage, statistics, errors, ones, 0 * ones, 0.0, np.zeros(len(ones), int))
+            return first
         with np.errstate(all="ignore"):
-            ratios, growth = errors / last.errors, stage.states.size / last.stage.states.size
-            power = -np.log(ratios[0]) / math.log(growth) if growth > 1.2 else 0.0
             factors = last._calibration(stage, statistics, errors)
-            is_steady = abs(power - last.power) < _STEADY * power
-        is_stuck = (is_steady or ratios[0] < 1 / _STEEP) & (ratios * _ALIKE > 1) & (last.errors > 0)
-        stuck = (last.stuck + 1) * is_stuck if growth > 1.2 else last.stuck
-        return cls(
-            stage, statistics, errors, np.maximum(factors, factors[0]), ratios, float(power), stuck
+            factors, growth = (
+                np.maximum(factors, factors[0]),
+                np.log(stage.states.size / last.stage.states.size),
+            )
+            if growth < _GROWN:
+                return replace(
+                    last,
+                    stage=stage,
+                    statistics=statistics,
+                    errors=errors,
+                    factors=factors,
+                    flux=flux,
+                )
+            power, falls = np.log(np.float64(last.flux) / flux) / growth, last.errors / errors
+            rises = (statistics.size - last.statistics.size) / growth
+            ratios = np.where(last.rises > 0, rises / last.rises, 0.0)
+        is_heavy = (
+            (abs(power - last.power) < _STEADY * power) & (ratios * _ALIKE > 1) & (falls[1:] < 4)
         )
+        is_wild = (falls[0] > _STEEP) & (falls[1:] < _ALIKE) & (rises > 0)
+        stuck = (last.stuck + 1) * (is_heavy | is_wild | last.diverges)
+        return replace(first, factors=factors, power=power, rises=rises, ratios=ratios, stuck=stuck)
 
     def _calibration(self, stage: Stage, statistics: Statistics, errors: Floats) -> Floats:
         """True over estimated errors, from the change to a later stage, where that can tell.
@@ -74,7 +91,7 @@ class Trend:
     @property
     def diverges(self) -> Mask:
         """For each statistic, whether no set will give it any digits."""
-        return self.stuck[1:] >= 2
+        return self.stuck >= 2
 
 
 def _spans(statistics: Statistics) -> Floats:
