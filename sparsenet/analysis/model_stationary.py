@@ -9,7 +9,7 @@ from sparsenet.analysis import model_errors, summary
 from sparsenet.analysis.model_errors import Verdict
 from sparsenet.core import options, progress
 from sparsenet.core.comm import Comm
-from sparsenet.core.errors import NoAnswerError, TooManyStatesError
+from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
 from sparsenet.generators.model import Model, State
@@ -20,7 +20,7 @@ from sparsenet.results.distribution import Stationary
 from sparsenet.solvers.stationary.long_run import residual
 from sparsenet.solvers.stationary.methods import METHODS
 from sparsenet.theory.overload import check_stable
-from sparsenet.truncation import stationary
+from sparsenet.truncation import refusals, stationary
 from sparsenet.truncation.report import Target
 from sparsenet.truncation.stage import Job, Stage, states_that_fit
 
@@ -71,15 +71,11 @@ def solve_stage(job: Job, target: Target, fixed: Mapping[int, int]) -> tuple[Sta
     if checkpointer := job.checkpointer(report.stage.states):
         checkpointer.save(report.stage.probability)
     verdict = model_errors.of_box(job, report) if fixed else model_errors.of_model(job, report)
-    if target.prove and not (verdict.accuracy.bound or 1) <= target.tol:
-        best = (
-            f"the best bound is {verdict.accuracy.bound:.1e}"
-            if verdict.accuracy.bound
-            else verdict.proof.reason
-        )
-        raise NoAnswerError(
-            f"no proof of {target.tol:.1e} was found: {best}. Or use a larger {option('tol')}, or leave "
-            f"out {option('prove', True)} for the estimate"
+    bound = verdict.accuracy.bound
+    if target.prove and (bound is None or bound > target.tol):
+        remedy = f"use a larger {option('max_queue' if fixed else 'tol')}"
+        raise refusals.no_proof(
+            target, f"the best bound is {bound:.1e}; {remedy}" if bound else verdict.proof.reason
         )
     return verdict.stage, _result(job, verdict, fixed, started)
 

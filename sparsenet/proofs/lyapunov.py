@@ -65,7 +65,7 @@ def candidates(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:
             b = found.b
             yield found
     if b == math.inf:
-        raise NoProofError("no Lyapunov function of degree 1 or 2 exists for its rates")
+        raise NoProofError("no Lyapunov function of degree 1 or 2 was found")
 
 
 def given(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from sparsenet.core.compiled import Floats
-from sparsenet.core.errors import TooManyStatesError, UnstableError
+from sparsenet.core.errors import NoAnswerError, TooManyStatesError, UnstableError
 from sparsenet.core.options import option
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.truncation import scouts
@@ -25,13 +25,18 @@ def _unstable(cause: str) -> UnstableError:
 def check_rise(prover: Prover) -> None:
     """Raise if some queues rise on average in every state."""
     if rise := prover.rise:
-        names = " with ".join(map(repr, rise.queues))
-        how = (
-            f"it is proved to grow by {rise.drift:.3g} or more in a unit of time"
-            if rise.is_proved
-            else "it gains as fast as it loses"
+        names = ", ".join(map(repr, rise.queues))
+        subject = (
+            f"queues {names} are overloaded: a weighted mean of them"
+            if rise.queues[1:]
+            else f"queue {names} is overloaded: it"
         )
-        raise _unstable(f"queue {names} is overloaded: {how}")
+        how = (
+            f"is proved to grow by {rise.drift:.3g} or more in a unit of time"
+            if rise.is_proved
+            else "gains as fast as it loses"
+        )
+        raise _unstable(f"{subject} {how}")
 
 
 def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list[Floats] | None:
@@ -74,6 +79,13 @@ def of_box(job: Job, is_fixed: bool) -> Iterator[None]:
         raise TooManyStatesError(
             box if is_fixed else f"even the first truncation is over {job.limit}"
         ) from None
+
+
+def no_proof(target: Target, reason: str | None) -> NoAnswerError:
+    return NoAnswerError(
+        f"no proof of {target.tol:.1e} was found: {reason}. Without {option('prove', True)} the "
+        "answer is given as it is"
+    )
 
 
 def out_of_reach(

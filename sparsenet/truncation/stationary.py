@@ -132,6 +132,13 @@ class _Search:
             return self.attempt(states, outline)
         if report.is_enough and (further := self._further(report)):
             return further
+        if (
+            report.is_enough
+            and self.target.prove
+            and not (report.bound or self.fixed)
+            and self.assessor.is_open(chain)
+        ):
+            raise refusals.no_proof(self.target, self.prover.reason)
         if report.excess <= 1:
             report = self._pruned(report) or finishing.finish(self.assessor, report)
             if report.excess <= 1:
@@ -192,7 +199,7 @@ class _Search:
         job, is_open = self.job, self.assessor.is_open(chain)
         if not is_open and (self.is_anchored or not finishing.may_prune(chain)):
             stage = job.solve(chain, classes, self.target.tol, guess, proof_work=self.prover.work)
-        elif is_last and self.last and self.last.excess < _NEAR and self._is_lean(self.last):
+        elif is_last and self.last and self.last.excess < _NEAR and self._is_lean(self.last, guess):
             stage = finishing.solved(self.assessor, self.last, chain, classes, guess)
         else:
             is_draft = not job.model.has_formulas and self.kept is None
@@ -201,12 +208,14 @@ class _Search:
             )
         return self.assessor.report(stage)
 
-    def _is_lean(self, report: Report) -> bool:
-        """Whether few of its states could go at little cost, as is then so of a larger set."""
-        keep = pruning.needed(report.stage, replace(report.costs(), budget=2 * report.excess))
-        return (
-            self.is_anchored or self.job.comm.sum(int(keep.sum())) > 0.8 * report.stage.states.size
-        )
+    def _is_lean(self, last: Report, guess: Floats | None) -> bool:
+        """Whether the next set will not be pruned, to judge by the last and by a guess on it."""
+        if self.is_anchored or guess is None:
+            return self.is_anchored
+        comm, held = self.job.comm, pruning.likeliest(self.job.comm, guess, self.target.tol)
+        keep = pruning.needed(last.stage, replace(last.costs(), budget=2 * last.excess))
+        size, held, kept = comm.sum(np.array([len(guess), held.sum(), keep.sum()]))
+        return kept > 0.8 * last.stage.states.size and size <= replace(last, held=held).lavish
 
     def _is_trapped(self, report: Report) -> bool:
         """Whether a larger set is worse. Moves that a slanted face blocks can make a false well
