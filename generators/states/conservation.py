@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.compiled import Ints
 from sparsenet.generators.model import Model, State
 
 _MOST_VARIABLES = 200
@@ -33,13 +33,25 @@ def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> d
     return limits
 
 
-def conserved_forms(model: Model) -> Floats:
-    """Rows that span the weights y for which no event changes y . n."""
-    from scipy.linalg import null_space
-
-    assigned = np.eye(len(model.queues))[[j for event in model.events for j in event.assign]]
-    lost = np.eye(len(model.queues))[[] if model.has_formulas else list(model.capacities)]
-    return null_space(np.unique(np.vstack([_steps(model), assigned, lost]), axis=0)).T
+def step_lattice(model: Model) -> Ints:
+    """Rows in echelon form, of which the difference of any two states that are reached is a sum
+    with whole coefficients. They show what is conserved, parities too."""
+    queues = len(model.queues)
+    free = [
+        *(j for event in model.events for j in event.assign),
+        *(() if model.has_formulas else model.capacities),
+    ]
+    rows, found = np.unique(np.vstack([_steps(model), np.eye(queues, dtype=int)[free]]), axis=0), []
+    for j in range(queues):
+        while len(used := np.flatnonzero(rows[:, j])):  # Euclid's algorithm
+            least = used[np.abs(rows[used, j]).argmin()]
+            pivot = rows[least].copy()
+            rows -= np.outer(rows[:, j] // pivot[j], pivot)
+            if rows[:, j].any():
+                rows[least] = pivot
+            else:
+                found.append(pivot)
+    return np.array(found, np.int64).reshape(-1, queues)
 
 
 def _steps(model: Model) -> Ints:

@@ -11,6 +11,7 @@ from sparsenet.proofs.bound import MEANS
 from sparsenet.proofs.ranges import ANY, Range, range_of
 from sparsenet.proofs.spelling import statistic_of
 from sparsenet.results.base import Accuracy, ProofRecord
+from sparsenet.solvers.stationary.iterative import LEAST_PROBABILITY
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import fixed
 from sparsenet.truncation.report import Report
@@ -122,7 +123,7 @@ def _words(name: Name) -> str:
 def _errors(report: Report) -> dict[Name, float]:
     statistics = report.statistics
     errors = report.errors + report.stage.errors(statistics.size, statistics.span)
-    errors += 1e-15 * statistics.size + report.unseen * report.truncation
+    errors += 1e-15 * statistics.size + report.unseen * max(report.truncation, LEAST_PROBABILITY)
     return dict(zip(statistics.names, errors.tolist(), strict=True))
 
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sparsenet.analysis import model_errors, summary
 from sparsenet.analysis.model_errors import Verdict
 from sparsenet.core import options, progress
@@ -61,6 +63,7 @@ def solve(job: Job, target: Target, fixed: Mapping[int, int]) -> Stationary:
     return solve_stage(job, target, fixed)[1]
 
 
+@np.errstate(invalid="ignore", over="ignore")  # a measure may be infinite
 def solve_stage(job: Job, target: Target, fixed: Mapping[int, int]) -> tuple[Stage, Stationary]:
     """`solve`, with the chain that was solved."""
     started = time.perf_counter()

@@ -32,7 +32,6 @@ from sparsenet.solvers.linear.subgenerator import Factors, matrix_of
 
 _PAD = 1 + 1e-9
 _REDUCTION = 1e-8  # of the residual: h needs a digit in every equation
-_WELLS = 10  # a b of more than this for each variable hints at a second well
 _INNER = 0.75  # of the way from b to the level of f that bounds H, where E ends
 
 
@@ -77,10 +76,12 @@ def glued(
     most: int,
     work: float,
     *,
+    is_stiff: bool,
     is_last: bool = True,
 ) -> Certificate:
     """H has the `states`, and those with f up to `level`. Unless this try `is_last`, it is given up
-    at once if some of E cannot reach z within H. Collective."""
+    at once if some of E cannot reach z within H. If it `is_stiff`, elimination comes first.
+    Collective."""
     walk, comm = lyapunov.walk, states.comm
     parts = [
         lyapunov.weight.up_to(level, comm, most),
@@ -108,7 +109,7 @@ def glued(
     system = _System(
         chain, free, is_inner, scale * (low - floor) / _PAD, scale * (high - floor) * _PAD
     )
-    table, c, factor = system.solved(work, lyapunov.b > _WELLS * len(walk.wide))
+    table, c, factor = system.solved(work, is_stiff)
     least = comm.sum(float(low[~free].sum()))
     constant = c - scale * floor + 4 * EPSILON * (c + scale * abs(floor))
     found = Certificate.of_table(region, factor * table)

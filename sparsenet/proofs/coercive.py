@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
 from sparsenet.proofs.drift import Basis
 from sparsenet.proofs.pieces import pieces
@@ -30,14 +31,15 @@ def is_formula(walk: Walk, function: Formula, grids: Sequence[Sequence[Cell]]) -
     """For a function of the model's state, on the pieces of one of the grids."""
     variables = tuple(("variable", i) for i in range(len(walk.wide)))
     formulas = list({walk.in_phase(function, k, variables) for k in range(walk.phases)})
-    return any(
-        all(
-            value.bottom == ONE and _rises_on(cell, value.top)
-            for cell, values in pieces(cells, formulas)
-            for value in values.values()
-        )
-        for cells in grids
-    )
+    for cells in grids:
+        parts = [
+            (cell, value) for cell, values in pieces(cells, formulas) for value in values.values()
+        ]
+        if any(cell.unknowns or value.bottom != ONE for cell, value in parts):
+            raise NoProofError("it is not made of polynomials, min, max and if")
+        if all(_rises_on(cell, value.top) for cell, value in parts):
+            return True
+    return False
 
 
 def _rises_on(cell: Cell, p: Polynomial) -> bool:
@@ -47,9 +49,9 @@ def _rises_on(cell: Cell, p: Polynomial) -> bool:
         for m, c in p.terms.items()
         for t, d in substituted(m, cell.variables).terms.items()
     )
-    tops = (*cell.tops, *cell.unknowns)
+    tops = cell.tops
     free = [i for i, top in enumerate(cell.tops) if top == math.inf]
-    if p.degree <= 2 and math.inf not in cell.unknowns:
+    if p.degree <= 2:
         return _rises({m: np.array([float(c)]) for m, c in p.terms.items()}, tops, 1)
     is_lowered = any(c < 0 and any(tops[i] == math.inf for i in m) for m, c in p.terms.items())
     return not is_lowered and all(any(set(m) == {i} for m in p.terms) for i in free)

@@ -83,6 +83,17 @@ class Inequalities:
         count = sum(len(move.source) for move in walk.moves) // walk.phases + len(walk.moves)
         return cls(matrix, size, (_ROUNDINGS + count + int(np.diff(size.indptr).max())) * EPSILON)
 
+    def merged(self, count: int) -> Inequalities:
+        """With the sum of the `count` functions that come before the last in place of them."""
+        from scipy.sparse import block_diag, eye_array
+
+        adding = block_diag(
+            [eye_array(self.matrix.shape[1] - count - 1), np.ones((count, 1)), [[1]]]
+        )
+        return Inequalities(
+            (self.matrix @ adding).tocsr(), (self.size @ adding).tocsr(), self.rounding
+        )
+
     def upper(self, vector: Floats) -> Floats:
         """At least `matrix` times the vector, whatever was rounded."""
         return self.matrix @ vector + self.rounding * (self.size @ np.abs(vector))

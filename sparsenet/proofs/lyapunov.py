@@ -24,6 +24,7 @@ from sparsenet.proofs.weight import Bulk, Weight
 
 _ROOM = 1e-3  # of f, that is left for rounding
 _ROUNDING = 1e-13  # of the terms of V
+_LARGER = 8  # times the volume
 _GRID = 256  # cells, into which the lattice is cut when the coarse ones prove too little
 
 
@@ -37,6 +38,13 @@ class Lyapunov:
     weight: Weight
     b: float
     function: Formula = None
+
+    @property
+    def reach(self) -> Floats:
+        """How far from the centre each counted variable can be where f <= b."""
+        weight = self.weight
+        reach = weight.flat + weight.spread * self.b ** (1 / weight.power)
+        return 1 + reach.max(axis=0)[weight.counted]
 
     def between(self, lengths: Ints, environment: Ints) -> tuple[Floats, Floats]:
         """Bounds on V from below and from above."""
@@ -59,12 +67,12 @@ class Lyapunov:
 
 def candidates(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:
     """Checked functions, from the cheapest to the sharpest. Raises NoProofError if there is none."""
-    b = math.inf
+    least = math.inf
     for found in _automatic(walk, bulk):
-        if found and found.b < 0.8 * b:
-            b = found.b
+        if found and (volume := np.log(found.reach).sum()) < least - 0.5:
+            least = volume
             yield found
-    if b == math.inf:
+    if least == math.inf:
         raise NoProofError("no Lyapunov function of degree 1 or 2 was found")
 
 
@@ -77,15 +85,14 @@ def given(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:
     assert walk.model.lyapunov
     function = expression_of(walk.model, walk.model.lyapunov)
     seen, weight = walk.seen_through(function), Weight.linear(bulk, may_centre=False)
-    basis, ones = Basis(((0,), (0, 0)), (), walk.phases), np.ones(walk.phases)
     if not coercive.is_formula(walk, function, list(_grids(walk, bulk))):
         return
     for cells, powers in product(_grids(walk, bulk), (1, 2)):
-        own = replace(basis, shared=basis.shared[:powers])
-        rows = Inequalities.of(seen, own, [weight.terms(), [(1.0, -ones)]], cells)
-        theta = programmes.least_level(rows, is_signed=False)
-        if theta is not None and theta.any() and (b := _level(rows, theta)) is not None:
-            yield Lyapunov(walk, own, theta, weight, b, function)
+        basis = Basis(((0,), (0, 0))[:powers], (), walk.phases)
+        rows = Inequalities.of(seen, basis, _further(weight), cells)
+        found = programmes.smallest_set(rows, len(weight.counted), is_signed=False)
+        if found and found[0].any() and (b := _level(rows, *found)) is not None:
+            yield Lyapunov(walk, basis, found[0], weight.scaled(found[1]), b, function)
 
 
 def _automatic(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov | None]:
@@ -94,17 +101,36 @@ def _automatic(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov | None]:
         yield _by_equations(walk, Weight.linear(bulk, may_centre=False))
         return
     weight = Weight.linear(bulk, may_centre=True)
-    further = [weight.terms(), [(1.0, -np.ones(walk.phases))]]
     for k, cells in enumerate(_grids(walk, bulk)):
         for phased_degree in (1, 2)[: 1 + (walk.phases > 1)]:
             basis = Basis.of(walk, 2, phased_degree)
             try:
-                rows = Inequalities.of(walk, basis, further, cells)
+                rows = Inequalities.of(walk, basis, _further(weight), cells)
             except NoProofError:
                 if k == 0 and phased_degree == 1:
                     raise
                 return
-            yield _checked(walk, basis, weight, rows, programmes.least_level(rows))
+            yield from _by_programmes(walk, basis, weight, rows)
+
+
+def _by_programmes(
+    walk: Walk, basis: Basis, weight: Weight, rows: Inequalities
+) -> Iterator[Lyapunov | None]:
+    """Even weights give the shortest times, so they come first unless their set is far larger."""
+    count = len(weight.counted)
+    if not (best := programmes.smallest_set(rows, count)):
+        return
+    even = programmes.smallest_set(rows.merged(count), 1)
+    if even and np.prod(best[1] / count / even[1]) < _LARGER:
+        yield _checked(
+            walk, basis, weight, rows, count * even[0], np.full(count, count * even[1][0])
+        )
+    yield _checked(walk, basis, weight, rows, *best)
+
+
+def _further(weight: Weight) -> list[Terms]:
+    """What stands beside QV: the parts of f, and -1 to be multiplied by b."""
+    return [*weight.parts(), [(1.0, -np.ones(len(weight.offset)))]]
 
 
 def _is_affine(walk: Walk) -> bool:
@@ -126,11 +152,12 @@ def _by_equations(walk: Walk, weight: Weight) -> Lyapunov | None:
         for k in range(weight.power + 1)
         for m in combinations_with_replacement(range(len(walk.wide)), k)
     ]
-    further = [weight.terms(), [(1.0, -ones)], room]
-    rows = Inequalities.of(walk, basis, further, [Cell.box(walk.tops)])
-    theta = programmes.balanced(rows)
+    whole = [term for part in weight.parts() for term in part]
+    rows = Inequalities.of(walk, basis, [whole, [(1.0, -ones)], room], [Cell.box(walk.tops)])
+    if (theta := programmes.balanced(rows)) is None:
+        return None
     rows = replace(rows, matrix=rows.matrix[:, :-1], size=rows.size[:, :-1])
-    return _checked(walk, basis, weight, rows, theta)
+    return _checked(walk, basis, weight, rows, theta, np.ones(1))
 
 
 def _monomial(factors: tuple[int, ...]) -> Formula:
@@ -138,20 +165,18 @@ def _monomial(factors: tuple[int, ...]) -> Formula:
 
 
 def _checked(
-    walk: Walk, basis: Basis, weight: Weight, rows: Inequalities, theta: Floats | None
+    walk: Walk, basis: Basis, weight: Weight, rows: Inequalities, theta: Floats, weights: Floats
 ) -> Lyapunov | None:
-    if theta is None or not coercive.is_quadratic(basis, theta, walk.tops):
-        return None
-    b = _level(rows, theta)
-    return None if b is None else Lyapunov(walk, basis, theta, weight, b)
+    b = _level(rows, theta, weights) if coercive.is_quadratic(basis, theta, walk.tops) else None
+    return None if b is None else Lyapunov(walk, basis, theta, weight.scaled(weights), b)
 
 
-def _level(rows: Inequalities, theta: Floats) -> float | None:
+def _level(rows: Inequalities, theta: Floats, weights: Floats) -> float | None:
     """A b for which QV + f - b is proved to be nowhere above 0."""
-    excess = rows.upper(np.append(theta, [1.0, 0.0]))
-    step = -(rows.matrix @ np.eye(1, len(theta) + 2, len(theta) + 1)[0])
+    known = np.append(theta, weights * (1 + 1e-12))
+    excess, step = rows.upper(np.append(known, 0.0)), -(rows.matrix @ np.append(0 * known, 1.0))
     b = float((excess[step > 0] / step[step > 0]).max(initial=0.0)) * (1 + 1e-6) + 1e-6
-    return b if (rows.upper(np.append(theta, [1.0, b])) <= 0).all() else None
+    return b if (rows.upper(np.append(known, b)) <= 0).all() else None
 
 
 def _grids(walk: Walk, bulk: Bulk) -> Iterator[list[Cell]]:

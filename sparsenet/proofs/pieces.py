@@ -68,6 +68,8 @@ class _Reader:
             return self._choice(name, *operands)
         if name == "less_equal" and operands[1] == LARGEST:
             return _TRUE
+        if name == "floor" and operands[0][0] in ("floor", "floor_divide"):
+            return self.value(operands[0])
         if name in ("exp", "log", "sqrt", "remainder"):
             return None
         return self._operation(name, self.value(operands[0]), self.value(operands[-1]))

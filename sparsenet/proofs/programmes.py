@@ -9,23 +9,42 @@ from sparsenet.proofs.drift import Inequalities
 
 _MARGIN = 1e-8  # of the size of an inequality's terms: far more than their rounding
 _SPARE = 1 + 1e-3
-_SECONDS = 20
+_TANGENTS = 2.0 ** np.arange(-18, 3)
+_MOST_STEPS = 200_000
 
 
-def least_level(rows: Inequalities, *, is_signed: bool = True) -> Floats | None:
-    """The coefficients of V with the least b in QV + f - b <= 0. The last columns are f and -1."""
-    from scipy.sparse import hstack
+def smallest_set(
+    rows: Inequalities, count: int, *, is_signed: bool = True
+) -> tuple[Floats, Floats] | None:
+    """The coefficients of V, and weights w, with QV + sum_j w_j f_j <= `count`, the number of the
+    f_j. They and -1 are the last columns.
 
-    count, margin = rows.matrix.shape[1] - 2, _MARGIN * rows.size
+    The set on which V may rise has a volume in inverse proportion to the product of the weights.
+    So the sum of their logarithms is made greatest, each logarithm being the least of its tangents.
+    """
+    from scipy.sparse import block_array, eye_array, kron
+
+    own, margin = rows.matrix.shape[1] - count - 1, _MARGIN * rows.size
     rising, falling = (rows.matrix + margin).tocsc(), (margin - rows.matrix).tocsc()
-    matrix = hstack(
-        [rising[:, :count], falling[:, : count * is_signed], rising[:, [-1]]], format="csr"
+    each, slopes = eye_array(count), 1 / _TANGENTS[:, None]
+    matrix = block_array(
+        [
+            [rising[:, :own], falling[:, : own * is_signed], rising[:, own:-1], None],
+            [None, None, kron(each, -slopes), kron(each, np.ones_like(slopes))],
+            [None, None, each, None],
+        ],
+        format="csr",
     )
-    cost = np.append(np.zeros(matrix.shape[1] - 1), 1.0)
-    found = _minimum(cost, matrix, -_SPARE * rising[:, [count]].toarray().ravel(), 0.0)
-    if found is None:
+    heights = np.tile(np.log(_TANGENTS / _TANGENTS[0]) + 1, count)
+    right = np.concatenate(
+        [-count * rising[:, [-1]].toarray().ravel(), heights, np.full(count, _TANGENTS[-1])]
+    )
+    found = _minimum(
+        np.append(np.zeros(matrix.shape[1] - count), -np.ones(count)), matrix, right, 0.0
+    )
+    if found is None or (weights := found[-2 * count : -count]).min() < _TANGENTS[0]:
         return None
-    return found[:count] - (found[count:-1] if is_signed else 0.0)
+    return found[:own] - (found[own : 2 * own] if is_signed else 0.0), weights / _SPARE
 
 
 def fastest_rise(rows: Inequalities, used: np.ndarray, linear: int) -> tuple[Floats, float] | None:
@@ -77,11 +96,11 @@ def _minimum(cost: Floats, matrix: Any, right: Floats, least: Any) -> Floats | N
     across, down = _scales(hstack([matrix, csr_array(right[:, None])], format="csr"))
     across, down = across * down[-1], down[:-1] / down[-1]
     found = linprog(
-        cost,
+        cost * down / np.abs(cost * down).max(),
         _scaled(matrix, across, down),
         across * right,
         bounds=np.column_stack(np.broadcast_arrays(least, np.full(len(cost), np.inf))),
-        options={"primal_feasibility_tolerance": 1e-10, "time_limit": _SECONDS},
+        options={"primal_feasibility_tolerance": 1e-10, "maxiter": _MOST_STEPS},
     )
     return down * found.x if found.status == 0 else None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -92,22 +92,27 @@ class Weight:
         """Each n_j is at most this times (1 + f)^(1 / power)."""
         return (self.centre + self.flat + self.spread).max(axis=0) * (1 + 1e-12)
 
-    def terms(self) -> Terms:
-        terms: list = [(1.0, self.offset)]
-        for j, (m, flat, s) in enumerate(
-            zip(self.centre.T, self.flat.T, self.spread.T, strict=True)
-        ):
-            n = ("variable", j)
-            if self.power == 2:
-                terms += [(("multiply", n, n), s**-2), (n, -2 * m / s**2), (1.0, (m / s) ** 2)]
-            elif s[0] < _ENDLESS:
-                terms.append(
-                    (("maximum", ("subtract", n, float(m[0] + flat[0])), 0.0) if m[0] else n, 1 / s)
-                )
-                terms += [(("maximum", ("subtract", float(m[0] - flat[0]), n), 0.0), 1 / s)] * bool(
-                    m[0]
-                )
-        return terms
+    @property
+    def counted(self) -> Ints:
+        return np.flatnonzero(~self.closure.dependent)
+
+    def scaled(self, weights: Floats) -> Weight:
+        """With the part of each counted variable multiplied by its weight."""
+        spread = self.spread.copy()
+        spread[:, self.counted] /= weights ** (1 / self.power)
+        return replace(self, spread=spread)
+
+    def parts(self) -> list[Terms]:
+        """Of each counted variable; the first has the offset too."""
+        parts = [self._terms(j) for j in self.counted.tolist()]
+        return [[(1.0, self.offset), *parts[0]], *parts[1:]]
+
+    def _terms(self, j: int) -> Terms:
+        n, m, flat, s = ("variable", j), self.centre[:, j], self.flat[0, j], self.spread[:, j]
+        if self.power == 2:
+            return [(("multiply", n, n), s**-2), (n, -2 * m / s**2), (1.0, (m / s) ** 2)]
+        sides = [("subtract", n, float(m[0] + flat)), ("subtract", float(m[0] - flat), n)]
+        return [(("maximum", side, 0.0), 1 / s) for side in sides] if m[0] else [(n, 1 / s)]
 
     def at(self, phase: Ints, variables: Ints) -> Floats:
         return sum((self._of(j, phase, n) for j, n in enumerate(variables.T)), self.offset[phase])

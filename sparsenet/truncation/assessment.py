@@ -53,7 +53,15 @@ class Assessor:
         error = float(min(error, bound.truncation if bound else math.inf, 1.0))
         spans = statistics.exposure if error else 0.0
         errors = spans * error * trend.factors[1:] / trend.factors[0]
-        unseen = self._unseen(statistics) & (estimate.error > 0)
+        is_recurrent = self.job.comm.max(
+            int(
+                (
+                    self._counted(stage.chain)
+                    & (stage.classes.label[stage.chain.exits.source] != TRANSIENT)
+                ).any()
+            )
+        )
+        unseen = self._unseen(statistics) & bool(is_recurrent)
         held = (
             like.held
             if like

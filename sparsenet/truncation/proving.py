@@ -139,7 +139,17 @@ class Prover:
             stage.probability * np.maximum(stage.balance.exit, 1e-100)
         )
         bulk = stage.states.subset(pruning.likeliest(comm, stage.probability, 0.1))
+        # That V may rise far beyond the stage's states hints at a second well.
+        is_stiff = bool(
+            (
+                function.reach > 3 * stage.states.extent[self.walk.wide][function.weight.counted]
+            ).any()
+        )
         for tried in sorted({level, min(level, 2 * b)}, reverse=True):
             with suppress(NoProofError):
-                return glued(function, bulk, z, tried, most, self.work, is_last=False)
-        return glued(function, stage.states, z, b + 2 * (level - b), most, self.work)
+                return glued(
+                    function, bulk, z, tried, most, self.work, is_stiff=is_stiff, is_last=False
+                )
+        return glued(
+            function, stage.states, z, b + 2 * (level - b), most, self.work, is_stiff=is_stiff
+        )

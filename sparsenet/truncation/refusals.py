@@ -14,12 +14,22 @@ from sparsenet.truncation.proving import Prover
 from sparsenet.truncation.report import Report, Target
 from sparsenet.truncation.stage import Job, Stage
 
+_LONGEST = 10**8
+
 
 def _unstable(cause: str) -> UnstableError:
     return UnstableError(
         f"{cause}, so there is no stationary distribution. Lower its load or give it a limit; "
         f"{option('max_queue')} solves a finite box all the same"
     )
+
+
+def check_length(length: int) -> None:
+    if length > _LONGEST:
+        raise TooManyStatesError(
+            f"a queue holds up to {length:,} customers, past the {_LONGEST:,} that a truncation "
+            "can span. Use moments, which needs none"
+        )
 
 
 def check_rise(prover: Prover) -> None:
@@ -48,8 +58,9 @@ def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list
     home = stage.bulk() if is_settled else np.full((2, len(job.ceiling)), -1.0)
     found = scouts.search(job, [stage.mode, job.start], home)
     if function:
-        reach = function.weight.scales * (1 + function.b) ** (1 / function.weight.power)
-        return [well for well in found.wells if (well[0, function.walk.wide] <= reach).all()]
+        wide, counted = np.array(function.walk.wide), function.weight.counted
+        reach = function.weight.centre.max(axis=0)[counted] + function.reach
+        return [well for well in found.wells if (well[0, wide[counted]] <= reach).all()]
     if found.runaway:
         j, lengths = found.runaway
         where = ", ".join(

@@ -109,7 +109,7 @@ def settled(job: Job, state: State, events: int) -> tuple[State, Floats] | None:
     apart = np.abs(states[0, :-1] - state.lengths)
     if (
         way.outcome[0] + stay.outcome[0] != MOVING
-        or not (apart > 8 * (stay.high - stay.low)[0] + 30).any()
+        or not (apart > 1.5 * (stay.high - stay.low)[0] + 30).any()
     ):
         return None
     return State(tuple(states[0, :-1].tolist()), int(states[0, -1])), (stay.high - stay.low)[0] / 8

@@ -30,7 +30,7 @@ _ROUGH = 1e-4  # the tolerance of a solve that only shows where the mass is
 _WHOLE = 2_000_000  # states, up to which a finite model starts with them all
 _NEAR = 1e6  # an excess from which the next set is all but sure to do
 _AHEAD = 20_000  # states, that a model with no proof is always solved on
-_SMALL = 3000  # states, up to which growing costs less than asking why
+_SMALL, _PATIENCE = 3000, 5  # states and rounds, up to which growing costs less than asking why
 _PATH = 1_000_000  # events, that a stretch of a path to the bulk may take
 
 
@@ -61,6 +61,7 @@ class _Search:
         self.fallback: Report | None = None
         self.kept: Floats | None = None
         self.guess: Floats | None = None
+        self.stalls = self.moves = 0  # rounds that came no nearer the bulk, and leaps towards it
         self.looked: int | None = (
             None  # the size of the last set to be looked past, once scouts are back
         )
@@ -100,6 +101,7 @@ class _Search:
         centre = job.tail_estimate.centre if job.tail_estimate and self.kept is None else None
         spread = np.sqrt(job.tail_estimate.variances) if job.tail_estimate and centre else 0.0
         self.seed = centre or job.start
+        refusals.check_length(int(np.max(self.seed.lengths + 4 * np.asarray(spread))))
         with refusals.of_box(job, bool(self.fixed)):
             return self._around(self.seed, spread).states(job)
 
@@ -305,14 +307,19 @@ class _Search:
 
     def _elsewhere(self, stage: Stage) -> Region | None:
         """The mass is not in the set. Either there is no bulk, or a path may lead to it."""
-        if stage.states.size < _SMALL or self.prover.certificate:
+        self.stalls += 1
+        if (stage.states.size < _SMALL and self.stalls < _PATIENCE) or self.prover.certificate:
             return None
         refusals.check_rise(self.prover)
         if not self.has_scouted:
             self.has_scouted = True
             refusals.scouted(self.job, self.prover, stage, is_settled=False)
-        events = min(_PATH, 30 * stage.states.size)
-        if self.kept is not None or not (found := scouts.settled(self.job, stage.mode, events)):
+        events = min(_PATH, 30 * max(stage.states.size, _SMALL))
+        if (
+            self.kept is not None
+            or self.moves >= _PATIENCE
+            or not (found := scouts.settled(self.job, stage.mode, events))
+        ):
             return None
-        self.seed, self.last = found[0], None
+        self.seed, self.last, self.stalls, self.moves = found[0], None, 0, self.moves + 1
         return self._around(*found)
