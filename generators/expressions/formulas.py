@@ -158,10 +158,8 @@ def _of_function(function: Any, variables: list[str], parameters: Mapping[str, f
     names = [p.name for p in taken if p.default is p.empty or p.name in variables]
     is_whole = len(names) == 1 and names[0] not in known
     if any(p.kind is p.VAR_KEYWORD for p in taken) or is_whole:
-        is_whole, names = (
-            is_whole and next(iter(taken)).kind != inspect.Parameter.VAR_KEYWORD,
-            known,
-        )
+        is_whole = is_whole and next(iter(taken)).kind != inspect.Parameter.VAR_KEYWORD
+        names = known
     for name in names:
         position("variable or parameter", name, known, "the function's arguments")
     used = [j for j, name in enumerate(variables) if name in names]

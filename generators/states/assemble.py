@@ -8,8 +8,9 @@ an anchor, a state in its bulk, and a rule. These are tried in turn until one is
 3. the anchor's queue lengths, with the transition's environment;
 4. the anchor.
 
-The rule INWARD tries all four, so no flow back to the bulk is blocked. BLOCKING gives up a plain step
-if the first fails, which distorts least. RESTARTING begins at the third, and can make no false well.
+The rule INWARD tries all four, so no flow back to the bulk is blocked. BLOCKING gives up a plain
+step if the first fails, which distorts least. RESTARTING begins at the third, and can make no false
+well.
 """
 
 from dataclasses import dataclass

@@ -49,13 +49,11 @@ class Walkers:
     def run(
         self, states: Ints, events: int, home: Floats | None = None, push: Floats | None = None
     ) -> Burst:
-        """Move the `states`. With a `push`, each takes any possible move, mostly in its direction."""
+        """Move the `states`. With a `push`, each takes any possible move, mostly that way."""
         count, queues = len(states), states.shape[1] - 1
-        outcome, facts, before = (
-            np.zeros(count, np.int64),
-            np.zeros((3 + _BATCHES, count, queues)),
-            states[:, :-1].copy(),
-        )
+        outcome = np.zeros(count, np.int64)
+        facts = np.zeros((3 + _BATCHES, count, queues))
+        before = states[:, :-1].copy()
         home = np.full((2, queues), -1.0) if home is None else np.ascontiguousarray(home)
         push = np.zeros((0, queues)) if push is None else np.ascontiguousarray(push)
         _run(

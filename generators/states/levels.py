@@ -52,7 +52,7 @@ def levels_of(model: Model, states: StateSet, probability: Floats) -> list[Level
 
 
 def _from_top(differences: Floats) -> Floats:
-    """Summed so that the tail keeps its digits. In a valley the sum is no less than its rounding."""
+    """Summed so that the tail keeps its digits. In a valley it is no less than its rounding."""
     total, size = np.cumsum([differences[::-1], np.abs(differences[::-1])], axis=1)[:, ::-1]
     return np.maximum(total, 1e-15 * size)
 

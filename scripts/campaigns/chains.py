@@ -66,9 +66,7 @@ def trial(
             warnings.simplefilter("ignore", sn.SparsenetWarning)
             outcome, detail, is_proved = TASKS[task](chain, rng, float(tol), method)
     except Exception as error:
-        outcome, detail = (
-            "refused" if isinstance(error, sn.NoAnswerError) else "crashed",
-            repr(error),
-        )
+        outcome = "refused" if isinstance(error, sn.NoAnswerError) else "crashed"
+        detail = repr(error)
     seconds = time.perf_counter() - started
     return Trial(number, family, len(chain.energy), outcome, detail, seconds, is_proved)

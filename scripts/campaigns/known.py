@@ -289,7 +289,8 @@ def far_well(rng: Any) -> Known:
     centre, slope = rng.integers(15, 70, 2), rng.uniform(0.4, 0.9)
     width = centre.mean() * rng.uniform(0.15, 0.3)
     depth = slope * centre.sum() - slope**2 * width**2 / 2 + rng.uniform(-8, 2)
-    weight = "(exp(-{s} * (a + b + {k})) + exp({h} - ((a + {i} - {x}) ** 2 + (b + {j} - {y}) ** 2) / {w}))"
+    well = "exp({h} - ((a + {i} - {x}) ** 2 + (b + {j} - {y}) ** 2) / {w})"
+    weight = "(exp(-{s} * (a + b + {k})) + " + well + ")"
     height = float(depth - slope * centre.sum())
     facts = {"s": slope, "h": min(height, 0), "x": centre[0], "y": centre[1], "w": 2 * width**2}
     here, events = weight.format(i=0, j=0, k=0, **facts), []
@@ -434,17 +435,8 @@ def unstable(rng: Any) -> Known:
 FAMILIES = {
     family.__name__: family
     for family in (
-        *(
-            jackson,
-            skipping,
-            breakdowns,
-            affine,
-            priorities,
-            retrials,
-            batches,
-            outage,
-            slow_stretch,
-        ),
-        *(far_well, switch, reactions, shortest, closed, power_law, extinction, unstable),
+        *(jackson, skipping, breakdowns, affine, priorities, retrials, batches, outage),
+        *(slow_stretch, far_well, switch, reactions, shortest, closed, power_law, extinction),
+        unstable,
     )
 }

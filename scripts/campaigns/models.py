@@ -40,21 +40,14 @@ def _statistic(found: Any, key: tuple[str, str], exact: float, rtol: float) -> t
         math.inf,
     )
     if not math.isfinite(value + exact):
-        outcome = (
-            "right"
-            if is_flagged and not math.isfinite(value) and value != math.inf * (exact < math.inf)
-            else "wrong"
-        )
-        outcome = "right" if value == exact else outcome
+        outcome = "right" if value == exact or (is_flagged and math.isnan(value)) else "wrong"
     else:
         outcome = verdict(
             abs(value - exact), error, math.inf if is_flagged else rtol * exact + 1e-300, noise
         )
     outcome = outcome if exact == math.inf or low - noise <= exact <= high + noise else "wrong"
-    return (
-        outcome,
-        f"{kind} {name} {value:.10g} ± {error:.0e} in [{low:.10g}, {high:.10g}], truly {exact:.10g}",
-    )
+    claim = f"{value:.10g} ± {error:.0e} in [{low:.10g}, {high:.10g}]"
+    return outcome, f"{kind} {name} {claim}, truly {exact:.10g}"
 
 
 def _judge(known: Known, found: Any, tol: float) -> tuple[str, str]:
@@ -80,14 +73,9 @@ def trial(number: int, families: list[str]) -> Trial:
         (outcome, detail), states = _judge(known, found, tol), found.states
         is_proved = (found.accuracy.bound or 1) <= tol
     except sn.NoAnswerError as error:
-        is_apt = isinstance(error, sn.UnstableError) == (not known.truth)
-        outcome = (
-            "right"
-            if is_apt and not known.truth
-            else "refused"
-            if is_apt or not known.truth
-            else "wrong"
-        )
+        outcome = "refused"
+        if isinstance(error, sn.UnstableError):
+            outcome = "wrong" if known.truth else "right"
         detail, is_proved = repr(error), False
     except Exception as error:
         outcome, detail = "crashed", repr(error)

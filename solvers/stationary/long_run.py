@@ -105,11 +105,9 @@ def _within_classes(
     chain: Classified, keep: Mask, tol: float, method: str, proof_work: float
 ) -> Solution:
     """The stationary distribution of each kept class, and the greatest error. Collective."""
-    comm, law, solve = (
-        chain.comm,
-        1.0 * keep,
-        partial(methods.solve, tol=tol, proof_work=proof_work),
-    )
+    comm = chain.comm
+    law = 1.0 * keep
+    solve = partial(methods.solve, tol=tol, proof_work=proof_work)
     large, is_small = by_size(comm, chain.label, keep)
     blocks = Blocks.of(chain.balance.inflow, chain.label, is_small, chain.balance.exit)
     x, solved, failure = gth.solve_each(blocks.rows, blocks.cuts), [], ""
@@ -127,10 +125,8 @@ def _within_classes(
     )
     for root in large:
         solved.append(_within(chain, chain.label == root, partial(solve, method=method)))
-        law, attempts = (
-            np.where(chain.label == root, solved[-1].probability, law),
-            solved[-1].attempts,
-        )
+        law = np.where(chain.label == root, solved[-1].probability, law)
+        attempts = solved[-1].attempts
     size = int(np.diff(blocks.cuts).max(initial=0))
     error = comm.max(max([EPSILON * (4 + size / 4), *(s.error for s in solved)]))
     proofs = [gth.proof_of_each(blocks.rows, blocks.cuts), *(s.proof for s in solved)]

@@ -66,7 +66,8 @@ def of_model(job: Job, report: Report) -> Verdict:
             )
     if job.model.multiplies and report.truncation and not lost:
         notes.append(
-            "jumps multiply the customers, so the tail may follow a power law; moments gives exact means"
+            "jumps multiply the customers, so the tail may follow a power law; moments gives "
+            "exact means"
         )
     bound, proof = _proof(report)
     accuracy = Accuracy(min(stage.solution.error, bound or 1), report.truncation, bound)
@@ -86,10 +87,8 @@ def of_box(job: Job, box: Report) -> Verdict:
         found = fixed.compared(job, box, box.target)
     except UnstableError as unstable:
         notes.append(f"{str(unstable).partition('. ')[0]}. The statistics are this box's alone")
-        proof, error = (
-            ProofRecord(None, "the model has no stationary distribution"),
-            box.stage.solution.error,
-        )
+        proof = ProofRecord(None, "the model has no stationary distribution")
+        error = box.stage.solution.error
         return Verdict(
             box.stage, Accuracy(error, None), proof, _intervals(job, []), errors, error, {}, notes
         )
@@ -128,7 +127,7 @@ def _errors(report: Report) -> dict[Name, float]:
 
 
 def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
-    """The moments that a heavy tail leaves with no digits: inf if they keep growing, or else NaN."""
+    """The moments that a heavy tail leaves with no digits: inf if they keep growing, else NaN."""
     statistics, trend = report.statistics, report.trend
     is_vague = ~(np.array(list(errors.values())) <= _UNSETTLED * statistics.size)
     is_heavy = (
@@ -195,11 +194,9 @@ def _intervals(job: Job, reports: list[Report]) -> dict[str, dict[str, Range | N
 def _interval(job: Job, report: Report, name: Name) -> Range:
     statistics, solution = report.statistics, report.stage.solution
     i = statistics.names.index(name)
-    value, size, formula = (
-        float(statistics.value[i]),
-        float(statistics.size[i]),
-        statistic_of(job.model, *name),
-    )
+    value = float(statistics.value[i])
+    size = float(statistics.size[i])
+    formula = statistic_of(job.model, *name)
     if _proof(report)[0] is None or not math.isfinite(value):
         return ANY
     if report.bound and not (report.stage.chain.is_closed and solution.proof):

@@ -37,10 +37,8 @@ def simulate(
     """Independent runs, seen at the `times`. `start` is as for `transient`."""
     with running.working_on(model, threads):
         instants, comm = arguments.reals(times, option("times")), running.ranks_for(engine)
-        runs, seed = (
-            options.whole(runs, option("runs"), 1),
-            options.whole(seed, option("seed"), most=2**53),
-        )
+        runs = options.whole(runs, option("runs"), 1)
+        seed = options.whole(seed, option("seed"), most=2**53)
         if not 0 < (confidence := arguments.real(confidence, option("confidence"))) < 1:
             raise InputError(
                 f"{option('confidence')}: {confidence:g} is out of range; give one like 0.95"
@@ -87,10 +85,8 @@ def _sample(
         [lengths, np.zeros((len(lengths), len(model.counters)), np.int64), environment]
     )
     firsts = comm.concatenate(firsts.ravel()).reshape(-1, firsts.shape[1])
-    cumulative, sampler = (
-        np.cumsum(comm.concatenate(chances)),
-        Sampler(with_counters(model, model.counters)),
-    )
+    cumulative = np.cumsum(comm.concatenate(chances))
+    sampler = Sampler(with_counters(model, model.counters))
     blocks = np.array_split(np.arange(-(-runs // _BLOCK)), comm.size)[comm.rank].tolist()
     parts = [np.empty((0, len(times), firsts.shape[1]), np.int64)]
     for done, block in enumerate(blocks):

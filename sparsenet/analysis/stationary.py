@@ -59,10 +59,8 @@ def stationary(
 
     Raises NoAnswerError, never a result that misses its tolerance.
     """
-    tol, every = (
-        options.tolerance(tol),
-        arguments.real(checkpoint_every, option("checkpoint_every"), 0),
-    )
+    tol = options.tolerance(tol)
+    every = arguments.real(checkpoint_every, option("checkpoint_every"), 0)
     prove = None if prove is None else bool(prove)
     rtol = None if rtol is None else options.tolerance(rtol, "rtol")
     if isinstance(model, Model):

@@ -83,16 +83,13 @@ class Bound:
             for end in (exits.targets, chain.states.lattice.decode(exits.landing))
         ]
         outside = _SUMS * comm.sum(np.array(ends) @ flux)
-        r, h, sums = (
-            Metzler(balance.inflow, -balance.exit, 0 * x).residual(x, 0 * x),
-            0 * x,
-            np.zeros((3, 2)),
-        )
+        r = Metzler(balance.inflow, -balance.exit, 0 * x).residual(x, 0 * x)
+        h = 0 * x
+        sums = np.zeros((3, 2))
         for part, lengths, environment in chain.states.chunks():
-            # Each rate is rounded as it is formed and merged, and the exit rates as they are summed.
-            noise = (chain.most_moves + 4) * EPSILON / 2 * (
-                x[part] * balance.exit[part] + np.abs(r[part])
-            ) + 1e-320
+            # A rate is rounded as it is formed and merged, and an exit rate as it is summed.
+            size = x[part] * balance.exit[part] + np.abs(r[part])
+            noise = (chain.most_moves + 4) * EPSILON / 2 * size + 1e-320
             times = certificate.times(lengths, environment)
             sums += np.array([np.maximum(r[part], 0), np.maximum(-r[part], 0), noise]) @ times.T
             h[part] = times[0]

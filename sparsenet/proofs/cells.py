@@ -87,7 +87,7 @@ class Cell:
         ]
 
     def coefficients(self, monomials: Sequence[Monomial]) -> Floats:
-        """Each monomial, as a column, in a basis of functions that are nowhere negative on the cell.
+        """Each monomial, as a column, in a basis that is nowhere negative on the cell.
 
         The basis is Newton's along an unbounded axis, and Bernstein's along a bounded one. So a
         polynomial is at most 0 on the cell if its coefficients are. No entry is negative.

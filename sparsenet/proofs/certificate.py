@@ -83,10 +83,7 @@ def glued(
     at once if some of E cannot reach z within H. If it `is_stiff`, elimination comes first.
     Collective."""
     walk, comm = lyapunov.walk, states.comm
-    parts = [
-        lyapunov.weight.up_to(level, comm, most),
-        states.lattice.decode(states.keys),
-    ]
+    parts = [lyapunov.weight.up_to(level, comm, most), states.lattice.decode(states.keys)]
     parts.append((np.array([z.lengths]), np.array([z.environment])))
     lengths, environment = map(np.concatenate, zip(*parts, strict=True))
     region = tabulated(
@@ -146,17 +143,9 @@ class _System:
                 back = 1 - away if error is None else self._spread(solve(home[self.free]))
                 up = 1 + 2 * (error or 0.0)
                 need = self.is_inner & self.free & ~(u * up <= self.below)
-                c = (
-                    1.01
-                    * up
-                    * comm.max(
-                        float(
-                            np.nan_to_num(
-                                (u * up - self.below) / np.abs(back), nan=np.inf, posinf=np.inf
-                            )[need].max(initial=0)
-                        )
-                    )
-                )
+                least = ((u * up - self.below) / np.abs(back))[need]
+                least = np.nan_to_num(least, nan=np.inf, posinf=np.inf).max(initial=0)
+                c = 1.01 * up * comm.max(float(least))
                 table = np.minimum(np.maximum(u + c * away, 0), self.below + c) * self.free
                 if c < 1e290 and (fall := self._least_fall(table, c)) > 0.5 * (error is not None):
                     return table, c, _PAD / min(fall, 1.0)

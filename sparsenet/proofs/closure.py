@@ -1,4 +1,4 @@
-"""What the events conserve: the queues of a closed network that the others determine, and parities."""
+"""What the events conserve: parities, and the queues that the others determine."""
 
 from __future__ import annotations
 
@@ -14,8 +14,7 @@ from sparsenet.proofs.walk import Walk
 @dataclass(frozen=True, eq=False)
 class Closure:
     """Every state that is reached is the start plus some `steps`, and so has forms @ n = totals.
-    Then f need not count the `dependent`
-    variables, and V is checked for all their values."""
+    Then f need not count the `dependent` variables, and V is checked for all their values."""
 
     walk: Walk
     steps: Ints
@@ -39,10 +38,8 @@ class Closure:
     def states(self, phase: Ints, variables: Ints) -> tuple[Ints, Ints]:
         """The model's states with these variables, whose dependent ones are given as 0."""
         lengths, environment = self.walk.states(phase, variables)
-        own, tops = (
-            np.array(self.walk.wide)[self.dependent],
-            np.array(self.walk.tops)[self.dependent],
-        )
+        own = np.array(self.walk.wide)[self.dependent]
+        tops = np.array(self.walk.tops)[self.dependent]
         if len(own):
             lengths[:, own] = np.rint(
                 (self.totals - lengths @ self.forms.T) @ np.linalg.pinv(self.forms[:, own]).T

@@ -1,4 +1,4 @@
-"""Proving that a function is coercive: that it stays below any level on only finitely many states."""
+"""Proving that a function is coercive: below any level on only finitely many states."""
 
 import math
 from collections.abc import Sequence

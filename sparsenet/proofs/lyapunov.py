@@ -1,4 +1,4 @@
-"""Lyapunov functions: coercive V with QV <= b - f in every state. Found in any way, then checked."""
+"""Lyapunov functions: coercive V with QV <= b - f everywhere. Found in any way, then checked."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ class Lyapunov:
 
 
 def candidates(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:
-    """Checked functions, from the cheapest to the sharpest. Raises NoProofError if there is none."""
+    """Checked functions, from the cheapest to the sharpest. Raises NoProofError if none is."""
     least = math.inf
     for found in _automatic(walk, bulk):
         if found and (volume := np.log(found.reach).sum()) < least - 0.5:

@@ -166,8 +166,10 @@ def _accuracy(result: Distribution) -> str:
     if not isinstance(result, Stationary):
         return f"Estimated error in total variation: {estimate}."
     if bound is None:
-        return f"Error in total variation, estimated, not proved: {estimate}.\nThere is no proof, as {result.proof.reason}."
-    return f"Error in total variation: at most {rounded_up(bound)}, proved by {result.proof.method}.\nEstimated: {estimate}."
+        why = f"There is no proof, as {result.proof.reason}."
+        return f"Error in total variation, estimated, not proved: {estimate}.\n{why}"
+    proved = f"at most {rounded_up(bound)}, proved by {result.proof.method}"
+    return f"Error in total variation: {proved}.\nEstimated: {estimate}."
 
 
 _MOST_CELLS = 400  # along one side of a heat map

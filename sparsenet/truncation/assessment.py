@@ -53,24 +53,19 @@ class Assessor:
         error = float(min(error, bound.truncation if bound else math.inf, 1.0))
         spans = statistics.exposure if error else 0.0
         errors = spans * error * trend.factors[1:] / trend.factors[0]
-        is_recurrent = self.job.comm.max(
-            int(
-                (
-                    self._counted(stage.chain)
-                    & (stage.classes.label[stage.chain.exits.source] != TRANSIENT)
-                ).any()
-            )
-        )
-        unseen = self._unseen(statistics) & bool(is_recurrent)
-        held = (
-            like.held
-            if like
-            else self.job.comm.sum(
-                int(pruning.likeliest(self.job.comm, stage.probability, self.target.tol).sum())
-            )
-        )
+        unseen = self._unseen(statistics) & self._leaks(stage)
+        held = like.held if like else self._held(stage)
         facts = (estimate, statistics, trend, error, errors, unseen, bound, entry, held)
         return Report(stage, self.target, self.prover, *facts)
+
+    def _held(self, stage: Stage) -> int:
+        comm = self.job.comm
+        return comm.sum(int(pruning.likeliest(comm, stage.probability, self.target.tol).sum()))
+
+    def _leaks(self, stage: Stage) -> bool:
+        """Whether a closed class of the truncation is not one of the model."""
+        is_recurrent = stage.classes.label[stage.chain.exits.source] != TRANSIENT
+        return bool(self.job.comm.max(int((self._counted(stage.chain) & is_recurrent).any())))
 
     def _counted(self, chain: TruncatedChain) -> Mask:
         is_past = chain.exits.lengths > chain.states.lattice.caps
@@ -79,12 +74,8 @@ class Assessor:
     def _estimate(self, stage: Stage, *, is_new: bool) -> Estimate:
         # A set that has only now taken in the bulk may have taken in a well with it.
         is_settled = bool(self.trend and self.trend.errors[0] < SHOWS_BULK)
-        is_known = (
-            self.stay
-            and is_settled
-            and stage.states.size > _SURVEYED
-            and not self.job.model.has_formulas
-        )
+        is_large = stage.states.size > _SURVEYED
+        is_known = self.stay and is_settled and is_large and not self.job.model.has_formulas
         if is_new and not is_known and self.is_free.any() and stage.classes.is_irreducible():
             self.stay = acceptance.longest_stay(stage.balance, stage.probability)
         exits = stage.chain.exits
@@ -98,18 +89,11 @@ class Assessor:
         leaving = chain.exits.rate * (self._counted(chain) & ~is_closed[source])
         if not job.comm.max(int(leaving.any())):
             return None, 0.0
-        rates = (
-            assemble(job.model, chain.states, None, absorbing=True) if self.is_free.all() else chain
-        ).rates
-        start = 1.0 * (rates.numbers == chain.states.number_of(job.start))
-        found = hitting(
-            rates,
-            is_closed,
-            start,
-            1e-3,
-            "auto",
-            np.bincount(source, leaving, len(start)).astype(float),
-        )
+        if self.is_free.all():
+            chain = assemble(job.model, chain.states, None, absorbing=True)
+        start = 1.0 * (chain.rates.numbers == chain.states.number_of(job.start))
+        escape = np.bincount(source, leaving, len(start)).astype(float)
+        found = hitting(chain.rates, is_closed, start, 1e-3, "auto", escape)
         inside, outside = found.times * stage.balance.exit, found.times[source] * leaving
         return Costs(chain.states, inside, lengths, outside, 1.0), found.escape
 

@@ -17,9 +17,7 @@ from sparsenet.generators.states.levels import Levels
 from sparsenet.truncation.stage import Job, Stage
 
 SAFETY = 2.0
-_CROWDED = (
-    1000  # a phase is so if its boundary holds this part of what a flat profile would put there
-)
+_CROWDED = 1000  # a phase is so if its edge holds this part of what a flat profile would put there
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,7 @@ _MOST_PAIRED = 8  # wide queues, past which pairs get no direction of their own
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """Of each local state, and of each exit to the lengths `beyond`. They may add up to `budget`."""
+    """Of each local state, and of each exit to the lengths `beyond`. The `budget` is for all."""
 
     states: StateSet
     inside: Floats
@@ -42,8 +42,8 @@ class Costs:
 
 class _Plan(NamedTuple):
     """The `final` depth of each face, and the cost that is `allowed` past it. This round falls
-    `short` of them by so much depth, and makes no tail more than `stretch` times as long; but each that
-    is pressed on at `least` so many times."""
+    `short` of them by so much depth, and makes no tail more than `stretch` times as long; but
+    each that is pressed on at `least` so many times."""
 
     final: float
     allowed: float
@@ -81,11 +81,9 @@ class _Tail:
         return self.edge - math.ceil(_DISTORTED * self.edge)
 
     def face(self, plan: _Plan) -> float:
-        """It retreats only to the last round's depth, and takes in every jump that costs too much."""
-        last, needed = (
-            int((self.depth < plan.final).sum()),
-            int((self.rim > plan.allowed).sum()) - 1,
-        )
+        """It retreats only to the last round's depth, and takes in every costly jump."""
+        last = int((self.depth < plan.final).sum())
+        needed = int((self.rim > plan.allowed).sum()) - 1
         if last <= self.sound and needed <= self.edge:
             return max(last, needed)
         is_flat = self.depth[self.sound] - self.depth[0] < 2
@@ -232,7 +230,7 @@ class Outline:
         return Region(self.forms, low, high, seed).holding(np.array([seed.lengths] * 2))
 
     def rarity(self, states: StateSet, new: Mask) -> Floats:
-        """A guess at how much less likely than the likeliest each `new` state is, as a logarithm."""
+        """A guess at the logarithm of the greatest probability over that of each `new` state."""
         aim, most = self.plan.final - self.plan.short, states.extent
         low = np.floor(np.minimum(self.forms, 0) @ most - self.first - self.peaks) - 1
         high = np.maximum(self.forms, 0) @ most - self.first - self.peaks + 1

@@ -66,19 +66,16 @@ def _is_whole(rough: Report, states: StateSet) -> bool:
     """Whether the states that are not among these add little to any statistic. A rare phase can
     add much, though the flux into it is small. Collective."""
     stage, statistics = rough.stage, rough.statistics
-    gone = (
-        stage.probability
-        - stage.states.carry(states, states.carry(stage.states, stage.probability)[0])[0]
-    )
+    kept = states.carry(stage.states, stage.probability)[0]
+    gone = stage.probability - stage.states.carry(states, kept)[0]
     sums, count = np.zeros(len(statistics.names)), len(stage.model.groups)
     if gone.any():
         state = stage.states.lattice.decode(stage.states.keys[gone > 0])
         values = np.abs(list(values_of(stage.model, *state)))
         values[count : 2 * count] = (values[:count] - statistics.value[:count, None]) ** 2
         sums += np.nan_to_num(values) @ gone[gone > 0]
-    return bool(
-        (states.comm.sum(sums) <= 0.3 * rough.target.relative * statistics.size)[rough.counts].all()
-    )
+    is_small = states.comm.sum(sums) <= 0.3 * rough.target.relative * statistics.size
+    return bool(is_small[rough.counts].all())
 
 
 def worth(job: Job, stage: Stage) -> float:
@@ -89,9 +86,8 @@ def worth(job: Job, stage: Stage) -> float:
 def finish(assessor: Assessor, rough: Report) -> Report:
     """On the rough report's own states. Collective."""
     stage = rough.stage
-    if stage.solution.error <= min(
-        2 * _aim(rough), rough.target.tol / (1 + bool(rough.truncation))
-    ) or stage.is_exact(rough.target.tol / 2):
+    enough = min(2 * _aim(rough), rough.target.tol / (1 + bool(rough.truncation)))
+    if stage.solution.error <= enough or stage.is_exact(rough.target.tol / 2):
         return proved(assessor, _sharpened(assessor, rough))
     return refined(assessor, rough, stage.chain, stage.classes, stage.probability)
 
@@ -129,7 +125,7 @@ def solved(
 
 
 def _aim(report: Report) -> float:
-    """The total variation that leaves its digits to each statistic that is not too rare for that."""
+    """The total variation that leaves its digits to each statistic that is not too rare."""
     statistics, counts = report.statistics, report.counts & (report.statistics.span > 0)
     needed = 0.2 * report.target.relative * statistics.size[counts] / statistics.span[counts]
     whole = report.target.tol if not report.truncation else report.target.tol / 2
@@ -139,13 +135,9 @@ def _aim(report: Report) -> float:
 def _sharpened(assessor: Assessor, report: Report) -> Report:
     """With a solve in which the rare statistics weigh as much as the bulk, and so do the exits."""
     stage, statistics, target = report.stage, report.statistics, report.target
-    rare = report.counts & (
-        stage.errors(statistics.size, statistics.span)
-        > np.maximum(
-            target.relative * statistics.size - report.errors,
-            0.3 * target.relative * statistics.size,
-        )
-    )
+    allowed = target.relative * statistics.size
+    left = np.maximum(allowed - report.errors, 0.3 * allowed)
+    rare = report.counts & (stage.errors(statistics.size, statistics.span) > left)
     rare &= statistics.size > weighted.LEAST_SUM
     if not rare.any() or stage.solution.is_entrywise or stage.classes.count() > 1:
         return report
@@ -176,42 +168,37 @@ def _room(report: Report) -> float:
     return tol if truncation < 0.9 * tol else 2 * truncation
 
 
+def _is_loose(report: Report) -> bool:
+    """Whether the solver's part of the bound is too large, and the solver could do better."""
+    bound = report.bound
+    return bool(bound and bound.distance > _room(report) and not report.stage.solution.is_entrywise)
+
+
 def proved(assessor: Assessor, report: Report) -> Report:
     """With the solver's part of the bound brought down, by more cycles or else by elimination."""
     job = assessor.job
     for _ in range(_REFINEMENTS * (job.method in ("auto", "multilevel"))):
-        stage, bound = report.stage, report.bound
-        if not bound or bound.distance <= (room := _room(report)):
-            return report
-        if (
-            bound.truncation + bound.rounding > room
-            or stage.solution.is_entrywise
-            or stage.sharp is not None
-        ):
+        if not (_is_loose(report) and (tighter := _tightened(assessor, report))):
             break
-        aim = max(
-            stage.solution.error * (room - bound.truncation) / bound.distance / 10, 16 * EPSILON
-        )
-        try:  # the bound itself accepts the new iterate, so a draft will do
-            finer = job.solve(stage.chain, stage.classes, aim, stage.probability, is_draft=True)
-        except ConvergenceError:
-            break
-        solution = replace(stage.solution, probability=finer.probability)
-        if (
-            not (again := assessor.report(replace(stage, solution=solution), like=report)).bound
-            or again.bound.distance >= bound.distance
-        ):
-            break
-        report = again
-    stage, bound = report.stage, report.bound
-    if (
-        bound
-        and bound.distance > _room(report)
-        and job.method == "auto"
-        and stage.classes.is_irreducible()
-        and not stage.solution.is_entrywise
-    ):
+        report = tighter
+    stage = report.stage
+    if _is_loose(report) and job.method == "auto" and stage.classes.is_irreducible():
         with suppress(ConvergenceError), job.timing("solve"):
             exact = methods.eliminated(stage.balance, stage.solution, assessor.prover.work)
             return assessor.report(replace(stage, solution=exact, sharp=None), like=report)
     return report
+
+
+def _tightened(assessor: Assessor, report: Report) -> Report | None:
+    """After more cycles, if they help. The bound itself accepts them, so a draft will do."""
+    stage, bound, room = report.stage, report.bound, _room(report)
+    if not bound or bound.truncation + bound.rounding > room or stage.sharp is not None:
+        return None
+    aim = max(stage.solution.error * (room - bound.truncation) / bound.distance / 10, 16 * EPSILON)
+    with suppress(ConvergenceError):
+        x = stage.probability
+        x = assessor.job.solve(stage.chain, stage.classes, aim, x, is_draft=True).probability
+        solution = replace(stage.solution, probability=x)
+        again = assessor.report(replace(stage, solution=solution), like=report)
+        return again if again.bound and again.bound.distance < bound.distance else None
+    return None

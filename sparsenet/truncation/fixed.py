@@ -15,7 +15,7 @@ _COARSE = 1e-3  # an error that is too large to be estimated from the exits alon
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`box` has the model's exits counted. `reference` is nearer to the model, and so far `apart`."""
+    """`box` has the model's exits counted. `reference` is nearer the model, and so far `apart`."""
 
     box: Report
     truncation: float

@@ -24,10 +24,14 @@ from sparsenet.truncation.stage import Job, Stage
 
 _SMALL, _CHEAP, _MODEST = 2000, 30_000, 500_000  # states on which to solve for the times to return
 _GIVE = 'Give one in the model, as lyapunov = "..."'
+_FALSE = (
+    "lyapunov fails its check: it must grow without limit and, outside a finite set, fall on "
+    "average. Correct it, or remove it to have one looked for"
+)
 
 
 class Prover:
-    """`prove` is as the user gave it. `reason` says why there is no certificate. All is collective."""
+    """`prove` is as the user gave it. `reason` says why there is no certificate. Collective."""
 
     def __init__(self, job: Job, prove: bool | None) -> None:
         self.job, self.prove, self.tried = job, prove, 0.0
@@ -61,10 +65,8 @@ class Prover:
         """Give up a certificate whose z has turned out to be rare: it takes long to reach."""
         if self.z and self.certificate:
             own = stage.probability[stage.chain.matrix.numbers == stage.states.number_of(self.z)]
-            at_z = self.job.comm.sum(float(own.sum())) * all(
-                np.less_equal(self.z.lengths, stage.states.extent)
-            )
-            if at_z < 1e-3 * stage.levels[0].peak.max():
+            is_within = all(np.less_equal(self.z.lengths, stage.states.extent))
+            if is_within * self.job.comm.sum(float(own.sum())) < 1e-3 * stage.levels[0].peak.max():
                 self.certificate, self.tried = None, 0.0
 
     def attempt(self, stage: Stage) -> None:
@@ -83,10 +85,8 @@ class Prover:
                     self.certificate = self._glued(function, stage, most)
                     return
                 except TooManyStatesError:
-                    self.tried, failure = (
-                        most,
-                        f"checking its Lyapunov function takes over {most:,} states",
-                    )
+                    self.tried = most
+                    failure = f"checking its Lyapunov function takes over {most:,} states"
                     failure += f"; {option('prove', True)} allows more" * (not self.prove)
                 except NoProofError as cause:
                     failure = f"the model is proved stable, but {cause}"
@@ -98,10 +98,8 @@ class Prover:
         """From a stage that has every state of a finite model, in one closed class."""
         with suppress(ConvergenceError):
             times = proof.Certificate.of(stage.balance, stage.probability).times
-            self.certificate, self.method = (
-                Certificate.of_table(stage.states, times),
-                "hitting times",
-            )
+            self.certificate = Certificate.of_table(stage.states, times)
+            self.method = "hitting times"
 
     def _functions(self, stage: Stage) -> Iterator[Lyapunov]:
         """The user's own come first. One that is false ends the search, as it was meant to hold."""
@@ -116,10 +114,7 @@ class Prover:
                 self.notes = [f"lyapunov cannot be checked, so it is not used: {cause}"]
             else:
                 if not count:
-                    raise NoProofError(
-                        "lyapunov fails its check: it must grow without limit and, outside a finite "
-                        "set, fall on average. Correct it, or remove it to have one looked for"
-                    )
+                    raise NoProofError(_FALSE)
         try:
             yield from lyapunov.candidates(self.walk, bulk)
         except NoProofError as cause:
@@ -140,11 +135,8 @@ class Prover:
         )
         bulk = stage.states.subset(pruning.likeliest(comm, stage.probability, 0.1))
         # That V may rise far beyond the stage's states hints at a second well.
-        is_stiff = bool(
-            (
-                function.reach > 3 * stage.states.extent[self.walk.wide][function.weight.counted]
-            ).any()
-        )
+        extent = stage.states.extent[self.walk.wide][function.weight.counted]
+        is_stiff = bool((function.reach > 3 * extent).any())
         for tried in sorted({level, min(level, 2 * b)}, reverse=True):
             with suppress(NoProofError):
                 return glued(

@@ -17,11 +17,9 @@ _BINS, _STEP = 2800, 0.25  # of the logarithm
 def needed(stage: Stage, costs: Costs, count: float = 0) -> Mask:
     """The costliest states: as few as keep the cost of all that leaves them within the budget, or
     else nearly `count` if that is more. Collective."""
-    comm, inflow, rank = (
-        stage.states.comm,
-        stage.balance.inflow,
-        _ranks(stage.states.comm, costs.inside),
-    )
+    comm = stage.states.comm
+    inflow = stage.balance.inflow
+    rank = _ranks(stage.states.comm, costs.inside)
     each = costs.inside / np.maximum(stage.probability * stage.balance.exit, 1e-300)
     changes = np.bincount(rank[stage.chain.exits.source], -costs.outside, _BINS + 1).astype(float)
     ghosted = (inflow.with_ghosts(rank), inflow.with_ghosts(stage.probability))

@@ -54,8 +54,8 @@ def reaching(job: Job, goal: Expression, fixed: Mapping[int, int], tol: float) -
         assert search.last
         if not (chance := search.last.found.probability):
             raise TooManyStatesError(
-                f"the target is not within reach in the first {search.last.states:,} states, or too "
-                f"rare for a double; check it, or go on with {option('max_states')}"
+                f"the target is not within reach in the first {search.last.states:,} states, or "
+                f"too rare for a double; check it, or go on with {option('max_states')}"
             ) from None
         raise TooManyStatesError(
             f"the passage needs more than {job.limit}; its probability is at least {chance:.3g}. "

@@ -114,15 +114,13 @@ def out_of_reach(
     if is_power_law:
         return TooManyStatesError(
             f"the truncation does not settle: {reached}. It has a power-law tail, or no stationary "
-            f"distribution at all. Use a larger {option('tol')}, {option('max_queue')} for a finite "
-            "box, or moments for exact ones"
+            f"distribution at all. Use a larger {option('tol')}, {option('max_queue')} for a "
+            "finite box, or moments for exact ones"
         )
     goal, loosen = f"the tolerance {target.tol:.1e}", option("tol")
     if last.excess <= 1:
-        goal, reached = (
-            "a second mode that lies far out",
-            f"{states.size:,} states hold only the first",
-        )
+        goal = "a second mode that lies far out"
+        reached = f"{states.size:,} states hold only the first"
     elif 2 * last.truncation <= target.tol:
         goal, loosen = (
             (f"a proof of {goal}", loosen)

@@ -86,10 +86,8 @@ class _Search:
         )
         excess = moved[0].error / (self.tol * moved[0].decay) if moved else math.inf
         high = np.max([states.lattice.caps, *(1.25 * well[1] + 8 for well in self.wells)], axis=0)
-        kept, growth = (
-            np.minimum([0 * high, high], self.limited.ceiling),
-            min(2.0 ** (~self.limited.is_narrow).sum(), 8),
-        )
+        kept = np.minimum([0 * high, high], self.limited.ceiling)
+        growth = min(2.0 ** (~self.limited.is_narrow).sum(), 8)
         return Shortfall(costs, excess, self.job.start, kept, True, True, growth, self.most)
 
     def _holds_the_mass(self, chain: TruncatedChain) -> bool:

@@ -116,10 +116,8 @@ class Report:
         inside, outside = inside * stage.probability * stage.balance.exit, outside * flux
         if self.entry:
             scale = self.excesses[:2].max() / max(self.truncation, 1e-300)
-            inside, outside = (
-                inside + scale * self.entry.inside,
-                outside + scale * self.entry.outside,
-            )
+            inside = inside + scale * self.entry.inside
+            outside = outside + scale * self.entry.outside
         return Costs(stage.states, inside, exits.lengths, outside, 1.0)
 
     def _unit_cost(self, flux: float) -> float:

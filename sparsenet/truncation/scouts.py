@@ -53,10 +53,8 @@ def search(job: Job, origins: list[State], home: Floats) -> Findings:
             continue
         state = np.minimum(states[i : i + 1], _ENDLESS * 100)
         burst = walkers.run(state, _LONG, home)
-        lengths, sign = (
-            state[0, :-1],
-            _sign(burst)[0] + (burst.outcome[0] == GONE) * np.sign(burst.change[0]),
-        )
+        lengths = state[0, :-1]
+        sign = _sign(burst)[0] + (burst.outcome[0] == GONE) * np.sign(burst.change[0])
         is_away = (lengths < home[0]) | (lengths > home[1])
         is_outward = (sign * (lengths - home[0]) > 0) & is_away
         if burst.outcome[0] in (HOME, LOST) or not is_outward.any():
@@ -98,7 +96,8 @@ def _attractor(job: Job, walkers: Walkers, state: Ints, home: Floats) -> Floats 
 
 
 def settled(job: Job, state: State, events: int) -> tuple[State, Floats] | None:
-    """Where one path ends, followed so many events at a time while it drifts, and its spread, if it clearly travelled to get there."""
+    """Where one path comes to rest and its spread there, if it clearly travelled. It is followed
+    for so many `events` at a time."""
     walkers, states = Walkers(job.model), np.array([[*state.lengths, state.environment]])
     way = walkers.run(states, events)
     for _ in range(_MOST_FOLLOWED):
@@ -151,18 +150,13 @@ def _pushed(job: Job, walkers: Walkers, origin: Ints) -> list[Ints]:
 
 def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> Ints:
     """How each scout ends. It stops where it has no clear drift, or has closed in on a rest point.
-    One from far out that has come most of the way is as good as home: nearer ones cover the rest."""
+    One from far out that has come most of the way counts as home: nearer ones cover the rest."""
     outcome, idle = np.zeros((2, len(states)), np.int64)
     stride, heading = np.full(len(states), _STRIDE), np.zeros(states[:, :-1].shape)
     near = np.abs(states[:, :-1] - home.mean(axis=0)).sum(axis=1) / 5
     for _ in range(_MOST_BURSTS):
-        if not len(
-            on := np.flatnonzero(
-                (outcome == MOVING)
-                & (idle < _PATIENCE)
-                & (stride * (states[:, :-1].max(axis=1) + 16) > 1)
-            )
-        ):
+        can_leap = stride * (states[:, :-1].max(axis=1) + 16) > 1
+        if not len(on := np.flatnonzero((outcome == MOVING) & (idle < _PATIENCE) & can_leap)):
             break
         own = states[on]
         burst = walkers.run(own, _BURST, home)
@@ -178,14 +172,11 @@ def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> Ints:
         own[:, :-1] = np.clip(
             own[:, :-1] + times[:, None] * (burst.drift * np.abs(sign) * leaps), 0, job.ceiling
         )
-        is_back = np.abs(own[:, :-1] - home.mean(axis=0)).sum(axis=1) < near[on] * (
-            near[on] > _BURST
-        )
+        apart = np.abs(own[:, :-1] - home.mean(axis=0)).sum(axis=1)
+        is_back = (apart < near[on]) & (near[on] > _BURST)
         states[on], outcome[on] = own, np.where(is_back & is_moving, HOME, burst.outcome)
-        heading[on], idle[on] = (
-            np.where(sign != 0, sign, heading[on]),
-            (idle[on] + 1) * ~sign.any(axis=1),
-        )
+        heading[on] = np.where(sign != 0, sign, heading[on])
+        idle[on] = (idle[on] + 1) * ~sign.any(axis=1)
     return outcome
 
 

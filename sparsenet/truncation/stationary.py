@@ -62,9 +62,7 @@ class _Search:
         self.kept: Floats | None = None
         self.guess: Floats | None = None
         self.stalls = self.moves = 0  # rounds that came no nearer the bulk, and leaps towards it
-        self.looked: int | None = (
-            None  # the size of the last set to be looked past, once scouts are back
-        )
+        self.looked: int | None = None  # once scouts are back, the last size that was looked past
         self.seed, self.most, self.rule = job.start, math.inf, INWARD
         self.is_anchored = bool(fixed) or not job.structure.forgets_start
         self.may_hide = job.model.has_formulas
@@ -84,14 +82,10 @@ class _Search:
         job, ceiling = self.job, self.limited.ceiling
         if (ceiling < UNLIMITED).all():
             is_asked = bool(self.fixed) or self.limited.is_narrow.all()
-            with (
-                suppress(TooManyStatesError)
-                if not is_asked
-                else refusals.of_box(job, bool(self.fixed))
-            ):
-                states = box_states(
-                    job if is_asked else replace(job, most=min(job.most, _WHOLE)), ceiling
-                )
+            most = job.most if is_asked else min(job.most, _WHOLE)
+            refusal = refusals.of_box(job, bool(self.fixed))
+            with refusal if is_asked else suppress(TooManyStatesError):
+                states = box_states(replace(job, most=most), ceiling)
                 self.may_hide = False
                 return states
         if not self.is_anchored and (known := self._known()):
@@ -134,12 +128,8 @@ class _Search:
             return self.attempt(states, outline)
         if report.is_enough and (further := self._further(report)):
             return further
-        if (
-            report.is_enough
-            and self.target.prove
-            and not (report.bound or self.fixed)
-            and self.assessor.is_open(chain)
-        ):
+        lacks_proof = self.target.prove and not (report.bound or self.fixed)
+        if report.is_enough and lacks_proof and self.assessor.is_open(chain):
             raise refusals.no_proof(self.target, self.prover.reason)
         if report.excess <= 1:
             report = self._pruned(report) or finishing.finish(self.assessor, report)
@@ -147,12 +137,8 @@ class _Search:
                 self.last = report
                 return None
         is_stalled = self.last and 3 * report.estimate.error > self.last.estimate.error
-        if (
-            is_stalled
-            and report.truncation > SHOWS_BULK
-            and not self.fixed
-            and (moved := self._elsewhere(report.stage))
-        ):
+        is_astray = is_stalled and report.truncation > SHOWS_BULK and not self.fixed
+        if is_astray and (moved := self._elsewhere(report.stage)):
             return moved
         return self._shortfall(report, is_enough=report.is_enough)
 
@@ -222,24 +208,17 @@ class _Search:
     def _is_trapped(self, report: Report) -> bool:
         """Whether a larger set is worse. Moves that a slanted face blocks can make a false well
         there. Restarting from the bulk cannot, but could hide a true one, so scouts must look."""
-        if (
-            self.rule == RESTARTING
-            or self.kept is not None
-            or not self.last
-            or self.job.is_narrow.size - self.job.is_narrow.sum() < 2
-        ):
+        is_slanted = self.kept is None and (~self.job.is_narrow).sum() > 1
+        if self.rule == RESTARTING or not (is_slanted and self.last):
             return False
         return self.last.estimate.error < min(SHOWS_BULK, report.estimate.error / 10)
 
     def _further(self, report: Report) -> Shortfall | None:
-        """With no proof, what the set may hide is looked for: by scouts, and in a set as large as is
-        cheap to solve, whatever the errors say."""
+        """With no proof, what the set may hide is looked for: by scouts, and in a set as large as
+        is cheap to solve, whatever the errors say."""
         states = report.stage.states
-        if (
-            not self.may_hide
-            or report.is_truncation_proved
-            or not self.assessor.is_open(report.stage.chain)
-        ):
+        may_hide = self.may_hide and not report.is_truncation_proved
+        if not (may_hide and self.assessor.is_open(report.stage.chain)):
             return None
         if self.looked is None:
             self.looked, wells = (
@@ -256,21 +235,14 @@ class _Search:
         ):
             return None
         short, self.looked = self._shortfall(report, is_enough=True), states.size
-        return replace(
-            short,
-            costs=replace(short.costs, budget=0.0),
-            excess=math.inf,
-            growth=_AHEAD / states.size + 1,
-        )
+        costs = replace(short.costs, budget=0.0)
+        return replace(short, costs=costs, excess=math.inf, growth=_AHEAD / states.size + 1)
 
     def _pruned(self, rough: Report) -> Report | None:
         """The answer on the states that matter in a rough one, if that is good enough."""
         stage, margin = rough.stage, 1.0
-        if (
-            self.is_anchored
-            or not finishing.may_prune(stage.chain, is_padded=bool(self.looked))
-            or finishing.lean(rough) is None
-        ):
+        may_prune = finishing.may_prune(stage.chain, is_padded=bool(self.looked))
+        if self.is_anchored or not may_prune or finishing.lean(rough) is None:
             return None
         if stage.chain.is_closed and self.target.prove is not False:
             self.prover.attempt_whole(stage)
@@ -294,16 +266,8 @@ class _Search:
         job.rounds.append((stage.states.size, report.truncation))
         self.fallback = report if is_enough else None
         self.most = min(self.most, finishing.worth(job, stage)) if is_enough else math.inf
-        is_box = self.kept is not None
-        return Shortfall(
-            report.costs(),
-            report.excess,
-            self.seed,
-            self.kept,
-            is_box,
-            bool(self.fixed),
-            most=self.most,
-        )
+        short = Shortfall(report.costs(), report.excess, self.seed, self.kept, most=self.most)
+        return replace(short, is_box=self.kept is not None, drops=bool(self.fixed))
 
     def _elsewhere(self, stage: Stage) -> Region | None:
         """The mass is not in the set. Either there is no bulk, or a path may lead to it."""
@@ -315,11 +279,8 @@ class _Search:
             self.has_scouted = True
             refusals.scouted(self.job, self.prover, stage, is_settled=False)
         events = min(_PATH, 30 * max(stage.states.size, _SMALL))
-        if (
-            self.kept is not None
-            or self.moves >= _PATIENCE
-            or not (found := scouts.settled(self.job, stage.mode, events))
-        ):
+        may_move = self.kept is None and self.moves < _PATIENCE
+        if not (may_move and (found := scouts.settled(self.job, stage.mode, events))):
             return None
         self.seed, self.last, self.stalls, self.moves = found[0], None, 0, self.moves + 1
         return self._around(*found)

@@ -43,19 +43,15 @@ class Trend:
     ) -> Trend:
         """Collective."""
         errors = estimate.error * np.append(1.0, np.where(estimate.error, statistics.exposure, 0))
-        flux, zeros = (
-            stage.states.comm.sum(float(estimate.misplaced.sum())),
-            np.zeros(len(statistics.names)),
-        )
+        flux = stage.states.comm.sum(float(estimate.misplaced.sum()))
+        zeros = np.zeros(len(statistics.names))
         first = cls(stage, statistics, errors, np.ones(len(errors)), flux, 0.0, zeros, zeros, zeros)
         if not last or not 0 < last.errors[0] < SHOWS_BULK:
             return first
         with np.errstate(all="ignore"):
             factors = last._calibration(stage, statistics, errors)
-            factors, growth = (
-                np.maximum(factors, factors[0]),
-                np.log(stage.states.size / last.stage.states.size),
-            )
+            factors = np.maximum(factors, factors[0])
+            growth = np.log(stage.states.size / last.stage.states.size)
             if growth < _GROWN:
                 return replace(
                     last,
