@@ -102,7 +102,7 @@ def _run(
             left, chosen = _uniform(seed) * total, 0
             for m in range(moves.start[k], moves.start[k + 1]):
                 if weights[m] > 0 and left >= 0:
-                    chosen, left = np.int64(m), left - weights[m]
+                    chosen, left = np.int64(m), left - weights[m]  # type: ignore[assignment]
             if jump(moves, chosen)[0] < 0:
                 continue
             k, is_home, is_gone = moves.environment[chosen], True, False

@@ -54,7 +54,8 @@ def explore(
     step = lattice.environments
     slab = step * max(1, lattice.volume // (step * _SLABS_PER_RANK * comm.size * count))
     if count == 1:
-        keys = _search(moves, comm, faces, slab, *comm.send(seeds // slab % comm.size, seeds), most)
+        (own,) = comm.send(seeds // slab % comm.size, seeds)
+        keys = _search(moves, comm, faces, slab, own, most)
         return distribute(comm, lattice, keys, np.empty(len(keys), bool))[0]
 
     def work(team: Comm) -> Ints:

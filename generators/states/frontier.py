@@ -29,10 +29,13 @@ class Frontier(NamedTuple):
 
 
 def allocate(pages: int = 1024, outgoing: int = 1024) -> Frontier:
+    seen, found, waiting = np.zeros((3, pages), np.uint32)
     return Frontier(
         np.full((2 * pages, 2), -1, np.int64),
         np.empty(pages, np.int64),
-        *np.zeros((3, pages), np.uint32),
+        seen,
+        found,
+        waiting,
         np.empty(pages, np.int64),
         np.empty(outgoing, np.int64),
         np.zeros(4, np.int64),
@@ -46,8 +49,9 @@ def with_room(frontier: Frontier, room: int) -> Frontier:
     if wanted == list(sizes.values()):
         return frontier
     larger = allocate(*wanted)
-    for old, new in zip(frontier[1:], larger[1:], strict=True):
-        new[: len(old)] = old
+    for name in Frontier._fields[1:]:
+        old = getattr(frontier, name)
+        getattr(larger, name)[: len(old)] = old
     _rehash(frontier.directory, larger.directory)
     return with_room(larger, room)
 

@@ -100,9 +100,7 @@ def of_box(job: Job, box: Report) -> Verdict:
         f"the model's {_words(name)} is infinite, unlike a truncation's" for name in infinite(job)
     ]
     accuracy = Accuracy(stage.solution.error, found.truncation, bound)
-    intervals = _intervals(
-        job, [found.box, *[found.reference] * bool(found.reference)] if bound else []
-    )
+    intervals = _intervals(job, [r for r in (found.box, found.reference) if r and bound])
     return Verdict(
         stage,
         accuracy,

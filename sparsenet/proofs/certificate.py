@@ -51,7 +51,8 @@ class Certificate:
     @classmethod
     def of_table(cls, states: StateSet, table: Floats) -> Certificate:
         """Collective."""
-        return cls(states.lattice, *map(states.comm.concatenate, (states.keys, table)))
+        whole = states.comm.concatenate
+        return cls(states.lattice, whole(states.keys), whole(table))
 
     def times(self, lengths: Ints, environment: Ints) -> Floats:
         """Upper bounds on h, and on the mean integral of 1 + f until z: V - V(z) + (1 + b) h."""

@@ -119,16 +119,15 @@ class _Builder:
         bottoms, parts = list(dict.fromkeys(rate.bottom for _, _, rate in live)), []
         for k, move, rate in live:
             factor = rate.top * product(b for b in bottoms if b != rate.bottom)
-            key = (k, factor, *(_plain(values, side) for side in (move.before, move.after)))
-            if key not in self.known:
-                self.known[key] = self._of_move(move, *key[1:])
+            before, after = _plain(values, move.before), _plain(values, move.after)
+            if (key := (k, factor, before, after)) not in self.known:
+                self.known[key] = self._of_move(move, factor, before, after)
             parts.append(self.known[key])
-        if (
-            key := (product(bottoms), *(_plain(values, [f for f, _ in t]) for t in self.further))
-        ) not in self.known:
-            self.known[key] = self._of_further(*key)
+        further = tuple(_plain(values, [f for f, _ in terms]) for terms in self.further)
+        if (last := (product(bottoms), further)) not in self.known:
+            self.known[last] = self._of_further(last[0], *further)
         monomial, phase, column, value = map(
-            np.concatenate, zip(*parts, self.known[key], strict=True)
+            np.concatenate, zip(*parts, self.known[last], strict=True)
         )
         used, monomial = np.unique(monomial, return_inverse=True)
         names, width = list(self.monomials), len(self.basis) + len(self.further)

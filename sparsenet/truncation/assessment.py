@@ -48,8 +48,9 @@ class Assessor:
         error, self.trend = trend.factors[0] * estimate.error + lost, trend
         if self.is_open(stage.chain) and error < SHOWS_BULK and self.is_free.all():
             self.prover.attempt(stage)
-        certificate = self.prover.certificate
-        bound = certificate and Bound.of(certificate, stage.chain, stage.balance, stage.solution)
+        bound = None
+        if certificate := self.prover.certificate:
+            bound = Bound.of(certificate, stage.chain, stage.balance, stage.solution)
         error = float(min(error, bound.truncation if bound else math.inf, 1.0))
         spans = statistics.exposure if error else 0.0
         errors = spans * error * trend.factors[1:] / trend.factors[0]
@@ -69,7 +70,7 @@ class Assessor:
 
     def _counted(self, chain: TruncatedChain) -> Mask:
         is_past = chain.exits.lengths > chain.states.lattice.caps
-        return (is_past & self.is_free).any(axis=1) | self.is_free.all()
+        return np.asarray((is_past & self.is_free).any(axis=1) | self.is_free.all())
 
     def _estimate(self, stage: Stage, *, is_new: bool) -> Estimate:
         # A set that has only now taken in the bulk may have taken in a well with it.

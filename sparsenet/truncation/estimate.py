@@ -45,7 +45,7 @@ class Estimate:
         excursion = max(_excursion(level, total) for level in stage.levels)
         time = max(stay, excursion) or _slowest(stage)
         phases = list(_phases(job, stage, misplaced))
-        overrun = time * max(flux @ (flux / mass) for flux, mass, _ in phases) / (total or 1.0)
+        overrun = time * max(float(f @ (f / mass)) for f, mass, _ in phases) / (total or 1.0)
         if excursion and not job.model.has_formulas:
             # A phase of the environment matters for its whole stay only if it crowds the boundary.
             flux, mass, crowd = phases[0]

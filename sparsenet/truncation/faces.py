@@ -147,7 +147,7 @@ class Outline:
     ) -> None:
         extent = costs.states.extent
         self.is_wide, self.count = is_wide, max(int((is_wide & (extent > 0)).sum()), 1)
-        self.forms = np.eye(len(is_wide))
+        self.forms: Floats = np.eye(len(is_wide))
         self._survey(costs)
         if not is_box and self.count > 1:
             self.forms = _directions(self._spreads(), is_wide & (extent > 0))
@@ -204,8 +204,8 @@ class Outline:
         self.profiles = np.split(comm.sum(table), starts[1:-1], axis=1)
         self.peaks = [int(profile[0].argmax()) for profile in self.profiles]
         self.tails = [
-            (_Tail.of(*profile[:, ::-1], profile.shape[1] - 1 - peak), _Tail.of(*profile, peak))
-            for profile, peak in zip(self.profiles, self.peaks, strict=True)
+            (_Tail.of(a[::-1], b[::-1], len(a) - 1 - peak), _Tail.of(a, b, peak))
+            for (a, b), peak in zip(self.profiles, self.peaks, strict=True)
         ]
 
     def _spreads(self) -> Floats:

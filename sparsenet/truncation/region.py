@@ -61,8 +61,8 @@ class Region:
         return np.floor(self.high[: self.forms.shape[1]]).astype(np.int64)
 
     @property
-    def widths(self) -> Floats:
-        return self.caps + 1 - np.maximum(np.ceil(self.low[: len(self.caps)]), 0)
+    def widths(self) -> Ints:
+        return self.caps + 1 - np.ceil(self.low[: len(self.caps)]).clip(0).astype(np.int64)
 
     def holding(self, corners: Floats) -> Region:
         """Widened to take in the box between two corners."""
@@ -102,7 +102,7 @@ def _foresee(job: Job, caps: Ints) -> None:
     """Refuse a box at once if two small ones are equally full, and at that rate it cannot fit."""
     least, shares = np.minimum(np.array(job.start.lengths) + 1, caps), []
     if job.model.has_formulas and not all(
-        _can_rise(job, j, caps[j]) for j in np.flatnonzero(caps > least)
+        _can_rise(job, j, caps[j]) for j in np.flatnonzero(caps > least).tolist()
     ):
         return
     with suppress(TooManyStatesError):

@@ -108,7 +108,7 @@ class Report:
         stage, exits, misplaced = self.stage, self.stage.chain.exits, self.estimate.misplaced
         flux = exits.rate * stage.probability[exits.source] * (misplaced > 0)
         unit = self._unit_cost(stage.states.comm.sum(float((misplaced if steps else flux).sum())))
-        inside = outside = min((steps or 1.0) * unit, 1e290)
+        inside = outside = np.array(min((steps or 1.0) * unit, 1e290))
         if self.bound:
             scale = 1 / (_SHARES[2] * self.target.tol * (relief or self.relief))
             inside = np.maximum(inside, scale * self.bound.times)

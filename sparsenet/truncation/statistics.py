@@ -97,9 +97,7 @@ def _with_exits(stage: Stage, pieces: Iterator) -> Iterator:
 
 def values_of(model: Model, lengths: Ints, environment: Ints) -> Iterator[Floats]:
     """In the order of the names. A variance has the square."""
-    totals = [
-        sum(lengths[:, j] for j in members).astype(float) for members in model.groups.values()
-    ]  # type: ignore[union-attr]
+    totals = [lengths[:, own].sum(axis=1, dtype=float) for own in model.groups.values()]
     yield from totals
     yield from (total * total for total in totals)
     yield from counter_rates(model)(lengths, environment)

@@ -53,6 +53,19 @@ def check_stationary():
     assert sn.validate(example("reflection-reversible")).holds
 
 
+def check_proofs_of_models():
+    queues = {"a": {"arrival": 1, "service": 1.25, "routes": {"b": 1}}, "b": {"service": 1.1}}
+    found = sn.stationary(sn.jackson(queues=queues), prove=True)
+    a, b = found.queue_lengths.T
+    law = 0.2 * 0.8**a / 11 / 1.1**b
+    assert WORLD.allreduce(np.maximum(found.probability - law, 0).sum()) <= found.accuracy.bound
+    assert found.accuracy.bound <= 1e-8
+    assert found.intervals["queues"]["b"][0] <= 10 <= found.intervals["queues"]["b"][1]
+    assert sn.stationary(example("retrial")).accuracy.bound <= 1e-8
+    switch = sn.load(EXAMPLES.parent / "tests/truncation/hard/toggle.toml")
+    assert abs(sn.stationary(switch, prove=False).measures["x_leads"] - 0.5) < 1e-7
+
+
 def check_ranks_without_states():
     for capacity in (0, 1):
         model = sn.jackson(queues={"a": {"arrival": 1, "service": 2, "capacity": capacity}})
