@@ -26,7 +26,7 @@ def timed(function, *arguments, **options):
 
 def measure(name: str, steps: float) -> tuple[float, ...]:
     model, caps = sn.load(MODELS / f"{name}.toml"), boxes()[name]
-    box, steady = sn.generator(model, caps), sn.stationary(model, tol=1e-3)
+    box, steady = sn.generator(model, caps), sn.stationary(model, tol=1e-3, prove=False)
     likeliest = np.argmax(steady.probability)
     start = sn.State(
         tuple(steady.queue_lengths[likeliest].tolist()), int(steady.environment_index[likeliest])

@@ -1,21 +1,27 @@
-"""Mean hitting times, to about one digit in each equation: BiCGStab with the transposed W-cycle."""
+"""Mean times and costs until a state is hit: BiCGStab with the transposed W-cycle."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from sparsenet.core import progress
+from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import Balance
+from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.multilevel.aggregation import aggregate
 from sparsenet.solvers.multilevel.cycle import DENSE, CoarseGrid, CoarsestLevel, CycleOptions, Level
 from sparsenet.solvers.multilevel.linearized import sweeps
 from sparsenet.solvers.multilevel.smoothing import gauss_seidel
 
-_MOST_CYCLES, _PATIENCE = 120, 24
+_MOST_CYCLES, _PATIENCE = 200, 24
 _FLAT = 1e-6  # of the greatest probability: below it, states weigh about the same
 _OVER_CORRECTION = 1.45
 _SLACK = 0.5  # of each equation
+
+_Map = Callable[[Floats], Floats]
 
 
 def hitting_times(balance: Balance, rates: RowBlock, x: Floats, target: int) -> Floats:
@@ -25,13 +31,60 @@ def hitting_times(balance: Balance, rates: RowBlock, x: Floats, target: int) -> 
     The system is kept singular, as the cycle has it: the target's row takes what the others give.
     """
     x, comm, is_target = balance.normalized(x), balance.comm, rates.numbers == target
-    # Far out, x is so steep that an aggregate would stand for its likeliest state alone.
-    weights = balance.inflow.with_ghosts(x + _FLAT * comm.max(float(x.max(initial=0))))
     with np.errstate(all="ignore"):
-        gauss_seidel(balance.inflow, balance.exit, weights, (True, False))
-        top = _Transposed(Level(balance.inflow, balance.exit), rates, weights, 3)
-        h = _bicgstab(top, 1 - is_target / x, ~is_target)
+        top = _hierarchy(balance, rates, x)
+        h = _bicgstab(comm, top.multiply, top.cycle, 1 - is_target / x, ~is_target / _SLACK)
     return h - comm.sum(float(h[is_target].sum()))
+
+
+def cost_solver(
+    rates: RowBlock, outflow: Floats, x: Floats, target: int
+) -> Callable[[Floats, float], Floats]:
+    """Takes b and a slack, and gives the mean integral of b until the target or the `outflow`, with
+    each equation within that slack. x only shapes the cycle, so it may be rough. Collective."""
+    rates = _restarting(rates, outflow, target)
+    balance, comm, is_target = Balance.of(rates), rates.comm, rates.numbers == target
+    with np.errstate(all="ignore"):
+        top = _hierarchy(balance, rates, x)
+    shares = x / comm.sum(float(x[is_target].sum()))
+
+    def cycle(right: Floats) -> Floats:
+        h = top.cycle(right - is_target * comm.sum(float(shares @ right)))
+        return h - comm.sum(float(h[is_target].sum()))
+
+    def multiply(h: Floats) -> Floats:
+        return top.multiply(h) * ~is_target
+
+    def solve(b: Floats, slack: float) -> Floats:
+        if not comm.max(int((b * ~is_target).any())):
+            return 0 * b
+        with np.errstate(all="ignore"):
+            return _bicgstab(comm, multiply, cycle, b * ~is_target, ~is_target / slack)
+
+    return solve
+
+
+def _restarting(rates: RowBlock, outflow: Floats, target: int) -> RowBlock:
+    """The outflow goes to the target. That has no equation, so it may lead anywhere: a trickle to
+    the states that it cannot reach makes the chain irreducible, as the cycle needs."""
+    comm, is_target = rates.comm, rates.numbers == target
+    leaving = np.flatnonzero(outflow * ~is_target)
+    unreached = comm.concatenate(rates.numbers[~reach_from(rates, is_target)])
+    unreached = unreached[: len(unreached) * is_target.any()]
+    trickle = _FLAT * comm.sum(float((rates.row_sums() + outflow)[is_target].sum())) / rates.size
+    entries = (
+        np.concatenate([rates.entry_rows(), leaving, 0 * unreached + target - rates.first]),
+        np.concatenate([rates.global_columns(), 0 * leaving + target, unreached]),
+        np.concatenate([rates.values, outflow[leaving], np.full(len(unreached), trickle)]),
+    )
+    return RowBlock.from_entries(comm, rates.owned, *entries)
+
+
+def _hierarchy(balance: Balance, rates: RowBlock, x: Floats) -> "_Transposed":
+    # Far out, x is so steep that an aggregate would stand for its likeliest state alone.
+    weights = balance.inflow.with_ghosts(x + _FLAT * balance.comm.max(float(x.max(initial=0))))
+    gauss_seidel(balance.inflow, balance.exit, weights, (True, False))
+    return _Transposed(Level(balance.inflow, balance.exit), rates, weights, 3)
 
 
 class _Transposed:
@@ -79,9 +132,9 @@ class _Transposed:
         return h[rows.first : rows.first + rows.owned] if self.coarse.gathered else h
 
 
-def _bicgstab(system: _Transposed, right: Floats, counts: Floats) -> Floats:
-    """Van der Vorst's method, until the residual is within the slack wherever it `counts`."""
-    comm, sizes = system.rates.comm, list[float]()
+def _bicgstab(comm: Comm, multiply: _Map, cycle: _Map, right: Floats, counts: Floats) -> Floats:
+    """Van der Vorst's method, until no residual times its entry of `counts` is over 1."""
+    sizes = list[float]()
 
     def dot(a: Floats, b: Floats) -> float:
         return np.float64(comm.sum(float(a @ b)))
@@ -96,19 +149,19 @@ def _bicgstab(system: _Transposed, right: Floats, counts: Floats) -> Floats:
         )
         if is_stalled or len(sizes) > _MOST_CYCLES or sizes[-1] == np.inf:
             raise ConvergenceError("the hitting times did not converge")
-        return sizes[-1] <= _SLACK
+        return sizes[-1] <= 1
 
     h, residual = np.zeros(len(right)), right.copy()
-    shadow = np.random.default_rng(system.rates.first).random(len(right))
+    shadow = np.random.default_rng(comm.rank).random(len(right))
     direction, rho = residual.copy(), dot(shadow, residual)
     while True:
-        image = system.multiply(step := system.cycle(direction))
+        image = multiply(step := cycle(direction))
         alpha = rho / dot(shadow, image)
         h += alpha * step
         residual -= alpha * image
         if is_solved(residual):
             return h
-        second = system.multiply(step := system.cycle(residual))
+        second = multiply(step := cycle(residual))
         omega = dot(second, residual) / dot(second, second)
         h += omega * step
         residual -= omega * second

@@ -11,14 +11,11 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import State
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.generators.states.lattice import Lattice, StateSet, tabulated
@@ -26,13 +23,17 @@ from sparsenet.proofs import NoProofError
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.elimination import Elimination
-from sparsenet.solvers.engines import engine
 from sparsenet.solvers.graph.classes import reach_from
-from sparsenet.solvers.linear.subgenerator import Factors, matrix_of
+from sparsenet.solvers.linear.subgenerator import Factors
+from sparsenet.solvers.multilevel.adjoint import cost_solver
 
 _PAD = 1 + 1e-9
-_REDUCTION = 1e-8  # of the residual: h needs a digit in every equation
+_SLACK = 0.1  # of an equation of Qh = -1: h is checked and scaled, so it needs only a digit
+_STEEPEST = 1e3  # the greatest c, beside the greatest u, that an iterative solve allows for
 _INNER = 0.75  # of the way from b to the level of f that bounds H, where E ends
+
+_Solve = Callable[[Floats, float], Floats]  # from b and the residual allowed, u with -Qu = b
+_Solver = tuple[_Solve, float | None]  # with its relative error, if that is proved
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,51 +70,76 @@ class Certificate:
         )
 
 
-def glued(
-    lyapunov: Lyapunov,
-    states: StateSet,
-    z: State,
-    level: float,
-    most: int,
-    work: float,
-    *,
-    is_stiff: bool,
-    is_last: bool = True,
-) -> Certificate:
-    """H has the `states`, and those with f up to `level`. Unless this try `is_last`, it is given up
-    at once if some of E cannot reach z within H. If it `is_stiff`, elimination comes first.
-    Collective."""
-    walk, comm = lyapunov.walk, states.comm
-    parts = [lyapunov.weight.up_to(level, comm, most), states.lattice.decode(states.keys)]
-    parts.append((np.array([z.lengths]), np.array([z.environment])))
-    lengths, environment = map(np.concatenate, zip(*parts, strict=True))
-    region = tabulated(
-        comm, lengths, environment, states.lattice.environments, np.zeros(len(lengths))
-    )[0]
-    chain = assemble(walk.model, region, None, absorbing=True, is_strict=False)
-    lengths, environment = region.lattice.decode(region.keys)
-    inner = lyapunov.b + _INNER * (level - lyapunov.b)
-    is_inner = (
-        lyapunov.weight.at(walk.phase_of(lengths, environment), lengths[:, walk.wide])
-        <= inner * _PAD
-    )
-    low, high = lyapunov.between(lengths, environment)[0], lyapunov.between(*chain.exits.targets)[1]
-    free, scale = chain.rates.numbers != region.number_of(z), _PAD / (inner - lyapunov.b)
-    if not is_last and comm.max(
-        int((is_inner & ~reach_from(chain.rates.transpose(), ~free)).any())
-    ):
-        raise NoProofError("the way back is too long")
-    floor = comm.min(float(min(low.min(initial=np.inf), high.min(initial=np.inf))))
-    system = _System(
-        chain, free, is_inner, scale * (low - floor) / _PAD, scale * (high - floor) * _PAD
-    )
-    table, c, factor = system.solved(work, is_stiff)
-    least = comm.sum(float(low[~free].sum()))
-    constant = c - scale * floor + 4 * EPSILON * (c + scale * abs(floor))
-    found = Certificate.of_table(region, factor * table)
-    return replace(
-        found, lyapunov=lyapunov, scale=factor * scale, constant=factor * constant, least=least
-    )
+@dataclass(frozen=True, eq=False)
+class Gluing:
+    """`x` is a rough law on some `states`. An elimination may take so much `work`, and comes
+    first if the chain `is_stiff`. Every method is collective."""
+
+    lyapunov: Lyapunov
+    z: State
+    states: StateSet
+    x: Floats
+    work: float
+    is_stiff: bool
+
+    def region(self, kept: StateSet, level: float, most: int) -> StateSet:
+        """H: the states that are `kept`, and at `most` so many with f up to `level`."""
+        parts = [
+            self.lyapunov.weight.up_to(level, kept.comm, most),
+            kept.lattice.decode(kept.keys),
+            (np.array([self.z.lengths]), np.array([self.z.environment])),
+        ]
+        lengths, environment = map(np.concatenate, zip(*parts, strict=True))
+        zeros = np.zeros(len(lengths))
+        return tabulated(kept.comm, lengths, environment, kept.lattice.environments, zeros)[0]
+
+    def certificate(self, region: StateSet, level: float, *, is_last: bool) -> Certificate:
+        """Unless this try `is_last`, it ends at once if some of E cannot reach z within H."""
+        lyapunov, walk, comm = self.lyapunov, self.lyapunov.walk, region.comm
+        inner = lyapunov.b + _INNER * (level - lyapunov.b)
+        chain = assemble(walk.model, region, None, absorbing=True, is_strict=False)
+        lengths, environment = region.lattice.decode(region.keys)
+        f = lyapunov.weight.at(walk.phase_of(lengths, environment), lengths[:, walk.wide])
+        is_inner, free = f <= inner * _PAD, chain.rates.numbers != region.number_of(self.z)
+        is_cut_off = is_inner & ~reach_from(chain.rates.transpose(), ~free)
+        if not is_last and comm.max(int(is_cut_off.any())):
+            raise NoProofError("the way back is too long")
+        low = lyapunov.between(lengths, environment)[0]
+        high, scale = lyapunov.between(*chain.exits.targets)[1], _PAD / (inner - lyapunov.b)
+        floor = comm.min(float(min(low.min(initial=np.inf), high.min(initial=np.inf))))
+        below, beyond = scale * (low - floor) / _PAD, scale * (high - floor) * _PAD
+        system = _System(chain, free, is_inner, below, beyond)
+        table, c, factor = system.solved(self._solvers(chain, free))
+        constant = c - scale * floor + 4 * EPSILON * (c + scale * abs(floor))
+        found = replace(Certificate.of_table(region, factor * table), lyapunov=lyapunov)
+        least = comm.sum(float(low[~free].sum()))
+        return replace(found, scale=factor * scale, constant=factor * constant, least=least)
+
+    def _solvers(self, chain: TruncatedChain, free: Mask) -> Iterator[_Solver]:
+        rates = chain.rates.restrict(free)
+        outflow = (chain.rates.multiply(1.0 * ~free) + chain.escape())[free]
+
+        def direct(factors: Factors | Elimination) -> _Solver:
+            def solve(b: Floats, _: float) -> Floats:
+                whole = np.zeros(len(free))
+                whole[free] = factors.solve(b[free])
+                return whole
+
+            return solve, 4 * factors.proof.relative
+
+        def multilevel() -> _Solver:
+            x, z = chain.states.carry(self.states, self.x)[0], chain.states.number_of(self.z)
+            return cost_solver(chain.rates, chain.escape(), x, z), None
+
+        if not rates.size:
+            yield (lambda b, _: 0 * b), 0.0
+        elif factors := Factors.of(rates, outflow):
+            yield direct(factors)
+        else:
+            ways = [multilevel, lambda: direct(Elimination(rates, outflow, self.work))]
+            for way in ways[:: -1 if self.is_stiff else 1]:
+                with suppress(ConvergenceError):
+                    yield way()
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,26 +153,19 @@ class _System:
     below: Floats
     beyond: Floats
 
-    def solved(self, work: float, is_stiff: bool) -> tuple[Floats, float, float]:
+    def solved(self, solvers: Iterator[_Solver]) -> tuple[Floats, float, float]:
         """h on H, c, and a factor by which both they and W must be multiplied."""
         rates, comm, escape = self.chain.rates, self.chain.states.comm, self.chain.escape()
         if comm.max(int((~reach_from(rates.transpose(), ~self.free | (escape > 0))).any())):
             raise NoProofError("some states never lead to the others")
-        home = rates.multiply(1.0 * ~self.free)
-        for solve, error in _solvers(
-            rates.restrict(self.free), (home + escape)[self.free], work, is_stiff
-        ):
+        for solve, error in solvers:
             with suppress(ConvergenceError), np.errstate(all="ignore"):
-                u, away = (
-                    self._spread(solve(b[self.free]))
-                    for b in (1 + self._at_exits(self.beyond), escape)
-                )
-                back = 1 - away if error is None else self._spread(solve(home[self.free]))
-                up = 1 + 2 * (error or 0.0)
-                need = self.is_inner & self.free & ~(u * up <= self.below)
-                least = ((u * up - self.below) / np.abs(back))[need]
-                least = np.nan_to_num(least, nan=np.inf, posinf=np.inf).max(initial=0)
-                c = 1.01 * up * comm.max(float(least))
+                u, up = solve(1 + self._at_exits(self.beyond), _SLACK), 1 + 2 * (error or 0.0)
+                if error is None:
+                    back = 1 - (away := self._away(solve, u))
+                else:
+                    away, back = solve(escape, 0), solve(rates.multiply(1.0 * ~self.free), 0)
+                c = 1.01 * up * self._least_constant(u * up, back)
                 table = np.minimum(np.maximum(u + c * away, 0), self.below + c) * self.free
                 if c < 1e290 and (fall := self._least_fall(table, c)) > 0.5 * (error is not None):
                     return table, c, _PAD / min(fall, 1.0)
@@ -154,10 +173,21 @@ class _System:
                     return (u + c * away) * up * _PAD, c, 1.0
         raise NoProofError("the times to return are too long for a double to check")
 
-    def _spread(self, values: Floats) -> Floats:
-        whole = np.zeros(len(self.free))
-        whole[self.free] = values
-        return whole
+    def _away(self, solve: _Solve, u: Floats) -> Floats:
+        """The chance of leaving H before z, as finely as its multiple c needs."""
+        rates, escape = self.chain.rates, self.chain.escape()
+        usual = rates.comm.max(float(u.max(initial=1e-300)))
+        away = solve(escape, _SLACK / usual)
+        if self._least_constant(u, 1 - away) <= 3 * usual:
+            return away
+        left = escape + rates.multiply(away) - (rates.row_sums() + escape) * away
+        return away + solve(left, _SLACK / usual / _STEEPEST)
+
+    def _least_constant(self, u: Floats, back: Floats) -> float:
+        """For which u + c (1 - back) <= W + c on E."""
+        each = ((u - self.below) / np.abs(back))[self.is_inner & self.free & ~(u <= self.below)]
+        each = np.nan_to_num(each, nan=np.inf, posinf=np.inf)
+        return self.chain.states.comm.max(float(each.max(initial=0)))
 
     def _at_exits(self, values: Floats) -> Floats:
         exits = self.chain.exits
@@ -170,28 +200,3 @@ class _System:
         loss = (rates.row_sums() + self.chain.escape()) * table
         fall = loss - gain - (self.chain.most_moves + 8) * EPSILON * (loss + gain)
         return rates.comm.min(float(np.nan_to_num(fall[self.free], nan=-1.0).min(initial=math.inf)))
-
-
-def _solvers(
-    rates: RowBlock, outflow: Floats, work: float, is_stiff: bool
-) -> Iterator[tuple[Callable[[Floats], Floats], float | None]]:
-    """Ways to solve -Q u = b, each with its proved relative error if it has one."""
-    if not rates.size:
-        yield np.copy, 0.0
-    krylov = [(partial(_krylov, matrix_of(rates, outflow)), None)]
-    if factors := Factors.of(rates, outflow):
-        yield factors.solve, 4 * factors.proof.relative
-    elif not is_stiff:
-        yield krylov.pop()
-    with suppress(ConvergenceError):
-        exact = Elimination(rates, outflow, work)
-        yield exact.solve, 4 * exact.proof.relative
-    yield from krylov
-
-
-def _krylov(matrix: Metzler, b: Floats) -> Floats:
-    rows = matrix.to_scipy()
-    rows.data /= np.repeat(matrix.diagonal, np.diff(rows.indptr))
-    return engine.krylov_solver(matrix.comm, rows, "bicgstab")[0](
-        -b / matrix.diagonal, _REDUCTION, 0.0
-    )[0]

@@ -55,13 +55,11 @@ class Assessor:
         spans = statistics.exposure if error else 0.0
         errors = spans * error * trend.factors[1:] / trend.factors[0]
         unseen = self._unseen(statistics) & self._leaks(stage)
-        held = like.held if like else self._held(stage)
+        held = (
+            like.held if like else pruning.held(self.job.comm, stage.probability, self.target.tol)
+        )
         facts = (estimate, statistics, trend, error, errors, unseen, bound, entry, held)
         return Report(stage, self.target, self.prover, *facts)
-
-    def _held(self, stage: Stage) -> int:
-        comm = self.job.comm
-        return comm.sum(int(pruning.likeliest(comm, stage.probability, self.target.tol).sum()))
 
     def _leaks(self, stage: Stage) -> bool:
         """Whether a closed class of the truncation is not one of the model."""

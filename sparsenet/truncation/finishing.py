@@ -45,7 +45,23 @@ def lean(rough: Report, margin: float = 1.0) -> Mask | None:
     return keep if count <= _KEPT * size or count <= rough.lavish < 0.95 * size else None
 
 
-def preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
+def pruned(assessor: Assessor, rough: Report) -> Report | None:
+    """The answer on the states that matter in a rough one, if that is good enough. The first try
+    shows how far off the costs are, and so what margin a second needs. Collective."""
+    if not (first := _preview(assessor, rough, 1.0)):
+        return None
+    tries = [first]
+    if first.excess > 1:
+        tries = [_preview(assessor, rough, first.excess) or first]
+    elif first.stage.states.size > rough.lavish and 0 < first.excess < 0.5:
+        tries.insert(0, _preview(assessor, rough, 1.4 * first.excess) or first)
+    if not (stage := next((one.stage for one in tries if one.excess <= 1), None)):
+        return None
+    report = refined(assessor, rough, stage.chain, stage.classes, stage.probability)
+    return report if report.excess <= 1 else None
+
+
+def _preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
     """On a lean set of states, with the rough solution as it stands. Collective."""
     job, stage = assessor.job, rough.stage
     if (keep := lean(rough, margin)) is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -13,16 +14,18 @@ from sparsenet.core.errors import ConvergenceError, TooManyStatesError
 from sparsenet.core.options import option
 from sparsenet.generators.model import State
 from sparsenet.proofs import NoProofError, instability, lyapunov
-from sparsenet.proofs.certificate import Certificate, glued
+from sparsenet.proofs.certificate import Certificate, Gluing
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.proofs.walk import Walk
 from sparsenet.proofs.weight import Bulk
 from sparsenet.solvers.stationary import proof
 from sparsenet.solvers.stationary.methods import FALLBACK_WORK, MODEST_WORK
 from sparsenet.truncation import pruning
-from sparsenet.truncation.stage import Job, Stage
+from sparsenet.truncation.stage import Job, Stage, states_that_fit
 
-_SMALL, _CHEAP, _MODEST = 2000, 30_000, 500_000  # states on which to solve for the times to return
+_SMALL, _CHEAP = 2000, 30_000  # states on which to solve for the times to return
+_MODEST, _BESIDE = 1_000_000, 1.5  # those of all tries by default; or so many times the stage's
+_HEAVIER = 4  # times the memory of a state in a stationary solve
 _GIVE = 'Give one in the model, as lyapunov = "..."'
 _FALSE = (
     "lyapunov fails its check: it must grow without limit and, outside a finite set, fall on "
@@ -34,7 +37,7 @@ class Prover:
     """`prove` is as the user gave it. `reason` says why there is no certificate. Collective."""
 
     def __init__(self, job: Job, prove: bool | None) -> None:
-        self.job, self.prove, self.tried = job, prove, 0.0
+        self.job, self.prove, self.tried, self.spent = job, prove, 0.0, 0
         self.certificate: Certificate | None = None
         self.z: State | None = None
         self.method, self.notes = "Lyapunov function", list[str]()
@@ -44,6 +47,10 @@ class Prover:
     def work(self) -> float:
         """That an elimination may take."""
         return 0.0 if self.prove is False else FALLBACK_WORK if self.prove else MODEST_WORK
+
+    @cached_property
+    def most(self) -> int:
+        return min(self.job.most, states_that_fit(self.job.model, self.job.comm) // _HEAVIER)
 
     @cached_property
     def walk(self) -> Walk:
@@ -67,25 +74,23 @@ class Prover:
             own = stage.probability[stage.chain.matrix.numbers == stage.states.number_of(self.z)]
             is_within = all(np.less_equal(self.z.lengths, stage.states.extent))
             if is_within * self.job.comm.sum(float(own.sum())) < 1e-3 * stage.levels[0].peak.max():
-                self.certificate, self.tried = None, 0.0
+                self.certificate, self.tried, self.spent = None, 0.0, 0
 
     def attempt(self, stage: Stage) -> None:
         """From a stage that shows the bulk. Only a set that was too large is tried again."""
         self._forget(stage)
-        most = (
-            self.job.most if self.prove else min(max(_MODEST, 4 * stage.states.size), self.job.most)
-        )
-        if self.prove is False or self.certificate or most <= 2 * self.tried:
+        budget = math.inf if self.prove else max(_MODEST, _BESIDE * stage.states.size)
+        if self.prove is False or self.certificate or min(budget, self.most) <= 2 * self.tried:
             return
         progress.report("looking for a proof")
-        self.tried, failure = np.inf, ""
+        self.tried, failure = math.inf, ""
         try:
             for function in self._functions(stage):
                 try:
-                    self.certificate = self._glued(function, stage, most)
+                    self.certificate = self._glued(function, stage, budget)
                     return
                 except TooManyStatesError:
-                    self.tried = most
+                    self.tried = most = int(min(budget, self.most))
                     failure = f"checking its Lyapunov function takes over {most:,} states"
                     failure += f"; {option('prove', True)} allows more" * (not self.prove)
                 except NoProofError as cause:
@@ -120,7 +125,7 @@ class Prover:
         except NoProofError as cause:
             raise NoProofError(f"{cause}. {_GIVE}") from None
 
-    def _glued(self, function: Lyapunov, stage: Stage, most: int) -> Certificate:
+    def _glued(self, function: Lyapunov, stage: Stage, budget: float) -> Certificate:
         """A wider set gives shorter times outside it, and one with more of the stage's own states
         has more ways to the bulk."""
         comm, b, size = self.job.comm, function.b, stage.states.size
@@ -130,18 +135,19 @@ class Prover:
                 level = b + room * max(b, 1)
                 function.weight.up_to(level, comm, affordable)
                 break
-        self.z = z = stage.states.likeliest(
-            stage.probability * np.maximum(stage.balance.exit, 1e-100)
-        )
-        bulk = stage.states.subset(pruning.likeliest(comm, stage.probability, 0.1))
+        x, flux = stage.probability, stage.probability * np.maximum(stage.balance.exit, 1e-100)
+        self.z = stage.states.likeliest(flux)
         # That V may rise far beyond the stage's states hints at a second well.
         extent = stage.states.extent[self.walk.wide][function.weight.counted]
         is_stiff = bool((function.reach > 3 * extent).any())
-        for tried in sorted({level, min(level, 2 * b)}, reverse=True):
-            with suppress(NoProofError):
-                return glued(
-                    function, bulk, z, tried, most, self.work, is_stiff=is_stiff, is_last=False
-                )
-        return glued(
-            function, stage.states, z, b + 2 * (level - b), most, self.work, is_stiff=is_stiff
-        )
+        gluing = Gluing(function, self.z, stage.states, x, self.work, is_stiff)
+        bulk = stage.states.subset(pruning.likeliest(comm, x, 0.1))
+        tries = [(bulk, own) for own in sorted({level, min(level, 2 * b)}, reverse=True)]
+        tries += [(stage.states, b + times * (level - b)) for times in (2, 5)]
+        for kept, level in tries:
+            region = gluing.region(kept, level, int(min(budget - self.spent, self.most)))
+            try:
+                return gluing.certificate(region, level, is_last=kept is not bulk)
+            except NoProofError as cause:
+                self.spent, failure = self.spent + region.size, cause
+        raise failure

@@ -38,6 +38,14 @@ def likeliest(comm: Comm, probability: Floats, mass: float) -> Mask:
     return (np.cumsum(masses[::-1])[::-1] >= mass)[rank]
 
 
+def held(comm: Comm, probability: Floats, mass: float) -> int:
+    """How many states hold all but `mass`, to within a small part of a bin. Collective."""
+    rank = _ranks(comm, probability)
+    sums = np.array([np.bincount(rank, w, _BINS + 1) for w in (probability, None)], float)
+    masses, counts = np.cumsum(comm.sum(sums)[:, ::-1], axis=1)
+    return int(counts[-1] - np.interp(mass, np.append(0, masses), np.append(0, counts)))
+
+
 def _ranks(comm: Comm, values: Floats) -> Ints:
     top = comm.max(float(values.max(initial=1e-300)))
     return (-np.log(np.maximum(values / top, np.exp(-_BINS * _STEP))) / _STEP).astype(np.int64)

@@ -21,7 +21,8 @@ from sparsenet.truncation.trend import Trend
 # The truncation's share of what is allowed: of an estimate, of a statistic's error, of a bound.
 _SHARES = np.array([0.5, 0.6, 0.8])
 _COARSEST = 0.01  # relative error, above which an infinite moment could pass for a finite one
-_SMALL, _LAVISH, RELIEF = 20_000, 2.85, 30.0
+_SMALL, _LAVISH = 20_000, 2.7  # states for a default proof; or times those that hold the mass
+RELIEF = 30.0  # past them, the bound may be so many times the tolerance
 _LEAST_ERROR = 1e-270
 
 

@@ -200,9 +200,9 @@ class _Search:
         """Whether the next set will not be pruned, to judge by the last and by a guess on it."""
         if self.is_anchored or guess is None:
             return self.is_anchored
-        comm, held = self.job.comm, pruning.likeliest(self.job.comm, guess, self.target.tol)
+        comm, held = self.job.comm, pruning.held(self.job.comm, guess, self.target.tol)
         keep = pruning.needed(last.stage, replace(last.costs(), budget=2 * last.excess))
-        size, held, kept = comm.sum(np.array([len(guess), held.sum(), keep.sum()]))
+        size, kept = comm.sum(np.array([len(guess), keep.sum()]))
         return kept > 0.8 * last.stage.states.size and size <= replace(last, held=held).lavish
 
     def _is_trapped(self, report: Report) -> bool:
@@ -240,7 +240,7 @@ class _Search:
 
     def _pruned(self, rough: Report) -> Report | None:
         """The answer on the states that matter in a rough one, if that is good enough."""
-        stage, margin = rough.stage, 1.0
+        stage = rough.stage
         may_prune = finishing.may_prune(stage.chain, is_padded=bool(self.looked))
         if self.is_anchored or not may_prune or finishing.lean(rough) is None:
             return None
@@ -249,16 +249,7 @@ class _Search:
             if not self.prover.certificate:
                 return None
             rough = self.assessor.report(stage, like=rough)
-        for _ in range(2):
-            if not (preview := finishing.preview(self.assessor, rough, margin)):
-                return None
-            if (margin := preview.excess) <= 1:
-                lean = preview.stage
-                report = finishing.refined(
-                    self.assessor, rough, lean.chain, lean.classes, lean.probability
-                )
-                return report if report.excess <= 1 else None
-        return None
+        return finishing.pruned(self.assessor, rough)
 
     def _shortfall(self, report: Report, *, is_enough: bool) -> Shortfall:
         stage, job = report.stage, self.job

@@ -105,6 +105,14 @@ def test_a_function_that_fails_only_far_out_gives_no_bound():
     assert "lyapunov fails its check" in prover.reason
 
 
+def test_a_bulk_that_is_far_from_empty_is_proved():
+    queues = {q: {"service": 1, "servers": 400} for q in "ab"}
+    queues["a"] |= {"arrival": 340, "routes": {"b": 1}}
+    model = sn.jackson(queues=queues, measures={"busy": "min(b, 400)"})
+    low, high = sn.stationary(model).intervals["measures"]["busy"]
+    assert 340 - 1e-3 < low <= 340 <= high < 340 + 1e-3
+
+
 def test_a_true_function_gives_one():
     found = sn.stationary(model_of(TANDEM, lyapunov="5 * a ** 2 + (a + b) ** 2"), prove=True)
     low, high = found.intervals["queues"]["b"]

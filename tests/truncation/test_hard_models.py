@@ -27,7 +27,7 @@ def shortest_of_four():
 
 
 def ring_of_six():
-    names, rates = "abcdef", [1, 1.5, 2, 2.5, 3, 3.5]
+    names, rates = "abcdef", [1, 2, 3, 3.5, 4, 5]
     events = [
         {"rate": rate, "change": {q: -1, r: 1}}
         for rate, q, r in zip(rates, names, "bcdefa", strict=True)
@@ -89,7 +89,7 @@ def test_an_rtol_that_is_out_of_reach_is_an_error():
 
 def test_a_long_busy_period_has_the_error_that_is_claimed():
     found = sn.passage(hard("busy-period"), "a == 0", start={"a": 1})
-    assert abs(found.mean_time / 1000 - 1) <= 3 * found.accuracy.total + 1e-12
+    assert abs(found.mean_time / 1000 - 1) <= 3 * sum(found.accuracy.values()) + 1e-12
 
 
 def test_a_cap_never_loses_the_customers_of_a_closed_network():
@@ -104,7 +104,7 @@ def test_a_cap_never_loses_the_customers_of_a_closed_network():
     [
         (lambda: hard("three-classes"), "queues", "z", 0.2 * (1 / 0.4 + 0.8 / 0.4 / 0.2)),
         (shortest_of_four, "measures", "busy", 3.6),
-        (ring_of_six, "queues", "b", 2),
+        (ring_of_six, "queues", "b", 1),
     ],
 )
 def test_the_set_follows_the_model(model, section, name, value):
@@ -140,6 +140,6 @@ def test_the_command_line_says_what_is_proved():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_slice_of_the_campaign(family):
-    found = trial(0, [family])
+    found = trial(1, [family])
     assert found.outcome == "right", found
     assert found.is_proved is not False
