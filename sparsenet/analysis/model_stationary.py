@@ -63,24 +63,28 @@ def solve(job: Job, target: Target, fixed: Mapping[int, int]) -> Stationary:
     return solve_stage(job, target, fixed)[1]
 
 
-@np.errstate(invalid="ignore", over="ignore")  # a measure may be infinite
 def solve_stage(job: Job, target: Target, fixed: Mapping[int, int]) -> tuple[Stage, Stationary]:
     """`solve`, with the chain that was solved."""
     started = time.perf_counter()
     if not fixed:
         check_stable(job.model, job.start, job.structure)
         _check_tail(job, target.tol)
-    report = stationary.solve(job, target, fixed)
-    if checkpointer := job.checkpointer(report.stage.states):
-        checkpointer.save(report.stage.probability)
-    verdict = model_errors.of_box(job, report) if fixed else model_errors.of_model(job, report)
+    with np.errstate(invalid="ignore", over="ignore"):  # a measure may be infinite
+        report = stationary.solve(job, target, fixed)
+        if checkpointer := job.checkpointer(report.stage.states):
+            checkpointer.save(report.stage.probability)
+        verdict = model_errors.of_box(job, report) if fixed else model_errors.of_model(job, report)
+        _check_proof(verdict, target, "max_queue" if fixed else "tol")
+        return verdict.stage, _result(job, verdict, fixed, started)
+
+
+def _check_proof(verdict: Verdict, target: Target, remedy: str) -> None:
     bound = verdict.accuracy.bound
-    if target.prove and (bound is None or bound > target.tol):
-        remedy = f"use a larger {option('max_queue' if fixed else 'tol')}"
-        raise refusals.no_proof(
-            target, f"the best bound is {bound:.1e}; {remedy}" if bound else verdict.proof.reason
-        )
-    return verdict.stage, _result(job, verdict, fixed, started)
+    if target.prove and bound is None:
+        raise refusals.no_proof(target, verdict.proof.reason)
+    if target.prove and bound and bound > target.tol:
+        reason = f"the best bound is {bound:.1e}; use a larger {option(remedy)}"
+        raise refusals.no_proof(target, reason)
 
 
 def _check_tail(job: Job, tol: float) -> None:

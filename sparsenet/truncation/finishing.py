@@ -10,7 +10,7 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.generators.states.assemble import BLOCKING, TruncatedChain
-from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.lattice import StateSet, distribute
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.classes import TRANSIENT, reach
 from sparsenet.solvers.stationary import methods, weighted
@@ -66,7 +66,8 @@ def _preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
     job, stage = assessor.job, rough.stage
     if (keep := lean(rough, margin)) is None:
         return None
-    states, x = stage.states.subset(keep), stage.probability[keep]
+    keys, x = stage.states.keys[keep], stage.probability[keep]
+    states, x = distribute(job.comm, stage.states.lattice, keys, x)
     classes = job.classify(chain := job.assemble(states, stage.mode, BLOCKING))
     if not classes.is_irreducible():  # a blocked state may have become a dead end
         keep = reach(chain.rates, mode := states.number_of(stage.mode)) & reach(chain.matrix, mode)
