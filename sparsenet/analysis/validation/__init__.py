@@ -48,6 +48,7 @@ def validate(
     scale:   also solve with arrivals so many times as fast, and the environment `scale ** alpha`
              times, and score each classical approximation there.
     against: score the distribution, marginals or samples in this CSV or NPZ file.
+    prove, rtol: as for `stationary`; not with `time`.
     """
     with running.working_on(model, threads):
         tol, alpha = options.tolerance(tol), arguments.real(alpha, option("alpha"))
