@@ -66,14 +66,13 @@ class Lyapunov:
 
 
 def candidates(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:
-    """Checked functions, from the cheapest to the sharpest. Raises NoProofError if none is."""
+    """Checked functions, from the cheapest to the sharpest. Raises NoProofError if the model
+    cannot be read."""
     least = math.inf
     for found in _automatic(walk, bulk):
         if found and (volume := np.log(found.reach).sum()) < least - 0.5:
             least = volume
             yield found
-    if least == math.inf:
-        raise NoProofError("no Lyapunov function of degree 1 or 2 was found")
 
 
 def given(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:

@@ -13,7 +13,7 @@ from sparsenet.proofs.spelling import statistic_of
 from sparsenet.solvers import acceptance
 from sparsenet.solvers.functionals.hitting import hitting
 from sparsenet.solvers.graph.classes import TRANSIENT
-from sparsenet.truncation import pruning
+from sparsenet.truncation import classes, pruning
 from sparsenet.truncation.estimate import Estimate
 from sparsenet.truncation.faces import Costs
 from sparsenet.truncation.proving import Prover
@@ -54,7 +54,7 @@ class Assessor:
         error = float(min(error, bound.truncation if bound else math.inf, 1.0))
         spans = statistics.exposure if error else 0.0
         errors = spans * error * trend.factors[1:] / trend.factors[0]
-        unseen = self._unseen(statistics) & self._leaks(stage)
+        unseen = self._unseen(stage, statistics)
         held = (
             like.held if like else pruning.held(self.job.comm, stage.probability, self.target.tol)
         )
@@ -96,10 +96,14 @@ class Assessor:
         inside, outside = found.times * stage.balance.exit, found.times[source] * leaving
         return Costs(chain.states, inside, lengths, outside, 1.0), found.escape
 
-    def _unseen(self, statistics: Statistics) -> Mask:
-        unseen = (statistics.size == 0) & ~statistics.is_variance
+    def _unseen(self, stage: Stage, statistics: Statistics) -> Mask:
+        job = self.job
+        unseen = (statistics.size == 0) & ~statistics.is_variance & self._leaks(stage)
+        may_end = unseen.any() and not stage.classes.is_irreducible()
+        slab = classes.Slab.of(job, stage, stage.classes.label != TRANSIENT) if may_end else None
+        ranges = slab.ranges if slab and not slab.can_be_left() else job.ranges
         for i in np.flatnonzero(unseen):
             kind, name = statistics.names[i]
-            may_be = range_of(statistic_of(self.job.model, kind, name), self.job.ranges) != (0, 0)
-            unseen[i] = statistics.span[i] > 0 if kind == "mean" else may_be
+            may_be = range_of(statistic_of(job.model, kind, name), ranges) != (0, 0)
+            unseen[i] = may_be and (kind != "mean" or statistics.span[i] > 0)
         return unseen

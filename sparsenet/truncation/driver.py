@@ -87,7 +87,9 @@ def _region(job: Job, outline: Outline, short: Shortfall, share: float = 1.0) ->
 def _next_set(job: Job, outline: Outline, short: Shortfall) -> StateSet:
     """It takes a shorter step if the whole one has too many states."""
     size = short.costs.states.size
-    widths = _region(job, outline, replace(short, kept=None), 0).widths
+    widths = short.costs.states.extent + 1
+    if short.kept is None:
+        widths = _region(job, outline, short, 0).widths
     for share in (1.0, 0.6, 0.3):
         region = _region(job, outline, short, share)
         if size * np.prod(region.widths / widths) > 30 * job.most:

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
-from sparsenet.generators.states.levels import Levels
+from sparsenet.core.compiled import Floats, Mask
+from sparsenet.generators.states.levels import Levels, levels_of
+from sparsenet.truncation import classes
 from sparsenet.truncation.stage import Job, Stage
 
 SAFETY = 2.0
@@ -42,7 +43,8 @@ class Estimate:
         is_parallel = loads and all(load.is_linear for load in loads)
         misplaced = flux * (1 + np.log(steps) if is_parallel else steps)
         total = comm.sum(float(misplaced.sum()))
-        excursion = max(_excursion(level, total) for level in stage.levels)
+        closed = classes.likeliest(stage, misplaced)
+        excursion = max(_excursions(stage, closed, misplaced))
         time = max(stay, excursion) or _slowest(stage)
         phases = list(_phases(job, stage, misplaced))
         overrun = time * max(float(f @ (f / mass)) for f, mass, _ in phases) / (total or 1.0)
@@ -51,7 +53,20 @@ class Estimate:
             flux, mass, crowd = phases[0]
             share = flux @ np.minimum(_CROWDED * stage.states.extent.max() * crowd / mass, 1)
             time = max(excursion, time * share / (total or 1.0))
-        return cls(misplaced, time, SAFETY * total * time, overrun)
+        error = SAFETY * total * time + classes.passing_mass(job, stage, closed)
+        return cls(misplaced, time, error, overrun)
+
+
+def _excursions(stage: Stage, closed: list[Mask], misplaced: Floats) -> Iterator[float]:
+    """Along each queue; within each of several `closed` classes, since no stay in one ends."""
+    source = stage.chain.exits.source
+    parts = [
+        (levels_of(stage.model, stage.states, stage.probability * own), misplaced[own[source]])
+        for own in closed
+    ]
+    for levels, flux in parts or [(stage.levels, misplaced)]:
+        redirected = stage.states.comm.sum(float(flux.sum()))
+        yield from (_excursion(level, redirected) for level in levels)
 
 
 def _excursion(level: Levels, redirected: float) -> float:

@@ -26,7 +26,11 @@ from sparsenet.truncation.stage import Job, Stage, states_that_fit
 _SMALL, _CHEAP = 2000, 30_000  # states on which to solve for the times to return
 _MODEST, _BESIDE = 1_000_000, 1.5  # those of all tries by default; or so many times the stage's
 _HEAVIER = 4  # times the memory of a state in a stationary solve
-_GIVE = 'Give one in the model, as lyapunov = "..."'
+_NONE = (
+    'no Lyapunov function of degree 1 or 2 was found. Give one in the model, as lyapunov = "..."'
+)
+_SIMPLIFY = "Rates that are simpler expressions, or a limit on every queue, would give one"
+_SEVERAL = "the model has several closed classes. A start within one of them would give one"
 _FALSE = (
     "lyapunov fails its check: it must grow without limit and, outside a finite set, fall on "
     "average. Correct it, or remove it to have one looked for"
@@ -97,7 +101,7 @@ class Prover:
                     failure = f"the model is proved stable, but {cause}"
         except NoProofError as cause:
             failure = failure or str(cause)
-        self.reason = failure
+        self.reason = failure if stage.classes.count() < 2 else _SEVERAL
 
     def attempt_whole(self, stage: Stage) -> None:
         """From a stage that has every state of a finite model, in one closed class."""
@@ -113,17 +117,21 @@ class Prover:
         bulk, count = Bulk.of(self.walk, stage.states, stage.probability), 0
         if self.job.model.lyapunov:
             try:
-                for count, function in enumerate(lyapunov.given(self.walk, bulk), 1):  # noqa: B007
-                    yield function
+                for count, given in enumerate(lyapunov.given(self.walk, bulk), 1):  # noqa: B007
+                    yield given
             except NoProofError as cause:
                 self.notes = [f"lyapunov cannot be checked, so it is not used: {cause}"]
             else:
                 if not count:
                     raise NoProofError(_FALSE)
+        function = None
         try:
-            yield from lyapunov.candidates(self.walk, bulk)
+            for function in lyapunov.candidates(self.walk, bulk):
+                yield function
         except NoProofError as cause:
-            raise NoProofError(f"{cause}. {_GIVE}") from None
+            raise NoProofError(f"{cause}. {_SIMPLIFY}") from None
+        if not function:
+            raise NoProofError(_NONE)
 
     def _glued(self, function: Lyapunov, stage: Stage, budget: float) -> Certificate:
         """A wider set gives shorter times outside it, and one with more of the stage's own states

@@ -9,7 +9,8 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import NoAnswerError, TooManyStatesError, UnstableError
 from sparsenet.core.options import option
 from sparsenet.proofs.lyapunov import Lyapunov
-from sparsenet.truncation import scouts
+from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.truncation import classes, scouts
 from sparsenet.truncation.proving import Prover
 from sparsenet.truncation.report import Report, Target
 from sparsenet.truncation.stage import Job, Stage
@@ -52,11 +53,17 @@ def check_rise(prover: Prover) -> None:
 def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list[Floats] | None:
     """The wells that scouts find; raises if they run off. A Lyapunov function overrules them: the
     chain stays nowhere that it falls. None if that leaves nothing to look for. Collective."""
+    if job.model.multiplies:  # the fluid flow is then that of the mean, and of no likely path
+        return None
     function = prover.any_function(stage)
-    if function and not (is_settled and _may_rise_beyond(function, stage)):
+    slab = classes.Slab.of(job, stage, stage.classes.label != TRANSIENT) if is_settled else None
+    is_open = bool(slab and slab.can_be_left())
+    if function and not (is_open or (is_settled and _may_rise_beyond(function, stage))):
         return None
     home = stage.bulk() if is_settled else np.full((2, len(job.ceiling)), -1.0)
     found = scouts.search(job, [stage.mode, job.start], home)
+    if slab:
+        _take_in_ways(found.wells, slab)
     if function:
         wide, counted = np.array(function.walk.wide), function.weight.counted
         reach = function.weight.centre.max(axis=0)[counted] + function.reach
@@ -66,10 +73,22 @@ def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list
         where = ", ".join(
             f"{name} = {n:,}" for name, n in zip(job.model.queues, lengths, strict=True)
         )
-        raise _unstable(
-            f"queue {job.model.queues[j]!r} is overloaded: simulated paths run off from {where}"
-        )
+        name = job.model.queues[j]
+        if any(j in event.assign for event in job.model.events):
+            raise TooManyStatesError(
+                f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
+                f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
+            )
+        raise _unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
     return found.wells
+
+
+def _take_in_ways(wells: list[Floats], slab: classes.Slab) -> None:
+    """The way to a well off the slab need not lie within its box: add the nearest that is known."""
+    ways: dict[tuple[float, ...], Floats] = {}
+    for well in sorted(wells, key=lambda well: well[2].sum()):
+        if not slab.meets(*well[:2]):
+            well[1] = np.maximum(well[1], ways.setdefault(tuple(well[0, slab.held]), well[2]))
 
 
 def _may_rise_beyond(function: Lyapunov, stage: Stage) -> bool:

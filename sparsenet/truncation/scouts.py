@@ -31,7 +31,8 @@ _PATIENCE = 8  # bursts in a row with no clear drift
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """wells:   for each other place where scouts stay, two corners of a box around it.
+    """wells:   for each other place where scouts stay, two corners of a box around it; and in a
+             third row, the lengths from which one came there.
     runaway: a queue that grows without end, and the lengths from which it was seen to.
     """
 
@@ -45,11 +46,13 @@ def search(job: Job, origins: list[State], home: Floats) -> Findings:
     origin = np.array([[*state.lengths, state.environment] for state in dict.fromkeys(origins)])
     states = np.vstack([np.repeat(origin, 8, axis=0), *_pushed(job, walkers, origin)])
     starts, outcome = states[:, :-1].copy(), _released(job, walkers, states, home)
-    wells = [np.array([row[:-1]] * 2, float) for row in np.unique(states[outcome == STUCK], axis=0)]
+    stuck = np.flatnonzero(outcome == STUCK)
+    stuck = stuck[np.unique(states[stuck], axis=0, return_index=True)[1]]
+    wells = [np.array([states[i, :-1], states[i, :-1], starts[i]], float) for i in stuck]
     rising = None
     for i in _distinct(states, starts, np.isin(outcome, (MOVING, GONE))):
         if outcome[i] == MOVING and (well := _attractor(job, walkers, states[i], home)) is not None:
-            wells.append(well)
+            wells.append(np.vstack([well, starts[i]]))
             continue
         state = np.minimum(states[i : i + 1], _ENDLESS * 100)
         burst = walkers.run(state, _LONG, home)
@@ -63,7 +66,7 @@ def search(job: Job, origins: list[State], home: Floats) -> Findings:
             rising = starts[i] if rising is None else rising
             if (is_outward & (job.ceiling == UNLIMITED) & (lengths > _ENDLESS)).any():
                 return Findings(wells, (int(np.argmax(lengths * is_outward)), rising))
-            wells += [np.array([burst.low[0], burst.high[0]])] * bool(
+            wells += [np.array([burst.low[0], burst.high[0], starts[i]])] * bool(
                 (np.abs(burst.drift) > _SURE * burst.jitter)[0, is_outward].any()
             )
     return Findings(wells, None)
@@ -143,14 +146,16 @@ def _pushed(job: Job, walkers: Walkers, origin: Ints) -> list[Ints]:
             axis=1
         )
         is_on = (burst.outcome == MOVING) & ((burst.change * gone * is_far).sum(axis=1) > 0)
-        found.append(states[(is_on | is_edge) & (burst.outcome != LOST)])
+        has_ended = (burst.outcome == STUCK) & burst.jitter.any(axis=1)
+        found.append(states[(is_on | is_edge | has_ended) & (burst.outcome != LOST)])
         states, first, push = (part[is_on & ~is_edge] for part in (states, first, push))
     return found
 
 
 def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> Ints:
     """How each scout ends. It stops where it has no clear drift, or has closed in on a rest point.
-    One from far out that has come most of the way counts as home: nearer ones cover the rest."""
+    One from far out that has come most of the way counts as home, since nearer ones cover the
+    rest; but not while some variable stands still elsewhere."""
     outcome, idle = np.zeros((2, len(states)), np.int64)
     stride, heading = np.full(len(states), _STRIDE), np.zeros(states[:, :-1].shape)
     near = np.abs(states[:, :-1] - home.mean(axis=0)).sum(axis=1) / 5
@@ -173,7 +178,8 @@ def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> Ints:
             own[:, :-1] + times[:, None] * (burst.drift * np.abs(sign) * leaps), 0, job.ceiling
         )
         apart = np.abs(own[:, :-1] - home.mean(axis=0)).sum(axis=1)
-        is_back = (apart < near[on]) & (near[on] > _BURST)
+        is_frozen = (burst.jitter == 0) & (own[:, :-1] != np.clip(own[:, :-1], *home))
+        is_back = (apart < near[on]) & (near[on] > _BURST) & ~is_frozen.any(axis=1)
         states[on], outcome[on] = own, np.where(is_back & is_moving, HOME, burst.outcome)
         heading[on] = np.where(sign != 0, sign, heading[on])
         idle[on] = (idle[on] + 1) * ~sign.any(axis=1)

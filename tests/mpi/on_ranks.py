@@ -78,6 +78,10 @@ def check_closed_classes():
     arrivals = [{"rate": 2, "into": {"a": 1}, "when": ["x", "y"]}]
     tables = {"arrivals": arrivals, "flows": [{"from": "a", "rate": 1}], "switches": switches}
     agree(sn.infinite_server(queues=["a"], environment=["x", "y", "z"], **tables))
+    fork = [{"rate": k, "when": "k == 0", "set": {"k": k}} for k in (1, 3)]
+    queue = [{"rate": "k * k", "change": {"n": 1}}, {"rate": "n", "change": {"n": -1}}]
+    found = sn.stationary(sn.events(variables={"n": {}, "k": {"max": 3}}, events=fork + queue))
+    assert abs(found.mean("n") - 7) < 1e-7
 
 
 def check_matrix():

@@ -1,0 +1,102 @@
+"""The closed classes of a truncation: where the model can go from them, beyond its states."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.program import evaluate
+from sparsenet.proofs.ranges import Range, range_of
+from sparsenet.proofs.spelling import rate_of, targets_of
+from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.truncation.stage import Job, Stage
+
+_MOST_CLASSES, _MOST_VALUES = 16, 2000
+
+
+def likeliest(stage: Stage, flux: Floats) -> list[Mask]:
+    """If there are several closed classes, those that most of the exits' `flux` leaves; a flux
+    that underflows counts too. Collective."""
+    if stage.classes.count() < 2:
+        return []
+    comm, label = stage.states.comm, stage.classes.label
+    sources = label[stage.chain.exits.source]
+    roots, place = np.unique(sources[sources != TRANSIENT], return_inverse=True)
+    sums = np.bincount(place, flux[sources != TRANSIENT], len(roots)).astype(float)
+    roots, place = np.unique(comm.concatenate(roots), return_inverse=True)
+    order = np.argsort(-np.bincount(place, comm.concatenate(sums)), kind="stable")
+    return [label == root for root in roots[order[:_MOST_CLASSES]]]
+
+
+def passing_mass(job: Job, stage: Stage, closed: list[Mask]) -> float:
+    """Of those `closed` classes that some event may end, however rarely. Collective."""
+    slabs = [(own, slab) for own in closed if (slab := Slab.of(job, stage, own))]
+    unseen = _unseen_rates(job, stage) if slabs else []
+    ends = [own for own, slab in slabs if slab.can_be_left() or slab.may_begin(unseen)]
+    return job.comm.sum(sum(float(stage.probability[own].sum()) for own in ends) + 0.0)
+
+
+def _unseen_rates(job: Job, stage: Stage) -> list[Formula]:
+    """Of the events that happen in no state of the set."""
+    rates = [event.formula for event in job.model.events]
+    counts = np.zeros(len(rates), np.int64)
+    for _, lengths, _ in stage.states.chunks():
+        counts += (evaluate(rates, lengths) > 0).any(axis=1)
+    return [rate for rate, count in zip(rates, job.comm.sum(counts), strict=True) if not count]
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """The `values` that some recurrent states give the variables that are `held`: those which
+    none of their exits takes past the set. The other variables are free."""
+
+    job: Job
+    held: list[int]
+    values: Ints
+
+    @classmethod
+    def of(cls, job: Job, stage: Stage, own: Mask) -> Slab | None:
+        """None if the model has no formulas, or the values are too many to try. Collective."""
+        if not job.model.has_formulas:
+            return None
+        comm, lattice, exits = job.comm, stage.states.lattice, stage.chain.exits
+        is_past = exits.lengths[own[exits.source]] > lattice.caps
+        is_held = comm.sum(1 * is_past.any(axis=0)) == 0
+        lengths, environment = lattice.decode(stage.states.keys[own])
+        keys = np.unique(lattice.encode(lengths * is_held, environment))[: _MOST_VALUES + 1]
+        if len(keys := np.unique(comm.concatenate(keys))) > _MOST_VALUES:
+            return None
+        return cls(job, np.flatnonzero(is_held).tolist(), lattice.decode(keys)[0][:, is_held])
+
+    @property
+    def ranges(self) -> list[Range]:
+        return self._box(self.values.min(axis=0), self.values.max(axis=0))
+
+    def meets(self, low: Floats, high: Floats) -> bool:
+        """The box between two corners."""
+        is_within = (low[self.held] <= self.values) & (self.values <= high[self.held])
+        return bool(is_within.all(axis=1).any())
+
+    def may_begin(self, rates: list[Formula]) -> bool:
+        """Whether any of these can be above 0."""
+        boxes = (self._box(row, row) for row in self.values)
+        return any(range_of(rate, box) != (0, 0) for box in boxes for rate in rates)
+
+    def can_be_left(self) -> bool:
+        """False proves that no event gives them new values, however far the others go."""
+        model = self.job.model
+        spelt = [(rate_of(model, event), targets_of(model, event)) for event in model.events]
+        known = {tuple((n, n) for n in row) for row in self.values.tolist()}
+        return any(
+            tuple(range_of(targets[j], box) for j in self.held) not in known
+            and range_of(rate, box) != (0, 0)
+            for box in (self._box(row, row) for row in self.values)
+            for rate, targets in spelt
+        )
+
+    def _box(self, low: Ints, high: Ints) -> list[Range]:
+        ends = {j: (float(low[i]), float(high[i])) for i, j in enumerate(self.held)}
+        return [ends.get(j, whole) for j, whole in enumerate(self.job.ranges)]

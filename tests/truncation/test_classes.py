@@ -1,0 +1,76 @@
+"""Infinite models with states that they leave for good, and events that begin only far out."""
+
+import numpy as np
+import pytest
+
+import sparsenet as sn
+
+FORK = [
+    {"rate": 1, "when": "k == 0", "set": {"k": 1}},
+    {"rate": 3, "when": "k == 0", "set": {"k": 3}},
+]
+
+
+def queue_beside(*events, arrival=1, service=2, k=None, n=None):
+    queue = [{"rate": arrival, "change": {"n": 1}}, {"rate": service, "change": {"n": -1}}]
+    return sn.events(variables={"n": n or {}, "k": k or {"max": 3}}, events=[*queue, *events])
+
+
+def switch(source, target, past):
+    return {"rate": 1, "when": f"k == {source} and n > {past}", "set": {"k": target}}
+
+
+def test_each_closed_class_has_its_own_queue():
+    found = sn.stationary(queue_beside(*FORK, arrival="1 + 500 * (k == 3)", service="n"))
+    assert found.mean("n") == pytest.approx(1 / 4 + 501 * 3 / 4, rel=1e-8)
+    assert found.accuracy.bound is None
+    assert "several closed classes" in found.proof.reason
+
+
+def test_closed_classes_that_meet_far_out_are_one():
+    found = sn.stationary(queue_beside(*FORK, switch(1, 3, 600)), prove=False)
+    assert found.mean("k") == pytest.approx(3)
+
+
+def test_a_variable_that_dies_out_is_no_rare_event():
+    found = sn.stationary(queue_beside({"rate": 1, "change": {"k": -1}}, k={"start": 50}))
+    assert (found.mean("k"), found.warnings) == (0, ())
+    assert found.states < 25_000
+
+
+@pytest.mark.parametrize("prove", [None, False])
+def test_a_switch_that_only_far_states_throw(prove):
+    both = switch(0, 1, 5000), switch(1, 0, 5001)
+    whole = sn.stationary(queue_beside(*both, n={"max": 6000}), method="gth")
+    found = sn.stationary(queue_beside(*both), prove=prove)
+    assert 0.5 < whole.mean("k") == pytest.approx(found.mean("k"), rel=1e-7)
+
+
+@pytest.mark.parametrize("prove", [None, False])
+@pytest.mark.parametrize(
+    "model",
+    [
+        queue_beside(switch(0, 3, 5000)),
+        queue_beside(switch(0, 3, 5000), arrival="k == 0", service="2 * (k == 0)"),
+        queue_beside(*FORK, switch(1, 3, 5000)),
+    ],
+    ids=["one way", "to a halt", "between classes"],
+)
+def test_an_end_that_takes_too_long_for_a_double_is_refused(model, prove):
+    with pytest.raises(sn.ConvergenceError, match="range of a double"):
+        sn.stationary(model, prove=prove)
+
+
+def test_a_mean_that_runs_off_is_not_called_unstable(example):
+    collapse = {"rate": 0.5, "set": {"n": 0}}
+    for model in (
+        example("doubling", burst=1.2),
+        queue_beside(collapse, arrival="1 + 2 * n", service="n"),
+    ):
+        with pytest.raises(sn.TooManyStatesError):
+            sn.stationary(model, tol=1e-2, max_states=300_000)
+
+
+def test_a_tabulated_rate_is_not_told_to_give_a_lyapunov_function():
+    found = sn.stationary(queue_beside(service=lambda n: 2 + np.sin(n) / 2))
+    assert "a limit on every queue" in found.proof.reason
