@@ -311,6 +311,27 @@ def far_well(rng: Any) -> Known:
     )
 
 
+def trapdoor(rng: Any) -> Known:
+    """A queue that cannot be served at one length far out, beside one that is plain."""
+    door, loads = int(spread(rng, 50, 20_000)), rng.uniform(0.1, [0.8, 0.3])
+    events = [(loads[0], {"a": 1}), (1, {"a": -1}, f"a != {door}")]
+    events += [(loads[1], {"b": 1}), (1, {"b": -1})]
+    a, b = (_from_ratios(np.full(400, np.log(load))) for load in loads)
+    return _product(_events("ab", *events), [np.append(np.zeros(door), a), b], is_plain=False)
+
+
+def fork(rng: Any) -> Known:
+    """A choice that is made once, between two loads; or that a very long queue overturns."""
+    means, share = rng.uniform(1, [10, 300]), rng.uniform(0.1, 0.9)
+    events = [(f"{means[0]} if b == 1 else {means[1]}", {"a": 1}), ("a", {"a": -1})]
+    events += [(share, {"b": 1}, "b == 0"), (1 - share, {"b": 2}, "b == 0")]
+    if rng.random() < 0.5:
+        events, share = [*events, (1, {"b": 1}, f"b == 1 and a > {spread(rng, 20, 3000):.0f}")], 0
+    mean = share * means[0] + (1 - share) * means[1]
+    truth = {("mean", "a"): mean, ("mean", "b"): 2 - share}
+    return Known(_events({"a": {}, "b": {"max": 2}}, *events), truth, is_plain=False)
+
+
 def switch(rng: Any) -> Known:
     """Schloegl's bistable reaction, with its two modes of any relative weight."""
     low = spread(rng, 5, 100)
@@ -437,6 +458,6 @@ FAMILIES = {
     for family in (
         *(jackson, skipping, breakdowns, affine, priorities, retrials, batches, outage),
         *(slow_stretch, far_well, switch, reactions, shortest, closed, power_law, extinction),
-        unstable,
+        *(trapdoor, fork, unstable),
     )
 }

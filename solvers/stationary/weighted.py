@@ -15,6 +15,10 @@ LEAST_SUM = 1e-285
 _MOST_SCALINGS = 8
 
 
+class OutOfRangeError(ConvergenceError):
+    """An exact elimination shows that a sum is too small for a double."""
+
+
 def solve(
     balance: Balance, weights: list[Floats], tol: float, method: str, rough: Solution
 ) -> Solution:
@@ -27,7 +31,7 @@ def solve(
     for _ in range(_MOST_SCALINGS):
         sums = [comm.sum(float(x @ w)) for w in weights]
         if found.is_entrywise and min(sums) < LEAST_SUM:
-            break
+            raise OutOfRangeError("a chance or a time is past the range of a double")
         if found.is_entrywise and 4 * found.error <= tol:
             return replace(found, probability=x, error=4 * found.error)
         unit = _units(balance, x, weights, sums)

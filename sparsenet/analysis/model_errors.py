@@ -125,13 +125,13 @@ def _errors(report: Report) -> dict[Name, float]:
 
 
 def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
-    """The moments that a heavy tail leaves with no digits: inf if they keep growing, else NaN."""
+    """The moments that a heavy tail leaves with no digits: inf if their rises do not shrink; or NaN."""
     statistics, trend = report.statistics, report.trend
     is_vague = ~(np.array(list(errors.values())) <= _UNSETTLED * statistics.size)
     is_heavy = (
         trend.diverges | (trend.stuck > 0) | (trend.factors[1:] > 1) | np.isinf(report.errors)
     )
-    is_infinite = trend.diverges & (trend.ratios > 0.98) & (statistics.value == statistics.size)
+    is_infinite = trend.diverges & (trend.ratios >= 1) & (statistics.value == statistics.size)
     chosen = np.flatnonzero(is_vague & is_heavy & (statistics.size > 0) & (report.truncation > 0))
     return {statistics.names[i]: float("inf" if is_infinite[i] else "nan") for i in chosen}
 

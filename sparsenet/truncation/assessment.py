@@ -13,6 +13,7 @@ from sparsenet.proofs.spelling import statistic_of
 from sparsenet.solvers import acceptance
 from sparsenet.solvers.functionals.hitting import hitting
 from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.solvers.stationary.weighted import OutOfRangeError
 from sparsenet.truncation import classes, pruning
 from sparsenet.truncation.estimate import Estimate
 from sparsenet.truncation.faces import Costs
@@ -92,7 +93,13 @@ class Assessor:
             chain = assemble(job.model, chain.states, None, absorbing=True)
         start = 1.0 * (chain.rates.numbers == chain.states.number_of(job.start))
         escape = np.bincount(source, leaving, len(start)).astype(float)
-        found = hitting(chain.rates, is_closed, start, 1e-3, "auto", escape)
+        try:
+            found = hitting(chain.rates, is_closed, start, 1e-3, "auto", escape)
+        except OutOfRangeError:
+            # With one end in the set, what matters is whether there is another: scouts look for it.
+            if job.model.has_formulas and stage.classes.count() == 1:
+                return None, 0.0
+            raise
         inside, outside = found.times * stage.balance.exit, found.times[source] * leaving
         return Costs(chain.states, inside, lengths, outside, 1.0), found.escape
 

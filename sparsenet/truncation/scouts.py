@@ -3,11 +3,13 @@
 Scouts are pushed from the bulk along moves that can happen, however rarely, in many directions and
 to ever greater distances. Then they are let go. Most come home; the rest show where else the chain
 can stay. Far out, a scout follows the fluid flow: it measures its drift, and leaps along it.
-This is evidence, not proof.
+A narrow trap could lie between its leaps, so others are set down wherever a rate changes its
+formula. This is evidence, not proof.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -17,9 +19,13 @@ from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.generators.model import State
 from sparsenet.generators.states.bursts import GONE, HOME, LOST, MOVING, STUCK, Burst, Walkers
 from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.proofs import NoProofError
+from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.pieces import pieces
 from sparsenet.truncation.stage import Job
 
 _BURST, _LONG = 256, 200_000  # events
+_WORK = 1 << 22  # events, of all the walks from thresholds
 _WALKED, _LEAPS = 8, 11  # doublings of a push that are really walked; then fourfold leaps
 _MOST_BURSTS, _MOST_DIRECTIONS, _MOST_FOLLOWED = 150, 32, 12
 _ENDLESS = 10**8  # a length that no set of states could span
@@ -49,6 +55,7 @@ def search(job: Job, origins: list[State], home: Floats) -> Findings:
     stuck = np.flatnonzero(outcome == STUCK)
     stuck = stuck[np.unique(states[stuck], axis=0, return_index=True)[1]]
     wells = [np.array([states[i, :-1], states[i, :-1], starts[i]], float) for i in stuck]
+    wells += _traps(walkers, _at_thresholds(job, origin[0], home), home)
     rising = None
     for i in _distinct(states, starts, np.isin(outcome, (MOVING, GONE))):
         if outcome[i] == MOVING and (well := _attractor(job, walkers, states[i], home)) is not None:
@@ -70,6 +77,31 @@ def search(job: Job, origins: list[State], home: Floats) -> Findings:
                 (np.abs(burst.drift) > _SURE * burst.jitter)[0, is_outward].any()
             )
     return Findings(wells, None)
+
+
+def _at_thresholds(job: Job, origin: Ints, home: Floats) -> Ints:
+    """The corners of the rates' pieces that lie past the bulk; other variables as at `origin`."""
+    corners: set[tuple[int, ...]] = set()
+    whole = Cell.box([top for _, top in job.ranges[:-1]])
+    with suppress(NoProofError):
+        for cell, _ in pieces([whole], [e.formula for e in job.model.events if e.formula]):
+            corners.add(cell.corner)
+    lengths = np.array(sorted(corners), float).reshape(-1, len(job.ceiling))
+    lengths = np.where((lengths > 0) & ~job.is_conserved, lengths, origin[:-1])
+    is_past = (lengths > home[1]).any(axis=1) & (lengths < _ENDLESS).all(axis=1)
+    lengths = np.unique(lengths[is_past], axis=0).astype(np.int64)
+    return np.column_stack([lengths, np.full(len(lengths), origin[-1])])
+
+
+def _traps(walkers: Walkers, states: Ints, home: Floats) -> list[Floats]:
+    """The wells in which walks from these states stay, far more closely than their steps would."""
+    starts, events = states[:, :-1].copy(), max(_WORK // max(len(states), 128), _BURST)
+    is_on = np.isin(walkers.run(states, events, home).outcome, (MOVING, STUCK))
+    burst = walkers.run(states[is_on], events, home)
+    is_away = (burst.low > home[1]) | (burst.high < home[0])
+    is_confined = (burst.high - burst.low <= burst.jitter / 3) | ~is_away
+    stays = np.isin(burst.outcome, (MOVING, STUCK)) & is_away.any(axis=1) & is_confined.all(axis=1)
+    return list(np.stack([burst.low, burst.high, starts[is_on]], axis=1)[stays])
 
 
 def _attractor(job: Job, walkers: Walkers, state: Ints, home: Floats) -> Floats | None:

@@ -48,17 +48,29 @@ def test_a_switch_that_only_far_states_throw(prove):
 
 @pytest.mark.parametrize("prove", [None, False])
 @pytest.mark.parametrize(
-    "model",
+    ("model", "name", "mean"),
     [
-        queue_beside(switch(0, 3, 5000)),
-        queue_beside(switch(0, 3, 5000), arrival="k == 0", service="2 * (k == 0)"),
-        queue_beside(*FORK, switch(1, 3, 5000)),
+        (queue_beside(switch(0, 3, 5000)), "k", 3),
+        (queue_beside(*FORK, switch(1, 3, 5000)), "k", 3),
+        (queue_beside(arrival="3 * n", service="n + n * n / 2000", n={"start": 2000}), "n", 0),
+        (queue_beside(arrival="n < 5000", service="2 * (n < 5000)"), "n", 5000),
+        (queue_beside(service="2 * (n != 5000)"), "n", 5001),
     ],
-    ids=["one way", "to a halt", "between classes"],
+    ids=["one way", "between classes", "extinction", "wall", "trapdoor"],
 )
-def test_an_end_that_takes_too_long_for_a_double_is_refused(model, prove):
+def test_the_only_end_is_found_however_long_it_takes(model, name, mean, prove):
+    assert sn.stationary(model, prove=prove).mean(name) == pytest.approx(mean)
+
+
+def test_several_ends_that_take_too_long_for_a_double_are_refused():
+    model = queue_beside(switch(0, 3, 5000), arrival="k == 0", service="2 * (k == 0)")
     with pytest.raises(sn.ConvergenceError, match="range of a double"):
-        sn.stationary(model, prove=prove)
+        sn.stationary(model)
+
+
+def test_an_extinction_that_is_all_but_impossible_is_not_the_answer():
+    with pytest.raises(sn.UnstableError):
+        sn.stationary(queue_beside(arrival="3 * n", service="n", n={"start": 2000}))
 
 
 def test_a_mean_that_runs_off_is_not_called_unstable(example):
