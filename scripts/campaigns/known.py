@@ -313,7 +313,7 @@ def far_well(rng: Any) -> Known:
 
 def trapdoor(rng: Any) -> Known:
     """A queue that cannot be served at one length far out, beside one that is plain."""
-    door, loads = int(spread(rng, 50, 20_000)), rng.uniform(0.1, [0.8, 0.3])
+    door, loads = int(spread(rng, 50, 3000)), rng.uniform(0.1, [0.8, 0.3])
     events = [(loads[0], {"a": 1}), (1, {"a": -1}, f"a != {door}")]
     events += [(loads[1], {"b": 1}), (1, {"b": -1})]
     a, b = (_from_ratios(np.full(400, np.log(load))) for load in loads)

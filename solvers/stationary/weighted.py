@@ -13,10 +13,11 @@ from sparsenet.solvers.stationary.methods import Solution
 
 LEAST_SUM = 1e-285
 _MOST_SCALINGS = 8
+_PAST = "a chance or a time is past the range of a double"
 
 
 class OutOfRangeError(ConvergenceError):
-    """An exact elimination shows that a sum is too small for a double."""
+    """A weighted sum is too small for a double."""
 
 
 def solve(
@@ -31,7 +32,7 @@ def solve(
     for _ in range(_MOST_SCALINGS):
         sums = [comm.sum(float(x @ w)) for w in weights]
         if found.is_entrywise and min(sums) < LEAST_SUM:
-            raise OutOfRangeError("a chance or a time is past the range of a double")
+            raise OutOfRangeError(_PAST)
         if found.is_entrywise and 4 * found.error <= tol:
             return replace(found, probability=x, error=4 * found.error)
         unit = _units(balance, x, weights, sums)
@@ -43,11 +44,7 @@ def solve(
         shares = [_share(comm, found.probability, unit * w) for w in weights]
         if min(shares) > 0 and (error := 2 * found.error / min(shares)) <= tol:
             return Solution(x, error, found.attempts)
-    raise _out_of_range()
-
-
-def _out_of_range() -> ConvergenceError:
-    return ConvergenceError(
+    raise ConvergenceError(
         "the rarest states did not settle; a chance or a time may be past the range of a double"
     )
 
@@ -62,7 +59,7 @@ def _units(balance: Balance, x: Floats, weights: list[Floats], sums: list[float]
     flux = x * balance.exit
     least = balance.comm.min(float(flux[flux > 0].min(initial=1.0)))
     if min(sums := [total or least for total in sums]) < LEAST_SUM:
-        raise _out_of_range()
+        raise OutOfRangeError(_PAST)
     floor = max(1e-9 * min(sums), 1e-295)
     density = balance.exit / np.maximum(flux, floor) / balance.size
     return 1 / (density + sum(w / total for w, total in zip(weights, sums, strict=True)))

@@ -125,7 +125,7 @@ def _errors(report: Report) -> dict[Name, float]:
 
 
 def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
-    """The moments that a heavy tail leaves with no digits: inf if their rises do not shrink; or NaN."""
+    """The moments that a heavy tail leaves with no digits: inf if they rise as fast as ever."""
     statistics, trend = report.statistics, report.trend
     is_vague = ~(np.array(list(errors.values())) <= _UNSETTLED * statistics.size)
     is_heavy = (

@@ -61,7 +61,8 @@ def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list
     if function and not (is_open or (is_settled and _may_rise_beyond(function, stage))):
         return None
     home = stage.bulk() if is_settled else np.full((2, len(job.ceiling)), -1.0)
-    found = scouts.search(job, [stage.mode, job.start], home)
+    is_cut = (stage.states.extent > 0) & ~job.is_narrow
+    found = scouts.search(job, [stage.mode, job.start], home, is_cut)
     if slab:
         _take_in_ways(found.wells, slab)
     if function:

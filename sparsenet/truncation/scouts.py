@@ -46,8 +46,9 @@ class Findings:
     runaway: tuple[int, Ints] | None
 
 
-def search(job: Job, origins: list[State], home: Floats) -> Findings:
-    """`home` has two corners of the bulk. Every rank does the same, with the same result."""
+def search(job: Job, origins: list[State], home: Floats, is_cut: Mask) -> Findings:
+    """`home` has two corners of the bulk, and `is_cut` marks the queues that the set cuts off.
+    Every rank does the same, with the same result."""
     walkers = Walkers(job.model)
     origin = np.array([[*state.lengths, state.environment] for state in dict.fromkeys(origins)])
     states = np.vstack([np.repeat(origin, 8, axis=0), *_pushed(job, walkers, origin)])
@@ -55,7 +56,7 @@ def search(job: Job, origins: list[State], home: Floats) -> Findings:
     stuck = np.flatnonzero(outcome == STUCK)
     stuck = stuck[np.unique(states[stuck], axis=0, return_index=True)[1]]
     wells = [np.array([states[i, :-1], states[i, :-1], starts[i]], float) for i in stuck]
-    wells += _traps(walkers, _at_thresholds(job, origin[0], home), home)
+    wells += _traps(walkers, _at_thresholds(job, origin[0], home, is_cut), home)
     rising = None
     for i in _distinct(states, starts, np.isin(outcome, (MOVING, GONE))):
         if outcome[i] == MOVING and (well := _attractor(job, walkers, states[i], home)) is not None:
@@ -79,7 +80,7 @@ def search(job: Job, origins: list[State], home: Floats) -> Findings:
     return Findings(wells, None)
 
 
-def _at_thresholds(job: Job, origin: Ints, home: Floats) -> Ints:
+def _at_thresholds(job: Job, origin: Ints, home: Floats, is_cut: Mask) -> Ints:
     """The corners of the rates' pieces that lie past the bulk; other variables as at `origin`."""
     corners: set[tuple[int, ...]] = set()
     whole = Cell.box([top for _, top in job.ranges[:-1]])
@@ -87,7 +88,7 @@ def _at_thresholds(job: Job, origin: Ints, home: Floats) -> Ints:
         for cell, _ in pieces([whole], [e.formula for e in job.model.events if e.formula]):
             corners.add(cell.corner)
     lengths = np.array(sorted(corners), float).reshape(-1, len(job.ceiling))
-    lengths = np.where((lengths > 0) & ~job.is_conserved, lengths, origin[:-1])
+    lengths = np.where((lengths > 0) & is_cut & ~job.is_conserved, lengths, origin[:-1])
     is_past = (lengths > home[1]).any(axis=1) & (lengths < _ENDLESS).all(axis=1)
     lengths = np.unique(lengths[is_past], axis=0).astype(np.int64)
     return np.column_stack([lengths, np.full(len(lengths), origin[-1])])

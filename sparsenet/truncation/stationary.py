@@ -261,8 +261,7 @@ class _Search:
         stage, job = report.stage, self.job
         if self.is_anchored and report.truncation > SHOWS_BULK and stage.classes.count() > 1:
             # Classes may meet so far out that the costs underflow, and move no face.
-            exits = stage.chain.exits.lengths
-            is_past = job.comm.max(exits.max(axis=0, initial=0)) > stage.states.extent
+            is_past = stage.chain.farthest > stage.states.extent
             self._keep(1.5 * stage.states.extent * is_past)
         self.last, self.seed = report, job.start if self.is_anchored else stage.mode
         job.rounds.append((stage.states.size, report.truncation))

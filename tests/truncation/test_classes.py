@@ -62,6 +62,13 @@ def test_the_only_end_is_found_however_long_it_takes(model, name, mean, prove):
     assert sn.stationary(model, prove=prove).mean(name) == pytest.approx(mean)
 
 
+def test_a_trap_downstream_is_found():
+    rules = [(1, {"a": 1}), (4, {"a": -1, "b": 1}), ("3 * (b != 700)", {"b": -1})]
+    events = [{"rate": rate, "change": change} for rate, change in rules]
+    found = sn.stationary(sn.events(variables={"a": {}, "b": {}}, events=events), prove=False)
+    assert found.mean("b") == pytest.approx(700.5)
+
+
 def test_several_ends_that_take_too_long_for_a_double_are_refused():
     model = queue_beside(switch(0, 3, 5000), arrival="k == 0", service="2 * (k == 0)")
     with pytest.raises(sn.ConvergenceError, match="range of a double"):
