@@ -59,7 +59,6 @@ class _Search:
         self.prover, self.has_scouted = self.assessor.prover, False
         self.last: Report | None = None
         self.fallback: Report | None = None
-        self.final: Stage | None = None  # it has its digits already, so pruning would save nothing
         self.kept: Floats | None = None
         self.guess: Floats | None = None
         self.stalls = self.moves = 0  # rounds that came no nearer the bulk, and leaps towards it
@@ -189,7 +188,7 @@ class _Search:
         if not is_open and (self.is_anchored or not finishing.may_prune(chain)):
             stage = job.solve(chain, classes, self.target.tol, guess, proof_work=self.prover.work)
         elif is_last and self.last and self.last.excess < _NEAR and self._is_lean(self.last, guess):
-            stage = self.final = finishing.solved(self.assessor, self.last, chain, classes, guess)
+            stage = finishing.solved(self.assessor, self.last, chain, classes, guess)
         else:
             is_draft = not job.model.has_formulas and self.kept is None
             stage = job.solve(
@@ -243,12 +242,7 @@ class _Search:
         """The answer on the states that matter in a rough one, if that is good enough."""
         stage = rough.stage
         may_prune = finishing.may_prune(stage.chain, is_padded=bool(self.looked))
-        if (
-            self.is_anchored
-            or stage is self.final
-            or not may_prune
-            or finishing.lean(rough) is None
-        ):
+        if self.is_anchored or not may_prune or finishing.lean(rough) is None:
             return None
         if stage.chain.is_closed and self.target.prove is not False:
             self.prover.attempt_whole(stage)
