@@ -46,7 +46,9 @@ class Assessor:
         estimate, (entry, lost) = self._estimate(stage, is_new=not like), self._entry(stage)
         statistics = Statistics.of(stage, estimate)
         trend = like.trend if like else Trend.of(stage, statistics, estimate, self.trend)
-        error, self.trend = trend.factors[0] * estimate.error + lost, trend
+        error = trend.factors[0] * estimate.error + lost
+        # What is lost on the way in says nothing of how good the estimate is.
+        self.trend = trend if 2 * lost <= error else None
         if self.is_open(stage.chain) and error < SHOWS_BULK and self.is_free.all():
             self.prover.attempt(stage)
         bound = None

@@ -167,7 +167,7 @@ class Outline:
         # A level is visited more often than it is crossed outwards.
         visits = [-tail.depth[-1] - math.log(tail.pressure) for tail in pressed] or [0.0]
         plan = _Plan(-math.log(allowed) - max(float(np.median(visits)), 0), allowed, 0.0, stretch)
-        left = math.log(total / budget)
+        left = math.log(total) - math.log(budget)
 
         def ratio(short: float) -> float:
             wanted = [

@@ -58,7 +58,8 @@ def pruned(assessor: Assessor, rough: Report) -> Report | None:
     if not (stage := next((one.stage for one in tries if one.excess <= 1), None)):
         return None
     report = refined(assessor, rough, stage.chain, stage.classes, stage.probability)
-    return report if report.excess <= 1 else None
+    errors = np.fmax.reduce([report.errors, rough.errors, _dropped(rough, stage.states)])
+    return replace(report, errors=errors) if report.excess <= 1 else None
 
 
 def _preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
@@ -73,14 +74,15 @@ def _preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
         keep = reach(chain.rates, mode := states.number_of(stage.mode)) & reach(chain.matrix, mode)
         states, x = states.subset(keep), x[keep]
         classes = job.classify(chain := job.assemble(states, stage.mode, BLOCKING))
-    if not _is_whole(rough, states):
+    is_small = _dropped(rough, states) <= 0.3 * rough.target.relative * rough.statistics.size
+    if not is_small[rough.counts].all():
         return None
     solution = replace(stage.solution, probability=x, proof=None)
     return assessor.report(Stage(stage.model, chain, solution, classes), like=rough)
 
 
-def _is_whole(rough: Report, states: StateSet) -> bool:
-    """Whether the states that are not among these add little to any statistic. A rare phase can
+def _dropped(rough: Report, states: StateSet) -> Floats:
+    """What the states that are not among these add to each statistic. A rare phase can
     add much, though the flux into it is small. Collective."""
     stage, statistics = rough.stage, rough.statistics
     kept = states.carry(stage.states, stage.probability)[0]
@@ -91,8 +93,7 @@ def _is_whole(rough: Report, states: StateSet) -> bool:
         values = np.abs(list(values_of(stage.model, *state)))
         values[count : 2 * count] = (values[:count] - statistics.value[:count, None]) ** 2
         sums += np.nan_to_num(values) @ gone[gone > 0]
-    is_small = states.comm.sum(sums) <= 0.3 * rough.target.relative * statistics.size
-    return bool(is_small[rough.counts].all())
+    return states.comm.sum(sums)
 
 
 def worth(job: Job, stage: Stage) -> float:

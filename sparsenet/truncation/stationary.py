@@ -229,6 +229,7 @@ class _Search:
             for well in wells or ():
                 self._keep(1.25 * well[1] + 8)
             if wells:
+                self.assessor.trend = None  # the change that they make is no fault of the estimate
                 return self._shortfall(report, is_enough=False)
         if not (
             self.may_hide and 1.2 * self.looked < states.size < min(_AHEAD, self.job.most / 10)

@@ -73,6 +73,11 @@ def test_an_infinite_variance_is_not_reported_as_finite():
     assert found.variance("n") == np.inf
 
 
+def test_the_error_includes_a_rare_phase_that_was_pruned():
+    found = trial(729, ["outage"])
+    assert found.outcome == "right", found
+
+
 def test_a_variance_that_barely_converges_is_not_called_infinite():
     with pytest.warns(sn.SparsenetWarning, match="variance of 'n'.* may be infinite"):
         assert np.isnan(sn.stationary(hard("power-law", c=3.002), tol=1e-5).variance("n"))
