@@ -1,6 +1,6 @@
 """The one assembler: from events to the CSR rows of any run of states.
 
-A transition may leave the truncation. In a box, customers past a cap are dropped. A shaped set has
+A transition may leave the truncation. In a box, customers past a cap are dropped. Any other set has
 an anchor, a state in its bulk, and a rule. These are tried in turn until one is in the set:
 
 1. the part of the transition that leads towards the anchor;

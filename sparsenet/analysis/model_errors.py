@@ -128,9 +128,7 @@ def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
     """The moments that a heavy tail leaves with no digits: inf if they rise as fast as ever."""
     statistics, trend = report.statistics, report.trend
     is_vague = ~(np.array(list(errors.values())) <= _UNSETTLED * statistics.size)
-    is_heavy = (
-        trend.diverges | (trend.stuck > 0) | (trend.factors[1:] > 1) | np.isinf(report.errors)
-    )
+    is_heavy = (trend.stuck > 0) | (trend.factors[1:] > 1) | np.isinf(report.errors)
     is_infinite = trend.diverges & (trend.ratios >= 1) & (statistics.value == statistics.size)
     chosen = np.flatnonzero(is_vague & is_heavy & (statistics.size > 0) & (report.truncation > 0))
     return {statistics.names[i]: float("inf" if is_infinite[i] else "nan") for i in chosen}

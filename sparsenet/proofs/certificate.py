@@ -101,9 +101,10 @@ class Gluing:
         lengths, environment = region.lattice.decode(region.keys)
         f = lyapunov.weight.at(walk.phase_of(lengths, environment), lengths[:, walk.wide])
         is_inner, free = f <= inner * _PAD, chain.rates.numbers != region.number_of(self.z)
-        is_cut_off = is_inner & ~reach_from(chain.rates.transpose(), ~free)
-        if not is_last and comm.max(int(is_cut_off.any())):
-            raise NoProofError("the way back is too long")
+        if not is_last:
+            is_cut_off = is_inner & ~reach_from(chain.rates.transpose(), ~free)
+            if comm.max(int(is_cut_off.any())):
+                raise NoProofError("the way back is too long")
         low = lyapunov.between(lengths, environment)[0]
         high, scale = lyapunov.between(*chain.exits.targets)[1], _PAD / (inner - lyapunov.b)
         floor = comm.min(float(min(low.min(initial=np.inf), high.min(initial=np.inf))))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.program import evaluate
@@ -17,18 +18,23 @@ from sparsenet.truncation.stage import Job, Stage
 _MOST_CLASSES, _MOST_VALUES = 16, 2000
 
 
-def likeliest(stage: Stage, flux: Floats) -> list[Mask]:
+def heaviest(comm: Comm, labels: Ints, weights: Floats | None = None) -> Ints:
+    """The distinct labels of all ranks, by falling total weight, or else count. Collective."""
+    roots, place = np.unique(labels, return_inverse=True)
+    sums = np.bincount(place, weights, len(roots)).astype(float)
+    roots, place = np.unique(comm.concatenate(roots), return_inverse=True)
+    return roots[np.argsort(-np.bincount(place, comm.concatenate(sums)), kind="stable")]
+
+
+def leaking(stage: Stage, flux: Floats) -> list[Mask]:
     """If there are several closed classes, those that most of the exits' `flux` leaves; a flux
     that underflows counts too. Collective."""
     if stage.classes.count() < 2:
         return []
-    comm, label = stage.states.comm, stage.classes.label
+    label = stage.classes.label
     sources = label[stage.chain.exits.source]
-    roots, place = np.unique(sources[sources != TRANSIENT], return_inverse=True)
-    sums = np.bincount(place, flux[sources != TRANSIENT], len(roots)).astype(float)
-    roots, place = np.unique(comm.concatenate(roots), return_inverse=True)
-    order = np.argsort(-np.bincount(place, comm.concatenate(sums)), kind="stable")
-    return [label == root for root in roots[order[:_MOST_CLASSES]]]
+    roots = heaviest(stage.states.comm, sources[sources != TRANSIENT], flux[sources != TRANSIENT])
+    return [label == root for root in roots[:_MOST_CLASSES]]
 
 
 def passing_mass(job: Job, stage: Stage, closed: list[Mask]) -> float:

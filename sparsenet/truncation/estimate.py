@@ -43,7 +43,7 @@ class Estimate:
         is_parallel = loads and all(load.is_linear for load in loads)
         misplaced = flux * (1 + np.log(steps) if is_parallel else steps)
         total = comm.sum(float(misplaced.sum()))
-        closed = classes.likeliest(stage, misplaced)
+        closed = classes.leaking(stage, misplaced)
         excursion = max(_excursions(stage, closed, misplaced))
         time = max(stay, excursion) or _slowest(stage)
         phases = list(_phases(job, stage, misplaced))

@@ -114,17 +114,16 @@ class Prover:
         """The user's own come first. One that is false ends the search, as it was meant to hold."""
         if not self.walk.wide:
             raise NoProofError("the model has too many states to check them all")
-        bulk, count = Bulk.of(self.walk, stage.states, stage.probability), 0
+        bulk, given, function = Bulk.of(self.walk, stage.states, stage.probability), None, None
         if self.job.model.lyapunov:
             try:
-                for count, given in enumerate(lyapunov.given(self.walk, bulk), 1):  # noqa: B007
+                for given in lyapunov.given(self.walk, bulk):
                     yield given
             except NoProofError as cause:
                 self.notes = [f"lyapunov cannot be checked, so it is not used: {cause}"]
             else:
-                if not count:
+                if not given:
                     raise NoProofError(_FALSE)
-        function = None
         try:
             for function in lyapunov.candidates(self.walk, bulk):
                 yield function

@@ -15,8 +15,6 @@ from sparsenet.truncation.proving import Prover
 from sparsenet.truncation.report import Report, Target
 from sparsenet.truncation.stage import Job, Stage
 
-_LONGEST = 10**8
-
 
 def _unstable(cause: str) -> UnstableError:
     return UnstableError(
@@ -26,10 +24,10 @@ def _unstable(cause: str) -> UnstableError:
 
 
 def check_length(length: int) -> None:
-    if length > _LONGEST:
+    if length > scouts.ENDLESS:
         raise TooManyStatesError(
-            f"a queue holds up to {length:,} customers, past the {_LONGEST:,} that a truncation "
-            "can span. Use moments, which needs none"
+            f"a queue holds up to {length:,} customers, past the {scouts.ENDLESS:,} that a "
+            "truncation can span. Use moments, which needs none"
         )
 
 

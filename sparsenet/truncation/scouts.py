@@ -28,7 +28,7 @@ _BURST, _LONG = 256, 200_000  # events
 _WORK = 1 << 22  # events, of all the walks from thresholds
 _WALKED, _LEAPS = 8, 11  # doublings of a push that are really walked; then fourfold leaps
 _MOST_BURSTS, _MOST_DIRECTIONS, _MOST_FOLLOWED = 150, 32, 12
-_ENDLESS = 10**8  # a length that no set of states could span
+ENDLESS = 10**8  # a length that no set of states could span
 _SURE = 4.5  # standard deviations of a drift
 _STRIDE = 0.3  # of a length, the longest leap along the flow
 _CROWD = 12  # scouts, that test a well from each of two places
@@ -62,7 +62,7 @@ def search(job: Job, origins: list[State], home: Floats, is_cut: Mask) -> Findin
         if outcome[i] == MOVING and (well := _attractor(job, walkers, states[i], home)) is not None:
             wells.append(np.vstack([well, starts[i]]))
             continue
-        state = np.minimum(states[i : i + 1], _ENDLESS * 100)
+        state = np.minimum(states[i : i + 1], ENDLESS * 100)
         burst = walkers.run(state, _LONG, home)
         lengths = state[0, :-1]
         sign = _sign(burst)[0] + (burst.outcome[0] == GONE) * np.sign(burst.change[0])
@@ -72,7 +72,7 @@ def search(job: Job, origins: list[State], home: Floats, is_cut: Mask) -> Findin
             continue
         if outcome[i] == GONE or not (sign != 0)[is_away & ~is_outward].any():
             rising = starts[i] if rising is None else rising
-            if (is_outward & (job.ceiling == UNLIMITED) & (lengths > _ENDLESS)).any():
+            if (is_outward & (job.ceiling == UNLIMITED) & (lengths > ENDLESS)).any():
                 return Findings(wells, (int(np.argmax(lengths * is_outward)), rising))
             wells += [np.array([burst.low[0], burst.high[0], starts[i]])] * bool(
                 (np.abs(burst.drift) > _SURE * burst.jitter)[0, is_outward].any()
@@ -89,7 +89,7 @@ def _at_thresholds(job: Job, origin: Ints, home: Floats, is_cut: Mask) -> Ints:
             corners.add(cell.corner)
     lengths = np.array(sorted(corners), float).reshape(-1, len(job.ceiling))
     lengths = np.where((lengths > 0) & is_cut & ~job.is_conserved, lengths, origin[:-1])
-    is_past = (lengths > home[1]).any(axis=1) & (lengths < _ENDLESS).all(axis=1)
+    is_past = (lengths > home[1]).any(axis=1) & (lengths < ENDLESS).all(axis=1)
     lengths = np.unique(lengths[is_past], axis=0).astype(np.int64)
     return np.column_stack([lengths, np.full(len(lengths), origin[-1])])
 

@@ -19,6 +19,7 @@ from sparsenet.solvers.graph.classes import TRANSIENT, reach
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.truncation import driver, finishing, pruning, refusals, scouts
 from sparsenet.truncation.assessment import Assessor
+from sparsenet.truncation.classes import heaviest
 from sparsenet.truncation.driver import OutOfReachError, Shortfall
 from sparsenet.truncation.faces import Outline
 from sparsenet.truncation.region import Region, box_states, capped
@@ -173,9 +174,7 @@ class _Search:
             self._keep(np.array(job.start.lengths))
             return chain if chain.is_closed else None, classes, None
         reached = reach(chain.rates, states.number_of(self.seed)) & (classes.label != TRANSIENT)
-        roots, sizes = np.unique(classes.label[reached], return_counts=True)
-        roots, position = np.unique(job.comm.concatenate(roots), return_inverse=True)
-        keep = classes.label == roots[np.argmax(np.bincount(position, job.comm.concatenate(sizes)))]
+        keep = classes.label == heaviest(job.comm, classes.label[reached])[0]
         chain = chain.restrict(keep)
         return chain, job.classify(chain), None if guess is None else guess[keep]
 
@@ -243,9 +242,11 @@ class _Search:
         """The answer on the states that matter in a rough one, if that is good enough."""
         stage = rough.stage
         may_prune = finishing.may_prune(stage.chain, is_padded=bool(self.looked))
-        if self.is_anchored or not may_prune or finishing.lean(rough) is None:
+        if self.is_anchored or not may_prune:
             return None
         if stage.chain.is_closed and self.target.prove is not False:
+            if finishing.lean(rough) is None:  # then no certificate is needed
+                return None
             self.prover.attempt_whole(stage)
             if not self.prover.certificate:
                 return None
