@@ -15,9 +15,9 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
+from sparsenet.generators.expressions.balancing import MAX_DEPTH, balance, depth, folded
 
-MAX_LENGTH = 10_000
-MAX_DEPTH = 200
+MAX_LENGTH = 200_000
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -44,6 +44,11 @@ _UNARY |= {"floor": np.floor, "ceil": np.ceil}
 _FOLDS = {"min": np.minimum, "max": np.maximum}
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Call)
 _ALLOWED = (*_SYNTAX, ast.Name, ast.Load, ast.Constant, *_OPERATORS)
+# As word processors write them.
+_SIGNS = str.maketrans(
+    dict(zip("\u2212\u2013\u00d7\u00b7\u00f7", "--**/", strict=True))
+    | {"\u2264": "<=", "\u2265": ">=", "\u2260": "!="}
+)
 _KEYWORDS = {"and", "or", "not", "if", "else"}
 # A name, or any text between backquotes; the look-behind skips the exponent of 1e-3.
 _NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*(?:\.\w+)*)")
@@ -72,7 +77,7 @@ class Expression:
         """The value, in floating point. True is 1; overflow gives inf, and 0/0 gives NaN."""
         for name in self.names:
             if name not in values:
-                raise InputError(f"in {self.text!r}: {unknown('name', name, values)}")
+                raise InputError(f"in {_shorten(self.text)}: {unknown('name', name, values)}")
         with np.errstate(all="ignore"):
             return self._value(self.tree, values)
 
@@ -89,13 +94,13 @@ class Expression:
         if isinstance(node, ast.Compare):
             pairs = zip(node.ops, pairwise(operands), strict=True)
             operands = [apply(_OPERATORS[type(op)].__name__, *pair) for op, pair in pairs]
-            return reduce(partial(apply, "logical_and"), operands)
+            return folded(partial(apply, "logical_and"), operands)
         known: Any = _UNARY | _FOLDS
         function = (
             known[self.word(node.func)] if isinstance(node, ast.Call) else _OPERATORS[type(node.op)]
         )
         step = partial(apply, function.__name__)
-        return step(*operands) if len(operands) == 1 else reduce(step, operands)
+        return step(*operands) if len(operands) == 1 else folded(step, operands)
 
     def inequalities(self) -> list["Expression"]:
         """Of `a <= b < c and ...`, the differences that must not be above 0."""
@@ -174,13 +179,24 @@ def parse(text: str) -> Expression:
     try:
         if "#" in text:  # Python would drop the rest as a comment
             raise SyntaxError
-        tree = ast.parse(" ".join(_NAME.sub(placeholder, text).split()), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        plain = _NAME.sub(placeholder, text).translate(_SIGNS)
+        tree = ast.parse(" ".join(plain.split()), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise InputError(
+            f"in {_shorten(text)}: too many operations in a row; put each thousand in parentheses"
+        ) from None
+    except (SyntaxError, ValueError):
         raise InputError(
             f"cannot read {_shorten(text)} as an expression; write it like '2 * load + 1/3'"
         ) from None
+    if depth(tree) > MAX_DEPTH:  # any other is rounded in the order that it was written
+        balance(tree)
+        if depth(tree) > MAX_DEPTH:
+            raise InputError(f"in {_shorten(text)}: it is nested too deeply")
     expression = Expression(text, tree, tuple(words))
-    _check(expression, tree, 0)
+    for node in ast.walk(tree):
+        if problem := _problem(expression, node):
+            raise InputError(f"in {_shorten(text)}: {problem}")
     return expression
 
 
@@ -188,14 +204,6 @@ def _operands(node: Any) -> list[ast.expr]:
     if isinstance(node, ast.Call):
         return node.args
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
-
-
-def _check(expression: Expression, node: ast.AST, depth: int) -> None:
-    problem = _problem(expression, node) if depth <= MAX_DEPTH else "it is nested too deeply"
-    if problem:
-        raise InputError(f"in {_shorten(expression.text)}: {problem}")
-    for child in ast.iter_child_nodes(node):
-        _check(expression, child, depth + 1)
 
 
 def _problem(expression: Expression, node: ast.AST) -> str | None:

@@ -39,3 +39,31 @@ def test_values(text, value):
 def test_anything_else_is_refused(text):
     with pytest.raises(sn.InputError):
         parse(text)
+
+
+@pytest.mark.parametrize("count", [201, 1000, 2000])
+def test_long_runs_of_terms(count):
+    signs = np.random.default_rng(count).choice([-1, 1], count)
+    terms = "".join(f" {'+' if s > 0 else '-'} {k} * N // 2" for k, s in enumerate(signs))
+    assert parse("7" + terms)({"N": 3}) == 7 + signs @ (np.arange(count) * 3 // 2)
+    factors = "".join(" * 1.01" if s > 0 else " / 1.01" for s in signs)
+    assert parse(f"min(1e9, 2{factors})")({}) == pytest.approx(2 * 1.01 ** signs.sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        " + ".join(["0.002 * min(n, 1)"] * 1000),
+        "2 * (" + " or ".join(f"n == {k}" for k in range(1, 1001)) + ")",
+        "min(2, " + ", ".join(f"{k} * n" for k in range(2, 1002)) + ")",
+    ],
+    ids=["sum", "or", "min"],
+)
+def test_a_long_expression_is_a_rate(rate):
+    events = [{"rate": 1, "change": {"n": 1}}, {"rate": rate, "change": {"n": -1}}]
+    model = sn.events(variables={"n": {"max": 3}}, events=events)
+    assert sn.stationary(model).marginal("n") == pytest.approx(np.array([8, 4, 2, 1]) / 15)
+
+
+def test_a_word_processors_signs():
+    assert parse("6 \u00f7 2 \u00d7 `a\u2013b` \u2212 1 \u2264 5")({"a\u2013b": 2}) == 1

@@ -1,0 +1,54 @@
+"""Long sums, products and lists as shallow trees, so that whatever walks them may recurse."""
+
+import ast
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+MAX_DEPTH = 200
+# An operator, and its inverse.
+_GROUPS: tuple[tuple[type, type], ...] = ((ast.Add, ast.Sub), (ast.Mult, ast.Div))
+
+
+def folded(step: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
+    """`reduce` for an associative step; by halves, if there are many items."""
+    return reduce(step, items) if len(items) <= MAX_DEPTH // 4 else _by_halves(step, items)
+
+
+def _by_halves(step: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
+    if not (half := len(items) // 2):
+        return items[0]
+    return step(_by_halves(step, items[:half]), _by_halves(step, items[half:]))
+
+
+def depth(tree: ast.AST) -> int:
+    level, count = [tree], 0
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        count += 1
+    return count
+
+
+def balance(tree: ast.AST) -> None:
+    """Regroup each run of + and -, or of * and /, by halves. The terms keep their order."""
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        group = next((g for g in _GROUPS if isinstance(getattr(node, "op", None), g)), None)
+        waiting += _regroup(node, *group) if group else ast.iter_child_nodes(node)
+
+
+def _regroup(root: Any, operator: type, inverse: type) -> list[ast.AST]:
+    """Returns the terms."""
+    node, terms = root, []
+    while isinstance(getattr(node, "op", None), (operator, inverse)):
+        terms.append((isinstance(node.op, inverse), node.right))
+        node = node.left
+    terms.append((False, node))
+
+    def join(first: Any, second: Any) -> Any:
+        sign = operator() if first[0] == second[0] else inverse()
+        return first[0], ast.BinOp(first[1], sign, second[1])
+
+    top = _by_halves(join, terms[::-1])[1]
+    root.left, root.op, root.right = top.left, top.op, top.right
+    return [term for _, term in terms]
