@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,9 +13,9 @@ from sparsenet.generators.kinds import FUNCTIONS
 from sparsenet.generators.kinds.document import build_model
 from sparsenet.generators.kinds.spec import spec_of
 from sparsenet.generators.model import Model
-from sparsenet.io import files
+from sparsenet.io import files, toml
 
-MAX_BYTES, MAX_NESTING = 16 * 2**20, 32
+MAX_BYTES = 16 * 2**20
 
 
 def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Any:
@@ -29,7 +28,7 @@ def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Any:
             raise InputError(f"{path}: a matrix has no parameters to set; leave them out")
         return load_chain(path)
     with files.reading(path):
-        model = build_model(_parse(files.read_text(path, MAX_BYTES)), parameters)
+        model = build_model(toml.parse(files.read_text(path, MAX_BYTES)), parameters)
         return replace(model, origin=os.fspath(path))
 
 
@@ -71,28 +70,3 @@ def _function(name: str, kind: str) -> Callable[..., Model]:
 
 
 globals().update({name: _function(name, kind) for name, kind in FUNCTIONS.items()})
-
-
-def _parse(text: str) -> dict[str, Any]:
-    try:
-        # The parser's work grows with the square of a dotted key's length.
-        if re.search(
-            rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_NESTING}}}""", text
-        ):
-            raise RecursionError
-        return _shallow(tomllib.loads(text), MAX_NESTING)
-    except RecursionError:
-        raise InputError(
-            f"its tables or lists are nested too deeply, past {MAX_NESTING} levels; flatten them"
-        ) from None
-    except ValueError as error:
-        raise InputError(f"is not valid TOML: {error}; correct that line") from None
-
-
-def _shallow(value: Any, levels: int) -> Any:
-    if isinstance(value, dict | list):
-        if not levels:
-            raise RecursionError
-        for item in value.values() if isinstance(value, dict) else value:
-            _shallow(item, levels - 1)
-    return value

@@ -51,14 +51,14 @@ def reading(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def decoding(kind: str) -> Iterator[None]:
+def decoding(kind: str, *more: type[Exception]) -> Iterator[None]:
     """Around a library's decoder, which answers a damaged file with all sorts of errors."""
     sorts = (ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, AttributeError)
     try:
         yield
     except InputError:
         raise
-    except (*sorts, SyntaxError, tokenize.TokenError) as error:
+    except (*sorts, *more, SyntaxError, tokenize.TokenError) as error:
         cause = str(error).partition("\n")[0][:100]
         raise InputError(f"is not a sound {kind} file ({cause}); write it again") from None
 
@@ -133,13 +133,18 @@ def _as_windows(error: Any) -> tuple[str, int]:
 codecs.register_error("sparsenet.windows", _as_windows)
 
 
+class _Text(io.TextIOWrapper):
+    def __del__(self) -> None:
+        """The stream is closed by whoever opened it."""
+
+
 def as_text(stream: io.BufferedReader) -> io.TextIOWrapper:
     """UTF-8, 16 or 32, or else Windows code page 1252; with any line endings."""
     head = stream.peek(4)[:4]
     unmarked = {(0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}
     default = unmarked.get(tuple(int(byte == 0) for byte in head), "utf-8-sig")  # type: ignore
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), default)
-    return io.TextIOWrapper(stream, encoding, "sparsenet.windows")
+    return _Text(stream, encoding, "sparsenet.windows")
 
 
 def checked_text(text: str) -> str:

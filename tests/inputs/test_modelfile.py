@@ -44,3 +44,22 @@ def test_parameters_can_be_replaced(example):
     assert example("degraded-jackson", load="6/5").parameters == {"load": 1.2}
     with pytest.raises(sn.InputError, match="did you mean 'load'"):
         example("degraded-jackson", lod=1)
+
+
+@pytest.mark.parametrize("quotes", ["\u201c\u201d", "\u2018\u2019", "\u201e\u201c", '\u201c"'])
+def test_a_file_from_a_word_processor(tmp_path, quotes):
+    text = "kind\u00a0= <jackson>\n[parameters]\nless = \u22121  # \u201cless\u201d\n"
+    text += '[queues."Al\u2019s"]\narrival = 1\nservice = <2 \u00d7 2 + less>\n'
+    (tmp_path / "m.toml").write_text(text.translate(str.maketrans("<>", quotes)), "utf-8")
+    assert sn.stationary(sn.load(tmp_path / "m.toml")).mean("Al\u2019s") == pytest.approx(0.5)
+
+
+def test_a_curly_quote_that_cannot_be_mended_is_named(tmp_path):
+    (tmp_path / "m.toml").write_text(QUEUE.replace('"load"', '"load\u201d'), "utf-8")
+    with pytest.raises(sn.InputError, match=r"line 5.*curly quote"):
+        sn.load(tmp_path / "m.toml")
+
+
+def test_a_sum_of_a_thousand_terms(tmp_path):
+    (tmp_path / "m.toml").write_text(QUEUE.replace('"load"', f'"{"load / 1000 + " * 1000}0"'))
+    assert sn.stationary(sn.load(tmp_path / "m.toml")).mean("café") == pytest.approx(1)
