@@ -39,7 +39,7 @@ from .results.gap import Gap
 from .results.installation import Engines, Examples
 from .results.limit import Limit
 from .results.moments import Moments
-from .results.passage import Passage
+from .results.passage import Passage, Passages
 from .results.poisson import PoissonSolution
 from .results.simulation import Simulation
 from .results.stability import Abscissa, Stability
@@ -82,6 +82,7 @@ __all__ = [
     "Moments",
     "NoAnswerError",
     "Passage",
+    "Passages",
     "PoissonSolution",
     "Simulation",
     "SparsenetError",

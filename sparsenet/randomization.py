@@ -2,10 +2,12 @@
 
 A walk with the transition matrix r proposes j, and accepts it with probability alpha[j]. After a
 refusal it proposes again from j (skipping), or stays where it was (reflection). Matrices may be
-dense or sparse, and come back as they were given.
+dense or sparse, and come back as they were given. A pandas table goes by its labels, and so does a
+Series or a dictionary with it; results are arrays in the order of the table's rows.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +21,7 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError, NoAnswerError
 from sparsenet.core.metzler import Metzler
 from sparsenet.generators.kinds import rerouting
-from sparsenet.inputs import matrices
+from sparsenet.inputs import labelled, matrices
 from sparsenet.solvers.functionals import walks
 from sparsenet.solvers.graph.classes import reach_from
 
@@ -29,7 +31,7 @@ _NEGLIGIBLE = 1e-18
 
 def skipping(r: Any, alpha: Any) -> Any:
     """(I - r (I - A))^-1 r A with A = diag(alpha), equation (2.7)."""
-    walk, accept = _checked(r, alpha)
+    walk, accept, _ = _checked(r, alpha)
     if not reach_from(Metzler.from_scipy(walk.T.tocsr()).off, accept > 0).all():
         raise InputError("alpha: from some state every proposal is refused for ever; accept one")
     if not sp.issparse(r):
@@ -51,7 +53,7 @@ def skipping(r: Any, alpha: Any) -> Any:
 
 def reflection(r: Any, alpha: Any) -> Any:
     """r A, with the refused mass on the diagonal: equation (2.14), corrected."""
-    walk, accept = _checked(r, alpha)
+    walk, accept, _ = _checked(r, alpha)
     reflected = sp.csr_array(walk @ sp.diags_array(accept) + sp.diags_array(walk @ (1 - accept)))
     return reflected if sp.issparse(r) else reflected.toarray()
 
@@ -61,7 +63,7 @@ def stationary_law(r: Any, alpha: Any, rule: str = "skipping") -> Floats:
 
     Reflection has that law only if r is reversible; if not, the reflected walk is solved.
     """
-    walk, accept = _checked(r, alpha)
+    walk, accept, _ = _checked(r, alpha)
     eta = walks.stationary(walk)
     if options.choice("rule", rule, RULES) == "reflection" and not walks.is_reversible(walk, eta):
         return walks.stationary(reflection(walk, accept))
@@ -72,17 +74,18 @@ def stationary_law(r: Any, alpha: Any, rule: str = "skipping") -> Floats:
 
 def peskun_dominates(first: Any, second: Any) -> bool:
     """Whether `first` is at least `second` everywhere off the diagonal (Definition 2.9)."""
-    a, b = matrices.stochastic(first, "first"), matrices.stochastic(second, "second")
+    (a, names), (b, others) = _walk(first, "first"), _walk(second, "second")
     if a.shape != b.shape:
         raise InputError("the two matrices differ in size; give them the same states")
+    b = labelled.reordered(b, others, names, "second")
     excess = (b * (1 - 1e-12) - a).tocoo()
     return not (excess.data[excess.row != excess.col] > 0).any()
 
 
 def asymptotic_variance(r: Any, f: Any) -> float:
     """The limit of n times the variance of the mean of f over n steps of the walk."""
-    walk = matrices.stochastic(r, "r")
-    return walks.asymptotic_variance(walk, matrices.vector(f, walk.shape[0], "f"))
+    walk, names = _walk(r, "r")
+    return walks.asymptotic_variance(walk, labelled.vector(f, names, walk.shape[0], "f"))
 
 
 @dataclass(frozen=True)
@@ -106,15 +109,18 @@ class Comparison:
 
 def compare(r: Any, alpha: Any, f: Any = None) -> Comparison:
     """The two rules on a reversible walk, on the states that they accept (Proposition 2.10)."""
-    walk, accept = _checked(r, alpha)
+    walk, accept, names = _checked(r, alpha)
     if not walks.is_reversible(walk, walks.stationary(walk)):
         raise InputError(
             "r: it is not reversible, so the two rules need not share a law to compare at"
         )
     law = stationary_law(walk, accept)
     keep = np.flatnonzero(law > 0)
-    values = None if f is None else matrices.vector(f, len(law), "f")[keep]
-    both = [sp.csr_array(rule(r, accept))[keep][:, keep] for rule in (skipping, reflection)]
+    values = None if f is None else labelled.vector(f, names, len(law), "f")[keep]
+    both = [
+        sp.csr_array(rule(walk if sp.issparse(r) else walk.toarray(), accept))[keep][:, keep]
+        for rule in (skipping, reflection)
+    ]
     statistics = (
         Walk(
             *walks.reversible_gaps(p),
@@ -142,25 +148,23 @@ def importance_sampling(
     *,
     rule: str = "skipping",
     cycles: int = 10_000,
-    start: int = 0,
+    start: int | str | None = None,
     seed: int = 0,
     max_steps: int = 10**9,
 ) -> Sample:
     """Estimate the mean of f under r's own law from a path of the modified walk (Section 2.3.2).
 
-    It is the sum of f / alpha over that of 1 / alpha, over `cycles` returns to `start`.
+    It is the sum of f / alpha over that of 1 / alpha, over `cycles` returns to `start`, which is by
+    default the first state.
     """
-    walk, accept = _checked(r, alpha)
+    walk, accept, names = _checked(r, alpha)
     reflects = options.choice("rule", rule, RULES) == "reflection"
     if not accept.all():
         raise InputError("alpha: importance sampling must visit every state; make it positive")
     if reflects and not walks.is_reversible(walk, walks.stationary(walk)):
         raise InputError("r: it is not reversible, so reflection would be biased; use skipping")
-    weights = np.array([matrices.vector(f, len(accept), "f"), np.ones(len(accept))]) / accept
-    start, cycles = (
-        options.whole(start, "start", most=len(accept) - 1),
-        options.whole(cycles, "cycles", 2, 10**8),
-    )
+    weights = np.array([labelled.vector(f, names, len(accept), "f"), np.ones(len(accept))]) / accept
+    start, cycles = _start(start, names, len(accept)), options.whole(cycles, "cycles", 2, 10**8)
     rng = np.random.default_rng(options.whole(seed, "seed", most=2**53))
     sums, steps = walks.cycles(
         walk.indptr,
@@ -184,9 +188,21 @@ def importance_sampling(
     return Sample(estimate, error, (estimate - reach, estimate + reach), steps)
 
 
-def _checked(r: Any, alpha: Any) -> tuple[Any, Floats]:
-    walk = matrices.stochastic(r, "r")
-    accept = matrices.vector(alpha, walk.shape[0], "alpha")
+def _start(start: int | str | None, names: Sequence[str] | None, size: int) -> int:
+    index = labelled.Index(names, size)
+    if start is not None and names and (index.has_numbers or isinstance(start, str)):
+        return int(index.places([start], is_partial=True)[0])
+    return options.whole(start or 0, "start", most=size - 1)
+
+
+def _walk(r: Any, what: str) -> tuple[Any, Sequence[str] | None]:
+    matrix, names = labelled.square(r)
+    return matrices.stochastic(matrix, what), names
+
+
+def _checked(r: Any, alpha: Any) -> tuple[Any, Floats, Sequence[str] | None]:
+    walk, names = _walk(r, "r")
+    accept = labelled.vector(alpha, names, walk.shape[0], "alpha")
     if accept.min() < 0 or accept.max() > 1 or not accept.any():
         raise InputError("alpha: give probabilities from 0 to 1, not all 0")
-    return walk, accept
+    return walk, accept, names

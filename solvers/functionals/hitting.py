@@ -1,6 +1,7 @@
 """The chance of reaching a set of states, and the mean time that it takes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.stationary.occupation import occupation
 
-_LEAST_CHANCE = 1e-290
+LEAST_CHANCE = 1e-290
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,19 @@ class Hitting:
 
 
 def hitting(
-    rates: RowBlock, target: Mask, start: Floats, tol: float, method: str, escape: Floats
+    rates: RowBlock,
+    target: Mask,
+    start: Floats,
+    tol: float,
+    method: str,
+    escape: Floats,
+    weights: Sequence[Floats] = (),
 ) -> Hitting:
     """From the distribution `start`; each state is also left for good at the rate `escape`.
 
     With N the inverse of -Q on the undecided states and r the rates into the target, the chance
-    is start N r, and the mean time on the paths that arrive is start N N r over it. Collective.
+    is start N r, and the mean time on the paths that arrive is start N N r over it. The
+    error also holds for the sum of the times under each of the `weights`. Collective.
     """
     comm = rates.comm
     is_open = reach_from(rates.transpose(), target | (escape > 0)) & ~target
@@ -53,17 +61,16 @@ def hitting(
     can_hit, can_escape = (comm.max(int(rate.any())) for rate in (hit, escape[passing]))
     is_sure = is_certain and not can_escape
     watched: list[Floats] = [np.ones(len(hit))] if is_sure else [hit] * can_hit
+    watched += [w[passing] for w in weights if is_sure and comm.max(int(w[passing].any()))]
     found = occupation(inner, outflow, start[passing], watched, tol / 3, method)
     times[passing], error = found.probability, found.error
     total, escaped = comm.sum(float(times.sum())), comm.sum(float(times @ escape))
     if is_sure:
         return Hitting(1.0, total, 0.0, True, error, found.method, times)
     chance, mean = chance + comm.sum(float(found.probability @ hit)), 0.0
-    if can_hit and chance < _LEAST_CHANCE and not can_escape:
-        raise ConvergenceError(
-            f"the target can be reached, but with a chance below {_LEAST_CHANCE}"
-        )
-    if can_hit and chance >= _LEAST_CHANCE:
+    if can_hit and chance < LEAST_CHANCE and not can_escape:
+        raise ConvergenceError(f"the target can be reached, but with a chance below {LEAST_CHANCE}")
+    if can_hit and chance >= LEAST_CHANCE:
         again = occupation(inner, outflow, found.probability / total, [hit], tol / 3, method)
         mean = total * (comm.sum(float(again.probability @ hit)) / chance)
         error = 2 * error + again.error

@@ -12,8 +12,9 @@ from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError, NoAnswerError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_RTOL, option
-from sparsenet.inputs import selection, starts
+from sparsenet.inputs import starts
 from sparsenet.inputs.chain_input import ChainInput
+from sparsenet.inputs.rewards import Earnings, earnings_of
 from sparsenet.io.checkpoint import Checkpoint
 from sparsenet.results.base import Accuracy, ProofRecord
 from sparsenet.results.chain import ChainStationary, ClosedClass
@@ -60,7 +61,7 @@ def solve(
         )
     comm, started = matrix.comm, time.perf_counter()
     start = starts.of_matrix(matrix, request.start)
-    reward = None if request.reward is None else selection.reward_of(matrix, request.reward)
+    reward = None if request.reward is None else earnings_of(matrix, request.reward)
     order, rates = ordering.improved(matrix.rates)
     chain = Classified.of(rates, keep=False)
     if rates is matrix.block:
@@ -172,13 +173,15 @@ def _means(
     order: Order,
     found: Solution,
     request: Request,
-    reward: Floats | None,
+    reward: Earnings | None,
     start: Floats | None,
 ) -> tuple[dict[str | None, Mean], list[str]]:
     """Of each label, and under None of the reward; and the caveats."""
 
     def values(name: str | None) -> Floats:
-        return order.forward(np.asarray(reward) if name is None else matrix.indicator(name))
+        return order.forward(
+            reward.values if reward and name is None else matrix.indicator(str(name))
+        )
 
     rtol, names = (
         request.rtol or DEFAULT_RTOL,
@@ -197,6 +200,8 @@ def _means(
             chain_means.enclosure(chain, found.probability, values(None), first)
         )
         means[None], notes = mean, _too_wide(mean, found, chain.count(), request)
+    if reward and (interval := means[None].interval):
+        means[None] = replace(means[None], interval=reward.widened(interval))
     # A label that is too rare for the method to see is no news.
     short = [
         n

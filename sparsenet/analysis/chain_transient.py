@@ -13,8 +13,9 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import DEFAULT_RTOL, option
-from sparsenet.inputs import selection, starts
+from sparsenet.inputs import starts
 from sparsenet.inputs.chain_input import ChainInput
+from sparsenet.inputs.rewards import earnings_of
 from sparsenet.results.base import Accuracy
 from sparsenet.results.transient import MatrixSnapshot
 from sparsenet.solvers.balance import EPSILON
@@ -40,7 +41,7 @@ def snapshots(
     If `rtol` is given, or a mean lacks its digits, a method that subtracts nothing is asked for.
     """
     matrix.require_kind()
-    f = None if reward is None else selection.reward_of(matrix, reward)
+    f = None if reward is None else earnings_of(matrix, reward).values
     evolve, aim = (
         _evolution(matrix, starts.required(matrix, start), times, tol, method),
         rtol or DEFAULT_RTOL,

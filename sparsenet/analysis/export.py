@@ -12,6 +12,8 @@ from sparsenet.analysis import chain_stationary, model_stationary
 from sparsenet.core import options
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
+from sparsenet.core.names import listing
+from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.core.rows import RowBlock
 from sparsenet.core.version import __version__
@@ -20,14 +22,16 @@ from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.inputs import arguments, chain_input, running, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.io import output
-from sparsenet.io.formats import companions, writers
+from sparsenet.io.formats import companions, sidecars, writers
 from sparsenet.io.formats.companions import States
+from sparsenet.io.formats.earned import Earned
 from sparsenet.results.export import Export
 from sparsenet.results.views.plain import FORMAT_VERSION, plain
 from sparsenet.truncation.region import box_states, capped
 from sparsenet.truncation.report import Target
 
 SUFFIXES = (".mtx", ".npz", ".tra", ".drn", ".petsc", ".csv")
+_DIALECTS = ("prism", "storm")
 _WRITERS = {
     ".mtx": writers.market,
     ".petsc": writers.petsc,
@@ -46,6 +50,12 @@ class _Source:
     states: States
     solved: Any
     facts: Mapping[str, Any]
+    rewards: Earned | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def kind(self) -> str:
+        return "continuous" if self.loops is None else "discrete"
 
 
 def export(
@@ -61,10 +71,11 @@ def export(
     start: Any = None,
     chain: str | None = None,
     transpose: bool = False,
+    values: str | None = None,
     engine: str = "auto",
     threads: int | None = None,
 ) -> Export:
-    """Write the matrix to `out`, and beside it the table of states; all of the files or none.
+    """Write the matrix to `out`, and beside it its states and rewards; all of the files or none.
 
     out:          ends in .mtx, .npz, .tra, .drn, .petsc or .csv.
     format:       for .tra, "prism" (the default) or "storm".
@@ -75,17 +86,19 @@ def export(
     path, tol, comm = Path(out), options.tolerance(tol), running.ranks_for(engine)
     output.on_first_rank(comm, lambda: output.check_target(path, SUFFIXES))
     if (suffix := path.suffix.lower()) == ".tra":
-        suffix = options.choice("format", format or "prism", ("prism", "storm"))
+        suffix = options.choice("format", format or "prism", _DIALECTS)
     else:
         options.refuse_unused(f"a {suffix} file", format=format)
     if isinstance(model, Model):
-        options.refuse_unused("a model", chain=chain, transpose=transpose)
+        options.refuse_unused("a model", chain=chain, transpose=transpose, values=values)
         with running.working_on(model, threads):
             job = model_stationary.prepare(model, start, max_states, "auto", engine)
             source = _of_model(job, arguments.caps(model, max_queue, job.start), tol, distribution)
     else:
         options.refuse_unused("a matrix", max_queue=max_queue is not None)
-        with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+        with chain_input.working_on(
+            model, engine, chain, transpose, threads, max_states, values
+        ) as matrix:
             source = _of_matrix(matrix, start, tol, distribution)
     return _write(source, path, suffix, distribution, record or distribution)
 
@@ -103,11 +116,13 @@ def _of_model(job: Any, fixed: Mapping[int, int], tol: float, wants_law: bool) -
         "parameters": model.parameters,
         "max_queue": dict(zip(model.queues, chain.states.extent.tolist(), strict=True)),
     }
-    return _Source(chain.rates, None, states, solved, facts | {"source": model.origin})
+    notes = solved.warnings if solved else ()
+    return _Source(chain.rates, None, states, solved, facts | {"source": model.origin}, None, notes)
 
 
 def _of_matrix(matrix: chain_input.ChainInput, start: Any, tol: float, wants_law: bool) -> _Source:
     source = matrix.source
+    matrix.require_settled()
     if start is not None and (first := starts.of_matrix(matrix, start)) is not None:
         initial = matrix.comm.concatenate(matrix.rates.numbers[first > 0])
         source = replace(source, labels={**source.labels, "init": initial})
@@ -117,36 +132,52 @@ def _of_matrix(matrix: chain_input.ChainInput, start: Any, tol: float, wants_law
         else None
     )
     states = companions.of_chain(source, matrix.rates)
-    return _Source(matrix.rates, matrix.loops, states, solved, {"source": source.origin})
+    rewards = (
+        Earned(matrix.rewards, matrix.with_loops(), matrix.repeats) if matrix.rewards else None
+    )
+    notes = solved.warnings if solved else warn(matrix.comm, matrix.notes)
+    facts = {"source": source.origin}
+    return _Source(matrix.rates, matrix.loops, states, solved, facts, rewards, notes)
 
 
-def _write(source: _Source, path: Path, suffix: str, has_law: bool, has_record: bool) -> Export:
-    comm, states, solved = source.rates.comm, source.states, source.solved
-    is_checker = suffix in ("prism", "storm", ".drn")
-    rows = writers.Rows.of(source.rates, source.loops, is_checker or suffix == ".csv")
+def _chain_files(source: _Source, path: Path, suffix: str) -> dict[Path, _Content]:
+    states, rewards = source.states, source.rewards
+    as_rates = suffix in (*_DIALECTS, ".drn", ".csv")
+    repeats = rewards.repeats if rewards and suffix != ".csv" else None
+    rows = writers.Rows.of(source.rates, source.loops, as_rates, repeats)
     contents: dict[Path, _Content] = {
         path: writers.npz_members(rows)
         if suffix == ".npz"
-        else writers.drn(rows, states.tags)
+        else writers.drn(rows, states.tags, rewards.by_action(rows) if rewards else {})
         if suffix == ".drn"
         else _WRITERS[suffix](rows),
         path.with_suffix(".states.csv"): states.table(),
     }
-    if suffix in ("prism", "storm"):
-        contents[path.with_suffix(".lab")] = states.label_file(suffix)
+    if suffix in _DIALECTS:
+        contents[path.with_suffix(".lab")] = states.label_file(suffix, source.kind)
         contents[path.with_suffix(".sta")] = states.state_file()
+        contents |= rewards.files(rows, path, suffix) if rewards else {}
+    elif rewards and suffix != ".drn":
+        contents[path.with_suffix(sidecars.REWARD_TABLE)] = rewards.table(rows)
+    return contents
+
+
+def _write(source: _Source, path: Path, suffix: str, has_law: bool, has_record: bool) -> Export:
+    comm, states, solved = source.rates.comm, source.states, source.solved
+    contents = _chain_files(source, path, suffix)
     if has_law:
         contents[path.with_suffix(".distribution.csv")] = states.column(solved.probability)
     names = [*contents, *[path.with_suffix(".record.json")] * has_record]
     _spare_the_source(names, source.facts["source"])
+    notes = comm.once(lambda: _left_over(path, suffix, names))
     result = Export(
         source.rates.size,
         comm.sum(len(source.rates.values)),
-        "discrete" if rows.is_discrete else "continuous",
+        source.kind,
         states.initial,
         solved and solved.accuracy,
         tuple(map(str, names)),
-        solved.warnings if solved else (),
+        (*source.notes, *warn(comm, notes)),
         comm,
     )
     if has_record:
@@ -156,6 +187,14 @@ def _write(source: _Source, path: Path, suffix: str, has_law: bool, has_record: 
         contents[names[-1]] = iter([json.dumps(facts, indent=1).encode() + b"\n"])
     _write_all(comm, contents)
     return result
+
+
+def _left_over(path: Path, suffix: str, names: list[Path]) -> list[str]:
+    """The files that are not written now, and yet would be read with the matrix."""
+    stem = str(path.with_suffix(""))
+    found = sidecars.reward_files(stem) if suffix in _DIALECTS else [stem + sidecars.REWARD_TABLE]
+    old = [x for x in found if suffix != ".drn" and os.path.isfile(x) and Path(x) not in names]
+    return [f"{listing(old)} is older, and would be read as its rewards; remove it"] * bool(old)
 
 
 def _spare_the_source(names: list[Path], origin: str) -> None:

@@ -41,6 +41,7 @@ def spectral_gap(
     start: Start = None,
     chain: str | None = None,
     transpose: bool = False,
+    values: str | None = None,
     engine: str = "auto",
     threads: int | None = None,
 ) -> Gap:
@@ -52,7 +53,7 @@ def spectral_gap(
     tol, subdominant, kind, period = options.tolerance(tol), None, "continuous", 1
     most = _USUAL_COUNT if count is None else options.whole(count, option("count"), 1, MAX_COUNT)
     if isinstance(model, Model):
-        options.refuse_unused("a model", chain=chain, transpose=transpose)
+        options.refuse_unused("a model", chain=chain, transpose=transpose, values=values)
         with running.working_on(model, threads):
             job = model_stationary.prepare(model, start, max_states, "auto", engine)
             fixed = arguments.caps(model, max_queue, job.start)
@@ -60,7 +61,10 @@ def spectral_gap(
             modes, comm, notes = _accepted(modes, tol, count), job.comm, list[str]()
     else:
         options.refuse_unused("a matrix", max_queue=max_queue is not None, start=start is not None)
-        with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+        with chain_input.working_on(
+            model, engine, chain, transpose, threads, max_states, values
+        ) as matrix:
+            matrix.require_unit()
             (order, rates), comm, kind = ordering.improved(matrix.rates), matrix.comm, matrix.kind
             period = 1 if matrix.loops is None else _period(rates, order.forward(matrix.loops))
             is_periodic, notes = period > 1, matrix.notes + _periodic(period)

@@ -16,7 +16,7 @@ from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments.linearity import required_form
 from sparsenet.generators.variants import is_steered
-from sparsenet.inputs import arguments, matrices, running, starts
+from sparsenet.inputs import arguments, labelled, matrices, running, starts
 from sparsenet.inputs.arguments import Reals
 from sparsenet.inputs.chain_input import interpret
 from sparsenet.inputs.modelfile import from_dict
@@ -75,12 +75,15 @@ def network_limit(
     offset: Any = None,
 ) -> Limit:
     """The limit of an infinite-server network with any input that has a central limit theorem
-    (Lebedev, Chechelnitsky and Livinska, Theorems 2 and 3). Its nodes are called "1", "2", ...
+    (Lebedev, Chechelnitsky and Livinska, Theorems 2 and 3). Its nodes are called "1", "2", ...,
+    in the order of the covariance's rows; pandas tables and Series go by their labels.
 
     rates, covariance: of the input, per unit of time.
     loaded: start at N times the fluid's fixed point, plus sqrt(N) times `offset`; else empty.
     """
+    (covariance, names), (routing, nodes) = map(labelled.square, (covariance, routing))
     sigma = matrices.as_sparse(covariance, "covariance").toarray()
+    routing, names = labelled.reordered(routing, nodes, names, "routing"), names or nodes
     size = len(sigma)
     if (
         not np.isfinite(sigma).all()
@@ -94,8 +97,8 @@ def network_limit(
         else matrices.as_sparse(routing, "routing").toarray()
     )
     inflow, speeds = (
-        matrices.vector(rates, size, "rates"),
-        matrices.vector(service, size, "service"),
+        labelled.vector(rates, names, size, "rates"),
+        labelled.vector(service, names, size, "service"),
     )
     if len(routes) != size or inflow.min() < 0:
         raise InputError(f"give a routing matrix of {size} rows, and rates of 0 or more")
@@ -118,7 +121,7 @@ def network_limit(
             raise InputError("routing: some customers never leave, so there is no loaded start")
         first = settled[0]
     shift = np.append(
-        0.0, np.zeros(size) if offset is None else matrices.vector(offset, size, "offset")
+        0.0, np.zeros(size) if offset is None else labelled.vector(offset, names, size, "offset")
     )
     return _report(model, found, first, shift, 1.0, times, lag, 0.0)
 

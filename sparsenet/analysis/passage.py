@@ -1,24 +1,31 @@
 """First passage to a target, for a model or a matrix."""
 
-import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import model_stationary
+from sparsenet.analysis import chain_passage, model_stationary
+from sparsenet.analysis.chain_passage import Question
 from sparsenet.core import options
-from sparsenet.core.errors import ConvergenceError, InputError
-from sparsenet.core.notes import warn
+from sparsenet.core.compiled import Ints
+from sparsenet.core.errors import InputError
 from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.generators.expressions import Expression
 from sparsenet.generators.kinds.document import state_expression
 from sparsenet.generators.model import Model
+from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.inputs import arguments, chain_input, running, selection, starts
 from sparsenet.inputs.arguments import MaxQueue
-from sparsenet.results.passage import Passage
-from sparsenet.solvers.functionals.hitting import hitting
-from sparsenet.solvers.graph import ordering
+from sparsenet.inputs.chain_input import ChainInput
+from sparsenet.inputs.rewards import earnings_of
+from sparsenet.results.passage import Passage, Passages
+from sparsenet.results.views.saving import Stored
 from sparsenet.solvers.stationary.methods import METHODS
-from sparsenet.truncation.reaching import reaching
+from sparsenet.truncation.reaching import reaching, states_meeting
+from sparsenet.truncation.region import box_states, capped
+from sparsenet.truncation.stage import Job
 
 
 def passage(
@@ -26,65 +33,113 @@ def passage(
     target: Any,
     *,
     start: Any = None,
+    all_starts: bool = False,
+    returning: bool = False,
+    reward: Any = None,
     tol: float = DEFAULT_TOL,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     method: str = "auto",
     chain: str | None = None,
     transpose: bool = False,
+    values: str | None = None,
     engine: str = "auto",
     threads: int | None = None,
-) -> Passage:
+) -> Any:
     """The chance of ever reaching `target`, and the mean time, to the relative error `tol`.
 
-    target: for a model, a condition such as "a >= 20". For a matrix: states by number, name or
-            label, a mask, or a condition on the file's variables.
-    A start within the target takes no time. In discrete time, times count steps.
+    target:     for a model, a condition such as "a >= 20". For a matrix: states by number, name or
+                label, a mask, or a condition on the file's variables.
+    all_starts: give `Passages`, with the answers from every state, in place of a `Passage`. A
+                model must then be finite, or have a `max_queue`.
+    returning:  a start within the target must leave it first; otherwise it takes no time.
+    reward:     of a matrix, as for `stationary`; its mean total until the target is given.
+    In discrete time, times count steps, and any step into the target is a return.
     """
-    tol, kind, truncation = options.tolerance(tol), "continuous", 0.0
+    tol = options.tolerance(tol)
     if isinstance(model, Model):
-        options.refuse_unused("a model", chain=chain, transpose=transpose)
-        if not (
-            isinstance(target, str)
-            and (goal := state_expression(model, target, option("target"))).names
-        ):
-            raise InputError(
-                f'{option("target")}: {target!r} names no queue; give a condition, like "a >= 20"'
-            )
+        unused = {"chain": chain, "transpose": transpose, "values": values}
+        options.refuse_unused("a model", reward=reward is not None, **unused)
+        goal = _goal(model, target)
         with running.working_on(model, threads):
             job = model_stationary.prepare(model, start, max_states, method, engine)
             if job.start.is_settled:
                 raise InputError(f"{option('start')}: a passage starts from one state; name it")
             fixed = arguments.caps(model, max_queue, job.start)
-            found, is_sure, truncation, states, notes = reaching(job, goal, fixed, tol)
-            comm = job.comm
-    else:
-        options.refuse_unused("a matrix", max_queue=max_queue is not None)
-        method = options.choice("method", method, METHODS)
-        with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
-            ends, first = (
-                selection.selected(matrix, target, option("target")),
-                starts.required(matrix, start),
-            )
-            order, rates = ordering.improved(matrix.rates)
-            ends, first = order.forward(ends), order.forward(first)
-            found = hitting(rates, ends, first, tol, method, np.zeros(len(first)))
-            comm, states, kind = matrix.comm, matrix.rates.size, matrix.kind
-            is_sure, notes = found.is_certain, matrix.notes
-    if found.error > tol:
-        raise ConvergenceError(
-            f"rounding leaves an error near {found.error:.0e}; use a larger {option('tol')}"
-        )
-    return Passage(
-        probability=1.0 if is_sure else found.probability,
-        mean_time=found.given_hit if is_sure else math.inf,
-        conditional_mean_time=found.given_hit,
-        chain=kind,
-        accuracy={"solver": found.error, "truncation": truncation},
-        states=states,
-        method=found.method,
-        engine=comm.engine,
-        ranks=comm.size,
-        warnings=warn(comm, notes),
-        comm=comm,
+            return (_of_box if all_starts else _of_model)(job, goal, fixed, tol, returning)
+    options.refuse_unused("a matrix", max_queue=max_queue is not None)
+    method = options.choice("method", method, METHODS)
+    with chain_input.working_on(
+        model, engine, chain, transpose, threads, max_states, values
+    ) as matrix:
+        question = _question(matrix, target, returning, reward)
+        if all_starts:
+            states = Stored(np.empty(0), None, None, names=matrix.source.names)
+            first = starts.of_matrix(matrix, start)
+            return chain_passage.from_all(question, first, tol, method, states)
+        if start is None and returning and matrix.comm.sum(int(question.target.sum())) == 1:
+            return chain_passage.from_start(question, 1.0 * question.target, tol, method)
+        return chain_passage.from_start(question, starts.required(matrix, start), tol, method)
+
+
+def _question(matrix: ChainInput, target: Any, returning: bool, reward: Any) -> Question:
+    matrix.require_unit()
+    ends = selection.selected(matrix, target, option("target"))
+    if returning and matrix.comm.max(int(matrix.rates.multiply(1.0 * ends)[ends].any())):
+        matrix.require_kind()
+    f = None if reward is None else earnings_of(matrix, reward).values
+
+    def name(states: Ints) -> list[str]:
+        return [matrix.source.name(i) for i in states]
+
+    return Question(matrix.rates, ends, returning, name, matrix.loops, f, matrix.notes)
+
+
+def _goal(model: Model, target: Any) -> Expression:
+    if (
+        isinstance(target, str)
+        and (goal := state_expression(model, target, option("target"))).names
+    ):
+        return goal
+    raise InputError(
+        f'{option("target")}: {target!r} names no queue; give a condition, like "a >= 20"'
     )
+
+
+def _of_model(
+    job: Job, goal: Expression, fixed: Mapping[int, int], tol: float, returning: bool
+) -> Passage:
+    found, is_sure, truncation, states, notes = reaching(job, goal, fixed, tol, returning)
+    chain_passage.check_error(found.error, tol)
+    result = chain_passage.result_of(found, is_sure, "continuous", states, notes, job.comm)
+    return replace(result, accuracy={"solver": found.error, "truncation": truncation})
+
+
+def _of_box(
+    job: Job, goal: Expression, fixed: Mapping[int, int], tol: float, returning: bool
+) -> Passages:
+    """From each state that the start can reach. The `fixed` caps are taken as capacities."""
+    model, caps = job.model, capped(job, fixed).ceiling
+    if (caps == UNLIMITED).any():
+        raise InputError(
+            f"{option('all_starts', True)} needs a finite model, and queue "
+            f"{model.queues[np.argmax(caps == UNLIMITED)]!r} has no capacity; give "
+            f"{option('max_queue', metavar='CAPS')}"
+        )
+    chain = job.assemble(box_states(job, caps))
+    states, rates = chain.states, chain.rates
+
+    def name(numbers: Ints) -> list[str]:
+        lengths, environment = states.lattice.decode(states.keys[numbers - rates.first])
+        return [
+            ",".join(
+                [*map("{}={}".format, model.queues, row), *[label] * (model.environment.size > 1)]
+            )
+            for row, label in zip(
+                lengths.tolist(), model.environment.labels(environment), strict=True
+            )
+        ]
+
+    question = Question(rates, states_meeting(model, goal, states), returning, name)
+    start = 1.0 * (rates.numbers == states.number_of(job.start))
+    return chain_passage.from_all(question, start, tol, job.method, Stored(start, states, model))

@@ -8,11 +8,13 @@ from sparsenet.core import options
 from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
-from sparsenet.inputs import selection
 from sparsenet.inputs.chain_input import working_on
+from sparsenet.inputs.rewards import earnings_of
 from sparsenet.results.poisson import PoissonSolution
 from sparsenet.solvers.functionals.poisson import Poisson
 from sparsenet.solvers.stationary.long_run import Classified, long_run
+
+_SPREAD = "the variance counts a transition's reward as earned evenly, at its mean rate"
 
 
 def poisson(
@@ -22,6 +24,7 @@ def poisson(
     tol: float = DEFAULT_TOL,
     chain: str | None = None,
     transpose: bool = False,
+    values: str | None = None,
     engine: str = "auto",
     threads: int | None = None,
 ) -> PoissonSolution:
@@ -31,13 +34,10 @@ def poisson(
     time the jumps are centred at their conditional mean. `tol` is relative to the greatest |h|.
     """
     tol = options.tolerance(tol)
-    with working_on(matrix, engine, chain, transpose, threads) as chain_input:
+    with working_on(matrix, engine, chain, transpose, threads, None, values) as chain_input:
         chain_input.require_kind()
-        rates, comm, f = (
-            chain_input.rates,
-            chain_input.comm,
-            selection.reward_of(chain_input, reward),
-        )
+        earnings = earnings_of(chain_input, reward)
+        rates, comm, f = chain_input.rates, chain_input.comm, earnings.values
         classified = Classified.of(rates)
         if (count := classified.count()) > 1:
             raise InputError(f"the chain has {count:,} closed classes; give one of them alone")
@@ -63,8 +63,9 @@ def poisson(
         span = comm.max(float(np.abs(f - mean).max(initial=0)))
         is_vague = doubt > max(variance / 1000, tol * span * size)
         note = f"the chain mixes so slowly that the variance may be off by {doubt:.0e}"
-        notes = warn(comm, chain_input.notes + [note] * is_vague)
-        return PoissonSolution(mean, (lower, upper), variance, accuracy, notes, h, comm)
+        notes = warn(comm, chain_input.notes + [note] * is_vague + [_SPREAD] * earnings.has_jumps)
+        interval, names = earnings.widened((lower, upper)), chain_input.source.names
+        return PoissonSolution(mean, interval, variance, accuracy, notes, h, comm, names)
 
 
 def asymptotic_variance(matrix: Any, reward: Any, **options: Any) -> float:

@@ -19,7 +19,7 @@ from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.linearity import NotAffineError, affine_form
 from sparsenet.generators.states.conservation import conserved_limits
 from sparsenet.generators.states.structure import analyse
-from sparsenet.inputs import arguments, matrices, running, starts
+from sparsenet.inputs import arguments, labelled, matrices, running, starts
 from sparsenet.inputs.arguments import Ranges
 from sparsenet.inputs.starts import Start
 from sparsenet.results.stability import Abscissa, Critical, Order, Stability
@@ -35,7 +35,7 @@ def spectral_abscissa(
 ) -> Abscissa:
     """For a square matrix with no negative entry off its diagonal: sparse, dense or a PETSc Mat."""
     with running.limited_to(threads):
-        given = matrices.metzler(matrix, engine)
+        given = matrices.metzler(labelled.square(matrix)[0], engine)
         found = bracket_blocks(given, options.tolerance(tol))
         return Abscissa(
             (found.lower + found.upper) / 2, found.lower, found.upper, found.method, given.comm

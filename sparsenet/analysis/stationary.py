@@ -31,6 +31,7 @@ def stationary(
     rtol: float | None = None,
     chain: str | None = None,
     transpose: bool = False,
+    values: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = USUAL_SECONDS,
     dry_run: bool = False,
@@ -45,13 +46,15 @@ def stationary(
     start:      matters only if it is never forgotten. Of a model: {"a": 3, "environment": "slow"};
                 of a matrix: a state's number or name, or a distribution.
     method:     auto, gth, lu, bicgstab, gmres, multilevel, or PETSc's ksp.
-    reward:     of a matrix: a value for each state, a file of them, a label or an expression.
+    reward:     of a matrix: a value for each state, in order or by label; a file of them; the name
+                of one of the file's rewards; a label; or an expression.
     certify:    also give an interval that is proved to hold the reward's mean.
     prove:      True goes on until `accuracy.bound` is under `tol`, and False skips the proof. By
                 default it is made if its cost is modest.
     rtol:       the relative error allowed in each mean, variance, rate, measure, reward and label.
                 By default 1e-6, and one that misses it only gets a warning.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
+    values:     what a matrix's numbers are: rates, probabilities, counts, percent or times.
     checkpoint: a folder to save to, every so many seconds and on a signal, and to resume from.
     dry_run:    return a `Forecast` of the states and the memory instead.
     engine:     auto, scipy or petsc. Under MPI every rank makes the same call.
@@ -65,7 +68,7 @@ def stationary(
     rtol = None if rtol is None else options.tolerance(rtol, "rtol")
     if isinstance(model, Model):
         unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
-        options.refuse_unused("a model, which has [measures]", chain=chain, **unused)
+        options.refuse_unused("a model, which has [measures]", chain=chain, values=values, **unused)
         target = Target(tol, rtol, prove)
         with running.working_on(model, threads):
             job = model_stationary.prepare(model, start, max_states, method, engine)
@@ -78,7 +81,9 @@ def stationary(
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
     request = chain_stationary.Request(tol, method, start, reward, certify, prove, rtol)
-    with chain_input.working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+    with chain_input.working_on(
+        model, engine, chain, transpose, threads, max_states, values
+    ) as matrix:
         size, comm = matrix.rates.size, matrix.comm
         if dry_run:  # the user's own matrix is held too
             found = forecast.of_size(

@@ -46,6 +46,7 @@ def transient(
     reward: Any = None,
     chain: str | None = None,
     transpose: bool = False,
+    values: str | None = None,
     engine: str = "auto",
     threads: int | None = None,
 ) -> Transient:
@@ -61,6 +62,7 @@ def transient(
     method: auto, uniformization, krylov, or SLEPc's mfn.
     reward: of a matrix, as for `stationary`; its mean is given at each time.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
+    values: what a matrix's numbers are: rates, probabilities, counts, percent or times.
     """
     instants, tol = arguments.reals(times, option("times")), options.tolerance(tol)
     method, ordered = options.choice("method", method, evolution.METHODS), sorted(set(instants))
@@ -68,7 +70,7 @@ def transient(
     found: list[Any]
     if isinstance(model, Model):
         options.refuse_unused(
-            "a model", chain=chain, transpose=transpose, reward=reward is not None
+            "a model", chain=chain, transpose=transpose, values=values, reward=reward is not None
         )
         with running.working_on(model, threads):
             job, points = _prepare(
@@ -79,7 +81,7 @@ def transient(
             comm, states, model, names = job.comm, max(at.states for at in found), job.model, None
     else:
         options.refuse_unused("a matrix", count=count, max_queue=max_queue is not None)
-        with working_on(model, engine, chain, transpose, threads, max_states) as matrix:
+        with working_on(model, engine, chain, transpose, threads, max_states, values) as matrix:
             found, notes = chain_transient.snapshots(
                 matrix, start, reward, ordered, tol, rtol, method
             )

@@ -233,9 +233,12 @@ def gap(**arguments: Any) -> None:
 @sparsenet.command()
 @flags.common
 @click.option("--target", required=True, metavar="SET", help='Like "a >= 20"; or states: 3,7.')
+@click.option("--all-starts", is_flag=True, help="From every state; --out writes them all.")
+@click.option("--return", "returning", is_flag=True, help="A start in the target leaves it first.")
 @flags.truncation
 @flags.method
 @flags.matrix
+@flags.reward
 def passage(**arguments: Any) -> None:
     """Compute the chance of reaching a target, and the mean time.
 
@@ -243,7 +246,7 @@ def passage(**arguments: Any) -> None:
     Example:
       sparsenet passage repair-shop.toml --target "waiting >= 40"
     """
-    _run("passage", arguments)
+    _run("passage", arguments, ARRAYS if arguments["all_starts"] else TABLES)
 
 
 @sparsenet.command()

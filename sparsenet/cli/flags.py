@@ -55,9 +55,19 @@ method = click.option(
 matrix = together(
     click.option("--chain", metavar="KIND", help="Of a matrix: continuous or discrete."),
     click.option("--transpose", is_flag=True, help="Of a matrix: the column is the state left."),
+    click.option(
+        "--values",
+        metavar="KIND",
+        help="Of a matrix: rates, probabilities, counts, percent, times.",
+    ),
+    click.option("--sheet", metavar="NAME", help="Of a workbook; or a .mat file's variable."),
+    click.option("--layout", metavar="KIND", help="Of a table: list, square or labelled."),
+    click.option("--column", metavar="NAME", help="Of a list: the column with the values."),
+    click.option("--decimal", metavar="MARK", help="Of a table: point or comma."),
+    click.option("--names", metavar="HOW", help="Of a table's states: exact or loose."),
 )
 reward = click.option(
-    "--reward", metavar="FILE", help="Of a matrix: a value for each state; or a label, or formula."
+    "--reward", metavar="FILE", help="Of a matrix: a reward's name, a file, a label or a formula."
 )
 checkpoint = together(
     click.option("--checkpoint", metavar="DIR", help="Save progress here, and resume from it."),

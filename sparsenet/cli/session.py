@@ -13,6 +13,7 @@ from sparsenet.core.errors import EngineError, InputError, SparsenetWarning
 from sparsenet.core.launch import launched_ranks
 from sparsenet.inputs.modelfile import is_model, load, load_chain
 from sparsenet.io import output
+from sparsenet.io.formats.reading import KEYWORDS
 from sparsenet.results.views import saving
 from sparsenet.results.views.layout import printable
 from sparsenet.solvers.engines import engine as engines
@@ -35,8 +36,9 @@ def run(
     `destination` is a file that the function writes by itself.
     """
     comm = _start_engine(keywords["engine"], click.get_current_context().obj)
+    reading = {key: keywords.pop(key) for key in KEYWORDS if key in keywords}
     with warnings.catch_warnings(record=True, action="always", category=SparsenetWarning) as heard:
-        model = _open(file, settings, keywords["engine"], takes_matrix="chain" in keywords)
+        model = _open(file, settings, keywords["engine"], reading)
     notes = [str(warning.message) for warning in heard if warning.category is SparsenetWarning]
     if out is not None:
         output.on_first_rank(comm, lambda: output.check_target(out, suffixes))
@@ -57,16 +59,18 @@ def run(
     return result
 
 
-def _open(file: str, settings: tuple[str, ...], engine: str, takes_matrix: bool) -> Any:
+def _open(file: str, settings: tuple[str, ...], engine: str, reading: dict[str, Any]) -> Any:
+    """A command that takes a matrix has the options for `reading` one."""
     if is_model(file):
+        options.refuse_unused("a model", **reading)
         return load(file, **options.assignments(settings, "--set"))
-    if not takes_matrix:
+    if not reading:
         raise InputError(
             f"{file}: this command needs a model file; "
             "solve, transient, gap, passage and export take a matrix"
         )
     options.refuse_unused("a matrix", set=settings)
-    return load_chain(file, engine)
+    return load_chain(file, engine, **reading)
 
 
 def _start_engine(engine: str, petsc_options: list[str]) -> Comm:

@@ -12,6 +12,51 @@ from sparsenet.core.errors import InputError
 
 # A row sum that is off by no more than the first is rounding, and past the second it is reported.
 ROUNDED, NOTICED = 2e-3, 1e-6
+VALUES = ("rates", "probabilities", "counts", "percent", "times")
+
+
+@dataclass(frozen=True)
+class Caption:
+    """What the words of a table say of its numbers.
+
+    values:     one of VALUES, if the `heading` declares it; `scale` makes rates of them.
+    doubt:      what the heading only suggests; or "unknown", or "pairs" if there are no numbers.
+    by_columns: whether the table had the state that is left in its columns, if it said.
+    rowless:    the states that have a column and no row.
+    fault:      why the table cannot be solved as it was read.
+    """
+
+    values: str | None = None
+    heading: str = ""
+    doubt: str | None = None
+    scale: float = 1.0
+    by_columns: bool | None = None
+    rowless: tuple[str, ...] = ()
+    fault: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Reward:
+    """Earned for each unit of time in a `state`, for each transition out of one (its `action`),
+    and for each `transition`, which has the rows of the chain's matrix. Self-loops count."""
+
+    state: Floats
+    action: Floats | None = None
+    transition: Any = None
+
+    def earned(self, rows: Any, first: int) -> Floats:
+        """By transitions, for each unit of time, in these rows of rates or probabilities."""
+        own, found = slice(first, first + rows.shape[0]), np.zeros(rows.shape[0])
+        if self.action is not None:
+            found += self.action[own] * rows.sum(axis=1)
+        if self.transition is not None:
+            part = self.transition if self.transition.shape == rows.shape else self.transition[own]
+            found += rows.multiply(part).sum(axis=1)
+        return found
+
+    def __abs__(self) -> "Reward":
+        parts = (self.action, self.transition)
+        return Reward(abs(self.state), *(None if part is None else abs(part) for part in parts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +66,12 @@ class Chain:
     kind:      "continuous" or "discrete", if that is known.
     has_loops: the diagonal holds self-loops, and a state with no entry absorbs.
     labels:    the states that have each label; "init" marks the initial ones.
-    variables, rewards: a value for each state, by name.
+    variables: a value for each state, by name.
+    rewards:   what each state earns in a unit of time, by name, its transitions included. A
+               table's rewards on transitions are only among the `reward_parts`, since they
+               depend on what its values are.
+    values:    what the user says that the numbers are; and `decimal`, of their decimal mark.
+    notes:     what the file has that was not used, or was used in a way worth knowing.
     """
 
     matrix: Any
@@ -33,6 +83,12 @@ class Chain:
     rewards: Mapping[str, Floats] = field(default_factory=dict)
     origin: str = ""
     comm: Comm = SERIAL
+    # Plain defaults serve chains that were pickled without these.
+    reward_parts: Mapping[str, Reward] | None = None
+    values: str | None = None
+    caption: Caption | None = None
+    notes: tuple[str, ...] = ()
+    decimal: str | None = None
 
     def name(self, state: int) -> str:
         return self.names[state] if self.names else str(state)
@@ -40,6 +96,15 @@ class Chain:
     def __repr__(self) -> str:
         size = self.matrix.shape[1]
         return f"Chain(states={size}, kind={self.kind!r}, labels={list(self.labels)})"
+
+
+def is_evident(table: Floats) -> bool:
+    """Whether its rows show a small table to be a generator, or to have shares of 1 or 100."""
+    sums, sizes = table.sum(axis=1), np.abs(table).sum(axis=1)
+    if (table < 0).any():
+        return bool((np.abs(sums) <= ROUNDED * sizes).all())
+    shares = (np.abs(sums[sizes > 0] / whole - 1) for whole in (1, 100))
+    return bool(sizes.any()) and any((off <= 10 * ROUNDED).all() for off in shares)
 
 
 def check_square(shape: tuple[int, ...], dtype: np.dtype) -> None:

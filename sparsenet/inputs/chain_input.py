@@ -1,44 +1,38 @@
-"""What a matrix means: a generator, a table of rates, or a transition matrix."""
+"""A matrix that the user gave, as a chain: its rates, its states' names and its rewards."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparsenet.core import options
-from sparsenet.core.chain import NOTICED, ROUNDED, Chain
+from sparsenet.core.chain import VALUES, Chain, Reward
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Mask
+from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError, SparsenetError, TooManyStatesError
-from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.core.rows import RowBlock
-from sparsenet.inputs import running
+from sparsenet.inputs import meaning, running
+from sparsenet.inputs.labelled import Index
 from sparsenet.inputs.matrices import metzler
+from sparsenet.inputs.row_sums import Interpreted
+from sparsenet.io import formats
 
 KINDS = ("continuous", "discrete")
-_LIMIT = ROUNDED * (1 + 1e-4)  # 0.998 is within it, as a float32 too
 
 
-@dataclass(eq=False)
-class ChainInput:
-    """`block` has the entries off the diagonal; in discrete time `loops` has the rest.
-
-    `is_doubtful` if the matrix would also do for a chain in the other kind of time.
-    `rounded_rows` counts those that were divided by a sum other than 1.
-    """
+@dataclass(eq=False, kw_only=True)
+class ChainInput(Interpreted):
+    """`by_columns` if the `source` has the state that is left in its columns."""
 
     source: Chain
-    block: RowBlock
-    loops: Floats | None
-    notes: list[str]
-    is_doubtful: bool = False
+    by_columns: bool = False
     seconds: float = 0.0
     is_transposed: bool = False
-    rounded_rows: int = 0
 
     @property
     def rates(self) -> RowBlock:
@@ -63,6 +57,43 @@ class ChainInput:
     def kind(self) -> str:
         return KINDS[self.is_discrete]
 
+    @cached_property
+    def index(self) -> Index:
+        return Index(self.source.names, self.block.size)
+
+    @property
+    def rewards(self) -> dict[str, Reward]:
+        """By name, with their transitions as `rates` has them. Collective on first use."""
+        if "_rewards" not in vars(self):
+            found = {name: Reward(values) for name, values in self.source.rewards.items()}
+            for name, part in (self.source.reward_parts or {}).items():
+                if part.action is not None or part.transition is not None:
+                    found[name] = replace(part, transition=self._own_rows(part.transition))
+            vars(self)["_rewards"] = found
+        return vars(self)["_rewards"]
+
+    def _own_rows(self, rows: Any) -> Any:
+        if rows is None:
+            return None
+        rows = rows if self.source.comm.size > 1 else self.own(rows)
+        if self.by_columns:
+            return RowBlock.from_scipy(rows, self.comm).transpose().to_scipy()
+        return rows
+
+    def with_loops(self) -> Any:
+        """This rank's rows of rates or probabilities, self-loops included. Collective."""
+        loops = self.loops if self.is_discrete else self.repeats
+        return self.rates.with_diagonal(np.zeros(self.block.owned) if loops is None else loops)
+
+    def earned(self, reward: Reward) -> Floats:
+        """In a unit of time, by each of this rank's states. Collective."""
+        values = np.array(self.own(reward.state), float)
+        if reward.action is not None or reward.transition is not None:
+            values += reward.earned(self.with_loops(), self.block.first)
+        if not self.comm.min(int(np.isfinite(values).all())):
+            raise InputError(f"{option('reward')}: it is not finite in every state; correct it")
+        return values
+
     def own(self, whole: Any) -> Any:
         """This rank's part of an array with an entry for each state."""
         return whole[self.block.first : self.block.first + self.block.owned]
@@ -74,8 +105,20 @@ class ChainInput:
         found[states[(states >= 0) & (states < len(found))]] = 1.0
         return found
 
+    def require_settled(self) -> None:
+        if self.question:
+            raise InputError(f"matrix: {self.question}")
+
+    def require_unit(self) -> None:
+        """For an answer that depends on the unit of time."""
+        self.require_settled()
+        caption = self.source.caption
+        if caption and not self.is_discrete and (unit := formats.unit_of(caption.heading)):
+            self.notes.append(f"times are in {unit}, as in the column {caption.heading!r}")
+
     def require_kind(self) -> None:
-        """For an answer that depends on the kind of time."""
+        """For an answer that also depends on the kind of time."""
+        self.require_unit()
         if self.is_doubtful:
             raise InputError(
                 "matrix: its rows sum to 1, so it may hold probabilities or rates, and here that "
@@ -91,12 +134,13 @@ def working_on(
     transpose: bool,
     threads: int | None,
     max_states: int | None = None,
+    values: str | None = None,
 ) -> Iterator[ChainInput]:
     """Interpret the matrix, limit the threads, and put its file in front of an error."""
     origin, started = matrix.origin if isinstance(matrix, Chain) else "", time.perf_counter()
     try:
         with running.limited_to(threads):
-            chain_input = interpret(matrix, engine, kind, transpose)
+            chain_input = interpret(matrix, engine, kind, transpose, values)
             if max_states is not None and chain_input.rates.size > options.whole(
                 max_states, option("max_states"), 1, 2**62
             ):
@@ -111,113 +155,24 @@ def working_on(
         raise
 
 
-def interpret(matrix: Any, engine: str, kind: str | None, transpose: bool) -> ChainInput:
+def interpret(
+    matrix: Any, engine: str, kind: str | None, transpose: bool, values: str | None = None
+) -> ChainInput:
     """Collective."""
-    source = matrix if isinstance(matrix, Chain) else _labelled(matrix)
-    kind = options.choice("chain", kind, KINDS) if kind else source.kind
-    entries = metzler(source if isinstance(matrix, Chain) else source.matrix, engine)
-    sums = _Sums(source, entries.transpose() if transpose else entries)
-    chain_input = sums.inferred() if kind is None else sums.read_as(kind)
-    if source.kind not in (None, kind):
-        chain_input.notes.append(f"the file's time is {source.kind}, and was taken as {kind}")
-    return chain_input
-
-
-def _labelled(matrix: Any) -> Chain:
-    """A pandas table keeps its labels, and its columns go by them."""
-    if not (hasattr(matrix, "columns") and hasattr(matrix, "loc")):
-        return Chain(matrix)
-    labels = list(matrix.columns)
-    if len(set(labels)) == len(labels) and set(labels) == set(matrix.index):
-        matrix = matrix.loc[:, matrix.index]
-    return Chain(matrix, names=[str(label) for label in matrix.columns])
-
-
-class _Sums:
-    """The row sums of a matrix, and what they allow. Every method is collective."""
-
-    def __init__(self, source: Chain, entries: Metzler) -> None:
-        self.source, self.off, self.comm = source, entries.off, entries.comm
-        self.diagonal, self.leaving = entries.diagonal, entries.off.row_sums()
-        if self._any(self.leaving > 1e300):
-            raise InputError("matrix: a row's sum is past 1e300; use a smaller unit of time")
-        self.total = self.leaving + self.diagonal
-
-    def _any(self, mask: Mask) -> bool:
-        return bool(self.comm.max(int(mask.any())))
-
-    def _off_one(self) -> Floats:
-        return np.abs(self.total - 1) * ((self.total > 0) | (not self.source.has_loops))
-
-    def inferred(self) -> ChainInput:
-        if self._any(self.diagonal < 0):
-            return self._generator()
-        worst = self.comm.max(float(self._off_one().max(initial=0)))
-        if self._any(self.diagonal > 0) and not self.source.has_loops:
-            return self._discrete()
-        if worst > _LIMIT or not self._any(self.leaving > 0):
-            if self._any(self.leaving > 0) and self._columns_sum_to(1):
-                raise self._wrong_sum(self._off_one(), 1)
-            return self.read_as("continuous")
-        # An absorbing state has a loop in either kind of time.
-        has_loops = self._any((self.diagonal > 0) & (self.leaving > 0))
-        if worst <= NOTICED or has_loops:
-            return replace(self._discrete(), is_doubtful=not has_loops)
-        note = (
-            f"the rows sum to within {worst:.0e} of 1, and were taken as rates; "
-            f"for rounded probabilities give {option('chain', 'discrete')}"
+    if formats.is_table(matrix):
+        reading = formats.Reading.of(values=values)
+        matrix = formats.read_frame(matrix, running.ranks_for(engine), reading)
+    source = matrix if isinstance(matrix, Chain) else Chain(matrix)
+    kind = options.choice("chain", kind, KINDS) if kind else None
+    values = options.choice("values", values, VALUES) if values else source.values
+    entries, notes = metzler(matrix, engine), list(source.notes)
+    if transpose and source.caption and source.caption.by_columns:
+        transpose = False
+        notes.append(
+            f"its labels already turn it round, so {option('transpose', True)} did nothing"
         )
-        return ChainInput(self.source, self.off, None, [note], is_doubtful=True)
-
-    def read_as(self, kind: str) -> ChainInput:
-        if kind == "discrete":
-            return self._discrete()
-        if self._any(self.diagonal < 0):
-            return self._generator()
-        return ChainInput(self.source, self.off, None, [])
-
-    def _generator(self) -> ChainInput:
-        size = np.maximum(self.leaving, np.abs(self.diagonal)) + 1e-300
-        return ChainInput(self.source, self.off, None, self._mended(np.abs(self.total) / size, 0))
-
-    def _discrete(self) -> ChainInput:
-        if self._any(self.diagonal < 0):
-            raise InputError(
-                f"matrix: row {self._name(self.comm.argmax(-self.diagonal))} has a negative "
-                "diagonal, which no probability is; for a generator give "
-                f"{option('chain', 'continuous')}"
-            )
-        notes, total = self._mended(self._off_one(), 1), self.total + (self.total == 0)
-        rates = replace(
-            self.off, values=self.off.values / np.repeat(total, np.diff(self.off.indptr))
-        )
-        loops = np.where(self.leaving > 0, self.diagonal / total, 1.0)
-        return ChainInput(
-            self.source, rates, loops, notes, rounded_rows=self.comm.sum(int((total != 1).sum()))
-        )
-
-    def _mended(self, off_by: Floats, target: int) -> list[str]:
-        if (worst := self.comm.max(float(off_by.max(initial=0)))) > _LIMIT:
-            raise self._wrong_sum(off_by, target)
-        return [f"row sums were off by up to {worst:.0e}, and were mended"] * (worst > NOTICED)
-
-    def _columns_sum_to(self, target: int) -> bool:
-        entering = self.off.multiply_left(np.ones(len(self.diagonal)))
-        size = np.maximum(entering, np.abs(self.diagonal)) if target == 0 else 1
-        return not self._any(np.abs(entering + self.diagonal - target) > _LIMIT * size)
-
-    def _wrong_sum(self, off_by: Floats, target: int) -> InputError:
-        row = self.comm.argmax(off_by > _LIMIT)
-        total = self.comm.sum(float(self.total[self.off.numbers == row].sum()))
-        remedy = (
-            "correct that row"
-            + f" or, for rates with self-loops, give {option('chain', 'continuous')}" * target
-        )
-        if self._columns_sum_to(target):
-            remedy = f"the columns sum to {target}, so give {option('transpose', True)}"
-        return InputError(
-            f"matrix: row {self._name(row)} sums to {total:.6g}, not {target}; {remedy}"
-        )
-
-    def _name(self, row: int) -> str:
-        return f"{row} ({self.source.name(row)!r})" if self.source.names else str(row)
+    elif transpose and source.caption and source.caption.by_columns is not None:
+        notes.append(f"{option('transpose', True)} reversed what its labels call from and to")
+    found = meaning.interpreted(source, entries.transpose() if transpose else entries, kind, values)
+    found.notes[:0] = notes
+    return ChainInput(**vars(found), source=source, by_columns=transpose)

@@ -21,23 +21,48 @@ MAX_BYTES = 16 * 2**20
 def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Any:
     """Read a model file; keywords replace its `[parameters]`, by numbers or expressions.
 
-    A file that holds a matrix gives a `Chain`, as `load_chain` does.
+    A file that holds a matrix gives a `Chain`, and takes the keywords of `load_chain`.
     """
     if not is_model(path):
-        if parameters:
+        from sparsenet.io.formats.reading import KEYWORDS
+
+        if set(parameters) - set(KEYWORDS):
             raise InputError(f"{path}: a matrix has no parameters to set; leave them out")
-        return load_chain(path)
+        return load_chain(path, **{key: str(x) for key, x in parameters.items() if x is not None})
     with files.reading(path):
         model = build_model(toml.parse(files.read_text(path, MAX_BYTES)), parameters)
         return replace(model, origin=os.fspath(path))
 
 
-def load_chain(path: str | os.PathLike[str], engine: str = "auto") -> Chain:
-    """Read a matrix in any known format. Under MPI each rank keeps a share. Collective."""
-    from sparsenet.io.formats import read_chain
+def load_chain(
+    path: Any,
+    engine: str = "auto",
+    *,
+    values: str | None = None,
+    sheet: str | None = None,
+    layout: str | None = None,
+    column: str | None = None,
+    decimal: str | None = None,
+    names: str | None = None,
+) -> Chain:
+    """Read a matrix in any known format, or a pandas table. Under MPI each rank keeps a share.
+
+    The keywords settle what a table leaves open, and an error names the one that is needed.
+    values:  "rates", "probabilities", "counts", "percent" or "times".
+    sheet:   of a workbook; or the variable of a .mat file.
+    layout:  "list" of transitions, "square", or "labelled" on its first row and column.
+    column:  the one of a list that has the values.
+    decimal: "point" or "comma"; the other sets off thousands.
+    names:   "exact" if every label is a state of its own, or "loose" to ignore case and spacing.
+    """
+    from sparsenet.io import formats
     from sparsenet.solvers.engines.engine import select
 
-    return read_chain(path, select(engine))
+    reading = formats.Reading.of(
+        values=values, sheet=sheet, layout=layout, column=column, decimal=decimal, names=names
+    )
+    read = formats.read_frame if formats.is_table(path) else formats.read_chain
+    return read(path, select(engine), reading)
 
 
 def is_model(path: str | os.PathLike[str]) -> bool:
@@ -46,6 +71,8 @@ def is_model(path: str | os.PathLike[str]) -> bool:
     if ".toml" in os.path.basename(name) or not os.path.isfile(path):
         return True
     if re.search(r"\.(mtx|npz|npy|petsc|csv|tsv|tra|pexp|drn|umb)\b", os.path.basename(name)):
+        return False
+    if re.search(r"\.(xls[xmb]?|ods|mat|r[us]a|[hr]b)(\.gz|\.xz|\.bz2)?$", name):
         return False
     with files.reading(path), files.opened(path) as stream:
         head = stream.peek(1 << 14).replace(b"\0", b"")

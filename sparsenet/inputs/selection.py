@@ -1,6 +1,5 @@
-"""A matrix's states as users name them, by number, label or condition; and rewards on them."""
+"""A matrix's states as users name them: by number, name, label or condition."""
 
-import os
 import re
 from collections import ChainMap
 from typing import Any
@@ -11,13 +10,10 @@ from sparsenet.core import options
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
-from sparsenet.core.options import option
 from sparsenet.generators.expressions import parse
 from sparsenet.inputs import matrices
 from sparsenet.inputs.chain_input import ChainInput
-from sparsenet.io import files, formats
-
-_SHOWN = 2000  # names among which a near one is looked for
+from sparsenet.inputs.labelled import SHOWN
 
 
 def selected(chain_input: ChainInput, choice: Any, where: str) -> Mask:
@@ -27,20 +23,31 @@ def selected(chain_input: ChainInput, choice: Any, where: str) -> Mask:
         if (states := _listed(chain_input, choice, where)) is not None:
             mask[states] = True
         else:
-            mask = _evaluate(chain_input, _as_condition(choice), where) != 0
+            mask = evaluated(chain_input, choice, where) != 0
+    elif hasattr(choice, "loc") and np.asarray(choice).dtype == bool:
+        mask = chain_input.index.vector(choice, where, chain_input.notes, is_partial=True) != 0
     else:
-        items = np.ravel(list(choice) if isinstance(choice, set | frozenset) else choice)
+        items = _items(chain_input, choice)
+        is_position = items.dtype.kind in "iu" and not chain_input.index.has_numbers
         if items.dtype == bool and len(items) == size:
             mask = items
-        elif items.dtype.kind in "iu" and ((items >= 0) & (items < size)).all():
+        elif is_position and ((items >= 0) & (items < size)).all():
             mask[items] = True
         else:
-            mask[[state for item in items.tolist() for state in _one(chain_input, item, where)]] = (
-                True
-            )
+            mask[[i for item in items.tolist() for i in _one(chain_input, item, where)]] = True
     if not mask.any():
         raise InputError(f"{where}: no state fits {choice!r}; name one that the chain has")
     return chain_input.own(mask)
+
+
+def _items(chain_input: ChainInput, choice: Any) -> np.ndarray:
+    """A tuple is one state if it is the name of one, as under a MultiIndex."""
+    names = chain_input.source.names or ()
+    if isinstance(choice, tuple) and str(choice) in names:
+        return np.array([str(choice)])
+    if isinstance(choice, set | frozenset | list | tuple):
+        choice = [str(x) if isinstance(x, tuple) and str(x) in names else x for x in choice]
+    return np.ravel(choice)
 
 
 def _listed(chain_input: ChainInput, text: str, where: str) -> list[int] | None:
@@ -54,24 +61,25 @@ def _listed(chain_input: ChainInput, text: str, where: str) -> list[int] | None:
 
 
 def _one(chain_input: ChainInput, item: Any, where: str) -> list[int]:
-    """A name comes before a label, and both before a number."""
-    source, size = chain_input.source, chain_input.block.size
-    if not isinstance(item, str):
-        return [options.whole(item, where, most=size - 1)]
-    if source.names and item in source.names:
-        return [source.names.index(item)]
-    if item in source.labels:
+    """A name comes before a label, and both before a number. Where numbers are names, none is a
+    position."""
+    source, index, text = chain_input.source, chain_input.index, str(item)
+    is_number = bool(re.fullmatch(r"[-+.\de]+", text))
+    if source.names and text in source.names:
+        return [source.names.index(text)]
+    if isinstance(item, str) and item in source.labels:
         return source.labels[item].tolist()
-    if (span := re.fullmatch(r"(\d+)(?:-|\.\.)(\d+)", item)) and not source.names:
-        first, last = (options.whole(end, where, most=size - 1) for end in span.groups())
-        return list(range(first, last + 1))
-    known = [*source.labels, *(source.names or ())[:_SHOWN]]
-    is_number = re.fullmatch(r"[-+.\de]+", item) and not (
-        source.names and source.names[0].isdigit()
-    )
-    if known and not is_number:
-        raise InputError(f"{where}: {unknown('state or label', item, known)}")
-    return [options.whole(item, where, most=size - 1)]
+    if index.has_numbers and is_number and (state := index.find(item)) >= 0:
+        return [state]
+    span = re.fullmatch(r"(\d+)(?:-|\.\.)(\d+)", text)
+    if span and (not source.names or index.numbers.dtype == float):
+        most = index.numbers.max()
+        first, last = (options.whole(end, where, most=most) for end in span.groups())
+        return np.flatnonzero((first <= index.numbers) & (index.numbers <= last)).tolist()
+    known = [*source.labels, *(source.names or ())[:SHOWN]]
+    if known and (index.has_numbers or not is_number):
+        raise InputError(f"{where}: {unknown('state or label', text, known)}")
+    return [options.whole(item, where, most=index.size - 1)]
 
 
 def _as_condition(text: str) -> str:
@@ -83,47 +91,22 @@ def _as_condition(text: str) -> str:
     return text
 
 
-def _evaluate(chain_input: ChainInput, text: str, where: str) -> Floats:
+def evaluated(chain_input: ChainInput, text: str, where: str) -> Floats:
     """An expression of the variables, labels, rewards and `state`, in every state."""
     source, states = chain_input.source, np.arange(chain_input.block.size)
+    comm = chain_input.comm
     try:
-        expression = parse(text)
+        expression = parse(_as_condition(text))
         labels = {
             name: np.isin(states, members) if name in expression.names else 0
             for name, members in source.labels.items()
         }
-        fixed: dict[str, Any] = {"state": states, "true": 1, "false": 0}
-        values = expression(ChainMap({**source.variables}, {**source.rewards}, labels, fixed))
+        rewards = {
+            name: comm.concatenate(chain_input.earned(reward)) if name in expression.names else 0
+            for name, reward in chain_input.rewards.items()
+        }
+        fixed: dict[str, Any] = {"state": chain_input.index.numbers, "true": 1, "false": 0}
+        values = expression(ChainMap({**source.variables}, rewards, labels, fixed))
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return matrices.vector(np.broadcast_to(values, len(states)), len(states), where)
-
-
-def reward_of(chain_input: ChainInput, reward: Any) -> Floats:
-    """This rank's part, from a value for each state, a file of them, or an expression."""
-    source, size = chain_input.source, chain_input.block.size
-    if not isinstance(reward, str | os.PathLike):
-        return chain_input.own(matrices.vector(reward, size, option("reward")))
-    text = os.fspath(reward)
-    if os.path.isfile(text) or re.fullmatch(r".*\.[a-zA-Z]{2,4}", text):
-        with files.reading(text):
-            return chain_input.own(_in_order(chain_input, *formats.read_values(text)))
-    if source.names and text in source.names:
-        return 1.0 * selected(chain_input, text, option("reward"))
-    return chain_input.own(_evaluate(chain_input, _as_condition(text), option("reward")))
-
-
-def _in_order(chain_input: ChainInput, names: list[str] | None, values: Floats) -> Floats:
-    size = chain_input.block.size
-    if names is None:
-        if values.size != size:
-            raise InputError(
-                f"it has {values.size:,} values for {size:,} states; give one for each"
-            )
-        return matrices.vector(values.ravel(), size, "its values")
-    place = dict(zip(chain_input.source.names or map(str, range(size)), range(size), strict=True))
-    if strangers := set(names) - place.keys():
-        raise InputError(unknown("state", min(strangers), list(place)[:_SHOWN]))
-    if not len(set(names)) == len(names) == size:
-        raise InputError(f"it must list each of the {size:,} states once; correct it")
-    return values[np.argsort(list(map(place.__getitem__, names)))]

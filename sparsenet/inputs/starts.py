@@ -1,7 +1,7 @@
 """The distribution at time 0, of a model or of a matrix, from what the user gave."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -49,7 +49,7 @@ def _parse(start: Any, space: _Space[Law]) -> Law:
             if "probability" in arrays:  # of several times, the last
                 arrays["probability"] = np.atleast_2d(arrays["probability"])[-1]
             return space.saved(arrays)
-    if hasattr(start, "probability"):
+    if hasattr(start, "probability") and not hasattr(start, "loc"):
         return space.result(start)
     is_one = np.isscalar(start) or isinstance(start, State | Mapping | None)
     return space.named(start) if is_one else space.listed(start)
@@ -128,16 +128,31 @@ class _MatrixSpace:
     chain: ChainInput
 
     def saved(self, arrays: Mapping[str, Array]) -> Floats:
-        size = self.chain.block.size
-        return self.listed(matrices.vector(arrays.get("probability", []), size, "'probability'"))
+        chances = matrices.vector(
+            arrays.get("probability", []), self.chain.block.size, "'probability'"
+        )
+        return self._by_names(arrays["names"].tolist() if "names" in arrays else None, chances)
 
     def result(self, result: Any) -> Floats:
         comm = getattr(result, "comm", self.chain.comm)
-        return self.listed(comm.concatenate(np.atleast_2d(result.probability)[-1]))
+        chances = comm.concatenate(np.atleast_2d(result.probability)[-1])
+        return self._by_names(getattr(result, "names", None), chances)
+
+    def _by_names(self, names: Sequence[str] | None, chances: Floats) -> Floats:
+        """Another chain's law may have the same states in another order."""
+        index = self.chain.index
+        if names and index.names and any(index.find(name) >= 0 for name in names):
+            return self.listed(dict(zip(names, chances, strict=True)))
+        if names and index.names:
+            self.chain.notes.append("the start's states have other names, and go by position")
+        return self.listed(chances)
 
     def listed(self, items: Any) -> Floats:
-        chances = matrices.vector(items, self.chain.block.size, where := option("start"))
-        return normalised(self.chain.comm, self.chain.own(chances), where)
+        chain, where = self.chain, option("start")
+        if isinstance(items, tuple) and str(items) in (chain.source.names or ()):
+            return self.named(str(items))
+        chances = chain.index.vector(items, where, chain.notes, is_partial=True)
+        return normalised(chain.comm, chain.own(chances), where)
 
     def named(self, name: Any) -> Floats:
         if not np.isscalar(name):

@@ -53,12 +53,13 @@ def reading(path: Path) -> Iterator[None]:
 @contextmanager
 def decoding(kind: str, *more: type[Exception]) -> Iterator[None]:
     """Around a library's decoder, which answers a damaged file with all sorts of errors."""
-    sorts = (ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, AttributeError)
+    usual = (ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, AttributeError)
+    sorts: tuple[type[Exception], ...] = (*usual, SyntaxError, tokenize.TokenError, *more)
     try:
         yield
     except InputError:
         raise
-    except (*sorts, *more, SyntaxError, tokenize.TokenError) as error:
+    except sorts as error:
         cause = str(error).partition("\n")[0][:100]
         raise InputError(f"is not a sound {kind} file ({cause}); write it again") from None
 

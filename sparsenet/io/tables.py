@@ -21,8 +21,11 @@ GROUPED = r"[1-9]\d{0,2}(,\d{3})+"  # a comma here may mark thousands
 def usual_separator(sample: str) -> str:
     """The mark that most of the lines have; a space if few have any."""
     lines = [line for line in re.sub(r'"[^"]*"', "", sample).split("\n") if line.strip()]
-    shares = {mark: np.mean([mark in line for line in lines or [""]]) for mark in ";\t,"}
-    separator = max(shares, key=lambda mark: shares[mark] - 0.25 * (mark == ","))
+    lines = [line for line in lines if re.search(r"\d", line) and line[0] != "#"] or lines
+    shares = {mark: np.mean([mark in line for line in lines or [""]]) for mark in ";\t,|"}
+    is_ruled = all(line.lstrip().startswith("|") for line in lines[-1:])  # as in Markdown
+    handicap = {",": 0.25, "|": 0.0 if is_ruled else 0.5}
+    separator = max(shares, key=lambda mark: shares[mark] - handicap.get(mark, 0.0))
     return separator if shares[separator] >= 0.25 else " "
 
 

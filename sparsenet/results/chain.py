@@ -1,6 +1,6 @@
 """The long-run distribution of a chain that was given as a matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -73,8 +73,13 @@ class ChainStationary(Result):
     label_errors: Mapping[str, float] | None = None
     intervals: Mapping[str, Mapping[str, tuple[float, float] | None]] | None = None
 
+    @property
+    def names(self) -> Sequence[str] | None:
+        """Of the states, in the order of `probability`, if they have any."""
+        return self.source.names
+
     def stored(self) -> Stored:
-        return Stored(self.probability, None, None, names=self.source.names)
+        return Stored(self.probability, None, None, names=self.names)
 
 
 @render.register

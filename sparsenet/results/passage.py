@@ -1,20 +1,27 @@
 """The chance of reaching a target, and the mean time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats
 from sparsenet.results.base import Result
-from sparsenet.results.views.layout import digits, render
+from sparsenet.results.views.layout import MOST_ROWS, digits, paragraphs, render, table
 from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.saving import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Passage(Result):
     """`mean_time` is infinite unless the target is sure to be reached; `conditional_mean_time` is
-    that of the paths that reach it. `accuracy` estimates the relative error of all three."""
+    that of the paths that reach it. `accuracy` estimates the relative error of all three.
+
+    `fates` has, for a matrix's target of 2 to 32 states, the chance that each is the first met; its
+    error is relative to their sum. `reward` is the mean total until the target, infinite as the
+    time is, and `reward_error` estimates its absolute error.
+    """
 
     probability: float
     mean_time: float
@@ -27,10 +34,16 @@ class Passage(Result):
     ranks: int
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
+    # The defaults serve results that were pickled without these.
+    fates: Mapping[str, float] | None = None
+    reward: float | None = None
+    reward_error: float | None = None
 
     def records(self) -> list[dict[str, Any]]:
         keys = ("probability", "mean_time", "conditional_mean_time")
-        return [{key: getattr(self, key) for key in keys} | {"error": sum(self.accuracy.values())}]
+        row = {key: getattr(self, key) for key in keys} | {"error": sum(self.accuracy.values())}
+        row |= {} if self.reward is None else {"reward": self.reward}
+        return [row | {f"fate.{name}": chance for name, chance in (self.fates or {}).items()}]
 
 
 @render.register
@@ -47,4 +60,90 @@ def _(result: Passage) -> str:
         verdict = f"The target is reached with probability {chance}; if so, after {mean}."
     else:
         verdict = "The target is never reached."
-    return f"{result.states:,} states. Estimated relative error: {error:.1e}.\n{verdict}"
+    if result.reward is not None:
+        total = digits(result.reward, result.reward_error or 0) if result.reward < math.inf else ""
+        verdict += f"\nThe mean reward until then is {total or 'infinite, as that may be never'}."
+    fates = [(name, digits(p, error)) for name, p in (result.fates or {}).items()]
+    return paragraphs(
+        f"{result.states:,} states. Estimated relative error: {error:.1e}.\n{verdict}",
+        table(("first met", "probability"), fates[:MOST_ROWS]) if fates else "",
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Passages(Result):
+    """What a `Passage` has, from every state: each array has this rank's states.
+
+    `starts` lists the first 1,000 states, and `start` has the values from the start, if one is
+    known. `accuracy` estimates the relative error of every value.
+    """
+
+    starts: tuple[Mapping[str, Any], ...]
+    start: Mapping[str, float] | None
+    chain: str
+    accuracy: Mapping[str, float]
+    states: int
+    method: str
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    table: Stored = field(metadata=HIDDEN)
+    comm: Comm = field(metadata=HIDDEN)
+
+    @property
+    def probability(self) -> Floats:
+        return self.table.probability
+
+    @property
+    def mean_time(self) -> Floats:
+        return self.table.more["mean_time"]
+
+    @property
+    def conditional_mean_time(self) -> Floats:
+        return self.table.more["conditional_mean_time"]
+
+    @property
+    def reward(self) -> Floats | None:
+        return self.table.more.get("reward")
+
+    @property
+    def fates(self) -> dict[str, Floats]:
+        return {key[5:]: x for key, x in self.table.more.items() if key.startswith("fate.")}
+
+    @property
+    def names(self) -> Sequence[str] | None:
+        return self.table.names
+
+    def to_dict(self) -> dict[str, Any]:
+        """The start's values are also where a `Passage` has them."""
+        found = super().to_dict()
+        return {key: x for key, x in (found["start"] or {}).items() if "." not in key} | found
+
+    def stored(self) -> Stored:
+        return self.table
+
+
+_HEADINGS = {"mean_time": "mean time", "conditional_mean_time": "if reached"}
+_MOST_COLUMNS = 8
+
+
+@render.register
+def _(result: Passages) -> str:
+    error, shown = sum(result.accuracy.values()), result.starts[:MOST_ROWS]
+    keys = list(shown[0])[1:]
+    if all(row["mean_time"] < math.inf or not row["probability"] for row in shown):
+        keys.remove("conditional_mean_time")
+    keys = keys[:_MOST_COLUMNS]
+
+    def cell(value: float) -> str:
+        if math.isfinite(value):
+            return digits(value, error * abs(value))
+        return "infinite" if value > 0 else "-"
+
+    header = ["from", *(_HEADINGS.get(key, key.replace("fate.", "to ", 1)) for key in keys)]
+    footer = f"{result.states:,} states. Estimated relative error: {error:.1e}."
+    footer += " Times count steps." * (result.chain == "discrete")
+    footer += "\nThese are the first; an .npz or .csv file has all." * (len(shown) < result.states)
+    return paragraphs(
+        table(header, [(row["state"], *(cell(row[key]) for key in keys)) for row in shown]), footer
+    )

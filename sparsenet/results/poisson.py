@@ -1,6 +1,6 @@
 """The solution of Poisson's equation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from sparsenet.core.comm import Comm
@@ -12,7 +12,8 @@ from sparsenet.results.views.plain import HIDDEN
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PoissonSolution(Result):
-    """`solution` is h with Q h = mean - f and mean 0; under MPI, this rank's part.
+    """`solution` is h with Q h = mean - f and mean 0; under MPI, this rank's part. It is in the
+    order of the states' `names`, if they have any.
 
     `variance` is the limit of Var(the total reward up to t) / t. `interval` is proved to hold the
     mean, and `accuracy` estimates the absolute errors of the solution and the variance.
@@ -25,6 +26,7 @@ class PoissonSolution(Result):
     warnings: tuple[str, ...]
     solution: Floats = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
+    names: Sequence[str] | None = field(default=None, metadata=HIDDEN)
 
 
 @render.register

@@ -148,7 +148,8 @@ def _first_states(result: Transient, error: float) -> str:
 def _(result: Transient) -> Figure:
     if result.model is None:
         chances = np.array([result.comm.concatenate(at.probability) for at in result.times])
-        states = {f"state {i}": i for i in np.sort(np.argsort(-chances.max(axis=0))[:MOST_QUEUES])}
+        shown = np.sort(np.argsort(-chances.max(axis=0))[:MOST_QUEUES])
+        states = {result.names[i] if result.names else f"state {i}": i for i in shown}
         return plot_in_time(
             result.times,
             list(states),

@@ -19,6 +19,7 @@ from sparsenet.generators.variants import projected
 from sparsenet.proofs.spelling import expression_of
 from sparsenet.solvers import acceptance
 from sparsenet.solvers.functionals.hitting import Hitting, hitting
+from sparsenet.solvers.functionals.returns import Copied
 from sparsenet.theory.overload import check_stable
 from sparsenet.truncation import driver, refusals
 from sparsenet.truncation.driver import OutOfReachError, Shortfall
@@ -43,11 +44,13 @@ class Reached(NamedTuple):
     notes: list[str]
 
 
-def reaching(job: Job, goal: Expression, fixed: Mapping[int, int], tol: float) -> Reached:
+def reaching(
+    job: Job, goal: Expression, fixed: Mapping[int, int], tol: float, returning: bool = False
+) -> Reached:
     """The `fixed` caps are taken as capacities. Collective."""
     watched = (j for name in goal.names for j in job.model.positions.get(name, ()))
     job = capped(replace(job, model=projected(job.model, watched)), fixed)
-    search, first = _Search(job, goal, tol), Region.around(job, job.start)
+    search, first = _Search(job, goal, tol, returning), Region.around(job, job.start)
     try:
         driver.grow(job, first.holding(search.kept).states(job), search.attempt)
     except OutOfReachError:
@@ -66,9 +69,11 @@ def reaching(job: Job, goal: Expression, fixed: Mapping[int, int], tol: float) -
 
 
 class _Search:
-    def __init__(self, job: Job, goal: Expression, tol: float) -> None:
+    def __init__(self, job: Job, goal: Expression, tol: float, returning: bool) -> None:
         self.job, self.goal, self.tol = job, goal, tol
         start = np.array(job.start.lengths, float)
+        at_start = start[None].astype(np.int64), np.array([job.start.environment])
+        self.returns = returning and bool(_holds(job.model, goal, *at_start)[0])
         self.kept = np.array([start, np.maximum(start, job.irregular_lengths)])
         self.last: Reached | None = None
         self.survey: Stage | None = None
@@ -78,9 +83,7 @@ class _Search:
         job, tol = self.job, self.tol
         chain = assemble(job.model, states, None, absorbing=True)
         start = 1.0 * (chain.rates.numbers == states.number_of(job.start))
-        found = hitting(
-            chain.rates, self._target(states), start, tol / 4, job.method, chain.escape()
-        )
+        found = self._hitting(chain, start)
         outside = found.times[chain.exits.source] * chain.exits.rate
         if not job.comm.max(int(outside.any())):
             self.last = Reached(found, found.is_certain, 0.0, states.size, [])
@@ -104,11 +107,16 @@ class _Search:
         most = math.inf if found.probability or job.is_limit_chosen else _SEARCHED
         return Shortfall(costs, excess, job.start, self.kept, is_box=False, most=most)
 
-    def _target(self, states: StateSet) -> Mask:
-        target = np.zeros(len(states.keys), bool)
-        for part, lengths, environment in states.chunks():
-            target[part] = _holds(self.job.model, self.goal, lengths, environment)
-        return target
+    def _hitting(self, chain: TruncatedChain, start: Floats) -> Hitting:
+        target = states_meeting(self.job.model, self.goal, chain.states)
+        copied = Copied.of(chain.rates, target, None, self.returns)
+        ends, first, escape = (
+            copied.originals(target),
+            copied.moved(start),
+            copied.alike(chain.escape()),
+        )
+        found = hitting(copied.rates, ends, first, self.tol / 4, self.job.method, escape)
+        return replace(found, times=copied.folded(found.times))
 
     def _survey(self, states: StateSet) -> None:
         """A path that has left may be held for as long as the model stays anywhere."""
@@ -142,15 +150,16 @@ class _Search:
         job, model = self.job, self.job.model
         if self.has_scouted or not (model.has_formulas and self.survey):
             return False
-        is_met, self.has_scouted = expression_of(model, self.goal), True
-        events = tuple(replace(e, formula=("where", is_met, 0.0, e.formula)) for e in model.events)
-        stopped = replace(job, model=replace(model, events=events))
+        ends, self.has_scouted = expression_of(model, self.goal), True
+        events = tuple(replace(e, formula=("where", ends, 0.0, e.formula)) for e in model.events)
+        stopped = job if self.returns else replace(job, model=replace(model, events=events))
         try:
             wells = refusals.scouted(stopped, Prover(job, None), self.survey, is_settled=True) or []
         except UnstableError:
             wells, self.runs_off = [], True
         for well in wells:
-            if not _holds(model, self.goal, well[:1].astype(np.int64), np.zeros(1, np.int64))[0]:
+            is_met = _holds(model, self.goal, well[:1].astype(np.int64), np.zeros(1, np.int64))[0]
+            if self.returns or not is_met:
                 self.kept = np.array(
                     [np.minimum(self.kept[0], well[0]), np.maximum(self.kept[1], well[1])]
                 )
@@ -177,6 +186,13 @@ class _Search:
         except UnstableError:
             return True
         return self.runs_off or bool((rise := Prover(job, None).rise) and rise.is_proved)
+
+
+def states_meeting(model: Model, goal: Expression, states: StateSet) -> Mask:
+    target = np.zeros(len(states.keys), bool)
+    for part, lengths, environment in states.chunks():
+        target[part] = _holds(model, goal, lengths, environment)
+    return target
 
 
 def _holds(model: Model, goal: Expression, lengths: Ints, environment: Ints) -> Mask:

@@ -6,33 +6,62 @@ import os
 import re
 import tarfile
 from collections.abc import Callable
+from typing import Any
 
 from sparsenet.core.chain import Chain
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
 from sparsenet.io import files
-from sparsenet.io.formats import arrays, delimited, market, petsc, prism, storm, umb
+from sparsenet.io.formats import (
+    arrays,
+    harwell,
+    market,
+    matlab,
+    petsc,
+    prism,
+    sidecars,
+    storm,
+    tabular,
+    umb,
+    workbook,
+)
+from sparsenet.io.formats.reading import Reading
+from sparsenet.io.formats.tabular import cells, columns, frames
+from sparsenet.io.formats.tabular.columns import Values
+from sparsenet.io.formats.tabular.frames import is_table
+from sparsenet.io.formats.tabular.words import unit_of
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text
+
+__all__ = ["Reading", "is_table", "read_chain", "read_frame", "read_values", "unit_of"]
 
 _PACKED = r"(\.(gz|xz|bz2|zip|tar|tgz))*$"
 _MOST_MEMBERS = 10_000
 _ONE_FILE = "holds {} files; unpack it, and name the one with the transitions"
 
 
-def read_chain(path: files.Path, comm: Comm) -> Chain:
+def read_chain(path: files.Path, comm: Comm, reading: Reading) -> Chain:
     """Collective."""
-    name, triplets = os.fspath(path), Triplets(comm)
+    name, triplets = os.fspath(path), Triplets(comm, reading)
     stem, suffix = os.path.splitext(re.sub(_PACKED, "", name, flags=re.IGNORECASE))
     with files.reading(path), files.opened(path) as stream:
         _read(stream, suffix.lower(), triplets)
-    if suffix.lower() == ".tra":
-        _companion(stem, ".sta", prism.read_states, triplets)
-        _companion(stem, ".lab", _read_labels, triplets)
-        triplets.labels.setdefault("init", [0])  # type: ignore[arg-type]
+        reading.refuse_unused(triplets.caption is not None, triplets.has_sheets)
+        triplets.check_size()
+    sidecars.read_beside(stem, suffix.lower(), triplets)
     with files.reading(path):
         return triplets.chain(name)
+
+
+def read_frame(frame: Any, comm: Comm, reading: Reading) -> Chain:
+    """A pandas table, of which every rank has the whole. Collective."""
+    triplets = Triplets(comm, reading)
+    try:
+        reading.refuse_unused(True, False)
+        frames.read(frame, triplets)
+        return triplets.chain("")
+    except InputError as error:
+        raise InputError(f"matrix: {error}") from None
 
 
 def _read(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int = 0) -> None:
@@ -43,9 +72,14 @@ def _read(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int
         _read_zip(stream, suffix, triplets, depth)
     elif head.startswith(b"\x93NUMPY"):
         arrays.read_dense(stream, triplets)
+    elif head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an old .xls workbook, or has a password; save it as .xlsx or .csv")
+    elif re.match(rb"MATLAB \d\.\d MAT", head) or (suffix == ".mat" and b"\0" in head[:20]):
+        matlab.read(stream, triplets)
+        triplets.has_sheets = True
     elif index := petsc.index_type(head):
         petsc.read(stream, index, triplets)
-    elif suffix in (".npz", ".npy", ".petsc", ".umb"):
+    elif suffix in (".npz", ".npy", ".petsc", ".umb", ".xlsx"):
         raise InputError(f"does not begin as a {suffix} file of a matrix does; write it again")
     else:
         text = Text(stream)
@@ -60,10 +94,12 @@ def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
         return market.read
     if first.startswith(("//", "@type")) or suffix == ".drn":
         return storm.read_drn
+    if harwell.is_harwell(text) or suffix in (".rua", ".rsa", ".hb", ".rb"):
+        return harwell.read
     is_tra = suffix in (".tra", ".pexp")
     if first in prism.KINDS or (is_tra and first[0].isalpha() and len(first) < 20):
         return storm.read
-    return prism.read if is_tra or re.match(r"#\s*transitions \(", first) else delimited.read
+    return prism.read if is_tra or re.match(r"#\s*transitions \(", first) else tabular.read_text
 
 
 def _read_tar(stream: io.BufferedReader, suffix: str, triplets: Triplets) -> None:
@@ -86,7 +122,12 @@ def _read_tar(stream: io.BufferedReader, suffix: str, triplets: Triplets) -> Non
 
 def _read_zip(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int) -> None:
     with files.zipped(stream) as archive:
-        names = archive.namelist()
+        names = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
+        if workbook.is_workbook(archive):
+            table, name = workbook.read(archive, triplets.reading.sheet, triplets.notes)
+            tabular.read(table, triplets, name)
+            triplets.has_sheets = True
+            return
         if len(names) != 1:
             arrays.read_sparse(files.arrays_of(archive), triplets)
             return
@@ -95,24 +136,24 @@ def _read_zip(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth:
         _read(member, os.path.splitext(names[0])[1].lower() or suffix, triplets, depth + 1)
 
 
-def _companion(
-    stem: str, suffix: str, read: Callable[[Text, Triplets], None], triplets: Triplets
-) -> None:
-    paths = (stem + s + end for s in (suffix, suffix.upper()) for end in ("", ".gz", ".xz", ".bz2"))
-    if path := next(filter(os.path.isfile, paths), None):
-        with files.reading(path), files.opened(path) as stream:
-            read(Text(stream), triplets)
-
-
-def _read_labels(text: Text, triplets: Triplets) -> None:
-    (storm if text.peek().upper().startswith("#DECLARATION") else prism).read_labels(text, triplets)
-
-
-def read_values(path: files.Path) -> tuple[list[str] | None, Floats]:
-    """A value for each state, from text or .npy; and the states' names, if it has them."""
+def read_values(
+    path: files.Path, part: str | None, decimal: str | None, are_states: Callable[[list[str]], bool]
+) -> Values:
+    """A value for each state, from text, a workbook or .npy. `part` names a column or a sheet."""
     with files.opened(path) as stream:
-        if not stream.peek(8).startswith(b"\x93NUMPY"):
-            return delimited.read_column(Text(stream))
-        if (values := files.read_array(stream)).dtype.kind not in "biuf":
-            raise InputError(f"it holds {values.dtype}; give real numbers")
-        return None, values
+        if stream.peek(8).startswith(b"\x93NUMPY"):
+            if (values := files.read_array(stream)).dtype.kind not in "biuf":
+                raise InputError(f"it holds {values.dtype}; give real numbers")
+            return Values(None, values, [])
+        if not stream.peek(8).startswith(b"PK\3\4"):
+            return columns.read(cells.of_text(Text(stream)), part, decimal, are_states)
+        with files.zipped(stream) as archive:
+            if not workbook.is_workbook(archive):
+                raise InputError("is an archive; give text, a workbook or an .npy file")
+            sheet, _, column = (part or "").partition(":")
+            sheets, notes = workbook.sheet_names(archive), list[str]()
+            sheet, part = (sheet, column or None) if sheet in sheets else ("", part)
+            choice = "add one to the file's name, as in ':NAME'"
+            table = workbook.read(archive, sheet or None, notes, choice)[0]
+    found = columns.read(table, part, decimal, are_states)
+    return found._replace(notes=notes + found.notes)

@@ -1,7 +1,7 @@
 """SciPy's sparse .npz, in each of its layouts, and NumPy's dense .npy."""
 
 from collections.abc import Mapping
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -39,6 +39,12 @@ def read_sparse(arrays: Mapping[str, Array], triplets: Triplets) -> None:
             if not is_inside or at.shape != (values.size,):
                 raise ValueError("its indices do not fit its shape")
         triplets.add(rows, columns, values.ravel())
+
+
+def add_sparse(matrix: Any, triplets: Triplets) -> None:
+    """A COO or CSC matrix that SciPy has read from a file, and not checked."""
+    keys = ("data", "shape", "format", "row", "col", "indptr", "indices")
+    read_sparse({k: np.asarray(getattr(matrix, k)) for k in keys if hasattr(matrix, k)}, triplets)
 
 
 def _entries(layout: str, arrays: Mapping[str, Array], size: int) -> tuple[Array, Array, Array]:

@@ -1,7 +1,7 @@
 """The files that go with an exported matrix: its states, their labels, and a value for each."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.io import output
+from sparsenet.io.formats.prism import KEYWORDS, TIME_LABELS
 from sparsenet.io.formats.writers import formatted
 
 
@@ -43,7 +44,7 @@ class States:
 
     def table(self) -> Iterator[bytes]:
         header = ["state", *self.variables, *self.texts]
-        yield (",".join(map(_cell, header)) + "\n").encode()
+        yield (",".join(map(cell, header)) + "\n").encode()
         pattern = "%d" + ",%.17g" * len(self.variables) + ",%s" * len(self.texts) + "\n"
         for numbers, keys in self._numbered(self.keys):
             yield formatted(pattern, numbers, *self.describe(keys))
@@ -54,18 +55,22 @@ class States:
 
     def state_file(self) -> Iterator[bytes]:
         """PRISM's .sta. A chain with no variables gets its states' numbers as one."""
-        names = _identifiers(self.variables) or ["s"]
-        yield f"# States\n({','.join(names)})\n".encode()
+        names = identifiers(self.variables) or ["s"]
+        yield f"({','.join(names)})\n".encode()
         for numbers, keys in self._numbered(self.keys):
             columns = self.describe(keys)[: len(self.variables)] or [numbers]
             yield formatted("%d:(" + ",".join(["%.17g"] * len(names)) + ")\n", numbers, *columns)
 
-    def label_file(self, dialect: str) -> Iterator[bytes]:
+    def label_file(self, dialect: str, kind: str) -> Iterator[bytes]:
         names = list(self._tagged)
         words = names if dialect == "storm" else list(map(str, range(len(names))))
         if dialect == "storm":
             yield f"#DECLARATION\n{' '.join(names)}\n#END\n".encode()
         else:
+            names = identifiers(names, KEYWORDS - {"init"})
+            names += [
+                label for label, time in TIME_LABELS.items() if time == kind and label not in names
+            ]
             yield (" ".join(f'{k}="{name}"' for k, name in enumerate(names)) + "\n").encode()
         states = np.unique(np.concatenate(list(self._tagged.values())))
         pattern = "%d%s\n" if dialect == "storm" else "%d:%s\n"
@@ -82,7 +87,7 @@ class States:
     def _tagged(self) -> dict[str, Ints]:
         """Model checkers need an initial state, and take only identifiers as labels."""
         labels = {"init": np.zeros(1, np.int64), **self.labels}
-        return dict(zip(_identifiers(list(labels)), labels.values(), strict=True))
+        return dict(zip(identifiers(list(labels)), labels.values(), strict=True))
 
 
 def of_model(model: Model, states: StateSet, start: State) -> States:
@@ -90,7 +95,7 @@ def of_model(model: Model, states: StateSet, start: State) -> States:
 
     def describe(keys: Ints) -> list[Array]:
         lengths, environment = states.lattice.decode(keys)
-        names = model.environment.labels(environment, _cell)
+        names = model.environment.labels(environment, cell)
         return [*lengths.T, *[environment, names] * has_environment]
 
     is_inside = (np.array(start.lengths) <= states.lattice.caps).all()
@@ -107,7 +112,7 @@ def of_model(model: Model, states: StateSet, start: State) -> States:
 
 def of_chain(source: Chain, rows: RowBlock) -> States:
     def describe(states: Ints) -> list[Any]:
-        names = [[_cell(source.name(i)) for i in states]] if source.names else []
+        names = [[cell(source.name(i)) for i in states]] if source.names else []
         return [*(values[states] for values in source.variables.values()), *names]
 
     texts, labels = (
@@ -117,16 +122,16 @@ def of_chain(source: Chain, rows: RowBlock) -> States:
     return States(rows.comm, rows.numbers, list(source.variables), texts, describe, labels)
 
 
-def _cell(text: str) -> str:
+def cell(text: str) -> str:
     text = output.as_text(text)
     return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
 
 
-def _identifiers(names: list[str]) -> list[str]:
+def identifiers(names: list[str], reserved: Collection[str] = ()) -> list[str]:
     words: list[str] = []
     for name in names:
         word = re.sub(r"\W|^(?=\d)|^$", "_", name, flags=re.ASCII)
-        while word in words:
+        while word in words or word in reserved:
             word += "_"
         words.append(word)
     return words

@@ -1,15 +1,25 @@
-"""PRISM's explicit files: transitions in either form, states, labels, and all of them in one."""
+"""PRISM's explicit files: transitions in either form, states, labels, rewards, and all in one."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.io.formats.rewards import RewardDraft, unnamed
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text, Tokens, tokens_of
 
 KINDS = {"ctmc": "continuous", "dtmc": "discrete"}
+# PRISM's files cannot say which kind of time they have, so ours do with an empty label.
+TIME_LABELS = {"continuous_time": "continuous", "discrete_time": "discrete"}
+# No label or reward structure may have one of these names.
+_KEYWORDS = """A bool C clock const ctmc ctmdp double dtmc E endinit endinvariant endmodule
+endobservables endplayer endrewards endsystem F false filter formula func G global I init int
+invariant label lts max mdp min module nondeterministic observable observables of P player Pmax Pmin
+pomdp popta prob probabilistic pta R rate rewards Rmax Rmin S stochastic system true U W X"""
+KEYWORDS = frozenset(_KEYWORDS.split())
 _SECTION = r"#[ \t]*(States|Labels|Reward structure|State rewards|Transition rewards|Observations)"
 _NOT_CHAINS = {
     "mdp": "a nondeterministic model (MDP)",
@@ -46,15 +56,20 @@ def read(text: Text, triplets: Triplets) -> None:
         raise text.error("give the numbers of states and transitions")
     triplets.size, triplets.has_loops = counts[0], True
     for piece, line in text.pieces(_SECTION):
-        is_rows = ":" in piece and bool(re.search(r"(?m)^[ \t]*\d+[ \t]+[^\s:#]+:\d", piece))
-        _transitions(tokens_of(piece, line, ":" * is_rows), triplets, is_rows)
+        _transitions(*_tokens(piece, line), triplets)
     if triplets.entries + len(triplets.labels.get("init", ())) != counts[1]:
         triplets.expect(counts[1])
     triplets.check_size()
     _sections(text, triplets)
 
 
-def _transitions(block: Tokens, triplets: Triplets, is_rows: bool) -> None:
+def _tokens(piece: str, line: int) -> tuple[Tokens, bool]:
+    """And whether each line has a whole row."""
+    is_rows = ":" in piece and bool(re.search(r"(?m)^[ \t]*\d+[ \t]+[^\s:#]+:\d", piece))
+    return tokens_of(piece, line, ":" * is_rows), is_rows
+
+
+def _transitions(block: Tokens, is_rows: bool, triplets: Triplets) -> None:
     lead = block.first
     is_mark = (block.data[block.start[lead]] == ord("-")) & np.isnan(block.value[lead])
     is_mark &= block.count > 1
@@ -64,13 +79,18 @@ def _transitions(block: Tokens, triplets: Triplets, is_rows: bool) -> None:
     if not is_rows:
         add_triples(block, rows, triplets, triplets.size)
         return
-    tokens, row = block.rest(rows)
+    sources, targets, tokens = _by_rows(block, rows, triplets.size)
+    triplets.add(sources, targets, _values(block, tokens))
+
+
+def _by_rows(block: Tokens, rows: Ints, size: int) -> tuple[Ints, Ints, Ints]:
+    """From, to, and the token of the value."""
+    lead, (tokens, row) = block.first, block.rest(rows)
     # An action's name follows a second colon.
     is_action = np.isnan(block.value[tokens]) & (block.data[block.start[tokens] - 1] == ord(":"))
     tokens, row = tokens[~is_action], row[~is_action]
     block.refuse(lead[rows], np.bincount(row, minlength=len(rows)) % 2 == 1, "give value:state")
-    sources = block.states(lead[rows], triplets.size)[row[::2]]
-    triplets.add(sources, block.states(tokens[1::2], triplets.size), _values(block, tokens[::2]))
+    return block.states(lead[rows], size)[row[::2]], block.states(tokens[1::2], size), tokens[::2]
 
 
 def add_triples(block: Tokens, rows: np.ndarray, triplets: Triplets, size: float) -> int:
@@ -94,18 +114,34 @@ def _values(block: Tokens, tokens: np.ndarray) -> np.ndarray:
 
 
 def _sections(text: Text, triplets: Triplets) -> None:
-    name = ""
+    name, nameless = "", Counter[str]()
     while heading := text.line():
         if re.match(r"#\s*States", heading):
             read_states(text, triplets)
         elif re.match(r"#\s*Labels", heading):
             read_labels(text, triplets)
-        elif re.match(r"#\s*State rewards", heading):
-            _state_rewards(text, triplets, name)
+        elif found := re.match(r"#\s*(State|Transition) rewards", heading):
+            draft = triplets.reward(name or unnamed(nameless[found[1]]))
+            nameless[found[1]] += not name
+            read_rewards(text, draft, triplets.size)
+            name = name if found[1] == "State" and "Transition rewards" in text.peek() else ""
         else:
-            name = heading.partition('"')[2].rstrip('"') or "reward"
-            for _ in text.pieces(_SECTION):
-                pass
+            name = _reward_name(heading)
+            if any(piece.strip() for piece, _ in list(text.pieces(_SECTION))):
+                triplets.notes.append(f"the section {heading[:40]!r} was not used")
+
+
+def _reward_name(heading: str) -> str:
+    found = re.match(r'#\s*Reward structure:?\s*"?([^"]*)', heading)
+    return found[1].strip() if found else ""
+
+
+def reward_name(text: Text) -> str:
+    """From the comments that begin a file of rewards; empty if they give none."""
+    name = ""
+    while text.peek().startswith("#"):
+        name = _reward_name(text.line()) or name
+    return name
 
 
 def _after_comments(text: Text) -> str:
@@ -139,13 +175,50 @@ def read_labels(text: Text, triplets: Triplets) -> None:
         block.refuse(tokens, ~np.isin(number, range(len(names))), "{} is no label's number")
         states = block.states(block.first, triplets.size)[row]
         triplets.label_all([name for _, name in names], number.astype(np.int64), states)
+    for _, name in names:
+        if name in TIME_LABELS and not len(triplets.labels.get(name, ())):
+            triplets.kind = triplets.kind or TIME_LABELS[name]
+            triplets.labels.pop(name, None)
 
 
-def _state_rewards(text: Text, triplets: Triplets, name: str) -> None:
-    text.counts(text.line().split(), "the numbers of states and rewards")
-    reward = np.zeros(triplets.size)
-    for block in text.blocks(until=_SECTION):
-        block.refuse(block.first, block.count != 2, "give a state and its reward")
-        reward[block.states(block.first, triplets.size)] = block.numbers(block.first + 1)
-    if reward.any():
-        triplets.rewards[name] = reward
+def read_rewards(text: Text, draft: RewardDraft, size: int) -> None:
+    """Of states or of transitions. Storm's files have no line of counts."""
+    first, announced, count = text.peek().split(), None, 0
+    if len(first) == 2 and first[0] == str(size):
+        announced = text.counts(text.line().split(), "the numbers of states and rewards")[1]
+    for piece, line in text.pieces(_SECTION):
+        block, is_rows = _tokens(piece, line)
+        lead = block.first
+        if is_rows:
+            sources, targets, tokens = _by_rows(block, np.arange(len(lead)), size)
+        elif (block.count == 2).all():
+            _state_rewards(block, draft, size)
+            count += len(lead)
+            continue
+        else:
+            is_wrong = (block.count < 3) | (
+                block.count > 3 + np.isnan(block.value[lead + block.count - 1])
+            )
+            block.refuse(
+                lead, is_wrong, f"give from, to and a reward, for a chain of {size:,} states"
+            )
+            sources, targets, tokens = (
+                block.states(lead, size),
+                block.states(lead + 1, size),
+                lead + 2,
+            )
+        draft.add(sources, targets, block.numbers(tokens))
+        count += len(tokens)
+    if announced not in (None, count):
+        raise InputError(
+            f"it announces {announced:,} rewards, but has {count:,}; it may be cut short, so "
+            "write it again"
+        )
+
+
+def _state_rewards(block: Tokens, draft: RewardDraft, size: int) -> None:
+    states = block.states(block.first, size)
+    draft.state = np.zeros(size) if draft.state is None else draft.state
+    is_again = (np.bincount(states)[states] > 1) | (draft.state[states] != 0)
+    block.refuse(block.first, is_again, "state {} is given two rewards; keep one")
+    draft.state[states] = block.numbers(block.first + 1)

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import InputError
 from sparsenet.io.formats.prism import PARAMETRIC, add_triples, kind_of
+from sparsenet.io.formats.rewards import unnamed
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text, Tokens, tokens_of
 
@@ -38,7 +39,7 @@ def read_labels(text: Text, triplets: Triplets) -> None:
 
 def read_drn(text: Text, triplets: Triplets) -> None:
     """The values are rates already; a state's `!exit` is only their sum."""
-    header = _header(text)
+    header, names = _header(text)
     triplets.kind, triplets.has_loops = kind_of(" ".join(header.get("type", "?"))), True
     value_type = " ".join(header.get("value_type", ["double"])).lower()
     if header.get("parameters") or "parametric" in value_type or "function" in value_type:
@@ -54,35 +55,57 @@ def read_drn(text: Text, triplets: Triplets) -> None:
             f"it ends in state {body.states - 1:,} of {triplets.size:,}; write it again"
         )
     body.check_exits()
-    rewards = np.concatenate(body.rewards).T
-    triplets.rewards = dict(zip(header.get("reward_models", []), rewards, strict=True))
+    for k, name in enumerate(_reward_names(names, body.width)):
+        draft = triplets.reward(name)
+        draft.state, draft.action = np.zeros((2, triplets.size))
+        for is_action, states, amounts in body.rewards if body.width else ():
+            (draft.action if is_action else draft.state)[states] = amounts[:, k]
 
 
-def _header(text: Text) -> dict[str, list[str]]:
+def _reward_names(text: str, width: int) -> list[str]:
+    """One for each of `width` values. A space follows each name, and a name may be empty."""
+    names = text.split()
+    if len(names) < width:
+        line = next((line for line in text.split("\n") if line.strip()), "")
+        names = [*line.split(" "), *[""] * width][:width]
+    if width and (len(names) > width or list(filter(None, names)) != text.split()):
+        raise InputError(
+            f"@reward_models does not fit the {width} values in each bracket; write it again"
+        )
+    return [
+        name or unnamed(names[:k].count("") + ("reward" in names)) for k, name in enumerate(names)
+    ]
+
+
+def _header(text: Text) -> tuple[dict[str, list[str]], str]:
+    """The words of each part, and the text of that with the rewards' names."""
     lines = "".join(piece for piece, _ in text.pieces(r"@model\b"))
     if not text.line():
         raise InputError("has no line '@model'; check that it is a whole DRN file")
-    parts = (part.replace(":", " ").split() for part in re.sub("//.*", "", lines).split("@"))
-    return {part[0]: part[1:] for part in parts if part}
+    lines = re.sub("//.*", "", lines)
+    parts = (part.replace(":", " ").split() for part in lines.split("@"))
+    names = re.search(r"@reward_models:? ?([^@]*)", lines)
+    return {part[0]: part[1:] for part in parts if part}, names[1] if names else ""
 
 
 def _blocks(text: Text) -> Iterator[Tokens]:
     for piece, line in text.pieces():
-        piece = _QUOTED.sub(lambda found: re.sub("[ ,:]", _SPACE, found[0][1:-1]), piece)
-        yield tokens_of(piece.replace("!", "! "), line, ":,[]", "/")
+        piece = _QUOTED.sub(lambda found: re.sub(r"[][ ,:]", _SPACE, found[0][1:-1]), piece)
+        piece = piece.replace("!", "! ").replace("[", " [ ").replace("]", " ] ")
+        yield tokens_of(piece, line, ":,", "/")
 
 
 class _Body:
     """The lines after `@model`. A state's lines may go on in the next block."""
 
     def __init__(self, triplets: Triplets, header: dict[str, list[str]]) -> None:
-        self.triplets, self.width = triplets, len(header.get("reward_models", []))
+        self.triplets, self.width = triplets, 0
         names = tokens_of(" ".join(header.get("placeholders", [])))
         self.placeholders = dict(
             zip(names.names(np.arange(0, len(names.start), 2)), names.value[1::2], strict=False)
         )
         self.states, self.last_action, self.is_bare = 0, -1, True
-        self.rewards = [np.empty((0, self.width))]
+        self.rewards: list[tuple[bool, Ints, Floats]] = []  # of actions or states, in brackets
         self.exit = self.spent = 0.0  # of the latest state
 
     def take(self, block: Tokens) -> None:
@@ -96,6 +119,7 @@ class _Body:
         cause = "a second action makes this a nondeterministic model, not a Markov chain"
         block.refuse(block.first[is_action], np.diff(acting) == 0, cause)
         self._states(block, np.flatnonzero(is_state), state[is_state])
+        self._brackets(block, *block.rest(np.flatnonzero(is_action)), state[is_action], True)
         rows = np.flatnonzero(~is_state & ~is_action)
         block.refuse(block.first[rows], block.count[rows] != 2, "write 'to : value'")
         values = self._values(block, block.first[rows] + 1)
@@ -112,19 +136,32 @@ class _Body:
         tokens, row = block.rest(rows, 2)
         is_mark = block.data[block.start[tokens]] == ord("!")
         is_exit = np.append(False, is_mark[:-1])[: len(tokens)]
-        is_number = ~np.isnan(block.value[tokens]) | (block.data[block.start[tokens]] == ord("$"))
-        is_reward, is_label = is_number & ~is_exit, ~is_number & ~is_mark
-        rewards, place = np.zeros((len(rows), self.width)), row[is_reward]
-        column = np.arange(len(place)) - np.searchsorted(place, place)
-        kept = column < self.width
-        rewards[place[kept], column[kept]] = self._values(block, tokens[is_reward][kept], -np.inf)
-        self.rewards.append(rewards)
+        is_label = ~(self._brackets(block, tokens, row, states, False) | is_mark | is_exit)
         number, names = block.distinct(tokens[is_label])
         names = [name.replace(_SPACE, " ") for name in names]
         self.triplets.label_all(names, number, states[row[is_label]])
         if len(rows):
             self.states = int(states[-1]) + 1
             self.exit = self._values(block, tokens[is_exit & (row == len(rows) - 1)]).sum()
+
+    def _brackets(
+        self, block: Tokens, tokens: Ints, row: Ints, states: Ints, is_action: bool
+    ) -> Mask:
+        """Take the rewards among these tokens, and say which were in brackets."""
+        opens, closes = (block.data[block.start[tokens]] == mark for mark in b"[]")
+        depth = opens.cumsum() - closes.cumsum()
+        is_last = np.diff(row, append=len(states)) > 0
+        is_wrong = (depth < 0) | (depth > 1) | (is_last & (depth != 0))
+        block.refuse(tokens, is_wrong, "its brackets do not match; write rewards as [1, 2]")
+        is_reward = (depth > 0) & ~opens
+        if is_reward.any():
+            counts = np.bincount(row[is_reward], minlength=len(states))
+            self.width = self.width or int(counts[counts > 0][0])
+            is_wrong = is_reward & (counts[row] != self.width)
+            block.refuse(tokens, is_wrong, f"give {self.width} rewards, as on the other lines")
+            amounts = self._values(block, tokens[is_reward], -np.inf).reshape(-1, self.width)
+            self.rewards.append((is_action, states[counts > 0], amounts))
+        return (depth > 0) | closes
 
     def _values(self, block: Tokens, tokens: Ints, least: float = 0.0) -> Floats:
         values = block.value[tokens]

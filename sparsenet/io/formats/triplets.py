@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core import memory
-from sparsenet.core.chain import Chain
+from sparsenet.core.chain import Caption, Chain, Reward
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.io.formats.reading import Reading
+from sparsenet.io.formats.rewards import RewardDraft, own_rows
 
 # So many states may go unmentioned, and absorb. More would be sized by a header's word alone.
 MAX_UNMENTIONED = 1_000_000
@@ -21,6 +23,7 @@ class Triplets:
     """The fields are those of a `Chain`. `entries` counts those of all ranks."""
 
     comm: Comm
+    reading: Reading = field(default_factory=Reading)
     size: int = 0
     entries: int = 0
     kind: str | None = None
@@ -28,7 +31,10 @@ class Triplets:
     names: list[str] | None = None
     labels: dict[str, Ints] = field(default_factory=dict)
     variables: dict[str, Floats] = field(default_factory=dict)
-    rewards: dict[str, Floats] = field(default_factory=dict)
+    rewards: dict[str, RewardDraft] = field(default_factory=dict)
+    caption: Caption | None = None
+    notes: list[str] = field(default_factory=list)
+    has_sheets: bool = False
     rows: Any = None  # this rank's, from a reader that can find them by itself
     _parts: list[tuple[Array, Array, Floats]] = field(default_factory=list)
 
@@ -57,6 +63,9 @@ class Triplets:
                 "check its header and its state numbers"
             )
 
+    def reward(self, name: str) -> RewardDraft:
+        return self.rewards.setdefault(name, RewardDraft(self.comm))
+
     def label(self, name: str, states: Ints) -> None:
         self.labels[name] = np.append(self.labels.get(name, states[:0]), states)
 
@@ -71,30 +80,54 @@ class Triplets:
         """Collective."""
         self.check_size()
         labels = {name: np.unique(states) for name, states in self.labels.items()}
+        rows = self._own_rows() if self.rows is None else self.rows
+        offsets = self.comm.offsets(rows.shape[0])
+        parts = {name: draft.finished(offsets) for name, draft in self.rewards.items()}
         return Chain(
-            self._own_rows() if self.rows is None else self.rows,
+            rows,
             self.kind,
             self.has_loops,
             self.names,
             labels,
             self.variables,
-            self.rewards,
+            self._rewards(parts, rows, int(offsets[self.comm.rank])),
             origin,
             self.comm,
+            parts,
+            self.reading.values,
+            self.caption,
+            tuple(self.notes),
+            self.reading.decimal,
         )
 
-    def _own_rows(self) -> Any:
-        from scipy.sparse import coo_array
+    def _rewards(self, parts: dict[str, Reward], rows: Any, first: int) -> dict[str, Floats]:
+        found = {}
+        for name, reward in parts.items():
+            if reward.action is None and reward.transition is None:
+                found[name] = reward.state
+            elif self.caption is None:
+                found[name] = reward.state + self.comm.concatenate(reward.earned(rows, first))
+            if reward.transition is not None and self.caption is None:
+                lost = reward.transition.nnz - (reward.transition != 0).multiply(rows != 0).nnz
+                if count := self.comm.sum(lost):
+                    self.notes.append(f"{name!r} rewards {count:,} transitions that never happen")
+        return found
 
+    def _own_rows(self) -> Any:
         comm, what = self.comm, f"the chain has {self.entries:,} entries"
         memory.require(comm, _BYTES_PER_ENTRY * self.entries, what, "Use more ranks on more nodes")
         self.add(*np.empty((3, 0), np.int32))
-        rows, columns, values = map(np.concatenate, zip(*self._parts, strict=True))
+        entries = list(map(np.concatenate, zip(*self._parts, strict=True)))
         self._parts.clear()
         first, stop = comm.share(self.size)
-        if comm.size > 1:
-            owner = np.searchsorted(comm.offsets(stop - first), rows, "right") - 1
-            rows, columns, values = comm.send(
-                owner, rows.astype(np.int64), columns.astype(np.int64), values
-            )
-        return coo_array((values, (rows - first, columns)), (stop - first, self.size)).tocsr()
+        rows = own_rows(comm, comm.offsets(stop - first), *entries)
+        if self.caption and (repeats := self.entries - comm.sum(rows.nnz)):
+            self._note_repeats(self.caption, repeats)
+        return rows
+
+    def _note_repeats(self, caption: Caption, count: int) -> None:
+        values, said = self.reading.values or caption.values, f"{count:,} of its rows repeat a pair"
+        if values == "times":
+            raise InputError(f"{said} of states, and mean times do not add up; keep one of each")
+        if values != "counts":
+            self.notes.append(f"{said} of states; their values were added")

@@ -8,7 +8,9 @@ import numpy as np
 
 from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.names import listing
 from sparsenet.io import files
+from sparsenet.io.formats.rewards import unnamed
 from sparsenet.io.formats.triplets import Triplets
 
 Members = Mapping[str, bytearray]
@@ -27,13 +29,19 @@ def read(members: Members, triplets: Triplets) -> None:
             )
         triplets.size, triplets.has_loops = int(system["#states"]), True
         triplets.kind = _TIMES[system["time"]]
-        _transitions(members, system, triplets)
+        acting, *branches = _transitions(members, system, triplets)
         triplets.check_size()
-        _annotations(members, index.get("annotations") or {}, triplets)
+        annotations = index.get("annotations") or {}
+        _labels(members, annotations.get("aps") or {}, triplets)
+        _rewards(members, annotations.get("rewards") or {}, acting, branches, triplets)
+        _variables(members, (index.get("valuations") or {}).get("states") or {}, triplets)
+        if others := sorted(set(annotations) - {"aps", "rewards"}):
+            triplets.notes.append(f"the annotations {listing(others)} were not used")
 
 
-def _transitions(members: Members, system: Mapping[str, Any], triplets: Triplets) -> None:
-    """The values are probabilities, even in continuous time."""
+def _transitions(members: Members, system: Mapping[str, Any], triplets: Triplets) -> list[Array]:
+    """The states with a choice; and from, to and value. The file has probabilities, even in
+    continuous time."""
     size, count = triplets.size, int(system["#branches"])
     targets = _array(members, "branch-to-target.bin", "<u8", count)
     values = _reals(members, "branch-to-probability.bin", system["branch-probability-type"], count)
@@ -49,20 +57,73 @@ def _transitions(members: Members, system: Mapping[str, Any], triplets: Triplets
         with np.errstate(all="ignore"):
             values = values * exits[sources]
     triplets.add(sources, targets, values)
+    return [np.flatnonzero(choices), sources, targets.astype(np.int64), values]
 
 
-def _annotations(members: Members, annotations: Mapping[str, Any], triplets: Triplets) -> None:
+def _labels(members: Members, declared: Mapping[str, Any], triplets: Triplets) -> None:
     sets = {"init": "state-is-initial.bin"}
-    for key, about in (annotations.get("aps") or {}).items():
+    for key, about in declared.items():
         sets.setdefault(str(about.get("alias") or key), f"annotations/aps/{key}/states/values.bin")
     for name, member in sets.items():
         if member in members:
             bits = np.unpackbits(np.frombuffer(members[member], np.uint8), bitorder="little")
             triplets.label(name, np.flatnonzero(bits[: triplets.size]))
-    for key, about in (annotations.get("rewards") or {}).items():
-        if (member := f"annotations/rewards/{key}/states/values.bin") in members:
-            values = _reals(members, member, about["type"], triplets.size)
-            triplets.rewards[str(about.get("alias") or key)] = values
+
+
+def _rewards(
+    members: Members,
+    declared: Mapping[str, Any],
+    acting: Array,
+    branches: list[Array],
+    triplets: Triplets,
+) -> None:
+    sizes = {"states": triplets.size, "choices": len(acting), "branches": len(branches[0])}
+    for key, about in declared.items():
+        name = str(about.get("alias", key))
+        draft = triplets.reward(name or unnamed(int("reward" in triplets.rewards)))
+        paths = {part: f"annotations/rewards/{key}/{part}/values.bin" for part in sizes}
+        found = {
+            part: _reals(members, path, about["type"], sizes[part])
+            for part, path in paths.items()
+            if path in members
+        }
+        if set(about.get("applies-to", ())) - set(found) or "num-probabilities" in about:
+            triplets.notes.append(f"a part of the reward {name!r} has no values, and counts as 0")
+        draft.state = found.get("states")
+        if "choices" in found:
+            draft.action = np.bincount(acting, found["choices"], triplets.size).astype(float)
+        if "branches" in found:
+            draft.add(branches[0], branches[1], found["branches"], branches[2])
+
+
+def _variables(members: Members, declared: Mapping[str, Any], triplets: Triplets) -> None:
+    """Each state has a record of bit fields, the least significant bit first."""
+    classes, data = declared.get("classes") or [], members.get("valuations/states/valuations.bin")
+    if not (classes and data):
+        return
+    fields = classes[0]["variables"]
+    kinds = [field.get("type", {}).get("type", "uint") for field in fields]
+    widths = [field.get("padding") or field["type"].get("size", 1) for field in fields]
+    is_plain = set(kinds) <= {"bool", "int", "uint"} and not any(
+        f.get("is-optional") for f in fields
+    )
+    if (
+        classes[1:]
+        or not is_plain
+        or 8 * len(data) != sum(widths) * triplets.size
+        or max(widths) > 64
+    ):
+        triplets.notes.append("the states' variables are not all plain integers, and were not used")
+        return
+    records, at = np.frombuffer(data, np.uint8).reshape(triplets.size, -1), 0
+    for field, kind, width in zip(fields, kinds, widths, strict=True):
+        value = np.zeros(triplets.size, np.int64)
+        for k in range(width):
+            bit = (records[:, (at + k) // 8] >> (at + k) % 8 & 1).astype(np.int64) << k
+            value += -bit if kind == "int" and k == width - 1 else bit
+        if "name" in field:
+            triplets.variables[str(field["name"])] = value + float(field.get("offset") or 0)
+        at += width
 
 
 def _array(members: Members, name: str, dtype: str, count: int) -> Array:

@@ -1,6 +1,6 @@
 """A matrix in each format that `export` writes. Rank 0 takes the others' rows in turn."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,13 +25,16 @@ class Rows:
     entries: int  # on all ranks
 
     @classmethod
-    def of(cls, rates: RowBlock, loops: Floats | None, as_rates: bool) -> "Rows":
-        """A transition matrix, or else a generator. `as_rates` leaves its diagonal out, but for
-        a loop on each absorbing state, since model checkers take no empty row. Collective."""
+    def of(
+        cls, rates: RowBlock, loops: Floats | None, as_rates: bool, repeats: Floats | None = None
+    ) -> "Rows":
+        """A transition matrix, or else a generator. `as_rates` has the self-loops that `repeats`
+        gives in place of the diagonal, and one on each absorbing state, since model checkers take
+        no empty row. Collective."""
         if loops is not None or as_rates:
-            matrix = rates.with_diagonal(
-                1.0 * (np.diff(rates.indptr) == 0) if loops is None else loops
-            )
+            given = np.zeros(rates.owned) if repeats is None else repeats
+            needed = given + ((np.diff(rates.indptr) == 0) & (given == 0))
+            matrix = rates.with_diagonal(needed if loops is None else loops)
             matrix.eliminate_zeros()
         else:
             matrix = rates.generator()
@@ -59,7 +62,7 @@ def formatted(pattern: str, *columns: Any) -> bytes:
     return ((pattern * len(cells)) % tuple(cells.ravel())).encode()
 
 
-def _triples(rows: Rows, base: int) -> Iterator[bytes]:
+def triples(rows: Rows, base: int) -> Iterator[bytes]:
     for states, block in rows.blocks():
         sources = np.repeat(states, np.diff(block.indptr))
         yield formatted("%d %d %r\n", sources + base, block.indices + base, block.data)
@@ -70,33 +73,40 @@ def market(rows: Rows) -> Iterator[bytes]:
     yield b"%%MatrixMarket matrix coordinate real general\n"
     yield f"% A {what}; the row is the state that is left.\n".encode()
     yield f"{rows.size} {rows.size} {rows.entries}\n".encode()
-    yield from _triples(rows, 1)
+    yield from triples(rows, 1)
 
 
 def prism(rows: Rows) -> Iterator[bytes]:
-    yield f"# Transitions ({_type(rows)})\n{rows.size} {rows.entries}\n".encode()
-    yield from _triples(rows, 0)
+    """PRISM's importer takes the first line for the counts, so there is no comment."""
+    yield f"{rows.size} {rows.entries}\n".encode()
+    yield from triples(rows, 0)
 
 
 def storm(rows: Rows) -> Iterator[bytes]:
     yield f"{_type(rows).lower()}\n".encode()
-    yield from _triples(rows, 0)
+    yield from triples(rows, 0)
 
 
 def table(rows: Rows) -> Iterator[bytes]:
     yield b"from,to,probability\n" if rows.is_discrete else b"from,to,rate\n"
-    yield from (lines.replace(b" ", b",") for lines in _triples(rows, 0))
+    yield from (lines.replace(b" ", b",") for lines in triples(rows, 0))
 
 
-def drn(rows: Rows, tags: Callable[[Ints], Array]) -> Iterator[bytes]:
+def drn(
+    rows: Rows, tags: Callable[[Ints], Array], rewards: Mapping[str, tuple[Floats, Floats]]
+) -> Iterator[bytes]:
+    """Each of the `rewards` has a value for every state, and one for its action."""
+    names = "".join(f"{name} " for name in rewards)
+    bracket = f" [{', '.join(['%r'] * len(rewards))}]" * bool(rewards)
     yield (
-        f"@type: {_type(rows)}\n@parameters\n\n@reward_models\n\n"
+        f"@type: {_type(rows)}\n@parameters\n\n@reward_models\n{names}\n"
         f"@nr_states\n{rows.size}\n@nr_choices\n{rows.size}\n@model\n"
     ).encode()
     for states, block in rows.blocks():
         exits = [] if rows.is_discrete else [np.ravel(block.sum(axis=1))]
-        pattern = "state %d" + " !%r" * len(exits) + "%s\n\taction 0\n\0"
-        heads = formatted(pattern, states, *exits, tags(states)).split(b"\0")[:-1]
+        pattern = "state %d" + " !%r" * len(exits) + f"{bracket}%s\n\taction 0{bracket}\n\0"
+        held, acted = ([parts[k][states] for parts in rewards.values()] for k in (0, 1))
+        heads = formatted(pattern, states, *exits, *held, tags(states), *acted).split(b"\0")[:-1]
         lines = formatted("\t\t%d : %r\n\0", block.indices, block.data).split(b"\0")[:-1]
         yield b"".join(
             np.insert(np.array(lines, object), block.indptr[:-1], np.array(heads, object))

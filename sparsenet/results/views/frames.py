@@ -23,9 +23,8 @@ def frame(result: Savable) -> Any:
     first = comm.offsets(rows.shape[1])[comm.rank]
     columns = [(name, np.tile(x, len(rows))) for name, x in _states(stored, first, rows.shape[1])]
     times = [("time", np.repeat(stored.times, rows.shape[1]))] if stored.times else []
-    return pd.concat(
-        [pd.Series(x, name=n) for n, x in [*times, *columns, ("probability", rows.ravel())]], axis=1
-    )
+    numbers = [("probability", rows.ravel()), *stored.more.items()]
+    return pd.concat([pd.Series(x, name=n) for n, x in [*times, *columns, *numbers]], axis=1)
 
 
 def _states(stored: Stored, first: int, count: int) -> list[tuple[str, Any]]:

@@ -4,8 +4,8 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, Protocol
 
@@ -32,13 +32,15 @@ from sparsenet.results.views.plain import FORMAT_VERSION
 @dataclass(frozen=True, eq=False)
 class Stored:
     """A distribution to be written: this rank's probabilities, in one row for each time if there
-    are `times`. A matrix has no `states` and no `model`, but its states may have `names`."""
+    are `times`. A matrix has no `states` and no `model`, but its states may have `names`.
+    `more` has other values for each state, by name."""
 
     probability: Floats
     states: StateSet | None
     model: Model | None
     times: Sequence[float] | None = None
     names: Sequence[str] | None = None
+    more: Mapping[str, Floats] = field(default_factory=dict)
 
 
 class Savable(Protocol):
@@ -88,6 +90,7 @@ def _members(comm: Comm, stored: Stored) -> list[Member]:
     members: list[Member] = [
         ("probability", "<f8", (*stored.probability.shape[:-1], size), chances)
     ]
+    members += [(name, "<f8", (size,), pieces(comm, x)) for name, x in stored.more.items()]
     if states:
         lattice = states.lattice
         lengths = (lattice.decode(keys)[0] for keys in pieces(comm, states.keys))
@@ -115,15 +118,16 @@ def _lines(comm: Comm, stored: Stored) -> Iterator[Iterable[Any]]:
 
     def batches() -> Iterator[Iterable[Any]]:
         names = [*map(as_text, model.queues), "environment"] if model else ["state"]
-        yield [["time"] * bool(stored.times) + names + ["probability"]]
+        yield [["time"] * bool(stored.times) + names + ["probability", *stored.more]]
         for i, row in enumerate(rows):
-            for piece in pieces(comm, np.rec.fromarrays([keys, row])):
+            for piece in pieces(comm, np.rec.fromarrays([keys, row, *stored.more.values()])):
                 found = np.ascontiguousarray(piece["f0"])
                 columns = (
                     _described(model, states, found) if model and states else _named(stored, found)
                 )
                 times = [[stored.times[i]] * len(piece)] if stored.times else []
-                yield zip(*times, *columns, piece["f1"].tolist(), strict=True)
+                numbers = (piece[f"f{k + 1}"].tolist() for k in range(1 + len(stored.more)))
+                yield zip(*times, *columns, *numbers, strict=True)
 
     return batches()
 

@@ -1,0 +1,160 @@
+"""Values that come with labels, put in the order of a chain's states."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.chain import Chain
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import folded, listing, unknown
+from sparsenet.core.notes import warn
+from sparsenet.inputs import matrices
+from sparsenet.io import formats
+
+SHOWN = 2000  # names among which a near one is looked for
+_WHOLE = re.compile(r"(?m)^-?\d+(\.0+)?$")
+
+
+class Index:
+    """The states by their names; or by their numbers from 0, if they have none."""
+
+    def __init__(self, names: Sequence[str] | None, size: int) -> None:
+        self.names, self.size = names or None, size
+
+    @cached_property
+    def _exact(self) -> dict[str, int]:
+        return dict(zip(self.names or map(str, range(self.size)), range(self.size), strict=True))
+
+    @cached_property
+    def _loose(self) -> dict[str, int]:
+        """A spelling that two states share names neither."""
+        found: dict[str, int] = {}
+        for name, state in self._exact.items():
+            key = folded(name)
+            found[key] = -1 if key in found else state
+        return found
+
+    @cached_property
+    def has_numbers(self) -> bool:
+        """Whether a whole number is a name here, and so no position."""
+        return bool(self.names and _WHOLE.search("\n".join(self.names)))
+
+    @cached_property
+    def numbers(self) -> Floats | Ints:
+        """What `state` is in an expression: the names, if they are all whole numbers."""
+        if self.names and self.has_numbers and all(map(_WHOLE.fullmatch, self.names)):
+            return np.array(self.names, float)
+        return np.arange(self.size)
+
+    def find(self, label: Any) -> int:
+        """The state, or -1. Letter case and spacing count only where they tell states apart."""
+        state = self._exact.get(text := _spelt(label), -1)
+        return state if state >= 0 else self._loose.get(folded(text), -1)
+
+    def has_all(self, labels: Sequence[Any]) -> bool:
+        return all(self.find(label) >= 0 for label in labels)
+
+    def places(self, labels: Sequence[Any], is_partial: bool) -> Ints:
+        """The state of each label. Unless `is_partial`, every state must be there."""
+        states = np.fromiter(map(self.find, labels), np.int64, len(labels))
+        if (states < 0).any():
+            known = self.names[:SHOWN] if self.names else map(str, range(min(self.size, SHOWN)))
+            raise InputError(unknown("state", _spelt(labels[int(np.argmin(states))]), known))
+        counts = np.bincount(states, minlength=self.size)
+        if (wrong := np.flatnonzero((counts > 1) | ((counts == 0) & (not is_partial)))).size:
+            names = [self.names[i] if self.names else str(i) for i in wrong[:20]]
+            what = "no state twice" if is_partial else f"each of the {self.size:,} states once"
+            raise InputError(f"it must list {what}; correct {listing(names)}")
+        return states
+
+    def arranged(self, labels: Sequence[Any], values: Any, is_partial: bool = False) -> Floats:
+        """A state that is left out gets 0."""
+        found = np.zeros(self.size)
+        found[self.places(labels, is_partial)] = matrices.vector(values, len(labels), "its values")
+        return found
+
+    def vector(self, given: Any, where: str, notes: list[str], is_partial: bool = False) -> Floats:
+        """From a list, by position; or from a dictionary or a Series, by label."""
+        if (pair := _pairs(given)) is None:
+            return matrices.vector(given, self.size, where)
+        (labels, values), is_mapping = pair, isinstance(given, Mapping)
+        if not is_mapping and len(labels) == self.size:
+            is_counted = labels == list(range(self.size))
+            if is_counted and not (self.has_numbers and self.has_all(labels)):
+                return matrices.vector(values, self.size, where)
+            if not self.names and not self.has_all(labels):
+                notes.append(f"{where}: the states have no names, so its labels go by position")
+                return matrices.vector(values, self.size, where)
+        if is_mapping and self.names and not self.has_numbers and not self.has_all(labels):
+            labels = [self.names[k] if _is_position(k, self.size) else k for k in labels]
+        try:
+            return self.arranged(labels, values, is_partial or is_mapping)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+
+
+def _is_position(label: Any, size: int) -> bool:
+    return isinstance(label, int | np.integer) and 0 <= int(label) < size
+
+
+def _spelt(label: Any) -> str:
+    is_whole = isinstance(label, Real) and not isinstance(label, bool) and float(label).is_integer()
+    return str(int(label)) if is_whole else str(label)
+
+
+def has_labels(given: Any) -> bool:
+    return isinstance(given, Mapping) or hasattr(given, "loc")
+
+
+def _pairs(given: Any) -> tuple[list[Any], Any] | None:
+    """The labels and the values of a dictionary, a Series, or a table that amounts to one."""
+    if not has_labels(given):
+        return None
+    if isinstance(given, Mapping):
+        return list(given), list(given.values())
+    if hasattr(given, "columns"):
+        if (
+            given.shape[1] == 2
+            and (texts := [t.kind not in "biuf" for t in given.dtypes]).count(True) == 1
+        ):
+            given = given.set_index(given.columns[texts.index(True)])
+        elif given.shape[1] == 2 and "state" in given.columns:
+            given = given.set_index("state")
+        if 1 not in given.shape:
+            return None
+        given = given.iloc[:, 0] if given.shape[1] == 1 else given.iloc[0]
+    return given.index.tolist(), given.to_numpy()
+
+
+def square(matrix: Any) -> tuple[Any, Sequence[str] | None]:
+    """A pandas table with its columns in the order of its rows, and its labels. Any other matrix
+    is returned as it is."""
+    if formats.is_table(matrix):
+        chain = formats.read_frame(matrix, SERIAL, formats.Reading())
+        warn(SERIAL, list(chain.notes))
+        return chain.matrix, chain.names
+    return matrix, matrix.names if isinstance(matrix, Chain) else None
+
+
+def vector(given: Any, names: Sequence[str] | None, size: int, where: str) -> Floats:
+    """As `Index.vector`, for a function whose result has no warnings of its own."""
+    found = Index(names, size).vector(given, where, notes := list[str]())
+    warn(SERIAL, notes)
+    return found
+
+
+def reordered(rows: Any, own: Sequence[str] | None, names: Sequence[str] | None, where: str) -> Any:
+    """A matrix whose states are called `own`, in the order of `names`."""
+    if not (own and names):
+        return rows
+    try:
+        order = np.argsort(Index(names, len(names)).places(own, False))
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return rows[order][:, order]

@@ -1,0 +1,94 @@
+"""What each state of a matrix earns in a unit of time, from what the user gave as a reward."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.chain import Reward
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import InputError
+from sparsenet.core.options import option
+from sparsenet.inputs import matrices, selection
+from sparsenet.inputs.chain_input import ChainInput
+from sparsenet.io import files, formats
+from sparsenet.io.formats import sidecars
+from sparsenet.io.formats.rewards import RewardDraft
+from sparsenet.solvers.balance import EPSILON
+
+
+@dataclass(frozen=True, eq=False)
+class Earnings:
+    """This rank's `values`. Their rounding may move a mean m by `relative` |m| + `absolute`."""
+
+    values: Floats
+    relative: float = 0.0
+    absolute: float = 0.0
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a part is earned by transitions."""
+        return bool(self.relative or self.absolute)
+
+    def widened(self, interval: tuple[float, float]) -> tuple[float, float]:
+        low, high = interval
+        reach = self.relative * max(abs(low), abs(high)) + self.absolute
+        return low - reach, high + reach
+
+
+def earnings_of(chain: ChainInput, reward: Any) -> Earnings:
+    """From a value for each state, a structure's name, a file, or an expression. Collective."""
+    source, where = chain.source, option("reward")
+    if not isinstance(reward, str | os.PathLike):
+        return Earnings(chain.own(chain.index.vector(reward, where, chain.notes)))
+    text = os.fspath(reward)
+    if isinstance(reward, str) and (name := text or "reward") in chain.rewards:
+        return _of_structure(chain, chain.rewards[name])
+    is_state = isinstance(reward, str) and text in (source.names or ())
+    if os.path.isfile(text) or (re.fullmatch(r".*\.[a-zA-Z]{2,4}", text) and not is_state):
+        return _of_file(chain, text, None)
+    if (found := re.fullmatch(r"(.+?\.\w{2,4}):(.+)", text)) and not is_state:
+        return _of_file(chain, found[1], found[2])
+    if is_state:
+        return Earnings(1.0 * selection.selected(chain, text, where))
+    return Earnings(chain.own(selection.evaluated(chain, text, where)))
+
+
+def _of_structure(chain: ChainInput, reward: Reward) -> Earnings:
+    values, comm = chain.earned(reward), chain.comm
+    if reward.action is None and reward.transition is None:
+        return Earnings(values)
+    sizes = chain.earned(abs(reward))
+    rounding = EPSILON * (8 + 2 * comm.max(int(np.diff(chain.rates.indptr).max(initial=0))))
+    if comm.min(int((values == sizes).all())):
+        return Earnings(values, relative=rounding)
+    return Earnings(values, absolute=rounding * comm.max(float(sizes.max(initial=0))))
+
+
+def _of_file(chain: ChainInput, path: str, part: str | None) -> Earnings:
+    if re.search(sidecars.REWARDS, path):
+        return _of_structure(chain, _structure_in(chain, path))
+    index = chain.index
+    with files.reading(path):
+        names, values, notes = formats.read_values(path, part, chain.source.decimal, index.has_all)
+        chain.notes += [f"{path}: {note}" for note in notes]
+        if names is not None:
+            return Earnings(chain.own(index.arranged(names, values)))
+        if values.size != index.size:
+            raise InputError(
+                f"it has {values.size:,} values for {index.size:,} states; give one for each"
+            )
+        return Earnings(chain.own(matrices.vector(values.ravel(), index.size, "its values")))
+
+
+def _structure_in(chain: ChainInput, path: str) -> Reward:
+    """One of PRISM's or Storm's files, which has only a part of a structure."""
+    stem, draft = re.sub(sidecars.REWARDS, "", path), RewardDraft(chain.comm)
+    sidecars.read_rewards(path, draft, chain.index.size)
+    for other, tag in sidecars.reward_files(stem).items():
+        if not (tag or os.path.samefile(other, path)):
+            chain.notes.append(f"{other} was not used; the structure's name counts both files")
+    with files.reading(path):
+        return draft.finished(chain.block.offsets)

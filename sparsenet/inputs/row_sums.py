@@ -1,0 +1,175 @@
+"""The row sums of a matrix, and the chain that they give under each meaning of its numbers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsenet.core.chain import NOTICED, ROUNDED, Chain
+from sparsenet.core.compiled import Floats, Mask
+from sparsenet.core.errors import InputError
+from sparsenet.core.metzler import Metzler
+from sparsenet.core.names import listing
+from sparsenet.core.options import option
+from sparsenet.core.rows import RowBlock
+
+LIMIT = ROUNDED * (1 + 1e-4)  # 0.998 is within it, as a float32 too
+_COARSE = 10 * LIMIT  # the most that shares with two digits may be off
+
+
+@dataclass(eq=False)
+class Interpreted:
+    """`block` has the entries off the diagonal. In discrete time `loops` has the rest; in
+    continuous time `repeats` has the rates of any self-loops, which only earn rewards.
+
+    `is_doubtful` if the matrix would also do for a chain in the other kind of time, and
+    `question` is what must be settled before a time can be given.
+    `rounded_rows` counts those whose entries were rounded on the way.
+    """
+
+    block: RowBlock
+    loops: Floats | None
+    notes: list[str]
+    is_doubtful: bool = False
+    rounded_rows: int = 0
+    repeats: Floats | None = None
+    question: str = ""
+
+
+class RowSums:
+    """Every method is collective."""
+
+    def __init__(self, source: Chain, entries: Metzler, is_declared: bool) -> None:
+        """`is_declared` if it was said what the numbers are."""
+        self.source, self.off, self.comm = source, entries.off, entries.comm
+        self.diagonal, self.leaving = entries.diagonal, entries.off.row_sums()
+        if self.any(self.leaving > 1e300):
+            raise InputError("matrix: a row's sum is past 1e300; use a smaller unit of time")
+        self.total, self.is_declared = self.leaving + self.diagonal, is_declared
+        self.is_generator = self.any(self.diagonal < 0)
+        # An absorbing state has a loop in either kind of time.
+        self.has_loops = self.any((self.diagonal > 0) & (self.leaving > 0))
+        self.may_be_empty = source.has_loops or is_declared
+        self.may_be_empty |= bool(source.caption and self.has_loops)
+
+    def any(self, mask: Mask) -> bool:
+        return bool(self.comm.max(int(mask.any())))
+
+    def off_by(self, whole: float) -> Floats:
+        return np.abs(self.total / whole - 1) * ((self.total > 0) | (not self.may_be_empty))
+
+    def worst(self, whole: float) -> float:
+        return self.comm.max(float(self.off_by(whole).max(initial=0)))
+
+    def sum_to(self, whole: float) -> bool:
+        """Whether the rows do, if only as roughly as shares with two digits."""
+        return not self.is_generator and self.any(self.total > 0) and self.worst(whole) <= _COARSE
+
+    def are_multiples(self, unit: float) -> bool:
+        parts = np.append(self.off.values, self.diagonal) / unit
+        return not self.any(np.abs(parts - np.round(parts)) > 1e-9 * np.abs(parts))
+
+    def columns_sum_to(self, whole: float) -> bool:
+        entering = self.off.multiply_left(np.ones(len(self.diagonal)))
+        size = np.maximum(entering, np.abs(self.diagonal)) if whole == 0 else whole
+        return not self.any(np.abs(entering + self.diagonal - whole) > LIMIT * size)
+
+    def rates(self, scale: float = 1.0) -> Interpreted:
+        off, count = self.off, self.off.size * (scale != 1)
+        off = replace(off, values=off.values * scale) if count else off
+        if not self.is_generator:
+            repeats = self.diagonal * scale if self.any(self.diagonal > 0) else None
+            return Interpreted(off, None, [], rounded_rows=count, repeats=repeats)
+        size = np.maximum(self.leaving, np.abs(self.diagonal)) + 1e-300
+        return Interpreted(off, None, self._mended(np.abs(self.total) / size, 0), False, count)
+
+    def probabilities(self) -> Interpreted:
+        self._refuse_generator()
+        return self._shares(self._mended(self.off_by(1), 1))
+
+    def percent(self) -> Interpreted:
+        """A row may miss 100 by what its digits were rounded. `90%` has been read as 0.9."""
+        self._refuse_generator()
+        whole = 100 if self.any(self.total > 2) else 1
+        unit = next((u for u in (0.01, 0.001) if self.are_multiples(u * whole)), 0.0)
+        terms = np.diff(self.off.indptr) + (self.diagonal > 0)
+        allowed = np.clip(terms * unit / 2 * (1 - 1e-6), LIMIT, _COARSE)
+        return self._shares(self._mended(self.off_by(whole), whole, allowed))
+
+    def counts(self) -> Interpreted:
+        self._refuse_generator()
+        return self._shares([])
+
+    def times(self) -> Interpreted:
+        """Each is the mean of an exponential time, and those of a state compete."""
+        if self.any(self.diagonal != 0):
+            name = self.name(self.comm.argmax(self.diagonal != 0))
+            raise InputError(f"matrix: row {name} has a mean time to itself; remove it")
+        if self.any(self.off.values < 1e-300):
+            raise InputError("matrix: a mean time is below 1e-300; use a smaller unit of time")
+        off = replace(self.off, values=1 / self.off.values)
+        return Interpreted(off, None, [], rounded_rows=off.size)
+
+    def _refuse_generator(self) -> None:
+        if self.is_generator:
+            remedy = (
+                option("values", "rates") if self.is_declared else option("chain", "continuous")
+            )
+            raise InputError(
+                f"matrix: row {self.name(self.comm.argmax(-self.diagonal))} has a negative "
+                f"diagonal, which no probability is; for a generator give {remedy}"
+            )
+
+    def _shares(self, notes: list[str]) -> Interpreted:
+        total = self.total + (self.total == 0)
+        values = self.off.values / np.repeat(total, np.diff(self.off.indptr))
+        loops = np.where(self.leaving > 0, self.diagonal / total, 1.0)
+        rounded = self.comm.sum(int((total != 1).sum()))
+        notes = notes + self._empty_rows()
+        return Interpreted(replace(self.off, values=values), loops, notes, False, rounded)
+
+    def _empty_rows(self) -> list[str]:
+        if self.source.has_loops:  # its format has no other way to write an absorbing state
+            return []
+        rows = self.comm.concatenate(self.off.numbers[self.total == 0][:20])
+        names = [self.source.name(row) for row in rows]
+        return [f"the row {listing(names)} has only zeros, so that state absorbs"] * bool(names)
+
+    def _mended(self, off_by: Floats, whole: int, allowed: Floats | float = LIMIT) -> list[str]:
+        if self.any(off_by > allowed):
+            raise self.wrong_sum(off_by > allowed, whole)
+        worst = self.comm.max(float(off_by.max(initial=0)))
+        return [f"row sums were off by up to {worst:.0e}, and were mended"] * (worst > NOTICED)
+
+    def wrong_sum(self, is_wrong: Mask, whole: int) -> InputError:
+        row = self.comm.argmax(is_wrong)
+        total = self.comm.sum(float(self.total[self.off.numbers == row].sum()))
+        return InputError(
+            f"matrix: row {self.name(row)} sums to {total:.6g}, not {whole}; {self._remedy(whole)}"
+        )
+
+    def _remedy(self, whole: int) -> str:
+        caption = self.source.caption
+        if not (caption and caption.by_columns) and self.columns_sum_to(whole):
+            return f"the columns sum to {whole}, so give {option('transpose', True)}"
+        if not whole:
+            return "correct that row"
+        if whole == 1 and self.sum_to(100):
+            return f"for percentages give {option('values', 'percent')}"
+        if whole == 1 and self.columns_sum_to(100):
+            both = f"{option('values', 'percent')} and {option('transpose', True)}"
+            return f"the columns sum to 100, so give {both}"
+        counts = option("values", "counts")
+        if self.sum_to(whole):
+            return (
+                f"correct that row, or if it is only rounded, give {counts} to divide by the sums"
+            )
+        if self.is_declared:
+            stays = not self.has_loops and not self.any(self.total > whole * (1 + LIMIT))
+            return "correct that row" + ", or add each state's chance of staying" * stays
+        rates = option("values", "rates") if caption else option("chain", "continuous")
+        if self.are_multiples(1):
+            return f"for counts give {counts}, or for rates with self-loops {rates}"
+        return f"correct that row or, for rates with self-loops, give {rates}"
+
+    def name(self, row: int) -> str:
+        return f"{row} ({self.source.name(row)!r})" if self.source.names else str(row)

@@ -1,0 +1,46 @@
+"""The options that settle how a file is read."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from sparsenet.core import options
+from sparsenet.core.chain import VALUES
+
+_CHOICES = {
+    "values": VALUES,
+    "layout": ("list", "square", "labelled"),
+    "decimal": ("point", "comma"),
+    "names": ("exact", "loose"),
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The keywords of `load_chain`."""
+
+    values: str | None = None
+    sheet: str | None = None
+    layout: str | None = None
+    column: str | None = None
+    decimal: str | None = None
+    names: str | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "Reading":
+        return cls(
+            **{
+                key: options.choice(key, value, _CHOICES[key]) if key in _CHOICES else str(value)
+                for key, value in given.items()
+                if value is not None
+            }
+        )
+
+    def refuse_unused(self, is_table: bool, has_sheets: bool) -> None:
+        if not has_sheets:
+            options.refuse_unused("a file that is no workbook or .mat file", sheet=self.sheet)
+        if not is_table:
+            given = {key: getattr(self, key) for key in ("layout", "column", "decimal", "names")}
+            options.refuse_unused("a file that is no table", **given)
+
+
+KEYWORDS = tuple(field.name for field in fields(Reading))

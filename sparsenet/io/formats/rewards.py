@@ -1,0 +1,68 @@
+"""A reward structure while it is read."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.chain import Reward
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Array, Floats, Ints
+from sparsenet.core.errors import InputError
+
+
+def own_rows(comm: Comm, offsets: Ints, rows: Array, columns: Array, values: Array) -> Any:
+    """From each rank's share of the entries, its rows as a CSR array. Collective."""
+    from scipy.sparse import coo_array
+
+    if comm.size > 1:
+        owner = np.searchsorted(offsets, rows, "right") - 1
+        rows, columns, values = comm.send(
+            owner, rows.astype(np.int64), columns.astype(np.int64), values
+        )
+    first, stop = offsets[comm.rank : comm.rank + 2].tolist()
+    return coo_array((values, (rows - first, columns)), (stop - first, offsets[-1])).tocsr()
+
+
+def unnamed(count: int) -> str:
+    """What a structure with no name is called, if so many came before it."""
+    return f"reward{count + 1}" if count else "reward"
+
+
+@dataclass
+class RewardDraft:
+    """The fields are those of a `Reward`."""
+
+    comm: Comm
+    state: Floats | None = None
+    action: Floats | None = None
+    _parts: list[tuple[Array, ...]] = field(default_factory=list)
+    _is_weighted: bool = True
+
+    def add(
+        self, rows: Array, columns: Array, amounts: Floats, rates: Floats | None = None
+    ) -> None:
+        """A pair that is listed twice earns the mean of its amounts, weighted by their `rates`."""
+        share, self._is_weighted = slice(*self.comm.share(len(rows))), rates is not None
+        rates = np.ones(len(rows)) if rates is None else rates
+        self._parts.append(tuple(part[share] for part in (rows, columns, amounts, rates)))
+
+    def finished(self, offsets: Ints) -> Reward:
+        """Collective."""
+        state = np.zeros(offsets[-1]) if self.state is None else self.state
+        action = self.action if self.action is not None and self.action.any() else None
+        if not self._parts:
+            return Reward(state, action)
+        rows, columns, amounts, rates = map(np.concatenate, zip(*self._parts, strict=True))
+        plain, weighted, total, count = (
+            own_rows(self.comm, offsets, rows, columns, values)
+            for values in (amounts, amounts * rates, rates, np.ones(len(rows)))
+        )
+        is_repeated = (count.data > 1) & (total.data != 0)
+        plain.data[is_repeated] = weighted.data[is_repeated] / total.data[is_repeated]
+        if not self._is_weighted and self.comm.max(int(is_repeated.any())):
+            squares = own_rows(self.comm, offsets, rows, columns, amounts**2).data / count.data
+            if not self.comm.min(int(np.allclose(squares, plain.data**2, 1e-14, 0))):
+                raise InputError("a transition is given two different rewards; keep one")
+        plain.eliminate_zeros()
+        return Reward(state, action, plain if self.comm.max(plain.nnz) else None)

@@ -1,0 +1,162 @@
+"""Finding a table among its titles, comments, rules and footnotes."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsenet.core.compiled import Mask
+from sparsenet.core.errors import InputError
+from sparsenet.io.formats.tabular import words
+from sparsenet.io.formats.tabular.cells import ALL, Cells
+from sparsenet.io.formats.tabular.numerals import ABSENT
+from sparsenet.io.tables import MOST_TITLES
+
+_SAMPLE = 2000  # rows by which a table is judged
+_RULE = re.compile(r"```\w*|[-=:+_* ]*[-=_*]{3}[-=:+_* ]*")
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """The table from its header on, and the text of each line that is no part of it."""
+
+    cells: Cells
+    titles: list[str]
+    footnotes: list[str]
+
+    @property
+    def notes(self) -> list[str]:
+        if not (lines := self.titles + self.footnotes):
+            return []
+        shown = ", ".join(repr(line[:60]) for line in lines[:4]) + ", ..." * (len(lines) > 4)
+        return [f"text around the table was not used: {shown}"]
+
+
+def extent_of(cells: Cells) -> Extent:
+    cells, comments = _without_comments(cells)
+    if not cells.height:
+        raise InputError("is empty; add the data")
+    top = _top(cells.take(slice(_SAMPLE)))
+    stop = top + _bottom(cells.take(slice(top, None)))
+    titles, footnotes = (
+        [_line(cells, i) for i in rows] for rows in (range(top), range(stop, cells.height))
+    )
+    table = _with_corner(_without_margins(cells.take(slice(top, stop))))
+    return Extent(table, titles, comments + footnotes)
+
+
+def _line(cells: Cells, i: int) -> str:
+    return " ".join(filter(None, cells.row(i)))
+
+
+def _without_comments(cells: Cells) -> tuple[Cells, list[str]]:
+    """Rules go too. A comment on the first lines may be a header, and is left for `_top`."""
+    has_number = cells.is_number.sum(axis=1) > 0
+    rows, comments = np.flatnonzero(~has_number)[:_SAMPLE], []
+    keep = np.ones(cells.height, bool)
+    for i in rows:
+        line = _line(cells, i)
+        is_comment = i > np.argmax(has_number) and re.match(r"(#|//)(?![A-Z/0]+[!?]|N/A)", line)
+        keep[i] = not (is_comment or not line or _RULE.fullmatch(line))
+        comments += [line] * bool(is_comment)
+    return (cells if keep.all() else cells.take(keep)), comments
+
+
+def _top(cells: Cells) -> int:
+    """The header's row, or else the first of the data."""
+    early = range(min(cells.height - 1, MOST_TITLES))
+    filled, numbers = cells.is_filled.sum(axis=1), cells.is_number.sum(axis=1)
+    last = cells.take(np.flatnonzero(numbers)[-max(1, int(np.count_nonzero(numbers)) // 2) :])
+    width, top = int(last.is_filled.any(axis=0).sum()), None
+    for i in early:
+        if not numbers[i] and _names_ends(cells.row(i)) and not _is_comment(cells, i):
+            return i
+        if numbers[i + 1] and _is_header(cells, i, last.is_number.sum(axis=0) > 0):
+            top = i
+        if numbers[i] and filled[i] >= width and not _is_comment(cells, i):
+            break
+    if top is not None:
+        return top
+    return next((i for i in early if not _is_title(cells, i, width)), len(early))
+
+
+def _names_ends(header: list[str]) -> bool:
+    """Whether one cell says from, and another to, and nothing else."""
+    ends = [end for end, plainness in map(words.end_of, header) if plainness > 1]
+    return len(set(ends)) == 2 and sum(map(bool, header)) > 2
+
+
+def _is_comment(cells: Cells, i: int) -> bool:
+    """One that has as many cells as the next row, and is the last, is rather a header."""
+    marked = [_line(cells, k).startswith(("#", "%", "//")) for k in (i, i + 1)]
+    is_last = not marked[1] and cells.is_number[i + 1].any() and not cells.is_number[i].any()
+    return marked[0] and not (is_last and cells.is_filled[i].sum() == cells.is_filled[i + 1].sum())
+
+
+def _is_header(cells: Cells, i: int, has_numbers: Mask) -> bool:
+    """It has words above the numbers, or it repeats the number that labels the next row."""
+    below = cells.take(slice(i + 1, None))
+    first, is_filled = int(np.argmax(below.is_filled.any(axis=0))), cells.is_filled[i]
+    wanted = has_numbers & (np.arange(cells.width) != first)
+    if is_filled.sum() < 2 or _is_comment(cells, i):
+        return False
+    if not cells.is_number[i].any():
+        is_shifted = _is_shifted(cells.take(slice(i, None)))
+        return bool(is_filled[wanted].all()) or is_shifted
+    is_repeated = below.value[0, first] in cells.value[i, first + 1 :]
+    is_repeated |= below.row(0)[first] in cells.row(i)[first + 1 :]
+    return bool(is_filled[wanted].all() and is_repeated and not cells.is_number[i, first])
+
+
+def _is_title(cells: Cells, i: int, width: int) -> bool:
+    is_filled = cells.is_filled[i]
+    is_short = (~cells.has(ABSENT)[i]).sum() < width - 1 or is_filled.sum() == 1 < width
+    return _is_comment(cells, i) or bool(cells.is_text[i, np.argmax(is_filled)] and is_short)
+
+
+def _bottom(cells: Cells) -> int:
+    """A footnote has no number, and names no state: a row that is spoilt or cut short does."""
+    has_number = cells.is_number.sum(axis=1) > 0
+    stop = cells.height - int(np.argmax(has_number[::-1]))
+    if stop == cells.height or cells.height - stop > MOST_TITLES:
+        return cells.height
+    body = cells.take(slice(stop))
+    known = {*body.row(0), *body.take(ALL, slice(3)).distinct()[1]} - {""}
+    is_whole = cells.is_filled.sum(axis=1) >= max(3, body.is_filled[-1].sum())
+    rows = [i for i in range(stop, cells.height) if is_whole[i] or known & {*cells.row(i)}]
+    return max(rows, default=stop - 1) + 1
+
+
+def _without_margins(cells: Cells) -> Cells:
+    """An empty column goes, unless it completes a square of bare numbers."""
+    is_used = cells.is_filled.sum(axis=0) > 0
+    if not is_used.any():
+        raise InputError("has no numbers; add the data")
+    width = cells.width - int(np.argmax(is_used[::-1]))
+    if cells.height == width and not cells.is_text.any():
+        return cells.take(ALL, slice(width))
+    return cells if is_used.all() else cells.take(ALL, is_used)
+
+
+def _is_shifted(cells: Cells) -> bool:
+    """R and pandas print no corner, so that the header is a cell short of the rows."""
+    counts = (~cells.take(slice(_SAMPLE)).has(ABSENT)).sum(axis=1)
+    if len(counts) < 2 or counts[0] != counts[1] - 1 or not cells.is_filled[0, : counts[0]].all():
+        return False
+    if not cells.is_filled[1:, counts[0]].any():
+        return False
+    header, index = cells.row(0)[: counts[0]], cells.take(slice(1, _SAMPLE)).column(0)
+    is_counted = index[:3] in (["1", "2", "3"][: len(index)], ["0", "1", "2"][: len(index)])
+    is_matrix = not cells.is_text[1, 1:].any() and counts[0] >= (counts[1:] == counts[1]).sum()
+    return bool(
+        (counts[1:3] == counts[1]).all() and (is_counted or is_matrix or index[0] in header)
+    )
+
+
+def _with_corner(cells: Cells) -> Cells:
+    if not (_is_shifted(cells) and cells.has(ABSENT)[0, -1]):
+        return cells
+    value, marks, ids = cells.value.copy(), cells.marks.copy(), cells.ids.copy()
+    for array in (value, marks, ids):
+        array[0] = np.roll(array[0], 1)
+    return replace(cells, value=value, marks=marks, ids=ids)

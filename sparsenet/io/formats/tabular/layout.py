@@ -1,0 +1,169 @@
+"""Whether a table is a list of transitions or a matrix, and where its labels are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.chain import is_evident
+from sparsenet.core.errors import InputError
+from sparsenet.core.options import option
+from sparsenet.io.formats.reading import Reading
+from sparsenet.io.formats.tabular import labels, words
+from sparsenet.io.formats.tabular.cells import Cells
+
+_SAMPLE = 20_000  # rows by which a list is judged
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A list has the columns of its `ends`, from and to. A matrix may have its rows' labels in the
+    column `side`."""
+
+    header: list[str] | None
+    body: Cells
+    ends: tuple[int, int] | None = None
+    side: int | None = None
+
+
+def layout_of(cells: Cells, reading: Reading) -> Layout:
+    head, body, chosen = cells.row(0), cells.take(slice(1, None)), reading.layout
+    head[0] = head[0].removeprefix("# ")
+    if chosen == "labelled":
+        return Layout(head, body, side=0)
+    if body.height and chosen != "list" and (side := _side(cells, head, chosen)) is not None:
+        return Layout(head, body, side=side)
+    if chosen != "square" and (ends := named_ends(head)):
+        return Layout(head, body, ends)
+    has_header = not cells.is_number[0].any() and int(cells.is_filled[0].sum()) > 1
+    if chosen == "list" or (chosen is None and _is_list(cells, has_header, reading)):
+        has_header |= labels.is_counting(head) and bool(body.is_text[:, :2].all() and body.height)
+        rows = body if has_header else cells
+        return Layout(head if has_header else None, rows, ends_of(head * has_header, rows))
+    has_side = bool(body.is_text[:, 0].any() and cells.is_text[0, 0])
+    if has_side and cells.width - cells.height in (1, 2) and not has_header:
+        return Layout(None, cells, side=0)
+    if _is_framed(cells, has_header):
+        return Layout(head, body, side=0)
+    if has_header or (cells.height == cells.width + 1 and _is_numbering(cells, head, chosen)):
+        return Layout(head, body)
+    return Layout(None, cells)
+
+
+def named_ends(header: list[str]) -> tuple[int, int] | None:
+    """The columns that are most plainly headed from and to."""
+    said, found = list(map(words.end_of, header)), []
+    for end in (words.FROM, words.TO):
+        best = max((plainness for e, plainness in said if e == end), default=0)
+        columns = [j for j, each in enumerate(said) if each == (end, best)]
+        if not best or (best == 1 and len(columns) > 1):
+            return None
+        found.append(columns[0])
+    return found[0], found[1]
+
+
+def text_columns(body: Cells) -> list[int]:
+    sample = body.take(slice(_SAMPLE))
+    return np.flatnonzero(sample.is_text.sum(axis=0) > sample.is_number.sum(axis=0)).tolist()
+
+
+def ends_of(header: list[str], body: Cells) -> tuple[int, int]:
+    """The first two columns of text, or else of numbers; turned round if one's header says so."""
+    if body.width < 2:
+        raise InputError("it has one column; give a square table, or from, to and rate")
+    ends = text_columns(body)[:2]
+    if len(ends) < 2:
+        others = [j for j, h in enumerate(header) if h and not words.meaning(h)]
+        ends = others[:2] if len(others) > 1 else [0, 1]
+    said = [words.end_of(header[j]) for j in ends if header]
+    is_turned = any(plainness > 1 and end != k for k, (end, plainness) in enumerate(said))
+    return (ends[1], ends[0]) if is_turned else (ends[0], ends[1])
+
+
+def _side(cells: Cells, head: list[str], chosen: str | None) -> int | None:
+    """The column whose cells are the labels in the header."""
+    body = cells.take(slice(1, None))
+    if body.height > 10 * cells.width:
+        return None
+    texts = text_columns(body)
+    for j in dict.fromkeys([*texts[:3], *texts[-1:], 0]):
+        rows = [label for label in body.column(j) if label]
+        across = [h for k, h in enumerate(head) if h and k != j and k not in texts]
+        count = labels.shared(rows, across) if len(set(rows)) == len(rows) else 0
+        if not count or (cells.is_number[0, j] and not body.is_text[:, j].all()):
+            continue
+        if body.is_text[:, j].any():
+            if cells.width > 3 or cells.is_text[0, 1:].all() or not body.is_text[:, 1].any():
+                return j
+        elif len(texts) < 2 and _has_numbers_as_labels(cells, rows, across, count, chosen):
+            return j
+    return None
+
+
+def _has_numbers_as_labels(
+    cells: Cells, rows: list[str], across: list[str], count: int, chosen: str | None
+) -> bool:
+    if cells.width < 3 or count < min(len(rows), len(across)) - (cells.width > 3):
+        return False
+    if cells.height != cells.width or cells.is_text.any():
+        return len(set(across)) == len(across)
+    # With an empty corner, a bare matrix whose first row is its first column looks the same.
+    inner, outer = (is_evident(np.nan_to_num(cells.value[k:, k:])) for k in (1, 0))
+    if inner != outer or chosen or count < len(rows):
+        return inner and not chosen
+    if cells.is_filled.diagonal().any() or (cells.value[0, 1:] % 1 != 0).any():
+        return bool(cells.is_filled.diagonal().any())
+    raise InputError(
+        "its first row and column may be labels or numbers; give "
+        f"{option('layout', 'labelled')} if they are labels, or else {option('layout', 'square')}"
+    )
+
+
+def _is_framed(cells: Cells, has_header: bool) -> bool:
+    """Whether a matrix has labels above and before it, though not the same ones."""
+    if cells.height < 2 or not cells.is_filled[0, 1:].all():
+        return False
+    is_square, is_cornerless = cells.height == cells.width, not cells.is_filled[0, 0]
+    if cells.is_text[1:, 0].all():
+        return has_header or is_cornerless or is_square
+    is_counted = labels.is_counting(cells.column(0)[1:])
+    return has_header and (is_cornerless or (is_square and is_counted))
+
+
+def _is_numbering(cells: Cells, head: list[str], chosen: str | None) -> bool:
+    return labels.is_counting(head) or (chosen == "square" and len(set(head)) == len(head))
+
+
+def _is_list(cells: Cells, has_header: bool, reading: Reading) -> bool:
+    """For a table whose header, if it has one, does not say."""
+    body = cells.take(slice(int(has_header), _SAMPLE))
+    if len(text_columns(body)) > 1 and cells.width > 2:
+        return True
+    if cells.width != 3 or not body.height or (has_header and not cells.is_filled[0, 0]):
+        return False
+    if body.is_text[:, 1].any():
+        return bool(body.is_text.sum() > 1 or body.height != 3)
+    if body.is_text[:, 0].any() and body.height <= 3 - has_header:
+        return False
+    is_numbered = not has_header and body.height == 4 and labels.is_counting(cells.row(0))
+    is_headed = has_header and any(words.meaning(h) or words.end_of(h)[1] for h in cells.row(0))
+    if body.height == 3 or is_numbered:
+        return _is_rather_list(body, is_numbered, is_headed, reading)
+    if (body.value[:, :2] % 1 > 0).any():
+        return False
+    return not (has_header and body.height == 2 and _is_framed(cells, True) and not is_headed)
+
+
+def _is_rather_list(body: Cells, is_numbered: bool, is_headed: bool, reading: Reading) -> bool:
+    """Three columns of numbers that would make a square, perhaps below the header 0, 1, 2."""
+    square, states = np.nan_to_num(body.value[-3:]), np.unique(body.value[:, :2])
+    is_list = states[0] in (0, 1) and (np.diff(states) == 1).all() and (body.value[:, 2] > 0).all()
+    is_matrix = is_evident(square) or is_evident(square.T) or not square.diagonal().any()
+    if not is_list or (is_matrix and not is_numbered):
+        return False
+    if not is_matrix and (is_headed or (is_numbered and reading.values != "counts")):
+        return True
+    below = " below the header " + ", ".join(body.row(0)) if is_numbered else ""
+    raise InputError(
+        f"it may be a list of from, to and a value, or a square matrix{below}; give "
+        f"{option('layout', 'list')} or {option('layout', 'square')}"
+    )

@@ -1,0 +1,201 @@
+"""A table with a row for each state that is left, and a column for each that is entered."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsenet.core.chain import ROUNDED, Caption, is_evident
+from sparsenet.core.compiled import Floats, Mask
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import folded, listing
+from sparsenet.core.options import option
+from sparsenet.io.formats.tabular import labels, words
+from sparsenet.io.formats.tabular.cells import ALL, Cells
+from sparsenet.io.formats.tabular.layout import Layout, text_columns
+from sparsenet.io.formats.tabular.numerals import ABSENT, PERCENT
+from sparsenet.io.formats.triplets import Triplets
+
+_NO_ENTRY = {"x", "*", "na", "n/a", "nan", "\u00b7", "\u00d7"}  # all along a diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Square:
+    """`values` has NaN for an empty cell. `end` is that of the rows, if the table names it."""
+
+    values: Floats
+    rows: list[str] | None
+    columns: list[str] | None
+    end: int | None = None
+
+    def take(self, rows: Mask, columns: Mask) -> "Square":
+        def kept(names: list[str] | None, keep: Mask) -> list[str] | None:
+            return names and [name for name, is_kept in zip(names, keep, strict=True) if is_kept]
+
+        values = self.values[rows][:, columns]
+        return Square(values, kept(self.rows, rows), kept(self.columns, columns), self.end)
+
+
+def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
+    header, body, side = layout.header, layout.body, layout.side
+    rows = None if side is None else body.column(side)
+    remarks = _remarks(layout, rows)
+    keep = [j for j in range(body.width) if j != side and j not in remarks]
+    columns, cells = header and [header[j] for j in keep], body.take(ALL, keep)
+    if columns and rows:
+        cells = _without_marked_diagonal(cells, rows, columns)
+    _check_rows(cells, rows, columns)
+    values = cells.numbers(triplets.reading.decimal, triplets.notes)
+    aside = [" ".join(body.take(ALL, [j]).distinct()[1]).strip() for j in remarks]
+    corner = [header[side]] if header and side is not None else []
+    end = _end_of_rows(corner + aside, titles[-1:])
+    if unused := [(header and header[j]) or text for j, text in zip(remarks, aside, strict=True)]:
+        triplets.notes.append(f"the text in the column {listing(unused)} was not used")
+    triplets.caption = Caption("percent", "%") if cells.has(PERCENT).any() else caption_of(corner)
+    fill(Square(values, rows, columns, end), triplets)
+
+
+def caption_of(texts: list[str]) -> Caption:
+    """A corner's word may be a label for the states, so it only raises a doubt."""
+    said = [(words.meaning(text), text) for text in texts]
+    return next(
+        (Caption(None, text, doubt=m) for m, text in said if m not in (None, "rates")), Caption()
+    )
+
+
+def _remarks(layout: Layout, rows: list[str] | None) -> list[int]:
+    """The columns of text, and one that only counts the rows before their labels."""
+    body, header, known = layout.body, layout.header, set(map(folded, rows or ()))
+    found = [
+        j
+        for j in text_columns(body)
+        if j != layout.side
+        and not (header and folded(header[j]) in known)
+        and not (body.is_number[:, j].any() or re.search(r"(?m)^\W*\d", "\n".join(body.column(j))))
+        and (rows or (header and body.width > body.height))
+    ]
+    return found + [0] * (layout.side == 1 and labels.is_counting(body.column(0)))
+
+
+def _without_marked_diagonal(cells: Cells, rows: list[str], columns: list[str]) -> Cells:
+    i, j = np.nonzero(cells.is_text)
+    is_diagonal = len(i) == len(rows) and all(
+        rows[a] == columns[b] for a, b in zip(i, j, strict=True)
+    )
+    if is_diagonal and {text.casefold() for text in cells.spell(cells.ids[i, j])[1]} <= _NO_ENTRY:
+        return replace(cells, marks=cells.marks * ~cells.is_text)
+    return cells
+
+
+def _check_rows(cells: Cells, rows: list[str] | None, columns: list[str] | None) -> None:
+    if not cells.value.size:
+        raise InputError("has no numbers; give a square table, or from, to and rate")
+    is_short = cells.has(ABSENT) & cells.is_filled.any(axis=1, keepdims=True)
+    if columns and not columns[-1] and cells.has(ABSENT)[:, -1].any():
+        cause = "{} is a cell too many; write decimals with a point, or separate by semicolons"
+        cells.take(ALL, [-1]).refuse(cells.is_filled[:, -1:], cause)
+    if rows and columns:
+        is_short &= ~np.array([list(map(words.is_total, rows))]).T
+    cells.refuse(is_short, "this row has fewer cells than the others; complete it")
+
+
+def _end_of_rows(beside: list[str], above: list[str]) -> int | None:
+    for text in beside:
+        if (end := words.direction(text)) is not None and len(words.split(text)) <= 4:
+            return end
+    said = [words.end_of(" ".join(dict.fromkeys(text.split()))) for text in above]
+    return next((1 - end for end, plainness in said if plainness > 1), None)
+
+
+def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
+    """`is_sure` as for `labels.align`."""
+    is_exact = triplets.reading.names == "exact"
+    square = square if is_exact else _without_totals(square, triplets.notes)
+    ends = (labels.end_of(square.rows or []), labels.end_of(square.columns or []), square.end)
+    end = ends[0] if ends[0] is not None else ends[2] if ends[1] is None else 1 - ends[1]
+    if end == words.TO:
+        square = Square(square.values.T, square.columns, square.rows)
+    values, (height, width) = np.nan_to_num(square.values, posinf=np.inf), square.values.shape
+    if square.rows and square.columns:
+        found = labels.align(square.rows, square.columns, is_exact, is_sure)
+    elif height == width:
+        names = square.rows or square.columns or list(map(str, range(height)))
+        found = labels.align(names, names, is_exact, is_sure)
+    else:
+        raise InputError(
+            f"it has {height:,} rows of {width:,} numbers; give a square table, with the same "
+            "labels on rows and columns if any, or columns headed from, to and rate"
+        )
+    if not is_exact:
+        values, found = _without_rewards(values, found, triplets)
+    triplets.size, triplets.notes = len(found.names), triplets.notes + found.notes
+    triplets.names = None if found.names == list(map(str, range(triplets.size))) else found.names
+    is_empty = np.isnan(square.values).all(axis=1) & bool(square.rows and square.columns)
+    rowless = (*(found.names[i] for i in np.flatnonzero(is_empty)), *found.names[height:])
+    triplets.has_loops = bool(rowless) and not (values < 0).any()
+    by_columns = None if end is None else end == words.TO
+    triplets.caption = replace(
+        triplets.caption or Caption(), by_columns=by_columns, rowless=rowless
+    )
+    i, j = np.nonzero(values)
+    triplets.add(i, found.columns[j], values[i, j])
+
+
+def _without_rewards(
+    values: Floats, found: labels.Alignment, triplets: Triplets
+) -> tuple[Floats, labels.Alignment]:
+    """Columns with no row are no states if the matrix is whole without them."""
+    is_state, height = found.columns < len(values), len(values)
+    if is_state.all() or not is_evident(values[:, is_state]) or is_evident(values):
+        return values, found
+    for name, amounts in zip(found.names[height:], values[:, ~is_state].T, strict=True):
+        triplets.reward(name).state = amounts
+    note = f"the column {listing(found.names[height:])} is no state, and was kept as a reward"
+    kept = labels.Alignment(found.names[:height], found.columns[is_state], [*found.notes, note])
+    return values[:, is_state], kept
+
+
+def _without_totals(square: Square, notes: list[str]) -> Square:
+    """A label only suggests a total. The numbers must bear it out."""
+    values = np.nan_to_num(square.values)
+    (i, row), (j, column) = _total(square.rows), _total(square.columns)
+    if row is None and column is None:
+        return square
+    rows, columns = np.arange(len(values)) != i, np.arange(values.shape[1]) != j
+    inner, is_named = values[rows][:, columns], words.is_total(row or column or "")
+    wrong = [] if column is None else _wrong_totals(inner, square.values[rows, j])
+    if column is None and row is not None:
+        is_sum = not len(_wrong_totals(inner.T, square.values[i]))
+        if not (is_named or is_sum or words.split(row) == ["all"]) or not len(inner):
+            return square
+    elif len(wrong) or inner.shape[1] < 2 or (is_evident(values) and not is_named):
+        if not is_named or is_evident(values):
+            return square
+        if row is not None or not is_evident(inner):
+            label = square.take(rows, columns).rows or range(1, len(inner) + 1)
+            raise InputError(
+                f"the column {column!r} is not the sum of the row {label[[*wrong, 0][0]]!r}; "
+                f"correct it, or if {column!r} is a state, read it with {option('names', 'exact')}"
+            )
+    elif row is not None and not is_named and words.split(row) != ["all"]:
+        is_sum = not len(_wrong_totals(values[rows].T, square.values[i]))
+        if not (is_sum and values[i, j]):
+            return square
+    notes.append(f"{column or row or 'the last column'!r} has totals, and is no state")
+    return square.take(rows, columns)
+
+
+def _total(names: list[str] | None) -> tuple[int, str | None]:
+    """The place and the label of what may be a total: the last, or else the first."""
+    for test in (words.is_total, words.may_be_total) if names and len(names) > 1 else ():
+        for k in (len(names or ()) - 1, 0):
+            if names and test(names[k]):
+                return k, names[k]
+    return -1, None
+
+
+def _wrong_totals(rows: Floats, totals: Floats) -> list[int]:
+    """A generator's total may leave out the diagonal, and shares may be rounded."""
+    slack = np.where(np.isin(totals, (1, 100)), 10 * ROUNDED, ROUNDED) * np.abs(rows).sum(axis=1)
+    sums = rows.sum(axis=1), np.maximum(rows, 0).sum(axis=1)
+    return np.flatnonzero(np.all([np.abs(s - totals) > slack for s in sums], axis=0)).tolist()

@@ -1,0 +1,158 @@
+"""What the words of a header say: which end of a transition, and what kind of number."""
+
+import re
+import unicodedata
+
+FROM, TO = 0, 1
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_ENDS = (
+    _set(
+        "from source src origin orig start row i current previous prev before old initial tail "
+        "departure von quelle de desde depuis origen origine origem da van"
+    ),
+    _set(
+        "to target tgt dst dest destination end column col j next after new final head into "
+        "arrival nach ziel vers hacia hasta destino destinazione para naar"
+    ),
+)
+_FILLERS = _set("state states node status id name index zustand etat estado stato")
+# In the order in which they outweigh each other within a header, as in "rate (%)".
+_MEANINGS = {
+    "percent": _set("% percent percentage percentages pct perc prozent pourcentage porcentaje"),
+    "probabilities": _set(
+        "probability probabilities prob probs proba pr chance chances likelihood proportion "
+        "fraction share wahrscheinlichkeit probabilite probabilidad probabilita probabilidade kans"
+    ),
+    "rates": _set(
+        "rate rates intensity intensities hazard lambda mu \u03bb \u03bc per hz "
+        "taux tasa tasso taxa intensitat ubergangsrate"
+    ),
+    "times": _set(
+        "time times duration delay sojourn holding dwell lifetime interval mttf mtbf mttr "
+        "seconds minutes hours days weeks months years zeit dauer temps duree tiempo tempo"
+    ),
+    "counts": _set(
+        "count counts cnt number num frequency frequencies freq occurrences observations "
+        "observed tally anzahl haufigkeit nombre effectif frecuencia conteo aantal"
+    ),
+}
+_SYMBOLS = {"p": "probabilities", "pij": "probabilities", "q": "rates", "qij": "rates"}
+_SYMBOLS |= {"n": "counts", "nij": "counts", "size": "counts", "transitions": "counts"}
+_UNITS = {
+    "milliseconds": _set("ms millisecond milliseconds"),
+    "seconds": _set("s sec second seconds hz"),
+    "minutes": _set("min minute minutes"),
+    "hours": _set("h hr hrs hour hours hourly"),
+    "days": _set("d day days daily"),
+    "weeks": _set("week weeks weekly"),
+    "months": _set("month months monthly"),
+    "years": _set("y yr year years yearly annual"),
+}
+_NEUTRAL = _set("value values val weight weights w x v data entry wert valeur valor")
+_REWARDS = _set("reward rewards cost costs revenue profit price payoff kosten")
+_TOTALS = _set(
+    "total totals sum sums rowsum colsum subtotal \u03c3 \u2211 gesamt summe insgesamt somme suma "
+    "soma totale totaal"
+)
+_TOTAL_FILLERS = _set("row rows column columns col grand check out in of from to")
+_AFFIX = re.compile(
+    r"(?is)(from|to)(?:[\W_]+|(?-i:(?=[A-Z0-9])))(.+)|(.+?)[\W_]+(from|to)\)?",
+)
+
+
+def split(text: str) -> list[str]:
+    """The words of `meanTime_h` or `Rate (1/h)`, in lower case and without accents."""
+    spaced = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text[:200]))
+    plain = "".join(c for c in spaced if not unicodedata.combining(c)).casefold()
+    return re.findall(
+        r"[^\W\d_]+|\d+|[%\u2211]", re.sub(r"^(from|to)(?=state|node)", r"\1 ", plain)
+    )
+
+
+def end_of(text: str) -> tuple[int, int]:
+    """FROM or TO, and how plainly a header says so: from 3 for the word itself down to 0."""
+    words = [word for word in split(text) if word not in _FILLERS]
+    ends = [end for end in (FROM, TO) if _ENDS[end].intersection(words)]
+    if len(ends) != 1:
+        return FROM, 0
+    if len(words) == 1:
+        return ends[0], 2 + (words[0] in ("from", "to"))
+    return ends[0], int(meaning(text) is None)
+
+
+def direction(text: str) -> int | None:
+    """The end that a corner such as `from \\ to` names first, which is that of the rows."""
+    ends = (
+        end for word in split(text) for end in (FROM, TO) if len(word) > 1 and word in _ENDS[end]
+    )
+    return next(ends, None)
+
+
+def without_end(label: str) -> tuple[int | None, str]:
+    """The end that a label such as `From_sun` names, and the state."""
+    if not (found := _AFFIX.fullmatch(label)):
+        return None, label
+    return ("from", "to").index((found[1] or found[4]).lower()), found[2] or found[3]
+
+
+def meaning(header: str) -> str | None:
+    """What the numbers below a header are, if it says so."""
+    words = split(header)
+    if _REWARDS.intersection(words):
+        return None
+    if re.search(r"(?i)(/ ?(s|sec|min|h|hr|hour|d|day|week|month|y|yr|year)\b|\^-1)", header):
+        words.append("per")
+    found = [name for name, known in _MEANINGS.items() if known.intersection(words)]
+    if "per" in words and not _MEANINGS["rates"].intersection(set(words) - {"per"}):
+        if "cent" in words:
+            return "percent"
+        if _MEANINGS["times"].intersection(words[: words.index("per")]):  # "hours per failure"
+            return "times"
+    if found[:2] == ["times", "counts"]:  # "number of hours", or "number of times"
+        return None
+    return found[0] if found else _SYMBOLS.get("".join(words))
+
+
+def hint(title: str) -> str | None:
+    """What a title suggests. It may be about anything, so only plain words count."""
+    words = set(split(title))
+    if words & {"rate", "rates", "intensities", "generator"} and "%" not in words:
+        return None
+    if words & {"mttf", "mtbf", "mttr"} or (words & {"mean", "average"} and meaning(title)):
+        return meaning(title)
+    plain = words & {"%", "count", "counts", "frequency", "frequencies", "observed"}
+    plain |= {word for word in words if word.startswith(("percent", "probabilit"))}
+    return meaning(" ".join(plain))
+
+
+def unit_of(header: str) -> str | None:
+    """The unit of time that a header such as `Rate (1/h)` or `MTTF in days` names."""
+    found = [unit for unit, known in _UNITS.items() if known.intersection(split(header))]
+    return found[0] if len(found) == 1 else None
+
+
+def has_rate(header: str) -> bool:
+    return bool(_MEANINGS["rates"].intersection(split(header)) or unit_of(header))
+
+
+def is_neutral(header: str) -> bool:
+    return all(word in _NEUTRAL or word.isdigit() for word in split(header))
+
+
+def is_reward(header: str) -> bool:
+    return bool(_REWARDS.intersection(split(header)))
+
+
+def is_total(label: str) -> bool:
+    words = [word for word in split(label) if word not in _TOTAL_FILLERS]
+    return len(words) in (1, 2) and words[0] in _TOTALS and words[1:] in ([], ["%"])
+
+
+def may_be_total(label: str) -> bool:
+    """Also the words that could as well name a state."""
+    return is_total(label) or split(label) in ([], ["all"], ["n"], ["count"], ["overall"])
