@@ -22,6 +22,7 @@ from sparsenet.solvers.functionals.returns import Copied
 from sparsenet.solvers.graph import ordering
 
 MOST_FATES, MOST_LISTED = 32, 1000
+_STAYS = "a step that stays in the target counts as a return"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Question:
     loops: Floats | None = None
     reward: Floats | None = None
     notes: list[str] = field(default_factory=list)
+    has_fates: bool = True
 
     @property
     def kind(self) -> str:
@@ -43,23 +45,18 @@ class Question:
     def fates(self) -> dict[str, Mask]:
         """Each state of a target that has several, but few. Collective."""
         comm, numbers = self.rates.comm, self.rates.numbers
-        if not 1 < comm.sum(int(self.target.sum())) <= MOST_FATES:
+        if not (self.has_fates and 1 < comm.sum(int(self.target.sum())) <= MOST_FATES):
             return {}
         states = numbers[self.target]
         names = [name for part in comm.allgather(self.name(states)) for name in part]
         return {n: numbers == i for n, i in zip(names, comm.concatenate(states), strict=True)}
 
-    def remarks(self) -> list[str]:
-        """Collective."""
+    def may_stay(self) -> bool:
+        """Whether a return can be a step that does not leave the target. Collective."""
         if not self.returning or self.loops is None:
-            return self.notes
-        stays = (self.loops + self.rates.multiply(1.0 * self.target))[self.target]
-        stays = stays[np.diff(self.rates.indptr)[self.target] > 0]
-        note = (
-            "a step that stays in the target counts as a return; to count only those after "
-            f"leaving it, give {option('chain', 'continuous')}"
-        )
-        return self.notes + [note] * self.rates.comm.max(int(stays.any()))
+            return False
+        stays = (self.loops + self.rates.multiply(1.0 * self.target)) * self.target
+        return bool(self.rates.comm.max(int(stays[np.diff(self.rates.indptr) > 0].any())))
 
 
 class _Posed:
@@ -119,7 +116,12 @@ def from_start(question: Question, start: Floats, tol: float, method: str) -> Pa
         name: min(comm.sum(float(entered[posed.states(state)].sum())), 1.0)
         for name, state in question.fates().items()
     }
-    notes = question.remarks()
+    notes = list(question.notes)
+    if question.may_stay() and comm.max(int(start[question.target].any())):
+        leaving = from_start(
+            replace(question, loops=None, reward=None, notes=[]), start, tol, method
+        )
+        notes.append(f"{_STAYS}; to leave it and come back takes {leaving.mean_time:.8g} steps")
     result = result_of(found, found.is_certain, question.kind, question.rates.size, notes, comm)
     earned = {} if f is None else _earned(rates, found, f)
     return replace(result, fates=fates or None, **earned)
@@ -167,7 +169,9 @@ def from_all(
         method=found.costs.method,
         engine=comm.engine,
         ranks=comm.size,
-        warnings=warn(comm, question.remarks() + [note] * bool(found.too_rare)),
+        warnings=warn(
+            comm, question.notes + [_STAYS] * question.may_stay() + [note] * bool(found.too_rare)
+        ),
         table=replace(states, probability=columns.pop("probability"), more=columns),
         comm=comm,
     )

@@ -73,10 +73,8 @@ def _evolution(
 ) -> Callable[[float], list[TransientSolution]]:
     """From a floor, as `evolution.evolve` takes it, to the distributions."""
     if matrix.is_discrete and not all(time.is_integer() for time in times):
-        raise InputError(
-            f"{option('times')}: a transition matrix takes whole steps; or give "
-            f"{option('chain', 'continuous')}"
-        )
+        other = f"; or give {option('chain', 'continuous')}" * (matrix.values is None)
+        raise InputError(f"{option('times')}: a transition matrix takes whole steps{other}")
     order, rates = ordering.improved(matrix.rates)
     forward, x, last = Metzler.generator(rates).transpose(), order.forward(x), list[Any]()
 

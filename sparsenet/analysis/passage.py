@@ -140,6 +140,8 @@ def _of_box(
             )
         ]
 
-    question = Question(rates, states_meeting(model, goal, states), returning, name)
+    question = Question(
+        rates, states_meeting(model, goal, states), returning, name, has_fates=False
+    )
     start = 1.0 * (rates.numbers == states.number_of(job.start))
     return chain_passage.from_all(question, start, tol, job.method, Stored(start, states, model))

@@ -39,7 +39,7 @@ def interpreted(
     found.notes += _remarks(
         sums, caption, values, "continuous" if found.loops is None else "discrete"
     )
-    return found
+    return replace(found, values=values)
 
 
 def kind_of(values: str) -> str:

@@ -23,7 +23,8 @@ class Interpreted:
 
     `is_doubtful` if the matrix would also do for a chain in the other kind of time, and
     `question` is what must be settled before a time can be given.
-    `rounded_rows` counts those whose entries were rounded on the way.
+    `rounded_rows` counts those whose entries were rounded on the way, and `values` is what
+    the numbers were said to be.
     """
 
     block: RowBlock
@@ -33,6 +34,7 @@ class Interpreted:
     rounded_rows: int = 0
     repeats: Floats | None = None
     question: str = ""
+    values: str | None = None
 
 
 class RowSums:

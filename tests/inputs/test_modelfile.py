@@ -1,4 +1,5 @@
 import pytest
+from support import ROOT
 
 import sparsenet as sn
 
@@ -63,3 +64,11 @@ def test_a_curly_quote_that_cannot_be_mended_is_named(tmp_path):
 def test_a_sum_of_a_thousand_terms(tmp_path):
     (tmp_path / "m.toml").write_text(QUEUE.replace('"load"', f'"{"load / 1000 + " * 1000}0"'))
     assert sn.stationary(sn.load(tmp_path / "m.toml")).mean("café") == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("name", "mean"), [("curly-quotes.toml", 0.5), ("long-sum.toml", 301 / 99)]
+)
+def test_files_as_people_write_them(name, mean):
+    (queue,) = sn.stationary(sn.load(ROOT / "tests/io/files" / name)).queues.values()
+    assert queue.mean == pytest.approx(mean, rel=1e-6)

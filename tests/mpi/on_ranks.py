@@ -217,6 +217,47 @@ def check_events_and_export():
         shutil.rmtree(folder)
 
 
+def check_returns_and_all_starts():
+    rates = independent(birth_death(40, 1, 2), birth_death(30, 1, 1.5))[0]
+    question = {"target": [0, 700], "returning": True, "reward": "state"}
+    for method in ("auto", "bicgstab"):
+        ours, serial = (
+            sn.passage(rates, all_starts=True, method=method, engine=e, **question)
+            for e in ("petsc", "scipy")
+        )
+        for key in ("mean_time", "reward", "fate.700"):
+            np.testing.assert_allclose(whole(ours.table.more[key]), serial.table.more[key], 1e-8)
+    one = sn.passage(rates, start=700, **question)
+    assert abs(one.reward / serial.reward[700] - 1) < 1e-8
+    shop = example("repair-shop")
+    ours, serial = (
+        sn.passage(shop, "waiting < 1", returning=True, engine=e) for e in ("petsc", "scipy")
+    )
+    assert abs(ours.mean_time / serial.mean_time - 1) < 1e-8
+    box = sn.passage(shop, "waiting < 1", returning=True, all_starts=True, max_queue=200)
+    assert abs(box.start["mean_time"] / serial.mean_time - 1) < 1e-8
+
+
+def check_tables_and_rewards():
+    files, folder = (
+        Path("tests/io/files"),
+        Path(WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None)),
+    )
+    for name in ("edges-count.csv", "percent-signs.csv", "one.xlsx"):
+        assert abs(sn.stationary(sn.load(files / name), reward={"rain": 10}).reward - 2) < 1e-12
+    chain = sn.load(files / "branch-reward.umb")
+    for name in ("a.tra", "b.drn", "c.mtx"):
+        sn.export(chain, folder / name)
+        assert abs(sn.stationary(sn.load(folder / name), reward="cost").reward - 7.2) < 1e-12
+    turned = sn.stationary(sn.load(files / "repair.tra"), reward="cost", transpose=True)
+    assert abs(turned.reward - 6.4) < 1e-12
+    sn.passage(sn.load(files / "ruin.csv"), "rich", all_starts=True).save(folder / "x.csv")
+    assert (folder / "x.csv").read_text().count("\n") == 5
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        shutil.rmtree(folder)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sn.SparsenetWarning)
     for check in [f for name, f in globals().items() if name.startswith("check_")]:

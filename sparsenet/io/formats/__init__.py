@@ -90,6 +90,8 @@ def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
     first = text.peek().lower()
     if not first:
         raise InputError("is empty; write it again")
+    if first.startswith("# created by octave") and text.sample().count("# name:") > 1:
+        raise InputError("is Octave's text, with several variables; write it with save -v7")
     if first.startswith("%%matrixmarket") or suffix == ".mtx":
         return market.read
     if first.startswith(("//", "@type")) or suffix == ".drn":

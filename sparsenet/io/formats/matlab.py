@@ -2,8 +2,10 @@
 
 import io
 import math
+import struct
 import warnings
 import zlib
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -17,20 +19,24 @@ from sparsenet.io.formats import arrays
 from sparsenet.io.formats.triplets import Triplets
 
 _NUMERIC = {"double", "single", "sparse", "logical"}
-_HEADER, _COMPRESSED = 128, 15
+# From "MAT-File Format" (MathWorks): the types of elements, and the classes and flags of arrays.
+_HEADER, _MATRIX, _COMPRESSED, _NUMBERS = 128, 14, 15, (*range(1, 8), 9, 12, 13)
+_SPARSE, _ARRAYS, _COMPLEX, _LOGICAL = 5, range(5, 16), 0x800, 0x200
+_Element = tuple[int, memoryview, memoryview]  # its type, itself, and its content
 
 
 def read(stream: IO[bytes], triplets: Triplets) -> None:
     import scipy.io
 
     data = bytes(files.read_bytes(stream, math.inf))
-    if data.startswith(b"MATLAB 7.3"):
+    if data.startswith(b"MATLAB 7.3") or b"HDF5" in data[:_HEADER]:
         raise InputError("is a version 7.3 .mat file; write it with save(file, 'Q', '-v7')")
-    with files.decoding("MATLAB", scipy.io.matlab.MatReadError, OSError):
+    with files.decoding("MATLAB", scipy.io.matlab.MatReadError, OSError, zlib.error):
         with warnings.catch_warnings(action="ignore"):
-            if all(data[:4]):
-                _check_unpacked(data)
+            data = _checked(data) if all(data[:4]) else data
             listed = scipy.io.whosmat(io.BytesIO(data))
+            if len({name for name, *_ in listed}) < len(listed):
+                raise ValueError("two variables have one name")
             shapes = {n: s for n, s, kind in listed if kind in _NUMERIC or "int" in kind}
             name = _chosen(shapes, [n for n, *_ in listed], triplets.reading.sheet)
             size = shapes[name][0]
@@ -47,19 +53,45 @@ def read(stream: IO[bytes], triplets: Triplets) -> None:
         triplets.notes.append(f"the matrix is {name!r}; the file also has {listing(others)}")
 
 
-def _check_unpacked(data: bytes) -> None:
-    """SciPy would unpack a variable whole, however large."""
-    order: Any = "little" if data[126:128] == b"IM" else "big"
-    at, size, most = _HEADER, 0, files.check_unpacked(0)
+def _checked(data: bytes) -> bytes:
+    """The file with nothing compressed. SciPy would unpack a variable whole, however large, and
+    it crashes on an array whose parts have the wrong types."""
+    order = "<" if data[126:128] == b"IM" else ">"
+    parts, size, most = [data[:_HEADER]], 0, files.check_unpacked(0)
+    for kind, whole, content in _elements(memoryview(data)[_HEADER:], order, is_padded=False):
+        decoder, pieces = zlib.decompressobj(), []
+        for start in range(0, len(content), 2**14) if kind == _COMPRESSED else ():
+            pieces.append(decoder.decompress(content[start : start + 2**14]))
+            files.check_unpacked(size := size + len(pieces[-1]), most)
+        parts.append(b"".join(pieces) if kind == _COMPRESSED else bytes(whole))
+        ((kind, _, content),) = _elements(memoryview(parts[-1]), order, is_padded=False)
+        _check_variable(kind, list(_elements(content, order, is_padded=True)), order)
+    return b"".join(parts)
+
+
+def _elements(data: memoryview, order: str, *, is_padded: bool) -> Iterator[_Element]:
+    """A tag has a type and a length, in 8 bytes; or in 4, if the content fits in the other 4."""
+    at = 0
     while at + 8 <= len(data):
-        kind, length = (int.from_bytes(data[k : k + 4], order) for k in (at, at + 4))
-        at += 8 + length
-        if at > len(data) + 7:
-            raise InputError("ends within a variable; write it again")
-        decoder = zlib.decompressobj()
-        for start in range(at - length, at, 2**14) if kind == _COMPRESSED else ():
-            size += len(decoder.decompress(data[start : min(start + 2**14, at)]))
-            files.check_unpacked(size, most)
+        kind, length = struct.unpack_from(f"{order}II", data, at)
+        kind, length, tag = (kind & 0xFFFF, kind >> 16, 4) if kind >> 16 else (kind, length, 8)
+        if (end := at + tag + length) > len(data) or (tag == 4 and length > 4):
+            raise ValueError("it ends within a variable")
+        yield kind, data[at:end], data[at + tag : end]
+        at = end + -end % 8 * is_padded
+
+
+def _check_variable(kind: int, parts: list[_Element], order: str) -> None:
+    """Its parts are flags, a shape, a name, and then indices and values."""
+    if kind != _MATRIX or len(parts[0][1]) != 16:
+        raise ValueError("a variable has no flags")
+    (flags,) = struct.unpack_from(f"{order}I", parts[0][2])
+    count = 1 + 2 * (flags & 0xFF == _SPARSE) + bool(flags & _COMPLEX)
+    are_numbers = len(parts) == 3 + count and all(part[0] in _NUMBERS for part in parts[3:])
+    if flags & 0xFF in _ARRAYS and not are_numbers:
+        raise ValueError("an array's parts are not numbers")
+    if flags & _LOGICAL and flags & 0xFF not in _ARRAYS:
+        raise ValueError("a variable's flags do not agree")
 
 
 def _chosen(shapes: dict[str, tuple[int, ...]], names: list[str], sheet: str | None) -> str:

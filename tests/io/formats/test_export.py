@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from support.damage import damaged
 
 import sparsenet as sn
 
@@ -96,18 +97,6 @@ def test_compressed(tmp_path, packer):
     sn.export(STEPS, tmp_path / "q.mtx")
     (tmp_path / "q.mtx.gz").write_bytes(packer.compress((tmp_path / "q.mtx").read_bytes()))
     assert (sn.load(tmp_path / "q.mtx.gz").matrix.toarray() == STEPS).all()
-
-
-def damaged(data, rng):
-    data = bytearray(data)
-    for _ in range(rng.integers(1, 4)):
-        at, words = (
-            rng.integers(len(data) + 1),
-            [b"9" * 12, b"-1", b"nan", b"\n", b"\xff" * 4, b"1e999", b'"'],
-        )
-        patch = [b"", rng.bytes(1), words[rng.integers(len(words))]][rng.integers(3)]
-        data[at : at + rng.choice([0, 1, 4, 10**6], p=[0.3, 0.4, 0.2, 0.1])] = patch
-    return bytes(data)
 
 
 @pytest.mark.parametrize(("name", "dialect"), [*TARGETS, ("q.npy", None)])

@@ -1,6 +1,7 @@
 """Layouts as people and other tools write them, and what is refused."""
 
 import pytest
+from support.commands import python
 
 import sparsenet as sn
 
@@ -59,3 +60,10 @@ def test_names_that_are_almost_alike_get_a_warning(tmp_path):
     (tmp_path / "q.csv").write_text("from,to,rate\nUp,down,2\ndown,up,3\n")
     with pytest.warns(sn.SparsenetWarning, match="'Up' and 'up'"):
         sn.load(tmp_path / "q.csv")
+
+
+@pytest.mark.parametrize("name", ["three.csv", "repair.tra", "one.xlsx", "one.mat"])
+def test_every_file_is_closed(name):
+    script = f"import gc, sparsenet; sparsenet.load('tests/io/files/{name}'); gc.collect()"
+    done = python("-W", "error", "-c", script)
+    assert (done.returncode, done.stderr) == (0, "")
