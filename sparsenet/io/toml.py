@@ -21,10 +21,11 @@ _PIECE = re.compile(
 
 
 def parse(text: str) -> dict[str, Any]:
-    """Curly quotes, long dashes and fixed spaces count as plain ones, if the file needs that."""
+    """If the file needs it, curly quotes, long dashes and fixed spaces count as plain ones, and
+    Markdown's fences as empty lines."""
     with suppress(ValueError):
         return _tables(text)
-    plain = _PIECE.sub(_straightened, text)
+    plain = _PIECE.sub(_straightened, re.sub(r"(?m)^```\w*[ \t\r]*$", "", text))
     try:
         return _tables(plain)
     except InputError:

@@ -88,6 +88,8 @@ def _rewards(paths: dict[str, str], triplets: Triplets) -> None:
 def read_rewards(path: files.Path, draft: RewardDraft, size: int) -> None:
     with text_of(path) as text:
         prism.reward_name(text)
+        if not text.peek():
+            raise InputError("is empty; write it again")
         prism.read_rewards(text, draft, size)
 
 

@@ -96,7 +96,7 @@ class Triplets:
             parts,
             self.reading.values,
             self.caption,
-            tuple(self.notes),
+            tuple(dict.fromkeys(self.notes)),
             self.reading.decimal,
         )
 

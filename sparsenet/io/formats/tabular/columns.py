@@ -37,6 +37,13 @@ def read(
             return Values(head[first:], _numbers(below, decimal, notes), notes)
     has_header = _has_header(cells, head, are_states)
     header, body = head if has_header else [""] * cells.width, cells.take(slice(has_header, None))
+    if (
+        has_header
+        and body.height
+        and not (body.is_number[0].any() or any(are_states([x]) for x in body.row(0)))
+    ):
+        units, body = body.row(0), body.take(slice(1, None))
+        notes.append(f"the row {listing(units)} was taken for units")
     side = _side(header, body, column, are_states)
     last = body.take([-1]).column(side)[0] if side is not None and body.height else ""
     if words.is_total(last) and not are_states([last]):

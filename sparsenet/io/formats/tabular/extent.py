@@ -88,6 +88,8 @@ def _names_ends(header: list[str]) -> bool:
 
 def _is_comment(cells: Cells, i: int) -> bool:
     """One that has as many cells as the next row, and is the last, is rather a header."""
+    if cells.separator != " " and next(filter(None, cells.row(i)), "") == "%":  # it heads a column
+        return cells.is_filled[i].sum() == 1
     marked = [_line(cells, k).startswith(("#", "%", "//")) for k in (i, i + 1)]
     is_last = not marked[1] and cells.is_number[i + 1].any() and not cells.is_number[i].any()
     return marked[0] and not (is_last and cells.is_filled[i].sum() == cells.is_filled[i + 1].sum())
@@ -103,8 +105,8 @@ def _is_header(cells: Cells, i: int, has_numbers: Mask) -> bool:
     if not cells.is_number[i].any():
         is_shifted = _is_shifted(cells.take(slice(i, None)))
         return bool(is_filled[wanted].all()) or is_shifted
-    is_repeated = below.value[0, first] in cells.value[i, first + 1 :]
-    is_repeated |= below.row(0)[first] in cells.row(i)[first + 1 :]
+    is_repeated = below.value[0, first] in cells.value[i, wanted]
+    is_repeated |= below.row(0)[first] in cells.take([i], wanted).texts()
     return bool(is_filled[wanted].all() and is_repeated and not cells.is_number[i, first])
 
 

@@ -9,7 +9,14 @@ from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
 from sparsenet.core.options import refuse_unused
 from sparsenet.io.formats.tabular import cells, labels, listed, square, words
-from sparsenet.io.formats.tabular.layout import Layout, ends_of, named_ends, text_columns
+from sparsenet.io.formats.tabular.layout import (
+    Layout,
+    are_states,
+    ends_of,
+    named_ends,
+    names_values,
+    text_columns,
+)
 from sparsenet.io.formats.triplets import Triplets
 
 
@@ -27,13 +34,15 @@ def read(frame: Any, triplets: Triplets) -> None:
     is_numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
     is_matrix = rows and len(rows) <= 10 * len(header) and labels.shared(rows, header)
     ends = None if chosen in ("square", "labelled") else named_ends(header)
-    if ends and is_numeric and (is_matrix or _has_states_like_ends(frame, ends)):
-        ends = None
+    if is_numeric and not chosen:
+        ends = None if is_matrix else _numeric_ends(frame, header, ends)
     if is_numeric and not ends and chosen != "list":
         _square(frame.to_numpy(float, na_value=np.nan), frame, rows, triplets)
         return
     body = cells.of_columns(_columns(frame), np.arange(len(frame)))
     texts = [] if is_matrix else text_columns(body)
+    if not (ends or chosen or is_matrix or texts[1:]):
+        ends = _numeric_ends(frame, header, None)
     side = next(
         (j for j in texts if len(frame) <= 10 * len(header) and _is_side(body, header, j)), None
     )
@@ -45,18 +54,25 @@ def read(frame: Any, triplets: Triplets) -> None:
         _square(body.numbers(triplets.reading.decimal, triplets.notes), frame, rows, triplets)
 
 
+def _numeric_ends(
+    frame: Any, header: list[str], ends: tuple[int, int] | None
+) -> tuple[int, int] | None:
+    """The ends of a table whose states are numbers, if it is a list."""
+    if not ends and len(header) != 3:
+        return None
+    first = frame.iloc[: len(header) + 1]
+    body = cells.of_columns(_columns(first), np.arange(len(first)))
+    if ends:
+        return None if are_states(header, body, ends) else ends
+    is_list = (body.height > 3 or names_values(header[2:])) and not (
+        body.value[:, :2] % 1 > 0
+    ).any()
+    return ends_of(header, body) if is_list else None
+
+
 def _is_side(body: cells.Cells, header: list[str], j: int) -> bool:
     rows = body.column(j)
     return len(set(rows)) == len(rows) and labels.shared(rows, header[:j] + header[j + 1 :]) > 0
-
-
-def _has_states_like_ends(frame: Any, ends: tuple[int, int]) -> bool:
-    """A square whose states are called `start` and `end`, say."""
-    numbers = frame.iloc[:, list(ends)].to_numpy(float, na_value=np.nan)
-    is_plain = all(words.end_of(str(frame.columns[j]))[1] == 3 for j in ends)
-    has_values = any(words.meaning(str(name)) for name in frame.columns)
-    is_square = frame.shape[0] == frame.shape[1]
-    return is_square and not is_plain and (bool((numbers % 1 != 0).any()) or not has_values)
 
 
 def _plain(frame: Any) -> Any:
@@ -95,6 +111,10 @@ def _square(values: Array, frame: Any, rows: list[str] | None, triplets: Triplet
         counted = list(map(str, range(len(values))))
         is_labels = labels.shared(counted, columns or []) == len(counted)
         rows = counted if is_labels and not _is_default(frame.columns) else None
+        if rows and columns and columns[: len(rows)] != rows:
+            triplets.notes.append(
+                "its index, 0, 1 and so on, was matched with its columns by label"
+            )
     if _is_default(frame.columns) and not set(rows or [""]) <= set(columns or ()):
         columns = None
     said = [words.end_of(str(axis.name or "")) for axis in (frame.index, frame.columns)]

@@ -12,7 +12,7 @@ from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import folded, listing
 from sparsenet.core.options import option
-from sparsenet.io.formats.tabular import words
+from sparsenet.io.formats.tabular import numerals, words
 
 _MOST_COMPARED = 100
 
@@ -28,8 +28,11 @@ class Alignment:
 
 def is_counting(labels: Sequence[str]) -> bool:
     """Whether they only number the rows or columns, as pandas, R and MATLAB do by themselves."""
-    numbers = [re.sub(r"^(V|X|Var|Column|Row) ?", "", label) for label in labels]
-    return any(numbers == [str(first + k) for k in range(len(labels))] for first in (0, 1))
+
+    def number(label: str) -> float:
+        return numerals.parsed(re.sub(r"^(V|X|Var|Column|Row) ?", "", label))[0]
+
+    return any(all(number(x) == k for k, x in enumerate(labels, first)) for first in (0, 1))
 
 
 def shared(rows: list[str], columns: list[str]) -> int:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.chain import is_evident
+from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import labels, words
-from sparsenet.io.formats.tabular.cells import Cells
+from sparsenet.io.formats.tabular.cells import ALL, Cells
 
 _SAMPLE = 20_000  # rows by which a list is judged
 
@@ -30,11 +31,17 @@ def layout_of(cells: Cells, reading: Reading) -> Layout:
     head[0] = head[0].removeprefix("# ")
     if chosen == "labelled":
         return Layout(head, body, side=0)
+    if not chosen and _is_indexed_list(cells, head, reading):
+        return Layout(head, body, named_ends(head) or ends_of(head, body))
     if body.height and chosen != "list" and (side := _side(cells, head, chosen)) is not None:
         return Layout(head, body, side=side)
     if chosen != "square" and (ends := named_ends(head)):
-        return Layout(head, body, ends)
+        is_data = cells.is_number[0].any() and not _are_plain(head, ends)
+        if not is_data and (chosen or not are_states(head, body, ends)):
+            return Layout(head, body, ends)
     has_header = not cells.is_number[0].any() and int(cells.is_filled[0].sum()) > 1
+    if chosen != "list" and _has_mixed_header(cells):
+        return Layout(head, body)
     if chosen == "list" or (chosen is None and _is_list(cells, has_header, reading)):
         has_header |= labels.is_counting(head) and bool(body.is_text[:, :2].all() and body.height)
         rows = body if has_header else cells
@@ -44,9 +51,19 @@ def layout_of(cells: Cells, reading: Reading) -> Layout:
         return Layout(None, cells, side=0)
     if _is_framed(cells, has_header):
         return Layout(head, body, side=0)
+    if has_header and head.count("") == 1 and cells.height == cells.width:
+        return Layout(head, body, side=head.index(""))
     if has_header or (cells.height == cells.width + 1 and _is_numbering(cells, head, chosen)):
         return Layout(head, body)
     return Layout(None, cells)
+
+
+def _is_indexed_list(cells: Cells, head: list[str], reading: Reading) -> bool:
+    """pandas and R number the rows of a list, in a column with no name."""
+    if cells.width != 4 or head[0] or cells.is_number[0].any() or not names_values(head[3:]):
+        return False
+    is_numbered = cells.height > 1 and cells.is_number[1:, 0].all()
+    return bool(is_numbered) and _is_list(cells.take(ALL, slice(1, None)), True, reading)
 
 
 def named_ends(header: list[str]) -> tuple[int, int] | None:
@@ -59,6 +76,26 @@ def named_ends(header: list[str]) -> tuple[int, int] | None:
             return None
         found.append(columns[0])
     return found[0], found[1]
+
+
+def _are_plain(header: list[str], ends: tuple[int, int]) -> bool:
+    """Whether they say from and to in those very words."""
+    return all(words.end_of(header[j])[1] == 3 for j in ends)
+
+
+def are_states(header: list[str], body: Cells, ends: tuple[int, int]) -> bool:
+    """Whether words like `start` and `end` head a square of numbers, and not a list's ends."""
+    if body.height != body.width or body.is_text.any() or _are_plain(header, ends):
+        return False
+    has_fractions = bool((np.nan_to_num(body.value[:, list(ends)]) % 1 != 0).any())
+    are_letters = body.width > 3 and all(len(h) == 1 for h in header)
+    return has_fractions or are_letters or _is_matrix(body.value) or not names_values(header)
+
+
+def names_values(header: list[str]) -> bool:
+    return any(
+        words.meaning(h) or (words.is_neutral(h) and h[:3].isalpha() and h[2:]) for h in header
+    )
 
 
 def text_columns(body: Cells) -> list[int]:
@@ -112,6 +149,8 @@ def _has_numbers_as_labels(
         return inner and not chosen
     if cells.is_filled.diagonal().any() or (cells.value[0, 1:] % 1 != 0).any():
         return bool(cells.is_filled.diagonal().any())
+    if count > 2 or 0 in cells.value[0]:  # too much of a coincidence for rates
+        return True
     raise InputError(
         "its first row and column may be labels or numbers; give "
         f"{option('layout', 'labelled')} if they are labels, or else {option('layout', 'square')}"
@@ -129,8 +168,18 @@ def _is_framed(cells: Cells, has_header: bool) -> bool:
     return has_header and (is_cornerless or (is_square and is_counted))
 
 
+def _has_mixed_header(cells: Cells) -> bool:
+    """Labels such as 0, 1 and 2+ above a square."""
+    if cells.height != cells.width + 1 or cells.is_text[1:].any() or not cells.is_filled[0].all():
+        return False
+    is_mixed = cells.is_text[0].any() and cells.is_number[0].any()
+    return bool(is_mixed) and (cells.width != 3 or _is_matrix(cells.value[1:]))
+
+
 def _is_numbering(cells: Cells, head: list[str], chosen: str | None) -> bool:
-    return labels.is_counting(head) or (chosen == "square" and len(set(head)) == len(head))
+    are_labels = len(set(head)) == len(head) and not (cells.value[0] % 1).any()
+    is_matrix = chosen == "square" or is_evident(np.nan_to_num(cells.value[1:]))
+    return labels.is_counting(head) or (are_labels and is_matrix)
 
 
 def _is_list(cells: Cells, has_header: bool, reading: Reading) -> bool:
@@ -138,14 +187,18 @@ def _is_list(cells: Cells, has_header: bool, reading: Reading) -> bool:
     body = cells.take(slice(int(has_header), _SAMPLE))
     if len(text_columns(body)) > 1 and cells.width > 2:
         return True
+    if has_header and body.height > cells.width + 1 and names_values(cells.row(0)):
+        return True
     if cells.width != 3 or not body.height or (has_header and not cells.is_filled[0, 0]):
         return False
     if body.is_text[:, 1].any():
         return bool(body.is_text.sum() > 1 or body.height != 3)
     if body.is_text[:, 0].any() and body.height <= 3 - has_header:
         return False
-    is_numbered = not has_header and body.height == 4 and labels.is_counting(cells.row(0))
-    is_headed = has_header and any(words.meaning(h) or words.end_of(h)[1] for h in cells.row(0))
+    head = cells.row(0)
+    is_numbered = not has_header and body.height == 4 and len(set(head)) == 3
+    is_numbered = is_numbered and (labels.is_counting(head) or _is_matrix(body.value[1:]))
+    is_headed = has_header and (names_values(head) or any(words.end_of(h)[1] for h in head))
     if body.height == 3 or is_numbered:
         return _is_rather_list(body, is_numbered, is_headed, reading)
     if (body.value[:, :2] % 1 > 0).any():
@@ -153,11 +206,18 @@ def _is_list(cells: Cells, has_header: bool, reading: Reading) -> bool:
     return not (has_header and body.height == 2 and _is_framed(cells, True) and not is_headed)
 
 
+def _is_matrix(values: Floats) -> bool:
+    square = np.nan_to_num(values)
+    return is_evident(square) or is_evident(square.T) or not square.diagonal().any()
+
+
 def _is_rather_list(body: Cells, is_numbered: bool, is_headed: bool, reading: Reading) -> bool:
     """Three columns of numbers that would make a square, perhaps below the header 0, 1, 2."""
-    square, states = np.nan_to_num(body.value[-3:]), np.unique(body.value[:, :2])
-    is_list = states[0] in (0, 1) and (np.diff(states) == 1).all() and (body.value[:, 2] > 0).all()
-    is_matrix = is_evident(square) or is_evident(square.T) or not square.diagonal().any()
+    states, is_matrix = np.unique(body.value[:, :2]), _is_matrix(body.value[-3:])
+    are_counted = states[0] in (0, 1) and (np.diff(states) == 1).all()
+    is_list = (are_counted or (is_headed and not (states % 1).any())) and (
+        body.value[:, 2] > 0
+    ).all()
     if not is_list or (is_matrix and not is_numbered):
         return False
     if not is_matrix and (is_headed or (is_numbered and reading.values != "counts")):

@@ -12,7 +12,7 @@ from sparsenet.core.errors import InputError, SparsenetWarning
 from sparsenet.core.names import folded, listing, position
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
-from sparsenet.io.formats.tabular import words
+from sparsenet.io.formats.tabular import numerals, words
 from sparsenet.io.formats.tabular.cells import ALL, Cells
 from sparsenet.io.formats.tabular.layout import Layout, named_ends, text_columns
 from sparsenet.io.formats.tabular.numerals import PERCENT
@@ -21,7 +21,6 @@ from sparsenet.io.formats.triplets import Triplets
 _MOST_COMPARED = 100_000
 _PREFERRED = ("rates", "probabilities", "percent", "counts", "neutral", "times", None)
 _KINDS = {"rates": "continuous", "times": "continuous"}
-_WHOLE = re.compile(r"[-+]?\d+[.,]0*(?:[eE]\+?\d+)?|\d[.,]\d+[eE]\+\d+|\+\d+")
 
 
 def read(layout: Layout, triplets: Triplets) -> None:
@@ -44,14 +43,15 @@ def read(layout: Layout, triplets: Triplets) -> None:
         body.take(ALL, [column]).refuse(is_wrong[:, None], cause)
     caption = _caption(header, body, column)
     fault = "" if reading.names else _twins(states, names)
-    by_columns = False if named_ends(header) else None
+    by_columns = False if layout.header and named_ends(header) else None
     triplets.caption = replace(caption, fault=fault, by_columns=by_columns)
     triplets.kind = caption.values and _KINDS.get(caption.values, "discrete")
     triplets.size, triplets.has_loops = len(names), not (values < 0).any()
     triplets.names = None if names == list(map(str, range(len(names)))) else names
     triplets.add(states[:, 0], states[:, 1], values)
     for j in others:
-        if j != column:
+        is_index = j == 0 and layout.header and not header[j] and not (body.value[:, j] % 1).any()
+        if j != column and not is_index:
             _other_column(header[j], body.take(ALL, [j]), states, values, triplets)
 
 
@@ -145,9 +145,8 @@ def _states(ends: Cells, reading: Reading) -> tuple[Ints, list[str]]:
     numbers = np.empty(len(names))
     numbers[states] = ends.value
     is_whole = bool((numbers % 1 == 0).all() and (np.abs(numbers) < 2**53).all())
-    if is_whole and not "".join(names).isdigit():
-        pairs = zip(names, numbers.tolist(), strict=True)
-        names = [str(int(x)) if _WHOLE.fullmatch(name) else name for name, x in pairs]
+    if is_whole and not re.fullmatch("[0-9]*", "".join(names)):
+        names = list(map(numerals.plain, names))
     elif not is_whole and reading.names != "loose":
         return states, names
     keys = list(map(folded, names)) if reading.names == "loose" else names
@@ -203,7 +202,7 @@ def _other_column(
     name: str, cells: Cells, states: Ints, values: Floats, triplets: Triplets
 ) -> None:
     """One of numbers becomes a reward on the transitions."""
-    if not cells.is_filled.any() or (cells.is_number.all() and not name and _counts_rows(cells, 0)):
+    if not cells.is_filled.any() or (not name and cells.is_number.all() and _counts_rows(cells, 0)):
         return
     if not name:
         cause = "{} is a cell too many; write decimals with a point, or separate by semicolons"

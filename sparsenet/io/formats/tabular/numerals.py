@@ -13,10 +13,15 @@ from sparsenet.core.compiled import Array, Ints, kernel
 FILLED, POINT, COMMA, GROUPED, PERCENT, ABSENT = 1, 2, 4, 8, 16, 32
 
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2013\u2014\u2010\u2011", "-") | {"\u2019": "'"})
-_INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+# The two joiners are part of the spelling within a word.
+_INVISIBLE = re.compile(
+    "[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]|^[\u200c\u200d]|[\u200c\u200d]$"
+)
 _DRESS = re.compile(r"""^'|^="(?=.*"$)|"$|[$\u20ac\u00a3\u00a5] ?| [$\u20ac\u00a3\u00a5]$""")
 _PLAIN = re.compile(r"[-+]?(?:\d+([.,]?)\d*|([.,])\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
+# A whole number in any dress but its plain digits, which may be padded on purpose.
+_WHOLE = re.compile(r"(?!-?[0-9]+$|[1-9]\d{0,2},000$)[-+]?\d+([.,]\d*)?([eE][-+]\d+)?")
 _MARKS = {".": POINT, ",": COMMA}
 _POINT, _COMMA, _ZERO, _NINE, _PLUS, _MINUS = b".,09+-"
 
@@ -36,6 +41,12 @@ def parsed(cell: str) -> tuple[float, int]:
     is_percent, text = text.endswith("%"), text.removesuffix("%").rstrip()
     value, marks = _number(text, "e-2" * is_percent)
     return (value, marks | PERCENT * is_percent) if math.isfinite(value) else (math.nan, FILLED)
+
+
+def plain(label: str) -> str:
+    """A whole number that labels a state, in its digits alone: 1.0 is 1, but 01 is not."""
+    value = parsed(label)[0] if _WHOLE.fullmatch(label) else math.nan
+    return str(int(value)) if value.is_integer() and abs(value) < 2**53 else label
 
 
 def _number(text: str, power: str) -> tuple[float, int]:

@@ -10,7 +10,7 @@ from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import folded, listing
 from sparsenet.core.options import option
-from sparsenet.io.formats.tabular import labels, words
+from sparsenet.io.formats.tabular import labels, numerals, words
 from sparsenet.io.formats.tabular.cells import ALL, Cells
 from sparsenet.io.formats.tabular.layout import Layout, text_columns
 from sparsenet.io.formats.tabular.numerals import ABSENT, PERCENT
@@ -42,6 +42,8 @@ def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
     remarks = _remarks(layout, rows)
     keep = [j for j in range(body.width) if j != side and j not in remarks]
     columns, cells = header and [header[j] for j in keep], body.take(ALL, keep)
+    if columns and not rows and cells.height == len(columns):
+        columns = [numerals.plain(label) for label in columns]
     if columns and rows:
         cells = _without_marked_diagonal(cells, rows, columns)
     _check_rows(cells, rows, columns)
@@ -110,7 +112,8 @@ def _end_of_rows(beside: list[str], above: list[str]) -> int | None:
 def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
     """`is_sure` as for `labels.align`."""
     is_exact = triplets.reading.names == "exact"
-    square = square if is_exact else _without_totals(square, triplets.notes)
+    while not is_exact and (rest := _without_totals(square, triplets.notes)) is not square:
+        square = rest
     ends = (labels.end_of(square.rows or []), labels.end_of(square.columns or []), square.end)
     end = ends[0] if ends[0] is not None else ends[2] if ends[1] is None else 1 - ends[1]
     if end == words.TO:
@@ -122,9 +125,12 @@ def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
         names = square.rows or square.columns or list(map(str, range(height)))
         found = labels.align(names, names, is_exact, is_sure)
     else:
+        may_be_headed = height == width + 1 and not (square.rows or square.columns)
         raise InputError(
             f"it has {height:,} rows of {width:,} numbers; give a square table, with the same "
             "labels on rows and columns if any, or columns headed from, to and rate"
+            + f". If its first row has labels, give {option('layout', 'square')}"
+            * may_be_headed
         )
     if not is_exact:
         values, found = _without_rewards(values, found, triplets)
@@ -159,6 +165,9 @@ def _without_totals(square: Square, notes: list[str]) -> Square:
     """A label only suggests a total. The numbers must bear it out."""
     values = np.nan_to_num(square.values)
     (i, row), (j, column) = _total(square.rows), _total(square.columns)
+    if row != column:  # one that is also elsewhere on the other side is a state
+        i, row = (-1, None) if row in (square.columns or ()) else (i, row)
+        j, column = (-1, None) if column in (square.rows or ()) else (j, column)
     if row is None and column is None:
         return square
     rows, columns = np.arange(len(values)) != i, np.arange(values.shape[1]) != j
@@ -168,7 +177,11 @@ def _without_totals(square: Square, notes: list[str]) -> Square:
         is_sum = not len(_wrong_totals(inner.T, square.values[i]))
         if not (is_named or is_sum or words.split(row) == ["all"]) or not len(inner):
             return square
-    elif len(wrong) or inner.shape[1] < 2 or (is_evident(values) and not is_named):
+    elif (
+        len(wrong)
+        or inner.shape[1] < 2
+        or (not is_named and is_evident(values) and values[:, j].any())
+    ):
         if not is_named or is_evident(values):
             return square
         if row is not None or not is_evident(inner):
