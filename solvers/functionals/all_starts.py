@@ -4,9 +4,9 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.functionals.costs import Costs
 from sparsenet.solvers.functionals.hitting import LEAST_CHANCE
 from sparsenet.solvers.graph.classes import reach_from
-from sparsenet.solvers.linear.costs import Costs
 
 
 class FromEveryState:

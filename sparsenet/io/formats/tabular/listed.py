@@ -149,10 +149,12 @@ def _states(ends: Cells, reading: Reading) -> tuple[Ints, list[str]]:
         names = list(map(numerals.plain, names))
     elif not is_whole and reading.names != "loose":
         return states, names
+    order = np.argsort(numbers, kind="stable") if is_whole else np.arange(len(names))
+    if is_whole and np.diff(numbers[order]).all():
+        return np.argsort(order)[states], np.array(names, object)[order].tolist()
     keys = list(map(folded, names)) if reading.names == "loose" else names
-    order = np.argsort(numbers, kind="stable").tolist() if is_whole else range(len(names))
     first: dict[str, int] = {}
-    for k in order:
+    for k in order.tolist():
         first.setdefault(keys[k], k)
     place = {key: i for i, key in enumerate(first)}
     return np.array([place[key] for key in keys])[states], [names[k] for k in first.values()]

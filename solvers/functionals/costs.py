@@ -13,13 +13,15 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.rows import RowBlock
-from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.balance import EPSILON, Balance
 from sparsenet.solvers.elimination import Elimination
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.linear.inverse import Inverse
-from sparsenet.solvers.linear.subgenerator import Factors, matrix_of
+from sparsenet.solvers.linear.subgenerator import Factors, matrix_of, with_sink
+from sparsenet.solvers.multilevel.adjoint import cost_solver
+from sparsenet.solvers.stationary import methods
 
-_CHEAP_WORK, _FALLBACK_WORK = 2e9, 1.5e11
+_ROUGH, _REDUCTION, _MOST_ROUNDS = 1e-3, 1e-5, 8
 _SAFE = 1e100  # a band's solution within so many times 1 has met no underflow that matters
 
 # Takes b and where x is positive; gives x and its relative error.
@@ -32,7 +34,7 @@ class Costs:
     def __init__(self, rates: RowBlock, outflow: Floats, tol: float, method: str) -> None:
         self.rates, self.outflow, self.tol, self.inflow = rates, outflow, tol, rates.transpose()
         self._methods, self.error = self._plan(method), 0.0
-        self.method = "none"
+        self.method, self._matrix = "none", matrix_of(rates, outflow)
         self._solve: _Method | None = None
 
     def solve(self, b: Floats) -> Floats:
@@ -56,11 +58,13 @@ class Costs:
         if method in ("auto", "gth"):
             if factors := Factors.of(self.rates, self.outflow):
                 yield "gth", partial(self._by_band, factors)
-            yield from self._eliminations(_CHEAP_WORK)
-        if method != "gth":
-            yield "krylov", partial(self._checked, Inverse(matrix_of(self.rates, self.outflow)))
+            yield from self._eliminations(methods.MODEST_WORK)
+        if method in ("auto", "multilevel"):
+            yield from self._multilevel()
+        if method not in ("gth", "multilevel"):
+            yield "krylov", partial(self._refined, Inverse(self._matrix).rough)
         if method in ("auto", "gth"):
-            yield from self._eliminations(_FALLBACK_WORK)
+            yield from self._eliminations(methods.FALLBACK_WORK)
 
     def _eliminations(self, work: float) -> Iterator[tuple[str, _Method]]:
         try:
@@ -75,20 +79,43 @@ class Costs:
             raise ConvergenceError("it may have underflowed")
         return x, factors.error
 
-    def _checked(self, inverse: Inverse, b: Floats, support: Mask) -> tuple[Floats, float]:
-        """If -Q y >= x / 2, a residual of at most s x leaves an error of at most 2 s y. The
-        last correction is kept apart from x, so that x's rounding is not in that residual."""
-        matrix, comm = inverse.matrix, self.rates.comm
-        x = inverse.solve(b)[0] * support
-        step = inverse.rough(first := matrix.residual(x, b)) * support
-        left = np.abs(matrix.residual(step, first)) + 2 * EPSILON * np.abs(first)
-        y = inverse.solve(x)[0] * support
-        is_above = (x > 0) & (-matrix.residual(y, 0 * y) >= x / 2)
-        if not comm.min(int(is_above[support].all())):
-            raise ConvergenceError("its rare states were not found")
-        share, growth, moved = (
-            comm.max(float((part / x)[support].max(initial=0))) for part in (left, y, np.abs(step))
-        )
-        if not (error := 2 * share * growth + moved + 4 * EPSILON) <= self.tol:
-            raise ConvergenceError("its residual is too large")
-        return x, error
+    def _multilevel(self) -> Iterator[tuple[str, _Method]]:
+        """The cycle is shaped by the law of the chain that restarts anywhere when it is left."""
+        rates, comm = self.rates, self.rates.comm
+        back = np.full(rates.owned, comm.max(float(self.outflow.max(initial=0))) / rates.size)
+        whole = with_sink(rates, self.outflow, back)
+        try:
+            law = methods.solve(Balance.of(whole), _ROUGH, "auto").probability
+            solve = cost_solver(whole, np.zeros(whole.owned), law + 1e-300, rates.size)
+        except ConvergenceError:
+            return
+
+        def rough(b: Floats) -> Floats:
+            scale = comm.max(float(np.abs(b).max(initial=0))) or 1.0
+            padded = np.pad(b / scale, (0, whole.owned - len(b)))
+            return scale * solve(padded, _REDUCTION)[: len(b)]
+
+        yield "multilevel", partial(self._refined, rough)
+
+    def _refined(
+        self, rough: Callable[[Floats], Floats], b: Floats, support: Mask
+    ) -> tuple[Floats, float]:
+        """If -Q y >= x / 2, a residual of at most s x leaves an error of at most 2 s y. That is
+        the residual of x with its last correction, before their sum is rounded."""
+        matrix, comm = self._matrix, self.rates.comm
+
+        def greatest(part: Floats) -> float:
+            shares = np.where(x > 0, part / x, np.inf)[support]
+            return comm.max(float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max(initial=0)))
+
+        x, y = rough(b) * support, np.zeros(len(b))
+        for _ in range(_MOST_ROUNDS):
+            step = rough(residual := matrix.residual(x, b)) * support
+            left = np.abs(matrix.residual(step, residual)) + 2 * EPSILON * np.abs(residual)
+            x = x + step
+            if greatest(short := matrix.residual(y, x)) > 0.5:
+                y = y + rough(short) * support
+            is_above = greatest(matrix.residual(y, x)) <= 0.5
+            if is_above and (error := 2 * greatest(left) * greatest(y) + EPSILON) <= self.tol:
+                return x, error
+        raise ConvergenceError("its residual stays too large")
