@@ -16,7 +16,8 @@ CASES = {
     "brackets": (QUEUE + "[" * 100_000, [], "nested too deeply"),
     "dots": ("a" + ".a" * 1_000_000 + " = 1", [], "nested too deeply"),
     "size": ("#" * (17 << 20), [], "16 MiB"),
-    "expression": (QUEUE + '"' + "1+" * 10_000 + '1"', [], "10,000 characters"),
+    "expression": (QUEUE + '"' + "1+" * 100_000 + '1"', [], "200,000 characters"),
+    "terms": (QUEUE + '"' + "1+" * 10_000 + '1"', [], "each thousand in parentheses"),
     "order": (QUEUE + "1", ["--order", "1000"], "from 1 to 40"),
 }
 
