@@ -74,9 +74,9 @@ def of_matrix(chain: ChainInput, start: Any) -> Floats | None:
 
 def required(chain: ChainInput, start: Any) -> Floats:
     if (found := of_matrix(chain, start)) is None:
+        how = f"such as {chain.source.name(0)!r}" if chain.source.names else "counting from 0"
         raise InputError(
-            f"the matrix has no one initial state; give {option('start', metavar='STATE')}, "
-            "counting from 0"
+            f"the matrix has no one initial state; give {option('start', metavar='STATE')}, {how}"
         )
     return found
 

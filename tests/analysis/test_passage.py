@@ -61,7 +61,7 @@ def test_chances_too_small_for_a_double_are_named():
     assert "below 1e-290" in found.warnings[0]
 
 
-@pytest.mark.parametrize("method", ["auto", "bicgstab"])
+@pytest.mark.parametrize("method", ["auto", "multilevel", "bicgstab"])
 def test_returns_have_kacs_mean(method):
     rates, law = shuffled(independent(*(birth_death(n, 1, 1.1) for n in (30, 30, 25))), 0)
     right = 1 / (law[7] * rates.sum(axis=1)[7])

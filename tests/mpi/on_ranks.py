@@ -220,7 +220,7 @@ def check_events_and_export():
 def check_returns_and_all_starts():
     rates = independent(birth_death(40, 1, 2), birth_death(30, 1, 1.5))[0]
     question = {"target": [0, 700], "returning": True, "reward": "state"}
-    for method in ("auto", "bicgstab"):
+    for method in ("auto", "multilevel", "bicgstab"):
         ours, serial = (
             sn.passage(rates, all_starts=True, method=method, engine=e, **question)
             for e in ("petsc", "scipy")

@@ -41,7 +41,13 @@ _MEANINGS = {
         "observed tally anzahl haufigkeit nombre effectif frecuencia conteo aantal"
     ),
 }
-_SYMBOLS = {"p": "probabilities", "pij": "probabilities", "q": "rates", "qij": "rates"}
+_SYMBOLS = {
+    "p": "probabilities",
+    "pij": "probabilities",
+    "q": "rates",
+    "qij": "rates",
+    "r": "rates",
+}
 _SYMBOLS |= {"n": "counts", "nij": "counts", "size": "counts", "transitions": "counts"}
 _UNITS = {
     "milliseconds": _set("ms millisecond milliseconds"),
