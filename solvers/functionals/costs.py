@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON, Balance
 from sparsenet.solvers.elimination import Elimination
@@ -34,7 +35,7 @@ class Costs:
     def __init__(self, rates: RowBlock, outflow: Floats, tol: float, method: str) -> None:
         self.rates, self.outflow, self.tol, self.inflow = rates, outflow, tol, rates.transpose()
         self._methods, self.error = self._plan(method), 0.0
-        self.method, self._matrix = "none", matrix_of(rates, outflow)
+        self.method = "none"
         self._solve: _Method | None = None
 
     def solve(self, b: Floats) -> Floats:
@@ -59,10 +60,11 @@ class Costs:
             if factors := Factors.of(self.rates, self.outflow):
                 yield "gth", partial(self._by_band, factors)
             yield from self._eliminations(methods.MODEST_WORK)
+        matrix = matrix_of(self.rates, self.outflow)
         if method in ("auto", "multilevel"):
-            yield from self._multilevel()
+            yield from self._multilevel(matrix)
         if method not in ("gth", "multilevel"):
-            yield "krylov", partial(self._refined, Inverse(self._matrix).rough)
+            yield "krylov", partial(self._refined, matrix, Inverse(matrix).rough)
         if method in ("auto", "gth"):
             yield from self._eliminations(methods.FALLBACK_WORK)
 
@@ -79,7 +81,7 @@ class Costs:
             raise ConvergenceError("it may have underflowed")
         return x, factors.error
 
-    def _multilevel(self) -> Iterator[tuple[str, _Method]]:
+    def _multilevel(self, matrix: Metzler) -> Iterator[tuple[str, _Method]]:
         """The cycle is shaped by the law of the chain that restarts anywhere when it is left."""
         rates, comm = self.rates, self.rates.comm
         back = np.full(rates.owned, comm.max(float(self.outflow.max(initial=0))) / rates.size)
@@ -95,14 +97,14 @@ class Costs:
             padded = np.pad(b / scale, (0, whole.owned - len(b)))
             return scale * solve(padded, _REDUCTION)[: len(b)]
 
-        yield "multilevel", partial(self._refined, rough)
+        yield "multilevel", partial(self._refined, matrix, rough)
 
     def _refined(
-        self, rough: Callable[[Floats], Floats], b: Floats, support: Mask
+        self, matrix: Metzler, rough: Callable[[Floats], Floats], b: Floats, support: Mask
     ) -> tuple[Floats, float]:
         """If -Q y >= x / 2, a residual of at most s x leaves an error of at most 2 s y. That is
         the residual of x with its last correction, before their sum is rounded."""
-        matrix, comm = self._matrix, self.rates.comm
+        comm = self.rates.comm
 
         def greatest(part: Floats) -> float:
             shares = np.where(x > 0, part / x, np.inf)[support]

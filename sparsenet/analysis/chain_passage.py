@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsenet.analysis import summary
+from sparsenet.core.chain import KINDS
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError
@@ -40,7 +42,7 @@ class Question:
 
     @property
     def kind(self) -> str:
-        return "continuous" if self.loops is None else "discrete"
+        return KINDS[self.loops is not None]
 
     def fates(self) -> dict[str, Mask]:
         """Each state of a target that has several, but few. Collective."""
@@ -79,13 +81,6 @@ class _Posed:
         return self.order.back(self.copied.folded(values))
 
 
-def check_error(error: float, tol: float) -> None:
-    if error > tol:
-        raise ConvergenceError(
-            f"rounding leaves an error near {error:.0e}; use a larger {option('tol')}"
-        )
-
-
 def result_of(
     found: Hitting, is_sure: bool, kind: str, states: int, notes: list[str], comm: Comm
 ) -> Passage:
@@ -110,21 +105,31 @@ def from_start(question: Question, start: Floats, tol: float, method: str) -> Pa
     rates, first, f = posed.rates, posed.copied.moved(posed.order.forward(start)), posed.reward
     watched = [] if f is None else [np.abs(f)]
     found = hitting(rates, posed.target, first, tol, method, np.zeros(len(first)), watched)
-    check_error(found.error, tol)
-    entered = first + rates.multiply_left(found.times)
-    fates = {
-        name: min(comm.sum(float(entered[posed.states(state)].sum())), 1.0)
-        for name, state in question.fates().items()
-    }
+    summary.check_rounding(found.error, tol)
     notes = list(question.notes)
     if question.may_stay() and comm.max(int(start[question.target].any())):
         leaving = from_start(
-            replace(question, loops=None, reward=None, notes=[]), start, tol, method
+            replace(question, loops=None, reward=None, notes=[], has_fates=False),
+            start,
+            tol,
+            method,
         )
         notes.append(f"{_STAYS}; to leave it and come back takes {leaving.mean_time:.8g} steps")
     result = result_of(found, found.is_certain, question.kind, question.rates.size, notes, comm)
     earned = {} if f is None else _earned(rates, found, f)
-    return replace(result, fates=fates or None, **earned)
+    return replace(result, fates=_fates(question, posed, first, found), **earned)
+
+
+def _fates(
+    question: Question, posed: _Posed, first: Floats, found: Hitting
+) -> dict[str, float] | None:
+    if not (states := question.fates()):
+        return None
+    comm, entered = posed.rates.comm, first + posed.rates.multiply_left(found.times)
+    return {
+        name: min(comm.sum(float(entered[posed.states(state)].sum())), 1.0)
+        for name, state in states.items()
+    }
 
 
 def _earned(rates: RowBlock, found: Hitting, f: Floats) -> dict[str, Any]:
@@ -153,7 +158,7 @@ def from_all(
         raise ConvergenceError(
             f"{error}; ask for one {option('start', metavar='STATE')} at a time"
         ) from None
-    check_error(found.error, tol)
+    summary.check_rounding(found.error, tol)
     if comm.max(int(np.isinf(found.given_hit).any())):
         raise ConvergenceError(
             "a mean time is past the range of a double; use a larger unit of time"

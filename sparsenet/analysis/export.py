@@ -10,6 +10,7 @@ from typing import IO, Any
 
 from sparsenet.analysis import chain_stationary, model_stationary
 from sparsenet.core import options
+from sparsenet.core.chain import KINDS
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import listing
@@ -55,7 +56,7 @@ class _Source:
 
     @property
     def kind(self) -> str:
-        return "continuous" if self.loops is None else "discrete"
+        return KINDS[self.loops is not None]
 
 
 def export(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import chain_passage, model_stationary
+from sparsenet.analysis import chain_passage, model_stationary, summary
 from sparsenet.analysis.chain_passage import Question
 from sparsenet.core import options
 from sparsenet.core.compiled import Ints
@@ -110,7 +110,7 @@ def _of_model(
     job: Job, goal: Expression, fixed: Mapping[int, int], tol: float, returning: bool
 ) -> Passage:
     found, is_sure, truncation, states, notes = reaching(job, goal, fixed, tol, returning)
-    chain_passage.check_error(found.error, tol)
+    summary.check_rounding(found.error, tol)
     result = chain_passage.result_of(found, is_sure, "continuous", states, notes, job.comm)
     return replace(result, accuracy={"solver": found.error, "truncation": truncation})
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.options import DEFAULT_RTOL
+from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
@@ -153,3 +153,11 @@ def greatest(rows: RowBlock, values: Floats, count: int) -> list[tuple[int, floa
     states, found = rows.comm.concatenate(own + rows.first), rows.comm.concatenate(values[own])
     order = np.lexsort((states, -found))[:count]
     return list(zip(states[order].tolist(), found[order].tolist(), strict=True))
+
+
+def check_rounding(error: float, allowed: float) -> None:
+    """Not collective."""
+    if error > allowed:
+        raise ConvergenceError(
+            f"rounding leaves an error near {error:.0e}; use a larger {option('tol')}"
+        )

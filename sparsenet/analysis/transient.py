@@ -10,7 +10,7 @@ import numpy as np
 from sparsenet.analysis import chain_transient, model_stationary, summary
 from sparsenet.core import options
 from sparsenet.core.compiled import Floats
-from sparsenet.core.errors import ConvergenceError, InputError, NoAnswerError
+from sparsenet.core.errors import InputError, NoAnswerError
 from sparsenet.core.names import position
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_RTOL, DEFAULT_TOL, option
@@ -87,10 +87,7 @@ def transient(
             )
             comm, states, model, names = matrix.comm, matrix.block.size, None, matrix.source.names
             notes = matrix.notes + notes
-    if (error := found[-1].accuracy.solver) > tol / (1 if model is None else 2):
-        raise ConvergenceError(
-            f"rounding leaves an error near {error:.0e}; use a larger {option('tol')}"
-        )
+    summary.check_rounding(found[-1].accuracy.solver, tol / (1 if model is None else 2))
     by_time = dict(zip(ordered, found, strict=True))
     return Transient(
         tuple(by_time[t] for t in instants),

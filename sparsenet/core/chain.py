@@ -13,6 +13,11 @@ from sparsenet.core.errors import InputError
 # A row sum that is off by no more than the first is rounding, and past the second it is reported.
 ROUNDED, NOTICED = 2e-3, 1e-6
 VALUES = ("rates", "probabilities", "counts", "percent", "times")
+KINDS = ("continuous", "discrete")
+
+
+def kind_of_values(values: str) -> str:
+    return KINDS[values not in ("rates", "times")]
 
 
 @dataclass(frozen=True)
@@ -38,20 +43,24 @@ class Caption:
 @dataclass(frozen=True, eq=False)
 class Reward:
     """Earned for each unit of time in a `state`, for each transition out of one (its `action`),
-    and for each `transition`, which has the rows of the chain's matrix. Self-loops count."""
+    and for each `transition`, which has this rank's rows of the matrix. Self-loops count."""
 
     state: Floats
     action: Floats | None = None
     transition: Any = None
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a part is earned by transitions."""
+        return self.action is not None or self.transition is not None
+
     def earned(self, rows: Any, first: int) -> Floats:
         """By transitions, for each unit of time, in these rows of rates or probabilities."""
-        own, found = slice(first, first + rows.shape[0]), np.zeros(rows.shape[0])
+        found = np.zeros(rows.shape[0])
         if self.action is not None:
-            found += self.action[own] * rows.sum(axis=1)
+            found += self.action[first : first + len(found)] * rows.sum(axis=1)
         if self.transition is not None:
-            part = self.transition if self.transition.shape == rows.shape else self.transition[own]
-            found += rows.multiply(part).sum(axis=1)
+            found += rows.multiply(self.transition).sum(axis=1)
         return found
 
     def __abs__(self) -> "Reward":

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core import options
-from sparsenet.core.chain import VALUES, Chain, Reward
+from sparsenet.core.chain import KINDS, VALUES, Chain, Reward
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError, SparsenetError, TooManyStatesError
@@ -21,8 +21,6 @@ from sparsenet.inputs.labelled import Index
 from sparsenet.inputs.matrices import metzler
 from sparsenet.inputs.row_sums import Interpreted
 from sparsenet.io import formats
-
-KINDS = ("continuous", "discrete")
 
 
 @dataclass(eq=False, kw_only=True)
@@ -49,14 +47,6 @@ class ChainInput(Interpreted):
     def comm(self) -> Comm:
         return self.block.comm
 
-    @property
-    def is_discrete(self) -> bool:
-        return self.loops is not None
-
-    @property
-    def kind(self) -> str:
-        return KINDS[self.is_discrete]
-
     @cached_property
     def index(self) -> Index:
         return Index(self.source.names, self.block.size)
@@ -67,7 +57,7 @@ class ChainInput(Interpreted):
         if "_rewards" not in vars(self):
             found = {name: Reward(values) for name, values in self.source.rewards.items()}
             for name, part in (self.source.reward_parts or {}).items():
-                if part.action is not None or part.transition is not None:
+                if part.has_jumps:
                     found[name] = replace(part, transition=self._own_rows(part.transition))
             vars(self)["_rewards"] = found
         return vars(self)["_rewards"]
@@ -88,7 +78,7 @@ class ChainInput(Interpreted):
     def earned(self, reward: Reward) -> Floats:
         """In a unit of time, by each of this rank's states. Collective."""
         values = np.array(self.own(reward.state), float)
-        if reward.action is not None or reward.transition is not None:
+        if reward.has_jumps:
             values += reward.earned(self.with_loops(), self.block.first)
         if not self.comm.min(int(np.isfinite(values).all())):
             raise InputError(f"{option('reward')}: it is not finite in every state; correct it")

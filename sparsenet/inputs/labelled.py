@@ -108,16 +108,12 @@ def _spelt(label: Any) -> str:
     return str(int(label)) if is_whole else str(label)
 
 
-def has_labels(given: Any) -> bool:
-    return isinstance(given, Mapping) or hasattr(given, "loc")
-
-
 def _pairs(given: Any) -> tuple[list[Any], Any] | None:
     """The labels and the values of a dictionary, a Series, or a table that amounts to one."""
-    if not has_labels(given):
-        return None
     if isinstance(given, Mapping):
         return list(given), list(given.values())
+    if not hasattr(given, "loc"):
+        return None
     if hasattr(given, "columns"):
         if (
             given.shape[1] == 2

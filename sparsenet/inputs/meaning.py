@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.chain import NOTICED, Caption, Chain
+from sparsenet.core.chain import NOTICED, Caption, Chain, kind_of_values
 from sparsenet.core.errors import InputError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.names import listing
@@ -23,27 +23,20 @@ def interpreted(
     caption = source.caption or Caption()
     if caption.fault:
         raise InputError(f"matrix: {caption.fault}")
-    if kind and values and kind != kind_of(values):
+    if kind and values and kind != kind_of_values(values):
         raise InputError(
-            f"{option('values', values)} gives a chain in {kind_of(values)} time; "
+            f"{option('values', values)} gives a chain in {kind_of_values(values)} time; "
             f"remove {option('chain', kind)}"
         )
     sums = RowSums(source, entries, bool(values or caption.values))
-    if values:
-        found = _read_as(sums, caption, values)
-    elif caption.values:
+    if caption.values and not values:
         values = _by_heading(sums, caption, kind)
+    if values:
         found = _read_as(sums, caption, values)
     else:
         found = _undeclared(sums, caption, kind or source.kind)
-    found.notes += _remarks(
-        sums, caption, values, "continuous" if found.loops is None else "discrete"
-    )
+    found.notes += _remarks(sums, caption, values, found.kind)
     return replace(found, values=values)
-
-
-def kind_of(values: str) -> str:
-    return "continuous" if values in ("rates", "times") else "discrete"
 
 
 def _read_as(sums: RowSums, caption: Caption, values: str) -> Interpreted:
@@ -56,7 +49,7 @@ def _read_as(sums: RowSums, caption: Caption, values: str) -> Interpreted:
 
 def _by_heading(sums: RowSums, caption: Caption, kind: str | None) -> str:
     values, said = str(caption.values), f"matrix: the column {caption.heading!r}"
-    if kind and kind != kind_of(values):
+    if kind and kind != kind_of_values(values):
         return _USUAL[kind]
     if values == "percent" and sums.is_generator:
         return "rates"

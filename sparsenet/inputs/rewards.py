@@ -58,7 +58,7 @@ def earnings_of(chain: ChainInput, reward: Any) -> Earnings:
 
 def _of_structure(chain: ChainInput, reward: Reward) -> Earnings:
     values, comm = chain.earned(reward), chain.comm
-    if reward.action is None and reward.transition is None:
+    if not reward.has_jumps:
         return Earnings(values)
     sizes = chain.earned(abs(reward))
     rounding = EPSILON * (8 + 2 * comm.max(int(np.diff(chain.rates.indptr).max(initial=0))))

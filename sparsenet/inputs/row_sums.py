@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.chain import NOTICED, ROUNDED, Chain
+from sparsenet.core.chain import KINDS, NOTICED, ROUNDED, Chain
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import InputError
 from sparsenet.core.metzler import Metzler
@@ -35,6 +35,14 @@ class Interpreted:
     repeats: Floats | None = None
     question: str = ""
     values: str | None = None
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.loops is not None
+
+    @property
+    def kind(self) -> str:
+        return KINDS[self.is_discrete]
 
 
 class RowSums:

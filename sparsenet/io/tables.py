@@ -15,6 +15,7 @@ from sparsenet.io.text import Text, Tokens, tokens_of
 
 MAX_BYTES = 2**29  # of a table with named columns
 MOST_TITLES = 50  # lines above the header
+EXTRA_CELL = "{} is a cell too many; write decimals with a point, or separate by semicolons"
 GROUPED = r"[1-9]\d{0,2}(,\d{3})+"  # a comma here may mark thousands
 
 
@@ -49,8 +50,7 @@ def _split(text: str, separator: str, line: int = 1) -> Tokens:
 
 def refuse_extra_cells(table: Tokens, rows: slice, width: int) -> None:
     extra = table.rest(rows, width)[0]
-    cause = "{} is a cell too many; write decimals with a point, or separate by semicolons"
-    table.refuse(extra, table.end[extra] > table.start[extra], cause)
+    table.refuse(extra, table.end[extra] > table.start[extra], EXTRA_CELL)
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,7 +103,7 @@ class Triplets:
     def _rewards(self, parts: dict[str, Reward], rows: Any, first: int) -> dict[str, Floats]:
         found = {}
         for name, reward in parts.items():
-            if reward.action is None and reward.transition is None:
+            if not reward.has_jumps:
                 found[name] = reward.state
             elif self.caption is None:
                 found[name] = reward.state + self.comm.concatenate(reward.earned(rows, first))

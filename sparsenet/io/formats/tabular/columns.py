@@ -91,7 +91,8 @@ def _value_column(header: list[str], body: Cells, side: int | None, column: str 
     others = [j for j in range(body.width) if j != side]
     if column is not None:
         return others[position("column", column, [header[j] for j in others], "after the colon")]
-    found = [j for j in others if j not in text_columns(body)] or others
+    texts = text_columns(body)
+    found = [j for j in others if j not in texts] or others
     is_index = [header[j].casefold() in ("", *_STATES) for j in found]
     found = [
         j

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.chain import ROUNDED, Caption
+from sparsenet.core.chain import ROUNDED, Caption, kind_of_values
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import InputError, SparsenetWarning
 from sparsenet.core.names import folded, listing, position
@@ -17,10 +17,10 @@ from sparsenet.io.formats.tabular.cells import ALL, Cells
 from sparsenet.io.formats.tabular.layout import Layout, named_ends, text_columns
 from sparsenet.io.formats.tabular.numerals import PERCENT
 from sparsenet.io.formats.triplets import Triplets
+from sparsenet.io.tables import EXTRA_CELL
 
 _MOST_COMPARED = 100_000
 _PREFERRED = ("rates", "probabilities", "percent", "counts", "neutral", "times", None)
-_KINDS = {"rates": "continuous", "times": "continuous"}
 
 
 def read(layout: Layout, triplets: Triplets) -> None:
@@ -45,7 +45,7 @@ def read(layout: Layout, triplets: Triplets) -> None:
     fault = "" if reading.names else _twins(states, names)
     by_columns = False if layout.header and named_ends(header) else None
     triplets.caption = replace(caption, fault=fault, by_columns=by_columns)
-    triplets.kind = caption.values and _KINDS.get(caption.values, "discrete")
+    triplets.kind = caption.values and kind_of_values(caption.values)
     triplets.size, triplets.has_loops = len(names), not (values < 0).any()
     triplets.names = None if names == list(map(str, range(len(names)))) else names
     triplets.add(states[:, 0], states[:, 1], values)
@@ -207,8 +207,7 @@ def _other_column(
     if not cells.is_filled.any() or (not name and cells.is_number.all() and _counts_rows(cells, 0)):
         return
     if not name:
-        cause = "{} is a cell too many; write decimals with a point, or separate by semicolons"
-        cells.refuse(cells.is_number, cause)
+        cells.refuse(cells.is_number, EXTRA_CELL)
     if {"unit", "units", "einheit"} & set(words.split(name)):
         units = sorted({unit.casefold() for unit in cells.distinct()[1]} - {""})
         if len(units) > 1:

@@ -15,6 +15,7 @@ from sparsenet.io.formats.tabular.cells import ALL, Cells
 from sparsenet.io.formats.tabular.layout import Layout, text_columns
 from sparsenet.io.formats.tabular.numerals import ABSENT, PERCENT
 from sparsenet.io.formats.triplets import Triplets
+from sparsenet.io.tables import EXTRA_CELL
 
 _NO_ENTRY = {"x", "*", "na", "n/a", "nan", "\u00b7", "\u00d7"}  # all along a diagonal
 
@@ -94,8 +95,7 @@ def _check_rows(cells: Cells, rows: list[str] | None, columns: list[str] | None)
         raise InputError("has no numbers; give a square table, or from, to and rate")
     is_short = cells.has(ABSENT) & cells.is_filled.any(axis=1, keepdims=True)
     if columns and not columns[-1] and cells.has(ABSENT)[:, -1].any():
-        cause = "{} is a cell too many; write decimals with a point, or separate by semicolons"
-        cells.take(ALL, [-1]).refuse(cells.is_filled[:, -1:], cause)
+        cells.take(ALL, [-1]).refuse(cells.is_filled[:, -1:], EXTRA_CELL)
     if rows and columns:
         is_short &= ~np.array([list(map(words.is_total, rows))]).T
     cells.refuse(is_short, "this row has fewer cells than the others; complete it")
