@@ -58,17 +58,21 @@ class ChainInput(Interpreted):
             found = {name: Reward(values) for name, values in self.source.rewards.items()}
             for name, part in (self.source.reward_parts or {}).items():
                 if part.has_jumps:
-                    found[name] = replace(part, transition=self._own_rows(part.transition))
+                    found[name] = self.oriented(self._own_share(part))
             vars(self)["_rewards"] = found
         return vars(self)["_rewards"]
 
-    def _own_rows(self, rows: Any) -> Any:
-        if rows is None:
-            return None
-        rows = rows if self.source.comm.size > 1 else self.own(rows)
-        if self.by_columns:
-            return RowBlock.from_scipy(rows, self.comm).transpose().to_scipy()
-        return rows
+    def _own_share(self, reward: Reward) -> Reward:
+        if reward.transition is None or self.source.comm.size > 1:
+            return reward
+        return replace(reward, transition=self.own(reward.transition))
+
+    def oriented(self, reward: Reward) -> Reward:
+        """Its transitions are transposed if the matrix was. Collective."""
+        if reward.transition is None or not self.by_columns:
+            return reward
+        rows = RowBlock.from_scipy(reward.transition, self.comm)
+        return replace(reward, transition=rows.transpose().to_scipy())
 
     def with_loops(self) -> Any:
         """This rank's rows of rates or probabilities, self-loops included. Collective."""

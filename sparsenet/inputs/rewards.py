@@ -91,4 +91,4 @@ def _structure_in(chain: ChainInput, path: str) -> Reward:
         if not (tag or os.path.samefile(other, path)):
             chain.notes.append(f"{other} was not used; the structure's name counts both files")
     with files.reading(path):
-        return draft.finished(chain.block.offsets)
+        return chain.oriented(draft.finished(chain.block.offsets))

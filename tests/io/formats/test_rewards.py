@@ -88,6 +88,15 @@ def test_rewards_that_do_not_fit_are_named_and_not_used(tmp_path):
         sn.stationary(chain, reward="cost")
 
 
+def test_transitions_are_transposed_with_the_matrix(tmp_path):
+    """The cycle has the flow 4/7 along each edge, whichever way it turns."""
+    (tmp_path / "c.tra").write_text("3 3\n0 1 1\n1 2 2\n2 0 4\n")
+    (tmp_path / "c.trew").write_text("3 1\n0 1 7\n")
+    for reward in ("reward", tmp_path / "c.trew"):
+        found = sn.stationary(sn.load(tmp_path / "c.tra"), transpose=True, reward=reward)
+        assert found.reward == pytest.approx(4)
+
+
 def random_chain(folder, kind):
     """A PRISM file with self-loops and two structures; its generator, and what each state earns."""
     rng, size = np.random.default_rng(3), 6
