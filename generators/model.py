@@ -32,9 +32,11 @@ class Load:
         return self.table == (0.0,)
 
     def at(self, length: Ints) -> Floats:
-        last = len(self.table) - 1
-        beyond = np.maximum(length - last, 0)
-        return np.asarray(self.table)[length - beyond] + self.slope * beyond
+        if self.is_linear:
+            return self.slope * length.astype(float)
+        listed = np.take(self.table, length, mode="clip")
+        beyond = np.maximum(length - len(self.table) + 1, 0) if self.slope else 0.0
+        return listed + self.slope * beyond
 
 
 @dataclass(frozen=True)

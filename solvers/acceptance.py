@@ -20,14 +20,16 @@ parts:
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
+from sparsenet.core.row_access import Rows, entry, fetch, span
 from sparsenet.core.rows import GATHER_BELOW, RowBlock, ranked
 from sparsenet.solvers.balance import EPSILON, FLOOR, Balance
-from sparsenet.solvers.graph.contraction import Relabelling, coin_flips, fetch_ahead, list_members
+from sparsenet.solvers.graph.contraction import Relabelling, coin_flips, list_members
 
 _UNSET, _ONE = np.uint32(2**32 - 1), np.uint32(1)
 _DEPTH = 3  # links from a state to the root of its set
@@ -59,32 +61,42 @@ class _Level:
         return _Level(self.inflow.gather(), *map(self.inflow.comm.concatenate, parts))
 
 
-def error(balance: Balance, x: Floats) -> float:
-    """An estimate of the total variation from x to the stationary distribution. Collective."""
+class Finding(NamedTuple):
+    """error:        an estimate of the total variation from the stationary distribution.
+    longest_stay: the mass over the outflow, of the set with at most half the mass for which that
+                  is greatest.
+    """
+
+    error: float
+    longest_stay: float
+
+
+def examine(balance: Balance, x: Floats) -> Finding:
+    """Collective."""
     moved, unknown, longest, tightest = _survey(balance, x)
     total = moved + _ROUNDING + unknown * longest
-    return float(total) if total < math.inf and unknown < _UNBALANCED * tightest else math.inf
+    is_known = total < math.inf and unknown < _UNBALANCED * tightest
+    return Finding(float(total) if is_known else math.inf, longest)
 
 
 def longest_stay(balance: Balance, x: Floats) -> float:
-    """The mass over the outflow, of the set with at most half the mass for which that is greatest.
-    Collective."""
-    return _survey(balance, x)[2]
+    """Collective."""
+    return balance.in_threads(lambda part, own: examine(part, x[own]))[0].longest_stay
 
 
 def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
     """What `_imbalance` gives, over all the levels."""
     x, rows = np.maximum(x, FLOOR), balance.inflow
-    cores = _slowest_flux(rows.indptr, rows.values, balance.exit, x)
+    cores = _slowest_flux(rows.arrays, balance.exit, x)
     level = _Level(rows, balance.exit, x, x, np.ones(len(x)), cores)
-    moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(len(rows.values)), 0.0, -np.inf])
+    moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(rows.entries), 0.0, -np.inf])
     del x, cores
     while level.inflow.size > 1:
         if level.inflow.comm is not SERIAL and level.inflow.size < GATHER_BELOW:
             level = level.gather()
         rows, comm = level.inflow, level.inflow.comm
         y, source = rows.with_ghosts(level.scale), np.empty(rows.owned, np.uint32)
-        withheld = _relax(rows.indptr, rows.columns, rows.values, level.exit, y, source)
+        withheld = _relax(rows.arrays, level.exit, y, source)
         before, after = comm.sum(_masses(level.mass, level.scale, y))
         if not 0 < after < math.inf:
             return math.inf, 0.0, worst[1], 0.0
@@ -138,39 +150,39 @@ def _within_ranks(fine: RowBlock, y: Floats, group: Index, count: int) -> tuple[
         ghosts, position = ranked(numbers.astype(np.int64))
         group[fine.owned :] = count + position
     ends, exit = np.zeros(count + 1, np.uint32), np.zeros(count + len(ghosts))
-    columns, flux = np.empty(len(fine.columns) + 1, np.uint32), np.empty(len(fine.columns))
-    _lump(
-        fine.indptr, fine.columns, fine.values, y, group, first, members, ends, columns, flux, exit
-    )
+    columns, flux = np.empty(fine.entries + 1, np.uint32), np.empty(fine.entries)
+    _lump(fine.arrays, y, group, first, members, ends, columns, flux, exit)
     coarse = RowBlock(comm, offsets, ends, columns[: ends[-1]], flux[: ends[-1]], ghosts)
     coarse.halo.accumulate(exit)
     return coarse, exit[:count]
 
 
 @kernel
-def _slowest_flux(indptr: Index, rates: Floats, exit: Floats, x: Floats) -> Floats:
+def _slowest_flux(rows: Rows, exit: Floats, x: Floats) -> Floats:
     flux = np.empty(len(x))
     for i in range(np.uint32(len(x))):
         least = exit[i]
-        for e in range(indptr[i], indptr[i + _ONE]):
-            least = min(least, rates[e])
+        first, stop, lane = span(rows, i)
+        for e in range(first, stop):
+            j, rate = entry(rows, i, e, lane)
+            least = min(least, rate if j != i else least)
         flux[i] = least * x[i]
     return flux
 
 
 @kernel
-def _relax(
-    indptr: Index, sources: Index, rates: Floats, exit: Floats, y: Floats, strongest: Index
-) -> float:
+def _relax(rows: Rows, exit: Floats, y: Floats, strongest: Index) -> float:
     """One sweep, which also finds the source of each set's greatest inflow. Returns the inflow that
     the limit on the factors withheld."""
     withheld = 0.0
     for i in range(np.uint32(len(exit))):
         inflow, best, time, at = 0.0, -1.0, 1 / exit[i], i
-        for e in range(indptr[i], indptr[i + _ONE]):
-            flux = rates[e] * y[sources[e]]
+        first, stop, lane = span(rows, i)
+        for e in range(first, stop):
+            j, rate = entry(rows, i, e, lane)
+            flux = rate * y[j]
             inflow += flux
-            at = sources[e] if flux > best else at
+            at = j if flux > best else at
             best = max(best, flux)
         outflow = y[i] * exit[i]
         y[i] = min(max(inflow, outflow * (1 / _MOST_FACTOR)), outflow * _MOST_FACTOR) * time
@@ -239,9 +251,7 @@ def _trees(source: Index, group: Index) -> int:
 
 @kernel
 def _lump(
-    indptr: Index,
-    sources: Index,
-    rates: Floats,
+    rows: Rows,
     y: Floats,
     group: Index,
     first: Index,
@@ -253,16 +263,19 @@ def _lump(
 ) -> None:
     """The flux from group h is summed in `sums[h]`. No step branches on what it finds, and a
     group's flux into itself goes to its own slot, which is then cleared."""
-    sums, size = np.zeros(len(exit)), np.uint64(0)
+    sums, size, last = np.zeros(len(exit)), np.uint64(0), len(members) - 1
     for g in range(np.uint32(len(first) - 1)):
         start, sums[g] = size, 1.0
         for k in range(first[g], first[g + _ONE]):
-            fetch_ahead(indptr, sources, members, k)
-            fetch_ahead(indptr, rates, members, k)
-            for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
-                columns[size] = h = group[sources[e]]
+            fetch(
+                rows, members[np.uint64(min(k + 24, last))], members[np.uint64(min(k + 48, last))]
+            )
+            head, stop, lane = span(rows, members[k])
+            for e in range(head, stop):
+                j, rate = entry(rows, members[k], e, lane)
+                columns[size] = h = group[j]
                 size += np.uint64(sums[h] == 0)
-                sums[h] += max(rates[e] * y[sources[e]], _LEAST_FLUX)
+                sums[h] += max(rate * y[j], _LEAST_FLUX)
         sums[g] = 0.0
         for e in range(start, size):
             flux[e], sums[columns[e]] = sums[columns[e]], 0.0

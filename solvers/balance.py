@@ -6,13 +6,18 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
+from sparsenet.core import threads
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Index
 from sparsenet.core.rows import RowBlock
+from sparsenet.core.stencils.rows import Unstored
+
+T = TypeVar("T")
 
 EPSILON = float(np.finfo(np.float64).eps)
 # Iterations keep every probability above this, which leaves room to multiply it by a rate.
@@ -45,7 +50,7 @@ class Balance:
         return Balance(self.inflow.gather(), self.comm.concatenate(self.exit))
 
     @contextmanager
-    def shared(self, comm: Comm) -> Iterator[Balance]:
+    def _shared(self, comm: Comm) -> Iterator[Balance]:
         """A thread's share of a system that one process holds. To spare a copy, the system's own
         columns are renumbered for as long as this lasts."""
         indptr = self.inflow.indptr
@@ -60,10 +65,25 @@ class Balance:
         finally:
             block.restore_columns()
 
+    def in_threads(self, work: Callable[[Balance, slice], T]) -> list[T]:
+        """The work on each thread's share, as if it were a rank, with the rows that it has. There
+        are as many threads as are allowed and pay. Collective."""
+        if (count := threads.count_for(self.comm, self.size)) == 1:
+            return [work(self, slice(None))]
+
+        def on(team: Comm) -> T:
+            with self._shared(team) as part:
+                return work(part, slice(part.inflow.first, part.inflow.first + len(part.exit)))
+
+        return threads.run(count, on)
+
+    def stored(self) -> Balance:
+        """With its matrix in CSR form. Collective."""
+        return self
+
     def in_units(self, unit: Floats) -> Balance:
         """The equations of x / unit. Collective."""
-        rates = self.inflow.values * self.inflow.with_ghosts(unit)[self.inflow.columns]
-        return Balance(replace(self.inflow, values=rates), self.exit * unit)
+        return Balance(self.inflow.in_units(unit), self.exit * unit)
 
     def local(self, whole: Floats) -> Floats:
         """This rank's part of a gathered vector."""
@@ -77,6 +97,30 @@ class Balance:
         """A new vector that sums to 1, with no entry below the floor. Collective."""
         x = np.maximum(x, 0)
         return np.maximum(x / self.comm.sum(x.sum()), FLOOR)
+
+
+class StencilBalance(Balance):
+    """Equations that store no matrix, nor their exit rates in the order of the states."""
+
+    inflow: Unstored
+
+    def __init__(self, inflow: Unstored) -> None:
+        vars(self)["inflow"] = inflow
+
+    @property
+    def exit(self) -> Floats:
+        if "_exit" not in vars(self):
+            vars(self)["_exit"] = self.inflow.exit()
+        return vars(self)["_exit"]
+
+    def in_threads(self, work: Callable[[Balance, slice], T]) -> list[T]:
+        return self.inflow.by_shares(lambda share, own: work(StencilBalance(share), own))  # type: ignore[arg-type]
+
+    def stored(self) -> Balance:
+        return Balance(self.inflow.stored(), self.exit)
+
+    def in_units(self, unit: Floats) -> Balance:
+        return StencilBalance(self.inflow.in_units(unit))  # type: ignore[arg-type]
 
 
 def _even_cuts(indptr: Index, parts: int) -> list[int]:
@@ -131,6 +175,7 @@ class Estimate:
     error: float
     iterations: int
     proof: Proof | None = None
+    longest_stay: float | None = None  # if the acceptance test has found it
 
 
 @dataclass(frozen=True, eq=False)

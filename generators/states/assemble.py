@@ -21,7 +21,7 @@ from sparsenet.core import threads
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, leaf_kernel
 from sparsenet.core.rows import RowBlock, check_entries, close_up
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.lattice import StateSet, find
 from sparsenet.generators.states.moves import Moves, enter, jump, move_rate, refuse_fault, tabulate
 
 INWARD, BLOCKING, RESTARTING = range(3)
@@ -102,18 +102,21 @@ def assemble(
     *,
     rule: int = INWARD,
     is_strict: bool = True,
+    only: Mask | None = None,
 ) -> TruncatedChain:
     """Build this rank's rows; with no anchor, those of a box.
 
     If the boundary is `absorbing`, a transition out of the set is left out. Unless it `is_strict`,
-    so is one whose rate makes no sense, as it may in a state that is never reached. Collective.
+    so is one whose rate makes no sense, as it may in a state that is never reached. With
+    `only`, the rows of the other local states are left empty. Collective.
     """
     comm, keys, offsets = states.comm, states.keys, states.offsets
     moves = tabulate(model, states.lattice)
     home = np.array([] if anchor is None else [*anchor.lengths, anchor.environment, rule], np.int64)
-    known, ghosts, below = _with_neighbours(moves, states, home)
+    only = np.ones(len(keys), bool) if only is None else only
+    known, ghosts, below = _with_neighbours(moves, states, home, only)
     runs = threads.shares(comm, len(keys))
-    starts = np.cumsum([0, *(_count_moves(moves.start, keys[run]) for run in runs)])
+    starts = np.cumsum([0, *(_count_moves(moves.start, keys[run], only[run]) for run in runs)])
     check_entries(comm, int(starts[-1]))
     # NumPy asks for huge pages, which kernels do not; pages never written cost nothing.
     indptr, columns = np.zeros(len(keys) + 1, np.uint32), np.empty(starts[-1], np.uint32)
@@ -125,7 +128,8 @@ def assemble(
         exits = np.empty((starts[k + 1] - starts[k], 3), np.uint32)
         # Neighbouring states find a move's target the same distance away, so most guesses hit.
         distance = np.zeros(len(own.rate), np.int64)
-        count = _rows(own, known, below + run.start, home, absorbing, distance, csr, exits)
+        rows = (known, below + run.start, only[run])
+        count = _rows(own, *rows, home, absorbing, distance, csr, exits)
         return exits[:count].astype(np.int64), own.fault
 
     exits, faults = zip(*threads.each(len(runs), fill), strict=True)
@@ -147,14 +151,16 @@ def assemble(
     )
 
 
-def _with_neighbours(moves: Moves, states: StateSet, anchor: Ints) -> tuple[Ints, Ints, int]:
+def _with_neighbours(
+    moves: Moves, states: StateSet, anchor: Ints, only: Mask
+) -> tuple[Ints, Ints, int]:
     """The local keys among those of other ranks that they lead to; the others' numbers; and
     how many of the others come first."""
     keys = states.keys
     if states.comm.size == 1:
         return keys, keys[:0], 0
     found = np.empty(len(keys) + 1, np.int64)
-    while (count := _foreign_keys(moves, keys, anchor, found)) > len(found):
+    while (count := _foreign_keys(moves, keys, only, anchor, found)) > len(found):
         found = np.empty(count, np.int64)
     wanted = np.unique(found[:count])
     if len(anchor) and len(keys):
@@ -167,11 +173,12 @@ def _with_neighbours(moves: Moves, states: StateSet, anchor: Ints) -> tuple[Ints
 
 
 @kernel
-def _count_moves(start: Index, keys: Ints) -> int:
+def _count_moves(start: Index, keys: Ints, only: Mask) -> int:
     total, environments = np.uint64(0), len(start) - 1
-    for key in keys:
-        k = np.uint64(key) % np.uint64(environments)
-        total += start[k + np.uint64(1)] - start[k]
+    for i in range(len(keys)):
+        if only[i]:
+            k = np.uint64(keys[i]) % np.uint64(environments)
+            total += start[k + np.uint64(1)] - start[k]
     return int(total)
 
 
@@ -203,11 +210,14 @@ def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int, in
 
 
 @leaf_kernel
-def _foreign_keys(moves: Moves, keys: Ints, anchor: Ints, found: Ints) -> int:
+def _foreign_keys(moves: Moves, keys: Ints, only: Mask, anchor: Ints, found: Ints) -> int:
     """Count the keys outside this rank's range that `_rows` may look up, with repeats, and
     store as many as fit."""
     count, box = 0, len(anchor) == 0
-    for key in keys:
+    for i in range(len(keys)):
+        if not only[i]:
+            continue
+        key = keys[i]
         k, roomy = enter(moves, key)
         for m in range(moves.start[k], moves.start[k + 1]):
             to = key + moves.offset[m]
@@ -221,24 +231,6 @@ def _foreign_keys(moves: Moves, keys: Ints, anchor: Ints, found: Ints) -> int:
                     found[min(count, len(found) - 1)] = candidate
                     count += 1
     return count
-
-
-@inline
-def _find(known: Ints, key: int, guess: int) -> int:
-    """The position of `key`, or -1, by doubling steps from a guess and then halving them."""
-    low = high = min(max(guess, 0), len(known) - 1)
-    step = 1
-    while low > 0 and known[low] > key:
-        low, high, step = max(low - step, 0), low, 2 * step
-    while high < len(known) - 1 and known[high] < key:
-        low, high, step = high, min(high + step, len(known) - 1), 2 * step
-    while low < high:
-        middle = (low + high) >> 1
-        if known[middle] < key:
-            low = middle + 1
-        else:
-            high = middle
-    return low if known[low] == key else -1
 
 
 @inline
@@ -261,6 +253,7 @@ def _rows(
     moves: Moves,
     known: Ints,
     below: int,
+    only: Mask,
     anchor: Ints,
     absorbing: bool,
     distance: Ints,
@@ -273,6 +266,9 @@ def _rows(
     end = count = 0
     for row in range(len(ends)):
         here, first, last = below + row, end, -1
+        if not only[row]:
+            ends[row] = end
+            continue
         k, roomy = enter(moves, known[here])
         for m in range(moves.start[k], moves.start[k + 1]):
             rate = move_rate(moves, m)
@@ -285,14 +281,14 @@ def _rows(
                     continue
             to = here + distance[m]
             if not (0 <= to < len(known) and known[np.uint64(to)] == key):
-                to = _find(known, key, to)
+                to = find(known, key, to)
                 distance[m] = to - here if to >= 0 else distance[m]
             if to < 0 or not fits:
                 jump(moves, m)
                 if len(anchor):
                     to = -1
                     for stand_in in _redirections(moves, m, anchor):
-                        to = to if to >= 0 else _find(known, stand_in, here)
+                        to = to if to >= 0 else find(known, stand_in, here)
                 to = to if to >= 0 and not absorbing else here
                 exits[count, 0], exits[count, 1], exits[count, 2] = here, m, to
                 count += 1

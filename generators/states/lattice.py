@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
+from typing import TypeVar
 
 import numpy as np
 
+from sparsenet.core import threads
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints, Mask, kernel
+from sparsenet.core.compiled import Array, Floats, Ints, Mask, inline
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.options import option
 from sparsenet.generators.model import State
 
-_CHUNK = 1 << 16
+T = TypeVar("T")
+
+_CHUNK = 1 << 15
 _SAMPLES = 256
 
 
@@ -51,7 +55,12 @@ class Lattice:
 
     def decode(self, keys: Ints) -> tuple[Ints, Ints]:
         """The queue lengths (states x queues) and the environment of each key."""
-        return _decode(keys, self.strides)
+        parts = np.empty((len(self.caps) + 1, len(keys)), np.int64)
+        parts[-1] = keys
+        for row, stride in zip(parts, self.strides.tolist(), strict=False):
+            np.floor_divide(parts[-1], stride, out=row)  # by a constant, which NumPy does quickly
+            parts[-1] -= row * stride
+        return parts[:-1].T, parts[-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +89,44 @@ class StateSet:
             part = slice(start, start + _CHUNK)
             yield part, *self.lattice.decode(self.keys[part])
 
+    def map(self, work: Callable[[slice, Ints, Ints], T]) -> list[T]:
+        """The work on each of the `chunks`, in threads."""
+
+        def on(run: slice) -> list[T]:
+            starts = range(run.start, run.stop, _CHUNK)
+            parts = (slice(start, min(start + _CHUNK, run.stop)) for start in starts)
+            return [work(part, *self.lattice.decode(self.keys[part])) for part in parts]
+
+        return [found for run in threads.over(self.comm, len(self.keys), on) for found in run]
+
     @cached_property
     def extent(self) -> Ints:
         """The greatest length of each queue. Collective on first use."""
-        return self.comm.max(_extent(self.keys, self.lattice.strides))
+        tops = self.map(lambda _, lengths, __: lengths.max(axis=0))
+        return self.comm.max(np.max([0 * self.lattice.strides, *tops], axis=0))
+
+    def environment_law(self, probability: Floats) -> Floats:
+        """Collective."""
+        law = np.zeros(size := self.lattice.environments)
+        step = max(size, _CHUNK)
+        for start in range(0, len(self.keys), step):
+            keys = self.keys[start : start + step]
+            law += np.bincount(keys - keys // size * size, probability[start : start + step], size)
+        return self.comm.sum(law)
 
     def keys_in(self, lattice: Lattice) -> Ints:
         """The local states' keys in another lattice, or -1 for those outside it."""
-        keys = np.empty_like(self.keys)
-        _rekey(self.keys, self.lattice.strides, lattice.strides, np.array(lattice.caps), keys)
+        keys = self.keys.copy()
+
+        def rekey(part: slice, lengths: Ints, environment: Ints) -> None:
+            is_inside = np.ones(len(environment), bool)
+            for column, stride, cap in zip(lengths.T, lattice.strides, lattice.caps, strict=True):
+                environment += stride * column
+                is_inside &= column <= cap
+            keys[part] = np.where(is_inside, environment, -1)
+
+        if lattice != self.lattice:
+            self.map(rekey)
         return keys
 
     def locate(self, keys: Ints) -> Ints:
@@ -170,33 +208,19 @@ def tabulated(
     return merged(comm, lattice, lattice.encode(lengths, environment), values)
 
 
-@kernel
-def _decode(keys: Ints, strides: Ints) -> tuple[Ints, Ints]:
-    lengths = np.empty((len(strides), len(keys)), np.int64)
-    rest = keys.copy()
-    for j in range(len(strides)):
-        for i in range(len(keys)):
-            lengths[j, i] = np.uint64(rest[i]) // np.uint64(strides[j])
-            rest[i] -= lengths[j, i] * strides[j]
-    return lengths.T, rest
-
-
-@kernel
-def _extent(keys: Ints, strides: Ints) -> Ints:
-    top = np.zeros(len(strides), np.int64)
-    for key in keys:
-        for j in range(len(strides)):
-            length = np.int64(np.uint64(key) // np.uint64(strides[j]))
-            top[j], key = max(top[j], length), key - length * strides[j]
-    return top
-
-
-@kernel
-def _rekey(keys: Ints, strides: Ints, new_strides: Ints, caps: Ints, new_keys: Ints) -> None:
-    for i in range(len(keys)):
-        rest, key, is_inside = keys[i], 0, True
-        for j in range(len(strides)):
-            length = np.int64(np.uint64(rest) // np.uint64(strides[j]))
-            rest, key = rest - length * strides[j], key + length * new_strides[j]
-            is_inside &= length <= caps[j]
-        new_keys[i] = key + rest if is_inside else -1
+@inline
+def find(known: Ints, key: int, guess: int) -> int:
+    """The position of `key`, or -1, by doubling steps from a guess and then halving them."""
+    low = high = min(max(guess, 0), len(known) - 1)
+    step = 1
+    while low > 0 and known[low] > key:
+        low, high, step = max(low - step, 0), low, 2 * step
+    while high < len(known) - 1 and known[high] < key:
+        low, high, step = high, min(high + step, len(known) - 1), 2 * step
+    while low < high:
+        middle = (low + high) >> 1
+        if known[middle] < key:
+            low = middle + 1
+        else:
+            high = middle
+    return low if known[low] == key else -1

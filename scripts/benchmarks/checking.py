@@ -16,7 +16,7 @@ from sparsenet.solvers import acceptance
 
 def timed(matrix: Any, **options: Any) -> tuple[float, list[float], Any]:
     """The seconds in all and in each call of the test, and the result."""
-    test, calls = acceptance.error, []
+    test, calls = acceptance.examine, []
 
     def timed_test(*arguments: Any) -> float:
         started = time.perf_counter()
@@ -24,7 +24,7 @@ def timed(matrix: Any, **options: Any) -> tuple[float, list[float], Any]:
         calls.append(time.perf_counter() - started)
         return error
 
-    with patch.object(acceptance, "error", timed_test):
+    with patch.object(acceptance, "examine", timed_test):
         started = time.perf_counter()
         found = sn.stationary(matrix, threads=1, **options)
         return time.perf_counter() - started, calls, found

@@ -1,7 +1,8 @@
 """Anderson acceleration of a fixed-point iteration on positive vectors (Walker and Ni, 2011).
 
-The history holds relative changes, in single precision. Extrapolating them multiplies the
-iterate by a positive factor, so rare states are accelerated like the rest and none turns negative.
+The history holds relative changes, in low precision. Extrapolating them multiplies the iterate by
+a positive factor, so rare states are accelerated like the rest and none turns negative. Vectors
+need room for whole blocks of eight, and an entry that is 0 stays so.
 """
 
 from dataclasses import dataclass
@@ -9,12 +10,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, summing_kernel
+from sparsenet.core.compiled import Array, Floats, inline, leaf_kernel, prefetch
+from sparsenet.core.lanes import (
+    AHEAD,
+    LANES,
+    Lanes,
+    above,
+    aligned,
+    greater,
+    lesser,
+    load,
+    magnitude,
+    masked,
+    root,
+    splat,
+    store,
+    streamed,
+    total,
+)
 
-_DEPTH = 5
 _NEAR = 0.25  # while steps are longer, g is too far from linear to extrapolate
-_UNSEEN = 1e-170
-_BLOCK = 1024  # entries that stay in the cache while every vector of the history passes by
+_UNSEEN, _TINY = 1e-170, 1e-300
+_PIECE = 1024  # entries that stay in the cache while every vector of the history passes by
 
 
 @dataclass(frozen=True)
@@ -35,12 +52,23 @@ class Step:
 
 
 class Anderson:
-    def __init__(self, comm: Comm, owned: int, ghosts: int = 0, is_relative: bool = False) -> None:
-        self.comm, self.unit = comm, is_relative / comm.sum(owned)
-        self.last_y, self.last_step = np.ones(owned), np.zeros(owned, np.float32)
-        self.history = np.zeros((_DEPTH, 2, owned + ghosts), np.float32)  # images and residuals
-        self.gram, self.products = np.zeros((_DEPTH, _DEPTH)), np.zeros(_DEPTH)
-        self.steps = 0
+    """Holds the iterate x, with `owned` entries and then room for ghosts. g must be homogeneous.
+
+    With a `unit`, states that are rarer than that count as if they were not. A `lean` history is
+    shorter and has 16 bits, which serves where each step gains a good part of a digit.
+    """
+
+    def __init__(
+        self, comm: Comm, x: Floats, owned: int, unit: float = 0.0, *, lean: bool = False
+    ) -> None:
+        blocks, (depth, kind) = -(-len(x) // LANES), (4, np.uint16) if lean else (5, np.float32)
+        self.comm, self.owned, self.unit, self.steps = comm, owned, unit, 0
+        self.x, self.mass = aligned(blocks), comm.sum(float(x[:owned].sum()))
+        self.x[:owned] = x[:owned]
+        # The last g(x) - x; and h, where x is (1 + h) / (1 - h) times the last g(x).
+        self.step, self.lean = aligned(blocks, np.float32), aligned(blocks, np.float32)
+        self.history = aligned(2 * depth * blocks, kind).reshape(depth, 2, -1)  # images, residuals
+        self.gram, self.products = np.zeros((depth, depth)), np.zeros(depth)
 
     def restart(self) -> None:
         """Forget the history, because g has changed."""
@@ -49,122 +77,148 @@ class Anderson:
     @property
     def _next_row(self) -> int:
         """Of the history: the one that the next `record` overwrites."""
-        return (self.steps - 1) % _DEPTH
+        return (self.steps - 1) % len(self.gram)
 
     def spare(self) -> Floats:
-        """A local vector to work in until the next `record`."""
+        """A local vector to work in until the next `record`, unless the history is lean."""
         return self.history[self._next_row].reshape(-1).view(np.float64)
 
-    def record(self, x: Floats, y: Floats, scale: float) -> Step:
-        """Take in g(x) = scale * y. Collective."""
-        row, held = self._next_row, min(self.steps, _DEPTH)
-        past = (self.last_y, self.last_step, self.history)
-        sums = self.comm.sum(_record(x, y, scale, *past, row, held, self.unit))
-        self.gram[row, :] = self.gram[:, row] = sums[:_DEPTH]
-        self.products = sums[_DEPTH : 2 * _DEPTH]
-        change, relative, weight, moved, turned, large_changes = sums[2 * _DEPTH :].tolist()
+    def image(self, into: Floats) -> Floats:
+        """The last g(x), of mass 1."""
+        _undo(self.x, self.lean, self.owned, into)
+        return into[: self.owned]
+
+    def record(self, y: Floats, mass: float) -> Step:
+        """Take in y = g(x), and its mass. Collective."""
+        depth, row = len(self.gram), self._next_row
+        held, sums, self.scale = min(self.steps, depth), np.zeros(2 * depth + 6), 1 / mass
+        past = (self.step, self.lean, self.history, row, held)
+        _record(self.x, y, self.owned, 1 / self.mass, self.scale, self.unit, *past, sums)
+        sums = self.comm.sum(sums)
+        self.gram[row, :] = self.gram[:, row] = sums[:depth]
+        self.products = sums[depth : 2 * depth]
+        change, relative, weight, moved, turned, large_changes = sums[2 * depth :].tolist()
         self.steps = self.steps + 1 if change < _NEAR else 1
         gain = moved / turned if held and turned > 0 else 0.0
         return Step(change, relative / weight, large_changes, gain)
 
-    def extrapolate(self, x: Floats, y: Floats) -> float:
-        """Write the next iterate to both; returns its L1 distance from g(x). Collective."""
-        held = min(self.steps - 1, _DEPTH)
+    def extrapolate(self, y: Floats) -> float:
+        """Make both x and the recorded y the next iterate; returns its L1 distance from g(x).
+        Collective."""
+        held = min(self.steps - 1, len(self.gram))
         scale = 1 / np.sqrt(np.maximum(self.gram.diagonal()[:held], 1e-100))
         gram = self.gram[:held, :held] * scale * scale[:, None] + 1e-9 * np.eye(held)
         weights = scale * np.linalg.solve(gram, scale * self.products[:held])
-        total, moved, along = self._move(weights, x)
+        self.mass, moved, along = self._move(weights, y, self.scale)
         if along < 0:
             # A mode that is filling grows in proportion to its mass, so its root is at "empty".
-            total, moved, _ = self._move(-weights, x)
-        _scale_both(x, y, 1 / total)
-        return float(moved)
+            self.image(y)
+            self.mass, moved, _ = self._move(-weights, y, 1.0)
+        return moved
 
-    def _move(self, weights: Floats, x: Floats) -> Floats:
-        totals, *rest = _extrapolate(
-            self.last_y, self.last_step, self.history, weights, x, self.unit
-        )
-        return self.comm.sum(np.array([totals.sum(), *rest]))
+    def _move(self, weights: Floats, y: Floats, scale: float) -> list[float]:
+        masses = np.zeros(self.owned // _PIECE + 1)  # one running sum would drop its tail
+        past = (self.step, self.lean, self.history, weights)
+        rest = _extrapolate(self.x, y, self.owned, scale, self.unit, *past, masses)
+        return self.comm.sum(np.array([masses.sum(), *rest])).tolist()
 
 
-@summing_kernel
+@inline
+def _own(x: Floats, at: int, owned: int) -> Lanes:
+    return masked(streamed(x, at), 255 >> max(at + LANES - owned, 0))
+
+
+@inline
+def _size(unit: float, twice: Lanes) -> Lanes:
+    return splat(1.0) + splat(unit) / (twice + splat(_UNSEEN)) if unit else splat(1.0)
+
+
+@leaf_kernel
 def _record(
     x: Floats,
     y: Floats,
-    scale: float,
-    last_y: Floats,
-    last_step: Array,
+    owned: int,
+    x_scale: float,
+    y_scale: float,
+    unit: float,
+    steps: Array,
+    leans: Array,
     history: Array,
     row: int,
     held: int,
-    unit: float,
-) -> Floats:
-    """Store one row of the history. Returns its products with the others, the residual's, and
-    then the sums that make a `Step`."""
-    depth, image, residual = len(history), history[row, 0], history[row, 1]
-    sums, now = np.zeros(2 * depth + 6), np.empty(_BLOCK)
-    for start in range(0, len(x), _BLOCK):
-        first, count = np.uint64(start), np.uint64(min(_BLOCK, len(x) - start))
-        change = relative = weight = moved = turned = large_changes = 0.0
-        for k in range(count):
-            new, old = scale * y[first + k], x[first + k]
-            step, root = new - old, np.sqrt(old + new)
-            relative += 2 * abs(step) / root
-            weight += root
-            large_changes += 20 * abs(step) > old + new
-            size = 1.0 + unit / (old + new + _UNSEEN)
-            step *= size
-            change += abs(step)
-            moved += abs(size * (old - last_y[first + k]) + last_step[first + k])
-            turned += abs(step - last_step[first + k])
-            now[k] = step
-        for k in range(count):
-            residual[first + k] = now[k] - last_step[first + k]
-            last_step[first + k] = now[k]
-        for i in range(first, first + count):
-            new = scale * y[i]
-            image[i], last_y[i] = 2 * (new - last_y[i]) / (new + last_y[i]), new
-        for h in range(held):
-            gram = product = 0.0
-            for k in range(count):
-                gram += np.float64(history[h, 1, first + k]) * residual[first + k]
-                product += history[h, 1, first + k] * now[k]
-            sums[h] += gram
-            sums[depth + h] += product
-        for k, value in enumerate((change, relative, weight, moved, turned, large_changes)):
-            sums[2 * depth + k] += value
-    return sums
+    sums: Floats,
+) -> None:
+    """Store one row of the history. Adds up its products with the others, the residual's, and
+    then what makes a `Step`."""
+    depth, images, residuals = len(history), history[row, 0], history[row, 1]
+    zero, one, two, tiny = splat(0.0), splat(1.0), splat(2.0), splat(_TINY)
+    change = relative = weight = moved = turned = large_changes = zero
+    for start in range(0, owned, _PIECE):
+        stop = min(start + _PIECE, owned)
+        for at in range(start, stop, LANES):
+            raw, h, last = _own(x, at, owned), streamed(leans, at), streamed(steps, at)
+            new, old = splat(y_scale) * _own(y, at, owned), splat(x_scale) * raw
+            step, size, spread = new - old, _size(unit, old + new), root(old + new)
+            relative, weight = relative + magnitude(step) / (spread + tiny), weight + spread
+            is_large = above(splat(20.0) * magnitude(step), old + new)
+            large_changes, step = large_changes + masked(one, is_large), step * size
+            after, before = new * (one + h), raw * (one - h)
+            prefetch(images, at + AHEAD)
+            prefetch(residuals, at + AHEAD)
+            store(images, at, two * (after - before) / (after + before + tiny))
+            store(residuals, at, step - last)
+            store(steps, at, step)
+            change, turned = change + magnitude(step), turned + magnitude(step - last)
+            moved = moved + magnitude(size * (old - before / (one + h)) + last)
+        for k in range(held):
+            gram = product = zero
+            others = history[k, 1]
+            for at in range(start, stop, LANES):
+                gram = gram + streamed(others, at) * load(residuals, at)
+                product = product + load(others, at) * load(steps, at)
+            sums[k] += total(gram)
+            sums[depth + k] += total(product)
+    at = 2 * depth
+    sums[at], sums[at + 1], sums[at + 2] = total(change), 2 * total(relative), total(weight)
+    sums[at + 3], sums[at + 4], sums[at + 5] = total(moved), total(turned), total(large_changes)
 
 
-@summing_kernel
-def _scale_both(x: Floats, y: Floats, scale: float) -> None:
-    for i in range(len(x)):
-        x[i] *= scale
-        y[i] = x[i]
-
-
-@summing_kernel
+@leaf_kernel
 def _extrapolate(
-    y: Floats, step: Array, history: Array, weights: Floats, x: Floats, unit: float
-) -> tuple[Floats, float, float]:
-    """Returns the sums of x by block, since one running sum would drop its tail; its distance
-    from y; and its move's product with the step."""
-    shift, totals = np.empty(_BLOCK), np.zeros(len(x) // _BLOCK + 1)
-    moved = along = 0.0
-    for start in range(0, len(x), _BLOCK):
-        first, count = np.uint64(start), np.uint64(min(_BLOCK, len(x) - start))
-        shift[:] = 0.0
-        for h in range(len(weights)):
-            weight = weights[h]
-            for k in range(count):
-                shift[k] -= weight * history[h, 0, first + k]
-        total = 0.0
-        for k in range(count):
-            half = min(max(shift[k] / 2, -0.6), 0.6)
-            x[first + k] = y[first + k] * (1 + half) / (1 - half)
-            total += x[first + k]
-            move = (x[first + k] - y[first + k]) * (1.0 + unit / (2 * y[first + k] + _UNSEEN))
-            moved += abs(move)
-            along += (move + step[first + k]) * step[first + k]
-        totals[start // _BLOCK] = total
-    return totals, moved, along
+    x: Floats,
+    y: Floats,
+    owned: int,
+    scale: float,
+    unit: float,
+    steps: Array,
+    leans: Array,
+    history: Array,
+    weights: Floats,
+    masses: Floats,
+) -> tuple[float, float]:
+    """Returns the distance of the move, and its product with the step."""
+    one, moved, along = splat(1.0), splat(0.0), splat(0.0)
+    for start in range(0, owned, _PIECE):
+        mass = splat(0.0)
+        for at in range(start, min(start + _PIECE, owned), LANES):
+            h = splat(0.0)
+            for k in range(len(weights)):
+                h = h - splat(weights[k] / 2) * streamed(history[k, 0], at)
+            store(leans, at, lesser(greater(h, splat(-0.6)), splat(0.6)))
+            h, image, step = load(leans, at), splat(scale) * _own(y, at, owned), streamed(steps, at)
+            new = image * ((one + h) / (one - h))
+            prefetch(x, at + AHEAD)
+            prefetch(leans, at + AHEAD)
+            store(x, at, new)
+            store(y, at, new)
+            move = (new - image) * _size(unit, image + image)
+            mass, moved, along = mass + new, moved + magnitude(move), along + (move + step) * step
+        masses[start // _PIECE] = total(mass)
+    return total(moved), total(along)
+
+
+@leaf_kernel
+def _undo(x: Floats, leans: Array, owned: int, image: Floats) -> None:
+    for at in range(0, owned, LANES):
+        h = load(leans, at)
+        store(image, at, load(x, at) / ((splat(1.0) + h) / (splat(1.0) - h)))

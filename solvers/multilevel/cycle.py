@@ -42,6 +42,12 @@ class CycleOptions(NamedTuple):
     damping: float = 0.0
 
 
+def has_shrunk(shrink: float) -> tuple[int, float]:
+    """The visits to a level that is so much smaller than the last one that had two, which pay
+    only once it has shrunk enough; and the factor to hand down."""
+    return (2, 1.0) if shrink >= _SHRINK_FOR_TWO_VISITS else (1, shrink)
+
+
 class Level:
     """A chain of the hierarchy. Its coarser levels are built during its first cycle."""
 
@@ -167,14 +173,11 @@ class CoarseGrid:
         self.mass, self.exit, self.x = np.empty((3, rows.width))
         if self.gathered:
             rows = rows.gather()
-        # A second visit pays only once the chain has shrunk enough since the last one.
-        shrink = fine.shrink * fine.inflow.size / rows.size
-        self.visits = 2 if shrink >= _SHRINK_FOR_TWO_VISITS and rows.size > _DIRECT_BELOW else 1
+        visits, shrink = has_shrunk(fine.shrink * fine.inflow.size / rows.size)
+        self.visits = visits if rows.size > _DIRECT_BELOW else 1
         exit = np.empty(rows.size) if self.gathered else self.exit
         self.level: Level | CoarsestLevel = (
-            Level(rows, exit, 1.0 if self.visits == 2 else shrink)
-            if rows.size > _DIRECT_BELOW
-            else CoarsestLevel(rows)
+            Level(rows, exit, shrink) if rows.size > _DIRECT_BELOW else CoarsestLevel(rows)
         )
 
     def lump(self, fine: RowBlock, x: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Multilevel aggregation to a tolerance: accelerated cycles, and when to propose an answer."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,17 +10,10 @@ from sparsenet.core import progress
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Estimate
-from sparsenet.solvers.multilevel import linearized
 from sparsenet.solvers.multilevel.anderson import Anderson, Step
-from sparsenet.solvers.multilevel.cycle import CycleOptions, FineLevel
+from sparsenet.solvers.multilevel.cycle import CycleOptions
+from sparsenet.solvers.multilevel.hierarchy import Aggregation, Hierarchy
 
-# The options to go through, each with the number of cycles in which the change must halve.
-_STRATEGIES = (
-    (CycleOptions(0.4, False, math.inf), 6),  # more over-correction is unstable along a strong flow
-    (CycleOptions(0.5, True, 30.0), 20),
-    (CycleOptions(0.0, True, 3.0, 0.5), 30),
-    (CycleOptions(0.0, True, math.inf, 0.5), 30),
-)
 _WINDOW = 8  # cycles that the error estimate looks back on
 _SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
 _SLOW = 0.7  # the fall of the change in a cycle, if it is no better
@@ -49,6 +42,7 @@ def proposals(
     aim: float,
     cycles: int,
     patience: int,
+    kind: Callable[[Balance], Hierarchy] = Aggregation,
 ) -> Proposals:
     """Cycles until the changes suggest `aim`, and on for as long as the answer is sent back.
 
@@ -56,7 +50,7 @@ def proposals(
     and rare states count like the rest. Raises ConvergenceError past so many `cycles`, or
     if it would have to start again after `patience` of them. Collective.
     """
-    run, found = _Run(balance, guess, is_relative=False), math.inf
+    run, found = _Run(balance, kind(balance), guess, is_relative=False), math.inf
     for count in range(1, cycles + 1):
         error, is_stalled = run.advance(), not run.strategies
         done = abs(math.log(min(error, 1.0)) / math.log(tol))
@@ -74,7 +68,7 @@ def proposals(
         if count > patience and not is_close:
             break
         if not (is_close and is_kept):
-            run = _Run(balance, x, is_relative=is_relative or not is_close)
+            run = _Run(balance, kind(balance), x, is_relative=is_relative or not is_close)
     known = f" at an error near {found:.0e}" * (found < 1)
     raise ConvergenceError(f"it stalled{known} after {count} cycles")
 
@@ -82,9 +76,11 @@ def proposals(
 class _Run:
     """Cycles from one start, under each strategy in turn until it stalls."""
 
-    def __init__(self, balance: Balance, guess: Floats | None, *, is_relative: bool) -> None:
-        self.iteration, self.history = _Iteration(balance, guess, is_relative), _History()
-        self.strategies, self.is_relative = list(_STRATEGIES), is_relative
+    def __init__(
+        self, balance: Balance, top: Hierarchy, guess: Floats | None, *, is_relative: bool
+    ) -> None:
+        self.iteration, self.history = _Iteration(balance, top, guess, is_relative), _History()
+        self.strategies, self.is_relative = list(top.strategies), is_relative
         self.coarse = min(_REGROUP_BELOW, max(balance.size, _SMALL))
 
     def image(self) -> Floats:
@@ -114,7 +110,7 @@ class _Run:
 
 def rough_solution(balance: Balance) -> Floats:
     """A few cycles' idea of where the mass is, with no claim to accuracy. Collective."""
-    iteration = _Iteration(balance, None, False)
+    iteration = _Iteration(balance, Aggregation(balance), None, False)
     for _ in range(5):
         iteration.advance(CycleOptions(0.0, True, math.inf))
     return iteration.image()
@@ -123,33 +119,36 @@ def rough_solution(balance: Balance) -> Floats:
 class _Iteration:
     """The iterate x, its image y under a cycle, and the hierarchy."""
 
-    def __init__(self, balance: Balance, guess: Floats | None, is_relative: bool) -> None:
-        self.comm, self.owned = balance.comm, balance.inflow.owned
-        self.top = FineLevel(balance.inflow, balance.exit)
-        self.x = balance.normalized(np.ones(self.owned) if guess is None else guess)
-        self.y = np.empty(balance.inflow.width)
-        self.y[: self.owned] = self.x
+    def __init__(
+        self, balance: Balance, top: Hierarchy, guess: Floats | None, is_relative: bool
+    ) -> None:
+        self.comm, self.size, self.top = balance.comm, balance.size, top
+        guess = np.ones(balance.inflow.owned) if guess is None else guess
+        self.y = top.vector_of(balance.normalized(guess))
         self.is_settled = False  # whether the finest aggregates were chosen with good weights
-        self.anderson = Anderson(self.comm, self.owned, len(balance.inflow.ghosts), is_relative)
+        unit = is_relative / balance.size
+        self.anderson = Anderson(self.comm, self.y, top.owned, unit, lean=top.is_lean)
         self.since_lumping: list[Step] = []
         self.may_linearize, self.was_linear = not is_relative, False
 
     def image(self) -> Floats:
-        return self.anderson.last_y
+        """Of each local state. It borrows y, so that a large solve needs no more memory."""
+        x = self.top.states_of(self.anderson.image(self.y))
+        self.y[:] = self.anderson.x
+        return x
 
     def advance(self, options: CycleOptions) -> tuple[Step, float]:
         """One cycle; returns what it showed, and how far the extrapolation went past it."""
-        y, self.top.spare = self.y[: self.owned], self.anderson.spare()
         with np.errstate(all="ignore"):
             if not (self._is_near_linear(options) and self._cycle_linearly()):
                 self.since_lumping = []
-                self.top.cycle(self.y, options)
-        total = self.comm.sum(float(y.sum()))
+                self.top.cycle(self.y, options, self.anderson.spare)
+        total = self.comm.sum(float(self.y[: self.top.owned].sum()))
         if not 0 < total < math.inf:
             raise ConvergenceError("the rates span more than a cycle can represent")
-        step = self.anderson.record(self.x, y, 1 / total)
+        step = self.anderson.record(self.y, total)
         self.since_lumping.append(step)
-        return step, self.anderson.extrapolate(self.x, y)
+        return step, self.anderson.extrapolate(self.y)
 
     def _is_near_linear(self, options: CycleOptions) -> bool:
         steps = self.since_lumping
@@ -164,17 +163,15 @@ class _Iteration:
 
     def _cycle_linearly(self) -> bool:
         """False, with nothing changed, if rounding has taken over."""
-        size = self.comm.sum(linearized.cycle(self.top, self.y))
+        size = self.comm.sum(self.top.cycle_linearly(self.y, self.anderson.spare))
         self.may_linearize = self.was_linear = size <= _WILD * self.since_lumping[-1].change
         if not self.may_linearize:
-            self.y[: self.owned] = self.x
+            self.y[:] = self.anderson.x
         return self.may_linearize
 
     def regroup(self, below: int = 2**63) -> None:
         """The levels with fewer than `below` states; all, if the finest may span a valley."""
-        if not self.is_settled and (
-            self.top.inflow.size < below or self.top.has_new_valley(self.image())
-        ):
+        if not self.is_settled and (self.size < below or self.top.has_new_valley(self.image)):
             below, self.is_settled = 2**63, self.anderson.steps > 2
         self.top.forget(below)
         self.anderson.restart()

@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core import threads
-from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
 from sparsenet.solvers import acceptance
 from sparsenet.solvers.balance import FLOOR, Balance, Checkpointer, Estimate
@@ -35,26 +33,30 @@ def accepted(
     def solve(part: Balance, guess: Floats | None, saver: Checkpointer | None) -> Estimate:
         proposals = method(part, guess, saver)
         found = next(proposals)
-        while (
-            error := found.error if is_draft else acceptance.error(part, found.probability)
-        ) > tol:
+        error, stay = found.error, None
+        while True:
+            if not is_draft:
+                error, stay = acceptance.examine(part, found.probability)
+            if error <= tol:
+                break
             found = proposals.send(error)
+            error = found.error
         proposals.close()
-        x = np.where(found.probability > LEAST_PROBABILITY, found.probability, 0.0)
+        x = found.probability
+        x[x <= LEAST_PROBABILITY] = 0.0
         claimed = tol if is_draft else min(found.error, tol)  # it may only raise the error
-        return Estimate(x, max(error, claimed), found.iterations)
+        return Estimate(x, max(error, claimed), found.iterations, longest_stay=stay)
 
-    if (count := threads.count_for(balance.comm, balance.size)) == 1:
-        return solve(balance, guess, checkpointer)
-
-    def work(comm: Comm) -> Estimate:
+    def work(part: Balance, own: slice) -> Estimate:
         def save(x: Floats) -> None:
-            whole = comm.concatenate(x)
-            comm.once(lambda: checkpointer.save(whole) if checkpointer else None)
+            whole = part.comm.concatenate(x)
+            part.comm.once(lambda: checkpointer.save(whole) if checkpointer else None)
 
-        with balance.shared(comm) as part:
-            own = None if guess is None else part.local(guess)
-            return solve(part, own, checkpointer and replace(checkpointer, save=save))
+        is_whole = part.comm is balance.comm or not checkpointer
+        saver = checkpointer if is_whole else Checkpointer(checkpointer.is_due, save)  # type: ignore[union-attr]
+        return solve(part, None if guess is None else guess[own], saver)
 
-    parts = threads.run(count, work)
-    return replace(parts[0], probability=np.concatenate([part.probability for part in parts]))
+    found, *others = parts = balance.in_threads(work)
+    if others:
+        return replace(found, probability=np.concatenate([part.probability for part in parts]))
+    return found

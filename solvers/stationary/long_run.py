@@ -14,14 +14,16 @@ from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.core.rows import RowBlock
+from sparsenet.core.stencils.rows import Unstored
 from sparsenet.solvers import gth
-from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Proof
+from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Proof, StencilBalance
 from sparsenet.solvers.graph.blocks import Blocks, by_size, totals
 from sparsenet.solvers.graph.classes import TRANSIENT, closed_classes, reach_from
 from sparsenet.solvers.stationary import methods
 from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.stationary.occupation import occupation
 from sparsenet.solvers.stationary.proof import checked_residual
+from sparsenet.solvers.stencil.connection import is_connected
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,14 @@ class Classified:
         balance = Balance.of(rates)
         return cls(balance, closed_classes(rates, balance.inflow), rates if keep else None)
 
+    @classmethod
+    def of_stencil(cls, inflow: Unstored) -> "Classified":
+        """It stores a matrix only if the chain is not plainly irreducible. Collective."""
+        progress.report(f"classifying {inflow.size:,} states")
+        if inflow.by_shares(lambda share, _: is_connected(share))[0]:  # type: ignore[arg-type]
+            return cls(StencilBalance(inflow), np.broadcast_to(np.int64(0), inflow.owned))
+        return cls(StencilBalance(inflow), closed_classes(inflow.transpose(), inflow.stored()))
+
     @cached_property
     def rates(self) -> RowBlock:
         """Collective on first use."""
@@ -54,11 +64,12 @@ class Classified:
 
     def count(self) -> int:
         """The number of closed classes. Collective."""
-        return self.comm.sum(int(self.is_root.sum()))
+        return 1 if self.is_irreducible() else self.comm.sum(int(self.is_root.sum()))
 
     def is_irreducible(self) -> bool:
         """Collective."""
-        return not self.comm.max(int((self.label != 0).any()))
+        label = self.label if self.label.strides[0] else self.label[:1]  # one value, broadcast
+        return not self.comm.max(int(label.any()))
 
     def restricted(self, keep: Mask) -> Balance:
         """The balance equations of one closed class. Collective."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +17,23 @@ from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.options import option
 from sparsenet.core.rows import GATHER_BELOW
 from sparsenet.solvers import elimination, gth, multilevel
-from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Estimate, Proof
+from sparsenet.solvers.balance import (
+    EPSILON,
+    Balance,
+    Checkpointer,
+    Estimate,
+    Proof,
+    StencilBalance,
+)
 from sparsenet.solvers.engines import engine
 from sparsenet.solvers.stationary import iterative, lu, refine
 from sparsenet.solvers.stationary.proof import Certificate
+from sparsenet.solvers.stencil.cycle import Cells
 
-METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "ksp")
+METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "stencil", "ksp")
 # The budgets. Elimination's are in multiplications, of which a core does about 3e9 a second.
 MODEST_WORK, FALLBACK_WORK = 2e9, 1.5e11
-_FIRST_CYCLES, _MOST_CYCLES = 150, 1500
+_STENCIL_CYCLES, _FIRST_CYCLES, _MOST_CYCLES = 120, 150, 1500
 _PATIENCE, _CYCLE_WORK = 60, 1e9  # up to which it may start again: in cycles, and times entries
 _REFINEMENTS = 2  # of a solution whose proved bound is over the tolerance
 
@@ -37,6 +46,7 @@ class Solution:
     error: float
     attempts: tuple[Attempt, ...]
     proof: Proof | None = None
+    longest_stay: float | None = None  # if the acceptance test has found it
 
     @property
     def method(self) -> str:
@@ -66,7 +76,7 @@ def solve(
 
     With `proof_work` it also tries to prove that, if need be by an elimination of so much work.
     """
-    problem = _Problem(balance, tol, guess, checkpointer, is_draft)
+    problem, method = _Problem(balance, tol, guess, checkpointer, is_draft), planned(method)
     found = problem.first_of(problem.plan() if method == "auto" else [problem.asked_for(method)])
     if found is None:
         failures = "; ".join(f"{a.method}: {a.outcome}" for a in problem.attempts)
@@ -76,6 +86,11 @@ def solve(
             f"Try {remedy}a larger {option('tol')}"
         )
     return problem.proved(found, method == "auto", proof_work) if proof_work else found
+
+
+def planned(method: str) -> str:
+    """Asking for a stencil only lowers the size from which one is built."""
+    return "auto" if method == "stencil" else method
 
 
 def eliminated(balance: Balance, found: Solution, work: float) -> Solution:
@@ -117,10 +132,13 @@ class _Problem:
 
     def _own_plan(self) -> Iterator[_Step]:
         eliminate, wide = partial(self._gth, FALLBACK_WORK), "the chain is wide"
+        if isinstance(self.balance, StencilBalance):
+            yield "stencil", "the transitions repeat along a lattice", self._stencil
         if self.band:
             yield "gth", "the chain is small or narrow", eliminate
         elif self.balance.size <= elimination.most_states(FALLBACK_WORK):
-            yield "multilevel", wide, partial(self._multilevel, _FIRST_CYCLES, _PATIENCE)
+            reason = "fallback" if self.attempts else wide
+            yield "multilevel", reason, partial(self._multilevel, _FIRST_CYCLES, _PATIENCE)
             yield "gth", "fallback", eliminate
         yield "multilevel", "fallback" if self.attempts else wide, self._persistent
 
@@ -150,7 +168,8 @@ class _Problem:
             iterations, seconds = found.iterations if found else 0, time.perf_counter() - started
             self.attempts.append(Attempt(name, reason, outcome, iterations, seconds))
             if found:
-                return Solution(found.probability, found.error, tuple(self.attempts), found.proof)
+                facts = (tuple(self.attempts), found.proof, found.longest_stay)
+                return Solution(found.probability, found.error, *facts)
         return None
 
     def proved(self, found: Solution, may_switch: bool, work: float) -> Solution:
@@ -178,7 +197,8 @@ class _Problem:
             error = max(error * self.tol / found.bound / 10, 16 * EPSILON)
             finer = _Problem(self.balance, error, found.probability, self.checkpointer, True)
             with suppress(ConvergenceError):
-                x = finer._multilevel(_FIRST_CYCLES, 0).probability
+                again = finer._stencil if found.method == "stencil" else finer._impatient
+                x = again().probability
                 if (proof := certificate.proof(x)).bound <= self.tol:
                     return replace(found, probability=x, proof=proof)
         return found
@@ -196,17 +216,24 @@ class _Problem:
     def _one_state(self) -> Estimate:
         return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0, Proof(0.0, "elimination", 0.0))
 
+    def _stencil(self) -> Estimate:
+        return self._accepted(self.balance, cycles=_STENCIL_CYCLES, patience=0, kind=Cells)
+
     def _multilevel(self, cycles: int, patience: int) -> Estimate:
+        return self._accepted(self.balance.stored(), cycles=cycles, patience=patience)
+
+    def _impatient(self) -> Estimate:
+        return self._multilevel(_FIRST_CYCLES, 0)
+
+    def _accepted(self, balance: Balance, **options: Any) -> Estimate:
         # A test costs about three cycles, so it pays to pass the first, unless rounding is near.
         aim = self.tol if self.is_draft or self.tol < 1e-12 else self.tol / 3
-        method = partial(
-            multilevel.proposals, tol=self.tol, aim=aim, cycles=cycles, patience=patience
-        )
+        method = partial(multilevel.proposals, tol=self.tol, aim=aim, **options)
         starts = (self.guess, self.checkpointer)
-        return iterative.accepted(method, self.balance, self.tol, *starts, is_draft=self.is_draft)
+        return iterative.accepted(method, balance, self.tol, *starts, is_draft=self.is_draft)
 
     def _persistent(self) -> Estimate:
-        entries = self.balance.comm.max(len(self.balance.inflow.values))
+        entries = self.balance.comm.max(self.balance.inflow.entries)
         return self._multilevel(_MOST_CYCLES, max(int(_CYCLE_WORK / entries), _PATIENCE))
 
     def _gth(self, work: float) -> Estimate:

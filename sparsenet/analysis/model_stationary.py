@@ -117,7 +117,7 @@ def _result(job: Job, verdict: Verdict, fixed: Mapping[int, int], started: float
     return Stationary(
         **found,
         accuracy=verdict.accuracy,
-        transitions=comm.sum(len(stage.chain.matrix.values)),
+        transitions=comm.sum(stage.chain.matrix.entries),
         engine=comm.engine,
         ranks=comm.size,
         method=stage.solution.method,

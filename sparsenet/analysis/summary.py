@@ -11,26 +11,11 @@ from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
-from sparsenet.generators.states.observables import Observable, counter_rates, measures
+from sparsenet.generators.states.observables import counter_rates, measures, sums_over, total_of
 from sparsenet.results.distribution import QueueLaw
 
 # An environment with more states is reported part by part.
 MOST_LABELS = 4096
-
-
-def expectations(states: StateSet, probability: Floats, count: int, f: Observable) -> Floats:
-    """The mean, the greatest magnitude on the set and the mean one, of `count` quantities."""
-    found = np.zeros((3, count))
-    for part, lengths, environment in states.chunks():
-        weight = probability[part]
-        for i, values in enumerate(f(lengths, environment)):
-            # What is undefined only where the chain never is still has a mean.
-            values = np.where(weight > 0, values, 0.0)
-            with np.errstate(invalid="ignore", over="ignore"):
-                found[::2, i] += weight @ values, weight @ (size := np.abs(values))
-            found[1, i] = max(found[1, i], size.max())
-    comm = states.comm
-    return np.array([comm.sum(found[0]), comm.max(found[1]), comm.sum(found[2])])
 
 
 def describe(
@@ -47,8 +32,8 @@ def describe(
     laws = marginals(model, states, probability, extent, caps)
     means = np.array([law @ np.arange(len(law)) for law in laws])
     spread = covariance(model, states, probability, means)
-    rates = expectations(states, probability, len(model.counters), counter_rates(model))
-    measured = expectations(states, probability, len(model.measures), measures(model))
+    rates = sums_over(states, probability, counter_rates(model), len(model.counters))
+    measured = sums_over(states, probability, measures(model), len(model.measures))
     # Moving mass e changes a mean by at most e times the range.
     reach = np.maximum(means, [len(law) - 1 for law in laws] - means)
     return {
@@ -63,13 +48,15 @@ def describe(
         ),
         "covariance": spread,
         "environment": environment_law(model, states, probability),
-        "rates": _named(model.counters, rates[0]),
-        "measures": _named(model.measures, measured[0]),
+        "rates": _named(model.counters, rates.mean),
+        "measures": _named(model.measures, measured.mean),
         "errors": {
             "mean": _named(model.groups, 2 * (error * reach + relative * means)),
             "variance": _named(model.groups, 2 * (error + relative) * reach**2),
-            "rates": _named(model.counters, 2 * (error * rates[1] + relative * rates[2])),
-            "measures": _named(model.measures, 2 * (error * measured[1] + relative * measured[2])),
+            "rates": _named(model.counters, 2 * (error * rates.reach + relative * rates.size)),
+            "measures": _named(
+                model.measures, 2 * (error * measured.reach + relative * measured.size)
+            ),
             "environment": {"each": error + relative},
         },
         "probability": probability,
@@ -88,28 +75,31 @@ def marginals(
     """The law of each group, up to its cap or its greatest length."""
     groups = [list(members) for members in model.groups.values()]
     laws, tops = [np.zeros(extent[js].sum() + 1) for js in groups], np.zeros(len(groups), np.int64)
-    for part, lengths, _ in states.chunks():
-        for g, members in enumerate(groups):
-            totals = lengths[:, members].sum(axis=1)
-            low, high = totals.min(), totals.max()
-            laws[g][low : high + 1] += np.bincount(totals - low, probability[part])
-            tops[g] = max(tops[g], high)
+
+    def tally(part: slice, lengths: Ints, _: Ints) -> list[tuple[int, Floats]]:
+        totals = (total_of(lengths, js) for js in groups)
+        return [(low := int(n.min()), np.bincount(n - low, probability[part])) for n in totals]
+
+    for pieces in states.map(tally):
+        for g, (low, piece) in enumerate(pieces):
+            laws[g][low : low + len(piece)] += piece
+            tops[g] = max(tops[g], low + len(piece) - 1)
     ends = zip(laws, groups, states.comm.max(tops), strict=True)
     return [states.comm.sum(law)[: None if js[0] in caps else top + 1] for law, js, top in ends]
 
 
 def covariance(model: Model, states: StateSet, probability: Floats, means: Floats) -> Floats:
-    total, grouping = np.zeros((len(means), len(means))), model.grouping
-    for part, lengths, _ in states.chunks():
-        centred = grouping @ lengths.T.astype(np.float64) - means[:, None]
-        total += (centred * probability[part]) @ centred.T
+    def products(part: slice, lengths: Ints, _: Ints) -> Floats:
+        centred = np.array([total_of(lengths, js) for js in model.groups.values()], float)
+        centred -= means[:, None]
+        return (centred * probability[part]) @ centred.T
+
+    total = sum(states.map(products), np.zeros((len(means), len(means))))
     return states.comm.sum((total + total.T) / 2)
 
 
 def environment_law(model: Model, states: StateSet, probability: Floats) -> dict[str, float]:
-    size = model.environment.size
-    law = np.bincount(states.keys % size, probability, size).astype(np.float64)
-    return label_environment(model, states.comm.sum(law))
+    return label_environment(model, states.environment_law(probability))
 
 
 def label_environment(model: Model, law: Floats) -> dict[str, float]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from sparsenet.core.comm import SERIAL, Comm
 from sparsenet.core.compensated import fused, two_sum
-from sparsenet.core.compiled import Floats, Index, Mask, exact_kernel
+from sparsenet.core.compiled import Floats, Mask, exact_kernel
+from sparsenet.core.row_access import Rows, entry, span
 from sparsenet.core.rows import RowBlock
 
 
@@ -55,9 +56,14 @@ class Metzler:
 
     def residual(self, x: Floats, b: Floats) -> Floats:
         """M x + b, summed in twice the precision. Collective."""
-        off = self.off
-        rows = (off.indptr, off.columns, off.values)
-        return _residual(*rows, self.diagonal, self.low, off.with_ghosts(x), b)
+        result = np.empty(len(b))
+
+        def fill(rows: RowBlock, own: slice) -> None:
+            vectors = (self.diagonal[own], self.low[own], rows.with_ghosts(x[own]), b[own])
+            _residual(rows.arrays, *vectors, result[own])
+
+        self.off.by_shares(fill)
+        return result
 
     def shifted(self, shift: float | Floats) -> Metzler:
         """M with `shift` added to its diagonal."""
@@ -91,17 +97,15 @@ class Metzler:
 
 
 @exact_kernel
-def _residual(
-    indptr: Index, columns: Index, values: Floats, high: Floats, low: Floats, x: Floats, b: Floats
-) -> Floats:
-    result = np.empty(len(b))
+def _residual(rows: Rows, high: Floats, low: Floats, x: Floats, b: Floats, result: Floats) -> None:
     for i in range(len(b)):
         product = high[i] * x[i]
         total, lost = two_sum(b[i], product)
         lost += fused(high[i], x[i], -product) + low[i] * x[i]
-        for e in range(indptr[i], indptr[i + 1]):
-            product = values[e] * x[columns[e]]
+        first, stop, lane = span(rows, i)
+        for e in range(first, stop):
+            j, value = entry(rows, i, e, lane)
+            product = value * x[j]
             total, error = two_sum(total, product)
-            lost += error + fused(values[e], x[columns[e]], -product)
+            lost += error + fused(value, x[j], -product)
         result[i] = total + lost
-    return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from sparsenet.core import threads
 from sparsenet.core.comm import SERIAL, Comm, Halo
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, kernel
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.row_access import Rows
 from sparsenet.core.transposing import transposed
+
+T = TypeVar("T")
 
 MAX_ENTRIES = 2**31 - 1
 # A matrix this small costs less to solve on every rank than to talk about.
@@ -87,6 +90,29 @@ class RowBlock:
         return int(self.offsets[-1])
 
     @property
+    def entries(self) -> int:
+        """On this rank."""
+        return len(self.values)
+
+    @property
+    def arrays(self) -> Rows:
+        """For kernels that read one row at a time."""
+        return self.indptr, self.columns, self.values
+
+    def by_shares(self, work: Callable[[RowBlock, slice], T]) -> list[T]:
+        """The work on these rows; or if threads have a share each, on those, as if they were
+        ranks. It is also told which rows it has."""
+        return [work(self, slice(self.owned))]
+
+    def stored(self) -> RowBlock:
+        """In CSR form, which a stencil is not."""
+        return self
+
+    def in_units(self, unit: Floats) -> RowBlock:
+        """With each column multiplied by its state's unit. Collective."""
+        return replace(self, values=self.values * self.with_ghosts(unit)[self.columns])
+
+    @property
     def numbers(self) -> Ints:
         """The global number of each of this rank's rows."""
         return np.arange(self.first, self.first + self.owned)
@@ -106,7 +132,7 @@ class RowBlock:
         return x
 
     def global_columns(self) -> Ints:
-        return self._global_numbers()[self.columns]
+        return self.global_numbers()[self.columns]
 
     def restore_columns(self) -> None:
         """Undo a renumbering in place. The block is of no use afterwards."""
@@ -115,7 +141,7 @@ class RowBlock:
         _shift(self.columns, self.first, self.columns)
         self.columns[foreign] = numbers
 
-    def _global_numbers(self) -> Ints:
+    def global_numbers(self) -> Ints:
         return np.concatenate([self.numbers, self.ghosts])
 
     def entry_rows(self) -> Ints:
@@ -151,7 +177,7 @@ class RowBlock:
         dtype = np.int32 if max(self.size, len(self.values) + self.owned) < 2**31 else np.int64
         indptr = (self.indptr + np.arange(self.owned + 1)).astype(dtype)
         columns, values = np.empty(indptr[-1], dtype), np.empty(indptr[-1])
-        numbers = self._global_numbers().astype(dtype)
+        numbers = self.global_numbers().astype(dtype)
         _with_diagonal(self.indptr, self.columns, self.values, diagonal, numbers, columns, values)
         return csr_array((values, columns, indptr), shape=(self.owned, self.size))
 
@@ -167,7 +193,8 @@ class RowBlock:
         labels = self.with_ghosts(label)
         keep = labels[self.columns] == np.repeat(labels[: self.owned], np.diff(self.indptr))
         indptr = np.append(0, keep.cumsum())[self.indptr].astype(np.uint32)
-        return replace(self, indptr=indptr, columns=self.columns[keep], values=self.values[keep])
+        kept = (indptr, self.columns[keep], self.values[keep])
+        return RowBlock(self.comm, self.offsets, *kept, self.ghosts)
 
     def gather(self) -> RowBlock:
         """The whole matrix on every rank: for small matrices only. Collective."""

@@ -70,8 +70,11 @@ class Assessor:
         return bool(self.job.comm.max(int((self._counted(stage.chain) & is_recurrent).any())))
 
     def _counted(self, chain: TruncatedChain) -> Mask:
-        is_past = chain.exits.lengths > chain.states.lattice.caps
-        return np.asarray((is_past & self.is_free).any(axis=1) | self.is_free.all())
+        lengths, caps = chain.exits.lengths, chain.states.lattice.caps
+        counted = np.full(len(lengths), self.is_free.all())
+        for j in () if self.is_free.all() else np.flatnonzero(self.is_free):
+            counted |= lengths[:, j] > caps[j]
+        return counted
 
     def _estimate(self, stage: Stage, *, is_new: bool) -> Estimate:
         # A set that has only now taken in the bulk may have taken in a well with it.
@@ -79,7 +82,8 @@ class Assessor:
         is_large = stage.states.size > _SURVEYED
         is_known = self.stay and is_settled and is_large and not self.job.model.has_formulas
         if is_new and not is_known and self.is_free.any() and stage.classes.is_irreducible():
-            self.stay = acceptance.longest_stay(stage.balance, stage.probability)
+            known = stage.solution.longest_stay
+            self.stay = known or acceptance.longest_stay(stage.balance, stage.probability)
         exits = stage.chain.exits
         flux = exits.rate * stage.probability[exits.source] * self._counted(stage.chain)
         return Estimate.of(self.job, stage, flux, self.stay)

@@ -37,7 +37,7 @@ class Estimate:
         """From each exit's `flux`, and the longest `stay` that is known. Collective."""
         exits, comm = stage.chain.exits, job.comm
         lengths = stage.states.lattice.decode(exits.landing)[0]
-        steps = np.maximum(np.abs(exits.lengths - lengths).max(axis=1, initial=0), 1)
+        steps = np.abs(exits.lengths.T - lengths.T, order="C").max(axis=0, initial=1)
         loads = [event.load for event in job.model.events if event.load]
         # With a server each, customers make up for their errors side by side.
         is_parallel = loads and all(load.is_linear for load in loads)
@@ -84,9 +84,9 @@ def _slowest(stage: Stage) -> float:
 def _phases(job: Job, stage: Stage, misplaced: Floats) -> Iterator[tuple[Floats, Floats, Floats]]:
     """By the value of the environment, and then of each narrow queue: the misplaced flux, the
     mass, and the mass at the exits."""
-    states, size, source = stage.states, job.model.environment.size, stage.chain.exits.source
+    states, source = stage.states, stage.chain.exits.source
     lengths, environment = states.lattice.decode(states.keys[source])
-    whole = job.comm.sum(np.bincount(states.keys % size, stage.probability, size).astype(float))
+    whole = states.environment_law(stage.probability)
     narrow = ((lengths[:, j], stage.levels[j].marginal) for j in np.flatnonzero(job.is_narrow))
     for own, mass in ((environment, whole), *narrow):
         sums = [np.bincount(own, w, len(mass)) for w in (misplaced, stage.probability[source])]

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.generators.states import observables
 from sparsenet.generators.states.assemble import BLOCKING, TruncatedChain
 from sparsenet.generators.states.lattice import StateSet, distribute
 from sparsenet.solvers.balance import EPSILON
@@ -19,7 +20,7 @@ from sparsenet.truncation import pruning
 from sparsenet.truncation.assessment import Assessor
 from sparsenet.truncation.report import RELIEF, Report
 from sparsenet.truncation.stage import Job, Stage
-from sparsenet.truncation.statistics import magnitudes, values_of
+from sparsenet.truncation.statistics import magnitudes
 
 _SMALL = 50_000  # states, up to which a finite model keeps them all
 _LEAST = 3000  # states, below which there is little to save
@@ -69,11 +70,11 @@ def _preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
         return None
     keys, x = stage.states.keys[keep], stage.probability[keep]
     states, x = distribute(job.comm, stage.states.lattice, keys, x)
-    classes = job.classify(chain := job.assemble(states, stage.mode, BLOCKING))
+    chain, classes = job.equations(states, stage.mode, BLOCKING)
     if not classes.is_irreducible():  # a blocked state may have become a dead end
         keep = reach(chain.rates, mode := states.number_of(stage.mode)) & reach(chain.matrix, mode)
         states, x = states.subset(keep), x[keep]
-        classes = job.classify(chain := job.assemble(states, stage.mode, BLOCKING))
+        chain, classes = job.equations(states, stage.mode, BLOCKING)
     is_small = _dropped(rough, states) <= 0.3 * rough.target.relative * rough.statistics.size
     if not is_small[rough.counts].all():
         return None
@@ -90,7 +91,7 @@ def _dropped(rough: Report, states: StateSet) -> Floats:
     sums, count = np.zeros(len(statistics.names)), len(stage.model.groups)
     if gone.any():
         state = stage.states.lattice.decode(stage.states.keys[gone > 0])
-        values = np.abs(list(values_of(stage.model, *state)))
+        values = np.abs(list(observables.statistics(stage.model)(*state)))
         values[count : 2 * count] = (values[:count] - statistics.value[:count, None]) ** 2
         sums += np.nan_to_num(values) @ gone[gone > 0]
     return states.comm.sum(sums)
@@ -194,13 +195,13 @@ def _is_loose(report: Report) -> bool:
 
 def proved(assessor: Assessor, report: Report) -> Report:
     """With the solver's part of the bound brought down, by more cycles or else by elimination."""
-    job = assessor.job
-    for _ in range(_REFINEMENTS * (job.method in ("auto", "multilevel"))):
+    job, method = assessor.job, methods.planned(assessor.job.method)
+    for _ in range(_REFINEMENTS * (method in ("auto", "multilevel"))):
         if not (_is_loose(report) and (tighter := _tightened(assessor, report))):
             break
         report = tighter
     stage = report.stage
-    if _is_loose(report) and job.method == "auto" and stage.classes.is_irreducible():
+    if _is_loose(report) and method == "auto" and stage.classes.is_irreducible():
         with suppress(ConvergenceError), job.timing("solve"):
             exact = methods.eliminated(stage.balance, stage.solution, assessor.prover.work)
             return assessor.report(replace(stage, solution=exact, sharp=None), like=report)

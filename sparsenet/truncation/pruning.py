@@ -5,12 +5,16 @@ A polytope only approximates the states that matter, and is chosen with room to 
 
 import numpy as np
 
+from sparsenet.core import threads
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Index, Ints, Mask, kernel
+from sparsenet.core.compiled import Floats, Ints, Mask, kernel
+from sparsenet.core.row_access import Rows, entry, span
+from sparsenet.core.rows import RowBlock
 from sparsenet.truncation.faces import Costs
 from sparsenet.truncation.stage import Stage
 
 _AIM = 0.6  # of the budget
+_CHUNK = 1 << 15
 _BINS, _STEP = 2800, 0.25  # of the logarithm
 
 
@@ -18,12 +22,16 @@ def needed(stage: Stage, costs: Costs, count: float = 0) -> Mask:
     """The costliest states: as few as keep the cost of all that leaves them within the budget, or
     else nearly `count` if that is more. Collective."""
     comm = stage.states.comm
-    inflow = stage.balance.inflow
     rank = _ranks(stage.states.comm, costs.inside)
     each = costs.inside / np.maximum(stage.probability * stage.balance.exit, 1e-300)
     changes = np.bincount(rank[stage.chain.exits.source], -costs.outside, _BINS + 1).astype(float)
-    ghosted = (inflow.with_ghosts(rank), inflow.with_ghosts(stage.probability))
-    _crossings(inflow.indptr, inflow.columns, inflow.values, *ghosted, each, changes)
+
+    def crossings(rows: RowBlock, own: slice) -> Floats:
+        ghosted = (rows.with_ghosts(rank[own]), rows.with_ghosts(stage.probability[own]))
+        _crossings(rows.arrays, *ghosted, each[own], found := np.zeros(_BINS + 1))
+        return found
+
+    changes += sum(stage.balance.inflow.by_shares(crossings))
     # Summed from the rare end, so that the tail keeps its digits.
     cut = comm.sum(float(costs.outside.sum())) + np.cumsum(comm.sum(changes)[::-1])[::-1][1:]
     last = np.flatnonzero(cut > _AIM * costs.budget).max(initial=-1) + 1
@@ -40,22 +48,31 @@ def likeliest(comm: Comm, probability: Floats, mass: float) -> Mask:
 
 def held(comm: Comm, probability: Floats, mass: float) -> int:
     """How many states hold all but `mass`, to within a small part of a bin. Collective."""
-    rank = _ranks(comm, probability)
-    sums = np.array([np.bincount(rank, w, _BINS + 1) for w in (probability, None)], float)
+    top = comm.max(float(probability.max(initial=1e-300)))
+
+    def tally(run: slice) -> Floats:
+        sums = np.zeros((2, _BINS + 1))
+        for x in np.array_split(probability[run], 1 + (run.stop - run.start) // _CHUNK):
+            rank = _ranks_below(top, x)
+            sums += [np.bincount(rank, weights, _BINS + 1) for weights in (x, None)]
+        return sums
+
+    sums = sum(threads.over(comm, len(probability), tally))
     masses, counts = np.cumsum(comm.sum(sums)[:, ::-1], axis=1)
     return int(counts[-1] - np.interp(mass, np.append(0, masses), np.append(0, counts)))
 
 
 def _ranks(comm: Comm, values: Floats) -> Ints:
-    top = comm.max(float(values.max(initial=1e-300)))
+    return _ranks_below(comm.max(float(values.max(initial=1e-300))), values)
+
+
+def _ranks_below(top: float, values: Floats) -> Ints:
     return (-np.log(np.maximum(values / top, np.exp(-_BINS * _STEP))) / _STEP).astype(np.int64)
 
 
 @kernel
 def _crossings(
-    indptr: Index,
-    sources: Index,
-    rates: Floats,
+    rows: Rows,
     rank: Floats,
     x: Floats,
     each: Floats,
@@ -63,8 +80,10 @@ def _crossings(
 ) -> None:
     """A transition to a later rank is cut by every threshold from its source's to just before."""
     for i in range(len(each)):
-        for e in range(indptr[i], indptr[i + 1]):
-            if rank[sources[e]] < rank[i]:
-                cost = x[sources[e]] * rates[e] * each[i]
+        first, stop, lane = span(rows, i)
+        for e in range(first, stop):
+            j, rate = entry(rows, i, e, lane)
+            if rank[j] < rank[i]:
+                cost = x[j] * rate * each[i]
                 changes[int(rank[i])] += cost
-                changes[int(rank[sources[e]])] -= cost
+                changes[int(rank[j])] -= cost

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,12 +16,15 @@ from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.memory import available_bytes
+from sparsenet.core.stencils.rows import Unstored
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import INWARD, TruncatedChain, assemble
 from sparsenet.generators.states.conservation import conserved_limits
 from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.generators.states.levels import Levels, levels_of
 from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.generators.states.observables import Sums, statistics, sums_over
+from sparsenet.generators.states.stencil import assemble_stencil, has_plain_steps
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.balance import Balance, Checkpointer
 from sparsenet.solvers.stationary.long_run import Classified, long_run
@@ -32,6 +36,8 @@ if TYPE_CHECKING:
 
 # Peak memory of a solve, with the previous stage still held.
 _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 170, 26
+# The states, and those side by side, from which a stencil beats elimination and a stored matrix.
+_STENCIL_FROM = {"auto": (20_000, 70), "stencil": (2, 0)}
 _NARROW = 32  # a queue with no more lengths than this is never cut
 _BARRIER = 3.0  # the logarithm of the ratio of rates that can hide a well
 
@@ -60,6 +66,13 @@ class Stage:
     def levels(self) -> list[Levels]:
         """Collective on first use."""
         return levels_of(self.model, self.states, self.probability)
+
+    @cached_property
+    def sums(self) -> Sums:
+        """Of the model's `statistics`. Collective on first use."""
+        model = self.model
+        count = 2 * len(model.groups) + len(model.counters) + len(model.measures)
+        return sums_over(self.states, self.probability, statistics(model), count)
 
     def is_exact(self, tol: float) -> bool:
         """Whether every entry has its digits, and the whole is within `tol`."""
@@ -187,8 +200,23 @@ class Job:
         with self.timing("build"):
             return assemble(self.model, states, anchor, rule=rule)
 
+    def equations(
+        self, states: StateSet, anchor: State | None, rule: int
+    ) -> tuple[TruncatedChain, Classified]:
+        """A chain for a stationary solve: a stencil if one serves, and else a stored matrix."""
+        least_states, least_width = _STENCIL_FROM.get(self.method, (math.inf, 0))
+        chain = None
+        if states.size >= least_states and has_plain_steps(self.model):
+            progress.report(f"building {states.size:,} states")
+            with self.timing("build"):
+                chain = assemble_stencil(self.model, states, anchor, rule, least_width)
+        chain = chain or self.assemble(states, anchor, rule)
+        return chain, self.classify(chain)
+
     def classify(self, chain: TruncatedChain) -> Classified:
         with self.timing("solve"):
+            if isinstance(chain.matrix, Unstored):
+                return Classified.of_stencil(chain.matrix)
             classes = Classified.of(chain.rates, keep=False)
         chain.keep_only(classes.balance.inflow)
         return classes

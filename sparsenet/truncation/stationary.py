@@ -165,8 +165,7 @@ class _Search:
         job = self.job
         job.growth.clear()
         job.growth.update({} if self.is_anchored else {"goal": self.target.tol})
-        chain = job.assemble(states, None if self.fixed else self.seed, self.rule)
-        classes = job.classify(chain)
+        chain, classes = job.equations(states, None if self.fixed else self.seed, self.rule)
         if self.is_anchored or classes.is_irreducible():
             return chain, classes, guess
         if job.model.has_formulas:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.compiled import Floats
 from sparsenet.generators.model import Model
-from sparsenet.generators.states.observables import counter_rates, measures
+from sparsenet.generators.states.observables import Sums, statistics, total_of
 from sparsenet.truncation.estimate import Estimate
 from sparsenet.truncation.stage import Stage
 
 _REMOTE = 100.0  # squared deviations at which to expect the exits of a set that has none yet
+_CHUNK = 1 << 15
 _FEW = 5  # customers, that any error may put in a queue that is seldom used
 
 Name = tuple[str, str]  # "mean", "variance", "rates" or "measures"; then the user's name
@@ -37,18 +38,13 @@ class Statistics:
         """Collective."""
         model, comm, count = stage.model, stage.states.comm, len(stage.model.groups)
         names = [(kind, name) for kind, own in _kinds(model).items() for name in own]
-        sums, ends = np.zeros((2, len(names))), np.full((2, len(names)), -np.inf)
-        pieces = ((stage.probability[part], *state) for part, *state in stage.states.chunks())
-        for weight, lengths, environment in _with_exits(stage, pieces):
-            for i, values in enumerate(values_of(model, lengths, environment)):
-                ends[:, i] = np.fmax(ends[:, i], [-np.fmin.reduce(values), np.fmax.reduce(values)])
-                values = values if i < 2 * count else np.where(weight > 0, values, 0.0)
-                with np.errstate(invalid="ignore", over="ignore"):
-                    sums[:, i] += (
-                        weight @ values,
-                        weight @ (values if i < 2 * count else np.abs(values)),
-                    )
-        (value, size), (below, high) = comm.sum(sums), comm.max(ends)
+        value, size, low, high, _ = np.array(stage.sums)
+        ends, exits = np.array([-low, high]), stage.chain.exits
+        for start in range(0, len(exits.rate), _CHUNK):
+            targets = [part[start : start + _CHUNK] for part in exits.targets]
+            beyond = Sums.of(statistics(model), *targets, np.ones(len(targets[1])))
+            ends = np.fmax(ends, [-beyond.low, beyond.high])
+        below, high = comm.max(ends)
         with np.errstate(invalid="ignore"):
             span, mean, squares = high + below, value[:count], slice(count, 2 * count)
         reach = np.maximum(high[:count] - mean, mean + below[:count])
@@ -70,12 +66,12 @@ class Statistics:
 
 def _remoteness(stage: Stage, estimate: Estimate, mean: Floats, variance: Floats) -> float:
     """The mean square, over the exits, of the most deviations that a queue is from its mean."""
-    apart = (stage.chain.exits.lengths @ stage.model.grouping.T - mean) ** 2 / np.maximum(
-        variance, 1 / _FEW
-    )
-    total, flux = stage.states.comm.sum(
-        np.array([estimate.misplaced @ apart.max(axis=1), estimate.misplaced.sum()])
-    )
+    apart = np.zeros(len(estimate.misplaced))
+    for g, own in enumerate(stage.model.groups.values()):
+        squares = (total_of(stage.chain.exits.lengths, own) - mean[g]) ** 2
+        apart = np.maximum(apart, squares / max(variance[g], 1 / _FEW))
+    sums = np.array([estimate.misplaced @ apart, estimate.misplaced.sum()])
+    total, flux = stage.states.comm.sum(sums)
     return total / flux if flux else _REMOTE
 
 
@@ -89,31 +85,11 @@ def _kinds(model: Model) -> dict[str, list[str]]:
     }
 
 
-def _with_exits(stage: Stage, pieces: Iterator) -> Iterator:
-    yield from pieces
-    if len(stage.chain.exits.rate):
-        yield 0 * stage.chain.exits.rate, *stage.chain.exits.targets
-
-
-def values_of(model: Model, lengths: Ints, environment: Ints) -> Iterator[Floats]:
-    """In the order of the names. A variance has the square."""
-    totals = [lengths[:, own].sum(axis=1, dtype=float) for own in model.groups.values()]
-    yield from totals
-    yield from (total * total for total in totals)
-    yield from counter_rates(model)(lengths, environment)
-    yield from (
-        np.broadcast_to(values, len(lengths)) for values in measures(model)(lengths, environment)
-    )
-
-
 def magnitudes(stage: Stage, chosen: np.ndarray) -> list[Floats]:
     """Of the `chosen` statistics' functions, in each local state."""
     found = np.zeros((int(chosen.sum()), len(stage.probability)))
+    observe = statistics(stage.model)
     for part, lengths, environment in stage.states.chunks():
-        values = (
-            v
-            for v, is_on in zip(values_of(stage.model, lengths, environment), chosen, strict=True)
-            if is_on
-        )
+        values = compress(observe(lengths, environment), chosen)
         found[:, part] = np.nan_to_num(np.abs(list(values)), posinf=0.0)
     return list(found)

@@ -14,7 +14,7 @@ from sparsenet.solvers.stationary import iterative
 
 
 def error(rates, x):
-    return acceptance.error(Balance.of(RowBlock.from_scipy(rates)), x / x.sum())
+    return acceptance.examine(Balance.of(RowBlock.from_scipy(rates)), x / x.sum()).error
 
 
 def test_the_true_law_passes():

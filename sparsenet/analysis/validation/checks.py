@@ -5,13 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
-from sparsenet.analysis import summary
 from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.moments import affine
-from sparsenet.generators.states.observables import event_rate
+from sparsenet.generators.states.observables import event_rate, sums_over
 from sparsenet.results.distribution import Distribution
 from sparsenet.results.validation import Check
 from sparsenet.theory import closed_forms, moment_system
@@ -81,7 +80,7 @@ def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
         return iter(drift)
 
     count = len(model.queues) + len(parts)
-    mean, size, _ = summary.expectations(solution.state_set, solution.probability, count, drifts)
+    mean, size, *_ = sums_over(solution.state_set, solution.probability, drifts, count)
     distance = float((np.abs(mean) / np.maximum(2 * size, 1e-300)).max())
     reason = "in the steady state, what enters a queue or an environment state also leaves it"
     return Check("flow-balance", distance <= tolerance, True, reason, distance, tolerance)
@@ -129,7 +128,7 @@ def _against_moments(
 
     if not chosen:
         return None
-    mean, size, _ = summary.expectations(states, solution.probability, len(chosen), binomials)
+    mean, size, *_ = sums_over(states, solution.probability, binomials, len(chosen))
     distance = np.abs(mean - exact[[index[m] for m in chosen]]) / (2 * np.maximum(size, 1))
     return float(distance.max()), "the means and second moments solve the moment equations"
 

@@ -107,10 +107,10 @@ def test_a_method_that_breaks_down_is_a_failed_attempt(monkeypatch):
 
 def test_a_long_tail_is_not_dropped_from_the_sum():
     x = np.append(np.full(1024, 1 / 1024), np.full(10**6, 3e-18))
-    anderson, y = Anderson(SERIAL, len(x)), x.copy()
-    anderson.record(x, y, 1.0)
-    anderson.extrapolate(x, y)
-    assert math.fsum(x) == pytest.approx(1, abs=1e-15)
+    anderson = Anderson(SERIAL, x, len(x))
+    anderson.record(x, 1.0)
+    anderson.extrapolate(x)
+    assert anderson.mass == pytest.approx(math.fsum(x), abs=1e-15)
 
 
 def test_tiny_tails_keep_their_digits():

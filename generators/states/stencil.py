@@ -1,0 +1,59 @@
+"""A truncated chain as a stencil, with no stored matrix."""
+
+import numpy as np
+
+from sparsenet.core import threads
+from sparsenet.core.comm import Comm
+from sparsenet.core.stencils.building import build
+from sparsenet.core.stencils.lines import Layout, longest_axis
+from sparsenet.core.stencils.rows import SharedStencil
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.states.assemble import Exits, TruncatedChain, assemble
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.moves import tabulate
+from sparsenet.generators.states.steps import irregular, steps_of
+
+
+def has_plain_steps(model: Model) -> bool:
+    """Whether every event adds a constant to the lengths. Long jumps defeat cells of a lattice."""
+    return not any(event.move or event.assign for event in model.events)
+
+
+def assemble_stencil(
+    model: Model, states: StateSet, anchor: State | None, rule: int, least_width: float
+) -> TruncatedChain | None:
+    """The chain of `assemble`, transposed. None if its states make no long lines, or have no more
+    than `least_width` side by side. Collective."""
+    runs = threads.shares(states.comm, len(states.keys))
+    if len(runs) == 1:
+        return _of_rank(model, states, anchor, rule, least_width)
+
+    def work(team: Comm) -> TruncatedChain | None:
+        own = StateSet(team, states.lattice, states.keys[runs[team.rank]])
+        return _of_rank(model, own, anchor, rule, least_width)
+
+    if not (parts := [part for part in threads.run(len(runs), work) if part]):
+        return None
+    for part, run in zip(parts, runs, strict=True):
+        part.exits.source[:] += run.start
+    exits = Exits(*map(np.concatenate, zip(*(vars(p.exits).values() for p in parts), strict=True)))
+    inflow = SharedStencil(states.comm, [part.matrix for part in parts])  # type: ignore[misc]
+    return TruncatedChain(states, inflow, exits, parts[0].most_moves, is_transposed=True)
+
+
+def _of_rank(
+    model: Model, states: StateSet, anchor: State | None, rule: int, least_width: float
+) -> TruncatedChain | None:
+    comm, sizes = states.comm, tuple(cap + 1 for cap in states.lattice.caps)
+    axis, parts = longest_axis(sizes), [len(part.states) for part in model.environment.parts]
+    layout = Layout.of(states.keys, (*sizes, *parts), axis)
+    if comm.max(int(layout is None)) or not layout:
+        return None
+    if states.size <= least_width * layout.lines.longest_span(comm):
+        return None
+    steps = steps_of(tabulate(model, states.lattice), layout, axis)
+    rest = assemble(model, states, anchor, rule=rule, only=irregular(layout, steps))
+    rest.keep_only(rest.rates.transpose())
+    if not (inflow := build(layout, steps, rest.matrix)):
+        return None
+    return TruncatedChain(states, inflow, rest.exits, rest.most_moves, is_transposed=True)

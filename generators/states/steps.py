@@ -1,0 +1,104 @@
+"""The moves that whole lines of states make together, as the steps of a stencil.
+
+A state is regular if each of its moves is a plain shift to another state of the same rank. The
+others are left to the general assembler, which alone knows what happens at a boundary.
+"""
+
+import numpy as np
+
+from sparsenet.core.compiled import Array, Floats, Ints, Mask, leaf_kernel
+from sparsenet.core.lanes import LANES, above, load, splat
+from sparsenet.core.stencils.building import Steps, bits_at
+from sparsenet.core.stencils.lines import Layout
+from sparsenet.generators.states.lattice import find
+from sparsenet.generators.states.moves import Moves, enter
+
+
+def steps_of(moves: Moves, layout: Layout, axis: int) -> Steps:
+    """For lines along this queue."""
+    lines, stride, size = layout.lines, moves.strides[axis], moves.caps[axis] + 1
+    if len(moves.code):  # a formula's rate may depend on every queue
+        return Steps.none(layout)._replace(is_regular=0 * layout.present)
+    keys = lines.keys // stride * (stride * size) + lines.keys % stride
+    profiles, profile = _profiles(moves, axis)
+    room = int(np.diff(moves.start)[keys % (len(moves.start) - 1)].sum())
+    links, rate, is_regular = np.empty((room, 3), np.int64), np.empty(room), layout.present.copy()
+    first, distance = np.zeros(len(keys) + 2, np.int64), np.zeros(len(moves.rate), np.int64)
+    geometry = (keys, lines.first, lines.origin, layout.present)
+    count = _link(moves, axis, geometry, profiles, profile, distance, links, rate, is_regular)
+    first[2:] = np.bincount(links[:count, 0], minlength=len(keys)).cumsum()[: len(keys)]
+    found = Steps(
+        first[:-1],
+        *np.empty((2, count), np.int64),
+        np.empty(count),
+        np.empty(count, np.int64),
+        profiles,
+        is_regular,
+    )
+    _by_target(moves.shift[moves.event, axis], profile, links, rate, first, found)
+    return found
+
+
+def irregular(layout: Layout, steps: Steps) -> Mask:
+    """For each state."""
+    return np.unpackbits(~steps.is_regular, bitorder="little").view(bool)[layout.position]
+
+
+def _profiles(moves: Moves, axis: int) -> tuple[Floats, Ints]:
+    """The loads along the axis, with room on both sides; and where each move's is at length 0."""
+    lengths = np.arange(-LANES, moves.caps[axis] + 2 * LANES).clip(0)
+    own = np.union1d(0, np.flatnonzero(moves.load_queue == axis))
+    at = moves.load_start[own, None] + lengths
+    beyond = np.maximum(at - moves.load_start[own + 1, None] + 1, 0)
+    profiles = moves.load_table[at - beyond] + moves.load_slope[own, None] * beyond
+    first = np.full(len(moves.load_queue), LANES)
+    first[own] += len(lengths) * np.arange(len(own))
+    return profiles.ravel(), first[moves.load]
+
+
+@leaf_kernel
+def _link(
+    moves: Moves,
+    axis: int,
+    geometry: tuple[Ints, Ints, Ints, Array],
+    profiles: Floats,
+    profile: Ints,
+    distance: Ints,
+    links: Ints,
+    rates: Floats,
+    is_regular: Array,
+) -> int:
+    """List each step's target line, source line and move, and clear the flags of the states for
+    which it has no target. Returns the number of steps."""
+    (keys, first, origin, present), count = geometry, 0
+    for line in range(len(keys)):
+        k, _ = enter(moves, keys[line])
+        for m in range(moves.start[k], moves.start[k + 1]):
+            rate = moves.rate[m] * (1.0 if profile[m] > LANES else moves.loads[moves.load[m]])
+            along, fits = moves.shift[moves.event[m], axis], moves.plain[m]
+            if rate <= 0 or (fits and not (moves.offset[m] or along)):
+                continue
+            for j in range(len(moves.lengths)):
+                length = moves.lengths[j] + moves.shift[moves.event[m], j]
+                fits &= j == axis or 0 <= length <= moves.caps[j]
+            key = keys[line] + moves.offset[m] - along * moves.strides[axis]
+            to = find(keys, key, line + distance[m]) if fits else -1
+            if to >= 0:
+                links[count, 0], links[count, 1], links[count, 2] = to, line, m
+                rates[count], distance[m], count = rate, to - line, count + 1
+            for b in range(first[line], first[line + 1]):
+                n = LANES * (b - first[line] + origin[line])
+                idle = ~above(load(profiles, profile[m] + n), splat(0.0))
+                is_regular[b] &= idle | (to >= 0 and bits_at(present, first, origin, to, n + along))
+    return count
+
+
+@leaf_kernel
+def _by_target(
+    along: Ints, profile: Ints, links: Ints, rates: Floats, first: Ints, steps: Steps
+) -> None:
+    for k in range(len(steps.rate)):
+        at, m = first[links[k, 0] + 1], links[k, 2]
+        steps.source[at], steps.along[at] = links[k, 1], along[m]
+        steps.rate[at], steps.profile[at] = rates[k], profile[m]
+        first[links[k, 0] + 1] += 1

@@ -1,0 +1,1 @@
+"""Multigrid on a lattice for the stationary distribution, with no stored matrix."""

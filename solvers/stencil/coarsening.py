@@ -1,0 +1,176 @@
+"""Coarse stencils, whose states are cells of the lattice with some coordinates halved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.compiled import Array, Floats, Index, Ints, leaf_kernel
+from sparsenet.core.lanes import LANES, above, aligned, load, splat
+from sparsenet.core.rows import ranked
+from sparsenet.core.stencils.lines import Lines
+from sparsenet.core.stencils.stencil import Entries, Stencil, ghost_blocks
+from sparsenet.solvers.graph.contraction import list_members
+
+_SAMPLE = 1024  # blocks that show where the flux goes
+_STRONG, _MOST_AXES = 0.1, 4
+_EVENS = 0b01010101
+
+
+@dataclass(frozen=True, eq=False)
+class Lumping:
+    """How a stencil is lumped into a `coarse` one, which has a row of its own for each entry.
+
+    half:   1 if pairs of lanes are joined, else 0.
+    parent: lane k of block b goes to the coarse position `(parent[b] + k) >> half`.
+    first, entry, lanes: coarse entry c sums the terms `first[c]:first[c + 1]`, each some `lanes` of
+            a fine `entry`. The upper byte of `lanes` is for the upper half of the coarse block.
+    """
+
+    coarse: Stencil
+    half: int
+    parent: Index
+    first: Index
+    entry: Index
+    lanes: Array
+
+
+def halvings(stencil: Stencil, x: Floats, mass: Floats) -> Ints:
+    """1 for each axis to halve: those with much flux between neighbours, as smoothing evens out
+    the error along no others. If there are none, all. Collective."""
+    flux = _flux_by_axis(stencil, x, mass)
+    chosen = flux >= _STRONG * flux.max() if np.isfinite(flux).all() else flux != -1
+    chosen[np.argsort(-flux)[_MOST_AXES:]] &= not flux.max() > 0
+    return chosen.astype(np.int64)
+
+
+def _flux_by_axis(stencil: Stencil, x: Floats, mass: Floats) -> Floats:
+    """The flux between neighbours along each axis, the lines' own last. Blocks are sampled in
+    proportion to their `mass`. Collective."""
+    lines, (start, source, row, table) = stencil.lines, stencil.entries
+    ends = np.cumsum(masses := mass[: stencil.owned].reshape(-1, LANES) @ np.ones(LANES))
+    marks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * ends[-1]
+    blocks, counts = np.unique(np.searchsorted(ends, marks), return_counts=True)
+    sizes = np.minimum(np.diff(start)[blocks].astype(np.int64), 64)
+    e = np.repeat(start[blocks] - sizes.cumsum() + sizes, sizes) + np.arange(sizes.sum())
+    lanes = source[e, None] + np.arange(LANES)
+    flux = table.reshape(-1, LANES)[row[e]] * x[lanes]
+    flux *= np.repeat(counts * ends[-1] / np.maximum(masses[blocks], 1e-300), sizes)[:, None]
+    lane = flux.argmax(axis=1)
+    pairs = np.array([source[e] + lane, LANES * np.repeat(blocks, sizes) + lane])
+    is_own = (pairs[0] < stencil.owned) & flux.any(axis=1)
+    before, after = (_coordinates(lines, positions) for positions in pairs[:, is_own])
+    return stencil.comm.sum((np.abs(before - after) == 1) @ flux.sum(axis=1)[is_own])
+
+
+def _coordinates(lines: Lines, positions: Ints) -> Ints:
+    line, block = lines.locate(positions // LANES)
+    return np.vstack([lines.coordinates(line), LANES * block + positions % LANES])
+
+
+def coarsen(fine: Stencil, halvings: Ints) -> Lumping:
+    """With the axes halved whose entry is 1; the last is that of the lines. Collective."""
+    half, (start, source, row, table) = int(halvings[-1]), fine.entries
+    lines, parent = _coarse_lines(fine.lines, halvings[:-1], half)
+    parent, ghosts = _with_ghosts(fine, parent, lines.blocks, half)
+    members = np.empty(fine.lines.blocks, np.uint32)
+    firsts = list_members(parent[: len(members)] >> (3 + half), lines.blocks, members)
+    room, width = (2 + 2 * half) * len(source), lines.blocks + len(ghosts) + 1
+    ends, present = np.zeros(lines.blocks + 1, np.uint32), np.zeros(lines.blocks, np.uint8)
+    sources, first = np.empty((2, room + 2 * lines.blocks), np.uint32)
+    terms = (first, np.empty(room, np.uint32), np.empty(room, np.uint16))
+    widest = 4 * int(np.diff(firsts).max()) * int(np.diff(start).max())
+    scratch = (np.zeros(LANES * width, np.uint32), np.empty((min(widest, room), 3), np.uint32))
+    groups = (fine.present, parent, firsts, members)
+    _pattern(start, source, row, table, groups, half, scratch, ends, sources, present, terms)
+    count = int(ends[-1])
+    rates = Entries(ends, sources[:count], np.arange(count, dtype=np.uint32), aligned(count))
+    coarse = Stencil(fine.comm, lines, present, rates, ghosts, aligned(width))
+    return Lumping(
+        coarse, half, parent, first[: count + 1], *(t[: first[count]] for t in terms[1:])
+    )
+
+
+def _coarse_lines(lines: Lines, halvings: Ints, half: int) -> tuple[Lines, Index]:
+    shape = tuple((-(-np.array(lines.shape) >> halvings)).tolist())
+    keys, group = ranked(
+        np.ravel_multi_index(tuple(lines.coordinates() >> halvings[:, None]), shape)
+    )
+    counts, (low, high) = np.diff(lines.first), np.full((2, len(keys)), [[2**62], [0]])
+    np.minimum.at(low, group, lines.origin >> half)
+    np.maximum.at(high, group, lines.origin + counts - 1 >> half)
+    coarse = Lines.spanning(shape, keys, low, high)
+    shift = ((coarse.first[:-1] - low)[group] << half) + lines.origin - lines.first[:-1]
+    parent = LANES * (np.repeat(shift, counts) + np.arange(1, lines.blocks - 1))
+    return coarse, np.pad(parent, 1).astype(np.uint32)
+
+
+def _with_ghosts(fine: Stencil, parent: Index, blocks: int, half: int) -> tuple[Index, Ints]:
+    """The parents of all the blocks of a vector, and the coarse ghosts."""
+    comm, ghosts, span = fine.comm, fine.ghosts, LANES << half
+    if comm.size > 1:
+        numbers = fine.zeros()
+        numbers[: fine.owned : LANES] = parent + span * comm.offsets(blocks)[comm.rank]
+        fine.update(numbers)
+        foreign = numbers[fine.owned : -LANES : LANES].astype(np.int64)
+        ghosts, place = ghost_blocks(foreign // span)
+        parent = np.append(parent, span * (blocks + place) + foreign % span)
+    return np.append(parent, 0).astype(np.uint32), ghosts
+
+
+@leaf_kernel
+def _pattern(
+    start: Index,
+    source: Index,
+    row: Index,
+    table: Floats,
+    groups: tuple[Array, Index, Index, Index],
+    half: int,
+    scratch: tuple[Index, Index],
+    ends: Index,
+    sources: Index,
+    coarse_present: Array,
+    terms: tuple[Index, Index, Array],
+) -> None:
+    """`seen[p]` is one past the last coarse entry from position p. The terms of a coarse block are
+    `found` in the order of the fine entries, and then sorted by counting."""
+    (present, parent, firsts, members), (seen, found) = groups, scratch
+    (first, entry, lanes), size, done = terms, 0, 0
+    for block in range(1, len(ends) - 2):
+        head, count, at = size, 0, LANES * block
+        for place in (at - 1, at + 1):
+            sources[size], first[size], seen[place], size = place, 0, size + 1, size + 1
+        for k in range(firsts[block], firsts[block + 1]):
+            b = members[k]
+            side = (parent[b] >> 3) & half
+            for lane in range(LANES):
+                coarse_present[block] |= (present[b] >> lane & 1) << (LANES * side + lane >> half)
+            for e in range(start[b], start[b + 1]):
+                left = above(load(table, LANES * np.int64(row[e])), splat(0.0))
+                skew, near = np.int64(source[e] & 7), source[e] >> 3
+                while left:
+                    # The lanes from one block, or from two that follow each other on a line
+                    is_joined = parent[near + 1] == parent[near] + LANES
+                    bits = left if is_joined else left & 255 >> skew
+                    origin = np.int64(parent[near]) + skew
+                    if not bits:
+                        bits, origin = left, np.int64(parent[near + 1]) + skew - LANES
+                    odd = 0
+                    if half & origin:  # the even and the odd lanes have different sources
+                        odd = not bits & _EVENS
+                        bits &= _EVENS << odd
+                    left, place = left & ~bits, (origin + odd >> half) - 4 * side
+                    if place == at:
+                        continue
+                    if seen[place] <= head:
+                        sources[size], first[size], seen[place], size = place, 0, size + 1, size + 1
+                    c = seen[place] - 1
+                    found[count, 0], found[count, 1], found[count, 2] = c, e, bits << LANES * side
+                    first[c], count = first[c] + 1, count + 1
+        for c in range(head, size):
+            first[c] = done = done + first[c]
+        for k in range(count):
+            c = found[k, 0]
+            first[c] -= 1
+            entry[first[c]], lanes[first[c]] = found[k, 1], found[k, 2]
+        ends[block + 1] = size
+    ends[-1], first[size] = size, done

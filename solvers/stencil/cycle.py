@@ -1,0 +1,226 @@
+"""W-cycles on a stencil: the multiplicative cycle of `multilevel`, and its derivative.
+
+Cells of the lattice take the place of aggregates. A coarse level holds the flux between its cells
+at the last lumping, and its unknowns are the ratios by which to scale them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.lanes import LANES
+from sparsenet.core.rows import GATHER_BELOW, RowBlock
+from sparsenet.core.stencils.rows import StencilRows
+from sparsenet.core.stencils.stencil import Stencil
+from sparsenet.solvers.balance import FLOOR, Balance
+from sparsenet.solvers.multilevel.cycle import CoarsestLevel, CycleOptions, has_shrunk
+from sparsenet.solvers.stencil import kernels
+from sparsenet.solvers.stencil.coarsening import coarsen, halvings
+
+_NONE = np.empty(0)
+_DIRECT_BELOW = 100
+
+
+class Level:
+    """`mass` is that of each state at ratio 1, and is empty on the finest level. No inflow is
+    less than the `floor`. Every method is collective."""
+
+    def __init__(self, stencil: Stencil, size: int, mass: Floats, floor: float) -> None:
+        self.stencil, self.size, self.mass, self.floor = stencil, size, mass, floor
+        self.arrays = (*stencil.entries, stencil.exit)
+        self.coarse: CoarseGrid | None = None
+        self.shrink, self.is_stale = 1.0, True
+
+    def forget(self) -> None:
+        """Have every level choose its axes again."""
+        self.is_stale = True
+        if self.coarse and isinstance(self.coarse.level, Level):
+            self.coarse.level.forget()
+
+    def smooth(self, x: Floats, right: Floats, *backward: bool) -> None:
+        self.stencil.update(x)
+        for is_backward in backward:
+            kernels.sweep(*self.arrays, x, right, self.floor, is_backward)
+
+    def cycle(self, x: Floats, options: CycleOptions) -> None:
+        self.smooth(x, _NONE, False)
+        self.weights = x.copy()
+        self.correct(x, options)
+        self.smooth(x, _NONE, True)
+
+    def correct(self, x: Floats, options: CycleOptions) -> None:
+        """Scale each cell of x by what the lumped chain makes of its mass."""
+        self.stencil.update(x)
+        if self.is_stale:
+            chosen = halvings(self.stencil, x, x * self.mass if len(self.mass) else x)
+            if not (self.coarse and np.array_equal(chosen, self.coarse.halvings)):
+                self.coarse = None  # to make room
+                self.coarse = CoarseGrid(self, chosen)
+            self.is_stale = False
+        assert self.coarse
+        kernels.rescale(x, *self.coarse.parents, self.coarse.ratios(self, x, options))
+
+    def visit(self, right: Floats, change: Floats, is_zero: bool, factor: float) -> None:
+        """Improve the relative `change` with (exit - inflow) change = right."""
+        assert (coarse := self.coarse)
+        if is_zero:
+            kernels.lump(right, _NONE, *coarse.parents, coarse.right)
+        else:
+            self.lump_residual(change, right)
+        kernels.prolong(change, not is_zero, self.weights, *coarse.parents, coarse.changes(factor), factor)
+        self.smooth(change, right, False, True)
+
+    def lump_residual(self, x: Floats, right: Floats) -> None:
+        assert self.coarse
+        self.stencil.update(x)
+        kernels.lump_residual(*self.arrays, x, right, *self.coarse.parents, self.coarse.right)
+
+
+class Coarsest:
+    """A level that is solved exactly, as a chain of rates."""
+
+    def __init__(self, stencil: Stencil, mass: Floats) -> None:
+        self.stencil, self.mass = stencil, mass
+        self.position, (start, source, _, table) = np.flatnonzero(stencil.is_state), stencil.entries
+        used = np.flatnonzero(table > 0)
+        rows = LANES * (np.searchsorted(start, used // LANES, "right") - 1) + used % LANES
+        order = np.argsort(rows, kind="stable")
+        self.used = used[order]
+        self.sources = source[self.used // LANES] + self.used % LANES
+        indptr = np.searchsorted(rows[order], np.append(self.position, len(mass)))
+        columns = np.searchsorted(self.position, self.sources)
+        self.exact = CoarsestLevel(RowBlock.from_global(SERIAL, indptr, columns, table[used]))
+
+    def cycle(self, x: Floats, options: CycleOptions) -> None:
+        self.exact.inflow.values[:] = (
+            self.stencil.entries.table[self.used] / self.mass[self.sources]
+        )
+        self.weights = self.mass[self.position]
+        self.exact.cycle(law := self.weights.copy(), options)
+        x[self.position] = law / self.weights
+
+    def visit(self, right: Floats, change: Floats, is_zero: bool, factor: float) -> None:
+        change[self.position] = self.exact.inverse() @ right[self.position] / self.weights
+
+
+class CoarseGrid:
+    """The cells of a level, and the corrections that they give. Every method is collective."""
+
+    def __init__(self, fine: Level, chosen: Ints) -> None:
+        self.halvings, self.terms = chosen, coarsen(fine.stencil, chosen)
+        self.parents = (self.terms.parent[: fine.stencil.lines.blocks], self.terms.half)
+        self.stencil = stencil = self.terms.coarse
+        size, comm = stencil.comm.sum(int(stencil.is_state.sum())), stencil.comm
+        self.mass, self.x, self.right = stencil.zeros(), stencil.zeros(), stencil.zeros()
+        # Cells lie within ranks, so each rank keeps one at least.
+        self.is_gathered = comm is not SERIAL and size < max(GATHER_BELOW, 8 * comm.size)
+        if self.is_gathered:
+            stencil, self.first = stencil.gather(), comm.offsets(stencil.owned)[comm.rank]
+        mass = stencil.zeros() if self.is_gathered else self.mass
+        self.level: Level | Coarsest | None = None  # the coarsest needs its first flux
+        self.whole, self.whole_mass, self.visits = stencil, mass, 1
+        if size > _DIRECT_BELOW or stencil.comm is not SERIAL:
+            self.level = Level(stencil, size, mass, fine.floor)
+            self.visits, self.level.shrink = has_shrunk(fine.shrink * fine.size / size)
+            self.visits = VIS(self.visits, fine, size)
+
+    def ratios(self, fine: Level, x: Floats, options: CycleOptions) -> Floats:
+        """Lump the level with the weights x, and solve roughly."""
+        own, terms = self.stencil, self.terms
+        lumping = (terms.first, terms.entry, terms.lanes, terms.half)
+        kernels.lump_flux(*fine.arrays[1:4], x, *lumping, *own.entries[1::2], own.exit)
+        own.accumulate(own.exit)
+        kernels.lump(x, fine.mass, *self.parents, self.mass)
+        if self.is_gathered:
+            self.whole.entries.table[:] = own.comm.concatenate(own.entries.table)
+            self.whole.exit[:] = self._joined(own.exit)
+            self.whole_mass[:] = self._joined(self.mass)
+        level = self.level = self.level or Coarsest(self.whole, self.whole_mass)
+
+        def solve(ratio: Floats) -> None:
+            kernels.fill(ratio, 1.0)
+            for _ in range(self.visits):
+                level.cycle(ratio, options)
+            sums = np.array(kernels.masses(self.whole_mass, ratio, self.whole.owned))
+            before, after = self.whole.comm.sum(sums)
+            kernels.stretch(ratio, before / after, options.over_correction)
+
+        return self._solved(solve)
+
+    def changes(self, factor: float) -> Floats:
+        """About the relative changes that mend the imbalance in `right`."""
+        assert (level := self.level)
+        right = self._joined(self.right) if self.is_gathered else self.right
+
+        def solve(change: Floats) -> None:
+            for visit in range(self.visits):
+                level.visit(right, change, visit == 0, factor)
+
+        return self._solved(solve)
+
+    def _joined(self, x: Floats) -> Floats:
+        return np.append(self.stencil.comm.concatenate(x[: self.stencil.owned]), np.zeros(LANES))
+
+    def _solved(self, solve: Callable[[Floats], None]) -> Floats:
+        if not self.is_gathered:
+            solve(self.x)
+            return self.x
+
+        def once() -> Floats:
+            solve(x := self.whole.zeros())
+            return x
+
+        owned = self.stencil.owned
+        self.x[:owned] = self.stencil.comm.once(once)[self.first : self.first + owned]
+        return self.x
+
+
+class Cells:
+    """The `Hierarchy` of a stencil's balance equations."""
+
+    strategies = ((CycleOptions(0.8, False, np.inf), 6),)
+    is_lean = True
+
+    def __init__(self, balance: Balance) -> None:
+        assert isinstance(rows := balance.inflow, StencilRows)
+        self.rows, stencil, self.steps = rows, rows.stencil, 1
+        self.owned, self.width, exit = stencil.owned, len(stencil.exit), stencil.exit
+        slowest = rows.comm.min(
+            float(exit[: self.owned].min(initial=np.inf, where=stencil.is_state))
+        )
+        self.top = Level(stencil, rows.size, _NONE, FLOOR * slowest)
+        self.vector_of, self.states_of = rows.lanes_of, rows.states_of
+
+    def cycle(self, x: Floats, options: CycleOptions, spare: Callable[[], Floats]) -> None:
+        if self.top.coarse is None:
+            self._smooth(x)  # for the weights that choose the axes
+        self.factor = 1 + options.over_correction
+        self.top.correct(x, options)
+        self._smooth(x)
+
+    def cycle_linearly(self, x: Floats, spare: Callable[[], Floats]) -> float:
+        assert (coarse := self.top.coarse)
+        self.top.lump_residual(x, _NONE)
+        ratio = coarse.changes(self.factor)
+        moved = kernels.to_ratios(ratio, self.factor, coarse.mass, coarse.stencil.owned)
+        kernels.rescale(x, *coarse.parents, ratio)
+        self._smooth(x)
+        return moved
+
+    def _smooth(self, x: Floats) -> None:
+        for _ in range(self.steps):
+            self.top.smooth(x, _NONE, *SW)
+
+    def forget(self, below: int) -> None:
+        self.top.forget()
+
+    def has_new_valley(self, x: Callable[[], Floats]) -> bool:
+        return False
+
+
+SW=(False,True)
+VIS=lambda v,f,s:v

@@ -1,0 +1,209 @@
+"""The work of a cycle on one level, eight states at a time."""
+
+import numpy as np
+
+from sparsenet.core.compiled import Array, Floats, Index, inline, leaf_kernel, prefetch
+from sparsenet.core.lanes import (
+    AHEAD,
+    LANES,
+    Lanes,
+    above,
+    greater,
+    lesser,
+    load,
+    magnitude,
+    masked,
+    shuffle,
+    splat,
+    store,
+    total,
+)
+from sparsenet.core.stencils.stencil import flux
+
+_up1, _up2, _up4 = (shuffle(*range(LANES - step, 2 * LANES - step)) for step in (1, 2, 4))
+_down1, _down2, _down4 = (shuffle(*range(step, LANES + step)) for step in (1, 2, 4))
+_first, _last = shuffle(*[0] * LANES), shuffle(*[LANES - 1] * LANES)
+_evens, _odds = shuffle(*range(0, 2 * LANES, 2)), shuffle(*range(1, 2 * LANES, 2))
+_twice = shuffle(0, 0, 1, 1, 2, 2, 3, 3)
+_ONE, _TWO = np.uint32(1), np.uint32(2)
+
+
+@inline
+def _fetch(source: Index, row: Index, exit: Floats, x: Floats, right: Floats, e: int, at: int, ahead: int) -> None:
+    prefetch(source, np.int64(e) + ahead)
+    prefetch(row, np.int64(e) + ahead)
+    prefetch(exit, at + ahead)
+    prefetch(x, at + 8 * ahead)
+    if len(right):
+        prefetch(right, at + ahead)
+
+
+@leaf_kernel
+def sweep(
+    start: Index,
+    source: Index,
+    row: Index,
+    table: Floats,
+    exit: Floats,
+    x: Floats,
+    right: Floats,
+    floor: float,
+    is_backward: bool,
+) -> None:
+    """Gauss-Seidel, with `right` added to the inflows, or if that is empty the floor. Within a
+    block it is the recurrence x[k] = c[k] + a[k] x[k - 1], which three doublings solve."""
+    blocks, zero, one, least = len(start) - 1, splat(0.0), splat(1.0), splat(floor)
+    carry, ahead = zero, -AHEAD if is_backward else AHEAD
+    for k in range(1, blocks - 1):
+        b = np.uint32(blocks - 1 - k if is_backward else k)
+        e, at = start[b], LANES * np.int64(b)
+        _fetch(source, row, exit, x, right, e, at, ahead)
+        c = load(right, at) if len(right) else least
+        c = c + flux(source, row, table, x, e + np.uint32(not is_backward))
+        for f in range(e + _TWO, start[b + _ONE]):
+            prefetch(table, LANES * np.int64(row[f]) + ahead)
+            c = c + flux(source, row, table, x, f)
+        out = load(exit, at)
+        time = masked(one / out, above(out, zero))
+        a, c = load(table, LANES * np.int64(row[e + np.uint32(is_backward)])) * time, c * time
+        if is_backward:
+            a, c = a * _down1(a, one), c + a * _down1(c, zero)
+            a, c = a * _down2(a, one), c + a * _down2(c, zero)
+            c = c + a * _down4(c, zero) + a * _down4(a, one) * carry
+            carry = _first(c, c)
+        else:
+            a, c = a * _up1(one, a), c + a * _up1(zero, c)
+            a, c = a * _up2(one, a), c + a * _up2(zero, c)
+            c = c + a * _up4(zero, c) + a * _up4(one, a) * carry
+            carry = _last(c, c)
+        store(x, at, c)
+
+
+@inline
+def _joined(low: Lanes, high: Lanes, half: int) -> Lanes:
+    return _evens(low, high) + _odds(low, high) if half else low
+
+
+@leaf_kernel
+def lump_flux(
+    source: Index,
+    row: Index,
+    table: Floats,
+    x: Floats,
+    first: Index,
+    entry: Index,
+    lanes: Array,
+    half: int,
+    coarse_source: Index,
+    coarse_table: Floats,
+    coarse_exit: Floats,
+) -> None:
+    fill(coarse_exit, 0.0)
+    for c in range(np.uint32(len(coarse_source))):
+        low = high = splat(0.0)
+        for t in range(first[c], first[c + _ONE]):
+            term = flux(source, row, table, x, entry[t])
+            low, high = low + masked(term, lanes[t]), high + masked(term, lanes[t] >> LANES)
+        term = _joined(low, high, half)
+        prefetch(coarse_table, LANES * np.int64(c) + AHEAD)
+        prefetch(entry, first[c] + AHEAD)
+        store(coarse_table, LANES * np.int64(c), term)
+        store(coarse_exit, coarse_source[c], load(coarse_exit, coarse_source[c]) + term)
+
+
+@leaf_kernel
+def fill(x: Floats, value: float) -> None:
+    for at in range(0, len(x), LANES):
+        store(x, at, splat(value))
+
+
+@inline
+def _add_to_parent(sums: Floats, parent: int, half: int, own: Lanes) -> None:
+    at, zero = np.int64(parent) >> half & -LANES, splat(0.0)
+    own = _joined(zero, own, half) if half & parent >> 3 else _joined(own, zero, half)
+    store(sums, at, load(sums, at) + own)
+
+
+@inline
+def _of_parent(values: Floats, parent: int, half: int) -> Lanes:
+    found = load(values, np.int64(parent) >> half)
+    return _twice(found, found) if half else found
+
+
+@leaf_kernel
+def lump(x: Floats, unit: Floats, parent: Index, half: int, sums: Floats) -> None:
+    """Add up `unit * x` by cells, or x if the unit is empty."""
+    fill(sums, 0.0)
+    for b in range(len(parent)):
+        own = load(x, LANES * b) * load(unit, LANES * b) if len(unit) else load(x, LANES * b)
+        _add_to_parent(sums, parent[b], half, own)
+
+
+@leaf_kernel
+def lump_residual(
+    start: Index,
+    source: Index,
+    row: Index,
+    table: Floats,
+    exit: Floats,
+    x: Floats,
+    right: Floats,
+    parent: Index,
+    half: int,
+    sums: Floats,
+) -> None:
+    """Add up by cells the inflow less the outflow, and `right` unless that is empty."""
+    fill(sums, 0.0)
+    for b in range(np.uint32(len(parent))):
+        at = LANES * np.int64(b)
+        net = (load(right, at) if len(right) else splat(0.0)) - load(exit, at) * load(x, at)
+        _fetch(source, row, exit, x, right, start[b], at, AHEAD)
+        for e in range(start[b], start[b + _ONE]):
+            prefetch(table, LANES * np.int64(row[e]) + AHEAD)
+            net = net + flux(source, row, table, x, e)
+        _add_to_parent(sums, parent[b], half, net)
+
+
+@leaf_kernel
+def prolong(
+    x: Floats, is_kept: bool, weights: Floats, parent: Index, half: int, change: Floats, factor: float
+) -> None:
+    """Add to x, if that `is_kept`, its weight times a multiple of its cell's change."""
+    for b in range(len(parent)):
+        own = splat(factor) * load(weights, LANES * b) * _of_parent(change, parent[b], half)
+        store(x, LANES * b, own + load(x, LANES * b) if is_kept else own)
+
+
+@leaf_kernel
+def masses(mass: Floats, ratio: Floats, count: int) -> tuple[float, float]:
+    before = after = splat(0.0)
+    for at in range(0, count, LANES):
+        before, after = before + load(mass, at), after + load(mass, at) * load(ratio, at)
+    return total(before), total(after)
+
+
+@leaf_kernel
+def stretch(ratio: Floats, scale: float, over: float) -> None:
+    """A ratio near 1 is raised to about the power 1 + `over`, which makes up for the stiffness of a
+    correction that is constant on each cell."""
+    more, less = splat(1 + over), splat(1 - over)
+    for at in range(0, len(ratio), LANES):
+        r = load(ratio, at) * splat(scale)
+        store(ratio, at, r * ((r * more + less) / (r * less + more)))
+
+
+@leaf_kernel
+def to_ratios(change: Floats, factor: float, mass: Floats, count: int) -> float:
+    """Turn relative changes into ratios, which stay positive. Returns the mass that they move."""
+    one, moved = splat(1.0), splat(0.0)
+    for at in range(0, count, LANES):
+        moved = moved + magnitude(load(change, at)) * load(mass, at)
+        h = lesser(greater(splat(factor / 2) * load(change, at), splat(-0.6)), splat(0.6))
+        store(change, at, (one + h) / (one - h))
+    return total(moved)
+
+
+@leaf_kernel
+def rescale(x: Floats, parent: Index, half: int, ratio: Floats) -> None:
+    for b in range(len(parent)):
+        store(x, LANES * b, load(x, LANES * b) * _of_parent(ratio, parent[b], half))
