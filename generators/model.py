@@ -155,6 +155,11 @@ class Model:
         return any(sum(to.values()) > 1 for event in self.events for to in event.move.values())
 
     @property
+    def has_plain_steps(self) -> bool:
+        """Whether every event adds a constant to the lengths."""
+        return not any(event.move or event.assign for event in self.events)
+
+    @property
     def has_formulas(self) -> bool:
         return any(event.formula for event in self.events)
 

@@ -40,12 +40,12 @@ _LEAST_FLUX = 1e-300  # one that is less is raised to this, and so counts as unk
 _MOST_FACTOR = 1e3  # of one sweep, either way: more would wipe out the shape of a rare well
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Level:
     """Sets of states. The flux from j into i is `inflow[i, j] * scale[j]`, and all that leaves j is
     `exit[j] * scale[j]`.
 
-    width: about the number of steps across a set.
+    width: about the number of steps across a set; empty for single states, where it is 1.
     core:  the greatest probability of a member, times the least of its exit rate and those into it.
     """
 
@@ -86,17 +86,17 @@ def longest_stay(balance: Balance, x: Floats) -> float:
 
 def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
     """What `_imbalance` gives, over all the levels."""
-    x, rows = np.maximum(x, FLOOR), balance.inflow
-    cores = _slowest_flux(rows.arrays, balance.exit, x)
-    level = _Level(rows, balance.exit, x, x, np.ones(len(x)), cores)
+    x, rows = np.maximum(x, FLOOR) if x.min(initial=1) < FLOOR else x, balance.inflow
+    level = _Level(rows, balance.exit, x, x, np.empty(0), np.empty(len(x)))
     moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(rows.entries), 0.0, -np.inf])
-    del x, cores
+    is_first = True
+    del x
     while level.inflow.size > 1:
         if level.inflow.comm is not SERIAL and level.inflow.size < GATHER_BELOW:
             level = level.gather()
         rows, comm = level.inflow, level.inflow.comm
         y, source = rows.with_ghosts(level.scale), np.empty(rows.owned, np.uint32)
-        withheld = _relax(rows.arrays, level.exit, y, source)
+        withheld = _relax(rows.arrays, level.exit, y, source, level.core[: None if is_first else 0])
         before, after = comm.sum(_masses(level.mass, level.scale, y))
         if not 0 < after < math.inf:
             return math.inf, 0.0, worst[1], 0.0
@@ -105,7 +105,7 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
             level.exit,
             level.scale,
             level.mass,
-            rows.with_ghosts(level.width),
+            level.width if is_first else rows.with_ghosts(level.width),
             level.core,
             y,
             source,
@@ -118,32 +118,40 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
         worst = np.maximum(
             worst, [comm.sum(unknown + withheld), *comm.max(np.array([longest, -tightest]))]
         )
-        level = _coarser(level, y, source)
+        level, is_first = _coarser(level, y, source), False
     return moved, float(worst[0]), float(worst[1]), -float(worst[2])
 
 
 def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
+    """It uses up the level and the sources, whose memory the finest level needs."""
     fine = level.inflow
     fine.halo.update(y)
     group = np.empty(fine.width, np.uint32)
     count = _trees(source, group)
-    sets = (level.exit, level.scale, level.mass, level.width, level.core, y[: fine.owned])
     if 8 * fine.comm.sum(count) < 7 * fine.size or fine.comm.size == 1:
-        coarse, exit = _within_ranks(fine, y, group, count)
+        mass, core = _totals(group, count, level.scale, level.mass, level.core, y)
+        outflow, width = np.multiply(level.exit, y[: fine.owned], out=level.core), level.width
+        del level.exit
+        coarse, exit = _within_ranks(fine, y, group, count, source)
     else:  # the strong links lead to other ranks
-        heads = coin_flips(fine)
+        heads, own = coin_flips(fine), y[: fine.owned]
         stars = Relabelling.stars(fine, source, heads[: fine.owned] & ~heads[source])
         coarse = stars.matrix(fine.values * y[fine.columns])
-        exit = coarse.multiply_left(np.ones(coarse.owned))
-        group, *sets = stars.deliver(*sets)  # type: ignore[assignment]
-    totals = _totals(group.astype(np.uint32, copy=False), exit, *sets)
-    return _Level(coarse, exit, np.ones(coarse.owned), *totals)
+        exit, width = coarse.multiply_left(np.ones(coarse.owned)), np.ones(fine.owned)
+        width[: len(level.width)] = level.width
+        parts = (level.exit * own, width, level.scale, level.mass, level.core, own)
+        group, outflow, width, *sets = stars.deliver(*parts)
+        mass, core = _totals(group := group.astype(np.uint32), coarse.owned, *sets)
+    return _Level(
+        coarse, exit, np.ones(len(exit)), mass, _widths(group, exit, outflow, width), core
+    )
 
 
-def _within_ranks(fine: RowBlock, y: Floats, group: Index, count: int) -> tuple[RowBlock, Floats]:
-    """The flux between the groups, and all that leaves each."""
-    comm, members = fine.comm, np.empty(fine.owned, np.uint32)
-    first = list_members(group[: fine.owned], count, members)
+def _within_ranks(
+    fine: RowBlock, y: Floats, group: Index, count: int, members: Index
+) -> tuple[RowBlock, Floats]:
+    """The flux between the groups, and all that leaves each. `members` is room to work in."""
+    comm, first = fine.comm, list_members(group[: fine.owned], count, members)
     offsets, ghosts = comm.offsets(count), fine.ghosts
     if comm.size > 1:
         numbers = fine.with_ghosts(group[: fine.owned] + offsets[comm.rank])[fine.owned :]
@@ -158,32 +166,21 @@ def _within_ranks(fine: RowBlock, y: Floats, group: Index, count: int) -> tuple[
 
 
 @kernel
-def _slowest_flux(rows: Rows, exit: Floats, x: Floats) -> Floats:
-    flux = np.empty(len(x))
-    for i in range(np.uint32(len(x))):
-        least = exit[i]
-        first, stop, lane = span(rows, i)
-        for e in range(first, stop):
-            j, rate = entry(rows, i, e, lane)
-            least = min(least, rate if j != i else least)
-        flux[i] = least * x[i]
-    return flux
-
-
-@kernel
-def _relax(rows: Rows, exit: Floats, y: Floats, strongest: Index) -> float:
-    """One sweep, which also finds the source of each set's greatest inflow. Returns the inflow that
-    the limit on the factors withheld."""
+def _relax(rows: Rows, exit: Floats, y: Floats, strongest: Index, core: Floats) -> float:
+    """One sweep, which also finds the source of each set's greatest inflow, and the `core` of
+    single states unless that is empty. Returns the inflow that the limit on factors withheld."""
     withheld = 0.0
     for i in range(np.uint32(len(exit))):
-        inflow, best, time, at = 0.0, -1.0, 1 / exit[i], i
+        inflow, best, time, at, slowest = 0.0, -1.0, 1 / exit[i], i, exit[i]
         first, stop, lane = span(rows, i)
         for e in range(first, stop):
             j, rate = entry(rows, i, e, lane)
             flux = rate * y[j]
             inflow += flux
             at = j if flux > best else at
-            best = max(best, flux)
+            best, slowest = max(best, flux), min(slowest, rate if j != i else np.inf)
+        if len(core):
+            core[i] = slowest * y[i]
         outflow = y[i] * exit[i]
         y[i] = min(max(inflow, outflow * (1 / _MOST_FACTOR)), outflow * _MOST_FACTOR) * time
         strongest[i] = at
@@ -213,7 +210,7 @@ def _imbalance(
     moved, unknown, longest, tightest = 0.0, 0.0, 0.0, np.inf
     rest = cut = deepest = 0.0
     for i in range(len(mass)):
-        across, flux = max(width[i], width[source[i]]), exit[i] * scale[i]
+        across, flux = max(width[i], width[source[i]]) if len(width) else 1.0, exit[i] * scale[i]
         change = across * (y[i] / scale[i] - 1)
         moved += mass[i] * max(abs(change) - across * _ROUNDING, 0.0)
         if abs(change) > _UNBALANCED:
@@ -285,25 +282,25 @@ def _lump(
 
 @kernel
 def _totals(
-    group: Index,
-    leaving: Floats,
-    exit: Floats,
-    scale: Floats,
-    mass: Floats,
-    width: Floats,
-    core: Floats,
-    y: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """The mass, width and core of each group.
-
-    A member adds its width in proportion to its share of the group's flux, as one of many paths
-    side by side; if it carries more than leaves the group, it may lie on the only way out.
-    """
-    masses, widths, cores = np.zeros(len(leaving)), np.zeros(len(leaving)), np.zeros(len(leaving))
+    group: Index, count: int, scale: Floats, mass: Floats, core: Floats, y: Floats
+) -> tuple[Floats, Floats]:
+    """The mass and the core of each group."""
+    masses, cores = np.zeros(count), np.zeros(count)
     for i in range(len(mass)):
         g, factor = group[i], y[i] / scale[i]
-        share = exit[i] * y[i] / leaving[g]
         masses[g] += mass[i] * factor
-        widths[g] += width[i] * min(share, 1.0)
         cores[g] = max(cores[g], core[i] * factor)
-    return masses, np.maximum(widths, 1.0), cores
+    return masses, cores
+
+
+@kernel
+def _widths(group: Index, leaving: Floats, outflow: Floats, width: Floats) -> Floats:
+    """A member adds its width in proportion to its share of the group's flux, as one of many paths
+    side by side; if it carries more than leaves the group, it may lie on the only way out."""
+    widths = np.zeros(len(leaving))
+    for i in range(len(outflow)):
+        share = min(outflow[i] / leaving[group[i]], 1.0)
+        widths[group[i]] += share * width[i] if len(width) else share
+    for g in range(len(widths)):
+        widths[g] = max(widths[g], 1.0)
+    return widths

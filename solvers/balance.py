@@ -109,9 +109,8 @@ class StencilBalance(Balance):
 
     @property
     def exit(self) -> Floats:
-        if "_exit" not in vars(self):
-            vars(self)["_exit"] = self.inflow.exit()
-        return vars(self)["_exit"]
+        """A new array each time."""
+        return self.inflow.exit()
 
     def in_threads(self, work: Callable[[Balance, slice], T]) -> list[T]:
         return self.inflow.by_shares(lambda share, own: work(StencilBalance(share), own))  # type: ignore[arg-type]

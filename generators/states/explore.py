@@ -9,6 +9,7 @@ from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, inline, kernel, leaf_kernel
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.generators.model import Model
+from sparsenet.generators.states import intervals
 from sparsenet.generators.states.frontier import (
     FOUND,
     OUTGOING,
@@ -29,6 +30,7 @@ from sparsenet.generators.states.frontier import (
 from sparsenet.generators.states.lattice import Lattice, StateSet, distribute
 from sparsenet.generators.states.moves import Moves, enter, jump, move_rate, tabulate
 
+_BY_INTERVALS_FROM, _LINES = 50_000, 2**20
 _SLABS_PER_RANK = 4
 _TURN = 10_000  # states that a rank follows between exchanges, at least
 
@@ -50,6 +52,10 @@ def explore(
 ) -> StateSet:
     """The states that these keys, on any ranks, lead to. Collective."""
     moves, count = tabulate(model, lattice), threads.count_for(comm, lattice.volume // 8)
+    if (ends := _by_intervals(model, comm, moves, lattice, faces, seeds, most)) is not None:
+        if int((ends[:, 1] + 1 - ends[:, 0]).sum()) > most:
+            raise TooManyStatesError(f"more than {most:,} states")
+        return StateSet(comm, lattice, intervals.keys_of(comm, lattice, ends))
     # Slabs of keys are dealt to the ranks in turn; a pure switch never leaves its slab.
     step = lattice.environments
     slab = step * max(1, lattice.volume // (step * _SLABS_PER_RANK * comm.size * count))
@@ -66,6 +72,20 @@ def explore(
     runs = (np.searchsorted(parts[k % count], edges[k : k + 2]) for k in range(len(edges) - 1))
     keys = np.concatenate([parts[k % count][a:b] for k, (a, b) in enumerate(runs)])
     return StateSet(comm, lattice, keys)
+
+
+def _by_intervals(
+    model: Model, comm: Comm, moves: Moves, lattice: Lattice, faces: Faces, seeds: Ints, most: int
+) -> Ints | None:
+    """Every rank does this whole search, which takes a few words for each line."""
+    lines = lattice.volume // (lattice.caps[-1] + 1)
+    is_worth_it = lattice.volume >= _BY_INTERVALS_FROM and lattice.caps[-1] >= 8
+    fits = lines <= max(_LINES, 0 if len(faces.low) else most // (16 * comm.size))
+    if not (is_worth_it and fits and model.has_plain_steps and not model.has_formulas):
+        return None
+    if comm.sum(len(seeds)) != 1:
+        return None
+    return intervals.reached(moves, lattice, tuple(faces), comm.sum(int(seeds.sum())))  # type: ignore[arg-type]
 
 
 def _search(moves: Moves, comm: Comm, faces: Faces, slab: int, keys: Ints, most: int) -> Ints:

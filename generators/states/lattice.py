@@ -71,10 +71,12 @@ class StateSet:
     lattice: Lattice
     keys: Ints
 
-    @cached_property
+    @property
     def offsets(self) -> Ints:
-        """Collective on first use."""
-        return self.comm.offsets(len(self.keys))
+        """Collective on first use, so not a cached_property, whose lock all threads share."""
+        if "_offsets" not in vars(self):
+            vars(self)["_offsets"] = self.comm.offsets(len(self.keys))
+        return vars(self)["_offsets"]
 
     @property
     def size(self) -> int:

@@ -47,7 +47,7 @@ def sums_over(states: StateSet, probability: Floats, f: Observable, count: int) 
     none = np.repeat([[0], [0], [np.inf], [-np.inf], [0]], count, axis=1)
     if not count:
         return Sums(*none)
-    parts = states.map(lambda own, *state: Sums.of(f, *state, probability[own]))
+    parts = states.map(lambda own, n, k: Sums.of(f, n, k, probability[own]))
     mean, size, low, high, reach = np.stack([none, *parts], axis=2)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, size = states.comm.sum(np.array([mean.sum(axis=1), size.sum(axis=1)]))

@@ -14,11 +14,6 @@ from sparsenet.generators.states.moves import tabulate
 from sparsenet.generators.states.steps import irregular, steps_of
 
 
-def has_plain_steps(model: Model) -> bool:
-    """Whether every event adds a constant to the lengths. Long jumps defeat cells of a lattice."""
-    return not any(event.move or event.assign for event in model.events)
-
-
 def assemble_stencil(
     model: Model, states: StateSet, anchor: State | None, rule: int, least_width: float
 ) -> TruncatedChain | None:
@@ -45,7 +40,7 @@ def _of_rank(
     model: Model, states: StateSet, anchor: State | None, rule: int, least_width: float
 ) -> TruncatedChain | None:
     comm, sizes = states.comm, tuple(cap + 1 for cap in states.lattice.caps)
-    axis, parts = longest_axis(sizes), [len(part.states) for part in model.environment.parts]
+    axis, parts = longest_axis(sizes, comm.size), [len(p.states) for p in model.environment.parts]
     layout = Layout.of(states.keys, (*sizes, *parts), axis)
     if comm.max(int(layout is None)) or not layout:
         return None

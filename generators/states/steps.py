@@ -27,14 +27,8 @@ def steps_of(moves: Moves, layout: Layout, axis: int) -> Steps:
     geometry = (keys, lines.first, lines.origin, layout.present)
     count = _link(moves, axis, geometry, profiles, profile, distance, links, rate, is_regular)
     first[2:] = np.bincount(links[:count, 0], minlength=len(keys)).cumsum()[: len(keys)]
-    found = Steps(
-        first[:-1],
-        *np.empty((2, count), np.int64),
-        np.empty(count),
-        np.empty(count, np.int64),
-        profiles,
-        is_regular,
-    )
+    source, along, rows = np.empty((3, count), np.int64)
+    found = Steps(first[:-1], source, along, np.empty(count), rows, profiles, is_regular)
     _by_target(moves.shift[moves.event, axis], profile, links, rate, first, found)
     return found
 

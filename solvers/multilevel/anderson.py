@@ -61,12 +61,12 @@ class Anderson:
     def __init__(
         self, comm: Comm, x: Floats, owned: int, unit: float = 0.0, *, lean: bool = False
     ) -> None:
-        blocks, (depth, kind) = -(-len(x) // LANES), (4, np.uint16) if lean else (5, np.float32)
+        blocks, (depth, kind) = -(-len(x) // LANES), (3, np.uint16) if lean else (5, np.float32)
         self.comm, self.owned, self.unit, self.steps = comm, owned, unit, 0
         self.x, self.mass = aligned(blocks), comm.sum(float(x[:owned].sum()))
         self.x[:owned] = x[:owned]
         # The last g(x) - x; and h, where x is (1 + h) / (1 - h) times the last g(x).
-        self.step, self.lean = aligned(blocks, np.float32), aligned(blocks, np.float32)
+        self.step, self.lean = aligned(blocks, np.float32), aligned(blocks, kind)
         self.history = aligned(2 * depth * blocks, kind).reshape(depth, 2, -1)  # images, residuals
         self.gram, self.products = np.zeros((depth, depth)), np.zeros(depth)
 

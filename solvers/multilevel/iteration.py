@@ -59,9 +59,11 @@ def proposals(
             checkpointer.save(run.image())
         if not (is_stalled or (error <= aim and run.is_settled(tol))):
             continue
-        x, is_relative = run.image(), run.is_relative
         if not (is_kept := balance.size < _LARGE and not is_stalled):
-            del run  # the test would add to its memory
+            run.iteration.top.forget(2**63)  # the answer and its test would add to its memory
+        x, is_relative = run.image(), run.is_relative
+        if not is_kept:
+            del run
         found = yield Estimate(x, error, count)
         is_close = found < _CLOSE * tol and not is_stalled
         aim = error * tol / found / 2 if is_close else tol

@@ -217,17 +217,17 @@ class _Problem:
         return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0, Proof(0.0, "elimination", 0.0))
 
     def _stencil(self) -> Estimate:
-        return self._accepted(self.balance, cycles=_STENCIL_CYCLES, patience=0, kind=Cells)
+        return self._accepted(self.balance, 10, cycles=_STENCIL_CYCLES, patience=0, kind=Cells)
 
     def _multilevel(self, cycles: int, patience: int) -> Estimate:
-        return self._accepted(self.balance.stored(), cycles=cycles, patience=patience)
+        return self._accepted(self.balance.stored(), 3, cycles=cycles, patience=patience)
 
     def _impatient(self) -> Estimate:
         return self._multilevel(_FIRST_CYCLES, 0)
 
-    def _accepted(self, balance: Balance, **options: Any) -> Estimate:
-        # A test costs about three cycles, so it pays to pass the first, unless rounding is near.
-        aim = self.tol if self.is_draft or self.tol < 1e-12 else self.tol / 3
+    def _accepted(self, balance: Balance, margin: float, **options: Any) -> Estimate:
+        # A test costs about `margin` cycles, so it pays to pass the first, unless rounding is near.
+        aim = self.tol if self.is_draft or self.tol < 1e-12 else self.tol / margin
         method = partial(multilevel.proposals, tol=self.tol, aim=aim, **options)
         starts = (self.guess, self.checkpointer)
         return iterative.accepted(method, balance, self.tol, *starts, is_draft=self.is_draft)

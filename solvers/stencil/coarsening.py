@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, Ints, leaf_kernel
+from sparsenet.core.compiled import Array, Floats, Index, Ints, leaf_kernel, signed
 from sparsenet.core.lanes import LANES, above, aligned, load, splat
 from sparsenet.core.rows import ranked
 from sparsenet.core.stencils.lines import Lines
-from sparsenet.core.stencils.stencil import Entries, Stencil, ghost_blocks
+from sparsenet.core.stencils.stencil import Diagonal, Entries, Stencil, ghost_blocks
 from sparsenet.solvers.graph.contraction import list_members
 
 _SAMPLE = 1024  # blocks that show where the flux goes
@@ -73,21 +73,21 @@ def coarsen(fine: Stencil, halvings: Ints) -> Lumping:
     lines, parent = _coarse_lines(fine.lines, halvings[:-1], half)
     parent, ghosts = _with_ghosts(fine, parent, lines.blocks, half)
     members = np.empty(fine.lines.blocks, np.uint32)
-    firsts = list_members(parent[: len(members)] >> (3 + half), lines.blocks, members)
+    firsts = list_members(parent[: len(members)] >> np.uint32(3 + half), lines.blocks, members)
     room, width = (2 + 2 * half) * len(source), lines.blocks + len(ghosts) + 1
     ends, present = np.zeros(lines.blocks + 1, np.uint32), np.zeros(lines.blocks, np.uint8)
-    sources, first = np.empty((2, room + 2 * lines.blocks), np.uint32)
-    terms = (first, np.empty(room, np.uint32), np.empty(room, np.uint16))
-    widest = 4 * int(np.diff(firsts).max()) * int(np.diff(start).max())
-    scratch = (np.zeros(LANES * width, np.uint32), np.empty((min(widest, room), 3), np.uint32))
-    groups = (fine.present, parent, firsts, members)
+    sources, first, entry = (np.empty(room + 2 * lines.blocks, np.uint32) for _ in range(3))
+    lanes, widest = (
+        np.empty(room, np.uint16),
+        int(np.diff(firsts).max()) * int(np.diff(start).max()),
+    )
+    scratch = (np.zeros(LANES * width, np.uint32), np.empty((min(4 * widest, room), 3), np.uint32))
+    groups, terms = (fine.present, parent, firsts, members), (first, entry, lanes)
     _pattern(start, source, row, table, groups, half, scratch, ends, sources, present, terms)
     count = int(ends[-1])
     rates = Entries(ends, sources[:count], np.arange(count, dtype=np.uint32), aligned(count))
-    coarse = Stencil(fine.comm, lines, present, rates, ghosts, aligned(width))
-    return Lumping(
-        coarse, half, parent, first[: count + 1], *(t[: first[count]] for t in terms[1:])
-    )
+    coarse = Stencil(fine.comm, lines, present, rates, ghosts, Diagonal.of_zeros(width))
+    return Lumping(coarse, half, parent, first[: count + 1], entry, lanes)
 
 
 def _coarse_lines(lines: Lines, halvings: Ints, half: int) -> tuple[Lines, Index]:
@@ -145,15 +145,15 @@ def _pattern(
             for lane in range(LANES):
                 coarse_present[block] |= (present[b] >> lane & 1) << (LANES * side + lane >> half)
             for e in range(start[b], start[b + 1]):
-                left = above(load(table, LANES * np.int64(row[e])), splat(0.0))
-                skew, near = np.int64(source[e] & 7), source[e] >> 3
+                left = above(load(table, LANES * signed(row[e])), splat(0.0))
+                skew, near = signed(source[e] & 7), source[e] >> 3
                 while left:
                     # The lanes from one block, or from two that follow each other on a line
                     is_joined = parent[near + 1] == parent[near] + LANES
                     bits = left if is_joined else left & 255 >> skew
-                    origin = np.int64(parent[near]) + skew
+                    origin = signed(parent[near]) + skew
                     if not bits:
-                        bits, origin = left, np.int64(parent[near + 1]) + skew - LANES
+                        bits, origin = left, signed(parent[near + 1]) + skew - LANES
                     odd = 0
                     if half & origin:  # the even and the odd lanes have different sources
                         odd = not bits & _EVENS

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, leaf_kernel
+from sparsenet.core.compiled import Array, Floats, Index, leaf_kernel, signed
 from sparsenet.core.lanes import LANES, above, load, splat
 from sparsenet.core.stencils.rows import StencilRows
 from sparsenet.core.stencils.stencil import Stencil
@@ -19,7 +19,7 @@ def is_connected(rows: StencilRows) -> bool:
 
 def _reaches_all(stencil: Stencil, at: int, is_upstream: bool) -> bool:
     comm, blocks = stencil.comm, len(stencil.present)
-    known, left = np.zeros(len(stencil.exit) // LANES + 1, np.uint8), -1
+    known, left = np.zeros(len(stencil.exit.row) + 1, np.uint8), -1
     known[at // LANES] = (comm.rank == 0) << at % LANES
     offsets, halo = comm.offsets(blocks), comm.halo(blocks, stencil.ghosts)
     for sweep in range(2 * _ROUNDS * comm.size):
@@ -47,18 +47,18 @@ def _spread(
     is_upstream: bool,
     is_backward: bool,
 ) -> None:
-    """Mark the targets of marked states, or their sources. A block is gone over until it settles."""
+    """Mark the targets of marked states, or their sources. Each block goes on until it settles."""
     blocks = len(start) - 1
     for k in range(blocks):
         b, before = np.uint64(blocks - 1 - k if is_backward else k), -1
         while known[b] != before and (known[b] if is_upstream else known[b] != 255):
             before = known[b]
             for e in range(start[b], start[b + np.uint64(1)]):
-                used = above(load(table, LANES * np.int64(row[e])), splat(0.0))
-                near, skew = source[e] >> np.uint32(3), np.int64(source[e] & 7)
+                used = above(load(table, LANES * signed(row[e])), splat(0.0))
+                near, skew = source[e] >> np.uint32(3), signed(source[e] & 7)
                 after = near + np.uint32(1)
                 if is_upstream:
                     bits = (used & known[b]) << skew
                     known[near], known[after] = known[near] | bits, known[after] | bits >> LANES
                 else:
-                    known[b] |= used & (np.int64(known[near]) | known[after] << LANES) >> skew
+                    known[b] |= used & (signed(known[near]) | known[after] << LANES) >> skew

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats, Ints
-from sparsenet.core.lanes import LANES
+from sparsenet.core.lanes import LANES, aligned
 from sparsenet.core.rows import GATHER_BELOW, RowBlock
 from sparsenet.core.stencils.rows import StencilRows
 from sparsenet.core.stencils.stencil import Stencil
@@ -31,7 +31,8 @@ class Level:
 
     def __init__(self, stencil: Stencil, size: int, mass: Floats, floor: float) -> None:
         self.stencil, self.size, self.mass, self.floor = stencil, size, mass, floor
-        self.arrays = (*stencil.entries, stencil.exit)
+        self.arrays = (*stencil.entries, *stencil.exit)
+        self.weights = aligned(len(mass) // LANES, np.float32)  # those of the last lumping
         self.coarse: CoarseGrid | None = None
         self.shrink, self.is_stale = 1.0, True
 
@@ -48,7 +49,7 @@ class Level:
 
     def cycle(self, x: Floats, options: CycleOptions) -> None:
         self.smooth(x, _NONE, False)
-        self.weights = x.copy()
+        self.weights[:] = x
         self.correct(x, options)
         self.smooth(x, _NONE, True)
 
@@ -66,12 +67,15 @@ class Level:
 
     def visit(self, right: Floats, change: Floats, is_zero: bool, factor: float) -> None:
         """Improve the relative `change` with (exit - inflow) change = right."""
-        assert (coarse := self.coarse)
+        coarse = self.coarse
+        assert coarse
         if is_zero:
             kernels.lump(right, _NONE, *coarse.parents, coarse.right)
         else:
             self.lump_residual(change, right)
-        kernels.prolong(change, not is_zero, self.weights, *coarse.parents, coarse.changes(factor), factor)
+        kernels.prolong(
+            change, not is_zero, self.weights, *coarse.parents, coarse.changes(factor), factor
+        )
         self.smooth(change, right, False, True)
 
     def lump_residual(self, x: Floats, right: Floats) -> None:
@@ -126,18 +130,19 @@ class CoarseGrid:
         if size > _DIRECT_BELOW or stencil.comm is not SERIAL:
             self.level = Level(stencil, size, mass, fine.floor)
             self.visits, self.level.shrink = has_shrunk(fine.shrink * fine.size / size)
-            self.visits = VIS(self.visits, fine, size)
 
     def ratios(self, fine: Level, x: Floats, options: CycleOptions) -> Floats:
         """Lump the level with the weights x, and solve roughly."""
         own, terms = self.stencil, self.terms
         lumping = (terms.first, terms.entry, terms.lanes, terms.half)
-        kernels.lump_flux(*fine.arrays[1:4], x, *lumping, *own.entries[1::2], own.exit)
-        own.accumulate(own.exit)
+        sums = (own.entries.source, own.entries.table, own.exit.table)
+        _, source, row, table = fine.stencil.entries
+        kernels.lump_flux(source, row, table, x, *lumping, *sums)
+        own.accumulate(own.exit.table)
         kernels.lump(x, fine.mass, *self.parents, self.mass)
         if self.is_gathered:
             self.whole.entries.table[:] = own.comm.concatenate(own.entries.table)
-            self.whole.exit[:] = self._joined(own.exit)
+            self.whole.exit.table[:] = self._joined(own.exit.table)
             self.whole_mass[:] = self._joined(self.mass)
         level = self.level = self.level or Coarsest(self.whole, self.whole_mass)
 
@@ -153,7 +158,8 @@ class CoarseGrid:
 
     def changes(self, factor: float) -> Floats:
         """About the relative changes that mend the imbalance in `right`."""
-        assert (level := self.level)
+        level = self.level
+        assert level
         right = self._joined(self.right) if self.is_gathered else self.right
 
         def solve(change: Floats) -> None:
@@ -182,18 +188,22 @@ class CoarseGrid:
 class Cells:
     """The `Hierarchy` of a stencil's balance equations."""
 
-    strategies = ((CycleOptions(0.8, False, np.inf), 6),)
+    strategies = tuple((CycleOptions(over, False, np.inf), 6) for over in (0.6, 0.3, 0.0))
     is_lean = True
 
     def __init__(self, balance: Balance) -> None:
-        assert isinstance(rows := balance.inflow, StencilRows)
+        rows = balance.inflow
+        assert isinstance(rows, StencilRows)
         self.rows, stencil, self.steps = rows, rows.stencil, 1
-        self.owned, self.width, exit = stencil.owned, len(stencil.exit), stencil.exit
-        slowest = rows.comm.min(
-            float(exit[: self.owned].min(initial=np.inf, where=stencil.is_state))
-        )
+        rates, self.owned = stencil.exit.table, stencil.owned
+        slowest = rows.comm.min(float(rates.min(initial=np.inf, where=rates > 0)))
         self.top = Level(stencil, rows.size, _NONE, FLOOR * slowest)
-        self.vector_of, self.states_of = rows.lanes_of, rows.states_of
+
+    def vector_of(self, x: Floats) -> Floats:
+        return self.rows.lanes_of(x)
+
+    def states_of(self, vector: Floats) -> Floats:
+        return np.maximum(x := self.rows.states_of(vector), FLOOR, out=x)
 
     def cycle(self, x: Floats, options: CycleOptions, spare: Callable[[], Floats]) -> None:
         if self.top.coarse is None:
@@ -203,7 +213,8 @@ class Cells:
         self._smooth(x)
 
     def cycle_linearly(self, x: Floats, spare: Callable[[], Floats]) -> float:
-        assert (coarse := self.top.coarse)
+        coarse = self.top.coarse
+        assert coarse
         self.top.lump_residual(x, _NONE)
         ratio = coarse.changes(self.factor)
         moved = kernels.to_ratios(ratio, self.factor, coarse.mass, coarse.stencil.owned)
@@ -213,14 +224,12 @@ class Cells:
 
     def _smooth(self, x: Floats) -> None:
         for _ in range(self.steps):
-            self.top.smooth(x, _NONE, *SW)
+            self.top.smooth(x, _NONE, False, True, False, True)
 
     def forget(self, below: int) -> None:
+        if below > self.top.size:
+            self.top.coarse = None
         self.top.forget()
 
     def has_new_valley(self, x: Callable[[], Floats]) -> bool:
         return False
-
-
-SW=(False,True)
-VIS=lambda v,f,s:v

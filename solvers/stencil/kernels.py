@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, inline, leaf_kernel, prefetch
+from sparsenet.core.compiled import Array, Floats, Index, inline, leaf_kernel, prefetch, signed
 from sparsenet.core.lanes import (
     AHEAD,
     LANES,
@@ -29,10 +29,11 @@ _ONE, _TWO = np.uint32(1), np.uint32(2)
 
 
 @inline
-def _fetch(source: Index, row: Index, exit: Floats, x: Floats, right: Floats, e: int, at: int, ahead: int) -> None:
-    prefetch(source, np.int64(e) + ahead)
-    prefetch(row, np.int64(e) + ahead)
-    prefetch(exit, at + ahead)
+def _fetch(
+    source: Index, row: Index, x: Floats, right: Floats, e: int, at: int, ahead: int
+) -> None:
+    prefetch(source, signed(e) + ahead)
+    prefetch(row, signed(e) + ahead)
     prefetch(x, at + 8 * ahead)
     if len(right):
         prefetch(right, at + ahead)
@@ -44,6 +45,7 @@ def sweep(
     source: Index,
     row: Index,
     table: Floats,
+    exit_row: Index,
     exit: Floats,
     x: Floats,
     right: Floats,
@@ -56,16 +58,17 @@ def sweep(
     carry, ahead = zero, -AHEAD if is_backward else AHEAD
     for k in range(1, blocks - 1):
         b = np.uint32(blocks - 1 - k if is_backward else k)
-        e, at = start[b], LANES * np.int64(b)
-        _fetch(source, row, exit, x, right, e, at, ahead)
+        e, at = start[b], LANES * signed(b)
+        _fetch(source, row, x, right, e, at, ahead)
+        prefetch(exit, LANES * signed(exit_row[b]) + ahead)
         c = load(right, at) if len(right) else least
         c = c + flux(source, row, table, x, e + np.uint32(not is_backward))
         for f in range(e + _TWO, start[b + _ONE]):
-            prefetch(table, LANES * np.int64(row[f]) + ahead)
+            prefetch(table, LANES * signed(row[f]) + ahead)
             c = c + flux(source, row, table, x, f)
-        out = load(exit, at)
+        out = load(exit, LANES * signed(exit_row[b]))
         time = masked(one / out, above(out, zero))
-        a, c = load(table, LANES * np.int64(row[e + np.uint32(is_backward)])) * time, c * time
+        a, c = load(table, LANES * signed(row[e + np.uint32(is_backward)])) * time, c * time
         if is_backward:
             a, c = a * _down1(a, one), c + a * _down1(c, zero)
             a, c = a * _down2(a, one), c + a * _down2(c, zero)
@@ -105,9 +108,9 @@ def lump_flux(
             term = flux(source, row, table, x, entry[t])
             low, high = low + masked(term, lanes[t]), high + masked(term, lanes[t] >> LANES)
         term = _joined(low, high, half)
-        prefetch(coarse_table, LANES * np.int64(c) + AHEAD)
+        prefetch(coarse_table, LANES * signed(c) + AHEAD)
         prefetch(entry, first[c] + AHEAD)
-        store(coarse_table, LANES * np.int64(c), term)
+        store(coarse_table, LANES * signed(c), term)
         store(coarse_exit, coarse_source[c], load(coarse_exit, coarse_source[c]) + term)
 
 
@@ -119,14 +122,14 @@ def fill(x: Floats, value: float) -> None:
 
 @inline
 def _add_to_parent(sums: Floats, parent: int, half: int, own: Lanes) -> None:
-    at, zero = np.int64(parent) >> half & -LANES, splat(0.0)
+    at, zero = signed(parent) >> half & -LANES, splat(0.0)
     own = _joined(zero, own, half) if half & parent >> 3 else _joined(own, zero, half)
     store(sums, at, load(sums, at) + own)
 
 
 @inline
 def _of_parent(values: Floats, parent: int, half: int) -> Lanes:
-    found = load(values, np.int64(parent) >> half)
+    found = load(values, signed(parent) >> half)
     return _twice(found, found) if half else found
 
 
@@ -145,6 +148,7 @@ def lump_residual(
     source: Index,
     row: Index,
     table: Floats,
+    exit_row: Index,
     exit: Floats,
     x: Floats,
     right: Floats,
@@ -155,18 +159,27 @@ def lump_residual(
     """Add up by cells the inflow less the outflow, and `right` unless that is empty."""
     fill(sums, 0.0)
     for b in range(np.uint32(len(parent))):
-        at = LANES * np.int64(b)
-        net = (load(right, at) if len(right) else splat(0.0)) - load(exit, at) * load(x, at)
-        _fetch(source, row, exit, x, right, start[b], at, AHEAD)
+        at = LANES * signed(b)
+        net = (load(right, at) if len(right) else splat(0.0)) - load(
+            exit, LANES * signed(exit_row[b])
+        ) * load(x, at)
+        _fetch(source, row, x, right, start[b], at, AHEAD)
+        prefetch(exit, LANES * signed(exit_row[b]) + AHEAD)
         for e in range(start[b], start[b + _ONE]):
-            prefetch(table, LANES * np.int64(row[e]) + AHEAD)
+            prefetch(table, LANES * signed(row[e]) + AHEAD)
             net = net + flux(source, row, table, x, e)
         _add_to_parent(sums, parent[b], half, net)
 
 
 @leaf_kernel
 def prolong(
-    x: Floats, is_kept: bool, weights: Floats, parent: Index, half: int, change: Floats, factor: float
+    x: Floats,
+    is_kept: bool,
+    weights: Floats,
+    parent: Index,
+    half: int,
+    change: Floats,
+    factor: float,
 ) -> None:
     """Add to x, if that `is_kept`, its weight times a multiple of its cell's change."""
     for b in range(len(parent)):

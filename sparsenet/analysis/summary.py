@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.rows import RowBlock
@@ -76,7 +76,7 @@ def marginals(
     groups = [list(members) for members in model.groups.values()]
     laws, tops = [np.zeros(extent[js].sum() + 1) for js in groups], np.zeros(len(groups), np.int64)
 
-    def tally(part: slice, lengths: Ints, _: Ints) -> list[tuple[int, Floats]]:
+    def tally(part: slice, lengths: Ints, _: Ints) -> list[tuple[int, Array]]:
         totals = (total_of(lengths, js) for js in groups)
         return [(low := int(n.min()), np.bincount(n - low, probability[part])) for n in totals]
 

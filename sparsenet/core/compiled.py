@@ -17,6 +17,8 @@ Mask = NDArray[np.bool_]
 # Local indices are unsigned, which spares every access Numba's test for a negative index.
 Index = NDArray[np.uint32]
 
+signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _STREAM = 256

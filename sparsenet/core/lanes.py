@@ -128,6 +128,11 @@ def _bits(builder: Any, first: Any, second: Any) -> Any:
     return builder.zext(builder.bitcast(flags, _BYTE), ir.IntType(64))
 
 
+def _is_equal(builder: Any, first: Any, second: Any) -> Any:
+    flags = builder.bitcast(builder.fcmp_ordered("==", first, second), _BYTE)
+    return builder.icmp_unsigned("==", flags, _BYTE(255))
+
+
 def _masked(builder: Any, value: Any, bits: Any) -> Any:
     return builder.select(builder.bitcast(builder.trunc(bits, _BYTE), _FLAGS), value, _ZERO)
 
@@ -149,6 +154,7 @@ splat = _operation(_lanes(types.float64), _splat)
 total = _operation(types.float64(_lanes), _total)
 # Bit k is set where lane k of the first is above that of the second.
 above = _operation(types.int64(_lanes, _lanes), _bits)
+is_equal = _operation(types.boolean(_lanes, _lanes), _is_equal)
 # The lanes whose bits are set, and 0 in the others.
 masked = _operation(_lanes(_lanes, types.int64), _masked)
 greater, lesser = _choice(">"), _choice("<")  # the second, beside a NaN

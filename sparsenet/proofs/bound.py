@@ -83,12 +83,12 @@ class Bound:
             for end in (exits.targets, chain.states.lattice.decode(exits.landing))
         ]
         outside = _SUMS * comm.sum(np.array(ends) @ flux)
-        r = Metzler(balance.inflow, -balance.exit, 0 * x).residual(x, 0 * x)
-        h = 0 * x
+        diagonal, h = -balance.exit, np.zeros(len(x))
+        r = Metzler(balance.inflow, diagonal, h).residual(x, h)
         sums = np.zeros((3, 2))
         for part, lengths, environment in chain.states.chunks():
             # A rate is rounded as it is formed and merged, and an exit rate as it is summed.
-            size = x[part] * balance.exit[part] + np.abs(r[part])
+            size = np.abs(r[part]) - x[part] * diagonal[part]
             noise = (chain.most_moves + 4) * EPSILON / 2 * size + 1e-320
             times = certificate.times(lengths, environment)
             sums += np.array([np.maximum(r[part], 0), np.maximum(-r[part], 0), noise]) @ times.T

@@ -24,7 +24,7 @@ from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.generators.states.levels import Levels, levels_of
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.generators.states.observables import Sums, statistics, sums_over
-from sparsenet.generators.states.stencil import assemble_stencil, has_plain_steps
+from sparsenet.generators.states.stencil import assemble_stencil
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.balance import Balance, Checkpointer
 from sparsenet.solvers.stationary.long_run import Classified, long_run
@@ -206,7 +206,9 @@ class Job:
         """A chain for a stationary solve: a stencil if one serves, and else a stored matrix."""
         least_states, least_width = _STENCIL_FROM.get(self.method, (math.inf, 0))
         chain = None
-        if states.size >= least_states and has_plain_steps(self.model):
+        if (
+            states.size >= least_states and self.model.has_plain_steps
+        ):  # long jumps defeat its cells
             progress.report(f"building {states.size:,} states")
             with self.timing("build"):
                 chain = assemble_stencil(self.model, states, anchor, rule, least_width)

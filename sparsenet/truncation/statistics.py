@@ -41,8 +41,8 @@ class Statistics:
         value, size, low, high, _ = np.array(stage.sums)
         ends, exits = np.array([-low, high]), stage.chain.exits
         for start in range(0, len(exits.rate), _CHUNK):
-            targets = [part[start : start + _CHUNK] for part in exits.targets]
-            beyond = Sums.of(statistics(model), *targets, np.ones(len(targets[1])))
+            lengths, environment = (part[start : start + _CHUNK] for part in exits.targets)
+            beyond = Sums.of(statistics(model), lengths, environment, np.ones(len(environment)))
             ends = np.fmax(ends, [-beyond.low, beyond.high])
         below, high = comm.max(ends)
         with np.errstate(invalid="ignore"):

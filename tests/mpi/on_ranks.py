@@ -53,6 +53,15 @@ def check_stationary():
     assert sn.validate(example("reflection-reversible")).holds
 
 
+def check_stencils():
+    for name, cap in (("heavy-tandem", 220), ("mesh", 24), ("triangle", 14)):
+        model = example(f"bench/{name}")
+        agree(model, max_queue=cap, prove=False, tol=1e-9)
+        assert sn.stationary(model, max_queue=cap, prove=False).method == "stencil"
+    for seed, kind in enumerate(KINDS):
+        agree(sn.from_dict(kind(seed)), method="stencil")
+
+
 def check_proofs_of_models():
     queues = {"a": {"arrival": 1, "service": 1.25, "routes": {"b": 1}}, "b": {"service": 1.1}}
     found = sn.stationary(sn.jackson(queues=queues), prove=True)

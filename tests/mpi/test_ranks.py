@@ -22,7 +22,7 @@ def test_the_library_agrees_with_scipy(ranks):
 def test_the_saved_distribution_agrees_with_scipy(tmp_path, ranks):
     model = EXAMPLES / "degraded-jackson.toml"
     found = answer("solve", model, "--out", tmp_path / "x.npz", ranks=ranks)
-    assert (found["engine"], found["ranks"], found["method"]) == ("petsc", ranks, "multilevel")
+    assert (found["engine"], found["ranks"], found["method"]) == ("petsc", ranks, "stencil")
     with np.load(tmp_path / "x.npz") as saved:
         states = zip(map(tuple, saved["states"].tolist()), saved["environment"], strict=True)
         distribution = dict(zip(states, saved["probability"], strict=True))

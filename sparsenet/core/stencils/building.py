@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, Ints, leaf_kernel
-from sparsenet.core.lanes import LANES, Lanes, above, aligned, load, masked, splat, store, total
+from sparsenet.core.compiled import Array, Floats, Index, Ints, leaf_kernel, signed
+from sparsenet.core.lanes import LANES, aligned, load, masked, splat, store
 from sparsenet.core.rows import RowBlock
 from sparsenet.core.stencils.lines import Layout
 from sparsenet.core.stencils.rows import StencilRows
-from sparsenet.core.stencils.stencil import Entries, Stencil, ghost_blocks
+from sparsenet.core.stencils.stencil import Entries, Stencil, ghost_blocks, new_memory, shared
 
-_SLOTS = 1 << 16  # rows that are remembered for sharing
-_WEIGHTS = np.sqrt(np.arange(2.0, 34.0, 4))  # of the lanes, in the hash of a row
 _MOST_ENTRIES = 2**32 - 1
 
 
@@ -35,21 +33,22 @@ class Steps(NamedTuple):
 
 
 def build(layout: Layout, steps: Steps, inflow: RowBlock) -> StencilRows | None:
-    """With the steps and the rows of `inflow` added up. None if that takes more entries than there
-    are transitions, as in a chain with no lattice. Collective."""
+    """With the steps and the rows of `inflow` added up. None if too few of those transitions run
+    side by side, as in a chain with no lattice. Collective."""
     comm, lines = inflow.comm, layout.lines
     position, ghosts = _with_ghosts(layout, inflow)
     state = np.full(LANES * lines.blocks, inflow.owned, np.uint32)
     state[layout.position] = np.arange(inflow.owned, dtype=np.uint32)
     widest = int(np.diff(steps.first).max()) + LANES * int(np.diff(inflow.indptr).max()) + 2
-    most = int((np.diff(steps.first) + 2) @ np.diff(lines.first)) + len(inflow.values) // 2 + widest
+    most = int((np.diff(steps.first) + 2) @ np.diff(lines.first)) + widest
+    most += min(inflow.entries, inflow.entries // 3 + inflow.owned)
     start, (source, row) = np.zeros(lines.blocks + 1, np.uint32), np.empty((2, most), np.uint32)
     rows = (inflow.indptr, inflow.columns, inflow.values, position, state)
     seen = np.zeros(LANES * (lines.blocks + len(ghosts) + 1), np.uint32)
-    scratch = (seen, aligned(widest), np.zeros(_SLOTS, np.uint32), _WEIGHTS)
+    scratch = (seen, aligned(widest), new_memory())
     table, done = aligned(1), np.array([0, 1, 1])  # the next line, block and row
     while done[1] < lines.blocks - 1 and start[done[1]] + widest <= min(most, _MOST_ENTRIES):
-        table, old = aligned(4 * int(done[2]) + widest + _SLOTS), table
+        table, old = aligned(4 * int(done[2]) + widest + 2**16), table
         table[: len(old)] = old
         _fill(lines.first, lines.origin, steps, rows, scratch, start, source, row, table, done)
     if comm.max(int(done[1] < lines.blocks - 1)):
@@ -76,10 +75,8 @@ def _with_ghosts(layout: Layout, inflow: RowBlock) -> tuple[Index, Ints]:
 def bits_at(flags: Array, first: Ints, origin: Ints, line: int, n: int) -> int:
     """The flags of a line's eight lanes from coordinate n on; 0 past its ends."""
     block = first[line] + (n >> 3) - origin[line]
-    low = np.int64(flags[np.uint64(block)]) if first[line] <= block < first[line + 1] else 0
-    high = (
-        np.int64(flags[np.uint64(block + 1)]) if first[line] <= block + 1 < first[line + 1] else 0
-    )
+    low = signed(flags[np.uint64(block)]) if first[line] <= block < first[line + 1] else 0
+    high = signed(flags[np.uint64(block + 1)]) if first[line] <= block + 1 < first[line + 1] else 0
     return (low | high << LANES) >> (n & 7) & 255
 
 
@@ -89,19 +86,7 @@ def _entry(source: Index, seen: Index, sums: Floats, head: int, end: int, at: in
     if seen[np.uint64(at)] <= head:
         source[np.uint64(end)], seen[np.uint64(at)] = at, end + 1
         store(sums, LANES * (end - head), splat(0.0))
-    return np.int64(seen[np.uint64(at)]) - 1
-
-
-@leaf_kernel
-def _shared(table: Floats, known: Index, weights: Floats, rates: Lanes, count: int) -> int:
-    """A row with these rates; or else `count`, where they are then stored."""
-    code = np.float64(total(rates * load(weights, 0))).view(np.uint64)
-    slot = (code ^ code >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(48)
-    old = load(table, LANES * np.int64(known[slot]))
-    if above(old, rates) | above(rates, old):
-        store(table, LANES * count, rates)
-        known[slot] = count
-    return np.int64(known[slot])
+    return signed(seen[np.uint64(at)]) - 1
 
 
 @leaf_kernel
@@ -110,7 +95,7 @@ def _fill(
     origin: Ints,
     steps: Steps,
     rows: tuple[Index, Index, Floats, Index, Index],
-    scratch: tuple[Index, Floats, Index, Floats],
+    scratch: tuple[Index, Floats, Index],
     start: Index,
     source: Index,
     row: Index,
@@ -119,11 +104,11 @@ def _fill(
 ) -> None:
     """Go on from where it is `done`, until the table or the entries are nearly full."""
     indptr, columns, values, position, state = rows
-    seen, sums, known, weights = scratch
+    seen, sums, memory = scratch
     b, count = done[1], done[2]
     room = min(len(source), _MOST_ENTRIES) - len(sums) // LANES
     while b < first[-1] and LANES * count + len(sums) <= len(table) and start[b] <= room:
-        head, line = np.int64(start[b]), done[0] + (b == first[done[0] + 1])
+        head, line = signed(start[b]), done[0] + (b == first[done[0] + 1])
         end = head
         for at in range(LANES * b - 1, LANES * b + 2, 2):
             end = 1 + _entry(source, seen, sums, head, end, at)
@@ -142,11 +127,11 @@ def _fill(
         for lane in range(LANES):
             i = np.uint64(state[np.uint64(LANES * b + lane)])
             for k in range(indptr[i], indptr[min(i + np.uint64(1), np.uint64(len(indptr) - 1))]):
-                e = _entry(source, seen, sums, head, end, np.int64(position[columns[k]]) - lane)
+                e = _entry(source, seen, sums, head, end, signed(position[columns[k]]) - lane)
                 sums[np.uint64(LANES * (e - head) + lane)] += values[k]
                 end = max(end, e + 1)
         for e in range(head, end):
-            row[e] = _shared(table, known, weights, load(sums, LANES * (e - head)), count)
+            row[e] = shared(table, memory, load(sums, LANES * (e - head)), count)
             count = max(count, row[e] + 1)
         start[b + 1], b = end, b + 1
         done[0], done[1], done[2] = line, b, count

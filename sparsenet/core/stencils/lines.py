@@ -81,9 +81,10 @@ class Layout:
         return cls(lines, position, present[: lines.blocks].copy())
 
 
-def longest_axis(sizes: tuple[int, ...]) -> int:
-    """The last one that is nearly as good as any, since its lines are nearest in memory."""
-    lengths = np.minimum(sizes, _LONG)
+def longest_axis(sizes: tuple[int, ...], ranks: int) -> int:
+    """The last one that is nearly as good as any, since its lines are nearest in memory. The ranks
+    share the first."""
+    lengths = np.minimum([sizes[0] / ranks, *sizes[1:]], _LONG)
     return int(np.flatnonzero(lengths >= 0.8 * lengths.max())[-1])
 
 

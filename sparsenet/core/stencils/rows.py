@@ -13,6 +13,7 @@ import numpy as np
 from sparsenet.core import memory, threads
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, Index, Ints, leaf_kernel
+from sparsenet.core.lanes import LANES
 from sparsenet.core.row_access import Rows, entry, span
 from sparsenet.core.rows import RowBlock, check_entries
 from sparsenet.core.stencils.stencil import Stencil
@@ -74,7 +75,7 @@ class Unstored(RowBlock):
         return whole
 
     def exit(self) -> Floats:
-        return self._vector(lambda share, _: share.stencil.exit)
+        return self._vector(lambda share, _: share.stencil.exit.vector())
 
     def multiply(self, x: Floats) -> Floats:
         return self._vector(lambda share, own: share.stencil.inflow(share.lanes_of(x[own])))
@@ -100,7 +101,7 @@ class StencilRows(Unstored):
 
     @property
     def arrays(self) -> Rows:
-        _invert(self.position, state := np.zeros(len(self.stencil.exit), np.uint32))
+        _invert(self.position, state := np.zeros(LANES * len(self.stencil.exit.row), np.uint32))
         return *self.stencil.entries, self.position, state
 
     def lanes_of(self, x: Floats) -> Floats:

@@ -13,10 +13,23 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsenet.core.comm import SERIAL, Comm, Halo
-from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, leaf_kernel
-from sparsenet.core.lanes import LANES, Lanes, above, aligned, load, masked, splat, store, total
+from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, leaf_kernel, signed
+from sparsenet.core.lanes import (
+    LANES,
+    Lanes,
+    above,
+    aligned,
+    is_equal,
+    load,
+    masked,
+    splat,
+    store,
+    total,
+)
 from sparsenet.core.rows import ranked
 from sparsenet.core.stencils.lines import Lines
+
+_WEIGHTS = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0, 17.0, 19.0])  # of the lanes, in a hash
 
 
 class Entries(NamedTuple):
@@ -29,26 +42,49 @@ class Entries(NamedTuple):
     table: Floats
 
 
+class Diagonal(NamedTuple):
+    """A value for each lane of a vector, as a `row` of the `table` for each block."""
+
+    row: Index
+    table: Floats
+
+    @classmethod
+    def of_zeros(cls, blocks: int) -> Diagonal:
+        """Its table is itself a vector."""
+        return cls(np.arange(blocks, dtype=np.uint32), aligned(blocks))
+
+    @classmethod
+    def sharing(cls, vector: Floats) -> Diagonal:
+        row, table = np.empty(len(vector) // LANES, np.uint32), aligned(len(vector) // LANES + 1)
+        count = _share_all(vector, row, table, new_memory())
+        return cls(row, table[: LANES * count])
+
+    def vector(self) -> Floats:
+        return self.table.reshape(-1, LANES).take(self.row, axis=0).ravel()
+
+
 @dataclass(frozen=True, eq=False)
 class Stencil:
     """A vector has this rank's blocks; then the `ghosts`, whole blocks of other ranks, which are
-    numbered through all the ranks; then an empty block. `exit` is such a vector."""
+    numbered through all the ranks; then an empty block."""
 
     comm: Comm
     lines: Lines
     present: Array
     entries: Entries
     ghosts: Ints
-    exit: Floats
+    exit: Diagonal
     transitions: int = 0
 
     @classmethod
     def of(cls, comm: Comm, lines: Lines, present: Array, rates: Entries, ghosts: Ints) -> Stencil:
         """Collective."""
         exit = aligned(lines.blocks + len(ghosts) + 1)
-        found = cls(comm, lines, present, rates, ghosts, exit, _add_exits(*rates[1:], exit))
-        found.accumulate(found.exit)
-        return found
+        count = _add_exits(*rates[1:], exit)
+        if comm.size > 1:
+            _halo(comm, lines.blocks, ghosts).accumulate(exit[:-LANES])
+            exit[LANES * lines.blocks :] = 0.0
+        return cls(comm, lines, present, rates, ghosts, Diagonal.sharing(exit), count)
 
     @property
     def owned(self) -> int:
@@ -60,7 +96,7 @@ class Stencil:
         return np.unpackbits(self.present, bitorder="little").view(bool)
 
     def zeros(self) -> Floats:
-        return aligned(len(self.exit) // LANES)
+        return aligned(len(self.exit.row))
 
     def on(self, comm: Comm) -> Stencil:
         """For a new team of threads."""
@@ -69,8 +105,7 @@ class Stencil:
     @property
     def _halo(self) -> Halo:
         if "halo" not in vars(self):
-            lanes = (LANES * self.ghosts[:, None] + np.arange(LANES)).ravel()
-            vars(self)["halo"] = self.comm.halo(self.owned, lanes)
+            vars(self)["halo"] = _halo(self.comm, len(self.present), self.ghosts)
         return vars(self)["halo"]
 
     def update(self, x: Floats) -> None:
@@ -95,7 +130,7 @@ class Stencil:
         start, source, row, table = self.entries
         _own_rows(source, row, table, unit, rates := aligned(len(row)))
         entries = Entries(start, source, np.arange(len(row), dtype=np.uint32), rates)
-        return replace(self, entries=entries, exit=np.multiply(self.exit, unit, out=self.zeros()))
+        return replace(self, entries=entries, exit=Diagonal.sharing(self.exit.vector() * unit))
 
     def gather(self) -> Stencil:
         """The whole pattern on every rank, with no rates yet: for a small stencil whose entries
@@ -111,7 +146,13 @@ class Stencil:
         )
         firsts = np.append(join(first + lines.first[:-1]), len(start) - 2)
         whole = Lines(lines.shape, join(lines.keys), firsts, join(lines.origin))
-        return Stencil(SERIAL, whole, join(self.present), entries, firsts[:0], aligned(len(start)))
+        return Stencil(
+            SERIAL, whole, join(self.present), entries, firsts[:0], Diagonal.of_zeros(len(start))
+        )
+
+
+def _halo(comm: Comm, blocks: int, ghosts: Ints) -> Halo:
+    return comm.halo(LANES * blocks, (LANES * ghosts[:, None] + np.arange(LANES)).ravel())
 
 
 def ghost_blocks(needed: Ints) -> tuple[Ints, Ints]:
@@ -123,7 +164,32 @@ def ghost_blocks(needed: Ints) -> tuple[Ints, Ints]:
 
 @inline
 def flux(source: Index, row: Index, table: Floats, x: Floats, e: int) -> Lanes:
-    return load(table, LANES * np.int64(row[e])) * load(x, source[e])
+    return load(table, LANES * signed(row[e])) * load(x, source[e])
+
+
+def new_memory() -> Index:
+    """Of the rows that a table has, by their hash. A row that is forgotten is only stored again."""
+    return np.zeros(1 << 16, np.uint32)
+
+
+@leaf_kernel
+def shared(table: Floats, memory: Index, rates: Lanes, count: int) -> int:
+    """A row with these rates; or else `count`, where they are then stored. Row 0 is all 0."""
+    code = np.float64(total(rates * load(_WEIGHTS, 0))).view(np.uint64)
+    slot = (code ^ code >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(48)
+    if not is_equal(load(table, LANES * signed(memory[slot])), rates):
+        store(table, LANES * count, rates)
+        memory[slot] = count
+    return signed(memory[slot])
+
+
+@leaf_kernel
+def _share_all(vector: Floats, row: Index, table: Floats, memory: Index) -> int:
+    count = 1
+    for b in range(len(row)):
+        row[b] = shared(table, memory, load(vector, LANES * b), count)
+        count = max(count, row[b] + 1)
+    return count
 
 
 @leaf_kernel
@@ -131,7 +197,7 @@ def _add_exits(source: Index, row: Index, table: Floats, exit: Floats) -> int:
     """Also counts the transitions."""
     counts = splat(0.0)
     for e in range(len(source)):
-        rates = load(table, LANES * np.int64(row[e]))
+        rates = load(table, LANES * signed(row[e]))
         store(exit, source[e], load(exit, source[e]) + rates)
         counts = counts + masked(splat(1.0), above(rates, splat(0.0)))
     return int(total(counts))

@@ -1,0 +1,80 @@
+"""A stencil must be the very chain that the general assembler builds."""
+
+import numpy as np
+import pytest
+from support.random_models import KINDS
+
+import sparsenet as sn
+from sparsenet.core import threads
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.stencils import lines
+from sparsenet.generators.model import State
+from sparsenet.generators.states import explore
+from sparsenet.generators.states.assemble import assemble
+from sparsenet.generators.states.lattice import Lattice, StateSet
+from sparsenet.generators.states.stencil import assemble_stencil
+from sparsenet.solvers.stationary.long_run import Classified
+
+
+def shaped(model, rng):
+    """A box, a simplex, or one with holes; each queue in turn is the longest."""
+    caps = rng.integers(3, 9, len(model.queues))
+    caps[rng.integers(len(caps))] = rng.integers(22, 40)
+    caps = [min(cap, model.capacities.get(j, cap)) for j, cap in enumerate(caps.tolist())]
+    lattice, form = Lattice(tuple(caps), model.environment.size), rng.integers(3)
+    lengths = lattice.decode(keys := np.arange(lattice.volume))[0]
+    is_kept = ((lengths / caps).sum(axis=1) <= 1.3) | (form == 0)
+    is_kept &= (rng.random(len(keys)) < 0.9) | (form < 2) | (keys < lattice.environments)
+    return StateSet(SERIAL, lattice, keys[is_kept]), State((0,) * len(caps)) if form else None
+
+
+def listed(exits):
+    return sorted(map(tuple, np.column_stack([*vars(exits).values()]).tolist()))
+
+
+@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_has_the_same_transitions_and_exits(kind, seed, monkeypatch):
+    model, rng = sn.from_dict(kind(seed, queues=2 + seed % 2)), np.random.default_rng(seed)
+    (states, anchor), rule = shaped(model, rng), seed % 3
+    expected = assemble(model, states, anchor, rule=rule)
+    monkeypatch.setattr(
+        threads, "count_for", lambda comm, _: 1 + (seed % 4 > 1) * 2 * (comm.size == 1)
+    )
+    monkeypatch.setattr(lines, "_MOST_LANES", 64)
+    chain = assemble_stencil(model, states, anchor, rule, 0)
+    inflow, x = expected.rates.transpose().to_scipy(), rng.random(states.size)
+    assert chain.matrix.entries == inflow.nnz
+    assert listed(chain.exits) == listed(expected.exits)
+    np.testing.assert_allclose(chain.matrix.multiply(x), inflow @ x, rtol=1e-14)
+    np.testing.assert_allclose(chain.matrix.exit(), inflow.sum(axis=0), rtol=1e-14)
+    np.testing.assert_allclose(chain.matrix.in_units(x).multiply(x), inflow @ x**2, rtol=1e-14)
+    assert "_stored" not in vars(chain.matrix)
+    stored = chain.matrix.to_scipy()
+    np.testing.assert_array_equal(stored.indices, inflow.indices)
+    np.testing.assert_allclose(stored.data, inflow.data, rtol=1e-15)
+    labels = Classified.of_stencil(chain.matrix).label, Classified.of(expected.rates).label
+    np.testing.assert_array_equal(*labels)
+
+
+def test_intervals_find_what_the_search_finds(monkeypatch):
+    served = 0
+    for seed in range(150):
+        rng, queues = np.random.default_rng(seed), 1 + seed // 3 % 3
+        model = sn.from_dict(KINDS[seed % 3](seed, queues=queues))
+        lattice = Lattice(tuple(rng.integers(8, 20, queues).tolist()), model.environment.size)
+        forms = rng.uniform(-0.5, 1, (rng.integers(3), queues)).round(1)
+        start = np.array([min(3, model.capacities.get(j, 3)) for j in range(queues)])
+        ends = [
+            forms @ start + side * (rng.integers(9, size=len(forms)) + 1e-9) for side in (-1, 1)
+        ]
+        faces = explore.Faces(forms, *ends, not len(forms) and seed % 2 == 0)
+        question = (model, SERIAL, lattice, faces, lattice.encode(start[None], 0), 10**6)
+        expected = explore.explore(*question).keys
+        with monkeypatch.context() as patch:
+            patch.setattr(explore, "_BY_INTERVALS_FROM", 0)
+            patch.setattr(explore, "_search", lambda *_, keys=expected: np.append(keys, -1))
+            found = explore.explore(*question).keys
+        served += found[-1] >= 0
+        np.testing.assert_array_equal(found[found >= 0], expected)
+    assert served > 90
