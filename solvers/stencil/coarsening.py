@@ -12,7 +12,7 @@ from sparsenet.core.stencils.stencil import Diagonal, Entries, Stencil, ghost_bl
 from sparsenet.solvers.graph.contraction import list_members
 
 _SAMPLE = 1024  # blocks that show where the flux goes
-_STRONG, _MOST_AXES = 0.1, 4
+_STRONG, _MOST_AXES = 0.4, 4
 _EVENS = 0b01010101
 
 

@@ -23,6 +23,9 @@ from sparsenet.solvers.stencil.coarsening import coarsen, halvings
 
 _NONE = np.empty(0)
 _DIRECT_BELOW = 100
+# The cells of a small level are too wide to follow a flow that circles, and its corrections may
+# swing. So it is smoothed more, and the smallest are not over-corrected.
+_SMALL, _SMALLEST = 3000, 300
 
 
 class Level:
@@ -48,10 +51,11 @@ class Level:
             kernels.sweep(*self.arrays, x, right, self.floor, is_backward)
 
     def cycle(self, x: Floats, options: CycleOptions) -> None:
-        self.smooth(x, _NONE, False)
+        before, after = [(False, True)] * 2 if self.size < _SMALL else ((False,), (True,))
+        self.smooth(x, _NONE, *before)
         self.weights[:] = x
         self.correct(x, options)
-        self.smooth(x, _NONE, True)
+        self.smooth(x, _NONE, *after)
 
     def correct(self, x: Floats, options: CycleOptions) -> None:
         """Scale each cell of x by what the lumped chain makes of its mass."""
@@ -65,7 +69,7 @@ class Level:
         assert self.coarse
         kernels.rescale(x, *self.coarse.parents, self.coarse.ratios(self, x, options))
 
-    def visit(self, right: Floats, change: Floats, is_zero: bool, factor: float) -> None:
+    def visit(self, right: Floats, change: Floats, is_zero: bool) -> None:
         """Improve the relative `change` with (exit - inflow) change = right."""
         coarse = self.coarse
         assert coarse
@@ -73,9 +77,8 @@ class Level:
             kernels.lump(right, _NONE, *coarse.parents, coarse.right)
         else:
             self.lump_residual(change, right)
-        kernels.prolong(
-            change, not is_zero, self.weights, *coarse.parents, coarse.changes(factor), factor
-        )
+        below = (*coarse.parents, coarse.changes(), 1 + coarse.over_correction)
+        kernels.prolong(change, not is_zero, self.weights, *below)
         self.smooth(change, right, False, True)
 
     def lump_residual(self, x: Floats, right: Floats) -> None:
@@ -107,7 +110,7 @@ class Coarsest:
         self.exact.cycle(law := self.weights.copy(), options)
         x[self.position] = law / self.weights
 
-    def visit(self, right: Floats, change: Floats, is_zero: bool, factor: float) -> None:
+    def visit(self, right: Floats, change: Floats, is_zero: bool) -> None:
         change[self.position] = self.exact.inverse() @ right[self.position] / self.weights
 
 
@@ -130,10 +133,13 @@ class CoarseGrid:
         if size > _DIRECT_BELOW or stencil.comm is not SERIAL:
             self.level = Level(stencil, size, mass, fine.floor)
             self.visits, self.level.shrink = has_shrunk(fine.shrink * fine.size / size)
+        # After a single visit, over-correction would compound with the next level's.
+        self.may_stretch = self.visits == 2 and size > _SMALLEST
 
     def ratios(self, fine: Level, x: Floats, options: CycleOptions) -> Floats:
         """Lump the level with the weights x, and solve roughly."""
         own, terms = self.stencil, self.terms
+        self.over_correction = options.over_correction * self.may_stretch
         lumping = (terms.first, terms.entry, terms.lanes, terms.half)
         sums = (own.entries.source, own.entries.table, own.exit.table)
         _, source, row, table = fine.stencil.entries
@@ -152,11 +158,11 @@ class CoarseGrid:
                 level.cycle(ratio, options)
             sums = np.array(kernels.masses(self.whole_mass, ratio, self.whole.owned))
             before, after = self.whole.comm.sum(sums)
-            kernels.stretch(ratio, before / after, options.over_correction)
+            kernels.stretch(ratio, before / after, self.over_correction)
 
         return self._solved(solve)
 
-    def changes(self, factor: float) -> Floats:
+    def changes(self) -> Floats:
         """About the relative changes that mend the imbalance in `right`."""
         level = self.level
         assert level
@@ -164,7 +170,7 @@ class CoarseGrid:
 
         def solve(change: Floats) -> None:
             for visit in range(self.visits):
-                level.visit(right, change, visit == 0, factor)
+                level.visit(right, change, visit == 0)
 
         return self._solved(solve)
 
@@ -188,7 +194,7 @@ class CoarseGrid:
 class Cells:
     """The `Hierarchy` of a stencil's balance equations."""
 
-    strategies = tuple((CycleOptions(over, False, np.inf), 6) for over in (0.6, 0.3, 0.0))
+    strategies = tuple((CycleOptions(over, False, np.inf), 6) for over in (0.6, 0.0))
     is_lean = True
 
     def __init__(self, balance: Balance) -> None:
@@ -208,7 +214,6 @@ class Cells:
     def cycle(self, x: Floats, options: CycleOptions, spare: Callable[[], Floats]) -> None:
         if self.top.coarse is None:
             self._smooth(x)  # for the weights that choose the axes
-        self.factor = 1 + options.over_correction
         self.top.correct(x, options)
         self._smooth(x)
 
@@ -216,8 +221,8 @@ class Cells:
         coarse = self.top.coarse
         assert coarse
         self.top.lump_residual(x, _NONE)
-        ratio = coarse.changes(self.factor)
-        moved = kernels.to_ratios(ratio, self.factor, coarse.mass, coarse.stencil.owned)
+        ratio = coarse.changes()
+        moved = kernels.to_ratios(ratio, 1 + coarse.over_correction, coarse.mass, coarse.stencil.owned)
         kernels.rescale(x, *coarse.parents, ratio)
         self._smooth(x)
         return moved
