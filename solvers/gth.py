@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.compensated import two_sum
-from sparsenet.core.compiled import Floats, Index, Ints, kernel
+from sparsenet.core.compiled import Floats, Index, Ints, inline, kernel
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.memory import available_bytes
 from sparsenet.core.rows import GATHER_BELOW, RowBlock
@@ -215,21 +215,29 @@ def _substitute(a: Floats, down: int) -> tuple[Floats, Ints]:
 
 @kernel
 def _normalised(x: Floats, power: Ints) -> Floats:
-    top = power[x > 0].max()
+    top = power[0]  # the first entry is 1
+    for k in range(len(x)):
+        top = power[k] if x[k] > 0 and power[k] > top else top
     for k in range(len(x)):
         x[k] = _scaled(x[k], power[k] - top)
-    return x / _blocked_sum(x)
+    total = _blocked_sum(x)
+    for k in range(len(x)):
+        x[k] /= total
+    return x
 
 
-@kernel
+@inline
 def _scaled(value: float, power: int) -> float:
     return np.ldexp(value, np.int32(min(max(power, -4000), 4000)))
 
 
-@kernel
+@inline
 def _blocked_sum(x: Floats) -> float:
     """In blocks, so that rounding grows with the root of the length."""
     total = 0.0
     for start in range(0, len(x), 1024):
-        total += x[start : start + 1024].sum()
+        part = 0.0
+        for k in range(start, min(start + 1024, len(x))):
+            part += x[k]
+        total += part
     return total

@@ -3,7 +3,7 @@ from .analysis.design import design
 from .analysis.export import export
 from .analysis.gap import spectral_gap
 from .analysis.generator import generator
-from .analysis.installation import engines
+from .analysis.installation import compile_kernels, engines
 from .analysis.limit import deviation_matrix, limit, network_limit
 from .analysis.moments import moments
 from .analysis.passage import passage
@@ -36,7 +36,7 @@ from .results.distribution import Stationary
 from .results.export import Export, Generator
 from .results.forecast import Forecast
 from .results.gap import Gap
-from .results.installation import Engines, Examples
+from .results.installation import Engines, Examples, Kernels
 from .results.limit import Limit
 from .results.moments import Moments
 from .results.passage import Passage, Passages
@@ -77,6 +77,7 @@ __all__ = [
     "Gap",
     "Generator",
     "InputError",
+    "Kernels",
     "Limit",
     "Model",
     "Moments",
@@ -97,6 +98,7 @@ __all__ = [
     "Validation",
     "asymptotic_variance",
     "common_inputs",
+    "compile_kernels",
     "design",
     "deviation_matrix",
     "engines",

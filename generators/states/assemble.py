@@ -263,7 +263,7 @@ def _rows(
     """Fill the rows of the keys from `known[below]` on, and return the number of exits. Each has
     its source's place in `known`, its move, and its landing's place."""
     ends, columns, values = csr
-    end = count = 0
+    end = count = len(ends) * 0  # a literal would compile each step once more
     for row in range(len(ends)):
         here, first, last = below + row, end, -1
         if not only[row]:

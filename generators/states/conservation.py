@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsenet.core.compiled import Ints
+from sparsenet.core.linear_programme import minimum
 from sparsenet.generators.model import Model, State
 
 _MOST_VARIABLES = 200
@@ -22,14 +23,13 @@ def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> d
     is_free[list(limits)] = True
     if is_free.all() or queues > _MOST_VARIABLES:
         return limits
-    from scipy.optimize import linprog
-
     table = np.vstack([table, -table]) if is_exact else table
     for j in np.flatnonzero(~is_free).tolist():
-        bounds = [(1, 1) if i == j else (0, 0 if is_free[i] else None) for i in range(queues)]
-        found = linprog(start.lengths, table, np.zeros(len(table)), bounds=bounds)
-        if found.status == 0:
-            limits[j] = int(found.fun * (1 + 1e-7) + 1e-4)
+        is_own = np.arange(queues) == j
+        high = np.where(is_own | is_free, is_own, np.inf)
+        weights = minimum(start.lengths, table, np.zeros(len(table)), is_own, high)
+        if weights is not None:
+            limits[j] = int(weights @ start.lengths * (1 + 1e-7) + 1e-4)
     return limits
 
 

@@ -107,7 +107,7 @@ def _spread(rows: RowBlock, label: Ints, seeds: Ints) -> Ints:
     owner = np.searchsorted(rows.offsets, rows.ghosts, side="right") - 1
     while True:
         before = label[rows.owned :].copy()
-        _flood(rows.indptr, rows.columns, label, seeds)
+        _flood(rows.indptr, rows.columns, label, seeds, label[seeds])
         changed = np.flatnonzero(label[rows.owned :] < before)
         if not rows.comm.sum(len(changed)):
             return label[: rows.owned]
@@ -119,9 +119,9 @@ def _spread(rows: RowBlock, label: Ints, seeds: Ints) -> Ints:
 
 
 @kernel
-def _flood(indptr: Index, columns: Index, label: Ints, seeds: Ints) -> None:
+def _flood(indptr: Index, columns: Index, label: Ints, seeds: Ints, given: Ints) -> None:
     owned = len(indptr) - 1
-    stack, given = np.empty(owned + 1, np.uint32), label[seeds]
+    stack = np.empty(owned + 1, np.uint32)
     for k in range(len(seeds)):
         if label[seeds[k]] < given[k]:
             continue

@@ -222,7 +222,9 @@ class Cells:
         assert coarse
         self.top.lump_residual(x, _NONE)
         ratio = coarse.changes()
-        moved = kernels.to_ratios(ratio, 1 + coarse.over_correction, coarse.mass, coarse.stencil.owned)
+        moved = kernels.to_ratios(
+            ratio, 1 + coarse.over_correction, coarse.mass, coarse.stencil.owned
+        )
         kernels.rescale(x, *coarse.parents, ratio)
         self._smooth(x)
         return moved

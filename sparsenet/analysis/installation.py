@@ -1,11 +1,14 @@
-"""Which engines this installation has, and how to get the rest."""
+"""Which engines this installation has, and compiling its kernels."""
 
 import subprocess
 import sys
+import time
 from importlib.metadata import version
 
+from sparsenet.core import kernel_cache, precompiling
+from sparsenet.core.errors import InputError
 from sparsenet.core.threads import cores
-from sparsenet.results.installation import Engine, Engines
+from sparsenet.results.installation import Engine, Engines, Kernels
 
 # A broken MPI can end the process that starts it, so each is tried in its own.
 _PROBES = {
@@ -27,6 +30,29 @@ def engines() -> Engines:
     """SciPy is always there. PETSc is for MPI, and SLEPc for its eigenvalues."""
     own = Engine("scipy", True, f"SciPy {version('scipy')}, Numba {version('numba')}")
     return Engines((own, *(_probe(name, *how) for name, how in _PROBES.items())), cores())
+
+
+def compile_kernels() -> Kernels:
+    """Compile every kernel for this processor, on all its cores, so that no later run has to.
+
+    Raises InputError if there is no folder to keep them in.
+    """
+    if not (folder := kernel_cache.writable_folder()):
+        raise InputError(
+            f"{kernel_cache.folders()[-1]}: cannot be written, so kernels cannot be kept; "
+            "set NUMBA_CACHE_DIR to a folder that can"
+        )
+    started, lines = time.perf_counter(), precompiling.listed()
+    if missing := precompiling.missing():
+        with precompiling.workers(cores(), only_first=False) as workers:
+            for worker in workers:
+                worker.wait()
+    if left := precompiling.missing():
+        raise InputError(
+            f"{folder}: {left} kernels could not be kept; see that the disk has room, or set "
+            "NUMBA_CACHE_DIR to another folder"
+        )
+    return Kernels(str(folder), len(lines), missing, time.perf_counter() - started)
 
 
 def _probe(name: str, script: str, remedy: str) -> Engine:

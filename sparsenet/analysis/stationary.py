@@ -5,7 +5,7 @@ from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
-from sparsenet.analysis import chain_stationary, forecast, model_stationary
+from sparsenet.analysis import forecast, model_stationary
 from sparsenet.core import options
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model
@@ -78,6 +78,8 @@ def stationary(
             subject = partial(digests_of_model, model, fixed, astuple(job.start))
             with checkpointing(checkpoint, job.comm, subject, every) as saved:
                 return model_stationary.solve(replace(job, checkpoint=saved), target, fixed)
+    from sparsenet.analysis import chain_stationary  # with the readers, which a model spares
+
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
     request = chain_stationary.Request(tol, method, start, reward, certify, prove, rtol)

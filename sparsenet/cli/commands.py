@@ -302,6 +302,18 @@ def engines(as_json: bool) -> None:
     _show(sn.engines(), as_json)
 
 
+@sparsenet.command("compile")
+@flags.as_json
+def compile_kernels(as_json: bool) -> None:
+    """Build every kernel once, so that no later run or rank has to.
+
+    \b
+    Example:
+      sparsenet compile
+    """
+    _show(sn.compile_kernels(), as_json)
+
+
 @sparsenet.command()
 def schema() -> None:
     """Print the JSON Schema of a model file, for editors.

@@ -11,9 +11,9 @@ from sparsenet.core import options
 from sparsenet.core.comm import Comm
 from sparsenet.core.errors import EngineError, InputError, SparsenetWarning
 from sparsenet.core.launch import launched_ranks
+from sparsenet.core.precompiling import with_idle_cores
 from sparsenet.inputs.modelfile import is_model, load, load_chain
 from sparsenet.io import output
-from sparsenet.io.formats.reading import KEYWORDS
 from sparsenet.results.views import saving
 from sparsenet.results.views.layout import printable
 from sparsenet.solvers.engines import engine as engines
@@ -36,7 +36,7 @@ def run(
     `destination` is a file that the function writes by itself.
     """
     comm = _start_engine(keywords["engine"], click.get_current_context().obj)
-    reading = {key: keywords.pop(key) for key in KEYWORDS if key in keywords}
+    reading = {key: keywords.pop(key) for key in options.READING if key in keywords}
     with warnings.catch_warnings(record=True, action="always", category=SparsenetWarning) as heard:
         model = _open(file, settings, keywords["engine"], reading)
     notes = [str(warning.message) for warning in heard if warning.category is SparsenetWarning]
@@ -46,7 +46,7 @@ def run(
         output.on_first_rank(comm, lambda: output.check_target(plot, output.PLOTS))
         if "times" in keywords and keywords["times"] is None:
             raise InputError("--plot draws a time series; give --times")
-    with showing_progress(comm.rank == 0 and not quiet):
+    with showing_progress(comm.rank == 0 and not quiet), with_idle_cores(keywords.get("threads")):
         result = function(model, **keywords | ({"out": destination} if destination else {}))
         if out is not None:
             result.save(out)

@@ -10,6 +10,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from sparsenet.core.kernel_cache import Kernel
+
 Array = NDArray[Any]
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
@@ -22,7 +24,7 @@ signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 F = TypeVar("F", bound=Callable[..., Any])
 
 _STREAM = 256
-_OPTIONS = {"error_model": "numpy", "nogil": True}
+_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: F) -> F:
@@ -50,7 +52,8 @@ def leaf_kernel(function: F) -> F:
 
 def inline(function: F) -> F:
     """A step that is compiled into each kernel that calls it."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    options = {"forceinline": True, "no_cpython_wrapper": True, "fastmath": False, "_nrt": False}
+    return numba.njit(**options, **_OPTIONS)(function)
 
 
 @intrinsic
@@ -90,7 +93,4 @@ def stream(columns: Index, values: Floats, at: int, forward: bool) -> None:
 
 
 def _cached(function: F, fastmath: set[str], **options: Any) -> F:
-    try:
-        return numba.njit(cache=True, fastmath=fastmath, **_OPTIONS, **options)(function)
-    except RuntimeError:
-        return numba.njit(fastmath=fastmath, **_OPTIONS, **options)(function)
+    return Kernel(function, {"fastmath": fastmath, **_OPTIONS, **options})

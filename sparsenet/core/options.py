@@ -9,6 +9,8 @@ from typing import Any
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 
+# The keywords that say how to read a table.
+READING = ("values", "sheet", "layout", "column", "decimal", "names")
 DEFAULT_TOL, DEFAULT_RTOL = 1e-8, 1e-6
 LEAST_TOL = 1e-14
 MAX_ORDER = 40

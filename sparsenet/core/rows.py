@@ -46,11 +46,11 @@ class RowBlock:
         `in_place`. Collective."""
         check_entries(comm, len(columns))
         offsets = comm.offsets(len(indptr) - 1)
-        first, stop = offsets[comm.rank : comm.rank + 2]
-        foreign = _outside(columns, first, stop)
+        first, stop = offsets[comm.rank : comm.rank + 2].tolist()
+        foreign = _outside(columns, first, stop) if comm.size > 1 else offsets[:0]
         ghosts, position = ranked(columns[foreign].astype(np.int64))
-        local = columns if in_place else np.empty(len(columns), np.uint32)
-        _shift(columns, -first, local)
+        local = columns if in_place else columns.astype(np.uint32)
+        local -= np.uint32(first % 2**32)  # the foreign ones wrap round, and are then replaced
         local[foreign] = stop - first + position
         values = np.ascontiguousarray(values, dtype=np.float64)
         return cls(comm, offsets, indptr.astype(np.uint32), local, values, ghosts)
@@ -138,7 +138,7 @@ class RowBlock:
         """Undo a renumbering in place. The block is of no use afterwards."""
         foreign = _outside(self.columns, 0, self.owned)
         numbers = self.ghosts[self.columns[foreign] - self.owned]
-        _shift(self.columns, self.first, self.columns)
+        self.columns[:] += np.uint32(self.first)
         self.columns[foreign] = numbers
 
     def global_numbers(self) -> Ints:
@@ -207,9 +207,7 @@ class RowBlock:
     def transpose(self) -> RowBlock:
         """The transpose, split over the ranks in the same way. Collective."""
         # Entries in ghost columns are pieces of other ranks' rows.
-        foreign = _outside(
-            self.columns[: len(self.columns) * bool(len(self.ghosts))], 0, self.owned
-        )
+        foreign = _outside(self.columns, 0, self.owned) if len(self.ghosts) else self.ghosts
         target = self.ghosts[self.columns[foreign] - self.owned]
         source = (
             np.searchsorted(self.indptr, foreign.astype(np.uint32), side="right") - 1 + self.first
@@ -281,12 +279,6 @@ def _outside(columns: Array, first: int, stop: int) -> Ints:
         if not first <= columns[e] < stop:
             found[at], at = e, at + 1
     return found
-
-
-@kernel
-def _shift(columns: Array, step: int, moved: Index) -> None:
-    for e in range(len(columns)):
-        moved[e] = columns[e] + step
 
 
 @kernel

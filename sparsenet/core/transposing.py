@@ -27,7 +27,8 @@ def transposed(
     starts = _starts(cursors)
     rows, moved = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
     threads.each(count, lambda k: _deal(ends[k], cursors[k], cuts[k], columns, values, rows, moved))
-    _append(cursors[-1], *extra, rows, moved)
+    if len(extra[0]):
+        _append(cursors[-1], *extra, rows, moved)
     return starts, rows, moved
 
 

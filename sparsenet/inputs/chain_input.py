@@ -20,7 +20,6 @@ from sparsenet.inputs import meaning, running
 from sparsenet.inputs.labelled import Index
 from sparsenet.inputs.matrices import metzler
 from sparsenet.inputs.row_sums import Interpreted
-from sparsenet.io import formats
 
 
 @dataclass(eq=False, kw_only=True)
@@ -107,6 +106,8 @@ class ChainInput(Interpreted):
         """For an answer that depends on the unit of time."""
         self.require_settled()
         caption = self.source.caption
+        from sparsenet.io import formats
+
         if caption and not self.is_discrete and (unit := formats.unit_of(caption.heading)):
             self.notes.append(f"times are in {unit}, as in the column {caption.heading!r}")
 
@@ -153,6 +154,8 @@ def interpret(
     matrix: Any, engine: str, kind: str | None, transpose: bool, values: str | None = None
 ) -> ChainInput:
     """Collective."""
+    from sparsenet.io import formats
+
     if formats.is_table(matrix):
         reading = formats.Reading.of(values=values)
         matrix = formats.read_frame(matrix, running.ranks_for(engine), reading)

@@ -15,7 +15,6 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import folded, listing, unknown
 from sparsenet.core.notes import warn
 from sparsenet.inputs import matrices
-from sparsenet.io import formats
 
 SHOWN = 2000  # names among which a near one is looked for
 _WHOLE = re.compile(r"(?m)^-?\d+(\.0+)?$")
@@ -131,6 +130,8 @@ def _pairs(given: Any) -> tuple[list[Any], Any] | None:
 def square(matrix: Any) -> tuple[Any, Sequence[str] | None]:
     """A pandas table with its columns in the order of its rows, and its labels. Any other matrix
     is returned as it is."""
+    from sparsenet.io import formats
+
     if formats.is_table(matrix):
         chain = formats.read_frame(matrix, SERIAL, formats.Reading())
         warn(SERIAL, list(chain.notes))

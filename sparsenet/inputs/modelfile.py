@@ -9,6 +9,7 @@ from typing import Any
 
 from sparsenet.core.chain import Chain
 from sparsenet.core.errors import InputError
+from sparsenet.core.options import READING
 from sparsenet.generators.kinds import FUNCTIONS
 from sparsenet.generators.kinds.document import build_model
 from sparsenet.generators.kinds.spec import spec_of
@@ -24,9 +25,7 @@ def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Any:
     A file that holds a matrix gives a `Chain`, and takes the keywords of `load_chain`.
     """
     if not is_model(path):
-        from sparsenet.io.formats.reading import KEYWORDS
-
-        if set(parameters) - set(KEYWORDS):
+        if set(parameters) - set(READING):
             raise InputError(f"{path}: a matrix has no parameters to set; leave them out")
         return load_chain(path, **{key: str(x) for key, x in parameters.items() if x is not None})
     with files.reading(path):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.compiled import Floats
+from sparsenet.core.linear_programme import minimum
 from sparsenet.proofs.drift import Inequalities
 
 _MARGIN = 1e-8  # of the size of an inequality's terms: far more than their rounding
@@ -88,21 +89,20 @@ def balanced(rows: Inequalities) -> Floats | None:
 
 
 def _minimum(cost: Floats, matrix: Any, right: Floats, least: Any) -> Floats | None:
-    from scipy.optimize import linprog
     from scipy.sparse import csr_array, hstack
 
     keep = (np.diff(matrix.indptr) > 0) | (right < 0)
     matrix, right = matrix[keep], right[keep]
     across, down = _scales(hstack([matrix, csr_array(right[:, None])], format="csr"))
     across, down = across * down[-1], down[:-1] / down[-1]
-    found = linprog(
+    problem = (
         cost * down / np.abs(cost * down).max(),
         _scaled(matrix, across, down),
         across * right,
-        bounds=np.column_stack(np.broadcast_arrays(least, np.full(len(cost), np.inf))),
-        options={"primal_feasibility_tolerance": 1e-10, "maxiter": _MOST_STEPS},
     )
-    return down * found.x if found.status == 0 else None
+    limits = {"primal_feasibility_tolerance": 1e-10, "simplex_iteration_limit": _MOST_STEPS}
+    found = minimum(*problem, least, np.inf, **limits)
+    return None if found is None else down * found
 
 
 def _scales(matrix: Any) -> tuple[Floats, Floats]:

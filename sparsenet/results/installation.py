@@ -1,4 +1,4 @@
-"""What comes with an installation: example models and engines."""
+"""What comes with an installation: example models, engines and kernels."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -36,6 +36,27 @@ class Engines(Result):
 
     def records(self) -> list[dict[str, Any]]:
         return plain(self.engines)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Kernels(Result):
+    """So many `kernels` are kept in the `folder`, of which so many had to be `compiled`."""
+
+    folder: str
+    kernels: int
+    compiled: int
+    seconds: float
+
+    def records(self) -> list[dict[str, Any]]:
+        return [vars(self).copy()]
+
+
+@render.register
+def _(result: Kernels) -> str:
+    return (
+        f"{result.kernels} kernels are ready; {result.compiled} were compiled, in "
+        f"{result.seconds:.0f} s. They are kept in\n{result.folder}"
+    )
 
 
 @render.register

@@ -1,6 +1,6 @@
 """The options that settle how a file is read."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from sparsenet.core import options
@@ -41,6 +41,3 @@ class Reading:
         if not is_table:
             given = {key: getattr(self, key) for key in ("layout", "column", "decimal", "names")}
             options.refuse_unused("a file that is no table", **given)
-
-
-KEYWORDS = tuple(field.name for field in fields(Reading))

@@ -1,0 +1,37 @@
+"""The types of a kernel's arguments, as JSON: "int64", "uint32[1C]", and lists for tuples."""
+
+import json
+import re
+from importlib import import_module
+from typing import Any
+
+from numba import types
+
+
+def line_of(function: Any, arguments: Any) -> str:
+    module = function.__module__.removeprefix("sparsenet.")
+    return json.dumps([module, function.__name__, *map(encoded, arguments)], separators=(",", ":"))
+
+
+def encoded(kind: Any) -> Any:
+    if isinstance(kind, types.BaseNamedTuple):
+        owner = kind.instance_class
+        return {f"{owner.__module__}:{owner.__name__}": [encoded(part) for part in kind]}
+    if isinstance(kind, types.BaseTuple):
+        return [encoded(part) for part in kind]
+    if isinstance(kind, types.Array):
+        return f"{kind.dtype}[{kind.ndim}{kind.layout}{' fixed' * (not kind.mutable)}]"
+    return str(kind)
+
+
+def decoded(text: Any) -> Any:
+    if isinstance(text, dict):
+        ((path, parts),) = text.items()
+        module, name = path.split(":")
+        owner = getattr(import_module(module), name)
+        return types.BaseTuple.from_types([decoded(part) for part in parts], owner)
+    if isinstance(text, list):
+        return types.BaseTuple.from_types([decoded(part) for part in text])
+    if array := re.fullmatch(r"(\w+)\[(\d)(\w)( fixed)?\]", text):
+        return types.Array(decoded(array[1]), int(array[2]), array[3], readonly=bool(array[4]))
+    return types.boolean if text == "bool" else getattr(types, text)
