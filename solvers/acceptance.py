@@ -49,16 +49,24 @@ class _Level:
     core:  the greatest probability of a member, times the least of its exit rate and those into it.
     """
 
-    inflow: RowBlock
-    exit: Floats
+    balance: Balance
     scale: Floats
     mass: Floats
     width: Floats
     core: Floats
 
+    @property
+    def inflow(self) -> RowBlock:
+        return self.balance.inflow
+
+    @property
+    def exit(self) -> Floats:
+        """A stencil makes it anew, and so holds none while it is lumped."""
+        return self.balance.exit
+
     def gather(self) -> "_Level":
-        parts = (self.exit, self.scale, self.mass, self.width, self.core)
-        return _Level(self.inflow.gather(), *map(self.inflow.comm.concatenate, parts))
+        parts = (self.scale, self.mass, self.width, self.core)
+        return _Level(self.balance.gather(), *map(self.inflow.comm.concatenate, parts))
 
 
 class Finding(NamedTuple):
@@ -87,7 +95,7 @@ def longest_stay(balance: Balance, x: Floats) -> float:
 def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
     """What `_imbalance` gives, over all the levels."""
     x, rows = np.maximum(x, FLOOR) if x.min(initial=1) < FLOOR else x, balance.inflow
-    level = _Level(rows, balance.exit, x, x, np.empty(0), np.empty(len(x)))
+    level = _Level(balance, x, x, np.empty(0), np.empty(len(x)))
     moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(rows.entries), 0.0, -np.inf])
     is_first = True
     del x
@@ -127,14 +135,14 @@ def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
     fine = level.inflow
     fine.halo.update(y)
     group = np.empty(fine.width, np.uint32)
-    count = _trees(source, group)
+    count, own = _trees(source, group), y[: fine.owned]
     if 8 * fine.comm.sum(count) < 7 * fine.size or fine.comm.size == 1:
         mass, core = _totals(group, count, level.scale, level.mass, level.core, y)
-        outflow, width = np.multiply(level.exit, y[: fine.owned], out=level.core), level.width
-        del level.exit
+        del level.core
         coarse, exit = _within_ranks(fine, y, group, count, source)
+        outflow, width = np.multiply(level.exit, own, out=own), level.width
     else:  # the strong links lead to other ranks
-        heads, own = coin_flips(fine), y[: fine.owned]
+        heads = coin_flips(fine)
         stars = Relabelling.stars(fine, source, heads[: fine.owned] & ~heads[source])
         coarse = stars.matrix(fine.values * y[fine.columns])
         exit, width = coarse.multiply_left(np.ones(coarse.owned)), np.ones(fine.owned)
@@ -143,7 +151,7 @@ def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
         group, outflow, width, *sets = stars.deliver(*parts)
         mass, core = _totals(group := group.astype(np.uint32), coarse.owned, *sets)
     return _Level(
-        coarse, exit, np.ones(len(exit)), mass, _widths(group, exit, outflow, width), core
+        Balance(coarse, exit), np.ones(len(exit)), mass, _widths(group, exit, outflow, width), core
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from sparsenet.core import memory, progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.compensated import two_sum
-from sparsenet.core.compiled import Array, Floats, Ints, exact_kernel
+from sparsenet.core.compiled import Floats, Ints, exact_kernel
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.core.rows import RowBlock
@@ -83,18 +83,31 @@ def equations(model: Model, comm: Comm, basis: Basis) -> Equations:
     groups = _grouped(model, basis)
     width, states = len(basis), own_states(model, comm)
     table = _tabulate([terms for _, terms in groups], width)
-    chunk, parts = max(1, _CHUNK_ROWS // width), []
-    for start in range(0, max(len(states), 1), chunk):
-        progress.report("building the moment equations", start / max(len(states), 1))
+    chunk, sizes = max(1, _CHUNK_ROWS // width), np.diff(table[0][::width])
+    shares = (model.environment.allows(states, e.when).sum() for e, _ in groups)
+    most = int(sum(share * size for share, size in zip(shares, sizes, strict=True)))
+    ends, columns = np.zeros(len(states) * width + 1, np.int64), np.empty(most, np.int64)
+    values, (high, low, size) = np.empty(most), np.zeros((3, len(states) * width))
+    for start in range(0, len(states), chunk):
+        progress.report("building the moment equations", start / len(states))
         some, environment = states[start : start + chunk], model.environment
         after = np.empty((len(groups), len(some)), np.int64)
         for row, (e, _) in zip(after, groups, strict=True):
             row[:] = np.where(
                 environment.allows(some, e.when), environment.after(some, e.switch), -1
             )
-        parts.append(_rows(some, np.ascontiguousarray(after.T), width, *table))
-    counts, columns, values, high, low, size = map(np.concatenate, zip(*parts, strict=True))
-    off = RowBlock.from_global(comm, np.append(0, counts.cumsum()), columns, values)
+        own = [part[start * width :] for part in (high, low, size)]
+        _rows(
+            some,
+            np.ascontiguousarray(after.T),
+            width,
+            table,
+            columns,
+            values,
+            ends[start * width :],
+            *own,
+        )
+    off = RowBlock.from_global(comm, ends, columns[: ends[-1]], values[: ends[-1]])
     slack = np.finfo(float).eps * comm.max(float(size.max(initial=0)))
     return Equations(Metzler(off, high, low), slack)
 
@@ -158,33 +171,44 @@ def _tabulate(groups: list[list[Any]], width: int) -> tuple[Ints, Ints, Floats]:
 
 @exact_kernel
 def _rows(
-    states: Ints, after: Ints, width: int, start: Ints, targets: Ints, terms: Floats
-) -> tuple[Array, ...]:
-    """Entries per row, columns and values; the two parts of the diagonal; the sum of magnitudes."""
-    bound = 0
+    states: Ints,
+    after: Ints,
+    width: int,
+    table: tuple[Ints, Ints, Floats],
+    columns: Ints,
+    values: Floats,
+    ends: Ints,
+    high: Floats,
+    low: Floats,
+    size: Floats,
+) -> None:
+    """Fill in the rows, from entry `ends[0]` on; the two parts of the diagonal; and the sum of each
+    row's magnitudes."""
+    (start, targets, terms), end, groups = table, ends[0], np.empty(after.shape[1], np.int64)
     for s in range(len(states)):
-        for g in np.flatnonzero(after[s] >= 0):
-            bound += start[(g + 1) * width] - start[g * width]
-    counts, columns, values = (
-        np.zeros(len(states) * width, np.int64),
-        np.empty(bound, np.int64),
-        np.empty(bound),
-    )
-    high, low, size = np.zeros(len(counts)), np.zeros(len(counts)), np.zeros(len(counts))
-    end = 0
-    for s in range(len(states)):
-        groups = np.flatnonzero(after[s] >= 0)
+        count = 0
+        for g in range(after.shape[1]):
+            groups[count], count = g, count + (after[s, g] >= 0)
         for source in range(width):
-            row = s * width + source
-            for g in groups:
-                for e in range(start[g * width + source], start[g * width + source + 1]):
-                    column = after[s, g] * width + targets[e]
-                    size[row] += abs(terms[e])
-                    if column == states[s] * width + source:
-                        high[row], lost = two_sum(high[row], terms[e])
-                        low[row] += lost
+            row, own, total, lost, magnitude = (
+                s * width + source,
+                states[s] * width + source,
+                0.0,
+                0.0,
+                0.0,
+            )
+            for k in range(count):
+                at, base = np.uint64(groups[k] * width + source), after[s, groups[k]] * width
+                for e in range(np.uint64(start[at]), np.uint64(start[at + np.uint64(1)])):
+                    magnitude += abs(terms[e])
+                    if base + targets[e] == own:
+                        total, error = two_sum(total, terms[e])
+                        lost += error
                     else:
-                        columns[end], values[end] = column, terms[e]
-                        counts[row], end = counts[row] + 1, end + 1
-            high[row], low[row] = two_sum(high[row], low[row])
-    return counts, columns[:end].copy(), values[:end].copy(), high, low, size
+                        columns[np.uint64(end)], values[np.uint64(end)] = (
+                            base + targets[e],
+                            terms[e],
+                        )
+                        end += 1
+            high[row], low[row] = two_sum(total, lost)
+            ends[row + 1], size[row] = end, magnitude

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsenet.core import threads
 from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints, Mask, inline
+from sparsenet.core.compiled import Array, Floats, Ints, Mask, inline, leaf_kernel
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.options import option
 from sparsenet.generators.model import State
@@ -178,8 +178,11 @@ class StateSet:
     def _place(self, keys: Ints) -> Ints:
         if not len(self.keys):
             return np.full(len(keys), -1)
-        place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        return np.where(self.keys[place] == keys, place, -1)
+        if len(keys) < _CHUNK:
+            place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+            return np.where(self.keys[place] == keys, place, -1)
+        _find_all(self.keys, keys, place := np.empty(len(keys), np.int64))
+        return place
 
 
 def distribute(comm: Comm, lattice: Lattice, keys: Ints, values: Array) -> tuple[StateSet, Array]:
@@ -226,3 +229,12 @@ def find(known: Ints, key: int, guess: int) -> int:
         else:
             high = middle
     return low if known[low] == key else -1
+
+
+@leaf_kernel
+def _find_all(known: Ints, keys: Ints, places: Ints) -> None:
+    """Each is looked for next to the last, which is quick for keys in order."""
+    guess = len(keys) * 0
+    for k in range(len(keys)):
+        places[k] = find(known, keys[k], guess)
+        guess = places[k] + 1 if places[k] >= 0 else guess

@@ -5,7 +5,7 @@ import numpy as np
 from sparsenet.core import threads
 from sparsenet.core.comm import Comm
 from sparsenet.core.stencils.building import build
-from sparsenet.core.stencils.lines import Layout, longest_axis
+from sparsenet.core.stencils.lines import Layout
 from sparsenet.core.stencils.rows import SharedStencil
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import Exits, TruncatedChain, assemble
@@ -39,14 +39,11 @@ def assemble_stencil(
 def _of_rank(
     model: Model, states: StateSet, anchor: State | None, rule: int, least_width: float
 ) -> TruncatedChain | None:
-    comm, sizes = states.comm, tuple(cap + 1 for cap in states.lattice.caps)
-    axis, parts = longest_axis(sizes, comm.size), [len(p.states) for p in model.environment.parts]
-    layout = Layout.of(states.keys, (*sizes, *parts), axis)
-    if comm.max(int(layout is None)) or not layout:
+    parts = [len(part.states) for part in model.environment.parts]
+    shape, queues = (*(cap + 1 for cap in states.lattice.caps), *parts), len(model.queues)
+    if not (layout := Layout.across(states.comm, states.keys, shape, queues, least_width)):
         return None
-    if states.size <= least_width * layout.lines.longest_span(comm):
-        return None
-    steps = steps_of(tabulate(model, states.lattice), layout, axis)
+    steps = steps_of(tabulate(model, states.lattice), layout)
     rest = assemble(model, states, anchor, rule=rule, only=irregular(layout, steps))
     rest.keep_only(rest.rates.transpose())
     if not (inflow := build(layout, steps, rest.matrix)):

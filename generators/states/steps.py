@@ -14,8 +14,9 @@ from sparsenet.generators.states.lattice import find
 from sparsenet.generators.states.moves import Moves, enter
 
 
-def steps_of(moves: Moves, layout: Layout, axis: int) -> Steps:
-    """For lines along this queue."""
+def steps_of(moves: Moves, layout: Layout) -> Steps:
+    """For lines along a queue."""
+    axis = layout.axis
     lines, stride, size = layout.lines, moves.strides[axis], moves.caps[axis] + 1
     if len(moves.code):  # a formula's rate may depend on every queue
         return Steps.none(layout)._replace(is_regular=0 * layout.present)

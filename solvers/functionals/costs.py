@@ -34,7 +34,7 @@ class Costs:
 
     def __init__(self, rates: RowBlock, outflow: Floats, tol: float, method: str) -> None:
         self.rates, self.outflow, self.tol, self.inflow = rates, outflow, tol, rates.transpose()
-        self._methods, self.error = self._plan(method), 0.0
+        self._methods, self.error = self._plan(methods.planned(method)), 0.0
         self.method = "none"
         self._solve: _Method | None = None
 

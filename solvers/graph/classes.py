@@ -32,6 +32,8 @@ def components(rows: RowBlock) -> Ints:
     Each state draws a ticket. One that finds the same best ticket upstream and downstream is in
     the component of its holder; the rest fall apart into groups, which draw again.
     """
+    if rows.size >= GATHER_BELOW and _all_lead_to_first(rows) and _is_reached(rows):
+        return np.zeros(rows.owned, np.int64)
     if rows.comm.size == 1 or rows.size < GATHER_BELOW:
         from scipy.sparse.csgraph import connected_components
 
@@ -54,6 +56,10 @@ def components(rows: RowBlock) -> Ints:
     return label
 
 
+def _is_reached(rows: RowBlock) -> bool:
+    return bool(rows.comm.min(int(reach(rows, 0).all())))
+
+
 def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:
     """For each state, the least state of its closed class, or TRANSIENT. Collective.
 
@@ -62,7 +68,7 @@ def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:
     """
     if _all_lead_to_first(rates) and _all_lead_to_first(inflow):
         return np.broadcast_to(np.int64(0), rates.owned)
-    if rates.comm.min(int(reach(inflow, 0).all())):
+    if _is_reached(inflow):
         return np.where(reach(rates, 0), 0, TRANSIENT)
     own = rates.numbers
     least = _spread(inflow, own, np.arange(rates.owned))

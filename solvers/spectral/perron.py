@@ -17,8 +17,10 @@ from sparsenet.core.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.engines import engine
 from sparsenet.solvers.linear.inverse import Inverse, can_factorize
+from sparsenet.solvers.spectral import relaxation
 
 _EIGEN_ROUNDS, _NODA_ROUNDS = 3, 400
+_LARGE = 20_000  # rows, from which sweeps are tried before the eigensolver
 _PATIENCE = 40  # rounds in which the bracket must narrow
 
 # Takes the ends of a bracket; says whether it is narrow enough.
@@ -28,6 +30,10 @@ Enough = Callable[[Array, Array], Array]
 def ratios(matrix: Metzler, log_x: Floats) -> tuple[Metzler, Floats, Floats]:
     """X^-1 M X, its row sums, and a bound on the rounding in each of them. Collective."""
     off = matrix.off
+    if not matrix.comm.max(int(log_x.any())):
+        sums = off.row_sums()
+        rounding = EPSILON * ((np.diff(off.indptr) + 4) * sums + 2 * np.abs(matrix.diagonal))
+        return matrix, sums + matrix.diagonal, rounding + np.abs(matrix.low)
     values, sums, rounding = _scaled(off.indptr, off.columns, off.values, off.with_ghosts(log_x))
     scaled = replace(matrix, off=replace(off, values=values))
     rounding += 2 * EPSILON * (np.abs(matrix.diagonal) + sums) + np.abs(matrix.low)
@@ -37,8 +43,8 @@ def ratios(matrix: Metzler, log_x: Floats) -> tuple[Metzler, Floats, Floats]:
 def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, Floats, str]:
     """The ends, log x and the method. It stops when `enough`, or at the limit of rounding.
 
-    The engine's eigensolver gets close. Noda's iteration, an inverse iteration shifted to the
-    upper end, then gives every entry of x its own digits. Collective.
+    Sweeps or the engine's eigensolver get close. Noda's iteration, an inverse iteration shifted
+    to the upper end, then gives every entry of x its own digits. Collective.
     """
     comm, log_x = matrix.comm, np.zeros(len(matrix.diagonal))
     is_eager = comm.engine == "petsc" and matrix.size > 2
@@ -76,6 +82,11 @@ def _eigenvector(scaled: Metzler, tol: float) -> tuple[Floats, str]:
     comm = scaled.comm
     shift = 2 * comm.max(float(np.abs(scaled.diagonal).max(initial=0))) or 1.0
     aim = max(1e-3 * tol / max(shift, 1), EPSILON)
+    if scaled.size >= _LARGE:
+        with suppress(ConvergenceError):
+            return relaxation.perron_vector(
+                scaled, max(tol / max(shift, 1), 16 * EPSILON)
+            ), "gauss-seidel"
     x, method = engine.dominant_vector(comm, scaled.shifted(shift).to_scipy(), aim)
     return np.maximum(x, 1e-14 * comm.max(x.max(initial=0))), method
 

@@ -14,6 +14,7 @@ from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.core.rows import RowBlock
+from sparsenet.core.stencils.lines import thresholds
 from sparsenet.core.stencils.rows import Unstored
 from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Proof, StencilBalance
@@ -24,6 +25,7 @@ from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.stationary.occupation import occupation
 from sparsenet.solvers.stationary.proof import checked_residual
 from sparsenet.solvers.stencil.connection import is_connected
+from sparsenet.solvers.stencil.conversion import as_stencil
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,15 @@ class Classified:
         if inflow.by_shares(lambda share, _: is_connected(share))[0]:  # type: ignore[arg-type]
             return cls(StencilBalance(inflow), np.broadcast_to(np.int64(0), inflow.owned))
         return cls(StencilBalance(inflow), closed_classes(inflow.transpose(), inflow.stored()))
+
+    def on_lattice(self, method: str) -> "Classified":
+        """With its equations as a stencil, if the chain is irreducible and seems to be numbered
+        through a box. Collective."""
+        least_states, least_width = thresholds(method)
+        if self.balance.size < least_states or not self.is_irreducible():
+            return self
+        stencil = as_stencil(self.balance.inflow, None, least_width)
+        return replace(self, balance=StencilBalance(stencil)) if stencil else self
 
     @cached_property
     def rates(self) -> RowBlock:

@@ -1,4 +1,4 @@
-"""The work of a cycle on one level, eight states at a time."""
+"""The work of a cycle on one level, and a step in time, eight states at a time."""
 
 import numpy as np
 
@@ -80,6 +80,29 @@ def sweep(
             c = c + a * _up4(zero, c) + a * _up4(one, a) * carry
             carry = _last(c, c)
         store(x, at, c)
+
+
+@leaf_kernel
+def step(
+    start: Index,
+    source: Index,
+    row: Index,
+    table: Floats,
+    stay_row: Index,
+    stay: Floats,
+    interval: float,
+    least: float,
+    x: Floats,
+    y: Floats,
+) -> None:
+    """y = stay x + interval times the inflow, or 0 if that is under the `least`."""
+    for b in range(np.uint32(len(start) - 1)):
+        at, inflow = LANES * signed(b), splat(0.0)
+        _fetch(source, row, x, y, start[b], at, AHEAD)
+        for e in range(start[b], start[b + _ONE]):
+            inflow = inflow + flux(source, row, table, x, e)
+        value = load(stay, LANES * signed(stay_row[b])) * load(x, at) + splat(interval) * inflow
+        store(y, at, masked(value, above(value, splat(least))))
 
 
 @inline

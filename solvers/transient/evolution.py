@@ -1,8 +1,9 @@
 """The distribution of a chain at later times: choosing a method, and falling back."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.options import option
 from sparsenet.core.rows import GATHER_BELOW, RowBlock
+from sparsenet.core.stencils.lines import LEAST_STATES
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.engines import engine
 from sparsenet.solvers.linear.inverse import can_factorize
+from sparsenet.solvers.stencil.conversion import Grid, as_stencil
 from sparsenet.solvers.transient import rational, squaring, uniformization
 
 METHODS = ("auto", "uniformization", "krylov", "mfn")
@@ -25,6 +28,7 @@ _MOST_STEPS = 10**9
 _FALLBACK_STEPS, _FALLBACK_WORK = 10**6, 2e11  # the second in steps times entries
 _PAST_KRYLOV = 1e12  # steps, from which I - g M is singular to rounding
 _DENSE_BELOW = 500
+_STENCIL_STEPS = 10  # that pay for making a stencil
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +47,19 @@ class TransientSolution:
 
 
 def evolve(
-    forward: Metzler, x: Floats, times: list[float], tol: float, method: str, *, floor: float = 0.0
+    forward: Metzler,
+    x: Floats,
+    times: list[float],
+    tol: float,
+    method: str,
+    *,
+    floor: float = 0.0,
+    grid: Grid | None = None,
 ) -> list[TransientSolution]:
     """exp(t M) x at increasing times, where M is a generator transposed. Collective.
 
-    With a `floor`, only methods that keep the digits of all probabilities down to it are used.
+    With a `floor`, only methods that keep the digits of all probabilities down to it are used. The
+    `grid` says where the states lie in a lattice, which is otherwise guessed.
     """
     comm = forward.comm
     if comm.size > 1 and forward.size < GATHER_BELOW and method != "mfn":
@@ -55,11 +67,12 @@ def evolve(
         return [replace(w, probability=forward.local(w.probability)) for w in whole]
     tail = max(min(floor, tol / 100), LEAST_FLOOR) if floor else tol / 100
     steps = uniformization.fastest_rate(forward) * times[-1]
+    stepping = partial(_by_uniformization, forward, x, times, tail, grid)
     if method == "auto":
-        return _by_choice(forward, x, times, tol, tail, steps, may_subtract=not floor)
+        return _by_choice(forward, x, times, tol, stepping, steps, may_subtract=not floor)
     if method == "uniformization":
         _check_steps(steps, f"use {option('method', 'auto')}")
-        return _by_uniformization(forward, x, times, tail)
+        return stepping()
     if floor:
         raise ConvergenceError(f"{method} loses the digits of rare states")
     if method == "mfn":
@@ -72,7 +85,7 @@ def _by_choice(
     x: Floats,
     times: list[float],
     tol: float,
-    tail: float,
+    stepping: Callable[[], list[TransientSolution]],
     steps: float,
     *,
     may_subtract: bool,
@@ -97,19 +110,21 @@ def _by_choice(
     if sure_steps == math.inf:
         raise ConvergenceError(failure)
     if can_step and steps <= sure_steps:
-        return _by_uniformization(forward, x, times, tail)
+        return stepping()
     found = (squaring.at_time(forward, x, time, tol) for time in times)
     return [TransientSolution(y, "squaring", LEAST_FLOOR, error) for y, error in found]
 
 
 def _by_uniformization(
-    forward: Metzler, x: Floats, times: list[float], tail: float
+    forward: Metzler, x: Floats, times: list[float], tail: float, grid: Grid | None
 ) -> list[TransientSolution]:
-    found = uniformization.sweep(forward, x, times, tail)
-    return [
-        TransientSolution(y, "uniformization", tail * bool(rounding), rounding)
-        for y, rounding in found
-    ]
+    pays = uniformization.fastest_rate(forward) * times[-1] >= _STENCIL_STEPS
+    if stencil := pays and forward.size >= LEAST_STATES and as_stencil(forward.off, grid, 0):
+        found = uniformization.sweep_stencil(forward, stencil, x, times, tail)
+    else:
+        found = uniformization.sweep(forward, x, times, tail)
+    method = "stencil " * bool(stencil) + "uniformization"
+    return [TransientSolution(y, method, tail * bool(error), error) for y, error in found]
 
 
 def _by_krylov(

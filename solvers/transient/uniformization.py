@@ -8,7 +8,10 @@ from sparsenet.core import progress
 from sparsenet.core.compiled import Floats, Index, kernel
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import RowBlock
+from sparsenet.core.stencils.rows import StencilRows, Unstored
+from sparsenet.core.stencils.stencil import Diagonal
 from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.stencil import kernels
 
 _TINY = 1e-280  # below this lie the subnormal numbers, on which processors crawl
 
@@ -82,8 +85,40 @@ def sweep(
         off.halo.update(following)
         power, following = following, power
         progress.report(f"stepping {matrix.size:,} states in time", count / stops.max())
-    errors = [EPSILON * (4 + rate * time) * (time > 0) for time in times]
-    return list(zip(totals, errors, strict=True))
+    return list(zip(totals, _roundings(rate, times), strict=True))
+
+
+def sweep_stencil(
+    matrix: Metzler, stencil: Unstored, x: Floats, times: list[float], tail: float
+) -> list[tuple[Floats, float]]:
+    """`sweep`, with the matrix off the diagonal as a stencil, and in its threads. Collective."""
+    rate, found = fastest_rate(matrix), np.empty((len(times), len(x)))
+    windows = [poisson_weights(rate * time, tail) if time else (0, np.ones(1)) for time in times]
+    last = max(left + len(weights) for left, weights in windows)
+
+    def work(rows: StencilRows, own: slice) -> None:
+        stay = Diagonal.sharing(rows.lanes_of(1 + matrix.diagonal[own] / rate))
+        power, following = rows.lanes_of(x[own]), rows.stencil.zeros()
+        totals = {}
+        for count in range(last):
+            for k, (left, weights) in enumerate(windows):
+                if count == left:
+                    totals[k] = rows.stencil.zeros()
+                if k in totals:
+                    _add(weights[count - left], power, totals[k])
+                if count == left + len(weights) - 1:
+                    rows.states_of(totals.pop(k), found[k, own])
+            rows.stencil.update(power)
+            kernels.step(*rows.stencil.entries, *stay, 1 / rate, _TINY, power, following)
+            power, following = following, power
+            progress.report(f"stepping {matrix.size:,} states in time", count / last)
+
+    stencil.by_shares(work)  # type: ignore[arg-type]
+    return list(zip(found, _roundings(rate, times), strict=True))
+
+
+def _roundings(rate: float, times: list[float]) -> list[float]:
+    return [EPSILON * (4 + rate * time) * (time > 0) for time in times]
 
 
 def powers(

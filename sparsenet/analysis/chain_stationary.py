@@ -67,6 +67,7 @@ def solve(
     if rates is matrix.block:
         matrix.keep_only(chain.balance.inflow)
     del rates
+    chain = chain.on_lattice(request.method)
     start = None if start is None else order.forward(start)
     found = _long_run(matrix, chain, order, request, start, checkpoint)
     seconds = time.perf_counter() - started

@@ -23,10 +23,12 @@ _TRIAL = 150_000  # states, up to which a model is really solved
 _PROGRAM_BYTES = 250e6
 
 
-def of_size(comm: Comm, states: int, density: float, basis: str) -> Forecast:
-    """Collective."""
+def of_size(
+    comm: Comm, states: int, density: float, basis: str, each: float | None = None
+) -> Forecast:
+    """With so many bytes for `each` state, or by default those of a stored matrix. Collective."""
     share, free = -(-states // comm.size), available_bytes(comm)
-    needed = int(share * bytes_per_state(density) + _PROGRAM_BYTES)
+    needed = int(share * (each or bytes_per_state(density)) + _PROGRAM_BYTES)
     return Forecast(
         states, round(states * density), comm.size, share, needed, free, needed <= free, basis, comm
     )
@@ -35,7 +37,8 @@ def of_size(comm: Comm, states: int, density: float, basis: str) -> Forecast:
 def of_model(job: Job, fixed: Mapping[int, int], target: Target) -> Forecast:
     """Collective."""
     states, basis = _states(job, fixed, target)
-    return of_size(job.comm, states, transitions_per_state(job.model), basis)
+    each = job.stencil_bytes if job.is_lean_box(fixed) else None
+    return of_size(job.comm, states, transitions_per_state(job.model), basis, each)
 
 
 def _states(job: Job, fixed: Mapping[int, int], target: Target) -> tuple[int, str]:

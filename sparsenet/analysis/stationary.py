@@ -73,6 +73,7 @@ def stationary(
         with running.working_on(model, threads):
             job = model_stationary.prepare(model, start, max_states, method, engine)
             fixed = arguments.caps(model, max_queue, job.start)
+            job = job.for_box(fixed)
             if dry_run:
                 return forecast.of_model(job, fixed, target)
             subject = partial(digests_of_model, model, fixed, astuple(job.start))

@@ -95,13 +95,9 @@ def _minimum(cost: Floats, matrix: Any, right: Floats, least: Any) -> Floats | N
     matrix, right = matrix[keep], right[keep]
     across, down = _scales(hstack([matrix, csr_array(right[:, None])], format="csr"))
     across, down = across * down[-1], down[:-1] / down[-1]
-    problem = (
-        cost * down / np.abs(cost * down).max(),
-        _scaled(matrix, across, down),
-        across * right,
-    )
+    cost = cost * down / np.abs(cost * down).max()
     limits = {"primal_feasibility_tolerance": 1e-10, "simplex_iteration_limit": _MOST_STEPS}
-    found = minimum(*problem, least, np.inf, **limits)
+    found = minimum(cost, _scaled(matrix, across, down), across * right, least, np.inf, **limits)
     return None if found is None else down * found
 
 

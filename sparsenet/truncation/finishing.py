@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Mask
+from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.generators.states import observables
 from sparsenet.generators.states.assemble import BLOCKING, TruncatedChain
@@ -86,15 +86,17 @@ def _dropped(rough: Report, states: StateSet) -> Floats:
     """What the states that are not among these add to each statistic. A rare phase can
     add much, though the flux into it is small. Collective."""
     stage, statistics = rough.stage, rough.statistics
-    kept = states.carry(stage.states, stage.probability)[0]
-    gone = stage.probability - stage.states.carry(states, kept)[0]
-    sums, count = np.zeros(len(statistics.names)), len(stage.model.groups)
-    if gone.any():
-        state = stage.states.lattice.decode(stage.states.keys[gone > 0])
-        values = np.abs(list(observables.statistics(stage.model)(*state)))
+    gone = stage.probability * (stage.states.carry(states, np.ones(len(states.keys)))[0] == 0)
+    count, observe = len(stage.model.groups), observables.statistics(stage.model)
+    weights = gone[gone > 0]
+
+    def add(part: slice, lengths: Ints, environment: Ints) -> Floats:
+        values = np.abs(list(observe(lengths, environment)))
         values[count : 2 * count] = (values[:count] - statistics.value[:count, None]) ** 2
-        sums += np.nan_to_num(values) @ gone[gone > 0]
-    return states.comm.sum(sums)
+        return np.nan_to_num(values, copy=False) @ weights[part]
+
+    parts = stage.states.subset(gone > 0).map(add)
+    return states.comm.sum(sum(parts, np.zeros(len(statistics.names))))
 
 
 def worth(job: Job, stage: Stage) -> float:

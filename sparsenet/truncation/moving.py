@@ -6,6 +6,7 @@ missing bounds the total variation (the finite state projection of Munsky and Kh
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sparsenet.generators.states.assemble import assemble
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.solvers.linear.subgenerator import with_sink
+from sparsenet.solvers.stencil.conversion import Grid
 from sparsenet.solvers.transient.evolution import TransientSolution, evolve
 from sparsenet.solvers.transient.uniformization import fastest_rate
 from sparsenet.truncation.faces import Costs, Outline
@@ -136,16 +138,24 @@ class _Follower:
         self, offsets: list[float], budget: float
     ) -> tuple[list[TransientSolution], list[float]]:
         """The distribution at each offset, and the mass that has left by then."""
+        solve = partial(evolve, self.forward, method=self.job.method, grid=self._grid())
         if not self.floor:
-            found = evolve(self.forward, self.x, offsets, budget / 8, self.job.method)
+            found = solve(self.x, offsets, budget / 8)
             # A difference of masses has the whole error in it.
             found = [replace(at, floor=at.error, relative=0.0) for at in found]
             return found, [self._mass(self.x) - self._mass(at.probability) for at in found]
         own = len(self.x)
         x = np.pad(self.x, (0, self.forward.off.owned - own))
-        found = evolve(self.forward, x, offsets, self.tol / 8, self.job.method, floor=budget / 8)
+        found = solve(x, offsets, self.tol / 8, floor=budget / 8)
         losses = [self._mass(at.probability[own:]) for at in found]
         return [replace(at, probability=at.probability[:own]) for at in found], losses
+
+    def _grid(self) -> Grid:
+        """A sink comes after the last state, in a layer of its own."""
+        lattice, keys = self.states.lattice, self.states.keys
+        keys = np.append(keys, np.full(self.forward.off.owned - len(keys), lattice.volume))
+        first, *rest = (cap + 1 for cap in lattice.caps)
+        return Grid(keys, (first + 1, *rest, lattice.environments))
 
     def _time_point(self, later: TransientSolution, lost: float) -> TimePoint:
         law, error = later.probability / self._mass(later.probability), self.error + later.floor
@@ -167,7 +177,7 @@ class _Follower:
         """Towards where the mass went. Only the first failure may give up old states."""
         is_long = self.stretch * fastest_rate(self.forward) > _SHORTEST
         # Only uniformization is cheaper on a shorter stretch.
-        is_costly = later.method == "uniformization" and failures > 1 and self.states.size > 20_000
+        is_costly = "uniformization" in later.method and failures > 1 and self.states.size > 20_000
         if is_long and (lost > 0.5 or is_costly):
             self.stretch /= 2
         seen = np.maximum(self.x, later.probability / max(self._mass(later.probability), 1e-200))

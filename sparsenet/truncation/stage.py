@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,10 @@ import numpy as np
 from sparsenet.core import progress
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.memory import available_bytes
+from sparsenet.core.options import option
+from sparsenet.core.stencils.lines import thresholds
 from sparsenet.core.stencils.rows import Unstored
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import INWARD, TruncatedChain, assemble
@@ -36,8 +39,7 @@ if TYPE_CHECKING:
 
 # Peak memory of a solve, with the previous stage still held.
 _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 170, 26
-# The states, and those side by side, from which a stencil beats elimination and a stored matrix.
-_STENCIL_FROM = {"auto": (20_000, 70), "stencil": (2, 0)}
+_STENCIL_BYTES = (66, 9)
 _NARROW = 32  # a queue with no more lengths than this is never cut
 _BARRIER = 3.0  # the logarithm of the ratio of rates that can hide a well
 
@@ -134,11 +136,31 @@ class Job:
     most: int
     limit: str
     is_limit_chosen: bool = False
+    most_stored: float = math.inf  # if `most` counts on a stencil
     warm_start: WarmStart | None = None
     checkpoint: Checkpoint | None = None
     growth: dict[str, Any] = field(default_factory=dict)  # what a checkpoint needs of its state
     rounds: list[tuple[int, float]] = field(default_factory=list)  # each set's size and error
     seconds: dict[str, float] = field(default_factory=lambda: {"build": 0.0, "solve": 0.0})
+
+    def for_box(self, fixed: Mapping[int, int]) -> Job:
+        """With the limit of a stencil, if one may serve and no set has to be grown. Collective."""
+        if self.is_limit_chosen or not self.is_lean_box(fixed):
+            return self
+        most = int(available_bytes(self.comm) * self.comm.size / self.stencil_bytes)
+        limit = f"the {most:,} states that fit in memory"
+        return replace(self, most=most, limit=limit, most_stored=self.most)
+
+    def is_lean_box(self, fixed: Mapping[int, int]) -> bool:
+        model, limited = self.model, {*fixed, *np.flatnonzero(self.ceiling < UNLIMITED).tolist()}
+        is_plain = model.has_plain_steps and not model.has_formulas and not self.conserved
+        is_allowed = thresholds(self.method)[0] < math.inf
+        return bool(fixed) and len(limited) == len(model.queues) > 1 and is_plain and is_allowed
+
+    @property
+    def stencil_bytes(self) -> float:
+        """For each state. The acceptance test's first sets take most of those for transitions."""
+        return _STENCIL_BYTES[0] + _STENCIL_BYTES[1] * transitions_per_state(self.model)
 
     @cached_property
     def tail_estimate(self) -> TailEstimate | None:
@@ -204,7 +226,7 @@ class Job:
         self, states: StateSet, anchor: State | None, rule: int
     ) -> tuple[TruncatedChain, Classified]:
         """A chain for a stationary solve: a stencil if one serves, and else a stored matrix."""
-        least_states, least_width = _STENCIL_FROM.get(self.method, (math.inf, 0))
+        least_states, least_width = thresholds(self.method)
         chain = None
         if (
             states.size >= least_states and self.model.has_plain_steps
@@ -212,6 +234,11 @@ class Job:
             progress.report(f"building {states.size:,} states")
             with self.timing("build"):
                 chain = assemble_stencil(self.model, states, anchor, rule, least_width)
+        if not chain and states.size > self.most_stored:
+            raise TooManyStatesError(
+                f"{states.size:,} states fit in memory only as a stencil, which does not serve "
+                f"them; {self.most_stored:,} would. Use a smaller {option('max_queue')}"
+            )
         chain = chain or self.assemble(states, anchor, rule)
         return chain, self.classify(chain)
 

@@ -2,9 +2,13 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import eigs
 from support.chains import birth_death, independent
 
 import sparsenet as sn
+from sparsenet.core.comm import SERIAL
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.polynomials import Basis
 
 
 @pytest.mark.parametrize(
@@ -99,3 +103,13 @@ def test_a_wide_matrix_and_many_blocks():
 def test_a_negative_entry_is_named():
     with pytest.raises(sn.InputError, match=r"entry \(1, 0\) is -2"):
         sn.spectral_abscissa([[-1, 1], [-2, -1]])
+
+
+def test_a_large_ring_agrees_with_arpack():
+    model = sn.example("ring", nodes=11)
+    (found,) = sn.stability(model, order=1, tol=1e-9).orders
+    backward = affine.equations(model, SERIAL, Basis(11, 1)).backward
+    matrix = backward.restrict(np.arange(backward.size) % 12 > 0).to_scipy()
+    value = eigs(matrix, 1, which="LR", tol=1e-13, return_eigenvectors=False)[0].real
+    assert found.method == "gauss-seidel"
+    assert found.lower - 1e-12 <= value <= found.upper + 1e-12 <= found.lower + 2e-9

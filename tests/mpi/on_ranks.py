@@ -60,6 +60,15 @@ def check_stencils():
         assert sn.stationary(model, max_queue=cap, prove=False).method == "stencil"
     for seed, kind in enumerate(KINDS):
         agree(sn.from_dict(kind(seed)), method="stencil")
+    rates, law = independent(birth_death(160, 1, 1.1), birth_death(150, 1, 1.2))
+    found = sn.stationary(rates, prove=False)
+    assert found.method == "stencil"
+    assert total_variation(found.comm.concatenate(found.probability), law) < 1e-8
+    ours, serial = (sn.transient(rates, 20, start=0, engine=e) for e in ("petsc", "scipy"))
+    assert ours.times[0].method == "stencil uniformization"
+    assert (
+        total_variation(ours.comm.concatenate(ours.probability[0]), serial.probability[0]) < 1e-13
+    )
 
 
 def check_proofs_of_models():

@@ -16,8 +16,15 @@ from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Index, Ints, kernel
 from sparsenet.core.lanes import LANES
 
+# The states, and those side by side, from which a stencil beats a stored matrix and elimination.
+LEAST_STATES, LEAST_WIDTH = 20_000, 70
 _LONG = 128  # states, past which a longer line wastes no fewer lanes
 _MOST_LANES = 2.5  # for each state
+
+
+def thresholds(method: str) -> tuple[float, float]:
+    """The least states and width of a stencil, if a stationary solve is to use this method."""
+    return {"auto": (LEAST_STATES, LEAST_WIDTH), "stencil": (2, 0)}.get(method, (np.inf, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +70,25 @@ class Layout:
     """The `position` of each state in a vector, and a bit for each lane that has one."""
 
     lines: Lines
+    axis: int
     position: Index
     present: Array
 
     @classmethod
-    def of(cls, keys: Ints, shape: tuple[int, ...], axis: int) -> Layout | None:
+    def across(
+        cls, comm: Comm, keys: Ints, shape: tuple[int, ...], choices: int, least_width: float
+    ) -> Layout | None:
+        """Along the best of the first `choices` axes. None if that fails on any rank, or if there
+        are no more than `least_width` states side by side. Collective."""
+        layout = cls._along(keys, shape, _longest(shape[:choices], comm.size))
+        if comm.max(int(layout is None)) or not layout:
+            return None
+        return (
+            layout if comm.sum(len(keys)) > least_width * layout.lines.longest_span(comm) else None
+        )
+
+    @classmethod
+    def _along(cls, keys: Ints, shape: tuple[int, ...], axis: int) -> Layout | None:
         """For sorted keys in a lattice of this shape; None if most lanes would be empty."""
         stride, most = prod(shape[axis + 1 :]), int(_MOST_LANES * len(keys) / LANES)
         if not 0 < stride <= len(keys) or most * LANES > 2**31:
@@ -78,10 +99,10 @@ class Layout:
         if count < 0:
             return None
         lines = Lines.spanning((*shape[:axis], *shape[axis + 1 :], 1), *found[:count].T.copy())
-        return cls(lines, position, present[: lines.blocks].copy())
+        return cls(lines, axis, position, present[: lines.blocks].copy())
 
 
-def longest_axis(sizes: tuple[int, ...], ranks: int) -> int:
+def _longest(sizes: tuple[int, ...], ranks: int) -> int:
     """The last one that is nearly as good as any, since its lines are nearest in memory. The ranks
     share the first."""
     lengths = np.minimum([sizes[0] / ranks, *sizes[1:]], _LONG)

@@ -48,6 +48,11 @@ class Unstored(RowBlock):
             vars(self)["_stored"] = self._expanded()
         return vars(self)["_stored"]
 
+    def beside(self, stored: RowBlock) -> Unstored:
+        """For a matrix that is stored anyway."""
+        vars(self)["_stored"] = stored
+        return self
+
     def _expanded(self) -> RowBlock:
         count = self.comm.sum(self.entries)
         what = f"this step needs the {count:,} transitions as a stored matrix"
@@ -65,20 +70,22 @@ class Unstored(RowBlock):
         threads.each(len(shares), fill)
         return RowBlock(self.comm, self.offsets, indptr, *csr, self.ghosts)
 
-    def _vector(self, make: Callable[[StencilRows, slice], Floats]) -> Floats:
-        whole = np.empty(self.owned)
-
-        def fill(share: StencilRows, own: slice) -> None:
-            share.states_of(make(share, own), whole[own])
-
-        self.by_shares(fill)  # type: ignore[arg-type]
-        return whole
-
     def exit(self) -> Floats:
-        return self._vector(lambda share, _: share.stencil.exit.vector())
+        """The sums of the columns."""
+        rates = np.empty(self.owned)
+        for share in self.shares:
+            own = rates[share.first - self.first :][: share.owned]
+            _look_up(*share.stencil.exit, share.position, own)
+        return rates
 
     def multiply(self, x: Floats) -> Floats:
-        return self._vector(lambda share, own: share.stencil.inflow(share.lanes_of(x[own])))
+        y = np.empty(self.owned)
+
+        def fill(share: StencilRows, own: slice) -> None:
+            share.states_of(share.stencil.inflow(share.lanes_of(x[own])), y[own])
+
+        self.by_shares(fill)  # type: ignore[arg-type]
+        return y
 
 
 class StencilRows(Unstored):
@@ -165,6 +172,12 @@ def _scatter(x: Floats, position: Index, lanes: Floats) -> None:
 def _gather(lanes: Floats, position: Index, x: Floats) -> None:
     for i in range(len(x)):
         x[i] = lanes[position[i]]
+
+
+@leaf_kernel
+def _look_up(row: Index, table: Floats, position: Index, x: Floats) -> None:
+    for i in range(len(x)):
+        x[i] = table[np.uint64(LANES * row[position[i] >> np.uint32(3)] + (position[i] & 7))]
 
 
 @leaf_kernel

@@ -10,6 +10,7 @@ import sparsenet as sn
 from sparsenet.core import threads
 from sparsenet.core.stencils.rows import Unstored
 from sparsenet.solvers.stencil.cycle import Cells
+from sparsenet.truncation import stage
 
 LINE = {"a": {"arrival": 1, "service": 1.25, "routes": {"b": 1}}, "b": {"service": 1.1}}
 
@@ -89,10 +90,38 @@ def test_a_checkpoint_resumes_on_another_number_of_threads(tmp_path, example):
 
 
 def test_it_is_right_with_no_vector_extensions():
-    script = (
-        "import sparsenet as sn, numpy as np\n"
-        f"found = sn.stationary(sn.jackson(queues={LINE}), max_queue=300, prove=False)\n"
-        "print(found.method, round(found.mean('a'), 5), round(found.mean('b'), 5))"
-    )
+    """Only the kernels that use vectors are compiled anew, which spares half a minute."""
+    script = """
+import sys, numpy as np
+from support.chains import birth_death, independent, total_variation
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers import multilevel
+from sparsenet.solvers.balance import StencilBalance
+from sparsenet.solvers.stencil.conversion import as_stencil
+from sparsenet.solvers.stencil.cycle import Cells
+rates, law = independent(birth_death(70, 1, 1.1), birth_death(61, 1, 1.3))
+balance = StencilBalance(as_stencil(RowBlock.from_scipy(rates.T), None, 0))
+options = {"tol": 1e-11, "aim": 1e-11, "cycles": 40, "patience": 0, "kind": Cells}
+found = next(multilevel.proposals(balance, None, None, **options))
+sys.exit(int(total_variation(found.probability, law) > 1e-10))
+"""
     done = python("-c", script, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
-    assert done.stdout.split() == ["stencil", "4.0", "10.0"], done.stderr
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_flow_that_circles_between_phases(example):
+    """Over-correction on the smallest levels made the cycles swing."""
+    found = sn.stationary(example("tandem-retry"), max_queue={"a": 600, "b": 250}, prove=False)
+    assert [attempt.method for attempt in found.attempts] == ["stencil"]
+    assert found.attempts[0].iterations < 25
+    assert found.mean("a") == pytest.approx(50 / 3, rel=1e-5)
+
+
+def test_a_box_may_be_as_large_as_a_stencil_allows(monkeypatch):
+    monkeypatch.setattr(stage, "available_bytes", lambda _: 12e6)
+    model, options = sn.jackson(queues=LINE), {"prove": False, "tol": 1e-6}
+    assert sn.stationary(model, max_queue=299, **options).states == 90_000
+    with pytest.raises(sn.TooManyStatesError, match="only as a stencil"):
+        sn.stationary(model, max_queue={"a": 2, "b": 29_999}, **options)
+    with pytest.raises(sn.TooManyStatesError, match="fit in memory"):
+        sn.stationary(model, max_queue=299, method="multilevel", **options)

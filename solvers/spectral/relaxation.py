@@ -1,0 +1,42 @@
+"""The Perron vector of a large Metzler matrix, by accelerated Gauss-Seidel. Nothing is trusted."""
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.lanes import LANES, aligned
+from sparsenet.core.metzler import Metzler
+from sparsenet.solvers.multilevel.anderson import Anderson
+from sparsenet.solvers.multilevel.smoothing import gauss_seidel
+
+_PATIENCE = 10  # steps in which the change must fall to a quarter, or Krylov methods do better
+
+
+def perron_vector(matrix: Metzler, aim: float) -> Floats:
+    """Until no entry changes by more than the share `aim`. Collective.
+
+    Each step sweeps (s - M) x = 0 twice both ways, with s = sum(M x) / sum(x), which is the
+    eigenvalue at a fixed point. Raises ConvergenceError if that is slow.
+    """
+    off, comm, owned = matrix.off, matrix.comm, matrix.off.owned
+    sums = off.multiply_left(np.ones(owned)) + matrix.diagonal
+    top = comm.max(float(matrix.diagonal.max(initial=-np.inf)))
+    y = aligned(off.width // LANES + 1)
+    y[:owned], shift, changes = 1 / off.size, comm.max(float(sums.max(initial=top))), list[float]()
+    anderson = Anderson(comm, y, owned, 1 / off.size)
+    while len(changes) <= _PATIENCE or 4 * changes[-1] < changes[-1 - _PATIENCE]:
+        progress.report(f"bracketing the abscissa of {matrix.size:,} rows")
+        mean = comm.sum(float(sums @ y[:owned])) / anderson.mass
+        shift = mean if mean > top else (shift + top) / 2  # the eigenvalue is above the diagonal
+        with np.errstate(all="ignore"):
+            gauss_seidel(off, shift - matrix.diagonal, y[: off.width], (True, False) * 2)
+            if not 0 < (mass := comm.sum(float(y[:owned].sum()))) < np.inf:
+                break
+            ratios = y[:owned] / anderson.x[:owned] * (anderson.mass / mass)
+        changes.append(comm.max(float(np.abs(ratios - 1).max(initial=0))))
+        if changes[-1] <= aim:
+            return y[:owned]
+        anderson.record(y, mass)
+        anderson.extrapolate(y)
+    raise ConvergenceError("the sweeps stalled")
