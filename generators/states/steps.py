@@ -71,11 +71,11 @@ def _link(
         for m in range(moves.start[k], moves.start[k + 1]):
             rate = moves.rate[m] * (1.0 if profile[m] > LANES else moves.loads[moves.load[m]])
             along, fits = moves.shift[moves.event[m], axis], moves.plain[m]
-            if rate <= 0 or (fits and not (moves.offset[m] or along)):
-                continue
             for j in range(len(moves.lengths)):
                 length = moves.lengths[j] + moves.shift[moves.event[m], j]
                 fits &= j == axis or 0 <= length <= moves.caps[j]
+            if rate <= 0 or (fits and not (moves.offset[m] or along)):  # it changes nothing
+                continue
             key = keys[line] + moves.offset[m] - along * moves.strides[axis]
             to = find(keys, key, line + distance[m]) if fits else -1
             if to >= 0:

@@ -55,6 +55,8 @@ def warm_up(threads: int) -> None:
 
     model = sn.load(MODELS / "heavy-tandem.toml")
     sn.stationary(model, tol=1e-4, threads=threads)
+    sn.stationary(model, max_queue=220, threads=threads, prove=False)
+    sn.stationary(sn.load(MODELS / "mesh.toml"), max_queue=30, threads=threads, prove=False)
     sn.stationary(sn.load(MODELS / "closed-loop.toml", jobs=30), threads=threads)
     jumping = sn.load(MODELS / "big-retrial.toml", load=60)
     sn.stationary(jumping, threads=threads)

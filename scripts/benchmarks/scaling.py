@@ -10,32 +10,22 @@ import subprocess
 import sys
 from typing import Any
 
-from harness import MODELS, boxes, header, peak_bytes, row, warm_up
+from harness import MODELS, boxes, header, peak_bytes, row
 
 import sparsenet as sn
-from sparsenet.analysis import model_stationary
-from sparsenet.inputs import arguments, running
-from sparsenet.truncation import stationary
-from sparsenet.truncation.report import Target
 
-_ROUNDS = 5
+_ROUNDS = 3
 
 
 def work(name: str, caps: Any, threads: int) -> None:
-    warm_up(threads)
-    model = sn.load(MODELS / f"{name}.toml")
-    with running.working_on(model, threads):
-        job = model_stationary.prepare(model, None, None, "auto", "auto")
-        stage = stationary.solve(
-            job, Target(1e-10, 0.1), arguments.caps(model, caps, job.start)
-        ).stage
-    found = {key: job.comm.max(value) for key, value in job.seconds.items()}
-    found |= {"states": stage.states.size, "cycles": stage.solution.attempts[-1].iterations}
-    found |= {
-        "peak": job.comm.max(peak_bytes()),
-        "halo": job.comm.max(len(stage.chain.matrix.ghosts)),
-    }
-    if job.comm.rank == 0:
+    model, options = sn.load(MODELS / f"{name}.toml"), {"threads": threads, "prove": False}
+    sn.stationary(model, max_queue=220 if len(model.queues) < 3 else 18, **options)  # loads kernels
+    started = time.perf_counter()
+    result = sn.stationary(model, max_queue=caps, tol=1e-10, **options)
+    found = result.seconds | {"whole": time.perf_counter() - started, "peak": peak_bytes()}
+    found = {key: result.comm.max(value) for key, value in found.items()}
+    found |= {"states": result.states, "cycles": result.attempts[-1].iterations}
+    if result.comm.rank == 0:
         print(json.dumps(found | {"seconds": found["build"] + found["solve"]}))
 
 
@@ -50,11 +40,17 @@ def run(name: str, caps: Any, threads: int = 1, ranks: int = 0, repeats: int = 1
 def _speed_ups(name: str, caps: Any) -> list[float]:
     """One core's times, and the gains of two, from adjacent runs: a machine's speed drifts."""
     threads, one, ranks = (run(name, caps, *how) for how in ((2, 0), (1, 0), (1, 2)))
-    return [one["build"], one["solve"], *(one["seconds"] / x["seconds"] for x in (threads, ranks))]
+    return [
+        one["build"],
+        one["solve"],
+        *(one[k] / x[k] for k in ("seconds", "whole") for x in (threads, ranks)),
+    ]
 
 
 def cores() -> None:
-    header("model", "build s", "solve s", "two threads", "two ranks")
+    header(
+        "model", "build s", "solve s", "two threads", "two ranks", "whole call: threads", "ranks"
+    )
     gains = []
     for name, caps in [*boxes().items(), ("closed-loop", 999)]:
         rounds = [_speed_ups(name, caps) for _ in range(_ROUNDS)]
@@ -71,17 +67,17 @@ def cores() -> None:
 
 def states() -> None:
     header("states", "build s", "solve s", "cycles", "peak bytes a state")
-    for cap in (706, 2235, 4999):
+    for cap in (706, 2235, 9999):
         found = run("heavy-tandem", cap, repeats=3 if cap < 1000 else 1)
         times = (f"{found[key]:.2f}" for key in ("build", "solve"))
         row(f"{found['states']:,}", *times, found["cycles"], round(found["peak"] / found["states"]))
 
 
 def ranks() -> None:
-    header("ranks", "cycles", "peak MB a rank", "ghosts of a rank")
+    header("ranks", "cycles", "peak MB a rank")
     for count in (1, 2, 4, 8):
         found = run("heavy-tandem", 999, ranks=count)
-        row(count, found["cycles"], round(found["peak"] / 1e6), f"{found['halo']:,}")
+        row(count, found["cycles"], round(found["peak"] / 1e6))
 
 
 def main() -> None:

@@ -80,15 +80,17 @@ def measure(solver: str, folder: Path, limit: float) -> tuple[float, str]:
     return seconds, f"{seconds:.3g} s, {peak / 1e9:.2f} GB, {error:.0e}"
 
 
-def from_file(name: str) -> tuple[float, int]:
+def from_model(name: str, on_box: bool) -> tuple[float, int]:
+    """Built and solved: on the peers' box with no proof, or else with the defaults."""
     warm_up(1)
+    options = {"max_queue": boxes()[name], "tol": TOL, "prove": False} if on_box else {}
     started = time.perf_counter()
-    states = sn.stationary(sn.load(MODELS / f"{name}.toml"), threads=1).states
+    states = sn.stationary(sn.load(MODELS / f"{name}.toml"), threads=1, **options).states
     return time.perf_counter() - started, states
 
 
 def compare(case: str, peers: list[str], limit: float, patience: float) -> list[float]:
-    """Prints a row; returns the best peer's time over ours, from the matrix and from the file."""
+    """Prints a row; returns the best peer's time over ours, from each of the three starts."""
     with tempfile.TemporaryDirectory() as path:
         density, run = apart(prepare, case, Path(path)), partial(measure, folder=Path(path))
         seconds, own = run("sparsenet", limit=limit)
@@ -98,11 +100,12 @@ def compare(case: str, peers: list[str], limit: float, patience: float) -> list[
             found, cells[peer] = run(peer, limit=min(limit, max(patience * best, 5)))
             best = min(best, found)
     ratios, sign = [min(best, limit) / seconds], "> " * (best > limit)
-    whole = ["", ""]
-    if case in boxes():
-        seconds, states = apart(from_file, case)
+    whole = []
+    for on_box in (True, False) * (case in boxes()):
+        seconds, states = apart(from_model, case, on_box)
         ratios.append(min(best, limit) / seconds)
-        whole = [f"{seconds:.3g} s, {states:,} states", f"{sign}{ratios[1]:.1f}"]
+        size = "" if on_box else f", {states:,} states"
+        whole += [f"{seconds:.3g} s{size}", f"{sign}{ratios[-1]:.1f}"]
     row(
         Path(case).name.split(".")[0], own, *map(cells.get, peers), f"{sign}{ratios[0]:.1f}", *whole
     )
@@ -116,13 +119,13 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=120, help="seconds for any solver")
     parser.add_argument("--patience", type=float, default=3, help="times the best peer so far")
     given = parser.parse_args()
-    header("case", "sparsenet", *given.peers, "ratio", "from the file", "ratio")
+    header(
+        "case", "sparsenet", *given.peers, "ratio", "on the box", "ratio", "from the file", "ratio"
+    )
     found = [compare(case, given.peers, given.limit, given.patience) for case in given.cases]
-    if models := [ratios for ratios in found if len(ratios) == 2]:
-        matrix, file = map(statistics.geometric_mean, zip(*models, strict=True))
-        print(
-            f"\nGeometric means over {len(models)} models: {matrix:.1f}; from the file {file:.1f}."
-        )
+    if models := [ratios for ratios in found if len(ratios) == 3]:
+        means = (f"{statistics.geometric_mean(own):.1f}" for own in zip(*models, strict=True))
+        print(f"\nGeometric means of the ratios over {len(models)} models: {', '.join(means)}.")
 
 
 if __name__ == "__main__":

@@ -82,7 +82,7 @@ def _eigenvector(scaled: Metzler, tol: float) -> tuple[Floats, str]:
     comm = scaled.comm
     shift = 2 * comm.max(float(np.abs(scaled.diagonal).max(initial=0))) or 1.0
     aim = max(1e-3 * tol / max(shift, 1), EPSILON)
-    if scaled.size >= _LARGE:
+    if scaled.size >= _LARGE and comm.engine == "scipy":  # SLEPc has the user's options
         with suppress(ConvergenceError):
             return relaxation.perron_vector(
                 scaled, max(tol / max(shift, 1), 16 * EPSILON)

@@ -49,7 +49,7 @@ def _flux_by_axis(stencil: Stencil, x: Floats, mass: Floats) -> Floats:
     lines, (start, source, row, table) = stencil.lines, stencil.entries
     ends = np.cumsum(masses := mass[: stencil.owned].reshape(-1, LANES) @ np.ones(LANES))
     marks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * ends[-1]
-    blocks, counts = np.unique(np.searchsorted(ends, marks), return_counts=True)
+    blocks, counts = np.unique(np.searchsorted(ends[:-1], marks), return_counts=True)
     sizes = np.minimum(np.diff(start)[blocks].astype(np.int64), 64)
     e = np.repeat(start[blocks] - sizes.cumsum() + sizes, sizes) + np.arange(sizes.sum())
     lanes = source[e, None] + np.arange(LANES)

@@ -8,7 +8,7 @@ from sparsenet.core.stencils.rows import StencilRows
 from sparsenet.core.stencils.stencil import Stencil
 from sparsenet.solvers.graph.contraction import owners
 
-_ROUNDS = 8  # for each rank
+_ROUNDS = 32  # for each rank
 
 
 def is_connected(rows: StencilRows) -> bool:

@@ -162,6 +162,8 @@ def _sharpened(assessor: Assessor, report: Report) -> Report:
     rare &= statistics.size > weighted.LEAST_SUM
     if not rare.any() or stage.solution.is_entrywise or stage.classes.count() > 1:
         return report
+    if stage.states.size > assessor.job.most_stored:  # in other units, no rates are shared
+        return report
     keep, x = stage.classes.label != TRANSIENT, 0 * stage.probability
     weights = [np.ones(len(keep)), *magnitudes(stage, rare)]
     rough = replace(stage.solution, probability=stage.probability[keep], proof=None)

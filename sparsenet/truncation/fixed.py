@@ -40,7 +40,7 @@ def compared(job: Job, box: Report, target: Target) -> Comparison:
         or (stage.states.size <= _SMALL and own.truncation > target.tol)
     ):
         return Comparison(own, own.truncation)
-    budget = min(job.most, max(2 * stage.states.size, 3 * _SMALL))
+    budget = int(min(job.most, job.most_stored, max(2 * stage.states.size, 3 * _SMALL)))
     tol = target.tol if is_unknown else min(max(own.truncation / 300, target.tol), _COARSE)
     try:
         aim = Target(tol, None, None if target.prove else target.prove)

@@ -18,12 +18,12 @@ from sparsenet.solvers.stationary.long_run import Classified
 
 def shaped(model, rng):
     """A box, a simplex, or one with holes; each queue in turn is the longest."""
-    caps = rng.integers(3, 9, len(model.queues))
+    caps = rng.integers(0, 9, len(model.queues))
     caps[rng.integers(len(caps))] = rng.integers(22, 40)
     caps = [min(cap, model.capacities.get(j, cap)) for j, cap in enumerate(caps.tolist())]
     lattice, form = Lattice(tuple(caps), model.environment.size), rng.integers(3)
     lengths = lattice.decode(keys := np.arange(lattice.volume))[0]
-    is_kept = ((lengths / caps).sum(axis=1) <= 1.3) | (form == 0)
+    is_kept = ((lengths / np.maximum(caps, 1)).sum(axis=1) <= 1.3) | (form == 0)
     is_kept &= (rng.random(len(keys)) < 0.9) | (form < 2) | (keys < lattice.environments)
     return StateSet(SERIAL, lattice, keys[is_kept]), State((0,) * len(caps)) if form else None
 
@@ -43,6 +43,9 @@ def test_it_has_the_same_transitions_and_exits(kind, seed, monkeypatch):
     )
     monkeypatch.setattr(lines, "_MOST_LANES", 64)
     chain = assemble_stencil(model, states, anchor, rule, 0)
+    if chain is None:
+        assert not model.has_plain_steps  # jumps need not run side by side
+        return
     inflow, x = expected.rates.transpose().to_scipy(), rng.random(states.size)
     assert chain.matrix.entries == inflow.nnz
     assert listed(chain.exits) == listed(expected.exits)
@@ -55,6 +58,16 @@ def test_it_has_the_same_transitions_and_exits(kind, seed, monkeypatch):
     np.testing.assert_allclose(stored.data, inflow.data, rtol=1e-15)
     labels = Classified.of_stencil(chain.matrix).label, Classified.of(expected.rates).label
     np.testing.assert_array_equal(*labels)
+
+
+def test_a_step_into_a_queue_with_no_room_is_not_taken_for_none():
+    """With no room in b, the key does not change when a customer goes from a to b."""
+    queues = {"a": {"arrival": 1, "service": 2, "routes": {"b": 1}}, "b": {"service": 3}}
+    model = sn.jackson(queues=queues | {"c": {"arrival": 1, "service": 2}})
+    caps = {"a": 9, "b": 0, "c": 30}
+    found = sn.stationary(model, max_queue=caps, method="stencil", prove=False)
+    assert found.method == "stencil"
+    np.testing.assert_allclose(found.marginal("a"), 2.0 ** np.arange(9, -1, -1) / 1023, atol=1e-8)
 
 
 def test_intervals_find_what_the_search_finds(monkeypatch):

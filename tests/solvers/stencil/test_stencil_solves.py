@@ -125,3 +125,12 @@ def test_a_box_may_be_as_large_as_a_stencil_allows(monkeypatch):
         sn.stationary(model, max_queue={"a": 2, "b": 29_999}, **options)
     with pytest.raises(sn.TooManyStatesError, match="fit in memory"):
         sn.stationary(model, max_queue=299, method="multilevel", **options)
+
+
+@pytest.mark.parametrize("caps", [(0, 7), (1, 7), (7, 3), (15, 0)])
+def test_the_smallest_boxes(caps):
+    options = {"max_queue": dict(zip("ab", caps, strict=True)), "prove": False}
+    found, exact = (
+        sn.stationary(sn.jackson(queues=LINE), method=m, **options) for m in ("stencil", "gth")
+    )
+    np.testing.assert_allclose(found.probability, exact.probability, atol=1e-8)
