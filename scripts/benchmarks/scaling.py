@@ -14,8 +14,6 @@ from harness import MODELS, boxes, header, peak_bytes, row
 
 import sparsenet as sn
 
-_ROUNDS = 3
-
 
 def work(name: str, caps: Any, threads: int) -> None:
     model, options = sn.load(MODELS / f"{name}.toml"), {"threads": threads, "prove": False}
@@ -47,13 +45,13 @@ def _speed_ups(name: str, caps: Any) -> list[float]:
     ]
 
 
-def cores() -> None:
+def cores(count: int) -> None:
     header(
         "model", "build s", "solve s", "two threads", "two ranks", "whole call: threads", "ranks"
     )
     gains = []
     for name, caps in [*boxes().items(), ("closed-loop", 999)]:
-        rounds = [_speed_ups(name, caps) for _ in range(_ROUNDS)]
+        rounds = [_speed_ups(name, caps) for _ in range(count)]
         medians = [statistics.median(column) for column in zip(*rounds, strict=True)]
         gains.append(medians[2:])
         row(name, *(f"{x:.2f}" for x in medians))
@@ -65,15 +63,15 @@ def cores() -> None:
     )
 
 
-def states() -> None:
+def states(count: int) -> None:
     header("states", "build s", "solve s", "cycles", "peak bytes a state")
     for cap in (706, 2235, 9999):
-        found = run("heavy-tandem", cap, repeats=3 if cap < 1000 else 1)
+        found = run("heavy-tandem", cap, repeats=count if cap < 1000 else 1)
         times = (f"{found[key]:.2f}" for key in ("build", "solve"))
         row(f"{found['states']:,}", *times, found["cycles"], round(found["peak"] / found["states"]))
 
 
-def ranks() -> None:
+def ranks(_: int) -> None:
     header("ranks", "cycles", "peak MB a rank")
     for count in (1, 2, 4, 8):
         found = run("heavy-tandem", 999, ranks=count)
@@ -84,12 +82,13 @@ def main() -> None:
     tables = {table.__name__: table for table in (cores, states, ranks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--work", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.work:
         return work(*json.loads(given.work))
     for name in given.tables:
-        tables[name]()
+        tables[name](given.rounds)
         print()
 
 

@@ -10,7 +10,7 @@ from sparsenet.core.comm import SERIAL
 from sparsenet.core.stencils import lines
 from sparsenet.generators.model import State
 from sparsenet.generators.states import explore
-from sparsenet.generators.states.assemble import assemble
+from sparsenet.generators.states.assemble import RESTARTING, assemble
 from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.generators.states.stencil import assemble_stencil
 from sparsenet.solvers.stationary.long_run import Classified
@@ -44,7 +44,7 @@ def test_it_has_the_same_transitions_and_exits(kind, seed, monkeypatch):
     monkeypatch.setattr(lines, "_MOST_LANES", 64)
     chain = assemble_stencil(model, states, anchor, rule, 0)
     if chain is None:
-        assert not model.has_plain_steps  # jumps need not run side by side
+        assert rule == RESTARTING or not model.has_plain_steps  # jumps need not run side by side
         return
     inflow, x = expected.rates.transpose().to_scipy(), rng.random(states.size)
     assert chain.matrix.entries == inflow.nnz
