@@ -34,4 +34,6 @@ def decoded(text: Any) -> Any:
         return types.BaseTuple.from_types([decoded(part) for part in text])
     if array := re.fullmatch(r"(\w+)\[(\d)(\w)( fixed)?\]", text):
         return types.Array(decoded(array[1]), int(array[2]), array[3], readonly=bool(array[4]))
+    if text == "NumPyRandomGeneratorType":
+        return types.NumPyRandomGeneratorType(text)
     return types.boolean if text == "bool" else getattr(types, text)
