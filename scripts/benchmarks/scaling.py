@@ -8,6 +8,7 @@ import json
 import statistics
 import subprocess
 import sys
+import time
 from typing import Any
 
 from harness import MODELS, boxes, header, peak_bytes, row
@@ -50,7 +51,7 @@ def cores(count: int) -> None:
         "model", "build s", "solve s", "two threads", "two ranks", "whole call: threads", "ranks"
     )
     gains = []
-    for name, caps in [*boxes().items(), ("closed-loop", 999)]:
+    for name, caps in boxes().items():
         rounds = [_speed_ups(name, caps) for _ in range(count)]
         medians = [statistics.median(column) for column in zip(*rounds, strict=True)]
         gains.append(medians[2:])
