@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 # Peak memory of a solve, with the previous stage still held.
 _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 170, 26
-_STENCIL_BYTES = (66, 9)
+_STENCIL_BYTES = (72, 9)
 _NARROW = 32  # a queue with no more lengths than this is never cut
 _BARRIER = 3.0  # the logarithm of the ratio of rates that can hide a well
 
