@@ -50,18 +50,22 @@ def _reordered(rates: RowBlock, is_worth_it: bool) -> tuple[Order, RowBlock]:
     return Order(relabelling), relabelling.matrix(rates.values)
 
 
+def sampled_offsets(rows: RowBlock, count: int) -> tuple[Ints, Ints]:
+    """Of the first entries of so many local rows: the row's number, and the column's less that."""
+    own = np.random.default_rng(0).integers(max(rows.owned, 1), size=min(count, rows.owned))
+    sizes = np.minimum(rows.indptr[own + 1] - rows.indptr[own], 64).astype(np.int64)
+    entries = np.arange(sizes.sum()) + np.repeat(rows.indptr[own] - sizes.cumsum() + sizes, sizes)
+    columns = rows.columns[entries].astype(np.int64)
+    is_foreign, states = columns >= rows.owned, np.repeat(own, sizes)
+    columns[is_foreign] = rows.ghosts[columns[is_foreign] - rows.owned] - rows.first
+    return states + rows.first, columns - states
+
+
 def _is_scattered(rates: RowBlock) -> bool:
     """By a sample of the rows."""
-    rows = np.random.default_rng(0).integers(max(rates.owned, 1), size=min(_SAMPLE, rates.owned))
-    counts = np.minimum(rates.indptr[rows + 1] - rates.indptr[rows], 64).astype(np.int64)
-    entries = np.arange(counts.sum()) + np.repeat(
-        rates.indptr[rows] - counts.cumsum() + counts, counts
-    )
-    columns = rates.columns[entries].astype(np.int64)
-    foreign = columns >= rates.owned
-    columns[foreign] = rates.ghosts[columns[foreign] - rates.owned] - rates.first
-    far = int((4 * np.abs(columns - np.repeat(rows, counts)) > rates.size).sum())
-    return bool(rates.comm.sum(far) > _SCATTERED * rates.comm.sum(len(entries)))
+    offsets = sampled_offsets(rates, _SAMPLE)[1]
+    far = int((4 * np.abs(offsets) > rates.size).sum())
+    return bool(rates.comm.sum(far) > _SCATTERED * rates.comm.sum(len(offsets)))
 
 
 def _local_order(rates: RowBlock) -> Relabelling:

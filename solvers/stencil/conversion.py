@@ -11,6 +11,7 @@ from sparsenet.core.stencils.building import Steps, build
 from sparsenet.core.stencils.lines import Layout
 from sparsenet.core.stencils.rows import SharedStencil, StencilRows, Unstored
 from sparsenet.solvers.balance import Balance
+from sparsenet.solvers.graph.ordering import sampled_offsets
 
 _SAMPLES = (256, 8192)  # rows for a first look, and for a second
 _MOST_OFFSETS = 128
@@ -47,7 +48,8 @@ def _guessed(rows: RowBlock) -> Grid | None:
     low = low[rows.size % low == 0]
     strides = np.union1d(low, rows.size // low).tolist()
     for count in _SAMPLES:
-        states, offsets = (rows.comm.concatenate(part) for part in _sample(rows, count))
+        own = sampled_offsets(rows, -(-count // rows.comm.size))
+        states, offsets = map(rows.comm.concatenate, own)
         distinct, kind = np.unique(offsets, return_inverse=True)
         if len(distinct) > _MOST_OFFSETS:
             return None
@@ -58,15 +60,3 @@ def _guessed(rows: RowBlock) -> Grid | None:
         nested += [stride] * (stride % nested[-1] == 0)
     shape = tuple(np.floor_divide(nested[1:], nested[:-1])[::-1].tolist())
     return Grid(rows.numbers, shape) if len(shape) > 1 else None
-
-
-def _sample(rows: RowBlock, count: int) -> tuple[Ints, Ints]:
-    """Of the entries of some rows: the row, and the column less that."""
-    count = min(-(-count // rows.comm.size), rows.owned)
-    own = np.random.default_rng(0).integers(max(rows.owned, 1), size=count)
-    sizes = np.minimum(rows.indptr[own + 1] - rows.indptr[own], 64).astype(np.int64)
-    entries = np.arange(sizes.sum()) + np.repeat(rows.indptr[own] - sizes.cumsum() + sizes, sizes)
-    columns = rows.columns[entries].astype(np.int64)
-    is_foreign, states = columns >= rows.owned, np.repeat(own, sizes)
-    columns[is_foreign] = rows.ghosts[columns[is_foreign] - rows.owned] - rows.first
-    return states + rows.first, columns - states

@@ -68,7 +68,7 @@ def sweep(
     """A distribution at several times, from one run of powers that leaves out `tail` of the Poisson
     weights; each with an allowance for the rounding of every entry. Collective."""
     off, rate = matrix.off, fastest_rate(matrix)
-    windows = [poisson_weights(rate * time, tail) if time else (0, np.ones(1)) for time in times]
+    windows = _windows(rate, times, tail)
     lefts, stops = np.array([(left, left + len(weights)) for left, weights in windows]).T
     totals = [weights[0] * x * (left == 0) for left, weights in windows]
     stay, count = 1 + matrix.diagonal / rate, 0
@@ -93,7 +93,7 @@ def sweep_stencil(
 ) -> list[tuple[Floats, float]]:
     """`sweep`, with the matrix off the diagonal as a stencil, and in its threads. Collective."""
     rate, found = fastest_rate(matrix), np.empty((len(times), len(x)))
-    windows = [poisson_weights(rate * time, tail) if time else (0, np.ones(1)) for time in times]
+    windows = _windows(rate, times, tail)
     last = max(left + len(weights) for left, weights in windows)
 
     def work(rows: StencilRows, own: slice) -> None:
@@ -115,6 +115,10 @@ def sweep_stencil(
 
     stencil.by_shares(work)  # type: ignore[arg-type]
     return list(zip(found, _roundings(rate, times), strict=True))
+
+
+def _windows(rate: float, times: list[float], tail: float) -> list[tuple[int, Floats]]:
+    return [poisson_weights(rate * time, tail) if time else (0, np.ones(1)) for time in times]
 
 
 def _roundings(rate: float, times: list[float]) -> list[float]:

@@ -39,10 +39,10 @@ class Statistics:
         model, comm, count = stage.model, stage.states.comm, len(stage.model.groups)
         names = [(kind, name) for kind, own in _kinds(model).items() for name in own]
         value, size, low, high, _ = np.array(stage.sums)
-        ends, exits = np.array([-low, high]), stage.chain.exits
+        ends, exits, observe = np.array([-low, high]), stage.chain.exits, statistics(model)
         for start in range(0, len(exits.rate), _CHUNK):
             lengths, environment = (part[start : start + _CHUNK] for part in exits.targets)
-            beyond = Sums.of(statistics(model), lengths, environment, np.ones(len(environment)))
+            beyond = Sums.of(observe, lengths, environment, np.ones(len(environment)))
             ends = np.fmax(ends, [-beyond.low, beyond.high])
         below, high = comm.max(ends)
         with np.errstate(invalid="ignore"):
