@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +12,10 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.expressions import Expression
-from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.formulas import Formula, scaled, total
 from sparsenet.generators.expressions.program import evaluate
+
+_STRAIGHT = 1e-15  # a table this near to a line is that line, rounded
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,15 @@ class Load:
     table: tuple[float, ...] = (0.0,)
     slope: float = 1.0
 
+    @classmethod
+    def serving(cls, queue: int, rates: Sequence[float], servers: int | None) -> Load:
+        """Of so many servers with one rate each; or of the total `rates` by length, if several."""
+        if servers is None:
+            return cls(queue, (0.0,), rates[0])
+        if len(rates) == 1:
+            rates = [rates[0] * busy for busy in range(1, servers + 1)]
+        return cls(queue, (0.0, *rates), 0.0)
+
     @property
     def is_linear(self) -> bool:
         return self.table == (0.0,)
@@ -38,13 +50,40 @@ class Load:
         beyond = np.maximum(length - len(self.table) + 1, 0) if self.slope else 0.0
         return listed + self.slope * beyond
 
+    def formula(self, most: float = math.inf) -> Formula:
+        """The table in straight segments, found by halving. OverflowError past `most` of them."""
+        table, n, last = np.array(self.table), ("variable", self.queue), len(self.table) - 1
+        count = 0
+
+        def line(first: int, slope: float) -> Formula:
+            return total([scaled(slope, n), float(table[first] - slope * first)])
+
+        def part(first: int, stop: int) -> Formula:
+            nonlocal count
+            if (count := count + 1) > most:
+                raise OverflowError
+            own = table[first:stop]
+            slope = float(own[1] - own[0]) if len(own) > 1 else 0.0
+            is_off = np.abs(own[0] + slope * np.arange(len(own)) - own) > _STRAIGHT * own
+            if not is_off.any():
+                return line(first, slope)
+            cut = first + int(np.clip(is_off.argmax(), len(own) // 8, len(own) - len(own) // 8 - 1))
+            return ("where", ("less", n, float(cut)), part(first, cut), part(cut, stop))
+
+        beyond = line(last, float(self.slope))
+        return ("where", ("less", n, float(last)), part(0, last), beyond) if last else beyond
+
 
 @dataclass(frozen=True)
 class Count:
-    """What an event adds to a counter: `constant`, plus so much per customer before the jump."""
+    """What an event adds to a counter: `constant`, plus so much per customer before the jump.
+
+    If it has a condition, it adds only `where` that holds before the jump.
+    """
 
     constant: float = 1.0
     per_customer: Mapping[int, float] = field(default_factory=dict)
+    where: Formula = None
 
 
 @dataclass(frozen=True)
@@ -104,13 +143,36 @@ class State:
     is_settled: bool = False
 
 
+@dataclass(frozen=True)
+class Ratio:
+    """Of two weighted sums of long-run means, each named as ("rates", counter) or ("gauges", name).
+    With no `bottom` it is the `top` itself."""
+
+    top: Mapping[tuple[str, str], float]
+    bottom: Mapping[tuple[str, str], float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Performance:
+    """What is reported of a queueing network: `ratios`, by their place in the result.
+
+    `gauges` are counters that only these use. The `tallies` add to them, and change no state.
+    """
+
+    gauges: tuple[str, ...]
+    tallies: tuple[Event, ...]
+    ratios: Mapping[tuple[str, ...], Ratio]
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A continuous-time Markov chain on queue lengths and an environment.
 
     Customers past a queue's entry in `capacities` are lost, and the rest of their event still
     happens. A queue of the user's may be split into several here, one for each phase of service;
-    `groups` then names the positions that make up each of the user's queues.
+    `groups` then names the positions that make up each of the user's queues, and `subgroups` those
+    of each class in one. A `caveat` says what keeps the events from being the whole model, or from
+    being read by a proof.
 
     `document` has the tables that the model was built from, `spec` their checked form, for the
     theory of that kind, and `origin` their file.
@@ -130,6 +192,10 @@ class Model:
     origin: str = ""
     start: State | None = None  # if it is not empty
     lyapunov: Expression | None = None  # the user's own, not yet checked
+    # The plain defaults serve models that were pickled without these.
+    subgroups: Mapping[str, tuple[int, ...]] | None = None
+    performance: Performance | None = None
+    caveat: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))
@@ -147,7 +213,17 @@ class Model:
     @property
     def positions(self) -> dict[str, tuple[int, ...]]:
         """The positions that each name of a group or of a single queue stands for."""
-        return {**self.groups, **{name: (j,) for j, name in enumerate(self.queues)}}
+        single = {name: (j,) for j, name in enumerate(self.queues)}
+        return {**self.groups, **single, **(self.subgroups or {})}
+
+    @property
+    def gauges(self) -> tuple[str, ...]:
+        return self.performance.gauges if self.performance else ()
+
+    @property
+    def counting(self) -> tuple[Event, ...]:
+        """The events that may add to a counter or a gauge."""
+        return self.events + (self.performance.tallies if self.performance else ())
 
     @property
     def multiplies(self) -> bool:
@@ -185,7 +261,7 @@ class Model:
                 values[name] = np.isin(self.environment.digit(environment, part), states)
         positions = self.positions.items()
         return values | {
-            name: lengths[:, js].sum(axis=1) for name, js in positions if name in names
+            name: lengths[:, list(js)].sum(axis=1) for name, js in positions if name in names
         }
 
     def indicators(self) -> dict[str, tuple[int, list[int]]]:

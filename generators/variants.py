@@ -21,17 +21,27 @@ def with_counters(model: Model, counters: Sequence[str], *, integrals: bool = Fa
     place = {name: first + c for c, name in enumerate(counters)}
     for event in model.events:
         shift, move = dict(event.shift), {j: dict(to) for j, to in event.move.items()}
+        assign = dict(event.assign)
         for name in place.keys() & event.counts.keys():
-            count = event.counts[name]
+            if (count := event.counts[name]).where:
+                assign[place[name]] = ("add", ("variable", place[name]), count.where)
+                continue
             shift |= {place[name]: int(count.constant)} if count.constant else {}
             for j, each in count.per_customer.items():
                 move.setdefault(j, {j: 1})[place[name]] = int(each)
-        events.append(replace(event, shift=shift, move=move))
+        events.append(replace(event, shift=shift, move=move, assign=assign))
     names = [*model.queues, *counters, *model.queues * integrals]
     events += [Event(1, Load(j), {len(names) - first + j: 1}) for j in range(first * integrals)]
     groups = {**model.groups, **{name: (j,) for name, j in place.items()}}
     start = model.start and State((*model.start.lengths, *[0] * (len(names) - first)))
-    return replace(model, queues=tuple(names), events=tuple(events), groups=groups, start=start)
+    return replace(
+        model,
+        queues=tuple(names),
+        events=tuple(events),
+        groups=groups,
+        start=start,
+        performance=None,
+    )
 
 
 def switches(event: Event) -> bool:
@@ -57,7 +67,10 @@ def scaled(model: Model, scale: float, alpha: float) -> Model:
         return scale**alpha if switches(event) or event.move else scale
 
     return replace(
-        model, events=tuple(replace(e, rate=e.rate * factor(e)) for e in model.events), spec=None
+        model,
+        events=tuple(replace(e, rate=e.rate * factor(e)) for e in model.events),
+        spec=None,
+        performance=None,
     )
 
 
@@ -74,7 +87,14 @@ def averaged(model: Model, law: Floats) -> Model:
         for e in model.events
         if e.shift or e.move
     )
-    return replace(model, environment=Environment(), events=tuple(events), measures={}, spec=None)
+    return replace(
+        model,
+        environment=Environment(),
+        events=tuple(events),
+        measures={},
+        spec=None,
+        performance=None,
+    )
 
 
 def frozen(model: Model, state: int) -> Model:

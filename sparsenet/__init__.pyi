@@ -8,6 +8,7 @@ from .analysis.limit import deviation_matrix, limit, network_limit
 from .analysis.moments import moments
 from .analysis.passage import passage
 from .analysis.poisson import asymptotic_variance, poisson
+from .analysis.response import response
 from .analysis.simulation import simulate
 from .analysis.stability import spectral_abscissa, stability
 from .analysis.stationary import stationary
@@ -41,6 +42,7 @@ from .results.limit import Limit
 from .results.moments import Moments
 from .results.passage import Passage, Passages
 from .results.poisson import PoissonSolution
+from .results.response import Response
 from .results.simulation import Simulation
 from .results.stability import Abscissa, Stability
 from .results.sweep import Sweep
@@ -55,6 +57,7 @@ def events(**tables: object) -> Model: ...
 def infinite_server(**tables: object) -> Model: ...
 def jackson(**tables: object) -> Model: ...
 def modulated(**tables: object) -> Model: ...
+def network(**tables: object) -> Model: ...
 def rerouting_network(**tables: object) -> Model: ...
 def retrial_network(**tables: object) -> Model: ...
 def storage_network(**tables: object) -> Model: ...
@@ -85,6 +88,7 @@ __all__ = [
     "Passage",
     "Passages",
     "PoissonSolution",
+    "Response",
     "Simulation",
     "SparsenetError",
     "SparsenetWarning",
@@ -116,11 +120,13 @@ __all__ = [
     "load_chain",
     "modulated",
     "moments",
+    "network",
     "network_limit",
     "passage",
     "poisson",
     "randomization",
     "rerouting_network",
+    "response",
     "retrial_network",
     "schema",
     "simulate",

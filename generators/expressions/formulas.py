@@ -5,7 +5,7 @@ function and then its operands.
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from numbers import Real
 from typing import Any
@@ -58,6 +58,18 @@ CONDITIONS = ("less", "less_equal", "equal", "not_equal", "logical_and", "logica
 def conjunction(*conditions: Formula) -> Formula:
     needed = [c for c in conditions if not (isinstance(c, float) and c)]
     return reduce(lambda a, b: apply("logical_and", a, b), needed) if needed else 1.0
+
+
+def total(terms: Iterable[Formula]) -> Formula:
+    """As a balanced tree, so that it can be long."""
+    left = [term for term in terms if term != 0] or [0.0]
+    while len(left) > 1:
+        left = [*left[2:], apply("add", *left[:2])]
+    return left[0]
+
+
+def scaled(factor: float, formula: Formula) -> Formula:
+    return formula if factor == 1 else apply("multiply", float(factor), formula) if factor else 0.0
 
 
 def substitute(formula: Formula, values: Mapping[int, Formula]) -> Formula:

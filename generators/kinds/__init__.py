@@ -4,6 +4,7 @@
 # JSON Schema and a function, such as `sparsenet.infinite_server`.
 KINDS = {
     "jackson": "jackson.Jackson",
+    "network": "network.Network",
     "infinite-server": "infinite_server.InfiniteServer",
     "unreliable-links": "unreliable_links.UnreliableLinks",
     "events": "events.Events",

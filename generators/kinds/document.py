@@ -14,7 +14,7 @@ from sparsenet.core.names import position, unknown
 from sparsenet.generators.expressions import Expression, parse
 from sparsenet.generators.kinds import KINDS
 from sparsenet.generators.kinds.fields import number
-from sparsenet.generators.kinds.spec import spec_of
+from sparsenet.generators.kinds.spec import Spec, spec_of
 from sparsenet.generators.model import Model
 
 FORMAT_VERSION = 1
@@ -46,7 +46,16 @@ def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mo
     except ValidationError as error:
         raise InputError(_explain(error.errors()[0])) from None
     kept = {**shared, **own, "parameters": {**_table(shared, "parameters"), **overrides}}
-    model = replace(spec.build(), parameters=parameters, spec=spec, document=deepcopy(kept))
+    return _completed(spec, parameters, deepcopy(kept))
+
+
+def with_spec(model: Model, spec: Spec) -> Model:
+    """The model built again, with its own parameters and measures, from other checked keys."""
+    return replace(_completed(spec, model.parameters, model.document), origin=model.origin)
+
+
+def _completed(spec: Spec, parameters: Mapping[str, float], shared: Mapping[str, Any]) -> Model:
+    model = replace(spec.build(), parameters=parameters, spec=spec, document=shared)
     if twice := [name for name, count in Counter(model.queues).items() if count > 1]:
         raise InputError(f"two queues would be called {twice[0]!r}; rename one")
     if not isinstance(phases := shared.get("phases", False), bool):
@@ -142,4 +151,5 @@ def _explain(error: Mapping[str, Any]) -> str:
     else:
         cause = f"{error['input']!r} does not fit here; give {_EXPECTED.get(kind, error['msg'])}"
     path = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in place)
+    path = path.replace(".*", "")  # a network's value for every class
     return f"{path[1:]}{': ' * (cause[0] != '[')}{cause}" if path else cause

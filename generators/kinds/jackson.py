@@ -1,40 +1,47 @@
 """Jackson networks in a random environment (Krenzler, Daduna and Otten, Section 3.3)."""
 
-from collections.abc import Iterator
+from itertools import compress, product
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
-from sparsenet.generators.environment import Environment
+from sparsenet.generators.expressions.formulas import Formula, apply
 from sparsenet.generators.kinds import rerouting
 from sparsenet.generators.kinds.fields import (
     AnyCase,
     OneOrMany,
-    Positive,
     Rate,
     Shares,
     Table,
     Whole,
     remainder,
 )
-from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Event, Load, Model, transfer
+from sparsenet.generators.kinds.phase_type import PhaseType
+from sparsenet.generators.kinds.queueing.building import counters_of, model_of
+from sparsenet.generators.kinds.queueing.lines import Exponential
+from sparsenet.generators.kinds.queueing.network import (
+    CustomerClass,
+    QueueingNetwork,
+    Route,
+    Routing,
+)
+from sparsenet.generators.kinds.queueing.spec import QueueingSpec, Servers, Speeds
+from sparsenet.generators.kinds.queueing.station import Shared, Site, Station
+from sparsenet.generators.kinds.queueing.steps import Variables, at_least, value
+from sparsenet.generators.model import Load, Model
 
-MAX_SERVERS = 10**6
-
-
-def _none_if_infinite(servers: Any) -> Any:
-    return None if str(servers).strip().lower() == "inf" else servers
+_RULES = {"skipping": rerouting.skipping, "reflection": rerouting.reflection}
+MOST_AVOIDED = 12  # nodes, for each set of which the routing is worked out
 
 
 class Node(Table):
     arrival: Rate = 0.0
     service: Annotated[list[Rate], OneOrMany, Field(min_length=1)]
-    servers: Annotated[Positive | None, BeforeValidator(_none_if_infinite)] = 1
+    servers: Servers = 1
     routes: Shares = Field(default_factory=dict)
     capacity: Whole | None = None
 
@@ -42,34 +49,39 @@ class Node(Table):
     def _servers_fit(self) -> "Node":
         if len(self.service) > 1 and self.servers != 1:
             raise InputError("a list under 'service' gives the total rates; remove 'servers'")
-        if (self.servers or 0) > MAX_SERVERS:
-            raise InputError(f'{self.servers} servers are over {MAX_SERVERS:,}; write "inf"')
         return self
 
     def load(self, queue: int) -> Load:
         """The node's total service rate, by queue length."""
+        return Load.serving(queue, self.service, self.servers)
+
+    def station(self, index: int, name: str, variables: Variables) -> Station:
+        service = {0: PhaseType.exponential(self.service[0])}
+        site = Site(
+            index, name, self.servers, self.capacity, service, {0: self.capacity}, {0: name}
+        )
         if self.servers is None:
-            return Load(queue, (0.0,), self.service[0])
-        rates = self.service
-        if len(rates) == 1:
-            rates = [rates[0] * busy for busy in range(1, self.servers + 1)]
-        return Load(queue, (0.0, *rates), 0.0)
+            return Shared(site, variables)
+        return Exponential(site, variables, self.service)
 
 
-class Regime(Table):
-    speed: dict[str, Rate] = Field(default_factory=dict)
-    switch: dict[str, Rate] = Field(default_factory=dict)
+class Regime(Speeds):
     on_departure: dict[str, Shares] = Field(default_factory=dict)
     routes: dict[str, Shares] = Field(default_factory=dict)
     arrival: dict[str, Rate] = Field(default_factory=dict)
 
 
-class Jackson(Spec):
+class Jackson(QueueingSpec):
     """Matrices have the outside as node 0, and queue j as node j + 1."""
 
     rerouting: Annotated[Literal["none", "skipping", "reflection", "custom"], AnyCase] = "none"
+    when_full: Annotated[Literal["lost", "skipping", "reflection"], AnyCase] = "lost"
     queues: Annotated[dict[str, Node], Field(min_length=1)]
     environment: dict[str, Regime] = Field(default_factory=dict)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """One that was pickled without `when_full` loses its customers."""
+        super().__setstate__({**state, "__dict__": {"when_full": "lost", **state["__dict__"]}})
 
     @property
     def regimes(self) -> dict[str, Regime]:
@@ -90,10 +102,7 @@ class Jackson(Spec):
 
     def speeds(self, state: str) -> Floats:
         """The factor gamma of each queue's service rate."""
-        speeds = np.ones(len(self.queues))
-        for name, speed in self.regimes[state].speed.items():
-            speeds[self._queue(name, f"environment.{state}.speed")] = speed
-        return speeds
+        return self.regimes[state].speeds(list(self.queues), f"environment.{state}")
 
     def acceptance(self, state: str) -> tuple[Floats, float]:
         """The acceptance probabilities alpha and the input factor beta: (3.20) and (3.21)."""
@@ -114,8 +123,7 @@ class Jackson(Spec):
         if self.rerouting == "none":
             return self.routing(), self.total_arrival
         acceptance, boost = self.acceptance(state)
-        rule = rerouting.skipping if self.rerouting == "skipping" else rerouting.reflection
-        return rule(self.routing(), acceptance), boost * self.total_arrival
+        return _RULES[self.rerouting](self.routing(), acceptance), boost * self.total_arrival
 
     def _custom(self, state: str) -> tuple[Floats, float]:
         """What the state does not name is as usual, with the input times beta (Corollary 3.15)."""
@@ -131,30 +139,75 @@ class Jackson(Spec):
         return routing, total
 
     def build(self) -> Model:
-        nodes = list(self.queues.values())
-        return Model(
-            kind="jackson",
-            queues=tuple(self.queues),
-            environment=Environment.of(*self.regimes),
-            events=tuple(e for k, state in enumerate(self.regimes) for e in self._events(k, state)),
-            capacities={j: n.capacity for j, n in enumerate(nodes) if n.capacity is not None},
+        nodes, is_rerouted = (
+            self.queues.items(),
+            self.rerouting != "none" or self.when_full != "lost",
+        )
+        doors = [name for name, node in nodes if is_rerouted or "arrival" in node.model_fields_set]
+        has_limit = any(node.capacity is not None for _, node in nodes)
+        return model_of("jackson", self.network(), counters_of(doors, is_rerouted, has_limit))
+
+    def network(self) -> QueueingNetwork:
+        variables, nodes = Variables(), enumerate(self.queues.items())
+        stations = [node.station(j, name, variables) for j, (name, node) in nodes]
+        regimes = [self._regime(k, state) for k, state in enumerate(self.regimes)]
+        return QueueingNetwork([CustomerClass("default")], stations, variables, regimes)
+
+    def _regime(self, k: int, state: str) -> Routing:
+        """The transitions of equation (3.22) that start in one environment state."""
+        chances = self._chances(state)
+        ways: dict[int, list[Route]] = {i: [] for i in range(len(self.queues) + 2)}
+        for (i, j), (share, formula) in chances.items():
+            is_refusal = i > len(self.queues)
+            target = None if is_refusal or j == 0 else j - 1
+            ways[0 if is_refusal else i].append(Route(target, share, formula, door=j - 1))
+        return Routing(
+            state,
+            self.speeds(state).tolist(),
+            {0: ways[0]},
+            {(j, 0): ways[j + 1] for j in range(len(self.queues))},
+            self.regimes[state].switches(list(self.regimes), f"environment.{state}"),
+            self._after_departures(k, state),
         )
 
-    def _events(self, k: int, state: str) -> Iterator[Event]:
-        """The transitions of equation (3.22) that start in one environment state."""
-        when, where = {0: frozenset([k])}, f"environment.{state}"
+    def _chances(self, state: str) -> dict[tuple[int, int], tuple[float, Formula]]:
+        """The entries of `_ways` that can be above 0, each as a number times a formula."""
+        nodes = enumerate(self.queues.values())
+        limits = {
+            j: n.capacity for j, n in nodes if n.capacity is not None and self.when_full != "lost"
+        }
+        if len(limits) > MOST_AVOIDED:
+            raise InputError(
+                f"when_full: at most {MOST_AVOIDED} queues with a capacity can be avoided; remove "
+                "the others' capacities"
+            )
+        subsets = product((False, True), repeat=len(limits))
+        tables = np.array([self._ways(state, list(compress(limits, own))) for own in subsets])
+        full = [at_least(value(j), capacity) for j, capacity in limits.items()]
+        found = {
+            (i, j): _chosen(tables[:, i, j], full)
+            for i, j in np.argwhere(tables.any(axis=0)).tolist()
+        }
+        return {at: (x, 1.0) if isinstance(x, float) else (1.0, x) for at, x in found.items()}
+
+    def _ways(self, state: str, full: list[int]) -> Floats:
+        """The routing matrix while these queues are `full`. Its row 0 has the rates of effective
+        input, and a last row those of the input that is offered to each node and refused."""
         routing, arrival = self.rerouted(state)
-        speeds, departures = self.speeds(state), self._after_departures(k, state)
-        for j, node in enumerate(self.queues.values()):
-            yield Event(arrival * routing[0, j + 1], shift={j: 1}, when=when)
-            load, rates = node.load(j), speeds[j] * routing[j + 1]
-            for i in np.flatnonzero(rates[1:]).tolist():
-                if i != j:
-                    yield Event(rates[i + 1], load, transfer(j, i), when=when)
-            for target, share in departures.get(j, [(k, 1.0)]):
-                yield Event(rates[0] * share, load, {j: -1}, when=when, switch={0: target})
-        for name, rate in self.regimes[state].switch.items():
-            yield Event(rate, when=when, switch={0: self._state(name, f"{where}.switch")})
+        first = routing[0]
+        rules: list[tuple[str, Floats, Floats]] = []
+        if self.rerouting in _RULES:
+            first, rules = self.routing()[0], [(self.rerouting, self.acceptance(state)[0], routing)]
+        if full:
+            acceptance = 1.0 - np.isin(np.arange(len(routing)) - 1, full)
+            routing = _RULES[self.when_full](routing, acceptance)
+            rules.append((self.when_full, acceptance, routing))
+        refused = np.zeros(len(routing))  # the chance, for one who is offered to each node
+        for rule, acceptance, onward in reversed(rules):
+            after = onward[:, 0] + onward[:, 1:] @ refused[1:] if rule == "skipping" else 1.0
+            refused = acceptance * refused + (1 - acceptance) * after
+        inputs = arrival * np.append(0.0, routing[0, 1:])
+        return np.vstack([inputs, routing[1:], arrival * first * refused])
 
     def _after_departures(self, k: int, state: str) -> dict[int, list[tuple[int, float]]]:
         """Row k of each matrix R_j: where a departure from queue j sends the environment."""
@@ -176,3 +229,11 @@ class Jackson(Spec):
 
     def _state(self, name: str, where: str) -> int:
         return position("environment state", name, list(self.regimes), where)
+
+
+def _chosen(values: Floats, conditions: list[Formula]) -> Formula:
+    """The value whose place, in binary, has a 1 for each of the conditions that holds."""
+    if (values == values[0]).all():
+        return float(values[0])
+    without, within = (_chosen(half, conditions[1:]) for half in np.split(values, 2))
+    return without if without == within else apply("where", conditions[0], within, without)

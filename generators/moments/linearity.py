@@ -30,6 +30,8 @@ def affine_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, St
 
     With `mirrors`, each bounded variable is also a queue, so that its moments are found too.
     """
+    if model.kind != "events":
+        raise NotAffineError("its customers share servers, or its classes are closed")
     bounded = sorted(model.capacities)
     kept = [j for j in range(len(model.queues)) if mirrors or j not in bounded]
     phases, events = {tuple(start.lengths[j] for j in bounded): 0}, list[Event]()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Index, Ints, Mask, inline
-from sparsenet.core.errors import InputError
+from sparsenet.core.errors import InputError, TooManyStatesError
 from sparsenet.generators.expressions.formulas import is_tabulated
 from sparsenet.generators.expressions.program import MAX_TABLE, Program, run
 from sparsenet.generators.model import Load, Model
@@ -113,6 +113,8 @@ def refuse_fault(model: Model, fault: Ints) -> None:
     """Raise if the kernels met a state in which an event makes no sense."""
     if not fault[-1]:
         return
+    if model.caveat:
+        raise TooManyStatesError(f"the answer needs a longer line than can be held: {model.caveat}")
     state = ", ".join(f"{name} = {n}" for name, n in zip(model.queues, fault[:-1], strict=True))
     event, where = model.events[fault[-1] - 1], f"{model.origin}: " * bool(model.origin)
     cause = "its rate is negative or undefined" + ", or it sets a fraction" * bool(event.assign)

@@ -1,6 +1,8 @@
 """Functions of the state whose means are reported: counters' rates and measures."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from operator import add, mul
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ from sparsenet.generators.states.lattice import StateSet
 
 # Takes the queue lengths and environments of some states; yields a value for each, per quantity.
 Observable = Callable[[Ints, Ints], Iterator[Floats]]
+# A counter's rate in each environment, or in all alike, by the loads and formulas that multiply it.
+_Terms = dict[tuple[Load | Formula, ...], Floats]
 
 
 class Sums(NamedTuple):
@@ -31,7 +35,13 @@ class Sums(NamedTuple):
         has_void = is_void.any()
         with np.errstate(invalid="ignore", over="ignore"):
             for values in f(lengths, environment):
-                values = np.broadcast_to(values, len(weight)).astype(float, copy=False)
+                if not np.ndim(values):
+                    x, mass = float(values), weight.sum()
+                    found.append(
+                        (x * mass, abs(x) * mass, x, x, abs(x)) if mass else (0, 0, x, x, 0)
+                    )
+                    continue
+                values = values.astype(float, copy=False)
                 low, high = values.min(), values.max()
                 if np.isnan(low):
                     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
@@ -57,17 +67,35 @@ def sums_over(states: StateSet, probability: Floats, f: Observable, count: int) 
 
 
 def statistics(model: Model) -> Observable:
-    """Each group's length, then their squares, the counters' rates and the measures."""
-    rates, measured = counter_rates(model), measures(model)
+    """Each group's length, then their squares, the counters' rates, the gauges and the measures.
+    One that is constant is a number."""
+    rates, measured = counter_rates(model, (*model.counters, *model.gauges)), measures(model)
 
     def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
         totals = [total_of(lengths, own).astype(float) for own in model.groups.values()]
         yield from totals
         yield from (total * total for total in totals)
         yield from rates(lengths, environment)
-        yield from (np.broadcast_to(x, len(lengths)) for x in measured(lengths, environment))
+        yield from measured(lengths, environment)
 
     return observe
+
+
+def statistic_names(model: Model) -> list[tuple[str, str]]:
+    """Of the `statistics`: the kind of each, and the user's name."""
+    kinds = {
+        "mean": model.groups,
+        "variance": model.groups,
+        "rates": model.counters,
+        "gauges": model.gauges,
+        "measures": model.measures,
+    }
+    return [(kind, name) for kind, own in kinds.items() for name in own]
+
+
+def table_of(values: Iterable[Floats], count: int) -> Floats:
+    """What an observable gave for so many states, a row for each quantity."""
+    return np.array([np.broadcast_to(x, count) for x in values], float).reshape(-1, count)
 
 
 def total_of(lengths: Ints, queues: Sequence[int]) -> Ints:
@@ -76,47 +104,51 @@ def total_of(lengths: Ints, queues: Sequence[int]) -> Ints:
 
 def event_rate(model: Model, event: Event, lengths: Ints, environment: Ints) -> Floats:
     """An event's rate in each of some states."""
-    if event.formula:
-        return event.rate * evaluate([event.formula], lengths)[0]
     rate = np.where(model.environment.allows(environment, event.when), event.rate, 0.0)
+    if event.formula:
+        return rate * evaluate([event.formula], lengths)[0]
     return rate * event.load.at(lengths[:, event.load.queue]) if event.load else rate
 
 
-def counter_rates(model: Model) -> Observable:
-    terms = [_terms(model, counter) for counter in model.counters]
-    keys = {key for own in terms for key, _ in own}
+def counter_rates(model: Model, counters: Sequence[str] | None = None) -> Observable:
+    """By default, of the model's own counters. One that is constant is a number."""
+    terms = _terms(model, model.counters if counters is None else counters)
+    keys = {key for own in terms for factors in own for key in factors}
+    formulas = [key for key in keys if not isinstance(key, Load)]
 
     def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-        factors = {key: _factor(key, lengths) for key in keys}
+        found = {key: key.at(lengths[:, key.queue]) for key in keys if isinstance(key, Load)}
+        found |= zip(formulas, evaluate(formulas, lengths), strict=True) if formulas else ()
         for own in terms:
-            total = np.zeros(len(environment))
-            for (key, queue), rates in own.items():
-                term = (rates[0] if len(rates) == 1 else rates.take(environment)) * factors[key]
-                total += term if queue is None else term * lengths[:, queue]
-            yield total
+            parts = [
+                reduce(
+                    mul, (found[f] for f in factors), x[0] if len(x) == 1 else x.take(environment)
+                )
+                for factors, x in own.items()
+            ]
+            yield reduce(add, parts) if parts else np.zeros(())
 
     return observe
 
 
-def _factor(key: Load | Formula, lengths: Ints) -> Floats | float:
-    if isinstance(key, Load):
-        return key.at(lengths[:, key.queue])
-    return evaluate([key], lengths)[0] if key else 1.0
-
-
-def _terms(model: Model, counter: str) -> dict[tuple[Load | Formula, int | None], Floats]:
-    """A counter's rate in each environment, or in all alike, by the load or formula and the
-    queue's length that multiply it."""
-    terms: dict[tuple[Load | Formula, int | None], Floats] = {}
-    for event in model.events:
-        if count := event.counts.get(counter):
-            states = np.arange(model.environment.size if event.when else 1)
+def _terms(model: Model, counters: Sequence[str]) -> list[_Terms]:
+    terms: dict[str, _Terms] = {name: {} for name in counters}
+    for event in model.counting:
+        for name in event.counts.keys() & terms.keys():
+            count, states = (
+                event.counts[name],
+                np.arange(model.environment.size if event.when else 1),
+            )
             rates = event.rate * model.environment.allows(states, event.when)
-            for queue, amount in ((None, count.constant), *count.per_customer.items()):
-                key = (event.formula or event.load, queue)
+            each = [(Load(j), amount) for j, amount in count.per_customer.items()]
+            for length, amount in ((None, count.constant), *each):
+                factors = (event.formula or event.load, count.where, length)
+                key = tuple(f for f in factors if f is not None and f != 1.0)
                 if amount:
-                    terms[key] = terms.get(key, 0.0) + amount * rates
-    return terms
+                    terms[name][key] = terms[name].get(key, 0.0) + amount * rates
+    return [
+        {key: x[:1] if (x == x[0]).all() else x for key, x in own.items()} for own in terms.values()
+    ]
 
 
 def measures(model: Model) -> Observable:

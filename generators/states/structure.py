@@ -63,11 +63,9 @@ class _Step:
 def analyse(model: Model, start: State) -> Structure:
     """The structure of the part of `model` that can be reached from `start`."""
     if model.has_formulas:  # which only the states themselves can tell about
-        everywhere, nowhere = (
-            np.ones((len(model.queues), 1), bool),
-            np.zeros(len(model.queues), bool),
-        )
-        return Structure(np.ones(1, bool), 1, everywhere, nowhere, ~everywhere, nowhere)
+        everywhere = np.ones((len(model.queues), model.environment.size), bool)
+        nowhere = ~everywhere[:, 0]
+        return Structure(everywhere[0], 1, everywhere, nowhere, ~everywhere, nowhere)
     states = np.arange(model.environment.size)
     steps = []
     for event in model.events:
@@ -116,7 +114,7 @@ def _spread(step: _Step, occupied: Mask, open_queues: Mask) -> None:
 
 def _changed(event: Event, occupied: Mask) -> list[int]:
     moved = [(i, to) for i, to in event.move.items() if occupied[i].any() and to != {i: 1}]
-    return [*event.shift, *(j for i, to in moved for j in (i, *to))]
+    return [*event.shift, *event.assign, *(j for i, to in moved for j in (i, *to))]
 
 
 def _closed_classes(steps: list[_Step], size: int, start: int) -> tuple[Mask, int]:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.functionals.absorption import Absorption
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.stationary.occupation import occupation
 
@@ -20,7 +21,7 @@ class Hitting:
     """`given_hit` is the mean time on the paths that arrive, and `error` is relative.
 
     `times` has the mean time in each local state before the outcome is settled. `is_certain`
-    unless some path ends where it can neither hit nor escape.
+    unless some path ends where it can neither hit nor escape. `absorption` is the chain on its way.
     """
 
     probability: float
@@ -30,6 +31,7 @@ class Hitting:
     error: float
     method: str
     times: Floats
+    absorption: Absorption
 
 
 def hitting(
@@ -55,18 +57,22 @@ def hitting(
     hit, lost = (rates.multiply(1.0 * ends)[passing] for ends in (target, is_dead))
     is_certain = not comm.max(int(lost.any() or start[is_dead].any()))
     chance = comm.sum(float(start[target].sum()))
-    if not comm.max(int(passing.any())):
-        return Hitting(chance, 0.0 if chance else math.nan, 0.0, is_certain, 0.0, "none", times)
     inner, outflow = rates.restrict(passing), hit + lost + escape[passing]
+    way = Absorption(inner, hit, lost + escape[passing], start[passing], chance)
+    if not comm.max(int(passing.any())):
+        return Hitting(
+            chance, 0.0 if chance else math.nan, 0.0, is_certain, 0.0, "none", times, way
+        )
     can_hit, can_escape = (comm.max(int(rate.any())) for rate in (hit, escape[passing]))
     is_sure = is_certain and not can_escape
     watched: list[Floats] = [np.ones(len(hit))] if is_sure else [hit] * can_hit
     watched += [w[passing] for w in weights if is_sure and comm.max(int(w[passing].any()))]
     found = occupation(inner, outflow, start[passing], watched, tol / 3, method)
     times[passing], error = found.probability, found.error
+    way = replace(way, times=found.probability)
     total, escaped = comm.sum(float(times.sum())), comm.sum(float(times @ escape))
     if is_sure:
-        return Hitting(1.0, total, 0.0, True, error, found.method, times)
+        return Hitting(1.0, total, 0.0, True, error, found.method, times, way)
     chance, mean = chance + comm.sum(float(found.probability @ hit)), 0.0
     if can_hit and chance < LEAST_CHANCE and not can_escape:
         raise ConvergenceError(f"the target can be reached, but with a chance below {LEAST_CHANCE}")
@@ -75,4 +81,4 @@ def hitting(
         mean = total * (comm.sum(float(again.probability @ hit)) / chance)
         error = 2 * error + again.error
     mean = mean if chance else math.nan
-    return Hitting(min(chance, 1.0), mean, escaped, is_certain, error, found.method, times)
+    return Hitting(min(chance, 1.0), mean, escaped, is_certain, error, found.method, times, way)

@@ -1,6 +1,8 @@
 """Poisson's equation Q h = -(f - its mean), and the enclosure of that mean which it proves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,11 +12,12 @@ from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.blocks import totals
 from sparsenet.solvers.linear import subgenerator
-from sparsenet.solvers.linear.inverse import Inverse
+from sparsenet.solvers.linear.inverse import Inverse, can_factorize
+from sparsenet.solvers.multilevel.adjoint import cost_solver
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.solvers.stationary.proof import drift
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _REDUCTION = 12, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,25 @@ class Poisson:
         self.free = ~self._likeliest()
         inner, outflow = rates.restrict(self.free), rates.multiply(1.0 * ~self.free)[self.free]
         factors = inner.size and subgenerator.Factors.of(inner, outflow)
-        inverse = Inverse(subgenerator.matrix_of(inner, outflow), uses=4)
-        self._solve = factors.solve if factors else inverse.rough if inner.size else np.copy
+        self._inverse = Inverse(subgenerator.matrix_of(inner, outflow), uses=4)
+        self._solve = factors.solve if factors else self._inverse.rough if inner.size else np.copy
+        if self.is_single and not factors and not can_factorize(self._inverse.matrix):
+            self._solve = self._by_cycles
+
+    @cached_property
+    def _cycles(self) -> Callable[[Floats, float], Floats]:
+        held = self.rates.comm.argmax(self.law)
+        return cost_solver(self.rates, np.zeros(len(self.law)), self.law + 1e-300, held)
+
+    def _by_cycles(self, b: Floats) -> Floats:
+        """Multilevel cycles, for a chain that mixes too slowly for a Krylov method alone."""
+        whole, scale = np.zeros(len(self.law)), self.rates.comm.max(float(np.abs(b).max(initial=0)))
+        whole[self.free] = b / (scale or 1.0)
+        try:
+            return scale * self._cycles(whole, _REDUCTION)[self.free]
+        except ConvergenceError:
+            self._solve = self._inverse.rough
+            return self._solve(b)
 
     def _likeliest(self) -> np.ndarray:
         comm, numbers = self.rates.comm, self.rates.numbers

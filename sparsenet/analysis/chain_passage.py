@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import summary
+from sparsenet.analysis import durations, summary
+from sparsenet.analysis.durations import Asked
 from sparsenet.core.chain import KINDS
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats, Ints, Mask
@@ -39,6 +40,7 @@ class Question:
     reward: Floats | None = None
     notes: list[str] = field(default_factory=list)
     has_fates: bool = True
+    asked: Asked = field(default_factory=Asked)
 
     @property
     def kind(self) -> str:
@@ -109,7 +111,7 @@ def from_start(question: Question, start: Floats, tol: float, method: str) -> Pa
     notes = list(question.notes)
     if question.may_stay() and comm.max(int(start[question.target].any())):
         leaving = from_start(
-            replace(question, loops=None, reward=None, notes=[], has_fates=False),
+            replace(question, loops=None, reward=None, notes=[], has_fates=False, asked=Asked()),
             start,
             tol,
             method,
@@ -117,7 +119,16 @@ def from_start(question: Question, start: Floats, tol: float, method: str) -> Pa
         notes.append(f"{_STAYS}; to leave it and come back takes {leaving.mean_time:.8g} steps")
     result = result_of(found, found.is_certain, question.kind, question.rates.size, notes, comm)
     earned = {} if f is None else _earned(rates, found, f)
-    return replace(result, fates=_fates(question, posed, first, found), **earned)
+    kind = {"is_sure": found.is_certain, "is_discrete": question.loops is not None}
+    law = law_of(found, question.asked, tol, method, 0.0, **kind)
+    return replace(result, fates=_fates(question, posed, first, found), **earned, **law)
+
+
+def law_of(
+    found: Hitting, asked: Asked, tol: float, method: str, doubt: float, **kind: bool
+) -> dict[str, Any]:
+    """The fields of a `Passage` that give its time's distribution, if that was asked for."""
+    return durations.described(found, asked, tol / 2, method, doubt, **kind) if asked else {}
 
 
 def _fates(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -114,6 +115,8 @@ def of_box(job: Job, box: Report) -> Verdict:
 
 
 def _words(name: Name) -> str:
+    if name[0] == "gauges":
+        return name[1]
     return f"{'variance' if name[0] == 'variance' else 'mean'} of {name[1]!r}"
 
 
@@ -121,6 +124,7 @@ def _errors(report: Report) -> dict[Name, float]:
     statistics = report.statistics
     errors = report.errors + report.stage.errors(statistics.size, statistics.span)
     errors += 1e-15 * statistics.size + report.unseen * max(report.truncation, LEAST_PROBABILITY)
+    errors += statistics.is_built_in * (statistics.size == 0) * report.truncation
     return dict(zip(statistics.names, errors.tolist(), strict=True))
 
 
@@ -137,8 +141,14 @@ def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
 def _short_of_digits(
     report: Report, errors: dict[Name, float], lost: dict[Name, float]
 ) -> list[str]:
-    """A warning for what misses the usual relative error; an error if one was asked for."""
-    statistics, rtol = report.statistics, report.target.rtol or report.target.relative
+    """A warning for what misses the usual relative error; an error if one was asked for.
+
+    What a network reports unasked is only printed with fewer digits."""
+    statistics, rtol = report.statistics, report.target.rtol or report.target.promised
+    asked = compress(
+        zip(statistics.names, statistics.size, report.unseen, strict=True),
+        ~statistics.is_built_in | bool(report.target.rtol),
+    )
     short = [
         f"the {_words(name)} is "
         + (
@@ -146,7 +156,7 @@ def _short_of_digits(
             if size
             else "0 on the states that were solved"
         )
-        for name, size, unseen in zip(statistics.names, statistics.size, report.unseen, strict=True)
+        for name, size, unseen in asked
         if name not in lost and (unseen or errors[name] > rtol * size > 0)
     ]
     if not short:

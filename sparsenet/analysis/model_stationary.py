@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import model_errors, summary
+from sparsenet.analysis import model_errors, performance, summary
 from sparsenet.analysis.model_errors import Verdict
 from sparsenet.core import options, progress
 from sparsenet.core.comm import Comm
@@ -103,16 +103,20 @@ def _result(job: Job, verdict: Verdict, fixed: Mapping[int, int], started: float
     comm, stage = job.comm, verdict.stage
     caps = {j: stage.states.lattice.caps[j] for j in fixed}
     found = summary.describe(
-        job.model, stage.states, stage.probability, verdict.environment_error, caps
+        job.model, stage.states, stage.probability, verdict.environment_error, caps, sums=stage.sums
     )
     for (kind, name), error in verdict.errors.items():
-        found["errors"][kind][name] = error
+        if kind != "gauges":
+            found["errors"][kind][name] = error
     for (kind, name), value in verdict.lost.items():
         if kind in ("rates", "measures"):
             found[kind][name] = value
-        else:
+        elif kind != "gauges":
             found["queues"][name] = replace(found["queues"][name], **{kind: value})
             found["covariance"][(list(job.model.groups).index(name),) * 2] = value
+    means = performance.means_of(stage) | verdict.lost
+    values, errors = performance.ratios(job.model, means, verdict.errors)
+    found |= values | {"errors": found["errors"] | errors}
     seconds = {**job.seconds, "total": time.perf_counter() - started}
     return Stationary(
         **found,

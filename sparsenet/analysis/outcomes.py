@@ -1,11 +1,12 @@
 """A model's results by dotted name, such as `mean.a` or `rates.lost`, as its parameters vary."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sparsenet.analysis import model_stationary, moments
+from sparsenet.analysis import model_stationary, moments, orders, response
+from sparsenet.analysis.durations import Asked
 from sparsenet.analysis.transient import snapshots
 from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
 from sparsenet.generators.model import Model
@@ -14,8 +15,11 @@ from sparsenet.generators.moments.linearity import required_form
 from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
+from sparsenet.results.views.performance import flattened
 from sparsenet.truncation.report import Target
-from sparsenet.truncation.stage import WarmStart
+from sparsenet.truncation.stage import Job, WarmStart
+
+_PERFORMANCE = ("performance", "system", "by_class")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +61,8 @@ class Outcomes:
 
     def solved(self, model: Model) -> dict[str, float]:
         """From the distribution, starting from the last one."""
-        job = model_stationary.prepare(model, self.start, self.max_states, self.method, self.engine)
-        job = replace(
-            job,
-            warm_start=self.warm_start,
-            most=job.most if job.is_limit_chosen else job.most // self.sharing,
-        )
+        model = orders.for_long_run(model, self.start) if self.time is None else model
+        job = replace(self._job(model), warm_start=self.warm_start)
         fixed = arguments.caps(model, self.max_queue, job.start)
         found: Any
         if self.time is None:
@@ -72,7 +72,25 @@ class Outcomes:
             points = model_stationary.initial_law(model, job.comm, job.start)
             (found,) = snapshots(replace(job, method="auto"), points, [self.time], self.tol, fixed)
         error = float("nan") if found.accuracy.truncation is None else found.accuracy.total
-        return _named(found) | {"accuracy": error, "states": found.states}
+        tables = {key: getattr(found, key, None) or {} for key in _PERFORMANCE}
+        return _named(found) | dict(flattened(tables)) | {"accuracy": error, "states": found.states}
+
+    def percentiles(self, model: Model, names: Iterable[str]) -> dict[str, float]:
+        """Of response times, by names such as `response.p99` and `wait.X.p95`."""
+        found = {"accuracy": 0.0}
+        model = response.limited(model, self.max_queue)
+        for name in names:
+            stay, share = response.named_percentile(model, name)
+            job, asked = self._job(orders.for_stay(model, stay, self.start)), Asked.of(None, share)
+            with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
+                law = response.of_stay(job, stay, asked, asked.tolerance(self.tol), is_drawn=False)
+            (found[name],) = law.percentiles.values()
+            found["accuracy"] = max(found["accuracy"], sum(law.accuracy.values()))
+        return found
+
+    def _job(self, model: Model) -> Job:
+        job = model_stationary.prepare(model, self.start, self.max_states, self.method, self.engine)
+        return replace(job, most=job.most if job.is_limit_chosen else job.most // self.sharing)
 
 
 def _named(found: Any) -> dict[str, float]:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import chain_passage, model_stationary, summary
+from sparsenet.analysis import chain_passage, model_stationary, orders, summary
 from sparsenet.analysis.chain_passage import Question
+from sparsenet.analysis.durations import Asked
 from sparsenet.core import options
 from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import InputError
@@ -17,7 +18,7 @@ from sparsenet.generators.kinds.document import state_expression
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.inputs import arguments, chain_input, running, selection, starts
-from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.inputs.arguments import MaxQueue, Reals
 from sparsenet.inputs.chain_input import ChainInput
 from sparsenet.inputs.rewards import earnings_of
 from sparsenet.results.passage import Passage, Passages
@@ -36,6 +37,8 @@ def passage(
     all_starts: bool = False,
     returning: bool = False,
     reward: Any = None,
+    times: Reals | None = None,
+    percentiles: Reals | None = None,
     tol: float = DEFAULT_TOL,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
@@ -54,25 +57,35 @@ def passage(
                 model must then be finite, or have a `max_queue`.
     returning:  a start within the target must leave it first; otherwise it takes no time.
     reward:     of a matrix, as for `stationary`; its mean total until the target is given.
+    times, percentiles: also the chance of having reached it by these times, the times by which it
+                has these chances in 100, and the variance.
     In discrete time, times count steps, and any step into the target is a return.
     """
-    tol = options.tolerance(tol)
+    asked = Asked.of(times, percentiles)
+    tol = asked.tolerance(options.tolerance(tol))
+    if all_starts:
+        options.refuse_unused(
+            "all starts at once", times=asked.times, percentiles=asked.percentiles
+        )
     if isinstance(model, Model):
         unused = {"chain": chain, "transpose": transpose, "values": values}
         options.refuse_unused("a model", reward=reward is not None, **unused)
         goal = _goal(model, target)
         with running.working_on(model, threads):
+            model = orders.for_passage(model, goal.names, start)
             job = model_stationary.prepare(model, start, max_states, method, engine)
             if job.start.is_settled:
                 raise InputError(f"{option('start')}: a passage starts from one state; name it")
             fixed = arguments.caps(model, max_queue, job.start)
-            return (_of_box if all_starts else _of_model)(job, goal, fixed, tol, returning)
+            if all_starts:
+                return _of_box(job, goal, fixed, tol, returning)
+            return _of_model(job, goal, fixed, tol, returning, asked)
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
     with chain_input.working_on(
         model, engine, chain, transpose, threads, max_states, values
     ) as matrix:
-        question = _question(matrix, target, returning, reward)
+        question = replace(_question(matrix, target, returning, reward), asked=asked)
         if all_starts:
             states = Stored(np.empty(0), None, None, names=matrix.source.names)
             first = starts.of_matrix(matrix, start)
@@ -107,12 +120,14 @@ def _goal(model: Model, target: Any) -> Expression:
 
 
 def _of_model(
-    job: Job, goal: Expression, fixed: Mapping[int, int], tol: float, returning: bool
+    job: Job, goal: Expression, fixed: Mapping[int, int], tol: float, returning: bool, asked: Asked
 ) -> Passage:
     found, is_sure, truncation, states, notes = reaching(job, goal, fixed, tol, returning)
     summary.check_rounding(found.error, tol)
     result = chain_passage.result_of(found, is_sure, "continuous", states, notes, job.comm)
-    return replace(result, accuracy={"solver": found.error, "truncation": truncation})
+    doubt = truncation * found.probability
+    law = chain_passage.law_of(found, asked, tol, job.method, doubt, is_sure=is_sure)
+    return replace(result, accuracy={"solver": found.error, "truncation": truncation}, **law)
 
 
 def _of_box(

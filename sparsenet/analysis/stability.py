@@ -13,7 +13,7 @@ from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.kinds.document import with_parameters
-from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.kinds.queueing.spec import QueueingSpec
 from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.linearity import NotAffineError, affine_form
@@ -25,7 +25,7 @@ from sparsenet.inputs.starts import Start
 from sparsenet.results.stability import Abscissa, Critical, Order, Stability
 from sparsenet.solvers.spectral.abscissa import bracket_blocks
 from sparsenet.theory.moment_system import MomentSystem
-from sparsenet.theory.overload import jackson_verdict, trapping
+from sparsenet.theory.overload import trapping, verdict_by_loads
 
 _SCAN = 8  # pieces of a range in which a change is looked for
 
@@ -76,7 +76,7 @@ def stability(
 
 def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> Stability:
     state, loads = starts.state_of(model, start), dict[str, float]()
-    if model.has_formulas:
+    if model.has_formulas and model.kind == "events":
         stable, reason = None, ""
         if {*model.capacities, *conserved_limits(model, state)} == set(range(len(model.queues))):
             stable, reason = True, "the model has finitely many states"
@@ -91,9 +91,10 @@ def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> St
     is_affine = not affine.obstacle(model)
     orders = _orders(MomentSystem(model, comm, state, order), tol) if is_affine else ()
     stable, reason = _by_abscissa(orders[0]) if orders else (None, "")
-    if isinstance(model.spec, Jackson):
-        verdict = jackson_verdict(model, state, analyse(model, state))
-        loads = dict(zip(model.queues, verdict.loads.tolist(), strict=True))
+    if isinstance(model.spec, QueueingSpec) and (
+        verdict := verdict_by_loads(model, state, analyse(model, state))
+    ):
+        loads = dict(zip(model.spec.queues, verdict.loads.tolist(), strict=True))
         stable, reason = (stable, reason) if stable else (verdict.stable, verdict.reason)
     elif not stable and (trapped := trapping(model, analyse(model, state))):
         stable, reason = False, trapped

@@ -1,11 +1,12 @@
 """The stationary distribution of a model or a matrix."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
-from sparsenet.analysis import forecast, model_stationary
+from sparsenet.analysis import forecast, model_stationary, orders, sensitivities
 from sparsenet.core import options
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model
@@ -29,6 +30,7 @@ def stationary(
     certify: bool = False,
     prove: bool | None = None,
     rtol: float | None = None,
+    sensitivity: str | Iterable[str] | None = None,
     chain: str | None = None,
     transpose: bool = False,
     values: str | None = None,
@@ -53,6 +55,7 @@ def stationary(
                 default it is made if its cost is modest.
     rtol:       the relative error allowed in each mean, variance, rate, measure, reward and label.
                 By default 1e-6, and one that misses it only gets a warning.
+    sensitivity: of a model: parameters, by each of which every mean is differentiated.
     chain, transpose: how to read a matrix; "continuous" or "discrete", and by columns.
     values:     what a matrix's numbers are: rates, probabilities, counts, percent or times.
     checkpoint: a folder to save to, every so many seconds and on a signal, and to resume from.
@@ -69,8 +72,10 @@ def stationary(
     if isinstance(model, Model):
         unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
         options.refuse_unused("a model, which has [measures]", chain=chain, values=values, **unused)
-        target = Target(tol, rtol, prove)
+        names = sensitivities.parameters_of(model, sensitivity)
+        target = Target(tol, rtol, prove, sensitivities.MARGIN if names else 1.0)
         with running.working_on(model, threads):
+            model = orders.for_long_run(model, start)
             job = model_stationary.prepare(model, start, max_states, method, engine)
             fixed = arguments.caps(model, max_queue, job.start)
             job = job.for_box(fixed)
@@ -78,10 +83,12 @@ def stationary(
                 return forecast.of_model(job, fixed, target)
             subject = partial(digests_of_model, model, fixed, astuple(job.start))
             with checkpointing(checkpoint, job.comm, subject, every) as saved:
-                return model_stationary.solve(replace(job, checkpoint=saved), target, fixed)
+                job = replace(job, checkpoint=saved)
+                stage, result = model_stationary.solve_stage(job, target, fixed)
+            return sensitivities.added(result, stage, names, fixed) if names else result
     from sparsenet.analysis import chain_stationary  # with the readers, which a model spares
 
-    options.refuse_unused("a matrix", max_queue=max_queue is not None)
+    options.refuse_unused("a matrix", max_queue=max_queue is not None, sensitivity=sensitivity)
     method = options.choice("method", method, METHODS)
     request = chain_stationary.Request(tol, method, start, reward, certify, prove, rtol)
     with chain_input.working_on(

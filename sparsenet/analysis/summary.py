@@ -11,7 +11,14 @@ from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
-from sparsenet.generators.states.observables import counter_rates, measures, sums_over, total_of
+from sparsenet.generators.states.observables import (
+    Sums,
+    counter_rates,
+    measures,
+    statistic_names,
+    sums_over,
+    total_of,
+)
 from sparsenet.results.distribution import QueueLaw
 
 # An environment with more states is reported part by part.
@@ -25,15 +32,22 @@ def describe(
     error: float,
     caps: Mapping[int, int],
     relative: float = 0.0,
+    sums: Sums | None = None,
 ) -> dict[str, Any]:
     """The fields of a `Distribution`, less its accuracy. It is `error` from the truth, and each
-    probability has a `relative` error too."""
+    probability has a `relative` error too. `sums` are those of the `statistics`, if known."""
     extent = np.array([caps.get(j, top) for j, top in enumerate(states.extent.tolist())])
     laws = marginals(model, states, probability, extent, caps)
     means = np.array([law @ np.arange(len(law)) for law in laws])
     spread = covariance(model, states, probability, means)
-    rates = sums_over(states, probability, counter_rates(model), len(model.counters))
-    measured = sums_over(states, probability, measures(model), len(model.measures))
+    if sums is None:
+        rates = sums_over(states, probability, counter_rates(model), len(model.counters))
+        measured = sums_over(states, probability, measures(model), len(model.measures))
+    else:
+        kinds = np.array([kind for kind, _ in statistic_names(model)])
+        rates, measured = (
+            Sums(*np.array(sums)[:, kinds == kind]) for kind in ("rates", "measures")
+        )
     # Moving mass e changes a mean by at most e times the range.
     reach = np.maximum(means, [len(law) - 1 for law in laws] - means)
     return {

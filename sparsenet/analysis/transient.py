@@ -153,13 +153,14 @@ def _lacking(
     """For each mean that lacks its digits, the factor by which its error must fall.
 
     A measure that is 0 may only be out of reach so far. Unless digits were asked for, a rate or a
-    queue that is 0 is taken to be so.
+    queue that is 0 is taken to be so, and a queueing network's own counters are left as they are.
     """
     factors: dict[str | None, float] = {}
     for at in (at for at in found if at.time):
         means = {name: law.mean for name, law in at.queues.items()}
         for kind, values in (("mean", means), ("rates", at.rates), ("measures", at.measures)):
-            for name, value in values.items():
+            is_built_in = kind == "rates" and at.model.kind in ("jackson", "network")
+            for name, value in values.items() if is_asked or not is_built_in else ():
                 error = at.errors[kind][name]
                 is_unseen = not value and (is_asked or kind == "measures") and floor > LEAST_FLOOR
                 if (is_unseen and (error or at.accuracy.truncation)) or error > rtol * abs(

@@ -44,6 +44,9 @@ def _show(result: Any, as_json: bool) -> None:
 @click.option("--certify", is_flag=True, help="Prove an interval for the reward's mean.")
 @flags.prove
 @flags.rtol
+@click.option(
+    "--sensitivity", multiple=True, metavar="NAME,NAME", help="Also derivatives by parameters."
+)
 @flags.checkpoint
 @click.option("--dry-run", is_flag=True, help="Only estimate the states and the memory.")
 def solve(**arguments: Any) -> None:
@@ -195,6 +198,7 @@ def sweep(**arguments: Any) -> None:
 @sparsenet.command()
 @flags.common
 @click.option("--vary", multiple=True, required=True, metavar="NAME=LOW:HIGH", help="Repeatable.")
+@click.option("--integer", multiple=True, metavar="NAME", help="Takes whole values; repeatable.")
 @click.option("--minimize", required=True, metavar="EXPR", help="Of parameters and results.")
 @click.option("--subject-to", multiple=True, metavar="INEQUALITY", help="Repeatable.")
 @click.option("--critical", metavar="NAME=LOW:HIGH", help="Find where the best design jumps.")
@@ -235,18 +239,41 @@ def gap(**arguments: Any) -> None:
 @click.option("--target", required=True, metavar="SET", help='Like "a >= 20"; or states: 3,7.')
 @click.option("--all-starts", is_flag=True, help="From every state; --out writes them all.")
 @click.option("--return", "returning", is_flag=True, help="A start in the target leaves it first.")
+@flags.times(required=False)
+@flags.percentiles
+@flags.plot
 @flags.truncation
 @flags.method
 @flags.matrix
 @flags.reward
 def passage(**arguments: Any) -> None:
-    """Compute the chance of reaching a target, and the mean time.
+    """Compute the chance of reaching a target, and the time that it takes.
 
     \b
     Example:
       sparsenet passage repair-shop.toml --target "waiting >= 40"
     """
     _run("passage", arguments, ARRAYS if arguments["all_starts"] else TABLES)
+
+
+@sparsenet.command()
+@flags.common
+@click.option("--queue", metavar="NAME", help="One visit to it.  [default: the whole stay]")
+@click.option("--class", "customer_class", metavar="NAME", help="Only these customers.")
+@click.option("--wait", is_flag=True, help="Only until the service starts.")
+@flags.times(required=False)
+@flags.percentiles
+@flags.truncation
+@flags.method
+@flags.plot
+def response(**arguments: Any) -> None:
+    """Compute the distribution of a customer's response time.
+
+    \b
+    Example:
+      sparsenet response call-centre.toml --queue agents --class standard --wait --percentiles 95
+    """
+    _run("response", arguments)
 
 
 @sparsenet.command()

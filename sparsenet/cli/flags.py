@@ -93,6 +93,9 @@ time = click.option(
 )
 
 
+percentiles = click.option("--percentiles", metavar="LIST", help="Of the time, like 50,95,99.9.")
+
+
 def times(*, required: bool) -> Decorator:
     return click.option(
         "--times", required=required, metavar="LIST", help="Like 0.5,1,2 or FROM:TO:COUNT."

@@ -44,7 +44,8 @@ def run(
         output.on_first_rank(comm, lambda: output.check_target(out, suffixes))
     if plot is not None:
         output.on_first_rank(comm, lambda: output.check_target(plot, output.PLOTS))
-        if "times" in keywords and keywords["times"] is None:
+        has_default = function.__name__ == "response" or keywords.get("percentiles")
+        if "times" in keywords and keywords["times"] is None and not has_default:
             raise InputError("--plot draws a time series; give --times")
     with showing_progress(comm.rank == 0 and not quiet), with_idle_cores(keywords.get("threads")):
         result = function(model, **keywords | ({"out": destination} if destination else {}))

@@ -15,6 +15,7 @@ DEFAULT_TOL, DEFAULT_RTOL = 1e-8, 1e-6
 LEAST_TOL = 1e-14
 MAX_ORDER = 40
 MAX_COUNT = 10**9
+_FLAGS = {"customer_class": "class"}  # which Python keeps for itself
 
 
 _on_command_line = False  # not a context variable, since threads write messages too
@@ -35,7 +36,7 @@ def option(keyword: str, value: object = None, *, metavar: str = "") -> str:
     """For a message: `max_queue=` to a Python caller, and `--max-queue` to a command's."""
     if not _on_command_line:
         return f"{keyword}=" + ("" if value is None else repr(value))
-    flag = "--" + "no-" * (value is False) + keyword.replace("_", "-")
+    flag = "--" + "no-" * (value is False) + _FLAGS.get(keyword, keyword).replace("_", "-")
     return f"{flag} {metavar if isinstance(value, bool | None) else value}".rstrip()
 
 

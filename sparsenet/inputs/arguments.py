@@ -22,17 +22,12 @@ Ranges = Mapping[str, Any] | Iterable[str] | str
 
 def caps(model: Model, max_queue: MaxQueue, start: State) -> dict[int, int]:
     """The cap of each queue that has one: from 60, {"a": 60} or "a=60,b=40"."""
-    if max_queue is None:
-        return {}
-    given: Any = max_queue
-    if isinstance(given, str) and "=" in given:
-        given = assignments(given.split(","), option("max_queue"))
-    if not isinstance(given, Mapping):
-        given = dict.fromkeys(model.queues, given)
     fixed: dict[int, int] = {}
-    for name, cap in given.items():
-        position("queue", name, list(model.positions), option("max_queue"))
-        fixed |= dict.fromkeys(model.positions[name], whole(cap, option("max_queue")))
+    for name, cap in named_caps(list(model.positions), max_queue).items():
+        fixed |= dict.fromkeys(model.positions[name], cap)
+    if not fixed:
+        return {}
+    fixed = model.spec.caps(fixed) if model.kind == "network" else fixed
     for j, cap in fixed.items():
         if cap < start.lengths[j]:
             raise InputError(
@@ -41,6 +36,17 @@ def caps(model: Model, max_queue: MaxQueue, start: State) -> dict[int, int]:
             )
     _keep_customers(model, fixed, start)
     return fixed
+
+
+def named_caps(names: list[str], max_queue: MaxQueue) -> dict[str, int]:
+    given: Any = max_queue
+    if isinstance(given, str) and "=" in given:
+        given = assignments(given.split(","), option("max_queue"))
+    if not isinstance(given, Mapping):
+        given = {} if given is None else dict.fromkeys(names, given)
+    for name in given:
+        position("queue", name, names, option("max_queue"))
+    return {name: whole(cap, option("max_queue")) for name, cap in given.items()}
 
 
 def _keep_customers(model: Model, fixed: Mapping[int, int], start: State) -> None:
@@ -52,6 +58,16 @@ def _keep_customers(model: Model, fixed: Mapping[int, int], start: State) -> Non
                 f"{most:,} customers, so a cap of {fixed[j]:,} would lose some for good; raise the "
                 "cap or leave it out"
             )
+
+
+def names(given: str | Iterable[str] | None, known: list[str], what: str, where: str) -> list[str]:
+    """Some of the `known`, from a list or from the text "a,b"."""
+    items = [given] if isinstance(given, str) else given or []
+    parts = ([item] if item in known else str(item).split(",") for item in items)
+    found = list(dict.fromkeys(name.strip() for part in parts for name in part))
+    for name in found:
+        position(what, name, known, where)
+    return found
 
 
 def real(value: Any, where: str, least: float = -math.inf) -> float:

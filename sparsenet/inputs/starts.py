@@ -97,7 +97,7 @@ def state_of(model: Model, start: Start) -> State:
     if not isinstance(start, Mapping | None):
         raise InputError(f"{where}: cannot read {start!r}; name the queues, as in a=3,b=1")
     lengths = list(model.start.lengths) if model.start else [0] * len(model.queues)
-    environment, is_settled = 0, False
+    environment, is_settled, counts = 0, False, dict[str, int]()
     parts = {part.name: part.states for part in model.environment.parts}
     for name, value in (start or {}).items():
         states = parts.get(name, ())
@@ -107,10 +107,14 @@ def state_of(model: Model, start: Start) -> State:
             value = f"{value}.1" if value not in states and f"{value}.1" in states else str(value)
             switch = {list(parts).index(name): position("state", value, states, where)}
             environment = model.environment.after(environment, switch)
+        elif model.kind == "network":
+            counts[name] = whole(value, f"{where} {name}")
         else:
             position("queue or part", name, [*model.positions, *parts], where)
             j = model.positions[name][0]
             lengths[j] = whole(value, f"{where} {name}", most=model.capacities.get(j, MAX_COUNT))
+    if counts:
+        lengths = model.spec.lengths(counts, where)
     return State(tuple(lengths), environment, is_settled)
 
 

@@ -3,30 +3,14 @@
 The variables are the queues, and then the number of the environment's state.
 """
 
-from collections.abc import Iterable
 from functools import lru_cache
 
-import numpy as np
-
 from sparsenet.generators.expressions import Expression
-from sparsenet.generators.expressions.formulas import Formula, apply, conjunction
+from sparsenet.generators.expressions.formulas import Formula, apply, conjunction, scaled, total
 from sparsenet.generators.model import Event, Load, Model
 from sparsenet.proofs import NoProofError
 
-_STRAIGHT = 1e-15  # a table this near to a line is that line, rounded
 _MOST_SEGMENTS = 2000
-
-
-def total(terms: Iterable[Formula]) -> Formula:
-    """As a balanced tree, so that it can be long."""
-    left = [term for term in terms if term != 0] or [0.0]
-    while len(left) > 1:
-        left = [*left[2:], apply("add", *left[:2])]
-    return left[0]
-
-
-def scaled(factor: float, formula: Formula) -> Formula:
-    return formula if factor == 1 else apply("multiply", float(factor), formula) if factor else 0.0
 
 
 def rate_of(model: Model, event: Event) -> Formula:
@@ -58,27 +42,10 @@ def _jump(model: Model, event: Event, j: int) -> Formula:
 
 @lru_cache(maxsize=256)
 def _load(load: Load) -> Formula:
-    """The table in straight segments, found by halving."""
-    table, n, last = np.array(load.table), ("variable", load.queue), len(load.table) - 1
-    count = 0
-
-    def line(first: int, slope: float) -> Formula:
-        return total([scaled(slope, n), float(table[first] - slope * first)])
-
-    def part(first: int, stop: int) -> Formula:
-        nonlocal count
-        if (count := count + 1) > _MOST_SEGMENTS:
-            raise NoProofError("a list of service rates is too long and irregular")
-        own = table[first:stop]
-        slope = float(own[1] - own[0]) if len(own) > 1 else 0.0
-        is_off = np.abs(own[0] + slope * np.arange(len(own)) - own) > _STRAIGHT * own
-        if not is_off.any():
-            return line(first, slope)
-        cut = first + int(np.clip(is_off.argmax(), len(own) // 8, len(own) - len(own) // 8 - 1))
-        return ("where", ("less", n, float(cut)), part(first, cut), part(cut, stop))
-
-    beyond = line(last, float(load.slope))
-    return ("where", ("less", n, float(last)), part(0, last), beyond) if last else beyond
+    try:
+        return load.formula(_MOST_SEGMENTS)
+    except OverflowError:
+        raise NoProofError("a list of service rates is too long and irregular") from None
 
 
 def expression_of(model: Model, expression: Expression) -> Formula:
@@ -91,15 +58,15 @@ def expression_of(model: Model, expression: Expression) -> Formula:
 
 
 def statistic_of(model: Model, kind: str, name: str) -> Formula:
-    """The function whose mean is one of the "rates" or "measures", or a queue's "mean"."""
+    """The function whose mean is a queue's "mean", or is among "rates", "gauges", "measures"."""
     if kind == "mean":
         return total(("variable", j) for j in model.groups[name])
-    return _rate(model, name) if kind == "rates" else expression_of(model, model.measures[name])
+    return expression_of(model, model.measures[name]) if kind == "measures" else _rate(model, name)
 
 
 def _rate(model: Model, counter: str) -> Formula:
     terms = []
-    for event in model.events:
+    for event in model.counting:
         if count := event.counts.get(counter):
             each = (scaled(c, ("variable", j)) for j, c in count.per_customer.items())
             rate = event.formula or (_load(event.load) if event.load else 1.0)
@@ -110,7 +77,7 @@ def _rate(model: Model, counter: str) -> Formula:
                 total(apply("equal", _digit(model, part), float(k)) for k in states)
                 for part, states in event.when.items()
             )
-            terms.append(apply("where", conjunction(*allowed), added, 0.0))
+            terms.append(apply("where", conjunction(*allowed, count.where or 1.0), added, 0.0))
     return total(terms)
 
 

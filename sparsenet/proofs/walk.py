@@ -57,6 +57,8 @@ class Walk:
     @classmethod
     def of(cls, model: Model, start: State, ceiling: Ints) -> Walk:
         """As many of the queues with the lowest `ceiling` as can be are taken into the phase."""
+        if model.caveat:
+            raise NoProofError(model.caveat)
         if model.environment.size > _MOST_PHASES:
             raise NoProofError(f"its environment has more than {_MOST_PHASES:,} states")
         narrow = [

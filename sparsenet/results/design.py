@@ -27,6 +27,7 @@ class Design(Result):
 
     `results` are those that the expressions use, and `slack` is by how much each constraint holds.
     `accuracy` estimates the results' error, and each parameter's as a share of its range.
+    A search of whole values is `exhaustive` if it tried every point that could be better.
     """
 
     feasible: bool
@@ -41,6 +42,7 @@ class Design(Result):
     accuracy: Mapping[str, float]
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
+    exhaustive: bool = False  # the default serves results that were pickled without it
 
     def records(self) -> list[dict[str, Any]]:
         return [
@@ -65,6 +67,7 @@ def _(result: Design) -> str:
         objective = digits(result.objective, max(1e3 * error, place) * abs(result.objective))
         best = _point(result.parameters, place)
         verdict = f"The best point found is {best}, where the objective is {objective}."
+        verdict += " No other in those ranges is better." * result.exhaustive
     jumps = [
         f"At {_point({j.parameter: j.value}, 1e3 * error)} the best point jumps "
         f"from {_point(j.below, place)} to {_point(j.above, place)}."
@@ -84,4 +87,5 @@ def _(result: Design) -> str:
 
 
 def _point(values: Mapping[str, float], relative: float) -> str:
-    return ", ".join(f"{name} = {digits(x, relative * abs(x))}" for name, x in values.items())
+    shown = (x if isinstance(x, int) else digits(x, relative * abs(x)) for x in values.values())
+    return ", ".join(map("{} = {}".format, values, shown))

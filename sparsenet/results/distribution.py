@@ -26,6 +26,7 @@ from sparsenet.results.views.layout import (
     values_table,
 )
 from sparsenet.results.views.marginals import least_shown, plot_marginals
+from sparsenet.results.views.performance import performance_tables, sensitivity_table
 from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.saving import Stored
 
@@ -54,7 +55,7 @@ class Distribution(Result):
     environment: Mapping[str, float]
     rates: Mapping[str, float]
     measures: Mapping[str, float]
-    errors: Mapping[str, Mapping[str, float]]
+    errors: Mapping[str, Mapping[str, Any]]
     probability: Floats = field(metadata=HIDDEN)
     model: Model = field(metadata=HIDDEN)
     state_set: StateSet = field(metadata=HIDDEN)
@@ -113,7 +114,12 @@ class Distribution(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stationary(Distribution):
-    """The long-run distribution of a model, and how it was found."""
+    """The long-run distribution of a model, and how it was found.
+
+    A queueing network has `performance[queue]`, `system` and, with classes,
+    `by_class[class][queue]`: tables of numbers, with NaN for what is undefined.
+    `sensitivities[parameter]` has the derivatives that were asked for. `errors` has the same keys.
+    """
 
     transitions: int
     engine: str
@@ -126,6 +132,10 @@ class Stationary(Distribution):
     # The defaults serve results that were pickled without these.
     proof: ProofRecord = NO_RECORD
     intervals: Mapping[str, Mapping[str, tuple[float, float] | None]] | None = None
+    performance: Mapping[str, Mapping[str, float]] | None = None
+    system: Mapping[str, float] | None = None
+    by_class: Mapping[str, Mapping[str, Mapping[str, float]]] | None = None
+    sensitivities: Mapping[str, Mapping[str, Mapping[str, Any]]] | None = None
 
 
 @render.register
@@ -142,11 +152,20 @@ def _(result: Distribution) -> str:
     ]
     return paragraphs(
         table(("queue", "mean", "variance", "max"), queues),
+        *(performance_tables(result) if isinstance(result, Stationary) else ()),
         environment_table(result.environment, errors["environment"]["each"]),
-        values_table(("counter", "rate"), result.rates, errors["rates"]),
+        values_table(("counter", "rate"), _rates_shown(result), errors["rates"]),
         values_table(("measure", "mean"), result.measures, errors["measures"]),
+        sensitivity_table(result) if isinstance(result, Stationary) else "",
         f"{_work(result)}\n{_accuracy(result)}",
     )
+
+
+def _rates_shown(result: Distribution) -> Mapping[str, float]:
+    """A network's counters at its only entrance say no more than those of the whole."""
+    own = [name for name in result.rates if name.startswith("arrived.")]
+    is_single = result.model.performance and len(own) == 1
+    return {name: x for name, x in result.rates.items() if not (is_single and "." in name)}
 
 
 def _work(result: Distribution) -> str:

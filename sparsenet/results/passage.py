@@ -7,7 +7,11 @@ from typing import Any
 
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Floats
+from sparsenet.core.errors import InputError
+from sparsenet.core.options import option
 from sparsenet.results.base import Result
+from sparsenet.results.duration import Chance, duration_plot, duration_records, duration_tables
+from sparsenet.results.views.canvas import Figure, draw
 from sparsenet.results.views.layout import MOST_ROWS, digits, paragraphs, render, table
 from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.saving import Stored
@@ -21,6 +25,9 @@ class Passage(Result):
     `fates` has, for a matrix's target of 2 to 32 states, the chance that each is the first met; its
     error is relative to their sum. `reward` is the mean total until the target, infinite as the
     time is, and `reward_error` estimates its absolute error.
+
+    If times or percentiles were asked for, there are `cdf`, `percentiles` and `variance`, with
+    absolute `errors`. The paths that never arrive count as taking an infinite time.
     """
 
     probability: float
@@ -38,8 +45,15 @@ class Passage(Result):
     fates: Mapping[str, float] | None = None
     reward: float | None = None
     reward_error: float | None = None
+    variance: float | None = None
+    cdf: tuple[Chance, ...] | None = None
+    percentiles: Mapping[str, float] | None = None
+    errors: Mapping[str, Any] | None = None
+    curve: Floats | None = field(default=None, metadata=HIDDEN)
 
     def records(self) -> list[dict[str, Any]]:
+        if self.cdf is not None:
+            return duration_records(self)
         keys = ("probability", "mean_time", "conditional_mean_time")
         row = {key: getattr(self, key) for key in keys} | {"error": sum(self.accuracy.values())}
         row |= {} if self.reward is None else {"reward": self.reward}
@@ -63,11 +77,22 @@ def _(result: Passage) -> str:
     if result.reward is not None:
         total = digits(result.reward, result.reward_error or 0) if result.reward < math.inf else ""
         verdict += f"\nThe mean reward until then is {total or 'infinite, as that may be never'}."
+    if result.errors and result.variance is not None:
+        verdict += f"\nIts variance is {digits(result.variance, result.errors['variance'])}."
     fates = [(name, digits(p, error)) for name, p in (result.fates or {}).items()]
     return paragraphs(
         f"{result.states:,} states. Estimated relative error: {error:.1e}.\n{verdict}",
         table(("first met", "probability"), fates[:MOST_ROWS]) if fates else "",
+        *(duration_tables(result) if result.errors else ()),
     )
+
+
+@draw.register
+def _(result: Passage) -> Figure:
+    if result.curve is None:
+        raise InputError(f"a passage's plot needs {option('times')} or {option('percentiles')}")
+    is_discrete = result.chain == "discrete"
+    return duration_plot(result, "steps" if is_discrete else "time", is_discrete=is_discrete)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,15 +1,18 @@
-"""Stability that can be decided before any state is built: by structure, or by Jackson loads."""
+"""Stability that can be decided before any state is built: by structure, or by the loads."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import UnstableError
 from sparsenet.core.options import option
 from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.kinds.network import Network
+from sparsenet.generators.kinds.queueing.network import reached
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure
+from sparsenet.theory import bcmp, network_loads
 from sparsenet.theory.traffic import long_run_of, switch_rates, traffic, unbalanced_state
 
 
@@ -25,10 +28,9 @@ class Verdict:
 def check_stable(model: Model, start: State, structure: Structure) -> None:
     """Raise UnstableError, naming the queues, if one is proved to grow without limit."""
     reason, remedy = trapping(model, structure), _way_out(model, structure)
-    if not reason and isinstance(model.spec, Jackson):
-        verdict = jackson_verdict(model, start, structure)
+    if not reason and (verdict := verdict_by_loads(model, start, structure)):
         reason = verdict.reason if verdict.stable is False else None
-        remedy = "Bring the load below 1 with fewer arrivals or faster service"
+        remedy = "Bring the load below 1 with fewer arrivals, more servers or faster service"
     if reason:
         raise UnstableError(
             f"{reason}, so there is no stationary distribution. {remedy}; "
@@ -48,6 +50,46 @@ def trapping(model: Model, structure: Structure) -> str | None:
     return f"customers enter queue {', '.join(names)} and can never leave" if names else None
 
 
+def verdict_by_loads(model: Model, start: State, structure: Structure) -> Verdict | None:
+    """None unless the model is a queueing network."""
+    if isinstance(model.spec, Network):
+        return _network_verdict(model.spec, start)
+    return jackson_verdict(model, start, structure) if isinstance(model.spec, Jackson) else None
+
+
+def _overloaded(names: list[str], loads: Floats, is_unlimited: Mask) -> str:
+    over = np.flatnonzero(is_unlimited & (loads >= 1))
+    return " and ".join(f"queue {names[j]!r} is overloaded (load {loads[j]:.4g})" for j in over)
+
+
+def _network_verdict(spec: Network, start: State) -> Verdict:
+    """A load of 1 is always too much. Loads below 1 need not be enough where several classes meet
+    again and again, as the networks of Lu and Kumar (1991) and of Bramson (1994) show."""
+    sites, classes = spec.sites(), spec.customer_classes
+    loads = network_loads.loads(spec, start.environment)
+    is_unlimited = np.array([site.most is None for site in sites])
+    if not is_unlimited.any():
+        return Verdict(True, "the model has finitely many states", loads)
+    surely = network_loads.loads(spec, start.environment, lossy=True)
+    if reason := _overloaded(list(spec.queues), surely, is_unlimited):
+        return Verdict(False, reason, loads)
+    links = {link for c in range(len(classes)) for link in spec.links(c)}
+    is_open = all(kind.population is None for kind in classes)
+    cases = {
+        "the product form holds": not bcmp.obstacle(spec),
+        "no customer comes back to a queue": is_open
+        and not any(q in reached(links, [q]) for q in range(len(sites))),
+        "one class is served in order": is_open
+        and len(classes) == 1
+        and all(spec.discipline(s) == "fcfs" or s.servers is None for s in sites),
+    }
+    is_ergodic = network_loads.environment_law(spec, start.environment).all()
+    if is_ergodic and (loads[is_unlimited] < 1).all() and any(cases.values()):
+        why = next(words for words, holds in cases.items() if holds)
+        return Verdict(True, f"every queue with no capacity has a load below 1, and {why}", loads)
+    return Verdict(None, "no queue is surely overloaded, but here the loads do not decide", loads)
+
+
 def jackson_verdict(model: Model, start: State, structure: Structure) -> Verdict:
     """With rerouting, nodes are judged at their nominal speed; with none, at their mean one."""
     spec: Jackson = model.spec
@@ -65,9 +107,8 @@ def jackson_verdict(model: Model, start: State, structure: Structure) -> Verdict
         return Verdict(None, "there is no product form, so the loads decide nothing", loads)
     # Losses at a full node only lower the traffic, and so does passing nobody on.
     surely = _loads(spec, structure, traffic(spec, lossy=True), most)
-    if (over := np.flatnonzero(open_ended & (surely >= 1))).size:
-        named = (f"queue {model.queues[j]!r} is overloaded (load {surely[j]:.4g})" for j in over)
-        return Verdict(False, " and ".join(named), loads)
+    if reason := _overloaded(list(model.queues), surely, open_ended):
+        return Verdict(False, reason, loads)
     if (_loads(spec, structure, eta, least)[open_ended] < 1).all():
         why = (
             "at its mean speed, so the fluid model drains"

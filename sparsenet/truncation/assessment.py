@@ -24,6 +24,7 @@ from sparsenet.truncation.statistics import Statistics
 from sparsenet.truncation.trend import SHOWS_BULK, Trend
 
 _SURVEYED = 100_000  # states, past which an earlier set's longest stay serves
+_NEARBY = 4  # times a set's extent, within which a loss at a capacity is sought unasked
 
 
 class Assessor:
@@ -115,8 +116,12 @@ class Assessor:
         may_end = unseen.any() and not stage.classes.is_irreducible()
         slab = classes.Slab.of(job, stage, stage.classes.label != TRANSIENT) if may_end else None
         ranges = slab.ranges if slab and not slab.can_be_left() else job.ranges
+        tops = [*(_NEARBY * (stage.states.extent + 1)).tolist(), math.inf] if unseen.any() else []
+        near = [(low, min(high, top)) for (low, high), top in zip(ranges, tops, strict=False)]
         for i in np.flatnonzero(unseen):
             kind, name = statistics.names[i]
-            may_be = range_of(statistic_of(job.model, kind, name), ranges) != (0, 0)
+            is_optional = statistics.is_built_in[i] and not self.target.rtol
+            formula = statistic_of(job.model, kind, name)
+            may_be = range_of(formula, near if is_optional else ranges) != (0, 0)
             unseen[i] = may_be and (kind != "mean" or statistics.span[i] > 0)
         return unseen

@@ -30,6 +30,7 @@ class Shortfall:
     seed: a state that the next set grows from.
     kept: two corners of a box that it must hold.
     most: fewer states than the job allows, if what is still missing is not worth more.
+    also: more states to grow from, as far as they are inside.
     """
 
     costs: Costs
@@ -40,6 +41,7 @@ class Shortfall:
     drops: bool = False
     growth: float = GROWTH
     most: float = math.inf
+    also: StateSet | None = None
 
 
 class OutOfReachError(TooManyStatesError):
@@ -95,7 +97,7 @@ def _next_set(job: Job, outline: Outline, short: Shortfall) -> StateSet:
         if size * np.prod(region.widths / widths) > 30 * job.most:
             continue
         try:
-            states = region.states(job)
+            states = region.states(job, short.also)
         except TooManyStatesError:
             continue
         if share == 1 or states.size > 1.1 * size:

@@ -91,7 +91,7 @@ def _dropped(rough: Report, states: StateSet) -> Floats:
     weights = gone[gone > 0]
 
     def add(part: slice, lengths: Ints, environment: Ints) -> Floats:
-        values = np.abs(list(observe(lengths, environment)))
+        values = np.abs(observables.table_of(observe(lengths, environment), len(lengths)))
         values[count : 2 * count] = (values[:count] - statistics.value[:count, None]) ** 2
         return np.nan_to_num(values, copy=False) @ weights[part]
 

@@ -24,19 +24,27 @@ _COARSEST = 0.01  # relative error, above which an infinite moment could pass fo
 _SMALL, _LAVISH = 20_000, 2.7  # states for a default proof; or times those that hold the mass
 RELIEF = 30.0  # past them, the bound may be so many times the tolerance
 _LEAST_ERROR = 1e-270
+_FINEST = 1e-10  # relative error, past which no margin is added
 
 
 @dataclass(frozen=True)
 class Target:
-    """Missing an `rtol` or a proof that was not asked for is no error."""
+    """Missing an `rtol` or a proof that was not asked for is no error. A `margin` asks for so
+    many times more digits than are promised, for what is derived from the law."""
 
     tol: float
     rtol: float | None = None
     prove: bool | None = None
+    margin: float = 1.0
 
     @property
     def relative(self) -> float:
-        """The error that is aimed at in each statistic. By default a loose `tol` loosens it too."""
+        """The error that is aimed at in each statistic."""
+        return max(self.promised / self.margin, min(self.promised, _FINEST))
+
+    @property
+    def promised(self) -> float:
+        """By default a loose `tol` loosens it too."""
         return min(self.rtol or DEFAULT_RTOL * max(self.tol / DEFAULT_TOL, 1.0), _COARSEST)
 
 

@@ -26,7 +26,7 @@ from sparsenet.generators.states.conservation import conserved_limits
 from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.generators.states.levels import Levels, levels_of
 from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.generators.states.observables import Sums, statistics, sums_over
+from sparsenet.generators.states.observables import Sums, statistic_names, statistics, sums_over
 from sparsenet.generators.states.stencil import assemble_stencil
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.balance import Balance, Checkpointer
@@ -72,9 +72,8 @@ class Stage:
     @cached_property
     def sums(self) -> Sums:
         """Of the model's `statistics`. Collective on first use."""
-        model = self.model
-        count = 2 * len(model.groups) + len(model.counters) + len(model.measures)
-        return sums_over(self.states, self.probability, statistics(model), count)
+        count = len(statistic_names(self.model))
+        return sums_over(self.states, self.probability, statistics(self.model), count)
 
     def is_exact(self, tol: float) -> bool:
         """Whether every entry has its digits, and the whole is within `tol`."""

@@ -7,9 +7,14 @@ from itertools import compress
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
-from sparsenet.generators.model import Model
-from sparsenet.generators.states.observables import Sums, statistics, total_of
+from sparsenet.core.compiled import Floats, Mask
+from sparsenet.generators.states.observables import (
+    Sums,
+    statistic_names,
+    statistics,
+    table_of,
+    total_of,
+)
 from sparsenet.truncation.estimate import Estimate
 from sparsenet.truncation.stage import Stage
 
@@ -17,7 +22,7 @@ _REMOTE = 100.0  # squared deviations at which to expect the exits of a set that
 _CHUNK = 1 << 15
 _FEW = 5  # customers, that any error may put in a queue that is seldom used
 
-Name = tuple[str, str]  # "mean", "variance", "rates" or "measures"; then the user's name
+Name = tuple[str, str]  # "mean", "variance", "rates", "gauges" or "measures"; then its name
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +30,7 @@ class Statistics:
     """`size` is the mean of the magnitude. `span` is the width of the range of the values, on the
     states and where their exits lead: moving a mass e changes a mean by at most e times that.
     `exposure` is the same for the mass that the truncation misplaces, which is seldom the farthest.
+    Those that are `is_built_in` come with a queueing network, and were not written by the user.
     """
 
     names: list[Name]
@@ -32,12 +38,13 @@ class Statistics:
     size: Floats
     span: Floats
     exposure: Floats
+    is_built_in: Mask
 
     @classmethod
     def of(cls, stage: Stage, estimate: Estimate) -> Statistics:
         """Collective."""
         model, comm, count = stage.model, stage.states.comm, len(stage.model.groups)
-        names = [(kind, name) for kind, own in _kinds(model).items() for name in own]
+        names = statistic_names(model)
         value, size, low, high, _ = np.array(stage.sums)
         ends, exits, observe = np.array([-low, high]), stage.chain.exits, statistics(model)
         for start in range(0, len(exits.rate), _CHUNK):
@@ -57,7 +64,8 @@ class Statistics:
         exposure[squares] = (
             np.minimum(np.fmax(typical, _FEW**2), reach**2) + reach * estimate.overrun
         )
-        return cls(names, value, size, span, exposure)
+        built_in = ("rates", "gauges") if model.performance else ()
+        return cls(names, value, size, span, exposure, np.isin([k for k, _ in names], built_in))
 
     @property
     def is_variance(self) -> np.ndarray:
@@ -75,21 +83,11 @@ def _remoteness(stage: Stage, estimate: Estimate, mean: Floats, variance: Floats
     return total / flux if flux else _REMOTE
 
 
-def _kinds(model: Model) -> dict[str, list[str]]:
-    groups = list(model.groups)
-    return {
-        "mean": groups,
-        "variance": groups,
-        "rates": list(model.counters),
-        "measures": list(model.measures),
-    }
-
-
 def magnitudes(stage: Stage, chosen: np.ndarray) -> list[Floats]:
     """Of the `chosen` statistics' functions, in each local state."""
     found = np.zeros((int(chosen.sum()), len(stage.probability)))
     observe = statistics(stage.model)
     for part, lengths, environment in stage.states.chunks():
         values = compress(observe(lengths, environment), chosen)
-        found[:, part] = np.nan_to_num(np.abs(list(values)), posinf=0.0)
+        found[:, part] = np.nan_to_num(np.abs(table_of(values, len(lengths))), posinf=0.0)
     return list(found)

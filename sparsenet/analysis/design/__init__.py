@@ -1,5 +1,6 @@
 """Choosing parameters to minimise an expression of the results, under constraints."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
@@ -28,6 +29,7 @@ def design(
     minimize: str,
     *,
     subject_to: str | Iterable[str] = (),
+    integer: str | Iterable[str] = (),
     time: float | None = None,
     critical: Ranges | None = None,
     tol: float = DEFAULT_TOL,
@@ -40,7 +42,8 @@ def design(
     """Search the ranges for the least value of `minimize`.
 
     vary:       {"repair": (0.1, 10)}, or texts such as "repair=0.1:10".
-    subject_to: inequalities such as "rates.lost / load <= 0.1".
+    subject_to: inequalities such as "rates.lost / load <= 0.1", or "response.p99 <= 2".
+    integer:    those of the varied parameters that take whole values only.
     time:       the horizon, for `counts.X` and `integrals.X`; by default the steady state.
     critical:   also find where the best design jumps as this name moves: "ratio=1:1000".
     """
@@ -58,6 +61,8 @@ def design(
                 f"give {option('vary')} with NAME=LOW:HIGH, and at most one {option('critical')}, "
                 "for another name"
             )
+        integers = arguments.names(integer, list(ranges), "varied parameter", option("integer"))
+        ranges |= {name: _whole_range(name, *ranges[name]) for name in integers}
         outcomes = Outcomes(
             time, options.tolerance(tol), start, max_queue, max_states, "auto", comm.engine
         )
@@ -67,6 +72,7 @@ def design(
             ranges,
             minimize,
             [subject_to] if isinstance(subject_to, str) else list(subject_to),
+            integers,
         )
         if not moving:
             return _report(problem, problem.solve({}), {}, comm)
@@ -77,6 +83,12 @@ def design(
             _report(problem, problem.solve(fixed), fixed, comm),
             critical=tuple(_jumps(problem, name, ends[0], ends[1])),
         )
+
+
+def _whole_range(name: str, low: float, high: float) -> tuple[float, float]:
+    if math.ceil(low) > math.floor(high):
+        raise InputError(f"{option('vary')}: the range of {name!r} holds no whole number; widen it")
+    return math.ceil(low), math.floor(high)
 
 
 def _jumps(
@@ -95,7 +107,8 @@ def _jumps(
             - problem.evaluate(last[1].x, {name: value})[0]
         )
 
-    is_far = np.abs(first[1].x - last[1].x).max() > _JUMP
+    is_whole = np.isin(list(problem.ranges), problem.integers)
+    is_far = (np.abs(first[1].x - last[1].x) > _JUMP * ~is_whole).any()
     if (
         not is_far
         or max(first[1].excess, last[1].excess) > 0
@@ -124,8 +137,9 @@ def _report(
         raise failures[0]
     point, is_feasible = problem.point(best.x), best.excess <= 0
     values = problem.values({**point, **fixed})
-    is_pinned = len(point) == 1 and (
-        best.x[0] in (0, 1) or best.excess > -1e-6 * max(map(abs, [*best.excesses, 1]))
+    free = [x for name, x in zip(point, best.x, strict=True) if name not in problem.integers]
+    is_pinned = len(free) == 1 and (
+        free[0] in (0, 1) or best.excess > -1e-6 * max(map(abs, [*best.excesses, 1]))
     )
     error = max(problem.error, 1e-14)
     return Design(
@@ -147,7 +161,7 @@ def _report(
         evaluations=len(problem.cache),
         accuracy={
             "results": error,
-            "parameters": min(1e3 * error if is_pinned else 10 * error**0.5, 1.0),
+            "parameters": min(1e3 * error if is_pinned else 10 * error**0.5, 1.0) * bool(free),
         },
         warnings=warn(
             comm,
@@ -156,4 +170,5 @@ def _report(
             else [],
         ),
         comm=comm,
+        exhaustive=problem.is_exhaustive,
     )

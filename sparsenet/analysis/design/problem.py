@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis.design import optimum
+from sparsenet.analysis.design import optimum, whole
 from sparsenet.analysis.outcomes import Outcomes
+from sparsenet.analysis.response import is_percentile
 from sparsenet.core import progress
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError
@@ -22,6 +23,7 @@ from sparsenet.results.moments import Loss
 
 _Values = dict[str, float]
 _ERROR = " error"  # a key that no expression can spell
+_SOLVED = ("measures.", "rates.", "performance.", "system.", "by_class.")  # if moments lack them
 
 
 class Problem:
@@ -34,7 +36,9 @@ class Problem:
         ranges: Mapping[str, tuple[float, float]],
         objective: str,
         constraints: list[str],
+        integers: list[str],
     ) -> None:
+        self.integers, self.is_exhaustive = integers, False
         self.model, self.outcomes, self.ranges = model, outcomes, ranges
         self.objective = _parsed(objective, option("minimize"))
         self.constraints = {
@@ -48,10 +52,11 @@ class Problem:
         self.sources: dict[str, None] = {}
 
     def point(self, x: Floats) -> dict[str, float]:
-        return {
-            name: float(low * (1 - share) + high * share)
-            for (name, (low, high)), share in zip(self.ranges.items(), x, strict=True)
+        ends = zip(self.ranges.items(), x, strict=True)
+        found = {
+            name: float(low * (1 - share) + high * share) for (name, (low, high)), share in ends
         }
+        return found | {name: round(found[name]) for name in self.integers}
 
     def values(self, settings: Mapping[str, float]) -> dict[str, float]:
         """Every name that the expressions use. Settings that are not the model's cost nothing."""
@@ -90,12 +95,20 @@ class Problem:
 
     def _results(self, model: Model, wanted: set[str]) -> _Values:
         """From exact moments as far as they go, and from the distribution for the rest."""
+        times = sorted(filter(is_percentile, wanted)) if self.outcomes.time is None else []
+        found = self._means(model, wanted - set(times)) if wanted - set(times) or not times else {}
+        if not times:
+            return found
+        shares = self.outcomes.percentiles(model, times)
+        self.sources["a tagged customer"] = None
+        return found | shares | {"accuracy": max(shares["accuracy"], found.get("accuracy", 0.0))}
+
+    def _means(self, model: Model, wanted: set[str]) -> _Values:
         exact: _Values = {}
         if self.outcomes.max_queue is None:
             with suppress(InputError):  # the model has none
                 exact = self.outcomes.exact(model, 1 + any("variance" in name for name in wanted))
-        measures = wanted & {f"measures.{name}" for name in model.measures}
-        if exact and measures <= set(exact):
+        if exact and not any(name.startswith(_SOLVED) for name in wanted - set(exact)):
             self.sources["exact moments"] = None
             return exact
         solved = self.outcomes.solved(model)
@@ -113,8 +126,28 @@ class Problem:
         return max((error for error in found if math.isfinite(error)), default=self.outcomes.tol)
 
     def solve(self, fixed: Mapping[str, float]) -> optimum.Trial:
-        self.evaluate(np.full(len(self.ranges), 0.5), fixed)  # shows how accurate the results are
-        return optimum.minimize(lambda x: self.evaluate(x, fixed), len(self.ranges), self.error)
+        def evaluate(x: Floats) -> tuple[float, Floats]:
+            return self.evaluate(x, fixed)
+
+        def price(x: Floats) -> float:
+            settings = {**self.point(x), **fixed}
+            return float(self.objective({**self.model.parameters, **settings}))
+
+        evaluate(np.full(len(self.ranges), 0.5))  # shows how accurate the results are
+        if not self.integers:
+            return optimum.minimize(evaluate, len(self.ranges), self.error)
+        steps = [
+            int(b - a) if name in self.integers else None for name, (a, b) in self.ranges.items()
+        ]
+        given = self.model.document["parameters"]
+        is_free = all(
+            name in {**self.ranges, **fixed} or isinstance(given.get(name), int | float)
+            for name in self.objective.names
+        )
+        found, self.is_exhaustive = whole.minimize(
+            evaluate, steps, self.error, price if is_free else None
+        )
+        return found
 
 
 def _parsed(text: str, where: str) -> Expression:

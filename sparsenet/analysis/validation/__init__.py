@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 
-from sparsenet.analysis import model_stationary
+from sparsenet.analysis import model_stationary, orders
 from sparsenet.analysis.transient import snapshots
 from sparsenet.analysis.validation import checks, comparison, scaling
 from sparsenet.core import options
@@ -43,7 +43,8 @@ def validate(
     """Solve `model` as `stationary` does, or at `time` as `transient` does, and check the answer.
 
     A Jackson network is compared state by state with its product form. Other kinds must balance
-    their flows, and agree with their exact moments and with every closed form that applies.
+    their flows, and agree with their exact moments and with every closed form that applies, such as
+    the BCMP product form of a `network`.
 
     scale:   also solve with arrivals so many times as fast, and the environment `scale ** alpha`
              times, and score each classical approximation there.
@@ -59,13 +60,16 @@ def validate(
                 f"{option('scale')} needs an {option('alpha')} from -20 to 20, and no "
                 f"{option('max_queue')}"
             )
-        options.refuse_unused("a model written as events", scale=scales and model.has_formulas)
+        options.refuse_unused(
+            "a model whose rates are formulas", scale=scales and model.has_formulas
+        )
         if time is not None:
             options.refuse_unused(
                 "a distribution in time", rtol=rtol is not None, prove=bool(prove)
             )
         rtol = None if rtol is None else options.tolerance(rtol, "rtol")
         target = Target(tol, rtol, None if prove is None else bool(prove))
+        model = model if time is not None else orders.for_long_run(model, start)
         laws = None if against is None else approximation.read(against, model, time)
         job = model_stationary.prepare(model, start, max_states, method, engine)
 

@@ -9,11 +9,13 @@ from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.moments import affine
+from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.states.observables import event_rate, sums_over
 from sparsenet.results.distribution import Distribution
 from sparsenet.results.validation import Check
-from sparsenet.theory import closed_forms, moment_system
+from sparsenet.theory import bcmp, closed_forms, moment_system
 from sparsenet.theory.moment_system import MomentSystem, MomentTable, environment_law
 from sparsenet.theory.product_form import prediction, product_form
 from sparsenet.truncation.stage import Job
@@ -23,6 +25,8 @@ def stationary(job: Job, solution: Distribution, tolerance: float) -> Iterator[C
     """Every check that applies to the model."""
     first = _product_form if isinstance(job.model.spec, Jackson) else _flow_balance
     yield first(job, solution, tolerance)
+    if isinstance(job.model.spec, Network) and not bcmp.obstacle(job.model.spec):
+        yield _bcmp(job, solution, tolerance)
     if affine.obstacle(job.model):
         return
     for name, measure in _AFFINE_CHECKS.items():
@@ -47,6 +51,23 @@ def _product_form(job: Job, solution: Distribution, tolerance: float) -> Check:
         return Check("product-form", False, predicted, reason, None, tolerance)
     distance = _distance(solution, form.at)
     return Check("product-form", distance <= tolerance, predicted, reason, distance, tolerance)
+
+
+def _bcmp(job: Job, solution: Distribution, tolerance: float) -> Check:
+    """On the joint law of each class's number at each queue, which is what the theorem gives."""
+    spec, states = job.model.spec, solution.state_set
+    members = [
+        s.members.get(c, [])
+        for s in spec.network().stations
+        for c in range(len(spec.customer_classes))
+    ]
+    parts = states.map(lambda _, n, __: np.column_stack([n[:, js].sum(axis=1) for js in members]))
+    counts = np.concatenate([np.zeros((0, len(members)), np.int64), *parts])
+    merged, probability = tabulated(job.comm, counts, 0, 1, solution.probability)
+    law, shape = bcmp.ProductLaw.of(spec), (-1, len(spec.queues), len(spec.customer_classes))
+    distance = _excess(merged, probability, lambda n, _: law.at(n.reshape(shape)))
+    reason = "the BCMP theorem applies (Baskett, Chandy, Muntz and Palacios)"
+    return Check("product-form", distance <= tolerance, True, reason, distance, tolerance)
 
 
 def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
@@ -87,12 +108,16 @@ def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
 
 
 def _distance(solution: Distribution, law: Callable[[Ints, Ints], Floats]) -> float:
+    return _excess(solution.state_set, solution.probability, law)
+
+
+def _excess(states: StateSet, probability: Floats, law: Callable[[Ints, Ints], Floats]) -> float:
     """Both sum to 1, so the total variation is the excess of ours, which is 0 off our states."""
     excess = sum(
-        float(np.maximum(solution.probability[part] - law(lengths, environment), 0).sum())
-        for part, lengths, environment in solution.state_set.chunks()
+        float(np.maximum(probability[part] - law(lengths, environment), 0).sum())
+        for part, lengths, environment in states.chunks()
     )
-    return solution.state_set.comm.sum(float(excess))
+    return states.comm.sum(float(excess))
 
 
 def _moments(job: Job, solution: Distribution) -> tuple[float, str] | None:

@@ -1,0 +1,261 @@
+"""Queueing networks with several classes of customer, disciplines and phase-type services."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+)
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position, unknown
+from sparsenet.generators.kinds.fields import AnyCase, Rate, Shares, Table, Whole, remainder
+from sparsenet.generators.kinds.phase_type import PhaseType, Time
+from sparsenet.generators.kinds.queueing import lines
+from sparsenet.generators.kinds.queueing.building import counters_of, model_of
+from sparsenet.generators.kinds.queueing.network import (
+    CustomerClass,
+    QueueingNetwork,
+    Route,
+    Routing,
+    reached,
+)
+from sparsenet.generators.kinds.queueing.preemptive import Preemptive
+from sparsenet.generators.kinds.queueing.spec import QueueingSpec, Servers, Speeds
+from sparsenet.generators.kinds.queueing.station import Shared, Site, Station, lesser
+from sparsenet.generators.kinds.queueing.steps import Variables
+from sparsenet.generators.model import Model
+
+EVERY = "*"  # stands for each class that a table does not name
+_ORDER_BITS = 40  # of a state's 62, for the orders of all lines together
+_LAW_KEYS = {"erlang", "mean", "rate", "probabilities", "rates", "initial", "generator"}
+
+# How a line in order of arrival is held, if not by the class at each of its places.
+Lumping = Mapping[int, type[Station]]
+
+
+class Class(Table):
+    population: Whole | None = None
+    start: str | None = None
+
+
+class Queue(Table):
+    """Its tables go by class."""
+
+    discipline: Annotated[Literal["fcfs", "ps", "priority", "preemptive", "random"], AnyCase] = (
+        "fcfs"
+    )
+    servers: Servers = 1
+    arrival: dict[str, Rate] = Field(default_factory=dict)
+    service: dict[str, Time]
+    routes: dict[str, Shares] = Field(default_factory=dict)
+    capacity: Whole | None = None
+
+
+def _by_class(queue: Any, classes: list[str]) -> Any:
+    """With a value that serves every class put under EVERY."""
+    if not isinstance(queue, Mapping):
+        return queue
+    found = dict(queue)
+    for key, value in queue.items():
+        is_table, word = isinstance(value, Mapping), str(key).lower()
+        if word == "routes":
+            is_shared = not (is_table and any(isinstance(x, Mapping) for x in value.values()))
+        else:
+            is_law = is_table and word == "service" and {str(k).lower() for k in value} & _LAW_KEYS
+            is_shared = not is_table or bool(is_law and not set(value) <= set(classes))
+        if is_shared and word in ("arrival", "service", "routes"):
+            found[key] = {EVERY: value}
+    return found
+
+
+class Network(QueueingSpec):
+    classes: dict[str, Class] = Field(default_factory=dict)
+    queues: Annotated[dict[str, Queue], Field(min_length=1)]
+    environment: dict[str, Speeds] = Field(default_factory=dict)
+    _lumping: Lumping | None = PrivateAttr(None)
+
+    @field_validator("queues", mode="before")
+    @classmethod
+    def _tables_by_class(cls, queues: Any, info: ValidationInfo) -> Any:
+        if not isinstance(queues, Mapping):
+            return queues
+        classes = list(info.data.get("classes", ()))
+        return {name: _by_class(queue, classes) for name, queue in queues.items()}
+
+    def build(self) -> Model:
+        doors = [name for name, queue in self.queues.items() if queue.arrival]
+        has_limit = any(queue.capacity is not None for queue in self.queues.values())
+        return model_of("network", self.network(), counters_of(doors, False, has_limit))
+
+    def with_lumping(self, lumping: Lumping) -> "Network":
+        """For a question whose answer the orders of these lines do not affect."""
+        other = self.model_copy()
+        other._lumping = lumping
+        return other
+
+    @property
+    def chosen_lumping(self) -> Lumping | None:
+        return self._lumping
+
+    def lumping(self) -> Lumping:
+        """A queue that only Poisson streams enter has independent classes in its line. So all its
+        orders are as likely, and none need be kept."""
+        entered = {b for c in range(len(self.customer_classes)) for _, b in self.links(c)}
+        entered |= {kind.home for kind in self.customer_classes if kind.population is not None}
+        return dict.fromkeys(set(range(len(self.queues))) - entered, lines.Exchangeable)
+
+    def network(self) -> QueueingNetwork:
+        lumping = self.lumping() if self._lumping is None else self._lumping
+        sites, variables = self.sites(), Variables()
+        ordered = [s.index for s in sites if self.has_order(s) and s.index not in lumping]
+        stations: list[Station] = []
+        for site in sites:
+            if site.index in ordered:
+                places = int(_ORDER_BITS / len(ordered) / math.log2(len(site.services)))
+                stations.append(lines.Ordered(site, variables, places))
+            else:
+                make = lumping[site.index] if self.has_order(site) else self._station(site)
+                stations.append(make(site, variables))
+        regimes = self.environment or {"default": Speeds()}
+        common = self._regime()
+        return QueueingNetwork(
+            self.customer_classes,
+            stations,
+            variables,
+            [
+                replace(
+                    common,
+                    name=name,
+                    speeds=state.speeds(list(self.queues), f"environment.{name}").tolist(),
+                    switches=state.switches(list(regimes), f"environment.{name}"),
+                )
+                for name, state in regimes.items()
+            ],
+        )
+
+    def discipline(self, site: Site) -> str:
+        """As it acts: with a server for everyone, or with one class, some make no difference."""
+        given = self.queues[site.name].discipline
+        if site.servers is None or (site.most is not None and site.most <= site.servers):
+            return "ps"
+        return "fcfs" if given in ("priority", "preemptive") and len(site.services) == 1 else given
+
+    def has_order(self, site: Site) -> bool:
+        return self.discipline(site) == "fcfs" and len(site.services) > 1
+
+    def _station(self, site: Site) -> type[Station]:
+        if (discipline := self.discipline(site)) == "fcfs":
+            (service,) = site.services.values()
+            return lines.Exponential if len(service) == 1 else lines.Priority
+        return _STATIONS[discipline]
+
+    @property
+    def customer_classes(self) -> list[CustomerClass]:
+        found = []
+        for name, kind in (self.classes or {"default": Class()}).items():
+            if kind.population is None and kind.start is not None:
+                raise InputError(
+                    f"classes.{name}: 'start' is for a closed class; add its population"
+                )
+            serving = (q for q, queue in self.queues.items() if {name, EVERY} & set(queue.service))
+            start = kind.start or next(serving, next(iter(self.queues)))
+            home = position("queue", start, list(self.queues), f"classes.{name}.start")
+            found.append(CustomerClass(name, kind.population, home))
+        return found
+
+    def _of(self, queue: str, key: str, c: int) -> Any:
+        """A class's entry in one of a queue's tables; None if it has none."""
+        table, names = getattr(self.queues[queue], key), list(self.classes or ["default"])
+        for name in table.keys() - {EVERY, *names}:
+            raise InputError(f"queues.{queue}.{key}: {unknown('class', name, self.classes)}")
+        return table.get(names[c], table.get(EVERY))
+
+    def arrivals(self, c: int) -> dict[int, float]:
+        """By queue. One rate serves every open class."""
+        name, population, _ = self.customer_classes[c]
+        if population is None:
+            rates = (self._of(queue, "arrival", c) for queue in self.queues)
+            return {q: rate for q, rate in enumerate(rates) if rate is not None}
+        for queue, table in self.queues.items():
+            is_stray = EVERY in table.arrival and all(
+                k.population is not None for k in self.classes.values()
+            )
+            if is_stray or name in table.arrival:
+                raise InputError(
+                    f"queues.{queue}.arrival: class {name!r} is closed, so nobody arrives; remove "
+                    "the arrival or the population"
+                )
+        return {}
+
+    def routes(self, c: int) -> dict[int, dict[int | None, float]]:
+        """From each queue; None is the way out."""
+        names, found = list(self.queues), {}
+        for q, queue in enumerate(names):
+            shares = self._of(queue, "routes", c) or {}
+            ways: dict[int | None, float] = {
+                position("queue", to, names, f"queues.{queue}.routes"): p
+                for to, p in shares.items()
+            }
+            found[q] = {to: p for to, p in {**ways, None: remainder(shares)}.items() if p > 0}
+        return found
+
+    def visited(self, c: int) -> set[int]:
+        _, population, home = self.customer_classes[c]
+        links = {(q, to) for q, ways in self.routes(c).items() for to in ways if to is not None}
+        first = set(self.arrivals(c)) | ({home} if population is not None else set())
+        return first | reached(links, first)
+
+    def links(self, c: int) -> set[tuple[int, int]]:
+        routes = self.routes(c)
+        return {(q, to) for q in self.visited(c) for to in routes[q] if to is not None}
+
+    def sites(self) -> list[Site]:
+        classes = self.customer_classes
+        visits = [self.visited(c) for c in range(len(classes))]
+        found = []
+        for q, (name, queue) in enumerate(self.queues.items()):
+            services = {c: self._service(name, c) for c, own in enumerate(visits) if q in own}
+            limits = {c: lesser(classes[c].population, queue.capacity) for c in services}
+            capacity = queue.capacity
+            if not services:  # it stays empty
+                services, limits, capacity = {0: PhaseType.exponential(1.0)}, {0: 0}, None
+            labels = {c: f"{name}.{classes[c].name}" if self.classes else name for c in services}
+            found.append(Site(q, name, queue.servers, capacity, services, limits, labels))
+        return found
+
+    def _service(self, queue: str, c: int) -> PhaseType:
+        if (service := self._of(queue, "service", c)) is None:
+            name = self.customer_classes[c].name
+            raise InputError(
+                f"queues.{queue}.service: class {name!r} comes here; give it a service"
+            )
+        return service
+
+    def _regime(self) -> Routing:
+        """What all the states of the environment share."""
+        inputs, routes, names = {}, {}, list(self.queues)
+        for c, kind in enumerate(self.customer_classes):
+            inputs[c] = [Route(q, rate) for q, rate in self.arrivals(c).items()]
+            table = self.routes(c)
+            for q in sorted(self.visited(c)):
+                if kind.population is not None and None in table[q]:
+                    raise InputError(
+                        f"queues.{names[q]}.routes: class {kind.name!r} is closed, and its routes "
+                        f"sum to {1 - table[q][None]:.12g}; make that 1"
+                    )
+                routes[q, c] = [Route(to, share) for to, share in table[q].items()]
+        return Routing("", (), inputs, routes, ())
+
+
+_STATIONS: dict[str, type[Station]] = {
+    "ps": Shared,
+    "priority": lines.Priority,
+    "preemptive": Preemptive,
+    "random": lines.Random,
+}

@@ -1,0 +1,246 @@
+"""Queues in which customers wait for a server, and a service is never interrupted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sparsenet.generators.expressions.formulas import Formula, apply, total
+from sparsenet.generators.kinds.queueing.station import (
+    Completion,
+    SideBySide,
+    Site,
+    Station,
+    lesser,
+)
+from sparsenet.generators.kinds.queueing.steps import (
+    Spot,
+    Step,
+    Tag,
+    Variables,
+    at_least,
+    below,
+    equal,
+    followed,
+    greatest,
+    least,
+    plus,
+    times,
+    value,
+)
+from sparsenet.generators.model import Load
+
+
+class Exponential(Station):
+    """One class in order of arrival, with exponential services: its length is its whole state.
+
+    With several `rates`, one server works at the n-th of them while n customers are present.
+    """
+
+    is_plain = True
+
+    def __init__(self, site: Site, variables: Variables, rates: list[float] | None = None) -> None:
+        super().__init__(site, variables)
+        ((self.kind, service),) = site.services.items()
+        self.n = variables.add(site.labels[self.kind], site.limits[self.kind])
+        self.members, self.servers = {self.kind: [self.n]}, site.servers or 1
+        rates = rates or service.ending.tolist()
+        self.is_fifo, self.load = len(rates) == 1, Load.serving(self.n, rates, self.servers)
+        self.each = Step(rate=rates[0]) if self.is_fifo else Step(load=self.load)
+
+    def admit(self, kind: int, tag: Tag) -> list[Step]:
+        # All ranks in service are alike, so they are made one.
+        rank = greatest(value(self.n), self.servers - 1)
+        return [self._joining(Step(shift={self.n: 1}), kind, tag, rank)]
+
+    def completions(self, tag: Tag) -> Iterator[Completion]:
+        leaves = Step(shift={self.n: -1})
+        if not self._holds(tag, self.n):
+            yield Completion(self.kind, Step(load=self.load), leaves)
+            return
+        own, rank = below(self.rank, self.servers), greatest(plus(self.rank, -1), self.servers - 1)
+        others = greatest(apply("subtract", least(value(self.n), self.servers), own), 0)
+        yield Completion(self.kind, self.each.where(own), replace(leaves, tag="moving"))
+        yield Completion(
+            self.kind, self.each.where(others), replace(leaves, assign=self._ranked(rank))
+        )
+
+    def serves(self, spot: Spot) -> Formula:
+        return below(self.rank, self.servers)
+
+
+class Servers(SideBySide):
+    """Those who wait are counted by class. A subclass says whose turn it is."""
+
+    def __init__(self, site: Site, variables: Variables) -> None:
+        super().__init__(site, variables)
+        self.servers = site.servers or 1
+        self.room = None if site.most is None else max(site.most - self.servers, 0)
+        self.waiting, self.serving = dict[int, int](), {}
+        for c, service in site.services.items():
+            stem, limit = site.labels[c], site.limits[c]
+            self.waiting[c] = variables.add(f"{stem}.waiting", lesser(limit, self.room))
+            names = service.names(stem) if len(service) > 1 else [f"{stem}.serving"]
+            self.serving[c] = [variables.add(name, lesser(limit, self.servers)) for name in names]
+            self.members[c] = [self.waiting[c], *self.serving[c]]
+
+    def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
+        """The chances that the next to be served is of this class, and what else then changes.
+        The tag is "moving" if that is the one."""
+        raise NotImplementedError
+
+    def _queued(self, kind: int, tag: Tag) -> Step:
+        return self._joining(Step(shift={self.waiting[kind]: 1}), kind, tag, self.line)
+
+    @property
+    def line(self) -> Formula:
+        return total(map(value, self.waiting.values()))
+
+    @property
+    def busy(self) -> Formula:
+        return total(value(j) for own in self.serving.values() for j in own)
+
+    def admit(self, kind: int, tag: Tag) -> list[Step]:
+        starts = (step.where(below(self.busy, self.servers)) for step in self._starts(kind, tag))
+        return [*starts, self._queued(kind, tag).where(at_least(self.busy, self.servers))]
+
+    def refill(self, kind: int, tag: Tag) -> list[Step]:
+        return [Step(below(self.line, 1)), *self._taken(tag)]
+
+    def _taken(self, tag: Tag) -> list[Step]:
+        steps = []
+        for kind, j in self.waiting.items():
+            for chosen in self._next(kind, tag):
+                starts = self._starts(kind, chosen.tag)
+                steps += [replace(chosen, shift={j: -1}).then(start) for start in starts]
+        return steps
+
+    def _by_rank(self, anyone: Step, first: Formula, kind: int, tag: Tag) -> Iterator[Step]:
+        """For a tag in the line: it is taken if it is `first`, and else moves up."""
+        if isinstance(tag, Spot) and tag.kind == kind:
+            yield replace(anyone, formula=times(first, below(self.rank, 1)), tag="moving")
+        assign = {**anyone.assign, **self._ranked(plus(self.rank, -1))}
+        yield replace(anyone, assign=assign).where(at_least(self.rank, 1))
+
+    def safeguards(self) -> Iterator[Step]:
+        """No server is ever idle beside a line. But a proof covers such states too, and a drift
+        towards sound ones lets it hold there."""
+        pace = max(s.ending.max() + s.rates.max() for s in self.site.services.values())
+        idle = Step(below(self.busy, self.servers), float(pace) * self.servers)
+        return (idle.then(step) for step in self._taken(None))
+
+    def place(self, lengths: list[int], kind: int, count: int) -> None:
+        free = self.servers - sum(lengths[j] for own in self.serving.values() for j in own)
+        lengths[self.serving[kind][0]] += min(count, free)
+        lengths[self.waiting[kind]] += max(count - free, 0)
+
+    def serves(self, spot: Spot) -> Formula:
+        return float(spot.variable in self.serving[spot.kind])
+
+    def slack(self, variable: int) -> int | None:
+        return self.servers if variable in self.waiting.values() else None
+
+
+class Priority(Servers):
+    """The highest class first, and within a class in order of arrival."""
+
+    def __init__(self, site: Site, variables: Variables) -> None:
+        super().__init__(site, variables)
+        self.is_fifo = len(self.waiting) == 1
+
+    def _queued(self, kind: int, tag: Tag) -> Step:
+        j = self.waiting[kind]
+        return self._joining(Step(shift={j: 1}), kind, tag, value(j))
+
+    def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
+        higher = (below(value(j), 1) for c, j in self.waiting.items() if c < kind)
+        anyone = Step(times(*higher, at_least(value(self.waiting[kind]), 1)))
+        if self._holds(tag, self.waiting[kind]):
+            yield from self._by_rank(anyone, anyone.formula, kind, tag)
+        else:
+            yield anyone
+
+    def reenter(self, kind: int, tag: Tag) -> list[Step]:
+        """It is back in its line before the server chooses."""
+        is_served = times(*(below(value(j), 1) for c, j in self.waiting.items() if c <= kind))
+        starts = [step.where(is_served) for step in self._starts(kind, tag)]
+        taken = followed([Step(tag=tag)], self._taken)
+        waits = followed(taken, lambda tag: [self._queued(kind, tag)])
+        return [*starts, *(step.where(equal(is_served, 0)) for step in waits)]
+
+
+class Random(Servers):
+    """Each who waits is as likely to be next."""
+
+    def _queued(self, kind: int, tag: Tag) -> Step:
+        return self._joining(Step(shift={self.waiting[kind]: 1}), kind, tag)
+
+    def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
+        j, line = self.waiting[kind], greatest(self.line, 1)
+        if is_here := self._holds(tag, j):
+            yield Step(apply("divide", 1.0, line), tag="moving")
+        yield Step(apply("divide", plus(value(j), -is_here), line))
+
+
+class Exchangeable(Servers):
+    """In order of arrival, where every order of those who wait is as likely. The class of the next
+    is then drawn from them, and only a tagged customer keeps its place."""
+
+    is_fifo = True
+
+    def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
+        j, is_waiting = self.waiting[kind], self._holds(tag, *self.waiting.values())
+        others = greatest(plus(self.line, -is_waiting), 1)
+        anyone = Step(apply("divide", plus(value(j), -self._holds(tag, j)), others))
+        yield from self._by_rank(anyone, 1.0, kind, tag) if is_waiting else [anyone]
+
+
+class Ordered(Servers):
+    """In order of arrival, with a variable for the class at each place of the line. Those past its
+    end are 0. A line that outgrows its `places` is a fault."""
+
+    is_fifo = True
+
+    def __init__(self, site: Site, variables: Variables, places: int) -> None:
+        super().__init__(site, variables)
+        self.code = {c: float(k) for k, c in enumerate(site.services)}
+        self.auxiliary = [
+            variables.add(f"{site.name}.place.{i + 1}", len(self.code) - 1)
+            for i in range(lesser(places, self.room) or 0)
+        ]
+
+    def _queued(self, kind: int, tag: Tag) -> Step:
+        written = {
+            j: apply("where", equal(self.line, i), self.code[kind], value(j))
+            for i, j in enumerate(self.auxiliary)
+        }
+        return self._joining(
+            Step(shift={self.waiting[kind]: 1}, assign=written), kind, tag, self.line
+        )
+
+    def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
+        behind = [*map(value, self.auxiliary[1:]), 0.0]
+        moved = {j: times(below(i + 1, self.line), behind[i]) for i, j in enumerate(self.auxiliary)}
+        is_first = equal(value(self.auxiliary[0]), self.code[kind])
+        anyone = Step(times(is_first, at_least(value(self.waiting[kind]), 1)), assign=moved)
+        if self._holds(tag, *self.waiting.values()):
+            yield from self._by_rank(anyone, anyone.formula, kind, tag)
+        else:
+            yield anyone
+
+    @property
+    def may_overflow(self) -> bool:
+        return self.room != len(self.auxiliary)
+
+    def safeguards(self) -> Iterator[Step]:
+        yield from super().safeguards()
+        if self.may_overflow:
+            rate = apply("where", below(len(self.auxiliary), self.line), math.nan, 0.0)
+            yield Step(("checked", rate, 1.0))
+
+    def place(self, lengths: list[int], kind: int, count: int) -> None:
+        before = sum(lengths[j] for j in self.waiting.values())
+        super().place(lengths, kind, count)
+        for j in self.auxiliary[before : sum(lengths[j] for j in self.waiting.values())]:
+            lengths[j] = int(self.code[kind])

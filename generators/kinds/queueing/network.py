@@ -1,0 +1,243 @@
+"""Stations, routes and an environment, joined into a model's events."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+from sparsenet.core.errors import InputError
+from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.kinds.components import MAX_EVENTS
+from sparsenet.generators.kinds.queueing.station import Completion, Station
+from sparsenet.generators.kinds.queueing.steps import (
+    Step,
+    Tag,
+    Variables,
+    at_least,
+    below,
+    followed,
+)
+
+
+class CustomerClass(NamedTuple):
+    """A closed one has a `population`, which starts at the queue `home`."""
+
+    name: str
+    population: int | None = None
+    home: int = 0
+
+
+class Route(NamedTuple):
+    """To the `target` queue, or with None out of the network, at the chance `share * formula`.
+    From outside that is a rate, and None is a refusal by the queue at the `door`."""
+
+    target: int | None
+    share: float
+    formula: Formula = 1.0
+    door: int = 0
+
+
+@dataclass(frozen=True)
+class Routing:
+    """One state of the environment. `inputs` go by class, and `routes` by queue and class.
+
+    after: by queue, the states to which a departure from the network moves the environment.
+    """
+
+    name: str
+    speeds: Sequence[float]
+    inputs: Mapping[int, Sequence[Route]]
+    routes: Mapping[tuple[int, int], Sequence[Route]]
+    switches: Sequence[tuple[int, float]]
+    after: Mapping[int, Sequence[tuple[int, float]]] = field(default_factory=dict)
+
+
+class Watch:
+    """Which customer to follow, and what can be left out meanwhile. This one follows nobody."""
+
+    def begins(self, source: int | None, target: int, kind: int) -> bool:
+        return False
+
+    def ends(self, source: int, target: int | None, kind: int) -> bool:
+        return False
+
+    def is_served(self, queue: int) -> bool:
+        """Whether its services matter."""
+        return True
+
+    def is_entered(self, queue: int) -> bool:
+        """Whether those who come to it matter."""
+        return True
+
+
+def reached(
+    links: Collection[tuple[int, int]], sources: Iterable[int], barred: int | None = None
+) -> set[int]:
+    """The queues one link or more from the `sources`, by ways that do not enter the `barred`."""
+    found, front = set[int](), set(sources)
+    while front:
+        front = {b for a, b in links if a in front and b != barred} - found
+        found |= front
+    return found
+
+
+def lost_at(name: str) -> str:
+    return f"rate of loss at {name!r}"
+
+
+def repeated_at(name: str) -> str:
+    return f"rate of repeated services at {name!r}"
+
+
+@dataclass(frozen=True, eq=False)
+class QueueingNetwork:
+    classes: Sequence[CustomerClass]
+    stations: Sequence[Station]
+    variables: Variables
+    regimes: Sequence[Routing]
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether loads describe it, and a capacity is no more than a limit on one variable."""
+        return (
+            all(kind.population is None for kind in self.classes)
+            and all(
+                s.is_plain and (s.site.capacity is None or len(s.counts) == 1)
+                for s in self.stations
+            )
+            and not self.is_adaptive
+        )
+
+    @cached_property
+    def is_adaptive(self) -> bool:
+        """Whether some route depends on the lengths."""
+        tables = (table for r in self.regimes for table in (r.inputs, r.routes))
+        return any(
+            way.formula != 1.0 for table in tables for ways in table.values() for way in ways
+        )
+
+    @cached_property
+    def links(self) -> set[tuple[int, int, int]]:
+        """Each class's ways from queue to queue, as (class, source, target)."""
+        routes = (item for regime in self.regimes for item in regime.routes.items())
+        return {(c, q, w.target) for (q, c), ways in routes for w in ways if w.target is not None}
+
+    @cached_property
+    def blockings(self) -> set[tuple[int, int]]:
+        """The links on which a full target holds a closed customer back."""
+        return {
+            (source, target)
+            for c, source, target in self.links
+            if self.classes[c].population is not None
+            and self.stations[target].site.capacity is not None
+            and source != target
+        }
+
+    @cached_property
+    def doors(self) -> set[int]:
+        """The queues that refuse some input by rerouting."""
+        ways = (way for regime in self.regimes for ways in regime.inputs.values() for way in ways)
+        return {way.door for way in ways if way.target is None}
+
+    def transitions(
+        self, k: int, tag: Tag = None, watch: Watch | None = None
+    ) -> Iterator[tuple[Step, int]]:
+        """All that can happen in environment state k, each with the state that follows."""
+        moves = _Moves(self, k, watch or Watch(), drops=self.is_plain and not watch)
+        for count, (step, following) in enumerate(moves.all(tag)):
+            if count > MAX_EVENTS * len(self.stations):
+                raise InputError("the network has too many events; use fewer classes or phases")
+            if step.is_possible:
+                yield step, following
+
+
+def _sped(speed: float, tag: Tag, step: Step) -> Step:
+    return replace(step, rate=speed * step.rate, tag=step.tag or tag)
+
+
+class _Moves:
+    """If it `drops`, a customer too many is added all the same, and the capacity removes it."""
+
+    def __init__(self, network: QueueingNetwork, k: int, watch: Watch, *, drops: bool) -> None:
+        self.stations, self.classes = network.stations, network.classes
+        self.k, self.regime, self.watch, self.drops = k, network.regimes[k], watch, drops
+
+    def all(self, tag: Tag) -> Iterator[tuple[Step, int]]:
+        for kind, ways in self.regime.inputs.items():
+            for way in ways:
+                offered = Step(way.formula, way.share, tag=tag)
+                yield from ((offered.then(step), self.k) for step in self._enter(way, kind, tag))
+        for q, station in enumerate(self.stations):
+            if not self.watch.is_served(q):
+                continue
+            sped = partial(_sped, self.regime.speeds[q], tag)
+            yield from ((sped(step), self.k) for step in station.progress(tag))
+            for done in station.completions(tag):
+                for way in self.regime.routes.get((q, done.kind), ()):
+                    yield from self._onward(q, done._replace(rate=sped(done.rate)), way)
+        yield from ((Step(rate=rate, tag=tag), to) for to, rate in self.regime.switches)
+
+    def _enter(self, way: Route, kind: int, tag: Tag) -> list[Step]:
+        if way.target is None:
+            name = self.stations[way.door].site.name
+            return [Step(counts=dict.fromkeys(["refused", f"refused.{name}", lost_at(name)], 1.0))]
+        return self._join(None, way.target, kind, tag)
+
+    def _onward(self, q: int, done: Completion, way: Route) -> Iterator[tuple[Step, int]]:
+        station, kind, target, rate = self.stations[q], done.kind, way.target, done.rate
+        if target is not None and target != q and self._blocks(target, kind):
+            there = self.stations[target]
+            held = Step(at_least(there.length, there.site.capacity), way.share)
+            held = replace(held, counts={repeated_at(station.site.name): 1.0})
+            yield from ((rate.then(held).then(step), self.k) for step in done.again)
+            rate = rate.where(below(there.length, there.site.capacity))
+        left = rate.then(done.leaves).then(Step(way.formula, way.share))
+        if left.tag == "moving" and self.watch.ends(q, target, kind):
+            yield replace(left, tag="done"), self.k
+        elif target == q and self.watch.is_entered(q):
+            marked = replace(left, tag="moving") if self.watch.begins(q, q, kind) else left
+            yield from (
+                (step, self.k) for step in followed([marked], partial(station.reenter, kind))
+            )
+        else:
+            yield from self._departures(
+                q, followed([left], partial(station.refill, kind)), way, kind
+            )
+
+    def _departures(
+        self, q: int, steps: list[Step], way: Route, kind: int
+    ) -> Iterator[tuple[Step, int]]:
+        if way.target is not None:
+            joined = followed(steps, partial(self._join, q, way.target, kind))
+            yield from ((step, self.k) for step in joined)
+            return
+        for following, share in self.regime.after.get(q, [(self.k, 1.0)]):
+            gone = Step(rate=share, counts={"served": 1.0})
+            yield from ((step.then(gone), following) for step in steps)
+
+    def _blocks(self, target: int, kind: int) -> bool:
+        is_closed = self.classes[kind].population is not None
+        has_limit = self.stations[target].site.capacity is not None
+        return is_closed and has_limit and self.watch.is_served(target)
+
+    def _join(self, source: int | None, target: int, kind: int, tag: Tag) -> list[Step]:
+        """A customer comes to a queue, from outside if it has no `source`."""
+        station = self.stations[target]
+        if tag != "moving" and not self.watch.is_entered(target):
+            return [Step()]
+        name, capacity = station.site.name, station.site.capacity
+        admitted = ["arrived", f"arrived.{name}"] * (source is None)
+        steps = station.admit(kind, "moving" if self.watch.begins(source, target, kind) else tag)
+        if capacity is None or self.classes[kind].population is not None:
+            return [replace(step, counts=dict.fromkeys(admitted, 1.0)) for step in steps]
+        lost = ["lost", lost_at(name), *["refused", f"refused.{name}"] * (source is None)]
+        has_room, is_full = below(station.length, capacity), at_least(station.length, capacity)
+        if self.drops:
+            counts = dict.fromkeys(admitted, has_room) | dict.fromkeys(lost, is_full)
+            return [replace(step, counts=counts) for step in steps]
+        return [
+            *(replace(step.where(has_room), counts=dict.fromkeys(admitted, 1.0)) for step in steps),
+            Step(is_full, counts=dict.fromkeys(lost, 1.0)),
+        ]

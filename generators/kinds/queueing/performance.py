@@ -1,0 +1,120 @@
+"""Throughput, utilisation, response and loss, as ratios of long-run means.
+
+Times come from Little's law: the mean number present over the rate at which they pass.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from sparsenet.generators.expressions.formulas import total
+from sparsenet.generators.kinds.queueing.network import QueueingNetwork, lost_at, repeated_at
+from sparsenet.generators.kinds.queueing.station import Station
+from sparsenet.generators.kinds.queueing.steps import Step, greatest, least, plus, value
+from sparsenet.generators.model import Event, Load, Performance, Ratio
+
+_Sum = dict[tuple[str, str], float]
+_ARRIVED, _REFUSED, _SERVED = ({("rates", name): 1.0} for name in ("arrived", "refused", "served"))
+
+
+def performance_of(
+    network: QueueingNetwork, tallies: list[Event], *, has_classes: bool
+) -> Performance:
+    """`tallies` are the events that change nothing, and that no counter counts."""
+    gauges, ratios = _Gauges(network, tallies), dict[tuple[str, ...], Ratio]()
+    present, lost = _Sum(), _Sum()
+    for station in network.stations:
+        name, servers = station.site.name, station.site.servers
+        served = {c: gauges.served(station, c) for c in station.members}
+        (busy, waiting), flow = gauges.occupancy(station), _joined(served.values())
+        losses = gauges.counted(lost_at(name), gauges.may_lose(station))
+        repeats = gauges.counted(repeated_at(name), gauges.may_repeat(station), -1.0)
+        own = {
+            "throughput": Ratio(flow),
+            "utilisation": Ratio(dict.fromkeys(busy, 1 / servers)) if servers else Ratio({}, {}),
+            "mean_response": Ratio(busy | waiting, flow),
+            "mean_wait": Ratio(waiting, flow),
+            "loss_probability": Ratio(losses, (flow | losses | repeats) if losses else None),
+        }
+        ratios |= {("performance", name, key): ratio for key, ratio in own.items()}
+        lost |= losses
+        for c, kind in enumerate(network.classes):
+            number = busy | waiting if list(served) == [c] else gauges.present(station, c)
+            present |= number if kind.population is None else {}
+            if has_classes:
+                place, passing = ("by_class", kind.name, name), served.get(c, {})
+                ratios[*place, "mean"], ratios[*place, "throughput"] = Ratio(number), Ratio(passing)
+                ratios[*place, "mean_response"] = Ratio(number, passing)
+    ratios["system", "throughput"] = Ratio(_SERVED)
+    ratios["system", "mean_response"] = Ratio(present, _ARRIVED)
+    ratios["system", "loss_probability"] = Ratio(lost, (_ARRIVED | _REFUSED) if lost else None)
+    return Performance(tuple(gauges.names), tuple(gauges.tallies), ratios)
+
+
+def _joined(sums: Iterable[_Sum]) -> _Sum:
+    return {name: weight for each in sums for name, weight in each.items()}
+
+
+class _Gauges:
+    """Collects the functions of the state whose means are needed, as events that count."""
+
+    def __init__(self, network: QueueingNetwork, tallies: list[Event]) -> None:
+        self.network, self.tallies, self.names = network, list(tallies), list[str]()
+
+    def counted(self, name: str, is_needed: bool = True, weight: float = 1.0) -> _Sum:
+        self.names += [name] * is_needed
+        return {("gauges", name): weight} if is_needed else {}
+
+    def _of(self, name: str, terms: list[Step], k: int | None = None) -> None:
+        when, is_plain = {} if k is None else {0: frozenset([k])}, self.network.is_plain
+        self.tallies += (
+            replace(term, counts={name: 1.0}).event(is_plain=is_plain, when=when) for term in terms
+        )
+
+    def _gauge(self, name: str, terms: list[Step]) -> _Sum:
+        self._of(name, terms)
+        return self.counted(name, bool(terms))
+
+    def _words(self, station: Station, c: int) -> str:
+        of = f"of {self.network.classes[c].name!r} " * (len(self.network.classes) > 1)
+        return f"{of}at {station.site.name!r}"
+
+    def served(self, station: Station, c: int) -> _Sum:
+        name = f"throughput {self._words(station, c)}"
+        rates = [done.rate for done in station.completions(None) if done.kind == c]
+        for k, regime in enumerate(self.network.regimes):
+            speed = Step(rate=regime.speeds[station.site.index])
+            self._of(name, [rate.then(speed) for rate in rates], k)
+        return self.counted(name)
+
+    def present(self, station: Station, c: int) -> _Sum:
+        own = station.members.get(c, [])
+        terms = [Step(load=Load(j)) for j in own]
+        if own and not self.network.is_plain:
+            terms = [Step(total(map(value, own)))]
+        return self._gauge(f"number {self._words(station, c)}", terms)
+
+    def occupancy(self, station: Station) -> tuple[_Sum, _Sum]:
+        """The busy servers, and the customers beyond them. No server idles while one waits."""
+        site, (j, *others) = station.site, station.counts
+        servers, most, n = site.servers, site.most, station.length
+        if servers is None or (most is not None and most <= servers):
+            busy, waiting = [Step(load=Load(j)) for j in station.counts], []
+        elif others:
+            busy, waiting = [Step(least(n, servers))], [Step(greatest(plus(n, -servers), 0))]
+        else:
+            busy = [Step(load=Load.serving(j, [1.0], servers))]
+            waiting = [Step(load=Load(j, (0.0,) * (servers + 1)))]
+        return (
+            self._gauge(f"number in service at {site.name!r}", busy),
+            self._gauge(f"number waiting at {site.name!r}", waiting),
+        )
+
+    def may_lose(self, station: Station) -> bool:
+        network = self.network
+        is_open = any(network.classes[c].population is None for c in station.members)
+        return (
+            is_open and station.site.capacity is not None
+        ) or station.site.index in network.doors
+
+    def may_repeat(self, station: Station) -> bool:
+        return any(source == station.site.index for source, _ in self.network.blockings)

@@ -1,0 +1,147 @@
+"""Preemptive priority: each class has a line of its own, and the servers that higher ones leave.
+
+Within a class the earliest to arrive are served, and an interrupted service is resumed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sparsenet.generators.expressions.formulas import Formula, apply
+from sparsenet.generators.kinds.queueing.lines import Exponential, Priority
+from sparsenet.generators.kinds.queueing.station import Completion, Site, Station, lesser
+from sparsenet.generators.kinds.queueing.steps import (
+    Spot,
+    Step,
+    Tag,
+    Variables,
+    at_least,
+    below,
+    equal,
+    greatest,
+    least,
+    plus,
+    times,
+    value,
+)
+
+
+class Preemptive(Station):
+    def __init__(self, site: Site, variables: Variables) -> None:
+        super().__init__(site, variables)
+        self.lines: dict[int, Station] = {}
+        for c, service in site.services.items():
+            own, left = site.of_class(c), apply("subtract", float(site.servers or 0), self.length)
+            if self.lines:
+                line: Station = _Interrupted(own, variables, greatest(left, 0))
+            else:
+                line = (Priority if len(service) > 1 else Exponential)(own, variables)
+            self.lines[c] = line
+            self.members |= line.members
+            self.auxiliary += line.auxiliary
+
+    def admit(self, kind: int, tag: Tag) -> list[Step]:
+        return self.lines[kind].admit(kind, tag)
+
+    def completions(self, tag: Tag) -> Iterator[Completion]:
+        return (done for line in self.lines.values() for done in line.completions(tag))
+
+    def refill(self, kind: int, tag: Tag) -> list[Step]:
+        return self.lines[kind].refill(kind, tag)
+
+    def progress(self, tag: Tag) -> Iterator[Step]:
+        return (step for line in self.lines.values() for step in line.progress(tag))
+
+    def safeguards(self) -> Iterator[Step]:
+        return (step for line in self.lines.values() for step in line.safeguards())
+
+    def place(self, lengths: list[int], kind: int, count: int) -> None:
+        self.lines[kind].place(lengths, kind, count)
+
+    def serves(self, spot: Spot) -> Formula:
+        return self.lines[spot.kind].serves(spot)
+
+    def slack(self, variable: int) -> int | None:
+        return next(line for line in self.lines.values() if variable in line.counts).slack(variable)
+
+
+class _Interrupted(Station):
+    """One class with so many servers `free`. If its service has phases, those of the first in its
+    line are variables, in order; each is drawn as soon as its customer is among them."""
+
+    def __init__(self, site: Site, variables: Variables, free: Formula) -> None:
+        super().__init__(site, variables)
+        ((self.kind, self.service),) = site.services.items()
+        stem, limit = site.labels[self.kind], site.limits[self.kind]
+        self.n = variables.add(stem, limit)
+        self.members, self.free = {self.kind: [self.n]}, free
+        count = (lesser(site.servers, limit) or 0) * (len(self.service) > 1)
+        self.auxiliary = [
+            variables.add(f"{stem}.phase.{i + 1}", len(self.service) - 1) for i in range(count)
+        ]
+
+    @property
+    def busy(self) -> Formula:
+        return least(value(self.n), self.free)
+
+    def _drawn(self, i: int, condition: Formula = 1.0) -> list[Step]:
+        j = self.auxiliary[i]
+        return [Step(condition, p, assign={j: float(k)}) for k, p in self.service.starts()]
+
+    def admit(self, kind: int, tag: Tag) -> list[Step]:
+        n, count = value(self.n), len(self.auxiliary)
+        steps = [step for i in range(count) for step in self._drawn(i, equal(n, i))]
+        steps.append(Step(at_least(n, count) if count else 1.0))
+        return [self._joining(replace(step, shift={self.n: 1}), kind, tag, n) for step in steps]
+
+    def refill(self, kind: int, tag: Tag) -> list[Step]:
+        if not (count := len(self.auxiliary)):
+            return [Step()]
+        n = value(self.n)
+        return [Step(below(n, count)), *self._drawn(count - 1, at_least(n, count))]
+
+    def completions(self, tag: Tag) -> Iterator[Completion]:
+        for rate, position, leaves, again in self._ends():
+            if not self._holds(tag, self.n):
+                yield Completion(self.kind, rate, leaves, again)
+                continue
+            own, ahead, behind = self._shares(position)
+            nearer = {**leaves.assign, **self._ranked(plus(self.rank, -1))}
+            yield Completion(self.kind, rate.where(own), replace(leaves, tag="moving"), again)
+            yield Completion(self.kind, rate.where(ahead), replace(leaves, assign=nearer), again)
+            yield Completion(self.kind, rate.where(behind), leaves, again)
+
+    def _ends(self) -> Iterator[tuple[Step, int | None, Step, tuple[Step, ...]]]:
+        """For each position in the line; or with no phases, for all together."""
+        for phase, rate in self.service.ends():
+            if not self.auxiliary:
+                yield Step(self.busy, rate), None, Step(shift={self.n: -1}), (Step(),)
+            for i in range(len(self.auxiliary)):
+                behind = [*map(value, self.auxiliary[i + 1 :]), 0.0]
+                moved = dict(zip(self.auxiliary[i:], behind, strict=True))
+                leaves = Step(shift={self.n: -1}, assign=moved)
+                yield Step(self._works(i, phase), rate), i, leaves, tuple(self._drawn(i))
+
+    def _shares(self, position: int | None) -> list[Formula]:
+        """The chances that the one who finishes is the tagged one, ahead of it, or behind."""
+        if position is not None:
+            return [
+                equal(self.rank, position),
+                below(position, self.rank),
+                below(self.rank, position),
+            ]
+        behind = greatest(apply("subtract", self.busy, plus(self.rank, 1)), 0)
+        counts = (below(self.rank, self.busy), least(self.rank, self.busy), behind)
+        return [apply("divide", count, greatest(self.busy, 1)) for count in counts]
+
+    def _works(self, i: int, phase: int) -> Formula:
+        return times(equal(value(self.auxiliary[i]), phase), below(i, self.busy))
+
+    def progress(self, tag: Tag) -> Iterator[Step]:
+        for i, j in enumerate(self.auxiliary):
+            for phase, following, rate in self.service.steps():
+                yield Step(self._works(i, phase), rate, assign={j: float(following)})
+
+    def serves(self, spot: Spot) -> Formula:
+        return below(self.rank, self.free)

@@ -1,0 +1,217 @@
+"""What every queue does, whatever its discipline; and those that need no line."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+from sparsenet.generators.expressions.formulas import Formula, apply, total
+from sparsenet.generators.kinds.phase_type import PhaseType
+from sparsenet.generators.kinds.queueing.steps import (
+    Spot,
+    Step,
+    Tag,
+    Variables,
+    followed,
+    greatest,
+    plus,
+    times,
+    value,
+)
+from sparsenet.generators.model import Load
+
+
+@dataclass(frozen=True)
+class Site:
+    """A queue as the user described it. Classes go by number, the highest priority first.
+
+    servers:  None if there is one for every customer.
+    services: of the classes that come here.
+    limits:   the most customers of each class that it can hold, or None.
+    labels:   the stem of each class's variables.
+    """
+
+    index: int
+    name: str
+    servers: int | None
+    capacity: int | None
+    services: Mapping[int, PhaseType]
+    limits: Mapping[int, int | None]
+    labels: Mapping[int, str]
+
+    def of_class(self, kind: int) -> Site:
+        return replace(self, services={kind: self.services[kind]})
+
+    @property
+    def most(self) -> int | None:
+        """Customers in all."""
+        limits = [self.limits[c] for c in self.services]
+        return lesser(self.capacity, None if None in limits else sum(filter(None, limits)))
+
+
+def lesser(*limits: int | None) -> int | None:
+    return min((limit for limit in limits if limit is not None), default=None)
+
+
+class Completion(NamedTuple):
+    """A service ends at the `rate`. Its customer then `leaves`, or is served `again`."""
+
+    kind: int
+    rate: Step
+    leaves: Step
+    again: tuple[Step, ...] = (Step(),)
+
+
+class Station:
+    """The variables of one queue, and the steps that change them.
+
+    members:   for each class, the variables whose sum is its number here.
+    auxiliary: variables that count nobody, such as the places in a line.
+    """
+
+    is_plain = False  # its steps have no formulas while nobody is tagged
+    is_fifo = False  # nobody is held up by those who come later
+
+    def __init__(self, site: Site, variables: Variables) -> None:
+        self.site, self.variables = site, variables
+        self.members: dict[int, list[int]] = {}
+        self.auxiliary: list[int] = []
+
+    def admit(self, kind: int, tag: Tag) -> list[Step]:
+        """A customer comes, who is the tagged one if that is "moving"."""
+        raise NotImplementedError
+
+    def completions(self, tag: Tag) -> Iterator[Completion]:
+        raise NotImplementedError
+
+    def place(self, lengths: list[int], kind: int, count: int) -> None:
+        """Add customers to a starting state, each in the first phase of its service."""
+        lengths[self.members[kind][0]] += count
+
+    def refill(self, kind: int, tag: Tag) -> list[Step]:
+        """After one of this class has left."""
+        return [Step()]
+
+    def reenter(self, kind: int, tag: Tag) -> list[Step]:
+        """In place of `refill`, if the one who left comes straight back."""
+        steps = followed([Step(tag=tag)], partial(self.refill, kind))
+        return followed(steps, partial(self.admit, kind))
+
+    def progress(self, tag: Tag) -> Iterator[Step]:
+        """From one phase of a service to another."""
+        return iter(())
+
+    def safeguards(self) -> Iterator[Step]:
+        """Steps that have the rate 0 in every state that the variables describe soundly."""
+        return iter(())
+
+    def serves(self, spot: Spot) -> Formula:
+        """Whether the tagged customer is in service."""
+        return 1.0
+
+    def slack(self, variable: int) -> int | None:
+        """The customers whom a cap on this variable must leave room for; None if it takes none."""
+        return 0
+
+    @property
+    def counts(self) -> list[int]:
+        return [j for own in self.members.values() for j in own]
+
+    @property
+    def length(self) -> Formula:
+        return total(map(value, self.counts))
+
+    @property
+    def rank(self) -> Formula:
+        return value(self.variables.rank)
+
+    def _ranked(self, rank: Formula) -> dict[int, Formula]:
+        return {self.variables.rank: rank}
+
+    def _holds(self, tag: Tag, *variables: int) -> bool:
+        return isinstance(tag, Spot) and tag.variable in variables
+
+    def _joining(self, step: Step, kind: int, tag: Tag, rank: Formula = 0.0) -> Step:
+        """A step that adds one customer, with the tag's place if that is the one."""
+        if tag != "moving":
+            return step
+        (variable,) = step.shift
+        spot = Spot(self.site.index, kind, variable)
+        return replace(step, assign={**step.assign, **self._ranked(rank)}, tag=spot)
+
+
+class SideBySide(Station):
+    """Those in service are counted by class and phase, in `serving`, and are all alike."""
+
+    serving: dict[int, list[int]]
+
+    def _each(self, j: int, tag: Tag) -> Iterator[tuple[Step, bool]]:
+        """The speed of those whom variable j counts, in all; and whether it is the tag's."""
+        is_here = self._holds(tag, j)
+        if is_here:
+            yield Step(self.share), True
+        yield Step(times(plus(value(j), -is_here), self.share)), False
+
+    @property
+    def share(self) -> Formula:
+        """Of a server, that each of them gets."""
+        return 1.0
+
+    def _starts(self, kind: int, tag: Tag) -> list[Step]:
+        own = self.serving[kind]
+        starts = (Step(rate=p, shift={own[i]: 1}) for i, p in self.site.services[kind].starts())
+        return [self._joining(step, kind, tag) for step in starts]
+
+    def completions(self, tag: Tag) -> Iterator[Completion]:
+        for kind, own in self.serving.items():
+            for i, rate in self.site.services[kind].ends():
+                for speed, is_tag in self._each(own[i], tag):
+                    leaves = Step(shift={own[i]: -1}, tag="moving" if is_tag else None)
+                    again = followed([leaves], partial(self._starts, kind))
+                    yield Completion(kind, self._at(rate, speed), leaves, tuple(again))
+
+    def progress(self, tag: Tag) -> Iterator[Step]:
+        for kind, own in self.serving.items():
+            for i, j, rate in self.site.services[kind].steps():
+                for speed, is_tag in self._each(own[i], tag):
+                    spot = Spot(self.site.index, kind, own[j]) if is_tag else None
+                    yield self._at(rate, speed).then(Step(shift={own[i]: -1, own[j]: 1}, tag=spot))
+
+    def _at(self, rate: float, speed: Step) -> Step:
+        if speed.load and speed.load.is_linear:
+            return Step(load=replace(speed.load, slope=rate))
+        return replace(speed, rate=rate)
+
+
+class Shared(SideBySide):
+    """Processor sharing: n customers share m servers, and none uses more than one. With no limit on
+    the servers it is the infinite-server queue."""
+
+    def __init__(self, site: Site, variables: Variables) -> None:
+        super().__init__(site, variables)
+        self.members = self.serving = {
+            c: [variables.add(name, site.limits[c]) for name in service.names(site.labels[c])]
+            for c, service in site.services.items()
+        }
+        most = site.most
+        self.is_ample = site.servers is None or (most is not None and most <= site.servers)
+        self.is_plain, self.is_fifo = self.is_ample or len(self.counts) == 1, self.is_ample
+
+    @property
+    def share(self) -> Formula:
+        servers = float(self.site.servers or 0)
+        return 1.0 if self.is_ample else apply("divide", servers, greatest(self.length, servers))
+
+    def admit(self, kind: int, tag: Tag) -> list[Step]:
+        return self._starts(kind, tag)
+
+    def _each(self, j: int, tag: Tag) -> Iterator[tuple[Step, bool]]:
+        if self._holds(tag, j) or not self.is_plain:
+            yield from super()._each(j, tag)
+        else:
+            yield (
+                Step(load=Load.serving(j, [1.0], None if self.is_ample else self.site.servers)),
+                False,
+            )

@@ -1,0 +1,186 @@
+"""A tagged customer: the chain that follows one of them until its stay ends.
+
+Its state is the network's, with the customer's spot as a further part of the environment and its
+rank in its line as a further variable. Queues that can no longer affect it are emptied.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from sparsenet.generators.environment import Environment, Part
+from sparsenet.generators.kinds.queueing.building import caveat_of, environment_of, limits_of
+from sparsenet.generators.kinds.queueing.network import QueueingNetwork, Watch, reached
+from sparsenet.generators.kinds.queueing.steps import Spot, Step, Tag, equal
+from sparsenet.generators.model import Event, Model
+
+
+@dataclass(frozen=True)
+class Stay:
+    """One visit to a `queue`, or only the `wait` in it, of a customer of one of these `classes`.
+
+    With no queue it is the whole stay; for a closed class, the time away from its home.
+    """
+
+    classes: frozenset[int]
+    queue: int | None = None
+    wait: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Tagged:
+    """The stay is over once the last part of the environment is in its state 0.
+
+    `entries` are the network's own events in which a stay begins, and lead into `model`.
+    """
+
+    model: Model
+    entries: tuple[Event, ...]
+
+
+class Reach:
+    """Which queues can affect a tagged customer."""
+
+    def __init__(self, network: QueueingNetwork, stay: Stay) -> None:
+        self.network, self.stay = network, stay
+        self.links = {(a, b) for _, a, b in network.links}
+        self.against = {(b, a) for a, b in self.links} | network.blockings
+
+    @cached_property
+    def is_entangled(self) -> bool:
+        """Whether a queue can act on others by more than the customers that it sends."""
+        return self.network.is_adaptive or any(regime.after for regime in self.network.regimes)
+
+    def future(self, queue: int, kind: int) -> set[int]:
+        """The queues that it may still visit."""
+        if self.stay.queue is not None:
+            return set()
+        own = self.network.classes[kind]
+        links = {(a, b) for c, a, b in self.network.links if c == kind}
+        return reached(links, [queue], None if own.population is None else own.home)
+
+    def is_shielded(self, queue: int, kind: int) -> bool:
+        """Whether nobody who comes to its queue after it can ever delay it."""
+        if self.is_entangled or self.network.blockings:
+            return False
+        return all(self._keeps_ahead(q, kind) for q in {queue, *self.future(queue, kind)})
+
+    def _keeps_ahead(self, queue: int, kind: int) -> bool:
+        station = self.network.stations[queue]
+        if not self.future(queue, kind):
+            return station.is_fifo and (self.stay.queue is not None or not self._returns(queue))
+        is_single = station.site.servers == 1 and sum(a == queue for a, _ in self.links) == 1
+        return station.is_fifo and is_single and not self._returns(queue)
+
+    def _returns(self, queue: int) -> bool:
+        return queue in reached(self.links, [queue])
+
+    def live(self, queue: int, kind: int) -> set[int]:
+        """The queues whose state matters to it."""
+        if self.is_entangled:
+            return set(range(len(self.network.stations)))
+        future = self.future(queue, kind)
+        if self.is_shielded(queue, kind):
+            return {queue, *future, *reached(self.against, future, queue)}
+        return {queue, *future, *reached(self.against, {queue, *future})}
+
+
+class _Beginning(Watch):
+    def __init__(self, network: QueueingNetwork, stay: Stay) -> None:
+        self.classes, self.stay = network.classes, stay
+
+    def begins(self, source: int | None, target: int, kind: int) -> bool:
+        own, stay = self.classes[kind], self.stay
+        if kind not in stay.classes or stay.queue is not None:
+            return kind in stay.classes and target == stay.queue
+        return source is None if own.population is None else source == own.home != target
+
+
+class _Following(Watch):
+    def __init__(self, reach: Reach, spot: Spot) -> None:
+        self.classes, self.stay = reach.network.classes, reach.stay
+        self.live = reach.live(spot.queue, spot.kind)
+        self.shut = spot.queue if reach.is_shielded(spot.queue, spot.kind) else None
+
+    def ends(self, source: int, target: int | None, kind: int) -> bool:
+        own = self.classes[kind]
+        is_home = own.population is not None and target == own.home
+        return self.stay.queue is not None or target is None or is_home
+
+    def is_served(self, queue: int) -> bool:
+        return queue in self.live
+
+    def is_entered(self, queue: int) -> bool:
+        return queue in self.live and queue != self.shut
+
+
+def tagged(network: QueueingNetwork, stay: Stay) -> Tagged:
+    builder, names = _Builder(network, stay), network.variables.names
+    entries = tuple(builder.entries())
+    events = [
+        event for spot in builder.spots if isinstance(spot, Spot) for event in builder.of(spot)
+    ]
+    spots = Part("tag", tuple(map(str, range(len(builder.spots)))))
+    model = Model(
+        "network",
+        (*names, "the line ahead"),
+        Environment((*environment_of(network).parts, spots)),
+        tuple(events),
+        capacities=limits_of(network),
+        caveat=caveat_of(network),
+    )
+    return Tagged(model, entries)
+
+
+class _Builder:
+    """`spots` grows as the events lead to new ones."""
+
+    def __init__(self, network: QueueingNetwork, stay: Stay) -> None:
+        self.network, self.stay, self.reach = network, stay, Reach(network, stay)
+        self.spots: list[Tag] = ["done"]
+
+    def entries(self) -> Iterator[Event]:
+        watch, everything = _Beginning(self.network, self.stay), range(len(self.network.stations))
+        for k in range(len(self.network.regimes)):
+            for step, following in self.network.transitions(k, None, watch):
+                if isinstance(step.tag, Spot):
+                    yield from self._events(step, set(everything), {0: frozenset([k])}, following)
+
+    def of(self, spot: Spot) -> Iterator[Event]:
+        watch, here = _Following(self.reach, spot), frozenset([self.spots.index(spot)])
+        for k in range(len(self.network.regimes)):
+            for step, following in self.network.transitions(k, spot, watch):
+                if step.shift or step.assign or step.tag != spot or following != k:
+                    yield from self._events(
+                        step, watch.live, {0: frozenset([k]), 1: here}, following
+                    )
+        for q in watch.live:
+            guards = self.network.stations[q].safeguards()
+            yield from (g.event(is_plain=False, when={1: here}) for g in guards if not g.shift)
+
+    def _events(
+        self, step: Step, live: set[int], when: dict[int, frozenset[int]], following: int
+    ) -> Iterator[Event]:
+        for outcome in self._outcomes(replace(step, counts={})):
+            if outcome.is_possible:
+                self.spots += [outcome.tag] * (outcome.tag not in self.spots)
+                is_over = outcome.tag == "done"
+                switch = {0: 0 if is_over else following, 1: self.spots.index(outcome.tag)}
+                yield self._emptied(outcome, live).event(is_plain=False, when=when, switch=switch)
+
+    def _outcomes(self, step: Step) -> list[Step]:
+        if not isinstance(step.tag, Spot):  # also one who was lost on the way
+            return [replace(step, tag="done")]
+        if not self.stay.wait:
+            return [step]
+        is_served = self.network.stations[step.tag.queue].serves(step.tag)
+        return [step.then(Step(is_served, tag="done")), step.then(Step(equal(is_served, 0)))]
+
+    def _emptied(self, step: Step, before: set[int]) -> Step:
+        spot, stations = step.tag, self.network.stations
+        after = self.reach.live(spot.queue, spot.kind) if isinstance(spot, Spot) else set()
+        unused = [j for q in before - after for j in (*stations[q].counts, *stations[q].auxiliary)]
+        unused += [self.network.variables.rank] * (spot == "done")
+        return step.then(Step(assign=dict.fromkeys(unused, 0.0)))

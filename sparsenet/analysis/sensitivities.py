@@ -1,0 +1,235 @@
+"""The derivatives of a model's long-run means by its parameters, with one linear solve for each.
+
+With y the score of `solvers.functionals.score`, the mean of f has the derivative E[f y] + E[f'].
+The model is not solved again. Only its rates and its functions f, which come from the user's
+expressions, are differentiated numerically, by a formula of the fourth order.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sparsenet.analysis import performance
+from sparsenet.core import progress
+from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.notes import warn
+from sparsenet.core.options import option
+from sparsenet.core.rows import RowBlock
+from sparsenet.generators.kinds.document import with_parameters, with_spec
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.assemble import TruncatedChain, assemble
+from sparsenet.generators.states.observables import statistic_names, statistics, sums_over
+from sparsenet.inputs import arguments
+from sparsenet.results.distribution import Stationary
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.functionals.score import Score
+from sparsenet.solvers.graph.classes import reach
+from sparsenet.truncation.stage import Stage
+
+MARGIN = 100.0  # a derivative's error is its mean's times the score of the farthest states
+_STEP = 2.0**-12  # of the parameter's value
+_STENCILS = ((-1, 1, -2, 2), (1, 2, 3, 4), (-1, -2, -3, -4))
+_SMOOTH = 1e-5  # by which the formulas of the third and the fourth order may differ
+_LEAST = 1e-280
+_SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
+
+
+def parameters_of(model: Model, given: str | Iterable[str] | None) -> list[str]:
+    names = arguments.names(given, list(model.parameters), "parameter", option("sensitivity"))
+    for name in names:  # so that a whole number is refused before the solve
+        _Neighbours.of(model, name)
+    return names
+
+
+@dataclass(frozen=True)
+class _Neighbours:
+    """The model at nearby values of one parameter. Their differences from it, times a row of
+    `weights`, give a derivative: to the fourth order, and then to the third."""
+
+    name: str
+    models: list[Model]
+    weights: Floats
+
+    @classmethod
+    def of(cls, model: Model, name: str) -> "_Neighbours":
+        value = model.parameters[name]
+        step = _STEP * 2.0 ** math.floor(math.log2(abs(value) or 1.0))
+        for stencil in _STENCILS:
+            with suppress(InputError):
+                models = [_like(model, {name: value + k * step}) for k in stencil]
+                if all(_is_alike(model, other) for other in models):
+                    rows = [_weights(stencil), [*_weights(stencil[:-1]), 0.0]]
+                    return cls(name, models, np.array(rows) / step)
+        raise InputError(
+            f"{option('sensitivity')}: the model has no derivative by {name!r}, since a small "
+            "change of it is not allowed, or changes the states; use sweep"
+        )
+
+
+def _like(model: Model, values: Mapping[str, float]) -> Model:
+    other = with_parameters(model, values)
+    lumping = getattr(model.spec, "chosen_lumping", None)
+    return other if lumping is None else with_spec(other, other.spec.with_lumping(lumping))
+
+
+def _is_alike(model: Model, other: Model) -> bool:
+    def shape(of: Model) -> Any:
+        return of.queues, of.environment, of.capacities, of.start, statistic_names(of)
+
+    return shape(model) == shape(other)
+
+
+def _weights(nodes: tuple[int, ...]) -> list[float]:
+    """Lagrange's, for the derivative at 0 from the differences to it."""
+    return [math.prod(j / (j - k) for j in nodes if j != k) / k for k in nodes]
+
+
+def added(
+    result: Stationary, stage: Stage, names: list[str], fixed: Mapping[int, int]
+) -> Stationary:
+    """The result with its `sensitivities`. Collective."""
+    if stage.classes.count() > 1:
+        raise InputError(
+            f"{option('sensitivity')}: the model has several closed classes; give a "
+            f"{option('start')} within one of them"
+        )
+    solver, values, errors, notes = _Solver(result, stage, bool(fixed)), {}, {}, list[str]()
+    for name in names:
+        progress.report(f"differentiating by {name}")
+        slopes, doubts = solver.by(_Neighbours.of(stage.model, name))
+        notes += [
+            f"the measure {measure!r} has no derivative by {name!r}"
+            for (kind, measure), slope in slopes.items()
+            if kind == "measures" and math.isnan(slope) and math.isfinite(result.measures[measure])
+        ]
+        own, own_errors = performance.slopes(stage.model, solver.means, slopes, doubts)
+        values[name], errors[name] = _sections(slopes) | own, _sections(doubts) | own_errors
+    return replace(
+        result,
+        sensitivities=values,
+        errors={**result.errors, "sensitivities": errors},
+        warnings=result.warnings + warn(result.comm, notes),
+    )
+
+
+def _sections(values: performance.Means) -> dict[str, Any]:
+    return {
+        section: {name: x for (own, name), x in values.items() if own == kind}
+        for kind, section in _SECTIONS.items()
+    }
+
+
+class _Solver:
+    """Every method is collective."""
+
+    def __init__(self, result: Stationary, stage: Stage, is_box: bool) -> None:
+        self.stage, self.comm, self.is_box = stage, stage.states.comm, is_box
+        self.means, self.accuracy = performance.means_of(stage), result.accuracy
+        self.base = assemble(stage.model, stage.states, None)
+        self.held = self._held(inflow := stage.balance.inflow.stored())
+        self.score = Score(inflow.restrict(self.held), stage.probability[self.held])
+        known = [
+            getattr(result.queues.get(name), kind, 0.0)
+            if kind == "mean"
+            else result.measures.get(name, 0.0)
+            for kind, name in self.means
+        ]
+        self.is_finite = np.isfinite(known)
+
+    def _held(self, inflow: RowBlock) -> Mask:
+        """The states that have mass, and are joined to the likeliest by such states."""
+        held, rates = self.stage.probability > _LEAST, inflow
+        if not self.comm.min(int(held.all())):
+            rates = inflow.restrict(held)
+            mode = self.comm.argmax(self.stage.probability[held])
+            held[held] = reach(rates, mode) & reach(rates.transpose(), mode)
+        return held
+
+    def by(self, near: _Neighbours) -> tuple[dict[Any, float], dict[Any, float]]:
+        """The derivative of each statistic's mean, and its error."""
+        stage, score = self.stage, np.zeros(len(self.held))
+        gain, roughness = self._gain(near)
+        score[self.held], error = self.score.of(gain[self.held])
+        top = self.comm.max(float(np.abs(score).max(initial=0)))
+        if error > _SMOOTH * top:
+            raise ConvergenceError(
+                f"the derivatives by {near.name!r} are known only to {error / top:.0e}, as the "
+                "chain mixes too slowly; use sweep"
+            )
+        count, size, span = len(self.means), stage.sums.size, stage.sums.high - stage.sums.low
+        observe, weights = statistics(stage.model), stage.probability * score
+        shift = sums_over(stage.states, weights, observe, count).mean
+        spread = sums_over(stage.states, np.abs(weights), observe, count).size
+        direct, doubt = self._direct(near)
+        truncation = 0.0 if self.is_box else self.accuracy.truncation or 0.0
+        errors = top * (stage.errors(size, span) + truncation * span) + 2 * error * size
+        errors += roughness * spread + doubt
+        is_known = self.is_finite & (
+            doubt <= _SMOOTH * (np.abs(direct) + size * abs(near.weights[0, 0]) * _STEP)
+        )
+        slopes = np.where(is_known, shift + direct, np.nan)
+        return dict(zip(self.means, slopes.tolist(), strict=True)), dict(
+            zip(self.means, errors.tolist(), strict=True)
+        )
+
+    def _gain(self, near: _Neighbours) -> tuple[Floats, float]:
+        """p Q', and its relative error. The matrices are subtracted first, so that rates which do
+        not change leave no rounding."""
+        x, base = self.stage.probability, self.base.rates.to_scipy()
+        gains, flux, leak = np.zeros((2, len(x))), 0.0, 0.0
+        for other, weights in zip(near.models, near.weights.T, strict=True):
+            chain = assemble(other, self.stage.states, None)
+            change = RowBlock.from_scipy(chain.rates.to_scipy() - base, self.comm)
+            gains += np.outer(weights, change.multiply_left(x) - x * change.row_sums())
+            moved = np.abs(change.values) @ x[change.entry_rows()]
+            flux, leak = flux + float(moved), leak + self._leak(chain)
+        size, off, lost = (
+            np.abs(gains[0]),
+            np.abs(gains[0] - gains[1]),
+            np.abs(gains[0]) * ~self.held,
+        )
+        flux, leak, size, off, lost = self.comm.sum(
+            np.array([flux, leak, size.sum(), off.sum(), lost.sum()])
+        )
+        scale = flux * abs(near.weights[0, 0])
+        if (
+            max(leak - 8 * self.comm.sum(self._leak(self.base)), 0) > _SMOOTH * flux
+            or lost > _SMOOTH * scale
+        ):
+            raise InputError(
+                f"{option('sensitivity')}: a change of {near.name!r} leads to states that are "
+                "never reached now; move its value a little into its range"
+            )
+        if off > _SMOOTH * scale:
+            raise InputError(
+                f"{option('sensitivity')}: the rates have a kink or a jump at this value of "
+                f"{near.name!r}, so there is no derivative; move it a little"
+            )
+        return gains[0], (off + 16 * EPSILON / _STEP * scale) / (size or 1.0)
+
+    def _leak(self, chain: TruncatedChain) -> float:
+        """This rank's flux to states that the set lacks, other than past the caps of a box."""
+        exits = chain.exits
+        is_past = (exits.lengths > chain.states.lattice.caps).any(axis=1) & self.is_box
+        return float((exits.rate * ~is_past) @ self.stage.probability[exits.source])
+
+    def _direct(self, near: _Neighbours) -> tuple[Floats, Floats]:
+        """E[f'] for each statistic, and its error."""
+        stage, observers = (
+            self.stage,
+            [statistics(model) for model in (self.stage.model, *near.models)],
+        )
+
+        def slopes(lengths: Ints, environment: Ints) -> Iterator[Floats]:
+            for own, *others in zip(*(f(lengths, environment) for f in observers), strict=True):
+                changes = np.array(np.broadcast_arrays(*(other - own for other in others)))
+                yield from near.weights @ changes
+
+        found = sums_over(stage.states, stage.probability, slopes, 2 * len(self.means))
+        fine, coarse = found.mean.reshape(-1, 2).T
+        return fine, np.abs(fine - coarse) + 16 * EPSILON / _STEP * found.size[::2]

@@ -1,0 +1,85 @@
+"""The distribution of a time: its tables and its plot, which passage and response times share."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsenet.results.views.canvas import Figure, label, panels
+from sparsenet.results.views.layout import digits, table
+
+
+@dataclass(frozen=True)
+class Chance:
+    """That the time is at most `time`, with an estimate of its absolute error."""
+
+    time: float
+    probability: float
+    error: float
+
+
+def duration_tables(result: Any) -> list[str]:
+    errors = result.errors["percentiles"]
+    shares = [(f"{p}%", digits(time, errors[p])) for p, time in result.percentiles.items()]
+    chances = [(f"{at.time:g}", digits(at.probability, at.error)) for at in result.cdf]
+    return [
+        table(("percentile", "time"), shares) if shares else "",
+        table(("time", "P(at most that)"), chances) if chances else "",
+    ]
+
+
+def duration_records(result: Any) -> list[dict[str, Any]]:
+    """A row for each point of the distribution function that was asked for."""
+    rows = [
+        {"time": at.time, "probability": at.probability, "probability_error": at.error}
+        for at in result.cdf
+    ]
+    errors = result.errors["percentiles"]
+    return rows + [
+        {"time": time, "probability": float(p) / 100, "time_error": errors[p]}
+        for p, time in result.percentiles.items()
+    ]
+
+
+def duration_plot(result: Any, name: str, *, is_discrete: bool = False) -> Figure:
+    """The distribution function, and its tail on a logarithmic scale."""
+    figure, (whole, tail) = panels(2)
+    marks = {p: t for p, t in result.percentiles.items() if math.isfinite(t)}
+    times, chances = (result.curve[0], result.curve[1]) if is_discrete else _smooth(result.curve)
+    floor = 10 * max(result.curve[3].max(), sum(result.accuracy.values()), 1e-15)
+    is_shown = 1 - chances >= min(
+        1e-3 * (1 - chances[0]), *(0.5 - float(p) / 200 for p in marks), 1
+    )
+    end = max([*times[is_shown][-1:], *marks.values(), *(at.time for at in result.cdf), 1e-300])
+    times, chances = times[times <= 1.02 * end], chances[times <= 1.02 * end]
+    style = "steps-post" if is_discrete else "default"
+    whole.plot(times, chances, drawstyle=style)
+    whole.set_ylim(bottom=0)
+    tail.plot(times, np.where(1 - chances > floor, 1 - chances, np.nan), drawstyle=style)
+    if (1 - chances > floor).any():
+        tail.set_yscale("log")
+    for p, time in marks.items():
+        whole.plot(time, float(p) / 100, "o", color="C1", markersize=4)
+        tail.plot(time, 1 - float(p) / 100, "o", color="C1", markersize=4)
+        words = {"xytext": (6, 2), "textcoords": "offset points", "fontsize": "small"}
+        tail.annotate(f"{p}%: {time:.3g}", (time, 1 - float(p) / 100), **words)
+    whole.plot(
+        [at.time for at in result.cdf], [at.probability for at in result.cdf], ".", color="C0"
+    )
+    label(whole, name, "probability of at most that")
+    label(tail, name, "probability of more")
+    return figure
+
+
+def _smooth(curve: Any) -> tuple[Any, Any]:
+    """Between the points that were computed, by cubics that never fall."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    times, chances, slopes, _ = curve
+    if len(times) < 2:
+        return np.array([0.0, 1.0]), np.repeat(chances, 2)
+    secants = np.maximum(np.diff(chances) / np.diff(times), 0)
+    most = 3 * np.minimum(np.append(secants, np.inf), np.append(np.inf, secants))
+    fine = np.interp(np.arange(0, len(times) - 0.9, 0.125), np.arange(len(times)), times)
+    return fine, CubicHermiteSpline(times, chances, np.clip(slopes, 0, most))(fine)

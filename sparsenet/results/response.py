@@ -1,0 +1,63 @@
+"""The time that a customer spends in a queue, in its line, or in the whole network."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparsenet.core.comm import Comm
+from sparsenet.core.compiled import Floats
+from sparsenet.results.base import Result
+from sparsenet.results.duration import Chance, duration_plot, duration_records, duration_tables
+from sparsenet.results.views.canvas import Figure, draw
+from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
+from sparsenet.results.views.plain import HIDDEN
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Response(Result):
+    """Of an admitted customer, in the steady state. `subject` says in words which time it is.
+
+    `zero` is the chance that it takes no time. `accuracy` estimates the absolute error of every
+    chance, and `errors` those of the `mean`, the `variance` and the `percentiles`. `states` counts
+    those of the chain that follows the customer.
+    """
+
+    subject: str
+    mean: float
+    variance: float
+    zero: float
+    cdf: tuple[Chance, ...]
+    percentiles: Mapping[str, float]
+    accuracy: Mapping[str, float]
+    errors: Mapping[str, Any]
+    states: int
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    curve: Floats = field(metadata=HIDDEN)
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        return duration_records(self)
+
+
+@render.register
+def _(result: Response) -> str:
+    errors, error = result.errors, sum(result.accuracy.values())
+    deviation = math.sqrt(result.variance)
+    rows = [
+        ("mean", digits(result.mean, errors["mean"])),
+        ("standard deviation", digits(deviation, errors["variance"] / (2 * deviation or 1.0))),
+        *[("P(no time at all)", digits(result.zero, error))] * bool(result.zero),
+    ]
+    return paragraphs(
+        table((printable(result.subject), ""), rows),
+        *duration_tables(result),
+        f"{result.states:,} states. Estimated error in each probability: {error:.1e}.",
+    )
+
+
+@draw.register
+def _(result: Response) -> Figure:
+    return duration_plot(result, result.subject)

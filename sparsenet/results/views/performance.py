@@ -1,0 +1,65 @@
+"""The tables of a queueing network's performance, and of derivatives."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from sparsenet.results.views.layout import digits, table
+
+_HEADINGS = {"mean_response": "response", "mean_wait": "wait", "loss_probability": "loss"}
+_Numbers = Mapping[str, float]
+
+
+def flattened(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float]]:
+    """Each number of some nested tables, by its dotted name."""
+    for key, item in tables.items():
+        if isinstance(item, Mapping):
+            yield from flattened(item, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", item
+
+
+def performance_tables(result: Any) -> list[str]:
+    if not result.performance:
+        return []
+    errors = result.errors
+    rows = [(q, own, errors["performance"][q]) for q, own in result.performance.items()]
+    if result.rates["arrived"]:
+        rows.append(("(system)", result.system, errors["system"]))
+    keys = [k for k in rows[0][1] if k != "loss_probability" or "refused" in result.rates]
+    tables = [_table("performance", keys, rows)]
+    if len(result.by_class or ()) > 1:
+        rows = [
+            (f"{kind} at {q}", own, errors["by_class"][kind][q])
+            for kind, queues in result.by_class.items()
+            for q, own in queues.items()
+            if own["mean"] or own["throughput"]
+        ]
+        tables.append(_table("class", ["mean", "throughput", "mean_response"], rows))
+    return tables
+
+
+def _table(title: str, keys: list[str], rows: list[tuple[str, _Numbers, _Numbers]]) -> str:
+    def cell(own: _Numbers, errors: _Numbers, key: str) -> str:
+        return "-" if math.isnan(own.get(key, math.nan)) else digits(own[key], errors[key])
+
+    return table(
+        (title, *(_HEADINGS.get(key, key) for key in keys)),
+        [(name, *(cell(own, errors, key) for key in keys)) for name, own, errors in rows],
+    )
+
+
+def sensitivity_table(result: Any) -> str:
+    """The JSON has those by class too."""
+    if not result.sensitivities:
+        return ""
+    columns = [
+        (dict(flattened(own)), dict(flattened(result.errors["sensitivities"][name])))
+        for name, own in result.sensitivities.items()
+    ]
+    rows = [
+        (key, *(digits(values[key], errors[key]) for values, errors in columns))
+        for key in columns[0][0]
+        if not key.startswith("by_class.") and any(abs(own[key]) > 0 for own, _ in columns)
+    ]
+    return table(("derivative of", *(f"by {name}" for name in result.sensitivities)), rows)

@@ -1,0 +1,96 @@
+"""The states for a tagged customer's stay: enough that few paths leave them before it ends."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.options import option
+from sparsenet.generators.expressions.program import evaluate
+from sparsenet.generators.kinds.queueing.tagging import Tagged
+from sparsenet.generators.model import Event
+from sparsenet.generators.states.assemble import assemble
+from sparsenet.generators.states.lattice import StateSet, tabulated
+from sparsenet.generators.states.observables import event_rate
+from sparsenet.solvers.functionals.hitting import Hitting, hitting
+from sparsenet.truncation import driver
+from sparsenet.truncation.driver import OutOfReachError, Shortfall
+from sparsenet.truncation.faces import Costs
+from sparsenet.truncation.region import Region
+from sparsenet.truncation.stage import Job, Stage
+
+_MARGIN = 1.15  # of the lengths at which a stay begins, that the first set allows for
+
+
+def at_entry(stage: Stage, tagged: Tagged) -> tuple[StateSet, Floats, float]:
+    """The long-run rate at which stays begin in each state, which is in proportion to what a
+    customer sees then; and the greatest rate at which they begin from any one state. Collective."""
+    model, spots = tagged.model, len(tagged.model.environment.parts[-1].states)
+    none = np.zeros((0, len(model.queues) + 1), np.int64)
+    parts, fastest = list[tuple[Ints, Floats]]([(none, np.zeros(0))]), 0.0
+    for part, lengths, environment in stage.states.chunks():
+        lengths, total = np.pad(lengths, ((0, 0), (0, 1))), np.zeros(len(environment))
+        for event in tagged.entries:
+            total += (rate := event_rate(model, event, lengths, environment * spots))
+            flux = rate * stage.probability[part]
+            parts.append(_after(event, spots, lengths[flux > 0], flux[flux > 0]))
+        fastest = max(fastest, float(total.max(initial=0)))
+    rows, flux = map(np.concatenate, zip(*parts, strict=True))
+    comm = stage.states.comm
+    return *tabulated(comm, rows[:, :-1], rows[:, -1], model.environment.size, flux), comm.max(
+        fastest
+    )
+
+
+def _after(event: Event, spots: int, lengths: Ints, flux: Floats) -> tuple[Ints, Floats]:
+    """The lengths and the environment that an entry leads to."""
+    rows = np.pad(lengths + event.vector(lengths.shape[1]), ((0, 0), (0, 1)))
+    rows[:, -1] = event.switch[0] * spots + event.switch[1]
+    assigned = evaluate(list(event.assign.values()), lengths).T.astype(np.int64)
+    rows[:, list(event.assign)] = assigned + event.vector(lengths.shape[1])[list(event.assign)]
+    return rows, flux
+
+
+def staying(job: Job, first: StateSet, chances: Floats, tol: float) -> tuple[Hitting, int]:
+    """Until the stay is over, from these `chances`; and the number of states. The `escape` has
+    all the paths that the states leave out, and is under `tol`. Collective."""
+    spots, last = len(job.model.environment.parts[-1].states), list[tuple[Hitting, int]]()
+    passing = job.comm.sum(float(chances[first.keys % spots > 0].sum()))
+
+    def attempt(states: StateSet, _: object) -> Shortfall | None:
+        chain = assemble(job.model, states, None, absorbing=True)
+        start, dropped = states.carry(first, chances)
+        found = hitting(
+            chain.rates, states.keys % spots == 0, start, tol, job.method, chain.escape()
+        )
+        last[:] = [(replace(found, escape=found.escape + dropped), states.size)]
+        if (excess := (found.escape + dropped) / (tol * (passing or 1.0))) <= 1:
+            return None
+        inside = chain.rates.multiply_left(found.times) + start
+        outside = found.times[chain.exits.source] * chain.exits.rate
+        costs = Costs(states, inside, chain.exits.lengths, outside, tol * passing)
+        kept = np.array([0 * first.extent, first.extent * bool(dropped > tol * passing / 2)], float)
+        return Shortfall(costs, max(excess, 2.0), job.start, kept, also=first)
+
+    try:
+        driver.grow(job, _around(job, first).states(job, first), attempt)
+    except (OutOfReachError, TooManyStatesError) as cause:
+        if job.model.caveat and job.model.caveat in str(cause):
+            raise
+        raise TooManyStatesError(
+            f"following a customer needs more than {job.limit}. Use a larger {option('tol')}, ask "
+            f"about one {option('queue')}, or limit the queues with {option('max_queue')}"
+        ) from None
+    return last[0]
+
+
+def _around(job: Job, first: StateSet) -> Region:
+    """A little past the states in which a stay begins: in each variable, and in their sum."""
+    is_wide = ~job.is_narrow
+    is_counted = is_wide & (np.arange(len(is_wide)) < len(is_wide) - 1)  # the rank counts nobody
+    sums = first.map(lambda _, lengths, __: int((lengths @ is_counted).max()))
+    most = _MARGIN * job.comm.max(max(sums, default=0)) + 2
+    high = np.where(is_wide, np.minimum(_MARGIN * first.extent + 2, job.ceiling), job.ceiling)
+    forms = np.vstack([np.eye(len(high)), is_counted])
+    return Region(forms, np.zeros(len(forms)), np.append(high, most), job.start)
