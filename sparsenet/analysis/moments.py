@@ -1,30 +1,35 @@
 """Exact moments with no truncation: from the moment equations, or from a product form."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from sparsenet.analysis import moment_statistics
+from sparsenet.analysis.independent_means import means_of
+from sparsenet.analysis.losses import losses
+from sparsenet.analysis.product_form import factors_of
 from sparsenet.core import options
 from sparsenet.core.comm import SERIAL, Comm
 from sparsenet.core.compiled import Floats
-from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.core.names import listing
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
-from sparsenet.generators.kinds.jackson import Jackson
-from sparsenet.generators.model import Count, Model, State
+from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.linearity import required_form
 from sparsenet.generators.moments.polynomials import Basis
-from sparsenet.generators.states.structure import analyse
+from sparsenet.generators.variants import with_counters
 from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import Reals
 from sparsenet.inputs.starts import Start
-from sparsenet.results.moments import Loss, Moments, MomentsAt
-from sparsenet.theory import moment_system, product_form
+from sparsenet.results.moments import Loss, Moments, MomentsAt  # noqa: F401 (pickles name Loss)
+from sparsenet.theory import moment_system
 from sparsenet.theory.moment_system import MomentSystem, MomentTable
-from sparsenet.theory.overload import check_stable, jackson_verdict
+from sparsenet.theory.product_form import Factors
 
 # Variances are differences of moments, so these are solved well past the tolerance.
 _AIM = 1e-5
@@ -36,6 +41,7 @@ def moments(
     order: int = 2,
     times: Reals | None = None,
     lag: float | None = None,
+    count: str | Iterable[str] = (),
     tol: float = DEFAULT_TOL,
     start: Start = None,
     engine: str = "auto",
@@ -44,6 +50,7 @@ def moments(
     """The joint moments up to `order`, in the steady state and at the `times`.
 
     lag:   also give the covariance between now and so much later.
+    count: counters to carry as queues at the `times`, which gives their joint moments with those.
     tol:   the relative error allowed in a raw moment.
     start: the state at time 0; "stationary" is empty queues in a stationary environment.
     """
@@ -54,14 +61,23 @@ def moments(
             options.tolerance(tol),
         )
         instants = [] if times is None else arguments.reals(times, option("times"))
+        if (counters := arguments.counters(model, count)) and not instants:
+            raise InputError(
+                f"{option('count')}: a counter has no steady state; give {option('times')}"
+            )
         model, state = required_form(model, state, mirrors=True)
         if why := affine.obstacle(model):
             if instants or lag is not None:
-                raise InputError(f"the moment equations do not close, as {why}; use transient")
-            return _from_product_form(model, comm, state, order, why)
+                remedy = "use transient" if lag is None else f"leave out {option('lag')}"
+                remedy += f", and use transient for {option('times')}" * bool(
+                    instants and lag is not None
+                )
+                raise InputError(f"the moment equations do not close, as {why}; {remedy}")
+            return _from_product_form(model, comm, state, order, tol, why)
         lag = None if lag is None else arguments.real(lag, option("lag"), 0)
+        carried = with_counters(model, counters) if counters else model
         return _from_equations(
-            model, comm, state, max(order, 1 + (lag is not None)), instants, lag, tol
+            model, comm, state, max(order, 1 + (lag is not None)), instants, lag, tol, carried
         )
 
 
@@ -105,30 +121,38 @@ def _from_equations(
     times: list[float],
     lag: float | None,
     tol: float,
+    carried: Model,
 ) -> Moments:
+    """`carried` is the model that is followed in time, which may have counters as queues."""
     system = MomentSystem(model, comm, start, order)
     table = system.steady()
-    later = None if lag is None else moment_system.forecasts(model, comm, lag, _AIM * tol)
-    snapshots, error = at_times(model, comm, start, order, times, later, tol)
-    error = max(error, _relative_error(table) + system.law.error)
+    later = ahead = None if lag is None else moment_system.forecasts(model, comm, lag, _AIM * tol)
+    if lag is not None and carried is not model:
+        ahead = moment_system.forecasts(carried, comm, lag, _AIM * tol)
+    snapshots, error = at_times(carried, comm, start, order, times, ahead, tol)
+    loss, by_entry, loss_error = losses(system, table)
+    error = max(error, max(_relative_error(table), loss_error) + system.law.error)
     if error > tol:
-        raise ConvergenceError(
-            f"the moments only reached a relative error of {error:.0e}; use a larger "
-            f"{option('tol')}"
-        )
-    fields = moment_statistics.statistics_of(model, table, later)
+        raise _inaccurate(error)
+    fields, form = moment_statistics.statistics_of(model, table, later), None
+    nonlinear = [name for name in model.measures if name not in fields["measures"]]
+    with suppress(UnstableError):
+        form = factors_of(model, start)[0] if nonlinear else None
+    notes, more = _nonlinear(model, form, fields, tol)
+    notes += [_left_out(nonlinear, " at given times", "transient")] * bool(form and times)
     undecided = [name for name, q in fields["queues"].items() if np.isnan(q.moments).any()]
     return Moments(
         **fields,
         order=order,
         source="the moment equations",
-        loss=_loss(system, table),
+        loss=loss,
+        loss_by_entry=by_entry,
         times=snapshots,
-        accuracy={"relative": error},
+        accuracy={"relative": max(error, more)},
         rows=system.equations.backward.size,
         engine=comm.engine,
         ranks=comm.size,
-        warnings=warn(comm, [_undecided(undecided)] * bool(undecided)),
+        warnings=warn(comm, [_undecided(undecided)] * bool(undecided) + notes),
         comm=comm,
     )
 
@@ -150,68 +174,73 @@ def _relative_error(table: MomentTable) -> float:
     return float((errors[known] / np.fmin(scale, values + 1e-3 * scale)[known]).max(initial=0))
 
 
-def _loss(system: MomentSystem, table: MomentTable) -> Loss | None:
-    """Little's law for those who will be lost (Mandjes et al., Section 3.4, corrected)."""
-    model, means = system.model, table.values[:, table.basis.degree(1)]
-    if (
-        "lost" not in model.counters
-        or model.multiplies
-        or model.kind == "events"
-        or not table.comm.min(int(np.isfinite(means).all()))
-    ):
-        return None
-    # A refused customer is counted as lost by an event that brings nobody.
-    sizes = [
-        0
-        if e.load
-        else sum(e.shift.values()) + e.counts.get("lost", Count(0)).constant * (not e.shift)
-        for e in model.events
-    ]
-    events = (
-        replace(e, counts={"offered": Count(size)})
-        for e, size in zip(model.events, sizes, strict=True)
+def _nonlinear(
+    model: Model, form: Factors | None, fields: dict[str, Any], tol: float
+) -> tuple[list[str], float]:
+    """Add the measures that no moments give, if there are marginals to give them. Returns notes on
+    those that are still missing, and the relative error of the rest."""
+    known = fields["measures"]
+    wanted = {name: measure for name, measure in model.measures.items() if name not in known}
+    if form is None:
+        return [_left_out(list(wanted), "", "solve or transient")] * bool(wanted), 0.0
+    means, errors, notes = means_of(form, wanted, tol)
+    fields["measures"] = {q: (known | means)[q] for q in model.measures if q in known or q in means}
+    fields["errors"]["measures"] = errors
+    shares = (min(errors[name] / abs(mean), tol) for name, mean in means.items() if mean)
+    return notes, max(shares, default=0.0)
+
+
+def _left_out(names: list[str], when: str, remedy: str) -> str:
+    return (
+        f"measures that are not linear in the queues are left out{when}: {listing(names)}. "
+        f"Use {remedy} for them"
     )
-    offered = moment_statistics.counter_rate(replace(model, events=tuple(events)), table, "offered")
-    lost = moment_statistics.counter_rate(model, table, "lost")
-    if offered == 0:
-        return None
-    weights = affine.counter_weights(model, table.states, "lost")[:, 1:]
-    doomed = table.comm.sum(float((weights * system.remaining(means)).sum()))
-    return Loss(lost / offered, doomed / lost if lost else math.nan, doomed / offered)
 
 
-def _from_product_form(model: Model, comm: Comm, start: State, order: int, why: str) -> Moments:
-    structure = analyse(model, start)
-    is_jackson = isinstance(model.spec, Jackson)
-    holds, reason = product_form.prediction(model, structure) if is_jackson else (False, why)
-    if not holds:
+def _from_product_form(
+    model: Model, comm: Comm, start: State, order: int, tol: float, why: str
+) -> Moments:
+    form, reason = factors_of(model, start)
+    if form is None:
         raise InputError(
             f"no exact moments: the moment equations do not close, as {why}, and no product form "
             f"is known, as {reason}. Use solve, which gives the whole distribution"
         )
-    check_stable(model, start, structure)
     affine.check_size(model, SERIAL, order)
     basis = Basis(len(model.queues), order)
-    nodes = product_form.binomial_moments(model, start, structure, order)
+    nodes = np.array([form.binomial_moments(j, order + 1) for j in range(len(model.queues))])
     row = [math.prod(nodes[j, m.count(j)] for j in set(m)) for m in basis.monomials]
-    form = product_form.product_form(model, start, structure, np.zeros(len(nodes), np.int64))
-    assert form is not None
-    values, load = (
-        np.outer(form.environment, row),
-        jackson_verdict(model, start, structure).loads.max(),
-    )
-    error = float(16 * np.finfo(float).eps * order / (1 - load))
+    values, error = np.outer(form.environment, row), _product_error(form, nodes, order)
+    if error > tol:
+        raise _inaccurate(error)
     table = MomentTable(SERIAL, basis, np.arange(len(values)), values, error * values)
+    fields = moment_statistics.statistics_of(model, table)
+    fields["rates"] = form.counter_rates()  # the moment equations' own take the servers as infinite
+    notes, more = _nonlinear(model, form, fields, tol)
     return Moments(
-        **moment_statistics.statistics_of(model, table),
+        **fields,
         order=order,
         source=f"the product form: {reason}",
         loss=None,
         times=(),
-        accuracy={"relative": error},
+        accuracy={"relative": max(error, more)},
         rows=0,
         engine=comm.engine,
         ranks=comm.size,
-        warnings=(),
+        warnings=warn(comm, notes),
         comm=comm,
+    )
+
+
+def _product_error(form: Factors, binomial: Floats, order: int) -> float:
+    """For B_r = E C(n, r), d log B_r / d log eta is r + (r + 1) B_(r+1) / B_r - B_1."""
+    r, now = np.arange(1, order + 1), binomial[:, 1:-1]
+    with np.errstate(all="ignore"):
+        slopes = 1 + ((r + 1) * binomial[:, 2:] / now - binomial[:, [1]]) / r
+    return order * form.error * float(np.abs(slopes[np.isfinite(slopes)]).max(initial=1))
+
+
+def _inaccurate(error: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"the moments only reached a relative error of {error:.0e}; use a larger {option('tol')}"
     )

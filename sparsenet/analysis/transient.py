@@ -10,8 +10,7 @@ import numpy as np
 from sparsenet.analysis import chain_transient, model_stationary, summary
 from sparsenet.core import options
 from sparsenet.core.compiled import Floats
-from sparsenet.core.errors import InputError, NoAnswerError
-from sparsenet.core.names import position
+from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_RTOL, DEFAULT_TOL, option
 from sparsenet.generators.model import Model, State
@@ -74,7 +73,7 @@ def transient(
         )
         with running.working_on(model, threads):
             job, points = _prepare(
-                model, start, [count] if isinstance(count, str) else list(count), max_states, engine
+                model, start, arguments.counters(model, count), max_states, engine
             )
             fixed, job = _caps(job, points, max_queue), replace(job, method=method)
             found, notes = _with_digits(job, points, ordered, tol, rtol, fixed)
@@ -104,12 +103,6 @@ def transient(
 def _prepare(
     model: Model, start: Any, counters: list[str], max_states: int | None, engine: str
 ) -> tuple[Job, starts.Points]:
-    for name in counters:
-        position("counter", name, model.counters, option("count"))
-        if name in model.positions or counters.count(name) > 1:
-            raise InputError(
-                f"{option('count')}: there is already a queue called {name!r}; rename it"
-            )
     job = model_stationary.prepare(with_counters(model, counters), None, max_states, "auto", engine)
     lengths, environment, probability = model_stationary.initial_law(model, job.comm, start)
     return job, (np.pad(lengths, ((0, 0), (0, len(counters)))), environment, probability)

@@ -54,6 +54,20 @@ def _keep_customers(model: Model, fixed: Mapping[int, int], start: State) -> Non
             )
 
 
+def counters(model: Model, count: str | Iterable[str]) -> list[str]:
+    """The counters that are to be carried as queues."""
+    names = [count] if isinstance(count, str) else list(count)
+    for name in names:
+        position("counter", name, model.counters, option("count"))
+        if names.count(name) > 1:
+            raise InputError(f"{option('count')}: {name!r} is given twice; keep one")
+        if name in model.positions:
+            raise InputError(
+                f"{option('count')}: there is already a queue called {name!r}; rename it"
+            )
+    return names
+
+
 def real(value: Any, where: str, least: float = -math.inf) -> float:
     """A finite number; text may be arithmetic, such as "1/3"."""
     try:

@@ -21,6 +21,7 @@ from sparsenet.results.views.layout import (
     relative_table,
     render,
     table,
+    values_table,
 )
 from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.time_series import band_around, plot_in_time, required_times
@@ -75,6 +76,11 @@ class MomentStatistics:
             position("environment state", given, [k for k in self.joints if k], "given")
         joint, monomial = self.joints[given], list[int]()
         for name, power in powers.items():
+            if name in self.rates and name not in self.queues:
+                raise InputError(
+                    f"moment: {name!r} is a counter; ask for count={name!r} and some times=, "
+                    "and use an entry of .times"
+                )
             count = options.whole(power, "power", most=options.MAX_ORDER)
             monomial += [position("queue", name, list(self.queues), "moment")] * count
         if tuple(sorted(monomial)) not in joint.index:
@@ -89,6 +95,13 @@ class Loss:
     probability: float
     mean_time: float
     partial_time: float
+
+
+@dataclass(frozen=True)
+class EntryLoss(Loss):
+    """For the customers who first join one queue; `share` is their part of all who arrive."""
+
+    share: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,6 +130,7 @@ class Moments(MomentStatistics, Result):
     ranks: int
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
+    loss_by_entry: Mapping[str, EntryLoss] | None = None
 
     def records(self) -> list[dict[str, Any]]:
         """The steady state has the time inf."""
@@ -141,16 +155,29 @@ class Moments(MomentStatistics, Result):
 def _(result: Moments) -> str:
     relative, loss = result.accuracy["relative"], result.loss
     losses = {"probability": loss.probability, "mean time, if lost": loss.mean_time} if loss else {}
+    errors = {name: relative * abs(mean) for name, mean in result.measures.items()}
+    errors |= result.errors.get("measures", {})
     return paragraphs(
         *(_at(found, relative) for found in result.times),
         "In the steady state:" * bool(result.times),
         _statistics(result, relative),
         environment_table(result.environment, relative),
         relative_table(("counter", "rate"), dict(result.rates), relative),
-        relative_table(("measure", "mean"), dict(result.measures), relative),
+        values_table(("measure", "mean"), result.measures, errors),
         relative_table(("loss", ""), losses, relative),
+        _entries(result.loss_by_entry or {}, relative),
         f"From {result.source}.\nEstimated relative error: {relative:.1e}.",
     )
+
+
+def _entries(entries: Mapping[str, EntryLoss], relative: float) -> str:
+    """Left out if it would only repeat the table before it."""
+    rows = [
+        (name, *(digits(x, relative * x) for x in (e.share, e.probability, e.mean_time)))
+        for name, e in entries.items()
+        if e.share < 1 - 1e-12
+    ]
+    return table(("entry at", "share", "P(lost)", "mean time, if lost"), rows) if rows else ""
 
 
 def _at(found: MomentsAt, relative: float) -> str:
@@ -201,7 +228,7 @@ def _(result: Moments) -> Figure:
 
     return plot_in_time(
         required_times(result.times),
-        list(result.queues),
+        list(result.times[0].queues),
         band,
         "customers",
         "mean ± one standard deviation",

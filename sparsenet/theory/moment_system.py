@@ -134,15 +134,6 @@ class MomentSystem:
             self.comm, self.basis, self.states, x.reshape(shape), errors.reshape(shape)
         )
 
-    def remaining(self, means: Floats) -> Floats:
-        """(-M)^-1 of finite means: the time that those customers will yet spend in each place."""
-        rows, spent = self.live & (self.degree == 1), np.zeros((len(self.states), len(self.basis)))
-        spent[:, self.basis.degree(1)] = means
-        if self.comm.max(int(rows.any())):
-            inverse = Inverse(self.equations.backward.restrict(rows).transpose())
-            spent.ravel()[rows] = inverse.solve(spent.ravel()[rows])[0]
-        return spent[:, self.basis.degree(1)]
-
 
 def in_time(
     model: Model, comm: Comm, start: State, order: int, times: list[float], tol: float

@@ -7,20 +7,26 @@ from the model's file, not from its events or its matrix.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import comb, gammaln, logsumexp
+import scipy.sparse as sp
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import InputError
-from sparsenet.generators.kinds.jackson import Jackson, Node
+from sparsenet.core.rows import RowBlock
+from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.theory import traffic
+from sparsenet.theory.node_law import NodeLaw, fixed_at, node_law
+from sparsenet.theory.places import closed_classes
 
 
 @dataclass(frozen=True, eq=False)
-class ProductForm:
+class Tabulated:
     """`marginals[j]` is xi_j up to some length; it is normalised over all lengths."""
 
     marginals: list[Floats]
@@ -45,6 +51,8 @@ def prediction(model: Model, structure: Structure) -> tuple[bool, str]:
         failures.append("the network is not open and ergodic, so its start is never forgotten")
     elif state := traffic.unbalanced_state(spec, structure, eta):
         failures.append(_imbalance(spec, state))
+    elif _first_customers_decide(spec, structure, eta):
+        failures.append("the customers present at the start decide where the environment ends")
     if failures or eta is None:
         return False, "; and ".join(failures)
     if spec.rerouting == "none":
@@ -64,82 +72,116 @@ def _imbalance(spec: Jackson, state: str) -> str:
     return "reflection needs reversible routing, and this routing is not reversible"
 
 
-def product_form(
-    model: Model, start: State, structure: Structure, tops: Ints
-) -> ProductForm | None:
-    """The form, up to the lengths `tops`; None if it cannot be normalised.
+def _first_customers_decide(spec: Jackson, structure: Structure, eta: Floats) -> bool:
+    """A node with no traffic empties for good, so the switches that it causes come to an end."""
+    draining = (eta == 0) & structure.occupied.any(axis=1)
+    steering = {queue for regime in spec.regimes.values() for queue in regime.on_departure}
+    if not any(drains and q in steering for q, drains in zip(spec.queues, draining, strict=True)):
+        return False
+    rates = _reduced(spec, eta, _rerouted(spec))
+    return closed_classes(np.array(rates.nonzero()), np.ones(len(rates), bool))[1] > 1
 
-    A frozen queue keeps its starting length. One with a capacity is conditioned on it.
+
+def product_form(model: Model, start: State, structure: Structure, tops: Ints) -> Tabulated | None:
+    """The form, up to the lengths `tops`; None if it cannot be normalised."""
+    if traffic.traffic(model.spec) is None:
+        return None
+    form = Factors(model, start, structure)
+    laws = [law for j in range(len(tops)) if (law := form.law_or_none(j))]
+    if len(laws) < len(tops):
+        return None
+    marginals = [law.at(np.arange(top + 1)) for law, top in zip(laws, tops, strict=True)]
+    return Tabulated(marginals, form.environment)
+
+
+class Factors:
+    """The factors of the form, for a network that customers can leave.
+
+    `error` estimates the relative error of the traffic, and `environment_error` that of theta.
+    Elimination has no subtraction, so both hold for each entry however small.
     """
-    spec: Jackson = model.spec
-    eta, marginals = traffic.traffic(spec), []
-    if eta is None:
-        return None
-    for j, node in enumerate(spec.queues.values()):
-        if structure.frozen[j] or eta[j] == 0:
-            length = start.lengths[j] if structure.frozen[j] else 0
-            marginals.append((np.arange(tops[j] + 1) == length).astype(float))
-        elif (marginal := node_law(node, eta[j], int(tops[j]))) is None:
-            return None
-        else:
-            marginals.append(marginal)
-    return ProductForm(marginals, traffic.long_run_of(_reduced(spec, eta), start.environment))
+
+    def __init__(self, model: Model, start: State, structure: Structure) -> None:
+        spec: Jackson = model.spec
+        self.model, self.start, self.structure = model, start, structure
+        self.nodes, self.rerouted = list(spec.queues.values()), _rerouted(spec)
+        visits, error = _eliminated(spec.routing(), 0)
+        self.traffic = spec.total_arrival * visits[1:] / visits[0]
+        self.error = 2 * error + 4 * EPSILON + self._misfit()
+        rates = _reduced(spec, self.traffic, self.rerouted)
+        self.reduced_generator = rates - np.diag(rates.sum(axis=1))
+        # In a state that is left for good the traffic need not balance, so (3.23) may be false.
+        first = int(np.argmax(structure.recurrent)) if structure.classes == 1 else start.environment
+        self.environment, error = _eliminated(rates, first)
+        self.environment_error = error + 2 * self.error * (len(rates) > 1)
+
+    def law_or_none(self, j: int) -> NodeLaw | None:
+        """A frozen queue keeps its starting length. One with a capacity is conditioned on it."""
+        if self.is_fixed[j]:
+            return fixed_at(self.start.lengths[j] if self.structure.frozen[j] else 0)
+        return node_law(self.nodes[j], float(self.traffic[j]))
+
+    def law(self, j: int) -> NodeLaw:
+        if (law := self.law_or_none(j)) is None:
+            raise InputError(
+                f"queues.{self.model.queues[j]}: it stops serving at some length, so its law has "
+                "no closed form; use solve"
+            )
+        return law
+
+    @cached_property
+    def is_fixed(self) -> Mask:
+        return self.structure.frozen | (self.traffic == 0)
+
+    def binomial_moments(self, j: int, order: int) -> Floats:
+        """E C(n_j, r) for r up to `order`."""
+        node, orders = self.nodes[j], np.arange(order + 1)
+        if node.servers is None and node.capacity is None and not self.is_fixed[j]:
+            return np.cumprod(np.append(1.0, self.traffic[j] / node.service[0] / orders[1:]))
+        return self.law(j).binomial_moments(orders)
+
+    def counter_rates(self) -> dict[str, float]:
+        """The queues are independent of the environment, and E mu_j(n_j) = eta_j."""
+        model, states = self.model, np.arange(len(self.environment))
+        rates = dict.fromkeys(model.counters, 0.0)
+        for event in (event for event in model.events if event.counts):
+            rate = event.rate * self.environment[model.environment.allows(states, event.when)].sum()
+            if load := event.load:
+                held = load.at(np.array(self.start.lengths[load.queue]))
+                rate *= held if self.structure.frozen[load.queue] else self.traffic[load.queue]
+            for name in rates.keys() & event.counts.keys():
+                rates[name] += float(rate * event.counts[name].constant)
+        return rates
+
+    def _misfit(self) -> float:
+        """How far the routings miss the traffic: a hand-written one may be off in a late digit."""
+        spec, worst = self.model.spec, 0.0
+        for state in np.array(list(spec.regimes), dtype=object)[self.structure.recurrent]:
+            routing, arrival = self.rerouted[state]
+            flow = np.append(arrival, spec.speeds(state) * self.traffic)
+            gaps = np.abs(flow @ routing - flow)[1:] / np.where(flow > 0, flow, np.inf)[1:]
+            worst = max(worst, float(gaps.max()))
+        return worst
 
 
-def node_law(node: Node, eta: float, top: int) -> Floats | None:
-    """xi(0), ..., xi(top); None if its sum diverges."""
-    load = node.load(0)
-    if node.servers is None and node.capacity is None and load.slope > 0:
-        n, mean = np.arange(top + 1), eta / load.slope
-        return np.exp(n * np.log(mean) - mean - gammaln(n + 1))
-    ratio = eta / load.table[-1] if load.table[-1] else np.inf
-    # A capacity so far out that the tail past it underflows is as good as none.
-    last = node.capacity
-    if last is None or (ratio < 1 and (last - max(top, len(load.table))) * np.log(ratio) < -800):
-        last = None
-    rates = load.at(np.arange(1, max(top, len(load.table)) + 1 if last is None else last + 1))
-    if (last is None and ratio >= 1) or not (rates > 0).all():
-        return None
-    weights = np.append(0.0, np.cumsum(np.log(eta / rates)))
-    tail = weights[-1] + np.log(ratio / (1 - ratio)) if last is None else -np.inf
-    return np.exp(weights - logsumexp([logsumexp(weights), tail]))[: top + 1]
+def _rerouted(spec: Jackson) -> dict[str, tuple[Floats, float]]:
+    return {state: spec.rerouted(state) for state in spec.regimes}
 
 
-def _reduced(spec: Jackson, eta: Floats) -> Floats:
+def _eliminated(rates: Floats, start: int) -> tuple[Floats, float]:
+    """The long-run law of a small chain, and its error; the diagonal of `rates` is ignored."""
+    rows = RowBlock.from_scipy(sp.csr_array(rates - np.diag(rates.diagonal())))
+    found = long_run(Classified.of(rows), 1e-9, "gth", start)
+    return found.probability, max(found.error, EPSILON)
+
+
+def _reduced(spec: Jackson, eta: Floats, rerouted: dict[str, tuple[Floats, float]]) -> Floats:
     """Q_red off its diagonal: V, plus the switches that departures cause."""
     rates, states, queues = traffic.switch_rates(spec), list(spec.regimes), list(spec.queues)
     for k, (state, regime) in enumerate(spec.regimes.items()):
-        departures = eta * spec.speeds(state) * spec.rerouted(state)[0][1:, 0]
+        departures = eta * spec.speeds(state) * rerouted[state][0][1:, 0]
         for queue, shares in regime.on_departure.items():
             for target, share in shares.items():
                 rates[k, states.index(target)] += departures[queues.index(queue)] * share
+    np.fill_diagonal(rates, 0)
     return rates
-
-
-def binomial_moments(model: Model, start: State, structure: Structure, order: int) -> Floats:
-    """E C(n_j, r) for each node j and r up to `order`, for a network that has the form."""
-    spec: Jackson = model.spec
-    eta, orders = traffic.traffic(spec), np.arange(order + 1)
-    assert eta is not None
-    moments = np.empty((len(eta), order + 1))
-    for j, node in enumerate(spec.queues.values()):
-        load = node.load(0)
-        if structure.frozen[j] or eta[j] == 0:
-            moments[j] = comb(start.lengths[j] if structure.frozen[j] else 0, orders)
-        elif node.servers is None:
-            moments[j] = np.cumprod(np.append(1.0, eta[j] / load.slope / orders[1:]))
-        else:
-            moments[j] = _geometric_moments(node, eta[j], orders)
-    return moments
-
-
-def _geometric_moments(node: Node, eta: float, orders: Ints) -> Floats:
-    """Past the last listed rate the law is geometric, and Vandermonde's identity sums it."""
-    rates = node.load(0).table
-    law, odds = node_law(node, eta, len(rates)), eta / (rates[-1] - eta)
-    if law is None:
-        raise InputError(
-            "a node stops serving at some length, so its law has no closed form; use solve"
-        )
-    tail = np.convolve(comb(len(rates) + 1, orders), odds ** (orders + 1.0))[: len(orders)]
-    return law @ comb(np.arange(len(law))[:, None], orders) + law[-1] * tail

@@ -1,0 +1,102 @@
+"""The law of one node of a product form: xi(n) is proportional to prod_{m <= n} eta / mu(m)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import comb
+
+from sparsenet.core import memory
+from sparsenet.core.comm import SERIAL
+from sparsenet.core.compiled import Floats, Ints
+from sparsenet.generators.kinds.jackson import Node
+
+_UNDERFLOW = -800  # as a logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class NodeLaw:
+    """`head` has the probabilities from the length `first` on. Past it they fall geometrically,
+    by the ratio odds / (1 + odds); the odds keep their digits when that ratio is near 1."""
+
+    first: int
+    head: Floats
+    odds: float = 0.0
+
+    @property
+    def last(self) -> int:
+        return self.first + len(self.head) - 1
+
+    @property
+    def ratio(self) -> float:
+        return self.odds / (1 + self.odds)
+
+    @cached_property
+    def cumulants(self) -> tuple[float, float, float]:
+        """The mean, the variance and the third central moment."""
+        odds, tail, steps = self.odds, self.head[-1] * self.odds, np.arange(len(self.head))
+        mean = self.head @ steps + tail * (len(steps) + odds)
+        away, spread, steps = len(steps) + odds - mean, odds * (1 + odds), steps - mean
+        second = self.head @ steps**2 + tail * (spread + away**2)
+        third = self.head @ steps**3 + tail * (spread * (1 + 2 * odds + 3 * away) + away**3)
+        return self.first + float(mean), float(second), float(third)
+
+    def at(self, lengths: Ints) -> Floats:
+        listed = self.head.take(lengths - self.first, mode="clip") * (lengths >= self.first)
+        return listed * self._fall(np.maximum(lengths - self.last, 0))
+
+    def beyond(self, top: int) -> float:
+        """P(n > top)."""
+        tail = self.head[-1] * self.odds * self._fall(np.array(max(top - self.last, 0)))
+        return float(self.head[max(top + 1 - self.first, 0) :].sum() + tail)
+
+    def top(self, chance: float) -> int:
+        """The least length that is exceeded with this chance at most."""
+        if (tail := self.head[-1] * self.odds) > chance:
+            return self.last + math.ceil(math.log(tail / chance) / math.log1p(1 / self.odds))
+        above = tail + np.cumsum(self.head[:0:-1])
+        return self.first + int(np.count_nonzero(above > chance))
+
+    def binomial_moments(self, orders: Ints) -> Floats:
+        """E C(n, r). Vandermonde's identity sums the geometric part."""
+        tail = np.convolve(comb(self.last + 1, orders), self.odds ** (orders + 1.0))[: len(orders)]
+        lengths = np.arange(self.first, self.last + 1)
+        return self.head @ comb(lengths[:, None], orders) + self.head[-1] * tail
+
+    def _fall(self, steps: Ints) -> Floats:
+        return np.exp(-steps * math.log1p(1 / self.odds)) if self.odds else 1.0 * (steps == 0)
+
+
+def fixed_at(length: int) -> NodeLaw:
+    return NodeLaw(length, np.ones(1))
+
+
+def node_law(node: Node, eta: float) -> NodeLaw | None:
+    """With the traffic eta, given that the node is within its capacity; None if there is no law."""
+    load, capacity = node.load(0), math.inf if node.capacity is None else node.capacity
+    first, last, odds, top = 0, capacity, 0.0, load.table[-1]
+    if load.slope > 0:  # Poisson: outside this window it underflows
+        centre = min(eta / load.slope, capacity)
+        reach = 40 * math.sqrt(centre) + 200
+        first, last = int(max(centre - reach, 0)), min(centre + reach, capacity)
+    elif eta < top and (capacity - len(load.table)) * math.log(eta / top) < _UNDERFLOW:
+        # A capacity so far out that the tail past it underflows is as good as none.
+        last, odds = len(load.table), eta / (top - eta)
+    if last == math.inf:
+        return None
+    what = f"a node's law spans {last - first:,.0f} lengths"
+    if last - first > 1e6:
+        memory.require(SERIAL, 64.0 * (last - first), what, "Scale its traffic down")
+    rates = load.at(np.arange(first + 1, int(last) + 1))
+    if not (rates > 0).all():
+        return None
+    weights = _from_the_mode(np.log(eta / rates))
+    return NodeLaw(first, weights / (weights.sum() + weights[-1] * odds), odds)
+
+
+def _from_the_mode(steps: Floats) -> Floats:
+    """The exponential of the running sum. Summing outwards keeps the likely lengths exact."""
+    mode = int(np.argmax(np.append(0.0, np.cumsum(steps))))
+    below, above = -np.cumsum(steps[:mode][::-1])[::-1], np.cumsum(steps[mode:])
+    return np.exp(np.concatenate([below, [0.0], above]))
