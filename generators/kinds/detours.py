@@ -1,6 +1,7 @@
 """Calls that take a detour while their link is down (Fiems, Mandjes and Patch, Section 3.2)."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated
 
 from pydantic import Field
@@ -18,6 +19,7 @@ from sparsenet.generators.kinds.components import (
     components,
     jump,
 )
+from sparsenet.generators.kinds.demand import Demand, Level
 from sparsenet.generators.kinds.fields import Names, Probability, Rate
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Event, Load, Model
@@ -34,6 +36,7 @@ class ReroutingNetwork(Spec):
     """The queues are the direct calls of every link, then the calls on each detour."""
 
     links: Annotated[dict[str, Link], Field(min_length=1)]
+    environment: dict[str, Level] = Field(default_factory=dict)
 
     def build(self) -> Model:
         used = dict.fromkeys(self.links, 1)
@@ -44,18 +47,25 @@ class ReroutingNetwork(Spec):
                 raise InputError(f"links.{name}: the detour must consist of other links")
             used |= {f"{name}.detour": len(link.detour)} if link.detour else {}
         queue = {name: j for j, name in enumerate(used)}
-        environment, parts = components(self.links)
+        failing, parts = components(self.links)
+        usual = {name: link.arrival for name, link in self.links.items()}
+        demand = Demand(self.environment, usual, "link", failing)
+        events = [e for name in self.links for e in self._events(name, queue, parts, demand)]
         return Model(
             kind="rerouting-network",
             queues=tuple(used),
-            environment=environment,
-            events=tuple(e for name in self.links for e in self._events(name, queue, parts)),
+            environment=demand.environment,
+            events=(*events, *demand.switches()),
             counters=("arrived", "served", "lost"),
             measures={"usage": weighted_sum(used)},
         )
 
+    def way_out(self, queue: str) -> str:
+        name = queue if queue in self.links else queue.removesuffix(".detour")
+        return f"Under links.{name}, give a service above 0"
+
     def _events(
-        self, name: str, queue: dict[str, int], parts: dict[str, Component]
+        self, name: str, queue: dict[str, int], parts: dict[str, Component], demand: Demand
     ) -> Iterator[Event]:
         link, part, direct = self.links[name], parts[name], queue[name]
         whole, broken = _conditions([parts[other] for other in link.detour])
@@ -63,14 +73,16 @@ class ReroutingNetwork(Spec):
             queue[f"{other}.detour"]: {} for other in self.links if name in self.links[other].detour
         }
         failures, repairs = [jump({direct: {}, **cut}, when) for when in broken], []
-        yield Event(link.arrival, shift={direct: 1}, when=part.up, counts=ARRIVED)
+        offered = partial(demand.arrivals, name)
+        yield from offered(Event(1, shift={direct: 1}, when=part.up, counts=ARRIVED))
         yield Event(link.service, Load(direct), {direct: -1}, counts=SERVED)
-        yield from (Event(link.arrival, when=part.down | w, counts=ARRIVED | LOST) for w in broken)
+        for when in broken:
+            yield from offered(Event(1, when=part.down | when, counts=ARRIVED | LOST))
         if link.detour:
             around = queue[f"{name}.detour"]
             taken, declined, when = link.reroute, 1 - link.reroute, part.down | whole
-            yield Event(link.arrival * taken, shift={around: 1}, when=when, counts=ARRIVED)
-            yield Event(link.arrival * declined, when=when, counts=ARRIVED | LOST)
+            yield from offered(Event(taken, shift={around: 1}, when=when, counts=ARRIVED))
+            yield from offered(Event(declined, when=when, counts=ARRIVED | LOST))
             yield Event(link.service, Load(around), {around: -1}, counts=SERVED)
             failures.append(jump({direct: {around: 1}, **cut}, whole, taken))
             failures.append(jump({direct: {}, **cut}, whole, declined))

@@ -47,6 +47,9 @@ class InfiniteServer(Spec):
     flows: list[Flow] = Field(default_factory=list)
     switches: list[Switch] = Field(default_factory=list)
 
+    def way_out(self, queue: str) -> str:
+        return f"Add an entry to [[flows]] that leads from {queue!r} out of the network"
+
     def build(self) -> Model:
         events = [
             *(self._arrival(e, f"arrivals[{i}]") for i, e in enumerate(self.arrivals, 1)),

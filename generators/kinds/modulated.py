@@ -32,6 +32,11 @@ class Modulated(Spec):
     queue: str = "jobs"
     environment: Annotated[dict[str, Background], Field(min_length=1)]
 
+    def way_out(self, queue: str) -> str:
+        if self.model == "I":
+            return "Under [environment], give a service above 0 in a state that is returned to"
+        return f"Under environment.{queue.removeprefix(f'{self.queue}.')}, give a service above 0"
+
     def build(self) -> Model:
         states, typed, events = list(self.environment), self.model == "II", []
         for k, (name, state) in enumerate(self.environment.items()):

@@ -16,6 +16,7 @@ from sparsenet.generators.kinds.components import (
     components,
     jump,
 )
+from sparsenet.generators.kinds.demand import Demand, Level
 from sparsenet.generators.kinds.fields import Rate, Shares, remainder
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 from sparsenet.generators.kinds.spec import Spec
@@ -32,26 +33,39 @@ class Station(Failing):
 
 class RetrialNetwork(Spec):
     stations: Annotated[dict[str, Station], Field(min_length=1)]
+    environment: dict[str, Level] = Field(default_factory=dict)
 
     def build(self) -> Model:
         pools = {f"{name}.pool": PhaseType.exponential(0) for name in self.stations}
         nodes = Nodes.distinct({name: s.service for name, s in self.stations.items()}, pools)
-        environment, parts = components(self.stations)
+        failing, parts = components(self.stations)
+        usual = {name: station.arrival for name, station in self.stations.items()}
+        demand = Demand(self.environment, usual, "station", failing)
+        events = [e for name in self.stations for e in self._events(name, nodes, parts, demand)]
         return Model(
             kind="retrial-network",
             queues=tuple(nodes.queues),
-            environment=environment,
-            events=tuple(e for name in self.stations for e in self._events(name, nodes, parts)),
+            environment=demand.environment,
+            events=(*events, *demand.switches()),
             counters=("arrived", "served", "lost"),
             groups=nodes.groups,
         )
 
-    def _events(self, name: str, nodes: Nodes, parts: dict[str, Component]) -> Iterator[Event]:
+    def way_out(self, queue: str) -> str:
+        name = station if (station := queue.rpartition(".")[0]) in self.stations else queue
+        return (
+            f"Under stations.{name}, give a service, a repair and a retry above 0, and routes "
+            "that lead out"
+        )
+
+    def _events(
+        self, name: str, nodes: Nodes, parts: dict[str, Component], demand: Demand
+    ) -> Iterator[Event]:
         station, part, (pool,) = self.stations[name], parts[name], nodes.groups[f"{name}.pool"]
         for j, p in nodes.entrances(name):
-            yield Event(station.arrival * p, shift={j: 1}, when=part.up, counts=ARRIVED)
+            yield from demand.arrivals(name, Event(p, shift={j: 1}, when=part.up, counts=ARRIVED))
             yield Event(station.retry * p, Load(pool), transfer(pool, j), when=part.up)
-        yield Event(station.arrival, shift={pool: 1}, when=part.down, counts=ARRIVED)
+        yield from demand.arrivals(name, Event(1, shift={pool: 1}, when=part.down, counts=ARRIVED))
         yield Event(station.renege, Load(pool), {pool: -1}, counts=LOST)
         yield from nodes.progress(name)
         yield from nodes.completions(name, remainder(station.routes), None, counts=SERVED)

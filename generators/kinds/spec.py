@@ -14,6 +14,15 @@ class Spec(Table):
         """The model's queues, environment and events. Raises InputError for a wrong name."""
         raise NotImplementedError
 
+    def way_out(self, queue: str) -> str:
+        """What to change in the file so that customers can leave `queue`, which may be a phase.
+
+        This default is for the kinds that have a table [queues.X].
+        """
+        is_node = queue in getattr(self, "queues", ()) or "." not in queue
+        name = queue if is_node else queue.rpartition(".")[0]
+        return f"Under queues.{name}, give a service above 0 and routes that lead out"
+
 
 def spec_of(kind: str) -> type[Spec]:
     module, _, name = KINDS[kind].partition(".")

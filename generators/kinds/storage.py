@@ -79,6 +79,10 @@ class StorageNetwork(Spec):
             },
         )
 
+    def way_out(self, queue: str) -> str:
+        name = max((name for name in self.files if queue.startswith(f"{name}.")), key=len)
+        return f"Under files.{name}, give a delete rate above 0"
+
     def _places(self, names: list[str] | None, where: str) -> Places:
         for name in names or []:
             position("location", name, list(self.locations), where)

@@ -140,6 +140,12 @@ class UnreliableLinks(Spec):
             groups=nodes.groups,
         )
 
+    def way_out(self, queue: str) -> str:
+        if self.graph:
+            return "Under [graph], give a service and a repair above 0, and an onward below 1"
+        repair = ", and give every block a repair above 0" * bool(self.blocks)
+        return super().way_out(queue) + repair
+
 
 def _events(name: str, node: Node, nodes: Nodes, links: _Links) -> Iterator[Event]:
     yield from (Event(node.arrival * p, shift={j: 1}) for j, p in nodes.entrances(name))

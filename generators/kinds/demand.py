@@ -1,0 +1,61 @@
+"""Arrival rates that an outside chain modulates (Fiems, Mandjes and Patch, Sections 3.1, 3.2)."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from pydantic import Field
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
+from sparsenet.generators.environment import Environment, Part
+from sparsenet.generators.kinds.components import When
+from sparsenet.generators.kinds.fields import Rate, Table
+from sparsenet.generators.model import Event
+
+_PART = "environment"
+
+
+class Level(Table):
+    """One state of the outside chain. `arrival` replaces the rates that it names."""
+
+    arrival: dict[str, Rate] = Field(default_factory=dict)
+    switch: dict[str, Rate] = Field(default_factory=dict)
+
+
+class Demand:
+    """The outside chain, as one more part after the failing ones. With no levels there is none.
+
+    `usual` has the own arrival rate of each station or link, and `what` says which they are.
+    """
+
+    def __init__(
+        self, levels: Mapping[str, Level], usual: Mapping[str, float], what: str, rest: Environment
+    ) -> None:
+        if levels and _PART in usual:
+            raise InputError(f"{what}s.{_PART}: [environment] has that name; rename the {what}")
+        for state, level in levels.items():
+            for name in level.arrival:
+                position(what, name, list(usual), f"environment.{state}.arrival")
+        self.levels, self.usual, self.index = levels, usual, len(rest.parts)
+        self.environment = (
+            Environment((*rest.parts, Part(_PART, tuple(levels)))) if levels else rest
+        )
+
+    def arrivals(self, name: str, event: Event) -> Iterator[Event]:
+        """An event whose rate is a share of the arrivals at `name`, at each level."""
+        rates = [level.arrival.get(name, self.usual[name]) for level in self.levels.values()]
+        if len(set(rates)) < 2:
+            yield replace(event, rate=event.rate * (rates[0] if rates else self.usual[name]))
+            return
+        for k, rate in enumerate(rates):
+            yield replace(event, rate=event.rate * rate, when={**event.when, **self._at(k)})
+
+    def switches(self) -> Iterator[Event]:
+        states = list(self.levels)
+        for k, (state, level) in enumerate(self.levels.items()):
+            for target, rate in level.switch.items():
+                to = position("environment state", target, states, f"environment.{state}.switch")
+                yield Event(rate, when=self._at(k), switch={self.index: to})
+
+    def _at(self, level: int) -> When:
+        return {self.index: frozenset([level])}
