@@ -4,6 +4,9 @@ A walk with the transition matrix r proposes j, and accepts it with probability 
 refusal it proposes again from j (skipping), or stays where it was (reflection). Matrices may be
 dense or sparse, and come back as they were given. A pandas table goes by its labels, and so does a
 Series or a dictionary with it; results are arrays in the order of the table's rows.
+
+alpha may also be a matrix, whose entry (i, j) accepts the proposal of j from i, as in the
+Metropolis-Hastings algorithm (Section 2.3.1). After a skipped proposal, i is the refused state.
 """
 
 import math
@@ -32,14 +35,14 @@ _NEGLIGIBLE = 1e-18
 def skipping(r: Any, alpha: Any) -> Any:
     """(I - r (I - A))^-1 r A with A = diag(alpha), equation (2.7)."""
     walk, accept, _ = _checked(r, alpha)
-    if not reach_from(Metzler.from_scipy(walk.T.tocsr()).off, accept > 0).all():
+    accepted, refused = _split(walk, accept)
+    if not reach_from(Metzler.from_scipy(walk.T.tocsr()).off, accepted.sum(axis=1) > 0).all():
         raise InputError("alpha: from some state every proposal is refused for ever; accept one")
     if not sp.issparse(r):
-        return rerouting.skipping(walk.toarray(), accept)
+        return rerouting.skipping(walk.toarray(), accept.toarray() if accept.ndim > 1 else accept)
     # The series sum_k (r (I - A))^k r A, doubled in length at each step.
-    accepted, refused = (walk @ sp.diags_array(share) for share in (accept, 1 - accept))
     while refused.count_nonzero():
-        entries = min(np.diff(accepted.indptr)[refused.indices].sum(), len(accept) ** 2)
+        entries = min(np.diff(accepted.indptr)[refused.indices].sum(), walk.shape[0] ** 2)
         memory.require(SERIAL, 60.0 * entries, "skipping fills the matrix", "Use reflection")
         accepted, refused = accepted + refused @ accepted, refused @ refused
         scale = sp.diags_array(1 / (accepted.sum(axis=1) + refused.sum(axis=1)))
@@ -53,23 +56,26 @@ def skipping(r: Any, alpha: Any) -> Any:
 
 def reflection(r: Any, alpha: Any) -> Any:
     """r A, with the refused mass on the diagonal: equation (2.14), corrected."""
-    walk, accept, _ = _checked(r, alpha)
-    reflected = sp.csr_array(walk @ sp.diags_array(accept) + sp.diags_array(walk @ (1 - accept)))
+    accepted, refused = _split(*_checked(r, alpha)[:2])
+    reflected = sp.csr_array(accepted + sp.diags_array(refused.sum(axis=1)))
     return reflected if sp.issparse(r) else reflected.toarray()
 
 
 def stationary_law(r: Any, alpha: Any, rule: str = "skipping") -> Floats:
     """alpha eta, normalised, where eta is r's own law (Theorem 2.6, Proposition 2.8).
 
-    Reflection has that law only if r is reversible; if not, the reflected walk is solved.
+    Reflection has that law only if r is reversible and alpha is a vector; if not, the reflected
+    walk is solved. Under skipping the proposals follow r whatever is accepted, so with a matrix
+    alpha the law is that of the accepted ones: sum_i eta_i r_ij alpha_ij, normalised.
     """
     walk, accept, _ = _checked(r, alpha)
-    eta = walks.stationary(walk)
-    if options.choice("rule", rule, RULES) == "reflection" and not walks.is_reversible(walk, eta):
+    eta, reflects = walks.stationary(walk), options.choice("rule", rule, RULES) == "reflection"
+    if reflects and (accept.ndim > 1 or not walks.is_reversible(walk, eta)):
         return walks.stationary(reflection(walk, accept))
-    if not eta @ accept > 0:
+    law = eta @ _split(walk, accept)[0] if accept.ndim > 1 else eta * accept
+    if not law.sum() > 0:
         raise InputError("alpha: it is 0 on every state that the walk returns to; accept one")
-    return eta * accept / (eta @ accept)
+    return law / law.sum()
 
 
 def peskun_dominates(first: Any, second: Any) -> bool:
@@ -115,6 +121,11 @@ def compare(r: Any, alpha: Any, f: Any = None) -> Comparison:
             "r: it is not reversible, so the two rules need not share a law to compare at"
         )
     law = stationary_law(walk, accept)
+    if accept.ndim > 1 and np.abs(stationary_law(walk, accept, "reflection") - law).sum() > 1e-10:
+        raise InputError(
+            "alpha: with this matrix the two rules have different laws, so there is none to "
+            "compare at; give a vector"
+        )
     keep = np.flatnonzero(law > 0)
     values = None if f is None else labelled.vector(f, names, len(law), "f")[keep]
     both = [
@@ -159,6 +170,8 @@ def importance_sampling(
     """
     walk, accept, names = _checked(r, alpha)
     reflects = options.choice("rule", rule, RULES) == "reflection"
+    if accept.ndim > 1:
+        raise InputError("alpha: the weights 1 / alpha need one value a state; give a vector")
     if not accept.all():
         raise InputError("alpha: importance sampling must visit every state; make it positive")
     if reflects and not walks.is_reversible(walk, walks.stationary(walk)):
@@ -200,9 +213,29 @@ def _walk(r: Any, what: str) -> tuple[Any, Sequence[str] | None]:
     return matrices.stochastic(matrix, what), names
 
 
-def _checked(r: Any, alpha: Any) -> tuple[Any, Floats, Sequence[str] | None]:
+def _checked(r: Any, alpha: Any) -> tuple[Any, Any, Sequence[str] | None]:
+    """alpha comes back as a vector, or as a sparse matrix."""
     walk, names = _walk(r, "r")
-    accept = labelled.vector(alpha, names, walk.shape[0], "alpha")
-    if accept.min() < 0 or accept.max() > 1 or not accept.any():
+    if labelled.is_matrix(alpha):
+        matrix, own = labelled.square(alpha)
+        accept = matrices.as_sparse(matrix, "alpha")
+        if accept.shape != walk.shape:
+            raise InputError(f"alpha: give a vector or a square matrix of {walk.shape[0]:,} rows")
+        accept = labelled.reordered(accept, own, names, "alpha")
+    else:
+        accept = labelled.vector(alpha, names, walk.shape[0], "alpha")
+    if not (accept.min() >= 0 and 0 < accept.max() <= 1):
         raise InputError("alpha: give probabilities from 0 to 1, not all 0")
     return walk, accept, names
+
+
+def _split(walk: Any, accept: Any) -> tuple[Any, Any]:
+    """The chance of each proposal that is accepted, and of each that is refused."""
+    jumps = walk.tocoo()
+    share = accept[jumps.row, jumps.col] if accept.ndim > 1 else accept[jumps.col]
+    accepted, refused = (
+        sp.csr_array((jumps.data * part, jumps.coords), walk.shape) for part in (share, 1 - share)
+    )
+    accepted.eliminate_zeros()
+    refused.eliminate_zeros()
+    return accepted, refused

@@ -1,6 +1,7 @@
 """Randomized skipping and reflection of a routing matrix (Krenzler, Daduna and Otten, Section 2).
 
 A walk proposes j from i with probability r(i, j), and accepts it with probability alpha(j).
+Skipping also takes a matrix alpha(i, j).
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ def skipping(routing: Floats, acceptance: Floats) -> Floats:
     """
     accepted, refused = routing * acceptance, routing * (1 - acceptance)
     stuck = np.zeros(len(routing))
-    for j in np.flatnonzero(acceptance < 1):
+    for j in np.flatnonzero(refused.any(axis=0)):
         entering, refused[:, j] = refused[:, j].copy(), 0
         onward = accepted[j].sum() + refused[j].sum() + stuck[j]
         if onward == 0:

@@ -127,6 +127,13 @@ def _pairs(given: Any) -> tuple[list[Any], Any] | None:
     return given.index.tolist(), given.to_numpy()
 
 
+def is_matrix(given: Any) -> bool:
+    """Whether it has a value for each pair of states, and not for each state."""
+    if isinstance(given, list | tuple):
+        return any(isinstance(row, list | tuple | np.ndarray) for row in given)
+    return len(getattr(given, "shape", ())) == 2 and _pairs(given) is None
+
+
 def square(matrix: Any) -> tuple[Any, Sequence[str] | None]:
     """A pandas table with its columns in the order of its rows, and its labels. Any other matrix
     is returned as it is."""
