@@ -1,5 +1,6 @@
 """Fluid and Gaussian limits, as arrivals speed up by N and the environment by N^alpha."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model, State
+from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.linearity import required_form
 from sparsenet.generators.variants import is_steered
 from sparsenet.inputs import arguments, labelled, matrices, running, starts
@@ -21,14 +23,16 @@ from sparsenet.inputs.arguments import Reals
 from sparsenet.inputs.chain_input import interpret
 from sparsenet.inputs.modelfile import from_dict
 from sparsenet.inputs.starts import Start
-from sparsenet.results.limit import GaussianAt, Limit
+from sparsenet.results.limit import GaussianAt, Limit, Part
 from sparsenet.results.moments import Spread
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.theory import diffusion
+from sparsenet.theory.deviation import weighted_deviation
 from sparsenet.theory.diffusion import Diffusion
 from sparsenet.theory.moment_system import environment_chain
 
 MAX_DEVIATION = 4096
+_PARTS = ("input", "service", "start")
 
 
 def limit(
@@ -37,23 +41,31 @@ def limit(
     alpha: float = 1.0,
     times: Reals | None = None,
     lag: float | None = None,
+    parts: bool = False,
     tol: float = DEFAULT_TOL,
     start: Start = None,
     engine: str = "auto",
     threads: int | None = None,
 ) -> Limit:
-    """The limit of an affine model with no multiplicative jumps. It starts from N times `start`."""
+    """The limit of an affine model with no multiplicative jumps. It starts from N times `start`.
+
+    parts: also split each covariance into the noise of the input, of service and routing, and of
+           the customers at the start (R1, R2 and R3 of Lebedev, Chechelnitsky and Livinska).
+    """
     with running.working_on(model, threads):
         alpha, state = arguments.real(alpha, option("alpha")), starts.state_of(model, start)
         model, state = required_form(model, state, mirrors=False)
         if why := diffusion.obstacle(model, alpha) if model.queues else "every variable has a max":
             origin = f"{model.origin}: " * bool(model.origin)
+            raise InputError(f"{origin}the model has no Gaussian limit: {why}. {_instead(model)}")
+        if parts and (why := diffusion.entangled(model, alpha)):
             raise InputError(
-                f"{origin}the model has no Gaussian limit: {why}. See moments or solve"
+                f"{option('parts', True)}: {why}, and the covariance does not split. Leave it out, "
+                f"or use an {option('alpha')} above 1"
             )
         found, error = diffusion.diffusion_of(model, state, alpha)
         first = np.array([1, *state.lengths, *[0] * len(model.counters)], dtype=float)
-        result = _report(model, found, first, 0 * first, alpha, times, lag, error)
+        result = _report(model, found, first, 0 * first, alpha, times, lag, error, parts)
         if result.accuracy["relative"] > options.tolerance(tol):
             raise ConvergenceError(
                 f"rounding leaves an error near {result.accuracy['relative']:.0e}; raise "
@@ -61,6 +73,12 @@ def limit(
             )
         comm = running.ranks_for(engine)
         return replace(result, comm=comm, warnings=warn(comm, list(result.warnings)))
+
+
+def _instead(model: Model) -> str:
+    if model.queues and not diffusion.obstacle(model, 1.0):
+        return f"Use {option('alpha', 1)}"
+    return "Use solve" if affine.obstacle(model) else "Use moments"
 
 
 def network_limit(
@@ -73,6 +91,7 @@ def network_limit(
     lag: float | None = None,
     loaded: bool = False,
     offset: Any = None,
+    parts: bool = False,
 ) -> Limit:
     """The limit of an infinite-server network with any input that has a central limit theorem
     (Lebedev, Chechelnitsky and Livinska, Theorems 2 and 3). Its nodes are called "1", "2", ...,
@@ -80,6 +99,7 @@ def network_limit(
 
     rates, covariance: of the input, per unit of time.
     loaded: start at N times the fluid's fixed point, plus sqrt(N) times `offset`; else empty.
+    parts:  also give R1, R2 and R3, each on its own.
     """
     (covariance, names), (routing, nodes) = map(labelled.square, (covariance, routing))
     sigma = matrices.as_sparse(covariance, "covariance").toarray()
@@ -123,7 +143,46 @@ def network_limit(
     shift = np.append(
         0.0, np.zeros(size) if offset is None else labelled.vector(offset, names, size, "offset")
     )
-    return _report(model, found, first, shift, 1.0, times, lag, 0.0)
+    return _report(model, found, first, shift, 1.0, times, lag, 0.0, parts)
+
+
+def deviation_matrix(chain: Any, gamma: Any = None) -> Floats:
+    """The integral of P(t) - Pi over all time, for a small generator or a model's environment.
+
+    gamma: weight row i by exp(-gamma_i t) (Blom, De Turck and Mandjes, Section 2). It is one rate,
+           or one for each state, in order or by name.
+
+    For a transition matrix it is the sum of P^n - Pi, with the weights exp(-gamma_i n). It warns if
+    rounding may reach 1e-8 of a row's size.
+    """
+    if isinstance(chain, Model) and is_steered(chain):
+        raise InputError("departures move this environment, so it is not a chain by itself")
+    given = None if isinstance(chain, Model) else interpret(chain, "scipy", None, False)
+    classified = Classified.of(given.rates) if given else environment_chain(chain, SERIAL)
+    if (size := classified.rates.size) > MAX_DEVIATION or classified.count() > 1:
+        raise InputError(
+            f"a deviation matrix is dense: give one class of at most {MAX_DEVIATION:,} states"
+        )
+    names = given.source.names if given else list(map(chain.environment.label, range(size)))
+    matrix, error = weighted_deviation(
+        classified.rates.generator().toarray(),
+        long_run(classified, 1e-12, "auto", None).probability,
+        _decay_rates(gamma, names, size),
+        is_discrete=bool(given and given.loops is not None),
+    )
+    note = f"the chain is stiff, so the deviation matrix has a relative error near {error:.0e}"
+    if not error < 0.1:
+        raise ConvergenceError(f"{note}; give a larger {option('gamma')}")
+    warn(SERIAL, [note] * (error > DEFAULT_TOL))
+    return matrix
+
+
+def _decay_rates(gamma: Any, names: Sequence[str] | None, size: int) -> Floats:
+    if gamma is None or np.isscalar(gamma):
+        return np.full(size, 0.0 if gamma is None else arguments.real(gamma, "gamma", 0))
+    if (rates := labelled.vector(gamma, names, size, "gamma")).min() < 0:
+        raise InputError("gamma: give rates of 0 or more")
+    return rates
 
 
 def _report(
@@ -135,80 +194,84 @@ def _report(
     times: Reals | None,
     lag: float | None,
     error: float,
+    parts: bool,
 ) -> Limit:
     lag = None if lag is None else arguments.real(lag, option("lag"), 0)
-    sums, counters = (
-        np.pad(model.grouping, ((0, 0), (1, len(model.counters)))),
-        slice(1 + found.queues, None),
-    )
-
-    def named(z: Floats) -> dict[str, float]:
-        return dict(zip(model.groups, (sums @ z).tolist(), strict=True))
-
-    def counted(means: Floats, variances: Floats) -> dict[str, Spread]:
-        return dict(
-            zip(
-                model.counters,
-                map(Spread, means[counters].tolist(), variances.tolist()),
-                strict=True,
-            )
-        )
-
-    def gaussian(z: Floats, covariance: Floats) -> tuple[float, Any, Floats, Floats | None]:
-        lagged = None if lag is None else sums @ found.lagged(covariance, lag) @ sums.T
-        return diffusion.exponent(model, alpha), named(z), sums @ covariance @ sums.T, lagged
-
-    moments, errors = [], [error]
+    view = _View(model, found, alpha, lag, found.parts(first) if parts else [])
+    moments, errors = [], [0.0]
     for time in [] if times is None else arguments.reals(times, option("times")):
         z, covariance, more = found.at(first, time)
-        offset = named(scipy.linalg.expm(time * found.drift) @ shift)
+        split = [part.at(start, time)[1:] for part, start in view.sources]
         moments.append(
             GaussianAt(
-                *gaussian(z, covariance), time, counted(z, covariance.diagonal()[counters]), offset
+                **view.gaussian(z, covariance, [matrix for matrix, _ in split]),
+                time=time,
+                counts=view.counted(z, covariance.diagonal()[view.counters]),
+                offset=view.named(scipy.linalg.expm(time * found.drift) @ shift),
             )
         )
-        errors.append(error + more)
+        errors += [more, *(e * _share(matrix, covariance) for matrix, e in split)]
     settled, note = (
         found.steady(first),
         "some customers never leave, so the limit has no steady state",
     )
     if settled is None and not moments:
         raise UnstableError(f"{note}. Give {option('times')}")
-    z, covariance, variances, more = settled or (
-        np.nan * first,
-        np.nan * found.drift,
-        np.nan * first[counters],
-        0.0,
-    )
-    accuracy = {"relative": max(*errors, error + more)}
+    unknown = (np.nan * first, np.nan * found.drift, np.nan * first[view.counters], 0.0)
+    z, covariance, variances, more = settled or unknown
+    lasting = [((settled and part.steady(start)) or unknown)[1] for part, start in view.sources]
     return Limit(
-        *gaussian(z, covariance),
-        alpha,
-        counted(found.drift @ z, variances),
-        tuple(moments),
-        accuracy,
-        (note,) * (settled is None),
+        **view.gaussian(z, covariance, lasting),
+        alpha=alpha,
+        rates=view.counted(found.drift @ z, variances),
+        times=tuple(moments),
+        accuracy={"relative": error + max(*errors, more)},
+        warnings=(note,) * (settled is None),
+        coordinates=model.queues,
+        drift=found.drift[view.queues, view.queues],
+        inflow=found.drift[view.queues, 0],
     )
 
 
-def deviation_matrix(chain: Any) -> Floats:
-    """The integral of P(t) - Pi over all time, for a small generator or a model's environment.
+def _share(part: Floats, whole: Floats) -> float:
+    """A part's error counts on the scale of the whole."""
+    return float(np.abs(part).max() / (np.abs(whole).max() or 1.0))
 
-    For a transition matrix it is the sum of P^n - Pi.
-    """
-    if isinstance(chain, Model) and is_steered(chain):
-        raise InputError("departures move this environment, so it is not a chain by itself")
-    classified = (
-        environment_chain(chain, SERIAL)
-        if isinstance(chain, Model)
-        else Classified.of(interpret(chain, "scipy", None, False).rates)
-    )
-    if (size := classified.rates.size) > MAX_DEVIATION or classified.count() > 1:
-        raise InputError(
-            f"a deviation matrix is dense: give one class of at most {MAX_DEVIATION:,} states"
-        )
-    ergodic = np.tile(long_run(classified, 1e-12, "auto", None).probability, (size, 1))
-    max_rate = classified.balance.exit.max() or 1.0
-    return np.linalg.solve(
-        max_rate * ergodic - classified.rates.generator().toarray(), np.eye(size) - ergodic
-    )
+
+class _View:
+    """From vectors and matrices on (1, queues, counters) to the user's names."""
+
+    def __init__(
+        self,
+        model: Model,
+        found: Diffusion,
+        alpha: float,
+        lag: float | None,
+        sources: list[tuple[Diffusion, Floats]],
+    ) -> None:
+        self.model, self.found, self.lag, self.sources = model, found, lag, sources
+        self.beta = diffusion.exponent(model, alpha)
+        self.sums = np.pad(model.grouping, ((0, 0), (1, len(model.counters))))
+        self.queues, self.counters = slice(1, 1 + found.queues), slice(1 + found.queues, None)
+
+    def named(self, z: Floats) -> dict[str, float]:
+        return dict(zip(self.model.groups, (self.sums @ z).tolist(), strict=True))
+
+    def counted(self, means: Floats, variances: Floats) -> dict[str, Spread]:
+        spreads = map(Spread, means[self.counters].tolist(), variances.tolist())
+        return dict(zip(self.model.counters, spreads, strict=True))
+
+    def gaussian(self, z: Floats, covariance: Floats, split: list[Floats]) -> dict[str, Any]:
+        """The fields of a `Gaussian`."""
+        parts = (Part(**self._covariances(matrix)) for matrix in split)
+        return self._covariances(covariance) | {
+            "beta": self.beta,
+            "fluid": self.named(z),
+            "diffusion": self.found.noise_at(z)[self.queues, self.queues],
+            "parts": dict(zip(_PARTS, parts, strict=True)) if split else None,
+        }
+
+    def _covariances(self, matrix: Floats) -> dict[str, Any]:
+        sums, lag = self.sums, self.lag
+        lagged = None if lag is None else sums @ self.found.lagged(matrix, lag) @ sums.T
+        return {"covariance": sums @ matrix @ sums.T, "lagged_covariance": lagged}

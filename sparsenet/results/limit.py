@@ -16,15 +16,29 @@ from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.time_series import band_around, plot_in_time, required_times
 
 
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What one source of noise adds to the covariances."""
+
+    covariance: Floats
+    lagged_covariance: Floats | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Gaussian:
     """(queues - N fluid) / N^beta has this covariance; entry (i, j) of the lagged one pairs queue i
-    now with queue j later."""
+    now with queue j later.
+
+    `diffusion` is the limit process's covariance per unit of time, on the `coordinates`. `parts`,
+    if they were asked for, split the covariances by their source: input, service and start.
+    """
 
     beta: float
     fluid: Mapping[str, float]
     covariance: Floats
     lagged_covariance: Floats | None
+    diffusion: Floats | None = field(default=None, kw_only=True)
+    parts: Mapping[str, Part] | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +56,10 @@ class Limit(Gaussian, Result):
     """The steady state, which is NaN if there is none, and each time asked for.
 
     `rates` has the growth of each counter's fluid and variance per unit of time.
+
+    The fluid follows x' = drift x + inflow, and the limit process dX = drift X dt + dW, where W has
+    the covariance `diffusion` dt. Both are columns over the `coordinates`: the queues, with each
+    phase of a service on its own, since their sums are not Markov.
     """
 
     alpha: float
@@ -50,6 +68,9 @@ class Limit(Gaussian, Result):
     accuracy: Mapping[str, float]
     warnings: tuple[str, ...]
     comm: Comm = field(default=SERIAL, metadata=HIDDEN)
+    coordinates: tuple[str, ...] = ()
+    drift: Floats | None = None
+    inflow: Floats | None = None
 
     def records(self) -> list[dict[str, Any]]:
         return [
@@ -63,17 +84,37 @@ class Limit(Gaussian, Result):
 def _(result: Limit) -> str:
     relative = result.accuracy["relative"]
     return paragraphs(
-        *(f"At time {at.time:g}:\n\n{_gaussian(at, relative)}" for at in result.times),
+        *(f"At time {at.time:g}:\n\n{_gaussian(at, result)}" for at in result.times),
         *(
-            ["In the steady state:" * bool(result.times), _gaussian(result, relative)]
+            ["In the steady state:" * bool(result.times), _gaussian(result, result)]
             * (not result.warnings)
         ),
+        _process("drift", result.drift, result),
         f"(queues - N fluid) / N^{result.beta:g} tends to this law at alpha = {result.alpha:g}.\n"
         f"Estimated relative error: {relative:.1e}.",
     )
 
 
-def _gaussian(found: Gaussian, relative: float) -> str:
+def _process(title: str, matrix: Floats | None, result: Limit) -> str:
+    error = 0.0 if matrix is None else result.accuracy["relative"] * float(np.abs(matrix).max())
+    return matrix_table(title, list(result.coordinates), matrix, error)
+
+
+def _parts(found: Gaussian, error: float) -> list[str]:
+    """Of many queues, only the variances."""
+    names, parts = list(found.fluid), found.parts or {}
+    tables = [matrix_table(f"from the {k}", names, p.covariance, error) for k, p in parts.items()]
+    if all(tables):
+        return tables
+    rows = [
+        (name, *(digits(part.covariance[j, j], error) for part in parts.values()))
+        for j, name in enumerate(names)
+    ]
+    return [table(("variance from the", *parts), rows)]
+
+
+def _gaussian(found: Gaussian, result: Limit) -> str:
+    relative = result.accuracy["relative"]
     names, error = list(found.fluid), relative * float(np.abs(found.covariance).max())
     rows = [
         (q, digits(x, relative * x), digits(v, error))
@@ -88,6 +129,8 @@ def _gaussian(found: Gaussian, relative: float) -> str:
         table(("queue", "fluid", "variance"), rows),
         matrix_table("covariance", names, found.covariance if names[1:] else None, error),
         matrix_table("now \\ later", names, found.lagged_covariance, error),
+        *_parts(found, error),
+        _process("diffusion", found.diffusion, result),
         table(
             (
                 "counter" if isinstance(found, GaussianAt) else "counter, per unit time",

@@ -6,7 +6,7 @@ corrector h that solves Q h = (mean drift - drift): a sum over events of rate ti
 change of h) squared. For alpha above 1 only the jumps count, and below 1 only the changes of h.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,23 @@ def obstacle(model: Model, alpha: float) -> str | None:
     if alpha != 1 and any(event.shift and switches(event) for event in model.events):
         return "arrivals come with a switch of the environment, which needs alpha = 1"
     return None
+
+
+def entangled(model: Model, alpha: float) -> str | None:
+    """Why the covariance has no separate parts; None if it has."""
+    states, totals = np.arange(model.environment.size), dict[Any, Floats]()
+    for event in model.events if alpha <= 1 else ():
+        if event.load and event.shift:
+            key = (event.load.queue, frozenset(event.shift.items()))
+            rate = event.rate * event.load.slope * model.environment.allows(states, event.when)
+            totals[key] = totals.get(key, 0) + rate
+    varying = (j for (j, _), rates in totals.items() if np.ptp(rates) > 4 * EPSILON * rates.max())
+    if (queue := next(varying, None)) is None:
+        return None
+    return (
+        f"the environment changes how the customers of {model.queues[queue]!r} move, so they are "
+        "not independent of each other"
+    )
 
 
 def exponent(model: Model, alpha: float) -> float:
@@ -89,7 +106,7 @@ class Diffusion:
         if condition > 1e14:
             return None
         z[live] = np.linalg.solve(drift, -self.drift[live, 0])
-        noise = (self.noise @ np.outer(z, z).ravel()).reshape(covariance.shape)
+        noise = self.noise_at(z)
         if len(live):
             covariance[np.ix_(live, live)] = scipy.linalg.solve_continuous_lyapunov(
                 drift, -noise[np.ix_(live, live)]
@@ -99,6 +116,26 @@ class Diffusion:
         total[:, live] = np.linalg.solve(-drift.T, self.drift[np.ix_(counters, live)].T).T
         rates = np.einsum("ij,jk,ik->i", total, noise, total)
         return z, (covariance + covariance.T) / 2, rates, 100 * EPSILON * float(condition)
+
+    def noise_at(self, z: Floats) -> Floats:
+        """B(z), the diffusion matrix."""
+        noise = (self.noise @ np.outer(z, z).ravel()).reshape(self.drift.shape)
+        return (noise + noise.T) / 2
+
+    def parts(self, start: Floats) -> list[tuple["Diffusion", Floats]]:
+        """The limits whose covariances are R1, R2 and R3 of Lebedev, Chechelnitsky and Livinska
+        (Sections 3 and 4), each with its start.
+
+        If customers move independently, B is the input's constant plus a linear function of the
+        fluid; and the fluid is the sum of those who arrived and those who were there at time 0.
+        """
+        is_constant, empty = np.eye(1, self.noise.shape[1])[0], np.eye(len(start))[0]
+        of_input, of_service = (
+            replace(self, noise=self.noise @ sp.diags_array(kept))
+            for kept in (is_constant, 1 - is_constant)
+        )
+        unfed = replace(of_service, drift=self.drift * (1 - empty))
+        return [(of_input, empty), (of_service, empty), (unfed, start)]
 
     def lagged(self, covariance: Floats, lag: float) -> Floats:
         return covariance @ scipy.linalg.expm(lag * self.drift).T
