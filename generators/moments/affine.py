@@ -62,9 +62,8 @@ def check_size(model: Model, comm: Comm, order: int) -> None:
     needed += min(monomials, 1e40) * _BYTES_PER_MONOMIAL * comm.size * order
     size = f"{rows:,}" if rows < 10**18 else f"about 10^{math.log10(rows):.0f}"
     what = f"the moment system of order {order} has {size} rows"
-    memory.require(
-        comm, needed, what, f"Lower {option('order')}, or use more MPI ranks on more nodes"
-    )
+    smaller = f"Lower {option('order')}" if order > 1 else "Make the environment smaller"
+    memory.require(comm, needed, what, f"{smaller}, or use more MPI ranks on more nodes")
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import NoAnswerError
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.polynomials import Basis
 from sparsenet.theory.moment_system import MomentSystem
 
 _MOST_ROWS = 100_000  # every rank solves the system, so it must be small
@@ -17,11 +18,17 @@ _MOST_ROWS = 100_000  # every rank solves the system, so it must be small
 @dataclass(frozen=True, eq=False)
 class TailEstimate:
     """Each queue's mean and variance, which may be inf or NaN; and, if all are finite, the mean
-    state within the likeliest state of the environment."""
+    state within the likeliest state of the environment.
+
+    `bulk` is a low estimate of the states that any truncation must hold, and `chance` the
+    probability of the environment's state in which they lie.
+    """
 
     means: Floats
     variances: Floats
     centre: State | None
+    bulk: float = 1.0
+    chance: float = 0.0
 
 
 def tail_estimate(model: Model, start: State) -> TailEstimate | None:
@@ -40,4 +47,30 @@ def tail_estimate(model: Model, start: State) -> TailEstimate | None:
     if not np.isfinite(total).all() or means.max() > 1e15:
         return TailEstimate(means, variances, None)
     centre = np.round(table.values[k, 1 : 1 + queues] / table.values[k, 0]).astype(int)
-    return TailEstimate(means, variances, State(tuple(centre.tolist()), k))
+    bulk = _bulk(table.basis, table.values[k] / table.values[k, 0])
+    return TailEstimate(
+        means, variances, State(tuple(centre.tolist()), k), bulk, table.values[k, 0]
+    )
+
+
+def _bulk(basis: Basis, binomial: Floats) -> float:
+    """The product of each queue's width, given the wider ones.
+
+    A width is two standard deviations, which no law can fit within less of, and a tenth or so of
+    what a truncation takes. A queue whose variance may come from rare bursts counts for nothing.
+    """
+    means = binomial[basis.degree(1)]
+    queues = range(len(means))
+    pairs = np.array(
+        [[binomial[basis.index[min(i, j), max(i, j)]] for j in queues] for i in queues]
+    )
+    left = pairs + np.diag(pairs.diagonal() + means) - np.outer(means, means)
+    is_steady, bulk = left.diagonal() <= 4 * means**2, 1.0
+    left, floor = left * np.outer(is_steady, is_steady), max(0.25, 1e-12 * means.max() ** 2)
+    while (variance := left.diagonal().max()) > floor:
+        column = left[:, np.argmax(left.diagonal())]
+        left, bulk = (
+            left - np.outer(column, column) / variance,
+            min(bulk * 2 * variance**0.5, 1e100),
+        )
+    return float(bulk)

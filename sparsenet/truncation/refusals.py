@@ -1,5 +1,6 @@
 """Recognising a model with no stationary law, and saying why a set of states is out of reach."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -8,12 +9,57 @@ import numpy as np
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import NoAnswerError, TooManyStatesError, UnstableError
 from sparsenet.core.options import option
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.linearity import NotAffineError, affine_form
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.theory.tail_estimate import TailEstimate, tail_estimate
 from sparsenet.truncation import classes, scouts
 from sparsenet.truncation.proving import Prover
 from sparsenet.truncation.report import Report, Target
 from sparsenet.truncation.stage import Job, Stage
+
+_FEW_PHASES = 100  # of a model with formulas, up to which every solve may look for its moments
+
+
+def _closed_form(job: Job, *, mirrors: bool) -> tuple[Model, State] | None:
+    """The model with plain events and its start, if its moment equations close."""
+    model, start = job.model, job.start
+    try:
+        if model.has_formulas:
+            model, start = affine_form(model, start, mirrors=mirrors)
+    except NotAffineError:
+        return None
+    return None if affine.obstacle(model) else (model, start)
+
+
+def or_moments(job: Job) -> str:
+    """A sentence to end a refusal with; empty if `moments` would refuse as well."""
+    closes = _closed_form(job, mirrors=True) is not None
+    return ". Its moment equations close, so moments gives exact ones with no states" * closes
+
+
+def _estimate(job: Job) -> TailEstimate | None:
+    model = job.model
+    if not model.has_formulas:
+        return job.tail_estimate
+    phases = math.prod(most + 1 for most in model.capacities.values())
+    is_cheap = phases <= _FEW_PHASES and len(model.capacities) < len(model.queues)
+    form = _closed_form(job, mirrors=False) if is_cheap else None
+    return form and tail_estimate(*form)
+
+
+def check_bulk(job: Job, target: Target) -> None:
+    """Refuse at once a model whose covariance shows that no set within the limit can do."""
+    found = _estimate(job)
+    if found and found.bulk > job.most and target.tol < found.chance / 100:
+        raise TooManyStatesError(
+            f"the tolerance {target.tol:.1e} needs more than {job.limit}: by its covariance, the "
+            f"bulk of the distribution alone spans an estimated {found.bulk:.0e} or more. Use "
+            f"moments, which is exact and needs no states; or {option('max_queue')} for a finite "
+            "box"
+        )
 
 
 def _unstable(cause: str) -> UnstableError:
@@ -77,6 +123,7 @@ def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list
             raise TooManyStatesError(
                 f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
                 f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
+                f"{or_moments(job)}"
             )
         raise _unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
     return found.wells
@@ -103,10 +150,10 @@ def of_box(job: Job, is_fixed: bool) -> Iterator[None]:
         yield
     except TooManyStatesError as cause:
         if "2^62" in str(cause):
-            raise
+            raise TooManyStatesError(f"{cause}{or_moments(job)}") from None
         box = f"the box has more than {job.limit}; use a smaller {option('max_queue')}"
         raise TooManyStatesError(
-            box if is_fixed else f"even the first truncation is over {job.limit}"
+            box if is_fixed else f"even the first truncation is over {job.limit}{or_moments(job)}"
         ) from None
 
 
@@ -122,7 +169,9 @@ def out_of_reach(
 ) -> TooManyStatesError:
     """Collective."""
     if not last:
-        return TooManyStatesError(f"the states around the bulk are over {job.limit}")
+        return TooManyStatesError(
+            f"the states around the bulk are over {job.limit}{or_moments(job)}"
+        )
     states, exits = last.stage.states, last.stage.chain.exits
     j = int(np.argmax(job.comm.sum(last.costs().outside @ (exits.lengths > states.extent))))
     reached = (
@@ -132,8 +181,8 @@ def out_of_reach(
     if is_power_law:
         return TooManyStatesError(
             f"the truncation does not settle: {reached}. It has a power-law tail, or no stationary "
-            f"distribution at all. Use a larger {option('tol')}, {option('max_queue')} for a "
-            "finite box, or moments for exact ones"
+            f"distribution at all. Use a larger {option('tol')}, or {option('max_queue')} for a "
+            f"finite box{or_moments(job)}"
         )
     goal, loosen = f"the tolerance {target.tol:.1e}", option("tol")
     if last.excess <= 1:
@@ -145,8 +194,10 @@ def out_of_reach(
             if target.prove
             else (f"{option('rtol')} {target.relative:g}", option("rtol"))
         )
-    doubt = "The model may be unstable. " * bool(last.truncation > 0.1)
+    has_mean = (found := _estimate(job)) and np.isfinite(found.means).all()
+    doubt = "The model may be unstable. " * bool(last.truncation > 0.1 and not has_mean)
     return TooManyStatesError(
         f"{goal} needs more than {job.limit}: {reached}. {doubt}Use a larger {loosen}, "
         f"{option('max_queue')} for a finite box, or more memory and {option('max_states')}"
+        f"{or_moments(job)}"
     )

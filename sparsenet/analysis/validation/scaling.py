@@ -1,6 +1,7 @@
 """The classical approximations of a scaled model, each against the exact distribution."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from sparsenet.analysis.limit import limit
 from sparsenet.analysis.validation import comparison
 from sparsenet.core.comm import SERIAL
 from sparsenet.core.compiled import Floats
-from sparsenet.core.errors import InputError, NoAnswerError
+from sparsenet.core.errors import InputError, NoAnswerError, TooManyStatesError
 from sparsenet.core.options import option
 from sparsenet.generators import variants
 from sparsenet.generators.model import Model, State
@@ -35,7 +36,10 @@ def approximations(
         try:
             exact = solve(larger, begin)
         except NoAnswerError as error:
-            error.args = (f"at scale {scale:g}: {error}",)
+            # The solve's own remedies, a box or the moments, do not go with a scale.
+            cause = re.split(r"\. (?:Use|See|Its moment) |; [^;]*finite box", str(error))[0]
+            smaller = f". Use a smaller {option('scale')}" * isinstance(error, TooManyStatesError)
+            error.args = (f"at scale {scale:g}: {cause}{smaller}",)
             raise
         case = _Case(larger, begin, scale, exact, solve)
         for name, score in (

@@ -1,0 +1,47 @@
+"""A refusal offers only what works."""
+
+import pytest
+
+import sparsenet as sn
+from sparsenet.analysis.model_stationary import prepare
+from sparsenet.truncation import refusals
+from sparsenet.truncation.report import Target
+
+
+def job_of(model, most=None):
+    return prepare(model, None, most, "auto", "scipy")
+
+
+def births(death):
+    events = [{"rate": 1e6, "change": {"n": 1}}, {"rate": death, "change": {"n": -1}}]
+    return sn.events(variables={"n": {}}, events=events)
+
+
+def test_a_bulk_beyond_reach_is_refused_with_no_state_built(example):
+    for job in (job_of(example("storage", load=100), 10**9), job_of(births("n"), 1000)):
+        with pytest.raises(sn.TooManyStatesError, match="Use moments"):
+            refusals.check_bulk(job, Target(1e-8))
+        assert sn.moments(job.model, order=1).accuracy["relative"] < 1e-8
+
+
+def test_the_bulk_of_a_poisson_law_is_two_standard_deviations():
+    model = sn.modulated(model="I", environment={"x": {"arrival": 1e6, "service": 1}})
+    assert job_of(model).tail_estimate.bulk == pytest.approx(2000, rel=1e-6)
+
+
+def test_moments_are_offered_only_where_they_close():
+    assert "moments" in refusals.or_moments(job_of(births("n")))
+    assert refusals.or_moments(job_of(births("n * n"))) == ""
+
+
+def test_the_remedies_of_limit_and_of_a_scale(example):
+    for model, alpha, remedy in (
+        (example("common-inputs"), 2, "Use alpha=1"),
+        (example("retrial"), 1, "Use moments"),
+        (example("reflection-tandem"), 1, "Use solve"),
+    ):
+        with pytest.raises(sn.InputError, match=f"{remedy}$"):
+            sn.limit(model, alpha=alpha)
+    with pytest.raises(sn.TooManyStatesError, match="Use a smaller scale=$") as refusal:
+        sn.validate(example("modulated-queue"), scale=1e5, max_states=500)
+    assert "max_queue" not in str(refusal.value)
