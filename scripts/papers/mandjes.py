@@ -29,23 +29,24 @@ def tandem(
 
 def stationary_laws(sheet: Sheet) -> None:
     with sheet.figure(1) as panels:
-        for failure in (0.01, 0.5, 1, 3):
+        for failure, style in ((0.01, "-"), (0.5, "--"), (1, "-."), (3, ":")):
             found = sn.stationary(tandem(20, (3, 2), 1, failure), tol=1e-10)
             for axes, queue, top in zip(panels, "ab", (100, 40), strict=True):
-                axes.plot(found.marginal(queue)[:top], label=f"failure rate {failure}")
+                axes.plot(found.marginal(queue)[:top], style, label=f"failure rate {failure}")
                 axes.set(xlabel=f"customers at node {'ab'.index(queue) + 1}", ylabel="probability")
             sheet.value(f"Fig. 1, mean at node 1, q1 = {failure}", "plot", found.mean("a"))
 
 
 def sample_paths(sheet: Sheet) -> None:
-    times = np.linspace(0, 4, 401)
+    times = np.linspace(0, 4, 1001)
     with sheet.figure(2) as panels:
         for axes, rates in zip(panels, ((0.2, 0.6), (30, 20)), strict=True):
             path = sn.simulate(tandem(25, (10, 20), *rates, 100), times, runs=1).paths[0]
             limit = sn.limit(tandem(25, (10, 20), *rates), times=times)
             for j, queue in enumerate("ab"):
-                axes.plot(times, path[:, j], linewidth=0.8, label=f"node {j + 1}")
-                axes.plot(times, [100 * at.fluid[queue] for at in limit.times], "k--")
+                axes.plot(times, path[:, j], linewidth=0.7, label=f"node {j + 1}")
+                fluid = [100 * at.fluid[queue] for at in limit.times]
+                axes.plot(times, fluid, "k--", zorder=3, label="fluid limit" if j else None)
             axes.set(
                 xlabel="time", ylabel="customers", title="repair {}, failure {}".format(*rates)
             )

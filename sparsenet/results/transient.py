@@ -145,6 +145,13 @@ def _first_states(result: Transient, error: float) -> str:
 
 
 @draw.register
+def _(found: Snapshot) -> Figure:
+    figure = draw.dispatch(Distribution)(found)
+    figure.suptitle(f"at time {found.time:g}")
+    return figure
+
+
+@draw.register
 def _(result: Transient) -> Figure:
     if result.model is None:
         chances = np.array([result.comm.concatenate(at.probability) for at in result.times])

@@ -10,7 +10,7 @@ from sparsenet.core.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.results.base import Result
 from sparsenet.results.distribution import Distribution
-from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, legend, panels
+from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, panels, text
 from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
 from sparsenet.results.views.marginals import least_shown, plot_marginals
 from sparsenet.results.views.plain import HIDDEN, plain
@@ -156,29 +156,47 @@ def _(result: Validation) -> Figure:
     queues = list({q: None for a in shown for q in a.marginals})[:MOST_QUEUES]
     has_scales = len({a.scale for a in result.approximations}) > 1
     figure, axes = panels(2 * len(queues) + has_scales, 3 if has_scales and len(queues) == 1 else 2)
+    names = dict.fromkeys(a.name for a in result.approximations)
+    colors, lines = {"exact": "black"} | {name: f"C{i}" for i, name in enumerate(names)}, {}
     for i, queue in enumerate(queues):
         pairs = {a.name: a.marginals[queue] for a in shown if queue in a.marginals}
         laws = {"exact": next(iter(pairs.values()))[0]} | {
             name: law for name, (_, law) in pairs.items()
         }
         title = queue + f" at N = {largest:g}" * (largest != 1)
-        plot_marginals(
-            axes[2 * i],
-            axes[2 * i + 1],
-            laws,
-            least_shown(shown[0].accuracy),
-            title,
-            first_only=True,
-        )
+        title += f", time {time:g}" if (time := getattr(result.solution, "time", None)) else ""
+        pair = axes[2 * i], axes[2 * i + 1]
+        plot_marginals(*pair, laws, least_shown(shown[0].accuracy), title, first_only=True)
+        for panel in pair:
+            for name, line in zip(laws, panel.lines, strict=True):
+                line.set_color(colors[name])
+                lines[name] = line
     if has_scales:
-        _convergence(axes[-1], result.approximations)
+        lines = lines | _convergence(axes[-1], result.approximations, colors)
+    # One legend above all the panels, where no curve can run through it.
+    figure.legend(
+        lines.values(), map(text, lines), loc="outside upper center", ncols=4, frameon=False
+    )
     return figure
 
 
-def _convergence(axes: Any, found: tuple[Approximation, ...]) -> None:
+def _convergence(
+    axes: Any, found: tuple[Approximation, ...], colors: dict[str, str]
+) -> dict[str, Any]:
     lines = {}
     for name in dict.fromkeys(a.name for a in found):
         points = [(a.scale, max(a.total_variation, a.accuracy)) for a in found if a.name == name]
-        (lines[name],) = axes.loglog(*zip(*points, strict=True), marker="o")
-    legend(axes, lines)
+        (lines[name],) = axes.loglog(*zip(*points, strict=True), "o--", color=colors[name])
+    ticks = _spaced(sorted({a.scale for a in found}))
+    axes.set_xticks(ticks, [f"{scale:g}" for scale in ticks])
+    axes.set_xticks([], minor=True)
     label(axes, "scale N", "total variation")
+    return lines
+
+
+def _spaced(scales: list[float]) -> list[float]:
+    """Those that are far enough apart on a logarithmic axis for their labels not to meet."""
+    step, kept = (scales[-1] / scales[0]) ** (1 / 6), scales[:1]
+    for scale in scales[1:]:
+        kept += [scale] * (scale >= step * kept[-1])
+    return kept

@@ -36,7 +36,7 @@ def figure_of(result: object) -> Figure:
 def write(figure: Figure, path: str | os.PathLike[str]) -> None:
     output.check_target(path, output.PLOTS)
     with output.atomic(path) as file:
-        figure.savefig(file, format=os.path.splitext(path)[1][1:].lower(), dpi=120)
+        figure.savefig(file, format=os.path.splitext(path)[1][1:].lower(), dpi=300)
 
 
 def panels(count: int, columns: int = 3) -> tuple[Figure, list[Any]]:

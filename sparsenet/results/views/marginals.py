@@ -20,7 +20,10 @@ def plot_marginals(
     *,
     first_only: bool = False,
 ) -> None:
-    """The laws on both scales, over the range that shows on each; or that the first law's does."""
+    """The laws on both scales, over the range that shows on each.
+
+    With `first_only` that is the first law's range, and the legend is left to the caller.
+    """
     ranged = list(laws.values())[: 1 if first_only else None]
     for axes in (linear, logarithmic):
         lines = {}
@@ -38,9 +41,11 @@ def plot_marginals(
             for law in ranged
         ]
         axes.set_xlim(min(n[0] for n in shown) - 0.5, max(n[-1] for n in shown) + 0.5)
+        axes.locator_params(axis="x", integer=True)
         label(axes, "customers", "probability", title)
-    linear.set_ylim(top=linear.get_ylim()[1] * (1 + 0.1 * len(laws)))  # room for the legend
-    legend(linear, lines)
+    if not first_only:
+        linear.set_ylim(top=linear.get_ylim()[1] * (1 + 0.1 * len(laws)))  # room for the legend
+        legend(linear, lines)
     logarithmic.set(
         yscale="log", ylim=(floor, min(3 * max(law.max() for law in laws.values()), 1.5))
     )
