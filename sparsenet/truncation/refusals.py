@@ -65,7 +65,7 @@ def check_bulk(job: Job, target: Target) -> None:
 def _unstable(cause: str) -> UnstableError:
     return UnstableError(
         f"{cause}, so there is no stationary distribution. Lower its load or give it a limit; "
-        f"{option('max_queue')} solves a finite box all the same"
+        f"solve with {option('max_queue')} takes a finite box all the same"
     )
 
 

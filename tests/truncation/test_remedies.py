@@ -42,6 +42,6 @@ def test_the_remedies_of_limit_and_of_a_scale(example):
     ):
         with pytest.raises(sn.InputError, match=f"{remedy}$"):
             sn.limit(model, alpha=alpha)
-    with pytest.raises(sn.TooManyStatesError, match="Use a smaller scale=$") as refusal:
+    with pytest.raises(sn.TooManyStatesError, match=r"Use a smaller scale=$") as refusal:
         sn.validate(example("modulated-queue"), scale=1e5, max_states=500)
     assert "max_queue" not in str(refusal.value)
