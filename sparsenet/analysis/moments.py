@@ -133,7 +133,10 @@ def _from_equations(
     loss, by_entry, loss_error = losses(system, table)
     error = max(error, max(_relative_error(table), loss_error) + system.law.error)
     if error > tol:
-        raise _inaccurate(error)
+        raise ConvergenceError(
+            f"the moments only reached a relative error of {error:.0e}; use a larger "
+            f"{option('tol')}"
+        )
     fields, form = moment_statistics.statistics_of(model, table, later), None
     nonlinear = [name for name in model.measures if name not in fields["measures"]]
     with suppress(UnstableError):
@@ -211,12 +214,12 @@ def _from_product_form(
     nodes = np.array([form.binomial_moments(j, order + 1) for j in range(len(model.queues))])
     row = [math.prod(nodes[j, m.count(j)] for j in set(m)) for m in basis.monomials]
     values, error = np.outer(form.environment, row), _product_error(form, nodes, order)
-    if error > tol:
-        raise _inaccurate(error)
     table = MomentTable(SERIAL, basis, np.arange(len(values)), values, error * values)
     fields = moment_statistics.statistics_of(model, table)
     fields["rates"] = form.counter_rates()  # the moment equations' own take the servers as infinite
     notes, more = _nonlinear(model, form, fields, tol)
+    if error > tol:  # no error, since a design that nears saturation needs these values
+        notes.append(f"rounding leaves a relative error near {error:.0e}, over {option('tol')}")
     return Moments(
         **fields,
         order=order,
@@ -238,9 +241,3 @@ def _product_error(form: Factors, binomial: Floats, order: int) -> float:
     with np.errstate(all="ignore"):
         slopes = 1 + ((r + 1) * binomial[:, 2:] / now - binomial[:, [1]]) / r
     return order * form.error * float(np.abs(slopes[np.isfinite(slopes)]).max(initial=1))
-
-
-def _inaccurate(error: float) -> ConvergenceError:
-    return ConvergenceError(
-        f"the moments only reached a relative error of {error:.0e}; use a larger {option('tol')}"
-    )

@@ -117,6 +117,8 @@ def test_a_stopped_node_keeps_its_start():
 def test_near_saturation_it_says_what_it_cannot_give():
     with pytest.raises(sn.ConvergenceError, match="larger tol"):
         product_form(single(1 + 1e-9))
+    with pytest.warns(sn.SparsenetWarning, match="rounding leaves"):
+        sn.moments(single(1 + 1e-9))
     with pytest.warns(sn.SparsenetWarning, match="listed only up to"):
         found = product_form(single(1 + 2**-23), tol=1e-6)
     assert found.mean("a") == pytest.approx(2**23, rel=1e-9)
