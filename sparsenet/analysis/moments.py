@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -215,8 +216,9 @@ def _from_product_form(
     row = [math.prod(nodes[j, m.count(j)] for j in set(m)) for m in basis.monomials]
     values, error = np.outer(form.environment, row), _product_error(form, nodes, order)
     table = MomentTable(SERIAL, basis, np.arange(len(values)), values, error * values)
-    fields = moment_statistics.statistics_of(model, table)
-    fields["rates"] = form.counter_rates()  # the moment equations' own take the servers as infinite
+    # A rate is not linear in the queues when the servers are few, so moments do not give it.
+    fields = moment_statistics.statistics_of(replace(model, counters=()), table)
+    fields["rates"] = form.counter_rates()
     notes, more = _nonlinear(model, form, fields, tol)
     if error > tol:  # no error, since a design that nears saturation needs these values
         notes.append(f"rounding leaves a relative error near {error:.0e}, over {option('tol')}")
