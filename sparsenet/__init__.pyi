@@ -8,6 +8,7 @@ from .analysis.limit import deviation_matrix, limit, network_limit
 from .analysis.moments import moments
 from .analysis.passage import passage
 from .analysis.poisson import asymptotic_variance, poisson
+from .analysis.product_form import product_form
 from .analysis.response import response
 from .analysis.simulation import simulate
 from .analysis.stability import spectral_abscissa, stability
@@ -42,6 +43,7 @@ from .results.limit import Limit
 from .results.moments import Moments
 from .results.passage import Passage, Passages
 from .results.poisson import PoissonSolution
+from .results.product_form import ProductForm
 from .results.response import Response
 from .results.simulation import Simulation
 from .results.stability import Abscissa, Stability
@@ -88,6 +90,7 @@ __all__ = [
     "Passage",
     "Passages",
     "PoissonSolution",
+    "ProductForm",
     "Response",
     "Simulation",
     "SparsenetError",
@@ -124,6 +127,7 @@ __all__ = [
     "network_limit",
     "passage",
     "poisson",
+    "product_form",
     "randomization",
     "rerouting_network",
     "response",

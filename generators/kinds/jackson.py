@@ -171,7 +171,7 @@ class Jackson(QueueingSpec):
         )
 
     def _chances(self, state: str) -> dict[tuple[int, int], tuple[float, Formula]]:
-        """The entries of `_ways` that can be above 0, each as a number times a formula."""
+        """The entries of `ways` that can be above 0, each as a number times a formula."""
         nodes = enumerate(self.queues.values())
         limits = {
             j: n.capacity for j, n in nodes if n.capacity is not None and self.when_full != "lost"
@@ -182,7 +182,7 @@ class Jackson(QueueingSpec):
                 "the others' capacities"
             )
         subsets = product((False, True), repeat=len(limits))
-        tables = np.array([self._ways(state, list(compress(limits, own))) for own in subsets])
+        tables = np.array([self.ways(state, list(compress(limits, own))) for own in subsets])
         full = [at_least(value(j), capacity) for j, capacity in limits.items()]
         found = {
             (i, j): _chosen(tables[:, i, j], full)
@@ -190,7 +190,7 @@ class Jackson(QueueingSpec):
         }
         return {at: (x, 1.0) if isinstance(x, float) else (1.0, x) for at, x in found.items()}
 
-    def _ways(self, state: str, full: list[int]) -> Floats:
+    def ways(self, state: str, full: list[int]) -> Floats:
         """The routing matrix while these queues are `full`. Its row 0 has the rates of effective
         input, and a last row those of the input that is offered to each node and refused."""
         routing, arrival = self.rerouted(state)

@@ -30,8 +30,6 @@ def affine_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, St
 
     With `mirrors`, each bounded variable is also a queue, so that its moments are found too.
     """
-    if model.kind != "events":
-        raise NotAffineError("its customers share servers, or its classes are closed")
     bounded = sorted(model.capacities)
     kept = [j for j in range(len(model.queues)) if mirrors or j not in bounded]
     phases, events = {tuple(start.lengths[j] for j in bounded): 0}, list[Event]()
@@ -218,7 +216,9 @@ def _truth(form: Linear | None, positive: int | None) -> bool | None:
 def required_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, State]:
     """`affine_form`, or a refusal. Models of other kinds come back as they are."""
     try:
-        return affine_form(model, start, mirrors=mirrors) if model.has_formulas else (model, start)
+        return (
+            affine_form(model, start, mirrors=mirrors) if model.kind == "events" else (model, start)
+        )
     except NotAffineError as error:
         origin = f"{model.origin}: " * bool(model.origin)
         raise InputError(

@@ -158,6 +158,10 @@ def _result(parameters: tuple[str, ...], rows: list[dict[str, Any]], comm: Comm)
         if failed
         else []
     )
+    if old := sum(
+        row["status"] == "ok" and "system.throughput" in empty.keys() - row.keys() for row in rows
+    ):
+        notes.append(f"{old} points from an earlier release's checkpoint lack some columns")
     return Sweep(
         parameters,
         tuple(empty | row for row in rows),

@@ -90,6 +90,7 @@ def validate(**arguments: Any) -> int:
 @flags.order
 @flags.times(required=False)
 @flags.lag
+@click.option("--count", multiple=True, metavar="COUNTER", help="Carry a counter as a queue.")
 @flags.plot
 def moments(**arguments: Any) -> None:
     """Compute exact moments, with no truncation.
@@ -99,6 +100,20 @@ def moments(**arguments: Any) -> None:
       sparsenet moments retrial.toml --order 3 --times 0.5,1 --lag 0.25
     """
     _run("moments", arguments)
+
+
+@sparsenet.command("product-form")
+@flags.common
+@flags.tol
+@flags.plot
+def product_form(**arguments: Any) -> None:
+    """Compute a Jackson network's product form, with no states.
+
+    \b
+    Example:
+      sparsenet product-form degraded-jackson.toml --out factors.npz
+    """
+    _run("product_form", arguments, ARRAYS)
 
 
 @sparsenet.command()
@@ -144,6 +159,7 @@ def transient(**arguments: Any) -> None:
 @flags.alpha
 @flags.times(required=False)
 @flags.lag
+@click.option("--parts", is_flag=True, help="Split the covariance: input, service and start.")
 @flags.plot
 def limit(**arguments: Any) -> None:
     """Compute the fluid and Gaussian limits.

@@ -60,6 +60,20 @@ def _keep_customers(model: Model, fixed: Mapping[int, int], start: State) -> Non
             )
 
 
+def counters(model: Model, count: str | Iterable[str]) -> list[str]:
+    """The counters that are to be carried as queues."""
+    given = [count] if isinstance(count, str) else list(count)
+    for name in given:
+        position("counter", name, model.counters, option("count"))
+        if given.count(name) > 1:
+            raise InputError(f"{option('count')}: {name!r} is given twice; keep one")
+        if name in model.positions:
+            raise InputError(
+                f"{option('count')}: there is already a queue called {name!r}; rename it"
+            )
+    return given
+
+
 def names(given: str | Iterable[str] | None, known: list[str], what: str, where: str) -> list[str]:
     """Some of the `known`, from a list or from the text "a,b"."""
     items = [given] if isinstance(given, str) else given or []

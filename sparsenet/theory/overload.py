@@ -13,7 +13,13 @@ from sparsenet.generators.kinds.queueing.network import reached
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure
 from sparsenet.theory import bcmp, network_loads
-from sparsenet.theory.traffic import long_run_of, switch_rates, traffic, unbalanced_state
+from sparsenet.theory.traffic import (
+    long_run_of,
+    obstacle_at_full,
+    switch_rates,
+    traffic,
+    unbalanced_state,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +40,17 @@ def check_stable(model: Model, start: State, structure: Structure) -> None:
     if reason:
         raise UnstableError(
             f"{reason}, so there is no stationary distribution. {remedy}; "
-            f"{option('max_queue')} solves a finite box all the same"
+            f"solve with {option('max_queue')} takes a finite box all the same"
         )
 
 
 def _way_out(model: Model, structure: Structure) -> str:
-    name = model.queues[int(np.argmax(structure.trapped))]
-    if isinstance(model.document.get("queues"), dict):
-        return f"Under queues.{name}, give a service above 0 and routes that lead out"
-    return f"Add an entry to [[flows]] that leads from {name!r} out of the network"
+    if not structure.trapped.any() or model.spec is None:
+        return "Give its customers a way out"
+    remedy = model.spec.way_out(model.queues[int(np.argmax(structure.trapped))])
+    regimes = model.spec.regimes.values() if isinstance(model.spec, Jackson) else ()
+    stops = any(0 in regime.speed.values() for regime in regimes)
+    return remedy + ", and a speed above 0 in a state that is returned to" * stops
 
 
 def trapping(model: Model, structure: Structure) -> str | None:
@@ -103,10 +111,15 @@ def jackson_verdict(model: Model, start: State, structure: Structure) -> Verdict
         return Verdict(True, "the model has finitely many states", loads)
     if eta is None or not structure.forgets_start:
         return Verdict(None, "the start is never forgotten, so no theorem applies", loads)
-    if not is_plain and (model.capacities or unbalanced_state(spec, structure, eta)):
+    avoids = bool(model.capacities) and spec.when_full != "lost"
+    is_cut_off = avoids and not obstacle_at_full(spec, eta)
+    if (not is_plain or (avoids and spec.when_full == "reflection")) and (
+        (model.capacities and not is_cut_off) or unbalanced_state(spec, structure, eta)
+    ):
         return Verdict(None, "there is no product form, so the loads decide nothing", loads)
-    # Losses at a full node only lower the traffic, and so does passing nobody on.
-    surely = _loads(spec, structure, traffic(spec, lossy=True), most)
+    # Losses at a full node only lower the traffic, and so does passing nobody on. One that is
+    # avoided loses nobody.
+    surely = loads if avoids else _loads(spec, structure, traffic(spec, lossy=True), most)
     if reason := _overloaded(list(model.queues), surely, open_ended):
         return Verdict(False, reason, loads)
     if (_loads(spec, structure, eta, least)[open_ended] < 1).all():

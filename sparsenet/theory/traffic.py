@@ -51,6 +51,23 @@ def is_reversible(spec: Jackson, eta: Floats) -> bool:
     return bool(np.allclose(flow, flow.T, rtol=_ROUNDING, atol=0))
 
 
+def obstacle_at_full(spec: Jackson, eta: Floats) -> str | None:
+    """Why avoiding the full nodes need not just cut the product form off at their capacities."""
+    speeds = np.array([spec.speeds(state) for state in spec.regimes])
+    if any(regime.on_departure for regime in spec.regimes.values()):
+        return "departures move the environment, at rates that the full nodes change"
+    if not (long_run_of(switch_rates(spec), 0).all() and speeds.any(axis=0).all()):
+        return "some node never serves, or some state of the environment is left for good"
+    for state, speed in (
+        zip(spec.regimes, speeds, strict=True) if spec.when_full == "reflection" else ()
+    ):
+        routing, arrival = spec.rerouted(state)
+        flow = np.append(arrival, speed * eta)[:, None] * routing
+        if not np.allclose(flow, flow.T, rtol=_ROUNDING, atol=0):
+            return "reflection at a full node needs reversible routing, and this routing is not"
+    return None
+
+
 def switch_rates(spec: Jackson) -> Floats:
     """The generator V of the environment, without its diagonal."""
     names = list(spec.regimes)

@@ -99,9 +99,11 @@ def _dropped(rough: Report, states: StateSet) -> Floats:
     return states.comm.sum(sum(parts, np.zeros(len(statistics.names))))
 
 
-def worth(job: Job, stage: Stage) -> float:
+def worth(job: Job, report: Report) -> float:
     """The states to spend on digits and a proof that were not asked for, if so many meet `tol`."""
-    return max(5 * stage.states.size, _WORTH / max((~job.is_narrow).sum(), 1) ** 2)
+    if report.lacks_only_built_in:
+        return max(1.5 * report.stage.states.size, 2 * _SMALL)
+    return max(5 * report.stage.states.size, _WORTH / max((~job.is_narrow).sum(), 1) ** 2)
 
 
 def finish(assessor: Assessor, rough: Report) -> Report:

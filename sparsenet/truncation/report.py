@@ -89,9 +89,18 @@ class Report:
     @cached_property
     def excesses(self) -> Floats:
         """Over what is allowed: the estimate, the worst statistic's error, and the bound."""
-        tol, size = self.target.tol, self.statistics.size[self.counts]
-        relative = (self.errors[self.counts] / size).max(initial=0) / self.target.relative
-        unseen = self.unseen.any() * self.truncation / _LEAST_ERROR
+        return self._excesses(True)
+
+    @property
+    def lacks_only_built_in(self) -> bool:
+        """Whether all that is short is digits of what a network reports unasked."""
+        return bool(self._excesses(~self.statistics.is_built_in).max() <= 1)
+
+    def _excesses(self, among: Mask | bool) -> Floats:
+        tol, counts = self.target.tol, self.counts & among
+        errors = self.errors[counts] / self.statistics.size[counts]
+        relative = errors.max(initial=0) / self.target.relative
+        unseen = (self.unseen & among).any() * self.truncation / _LEAST_ERROR
         is_open = self.bound and self.bound.distance > tol
         proved = self.bound.truncation / (tol * self.relief) if self.bound and is_open else 0.0
         return np.array([self.truncation / tol, max(relative, unseen), proved]) / _SHARES

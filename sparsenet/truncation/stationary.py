@@ -37,6 +37,8 @@ _PATH = 1_000_000  # events, that a stretch of a path to the bulk may take
 
 def solve(job: Job, target: Target, fixed: Mapping[int, int]) -> Report:
     """The model's own law; or with `fixed` caps, that of the model which they limit. Collective."""
+    if not fixed:
+        refusals.check_bulk(job, target)
     search = _Search(job, target, fixed)
     try:
         driver.grow(search.limited, search.first_set(), search.attempt)
@@ -96,7 +98,7 @@ class _Search:
         centre = job.tail_estimate.centre if job.tail_estimate and self.kept is None else None
         spread = np.sqrt(job.tail_estimate.variances) if job.tail_estimate and centre else 0.0
         self.seed = centre or job.start
-        refusals.check_length(int(np.max(self.seed.lengths + 4 * np.asarray(spread))))
+        refusals.check_length(job, int(np.max(self.seed.lengths + 4 * np.asarray(spread))))
         with refusals.of_box(job, bool(self.fixed)):
             return self._around(self.seed, spread).states(job)
 
@@ -261,7 +263,7 @@ class _Search:
         self.last, self.seed = report, job.start if self.is_anchored else stage.mode
         job.rounds.append((stage.states.size, report.truncation))
         self.fallback = report if is_enough else None
-        self.most = min(self.most, finishing.worth(job, stage)) if is_enough else math.inf
+        self.most = min(self.most, finishing.worth(job, report)) if is_enough else math.inf
         short = Shortfall(report.costs(), report.excess, self.seed, self.kept, most=self.most)
         return replace(short, is_box=self.kept is not None, drops=bool(self.fixed))
 

@@ -54,8 +54,13 @@ def test_a_narrow_feasible_window_is_found():
     assert found.parameters["x"] == pytest.approx(3, abs=1e-9)
 
 
-def test_a_measure_needs_the_distribution():
+def test_a_measure_comes_from_the_product_form_or_the_distribution():
     found = sn.design(QUEUES, "x=1.5:5", "x", subject_to="measures.long <= 1 / 27")
+    assert found.parameters["x"] == pytest.approx(3, abs=1e-6)
+    assert "distribution" not in found.source
+    queues = {"a": {"arrival": 1, "service": "x", "capacity": 1}}
+    model = sn.jackson(parameters={"x": 2}, queues=queues, measures={"full": "a == 1"})
+    found = sn.design(model, "x=1.5:5", "x", subject_to="measures.full <= 1 / 4")
     assert found.parameters["x"] == pytest.approx(3, abs=1e-6)
     assert "distribution" in found.source
 

@@ -10,6 +10,7 @@ from support.commands import refusal
 
 import sparsenet as sn
 from sparsenet.cli.commands import sparsenet
+from sparsenet.core.options import option, spelt_as_flags
 
 LIBRARY = [
     ast.parse(path.read_text())
@@ -59,4 +60,5 @@ def test_every_option_in_a_message_is_both_a_keyword_and_a_flag():
     named = [call.args[0] for call in calls if getattr(call.func, "id", "") == "option"]
     names = {name.value for name in named if isinstance(name, ast.Constant)}
     assert "max_queue" in names <= keywords
-    assert {"--" + name.replace("_", "-") for name in names} <= FLAGS
+    with spelt_as_flags():
+        assert set(map(option, names)) <= FLAGS

@@ -66,7 +66,11 @@ def test_pickled_models_and_functions_work(pickled):
     assert pickled["functions"] == [sn.jackson, sn.stationary, sn.poisson, sn.validate]
     assert pickle.loads(pickle.dumps(sn.jackson)) is sn.jackson
     for model in pickled["models"]:
-        assert model.events == sn.example(model.origin).events
+        now = sn.example(model.origin)
+        if model.kind == "jackson":  # whose events have counters now, and another order
+            assert abs(sn.generator(model, 3).matrix - sn.generator(now, 3).matrix).max() < 1e-14
+        else:
+            assert model.events == now.events
     old = pickled["stationary"]
     assert sn.stationary(old.model).mean("a") == pytest.approx(MEANS["a"], abs=1e-7)
     later = sn.transient(old.model, 1, start=old).times[0]
@@ -116,5 +120,7 @@ def test_the_checkpoint_of_a_matrix_resumes():
 def test_the_checkpoint_of_a_sweep_resumes():
     saved = json.loads(Path("sweep-checkpoint/checkpoint.json").read_text())["facts"]["rows"]
     found = sn.sweep(sn.load("line.toml"), {"load": [1, 2, 3]}, checkpoint="sweep-checkpoint")
-    assert [dict(row) for row in found.rows[:2]] == [row for _, row in saved]
+    for row, (_, old) in zip(found.rows, saved, strict=False):
+        assert {key: x for key, x in row.items() if x is not None} == old
+    assert "lack" in found.warnings[0]
     assert found.column("mean.a") == pytest.approx([1 / 7, 2 / 6, 3 / 5], abs=1e-7)

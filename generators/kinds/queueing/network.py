@@ -112,7 +112,7 @@ class QueueingNetwork:
 
     @cached_property
     def is_adaptive(self) -> bool:
-        """Whether some route depends on the lengths."""
+        """Whether the routes depend on the lengths, so as to avoid the queues that are full."""
         tables = (table for r in self.regimes for table in (r.inputs, r.routes))
         return any(
             way.formula != 1.0 for table in tables for ways in table.values() for way in ways
@@ -162,6 +162,7 @@ class _Moves:
 
     def __init__(self, network: QueueingNetwork, k: int, watch: Watch, *, drops: bool) -> None:
         self.stations, self.classes = network.stations, network.classes
+        self.avoids_full = network.is_adaptive
         self.k, self.regime, self.watch, self.drops = k, network.regimes[k], watch, drops
 
     def all(self, tag: Tag) -> Iterator[tuple[Step, int]]:
@@ -230,7 +231,7 @@ class _Moves:
         name, capacity = station.site.name, station.site.capacity
         admitted = ["arrived", f"arrived.{name}"] * (source is None)
         steps = station.admit(kind, "moving" if self.watch.begins(source, target, kind) else tag)
-        if capacity is None or self.classes[kind].population is not None:
+        if capacity is None or self.avoids_full or self.classes[kind].population is not None:
             return [replace(step, counts=dict.fromkeys(admitted, 1.0)) for step in steps]
         lost = ["lost", lost_at(name), *["refused", f"refused.{name}"] * (source is None)]
         has_room, is_full = below(station.length, capacity), at_least(station.length, capacity)
