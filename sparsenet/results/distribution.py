@@ -162,7 +162,10 @@ def _(result: Distribution) -> str:
 
 
 def _rates_shown(result: Distribution) -> Mapping[str, float]:
-    """A network's counters at its only entrance say no more than those of the whole."""
+    """A network's counters at its only entrance say no more than those of the whole, and a closed
+    one's say nothing."""
+    if result.model.kind == "network" and not any(result.rates.values()):
+        return {}
     own = [name for name in result.rates if name.startswith("arrived.")]
     is_single = result.model.performance and len(own) == 1
     return {name: x for name, x in result.rates.items() if not (is_single and "." in name)}

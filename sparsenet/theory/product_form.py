@@ -46,7 +46,7 @@ def prediction(model: Model, structure: Structure) -> tuple[bool, str]:
     eta = traffic.traffic(spec)
     failures: list[str] = []
     if model.capacities and spec.when_full != "lost":
-        failures += filter(None, [eta is not None and traffic.obstacle_at_full(spec, eta)])
+        failures += filter(None, [None if eta is None else traffic.obstacle_at_full(spec, eta)])
     elif model.capacities:
         names = ", ".join(repr(model.queues[j]) for j in model.capacities)
         failures.append(f"queue {names} has a capacity, where customers are lost")

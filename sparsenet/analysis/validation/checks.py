@@ -1,7 +1,7 @@
 """The checks of a distribution. Each is collective."""
 
 from collections.abc import Callable, Iterator
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -71,12 +71,13 @@ def _bcmp(job: Job, solution: Distribution, tolerance: float) -> Check:
 
 
 def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
-    """The mean drift of every queue and of every indicator of the environment is 0.
+    """The mean drift of every queue, or class in one, and of every indicator of the environment is 0.
 
     Drifts come from the events, with no truncation. Each mean is divided by twice its drift's
     greatest size, which makes it the least total variation that could explain it.
     """
     model = job.model
+    totals = [*(model.subgroups or {}).values()] or [(j,) for j in range(len(model.queues))]
     parts = [
         (p, k) for p, part in enumerate(model.environment.parts) for k in range(len(part.states))
     ]
@@ -87,7 +88,8 @@ def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
         for event in model.events:
             rate = event_rate(model, event, lengths, environment)
             for j, step in event.shift.items():
-                drift[j] += step * rate
+                room = model.capacities.get(j, step) - lengths[:, j] * (j in model.capacities)
+                drift[j] += np.minimum(step, room) * rate
             for j, formula in event.assign.items():
                 drift[j] += (
                     np.where(rate > 0, evaluate([formula], lengths)[0] - lengths[:, j], 0) * rate
@@ -98,9 +100,9 @@ def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
                 first = queues + parts.index((p, 0))
                 drift[first + target] += rate
                 drift[first + model.environment.digit(environment, p), np.arange(len(rate))] -= rate
-        return iter(drift)
+        return chain((drift[list(own)].sum(axis=0) for own in totals), drift[queues:])
 
-    count = len(model.queues) + len(parts)
+    count = len(totals) + len(parts)
     mean, size, *_ = sums_over(solution.state_set, solution.probability, drifts, count)
     distance = float((np.abs(mean) / np.maximum(2 * size, 1e-300)).max())
     reason = "in the steady state, what enters a queue or an environment state also leaves it"

@@ -1,0 +1,81 @@
+"""The distribution of the time to a target, against dense exponentials and closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.linalg import expm
+
+import sparsenet as sn
+
+
+def chances(found):
+    return [at.probability for at in found.cdf]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_chain(seed):
+    rng = np.random.default_rng(seed)
+    rates = 10 ** rng.uniform(-2, 2, (8, 8)) * (1 - np.eye(8))
+    rates -= np.diag(rates.sum(axis=1))
+    found = sn.passage(
+        rates, [6, 7], start=0, times=[0, 0.01, 1, 1e9], percentiles=[0.1, 50, 99.999]
+    )
+    inner = rates[:6, :6]
+
+    def chance(time):
+        return 1 - expm(inner * time)[0].sum()
+
+    mean = np.linalg.solve(-inner, np.ones(6))
+    assert found.variance == pytest.approx(2 * np.linalg.solve(-inner, mean)[0] - mean[0] ** 2)
+    assert chances(found) == pytest.approx([0, chance(0.01), chance(1), 1], abs=1e-9)
+    for share, time in found.percentiles.items():
+        assert chance(time) == pytest.approx(float(share) / 100, abs=1e-9)
+
+
+def test_a_narrow_law_and_its_rare_chances():
+    steps = np.eye(201, k=1) - np.diag([1.0] * 200 + [0])
+    found = sn.passage(steps, 200, start=0, times=60, percentiles=50)
+    assert chances(found) == pytest.approx([stats.gamma.cdf(60, 200)], rel=1e-9, abs=0)
+    assert found.percentiles["50"] == pytest.approx(stats.gamma.median(200))
+    assert found.variance == pytest.approx(200)
+
+
+def test_a_rare_overflow_is_all_but_exponential():
+    model = sn.jackson(queues={"a": {"arrival": 1, "service": 2}})
+    found = sn.passage(model, "a >= 50", percentiles=[50, 99])
+    expected = found.mean_time * np.log([2, 100])
+    assert list(found.percentiles.values()) == pytest.approx(expected, rel=1e-7)
+
+
+def test_steps_are_counted_in_discrete_time():
+    found = sn.passage(
+        [[0.9, 0.1], [0, 1]], 1, start=0, times=[0, 2.5, 30], percentiles=[10, 19, 99]
+    )
+    assert chances(found) == pytest.approx([0, 0.19, 1 - 0.9**30])
+    assert found.percentiles == {"10": 1, "19": 2, "99": 44}
+    assert found.variance == pytest.approx(90)
+
+
+def test_a_target_that_may_be_missed():
+    found = sn.passage(
+        [[-4, 1, 3], [0, 0, 0], [0, 0, 0]], 1, start=0, times=1, percentiles=[20, 30]
+    )
+    assert chances(found) == pytest.approx([(1 - math.exp(-4)) / 4])
+    assert found.percentiles == pytest.approx({"20": math.log(5) / 4, "30": math.inf})
+    assert found.to_dict()["variance"] is None
+
+
+def test_a_start_within_the_target():
+    rates = [[-1, 1], [2, -2]]
+    assert sn.passage(rates, 0, start=0, times=0, percentiles=50).percentiles == {"50": 0}
+    found = sn.passage(rates, 0, start=0, returning=True, times=1)
+    assert chances(found) == pytest.approx([(1 - math.exp(-1)) ** 2])
+    assert found.variance == pytest.approx(1.25)
+
+
+@pytest.mark.parametrize("share", [0, 100, -1])
+def test_a_percentile_out_of_range(share):
+    with pytest.raises(sn.InputError, match="out of range"):
+        sn.passage([[-1, 1], [2, -2]], 1, start=0, percentiles=share)
