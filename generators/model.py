@@ -164,6 +164,25 @@ class Performance:
     ratios: Mapping[tuple[str, ...], Ratio]
 
 
+@dataclass(frozen=True)
+class Line:
+    """The variables that count a queue's `waiting` customers, and for how many `places` their order
+    is kept. If it `may_overflow`, the events describe the model only up to that length."""
+
+    queue: str
+    waiting: tuple[int, ...]
+    places: int
+    may_overflow: bool
+
+    @property
+    def caveat(self) -> str:
+        return (
+            f"the state keeps the order of up to {self.places} customers who wait at queue "
+            f'{self.queue!r}. Give it a small capacity, or discipline = "random" or "ps", which '
+            "keep none"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A continuous-time Markov chain on queue lengths and an environment.
@@ -171,8 +190,7 @@ class Model:
     Customers past a queue's entry in `capacities` are lost, and the rest of their event still
     happens. A queue of the user's may be split into several here, one for each phase of service;
     `groups` then names the positions that make up each of the user's queues, and `subgroups` those
-    of each class in one. A `caveat` says what keeps the events from being the whole model, or from
-    being read by a proof.
+    of each class in one. `lines` are those whose order the state keeps.
 
     `document` has the tables that the model was built from, `spec` their checked form, for the
     theory of that kind, and `origin` their file.
@@ -195,7 +213,7 @@ class Model:
     # The plain defaults serve models that were pickled without these.
     subgroups: Mapping[str, tuple[int, ...]] | None = None
     performance: Performance | None = None
-    caveat: str = ""
+    lines: tuple[Line, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))

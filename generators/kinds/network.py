@@ -113,12 +113,11 @@ class Network(QueueingSpec):
     def network(self) -> QueueingNetwork:
         lumping = self.lumping() if self._lumping is None else self._lumping
         sites, variables = self.sites(), Variables()
-        ordered = [s.index for s in sites if self.has_order(s) and s.index not in lumping]
+        places = _places([s for s in sites if self.has_order(s) and s.index not in lumping])
         stations: list[Station] = []
         for site in sites:
-            if site.index in ordered:
-                places = int(_ORDER_BITS / len(ordered) / math.log2(len(site.services)))
-                stations.append(lines.Ordered(site, variables, places))
+            if site.index in places:
+                stations.append(lines.Ordered(site, variables, places[site.index]))
             else:
                 make = lumping[site.index] if self.has_order(site) else self._station(site)
                 stations.append(make(site, variables))
@@ -251,6 +250,17 @@ class Network(QueueingSpec):
                     )
                 routes[q, c] = [Route(to, share) for to, share in table[q].items()]
         return Routing("", (), inputs, routes, ())
+
+
+def _places(sites: list[Site]) -> dict[int, int]:
+    """For each line whose order is kept. What the short ones do not need goes to the others."""
+    found, bits = {}, float(_ORDER_BITS)
+    for k, site in enumerate(sorted(sites, key=lambda site: site.most or math.inf)):
+        each = math.log2(len(site.services))
+        room = site.most - (site.servers or 0) if site.most else math.inf
+        found[site.index] = int(min(room, bits / (len(sites) - k) / each))
+        bits -= found[site.index] * each
+    return found
 
 
 _STATIONS: dict[str, type[Station]] = {

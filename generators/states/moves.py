@@ -113,8 +113,9 @@ def refuse_fault(model: Model, fault: Ints) -> None:
     """Raise if the kernels met a state in which an event makes no sense."""
     if not fault[-1]:
         return
-    if model.caveat:
-        raise TooManyStatesError(f"the answer needs a longer line than can be held: {model.caveat}")
+    for line in model.lines:
+        if fault[list(line.waiting)].sum() > line.places:
+            raise TooManyStatesError(f"a line grows longer than can be held: {line.caveat}")
     state = ", ".join(f"{name} = {n}" for name, n in zip(model.queues, fault[:-1], strict=True))
     event, where = model.events[fault[-1] - 1], f"{model.origin}: " * bool(model.origin)
     cause = "its rate is negative or undefined" + ", or it sets a fraction" * bool(event.assign)

@@ -122,9 +122,15 @@ def _words(name: Name) -> str:
 
 def _errors(report: Report) -> dict[Name, float]:
     statistics = report.statistics
-    errors = report.errors + report.stage.errors(statistics.size, statistics.span)
+    # What a network reports has a bounded range, or one that its means' errors cover.
+    most = np.where(statistics.is_built_in, 2 * statistics.span * report.truncation, np.inf)
+    errors = np.where(most < report.errors, most, report.errors) + report.stage.errors(
+        statistics.size, statistics.span
+    )
     errors += 1e-15 * statistics.size + report.unseen * max(report.truncation, LEAST_PROBABILITY)
-    errors += statistics.is_built_in * (statistics.size == 0) * report.truncation
+    counted = {name for event in report.stage.model.counting for name in event.counts}
+    may_be = statistics.is_built_in & np.isin([name for _, name in statistics.names], list(counted))
+    errors += may_be * (statistics.size == 0) * report.truncation
     return dict(zip(statistics.names, errors.tolist(), strict=True))
 
 
@@ -133,6 +139,7 @@ def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
     statistics, trend = report.statistics, report.trend
     is_vague = ~(np.array(list(errors.values())) <= _UNSETTLED * statistics.size)
     is_heavy = (trend.stuck > 0) | (trend.factors[1:] > 1) | np.isinf(report.errors)
+    is_heavy &= ~statistics.is_built_in
     is_infinite = trend.diverges & (trend.ratios >= 1) & (statistics.value == statistics.size)
     chosen = np.flatnonzero(is_vague & is_heavy & (statistics.size > 0) & (report.truncation > 0))
     return {statistics.names[i]: float("inf" if is_infinite[i] else "nan") for i in chosen}

@@ -57,8 +57,9 @@ class Walk:
     @classmethod
     def of(cls, model: Model, start: State, ceiling: Ints) -> Walk:
         """As many of the queues with the lowest `ceiling` as can be are taken into the phase."""
-        if model.caveat:
-            raise NoProofError(model.caveat)
+        for line in model.lines:
+            if line.may_overflow or 2**line.places > _MOST_VALUES:
+                raise NoProofError(line.caveat)
         if model.environment.size > _MOST_PHASES:
             raise NoProofError(f"its environment has more than {_MOST_PHASES:,} states")
         narrow = [

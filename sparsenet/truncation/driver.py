@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -94,15 +95,40 @@ def _next_set(job: Job, outline: Outline, short: Shortfall) -> StateSet:
         widths = _region(job, outline, short, 0).widths
     for share in (1.0, 0.6, 0.3):
         region = _region(job, outline, short, share)
-        if size * np.prod(region.widths / widths) > 30 * job.most:
+        if size * np.prod((region.widths / widths)[~job.is_narrow]) > 30 * job.most:
             continue
         try:
-            states = region.states(job, short.also)
+            states = _within(job, region, short)
         except TooManyStatesError:
             continue
         if share == 1 or states.size > 1.1 * size:
             return states
     raise OutOfReachError
+
+
+def _within(job: Job, region: Region, short: Shortfall) -> StateSet:
+    """Each place in a line whose order is kept can double the states, which the faces do not
+    allow for. So such lines get only as many more places as let the states grow as they should."""
+    lines, states = job.model.lines, short.costs.states
+    if not lines or short.drops:
+        return region.states(job, short.also)
+    found = states.map(lambda _, n, __: [n[:, line.waiting].sum(axis=1).max() for line in lines])
+    now = job.comm.max(np.max([[0] * len(lines), *found], axis=0))
+    modest = replace(job, most=int(min(job.most, max(GROWTH * states.size, _JUDGED))))
+    following = region.with_lines(lines, now + 1).states(job, short.also)
+    with suppress(TooManyStatesError):
+        for step in (2, 4, 8, 16, 64):
+            if 2 * following.size > modest.most:
+                break
+            before, following = (
+                following,
+                region.with_lines(lines, now + step).states(modest, short.also),
+            )
+            if following.size == before.size:
+                break
+    if following.size == states.size and not following.carry(states, np.ones(len(states.keys)))[1]:
+        raise OutOfReachError  # the lines are as long as they can be
+    return following
 
 
 def _needed(trend: list[tuple[int, float]], is_expected: bool) -> float:

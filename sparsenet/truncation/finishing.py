@@ -102,7 +102,7 @@ def _dropped(rough: Report, states: StateSet) -> Floats:
 def worth(job: Job, report: Report) -> float:
     """The states to spend on digits and a proof that were not asked for, if so many meet `tol`."""
     if report.lacks_only_built_in:
-        return max(1.5 * report.stage.states.size, 2 * _SMALL)
+        return 2 * _SMALL
     return max(5 * report.stage.states.size, _WORTH / max((~job.is_narrow).sum(), 1) ** 2)
 
 

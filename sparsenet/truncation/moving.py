@@ -23,7 +23,7 @@ from sparsenet.solvers.stencil.conversion import Grid
 from sparsenet.solvers.transient.evolution import TransientSolution, evolve
 from sparsenet.solvers.transient.uniformization import fastest_rate
 from sparsenet.truncation.faces import Costs, Outline
-from sparsenet.truncation.refusals import or_moments
+from sparsenet.truncation.refusals import or_else
 from sparsenet.truncation.stage import Job
 
 _NARROW, _GROWTH, _AIM = 2, 8, 0.1
@@ -71,7 +71,7 @@ def follow(
             raise TooManyStatesError(
                 f"past time {follower.now:.4g} the tolerance {floor or tol:.1e} needs over "
                 f"{job.limit}. Use a larger {option('tol')}, earlier times or "
-                f"{option('max_queue')}; or simulate{or_moments(job)}"
+                f"{option('max_queue')}; or simulate{or_else(job)}"
             ) from None
         yield from reached
         pending = pending[len(reached) :]

@@ -34,8 +34,10 @@ def _closed_form(job: Job, *, mirrors: bool) -> tuple[Model, State] | None:
     return None if affine.obstacle(model) else (model, start)
 
 
-def or_moments(job: Job) -> str:
-    """A sentence to end a refusal with; empty if `moments` would refuse as well."""
+def or_else(job: Job) -> str:
+    """A sentence to end a refusal with, if the model allows another way."""
+    if lines := job.model.lines:
+        return f". Note that {max(lines, key=lambda line: line.places).caveat}"
     closes = _closed_form(job, mirrors=True) is not None
     return ". Its moment equations close, so moments gives exact ones with no states" * closes
 
@@ -73,7 +75,7 @@ def check_length(job: Job, length: int) -> None:
     if length > scouts.ENDLESS:
         raise TooManyStatesError(
             f"a queue holds up to {length:,} customers, past the {scouts.ENDLESS:,} that a "
-            f"truncation can span{or_moments(job) or '. Start it lower'}"
+            f"truncation can span{or_else(job) or '. Start it lower'}"
         )
 
 
@@ -99,6 +101,8 @@ def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list
     chain stays nowhere that it falls. None if that leaves nothing to look for. Collective."""
     if job.model.multiplies:  # the fluid flow is then that of the mean, and of no likely path
         return None
+    if job.model.lines:  # a leap would leave their places out of step with their counts
+        return None
     function = prover.any_function(stage)
     slab = classes.Slab.of(job, stage, stage.classes.label != TRANSIENT) if is_settled else None
     is_open = bool(slab and slab.can_be_left())
@@ -123,7 +127,7 @@ def scouted(job: Job, prover: Prover, stage: Stage, *, is_settled: bool) -> list
             raise TooManyStatesError(
                 f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
                 f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
-                f"{or_moments(job)}"
+                f"{or_else(job)}"
             )
         raise _unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
     return found.wells
@@ -150,10 +154,10 @@ def of_box(job: Job, is_fixed: bool) -> Iterator[None]:
         yield
     except TooManyStatesError as cause:
         if "2^62" in str(cause):
-            raise TooManyStatesError(f"{cause}{or_moments(job)}") from None
+            raise TooManyStatesError(f"{cause}{or_else(job)}") from None
         box = f"the box has more than {job.limit}; use a smaller {option('max_queue')}"
         raise TooManyStatesError(
-            box if is_fixed else f"even the first truncation is over {job.limit}{or_moments(job)}"
+            box if is_fixed else f"even the first truncation is over {job.limit}{or_else(job)}"
         ) from None
 
 
@@ -169,9 +173,7 @@ def out_of_reach(
 ) -> TooManyStatesError:
     """Collective."""
     if not last:
-        return TooManyStatesError(
-            f"the states around the bulk are over {job.limit}{or_moments(job)}"
-        )
+        return TooManyStatesError(f"the states around the bulk are over {job.limit}{or_else(job)}")
     states, exits = last.stage.states, last.stage.chain.exits
     j = int(np.argmax(job.comm.sum(last.costs().outside @ (exits.lengths > states.extent))))
     reached = (
@@ -182,7 +184,7 @@ def out_of_reach(
         return TooManyStatesError(
             f"the truncation does not settle: {reached}. It has a power-law tail, or no stationary "
             f"distribution at all. Use a larger {option('tol')}, or {option('max_queue')} for a "
-            f"finite box{or_moments(job)}"
+            f"finite box{or_else(job)}"
         )
     goal, loosen = f"the tolerance {target.tol:.1e}", option("tol")
     if last.excess <= 1:
@@ -199,5 +201,5 @@ def out_of_reach(
     return TooManyStatesError(
         f"{goal} needs more than {job.limit}: {reached}. {doubt}Use a larger {loosen}, "
         f"{option('max_queue')} for a finite box, or more memory and {option('max_states')}"
-        f"{or_moments(job)}"
+        f"{or_else(job)}"
     )

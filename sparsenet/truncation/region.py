@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ import numpy as np
 from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.generators.expressions.program import evaluate
-from sparsenet.generators.model import State
+from sparsenet.generators.model import Line, State
 from sparsenet.generators.states.explore import Faces, explore
 from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.truncation.stage import Job
@@ -70,8 +70,19 @@ class Region:
         low, high = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
         return replace(self, low=np.minimum(self.low, low), high=np.maximum(self.high, high))
 
+    def with_lines(self, lines: Sequence[Line], longest: Sequence[int]) -> Region:
+        """With no more than so many customers waiting in each."""
+        forms = [np.isin(np.arange(self.forms.shape[1]), line.waiting) for line in lines]
+        low, high = np.append(self.low, [0] * len(lines)), np.append(self.high, longest)
+        return replace(self, forms=np.vstack([self.forms, *forms]), low=low, high=high)
+
     def states(self, job: Job, also: StateSet | None = None) -> StateSet:
-        """Those of `also` that are inside are seeds too. Collective."""
+        """Those of `also` that are inside are seeds too. A line is cut where its order can no
+        longer be kept, except in a box, which would hide that. Collective."""
+        lines = () if self.drops else job.model.lines
+        return self.with_lines(lines, [line.places for line in lines])._explored(job, also)
+
+    def _explored(self, job: Job, also: StateSet | None) -> StateSet:
         lattice = Lattice(tuple(self.caps.tolist()), job.model.environment.size)
         seeds = lattice.encode(np.array([self.seed.lengths]), self.seed.environment)[
             : job.comm.rank == 0

@@ -88,15 +88,16 @@ class Report:
 
     @cached_property
     def excesses(self) -> Floats:
-        """Over what is allowed: the estimate, the worst statistic's error, and the bound."""
-        return self._excesses(True)
+        """Over what is allowed: the estimate, the worst statistic's error, and the bound.
+        What a network reports unasked has its turn once the rest is met."""
+        return self._excesses(self.lacks_only_built_in | ~self.statistics.is_built_in)
 
-    @property
+    @cached_property
     def lacks_only_built_in(self) -> bool:
         """Whether all that is short is digits of what a network reports unasked."""
         return bool(self._excesses(~self.statistics.is_built_in).max() <= 1)
 
-    def _excesses(self, among: Mask | bool) -> Floats:
+    def _excesses(self, among: Mask) -> Floats:
         tol, counts = self.target.tol, self.counts & among
         errors = self.errors[counts] / self.statistics.size[counts]
         relative = errors.max(initial=0) / self.target.relative

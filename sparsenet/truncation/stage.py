@@ -192,8 +192,11 @@ class Job:
 
     @property
     def is_narrow(self) -> Mask:
-        """A value of such a queue may be a phase that is rare and yet lasts long."""
-        return (self.ceiling < _NARROW) & (~self.is_conserved | (self.ceiling <= 1))
+        """A value of such a queue may be a phase that is rare and yet lasts long. A line whose
+        order is kept has too many states to go uncut."""
+        waiting = [j for line in self.model.lines for j in line.waiting]
+        is_cut = self.is_conserved | np.isin(np.arange(len(self.ceiling)), waiting)
+        return (self.ceiling < _NARROW) & (~is_cut | (self.ceiling <= 1))
 
     @cached_property
     def irregular_lengths(self) -> Ints:

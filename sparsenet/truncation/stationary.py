@@ -17,6 +17,7 @@ from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.solvers.graph.classes import TRANSIENT, reach
 from sparsenet.solvers.stationary.long_run import Classified
+from sparsenet.theory.overload import verdict_by_loads
 from sparsenet.truncation import driver, finishing, pruning, refusals, scouts
 from sparsenet.truncation.assessment import Assessor
 from sparsenet.truncation.classes import heaviest
@@ -52,6 +53,12 @@ def solve(job: Job, target: Target, fixed: Mapping[int, int]) -> Report:
     return search.last
 
 
+def _drains(job: Job) -> bool:
+    """Whether it is a queueing network that its loads show to be stable, and so has one bulk."""
+    verdict = verdict_by_loads(job.model, job.start, job.structure)
+    return bool(verdict and verdict.stable and (job.ceiling == UNLIMITED).any())
+
+
 class _Search:
     """`kept` is a box that every set must hold: for a start that is never forgotten, or for a
     second well, whose mass a slanted face could drain. `fallback` meets all but the defaults."""
@@ -68,7 +75,7 @@ class _Search:
         self.looked: int | None = None  # once scouts are back, the last size that was looked past
         self.seed, self.most, self.rule = job.start, math.inf, INWARD
         self.is_anchored = bool(fixed) or not job.structure.forgets_start
-        self.may_hide = job.model.has_formulas
+        self.may_hide = job.model.has_formulas and not _drains(job)
         if self.is_anchored or job.irregular_lengths.any():
             self._keep(np.maximum(job.irregular_lengths, job.start.lengths))
         if fixed:
@@ -83,7 +90,8 @@ class _Search:
 
     def first_set(self) -> StateSet:
         job, ceiling = self.job, self.limited.ceiling
-        if (ceiling < UNLIMITED).all():
+        is_cut = not self.fixed and any(line.may_overflow for line in job.model.lines)
+        if (ceiling < UNLIMITED).all() and not is_cut:
             is_asked = bool(self.fixed) or self.limited.is_narrow.all()
             most = job.most if is_asked else min(job.most, _WHOLE)
             refusal = refusals.of_box(job, bool(self.fixed))

@@ -14,13 +14,14 @@ from sparsenet.generators.states.assemble import assemble
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.states.observables import event_rate
 from sparsenet.solvers.functionals.hitting import Hitting, hitting
-from sparsenet.truncation import driver
-from sparsenet.truncation.driver import OutOfReachError, Shortfall
+from sparsenet.truncation import driver, pruning, refusals
+from sparsenet.truncation.driver import Shortfall
 from sparsenet.truncation.faces import Costs
 from sparsenet.truncation.region import Region
 from sparsenet.truncation.stage import Job, Stage
 
 _MARGIN = 1.15  # of the lengths at which a stay begins, that the first set allows for
+_BULK = 1e-3  # of the starts, that it may lack
 
 
 def at_entry(stage: Stage, tagged: Tagged) -> tuple[StateSet, Floats, float]:
@@ -56,31 +57,39 @@ def staying(job: Job, first: StateSet, chances: Floats, tol: float) -> tuple[Hit
     """Until the stay is over, from these `chances`; and the number of states. The `escape` has
     all the paths that the states leave out, and is under `tol`. Collective."""
     spots, last = len(job.model.environment.parts[-1].states), list[tuple[Hitting, int]]()
-    passing = job.comm.sum(float(chances[first.keys % spots > 0].sum()))
+    is_passing = first.keys % spots > 0
+    passing = job.comm.sum(float(chances[is_passing].sum()))
+    bulk = first.subset(
+        ~is_passing | pruning.likeliest(job.comm, chances * is_passing, _BULK * passing)
+    )
+    budget = tol * (passing or 1.0)
 
     def attempt(states: StateSet, _: object) -> Shortfall | None:
         chain = assemble(job.model, states, None, absorbing=True)
-        start, dropped = states.carry(first, chances)
-        found = hitting(
-            chain.rates, states.keys % spots == 0, start, tol, job.method, chain.escape()
-        )
-        last[:] = [(replace(found, escape=found.escape + dropped), states.size)]
-        if (excess := (found.escape + dropped) / (tol * (passing or 1.0))) <= 1:
+        start = states.carry(first, chances)[0]
+        is_dropped = first.carry(states, np.ones(len(states.keys)))[0] == 0
+        is_over = states.keys % spots == 0
+        found = hitting(chain.rates, is_over, start, tol, job.method, chain.escape())
+        # A start that the set lacks is as a path that leaves it.
+        beyond = np.vstack([chain.exits.lengths, first.lattice.decode(first.keys[is_dropped])[0]])
+        outside = np.append(found.times[chain.exits.source] * chain.exits.rate, chances[is_dropped])
+        escape = job.comm.sum(float(outside.sum()))
+        last[:] = [(replace(found, escape=escape), states.size)]
+        if escape <= budget:
             return None
-        inside = chain.rates.multiply_left(found.times) + start
-        outside = found.times[chain.exits.source] * chain.exits.rate
-        costs = Costs(states, inside, chain.exits.lengths, outside, tol * passing)
-        kept = np.array([0 * first.extent, first.extent * bool(dropped > tol * passing / 2)], float)
-        return Shortfall(costs, max(excess, 2.0), job.start, kept, also=first)
+        costs = Costs(
+            states, chain.rates.multiply_left(found.times) + start, beyond, outside, budget
+        )
+        empty = np.zeros((2, len(first.extent)))  # where the stay ends
+        return Shortfall(costs, max(escape / budget, 2.0), job.start, empty, also=first)
 
     try:
-        driver.grow(job, _around(job, first).states(job, first), attempt)
-    except (OutOfReachError, TooManyStatesError) as cause:
-        if job.model.caveat and job.model.caveat in str(cause):
-            raise
+        driver.grow(job, _around(job, bulk).states(job, first), attempt)
+    except TooManyStatesError:
         raise TooManyStatesError(
             f"following a customer needs more than {job.limit}. Use a larger {option('tol')}, ask "
             f"about one {option('queue')}, or limit the queues with {option('max_queue')}"
+            + refusals.or_else(job)
         ) from None
     return last[0]
 

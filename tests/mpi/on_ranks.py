@@ -276,6 +276,24 @@ def check_tables_and_rewards():
         shutil.rmtree(folder)
 
 
+def check_queueing():
+    line = {"a": {"arrival": "load", "service": 2, "routes": {"b": 1}}, "b": {"service": 2}}
+    model = sn.jackson(parameters={"load": 1}, queues=line)
+    found = sn.response(model, times=3)
+    assert abs(found.cdf[0].probability - (1 - 4 * np.exp(-3))) < 1e-8
+    assert (
+        abs(sn.stationary(model, sensitivity="load").sensitivities["load"]["queues"]["b"] - 2)
+        < 1e-6
+    )
+    centre = example("call-centre", staff=3, lines=12, calls=0.6)
+    asked = {"customer_class": "standard", "wait": True, "percentiles": 95}
+    ours, serial = (sn.response(centre, engine=e, **asked) for e in ("petsc", "scipy"))
+    assert abs(ours.percentiles["95"] / serial.percentiles["95"] - 1) < 1e-7
+    assert sn.validate(example("users-and-disks", clerks=3)).holds
+    queues = {"a": {**line["a"], "arrival": 0.05}, "b": {"service": {"x": 2, "y": 3}}}
+    assert sn.validate(sn.network(classes={"x": {}, "y": {}}, queues=queues), tol=1e-5).holds
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sn.SparsenetWarning)
     for check in [f for name, f in globals().items() if name.startswith("check_")]:

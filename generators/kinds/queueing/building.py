@@ -7,9 +7,7 @@ from sparsenet.generators.environment import Environment
 from sparsenet.generators.kinds.queueing.lines import Ordered
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.performance import performance_of
-from sparsenet.generators.model import Event, Model, State
-
-_PROVABLE = 8  # places in a line, whose orders can still be the phases of a proof
+from sparsenet.generators.model import Event, Line, Model, State
 
 
 def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
@@ -37,7 +35,7 @@ def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
         start=State(tuple(start)) if any(start) else None,
         subgroups=classes if kind == "network" else None,
         performance=performance_of(network, tallies, has_classes=kind == "network"),
-        caveat=caveat_of(network),
+        lines=lines_of(network),
     )
 
 
@@ -63,15 +61,12 @@ def _events(network: QueueingNetwork) -> Iterator[Event]:
             yield step.event(is_plain=network.is_plain, when={0: frozenset([k])}, switch=switch)
 
 
-def caveat_of(network: QueueingNetwork) -> str:
-    for s in network.stations:
-        if isinstance(s, Ordered) and (s.may_overflow or len(s.auxiliary) > _PROVABLE):
-            return (
-                f"the state keeps the order of up to {len(s.auxiliary)} customers who wait at "
-                f'queue {s.site.name!r}. Give it a small capacity, or discipline = "random" or '
-                '"ps", which keep none'
-            )
-    return ""
+def lines_of(network: QueueingNetwork) -> tuple[Line, ...]:
+    return tuple(
+        Line(s.site.name, tuple(s.waiting.values()), len(s.auxiliary), s.may_overflow)
+        for s in network.stations
+        if isinstance(s, Ordered)
+    )
 
 
 def placed(

@@ -1,7 +1,7 @@
 """What the files of queueing networks share."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -53,7 +53,8 @@ class Speeds(Table):
 
 
 class QueueingSpec(Spec):
-    queues: dict[str, Any]
+    if TYPE_CHECKING:  # as a field it would be checked before the classes that it names
+        queues: dict[str, Any]
 
     def network(self) -> QueueingNetwork:
         raise NotImplementedError

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from sparsenet.generators.environment import Environment, Part
-from sparsenet.generators.kinds.queueing.building import caveat_of, environment_of, limits_of
+from sparsenet.generators.kinds.queueing.building import environment_of, limits_of, lines_of
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork, Watch, reached
 from sparsenet.generators.kinds.queueing.steps import Spot, Step, Tag, equal
 from sparsenet.generators.model import Event, Model
@@ -129,7 +129,7 @@ def tagged(network: QueueingNetwork, stay: Stay) -> Tagged:
         Environment((*environment_of(network).parts, spots)),
         tuple(events),
         capacities=limits_of(network),
-        caveat=caveat_of(network),
+        lines=lines_of(network),
     )
     return Tagged(model, entries)
 

@@ -71,7 +71,7 @@ def _bcmp(job: Job, solution: Distribution, tolerance: float) -> Check:
 
 
 def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
-    """The mean drift of every queue, or class in one, and of every indicator of the environment is 0.
+    """The mean drift of each queue, or class in one, and of each state of the environment is 0.
 
     Drifts come from the events, with no truncation. Each mean is divided by twice its drift's
     greatest size, which makes it the least total variation that could explain it.

@@ -41,7 +41,9 @@ def performance_tables(result: Any) -> list[str]:
 
 def _table(title: str, keys: list[str], rows: list[tuple[str, _Numbers, _Numbers]]) -> str:
     def cell(own: _Numbers, errors: _Numbers, key: str) -> str:
-        return "-" if math.isnan(own.get(key, math.nan)) else digits(own[key], errors[key])
+        if math.isnan(value := own.get(key, math.nan)):
+            return "-"
+        return digits(value, errors[key]) if value or not errors[key] else f"0 ± {errors[key]:.0e}"
 
     return table(
         (title, *(_HEADINGS.get(key, key) for key in keys)),
