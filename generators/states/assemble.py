@@ -17,8 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core import threads
+from sparsenet.core import memory, threads
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, leaf_kernel
+from sparsenet.core.options import option
 from sparsenet.core.rows import RowBlock, check_entries, close_up
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.lattice import StateSet, find
@@ -26,6 +27,8 @@ from sparsenet.generators.states.moves import Moves, enter, jump, move_rate, ref
 
 INWARD, BLOCKING, RESTARTING = range(3)
 _PULL = 32  # a redirected transition may go one such part of the way to the anchor
+# With many queues most transitions are exits, and the estimate of the error copies their lengths.
+_EXIT_COPIES, _UNCHECKED = 6, 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +143,10 @@ def assemble(
     columns, values = columns[: indptr[-1]], values[: indptr[-1]]
     if below:
         _own_columns_first(columns, below, len(keys))
+    count = comm.sum(sum(map(len, exits)))
+    if (needed := _EXIT_COPIES * 8.0 * len(model.queues) * count) > _UNCHECKED:
+        what = f"{states.size:,} states have {count:,} transitions that leave them"
+        memory.require(comm, needed, what, f"Use a larger {option('tol')}, or fewer queues")
     source, move, landing = np.concatenate(exits).T
     rate, lengths = np.empty(len(move)), np.empty((len(move), len(model.queues)), np.int64)
     _follow(moves, known[source], move.copy(), rate, lengths)

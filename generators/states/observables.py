@@ -32,11 +32,11 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, f: Observable, lengths: Ints, environment: Ints, weight: Floats) -> "Sums":
         found, is_void = [], weight == 0
-        has_void = is_void.any()
+        has_void, mass = is_void.any(), weight.sum()
         with np.errstate(invalid="ignore", over="ignore"):
             for values in f(lengths, environment):
                 if not np.ndim(values):
-                    x, mass = float(values), weight.sum()
+                    x = float(values)
                     found.append(
                         (x * mass, abs(x) * mass, x, x, abs(x)) if mass else (0, 0, x, x, 0)
                     )
@@ -47,8 +47,10 @@ class Sums(NamedTuple):
                     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
                 # What is undefined only where the chain never is still has a mean.
                 values = np.where(is_void, 0.0, values) if has_void else values
-                sizes = values if low >= 0 else np.abs(values)
-                found.append((weight @ values, weight @ sizes, low, high, sizes.max()))
+                mean, sizes = weight @ values, values if low >= 0 else np.abs(values)
+                size = mean if sizes is values else weight @ sizes
+                reach = sizes.max() if has_void or np.isnan(mean) else max(high, -low)
+                found.append((mean, size, low, high, reach))
         return cls(*np.array(found).reshape(-1, 5).T)
 
 

@@ -63,7 +63,7 @@ def duration_plot(result: Any, name: str, *, is_discrete: bool = False) -> Figur
         whole.plot(time, float(p) / 100, "o", color="C1", markersize=4)
         tail.plot(time, 1 - float(p) / 100, "o", color="C1", markersize=4)
         words = {"xytext": (6, 2), "textcoords": "offset points", "fontsize": "small"}
-        tail.annotate(f"{p}%: {time:.3g}", (time, 1 - float(p) / 100), **words)
+        tail.annotate(f"{p}%: {float(f'{time:.3g}'):g}", (time, 1 - float(p) / 100), **words)
     whole.plot(
         [at.time for at in result.cdf], [at.probability for at in result.cdf], ".", color="C0"
     )
