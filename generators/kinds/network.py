@@ -32,7 +32,8 @@ from sparsenet.generators.kinds.queueing.steps import Variables
 from sparsenet.generators.model import Model
 
 EVERY = "*"  # stands for each class that a table does not name
-_ORDER_BITS = 40  # of a state's 62, for the orders of all lines together
+_KEY_BITS, _LEAST_BITS = 53, 12  # of a key's 62, less those that a tagged customer needs
+_USUAL_LENGTH = 32
 _LAW_KEYS = {"erlang", "mean", "rate", "probabilities", "rates", "initial", "generator"}
 
 # How a line in order of arrival is held, if not by the class at each of its places.
@@ -111,16 +112,16 @@ class Network(QueueingSpec):
         return dict.fromkeys(set(range(len(self.queues))) - entered, lines.Exchangeable)
 
     def network(self) -> QueueingNetwork:
-        lumping = self.lumping() if self._lumping is None else self._lumping
-        sites, variables = self.sites(), Variables()
-        places = _places([s for s in sites if self.has_order(s) and s.index not in lumping])
-        stations: list[Station] = []
-        for site in sites:
-            if site.index in places:
-                stations.append(lines.Ordered(site, variables, places[site.index]))
-            else:
-                make = lumping[site.index] if self.has_order(site) else self._station(site)
-                stations.append(make(site, variables))
+        sites = self.sites()
+        # What the other variables leave of a state's key goes to the orders.
+        sizes = [
+            (most if most is not None else math.inf) + 1
+            for most in self._stations(sites, 0)[1].limits
+        ]
+        used = sum(
+            math.log2(min(size, _USUAL_LENGTH)) for size in (*sizes, len(self.environment) + 1)
+        )
+        stations, variables = self._stations(sites, max(_KEY_BITS - used, _LEAST_BITS))
         regimes = self.environment or {"default": Speeds()}
         common = self._regime()
         return QueueingNetwork(
@@ -137,6 +138,18 @@ class Network(QueueingSpec):
                 for name, state in regimes.items()
             ],
         )
+
+    def _stations(self, sites: list[Site], bits: float) -> tuple[list[Station], Variables]:
+        lumping = self.lumping() if self._lumping is None else self._lumping
+        places = _places([s for s in sites if self.has_order(s) and s.index not in lumping], bits)
+        stations, variables = list[Station](), Variables()
+        for site in sites:
+            if site.index in places:
+                stations.append(lines.Ordered(site, variables, places[site.index]))
+            else:
+                make = lumping[site.index] if self.has_order(site) else self._station(site)
+                stations.append(make(site, variables))
+        return stations, variables
 
     def discipline(self, site: Site) -> str:
         """As it acts: with a server for everyone, or with one class, some make no difference."""
@@ -252,9 +265,9 @@ class Network(QueueingSpec):
         return Routing("", (), inputs, routes, ())
 
 
-def _places(sites: list[Site]) -> dict[int, int]:
+def _places(sites: list[Site], bits: float) -> dict[int, int]:
     """For each line whose order is kept. What the short ones do not need goes to the others."""
-    found, bits = {}, float(_ORDER_BITS)
+    found = {}
     for k, site in enumerate(sorted(sites, key=lambda site: site.most or math.inf)):
         each = math.log2(len(site.services))
         room = site.most - (site.servers or 0) if site.most else math.inf

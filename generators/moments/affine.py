@@ -21,6 +21,7 @@ from sparsenet.generators.model import Event, Model, State
 from sparsenet.generators.moments.polynomials import Basis
 from sparsenet.generators.variants import switches
 
+_SHARED = "its customers share servers or places, or are fixed in number"
 _CHUNK_ROWS = 1 << 18
 _BYTES_PER_ROW, _BYTES_PER_ENTRY, _BYTES_PER_MONOMIAL = 500, 70, 700
 
@@ -28,7 +29,7 @@ _BYTES_PER_ROW, _BYTES_PER_ENTRY, _BYTES_PER_MONOMIAL = 500, 70, 700
 def obstacle(model: Model) -> str | None:
     """Why the moment equations of a model do not close; None if they do."""
     if model.has_formulas:
-        return "its rates are formulas"
+        return "its rates are formulas" if model.kind == "events" else _SHARED
     if model.capacities:
         return f"queue {model.queues[min(model.capacities)]!r} has a capacity"
     for event in model.events:

@@ -42,12 +42,15 @@ def hitting(
     method: str,
     escape: Floats,
     weights: Sequence[Floats] = (),
+    *,
+    is_conditional: bool = True,
 ) -> Hitting:
     """From the distribution `start`; each state is also left for good at the rate `escape`.
 
     With N the inverse of -Q on the undecided states and r the rates into the target, the chance
     is start N r, and the mean time on the paths that arrive is start N N r over it. The
-    error also holds for the sum of the times under each of the `weights`. Collective.
+    error also holds for the sum of the times under each of the `weights`. Unless it
+    `is_conditional`, the mean is that of all paths until they end, which saves a solve. Collective.
     """
     comm = rates.comm
     is_open = reach_from(rates.transpose(), target | (escape > 0)) & ~target
@@ -64,7 +67,7 @@ def hitting(
             chance, 0.0 if chance else math.nan, 0.0, is_certain, 0.0, "none", times, way
         )
     can_hit, can_escape = (comm.max(int(rate.any())) for rate in (hit, escape[passing]))
-    is_sure = is_certain and not can_escape
+    is_sure = (is_certain and not can_escape) or not is_conditional
     watched: list[Floats] = [np.ones(len(hit))] if is_sure else [hit] * can_hit
     watched += [w[passing] for w in weights if is_sure and comm.max(int(w[passing].any()))]
     found = occupation(inner, outflow, start[passing], watched, tol / 3, method)
@@ -72,7 +75,7 @@ def hitting(
     way = replace(way, times=found.probability)
     total, escaped = comm.sum(float(times.sum())), comm.sum(float(times @ escape))
     if is_sure:
-        return Hitting(1.0, total, 0.0, True, error, found.method, times, way)
+        return Hitting(1.0, total, escaped, is_certain, error, found.method, times, way)
     chance, mean = chance + comm.sum(float(found.probability @ hit)), 0.0
     if can_hit and chance < LEAST_CHANCE and not can_escape:
         raise ConvergenceError(f"the target can be reached, but with a chance below {LEAST_CHANCE}")

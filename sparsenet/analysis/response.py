@@ -152,7 +152,7 @@ def of_stay(job: Job, stay: Stay, asked: Asked, tol: float, *, is_drawn: bool = 
     first = seen.states.likeliest(seen.chances)
     most = job.most if job.is_limit_chosen else None
     following = model_stationary.prepare(chain.model, first, most, job.method, comm.engine)
-    found, states = staying(following, seen.states, seen.chances, tol / 4)
+    found, states = staying(following, seen.states, seen.chances, 0.75 * tol - seen.error)
     if not found.is_certain:
         raise UnstableError(f"the {subject} may never end, as some customers are never served")
     doubt = seen.error + found.escape

@@ -65,6 +65,7 @@ def _(result: Design) -> str:
         verdict = f"No feasible point was found in those ranges. The nearest is {nearest}."
     else:
         objective = digits(result.objective, max(1e3 * error, place) * abs(result.objective))
+        objective = f"{result.objective:.0f}" if result.objective % 1 == place == 0 else objective
         best = _point(result.parameters, place)
         verdict = f"The best point found is {best}, where the objective is {objective}."
         verdict += " No other in those ranges is better." * result.exhaustive

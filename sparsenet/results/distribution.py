@@ -162,13 +162,12 @@ def _(result: Distribution) -> str:
 
 
 def _rates_shown(result: Distribution) -> Mapping[str, float]:
-    """A network's counters at its only entrance say no more than those of the whole, and a closed
-    one's say nothing."""
-    if result.model.kind == "network" and not any(result.rates.values()):
-        return {}
-    own = [name for name in result.rates if name.startswith("arrived.")]
-    is_single = result.model.performance and len(own) == 1
-    return {name: x for name, x in result.rates.items() if not (is_single and "." in name)}
+    """Of a network's counters by entrance, those that say more than the ones of the whole."""
+    if result.model.kind not in ("jackson", "network"):
+        return result.rates
+    entrances = sum(name.startswith("arrived.") and x > 0 for name, x in result.rates.items())
+    rates = result.rates.items() if any(result.rates.values()) else ()
+    return {name: x for name, x in rates if "." not in name or (x and entrances > 1)}
 
 
 def _work(result: Distribution) -> str:

@@ -10,6 +10,7 @@ from sparsenet.core.options import option
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.kinds.queueing.network import reached
+from sparsenet.generators.kinds.queueing.station import Site
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure
 from sparsenet.theory import bcmp, network_loads
@@ -83,13 +84,16 @@ def _network_verdict(spec: Network, start: State) -> Verdict:
         return Verdict(False, reason, loads)
     links = {link for c in range(len(classes)) for link in spec.links(c)}
     is_open = all(kind.population is None for kind in classes)
+
+    def is_uneven(site: Site) -> bool:
+        """With one class, only the sharing of a phase-type service changes the queue's law."""
+        return spec.queues[site.name].discipline == "ps" and len(site.services[0]) > 1
+
     cases = {
         "the product form holds": not bcmp.obstacle(spec),
         "no customer comes back to a queue": is_open
         and not any(q in reached(links, [q]) for q in range(len(sites))),
-        "one class is served in order": is_open
-        and len(classes) == 1
-        and all(spec.discipline(s) == "fcfs" or s.servers is None for s in sites),
+        "there is one class": is_open and len(classes) == 1 and not any(map(is_uneven, sites)),
     }
     is_ergodic = network_loads.environment_law(spec, start.environment).all()
     if is_ergodic and (loads[is_unlimited] < 1).all() and any(cases.values()):

@@ -175,6 +175,11 @@ def out_of_reach(
     if not last:
         return TooManyStatesError(f"the states around the bulk are over {job.limit}{or_else(job)}")
     states, exits = last.stage.states, last.stage.chain.exits
+    if job.model.lines:  # whose states grow so fast that the error falls as a power of their number
+        return TooManyStatesError(
+            f"the states that can be held do not reach the tolerance: {states.size:,} leave an "
+            f"error near {last.truncation:.0e}. Use a larger {option('tol')}{or_else(job)}"
+        )
     j = int(np.argmax(job.comm.sum(last.costs().outside @ (exits.lengths > states.extent))))
     reached = (
         f"{states.size:,} states leave an error near {last.truncation:.0e}, most of it from queue "

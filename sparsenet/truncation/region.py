@@ -18,6 +18,7 @@ from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.truncation.stage import Job
 
 _FIRST_SIZE, _TRIAL_SIZE = 400, 100_000
+_FIRST_PLACES = 5  # of a line whose order is kept, each of which can double the states
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +53,9 @@ class Region:
         )
         high = np.where(is_wide, np.minimum(centre + reach + radius, job.ceiling), job.ceiling)
         forms = np.vstack([np.eye(len(centre)), is_wide])
-        return cls(
-            forms, np.append(low, 0), np.append(high, is_wide @ (centre + reach) + radius), seed
-        )
+        high = np.append(high, is_wide @ (centre + reach) + radius)
+        longest = [centre[list(line.waiting)].sum() + _FIRST_PLACES for line in job.model.lines]
+        return cls(forms, np.append(low, 0), high, seed).with_lines(job.model.lines, longest)
 
     @property
     def caps(self) -> Ints:

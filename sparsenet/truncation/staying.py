@@ -69,7 +69,9 @@ def staying(job: Job, first: StateSet, chances: Floats, tol: float) -> tuple[Hit
         start = states.carry(first, chances)[0]
         is_dropped = first.carry(states, np.ones(len(states.keys)))[0] == 0
         is_over = states.keys % spots == 0
-        found = hitting(chain.rates, is_over, start, tol, job.method, chain.escape())
+        found = hitting(
+            chain.rates, is_over, start, tol, job.method, chain.escape(), is_conditional=False
+        )
         # A start that the set lacks is as a path that leaves it.
         beyond = np.vstack([chain.exits.lengths, first.lattice.decode(first.keys[is_dropped])[0]])
         outside = np.append(found.times[chain.exits.source] * chain.exits.rate, chances[is_dropped])

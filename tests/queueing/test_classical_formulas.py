@@ -97,6 +97,17 @@ def test_cobham():
     assert found.accuracy.bound < 1e-7
 
 
+@pytest.mark.parametrize("discipline", ["priority", "preemptive"])
+def test_lower_classes_need_not_be_followed(discipline):
+    """With a capacity they must be, so one that is never reached gives a second route."""
+    model = one_queue(
+        "xyz", discipline=discipline, arrival=0.1, service={"x": 3, "y": ERLANG, "z": 2}
+    )
+    free, whole = (sn.response(model, customer_class="y", max_queue=cap) for cap in (None, 12))
+    assert free.percentiles == close(whole.percentiles)
+    assert free.states < whole.states / 4
+
+
 def test_preemptive_resume():
     services = {"x": ERLANG, "y": HYPER}
     model = one_queue("xy", discipline="preemptive", arrival=0.5, service=services)

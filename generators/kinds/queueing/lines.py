@@ -161,6 +161,12 @@ class Priority(Servers):
         else:
             yield anyone
 
+    def passing(self, kind: int) -> set[int]:
+        return {c for c in self.waiting if c < kind}
+
+    def behind(self, kind: int) -> list[int]:
+        return [j for c, j in self.waiting.items() if c > kind]
+
     def reenter(self, kind: int, tag: Tag) -> list[Step]:
         """It is back in its line before the server chooses."""
         is_served = times(*(below(value(j), 1) for c, j in self.waiting.items() if c <= kind))
@@ -207,7 +213,7 @@ class Ordered(Servers):
         self.code = {c: float(k) for k, c in enumerate(site.services)}
         self.auxiliary = [
             variables.add(f"{site.name}.place.{i + 1}", len(self.code) - 1)
-            for i in range(lesser(places, self.room) or 0)
+            for i in range(max(lesser(places, self.room) or 0, 1))
         ]
 
     def _queued(self, kind: int, tag: Tag) -> Step:

@@ -67,8 +67,8 @@ class Watch:
         """Whether its services matter."""
         return True
 
-    def is_entered(self, queue: int) -> bool:
-        """Whether those who come to it matter."""
+    def is_entered(self, queue: int, kind: int) -> bool:
+        """Whether those of a class who come to it matter."""
         return True
 
 
@@ -197,7 +197,7 @@ class _Moves:
         left = rate.then(done.leaves).then(Step(way.formula, way.share))
         if left.tag == "moving" and self.watch.ends(q, target, kind):
             yield replace(left, tag="done"), self.k
-        elif target == q and self.watch.is_entered(q):
+        elif target == q and self.watch.is_entered(q, kind):
             marked = replace(left, tag="moving") if self.watch.begins(q, q, kind) else left
             yield from (
                 (step, self.k) for step in followed([marked], partial(station.reenter, kind))
@@ -226,7 +226,7 @@ class _Moves:
     def _join(self, source: int | None, target: int, kind: int, tag: Tag) -> list[Step]:
         """A customer comes to a queue, from outside if it has no `source`."""
         station = self.stations[target]
-        if tag != "moving" and not self.watch.is_entered(target):
+        if tag != "moving" and not self.watch.is_entered(target, kind):
             return [Step()]
         name, capacity = station.site.name, station.site.capacity
         admitted = ["arrived", f"arrived.{name}"] * (source is None)

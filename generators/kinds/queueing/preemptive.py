@@ -62,6 +62,13 @@ class Preemptive(Station):
     def serves(self, spot: Spot) -> Formula:
         return self.lines[spot.kind].serves(spot)
 
+    def passing(self, kind: int) -> set[int]:
+        return {c for c in self.lines if c < kind}
+
+    def behind(self, kind: int) -> list[int]:
+        lower = (line for c, line in self.lines.items() if c > kind)
+        return [j for line in lower for j in (*line.counts, *line.auxiliary)]
+
     def slack(self, variable: int) -> int | None:
         return next(line for line in self.lines.values() if variable in line.counts).slack(variable)
 

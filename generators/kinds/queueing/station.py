@@ -111,6 +111,14 @@ class Station:
         """Whether the tagged customer is in service."""
         return 1.0
 
+    def passing(self, kind: int) -> set[int]:
+        """The classes whose later arrivals can delay a customer of this one."""
+        return set() if self.is_fifo else set(self.members)
+
+    def behind(self, kind: int) -> list[int]:
+        """The variables that cannot delay it, once none but the `passing` classes come."""
+        return []
+
     def slack(self, variable: int) -> int | None:
         """The customers whom a cap on this variable must leave room for; None if it takes none."""
         return 0

@@ -61,18 +61,24 @@ class Reach:
         links = {(a, b) for c, a, b in self.network.links if c == kind}
         return reached(links, [queue], None if own.population is None else own.home)
 
-    def is_shielded(self, queue: int, kind: int) -> bool:
-        """Whether nobody who comes to its queue after it can ever delay it."""
+    def passing(self, queue: int, kind: int) -> set[int] | None:
+        """The only classes that can delay it by coming to its queue later; None if all must be
+        followed, as they can by some other way."""
         if self.is_entangled or self.network.blockings:
-            return False
-        return all(self._keeps_ahead(q, kind) for q in {queue, *self.future(queue, kind)})
+            return None
+        station = self.network.stations[queue]
+        if future := self.future(queue, kind):
+            return set() if all(self._keeps_ahead(q, kind) for q in {queue, *future}) else None
+        passing = station.passing(kind)
+        # The others would take the places of those who pass, or come round and hold them up.
+        is_indirect = station.site.capacity is not None or self._returns(queue)
+        return None if passing and is_indirect else passing
 
     def _keeps_ahead(self, queue: int, kind: int) -> bool:
         station = self.network.stations[queue]
-        if not self.future(queue, kind):
-            return station.is_fifo and (self.stay.queue is not None or not self._returns(queue))
         is_single = station.site.servers == 1 and sum(a == queue for a, _ in self.links) == 1
-        return station.is_fifo and is_single and not self._returns(queue)
+        is_last = not self.future(queue, kind)
+        return station.is_fifo and (is_single or is_last) and not self._returns(queue)
 
     def _returns(self, queue: int) -> bool:
         return queue in reached(self.links, [queue])
@@ -82,7 +88,7 @@ class Reach:
         if self.is_entangled:
             return set(range(len(self.network.stations)))
         future = self.future(queue, kind)
-        if self.is_shielded(queue, kind):
+        if self.passing(queue, kind) == set():
             return {queue, *future, *reached(self.against, future, queue)}
         return {queue, *future, *reached(self.against, {queue, *future})}
 
@@ -102,7 +108,7 @@ class _Following(Watch):
     def __init__(self, reach: Reach, spot: Spot) -> None:
         self.classes, self.stay = reach.network.classes, reach.stay
         self.live = reach.live(spot.queue, spot.kind)
-        self.shut = spot.queue if reach.is_shielded(spot.queue, spot.kind) else None
+        self.queue, self.passing = spot.queue, reach.passing(spot.queue, spot.kind)
 
     def ends(self, source: int, target: int | None, kind: int) -> bool:
         own = self.classes[kind]
@@ -112,8 +118,9 @@ class _Following(Watch):
     def is_served(self, queue: int) -> bool:
         return queue in self.live
 
-    def is_entered(self, queue: int) -> bool:
-        return queue in self.live and queue != self.shut
+    def is_entered(self, queue: int, kind: int) -> bool:
+        is_shut = queue == self.queue and self.passing is not None and kind not in self.passing
+        return queue in self.live and not is_shut
 
 
 def tagged(network: QueueingNetwork, stay: Stay) -> Tagged:
@@ -182,5 +189,7 @@ class _Builder:
         spot, stations = step.tag, self.network.stations
         after = self.reach.live(spot.queue, spot.kind) if isinstance(spot, Spot) else set()
         unused = [j for q in before - after for j in (*stations[q].counts, *stations[q].auxiliary)]
+        if isinstance(spot, Spot) and self.reach.passing(spot.queue, spot.kind) is not None:
+            unused += stations[spot.queue].behind(spot.kind)
         unused += [self.network.variables.rank] * (spot == "done")
         return step.then(Step(assign=dict.fromkeys(unused, 0.0)))

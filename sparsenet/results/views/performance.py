@@ -52,7 +52,7 @@ def _table(title: str, keys: list[str], rows: list[tuple[str, _Numbers, _Numbers
 
 
 def sensitivity_table(result: Any) -> str:
-    """The JSON has those by class too."""
+    """The JSON has those by class and by entrance too."""
     if not result.sensitivities:
         return ""
     columns = [
@@ -62,6 +62,7 @@ def sensitivity_table(result: Any) -> str:
     rows = [
         (key, *(digits(values[key], errors[key]) for values, errors in columns))
         for key in columns[0][0]
-        if not key.startswith("by_class.") and any(abs(own[key]) > 0 for own, _ in columns)
+        if not key.startswith(("by_class.", "rates.arrived.", "rates.refused."))
+        and any(abs(own[key]) > 0 for own, _ in columns)
     ]
     return table(("derivative of", *(f"by {name}" for name in result.sensitivities)), rows)
