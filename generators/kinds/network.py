@@ -9,6 +9,7 @@ from pydantic import (
     Field,
     PrivateAttr,
     ValidationInfo,
+    WithJsonSchema,
     field_validator,
 )
 
@@ -25,7 +26,7 @@ from sparsenet.generators.kinds.queueing.network import (
     Routing,
     reached,
 )
-from sparsenet.generators.kinds.queueing.preemptive import Preemptive
+from sparsenet.generators.kinds.queueing.preemptive import Phased, Preemptive
 from sparsenet.generators.kinds.queueing.spec import QueueingSpec, Servers, Speeds
 from sparsenet.generators.kinds.queueing.station import Shared, Site, Station, lesser
 from sparsenet.generators.kinds.queueing.steps import Variables
@@ -34,6 +35,8 @@ from sparsenet.generators.model import Model
 EVERY = "*"  # stands for each class that a table does not name
 _KEY_BITS, _LEAST_BITS = 53, 12  # of a key's 62, less those that a tagged customer needs
 _USUAL_LENGTH = 32
+_MOST_COUNTED = 12  # phases of one server's service, that each get a variable and so a bit
+_OR_SHARED = WithJsonSchema({"type": ["object", "number", "string"]})
 _LAW_KEYS = {"erlang", "mean", "rate", "probabilities", "rates", "initial", "generator"}
 
 # How a line in order of arrival is held, if not by the class at each of its places.
@@ -52,9 +55,9 @@ class Queue(Table):
         "fcfs"
     )
     servers: Servers = 1
-    arrival: dict[str, Rate] = Field(default_factory=dict)
-    service: dict[str, Time]
-    routes: dict[str, Shares] = Field(default_factory=dict)
+    arrival: Annotated[dict[str, Rate], _OR_SHARED] = Field(default_factory=dict)
+    service: Annotated[dict[str, Time], _OR_SHARED]
+    routes: Annotated[dict[str, Shares], _OR_SHARED] = Field(default_factory=dict)
     capacity: Whole | None = None
 
 
@@ -90,6 +93,9 @@ class Network(QueueingSpec):
         return {name: _by_class(queue, classes) for name, queue in queues.items()}
 
     def build(self) -> Model:
+        own = (f"{queue}.{kind}" for queue in self.queues for kind in self.classes)
+        for name in [*self.queues.keys() & set(own), *self.classes.keys() & {EVERY}]:
+            raise InputError(f"the name {name!r} would mean two things; rename that class or queue")
         doors = [name for name, queue in self.queues.items() if queue.arrival]
         has_limit = any(queue.capacity is not None for queue in self.queues.values())
         return model_of("network", self.network(), counters_of(doors, False, has_limit))
@@ -164,6 +170,8 @@ class Network(QueueingSpec):
     def _station(self, site: Site) -> type[Station]:
         if (discipline := self.discipline(site)) == "fcfs":
             (service,) = site.services.values()
+            if len(service) > _MOST_COUNTED and site.servers == 1:
+                return Phased
             return lines.Exponential if len(service) == 1 else lines.Priority
         return _STATIONS[discipline]
 

@@ -172,7 +172,7 @@ def deviation_matrix(chain: Any, gamma: Any = None) -> Floats:
     )
     note = f"the chain is stiff, so the deviation matrix has a relative error near {error:.0e}"
     if not error < 0.1:
-        raise ConvergenceError(f"{note}; give a larger {option('gamma')}")
+        raise ConvergenceError(f"{note}; give a larger gamma")
     warn(SERIAL, [note] * (error > DEFAULT_TOL))
     return matrix
 

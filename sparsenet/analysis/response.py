@@ -18,6 +18,7 @@ from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.kinds.document import with_spec
 from sparsenet.generators.kinds.queueing.lines import Exponential, Servers
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
+from sparsenet.generators.kinds.queueing.preemptive import Phased
 from sparsenet.generators.kinds.queueing.spec import QueueingSpec
 from sparsenet.generators.kinds.queueing.station import Shared
 from sparsenet.generators.kinds.queueing.tagging import Stay, Tagged, tagged
@@ -208,8 +209,8 @@ def _little(network: QueueingNetwork, stay: Stay, seen: _Arrival) -> tuple[float
                 counted += station.members[c]
             elif isinstance(station, Servers):
                 counted.append(station.waiting[c])
-            elif isinstance(station, Exponential):
-                counted, servers = station.counts, station.servers
+            elif isinstance(station, Exponential | Phased):
+                counted, servers = station.counts, station.site.servers or 1
             else:
                 return None
 

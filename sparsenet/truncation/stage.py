@@ -196,7 +196,8 @@ class Job:
         order is kept has too many states to go uncut."""
         waiting = [j for line in self.model.lines for j in line.waiting]
         is_cut = self.is_conserved | np.isin(np.arange(len(self.ceiling)), waiting)
-        return (self.ceiling < _NARROW) & (~is_cut | (self.ceiling <= 1))
+        is_phase = ~self.model.grouping.any(axis=0)  # it counts nobody
+        return is_phase | (self.ceiling < _NARROW) & (~is_cut | (self.ceiling <= 1))
 
     @cached_property
     def irregular_lengths(self) -> Ints:

@@ -86,6 +86,13 @@ def test_pollaczek_and_khinchine_with_classes_in_order_of_arrival():
     assert sn.response(model, wait=True, times=1).variance == close(square - wait**2)
 
 
+def test_a_service_that_is_all_but_fixed():
+    model, wait = one_queue(arrival=0.5, service={"erlang": 100, "mean": 1}), 1.01 / 2
+    assert sn.stationary(model).performance["a"]["mean_wait"] == close(wait)
+    found = sn.response(model, wait=True, times=0)
+    assert (found.zero, found.variance) == close((0.5, wait**2 + 1.01 * 1.02 / 3))
+
+
 def test_cobham():
     services = {"x": ERLANG, "y": 2.0, "z": HYPER}
     model = one_queue("xyz", discipline="priority", arrival=0.3, service=services)

@@ -30,6 +30,13 @@ def test_the_input_of_each_node(rule, expected):
     assert rates["served"] == pytest.approx(rates["arrived"])
 
 
+def test_a_queue_of_constant_speed_is_followed_alone(example):
+    """Under the product form it is geometric, and input that the environment steers sees that."""
+    found = sn.response(example("degraded-jackson"), "a", percentiles=99)
+    assert found.percentiles["99"] == pytest.approx(np.log(100) / 3)
+    assert found.states < 200
+
+
 def test_losses_at_the_door_and_on_the_way():
     found = sn.stationary(sn.jackson(queues={**LINE, "a": {**LINE["a"], "capacity": 1}}))
     rates, second = found.rates, found.performance["b"]

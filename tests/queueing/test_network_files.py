@@ -24,6 +24,7 @@ LOOP = {"service": 1, "routes": {"a": 1}}
         (CLOSED, {"service": 1, "routes": {"a": 0.5}}, "its routes sum to 0.5"),
         (CLOSED, {**LOOP, "arrival": 1}, "is closed, so nobody arrives"),
         (CLOSED, {**LOOP, "capacity": 1}, "more customers start at queue 'a'"),
+        ({"*": {}}, LOOP, "would mean two things"),
         ({"x": {"start": "a"}}, LOOP, "add its population"),
     ],
 )

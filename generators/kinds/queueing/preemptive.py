@@ -34,7 +34,7 @@ class Preemptive(Station):
         for c, service in site.services.items():
             own, left = site.of_class(c), apply("subtract", float(site.servers or 0), self.length)
             if self.lines:
-                line: Station = _Interrupted(own, variables, greatest(left, 0))
+                line: Station = Phased(own, variables, greatest(left, 0))
             else:
                 line = (Priority if len(service) > 1 else Exponential)(own, variables)
             self.lines[c] = line
@@ -73,12 +73,13 @@ class Preemptive(Station):
         return next(line for line in self.lines.values() if variable in line.counts).slack(variable)
 
 
-class _Interrupted(Station):
-    """One class with so many servers `free`. If its service has phases, those of the first in its
-    line are variables, in order; each is drawn as soon as its customer is among them."""
+class Phased(Station):
+    """One class with so many servers `free`, by default all. If its service has phases, those of
+    the first in its line are variables, in order; each is drawn as its customer joins them."""
 
-    def __init__(self, site: Site, variables: Variables, free: Formula) -> None:
+    def __init__(self, site: Site, variables: Variables, free: Formula = None) -> None:
         super().__init__(site, variables)
+        self.is_fifo, free = free is None, float(site.servers or 1) if free is None else free
         ((self.kind, self.service),) = site.services.items()
         stem, limit = site.labels[self.kind], site.limits[self.kind]
         self.n = variables.add(stem, limit)

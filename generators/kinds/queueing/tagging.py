@@ -50,8 +50,13 @@ class Reach:
 
     @cached_property
     def is_entangled(self) -> bool:
-        """Whether a queue can act on others by more than the customers that it sends."""
-        return self.network.is_adaptive or any(regime.after for regime in self.network.regimes)
+        """Whether a queue can act on it by more than the customers that it sends. Behind one in
+        order of arrival, only a change of speed can."""
+        network, queue = self.network, self.stay.queue
+        steers = any(regime.after for regime in network.regimes)
+        if queue is not None and network.stations[queue].is_fifo:
+            return steers and len({regime.speeds[queue] for regime in network.regimes}) > 1
+        return steers or network.is_adaptive
 
     def future(self, queue: int, kind: int) -> set[int]:
         """The queues that it may still visit."""
