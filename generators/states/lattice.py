@@ -37,8 +37,8 @@ class Lattice:
         if self.volume >= 2**62:
             raise TooManyStatesError(
                 f"the states span a box of 2^{self.volume.bit_length() - 1} points, past the 2^62 "
-                f"that can be numbered; use fewer queues or phases, a larger {option('tol')} or a smaller "
-                f"{option('max_queue')}"
+                f"that can be numbered; use fewer queues or phases, a larger {option('tol')} or "
+                f"a smaller {option('max_queue')}"
             )
 
     @property

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import performance
+from sparsenet.analysis import orders, performance
 from sparsenet.core import progress
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError, InputError
@@ -39,11 +39,17 @@ _LEAST = 1e-280
 _SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
 
 
-def parameters_of(model: Model, given: str | Iterable[str] | None) -> list[str]:
+def prepared(
+    model: Model, given: str | Iterable[str] | None, start: Any
+) -> tuple[Model, list[str]]:
+    """The model to solve, and the parameters; one with no derivative is refused before the solve.
+
+    A line's order is left out only if the product form holds at the nearby values too.
+    """
     names = arguments.names(given, list(model.parameters), "parameter", option("sensitivity"))
-    for name in names:  # so that a whole number is refused before the solve
-        _Neighbours.of(model, name)
-    return names
+    nearby = [other for name in names for other in _Neighbours.of(model, name).models]
+    is_lumped = all(orders.for_long_run(other, start) is not other for other in nearby)
+    return orders.for_long_run(model, start) if is_lumped else model, names
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,11 @@ class _Neighbours:
     name: str
     models: list[Model]
     weights: Floats
+
+    @property
+    def unit(self) -> float:
+        """About 1 over the parameter: the score of a rate that is in proportion to it."""
+        return abs(float(self.weights[0, 0])) * _STEP
 
     @classmethod
     def of(cls, model: Model, name: str) -> "_Neighbours":
@@ -133,13 +144,9 @@ class _Solver:
         self.base = assemble(stage.model, stage.states, None)
         self.held = self._held(inflow := stage.balance.inflow.stored())
         self.score = Score(inflow.restrict(self.held), stage.probability[self.held])
-        known = [
-            getattr(result.queues.get(name), kind, 0.0)
-            if kind == "mean"
-            else result.measures.get(name, 0.0)
-            for kind, name in self.means
-        ]
-        self.is_finite = np.isfinite(known)
+        reported = {("mean", name): law.mean for name, law in result.queues.items()}
+        reported |= {("measures", name): x for name, x in result.measures.items()}
+        self.is_finite = np.isfinite([reported.get(name, 0.0) for name in self.means])
 
     def _held(self, inflow: RowBlock) -> Mask:
         """The states that have mass, and are joined to the likeliest by such states."""
@@ -156,7 +163,7 @@ class _Solver:
         gain, roughness = self._gain(near)
         score[self.held], error = self.score.of(gain[self.held])
         top = self.comm.max(float(np.abs(score).max(initial=0)))
-        if error > _SMOOTH * top:
+        if error > _SMOOTH * (top + near.unit):
             raise ConvergenceError(
                 f"the derivatives by {near.name!r} are known only to {error / top:.0e}, as the "
                 "chain mixes too slowly; use sweep"
@@ -169,13 +176,10 @@ class _Solver:
         truncation = 0.0 if self.is_box else self.accuracy.truncation or 0.0
         errors = top * (stage.errors(size, span) + truncation * span) + 2 * error * size
         errors += roughness * spread + doubt
-        is_known = self.is_finite & (
-            doubt <= _SMOOTH * (np.abs(direct) + size * abs(near.weights[0, 0]) * _STEP)
-        )
-        slopes = np.where(is_known, shift + direct, np.nan)
-        return dict(zip(self.means, slopes.tolist(), strict=True)), dict(
-            zip(self.means, errors.tolist(), strict=True)
-        )
+        is_known = self.is_finite & (doubt <= _SMOOTH * (np.abs(direct) + size * near.unit))
+        found = np.where(is_known, shift + direct, np.nan), errors
+        slopes, doubts = (dict(zip(self.means, x.tolist(), strict=True)) for x in found)
+        return slopes, doubts
 
     def _gain(self, near: _Neighbours) -> tuple[Floats, float]:
         """p Q', and its relative error. The matrices are subtracted first, so that rates which do
@@ -188,19 +192,11 @@ class _Solver:
             gains += np.outer(weights, change.multiply_left(x) - x * change.row_sums())
             moved = np.abs(change.values) @ x[change.entry_rows()]
             flux, leak = flux + float(moved), leak + self._leak(chain)
-        size, off, lost = (
-            np.abs(gains[0]),
-            np.abs(gains[0] - gains[1]),
-            np.abs(gains[0]) * ~self.held,
-        )
-        flux, leak, size, off, lost = self.comm.sum(
-            np.array([flux, leak, size.sum(), off.sum(), lost.sum()])
-        )
-        scale = flux * abs(near.weights[0, 0])
-        if (
-            max(leak - 8 * self.comm.sum(self._leak(self.base)), 0) > _SMOOTH * flux
-            or lost > _SMOOTH * scale
-        ):
+        sizes = np.abs([gains[0], gains[0] - gains[1], gains[0] * ~self.held]).sum(axis=1)
+        leak -= 2 * len(near.models) * self._leak(self.base)
+        flux, leak, size, off, lost = self.comm.sum(np.array([flux, leak, *sizes]))
+        scale = flux * near.unit / _STEP
+        if leak > _SMOOTH * flux or lost > _SMOOTH * scale:
             raise InputError(
                 f"{option('sensitivity')}: a change of {near.name!r} leads to states that are "
                 "never reached now; move its value a little into its range"
@@ -220,10 +216,8 @@ class _Solver:
 
     def _direct(self, near: _Neighbours) -> tuple[Floats, Floats]:
         """E[f'] for each statistic, and its error."""
-        stage, observers = (
-            self.stage,
-            [statistics(model) for model in (self.stage.model, *near.models)],
-        )
+        stage = self.stage
+        observers = [statistics(model) for model in (stage.model, *near.models)]
 
         def slopes(lengths: Ints, environment: Ints) -> Iterator[Floats]:
             for own, *others in zip(*(f(lengths, environment) for f in observers), strict=True):

@@ -6,7 +6,7 @@ from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
-from sparsenet.analysis import forecast, model_stationary, orders, sensitivities
+from sparsenet.analysis import forecast, model_stationary, sensitivities
 from sparsenet.core import options
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.model import Model
@@ -72,10 +72,9 @@ def stationary(
     if isinstance(model, Model):
         unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
         options.refuse_unused("a model, which has [measures]", chain=chain, values=values, **unused)
-        names = sensitivities.parameters_of(model, sensitivity)
+        model, names = sensitivities.prepared(model, sensitivity, start)
         target = Target(tol, rtol, prove, sensitivities.MARGIN if names else 1.0)
         with running.working_on(model, threads):
-            model = orders.for_long_run(model, start)
             job = model_stationary.prepare(model, start, max_states, method, engine)
             fixed = arguments.caps(model, max_queue, job.start)
             job = job.for_box(fixed)

@@ -57,6 +57,29 @@ def test_against_differences(example, name, settings, parameter, options):
     assert slopes * value == pytest.approx((above - below) / 2e-4, rel=1e-5, abs=1e-6)
 
 
+def test_a_change_that_breaks_the_product_form():
+    def model(rate):
+        queues = {
+            "away": {"servers": "inf", "service": 1, "routes": {"a": 1}},
+            "a": {"service": {"x": "rate", "y": 2}, "routes": {"away": 1}},
+        }
+        classes = {"x": {"population": 2}, "y": {"population": 2}}
+        return sn.network(parameters={"rate": rate}, classes=classes, queues=queues)
+
+    above, below = (sn.stationary(model(2 + h)).by_class["x"]["a"]["mean"] for h in (1e-4, -1e-4))
+    found = sn.stationary(model(2), sensitivity="rate").sensitivities["rate"]
+    assert found["by_class"]["x"]["a"]["mean"] == pytest.approx((above - below) / 2e-4)
+
+
+def test_a_change_of_the_unit_of_time_changes_no_length():
+    node = {"arrival": "pace", "service": "2 * pace"}
+    found = sn.stationary(
+        sn.jackson(parameters={"pace": 3}, queues={"a": node}), sensitivity="pace"
+    )
+    assert found.sensitivities["pace"]["queues"]["a"] == pytest.approx(0, abs=1e-9)
+    assert found.sensitivities["pace"]["rates"]["served"] == pytest.approx(1)
+
+
 def test_a_chain_too_large_to_eliminate():
     nodes = {"a": {"arrival": "load", "routes": {"b": 1}}, "b": {"routes": {"c": 1}}, "c": {}}
     queues = {name: {**node, "service": 1} for name, node in nodes.items()}
