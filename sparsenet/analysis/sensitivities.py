@@ -29,13 +29,14 @@ from sparsenet.results.distribution import Stationary
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.score import Score
 from sparsenet.solvers.graph.classes import reach
+from sparsenet.truncation import pruning
 from sparsenet.truncation.stage import Stage
 
-MARGIN = 100.0  # a derivative's error is its mean's times the score of the farthest states
+MARGIN = 10.0  # a derivative's error is its mean's times the score of the farthest states
 _STEP = 2.0**-12  # of the parameter's value
 _STENCILS = ((-1, 1, -2, 2), (1, 2, 3, 4), (-1, -2, -3, -4))
 _SMOOTH = 1e-5  # by which the formulas of the third and the fourth order may differ
-_LEAST = 1e-280
+_LEAST, _LARGE = 1e-280, 500_000  # a probability, and a number of states
 _SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
 
 
@@ -149,8 +150,13 @@ class _Solver:
         self.is_finite = np.isfinite([reported.get(name, 0.0) for name in self.means])
 
     def _held(self, inflow: RowBlock) -> Mask:
-        """The states that have mass, and are joined to the likeliest by such states."""
-        held, rates = self.stage.probability > _LEAST, inflow
+        """The states that have mass, and are joined to the likeliest by such states. A large set
+        loses those that no mean can feel, as the solve would spend most of its time on them."""
+        x, sums = self.stage.probability, self.stage.sums
+        held, seen = x > _LEAST, (sums.size > 0) & np.isfinite(sums.reach)
+        if self.stage.states.size > _LARGE:
+            rarest = (sums.size[seen] / sums.reach[seen]).min(initial=1.0)
+            held &= pruning.likeliest(self.comm, x, EPSILON * rarest)
         if not self.comm.min(int(held.all())):
             rates = inflow.restrict(held)
             mode = self.comm.argmax(self.stage.probability[held])
