@@ -16,6 +16,7 @@ from sparsenet.generators.states.observables import event_rate, sums_over
 from sparsenet.results.distribution import Distribution
 from sparsenet.results.validation import Check
 from sparsenet.theory import bcmp, closed_forms, moment_system
+from sparsenet.theory.bcmp_law import ProductLaw
 from sparsenet.theory.moment_system import MomentSystem, MomentTable, environment_law
 from sparsenet.theory.product_form import prediction, product_form
 from sparsenet.truncation.stage import Job
@@ -64,7 +65,7 @@ def _bcmp(job: Job, solution: Distribution, tolerance: float) -> Check:
     parts = states.map(lambda _, n, __: np.column_stack([n[:, js].sum(axis=1) for js in members]))
     counts = np.concatenate([np.zeros((0, len(members)), np.int64), *parts])
     merged, probability = tabulated(job.comm, counts, 0, 1, solution.probability)
-    law, shape = bcmp.ProductLaw.of(spec), (-1, len(spec.queues), len(spec.customer_classes))
+    law, shape = ProductLaw.of(spec), (-1, len(spec.queues), len(spec.customer_classes))
     distance = _excess(merged, probability, lambda n, _: law.at(n.reshape(shape)))
     reason = "the BCMP theorem applies (Baskett, Chandy, Muntz and Palacios)"
     return Check("product-form", distance <= tolerance, True, reason, distance, tolerance)
