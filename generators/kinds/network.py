@@ -92,6 +92,10 @@ class Network(QueueingSpec):
         classes = list(info.data.get("classes", ()))
         return {name: _by_class(queue, classes) for name, queue in queues.items()}
 
+    @property
+    def regimes(self) -> dict[str, Speeds]:
+        return self.environment or {"default": Speeds()}
+
     def build(self) -> Model:
         own = (f"{queue}.{kind}" for queue in self.queues for kind in self.classes)
         for name in [*self.queues.keys() & set(own), *self.classes.keys() & {EVERY}]:
@@ -128,8 +132,7 @@ class Network(QueueingSpec):
             math.log2(min(size, _USUAL_LENGTH)) for size in (*sizes, len(self.environment) + 1)
         )
         stations, variables = self._stations(sites, max(_KEY_BITS - used, _LEAST_BITS))
-        regimes = self.environment or {"default": Speeds()}
-        common = self._regime()
+        regimes, common = self.regimes, self._regime()
         return QueueingNetwork(
             self.customer_classes,
             stations,
@@ -160,7 +163,7 @@ class Network(QueueingSpec):
     def discipline(self, site: Site) -> str:
         """As it acts: with a server for everyone, or with one class, some make no difference."""
         given = self.queues[site.name].discipline
-        if site.servers is None or (site.most is not None and site.most <= site.servers):
+        if site.is_ample:
             return "ps"
         return "fcfs" if given in ("priority", "preemptive") and len(site.services) == 1 else given
 

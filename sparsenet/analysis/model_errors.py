@@ -19,7 +19,7 @@ from sparsenet.truncation.report import Report
 from sparsenet.truncation.stage import Job, Stage
 from sparsenet.truncation.statistics import Name
 
-_SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
+SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
 _UNSETTLED = 0.03  # a relative error past which a heavy tail may hide an infinite moment
 
 
@@ -192,13 +192,13 @@ def _proof(report: Report) -> tuple[float | None, ProofRecord]:
 
 def _intervals(job: Job, reports: list[Report]) -> dict[str, dict[str, Range | None]]:
     model = job.model
-    found: dict[str, dict[str, Range | None]] = {section: {} for section in _SECTIONS.values()}
-    for kind, names in zip(_SECTIONS, (model.groups, model.counters, model.measures), strict=True):
+    found: dict[str, dict[str, Range | None]] = {section: {} for section in SECTIONS.values()}
+    for kind, names in zip(SECTIONS, (model.groups, model.counters, model.measures), strict=True):
         for name in names:
             lows, highs = zip(
                 ANY, *(_interval(job, report, (kind, name)) for report in reports), strict=True
             )
-            found[_SECTIONS[kind]][name] = (
+            found[SECTIONS[kind]][name] = (
                 (max(lows), min(highs)) if math.isfinite(min(highs) - max(lows)) else None
             )
     return found

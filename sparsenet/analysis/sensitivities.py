@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.analysis import orders, performance
+from sparsenet.analysis.model_errors import SECTIONS
 from sparsenet.core import progress
 from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError, InputError
@@ -37,7 +38,6 @@ _STEP = 2.0**-12  # of the parameter's value
 _STENCILS = ((-1, 1, -2, 2), (1, 2, 3, 4), (-1, -2, -3, -4))
 _SMOOTH = 1e-5  # by which the formulas of the third and the fourth order may differ
 _LEAST, _LARGE = 1e-280, 500_000  # a probability, and a number of states
-_SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
 
 
 def prepared(
@@ -132,7 +132,7 @@ def added(
 def _sections(values: performance.Means) -> dict[str, Any]:
     return {
         section: {name: x for (own, name), x in values.items() if own == kind}
-        for kind, section in _SECTIONS.items()
+        for kind, section in SECTIONS.items()
     }
 
 

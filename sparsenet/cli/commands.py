@@ -90,7 +90,7 @@ def validate(**arguments: Any) -> int:
 @flags.order
 @flags.times(required=False)
 @flags.lag
-@click.option("--count", multiple=True, metavar="COUNTER", help="Carry a counter as a queue.")
+@flags.count
 @flags.plot
 def moments(**arguments: Any) -> None:
     """Compute exact moments, with no truncation.
@@ -136,7 +136,7 @@ def stability(**arguments: Any) -> None:
 @flags.times(required=True)
 @flags.truncation
 @flags.plot
-@click.option("--count", multiple=True, metavar="COUNTER", help="Carry a counter as a queue.")
+@flags.count
 @click.option(
     "--method", default="auto", metavar="NAME", help="auto, uniformization, krylov or mfn."
 )

@@ -80,6 +80,9 @@ box = together(
 truncation = together(tol, box)
 order = click.option("--order", default="2", metavar="K", help="The highest order.  [default: 2]")
 lag = click.option("--lag", metavar="U", help="Also the covariance with U later.")
+count = click.option(
+    "--count", multiple=True, metavar="COUNTER", help="Carry a counter as a queue."
+)
 alpha = click.option(
     "--alpha", default="1", metavar="A", help="The environment speeds up by N^A.  [default: 1]"
 )

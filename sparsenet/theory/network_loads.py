@@ -7,7 +7,7 @@ import numpy as np
 from sparsenet.core.compiled import Floats
 from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.kinds.phase_type import PhaseType
-from sparsenet.theory.traffic import long_run_of
+from sparsenet.theory.traffic import long_run_of, switch_rates
 
 
 def mean_of(time: PhaseType) -> float:
@@ -34,9 +34,7 @@ def visits(spec: Network, c: int, *, lossy: bool = False) -> Floats:
 
 
 def environment_law(spec: Network, start: int) -> Floats:
-    names = list(spec.environment)
-    rates = [[state.switch.get(to, 0.0) for to in names] for state in spec.environment.values()]
-    return long_run_of(np.array(rates), start) if names else np.ones(1)
+    return long_run_of(switch_rates(spec), start)
 
 
 def loads(spec: Network, start: int, *, lossy: bool = False) -> Floats:
@@ -45,9 +43,7 @@ def loads(spec: Network, start: int, *, lossy: bool = False) -> Floats:
     opened = [c for c, kind in enumerate(spec.customer_classes) if kind.population is None]
     rates = {c: visits(spec, c, lossy=lossy) for c in opened}
     names, found = list(spec.queues), []
-    speeds = [state.speeds(names, "") for state in spec.environment.values()] or [
-        np.ones(len(names))
-    ]
+    speeds = [state.speeds(names, "") for state in spec.regimes.values()]
     for site, speed in zip(spec.sites(), environment_law(spec, start) @ speeds, strict=True):
         own = ((rates[c][site.index], time) for c, time in site.services.items() if c in rates)
         work = sum(rate * mean_of(time) for rate, time in own if rate)

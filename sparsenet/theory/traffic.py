@@ -5,6 +5,7 @@ import numpy as np
 from sparsenet.core.compiled import Floats
 from sparsenet.core.rows import RowBlock
 from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 
@@ -68,7 +69,7 @@ def obstacle_at_full(spec: Jackson, eta: Floats) -> str | None:
     return None
 
 
-def switch_rates(spec: Jackson) -> Floats:
+def switch_rates(spec: Jackson | Network) -> Floats:
     """The generator V of the environment, without its diagonal."""
     names = list(spec.regimes)
     return np.array([[r.switch.get(to, 0.0) for to in names] for r in spec.regimes.values()])

@@ -12,9 +12,9 @@ from sparsenet.generators.model import Event, Line, Model, State
 
 def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
     stations, variables = network.stations, network.variables
-    events, tallies = list[Event](), list[Event]()
+    events, tallies, counted = list[Event](), list[Event](), set(counters)
     for event in _events(network):
-        acts = event.shift or event.assign or event.switch or set(counters) & set(event.counts)
+        acts = event.shift or event.assign or event.switch or counted & set(event.counts)
         if acts or event.counts:
             (events if acts else tallies).append(event)
     guards = (step for station in stations for step in station.safeguards())

@@ -96,8 +96,8 @@ class _Gauges:
     def occupancy(self, station: Station) -> tuple[_Sum, _Sum]:
         """The busy servers, and the customers beyond them. No server idles while one waits."""
         site, (j, *others) = station.site, station.counts
-        servers, most, n = site.servers, site.most, station.length
-        if servers is None or (most is not None and most <= servers):
+        servers, n = site.servers or 0, station.length
+        if site.is_ample:
             busy, waiting = [Step(load=Load(j)) for j in station.counts], []
         elif others:
             busy, waiting = [Step(least(n, servers))], [Step(greatest(plus(n, -servers), 0))]

@@ -50,6 +50,11 @@ class Site:
         limits = [self.limits[c] for c in self.services]
         return lesser(self.capacity, None if None in limits else sum(filter(None, limits)))
 
+    @property
+    def is_ample(self) -> bool:
+        """Whether there is a server for everyone who can be here."""
+        return self.servers is None or (self.most is not None and self.most <= self.servers)
+
 
 def lesser(*limits: int | None) -> int | None:
     return min((limit for limit in limits if limit is not None), default=None)
@@ -203,14 +208,14 @@ class Shared(SideBySide):
             c: [variables.add(name, site.limits[c]) for name in service.names(site.labels[c])]
             for c, service in site.services.items()
         }
-        most = site.most
-        self.is_ample = site.servers is None or (most is not None and most <= site.servers)
-        self.is_plain, self.is_fifo = self.is_ample or len(self.counts) == 1, self.is_ample
+        self.is_plain, self.is_fifo = site.is_ample or len(self.counts) == 1, site.is_ample
 
     @property
     def share(self) -> Formula:
+        if self.site.is_ample:
+            return 1.0
         servers = float(self.site.servers or 0)
-        return 1.0 if self.is_ample else apply("divide", servers, greatest(self.length, servers))
+        return apply("divide", servers, greatest(self.length, servers))
 
     def admit(self, kind: int, tag: Tag) -> list[Step]:
         return self._starts(kind, tag)
@@ -219,7 +224,5 @@ class Shared(SideBySide):
         if self._holds(tag, j) or not self.is_plain:
             yield from super()._each(j, tag)
         else:
-            yield (
-                Step(load=Load.serving(j, [1.0], None if self.is_ample else self.site.servers)),
-                False,
-            )
+            servers = None if self.site.is_ample else self.site.servers
+            yield Step(load=Load.serving(j, [1.0], servers)), False
