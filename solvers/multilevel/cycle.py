@@ -34,12 +34,14 @@ class CycleOptions(NamedTuple):
     step_limit:      the greatest factor of a correction. Where a wave passes through an aggregate,
                      the lumped chain can take it for a trap, and the cycles swing wildly.
     damping:         the share of each old value that Gauss-Seidel keeps.
+    softens:         a stencil's coarse chains lose the diffusion that lumping adds.
     """
 
     over_correction: float
     is_cautious: bool
     step_limit: float
     damping: float = 0.0
+    softens: bool = False
 
 
 def has_shrunk(shrink: float) -> tuple[int, float]:

@@ -1,7 +1,10 @@
-"""W-cycles on a stencil: the multiplicative cycle of `multilevel`, and its derivative.
+"""Cycles on a stencil: the multiplicative cycle of `multilevel`, and its derivative.
 
 Cells of the lattice take the place of aggregates. A coarse level holds the flux between its cells
 at the last lumping, and its unknowns are the ratios by which to scale them.
+
+A level is visited twice, as in a W-cycle, but no way down takes more than `doublings` of the second
+visits. So the visits to a small level grow as a power of its depth, and not exponentially.
 """
 
 from __future__ import annotations
@@ -20,12 +23,14 @@ from sparsenet.solvers.balance import FLOOR, Balance
 from sparsenet.solvers.multilevel.cycle import CoarsestLevel, CycleOptions, has_shrunk
 from sparsenet.solvers.stencil import kernels
 from sparsenet.solvers.stencil.coarsening import coarsen, halvings
+from sparsenet.solvers.stencil.softening import Faces, soften
 
 _NONE = np.empty(0)
 _DIRECT_BELOW = 100
+_DOUBLINGS = 2
 # The cells of a small level are too wide to follow a flow that circles, and its corrections may
-# swing. So it is smoothed more, and the smallest are not over-corrected.
-_SMALL, _SMALLEST = 3000, 300
+# swing. So it is smoothed more.
+_SMALL = 3000
 
 
 class Level:
@@ -50,14 +55,14 @@ class Level:
         for is_backward in backward:
             kernels.sweep(*self.arrays, x, right, self.floor, is_backward)
 
-    def cycle(self, x: Floats, options: CycleOptions) -> None:
+    def cycle(self, x: Floats, options: CycleOptions, doublings: int) -> None:
         before, after = [(False, True)] * 2 if self.size < _SMALL else ((False,), (True,))
         self.smooth(x, _NONE, *before)
         self.weights[:] = x
-        self.correct(x, options)
+        self.correct(x, options, doublings)
         self.smooth(x, _NONE, *after)
 
-    def correct(self, x: Floats, options: CycleOptions) -> None:
+    def correct(self, x: Floats, options: CycleOptions, doublings: int) -> None:
         """Scale each cell of x by what the lumped chain makes of its mass."""
         self.stencil.update(x)
         if self.is_stale:
@@ -67,9 +72,9 @@ class Level:
                 self.coarse = CoarseGrid(self, chosen)
             self.is_stale = False
         assert self.coarse
-        kernels.rescale(x, *self.coarse.parents, self.coarse.ratios(self, x, options))
+        kernels.rescale(x, *self.coarse.parents, self.coarse.ratios(self, x, options, doublings))
 
-    def visit(self, right: Floats, change: Floats, is_zero: bool) -> None:
+    def visit(self, right: Floats, change: Floats, is_zero: bool, doublings: int) -> None:
         """Improve the relative `change` with (exit - inflow) change = right."""
         coarse = self.coarse
         assert coarse
@@ -77,8 +82,9 @@ class Level:
             kernels.lump(right, _NONE, *coarse.parents, coarse.right)
         else:
             self.lump_residual(change, right)
-        below = (*coarse.parents, coarse.changes(), 1 + coarse.over_correction)
-        kernels.prolong(change, not is_zero, self.weights, *below)
+        kernels.prolong(
+            change, not is_zero, self.weights, *coarse.parents, coarse.changes(doublings)
+        )
         self.smooth(change, right, False, True)
 
     def lump_residual(self, x: Floats, right: Floats) -> None:
@@ -102,7 +108,7 @@ class Coarsest:
         columns = np.searchsorted(self.position, self.sources)
         self.exact = CoarsestLevel(RowBlock.from_global(SERIAL, indptr, columns, table[used]))
 
-    def cycle(self, x: Floats, options: CycleOptions) -> None:
+    def cycle(self, x: Floats, options: CycleOptions, doublings: int) -> None:
         self.exact.inflow.values[:] = (
             self.stencil.entries.table[self.used] / self.mass[self.sources]
         )
@@ -110,7 +116,7 @@ class Coarsest:
         self.exact.cycle(law := self.weights.copy(), options)
         x[self.position] = law / self.weights
 
-    def visit(self, right: Floats, change: Floats, is_zero: bool) -> None:
+    def visit(self, right: Floats, change: Floats, is_zero: bool, doublings: int) -> None:
         change[self.position] = self.exact.inverse() @ right[self.position] / self.weights
 
 
@@ -133,18 +139,18 @@ class CoarseGrid:
         if size > _DIRECT_BELOW or stencil.comm is not SERIAL:
             self.level = Level(stencil, size, mass, fine.floor)
             self.visits, self.level.shrink = has_shrunk(fine.shrink * fine.size / size)
-        # After a single visit, over-correction would compound with the next level's.
-        self.may_stretch = self.visits == 2 and size > _SMALLEST
+        self.faces = Faces.of(self.stencil, chosen)
 
-    def ratios(self, fine: Level, x: Floats, options: CycleOptions) -> Floats:
+    def ratios(self, fine: Level, x: Floats, options: CycleOptions, doublings: int) -> Floats:
         """Lump the level with the weights x, and solve roughly."""
         own, terms = self.stencil, self.terms
-        self.over_correction = options.over_correction * self.may_stretch
         lumping = (terms.first, terms.entry, terms.lanes, terms.half)
         sums = (own.entries.source, own.entries.table, own.exit.table)
         _, source, row, table = fine.stencil.entries
         kernels.lump_flux(source, row, table, x, *lumping, *sums)
         own.accumulate(own.exit.table)
+        if options.softens:
+            soften(own.entries.start, *sums, *self.faces)
         kernels.lump(x, fine.mass, *self.parents, self.mass)
         if self.is_gathered:
             self.whole.entries.table[:] = own.comm.concatenate(own.entries.table)
@@ -154,25 +160,29 @@ class CoarseGrid:
 
         def solve(ratio: Floats) -> None:
             kernels.fill(ratio, 1.0)
-            for _ in range(self.visits):
-                level.cycle(ratio, options)
+            for left in self._visits(doublings):
+                level.cycle(ratio, options, left)
             sums = np.array(kernels.masses(self.whole_mass, ratio, self.whole.owned))
             before, after = self.whole.comm.sum(sums)
-            kernels.stretch(ratio, before / after, self.over_correction)
+            ratio *= before / after
 
         return self._solved(solve)
 
-    def changes(self) -> Floats:
+    def changes(self, doublings: int) -> Floats:
         """About the relative changes that mend the imbalance in `right`."""
         level = self.level
         assert level
         right = self._joined(self.right) if self.is_gathered else self.right
 
         def solve(change: Floats) -> None:
-            for visit in range(self.visits):
-                level.visit(right, change, visit == 0)
+            for visit, left in enumerate(self._visits(doublings)):
+                level.visit(right, change, visit == 0, left)
 
         return self._solved(solve)
+
+    def _visits(self, doublings: int) -> tuple[int, ...]:
+        """The doublings that are left in each."""
+        return (doublings, doublings - 1) if self.visits == 2 and doublings else (doublings,)
 
     def _joined(self, x: Floats) -> Floats:
         return np.append(self.stencil.comm.concatenate(x[: self.stencil.owned]), np.zeros(LANES))
@@ -194,7 +204,7 @@ class CoarseGrid:
 class Cells:
     """The `Hierarchy` of a stencil's balance equations."""
 
-    strategies = tuple((CycleOptions(over, False, np.inf), 6) for over in (0.6, 0.0))
+    strategies = tuple((CycleOptions(0.0, False, np.inf, softens=s), 6) for s in (True, False))
     is_lean = True
 
     def __init__(self, balance: Balance) -> None:
@@ -214,17 +224,15 @@ class Cells:
     def cycle(self, x: Floats, options: CycleOptions, spare: Callable[[], Floats]) -> None:
         if self.top.coarse is None:
             self._smooth(x)  # for the weights that choose the axes
-        self.top.correct(x, options)
+        self.top.correct(x, options, _DOUBLINGS)
         self._smooth(x)
 
     def cycle_linearly(self, x: Floats, spare: Callable[[], Floats]) -> float:
         coarse = self.top.coarse
         assert coarse
         self.top.lump_residual(x, _NONE)
-        ratio = coarse.changes()
-        moved = kernels.to_ratios(
-            ratio, 1 + coarse.over_correction, coarse.mass, coarse.stencil.owned
-        )
+        ratio = coarse.changes(_DOUBLINGS)
+        moved = kernels.to_ratios(ratio, coarse.mass, coarse.stencil.owned)
         kernels.rescale(x, *coarse.parents, ratio)
         self._smooth(x)
         return moved

@@ -8,6 +8,9 @@ from sparsenet.core.lanes import (
     LANES,
     Lanes,
     above,
+    down1,
+    down2,
+    down4,
     greater,
     lesser,
     load,
@@ -17,11 +20,12 @@ from sparsenet.core.lanes import (
     splat,
     store,
     total,
+    up1,
+    up2,
+    up4,
 )
 from sparsenet.core.stencils.stencil import flux
 
-_up1, _up2, _up4 = (shuffle(*range(LANES - step, 2 * LANES - step)) for step in (1, 2, 4))
-_down1, _down2, _down4 = (shuffle(*range(step, LANES + step)) for step in (1, 2, 4))
 _first, _last = shuffle(*[0] * LANES), shuffle(*[LANES - 1] * LANES)
 _evens, _odds = shuffle(*range(0, 2 * LANES, 2)), shuffle(*range(1, 2 * LANES, 2))
 _twice = shuffle(0, 0, 1, 1, 2, 2, 3, 3)
@@ -70,14 +74,14 @@ def sweep(
         time = masked(one / out, above(out, zero))
         a, c = load(table, LANES * signed(row[e + np.uint32(is_backward)])) * time, c * time
         if is_backward:
-            a, c = a * _down1(a, one), c + a * _down1(c, zero)
-            a, c = a * _down2(a, one), c + a * _down2(c, zero)
-            c = c + a * _down4(c, zero) + a * _down4(a, one) * carry
+            a, c = a * down1(a, one), c + a * down1(c, zero)
+            a, c = a * down2(a, one), c + a * down2(c, zero)
+            c = c + a * down4(c, zero) + a * down4(a, one) * carry
             carry = _first(c, c)
         else:
-            a, c = a * _up1(one, a), c + a * _up1(zero, c)
-            a, c = a * _up2(one, a), c + a * _up2(zero, c)
-            c = c + a * _up4(zero, c) + a * _up4(one, a) * carry
+            a, c = a * up1(one, a), c + a * up1(zero, c)
+            a, c = a * up2(one, a), c + a * up2(zero, c)
+            c = c + a * up4(zero, c) + a * up4(one, a) * carry
             carry = _last(c, c)
         store(x, at, c)
 
@@ -196,17 +200,11 @@ def lump_residual(
 
 @leaf_kernel
 def prolong(
-    x: Floats,
-    is_kept: bool,
-    weights: Floats,
-    parent: Index,
-    half: int,
-    change: Floats,
-    factor: float,
+    x: Floats, is_kept: bool, weights: Floats, parent: Index, half: int, change: Floats
 ) -> None:
-    """Add to x, if that `is_kept`, its weight times a multiple of its cell's change."""
+    """Add to x, if that `is_kept`, its weight times its cell's change."""
     for b in range(len(parent)):
-        own = splat(factor) * load(weights, LANES * b) * _of_parent(change, parent[b], half)
+        own = load(weights, LANES * b) * _of_parent(change, parent[b], half)
         store(x, LANES * b, own + load(x, LANES * b) if is_kept else own)
 
 
@@ -219,22 +217,12 @@ def masses(mass: Floats, ratio: Floats, count: int) -> tuple[float, float]:
 
 
 @leaf_kernel
-def stretch(ratio: Floats, scale: float, over: float) -> None:
-    """A ratio near 1 is raised to about the power 1 + `over`, which makes up for the stiffness of a
-    correction that is constant on each cell."""
-    more, less = splat(1 + over), splat(1 - over)
-    for at in range(0, len(ratio), LANES):
-        r = load(ratio, at) * splat(scale)
-        store(ratio, at, r * ((r * more + less) / (r * less + more)))
-
-
-@leaf_kernel
-def to_ratios(change: Floats, factor: float, mass: Floats, count: int) -> float:
+def to_ratios(change: Floats, mass: Floats, count: int) -> float:
     """Turn relative changes into ratios, which stay positive. Returns the mass that they move."""
     one, moved = splat(1.0), splat(0.0)
     for at in range(0, count, LANES):
         moved = moved + magnitude(load(change, at)) * load(mass, at)
-        h = lesser(greater(splat(factor / 2) * load(change, at), splat(-0.6)), splat(0.6))
+        h = lesser(greater(splat(0.5) * load(change, at), splat(-0.6)), splat(0.6))
         store(change, at, (one + h) / (one - h))
     return total(moved)
 

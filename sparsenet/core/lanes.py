@@ -158,6 +158,9 @@ is_equal = _operation(types.boolean(_lanes, _lanes), _is_equal)
 # The lanes whose bits are set, and 0 in the others.
 masked = _operation(_lanes(_lanes, types.int64), _masked)
 greater, lesser = _choice(">"), _choice("<")  # the second, beside a NaN
+# Sixteen lanes moved by so many: the upper eight of them after a move up, or else the lower.
+up1, up2, up4 = (shuffle(*range(LANES - step, 2 * LANES - step)) for step in (1, 2, 4))
+down1, down2, down4 = (shuffle(*range(step, LANES + step)) for step in (1, 2, 4))
 magnitude, root = _builtin("fabs"), _builtin("sqrt")
 
 

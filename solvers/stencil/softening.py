@@ -1,0 +1,112 @@
+"""Taking from a lumped chain the diffusion that lumping has added.
+
+Of the unit steps along a halved axis, half stay in their cell and half go two units. That keeps the
+drift and doubles the variance, so the lumped chain evens out a smooth error twice as fast as the
+true one, and corrects only half of it. Flux that runs both ways between two cells can be taken
+away with no change in the balance of either. So half of what crosses each face is, as far as it
+runs both ways. The solution stays a fixed point, and every rate positive.
+"""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsenet.core.compiled import Floats, Index, Ints, inline, leaf_kernel, signed
+from sparsenet.core.lanes import LANES, Lanes, down1, lesser, load, splat, store, up1
+from sparsenet.core.stencils.stencil import Stencil
+
+_MOST = 0.9  # of the lesser flux between two cells, so that they stay joined
+_FAR = -(2**40)  # the coordinates of a ghost
+
+
+class Faces(NamedTuple):
+    """number: of each block in the lattice, in which a step along a halved axis is its `stride`.
+    place:  its coordinate along each such axis. Last is that of its first lane along the lines.
+    """
+
+    number: Ints
+    stride: Ints
+    place: Ints
+    is_line_halved: bool
+
+    @classmethod
+    def of(cls, coarse: Stencil, halvings: Ints) -> "Faces":
+        lines, axes = coarse.lines, np.flatnonzero(halvings[:-1])
+        counts, length = np.diff(lines.first), int((lines.origin + np.diff(lines.first)).max())
+        along = np.repeat(lines.origin - lines.first[:-1], counts) + np.arange(1, lines.blocks - 1)
+        table = np.full((len(axes) + 2, len(coarse.exit.row)), _FAR)
+        own = table[:, 1 : lines.blocks - 1]
+        own[0], own[-1] = np.repeat(lines.keys * length, counts) + along, LANES * along
+        own[1:-1] = np.repeat(lines.coordinates()[axes], counts, axis=1)
+        stride = np.array([length * prod(lines.shape[axis + 1 :]) for axis in axes], np.int64)
+        return cls(table[0], stride, table[1:], bool(halvings[-1]))
+
+
+@inline
+def _take(values: Floats, at: int, amount: Lanes) -> None:
+    store(values, at, load(values, at) - amount)
+
+
+@inline
+def _excess(crossing: Lanes, forth: Lanes, back: Lanes) -> Lanes:
+    """To take from each direction, where `crossing` is the flux of both."""
+    return lesser(splat(0.25) * crossing, splat(_MOST) * lesser(forth, back))
+
+
+@leaf_kernel
+def soften(
+    start: Index,
+    source: Index,
+    table: Floats,
+    exit: Floats,
+    number: Ints,
+    stride: Ints,
+    place: Ints,
+    is_line_halved: bool,
+) -> None:
+    """Each block does the faces below it. Those between ranks stay as they are."""
+    zero = splat(0.0)
+    last_down = last_back = zero
+    for b in range(1, len(start) - 2):
+        first, stop = signed(start[b]), signed(start[b + 1])
+        for axis in range(len(stride)):
+            crossing, forth, back = zero, -1, -1
+            for e in range(first + 2, stop):
+                near = np.uint64(source[e] + LANES // 2 >> 3)
+                if place[axis, near] == place[axis, b] - 1:
+                    crossing = crossing + load(table, LANES * e)
+                    if number[near] == number[b] - stride[axis] and not source[e] & 7:
+                        forth = e
+            if forth < 0:
+                continue
+            below = source[forth] >> 3
+            for e in range(signed(start[below]) + 2, signed(start[below + 1])):
+                if place[axis, np.uint64(source[e] + LANES // 2 >> 3)] == place[axis, b]:
+                    crossing = crossing + load(table, LANES * e)
+                    back = e if source[e] == LANES * b else back
+            if back >= 0:
+                excess = _excess(crossing, load(table, LANES * forth), load(table, LANES * back))
+                _take(table, LANES * forth, excess)
+                _take(table, LANES * back, excess)
+                _take(exit, LANES * b, excess)
+                _take(exit, LANES * below, excess)
+        if not is_line_halved:
+            continue
+        up = rising = load(table, LANES * first)
+        down = falling = load(table, LANES * (first + 1))
+        for e in range(first + 2, stop):
+            near = source[e] + LANES // 2 >> 3
+            step = place[-1, b] - place[-1, np.uint64(near)] - (source[e] - LANES * near)
+            if step == 1:
+                up = up + load(table, LANES * e)
+            elif step == -1:
+                down = down + load(table, LANES * e)
+        excess = _excess(up + up1(last_down, down), rising, up1(last_back, falling))
+        _take(table, LANES * first, excess)
+        _take(table, LANES * (first + 1), down1(excess, zero))
+        _take(exit, LANES * b, excess + down1(excess, zero))
+        if b > 1:  # the first face is shared with the last lane of the block before
+            _take(table, LANES * (signed(start[b - 1]) + 1), down1(zero, excess))
+            _take(exit, LANES * (b - 1), down1(zero, excess))
+        last_down, last_back = down, falling
