@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core import progress
+from sparsenet.core import progress, threads
 from sparsenet.core.attempt import Attempt
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError
@@ -26,6 +26,7 @@ from sparsenet.solvers.balance import (
     StencilBalance,
 )
 from sparsenet.solvers.engines import engine
+from sparsenet.solvers.multilevel.downwind import Downwind
 from sparsenet.solvers.stationary import iterative, lu, refine
 from sparsenet.solvers.stationary.proof import Certificate
 from sparsenet.solvers.stencil.cycle import Cells
@@ -33,7 +34,7 @@ from sparsenet.solvers.stencil.cycle import Cells
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "stencil", "ksp")
 # The budgets. Elimination's are in multiplications, of which a core does about 3e9 a second.
 MODEST_WORK, FALLBACK_WORK = 2e9, 1.5e11
-_STENCIL_CYCLES, _FIRST_CYCLES, _MOST_CYCLES = 120, 150, 1500
+_SWEEPS, _STENCIL_CYCLES, _FIRST_CYCLES, _MOST_CYCLES = 100, 120, 150, 1500
 _PATIENCE, _CYCLE_WORK = 60, 1e9  # up to which it may start again: in cycles, and times entries
 _REFINEMENTS = 2  # of a solution whose proved bound is over the tolerance
 
@@ -123,6 +124,10 @@ class _Problem:
     def band(self) -> gth.Band | None:
         return gth.affordable_band(self.balance.inflow, gth.CHEAP_WORK)
 
+    @cached_property
+    def downwind(self) -> Downwind | None:
+        return Downwind.of(self.balance.inflow)
+
     def plan(self) -> Iterator[_Step]:
         """The methods to try in turn. Each has a budget, and the quick ones come first."""
         if engine.wants_ksp(self.balance.comm):
@@ -136,7 +141,9 @@ class _Problem:
             yield "stencil", "the transitions repeat along a lattice", self._stencil
         if self.band:
             yield "gth", "the chain is small or narrow", eliminate
-        elif self.balance.size <= elimination.most_states(FALLBACK_WORK):
+        elif not self.attempts and self.downwind:
+            yield "gauss-seidel", "only long jumps lead upstream", self._gauss_seidel
+        if not self.band and self.balance.size <= elimination.most_states(FALLBACK_WORK):
             reason = "fallback" if self.attempts else wide
             yield "multilevel", reason, partial(self._multilevel, _FIRST_CYCLES, _PATIENCE)
             yield "gth", "fallback", eliminate
@@ -197,7 +204,8 @@ class _Problem:
             error = max(error * self.tol / found.bound / 10, 16 * EPSILON)
             finer = _Problem(self.balance, error, found.probability, self.checkpointer, True)
             with suppress(ConvergenceError):
-                again = finer._stencil if found.method == "stencil" else finer._impatient
+                own = {"stencil": finer._stencil, "gauss-seidel": finer._gauss_seidel}
+                again = own.get(found.method, finer._impatient)
                 x = again().probability
                 if (proof := certificate.proof(x)).bound <= self.tol:
                     return replace(found, probability=x, proof=proof)
@@ -218,6 +226,14 @@ class _Problem:
 
     def _stencil(self) -> Estimate:
         return self._accepted(self.balance, 10, cycles=_STENCIL_CYCLES, patience=0, kind=Cells)
+
+    def _gauss_seidel(self) -> Estimate:
+        sweeps = self.downwind
+        del self.downwind  # to make room, if it fails
+        with threads.allowing(1):
+            return self._accepted(
+                self.balance, 10, cycles=_SWEEPS, patience=0, kind=lambda _: sweeps
+            )
 
     def _multilevel(self, cycles: int, patience: int) -> Estimate:
         return self._accepted(self.balance.stored(), 3, cycles=cycles, patience=patience)

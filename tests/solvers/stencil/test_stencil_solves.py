@@ -69,7 +69,7 @@ def test_rates_that_are_formulas():
 
 def test_what_it_cannot_serve_goes_to_the_general_solver(example):
     jumping = sn.stationary(example("big-retrial", load=60), max_queue=150, method="stencil")
-    assert [attempt.method for attempt in jumping.attempts] == ["multilevel"]
+    assert [attempt.method for attempt in jumping.attempts] == ["gauss-seidel"]
     assert sn.stationary(sn.jackson(queues=LINE), max_queue={"a": 9, "b": 4000}).method == "gth"
 
 
@@ -110,7 +110,7 @@ sys.exit(int(total_variation(found.probability, law) > 1e-10))
 
 
 def test_a_flow_that_circles_between_phases(example):
-    """Over-correction on the smallest levels made the cycles swing."""
+    """The corrections of the smallest levels swing, unless those are smoothed more."""
     found = sn.stationary(example("tandem-retry"), max_queue={"a": 600, "b": 250}, prove=False)
     assert [attempt.method for attempt in found.attempts] == ["stencil"]
     assert found.attempts[0].iterations < 25

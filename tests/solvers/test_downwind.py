@@ -1,0 +1,50 @@
+"""Sweeps along a one-way flow, against exact moments and elimination."""
+
+import numpy as np
+import pytest
+
+import sparsenet as sn
+from sparsenet.core.rows import RowBlock
+from sparsenet.solvers.multilevel.downwind import Downwind
+
+
+@pytest.mark.parametrize(("failure", "repair"), [(1e-7, 2), (0.01, 0.01), (0.1, 2), (1, 2)])
+def test_a_retrial_queue_has_its_exact_means(example, failure, repair):
+    model = example("big-retrial", load=110, failure=failure, repair=repair)
+    found, exact = sn.stationary(model, max_queue=210, tol=1e-11, prove=False), sn.moments(model)
+    assert [attempt.method for attempt in found.attempts] == ["gauss-seidel"]
+    assert found.attempts[0].iterations < 20
+    for queue in model.queues:
+        assert found.mean(queue) == pytest.approx(exact.mean(queue), rel=1e-8, abs=0)
+
+
+def test_a_shaped_set_in_threads(example):
+    model = example("big-retrial", load=330)
+    found = sn.stationary(model, threads=2, prove=True)
+    assert (found.method, found.accuracy.bound <= 1e-8) == ("gauss-seidel", True)
+    assert found.mean("pool") == pytest.approx(sn.moments(model).mean("pool"), rel=1e-6)
+
+
+def test_frequent_jumps_go_on_to_the_general_solver(example):
+    model = example("big-retrial", load=110, failure=30, repair=100)
+    found = sn.stationary(model, max_queue=210, tol=1e-10, prove=False)
+    assert found.method == "multilevel"
+    assert found.mean("pool") == pytest.approx(sn.moments(model).mean("pool"), rel=1e-7)
+
+
+def test_the_solution_is_a_fixed_point_even_where_a_line_has_longer_steps(example):
+    rates = sn.generator(example("big-retrial", load=30), 70).matrix.tolil()
+    rates.setdiag(0)
+    rates[200 * 2, 200 * 2 + 3 * 71] = rates[200 * 2 + 3 * 71, 200 * 2] = 7.0
+    law = sn.stationary(rates.tocsr(), chain="continuous", method="gth").probability
+    sweeps = Downwind.of(RowBlock.from_scipy(rates.T.tocsr()))
+    assert sweeps.astray == 2
+    sweeps.cycle(x := sweeps.vector_of(law), None, None)
+    np.testing.assert_allclose(sweeps.states_of(x), law, rtol=1e-11)
+
+
+def test_it_declines_a_chain_with_no_jumps_or_with_a_way_back(example):
+    for name, cap in (("heavy-tandem", 60), ("retrial-network", 9)):
+        rates = sn.generator(example(name), cap).matrix.tolil()
+        rates.setdiag(0)
+        assert Downwind.of(RowBlock.from_scipy(rates.T.tocsr())) is None
