@@ -46,9 +46,8 @@ class Load:
     def at(self, length: Ints) -> Floats:
         if self.is_linear:
             return self.slope * length.astype(float)
-        listed = np.take(self.table, length, mode="clip")
-        beyond = np.maximum(length - len(self.table) + 1, 0) if self.slope else 0.0
-        return listed + self.slope * beyond
+        listed = np.array(self.table, float).take(np.minimum(length, last := len(self.table) - 1))
+        return listed + self.slope * np.maximum(length - last, 0) if self.slope else listed
 
     def formula(self, most: float = math.inf) -> Formula:
         """The table in straight segments, found by halving. OverflowError past `most` of them."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -10,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from sparsenet.core import threads
+from sparsenet.core import memory, threads
 from sparsenet.core.comm import Comm
 from sparsenet.core.compiled import Array, Floats, Ints, Mask, inline, leaf_kernel
 from sparsenet.core.errors import TooManyStatesError
@@ -134,6 +135,18 @@ class StateSet:
     def subset(self, keep: Mask) -> StateSet:
         return StateSet(self.comm, self.lattice, self.keys[keep])
 
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """Many keys that are consecutive, as a whole box's are, need no memory in the meantime."""
+        count, first = len(self.keys), int(self.keys[:1].sum())
+        if is_aside := count >= memory.LARGE and self.keys[-1] == first + count - 1:
+            del vars(self)["keys"]
+        try:
+            yield
+        finally:
+            if is_aside:
+                vars(self)["keys"] = np.arange(first, first + count)
+
     def chunks(self) -> Iterator[tuple[slice, Ints, Ints]]:
         """The local states, decoded a piece at a time: positions, lengths, environment."""
         for start in range(0, len(self.keys), _CHUNK):
@@ -161,7 +174,12 @@ class StateSet:
     @cached_property
     def extent(self) -> Ints:
         """The greatest length of each queue. Collective on first use."""
-        tops = self.map(lambda _, lengths, __: lengths.max(axis=0))
+        ends = self
+        if len(strides := self.lattice.strides) > 1 and strides[-2]:  # of the last queue's lines
+            parts = np.array_split(self.keys, len(self.keys) // _CHUNK + 1)
+            keys = [own[np.diff(own // strides[-2], append=-1) != 0] for own in parts]
+            ends = StateSet(self.comm, self.lattice, np.concatenate(keys))
+        tops = ends.map(lambda _, lengths, __: lengths.max(axis=0))
         return self.comm.max(np.max([0 * self.lattice.strides, *tops], axis=0))
 
     def environment_law(self, probability: Floats) -> Floats:

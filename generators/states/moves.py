@@ -72,6 +72,12 @@ class Moves(NamedTuple):
     target: Ints
     loads: Floats
 
+    def load_at(self, load: Any, lengths: Ints) -> Floats:
+        """Of a load, or of a column of them, at these lengths of its queue."""
+        at = self.load_start[load] + lengths
+        beyond = np.maximum(at - self.load_start[load + 1] + 1, 0)
+        return self.load_table[at - beyond] + self.load_slope[load] * beyond
+
     def for_thread(self) -> "Moves":
         """The same, with scratch space on cache lines of its own."""
 

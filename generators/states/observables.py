@@ -2,16 +2,21 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
+from itertools import compress
 from operator import add, mul
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.generators.expressions.formulas import Formula, total
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Event, Load, Model
 from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.projections import Projection
+
+_CHUNK = 1 << 15
+_FEW = 4000  # states, on which one pass over all the statistics costs least
 
 # Takes the queue lengths and environments of some states; yields a value for each, per quantity.
 Observable = Callable[[Ints, Ints], Iterator[Floats]]
@@ -71,16 +76,69 @@ def sums_over(states: StateSet, probability: Floats, f: Observable, count: int) 
 def statistics(model: Model) -> Observable:
     """Each group's length, then their squares, the counters' rates, the gauges and the measures.
     One that is constant is a number."""
-    rates, measured = counter_rates(model, (*model.counters, *model.gauges)), measures(model)
+    return Reported(model).some(np.ones(len(statistic_names(model)), bool))
 
-    def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-        totals = [model.total(lengths, own).astype(float) for own in model.groups.values()]
-        yield from totals
-        yield from (total * total for total in totals)
-        yield from rates(lengths, environment)
-        yield from measured(lengths, environment)
 
-    return observe
+class Reported:
+    """A model's `statistics`. Those that depend on one queue and the environment alone are summed
+    over the few values of that pair. `queue` is that of each, or -1 for the others."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.terms = model, _terms(model, (*model.counters, *model.gauges))
+        self.groups = list(model.groups.values())
+        factors = ([key for keys in own for key in keys] for own in self.terms)
+        used = [{f.queue if isinstance(f, Load) else -1 for f in own} or {0} for own in factors]
+        used = [*map(set, 2 * self.groups), *used, *[{-1}] * len(model.measures)]
+        self.queue = np.array([min(own) if len(own) == 1 else -1 for own in used])
+
+    def some(self, chosen: Mask) -> Observable:
+        model, count = self.model, len(self.groups)
+        linear, squared, counted, measured = np.split(
+            chosen, [count, 2 * count, 2 * count + len(self.terms)]
+        )
+        rates = _rates(list(compress(self.terms, counted)))
+        values = _values(model, list(compress(model.measures.values(), measured)))
+
+        def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
+            groups = np.flatnonzero(linear | squared)
+            totals = {g: model.total(lengths, self.groups[g]).astype(float) for g in groups}
+            yield from (totals[g] for g in groups if linear[g])
+            yield from (totals[g] * totals[g] for g in groups if squared[g])
+            yield from rates(lengths, environment)
+            yield from values(lengths, environment)
+
+        return observe
+
+    def sums(self, states: StateSet, probability: Floats, laws: list[Projection] | None) -> Sums:
+        """With the `laws` of this distribution. Collective."""
+        is_wide = (self.queue < 0) | (laws is None or states.size < _FEW)
+        found = np.empty((5, len(is_wide)))
+        found[:, is_wide] = sums_over(states, probability, self.some(is_wide), int(is_wide.sum()))
+        for j in np.unique(self.queue[~is_wide]):
+            assert laws
+            weight = laws[j].mass[laws[j].is_state]
+            length, environment = laws[j].is_state.nonzero()
+            found[:, self.queue == j] = self._of_queue(j, length, environment, weight)
+        return Sums(*found)
+
+    def ends(self, lengths: Ints, environment: Ints) -> Floats:
+        """The negated least values and the greatest, over these states."""
+        size, count = self.model.environment.size, len(environment)
+        is_wide = (self.queue < 0) | (count < _FEW or size * lengths.max() > count)
+        found, observe = np.full((2, len(is_wide)), -np.inf), self.some(is_wide)
+        for start in range(0, count * is_wide.any(), _CHUNK):
+            n, k = lengths[start : start + _CHUNK], environment[start : start + _CHUNK]
+            sums = Sums.of(observe, n, k, np.ones(len(k)))
+            found[:, is_wide] = np.fmax(found[:, is_wide], [-sums.low, sums.high])
+        for j in np.unique(self.queue[~is_wide]):
+            pairs = np.flatnonzero(np.bincount(lengths[:, j] * size + environment))
+            sums = self._of_queue(j, pairs // size, pairs % size, np.ones(len(pairs)))
+            found[:, self.queue == j] = -sums.low, sums.high
+        return found
+
+    def _of_queue(self, j: int, length: Ints, environment: Ints, weight: Floats) -> Sums:
+        lengths = np.broadcast_to(length[:, None], (len(length), len(self.model.queues)))
+        return Sums.of(self.some(self.queue == j), lengths, environment, weight)
 
 
 def statistic_names(model: Model) -> list[tuple[str, str]]:
@@ -110,7 +168,10 @@ def event_rate(model: Model, event: Event, lengths: Ints, environment: Ints) -> 
 
 def counter_rates(model: Model, counters: Sequence[str] | None = None) -> Observable:
     """By default, of the model's own counters. One that is constant is a number."""
-    terms = _terms(model, model.counters if counters is None else counters)
+    return _rates(_terms(model, model.counters if counters is None else counters))
+
+
+def _rates(terms: list[_Terms]) -> Observable:
     keys = {key for own in terms for factors in own for key in factors}
     formulas = [key for key in keys if not isinstance(key, Load)]
 
@@ -153,8 +214,12 @@ def _terms(model: Model, counters: Sequence[str]) -> list[_Terms]:
 
 
 def measures(model: Model) -> Observable:
+    return _values(model, list(model.measures.values()))
+
+
+def _values(model: Model, expressions: list[Any]) -> Observable:
     def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-        for expression in model.measures.values():
+        for expression in expressions:
             yield expression(model.variables(expression.names, lengths, environment))
 
     return observe

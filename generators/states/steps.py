@@ -43,9 +43,7 @@ def _profiles(moves: Moves, axis: int) -> tuple[Floats, Ints]:
     """The loads along the axis, with room on both sides; and where each move's is at length 0."""
     lengths = np.arange(-LANES, moves.caps[axis] + 2 * LANES).clip(0)
     own = np.union1d(0, np.flatnonzero(moves.load_queue == axis))
-    at = moves.load_start[own, None] + lengths
-    beyond = np.maximum(at - moves.load_start[own + 1, None] + 1, 0)
-    profiles = moves.load_table[at - beyond] + moves.load_slope[own, None] * beyond
+    profiles = moves.load_at(own[:, None], lengths)
     first = np.full(len(moves.load_queue), LANES)
     first[own] += len(lengths) * np.arange(len(own))
     return profiles.ravel(), first[moves.load]

@@ -108,7 +108,7 @@ def _result(job: Job, verdict: Verdict, fixed: Mapping[int, int], started: float
     comm, stage = job.comm, verdict.stage
     caps = {j: stage.states.lattice.caps[j] for j in fixed}
     found = summary.describe(
-        job.model, stage.states, stage.probability, verdict.environment_error, caps, sums=stage.sums
+        job.model, stage.states, stage.probability, verdict.environment_error, caps, stage=stage
     )
     for (kind, name), error in verdict.errors.items():
         if kind != "gauges":

@@ -19,6 +19,7 @@ from sparsenet.generators.states.observables import (
     sums_over,
 )
 from sparsenet.results.distribution import QueueLaw, SignedLaw
+from sparsenet.truncation.stage import Stage
 
 # An environment with more states is reported part by part.
 MOST_LABELS = 4096
@@ -31,12 +32,16 @@ def describe(
     error: float,
     caps: Mapping[int, int],
     relative: float = 0.0,
-    sums: Sums | None = None,
+    stage: Stage | None = None,
 ) -> dict[str, Any]:
     """The fields of a `Distribution`, less its accuracy. It is `error` from the truth, and each
-    probability has a `relative` error too. `sums` are those of the `statistics`, if known."""
+    probability has a `relative` error too. A `stage` with this law has some of the sums."""
     extent = np.array([caps.get(j, top) for j, top in enumerate(states.extent.tolist())])
-    laws = marginals(model, states, probability, extent, caps)
+    if stage and not model.negatives and all(len(own) == 1 for own in model.groups.values()):
+        queues = (own[0] for own in model.groups.values())
+        laws = [np.pad(stage.levels[j].marginal, (0, extent[j] - states.extent[j])) for j in queues]
+    else:
+        laws = marginals(model, states, probability, extent, caps)
     lows = np.minimum(model.grouping, 0) @ extent if model.negatives else np.zeros(len(laws))
     lows = lows.astype(np.int64)
     means = np.array(
@@ -44,24 +49,26 @@ def describe(
     )
     tops = lows + [len(law) - 1 for law in laws]
     spread = covariance(model, states, probability, means)
-    if sums is None:
+    if stage is None:
         rates = sums_over(states, probability, counter_rates(model), len(model.counters))
         measured = sums_over(states, probability, measures(model), len(model.measures))
     else:
         kinds = np.array([kind for kind, _ in statistic_names(model)])
         rates, measured = (
-            Sums(*np.array(sums)[:, kinds == kind]) for kind in ("rates", "measures")
+            Sums(*np.array(stage.sums)[:, kinds == kind]) for kind in ("rates", "measures")
         )
     # Moving mass e changes a mean by at most e times the range.
     reach = np.maximum(means - lows, tops - means)
     facts = zip(means.tolist(), spread.diagonal().tolist(), laws, lows.tolist(), strict=True)
-    queues = [SignedLaw(*own) if own[-1] else QueueLaw(*own[:-1]) for own in facts]
+    described = [SignedLaw(*own) if own[-1] else QueueLaw(*own[:-1]) for own in facts]
     return {
         "states": states.size,
         "max_queue": dict(zip(model.groups, tops.tolist(), strict=True)),
-        "queues": dict(zip(model.groups, queues, strict=True)),
+        "queues": dict(zip(model.groups, described, strict=True)),
         "covariance": spread,
-        "environment": environment_law(model, states, probability),
+        "environment": label_environment(
+            model, stage.environment_law if stage else states.environment_law(probability)
+        ),
         "rates": _named(model.counters, rates.mean),
         "measures": _named(model.measures, measured.mean),
         "errors": {

@@ -1,5 +1,6 @@
 """How much memory a computation may plan on."""
 
+import ctypes
 from contextlib import suppress
 from itertools import product
 from pathlib import Path
@@ -14,6 +15,13 @@ _CGROUP_FILES = (
     ("memory.max", "memory.current", "memory.stat"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "memory.stat"),
 )
+LARGE = 3_000_000  # states, from which memory is worth some time
+
+
+def give_back() -> None:
+    """Return to the system what was freed. The GNU allocator keeps it otherwise."""
+    with suppress(AttributeError, OSError, TypeError):  # on other systems
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def available_bytes(comm: Comm) -> int:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Mask
-from sparsenet.generators.states.levels import Levels, levels_of
+from sparsenet.generators.states.levels import Levels
 from sparsenet.truncation import classes
 from sparsenet.truncation.stage import Job, Stage
 
@@ -61,8 +61,7 @@ def _excursions(stage: Stage, closed: list[Mask], misplaced: Floats) -> Iterator
     """Along each queue; within each of several `closed` classes, since no stay in one ends."""
     source = stage.chain.exits.source
     parts = [
-        (levels_of(stage.model, stage.states, stage.probability * own), misplaced[own[source]])
-        for own in closed
+        (stage.weighted(stage.probability * own).levels, misplaced[own[source]]) for own in closed
     ]
     for levels, flux in parts or [(stage.levels, misplaced)]:
         redirected = stage.states.comm.sum(float(flux.sum()))
@@ -86,9 +85,8 @@ def _phases(job: Job, stage: Stage, misplaced: Floats) -> Iterator[tuple[Floats,
     mass, and the mass at the exits."""
     states, source = stage.states, stage.chain.exits.source
     lengths, environment = states.lattice.decode(states.keys[source])
-    whole = states.environment_law(stage.probability)
     narrow = ((lengths[:, j], stage.levels[j].marginal) for j in np.flatnonzero(job.is_narrow))
-    for own, mass in ((environment, whole), *narrow):
+    for own, mass in ((environment, stage.environment_law), *narrow):
         sums = [np.bincount(own, w, len(mass)) for w in (misplaced, stage.probability[source])]
         flux, crowd = job.comm.sum(np.array(sums, float))
         yield flux, np.maximum(mass, 1e-300), crowd

@@ -12,6 +12,7 @@ from bisect import bisect
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, product
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _AIM = 0.3  # of the budget: a near miss would cost a whole round more
 GROWTH = 12  # about the most that the number of states is multiplied by in a round
 _DISTORTED = 0.15  # the share of a tail, next to the edge, that the truncation bends
 _LEAST_GAIN = 4.0  # of depth, that a round aims at
+_SAMPLE = 2000  # states
 _MOST_PAIRED = 8  # wide queues, past which pairs get no direction of their own
 
 
@@ -166,14 +168,14 @@ class Outline:
         allowed = _AIM * budget * overlap / max(len(pressed), 1)
         # A level is visited more often than it is crossed outwards.
         visits = [-tail.depth[-1] - math.log(tail.pressure) for tail in pressed] or [0.0]
-        plan = _Plan(-math.log(allowed) - max(float(np.median(visits)), 0), allowed, 0.0, stretch)
+        plan = _Plan(-math.log(allowed) - max(median(visits), 0), allowed, 0.0, stretch)
         left = math.log(total) - math.log(budget)
 
         def ratio(short: float) -> float:
             wanted = [
                 tail.wanted(plan._replace(short=short)) / max(tail.edge, 1) for tail in pressed
             ]
-            return float(np.quantile(np.minimum(wanted or [1], 1e9), 0.5))
+            return median(min(x, 1e9) for x in wanted or [1])
 
         if left < 2 * _LEAST_GAIN or not stretch < (goal := ratio(0.0)) < 1e6:
             return plan
@@ -229,9 +231,21 @@ class Outline:
         high[:queues] = np.where(self.is_wide, np.minimum(high[:queues], ceiling), ceiling)
         return Region(self.forms, low, high, seed).holding(np.array([seed.lengths] * 2))
 
-    def rarity(self, states: StateSet, new: Mask) -> Floats:
-        """A guess at the logarithm of the greatest probability over that of each `new` state."""
-        aim, most = self.plan.final - self.plan.short, states.extent
+    def continued(self, old: StateSet, probability: Floats, new: StateSet) -> Floats:
+        """A guess at the probabilities of some `new` states. It falls as the profiles do, from
+        the level of the rarer old ones. Collective."""
+        step = 1 + old.size // _SAMPLE
+        sample, x = StateSet(old.comm, old.lattice, old.keys[::step]), probability[::step]
+        depth = self._rarity(sample, old.extent)
+        is_rare = (x > 0) & (depth * sample.size >= old.comm.sum(float(depth.sum())))
+        total, count = old.comm.sum(
+            np.array([(np.log(x + _TINY) + depth) @ is_rare, is_rare.sum()])
+        )
+        return np.exp(min(total / max(count, 1), 0.0) - self._rarity(new, new.extent))
+
+    def _rarity(self, states: StateSet, most: Ints) -> Floats:
+        """The depth of each state by the profile that makes it deepest. None is past `most`."""
+        aim = self.plan.final - self.plan.short
         low = np.floor(np.minimum(self.forms, 0) @ most - self.first - self.peaks) - 1
         high = np.maximum(self.forms, 0) @ most - self.first - self.peaks + 1
         tables = [
@@ -239,9 +253,9 @@ class Outline:
             for (down, up), a, b in zip(self.tails, low, high, strict=True)
         ]
         offsets = np.cumsum([0, *map(len, tables[:-1])]) - low - self.first - self.peaks
-        return _deepest(
-            self.forms, offsets, states.lattice.decode(states.keys[new])[0], np.concatenate(tables)
-        )
+        table = np.concatenate(tables)
+        parts = states.map(lambda _, n, __: _deepest(self.forms, offsets, n, table))
+        return np.concatenate([[], *parts])
 
 
 def _directions(spreads: Floats, is_wide: Mask) -> Floats:
@@ -261,24 +275,49 @@ def _directions(spreads: Floats, is_wide: Mask) -> Floats:
 
 
 @inline
-def _level(forms: Floats, offsets: Floats, k: int, lengths: Ints, i: int) -> np.uint64:
-    level = offsets[k] + 1e-9
-    for j in range(forms.shape[1]):
-        level += forms[k, j] * lengths[i, j]
-    return np.uint64(level)
+def _shared_queues(lengths: Ints, i: int) -> int:
+    """How many of the first queues are as long as in the state before."""
+    j = 0
+    while i > 0 and j < lengths.shape[1] and lengths[i, j] == lengths[i - 1, j]:
+        j += 1
+    return j
+
+
+@inline
+def _levels(forms: Floats, offsets: Floats, lengths: Ints, i: int, levels: Floats) -> None:
+    """With the last queue at 0."""
+    for k in range(len(offsets)):
+        levels[k] = offsets[k] + 1e-9
+        for j in range(forms.shape[1] - 1):
+            levels[k] += forms[k, j] * lengths[i, j]
 
 
 @kernel
 def _tally(forms: Floats, offsets: Floats, lengths: Ints, costs: Floats, table: Floats) -> None:
+    levels, last, cost = np.empty(len(offsets)), forms.shape[1] - 1, 0.0
     for i in range(len(costs)):
-        for k in range(len(offsets)):
-            table[_level(forms, offsets, k, lengths, i)] += costs[i]
+        if i == 0 or _shared_queues(lengths, i) < last:
+            _levels(forms, offsets, lengths, i, levels)
+        cost += costs[i]
+        if i + 1 == len(costs) or _shared_queues(lengths, i + 1) <= last:
+            for k in range(len(levels)):
+                table[np.uint32(np.int32(levels[k] + forms[k, last] * lengths[i, last]))] += cost
+            cost = 0.0
 
 
 @kernel
 def _deepest(forms: Floats, offsets: Floats, lengths: Ints, table: Floats) -> Floats:
-    found = np.zeros(len(lengths))
+    found, levels, last = np.empty(len(lengths)), np.empty(len(offsets)), forms.shape[1] - 1
+    deepest = 0.0
     for i in range(len(lengths)):
-        for k in range(len(offsets)):
-            found[i] = max(found[i], table[_level(forms, offsets, k, lengths, i)])
+        shared = _shared_queues(lengths, i)
+        if i == 0 or shared < last:
+            _levels(forms, offsets, lengths, i, levels)
+        if shared <= last:
+            deepest, length = 0.0, np.float64(lengths[i, last])
+            for k in range(len(levels)):
+                deepest = max(
+                    deepest, table[np.uint32(np.int32(levels[k] + forms[k, last] * length))]
+                )
+        found[i] = deepest
     return found

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.generators.states import observables
 from sparsenet.generators.states.assemble import BLOCKING, TruncatedChain
 from sparsenet.generators.states.lattice import StateSet, distribute
 from sparsenet.solvers.balance import EPSILON
@@ -87,16 +86,10 @@ def _dropped(rough: Report, states: StateSet) -> Floats:
     add much, though the flux into it is small. Collective."""
     stage, statistics = rough.stage, rough.statistics
     gone = stage.probability * (stage.states.carry(states, np.ones(len(states.keys)))[0] == 0)
-    count, observe = len(stage.model.groups), observables.statistics(stage.model)
-    weights = gone[gone > 0]
-
-    def add(part: slice, lengths: Ints, environment: Ints) -> Floats:
-        values = np.abs(observables.table_of(observe(lengths, environment), len(lengths)))
-        values[count : 2 * count] = (values[:count] - statistics.value[:count, None]) ** 2
-        return np.nan_to_num(values, copy=False) @ weights[part]
-
-    parts = stage.states.subset(gone > 0).map(add)
-    return states.comm.sum(sum(parts, np.zeros(len(statistics.names))))
+    sums, count = stage.weighted(gone).sums, len(stage.model.groups)
+    added, mean, mass = sums.size.copy(), statistics.value[:count], states.comm.sum(gone.sum())
+    added[count : 2 * count] += mean * (mean * mass - 2 * sums.mean[:count])
+    return np.nan_to_num(np.abs(added))
 
 
 def worth(job: Job, report: Report) -> float:

@@ -78,8 +78,9 @@ class Prover:
         """Give up a certificate whose z has turned out to be rare: it takes long to reach."""
         if self.z and self.certificate:
             own = stage.probability[stage.chain.matrix.numbers == stage.states.number_of(self.z)]
+            peak = self.job.comm.max(float(stage.probability.max(initial=0)))
             is_within = all(np.less_equal(self.z.lengths, stage.states.extent))
-            if is_within * self.job.comm.sum(float(own.sum())) < 1e-3 * stage.levels[0].peak.max():
+            if is_within * self.job.comm.sum(float(own.sum())) < 1e-3 * peak:
                 self.certificate, self.tried, self.spent = None, 0.0, 0
 
     def attempt(self, stage: Stage) -> None:

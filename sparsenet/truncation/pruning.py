@@ -15,7 +15,7 @@ from sparsenet.truncation.stage import Stage
 
 _AIM = 0.6  # of the budget
 _CHUNK = 1 << 15
-_BINS, _STEP = 2800, 0.25  # of the logarithm
+_BINS, _SHIFT = 4000, 50  # of the logarithm: four to a factor of two
 
 
 def needed(stage: Stage, costs: Costs, count: float = 0) -> Mask:
@@ -67,7 +67,9 @@ def _ranks(comm: Comm, values: Floats) -> Ints:
 
 
 def _ranks_below(top: float, values: Floats) -> Ints:
-    return (-np.log(np.maximum(values / top, np.exp(-_BINS * _STEP))) / _STEP).astype(np.int64)
+    """The bits of a number rise nearly as its logarithm does."""
+    bits = np.float64(top).view(np.int64) - np.maximum(values, 0.0).view(np.int64)
+    return np.clip(bits >> _SHIFT, 0, _BINS, out=bits)
 
 
 @kernel

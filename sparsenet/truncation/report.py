@@ -21,7 +21,8 @@ from sparsenet.truncation.trend import Trend
 # The truncation's share of what is allowed: of an estimate, of a statistic's error, of a bound.
 _SHARES = np.array([0.5, 0.6, 0.8])
 _COARSEST = 0.01  # relative error, above which an infinite moment could pass for a finite one
-_SMALL, _LAVISH = 20_000, 2.7  # states for a default proof; or times those that hold the mass
+LAVISH = 2.7  # times the states that hold the mass: no more are kept unasked,
+_SMALL = 20_000  # unless a proof needs no more than so many
 RELIEF = 30.0  # past them, the bound may be so many times the tolerance
 _LEAST_ERROR = 1e-270
 _FINEST = 1e-10  # relative error, past which no margin is added
@@ -79,7 +80,7 @@ class Report:
     @property
     def lavish(self) -> float:
         """More states than this are not spent on a proof's last digit, unless it was asked for."""
-        return math.inf if self.target.prove else max(_SMALL, _LAVISH * self.held)
+        return math.inf if self.target.prove else max(_SMALL, LAVISH * self.held)
 
     @property
     def relief(self) -> float:

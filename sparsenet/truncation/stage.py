@@ -26,7 +26,8 @@ from sparsenet.generators.states.conservation import conserved_limits
 from sparsenet.generators.states.lattice import Lattice, Listing, StateSet
 from sparsenet.generators.states.levels import Levels, levels_of
 from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.generators.states.observables import Sums, statistic_names, statistics, sums_over
+from sparsenet.generators.states.observables import Reported, Sums
+from sparsenet.generators.states.projections import Projection, projections_of
 from sparsenet.generators.states.stencil import assemble_stencil
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.balance import Balance, Checkpointer
@@ -66,15 +67,34 @@ class Stage:
         return self.solution.probability
 
     @cached_property
+    def laws(self) -> list[Projection] | None:
+        """Collective on first use."""
+        return projections_of(self.states, self.probability)
+
+    @cached_property
     def levels(self) -> list[Levels]:
         """Collective on first use."""
-        return levels_of(self.model, self.states, self.probability)
+        return levels_of(self.model, self.states, self.probability, self.laws)
+
+    @cached_property
+    def environment_law(self) -> Floats:
+        """Collective on first use."""
+        if self.laws:
+            return self.laws[0].mass.sum(axis=0)
+        return self.states.environment_law(self.probability)
+
+    @cached_property
+    def reported(self) -> Reported:
+        return Reported(self.model)
 
     @cached_property
     def sums(self) -> Sums:
         """Of the model's `statistics`. Collective on first use."""
-        count = len(statistic_names(self.model))
-        return sums_over(self.states, self.probability, statistics(self.model), count)
+        return self.reported.sums(self.states, self.probability, self.laws)
+
+    def weighted(self, weights: Floats) -> Stage:
+        """With these in place of its probabilities, for their sums."""
+        return replace(self, solution=replace(self.solution, probability=weights))
 
     def is_exact(self, tol: float) -> bool:
         """Whether every entry has its digits, and the whole is within `tol`."""
@@ -293,7 +313,7 @@ class Job:
         if self.saved and self.saved[0].size == states.size:
             carried, lost = states.carry(*self.saved)
             guess = guess if lost else carried
-        with self.timing("solve"):
+        with self.timing("solve"), states.set_aside():
             solution = long_run(
                 classes,
                 tol,

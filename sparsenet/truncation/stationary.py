@@ -24,7 +24,7 @@ from sparsenet.truncation.classes import heaviest
 from sparsenet.truncation.driver import OutOfReachError, Shortfall
 from sparsenet.truncation.faces import Outline
 from sparsenet.truncation.region import Region, box_states, capped
-from sparsenet.truncation.report import Report, Target
+from sparsenet.truncation.report import LAVISH, Report, Target
 from sparsenet.truncation.stage import Job, Stage
 from sparsenet.truncation.trend import SHOWS_BULK
 
@@ -164,8 +164,9 @@ class _Search:
             return self.guess
         stage = self.last.stage
         guess = states.carry(stage.states, stage.probability)[0]
-        top = self.job.comm.max(float(stage.probability.max(initial=0)))
-        guess[guess == 0] = top * np.exp(-outline.rarity(states, guess == 0))
+        guess[guess == 0] = outline.continued(
+            stage.states, stage.probability, states.subset(guess == 0)
+        )
         return guess
 
     def _chain(
@@ -196,7 +197,7 @@ class _Search:
         job, is_open = self.job, self.assessor.is_open(chain)
         if not is_open and (self.is_anchored or not finishing.may_prune(chain)):
             stage = job.solve(chain, classes, self.target.tol, guess, proof_work=self.prover.work)
-        elif is_last and self.last and self.last.excess < _NEAR and self._is_lean(self.last, guess):
+        elif is_last and self.last and self._is_near(self.last) and self._is_lean(guess):
             stage = finishing.solved(self.assessor, self.last, chain, classes, guess)
         else:
             is_draft = not job.model.has_formulas and self.kept is None
@@ -205,14 +206,15 @@ class _Search:
             )
         return self.assessor.report(stage)
 
-    def _is_lean(self, last: Report, guess: Floats | None) -> bool:
-        """Whether the next set will not be pruned, to judge by the last and by a guess on it."""
+    def _is_near(self, last: Report) -> bool:
+        return last.excess < _NEAR or (last.truncation < SHOWS_BULK and not self.is_anchored)
+
+    def _is_lean(self, guess: Floats | None) -> bool:
+        """Whether the next set will not be pruned, to judge by a guess on it."""
         if self.is_anchored or guess is None:
             return self.is_anchored
-        comm, held = self.job.comm, pruning.held(self.job.comm, guess, self.target.tol)
-        keep = pruning.needed(last.stage, replace(last.costs(), budget=2 * last.excess))
-        size, kept = comm.sum(np.array([len(guess), keep.sum()]))
-        return kept > 0.8 * last.stage.states.size and size <= replace(last, held=held).lavish
+        held = pruning.held(self.job.comm, guess, self.target.tol)
+        return self.job.comm.sum(len(guess)) <= LAVISH * held
 
     def _is_trapped(self, report: Report) -> bool:
         """Whether a larger set is worse. Moves that a slanted face blocks can make a false well
@@ -252,7 +254,8 @@ class _Search:
         """The answer on the states that matter in a rough one, if that is good enough."""
         stage = rough.stage
         may_prune = finishing.may_prune(stage.chain, is_padded=bool(self.looked))
-        if self.is_anchored or not may_prune:
+        is_lean = not stage.chain.is_closed and stage.states.size <= LAVISH * rough.held
+        if self.is_anchored or is_lean or not may_prune:
             return None
         if stage.chain.is_closed and self.target.prove is not False:
             if finishing.lean(rough) is None:  # then no certificate is needed
@@ -281,6 +284,8 @@ class _Search:
         self.stalls += 1
         if (stage.states.size < _SMALL and self.stalls < _PATIENCE) or self.prover.certificate:
             return None
+        if self.stalls == 1 and self.job.tail_estimate and self.job.tail_estimate.centre:
+            return None  # the moments are finite, and the first set lay around the mean
         refusals.check_rise(self.prover)
         if not self.has_scouted:
             self.has_scouted = True

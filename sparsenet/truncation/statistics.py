@@ -9,7 +9,6 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats, Mask
 from sparsenet.generators.states.observables import (
-    Sums,
     statistic_names,
     statistics,
     table_of,
@@ -18,7 +17,6 @@ from sparsenet.truncation.estimate import Estimate
 from sparsenet.truncation.stage import Stage
 
 _REMOTE = 100.0  # squared deviations at which to expect the exits of a set that has none yet
-_CHUNK = 1 << 15
 _FEW = 5  # customers, that any error may put in a queue that is seldom used
 
 Name = tuple[str, str]  # "mean", "variance", "rates", "gauges" or "measures"; then its name
@@ -45,12 +43,8 @@ class Statistics:
         model, comm, count = stage.model, stage.states.comm, len(stage.model.groups)
         names = statistic_names(model)
         value, size, low, high, _ = np.array(stage.sums)
-        ends, exits, observe = np.array([-low, high]), stage.chain.exits, statistics(model)
-        for start in range(0, len(exits.rate), _CHUNK):
-            lengths, environment = (part[start : start + _CHUNK] for part in exits.targets)
-            beyond = Sums.of(observe, lengths, environment, np.ones(len(environment)))
-            ends = np.fmax(ends, [-beyond.low, beyond.high])
-        below, high = comm.max(ends)
+        beyond = stage.reported.ends(*stage.chain.exits.targets)
+        below, high = comm.max(np.fmax([-low, high], beyond))
         with np.errstate(invalid="ignore"):
             span, mean, squares = high + below, value[:count], slice(count, 2 * count)
         reach = np.maximum(high[:count] - mean, mean + below[:count])

@@ -4,6 +4,7 @@ from support.random_models import KINDS
 
 import sparsenet as sn
 from sparsenet.analysis import model_stationary
+from sparsenet.generators.states.levels import levels_of
 from sparsenet.truncation.report import Target
 
 
@@ -16,9 +17,9 @@ def test_levels_agree_with_the_matrix(kind, seed):
     )
     lengths = np.concatenate([part for _, part, _ in stage.states.chunks()])
     rates, p = stage.chain.rates.to_scipy().tocoo(), stage.probability
-    for level, n in zip(stage.levels, lengths.T, strict=True):
+    unprojected = levels_of(model, stage.states, p, None)
+    for level, n in zip([*stage.levels, *unprojected], [*lengths.T] * 2, strict=True):
         np.testing.assert_allclose(level.marginal, np.bincount(n, p), rtol=1e-12)
-        np.testing.assert_array_equal(level.peak, [p[n == k].max() for k in range(n.max() + 1)])
         flux = p[rates.row] * rates.data
         down = [flux[(n[rates.row] >= k) & (n[rates.col] < k)].sum() for k in range(n.max() + 1)]
         np.testing.assert_allclose(level.descent, down, rtol=1e-9, atol=1e-14)

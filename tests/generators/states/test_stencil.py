@@ -50,7 +50,9 @@ def test_it_has_the_same_transitions_and_exits(kind, seed, monkeypatch):
     assert chain.matrix.entries == inflow.nnz
     assert listed(chain.exits) == listed(expected.exits)
     np.testing.assert_allclose(chain.matrix.multiply(x), inflow @ x, rtol=1e-14)
-    np.testing.assert_allclose(chain.matrix.exit(), inflow.sum(axis=0), rtol=1e-14)
+    np.testing.assert_allclose(
+        chain.matrix.times_exit(np.ones(inflow.shape[0])), inflow.sum(axis=0), rtol=1e-14
+    )
     np.testing.assert_allclose(chain.matrix.in_units(x).multiply(x), inflow @ x**2, rtol=1e-14)
     assert "_stored" not in vars(chain.matrix)
     stored = chain.matrix.to_scipy()
