@@ -24,14 +24,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsenet.core import memory
 from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
-from sparsenet.core.row_access import Rows, entry, fetch, span
+from sparsenet.core.compiled import Floats, Index, inline, kernel, leaf_kernel, summing_kernel
+from sparsenet.core.row_access import Rows, entry, fetch, room, span
 from sparsenet.core.rows import GATHER_BELOW, RowBlock, ranked
 from sparsenet.solvers.balance import EPSILON, FLOOR, Balance
 from sparsenet.solvers.graph.contraction import Relabelling, coin_flips, list_members
 
-_UNSET, _ONE = np.uint32(2**32 - 1), np.uint32(1)
+_UNSET, _ONE, _TWO, _THREE = np.array([2**32 - 1, 1, 2, 3], np.uint32)
 _DEPTH = 3  # links from a state to the root of its set
 _UNBALANCED = 0.5  # the relative change across a set past which the first order says nothing
 _TRAP = 100.0  # a set is one if its slowest moves carry so many times the flux that leaves it
@@ -126,6 +127,7 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
         worst = np.maximum(
             worst, [comm.sum(unknown + withheld), *comm.max(np.array([longest, -tightest]))]
         )
+        del rows
         level, is_first = _coarser(level, y, source), False
     return moved, float(worst[0]), float(worst[1]), -float(worst[2])
 
@@ -138,9 +140,9 @@ def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
     count, own = _trees(source, group), y[: fine.owned]
     if 8 * fine.comm.sum(count) < 7 * fine.size or fine.comm.size == 1:
         mass, core = _totals(group, count, level.scale, level.mass, level.core, y)
-        del level.core
+        del level.core, level.mass, level.scale
         coarse, exit = _within_ranks(fine, y, group, count, source)
-        outflow, width = np.multiply(level.exit, own, out=own), level.width
+        outflow, width = level.balance.to_outflow(own), level.width
     else:  # the strong links lead to other ranks
         heads = coin_flips(fine)
         stars = Relabelling.stars(fine, source, heads[: fine.owned] & ~heads[source])
@@ -150,9 +152,9 @@ def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
         parts = (level.exit * own, width, level.scale, level.mass, level.core, own)
         group, outflow, width, *sets = stars.deliver(*parts)
         mass, core = _totals(group := group.astype(np.uint32), coarse.owned, *sets)
-    return _Level(
-        Balance(coarse, exit), np.ones(len(exit)), mass, _widths(group, exit, outflow, width), core
-    )
+    del level.balance, fine
+    width = _widths(group, exit, outflow, width)
+    return _Level(Balance(coarse, exit), np.ones(len(exit)), mass, width, core)
 
 
 def _within_ranks(
@@ -166,8 +168,11 @@ def _within_ranks(
         ghosts, position = ranked(numbers.astype(np.int64))
         group[fine.owned :] = count + position
     ends, exit = np.zeros(count + 1, np.uint32), np.zeros(count + len(ghosts))
-    columns, flux = np.empty(fine.entries + 1, np.uint32), np.empty(fine.entries)
-    _lump(fine.arrays, y, group, first, members, ends, columns, flux, exit)
+    rows = fine.arrays
+    if fine.size >= memory.LARGE:
+        memory.give_back()
+    columns, flux = (np.empty(room(rows) + 4, kind) for kind in (np.uint32, float))
+    _lump(rows, y, group, first, members, ends, columns, flux, exit)
     coarse = RowBlock(comm, offsets, ends, columns[: ends[-1]], flux[: ends[-1]], ghosts)
     coarse.halo.accumulate(exit)
     return coarse, exit[:count]
@@ -254,7 +259,7 @@ def _trees(source: Index, group: Index) -> int:
     return count
 
 
-@kernel
+@leaf_kernel
 def _lump(
     rows: Rows,
     y: Floats,
@@ -264,28 +269,58 @@ def _lump(
     ends: Index,
     columns: Index,
     flux: Floats,
-    exit: Floats,
+    sums: Floats,
 ) -> None:
-    """The flux from group h is summed in `sums[h]`. No step branches on what it finds, and a
-    group's flux into itself goes to its own slot, which is then cleared."""
-    sums, size, last = np.zeros(len(exit)), np.uint64(0), len(members) - 1
+    """Each group's terms are listed past the rows that are done, and then added up in `sums`. A
+    group's flux into itself goes to its own slot, which is then cleared. `sums` is all 0 at first,
+    and at last has the flux out of each group."""
+    size, last = np.uint64(0), len(members) - 1
     for g in range(np.uint32(len(first) - 1)):
-        start, sums[g] = size, 1.0
+        start = end = size
         for k in range(first[g], first[g + _ONE]):
             fetch(
                 rows, members[np.uint64(min(k + 24, last))], members[np.uint64(min(k + 48, last))]
             )
-            head, stop, lane = span(rows, members[k])
+            i = members[k]
+            head, stop, lane = span(rows, i)
             for e in range(head, stop):
-                j, rate = entry(rows, members[k], e, lane)
-                columns[size] = h = group[j]
-                size += np.uint64(sums[h] == 0)
-                sums[h] += max(rate * y[j], _LEAST_FLUX)
+                j, rate = entry(rows, i, e, lane)
+                columns[end], flux[end] = group[j], max(rate * y[j], _LEAST_FLUX)
+                end += _ONE
+        for spare in (end, end + _ONE, end + _TWO):
+            columns[spare], flux[spare] = g, 0.0
+        sums[g] = 1.0
+        for e in range(start, end, 4):
+            size = _add_four(columns, flux, np.uint64(e), sums, size)
         sums[g] = 0.0
         for e in range(start, size):
-            flux[e], sums[columns[e]] = sums[columns[e]], 0.0
-            exit[columns[e]] += flux[e]
+            h = columns[e]
+            flux[e], sums[h] = sums[h], 0.0
         ends[g + _ONE] = size
+    for e in range(size):
+        sums[columns[e]] += flux[e]
+
+
+@inline
+def _add_four(
+    columns: Index, flux: Floats, e: np.uint64, sums: Floats, size: np.uint64
+) -> np.uint64:
+    """The columns that are new move up to `size`; returns where they end. The reads come first,
+    as a processor may hold them back until it knows the address of every earlier write."""
+    a, b, c, d = columns[e], columns[e + _ONE], columns[e + _TWO], columns[e + _THREE]
+    second = size + _is_first(sums, a, flux[e])
+    third = second + _is_first(sums, b, flux[e + _ONE])
+    fourth = third + _is_first(sums, c, flux[e + _TWO])
+    end = fourth + _is_first(sums, d, flux[e + _THREE])
+    columns[size], columns[second], columns[third], columns[fourth] = a, b, c, d
+    return end
+
+
+@inline
+def _is_first(sums: Floats, column: int, term: float) -> np.uint64:
+    old = sums[column]
+    sums[column] = old + term
+    return np.uint64(np.float64(old).view(np.uint64) == 0)
 
 
 @kernel

@@ -77,6 +77,10 @@ class Balance:
 
         return threads.run(count, on)
 
+    def to_outflow(self, x: Floats) -> Floats:
+        """Multiply x by the exit rates, in place."""
+        return np.multiply(x, self.exit, out=x)
+
     def stored(self) -> Balance:
         """With its matrix in CSR form. Collective."""
         return self
@@ -110,7 +114,10 @@ class StencilBalance(Balance):
     @property
     def exit(self) -> Floats:
         """A new array each time."""
-        return self.inflow.exit()
+        return self.to_outflow(np.ones(self.inflow.owned))
+
+    def to_outflow(self, x: Floats) -> Floats:
+        return self.inflow.times_exit(x)
 
     def in_threads(self, work: Callable[[Balance, slice], T]) -> list[T]:
         return self.inflow.by_shares(lambda share, own: work(StencilBalance(share), own))  # type: ignore[arg-type]

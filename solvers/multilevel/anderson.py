@@ -61,7 +61,7 @@ class Anderson:
     def __init__(
         self, comm: Comm, x: Floats, owned: int, unit: float = 0.0, *, lean: bool = False
     ) -> None:
-        blocks, (depth, kind) = -(-len(x) // LANES), (3, np.uint16) if lean else (5, np.float32)
+        blocks, (depth, kind) = -(-len(x) // LANES), (2, np.uint16) if lean else (5, np.float32)
         self.comm, self.owned, self.unit, self.steps = comm, owned, unit, 0
         self.x, self.mass = aligned(blocks), comm.sum(float(x[:owned].sum()))
         self.x[:owned] = x[:owned]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsenet.core import progress
+from sparsenet.core import memory, progress
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Estimate
@@ -18,7 +18,6 @@ _WINDOW = 8  # cycles that the error estimate looks back on
 _SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
 _SLOW = 0.7  # the fall of the change in a cycle, if it is no better
 _CLOSE = 1e3  # times the tolerance: an answer that is sent back only needs more cycles
-_LARGE = 3_000_000  # states, from which the hierarchy makes room for the test
 _ROUNDING = 32 * EPSILON  # a change this small is noise
 _RELATIVE_CHANGE = 1e-3  # rare states may hide a mode, so they must have settled too
 _REGROUP_BELOW = 300_000  # levels that choose their aggregates again as the weights settle
@@ -50,6 +49,8 @@ def proposals(
     and rare states count like the rest. Raises ConvergenceError past so many `cycles`, or
     if it would have to start again after `patience` of them. Collective.
     """
+    if balance.size >= memory.LARGE:
+        memory.give_back()
     run, found = _Run(balance, kind(balance), guess, is_relative=False), math.inf
     for count in range(1, cycles + 1):
         error, is_stalled = run.advance(), not run.strategies
@@ -59,11 +60,12 @@ def proposals(
             checkpointer.save(run.image())
         if not (is_stalled or (error <= aim and run.is_settled(tol))):
             continue
-        if not (is_kept := balance.size < _LARGE and not is_stalled):
+        if not (is_kept := balance.size < memory.LARGE and not is_stalled):
             run.iteration.top.forget(2**63)  # the answer and its test would add to its memory
         x, is_relative = run.image(), run.is_relative
         if not is_kept:
             del run
+            memory.give_back()
         found = yield Estimate(x, error, count)
         is_close = found < _CLOSE * tol and not is_stalled
         aim = error * tol / found / 2 if is_close else tol

@@ -66,7 +66,7 @@ class Level:
         """Scale each cell of x by what the lumped chain makes of its mass."""
         self.stencil.update(x)
         if self.is_stale:
-            chosen = halvings(self.stencil, x, x * self.mass if len(self.mass) else x)
+            chosen = halvings(self.stencil, x, self.mass)
             if not (self.coarse and np.array_equal(chosen, self.coarse.halvings)):
                 self.coarse = None  # to make room
                 self.coarse = CoarseGrid(self, chosen)
@@ -150,7 +150,7 @@ class CoarseGrid:
         kernels.lump_flux(source, row, table, x, *lumping, *sums)
         own.accumulate(own.exit.table)
         if options.softens:
-            soften(own.entries.start, *sums, *self.faces)
+            soften(own.entries.start, *sums, *self.faces)  # type: ignore[arg-type]
         kernels.lump(x, fine.mass, *self.parents, self.mass)
         if self.is_gathered:
             self.whole.entries.table[:] = own.comm.concatenate(own.entries.table)

@@ -20,6 +20,11 @@ Rows = tuple[Array, ...]
 _ONE, _THREE, _SEVEN = np.uint32(1), np.uint32(3), np.uint32(7)
 
 
+def room(rows: Rows) -> int:
+    """At least the entries of all the rows, with those of 0."""
+    return len(rows[1]) * (1 if len(rows) == 3 else 8)
+
+
 def span(rows: Rows, i: int) -> tuple[int, int, int]:
     raise NotImplementedError("only for kernels")
 

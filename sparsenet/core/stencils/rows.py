@@ -70,13 +70,12 @@ class Unstored(RowBlock):
         threads.each(len(shares), fill)
         return RowBlock(self.comm, self.offsets, indptr, *csr, self.ghosts)
 
-    def exit(self) -> Floats:
-        """The sums of the columns."""
-        rates = np.empty(self.owned)
+    def times_exit(self, x: Floats) -> Floats:
+        """Multiply x in place by the sums of the columns."""
         for share in self.shares:
-            own = rates[share.first - self.first :][: share.owned]
-            _look_up(*share.stencil.exit, share.position, own)
-        return rates
+            own = x[share.first - self.first :][: share.owned]
+            _scale(*share.stencil.exit, share.position, own)
+        return x
 
     def multiply(self, x: Floats) -> Floats:
         y = np.empty(self.owned)
@@ -175,9 +174,9 @@ def _gather(lanes: Floats, position: Index, x: Floats) -> None:
 
 
 @leaf_kernel
-def _look_up(row: Index, table: Floats, position: Index, x: Floats) -> None:
+def _scale(row: Index, table: Floats, position: Index, x: Floats) -> None:
     for i in range(len(x)):
-        x[i] = table[np.uint64(LANES * row[position[i] >> np.uint32(3)] + (position[i] & 7))]
+        x[i] *= table[np.uint64(LANES * row[position[i] >> np.uint32(3)] + (position[i] & 7))]
 
 
 @leaf_kernel
