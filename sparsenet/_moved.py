@@ -2,7 +2,6 @@
 
 import sys
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -30,18 +29,21 @@ MOVED = {
 _PREFIX = "sparsenet."
 
 
-class _Finder(MetaPathFinder, Loader):
+class _Finder:
     """Makes a module for an old path, with the names of those that took its place."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         old = name.removeprefix(_PREFIX)
         is_moved = name.startswith(_PREFIX) and old in MOVED
-        return ModuleSpec(name, self, is_package=not MOVED[old]) if is_moved else None
+        return ModuleSpec(name, self, is_package=not MOVED[old]) if is_moved else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """The default will do. Python's base classes, which say so, are slow to import."""
 
     def exec_module(self, module: ModuleType) -> None:
         for home in MOVED[module.__name__.removeprefix(_PREFIX)]:
-            names = vars(import_module(_PREFIX + home))
-            vars(module).update({k: v for k, v in names.items() if not k.startswith("_")})
+            new = import_module(_PREFIX + home)
+            vars(module).update({k: getattr(new, k) for k in dir(new) if not k.startswith("_")})
 
 
 def install() -> None:

@@ -32,6 +32,7 @@ from sparsenet.generators.states.moves import (
     refuse_fault,
     tabulate,
 )
+from sparsenet.generators.states.packing import is_listed
 
 INWARD, BLOCKING, RESTARTING = range(3)
 _PULL = 32  # a redirected transition may go one such part of the way to the anchor
@@ -249,7 +250,7 @@ def _own_columns_first(columns: Index, below: int, owned: int) -> None:
 def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int, int]:
     """The keys that may take the place of a move's target, best first."""
     lengths, target, k = moves.lengths, moves.target, moves.environment[m]
-    if len(moves.listing.fields):  # the anchor then has its key in place of an environment
+    if is_listed(moves.listing):  # the anchor then has its key in place of an environment
         return -1, -1, -1, anchor[-2]
     inward = nearer = home = 0
     for j in range(len(lengths)):

@@ -1,6 +1,6 @@
 """Compiled search, over all ranks, for the states that a model reaches within a polytope."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,14 +89,14 @@ def listed(
     model: Model, comm: Comm, caps: tuple[int, ...], faces: Faces, seeds: Ints, most: int
 ) -> StateSet:
     """`explore` from these lengths, for a box too wide for keys. Each rank does it all."""
-    moves = tabulate(model, Listing.holding(comm, caps, seeds))
-    words, done = moves.listing.words, 0
+    moves = tabulate(model, first := Listing.holding(comm, caps, seeds))
+    words, done = first.table.words, 0
     while done < len(words):
         room = max(len(words), _TURN) + int(moves.start[1])
-        moves = moves._replace(listing=packed(caps, words, room))
+        moves = moves._replace(listing=(table := packed(caps, words, room)))
         done, count = _expand_listed(moves, faces, done, len(words))
         progress.report("finding the states")
-        if len(words := moves.listing.words[:count]) > most:
+        if len(words := table.words[:count]) > most:
             raise TooManyStatesError(f"more than {most:,} states")
     return StateSet(comm, Listing.of(caps, words), np.arange(*comm.share(len(words))))
 
@@ -104,7 +104,7 @@ def listed(
 @leaf_kernel
 def _expand_listed(moves: Moves, faces: Faces, done: int, count: int) -> tuple[int, int]:
     """Follow the states from `done` on while there is room; returns it and their new `count`."""
-    table = moves.listing
+    table: Any = moves.listing
     while done < count:
         enter(moves, done)
         if count + moves.start[1] >= len(table.words):

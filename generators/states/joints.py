@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, leaf_kernel
+from sparsenet.core.compiled import Floats, Ints, inline, leaf_kernel
 from sparsenet.generators.expressions.program import Program
 from sparsenet.generators.model import Choice, Event
 
@@ -57,9 +57,14 @@ def most_moves(events: Sequence[Event]) -> int:
     return min(sum(math.prod(map(len, e.choices)) for e in events if e.choices), MOST_MOVES)
 
 
+@inline
+def has_joints(joints: Joints | None) -> bool:
+    return False if joints is None else len(joints.events) > 0
+
+
 @leaf_kernel
 def combine(
-    joints: Joints,
+    joints: Joints | None,
     loads: Floats,
     lengths: Ints,
     strides: Ints,
@@ -69,6 +74,8 @@ def combine(
     end: int,
 ) -> int:
     """Write the moves of a state from `end` on. Returns their new end, or -1 if they do not fit."""
+    if joints is None:
+        return end
     events, parties, choices = joints.events, joints.parties, joints.choices
     for k in range(len(events)):
         events[k, _MOVE], count = end, 1
@@ -118,8 +125,10 @@ def _enable(joints: Joints, p: int, loads: Floats, lengths: Ints, strides: Ints)
 
 
 @leaf_kernel
-def choose(joints: Joints, m: int, loads: Floats, lengths: Ints) -> int:
+def choose(joints: Joints | None, m: int, loads: Floats, lengths: Ints) -> int:
     """Put the lengths after move m into the last registers; returns its event."""
+    if joints is None:
+        return 0
     events, parties, choices, changes = joints
     k, results = len(events) - 1, len(loads) - len(lengths)
     while events[k, _MOVE] > m:

@@ -20,12 +20,13 @@ from sparsenet.generators.states.joints import (
     Joints,
     choose,
     combine,
+    has_joints,
     joints_of,
     most_moves,
     registers_of,
 )
 from sparsenet.generators.states.lattice import Lattice, Listing
-from sparsenet.generators.states.packing import Packed, packed, read_row, slot_of
+from sparsenet.generators.states.packing import Packed, is_listed, packed, read_row, row_of
 
 UNLIMITED = 2**62
 _COMPILED_FROM = 50_000  # states, on which running the formulas takes longer than compiling them
@@ -65,8 +66,9 @@ class Moves(NamedTuple):
     tables: Floats
     fault: Ints
     native: int  # the address of the same as machine code, or 0
-    joints: Joints
-    listing: Packed  # it has no fields unless the lattice is a listing
+    # None if neither is needed, which spares most of the time that a kernel takes to compile
+    joints: Joints | None
+    listing: Packed | None  # it has no fields unless the lattice is a listing
     # Scratch space for the state in hand
     lengths: Ints
     target: Ints
@@ -86,15 +88,14 @@ class Moves(NamedTuple):
 
         names = ["fault", "lengths", "target", "loads"]
         copies: dict[str, Any] = {name: own(getattr(self, name)) for name in names}
-        if len(self.joints.events):
+        if self.joints and self.listing:
+            copies["joints"] = Joints(*(table.copy() for table in self.joints))
+            copies["listing"] = self.listing._replace(row=own(self.listing.row))
+        if self.joints and len(self.joints.events):
             fixed, room = len(self.event), len(self.rate) - len(self.event)
             rate, offset = (_extended(x[:fixed], room) for x in (self.rate, self.offset))
             copies |= {"start": own(self.start), "rate": rate, "offset": offset}
-        return self._replace(
-            joints=Joints(*(table.copy() for table in self.joints)),
-            listing=self.listing._replace(row=own(self.listing.row)),
-            **copies,
-        )
+        return self._replace(**copies)
 
 
 def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> Moves:
@@ -125,6 +126,7 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
     guarded = model.spec.capacities if model.kind == "prism" else {}  # which no command can pass
     is_roomy = np.minimum(caps, capacity) >= [guarded.get(j, np.inf) for j in range(queues)]
     is_plain = ~has_matrix & (assigned < 0).all(axis=1) & _stays_nonnegative(model)
+    listing = lattice.table if isinstance(lattice, Listing) else None
     extended = partial(_extended, room=room)
     return Moves(
         start=np.searchsorted(source[order], np.arange(lattice.environments + 1)).astype(np.uint32),
@@ -150,8 +152,8 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
         tables=program.tables,
         fault=np.zeros(queues + 1, np.int64),
         native=0,
-        joints=joined,
-        listing=lattice.table if isinstance(lattice, Listing) else packed(()),
+        joints=joined if listing or room else None,
+        listing=listing or (packed(()) if room else None),
         lengths=np.zeros(queues, np.int64),
         target=np.zeros(queues, np.int64),
         loads=np.array([*program.registers, *[0.0] * queues * bool(room)]),
@@ -170,7 +172,8 @@ def hastened(moves: Moves, states: int) -> tuple[Moves, object]:
     which the caller must keep while it uses the moves."""
     if states < _COMPILED_FROM or moves.native:
         return moves, None
-    kept = (moves.load[: len(moves.event)], moves.assigned.ravel(), registers_of(moves.joints))
+    kept: list[Array] = [moves.load[: len(moves.event)], moves.assigned.ravel()]
+    kept += [registers_of(moves.joints)] if moves.joints else []
     code = compiled(moves.code, moves.loads, np.concatenate(kept))
     return moves._replace(native=code.address if code else 0), code
 
@@ -222,7 +225,7 @@ def _stays_nonnegative(model: Model) -> Mask:
 def enter(moves: Moves, key: int) -> tuple[int, bool]:
     """Fill in a state's lengths and loads; returns its environment, and if it is roomy."""
     lengths, roomy = moves.lengths, True
-    if len(moves.listing.fields):
+    if is_listed(moves.listing):
         read_row(moves.listing, key, lengths)
         key, roomy = 0, False
     else:
@@ -243,7 +246,7 @@ def fill_loads(moves: Moves) -> None:
         loads[k] = moves.load_table[np.uint64(at - beyond)] + moves.load_slope[k] * beyond
     if len(moves.code) and (not moves.native or call(moves.native, loads, lengths)):
         run(moves.code, loads, moves.tables, lengths, moves.fault)
-    if len(moves.joints.events):
+    if has_joints(moves.joints):
         found = (moves.rate, moves.offset, len(moves.event))
         end = combine(moves.joints, loads, lengths, moves.strides, moves.shift, *found)
         moves.start[1], moves.fault[-1] = max(end, 0), moves.fault[-1] if end >= 0 else -1
@@ -280,7 +283,7 @@ def jump(moves: Moves, m: int) -> tuple[int, bool]:
         valid &= target[i] >= 0
         fits &= target[i] <= moves.caps[i]
         key += min(target[i], moves.caps[i]) * moves.strides[i]
-    if valid and len(moves.listing.fields):
-        key = moves.listing.slots[slot_of(moves.listing, target, moves.caps)]
-        key, fits = key if key >= 0 else len(moves.listing.words), fits and key >= 0
+    if valid and is_listed(moves.listing):
+        key, is_known = row_of(moves.listing, target, moves.caps)
+        fits &= is_known
     return (key if valid else -1), fits

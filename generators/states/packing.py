@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints, leaf_kernel
+from sparsenet.core.compiled import Ints, inline, leaf_kernel
 
 _BITS = 63
 _WORD, _SHIFT, _MASK = range(3)
@@ -46,8 +46,24 @@ def unpack(table: Packed, rows: Ints) -> Ints:
     return table.words[rows][:, word] >> shift & mask
 
 
+@inline
+def is_listed(table: Packed | None) -> bool:
+    return False if table is None else len(table.fields) > 0
+
+
 @leaf_kernel
-def read_row(table: Packed, row: int, lengths: Ints) -> None:
+def row_of(table: Packed | None, lengths: Ints, caps: Ints) -> tuple[int, bool]:
+    """Of a state once cut to the caps, or else one past the last; and whether it has one."""
+    if table is None:
+        return -1, False
+    row = table.slots[slot_of(table, lengths, caps)]
+    return row if row >= 0 else len(table.words), row >= 0
+
+
+@leaf_kernel
+def read_row(table: Packed | None, row: int, lengths: Ints) -> None:
+    if table is None:
+        return
     for j in range(len(lengths)):
         word = table.words[row, table.fields[j, _WORD]]
         lengths[j] = word >> table.fields[j, _SHIFT] & table.fields[j, _MASK]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.compiled import Ints, Mask
+from sparsenet.core.reachability import strong_components
 from sparsenet.generators.model import Event, Model, State
 
 
@@ -118,13 +119,9 @@ def _changed(event: Event, occupied: Mask) -> list[int]:
 
 
 def _closed_classes(steps: list[_Step], size: int, start: int) -> tuple[Mask, int]:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     before = np.concatenate([[start], *(step.before for step in steps if step.event.switch)])
     after = np.concatenate([[start], *(step.after for step in steps if step.event.switch)])
-    graph = coo_array((np.ones(len(before)), (before, after)), shape=(size, size))
-    label = connected_components(graph, connection="strong")[1]
+    label = strong_components(before, after, size)
     closed = np.setdiff1d(label[after], label[before[label[before] != label[after]]])
     return np.isin(label, closed), len(closed)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsenet.core.compiled import Floats, Index, Ints, Mask, kernel
+from sparsenet.core.reachability import strong_components
 from sparsenet.core.rows import GATHER_BELOW, RowBlock
 
 _NONE = np.iinfo(np.int64).max
@@ -35,12 +36,9 @@ def components(rows: RowBlock) -> Ints:
     if rows.size >= GATHER_BELOW and _all_lead_to_first(rows) and _is_reached(rows):
         return np.zeros(rows.owned, np.int64)
     if rows.comm.size == 1 or rows.size < GATHER_BELOW:
-        from scipy.sparse.csgraph import connected_components
-
-        graph = rows.gather().to_scipy()
-        graph.sum_duplicates()  # SciPy's search assumes that no entry is repeated
-        number = connected_components(graph, connection="strong")[1]
-        return np.unique(number, return_index=True)[1][number[rows.first :][: rows.owned]]
+        whole = rows.gather()
+        label = strong_components(whole.entry_rows(), whole.columns, whole.size)
+        return label[rows.first :][: rows.owned]
     label, left = np.empty(rows.owned, np.int64), np.arange(rows.owned)
     first, total = rows.first, rows.size
     while rows.size:

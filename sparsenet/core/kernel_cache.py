@@ -12,7 +12,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import cache, partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from llvmlite import binding
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
@@ -82,7 +83,10 @@ class _Cache(NullCache):
         if not (folder := writable_folder()) or compiled.library.has_dynamic_globals:
             return
         name, file = self.names(signature)
-        _keep(folder / file, serialize.dumps(compiled._reduce()), f"{name}.*.kernel")
+        shared = compiled.library._get_module_for_linking()
+        symbols = (*shared.functions, *shared.global_variables)
+        defined = {symbol.name for symbol in symbols if not symbol.is_declaration}
+        _keep(folder / file, serialize.dumps((compiled._reduce(), defined)), f"{name}.*.kernel")
 
 
 def _keep(path: Path, content: bytes, outdated: str) -> None:
@@ -107,10 +111,21 @@ def kept(name: str, source: object, make: Callable[[], bytes]) -> bytes:
 
 
 def _read(file: str, context: Any) -> Any:
+    """Most of the time would go into the bitcode, which only a caller that is being compiled needs.
+    So an empty module takes its place until then."""
     if (content := _content(file)) is None:
         return None
     rtsys.initialize(context)
-    return CompileResult._rebuild(context, *pickle.loads(content))
+    ((name, kind, (code, bitcode)), *rest), defined = pickle.loads(content)
+    context.codegen()._engine._defined_symbols |= defined
+    found = CompileResult._rebuild(context, (name, kind, (code, _no_bitcode())), *rest)
+    found.library._get_module_for_linking = cache(partial(binding.parse_bitcode, bitcode))
+    return found
+
+
+@cache
+def _no_bitcode() -> bytes:
+    return binding.parse_assembly("").as_bitcode()
 
 
 def _content(file: str) -> bytes | None:

@@ -217,4 +217,12 @@ def _function(name: str, kind: str) -> Callable[..., Model]:
     return build
 
 
-globals().update({name: _function(name, kind) for name, kind in FUNCTIONS.items()})
+def __getattr__(name: str) -> Callable[..., Model]:
+    """Made on first use, so that reading one file does not load every kind."""
+    if name not in FUNCTIONS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals().setdefault(name, _function(name, FUNCTIONS[name]))
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *FUNCTIONS})
