@@ -206,7 +206,7 @@ class _History:
         gain = max([2.0, *self.gains[-max(2 * _WINDOW, len(self.gains) // 2) :]])
         if changes[-1] <= _ROUNDING:
             return gain * max(changes[-1], EPSILON)
-        if len(changes) < 4 or changes[-1] >= min(changes[:2]):
+        if len(changes) < 3 or changes[-1] >= min(changes[:2]):
             return math.inf
         # The first fall may only be a guess losing its roughness.
         rate = max((changes[-1] / changes[k]) ** (1 / (len(changes) - 1 - k)) for k in (0, 1))

@@ -97,15 +97,15 @@ def long_run(
     guess: Floats | None = None,
     checkpointer: Checkpointer | None = None,
     *,
-    is_draft: bool = False,
     proof_work: float = 0.0,
+    **options: bool,
 ) -> Solution:
     """The limit of the time average. Collective.
 
     With several closed classes it needs a `start`: a state, or this rank's part of a distribution.
     The keywords are those of `methods.solve`.
     """
-    comm, solve = chain.comm, partial(methods.solve, is_draft=is_draft, proof_work=proof_work)
+    comm, solve = chain.comm, partial(methods.solve, proof_work=proof_work, **options)
     if (count := chain.count()) == 1:
         keep = chain.label != TRANSIENT
         return _within(chain, keep, partial(solve, tol=tol, method=method), guess, checkpointer)

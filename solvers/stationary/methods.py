@@ -33,7 +33,7 @@ from sparsenet.solvers.stencil.cycle import Cells
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "stencil", "ksp")
 # The budgets. Elimination's are in multiplications, of which a core does about 3e9 a second.
-MODEST_WORK, FALLBACK_WORK = 2e9, 1.5e11
+_SKETCH_WORK, MODEST_WORK, FALLBACK_WORK = 2e7, 2e9, 1.5e11
 _SWEEPS, _STENCIL_CYCLES, _FIRST_CYCLES, _MOST_CYCLES = 100, 120, 150, 1500
 _PATIENCE, _CYCLE_WORK = 60, 1e9  # up to which it may start again: in cycles, and times entries
 _REFINEMENTS = 2  # of a solution whose proved bound is over the tolerance
@@ -71,13 +71,16 @@ def solve(
     checkpointer: Checkpointer | None = None,
     *,
     is_draft: bool = False,
+    is_sketch: bool = False,
     proof_work: float = 0.0,
 ) -> Solution:
     """Raises ConvergenceError unless some method meets `tol`. Collective.
 
     With `proof_work` it also tries to prove that, if need be by an elimination of so much work.
+    A draft `is_sketch` if a larger chain is sure to follow, so that exact digits would be wasted.
     """
     problem, method = _Problem(balance, tol, guess, checkpointer, is_draft), planned(method)
+    problem.band_work = _SKETCH_WORK if is_sketch else problem.band_work
     found = problem.first_of(problem.plan() if method == "auto" else [problem.asked_for(method)])
     if found is None:
         failures = "; ".join(f"{a.method}: {a.outcome}" for a in problem.attempts)
@@ -119,10 +122,11 @@ class _Problem:
     ) -> None:
         self.balance, self.tol, self.guess, self.checkpointer = balance, tol, guess, checkpointer
         self.is_draft, self.attempts = is_draft, list[Attempt]()
+        self.band_work: float = gth.CHEAP_WORK
 
     @cached_property
     def band(self) -> gth.Band | None:
-        return gth.affordable_band(self.balance.inflow, gth.CHEAP_WORK)
+        return gth.affordable_band(self.balance.inflow, self.band_work)
 
     @cached_property
     def downwind(self) -> Downwind | None:

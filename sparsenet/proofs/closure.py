@@ -25,10 +25,9 @@ class Closure:
     @classmethod
     def of(cls, walk: Walk, means: Floats) -> Closure:
         """The longest queues are taken as dependent, since they feed the others."""
-        from scipy.linalg import null_space
-
         steps, dependent = step_lattice(walk.model), np.zeros(len(walk.wide), bool)
-        forms = null_space(np.vstack([steps, 0 * np.array(walk.start.lengths)])).T
+        rows = np.vstack([steps, 0 * np.array(walk.start.lengths)])
+        forms = np.linalg.svd(rows)[2][np.linalg.matrix_rank(rows) :]  # the null space
         for i in np.argsort(-means, kind="stable") if len(forms) else ():
             dependent[i] = walk.tops[i] < np.inf
             columns = forms[:, walk.wide][:, dependent]

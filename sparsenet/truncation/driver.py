@@ -21,6 +21,7 @@ from sparsenet.truncation.stage import Job
 _MOST_ROUNDS = 200
 _LEAP = 25  # the most that a trend may multiply the states by
 _STEADY = 1.5  # under a geometric tail, the exponent grows by more in each round
+_SLIGHT = 1.2  # a growth of the states that is not worth a round
 _JUDGED = 20_000  # states, from which the trend of the error is believed
 
 
@@ -78,7 +79,10 @@ def grow(job: Job, states: StateSet, attempt: Attempt) -> None:
             outline = Outline(
                 costs, ~job.is_narrow, is_box=short.is_box, growth=short.growth, least=least
             )
-        states = _next_set(limited, outline, short)
+        size, states = states.size, _next_set(limited, outline, short)
+        if outline.plan.short and _JUDGED < size <= states.size < _SLIGHT * size:
+            outline.go_all_the_way()  # the tails are thin, and a step costs as much as the whole
+            states = _next_set(limited, outline, short)
     raise OutOfReachError
 
 

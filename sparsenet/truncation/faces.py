@@ -69,7 +69,7 @@ class _Tail:
         envelope = np.maximum.accumulate(inside[peak : edge + 1][::-1])[::-1]
         return cls(-np.log(envelope), np.cumsum(outside[peak:][::-1])[::-1], int(edge - first))
 
-    @property
+    @cached_property
     def edge(self) -> int:
         return len(self.depth) - 1
 
@@ -77,7 +77,7 @@ class _Tail:
     def pressure(self) -> float:
         return float(self.rim[self.edge + 1 :].max(initial=0))
 
-    @property
+    @cached_property
     def sound(self) -> int:
         """The last level that the truncation does not bend."""
         return self.edge - math.ceil(_DISTORTED * self.edge)
@@ -217,12 +217,22 @@ class Outline:
         spans = [sum((rise < common).sum() for rise in both) for both in rises]
         return np.maximum(spans, 1.0)
 
+    def go_all_the_way(self) -> None:
+        """Plan for this round to be the last."""
+        self.plan = self.plan._replace(short=0.0)
+        vars(self).pop("_steps", None)
+
+    @cached_property
+    def _steps(self) -> Floats:
+        """From the peaks to the faces: as planned, and as they are."""
+        both = [[(tail.face(self.plan), tail.edge) for tail in both] for both in self.tails]
+        return np.moveaxis(both, -1, 0)
+
     def region(
         self, seed: State, ceiling: Ints, share: float = 1.0, *, may_retreat: bool = True
     ) -> Region:
         """The faces that move outwards go this `share` of their way."""
-        steps = np.array([[tail.face(self.plan) for tail in both] for both in self.tails])
-        edges = np.array([[tail.edge for tail in both] for both in self.tails])
+        steps, edges = self._steps
         steps = np.ceil(np.minimum(steps, edges + share * (steps - edges)) - 1e-9)
         steps = steps if may_retreat else np.maximum(steps, edges)
         centre = self.first + self.peaks

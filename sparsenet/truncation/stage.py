@@ -303,10 +303,9 @@ class Job:
         classes: Classified,
         tol: float,
         guess: Floats | None,
-        *,
-        is_draft: bool = False,
-        proof_work: float = 0.0,
+        **options: Any,
     ) -> Stage:
+        """The `options` are those of `methods.solve`."""
         # The start is used only by boxes, which always hold it.
         start = self.first(chain.states) if self.is_mixed else chain.states.number_of(self.start)
         states, checkpointer = chain.states, self.checkpointer(chain.states)
@@ -321,9 +320,7 @@ class Job:
                 start,
                 guess,
                 checkpointer,
-                is_draft=is_draft,
-                proof_work=proof_work,
-            )
+**options            )
         if checkpointer and self.comm.max(int(checkpointer.is_due())):
             checkpointer.save(solution.probability)
         return Stage(self.model, chain, solution, classes)

@@ -133,7 +133,7 @@ class _Search:
         chain, classes, guess = self._chain(states, guess)
         if chain is None:
             return self._around(self.job.start)
-        report = self._rough(chain, classes, guess, bool(outline and not outline.plan.short))
+        report = self._rough(chain, classes, guess, outline)
         if self._is_trapped(report):
             self.rule, self.may_hide = RESTARTING, True
             self.assessor.trend = self.last.trend if self.last else None
@@ -190,20 +190,20 @@ class _Search:
         return chain, job.classify(chain), None if guess is None else guess[keep]
 
     def _rough(
-        self, chain: TruncatedChain, classes: Classified, guess: Floats | None, is_last: bool
+        self, chain: TruncatedChain, classes: Classified, guess: Floats | None, outline: Outline | None
     ) -> Report:
         """A set that is sure to be the last, or meant to be and as good as pruned, gets its digits
         at once."""
         job, is_open = self.job, self.assessor.is_open(chain)
+        is_last = bool(outline and not outline.plan.short)
         if not is_open and (self.is_anchored or not finishing.may_prune(chain)):
             stage = job.solve(chain, classes, self.target.tol, guess, proof_work=self.prover.work)
         elif is_last and self.last and self._is_near(self.last) and self._is_lean(guess):
             stage = finishing.solved(self.assessor, self.last, chain, classes, guess)
         else:
             is_draft = not job.model.has_formulas and self.kept is None
-            stage = job.solve(
-                chain, classes, max(_ROUGH, self.target.tol / 2), guess, is_draft=is_draft
-            )
+            tol, is_sketch = max(_ROUGH, self.target.tol / 2), is_draft and bool(outline) and not is_last
+            stage = job.solve(chain, classes, tol, guess, is_draft=is_draft, is_sketch=is_sketch)
         return self.assessor.report(stage)
 
     def _is_near(self, last: Report) -> bool:
