@@ -10,6 +10,7 @@ visits. So the visits to a small level grow as a power of its depth, and not exp
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -41,6 +42,10 @@ class Level:
         self.stencil, self.size, self.mass, self.floor = stencil, size, mass, floor
         self.arrays = (*stencil.entries, *stencil.exit)
         self.weights = aligned(len(mass) // LANES, np.float32)  # those of the last lumping
+        first = stencil.lines.first
+        middle = first[np.searchsorted(first, first[-1] / 2)]
+        cuts = [1, *[int(middle)] * (stencil.comm.size > 1), int(first[-1])]
+        self.halves = list(pairwise(cuts))
         self.coarse: CoarseGrid | None = None
         self.shrink, self.is_stale = 1.0, True
 
@@ -51,9 +56,14 @@ class Level:
             self.coarse.level.forget()
 
     def smooth(self, x: Floats, right: Floats, *backward: bool) -> None:
-        self.stencil.update(x)
-        for is_backward in backward:
-            kernels.sweep(*self.arrays, x, right, self.floor, is_backward)
+        """Sweeps in alternate directions. A rank's first states border on the last of the rank
+        before, so with an exchange half-way no two neighbours change unknown to each other. If
+        they did, they would trade their errors back and forth."""
+        for count, is_backward in enumerate(backward):
+            for part, blocks in enumerate(self.halves[:: -1 if is_backward else 1]):
+                if part or not count:
+                    self.stencil.update(x)
+                kernels.sweep(*self.arrays, x, right, self.floor, is_backward, *blocks)
 
     def cycle(self, x: Floats, options: CycleOptions, doublings: int) -> None:
         before, after = [(False, True)] * 2 if self.size < _SMALL else ((False,), (True,))
@@ -139,7 +149,8 @@ class CoarseGrid:
         if size > _DIRECT_BELOW or stencil.comm is not SERIAL:
             self.level = Level(stencil, size, mass, fine.floor)
             self.visits, self.level.shrink = has_shrunk(fine.shrink * fine.size / size)
-        self.faces = Faces.of(self.stencil, chosen)
+        blocks = self.terms.parent[fine.stencil.lines.first[:-1]] // (LANES << self.terms.half)
+        self.faces = Faces.of(self.stencil, chosen, blocks)
 
     def ratios(self, fine: Level, x: Floats, options: CycleOptions, doublings: int) -> Floats:
         """Lump the level with the weights x, and solve roughly."""
@@ -150,7 +161,8 @@ class CoarseGrid:
         kernels.lump_flux(source, row, table, x, *lumping, *sums)
         own.accumulate(own.exit.table)
         if options.softens:
-            soften(own.entries.start, *sums, *self.faces)  # type: ignore[arg-type]
+            start, source, _, table = own.entries
+            soften(start, source, table, own.exit.table, *self.faces)
         kernels.lump(x, fine.mass, *self.parents, self.mass)
         if self.is_gathered:
             self.whole.entries.table[:] = own.comm.concatenate(own.entries.table)

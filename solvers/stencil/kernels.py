@@ -55,13 +55,16 @@ def sweep(
     right: Floats,
     floor: float,
     is_backward: bool,
+    first: int,
+    stop: int,
 ) -> None:
-    """Gauss-Seidel, with `right` added to the inflows, or if that is empty the floor. Within a
-    block it is the recurrence x[k] = c[k] + a[k] x[k - 1], which three doublings solve."""
-    blocks, zero, one, least = len(start) - 1, splat(0.0), splat(1.0), splat(floor)
+    """Gauss-Seidel on the blocks of some whole lines, with `right` added to the inflows, or if that
+    is empty the floor. Within a block it is the recurrence x[k] = c[k] + a[k] x[k - 1], which
+    three doublings solve."""
+    zero, one, least = splat(0.0), splat(1.0), splat(floor)
     carry, ahead = zero, -AHEAD if is_backward else AHEAD
-    for k in range(1, blocks - 1):
-        b = np.uint32(blocks - 1 - k if is_backward else k)
+    for k in range(first, stop):
+        b = np.uint32(first + stop - 1 - k if is_backward else k)
         e, at = start[b], LANES * signed(b)
         _fetch(source, row, x, right, e, at, ahead)
         prefetch(exit, LANES * signed(exit_row[b]) + ahead)

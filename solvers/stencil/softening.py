@@ -16,22 +16,27 @@ from sparsenet.core.compiled import Floats, Index, Ints, inline, leaf_kernel, si
 from sparsenet.core.lanes import LANES, Lanes, down1, lesser, load, splat, store, up1
 from sparsenet.core.stencils.stencil import Stencil
 
-_MOST = 0.9  # of the lesser flux between two cells, so that they stay joined
+# Of the lesser flux between two cells, so that they stay joined. Where the states or a rank end, a
+# cell may be thin, and lumping has added less.
+_MOST, _OF_THIN = 0.9, 0.5
 _FAR = -(2**40)  # the coordinates of a ghost
 
 
 class Faces(NamedTuple):
     """number: of each block in the lattice, in which a step along a halved axis is its `stride`.
     place:  its coordinate along each such axis. Last is that of its first lane along the lines.
+    most:   the share of the flux through its faces that may be taken.
     """
 
     number: Ints
     stride: Ints
     place: Ints
+    most: Floats
     is_line_halved: bool
 
     @classmethod
-    def of(cls, coarse: Stencil, halvings: Ints) -> "Faces":
+    def of(cls, coarse: Stencil, halvings: Ints, first_parents: Index) -> "Faces":
+        """`first_parents` has a coarse block of each fine line."""
         lines, axes = coarse.lines, np.flatnonzero(halvings[:-1])
         counts, length = np.diff(lines.first), int((lines.origin + np.diff(lines.first)).max())
         along = np.repeat(lines.origin - lines.first[:-1], counts) + np.arange(1, lines.blocks - 1)
@@ -40,7 +45,10 @@ class Faces(NamedTuple):
         own[0], own[-1] = np.repeat(lines.keys * length, counts) + along, LANES * along
         own[1:-1] = np.repeat(lines.coordinates()[axes], counts, axis=1)
         stride = np.array([length * prod(lines.shape[axis + 1 :]) for axis in axes], np.int64)
-        return cls(table[0], stride, table[1:], bool(halvings[-1]))
+        parents = np.searchsorted(lines.first, first_parents, "right") - 1
+        is_whole = np.bincount(parents, minlength=len(counts)) == 2 ** len(axes)
+        most = np.pad(np.repeat(np.where(is_whole, _MOST, _OF_THIN), counts), 1)
+        return cls(table[0], stride, table[1:], most, bool(halvings[-1]))
 
 
 @inline
@@ -49,9 +57,9 @@ def _take(values: Floats, at: int, amount: Lanes) -> None:
 
 
 @inline
-def _excess(crossing: Lanes, forth: Lanes, back: Lanes) -> Lanes:
+def _excess(crossing: Lanes, forth: Lanes, back: Lanes, most: float) -> Lanes:
     """To take from each direction, where `crossing` is the flux of both."""
-    return lesser(splat(0.25) * crossing, splat(_MOST) * lesser(forth, back))
+    return lesser(splat(0.25) * crossing, splat(most) * lesser(forth, back))
 
 
 @leaf_kernel
@@ -63,6 +71,7 @@ def soften(
     number: Ints,
     stride: Ints,
     place: Ints,
+    most: Floats,
     is_line_halved: bool,
 ) -> None:
     """Each block does the faces below it. Those between ranks stay as they are."""
@@ -86,7 +95,8 @@ def soften(
                     crossing = crossing + load(table, LANES * e)
                     back = e if source[e] == LANES * b else back
             if back >= 0:
-                excess = _excess(crossing, load(table, LANES * forth), load(table, LANES * back))
+                there, again = load(table, LANES * forth), load(table, LANES * back)
+                excess = _excess(crossing, there, again, min(most[b], most[below]))
                 _take(table, LANES * forth, excess)
                 _take(table, LANES * back, excess)
                 _take(exit, LANES * b, excess)
@@ -102,7 +112,7 @@ def soften(
                 up = up + load(table, LANES * e)
             elif step == -1:
                 down = down + load(table, LANES * e)
-        excess = _excess(up + up1(last_down, down), rising, up1(last_back, falling))
+        excess = _excess(up + up1(last_down, down), rising, up1(last_back, falling), most[b])
         _take(table, LANES * first, excess)
         _take(table, LANES * (first + 1), down1(excess, zero))
         _take(exit, LANES * b, excess + down1(excess, zero))

@@ -313,14 +313,7 @@ class Job:
             carried, lost = states.carry(*self.saved)
             guess = guess if lost else carried
         with self.timing("solve"), states.set_aside():
-            solution = long_run(
-                classes,
-                tol,
-                self.method,
-                start,
-                guess,
-                checkpointer,
-**options            )
+            solution = long_run(classes, tol, self.method, start, guess, checkpointer, **options)
         if checkpointer and self.comm.max(int(checkpointer.is_due())):
             checkpointer.save(solution.probability)
         return Stage(self.model, chain, solution, classes)

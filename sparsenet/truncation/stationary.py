@@ -190,7 +190,11 @@ class _Search:
         return chain, job.classify(chain), None if guess is None else guess[keep]
 
     def _rough(
-        self, chain: TruncatedChain, classes: Classified, guess: Floats | None, outline: Outline | None
+        self,
+        chain: TruncatedChain,
+        classes: Classified,
+        guess: Floats | None,
+        outline: Outline | None,
     ) -> Report:
         """A set that is sure to be the last, or meant to be and as good as pruned, gets its digits
         at once."""
@@ -202,7 +206,10 @@ class _Search:
             stage = finishing.solved(self.assessor, self.last, chain, classes, guess)
         else:
             is_draft = not job.model.has_formulas and self.kept is None
-            tol, is_sketch = max(_ROUGH, self.target.tol / 2), is_draft and bool(outline) and not is_last
+            tol, is_sketch = (
+                max(_ROUGH, self.target.tol / 2),
+                is_draft and bool(outline) and not is_last,
+            )
             stage = job.solve(chain, classes, tol, guess, is_draft=is_draft, is_sketch=is_sketch)
         return self.assessor.report(stage)
 

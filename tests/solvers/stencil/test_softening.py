@@ -6,6 +6,7 @@ from support.chains import birth_death, independent, total_variation
 from support.random_models import jackson, unreliable_links
 
 import sparsenet as sn
+from sparsenet.core import threads
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import StencilBalance
 from sparsenet.solvers.stencil.conversion import as_stencil
@@ -61,3 +62,11 @@ def test_a_wall_between_cells_is_corrected_too_much_and_still_solved():
     rates, law = independent((walk.tocsr(), law), birth_death(100, 1, 1.1))
     found = sn.stationary(rates, chain="continuous", tol=1e-10, prove=False)
     assert total_variation(found.probability, law) < 1e-10
+
+
+@pytest.mark.parametrize("team", [2, 3])
+def test_ranks_that_cut_through_the_bulk_leave_thin_cells(example, monkeypatch, team):
+    """Softening those as much as whole ones made the cycles swing."""
+    monkeypatch.setattr(threads, "count_for", lambda comm, _: team if comm.size == 1 else 1)
+    found = sn.stationary(example("triangle"), max_queue=49, tol=1e-10, prove=False)
+    assert [(a.method, a.iterations < 19) for a in found.attempts] == [("stencil", True)]
