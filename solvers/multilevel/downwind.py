@@ -3,7 +3,7 @@
 Events that move a whole queue at once lead from many states to a few. Without them, such a chain
 may fall apart into birth-and-death lines with no way back from one to the other. A sweep that
 solves each line exactly, in the order of the flow, then follows the chain from one jump to the
-next, and needs no coarse level (Stewart, 1994, on block methods).
+next, and needs no coarse level.
 """
 
 from __future__ import annotations

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -98,7 +99,7 @@ def long_run(
     checkpointer: Checkpointer | None = None,
     *,
     proof_work: float = 0.0,
-    **options: bool,
+    **options: Any,
 ) -> Solution:
     """The limit of the time average. Collective.
 

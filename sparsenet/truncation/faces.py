@@ -226,7 +226,7 @@ class Outline:
     def _steps(self) -> Floats:
         """From the peaks to the faces: as planned, and as they are."""
         both = [[(tail.face(self.plan), tail.edge) for tail in both] for both in self.tails]
-        return np.moveaxis(both, -1, 0)
+        return np.moveaxis(np.array(both), -1, 0)
 
     def region(
         self, seed: State, ceiling: Ints, share: float = 1.0, *, may_retreat: bool = True

@@ -25,6 +25,7 @@ _SMALL = 50_000  # states, up to which a finite model keeps them all
 _LEAST = 3000  # states, below which there is little to save
 _KEPT = 0.72  # the greatest share of them for which building again pays
 _STEPS = 1.4  # customers that an exit from a pruned set misplaces, with a margin
+_PILING = 2.0  # about what blocking multiplies the mass at the edge by, and so the bound
 _FINEST = 1e-12  # total variation, below which digits are sought by weights instead
 _WORTH = 2e7  # states on a line, that a default may cost; fewer in more dimensions
 _REFINEMENTS = 3
@@ -38,7 +39,7 @@ def may_prune(chain: TruncatedChain, *, is_padded: bool = False) -> bool:
 def lean(rough: Report, margin: float = 1.0) -> Mask | None:
     """The states that are needed, if that saves enough. Collective."""
     stage, size = rough.stage, rough.stage.states.size
-    keep = pruning.needed(stage, rough.costs(margin * _STEPS, 1.0 / margin))
+    keep = pruning.needed(stage, rough.costs(margin * _STEPS, 1 / (margin * _PILING)))
     if stage.states.comm.sum(int(keep.sum())) > rough.lavish:
         keep = pruning.needed(stage, rough.costs(margin * _STEPS, RELIEF / margin), rough.lavish)
     count = stage.states.comm.sum(int(keep.sum()))

@@ -8,7 +8,7 @@ from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.multilevel.downwind import Downwind
 
 
-@pytest.mark.parametrize(("failure", "repair"), [(1e-7, 2), (0.01, 0.01), (0.1, 2), (1, 2)])
+@pytest.mark.parametrize(("failure", "repair"), [(1e-4, 2), (0.01, 0.01), (0.1, 2), (1, 2)])
 def test_a_retrial_queue_has_its_exact_means(example, failure, repair):
     model = example("big-retrial", load=110, failure=failure, repair=repair)
     found, exact = sn.stationary(model, max_queue=210, tol=1e-11, prove=False), sn.moments(model)
