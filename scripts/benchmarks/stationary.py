@@ -99,6 +99,8 @@ def compare(case: str, peers: list[str], limit: float, patience: float) -> list[
         for peer in sorted(peers, key=lambda peer: peer != ("splu" if density < 7 else "bicgstab")):
             found, cells[peer] = run(peer, limit=min(limit, max(patience * best, 5)))
             best = min(best, found)
+    if set(cells.values()) == {"not installed"}:
+        raise SystemExit(f"there is no peer to compare with; install {' or '.join(peers)}")
     ratios, sign = [min(best, limit) / seconds], "> " * (best > limit)
     whole = []
     for on_box in (True, False) * (case in boxes()):
