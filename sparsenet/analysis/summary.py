@@ -122,10 +122,6 @@ def covariance(model: Model, states: StateSet, probability: Floats, means: Float
     return states.comm.sum((total + total.T) / 2)
 
 
-def environment_law(model: Model, states: StateSet, probability: Floats) -> dict[str, float]:
-    return label_environment(model, states.environment_law(probability))
-
-
 def label_environment(model: Model, law: Floats) -> dict[str, float]:
     """The law by name of state, or of each part alone if there are too many. Not collective."""
     environment = model.environment
