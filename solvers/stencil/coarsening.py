@@ -110,10 +110,7 @@ def _with_ghosts(fine: Stencil, parent: Index, blocks: int, half: int) -> tuple[
     """The parents of all the blocks of a vector, and the coarse ghosts."""
     comm, ghosts, span = fine.comm, fine.ghosts, LANES << half
     if comm.size > 1:
-        numbers = fine.zeros()
-        numbers[: fine.owned : LANES] = parent + span * comm.offsets(blocks)[comm.rank]
-        fine.update(numbers)
-        foreign = numbers[fine.owned : -LANES : LANES].astype(np.int64)
+        foreign = fine.of_ghosts(parent + span * comm.offsets(blocks)[comm.rank])[len(parent) :]
         ghosts, place = ghost_blocks(foreign // span)
         parent = np.append(parent, span * (blocks + place) + foreign % span)
     return np.append(parent, 0).astype(np.uint32), ghosts

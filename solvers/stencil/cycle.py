@@ -24,7 +24,7 @@ from sparsenet.solvers.balance import FLOOR, Balance
 from sparsenet.solvers.multilevel.cycle import CoarsestLevel, CycleOptions, has_shrunk
 from sparsenet.solvers.stencil import kernels
 from sparsenet.solvers.stencil.coarsening import coarsen, halvings
-from sparsenet.solvers.stencil.softening import Faces, soften
+from sparsenet.solvers.stencil.softening import Faces, Seam, soften
 
 _NONE = np.empty(0)
 _DIRECT_BELOW = 100
@@ -150,7 +150,8 @@ class CoarseGrid:
             self.level = Level(stencil, size, mass, fine.floor)
             self.visits, self.level.shrink = has_shrunk(fine.shrink * fine.size / size)
         blocks = self.terms.parent[fine.stencil.lines.first[:-1]] // (LANES << self.terms.half)
-        self.faces = Faces.of(self.stencil, chosen, blocks)
+        self.faces = Faces.of(fine.stencil.lines, self.stencil, chosen, blocks)
+        self.seam = Seam.of(self.stencil, self.faces) if comm.size > 1 else None
 
     def ratios(self, fine: Level, x: Floats, options: CycleOptions, doublings: int) -> Floats:
         """Lump the level with the weights x, and solve roughly."""
@@ -163,6 +164,8 @@ class CoarseGrid:
         if options.softens:
             start, source, _, table = own.entries
             soften(start, source, table, own.exit.table, *self.faces)
+            if self.seam:
+                self.seam.soften(own, self.right)
         kernels.lump(x, fine.mass, *self.parents, self.mass)
         if self.is_gathered:
             self.whole.entries.table[:] = own.comm.concatenate(own.entries.table)

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, Ints, inline, leaf_kernel, signed
+from sparsenet.core.compiled import Floats, Index, Ints, Mask, inline, leaf_kernel, signed
 from sparsenet.core.lanes import LANES, Lanes, down1, lesser, load, splat, store, up1
+from sparsenet.core.stencils.lines import Lines
 from sparsenet.core.stencils.stencil import Stencil
 
 # Of the lesser flux between two cells, so that they stay joined. Where the states or a rank end, a
@@ -25,7 +26,7 @@ _FAR = -(2**40)  # the coordinates of a ghost
 class Faces(NamedTuple):
     """number: of each block in the lattice, in which a step along a halved axis is its `stride`.
     place:  its coordinate along each such axis. Last is that of its first lane along the lines.
-    most:   the share of the flux through its faces that may be taken.
+    most:   the share of the flux through its faces, along each of them, that may be taken.
     """
 
     number: Ints
@@ -35,7 +36,7 @@ class Faces(NamedTuple):
     is_line_halved: bool
 
     @classmethod
-    def of(cls, coarse: Stencil, halvings: Ints, first_parents: Index) -> "Faces":
+    def of(cls, fine: Lines, coarse: Stencil, halvings: Ints, first_parents: Index) -> "Faces":
         """`first_parents` has a coarse block of each fine line."""
         lines, axes = coarse.lines, np.flatnonzero(halvings[:-1])
         counts, length = np.diff(lines.first), int((lines.origin + np.diff(lines.first)).max())
@@ -46,9 +47,65 @@ class Faces(NamedTuple):
         own[1:-1] = np.repeat(lines.coordinates()[axes], counts, axis=1)
         stride = np.array([length * prod(lines.shape[axis + 1 :]) for axis in axes], np.int64)
         parents = np.searchsorted(lines.first, first_parents, "right") - 1
-        is_whole = np.bincount(parents, minlength=len(counts)) == 2 ** len(axes)
-        most = np.pad(np.repeat(np.where(is_whole, _MOST, _OF_THIN), counts), 1)
+        most = np.where(_is_thick(fine.coordinates()[axes], parents), _MOST, _OF_THIN)
+        most = np.pad(np.repeat(most, counts, axis=1), ((0, 0), (1, 1)))
         return cls(table[0], stride, table[1:], most, bool(halvings[-1]))
+
+
+def _is_thick(coordinates: Ints, parents: Ints) -> Mask:
+    """Whether each coarse line's fine ones make a box that is two wide, along each of some halved
+    axes; and last, whether they make a box."""
+    members = np.bincount(parents)
+    odd = np.array([np.bincount(parents, own & 1) for own in coordinates]).reshape(-1, len(members))
+    is_double = (odd > 0) & (odd < members)
+    is_box = members == 2 ** is_double.sum(axis=0)
+    return np.vstack([is_double & is_box, is_box])
+
+
+class Seam(NamedTuple):
+    """The faces between ranks: each of an own `block` and a `ghost`, with the `entry` from that.
+    The entries from any ghosts into the blocks are `crossing`, from each `first` on."""
+
+    block: Ints
+    ghost: Ints
+    entry: Ints
+    crossing: Ints
+    first: Ints
+    most: Floats
+
+    @classmethod
+    def of(cls, coarse: Stencil, faces: Faces) -> "Seam":
+        """A block gets one face at most, and only if the other block agrees. Collective."""
+        (start, source, _, _), blocks = coarse.entries, len(coarse.present)
+        foreign = np.flatnonzero(source >= coarse.owned)
+        target = np.searchsorted(start, foreign.astype(np.uint32), "right") - 1
+        near, number = source[foreign] // LANES, coarse.of_ghosts(faces.number[:blocks])
+        is_face = np.isin(np.abs(number[near] - number[target]), faces.stride)
+        (chosen,) = np.nonzero(is_face & (source[foreign] % LANES == 0))
+        chosen = chosen[np.diff(target[chosen], prepend=-1) > 0]
+        partner = np.full(blocks, -1)
+        partner[target[chosen]] = coarse.ghosts[near[chosen] - blocks]
+        own = coarse.comm.offsets(blocks)[coarse.comm.rank] + target[chosen]
+        chosen = chosen[coarse.of_ghosts(partner)[near[chosen]] == own]
+        block = target[chosen]
+        is_crossing = np.isin(target, block)
+        first = np.searchsorted(target[is_crossing], block)
+        apart = np.abs(number[near[chosen]] - number[block])
+        most = faces.most[np.searchsorted(-faces.stride, -apart), block, None]
+        return cls(block, near[chosen], foreign[chosen], foreign[is_crossing], first, most)
+
+    def soften(self, coarse: Stencil, room: Floats) -> None:
+        """Each side knows only its inflow, so it says what it could spare, in the vector `room`,
+        and both take the lesser. Collective."""
+        flux, exit, spare = (
+            x.reshape(-1, LANES) for x in (coarse.entries.table, coarse.exit.table, room)
+        )
+        crossing = np.add.reduceat(flux[self.crossing], self.first)
+        spare[self.block] = own = np.minimum(crossing / 2, self.most * flux[self.entry])
+        coarse.update(room)
+        excess = np.minimum(own, spare[self.ghost])
+        flux[self.entry] -= excess
+        exit[self.block] -= excess
 
 
 @inline
@@ -74,7 +131,7 @@ def soften(
     most: Floats,
     is_line_halved: bool,
 ) -> None:
-    """Each block does the faces below it. Those between ranks stay as they are."""
+    """Each block does the faces below it. Those between ranks are left to the `Seam`."""
     zero = splat(0.0)
     last_down = last_back = zero
     for b in range(1, len(start) - 2):
@@ -96,7 +153,7 @@ def soften(
                     back = e if source[e] == LANES * b else back
             if back >= 0:
                 there, again = load(table, LANES * forth), load(table, LANES * back)
-                excess = _excess(crossing, there, again, min(most[b], most[below]))
+                excess = _excess(crossing, there, again, min(most[axis, b], most[axis, below]))
                 _take(table, LANES * forth, excess)
                 _take(table, LANES * back, excess)
                 _take(exit, LANES * b, excess)
@@ -112,7 +169,7 @@ def soften(
                 up = up + load(table, LANES * e)
             elif step == -1:
                 down = down + load(table, LANES * e)
-        excess = _excess(up + up1(last_down, down), rising, up1(last_back, falling), most[b])
+        excess = _excess(up + up1(last_down, down), rising, up1(last_back, falling), most[-1, b])
         _take(table, LANES * first, excess)
         _take(table, LANES * (first + 1), down1(excess, zero))
         _take(exit, LANES * b, excess + down1(excess, zero))

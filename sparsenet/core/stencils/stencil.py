@@ -118,6 +118,13 @@ class Stencil:
         if self.comm.size > 1:
             self._halo.accumulate(x[:-LANES])
 
+    def of_ghosts(self, numbers: Ints) -> Ints:
+        """A whole number for each own block, and then those of the ghosts. Collective."""
+        x = self.zeros()
+        x[: self.owned : LANES] = numbers
+        self.update(x)
+        return x[:-LANES:LANES].astype(np.int64)
+
     def inflow(self, x: Floats) -> Floats:
         """Collective."""
         self.update(x)

@@ -9,7 +9,7 @@ import sparsenet as sn
 from sparsenet.core import threads
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.balance import StencilBalance
-from sparsenet.solvers.stencil.conversion import as_stencil
+from sparsenet.solvers.stencil.conversion import Grid, as_stencil
 from sparsenet.solvers.stencil.cycle import Cells, CoarseGrid
 
 
@@ -66,7 +66,29 @@ def test_a_wall_between_cells_is_corrected_too_much_and_still_solved():
 
 @pytest.mark.parametrize("team", [2, 3])
 def test_ranks_that_cut_through_the_bulk_leave_thin_cells(example, monkeypatch, team):
-    """Softening those as much as whole ones made the cycles swing."""
-    monkeypatch.setattr(threads, "count_for", lambda comm, _: team if comm.size == 1 else 1)
-    found = sn.stationary(example("triangle"), max_queue=49, tol=1e-10, prove=False)
-    assert [(a.method, a.iterations < 19) for a in found.attempts] == [("stencil", True)]
+    """Softening those as much as whole ones made the cycles swing, and leaving the faces between
+    ranks alone cost more than a cycle for each cut."""
+    model, cycles = example("triangle"), []
+    for count in (1, team):
+        monkeypatch.setattr(threads, "count_for", lambda comm, _, k=count: k // comm.size)
+        (attempt,) = sn.stationary(model, max_queue=49, tol=1e-10, prove=False).attempts
+        cycles.append(attempt.iterations)
+    assert (attempt.method, cycles[1] < cycles[0] + team) == ("stencil", True)
+
+
+@pytest.mark.parametrize("team", [2, 3, 7])
+@pytest.mark.parametrize("sizes", [(27, 40), (9, 7, 24), (5, 6, 3, 16)])
+def test_the_solution_is_a_fixed_point_wherever_ranks_cut(monkeypatch, team, sizes):
+    """So both sides of a face have taken the same flux from it."""
+    monkeypatch.setattr(threads, "count_for", lambda comm, _: team // comm.size)
+    rates, law = independent(*(birth_death(n, 1, 1.1) for n in sizes))
+    rows = as_stencil(RowBlock.from_scipy(rates.T), Grid(np.arange(len(law)), sizes), 0)
+
+    def cycled(part, own):
+        cells = Cells(part)
+        cells.cycle(x := cells.vector_of(law[own]), Cells.strategies[0][0], None)
+        return cells.states_of(x), len(cells.top.coarse.seam.block)
+
+    found, faces = zip(*StencilBalance(rows).in_threads(cycled), strict=True)
+    assert sum(faces)
+    np.testing.assert_allclose(np.concatenate(found), law, rtol=1e-11)
