@@ -88,9 +88,14 @@ def examine(balance: Balance, x: Floats) -> Finding:
     return Finding(float(total) if is_known else math.inf, longest)
 
 
+def in_threads(balance: Balance, x: Floats) -> Finding:
+    """`examine`, in as many as are allowed and pay. Collective."""
+    return balance.in_threads(lambda part, own: examine(part, x[own]))[0]
+
+
 def longest_stay(balance: Balance, x: Floats) -> float:
     """Collective."""
-    return balance.in_threads(lambda part, own: examine(part, x[own]))[0].longest_stay
+    return in_threads(balance, x).longest_stay
 
 
 def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:

@@ -20,7 +20,7 @@ import numpy as np
 from sparsenet.core import memory, threads
 from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, leaf_kernel
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock, check_entries, close_up
+from sparsenet.core.rows import RowBlock, check_entries, close_up, ranked
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.lattice import Listing, StateSet, find
 from sparsenet.generators.states.moves import (
@@ -205,10 +205,10 @@ def _with_neighbours(
     found = np.empty(len(keys) + 1, np.int64)
     while (count := _foreign_keys(moves, keys, only, anchor, found)) > len(found):
         found = np.empty(count, np.int64)
-    wanted = np.unique(found[:count])
+    wanted = ranked(found[:count])[0]
     if len(anchor) and len(keys):
         homes = states.lattice.encode(anchor[:-2], np.arange(states.lattice.environments))
-        wanted = np.union1d(wanted, homes[(homes < keys[0]) | (homes > keys[-1])])
+        wanted = ranked(np.append(wanted, homes[(homes < keys[0]) | (homes > keys[-1])]))[0]
     numbers = states.locate(wanted)
     wanted, numbers = wanted[numbers >= 0], numbers[numbers >= 0]
     below = int(np.searchsorted(numbers, states.offsets[states.comm.rank]))

@@ -66,6 +66,16 @@ class Relabelling:
         entries = self._delivered(rows[apart], columns[apart], values[apart])
         return RowBlock.from_entries(old.comm, self.owned, *entries)
 
+    def permuted(self) -> RowBlock:
+        """The `matrix` of the old values after `to_ranks`, whose rows arrive whole and in order."""
+        old, comm, ranks = self.old, self.old.comm, owners(self.offsets, self.target)
+        counts, kind = np.diff(old.indptr), np.min_scalar_type(old.size)
+        columns = old.with_ghosts(self.target).astype(kind)[old.columns]
+        of_entries = np.repeat(ranks.astype(np.min_scalar_type(comm.size)), counts)
+        columns, values = comm.send(of_entries, columns, old.values)
+        indptr = np.append(0, comm.send(ranks, counts)[0].cumsum(dtype=np.int64))
+        return RowBlock.from_global(comm, indptr, columns, values)
+
     def push(self, values: Array) -> Floats:
         """For each new state, the sum of the values of its old ones."""
         places, arrived = self.deliver(values)

@@ -4,73 +4,107 @@ Events that move a whole queue at once lead from many states to a few. Without t
 may fall apart into birth-and-death lines with no way back from one to the other. A sweep that
 solves each line exactly, in the order of the flow, then follows the chain from one jump to the
 next, and needs no coarse level.
+
+Ranks take whole lines, in the order of the flow, and sweep in turn. All else they do side by side.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, leaf_kernel, prefetch
+from sparsenet.core.compiled import Floats, Index, Ints, leaf_kernel, prefetch
 from sparsenet.core.lanes import LANES, aligned
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.rows import RowBlock, ranked
 from sparsenet.solvers.balance import FLOOR
-from sparsenet.solvers.graph.contraction import fetch_ahead, list_members
+from sparsenet.solvers.graph.contraction import Relabelling, fetch_ahead, list_members
 from sparsenet.solvers.multilevel.cycle import CycleOptions
 from sparsenet.solvers.multilevel.hierarchy import Lazy
 
 _MANY = 64  # transitions into a state, from which most of them are jumps
+_SAMPLE = 20_000  # jumps, that show their rate
 _ONE = np.uint32(1)
 
 
 class Downwind:
-    """A `Hierarchy` of one level, for one rank. Its vectors have the states in the `order` of the
-    sweep, in which line k is `first[k]:first[k + 1]`."""
+    """A `Hierarchy` of one level. Its vectors have the states in the `order` of the sweep, in which
+    line k is `first[k]:first[k + 1]`; on several ranks, after a `move`. Every method is collective.
+    """
 
     strategies = ((CycleOptions(0.0, True, np.inf), 6),)
     is_lean, steps = True, 1
 
-    def __init__(self, inflow: RowBlock, line: Index) -> None:
+    def __init__(self, inflow: RowBlock, line: Index, move: Relabelling | None = None) -> None:
         self.owned = size = inflow.owned
-        self.order, place = np.empty((2, size), np.uint32)
-        self.first = list_members(line, int(line.max()) + 1, self.order)
+        self.comm, self.move, self.width = inflow.comm, move, inflow.width
+        self.order, place = np.empty(size, np.uint32), np.empty(self.width, np.uint32)
+        self.first = list_members(line, int(line.max(initial=0)) + 1, self.order)
         place[self.order] = np.arange(size, dtype=np.uint32)
+        ghosts = inflow.ghosts
+        if move:
+            numbers = inflow.with_ghosts(inflow.first + place[:size].astype(np.int64))[size:]
+            ghosts, position = ranked(numbers.astype(np.int64))
+            place[size:] = size + position
+        self.halo = self.comm.halo(size, ghosts)
         self.others = (np.zeros(size + 1, np.uint32), np.empty_like(inflow.columns))
-        self.rates, self.bands = (
-            np.empty_like(inflow.values),
-            (np.zeros(size), np.zeros(size), np.zeros(size)),
-        )
-        rows = (inflow.indptr, inflow.columns, inflow.values)
-        self.astray = _split(
-            *rows, self.order, place, self.first, *self.others, self.rates, *self.bands
-        )
+        self.rates, leaving = np.empty_like(inflow.values), np.zeros(inflow.width)
+        self.bands = (np.zeros(size), np.zeros(size), leaving[:size])
+        split = (*self.others, self.rates, *self.bands[:2], leaving)
+        rows = (inflow.indptr, inflow.columns, inflow.values, self.order, place, self.first)
+        self.astray = self.comm.sum(_split(*rows, *split))
+        self.halo.accumulate(leaving)
         _factor(*self.bands)
         self.room = np.empty(np.diff(self.first).max())
 
     @classmethod
     def of(cls, inflow: RowBlock) -> Downwind | None:
         """None unless much of the chain can jump, and nearly all the rest is in such lines."""
-        is_hub = (counts := np.diff(inflow.indptr)) >= _MANY
-        if (
-            inflow.comm.size > 1
-            or not inflow.size <= 4 * counts[is_hub].sum()
-            or inflow.entries >= 2**31
-        ):
+        comm, is_hub = inflow.comm, (counts := np.diff(inflow.indptr)) >= _MANY
+        if inflow.size > 4 * (jumps := comm.sum(int(counts[is_hub].sum()))):
             return None
-        jump_rate = np.quantile(inflow.values[np.repeat(is_hub, counts)][::16], 0.9)
-        found = cls(inflow, _components(inflow, 1.01 * float(jump_rate)))
-        return found if 100 * found.astray < inflow.size and len(found.first) > 2 else None
+        sample = inflow.values[np.repeat(is_hub, counts)][:: 1 + jumps // _SAMPLE]
+        kept = _above(inflow, 1.01 * float(np.quantile(comm.concatenate(sample), 0.9)))
+        line = _components(kept)
+        if comm.size == 1:
+            found = cls(inflow, line) if line.any() else None
+        else:
+            found = cls._across_ranks(inflow, kept, line)
+        return found if found and 100 * found.astray < inflow.size else None
+
+    @classmethod
+    def _across_ranks(cls, inflow: RowBlock, kept: RowBlock, piece: Index) -> Downwind | None:
+        """From each rank's pieces of the lines. None if they are too short to be joined on every
+        rank, or if the lines are too long to be shared out."""
+        comm, sizes = inflow.comm, np.bincount(piece)
+        offsets = comm.offsets(len(sizes))
+        if 8 * offsets[-1] * comm.size > inflow.size:
+            return None
+        links = _links(kept, inflow.with_ghosts(piece + offsets[comm.rank]), offsets).gather()
+        line_of = _components(links)
+        lengths = np.bincount(line_of, comm.concatenate(sizes)).astype(np.int64)
+        if lengths.max() * comm.size > inflow.size:
+            return None
+        line = line_of[offsets[comm.rank] :][piece]
+        rank = (lengths.cumsum() - lengths) * comm.size // inflow.size
+        move = Relabelling.to_ranks(inflow, rank[line])
+        (line,) = comm.send(rank[line], line)
+        return cls(move.permuted(), line, move)
 
     def vector_of(self, x: Floats) -> Floats:
-        vector = aligned(self.owned // LANES + 1)
-        vector[: self.owned] = x[self.order]
+        vector = aligned(self.width // LANES + 1)
+        vector[: self.owned] = (self.move.push(x) if self.move else x)[self.order]
         return vector
 
     def states_of(self, vector: Floats) -> Floats:
         (x := np.empty(self.owned))[self.order] = vector[: self.owned]
-        return x
+        return self.move.pull(x) if self.move else x
 
     def cycle(self, x: Floats, options: CycleOptions, spare: Lazy) -> None:
-        _sweep(self.first, *self.others, self.rates, *self.bands, self.room, x)
+        for turn in range(self.comm.size):
+            self.halo.update(x[: self.width])
+            if turn == self.comm.rank:
+                _sweep(self.first, *self.others, self.rates, *self.bands, self.room, x)
 
     def cycle_linearly(self, x: Floats, spare: Lazy) -> float:
         raise NotImplementedError("a cautious cycle is never linearized")
@@ -82,21 +116,39 @@ class Downwind:
         return False
 
 
-def _components(inflow: RowBlock, least: float) -> Array:
-    """By the transitions with more than the `least` rate. SciPy numbers a component after all
-    that its rows refer to; were that to change, the sweeps would only stall."""
+def _above(inflow: RowBlock, least: float) -> RowBlock:
+    """The transitions with more than the `least` rate, with values that mean nothing."""
+    is_kept = inflow.values > least
+    rows = np.searchsorted(inflow.indptr, np.flatnonzero(~is_kept).astype(np.uint32), "right")
+    dropped = np.bincount(rows, minlength=inflow.owned + 1).cumsum().astype(np.uint32)
+    columns = inflow.columns[is_kept]
+    values = inflow.values[: len(columns)]
+    return replace(inflow, indptr=inflow.indptr - dropped, columns=columns, values=values)
+
+
+def _components(rows: RowBlock) -> Index:
+    """The strong ones within this rank. SciPy numbers a component after all that its rows refer
+    to; were that to change, the sweeps would only stall."""
     import scipy.sparse as sp
     from scipy.sparse.csgraph import connected_components
 
-    is_kept = inflow.values > least
-    dropped = np.bincount(
-        np.searchsorted(inflow.indptr, np.flatnonzero(~is_kept).astype(np.uint32), "right"),
-        minlength=inflow.size + 1,
+    indptr = np.pad(rows.indptr, (0, len(rows.ghosts)), "edge").view(np.int32)
+    graph = sp.csr_array((rows.values, rows.columns.view(np.int32), indptr), (rows.width,) * 2)
+    label = connected_components(graph, connection="strong")[1][: rows.owned]
+    return (ranked(label)[1] if len(rows.ghosts) else label).astype(np.uint32)
+
+
+def _links(rows: RowBlock, piece: Floats, offsets: Ints) -> RowBlock:
+    """The graph of the pieces, which are numbered through the ranks by the `offsets`."""
+    (first, stop), label = offsets[rows.comm.rank :][:2].tolist(), piece.astype(np.uint32)
+    source, target = label[rows.columns], np.repeat(label[: rows.owned], np.diff(rows.indptr))
+    apart = np.flatnonzero(source != target)
+    entries = (
+        target[apart].astype(np.int64) - first,
+        source[apart].astype(np.int64),
+        np.ones(len(apart)),
     )
-    indptr = (inflow.indptr - dropped.cumsum()).astype(np.int32)
-    columns = inflow.columns[is_kept].view(np.int32)
-    graph = sp.csr_array((inflow.values[: len(columns)], columns, indptr), (inflow.size,) * 2)
-    return connected_components(graph, connection="strong")[1].astype(np.uint32)
+    return RowBlock.from_entries(rows.comm, stop - first, *entries)
 
 
 @leaf_kernel

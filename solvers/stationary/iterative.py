@@ -23,12 +23,15 @@ def accepted(
     checkpointer: Checkpointer | None,
     *,
     is_draft: bool = False,
+    is_sequential: bool = False,
 ) -> Estimate:
     """The first proposal that passes, in as many threads as are allowed and pay. Collective.
 
     A draft only leads up to another solve and is never reported, so it is not tested, and claims
-    no more than `tol`.
+    no more than `tol`. If the method `is_sequential`, only the test has threads.
     """
+
+    examine = acceptance.in_threads if is_sequential else acceptance.examine
 
     def solve(part: Balance, guess: Floats | None, saver: Checkpointer | None) -> Estimate:
         proposals = method(part, guess, saver)
@@ -36,7 +39,7 @@ def accepted(
         error, stay = found.error, None
         while True:
             if not is_draft:
-                error, stay = acceptance.examine(part, found.probability)
+                error, stay = examine(part, found.probability)
             if error <= tol:
                 break
             found = proposals.send(error)
@@ -56,6 +59,8 @@ def accepted(
         saver = checkpointer if is_whole else Checkpointer(checkpointer.is_due, save)  # type: ignore[union-attr]
         return solve(part, None if guess is None else guess[own], saver)
 
+    if is_sequential:
+        return solve(balance, guess, checkpointer)
     found, *others = parts = balance.in_threads(work)
     if others:
         return replace(found, probability=np.concatenate([part.probability for part in parts]))

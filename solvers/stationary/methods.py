@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core import progress, threads
+from sparsenet.core import progress
 from sparsenet.core.attempt import Attempt
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError
@@ -128,10 +128,6 @@ class _Problem:
     def band(self) -> gth.Band | None:
         return gth.affordable_band(self.balance.inflow, self.band_work)
 
-    @cached_property
-    def downwind(self) -> Downwind | None:
-        return Downwind.of(self.balance.inflow)
-
     def plan(self) -> Iterator[_Step]:
         """The methods to try in turn. Each has a budget, and the quick ones come first."""
         if engine.wants_ksp(self.balance.comm):
@@ -145,13 +141,18 @@ class _Problem:
             yield "stencil", "the transitions repeat along a lattice", self._stencil
         if self.band:
             yield "gth", "the chain is small or narrow", eliminate
-        elif not self.attempts and self.downwind:
-            yield "gauss-seidel", "only long jumps lead upstream", self._gauss_seidel
+        elif not self.attempts:
+            yield from self._downwind()
         if not self.band and self.balance.size <= elimination.most_states(FALLBACK_WORK):
             reason = "fallback" if self.attempts else wide
             yield "multilevel", reason, partial(self._multilevel, _FIRST_CYCLES, _PATIENCE)
             yield "gth", "fallback", eliminate
         yield "multilevel", "fallback" if self.attempts else wide, self._persistent
+
+    def _downwind(self) -> Iterator[_Step]:
+        if sweeps := Downwind.of(self.balance.inflow):
+            reason = "only long jumps lead upstream"
+            yield "gauss-seidel", reason, partial(self._gauss_seidel, sweeps)
 
     def asked_for(self, method: str, reason: str = "asked for") -> _Step:
         if method in ("gth", "multilevel"):
@@ -231,13 +232,10 @@ class _Problem:
     def _stencil(self) -> Estimate:
         return self._accepted(self.balance, 10, cycles=_STENCIL_CYCLES, patience=0, kind=Cells)
 
-    def _gauss_seidel(self) -> Estimate:
-        sweeps = self.downwind
-        del self.downwind  # to make room, if it fails
-        with threads.allowing(1):
-            return self._accepted(
-                self.balance, 10, cycles=_SWEEPS, patience=0, kind=lambda _: sweeps
-            )
+    def _gauss_seidel(self, sweeps: Downwind | None = None) -> Estimate:
+        sweeps = sweeps or Downwind.of(self.balance.inflow)
+        options = {"cycles": _SWEEPS, "patience": 0, "kind": lambda _: sweeps}
+        return self._accepted(self.balance, 10, is_sequential=True, **options)
 
     def _multilevel(self, cycles: int, patience: int) -> Estimate:
         return self._accepted(self.balance.stored(), 3, cycles=cycles, patience=patience)
@@ -245,12 +243,16 @@ class _Problem:
     def _impatient(self) -> Estimate:
         return self._multilevel(_FIRST_CYCLES, 0)
 
-    def _accepted(self, balance: Balance, margin: float, **options: Any) -> Estimate:
+    def _accepted(
+        self, balance: Balance, margin: float, is_sequential: bool = False, **options: Any
+    ) -> Estimate:
         # A test costs about `margin` cycles, so it pays to pass the first, unless rounding is near.
         aim = self.tol if self.is_draft or self.tol < 1e-12 else self.tol / margin
         method = partial(multilevel.proposals, tol=self.tol, aim=aim, **options)
-        starts = (self.guess, self.checkpointer)
-        return iterative.accepted(method, balance, self.tol, *starts, is_draft=self.is_draft)
+        given = (balance, self.tol, self.guess, self.checkpointer)
+        return iterative.accepted(
+            method, *given, is_draft=self.is_draft, is_sequential=is_sequential
+        )
 
     def _persistent(self) -> Estimate:
         entries = self.balance.comm.max(self.balance.inflow.entries)

@@ -74,6 +74,13 @@ def check_stencils():
     )
 
 
+def check_a_one_way_flow():
+    model = example("bench/big-retrial", load=110)
+    for options in ({"max_queue": 210}, {}):
+        agree(model, **options)
+    assert sn.stationary(model, max_queue=210, prove=False).method == "gauss-seidel"
+
+
 def check_proofs_of_models():
     queues = {"a": {"arrival": 1, "service": 1.25, "routes": {"b": 1}}, "b": {"service": 1.1}}
     found = sn.stationary(sn.jackson(queues=queues), prove=True)

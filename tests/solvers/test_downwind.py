@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from support.chains import total_variation
 
 import sparsenet as sn
+from sparsenet.core import threads
 from sparsenet.core.rows import RowBlock
 from sparsenet.solvers.multilevel.downwind import Downwind
 
@@ -48,3 +51,37 @@ def test_it_declines_a_chain_with_no_jumps_or_with_a_way_back(example):
         rates = sn.generator(example(name), cap).matrix.tolil()
         rates.setdiag(0)
         assert Downwind.of(RowBlock.from_scipy(rates.T.tocsr())) is None
+
+
+def on_ranks(count, rates, work):
+    def on(comm):
+        own = slice(*comm.share(rates.shape[0]))
+        return work(Downwind.of(RowBlock.from_scipy(rates.T.tocsr()[own], comm)), own)
+
+    return threads.run(count, on)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_in_turn_keep_the_solution_and_need_no_more_sweeps(example, ranks):
+    rates = sn.generator(example("big-retrial", load=70), 140).matrix.tolil()
+    rates.setdiag(0)
+    law = sn.stationary(rates.tocsr(), chain="continuous", method="gth").probability
+
+    def swept(sweeps, own):
+        x = sweeps.vector_of(np.ones(len(law))[own])
+        for _ in range(12):
+            sweeps.cycle(x, None, None)
+        return sweeps.states_of(x), sweeps.owned
+
+    found, shares = zip(*on_ranks(ranks, rates, swept), strict=True)
+    x = np.concatenate(found)
+    assert total_variation(x / x.sum(), law) < 1e-10
+    assert max(shares) < 1.1 * len(law) / ranks
+
+
+def test_ranks_do_not_gather_a_chain_whose_lines_are_single_states():
+    size = 4000
+    rates = sp.diags_array([np.full(size - 1, 50.0)], offsets=[1]).tolil()
+    rates[1:, 0] = 0.1
+    assert on_ranks(1, rates, lambda sweeps, _: bool(sweeps)) == [True]
+    assert on_ranks(2, rates, lambda sweeps, _: bool(sweeps)) == [False, False]
