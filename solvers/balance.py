@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
@@ -182,6 +182,10 @@ class Estimate:
     iterations: int
     proof: Proof | None = None
     longest_stay: float | None = None  # if the acceptance test has found it
+
+
+# Yields answers, each with the method's own idea of its error; is sent the error that was found.
+Proposals = Generator[Estimate, float, None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,7 +49,9 @@ def band_of(inflow: RowBlock, *, reorder: bool) -> Band:
     """The chain's band as it is, or in reverse Cuthill-McKee order if that is narrower."""
     place = np.arange(inflow.owned)
     band = Band(place, *_reach(inflow.indptr, inflow.columns, place))
-    if not reorder or band.work <= max(10**6, 200 * inflow.owned):
+    # A small square gains little from any order, and less than the import would cost.
+    is_square = max(band.down, band.up) ** 2 <= 4 * inflow.owned and band.work <= CHEAP_WORK / 3
+    if not reorder or is_square or band.work <= max(10**6, 200 * inflow.owned):
         return band
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

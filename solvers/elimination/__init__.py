@@ -1,5 +1,6 @@
 """Sparse elimination with no subtraction and no underflow, on any number of ranks."""
 
-from sparsenet.solvers.elimination.substructuring import Elimination, most_states, stationary
+import lazy_loader
 
-__all__ = ["Elimination", "most_states", "stationary"]
+# A small chain needs none of this, and importing it would take longer than the solve.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -14,12 +14,11 @@ from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import RowBlock
+from sparsenet.solvers import elimination, multilevel
 from sparsenet.solvers.balance import EPSILON, Balance
-from sparsenet.solvers.elimination import Elimination
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.linear.subgenerator import Factors, matrix_of, with_sink
-from sparsenet.solvers.multilevel.adjoint import cost_solver
 from sparsenet.solvers.stationary import methods
 
 _ROUGH, _REDUCTION, _MOST_ROUNDS = 1e-3, 1e-5, 8
@@ -70,7 +69,7 @@ class Costs:
 
     def _eliminations(self, work: float) -> Iterator[tuple[str, _Method]]:
         try:
-            found = Elimination(self.rates, self.outflow, work)
+            found = elimination.Elimination(self.rates, self.outflow, work)
         except ConvergenceError:
             return
         yield "gth", lambda b, _: (found.solve(b), found.error)
@@ -88,7 +87,7 @@ class Costs:
         whole = with_sink(rates, self.outflow, back)
         try:
             law = methods.solve(Balance.of(whole), _ROUGH, "auto").probability
-            solve = cost_solver(whole, np.zeros(whole.owned), law + 1e-300, rates.size)
+            solve = multilevel.cost_solver(whole, np.zeros(whole.owned), law + 1e-300, rates.size)
         except ConvergenceError:
             return
 

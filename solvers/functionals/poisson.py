@@ -9,11 +9,11 @@ import numpy as np
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.rows import RowBlock
+from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.blocks import totals
 from sparsenet.solvers.linear import subgenerator
 from sparsenet.solvers.linear.inverse import Inverse, can_factorize
-from sparsenet.solvers.multilevel.adjoint import cost_solver
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.solvers.stationary.proof import drift
 
@@ -57,7 +57,7 @@ class Poisson:
     @cached_property
     def _cycles(self) -> Callable[[Floats, float], Floats]:
         held = self.rates.comm.argmax(self.law)
-        return cost_solver(self.rates, np.zeros(len(self.law)), self.law + 1e-300, held)
+        return multilevel.cost_solver(self.rates, np.zeros(len(self.law)), self.law + 1e-300, held)
 
     def _by_cycles(self, b: Floats) -> Floats:
         """Multilevel cycles, for a chain that mixes too slowly for a Krylov method alone."""

@@ -1,5 +1,6 @@
 """Multilevel aggregation for the stationary distribution."""
 
-from sparsenet.solvers.multilevel.iteration import Proposals, proposals, rough_solution
+import lazy_loader
 
-__all__ = ["Proposals", "proposals", "rough_solution"]
+# A small chain needs none of this, and importing it would take longer than the solve.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,7 +1,7 @@
 """Multilevel aggregation to a tolerance: accelerated cycles, and when to propose an answer."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from sparsenet.core import memory, progress
 from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Estimate
+from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Estimate, Proposals
 from sparsenet.solvers.multilevel.anderson import Anderson, Step
 from sparsenet.solvers.multilevel.cycle import CycleOptions
 from sparsenet.solvers.multilevel.hierarchy import Aggregation, Hierarchy
@@ -26,10 +26,6 @@ _LINEAR = 0.03  # the relative change below which a cycle is as good as linear
 _STALE = 0.1  # the sum of such changes after which the chains are lumped again
 _LINEAR_RUN = 2  # linear cycles in a row while rare states, which may hide a mode, still move
 _WILD = 30.0  # times the last change: a linear correction this large is rounding error
-
-
-# Yields answers, each with the method's own idea of its error; is sent the error that was found.
-Proposals = Generator[Estimate, float, None]
 
 
 def proposals(

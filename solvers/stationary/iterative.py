@@ -7,8 +7,7 @@ import numpy as np
 
 from sparsenet.core.compiled import Floats
 from sparsenet.solvers import acceptance
-from sparsenet.solvers.balance import FLOOR, Balance, Checkpointer, Estimate
-from sparsenet.solvers.multilevel import Proposals
+from sparsenet.solvers.balance import FLOOR, Balance, Checkpointer, Estimate, Proposals
 
 # Takes a rank's or a thread's share of the equations, of the guess, and its checkpointer.
 Method = Callable[[Balance, Floats | None, Checkpointer | None], Proposals]

@@ -1,5 +1,7 @@
 """The stationary distribution of an irreducible chain: choosing a method, and falling back."""
 
+from __future__ import annotations
+
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -26,10 +28,8 @@ from sparsenet.solvers.balance import (
     StencilBalance,
 )
 from sparsenet.solvers.engines import engine
-from sparsenet.solvers.multilevel.downwind import Downwind
 from sparsenet.solvers.stationary import iterative, lu, refine
 from sparsenet.solvers.stationary.proof import Certificate
-from sparsenet.solvers.stencil.cycle import Cells
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "stencil", "ksp")
 # The budgets. Elimination's are in multiplications, of which a core does about 3e9 a second.
@@ -150,7 +150,7 @@ class _Problem:
         yield "multilevel", "fallback" if self.attempts else wide, self._persistent
 
     def _downwind(self) -> Iterator[_Step]:
-        if sweeps := Downwind.of(self.balance.inflow):
+        if sweeps := multilevel.Downwind.of(self.balance.inflow):
             reason = "only long jumps lead upstream"
             yield "gauss-seidel", reason, partial(self._gauss_seidel, sweeps)
 
@@ -230,10 +230,12 @@ class _Problem:
         return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0, Proof(0.0, "elimination", 0.0))
 
     def _stencil(self) -> Estimate:
+        from sparsenet.solvers.stencil.cycle import Cells
+
         return self._accepted(self.balance, 10, cycles=_STENCIL_CYCLES, patience=0, kind=Cells)
 
-    def _gauss_seidel(self, sweeps: Downwind | None = None) -> Estimate:
-        sweeps = sweeps or Downwind.of(self.balance.inflow)
+    def _gauss_seidel(self, sweeps: multilevel.Downwind | None = None) -> Estimate:
+        sweeps = sweeps or multilevel.Downwind.of(self.balance.inflow)
         options = {"cycles": _SWEEPS, "patience": 0, "kind": lambda _: sweeps}
         return self._accepted(self.balance, 10, is_sequential=True, **options)
 

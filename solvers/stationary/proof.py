@@ -14,9 +14,9 @@ from sparsenet.core.compiled import Floats, Index, exact_kernel
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.metzler import Metzler
 from sparsenet.core.rows import RowBlock
+from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import EPSILON, Balance, Proof
 from sparsenet.solvers.linear.subgenerator import Factors
-from sparsenet.solvers.multilevel.adjoint import hitting_times
 
 _SUMS = 1 + 1e-6  # covers the rounding of sums of terms with one sign
 _PAIRWISE = 32 * EPSILON  # and this, of NumPy's pairwise sum
@@ -36,7 +36,7 @@ class Certificate:
         target = comm.argmax(x * balance.exit)
         free = rates.numbers != target
         h = _eliminated(rates, free)
-        h = hitting_times(balance, rates, x, target) if h is None else h
+        h = multilevel.hitting_times(balance, rates, x, target) if h is None else h
         with np.errstate(all="ignore"):
             csr = (rates.indptr, rates.columns, rates.values)
             change, rounding = drift(*csr, rates.with_ghosts(h), np.zeros(len(h)))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import lazy_loader
 
 import sparsenet as sn
 from sparsenet.cli import flags
@@ -25,7 +26,16 @@ def sparsenet() -> None:
     click.get_current_context().with_resource(spelt_as_flags())
 
 
+def _defer_numpy_tools() -> None:
+    """SciPy looks up every name in NumPy, which would import these for nothing."""
+    import numpy as np
+
+    for name in {"f2py", "testing"} & set(dir(np)) - set(vars(np)):
+        setattr(np, name, lazy_loader.load(f"numpy.{name}", suppress_warning=True))
+
+
 def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = TABLES) -> Any:
+    _defer_numpy_tools()
     from sparsenet.cli.session import run
 
     return run(getattr(sn, function), suffixes, **arguments)

@@ -21,11 +21,10 @@ from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.generators.states.lattice import Lattice, StateSet, tabulated
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.lyapunov import Lyapunov
+from sparsenet.solvers import elimination, multilevel
 from sparsenet.solvers.balance import EPSILON
-from sparsenet.solvers.elimination import Elimination
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.linear.subgenerator import Factors
-from sparsenet.solvers.multilevel.adjoint import cost_solver
 
 _PAD = 1 + 1e-9
 _SLACK = 0.1  # of an equation of Qh = -1: h is checked and scaled, so it needs only a digit
@@ -120,7 +119,7 @@ class Gluing:
         rates = chain.rates.restrict(free)
         outflow = (chain.rates.multiply(1.0 * ~free) + chain.escape())[free]
 
-        def direct(factors: Factors | Elimination) -> _Solver:
+        def direct(factors: Factors | elimination.Elimination) -> _Solver:
             def solve(b: Floats, _: float) -> Floats:
                 whole = np.zeros(len(free))
                 whole[free] = factors.solve(b[free])
@@ -128,16 +127,16 @@ class Gluing:
 
             return solve, 4 * factors.proof.relative
 
-        def multilevel() -> _Solver:
+        def cycles() -> _Solver:
             x, z = chain.states.carry(self.states, self.x)[0], chain.states.number_of(self.z)
-            return cost_solver(chain.rates, chain.escape(), x, z), None
+            return multilevel.cost_solver(chain.rates, chain.escape(), x, z), None
 
         if not rates.size:
             yield (lambda b, _: 0 * b), 0.0
         elif factors := Factors.of(rates, outflow):
             yield direct(factors)
         else:
-            ways = [multilevel, lambda: direct(Elimination(rates, outflow, self.work))]
+            ways = [cycles, lambda: direct(elimination.Elimination(rates, outflow, self.work))]
             for way in ways[:: -1 if self.is_stiff else 1]:
                 with suppress(ConvergenceError):
                     yield way()
