@@ -4,6 +4,7 @@
 solve, in their order, and after an empty line the rest. `scripts/signatures` writes it.
 """
 
+import gc
 import json
 import os
 import subprocess
@@ -72,6 +73,7 @@ def with_idle_cores(threads: int | None) -> Iterator[None]:
 
 
 def _work(share: int, count: int, only_first: int) -> None:
+    gc.set_threshold(200_000)  # the compiler makes many objects, and little garbage
     lines = listed(only_first=bool(only_first))[::-1]
     # Neighbours share their steps, which a process compiles once; so it takes them in runs.
     run = 1 if only_first else 8
