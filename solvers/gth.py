@@ -141,7 +141,8 @@ def _reach(indptr: Index, sources: Index, place: Ints) -> tuple[int, int]:
 
 @kernel
 def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
-    """In such a band, r steps reach at most 2 r width + 1 states."""
+    """In such a band, r steps reach at most 2 r width + 1 states. Nor would Cuthill and McKee find
+    one where a single step reaches several times the width."""
     seen, found = np.zeros(len(indptr) - 1, np.bool_), np.zeros(len(indptr) - 1, np.uint32)
     seen[0], done, count, radius = True, 0, 1, 0
     while done < count < most:
@@ -150,7 +151,7 @@ def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
             for j in sources[indptr[i] : indptr[i + 1]]:
                 if not seen[j]:
                     seen[j], found[count], count = True, j, count + 1
-        if count > 2 * radius * width + 1:
+        if count > 2 * radius * width + 1 or count - done > 4 * width:
             return False
     return True
 
