@@ -142,6 +142,8 @@ def _needed(trend: list[tuple[int, float]], is_expected: bool) -> float:
         return 0.0
     powers = -np.diff(errors) / np.diff(sizes)
     is_steady = all(0.1 < b / _STEADY < a < b * _STEADY for a, b in pairwise(powers))
+    # A power law's exponent settles. A geometric tail's rises ever faster, however slowly at first.
+    is_steady &= not 0 < powers[1] - powers[0] < powers[2] - powers[1]
     if not (is_steady or (is_expected and powers.max() < 3)):
         return 0.0
     return math.exp(min(sizes[-1] + errors[-1] / max(powers.mean(), 0.01), 700))

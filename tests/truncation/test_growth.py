@@ -5,6 +5,7 @@ from support import oracle
 from support.random_models import KINDS
 
 import sparsenet as sn
+from sparsenet.truncation import driver
 from sparsenet.truncation.stage import Job
 
 ROUNDING = 1e-12  # of the oracle
@@ -98,6 +99,14 @@ def test_a_queue_with_no_way_out_is_named():
 def test_a_power_law_ends_before_the_memory(example, burst):
     with pytest.raises(sn.NoAnswerError, match="power-law"):
         sn.stationary(example("doubling", burst=burst))
+
+
+def test_the_slow_start_of_a_geometric_tail_is_no_power_law():
+    """The rounds of a stable network of three queues, which four million states settle."""
+    rounds = [(8896, 1.006e8), (43832, 8.690e6), (163468, 7.896e5), (853224, 1.278e4)]
+    assert driver._needed(rounds, is_expected=False) == 0
+    powers = [(size, 1e14 / size**1.5) for size, _ in rounds]
+    assert driver._needed(powers, is_expected=False) == pytest.approx(1e14 ** (1 / 1.5))
 
 
 def test_a_coarse_power_law_reports_its_variance_as_infinite(example):
