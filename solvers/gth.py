@@ -51,7 +51,7 @@ def band_of(inflow: RowBlock, *, reorder: bool) -> Band:
     band = Band(place, *_reach(inflow.indptr, inflow.columns, place))
     # A small square gains little from any order, and less than the import would cost.
     is_square = max(band.down, band.up) ** 2 <= 4 * inflow.owned and band.work <= CHEAP_WORK / 3
-    if not reorder or is_square or band.work <= max(10**6, 200 * inflow.owned):
+    if not reorder or is_square or band.work <= max(10**7, 200 * inflow.owned):
         return band
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

@@ -140,9 +140,8 @@ def _bicgstab(comm: Comm, multiply: _Map, cycle: _Map, right: Floats, counts: Fl
         return np.float64(comm.sum(float(a @ b)))
 
     def is_solved(residual: Floats) -> bool:
-        sizes.append(
-            comm.max(float(np.nan_to_num(np.abs(residual) * counts, nan=np.inf).max(initial=0)))
-        )
+        size = float((np.abs(residual) * counts).max(initial=0))
+        sizes.append(comm.max(np.inf if np.isnan(size) else size))
         progress.report(f"proving, cycle {len(sizes)}")
         is_stalled = len(sizes) > 2 * _PATIENCE and not 2 * min(sizes[-_PATIENCE:]) < min(
             sizes[_PATIENCE // 2 : -_PATIENCE]

@@ -37,9 +37,10 @@ class Faces(NamedTuple):
 
     @classmethod
     def of(cls, fine: Lines, coarse: Stencil, halvings: Ints, first_parents: Index) -> "Faces":
-        """`first_parents` has a coarse block of each fine line."""
+        """`first_parents` has a coarse block of each `fine` line. Collective."""
         lines, axes = coarse.lines, np.flatnonzero(halvings[:-1])
-        counts, length = np.diff(lines.first), int((lines.origin + np.diff(lines.first)).max())
+        counts = np.diff(lines.first)
+        length = coarse.comm.max(int((lines.origin + counts).max()))
         along = np.repeat(lines.origin - lines.first[:-1], counts) + np.arange(1, lines.blocks - 1)
         table = np.full((len(axes) + 2, len(coarse.exit.row)), _FAR)
         own = table[:, 1 : lines.blocks - 1]

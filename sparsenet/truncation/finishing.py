@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,24 +47,32 @@ def lean(rough: Report, margin: float = 1.0) -> Mask | None:
     return keep if count <= _KEPT * size or count <= rough.lavish < 0.95 * size else None
 
 
+class _Preview(NamedTuple):
+    """A `report` on a lean set, and what the `dropped` states add to each statistic."""
+
+    report: Report
+    dropped: Floats
+
+
 def pruned(assessor: Assessor, rough: Report) -> Report | None:
     """The answer on the states that matter in a rough one, if that is good enough. The first try
     shows how far off the costs are, and so what margin a second needs. Collective."""
     if not (first := _preview(assessor, rough, 1.0)):
         return None
-    tries = [first]
-    if first.excess > 1:
-        tries = [_preview(assessor, rough, first.excess) or first]
-    elif first.stage.states.size > rough.lavish and 0 < first.excess < 0.5:
-        tries.insert(0, _preview(assessor, rough, 1.4 * first.excess) or first)
-    if not (stage := next((one.stage for one in tries if one.excess <= 1), None)):
+    tries, excess = [first], first.report.excess
+    if excess > 1:
+        tries = [_preview(assessor, rough, excess) or first]
+    elif first.report.stage.states.size > rough.lavish and 0 < excess < 0.5:
+        tries.insert(0, _preview(assessor, rough, 1.4 * excess) or first)
+    if not (chosen := next((one for one in tries if one.report.excess <= 1), None)):
         return None
+    stage = chosen.report.stage
     report = refined(assessor, rough, stage.chain, stage.classes, stage.probability)
-    errors = np.fmax.reduce([report.errors, rough.errors, _dropped(rough, stage.states)])
+    errors = np.fmax.reduce([report.errors, rough.errors, chosen.dropped])
     return replace(report, errors=errors) if report.excess <= 1 else None
 
 
-def _preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
+def _preview(assessor: Assessor, rough: Report, margin: float) -> _Preview | None:
     """On a lean set of states, with the rough solution as it stands. Collective."""
     job, stage = assessor.job, rough.stage
     if (keep := lean(rough, margin)) is None:
@@ -75,11 +84,13 @@ def _preview(assessor: Assessor, rough: Report, margin: float) -> Report | None:
         keep = reach(chain.rates, mode := states.number_of(stage.mode)) & reach(chain.matrix, mode)
         states, x = states.subset(keep), x[keep]
         chain, classes = job.equations(states, stage.mode, BLOCKING)
-    is_small = _dropped(rough, states) <= 0.3 * rough.target.relative * rough.statistics.size
+    dropped = _dropped(rough, states)
+    is_small = dropped <= 0.3 * rough.target.relative * rough.statistics.size
     if not is_small[rough.counts].all():
         return None
     solution = replace(stage.solution, probability=x, proof=None)
-    return assessor.report(Stage(stage.model, chain, solution, classes), like=rough)
+    report = assessor.report(Stage(stage.model, chain, solution, classes), like=rough)
+    return _Preview(report, dropped)
 
 
 def _dropped(rough: Report, states: StateSet) -> Floats:

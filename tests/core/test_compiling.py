@@ -87,9 +87,23 @@ def test_a_kernel_depends_on_the_steps_from_other_files(module):
     assert kernel_cache._source_of(f"sparsenet.{module}") in set(kernel_cache._sources(sweep))
 
 
-def test_a_small_solve_imports_neither_readers_nor_optimisers():
+def test_a_small_solve_imports_nothing_that_only_large_ones_need():
     script = (
         "import sparsenet as sn, sys; sn.stationary(sn.example('reflection-tandem'))\n"
-        "print([m for m in ('scipy.optimize', 'sparsenet.io.formats') if m in sys.modules])"
+        "print(*sys.modules)"
     )
-    assert python("-c", script).stdout.strip() == "[]"
+    ours = ("io.formats", "solvers.multilevel.cycle", "solvers.elimination.frontal")
+    unneeded = {"scipy.optimize", "scipy.sparse.csgraph", *(f"sparsenet.{name}" for name in ours)}
+    loaded = set(python("-c", script).stdout.split())
+    assert "sparsenet.solvers.gth" in loaded
+    assert not loaded & unneeded
+
+
+def test_the_command_leaves_numpys_build_tools_unloaded():
+    script = (
+        "import atexit, sys; from sparsenet.cli import main\n"
+        "atexit.register(lambda: print('numpy.f2py.crackfortran' in sys.modules))\n"
+        "main()"
+    )
+    done = python("-c", script, "solve", "examples/repair-shop.toml")
+    assert (done.returncode, done.stdout.split()[-1]) == (0, "False")
