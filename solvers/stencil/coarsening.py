@@ -11,7 +11,7 @@ from sparsenet.core.stencils.lines import Lines
 from sparsenet.core.stencils.stencil import Diagonal, Entries, Stencil, ghost_blocks
 from sparsenet.solvers.graph.contraction import list_members
 
-_SAMPLE = 512  # blocks that show where the flux goes
+_SAMPLE = 512  # blocks, on all ranks together, that show where the flux goes
 _STRONG, _MOST_AXES = 0.4, 4
 _EVENS = 0b01010101
 
@@ -50,7 +50,8 @@ def _flux_by_axis(stencil: Stencil, x: Floats, mass: Floats) -> Floats:
     values = x[: stencil.owned].reshape(-1, LANES)
     unit = mass[: stencil.owned].reshape(-1, LANES) if len(mass) else np.ones((1, LANES))
     ends = np.cumsum(masses := np.einsum("bk,bk->b", values, unit))
-    marks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * ends[-1]
+    sample = -(-_SAMPLE // stencil.comm.size)
+    marks = (np.arange(sample) + 0.5) / sample * ends[-1]
     blocks, counts = np.unique(np.searchsorted(ends[:-1], marks), return_counts=True)
     sizes = np.minimum((start[blocks + 1] - start[blocks]).astype(np.int64), 64)
     e = np.repeat(start[blocks] - sizes.cumsum() + sizes, sizes) + np.arange(sizes.sum())

@@ -119,8 +119,9 @@ class _Tail:
         if start == end:
             return None
         slope = (rise[end] - rise[start]) / (end - start)
-        bend = slope * (start + end) / (rise[start] + rise[end])
-        return (start + end) / 2, slope, 1 + 0.7 * (float(np.clip(bend, 0, 2)) - 1)
+        bend = float(np.clip(slope * (start + end) / (rise[start] + rise[end]), 0, 2)) - 1
+        # A slight steepening comes from the number of states on a level, and fades further out.
+        return (start + end) / 2, slope, 1 + 0.7 * (bend**3 if bend > 0 else bend)
 
     def at(self, levels: Floats, aim: float) -> Floats:
         """The rise of the depth from the peak, continued by its secant up to about `aim`."""

@@ -31,6 +31,7 @@ from sparsenet.truncation.trend import SHOWS_BULK
 _ROUGH = 1e-4  # the tolerance of a solve that only shows where the mass is
 _WHOLE = 2_000_000  # states, up to which a finite model starts with them all
 _NEAR = 1e6  # an excess from which the next set is all but sure to do
+_BENEFIT = 1.4  # of the doubt: a needless draft costs more than digits that are pruned after all
 _AHEAD = 20_000  # states, that a model with no proof is always solved on
 _SMALL, _PATIENCE = 3000, 5  # states and rounds, up to which growing costs less than asking why
 _PATH = 1_000_000  # events, that a stretch of a path to the bulk may take
@@ -221,7 +222,7 @@ class _Search:
         if self.is_anchored or guess is None:
             return self.is_anchored
         held = pruning.held(self.job.comm, guess, self.target.tol)
-        return self.job.comm.sum(len(guess)) <= LAVISH * held
+        return self.job.comm.sum(len(guess)) <= _BENEFIT * LAVISH * held
 
     def _is_trapped(self, report: Report) -> bool:
         """Whether a larger set is worse. Moves that a slanted face blocks can make a false well
