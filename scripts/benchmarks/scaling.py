@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from harness import MODELS, boxes, header, peak_bytes, row
@@ -37,19 +38,22 @@ def run(name: str, caps: Any, threads: int = 1, ranks: int = 0, repeats: int = 1
 
 
 def _speed_ups(name: str, caps: Any) -> list[float]:
-    """One core's times, and the gains of two, from adjacent runs: a machine's speed drifts."""
+    """One core's times, and the gains of two, from adjacent runs: a machine's speed drifts.
+    The last is of two separate solves at once, which share only the machine."""
     threads, one, ranks = (run(name, caps, *how) for how in ((2, 0), (1, 0), (1, 2)))
+    with ThreadPoolExecutor(2) as pool:
+        copies = [found["seconds"] for found in pool.map(run, [name] * 2, [caps] * 2)]
     return [
         one["build"],
         one["solve"],
         *(one[k] / x[k] for k in ("seconds", "whole") for x in (threads, ranks)),
+        2 * one["seconds"] / max(copies),
     ]
 
 
 def cores(count: int) -> None:
-    header(
-        "model", "build s", "solve s", "two threads", "two ranks", "whole call: threads", "ranks"
-    )
+    ways = ("two threads", "two ranks", "whole call: threads", "ranks", "two copies")
+    header("model", "build s", "solve s", *ways)
     gains = []
     for name, caps in boxes().items():
         rounds = [_speed_ups(name, caps) for _ in range(count)]

@@ -69,7 +69,7 @@ class Relabelling:
     def permuted(self) -> RowBlock:
         """The `matrix` of the old values after `to_ranks`, whose rows arrive whole and in order."""
         old, comm, ranks = self.old, self.old.comm, owners(self.offsets, self.target)
-        counts, kind = np.diff(old.indptr), np.min_scalar_type(old.size)
+        counts, kind = np.diff(old.indptr), np.uint32 if old.size < 2**32 else np.int64
         columns = old.with_ghosts(self.target).astype(kind)[old.columns]
         of_entries = np.repeat(ranks.astype(np.min_scalar_type(comm.size)), counts)
         columns, values = comm.send(of_entries, columns, old.values)
