@@ -222,7 +222,8 @@ class _Search:
         if self.is_anchored or guess is None:
             return self.is_anchored
         held = pruning.held(self.job.comm, guess, self.target.tol)
-        return self.job.comm.sum(len(guess)) <= _BENEFIT * LAVISH * held
+        benefit = 1.0 if self.prover.certificate else _BENEFIT  # a bound's sets are mostly pruned
+        return self.job.comm.sum(len(guess)) <= benefit * LAVISH * held
 
     def _is_trapped(self, report: Report) -> bool:
         """Whether a larger set is worse. Moves that a slanted face blocks can make a false well
