@@ -38,13 +38,15 @@ def may_prune(chain: TruncatedChain, *, is_padded: bool = False) -> bool:
 
 
 def lean(rough: Report, margin: float = 1.0) -> Mask | None:
-    """The states that are needed, if that saves enough. Collective."""
+    """The states that are needed, if that saves enough: many of them, or most of those past what
+    is lavish. Collective."""
     stage, size = rough.stage, rough.stage.states.size
     keep = pruning.needed(stage, rough.costs(margin * _STEPS, 1 / (margin * _PILING)))
     if stage.states.comm.sum(int(keep.sum())) > rough.lavish:
         keep = pruning.needed(stage, rough.costs(margin * _STEPS, RELIEF / margin), rough.lavish)
     count = stage.states.comm.sum(int(keep.sum()))
-    return keep if count <= _KEPT * size or count <= rough.lavish < 0.95 * size else None
+    sheds_excess = 2 * count <= rough.lavish + size and max(count, rough.lavish) < 0.95 * size
+    return keep if count <= _KEPT * size or sheds_excess else None
 
 
 class _Preview(NamedTuple):
