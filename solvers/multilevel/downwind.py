@@ -139,7 +139,8 @@ def _components(rows: RowBlock) -> Index:
 
 
 def _links(rows: RowBlock, piece: Floats, offsets: Ints) -> RowBlock:
-    """The graph of the pieces, which are numbered through the ranks by the `offsets`."""
+    """The graph of the pieces, which are numbered through the ranks by the `offsets`. No piece
+    leaves its rank, so this spares the sorting and sending of `Relabelling.matrix`."""
     (first, stop), label = offsets[rows.comm.rank :][:2].tolist(), piece.astype(np.uint32)
     source, target = label[rows.columns], np.repeat(label[: rows.owned], np.diff(rows.indptr))
     apart = np.flatnonzero(source != target)

@@ -207,10 +207,8 @@ class _Search:
             stage = finishing.solved(self.assessor, self.last, chain, classes, guess)
         else:
             is_draft = not job.model.has_formulas and self.kept is None
-            tol, is_sketch = (
-                max(_ROUGH, self.target.tol / 2),
-                is_draft and bool(outline) and not is_last,
-            )
+            is_sketch = is_draft and bool(outline) and not is_last
+            tol = max(_ROUGH, self.target.tol / 2)
             stage = job.solve(chain, classes, tol, guess, is_draft=is_draft, is_sketch=is_sketch)
         return self.assessor.report(stage)
 

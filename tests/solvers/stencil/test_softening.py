@@ -74,6 +74,7 @@ def test_ranks_that_cut_through_the_bulk_leave_thin_cells(example, monkeypatch, 
         (attempt,) = sn.stationary(model, max_queue=49, tol=1e-10, prove=False).attempts
         cycles.append(attempt.iterations)
     assert (attempt.method, cycles[1] < cycles[0] + team) == ("stencil", True)
+    assert cycles[1] < 19
 
 
 @pytest.mark.parametrize("team", [2, 3, 7])
