@@ -1,8 +1,9 @@
-"""Write the files that later releases must open: run it with a release, in a new folder here."""
+"""Write the files that later releases must open.
 
-import importlib
+Run it with a release, in a new folder here that is named after the release's commit.
+"""
+
 import json
-import pickle
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import sparsenet as sn
+from sparsenet.io.checkpoint import Checkpoint
 
 LINE = """kind = "jackson"
 version = 1
@@ -30,6 +32,18 @@ broken = { speed = { b = 0 }, switch = { normal = 0.5 } }
 busy = "a > 0"
 """
 
+SERVER = """ctmc
+module server
+  jobs : [-1..3] init 0;
+  [come] jobs < 3 -> 1 : (jobs' = jobs + 1);
+  [] jobs > -1 -> 2 : (jobs' = jobs - 1);
+endmodule
+label "full" = jobs = 3;
+rewards "held" true : jobs + 1; endrewards
+"""
+
+WEATHER = "from,to,rate\nsun,rain,2\nrain,sun,3\nrain,snow,1\nsnow,sun,4\n"
+
 
 class Stop(Exception):
     pass
@@ -37,8 +51,8 @@ class Stop(Exception):
 
 def stopped(saves, work):
     """Ends `work` after so many saves of its checkpoint, as a kill would."""
-    owner = importlib.import_module("sparsenet.checkpoint").Checkpoint
-    save, done = owner.save, []
+    save = Checkpoint.save
+    done = []
 
     def counted(*arguments, **keywords):
         save(*arguments, **keywords)
@@ -46,66 +60,69 @@ def stopped(saves, work):
         if len(done) == saves:
             raise Stop
 
-    owner.save = counted
+    Checkpoint.save = counted
     with suppress(Stop):
         work()
-    owner.save = save
+    Checkpoint.save = save
     assert len(done) == saves
 
 
 def results(line, grid):
-    queue, shop = sn.example("modulated-queue"), sn.example("repair-shop")
+    """One result of each type, and of each shape that a type can take."""
+    queue = sn.example("modulated-queue")
+    centre = sn.example("call-centre")
+    server = sn.load("server.sm")
+    weather = sn.load("weather.csv")
     flip = [[-2, 2], [3, -3]]
     return {
         "stationary": sn.stationary(line, tol=1e-6),
+        "box": sn.stationary(line, max_queue=5, sensitivity="load"),
+        "network": sn.stationary(centre, tol=1e-3),
+        "events": sn.stationary(sn.example("repair-shop"), tol=1e-3),
+        "prism": sn.stationary(server),
         "chain": sn.stationary(flip, reward=[0, 1], certify=True),
-        "events": sn.stationary(shop, tol=1e-3),
+        "table": sn.stationary(weather),
         "forecast": sn.stationary(grid, dry_run=True),
+        "product_form": sn.product_form(line),
         "validation": sn.validate(queue, scale=[1], tol=1e-3),
         "moments": sn.moments(sn.example("retrial"), times=[1]),
         "stability": sn.stability(sn.example("doubling"), critical={"burst": (0.1, 2)}),
         "abscissa": sn.spectral_abscissa([[-2, 1], [3, -4]]),
         "transient": sn.transient(line, [0.5, 1], tol=1e-4),
-        "chain_transient": sn.transient(flip, [1], start=0),
+        "chain_transient": sn.transient(flip, [1], start=0, reward=[0, 1]),
         "limit": sn.limit(queue, times=[1]),
         "simulation": sn.simulate(line, [1], runs=4),
         "sweep": sn.sweep(line, {"load": [1, 2]}, tol=1e-4),
         "design": sn.design(queue, {"N": (1, 5)}, "-N", subject_to="variance.jobs <= 50"),
         "gap": sn.spectral_gap(flip),
-        "passage": sn.passage(flip, [1], start=0),
+        "passage": sn.passage(line, "a >= 3", times=[1], percentiles=[50]),
+        "chain_passage": sn.passage(flip, [1], start=0, reward=[2, 0]),
+        "passages": sn.passage(weather, "snow", all_starts=True),
+        "model_passages": sn.passage(line, "a >= 2", all_starts=True, max_queue=2),
+        "response": sn.response(line, "a", times=[1], percentiles=[50], tol=1e-5),
         "poisson": sn.poisson(flip, [0, 1]),
+        "checked": sn.check(server, ['S=? [ "full" ]', "P>0.5 [ F<=1 jobs=3 ]"]),
         "export": sn.export(line, "export.mtx", max_queue=4, distribution=True),
-        "examples": sn.examples(),
-        "engines": sn.engines(),
-        "generator": sn.generator(line, max_queue=2),
-        "walk": sn.randomization.compare(np.full((2, 2), 0.5), [1, 0.5]),
-        "matrix": sn.load_chain("export.mtx"),
-        "state": sn.State((1, 2)),
-        "error": sn.InputError("a message"),
-        "functions": [sn.jackson, sn.stationary, sn.poisson, sn.validate],
     }
 
 
 def main():
     Path("line.toml").write_text(LINE)
+    Path("server.sm").write_text(SERVER)
+    Path("weather.csv").write_text(WEATHER)
     line = sn.load("line.toml")
     walk = sp.diags_array([np.ones(24), np.full(24, 1.2)], offsets=[1, -1])
-    sp.save_npz("grid.npz", grid := sp.csr_array(sp.kronsum(walk, walk)))
+    grid = sp.csr_array(sp.kronsum(walk, walk))
+    sp.save_npz("grid.npz", grid)
+
     found = results(line, grid)
-    shown = {name: repr(x) for name, x in found.items() if hasattr(x, "to_dict")}
-    summaries = {name: found[name].to_dict() for name in shown}
-    for name in ("stationary", "chain", "transient"):
-        for suffix in ("json", "npz"):
-            found[name].save(f"{name}.{suffix}")
-    found["models"] = [sn.example(name) for name in sn.examples().examples]
-    for model in found["models"]:
-        vars(model)["origin"] = Path(model.origin).name
-    for name in ("events", "validation"):
-        model = getattr(found[name], "solution", found[name]).model
-        vars(model)["origin"] = Path(model.origin).name
-    Path("results.pickle").write_bytes(pickle.dumps(found))
-    modules = {name: getattr(getattr(sn, name), "__module__", "sparsenet") for name in sn.__all__}
-    Path("interface.json").write_text(json.dumps({"modules": modules, "summaries": summaries}))
+    for name, result in found.items():
+        result.save(f"{name}.json")
+        with suppress(sn.InputError):  # it has no arrays
+            result.save(f"{name}.npz")
+    tables = {name: repr(result) for name, result in found.items()}
+    Path("printed.txt").write_text(json.dumps(tables, indent=0))
+
     often = {"checkpoint_every": 0, "method": "multilevel"}
     stopped(9, lambda: sn.stationary(line, checkpoint="model-checkpoint", **often))
     stopped(6, lambda: sn.stationary(grid, checkpoint="matrix-checkpoint", **often))
