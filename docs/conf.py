@@ -5,9 +5,12 @@ from sphinx.highlighting import lexers
 
 import sparsenet
 
-project, release = "sparsenet", sparsenet.__version__
+project = "sparsenet"
+release = sparsenet.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-html_theme, html_title, html_show_copyright = "furo", f"sparsenet {release}", False
+html_theme = "furo"
+html_title = f"sparsenet {release}"
+html_show_copyright = False
 default_role = "py:obj"
 smartquotes = False  # it would turn the -- of an option into a dash
 lexers.update(csv=TextLexer(), prism=TextLexer())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Ints, Mask
+from sparsenet.core.kernels.compiled import Array, Ints, Mask
 
 
 @dataclass(frozen=True)

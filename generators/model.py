@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, scaled, total
@@ -51,7 +51,9 @@ class Load:
 
     def formula(self, most: float = math.inf) -> Formula:
         """The table in straight segments, found by halving. OverflowError past `most` of them."""
-        table, n, last = np.array(self.table), ("variable", self.queue), len(self.table) - 1
+        table = np.array(self.table)
+        n = ("variable", self.queue)
+        last = len(self.table) - 1
         count = 0
 
         def line(first: int, slope: float) -> Formula:
@@ -175,7 +177,8 @@ class Measure(str):
 
     def __new__(cls, section: str, name: str) -> Measure:
         self = super().__new__(cls, f"{section}.{name}")
-        self.section, self.name = section, name
+        self.section = section
+        self.name = name
         return self
 
     def __getnewargs__(self) -> Any:

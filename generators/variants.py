@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.expressions.formulas import variables_in
 from sparsenet.generators.model import Event, Load, Model, State
@@ -17,10 +17,12 @@ def with_counters(model: Model, counters: Sequence[str], *, integrals: bool = Fa
 
     With `integrals`, a further one for each queue has the integral of that queue as its mean.
     """
-    first, events = len(model.queues), []
+    first = len(model.queues)
+    events = []
     place = {name: first + c for c, name in enumerate(counters)}
     for event in model.events:
-        shift, move = dict(event.shift), {j: dict(to) for j, to in event.move.items()}
+        shift = dict(event.shift)
+        move = {j: dict(to) for j, to in event.move.items()}
         assign = dict(event.assign)
         for name in place.keys() & event.counts.keys():
             if (count := event.counts[name]).where:
@@ -115,7 +117,8 @@ def environment_alone(model: Model) -> Model:
 def projected(model: Model, watched: Iterable[int]) -> Model:
     """The same law for these queues and the environment, with the queues frozen that never act
     on them. So a queue that grows without end beside them costs nothing."""
-    kept, before = set(watched), -1
+    kept = set(watched)
+    before = -1
 
     def matters(event: Event) -> bool:
         sources = (j for j, to in event.move.items() if j in kept or kept & to.keys())

@@ -24,11 +24,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core import memory
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats, Index, inline, kernel, leaf_kernel, summing_kernel
-from sparsenet.core.row_access import Rows, entry, fetch, room, span
-from sparsenet.core.rows import GATHER_BELOW, RowBlock, ranked
+from sparsenet.core.kernels.compiled import (
+    Floats,
+    Index,
+    inline,
+    kernel,
+    leaf_kernel,
+    summing_kernel,
+)
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.core.sparse.row_access import Rows, entry, fetch, room, span
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock, ranked
 from sparsenet.solvers.balance import EPSILON, FLOOR, Balance
 from sparsenet.solvers.graph.contraction import Relabelling, coin_flips, list_members
 
@@ -100,16 +107,20 @@ def longest_stay(balance: Balance, x: Floats) -> float:
 
 def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
     """What `_imbalance` gives, over all the levels."""
-    x, rows = np.maximum(x, FLOOR) if x.min(initial=1) < FLOOR else x, balance.inflow
+    x = np.maximum(x, FLOOR) if x.min(initial=1) < FLOOR else x
+    rows = balance.inflow
     level = _Level(balance, x, x, np.empty(0), np.empty(len(x)))
-    moved, worst = 0.0, np.array([_LEAST_FLUX * rows.comm.sum(rows.entries), 0.0, -np.inf])
+    moved = 0.0
+    worst = np.array([_LEAST_FLUX * rows.comm.sum(rows.entries), 0.0, -np.inf])
     is_first = True
     del x
     while level.inflow.size > 1:
         if level.inflow.comm is not SERIAL and level.inflow.size < GATHER_BELOW:
             level = level.gather()
-        rows, comm = level.inflow, level.inflow.comm
-        y, source = rows.with_ghosts(level.scale), np.empty(rows.owned, np.uint32)
+        rows = level.inflow
+        comm = level.inflow.comm
+        y = rows.with_ghosts(level.scale)
+        source = np.empty(rows.owned, np.uint32)
         withheld = _relax(rows.arrays, level.exit, y, source, level.core[: None if is_first else 0])
         before, after = comm.sum(_masses(level.mass, level.scale, y))
         if not 0 < after < math.inf:
@@ -125,7 +136,8 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
             source,
         )
         moved += comm.sum(change) / before
-        (mass, flux), core = comm.sum(rest[:2]), comm.max(rest[2])
+        mass, flux = comm.sum(rest[:2])
+        core = comm.max(rest[2])
         if flux:  # a set with most of the mass: its cut is also that of all the others together
             longest = max(longest, mass / flux)
             tightest = min(tightest, flux) if core > _TRAP * flux else tightest
@@ -133,7 +145,8 @@ def _survey(balance: Balance, x: Floats) -> tuple[float, float, float, float]:
             worst, [comm.sum(unknown + withheld), *comm.max(np.array([longest, -tightest]))]
         )
         del rows
-        level, is_first = _coarser(level, y, source), False
+        level = _coarser(level, y, source)
+        is_first = False
     return moved, float(worst[0]), float(worst[1]), -float(worst[2])
 
 
@@ -142,17 +155,20 @@ def _coarser(level: _Level, y: Floats, source: Index) -> _Level:
     fine = level.inflow
     fine.halo.update(y)
     group = np.empty(fine.width, np.uint32)
-    count, own = _trees(source, group), y[: fine.owned]
+    count = _trees(source, group)
+    own = y[: fine.owned]
     if 8 * fine.comm.sum(count) < 7 * fine.size or fine.comm.size == 1:
         mass, core = _totals(group, count, level.scale, level.mass, level.core, y)
         del level.core, level.mass, level.scale
         coarse, exit = _within_ranks(fine, y, group, count, source)
-        outflow, width = level.balance.to_outflow(own), level.width
+        outflow = level.balance.to_outflow(own)
+        width = level.width
     else:  # the strong links lead to other ranks
         heads = coin_flips(fine)
         stars = Relabelling.stars(fine, source, heads[: fine.owned] & ~heads[source])
         coarse = stars.matrix(fine.values * y[fine.columns])
-        exit, width = coarse.multiply_left(np.ones(coarse.owned)), np.ones(fine.owned)
+        exit = coarse.multiply_left(np.ones(coarse.owned))
+        width = np.ones(fine.owned)
         width[: len(level.width)] = level.width
         parts = (level.exit * own, width, level.scale, level.mass, level.core, own)
         group, outflow, width, *sets = stars.deliver(*parts)
@@ -166,13 +182,16 @@ def _within_ranks(
     fine: RowBlock, y: Floats, group: Index, count: int, members: Index
 ) -> tuple[RowBlock, Floats]:
     """The flux between the groups, and all that leaves each. `members` is room to work in."""
-    comm, first = fine.comm, list_members(group[: fine.owned], count, members)
-    offsets, ghosts = comm.offsets(count), fine.ghosts
+    comm = fine.comm
+    first = list_members(group[: fine.owned], count, members)
+    offsets = comm.offsets(count)
+    ghosts = fine.ghosts
     if comm.size > 1:
         numbers = fine.with_ghosts(group[: fine.owned] + offsets[comm.rank])[fine.owned :]
         ghosts, position = ranked(numbers.astype(np.int64))
         group[fine.owned :] = count + position
-    ends, exit = np.zeros(count + 1, np.uint32), np.zeros(count + len(ghosts))
+    ends = np.zeros(count + 1, np.uint32)
+    exit = np.zeros(count + len(ghosts))
     rows = fine.arrays
     if fine.size >= memory.LARGE:
         memory.give_back()
@@ -189,14 +208,19 @@ def _relax(rows: Rows, exit: Floats, y: Floats, strongest: Index, core: Floats) 
     single states unless that is empty. Returns the inflow that the limit on factors withheld."""
     withheld = 0.0
     for i in range(np.uint32(len(exit))):
-        inflow, best, time, at, slowest = 0.0, -1.0, 1 / exit[i], i, exit[i]
+        inflow = 0.0
+        best = -1.0
+        time = 1 / exit[i]
+        at = i
+        slowest = exit[i]
         first, stop, lane = span(rows, i)
         for e in range(first, stop):
             j, rate = entry(rows, i, e, lane)
             flux = rate * y[j]
             inflow += flux
             at = j if flux > best else at
-            best, slowest = max(best, flux), min(slowest, rate if j != i else np.inf)
+            best = max(best, flux)
+            slowest = min(slowest, rate if j != i else np.inf)
         if len(core):
             core[i] = slowest * y[i]
         outflow = y[i] * exit[i]
@@ -225,10 +249,14 @@ def _imbalance(
 
     A core that drains is a mere bump of the answer, so it is cleared, and makes no trap later.
     """
-    moved, unknown, longest, tightest = 0.0, 0.0, 0.0, np.inf
+    moved = 0.0
+    unknown = 0.0
+    longest = 0.0
+    tightest = np.inf
     rest = cut = deepest = 0.0
     for i in range(len(mass)):
-        across, flux = max(width[i], width[source[i]]) if len(width) else 1.0, exit[i] * scale[i]
+        across = max(width[i], width[source[i]]) if len(width) else 1.0
+        flux = exit[i] * scale[i]
         change = across * (y[i] / scale[i] - 1)
         moved += mass[i] * max(abs(change) - across * _ROUNDING, 0.0)
         if abs(change) > _UNBALANCED:
@@ -239,7 +267,8 @@ def _imbalance(
         elif change < -_UNBALANCED and not is_trap:
             core[i] = 0.0
         else:
-            rest, deepest = rest + mass[i], max(deepest, core[i])
+            rest = rest + mass[i]
+            deepest = max(deepest, core[i])
             longest = mass[i] / flux if mass[i] > longest * flux else longest
             tightest = min(tightest, flux) if is_trap else tightest
     return moved, unknown, longest, tightest, np.array([rest, cut, deepest])
@@ -248,7 +277,8 @@ def _imbalance(
 @kernel
 def _trees(source: Index, group: Index) -> int:
     """Group each set with its source, if that is on this rank; returns the number of groups."""
-    owned, count = np.uint32(len(source)), 0
+    owned = np.uint32(len(source))
+    count = 0
     depth = np.zeros(owned, np.uint8)
     group[:] = _UNSET
     for i in range(owned):
@@ -259,8 +289,10 @@ def _trees(source: Index, group: Index) -> int:
             group[i], depth[i] = group[j], depth[j] + 1
             continue
         if j < owned and group[j] == _UNSET:
-            group[j], depth[i] = count, 1
-        group[i], count = count, count + 1
+            group[j] = count
+            depth[i] = 1
+        group[i] = count
+        count = count + 1
     return count
 
 
@@ -279,7 +311,8 @@ def _lump(
     """Each group's terms are listed past the rows that are done, and then added up in `sums`. A
     group's flux into itself goes to its own slot, which is then cleared. `sums` is all 0 at first,
     and at last has the flux out of each group."""
-    size, last = np.uint64(0), len(members) - 1
+    size = np.uint64(0)
+    last = len(members) - 1
     for g in range(np.uint32(len(first) - 1)):
         start = end = size
         for k in range(first[g], first[g + _ONE]):
@@ -293,14 +326,16 @@ def _lump(
                 columns[end], flux[end] = group[j], max(rate * y[j], _LEAST_FLUX)
                 end += _ONE
         for spare in (end, end + _ONE, end + _TWO):
-            columns[spare], flux[spare] = g, 0.0
+            columns[spare] = g
+            flux[spare] = 0.0
         sums[g] = 1.0
         for e in range(start, end, 4):
             size = _add_four(columns, flux, np.uint64(e), sums, size)
         sums[g] = 0.0
         for e in range(start, size):
             h = columns[e]
-            flux[e], sums[h] = sums[h], 0.0
+            flux[e] = sums[h]
+            sums[h] = 0.0
         ends[g + _ONE] = size
     for e in range(size):
         sums[columns[e]] += flux[e]
@@ -312,12 +347,18 @@ def _add_four(
 ) -> np.uint64:
     """The columns that are new move up to `size`; returns where they end. The reads come first,
     as a processor may hold them back until it knows the address of every earlier write."""
-    a, b, c, d = columns[e], columns[e + _ONE], columns[e + _TWO], columns[e + _THREE]
+    a = columns[e]
+    b = columns[e + _ONE]
+    c = columns[e + _TWO]
+    d = columns[e + _THREE]
     second = size + _is_first(sums, a, flux[e])
     third = second + _is_first(sums, b, flux[e + _ONE])
     fourth = third + _is_first(sums, c, flux[e + _TWO])
     end = fourth + _is_first(sums, d, flux[e + _THREE])
-    columns[size], columns[second], columns[third], columns[fourth] = a, b, c, d
+    columns[size] = a
+    columns[second] = b
+    columns[third] = c
+    columns[fourth] = d
     return end
 
 
@@ -333,9 +374,11 @@ def _totals(
     group: Index, count: int, scale: Floats, mass: Floats, core: Floats, y: Floats
 ) -> tuple[Floats, Floats]:
     """The mass and the core of each group."""
-    masses, cores = np.zeros(count), np.zeros(count)
+    masses = np.zeros(count)
+    cores = np.zeros(count)
     for i in range(len(mass)):
-        g, factor = group[i], y[i] / scale[i]
+        g = group[i]
+        factor = y[i] / scale[i]
         masses[g] += mass[i] * factor
         cores[g] = max(cores[g], core[i] * factor)
     return masses, cores

@@ -11,11 +11,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from sparsenet.core import threads
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Index
-from sparsenet.core.rows import RowBlock
-from sparsenet.core.stencils.rows import Unstored
+from sparsenet.core.kernels.compiled import Floats, Index
+from sparsenet.core.parallel import threads
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.sparse.stencils.rows import Unstored
 
 T = TypeVar("T")
 
@@ -174,7 +174,7 @@ class Proof:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Iterate:
     """This rank's part of a distribution, with its estimated error in total variation."""
 
     probability: Floats
@@ -185,7 +185,7 @@ class Estimate:
 
 
 # Yields answers, each with the method's own idea of its error; is sent the error that was found.
-Proposals = Generator[Estimate, float, None]
+Proposals = Generator[Iterate, float, None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compensated import two_sum
-from sparsenet.core.compiled import Floats, Index, Ints, inline, kernel
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.memory import available_bytes
-from sparsenet.core.rows import GATHER_BELOW, RowBlock
-from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Estimate, Proof
+from sparsenet.core.kernels.compensated import two_sum
+from sparsenet.core.kernels.compiled import Floats, Index, Ints, inline, kernel
+from sparsenet.core.parallel.memory import available_bytes
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
+from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Iterate, Proof
 
 # A rate or a chance this small may have lost digits to underflow.
 LEAST_TERM = 1e-280
 # Elimination is the first choice while it costs about what iterations would.
-CHEAP_WORK, _CHEAP_WIDTH = 2 * 10**8, 50
+CHEAP_WORK = 2 * 10**8
+_CHEAP_WIDTH = 50
 _WIDEST_OF_MANY = 4 * _CHEAP_WIDTH
 _NO_OUTFLOW = np.empty(0)
 
@@ -64,7 +65,8 @@ def affordable_band(inflow: RowBlock, work: float) -> Band | None:
     """A band that fits in memory, and takes about `work` at most or is narrow. Collective."""
     if inflow.comm.size > 1 and inflow.size >= GATHER_BELOW:
         return None
-    whole, width = inflow.gather(), max(_CHEAP_WIDTH, int((work / inflow.size) ** 0.5))
+    whole = inflow.gather()
+    width = max(_CHEAP_WIDTH, int((work / inflow.size) ** 0.5))
     if not _grows_slowly(whole.indptr, whole.columns, 2 * width, min(4000 * width, whole.size)):
         return None
     band = band_of(whole, reorder=True)
@@ -72,14 +74,14 @@ def affordable_band(inflow: RowBlock, work: float) -> Band | None:
     return band if is_cheap and band.bytes <= available_bytes(inflow.comm) // 2 else None
 
 
-def solve(balance: Balance, band: Band) -> Estimate:
+def solve(balance: Balance, band: Band) -> Iterate:
     """The stationary distribution of a chain that one rank holds whole."""
     x, least = eliminate(balance.inflow, band)
     if not (least > LEAST_TERM and np.isfinite(x).all()):
         raise ConvergenceError("a rate underflowed")
     # Each state adds roundings to the ratios of those after it, and they can all go one way.
     spread = x @ np.abs(band.place - x @ band.place)
-    return Estimate(x, float(EPSILON * (4 + spread)), 1, band.proof(len(balance.inflow.values)))
+    return Iterate(x, float(EPSILON * (4 + spread)), 1, band.proof(len(balance.inflow.values)))
 
 
 def eliminate(inflow: RowBlock, band: Band) -> tuple[Floats, float]:
@@ -119,7 +121,8 @@ def proof_of_each(inflow: RowBlock, cuts: Ints) -> Proof:
 def _each(indptr: Index, sources: Index, rates: Floats, cuts: Ints) -> Floats:
     x = np.full(cuts[-1], np.nan)
     for k in range(len(cuts) - 1):
-        ends, place = indptr[cuts[k] : cuts[k + 1] + 1], np.arange(cuts[k + 1] - cuts[k])
+        ends = indptr[cuts[k] : cuts[k + 1] + 1]
+        place = np.arange(cuts[k + 1] - cuts[k])
         down, up = _reach(ends, sources, place)
         if max(down, up) <= _WIDEST_OF_MANY:
             table = np.zeros((len(place), down + up + 1))
@@ -135,7 +138,8 @@ def _reach(indptr: Index, sources: Index, place: Ints) -> tuple[int, int]:
     for i in range(len(place)):
         for e in range(indptr[i], indptr[i + 1]):
             step = place[i] - place[sources[e]]
-            down, up = max(down, -step), max(up, step)
+            down = max(down, -step)
+            up = max(up, step)
     return down, up
 
 
@@ -143,14 +147,22 @@ def _reach(indptr: Index, sources: Index, place: Ints) -> tuple[int, int]:
 def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
     """In such a band, r steps reach at most 2 r width + 1 states. Nor would Cuthill and McKee find
     one where a single step reaches several times the width."""
-    seen, found = np.zeros(len(indptr) - 1, np.bool_), np.zeros(len(indptr) - 1, np.uint32)
-    seen[0], done, count, radius = True, 0, 1, 0
+    seen = np.zeros(len(indptr) - 1, np.bool_)
+    found = np.zeros(len(indptr) - 1, np.uint32)
+    seen[0] = True
+    done = 0
+    count = 1
+    radius = 0
     while done < count < most:
-        layer, done, radius = found[done:count], count, radius + 1
+        layer = found[done:count]
+        done = count
+        radius = radius + 1
         for i in layer:
             for j in sources[indptr[i] : indptr[i + 1]]:
                 if not seen[j]:
-                    seen[j], found[count], count = True, j, count + 1
+                    seen[j] = True
+                    found[count] = j
+                    count = count + 1
         if count > 2 * radius * width + 1 or count - done > 4 * width:
             return False
     return True
@@ -164,14 +176,17 @@ def _factor(
 
     Returns the least pivot, chance or product, to show whether any may have underflowed.
     """
-    n, up = len(place), a.shape[1] - down - 1
+    n = len(place)
+    up = a.shape[1] - down - 1
     for i in range(n):
         for e in range(indptr[i], indptr[i + 1]):
             a[place[sources[e]], down + place[i] - place[sources[e]]] += rates[e]
-    least, onward = np.inf, np.empty(down)
+    least = np.inf
+    onward = np.empty(down)
     for k in range(n - 1, -1 if len(outflow) else 0, -1):
         count = min(down, k)
-        pivot, lost = outflow[k] if len(outflow) else 0.0, 0.0
+        pivot = outflow[k] if len(outflow) else 0.0
+        lost = 0.0
         for j in range(count):
             pivot, error = two_sum(pivot, a[k, down - count + j])
             lost += error
@@ -182,7 +197,8 @@ def _factor(
             rarest = min(rarest, onward[j] if a[k, down - count + j] else 1.0)
         least = min(least, pivot, rarest)
         for i in range(max(k - up, 0), k):
-            rate, at = a[i, down + k - i], np.uint64(down + k - count - i)
+            rate = a[i, down + k - i]
+            at = np.uint64(down + k - count - i)
             if rate > 0:
                 least = min(least, rate * rarest)
                 for j in range(np.uint64(count)):
@@ -195,24 +211,31 @@ def _factor(
 @kernel
 def _substitute(a: Floats, down: int) -> tuple[Floats, Ints]:
     """Each x[k] is `x[k] * 2^power[k]`, so that the range of a double is no limit."""
-    n, up = len(a), a.shape[1] - down - 1
-    x, power = np.ones(n), np.zeros(n, np.int64)
+    n = len(a)
+    up = a.shape[1] - down - 1
+    x = np.ones(n)
+    power = np.zeros(n, np.int64)
     for k in range(1, n):
-        total, top = 0.0, power[k - 1]
+        total = 0.0
+        top = power[k - 1]
         for i in range(max(k - up, 0), k):
             term = x[i] * a[i, down + k - i]
             if term > 0 and power[i] == top:
                 total += term
             elif term > 0:
                 if power[i] > top or total == 0:
-                    total, top = _scaled(total, top - power[i]), power[i]
+                    total = _scaled(total, top - power[i])
+                    top = power[i]
                 total += _scaled(term, power[i] - top)
         pivot = a[k, down]
         while total > 0 and total > pivot * 2.0**64:
-            pivot, top = pivot * 2.0**64, top + 64
+            pivot = pivot * 2.0**64
+            top = top + 64
         while total > 0 and total * 2.0**64 < pivot:
-            total, top = total * 2.0**64, top - 64
-        x[k], power[k] = total / pivot, top
+            total = total * 2.0**64
+            top = top - 64
+        x[k] = total / pivot
+        power[k] = top
     return x, power
 
 

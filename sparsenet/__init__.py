@@ -8,13 +8,11 @@ from importlib import import_module
 
 import lazy_loader
 
-from sparsenet import _moved
 from sparsenet.core.version import __version__  # noqa: F401
 from sparsenet.generators.kinds import FUNCTIONS as _FUNCTIONS
 
 _listed, _, _names = lazy_loader.attach_stub(__name__, __file__)
 __all__ = sorted([*_names, *_FUNCTIONS])
-_moved.install()
 
 
 def __getattr__(name: str) -> object:

@@ -1,12 +1,13 @@
 from . import randomization
+from .analysis.affine.limit import deviation_matrix, limit, network_limit
+from .analysis.affine.moments import moments
 from .analysis.checking import check
-from .analysis.design import design
 from .analysis.export import export
 from .analysis.gap import spectral_gap
 from .analysis.generator import generator
 from .analysis.installation import compile_kernels, engines
-from .analysis.limit import deviation_matrix, limit, network_limit
-from .analysis.moments import moments
+from .analysis.parameters.design import design
+from .analysis.parameters.sweep import sweep
 from .analysis.passage import passage
 from .analysis.poisson import asymptotic_variance, poisson
 from .analysis.product_form import product_form
@@ -14,7 +15,6 @@ from .analysis.response import response
 from .analysis.simulation import simulate
 from .analysis.stability import spectral_abscissa, stability
 from .analysis.stationary import stationary
-from .analysis.sweep import sweep
 from .analysis.transient import transient
 from .analysis.validation import validate
 from .core.chain import Chain
@@ -28,29 +28,30 @@ from .core.errors import (
     TooManyStatesError,
     UnstableError,
 )
+from .core.estimate import Estimate
 from .generators.kinds.schema import schema
 from .generators.model import Model, State
 from .inputs.gallery import example, example_text, examples
 from .inputs.modelfile import from_dict, load, load_chain
 from .results.base import Accuracy
-from .results.chain import ChainStationary
 from .results.checked import Checked
 from .results.design import Design
-from .results.distribution import Stationary
+from .results.distributions.matrix import ChainStationary
+from .results.distributions.model import Stationary
+from .results.distributions.product_form import ProductForm
+from .results.distributions.transient import Transient
 from .results.export import Export, Generator
 from .results.forecast import Forecast
 from .results.gap import Gap
 from .results.installation import Engines, Examples, Kernels
-from .results.limit import Limit
-from .results.moments import Moments
-from .results.passage import Passage, Passages
+from .results.moments.exact import Moments
+from .results.moments.limit import Limit
+from .results.moments.stability import Abscissa, Stability
 from .results.poisson import PoissonSolution
-from .results.product_form import ProductForm
-from .results.response import Response
 from .results.simulation import Simulation
-from .results.stability import Abscissa, Stability
 from .results.sweep import Sweep
-from .results.transient import Transient
+from .results.times.passage import Passage, Passages
+from .results.times.response import Response
 from .results.validation import Approximation, Check, Validation
 
 __version__: str
@@ -79,6 +80,7 @@ __all__ = [
     "Design",
     "EngineError",
     "Engines",
+    "Estimate",
     "Examples",
     "Export",
     "Forecast",

@@ -18,11 +18,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import stdtrit
 
-from sparsenet.core import memory, options
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats
+from sparsenet.core import options
 from sparsenet.core.errors import InputError, NoAnswerError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.generators.kinds import rerouting
 from sparsenet.inputs import labelled, matrices
 from sparsenet.solvers.functionals import walks
@@ -68,9 +69,11 @@ def skipping(r: Any, alpha: Any) -> Any:
     while refused.count_nonzero():
         entries = min(np.diff(accepted.indptr)[refused.indices].sum(), walk.shape[0] ** 2)
         memory.require(SERIAL, 60.0 * entries, "skipping fills the matrix", "Use reflection")
-        accepted, refused = accepted + refused @ accepted, refused @ refused
+        accepted = accepted + refused @ accepted
+        refused = refused @ refused
         scale = sp.diags_array(1 / (accepted.sum(axis=1) + refused.sum(axis=1)))
-        accepted, refused = scale @ accepted, scale @ refused
+        accepted = scale @ accepted
+        refused = scale @ refused
         refused.data[
             refused.data < _NEGLIGIBLE * np.repeat(accepted.sum(axis=1), np.diff(refused.indptr))
         ] = 0
@@ -137,7 +140,8 @@ def stationary_law(r: Any, alpha: Any, rule: str = "skipping") -> Floats:
     array([0.8, 0.2])
     """
     walk, accept, _ = _checked(r, alpha)
-    eta, reflects = walks.stationary(walk), options.choice("rule", rule, RULES) == "reflection"
+    eta = walks.stationary(walk)
+    reflects = options.choice("rule", rule, RULES) == "reflection"
     if reflects and (accept.ndim > 1 or not walks.is_reversible(walk, eta)):
         return walks.stationary(reflection(walk, accept))
     law = eta @ _split(walk, accept)[0] if accept.ndim > 1 else eta * accept
@@ -169,7 +173,8 @@ def peskun_dominates(first: Any, second: Any) -> bool:
     >>> sn.randomization.peskun_dominates([[0, 1], [1, 0]], [[0.5, 0.5], [0.5, 0.5]])
     True
     """
-    (a, names), (b, others) = _walk(first, "first"), _walk(second, "second")
+    a, names = _walk(first, "first")
+    b, others = _walk(second, "second")
     if a.shape != b.shape:
         raise InputError("the two matrices differ in size; give them the same states")
     b = labelled.reordered(b, others, names, "second")
@@ -390,7 +395,8 @@ def importance_sampling(
     if reflects and not walks.is_reversible(walk, walks.stationary(walk)):
         raise InputError("r: it is not reversible, so reflection would be biased; use skipping")
     weights = np.array([labelled.vector(f, names, len(accept), "f"), np.ones(len(accept))]) / accept
-    start, cycles = _start(start, names, len(accept)), options.whole(cycles, "cycles", 2, 10**8)
+    start = _start(start, names, len(accept))
+    cycles = options.whole(cycles, "cycles", 2, 10**8)
     rng = np.random.default_rng(options.whole(seed, "seed", most=2**53))
     sums, steps = walks.cycles(
         walk.indptr,

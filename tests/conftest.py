@@ -1,7 +1,7 @@
 import pytest
 
 import sparsenet as sn
-from sparsenet.core import threads
+from sparsenet.core.parallel import threads
 
 # The tests share their cores, so a thread that spins only keeps its peer from running.
 threads._SPINS = 1000

@@ -12,7 +12,7 @@ import sparsenet as sn
 from sparsenet.generators.kinds import FUNCTIONS
 from sparsenet.generators.kinds.spec import spec_of
 from sparsenet.results.base import Result
-from sparsenet.results.distribution import Distribution
+from sparsenet.results.distributions.model import Distribution
 
 PUBLIC = {name: getattr(sn, name) for name in sn.__all__} | {
     f"randomization.{name}": value

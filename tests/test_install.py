@@ -8,7 +8,7 @@ import sys
 import pytest
 from support import ROOT
 
-from sparsenet.core import kernel_cache
+from sparsenet.core.kernels import cache
 
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
@@ -45,7 +45,7 @@ def test_installed_package_runs(tmp_path, route):
     away = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert run(site / "bin" / "sparsenet", "--version", **away).startswith("sparsenet ")
     if route == "wheel":
-        compiled = kernel_cache.writable_folder()  # to spare compiling them once more
+        compiled = cache.writable_folder()  # to spare compiling them once more
         shutil.copytree(
             compiled,
             site / "sparsenet" / "__pycache__" / compiled.name,

@@ -22,7 +22,8 @@ def _by_halves(step: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
 
 
 def depth(tree: ast.AST) -> int:
-    level, count = [tree], 0
+    level = [tree]
+    count = 0
     while level := [child for node in level for child in ast.iter_child_nodes(node)]:
         count += 1
     return count
@@ -39,7 +40,8 @@ def balance(tree: ast.AST) -> None:
 
 def _regroup(root: Any, operator: type, inverse: type) -> list[ast.AST]:
     """Returns the terms."""
-    node, terms = root, []
+    node = root
+    terms = []
     while isinstance(getattr(node, "op", None), (operator, inverse)):
         terms.append((isinstance(node.op, inverse), node.right))
         node = node.left
@@ -50,5 +52,7 @@ def _regroup(root: Any, operator: type, inverse: type) -> list[ast.AST]:
         return first[0], ast.BinOp(first[1], sign, second[1])
 
     top = _by_halves(join, terms[::-1])[1]
-    root.left, root.op, root.right = top.left, top.op, top.right
+    root.left = top.left
+    root.op = top.op
+    root.right = top.right
     return [term for _, term in terms]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints
+from sparsenet.core.kernels.compiled import Ints
 from sparsenet.generators.expressions.formulas import Formula, apply
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.expressions.ranges import Range, range_of
@@ -61,7 +61,8 @@ def _compared(name: str, left: Formula, right: Formula, box: Sequence[Range]) ->
 
 
 def _allowed(name: str, own: Range, other: Range, is_left: bool) -> Range:
-    (low, high), (least, most) = own, other
+    low, high = own
+    least, most = other
     if name == "not_equal":
         return low + (least == most == low), high - (least == most == high)
     if name == "equal" or is_left:

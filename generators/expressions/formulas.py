@@ -86,6 +86,21 @@ def substitute(formula: Formula, values: Mapping[int, Formula]) -> Formula:
     return (name, *operands) if name == "checked" else apply(name, *operands)
 
 
+def value_of(formula: Formula, column: Callable[[int], Any]) -> Any:
+    """Its values as floats, where `column(j)` gives those of the j-th variable."""
+    if isinstance(formula, float):
+        return np.float64(formula)
+    if formula[0] == "variable":
+        return np.asarray(column(formula[1]), float)
+    if formula[0] == "call":
+        return np.asarray(formula[1](*map(column, formula[2])), float)
+    operands = [value_of(operand, column) for operand in formula[1:]]
+    if formula[0] == "checked":
+        return operands[0]
+    with np.errstate(all="ignore"):
+        return np.asarray(getattr(np, formula[0])(*operands), float)
+
+
 def mentions(formula: Formula, names: Collection[str]) -> bool:
     """Whether it uses any of these operations."""
     return isinstance(formula, tuple) and (
@@ -129,7 +144,8 @@ class _Traced(NDArrayOperatorsMixin):
         self.formula = formula
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        name, operands = function.__name__, list(map(_untraced, inputs))
+        name = function.__name__
+        operands = list(map(_untraced, inputs))
         conditions = [isinstance(x, tuple) and x[0] in CONDITIONS for x in operands]
         if method != "__call__" or options:
             raise TypeError(name)

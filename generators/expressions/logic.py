@@ -48,8 +48,6 @@ def first_of(conditions: Sequence[Formula], values: Sequence[Formula]) -> Formul
     if not conditions:
         return values[0]
     cut = len(conditions) // 2 if len(conditions) > _LISTED else 1
-    early, late = (
-        first_of(conditions[: cut - 1], values[:cut]),
-        first_of(conditions[cut:], values[cut:]),
-    )
+    early = first_of(conditions[: cut - 1], values[:cut])
+    late = first_of(conditions[cut:], values[cut:])
     return where(any_of(conditions[:cut]), early, late)

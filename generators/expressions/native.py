@@ -13,10 +13,12 @@ from llvmlite import binding, ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from sparsenet.core.compiled import Floats, Index, Ints
+from sparsenet.core.kernels.compiled import Floats, Index, Ints
 from sparsenet.generators.expressions.program import CODES
 
-_DOUBLE, _LONG, _BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+_DOUBLE = ir.DoubleType()
+_LONG = ir.IntType(64)
+_BIT = ir.IntType(1)
 _TYPE = ir.FunctionType(_LONG, [_DOUBLE.as_pointer(), _LONG.as_pointer()])
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
@@ -59,9 +61,12 @@ class _Writer:
     """A condition stays one bit until a number is needed."""
 
     def __init__(self, constants: Floats) -> None:
-        self.constants, self.values, self.module = constants, dict[int, Any](), ir.Module()
+        self.constants = constants
+        self.values = dict[int, Any]()
+        self.module = ir.Module()
         function = ir.Function(self.module, _TYPE, "program")
-        self.builder, self.fault = ir.IRBuilder(function.append_basic_block()), _BIT(0)
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.fault = _BIT(0)
         self.registers, self.lengths = function.args
 
     def store(self, register: int) -> None:
@@ -91,7 +96,8 @@ class _Writer:
         return self._of_numbers(name, self.number(a), self.number(b))
 
     def _of_numbers(self, name: str, x: Any, y: Any) -> Any:
-        do, zero = self.builder, _DOUBLE(0)
+        do = self.builder
+        zero = _DOUBLE(0)
         if name in _ARITHMETIC:
             return getattr(do, _ARITHMETIC[name])(x, y)
         if name in _COMPARISONS:

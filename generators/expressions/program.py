@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, Ints, leaf_kernel
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Index, Ints, leaf_kernel
 from sparsenet.generators.expressions.formulas import OPERATIONS, Formula
 
 MAX_TABLE = 1 << 24
@@ -27,7 +27,8 @@ class Program:
     """
 
     def __init__(self, reserved: int, caps: Sequence[int]) -> None:
-        self.registers, self.caps = [0.0] * reserved, caps
+        self.registers = [0.0] * reserved
+        self.caps = caps
         self._rows: list[tuple[int, ...]] = []
         self._tables: list[Floats] = [np.array([math.nan])]
         self._known: dict[Any, int] = {}
@@ -80,7 +81,8 @@ class Program:
                 f"an event's function failed on arrays ({type(error).__name__}: {error}); "
                 "it must take whole arrays, with np.minimum and np.where for min and if"
             ) from error
-        place, inside = float(sum(map(len, self._tables))), 1.0
+        place = float(sum(map(len, self._tables)))
+        inside = 1.0
         self._tables.append(table)
         for k, j in enumerate(used):
             place = ("add", place, ("multiply", ("variable", j), float(math.prod(sides[k + 1 :]))))  # type: ignore[assignment]
@@ -93,7 +95,8 @@ def evaluate(formulas: Sequence[Formula], lengths: Ints) -> Floats:
     """Formulas x states; a faulty rate counts as 0."""
     program = Program(0, lengths.max(axis=0, initial=0).tolist())
     outputs = np.array([program.add(formula) for formula in formulas], np.int64)
-    values, fault = np.empty((len(outputs), len(lengths))), np.zeros(lengths.shape[1] + 1, np.int64)
+    values = np.empty((len(outputs), len(lengths)))
+    fault = np.zeros(lengths.shape[1] + 1, np.int64)
     machine = (program.code, np.array(program.registers), program.tables)
     _each(*machine, np.ascontiguousarray(lengths), fault, outputs, values)
     return values
@@ -123,7 +126,8 @@ def run(code: Index, r: Floats, tables: Floats, lengths: Ints, fault: Ints) -> N
         if op == _VARIABLE:
             r[code[i, 0]] = lengths[code[i, 2]]
             continue
-        a, b = r[code[i, 2]], r[code[i, 3]]
+        a = r[code[i, 2]]
+        b = r[code[i, 3]]
         if op == _MULTIPLY:
             a *= b
         elif op == _WHERE:
@@ -132,7 +136,8 @@ def run(code: Index, r: Floats, tables: Floats, lengths: Ints, fault: Ints) -> N
             if not 0 <= a < np.inf:
                 for j in range(len(lengths) if fault[-1] == 0 else 0):
                     fault[j] = lengths[j]
-                a, fault[-1] = 0.0, fault[-1] or int(b)
+                a = 0.0
+                fault[-1] = fault[-1] or int(b)
         elif op == _AT_MOST:
             a = 1.0 if a <= b else 0.0
         elif op == _AND:

@@ -70,17 +70,20 @@ def _hull(values: list[Any]) -> Range:
     """Widened by a rounding, unless an end is a whole number, as an exact result would be."""
     if np.isnan(values).any():
         return ANY
-    low, high = min(values), max(values)
+    low = min(values)
+    high = max(values)
     slack = [0.0 if end == np.floor(end) else _ROUNDING * abs(end) for end in (low, high)]
     return low - slack[0], high + slack[1]
 
 
 def _truth(name: str, a: Range, b: Range) -> Range:
     if name.startswith("logical"):
-        sure, may = [not x[0] <= 0 <= x[1] for x in (a, b)], [x != (0, 0) for x in (a, b)]
+        sure = [not x[0] <= 0 <= x[1] for x in (a, b)]
+        may = [x != (0, 0) for x in (a, b)]
         join = all if name == "logical_and" else any
         return float(join(sure)), float(join(may))
-    apart, same = a[1] < b[0] or b[1] < a[0], a[0] == a[1] == b[0] == b[1]
+    apart = a[1] < b[0] or b[1] < a[0]
+    same = a[0] == a[1] == b[0] == b[1]
     low, high = {
         "less": (a[1] < b[0], a[0] < b[1]),
         "less_equal": (a[1] <= b[0], a[0] <= b[1]),
@@ -101,7 +104,9 @@ def growth(formula: Formula, variables: Sequence[Range], scales: Sequence[float]
     if name == "variable":
         return scales[operands[0]], 1.0
     parts = [growth(operand, variables, scales) for operand in operands]
-    (c, p), (d, q), last = parts[0], parts[-1], range_of(operands[-1], variables)
+    c, p = parts[0]
+    d, q = parts[-1]
+    last = range_of(operands[-1], variables)
     match name:
         case "checked" | "absolute" | "floor":
             return c + (name == "floor"), p

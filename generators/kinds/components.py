@@ -15,7 +15,9 @@ from sparsenet.generators.model import Count, Event, Load, transfer
 
 MAX_EVENTS = 200_000
 When = dict[int, frozenset[int]]
-ARRIVED, SERVED, LOST = {"arrived": Count()}, {"served": Count()}, {"lost": Count()}
+ARRIVED = {"arrived": Count()}
+SERVED = {"served": Count()}
+LOST = {"lost": Count()}
 
 
 class Failing(Table):
@@ -44,7 +46,8 @@ class Component:
     def events(self, failures: list[Event], repairs: list[Event]) -> Iterator[Event]:
         """Its own transitions. A failure or a repair also does one of the given things, whose
         rates are their probabilities where their conditions hold."""
-        up, down = (self.times.failure, 0), (self.times.repair, len(self.times.failure))
+        up = (self.times.failure, 0)
+        down = (self.times.repair, len(self.times.failure))
         for (time, first), (then, next_first), effects in (
             (up, down, failures),
             (down, up, repairs),
@@ -83,7 +86,8 @@ class Nodes:
     """Infinite-server nodes, with one queue for each phase of each one's service."""
 
     def __init__(self, services: Mapping[str, PhaseType]) -> None:
-        self.services, self.queues = services, list[str]()
+        self.services = services
+        self.queues = list[str]()
         self.groups: dict[str, tuple[int, ...]] = {}
         for name, service in services.items():
             self.groups[name] = tuple(range(len(self.queues), len(self.queues) + len(service)))

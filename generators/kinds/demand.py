@@ -36,7 +36,9 @@ class Demand:
         for state, level in levels.items():
             for name in level.arrival:
                 position(what, name, list(usual), f"environment.{state}.arrival")
-        self.levels, self.usual, self.index = levels, usual, len(rest.parts)
+        self.levels = levels
+        self.usual = usual
+        self.index = len(rest.parts)
         self.environment = (
             Environment((*rest.parts, Part(_PART, tuple(levels)))) if levels else rest
         )

@@ -81,12 +81,15 @@ class ReroutingNetwork(Spec):
     def _events(
         self, name: str, queue: dict[str, int], parts: dict[str, Component], demand: Demand
     ) -> Iterator[Event]:
-        link, part, direct = self.links[name], parts[name], queue[name]
+        link = self.links[name]
+        part = parts[name]
+        direct = queue[name]
         whole, broken = _conditions([parts[other] for other in link.detour])
         cut: dict[int, dict[int, int]] = {
             queue[f"{other}.detour"]: {} for other in self.links if name in self.links[other].detour
         }
-        failures, repairs = [jump({direct: {}, **cut}, when) for when in broken], []
+        failures = [jump({direct: {}, **cut}, when) for when in broken]
+        repairs = []
         offered = partial(demand.arrivals, name)
         yield from offered(Event(1, shift={direct: 1}, when=part.up, counts=ARRIVED))
         yield Event(link.service, Load(direct), {direct: -1}, counts=SERVED)
@@ -94,7 +97,9 @@ class ReroutingNetwork(Spec):
             yield from offered(Event(1, when=part.down | when, counts=ARRIVED | LOST))
         if link.detour:
             around = queue[f"{name}.detour"]
-            taken, declined, when = link.reroute, 1 - link.reroute, part.down | whole
+            taken = link.reroute
+            declined = 1 - link.reroute
+            when = part.down | whole
             yield from offered(Event(taken, shift={around: 1}, when=when, counts=ARRIVED))
             yield from offered(Event(declined, when=when, counts=ARRIVED | LOST))
             yield Event(link.service, Load(around), {around: -1}, counts=SERVED)

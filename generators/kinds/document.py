@@ -84,7 +84,8 @@ def with_parameters(model: Model, values: Mapping[str, Any]) -> Model:
 
 def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The keys that every kind has, and the kind's own."""
-    shared, own = {}, {}
+    shared = {}
+    own = {}
     for key, value in document.items():
         if key.lower() in shared:
             raise InputError(f"the key {key.lower()!r} is given twice; keep one")
@@ -108,8 +109,10 @@ def _parameters(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     """The values of the parameters, which may be expressions of each other in any order."""
     for name in overrides:
         position("parameter", name, list(given), f"cannot set {name}")
-    given, values = {**given, **overrides}, dict[str, float]()
-    needs, name = {}, ""
+    given = {**given, **overrides}
+    values = dict[str, float]()
+    needs = {}
+    name = ""
     try:
         for name, value in given.items():
             needs[name] = parse(value).names if isinstance(value, str) else []
@@ -143,7 +146,8 @@ def state_expression(model: Model, text: Any, where: str) -> Expression:
 
 def _explain(error: Mapping[str, Any]) -> str:
     """One of Pydantic's errors as `place: cause; remedy`. Lists count from 1."""
-    place, kind = list(error["loc"]), error["type"]
+    place = list(error["loc"])
+    kind = error["type"]
     if kind == "value_error":
         cause = str(error["ctx"]["error"])
     elif kind == "missing" and isinstance(place[-1], str):

@@ -60,7 +60,8 @@ class Events(Spec):
     @field_validator("events")
     @classmethod
     def _with_formulas(cls, rules: list[Rule], info: ValidationInfo) -> list[Rule]:
-        names, parameters = list(info.data.get("variables", ())), info.context or {}
+        names = list(info.data.get("variables", ()))
+        parameters = info.context or {}
         if both := set(names) & set(parameters):
             raise InputError(f"{min(both)!r} is both a variable and a parameter; rename one")
         return [_read(rule, k, names, parameters) for k, rule in enumerate(rules, 1) if names]
@@ -82,7 +83,8 @@ class Events(Spec):
 
     def _event(self, rule: Rule, number: int, limits: list[int | None]) -> Event:
         """The formula is 0 where the event may not happen, and NaN where `set` is not whole."""
-        names, where = list(self.variables), f"events[{number}]"
+        names = list(self.variables)
+        where = f"events[{number}]"
         shift = {
             position("variable", v, names, f"{where}.change"): x for v, x in rule.change.items()
         }

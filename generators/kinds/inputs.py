@@ -25,8 +25,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, model_validator
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.environment import Environment, Part
 from sparsenet.generators.kinds.components import ARRIVED, SERVED, Nodes
 from sparsenet.generators.kinds.fields import ROUNDING, Number, Rate, Table, Whole, remainder
@@ -57,7 +57,8 @@ class Input(Table):
         if not self.d0:
             time = self.interarrival or PhaseType.exponential(self.rate or 0.0)
             return time.rates, np.outer(time.ending, time.initial)
-        silent, arriving = square(self.d0, len(self.d0), "D0"), square(self.d1, len(self.d0), "D1")
+        silent = square(self.d0, len(self.d0), "D0")
+        arriving = square(self.d1, len(self.d0), "D1")
         wrong = np.abs((silent + arriving).sum(axis=1)) > ROUNDING * np.abs(silent.diagonal())
         if wrong.any():
             raise InputError(

@@ -22,8 +22,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, model_validator
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.generators.expressions.formulas import Formula, apply
 from sparsenet.generators.kinds import rerouting
@@ -143,7 +143,9 @@ class Jackson(QueueingSpec):
 
     def _custom(self, state: str) -> tuple[Floats, float]:
         """What the state does not name is as usual, with the input times beta (Corollary 3.15)."""
-        regime, routing, where = self.regimes[state], self.routing(), f"environment.{state}"
+        regime = self.regimes[state]
+        routing = self.routing()
+        where = f"environment.{state}"
         for name, routes in regime.routes.items():
             row = self._row(routes, f"{where}.routes.{name}")
             routing[1 + self._queue(name, f"{where}.routes")] = row
@@ -155,16 +157,15 @@ class Jackson(QueueingSpec):
         return routing, total
 
     def build(self) -> Model:
-        nodes, is_rerouted = (
-            self.queues.items(),
-            self.rerouting != "none" or self.when_full != "lost",
-        )
+        nodes = self.queues.items()
+        is_rerouted = self.rerouting != "none" or self.when_full != "lost"
         doors = [name for name, node in nodes if is_rerouted or "arrival" in node.model_fields_set]
         has_limit = any(node.capacity is not None for _, node in nodes)
         return model_of("jackson", self.network(), counters_of(doors, is_rerouted, has_limit))
 
     def network(self) -> QueueingNetwork:
-        variables, nodes = Variables(), enumerate(self.queues.items())
+        variables = Variables()
+        nodes = enumerate(self.queues.items())
         stations = [node.station(j, name, variables) for j, (name, node) in nodes]
         regimes = [self._regime(k, state) for k, state in enumerate(self.regimes)]
         return QueueingNetwork([CustomerClass("default")], stations, variables, regimes)
@@ -213,7 +214,8 @@ class Jackson(QueueingSpec):
         first = routing[0]
         rules: list[tuple[str, Floats, Floats]] = []
         if self.rerouting in _RULES:
-            first, rules = self.routing()[0], [(self.rerouting, self.acceptance(state)[0], routing)]
+            first = self.routing()[0]
+            rules = [(self.rerouting, self.acceptance(state)[0], routing)]
         if full:
             acceptance = 1.0 - np.isin(np.arange(len(routing)) - 1, full)
             routing = _RULES[self.when_full](routing, acceptance)
@@ -227,7 +229,8 @@ class Jackson(QueueingSpec):
 
     def _after_departures(self, k: int, state: str) -> dict[int, list[tuple[int, float]]]:
         """Row k of each matrix R_j: where a departure from queue j sends the environment."""
-        rows, where = {}, f"environment.{state}.on_departure"
+        rows = {}
+        where = f"environment.{state}.on_departure"
         for name, shares in self.regimes[state].on_departure.items():
             row = [(self._state(to, f"{where}.{name}"), share) for to, share in shares.items()]
             rows[self._queue(name, where)] = [*row, (k, remainder(shares))]

@@ -55,9 +55,12 @@ class Modulated(Spec):
         return f"Under environment.{queue.removeprefix(f'{self.queue}.')}, give a service above 0"
 
     def build(self) -> Model:
-        states, typed, events = list(self.environment), self.model == "II", []
+        states = list(self.environment)
+        typed = self.model == "II"
+        events = []
         for k, (name, state) in enumerate(self.environment.items()):
-            j, now = k * typed, {0: frozenset([k])}
+            j = k * typed
+            now = {0: frozenset([k])}
             events.append(Event(state.arrival, shift={j: 1}, when=now, counts=ARRIVED))
             when = {} if typed else now
             events.append(Event(state.service, Load(j), {j: -1}, when=when, counts=SERVED))

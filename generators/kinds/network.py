@@ -50,7 +50,9 @@ from sparsenet.generators.kinds.queueing.steps import Variables
 from sparsenet.generators.model import Model
 
 EVERY = "*"  # stands for each class that a table does not name
-_KEY_BITS, _LEAST_BITS = 53, 12  # of a key's 62, less those that a tagged customer needs
+# of a key's 62, less those that a tagged customer needs
+_KEY_BITS = 53
+_LEAST_BITS = 12
 _USUAL_LENGTH = 32
 _MOST_COUNTED = 12  # phases of one server's service, that each get a variable and so a bit
 _OR_SHARED = WithJsonSchema({"type": ["object", "number", "string"]})
@@ -84,7 +86,8 @@ def _by_class(queue: Any, classes: list[str]) -> Any:
         return queue
     found = dict(queue)
     for key, value in queue.items():
-        is_table, word = isinstance(value, Mapping), str(key).lower()
+        is_table = isinstance(value, Mapping)
+        word = str(key).lower()
         if word == "routes":
             is_shared = not (is_table and any(isinstance(x, Mapping) for x in value.values()))
         else:
@@ -149,7 +152,8 @@ class Network(QueueingSpec):
             math.log2(min(size, _USUAL_LENGTH)) for size in (*sizes, len(self.environment) + 1)
         )
         stations, variables = self._stations(sites, max(_KEY_BITS - used, _LEAST_BITS))
-        regimes, common = self.regimes, self._regime()
+        regimes = self.regimes
+        common = self._regime()
         return QueueingNetwork(
             self.customer_classes,
             stations,
@@ -168,7 +172,8 @@ class Network(QueueingSpec):
     def _stations(self, sites: list[Site], bits: float) -> tuple[list[Station], Variables]:
         lumping = self.lumping() if self._lumping is None else self._lumping
         places = _places([s for s in sites if self.has_order(s) and s.index not in lumping], bits)
-        stations, variables = list[Station](), Variables()
+        stations = list[Station]()
+        variables = Variables()
         for site in sites:
             if site.index in places:
                 stations.append(lines.Ordered(site, variables, places[site.index]))
@@ -211,7 +216,8 @@ class Network(QueueingSpec):
 
     def _of(self, queue: str, key: str, c: int) -> Any:
         """A class's entry in one of a queue's tables; None if it has none."""
-        table, names = getattr(self.queues[queue], key), list(self.classes or ["default"])
+        table = getattr(self.queues[queue], key)
+        names = list(self.classes or ["default"])
         for name in table.keys() - {EVERY, *names}:
             raise InputError(f"queues.{queue}.{key}: {unknown('class', name, self.classes)}")
         return table.get(names[c], table.get(EVERY))
@@ -235,7 +241,8 @@ class Network(QueueingSpec):
 
     def routes(self, c: int) -> dict[int, dict[int | None, float]]:
         """From each queue; None is the way out."""
-        names, found = list(self.queues), {}
+        names = list(self.queues)
+        found = {}
         for q, queue in enumerate(names):
             shares = self._of(queue, "routes", c) or {}
             ways: dict[int | None, float] = {
@@ -264,7 +271,9 @@ class Network(QueueingSpec):
             limits = {c: lesser(classes[c].population, queue.capacity) for c in services}
             capacity = queue.capacity
             if not services:  # it stays empty
-                services, limits, capacity = {0: PhaseType.exponential(1.0)}, {0: 0}, None
+                services = {0: PhaseType.exponential(1.0)}
+                limits = {0: 0}
+                capacity = None
             labels = {c: f"{name}.{classes[c].name}" if self.classes else name for c in services}
             found.append(Site(q, name, queue.servers, capacity, services, limits, labels))
         return found
@@ -279,7 +288,9 @@ class Network(QueueingSpec):
 
     def _regime(self) -> Routing:
         """What all the states of the environment share."""
-        inputs, routes, names = {}, {}, list(self.queues)
+        inputs = {}
+        routes = {}
+        names = list(self.queues)
         for c, kind in enumerate(self.customer_classes):
             inputs[c] = [Route(q, rate) for q, rate in self.arrivals(c).items()]
             table = self.routes(c)

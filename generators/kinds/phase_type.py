@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, PlainValidator, ValidationInfo
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.kinds.fields import (
     ROUNDING,
     Number,
@@ -110,7 +110,8 @@ def _general(initial: list[float], generator: list[list[float]]) -> PhaseType:
     if abs(math.fsum(initial) - 1) > ROUNDING:
         raise InputError(f"the probabilities sum to {math.fsum(initial):.12g}; make that 1")
     matrix = square(generator, len(initial), "generator")
-    rates, ending = off_diagonal(matrix, "generator"), -matrix.sum(axis=1)
+    rates = off_diagonal(matrix, "generator")
+    ending = -matrix.sum(axis=1)
     ending[np.abs(ending) <= -ROUNDING * matrix.diagonal()] = 0
     if (ending < 0).any():
         raise InputError(

@@ -6,7 +6,7 @@ Skipping also takes a matrix alpha(i, j).
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 
 
 def skipping(routing: Floats, acceptance: Floats) -> Floats:
@@ -15,10 +15,12 @@ def skipping(routing: Floats, acceptance: Floats) -> Floats:
     The refused states are eliminated one by one with no subtraction, so that a route which
     cannot happen gets exactly 0. A walk that would be refused for ever stays where it was.
     """
-    accepted, refused = routing * acceptance, routing * (1 - acceptance)
+    accepted = routing * acceptance
+    refused = routing * (1 - acceptance)
     stuck = np.zeros(len(routing))
     for j in np.flatnonzero(refused.any(axis=0)):
-        entering, refused[:, j] = refused[:, j].copy(), 0
+        entering = refused[:, j].copy()
+        refused[:, j] = 0
         onward = accepted[j].sum() + refused[j].sum() + stuck[j]
         if onward == 0:
             stuck += entering

@@ -75,7 +75,9 @@ class RetrialNetwork(Spec):
     def _events(
         self, name: str, nodes: Nodes, parts: dict[str, Component], demand: Demand
     ) -> Iterator[Event]:
-        station, part, (pool,) = self.stations[name], parts[name], nodes.groups[f"{name}.pool"]
+        station = self.stations[name]
+        part = parts[name]
+        (pool,) = nodes.groups[f"{name}.pool"]
         for j, p in nodes.entrances(name):
             yield from demand.arrivals(name, Event(p, shift={j: 1}, when=part.up, counts=ARRIVED))
             yield Event(station.retry * p, Load(pool), transfer(pool, j), when=part.up)

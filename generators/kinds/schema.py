@@ -31,7 +31,8 @@ def schema() -> dict[str, Any]:
     >>> "json-schema.org" in sn.schema()["$schema"]
     True
     """
-    cases, definitions = [], dict[str, Any]()
+    cases = []
+    definitions = dict[str, Any]()
     for name in KINDS:
         place = f"#/definitions/{name}.{{model}}"
         own = _as_typed(spec_of(name).model_json_schema(ref_template=place))

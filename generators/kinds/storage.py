@@ -107,7 +107,8 @@ class StorageNetwork(Spec):
 
     def _holdings(self, name: str) -> list[Places]:
         """The sets of locations at which a file of this class can be, largest first."""
-        files, own = self.files[name], self._own(name)
+        files = self.files[name]
+        own = self._own(name)
         largest = [own] if files.place == "all" or files.copying else [(place,) for place in own]
         for move in files.moves:
             largest += [self._places(end, f"files.{name}.moves") for end in (move.source, move.to)]
@@ -118,7 +119,8 @@ class StorageNetwork(Spec):
     def _arrivals(
         self, name: str, queue: dict[tuple[str, Places], int], parts: dict[str, Component]
     ) -> Iterator[Event]:
-        files, own = self.files[name], self._own(name)
+        files = self.files[name]
+        own = self._own(name)
         for up in _subsets(own):
             when = _all_up(up, parts) | {
                 p: s for x in own if x not in up for p, s in parts[x].down.items()
@@ -137,14 +139,17 @@ class StorageNetwork(Spec):
         queue: dict[tuple[str, Places], int],
         parts: dict[str, Component],
     ) -> Iterator[Event]:
-        files, own, j = self.files[name], self._own(name), queue[name, places]
+        files = self.files[name]
+        own = self._own(name)
+        j = queue[name, places]
         moves = [(files.delete, list[str]())]
         moves += [(move.rate, move.to) for move in files.moves if set(move.source) == set(places)]
         if files.copying and set(places) < set(own):
             moves += [(files.copying, [*places, other]) for other in own if other not in places]
         for rate, names in moves:
             to = self._places(names, "")
-            step, counts = transfer(j, queue.get((name, to))), {} if to else {"deleted": Count()}
+            step = transfer(j, queue.get((name, to)))
+            counts = {} if to else {"deleted": Count()}
             yield Event(rate, Load(j), step, when=_all_up(to, parts), counts=counts)
 
 

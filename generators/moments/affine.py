@@ -10,20 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core import memory, progress
-from sparsenet.core.comm import Comm
-from sparsenet.core.compensated import two_sum
-from sparsenet.core.compiled import Floats, Ints, exact_kernel
-from sparsenet.core.metzler import Metzler
+from sparsenet.core import progress
+from sparsenet.core.kernels.compensated import two_sum
+from sparsenet.core.kernels.compiled import Floats, Ints, exact_kernel
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.model import Event, Model, State
 from sparsenet.generators.moments.polynomials import Basis
 from sparsenet.generators.variants import switches
 
 _SHARED = "its customers share servers or places, or are fixed in number"
 _CHUNK_ROWS = 1 << 18
-_BYTES_PER_ROW, _BYTES_PER_ENTRY, _BYTES_PER_MONOMIAL = 500, 70, 700
+_BYTES_PER_ROW = 500
+_BYTES_PER_ENTRY = 70
+_BYTES_PER_MONOMIAL = 700
 
 
 def obstacle(model: Model) -> str | None:
@@ -47,7 +50,8 @@ def own_states(model: Model, comm: Comm) -> Ints:
 
 def check_size(model: Model, comm: Comm, order: int) -> None:
     """Refuse equations that cannot fit, before any is built. Collective."""
-    queues, environment = len(model.queues), model.environment
+    queues = len(model.queues)
+    environment = model.environment
     monomials = math.comb(queues + order, order)
     rows = environment.size * monomials
     entries = 0.0
@@ -81,16 +85,21 @@ class Equations:
 def equations(model: Model, comm: Comm, basis: Basis) -> Equations:
     """The equations among the monomials of `basis`. Collective."""
     groups = _grouped(model, basis)
-    width, states = len(basis), own_states(model, comm)
+    width = len(basis)
+    states = own_states(model, comm)
     table = _tabulate([terms for _, terms in groups], width)
-    chunk, sizes = max(1, _CHUNK_ROWS // width), np.diff(table[0][::width])
+    chunk = max(1, _CHUNK_ROWS // width)
+    sizes = np.diff(table[0][::width])
     shares = (model.environment.allows(states, e.when).sum() for e, _ in groups)
     most = int(sum(share * size for share, size in zip(shares, sizes, strict=True)))
-    ends, columns = np.zeros(len(states) * width + 1, np.int64), np.empty(most, np.int64)
-    values, (high, low, size) = np.empty(most), np.zeros((3, len(states) * width))
+    ends = np.zeros(len(states) * width + 1, np.int64)
+    columns = np.empty(most, np.int64)
+    values = np.empty(most)
+    high, low, size = np.zeros((3, len(states) * width))
     for start in range(0, len(states), chunk):
         progress.report("building the moment equations", start / len(states))
-        some, environment = states[start : start + chunk], model.environment
+        some = states[start : start + chunk]
+        environment = model.environment
         after = np.empty((len(groups), len(some)), np.int64)
         for row, (e, _) in zip(after, groups, strict=True):
             row[:] = np.where(
@@ -144,7 +153,8 @@ def _grouped(model: Model, basis: Basis) -> list[tuple[Event, list[Any]]]:
     groups: dict[Any, tuple[Event, list[Any]]] = {}
     for event in model.events:
         gain, loss = basis.effect(event)
-        rate, stay = event.rate * (event.load.slope if event.load else 1), replace(event, switch={})
+        rate = event.rate * (event.load.slope if event.load else 1)
+        stay = replace(event, switch={})
         is_switch = event.switch and not event.load
         for like, term in [(event, gain), (stay, -loss)] if is_switch else [(stay, gain - loss)]:
             key = (frozenset(like.when.items()), frozenset(like.switch.items()))
@@ -184,21 +194,22 @@ def _rows(
 ) -> None:
     """Fill in the rows, from entry `ends[0]` on; the two parts of the diagonal; and the sum of each
     row's magnitudes."""
-    (start, targets, terms), end, groups = table, ends[0], np.empty(after.shape[1], np.int64)
+    start, targets, terms = table
+    end = ends[0]
+    groups = np.empty(after.shape[1], np.int64)
     for s in range(len(states)):
         count = 0
         for g in range(after.shape[1]):
             groups[count], count = g, count + (after[s, g] >= 0)
         for source in range(width):
-            row, own, total, lost, magnitude = (
-                s * width + source,
-                states[s] * width + source,
-                0.0,
-                0.0,
-                0.0,
-            )
+            row = s * width + source
+            own = states[s] * width + source
+            total = 0.0
+            lost = 0.0
+            magnitude = 0.0
             for k in range(count):
-                at, base = np.uint64(groups[k] * width + source), after[s, groups[k]] * width
+                at = np.uint64(groups[k] * width + source)
+                base = after[s, groups[k]] * width
                 for e in range(np.uint64(start[at]), np.uint64(start[at + np.uint64(1)])):
                     magnitude += abs(terms[e])
                     if base + targets[e] == own:
@@ -211,4 +222,5 @@ def _rows(
                         )
                         end += 1
             high[row], low[row] = two_sum(total, lost)
-            ends[row + 1], size[row] = end, magnitude
+            ends[row + 1] = end
+            size[row] = magnitude

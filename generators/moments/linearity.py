@@ -40,7 +40,8 @@ def affine_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, St
             raise NotAffineError(why)
     bounded = sorted(model.capacities)
     kept = [j for j in range(len(model.queues)) if mirrors or j not in bounded]
-    phases, events = {tuple(start.lengths[j] for j in bounded): 0}, list[Event]()
+    phases = {tuple(start.lengths[j] for j in bounded): 0}
+    events = list[Event]()
     pending = list(phases)
     for phase in pending:
         fixed = dict(zip(bounded, map(float, phase), strict=True))
@@ -79,7 +80,9 @@ def _terms(
     model: Model, number: int, fixed: Mapping[int, float]
 ) -> Iterator[tuple[Event, tuple[int, ...]]]:
     """The plain events that make up one event in a phase, each with the phase that follows."""
-    rule, event, name = model.spec.events[number - 1], model.events[number - 1], f"event {number}"
+    rule = model.spec.events[number - 1]
+    event = model.events[number - 1]
+    name = f"event {number}"
     if (whole := _linear(event.formula[1], fixed, None)) == {}:
         return
     rate = whole or _linear(rule.rate, fixed, None)
@@ -119,7 +122,8 @@ def _is_natural(form: Linear) -> bool:
 
 def _renumbered(event: Event, kept: list[int], bounded: list[int], phase: tuple[int, ...]) -> Event:
     """On the kept variables. An event at a constant rate sets the mirrors to the next phase."""
-    shift, move = dict(event.shift), dict(event.move)
+    shift = dict(event.shift)
+    move = dict(event.move)
     for j, value in zip(bounded, phase, strict=True) if not event.load else ():
         move[j] = {}
         shift |= {j: value} if value else {}
@@ -183,7 +187,8 @@ def _combined(name: str, forms: list[Linear], positive: int | None) -> Linear | 
     constants = [form.get(_ONE, 0.0) if set(form) <= {_ONE} else None for form in forms]
     if None not in constants:
         return _linear(apply(name, *constants), {}, None)
-    first, last = forms[0], forms[-1]
+    first = forms[0]
+    last = forms[-1]
     if name in ("add", "subtract"):
         sums = {j: apply(name, first.get(j, 0.0), last.get(j, 0.0)) for j in first | last}
         return {j: c for j, c in sums.items() if c}

@@ -25,7 +25,9 @@ class Basis:
     """
 
     def __init__(self, queues: int, order: int, counters: int = 0, extras: int = 0) -> None:
-        self.order, self.monomials, self.starts = order, list[Monomial]([()]), [0, 1]
+        self.order = order
+        self.monomials = list[Monomial]([()])
+        self.starts = [0, 1]
         self._pieces: list[tuple[int, list[int]]] = []
         for degree in range(1, order + 1):
             variables = queues + counters * (degree <= 2) + extras * (degree == 1)
@@ -83,9 +85,11 @@ class Basis:
         if not move:
             return self.identity
         images = {j: self._power(copies) - self.identity for j, copies in move.items()}
-        done, columns = self.identity[:, [0]], list[Any]()
+        done = self.identity[:, [0]]
+        columns = list[Any]()
         for j, parents in self._pieces:
             if parents and parents[-1] >= done.shape[1]:
-                done, columns = sp.hstack([done, *columns], format="csc"), []
+                done = sp.hstack([done, *columns], format="csc")
+                columns = []
             columns.append((images[j] if j in move else self._operators(j)[0]) @ done[:, parents])
         return sp.hstack([done, *columns], format="csc")

@@ -17,10 +17,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core import memory, threads
-from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, leaf_kernel
+from sparsenet.core.finite_chain import FiniteChain
+from sparsenet.core.kernels.compiled import (
+    Array,
+    Floats,
+    Index,
+    Ints,
+    Mask,
+    inline,
+    kernel,
+    leaf_kernel,
+)
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock, check_entries, close_up, ranked
+from sparsenet.core.parallel import memory, threads
+from sparsenet.core.sparse.rows import RowBlock, check_entries, close_up, ranked
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.lattice import Listing, StateSet, find
 from sparsenet.generators.states.moves import (
@@ -37,8 +47,11 @@ from sparsenet.generators.states.packing import is_listed
 INWARD, BLOCKING, RESTARTING = range(3)
 _PULL = 32  # a redirected transition may go one such part of the way to the anchor
 # With many queues most transitions are exits, and the estimate of the error copies their lengths.
-_EXIT_COPIES, _UNCHECKED = 6, 2**28
-_UNCOUNTED, _COUNTED_BYTES = 2**28, 40.0  # the second for a matrix, its transpose and a part
+_EXIT_COPIES = 6
+_UNCHECKED = 2**28
+# the second for a matrix, its transpose and a part
+_UNCOUNTED = 2**28
+_COUNTED_BYTES = 40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +74,18 @@ class Exits:
         return self.lengths, self.environment
 
 
-@dataclass(eq=False)
-class TruncatedChain:
-    """A model on a finite set of states, with what the truncation changed.
+@dataclass(eq=False, kw_only=True)
+class TruncatedChain(FiniteChain):
+    """A model's chain on a finite set of its `states`.
 
-    matrix:     the rates between the states, or if `is_transposed` the inflows.
+    exits:      the model's transitions that leave the set. If the boundary is absorbing they are
+                the chain's `leak`; otherwise `matrix` has them redirected into the set.
     most_moves: the most transitions that a state can have in the model.
-    loops:      of a PRISM model, each local state's rate of steps that change nothing.
     """
 
     states: StateSet
-    matrix: RowBlock
     exits: Exits
     most_moves: int
-    is_transposed: bool = False
-    loops: Floats | None = None
 
     @property
     def is_closed(self) -> bool:
@@ -87,26 +97,18 @@ class TruncatedChain:
         """The greatest length of each queue that an exit leads to. Collective."""
         return self.states.comm.max(self.exits.lengths.max(axis=0, initial=0))
 
-    @property
-    def rates(self) -> RowBlock:
-        """The row is the state that is left. Collective."""
-        return self.matrix.transpose() if self.is_transposed else self.matrix
-
-    def escape(self) -> Floats:
-        """Each local state's rate of leaving the set."""
-        return np.bincount(self.exits.source, self.exits.rate, self.matrix.owned).astype(float)
-
-    def keep_only(self, inflow: RowBlock) -> None:
-        """Give up the rates for their transpose, which a solver holds anyway."""
-        self.matrix, self.is_transposed = inflow, True
-
     def restrict(self, keep: Mask) -> "TruncatedChain":
         """The chain on a closed subset of its states. Collective."""
         source, *rest = (part[keep[self.exits.source]] for part in vars(self.exits).values())
-        exits = Exits((keep.cumsum() - 1)[source], *rest)
-        states, loops = self.states.subset(keep), None if self.loops is None else self.loops[keep]
+        inner = self.within(keep)
         return TruncatedChain(
-            states, self.rates.restrict(keep), exits, self.most_moves, loops=loops
+            inner.rates,
+            inner.loops,
+            inner.leak,
+            inner.repeats,
+            states=self.states.subset(keep),
+            exits=Exits((keep.cumsum() - 1)[source], *rest),
+            most_moves=self.most_moves,
         )
 
 
@@ -127,7 +129,9 @@ def assemble(
     `only`, the rows of the other local states are left empty. A PRISM model gets its `loops`, which
     are 1 where nothing can happen. Collective.
     """
-    comm, keys, offsets = states.comm, states.keys, states.offsets
+    comm = states.comm
+    keys = states.keys
+    offsets = states.offsets
     only = np.ones(len(keys), bool) if only is None else only
     moves, _code = hastened(tabulate(model, states.lattice), int(only.sum()))
     home = np.array([] if anchor is None else [*anchor.lengths, anchor.environment, rule], np.int64)
@@ -138,11 +142,13 @@ def assemble(
     starts = _row_starts(model, moves, states, only, runs)
     loops = np.zeros(len(keys) * (model.kind == "prism"))
     # NumPy asks for huge pages, which kernels do not; pages never written cost nothing.
-    indptr, columns = np.zeros(len(keys) + 1, np.uint32), np.empty(starts[-1], np.uint32)
+    indptr = np.zeros(len(keys) + 1, np.uint32)
+    columns = np.empty(starts[-1], np.uint32)
     values = np.empty(starts[-1])
 
     def fill(k: int) -> tuple[Array, Ints]:
-        run, own = runs[k], moves.for_thread()
+        run = runs[k]
+        own = moves.for_thread()
         csr = (indptr[1:][run], columns[starts[k] :], values[starts[k] :], loops[run])
         exits = np.empty((starts[k + 1] - starts[k], 3), np.uint32)
         # Neighbouring states find a move's target the same distance away, so most guesses hit.
@@ -156,7 +162,8 @@ def assemble(
         for fault in found:
             refuse_fault(model, fault)
     close_up(indptr[1:], runs, starts, columns, values)
-    columns, values = columns[: indptr[-1]], values[: indptr[-1]]
+    columns = columns[: indptr[-1]]
+    values = values[: indptr[-1]]
     if below:
         _own_columns_first(columns, below, len(keys))
     count = comm.sum(sum(map(len, exits)))
@@ -164,14 +171,18 @@ def assemble(
         what = f"{states.size:,} states have {count:,} transitions that leave them"
         memory.require(comm, needed, what, f"Use a larger {option('tol')}, or fewer queues")
     source, move, landing = np.concatenate(exits).T
-    rate, lengths = np.empty(len(move)), np.empty((len(move), len(model.queues)), np.int64)
+    rate = np.empty(len(move))
+    lengths = np.empty((len(move), len(model.queues)), np.int64)
     _follow(moves, known[source], move.copy(), rate, lengths)
+    source -= below
     return TruncatedChain(
-        states,
         RowBlock(comm, offsets, indptr, columns, values, ghosts),
-        Exits(source - below, rate, lengths, moves.environment[move], known[landing]),
-        len(moves.rate) if model.has_choices else int(np.diff(moves.start).max()),
-        loops=loops if model.kind == "prism" else None,
+        loops=loops if model.is_discrete else None,
+        leak=np.bincount(source, rate, len(keys)).astype(float) if absorbing else None,
+        repeats=loops if model.kind == "prism" and not model.is_discrete else None,
+        states=states,
+        exits=Exits(source, rate, lengths, moves.environment[move], known[landing]),
+        most_moves=len(moves.rate) if model.has_choices else int(np.diff(moves.start).max()),
     )
 
 
@@ -180,7 +191,8 @@ def _row_starts(
 ) -> Ints:
     """Where each run of rows may begin. Commands are seldom all enabled, so where room for them
     all would be much, those that are get counted. Collective."""
-    keys, comm = states.keys, states.comm
+    keys = states.keys
+    comm = states.comm
     counts = [_count_moves(moves.start, keys[run], only[run]) for run in runs]
     if model.kind == "prism" and (model.has_choices or comm.max(sum(counts)) > _UNCOUNTED):
 
@@ -210,14 +222,16 @@ def _with_neighbours(
         homes = states.lattice.encode(anchor[:-2], np.arange(states.lattice.environments))
         wanted = ranked(np.append(wanted, homes[(homes < keys[0]) | (homes > keys[-1])]))[0]
     numbers = states.locate(wanted)
-    wanted, numbers = wanted[numbers >= 0], numbers[numbers >= 0]
+    wanted = wanted[numbers >= 0]
+    numbers = numbers[numbers >= 0]
     below = int(np.searchsorted(numbers, states.offsets[states.comm.rank]))
     return np.concatenate([wanted[:below], keys, wanted[below:]]), numbers, below
 
 
 @kernel
 def _count_moves(start: Index, keys: Ints, only: Mask) -> int:
-    total, environments = np.uint64(0), len(start) - 1
+    total = np.uint64(0)
+    environments = len(start) - 1
     for i in range(len(keys)):
         if only[i]:
             k = np.uint64(keys[i]) % np.uint64(environments)
@@ -249,7 +263,9 @@ def _own_columns_first(columns: Index, below: int, owned: int) -> None:
 @inline
 def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int, int]:
     """The keys that may take the place of a move's target, best first."""
-    lengths, target, k = moves.lengths, moves.target, moves.environment[m]
+    lengths = moves.lengths
+    target = moves.target
+    k = moves.environment[m]
     if is_listed(moves.listing):  # the anchor then has its key in place of an environment
         return -1, -1, -1, anchor[-2]
     inward = nearer = home = 0
@@ -270,7 +286,8 @@ def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int, in
 def _foreign_keys(moves: Moves, keys: Ints, only: Mask, anchor: Ints, found: Ints) -> int:
     """Count the keys outside this rank's range that `_rows` may look up, with repeats, and
     store as many as fit."""
-    count, box = 0, len(anchor) == 0
+    count = 0
+    box = len(anchor) == 0
     for i in range(len(keys)):
         if not only[i]:
             continue
@@ -301,7 +318,8 @@ def _insert(columns: Index, values: Floats, first: int, end: int, column: int, r
         return end
     for e in range(end, at, -1):
         columns[e], values[e] = columns[e - 1], values[e - 1]
-    columns[at], values[at] = column, rate
+    columns[at] = column
+    values[at] = rate
     return end + 1
 
 
@@ -322,16 +340,21 @@ def _rows(
     ends, columns, values, loops = csr
     end = count = len(ends) * 0  # a literal would compile each step once more
     for row in range(len(ends)):
-        here, first, last = below + row, end, -1
+        here = below + row
+        first = end
+        last = -1
         if not only[row]:
             ends[row] = end
             continue
-        (k, roomy), loop, before = enter(moves, known[here]), 0.0, count
+        k, roomy = enter(moves, known[here])
+        loop = 0.0
+        before = count
         for m in range(moves.start[k], moves.start[k + 1]):
             rate = move_rate(moves, m)
             if rate <= 0:
                 continue
-            key, fits = known[here] + moves.offset[m], True
+            key = known[here] + moves.offset[m]
+            fits = True
             if not (roomy and moves.plain[m]):
                 key, fits = jump(moves, m)
                 if key < 0:
@@ -350,11 +373,15 @@ def _rows(
                     for stand_in in _redirections(moves, m, anchor):
                         to = to if to >= 0 else find(known, stand_in, here)
                 to = to if to >= 0 and not absorbing else here
-                exits[count, 0], exits[count, 1], exits[count, 2] = here, m, to
+                exits[count, 0] = here
+                exits[count, 1] = m
+                exits[count, 2] = to
                 count += 1
             if to > last and to != here:
-                columns[np.uint64(end)], values[np.uint64(end)] = to, rate
-                end, last = end + 1, to
+                columns[np.uint64(end)] = to
+                values[np.uint64(end)] = rate
+                end = end + 1
+                last = to
             elif to != here:
                 end = _insert(columns, values, first, end, to, rate)
             elif not (is_exit and absorbing):

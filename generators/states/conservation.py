@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints
+from sparsenet.core.kernels.compiled import Ints
 from sparsenet.core.linear_programme import minimum
 from sparsenet.generators.model import Model, State
 
@@ -14,8 +14,10 @@ def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> d
 
     The least such bound is a linear programme. If it `is_exact`, no event may lower y . n either.
     """
-    queues, table = len(model.queues), _steps(model)
-    is_free, count = np.isin(np.arange(queues), [j for e in model.events for j in e.assign]), -1
+    queues = len(model.queues)
+    table = _steps(model)
+    is_free = np.isin(np.arange(queues), [j for e in model.events for j in e.assign])
+    count = -1
     # A queue is not conserved if something can enter it and none is taken from any that is.
     while count < (count := is_free.sum()):
         is_free |= (table[(table[:, ~is_free] >= 0).all(axis=1)] > 0).any(axis=0)
@@ -41,7 +43,8 @@ def step_lattice(model: Model) -> Ints:
         *(j for event in model.events for j in event.assign),
         *(() if model.has_formulas else model.capacities),
     ]
-    rows, found = np.unique(np.vstack([_steps(model), np.eye(queues, dtype=int)[free]]), axis=0), []
+    rows = np.unique(np.vstack([_steps(model), np.eye(queues, dtype=int)[free]]), axis=0)
+    found = []
     for j in range(queues):
         while len(used := np.flatnonzero(rows[:, j])):  # Euclid's algorithm
             least = used[np.abs(rows[used, j]).argmin()]

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsenet.core import progress, threads
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Ints, inline, kernel, leaf_kernel
+from sparsenet.core import progress
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.kernels.compiled import Floats, Ints, inline, kernel, leaf_kernel
+from sparsenet.core.parallel import threads
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.model import Model
 from sparsenet.generators.states import intervals
 from sparsenet.generators.states.frontier import (
@@ -31,7 +32,8 @@ from sparsenet.generators.states.lattice import Lattice, Listing, StateSet, dist
 from sparsenet.generators.states.moves import Moves, enter, hastened, jump, move_rate, tabulate
 from sparsenet.generators.states.packing import packed, slot_of
 
-_BY_INTERVALS_FROM, _LINES = 50_000, 2**20
+_BY_INTERVALS_FROM = 50_000
+_LINES = 2**20
 _SLABS_PER_RANK = 4
 _TURN = 10_000  # states that a rank follows between exchanges, at least
 
@@ -54,7 +56,8 @@ def explore(
     """The states that these keys, on any ranks, lead to. Collective."""
     if whole := _if_all(comm, lattice, seeds, most):
         return whole
-    moves, count = tabulate(model, lattice), threads.count_for(comm, lattice.volume // 8)
+    moves = tabulate(model, lattice)
+    count = threads.count_for(comm, lattice.volume // 8)
     if (ends := _by_intervals(model, comm, moves, lattice, faces, seeds, most)) is not None:
         if int((ends[:, 1] + 1 - ends[:, 0]).sum()) > most:
             raise TooManyStatesError(f"more than {most:,} states")
@@ -71,7 +74,8 @@ def explore(
         own = seeds[seeds // slab % count == team.rank]
         return _search(moves.for_thread(), team, faces, slab, own, most)
 
-    parts, edges = threads.run(count, work), np.arange(0, lattice.volume + slab, slab)
+    parts = threads.run(count, work)
+    edges = np.arange(0, lattice.volume + slab, slab)
     runs = (np.searchsorted(parts[k % count], edges[k : k + 2]) for k in range(len(edges) - 1))
     keys = np.concatenate([parts[k % count][a:b] for k, (a, b) in enumerate(runs)])
     return StateSet(comm, lattice, keys)
@@ -90,7 +94,8 @@ def listed(
 ) -> StateSet:
     """`explore` from these lengths, for a box too wide for keys. Each rank does it all."""
     moves = tabulate(model, first := Listing.holding(comm, caps, seeds))
-    words, done = first.table.words, 0
+    words = first.table.words
+    done = 0
     while done < len(words):
         room = max(len(words), _TURN) + int(moves.start[1])
         moves = moves._replace(listing=(table := packed(caps, words, room)))
@@ -140,8 +145,11 @@ def _by_intervals(
 
 def _search(moves: Moves, comm: Comm, faces: Faces, slab: int, keys: Ints, most: int) -> Ints:
     """The sorted keys in this rank's slabs, from the seeds in them."""
-    ownership, room = (slab, comm.size, comm.rank), int(np.diff(moves.start).max())
-    frontier, found, code = allocate(), 0, None
+    ownership = (slab, comm.size, comm.rank)
+    room = int(np.diff(moves.start).max())
+    frontier = allocate()
+    found = 0
+    code = None
     while True:
         done = 0
         while done < len(keys):
@@ -189,7 +197,8 @@ def _expand(
     """Follow the moves of up to `turn` waiting states; returns how many were left undone."""
     slab, ranks, rank = ownership
     while turn > 0 and frontier.used[QUEUED] and not is_full(frontier, room):
-        key, turn = next_waiting(frontier), turn - 1
+        key = next_waiting(frontier)
+        turn = turn - 1
         k, roomy = enter(moves, key)
         if moves.start[k + 1] - moves.start[k] > room:
             offer(frontier, slot(frontier, key))
@@ -198,7 +207,9 @@ def _expand(
         for m in range(moves.start[k], moves.start[k + 1]):
             if move_rate(moves, m) <= 0:
                 continue
-            to, fits, is_simple = key + moves.offset[m], True, roomy and moves.plain[m]
+            to = key + moves.offset[m]
+            fits = True
+            is_simple = roomy and moves.plain[m]
             if not is_simple:
                 to, fits = jump(moves, m)
             if to < 0 or not (fits or faces.drops):
@@ -234,7 +245,8 @@ def _is_inside(faces: Faces, lengths: Ints) -> bool:
 
 @kernel
 def _collect(pages: Ints, frontier: Frontier) -> Ints:
-    keys, count = np.empty(frontier.used[FOUND], np.int64), 0
+    keys = np.empty(frontier.used[FOUND], np.int64)
+    count = 0
     for page in pages:
         for i in range(PAGE):
             if frontier.found[page] >> i & 1:

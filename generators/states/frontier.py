@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from sparsenet.core.compiled import Index, Ints, inline, kernel
+from sparsenet.core.kernels.compiled import Index, Ints, inline, kernel
 
 _PAGE_BITS = 5
 PAGE = 1 << _PAGE_BITS
@@ -57,13 +57,15 @@ def with_room(frontier: Frontier, room: int) -> Frontier:
 
 
 def drain(frontier: Frontier) -> Ints:
-    count, frontier.used[OUTGOING] = frontier.used[OUTGOING], 0
+    count = frontier.used[OUTGOING]
+    frontier.used[OUTGOING] = 0
     return frontier.outgoing[:count].copy()
 
 
 @inline
 def is_full(frontier: Frontier, room: int) -> bool:
-    pages, outgoing = frontier.used[PAGES] + room + 1, frontier.used[OUTGOING] + room + 1
+    pages = frontier.used[PAGES] + room + 1
+    outgoing = frontier.used[OUTGOING] + room + 1
     return pages >= len(frontier.stack) or outgoing >= len(frontier.outgoing)
 
 
@@ -88,7 +90,8 @@ def _rehash(old: Ints, new: Ints) -> None:
 @inline
 def slot(frontier: Frontier, key: int) -> tuple[np.uint64, np.uint32]:
     """The page and the bit of `key`; opens the page if need be."""
-    directory, used = frontier.directory, frontier.used
+    directory = frontier.directory
+    used = frontier.used
     row = _probe(directory, key >> _PAGE_BITS)
     if directory[row, 0] < 0:
         directory[row, 0], directory[row, 1] = key >> _PAGE_BITS, used[PAGES]

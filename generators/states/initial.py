@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from itertools import islice
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.kernels.compiled import Ints
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions.conditions import solutions
 from sparsenet.generators.model import Model
 

@@ -6,9 +6,9 @@ states that are reached. If in the end no step leads out of the intervals, they 
 
 import numpy as np
 
-from sparsenet.core import threads
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints, leaf_kernel, signed
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, leaf_kernel, signed
+from sparsenet.core.parallel import threads
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.states.lattice import Lattice
 from sparsenet.generators.states.moves import Moves, enter
 
@@ -21,7 +21,8 @@ def reached(
     moves: Moves, lattice: Lattice, faces: tuple[Floats, Floats, Floats, bool], seed: int
 ) -> Ints | None:
     """Each line's first length and its last; None if intervals do not serve."""
-    size, environments = lattice.caps[-1] + 1, lattice.environments
+    size = lattice.caps[-1] + 1
+    environments = lattice.environments
     if (busy := _busy_from(moves)) is None or (faces[3] and len(faces[1])) or size >= 2**31:
         return None
     lines = np.zeros((lattice.volume // size, 5), np.int32)
@@ -45,7 +46,8 @@ def keys_of(comm: Comm, lattice: Lattice, ends: Ints) -> Ints:
     """This rank's even share of the states in these intervals."""
     counts = (ends[:, 1] + 1 - ends[:, 0]).reshape(-1, lattice.environments).sum(axis=1).cumsum()
     first, stop = comm.share(int(counts[-1]))
-    keys, shape = np.empty(stop - first, np.int64), (lattice.caps[-1] + 1, lattice.environments)
+    keys = np.empty(stop - first, np.int64)
+    shape = (lattice.caps[-1] + 1, lattice.environments)
 
     def fill(run: slice) -> None:
         prefix = int(np.searchsorted(counts, first + run.start, "right"))
@@ -72,14 +74,18 @@ def _busy_from(moves: Moves) -> Ints | None:
 @leaf_kernel
 def _limit(forms: Floats, low: Floats, high: Floats, lengths: Ints, cap: int, line: Array) -> None:
     """Fill in what the faces allow of the line through these lengths."""
-    least, most = 0.0, float(cap)
+    least = 0.0
+    most = float(cap)
     for k in range(len(low)):
-        value, slope = 0.0, forms[k, -1]
+        value = 0.0
+        slope = forms[k, -1]
         for j in range(len(lengths) - 1):
             value += forms[k, j] * lengths[j]
         if slope:
-            one, other = (low[k] - value) / slope, (high[k] - value) / slope
-            least, most = max(least, min(one, other)), min(most, max(one, other))
+            one = (low[k] - value) / slope
+            other = (high[k] - value) / slope
+            least = max(least, min(one, other))
+            most = min(most, max(one, other))
         elif not low[k] <= value <= high[k]:
             most = -1.0
     line[_LEAST], line[_MOST] = np.ceil(min(least, cap + 1.0)), np.floor(max(most, -1.0))
@@ -94,7 +100,9 @@ def _sweep(
     is_backward: bool,
 ) -> bool:
     """Follow the steps from each line that has changed or is apart. Returns if any line grew."""
-    environments, last, has_grown = len(moves.start) - 1, len(moves.caps) - 1, False
+    environments = len(moves.start) - 1
+    last = len(moves.caps) - 1
+    has_grown = False
     for turn in range(len(lines)):
         at = len(lines) - 1 - turn if is_backward else turn
         if lines[at, _STATUS] < _CHANGED:
@@ -104,7 +112,8 @@ def _sweep(
         for m in range(moves.start[k], moves.start[k + 1]):
             if busy[m] < 0 and not moves.loads[moves.load[m]] > 0:
                 continue
-            to, shift = 0, moves.shift[moves.event[m]]
+            to = 0
+            shift = moves.shift[moves.event[m]]
             for j in range(last):
                 n = min(moves.lengths[j] + shift[j], moves.capacity[j])
                 moves.target[j] = n = min(n, moves.caps[j]) if faces[3] else n
@@ -122,7 +131,8 @@ def _sweep(
 @leaf_kernel
 def _step(line: Array, other: Array, is_same: bool, busy: int, step: int, top: int) -> bool:
     """Add to the other line what a step leads to, with no length past `top`; returns if it grew."""
-    low, high = max(line[_LOW], busy), signed(line[_HIGH])
+    low = max(line[_LOW], busy)
+    high = signed(line[_HIGH])
     if low > high:
         return False
     if is_same and 0 < abs(step) <= high + 1 - low:  # it can be taken again and again
@@ -136,8 +146,11 @@ def _step(line: Array, other: Array, is_same: bool, busy: int, step: int, top: i
         line[_STATUS] = _APART
         return False
     if is_seen:
-        low, high = min(low, other[_LOW]), max(high, other[_HIGH])
-    other[_LOW], other[_HIGH], other[_STATUS] = low, high, _CHANGED
+        low = min(low, other[_LOW])
+        high = max(high, other[_HIGH])
+    other[_LOW] = low
+    other[_HIGH] = high
+    other[_STATUS] = _CHANGED
     return True
 
 
@@ -145,10 +158,13 @@ def _step(line: Array, other: Array, is_same: bool, busy: int, step: int, top: i
 def _list(ends: Ints, size: int, environments: int, prefix: int, at: int, keys: Ints) -> None:
     """The first state of the `prefix` has the place `at`, which may be before the first."""
     while at < len(keys):
-        first, low, high = prefix * environments, size, -1
+        first = prefix * environments
+        low = size
+        high = -1
         for k in range(first, first + environments):
             if ends[k, 0] <= ends[k, 1]:
-                low, high = min(low, ends[k, 0]), max(high, ends[k, 1])
+                low = min(low, ends[k, 0])
+                high = max(high, ends[k, 1])
         for n in range(low, high + 1):
             for k in range(environments):
                 if ends[first + k, 0] <= n <= ends[first + k, 1]:

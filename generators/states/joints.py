@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, inline, leaf_kernel
+from sparsenet.core.kernels.compiled import Floats, Ints, inline, leaf_kernel
 from sparsenet.generators.expressions.program import Program
 from sparsenet.generators.model import Choice, Event
 
@@ -17,7 +17,9 @@ MOST_MOVES = 2**22
 # The columns of the tables. A row's parts are the rows from FIRST to STOP of the next table.
 _FIRST, _STOP, _REGISTER, _EVENT, _MOVE = range(5)
 _ENABLED = 2  # of a party: how many of its choices are
-_SORTED, _OFFSET = 3, 4  # of choices: the enabled ones by their change of key, and that change
+# of choices: the enabled ones by their change of key, and that change
+_SORTED = 3
+_OFFSET = 4
 
 
 class Joints(NamedTuple):
@@ -76,14 +78,19 @@ def combine(
     """Write the moves of a state from `end` on. Returns their new end, or -1 if they do not fit."""
     if joints is None:
         return end
-    events, parties, choices = joints.events, joints.parties, joints.choices
+    events = joints.events
+    parties = joints.parties
+    choices = joints.choices
     for k in range(len(events)):
-        events[k, _MOVE], count = end, 1
+        events[k, _MOVE] = end
+        count = 1
         if not loads[events[k, _REGISTER]] > 0:
             continue
         if end == len(rate):
             return -1
-        rate[end], offset[end], common = loads[events[k, _REGISTER]], 0, 0
+        rate[end] = loads[events[k, _REGISTER]]
+        offset[end] = 0
+        common = 0
         for j in range(len(strides)):
             common += shift[events[k, _EVENT], j] * strides[j]
         for p in range(events[k, _STOP] - 1, events[k, _FIRST] - 1, -1):
@@ -94,8 +101,10 @@ def combine(
             if end + count * parties[p, _ENABLED] > len(rate):
                 return -1
             for i in range(parties[p, _ENABLED] - 1, -1, -1):  # the first copy is made in place
-                c, to = choices[parties[p, _FIRST] + i, _SORTED], end + i * count
-                share, step = loads[choices[c, _REGISTER]] / whole, choices[c, _OFFSET]
+                c = choices[parties[p, _FIRST] + i, _SORTED]
+                to = end + i * count
+                share = loads[choices[c, _REGISTER]] / whole
+                step = choices[c, _OFFSET]
                 for m in range(count):
                     rate[np.uint64(to + m)] = rate[np.uint64(end + m)] * share
                     offset[np.uint64(to + m)] = offset[np.uint64(end + m)] + step
@@ -109,17 +118,25 @@ def combine(
 @leaf_kernel
 def _enable(joints: Joints, p: int, loads: Floats, lengths: Ints, strides: Ints) -> float:
     """List a party's choices that have any weight; returns the sum of the weights."""
-    choices, changes, first = joints.choices, joints.changes, joints.parties[p, _FIRST]
-    whole, stop = 0.0, first
+    choices = joints.choices
+    changes = joints.changes
+    first = joints.parties[p, _FIRST]
+    whole = 0.0
+    stop = first
     for c in range(first, joints.parties[p, _STOP]):
         if not loads[choices[c, _REGISTER]] > 0:
             continue
-        whole, step, at = whole + loads[choices[c, _REGISTER]], 0, stop
+        whole = whole + loads[choices[c, _REGISTER]]
+        step = 0
+        at = stop
         for i in range(choices[c, _FIRST], choices[c, _STOP]):
             step += (int(loads[changes[i, 1]]) - lengths[changes[i, 0]]) * strides[changes[i, 0]]
         while at > first and choices[choices[at - 1, _SORTED], _OFFSET] > step:
-            choices[at, _SORTED], at = choices[at - 1, _SORTED], at - 1
-        choices[at, _SORTED], choices[c, _OFFSET], stop = c, step, stop + 1
+            choices[at, _SORTED] = choices[at - 1, _SORTED]
+            at = at - 1
+        choices[at, _SORTED] = c
+        choices[c, _OFFSET] = step
+        stop = stop + 1
     joints.parties[p, _ENABLED] = stop - first
     return whole
 
@@ -130,7 +147,8 @@ def choose(joints: Joints | None, m: int, loads: Floats, lengths: Ints) -> int:
     if joints is None:
         return 0
     events, parties, choices, changes = joints
-    k, results = len(events) - 1, len(loads) - len(lengths)
+    k = len(events) - 1
+    results = len(loads) - len(lengths)
     while events[k, _MOVE] > m:
         k -= 1
     for j in range(len(lengths)):

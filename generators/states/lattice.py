@@ -11,11 +11,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from sparsenet.core import memory, threads
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints, Mask, inline, leaf_kernel
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask, inline, leaf_kernel
 from sparsenet.core.options import option
+from sparsenet.core.parallel import memory, threads
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import State
@@ -75,7 +75,8 @@ class Listing(Lattice):
 
     table: packing.Packed
 
-    __eq__, __hash__ = object.__eq__, object.__hash__
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     @classmethod
     def of(cls, caps: tuple[int, ...], words: Ints) -> Listing:
@@ -99,7 +100,8 @@ class Listing(Lattice):
         return np.zeros(len(self.caps), np.int64)
 
     def encode(self, lengths: Array, environment: Array | int) -> Ints:
-        rows, caps = np.array(np.atleast_2d(lengths), np.int64, order="C"), np.array(self.caps)
+        rows = np.array(np.atleast_2d(lengths), np.int64, order="C")
+        caps = np.array(self.caps)
         table = self.table._replace(row=self.table.row.copy())  # threads call this
         packing.find_all(table, rows, caps, keys := np.empty(len(rows), np.int64))
         return np.where(((rows >= 0) & (rows <= caps)).all(axis=1), keys, -1)
@@ -138,7 +140,8 @@ class StateSet:
     @contextmanager
     def set_aside(self) -> Iterator[None]:
         """Many keys that are consecutive, as a whole box's are, need no memory in the meantime."""
-        count, first = len(self.keys), int(self.keys[:1].sum())
+        count = len(self.keys)
+        first = int(self.keys[:1].sum())
         if is_aside := count >= memory.LARGE and self.keys[-1] == first + count - 1:
             del vars(self)["keys"]
         try:
@@ -272,7 +275,8 @@ def distribute(comm: Comm, lattice: Lattice, keys: Ints, values: Array) -> tuple
         counts = np.diff([0, *np.searchsorted(keys, cuts), len(keys)])
         _, keys, values = comm.alltoall(counts, keys, values)
         order = np.argsort(keys, kind="stable")
-        keys, values = keys[order], values[order]
+        keys = keys[order]
+        values = values[order]
     return StateSet(comm, lattice, keys), values
 
 
@@ -301,7 +305,9 @@ def find(known: Ints, key: int, guess: int) -> int:
     while low > 0 and known[low] > key:
         low, high, step = max(low - step, 0), low, 2 * step
     while high < len(known) - 1 and known[high] < key:
-        low, high, step = high, min(high + step, len(known) - 1), 2 * step
+        low = high
+        high = min(high + step, len(known) - 1)
+        step = 2 * step
     while low < high:
         middle = (low + high) >> 1
         if known[middle] < key:

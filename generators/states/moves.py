@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, signed
 from sparsenet.core.errors import InputError, TooManyStatesError
+from sparsenet.core.kernels.compiled import Array, Floats, Index, Ints, Mask, inline, signed
 from sparsenet.generators.expressions.formulas import is_tabulated
 from sparsenet.generators.expressions.native import call, compiled
 from sparsenet.generators.expressions.program import MAX_TABLE, Program, run
@@ -92,7 +92,8 @@ class Moves(NamedTuple):
             copies["joints"] = Joints(*(table.copy() for table in self.joints))
             copies["listing"] = self.listing._replace(row=own(self.listing.row))
         if self.joints and len(self.joints.events):
-            fixed, room = len(self.event), len(self.rate) - len(self.event)
+            fixed = len(self.event)
+            room = len(self.rate) - len(self.event)
             rate, offset = (_extended(x[:fixed], room) for x in (self.rate, self.offset))
             copies |= {"start": own(self.start), "rate": rate, "offset": offset}
         return self._replace(**copies)
@@ -100,12 +101,14 @@ class Moves(NamedTuple):
 
 def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> Moves:
     """The moves of `model`, with keys in `lattice`; lengths may pass it if `is_unbounded`."""
-    events, queues = model.events, len(model.queues)
+    events = model.events
+    queues = len(model.queues)
     constant = Load(0, (1.0,), 0.0)
     loads = list(dict.fromkeys([constant, *(e.load for e in events if e.load)]))
     shift = np.array([e.vector(queues) for e in events], dtype=np.int64).reshape(-1, queues)
     matrices = [e.matrix(queues) for e in events if e.move]
-    has_matrix, steps = np.array([bool(e.move) for e in events], bool), environment_steps(model)
+    has_matrix = np.array([bool(e.move) for e in events], bool)
+    steps = environment_steps(model)
     is_fixed = np.array([not e.choices for e in events], bool)
     event, source, target = (part[is_fixed[steps[0]]] for part in steps)
     offset = (shift @ lattice.strides)[event] + target - source
@@ -120,7 +123,8 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
     assigned = np.full((len(events), queues), -1)
     for row, e in zip(assigned, events, strict=True):
         row[list(e.assign)] = [program.add(formula) for formula in e.assign.values()]
-    joined, room = joints_of(events, program), most_moves(events)
+    joined = joints_of(events, program)
+    room = most_moves(events)
     chosen = (assigned >= 0) & ~is_fixed[:, None]
     assigned[chosen] = len(program.registers) + chosen.nonzero()[1]
     guarded = model.spec.capacities if model.kind == "prism" else {}  # which no command can pass
@@ -224,10 +228,12 @@ def _stays_nonnegative(model: Model) -> Mask:
 @inline
 def enter(moves: Moves, key: int) -> tuple[int, bool]:
     """Fill in a state's lengths and loads; returns its environment, and if it is roomy."""
-    lengths, roomy = moves.lengths, True
+    lengths = moves.lengths
+    roomy = True
     if is_listed(moves.listing):
         read_row(moves.listing, key, lengths)
-        key, roomy = 0, False
+        key = 0
+        roomy = False
     else:
         for j in range(len(lengths)):
             lengths[j] = np.uint64(key) // np.uint64(moves.strides[j])
@@ -239,7 +245,8 @@ def enter(moves: Moves, key: int) -> tuple[int, bool]:
 
 @inline
 def fill_loads(moves: Moves) -> None:
-    lengths, loads = moves.lengths, moves.loads
+    lengths = moves.lengths
+    loads = moves.loads
     for k in range(len(moves.load_queue)):
         at = moves.load_start[k] + lengths[moves.load_queue[k]]
         beyond = max(at - moves.load_start[k + 1] + 1, 0)
@@ -264,13 +271,16 @@ def jump(moves: Moves, m: int) -> tuple[int, bool]:
     Returns their key once cut to the lattice, or -1 if a queue would go below 0; and whether
     they fit the lattice uncut.
     """
-    lengths, target = moves.lengths, moves.target
+    lengths = moves.lengths
+    target = moves.target
     if m < len(moves.event):
         event = signed(moves.event[m])
     else:
         event = choose(moves.joints, signed(m), moves.loads, lengths)
     a = moves.matrix_of[event]
-    key, fits, valid = moves.environment[m], True, True
+    key = moves.environment[m]
+    fits = True
+    valid = True
     for i in range(len(lengths)):
         length = lengths[i]
         if a >= 0:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints, inline, leaf_kernel
+from sparsenet.core.kernels.compiled import Ints, inline, leaf_kernel
 
 _BITS = 63
 _WORD, _SHIFT, _MASK = range(3)
@@ -21,7 +21,9 @@ class Packed(NamedTuple):
 
 def packed(caps: tuple[int, ...], words: Ints | None = None, room: int = 0) -> Packed:
     """With these rows entered, and `room` for so many more."""
-    fields, word, free = [], 0, _BITS
+    fields = []
+    word = 0
+    free = _BITS
     for bits in map(int.bit_length, caps):
         word, free = (word, free) if bits <= free else (word + 1, _BITS)
         fields.append([word, free := free - bits, 2**bits - 1])

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sparsenet.core import threads
-from sparsenet.core.comm import Comm
-from sparsenet.core.stencils.building import build
-from sparsenet.core.stencils.lines import Layout
-from sparsenet.core.stencils.rows import SharedStencil
+from sparsenet.core.parallel import threads
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.stencils.building import build
+from sparsenet.core.sparse.stencils.lines import Layout
+from sparsenet.core.sparse.stencils.rows import SharedStencil
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import Exits, TruncatedChain, assemble
 from sparsenet.generators.states.lattice import StateSet
@@ -35,14 +35,17 @@ def assemble_stencil(
         part.exits.source[:] += run.start
     exits = Exits(*map(np.concatenate, zip(*(vars(p.exits).values() for p in parts), strict=True)))
     inflow = SharedStencil(states.comm, [part.matrix for part in parts])  # type: ignore[misc]
-    return TruncatedChain(states, inflow, exits, parts[0].most_moves, is_transposed=True)
+    return TruncatedChain(
+        inflow, is_transposed=True, states=states, exits=exits, most_moves=parts[0].most_moves
+    )
 
 
 def _of_rank(
     model: Model, states: StateSet, anchor: State | None, rule: int, least_width: float
 ) -> TruncatedChain | None:
     parts = [len(part.states) for part in model.environment.parts]
-    shape, queues = (*(cap + 1 for cap in states.lattice.caps), *parts), len(model.queues)
+    shape = (*(cap + 1 for cap in states.lattice.caps), *parts)
+    queues = len(model.queues)
     if not (layout := Layout.across(states.comm, states.keys, shape, queues, least_width)):
         return None
     steps = steps_of(tabulate(model, states.lattice), layout)
@@ -50,4 +53,6 @@ def _of_rank(
     rest.keep_only(rest.rates.transpose())
     if not (inflow := build(layout, steps, rest.matrix)):
         return None
-    return TruncatedChain(states, inflow, rest.exits, rest.most_moves, is_transposed=True)
+    return TruncatedChain(
+        inflow, is_transposed=True, states=states, exits=rest.exits, most_moves=rest.most_moves
+    )

@@ -6,10 +6,10 @@ others are left to the general assembler, which alone knows what happens at a bo
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Ints, Mask, leaf_kernel
-from sparsenet.core.lanes import LANES, above, load, splat
-from sparsenet.core.stencils.building import Steps, bits_at
-from sparsenet.core.stencils.lines import Layout
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask, leaf_kernel
+from sparsenet.core.kernels.lanes import LANES, above, load, splat
+from sparsenet.core.sparse.stencils.building import Steps, bits_at
+from sparsenet.core.sparse.stencils.lines import Layout
 from sparsenet.generators.states.lattice import find
 from sparsenet.generators.states.moves import Moves, enter
 
@@ -17,14 +17,19 @@ from sparsenet.generators.states.moves import Moves, enter
 def steps_of(moves: Moves, layout: Layout) -> Steps:
     """For lines along a queue."""
     axis = layout.axis
-    lines, stride, size = layout.lines, moves.strides[axis], moves.caps[axis] + 1
+    lines = layout.lines
+    stride = moves.strides[axis]
+    size = moves.caps[axis] + 1
     if len(moves.code):  # a formula's rate may depend on every queue
         return Steps.none(layout)._replace(is_regular=0 * layout.present)
     keys = lines.keys // stride * (stride * size) + lines.keys % stride
     profiles, profile = _profiles(moves, axis)
     room = int(np.diff(moves.start)[keys % (len(moves.start) - 1)].sum())
-    links, rate, is_regular = np.empty((room, 3), np.int64), np.empty(room), layout.present.copy()
-    first, distance = np.zeros(len(keys) + 2, np.int64), np.zeros(len(moves.rate), np.int64)
+    links = np.empty((room, 3), np.int64)
+    rate = np.empty(room)
+    is_regular = layout.present.copy()
+    first = np.zeros(len(keys) + 2, np.int64)
+    distance = np.zeros(len(moves.rate), np.int64)
     geometry = (keys, lines.first, lines.origin, layout.present)
     count = _link(moves, axis, geometry, profiles, profile, distance, links, rate, is_regular)
     first[2:] = np.bincount(links[:count, 0], minlength=len(keys)).cumsum()[: len(keys)]
@@ -63,12 +68,14 @@ def _link(
 ) -> int:
     """List each step's target line, source line and move, and clear the flags of the states for
     which it has no target. Returns the number of steps."""
-    (keys, first, origin, present), count = geometry, 0
+    keys, first, origin, present = geometry
+    count = 0
     for line in range(len(keys)):
         k, _ = enter(moves, keys[line])
         for m in range(moves.start[k], moves.start[k + 1]):
             rate = moves.rate[m] * (1.0 if profile[m] > LANES else moves.loads[moves.load[m]])
-            along, fits = moves.shift[moves.event[m], axis], moves.plain[m]
+            along = moves.shift[moves.event[m], axis]
+            fits = moves.plain[m]
             for j in range(len(moves.lengths)):
                 length = moves.lengths[j] + moves.shift[moves.event[m], j]
                 fits &= j == axis or 0 <= length <= moves.caps[j]
@@ -77,8 +84,12 @@ def _link(
             key = keys[line] + moves.offset[m] - along * moves.strides[axis]
             to = find(keys, key, line + distance[m]) if fits else -1
             if to >= 0:
-                links[count, 0], links[count, 1], links[count, 2] = to, line, m
-                rates[count], distance[m], count = rate, to - line, count + 1
+                links[count, 0] = to
+                links[count, 1] = line
+                links[count, 2] = m
+                rates[count] = rate
+                distance[m] = to - line
+                count = count + 1
             for b in range(first[line], first[line + 1]):
                 n = LANES * (b - first[line] + origin[line])
                 idle = ~above(load(profiles, profile[m] + n), splat(0.0))
@@ -91,7 +102,8 @@ def _by_target(
     along: Ints, profile: Ints, links: Ints, rates: Floats, first: Ints, steps: Steps
 ) -> None:
     for k in range(len(steps.rate)):
-        at, m = first[links[k, 0] + 1], links[k, 2]
+        at = first[links[k, 0] + 1]
+        m = links[k, 2]
         steps.source[at], steps.along[at] = links[k, 1], along[m]
         steps.rate[at], steps.profile[at] = rates[k], profile[m]
         first[links[k, 0] + 1] += 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints, Mask
+from sparsenet.core.kernels.compiled import Ints, Mask
 from sparsenet.core.reachability import strong_components
 from sparsenet.generators.model import Event, Model, State
 

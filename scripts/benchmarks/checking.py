@@ -16,7 +16,8 @@ from sparsenet.solvers import acceptance
 
 def timed(matrix: Any, **options: Any) -> tuple[float, list[float], Any]:
     """The seconds in all and in each call of the test, and the result."""
-    test, calls = acceptance.examine, []
+    test = acceptance.examine
+    calls = []
 
     def timed_test(*arguments: Any) -> float:
         started = time.perf_counter()

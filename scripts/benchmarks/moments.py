@@ -13,7 +13,7 @@ from harness import ROOT, apart, header, row
 from scipy.sparse.linalg import eigs
 
 import sparsenet as sn
-from sparsenet.core.comm import SERIAL
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.polynomials import Basis
 

@@ -33,7 +33,8 @@ def in_line(size: tuple[int, int]) -> Any:
     """The disks share their server, which has the same means and spares LINE the orders too."""
     import line_solver as line
 
-    spec, network = model_of(size).spec, line.Network("users")
+    spec = model_of(size).spec
+    network = line.Network("users")
     nodes = [
         line.Queue(network, name, line.SchedStrategy.PS)
         if queue.servers
@@ -67,10 +68,12 @@ def theirs(size: tuple[int, int], solver: str) -> tuple[float, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=120, help="seconds that LINE may take")
-    limit, has_failed = parser.parse_args().limit, False
+    limit = parser.parse_args().limit
+    has_failed = False
     header("clerks, analysts", "states", "sparsenet s", "error", "LINE s", "error", "ratio")
     for size in SIZES:
-        (seconds, means, states), exact = apart(ours, size), apart(theirs, size, "SolverMVA")[1]
+        seconds, means, states = apart(ours, size)
+        exact = apart(theirs, size, "SolverMVA")[1]
         cells = [f"over {limit:.0f}", "", ""]
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             try:

@@ -23,7 +23,8 @@ def splu(generator: Any) -> Solve:
     from scipy.sparse import linalg
 
     matrix = sp.csc_matrix(-generator.T)
-    inner, right = matrix[1:, 1:], -matrix[1:, [0]].toarray().ravel()
+    inner = matrix[1:, 1:]
+    right = -matrix[1:, [0]].toarray().ravel()
     options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
     return lambda: np.append(1, linalg.splu(inner, "MMD_AT_PLUS_A", **options).solve(right))
 
@@ -55,7 +56,8 @@ def pyamg(generator: Any) -> Solve:
     from pyamg import ruge_stuben_solver
 
     rows, exit = _flux_matrix(generator)
-    inner, right = rows[1:, 1:], -rows[1:, [0]].toarray().ravel()
+    inner = rows[1:, 1:]
+    right = -rows[1:, [0]].toarray().ravel()
     options = {"tol": 1e-12, "accel": "bicgstab", "maxiter": 1000}
     return lambda: np.append(1, ruge_stuben_solver(inner).solve(right, **options)) / exit
 

@@ -54,7 +54,8 @@ def timed(command: list[str], limit: float | None = None) -> tuple[float, dict[s
         printed = subprocess.run(command, capture_output=True, timeout=limit, check=True).stdout
     except subprocess.TimeoutExpired as stopped:
         printed = stopped.stdout or b""
-    seconds, lines = time.perf_counter() - started, printed.decode().splitlines()
+    seconds = time.perf_counter() - started
+    lines = printed.decode().splitlines()
     return seconds, {k: x for line in lines if line[:1] == "{" for k, x in json.loads(line).items()}
 
 
@@ -77,7 +78,8 @@ def storm(model: Path, text: str, constants: str, truth: float, limit: float) ->
             [sys.executable, "-c", STORM, str(model), text, ",".join(own), mode], limit
         )
         if abs(found.get("value", math.inf) / truth - 1) <= 10 * TOL:
-            limit, best = seconds, found | {"mode": mode}
+            limit = seconds
+            best = found | {"mode": mode}
     return limit, best or {key: x for key, x in found.items() if key == "build"}
 
 
@@ -86,7 +88,8 @@ def main() -> None:
     parser.add_argument("folder", type=Path, nargs="?", default=PRISM)
     parser.add_argument("--limit", type=float, default=150, help="seconds that Storm may take")
     parser.add_argument("--only", default="", help="the cases whose file starts with this")
-    given, ratios = parser.parse_args(), []
+    given = parser.parse_args()
+    ratios = []
     columns = ("sparsenet s", "error", "Storm s", "error", "ratio", "build s", "Storm's")
     header("model", "property", "states", *columns)
     for file, constants, name in (case for case in CASES if case[0].startswith(given.only)):

@@ -13,14 +13,16 @@ import sparsenet as sn
 
 def compared(folder: Path, instance: dict) -> bool:
     """A value agrees if it is within its own error of the published one, or of its interval."""
-    model, names = folder / instance["model"], list(instance["values"])
+    model = folder / instance["model"]
+    names = list(instance["values"])
     constants = {
         name: value
         for name, value in instance["constants"].items()
         if names or re.search(rf"const\s+\w+\s+{name}\s*;", model.read_text())
     }
     properties = folder / instance["properties"] if names else None
-    found, misses = sn.check(model, properties, name=names, constants=constants), []
+    found = sn.check(model, properties, name=names, constants=constants)
+    misses = []
     for name, truth in instance["values"].items():
         low, high = truth if isinstance(truth, list) else (truth, truth)
         slack = found[name].error + 4e-16 * high

@@ -18,7 +18,8 @@ import sparsenet as sn
 
 
 def work(name: str, caps: Any, threads: int) -> None:
-    model, options = sn.load(MODELS / f"{name}.toml"), {"threads": threads, "prove": False}
+    model = sn.load(MODELS / f"{name}.toml")
+    options = {"threads": threads, "prove": False}
     sn.stationary(model, max_queue=220 if len(model.queues) < 3 else 18, **options)  # loads kernels
     started = time.perf_counter()
     result = sn.stationary(model, max_queue=caps, tol=1e-10, **options)

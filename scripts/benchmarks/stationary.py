@@ -23,9 +23,11 @@ from peers import PEERS
 
 import sparsenet as sn
 
-TOL, REFERENCE_TOL = 1e-10, 1e-13
+TOL = 1e-10
+REFERENCE_TOL = 1e-13
 PEER_TOL = 1e-9  # a peer cannot aim at an error, so it is given some room
-_SETUP_SECONDS, _MOST_BYTES = 120, 18 * 2**30
+_SETUP_SECONDS = 120
+_MOST_BYTES = 18 * 2**30
 
 
 def prepare(case: str, folder: Path) -> int:
@@ -51,7 +53,8 @@ def _child(solver: str, folder: Path, pipe: Any) -> None:
         pipe.send(None)
         started = time.perf_counter()
         x = solve()
-        seconds, peak = time.perf_counter() - started, peak_bytes()
+        seconds = time.perf_counter() - started
+        peak = peak_bytes()
         pipe.send(
             (seconds, peak, np.abs(x / x.sum() - np.load(folder / "reference.npy")).sum() / 2)
         )
@@ -92,16 +95,19 @@ def from_model(name: str, on_box: bool) -> tuple[float, int]:
 def compare(case: str, peers: list[str], limit: float, patience: float) -> list[float]:
     """Prints a row; returns the best peer's time over ours, from each of the three starts."""
     with tempfile.TemporaryDirectory() as path:
-        density, run = apart(prepare, case, Path(path)), partial(measure, folder=Path(path))
+        density = apart(prepare, case, Path(path))
+        run = partial(measure, folder=Path(path))
         seconds, own = run("sparsenet", limit=limit)
-        best, cells = math.inf, {}
+        best = math.inf
+        cells = {}
         # The likely winner goes first, which shortens the wait for the rest.
         for peer in sorted(peers, key=lambda peer: peer != ("splu" if density < 7 else "bicgstab")):
             found, cells[peer] = run(peer, limit=min(limit, max(patience * best, 5)))
             best = min(best, found)
     if set(cells.values()) == {"not installed"}:
         raise SystemExit(f"there is no peer to compare with; install {' or '.join(peers)}")
-    ratios, sign = [min(best, limit) / seconds], "> " * (best > limit)
+    ratios = [min(best, limit) / seconds]
+    sign = "> " * (best > limit)
     whole = []
     for on_box in (True, False) * (case in boxes()):
         seconds, states = apart(from_model, case, on_box)

@@ -25,8 +25,10 @@ def timed(function, *arguments, **options):
 
 
 def measure(name: str, steps: float) -> tuple[float, ...]:
-    model, caps = sn.load(MODELS / f"{name}.toml"), boxes()[name]
-    box, steady = sn.generator(model, caps), sn.stationary(model, tol=1e-3, prove=False)
+    model = sn.load(MODELS / f"{name}.toml")
+    caps = boxes()[name]
+    box = sn.generator(model, caps)
+    steady = sn.stationary(model, tol=1e-3, prove=False)
     likeliest = np.argmax(steady.probability)
     start = sn.State(
         tuple(steady.queue_lengths[likeliest].tolist()), int(steady.environment_index[likeliest])
@@ -34,7 +36,8 @@ def measure(name: str, steps: float) -> tuple[float, ...]:
     is_start = (box.queue_lengths == start.lengths).all(axis=1) & (
         box.environment_index == start.environment
     )
-    horizon, forward = steps / -box.matrix.diagonal().min(), box.matrix.T.tocsr()
+    horizon = steps / -box.matrix.diagonal().min()
+    forward = box.matrix.T.tocsr()
     sn.transient(model, horizon / steps, max_queue=3)  # loads the kernels
     sn.transient([[-1, 1], [1, -1]], 1, start=0)
 
@@ -57,7 +60,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(boxes()))
     parser.add_argument("--steps", type=float, default=300)
-    arguments, ratios = parser.parse_args(), []
+    arguments = parser.parse_args()
+    ratios = []
     header(
         "model",
         "time",

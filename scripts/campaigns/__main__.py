@@ -13,7 +13,7 @@ from functools import partial
 
 from campaigns import chains, families, known, models
 from campaigns.tally import report
-from sparsenet.core.launch import launched_rank
+from sparsenet.core.parallel.launch import launched_rank
 
 
 def main() -> None:

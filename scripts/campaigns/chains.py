@@ -15,12 +15,15 @@ _NOISE = 1e-13  # the rates are rounded, which moves the true law about this far
 
 def _solve(chain: Hostile, rng: Any, tol: float, method: str) -> tuple[str, str, bool | None]:
     """The reward marks a few states, so that its mean is often very small."""
-    law, prove = chain.law, (None, False)[rng.integers(2)]
+    law = chain.law
+    prove = (None, False)[rng.integers(2)]
     reward = np.isin(np.arange(len(law)), rng.choice(len(law), 3, p=_visible(law)))
     options = {"tol": tol, "prove": prove, "method": method, "chain": "continuous", "threads": 1}
     found = sn.stationary(chain.rates, reward=reward, **options)
-    true, mean = np.abs(found.comm.concatenate(found.probability) - law).sum() / 2, law @ reward
-    bound, (low, high) = found.accuracy.bound, found.intervals["measures"]["reward"] or (0, 1)
+    true = np.abs(found.comm.concatenate(found.probability) - law).sum() / 2
+    mean = law @ reward
+    bound = found.accuracy.bound
+    low, high = found.intervals["measures"]["reward"] or (0, 1)
     outcomes = [
         verdict(true, found.accuracy.solver, min(tol, 1 if bound is None else bound), _NOISE),
         verdict(abs(found.reward / mean - 1), found.reward_error / mean, 1e-6, 10 * _NOISE),
@@ -41,7 +44,8 @@ def _passage(chain: Hostile, rng: Any, tol: float, method: str) -> tuple[str, st
     exact = np.delete(law, z).sum() / law[z] / row.sum()
     options = {"tol": tol, "method": method, "chain": "continuous", "threads": 1}
     found = sn.passage(chain.rates, int(z), start=row / row.sum(), **options)
-    true, reported = abs(found.mean_time / exact - 1), found.accuracy["solver"]
+    true = abs(found.mean_time / exact - 1)
+    reported = found.accuracy["solver"]
     detail = f"{found.method}: error {true:.1e}, reported {reported:.1e}, mean time {exact:.1e}"
     return verdict(true, reported, tol, 10 * _NOISE), detail, None
 
@@ -57,10 +61,13 @@ TASKS = {"solve": _solve, "passage": _passage}
 def trial(
     number: int, families: list[str], most: int, task: str = "solve", method: str = "auto"
 ) -> Trial:
-    rng, family = np.random.default_rng(number), families[number % len(families)]
+    rng = np.random.default_rng(number)
+    family = families[number % len(families)]
     chain = FAMILIES[family](rng, int(spread(rng, 1000, most)))
     chain = chain.shuffled(rng) if rng.random() < 0.5 else chain
-    tol, started, is_proved = rng.choice([1e-6, 1e-8, 1e-8, 1e-10]), time.perf_counter(), None
+    tol = rng.choice([1e-6, 1e-8, 1e-8, 1e-10])
+    started = time.perf_counter()
+    is_proved = None
     try:
         with warnings.catch_warnings(action="error"):
             warnings.simplefilter("ignore", sn.SparsenetWarning)

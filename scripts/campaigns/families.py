@@ -35,7 +35,9 @@ class Hostile:
 
 def circulating(energy: Array, *sets: tuple[Array, Array | float]) -> Hostile:
     """Each set has cycles as rows, and for each its flux as a share of its rarest state's law."""
-    rows, columns, rates = [], [], []
+    rows = []
+    columns = []
+    rates = []
     for cycles, shares in sets:
         heights = energy[cycles].astype(np.longdouble)
         flux = np.exp(heights - heights.max(axis=1, keepdims=True)) * np.reshape(shares, (-1, 1))
@@ -49,7 +51,8 @@ def circulating(energy: Array, *sets: tuple[Array, Array | float]) -> Hostile:
 
 
 def side_by_side(*parts: Hostile) -> Hostile:
-    rates, energy = parts[0].rates, parts[0].energy.astype(np.longdouble)
+    rates = parts[0].rates
+    energy = parts[0].energy.astype(np.longdouble)
     for part in parts[1:]:
         rates = sp.kronsum(part.rates, rates, format="csr")
         energy = np.add.outer(energy, part.energy).ravel()
@@ -138,7 +141,8 @@ def weakly_joined_blocks(rng: Rng, size: int) -> Hostile:
 
 def nested_time_scales(rng: Rng, size: int) -> Hostile:
     """Three to six independent rings, each far slower than the last."""
-    count, step = rng.integers(3, 7), spread(rng, 1e-12, 1e-1)
+    count = rng.integers(3, 7)
+    step = spread(rng, 1e-12, 1e-1)
     ring = grid(size, count).shape[0]
     parts = (
         circulating(rng.uniform(0, 3, ring), (np.arange(ring)[None], step**k))
@@ -173,7 +177,8 @@ def barbell(rng: Rng, size: int) -> Hostile:
 
 def random_tree(rng: Rng, size: int) -> Hostile:
     """The energy walks at random along the branches, with a memory of their recent states."""
-    reach, steps = int(spread(rng, 2, size)), rng.normal(0, spread(rng, 0.1, 10), size)
+    reach = int(spread(rng, 2, size))
+    steps = rng.normal(0, spread(rng, 0.1, 10), size)
     parent = np.maximum(np.arange(size) - rng.integers(1, reach + 1, size), 0)
     energy = np.zeros(size)
     for i in range(1, size):
@@ -191,10 +196,8 @@ def thrashing_network(rng: Rng, size: int) -> Hostile:
     slowing = spread(rng, 5, 1500) / jobs * np.arange(jobs + 1) / jobs
     speed = np.exp(rng.uniform(-1, 1, (3, 1)) / jobs - slowing)
     logs = np.cumsum(np.log(speed.astype(np.longdouble)), axis=1)
-    lengths, targets = (
-        (a, b, jobs - a - b),
-        (number[a - 1, b + 1], number[a, b - 1], number[a + 1, b]),
-    )
+    lengths = (a, b, jobs - a - b)
+    targets = (number[a - 1, b + 1], number[a, b - 1], number[a + 1, b])
     moves = [
         (np.flatnonzero(n > 0), to[n > 0], mu[n[n > 0]])
         for n, to, mu in zip(lengths, targets, speed, strict=True)
@@ -236,7 +239,8 @@ def egg_crate(rng: Rng, size: int) -> Hostile:
     """Tens to hundreds of wells in a tilted plane, with whirls at a pace of their own."""
     index = grid(size, 2)
     x, y = np.indices(index.shape).reshape(2, -1) / len(index)
-    count, barrier = rng.integers(3, max(len(index) // 6, 4)), spread(rng, 5, 150)
+    count = rng.integers(3, max(len(index) // 6, 4))
+    barrier = spread(rng, 5, 150)
     energy = barrier * (np.sin(np.pi * count * x) ** 2 + np.sin(np.pi * count * y) ** 2)
     whirls = (squares(index), spread(rng, 0.01, 100))
     return circulating(energy + rng.normal(0, 5) * x * y, (edges(index), 1.0), whirls)
@@ -245,18 +249,22 @@ def egg_crate(rng: Rng, size: int) -> Hostile:
 def shift_register(rng: Rng, size: int) -> Hostile:
     """The last bits of a source that seldom changes: a de Bruijn graph, with no way back."""
     count = int(np.log2(size) + 0.3)
-    words, change = np.arange(2**count), spread(rng, spread(rng, 1e-15, 0.1), 0.3, 2)
+    words = np.arange(2**count)
+    change = spread(rng, spread(rng, 1e-15, 0.1), 0.3, 2)
     chance = np.array([[1 - change[0], change[0]], [change[1], 1 - change[1]]], np.longdouble)
     bits = words[:, None] >> np.arange(count)[::-1] & 1
     energy = np.log(change[bits[:, 0]]) - np.log(chance[bits[:, :-1], bits[:, 1:]]).sum(axis=1)
-    i, new = np.tile(words, 2), np.repeat([0, 1], len(words))
-    j, rates = (2 * i + new) % len(words), chance[i % 2, new].astype(float)
+    i = np.tile(words, 2)
+    new = np.repeat([0, 1], len(words))
+    j = (2 * i + new) % len(words)
+    rates = chance[i % 2, new].astype(float)
     return Hostile(sp.coo_array((rates[i != j], (i[i != j], j[i != j]))).tocsr(), energy)
 
 
 def one_way_passes(rng: Rng, size: int) -> Hostile:
     """Bowls that are left by one long one-way road over a pass, and entered by another."""
-    count, length = rng.integers(2, 7), int(spread(rng, 3, size / 20))
+    count = rng.integers(2, 7)
+    length = int(spread(rng, 3, size / 20))
     bowl = grid(size // count - length, rng.integers(2, 4))
     own = spread(rng, 1, 100) * (np.indices(bowl.shape) ** 2).mean(axis=0).ravel() / len(bowl) ** 2
     road = spread(rng, 10, 900) * np.sin(np.linspace(0.1, 3, length)) ** 2

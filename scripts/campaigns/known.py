@@ -81,9 +81,11 @@ def _network(rng: Any, count: int, most: float) -> tuple[dict, Any, Any]:
 
 def _served(rng: Any, nodes: dict, traffic: Any, loads: Any) -> list:
     """Gives each node one, many or endless servers, or a list of rates; returns their laws."""
-    laws, n = [], np.arange(1, 20_000)
+    laws = []
+    n = np.arange(1, 20_000)
     for node, flow, load in zip(nodes.values(), traffic, loads, strict=True):
-        top, form = float(flow / load), rng.integers(4)
+        top = float(flow / load)
+        form = rng.integers(4)
         servers = int(spread(rng, 2, 40 / len(nodes)))
         listed = [top * spread(rng, 0.4, 2.5) for _ in range(rng.integers(1, 5))] + [top]
         own, rates = [
@@ -117,7 +119,8 @@ def jackson(rng: Any) -> Known:
 
 def _regimes(rng: Any, names: Any) -> tuple[dict, Any, Any]:
     """A cycle of states, their law, and the speeds in each."""
-    count, pace = int(rng.integers(2, 5)), spread(rng, 0.03, 100)
+    count = int(rng.integers(2, 5))
+    pace = spread(rng, 0.03, 100)
     rates = pace * np.append(0.3, rng.uniform(1, 3, count - 1))
     speeds = np.vstack([np.ones(len(names)), rng.choice([0, 0.5, 1, 1.6], (count - 1, len(names)))])
     regimes = {
@@ -143,7 +146,9 @@ def breakdowns(rng: Any) -> Known:
     """No product form; but each node must get through its work."""
     count = int(rng.integers(1, 4))
     nodes, traffic, loads = _network(rng, count, (0.9, 0.7, 0.3)[count - 1])
-    (regimes, phases, speeds), measures, truth = _regimes(rng, list(nodes)), {}, {}
+    regimes, phases, speeds = _regimes(rng, list(nodes))
+    measures = {}
+    truth = {}
     for j, (q, node) in enumerate(nodes.items()):
         node["servers"] = servers = int(rng.choice([1, 1, 2, 4]))
         node["service"] = float(traffic[j] / loads[j] / (phases @ speeds[:, j]) / servers)
@@ -157,8 +162,10 @@ def breakdowns(rng: Any) -> Known:
 
 def affine(rng: Any) -> Known:
     """Infinite-server queues with batches, and switches that move or destroy all the customers."""
-    names, scale = list(NAMES[: rng.integers(1, 3)]), spread(rng, 0.3, 40)
-    states, pace = [f"k{k}" for k in range(rng.integers(1, 4))], spread(rng, 0.01, 30)
+    names = list(NAMES[: rng.integers(1, 3)])
+    scale = spread(rng, 0.3, 40)
+    states = [f"k{k}" for k in range(rng.integers(1, 4))]
+    pace = spread(rng, 0.01, 30)
     arrivals = [
         {
             "rate": scale * spread(rng, 0.2, 1),
@@ -195,13 +202,15 @@ def priorities(rng: Any) -> Known:
     count = int(rng.integers(2, 4))
     services = np.array([spread(rng, 0.5, 2) for _ in range(count)])
     loads = rng.dirichlet(np.full(count, 3)) * rng.uniform(0.2, (0.93, 0.7)[count - 2])
-    events, truth = [], {}
+    events = []
+    truth = {}
     for k, q in enumerate(NAMES[:count]):
         events += [
             (loads[k] * services[k], {q: 1}),
             (services[k], {q: -1}, " + ".join(["0", *NAMES[:k]]) + " == 0"),
         ]
-        before, upto = 1 - loads[:k].sum(), 1 - loads[: k + 1].sum()
+        before = 1 - loads[:k].sum()
+        upto = 1 - loads[: k + 1].sum()
         stay = 1 / services[k] / before + (loads / services)[: k + 1].sum() / before / upto
         truth["mean", q] = loads[k] * services[k] * stay
     return Known(_events(NAMES[:count], *events), truth)
@@ -209,7 +218,8 @@ def priorities(rng: Any) -> Known:
 
 def retrials(rng: Any) -> Known:
     """One server, and an orbit whose customers each try again."""
-    load, again = rng.uniform(0.1, 0.95), spread(rng, 0.02, 20)
+    load = rng.uniform(0.1, 0.95)
+    again = spread(rng, 0.02, 20)
     events = [
         (load, {"busy": 1}),
         (load, {"a": 1}, "busy == 1"),
@@ -222,7 +232,8 @@ def retrials(rng: Any) -> Known:
 
 def batches(rng: Any) -> Known:
     """One server, and a batch that is very large and very rare."""
-    load, size = rng.uniform(0.1, 0.8), int(spread(rng, 10, 3000))
+    load = rng.uniform(0.1, 0.8)
+    size = int(spread(rng, 10, 3000))
     rare = 10.0 ** -rng.uniform(1, 10) / size
     mean = (load + rare * size * (size + 1) / 2) / (1 - load - rare * size)
     return Known(
@@ -232,7 +243,8 @@ def batches(rng: Any) -> Known:
 
 def outage(rng: Any) -> Known:
     """A server that is down a tiny share of the time, for a very long time at a stretch."""
-    load, repair = rng.uniform(0.2, 0.7), 10.0 ** -rng.uniform(1, 4)
+    load = rng.uniform(0.2, 0.7)
+    repair = 10.0 ** -rng.uniform(1, 4)
     failure = repair * 10.0 ** -rng.uniform(3, 15)
     if rng.random() < 0.5:
         regimes = {
@@ -259,7 +271,8 @@ def outage(rng: Any) -> Known:
         (s := 1 + alpha / (beta + lam * (1 - z))) / (1 - lam * z * s)
         for z in (1 - step, Fraction(1), 1 + step)
     )
-    mean, second = (high - low) / (2 * step * mid), (high - 2 * mid + low) / (step**2 * mid)
+    mean = (high - low) / (2 * step * mid)
+    second = (high - 2 * mid + low) / (step**2 * mid)
     return Known(
         document, {("mean", "a"): float(mean), ("variance", "a"): float(second + mean - mean**2)}
     )
@@ -267,11 +280,13 @@ def outage(rng: Any) -> Known:
 
 def slow_stretch(rng: Any) -> Known:
     """A queue that is slow over a stretch far out, and so has a second mode behind a barrier."""
-    start, ratio = int(spread(rng, 8, 150)), rng.uniform(1.3, 3)
+    start = int(spread(rng, 8, 150))
+    ratio = rng.uniform(1.3, 3)
     stop = int(2 * start + rng.integers(-6, 7))
     n = np.arange(1, 3000)
     rates = np.where((n > start) & (n <= stop), 1 / ratio, ratio)
-    laws, service = [_from_ratios(-np.log(rates)), _from_ratios(np.log(0.3) + 0 * n)], 1 / 0.3
+    laws = [_from_ratios(-np.log(rates)), _from_ratios(np.log(0.3) + 0 * n)]
+    service = 1 / 0.3
     if rng.random() < 0.4:
         nodes = {
             "a": {"service": rates[: stop + 1].tolist()},
@@ -286,14 +301,16 @@ def slow_stretch(rng: Any) -> Known:
 
 def far_well(rng: Any) -> Known:
     """A reversible walk with a second well off the axes, and rates that no proof can read."""
-    centre, slope = rng.integers(15, 70, 2), rng.uniform(0.4, 0.9)
+    centre = rng.integers(15, 70, 2)
+    slope = rng.uniform(0.4, 0.9)
     width = centre.mean() * rng.uniform(0.15, 0.3)
     depth = slope * centre.sum() - slope**2 * width**2 / 2 + rng.uniform(-8, 2)
     well = "exp({h} - ((a + {i} - {x}) ** 2 + (b + {j} - {y}) ** 2) / {w})"
     weight = "(exp(-{s} * (a + b + {k})) + " + well + ")"
     height = float(depth - slope * centre.sum())
     facts = {"s": slope, "h": min(height, 0), "x": centre[0], "y": centre[1], "w": 2 * width**2}
-    here, events = weight.format(i=0, j=0, k=0, **facts), []
+    here = weight.format(i=0, j=0, k=0, **facts)
+    events = []
     for q, (i, j) in zip("ab", ((1, 0), (0, 1)), strict=True):
         for sign in (1, -1):
             there = weight.format(i=sign * i, j=sign * j, k=sign, **facts)
@@ -313,7 +330,8 @@ def far_well(rng: Any) -> Known:
 
 def trapdoor(rng: Any) -> Known:
     """A queue that cannot be served at one length far out, beside one that is plain."""
-    door, loads = int(spread(rng, 50, 3000)), rng.uniform(0.1, [0.8, 0.3])
+    door = int(spread(rng, 50, 3000))
+    loads = rng.uniform(0.1, [0.8, 0.3])
     events = [(loads[0], {"a": 1}), (1, {"a": -1}, f"a != {door}")]
     events += [(loads[1], {"b": 1}), (1, {"b": -1})]
     a, b = (_from_ratios(np.full(400, np.log(load))) for load in loads)
@@ -322,11 +340,13 @@ def trapdoor(rng: Any) -> Known:
 
 def fork(rng: Any) -> Known:
     """A choice that is made once, between two loads; or that a very long queue overturns."""
-    means, share = rng.uniform(1, [10, 300]), rng.uniform(0.1, 0.9)
+    means = rng.uniform(1, [10, 300])
+    share = rng.uniform(0.1, 0.9)
     events = [(f"{means[0]} if b == 1 else {means[1]}", {"a": 1}), ("a", {"a": -1})]
     events += [(share, {"b": 1}, "b == 0"), (1 - share, {"b": 2}, "b == 0")]
     if rng.random() < 0.5:
-        events, share = [*events, (1, {"b": 1}, f"b == 1 and a > {spread(rng, 20, 3000):.0f}")], 0
+        events = [*events, (1, {"b": 1}, f"b == 1 and a > {spread(rng, 20, 3000):.0f}")]
+        share = 0
     mean = share * means[0] + (1 - share) * means[1]
     truth = {("mean", "a"): mean, ("mean", "b"): 2 - share}
     return Known(_events({"a": {}, "b": {"max": 2}}, *events), truth, is_plain=False)
@@ -337,7 +357,9 @@ def switch(rng: Any) -> Known:
     low = spread(rng, 5, 100)
     middle = low * rng.uniform(2, 4)
     high = middle * rng.uniform(1.6, 2.2)
-    k1, k3, k4 = low + middle + high, low * middle * high, low * middle + low * high + middle * high
+    k1 = low + middle + high
+    k3 = low * middle * high
+    k4 = low * middle + low * high + middle * high
     n = np.arange(1.0, 5000)
     law = _from_ratios(np.log((k1 * (n - 1) * (n - 2) + k3) / (n * (n - 1) * (n - 2) + k4 * n)))
     events = [
@@ -356,7 +378,10 @@ def switch(rng: Any) -> Known:
 
 def reactions(rng: Any) -> Known:
     """Mass action in detailed balance, so Poisson's law: nothing <-> a, and 2 a <-> b."""
-    a, b, pace, n = spread(rng, 0.5, 40), spread(rng, 0.5, 40), spread(rng, 0.1, 10), np.arange(400)
+    a = spread(rng, 0.5, 40)
+    b = spread(rng, 0.5, 40)
+    pace = spread(rng, 0.1, 10)
+    n = np.arange(400)
     events = [
         (a, {"a": 1}),
         ("a", {"a": -1}),
@@ -371,7 +396,8 @@ def reactions(rng: Any) -> Known:
 def shortest(rng: Any) -> Known:
     """Joining the shortest queue, with the user's function, a false one, or none."""
     count = int(rng.integers(2, 4))
-    names, load = NAMES[:count], rng.uniform(0.2, 0.9)
+    names = NAMES[:count]
+    load = rng.uniform(0.2, 0.9)
     events = [(1, {q: -1}) for q in names]
     for q in names:
         is_first = " and ".join(f"{q} {'<' if r < q else '<='} {r}" for r in names if r != q)
@@ -389,9 +415,11 @@ def shortest(rng: Any) -> Known:
 def closed(rng: Any) -> Known:
     """A ring of single servers, by Buzen's convolution."""
     count = int(rng.integers(2, 6))
-    names, customers = NAMES[:count], int(spread(rng, 3, (3000, 500, 90, 40)[count - 2]))
+    names = NAMES[:count]
+    customers = int(spread(rng, 3, (3000, 500, 90, 40)[count - 2]))
     rates = np.array([spread(rng, 1, 4) for _ in names])
-    ratios, sums = rates.min() / rates, np.eye(1, customers + 1)[0]
+    ratios = rates.min() / rates
+    sums = np.eye(1, customers + 1)[0]
     for ratio in ratios:
         sums = np.convolve(sums, ratio ** np.arange(customers + 1))[: customers + 1]
     k = np.arange(1, customers + 1)
@@ -430,7 +458,8 @@ def extinction(rng: Any) -> Known:
 
 def unstable(rng: Any) -> Known:
     """No stationary law, though most look settled for a very long way. Some claim a function."""
-    far, over = int(spread(rng, 30, 1e5)), 1 + spread(rng, 0.003, 0.3)
+    far = int(spread(rng, 30, 1e5))
+    over = 1 + spread(rng, 0.003, 0.3)
     up = [(0.5, {"a": 1}), (0.5, {"b": 1})]
     events = [
         [*up, (1 / over, {"a": -1}), (1 / over, {"b": -1}, "a == 0")],

@@ -34,7 +34,8 @@ def _statistic(found: Any, key: tuple[str, str], exact: float, rtol: float) -> t
     is_flagged = any(
         f"{'variance' if kind == 'variance' else 'mean'} of {name!r}" in w for w in found.warnings
     )
-    error, noise = found.errors[kind][name], 100 * _NOISE * exact
+    error = found.errors[kind][name]
+    noise = 100 * _NOISE * exact
     low, high = (kind in _SECTIONS and found.intervals[_SECTIONS[kind]][name]) or (
         -math.inf,
         math.inf,
@@ -51,7 +52,8 @@ def _statistic(found: Any, key: tuple[str, str], exact: float, rtol: float) -> t
 
 
 def _judge(known: Known, found: Any, tol: float) -> tuple[str, str]:
-    bound, true = found.accuracy.bound, _distance(known, found)
+    bound = found.accuracy.bound
+    true = _distance(known, found)
     if not known.truth or (known.is_false and bound is not None):
         return "wrong", "there should be no such answer"
     whole = verdict(true, found.accuracy.total, min(tol, 1 if bound is None else bound), _NOISE)
@@ -63,22 +65,30 @@ def _judge(known: Known, found: Any, tol: float) -> tuple[str, str]:
 
 
 def trial(number: int, families: list[str]) -> Trial:
-    rng, family = np.random.default_rng(number), families[number % len(families)]
-    known, started, states, is_proved = FAMILIES[family](rng), time.perf_counter(), 0, None
-    tol, prove = float(rng.choice([1e-5, 1e-8, 1e-8, 1e-8])), (None, None, False)[rng.integers(3)]
+    rng = np.random.default_rng(number)
+    family = families[number % len(families)]
+    known = FAMILIES[family](rng)
+    started = time.perf_counter()
+    states = 0
+    is_proved = None
+    tol = float(rng.choice([1e-5, 1e-8, 1e-8, 1e-8]))
+    prove = (None, None, False)[rng.integers(3)]
     try:
         with warnings.catch_warnings(action="error"):
             warnings.simplefilter("ignore", sn.SparsenetWarning)
             found = sn.stationary(sn.from_dict(known.document), tol=tol, prove=prove, threads=1)
-        (outcome, detail), states = _judge(known, found, tol), found.states
+        outcome, detail = _judge(known, found, tol)
+        states = found.states
         is_proved = (found.accuracy.bound or 1) <= tol
     except sn.NoAnswerError as error:
         outcome = "refused"
         if isinstance(error, sn.UnstableError):
             outcome = "wrong" if known.truth else "right"
-        detail, is_proved = repr(error), False
+        detail = repr(error)
+        is_proved = False
     except Exception as error:
-        outcome, detail = "crashed", repr(error)
+        outcome = "crashed"
+        detail = repr(error)
     is_proved = is_proved if prove is None and known.is_plain else None
     detail = f"tol {tol:g}, prove {prove}: {detail}"
     return Trial(number, family, states, outcome, detail, time.perf_counter() - started, is_proved)

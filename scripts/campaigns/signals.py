@@ -62,8 +62,10 @@ def trial(
     launcher: list[str], seed: int, seconds: dict[str, float], given: argparse.Namespace
 ) -> tuple[str, float]:
     """What happened, with a ! in front if it should not have; and the time to end."""
-    draw, patience = random.Random(seed), given.patience
-    job, is_for_rank = draw.choice(list(_JOBS)), draw.random() < 0.5
+    draw = random.Random(seed)
+    patience = given.patience
+    job = draw.choice(list(_JOBS))
+    is_for_rank = draw.random() < 0.5
     number = draw.choice(_TO_RANK if is_for_rank else _TO_LAUNCHER)
     with tempfile.TemporaryDirectory() as folder:
         process = start(launcher, job, folder)
@@ -77,7 +79,8 @@ def trial(
                     left.kill()
                 break
             time.sleep(0.02)
-        taken, status = time.monotonic() - sent, process.wait()
+        taken = time.monotonic() - sent
+        status = process.wait()
         fault = "hung" if taken > patience else fault_of(Path(folder), number, status)
     if not (fault or given.any_status or status in (0, 128 + number) or number == signal.SIGKILL):
         fault = "not the documented status"

@@ -36,7 +36,8 @@ def report(trials: Iterable[Trial], slow: float, unproved: bool = False) -> bool
     print("|---" * (len(OUTCOMES) + 3) + "|")
     for family in [*dict.fromkeys(one.family for one in done), "all"]:
         own = [one for one in done if family in (one.family, "all")]
-        counts, proofs = Counter(one.outcome for one in own), Counter(one.is_proved for one in own)
+        counts = Counter(one.outcome for one in own)
+        proofs = Counter(one.is_proved for one in own)
         proved = f"{proofs[True]} of {proofs[True] + proofs[False]}"
         cells = [
             *(counts[name] for name in OUTCOMES),

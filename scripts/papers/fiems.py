@@ -98,8 +98,10 @@ def least_repair(sheet: Sheet) -> None:
     and does so closely where it is steep."""
     rates = np.append(np.geomspace(24.5, 0.5, 60)[:-1] - 0.5, 0)
     shares = [least_share(rate) for rate in rates]
-    first, last = shares[0], shares[-1]
-    below, above = np.linspace(0, first, 20), np.linspace(last, 1, 20)
+    first = shares[0]
+    last = shares[-1]
+    below = np.linspace(0, first, 20)
+    above = np.linspace(last, 1, 20)
     with sheet.figure(4) as (left, right):
         left.plot([*shares, 1], [*rates, 0], label="meets the target of 0.05")
         losses = [*map(share_lost, shares, rates), *(share_lost(p, 0) for p in above)]

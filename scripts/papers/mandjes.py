@@ -58,12 +58,14 @@ def sample_paths(sheet: Sheet) -> None:
 
 
 def gaussian_fit(sheet: Sheet) -> None:
-    scale, options = 60, {"times": 2, "start": "stationary"}
+    scale = 60
+    options = {"times": 2, "start": "stationary"}
     (limit,) = sn.limit(tandem(25, (10, 20), 30, 20), **options).times
     (exact,) = sn.transient(tandem(25, (10, 20), 30, 20, scale), **options).times
     with sheet.figure(3) as panels:
         for j, (axes, queue) in enumerate(zip(panels, "ab", strict=True)):
-            law, spread = exact.marginal(queue), limit.covariance[j, j] ** 0.5
+            law = exact.marginal(queue)
+            spread = limit.covariance[j, j] ** 0.5
             x = (np.arange(len(law)) - scale * limit.fluid[queue]) / scale**0.5
             axes.fill_between(x, law * scale**0.5, step="mid", alpha=0.5, label="exact, N = 60")
             axes.plot(x, norm.pdf(x, scale=spread), "k:", label="limit")

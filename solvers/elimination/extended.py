@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compensated import two_sum
-from sparsenet.core.compiled import (
+from sparsenet.core.kernels.compensated import two_sum
+from sparsenet.core.kernels.compiled import (
     Array,
     Floats,
     Ints,
@@ -52,7 +52,9 @@ def plus(m: Any, e: Any, other: Any, power: Any) -> tuple[Any, Any]:
 @exact_kernel
 def total(m: Floats, e: Array) -> tuple[float, int]:
     """The sum of numbers of one sign, with two roundings at most however many they are."""
-    top, high, low = e.max(), 0.0, 0.0
+    top = e.max()
+    high = 0.0
+    low = 0.0
     for k in range(len(m)):
         high, lost = two_sum(high, m[k] * _unit(max(e[k] - top, -4)))
         low += lost
@@ -104,7 +106,8 @@ def add_multiple(
 @kernel
 def _scaled_rows(m: Floats, e: Array) -> tuple[Floats, Ints, Mask]:
     """Each row as doubles, in units that centre its range; that exponent; and if any was lost."""
-    scaled, units = np.empty(m.shape), np.empty(len(m), np.int64)
+    scaled = np.empty(m.shape)
+    units = np.empty(len(m), np.int64)
     is_cut = np.zeros(len(m), np.bool_)
     for i in range(len(m)):
         top = e[i].max()
@@ -123,16 +126,20 @@ def update(m: Floats, e: Array, pivots: Ints, rows: Ints, columns: Ints) -> None
     Each argument is the start and the stop of a range. BLAS multiplies the scaled factors, and
     the few entries that may have lost a term to the scaling are summed again.
     """
-    (k0, k1), (j0, j1) = pivots, columns
-    right_m, right_e = m[k0:k1, j0:j1].T.copy(), e[k0:k1, j0:j1].T.copy()
+    k0, k1 = pivots
+    j0, j1 = columns
+    right_m = m[k0:k1, j0:j1].T.copy()
+    right_e = e[k0:k1, j0:j1].T.copy()
     right, right_units, right_cut = _scaled_rows(right_m, right_e)
-    powers, is_any_cut = np.empty(j1 - j0, np.int32), right_cut.any()
+    powers = np.empty(j1 - j0, np.int32)
+    is_any_cut = right_cut.any()
     for i0 in range(rows[0], rows[1] if j1 > j0 else 0, 128):
         block = slice(i0, min(i0 + 128, rows[1]))
         left, left_units, left_cut = _scaled_rows(m[block, k0:k1].copy(), e[block, k0:k1].copy())
         product = np.dot(left, right.T)
         for r in range(len(left)):
-            terms, i = product[r], i0 + r
+            terms = product[r]
+            i = i0 + r
             for j in range(j1 - j0):
                 terms[j], powers[j] = normal(terms[j], left_units[r] + right_units[j])
             for j in range(j1 - j0 if is_any_cut or left_cut[r] else 0):
@@ -145,7 +152,8 @@ def update(m: Floats, e: Array, pivots: Ints, rows: Ints, columns: Ints) -> None
 
 @summing_kernel
 def dot(m: Floats, e: Array, other_m: Floats, other_e: Array) -> tuple[float, int]:
-    top, found = 2 * ZERO, 0.0
+    top = 2 * ZERO
+    found = 0.0
     for k in range(len(m)):
         top = max(top, e[k] + other_e[k])
     for k in range(len(m)):

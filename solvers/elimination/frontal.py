@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Array, Floats, Ints, kernel
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, kernel
 from sparsenet.solvers.elimination import extended
 from sparsenet.solvers.elimination.extended import (
     ZERO,
@@ -23,7 +23,9 @@ from sparsenet.solvers.elimination.extended import (
 )
 from sparsenet.solvers.elimination.symbolic import Fronts
 
-_BLOCK, _PANEL = 8, 256  # pivots that are applied one by one, and at most at once
+# pivots that are applied one by one, and at most at once
+_BLOCK = 8
+_PANEL = 256
 
 
 class Entries(NamedTuple):
@@ -62,14 +64,17 @@ class Factors:
 def eliminate(fronts: Fronts, entries: Entries, *, solves: bool) -> tuple[Factors, Entries]:
     """The factors, and the rates of the censored chain. Unless they are for `solves`, the factors
     serve only for a stationary measure, in half the memory."""
-    place, count = np.argsort(fronts.order), fronts.starts[-1]
-    rows, columns = place[entries.rows], place[entries.columns]
+    place = np.argsort(fronts.order)
+    count = fronts.starts[-1]
+    rows = place[entries.rows]
+    columns = place[entries.columns]
     first = np.minimum(rows, columns)
     order = np.argsort(first, kind="stable")
     ordered = Entries(rows, columns, *entries[2:]).select(order)
     cuts = np.searchsorted(first[order], fronts.starts)
     members = np.empty(count + fronts.borders.sum(), np.int64)
-    into, onward = extended.zeros(fronts.fill), extended.zeros(fronts.fill * solves)
+    into = extended.zeros(fronts.fill)
+    onward = extended.zeros(fronts.fill * solves)
     progress.report(f"eliminating {count:,} states")
     tree = (fronts.starts, fronts.borders, fronts.parents)
     left = _factor(*tree, cuts, ordered, len(place), members, *into, *onward)
@@ -100,10 +105,14 @@ def _factor(
 ) -> list[Any]:
     """Returns the borders that no front took, each with its states and its rates."""
     rows, columns, mantissas, exponents = entries
-    stack, owners = [(members[:0], np.empty((0, 0)), np.empty((0, 0), np.int32))], [-1]
-    place, listed, stored = np.full(size, -1), 0, 0
+    stack = [(members[:0], np.empty((0, 0)), np.empty((0, 0), np.int32))]
+    owners = [-1]
+    place = np.full(size, -1)
+    listed = 0
+    stored = 0
     for s in range(len(borders)):
-        pivots, children = starts[s + 1] - starts[s], len(stack)
+        pivots = starts[s + 1] - starts[s]
+        children = len(stack)
         while owners[children - 1] == s:
             children -= 1
         states = members[listed : listed + pivots + borders[s]]
@@ -112,7 +121,8 @@ def _factor(
         count = _enlist(columns[own], states, place, _enlist(rows[own], states, place, count))
         for child in range(children, len(stack)):
             count = _enlist(stack[child][0], states, place, count)
-        m, e = np.zeros((count, count)), np.full((count, count), ZERO, np.int32)
+        m = np.zeros((count, count))
+        e = np.full((count, count), ZERO, np.int32)
         at = place[rows[own]] * count + place[columns[own]]
         extended.add_at(m.ravel(), e.ravel(), at, mantissas[own], exponents[own])
         while len(stack) > children:
@@ -127,7 +137,8 @@ def _factor(
         owners.append(parents[s])
         for state in states:
             place[state] = -1
-        listed, stored = listed + count, stored + pivots * count
+        listed = listed + count
+        stored = stored + pivots * count
     return stack
 
 
@@ -136,7 +147,9 @@ def _enlist(found: Ints, states: Ints, place: Ints, count: int) -> int:
     """Add those that the front lacks to its `count` states."""
     for state in found:
         if place[state] < 0:
-            states[count], place[state], count = state, count, count + 1
+            states[count] = state
+            place[state] = count
+            count = count + 1
     return count
 
 
@@ -167,7 +180,8 @@ def _eliminate_front(m: Floats, e: Array, pivots: int) -> None:
             continue
         span = min(stop & -stop, _PANEL)
         if stop < pivots and span < _PANEL:
-            done, end = np.array([stop - span, stop]), min(stop + span, pivots)
+            done = np.array([stop - span, stop])
+            end = min(stop + span, pivots)
             update(m, e, done, np.array([stop, end]), np.array([stop, size]))
             update(m, e, done, np.array([end, size]), np.array([stop, end]))
         else:
@@ -202,14 +216,18 @@ def _forward(
     listed = at = 0
     for s in range(len(borders)):
         states = members[listed : listed + starts[s + 1] - starts[s] + borders[s]]
-        size, x_m, x_e = len(states), m[states], e[states]
+        size = len(states)
+        x_m = m[states]
+        x_e = e[states]
         for k in range(size - borders[s]):
             if divides:
                 x_m[k], x_e[k] = normal(x_m[k] / table_m[at + k], x_e[k] - table_e[at + k])
             run = slice(at + k + 1, at + size)
             add_multiple(x_m[k + 1 :], x_e[k + 1 :], x_m[k], x_e[k], table_m[run], table_e[run])
             at += size
-        m[states], e[states], listed = x_m, x_e, listed + size
+        m[states] = x_m
+        e[states] = x_e
+        listed = listed + size
 
 
 @kernel
@@ -223,10 +241,13 @@ def _backward(
     e: Array,
     divides: bool,
 ) -> None:
-    listed, at = len(members), len(table_m)
+    listed = len(members)
+    at = len(table_m)
     for s in range(len(borders) - 1, -1, -1):
         states = members[listed - (starts[s + 1] - starts[s] + borders[s]) : listed]
-        size, x_m, x_e = len(states), m[states], e[states]
+        size = len(states)
+        x_m = m[states]
+        x_e = e[states]
         for k in range(size - borders[s] - 1, -1, -1):
             at -= size
             run = slice(at + k + 1, at + size)
@@ -234,5 +255,8 @@ def _backward(
             value, power = plus(x_m[k], x_e[k], value, power)
             if divides:
                 value, power = normal(value / table_m[at + k], power - table_e[at + k])
-            x_m[k], x_e[k] = value, power
-        m[states], e[states], listed = x_m, x_e, listed - size
+            x_m[k] = value
+            x_e[k] = power
+        m[states] = x_m
+        e[states] = x_e
+        listed = listed - size

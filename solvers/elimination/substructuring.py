@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.memory import available_bytes
-from sparsenet.core.rows import GATHER_BELOW, RowBlock
-from sparsenet.solvers.balance import EPSILON, Estimate, Proof
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.parallel.comm import SERIAL, Comm
+from sparsenet.core.parallel.memory import available_bytes
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
+from sparsenet.solvers.balance import EPSILON, Iterate, Proof
 from sparsenet.solvers.elimination import extended, frontal, symbolic
 from sparsenet.solvers.elimination.extended import Extended
 from sparsenet.solvers.elimination.frontal import Entries, Factors
@@ -52,13 +52,15 @@ class Elimination:
     def __init__(self, rates: RowBlock, outflow: Floats | None, work: float) -> None:
         if rates.size > most_states(work):
             raise ConvergenceError("it has too many states to order")
-        self.comm, (self.order, rates) = rates.comm, ordering.with_few_ghosts(rates)
+        self.comm = rates.comm
+        self.order, rates = ordering.with_few_ghosts(rates)
         outflow = None if outflow is None else self.order.forward(outflow)
         self.numbers = rates.numbers
         # Roundings can all go one way along a path.
         depth = potential(rates, np.ones(len(rates.values)), rates.numbers == 0)
         self.error = EPSILON * (16 + self.comm.max(float(np.nanmax(depth, initial=0))))
-        self.work, self.solves = work, outflow is not None
+        self.work = work
+        self.solves = outflow is not None
         root = rates.size - (outflow is None)
         entries, interior = _shared_out(rates, outflow, root)
         self.local, censored = self._stage(self.comm, entries, interior, self.numbers)
@@ -68,7 +70,8 @@ class Elimination:
             raise ConvergenceError(f"{len(separators):,} states join the ranks")
         whole = Entries(*map(self.comm.concatenate, censored))
         self.top = self._stage(SERIAL, whole, separators, np.array([root]))[0]
-        self.own, self.joints = self.local.places(self.numbers), self.top.places(own)
+        self.own = self.local.places(self.numbers)
+        self.joints = self.top.places(own)
 
     def _stage(
         self, comm: Comm, entries: Entries, gone: Ints, also: Ints
@@ -80,7 +83,8 @@ class Elimination:
         for part in (*entries[:2], also):
             is_kept[part] = True
         is_kept[gone] = False
-        states, place = np.append(gone, np.flatnonzero(is_kept)), np.empty(len(is_kept), np.int64)
+        states = np.append(gone, np.flatnonzero(is_kept))
+        place = np.empty(len(is_kept), np.int64)
         place[states] = np.arange(len(states))
         local = entries._replace(rows=place[entries.rows], columns=place[entries.columns])
         fronts = self._affordable(comm, local, len(states), len(gone))
@@ -108,7 +112,8 @@ class Elimination:
     def _measure(self) -> Extended:
         """This rank's part of the stationary measure that is 1 at the root."""
         top = extended.zeros(len(self.top.states))
-        top[0][-1], top[1][-1] = 1.0, 0
+        top[0][-1] = 1.0
+        top[1][-1] = 0
         return self._backward(extended.zeros(len(self.local.states)), top, True)
 
     def logarithms(self) -> Floats:
@@ -128,13 +133,15 @@ class Elimination:
         With `logs`, for the matrix whose entry (i, j) is exp(logs[i] - logs[j]) times Q's.
         """
         scale = None if logs is None else logs if left else -logs
-        x, top = extended.zeros(len(self.local.states)), extended.zeros(len(self.top.states))
+        x = extended.zeros(len(self.local.states))
+        top = extended.zeros(len(self.top.states))
         extended.add_at(*x, self.own, *map(self.order.forward, extended.of(b, scale)))
         self.local.factors.forward(x, left)
         kept = (self.joints, *(part[self.local.kept] for part in x))
         extended.add_at(*top, *map(self.comm.concatenate, kept))
         self.top.factors.forward(top, left)
-        top[0][-1], top[1][-1] = 0.0, extended.ZERO
+        top[0][-1] = 0.0
+        top[1][-1] = extended.ZERO
         return extended.doubles(self._backward(x, top, left), None if scale is None else -scale)
 
     def _backward(self, x: Extended, top: Extended, left: bool) -> Extended:
@@ -145,10 +152,10 @@ class Elimination:
         return self.order.back(x[0][self.own]), self.order.back(x[1][self.own])
 
 
-def stationary(rates: RowBlock, work: float) -> Estimate:
+def stationary(rates: RowBlock, work: float) -> Iterate:
     """The distribution of an irreducible chain. Collective."""
     found = Elimination(rates, None, work)
-    return Estimate(found.distribution(), found.error, 1, found.proof)
+    return Iterate(found.distribution(), found.error, 1, found.proof)
 
 
 def _shared_out(rates: RowBlock, outflow: Floats | None, root: int) -> tuple[Entries, Ints]:
@@ -156,8 +163,11 @@ def _shared_out(rates: RowBlock, outflow: Floats | None, root: int) -> tuple[Ent
 
     An entry that joins two ranks goes to the lower, and its state on the higher is a separator.
     """
-    comm, own = rates.comm, rates.numbers
-    rows, columns, values = own[rates.entry_rows()], rates.global_columns(), rates.values
+    comm = rates.comm
+    own = rates.numbers
+    rows = own[rates.entry_rows()]
+    columns = rates.global_columns()
+    values = rates.values
     owner = np.searchsorted(rates.offsets, np.minimum(rows, columns), "right") - 1
     rows, columns, values = comm.send(owner, rows, columns, values)
     later = np.maximum(rows, columns)
@@ -166,6 +176,7 @@ def _shared_out(rates: RowBlock, outflow: Floats | None, root: int) -> tuple[Ent
     interior = np.setdiff1d(own, np.append(separators, root))
     if outflow is not None:
         leaving = np.flatnonzero(outflow)
-        rows, values = np.append(rows, own[leaving]), np.append(values, outflow[leaving])
+        rows = np.append(rows, own[leaving])
+        values = np.append(values, outflow[leaving])
         columns = np.append(columns, np.full(len(leaving), root))
     return Entries(rows, columns, *extended.of(values)), interior

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Ints, kernel
+from sparsenet.core.kernels.compiled import Array, Ints, kernel
 
 _PADDING = 0.2  # the share of zeros that a front may carry, to be larger
 _LEAST_PIVOTS = 4
@@ -33,7 +33,8 @@ class Fronts:
     @property
     def work(self) -> float:
         """About the number of multiplications."""
-        sizes, borders = np.diff(self.starts) + 1.0 * self.borders, 1.0 * self.borders
+        sizes = np.diff(self.starts) + 1.0 * self.borders
+        borders = 1.0 * self.borders
         return float((sizes**3 - borders**3).sum() / 3)
 
     @property
@@ -90,8 +91,10 @@ def _minimum_degree(graph: Any) -> Ints:
 @kernel
 def _tree(indptr: Ints, neighbours: Ints, count: int, most: float) -> tuple[Ints, Ints]:
     """The elimination tree, and the entries below each pivot. It stops past `most` of them."""
-    parent, below = np.full(count, -1), np.zeros(count, np.int64)
-    mark, fill = np.full(count, -1), 0
+    parent = np.full(count, -1)
+    below = np.zeros(count, np.int64)
+    mark = np.full(count, -1)
+    fill = 0
     for i in range(len(indptr) - 1):
         for j in neighbours[indptr[i] : indptr[i + 1]]:
             while 0 <= j < min(i, count) and mark[j] != i:
@@ -108,7 +111,8 @@ def _tree(indptr: Ints, neighbours: Ints, count: int, most: float) -> tuple[Ints
 def _postorder(parent: Ints) -> Ints:
     """The nodes in an order in which each subtree is a run that ends in its root."""
     count = len(parent)
-    size, order = np.ones(count, np.int64), np.empty(count, np.int64)
+    size = np.ones(count, np.int64)
+    order = np.empty(count, np.int64)
     for j in range(count):
         if parent[j] >= 0:
             size[parent[j]] += size[j]
@@ -123,13 +127,16 @@ def _postorder(parent: Ints) -> Ints:
 @kernel
 def _supernodes(parent: Ints, below: Array) -> Ints:
     """Where each front's pivots start. One joins its last child's if that adds few zeros."""
-    starts, count, zeros = np.zeros(len(parent) + 1, np.int64), 0, 0
+    starts = np.zeros(len(parent) + 1, np.int64)
+    count = 0
+    zeros = 0
     for j in range(1, len(parent) + 1):
         pivots = j - starts[count]
         if j < len(parent) and parent[j - 1] == j:
             zeros += pivots * (below[j] + 1 - below[j - 1])
             if pivots < _LEAST_PIVOTS or zeros <= _PADDING * pivots * (pivots + below[j]):
                 continue
-        count, zeros = count + 1, 0
+        count = count + 1
+        zeros = 0
         starts[count] = j
     return starts[: count + 1]

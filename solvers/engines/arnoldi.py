@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.kernels.compiled import Array, Floats
+from sparsenet.core.parallel.comm import Comm
 
 MOST_RESTARTS = 300
 
@@ -45,7 +45,8 @@ def eigenpairs(
     """The eigenvalues of largest modulus ("LM") or real part ("LR"), and unit vectors."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
-    start, size = problem.start, len(problem.start)
+    start = problem.start
+    size = len(problem.start)
     operator = LinearOperator((size, size), lambda x: problem.apply(x.ravel()), dtype=start.dtype)
     solve, which = (eigsh, which.replace("R", "A")) if problem.is_symmetric else (eigs, which)
     options = {"v0": start, "ncv": basis_size(count, size), "tol": tol, "maxiter": restarts}

@@ -5,13 +5,13 @@ from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
-from sparsenet.core import job
-from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import EngineError, InputError
-from sparsenet.core.launch import OWN_WORK, launched_ranks, may_have_peers
+from sparsenet.core.kernels.compiled import Array, Floats
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.parallel import mpi_job
+from sparsenet.core.parallel.comm import SERIAL, Comm
+from sparsenet.core.parallel.launch import OWN_WORK, launched_ranks, may_have_peers
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.engines import arnoldi, krylov
 
 ENGINES = ("auto", "scipy", "petsc")
@@ -98,7 +98,7 @@ def _slepc() -> Any:
 @cache
 def _world() -> Comm:
     try:
-        job.join()
+        mpi_job.join()
         from sparsenet.solvers.engines.petsc_comm import PetscComm
     except (ImportError, RuntimeError) as error:  # mpi4py raises the latter with no MPI library
         reason = (

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Array, Floats, kernel
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.kernels.compiled import Array, Floats, kernel
 from sparsenet.solvers.balance import Balance
 
 # Takes a right side, the factor by which to cut the residual, and a residual that is mere noise;
@@ -56,7 +56,8 @@ def solver(matrix: Any, method: str) -> Solve:
         if method == "gmres":
             options |= {"restart": RESTART, "callback_type": "pr_norm"}
         run, most = (gmres, RESTART) if method == "gmres" else (bicgstab, 1)
-        x, options["maxiter"] = np.zeros(len(right)), MOST_ITERATIONS // most
+        x = np.zeros(len(right))
+        options["maxiter"] = MOST_ITERATIONS // most
         with np.errstate(all="ignore"):
             for _ in range(_BREAKDOWNS):
                 x, status = run(matrix, right / scale, x0=x, **options)
@@ -76,7 +77,8 @@ def solver(matrix: Any, method: str) -> Solve:
 def _factor(indptr: Array, columns: Array, values: Floats) -> tuple[Floats, Array]:
     """ILU(0) in place; also returns where each diagonal entry is."""
     n = len(indptr) - 1
-    diagonal, place = np.empty(n, np.uint32), np.full(n, -1, np.int64)
+    diagonal = np.empty(n, np.uint32)
+    place = np.full(n, -1, np.int64)
     for i in range(n):
         for e in range(indptr[i], indptr[i + 1]):
             place[columns[e]] = e

@@ -10,9 +10,9 @@ import petsc4py
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from sparsenet.core.comm import Comm, Halo
-from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import EngineError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
+from sparsenet.core.parallel.comm import Comm, Halo
 
 # After MPI: a PETSc built by pip finds its MPI library only if that is already loaded.
 petsc4py.init(["sparsenet", "-no_signal_handler"])
@@ -57,7 +57,9 @@ class PetscComm(Comm):
                 f"this PETSc computes in {np.dtype(PETSc.ScalarType)}; use one configured with "
                 "--with-scalar-type=real --with-precision=double"
             )
-        self.mpi, self.rank, self.size = mpi, mpi.rank, mpi.size
+        self.mpi = mpi
+        self.rank = mpi.rank
+        self.size = mpi.size
         self._unlimited = pkl5.Intracomm(mpi)
 
     def check_indices(self, count: int) -> None:
@@ -99,7 +101,8 @@ class PetscComm(Comm):
         return whole, counts
 
     def alltoall(self, counts: Ints, *arrays: Array) -> tuple[Array, ...]:
-        counts, incoming = np.array(counts, np.int64), np.empty(self.size, np.int64)
+        counts = np.array(counts, np.int64)
+        incoming = np.empty(self.size, np.int64)
         self.mpi.Alltoall(counts, incoming)
         if self.max(max(counts.sum(), incoming.sum())) > _MOST_ITEMS:
             runs = (np.split(array, counts.cumsum()[:-1]) for array in arrays)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, EngineError
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.engines.krylov import MOST_ITERATIONS, RESTART, Solve
 from sparsenet.solvers.engines.petsc_comm import PETSc
 
@@ -40,7 +40,8 @@ def solver(comm: Any, rows: Any, method: str) -> tuple[Solve, str]:
             is_given = PETSc.Options().hasName("ksp_atol")
             ksp.setTolerances(rtol=reduction, atol=None if is_given else noise)
         guarded(ksp.solve, b, x)
-        reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
+        reason = ksp.getConvergedReason()
+        count = ksp.getIterationNumber()
         # Near the limit of rounding a method breaks down with a good answer in hand.
         if reason < 0 and not (count and ksp.getResidualNorm() < 1e-6 * b.norm()):
             raise ConvergenceError(f"PETSc reported {_REASONS[reason]} after {count} iterations")
@@ -50,7 +51,8 @@ def solver(comm: Any, rows: Any, method: str) -> tuple[Solve, str]:
 
 
 def _configured(matrix: Any, method: str) -> Any:
-    ksp, options = PETSc.KSP().create(matrix.comm), PETSc.Options()
+    ksp = PETSc.KSP().create(matrix.comm)
+    options = PETSc.Options()
     ksp.setOperators(matrix)
     ksp.setType(_TYPES[method])
     ksp.setGMRESRestart(RESTART)

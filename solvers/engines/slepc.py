@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.kernels.compiled import Array, Floats
 from sparsenet.solvers.engines.arnoldi import MOST_RESTARTS, Eigenproblem, basis_size
 from sparsenet.solvers.engines.petsc_comm import PETSc
 from sparsenet.solvers.engines.petsc_krylov import aij, guarded
@@ -19,7 +19,8 @@ from sparsenet.core.options import option
 
 def dominant_vector(comm: Any, rows: Any, tol: float) -> tuple[Floats, str]:
     """This rank's magnitudes of the eigenvector of the rightmost eigenvalue. Collective."""
-    matrix, solver = aij(comm, rows), SLEPc.EPS().create(comm.mpi)
+    matrix = aij(comm, rows)
+    solver = SLEPc.EPS().create(comm.mpi)
     real, imaginary = matrix.createVecs()
     try:
         real.set(1.0)
@@ -43,7 +44,8 @@ def dominant_vector(comm: Any, rows: Any, tol: float) -> tuple[Floats, str]:
 
 def exponential(comm: Any, rows: Any, x: Floats, time: float, tol: float) -> Floats:
     """This rank's part of exp(t M) x, by default with Expokit's adaptive steps. Collective."""
-    matrix, solver = aij(comm, rows), SLEPc.MFN().create(comm.mpi)
+    matrix = aij(comm, rows)
+    solver = SLEPc.MFN().create(comm.mpi)
     start, end = matrix.createVecs()
     try:
         start.array[:] = x
@@ -67,13 +69,17 @@ def eigenpairs(
     problem: Eigenproblem, count: int, which: str, tol: float, restarts: int
 ) -> tuple[Array, Array, str]:
     """As ARPACK's in `arnoldi`, for a real operator; and the method. Collective."""
-    comm, owned = problem.comm, len(problem.start)
-    mpi, sizes = getattr(comm, "mpi", PETSc.COMM_SELF), (owned, comm.sum(owned))
+    comm = problem.comm
+    owned = len(problem.start)
+    mpi = getattr(comm, "mpi", PETSc.COMM_SELF)
+    sizes = (owned, comm.sum(owned))
     shell = _Shell(problem)
-    matrix, solver = PETSc.Mat().createPython((sizes, sizes), shell, mpi), SLEPc.EPS().create(mpi)
+    matrix = PETSc.Mat().createPython((sizes, sizes), shell, mpi)
+    solver = SLEPc.EPS().create(mpi)
     matrix.setUp()
     real, imaginary = matrix.createVecs()
-    kinds, ends = SLEPc.EPS.ProblemType, SLEPc.EPS.Which
+    kinds = SLEPc.EPS.ProblemType
+    ends = SLEPc.EPS.Which
     try:
         real.array[:] = problem.start
         solver.setOperators(matrix)
@@ -88,7 +94,8 @@ def eigenpairs(
             raise shell.failure or ConvergenceError(
                 f"SLEPc stopped after {solver.getIterationNumber()} restarts"
             )
-        values, vectors = np.empty(count, complex), np.empty((owned, count), complex)
+        values = np.empty(count, complex)
+        vectors = np.empty((owned, count), complex)
         for i in range(count):
             values[i] = solver.getEigenpair(i, real, imaginary)
             vectors[:, i] = real.array + 1j * imaginary.array
@@ -118,4 +125,5 @@ class _Shell:
         try:
             y.array[:] = x.array_r if self.failure else self.apply(x.array_r.copy())
         except ConvergenceError as error:
-            self.failure, y.array[:] = error, x.array_r
+            self.failure = error
+            y.array[:] = x.array_r

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.stationary.occupation import occupation
 
 
@@ -30,7 +30,8 @@ class Absorption:
         """
         if self.times is None:
             return 0.0, 0.0, 0.0
-        comm, ones = self.rates.comm, np.ones(len(self.hit))
+        comm = self.rates.comm
+        ones = np.ones(len(self.hit))
         mean = comm.sum(float(self.times.sum()))
         again = occupation(self.rates, self.hit + self.miss, self.times / mean, [ones], tol, method)
         return (

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Mask
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.functionals.costs import Costs
 from sparsenet.solvers.functionals.hitting import LEAST_CHANCE
 from sparsenet.solvers.graph.classes import reach_from
@@ -17,10 +17,13 @@ class FromEveryState:
     """
 
     def __init__(self, rates: RowBlock, target: Mask, tol: float, method: str) -> None:
-        self.rates, inflow = rates, rates.transpose()
+        self.rates = rates
+        inflow = rates.transpose()
         self.is_open = reach_from(inflow, target) & ~target
-        is_dead, self.is_certain = ~self.is_open & ~target, target.copy()
-        inner, lost = rates.restrict(self.is_open), rates.multiply(1.0 * is_dead)[self.is_open]
+        is_dead = ~self.is_open & ~target
+        self.is_certain = target.copy()
+        inner = rates.restrict(self.is_open)
+        lost = rates.multiply(1.0 * is_dead)[self.is_open]
         self.costs = Costs(
             inner, rates.multiply(1.0 * ~self.is_open)[self.is_open], tol / 4, method
         )

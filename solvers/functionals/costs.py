@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import elimination, multilevel
 from sparsenet.solvers.balance import EPSILON, Balance
 from sparsenet.solvers.graph.classes import reach_from
@@ -21,7 +21,9 @@ from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.linear.subgenerator import Factors, matrix_of, with_sink
 from sparsenet.solvers.stationary import methods
 
-_ROUGH, _REDUCTION, _MOST_ROUNDS = 1e-3, 1e-5, 8
+_ROUGH = 1e-3
+_REDUCTION = 1e-5
+_MOST_ROUNDS = 8
 _SAFE = 1e100  # a band's solution within so many times 1 has met no underflow that matters
 
 # Takes b and where x is positive; gives x and its relative error.
@@ -32,8 +34,12 @@ class Costs:
     """Every state must lead to an `outflow`. Everything is collective."""
 
     def __init__(self, rates: RowBlock, outflow: Floats, tol: float, method: str) -> None:
-        self.rates, self.outflow, self.tol, self.inflow = rates, outflow, tol, rates.transpose()
-        self._methods, self.error = self._plan(methods.planned(method)), 0.0
+        self.rates = rates
+        self.outflow = outflow
+        self.tol = tol
+        self.inflow = rates.transpose()
+        self._methods = self._plan(methods.planned(method))
+        self.error = 0.0
         self.method = "none"
         self._solve: _Method | None = None
 
@@ -82,7 +88,8 @@ class Costs:
 
     def _multilevel(self, matrix: Metzler) -> Iterator[tuple[str, _Method]]:
         """The cycle is shaped by the law of the chain that restarts anywhere when it is left."""
-        rates, comm = self.rates, self.rates.comm
+        rates = self.rates
+        comm = self.rates.comm
         back = np.full(rates.owned, comm.max(float(self.outflow.max(initial=0))) / rates.size)
         whole = with_sink(rates, self.outflow, back)
         try:
@@ -109,7 +116,8 @@ class Costs:
             shares = np.where(x > 0, part / x, np.inf)[support]
             return comm.max(float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max(initial=0)))
 
-        x, y = rough(b) * support, np.zeros(len(b))
+        x = rough(b) * support
+        y = np.zeros(len(b))
         for _ in range(_MOST_ROUNDS):
             step = rough(residual := matrix.residual(x, b)) * support
             left = np.abs(matrix.residual(step, residual)) + 2 * EPSILON * np.abs(residual)

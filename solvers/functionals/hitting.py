@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.functionals.absorption import Absorption
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.stationary.occupation import occupation
@@ -56,11 +56,13 @@ def hitting(
     is_open = reach_from(rates.transpose(), target | (escape > 0)) & ~target
     passing = np.zeros(rates.owned, bool)
     passing[is_open] = reach_from(rates.restrict(is_open), start[is_open] > 0)
-    is_dead, times = ~is_open & ~target, np.zeros(rates.owned)
+    is_dead = ~is_open & ~target
+    times = np.zeros(rates.owned)
     hit, lost = (rates.multiply(1.0 * ends)[passing] for ends in (target, is_dead))
     is_certain = not comm.max(int(lost.any() or start[is_dead].any()))
     chance = comm.sum(float(start[target].sum()))
-    inner, outflow = rates.restrict(passing), hit + lost + escape[passing]
+    inner = rates.restrict(passing)
+    outflow = hit + lost + escape[passing]
     way = Absorption(inner, hit, lost + escape[passing], start[passing], chance)
     if not comm.max(int(passing.any())):
         return Hitting(
@@ -71,12 +73,15 @@ def hitting(
     watched: list[Floats] = [np.ones(len(hit))] if is_sure else [hit] * can_hit
     watched += [w[passing] for w in weights if is_sure and comm.max(int(w[passing].any()))]
     found = occupation(inner, outflow, start[passing], watched, tol / 3, method)
-    times[passing], error = found.probability, found.error
+    times[passing] = found.probability
+    error = found.error
     way = replace(way, times=found.probability)
-    total, escaped = comm.sum(float(times.sum())), comm.sum(float(times @ escape))
+    total = comm.sum(float(times.sum()))
+    escaped = comm.sum(float(times @ escape))
     if is_sure:
         return Hitting(1.0, total, escaped, is_certain, error, found.method, times, way)
-    chance, mean = chance + comm.sum(float(found.probability @ hit)), 0.0
+    chance = chance + comm.sum(float(found.probability @ hit))
+    mean = 0.0
     if can_hit and chance < LEAST_CHANCE and not can_escape:
         raise ConvergenceError(f"the target can be reached, but with a chance below {LEAST_CHANCE}")
     if can_hit and chance >= LEAST_CHANCE:

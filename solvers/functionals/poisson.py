@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.blocks import totals
@@ -17,7 +17,8 @@ from sparsenet.solvers.linear.inverse import Inverse, can_factorize
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.solvers.stationary.proof import drift
 
-_MOST_ROUNDS, _REDUCTION = 12, 1e-5
+_MOST_ROUNDS = 12
+_REDUCTION = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +43,16 @@ class Poisson:
     """
 
     def __init__(self, rates: RowBlock, label: np.ndarray, law: Floats) -> None:
-        self.rates, self.label, self.law, comm = rates, label, law, rates.comm
+        self.rates = rates
+        self.label = label
+        self.law = law
+        comm = rates.comm
         self.is_single = comm.min(int(label.min(initial=2**62))) == comm.max(
             int(label.max(initial=0))
         )
         self.free = ~self._likeliest()
-        inner, outflow = rates.restrict(self.free), rates.multiply(1.0 * ~self.free)[self.free]
+        inner = rates.restrict(self.free)
+        outflow = rates.multiply(1.0 * ~self.free)[self.free]
         factors = inner.size and subgenerator.Factors.of(inner, outflow)
         self._inverse = Inverse(subgenerator.matrix_of(inner, outflow), uses=4)
         self._solve = factors.solve if factors else self._inverse.rough if inner.size else np.copy
@@ -61,7 +66,8 @@ class Poisson:
 
     def _by_cycles(self, b: Floats) -> Floats:
         """Multilevel cycles, for a chain that mixes too slowly for a Krylov method alone."""
-        whole, scale = np.zeros(len(self.law)), self.rates.comm.max(float(np.abs(b).max(initial=0)))
+        whole = np.zeros(len(self.law))
+        scale = self.rates.comm.max(float(np.abs(b).max(initial=0)))
         whole[self.free] = b / (scale or 1.0)
         try:
             return scale * self._cycles(whole, _REDUCTION)[self.free]
@@ -70,7 +76,8 @@ class Poisson:
             return self._solve(b)
 
     def _likeliest(self) -> np.ndarray:
-        comm, numbers = self.rates.comm, self.rates.numbers
+        comm = self.rates.comm
+        numbers = self.rates.numbers
         if self.is_single:
             return numbers == comm.argmax(self.law)
         labels, states, law = comm.send(self.label % comm.size, self.label, numbers, self.law)
@@ -88,8 +95,12 @@ class Poisson:
         )
 
     def solve(self, f: Floats) -> Solved:
-        rates, comm = self.rates, self.rates.comm
-        h, g, slack, width = np.zeros(len(f)), f.astype(float), np.zeros(len(f)), np.inf
+        rates = self.rates
+        comm = self.rates.comm
+        h = np.zeros(len(f))
+        g = f.astype(float)
+        slack = np.zeros(len(f))
+        width = np.inf
         noise = 4 * EPSILON * comm.max(float(np.abs(self.mean(np.abs(f))).max(initial=0)))
         for _ in range(_MOST_ROUNDS):
             step = np.zeros(len(f))
@@ -113,13 +124,15 @@ class Poisson:
         step[self.free] = self._solve((g - self.mean(g))[self.free])
         error = comm.max(float((2 * np.abs(step) + 4 * EPSILON * np.abs(h)).max(initial=0)))
         slack *= 1 + 1e-9
-        lower, upper = np.nextafter(g - slack, -np.inf), np.nextafter(g + slack, np.inf)
+        lower = np.nextafter(g - slack, -np.inf)
+        upper = np.nextafter(g + slack, np.inf)
         return Solved(h - self.mean(h), error, lower, upper)
 
 
 def poisson_solutions(chain: Classified, law: Floats, rewards: Floats) -> Floats:
     """h for each row of `rewards`, on the closed class of `law`, which one process holds."""
-    keep, solutions = chain.label == chain.label[np.argmax(law)], np.zeros(rewards.shape)
+    keep = chain.label == chain.label[np.argmax(law)]
+    solutions = np.zeros(rewards.shape)
     equation = Poisson(chain.rates.restrict(keep), chain.label[keep], law[keep])
     for reward, h in zip(rewards, solutions, strict=True):
         h[keep] = equation.solve(reward[keep]).solution

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Mask
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Array, Floats, Mask
+from sparsenet.core.sparse.rows import RowBlock
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +21,11 @@ class Copied:
         time, which has `loops`, any step into the target is a return (Kac, 1947). Collective."""
         if not returning:
             return cls(rates, np.zeros(rates.owned, bool))
-        comm, owned, count = rates.comm, rates.owned, int(target.sum())
-        first, place = comm.offsets(owned + count)[comm.rank], owned + target.cumsum() - 1
+        comm = rates.comm
+        owned = rates.owned
+        count = int(target.sum())
+        first = comm.offsets(owned + count)[comm.rank]
+        place = owned + target.cumsum() - 1
         itself = first + np.arange(owned)
         onward = itself if loops is not None else np.where(target, first + place, itself)
         old, new = (rates.with_ghosts(x).astype(np.int64)[rates.columns] for x in (itself, onward))

@@ -7,8 +7,8 @@ relative change, and the derivative of a mean is its function's covariance with 
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.functionals.poisson import Poisson
 
 
@@ -19,7 +19,8 @@ class Score:
         weights = inflow.with_ghosts(law)[inflow.columns] / law[inflow.entry_rows()]
         entries = (inflow.entry_rows(), inflow.global_columns(), inflow.values * weights)
         backward = RowBlock.from_entries(inflow.comm, inflow.owned, *entries)
-        self.law, self._equation = law, Poisson(backward, np.zeros(len(law), np.int64), law)
+        self.law = law
+        self._equation = Poisson(backward, np.zeros(len(law), np.int64), law)
 
     def of(self, gain: Floats) -> tuple[Floats, float]:
         """y from p Q', and the estimated error of its entries."""

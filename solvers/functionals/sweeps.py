@@ -11,11 +11,12 @@ import math
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Floats, Index, Mask, kernel
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Index, Mask, kernel
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON
 
-_MOST_SWEEPS, _TRIAL = 500, 8
+_MOST_SWEEPS = 500
+_TRIAL = 8
 _COST, _INSIDE, _GONE, _ROUNDINGS = range(4)
 _UNDERFLOW = 1e-290
 
@@ -25,8 +26,10 @@ def by_sweeps(
 ) -> tuple[Floats, Floats] | None:
     """Of x with -Q x = b, which is at most `top`: the `needed` entries, to the relative error
     `tol`, and their errors. None once that is seen to take long. Collective."""
-    comm, order = rates.comm, _successors_first(rates.indptr, rates.columns)
-    table, gaps = np.zeros((rates.width, 4)), list[float]()
+    comm = rates.comm
+    order = _successors_first(rates.indptr, rates.columns)
+    table = np.zeros((rates.width, 4))
+    gaps = list[float]()
     table[:, _INSIDE], places = 1.0, np.flatnonzero(needed)
     while len(gaps) < _MOST_SWEEPS:
         least, most = _sweep(rates.indptr, rates.columns, rates.values, outflow, b, order, table)
@@ -73,17 +76,27 @@ def _sweep(
     table: Floats,
 ) -> tuple[float, float]:
     """Returns the least and the greatest x / z."""
-    least, most = np.inf, 0.0
+    least = np.inf
+    most = 0.0
     for i in order:
-        cost, inside, gone, roundings, leaving = b[i], 0.0, outflow[i], 0.0, outflow[i]
+        cost = b[i]
+        inside = 0.0
+        gone = outflow[i]
+        roundings = 0.0
+        leaving = outflow[i]
         for e in range(indptr[i], indptr[i + 1]):
-            j, rate = columns[e], rates[e]
-            cost, inside = cost + rate * table[j, _COST], inside + rate * table[j, _INSIDE]
-            gone, roundings = gone + rate * table[j, _GONE], roundings + rate * table[j, _ROUNDINGS]
+            j = columns[e]
+            rate = rates[e]
+            cost = cost + rate * table[j, _COST]
+            inside = inside + rate * table[j, _INSIDE]
+            gone = gone + rate * table[j, _GONE]
+            roundings = roundings + rate * table[j, _ROUNDINGS]
             leaving += rate
         roundings += cost * (indptr[i + 1] - indptr[i] + 2)
-        table[i, _COST], table[i, _INSIDE] = cost / leaving, inside / leaving
-        table[i, _GONE], table[i, _ROUNDINGS] = gone / leaving, roundings / leaving
+        table[i, _COST] = cost / leaving
+        table[i, _INSIDE] = inside / leaving
+        table[i, _GONE] = gone / leaving
+        table[i, _ROUNDINGS] = roundings / leaving
         least = min(least, cost / gone if gone > _UNDERFLOW else 0.0)
         most = max(most, cost / gone if gone > _UNDERFLOW else np.inf)
     return least, most
@@ -92,20 +105,29 @@ def _sweep(
 @kernel
 def _successors_first(indptr: Index, columns: Index) -> Index:
     """The local states as a depth-first search finishes them."""
-    owned, done = len(indptr) - 1, 0
-    order, path = np.empty(owned, np.uint32), np.empty(owned, np.uint32)
-    following, is_met = indptr[:-1].copy(), np.zeros(owned, np.bool_)
+    owned = len(indptr) - 1
+    done = 0
+    order = np.empty(owned, np.uint32)
+    path = np.empty(owned, np.uint32)
+    following = indptr[:-1].copy()
+    is_met = np.zeros(owned, np.bool_)
     for root in range(owned):
         if is_met[root]:
             continue
-        is_met[root], path[0], depth = True, root, 1
+        is_met[root] = True
+        path[0] = root
+        depth = 1
         while depth:
             i = path[depth - 1]
             if following[i] == indptr[i + 1]:
-                order[done], done, depth = i, done + 1, depth - 1
+                order[done] = i
+                done = done + 1
+                depth = depth - 1
                 continue
             j = columns[following[i]]
             following[i] += 1
             if j < owned and not is_met[j]:
-                is_met[j], path[depth], depth = True, j, depth + 1
+                is_met[j] = True
+                path[depth] = j
+                depth = depth + 1
     return order

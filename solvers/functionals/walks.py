@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, kernel
 from sparsenet.core.errors import ConvergenceError, InputError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Array, Floats, kernel
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.functionals.poisson import poisson_solutions
 from sparsenet.solvers.linear.inverse import can_factorize
 from sparsenet.solvers.stationary.long_run import Classified, long_run
@@ -42,7 +42,8 @@ def asymptotic_variance(walk: Any, f: Floats) -> float:
     if chain.count() > 1:
         return math.inf
     law = long_run(chain, _TOL, "auto", None).probability
-    centred, h = f - law @ f, poisson_solutions(chain, law, f[None])[0]
+    centred = f - law @ f
+    h = poisson_solutions(chain, law, f[None])[0]
     return max(float(law @ (centred * (2 * h - centred))), 0.0)
 
 
@@ -53,7 +54,8 @@ def reversible_gaps(walk: Any) -> tuple[float, float]:
     """
     from scipy.sparse.linalg import ArpackError, eigsh
 
-    symmetric, size = (walk * walk.T).sqrt(), walk.shape[0]
+    symmetric = (walk * walk.T).sqrt()
+    size = walk.shape[0]
     if size == 1:
         return 1.0, 1.0
     if _classified(walk).count() > 1:
@@ -92,12 +94,18 @@ def cycles(
     rng: Any,
 ) -> tuple[Floats, int]:
     """The sums of each row of `weights` over the accepted states of each cycle; and the steps."""
-    sums, state, done, steps = np.zeros((len(weights), count)), start, 0, 0
+    sums = np.zeros((len(weights), count))
+    state = start
+    done = 0
+    steps = 0
     while done < count and steps < most:
-        e, left = indptr[state], rng.random()
+        e = indptr[state]
+        left = rng.random()
         while e + 1 < indptr[state + 1] and left >= chances[e]:
-            left, e = left - chances[e], e + 1
-        is_accepted, steps = rng.random() < accept[columns[e]], steps + 1
+            left = left - chances[e]
+            e = e + 1
+        is_accepted = rng.random() < accept[columns[e]]
+        steps = steps + 1
         if is_accepted or not reflects:
             state = columns[e]
         if is_accepted or reflects:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Array, Floats, Ints, Mask
-from sparsenet.core.rows import GATHER_BELOW, RowBlock
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
+from sparsenet.core.parallel.comm import SERIAL, Comm
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
 
 
 def totals(comm: Comm, label: Ints, values: Floats) -> Floats:
@@ -61,8 +61,10 @@ class Blocks:
     @classmethod
     def of(cls, whole: RowBlock, label: Ints, keep: Mask, values: Floats) -> "Blocks":
         """The kept states, each with its value and its entries within its class. Collective."""
-        comm, inner = whole.comm, whole.within(label)
-        owner, rows = label % comm.size, inner.entry_rows()
+        comm = whole.comm
+        inner = whole.within(label)
+        owner = label % comm.size
+        rows = inner.entry_rows()
         states, labels, values = comm.send(
             owner[keep], whole.numbers[keep], label[keep], values[keep]
         )

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, Ints, Mask, kernel
+from sparsenet.core.kernels.compiled import Floats, Index, Ints, Mask, kernel
 from sparsenet.core.reachability import strong_components
-from sparsenet.core.rows import GATHER_BELOW, RowBlock
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
 
 _NONE = np.iinfo(np.int64).max
 TRANSIENT = -1
@@ -39,18 +39,22 @@ def components(rows: RowBlock) -> Ints:
         whole = rows.gather()
         label = strong_components(whole.entry_rows(), whole.columns, whole.size)
         return label[rows.first :][: rows.owned]
-    label, left = np.empty(rows.owned, np.int64), np.arange(rows.owned)
-    first, total = rows.first, rows.size
+    label = np.empty(rows.owned, np.int64)
+    left = np.arange(rows.owned)
+    first = rows.first
+    total = rows.size
     while rows.size:
         draws = np.random.default_rng(rows.first).integers(2**62 // total, size=len(left))
         ticket = draws * total + first + left
         order = np.argsort(ticket)
-        ahead, behind = _spread(rows, ticket, order), _spread(rows.transpose(), ticket, order)
+        ahead = _spread(rows, ticket, order)
+        behind = _spread(rows.transpose(), ticket, order)
         done = ahead == behind
         label[left[done]] = ahead[done] % total
         for colour in (ahead % total, behind % total):  # components never span two colours
             rows = rows.within(colour)
-        rows, left = rows.restrict(~done), left[~done]
+        rows = rows.restrict(~done)
+        left = left[~done]
     return label
 
 
@@ -78,11 +82,13 @@ def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:
 
 def _all_lead_to_first(rows: RowBlock) -> bool:
     """True if a few sweeps show it, as they do for most lattices, at little cost. Collective."""
-    known, left = np.zeros(rows.width), rows.size
+    known = np.zeros(rows.width)
+    left = rows.size
     known[: int(rows.owned > 0 and rows.first == 0)] = 1
     for _ in range(_SWEEPS * rows.comm.size):
         rows.halo.update(known)
-        before, left = left, rows.comm.sum(_sweep(rows.indptr, rows.columns, known))
+        before = left
+        left = rows.comm.sum(_sweep(rows.indptr, rows.columns, known))
         if left in (0, before):
             break
     return not left
@@ -93,7 +99,8 @@ def _sweep(indptr: Index, columns: Index, known: Floats) -> int:
     """Mark the rows with an entry in a marked column, forth and back; returns how many are left."""
     owned = left = len(indptr) - 1
     for back in (False, True):
-        count, left = owned if left else 0, 0
+        count = owned if left else 0
+        left = 0
         for k in range(count):
             i = owned - 1 - k if back else k
             if not known[i]:
@@ -129,12 +136,14 @@ def _flood(indptr: Index, columns: Index, label: Ints, seeds: Ints, given: Ints)
     for k in range(len(seeds)):
         if label[seeds[k]] < given[k]:
             continue
-        stack[0], size = seeds[k], 1
+        stack[0] = seeds[k]
+        size = 1
         while size:
             size -= 1
             i = stack[size]
             for e in range(indptr[i], indptr[i + 1]):
                 j = columns[e]
                 if label[j] > given[k]:
-                    label[j], stack[size] = given[k], j
+                    label[j] = given[k]
+                    stack[size] = j
                     size += j < owned

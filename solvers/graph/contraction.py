@@ -4,8 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, Ints, Mask, inline, kernel, prefetch
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import (
+    Array,
+    Floats,
+    Index,
+    Ints,
+    Mask,
+    inline,
+    kernel,
+    prefetch,
+)
+from sparsenet.core.sparse.rows import RowBlock
 
 _AHEAD = 24  # rows that are fetched before their turn
 _ONE = np.uint32(1)
@@ -39,7 +48,8 @@ class Relabelling:
         """Each state moves to the rank that is given for it."""
         comm = rows.comm
         (arrived,) = comm.send(ranks, rows.numbers)
-        offsets, target = comm.offsets(len(arrived)), np.empty(rows.owned, np.int64)
+        offsets = comm.offsets(len(arrived))
+        target = np.empty(rows.owned, np.int64)
         numbers = offsets[comm.rank] + np.arange(len(arrived))
         states, numbers = comm.send(owners(rows.offsets, arrived), arrived, numbers)
         target[states - rows.first] = numbers
@@ -60,7 +70,8 @@ class Relabelling:
 
     def matrix(self, values: Floats) -> RowBlock:
         """The new chain, whose entries are sums of these values of the old one's."""
-        old, rows = self.old, self.target[self.old.entry_rows()]
+        old = self.old
+        rows = self.target[self.old.entry_rows()]
         columns = old.with_ghosts(self.target)[old.columns].astype(np.int64)
         apart = rows != columns
         entries = self._delivered(rows[apart], columns[apart], values[apart])
@@ -68,8 +79,11 @@ class Relabelling:
 
     def permuted(self) -> RowBlock:
         """The `matrix` of the old values after `to_ranks`, whose rows arrive whole and in order."""
-        old, comm, ranks = self.old, self.old.comm, owners(self.offsets, self.target)
-        counts, kind = np.diff(old.indptr), np.uint32 if old.size < 2**32 else np.int64
+        old = self.old
+        comm = self.old.comm
+        ranks = owners(self.offsets, self.target)
+        counts = np.diff(old.indptr)
+        kind = np.uint32 if old.size < 2**32 else np.int64
         columns = old.with_ghosts(self.target).astype(kind)[old.columns]
         of_entries = np.repeat(ranks.astype(np.min_scalar_type(comm.size)), counts)
         columns, values = comm.send(of_entries, columns, old.values)
@@ -83,7 +97,8 @@ class Relabelling:
 
     def pull(self, values: Array) -> Array:
         """For each old state, the value of its new one."""
-        comm, found = self.old.comm, np.empty(self.old.owned, values.dtype)
+        comm = self.old.comm
+        found = np.empty(self.old.owned, values.dtype)
         new, asking = self.deliver(self.old.numbers)
         asking, answers = comm.send(owners(self.old.offsets, asking), asking, values[new])
         found[asking - self.old.first] = answers

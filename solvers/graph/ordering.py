@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Array, Floats, Ints
-from sparsenet.core.rows import GATHER_BELOW, RowBlock
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
 from sparsenet.solvers.graph.contraction import Relabelling, coin_flips
 
 _FEW_GHOSTS = 2000
@@ -56,7 +56,8 @@ def sampled_offsets(rows: RowBlock, count: int) -> tuple[Ints, Ints]:
     sizes = np.minimum(rows.indptr[own + 1] - rows.indptr[own], 64).astype(np.int64)
     entries = np.arange(sizes.sum()) + np.repeat(rows.indptr[own] - sizes.cumsum() + sizes, sizes)
     columns = rows.columns[entries].astype(np.int64)
-    is_foreign, states = columns >= rows.owned, np.repeat(own, sizes)
+    is_foreign = columns >= rows.owned
+    states = np.repeat(own, sizes)
     columns[is_foreign] = rows.ghosts[columns[is_foreign] - rows.owned] - rows.first
     return states + rows.first, columns - states
 
@@ -92,7 +93,8 @@ def _links(rates: RowBlock) -> RowBlock:
 
 def _parts(links: RowBlock, weights: Floats) -> Ints:
     """The rank of each node, such that the ranks have about equal weights."""
-    comm, is_linked = links.comm, np.diff(links.indptr) > 0
+    comm = links.comm
+    is_linked = np.diff(links.indptr) > 0
     if comm.sum(int(is_linked.sum())) < GATHER_BELOW:
         parts = np.full(links.owned, comm.rank)  # a whole component stays where it is
         if (small := links.restrict(is_linked).gather()).size:
@@ -102,10 +104,12 @@ def _parts(links: RowBlock, weights: Floats) -> Ints:
             first = comm.offsets(int(is_linked.sum()))[comm.rank]
             parts[is_linked] = ranks[first : first + is_linked.sum()]
         return parts
-    heads, rows = coin_flips(links), links.entry_rows()
+    heads = coin_flips(links)
+    rows = links.entry_rows()
     # The most closely linked neighbour for its weight, which keeps the nodes round and even.
     merit = links.values * ~heads[links.columns] / links.with_ghosts(weights)[links.columns]
-    best, partner = np.zeros(links.owned), np.zeros(links.owned, np.int64)
+    best = np.zeros(links.owned)
+    partner = np.zeros(links.owned, np.int64)
     np.maximum.at(best, rows, merit)
     chosen = merit == best[rows]
     partner[rows[chosen]] = links.columns[chosen]

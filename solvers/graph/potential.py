@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, Ints, Mask, kernel
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Index, Ints, Mask, kernel
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.graph.blocks import totals
 
 
 def potential(rows: RowBlock, steps: Floats, roots: Mask) -> Floats:
     """For each state, the sum of the entries' steps along a path from a root; NaN if there is
     none. The ghosts come last. Collective."""
-    height, queue = np.full(rows.width, np.nan), np.empty(rows.width, np.int64)
-    seeds, height[: rows.owned][roots] = np.flatnonzero(roots), 0.0
+    height = np.full(rows.width, np.nan)
+    queue = np.empty(rows.width, np.int64)
+    seeds = np.flatnonzero(roots)
+    height[: rows.owned][roots] = 0.0
     while True:
         found = _descend(rows.indptr, rows.columns, steps, height, seeds, queue)
         ghosts = found[found >= rows.owned]
@@ -48,7 +50,9 @@ def reversible_logs(rates: RowBlock) -> Floats | None:
 
     Collective.
     """
-    comm, there, back = rates.comm, rates.to_scipy(), rates.transpose().to_scipy()
+    comm = rates.comm
+    there = rates.to_scipy()
+    back = rates.transpose().to_scipy()
     there.sum_duplicates()
     back.sum_duplicates()
     is_paired = all(
@@ -56,7 +60,8 @@ def reversible_logs(rates: RowBlock) -> Floats | None:
     )
     if not comm.min(int(is_paired)):
         return None
-    paired, steps = RowBlock.from_scipy(there, comm), np.log(there.data) - np.log(back.data)
+    paired = RowBlock.from_scipy(there, comm)
+    steps = np.log(there.data) - np.log(back.data)
     logs = potential(paired, steps, paired.numbers == 0)
     misfit = np.abs(logs[paired.columns] - logs[paired.entry_rows()] - steps).max(initial=0)
     rounding = 1e-13 * (10 + comm.max(float(np.abs(logs).max(initial=0))))
@@ -70,7 +75,8 @@ def _descend(
     """A breadth-first search; returns the states that it visited."""
     queue[: len(seeds)], done, count = seeds, 0, len(seeds)
     while done < count:
-        i, done = queue[done], done + 1
+        i = queue[done]
+        done = done + 1
         if i < len(indptr) - 1:
             for e in range(indptr[i], indptr[i + 1]):
                 if np.isnan(height[columns[e]]):

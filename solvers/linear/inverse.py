@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.engines import engine
 
-_CHEAP_WORK, _FALLBACK_WORK = 3 * 10**8, 10**12
+_CHEAP_WORK = 3 * 10**8
+_FALLBACK_WORK = 10**12
 _REDUCTION = 1e-9
 _MOST_ROUNDS = 12
 
@@ -45,10 +46,12 @@ def _feeding(matrix: Metzler) -> Mask:
 
 def _eliminated(matrix: Metzler) -> Callable[[Floats], Floats]:
     """For a matrix that one rank holds."""
-    rows, is_feeding = -matrix.to_scipy(), _feeding(matrix)
+    rows = -matrix.to_scipy()
+    is_feeding = _feeding(matrix)
     if is_feeding.all():
         return factorize(rows).solve
-    factors, sinks = factorize(rows[is_feeding][:, is_feeding]), rows[~is_feeding][:, is_feeding]
+    factors = factorize(rows[is_feeding][:, is_feeding])
+    sinks = rows[~is_feeding][:, is_feeding]
 
     def solve(b: Floats) -> Floats:
         x = np.empty(len(b))
@@ -66,7 +69,9 @@ class Inverse:
     """
 
     def __init__(self, matrix: Metzler, uses: int = 1) -> None:
-        self.matrix, self.method, self._failures = matrix, "", list[str]()
+        self.matrix = matrix
+        self.method = ""
+        self._failures = list[str]()
         self._methods = self._plan(uses)
         self._solve: Callable[[Floats], Floats] | None = None
 
@@ -90,7 +95,8 @@ class Inverse:
 
         It aims at the last digit of each entry, or of its `scale`.
         """
-        x, last = self.rough(b), 1.0
+        x = self.rough(b)
+        last = 1.0
         for _ in range(_MOST_ROUNDS):
             step = self.rough(self.matrix.residual(x, b))
             x = x + step
@@ -113,7 +119,8 @@ class Inverse:
                 yield "lu"
 
     def _prepare(self) -> Callable[[Floats], Floats]:
-        matrix, self.method = self.matrix, next(self._methods, "")
+        matrix = self.matrix
+        self.method = next(self._methods, "")
         if not self.method or not matrix.comm.min(int((matrix.diagonal < 0).all())):
             raise ConvergenceError("the matrix is not stable")
         if self.method == "lu":

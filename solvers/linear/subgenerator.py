@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, kernel
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, kernel
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON, Proof
 
@@ -45,7 +45,8 @@ class Factors:
 
     def scaled(self, logs: Floats) -> "Factors":
         """Those of the matrix whose entry (i, j) is exp(logs[i] - logs[j]) times ours."""
-        ordered, table = np.empty(len(self.table)), self.table.copy()
+        ordered = np.empty(len(self.table))
+        table = self.table.copy()
         ordered[self.band.place] = self.rates.comm.concatenate(logs)
         _scale(table, self.band.down, ordered)
         return replace(self, table=table)
@@ -62,7 +63,8 @@ def with_sink(rates: RowBlock, outflow: Floats, back: Floats | None = None) -> R
     """With one more state, on the last rank, which takes the outflow. It leads `back` to each
     state at these rates, if they are given. An outflow with several rows has a state for each, and
     the last leads back. Collective."""
-    comm, (sink, leaving) = rates.comm, np.nonzero(outflow := np.atleast_2d(outflow))
+    comm = rates.comm
+    sink, leaving = np.nonzero(outflow := np.atleast_2d(outflow))
     back = np.zeros(rates.owned) if back is None else back
     entered = np.flatnonzero(back)
     to, values = comm.send(
@@ -96,7 +98,8 @@ def _scale(a: Floats, down: int, logs: Floats) -> None:
 @kernel
 def _solve(a: Floats, down: int, x: Floats, left: bool) -> None:
     """The rate from i to j is a[i, down + j - i]; the left solve reads the table transposed."""
-    n, up = len(a), a.shape[1] - down - 1
+    n = len(a)
+    up = a.shape[1] - down - 1
     for k in range(n - 1, 0, -1):
         share = x[k] / a[k, down]
         for j in range(max(k - (down if left else up), 0), k):

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.multilevel.aggregation import aggregate
@@ -16,7 +16,8 @@ from sparsenet.solvers.multilevel.cycle import DENSE, CoarseGrid, CoarsestLevel,
 from sparsenet.solvers.multilevel.linearized import sweeps
 from sparsenet.solvers.multilevel.smoothing import gauss_seidel
 
-_MOST_CYCLES, _PATIENCE = 200, 24
+_MOST_CYCLES = 200
+_PATIENCE = 24
 _FLAT = 1e-6  # of the greatest probability: below it, states weigh about the same
 _OVER_CORRECTION = 1.45
 _SLACK = 0.5  # of each equation
@@ -30,7 +31,9 @@ def hitting_times(balance: Balance, rates: RowBlock, x: Floats, target: int) -> 
 
     The system is kept singular, as the cycle has it: the target's row takes what the others give.
     """
-    x, comm, is_target = balance.normalized(x), balance.comm, rates.numbers == target
+    x = balance.normalized(x)
+    comm = balance.comm
+    is_target = rates.numbers == target
     with np.errstate(all="ignore"):
         top = _hierarchy(balance, rates, x)
         h = _bicgstab(comm, top.multiply, top.cycle, 1 - is_target / x, ~is_target / _SLACK)
@@ -43,7 +46,9 @@ def cost_solver(
     """Takes b and a slack, and gives the mean integral of b until the target or the `outflow`, with
     each equation within that slack. x only shapes the cycle, so it may be rough. Collective."""
     rates = _restarting(rates, outflow, target)
-    balance, comm, is_target = Balance.of(rates), rates.comm, rates.numbers == target
+    balance = Balance.of(rates)
+    comm = rates.comm
+    is_target = rates.numbers == target
     with np.errstate(all="ignore"):
         top = _hierarchy(balance, rates, x)
     shares = x / comm.sum(float(x[is_target].sum()))
@@ -67,7 +72,8 @@ def cost_solver(
 def _restarting(rates: RowBlock, outflow: Floats, target: int) -> RowBlock:
     """The outflow goes to the target. That has no equation, so it may lead anywhere: a trickle to
     the states that it cannot reach makes the chain irreducible, as the cycle needs."""
-    comm, is_target = rates.comm, rates.numbers == target
+    comm = rates.comm
+    is_target = rates.numbers == target
     leaving = np.flatnonzero(outflow * ~is_target)
     unreached = comm.concatenate(rates.numbers[~reach_from(rates, is_target)])
     unreached = unreached[: len(unreached) * is_target.any()]
@@ -93,8 +99,10 @@ class _Transposed:
     def __init__(self, level: Level, rates: RowBlock, weights: Floats, pairings: int) -> None:
         level.inflow.halo.update(weights)
         self.coarse = CoarseGrid(level, aggregate(level.inflow, weights, pairings))
-        mass, below = self.coarse.lump(level.inflow, weights), self.coarse.level
-        self.rates, self.exit = rates, level.exit[: rates.owned]
+        mass = self.coarse.lump(level.inflow, weights)
+        below = self.coarse.level
+        self.rates = rates
+        self.exit = level.exit[: rates.owned]
         self.group = self.coarse.aggregates.group[: rates.owned]
         self.shares = weights[: rates.owned] / self.coarse.mass[self.group]
         self.below: CoarsestLevel | _Transposed
@@ -110,7 +118,8 @@ class _Transposed:
         return self.exit * h - self.rates.multiply(h)
 
     def cycle(self, right: Floats, visits: int = 1) -> Floats:
-        rates, h = self.rates, np.zeros(self.rates.width)
+        rates = self.rates
+        h = np.zeros(self.rates.width)
         for visit in range(visits):
             left = right - self.multiply(h[: rates.owned]) if visit else right
             lumped = np.bincount(
@@ -123,7 +132,8 @@ class _Transposed:
         return h[: rates.owned]
 
     def _solve_below(self, right: Floats) -> Floats:
-        rows, below = self.coarse.aggregates.inflow, self.below
+        rows = self.coarse.aggregates.inflow
+        below = self.below
         whole = rows.comm.concatenate(right) if self.coarse.gathered else right
         if isinstance(below, CoarsestLevel):
             h = whole @ below.inverse()
@@ -150,7 +160,8 @@ def _bicgstab(comm: Comm, multiply: _Map, cycle: _Map, right: Floats, counts: Fl
             raise ConvergenceError("the hitting times did not converge")
         return sizes[-1] <= 1
 
-    h, residual = np.zeros(len(right)), right.copy()
+    h = np.zeros(len(right))
+    residual = right.copy()
     shadow = np.random.default_rng(comm.rank).random(len(right))
     direction, rho = residual.copy(), dot(shadow, residual)
     while True:

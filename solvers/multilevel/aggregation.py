@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, inline, kernel, pick
-from sparsenet.core.rows import RowBlock, ranked
+from sparsenet.core.kernels.compiled import Floats, Index, inline, kernel, pick
+from sparsenet.core.sparse.rows import RowBlock, ranked
 from sparsenet.solvers.graph.contraction import fetch_ahead, list_members
 
 _STRONG = 0.6  # a partner's flux, as a share of the greatest into the same group
@@ -35,23 +35,30 @@ class Aggregates:
 
 def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
     """Group the states of each rank, weighting rates by x, which has its ghosts. Collective."""
-    comm, owned, rows = inflow.comm, inflow.owned, (inflow.indptr, inflow.columns, inflow.values)
-    group, first = np.arange(inflow.width, dtype=np.uint32), np.arange(owned + 1, dtype=np.uint32)
-    members, mass = group[:owned].copy(), x[:owned]
+    comm = inflow.comm
+    owned = inflow.owned
+    rows = (inflow.indptr, inflow.columns, inflow.values)
+    group = np.arange(inflow.width, dtype=np.uint32)
+    first = np.arange(owned + 1, dtype=np.uint32)
+    members = group[:owned].copy()
+    mass = x[:owned]
     inner: Floats = np.empty(owned)
     _strongest(*rows, x, inner)
     slot, sources = (np.empty(len(inflow.columns) + extra, np.uint32) for extra in (0, 1))
     for _ in range(pairings):
-        (partner, host), sums = np.full((2, len(inner)), _UNSET), np.zeros(len(inner))
+        partner, host = np.full((2, len(inner)), _UNSET)
+        sums = np.zeros(len(inner))
         _match(*rows, x, group, first, members, inner, mass, partner, host, sums, slot)
         inner, mass = _merge(partner, host, inner, mass, group[:owned])
         first = list_members(group[:owned], len(inner), members)
-    offsets, ghosts = comm.offsets(len(inner)), inflow.ghosts
+    offsets = comm.offsets(len(inner))
+    ghosts = inflow.ghosts
     if comm.size > 1:
         numbers = inflow.with_ghosts(group[:owned] + offsets[comm.rank])[owned:]
         ghosts, position = ranked(numbers.astype(np.int64))
         group[owned:] = len(inner) + position
-    indptr, seen = np.zeros_like(first), np.zeros(len(inner) + len(ghosts), np.uint32)
+    indptr = np.zeros_like(first)
+    seen = np.zeros(len(inner) + len(ghosts), np.uint32)
     _pattern(inflow.indptr, inflow.columns, group, first, members, seen, slot, indptr, sources)
     flux = np.zeros(_SPARE + int(indptr[-1]))
     coarse = RowBlock(comm, offsets, indptr, sources[: indptr[-1]].copy(), flux[_SPARE:], ghosts)
@@ -98,7 +105,8 @@ def _match(
     for g in range(np.uint32(len(inner))):
         if partner[g] != _UNSET:
             continue
-        count, sums[g] = np.uint64(0), -np.inf
+        count = np.uint64(0)
+        sums[g] = -np.inf
         highest = highest_free = _bid(0.0, g)
         for k in range(first[g], first[g + _ONE]):
             fetch_ahead(indptr, sources, members, k)
@@ -112,16 +120,18 @@ def _match(
                     bid = _bid(sums[h], h)  # sums only grow, so the last bid is the highest
                     highest = max(highest, bid)
                     highest_free = max(highest_free, bid & -np.int64(partner[h] == _UNSET))
-        strongest, free, sums[g] = np.uint32(~highest), np.uint32(~highest_free), 0.0
-        top, best = sums[strongest], sums[free]
+        strongest = np.uint32(~highest)
+        free = np.uint32(~highest_free)
+        sums[g] = 0.0
+        top = sums[strongest]
+        best = sums[free]
         for c in range(count):
             sums[touched[c]] = 0.0
-        lighter, guest = (
-            (g if mass[g] < mass[free] else free),
-            (g if mass[g] < mass[strongest] else strongest),
-        )
+        lighter = g if mass[g] < mass[free] else free
+        guest = g if mass[g] < mass[strongest] else strongest
         if best > 0 and best >= max(_STRONG * top, _BARRIER * inner[lighter]):
-            partner[g], partner[free] = free, g
+            partner[g] = free
+            partner[free] = g
         elif top >= _BARRIER * max(inner[g], inner[guest]):
             host[g] = strongest
 
@@ -134,13 +144,16 @@ def _merge(
 
     Those left over join a pair, never each other, or a group could run on along a flow.
     """
-    number, count = np.full(len(partner), _UNSET), 0
+    number = np.full(len(partner), _UNSET)
+    count = 0
     for g in range(len(partner)):
         if partner[g] < g:
             number[g] = number[partner[g]]
         elif partner[g] != _UNSET or host[g] == _UNSET or partner[host[g]] == _UNSET:
-            number[g], count = count, count + 1
-    joint, total = np.zeros(count), np.zeros(count)
+            number[g] = count
+            count = count + 1
+    joint = np.zeros(count)
+    total = np.zeros(count)
     for g in range(len(partner)):
         if number[g] == _UNSET:
             number[g] = number[host[g]]

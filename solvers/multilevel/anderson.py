@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, inline, leaf_kernel, prefetch
-from sparsenet.core.lanes import (
+from sparsenet.core.kernels.compiled import Array, Floats, inline, leaf_kernel, prefetch
+from sparsenet.core.kernels.lanes import (
     AHEAD,
     LANES,
     Lanes,
@@ -28,9 +27,11 @@ from sparsenet.core.lanes import (
     streamed,
     total,
 )
+from sparsenet.core.parallel.comm import Comm
 
 _NEAR = 0.25  # while steps are longer, g is too far from linear to extrapolate
-_UNSEEN, _TINY = 1e-170, 1e-300
+_UNSEEN = 1e-170
+_TINY = 1e-300
 _PIECE = 1024  # entries that stay in the cache while every vector of the history passes by
 
 
@@ -61,14 +62,21 @@ class Anderson:
     def __init__(
         self, comm: Comm, x: Floats, owned: int, unit: float = 0.0, *, lean: bool = False
     ) -> None:
-        blocks, (depth, kind) = -(-len(x) // LANES), (2, np.uint16) if lean else (5, np.float32)
-        self.comm, self.owned, self.unit, self.steps = comm, owned, unit, 0
-        self.x, self.mass = aligned(blocks), comm.sum(float(x[:owned].sum()))
+        blocks = -(-len(x) // LANES)
+        depth, kind = (2, np.uint16) if lean else (5, np.float32)
+        self.comm = comm
+        self.owned = owned
+        self.unit = unit
+        self.steps = 0
+        self.x = aligned(blocks)
+        self.mass = comm.sum(float(x[:owned].sum()))
         self.x[:owned] = x[:owned]
         # The last g(x) - x; and h, where x is (1 + h) / (1 - h) times the last g(x).
-        self.step, self.lean = aligned(blocks, np.float32), aligned(blocks, kind)
+        self.step = aligned(blocks, np.float32)
+        self.lean = aligned(blocks, kind)
         self.history = aligned(2 * depth * blocks, kind).reshape(depth, 2, -1)  # images, residuals
-        self.gram, self.products = np.zeros((depth, depth)), np.zeros(depth)
+        self.gram = np.zeros((depth, depth))
+        self.products = np.zeros(depth)
 
     def restart(self) -> None:
         """Forget the history, because g has changed."""
@@ -90,8 +98,11 @@ class Anderson:
 
     def record(self, y: Floats, mass: float) -> Step:
         """Take in y = g(x), and its mass. Collective."""
-        depth, row = len(self.gram), self._next_row
-        held, sums, self.scale = min(self.steps, depth), np.zeros(2 * depth + 6), 1 / mass
+        depth = len(self.gram)
+        row = self._next_row
+        held = min(self.steps, depth)
+        sums = np.zeros(2 * depth + 6)
+        self.scale = 1 / mass
         past = (self.step, self.lean, self.history, row, held)
         _record(self.x, y, self.owned, 1 / self.mass, self.scale, self.unit, *past, sums)
         sums = self.comm.sum(sums)
@@ -150,25 +161,39 @@ def _record(
 ) -> None:
     """Store one row of the history. Adds up its products with the others, the residual's, and
     then what makes a `Step`."""
-    depth, images, residuals = len(history), history[row, 0], history[row, 1]
-    zero, one, two, tiny = splat(0.0), splat(1.0), splat(2.0), splat(_TINY)
+    depth = len(history)
+    images = history[row, 0]
+    residuals = history[row, 1]
+    zero = splat(0.0)
+    one = splat(1.0)
+    two = splat(2.0)
+    tiny = splat(_TINY)
     change = relative = weight = moved = turned = large_changes = zero
     for start in range(0, owned, _PIECE):
         stop = min(start + _PIECE, owned)
         for at in range(start, stop, LANES):
-            raw, h, last = _own(x, at, owned), streamed(leans, at), streamed(steps, at)
-            new, old = splat(y_scale) * _own(y, at, owned), splat(x_scale) * raw
-            step, size, spread = new - old, _size(unit, old + new), root(old + new)
-            relative, weight = relative + magnitude(step) / (spread + tiny), weight + spread
+            raw = _own(x, at, owned)
+            h = streamed(leans, at)
+            last = streamed(steps, at)
+            new = splat(y_scale) * _own(y, at, owned)
+            old = splat(x_scale) * raw
+            step = new - old
+            size = _size(unit, old + new)
+            spread = root(old + new)
+            relative = relative + magnitude(step) / (spread + tiny)
+            weight = weight + spread
             is_large = above(splat(20.0) * magnitude(step), old + new)
-            large_changes, step = large_changes + masked(one, is_large), step * size
-            after, before = new * (one + h), raw * (one - h)
+            large_changes = large_changes + masked(one, is_large)
+            step = step * size
+            after = new * (one + h)
+            before = raw * (one - h)
             prefetch(images, at + AHEAD)
             prefetch(residuals, at + AHEAD)
             store(images, at, two * (after - before) / (after + before + tiny))
             store(residuals, at, step - last)
             store(steps, at, step)
-            change, turned = change + magnitude(step), turned + magnitude(step - last)
+            change = change + magnitude(step)
+            turned = turned + magnitude(step - last)
             moved = moved + magnitude(size * (old - before / (one + h)) + last)
         for k in range(held):
             gram = product = zero
@@ -197,7 +222,9 @@ def _extrapolate(
     masses: Floats,
 ) -> tuple[float, float]:
     """Returns the distance of the move, and its product with the step."""
-    one, moved, along = splat(1.0), splat(0.0), splat(0.0)
+    one = splat(1.0)
+    moved = splat(0.0)
+    along = splat(0.0)
     for start in range(0, owned, _PIECE):
         mass = splat(0.0)
         for at in range(start, min(start + _PIECE, owned), LANES):
@@ -205,14 +232,18 @@ def _extrapolate(
             for k in range(len(weights)):
                 h = h - splat(weights[k] / 2) * streamed(history[k, 0], at)
             store(leans, at, lesser(greater(h, splat(-0.6)), splat(0.6)))
-            h, image, step = load(leans, at), splat(scale) * _own(y, at, owned), streamed(steps, at)
+            h = load(leans, at)
+            image = splat(scale) * _own(y, at, owned)
+            step = streamed(steps, at)
             new = image * ((one + h) / (one - h))
             prefetch(x, at + AHEAD)
             prefetch(leans, at + AHEAD)
             store(x, at, new)
             store(y, at, new)
             move = (new - image) * _size(unit, image + image)
-            mass, moved, along = mass + new, moved + magnitude(move), along + (move + step) * step
+            mass = mass + new
+            moved = moved + magnitude(move)
+            along = along + (move + step) * step
         masses[start // _PIECE] = total(mass)
     return total(moved), total(along)
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats, Index, Mask, kernel, summing_kernel
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.rows import GATHER_BELOW, RowBlock
+from sparsenet.core.kernels.compiled import Floats, Index, Mask, kernel, summing_kernel
+from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
 from sparsenet.solvers import gth
 from sparsenet.solvers.balance import FLOOR
 from sparsenet.solvers.multilevel.aggregation import Aggregates, aggregate
@@ -55,7 +55,9 @@ class Level:
 
     def __init__(self, inflow: RowBlock, exit: Floats, shrink: float = 1.0) -> None:
         """`shrink` is how much smaller it is than the last level that is visited twice."""
-        self.inflow, self.exit, self.shrink = inflow, exit, shrink
+        self.inflow = inflow
+        self.exit = exit
+        self.shrink = shrink
         self.density = inflow.comm.sum(len(inflow.columns)) / inflow.size
         self.coarse: CoarseGrid | None = None
         self.weights: Floats = np.empty(0)  # those of the last lumping
@@ -133,12 +135,14 @@ class CoarsestLevel:
     """The coarsest level, solved exactly."""
 
     def __init__(self, inflow: RowBlock) -> None:
-        self.inflow, self.band = inflow, gth.band_of(inflow, reorder=False)
+        self.inflow = inflow
+        self.band = gth.band_of(inflow, reorder=False)
         self.law: Floats = np.empty(0)
         self._inverse: Floats | None = None
 
     def cycle(self, x: Floats, options: CycleOptions) -> None:
-        self.law, self._inverse = gth.eliminate(self.inflow, self.band)[0], None
+        self.law = gth.eliminate(self.inflow, self.band)[0]
+        self._inverse = None
         np.maximum(self.law * x.sum(), FLOOR, out=x)
 
     def inverse(self) -> Floats:
@@ -147,9 +151,12 @@ class CoarsestLevel:
         if self._inverse is None:
             rates = np.zeros((self.inflow.size,) * 2)
             np.add.at(rates, (self.inflow.entry_rows(), self.inflow.columns), self.inflow.values)
-            exit, held = rates.sum(axis=0), self.law.argmax()
+            exit = rates.sum(axis=0)
+            held = self.law.argmax()
             matrix = np.eye(len(exit)) - rates / exit
-            matrix[held, :], matrix[:, held], matrix[held, held] = 0, 0, 1
+            matrix[held, :] = 0
+            matrix[:, held] = 0
+            matrix[held, held] = 1
             try:
                 inverse = np.linalg.inv(matrix) / exit[:, None]
             except np.linalg.LinAlgError:
@@ -163,7 +170,8 @@ class CoarseGrid:
     """The lumped chain below a level, and the correction that it gives."""
 
     def __init__(self, fine: Level, aggregates: Aggregates) -> None:
-        self.aggregates, self.over_correction = aggregates, 0.0
+        self.aggregates = aggregates
+        self.over_correction = 0.0
         rows = aggregates.inflow
         is_stuck = fine.inflow.size < _LEAST_SHRINK * rows.size
         is_light = rows.comm.sum(len(rows.columns)) < _SHARED_FROM * rows.comm.size
@@ -184,8 +192,10 @@ class CoarseGrid:
 
     def lump(self, fine: RowBlock, x: Floats) -> Floats:
         """Set the coarse rates with the weights x; returns the masses of its level. Collective."""
-        a, rows = self.aggregates, self.aggregates.inflow
-        mass, join = self.mass[: rows.owned], rows.comm.concatenate
+        a = self.aggregates
+        rows = self.aggregates.inflow
+        mass = self.mass[: rows.owned]
+        join = rows.comm.concatenate
         _lump_flux(fine.columns, fine.values, x, a.group[: fine.owned], a.slot, a.flux, mass)
         rows.halo.update(self.mass)
         _to_rates(rows.columns, rows.values, np.reciprocal(self.mass, out=self.x), self.exit)
@@ -199,11 +209,13 @@ class CoarseGrid:
 
     def correct(self, fine: RowBlock, x: Floats, options: CycleOptions) -> None:
         """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
-        a, whole = self.aggregates, self.lump(fine, x)
+        a = self.aggregates
+        whole = self.lump(fine, x)
         solved, scale = (
             self._solve_gathered(whole, options) if self.gathered else self._solve(options)
         )
-        group, mass = a.group[: fine.owned], self.mass[: a.inflow.owned]
+        group = a.group[: fine.owned]
+        mass = self.mass[: a.inflow.owned]
         _rescale(x, group, solved, mass, scale, self.over_correction, options.step_limit)
 
     def _solve(self, options: CycleOptions) -> tuple[Floats, float]:
@@ -251,7 +263,8 @@ def _to_rates(sources: Index, flux: Floats, per_mass: Floats, exit: Floats) -> N
 
 @kernel
 def _low(group: Index, x: Floats, exit: Floats, count: int, share: float) -> Mask:
-    top, is_low = np.zeros(count), np.empty(len(x), np.bool_)
+    top = np.zeros(count)
+    is_low = np.empty(len(x), np.bool_)
     for i in range(len(x)):
         top[group[i]] = max(top[group[i]], x[i] * exit[i])
     for i in range(len(x)):

@@ -14,9 +14,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, Ints, leaf_kernel, prefetch
-from sparsenet.core.lanes import LANES, aligned
-from sparsenet.core.rows import RowBlock, ranked
+from sparsenet.core.kernels.compiled import Floats, Index, Ints, leaf_kernel, prefetch
+from sparsenet.core.kernels.lanes import LANES, aligned
+from sparsenet.core.sparse.rows import RowBlock, ranked
 from sparsenet.solvers.balance import FLOOR
 from sparsenet.solvers.graph.contraction import Relabelling, fetch_ahead, list_members
 from sparsenet.solvers.multilevel.cycle import CycleOptions
@@ -33,12 +33,16 @@ class Downwind:
     """
 
     strategies = ((CycleOptions(0.0, True, np.inf), 6),)
-    is_lean, steps = True, 1
+    is_lean = True
+    steps = 1
 
     def __init__(self, inflow: RowBlock, line: Index, move: Relabelling | None = None) -> None:
         self.owned = size = inflow.owned
-        self.comm, self.move, self.width = inflow.comm, move, inflow.width
-        self.order, place = np.empty(size, np.uint32), np.empty(self.width, np.uint32)
+        self.comm = inflow.comm
+        self.move = move
+        self.width = inflow.width
+        self.order = np.empty(size, np.uint32)
+        place = np.empty(self.width, np.uint32)
         self.first = list_members(line, int(line.max(initial=0)) + 1, self.order)
         place[self.order] = np.arange(size, dtype=np.uint32)
         ghosts = inflow.ghosts
@@ -48,7 +52,8 @@ class Downwind:
             place[size:] = size + position
         self.halo = self.comm.halo(size, ghosts)
         self.others = (np.zeros(size + 1, np.uint32), np.empty_like(inflow.columns))
-        self.rates, leaving = np.empty_like(inflow.values), np.zeros(inflow.width)
+        self.rates = np.empty_like(inflow.values)
+        leaving = np.zeros(inflow.width)
         self.bands = (np.zeros(size), np.zeros(size), leaving[:size])
         split = (*self.others, self.rates, *self.bands[:2], leaving)
         rows = (inflow.indptr, inflow.columns, inflow.values, self.order, place, self.first)
@@ -60,7 +65,8 @@ class Downwind:
     @classmethod
     def of(cls, inflow: RowBlock) -> Downwind | None:
         """None unless much of the chain can jump, and nearly all the rest is in such lines."""
-        comm, is_hub = inflow.comm, (counts := np.diff(inflow.indptr)) >= _MANY
+        comm = inflow.comm
+        is_hub = (counts := np.diff(inflow.indptr)) >= _MANY
         if inflow.size > 4 * (jumps := comm.sum(int(counts[is_hub].sum()))):
             return None
         sample = inflow.values[np.repeat(is_hub, counts)][:: 1 + jumps // _SAMPLE]
@@ -76,7 +82,8 @@ class Downwind:
     def _across_ranks(cls, inflow: RowBlock, kept: RowBlock, piece: Index) -> Downwind | None:
         """From each rank's pieces of the lines. None if they are too short to be joined on every
         rank, or if the lines are too long to be shared out."""
-        comm, sizes = inflow.comm, np.bincount(piece)
+        comm = inflow.comm
+        sizes = np.bincount(piece)
         offsets = comm.offsets(len(sizes))
         if 8 * offsets[-1] * comm.size > inflow.size:
             return None
@@ -141,8 +148,10 @@ def _components(rows: RowBlock) -> Index:
 def _links(rows: RowBlock, piece: Floats, offsets: Ints) -> RowBlock:
     """The graph of the pieces, which are numbered through the ranks by the `offsets`. No piece
     leaves its rank, so this spares the sorting and sending of `Relabelling.matrix`."""
-    (first, stop), label = offsets[rows.comm.rank :][:2].tolist(), piece.astype(np.uint32)
-    source, target = label[rows.columns], np.repeat(label[: rows.owned], np.diff(rows.indptr))
+    first, stop = offsets[rows.comm.rank :][:2].tolist()
+    label = piece.astype(np.uint32)
+    source = label[rows.columns]
+    target = np.repeat(label[: rows.owned], np.diff(rows.indptr))
     apart = np.flatnonzero(source != target)
     entries = (
         target[apart].astype(np.int64) - first,

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from sparsenet.core.compiled import Floats
-from sparsenet.core.lanes import LANES, aligned
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.kernels.lanes import LANES, aligned
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.multilevel import linearized
 from sparsenet.solvers.multilevel.cycle import CycleOptions, FineLevel
@@ -60,8 +60,10 @@ class Aggregation:
     is_lean = False
 
     def __init__(self, balance: Balance) -> None:
-        self.top, self.owned = FineLevel(balance.inflow, balance.exit), balance.inflow.owned
-        self.steps, self.width = self.top.steps, balance.inflow.width
+        self.top = FineLevel(balance.inflow, balance.exit)
+        self.owned = balance.inflow.owned
+        self.steps = self.top.steps
+        self.width = balance.inflow.width
 
     def vector_of(self, x: Floats) -> Floats:
         vector = aligned(self.width // LANES + 1)

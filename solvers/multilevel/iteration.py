@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsenet.core import memory, progress
-from sparsenet.core.compiled import Floats
+from sparsenet.core import progress
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Estimate, Proposals
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel import memory
+from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Iterate, Proposals
 from sparsenet.solvers.multilevel.anderson import Anderson, Step
 from sparsenet.solvers.multilevel.cycle import CycleOptions
 from sparsenet.solvers.multilevel.hierarchy import Aggregation, Hierarchy
@@ -47,9 +48,11 @@ def proposals(
     """
     if balance.size >= memory.LARGE:
         memory.give_back()
-    run, found = _Run(balance, kind(balance), guess, is_relative=False), math.inf
+    run = _Run(balance, kind(balance), guess, is_relative=False)
+    found = math.inf
     for count in range(1, cycles + 1):
-        error, is_stalled = run.advance(), not run.strategies
+        error = run.advance()
+        is_stalled = not run.strategies
         done = abs(math.log(min(error, 1.0)) / math.log(tol))
         progress.report(f"solving {balance.size:,} states", min(done, 1.0))
         if checkpointer and balance.comm.max(int(checkpointer.is_due())):
@@ -58,11 +61,12 @@ def proposals(
             continue
         if not (is_kept := balance.size < memory.LARGE and not is_stalled):
             run.iteration.top.forget(2**63)  # the answer and its test would add to its memory
-        x, is_relative = run.image(), run.is_relative
+        x = run.image()
+        is_relative = run.is_relative
         if not is_kept:
             del run
             memory.give_back()
-        found = yield Estimate(x, error, count)
+        found = yield Iterate(x, error, count)
         is_close = found < _CLOSE * tol and not is_stalled
         aim = error * tol / found / 2 if is_close else tol
         if count > patience and not is_close:
@@ -79,8 +83,10 @@ class _Run:
     def __init__(
         self, balance: Balance, top: Hierarchy, guess: Floats | None, *, is_relative: bool
     ) -> None:
-        self.iteration, self.history = _Iteration(balance, top, guess, is_relative), _History()
-        self.strategies, self.is_relative = list(top.strategies), is_relative
+        self.iteration = _Iteration(balance, top, guess, is_relative)
+        self.history = _History()
+        self.strategies = list(top.strategies)
+        self.is_relative = is_relative
         self.coarse = min(_REGROUP_BELOW, max(balance.size, _SMALL))
 
     def image(self) -> Floats:
@@ -92,7 +98,9 @@ class _Run:
 
     def advance(self) -> float:
         """One cycle; returns the total variation that the changes suggest."""
-        iteration, history, (options, patience) = self.iteration, self.history, self.strategies[0]
+        iteration = self.iteration
+        history = self.history
+        options, patience = self.strategies[0]
         history.add(*iteration.advance(options))
         if history.is_slow():
             iteration.top.steps = 2
@@ -100,7 +108,8 @@ class _Run:
             # Linear cycles get the blame first, as rounding stalls them sooner.
             del self.strategies[: not (iteration.was_linear and iteration.may_linearize)]
             iteration.regroup()
-            iteration.may_linearize, self.history = False, _History()
+            iteration.may_linearize = False
+            self.history = _History()
         elif history.weights_have_moved():
             iteration.regroup(2**63 if self.is_relative else self.coarse)
         elif history.is_sluggish():
@@ -122,14 +131,17 @@ class _Iteration:
     def __init__(
         self, balance: Balance, top: Hierarchy, guess: Floats | None, is_relative: bool
     ) -> None:
-        self.comm, self.size, self.top = balance.comm, balance.size, top
+        self.comm = balance.comm
+        self.size = balance.size
+        self.top = top
         guess = np.ones(balance.inflow.owned) if guess is None else guess
         self.y = top.vector_of(balance.normalized(guess))
         self.is_settled = False  # whether the finest aggregates were chosen with good weights
         unit = is_relative / balance.size
         self.anderson = Anderson(self.comm, self.y, top.owned, unit, lean=top.is_lean)
         self.since_lumping: list[Step] = []
-        self.may_linearize, self.was_linear = not is_relative, False
+        self.may_linearize = not is_relative
+        self.was_linear = False
 
     def image(self) -> Floats:
         """Of each local state. It borrows y, so that a large solve needs no more memory."""
@@ -172,7 +184,8 @@ class _Iteration:
     def regroup(self, below: int = 2**63) -> None:
         """The levels with fewer than `below` states; all, if the finest may span a valley."""
         if not self.is_settled and (self.size < below or self.top.has_new_valley(self.image)):
-            below, self.is_settled = 2**63, self.anderson.steps > 2
+            below = 2**63
+            self.is_settled = self.anderson.steps > 2
         self.top.forget(below)
         self.anderson.restart()
         self.since_lumping = []

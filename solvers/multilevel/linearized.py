@@ -6,7 +6,7 @@ which is a difference, so it can miss a slow mode; the acceptance test then send
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, kernel, summing_kernel
+from sparsenet.core.kernels.compiled import Floats, Index, kernel, summing_kernel
 from sparsenet.solvers.balance import FLOOR
 from sparsenet.solvers.multilevel.cycle import CoarseGrid, CoarsestLevel, FineLevel, Level
 
@@ -16,7 +16,8 @@ _ONE = np.uint32(1)
 def cycle(top: FineLevel, x: Floats) -> float:
     """Improve x, a local vector with room for its ghosts. Returns the L1 size of this rank's
     part of the coarse correction. Collective."""
-    rows, coarse = top.inflow, top.coarse
+    rows = top.inflow
+    coarse = top.coarse
     assert coarse is not None
     group = coarse.aggregates.group[: rows.owned]
     right, mass = np.zeros((2, coarse.aggregates.inflow.owned))
@@ -29,7 +30,8 @@ def cycle(top: FineLevel, x: Floats) -> float:
 
 def _solve(coarse: CoarseGrid, right: Floats) -> Floats:
     """About the change of mass d with (exit - inflow) d = right."""
-    level, rows = coarse.level, coarse.aggregates.inflow
+    level = coarse.level
+    rows = coarse.aggregates.inflow
 
     def solved(right: Floats) -> Floats:
         if isinstance(level, CoarsestLevel):
@@ -46,9 +48,11 @@ def _solve(coarse: CoarseGrid, right: Floats) -> Floats:
 
 
 def _visit(level: Level, right: Floats, change: Floats, is_zero: bool) -> None:
-    rows, coarse = level.inflow, level.coarse
+    rows = level.inflow
+    coarse = level.coarse
     assert coarse is not None
-    csr, group = (rows.indptr, rows.columns, rows.values), coarse.aggregates.group[: rows.owned]
+    csr = (rows.indptr, rows.columns, rows.values)
+    group = coarse.aggregates.group[: rows.owned]
     left = np.zeros(coarse.aggregates.inflow.owned)
     if not is_zero:
         rows.halo.update(change)
@@ -133,7 +137,8 @@ def sweeps(
     for forward in (True, False):
         for k in range(n):
             i = np.uint32(k if forward else n - 1 - k)
-            time, inflow = 1 / exit[i], right[i]
+            time = 1 / exit[i]
+            inflow = right[i]
             for e in range(indptr[i], indptr[i + _ONE]):
                 inflow += rates[e] * x[sources[e]]
             x[i] = inflow * time

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, kernel, stream
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Index, kernel, stream
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import FLOOR
 
 # Of what elimination takes from a pivot. With all of it, rounding would grow along a drift.
@@ -30,8 +30,10 @@ class IncompleteLU:
     """
 
     def __init__(self, inflow: RowBlock, exit: Floats) -> None:
-        self.inflow, self.exit = inflow, exit
-        self.middle, self.time = np.empty(inflow.owned, np.uint32), np.empty(inflow.owned)
+        self.inflow = inflow
+        self.exit = exit
+        self.middle = np.empty(inflow.owned, np.uint32)
+        self.time = np.empty(inflow.owned)
         _factor(inflow.indptr, inflow.columns, inflow.values, exit, self.middle, self.time)
 
     def smooth(self, x: Floats, steps: int, spare: Floats) -> None:
@@ -59,7 +61,8 @@ def _sweep(
     for k in range(n):
         i = np.uint32(k if forward else n - 1 - k)
         # The division is kept off the path from one state's value to the next one's.
-        time, inflow = (1 - damping) / exit[i], 0.0
+        time = (1 - damping) / exit[i]
+        inflow = 0.0
         for e in range(indptr[i], indptr[i + _ONE]):
             inflow += rates[e] * x[sources[e]]
         x[i] = max(inflow * time + damping * x[i], FLOOR)
@@ -73,20 +76,24 @@ def _factor(
     owned = len(time)
     cursor = np.empty(owned, np.uint32)  # in each earlier row, at the first state not yet passed
     for i in range(owned):
-        pivot, middle[i] = exit[i], indptr[i]
+        pivot = exit[i]
+        middle[i] = indptr[i]
         for e in range(indptr[i], indptr[i + 1]):
             k = sources[e]
             if k >= i:
                 if k < owned:
                     break
                 continue
-            f, last = cursor[k], indptr[k + _ONE]
+            f = cursor[k]
+            last = indptr[k + _ONE]
             while f < last and sources[f] < i:
                 f += _ONE
             if f < last and sources[f] == i:
                 pivot -= _TAKEN * rates[e] * (rates[f] * time[k])
-            cursor[k], middle[i] = f, e + _ONE
-        cursor[i], time[i] = middle[i], 1 / pivot
+            cursor[k] = f
+            middle[i] = e + _ONE
+        cursor[i] = middle[i]
+        time[i] = 1 / pivot
 
 
 @kernel
@@ -110,11 +117,13 @@ def _forward(
             for e in range(middle[i], indptr[i + _ONE]):
                 later += rates[e] * x[sources[e]]
             later *= time[i]
-        kept, earlier = (exit[i] * time[i] - 1) * x[i], 0.0
+        kept = (exit[i] * time[i] - 1) * x[i]
+        earlier = 0.0
         for e in range(indptr[i], middle[i]):
             earlier += rates[e] * t[sources[e]]
         y = max(earlier * time[i] - kept, 0.0)
-        x[i], t[i] = y, later + y
+        x[i] = y
+        t[i] = later + y
 
 
 @kernel
@@ -122,7 +131,8 @@ def _backward(
     indptr: Index, middle: Index, sources: Index, rates: Floats, time: Floats, x: Floats, t: Floats
 ) -> None:
     for k in range(len(time)):
-        i, later = np.uint64(len(time) - 1 - k), 0.0
+        i = np.uint64(len(time) - 1 - k)
+        later = 0.0
         last = np.uint64(indptr[i + _ONE])
         stream(sources, rates, indptr[i + _ONE], False)
         for back in range(np.uint64(1), last - np.uint64(middle[i]) + np.uint64(1)):

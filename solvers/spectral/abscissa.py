@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.options import option
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.graph.classes import components
 from sparsenet.solvers.spectral import perron
 
@@ -46,7 +46,8 @@ def bracket_blocks(matrix: Metzler, tol: float | None, slack: float = 0.0) -> Bl
     search = _Search(matrix, tol, slack)
     search.narrow_small_blocks()
     search.narrow_the_rest()
-    lower, upper = search.lower - slack, search.upper + slack
+    lower = search.lower - slack
+    upper = search.upper + slack
     ends = float(lower.max()), float(upper.max())
     if tol is not None and ends[1] - ends[0] > max(tol * max(1, *map(abs, ends)), search.noise):
         raise ConvergenceError(
@@ -60,7 +61,9 @@ class _Search:
     """`block` numbers the block of each local row; the brackets are known to every rank."""
 
     def __init__(self, matrix: Metzler, tol: float | None, slack: float) -> None:
-        self.comm, self.tol, self.slack = matrix.comm, tol, slack
+        self.comm = matrix.comm
+        self.tol = tol
+        self.slack = slack
         label = components(matrix.off)
         roots = np.unique(self.comm.concatenate(np.unique(label)))
         self.block: Ints = np.searchsorted(roots, label)
@@ -68,13 +71,15 @@ class _Search:
         self.matrix = (
             replace(matrix, off=matrix.off.within(self.block)) if len(roots) > 1 else matrix
         )
-        self.lower, self.upper = np.full(len(roots), -np.inf), np.full(len(roots), np.inf)
+        self.lower = np.full(len(roots), -np.inf)
+        self.upper = np.full(len(roots), np.inf)
         self.methods = np.full(len(roots), "row sums", dtype=object)
         self._evaluate(np.zeros(len(label)))
 
     def _evaluate(self, log_x: Floats) -> None:
         _, sums, rounding = perron.ratios(self.matrix, log_x)
-        lower, upper = np.full(len(self.sizes), np.inf), np.full(len(self.sizes), -np.inf)
+        lower = np.full(len(self.sizes), np.inf)
+        upper = np.full(len(self.sizes), -np.inf)
         np.minimum.at(lower, self.block, sums - rounding)
         np.maximum.at(upper, self.block, sums + rounding)
         self.lower = np.maximum(self.lower, self.comm.min(lower))
@@ -96,9 +101,12 @@ class _Search:
         small = self._open() & (self.sizes <= _DENSE_SIZE)
         if small.sum() <= _FEW:
             return
-        comm, off, mine = self.comm, self.matrix.off, np.flatnonzero(small[self.block])
+        comm = self.comm
+        off = self.matrix.off
+        mine = np.flatnonzero(small[self.block])
         entries = self.matrix.to_scipy()[mine].tocoo()
-        block, rows = self.block[mine][entries.row], off.first + mine[entries.row]
+        block = self.block[mine][entries.row]
+        rows = off.first + mine[entries.row]
         dealt = comm.send(
             block % comm.size, block, rows, entries.col.astype(np.int64), entries.data
         )
@@ -127,14 +135,18 @@ def _solve_stacks(
     states, first = np.unique(rows, return_index=True)
     order = np.lexsort((states, block[first], sizes[block[first]]))
     place = np.argsort(order)
-    rows, columns = place[np.searchsorted(states, rows)], place[np.searchsorted(states, columns)]
-    size_at, log_x, start = sizes[block[first]][order], np.zeros(len(states)), 0
+    rows = place[np.searchsorted(states, rows)]
+    columns = place[np.searchsorted(states, columns)]
+    size_at = sizes[block[first]][order]
+    log_x = np.zeros(len(states))
+    start = 0
     while start < len(states):
         size = size_at[start]
         stop = min(
             np.searchsorted(size_at, size, "right"), start + _DENSE_ENTRIES // size**2 * size
         )
-        stack, inside = np.zeros((stop - start, size)), (rows >= start) & (rows < stop)
+        stack = np.zeros((stop - start, size))
+        inside = (rows >= start) & (rows < stop)
         stack[rows[inside] - start, (columns[inside] - start) % size] = values[inside]
         log_x[start:stop] = perron.dense_vectors(stack.reshape(-1, size, size)).ravel()
         start = stop

@@ -13,8 +13,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Array
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.kernels.compiled import Array
 from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.engines import engine
@@ -23,8 +23,12 @@ from sparsenet.solvers.spectral.scaling import FACTOR_WORK, Operator, ScaledBloc
 
 DENSE_BELOW = 600
 _SPARE = 2  # eigenvalues beyond those wanted
-_MOST_SCALINGS, _MOST_MOVES, _MOST_PROBES = 8, 8, 60
-_FINE, _ROUGH, _PROBE = 1e-13, 1e-2, 5e-2
+_MOST_SCALINGS = 8
+_MOST_MOVES = 8
+_MOST_PROBES = 60
+_FINE = 1e-13
+_ROUGH = 1e-2
+_PROBE = 5e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,10 @@ class Search:
     """`library` names the engine whose Krylov method is used. Everything is collective."""
 
     def __init__(self, block: ScaledBlock, count: int, tol: float, library: str) -> None:
-        self.block, self.count, self.tol, self.library = block, count, tol, library
+        self.block = block
+        self.count = count
+        self.tol = tol
+        self.library = library
         size = block.rates.size
         self.wanted = min(count + _SPARE, size - 3)
         self.is_dense = size < max(DENSE_BELOW, min(4 * count, 3000))
@@ -61,7 +68,8 @@ class Search:
 
     def slowest(self) -> list[Mode]:
         """By rate of decay; at least the first `count`, if the block has so many."""
-        stay, modes = 0.0 if self.is_dense else self.block.longest_stay(), self._slowest()
+        stay = 0.0 if self.is_dense else self.block.longest_stay()
+        modes = self._slowest()
         # The reciprocals of the eigenvalues sum to Kemeny's constant, which is about any such stay
         # at least. That holds whatever a Krylov method has missed.
         if (modes[0].decay - modes[0].error) * stay > 4 * self.block.rates.size:
@@ -211,7 +219,8 @@ class Search:
         for _ in range(_MOST_PROBES):
             shift = complex(path(min(at, end)))
             step = 1 / self._pairs(self.block.resolvent(shift), False, 1, "LM", _PROBE, True)[0][0]
-            nearest, radius = Mode(shift + step, 2 * _PROBE * abs(step), ""), abs(step)
+            nearest = Mode(shift + step, 2 * _PROBE * abs(step), "")
+            radius = abs(step)
             if (
                 getattr(nearest, depth) < width + nearest.error
                 and abs(nearest.value) > known + nearest.error
@@ -297,14 +306,16 @@ class Search:
     ) -> list[Mode]:
         """`back` takes the operator's eigenvalues to B's. With `noise` the operator is B's inverse
         to that error, and the residual is its own; otherwise the residual is B's."""
-        block, modes = self.block, []
+        block = self.block
+        modes = []
         restarts = restarts or (8 if self.can_factorize else 300)
         with np.errstate(all="ignore"):
             values, right, left, method = self._both_sides(
                 operator, which, restarts, wanted or self.wanted
             )
             for theta, x, y in zip(values.astype(complex).tolist(), right.T, left.T, strict=True):
-                value, size = back(theta), block.norm(y)
+                value = back(theta)
+                size = block.norm(y)
                 if noise is None:
                     error = size * block.norm(block.apply(x) - value * x) + block.rounding(x, y)
                 else:
@@ -320,7 +331,8 @@ def _merged(direct: list[Mode], inverted: list[Mode]) -> list[Mode]:
 
     A direct one that is lost in its own noise is no slower than the inverse's slowest.
     """
-    modes, rest = [], list(direct)
+    modes = []
+    rest = list(direct)
     for mode in (mode for mode in inverted if 8 * mode.error < abs(mode.value)):
         twin = min(rest, key=lambda other: abs(other.value - mode.value), default=mode)
         if twin is not mode and abs(twin.value - mode.value) <= 4 * (twin.error + mode.error):

@@ -11,15 +11,16 @@ from dataclasses import replace
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Array, Floats, Index, kernel
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Array, Floats, Index, kernel
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.engines import engine
 from sparsenet.solvers.linear.inverse import Inverse, can_factorize
 from sparsenet.solvers.spectral import relaxation
 
-_EIGEN_ROUNDS, _NODA_ROUNDS = 3, 400
+_EIGEN_ROUNDS = 3
+_NODA_ROUNDS = 400
 _LARGE = 20_000  # rows, from which sweeps are tried before the eigensolver
 _PATIENCE = 40  # rounds in which the bracket must narrow
 
@@ -46,17 +47,24 @@ def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, 
     Sweeps or the engine's eigensolver get close. Noda's iteration, an inverse iteration shifted
     to the upper end, then gives every entry of x its own digits. Collective.
     """
-    comm, log_x = matrix.comm, np.zeros(len(matrix.diagonal))
+    comm = matrix.comm
+    log_x = np.zeros(len(matrix.diagonal))
     is_eager = comm.engine == "petsc" and matrix.size > 2
     is_narrow = can_factorize(matrix)
-    eigen_rounds, noda = int(is_eager) if is_narrow else _EIGEN_ROUNDS, _Noda(is_narrow)
-    lower, upper, methods, widths = -np.inf, np.inf, dict[str, None](), list[float]()
+    eigen_rounds = int(is_eager) if is_narrow else _EIGEN_ROUNDS
+    noda = _Noda(is_narrow)
+    lower = -np.inf
+    upper = np.inf
+    methods = dict[str, None]()
+    widths = list[float]()
     for count in range(_NODA_ROUNDS):
         progress.report(f"bracketing the abscissa of {matrix.size:,} rows")
         scaled, sums, rounding = ratios(matrix, log_x)
         low = comm.min(float((sums - rounding).min(initial=np.inf)))
         high = comm.max(float((sums + rounding).max(initial=-np.inf)))
-        lower, upper, noise = max(lower, low), min(upper, high), comm.max(rounding.max(initial=0))
+        lower = max(lower, low)
+        upper = min(upper, high)
+        noise = comm.max(rounding.max(initial=0))
         widths.append(upper - lower)
         is_stuck = count > _PATIENCE and widths[-1] > 0.999 * widths[-_PATIENCE]
         if enough(np.array(lower), np.array(upper)) or widths[-1] <= 6 * noise or is_stuck:
@@ -121,17 +129,20 @@ class _Noda:
 
 def dense_vectors(blocks: Floats) -> Floats:
     """log x for a stack of small dense blocks, by Noda's iteration on all of them at once."""
-    log_x, active = np.zeros(blocks.shape[:2]), np.arange(len(blocks))
+    log_x = np.zeros(blocks.shape[:2])
+    active = np.arange(len(blocks))
     identity = np.eye(blocks.shape[1])
     for _ in range(_NODA_ROUNDS):
         steps = log_x[active, None, :] - log_x[active, :, None]
         scaled = blocks[active] * np.exp(np.where(blocks[active] != 0, steps, 0))
-        sums, size = scaled.sum(axis=2), np.abs(scaled).sum(axis=2).max(axis=1)
+        sums = scaled.sum(axis=2)
+        size = np.abs(scaled).sum(axis=2).max(axis=1)
         noise = EPSILON * size * (4 + np.abs(log_x[active]).max(axis=1))
         going = np.ptp(sums, axis=1) > noise
         if not going.any():
             break
-        shift, active = (sums.max(axis=1) + 4 * noise)[going, None, None], active[going]
+        shift = (sums.max(axis=1) + 4 * noise)[going, None, None]
+        active = active[going]
         x = np.linalg.solve(shift * identity - scaled[going], np.ones((*log_x[active].shape, 1)))
         x = np.maximum(np.abs(x[..., 0]), 1e-30 * np.abs(x).max(axis=1))
         log_x[active] += np.log(x / x.max(axis=1, keepdims=True))
@@ -142,7 +153,8 @@ def dense_vectors(blocks: Floats) -> Floats:
 def _scaled(
     indptr: Index, columns: Index, values: Floats, log_x: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    scaled, sums = np.empty(len(values)), np.zeros(len(indptr) - 1)
+    scaled = np.empty(len(values))
+    sums = np.zeros(len(indptr) - 1)
     rounding = np.zeros(len(sums))
     for i in range(len(sums)):
         for e in range(indptr[i], indptr[i + 1]):

@@ -3,10 +3,10 @@
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.lanes import LANES, aligned
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.kernels.lanes import LANES, aligned
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.multilevel.anderson import Anderson
 from sparsenet.solvers.multilevel.smoothing import gauss_seidel
 
@@ -19,7 +19,9 @@ def perron_vector(matrix: Metzler, aim: float) -> Floats:
     Each step sweeps (s - M) x = 0 twice both ways, with s = sum(M x) / sum(x), which is the
     eigenvalue at a fixed point. Raises ConvergenceError if that is slow.
     """
-    off, comm, owned = matrix.off, matrix.comm, matrix.off.owned
+    off = matrix.off
+    comm = matrix.comm
+    owned = matrix.off.owned
     sums = off.multiply_left(np.ones(owned)) + matrix.diagonal
     top = comm.max(float(matrix.diagonal.max(initial=-np.inf)))
     y = aligned(off.width // LANES + 1)

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Array, Floats
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import acceptance, gth
 from sparsenet.solvers.balance import EPSILON, FLOOR, Balance
 from sparsenet.solvers.elimination import Elimination
@@ -122,7 +122,8 @@ class ScaledBlock:
             raise ConvergenceError(f"the factorization failed ({error or 'no memory'})") from None
 
         def solve(x: Array, left: bool) -> Array:
-            x, side = self.project(x), "T" if left else "N"
+            x = self.project(x)
+            side = "T" if left else "N"
             if isinstance(shift, complex):
                 return self.project(factors.solve(x.astype(complex), side))
             return self.project(in_parts(lambda z: factors.solve(z, side), x))
@@ -136,7 +137,8 @@ class ScaledBlock:
         below the rounding of the rates keep their digits. A Krylov method loses them.
         """
         free = self.rates.numbers != (-1 if self.null is None else self.comm.argmax(self.logs))
-        inner, logs = self.rates.restrict(free), self.logs[free]
+        inner = self.rates.restrict(free)
+        logs = self.logs[free]
         outflow = (self.outflow + self.rates.multiply(1.0 * ~free))[free]
         exact = _eliminated(inner, outflow, logs, FACTOR_WORK if may_iterate else FALLBACK_WORK)
         if exact:
@@ -162,7 +164,8 @@ class ScaledBlock:
 
     def rebalanced(self, x: Array, y: Array) -> "ScaledBlock":
         """Scaled so that these right and left eigenvectors are alike in size, state by state."""
-        rates, sizes = self.rates, []
+        rates = self.rates
+        sizes = []
         links = replace(rates, values=np.ones(len(rates.values)))
         degree = 1 + links.row_sums() + links.multiply_left(np.ones(rates.owned))
         for vector in (x, y):

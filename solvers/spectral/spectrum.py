@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.blocks import Blocks, by_size, totals
 from sparsenet.solvers.graph.classes import components
@@ -22,7 +22,8 @@ def slowest_modes(
 ) -> tuple[list[Mode], Mode | None]:
     """The `count` nonzero eigenvalues of least decay; and if `with_subdominant`, for the rates of a
     transition matrix, the one of greatest modulus. Collective."""
-    comm, label = rates.comm, components(rates)
+    comm = rates.comm
+    label = components(rates)
     crossing = rates.with_ghosts(label)[rates.columns] != label[rates.entry_rows()]
     outflow = replace(rates, values=rates.values * crossing).row_sums()
     alone = np.sort(outflow[(totals(comm, label, np.ones(len(label))) == 1) & (outflow > 0)])[
@@ -30,7 +31,8 @@ def slowest_modes(
     ]
     found = [Mode(complex(-rate), EPSILON * rate, "exact") for rate in alone.tolist()]
     large, is_small = by_size(comm, label, np.ones(len(label), bool))
-    longest, failure = found[:1], ""
+    longest = found[:1]
+    failure = ""
 
     def search(rows: RowBlock, outflows: Floats) -> None:
         finder = Search(ScaledBlock.of(rows, outflows), count, tol, comm.engine)
@@ -76,7 +78,8 @@ def _eigenvalues(blocks: Blocks, chosen: Ints, size: int) -> tuple[Floats, Float
     """Of blocks of one size, with NaN for a closed one's zero; and each one's greatest rate."""
     states = blocks.cuts[chosen][:, None] + np.arange(size)
     entries = blocks.rows.to_scipy()[states.ravel()].tocoo()
-    dense, which = np.zeros((len(chosen), size, size)), entries.row // size
+    dense = np.zeros((len(chosen), size, size))
+    which = entries.row // size
     dense[which, entries.row % size, entries.col - states[which, 0]] = entries.data
     exit = dense.sum(axis=2) + blocks.values[states]
     dense[:, np.arange(size), np.arange(size)] = -exit

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.solvers import acceptance
-from sparsenet.solvers.balance import FLOOR, Balance, Checkpointer, Estimate, Proposals
+from sparsenet.solvers.balance import FLOOR, Balance, Checkpointer, Iterate, Proposals
 
 # Takes a rank's or a thread's share of the equations, of the guess, and its checkpointer.
 Method = Callable[[Balance, Floats | None, Checkpointer | None], Proposals]
@@ -23,7 +23,7 @@ def accepted(
     *,
     is_draft: bool = False,
     is_sequential: bool = False,
-) -> Estimate:
+) -> Iterate:
     """The first proposal that passes, in as many threads as are allowed and pay. Collective.
 
     A draft only leads up to another solve and is never reported, so it is not tested, and claims
@@ -32,10 +32,11 @@ def accepted(
 
     examine = acceptance.in_threads if is_sequential else acceptance.examine
 
-    def solve(part: Balance, guess: Floats | None, saver: Checkpointer | None) -> Estimate:
+    def solve(part: Balance, guess: Floats | None, saver: Checkpointer | None) -> Iterate:
         proposals = method(part, guess, saver)
         found = next(proposals)
-        error, stay = found.error, None
+        error = found.error
+        stay = None
         while True:
             if not is_draft:
                 error, stay = examine(part, found.probability)
@@ -47,9 +48,9 @@ def accepted(
         x = found.probability
         x[x <= LEAST_PROBABILITY] = 0.0
         claimed = tol if is_draft else min(found.error, tol)  # it may only raise the error
-        return Estimate(x, max(error, claimed), found.iterations, longest_stay=stay)
+        return Iterate(x, max(error, claimed), found.iterations, longest_stay=stay)
 
-    def work(part: Balance, own: slice) -> Estimate:
+    def work(part: Balance, own: slice) -> Iterate:
         def save(x: Floats) -> None:
             whole = part.comm.concatenate(x)
             part.comm.once(lambda: checkpointer.save(whole) if checkpointer else None)

@@ -9,14 +9,14 @@ import numpy as np
 
 from sparsenet.core import progress
 from sparsenet.core.attempt import Attempt
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError, InputError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock
-from sparsenet.core.stencils.lines import thresholds
-from sparsenet.core.stencils.rows import Unstored
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.sparse.stencils.lines import thresholds
+from sparsenet.core.sparse.stencils.rows import Unstored
 from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Proof, StencilBalance
 from sparsenet.solvers.graph.blocks import Blocks, by_size, totals
@@ -106,7 +106,8 @@ def long_run(
     With several closed classes it needs a `start`: a state, or this rank's part of a distribution.
     The keywords are those of `methods.solve`.
     """
-    comm, solve = chain.comm, partial(methods.solve, proof_work=proof_work, **options)
+    comm = chain.comm
+    solve = partial(methods.solve, proof_work=proof_work, **options)
     if (count := chain.count()) == 1:
         keep = chain.label != TRANSIENT
         return _within(chain, keep, partial(solve, tol=tol, method=method), guess, checkpointer)
@@ -133,7 +134,9 @@ def _within_classes(
     solve = partial(methods.solve, tol=tol, proof_work=proof_work)
     large, is_small = by_size(comm, chain.label, keep)
     blocks = Blocks.of(chain.balance.inflow, chain.label, is_small, chain.balance.exit)
-    x, solved, failure = gth.solve_each(blocks.rows, blocks.cuts), [], ""
+    x = gth.solve_each(blocks.rows, blocks.cuts)
+    solved = []
+    failure = ""
     try:
         for k in np.flatnonzero(np.isnan(x[blocks.cuts[:-1]])).tolist():
             solved.append(solve(Balance(*blocks.block(k)), method="auto"))
@@ -197,7 +200,9 @@ def _entrance(
     Its proof is the elimination's; or else the residual of the times, all of which the closed
     classes receive in the end.
     """
-    rates, comm, is_closed = chain.rates, chain.comm, chain.label != TRANSIENT
+    rates = chain.rates
+    comm = chain.comm
+    is_closed = chain.label != TRANSIENT
     passing = reach_from(rates, start > 0) & ~is_closed
     # The sums of rates, of flows into a state, and of the states of a class are rounded too.
     sums = Proof.of_elimination(
@@ -206,7 +211,8 @@ def _entrance(
     if not comm.max(int(passing.any())):
         attempt = Attempt("none", "it starts closed in", "converged", 0, 0.0)
         return Solution(start, 0.0, (attempt,), sums)
-    outflow, times = rates.multiply(1.0 * is_closed)[passing], np.zeros(rates.owned)
+    outflow = rates.multiply(1.0 * is_closed)[passing]
+    times = np.zeros(rates.owned)
     found = occupation(rates.restrict(passing), outflow, start[passing], [], tol, method)
     times[passing], proof = found.probability, found.proof and found.proof.after(found.proof)
     if proof_work and found.bound > tol:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.engines.krylov import flux_matrix
@@ -12,10 +12,12 @@ from sparsenet.solvers.stationary.refine import Improve
 
 def improver(balance: Balance, guess: Floats | None) -> Improve:
     """Solves with the factors of I - P', less one state, which every rank holds. Collective."""
-    whole, join = balance.gather(), balance.comm.concatenate
+    whole = balance.gather()
+    join = balance.comm.concatenate
     # Holding a rare state fixed would make the system as ill-conditioned as the state is rare.
     rough = multilevel.rough_solution(whole) if guess is None else join(guess)
-    free, matrix = np.arange(whole.size) != np.argmax(rough * whole.exit), flux_matrix(whole)
+    free = np.arange(whole.size) != np.argmax(rough * whole.exit)
+    matrix = flux_matrix(whole)
     factors = factorize(matrix[free][:, free])
 
     def improve(_: Floats, reduction: float) -> tuple[Floats, int]:

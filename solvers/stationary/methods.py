@@ -14,16 +14,16 @@ import numpy as np
 
 from sparsenet.core import progress
 from sparsenet.core.attempt import Attempt
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
-from sparsenet.core.rows import GATHER_BELOW
+from sparsenet.core.sparse.rows import GATHER_BELOW
 from sparsenet.solvers import elimination, gth, multilevel
 from sparsenet.solvers.balance import (
     EPSILON,
     Balance,
     Checkpointer,
-    Estimate,
+    Iterate,
     Proof,
     StencilBalance,
 )
@@ -33,9 +33,16 @@ from sparsenet.solvers.stationary.proof import Certificate
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "stencil", "ksp")
 # The budgets. Elimination's are in multiplications, of which a core does about 3e9 a second.
-_SKETCH_WORK, MODEST_WORK, FALLBACK_WORK = 2e7, 2e9, 1.5e11
-_SWEEPS, _STENCIL_CYCLES, _FIRST_CYCLES, _MOST_CYCLES = 100, 120, 150, 1500
-_PATIENCE, _CYCLE_WORK = 60, 1e9  # up to which it may start again: in cycles, and times entries
+_SKETCH_WORK = 2e7
+MODEST_WORK = 2e9
+FALLBACK_WORK = 1.5e11
+_SWEEPS = 100
+_STENCIL_CYCLES = 120
+_FIRST_CYCLES = 150
+_MOST_CYCLES = 1500
+# up to which it may start again: in cycles, and times entries
+_PATIENCE = 60
+_CYCLE_WORK = 1e9
 _REFINEMENTS = 2  # of a solution whose proved bound is over the tolerance
 
 
@@ -79,7 +86,8 @@ def solve(
     With `proof_work` it also tries to prove that, if need be by an elimination of so much work.
     A draft `is_sketch` if a larger chain is sure to follow, so that exact digits would be wasted.
     """
-    problem, method = _Problem(balance, tol, guess, checkpointer, is_draft), planned(method)
+    problem = _Problem(balance, tol, guess, checkpointer, is_draft)
+    method = planned(method)
     problem.band_work = _SKETCH_WORK if is_sketch else problem.band_work
     found = problem.first_of(problem.plan() if method == "auto" else [problem.asked_for(method)])
     if found is None:
@@ -108,7 +116,7 @@ def eliminated(balance: Balance, found: Solution, work: float) -> Solution:
 
 
 # A method's name, the reason to try it, and the call that does.
-_Step = tuple[str, str, Callable[[], Estimate]]
+_Step = tuple[str, str, Callable[[], Iterate]]
 
 
 class _Problem:
@@ -120,8 +128,12 @@ class _Problem:
         checkpointer: Checkpointer | None,
         is_draft: bool,
     ) -> None:
-        self.balance, self.tol, self.guess, self.checkpointer = balance, tol, guess, checkpointer
-        self.is_draft, self.attempts = is_draft, list[Attempt]()
+        self.balance = balance
+        self.tol = tol
+        self.guess = guess
+        self.checkpointer = checkpointer
+        self.is_draft = is_draft
+        self.attempts = list[Attempt]()
         self.band_work: float = gth.CHEAP_WORK
 
     @cached_property
@@ -136,7 +148,8 @@ class _Problem:
             yield from self._own_plan()
 
     def _own_plan(self) -> Iterator[_Step]:
-        eliminate, wide = partial(self._gth, FALLBACK_WORK), "the chain is wide"
+        eliminate = partial(self._gth, FALLBACK_WORK)
+        wide = "the chain is wide"
         if isinstance(self.balance, StencilBalance):
             yield "stencil", "the transitions repeat along a lattice", self._stencil
         if self.band:
@@ -168,16 +181,19 @@ class _Problem:
     def first_of(self, steps: Iterable[_Step]) -> Solution | None:
         for name, reason, call in steps:
             progress.report(f"solving {self.balance.size:,} states by {name}")
-            started, found = time.perf_counter(), None
+            started = time.perf_counter()
+            found = None
             try:
-                found, outcome = (call if self.balance.size > 1 else self._one_state)(), "converged"
+                found = (call if self.balance.size > 1 else self._one_state)()
+                outcome = "converged"
             except ConvergenceError as failure:
                 outcome = str(failure)
             except (ArithmeticError, np.linalg.LinAlgError) as failure:
                 if self.balance.comm.size > 1:  # the other ranks may not know of it
                     raise
                 outcome = f"it broke down ({failure})"
-            iterations, seconds = found.iterations if found else 0, time.perf_counter() - started
+            iterations = found.iterations if found else 0
+            seconds = time.perf_counter() - started
             self.attempts.append(Attempt(name, reason, outcome, iterations, seconds))
             if found:
                 facts = (tuple(self.attempts), found.proof, found.longest_stay)
@@ -197,7 +213,8 @@ class _Problem:
 
     def _by_hitting_times(self, found: Solution, may_refine: bool) -> Solution:
         certificate = Certificate.of(self.balance, found.probability)
-        proof, error = certificate.proof(found.probability), found.error
+        proof = certificate.proof(found.probability)
+        error = found.error
         if found.proof:
             better = min(proof, found.proof, key=lambda proof: proof.bound)
             return replace(found, proof=replace(better, relative=found.proof.relative))
@@ -226,28 +243,28 @@ class _Problem:
             )
         return replace(found, proof=Proof(apart + exact.bound, "elimination"))
 
-    def _one_state(self) -> Estimate:
-        return Estimate(np.ones(self.balance.inflow.owned), 0.0, 0, Proof(0.0, "elimination", 0.0))
+    def _one_state(self) -> Iterate:
+        return Iterate(np.ones(self.balance.inflow.owned), 0.0, 0, Proof(0.0, "elimination", 0.0))
 
-    def _stencil(self) -> Estimate:
+    def _stencil(self) -> Iterate:
         from sparsenet.solvers.stencil.cycle import Cells
 
         return self._accepted(self.balance, 10, cycles=_STENCIL_CYCLES, patience=0, kind=Cells)
 
-    def _gauss_seidel(self, sweeps: multilevel.Downwind | None = None) -> Estimate:
+    def _gauss_seidel(self, sweeps: multilevel.Downwind | None = None) -> Iterate:
         sweeps = sweeps or multilevel.Downwind.of(self.balance.inflow)
         options = {"cycles": _SWEEPS, "patience": 0, "kind": lambda _: sweeps}
         return self._accepted(self.balance, 10, is_sequential=True, **options)
 
-    def _multilevel(self, cycles: int, patience: int) -> Estimate:
+    def _multilevel(self, cycles: int, patience: int) -> Iterate:
         return self._accepted(self.balance.stored(), 3, cycles=cycles, patience=patience)
 
-    def _impatient(self) -> Estimate:
+    def _impatient(self) -> Iterate:
         return self._multilevel(_FIRST_CYCLES, 0)
 
     def _accepted(
         self, balance: Balance, margin: float, is_sequential: bool = False, **options: Any
-    ) -> Estimate:
+    ) -> Iterate:
         # A test costs about `margin` cycles, so it pays to pass the first, unless rounding is near.
         aim = self.tol if self.is_draft or self.tol < 1e-12 else self.tol / margin
         method = partial(multilevel.proposals, tol=self.tol, aim=aim, **options)
@@ -256,11 +273,11 @@ class _Problem:
             method, *given, is_draft=self.is_draft, is_sequential=is_sequential
         )
 
-    def _persistent(self) -> Estimate:
+    def _persistent(self) -> Iterate:
         entries = self.balance.comm.max(self.balance.inflow.entries)
         return self._multilevel(_MOST_CYCLES, max(int(_CYCLE_WORK / entries), _PATIENCE))
 
-    def _gth(self, work: float) -> Estimate:
+    def _gth(self, work: float) -> Iterate:
         found = None
         if self.band:
             with suppress(ConvergenceError):  # on underflow
@@ -278,10 +295,10 @@ class _Problem:
             raise ConvergenceError(f"nothing could confirm it ({other.attempts[-1].outcome})")
         return found
 
-    def _refined(self, improve: refine.Improve) -> Estimate:
+    def _refined(self, improve: refine.Improve) -> Iterate:
         return refine.refine(self.balance, improve, self.tol, self.guess, self._reference)
 
-    def _lu(self) -> Estimate:
+    def _lu(self) -> Iterate:
         if self.balance.comm.size > 1 and self.balance.size >= GATHER_BELOW:
             raise InputError(
                 f"lu needs the whole matrix on one rank, which MPI jobs allow only below "

@@ -8,15 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from sparsenet.core.attempt import Attempt
-from sparsenet.core.compiled import Floats
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.linear.subgenerator import Factors, with_sink
 from sparsenet.solvers.stationary import methods, weighted
 from sparsenet.solvers.stationary.methods import Solution
 
 _ROUGH = 1e-4
-_UNDERFLOW, _HARMLESS = 1e-280, 1e20  # a time that may have lost digits; jumps that cannot undo it
+# a time that may have lost digits; jumps that cannot undo it
+_UNDERFLOW = 1e-280
+_HARMLESS = 1e20
 
 
 def occupation(
@@ -48,7 +50,9 @@ def _by_restarts(
     rates: RowBlock, outflow: Floats, start: Floats, watched: list[Floats], tol: float, method: str
 ) -> Solution:
     """The times are in proportion to the stationary law of the chain that restarts on leaving."""
-    comm, owned, total = rates.comm, rates.owned, rates.comm.sum(float(start.sum()))
+    comm = rates.comm
+    owned = rates.owned
+    total = rates.comm.sum(float(start.sum()))
     back = np.maximum(comm.max(float(outflow.max(initial=0))) / total * start, 1e-300) * (start > 0)
     balance = Balance.of(with_sink(rates, outflow, back))
     weights = [np.append(w, [0.0] * (len(balance.exit) - owned)) for w in watched]

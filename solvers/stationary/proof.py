@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compensated import fused, two_sum
-from sparsenet.core.compiled import Floats, Index, exact_kernel
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compensated import fused, two_sum
+from sparsenet.core.kernels.compiled import Floats, Index, exact_kernel
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import EPSILON, Balance, Proof
 from sparsenet.solvers.linear.subgenerator import Factors
@@ -32,7 +32,8 @@ class Certificate:
     @classmethod
     def of(cls, balance: Balance, x: Floats) -> "Certificate":
         """z is the state that x leaves most often. Raises ConvergenceError if no h is found."""
-        comm, rates = balance.comm, balance.inflow.transpose()
+        comm = balance.comm
+        rates = balance.inflow.transpose()
         target = comm.argmax(x * balance.exit)
         free = rates.numbers != target
         h = _eliminated(rates, free)
@@ -62,7 +63,8 @@ class Certificate:
 
 def _eliminated(rates: RowBlock, free: np.ndarray) -> Floats | None:
     """The hitting times of a narrow chain."""
-    outflow, h = rates.multiply(1.0 * ~free)[free], np.zeros(rates.owned)
+    outflow = rates.multiply(1.0 * ~free)[free]
+    h = np.zeros(rates.owned)
     if not rates.size > 1 or (factors := Factors.of(rates.restrict(free), outflow)) is None:
         return None
     h[free] = factors.solve(np.ones(len(outflow)))
@@ -71,7 +73,8 @@ def _eliminated(rates: RowBlock, free: np.ndarray) -> Floats | None:
 
 def checked_residual(forward: Metzler, x: Floats, b: Floats) -> tuple[Floats, Floats]:
     """M x + b for x, b >= 0, and a bound on its rounding and that of M's diagonal."""
-    rows, r = forward.off, forward.residual(x, b)
+    rows = forward.off
+    r = forward.residual(x, b)
     counts = np.bincount(rows.columns, minlength=rows.width).astype(float)
     rows.halo.accumulate(counts)
     terms = 3 * (np.diff(rows.indptr) + counts[: rows.owned] + 2)
@@ -84,9 +87,12 @@ def drift(
     indptr: Index, columns: Index, rates: Floats, h: Floats, f: Floats
 ) -> tuple[Floats, Floats]:
     """f + Q h in twice the precision, and a bound on its error (Ogita, Rump and Oishi, 2005)."""
-    result, bound = np.empty(len(f)), np.empty(len(f))
+    result = np.empty(len(f))
+    bound = np.empty(len(f))
     for i in range(len(f)):
-        total, lost, size = f[i], 0.0, abs(f[i])
+        total = f[i]
+        lost = 0.0
+        size = abs(f[i])
         for e in range(indptr[i], indptr[i + 1]):
             rise, low = two_sum(h[columns[e]], -h[i])
             product = rates[e] * rise

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.solvers.balance import Balance, Estimate
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.solvers.balance import Balance, Iterate
 from sparsenet.solvers.engines import engine, krylov
 
 # Takes the flux out of each state and a factor by which to cut the residual;
@@ -27,17 +27,20 @@ def refine(
     tol: float,
     guess: Floats | None,
     accepted: Callable[[], Any],
-) -> Estimate:
+) -> Iterate:
     """Apply `improve` until the distribution is within `tol`. Collective."""
     x = balance.normalized(np.ones(len(balance.exit)) if guess is None else guess)
-    reference, iterations, error = None, 0, 1.0
+    reference = None
+    iterations = 0
+    error = 1.0
     for _ in range(_ROUNDS):
         flux, spent = improve(x * balance.exit, max(1e-2 * tol / error, 1e-13))
-        x, iterations = distribution(balance, flux), iterations + spent
+        x = distribution(balance, flux)
+        iterations = iterations + spent
         reference = reference or accepted()
         error = balance.distance(x, reference.probability) + reference.error
         if error <= tol:
-            return Estimate(x, error, iterations)
+            return Iterate(x, error, iterations)
     raise ConvergenceError(f"its error stayed near {error:.0e} after {iterations} iterations")
 
 

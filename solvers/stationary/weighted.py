@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.stationary import methods
 from sparsenet.solvers.stationary.methods import Solution
@@ -28,7 +28,9 @@ def solve(
 
     The law is solved for in units of its last estimate, so that total variation is relative error.
     """
-    comm, found, x = balance.comm, rough, rough.probability
+    comm = balance.comm
+    found = rough
+    x = rough.probability
     for _ in range(_MOST_SCALINGS):
         sums = [comm.sum(float(x @ w)) for w in weights]
         if found.is_entrywise and min(sums) < LEAST_SUM:

@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, Ints, leaf_kernel, signed
-from sparsenet.core.lanes import LANES, above, aligned, load, splat
-from sparsenet.core.rows import ranked
-from sparsenet.core.stencils.lines import Lines
-from sparsenet.core.stencils.stencil import Diagonal, Entries, Stencil, ghost_blocks
+from sparsenet.core.kernels.compiled import Array, Floats, Index, Ints, leaf_kernel, signed
+from sparsenet.core.kernels.lanes import LANES, above, aligned, load, splat
+from sparsenet.core.sparse.rows import ranked
+from sparsenet.core.sparse.stencils.lines import Lines
+from sparsenet.core.sparse.stencils.stencil import Diagonal, Entries, Stencil, ghost_blocks
 from sparsenet.solvers.graph.contraction import list_members
 
 _SAMPLE = 512  # blocks, on all ranks together, that show where the flux goes
-_STRONG, _MOST_AXES = 0.4, 4
+_STRONG = 0.4
+_MOST_AXES = 4
 _EVENS = 0b01010101
 
 
@@ -46,7 +47,8 @@ def halvings(stencil: Stencil, x: Floats, mass: Floats) -> Ints:
 def _flux_by_axis(stencil: Stencil, x: Floats, mass: Floats) -> Floats:
     """The flux between neighbours along each axis, the lines' own last. Blocks are sampled in
     proportion to x, times the `mass` unless that is empty. Collective."""
-    lines, (start, source, row, table) = stencil.lines, stencil.entries
+    lines = stencil.lines
+    start, source, row, table = stencil.entries
     values = x[: stencil.owned].reshape(-1, LANES)
     unit = mass[: stencil.owned].reshape(-1, LANES) if len(mass) else np.ones((1, LANES))
     ends = np.cumsum(masses := np.einsum("bk,bk->b", values, unit))
@@ -72,20 +74,22 @@ def _coordinates(lines: Lines, positions: Ints) -> Ints:
 
 def coarsen(fine: Stencil, halvings: Ints) -> Lumping:
     """With the axes halved whose entry is 1; the last is that of the lines. Collective."""
-    half, (start, source, row, table) = int(halvings[-1]), fine.entries
+    half = int(halvings[-1])
+    start, source, row, table = fine.entries
     lines, parent = _coarse_lines(fine.lines, halvings[:-1], half)
     parent, ghosts = _with_ghosts(fine, parent, lines.blocks, half)
     members = np.empty(fine.lines.blocks, np.uint32)
     firsts = list_members(parent[: len(members)] >> np.uint32(3 + half), lines.blocks, members)
-    room, width = (2 + 2 * half) * len(source), lines.blocks + len(ghosts) + 1
-    ends, present = np.zeros(lines.blocks + 1, np.uint32), np.zeros(lines.blocks, np.uint8)
+    room = (2 + 2 * half) * len(source)
+    width = lines.blocks + len(ghosts) + 1
+    ends = np.zeros(lines.blocks + 1, np.uint32)
+    present = np.zeros(lines.blocks, np.uint8)
     sources, first, entry = (np.empty(room + 2 * lines.blocks, np.uint32) for _ in range(3))
-    lanes, widest = (
-        np.empty(room, np.uint16),
-        int(np.diff(firsts).max()) * int(np.diff(start).max()),
-    )
+    lanes = np.empty(room, np.uint16)
+    widest = int(np.diff(firsts).max()) * int(np.diff(start).max())
     scratch = (np.zeros(LANES * width, np.uint32), np.empty((min(4 * widest, room), 3), np.uint32))
-    groups, terms = (fine.present, parent, firsts, members), (first, entry, lanes)
+    groups = (fine.present, parent, firsts, members)
+    terms = (first, entry, lanes)
     _pattern(start, source, row, table, groups, half, scratch, ends, sources, present, terms)
     count = int(ends[-1])
     rates = Entries(ends, sources[:count], np.arange(count, dtype=np.uint32), aligned(count))
@@ -98,7 +102,8 @@ def _coarse_lines(lines: Lines, halvings: Ints, half: int) -> tuple[Lines, Index
     keys, group = ranked(
         np.ravel_multi_index(tuple(lines.coordinates() >> halvings[:, None]), shape)
     )
-    counts, (low, high) = np.diff(lines.first), np.full((2, len(keys)), [[2**62], [0]])
+    counts = np.diff(lines.first)
+    low, high = np.full((2, len(keys)), [[2**62], [0]])
     np.minimum.at(low, group, lines.origin >> half)
     np.maximum.at(high, group, lines.origin + counts - 1 >> half)
     coarse = Lines.spanning(shape, keys, low, high)
@@ -109,7 +114,9 @@ def _coarse_lines(lines: Lines, halvings: Ints, half: int) -> tuple[Lines, Index
 
 def _with_ghosts(fine: Stencil, parent: Index, blocks: int, half: int) -> tuple[Index, Ints]:
     """The parents of all the blocks of a vector, and the coarse ghosts."""
-    comm, ghosts, span = fine.comm, fine.ghosts, LANES << half
+    comm = fine.comm
+    ghosts = fine.ghosts
+    span = LANES << half
     if comm.size > 1:
         foreign = fine.of_ghosts(parent + span * comm.offsets(blocks)[comm.rank])[len(parent) :]
         ghosts, place = ghost_blocks(foreign // span)
@@ -133,12 +140,20 @@ def _pattern(
 ) -> None:
     """`seen[p]` is one past the last coarse entry from position p. The terms of a coarse block are
     `found` in the order of the fine entries, and then sorted by counting."""
-    (present, parent, firsts, members), (seen, found) = groups, scratch
-    (first, entry, lanes), size, done = terms, 0, 0
+    present, parent, firsts, members = groups
+    seen, found = scratch
+    first, entry, lanes = terms
+    size = 0
+    done = 0
     for block in range(1, len(ends) - 2):
-        head, count, at = size, 0, LANES * block
+        head = size
+        count = 0
+        at = LANES * block
         for place in (at - 1, at + 1):
-            sources[size], first[size], seen[place], size = place, 0, size + 1, size + 1
+            sources[size] = place
+            first[size] = 0
+            seen[place] = size + 1
+            size = size + 1
         for k in range(firsts[block], firsts[block + 1]):
             b = members[k]
             side = (parent[b] >> 3) & half
@@ -146,26 +161,35 @@ def _pattern(
                 coarse_present[block] |= (present[b] >> lane & 1) << (LANES * side + lane >> half)
             for e in range(start[b], start[b + 1]):
                 left = above(load(table, LANES * signed(row[e])), splat(0.0))
-                skew, near = signed(source[e] & 7), source[e] >> 3
+                skew = signed(source[e] & 7)
+                near = source[e] >> 3
                 while left:
                     # The lanes from one block, or from two that follow each other on a line
                     is_joined = parent[near + 1] == parent[near] + LANES
                     bits = left if is_joined else left & 255 >> skew
                     origin = signed(parent[near]) + skew
                     if not bits:
-                        bits, origin = left, signed(parent[near + 1]) + skew - LANES
+                        bits = left
+                        origin = signed(parent[near + 1]) + skew - LANES
                     odd = 0
                     if half & origin:  # the even and the odd lanes have different sources
                         odd = not bits & _EVENS
                         bits &= _EVENS << odd
-                    left, place = left & ~bits, (origin + odd >> half) - 4 * side
+                    left = left & ~bits
+                    place = (origin + odd >> half) - 4 * side
                     if place == at:
                         continue
                     if seen[place] <= head:
-                        sources[size], first[size], seen[place], size = place, 0, size + 1, size + 1
+                        sources[size] = place
+                        first[size] = 0
+                        seen[place] = size + 1
+                        size = size + 1
                     c = seen[place] - 1
-                    found[count, 0], found[count, 1], found[count, 2] = c, e, bits << LANES * side
-                    first[c], count = first[c] + 1, count + 1
+                    found[count, 0] = c
+                    found[count, 1] = e
+                    found[count, 2] = bits << LANES * side
+                    first[c] = first[c] + 1
+                    count = count + 1
         for c in range(head, size):
             first[c] = done = done + first[c]
         for k in range(count):
@@ -173,4 +197,5 @@ def _pattern(
             first[c] -= 1
             entry[first[c]], lanes[first[c]] = found[k, 1], found[k, 2]
         ends[block + 1] = size
-    ends[-1], first[size] = size, done
+    ends[-1] = size
+    first[size] = done

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, leaf_kernel, signed
-from sparsenet.core.lanes import LANES, above, load, splat
-from sparsenet.core.stencils.rows import StencilRows
-from sparsenet.core.stencils.stencil import Stencil
+from sparsenet.core.kernels.compiled import Array, Floats, Index, leaf_kernel, signed
+from sparsenet.core.kernels.lanes import LANES, above, load, splat
+from sparsenet.core.sparse.stencils.rows import StencilRows
+from sparsenet.core.sparse.stencils.stencil import Stencil
 from sparsenet.solvers.graph.contraction import owners
 
 _ROUNDS = 32  # for each rank
@@ -18,10 +18,13 @@ def is_connected(rows: StencilRows) -> bool:
 
 
 def _reaches_all(stencil: Stencil, at: int, is_upstream: bool) -> bool:
-    comm, blocks = stencil.comm, len(stencil.present)
-    known, left = np.zeros(len(stencil.exit.row) + 1, np.uint8), -1
+    comm = stencil.comm
+    blocks = len(stencil.present)
+    known = np.zeros(len(stencil.exit.row) + 1, np.uint8)
+    left = -1
     known[at // LANES] = (comm.rank == 0) << at % LANES
-    offsets, halo = comm.offsets(blocks), comm.halo(blocks, stencil.ghosts)
+    offsets = comm.offsets(blocks)
+    halo = comm.halo(blocks, stencil.ghosts)
     for sweep in range(2 * _ROUNDS * comm.size):
         _spread(*stencil.entries, known, is_upstream, sweep % 2 == 1)
         if comm.size > 1 and is_upstream:
@@ -31,7 +34,8 @@ def _reaches_all(stencil: Stencil, at: int, is_upstream: bool) -> bool:
         elif comm.size > 1:
             halo.update(flags := known[:-2].astype(float))
             known[blocks:-2] = flags[blocks:]
-        before, left = left, comm.sum(int((stencil.present - known[:blocks]).sum(dtype=np.int64)))
+        before = left
+        left = comm.sum(int((stencil.present - known[:blocks]).sum(dtype=np.int64)))
         if left in (0, before):
             break
     return not left
@@ -50,12 +54,14 @@ def _spread(
     """Mark the targets of marked states, or their sources. Each block goes on until it settles."""
     blocks = len(start) - 1
     for k in range(blocks):
-        b, before = np.uint64(blocks - 1 - k if is_backward else k), -1
+        b = np.uint64(blocks - 1 - k if is_backward else k)
+        before = -1
         while known[b] != before and (known[b] if is_upstream else known[b] != 255):
             before = known[b]
             for e in range(start[b], start[b + np.uint64(1)]):
                 used = above(load(table, LANES * signed(row[e])), splat(0.0))
-                near, skew = source[e] >> np.uint32(3), signed(source[e] & 7)
+                near = source[e] >> np.uint32(3)
+                skew = signed(source[e] & 7)
                 after = near + np.uint32(1)
                 if is_upstream:
                     bits = (used & known[b]) << skew

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints
-from sparsenet.core.rows import RowBlock
-from sparsenet.core.stencils.building import Steps, build
-from sparsenet.core.stencils.lines import Layout
-from sparsenet.core.stencils.rows import SharedStencil, StencilRows, Unstored
+from sparsenet.core.kernels.compiled import Ints
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.sparse.stencils.building import Steps, build
+from sparsenet.core.sparse.stencils.lines import Layout
+from sparsenet.core.sparse.stencils.rows import SharedStencil, StencilRows, Unstored
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.graph.ordering import sampled_offsets
 

@@ -14,12 +14,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats, Ints
-from sparsenet.core.lanes import LANES, aligned
-from sparsenet.core.rows import GATHER_BELOW, RowBlock
-from sparsenet.core.stencils.rows import StencilRows
-from sparsenet.core.stencils.stencil import Stencil
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.kernels.lanes import LANES, aligned
+from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
+from sparsenet.core.sparse.stencils.rows import StencilRows
+from sparsenet.core.sparse.stencils.stencil import Stencil
 from sparsenet.solvers.balance import FLOOR, Balance
 from sparsenet.solvers.multilevel.cycle import CoarsestLevel, CycleOptions, has_shrunk
 from sparsenet.solvers.stencil import kernels
@@ -39,7 +39,10 @@ class Level:
     less than the `floor`. Every method is collective."""
 
     def __init__(self, stencil: Stencil, size: int, mass: Floats, floor: float) -> None:
-        self.stencil, self.size, self.mass, self.floor = stencil, size, mass, floor
+        self.stencil = stencil
+        self.size = size
+        self.mass = mass
+        self.floor = floor
         self.arrays = (*stencil.entries, *stencil.exit)
         self.weights = aligned(len(mass) // LANES, np.float32)  # those of the last lumping
         first = stencil.lines.first
@@ -47,7 +50,8 @@ class Level:
         cuts = [1, *[int(middle)] * (stencil.comm.size > 1), int(first[-1])]
         self.halves = list(pairwise(cuts))
         self.coarse: CoarseGrid | None = None
-        self.shrink, self.is_stale = 1.0, True
+        self.shrink = 1.0
+        self.is_stale = True
 
     def forget(self) -> None:
         """Have every level choose its axes again."""
@@ -107,8 +111,10 @@ class Coarsest:
     """A level that is solved exactly, as a chain of rates."""
 
     def __init__(self, stencil: Stencil, mass: Floats) -> None:
-        self.stencil, self.mass = stencil, mass
-        self.position, (start, source, _, table) = np.flatnonzero(stencil.is_state), stencil.entries
+        self.stencil = stencil
+        self.mass = mass
+        self.position = np.flatnonzero(stencil.is_state)
+        start, source, _, table = stencil.entries
         used = np.flatnonzero(table > 0)
         rows = LANES * (np.searchsorted(start, used // LANES, "right") - 1) + used % LANES
         order = np.argsort(rows, kind="stable")
@@ -134,18 +140,24 @@ class CoarseGrid:
     """The cells of a level, and the corrections that they give. Every method is collective."""
 
     def __init__(self, fine: Level, chosen: Ints) -> None:
-        self.halvings, self.terms = chosen, coarsen(fine.stencil, chosen)
+        self.halvings = chosen
+        self.terms = coarsen(fine.stencil, chosen)
         self.parents = (self.terms.parent[: fine.stencil.lines.blocks], self.terms.half)
         self.stencil = stencil = self.terms.coarse
-        size, comm = stencil.comm.sum(int(stencil.is_state.sum())), stencil.comm
-        self.mass, self.x, self.right = stencil.zeros(), stencil.zeros(), stencil.zeros()
+        size = stencil.comm.sum(int(stencil.is_state.sum()))
+        comm = stencil.comm
+        self.mass = stencil.zeros()
+        self.x = stencil.zeros()
+        self.right = stencil.zeros()
         # Cells lie within ranks, so each rank keeps one at least.
         self.is_gathered = comm is not SERIAL and size < max(GATHER_BELOW, 8 * comm.size)
         if self.is_gathered:
             stencil, self.first = stencil.gather(), comm.offsets(stencil.owned)[comm.rank]
         mass = stencil.zeros() if self.is_gathered else self.mass
         self.level: Level | Coarsest | None = None  # the coarsest needs its first flux
-        self.whole, self.whole_mass, self.visits = stencil, mass, 1
+        self.whole = stencil
+        self.whole_mass = mass
+        self.visits = 1
         if size > _DIRECT_BELOW or stencil.comm is not SERIAL:
             self.level = Level(stencil, size, mass, fine.floor)
             self.visits, self.level.shrink = has_shrunk(fine.shrink * fine.size / size)
@@ -155,7 +167,8 @@ class CoarseGrid:
 
     def ratios(self, fine: Level, x: Floats, options: CycleOptions, doublings: int) -> Floats:
         """Lump the level with the weights x, and solve roughly."""
-        own, terms = self.stencil, self.terms
+        own = self.stencil
+        terms = self.terms
         lumping = (terms.first, terms.entry, terms.lanes, terms.half)
         sums = (own.entries.source, own.entries.table, own.exit.table)
         _, source, row, table = fine.stencil.entries
@@ -225,8 +238,11 @@ class Cells:
     def __init__(self, balance: Balance) -> None:
         rows = balance.inflow
         assert isinstance(rows, StencilRows)
-        self.rows, stencil, self.steps = rows, rows.stencil, 1
-        rates, self.owned = stencil.exit.table, stencil.owned
+        self.rows = rows
+        stencil = rows.stencil
+        self.steps = 1
+        rates = stencil.exit.table
+        self.owned = stencil.owned
         slowest = rows.comm.min(float(rates.min(initial=np.inf, where=rates > 0)))
         self.top = Level(stencil, rows.size, _NONE, FLOOR * slowest)
 

@@ -2,8 +2,16 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Index, inline, leaf_kernel, prefetch, signed
-from sparsenet.core.lanes import (
+from sparsenet.core.kernels.compiled import (
+    Array,
+    Floats,
+    Index,
+    inline,
+    leaf_kernel,
+    prefetch,
+    signed,
+)
+from sparsenet.core.kernels.lanes import (
     AHEAD,
     LANES,
     Lanes,
@@ -24,12 +32,15 @@ from sparsenet.core.lanes import (
     up2,
     up4,
 )
-from sparsenet.core.stencils.stencil import flux
+from sparsenet.core.sparse.stencils.stencil import flux
 
-_first, _last = shuffle(*[0] * LANES), shuffle(*[LANES - 1] * LANES)
-_evens, _odds = shuffle(*range(0, 2 * LANES, 2)), shuffle(*range(1, 2 * LANES, 2))
+_first = shuffle(*[0] * LANES)
+_last = shuffle(*[LANES - 1] * LANES)
+_evens = shuffle(*range(0, 2 * LANES, 2))
+_odds = shuffle(*range(1, 2 * LANES, 2))
 _twice = shuffle(0, 0, 1, 1, 2, 2, 3, 3)
-_ONE, _TWO = np.uint32(1), np.uint32(2)
+_ONE = np.uint32(1)
+_TWO = np.uint32(2)
 
 
 @inline
@@ -61,11 +72,15 @@ def sweep(
     """Gauss-Seidel on the blocks of some whole lines, with `right` added to the inflows, or if that
     is empty the floor. Within a block it is the recurrence x[k] = c[k] + a[k] x[k - 1], which
     three doublings solve."""
-    zero, one, least = splat(0.0), splat(1.0), splat(floor)
-    carry, ahead = zero, -AHEAD if is_backward else AHEAD
+    zero = splat(0.0)
+    one = splat(1.0)
+    least = splat(floor)
+    carry = zero
+    ahead = -AHEAD if is_backward else AHEAD
     for k in range(first, stop):
         b = np.uint32(first + stop - 1 - k if is_backward else k)
-        e, at = start[b], LANES * signed(b)
+        e = start[b]
+        at = LANES * signed(b)
         _fetch(source, row, x, right, e, at, ahead)
         prefetch(exit, LANES * signed(exit_row[b]) + ahead)
         c = load(right, at) if len(right) else least
@@ -75,7 +90,8 @@ def sweep(
             c = c + flux(source, row, table, x, f)
         out = load(exit, LANES * signed(exit_row[b]))
         time = masked(one / out, above(out, zero))
-        a, c = load(table, LANES * signed(row[e + np.uint32(is_backward)])) * time, c * time
+        a = load(table, LANES * signed(row[e + np.uint32(is_backward)])) * time
+        c = c * time
         if is_backward:
             a, c = a * down1(a, one), c + a * down1(c, zero)
             a, c = a * down2(a, one), c + a * down2(c, zero)
@@ -104,7 +120,8 @@ def step(
 ) -> None:
     """y = stay x + interval times the inflow, or 0 if that is under the `least`."""
     for b in range(np.uint32(len(start) - 1)):
-        at, inflow = LANES * signed(b), splat(0.0)
+        at = LANES * signed(b)
+        inflow = splat(0.0)
         _fetch(source, row, x, y, start[b], at, AHEAD)
         for e in range(start[b], start[b + _ONE]):
             inflow = inflow + flux(source, row, table, x, e)
@@ -136,7 +153,8 @@ def lump_flux(
         low = high = splat(0.0)
         for t in range(first[c], first[c + _ONE]):
             term = flux(source, row, table, x, entry[t])
-            low, high = low + masked(term, lanes[t]), high + masked(term, lanes[t] >> LANES)
+            low = low + masked(term, lanes[t])
+            high = high + masked(term, lanes[t] >> LANES)
         term = _joined(low, high, half)
         prefetch(coarse_table, LANES * signed(c) + AHEAD)
         prefetch(entry, first[c] + AHEAD)
@@ -152,7 +170,8 @@ def fill(x: Floats, value: float) -> None:
 
 @inline
 def _add_to_parent(sums: Floats, parent: int, half: int, own: Lanes) -> None:
-    at, zero = signed(parent) >> half & -LANES, splat(0.0)
+    at = signed(parent) >> half & -LANES
+    zero = splat(0.0)
     own = _joined(zero, own, half) if half & parent >> 3 else _joined(own, zero, half)
     store(sums, at, load(sums, at) + own)
 
@@ -215,14 +234,16 @@ def prolong(
 def masses(mass: Floats, ratio: Floats, count: int) -> tuple[float, float]:
     before = after = splat(0.0)
     for at in range(0, count, LANES):
-        before, after = before + load(mass, at), after + load(mass, at) * load(ratio, at)
+        before = before + load(mass, at)
+        after = after + load(mass, at) * load(ratio, at)
     return total(before), total(after)
 
 
 @leaf_kernel
 def to_ratios(change: Floats, mass: Floats, count: int) -> float:
     """Turn relative changes into ratios, which stay positive. Returns the mass that they move."""
-    one, moved = splat(1.0), splat(0.0)
+    one = splat(1.0)
+    moved = splat(0.0)
     for at in range(0, count, LANES):
         moved = moved + magnitude(load(change, at)) * load(mass, at)
         h = lesser(greater(splat(0.5) * load(change, at), splat(-0.6)), splat(0.6))

@@ -12,14 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Index, Ints, Mask, inline, leaf_kernel, signed
-from sparsenet.core.lanes import LANES, Lanes, down1, lesser, load, splat, store, up1
-from sparsenet.core.stencils.lines import Lines
-from sparsenet.core.stencils.stencil import Stencil
+from sparsenet.core.kernels.compiled import Floats, Index, Ints, Mask, inline, leaf_kernel, signed
+from sparsenet.core.kernels.lanes import LANES, Lanes, down1, lesser, load, splat, store, up1
+from sparsenet.core.sparse.stencils.lines import Lines
+from sparsenet.core.sparse.stencils.stencil import Stencil
 
 # Of the lesser flux between two cells, so that they stay joined. Where the states or a rank end, a
 # cell may be thin, and lumping has added less.
-_MOST, _OF_THIN = 0.9, 0.5
+_MOST = 0.9
+_OF_THIN = 0.5
 _FAR = -(2**40)  # the coordinates of a ghost
 
 
@@ -38,13 +39,15 @@ class Faces(NamedTuple):
     @classmethod
     def of(cls, fine: Lines, coarse: Stencil, halvings: Ints, first_parents: Index) -> "Faces":
         """`first_parents` has a coarse block of each `fine` line. Collective."""
-        lines, axes = coarse.lines, np.flatnonzero(halvings[:-1])
+        lines = coarse.lines
+        axes = np.flatnonzero(halvings[:-1])
         counts = np.diff(lines.first)
         length = coarse.comm.max(int((lines.origin + counts).max()))
         along = np.repeat(lines.origin - lines.first[:-1], counts) + np.arange(1, lines.blocks - 1)
         table = np.full((len(axes) + 2, len(coarse.exit.row)), _FAR)
         own = table[:, 1 : lines.blocks - 1]
-        own[0], own[-1] = np.repeat(lines.keys * length, counts) + along, LANES * along
+        own[0] = np.repeat(lines.keys * length, counts) + along
+        own[-1] = LANES * along
         own[1:-1] = np.repeat(lines.coordinates()[axes], counts, axis=1)
         stride = np.array([length * prod(lines.shape[axis + 1 :]) for axis in axes], np.int64)
         parents = np.searchsorted(lines.first, first_parents, "right") - 1
@@ -77,10 +80,12 @@ class Seam(NamedTuple):
     @classmethod
     def of(cls, coarse: Stencil, faces: Faces) -> "Seam":
         """A block gets one face at most, and only if the other block agrees. Collective."""
-        (start, source, _, _), blocks = coarse.entries, len(coarse.present)
+        start, source, _, _ = coarse.entries
+        blocks = len(coarse.present)
         foreign = np.flatnonzero(source >= coarse.owned)
         target = np.searchsorted(start, foreign.astype(np.uint32), "right") - 1
-        near, number = source[foreign] // LANES, coarse.of_ghosts(faces.number[:blocks])
+        near = source[foreign] // LANES
+        number = coarse.of_ghosts(faces.number[:blocks])
         is_face = np.isin(np.abs(number[near] - number[target]), faces.stride)
         (chosen,) = np.nonzero(is_face & (source[foreign] % LANES == 0))
         chosen = chosen[np.diff(target[chosen], prepend=-1) > 0]
@@ -136,9 +141,12 @@ def soften(
     zero = splat(0.0)
     last_down = last_back = zero
     for b in range(1, len(start) - 2):
-        first, stop = signed(start[b]), signed(start[b + 1])
+        first = signed(start[b])
+        stop = signed(start[b + 1])
         for axis in range(len(stride)):
-            crossing, forth, back = zero, -1, -1
+            crossing = zero
+            forth = -1
+            back = -1
             for e in range(first + 2, stop):
                 near = np.uint64(source[e] + LANES // 2 >> 3)
                 if place[axis, near] == place[axis, b] - 1:
@@ -153,7 +161,8 @@ def soften(
                     crossing = crossing + load(table, LANES * e)
                     back = e if source[e] == LANES * b else back
             if back >= 0:
-                there, again = load(table, LANES * forth), load(table, LANES * back)
+                there = load(table, LANES * forth)
+                again = load(table, LANES * back)
                 excess = _excess(crossing, there, again, min(most[axis, b], most[axis, below]))
                 _take(table, LANES * forth, excess)
                 _take(table, LANES * back, excess)
@@ -177,4 +186,5 @@ def soften(
         if b > 1:  # the first face is shared with the last lane of the block before
             _take(table, LANES * (signed(start[b - 1]) + 1), down1(zero, excess))
             _take(exit, LANES * (b - 1), down1(zero, excess))
-        last_down, last_back = down, falling
+        last_down = down
+        last_back = falling

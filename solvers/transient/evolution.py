@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
-from sparsenet.core.rows import GATHER_BELOW, RowBlock
-from sparsenet.core.stencils.lines import LEAST_STATES
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
+from sparsenet.core.sparse.stencils.lines import LEAST_STATES
+from sparsenet.core.tolerance import LEAST_FLOOR
 from sparsenet.solvers.balance import EPSILON, Balance
 from sparsenet.solvers.engines import engine
 from sparsenet.solvers.linear.inverse import can_factorize
@@ -20,12 +21,14 @@ from sparsenet.solvers.stencil.conversion import Grid, as_stencil
 from sparsenet.solvers.transient import rational, squaring, uniformization
 
 METHODS = ("auto", "uniformization", "krylov", "mfn")
-LEAST_FLOOR = 1e-260  # rarer states are dropped, on the way to the subnormal numbers
 # What one step of the shift-and-invert method costs, in steps of uniformization.
-_DIRECT_STEPS, _ITERATIVE_STEPS = 4_000, 50_000
+_DIRECT_STEPS = 4_000
+_ITERATIVE_STEPS = 50_000
 _FEW_TRIES = 4  # with which it seldom gets far
 _MOST_STEPS = 10**9
-_FALLBACK_STEPS, _FALLBACK_WORK = 10**6, 2e11  # the second in steps times entries
+# the second in steps times entries
+_FALLBACK_STEPS = 10**6
+_FALLBACK_WORK = 2e11
 TOO_STIFF = "the chain is too stiff to follow its rare states so far in time"
 _PAST_KRYLOV = 1e12  # steps, from which I - g M is singular to rounding
 _DENSE_BELOW = 500
@@ -92,7 +95,8 @@ def _by_choice(
     may_subtract: bool,
 ) -> list[TransientSolution]:
     """Krylov steps for as long as they cost less than the method that is sure to finish."""
-    size, entries = forward.size, _entries(forward)
+    size = forward.size
+    entries = _entries(forward)
     can_step = steps <= most_steps(forward)
     can_step &= EPSILON * steps <= tol or steps <= _DIRECT_STEPS
     # Dense products run about thirty times as fast as sparse ones, and some forty are needed.
@@ -170,7 +174,9 @@ def _by_mfn(
     forward: Metzler, x: Floats, times: list[float], tol: float
 ) -> Iterable[TransientSolution]:
     """MFN's tolerance is in another norm, so the error is taken from a second, looser run."""
-    rows, aim, error = forward.to_scipy(), tol / len(times) / forward.size**0.5, 0.0
+    rows = forward.to_scipy()
+    aim = tol / len(times) / forward.size**0.5
+    error = 0.0
     for length in np.diff(times, prepend=0.0).tolist():
         if length:
             loose, tight = (
@@ -190,7 +196,8 @@ def iterate(
 
     The loops are taken as they are: 1 less the other chances would lose a small one's digits.
     """
-    found, join = list[TransientSolution](), inflow.comm.concatenate
+    found = list[TransientSolution]()
+    join = inflow.comm.concatenate
     if is_dense := inflow.size < _DENSE_BELOW:
         step = inflow.gather().to_scipy().toarray() + np.diag(join(loops))
     else:
@@ -200,7 +207,8 @@ def iterate(
             x = squaring.power(step, count - done, join(x))[inflow.numbers]
             error = squaring.rounding(inflow.size, count) * (len(found) + 1) * bool(count)
         else:
-            x, error = uniformization.powers(inflow, 1.0, loops, x, count - done), EPSILON * count
+            x = uniformization.powers(inflow, 1.0, loops, x, count - done)
+            error = EPSILON * count
         found.append(TransientSolution(x, "powers", LEAST_FLOOR * bool(count), error))
     return found
 

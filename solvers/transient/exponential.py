@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import NoAnswerError
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import GATHER_BELOW
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import GATHER_BELOW
 from sparsenet.solvers.transient import rational, uniformization
 
 # Past so many steps of uniformization, linear solves cost less.

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.transient import evolution
 
@@ -57,9 +57,12 @@ class HittingTime:
     def __init__(
         self, rates: RowBlock, hit: Floats, miss: Floats, tol: float, *, is_discrete: bool
     ) -> None:
-        whole, self.comm = with_sink(rates, hit), rates.comm
+        whole = with_sink(rates, hit)
+        self.comm = rates.comm
         self.forward = Metzler.generator(whole).shifted(-self._padded(miss, whole)).transpose()
-        self.hit, self.tol, self.is_discrete = hit, tol, is_discrete
+        self.hit = hit
+        self.tol = tol
+        self.is_discrete = is_discrete
 
     @staticmethod
     def _padded(x: Floats, whole: RowBlock) -> Floats:
@@ -79,7 +82,8 @@ class HittingTime:
         x[len(start) :] = atom
         first = last = self._state(0.0, x, 0.0)
         found = Curve({}, {}, [last.point])
-        pending, wanted = sorted(set(times), reverse=True), sorted(set(chances), reverse=True)
+        pending = sorted(set(times), reverse=True)
+        wanted = sorted(set(chances), reverse=True)
         for stops in self._stretches(pending, wanted, *scale):
             for later in self._advance(last, stops):
                 while (
@@ -88,7 +92,8 @@ class HittingTime:
                 ):
                     chance = wanted.pop()
                     found.quantiles[chance] = self._quantile(last, later.point, chance)
-                found.values[later.point.time], last = later.point, later
+                found.values[later.point.time] = later.point
+                last = later
                 found.grid.append(later.point)
             if last.left <= self.tol / _STRETCHES**2:
                 break
@@ -110,7 +115,8 @@ class HittingTime:
             stops = set((np.floor(grid) if self.is_discrete else grid)[bool(begin) :].tolist())
             while pending and pending[-1] <= end:
                 stops.add(pending.pop())
-            ordered, begin = sorted(stops), end
+            ordered = sorted(stops)
+            begin = end
             yield from (ordered[i : i + _BATCH + 1] for i in range(0, len(ordered), _BATCH + 1))
 
     def _state(self, time: float, x: Floats, error: float) -> _State:
@@ -121,13 +127,15 @@ class HittingTime:
 
     def _advance(self, now: _State, times: list[float], floor: float = 0.0) -> list[_State]:
         """With a `floor`, the error is relative to each chance."""
-        forward, begin = self.forward, now.point.time
+        forward = self.forward
+        begin = now.point.time
         if self.is_discrete:
             steps = [math.floor(t) - math.floor(begin) for t in times]
             loops = np.maximum(1 + forward.diagonal, 0)
             found = evolution.iterate(forward.off, loops, now.x, steps)
         else:
-            offsets, tol = [t - begin for t in times], self.tol / _STRETCHES
+            offsets = [t - begin for t in times]
+            tol = self.tol / _STRETCHES
             found = evolution.evolve(forward, now.x, offsets, tol, "auto", floor=floor)
         states = []
         for time, at in zip(times, found, strict=True):
@@ -142,7 +150,8 @@ class HittingTime:
             return low.point
         near = low.point
         for _ in range(_MOST_TRIES):
-            begin, width = low.point.time, high.time - low.point.time
+            begin = low.point.time
+            width = high.time - low.point.time
             if self.is_discrete and math.floor(high.time) - math.floor(begin) <= 1:
                 return high._replace(time=float(math.floor(high.time)))
             off = chance - near.chance

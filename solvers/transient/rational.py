@@ -18,10 +18,10 @@ from functools import cache
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Array, Floats
 from sparsenet.core.options import option
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.transient import uniformization
@@ -48,12 +48,17 @@ def propagate(
     of the times has a try of its own.
     """
     early = _FIRST_STEPS / uniformization.fastest_rate(matrix)
-    error, done, step, count = np.zeros(len(x)), 0.0, 8 * early, 0
-    stepper, has_failed = None, False
+    error = np.zeros(len(x))
+    done = 0.0
+    step = 8 * early
+    count = 0
+    stepper = None
+    has_failed = False
     for time in times:
         if done < min(early, time):
             x, rounding = uniformization.propagate(matrix, x, min(early, time) - done)
-            error, done = error + rounding * x, min(early, time)
+            error = error + rounding * x
+            done = min(early, time)
         tries += 1
         while done < time and matrix.comm.max(x.max(initial=0)) < 1e290:
             if (tries := tries - 1) < 0:
@@ -68,17 +73,20 @@ def propagate(
             share = length / times[-1] / 2 + 4 / ((count + 8) * (count + 9))
             found = stepper.advance(x, length, max(tol * share, _ROUNDING))
             if found is None:
-                step, has_failed = length / 4, True
+                step = length / 4
+                has_failed = True
                 continue
             y, more, vectors = found
             # A relative error grows or decays with its entry.
             error = (
                 error * np.abs(y) / np.maximum(x, error + 1e-300) if relative else error
             ) + more
-            x, count = np.maximum(y, 0) if relative else y, count + 1
+            x = np.maximum(y, 0) if relative else y
+            count = count + 1
             done = time if length == time - done else done + length
             growth = next(factor for most, factor in _GROWTH if vectors <= most)
-            step, has_failed = max(step, length * (1 if has_failed else growth)), False
+            step = max(step, length * (1 if has_failed else growth))
+            has_failed = False
         yield np.maximum(x, 0), error
 
 
@@ -86,12 +94,10 @@ class _Stepper:
     """For steps of about one length, which share their factors."""
 
     def __init__(self, matrix: Metzler, step: float, relative: bool) -> None:
-        self.comm, self.step, self.shift, self.relative = (
-            matrix.comm,
-            step,
-            _SHIFTS / step,
-            relative,
-        )
+        self.comm = matrix.comm
+        self.step = step
+        self.shift = _SHIFTS / step
+        self.relative = relative
         self.inverse = Inverse(matrix.shifted(-self.shift), uses=MOST_VECTORS)
 
     def advance(self, x: Floats, length: float, tol: float) -> tuple[Floats, Floats, int] | None:
@@ -102,7 +108,8 @@ class _Stepper:
         norm = math.sqrt(self.comm.sum(float(np.square(x / weight).sum())))
         if norm == 0:
             return x, 0 * x, 0
-        basis, hessenberg = np.empty((MOST_VECTORS + 1, len(x))), np.zeros((MOST_VECTORS + 1,) * 2)
+        basis = np.empty((MOST_VECTORS + 1, len(x)))
+        hessenberg = np.zeros((MOST_VECTORS + 1,) * 2)
         basis[0] = x / weight / norm
         for m in range(1, MOST_VECTORS + 1):
             is_invariant = self._extend(basis, hessenberg, m, weight)
@@ -124,7 +131,8 @@ class _Stepper:
         """The usual size of each entry during the step; None if they grow too fast for it."""
         if not self.relative:
             return np.ones(len(x))
-        weight, later = x + 1e-290, x
+        weight = x + 1e-290
+        later = x
         try:
             for _ in range(6):
                 later = self.shift * self.inverse.rough(later)
@@ -164,7 +172,8 @@ def _projected(
         fastest = np.abs(rates.imag[rates.real > -40]).max(initial=1)
         more = min(max(math.ceil(math.log2(5 * fastest + 1)) - _SAMPLES, 0), 40)
         short = _short_step(hessenberg, span / 2 ** (_SAMPLES + more))
-        short, c = np.linalg.matrix_power(short, 2**more), [z[-1]]
+        short = np.linalg.matrix_power(short, 2**more)
+        c = [z[-1]]
         for _ in range(2**_SAMPLES):
             c.append((z := short @ z)[-1])
         sizes = np.abs(c)
@@ -178,7 +187,8 @@ def _projected(
 def _short_step(hessenberg: Floats, span: float) -> Floats:
     """exp(span (I - H^-1)), by a Pade approximant written without H^-1, which may be huge."""
     identity = np.eye(len(hessenberg))
-    scaled, result = span * (hessenberg - identity), identity.astype(complex)
+    scaled = span * (hessenberg - identity)
+    result = identity.astype(complex)
     for zero, pole in zip(*_pade(), strict=True):
         result = np.linalg.solve(hessenberg - scaled / pole, (hessenberg - scaled * zero) @ result)
     return result.real

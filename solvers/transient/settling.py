@@ -10,19 +10,22 @@ import math
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.transient import evolution, squaring, uniformization
 from sparsenet.solvers.transient.evolution import TransientSolution
 
-_FIRST_STEPS, _GROWTH = 4000, 0.3  # each further stretch is that share of the time so far
+# each further stretch is that share of the time so far
+_FIRST_STEPS = 4000
+_GROWTH = 0.3
 
 
 def settle(forward: Metzler, x: Floats, time: float, tol: float, floor: float) -> TransientSolution:
     """As `evolve` with a floor, for one time. Collective."""
-    steps, most = uniformization.fastest_rate(forward) * time, evolution.most_steps(forward)
+    steps = uniformization.fastest_rate(forward) * time
+    most = evolution.most_steps(forward)
     if steps < 4 * _FIRST_STEPS or forward.size < squaring.MOST_STATES:
         return evolution.evolve(forward, x, [time], tol, "auto", floor=floor)[0]
     if found := within(forward, x, time, tol, floor, math.inf if steps <= most else most / 8):
@@ -34,15 +37,20 @@ def within(
     forward: Metzler, x: Floats, time: float, tol: float, floor: float, steps: float
 ) -> TransientSolution | None:
     """None if it has neither settled nor arrived after about so many steps. Collective."""
-    rate, now, lost, relative = uniformization.fastest_rate(forward), 0.0, 0.0, 0.0
+    rate = uniformization.fastest_rate(forward)
+    now = 0.0
+    lost = 0.0
+    relative = 0.0
     while now < time:
         if now * rate > steps:
             return None
         stretch = max(_FIRST_STEPS / rate, _GROWTH * now)
         stretch, is_last = min(stretch, time - now), stretch >= time - now
         (found,) = evolution.evolve(forward, x, [stretch], tol, "uniformization", floor=floor)
-        x, now = found.probability, time if is_last else now + stretch
-        lost, relative = lost + found.floor, relative + found.relative
+        x = found.probability
+        now = time if is_last else now + stretch
+        lost = lost + found.floor
+        relative = relative + found.relative
         if now < time and (rest := _extrapolated(forward, x, time - now, tol / 2, floor)):
             return TransientSolution(rest[0], found.method, lost + rest[1], relative + rest[2])
     return TransientSolution(x, found.method, lost, relative)
@@ -52,7 +60,8 @@ def _extrapolated(
     forward: Metzler, x: Floats, time: float, tol: float, floor: float
 ) -> tuple[Floats, float, float] | None:
     """x after so much time, with its floor and its relative error; None if they are too large."""
-    comm, is_left = forward.comm, forward.diagonal < 0
+    comm = forward.comm
+    is_left = forward.diagonal < 0
     own = x * is_left
     change = forward.residual(own, np.zeros(len(x)))
     mass, loss = comm.sum(np.array([own.sum(), change[~is_left].sum()]))

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.transient import uniformization
 
@@ -20,7 +20,8 @@ def at_time(forward: Metzler, x: Floats, time: float, tol: float) -> tuple[Float
     steps at most. Where that could matter, the error is measured against a second route.
     """
     rate = uniformization.fastest_rate(forward)
-    later, error = _at_rate(forward, x, time, rate), rounding(forward.size, rate * time)
+    later = _at_rate(forward, x, time, rate)
+    error = rounding(forward.size, rate * time)
     if error > tol / 10:
         apart = float(np.abs(later - _at_rate(forward, x, time, 1.37 * rate)).sum(axis=0).max())
         error = min(error, rounding(forward.size, rate * time, turning=False) + 2 * apart)
@@ -44,7 +45,8 @@ def _at_rate(forward: Metzler, x: Floats, time: float, rate: float) -> Floats:
     share, doublings = math.frexp(max(min(rate * time, 1e300), 0.0))
     mean = math.ldexp(share, min(doublings, 0)) or 1e-300
     left, weights = uniformization.poisson_weights(mean, 1e-30)
-    short, sparse_step = np.zeros_like(step), csr_array(step)
+    short = np.zeros_like(step)
+    sparse_step = csr_array(step)
     for weight in [*[0.0] * left, *weights][::-1]:
         short = sparse_step @ short + weight * np.eye(size + 1)
     return power(short, 2 ** max(doublings, 0), np.concatenate([x, 0 * x[:1]]))[:size]
@@ -53,7 +55,8 @@ def _at_rate(forward: Metzler, x: Floats, time: float, rate: float) -> Floats:
 def power(step: Floats, count: int, x: Floats) -> Floats:
     """Each square is normalised again, or its rounding would double every time."""
     while count:
-        x, count = step @ x if count % 2 else x, count // 2
+        x = step @ x if count % 2 else x
+        count = count // 2
         step = step @ step
         step /= step.sum(axis=0)
         step[step < 1e-290] = 0  # processors crawl on subnormal numbers

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Floats, Index, kernel
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
-from sparsenet.core.stencils.rows import StencilRows, Unstored
-from sparsenet.core.stencils.stencil import Diagonal
+from sparsenet.core.kernels.compiled import Floats, Index, kernel
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.sparse.stencils.rows import StencilRows, Unstored
+from sparsenet.core.sparse.stencils.stencil import Diagonal
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.stencil import kernels
 
@@ -22,7 +22,8 @@ def poisson_weights(mean: float, tail: float) -> tuple[int, Floats]:
     The range is from Bernstein's inequality. The weights are products outward from the mode,
     which cannot overflow, and are then normalised (Fox and Glynn, 1988).
     """
-    depth, mode = math.log(2 / tail), int(mean)
+    depth = math.log(2 / tail)
+    mode = int(mean)
     left = max(0, math.floor(mean - math.sqrt(2 * depth * mean)))
     right = math.ceil(mean + depth / 3 + math.sqrt(depth**2 / 9 + 2 * depth * mean))
     below = np.cumprod(np.arange(mode, left, -1) / mean)[::-1]
@@ -40,11 +41,15 @@ def propagate(matrix: Metzler, x: Floats, time: float) -> tuple[Floats, float]:
 
     The powers may grow, so the series goes on until no entry notices its last term.
     """
-    off, rate = matrix.off, fastest_rate(matrix)
+    off = matrix.off
+    rate = fastest_rate(matrix)
     left, weights = poisson_weights(rate * time, 1e-17)
     stay = 1 + matrix.diagonal / rate
-    power, following, total = off.with_ghosts(x), np.empty(off.width), weights[0] * x * (left == 0)
-    count, weight = 0, 1.0
+    power = off.with_ghosts(x)
+    following = np.empty(off.width)
+    total = weights[0] * x * (left == 0)
+    count = 0
+    weight = 1.0
     while count < left + len(weights) or _matters(matrix, weight * power[: off.owned], total):
         count += 1
         is_listed = count < left + len(weights)
@@ -67,16 +72,20 @@ def sweep(
 ) -> list[tuple[Floats, float]]:
     """A distribution at several times, from one run of powers that leaves out `tail` of the Poisson
     weights; each with an allowance for the rounding of every entry. Collective."""
-    off, rate = matrix.off, fastest_rate(matrix)
+    off = matrix.off
+    rate = fastest_rate(matrix)
     windows = _windows(rate, times, tail)
     lefts, stops = np.array([(left, left + len(weights)) for left, weights in windows]).T
     totals = [weights[0] * x * (left == 0) for left, weights in windows]
-    stay, count = 1 + matrix.diagonal / rate, 0
-    power, following = off.with_ghosts(x), off.with_ghosts(x)
+    stay = 1 + matrix.diagonal / rate
+    count = 0
+    power = off.with_ghosts(x)
+    following = off.with_ghosts(x)
     while (count := count + 1) < stops.max():
         if (idle := int(lefts[stops > count].min()) - count) > 0:
             later = powers(off, 1 / rate, stay, power[: off.owned], idle, (count, stops.max()))
-            power, count = off.with_ghosts(later), count + idle
+            power = off.with_ghosts(later)
+            count = count + idle
         open_now = np.flatnonzero((lefts <= count) & (count < stops)).tolist()
         first, *others = [(windows[i][1][count - lefts[i]], totals[i]) for i in open_now]
         step(off.indptr, off.columns, off.values, 1 / rate, stay, power, following, *first)
@@ -92,13 +101,15 @@ def sweep_stencil(
     matrix: Metzler, stencil: Unstored, x: Floats, times: list[float], tail: float
 ) -> list[tuple[Floats, float]]:
     """`sweep`, with the matrix off the diagonal as a stencil, and in its threads. Collective."""
-    rate, found = fastest_rate(matrix), np.empty((len(times), len(x)))
+    rate = fastest_rate(matrix)
+    found = np.empty((len(times), len(x)))
     windows = _windows(rate, times, tail)
     last = max(left + len(weights) for left, weights in windows)
 
     def work(rows: StencilRows, own: slice) -> None:
         stay = Diagonal.sharing(rows.lanes_of(1 + matrix.diagonal[own] / rate))
-        power, following = rows.lanes_of(x[own]), rows.stencil.zeros()
+        power = rows.lanes_of(x[own])
+        following = rows.stencil.zeros()
         totals = {}
         for count in range(last):
             for k, (left, weights) in enumerate(windows):
@@ -134,12 +145,15 @@ def powers(
     share: tuple[int, int] | None = None,
 ) -> Floats:
     """x after so many of `step`. `share` has the steps done before, and in all. Collective."""
-    (before, last), power, spare = share or (0, count), off.with_ghosts(x), off.with_ghosts(x)
+    before, last = share or (0, count)
+    power = off.with_ghosts(x)
+    spare = off.with_ghosts(x)
     # With no ghosts to exchange, a kernel takes many steps between reports.
     batch = 1 if off.comm.size > 1 else 1 + 10**7 // (len(off.values) + off.owned)
     for done in range(0, count, batch):
         progress.report(f"stepping {off.size:,} states in time", (before + done) / last)
-        rows, steps = (off.indptr, off.columns, off.values), min(batch, count - done)
+        rows = (off.indptr, off.columns, off.values)
+        steps = min(batch, count - done)
         power, spare = _steps(*rows, interval, stay, power, spare, steps)
         off.halo.update(power)
     return power[: off.owned]

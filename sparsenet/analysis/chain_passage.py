@@ -7,24 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import durations, summary
+from sparsenet.analysis import durations
 from sparsenet.analysis.durations import Asked
 from sparsenet.core.chain import KINDS
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock
-from sparsenet.results.passage import Passage, Passages
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.results.times.passage import Passage, Passages
 from sparsenet.results.views.saving import Stored
+from sparsenet.route.digits import check_rounding
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.all_starts import FromEveryState
 from sparsenet.solvers.functionals.hitting import LEAST_CHANCE, Hitting, hitting
 from sparsenet.solvers.functionals.returns import Copied
 from sparsenet.solvers.graph import ordering
 
-MOST_FATES, MOST_LISTED = 32, 1000
+MOST_FATES = 32
+MOST_LISTED = 1000
 _STAYS = "a step that stays in the target counts as a return"
 
 
@@ -48,7 +50,8 @@ class Question:
 
     def fates(self) -> dict[str, Mask]:
         """Each state of a target that has several, but few. Collective."""
-        comm, numbers = self.rates.comm, self.rates.numbers
+        comm = self.rates.comm
+        numbers = self.rates.numbers
         if not (self.has_fates and 1 < comm.sum(int(self.target.sum())) <= MOST_FATES):
             return {}
         states = numbers[self.target]
@@ -71,7 +74,8 @@ class _Posed:
         forward = self.order.forward
         loops = None if question.loops is None else forward(question.loops)
         self.copied = Copied.of(rates, forward(question.target), loops, question.returning)
-        self.rates, self.target = self.copied.rates, self.states(question.target)
+        self.rates = self.copied.rates
+        self.target = self.states(question.target)
         self.reward = (
             None if question.reward is None else self.copied.alike(forward(question.reward))
         )
@@ -103,11 +107,14 @@ def result_of(
 
 def from_start(question: Question, start: Floats, tol: float, method: str) -> Passage:
     """Collective."""
-    posed, comm = _Posed(question), question.rates.comm
-    rates, first, f = posed.rates, posed.copied.moved(posed.order.forward(start)), posed.reward
+    posed = _Posed(question)
+    comm = question.rates.comm
+    rates = posed.rates
+    first = posed.copied.moved(posed.order.forward(start))
+    f = posed.reward
     watched = [] if f is None else [np.abs(f)]
     found = hitting(rates, posed.target, first, tol, method, np.zeros(len(first)), watched)
-    summary.check_rounding(found.error, tol)
+    check_rounding(found.error, tol)
     notes = list(question.notes)
     if question.may_stay() and comm.max(int(start[question.target].any())):
         leaving = from_start(
@@ -136,7 +143,8 @@ def _fates(
 ) -> dict[str, float] | None:
     if not (states := question.fates()):
         return None
-    comm, entered = posed.rates.comm, first + posed.rates.multiply_left(found.times)
+    comm = posed.rates.comm
+    entered = first + posed.rates.multiply_left(found.times)
     return {
         name: min(comm.sum(float(entered[posed.states(state)].sum())), 1.0)
         for name, state in states.items()
@@ -154,7 +162,8 @@ def from_all(
     question: Question, start: Floats | None, tol: float, method: str, states: Stored
 ) -> Passages:
     """`states` says how they are written. Collective."""
-    posed, comm = _Posed(question), question.rates.comm
+    posed = _Posed(question)
+    comm = question.rates.comm
     try:
         found = FromEveryState(posed.rates, posed.target, tol, method)
         columns = {
@@ -169,7 +178,7 @@ def from_all(
         raise ConvergenceError(
             f"{error}; ask for one {option('start', metavar='STATE')} at a time"
         ) from None
-    summary.check_rounding(found.error, tol)
+    check_rounding(found.error, tol)
     if comm.max(int(np.isinf(found.given_hit).any())):
         raise ConvergenceError(
             "a mean time is past the range of a double; use a larger unit of time"

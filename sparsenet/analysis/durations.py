@@ -10,7 +10,7 @@ from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.options import option
 from sparsenet.inputs import arguments
 from sparsenet.inputs.arguments import Reals
-from sparsenet.results.duration import Chance
+from sparsenet.results.times.duration import Chance
 from sparsenet.solvers.functionals.hitting import Hitting
 from sparsenet.solvers.transient.hitting_time import Curve, HittingTime, Point
 
@@ -61,7 +61,8 @@ def described(
     was asked. Collective."""
     way = found.absorption
     mean, square, relative = way.moments(tol / 3, method, is_discrete=is_discrete)
-    variance, passing = max(square - mean**2, 0.0), way.rates.comm.sum(float(way.start.sum()))
+    variance = max(square - mean**2, 0.0)
+    passing = way.rates.comm.sum(float(way.start.sum()))
     # Of the paths that take any time; where none is sure to arrive, of those that do.
     centre = mean / passing if passing else 1.0
     spread = math.sqrt(max(square / passing - centre**2, 0.0)) if passing else 1.0
@@ -80,7 +81,8 @@ def described(
     }
     percentiles = {}
     for p in asked.percentiles:
-        at, key = curve.quantiles.get(p / 100), f"{p:.15g}"
+        at = curve.quantiles.get(p / 100)
+        key = f"{p:.15g}"
         if not at and p / 100 in shares:
             raise ConvergenceError(
                 f"the percentile {key} is too far out; use a smaller {option('tol')}"

@@ -10,29 +10,33 @@ from typing import IO, Any
 
 import numpy as np
 
-from sparsenet.analysis import chain_stationary, model_stationary
-from sparsenet.core import options, stopping
+from sparsenet.core import options
 from sparsenet.core.chain import KINDS, Reward
-from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import listing
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.parallel import stopping
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.tolerance import Tolerance
 from sparsenet.core.version import __version__
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.inputs import arguments, chain_input, running, starts
+from sparsenet.inputs import running, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.io import output
 from sparsenet.io.formats import companions, petsc, sidecars, writers
 from sparsenet.io.formats.companions import States
 from sparsenet.io.formats.earned import Earned
+from sparsenet.queries.long_run import of_matrix, of_model
 from sparsenet.results.export import Export
 from sparsenet.results.views.plain import FORMAT_VERSION, plain
-from sparsenet.truncation.region import box_states, capped
-from sparsenet.truncation.report import Target
+from sparsenet.sources.matrix import MatrixSource
+from sparsenet.sources.model import ModelSource
+from sparsenet.sources.opening import open_source
+from sparsenet.truncation.region import box_states
 
 SUFFIXES = (".mtx", ".npz", ".tra", ".drn", ".petsc", ".csv")
 _DIALECTS = ("prism", "storm")
@@ -117,24 +121,31 @@ def export(
     >>> sn.export(model, "q.mtx", max_queue=9).files
     ('q.mtx', 'q.states.csv')
     """
-    path, tol, comm = Path(out), options.tolerance(tol), running.ranks_for(engine)
+    path = Path(out)
+    tol = options.tolerance(tol)
+    comm = running.ranks_for(engine)
     output.on_first_rank(comm, lambda: output.check_target(path, SUFFIXES))
     if (suffix := path.suffix.lower()) == ".tra":
         suffix = options.choice("format", format or "prism", _DIALECTS)
     else:
         options.refuse_unused(f"a {suffix} file", format=format)
     bits = _index_bits(index_bits, path.suffix.lower())
-    if isinstance(model, Model):
-        options.refuse_unused("a model", chain=chain, transpose=transpose, values=values)
-        with running.working_on(model, threads):
-            job = model_stationary.prepare(model, start, max_states, "auto", engine)
-            source = _of_model(job, arguments.caps(model, max_queue, job.start), tol, distribution)
-    else:
-        options.refuse_unused("a matrix", max_queue=max_queue is not None)
-        with chain_input.working_on(
-            model, engine, chain, transpose, threads, max_states, values
-        ) as matrix:
-            source = _of_matrix(matrix, start, tol, distribution)
+    with open_source(
+        model,
+        start=start,
+        max_queue=max_queue,
+        max_states=max_states,
+        chain=chain,
+        transpose=transpose,
+        values=values,
+        engine=engine,
+        threads=threads,
+    ) as opened:
+        if isinstance(opened, ModelSource):
+            source = _of_model(opened.space, tol, distribution)
+        else:
+            assert isinstance(opened, MatrixSource)
+            source = _of_matrix(opened, tol, distribution)
     return _write(source, path, suffix, bits, distribution, record or distribution)
 
 
@@ -147,15 +158,18 @@ def _index_bits(given: int | None, suffix: str) -> int | None:
     return int(options.choice("index_bits", str(given), ("32", "64")))
 
 
-def _of_model(job: Any, fixed: Mapping[int, int], tol: float, wants_law: bool) -> _Source:
-    model, solved, caps = job.model, None, capped(job, fixed).ceiling
+def _of_model(space: Any, tol: float, wants_law: bool) -> _Source:
+    model = space.model
+    solved = None
+    caps = space.capped.ceiling
     if wants_law or (caps == UNLIMITED).any():
-        stage, solved = model_stationary.solve_stage(job, Target(tol), fixed)
+        stage, solved = of_model.solve_stage(space, Tolerance(tol))
         chain = stage.chain
     else:
-        chain = job.assemble(box_states(job, caps))
-    is_inside = (np.array(job.start.lengths) <= chain.states.lattice.caps).all()
-    labels, rewards = {"init": job.first(chain.states) > 0} if is_inside else {}, None
+        chain = space.assemble(box_states(space, caps))
+    is_inside = (np.array(space.start.lengths) <= chain.states.lattice.caps).all()
+    labels = {"init": space.start_on(chain.states) > 0} if is_inside else {}
+    rewards = None
     if model.kind == "prism":
         named = {name: own for name, own in model.spec.labels.items() if name != "init"}
         labels |= {name: chain.states.values(own) > 0 for name, own in named.items()}
@@ -167,49 +181,52 @@ def _of_model(job: Any, fixed: Mapping[int, int], tol: float, wants_law: bool) -
         "max_queue": dict(zip(model.queues, chain.states.extent.tolist(), strict=True)),
     }
     notes = solved.warnings if solved else ()
-    loops, facts["source"] = chain.loops if model.is_discrete else None, model.origin
+    loops = chain.loops if model.is_discrete else None
+    facts["source"] = model.origin
     return _Source(chain.rates, loops, states, solved, facts, rewards, notes)
 
 
 def _earned(model: Model, chain: TruncatedChain) -> Earned | None:
     """Each transition from a state is given the mean reward of them all."""
-    if chain.loops is None or not model.spec.rewards:
+    if chain.self_loops is None or not model.spec.rewards:
         return None
-    rates, values, join = chain.rates, chain.states.values, chain.states.comm.concatenate
-    pace, rewards = rates.row_sums() + chain.loops, dict[str, Reward]()
+    rates = chain.rates
+    values = chain.states.values
+    join = chain.states.comm.concatenate
+    pace = rates.row_sums() + chain.self_loops
+    rewards = dict[str, Reward]()
     for own in model.spec.rewards:
         action = None if own.actions == 0.0 else join(values(own.actions) / pace)
         rewards[own.name] = Reward(join(values(own.state)), action)
-    return Earned(
-        rewards, rates.with_diagonal(chain.loops), None if model.is_discrete else chain.loops
-    )
+    return Earned(rewards, rates.with_diagonal(chain.self_loops), chain.repeats)
 
 
-def _of_matrix(matrix: chain_input.ChainInput, start: Any, tol: float, wants_law: bool) -> _Source:
+def _of_matrix(opened: MatrixSource, tol: float, wants_law: bool) -> _Source:
+    matrix = opened.matrix
+    start = opened.start
     source = matrix.source
     matrix.require_settled()
     matrix.note_kind("the file's chain")
     if start is not None and (first := starts.of_matrix(matrix, start)) is not None:
         initial = matrix.comm.concatenate(matrix.rates.numbers[first > 0])
         source = replace(source, labels={**source.labels, "init": initial})
-    solved = (
-        chain_stationary.solve(matrix, chain_stationary.Request(tol, start=start))
-        if wants_law
-        else None
-    )
+    solved = of_matrix.solve(opened, Tolerance(tol)) if wants_law else None
     states = companions.of_chain(source, matrix.rates)
     rewards = (
-        Earned(matrix.rewards, matrix.with_loops(), matrix.repeats) if matrix.rewards else None
+        Earned(matrix.rewards, matrix.with_loops(), matrix.chain.repeats)
+        if matrix.rewards
+        else None
     )
     notes = solved.warnings if solved else warn(matrix.comm, matrix.notes)
     facts = {"source": source.origin}
-    return _Source(matrix.rates, matrix.loops, states, solved, facts, rewards, notes)
+    return _Source(matrix.rates, matrix.chain.loops, states, solved, facts, rewards, notes)
 
 
 def _chain_files(
     source: _Source, path: Path, suffix: str, bits: int | None
 ) -> dict[Path, _Content]:
-    states, rewards = source.states, source.rewards
+    states = source.states
+    rewards = source.rewards
     as_rates = suffix in (*_DIALECTS, ".drn", ".csv")
     repeats = rewards.repeats if rewards and suffix != ".csv" else None
     rows = writers.Rows.of(source.rates, source.loops, as_rates, repeats)
@@ -235,7 +252,9 @@ def _chain_files(
 def _write(
     source: _Source, path: Path, suffix: str, bits: int | None, has_law: bool, has_record: bool
 ) -> Export:
-    comm, states, solved = source.rates.comm, source.states, source.solved
+    comm = source.rates.comm
+    states = source.states
+    solved = source.solved
     contents = _chain_files(source, path, suffix, bits)
     if has_law:
         contents[path.with_suffix(".distribution.csv")] = states.column(solved.probability)

@@ -1,35 +1,37 @@
 """The spectral gap of a model or a matrix."""
 
 import math
-from collections.abc import Mapping
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import model_stationary
 from sparsenet.core import options
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain
-from sparsenet.inputs import arguments, chain_input, running
+from sparsenet.inputs import running
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
+from sparsenet.queries.spectrum import truncated_modes
 from sparsenet.results.gap import Gap
 from sparsenet.solvers.graph import ordering
 from sparsenet.solvers.graph.potential import periods
 from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.solvers.spectral.spectrum import slowest_modes
 from sparsenet.solvers.stationary.long_run import Classified
+from sparsenet.sources.matrix import MatrixSource
+from sparsenet.sources.model import state_space
+from sparsenet.sources.opening import open_source
 from sparsenet.theory.overload import check_stable
-from sparsenet.truncation.relaxing import truncated_modes
-from sparsenet.truncation.stage import Job
+from sparsenet.truncation.space import StateSpace
 
-MAX_COUNT, _USUAL_COUNT = 500, 4
+MAX_COUNT = 500
+_USUAL_COUNT = 4
 
 
 def spectral_gap(
@@ -78,27 +80,45 @@ def spectral_gap(
     >>> round(sn.spectral_gap([[0.7, 0.3], [0.1, 0.9]]).gap, 9)
     0.4
     """
-    tol, subdominant, kind, period = options.tolerance(tol), None, "continuous", 1
+    tol = options.tolerance(tol)
+    subdominant = None
+    kind = "continuous"
+    period = 1
     most = _USUAL_COUNT if count is None else options.whole(count, option("count"), 1, MAX_COUNT)
     if isinstance(model, Model):
         options.refuse_unused("a model", chain=chain, transpose=transpose, values=values)
         with running.working_on(model, threads):
-            job = model_stationary.prepare(model, start, max_states, "auto", engine)
-            fixed = arguments.caps(model, max_queue, job.start)
-            modes, box = _of_model(job, fixed, most, 1 if count is None else most, tol)
-            modes, comm, notes = _accepted(modes, tol, count), job.comm, list[str]()
+            space = state_space(model, start, max_queue, max_states, "auto", engine)
+            modes, box = _of_model(space, most, 1 if count is None else most, tol)
+            modes = _accepted(modes, tol, count)
+            comm = space.comm
+            notes = list[str]()
             states = box.states.size
             if model.is_discrete:
-                kind, (_, subdominant, period) = "discrete", _of_chain(box.rates, box.loops, 1, tol)
+                kind = "discrete"
+                _, subdominant, period = _of_chain(box.rates, box.loops, 1, tol)
     else:
         options.refuse_unused("a matrix", max_queue=max_queue is not None, start=start is not None)
-        with chain_input.working_on(
-            model, engine, chain, transpose, threads, max_states, values
-        ) as matrix:
+        with open_source(
+            model,
+            max_states=max_states,
+            chain=chain,
+            transpose=transpose,
+            values=values,
+            engine=engine,
+            threads=threads,
+        ) as opened:
+            assert isinstance(opened, MatrixSource)
+            matrix = opened.matrix
             matrix.require_unit()
             matrix.note_kind("the relaxation time")
-            comm, kind, notes, states = matrix.comm, matrix.kind, matrix.notes, matrix.rates.size
-            modes, subdominant, period = _of_chain(matrix.rates, matrix.loops, most, tol, count)
+            comm = matrix.comm
+            kind = matrix.kind
+            notes = matrix.notes
+            states = matrix.rates.size
+            modes, subdominant, period = _of_chain(
+                matrix.rates, matrix.chain.loops, most, tol, count
+            )
     notes = notes + _periodic(period)
     gap = modes[0].decay if modes else math.inf
     absolute = (
@@ -162,7 +182,8 @@ def _sharp(modes: list[Mode], tol: float) -> list[Mode]:
 def _accepted(modes: list[Mode], tol: float, count: int | None) -> list[Mode]:
     sharp = _sharp(modes, tol)
     if len(sharp) < len(modes) and not (sharp and count is None):
-        mode, fewer = modes[len(sharp)], f", or {option('count', len(sharp))}" * bool(sharp)
+        mode = modes[len(sharp)]
+        fewer = f", or {option('count', len(sharp))}" * bool(sharp)
         raise ConvergenceError(
             f"eigenvalue {len(sharp) + 1} is only known to {mode.error:.0e}, as it is very "
             f"small or sensitive to rounding; use a larger {option('tol')}{fewer}"
@@ -171,8 +192,8 @@ def _accepted(modes: list[Mode], tol: float, count: int | None) -> list[Mode]:
 
 
 def _of_model(
-    job: Job, fixed: Mapping[int, int], count: int, needed: int, tol: float
+    space: StateSpace, count: int, needed: int, tol: float
 ) -> tuple[list[Mode], TruncatedChain]:
-    if not fixed:
-        check_stable(job.model, job.start, job.structure)
-    return truncated_modes(job, fixed, count, tol, lambda modes: len(_sharp(modes, tol)) >= needed)
+    if not space.caps:
+        check_stable(space.model, space.start, space.structure)
+    return truncated_modes(space, count, tol, lambda modes: len(_sharp(modes, tol)) >= needed)

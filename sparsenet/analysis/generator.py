@@ -1,16 +1,16 @@
 """A model's generator on a box, as a matrix of the engine's own type."""
 
-from sparsenet.analysis.model_stationary import prepare
 from sparsenet.core.errors import InputError
 from sparsenet.core.options import option
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.inputs import arguments, running
+from sparsenet.inputs import running
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
 from sparsenet.results.export import Generator
 from sparsenet.solvers.engines import engine as engines
-from sparsenet.truncation.region import box_states, capped
+from sparsenet.sources.model import state_space
+from sparsenet.truncation.region import box_states
 
 
 def generator(
@@ -53,13 +53,12 @@ def generator(
            [ 0.,  2., -2.]])
     """
     with running.working_on(model, None):
-        job = prepare(model, start, max_states, "auto", engine)
-        fixed = arguments.caps(model, max_queue, job.start)
-        caps = capped(job, fixed).ceiling
+        space = state_space(model, start, max_queue, max_states, "auto", engine)
+        caps = space.capped.ceiling
         if uncapped := [q for q, cap in zip(model.queues, caps, strict=True) if cap == UNLIMITED]:
             raise InputError(
                 f"{option('max_queue')}: queue {uncapped[0]!r} has no cap; give it one"
             )
-        states = box_states(job, caps)
-        matrix = engines.generator(job.assemble(states).rates)
+        states = box_states(space, caps)
+        matrix = engines.generator(space.assemble(states).rates)
         return Generator(matrix, *states.lattice.decode(states.keys))

@@ -5,9 +5,11 @@ import sys
 import time
 from importlib.metadata import version
 
-from sparsenet.core import kernel_cache, launch, precompiling
+from sparsenet.core import precompiling
 from sparsenet.core.errors import InputError
-from sparsenet.core.threads import cores
+from sparsenet.core.kernels import cache
+from sparsenet.core.parallel import launch
+from sparsenet.core.parallel.threads import cores
 from sparsenet.results.installation import Engine, Engines, Kernels
 
 # A broken MPI can end the process that starts it, so each is tried in its own.
@@ -62,12 +64,13 @@ def compile_kernels() -> Kernels:
     >>> found.compiled <= found.kernels
     True
     """
-    if not (folder := kernel_cache.writable_folder()):
+    if not (folder := cache.writable_folder()):
         raise InputError(
-            f"{kernel_cache.folders()[-1]}: cannot be written, so kernels cannot be kept; "
+            f"{cache.folders()[-1]}: cannot be written, so kernels cannot be kept; "
             "set NUMBA_CACHE_DIR to a folder that can"
         )
-    started, lines = time.perf_counter(), precompiling.listed()
+    started = time.perf_counter()
+    lines = precompiling.listed()
     if missing := precompiling.missing():
         with precompiling.workers(cores(), only_first=False) as workers:
             for worker in workers:

@@ -1,35 +1,39 @@
 """First passage to a target, for a model or a matrix."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import chain_passage, model_stationary, orders, summary
+from sparsenet.analysis import chain_passage
 from sparsenet.analysis.chain_passage import Question
 from sparsenet.analysis.durations import Asked
 from sparsenet.core import options
 from sparsenet.core.chain import KINDS
-from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Ints
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.arithmetic import written
 from sparsenet.generators.kinds.document import state_expression
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.inputs import arguments, chain_input, running, selection, starts
+from sparsenet.inputs import running, selection, starts
 from sparsenet.inputs.arguments import MaxQueue, Reals
-from sparsenet.inputs.chain_input import ChainInput
+from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.rewards import earnings_of
 from sparsenet.io import files
-from sparsenet.results.passage import Passage, Passages
+from sparsenet.queries.stopped.passage_states import reaching, states_meeting
+from sparsenet.results.times.passage import Passage, Passages
 from sparsenet.results.views.saving import Stored
+from sparsenet.route.digits import check_rounding
 from sparsenet.solvers.stationary.methods import METHODS
-from sparsenet.truncation.reaching import reaching, states_meeting
-from sparsenet.truncation.region import box_states, capped
-from sparsenet.truncation.stage import Job
+from sparsenet.sources import lumping
+from sparsenet.sources.matrix import MatrixSource
+from sparsenet.sources.model import state_space
+from sparsenet.sources.opening import open_source
+from sparsenet.truncation.region import box_states
+from sparsenet.truncation.space import StateSpace
 
 
 def passage(
@@ -108,19 +112,33 @@ def passage(
         options.refuse_unused("a model", reward=reward is not None, **unused)
         goal = _goal(model, target)
         with running.working_on(model, threads):
-            model = orders.for_passage(model, goal.names, start)
-            job = model_stationary.prepare(model, start, max_states, method, engine)
-            if job.start.is_settled:
+            model = lumping.for_passage(model, goal.names, start)
+            space = state_space(
+                model,
+                start,
+                max_queue,
+                max_states,
+                options.choice("method", method, METHODS),
+                engine,
+            )
+            if space.start.is_settled:
                 raise InputError(f"{option('start')}: a passage starts from one state; name it")
-            fixed = arguments.caps(model, max_queue, job.start)
             if all_starts:
-                return _of_box(job, goal, fixed, tol, returning)
-            return _of_model(job, goal, fixed, tol, returning, asked)
+                return _of_box(space, goal, tol, returning)
+            return _of_model(space, goal, tol, returning, asked)
     options.refuse_unused("a matrix", max_queue=max_queue is not None)
     method = options.choice("method", method, METHODS)
-    with chain_input.working_on(
-        model, engine, chain, transpose, threads, max_states, values
-    ) as matrix:
+    with open_source(
+        model,
+        max_states=max_states,
+        chain=chain,
+        transpose=transpose,
+        values=values,
+        engine=engine,
+        threads=threads,
+    ) as opened:
+        assert isinstance(opened, MatrixSource)
+        matrix = opened.matrix
         question = _question(matrix, target, returning, reward, asked)
         if all_starts:
             states = Stored(np.empty(0), None, None, names=matrix.source.names)
@@ -132,7 +150,7 @@ def passage(
 
 
 def _question(
-    matrix: ChainInput, target: Any, returning: bool, reward: Any, asked: Asked
+    matrix: MatrixInput, target: Any, returning: bool, reward: Any, asked: Asked
 ) -> Question:
     ends = selection.selected(matrix, target, option("target"))
     steps_within = returning and matrix.comm.max(int(matrix.rates.multiply(1.0 * ends)[ends].any()))
@@ -145,7 +163,9 @@ def _question(
     def name(states: Ints) -> list[str]:
         return [matrix.source.name(i) for i in states]
 
-    return Question(matrix.rates, ends, returning, name, matrix.loops, f, matrix.notes, asked=asked)
+    return Question(
+        matrix.rates, ends, returning, name, matrix.chain.loops, f, matrix.notes, asked=asked
+    )
 
 
 def _goal(model: Model, target: Any) -> Expression:
@@ -165,34 +185,34 @@ def _goal(model: Model, target: Any) -> Expression:
 
 
 def _of_model(
-    job: Job, goal: Expression, fixed: Mapping[int, int], tol: float, returning: bool, asked: Asked
+    space: StateSpace, goal: Expression, tol: float, returning: bool, asked: Asked
 ) -> Passage:
-    found, is_sure, truncation, chain, notes = reaching(job, goal, fixed, tol, returning)
-    summary.check_rounding(found.error, tol)
-    is_discrete = job.model.is_discrete
+    found, is_sure, truncation, chain, notes = reaching(space, goal, tol, returning)
+    check_rounding(found.error, tol)
+    is_discrete = space.model.is_discrete
     result = chain_passage.result_of(
-        found, is_sure, KINDS[is_discrete], chain.states.size, notes, job.comm
+        found, is_sure, KINDS[is_discrete], chain.states.size, notes, space.comm
     )
     doubt = truncation * found.probability
     law = chain_passage.law_of(
-        found, asked, tol, job.method, doubt, is_sure=is_sure, is_discrete=is_discrete
+        found, asked, tol, space.run.method, doubt, is_sure=is_sure, is_discrete=is_discrete
     )
     return replace(result, accuracy={"solver": found.error, "truncation": truncation}, **law)
 
 
-def _of_box(
-    job: Job, goal: Expression, fixed: Mapping[int, int], tol: float, returning: bool
-) -> Passages:
-    """From each state that the start can reach. The `fixed` caps are taken as capacities."""
-    model, caps = job.model, capped(job, fixed).ceiling
+def _of_box(space: StateSpace, goal: Expression, tol: float, returning: bool) -> Passages:
+    """From each state that the start can reach. The user's caps are taken as capacities."""
+    model = space.model
+    caps = space.capped.ceiling
     if (caps == UNLIMITED).any():
         raise InputError(
             f"{option('all_starts', True)} needs a finite model, and queue "
             f"{model.queues[np.argmax(caps == UNLIMITED)]!r} has no capacity; give "
             f"{option('max_queue', metavar='CAPS')}"
         )
-    chain = job.assemble(box_states(job, caps))
-    states, rates = chain.states, chain.rates
+    chain = space.assemble(box_states(space, caps))
+    states = chain.states
+    rates = chain.rates
 
     def name(numbers: Ints) -> list[str]:
         lengths, environment = states.lattice.decode(states.keys[numbers - rates.first])
@@ -207,9 +227,10 @@ def _of_box(
             )
         ]
 
-    target, loops = states_meeting(model, goal, states), chain.loops if model.is_discrete else None
-    question, start = (
-        Question(rates, target, returning, name, loops, has_fates=False),
-        job.first(states),
+    target = states_meeting(model, goal, states)
+    loops = chain.loops if model.is_discrete else None
+    question = Question(rates, target, returning, name, loops, has_fates=False)
+    start = space.start_on(states)
+    return chain_passage.from_all(
+        question, start, tol, space.run.method, Stored(start, states, model)
     )
-    return chain_passage.from_all(question, start, tol, job.method, Stored(start, states, model))

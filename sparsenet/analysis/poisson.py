@@ -8,11 +8,12 @@ from sparsenet.core import options
 from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
-from sparsenet.inputs.chain_input import working_on
 from sparsenet.inputs.rewards import earnings_of
 from sparsenet.results.poisson import PoissonSolution
 from sparsenet.solvers.functionals.poisson import Poisson
 from sparsenet.solvers.stationary.long_run import Classified, long_run
+from sparsenet.sources.matrix import MatrixSource
+from sparsenet.sources.opening import open_source
 
 _SPREAD = "the variance counts a transition's reward as earned evenly, at its mean rate"
 
@@ -60,29 +61,47 @@ def poisson(
     array([-0.25,  0.75])
     """
     tol = options.tolerance(tol)
-    with working_on(matrix, engine, chain, transpose, threads, None, values) as chain_input:
+    with open_source(
+        matrix,
+        max_states=None,
+        chain=chain,
+        transpose=transpose,
+        values=values,
+        engine=engine,
+        threads=threads,
+    ) as opened:
+        assert isinstance(opened, MatrixSource)
+        chain_input = opened.matrix
         chain_input.require_kind()
         earnings = earnings_of(chain_input, reward)
-        rates, comm, f = chain_input.rates, chain_input.comm, earnings.values
+        rates = chain_input.rates
+        comm = chain_input.comm
+        f = earnings.values
         classified = Classified.of(rates)
         if (count := classified.count()) > 1:
             raise InputError(f"the chain has {count:,} closed classes; give one of them alone")
         law = long_run(classified, max(tol / 100, 1e-12), "auto", None)
-        x, is_closed = law.probability, classified.label >= 0
+        x = law.probability
+        is_closed = classified.label >= 0
         found = Poisson(rates, np.zeros(len(f), np.int64), x).solve(f)
-        h, size = found.solution, comm.max(float(np.abs(found.solution).max(initial=0)))
+        h = found.solution
+        size = comm.max(float(np.abs(found.solution).max(initial=0)))
         if (error := found.error + 2 * law.error * size) > max(tol, 4 * law.error) * size + 1e-300:
             raise ConvergenceError(
                 f"the solution's error stays near {error:.0e}; use a larger {option('tol')}"
             )
         lower = comm.min(float(found.lower[is_closed].min(initial=np.inf)))
         upper = comm.max(float(found.upper[is_closed].max(initial=-np.inf)))
-        mean, rows = min(max(comm.sum(float(x @ f)), lower), upper), rates.entry_rows()
+        mean = min(max(comm.sum(float(x @ f)), lower), upper)
+        rows = rates.entry_rows()
         jumps = rates.with_ghosts(h)[rates.columns] - h[rows]
         drift = (mean - f) * chain_input.is_discrete
         spread = np.bincount(rows, rates.values * (jumps - drift[rows]) ** 2, len(f)).astype(float)
-        spread = spread + (0 if chain_input.loops is None else chain_input.loops * drift**2)
-        variance, most = comm.sum(float(x @ spread)), comm.max(float(spread.max(initial=0)))
+        spread = spread + (
+            0 if chain_input.chain.loops is None else chain_input.chain.loops * drift**2
+        )
+        variance = comm.sum(float(x @ spread))
+        most = comm.max(float(spread.max(initial=0)))
         doubt = (law.error + 4e-16) * most
         doubt += 4 * found.error * comm.sum(float(x[rows] @ np.abs(rates.values * jumps)))
         accuracy = {"solution": error, "variance": doubt}
@@ -90,7 +109,8 @@ def poisson(
         is_vague = doubt > max(variance / 1000, tol * span * size)
         note = f"the chain mixes so slowly that the variance may be off by {doubt:.0e}"
         notes = warn(comm, chain_input.notes + [note] * is_vague + [_SPREAD] * earnings.has_jumps)
-        interval, names = earnings.widened((lower, upper)), chain_input.source.names
+        interval = earnings.widened((lower, upper))
+        names = chain_input.source.names
         return PoissonSolution(mean, interval, variance, accuracy, notes, h, comm, names)
 
 

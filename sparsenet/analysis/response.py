@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsenet.analysis import durations, model_stationary, orders
+from sparsenet.analysis import durations
 from sparsenet.analysis.durations import Asked
 from sparsenet.core import options
-from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.names import position, unknown
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.kinds.document import with_spec
 from sparsenet.generators.kinds.queueing.lines import Exponential, Servers
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
@@ -24,14 +24,18 @@ from sparsenet.generators.kinds.queueing.station import Shared
 from sparsenet.generators.kinds.queueing.tagging import Stay, Tagged, tagged
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
-from sparsenet.generators.states.observables import sums_over
+from sparsenet.generators.statistics.observables import sums_over
 from sparsenet.inputs import arguments, running
 from sparsenet.inputs.arguments import MaxQueue, Reals
 from sparsenet.inputs.starts import Start
-from sparsenet.results.response import Response
-from sparsenet.truncation.report import Target
-from sparsenet.truncation.stage import Job, Stage, WarmStart
-from sparsenet.truncation.staying import at_entry, staying
+from sparsenet.queries.long_run import of_model
+from sparsenet.queries.long_run.truncated.stage import Stage, WarmStart
+from sparsenet.queries.stopped.stay_states import at_entry, staying
+from sparsenet.results.times.response import Response
+from sparsenet.solvers.stationary.methods import METHODS
+from sparsenet.sources import lumping
+from sparsenet.sources.model import state_space
+from sparsenet.truncation.space import StateSpace
 
 USUAL_PERCENTILES = (50, 95, 99)
 _PERCENTILE = re.compile(r"(response|wait)((?:\..+?)??)\.p(\d+(?:\.\d+)?)")
@@ -106,10 +110,15 @@ def response(
     with running.working_on(model, threads):
         model = limited(model, max_queue)
         stay = stay_of(model, queue, customer_class, wait)
-        job = model_stationary.prepare(
-            orders.for_stay(model, stay, start), start, max_states, method, engine
+        space = state_space(
+            lumping.for_stay(model, stay, start),
+            start,
+            None,
+            max_states,
+            options.choice("method", method, METHODS),
+            engine,
         )
-        return of_stay(job, stay, asked, tol)
+        return of_stay(space, stay, asked, tol)
 
 
 def limited(model: Model, max_queue: MaxQueue) -> Model:
@@ -126,7 +135,8 @@ def limited(model: Model, max_queue: MaxQueue) -> Model:
 
 def stay_of(model: Model, queue: str | None, name: str | None, wait: bool) -> Stay:
     network = model.spec.network()
-    names, queues = [kind.name for kind in network.classes], list(model.spec.queues)
+    names = [kind.name for kind in network.classes]
+    queues = list(model.spec.queues)
     if wait and queue is None and len(queues) > 1:
         raise InputError(f"{option('wait', True)} is about one line; name its {option('queue')}")
     q = (
@@ -151,7 +161,8 @@ def named_percentile(model: Model, name: str) -> tuple[Stay, str]:
     """From `response` or `wait`, then a queue, a class, both or neither, then such as `p99.9`."""
     match = _PERCENTILE.fullmatch(name)
     assert match
-    queues, classes = model.spec.queues, getattr(model.spec, "classes", ())
+    queues = model.spec.queues
+    classes = getattr(model.spec, "classes", ())
     places: dict[str, tuple[Any, Any]] = {f".{c}": (None, c) for c in classes} | {
         f".{q}": (q, None) for q in queues
     }
@@ -171,20 +182,30 @@ class _Arrival(NamedTuple):
     error: float
 
 
-def of_stay(job: Job, stay: Stay, asked: Asked, tol: float, *, is_drawn: bool = True) -> Response:
+def of_stay(
+    space: StateSpace,
+    stay: Stay,
+    asked: Asked,
+    tol: float,
+    *,
+    is_drawn: bool = True,
+    warm_start: WarmStart | None = None,
+) -> Response:
     """Collective."""
-    network, comm = job.model.spec.network(), job.comm
-    chain, subject = tagged(network, stay), _subject(network, stay)
-    seen = _arrival(job, chain, subject, tol / 2)
+    network = space.model.spec.network()
+    comm = space.comm
+    chain = tagged(network, stay)
+    subject = _subject(network, stay)
+    seen = _arrival(space, chain, subject, tol / 2, warm_start or WarmStart())
     first = seen.states.likeliest(seen.chances)
-    most = job.most if job.is_limit_chosen else None
-    following = model_stationary.prepare(chain.model, first, most, job.method, comm.engine)
+    most = space.run.most_states if space.run.is_limit_chosen else None
+    following = state_space(chain.model, first, None, most, space.run.method, comm.engine)
     found, states = staying(following, seen.states, seen.chances, 0.75 * tol - seen.error)
     if not found.is_certain:
         raise UnstableError(f"the {subject} may never end, as some customers are never served")
     doubt = seen.error + found.escape
     fields = durations.described(
-        found, asked, tol / 4, job.method, doubt, is_sure=True, is_drawn=is_drawn
+        found, asked, tol / 4, space.run.method, doubt, is_sure=True, is_drawn=is_drawn
     )
     mean = comm.sum(float(found.times.sum()))
     _check_mean(_little(network, stay, seen), mean, fields["errors"])
@@ -203,13 +224,17 @@ def of_stay(job: Job, stay: Stay, asked: Asked, tol: float, *, is_drawn: bool = 
     )
 
 
-def _arrival(job: Job, chain: Tagged, subject: str, tol: float) -> _Arrival:
+def _arrival(
+    space: StateSpace, chain: Tagged, subject: str, tol: float, warm_start: WarmStart
+) -> _Arrival:
     """An error in the long-run law weighs more by the greatest rate of entry over the mean one."""
-    job, aim = replace(job, warm_start=job.warm_start or WarmStart()), tol / 4
+    aim = tol / 4
     while True:
-        stage, law = model_stationary.solve_stage(job, Target(max(aim, _FINEST), prove=False), {})
+        stage, law = of_model.solve_stage(
+            space, Tolerance(max(aim, _FINEST), prove=False), warm_start
+        )
         states, flux, fastest = at_entry(stage, chain)
-        if not (rate := job.comm.sum(float(flux.sum()))):
+        if not (rate := space.comm.sum(float(flux.sum()))):
             raise InputError(f"there is no {subject}: in the long run no such customer is admitted")
         if (error := law.accuracy.total * fastest / rate + 1e-15) <= tol:
             return _Arrival(stage, states, flux / rate, rate, error)
@@ -224,7 +249,8 @@ def _arrival(job: Job, chain: Tagged, subject: str, tol: float) -> _Arrival:
 def _little(network: QueueingNetwork, stay: Stay, seen: _Arrival) -> tuple[float, float] | None:
     """The mean number of customers in such a stay over their rate, and its error; if the state
     tells that number."""
-    counted, servers = list[int](), 0
+    counted = list[int]()
+    servers = 0
     for q, station in enumerate(network.stations):
         for c in stay.classes & station.members.keys():
             kind = network.classes[c]
@@ -236,7 +262,8 @@ def _little(network: QueueingNetwork, stay: Stay, seen: _Arrival) -> tuple[float
             elif isinstance(station, Servers):
                 counted.append(station.waiting[c])
             elif isinstance(station, Exponential | Phased):
-                counted, servers = station.counts, station.site.servers or 1
+                counted = station.counts
+                servers = station.site.servers or 1
             else:
                 return None
 
@@ -244,7 +271,8 @@ def _little(network: QueueingNetwork, stay: Stay, seen: _Arrival) -> tuple[float
         yield np.maximum(lengths[:, counted].sum(axis=1) - servers, 0)
 
     sums = sums_over(seen.stage.states, seen.stage.probability, number, 1)
-    mean, reach = float(sums.mean[0]) / seen.rate, float(sums.high[0]) / seen.rate
+    mean = float(sums.mean[0]) / seen.rate
+    reach = float(sums.high[0]) / seen.rate
     return mean, seen.error * (reach + mean)
 
 

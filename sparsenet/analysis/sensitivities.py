@@ -13,44 +13,51 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import orders, performance
-from sparsenet.analysis.model_errors import SECTIONS
 from sparsenet.core import progress
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.estimate import Estimate
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.kinds.document import with_parameters, with_spec
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
-from sparsenet.generators.states.observables import statistic_names, statistics, sums_over
+from sparsenet.generators.statistics.observables import statistic_names, statistics, sums_over
 from sparsenet.inputs import arguments
-from sparsenet.results.distribution import Stationary
+from sparsenet.laws import performance
+from sparsenet.laws.law import Name
+from sparsenet.queries.long_run import of_model
+from sparsenet.queries.long_run.truncated import pruning
+from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.queries.long_run.verdict import SECTIONS
+from sparsenet.results.distributions.model import Stationary
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.score import Score
 from sparsenet.solvers.graph.classes import reach
-from sparsenet.truncation import pruning
-from sparsenet.truncation.stage import Stage
+from sparsenet.sources import lumping
+from sparsenet.truncation.space import StateSpace
 
-MARGIN = 10.0  # a derivative's error is its mean's times the score of the farthest states
+_MARGIN = 10.0  # a derivative's error is its mean's times the score of the farthest states
 _STEP = 2.0**-12  # of the parameter's value
 _STENCILS = ((-1, 1, -2, 2), (1, 2, 3, 4), (-1, -2, -3, -4))
 _SMOOTH = 1e-5  # by which the formulas of the third and the fourth order may differ
-_LEAST, _LARGE = 1e-280, 500_000  # a probability, and a number of states
+_LEAST = 1e-280  # a probability below which a state is left out of the solve
+_LARGE = 500_000  # states, from which those that no mean can feel are left out too
 
 
-def prepared(
-    model: Model, given: str | Iterable[str] | None, start: Any
-) -> tuple[Model, list[str]]:
-    """The model to solve, and the parameters; one with no derivative is refused before the solve.
+def parameters(model: Model, given: str | Iterable[str] | None) -> list[str]:
+    """The names of the parameters to differentiate by, from the user's `sensitivity`."""
+    return arguments.names(given, list(model.parameters), "parameter", option("sensitivity"))
 
-    A line's order is left out only if the product form holds at the nearby values too.
-    """
-    names = arguments.names(given, list(model.parameters), "parameter", option("sensitivity"))
-    nearby = [other for name in names for other in _Neighbours.of(model, name).models]
-    is_lumped = all(orders.for_long_run(other, start) is not other for other in nearby)
-    return orders.for_long_run(model, start) if is_lumped else model, names
+
+def model_to_solve(model: Model, given: str | Iterable[str] | None, start: Any) -> Model:
+    """The model, without the order of its lines if the product form holds at the nearby values of
+    the parameters too. A parameter with no derivative is refused here, before the solve."""
+    nearby = (o for name in parameters(model, given) for o in _Neighbours.of(model, name).models)
+    is_lumped = [lumping.for_long_run(other, start) is not other for other in nearby]
+    return lumping.for_long_run(model, start) if all(is_lumped) else model
 
 
 @dataclass(frozen=True)
@@ -101,26 +108,28 @@ def _weights(nodes: tuple[int, ...]) -> list[float]:
     return [math.prod(j / (j - k) for j in nodes if j != k) / k for k in nodes]
 
 
-def added(
-    result: Stationary, stage: Stage, names: list[str], fixed: Mapping[int, int]
-) -> Stationary:
-    """The result with its `sensitivities`. Collective."""
+def solve(space: StateSpace, tolerance: Tolerance, names: list[str]) -> Stationary:
+    """The stationary result, with its `sensitivities` to the named parameters. Collective."""
+    stage, result = of_model.solve_stage(space, replace(tolerance, margin=_MARGIN))
     if stage.classes.count() > 1:
         raise InputError(
             f"{option('sensitivity')}: the model has several closed classes; give a "
             f"{option('start')} within one of them"
         )
-    solver, values, errors, notes = _Solver(result, stage, bool(fixed)), {}, {}, list[str]()
+    solver = _Solver(result, stage, bool(space.caps))
+    values = {}
+    errors = {}
+    notes = list[str]()
     for name in names:
         progress.report(f"differentiating by {name}")
-        slopes, doubts = solver.by(_Neighbours.of(stage.model, name))
+        slopes = solver.by(_Neighbours.of(stage.model, name))
         notes += [
             f"the measure {measure!r} has no derivative by {name!r}"
-            for (kind, measure), slope in slopes.items()
-            if kind == "measures" and math.isnan(slope) and math.isfinite(result.measures[measure])
+            for measure, mean in result.measures.items()
+            if math.isnan(slopes["measures", measure].value) and math.isfinite(mean)
         ]
-        own, own_errors = performance.slopes(stage.model, solver.means, slopes, doubts)
-        values[name], errors[name] = _sections(slopes) | own, _sections(doubts) | own_errors
+        figures = performance.slopes(stage.model, solver.means, slopes)
+        values[name], errors[name] = _tables(slopes, figures)
     return replace(
         result,
         sensitivities=values,
@@ -129,19 +138,27 @@ def added(
     )
 
 
-def _sections(values: performance.Means) -> dict[str, Any]:
-    return {
-        section: {name: x for (own, name), x in values.items() if own == kind}
-        for kind, section in SECTIONS.items()
+def _tables(
+    slopes: Mapping[Name, Estimate], figures: performance.Figures
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The derivatives by the sections of a result, and likewise their errors."""
+    places: performance.Figures = {
+        (SECTIONS[kind], name): x for (kind, name), x in slopes.items() if kind in SECTIONS
     }
+    values, errors = performance.as_tables({**places, **figures})
+    empty: dict[str, Any] = {section: {} for section in SECTIONS.values()}
+    return empty | values, empty | errors
 
 
 class _Solver:
     """Every method is collective."""
 
     def __init__(self, result: Stationary, stage: Stage, is_box: bool) -> None:
-        self.stage, self.comm, self.is_box = stage, stage.states.comm, is_box
-        self.means, self.accuracy = performance.means_of(stage), result.accuracy
+        self.stage = stage
+        self.comm = stage.states.comm
+        self.is_box = is_box
+        self.means = dict(zip(statistic_names(stage.model), stage.sums.mean.tolist(), strict=True))
+        self.accuracy = result.accuracy
         self.base = assemble(stage.model, stage.states, None)
         self.held = self._held(inflow := stage.balance.inflow.stored())
         self.score = Score(inflow.restrict(self.held), stage.probability[self.held])
@@ -152,8 +169,10 @@ class _Solver:
     def _held(self, inflow: RowBlock) -> Mask:
         """The states that have mass, and are joined to the likeliest by such states. A large set
         loses those that no mean can feel, as the solve would spend most of its time on them."""
-        x, sums = self.stage.probability, self.stage.sums
-        held, seen = x > _LEAST, (sums.size > 0) & np.isfinite(sums.reach)
+        x = self.stage.probability
+        sums = self.stage.sums
+        held = x > _LEAST
+        seen = (sums.size > 0) & np.isfinite(sums.reach)
         if self.stage.states.size > _LARGE:
             rarest = (sums.size[seen] / sums.reach[seen]).min(initial=1.0)
             held &= pruning.likeliest(self.comm, x, EPSILON * rarest)
@@ -163,9 +182,10 @@ class _Solver:
             held[held] = reach(rates, mode) & reach(rates.transpose(), mode)
         return held
 
-    def by(self, near: _Neighbours) -> tuple[dict[Any, float], dict[Any, float]]:
-        """The derivative of each statistic's mean, and its error."""
-        stage, score = self.stage, np.zeros(len(self.held))
+    def by(self, near: _Neighbours) -> dict[Name, Estimate]:
+        """The derivative of each statistic's mean."""
+        stage = self.stage
+        score = np.zeros(len(self.held))
         gain, roughness = self._gain(near)
         score[self.held], error = self.score.of(gain[self.held])
         top = self.comm.max(float(np.abs(score).max(initial=0)))
@@ -174,8 +194,11 @@ class _Solver:
                 f"the derivatives by {near.name!r} are known only to {error / top:.0e}, as the "
                 "chain mixes too slowly; use sweep"
             )
-        count, size, span = len(self.means), stage.sums.size, stage.sums.high - stage.sums.low
-        observe, weights = statistics(stage.model), stage.probability * score
+        count = len(self.means)
+        size = stage.sums.size
+        span = stage.sums.high - stage.sums.low
+        observe = statistics(stage.model)
+        weights = stage.probability * score
         shift = sums_over(stage.states, weights, observe, count).mean
         spread = sums_over(stage.states, np.abs(weights), observe, count).size
         direct, doubt = self._direct(near)
@@ -183,21 +206,24 @@ class _Solver:
         errors = top * (stage.errors(size, span) + truncation * span) + 2 * error * size
         errors += roughness * spread + doubt
         is_known = self.is_finite & (doubt <= _SMOOTH * (np.abs(direct) + size * near.unit))
-        found = np.where(is_known, shift + direct, np.nan), errors
-        slopes, doubts = (dict(zip(self.means, x.tolist(), strict=True)) for x in found)
-        return slopes, doubts
+        slopes = np.where(is_known, shift + direct, np.nan)
+        return dict(zip(self.means, map(Estimate, slopes.tolist(), errors.tolist()), strict=True))
 
     def _gain(self, near: _Neighbours) -> tuple[Floats, float]:
         """p Q', and its relative error. The matrices are subtracted first, so that rates which do
         not change leave no rounding."""
-        x, base = self.stage.probability, self.base.rates.to_scipy()
-        gains, flux, leak = np.zeros((2, len(x))), 0.0, 0.0
+        x = self.stage.probability
+        base = self.base.rates.to_scipy()
+        gains = np.zeros((2, len(x)))
+        flux = 0.0
+        leak = 0.0
         for other, weights in zip(near.models, near.weights.T, strict=True):
             chain = assemble(other, self.stage.states, None)
             change = RowBlock.from_scipy(chain.rates.to_scipy() - base, self.comm)
             gains += np.outer(weights, change.multiply_left(x) - x * change.row_sums())
             moved = np.abs(change.values) @ x[change.entry_rows()]
-            flux, leak = flux + float(moved), leak + self._leak(chain)
+            flux = flux + float(moved)
+            leak = leak + self._leak(chain)
         sizes = np.abs([gains[0], gains[0] - gains[1], gains[0] * ~self.held]).sum(axis=1)
         leak -= 2 * len(near.models) * self._leak(self.base)
         flux, leak, size, off, lost = self.comm.sum(np.array([flux, leak, *sizes]))

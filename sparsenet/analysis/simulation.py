@@ -5,19 +5,21 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from sparsenet.analysis import model_stationary, summary
-from sparsenet.core import memory, options, progress
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints
+from sparsenet.core import options, progress
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.options import option
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.model import Model
-from sparsenet.generators.states import observables
-from sparsenet.generators.states.paths import Sampler
+from sparsenet.generators.sampling.paths import Sampler
+from sparsenet.generators.statistics import observables
 from sparsenet.generators.variants import with_counters
 from sparsenet.inputs import arguments, running
 from sparsenet.inputs.arguments import Reals
-from sparsenet.results.simulation import Estimate, SampleAt, Simulation
+from sparsenet.queries.long_run.of_model import initial_law
+from sparsenet.results.distributions.summary import label_environment
+from sparsenet.results.simulation import SampleAt, SampleMean, Simulation
 
 # Each block of runs has its own stream, so that the ranks do not change the answer.
 _BLOCK = 32
@@ -34,7 +36,7 @@ def simulate(
     engine: str = "auto",
     threads: int | None = None,
 ) -> Simulation:
-    """Estimate means from independent sample paths.
+    """SampleMean means from independent sample paths.
 
     Parameters
     ----------
@@ -73,7 +75,8 @@ def simulate(
     True
     """
     with running.working_on(model, threads):
-        instants, comm = arguments.reals(times, option("times")), running.ranks_for(engine)
+        instants = arguments.reals(times, option("times"))
+        comm = running.ranks_for(engine)
         arguments.check_steps(model, instants)
         runs = options.whole(runs, option("runs"), 1)
         seed = options.whole(seed, option("seed"), most=2**53)
@@ -95,7 +98,8 @@ def simulate(
             "Use fewer",
         )
         found, events = _sample(model, comm, start, ordered, runs, seed)
-        found, queues = found[:, place], len(model.queues)
+        found = found[:, place]
+        queues = len(model.queues)
         paths = found[..., :queues] @ model.grouping.T.astype(np.int64)
         samples = (
             _at(model, time, found[:, i], paths[:, i], confidence)
@@ -118,7 +122,7 @@ def simulate(
 def _sample(
     model: Model, comm: Comm, start: Any, times: Floats, runs: int, seed: int
 ) -> tuple[Ints, int]:
-    lengths, environment, chances = model_stationary.initial_law(model, comm, start)
+    lengths, environment, chances = initial_law(model, comm, start)
     firsts = np.column_stack(
         [lengths, np.zeros((len(lengths), len(model.counters)), np.int64), environment]
     )
@@ -128,7 +132,8 @@ def _sample(
     blocks = np.array_split(np.arange(-(-runs // _BLOCK)), comm.size)[comm.rank].tolist()
     parts = [np.empty((0, len(times), firsts.shape[1]), np.int64)]
     for done, block in enumerate(blocks):
-        rng, size = np.random.default_rng([seed, block]), min(_BLOCK, runs - block * _BLOCK)
+        rng = np.random.default_rng([seed, block])
+        size = min(_BLOCK, runs - block * _BLOCK)
         chosen = firsts[np.searchsorted(cumulative, rng.random(_BLOCK)[:size] * cumulative[-1])]
         parts.append(np.empty((size, *parts[0].shape[1:]), np.int64))
         for finished in sampler.fill(chosen, times, parts[-1], rng):
@@ -138,30 +143,32 @@ def _sample(
 
 
 def _at(model: Model, time: float, sample: Ints, totals: Ints, confidence: float) -> SampleAt:
-    def estimates(names: Any, columns: Any) -> dict[str, Estimate]:
+    def estimates(names: Any, columns: Any) -> dict[str, SampleMean]:
         return {
             name: _estimate(np.broadcast_to(values, len(sample)), confidence, time > 0)
             for name, values in zip(names, columns, strict=True)
         }
 
-    lengths, environment = sample[:, : len(model.queues)], sample[:, -1]
+    lengths = sample[:, : len(model.queues)]
+    environment = sample[:, -1]
     return SampleAt(
         time,
         estimates(model.groups, totals.T),
         estimates(model.counters, sample[:, len(model.queues) : -1].T),
         estimates(model.measures, observables.measures(model)(lengths, environment)),
-        summary.label_environment(
+        label_environment(
             model, np.bincount(environment, minlength=model.environment.size) / len(sample)
         ),
     )
 
 
-def _estimate(values: Array, confidence: float, is_random: bool) -> Estimate:
+def _estimate(values: Array, confidence: float, is_random: bool) -> SampleMean:
     """Student's interval. If all runs agree, it allows for a step of 1 that they all missed."""
-    count, mean = len(values), float(values.mean())
+    count = len(values)
+    mean = float(values.mean())
     if count == 1 or not np.isfinite(mean):
-        return Estimate(mean, np.nan, (np.nan, np.nan))
+        return SampleMean(mean, np.nan, (np.nan, np.nan))
     variance = float(values.var(ddof=1))
     reach = float(stdtrit(count - 1, (1 + confidence) / 2)) * (variance / count) ** 0.5
     reach = reach or is_random * (1 - (1 - confidence) ** (1 / count))
-    return Estimate(mean, variance, (mean - reach, mean + reach))
+    return SampleMean(mean, variance, (mean - reach, mean + reach))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core import options
-from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
 from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.kinds.document import with_parameters
 from sparsenet.generators.kinds.queueing.spec import QueueingSpec
 from sparsenet.generators.model import Model
@@ -22,7 +22,7 @@ from sparsenet.generators.states.structure import analyse
 from sparsenet.inputs import arguments, labelled, matrices, running, starts
 from sparsenet.inputs.arguments import Ranges
 from sparsenet.inputs.starts import Start
-from sparsenet.results.stability import Abscissa, Critical, Order, Stability
+from sparsenet.results.moments.stability import Abscissa, Critical, Order, Stability
 from sparsenet.solvers.spectral.abscissa import bracket_blocks
 from sparsenet.theory.moment_system import MomentSystem
 from sparsenet.theory.overload import trapping, verdict_by_loads
@@ -113,7 +113,8 @@ def stability(
     False
     """
     with running.working_on(model, threads):
-        comm, tol = running.ranks_for(engine), options.tolerance(tol)
+        comm = running.ranks_for(engine)
+        tol = options.tolerance(tol)
         order = options.whole(order, option("order"), 1, options.MAX_ORDER)
         ranges = arguments.intervals(model, critical or {}, option("critical"))
         if len(ranges) > 1:
@@ -130,11 +131,14 @@ def stability(
 
 
 def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> Stability:
-    state, loads = starts.state_of(model, start), dict[str, float]()
+    state = starts.state_of(model, start)
+    loads = dict[str, float]()
     if model.is_free_form:
-        stable, reason = None, ""
+        stable = None
+        reason = ""
         if {*model.capacities, *conserved_limits(model, state)} == set(range(len(model.queues))):
-            stable, reason = True, "the model has finitely many states"
+            stable = True
+            reason = "the model has finitely many states"
         try:
             model, state = affine_form(model, state, mirrors=False)
         except NotAffineError as error:
@@ -152,12 +156,15 @@ def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> St
         loads = dict(zip(model.spec.queues, verdict.loads.tolist(), strict=True))
         stable, reason = (stable, reason) if stable else (verdict.stable, verdict.reason)
     elif not stable and (trapped := trapping(model, analyse(model, state))):
-        stable, reason = False, trapped
+        stable = False
+        reason = trapped
     return Stability(stable, reason, orders, loads, None, comm.engine, comm.size, comm)
 
 
 def _orders(system: MomentSystem, tol: float) -> tuple[Order, ...]:
-    found, basis, orders = system.finiteness(tol), system.basis, []
+    found = system.finiteness(tol)
+    basis = system.basis
+    orders = []
     infinite, undecided = (
         system.comm.max(rows.reshape(-1, len(basis)).any(axis=0).astype(int)).astype(bool)
         for rows in (found.infinite, found.undecided)
@@ -204,17 +211,17 @@ def _changes(
         size = abs(orders[(order or 1) - 1].upper) if orders else 1.0
         return min(size + 1e-300, 1e300) * (-1 if answer(x, order) is proved else 1)
 
-    found, points = list[Critical](), np.linspace(low, high, _SCAN + 1).tolist()
-    error, count = 1e-13 * max(abs(low), abs(high)), min(len(judge(x).orders) for x in points)
+    found = list[Critical]()
+    points = np.linspace(low, high, _SCAN + 1).tolist()
+    error = 1e-13 * max(abs(low), abs(high))
+    count = min(len(judge(x).orders) for x in points)
     for order in [None, *range(1, count + 1)]:
         for (a, b), proved in ((pair, p) for pair in pairwise(points) for p in (True, False)):
             below, above = answer(a, order), answer(b, order)
             if below is not above and proved in (below, above):
                 x = brentq(margin, a, b, args=(order, proved), xtol=error, maxiter=500)
-                below, above = (
-                    (below if below is proved else None),
-                    (above if above is proved else None),
-                )
+                below = below if below is proved else None
+                above = above if above is proved else None
                 found.append(
                     Critical(
                         name, x, _uncertainty(judge, x, (a, b), order) + error, order, below, above

@@ -2,20 +2,21 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import astuple, replace
-from functools import partial
 from typing import Any
 
-from sparsenet.analysis import forecast, model_stationary, sensitivities
-from sparsenet.core import options
+from sparsenet.analysis import sensitivities
 from sparsenet.core.options import DEFAULT_TOL, option
-from sparsenet.generators.model import Model
-from sparsenet.inputs import arguments, chain_input, running
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.inputs import arguments
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.io.checkpoint import USUAL_SECONDS, checkpointing
-from sparsenet.io.digests import digests_of_matrix, digests_of_model
-from sparsenet.solvers.stationary.methods import METHODS
-from sparsenet.truncation.report import Target
+from sparsenet.queries.long_run import forecast, of_matrix, of_model
+from sparsenet.results.distributions.matrix import ChainStationary
+from sparsenet.results.distributions.model import Stationary
+from sparsenet.results.forecast import Forecast
+from sparsenet.sources.matrix import MatrixSource
+from sparsenet.sources.model import ModelSource
+from sparsenet.sources.opening import open_source
 
 
 def stationary(
@@ -39,7 +40,7 @@ def stationary(
     dry_run: bool = False,
     engine: str = "auto",
     threads: int | None = None,
-) -> Any:
+) -> Stationary | ChainStationary | Forecast:
     """The long-run distribution of a model or a matrix, with its error.
 
     Parameters
@@ -113,41 +114,32 @@ def stationary(
     >>> sn.stationary([[-1, 1], [3, -3]]).probability
     array([0.75, 0.25])
     """
-    tol = options.tolerance(tol)
+    tolerance = Tolerance.checked(tol, rtol, prove)
     every = arguments.real(checkpoint_every, option("checkpoint_every"), 0)
-    prove = None if prove is None else bool(prove)
-    rtol = None if rtol is None else options.tolerance(rtol, "rtol")
-    if isinstance(model, Model):
-        unused = {"reward": reward is not None, "certify": certify, "transpose": transpose}
-        options.refuse_unused("a model, which has [measures]", chain=chain, values=values, **unused)
-        model, names = sensitivities.prepared(model, sensitivity, start)
-        target = Target(tol, rtol, prove, sensitivities.MARGIN if names else 1.0)
-        with running.working_on(model, threads):
-            job = model_stationary.prepare(model, start, max_states, method, engine)
-            fixed = arguments.caps(model, max_queue, job.start)
-            job = job.for_box(fixed)
-            if dry_run:
-                return forecast.of_model(job, fixed, target)
-            subject = partial(digests_of_model, model, fixed, astuple(job.start))
-            with checkpointing(checkpoint, job.comm, subject, every) as saved:
-                job = replace(job, checkpoint=saved)
-                stage, result = model_stationary.solve_stage(job, target, fixed)
-            return sensitivities.added(result, stage, names, fixed) if names else result
-    from sparsenet.analysis import chain_stationary  # with the readers, which a model spares
-
-    options.refuse_unused("a matrix", max_queue=max_queue is not None, sensitivity=sensitivity)
-    method = options.choice("method", method, METHODS)
-    request = chain_stationary.Request(tol, method, start, reward, certify, prove, rtol)
-    with chain_input.working_on(
-        model, engine, chain, transpose, threads, max_states, values
-    ) as matrix:
-        size, comm = matrix.rates.size, matrix.comm
-        if dry_run:  # the user's own matrix is held too
-            found = forecast.of_size(
-                comm, size, 2 * comm.sum(len(matrix.rates.values)) / size, "counted"
-            )
-            return replace(found, transitions=found.transitions // 2)
-        with checkpointing(
-            checkpoint, comm, lambda: digests_of_matrix(matrix.rates), every
-        ) as saved:
-            return chain_stationary.solve(matrix, request, saved)
+    with open_source(
+        model,
+        start=start,
+        max_queue=max_queue,
+        max_states=max_states,
+        method=method,
+        chain=chain,
+        transpose=transpose,
+        values=values,
+        engine=engine,
+        threads=threads,
+        reported_reward=reward,
+        variant=lambda model: sensitivities.model_to_solve(model, sensitivity, start),
+        model_only={"sensitivity": sensitivity},
+        matrix_only={"certify": certify},
+    ) as source:
+        if dry_run:
+            return forecast.of_source(source, tolerance)
+        with checkpointing(checkpoint, source.comm, source.digests, every) as saved:
+            source = source.with_run(checkpoint=saved)
+            if isinstance(source, MatrixSource):
+                return of_matrix.solve(source, tolerance, certify)
+            assert isinstance(source, ModelSource)
+            space = source.space.for_box()
+            if parameters := sensitivities.parameters(space.model, sensitivity):
+                return sensitivities.solve(space, tolerance, parameters)
+            return of_model.solve(space, tolerance)

@@ -5,10 +5,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sparsenet.core import progress, stopping
+from sparsenet.core import progress
+from sparsenet.core.parallel import stopping
 
 _DELAY_SECONDS = 0.7
-_LEAST_PAUSE, _MOST_PAUSE = 2.0, 60.0  # between lines; a tenth of the time so far
+# between lines; a tenth of the time so far
+_LEAST_PAUSE = 2.0
+_MOST_PAUSE = 60.0
 
 
 @contextmanager
@@ -25,7 +28,8 @@ def showing_progress(wanted: bool) -> Iterator[None]:
 
         def show(activity: str, fraction: float | None) -> None:
             gauge = "" if fraction is None else " {percentage:3.0f}%|{bar:24}|"
-            bar.bar_format, bar.desc = f"{{desc}}{gauge} [{{elapsed}}]", activity
+            bar.bar_format = f"{{desc}}{gauge} [{{elapsed}}]"
+            bar.desc = activity
             bar.n = fraction or 0.0
             bar.update(0)
 

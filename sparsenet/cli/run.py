@@ -11,8 +11,8 @@ import traceback
 import warnings
 from contextlib import redirect_stdout, suppress
 
-from sparsenet.core import job, launch, stopping
 from sparsenet.core.errors import EngineError, NoAnswerError, SparsenetError, SparsenetWarning
+from sparsenet.core.parallel import launch, mpi_job, stopping
 
 _INTERRUPTED = 130
 _INTERNAL = 70
@@ -40,7 +40,7 @@ def _join_any_peers(words: list[str]) -> None:
     is_refused = launch.is_size_known() and "--engine scipy" in " ".join(words).replace("=", " ")
     if launch.may_have_peers() and not is_refused:
         with suppress(ImportError, RuntimeError):  # a command that needs MPI will say so
-            job.join()
+            mpi_job.join()
 
 
 def _run(words: list[str], petsc_options: list[str]) -> int:
@@ -76,14 +76,16 @@ def _fail(message: str, status: int, *, is_of_all: bool = False) -> int:
     """
     import click
 
-    is_shared = job.all_failed() if job.has_peers() else is_of_all and launch.is_size_known()
+    is_shared = (
+        mpi_job.all_failed() if mpi_job.has_peers() else is_of_all and launch.is_size_known()
+    )
     rank = launch.launched_rank()
     if rank == 0 or not is_shared:
-        prefix = f"rank {rank}: " if not is_shared and (rank or job.has_peers()) else ""
+        prefix = f"rank {rank}: " if not is_shared and (rank or mpi_job.has_peers()) else ""
         with stopping.undisturbed(), suppress(OSError):
             click.echo(prefix + message, err=True)
-    elif not job.has_peers():
-        time.sleep(job.GRACE_SECONDS)  # or the launcher may end rank 0 before it has spoken
-    if job.has_peers() and not is_shared:
-        job.abort(status)
+    elif not mpi_job.has_peers():
+        time.sleep(mpi_job.GRACE_SECONDS)  # or the launcher may end rank 0 before it has spoken
+    if mpi_job.has_peers() and not is_shared:
+        mpi_job.abort(status)
     return status

@@ -10,9 +10,9 @@ import click
 
 from sparsenet.cli.progress import showing_progress
 from sparsenet.core import options
-from sparsenet.core.comm import Comm
 from sparsenet.core.errors import EngineError, InputError, SparsenetWarning
-from sparsenet.core.launch import OWN_WORK, is_lone_task, launched_ranks
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.parallel.launch import OWN_WORK, is_lone_task, launched_ranks
 from sparsenet.core.precompiling import with_idle_cores
 from sparsenet.inputs.modelfile import is_model, is_prism, load, load_chain, load_prism
 from sparsenet.io import output
@@ -45,7 +45,8 @@ def run(
     notes: list[str] = []
     with _noting(notes):
         if function.__name__ == "check":  # some constants may be those of its properties
-            model, keywords["constants"] = file, _constants(settings)
+            model = file
+            keywords["constants"] = _constants(settings)
         else:
             model = _open(file, settings, reading, keywords)
     if out is not None:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.parallel.comm import SERIAL, Comm
 
 # A row sum that is off by no more than the first is rounding, and past the second it is reported.
-ROUNDED, NOTICED = 2e-3, 1e-6
+ROUNDED = 2e-3
+NOTICED = 1e-6
 VALUES = ("rates", "probabilities", "counts", "percent", "times")
 KINDS = ("continuous", "discrete")
 
@@ -134,7 +135,8 @@ class Chain:
 
 def is_evident(table: Floats) -> bool:
     """Whether its rows show a small table to be a generator, or to have shares of 1 or 100."""
-    sums, sizes = table.sum(axis=1), np.abs(table).sum(axis=1)
+    sums = table.sum(axis=1)
+    sizes = np.abs(table).sum(axis=1)
     if (table < 0).any():
         return bool((np.abs(sums) <= ROUNDED * sizes).all())
     shares = (np.abs(sums[sizes > 0] / whole - 1) for whole in (1, 100))

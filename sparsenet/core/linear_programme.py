@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 
 
 def minimum(
@@ -15,15 +15,20 @@ def minimum(
     import highspy
     from scipy.sparse import csc_array
 
-    columns, problem, solver = csc_array(matrix, dtype=float), highspy.HighsLp(), highspy.Highs()
+    columns = csc_array(matrix, dtype=float)
+    problem = highspy.HighsLp()
+    solver = highspy.Highs()
     if not all(np.isfinite(part).all() for part in (cost, columns.data, right)):
         return None
     problem.num_row_, problem.num_col_ = columns.shape
     problem.col_cost_ = np.asarray(cost, float)
     problem.col_lower_, problem.col_upper_ = (np.zeros(len(cost)) + end for end in (low, high))
-    problem.row_lower_, problem.row_upper_ = np.full(len(right), -np.inf), right
+    problem.row_lower_ = np.full(len(right), -np.inf)
+    problem.row_upper_ = right
     entries = problem.a_matrix_
-    entries.start_, entries.index_, entries.value_ = columns.indptr, columns.indices, columns.data
+    entries.start_ = columns.indptr
+    entries.index_ = columns.indices
+    entries.value_ = columns.data
     for name, value in {"output_flag": False, **options}.items():
         solver.setOptionValue(name, value)
     solver.passModel(problem)

@@ -2,8 +2,8 @@
 
 import warnings
 
-from sparsenet.core.comm import Comm
 from sparsenet.core.errors import SparsenetWarning
+from sparsenet.core.parallel.comm import Comm
 
 
 def warn(comm: Comm, notes: list[str]) -> tuple[str, ...]:

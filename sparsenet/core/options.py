@@ -11,7 +11,8 @@ from sparsenet.core.names import position
 
 # The keywords that say how to read a table.
 READING = ("values", "sheet", "layout", "column", "decimal", "names")
-DEFAULT_TOL, DEFAULT_RTOL = 1e-8, 1e-6
+DEFAULT_TOL = 1e-8
+DEFAULT_RTOL = 1e-6
 LEAST_TOL = 1e-14
 MAX_ORDER = 40
 MAX_COUNT = 10**9
@@ -25,7 +26,8 @@ _on_command_line = False  # not a context variable, since threads write messages
 def spelt_as_flags() -> Iterator[None]:
     """While this lasts, messages are for the command line."""
     global _on_command_line
-    before, _on_command_line = _on_command_line, True
+    before = _on_command_line
+    _on_command_line = True
     try:
         yield
     finally:
@@ -69,6 +71,10 @@ def whole(value: Any, where: str, least: int = 0, most: float = MAX_COUNT) -> in
     if not (count.is_integer() and least <= count <= most):
         raise InputError(f"{where}: {value!r} is not a whole number from {least} to {most:,.0f}")
     return int(count)
+
+
+def state_limit(max_states: Any) -> int:
+    return whole(max_states, option("max_states"), least=1, most=2**62)
 
 
 def assignments(items: Iterable[str], where: str) -> dict[str, str]:

@@ -15,11 +15,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from sparsenet.core import kernel_cache, signatures, stopping
-from sparsenet.core.launch import launched_ranks
-from sparsenet.core.threads import cores
+from sparsenet.core.kernels import cache, signatures
+from sparsenet.core.parallel import stopping
+from sparsenet.core.parallel.launch import launched_ranks
+from sparsenet.core.parallel.threads import cores
 
-LIST = Path(__file__).with_name("signatures.txt")
+LIST = Path(__file__).parent / "kernels" / "signatures.txt"
 _MOST_WORKERS = 8  # each takes about 400 MB
 
 
@@ -47,7 +48,8 @@ def workers(count: int, *, only_first: bool) -> Iterator[list[subprocess.Popen[s
     options: dict[str, Any] = {"env": os.environ | {"PYTHONPATH": os.pathsep.join(paths)}}
     options |= {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "text": True}
     options["stderr"] = subprocess.DEVNULL if only_first else None
-    count, started = min(count, _MOST_WORKERS), list[subprocess.Popen[str]]()
+    count = min(count, _MOST_WORKERS)
+    started = list[subprocess.Popen[str]]()
 
     def stop() -> None:
         for worker in started:
@@ -65,8 +67,8 @@ def workers(count: int, *, only_first: bool) -> Iterator[list[subprocess.Popen[s
 @contextmanager
 def with_idle_cores(threads: int | None) -> Iterator[None]:
     """On a first run they compile what the solve will come to last."""
-    folder = kernel_cache.writable_folder()
-    is_first_run = folder and not any(any(f.glob("*.kernel")) for f in kernel_cache.folders())
+    folder = cache.writable_folder()
+    is_first_run = folder and not any(any(f.glob("*.kernel")) for f in cache.folders())
     count = min(cores(), threads or 4) - 1 if is_first_run and not launched_ranks() else 0
     with workers(count, only_first=True):
         yield

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Mask
+from sparsenet.core.kernels.compiled import Array, Mask
 
 _SMALL = 200  # nodes
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.names import position, unknown
 from sparsenet.core.options import MAX_COUNT
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.model import Model
 from sparsenet.inputs.starts import normalised
 from sparsenet.io import files, tables
@@ -52,7 +52,8 @@ def _from_csv(path: files.Path, model: Model, time: float | None) -> list[Law]:
         names = np.array([tables.known_name(cell, model.groups) for cell in table.texts("queue")])[
             rows
         ]
-        counts, chances = table.numbers("n")[rows], table.numbers("probability")[rows]
+        counts = table.numbers("n")[rows]
+        chances = table.numbers("probability")[rows]
         return [
             _law(model, {q: counts[names == q]}, chances[names == q])
             for q in dict.fromkeys(names.tolist())
@@ -97,15 +98,14 @@ def _from_npz(path: files.Path, model: Model, time: float | None) -> list[Law]:
         raise InputError(
             "needs the arrays 'states' and 'probability'; 'samples'; or 'marginal_X' for a queue X"
         )
-    chances, environment = arrays.get("probability"), arrays.get("environment")
+    chances = arrays.get("probability")
+    environment = arrays.get("environment")
     if "times" in arrays:
         i = int(np.argmax(_at_time(_numeric(arrays["times"], "times").ravel(), time)))
         try:
             if chances is None:
-                points, environment = (
-                    points[:, i],
-                    None if environment is None else environment[:, i],
-                )
+                points = points[:, i]
+                environment = None if environment is None else environment[:, i]
             else:
                 chances = chances[i]
         except IndexError:
@@ -138,7 +138,8 @@ def _numeric(values: Array, name: str) -> Floats:
 
 def _law(model: Model, given: Mapping[str, Array], chances: Array | None) -> Law:
     """Phases are summed into their queue."""
-    columns, shape = {}, next(iter(given.values()), np.empty(0)).shape
+    columns = {}
+    shape = next(iter(given.values()), np.empty(0)).shape
     for name, values in given.items():
         position("queue", name, [*model.positions, "environment"], "columns")
         numbers = _numeric(values, name)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.chain import Chain
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.names import folded, listing, unknown
 from sparsenet.core.notes import warn
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.inputs import matrices
 
 SHOWN = 2000  # names among which a near one is looked for
@@ -24,7 +24,8 @@ class Index:
     """The states by their names; or by their numbers from 0, if they have none."""
 
     def __init__(self, names: Sequence[str] | None, size: int) -> None:
-        self.names, self.size = names or None, size
+        self.names = names or None
+        self.size = size
 
     @cached_property
     def _exact(self) -> dict[str, int]:
@@ -82,7 +83,8 @@ class Index:
         """From a list, by position; or from a dictionary or a Series, by label."""
         if (pair := _pairs(given)) is None:
             return matrices.vector(given, self.size, where)
-        (labels, values), is_mapping = pair, isinstance(given, Mapping)
+        labels, values = pair
+        is_mapping = isinstance(given, Mapping)
         if not is_mapping and len(labels) == self.size:
             is_counted = labels == list(range(self.size))
             if is_counted and not (self.has_numbers and self.has_all(labels)):

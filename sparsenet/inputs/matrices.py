@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core import threads
 from sparsenet.core.chain import NOTICED, ROUNDED, Chain, check_square
-from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Array, Floats, Index, kernel
 from sparsenet.core.errors import InputError, SparsenetWarning
-from sparsenet.core.launch import launched_ranks
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock, check_entries, close_up
+from sparsenet.core.kernels.compiled import Array, Floats, Index, kernel
+from sparsenet.core.parallel import threads
+from sparsenet.core.parallel.comm import SERIAL, Comm
+from sparsenet.core.parallel.launch import launched_ranks
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock, check_entries, close_up
 from sparsenet.solvers.engines import engine as engines
 
 
@@ -53,12 +53,15 @@ def metzler(matrix: Any, engine: str) -> Metzler:
         rows.sum_duplicates()
     check_entries(comm, rows.nnz)
     offsets = comm.offsets(rows.shape[0])
-    first, diagonal = int(offsets[comm.rank]), np.zeros(rows.shape[0])
-    indptr, values = np.zeros(len(diagonal) + 1, np.uint32), np.empty(rows.nnz)
+    first = int(offsets[comm.rank])
+    diagonal = np.zeros(rows.shape[0])
+    indptr = np.zeros(len(diagonal) + 1, np.uint32)
+    values = np.empty(rows.nnz)
     columns = np.empty(rows.nnz, np.uint32 if comm.size == 1 else np.int64)
 
     def split(run: slice) -> str:
-        csr, start = (rows.indptr[run.start :], rows.indices, rows.data), rows.indptr[run.start]
+        csr = (rows.indptr[run.start :], rows.indices, rows.data)
+        start = rows.indptr[run.start]
         written = (indptr[1:][run], columns[start:], values[start:], diagonal[run])
         row, at = _split(*csr, first + run.start, rows.shape[1], *written)
         return f"({row}, {rows.indices[at]}) is {rows.data[at]:g}" if at >= 0 else ""

@@ -7,9 +7,9 @@ import numpy as np
 
 from sparsenet.core.chain import NOTICED, Caption, Chain, kind_of_values
 from sparsenet.core.errors import InputError
-from sparsenet.core.metzler import Metzler
 from sparsenet.core.names import listing
 from sparsenet.core.options import option
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.inputs.row_sums import LIMIT, Interpreted, RowSums
 
 _USUAL = {"continuous": "rates", "discrete": "probabilities"}
@@ -48,7 +48,8 @@ def _read_as(sums: RowSums, caption: Caption, values: str) -> Interpreted:
 
 
 def _by_heading(sums: RowSums, caption: Caption, kind: str | None) -> str:
-    values, said = str(caption.values), f"matrix: the column {caption.heading!r}"
+    values = str(caption.values)
+    said = f"matrix: the column {caption.heading!r}"
     if kind and kind != kind_of_values(values):
         return _USUAL[kind]
     if values == "percent" and sums.is_generator:
@@ -102,7 +103,9 @@ def _doubtful(caption: Caption) -> InputError:
 
 
 def _by_sums(sums: RowSums) -> Interpreted:
-    source, worst, moves = sums.source, sums.worst(1), sums.any(sums.leaving > 0)
+    source = sums.source
+    worst = sums.worst(1)
+    moves = sums.any(sums.leaving > 0)
     if (sums.any(sums.diagonal > 0) and not source.has_loops) or (
         source.caption and sums.has_loops
     ):
@@ -123,7 +126,8 @@ def _by_sums(sums: RowSums) -> Interpreted:
 
 def _remarks(sums: RowSums, caption: Caption, values: str | None, kind: str) -> list[str]:
     """What the file says, and was overruled or left unused."""
-    notes, taken = [], values or _USUAL[kind]
+    notes = []
+    taken = values or _USUAL[kind]
     column = f"the column {caption.heading!r}"
     if caption.values not in (None, taken):
         notes.append(f"{column} was taken as {_SPOKEN.get(taken, taken)}")

@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.chain import Reward
-from sparsenet.core.compiled import Floats
-from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
-from sparsenet.inputs import matrices, selection
-from sparsenet.inputs.chain_input import ChainInput
-from sparsenet.io import files, formats
-from sparsenet.io.formats import sidecars
-from sparsenet.io.formats.rewards import RewardDraft
+from sparsenet.inputs import selection
+from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.solvers.balance import EPSILON
 
 
@@ -38,9 +34,10 @@ class Earnings:
         return low - reach, high + reach
 
 
-def earnings_of(chain: ChainInput, reward: Any) -> Earnings:
+def earnings_of(chain: MatrixInput, reward: Any) -> Earnings:
     """From a value for each state, a structure's name, a file, or an expression. Collective."""
-    source, where = chain.source, option("reward")
+    source = chain.source
+    where = option("reward")
     if not isinstance(reward, str | os.PathLike):
         return Earnings(chain.own(chain.index.vector(reward, where, chain.notes)))
     text = os.fspath(reward)
@@ -57,8 +54,9 @@ def earnings_of(chain: ChainInput, reward: Any) -> Earnings:
     return Earnings(chain.own(selection.evaluated(chain, text, where)))
 
 
-def _of_structure(chain: ChainInput, reward: Reward) -> Earnings:
-    values, comm = chain.earned(reward), chain.comm
+def _of_structure(chain: MatrixInput, reward: Reward) -> Earnings:
+    values = chain.earned(reward)
+    comm = chain.comm
     if not reward.has_jumps:
         return Earnings(values)
     sizes = chain.earned(abs(reward))
@@ -68,28 +66,7 @@ def _of_structure(chain: ChainInput, reward: Reward) -> Earnings:
     return Earnings(values, absolute=rounding * comm.max(float(sizes.max(initial=0))))
 
 
-def _of_file(chain: ChainInput, path: str, part: str | None) -> Earnings:
-    if re.search(sidecars.REWARDS, path):
-        return _of_structure(chain, _structure_in(chain, path))
-    index = chain.index
-    with files.reading(path):
-        names, values, notes = formats.read_values(path, part, chain.source.decimal, index.has_all)
-        chain.notes += [f"{path}: {note}" for note in notes]
-        if names is not None:
-            return Earnings(chain.own(index.arranged(names, values)))
-        if values.size != index.size:
-            raise InputError(
-                f"it has {values.size:,} values for {index.size:,} states; give one for each"
-            )
-        return Earnings(chain.own(matrices.vector(values.ravel(), index.size, "its values")))
+def _of_file(chain: MatrixInput, path: str, part: str | None) -> Earnings:
+    from sparsenet.inputs import reward_files  # the readers take a while to import
 
-
-def _structure_in(chain: ChainInput, path: str) -> Reward:
-    """One of PRISM's or Storm's files, which has only a part of a structure."""
-    stem, draft = re.sub(sidecars.REWARDS, "", path), RewardDraft(chain.comm)
-    sidecars.read_rewards(path, draft, chain.index.size)
-    for other, tag in sidecars.reward_files(stem).items():
-        if not (tag or os.path.samefile(other, path)):
-            chain.notes.append(f"{other} was not used; the structure's name counts both files")
-    with files.reading(path):
-        return chain.oriented(draft.finished(chain.block.offsets))
+    return _of_structure(chain, reward_files.read(chain, path, part))

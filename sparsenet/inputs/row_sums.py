@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsenet.core.chain import KINDS, NOTICED, ROUNDED, Chain
-from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import InputError
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.finite_chain import FiniteChain
+from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.names import listing
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.metzler import Metzler
 
 LIMIT = ROUNDED * (1 + 1e-4)  # 0.998 is within it, as a float32 too
 _COARSE = 10 * LIMIT  # the most that shares with two digits may be off
@@ -18,8 +18,7 @@ _COARSE = 10 * LIMIT  # the most that shares with two digits may be off
 
 @dataclass(eq=False)
 class Interpreted:
-    """`block` has the entries off the diagonal. In discrete time `loops` has the rest; in
-    continuous time `repeats` has the rates of any self-loops, which only earn rewards.
+    """The `chain` that a matrix stands for, and the `notes` that reading it so gave rise to.
 
     `is_doubtful` if the matrix would also do for a chain in the other kind of time, and
     `question` is what must be settled before a time can be given.
@@ -27,18 +26,16 @@ class Interpreted:
     the numbers were said to be.
     """
 
-    block: RowBlock
-    loops: Floats | None
+    chain: FiniteChain
     notes: list[str]
     is_doubtful: bool = False
     rounded_rows: int = 0
-    repeats: Floats | None = None
     question: str = ""
     values: str | None = None
 
     @property
     def is_discrete(self) -> bool:
-        return self.loops is not None
+        return self.chain.is_discrete
 
     @property
     def kind(self) -> str:
@@ -50,11 +47,15 @@ class RowSums:
 
     def __init__(self, source: Chain, entries: Metzler, is_declared: bool) -> None:
         """`is_declared` if it was said what the numbers are."""
-        self.source, self.off, self.comm = source, entries.off, entries.comm
-        self.diagonal, self.leaving = entries.diagonal, entries.off.row_sums()
+        self.source = source
+        self.off = entries.off
+        self.comm = entries.comm
+        self.diagonal = entries.diagonal
+        self.leaving = entries.off.row_sums()
         if self.any(self.leaving > 1e300):
             raise InputError("matrix: a row's sum is past 1e300; use a smaller unit of time")
-        self.total, self.is_declared = self.leaving + self.diagonal, is_declared
+        self.total = self.leaving + self.diagonal
+        self.is_declared = is_declared
         self.is_generator = self.any(self.diagonal < 0)
         # An absorbing state has a loop in either kind of time.
         self.has_loops = self.any((self.diagonal > 0) & (self.leaving > 0))
@@ -84,13 +85,16 @@ class RowSums:
         return not self.any(np.abs(entering + self.diagonal - whole) > LIMIT * size)
 
     def rates(self, scale: float = 1.0) -> Interpreted:
-        off, count = self.off, self.off.size * (scale != 1)
+        off = self.off
+        count = self.off.size * (scale != 1)
         off = replace(off, values=off.values * scale) if count else off
         if not self.is_generator:
             repeats = self.diagonal * scale if self.any(self.diagonal > 0) else None
-            return Interpreted(off, None, [], rounded_rows=count, repeats=repeats)
+            return Interpreted(FiniteChain(off, repeats=repeats), [], rounded_rows=count)
         size = np.maximum(self.leaving, np.abs(self.diagonal)) + 1e-300
-        return Interpreted(off, None, self._mended(np.abs(self.total) / size, 0), False, count)
+        return Interpreted(
+            FiniteChain(off), self._mended(np.abs(self.total) / size, 0), False, count
+        )
 
     def probabilities(self) -> Interpreted:
         self._refuse_generator()
@@ -117,7 +121,7 @@ class RowSums:
         if self.any(self.off.values < 1e-300):
             raise InputError("matrix: a mean time is below 1e-300; use a smaller unit of time")
         off = replace(self.off, values=1 / self.off.values)
-        return Interpreted(off, None, [], rounded_rows=off.size)
+        return Interpreted(FiniteChain(off), [], rounded_rows=off.size)
 
     def _refuse_generator(self) -> None:
         if self.is_generator:
@@ -135,7 +139,9 @@ class RowSums:
         loops = np.where(self.leaving > 0, self.diagonal / total, 1.0)
         rounded = self.comm.sum(int((total != 1).sum()))
         notes = notes + self._empty_rows()
-        return Interpreted(replace(self.off, values=values), loops, notes, False, rounded)
+        return Interpreted(
+            FiniteChain(replace(self.off, values=values), loops), notes, False, rounded
+        )
 
     def _empty_rows(self) -> list[str]:
         if self.source.has_loops:  # its format has no other way to write an absorbing state

@@ -6,19 +6,23 @@ from contextlib import contextmanager
 from threadpoolctl import threadpool_limits
 
 from sparsenet.core import options
-from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError, NoAnswerError
 from sparsenet.core.options import option
-from sparsenet.core.threads import allowing
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.parallel.threads import allowing
 from sparsenet.generators.model import Model
 from sparsenet.solvers.engines import engine as engines
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model, not {type(model).__name__}; make one with load()")
 
 
 @contextmanager
 def working_on(model: Model, threads: int | None) -> Iterator[None]:
     """Limit the threads, and put the model's file in front of an error with no answer."""
-    if not isinstance(model, Model):
-        raise InputError(f"expected a model, not {type(model).__name__}; make one with load()")
+    require_model(model)
     try:
         with limited_to(threads):
             yield

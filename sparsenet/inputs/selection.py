@@ -1,24 +1,23 @@
 """A matrix's states as users name them: by number, name, label or condition."""
 
 import re
-from collections import ChainMap
 from typing import Any
 
 import numpy as np
 
 from sparsenet.core import options
-from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.names import unknown
-from sparsenet.generators.expressions import parse
 from sparsenet.inputs import matrices
-from sparsenet.inputs.chain_input import ChainInput
 from sparsenet.inputs.labelled import SHOWN
+from sparsenet.inputs.matrix_input import MatrixInput
 
 
-def selected(chain_input: ChainInput, choice: Any, where: str) -> Mask:
+def selected(chain_input: MatrixInput, choice: Any, where: str) -> Mask:
     """This rank's states among those named, numbered, labelled, or fitting a condition."""
-    size, mask = chain_input.block.size, np.zeros(chain_input.block.size, bool)
+    size = chain_input.block.size
+    mask = np.zeros(chain_input.block.size, bool)
     if isinstance(choice, str):
         if (states := _listed(chain_input, choice, where)) is not None:
             mask[states] = True
@@ -40,7 +39,7 @@ def selected(chain_input: ChainInput, choice: Any, where: str) -> Mask:
     return chain_input.own(mask)
 
 
-def _items(chain_input: ChainInput, choice: Any) -> np.ndarray:
+def _items(chain_input: MatrixInput, choice: Any) -> np.ndarray:
     """A tuple is one state if it is the name of one, as under a MultiIndex."""
     names = chain_input.source.names or ()
     if isinstance(choice, tuple) and str(choice) in names:
@@ -50,9 +49,10 @@ def _items(chain_input: ChainInput, choice: Any) -> np.ndarray:
     return np.ravel(choice)
 
 
-def _listed(chain_input: ChainInput, text: str, where: str) -> list[int] | None:
+def _listed(chain_input: MatrixInput, text: str, where: str) -> list[int] | None:
     """The states of a list like `3, 7, up`; None if it is a condition."""
-    source, items = chain_input.source, [item.strip() for item in text.split(",")]
+    source = chain_input.source
+    items = [item.strip() for item in text.split(",")]
     if text in (source.names or ()) or text in source.labels:
         items = [text]
     elif re.search(r"[=<>()&|!`]|\b(and|or|not)\b", text) or text in source.variables:
@@ -60,10 +60,12 @@ def _listed(chain_input: ChainInput, text: str, where: str) -> list[int] | None:
     return [state for item in items for state in _one(chain_input, item, where)]
 
 
-def _one(chain_input: ChainInput, item: Any, where: str) -> list[int]:
+def _one(chain_input: MatrixInput, item: Any, where: str) -> list[int]:
     """A name comes before a label, and both before a number. Where numbers are names, none is a
     position."""
-    source, index, text = chain_input.source, chain_input.index, str(item)
+    source = chain_input.source
+    index = chain_input.index
+    text = str(item)
     is_number = bool(re.fullmatch(r"[-+.\de]+", text))
     if source.names and text in source.names:
         return [source.names.index(text)]
@@ -82,31 +84,8 @@ def _one(chain_input: ChainInput, item: Any, where: str) -> list[int]:
     return [options.whole(item, where, most=index.size - 1)]
 
 
-def _as_condition(text: str) -> str:
-    """Also read `x=3,y=true`, and PRISM's spelling."""
-    text = re.sub(r"(?<![=<>!])=(?!=)", "==", text.replace('"', "`"))
-    text = text if "(" in text else text.replace(",", "&")
-    for sign, word in ((r"&+", "and"), (r"\|+", "or"), ("!(?!=)", "not")):
-        text = re.sub(sign, f" {word} ", text)
-    return text
-
-
-def evaluated(chain_input: ChainInput, text: str, where: str) -> Floats:
-    """An expression of the variables, labels, rewards and `state`, in every state."""
-    source, states = chain_input.source, np.arange(chain_input.block.size)
-    comm = chain_input.comm
-    try:
-        expression = parse(_as_condition(text))
-        labels = {
-            name: np.isin(states, members) if name in expression.names else 0
-            for name, members in source.labels.items()
-        }
-        rewards = {
-            name: comm.concatenate(chain_input.earned(reward)) if name in expression.names else 0
-            for name, reward in chain_input.rewards.items()
-        }
-        fixed: dict[str, Any] = {"state": chain_input.index.numbers, "true": 1, "false": 0}
-        values = expression(ChainMap({**source.variables}, rewards, labels, fixed))
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-    return matrices.vector(np.broadcast_to(values, len(states)), len(states), where)
+def evaluated(chain_input: MatrixInput, text: str, where: str) -> Floats:
+    """An expression of the variables, labels, rewards and `state`, in every state. Collective."""
+    table = chain_input.table
+    values = chain_input.comm.concatenate(np.array(table.values(table.formula(text, where))))
+    return matrices.vector(values, chain_input.block.size, where)

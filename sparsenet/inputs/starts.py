@@ -8,19 +8,19 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from sparsenet.core.chain import ROUNDED
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.names import position
 from sparsenet.core.options import MAX_COUNT, assignments, option, whole
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.variants import is_steered
 from sparsenet.inputs import arguments, matrices
-from sparsenet.inputs.chain_input import ChainInput
+from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.selection import selected
 from sparsenet.io import files
-from sparsenet.results.distribution import Distribution
+from sparsenet.results.distributions.model import Distribution
 from sparsenet.theory.moment_system import environment_law
 
 Start = State | Mapping[str, int | str] | str | None
@@ -63,7 +63,7 @@ def of_model(model: Model, comm: Comm, start: Any, solve: Solve) -> Points:
     return _parse(start, _ModelSpace(model, comm, solve))
 
 
-def of_matrix(chain: ChainInput, start: Any) -> Floats | None:
+def of_matrix(chain: MatrixInput, start: Any) -> Floats | None:
     """A list has a probability for each state. With no `start`, the file's initial state if it
     has just one. Collective."""
     if start is not None:
@@ -72,7 +72,7 @@ def of_matrix(chain: ChainInput, start: Any) -> Floats | None:
     return 1.0 * (chain.block.numbers == initial[0]) if len(initial) == 1 else None
 
 
-def required(chain: ChainInput, start: Any) -> Floats:
+def required(chain: MatrixInput, start: Any) -> Floats:
     if (found := of_matrix(chain, start)) is None:
         how = f"such as {chain.source.name(0)!r}" if chain.source.names else "counting from 0"
         raise InputError(
@@ -97,7 +97,9 @@ def state_of(model: Model, start: Start) -> State:
     if not isinstance(start, Mapping | None):
         raise InputError(f"{where}: cannot read {start!r}; name the queues, as in a=3,b=1")
     lengths = list(model.start.lengths) if model.start else [0] * len(model.queues)
-    environment, is_settled, counts = 0, False, dict[str, int]()
+    environment = 0
+    is_settled = False
+    counts = dict[str, int]()
     parts = {part.name: part.states for part in model.environment.parts}
     for name, value in (start or {}).items():
         states = parts.get(name, ())
@@ -131,7 +133,7 @@ def normalised(comm: Comm, probability: Floats, where: str) -> Floats:
 
 @dataclass(frozen=True)
 class _MatrixSpace:
-    chain: ChainInput
+    chain: MatrixInput
 
     def saved(self, arrays: Mapping[str, Array]) -> Floats:
         chances = matrices.vector(
@@ -154,7 +156,8 @@ class _MatrixSpace:
         return self.listed(chances)
 
     def listed(self, items: Any) -> Floats:
-        chain, where = self.chain, option("start")
+        chain = self.chain
+        where = option("start")
         if isinstance(items, tuple) and str(items) in (chain.source.names or ()):
             return self.named(str(items))
         chances = chain.index.vector(items, where, chain.notes, is_partial=True)
@@ -178,7 +181,9 @@ class _ModelSpace:
     def saved(self, arrays: Mapping[str, Array]) -> Points:
         if not {"probability", "states"} <= set(arrays):
             raise InputError("needs the arrays 'probability' and 'states'; save a model's solution")
-        lengths, chances, queues = arrays["states"], arrays["probability"], self.model.queues
+        lengths = arrays["states"]
+        chances = arrays["probability"]
+        queues = self.model.queues
         environment = arrays.get("environment", np.zeros(len(chances), np.int64))
         names = arrays.get("queues", np.array(queues)).tolist()
         is_tabular = lengths.shape == (len(chances), len(queues))
@@ -197,7 +202,8 @@ class _ModelSpace:
     def result(self, result: Any) -> Points:
         if not isinstance(result, Distribution):
             return self.named(result)
-        other, model = result.model, self.model
+        other = result.model
+        model = self.model
         if (other.queues, other.environment) != (model.queues, model.environment):
             raise InputError(
                 f"{option('start')}: that result has other queues or another environment"
@@ -219,14 +225,16 @@ class _ModelSpace:
         return self._checked(*map(np.concatenate, joined))
 
     def named(self, name: Any) -> Points:
-        state, own = state_of(self.model, name), affine.own_states(self.model, self.comm)
+        state = state_of(self.model, name)
+        own = affine.own_states(self.model, self.comm)
         law = self._environment(state) if state.is_settled else 1.0 * (own == state.environment)
         lengths = np.tile(np.array(state.lengths), (int((law > 0).sum()), 1))
         return lengths, own[law > 0], law[law > 0]
 
     def _environment(self, state: State) -> Floats:
         """Its long-run law, on this rank's states of it."""
-        model, comm = self.model, self.comm
+        model = self.model
+        comm = self.comm
         if not is_steered(model):
             return environment_law(model, comm, state).probability
         solved = self.solve(model, state, comm)
@@ -237,7 +245,8 @@ class _ModelSpace:
         return np.array_split(array, self.comm.size)[self.comm.rank]
 
     def _checked(self, lengths: Ints, environment: Ints, probability: Floats) -> Points:
-        model, where = self.model, option("start")
+        model = self.model
+        where = option("start")
         most = [model.capacities.get(j, MAX_COUNT) for j in range(len(model.queues))]
         is_inside = ((lengths >= 0) & (lengths <= most)).all()
         is_inside &= ((environment >= 0) & (environment < model.environment.size)).all()

@@ -18,16 +18,19 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array
 from sparsenet.core.notes import warn
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.io import files, output
 
 FORMAT_VERSION = 1
 USUAL_SECONDS = 300.0
-_INDEX, _MAX_BYTES = "checkpoint.json", 1 << 28
-_LOCK, _PATIENCE = "checkpoint.lock", 5.0  # seconds, in which a killed job's ranks will have gone
+_INDEX = "checkpoint.json"
+_MAX_BYTES = 1 << 28
+# seconds, in which a killed job's ranks will have gone
+_LOCK = "checkpoint.lock"
+_PATIENCE = 5.0
 _UNCHECKED = (
     "is from an earlier release, and does not record the values that rate functions read; "
     "if those have changed, remove it and run again"
@@ -41,8 +44,12 @@ class Checkpoint:
     def __init__(
         self, folder: Path, comm: Comm, digests: list[str], seconds: float, heard: set[int]
     ) -> None:
-        self.folder, self.comm, self.digests, self.seconds = folder, comm, digests, seconds
-        self.last, self.heard = time.monotonic(), heard
+        self.folder = folder
+        self.comm = comm
+        self.digests = digests
+        self.seconds = seconds
+        self.last = time.monotonic()
+        self.heard = heard
         self.index = self._read_index()
         self.facts: Mapping[str, Any] = self.index.get("facts", {})
 
@@ -52,8 +59,10 @@ class Checkpoint:
 
     def save(self, facts: Mapping[str, Any], **arrays: Array) -> None:
         """With this rank's part of each array. Exits if SIGTERM came. Collective."""
-        comm, heard = self.comm, set(self.heard)
-        tag, problem = comm.allgather(uuid.uuid4().hex[:12])[0], ""
+        comm = self.comm
+        heard = set(self.heard)
+        tag = comm.allgather(uuid.uuid4().hex[:12])[0]
+        problem = ""
         try:
             for name, part in arrays.items():
                 with output.atomic(self.folder / f"part-{tag}-{name}-{comm.rank}.npy") as file:
@@ -79,7 +88,9 @@ class Checkpoint:
 
     def read(self, name: str, first: int, stop: int) -> Array:
         """Those entries of a saved array."""
-        parts, at, last = list[Array](), 0, len(self.index["sizes"]) - 1
+        parts = list[Array]()
+        at = 0
+        last = len(self.index["sizes"]) - 1
         for rank, size in enumerate(self.index["sizes"]):
             path = self.folder / f"part-{self.index['tag']}-{name}-{rank}.npy"
             is_needed = max(at, first) < min(at + size, stop)
@@ -103,7 +114,9 @@ class Checkpoint:
         with files.reading(path):
             try:
                 index = json.loads(files.read_text(path, _MAX_BYTES))
-                version, subject, _ = index["format_version"], index["subject"], sum(index["sizes"])
+                version = index["format_version"]
+                subject = index["subject"]
+                _ = sum(index["sizes"])
                 if not (index["tag"].isalnum() and isinstance(index["facts"], dict)):
                     raise ValueError
             except (ValueError, KeyError, TypeError, AttributeError, RecursionError):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.model import Model
 
 

@@ -18,10 +18,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from sparsenet.core import memory
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError, SparsenetWarning
+from sparsenet.core.kernels.compiled import Array
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import SERIAL
 
 Path = str | os.PathLike[str]
 MAX_UNPACKED = 16 * 2**30
@@ -79,7 +79,9 @@ class _Unpacking(io.RawIOBase):
     """A decoder's bytes, counted against the limit."""
 
     def __init__(self, source: IO[bytes]) -> None:
-        self.source, self.count, self.most = source, 0, check_unpacked(0)
+        self.source = source
+        self.count = 0
+        self.most = check_unpacked(0)
 
     def readable(self) -> bool:
         return True
@@ -160,7 +162,8 @@ def check_length(size: int, most: float) -> None:
 
 
 def read_text(path: Path, most: int) -> str:
-    pieces, size = [], 0
+    pieces = []
+    size = 0
     with opened(path) as stream:
         text = as_text(stream)
         while piece := checked_text(text.read(2**20)):

@@ -10,10 +10,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from sparsenet.core import stopping
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array
+from sparsenet.core.parallel import stopping
+from sparsenet.core.parallel.comm import Comm
 
 TABLES = (".csv", ".json")
 PLOTS = (".png", ".svg", ".pdf")

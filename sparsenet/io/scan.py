@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Ints, exact_kernel, inline, kernel
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, exact_kernel, inline, kernel
 
 WORD, SPACE, NEWLINE, COMMENT = range(4)
 # A number with more digits than one exact division or product can round correctly.
@@ -16,8 +16,10 @@ Table = tuple[Ints, Ints, Ints, Ints]
 @kernel
 def words(data: Array, kinds: Array) -> Table:
     """Where each token starts and ends; and of each line with tokens, the first and its number."""
-    start, end = np.empty(len(data) // 2 + 1, np.int64), np.empty(len(data) // 2 + 1, np.int64)
-    first, number = np.empty_like(start), np.empty_like(start)
+    start = np.empty(len(data) // 2 + 1, np.int64)
+    end = np.empty(len(data) // 2 + 1, np.int64)
+    first = np.empty_like(start)
+    number = np.empty_like(start)
     i = count = lines = line = 0
     while i < len(data):
         kind = kinds[data[i]]
@@ -26,13 +28,17 @@ def words(data: Array, kinds: Array) -> Table:
                 i += 1
         elif kind == WORD:
             if lines == 0 or number[lines - 1] != line:
-                first[lines], number[lines], lines = count, line, lines + 1
+                first[lines] = count
+                number[lines] = line
+                lines = lines + 1
             start[count] = i
             while i < len(data) and kinds[data[i]] != SPACE and data[i] != _LF:
                 i += 1
-            end[count], count = i, count + 1
+            end[count] = i
+            count = count + 1
         else:
-            line, i = line + (kind == NEWLINE), i + 1
+            line = line + (kind == NEWLINE)
+            i = i + 1
     return start[:count], end[:count], first[:lines], number[:lines]
 
 
@@ -41,27 +47,37 @@ def cells(data: Array, separator: int) -> Table:
     """`words` for CSV text that ends in a newline. A row of empty cells is no row."""
     rows = (data == _LF).sum()
     start = np.empty(rows + (data == separator).sum(), np.int64)
-    end, first, number = np.empty_like(start), np.empty(rows, np.int64), np.empty(rows, np.int64)
+    end = np.empty_like(start)
+    first = np.empty(rows, np.int64)
+    number = np.empty(rows, np.int64)
     i = count = lines = line = opening = filled = 0
     while i < len(data):
         while data[i] <= _BLANK and data[i] != separator and data[i] != _LF:
             i += 1
-        a, b = i, -1
+        a = i
+        b = -1
         if data[i] == _QUOTE:
             a = i = i + 1
             while i < len(data) - 1 and (data[i] != _QUOTE or data[i + 1] == _QUOTE):
-                line, i = line + (data[i] == _LF), i + 1 + (data[i] == _QUOTE)
+                line = line + (data[i] == _LF)
+                i = i + 1 + (data[i] == _QUOTE)
             b = i
         while data[i] != separator and data[i] != _LF:
             i += 1
         b = i if b < 0 else b
         while b > a and data[b - 1] <= _BLANK:
             b -= 1
-        start[count], end[count], count, filled = a, b, count + 1, filled + b - a
+        start[count] = a
+        end[count] = b
+        count = count + 1
+        filled = filled + b - a
         if data[i] == _LF:
-            first[lines], number[lines] = opening, line
+            first[lines] = opening
+            number[lines] = line
             count, lines = (count, lines + 1) if filled else (opening, lines)
-            opening, filled, line = count, 0, line + 1
+            opening = count
+            filled = 0
+            line = line + 1
         i += 1
     return start[:count], end[:count], first[:lines], number[:lines]
 
@@ -71,10 +87,15 @@ def _decimal(data: Array, i: int, end: int, point: int) -> tuple[float, int]:
     """The number that starts at i, and where it stops. One rounding, as in Clinger (1990)."""
     sign = -1.0 if i < end and data[i] == _MINUS else 1.0
     i += i < end and (data[i] == _MINUS or data[i] == _PLUS)
-    whole, digits, power, is_after = 0.0, 0, 0, False
+    whole = 0.0
+    digits = 0
+    power = 0
+    is_after = False
     while i < end:
         if _ZERO <= data[i] <= _NINE:
-            whole, digits, power = 10 * whole + (data[i] - _ZERO), digits + 1, power - is_after
+            whole = 10 * whole + (data[i] - _ZERO)
+            digits = digits + 1
+            power = power - is_after
         elif is_after or not (data[i] == _POINT or data[i] == point):
             break
         else:
@@ -85,7 +106,9 @@ def _decimal(data: Array, i: int, end: int, point: int) -> tuple[float, int]:
         i += 1 + (i + 1 < end and (data[i + 1] == _MINUS or data[i + 1] == _PLUS))
         exponent = digits = 0
         while i < end and _ZERO <= data[i] <= _NINE:
-            exponent, digits, i = min(10 * exponent + (data[i] - _ZERO), 10**6), digits + 1, i + 1
+            exponent = min(10 * exponent + (data[i] - _ZERO), 10**6)
+            digits = digits + 1
+            i = i + 1
         power += direction * exponent
     if not digits or whole == 0:
         return (0.0 if digits else np.nan), i
@@ -121,11 +144,15 @@ def padded(data: Array, start: Ints, end: Ints, width: int, point: int) -> Array
 @kernel
 def distinct(data: Array, start: Ints, end: Ints) -> tuple[Ints, Array]:
     """Each token's number among the distinct ones, and those joined, with a 0 after each."""
-    slots, number = np.full(1024, -1, np.int64), np.empty(len(start), np.int64)
-    codes, at = np.empty(len(start), np.uint64), np.zeros(len(start) + 1, np.int64)
-    joined, count = np.zeros((end - start).sum() + len(start), np.uint8), 0
+    slots = np.full(1024, -1, np.int64)
+    number = np.empty(len(start), np.int64)
+    codes = np.empty(len(start), np.uint64)
+    at = np.zeros(len(start) + 1, np.int64)
+    joined = np.zeros((end - start).sum() + len(start), np.uint8)
+    count = 0
     for t in range(len(start)):
-        code, size = np.uint64(0xCBF29CE484222325), end[t] - start[t]
+        code = np.uint64(0xCBF29CE484222325)
+        size = end[t] - start[t]
         for i in range(start[t], end[t]):
             code = (code ^ np.uint64(data[i])) * np.uint64(0x100000001B3)  # FNV-1a
         slot = _home(code, slots)
@@ -139,7 +166,8 @@ def distinct(data: Array, start: Ints, end: Ints) -> tuple[Ints, Array]:
             slot = (slot + 1) & (len(slots) - 1)
         k = slots[slot]
         if k < 0:
-            k, count = count, count + 1
+            k = count
+            count = count + 1
             slots[slot], codes[k], at[k + 1] = k, code, at[k] + size + 1
             joined[at[k] : at[k] + size] = data[start[t] : end[t]]
             if 2 * count > len(slots):

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.io import files, scan
 from sparsenet.io.output import as_text
 from sparsenet.io.text import Text, Tokens, tokens_of
@@ -32,7 +32,9 @@ def usual_separator(sample: str) -> str:
 
 def cells(text: Text, separator: str, most: float = np.inf) -> Tokens:
     """All that is left of the text, which may be `most` characters."""
-    line, pieces, size = text.number, [text.indent], 0
+    line = text.number
+    pieces = [text.indent]
+    size = 0
     for piece, _ in text.pieces():
         pieces.append(piece)
         files.check_length(size := size + len(piece), most)
@@ -69,13 +71,15 @@ class Table:
         return rows[is_filled], tokens[is_filled]
 
     def texts(self, name: str) -> list[str]:
-        (rows, tokens), texts = self._filled(name), np.full(len(self.rows.first), "", object)
+        rows, tokens = self._filled(name)
+        texts = np.full(len(self.rows.first), "", object)
         texts[rows] = self.rows.names(tokens)
         return texts.tolist()
 
     def numbers(self, name: str, blank: float = np.nan) -> Floats:
         """A column of finite numbers; an empty cell is `blank`, if that is given."""
-        (rows, tokens), values = self._filled(name), np.full(len(self.rows.first), blank)
+        rows, tokens = self._filled(name)
+        values = np.full(len(self.rows.first), blank)
         values[rows] = self.rows.value[tokens]
         if self.separator != ";":
             number, texts = self.rows.distinct(tokens)
@@ -112,7 +116,8 @@ def read_table(path: files.Path, known: Collection[str]) -> Table:
         names = ", ".join(list(known)[:12])
         raise InputError(f"no header was found; name the columns from {names}")
     top = int(np.argmax(scores))
-    header, rows = [known_name(cell, known) for cell in table.words(top)], table.from_row(top + 1)
+    header = [known_name(cell, known) for cell in table.words(top)]
+    rows = table.from_row(top + 1)
     columns = {name: j for j, name in enumerate(header) if name}
     if len(columns) < sum(map(bool, header)):
         raise InputError("the header names a column twice; keep one")

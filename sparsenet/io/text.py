@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.io import files, scan
 
 MAX_LINE = 2**26
@@ -76,7 +76,8 @@ class Tokens:
 
     def rest(self, rows: Ints | slice = slice(None), skip: int = 1) -> tuple[Ints, Ints]:
         """The tokens of these rows after the first `skip`, and the position of each one's row."""
-        first, count = self.first[rows] + skip, np.maximum(self.count[rows] - skip, 0)
+        first = self.first[rows] + skip
+        count = np.maximum(self.count[rows] - skip, 0)
         row = np.repeat(np.arange(len(first)), count)
         return np.arange(len(row)) + (first - count.cumsum() + count)[row], row
 
@@ -113,7 +114,8 @@ def tokens_of(text: str, line: int = 1, spaces: str = "", comment: str = "#") ->
     """Split at white space and at `spaces`. A token that starts as a comment ends its line."""
     kinds = np.full(256, scan.WORD, np.uint8)
     kinds[[*range(33), *spaces.encode()]] = scan.SPACE
-    kinds[list(comment.encode())], kinds[ord("\n")] = scan.COMMENT, scan.NEWLINE
+    kinds[list(comment.encode())] = scan.COMMENT
+    kinds[ord("\n")] = scan.NEWLINE
     data = np.frombuffer(text.encode(errors="replace"), np.uint8)
     start, end, first, number = scan.words(data, kinds)
     return Tokens(data, start, end, first, number + line)
@@ -123,12 +125,16 @@ class Text:
     """`number` is that of the next line."""
 
     def __init__(self, stream: io.BufferedReader) -> None:
-        self.source, self.held, self.at, self.number = files.as_text(stream), "", 0, 1
+        self.source = files.as_text(stream)
+        self.held = ""
+        self.at = 0
+        self.number = 1
 
     def _fill(self) -> bool:
         """Whether some whole lines are at hand."""
         if self.at >= len(self.held):
-            self.held, self.at = files.checked_text(self.source.read(_BLOCK)), 0
+            self.held = files.checked_text(self.source.read(_BLOCK))
+            self.at = 0
             end = files.checked_text(self.source.readline(MAX_LINE))
             if len(end) == MAX_LINE:
                 raise InputError(f"a line is longer than {MAX_LINE:,} characters; check the file")
@@ -136,7 +142,8 @@ class Text:
         return bool(self.held)
 
     def _take(self, stop: int) -> str:
-        piece, self.at = self.held[self.at : stop], stop
+        piece = self.held[self.at : stop]
+        self.at = stop
         self.number += piece.count("\n")
         return piece
 

@@ -9,8 +9,10 @@ from typing import Any
 from sparsenet.core.errors import InputError
 
 MAX_NESTING = 32
-_DOUBLE, _SINGLE = "\u201c\u201d\u201e\u00ab\u00bb", "\u2018\u2019\u201a"
-_MINUS, _SPACES = "\u2212\u2013", "\u00a0\u2002\u2003\u2009\u202f\u3000"
+_DOUBLE = "\u201c\u201d\u201e\u00ab\u00bb"
+_SINGLE = "\u2018\u2019\u201a"
+_MINUS = "\u2212\u2013"
+_SPACES = "\u00a0\u2002\u2003\u2009\u202f\u3000"
 # Plain strings and comments come first, so that the marks within them stay as they are.
 _PIECE = re.compile(
     r'''(?P<plain>"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|#.*)'''
@@ -43,7 +45,8 @@ def _straightened(piece: re.Match[str]) -> str:
 
 
 def _remedy(text: str, failure: str) -> str:
-    found, lines = re.search(r"at line (\d+)", failure), text.split("\n")
+    found = re.search(r"at line (\d+)", failure)
+    lines = text.split("\n")
     line = lines[int(found[1]) - 1 if found else -1]
     if marks := [mark for mark in line if mark in _DOUBLE + _SINGLE]:
         name = unicodedata.name(marks[0]).lower()

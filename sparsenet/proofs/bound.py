@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.ranges import ANY, Range, growth, range_of
 from sparsenet.generators.states.assemble import TruncatedChain
@@ -76,14 +76,17 @@ class Bound:
         cls, certificate: Certificate, chain: TruncatedChain, balance: Balance, found: Solution
     ) -> Bound:
         """Collective."""
-        comm, x, exits = balance.comm, found.probability, chain.exits
+        comm = balance.comm
+        x = found.probability
+        exits = chain.exits
         flux = exits.rate * (x[exits.source] + _UNDERFLOW)
         ends = [
             certificate.times(*end)
             for end in (exits.targets, chain.states.lattice.decode(exits.landing))
         ]
         outside = _SUMS * comm.sum(np.array(ends) @ flux)
-        diagonal, h = -balance.exit, np.zeros(len(x))
+        diagonal = -balance.exit
+        h = np.zeros(len(x))
         r = Metzler(balance.inflow, diagonal, h).residual(x, h)
         sums = np.zeros((3, 2))
         for part, lengths, environment in chain.states.chunks():
@@ -111,7 +114,8 @@ class Bound:
 
     def interval(self, g: Formula, ranges: list[Range], value: float, size: float) -> Range:
         """For the mean of g, from the computed means of g and |g|."""
-        lyapunov, scales = self.certificate.lyapunov, [top for _, top in ranges]
+        lyapunov = self.certificate.lyapunov
+        scales = [top for _, top in ranges]
         for j, scale in (
             zip(lyapunov.walk.wide, lyapunov.weight.scales, strict=True) if lyapunov else ()
         ):

@@ -10,7 +10,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.expressions.ranges import Range
 from sparsenet.proofs.polynomial import Monomial, Polynomial, substituted
 
@@ -68,7 +68,8 @@ class Cell:
         if not free and len(used) > 1:
             i = max(used, key=lambda i: abs(slopes[i]) * self.tops[i])
             return self.cut(i, int(self.tops[i]) // 2)
-        i, (low, high) = (free or used)[0], self.extremes(slopes, constant)
+        i = (free or used)[0]
+        low, high = self.extremes(slopes, constant)
         return self.cut(i, int(-low // slopes[i] if slopes[i] > 0 else (high - 1) // -slopes[i]))
 
     def cut(self, i: int, last: int) -> list[Cell]:

@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.model import State
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.generators.states.lattice import Lattice, StateSet, tabulated
@@ -94,20 +94,25 @@ class Gluing:
 
     def certificate(self, region: StateSet, level: float, *, is_last: bool) -> Certificate:
         """Unless this try `is_last`, it ends at once if some of E cannot reach z within H."""
-        lyapunov, walk, comm = self.lyapunov, self.lyapunov.walk, region.comm
+        lyapunov = self.lyapunov
+        walk = self.lyapunov.walk
+        comm = region.comm
         inner = lyapunov.b + _INNER * (level - lyapunov.b)
         chain = assemble(walk.model, region, None, absorbing=True, is_strict=False)
         lengths, environment = region.lattice.decode(region.keys)
         f = lyapunov.weight.at(walk.phase_of(lengths, environment), lengths[:, walk.wide])
-        is_inner, free = f <= inner * _PAD, chain.rates.numbers != region.number_of(self.z)
+        is_inner = f <= inner * _PAD
+        free = chain.rates.numbers != region.number_of(self.z)
         if not is_last:
             is_cut_off = is_inner & ~reach_from(chain.rates.transpose(), ~free)
             if comm.max(int(is_cut_off.any())):
                 raise NoProofError("the way back is too long")
         low = lyapunov.between(lengths, environment)[0]
-        high, scale = lyapunov.between(*chain.exits.targets)[1], _PAD / (inner - lyapunov.b)
+        high = lyapunov.between(*chain.exits.targets)[1]
+        scale = _PAD / (inner - lyapunov.b)
         floor = comm.min(float(min(low.min(initial=np.inf), high.min(initial=np.inf))))
-        below, beyond = scale * (low - floor) / _PAD, scale * (high - floor) * _PAD
+        below = scale * (low - floor) / _PAD
+        beyond = scale * (high - floor) * _PAD
         system = _System(chain, free, is_inner, below, beyond)
         table, c, factor = system.solved(self._solvers(chain, free))
         constant = c - scale * floor + 4 * EPSILON * (c + scale * abs(floor))
@@ -117,7 +122,7 @@ class Gluing:
 
     def _solvers(self, chain: TruncatedChain, free: Mask) -> Iterator[_Solver]:
         rates = chain.rates.restrict(free)
-        outflow = (chain.rates.multiply(1.0 * ~free) + chain.escape())[free]
+        outflow = (chain.rates.multiply(1.0 * ~free) + chain.escape)[free]
 
         def direct(factors: Factors | elimination.Elimination) -> _Solver:
             def solve(b: Floats, _: float) -> Floats:
@@ -128,8 +133,9 @@ class Gluing:
             return solve, 4 * factors.proof.relative
 
         def cycles() -> _Solver:
-            x, z = chain.states.carry(self.states, self.x)[0], chain.states.number_of(self.z)
-            return multilevel.cost_solver(chain.rates, chain.escape(), x, z), None
+            x = chain.states.carry(self.states, self.x)[0]
+            z = chain.states.number_of(self.z)
+            return multilevel.cost_solver(chain.rates, chain.escape, x, z), None
 
         if not rates.size:
             yield (lambda b, _: 0 * b), 0.0
@@ -155,16 +161,20 @@ class _System:
 
     def solved(self, solvers: Iterator[_Solver]) -> tuple[Floats, float, float]:
         """h on H, c, and a factor by which both they and W must be multiplied."""
-        rates, comm, escape = self.chain.rates, self.chain.states.comm, self.chain.escape()
+        rates = self.chain.rates
+        comm = self.chain.states.comm
+        escape = self.chain.escape
         if comm.max(int((~reach_from(rates.transpose(), ~self.free | (escape > 0))).any())):
             raise NoProofError("some states never lead to the others")
         for solve, error in solvers:
             with suppress(ConvergenceError), np.errstate(all="ignore"):
-                u, up = solve(1 + self._at_exits(self.beyond), _SLACK), 1 + 2 * (error or 0.0)
+                u = solve(1 + self._at_exits(self.beyond), _SLACK)
+                up = 1 + 2 * (error or 0.0)
                 if error is None:
                     back = 1 - (away := self._away(solve, u))
                 else:
-                    away, back = solve(escape, 0), solve(rates.multiply(1.0 * ~self.free), 0)
+                    away = solve(escape, 0)
+                    back = solve(rates.multiply(1.0 * ~self.free), 0)
                 c = 1.01 * up * self._least_constant(u * up, back)
                 table = np.minimum(np.maximum(u + c * away, 0), self.below + c) * self.free
                 if c < 1e290 and (fall := self._least_fall(table, c)) > 0.5 * (error is not None):
@@ -175,7 +185,8 @@ class _System:
 
     def _away(self, solve: _Solve, u: Floats) -> Floats:
         """The chance of leaving H before z, as finely as its multiple c needs."""
-        rates, escape = self.chain.rates, self.chain.escape()
+        rates = self.chain.rates
+        escape = self.chain.escape
         usual = rates.comm.max(float(u.max(initial=1e-300)))
         away = solve(escape, _SLACK / usual)
         if self._least_constant(u, 1 - away) <= 3 * usual:
@@ -197,6 +208,6 @@ class _System:
         """A lower bound on -Qh on H, off z."""
         rates = self.chain.rates
         gain = rates.multiply(table) + self._at_exits(self.beyond + c)
-        loss = (rates.row_sums() + self.chain.escape()) * table
+        loss = (rates.row_sums() + self.chain.escape) * table
         fall = loss - gain - (self.chain.most_moves + 8) * EPSILON * (loss + gain)
         return rates.comm.min(float(np.nan_to_num(fall[self.free], nan=-1.0).min(initial=math.inf)))

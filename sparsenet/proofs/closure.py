@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.states.conservation import step_lattice
 from sparsenet.proofs.walk import Walk
 
@@ -25,7 +25,8 @@ class Closure:
     @classmethod
     def of(cls, walk: Walk, means: Floats) -> Closure:
         """The longest queues are taken as dependent, since they feed the others."""
-        steps, dependent = step_lattice(walk.model), np.zeros(len(walk.wide), bool)
+        steps = step_lattice(walk.model)
+        dependent = np.zeros(len(walk.wide), bool)
         rows = np.vstack([steps, 0 * np.array(walk.start.lengths)])
         forms = np.linalg.svd(rows)[2][np.linalg.matrix_rank(rows) :]  # the null space
         for i in np.argsort(-means, kind="stable") if len(forms) else ():

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
@@ -60,21 +60,25 @@ def _rises_on(cell: Cell, p: Polynomial) -> bool:
 def _rises(terms: dict[Monomial, Floats], tops: Sequence[float], count: int) -> bool:
     """The unbounded variables that have a square must form a strictly copositive form. The others
     must have a positive slope, and no negative product with an unbounded one."""
-    square, slope = np.zeros((count, len(tops), len(tops))), np.zeros((count, len(tops)))
+    square = np.zeros((count, len(tops), len(tops)))
+    slope = np.zeros((count, len(tops)))
     for monomial, c in terms.items():
         if len(monomial) == 1:
             slope[:, monomial[0]] = c
         elif monomial:
             square[:, monomial[0], monomial[1]] = c / 2
-    square, is_free = square + square.transpose(0, 2, 1), np.isinf(tops)
+    square = square + square.transpose(0, 2, 1)
+    is_free = np.isinf(tops)
     lost = 2 * np.minimum(square[:, :, ~is_free], 0) @ np.array(tops)[~is_free]
-    square, slope = square[:, is_free][:, :, is_free], (slope + (1 + _CLEAR) * lost)[:, is_free]
+    square = square[:, is_free][:, :, is_free]
+    slope = (slope + (1 + _CLEAR) * lost)[:, is_free]
     diagonal = np.diagonal(square, axis1=1, axis2=2)
     is_linear = diagonal <= 0
     if (is_linear & ((slope <= 0) | (square < 0).any(axis=2))).any():
         return False
     unit = np.where(is_linear, 0.0, 1 / np.sqrt(np.where(is_linear, 1.0, diagonal)))
-    form, one = square * unit[:, :, None] * unit[:, None, :], np.eye(is_free.sum())
+    form = square * unit[:, :, None] * unit[:, None, :]
+    one = np.eye(is_free.sum())
     # Positive products may be lowered at will, as they only add.
     lowered = (np.minimum(form, most) * (1 - one) + one for most in (0.0, 0.5, 1.0, np.inf))
     least = [np.linalg.eigvalsh(matrix).min(axis=1, initial=1.0) for matrix in lowered]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
@@ -74,7 +74,9 @@ class Inequalities:
 
         formulas = [f for move in walk.moves for f in (move.rate, *move.before, *move.after)]
         formulas += [formula for terms in further for formula, _ in terms]
-        builder, blocks, entries = _Builder(walk, basis, further), [], 0
+        builder = _Builder(walk, basis, further)
+        blocks = []
+        entries = 0
         for cell, values in pieces(cells, list(dict.fromkeys(formulas))):
             blocks.append(builder.rows(cell, values))
             if (entries := entries + blocks[-1][1].nnz) > _MOST_ENTRIES:
@@ -103,7 +105,9 @@ class _Builder:
     """Entries are monomial, phase, column and value. Most moves have the same on many cells."""
 
     def __init__(self, walk: Walk, basis: Basis, further: Sequence[Terms]) -> None:
-        self.walk, self.basis, self.further = walk, basis, further
+        self.walk = walk
+        self.basis = basis
+        self.further = further
         self.monomials: dict[Monomial, int] = {}
         self.known: dict[Any, list[Floats]] = {}
 
@@ -116,10 +120,12 @@ class _Builder:
             for k, m in enumerate(self.walk.moves)
             if values[m.rate].top.terms
         ]
-        bottoms, parts = list(dict.fromkeys(rate.bottom for _, _, rate in live)), []
+        bottoms = list(dict.fromkeys(rate.bottom for _, _, rate in live))
+        parts = []
         for k, move, rate in live:
             factor = rate.top * product(b for b in bottoms if b != rate.bottom)
-            before, after = _plain(values, move.before), _plain(values, move.after)
+            before = _plain(values, move.before)
+            after = _plain(values, move.after)
             if (key := (k, factor, before, after)) not in self.known:
                 self.known[key] = self._of_move(move, factor, before, after)
             parts.append(self.known[key])
@@ -130,7 +136,8 @@ class _Builder:
             np.concatenate, zip(*parts, self.known[last], strict=True)
         )
         used, monomial = np.unique(monomial, return_inverse=True)
-        names, width = list(self.monomials), len(self.basis) + len(self.further)
+        names = list(self.monomials)
+        width = len(self.basis) + len(self.further)
         change = csr_array(cell.coefficients([names[i] for i in used]))
         places, place = np.unique(phase * width + column, return_inverse=True)
 
@@ -139,7 +146,8 @@ class _Builder:
                 change @ csr_array((entries, (monomial, place)), (len(used), len(places)))
             ).tocoo()
             phases, columns = np.divmod(places[found.col], width)
-            rows, count = phases * change.shape[0] + found.row, self.walk.phases * change.shape[0]
+            rows = phases * change.shape[0] + found.row
+            count = self.walk.phases * change.shape[0]
             return coo_array((found.data, (rows, columns)), (count, width))
 
         return on_cell(value), on_cell(np.abs(value))
@@ -151,7 +159,9 @@ class _Builder:
         before: tuple[Polynomial, ...],
         after: tuple[Polynomial, ...],
     ) -> list[Floats]:
-        source, target, parts = move.source, move.target, []
+        source = move.source
+        target = move.target
+        parts = []
 
         def add(p: Polynomial, at: Any, column: Ints, sign: float) -> None:
             if len(phase := source[at]):
@@ -160,7 +170,9 @@ class _Builder:
         for k, m in enumerate(self.basis.shared):
             add(substituted(m, after) - substituted(m, before), slice(None), 0 * source + k, 1)
         for k, m in enumerate(self.basis.phased):
-            old, new, stays = substituted(m, before), substituted(m, after), source == target
+            old = substituted(m, before)
+            new = substituted(m, after)
+            stays = source == target
             add(new - old, stays & (source > 0), self.basis.column(source, k), 1)
             add(new, ~stays & (target > 0), self.basis.column(target, k), 1)
             add(old, ~stays & (source > 0), self.basis.column(source, k), -1)

@@ -28,7 +28,8 @@ class Rise:
 
 def rise(walk: Walk) -> Rise | None:
     """The fastest one, unless it is clearly below 0."""
-    basis, count = Basis.of(walk, 1, 0), len(walk.wide)
+    basis = Basis.of(walk, 1, 0)
+    count = len(walk.wide)
     used = np.append(np.isinf(walk.tops), np.ones(len(basis) - count, bool))
     for move in walk.moves:
         is_bounded = range_of(move.rate, [(0.0, top) for top in walk.tops])[1] < math.inf
@@ -49,7 +50,8 @@ def rise(walk: Walk) -> Rise | None:
 
 def _is_tame(move: Move, j: int, is_bounded: bool) -> bool:
     """Whether the move leaves a variable alone, or shifts it at a bounded rate."""
-    before, after = move.before[j], move.after[j]
+    before = move.before[j]
+    after = move.after[j]
     is_shift = (
         isinstance(after, tuple) and after[:2] == ("add", before) and isinstance(after[2], float)
     )

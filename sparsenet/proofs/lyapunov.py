@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.proofs import NoProofError, coercive, programmes
@@ -83,7 +83,8 @@ def given(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:
     """
     assert walk.model.lyapunov
     function = expression_of(walk.model, walk.model.lyapunov)
-    seen, weight = walk.seen_through(function), Weight.linear(bulk, may_centre=False)
+    seen = walk.seen_through(function)
+    weight = Weight.linear(bulk, may_centre=False)
     if not coercive.is_formula(walk, function, list(_grids(walk, bulk))):
         return
     for cells, powers in product(_grids(walk, bulk), (1, 2)):
@@ -145,7 +146,8 @@ def _is_affine(walk: Walk) -> bool:
 
 def _by_equations(walk: Walk, weight: Weight) -> Lyapunov | None:
     """QV = b - f - a little of every monomial, which leaves room for the rounding of each."""
-    basis, ones = Basis.of(walk, weight.power, weight.power), np.ones(walk.phases)
+    basis = Basis.of(walk, weight.power, weight.power)
+    ones = np.ones(walk.phases)
     room: Terms = [
         (_monomial(m), ones * _ROOM / math.prod(weight.scales[list(m)]))
         for k in range(weight.power + 1)
@@ -173,7 +175,8 @@ def _checked(
 def _level(rows: Inequalities, theta: Floats, weights: Floats) -> float | None:
     """A b for which QV + f - b is proved to be nowhere above 0."""
     known = np.append(theta, weights * (1 + 1e-12))
-    excess, step = rows.upper(np.append(known, 0.0)), -(rows.matrix @ np.append(0 * known, 1.0))
+    excess = rows.upper(np.append(known, 0.0))
+    step = -(rows.matrix @ np.append(0 * known, 1.0))
     b = float((excess[step > 0] / step[step > 0]).max(initial=0.0)) * (1 + 1e-6) + 1e-6
     return b if (rows.upper(np.append(known, b)) <= 0).all() else None
 

@@ -15,7 +15,8 @@ from sparsenet.proofs.polynomial import ONE, ZERO, Polynomial, Ratio, product
 MOST_CELLS = 6000
 _MOST_POWER = 8
 _MOST_DENOMINATOR = 1024  # past which a double may round a condition's tie either way
-_TRUE, _FALSE = Ratio(ONE), Ratio(ZERO)
+_TRUE = Ratio(ONE)
+_FALSE = Ratio(ZERO)
 
 Values = dict[Formula, Ratio]
 
@@ -27,7 +28,8 @@ class _Split(Exception):
 def pieces(cells: Sequence[Cell], formulas: Sequence[Formula]) -> Iterator[tuple[Cell, Values]]:
     """Parts that tile the cells, each with the value of every formula."""
     everywhere: Values = {}
-    stack, count = [(cell, Values()) for cell in cells], len(cells)
+    stack = [(cell, Values()) for cell in cells]
+    count = len(cells)
     while stack:
         if count > MOST_CELLS:
             raise NoProofError(f"its rates have more than {MOST_CELLS:,} pieces")
@@ -45,7 +47,10 @@ class _Reader:
     """Finds values on one cell. What did not depend on the cell is kept for `everywhere`."""
 
     def __init__(self, cell: Cell, known: Values, everywhere: Values) -> None:
-        self.cell, self.known, self.everywhere, self.looks = cell, known, everywhere, 0
+        self.cell = cell
+        self.known = known
+        self.everywhere = everywhere
+        self.looks = 0
 
     def value(self, formula: Formula) -> Ratio:
         if found := self.everywhere.get(formula):
@@ -105,7 +110,8 @@ class _Reader:
 
     def _choice(self, name: str, condition: Formula, *rest: Formula) -> Ratio:
         """Only what the condition leaves open is read, as the rest may be undefined."""
-        holds, other = self.value(("not_equal", condition, 0.0)), ("not_equal", rest[0], 0.0)
+        holds = self.value(("not_equal", condition, 0.0))
+        other = ("not_equal", rest[0], 0.0)
         yes, no = {"where": rest, "logical_and": (other, 0.0), "logical_or": (1.0, other)}[name]
         if holds in (_TRUE, _FALSE):
             return self.value(yes if holds == _TRUE else no)

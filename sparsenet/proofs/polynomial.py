@@ -63,7 +63,8 @@ class Polynomial:
         return self._hash
 
 
-ZERO, ONE = Polynomial(), Polynomial.of(1)
+ZERO = Polynomial()
+ONE = Polynomial.of(1)
 
 
 class Ratio(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.linear_programme import minimum
 from sparsenet.proofs.drift import Inequalities
 
@@ -25,9 +25,12 @@ def smallest_set(
     """
     from scipy.sparse import block_array, eye_array, kron
 
-    own, margin = rows.matrix.shape[1] - count - 1, _MARGIN * rows.size
-    rising, falling = (rows.matrix + margin).tocsc(), (margin - rows.matrix).tocsc()
-    each, slopes = eye_array(count), 1 / _TANGENTS[:, None]
+    own = rows.matrix.shape[1] - count - 1
+    margin = _MARGIN * rows.size
+    rising = (rows.matrix + margin).tocsc()
+    falling = (margin - rows.matrix).tocsc()
+    each = eye_array(count)
+    slopes = 1 / _TANGENTS[:, None]
     matrix = block_array(
         [
             [rising[:, :own], falling[:, : own * is_signed], rising[:, own:-1], None],
@@ -73,11 +76,13 @@ def balanced(rows: Inequalities) -> Floats | None:
     """The coefficients of V with QV + f - b + g = 0. The last columns are f, -1 and g."""
     from scipy.sparse.linalg import splu
 
-    count, matrix = rows.matrix.shape[1] - 3, rows.matrix.tocsc()
+    count = rows.matrix.shape[1] - 3
+    matrix = rows.matrix.tocsc()
     system = matrix[:, [*range(count), count + 1]]
     if system.shape[0] != system.shape[1]:
         return None
-    right, (across, down) = -matrix[:, [count, count + 2]].sum(axis=1), _scales(system)
+    right = -matrix[:, [count, count + 2]].sum(axis=1)
+    across, down = _scales(system)
     try:
         factors = splu(_scaled(system, across, down).tocsc())
     except RuntimeError:  # singular
@@ -92,9 +97,11 @@ def _minimum(cost: Floats, matrix: Any, right: Floats, least: Any) -> Floats | N
     from scipy.sparse import csr_array, hstack
 
     keep = (np.diff(matrix.indptr) > 0) | (right < 0)
-    matrix, right = matrix[keep], right[keep]
+    matrix = matrix[keep]
+    right = right[keep]
     across, down = _scales(hstack([matrix, csr_array(right[:, None])], format="csr"))
-    across, down = across * down[-1], down[:-1] / down[-1]
+    across = across * down[-1]
+    down = down[:-1] / down[-1]
     cost = cost * down / np.abs(cost * down).max()
     limits = {"primal_feasibility_tolerance": 1e-10, "simplex_iteration_limit": _MOST_STEPS}
     found = minimum(cost, _scaled(matrix, across, down), across * right, least, np.inf, **limits)
@@ -103,8 +110,10 @@ def _minimum(cost: Floats, matrix: Any, right: Floats, least: Any) -> Floats | N
 
 def _scales(matrix: Any) -> tuple[Floats, Floats]:
     """Factors for the rows and the columns that bring the greatest entry of each near 1 (Ruiz)."""
-    entries, (height, width) = matrix.tocoo(), matrix.shape
-    across, down = np.ones(height), np.ones(width)
+    entries = matrix.tocoo()
+    height, width = matrix.shape
+    across = np.ones(height)
+    down = np.ones(width)
     for _ in range(8):
         size = np.abs(entries.data) * across[entries.row] * down[entries.col]
         for factors, index in ((across, entries.row), (down, entries.col)):

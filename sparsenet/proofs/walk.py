@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.reachability import reached
 from sparsenet.generators.expressions.formulas import Formula, substitute
 from sparsenet.generators.model import Model, State
@@ -73,9 +73,11 @@ class Walk:
             narrow.remove(found)
         values, moves = found
         reached = _reached(moves, len(values) * model.environment.size, start.environment)
-        number, phases = reached.cumsum() - 1, np.flatnonzero(reached)
+        number = reached.cumsum() - 1
+        phases = np.flatnonzero(reached)
         wide = [j for j in range(len(ceiling)) if j not in narrow]
-        before, kept = tuple(("variable", i) for i in range(len(wide))), []
+        before = tuple(("variable", i) for i in range(len(wide)))
+        kept = []
         for (rate, after), parts in moves.items():
             source, target, weight = map(np.concatenate, zip(*parts, strict=True))
             if (at := reached[source]).any():
@@ -141,11 +143,13 @@ class Walk:
 
 def _search(model: Model, start: State, narrow: list[int]) -> tuple[list[_Values], _Moves] | int:
     """The joint values of the narrow queues, and the moves; or a queue that must be left out."""
-    size, (event, source, target) = model.environment.size, environment_steps(model)
+    size = model.environment.size
+    event, source, target = environment_steps(model)
     wide = [j for j in range(len(model.queues)) if j not in narrow]
     spelt = [(rate_of(model, e), targets_of(model, e)) for e in model.events]
     steps = np.split(np.arange(len(event)), np.searchsorted(event, range(1, len(spelt))))
-    values, moves = [tuple(start.lengths[j] for j in narrow)], _Moves()
+    values = [tuple(start.lengths[j] for j in narrow)]
+    moves = _Moves()
     place = {values[0]: 0}
     for v, own in enumerate(values):
         known: Mapping[int, Formula] = {j: ("variable", i) for i, j in enumerate(wide)} | dict(

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.proofs.closure import Closure
 from sparsenet.proofs.drift import Terms
@@ -68,7 +68,9 @@ class Weight:
     def quadratic(cls, bulk: Bulk) -> Weight:
         """Rare phases whose bulk is far from the main one get an offset that is above b. Then V
         falls all through them, and the long way back from there need not be solved for."""
-        mean, spread, main = bulk.mean[:-1], bulk.spread[:-1], bulk.mass.argmax()
+        mean = bulk.mean[:-1]
+        spread = bulk.spread[:-1]
+        main = bulk.mass.argmax()
         is_far = (np.abs(mean - mean[main]) > 2 * (spread + spread[main])).any(axis=1)
         left = 1 - _ABOVE * bulk.mass[is_far].sum()
         offset = _ABOVE * mean.shape[1] / left if left > 1 / 3 else 0.0
@@ -77,7 +79,8 @@ class Weight:
     @classmethod
     def linear(cls, bulk: Bulk, *, may_centre: bool) -> Weight:
         """A variable that is seldom near 0 is measured from its mean, which takes more cells."""
-        mean, spread = bulk.mean[-1], np.where(bulk.closure.dependent, _ENDLESS, bulk.spread[-1])
+        mean = bulk.mean[-1]
+        spread = np.where(bulk.closure.dependent, _ENDLESS, bulk.spread[-1])
         is_centred = may_centre & (mean > 3 * spread)
         rows = (
             np.round(mean),
@@ -108,7 +111,10 @@ class Weight:
         return [[(1.0, self.offset), *parts[0]], *parts[1:]]
 
     def _terms(self, j: int) -> Terms:
-        n, m, flat, s = ("variable", j), self.centre[:, j], self.flat[0, j], self.spread[:, j]
+        n = ("variable", j)
+        m = self.centre[:, j]
+        flat = self.flat[0, j]
+        s = self.spread[:, j]
         if self.power == 2:
             return [(("multiply", n, n), s**-2), (n, -2 * m / s**2), (1.0, (m / s) ** 2)]
         sides = [("subtract", n, float(m[0] + flat)), ("subtract", float(m[0] - flat), n)]
@@ -124,7 +130,8 @@ class Weight:
     def up_to(self, level: float, comm: Comm, most: int) -> tuple[Ints, Ints]:
         """This rank's share of the states with f <= level. Collective."""
         phase = np.flatnonzero(self.offset <= level)
-        variables, left = np.zeros((len(phase), 0), np.int64), level - self.offset[phase]
+        variables = np.zeros((len(phase), 0), np.int64)
+        left = level - self.offset[phase]
         for j, top in enumerate(
             tops := np.where(self.closure.dependent, 0, self.closure.walk.tops)
         ):
@@ -139,9 +146,11 @@ class Weight:
                 raise TooManyStatesError(f"more than {most:,} states")
             counts = counts.astype(np.int64)
             own = comm.share(int(counts.sum())) if j == len(tops) - 1 else (0, int(counts.sum()))
-            number, ends = np.arange(*own), counts.cumsum()
+            number = np.arange(*own)
+            ends = counts.cumsum()
             row = np.searchsorted(ends, number, side="right")
             n = first[row].astype(np.int64) + number - (ends - counts)[row]
-            phase, variables = phase[row], np.column_stack([variables[row], n])
+            phase = phase[row]
+            variables = np.column_stack([variables[row], n])
             left = left[row] - self._of(j, phase, n)
         return self.closure.states(phase, variables)

@@ -4,6 +4,7 @@ Each module registers its table with `render`, and its plot with `draw`.
 """
 
 from sparsenet.results.base import Accuracy, Result
-from sparsenet.results.distribution import Distribution, QueueLaw, Stationary
+from sparsenet.results.distributions.model import Distribution, Stationary
+from sparsenet.results.distributions.summary import QueueLaw
 
 __all__ = ["Accuracy", "Distribution", "QueueLaw", "Result", "Stationary"]

@@ -98,6 +98,3 @@ class ProofRecord:
 
     method: str | None
     reason: str | None
-
-
-NO_RECORD = ProofRecord(None, "the result is from an earlier release; solve again")

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from sparsenet.core.comm import Comm
 from sparsenet.core.names import position
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
 from sparsenet.results.views.layout import digits, paragraphs, render, table
 from sparsenet.results.views.plain import HIDDEN

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from sparsenet.core.comm import Comm
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
 from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
 from sparsenet.results.views.plain import HIDDEN
@@ -83,7 +83,8 @@ class Design(Result):
 
 @render.register
 def _(result: Design) -> str:
-    error, place = result.accuracy["results"], result.accuracy["parameters"]
+    error = result.accuracy["results"]
+    place = result.accuracy["parameters"]
     results = [(name, digits(x, max(error, place) * abs(x))) for name, x in result.results.items()]
     slack = [(text, f"{x + 0:.2g}") for text, x in result.slack.items()]
     if result.parameters is None or result.objective is None:

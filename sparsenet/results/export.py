@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Ints
+from sparsenet.core.kernels.compiled import Ints
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Accuracy, Result
 from sparsenet.results.views.layout import printable, render
 from sparsenet.results.views.plain import HIDDEN

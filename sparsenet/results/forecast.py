@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from sparsenet.core.comm import Comm
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
 from sparsenet.results.views.layout import render
 from sparsenet.results.views.plain import HIDDEN
@@ -44,7 +44,8 @@ class Forecast(Result):
 
 @render.register
 def _(result: Forecast) -> str:
-    needed, free = result.bytes_per_rank / 2**30, result.available_bytes_per_rank / 2**30
+    needed = result.bytes_per_rank / 2**30
+    free = result.available_bytes_per_rank / 2**30
     return (
         f"About {result.states:,} states ({result.basis}), {result.states_per_rank:,} a rank.\n"
         f"Each rank needs about {needed:,.2f} GiB and has {free:,.2f} GiB, so it "

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array
+from sparsenet.core.kernels.compiled import Array
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
 from sparsenet.results.views.canvas import Figure, draw, label, panels
 from sparsenet.results.views.layout import digits, paragraphs, render, table
@@ -70,7 +70,8 @@ def _(result: Gap) -> str:
             zip(result.eigenvalues.tolist(), result.errors, strict=True), 1
         )
     ]
-    error, time = result.accuracy, result.relaxation_time
+    error = result.accuracy
+    time = result.relaxation_time
     absolute = ""
     if result.absolute_gap is not None:
         absolute = f", the absolute gap {digits(result.absolute_gap, error)}"

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
 from sparsenet.results.views.frames import frame
 from sparsenet.results.views.layout import digits, render

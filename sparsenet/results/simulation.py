@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Ints
+from sparsenet.core.kernels.compiled import Ints
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.model import Model, dotted
 from sparsenet.results.base import Result
 from sparsenet.results.views.canvas import Figure, draw
@@ -18,7 +18,7 @@ from sparsenet.results.views.time_series import plot_in_time
 
 
 @dataclass(frozen=True)
-class Estimate:
+class SampleMean:
     """The mean and variance of the sample, and a confidence interval for the mean."""
 
     mean: float
@@ -28,12 +28,12 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class SampleAt:
-    """At one `time`: an `Estimate` for each of the `queues`, `counts` and `measures`."""
+    """At one `time`: an `SampleMean` for each of the `queues`, `counts` and `measures`."""
 
     time: float
-    queues: Mapping[str, Estimate]
-    counts: Mapping[str, Estimate]
-    measures: Mapping[str, Estimate]
+    queues: Mapping[str, SampleMean]
+    counts: Mapping[str, SampleMean]
+    measures: Mapping[str, SampleMean]
     environment: Mapping[str, float]
 
 
@@ -107,7 +107,7 @@ class Simulation(Result):
 
 @render.register
 def _(result: Simulation) -> str:
-    def measures(at: SampleAt) -> dict[str, Estimate]:
+    def measures(at: SampleAt) -> dict[str, SampleMean]:
         return {dotted(name): found for name, found in at.measures.items()}
 
     rows = [
@@ -122,7 +122,7 @@ def _(result: Simulation) -> str:
     )
 
 
-def _estimate(found: Estimate) -> tuple[str, str]:
+def _estimate(found: SampleMean) -> tuple[str, str]:
     reach = (found.interval[1] - found.interval[0]) / 2
     if not reach > 0:
         return f"{found.mean:g}", ""

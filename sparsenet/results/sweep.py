@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
 from sparsenet.core.names import position
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
 from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, legend, panels
 from sparsenet.results.views.layout import digits, paragraphs, render, table
@@ -93,7 +93,8 @@ def _(result: Sweep) -> Figure:
     settings = np.array([", ".join(f"{p} = {row[p]:g}" for p in others) for row in result.rows])
     x = result.column(first)
     for panel, name in zip(axes, names, strict=False):
-        y, lines = result.column(name), {}
+        y = result.column(name)
+        lines = {}
         for setting in dict.fromkeys(settings.tolist()):
             (lines[setting],) = panel.plot(
                 x[settings == setting], y[settings == setting], marker="."

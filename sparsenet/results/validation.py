@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
-from sparsenet.results.distribution import Distribution
+from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, panels, text
 from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
 from sparsenet.results.views.marginals import least_shown, plot_marginals
@@ -213,7 +213,8 @@ def _(result: Validation) -> Figure:
     has_scales = len({a.scale for a in result.approximations}) > 1
     figure, axes = panels(2 * len(queues) + has_scales, 3 if has_scales and len(queues) == 1 else 2)
     names = dict.fromkeys(a.name for a in result.approximations)
-    colors, lines = {"exact": "black"} | {name: f"C{i}" for i, name in enumerate(names)}, {}
+    colors = {"exact": "black"} | {name: f"C{i}" for i, name in enumerate(names)}
+    lines = {}
     for i, queue in enumerate(queues):
         pairs = {a.name: a.marginals[queue] for a in shown if queue in a.marginals}
         laws = {"exact": next(iter(pairs.values()))[0]} | {
@@ -252,7 +253,8 @@ def _convergence(
 
 def _spaced(scales: list[float]) -> list[float]:
     """Those that are far enough apart on a logarithmic axis for their labels not to meet."""
-    step, kept = (scales[-1] / scales[0]) ** (1 / 6), scales[:1]
+    step = (scales[-1] / scales[0]) ** (1 / 6)
+    kept = scales[:1]
     for scale in scales[1:]:
         kept += [scale] * (scale >= step * kept[-1])
     return kept

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.kinds.queueing.station import Site
 from sparsenet.theory.network_loads import mean_of, visits
@@ -10,7 +10,8 @@ from sparsenet.theory.network_loads import mean_of, visits
 
 def obstacle(spec: Network) -> str | None:
     """Why the theorem does not apply; None if it does."""
-    sites, classes = spec.sites(), spec.customer_classes
+    sites = spec.sites()
+    classes = spec.customer_classes
     for name, state in spec.environment.items():
         if set(state.speed.values()) - {1.0}:
             return f"speeds change in {name!r}"
@@ -34,7 +35,8 @@ def obstacle(spec: Network) -> str | None:
 
 
 def _discipline(spec: Network, site: Site) -> str | None:
-    services, discipline = site.services.values(), spec.discipline(site)
+    services = site.services.values()
+    discipline = spec.discipline(site)
     if any(mean_of(time) == np.inf for time in services):
         return "has a service that never ends"
     if discipline == "ps":

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, logsumexp, xlogy
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.kinds.network import Network
 from sparsenet.theory.network_loads import mean_of, visits
 
@@ -29,7 +29,8 @@ class ProductLaw:
     @classmethod
     def of(cls, spec: Network) -> "ProductLaw":
         """For a stable network to which the theorem applies."""
-        sites, classes = spec.sites(), spec.customer_classes
+        sites = spec.sites()
+        classes = spec.customer_classes
         demands = np.array([visits(spec, c) for c in range(len(classes))]).T
         for site, row in zip(sites, demands, strict=True):
             row *= [mean_of(site.services[c]) if c in site.services else 0 for c in range(len(row))]
@@ -57,7 +58,8 @@ def _constant(demands: Floats, servers: list[int | None], populations: dict[int,
     """Buzen's convolution over the closed populations, in logarithms, with the open classes summed
     out of each queue."""
     shape = [n + 1 for n in populations.values()] or [1]
-    grid, closed = np.indices(shape), np.isin(np.arange(demands.shape[1]), list(populations))
+    grid = np.indices(shape)
+    closed = np.isin(np.arange(demands.shape[1]), list(populations))
     factors = []
     for row, m in zip(demands, servers, strict=True):
         own = sum(xlogy(k, d) - gammaln(k + 1) for k, d in zip(grid, row[closed], strict=False))
@@ -71,7 +73,8 @@ def _constant(demands: Floats, servers: list[int | None], populations: dict[int,
 
 def _with_open(most: int, demand: float, servers: int | None) -> Floats:
     """For each number k of closed customers, the logarithm of the sum over j open ones."""
-    k, count = np.arange(most + 1), 64 + 2 * int(demand)
+    k = np.arange(most + 1)
+    count = 64 + 2 * int(demand)
     if servers is None or not demand:
         return demand + _crowding(k, servers)
     while True:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from sparsenet.core.compiled import Array, Floats
+from sparsenet.core.kernels.compiled import Array, Floats
 from sparsenet.generators.model import Event, Model
 from sparsenet.generators.moments import affine
 
@@ -49,7 +49,8 @@ def common_means(model: Model) -> Floats | None:
     found = _unmodulated(model)
     if found is None or not any(len(event.shift) > 1 for event in found[0]):
         return None
-    arrivals, service = found[0], -found[1].diagonal()
+    arrivals = found[0]
+    service = -found[1].diagonal()
     if (found[1] > 0).any() or any(max(event.shift.values()) > 1 for event in arrivals):
         return None
     batches = np.array([event.vector(len(service)) for event in arrivals])
@@ -79,8 +80,10 @@ class RetryingNode:
 
     def law(self, size: int) -> Floats:
         """Poisson plus a mixture of two negative binomials (Mandjes et al., Section 6.2)."""
-        n, odds = np.arange(size), self.arrival / (self.arrival + self.repair)
-        shape, backlog = self.failure / self.service, np.zeros(size)
+        n = np.arange(size)
+        odds = self.arrival / (self.arrival + self.repair)
+        shape = self.failure / self.service
+        backlog = np.zeros(size)
         for r, weight in ((shape, self.repair), (shape + 1, self.failure)):
             ways = gammaln(n + r) - gammaln(r) - gammaln(n + 1)
             backlog += weight * np.exp(ways + r * np.log1p(-odds) + n * np.log(odds))

@@ -7,7 +7,7 @@ Adding a multiple of Pi to -Q changes nothing there, and keeps the inverse finit
 import numpy as np
 import scipy.linalg
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.solvers.balance import EPSILON
 
 _MOST_FACTORED = 20  # distinct rates; past that, one Schur form costs less
@@ -20,14 +20,17 @@ def weighted_deviation(
 
     In discrete time the generator is P - I, and (I - P exp(-gamma))^-1 takes the inverse's place.
     """
-    pace, centring = -generator.diagonal().min() or 1.0, np.eye(len(law)) - law
+    pace = -generator.diagonal().min() or 1.0
+    centring = np.eye(len(law)) - law
     # Past 700 a step's weight is below any rounding, and its reciprocal would overflow.
     shifts = np.expm1(np.minimum(gamma, 700)) if is_discrete else gamma
-    matrix, distinct = pace * law - generator, np.unique(shifts)
+    matrix = pace * law - generator
+    distinct = np.unique(shifts)
     rows = np.linalg.solve(matrix + distinct[0] * np.eye(len(law)), centring)
     error = EPSILON * (2 * pace + distinct[0]) * np.abs(rows).sum(axis=1).max()
     if len(distinct) > _MOST_FACTORED:
-        rows, error = _by_schur(matrix, shifts) @ centring, error * len(law) ** 0.5
+        rows = _by_schur(matrix, shifts) @ centring
+        error = error * len(law) ** 0.5
     else:
         for shift in distinct[1:]:
             own = shifts == shift
@@ -38,7 +41,8 @@ def weighted_deviation(
 def _by_schur(matrix: Floats, shifts: Floats) -> Floats:
     """Row i of (matrix + shifts[i] I)^-1, for each i."""
     upper, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(matrix))
-    diagonal, rows = upper.diagonal().copy(), np.empty_like(basis)
+    diagonal = upper.diagonal().copy()
+    rows = np.empty_like(basis)
     for i, shift in enumerate(shifts):
         np.fill_diagonal(upper, diagonal + shift)
         rows[i] = scipy.linalg.solve_triangular(upper, basis[i], trans="T", check_finite=False)

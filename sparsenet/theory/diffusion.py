@@ -14,10 +14,10 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import expm_multiply
 
-from sparsenet.core import memory
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.model import Event, Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.variants import switches, with_counters
@@ -43,7 +43,8 @@ def obstacle(model: Model, alpha: float) -> str | None:
 
 def entangled(model: Model, alpha: float) -> str | None:
     """Why the covariance has no separate parts; None if it has."""
-    states, totals = np.arange(model.environment.size), dict[Any, Floats]()
+    states = np.arange(model.environment.size)
+    totals = dict[Any, Floats]()
     for event in model.events if alpha <= 1 else ():
         if event.load and event.shift:
             key = (event.load.queue, frozenset(event.shift.items()))
@@ -80,12 +81,11 @@ class Diffusion:
     def at(self, start: Floats, time: float) -> tuple[Floats, Floats, float]:
         """z and C from a fixed start, by one exponential of the linear system in (z z', C); and
         the relative error, from doing it again in two steps."""
-        size, drift = len(self.drift), sp.csr_array(self.drift)
+        size = len(self.drift)
+        drift = sp.csr_array(self.drift)
         both = sp.kronsum(drift, drift)
-        system, scale = (
-            sp.block_array([[both, None], [self.noise, both]], format="csr"),
-            max(1.0, start.max()),
-        )
+        system = sp.block_array([[both, None], [self.noise, both]], format="csr")
+        scale = max(1.0, start.max())
         first = np.concatenate([np.outer(start, start).ravel(), np.zeros(size**2)])
         once = _exponential(system, first, time)
         twice = _exponential(system, _exponential(system, first, 0.3 * time), 0.7 * time)
@@ -100,8 +100,11 @@ class Diffusion:
         fed = np.append(start[: 1 + self.queues] > 0, np.zeros(len(start) - 1 - self.queues, bool))
         for _ in range(self.queues):
             fed[: 1 + self.queues] |= (self.drift[: 1 + self.queues, fed] > 0).any(axis=1)
-        live, counters = np.flatnonzero(fed)[1:], np.arange(1 + self.queues, len(start))
-        drift, z, covariance = self.drift[np.ix_(live, live)], np.eye(len(start))[0], 0 * self.drift
+        live = np.flatnonzero(fed)[1:]
+        counters = np.arange(1 + self.queues, len(start))
+        drift = self.drift[np.ix_(live, live)]
+        z = np.eye(len(start))[0]
+        covariance = 0 * self.drift
         condition = np.linalg.cond(drift) if len(live) else 1.0
         if condition > 1e14:
             return None
@@ -129,7 +132,8 @@ class Diffusion:
         If customers move independently, B is the input's constant plus a linear function of the
         fluid; and the fluid is the sum of those who arrived and those who were there at time 0.
         """
-        is_constant, empty = np.eye(1, self.noise.shape[1])[0], np.eye(len(start))[0]
+        is_constant = np.eye(1, self.noise.shape[1])[0]
+        empty = np.eye(len(start))[0]
         of_input, of_service = (
             replace(self, noise=self.noise @ sp.diags_array(kept))
             for kept in (is_constant, 1 - is_constant)
@@ -150,21 +154,25 @@ def _exponential(system: Any, x: Floats, time: float) -> Floats:
 def diffusion_of(model: Model, start: State, alpha: float) -> tuple[Diffusion, float]:
     """The limit with the counters, and the error of the environment's law."""
     counted = with_counters(model, model.counters)
-    size, chain = 1 + len(counted.queues), environment_chain(model, SERIAL)
+    size = 1 + len(counted.queues)
+    chain = environment_chain(model, SERIAL)
     memory.require(
         SERIAL, 3000.0 * size**2, f"the limit has {size**2:,} covariances", "Use fewer queues"
     )
     solved = environment_law(model, SERIAL, start)
-    law, states = solved.probability, np.arange(model.environment.size)
+    law = solved.probability
+    states = np.arange(model.environment.size)
     if len(np.unique(chain.label[law > 0])) > 1:
         raise InputError(
             "no Gaussian limit: the environment can end in several closed classes; start it in one"
         )
     by_condition: dict[Any, Any] = {}
-    noise, drift = _Noise(size), np.zeros((size, size))
+    noise = _Noise(size)
+    drift = np.zeros((size, size))
     has_jumps = alpha >= 1 or not _is_modulated(model)
     for event in (event for event in counted.events if event.shift):
-        effect, key = _effect(event, size), frozenset(event.when.items())
+        effect = _effect(event, size)
+        key = frozenset(event.when.items())
         chance = law[model.environment.allows(states, event.when)].sum()
         drift += chance * effect.toarray()
         by_condition[key] = by_condition.get(key, 0) + effect
@@ -203,7 +211,8 @@ class _Noise:
     """A sum of terms L z z' R', each kept as the Kronecker product of L and R."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.terms = size, [sp.coo_array((size**2, size**2))]
+        self.size = size
+        self.terms = [sp.coo_array((size**2, size**2))]
         self.one = sp.eye_array(1, size, format="csr")
 
     def add(self, left: Any, right: Any) -> None:
@@ -216,7 +225,8 @@ class _Noise:
         self, model: Model, law: Floats, correctors: Floats, drifts: list[Any]
     ) -> None:
         """h is the sum of each condition's corrector times the drift under that condition."""
-        states, gram = np.flatnonzero(law), np.zeros((len(drifts), len(drifts)))
+        states = np.flatnonzero(law)
+        gram = np.zeros((len(drifts), len(drifts)))
         for event in filter(switches, model.events):
             before = states[model.environment.allows(states, event.when)]
             change = (
@@ -225,7 +235,8 @@ class _Noise:
             flux = event.rate * law[before]
             gram += (change * flux) @ change.T
             if event.shift:
-                mean, jump = _combined(change @ flux, drifts), _jump(event, self.size) @ self.one
+                mean = _combined(change @ flux, drifts)
+                jump = _jump(event, self.size) @ self.one
                 self.add(mean, jump)
                 self.add(jump, mean)
         for drift, weights in zip(drifts, gram, strict=True):

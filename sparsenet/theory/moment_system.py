@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsenet.core import memory
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import NoAnswerError
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.options import option
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.polynomials import Basis
@@ -70,8 +70,11 @@ class MomentSystem:
 
     def __init__(self, model: Model, comm: Comm, start: State, order: int) -> None:
         affine.check_size(model, comm, order)
-        self.model, self.comm, self.start = model, comm, start
-        self.states, self.basis = affine.own_states(model, comm), Basis(len(model.queues), order)
+        self.model = model
+        self.comm = comm
+        self.start = start
+        self.states = affine.own_states(model, comm)
+        self.basis = Basis(len(model.queues), order)
         self.equations = affine.equations(model, comm, self.basis)
         self.degree = np.tile(list(map(len, self.basis.monomials)), len(self.states))
         self.law = environment_law(model, comm, start)
@@ -103,7 +106,8 @@ class MomentSystem:
         blocks = [self.blocks(order, tol) for order in range(1, self.basis.order + 1)]
         for order, found in enumerate(blocks, 1):
             rows = self.live & (self.degree == order)
-            growing[rows], doubtful[rows] = found.row_lower > 0, found.row_upper >= 0
+            growing[rows] = found.row_lower > 0
+            doubtful[rows] = found.row_upper >= 0
         if self.comm.max(int((doubtful & ~growing).any())):
             trapped = np.flatnonzero(analyse(self.model, self.start).trapped)
             is_mean = np.isin(np.arange(len(self.degree)) % len(self.basis) - 1, trapped)
@@ -113,7 +117,8 @@ class MomentSystem:
 
     def steady(self) -> MomentTable:
         """Order by order, each fed by the lower ones."""
-        finiteness, backward = self.finiteness(None), self.equations.backward
+        finiteness = self.finiteness(None)
+        backward = self.equations.backward
         x, errors = np.zeros((2, len(self.degree)))
         x[self.degree == 0] = self.law.probability
         finite = self.live & ~finiteness.infinite & ~finiteness.undecided
@@ -128,7 +133,8 @@ class MomentSystem:
             raise NoAnswerError(
                 f"a finite moment is past the range of a double; lower {option('order')}"
             )
-        x[finiteness.infinite], x[finiteness.undecided] = np.inf, np.nan
+        x[finiteness.infinite] = np.inf
+        x[finiteness.undecided] = np.nan
         shape = (len(self.states), len(self.basis))
         return MomentTable(
             self.comm, self.basis, self.states, x.reshape(shape), errors.reshape(shape)
@@ -139,17 +145,17 @@ def in_time(
     model: Model, comm: Comm, start: State, order: int, times: list[float], tol: float
 ) -> list[MomentTable]:
     """The moments at each time, with the counters and then the integrals as further variables."""
-    queues, counted = len(model.queues), with_counters(model, model.counters, integrals=True)
+    queues = len(model.queues)
+    counted = with_counters(model, model.counters, integrals=True)
     affine.check_size(model, comm, order)
     basis = Basis(queues, order, len(model.counters), queues)
-    backward, states = (
-        affine.equations(counted, comm, basis).backward,
-        affine.own_states(model, comm),
-    )
+    backward = affine.equations(counted, comm, basis).backward
+    states = affine.own_states(model, comm)
     first = _initial(
         model, comm, start, basis, environment_law(model, comm, start) if start.is_settled else None
     )
-    live, tables = reach_from(backward.off, first.ravel() > 0), []
+    live = reach_from(backward.off, first.ravel() > 0)
+    tables = []
     forward = backward.restrict(live).transpose()
     for found in exponential.propagate(forward, first.ravel()[live], times, tol):
         values, errors = np.zeros((2, *first.shape))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.kinds.phase_type import PhaseType
 from sparsenet.theory.traffic import long_run_of, switch_rates
@@ -19,13 +19,15 @@ def mean_of(time: PhaseType) -> float:
 def visits(spec: Network, c: int, *, lossy: bool = False) -> Floats:
     """The rate at which an open class comes to each queue, infinite where it is trapped; or a
     closed one's shares of its visits. With `lossy`, a queue with a capacity passes nobody on."""
-    routing, arrivals = np.zeros((len(spec.queues) + 1,) * 2), spec.arrivals(c)
+    routing = np.zeros((len(spec.queues) + 1,) * 2)
+    arrivals = spec.arrivals(c)
     for (q, ways), queue in zip(spec.routes(c).items(), spec.queues.values(), strict=True):
         for to, share in (
             {None: 1.0}.items() if lossy and queue.capacity is not None else ways.items()
         ):
             routing[q + 1, 0 if to is None else to + 1] = share
-    kind, total = spec.customer_classes[c], sum(arrivals.values())
+    kind = spec.customer_classes[c]
+    total = sum(arrivals.values())
     if kind.population is not None:
         return long_run_of(routing, kind.home + 1)[1:]
     routing[0, [q + 1 for q in arrivals]] = np.array(list(arrivals.values())) / (total or 1)
@@ -42,7 +44,8 @@ def loads(spec: Network, start: int, *, lossy: bool = False) -> Floats:
     mean speed. With a server for everyone it is 0, unless no work is ever done."""
     opened = [c for c, kind in enumerate(spec.customer_classes) if kind.population is None]
     rates = {c: visits(spec, c, lossy=lossy) for c in opened}
-    names, found = list(spec.queues), []
+    names = list(spec.queues)
+    found = []
     speeds = [state.speeds(names, "") for state in spec.regimes.values()]
     for site, speed in zip(spec.sites(), environment_law(spec, start) @ speeds, strict=True):
         own = ((rates[c][site.index], time) for c, time in site.services.items() if c in rates)

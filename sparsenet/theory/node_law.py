@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import comb
 
-from sparsenet.core import memory
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.kinds.jackson import Node
 
 _UNDERFLOW = -800  # as a logarithm
@@ -35,9 +35,13 @@ class NodeLaw:
     @cached_property
     def cumulants(self) -> tuple[float, float, float]:
         """The mean, the variance and the third central moment."""
-        odds, tail, steps = self.odds, self.head[-1] * self.odds, np.arange(len(self.head))
+        odds = self.odds
+        tail = self.head[-1] * self.odds
+        steps = np.arange(len(self.head))
         mean = self.head @ steps + tail * (len(steps) + odds)
-        away, spread, steps = len(steps) + odds - mean, odds * (1 + odds), steps - mean
+        away = len(steps) + odds - mean
+        spread = odds * (1 + odds)
+        steps = steps - mean
         second = self.head @ steps**2 + tail * (spread + away**2)
         third = self.head @ steps**3 + tail * (spread * (1 + 2 * odds + 3 * away) + away**3)
         return self.first + float(mean), float(second), float(third)
@@ -74,15 +78,21 @@ def fixed_at(length: int) -> NodeLaw:
 
 def node_law(node: Node, eta: float) -> NodeLaw | None:
     """With the traffic eta, given that the node is within its capacity; None if there is no law."""
-    load, capacity = node.load(0), math.inf if node.capacity is None else node.capacity
-    first, last, odds, top = 0, capacity, 0.0, load.table[-1]
+    load = node.load(0)
+    capacity = math.inf if node.capacity is None else node.capacity
+    first = 0
+    last = capacity
+    odds = 0.0
+    top = load.table[-1]
     if load.slope > 0:  # Poisson: outside this window it underflows
         centre = min(eta / load.slope, capacity)
         reach = 40 * math.sqrt(centre) + 200
-        first, last = int(max(centre - reach, 0)), min(centre + reach, capacity)
+        first = int(max(centre - reach, 0))
+        last = min(centre + reach, capacity)
     elif eta < top and (capacity - len(load.table)) * math.log(eta / top) < _UNDERFLOW:
         # A capacity so far out that the tail past it underflows is as good as none.
-        last, odds = len(load.table), eta / (top - eta)
+        last = len(load.table)
+        odds = eta / (top - eta)
     if last == math.inf:
         return None
     what = f"a node's law spans {last - first:,.0f} lengths"
@@ -98,5 +108,6 @@ def node_law(node: Node, eta: float) -> NodeLaw | None:
 def _from_the_mode(steps: Floats) -> Floats:
     """The exponential of the running sum. Summing outwards keeps the likely lengths exact."""
     mode = int(np.argmax(np.append(0.0, np.cumsum(steps))))
-    below, above = -np.cumsum(steps[:mode][::-1])[::-1], np.cumsum(steps[mode:])
+    below = -np.cumsum(steps[:mode][::-1])[::-1]
+    above = np.cumsum(steps[mode:])
     return np.exp(np.concatenate([below, [0.0], above]))

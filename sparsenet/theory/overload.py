@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import UnstableError
+from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.options import option
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.kinds.network import Network
@@ -34,7 +34,8 @@ class Verdict:
 
 def check_stable(model: Model, start: State, structure: Structure) -> None:
     """Raise UnstableError, naming the queues, if one is proved to grow without limit."""
-    reason, remedy = trapping(model, structure), _way_out(model, structure)
+    reason = trapping(model, structure)
+    remedy = _way_out(model, structure)
     if not reason and (verdict := verdict_by_loads(model, start, structure)):
         reason = verdict.reason if verdict.stable is False else None
         remedy = "Bring the load below 1 with fewer arrivals, more servers or faster service"
@@ -74,7 +75,8 @@ def _overloaded(names: list[str], loads: Floats, is_unlimited: Mask) -> str:
 def _network_verdict(spec: Network, start: State) -> Verdict:
     """A load of 1 is always too much. Loads below 1 need not be enough where several classes meet
     again and again, as the networks of Lu and Kumar (1991) and of Bramson (1994) show."""
-    sites, classes = spec.sites(), spec.customer_classes
+    sites = spec.sites()
+    classes = spec.customer_classes
     loads = network_loads.loads(spec, start.environment)
     is_unlimited = np.array([site.most is None for site in sites])
     if not is_unlimited.any():
@@ -105,7 +107,8 @@ def _network_verdict(spec: Network, start: State) -> Verdict:
 def jackson_verdict(model: Model, start: State, structure: Structure) -> Verdict:
     """With rerouting, nodes are judged at their nominal speed; with none, at their mean one."""
     spec: Jackson = model.spec
-    eta, is_plain = traffic(spec), spec.rerouting == "none"
+    eta = traffic(spec)
+    is_plain = spec.rerouting == "none"
     least, most = _speeds(spec, start, structure) if is_plain else np.ones((2, len(model.queues)))
     loads = _loads(spec, structure, eta, most)
     open_ended = np.array([j not in model.capacities for j in range(len(loads))])

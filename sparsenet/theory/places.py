@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from sparsenet.core.compiled import Ints, Mask
+from sparsenet.core.kernels.compiled import Ints, Mask
 from sparsenet.generators.model import Event, Model, State
 from sparsenet.generators.states.structure import Structure, analyse
 
@@ -29,7 +29,8 @@ class _Steps:
 
     def graph(self) -> Any:
         """A switch also carries the customers of every queue along."""
-        (source, target, before, after), (queues, states) = self.rows, self.shape
+        source, target, before, after = self.rows
+        queues, states = self.shape
         switches = np.unique(self.rows[2:, before != after], axis=1)
         carried = (switches[:, None] + states * np.arange(queues)[:, None]).reshape(2, -1)
         ends = np.hstack([[source * states + before, target * states + after], carried])
@@ -38,7 +39,8 @@ class _Steps:
     def possible(self, seeds: Mask) -> tuple["_Steps", Mask]:
         """The steps that can happen, and the places that these seeds then lead to."""
         source, _, before, after = self.rows
-        held, count = seeds, 0
+        held = seeds
+        count = 0
         while count < (count := int(held.sum())):
             held = _reach(self.where((before == after) | held[source, before]).graph(), held)
         return self.where(held[source, before]), held
@@ -54,7 +56,8 @@ def structure_of(model: Model, start: State) -> Structure:
     """What `analyse` gives."""
     if model.capacities or model.environment.parts[1:] or not all(map(_is_single, model.events)):
         return analyse(model, start)
-    every, queues = _steps(model), len(model.queues)
+    every = _steps(model)
+    queues = len(model.queues)
     seeds = np.zeros(every.shape, bool)
     seeds[:, start.environment] = np.append(start.lengths, 1) > 0
     steps, held = every.possible(seeds)
@@ -88,7 +91,9 @@ def _is_single(event: Event) -> bool:
 
 
 def _steps(model: Model) -> _Steps:
-    outside, states, rows = len(model.queues), range(model.environment.size), []
+    outside = len(model.queues)
+    states = range(model.environment.size)
+    rows = []
     for event in model.events:
         if event.load is None or event.load.slope or any(event.load.table):
             source = event.load.queue if event.load else outside

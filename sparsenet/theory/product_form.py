@@ -13,9 +13,9 @@ from itertools import compress, product
 import numpy as np
 import scipy.sparse as sp
 
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import InputError
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure
@@ -111,8 +111,11 @@ class Factors:
 
     def __init__(self, model: Model, start: State, structure: Structure) -> None:
         spec: Jackson = model.spec
-        self.model, self.start, self.structure = model, start, structure
-        self.nodes, self.rerouted = list(spec.queues.values()), _rerouted(spec)
+        self.model = model
+        self.start = start
+        self.structure = structure
+        self.nodes = list(spec.queues.values())
+        self.rerouted = _rerouted(spec)
         visits, error = _eliminated(spec.routing(), 0)
         self.traffic = spec.total_arrival * visits[1:] / visits[0]
         self.error = 2 * error + 4 * EPSILON + self._misfit()
@@ -143,14 +146,16 @@ class Factors:
 
     def binomial_moments(self, j: int, order: int) -> Floats:
         """E C(n_j, r) for r up to `order`."""
-        node, orders = self.nodes[j], np.arange(order + 1)
+        node = self.nodes[j]
+        orders = np.arange(order + 1)
         if node.servers is None and node.capacity is None and not self.is_fixed[j]:
             return np.cumprod(np.append(1.0, self.traffic[j] / node.service[0] / orders[1:]))
         return self.law(j).binomial_moments(orders)
 
     def counter_rates(self) -> dict[str, float]:
         """The queues are independent of the environment, and E mu_j(n_j) = eta_j."""
-        model, states = self.model, np.arange(len(self.environment))
+        model = self.model
+        states = np.arange(len(self.environment))
         if model.capacities:
             return self._avoiding_rates()
         rates = dict.fromkeys(model.counters, 0.0)
@@ -165,7 +170,8 @@ class Factors:
 
     def _avoiding_rates(self) -> dict[str, float]:
         """Arrivals see the stationary law, in which the nodes are full independently."""
-        spec, limits = self.model.spec, self.model.capacities
+        spec = self.model.spec
+        limits = self.model.capacities
         chances = [self.law(j).beyond(most - 1) if most else 1.0 for j, most in limits.items()]
         flows = np.zeros((2, len(self.nodes) + 1))
         for own in product((False, True), repeat=len(limits)):
@@ -182,7 +188,8 @@ class Factors:
 
     def _misfit(self) -> float:
         """How far the routings miss the traffic: a hand-written one may be off in a late digit."""
-        spec, worst = self.model.spec, 0.0
+        spec = self.model.spec
+        worst = 0.0
         for state in np.array(list(spec.regimes), dtype=object)[self.structure.recurrent]:
             routing, arrival = self.rerouted[state]
             flow = np.append(arrival, spec.speeds(state) * self.traffic)
@@ -204,7 +211,9 @@ def _eliminated(rates: Floats, start: int) -> tuple[Floats, float]:
 
 def _reduced(spec: Jackson, eta: Floats, rerouted: dict[str, tuple[Floats, float]]) -> Floats:
     """Q_red off its diagonal: V, plus the switches that departures cause."""
-    rates, states, queues = traffic.switch_rates(spec), list(spec.regimes), list(spec.queues)
+    rates = traffic.switch_rates(spec)
+    states = list(spec.regimes)
+    queues = list(spec.queues)
     for k, (state, regime) in enumerate(spec.regimes.items()):
         departures = eta * spec.speeds(state) * rerouted[state][0][1:, 0]
         for queue, shares in regime.on_departure.items():

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import NoAnswerError
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.polynomials import Basis
@@ -40,8 +40,10 @@ def tail_estimate(model: Model, start: State) -> TailEstimate | None:
         table = MomentSystem(model, SERIAL, start, 2).steady()
     except NoAnswerError:
         return None
-    total, k = table.values.sum(axis=0), int(np.argmax(table.values[:, 0]))
-    means, pairs = total[1 : 1 + queues], total[[table.basis.index[j, j] for j in range(queues)]]
+    total = table.values.sum(axis=0)
+    k = int(np.argmax(table.values[:, 0]))
+    means = total[1 : 1 + queues]
+    pairs = total[[table.basis.index[j, j] for j in range(queues)]]
     with np.errstate(invalid="ignore"):
         variances = np.where(np.isinf(pairs), np.inf, np.maximum(2 * pairs + means - means**2, 0))
     if not np.isfinite(total).all() or means.max() > 1e15:
@@ -65,12 +67,12 @@ def _bulk(basis: Basis, binomial: Floats) -> float:
         [[binomial[basis.index[min(i, j), max(i, j)]] for j in queues] for i in queues]
     )
     left = pairs + np.diag(pairs.diagonal() + means) - np.outer(means, means)
-    is_steady, bulk = left.diagonal() <= 4 * means**2, 1.0
-    left, floor = left * np.outer(is_steady, is_steady), max(0.25, 1e-12 * means.max() ** 2)
+    is_steady = left.diagonal() <= 4 * means**2
+    bulk = 1.0
+    left = left * np.outer(is_steady, is_steady)
+    floor = max(0.25, 1e-12 * means.max() ** 2)
     while (variance := left.diagonal().max()) > floor:
         column = left[:, np.argmax(left.diagonal())]
-        left, bulk = (
-            left - np.outer(column, column) / variance,
-            min(bulk * 2 * variance**0.5, 1e100),
-        )
+        left = left - np.outer(column, column) / variance
+        bulk = min(bulk * 2 * variance**0.5, 1e100)
     return float(bulk)

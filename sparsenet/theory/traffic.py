@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.states.structure import Structure

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask, inline, kernel
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask, inline, kernel
 from sparsenet.generators.model import State
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.truncation.region import Region
@@ -114,7 +114,8 @@ class _Tail:
     def _secant(self) -> tuple[float, float, float] | None:
         """Its middle and its slope; and the power of the level that the depth is taken for, which
         is near 2 in a Gaussian tail and 1 in a geometric one. None if the tail is flat."""
-        rise, end = self.depth[: self.sound + 1] - self.depth[0], self.sound
+        rise = self.depth[: self.sound + 1] - self.depth[0]
+        end = self.sound
         start = max(int((rise <= max(rise[end] / 2, rise[end] - 5)).sum()) - 1, 0)
         if start == end:
             return None
@@ -149,7 +150,8 @@ class Outline:
         least: float = 1.0,
     ) -> None:
         extent = costs.states.extent
-        self.is_wide, self.count = is_wide, max(int((is_wide & (extent > 0)).sum()), 1)
+        self.is_wide = is_wide
+        self.count = max(int((is_wide & (extent > 0)).sum()), 1)
         self.forms: Floats = np.eye(len(is_wide))
         self._survey(costs)
         if not is_box and self.count > 1:
@@ -160,7 +162,8 @@ class Outline:
 
     def _plan(self, costs: Costs, stretch: float) -> _Plan:
         """The rounds are spaced so that the last, which costs most, is also a whole step."""
-        comm, top = costs.states.comm, float(self.tails[0][0].depth[0])
+        comm = costs.states.comm
+        top = float(self.tails[0][0].depth[0])
         budget = max(costs.budget, 1e-290 * math.exp(-top), _TINY)
         pressed = [tail for both in self.tails for tail in both if tail.pressure]
         total = comm.sum(float(costs.outside.sum())) or 1.0
@@ -237,7 +240,9 @@ class Outline:
         steps = np.ceil(np.minimum(steps, edges + share * (steps - edges)) - 1e-9)
         steps = steps if may_retreat else np.maximum(steps, edges)
         centre = self.first + self.peaks
-        low, high, queues = centre - steps[:, 0], centre + steps[:, 1] + 1 - 1e-6, len(ceiling)
+        low = centre - steps[:, 0]
+        high = centre + steps[:, 1] + 1 - 1e-6
+        queues = len(ceiling)
         low[:queues] = np.where(self.is_wide, low[:queues], 0)
         high[:queues] = np.where(self.is_wide, np.minimum(high[:queues], ceiling), ceiling)
         return Region(self.forms, low, high, seed).holding(np.array([seed.lengths] * 2))
@@ -246,7 +251,8 @@ class Outline:
         """A guess at the probabilities of some `new` states. It falls as the profiles do, from
         the level of the rarer old ones. Collective."""
         step = 1 + old.size // _SAMPLE
-        sample, x = StateSet(old.comm, old.lattice, old.keys[::step]), probability[::step]
+        sample = StateSet(old.comm, old.lattice, old.keys[::step])
+        x = probability[::step]
         depth = self._rarity(sample, old.extent)
         is_rare = (x > 0) & (depth * sample.size >= old.comm.sum(float(depth.sum())))
         total, count = old.comm.sum(
@@ -271,7 +277,8 @@ class Outline:
 
 def _directions(spreads: Floats, is_wide: Mask) -> Floats:
     """Each queue; then sums and differences, as they are and in units of the spreads."""
-    wide, unit = np.flatnonzero(is_wide), np.eye(len(spreads))
+    wide = np.flatnonzero(is_wide)
+    unit = np.eye(len(spreads))
     signs = [unit[i] + s * unit[j] for i, j in combinations(wide, 2) for s in (1, -1)] * (
         len(wide) <= _MOST_PAIRED
     )
@@ -305,7 +312,9 @@ def _levels(forms: Floats, offsets: Floats, lengths: Ints, i: int, levels: Float
 
 @kernel
 def _tally(forms: Floats, offsets: Floats, lengths: Ints, costs: Floats, table: Floats) -> None:
-    levels, last, cost = np.empty(len(offsets)), forms.shape[1] - 1, 0.0
+    levels = np.empty(len(offsets))
+    last = forms.shape[1] - 1
+    cost = 0.0
     for i in range(len(costs)):
         if i == 0 or _shared_queues(lengths, i) < last:
             _levels(forms, offsets, lengths, i, levels)
@@ -318,14 +327,17 @@ def _tally(forms: Floats, offsets: Floats, lengths: Ints, costs: Floats, table: 
 
 @kernel
 def _deepest(forms: Floats, offsets: Floats, lengths: Ints, table: Floats) -> Floats:
-    found, levels, last = np.empty(len(lengths)), np.empty(len(offsets)), forms.shape[1] - 1
+    found = np.empty(len(lengths))
+    levels = np.empty(len(offsets))
+    last = forms.shape[1] - 1
     deepest = 0.0
     for i in range(len(lengths)):
         shared = _shared_queues(lengths, i)
         if i == 0 or shared < last:
             _levels(forms, offsets, lengths, i, levels)
         if shared <= last:
-            deepest, length = 0.0, np.float64(lengths[i, last])
+            deepest = 0.0
+            length = np.float64(lengths[i, last])
             for k in range(len(levels)):
                 deepest = max(
                     deepest, table[np.uint32(np.int32(levels[k] + forms[k, last] * length))]

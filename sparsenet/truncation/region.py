@@ -3,59 +3,64 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Line, State
 from sparsenet.generators.states.explore import Faces, explore, listed
 from sparsenet.generators.states.initial import initial_states
 from sparsenet.generators.states.lattice import Lattice, StateSet, is_too_wide
-from sparsenet.truncation.stage import Job
+from sparsenet.truncation.space import StateSpace
 
-_FIRST_SIZE, _TRIAL_SIZE = 400, 100_000
+_FIRST_SIZE = 400
+_TRIAL_SIZE = 100_000
 _FIRST_PLACES = 5  # of a line whose order is kept, each of which can double the states
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
     """The states that the `seed` leads to with low <= forms @ n <= high. The first forms are the
-    queues themselves. If it `drops`, a jump past a cap loses the customers that are too many."""
+    queues themselves. If it `drops`, a jump past a cap loses the customers that are too many.
+    Those states of `also` that lie inside are seeds too."""
 
     forms: Floats
     low: Floats
     high: Floats
     seed: State
     drops: bool = False
+    also: StateSet | None = None
 
     @classmethod
     def box(cls, caps: Ints, seed: State, *, drops: bool = False) -> Region:
         return cls(np.eye(len(caps)), np.zeros(len(caps)), np.array(caps, float), seed, drops)
 
     @classmethod
-    def around(cls, job: Job, seed: State, spread: Floats | float = 0.0) -> Region:
+    def around(cls, space: StateSpace, seed: State, spread: Floats | float = 0.0) -> Region:
         """A few hundred states near the seed, or more if so many standard deviations need that."""
-        is_wide, centre = ~job.is_narrow, np.array(seed.lengths)
-        count, radius = max(int(is_wide.sum()), 1), 2
-        while math.comb(radius + 1 + count, count) * job.model.environment.size <= _FIRST_SIZE:
+        is_wide = ~space.is_narrow
+        centre = np.array(seed.lengths)
+        count = max(int(is_wide.sum()), 1)
+        radius = 2
+        while math.comb(radius + 1 + count, count) * space.model.environment.size <= _FIRST_SIZE:
             radius += 1
         reach = 2 * np.broadcast_to(spread, len(centre)) * is_wide
-        volume = job.model.environment.size * np.prod(1 + 2 * reach)
+        volume = space.model.environment.size * np.prod(1 + 2 * reach)
         reach = np.floor(reach * min((_TRIAL_SIZE / 5 / volume) ** (1 / count), 1))
         low = np.where(
             is_wide,
-            np.maximum(centre - reach - np.where(job.is_conserved, radius, radius // count), 0),
+            np.maximum(centre - reach - np.where(space.is_conserved, radius, radius // count), 0),
             0,
         )
-        high = np.where(is_wide, np.minimum(centre + reach + radius, job.ceiling), job.ceiling)
+        high = np.where(is_wide, np.minimum(centre + reach + radius, space.ceiling), space.ceiling)
         forms = np.vstack([np.eye(len(centre)), is_wide])
         high = np.append(high, is_wide @ (centre + reach) + radius)
-        longest = [centre[list(line.waiting)].sum() + _FIRST_PLACES for line in job.model.lines]
-        return cls(forms, np.append(low, 0), high, seed).with_lines(job.model.lines, longest)
+        longest = [centre[list(line.waiting)].sum() + _FIRST_PLACES for line in space.model.lines]
+        return cls(forms, np.append(low, 0), high, seed).with_lines(space.model.lines, longest)
 
     @property
     def caps(self) -> Ints:
@@ -68,41 +73,46 @@ class Region:
     def holding(self, corners: Floats) -> Region:
         """Widened to take in the box between two corners."""
         ends = self.forms * corners[:, None]
-        low, high = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
+        low = ends.min(axis=0).sum(axis=1)
+        high = ends.max(axis=0).sum(axis=1)
         return replace(self, low=np.minimum(self.low, low), high=np.maximum(self.high, high))
 
     def with_lines(self, lines: Sequence[Line], longest: Sequence[int]) -> Region:
         """With no more than so many customers waiting in each."""
         forms = [np.isin(np.arange(self.forms.shape[1]), line.waiting) for line in lines]
-        low, high = np.append(self.low, [0] * len(lines)), np.append(self.high, longest)
+        low = np.append(self.low, [0] * len(lines))
+        high = np.append(self.high, longest)
         return replace(self, forms=np.vstack([self.forms, *forms]), low=low, high=high)
 
-    def states(self, job: Job, also: StateSet | None = None) -> StateSet:
-        """Those of `also` that are inside are seeds too. A line is cut where its order can no
-        longer be kept, except in a box, which would hide that. Collective."""
-        lines = () if self.drops else job.model.lines
-        return self.with_lines(lines, [line.places for line in lines])._explored(job, also)
+    def states(self, space: StateSpace) -> StateSet:
+        """A line is cut where its order can no longer be kept, except in a box, which would hide
+        that. Collective."""
+        lines = () if self.drops else space.model.lines
+        return self.with_lines(lines, [line.places for line in lines])._explored(space)
 
-    def _explored(self, job: Job, also: StateSet | None) -> StateSet:
-        model, caps = job.model, tuple(self.caps.tolist())
+    def _explored(self, space: StateSpace) -> StateSet:
+        model = space.model
+        caps = tuple(self.caps.tolist())
         binds = (self.low > 0) | (np.arange(len(self.low)) >= len(self.caps))
         faces = Faces(
             self.forms[binds], self.low[binds] - 1e-9, self.high[binds] + 1e-9, self.drops
         )
-        with job.timing("build"):
+        with space.run.clocks.timing("build"):
             if model.kind == "prism" and is_too_wide(caps):
-                lengths = np.vstack([lengths for lengths, _ in self._seeds(job, also)])
-                return listed(model, job.comm, caps, faces, lengths, job.most)
+                lengths = np.vstack([lengths for lengths, _ in self._seeds(space)])
+                return listed(model, space.comm, caps, faces, lengths, space.run.most_states)
             lattice = Lattice(caps, model.environment.size)
-            seeds = np.concatenate([lattice.encode(*part) for part in self._seeds(job, also)])
-            return explore(model, job.comm, lattice, faces, seeds, job.most)
+            seeds = np.concatenate([lattice.encode(*part) for part in self._seeds(space)])
+            return explore(model, space.comm, lattice, faces, seeds, space.run.most_states)
 
-    def _seeds(self, job: Job, also: StateSet | None) -> Iterator[tuple[Ints, Ints | int]]:
+    def _seeds(self, space: StateSpace) -> Iterator[tuple[Ints, Ints | int]]:
         """This rank's lengths and environments."""
-        yield np.array([self.seed.lengths])[: job.comm.rank == 0], self.seed.environment
-        for _, lengths, environment in also.chunks() if also else ():
+        yield np.array([self.seed.lengths])[: space.comm.rank == 0], self.seed.environment
+        for _, lengths, environment in self.also.chunks() if self.also else ():
             yield lengths[inside := self._holds(lengths)], environment[inside]
-        for lengths in initial_states(job.model, job.comm, job.most) if job.is_mixed else ():
+        for lengths in (
+            initial_states(space.model, space.comm, space.run.most_states) if space.is_mixed else ()
+        ):
             yield lengths[self._holds(lengths)], 0
 
     def _holds(self, lengths: Ints) -> Mask:
@@ -110,31 +120,33 @@ class Region:
         return np.all((self.low - 1e-9 <= values) & (values <= self.high + 1e-9), axis=1)
 
 
-def box_states(job: Job, caps: Ints) -> StateSet:
+def box_states(space: StateSpace, caps: Ints) -> StateSet:
     """What the start leads to, if customers past a cap are dropped. Collective."""
     if (
-        math.prod((caps + 1).tolist()) * job.model.environment.size > 2 * job.most
-        and not job.conserved
-        and job.model.kind != "prism"  # small boxes say nothing of what its guards allow
+        math.prod((caps + 1).tolist()) * space.model.environment.size > 2 * space.run.most_states
+        and not space.conserved
+        and space.model.kind != "prism"  # small boxes say nothing of what its guards allow
     ):
-        _foresee(job, caps)
-    return Region.box(caps, job.start, drops=True).states(job)
+        _foresee(space, caps)
+    return Region.box(caps, space.start, drops=True).states(space)
 
 
-def _foresee(job: Job, caps: Ints) -> None:
+def _foresee(space: StateSpace, caps: Ints) -> None:
     """Refuse a box at once if two small ones are equally full, and at that rate it cannot fit."""
-    least = np.minimum(np.array(job.start.lengths) + 1, caps)
-    if job.model.has_formulas and not all(
-        _can_rise(job, j, caps[j]) for j in np.flatnonzero(caps > least).tolist()
+    least = np.minimum(np.array(space.start.lengths) + 1, caps)
+    if space.model.has_formulas and not all(
+        _can_rise(space, j, caps[j]) for j in np.flatnonzero(caps > least).tolist()
     ):
         return
 
     def fullness(box: Ints) -> float:
-        states = Region.box(box, job.start, drops=True).states(replace(job, most=10 * _TRIAL_SIZE))
+        states = Region.box(box, space.start, drops=True).states(
+            space.with_run(most_states=10 * _TRIAL_SIZE)
+        )
         return states.size / states.lattice.volume
 
     small, large = (
-        np.clip(int((size / job.model.environment.size) ** (1 / len(caps))), least, caps)
+        np.clip(int((size / space.model.environment.size) ** (1 / len(caps))), least, caps)
         for size in (_TRIAL_SIZE / 2, _TRIAL_SIZE)
     )
     try:
@@ -142,21 +154,14 @@ def _foresee(job: Job, caps: Ints) -> None:
         before, share = fullness(small) if (small < large).any() else 1.0, fullness(large)
     except TooManyStatesError:
         return
-    volume = math.prod((caps + 1).tolist()) * job.model.environment.size
-    if share > 0.98 * before and share * volume > 2 * job.most:
+    volume = math.prod((caps + 1).tolist()) * space.model.environment.size
+    if share > 0.98 * before and share * volume > 2 * space.run.most_states:
         raise TooManyStatesError(f"about {share * volume:.1e} states")
 
 
-def _can_rise(job: Job, j: int, cap: int) -> bool:
+def _can_rise(space: StateSpace, j: int, cap: int) -> bool:
     near = np.where(
-        np.arange(len(job.start.lengths)) == j, cap - 1, np.maximum(job.start.lengths, 1)
+        np.arange(len(space.start.lengths)) == j, cap - 1, np.maximum(space.start.lengths, 1)
     )[None]
-    rates = evaluate([event.formula for event in job.model.events], near)
-    return bool(((rates > 0) & (job.model.steps(j, near) > 0)).any())
-
-
-def capped(job: Job, fixed: Mapping[int, int]) -> Job:
-    """The job of the model that has these caps as its capacities."""
-    own = job.model.capacities
-    limits = {**own, **{j: min(cap, own.get(j, cap)) for j, cap in fixed.items()}}
-    return replace(job, model=replace(job.model, capacities=limits)) if fixed else job
+    rates = evaluate([event.formula for event in space.model.events], near)
+    return bool(((rates > 0) & (space.model.steps(j, near) > 0)).any())

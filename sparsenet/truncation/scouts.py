@@ -15,19 +15,25 @@ from itertools import combinations
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.model import State
-from sparsenet.generators.states.bursts import GONE, HOME, LOST, MOVING, STUCK, Burst, Walkers
+from sparsenet.generators.sampling.bursts import GONE, HOME, LOST, MOVING, STUCK, Burst, Walkers
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
 from sparsenet.proofs.pieces import pieces
-from sparsenet.truncation.stage import Job
+from sparsenet.truncation.space import StateSpace
 
-_BURST, _LONG = 256, 200_000  # events
+# events
+_BURST = 256
+_LONG = 200_000
 _WORK = 1 << 22  # events, of all the walks from thresholds
-_WALKED, _LEAPS = 8, 11  # doublings of a push that are really walked; then fourfold leaps
-_MOST_BURSTS, _MOST_DIRECTIONS, _MOST_FOLLOWED = 150, 32, 12
+# doublings of a push that are really walked; then fourfold leaps
+_WALKED = 8
+_LEAPS = 11
+_MOST_BURSTS = 150
+_MOST_DIRECTIONS = 32
+_MOST_FOLLOWED = 12
 ENDLESS = 10**8  # a length that no set of states could span
 _SURE = 4.5  # standard deviations of a drift
 _STRIDE = 0.3  # of a length, the longest leap along the flow
@@ -46,20 +52,24 @@ class Findings:
     runaway: tuple[int, Ints] | None
 
 
-def search(job: Job, origins: list[State], home: Floats, is_cut: Mask) -> Findings:
+def search(space: StateSpace, origins: list[State], home: Floats, is_cut: Mask) -> Findings:
     """`home` has two corners of the bulk, and `is_cut` marks the queues that the set cuts off.
     Every rank does the same, with the same result."""
-    walkers = Walkers(job.model)
+    walkers = Walkers(space.model)
     origin = np.array([[*state.lengths, state.environment] for state in dict.fromkeys(origins)])
-    states = np.vstack([np.repeat(origin, 8, axis=0), *_pushed(job, walkers, origin)])
-    starts, outcome = states[:, :-1].copy(), _released(job, walkers, states, home)
+    states = np.vstack([np.repeat(origin, 8, axis=0), *_pushed(space, walkers, origin)])
+    starts = states[:, :-1].copy()
+    outcome = _released(space, walkers, states, home)
     stuck = np.flatnonzero(outcome == STUCK)
     stuck = stuck[np.unique(states[stuck], axis=0, return_index=True)[1]]
     wells = [np.array([states[i, :-1], states[i, :-1], starts[i]], float) for i in stuck]
-    wells += _traps(walkers, _at_thresholds(job, origin[0], home, is_cut), home)
+    wells += _traps(walkers, _at_thresholds(space, origin[0], home, is_cut), home)
     rising = None
     for i in _distinct(states, starts, np.isin(outcome, (MOVING, GONE))):
-        if outcome[i] == MOVING and (well := _attractor(job, walkers, states[i], home)) is not None:
+        if (
+            outcome[i] == MOVING
+            and (well := _attractor(space, walkers, states[i], home)) is not None
+        ):
             wells.append(np.vstack([well, starts[i]]))
             continue
         state = np.minimum(states[i : i + 1], ENDLESS * 100)
@@ -72,7 +82,7 @@ def search(job: Job, origins: list[State], home: Floats, is_cut: Mask) -> Findin
             continue
         if outcome[i] == GONE or not (sign != 0)[is_away & ~is_outward].any():
             rising = starts[i] if rising is None else rising
-            if (is_outward & (job.ceiling == UNLIMITED) & (lengths > ENDLESS)).any():
+            if (is_outward & (space.ceiling == UNLIMITED) & (lengths > ENDLESS)).any():
                 return Findings(wells, (int(np.argmax(lengths * is_outward)), rising))
             wells += [np.array([burst.low[0], burst.high[0], starts[i]])] * bool(
                 (np.abs(burst.drift) > _SURE * burst.jitter)[0, is_outward].any()
@@ -80,15 +90,15 @@ def search(job: Job, origins: list[State], home: Floats, is_cut: Mask) -> Findin
     return Findings(wells, None)
 
 
-def _at_thresholds(job: Job, origin: Ints, home: Floats, is_cut: Mask) -> Ints:
+def _at_thresholds(space: StateSpace, origin: Ints, home: Floats, is_cut: Mask) -> Ints:
     """The corners of the rates' pieces that lie past the bulk; other variables as at `origin`."""
     corners: set[tuple[int, ...]] = set()
-    whole = Cell.box([top for _, top in job.ranges[:-1]])
+    whole = Cell.box([top for _, top in space.ranges[:-1]])
     with suppress(NoProofError):
-        for cell, _ in pieces([whole], [e.formula for e in job.model.events if e.formula]):
+        for cell, _ in pieces([whole], [e.formula for e in space.model.events if e.formula]):
             corners.add(cell.corner)
-    lengths = np.array(sorted(corners), float).reshape(-1, len(job.ceiling))
-    lengths = np.where((lengths > 0) & is_cut & ~job.is_conserved, lengths, origin[:-1])
+    lengths = np.array(sorted(corners), float).reshape(-1, len(space.ceiling))
+    lengths = np.where((lengths > 0) & is_cut & ~space.is_conserved, lengths, origin[:-1])
     is_past = (lengths > home[1]).any(axis=1) & (lengths < ENDLESS).all(axis=1)
     lengths = np.unique(lengths[is_past], axis=0).astype(np.int64)
     return np.column_stack([lengths, np.full(len(lengths), origin[-1])])
@@ -96,7 +106,8 @@ def _at_thresholds(job: Job, origin: Ints, home: Floats, is_cut: Mask) -> Ints:
 
 def _traps(walkers: Walkers, states: Ints, home: Floats) -> list[Floats]:
     """The wells in which walks from these states stay, far more closely than their steps would."""
-    starts, events = states[:, :-1].copy(), max(_WORK // max(len(states), 128), _BURST)
+    starts = states[:, :-1].copy()
+    events = max(_WORK // max(len(states), 128), _BURST)
     is_on = np.isin(walkers.run(states, events, home).outcome, (MOVING, STUCK))
     burst = walkers.run(states[is_on], events, home)
     is_away = (burst.low > home[1]) | (burst.high < home[0])
@@ -105,16 +116,17 @@ def _traps(walkers: Walkers, states: Ints, home: Floats) -> list[Floats]:
     return list(np.stack([burst.low, burst.high, starts[is_on]], axis=1)[stays])
 
 
-def _attractor(job: Job, walkers: Walkers, state: Ints, home: Floats) -> Floats | None:
+def _attractor(space: StateSpace, walkers: Walkers, state: Ints, home: Floats) -> Floats | None:
     """A box around the place, if scouts stay there and others from further out join them. Those
     that are merely slow, or slide along a face, stay as far apart as they began."""
     away = state[:-1] - np.clip(state[:-1], *home)
-    further = np.clip(state[:-1] + _STRIDE * away * ~job.is_conserved, 0, job.ceiling).astype(
+    further = np.clip(state[:-1] + _STRIDE * away * ~space.is_conserved, 0, space.ceiling).astype(
         np.int64
     )
     states = np.repeat([state, [*further, state[-1]]], _CROWD, axis=0)
-    is_lost = _released(job, walkers, states, home) != MOVING
-    burst, j = walkers.run(states, 16 * _BURST, home), int(np.argmax(np.abs(away)))
+    is_lost = _released(space, walkers, states, home) != MOVING
+    burst = walkers.run(states, 16 * _BURST, home)
+    j = int(np.argmax(np.abs(away)))
     stays = (burst.outcome == MOVING) & ~is_lost
     first, second = (states[half, j][stays[half]] for half in (slice(_CROWD), slice(_CROWD, None)))
     if min(len(first), len(second)) < _CROWD / 2:
@@ -122,7 +134,8 @@ def _attractor(job: Job, walkers: Walkers, state: Ints, home: Floats) -> Floats 
     spread = np.hypot(first.std(), second.std())
     is_confined = spread <= burst.jitter[stays, j].mean() / 3
     doubt = 3 * spread / _CROWD**0.5 * (1 if is_confined else -1)
-    gap, moved = abs(further[j] - state[j]), abs(first.mean() - state[j])
+    gap = abs(further[j] - state[j])
+    moved = abs(first.mean() - state[j])
     if (
         abs(first.mean() - second.mean()) > gap / 2 + doubt
         or moved > gap / 4 + 2 * burst.jitter[stays, j].mean()
@@ -131,10 +144,11 @@ def _attractor(job: Job, walkers: Walkers, state: Ints, home: Floats) -> Floats 
     return np.array([burst.low[stays].min(axis=0), burst.high[stays].max(axis=0)])
 
 
-def settled(job: Job, state: State, events: int) -> tuple[State, Floats] | None:
+def settled(space: StateSpace, state: State, events: int) -> tuple[State, Floats] | None:
     """Where one path comes to rest and its spread there, if it clearly travelled. It is followed
     for so many `events` at a time."""
-    walkers, states = Walkers(job.model), np.array([[*state.lengths, state.environment]])
+    walkers = Walkers(space.model)
+    states = np.array([[*state.lengths, state.environment]])
     way = walkers.run(states, events)
     for _ in range(_MOST_FOLLOWED):
         if not _sign(way).any():
@@ -150,9 +164,9 @@ def settled(job: Job, state: State, events: int) -> tuple[State, Floats] | None:
     return State(tuple(states[0, :-1].tolist()), int(states[0, -1])), (stay.high - stay.low)[0] / 8
 
 
-def _directions(job: Job) -> Floats:
+def _directions(space: StateSpace) -> Floats:
     """Each queue up and down; all up; pairs up; and one up against all the others."""
-    unit = np.eye(len(job.ceiling))[job.ceiling > 0]
+    unit = np.eye(len(space.ceiling))[space.ceiling > 0]
     pairs = [a + b for a, b in combinations(unit, 2)]
     rest = np.array([*pairs, *(2 * a - unit.sum(axis=0) for a in unit), -unit.sum(axis=0)])
     rest = np.random.default_rng(0).permutation(np.unique(rest, axis=0))[
@@ -161,21 +175,23 @@ def _directions(job: Job) -> Floats:
     return np.unique(np.vstack([unit, -unit, unit.sum(axis=0), rest]), axis=0)
 
 
-def _pushed(job: Job, walkers: Walkers, origin: Ints) -> list[Ints]:
+def _pushed(space: StateSpace, walkers: Walkers, origin: Ints) -> list[Ints]:
     """Where pushes of ever greater length end. A leap counts only if the push can go on from it."""
-    directions = _directions(job)
-    states, found = np.repeat(origin, len(directions), axis=0), []
-    first, push = states[:, :-1].copy(), np.tile(directions, (len(origin), 1))
+    directions = _directions(space)
+    states = np.repeat(origin, len(directions), axis=0)
+    found = []
+    first = states[:, :-1].copy()
+    push = np.tile(directions, (len(origin), 1))
     for k in range(_WALKED):
         is_on = walkers.run(states, 4 << k, push=push).outcome
         found.append(states[is_on != LOST])
         states, first, push = (part[is_on == MOVING] for part in (states, first, push))
     for _ in range(_LEAPS):
         gone = states[:, :-1] - first
-        is_far = (np.abs(gone) >= 1 << (_WALKED - 2)) & ~job.is_conserved
-        states[:, :-1] = np.clip(states[:, :-1] + 3 * gone * is_far, 0, job.ceiling)
+        is_far = (np.abs(gone) >= 1 << (_WALKED - 2)) & ~space.is_conserved
+        states[:, :-1] = np.clip(states[:, :-1] + 3 * gone * is_far, 0, space.ceiling)
         burst = walkers.run(states, 64, push=push)
-        is_edge = (is_far & ((states[:, :-1] < 64) | (states[:, :-1] > job.ceiling - 64))).any(
+        is_edge = (is_far & ((states[:, :-1] < 64) | (states[:, :-1] > space.ceiling - 64))).any(
             axis=1
         )
         is_on = (burst.outcome == MOVING) & ((burst.change * gone * is_far).sum(axis=1) > 0)
@@ -185,12 +201,13 @@ def _pushed(job: Job, walkers: Walkers, origin: Ints) -> list[Ints]:
     return found
 
 
-def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> Ints:
+def _released(space: StateSpace, walkers: Walkers, states: Ints, home: Floats) -> Ints:
     """How each scout ends. It stops where it has no clear drift, or has closed in on a rest point.
     One from far out that has come most of the way counts as home, since nearer ones cover the
     rest; but not while some variable stands still elsewhere."""
     outcome, idle = np.zeros((2, len(states)), np.int64)
-    stride, heading = np.full(len(states), _STRIDE), np.zeros(states[:, :-1].shape)
+    stride = np.full(len(states), _STRIDE)
+    heading = np.zeros(states[:, :-1].shape)
     near = np.abs(states[:, :-1] - home.mean(axis=0)).sum(axis=1) / 5
     for _ in range(_MOST_BURSTS):
         can_leap = stride * (states[:, :-1].max(axis=1) + 16) > 1
@@ -198,17 +215,21 @@ def _released(job: Job, walkers: Walkers, states: Ints, home: Floats) -> Ints:
             break
         own = states[on]
         burst = walkers.run(own, _BURST, home)
-        sign, is_moving = _sign(burst), burst.outcome == MOVING
+        sign = _sign(burst)
+        is_moving = burst.outcome == MOVING
         pace = np.abs(burst.drift * sign) / np.maximum(own[:, :-1], 1)
         leaps = (
-            (own[:, :-1] > _BURST**0.5) & (pace < _STRIDE) & ~job.is_conserved & is_moving[:, None]
+            (own[:, :-1] > _BURST**0.5)
+            & (pace < _STRIDE)
+            & ~space.is_conserved
+            & is_moving[:, None]
         )
         # A scout that has overshot in its longest queue takes shorter leaps.
         has_turned = (sign * heading[on] < 0)[np.arange(len(on)), own[:, :-1].argmax(axis=1)]
         stride[on] = np.where(has_turned, stride[on] / 2, np.minimum(stride[on] * 1.1, _STRIDE))
         times = stride[on] / np.maximum((pace * leaps).max(axis=1), 1e-300)
         own[:, :-1] = np.clip(
-            own[:, :-1] + times[:, None] * (burst.drift * np.abs(sign) * leaps), 0, job.ceiling
+            own[:, :-1] + times[:, None] * (burst.drift * np.abs(sign) * leaps), 0, space.ceiling
         )
         apart = np.abs(own[:, :-1] - home.mean(axis=0)).sum(axis=1)
         is_frozen = (burst.jitter == 0) & (own[:, :-1] != np.clip(own[:, :-1], *home))

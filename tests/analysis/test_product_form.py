@@ -148,7 +148,8 @@ def test_counters_of_nodes_with_few_servers(brute):
     events = (
         replace(e, counts={"left": Count()} if e.shift == {1: -1} else {}) for e in model.events
     )
-    model, (_, b, k, law) = replace(model, events=tuple(events), counters=("left",)), brute
+    model = replace(model, events=tuple(events), counters=("left",), performance=None)
+    _, b, k, law = brute
     exits = np.array([0.8, 0.4 * oracle._rerouted(STEERED, [1.5, 0.4])[0][2, 0]])
     exact = {"left": pytest.approx(law @ (1.5 * np.minimum(b, 2) * exits[k]), rel=1e-11)}
     assert product_form(model).rates == exact

@@ -13,7 +13,7 @@ from support.chains import (
 from support.commands import answer, refusal
 
 import sparsenet as sn
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.stationary.proof import Certificate
 

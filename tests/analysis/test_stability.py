@@ -6,7 +6,7 @@ from scipy.sparse.linalg import eigs
 from support.chains import birth_death, independent
 
 import sparsenet as sn
-from sparsenet.core.comm import SERIAL
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.polynomials import Basis
 

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 import sparsenet as sn
-from sparsenet.truncation.stage import Job
+from sparsenet.queries.long_run.truncated.stage import StageSolver
 
 QUEUES = sn.jackson(
     parameters={"x": 2, "y": 3},
@@ -27,8 +27,10 @@ def test_a_sweep_marks_failures_and_goes_on(tmp_path):
 
 
 def test_a_sweep_reuses_its_solutions_and_stays_accurate(monkeypatch):
-    solves, solve = [], Job.solve
-    monkeypatch.setattr(Job, "solve", lambda *args, **kw: solves.append(1) or solve(*args, **kw))
+    solves, solve = [], StageSolver.solve
+    monkeypatch.setattr(
+        StageSolver, "solve", lambda *args, **kw: solves.append(1) or solve(*args, **kw)
+    )
     found = sn.sweep(QUEUES, "x=1.6:1.2:21")
     assert found.column("mean.a") == pytest.approx(1 / (found.column("x") - 1), abs=2e-6)
     reusing = len(solves)

@@ -5,7 +5,7 @@ import pytest
 from support import random_models
 
 import sparsenet as sn
-from sparsenet.analysis import model_stationary
+from sparsenet.queries.long_run import of_model
 
 
 @pytest.mark.parametrize("name", ["degraded-jackson", "reflection-reversible"])
@@ -47,14 +47,14 @@ def test_skipping_keeps_the_product_form(seed):
 
 @pytest.mark.parametrize("name", ["degraded-jackson", "retrial", "common-batches"])
 def test_a_wrong_distribution_is_caught(example, name, monkeypatch):
-    def solve_another(job, tol, fixed):
+    def solve_another(job, tol):
         events = (replace(job.model.events[0], rate=job.model.events[0].rate * 1.001),)
         other = replace(job.model, events=events + job.model.events[1:])
-        return solve(replace(job, model=other), tol, fixed)
+        return solve(replace(job, model=other), tol)
 
-    solve = model_stationary.solve
+    solve = of_model.solve
     assert sn.validate(example(name)).holds
-    monkeypatch.setattr(model_stationary, "solve", solve_another)
+    monkeypatch.setattr(of_model, "solve", solve_another)
     assert not any(check.holds for check in sn.validate(example(name)).checks)
 
 

@@ -10,7 +10,7 @@ from support.commands import python
 SCRIPT = """
 import os, signal, sys, threading, hashlib
 from sparsenet import cli
-from sparsenet.core.launch import launched_rank
+from sparsenet.core.parallel.launch import launched_rank
 from sparsenet.io import output
 name, who, *sys.argv[1:] = sys.argv[1:]
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -8,12 +8,13 @@ import pytest
 from support.commands import _launch, answer, python, refusal
 
 import sparsenet as sn
-from sparsenet.core import kernel_cache, precompiling, signatures
+from sparsenet.core import precompiling
+from sparsenet.core.kernels import cache, signatures
 
 # Prints a sum, and whether this process had to compile the kernel that makes it.
 PROBE = """
 import numpy as np
-from sparsenet.core.rows import _row_sums
+from sparsenet.core.sparse.rows import _row_sums
 _row_sums(np.array([0, 2], np.uint32), np.array([1.0, 2.0]), sums := np.empty(1))
 print(sums[0], len(_row_sums.stats.cache_misses))
 """
@@ -29,7 +30,7 @@ def kernels():
     for found in pkgutil.walk_packages(sn.__path__, "sparsenet."):
         if not any(word in found.name for word in ("__main__", "petsc", "slepc")):
             values = vars(import_module(found.name)).values()
-            yield from (k for k in values if isinstance(k, kernel_cache.Kernel))
+            yield from (k for k in values if isinstance(k, cache.Kernel))
 
 
 def test_every_kernel_is_listed_or_called_by_one():
@@ -48,7 +49,7 @@ def test_every_kernel_is_listed_or_called_by_one():
 
 def test_after_compile_a_solve_compiles_nothing():
     found = answer("compile")
-    assert found["folder"] == str(kernel_cache.writable_folder())
+    assert found["folder"] == str(cache.writable_folder())
     script = (
         "import sparsenet as sn, numba.core.event as event\n"
         "with event.install_recorder('numba:compile') as compiled:\n"
@@ -81,10 +82,10 @@ def test_with_no_folder_to_write_kernels_are_compiled_each_time(tmp_path):
     assert "NUMBA_CACHE_DIR" in refusal("compile", NUMBA_CACHE_DIR=str(tmp_path / "file"))
 
 
-@pytest.mark.parametrize("module", ["core.lanes", "core.stencils.stencil"])
+@pytest.mark.parametrize("module", ["core.kernels.lanes", "core.sparse.stencils.stencil"])
 def test_a_kernel_depends_on_the_steps_from_other_files(module):
     sweep = import_module("sparsenet.solvers.stencil.kernels").sweep.py_func
-    assert kernel_cache._source_of(f"sparsenet.{module}") in set(kernel_cache._sources(sweep))
+    assert cache._source_of(f"sparsenet.{module}") in set(cache._sources(sweep))
 
 
 def test_a_small_solve_imports_nothing_that_only_large_ones_need():

@@ -6,7 +6,7 @@ import pytest
 from support import EXAMPLES
 from support.commands import answer, refusal, sparsenet
 
-from sparsenet.core import launch
+from sparsenet.core.parallel import launch
 
 MODEL = EXAMPLES / "repair-shop.toml"
 

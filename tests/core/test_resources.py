@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from support.chains import birth_death, independent, total_variation
 
 import sparsenet as sn
-from sparsenet.core import memory, threads
-from sparsenet.core.rows import ranked
+from sparsenet.core.parallel import memory, threads
+from sparsenet.core.sparse.rows import ranked
 
 
 @pytest.mark.parametrize("count", [2, 5])

@@ -9,7 +9,7 @@ import pytest
 from support.commands import _launch
 
 import sparsenet as sn
-from sparsenet.core.comm import SERIAL
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.io import checkpoint, output
 
 

@@ -23,7 +23,7 @@ from support.chains import (
 from support.random_models import KINDS
 
 import sparsenet as sn
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.engines import engine, petsc_comm
 from sparsenet.solvers.graph import ordering
 

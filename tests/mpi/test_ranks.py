@@ -72,7 +72,8 @@ def test_one_message_for_the_whole_job(words, status, cause):
         "from mpi4py import MPI; os.environ['PMIX_RANK'] = str(MPI.COMM_WORLD.rank)\n"
         "for name in ('PMI_SIZE', 'PMI_RANK', 'OMPI_COMM_WORLD_SIZE'): os.environ.pop(name, 0)",
         # An error before the other rank has come to its first collective call.
-        "from sparsenet.cli import session; from sparsenet.core.launch import launched_rank\n"
+        "from sparsenet.cli import session\n"
+        "from sparsenet.core.parallel.launch import launched_rank\n"
         "if launched_rank(): session._start_engine = lambda *_: bytes(2**62)",
     ],
     ids=["late", "no size", "early"],
@@ -82,14 +83,14 @@ def test_an_error_on_one_rank_ends_them_all(prelude):
 import os
 {prelude}
 from sparsenet import cli
-from sparsenet.analysis import summary
-from sparsenet.core.launch import launched_rank
-from sparsenet.core import job
+from sparsenet.laws.listed import ListedLaw
+from sparsenet.core.parallel.launch import launched_rank
+from sparsenet.core.parallel import mpi_job
 def exhausted(*_):
     raise MemoryError
-job.GRACE_SECONDS = 0.5
+mpi_job.GRACE_SECONDS = 0.5
 if launched_rank() == 1:
-    summary.covariance = exhausted
+    ListedLaw.covariance = exhausted
 cli.main()
 """
     done = python("-c", script, "solve", "examples/common-batches.toml", ranks=2)

@@ -10,8 +10,8 @@ from support import prism
 from support.prism import model, value, walk
 
 import sparsenet as sn
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.functionals.sweeps import by_sweeps
 
 # It goes from 0 to 1 at the rate 2, and on to 2 at the rate 3.

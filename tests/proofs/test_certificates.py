@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import sparsenet as sn
-from sparsenet.analysis.model_stationary import prepare
+from sparsenet.core.tolerance import Tolerance
 from sparsenet.proofs.bound import Bound
-from sparsenet.truncation import stationary
-from sparsenet.truncation.proving import Prover
-from sparsenet.truncation.report import Target
+from sparsenet.queries.long_run.truncated import search
+from sparsenet.queries.long_run.truncated.proving import Prover
+from sparsenet.sources.model import state_space
 
 RIGHT, UP, LEFT, DOWN, ACROSS = (1, 0), (0, 1), (-1, 0), (0, -1), (-1, 1)
 TANDEM = [(lambda a, b: 1, RIGHT), (lambda a, b: 2, ACROSS), (lambda a, b: 1.25, DOWN)]
@@ -51,7 +51,7 @@ def model_of(events, **more):
 
 
 def report_of(model, tol=1e-6):
-    return stationary.solve(prepare(model, None, None, "auto", "scipy"), Target(tol), {})
+    return search.solve(state_space(model), Tolerance(tol))
 
 
 def drift(events, function, states):
@@ -99,7 +99,7 @@ def test_a_false_function_gives_no_bound(function):
 
 def test_a_function_that_fails_only_far_out_gives_no_bound():
     events = [(1, RIGHT), ("2 if a < 10 ** 12 else 0.5", LEFT), (1, UP), (2, DOWN)]
-    job = prepare(model_of(events, lyapunov="a ** 2 + b ** 2"), None, None, "auto", "scipy")
+    job = state_space(model_of(events, lyapunov="a ** 2 + b ** 2"))
     (prover := Prover(job, True)).attempt(report_of(model_of(TANDEM)).stage)
     assert prover.certificate is None
     assert "lyapunov fails its check" in prover.reason
@@ -129,5 +129,5 @@ def test_a_function_that_cannot_be_checked_is_not_used():
 @pytest.mark.parametrize(("service", "is_proved"), [(0.99, True), (1.0, False), (1.01, None)])
 def test_only_a_rise_in_every_state_proves_instability(service, is_proved):
     model = model_of([(1, RIGHT), (3, ACROSS), (service, DOWN)])
-    rise = Prover(prepare(model, None, None, "auto", "scipy"), None).rise
+    rise = Prover(state_space(model), None).rise
     assert (rise and rise.is_proved) == is_proved

@@ -6,9 +6,9 @@ from campaigns.families import FAMILIES
 from support.chains import birth_death, double_well, independent, shuffled, total_variation
 
 import sparsenet as sn
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import acceptance
-from sparsenet.solvers.balance import Balance, Estimate
+from sparsenet.solvers.balance import Balance, Iterate
 from sparsenet.solvers.elimination import Elimination
 from sparsenet.solvers.stationary import iterative
 
@@ -57,7 +57,7 @@ def test_a_method_cannot_vouch_for_itself():
     wrong, told = law * np.repeat([0.5, 1], len(law) // 2), []
 
     def boastful(*_):
-        told.append((yield Estimate(wrong / wrong.sum(), 1e-15, 1)))
+        told.append((yield Iterate(wrong / wrong.sum(), 1e-15, 1)))
         raise sn.ConvergenceError("no more to offer")
 
     with pytest.raises(sn.ConvergenceError, match="no more"):

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from support.chains import total_variation
 
 import sparsenet as sn
-from sparsenet.core import threads
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.parallel import threads
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.multilevel.downwind import Downwind
 
 

@@ -5,8 +5,8 @@ from support import oracle
 from support.random_models import KINDS
 
 import sparsenet as sn
-from sparsenet.truncation import driver
-from sparsenet.truncation.stage import Job
+from sparsenet.queries.long_run.truncated.stage import StageSolver
+from sparsenet.truncation import growth
 
 ROUNDING = 1e-12  # of the oracle
 
@@ -104,9 +104,9 @@ def test_a_power_law_ends_before_the_memory(example, burst):
 def test_the_slow_start_of_a_geometric_tail_is_no_power_law():
     """The rounds of a stable network of three queues, which four million states settle."""
     rounds = [(8896, 1.006e8), (43832, 8.690e6), (163468, 7.896e5), (853224, 1.278e4)]
-    assert driver._needed(rounds, is_expected=False) == 0
+    assert growth._needed(rounds, is_expected=False) == 0
     powers = [(size, 1e14 / size**1.5) for size, _ in rounds]
-    assert driver._needed(powers, is_expected=False) == pytest.approx(1e14 ** (1 / 1.5))
+    assert growth._needed(powers, is_expected=False) == pytest.approx(1e14 ** (1 / 1.5))
 
 
 def test_a_coarse_power_law_reports_its_variance_as_infinite(example):
@@ -136,7 +136,7 @@ def test_queues_without_a_cap_still_grow():
 
 def sizes_solved(monkeypatch, **parameters):
     """The size of each truncation of a retrial model, whose means must be the exact ones."""
-    sizes, solve = [], Job.solve
+    sizes, solve = [], StageSolver.solve
 
     def noting(job, chain, *arguments, **options):
         sizes.append(chain.states.size)
@@ -144,7 +144,7 @@ def sizes_solved(monkeypatch, **parameters):
 
     model = sn.load("examples/bench/big-retrial.toml", **parameters)
     with monkeypatch.context() as patch:
-        patch.setattr(Job, "solve", noting)
+        patch.setattr(StageSolver, "solve", noting)
         found, exact = sn.stationary(model), sn.moments(model)
     for name in model.queues:
         assert found.mean(name) == pytest.approx(exact.mean(name), rel=1e-7)

@@ -3,13 +3,13 @@
 import pytest
 
 import sparsenet as sn
-from sparsenet.analysis.model_stationary import prepare
-from sparsenet.truncation import refusals
-from sparsenet.truncation.report import Target
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.queries.long_run.truncated import refusals
+from sparsenet.sources.model import state_space
 
 
 def job_of(model, most=None):
-    return prepare(model, None, most, "auto", "scipy")
+    return state_space(model, max_states=most)
 
 
 def births(death):
@@ -20,7 +20,7 @@ def births(death):
 def test_a_bulk_beyond_reach_is_refused_with_no_state_built(example):
     for job in (job_of(example("storage", load=100), 10**9), job_of(births("n"), 1000)):
         with pytest.raises(sn.TooManyStatesError, match="Use moments"):
-            refusals.check_bulk(job, Target(1e-8))
+            refusals.check_bulk(job, Tolerance(1e-8))
         assert sn.moments(job.model, order=1).accuracy["relative"] < 1e-8
 
 

@@ -62,11 +62,13 @@ def _check_type(text: str) -> None:
 
 class _Reader:
     def __init__(self, items: list[Node], given: Mapping[str, Any]) -> None:
-        self.items, self.scope = items, Scope(given)
+        self.items = items
+        self.scope = Scope(given)
         for node in items:
             if node.data in ("constant", "formula"):
                 self.scope.declare(node.children[-2], node)
-        time, self.init = self._only("time", "a type"), self._only("init", "an init block")
+        time = self._only("time", "a type")
+        self.init = self._only("init", "an init block")
         self.is_discrete = time is not None and time.children[0] in ("dtmc", "probabilistic")
         if time is None or not (own := modules.modules_in(items)):
             raise InputError("line 1, column 1: a model needs a type and a module; add them")
@@ -132,7 +134,8 @@ class _Reader:
             if not v.low <= 0 <= v.high  # its queue can take more values than it can
         ]
         condition = logic.all_of([self.scope.expect(self.init.children[0], (BOOL,)), *ends])
-        box, found = narrowed(condition, [(v.low, v.high) for v in variables]), list[Any]()
+        box = narrowed(condition, [(v.low, v.high) for v in variables])
+        found = list[Any]()
         for variable, (low, high) in zip(variables, box or (), strict=False):
             if not math.isfinite(high - low):
                 raise wrong(self.init, f"{variable.name!r} may start at any value; bound it here")
@@ -188,7 +191,8 @@ def _ranges(
         ends = [x for e in events for k, own in e.reach if k == j for x in own if abs(x) < LARGEST]
         box[j] = (min(0.0, first[j][0], *ends), max(0.0, first[j][1], *ends))
     while True:
-        events, tried = tuple(transitions(steps, box, is_discrete)), list(box)
+        events = tuple(transitions(steps, box, is_discrete))
+        tried = list(box)
         for j, (low, high) in (pair for e in events for pair in e.reach if pair[0] in unbounded):
             box[j] = (
                 -math.inf if low < box[j][0] else box[j][0],

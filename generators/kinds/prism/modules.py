@@ -70,7 +70,8 @@ def modules_in(items: list[Node]) -> dict[str, Module]:
         _, base, *pairs = filter(None, node.children)
         if base not in written or base in copies:
             raise wrong(base, unknown("module", str(base), written.keys() - set(copies)))
-        original, renamed = resolve(str(base), (*copies, str(base))), _renamings(pairs)
+        original = resolve(str(base), (*copies, str(base)))
+        renamed = _renamings(pairs)
         earlier = {old: renamed.get(new, new) for old, new in original.renamed.items()}
         module = Module(name, original.body, renamed | earlier)
         for variable in module.items("variable"):
@@ -153,7 +154,8 @@ def composed(own: Mapping[str, list[Step]], systems: list[Node]) -> list[Step]:
     """The steps of the first system block; with none, all modules share all their actions."""
     if not systems:
         return reduce(_in_step, own.values())
-    unused, named = dict(own), {str(node.children[0]): node.children[1] for node in systems[1:]}
+    unused = dict(own)
+    named = {str(node.children[0]): node.children[1] for node in systems[1:]}
 
     def build(node: Node) -> list[Step]:
         first, *rest = node.children

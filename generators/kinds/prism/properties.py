@@ -83,7 +83,8 @@ class Properties(Scope):
 
     def __init__(self, spec: Prism, given: Mapping[str, Any]) -> None:
         super().__init__({**spec.scope.given, **given})
-        self.spec, self.declared = spec, dict(spec.scope.declared)
+        self.spec = spec
+        self.declared = dict(spec.scope.declared)
         self.variables = {
             v.name: Typed(spec.values[j], v.type) for j, v in enumerate(spec.variables)
         }
@@ -143,11 +144,14 @@ class Properties(Scope):
         """Whether a chance is 1 is asked of the opposite event, whose being 0 is exact."""
         if not asked.children:
             return self._answer(query, None, older)
-        sign, bound = asked.children[0], self.fixed(asked.children[1], NUMBERS)
+        sign = asked.children[0]
+        bound = self.fixed(asked.children[1], NUMBERS)
         if not 0 <= bound <= 1:
             raise wrong(asked, f"a probability cannot be {bound:g}; give a bound from 0 to 1")
         if bound == 1:
-            query, sign, bound = _opposite(query), sign.translate(str.maketrans("<>", "><")), 0.0
+            query = _opposite(query)
+            sign = sign.translate(str.maketrans("<>", "><"))
+            bound = 0.0
         return self._answer(query, (sign, bound), older)
 
     def _answer(self, query: Query, test: tuple[str, float] | None, older: Node) -> Typed:
@@ -166,7 +170,8 @@ class Properties(Scope):
         if structure is None:
             return self._earning(known[0], *rest)
         if (chosen := structure.children[0]).data == "labelled":
-            names, name = [rewards.name for rewards in known], chosen.children[0][1:-1]
+            names = [rewards.name for rewards in known]
+            name = chosen.children[0][1:-1]
             if name not in names:
                 raise wrong(chosen, unknown("reward structure", name, names))
             return self._earning(known[names.index(name)], *rest)
@@ -178,7 +183,8 @@ class Properties(Scope):
         return self._earning(Rewards("", 1.0, 0.0), *rest)
 
     def _earning(self, rewards: Rewards, asked: Node, path: Node, older: Node) -> Typed:
-        rate, last = total([rewards.state, rewards.actions]), [None, *path.children][-1]
+        rate = total([rewards.state, rewards.actions])
+        last = [None, *path.children][-1]
         query: Query = LongRun(rate)
         if path.data == "to_target":
             query = Accrued(rate, math.inf, self.expect(last, (BOOL,)))
@@ -199,7 +205,8 @@ class Properties(Scope):
     def _window(self, node: Node) -> tuple[float, float]:
         if node is None:
             return 0.0, math.inf
-        sign, end = node.children[0], self._time(node.children[1])
+        sign = node.children[0]
+        end = self._time(node.children[1])
         if isinstance(sign, str):
             end += self.spec.is_discrete * {"<": -1, ">": 1}.get(sign, 0)
             start, end = {"<": (0.0, end), ">": (end, math.inf), "=": (end, end)}[sign[0]]
@@ -216,7 +223,8 @@ class Properties(Scope):
         goal = self.expect(node.children[-1], (BOOL,))
         if node.data == "next":
             return Next(goal)
-        window, missed = self._window(node.children[-2]), logic.negation(goal)
+        window = self._window(node.children[-2])
+        missed = logic.negation(goal)
         holding = self.expect(node.children[0], (BOOL,)) if len(node.children) > 2 else 1.0
         match node.data:
             case "globally":
@@ -254,7 +262,8 @@ def _opposite(query: Query) -> Query:
 def _items(text: str) -> Iterator[str]:
     """One ends at a semicolon, or with its line unless it plainly goes on. Each is indented to its
     place in the text."""
-    start, depth = 0, 0
+    start = 0
+    depth = 0
     for mark in re.finditer(r'"[^"\n]*"|[][(){};\n]|\Z', text):
         depth += (mark[0] in ("(", "[", "{")) - (mark[0] in (")", "]", "}"))
         item = text[start : mark.start()]
@@ -264,7 +273,8 @@ def _items(text: str) -> Iterator[str]:
             if item.strip():
                 line = text.rfind("\n", 0, start) + 1
                 yield "\n" * text.count("\n", 0, start) + " " * (start - line) + item.rstrip()
-            start, depth = mark.end(), 0
+            start = mark.end()
+            depth = 0
 
 
 def _parse(source: str) -> Node:

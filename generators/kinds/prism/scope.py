@@ -20,7 +20,9 @@ from sparsenet.generators.expressions.formulas import Formula, apply
 from sparsenet.generators.kinds.prism.grammar import FUNCTIONS
 from sparsenet.generators.kinds.prism.syntax import Node, PlacedError, place, wrong
 
-INT, DOUBLE, BOOL = "int", "double", "bool"
+INT = "int"
+DOUBLE = "double"
+BOOL = "bool"
 NUMBERS = (INT, DOUBLE)
 _KINDS = {(BOOL,): "true or false", (INT,): "a whole number", NUMBERS: "a number"}
 _KINDS[(*NUMBERS, BOOL)] = "one value"
@@ -61,7 +63,9 @@ class Scope:
 
     @contextmanager
     def renaming(self, renamed: Mapping[str, str]) -> Iterator[None]:
-        before, self.renamed, self._formulas = (self.renamed, self._formulas), renamed, {}
+        before = (self.renamed, self._formulas)
+        self.renamed = renamed
+        self._formulas = {}
         try:
             yield
         finally:
@@ -161,7 +165,8 @@ class Scope:
         return wrong(self.declared[name], why.rstrip("."))
 
     def _choice_of(self, node: Node, *_: Node) -> Typed:
-        conditions, branches = [], []
+        conditions = []
+        branches = []
         while node.data == "choice":
             conditions.append(self.expect(node.children[0], (BOOL,)))
             branches.append(node.children[1])

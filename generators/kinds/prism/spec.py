@@ -81,7 +81,8 @@ class Prism:
         def at(*formulas: Formula) -> list[float]:
             return evaluate(formulas, state)[:, 0].tolist()
 
-        (is_enabled, weight), chances = at(command.guard, update.weight), self.is_discrete
+        is_enabled, weight = at(command.guard, update.weight)
+        chances = self.is_discrete
         if not is_enabled:
             return ""
         if not 0 <= weight < math.inf:

@@ -10,7 +10,7 @@ from typing import Any
 from lark import Lark, Token, UnexpectedInput, UnexpectedToken, __version__
 
 from sparsenet.core.errors import InputError
-from sparsenet.core.kernel_cache import kept
+from sparsenet.core.kernels.cache import kept
 from sparsenet.generators.kinds.prism.grammar import FUNCTIONS, MODEL
 
 Node = Any  # a Tree or a Token
@@ -39,7 +39,8 @@ def wrong(node: Node, why: str) -> PlacedError:
 
 
 def place_in(text: str, offset: int) -> str:
-    line, column = text.count("\n", 0, offset) + 1, offset - text.rfind("\n", 0, offset)
+    line = text.count("\n", 0, offset) + 1
+    column = offset - text.rfind("\n", 0, offset)
     return f"line {line}, column {column}"
 
 
@@ -90,9 +91,11 @@ def _explain(parser: Lark, text: str, error: UnexpectedInput) -> str:
     offset = error.pos_in_stream or 0
     if not isinstance(error, UnexpectedToken):
         return f"{place_in(text, offset)}: {text[offset]!r} has no meaning here; remove it"
-    found, expected = repr(str(error.token)), error.accepts or error.expected
+    found = repr(str(error.token))
+    expected = error.accepts or error.expected
     if error.token.type == "$END" or offset >= len(text):
-        found, offset = "the end of the text", len(text.rstrip())
+        found = "the end of the text"
+        offset = len(text.rstrip())
     if error.token == "(" and (called := re.search(r"(\w+)\s*\Z", text[:offset][-80:])):
         known = ", ".join(FUNCTIONS)
         hint = f". If {called[1]!r} is meant as a function, use one of {known}"

@@ -109,7 +109,8 @@ def _single(
     if (box := narrowed(guard, whole)) is None:
         return None
     weights, sound = zip(*(_weight(*pair, box, is_discrete) for pair in taken), strict=True)
-    rate, is_sound = logic.product_of(weights), logic.all_of(sound)
+    rate = logic.product_of(weights)
+    is_sound = logic.all_of(sound)
     if rate == 0.0 and is_sound == 1.0:
         return None
     values = {j: value for _, update in taken for j, value in update.values.items()}
@@ -136,7 +137,8 @@ def _weight(
 
 def _within(value: Formula, ends: Range, box: Box) -> Formula:
     """Only what the box does not already show is tested."""
-    (low, high), (least, most) = range_of(value, box), ends
+    low, high = range_of(value, box)
+    least, most = ends
     tests = [apply("less_equal", least, value)] * (low < least)
     return logic.all_of(tests + [apply("less_equal", value, most)] * (high > most))
 
@@ -145,9 +147,12 @@ def _changes(
     values: Mapping[int, Formula], box: Box, whole: Box
 ) -> tuple[dict[int, int], dict[int, Formula], Formula]:
     """The shifts; the other new values; and whether all are in range."""
-    shift, assign, fits = {}, {}, []
+    shift = {}
+    assign = {}
+    fits = []
     for j, written in values.items():
-        value, (least, most) = pinned(written, box), whole[j]
+        value = pinned(written, box)
+        least, most = whole[j]
         if (step := _step(j, value, box)) is None:
             assign[j], least, most = value, max(least, -LARGEST), min(most, LARGEST)
         elif step:
@@ -160,7 +165,8 @@ def _changes(
 
 def _step(j: int, value: Formula, box: Box) -> int | None:
     """How far the value is from variable j, if that is the same all over the box."""
-    own, step = ("variable", j), math.nan
+    own = ("variable", j)
+    step = math.nan
     match value:
         case float() if box[j][0] == box[j][1]:
             step = value - box[j][0]

@@ -11,8 +11,11 @@ from sparsenet.generators.model import Event, Line, Model, State
 
 
 def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
-    stations, variables = network.stations, network.variables
-    events, tallies, counted = list[Event](), list[Event](), set(counters)
+    stations = network.stations
+    variables = network.variables
+    events = list[Event]()
+    tallies = list[Event]()
+    counted = set(counters)
     for event in _events(network):
         acts = event.shift or event.assign or event.switch or counted & set(event.counts)
         if acts or event.counts:
@@ -74,7 +77,8 @@ def placed(
 ) -> list[int]:
     """The variables with so many customers at each (queue, class), the higher classes ahead. The
     rest of a closed class is at its home."""
-    counts, lengths = dict(counts), [0] * len(network.variables.names)
+    counts = dict(counts)
+    lengths = [0] * len(network.variables.names)
     for c, (name, population, home) in enumerate(network.classes):
         if population is not None:
             left = population - sum(n for (_, kind), n in counts.items() if kind == c)
@@ -82,7 +86,8 @@ def placed(
                 raise InputError(f"{where}: class {name!r} has only {population:,} customers")
             counts[home, c] = counts.get((home, c), 0) + left
     for (q, c), count in sorted(counts.items()):
-        station, name = network.stations[q], network.classes[c].name
+        station = network.stations[q]
+        name = network.classes[c].name
         if count and c not in station.members:
             raise InputError(f"{where}: class {name!r} never comes to queue {station.site.name!r}")
         if count:

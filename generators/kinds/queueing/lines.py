@@ -44,9 +44,11 @@ class Exponential(Station):
         super().__init__(site, variables)
         ((self.kind, service),) = site.services.items()
         self.n = variables.add(site.labels[self.kind], site.limits[self.kind])
-        self.members, self.servers = {self.kind: [self.n]}, site.servers or 1
+        self.members = {self.kind: [self.n]}
+        self.servers = site.servers or 1
         rates = rates or service.ending.tolist()
-        self.is_fifo, self.load = len(rates) == 1, Load.serving(self.n, rates, self.servers)
+        self.is_fifo = len(rates) == 1
+        self.load = Load.serving(self.n, rates, self.servers)
         self.each = Step(rate=rates[0]) if self.is_fifo else Step(load=self.load)
 
     def admit(self, kind: int, tag: Tag) -> list[Step]:
@@ -59,7 +61,8 @@ class Exponential(Station):
         if not self._holds(tag, self.n):
             yield Completion(self.kind, Step(load=self.load), leaves)
             return
-        own, rank = below(self.rank, self.servers), greatest(plus(self.rank, -1), self.servers - 1)
+        own = below(self.rank, self.servers)
+        rank = greatest(plus(self.rank, -1), self.servers - 1)
         others = greatest(apply("subtract", least(value(self.n), self.servers), own), 0)
         yield Completion(self.kind, self.each.where(own), replace(leaves, tag="moving"))
         yield Completion(
@@ -77,9 +80,11 @@ class Servers(SideBySide):
         super().__init__(site, variables)
         self.servers = site.servers or 1
         self.room = None if site.most is None else max(site.most - self.servers, 0)
-        self.waiting, self.serving = dict[int, int](), {}
+        self.waiting = dict[int, int]()
+        self.serving = {}
         for c, service in site.services.items():
-            stem, limit = site.labels[c], site.limits[c]
+            stem = site.labels[c]
+            limit = site.limits[c]
             self.waiting[c] = variables.add(f"{stem}.waiting", lesser(limit, self.room))
             names = service.names(stem) if len(service) > 1 else [f"{stem}.serving"]
             self.serving[c] = [variables.add(name, lesser(limit, self.servers)) for name in names]
@@ -183,7 +188,8 @@ class Random(Servers):
         return self._joining(Step(shift={self.waiting[kind]: 1}), kind, tag)
 
     def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
-        j, line = self.waiting[kind], greatest(self.line, 1)
+        j = self.waiting[kind]
+        line = greatest(self.line, 1)
         if is_here := self._holds(tag, j):
             yield Step(apply("divide", 1.0, line), tag="moving")
         yield Step(apply("divide", plus(value(j), -is_here), line))
@@ -196,7 +202,8 @@ class Exchangeable(Servers):
     is_fifo = True
 
     def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
-        j, is_waiting = self.waiting[kind], self._holds(tag, *self.waiting.values())
+        j = self.waiting[kind]
+        is_waiting = self._holds(tag, *self.waiting.values())
         others = greatest(plus(self.line, -is_waiting), 1)
         anyone = Step(apply("divide", plus(value(j), -self._holds(tag, j)), others))
         yield from self._by_rank(anyone, 1.0, kind, tag) if is_waiting else [anyone]

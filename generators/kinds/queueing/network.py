@@ -76,7 +76,8 @@ def reached(
     links: Collection[tuple[int, int]], sources: Iterable[int], barred: int | None = None
 ) -> set[int]:
     """The queues one link or more from the `sources`, by ways that do not enter the `barred`."""
-    found, front = set[int](), set(sources)
+    found = set[int]()
+    front = set(sources)
     while front:
         front = {b for a, b in links if a in front and b != barred} - found
         found |= front
@@ -161,9 +162,13 @@ class _Moves:
     """If it `drops`, a customer too many is added all the same, and the capacity removes it."""
 
     def __init__(self, network: QueueingNetwork, k: int, watch: Watch, *, drops: bool) -> None:
-        self.stations, self.classes = network.stations, network.classes
+        self.stations = network.stations
+        self.classes = network.classes
         self.avoids_full = network.is_adaptive
-        self.k, self.regime, self.watch, self.drops = k, network.regimes[k], watch, drops
+        self.k = k
+        self.regime = network.regimes[k]
+        self.watch = watch
+        self.drops = drops
 
     def all(self, tag: Tag) -> Iterator[tuple[Step, int]]:
         for kind, ways in self.regime.inputs.items():
@@ -187,7 +192,10 @@ class _Moves:
         return self._join(None, way.target, kind, tag)
 
     def _onward(self, q: int, done: Completion, way: Route) -> Iterator[tuple[Step, int]]:
-        station, kind, target, rate = self.stations[q], done.kind, way.target, done.rate
+        station = self.stations[q]
+        kind = done.kind
+        target = way.target
+        rate = done.rate
         if target is not None and target != q and self._blocks(target, kind):
             there = self.stations[target]
             held = Step(at_least(there.length, there.site.capacity), way.share)
@@ -228,13 +236,15 @@ class _Moves:
         station = self.stations[target]
         if tag != "moving" and not self.watch.is_entered(target, kind):
             return [Step()]
-        name, capacity = station.site.name, station.site.capacity
+        name = station.site.name
+        capacity = station.site.capacity
         admitted = ["arrived", f"arrived.{name}"] * (source is None)
         steps = station.admit(kind, "moving" if self.watch.begins(source, target, kind) else tag)
         if capacity is None or self.avoids_full or self.classes[kind].population is not None:
             return [replace(step, counts=dict.fromkeys(admitted, 1.0)) for step in steps]
         lost = ["lost", lost_at(name), *["refused", f"refused.{name}"] * (source is None)]
-        has_room, is_full = below(station.length, capacity), at_least(station.length, capacity)
+        has_room = below(station.length, capacity)
+        is_full = at_least(station.length, capacity)
         if self.drops:
             counts = dict.fromkeys(admitted, has_room) | dict.fromkeys(lost, is_full)
             return [replace(step, counts=counts) for step in steps]

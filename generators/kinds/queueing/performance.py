@@ -20,12 +20,16 @@ def performance_of(
     network: QueueingNetwork, tallies: list[Event], *, has_classes: bool
 ) -> Performance:
     """`tallies` are the events that change nothing, and that no counter counts."""
-    gauges, ratios = _Gauges(network, tallies), dict[tuple[str, ...], Ratio]()
-    present, lost = _Sum(), _Sum()
+    gauges = _Gauges(network, tallies)
+    ratios = dict[tuple[str, ...], Ratio]()
+    present = _Sum()
+    lost = _Sum()
     for station in network.stations:
-        name, servers = station.site.name, station.site.servers
+        name = station.site.name
+        servers = station.site.servers
         served = {c: gauges.served(station, c) for c in station.members}
-        (busy, waiting), flow = gauges.occupancy(station), _joined(served.values())
+        busy, waiting = gauges.occupancy(station)
+        flow = _joined(served.values())
         losses = gauges.counted(lost_at(name), gauges.may_lose(station))
         repeats = gauges.counted(repeated_at(name), gauges.may_repeat(station), -1.0)
         own = {
@@ -41,7 +45,8 @@ def performance_of(
             number = busy | waiting if list(served) == [c] else gauges.present(station, c)
             present |= number if kind.population is None else {}
             if has_classes:
-                place, passing = ("by_class", kind.name, name), served.get(c, {})
+                place = ("by_class", kind.name, name)
+                passing = served.get(c, {})
                 ratios[*place, "mean"], ratios[*place, "throughput"] = Ratio(number), Ratio(passing)
                 ratios[*place, "mean_response"] = Ratio(number, passing)
     ratios["system", "throughput"] = Ratio(_SERVED)
@@ -58,14 +63,17 @@ class _Gauges:
     """Collects the functions of the state whose means are needed, as events that count."""
 
     def __init__(self, network: QueueingNetwork, tallies: list[Event]) -> None:
-        self.network, self.tallies, self.names = network, list(tallies), list[str]()
+        self.network = network
+        self.tallies = list(tallies)
+        self.names = list[str]()
 
     def counted(self, name: str, is_needed: bool = True, weight: float = 1.0) -> _Sum:
         self.names += [name] * is_needed
         return {("gauges", name): weight} if is_needed else {}
 
     def _of(self, name: str, terms: list[Step], k: int | None = None) -> None:
-        when, is_plain = {} if k is None else {0: frozenset([k])}, self.network.is_plain
+        when = {} if k is None else {0: frozenset([k])}
+        is_plain = self.network.is_plain
         self.tallies += (
             replace(term, counts={name: 1.0}).event(is_plain=is_plain, when=when) for term in terms
         )
@@ -95,12 +103,16 @@ class _Gauges:
 
     def occupancy(self, station: Station) -> tuple[_Sum, _Sum]:
         """The busy servers, and the customers beyond them. No server idles while one waits."""
-        site, (j, *others) = station.site, station.counts
-        servers, n = site.servers or 0, station.length
+        site = station.site
+        j, *others = station.counts
+        servers = site.servers or 0
+        n = station.length
         if site.is_ample:
-            busy, waiting = [Step(load=Load(j)) for j in station.counts], []
+            busy = [Step(load=Load(j)) for j in station.counts]
+            waiting = []
         elif others:
-            busy, waiting = [Step(least(n, servers))], [Step(greatest(plus(n, -servers), 0))]
+            busy = [Step(least(n, servers))]
+            waiting = [Step(greatest(plus(n, -servers), 0))]
         else:
             busy = [Step(load=Load.serving(j, [1.0], servers))]
             waiting = [Step(load=Load(j, (0.0,) * (servers + 1)))]

@@ -32,7 +32,8 @@ class Preemptive(Station):
         super().__init__(site, variables)
         self.lines: dict[int, Station] = {}
         for c, service in site.services.items():
-            own, left = site.of_class(c), apply("subtract", float(site.servers or 0), self.length)
+            own = site.of_class(c)
+            left = apply("subtract", float(site.servers or 0), self.length)
             if self.lines:
                 line: Station = Phased(own, variables, greatest(left, 0))
             else:
@@ -79,11 +80,14 @@ class Phased(Station):
 
     def __init__(self, site: Site, variables: Variables, free: Formula = None) -> None:
         super().__init__(site, variables)
-        self.is_fifo, free = free is None, float(site.servers or 1) if free is None else free
+        self.is_fifo = free is None
+        free = float(site.servers or 1) if free is None else free
         ((self.kind, self.service),) = site.services.items()
-        stem, limit = site.labels[self.kind], site.limits[self.kind]
+        stem = site.labels[self.kind]
+        limit = site.limits[self.kind]
         self.n = variables.add(stem, limit)
-        self.members, self.free = {self.kind: [self.n]}, free
+        self.members = {self.kind: [self.n]}
+        self.free = free
         count = (lesser(site.servers, limit) or 0) * (len(self.service) > 1)
         self.auxiliary = [
             variables.add(f"{stem}.phase.{i + 1}", len(self.service) - 1) for i in range(count)
@@ -98,7 +102,8 @@ class Phased(Station):
         return [Step(condition, p, assign={j: float(k)}) for k, p in self.service.starts()]
 
     def admit(self, kind: int, tag: Tag) -> list[Step]:
-        n, count = value(self.n), len(self.auxiliary)
+        n = value(self.n)
+        count = len(self.auxiliary)
         steps = [step for i in range(count) for step in self._drawn(i, equal(n, i))]
         steps.append(Step(at_least(n, count) if count else 1.0))
         return [self._joining(replace(step, shift={self.n: 1}), kind, tag, n) for step in steps]

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.generators.kinds.fields import Positive, Rate, Table
 from sparsenet.generators.kinds.queueing.building import placed
@@ -79,9 +79,11 @@ class QueueingSpec(Spec):
 
     def lengths(self, counts: Mapping[str, int], where: str) -> list[int]:
         """The variables, with so many customers at each `queue` or `queue.class`."""
-        network, places = self.network(), dict[str, tuple[int, int] | None]()
+        network = self.network()
+        places = dict[str, tuple[int, int] | None]()
         for q, station in enumerate(network.stations):
-            name, kinds = station.site.name, list(station.members)
+            name = station.site.name
+            kinds = list(station.members)
             places |= {f"{name}.{kind.name}": (q, c) for c, kind in enumerate(network.classes)}
             places[name] = (q, kinds[0]) if len(kinds) == 1 else None
         found = dict[tuple[int, int], int]()

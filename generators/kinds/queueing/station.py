@@ -80,7 +80,8 @@ class Station:
     is_fifo = False  # nobody is held up by those who come later
 
     def __init__(self, site: Site, variables: Variables) -> None:
-        self.site, self.variables = site, variables
+        self.site = site
+        self.variables = variables
         self.members: dict[int, list[int]] = {}
         self.auxiliary: list[int] = []
 
@@ -208,7 +209,8 @@ class Shared(SideBySide):
             c: [variables.add(name, site.limits[c]) for name in service.names(site.labels[c])]
             for c, service in site.services.items()
         }
-        self.is_plain, self.is_fifo = site.is_ample or len(self.counts) == 1, site.is_ample
+        self.is_plain = site.is_ample or len(self.counts) == 1
+        self.is_fifo = site.is_ample
 
     @property
     def share(self) -> Formula:

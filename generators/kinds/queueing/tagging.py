@@ -44,7 +44,8 @@ class Reach:
     """Which queues can affect a tagged customer."""
 
     def __init__(self, network: QueueingNetwork, stay: Stay) -> None:
-        self.network, self.stay = network, stay
+        self.network = network
+        self.stay = stay
         self.links = {(a, b) for _, a, b in network.links}
         self.against = {(b, a) for a, b in self.links} | network.blockings
 
@@ -52,7 +53,8 @@ class Reach:
     def is_entangled(self) -> bool:
         """Whether a queue can act on it by more than the customers that it sends. Behind one in
         order of arrival, only a change of speed can."""
-        network, queue = self.network, self.stay.queue
+        network = self.network
+        queue = self.stay.queue
         steers = any(regime.after for regime in network.regimes)
         if queue is not None and network.stations[queue].is_fifo:
             return steers and len({regime.speeds[queue] for regime in network.regimes}) > 1
@@ -100,10 +102,12 @@ class Reach:
 
 class _Beginning(Watch):
     def __init__(self, network: QueueingNetwork, stay: Stay) -> None:
-        self.classes, self.stay = network.classes, stay
+        self.classes = network.classes
+        self.stay = stay
 
     def begins(self, source: int | None, target: int, kind: int) -> bool:
-        own, stay = self.classes[kind], self.stay
+        own = self.classes[kind]
+        stay = self.stay
         if kind not in stay.classes or stay.queue is not None:
             return kind in stay.classes and target == stay.queue
         return source is None if own.population is None else source == own.home != target
@@ -111,9 +115,11 @@ class _Beginning(Watch):
 
 class _Following(Watch):
     def __init__(self, reach: Reach, spot: Spot) -> None:
-        self.classes, self.stay = reach.network.classes, reach.stay
+        self.classes = reach.network.classes
+        self.stay = reach.stay
         self.live = reach.live(spot.queue, spot.kind)
-        self.queue, self.passing = spot.queue, reach.passing(spot.queue, spot.kind)
+        self.queue = spot.queue
+        self.passing = reach.passing(spot.queue, spot.kind)
 
     def ends(self, source: int, target: int | None, kind: int) -> bool:
         own = self.classes[kind]
@@ -129,7 +135,8 @@ class _Following(Watch):
 
 
 def tagged(network: QueueingNetwork, stay: Stay) -> Tagged:
-    builder, names = _Builder(network, stay), network.variables.names
+    builder = _Builder(network, stay)
+    names = network.variables.names
     entries = tuple(builder.entries())
     events = [
         event for spot in builder.spots if isinstance(spot, Spot) for event in builder.of(spot)
@@ -150,18 +157,22 @@ class _Builder:
     """`spots` grows as the events lead to new ones."""
 
     def __init__(self, network: QueueingNetwork, stay: Stay) -> None:
-        self.network, self.stay, self.reach = network, stay, Reach(network, stay)
+        self.network = network
+        self.stay = stay
+        self.reach = Reach(network, stay)
         self.spots: list[Tag] = ["done"]
 
     def entries(self) -> Iterator[Event]:
-        watch, everything = _Beginning(self.network, self.stay), range(len(self.network.stations))
+        watch = _Beginning(self.network, self.stay)
+        everything = range(len(self.network.stations))
         for k in range(len(self.network.regimes)):
             for step, following in self.network.transitions(k, None, watch):
                 if isinstance(step.tag, Spot):
                     yield from self._events(step, set(everything), {0: frozenset([k])}, following)
 
     def of(self, spot: Spot) -> Iterator[Event]:
-        watch, here = _Following(self.reach, spot), frozenset([self.spots.index(spot)])
+        watch = _Following(self.reach, spot)
+        here = frozenset([self.spots.index(spot)])
         for k in range(len(self.network.regimes)):
             for step, following in self.network.transitions(k, spot, watch):
                 if step.shift or step.assign or step.tag != spot or following != k:
@@ -191,7 +202,8 @@ class _Builder:
         return [step.then(Step(is_served, tag="done")), step.then(Step(equal(is_served, 0)))]
 
     def _emptied(self, step: Step, before: set[int]) -> Step:
-        spot, stations = step.tag, self.network.stations
+        spot = step.tag
+        stations = self.network.stations
         after = self.reach.live(spot.queue, spot.kind) if isinstance(spot, Spot) else set()
         unused = [j for q in before - after for j in (*stations[q].counts, *stations[q].auxiliary)]
         if isinstance(spot, Spot) and self.reach.passing(spot.queue, spot.kind) is not None:

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis import model_stationary
 from sparsenet.analysis.checking.brackets import Bracket
 from sparsenet.analysis.checking.courses import Aim
 from sparsenet.analysis.checking.evaluation import Evaluation, UndecidedError, needs_all_states
-from sparsenet.analysis.checking.space import Space
+from sparsenet.analysis.checking.space import AllStates
 from sparsenet.core import options
 from sparsenet.core.chain import KINDS
 from sparsenet.core.errors import (
@@ -25,21 +24,25 @@ from sparsenet.core.errors import (
 )
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_RTOL, DEFAULT_TOL, option
+from sparsenet.core.tolerance import LEAST_FLOOR
 from sparsenet.generators.kinds.prism.properties import RANGE
 from sparsenet.generators.kinds.prism.scope import BOOL, INT
 from sparsenet.generators.kinds.prism.syntax import PlacedError
 from sparsenet.generators.model import Model
-from sparsenet.inputs import arguments, questions, running
+from sparsenet.inputs import questions, running
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.questions import Question
 from sparsenet.inputs.starts import Start
 from sparsenet.results.checked import Answer, Checked
-from sparsenet.solvers.transient.evolution import LEAST_FLOOR
-from sparsenet.truncation.stage import Job
+from sparsenet.solvers.stationary.methods import METHODS
+from sparsenet.sources.model import state_space
+from sparsenet.truncation.space import StateSpace
 
 # The states up to which a model with an unbounded variable is searched, in case it is finite.
-_GLANCE, _SEARCH = 100_000, 5_000_000
-_DEEPER, _FINEST = 1e-60, 1e-12
+_GLANCE = 100_000
+_SEARCH = 5_000_000
+_DEEPER = 1e-60
+_FINEST = 1e-12
 
 
 def check(
@@ -101,37 +104,41 @@ def check(
     >>> round(sn.check("once.sm", "P=? [ F<=1 x ]").properties[0].value, 6)
     0.864665
     """
-    started, tol = time.perf_counter(), options.tolerance(tol)
+    started = time.perf_counter()
+    tol = options.tolerance(tol)
     rtol = None if rtol is None else options.tolerance(rtol, "rtol")
     model, asked = questions.read(model, properties, property, name, constants or {})
     with running.working_on(model, threads):
-        job = model_stationary.prepare(model, start, max_states, method, engine)
-        fixed = arguments.caps(model, max_queue, job.start)
-        checker = _Checker(job, _space(job, fixed, asked), tol, rtol)
-        if checker.space is None and fixed:
+        space = state_space(
+            model, start, max_queue, max_states, options.choice("method", method, METHODS), engine
+        )
+        fixed = space.caps
+        checker = _Checker(space, _all_states(space, asked), tol, rtol)
+        if checker.listed is None and fixed:
             raise TooManyStatesError(
                 f"{option('max_queue')}: give a cap to each unbounded variable"
             )
         answers = tuple(map(checker.answer, asked))
-        space, comm = checker.space, job.comm
+        listed = checker.listed
+        comm = space.comm
         states, transitions = (
-            (space.states.size, space.transitions())
-            if space
+            (listed.states.size, listed.transitions())
+            if listed
             else max(checker.sizes, default=(1, 0))
         )
-        if fixed and space and not space.chain.is_closed:
+        if fixed and listed and not listed.chain.is_closed:
             checker.notes.append(f"the values are those of the box of {option('max_queue')}")
     return Checked(
         states=states,
         transitions=transitions,
         properties=answers,
-        initial_states=comm.sum(int(space.initial.sum())) if space else 1,
-        is_truncated=not space,
+        initial_states=comm.sum(int(listed.initial.sum())) if listed else 1,
+        is_truncated=not listed,
         chain=KINDS[model.is_discrete],
         engine=comm.engine,
         ranks=comm.size,
         seconds={
-            "build": comm.max(job.seconds["build"]),
+            "build": comm.max(space.run.clocks.spent["build"]),
             "total": comm.max(time.perf_counter() - started),
         },
         warnings=warn(comm, list(dict.fromkeys(checker.notes))),
@@ -139,22 +146,29 @@ def check(
     )
 
 
-def _space(job: Job, fixed: Mapping[int, int], asked: list[Question]) -> Space | None:
+def _all_states(space: StateSpace, asked: list[Question]) -> AllStates | None:
     whole = [f"{question.title} needs" for question in asked if needs_all_states(question.formula)]
-    whole += ["several initial states need"] * job.is_mixed + ["a count needs"] * (not asked)
-    most = job.most if job.is_limit_chosen and whole else _SEARCH if whole or fixed else _GLANCE
-    if (space := Space.of(job, fixed, most)) or not whole:
-        return space
+    whole += ["several initial states need"] * space.is_mixed + ["a count needs"] * (not asked)
+    most = (
+        space.run.most_states
+        if space.run.is_limit_chosen and whole
+        else _SEARCH
+        if whole or space.caps
+        else _GLANCE
+    )
+    if (listed := AllStates.of(space, most)) or not whole:
+        return listed
     raise TooManyStatesError(
         f"{whole[0]} all the states, and with an unbounded variable there are over "
-        f"{min(most, job.most):,}; give {option('max_queue', metavar='CAPS')} for a finite box"
+        f"{min(most, space.run.most_states):,}; give "
+        f"{option('max_queue', metavar='CAPS')} for a finite box"
     )
 
 
 @dataclass(eq=False)
 class _Checker:
-    job: Job
-    space: Space | None
+    space: StateSpace
+    listed: AllStates | None
     tol: float
     rtol: float | None
     notes: list[str] = field(default_factory=list)
@@ -181,15 +195,17 @@ class _Checker:
 
     def _best(self, question: Question) -> tuple[list[Bracket], list[str]]:
         """Ever more care is taken, until the value has its digits."""
-        tol, method = min(self.tol, self.rtol or 1.0), self.job.method
+        tol = min(self.tol, self.rtol or 1.0)
+        method = self.space.run.method
         aims = [
             Aim(tol, method),
             Aim(tol / 2, method, _DEEPER),
             Aim(min(tol, _FINEST), method, LEAST_FLOOR),
         ]
-        best, failure = None, ConvergenceError()
+        best = None
+        failure = ConvergenceError()
         for aim in aims:
-            evaluation = Evaluation(self.job, self.space, aim, allows_ties=aim is aims[-1])
+            evaluation = Evaluation(self.space, self.listed, aim, allows_ties=aim is aims[-1])
             try:
                 ends = self._ends(question, evaluation)
             except UndecidedError as error:
@@ -217,7 +233,7 @@ class _Checker:
     def _ends(self, question: Question, evaluation: Evaluation) -> list[Bracket]:
         """Its value; or the least and the greatest, if they differ among the initial states. What
         is true must be so in all of them."""
-        needed = self.space.initial if self.space else np.ones(1, bool)
+        needed = self.listed.initial if self.listed else np.ones(1, bool)
         if question.type == RANGE:
             parts = (replace(question.formula[1], operation=end) for end in ("min", "max"))
             return [evaluation.of(("operator", part), needed) for part in parts]

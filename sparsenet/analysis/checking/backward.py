@@ -6,15 +6,15 @@ import numpy as np
 
 from sparsenet.analysis.checking.brackets import Bracket
 from sparsenet.analysis.checking.courses import Aim, Course, Leg, Steps, may_earn, settled
-from sparsenet.core.compiled import Floats, Mask
-from sparsenet.core.metzler import Metzler
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.tolerance import LEAST_FLOOR
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.costs import Costs
 from sparsenet.solvers.functionals.sweeps import by_sweeps
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.transient import evolution, squaring, uniformization
-from sparsenet.solvers.transient.evolution import LEAST_FLOOR
 
 USUAL_FLOOR = 1e-18
 LEAK = 1e-17  # the share of the mass that a counting state takes, or a source gives, in all
@@ -24,7 +24,8 @@ SWEPT_FROM = 3000  # states; fewer are eliminated at no cost
 
 def from_all(course: Course, steps: Steps, needed: Mask, aim: Aim) -> Bracket:
     """Only the values of the `needed` states mean anything. Collective."""
-    x, error = course.final, np.zeros_like(course.final)
+    x = course.final
+    error = np.zeros_like(course.final)
     for leg in reversed(course.legs):
         if leg.duration == math.inf:
             wanted = needed if len(course.legs) == 1 else needed | True
@@ -44,7 +45,8 @@ def with_zeros(found: Bracket, course: Course, steps: Steps, needed: Mask) -> Br
 
 
 def _for_ever(leg: Leg, steps: Steps, needed: Mask, aim: Aim, top: float) -> tuple[Floats, Floats]:
-    x, error = leg.payoff.copy(), np.zeros(len(needed))
+    x = leg.payoff.copy()
+    error = np.zeros(len(needed))
     moving, inner, outflow, b = reached(leg, steps, needed)
     if not steps.has(moving):
         return x, error
@@ -61,7 +63,8 @@ def _for_ever(leg: Leg, steps: Steps, needed: Mask, aim: Aim, top: float) -> tup
 def reached(leg: Leg, steps: Steps, sources: Mask) -> tuple[Mask, Steps, Floats, Floats]:
     """The moving states that the sources lead to; the chain on them; their rates of leaving it;
     and what they earn in a unit of time, payoffs included. Collective."""
-    moving, inner = leg.moving.copy(), steps.within(leg.moving)
+    moving = leg.moving.copy()
+    inner = steps.within(leg.moving)
     moving[leg.moving] = keep = reach_from(inner.rates, sources[leg.moving])
     inner = inner.within(keep)
     b = leg.gain[moving] + steps.into(leg.payoff, moving)
@@ -72,10 +75,12 @@ def _for_a_time(
     leg: Leg, final: Floats, doubt: Floats, steps: Steps, aim: Aim
 ) -> tuple[Floats, Floats]:
     """`final` has the error `doubt`."""
-    x, error = np.where(leg.moving, final, leg.payoff), doubt * leg.moving
+    x = np.where(leg.moving, final, leg.payoff)
+    error = doubt * leg.moving
     if not (leg.duration and steps.has(leg.moving)):
         return x, error
-    (moving, inner, outflow, b), comm = reached(leg, steps, leg.moving), steps.rates.comm
+    moving, inner, outflow, b = reached(leg, steps, leg.moving)
+    comm = steps.rates.comm
     count = leg.duration * comm.max(float((inner.rates.row_sums() + outflow).max(initial=0)))
     is_small = inner.loops is None and inner.rates.size + 2 < squaring.MOST_STATES
     method = _by_squaring if is_small and count > _SQUARED_FROM else _by_powers
@@ -85,7 +90,8 @@ def _for_a_time(
         shares = np.where(doubt <= 4 * aim.tol * final, np.nan_to_num(doubt / final), 0.0)[moving]
     rest = comm.max(float((doubt[moving] * (shares == 0)).max(initial=0)))
     relative += comm.max(float(shares.max(initial=0))) + 8 * EPSILON
-    x[moving], error[moving] = value, relative * value + floor + rest
+    x[moving] = value
+    error[moving] = relative * value + floor + rest
     return x, error
 
 
@@ -104,7 +110,8 @@ def _by_powers(
         value = uniformization.powers(off, 1.0, loops, last, count)
         return value[: len(b)], EPSILON * count, underflow(inner, count, final, b) * scale
     diagonal = np.pad(-(inner.rates.row_sums() + outflow), extra)
-    matrix, floor = Metzler(off, diagonal, 0 * diagonal), aim.floor or USUAL_FLOOR
+    matrix = Metzler(off, diagonal, 0 * diagonal)
+    floor = aim.floor or USUAL_FLOOR
     remedy = "ask for the initial state alone, or for an earlier time"
     evolution.check_steps(uniformization.fastest_rate(matrix) * duration, remedy)
     (found,) = evolution.evolve(matrix, last, [duration], aim.tol, "uniformization", floor=floor)
@@ -115,10 +122,12 @@ def _by_squaring(
     inner: Steps, outflow: Floats, b: Floats, final: Floats, duration: float, aim: Aim
 ) -> tuple[Floats, float, float]:
     """From the law after each start. A further state is filled in proportion to what is earned."""
-    comm, size = inner.rates.comm, inner.rates.size
+    comm = inner.rates.comm
+    size = inner.rates.size
     most = duration * comm.max(float(b.max(initial=0))) or 1.0
     rates = with_sink(inner.rates, np.array([b * (LEAK / most), outflow])).gather()
-    forward, starts = Metzler.generator(rates).transpose(), np.eye(size + 2, size)
+    forward = Metzler.generator(rates).transpose()
+    starts = np.eye(size + 2, size)
     laws, relative = squaring.at_time(forward, starts, duration, aim.tol)
     worth = np.append(comm.concatenate(final), [most / LEAK, 0.0])
     return (worth @ laws)[inner.rates.numbers], relative, LEAST_FLOOR * float(worth.max())

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Mask
+from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.solvers.balance import EPSILON
 
 LEAST = 5e-324  # the low end of what is only known to be above 0
@@ -79,7 +79,8 @@ def _ends(name: str, function: Any, a: Bracket, *others: Bracket) -> tuple[Float
         return function(a.low), function(a.high)
     (b,) = others
     corners = 1.0 * np.array(np.broadcast_arrays(*(function(x, y) for x in a[1:] for y in b[1:])))
-    low, high = np.fmin.reduce(corners), np.fmax.reduce(corners)
+    low = np.fmin.reduce(corners)
+    high = np.fmax.reduce(corners)
     is_wide = (a.low < a.high) | (b.low < b.high)
     if name in ("equal", "not_equal"):
         is_open = is_wide & (a.low <= b.high) & (b.low <= a.high)

@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Mask
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.kinds.prism.operators import Accrued, Instant, Until
 from sparsenet.solvers.graph.classes import reach_from
@@ -92,7 +92,8 @@ def courses(
     everywhere = none == 0
     if isinstance(query, Until):
         return [_until(query, values(query.holding) > 0, values(query.goal) > 0, steps)]
-    amounts, found = signed_parts(values(query.amount), steps), []
+    amounts = signed_parts(values(query.amount), steps)
+    found = []
     for f in amounts:
         if isinstance(query, Instant):
             found.append(Course([Leg(everywhere, query.end, none, none)], f))
@@ -112,11 +113,10 @@ def signed_parts(f: Floats, steps: Steps) -> list[Floats]:
 
 
 def _until(query: Until, holding: Mask, goal: Mask, steps: Steps) -> Course:
-    none, is_met = np.zeros(len(goal)), 1.0 * (goal != query.is_negated)
-    legs, failure = (
-        [Leg(holding & ~goal, query.end - query.start, is_met, none)],
-        none + query.is_negated,
-    )
+    none = np.zeros(len(goal))
+    is_met = 1.0 * (goal != query.is_negated)
+    legs = [Leg(holding & ~goal, query.end - query.start, is_met, none)]
+    failure = none + query.is_negated
     if query.start and steps.loops is None:
         legs.insert(0, Leg(holding, query.start, failure, none))
     elif query.start:  # the state after the last of these steps need not be one of `holding`
@@ -127,9 +127,12 @@ def _until(query: Until, holding: Mask, goal: Mask, steps: Steps) -> Course:
 def settled(leg: Leg, final: Floats, steps: Steps, top: float) -> Leg:
     """An endless leg, stopped wherever the graph alone gives the value: 0, `top` or infinity.
     From the states that still move, it is then sure to end. Collective."""
-    moving, inner, payoff = leg.moving, steps.within(leg.moving), leg.payoff.copy()
+    moving = leg.moving
+    inner = steps.within(leg.moving)
+    payoff = leg.payoff.copy()
     is_trapped = ~inner.leading_to((steps.into(~moving, moving) > 0) | (inner.escape > 0))
-    own, is_open = final[moving], ~is_trapped
+    own = final[moving]
+    is_open = ~is_trapped
 
     def may_get(test: Callable[[Floats], Mask], also: Mask) -> Mask:
         return inner.leading_to(
@@ -152,7 +155,8 @@ def may_earn(course: Course, steps: Steps) -> Mask:
     """Where the value is above 0. In discrete time the steps may be too few for it. Collective."""
     later = course.final > 0
     for leg in reversed(course.legs):
-        moving, inner = leg.moving, steps.within(leg.moving)
+        moving = leg.moving
+        inner = steps.within(leg.moving)
         own = later[moving]
         if leg.duration == math.inf:
             leg = settled(leg, course.final, steps, course.top)

@@ -10,15 +10,15 @@ import numpy as np
 from sparsenet.analysis.checking import finite, truncated
 from sparsenet.analysis.checking.brackets import Bracket, applied
 from sparsenet.analysis.checking.courses import Aim
-from sparsenet.analysis.checking.space import Space
-from sparsenet.core.compiled import Floats, Mask
+from sparsenet.analysis.checking.space import AllStates
 from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.prism.operators import Filter, Query, is_plain
 from sparsenet.generators.kinds.prism.syntax import PlacedError
 from sparsenet.solvers.balance import EPSILON
-from sparsenet.truncation.stage import Job
+from sparsenet.truncation.space import StateSpace
 
 _COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 _TIE = 1e-11  # of a value: an error as small as rounding can make it
@@ -30,11 +30,11 @@ class UndecidedError(ConvergenceError):
 
 @dataclass(eq=False)
 class Evaluation:
-    """On a `space`; or with none, in the start alone. If it `allows_ties`, values that differ by
+    """On a `listed`; or with none, in the start alone. If it `allows_ties`, values that differ by
     no more than rounding are equal."""
 
-    job: Job
-    space: Space | None
+    space: StateSpace
+    listed: AllStates | None
     aim: Aim
     allows_ties: bool
     notes: list[str] = field(default_factory=list)
@@ -42,9 +42,9 @@ class Evaluation:
 
     def of(self, formula: Formula, needed: Mask) -> Bracket:
         if is_plain(formula):
-            if self.space:
-                return Bracket.exact(self.space.states.values(formula))
-            return Bracket.exact(evaluate([formula], np.array([self.job.start.lengths]))[0, 0])
+            if self.listed:
+                return Bracket.exact(self.listed.states.values(formula))
+            return Bracket.exact(evaluate([formula], np.array([self.space.start.lengths]))[0, 0])
         if formula[0] == "operator":
             return self._operator(formula[1], needed)
         operands = [self.of(operand, needed) for operand in formula[1:]]
@@ -53,7 +53,7 @@ class Evaluation:
         return applied(formula[0], *operands)
 
     def _has(self, mask: Mask) -> bool:
-        return bool(self.job.comm.max(int(np.any(mask))))
+        return bool(self.space.comm.max(int(np.any(mask))))
 
     def _compared(self, name: str, left: Bracket, right: Bracket, *, needed: Mask) -> Bracket:
         found = applied(name, left, right)
@@ -63,7 +63,7 @@ class Evaluation:
         error = left.error + right.error
         is_tie = error <= _TIE * np.maximum(np.abs(left.value), np.abs(right.value))
         if not self.allows_ties or self._has(is_open & ~is_tie):
-            worst = self.job.comm.max(float(np.where(is_open, error, 0.0).max(initial=0)))
+            worst = self.space.comm.max(float(np.where(is_open, error, 0.0).max(initial=0)))
             raise UndecidedError(
                 f"a value is within its error, {worst:.0e}, of what it is compared with; move the "
                 "bound, or ask for the value itself with =?"
@@ -75,8 +75,8 @@ class Evaluation:
 
     def _values(self, formula: Formula) -> Floats:
         """Of an operator's operand, in every state."""
-        assert self.space
-        everywhere = np.ones(len(self.space.states.keys), bool)
+        assert self.listed
+        everywhere = np.ones(len(self.listed.states.keys), bool)
         values = np.broadcast_to(self.of(formula, everywhere).value, len(everywhere))
         if self._has(~np.isfinite(values)):
             raise InputError("a reward is infinite or undefined in some state; add a guard to it")
@@ -85,15 +85,17 @@ class Evaluation:
     def _operator(self, operator: Query | Filter, needed: Mask) -> Bracket:
         if isinstance(operator, Filter):
             return self._filtered(operator)
-        if self.space:
-            return finite.answer(operator, self.space, self._values, needed, self.aim)
-        found = truncated.answer(operator, self.job, self.aim)
+        if self.listed:
+            return finite.answer(operator, self.listed, self._values, needed, self.aim)
+        found = truncated.answer(operator, self.space, self.aim)
         self.sizes.append((found.states, found.transitions))
         self.notes += found.notes
         return found.value
 
     def _filtered(self, asked: Filter) -> Bracket:
-        comm, chosen, name = self.job.comm, self._values(asked.states) > 0, asked.operation
+        comm = self.space.comm
+        chosen = self._values(asked.states) > 0
+        name = asked.operation
         count = comm.sum(int(chosen.sum()))
         if not count and name in ("count", "sum", "exists", "forall"):
             return Bracket.exact(float(name == "forall"))
@@ -118,12 +120,13 @@ class Evaluation:
     def _at_extreme(self, values: Bracket, extreme: Bracket, chosen: Mask) -> Floats:
         """The state that has it is always within the errors of it, so that is no tie."""
         is_near = chosen & (values.low <= extreme.high) & (extreme.low <= values.high)
-        if self.job.comm.sum(int(is_near.sum())) == 1:
+        if self.space.comm.sum(int(is_near.sum())) == 1:
             return 1.0 * is_near
         return self._compared("equal", values, extreme, needed=chosen).value
 
     def extreme(self, values: Bracket, chosen: Mask, *, is_least: bool) -> Bracket:
-        sign, comm = -1 if is_least else 1, self.job.comm
+        sign = -1 if is_least else 1
+        comm = self.space.comm
         ends = (float((sign * x).max(initial=-math.inf)) for x in values.at(chosen))
         return Bracket(*(sign * comm.max(end) for end in ends))
 

@@ -10,18 +10,21 @@ from sparsenet.analysis.checking import backward
 from sparsenet.analysis.checking.backward import LEAK, USUAL_FLOOR
 from sparsenet.analysis.checking.brackets import Bracket
 from sparsenet.analysis.checking.courses import Aim, Course, Leg, Steps, settled
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.metzler import Metzler
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.tolerance import LEAST_FLOOR
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.sweeps import by_sweeps
 from sparsenet.solvers.linear.subgenerator import matrix_of, with_sink
 from sparsenet.solvers.stationary.occupation import occupation
 from sparsenet.solvers.transient import evolution, settling
-from sparsenet.solvers.transient.evolution import LEAST_FLOOR, TransientSolution
+from sparsenet.solvers.transient.evolution import TransientSolution
 
-_MANY_STEPS, _COSTLY = 20_000, 3e8  # the second in steps times entries
+# the second in steps times entries
+_MANY_STEPS = 20_000
+_COSTLY = 3e8
 _FACTORED_AT_ONCE = 10_000  # states
 _ABSOLUTE = 1e-13  # the error that a Krylov method aims at
 
@@ -87,7 +90,8 @@ class Journey:
         if not self.steps.has(law):
             return
         moving, inner, outflow, b = backward.reached(leg, self.steps, law > 0)
-        start, is_large = law[moving], inner.rates.size >= backward.SWEPT_FROM
+        start = law[moving]
+        is_large = inner.rates.size >= backward.SWEPT_FROM
         may_sweep = is_large and aim.method == "auto"
         if swept := may_sweep and by_sweeps(inner.rates, outflow, b, start > 0, aim.tol, top):
             self.value += self._sum(start[start > 0], swept[0])
@@ -118,9 +122,12 @@ class Journey:
         """A further state is filled in proportion to the gain, so slowly as to take nothing from
         the chain."""
         moving, inner, outflow, b = backward.reached(leg, self.steps, self.law > 0)
-        start, self.law, duration = self.law[moving], 0 * self.law, leg.duration
+        start = self.law[moving]
+        self.law = 0 * self.law
+        duration = leg.duration
         most = duration * inner.rates.comm.max(float(b.max(initial=0))) or 1.0
-        rates, found = with_sink(inner.rates, np.array([b * (LEAK / most), outflow])), None
+        rates = with_sink(inner.rates, np.array([b * (LEAK / most), outflow]))
+        found = None
         x = np.pad(start, (0, rates.owned - len(b)))
         if self._is_stiff(inner, outflow, duration):
             found = self._if_settled(rates, x, duration)
@@ -140,7 +147,8 @@ class Journey:
     ) -> bool:
         """Here that state is filled at the rates `b`, to 1 at most, at no cost to the chain."""
         off = with_sink(inner.rates, b)
-        own, extra = matrix_of(inner.rates, outflow), (0, off.owned - len(b))
+        own = matrix_of(inner.rates, outflow)
+        extra = (0, off.owned - len(b))
         matrix = Metzler(off, np.pad(own.diagonal, extra), np.pad(own.low, extra))
         if found := _by_krylov(matrix, np.pad(start, extra), duration):
             self.value += most * _further(inner, found)[0]
@@ -168,7 +176,8 @@ class Journey:
     ) -> TransientSolution:
         """The `rates` are those of the `inner` states, and of some further ones."""
         if inner.loops is None:
-            forward, floor = Metzler.generator(rates).transpose(), self.aim.floor or USUAL_FLOOR
+            forward = Metzler.generator(rates).transpose()
+            floor = self.aim.floor or USUAL_FLOOR
             return settling.settle(forward, x, duration, self.aim.tol, floor)
         loops = np.pad(inner.loops, (0, rates.owned - len(inner.loops)), constant_values=1.0)
         (found,) = evolution.iterate(rates.transpose(), loops, x, [int(duration)])

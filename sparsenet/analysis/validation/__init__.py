@@ -1,23 +1,24 @@
 """Holding an exact distribution against theory, and approximations against it."""
 
 import os
-from dataclasses import replace
 
-from sparsenet.analysis import model_stationary, orders
-from sparsenet.analysis.transient import snapshots
 from sparsenet.analysis.validation import checks, comparison, scaling
 from sparsenet.core import options
 from sparsenet.core.errors import InputError, NoAnswerError, UnstableError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.model import Model, State
 from sparsenet.inputs import approximation, arguments, running
 from sparsenet.inputs.arguments import MaxQueue, Reals
 from sparsenet.inputs.starts import Start
-from sparsenet.results.distribution import Distribution
+from sparsenet.queries.in_time.snapshots import snapshot_at
+from sparsenet.queries.long_run import of_model
+from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Check, Validation
-from sparsenet.truncation.report import Target
-from sparsenet.truncation.stage import Job
+from sparsenet.sources import lumping
+from sparsenet.sources.model import state_space
+from sparsenet.truncation.space import StateSpace
 
 # A box whose own error is above this cannot confirm anything.
 _COARSEST = 0.01
@@ -79,7 +80,8 @@ def validate(
     True
     """
     with running.working_on(model, threads):
-        tol, alpha = options.tolerance(tol), arguments.real(alpha, option("alpha"))
+        tol = options.tolerance(tol)
+        alpha = arguments.real(alpha, option("alpha"))
         time = None if time is None else arguments.real(time, option("time"), 0)
         scales = [] if scale is None else sorted(set(arguments.reals(scale, option("scale"), 1e-9)))
         if scales and (max_queue is not None or abs(alpha) > 20):
@@ -94,33 +96,25 @@ def validate(
             options.refuse_unused(
                 "a distribution in time", rtol=rtol is not None, prove=bool(prove)
             )
-        rtol = None if rtol is None else options.tolerance(rtol, "rtol")
-        target = Target(tol, rtol, None if prove is None else bool(prove))
-        model = model if time is not None else orders.for_long_run(model, start)
+        tolerance = Tolerance.checked(tol, rtol, prove)
+        model = model if time is not None else lumping.for_long_run(model, start)
         laws = None if against is None else approximation.read(against, model, time)
-        job = model_stationary.prepare(model, start, max_states, method, engine)
+        space = state_space(model, start, None, max_states, method, engine)
 
         def solve(other: Model, begin: State) -> Distribution:
-            case = model_stationary.prepare(other, begin, max_states, method, engine)
-            fixed = arguments.caps(other, max_queue, begin)
-            if time is None:
-                return model_stationary.solve(
-                    case, target if other is model else Target(tol, prove=False), fixed
-                )
-            return snapshots(
-                replace(case, method="auto"),
-                model_stationary.initial_law(other, case.comm, begin),
-                [time],
-                tol,
-                fixed,
-            )[0]
+            case = state_space(other, begin, max_queue, max_states, method, engine)
+            if time is not None:
+                return snapshot_at(case, max_queue, time, Tolerance(tol))
+            return of_model.solve(
+                case, tolerance if other is model else Tolerance(tol, prove=False)
+            )
 
-        solution = solve(model, job.start)
+        solution = solve(model, space.start)
         if solution.accuracy.truncation is None:
             raise UnstableError("the model has no stationary distribution to validate")
-        found = _checks(job, solution, time, tol)
+        found = _checks(space, solution, time, tol)
         scores, notes = (
-            scaling.approximations(model, job.start, scales, alpha, time, solve)
+            scaling.approximations(model, space.start, scales, alpha, time, solve)
             if scales
             else ([], [])
         )
@@ -132,17 +126,19 @@ def validate(
             found,
             tuple(scores),
             solution,
-            notes_so_far + warn(job.comm, notes),
+            notes_so_far + warn(space.comm, notes),
         )
 
 
-def _checks(job: Job, solution: Distribution, time: float | None, tol: float) -> tuple[Check, ...]:
+def _checks(
+    space: StateSpace, solution: Distribution, time: float | None, tol: float
+) -> tuple[Check, ...]:
     # The accuracy is an estimate, trusted to a factor of three.
     tolerance = max(tol, 3 * solution.accuracy.total)
     found = tuple(
-        checks.stationary(job, solution, tolerance)
+        checks.stationary(space, solution, tolerance)
         if time is None
-        else checks.in_time(job, solution, time, tolerance)
+        else checks.in_time(space, solution, time, tolerance)
     )
     if all(check.holds for check in found) and tolerance > max(_COARSEST, 3 * tol):
         raise NoAnswerError(

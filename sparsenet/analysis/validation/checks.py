@@ -5,8 +5,8 @@ from itertools import chain, combinations
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.expressions.formulas import Formula, total
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.jackson import Jackson
@@ -14,41 +14,43 @@ from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.model import Event
 from sparsenet.generators.moments import affine
 from sparsenet.generators.states.lattice import StateSet, tabulated
-from sparsenet.generators.states.observables import event_rate, sums_over
-from sparsenet.results.distribution import Distribution
+from sparsenet.generators.statistics.observables import event_rate, sums_over
+from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Check
 from sparsenet.theory import bcmp, closed_forms, moment_system
 from sparsenet.theory.bcmp_law import ProductLaw
 from sparsenet.theory.moment_system import MomentSystem, MomentTable, environment_law
 from sparsenet.theory.product_form import prediction, product_form
-from sparsenet.truncation.stage import Job
+from sparsenet.truncation.space import StateSpace
 
 
-def stationary(job: Job, solution: Distribution, tolerance: float) -> Iterator[Check]:
+def stationary(space: StateSpace, solution: Distribution, tolerance: float) -> Iterator[Check]:
     """Every check that applies to the model."""
-    first = _product_form if isinstance(job.model.spec, Jackson) else _flow_balance
-    yield first(job, solution, tolerance)
-    if isinstance(job.model.spec, Network) and not bcmp.obstacle(job.model.spec):
-        yield _bcmp(job, solution, tolerance)
-    if affine.obstacle(job.model):
+    first = _product_form if isinstance(space.model.spec, Jackson) else _flow_balance
+    yield first(space, solution, tolerance)
+    if isinstance(space.model.spec, Network) and not bcmp.obstacle(space.model.spec):
+        yield _bcmp(space, solution, tolerance)
+    if affine.obstacle(space.model):
         return
     for name, measure in _AFFINE_CHECKS.items():
-        if found := measure(job, solution):
+        if found := measure(space, solution):
             yield Check(name, found[0] <= tolerance, True, found[1], found[0], tolerance)
 
 
-def in_time(job: Job, solution: Distribution, time: float, tolerance: float) -> Iterator[Check]:
+def in_time(
+    space: StateSpace, solution: Distribution, time: float, tolerance: float
+) -> Iterator[Check]:
     """At a given time only the moments are known by another route."""
-    if not (affine.obstacle(job.model) or job.model.multiplies):
-        (table,) = moment_system.in_time(job.model, job.comm, job.start, 2, [time], 1e-12)
-        if found := _against_moments(job, solution, table):
+    if not (affine.obstacle(space.model) or space.model.multiplies):
+        (table,) = moment_system.in_time(space.model, space.comm, space.start, 2, [time], 1e-12)
+        if found := _against_moments(space, solution, table):
             yield Check("moments", found[0] <= tolerance, True, found[1], found[0], tolerance)
 
 
-def _product_form(job: Job, solution: Distribution, tolerance: float) -> Check:
-    predicted, reason = prediction(job.model, job.structure)
+def _product_form(space: StateSpace, solution: Distribution, tolerance: float) -> Check:
+    predicted, reason = prediction(space.model, space.structure)
     states = solution.state_set
-    form = product_form(job.model, job.start, job.structure, states.extent)
+    form = product_form(space.model, space.start, space.structure, states.extent)
     if form is None:
         reason += "; the form cannot even be normalised"
         return Check("product-form", False, predicted, reason, None, tolerance)
@@ -56,9 +58,10 @@ def _product_form(job: Job, solution: Distribution, tolerance: float) -> Check:
     return Check("product-form", distance <= tolerance, predicted, reason, distance, tolerance)
 
 
-def _bcmp(job: Job, solution: Distribution, tolerance: float) -> Check:
+def _bcmp(space: StateSpace, solution: Distribution, tolerance: float) -> Check:
     """On the joint law of each class's number at each queue, which is what the theorem gives."""
-    spec, states = job.model.spec, solution.state_set
+    spec = space.model.spec
+    states = solution.state_set
     members = [
         s.members.get(c, [])
         for s in spec.network().stations
@@ -66,20 +69,21 @@ def _bcmp(job: Job, solution: Distribution, tolerance: float) -> Check:
     ]
     parts = states.map(lambda _, n, __: np.column_stack([n[:, js].sum(axis=1) for js in members]))
     counts = np.concatenate([np.zeros((0, len(members)), np.int64), *parts])
-    merged, probability = tabulated(job.comm, counts, 0, 1, solution.probability)
-    law, shape = ProductLaw.of(spec), (-1, len(spec.queues), len(spec.customer_classes))
+    merged, probability = tabulated(space.comm, counts, 0, 1, solution.probability)
+    law = ProductLaw.of(spec)
+    shape = (-1, len(spec.queues), len(spec.customer_classes))
     distance = _excess(merged, probability, lambda n, _: law.at(n.reshape(shape)))
     reason = "the BCMP theorem applies (Baskett, Chandy, Muntz and Palacios)"
     return Check("product-form", distance <= tolerance, True, reason, distance, tolerance)
 
 
-def _flow_balance(job: Job, solution: Distribution, tolerance: float) -> Check:
+def _flow_balance(space: StateSpace, solution: Distribution, tolerance: float) -> Check:
     """The mean drift of each queue, or class in one, and of each state of the environment is 0.
 
     Drifts come from the events, with no truncation. Each mean is divided by twice its drift's
     greatest size, which makes it the least total variation that could explain it.
     """
-    model = job.model
+    model = space.model
     totals = [*(model.subgroups or {}).values()] or [(j,) for j in range(len(model.queues))]
     parts = [
         (p, k) for p, part in enumerate(model.environment.parts) for k in range(len(part.states))
@@ -134,21 +138,23 @@ def _excess(states: StateSet, probability: Floats, law: Callable[[Ints, Ints], F
     return states.comm.sum(float(excess))
 
 
-def _moments(job: Job, solution: Distribution) -> tuple[float, str] | None:
-    system = MomentSystem(job.model, job.comm, job.start, 2 + job.model.multiplies)
-    return _against_moments(job, solution, system.steady())
+def _moments(space: StateSpace, solution: Distribution) -> tuple[float, str] | None:
+    system = MomentSystem(space.model, space.comm, space.start, 2 + space.model.multiplies)
+    return _against_moments(space, solution, system.steady())
 
 
 def _against_moments(
-    job: Job, solution: Distribution, table: MomentTable
+    space: StateSpace, solution: Distribution, table: MomentTable
 ) -> tuple[float, str] | None:
     """Each difference is divided by twice its function's greatest size, as for the flows.
 
     In a power-law tail a moment is compared only if the next one is finite: otherwise the
     states left out carry too much of it.
     """
-    model, states = job.model, solution.state_set
-    exact, index = job.comm.sum(table.values.sum(axis=0)), table.basis.index
+    model = space.model
+    states = solution.state_set
+    exact = space.comm.sum(table.values.sum(axis=0))
+    index = table.basis.index
     chosen = [
         m
         for m in table.basis.monomials[1 : table.basis.starts[3]]
@@ -172,19 +178,20 @@ def _against_moments(
     return float(distance.max()), "the means and second moments solve the moment equations"
 
 
-def _poisson(job: Job, solution: Distribution) -> tuple[float, str] | None:
-    means = closed_forms.poisson_means(job.model)
+def _poisson(space: StateSpace, solution: Distribution) -> tuple[float, str] | None:
+    means = closed_forms.poisson_means(space.model)
     if means is None:
         return None
-    law = environment_law(job.model, SERIAL, job.start).probability
+    law = environment_law(space.model, SERIAL, space.start).probability
     distance = _distance(
         solution, lambda n, k: law[k] * closed_forms.poisson(n, means).prod(axis=1)
     )
     return distance, "an unmodulated network with single arrivals has independent Poisson queues"
 
 
-def _common_inputs(job: Job, solution: Distribution) -> tuple[float, str] | None:
-    means, distance = closed_forms.common_means(job.model), 0.0
+def _common_inputs(space: StateSpace, solution: Distribution) -> tuple[float, str] | None:
+    means = closed_forms.common_means(space.model)
+    distance = 0.0
     if means is None:
         return None
     for i, j in combinations(range(len(means)), 2):
@@ -197,8 +204,8 @@ def _common_inputs(job: Job, solution: Distribution) -> tuple[float, str] | None
     )
 
 
-def _retries(job: Job, solution: Distribution) -> tuple[float, str] | None:
-    nodes = (closed_forms.retrying_node(job.model, j) for j in range(len(job.model.queues)))
+def _retries(space: StateSpace, solution: Distribution) -> tuple[float, str] | None:
+    nodes = (closed_forms.retrying_node(space.model, j) for j in range(len(space.model.queues)))
     pairs = [(_joint_marginal(solution, [node.queue]), node) for node in nodes if node]
     if not pairs:
         return None

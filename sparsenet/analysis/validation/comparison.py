@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from sparsenet.analysis.validation import comparison
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.inputs.approximation import Law
-from sparsenet.results.distribution import Distribution, columns_of
+from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Approximation
 
 
@@ -52,7 +52,8 @@ def scored(
 
 def marginal_of(counts: Ints, chances: Floats, size: int) -> Marginal:
     """Of a law that every rank has whole. Not collective."""
-    mean, inside = float(chances @ counts), (counts >= 0) & (counts < size)
+    mean = float(chances @ counts)
+    inside = (counts >= 0) & (counts < size)
     law = np.bincount(counts[inside], chances[inside], size).astype(float)
     return Marginal(
         law, mean, float(chances @ (counts - mean) ** 2), float(chances[counts < 0].sum())
@@ -63,7 +64,7 @@ def collapsed(
     parts: Sequence[tuple[float, Distribution]], names: Sequence[str]
 ) -> tuple[StateSet, Floats]:
     """A mixture of distributions, on the named columns alone."""
-    points = np.concatenate([columns_of(found, names) for _, found in parts])
+    points = np.concatenate([_columns_of(found, names) for _, found in parts])
     chances = np.concatenate([weight * found.probability for weight, found in parts])
     return tabulated(parts[0][1].state_set.comm, points, 0, 1, chances)
 
@@ -71,7 +72,8 @@ def collapsed(
 def with_mixture(
     name: str, scale: float, exact: Distribution, parts: Sequence[tuple[float, Distribution]]
 ) -> Approximation:
-    names, marginals = list(exact.queues), {}
+    names = list(exact.queues)
+    marginals = {}
     states, chances = collapsed([(1.0, exact)], names)
     for q in names:
         laws = [weight * found.marginal(q) for weight, found in parts]
@@ -105,7 +107,8 @@ def with_gaussian(
 
 def _regressions(covariance: Floats) -> tuple[Floats, Floats]:
     """The map to each variable's residual given the earlier ones, and its spread, maybe 0."""
-    left, slopes = covariance.copy(), np.eye(len(covariance))
+    left = covariance.copy()
+    slopes = np.eye(len(covariance))
     for j in range(len(left)):
         if left[j, j] > 1e-12 * covariance[j, j]:
             share = left[j + 1 :, j] / left[j, j]
@@ -121,7 +124,10 @@ def _cell(residuals: Floats, spread: float | Floats) -> Floats:
 
 def score(name: str, laws: list[Law], exact: Distribution) -> Approximation:
     """For marginals, the total variation is the greatest of one queue. Collective."""
-    comm, distance, noise, marginals = exact.state_set.comm, 0.0, None, {}
+    comm = exact.state_set.comm
+    distance = 0.0
+    noise = None
+    marginals = {}
     for law in laws:
         states, chances = comparison.collapsed([(1.0, exact)], list(law.columns))
         points = np.column_stack(list(law.columns.values()))
@@ -137,3 +143,14 @@ def score(name: str, laws: list[Law], exact: Distribution) -> Approximation:
                 law.columns[q], law.chances, len(exact.marginal(q))
             )
     return replace(comparison.scored(name, 1.0, exact, float(distance), marginals), noise=noise)
+
+
+def _columns_of(found: Distribution, names: Sequence[str]) -> Ints:
+    """For each local state, the lengths of the named queues, or the environment's state."""
+    lengths = found.queue_lengths
+    positions = found.model.positions
+    columns = [
+        found.model.total(lengths, positions[q]) if q in positions else found.environment_index
+        for q in names
+    ]
+    return np.column_stack(columns)

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.analysis.limit import limit
+from sparsenet.analysis.affine.limit import limit
 from sparsenet.analysis.validation import comparison
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError, NoAnswerError, TooManyStatesError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators import variants
 from sparsenet.generators.model import Model, State
-from sparsenet.results.distribution import Distribution
+from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Approximation
 from sparsenet.theory.moment_system import environment_law
 
@@ -29,7 +29,8 @@ def approximations(
     model: Model, start: State, scales: list[float], alpha: float, time: float | None, solve: Solve
 ) -> tuple[list[Approximation], list[str]]:
     """The scores at each scale, and why some approximations are left out. Collective."""
-    found, notes = list[Approximation](), dict[str, str]()
+    found = list[Approximation]()
+    notes = dict[str, str]()
     for scale in scales:
         larger = variants.scaled(model, scale, alpha)
         begin = replace(start, lengths=tuple(round(scale * n) for n in start.lengths))
@@ -66,7 +67,8 @@ def _with_orders(found: list[Approximation]) -> list[Approximation]:
     last: dict[str, Approximation] = {}
     ordered = []
     for now in found:
-        before, last[now.name] = last.get(now.name), now
+        before = last.get(now.name)
+        last[now.name] = now
         if before and all(a.total_variation > 10 * a.accuracy for a in (before, now)):
             fall = math.log(before.total_variation / now.total_variation)
             now = replace(now, order=fall / math.log(now.scale / before.scale))
@@ -80,13 +82,11 @@ class _Case:
     def __init__(
         self, model: Model, start: State, scale: float, exact: Distribution, solve: Solve
     ) -> None:
-        self.model, self.start, self.scale, self.exact, self.solve = (
-            model,
-            start,
-            scale,
-            exact,
-            solve,
-        )
+        self.model = model
+        self.start = start
+        self.scale = scale
+        self.exact = exact
+        self.solve = solve
 
     def gaussian(
         self, unscaled: Model, start: State, alpha: float, time: float | None

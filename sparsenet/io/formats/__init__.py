@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from sparsenet.core.chain import Chain
-from sparsenet.core.comm import Comm
 from sparsenet.core.errors import InputError
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.io import files
 from sparsenet.io.formats import (
     arrays,
@@ -42,7 +42,8 @@ _ONE_FILE = "holds {} files; unpack it, and name the one with the transitions"
 
 def read_chain(path: files.Path, comm: Comm, reading: Reading) -> Chain:
     """Collective."""
-    name, triplets = os.fspath(path), Triplets(comm, reading)
+    name = os.fspath(path)
+    triplets = Triplets(comm, reading)
     stem, suffix = os.path.splitext(re.sub(_PACKED, "", name, flags=re.IGNORECASE))
     with files.reading(path), files.opened(path) as stream:
         _read(stream, suffix.lower(), triplets)
@@ -105,7 +106,9 @@ def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
 
 
 def _read_tar(stream: io.BufferedReader, suffix: str, triplets: Triplets) -> None:
-    members, most, size = {}, files.check_unpacked(0), 0
+    members = {}
+    most = files.check_unpacked(0)
+    size = 0
     with files.decoding("tar"), tarfile.open(fileobj=stream, mode="r|") as archive:
         for count, member in enumerate(archive):
             files.check_unpacked(size := size + abs(member.size), most)
@@ -153,7 +156,8 @@ def read_values(
             if not workbook.is_workbook(archive):
                 raise InputError("is an archive; give text, a workbook or an .npy file")
             sheet, _, column = (part or "").partition(":")
-            sheets, notes = workbook.sheet_names(archive), list[str]()
+            sheets = workbook.sheet_names(archive)
+            notes = list[str]()
             sheet, part = (sheet, column or None) if sheet in sheets else ("", part)
             choice = "add one to the file's name, as in ':NAME'"
             table = workbook.read(archive, sheet or None, notes, choice)[0]

@@ -6,8 +6,8 @@ from typing import IO, Any
 import numpy as np
 
 from sparsenet.core.chain import check_square
-from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array
 from sparsenet.io import files
 from sparsenet.io.formats.triplets import Triplets
 
@@ -30,7 +30,8 @@ def read_sparse(arrays: Mapping[str, Array], triplets: Triplets) -> None:
     if "format" not in arrays:
         raise InputError("holds no sparse matrix; write one with scipy.sparse.save_npz")
     with files.decoding("SciPy .npz"):
-        layout, shape = arrays["format"].astype(str).item(), tuple(arrays["shape"].tolist())
+        layout = arrays["format"].astype(str).item()
+        shape = tuple(arrays["shape"].tolist())
         check_square(shape, arrays["data"].dtype)
         rows, columns, values = _entries(layout, arrays, int(shape[0]))
         triplets.size = int(shape[0])
@@ -57,7 +58,8 @@ def _entries(layout: str, arrays: Mapping[str, Array], size: int) -> tuple[Array
         rows = columns - arrays["offsets"][diagonal]
         inside = (rows >= 0) & (rows < size) & (columns < size)
         return rows[inside], columns[inside], values[diagonal, columns][inside]
-    indptr, minor = arrays["indptr"], arrays["indices"]
+    indptr = arrays["indptr"]
+    minor = arrays["indices"]
     high, wide = values.shape[1:] if layout == "bsr" else (1, 1)
     is_whole = indptr[0] == 0 and indptr[-1] == len(minor) and (len(indptr) - 1) * high == size
     if layout not in ("csr", "csc", "bsr") or not is_whole or (indptr[1:] < indptr[:-1]).any():

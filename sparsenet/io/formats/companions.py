@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.chain import Chain
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints, Mask
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.io import output
@@ -99,7 +99,8 @@ def of_model(model: Model, states: StateSet, labels: Mapping[str, Mask]) -> Stat
         names = model.environment.labels(environment, cell)
         return [*model.shown(lengths), *[environment, names] * has_environment]
 
-    first, join = states.offsets[states.comm.rank], states.comm.concatenate
+    first = states.offsets[states.comm.rank]
+    join = states.comm.concatenate
     members = {name: join(first + np.flatnonzero(mask)) for name, mask in labels.items()}
     return States(
         states.comm,
@@ -116,10 +117,8 @@ def of_chain(source: Chain, rows: RowBlock) -> States:
         names = [[cell(source.name(i)) for i in states]] if source.names else []
         return [*(values[states] for values in source.variables.values()), *names]
 
-    texts, labels = (
-        ["name"] * bool(source.names),
-        {k: np.array(s) for k, s in source.labels.items()},
-    )
+    texts = ["name"] * bool(source.names)
+    labels = {k: np.array(s) for k, s in source.labels.items()}
     return States(rows.comm, rows.numbers, list(source.variables), texts, describe, labels)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.chain import Reward
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.io import output
 from sparsenet.io.formats.companions import cell, identifiers
 from sparsenet.io.formats.prism import KEYWORDS
@@ -30,7 +30,8 @@ class Earned:
 
     def table(self, rows: Rows) -> Iterator[bytes]:
         """What each state earns in a unit of time, its transitions included."""
-        first, count = self._first(rows), self.taken.shape[0]
+        first = self._first(rows)
+        count = self.taken.shape[0]
         columns = [first + np.arange(count)] + [
             reward.state[first : first + count] + reward.earned(self.taken, first)
             for reward in self.rewards.values()
@@ -45,7 +46,9 @@ class Earned:
 
     def by_action(self, rows: Rows) -> dict[str, tuple[Floats, Floats]]:
         """For DRN, which has no rewards on transitions: a state's action earns their mean."""
-        first, exits, found = self._first(rows), self.taken.sum(axis=1), {}
+        first = self._first(rows)
+        exits = self.taken.sum(axis=1)
+        found = {}
         for name, reward in zip(identifiers([*self.rewards]), self.rewards.values(), strict=True):
             action = replace(reward, action=None).earned(self.taken, first) / (exits + (exits == 0))
             if reward.action is not None:
@@ -55,7 +58,8 @@ class Earned:
 
     def files(self, rows: Rows, path: Path, dialect: str) -> dict[Path, Iterator[bytes]]:
         """PRISM's q.srew and q.trew, or q1.srew and so on; or Storm's q.NAME.srew."""
-        names, found = identifiers([*self.rewards], KEYWORDS if dialect == "prism" else ()), {}
+        names = identifiers([*self.rewards], KEYWORDS if dialect == "prism" else ())
+        found = {}
         parts = [self._by_transition(rows, reward) for reward in self.rewards.values()]
         for k, (name, reward) in enumerate(zip(names, self.rewards.values(), strict=True)):
             tag = f".{name}" if dialect == "storm" else str(k + 1) * (len(names) > 1)
@@ -71,7 +75,8 @@ class Earned:
         return found
 
     def _by_transition(self, rows: Rows, reward: Reward) -> Rows:
-        first, is_taken = self._first(rows), 1.0 * (self.taken != 0)
+        first = self._first(rows)
+        is_taken = 1.0 * (self.taken != 0)
         amounts = 0 * is_taken
         if reward.action is not None:
             amounts += is_taken.multiply(reward.action[first : first + is_taken.shape[0], None])

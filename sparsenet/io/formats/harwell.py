@@ -33,15 +33,18 @@ def read(text: Text, triplets: Triplets) -> None:
     whole = " " + "".join(piece for piece, _ in text.pieces())
     if not (head := _START.search(whole[:1000])):
         raise InputError("does not begin as a Harwell-Boeing file does; write it again")
-    kind, (rows, columns, entries) = head[1].lower(), map(int, head.group(2, 3, 4))
+    kind = head[1].lower()
+    rows, columns, entries = map(int, head.group(2, 3, 4))
     if kind[0] not in "ri" or kind[2] != "a" or rows != columns:
         raise InputError(f"is of type {head[1]}, {rows} by {columns}; give a real square matrix")
     cards = [int(count) for count in head[0].split("\n")[0].split()]
     if has_sides := any(cards[4:]):
         triplets.notes.append("its right-hand sides were not used")
-    lines, counts = whole[head.end() :].split("\n")[has_sides:], (rows + 1, entries, entries)
+    lines = whole[head.end() :].split("\n")[has_sides:]
+    counts = (rows + 1, entries, entries)
     with files.decoding("Harwell-Boeing"), warnings.catch_warnings(action="ignore"):
-        formats, cuts = _FORMAT.findall(head[5])[:3], np.cumsum([0, *cards[1:4]])
+        formats = _FORMAT.findall(head[5])[:3]
+        cuts = np.cumsum([0, *cards[1:4]])
         parts = zip(formats, cuts[:3], cuts[1:], counts, strict=True)
         body = [_fields(lines[a:b], int(n or 1), int(w), count) for (n, w), a, b, count in parts]
         matrix = scipy.io.hb_read(io.StringIO(_plain(rows, counts, body)))

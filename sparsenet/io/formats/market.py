@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text
 
@@ -17,8 +17,11 @@ def read(text: Text, triplets: Triplets) -> None:
     sizes = text.counts(text.line().split(), "the matrix's sizes")
     if len(sizes) != 2 + (layout == "coordinate") or sizes[0] != sizes[1]:
         raise text.error(f"the sizes {sizes} are not those of a square matrix; a chain needs one")
-    triplets.size, mirror, seen = sizes[0], _MIRRORS[symmetry], 0
-    width, dense = 2 + (field != "pattern"), _dense_count(sizes[0], mirror)
+    triplets.size = sizes[0]
+    mirror = _MIRRORS[symmetry]
+    seen = 0
+    width = 2 + (field != "pattern")
+    dense = _dense_count(sizes[0], mirror)
     for block in text.blocks(comment="%"):
         if layout == "array":
             every = np.arange(len(block.start))
@@ -31,7 +34,8 @@ def read(text: Text, triplets: Triplets) -> None:
             entries = rows, columns, values
         seen += len(entries[2])
         _add(triplets, *entries, mirror)
-    listed, triplets.entries = triplets.entries, seen
+    listed = triplets.entries
+    triplets.entries = seen
     triplets.expect(dense if layout == "array" else sizes[2])
     triplets.entries = max(listed, seen)
 

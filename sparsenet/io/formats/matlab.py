@@ -20,8 +20,14 @@ from sparsenet.io.formats.triplets import Triplets
 
 _NUMERIC = {"double", "single", "sparse", "logical"}
 # From "MAT-File Format" (MathWorks): the types of elements, and the classes and flags of arrays.
-_HEADER, _MATRIX, _COMPRESSED, _NUMBERS = 128, 14, 15, (*range(1, 8), 9, 12, 13)
-_SPARSE, _ARRAYS, _COMPLEX, _LOGICAL = 5, range(5, 16), 0x800, 0x200
+_HEADER = 128
+_MATRIX = 14
+_COMPRESSED = 15
+_NUMBERS = (*range(1, 8), 9, 12, 13)
+_SPARSE = 5
+_ARRAYS = range(5, 16)
+_COMPLEX = 0x800
+_LOGICAL = 0x200
 _Element = tuple[int, memoryview, memoryview]  # its type, itself, and its content
 
 
@@ -57,9 +63,12 @@ def _checked(data: bytes) -> bytes:
     """The file with nothing compressed. SciPy would unpack a variable whole, however large, and
     it crashes on an array whose parts have the wrong types."""
     order = "<" if data[126:128] == b"IM" else ">"
-    parts, size, most = [data[:_HEADER]], 0, files.check_unpacked(0)
+    parts = [data[:_HEADER]]
+    size = 0
+    most = files.check_unpacked(0)
     for kind, whole, content in _elements(memoryview(data)[_HEADER:], order, is_padded=False):
-        decoder, pieces = zlib.decompressobj(), []
+        decoder = zlib.decompressobj()
+        pieces = []
         for start in range(0, len(content), 2**14) if kind == _COMPRESSED else ():
             pieces.append(decoder.decompress(content[start : start + 2**14]))
             files.check_unpacked(size := size + len(pieces[-1]), most)
@@ -113,7 +122,8 @@ def _chosen(shapes: dict[str, tuple[int, ...]], names: list[str], sheet: str | N
 def _add(matrix: Any, triplets: Triplets) -> None:
     check_square(matrix.shape, matrix.dtype)
     if isinstance(matrix, np.ndarray):
-        triplets.size, at = len(matrix), np.nonzero(matrix)
+        triplets.size = len(matrix)
+        at = np.nonzero(matrix)
         triplets.add(at[0], at[1], matrix[at])
     else:
         arrays.add_sparse(matrix, triplets)

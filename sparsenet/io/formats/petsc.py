@@ -11,8 +11,8 @@ from typing import IO
 
 import numpy as np
 
-from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array
 from sparsenet.io import files
 from sparsenet.io.formats.triplets import Triplets
 
@@ -51,12 +51,15 @@ def read(stream: IO[bytes], index: str, triplets: Triplets) -> None:
     from scipy.sparse import csr_array
 
     file = stream if stream.seekable() else io.BytesIO(files.read_bytes(stream, math.inf))
-    comm, step = triplets.comm, np.dtype(index).itemsize
+    comm = triplets.comm
+    step = np.dtype(index).itemsize
     _, size, width, entries = files.read_values(file, index, 4).tolist()
     if not 0 < size == width or entries < _DENSE:
         raise InputError(f"its matrix is {size:,} by {width:,}; a chain needs a square one")
-    (first, stop), is_dense = comm.share(size), entries == _DENSE
-    triplets.size, triplets.entries = size, size * size if is_dense else entries
+    first, stop = comm.share(size)
+    is_dense = entries == _DENSE
+    triplets.size = size
+    triplets.entries = size * size if is_dense else entries
     values_at = step * (4 if is_dense else 4 + size + entries)
     scalar = _scalar_type(file, index, values_at, triplets.entries)
 

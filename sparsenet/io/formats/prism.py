@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.io.formats.rewards import RewardDraft, unnamed
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text, Tokens, tokens_of
@@ -54,7 +54,8 @@ def read(text: Text, triplets: Triplets) -> None:
         )
     if len(counts) < 2:
         raise text.error("give the numbers of states and transitions")
-    triplets.size, triplets.has_loops = counts[0], True
+    triplets.size = counts[0]
+    triplets.has_loops = True
     for piece, line in text.pieces(_SECTION):
         _transitions(*_tokens(piece, line), triplets)
     if triplets.entries + len(triplets.labels.get("init", ())) != counts[1]:
@@ -85,17 +86,20 @@ def _transitions(block: Tokens, is_rows: bool, triplets: Triplets) -> None:
 
 def _by_rows(block: Tokens, rows: Ints, size: int) -> tuple[Ints, Ints, Ints]:
     """From, to, and the token of the value."""
-    lead, (tokens, row) = block.first, block.rest(rows)
+    lead = block.first
+    tokens, row = block.rest(rows)
     # An action's name follows a second colon.
     is_action = np.isnan(block.value[tokens]) & (block.data[block.start[tokens] - 1] == ord(":"))
-    tokens, row = tokens[~is_action], row[~is_action]
+    tokens = tokens[~is_action]
+    row = row[~is_action]
     block.refuse(lead[rows], np.bincount(row, minlength=len(rows)) % 2 == 1, "give value:state")
     return block.states(lead[rows], size)[row[::2]], block.states(tokens[1::2], size), tokens[::2]
 
 
 def add_triples(block: Tokens, rows: np.ndarray, triplets: Triplets, size: float) -> int:
     """Lines of from, to, value and perhaps an action. Returns the greatest state."""
-    lead, count = block.first[rows], block.count[rows]
+    lead = block.first[rows]
+    count = block.count[rows]
     block.refuse(lead, count < 3, "a transition needs from, to and a value; complete the line")
     values = _values(block, lead + 2)
     is_long = (count > 4) | ((count == 4) & ~np.isnan(block.value[lead + count - 1]))
@@ -114,7 +118,8 @@ def _values(block: Tokens, tokens: np.ndarray) -> np.ndarray:
 
 
 def _sections(text: Text, triplets: Triplets) -> None:
-    name, nameless = "", Counter[str]()
+    name = ""
+    nameless = Counter[str]()
     while heading := text.line():
         if re.match(r"#\s*States", heading):
             read_states(text, triplets)
@@ -159,7 +164,8 @@ def read_states(text: Text, triplets: Triplets) -> None:
         block.refuse(block.first, block.count != len(names) + 1, f"give {len(names)} values")
         states.append(block.states(block.first, triplets.size))
         parts.append(block.numbers(block.rest()[0]).reshape(-1, len(names)))
-    found, table = np.concatenate(states), np.concatenate(parts)
+    found = np.concatenate(states)
+    table = np.concatenate(parts)
     if not len(found) == len(np.unique(found)) == triplets.size:
         raise InputError(f"it does not list the chain's {triplets.size:,} states; export it again")
     triplets.variables = dict(zip(names, table[np.argsort(found)].T, strict=True))
@@ -183,7 +189,9 @@ def read_labels(text: Text, triplets: Triplets) -> None:
 
 def read_rewards(text: Text, draft: RewardDraft, size: int) -> None:
     """Of states or of transitions. Storm's files have no line of counts."""
-    first, announced, count = text.peek().split(), None, 0
+    first = text.peek().split()
+    announced = None
+    count = 0
     if len(first) == 2 and first[0] == str(size):
         announced = text.counts(text.line().split(), "the numbers of states and rewards")[1]
     for piece, line in text.pieces(_SECTION):
@@ -202,11 +210,9 @@ def read_rewards(text: Text, draft: RewardDraft, size: int) -> None:
             block.refuse(
                 lead, is_wrong, f"give from, to and a reward, for a chain of {size:,} states"
             )
-            sources, targets, tokens = (
-                block.states(lead, size),
-                block.states(lead + 1, size),
-                lead + 2,
-            )
+            sources = block.states(lead, size)
+            targets = block.states(lead + 1, size)
+            tokens = lead + 2
         draft.add(sources, targets, block.numbers(tokens))
         count += len(tokens)
     if announced not in (None, count):

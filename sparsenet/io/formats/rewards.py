@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.chain import Reward
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
+from sparsenet.core.parallel.comm import Comm
 
 
 def own_rows(comm: Comm, offsets: Ints, rows: Array, columns: Array, values: Array) -> Any:
@@ -43,7 +43,8 @@ class RewardDraft:
         self, rows: Array, columns: Array, amounts: Floats, rates: Floats | None = None
     ) -> None:
         """A pair that is listed twice earns the mean of its amounts, weighted by their `rates`."""
-        share, self._is_weighted = slice(*self.comm.share(len(rows))), rates is not None
+        share = slice(*self.comm.share(len(rows)))
+        self._is_weighted = rates is not None
         rates = np.ones(len(rows)) if rates is None else rates
         self._parts.append(tuple(part[share] for part in (rows, columns, amounts, rates)))
 

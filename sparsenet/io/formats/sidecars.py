@@ -96,7 +96,8 @@ def read_rewards(path: files.Path, draft: RewardDraft, size: int) -> None:
 def _reward_table(text: Text, triplets: Triplets) -> None:
     """As `export` writes it: each state's number, and then what it earns under each name."""
     table = cells.of_text(text)
-    (first, *names), values = table.row(0), table.value[1:]
+    first, *names = table.row(0)
+    values = table.value[1:]
     if first != "state" or not np.array_equal(values[:, 0], np.arange(triplets.size)):
         raise InputError(f"it does not list the states from 0 to {triplets.size - 1:,}")
     body = table.take(slice(1, None))

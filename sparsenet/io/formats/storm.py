@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.io.formats.prism import PARAMETRIC, add_triples, kind_of
 from sparsenet.io.formats.rewards import unnamed
 from sparsenet.io.formats.triplets import Triplets
@@ -17,7 +17,8 @@ _SPACE = "\x7f"  # stands for a space between quotes
 
 
 def read(text: Text, triplets: Triplets) -> None:
-    triplets.kind, triplets.has_loops = kind_of(text.line()), True
+    triplets.kind = kind_of(text.line())
+    triplets.has_loops = True
     for block in text.blocks():
         last = add_triples(block, np.arange(len(block.first)), triplets, 2.0**53)
         triplets.size = max(triplets.size, last + 1)
@@ -40,7 +41,8 @@ def read_labels(text: Text, triplets: Triplets) -> None:
 def read_drn(text: Text, triplets: Triplets) -> None:
     """The values are rates already; a state's `!exit` is only their sum."""
     header, names = _header(text)
-    triplets.kind, triplets.has_loops = kind_of(" ".join(header.get("type", "?"))), True
+    triplets.kind = kind_of(" ".join(header.get("type", "?")))
+    triplets.has_loops = True
     value_type = " ".join(header.get("value_type", ["double"])).lower()
     if header.get("parameters") or "parametric" in value_type or "function" in value_type:
         raise InputError(PARAMETRIC)
@@ -99,18 +101,22 @@ class _Body:
     """The lines after `@model`. A state's lines may go on in the next block."""
 
     def __init__(self, triplets: Triplets, header: dict[str, list[str]]) -> None:
-        self.triplets, self.width = triplets, 0
+        self.triplets = triplets
+        self.width = 0
         names = tokens_of(" ".join(header.get("placeholders", [])))
         self.placeholders = dict(
             zip(names.names(np.arange(0, len(names.start), 2)), names.value[1::2], strict=False)
         )
-        self.states, self.last_action, self.is_bare = 0, -1, True
+        self.states = 0
+        self.last_action = -1
+        self.is_bare = True
         self.rewards: list[tuple[bool, Ints, Floats]] = []  # of actions or states, in brackets
         self.exit = self.spent = 0.0  # of the latest state
 
     def take(self, block: Tokens) -> None:
         lead = block.data[block.start[block.first]]
-        is_state, is_action = lead == ord("s"), lead == ord("a")
+        is_state = lead == ord("s")
+        is_action = lead == ord("a")
         state = self.states - 1 + is_state.cumsum()
         block.refuse(
             block.first, (state < 0) | (block.count < 2), "expected 'state 0' or 'to : value'"

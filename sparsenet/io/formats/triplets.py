@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core import memory
 from sparsenet.core.chain import Caption, Chain, Reward
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.rewards import RewardDraft, own_rows
 
@@ -114,7 +114,8 @@ class Triplets:
         return found
 
     def _own_rows(self) -> Any:
-        comm, what = self.comm, f"the chain has {self.entries:,} entries"
+        comm = self.comm
+        what = f"the chain has {self.entries:,} entries"
         memory.require(comm, _BYTES_PER_ENTRY * self.entries, what, "Use more ranks on more nodes")
         self.add(*np.empty((3, 0), np.int32))
         entries = list(map(np.concatenate, zip(*self._parts, strict=True)))
@@ -126,7 +127,8 @@ class Triplets:
         return rows
 
     def _note_repeats(self, caption: Caption, count: int) -> None:
-        values, said = self.reading.values or caption.values, f"{count:,} of its rows repeat a pair"
+        values = self.reading.values or caption.values
+        said = f"{count:,} of its rows repeat a pair"
         if values == "times":
             raise InputError(f"{said} of states, and mean times do not add up; keep one of each")
         if values != "counts":

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats
 from sparsenet.core.names import listing
 from sparsenet.io import files
 from sparsenet.io.formats.rewards import unnamed
@@ -27,7 +27,8 @@ def read(members: Members, triplets: Triplets) -> None:
             raise InputError(
                 "is a nondeterministic model, not a Markov chain; export a CTMC or DTMC"
             )
-        triplets.size, triplets.has_loops = int(system["#states"]), True
+        triplets.size = int(system["#states"])
+        triplets.has_loops = True
         triplets.kind = _TIMES[system["time"]]
         acting, *branches = _transitions(members, system, triplets)
         triplets.check_size()
@@ -42,7 +43,8 @@ def read(members: Members, triplets: Triplets) -> None:
 def _transitions(members: Members, system: Mapping[str, Any], triplets: Triplets) -> list[Array]:
     """The states with a choice; and from, to and value. The file has probabilities, even in
     continuous time."""
-    size, count = triplets.size, int(system["#branches"])
+    size = triplets.size
+    count = int(system["#branches"])
     targets = _array(members, "branch-to-target.bin", "<u8", count)
     values = _reals(members, "branch-to-probability.bin", system["branch-probability-type"], count)
     branches = _lengths(members, "choice-to-branches.bin", int(system["#choices"]), count)
@@ -98,7 +100,8 @@ def _rewards(
 
 def _variables(members: Members, declared: Mapping[str, Any], triplets: Triplets) -> None:
     """Each state has a record of bit fields, the least significant bit first."""
-    classes, data = declared.get("classes") or [], members.get("valuations/states/valuations.bin")
+    classes = declared.get("classes") or []
+    data = members.get("valuations/states/valuations.bin")
     if not (classes and data):
         return
     fields = classes[0]["variables"]
@@ -115,7 +118,8 @@ def _variables(members: Members, declared: Mapping[str, Any], triplets: Triplets
     ):
         triplets.notes.append("the states' variables are not all plain integers, and were not used")
         return
-    records, at = np.frombuffer(data, np.uint8).reshape(triplets.size, -1), 0
+    records = np.frombuffer(data, np.uint8).reshape(triplets.size, -1)
+    at = 0
     for field, kind, width in zip(fields, kinds, widths, strict=True):
         value = np.zeros(triplets.size, np.int64)
         for k in range(width):

@@ -96,7 +96,8 @@ def _cells(sheet: Any) -> Cells | None:
     if not found:
         return None
     rows, columns, values, is_percent = zip(*found, strict=True)
-    (lines, i), j = np.unique(rows, return_inverse=True), np.array(columns) - min(columns)
+    lines, i = np.unique(rows, return_inverse=True)
+    j = np.array(columns) - min(columns)
     _check_size(len(lines) * (width := int(j.max()) + 1))
     grid = np.full((len(lines), width), None, object)
     grid[i, j] = np.array([str(v) if isinstance(v, bool) else v for v in values], object)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.comm import Comm
-from sparsenet.core.compiled import Array, Floats, Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.options import option
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.io import output
 from sparsenet.io.formats.petsc import MATRIX
 
@@ -139,7 +139,8 @@ def _petsc_pieces(rows: Rows, index: str) -> Iterator[bytes]:
 
 def npz_members(rows: Rows) -> tuple[list[output.Member], dict[str, Any]]:
     """The arrays of `scipy.sparse.save_npz`. Collective."""
-    comm, local = rows.comm, rows.matrix
+    comm = rows.comm
+    local = rows.matrix
     index = "<i4" if max(rows.size, rows.entries) < 2**31 else "<i8"
     ends: Array = local.indptr[comm.rank > 0 :] + comm.offsets(local.nnz)[comm.rank]
     members: list[output.Member] = [

@@ -19,7 +19,8 @@ def frame(result: Savable, *, is_summary: bool = False) -> Any:
         return pd.DataFrame(records)
     if is_summary or (stored := result.stored()) is None:
         return pd.json_normalize(plain(result))
-    rows, comm = np.atleast_2d(stored.probability), comm_of(result)
+    rows = np.atleast_2d(stored.probability)
+    comm = comm_of(result)
     first = comm.offsets(rows.shape[1])[comm.rank]
     columns = [(name, np.tile(x, len(rows))) for name, x in _states(stored, first, rows.shape[1])]
     times = [("time", np.repeat(stored.times, rows.shape[1]))] if stored.times else []

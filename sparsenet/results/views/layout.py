@@ -6,7 +6,7 @@ from decimal import ROUND_CEILING, Context
 from functools import singledispatch
 from typing import Any
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 
 _MOST_DIGITS = 8
 MOST_ROWS = 16

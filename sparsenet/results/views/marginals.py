@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.model import Model
 from sparsenet.results.views.canvas import label, legend
 

@@ -11,8 +11,8 @@ from typing import IO, Any, Protocol
 
 import numpy as np
 
-from sparsenet.core.comm import SERIAL, Comm
-from sparsenet.core.compiled import Array, Floats
+from sparsenet.core.kernels.compiled import Array, Floats
+from sparsenet.core.parallel.comm import SERIAL, Comm
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.io.output import (
@@ -64,7 +64,8 @@ def comm_of(result: Any) -> Comm:
 
 def save(result: Savable, path: str | os.PathLike[str]) -> None:
     """Write the format that the suffix names. Collective."""
-    comm, suffix = comm_of(result), Path(path).suffix.lower()
+    comm = comm_of(result)
+    suffix = Path(path).suffix.lower()
     records = result.records() if suffix == ".csv" else []
     stored = None if records or suffix == ".json" else result.stored()
     on_first_rank(
@@ -87,7 +88,8 @@ def save(result: Savable, path: str | os.PathLike[str]) -> None:
 
 def _members(comm: Comm, stored: Stored) -> list[Member]:
     """The large arrays. Their pieces reach rank 0 as they are read. Collective."""
-    size, states = comm.sum(stored.probability.shape[-1]), stored.states
+    size = comm.sum(stored.probability.shape[-1])
+    states = stored.states
     chances = (piece for row in np.atleast_2d(stored.probability) for piece in pieces(comm, row))
     members: list[Member] = [(stored.title, "<f8", (*stored.probability.shape[:-1], size), chances)]
     members += [(name, "<f8", (size,), pieces(comm, x)) for name, x in stored.more.items()]
@@ -111,7 +113,9 @@ def _small_arrays(result: Savable, stored: Stored | None) -> dict[str, Any]:
 
 def _lines(comm: Comm, stored: Stored) -> Iterator[Iterable[Any]]:
     """A distribution's lines, in batches that reach rank 0 as they are read. Collective."""
-    model, states, rows = stored.model, stored.states, np.atleast_2d(stored.probability)
+    model = stored.model
+    states = stored.states
+    rows = np.atleast_2d(stored.probability)
     keys = (
         states.keys if states else comm.offsets(rows.shape[1])[comm.rank] + np.arange(rows.shape[1])
     )

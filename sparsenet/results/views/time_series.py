@@ -18,7 +18,8 @@ def plot_in_time(
 ) -> Figure:
     figure, (axes,) = panels(1)
     figure.set_size_inches(6.4, 4.2)
-    ordered, lines = sorted(times, key=lambda at: at.time), {}
+    ordered = sorted(times, key=lambda at: at.time)
+    lines = {}
     instants = [at.time for at in ordered]
     for name in list(names)[:MOST_QUEUES]:
         middle, low, high = np.array([band(at, name) for at in ordered]).T

@@ -3,18 +3,17 @@ import pytest
 from support.random_models import KINDS
 
 import sparsenet as sn
-from sparsenet.analysis import model_stationary
-from sparsenet.generators.states.levels import levels_of
-from sparsenet.truncation.report import Target
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.statistics.levels import levels_of
+from sparsenet.queries.long_run import of_model
+from sparsenet.sources.model import state_space
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", KINDS)
 def test_levels_agree_with_the_matrix(kind, seed):
     model = sn.from_dict(kind(seed, 0.05))
-    stage, _ = model_stationary.solve_stage(
-        model_stationary.prepare(model, None, None, "auto", "scipy"), Target(1e-10), {0: 30, 1: 30}
-    )
+    stage, _ = of_model.solve_stage(state_space(model, max_queue=30), Tolerance(1e-10))
     lengths = np.concatenate([part for _, part, _ in stage.states.chunks()])
     rates, p = stage.chain.rates.to_scipy().tocoo(), stage.probability
     unprojected = levels_of(model, stage.states, p, None)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from sparsenet.core import memory
-from sparsenet.core.comm import SERIAL
+from sparsenet.core.parallel import memory
+from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.states.lattice import Lattice, StateSet
-from sparsenet.generators.states.observables import Reported, Sums, statistics
-from sparsenet.generators.states.projections import projections_of
+from sparsenet.generators.statistics.observables import Reported, Sums, statistics
+from sparsenet.generators.statistics.projections import projections_of
 
 
 def scattered(caps, environments, seed):

@@ -5,9 +5,9 @@ import pytest
 from support.random_models import KINDS
 
 import sparsenet as sn
-from sparsenet.core import threads
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.stencils import lines
+from sparsenet.core.parallel import threads
+from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.core.sparse.stencils import lines
 from sparsenet.generators.model import State
 from sparsenet.generators.states import explore
 from sparsenet.generators.states.assemble import RESTARTING, assemble

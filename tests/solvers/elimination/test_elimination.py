@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from support.chains import birth_death, circulation, independent, ring, shuffled, two_wells
 
 import sparsenet as sn
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import elimination
 
 

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from support.chains import birth_death
 
 import sparsenet as sn
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 
 

@@ -13,8 +13,8 @@ from support.chains import (
 )
 
 import sparsenet as sn
-from sparsenet.core.comm import SERIAL
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.multilevel import iteration, linearized
 from sparsenet.solvers.multilevel.anderson import Anderson, Step

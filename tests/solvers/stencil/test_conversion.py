@@ -7,7 +7,7 @@ from scipy.stats import poisson
 from support.chains import birth_death, independent, shuffled, total_variation
 
 import sparsenet as sn
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.stencil import conversion
 
 

@@ -6,8 +6,8 @@ from support.chains import birth_death, independent, total_variation
 from support.random_models import jackson, unreliable_links
 
 import sparsenet as sn
-from sparsenet.core import threads
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.parallel import threads
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import StencilBalance
 from sparsenet.solvers.stencil.conversion import Grid, as_stencil
 from sparsenet.solvers.stencil.cycle import Cells, CoarseGrid

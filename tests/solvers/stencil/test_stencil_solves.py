@@ -7,10 +7,9 @@ from support.commands import python
 from support.random_models import jackson, unreliable_links
 
 import sparsenet as sn
-from sparsenet.core import threads
-from sparsenet.core.stencils.rows import Unstored
+from sparsenet.core.parallel import threads
+from sparsenet.core.sparse.stencils.rows import Unstored
 from sparsenet.solvers.stencil.cycle import Cells
-from sparsenet.truncation import stage
 
 LINE = {"a": {"arrival": 1, "service": 1.25, "routes": {"b": 1}}, "b": {"service": 1.1}}
 
@@ -94,7 +93,7 @@ def test_it_is_right_with_no_vector_extensions():
     script = """
 import sys, numpy as np
 from support.chains import birth_death, independent, total_variation
-from sparsenet.core.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import StencilBalance
 from sparsenet.solvers.stencil.conversion import as_stencil
@@ -118,7 +117,7 @@ def test_a_flow_that_circles_between_phases(example):
 
 
 def test_a_box_may_be_as_large_as_a_stencil_allows(monkeypatch):
-    monkeypatch.setattr(stage, "available_bytes", lambda _: 12e6)
+    monkeypatch.setattr("sparsenet.truncation.space.available_bytes", lambda _: 12e6)
     model, options = sn.jackson(queues=LINE), {"prove": False, "tol": 1e-6}
     assert sn.stationary(model, max_queue=299, **options).states == 90_000
     with pytest.raises(sn.TooManyStatesError, match="only as a stencil"):

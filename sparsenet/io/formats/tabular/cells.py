@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.options import option
 from sparsenet.io import tables
 from sparsenet.io.formats.tabular import numerals
@@ -133,7 +133,8 @@ def of_text(text: Text) -> Cells:
     tokens = tables.cells(text, separator)
     if not len(tokens.first):
         raise InputError("is empty; add the data")
-    width, blank = int(tokens.count.max()), len(tokens.start)
+    width = int(tokens.count.max())
+    blank = len(tokens.start)
     if width * len(tokens.first) > 2 * blank + _SPARE_CELLS:
         tokens.refuse(tokens.first, tokens.count == width, "it has far more cells than the others")
     ids = tokens.first[:, None] + np.arange(width)
@@ -158,7 +159,8 @@ def _numerals(tokens: Tokens) -> tuple[Floats, Array]:
 def of_columns(columns: Sequence[Array], lines: Ints) -> Cells:
     """From arrays of numbers or of any objects, in which None is an empty cell."""
     shape = (len(lines), len(columns))
-    value, marks = np.empty(shape), np.empty(shape, np.uint8)
+    value = np.empty(shape)
+    marks = np.empty(shape, np.uint8)
     for j, column in enumerate(columns):
         if column.dtype.kind in "iuf":
             value[:, j], marks[:, j] = column, FILLED * ~np.isnan(column)
@@ -168,7 +170,8 @@ def of_columns(columns: Sequence[Array], lines: Ints) -> Cells:
     value[np.isinf(value)] = np.nan
 
     def spell(ids: Ints) -> tuple[Ints, list[str]]:
-        (rows, across), found = np.divmod(ids, len(columns)), np.empty(len(ids), object)
+        rows, across = np.divmod(ids, len(columns))
+        found = np.empty(len(ids), object)
         for j in np.flatnonzero(np.bincount(across)).tolist():
             found[across == j] = columns[j][rows[across == j]]
         codes, items = _distinct(found.tolist())

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import listing, position
 from sparsenet.io.formats.tabular import labels, words
 from sparsenet.io.formats.tabular.cells import ALL, Cells
@@ -26,7 +26,8 @@ def read(
 ) -> Values:
     """`column` names the one with the values. `are_states` tells labels from other cells."""
     extent = extent_of(table)
-    cells, notes = extent.cells, extent.notes
+    cells = extent.cells
+    notes = extent.notes
     if cells.height == 1 and not cells.is_text.any():
         return Values(None, _numbers(cells, decimal, notes), notes)
     head = cells.row(0)
@@ -36,13 +37,15 @@ def read(
         if not below.is_text.any() and not (cells.width == 2 and are_states(cells.column(0))):
             return Values(head[first:], _numbers(below, decimal, notes), notes)
     has_header = _has_header(cells, head, are_states)
-    header, body = head if has_header else [""] * cells.width, cells.take(slice(has_header, None))
+    header = head if has_header else [""] * cells.width
+    body = cells.take(slice(has_header, None))
     if (
         has_header
         and body.height
         and not (body.is_number[0].any() or any(are_states([x]) for x in body.row(0)))
     ):
-        units, body = body.row(0), body.take(slice(1, None))
+        units = body.row(0)
+        body = body.take(slice(1, None))
         notes.append(f"the row {listing(units)} was taken for units")
     side = _side(header, body, column, are_states)
     last = body.take([-1]).column(side)[0] if side is not None and body.height else ""
@@ -75,7 +78,8 @@ def _side(
     header: list[str], body: Cells, column: str | None, are_states: Callable[[list[str]], bool]
 ) -> int | None:
     """The column with the states: one of text, or else one that is so headed, or the first."""
-    texts, free = text_columns(body), [j for j, h in enumerate(header) if h != column]
+    texts = text_columns(body)
+    free = [j for j, h in enumerate(header) if h != column]
     headed = [j for j in free if _STATES.intersection(words.split(header[j]))]
     headed = [j for j in headed if not words.is_reward(header[j])]
     others = [j for j in free if not words.is_reward(header[j]) and not words.is_neutral(header[j])]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.compiled import Mask
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Mask
 from sparsenet.io.formats.tabular import words
 from sparsenet.io.formats.tabular.cells import ALL, Cells
 from sparsenet.io.formats.tabular.numerals import ABSENT
@@ -52,7 +52,8 @@ def _line(cells: Cells, i: int) -> str:
 def _without_comments(cells: Cells) -> tuple[Cells, list[str]]:
     """Rules go too. A comment on the first lines may be a header, and is left for `_top`."""
     has_number = cells.is_number.sum(axis=1) > 0
-    rows, comments = np.flatnonzero(~has_number)[:_SAMPLE], []
+    rows = np.flatnonzero(~has_number)[:_SAMPLE]
+    comments = []
     keep = np.ones(cells.height, bool)
     for i in rows:
         line = _line(cells, i)
@@ -65,9 +66,11 @@ def _without_comments(cells: Cells) -> tuple[Cells, list[str]]:
 def _top(cells: Cells) -> int:
     """The header's row, or else the first of the data."""
     early = range(min(cells.height - 1, MOST_TITLES))
-    filled, numbers = cells.is_filled.sum(axis=1), cells.is_number.sum(axis=1)
+    filled = cells.is_filled.sum(axis=1)
+    numbers = cells.is_number.sum(axis=1)
     last = cells.take(np.flatnonzero(numbers)[-max(1, int(np.count_nonzero(numbers)) // 2) :])
-    width, top = int(last.is_filled.any(axis=0).sum()), None
+    width = int(last.is_filled.any(axis=0).sum())
+    top = None
     for i in early:
         if not numbers[i] and _names_ends(cells.row(i)) and not _is_comment(cells, i):
             return i
@@ -98,7 +101,8 @@ def _is_comment(cells: Cells, i: int) -> bool:
 def _is_header(cells: Cells, i: int, has_numbers: Mask) -> bool:
     """It has words above the numbers, or it repeats the number that labels the next row."""
     below = cells.take(slice(i + 1, None))
-    first, is_filled = int(np.argmax(below.is_filled.any(axis=0))), cells.is_filled[i]
+    first = int(np.argmax(below.is_filled.any(axis=0)))
+    is_filled = cells.is_filled[i]
     wanted = has_numbers & (np.arange(cells.width) != first)
     if is_filled.sum() < 2 or _is_comment(cells, i):
         return False
@@ -147,7 +151,8 @@ def _is_shifted(cells: Cells) -> bool:
         return False
     if not cells.is_filled[1:, counts[0]].any():
         return False
-    header, index = cells.row(0)[: counts[0]], cells.take(slice(1, _SAMPLE)).column(0)
+    header = cells.row(0)[: counts[0]]
+    index = cells.take(slice(1, _SAMPLE)).column(0)
     is_counted = index[:3] in (["1", "2", "3"][: len(index)], ["0", "1", "2"][: len(index)])
     is_matrix = not cells.is_text[1, 1:].any() and counts[0] >= (counts[1:] == counts[1]).sum()
     return bool(
@@ -158,7 +163,9 @@ def _is_shifted(cells: Cells) -> bool:
 def _with_corner(cells: Cells) -> Cells:
     if not (_is_shifted(cells) and cells.has(ABSENT)[0, -1]):
         return cells
-    value, marks, ids = cells.value.copy(), cells.marks.copy(), cells.ids.copy()
+    value = cells.value.copy()
+    marks = cells.marks.copy()
+    ids = cells.ids.copy()
     for array in (value, marks, ids):
         array[0] = np.roll(array[0], 1)
     return replace(cells, value=value, marks=marks, ids=ids)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.chain import Caption
-from sparsenet.core.compiled import Array
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Array
 from sparsenet.core.options import refuse_unused
 from sparsenet.io.formats.tabular import cells, labels, listed, square, words
 from sparsenet.io.formats.tabular.layout import (
@@ -26,8 +26,10 @@ def is_table(item: Any) -> bool:
 
 
 def read(frame: Any, triplets: Triplets) -> None:
-    frame, chosen = _plain(frame), triplets.reading.layout
-    header, index = list(map(str, frame.columns)), frame.index
+    frame = _plain(frame)
+    chosen = triplets.reading.layout
+    header = list(map(str, frame.columns))
+    index = frame.index
     if not frame.size:
         raise InputError("it is empty; add the data")
     rows = None if _is_default(index) else list(map(str, index))

@@ -8,8 +8,8 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from sparsenet.core.compiled import Ints
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Ints
 from sparsenet.core.names import folded, listing
 from sparsenet.core.options import option
 from sparsenet.io.formats.tabular import numerals, words
@@ -50,7 +50,8 @@ def align(rows: list[str], columns: list[str], is_exact: bool, is_sure: bool) ->
                 f"its rows and columns need the same labels, each once; correct {what}"
             )
     if not is_exact:
-        rows, columns = _without_ends(rows), _without_ends(columns)
+        rows = _without_ends(rows)
+        columns = _without_ends(columns)
     keys = (rows, columns) if is_exact else _best(rows, columns)
     place = {key: i for i, key in enumerate(keys[0])}
     rowless = [label for label, key in zip(columns, keys[1], strict=True) if key not in place]
@@ -105,7 +106,8 @@ def _without_ends(labels: list[str]) -> list[str]:
 
 def _best(rows: list[str], columns: list[str]) -> tuple[list[str], list[str]]:
     """The plainest spelling under which most labels agree, and none of a side become one."""
-    rows, columns = _without_ends(rows), _without_ends(columns)
+    rows = _without_ends(rows)
+    columns = _without_ends(columns)
 
     def spellings() -> Iterator[tuple[list[str], list[str]]]:
         yield rows, columns

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.chain import is_evident
-from sparsenet.core.compiled import Floats
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import labels, words
@@ -27,7 +27,9 @@ class Layout:
 
 
 def layout_of(cells: Cells, reading: Reading) -> Layout:
-    head, body, chosen = cells.row(0), cells.take(slice(1, None)), reading.layout
+    head = cells.row(0)
+    body = cells.take(slice(1, None))
+    chosen = reading.layout
     head[0] = head[0].removeprefix("# ")
     if chosen == "labelled":
         return Layout(head, body, side=0)
@@ -68,7 +70,8 @@ def _is_indexed_list(cells: Cells, head: list[str], reading: Reading) -> bool:
 
 def named_ends(header: list[str]) -> tuple[int, int] | None:
     """The columns that are most plainly headed from and to."""
-    said, found = list(map(words.end_of, header)), []
+    said = list(map(words.end_of, header))
+    found = []
     for end in (words.FROM, words.TO):
         best = max((plainness for e, plainness in said if e == end), default=0)
         columns = [j for j, each in enumerate(said) if each == (end, best)]
@@ -161,7 +164,8 @@ def _is_framed(cells: Cells, has_header: bool) -> bool:
     """Whether a matrix has labels above and before it, though not the same ones."""
     if cells.height < 2 or not cells.is_filled[0, 1:].all():
         return False
-    is_square, is_cornerless = cells.height == cells.width, not cells.is_filled[0, 0]
+    is_square = cells.height == cells.width
+    is_cornerless = not cells.is_filled[0, 0]
     if cells.is_text[1:, 0].all():
         return has_header or is_cornerless or is_square
     is_counted = labels.is_counting(cells.column(0)[1:])
@@ -213,7 +217,8 @@ def _is_matrix(values: Floats) -> bool:
 
 def _is_rather_list(body: Cells, is_numbered: bool, is_headed: bool, reading: Reading) -> bool:
     """Three columns of numbers that would make a square, perhaps below the header 0, 1, 2."""
-    states, is_matrix = np.unique(body.value[:, :2]), _is_matrix(body.value[-3:])
+    states = np.unique(body.value[:, :2])
+    is_matrix = _is_matrix(body.value[-3:])
     are_counted = states[0] in (0, 1) and (np.diff(states) == 1).all()
     is_list = (are_counted or (is_headed and not (states % 1).any())) and (
         body.value[:, 2] > 0

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparsenet.core.chain import ROUNDED, Caption, kind_of_values
-from sparsenet.core.compiled import Floats, Ints, Mask
 from sparsenet.core.errors import InputError, SparsenetWarning
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.names import folded, listing, position
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
@@ -25,7 +25,8 @@ _PREFERRED = ("rates", "probabilities", "percent", "counts", "neutral", "times",
 
 def read(layout: Layout, triplets: Triplets) -> None:
     assert layout.ends
-    ends, reading = list(layout.ends), triplets.reading
+    ends = list(layout.ends)
+    reading = triplets.reading
     header, body = _with_units(layout.header or [""] * layout.body.width, layout.body, ends)
     body = _without_totals(body, ends, triplets.notes)
     if not body.height:
@@ -36,7 +37,8 @@ def read(layout: Layout, triplets: Triplets) -> None:
     values = np.ones(body.height) if column is None else _values(body, column, triplets)
     states, names = _states(body.take(ALL, ends), reading)
     keep, states, names = _without_margin(states, names, values, triplets)
-    body, values = body.take(keep), values[keep]
+    body = body.take(keep)
+    values = values[keep]
     if column is not None:
         is_wrong = (values < 0) & (states[:, 0] != states[:, 1])
         cause = "{} is negative; give a rate or probability"
@@ -46,7 +48,8 @@ def read(layout: Layout, triplets: Triplets) -> None:
     by_columns = False if layout.header and named_ends(header) else None
     triplets.caption = replace(caption, fault=fault, by_columns=by_columns)
     triplets.kind = caption.values and kind_of_values(caption.values)
-    triplets.size, triplets.has_loops = len(names), not (values < 0).any()
+    triplets.size = len(names)
+    triplets.has_loops = not (values < 0).any()
     triplets.names = None if names == list(map(str, range(len(names)))) else names
     triplets.add(states[:, 0], states[:, 1], values)
     for j in others:
@@ -129,7 +132,8 @@ def _values(body: Cells, column: int, triplets: Triplets) -> Floats:
 def _caption(header: list[str], body: Cells, column: int | None) -> Caption:
     if column is None:
         return Caption(doubt="pairs")
-    heading, has_signs = header[column], bool(body.has(PERCENT)[:, column].any())
+    heading = header[column]
+    has_signs = bool(body.has(PERCENT)[:, column].any())
     values = words.meaning(heading)
     if has_signs and values != "rates":
         return Caption("percent", heading or "%")

@@ -6,11 +6,16 @@ import unicodedata
 
 import numpy as np
 
-from sparsenet.core.compiled import Array, Ints, kernel
+from sparsenet.core.kernels.compiled import Array, Ints, kernel
 
 # What is known of a cell. POINT and COMMA show its decimal mark, unless it is GROUPED: then that
 # mark may as well set off thousands, as in 1.200. A row that ends early has ABSENT cells.
-FILLED, POINT, COMMA, GROUPED, PERCENT, ABSENT = 1, 2, 4, 8, 16, 32
+FILLED = 1
+POINT = 2
+COMMA = 4
+GROUPED = 8
+PERCENT = 16
+ABSENT = 32
 
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2013\u2014\u2010\u2011", "-") | {"\u2019": "'"})
 # The two joiners are part of the spelling within a word.
@@ -38,7 +43,8 @@ def parsed(cell: str) -> tuple[float, int]:
     if text in ("", "-", "--"):
         return math.nan, 0
     text = re.sub(r"^\((\d*\.\d+%?)\)$", r"-\1", text)  # as accountants write it
-    is_percent, text = text.endswith("%"), text.removesuffix("%").rstrip()
+    is_percent = text.endswith("%")
+    text = text.removesuffix("%").rstrip()
     value, marks = _number(text, "e-2" * is_percent)
     return (value, marks | PERCENT * is_percent) if math.isfinite(value) else (math.nan, FILLED)
 
@@ -50,7 +56,8 @@ def plain(label: str) -> str:
 
 
 def _number(text: str, power: str) -> tuple[float, int]:
-    grouped, plain = _THOUSANDS.fullmatch(text), _PLAIN.fullmatch(text)
+    grouped = _THOUSANDS.fullmatch(text)
+    plain = _PLAIN.fullmatch(text)
     if plain:
         marks = FILLED | _MARKS.get(plain[1] or plain[2], 0) | GROUPED * bool(grouped and not power)
         text = text.replace(",", ".")
@@ -73,10 +80,13 @@ def marks_of(data: Array, start: Ints, end: Ints) -> Array:
     for t in range(len(start)):
         if end[t] > start[t]:
             first = start[t] + (data[start[t]] == _PLUS or data[start[t]] == _MINUS)
-            marks[t], others, at = FILLED, 0, -1
+            marks[t] = FILLED
+            others = 0
+            at = -1
             for i in range(first, end[t]):
                 if data[i] == _POINT or data[i] == _COMMA:
-                    marks[t], at = marks[t] | (POINT if data[i] == _POINT else COMMA), i
+                    marks[t] = marks[t] | (POINT if data[i] == _POINT else COMMA)
+                    at = i
                 others += not _ZERO <= data[i] <= _NINE
             if others == 1 and at == end[t] - 4 and 0 < at - first <= 3 and data[first] != _ZERO:
                 marks[t] |= GROUPED

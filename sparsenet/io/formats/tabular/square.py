@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsenet.core.chain import ROUNDED, Caption, is_evident
-from sparsenet.core.compiled import Floats, Mask
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.names import folded, listing
 from sparsenet.core.options import option
 from sparsenet.io.formats.tabular import labels, numerals, words
@@ -38,11 +38,14 @@ class Square:
 
 
 def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
-    header, body, side = layout.header, layout.body, layout.side
+    header = layout.header
+    body = layout.body
+    side = layout.side
     rows = None if side is None else body.column(side)
     remarks = _remarks(layout, rows)
     keep = [j for j in range(body.width) if j != side and j not in remarks]
-    columns, cells = header and [header[j] for j in keep], body.take(ALL, keep)
+    columns = header and [header[j] for j in keep]
+    cells = body.take(ALL, keep)
     if columns and not rows and cells.height == len(columns):
         columns = [numerals.plain(label) for label in columns]
     if columns and rows:
@@ -68,7 +71,9 @@ def caption_of(texts: list[str]) -> Caption:
 
 def _remarks(layout: Layout, rows: list[str] | None) -> list[int]:
     """The columns of text, and one that only counts the rows before their labels."""
-    body, header, known = layout.body, layout.header, set(map(folded, rows or ()))
+    body = layout.body
+    header = layout.header
+    known = set(map(folded, rows or ()))
     found = [
         j
         for j in text_columns(body)
@@ -118,7 +123,8 @@ def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
     end = ends[0] if ends[0] is not None else ends[2] if ends[1] is None else 1 - ends[1]
     if end == words.TO:
         square = Square(square.values.T, square.columns, square.rows)
-    values, (height, width) = np.nan_to_num(square.values, posinf=np.inf), square.values.shape
+    values = np.nan_to_num(square.values, posinf=np.inf)
+    height, width = square.values.shape
     if square.rows and square.columns:
         found = labels.align(square.rows, square.columns, is_exact, is_sure)
     elif height == width:
@@ -151,7 +157,8 @@ def _without_rewards(
     values: Floats, found: labels.Alignment, triplets: Triplets
 ) -> tuple[Floats, labels.Alignment]:
     """Columns with no row are no states if the matrix is whole without them."""
-    is_state, height = found.columns < len(values), len(values)
+    is_state = found.columns < len(values)
+    height = len(values)
     if is_state.all() or not is_evident(values[:, is_state]) or is_evident(values):
         return values, found
     for name, amounts in zip(found.names[height:], values[:, ~is_state].T, strict=True):
@@ -164,14 +171,17 @@ def _without_rewards(
 def _without_totals(square: Square, notes: list[str]) -> Square:
     """A label only suggests a total. The numbers must bear it out."""
     values = np.nan_to_num(square.values)
-    (i, row), (j, column) = _total(square.rows), _total(square.columns)
+    i, row = _total(square.rows)
+    j, column = _total(square.columns)
     if row != column:  # one that is also elsewhere on the other side is a state
         i, row = (-1, None) if row in (square.columns or ()) else (i, row)
         j, column = (-1, None) if column in (square.rows or ()) else (j, column)
     if row is None and column is None:
         return square
-    rows, columns = np.arange(len(values)) != i, np.arange(values.shape[1]) != j
-    inner, is_named = values[rows][:, columns], words.is_total(row or column or "")
+    rows = np.arange(len(values)) != i
+    columns = np.arange(values.shape[1]) != j
+    inner = values[rows][:, columns]
+    is_named = words.is_total(row or column or "")
     wrong = [] if column is None else _wrong_totals(inner, square.values[rows, j])
     if column is None and row is not None:
         is_sum = not len(_wrong_totals(inner.T, square.values[i]))

@@ -3,7 +3,8 @@
 import re
 import unicodedata
 
-FROM, TO = 0, 1
+FROM = 0
+TO = 1
 
 
 def _set(text: str) -> frozenset[str]:

@@ -1,0 +1,1 @@
+"""Sums over a distribution on listed states: marginals, counters' rates and measures."""

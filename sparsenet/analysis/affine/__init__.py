@@ -1,0 +1,1 @@
+"""Exact moments, losses and limits of affine models, which need no states."""

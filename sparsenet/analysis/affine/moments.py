@@ -1,0 +1,281 @@
+"""Exact moments with no truncation: from the moment equations, or from a product form."""
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsenet.analysis.affine import moment_statistics
+from sparsenet.analysis.affine.losses import losses
+from sparsenet.analysis.product_form import factors_of, summable_measures
+from sparsenet.core import options
+from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.names import listing
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.core.parallel.comm import SERIAL, Comm
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.linearity import required_form
+from sparsenet.generators.moments.polynomials import Basis
+from sparsenet.generators.variants import with_counters
+from sparsenet.inputs import arguments, running, starts
+from sparsenet.inputs.arguments import Reals
+from sparsenet.inputs.starts import Start
+from sparsenet.laws.product import ProductLaw
+from sparsenet.results.moments.exact import Loss, Moments, MomentsAt  # noqa: F401 (pickles name Loss)
+from sparsenet.theory import moment_system
+from sparsenet.theory.moment_system import MomentSystem, MomentTable
+from sparsenet.theory.product_form import Factors
+
+# Variances are differences of moments, so these are solved well past the tolerance.
+_AIM = 1e-5
+
+
+def moments(
+    model: Model,
+    *,
+    order: int = 2,
+    times: Reals | None = None,
+    lag: float | None = None,
+    count: str | Iterable[str] = (),
+    tol: float = DEFAULT_TOL,
+    start: Start = None,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Moments:
+    """Exact joint moments, with no truncation, in the steady state and in time.
+
+    Parameters
+    ----------
+    model
+        One with affine rates, or a Jackson network with a product form.
+    order
+        The highest, at most 40.
+    times
+        Also the moments at these times.
+    lag
+        Also the covariance between now and so much later.
+    count
+        Counters to carry as queues at the `times`, which gives their joint moments with those.
+    tol
+        The relative error allowed in a raw moment.
+    start
+        The state at time 0; "stationary" is empty queues in a stationary environment.
+    engine, threads
+        As for `stationary`.
+
+    Returns
+    -------
+    Moments
+        One that is proved to be infinite is `inf`.
+
+    Raises
+    ------
+    InputError
+        If the model has no moment equations, or an option cannot be used.
+    NoAnswerError
+        If the equations are too large, or miss the tolerance.
+
+    Examples
+    --------
+    >>> model = sn.jackson(queues={"a": {"arrival": 4, "service": 2, "servers": "inf"}})
+    >>> round(sn.moments(model, order=3).moment({"a": 3}), 9)
+    22.0
+    """
+    with running.working_on(model, threads):
+        comm = running.ranks_for(engine)
+        state = starts.state_of(model, start)
+        order = options.whole(order, option("order"), 1, options.MAX_ORDER)
+        tol = options.tolerance(tol)
+        instants = [] if times is None else arguments.reals(times, option("times"))
+        if (counters := arguments.counters(model, count)) and not instants:
+            raise InputError(
+                f"{option('count')}: a counter has no steady state; give {option('times')}"
+            )
+        model, state = required_form(model, state, mirrors=True)
+        if why := affine.obstacle(model):
+            if instants or lag is not None:
+                remedy = "use transient" if lag is None else f"leave out {option('lag')}"
+                remedy += f", and use transient for {option('times')}" * bool(
+                    instants and lag is not None
+                )
+                raise InputError(f"the moment equations do not close, as {why}; {remedy}")
+            return _from_product_form(model, comm, state, order, tol, why)
+        lag = None if lag is None else arguments.real(lag, option("lag"), 0)
+        carried = with_counters(model, counters) if counters else model
+        return _from_equations(
+            model, comm, state, max(order, 1 + (lag is not None)), instants, lag, tol, carried
+        )
+
+
+def at_times(
+    model: Model,
+    comm: Comm,
+    start: State,
+    order: int,
+    times: list[float],
+    later: Floats | None,
+    tol: float,
+) -> tuple[tuple[MomentsAt, ...], float]:
+    """The statistics at each time, and their relative error. Collective."""
+    tables = moment_system.in_time(model, comm, start, order, times, _AIM * tol) if times else []
+    found = []
+    for time, table in zip(times, tables, strict=True):
+        fields = moment_statistics.statistics_of(model, table, later)
+        whole = fields["joints"][None]
+        first = len(model.groups)
+        counts = {
+            name: moment_statistics.spread(whole, first + c)
+            for c, name in enumerate(model.counters)
+        }
+        areas = [whole.mean(first + len(counts) + j) for j in range(len(model.queues))]
+        integrals = dict(zip(model.groups, (model.grouping @ areas).tolist(), strict=True))
+        integrals = integrals | moment_statistics.linear_measures(model, areas, time) | integrals
+        variances = (
+            moment_statistics.second_moment(whole, *[first + c] * 2) for c in range(len(counts))
+        )
+        fields["errors"]["counts"] = {
+            name: e for name, (_, e) in zip(counts, variances, strict=True)
+        }
+        found.append(MomentsAt(**fields, time=time, counts=counts, integrals=integrals))
+    return tuple(found), max(map(_relative_error, tables), default=0.0)
+
+
+def _from_equations(
+    model: Model,
+    comm: Comm,
+    start: State,
+    order: int,
+    times: list[float],
+    lag: float | None,
+    tol: float,
+    carried: Model,
+) -> Moments:
+    """`carried` is the model that is followed in time, which may have counters as queues."""
+    system = MomentSystem(model, comm, start, order)
+    table = system.steady()
+    later = ahead = None if lag is None else moment_system.forecasts(model, comm, lag, _AIM * tol)
+    if lag is not None and carried is not model:
+        ahead = moment_system.forecasts(carried, comm, lag, _AIM * tol)
+    snapshots, error = at_times(carried, comm, start, order, times, ahead, tol)
+    loss, by_entry, loss_error = losses(system, table)
+    error = max(error, max(_relative_error(table), loss_error) + system.law.error)
+    if error > tol:
+        raise ConvergenceError(
+            f"the moments only reached a relative error of {error:.0e}; use a larger "
+            f"{option('tol')}"
+        )
+    fields = moment_statistics.statistics_of(model, table, later)
+    form = None
+    nonlinear = [name for name in model.measures if name not in fields["measures"]]
+    with suppress(UnstableError):
+        form = factors_of(model, start)[0] if nonlinear else None
+    notes, more = _nonlinear(model, form, fields, tol)
+    notes += [_left_out(nonlinear, " at given times", "transient")] * bool(form and times)
+    undecided = [name for name, q in fields["queues"].items() if np.isnan(q.moments).any()]
+    return Moments(
+        **fields,
+        order=order,
+        source="the moment equations",
+        loss=loss,
+        loss_by_entry=by_entry,
+        times=snapshots,
+        accuracy={"relative": max(error, more)},
+        rows=system.equations.backward.size,
+        engine=comm.engine,
+        ranks=comm.size,
+        warnings=warn(comm, [_undecided(undecided)] * bool(undecided) + notes),
+        comm=comm,
+    )
+
+
+def _undecided(names: list[str]) -> str:
+    return (
+        f"some stationary moments of {', '.join(map(repr, names))} are undecided: an abscissa is "
+        "0 to within rounding, so the model is critical or keeps its customers. "
+        f"Use {option('times')}, or solve"
+    )
+
+
+def _relative_error(table: MomentTable) -> float:
+    """Beside the moment of one order less, where that is larger, since raw moments contain it."""
+    values, errors = (table.comm.sum(part.sum(axis=0)) for part in (table.values, table.errors))
+    index = table.basis.index
+    scale = np.fmax(values, [values[index[m[:-1]]] if m else 0 for m in table.basis.monomials])
+    known = np.isfinite(values) & (values > 0)
+    return float((errors[known] / np.fmin(scale, values + 1e-3 * scale)[known]).max(initial=0))
+
+
+def _nonlinear(
+    model: Model, form: Factors | None, fields: dict[str, Any], tol: float
+) -> tuple[list[str], float]:
+    """Add the measures that no moments give, if there are marginals to give them. Returns notes on
+    those that are still missing, and the relative error of the rest."""
+    known = fields["measures"]
+    wanted = [name for name in model.measures if name not in known]
+    if form is None:
+        return [_left_out(wanted, "", "solve or transient")] if wanted else [], 0.0
+    means, notes = summable_measures(ProductLaw(form, tol, SERIAL), wanted)
+    values = known | {name: mean.value for name, mean in means.items()}
+    fields["measures"] = {name: values[name] for name in model.measures if name in values}
+    fields["errors"]["measures"] = {name: mean.error for name, mean in means.items()}
+    shares = (min(mean.error / abs(mean.value), tol) for mean in means.values() if mean.value)
+    return notes, max(shares, default=0.0)
+
+
+def _left_out(names: list[str], when: str, remedy: str) -> str:
+    return (
+        f"measures that are not linear in the queues are left out{when}: {listing(names)}. "
+        f"Use {remedy} for them"
+    )
+
+
+def _from_product_form(
+    model: Model, comm: Comm, start: State, order: int, tol: float, why: str
+) -> Moments:
+    form, reason = factors_of(model, start)
+    if form is None:
+        raise InputError(
+            f"no exact moments: the moment equations do not close, as {why}, and no product form "
+            f"is known, as {reason}. Use solve, which gives the whole distribution"
+        )
+    affine.check_size(model, SERIAL, order)
+    basis = Basis(len(model.queues), order)
+    nodes = np.array([form.binomial_moments(j, order + 1) for j in range(len(model.queues))])
+    row = [math.prod(nodes[j, m.count(j)] for j in set(m)) for m in basis.monomials]
+    values = np.outer(form.environment, row)
+    error = _product_error(form, nodes, order)
+    table = MomentTable(SERIAL, basis, np.arange(len(values)), values, error * values)
+    # A rate is not linear in the queues when the servers are few, so moments do not give it.
+    fields = moment_statistics.statistics_of(replace(model, counters=()), table)
+    fields["rates"] = form.counter_rates()
+    notes, more = _nonlinear(model, form, fields, tol)
+    if error > tol:  # no error, since a design that nears saturation needs these values
+        notes.append(f"rounding leaves a relative error near {error:.0e}, over {option('tol')}")
+    return Moments(
+        **fields,
+        order=order,
+        source=f"the product form: {reason}",
+        loss=None,
+        times=(),
+        accuracy={"relative": max(error, more)},
+        rows=0,
+        engine=comm.engine,
+        ranks=comm.size,
+        warnings=warn(comm, notes),
+        comm=comm,
+    )
+
+
+def _product_error(form: Factors, binomial: Floats, order: int) -> float:
+    """For B_r = E C(n, r), d log B_r / d log eta is r + (r + 1) B_(r+1) / B_r - B_1."""
+    r = np.arange(1, order + 1)
+    now = binomial[:, 1:-1]
+    with np.errstate(all="ignore"):
+        slopes = 1 + ((r + 1) * binomial[:, 2:] / now - binomial[:, [1]]) / r
+    return order * form.error * float(np.abs(slopes[np.isfinite(slopes)]).max(initial=1))

@@ -1,0 +1,117 @@
+"""A model's results by dotted name, such as `mean.a` or `rates.lost`, as its parameters vary."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparsenet.analysis import response
+from sparsenet.analysis.affine import moments
+from sparsenet.analysis.durations import Asked
+from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.model import Model, dotted
+from sparsenet.generators.moments import affine
+from sparsenet.generators.moments.linearity import required_form
+from sparsenet.inputs import running, starts
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.inputs.starts import Start
+from sparsenet.queries.in_time.snapshots import snapshot_at
+from sparsenet.queries.long_run import of_model
+from sparsenet.queries.long_run.truncated.stage import WarmStart
+from sparsenet.results.distributions.model import Distribution
+from sparsenet.results.views.performance import flattened
+from sparsenet.sources import lumping
+from sparsenet.sources.model import state_space
+from sparsenet.truncation.space import StateSpace
+
+_PERFORMANCE = ("performance", "system", "by_class")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Computes in the steady state, or at `time`; each call in one process.
+
+    `sharing` is the number of processes that do so side by side on one machine.
+    """
+
+    time: float | None
+    tol: float
+    start: Start
+    max_queue: MaxQueue = None
+    max_states: int | None = None
+    method: str = "auto"
+    engine: str = "scipy"
+    sharing: int = 1
+    warm_start: WarmStart = field(default_factory=WarmStart)
+
+    def exact(self, model: Model, order: int = 2) -> dict[str, float]:
+        """From exact moments."""
+        if self.time is None:
+            with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
+                found = moments.moments(
+                    model, order=order, tol=self.tol, start=self.start, engine=self.engine
+                )
+            loss = {f"loss.{key}": x for key, x in vars(found.loss).items()} if found.loss else {}
+            return _named(found) | loss | {"accuracy": found.accuracy["relative"]}
+        model, state = required_form(model, starts.state_of(model, self.start), mirrors=True)
+        if why := affine.obstacle(model):
+            raise InputError(f"the moment equations do not close, as {why}")
+        comm = running.ranks_for(self.engine)
+        (at,), error = moments.at_times(model, comm, state, order, [self.time], None, self.tol)
+        if error > self.tol:
+            raise ConvergenceError(f"the moments only reached a relative error of {error:.0e}")
+        counts = {f"counts.{name}": count.mean for name, count in at.counts.items()}
+        counts |= {f"counts.{name}.variance": count.variance for name, count in at.counts.items()}
+        return _named(at) | counts | _prefixed("integrals", at.integrals) | {"accuracy": error}
+
+    def solved(self, model: Model) -> dict[str, float]:
+        """From the distribution, starting from the last one."""
+        model = lumping.for_long_run(model, self.start) if self.time is None else model
+        space = self._space(model, self.max_queue)
+        found: Distribution
+        if self.time is None:
+            with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
+                found = of_model.solve(space, Tolerance(self.tol, prove=False), self.warm_start)
+        else:
+            found = snapshot_at(space, self.max_queue, self.time, Tolerance(self.tol))
+        error = float("nan") if found.accuracy.truncation is None else found.accuracy.total
+        tables = {key: getattr(found, key, None) or {} for key in _PERFORMANCE}
+        return _named(found) | dict(flattened(tables)) | {"accuracy": error, "states": found.states}
+
+    def percentiles(self, model: Model, names: Iterable[str]) -> dict[str, float]:
+        """Of response times, by names such as `response.p99` and `wait.X.p95`."""
+        found = {"accuracy": 0.0}
+        model = response.limited(model, self.max_queue)
+        for name in names:
+            stay, share = response.named_percentile(model, name)
+            space = self._space(lumping.for_stay(model, stay, self.start))
+            asked = Asked.of(None, share)
+            with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
+                law = response.of_stay(
+                    space, stay, asked, asked.tolerance(self.tol), is_drawn=False
+                )
+            (found[name],) = law.percentiles.values()
+            found["accuracy"] = max(found["accuracy"], sum(law.accuracy.values()))
+        return found
+
+    def _space(self, model: Model, max_queue: MaxQueue = None) -> StateSpace:
+        """The processes that work side by side share the memory."""
+        space = state_space(model, self.start, max_queue, self.max_states, self.method, self.engine)
+        if space.run.is_limit_chosen:
+            return space
+        return space.limited_to(space.run.most_states // self.sharing)
+
+
+def _named(found: Any) -> dict[str, float]:
+    return (
+        {f"mean.{name}": queue.mean for name, queue in found.queues.items()}
+        | {f"variance.{name}": queue.variance for name, queue in found.queues.items()}
+        | _prefixed("rates", found.rates)
+        | {dotted(name): mean for name, mean in found.measures.items()}
+        | _prefixed("environment", found.environment if 1 < len(found.environment) <= 64 else {})
+    )
+
+
+def _prefixed(prefix: str, values: Mapping[str, float]) -> dict[str, float]:
+    return {f"{prefix}.{name}": value for name, value in values.items()}

@@ -1,0 +1,197 @@
+"""A model's results on a grid of parameter values."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from sparsenet.analysis.parameters.outcomes import Outcomes
+from sparsenet.core import options, progress
+from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError, UnstableError
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.generators.kinds.document import with_parameters
+from sparsenet.generators.model import Model
+from sparsenet.inputs import arguments, running
+from sparsenet.inputs.arguments import MaxQueue, Ranges
+from sparsenet.inputs.starts import Start
+from sparsenet.io.checkpoint import USUAL_SECONDS, Checkpoint, checkpointing
+from sparsenet.io.digests import digests_of_model
+from sparsenet.results.sweep import Sweep
+
+OWN_COLUMNS = ("status", "message", "accuracy", "states")
+Row = dict[str, Any]
+
+
+def sweep(
+    model: Model,
+    vary: Ranges,
+    *,
+    using: str = "solve",
+    time: float | None = None,
+    tol: float = DEFAULT_TOL,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    start: Start = None,
+    method: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = USUAL_SECONDS,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Sweep:
+    """Solve at every combination of some parameters' values.
+
+    Parameters
+    ----------
+    model
+        A model with parameters.
+    vary
+        ``{"load": [1, 2, 5]}``, or texts such as "load=1:5:9".
+    using
+        "solve" for the distribution, or "moments" for exact moments.
+    time
+        The results at this time, not in the steady state.
+    checkpoint, checkpoint_every
+        A folder to resume from, and to save the finished points to every so many seconds.
+    tol, max_queue, max_states, start, method, engine, threads
+        As for `stationary`. Under MPI each rank takes a run of the points.
+
+    Returns
+    -------
+    Sweep
+        A row for each point. One that fails has its reason there, and raises nothing.
+
+    Raises
+    ------
+    InputError
+        If a parameter is not the model's, or an option cannot be used.
+
+    Examples
+    --------
+    >>> queue = {"arrival": "load", "service": 4}
+    >>> model = sn.jackson(parameters={"load": 1}, queues={"a": queue})
+    >>> sn.sweep(model, {"load": [2, 3]}).column("mean.a").round(4)
+    array([1., 3.])
+    """
+    with running.working_on(model, threads):
+        grid = {
+            name: arguments.reals(v, option("vary"), -math.inf)
+            for name, v in arguments.by_parameter(model, vary, option("vary")).items()
+        }
+        if not grid or math.prod(map(len, grid.values())) > arguments.MAX_POINTS:
+            raise InputError(
+                f"{option('vary')}: give NAME=FROM:TO:COUNT, with at most "
+                f"{arguments.MAX_POINTS:,} points"
+            )
+        if clash := set(grid) & set(OWN_COLUMNS):
+            raise InputError(
+                f"{option('vary')}: {min(clash)!r} is also a column of the result; rename the "
+                "parameter"
+            )
+        comm = running.ranks_for(engine)
+        time = None if time is None else arguments.real(time, option("time"), 0)
+        outcomes = Outcomes(
+            time,
+            options.tolerance(tol),
+            start,
+            max_queue,
+            max_states,
+            method,
+            "scipy",
+            comm.ranks_per_node(),
+        )
+        compute: Callable[[Model], Row] = outcomes.solved
+        if options.choice("using", using, ("solve", "moments")) == "moments":
+            options.refuse_unused("exact moments", max_queue=max_queue is not None)
+            compute = outcomes.exact
+        points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+        order = _snake(grid)
+        subject = partial(
+            digests_of_model, model, grid, using, time, tol, str(start), str(max_queue)
+        )
+        every = arguments.real(checkpoint_every, option("checkpoint_every"), 0)
+        with checkpointing(checkpoint, comm, subject, every) as saved:
+            rows = _rows(lambda i: _row(model, points[i], compute), order.tolist(), comm, saved)
+        return _result(tuple(grid), rows, comm)
+
+
+def _rows(
+    row: Callable[[int], Row], order: list[int], comm: Comm, saved: Checkpoint | None
+) -> list[Row]:
+    """Each rank takes a run of the points that are left, or that failed before. With a checkpoint
+    they keep in step."""
+    earlier = saved.facts.get("rows", ()) if saved else ()
+    done: dict[int, Row] = {i: own for i, own in earlier if own["status"] == "ok"}
+    shares = np.array_split([i for i in order if i not in done], comm.size)
+    own = dict[int, Row]()
+
+    def gather() -> None:
+        done.update(item for part in comm.allgather(own) for item in part.items())
+        own.clear()
+        if saved:
+            saved.save({"rows": list(done.items())})
+
+    for step in range(steps := len(shares[0])):
+        progress.report(f"point {step + 1} of {steps}", step / steps)
+        with progress.listening(None):
+            own.update({i: row(i) for i in shares[comm.rank][step : step + 1].tolist()})
+        if saved and comm.max(int(saved.is_due())):
+            gather()
+    gather()
+    return [done[i] for i in range(len(order))]
+
+
+def _snake(grid: Mapping[str, list[float]]) -> Any:
+    """The points in an order in which each is next to the last, whose solution it reuses."""
+    order = np.zeros(1, np.int64)
+    for values in grid.values():
+        steps = np.arange(len(values))
+        order = np.concatenate(
+            [i * len(values) + steps[:: 1 - 2 * (k % 2)] for k, i in enumerate(order)]
+        )
+    return order
+
+
+def _row(model: Model, point: dict[str, float], compute: Any) -> dict[str, Any]:
+    try:
+        return {**point, "status": "ok", "message": "", **compute(with_parameters(model, point))}
+    except SparsenetError as error:
+        status = (
+            "unstable"
+            if isinstance(error, UnstableError)
+            else "no answer"
+            if isinstance(error, NoAnswerError)
+            else "invalid"
+        )
+        return {**point, "status": status, "message": str(error)}
+    except MemoryError:
+        return {**point, "status": "no answer", "message": "out of memory"}
+
+
+def _result(parameters: tuple[str, ...], rows: list[dict[str, Any]], comm: Comm) -> Sweep:
+    failed = [row for row in rows if row["status"] != "ok"]
+    if all(row["status"] == "invalid" for row in rows):
+        raise InputError(rows[0]["message"])
+    empty = {key: None for row in rows for key in row}
+    notes = (
+        [f"{len(failed)} of {len(rows)} points failed; the first: {failed[0]['message']}"]
+        if failed
+        else []
+    )
+    if old := sum(
+        row["status"] == "ok" and "system.throughput" in empty.keys() - row.keys() for row in rows
+    ):
+        notes.append(f"{old} points from an earlier release's checkpoint lack some columns")
+    return Sweep(
+        parameters,
+        tuple(empty | row for row in rows),
+        len(failed),
+        comm.size,
+        warn(comm, notes),
+        comm,
+    )

@@ -1,0 +1,1 @@
+"""Compiling kernels with Numba, keeping them on disk, and the arithmetic that they share."""

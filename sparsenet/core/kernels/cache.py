@@ -1,0 +1,191 @@
+"""Compiled kernels on disk, safely shared by the processes and the processors of a cluster.
+
+Each signature of a kernel has a file of its own, which appears whole or not at all. Its folder is
+named after the processor and the compiler, and the file after all the source that went into it.
+Numba's own cache has one index for all of these, which processes overwrite for each other, and it
+loads the whole compiler just to read a file.
+"""
+
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from functools import cache, partial
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from llvmlite import binding
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.runtime import rtsys
+
+from sparsenet.core.kernels.signatures import line_of
+
+_PACKAGE = Path(__file__).parents[2]
+_PATIENCE = 120  # seconds to wait for another process that is compiling the same kernel
+
+
+class Kernel(CPUDispatcher):
+    """A function that is compiled on first use, by one of the processes that need it."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        super().__init__(function, targetoptions={"nopython": True, **options})
+        self._cache = _Cache(function)
+
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock, self._cache.claims:
+            return super().compile(signature)
+
+    def is_kept(self, signature: Any) -> bool:
+        return _content(self._cache.names(signature)[1]) is not None
+
+    def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
+        """Numba's hook for a call from Python with new types, which `scripts/signatures` notes."""
+        if path := os.environ.get("SPARSENET_CALLS"):
+            with open(path, "a") as calls:
+                calls.write(line_of(self.py_func, map(self.typeof_pyval, arguments)) + "\n")
+        return super()._compile_for_args(*arguments, **keywords)
+
+
+class _Cache(NullCache):
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self.claims = ExitStack()
+
+    def names(self, signature: Any) -> tuple[str, str]:
+        """Of the kernel with this signature, and of its source as it is now."""
+        module = self.function.__module__.removeprefix("sparsenet.")
+        name = f"{module}.{self.function.__name__}.{_digest(line_of(self.function, signature))}"
+        fields = [getattr(kind, "fields", ()) for kind in signature]  # of named tuples
+        return name, f"{name}.{_digest((fields, sorted(set(_sources(self.function)))))}.kernel"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """If it finds nothing, other processes wait until this one has compiled the kernel."""
+        name, file = self.names(signature)
+        found = _read(file, context)
+        if found is None and (folder := writable_folder()):
+            from filelock import FileLock
+
+            with suppress(OSError, NotImplementedError):  # no locks here, or the holder is stuck
+                self.claims.enter_context(FileLock(folder / f"{name}.lock", _PATIENCE))
+            found = _read(file, context)
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not (folder := writable_folder()) or compiled.library.has_dynamic_globals:
+            return
+        name, file = self.names(signature)
+        shared = compiled.library._get_module_for_linking()
+        symbols = (*shared.functions, *shared.global_variables)
+        defined = {symbol.name for symbol in symbols if not symbol.is_declaration}
+        _keep(folder / file, serialize.dumps((compiled._reduce(), defined)), f"{name}.*.kernel")
+
+
+def _keep(path: Path, content: bytes, outdated: str) -> None:
+    draft = path.with_name(f"{uuid.uuid4().hex}.part")
+    with suppress(OSError):  # a full disk only costs the next run its time
+        try:
+            draft.write_bytes(sha256(content).digest() + content)
+            for old in path.parent.glob(outdated):
+                old.unlink(missing_ok=True)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def kept(name: str, source: object, make: Callable[[], bytes]) -> bytes:
+    """Something else that is slow to `make` from its `source`, and is kept beside the kernels."""
+    if (content := _content(file := f"{name}.{_digest(source)}.table")) is None:
+        content = make()
+        if folder := writable_folder():
+            _keep(folder / file, content, f"{name}.*.table")
+    return content
+
+
+def _read(file: str, context: Any) -> Any:
+    """Most of the time would go into the bitcode, which only a caller that is being compiled needs.
+    So an empty module takes its place until then."""
+    if (content := _content(file)) is None:
+        return None
+    rtsys.initialize(context)
+    ((name, kind, (code, bitcode)), *rest), defined = pickle.loads(content)
+    context.codegen()._engine._defined_symbols |= defined
+    found = CompileResult._rebuild(context, (name, kind, (code, _no_bitcode())), *rest)
+    found.library._get_module_for_linking = cache(partial(binding.parse_bitcode, bitcode))
+    return found
+
+
+@cache
+def _no_bitcode() -> bytes:
+    return binding.parse_assembly("").as_bitcode()
+
+
+def _content(file: str) -> bytes | None:
+    """None if it is absent or damaged."""
+    for folder in folders():
+        with suppress(OSError):
+            content = (folder / file).read_bytes()
+            if content[:32] == sha256(content[32:]).digest():
+                return content[32:]
+    return None
+
+
+@cache
+def folders() -> list[Path]:
+    """Under NUMBA_CACHE_DIR if that is set; or else beside the source, then in the home folder."""
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    versions = (
+        sys.implementation.cache_tag,
+        numba.__version__,
+        llvmlite.__version__,
+        np.__version__,
+    )
+    checks = (numba.config.BOUNDSCHECK, numba.config.OPT)
+    name = f"{processor[1] or 'generic'}-{_digest((processor, versions, checks))}"
+    own = f"kernels-{_digest(str(_PACKAGE))}/{name}"  # other installations have other sources
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, own)]
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "sparsenet")
+    return [_PACKAGE / "__pycache__" / name, Path(os.environ.get("SPARSENET_CACHE") or home, own)]
+
+
+@cache
+def writable_folder() -> Path | None:
+    for folder in folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+def _digest(thing: object) -> str:
+    return sha256(thing if isinstance(thing, bytes) else repr(thing).encode()).hexdigest()[:12]
+
+
+def _sources(function: Any) -> Iterator[str]:
+    """Digests of the files, and the constants, that are compiled into a function."""
+    yield from map(_source_of, (function.__module__, __name__, "sparsenet.core.kernels.compiled"))
+    for name in function.__code__.co_names:
+        used = function.__globals__.get(name)
+        if isinstance(used, CPUDispatcher) and used.py_func is not function:
+            yield from _sources(used.py_func)
+        elif isinstance(used, int | float | tuple | np.generic):
+            yield f"{name} = {used!r}"
+        elif str(getattr(used, "__module__", "")).startswith("sparsenet."):
+            yield _source_of(used.__module__)
+
+
+@cache
+def _source_of(module: str) -> str:
+    loaded = sys.modules[module]
+    return _digest(loaded.__loader__.get_data(loaded.__file__))  # type: ignore[union-attr]

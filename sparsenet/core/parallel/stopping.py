@@ -1,0 +1,96 @@
+"""Ending a command at once when a signal comes, whatever it is doing.
+
+Python runs a handler only between the main thread's bytecodes: not within a kernel, nor while it
+waits for another rank. So a thread of its own hears the signal, clears up and ends the process.
+"""
+
+import os
+import signal
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from sparsenet.core.parallel import mpi_job
+from sparsenet.core.parallel.launch import launched_rank
+
+_NAMES = ("SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
+_PATIENCE = 1.0  # seconds, in which rank 0 will have ended the job if it had the signal too
+_CONFIRMED = 0x80
+_lock = threading.RLock()  # once a signal has come it is never released
+_clean_ups: list[Callable[[], object]] = []
+
+
+@contextmanager
+def cleaning_up(action: Callable[[], object]) -> Iterator[None]:
+    """Run `action` on leaving the block, or when a signal ends the command within it."""
+    with _lock:
+        _clean_ups.append(action)
+    try:
+        yield
+    finally:
+        with _lock:
+            _clean_ups.remove(action)
+            action()
+
+
+@contextmanager
+def undisturbed() -> Iterator[None]:
+    """For a few quick steps that a signal must not come between."""
+    with _lock:
+        yield
+
+
+@contextmanager
+def on_signals(first: Callable[[], object]) -> Iterator[None]:
+    """A signal within the block ends the job with status 128 plus its number.
+
+    One that comes during `first` waits for it. One that is ignored, as under nohup, stays so.
+    """
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+
+    def confirm(number: int, _: object) -> None:
+        writer.send(bytes([number | _CONFIRMED]))
+
+    def watch() -> None:
+        # A checkpoint may have taken the signal over, in order to save first.
+        while byte := reader.recv(1):
+            if byte[0] & _CONFIRMED or signal.getsignal(byte[0]) is confirm:
+                _stop(signal.Signals(byte[0] & ~_CONFIRMED))
+
+    numbers = [signal.Signals[name] for name in _NAMES if hasattr(signal, name)]
+    heard = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
+    before = {number: signal.signal(number, confirm) for number in heard}
+    descriptor = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+    first()
+    (watcher := threading.Thread(target=watch, name="signals", daemon=True)).start()
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            # A rank that is done must still take its part in closing MPI.
+            signal.signal(
+                number, signal.SIG_IGN if mpi_job.has_peers() else handler or signal.SIG_DFL
+            )
+        signal.set_wakeup_fd(descriptor)
+        writer.close()
+        watcher.join()
+        reader.close()
+
+
+def _stop(number: signal.Signals) -> None:
+    _lock.acquire()
+    for action in reversed(_clean_ups):
+        with suppress(Exception):
+            action()
+    message = "interrupted" if number == signal.SIGINT else f"stopped by {number.name}"
+    if mpi_job.has_peers() and launched_rank():
+        time.sleep(_PATIENCE)
+        message = f"rank {launched_rank()}: {message}"
+    with suppress(OSError):
+        os.write(2, f"{message}\n".encode())
+    if mpi_job.has_peers():
+        mpi_job.abort(128 + number)
+    os._exit(128 + number)

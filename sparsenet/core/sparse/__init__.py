@@ -1,0 +1,1 @@
+"""Sparse matrices whose rows are shared among the ranks: in CSR form, or as stencils."""

@@ -1,0 +1,169 @@
+"""A matrix that the user gave, as a chain: its rates, its states' names and its rewards."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core import options
+from sparsenet.core.chain import KINDS, VALUES, Chain, Reward
+from sparsenet.core.errors import InputError, SparsenetError
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.options import option
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.inputs import meaning, running
+from sparsenet.inputs.labelled import Index
+from sparsenet.inputs.matrices import metzler
+from sparsenet.inputs.row_sums import Interpreted
+from sparsenet.laws.matrix import StateTable
+
+
+@dataclass(eq=False, kw_only=True)
+class MatrixInput(Interpreted):
+    """`by_columns` if the `source` has the state that is left in its columns."""
+
+    source: Chain
+    by_columns: bool = False
+
+    @property
+    def block(self) -> RowBlock:
+        """The matrix as the chain now holds it, for its size and this rank's share of it."""
+        return self.chain.matrix
+
+    @property
+    def rates(self) -> RowBlock:
+        return self.chain.rates
+
+    @property
+    def comm(self) -> Comm:
+        return self.block.comm
+
+    @cached_property
+    def index(self) -> Index:
+        return Index(self.source.names, self.block.size)
+
+    @property
+    def rewards(self) -> dict[str, Reward]:
+        """By name, with their transitions as `rates` has them. Collective on first use."""
+        if "_rewards" not in vars(self):
+            found = {name: Reward(values) for name, values in self.source.rewards.items()}
+            for name, part in (self.source.reward_parts or {}).items():
+                if part.has_jumps:
+                    found[name] = self.oriented(self._own_share(part))
+            vars(self)["_rewards"] = found
+        return vars(self)["_rewards"]
+
+    def _own_share(self, reward: Reward) -> Reward:
+        if reward.transition is None or self.source.comm.size > 1:
+            return reward
+        return replace(reward, transition=self.own(reward.transition))
+
+    def oriented(self, reward: Reward) -> Reward:
+        """Its transitions are transposed if the matrix was. Collective."""
+        if reward.transition is None or not self.by_columns:
+            return reward
+        rows = RowBlock.from_scipy(reward.transition, self.comm)
+        return replace(reward, transition=rows.transpose().to_scipy())
+
+    def with_loops(self) -> Any:
+        """This rank's rows of rates or probabilities, self-loops included. Collective."""
+        loops = self.chain.self_loops
+        return self.rates.with_diagonal(np.zeros(self.block.owned) if loops is None else loops)
+
+    def earned(self, reward: Reward) -> Floats:
+        """In a unit of time, by each of this rank's states. Collective."""
+        values = self._rate_of(reward)
+        if not self.comm.min(int(np.isfinite(values).all())):
+            raise InputError(f"{option('reward')}: it is not finite in every state; correct it")
+        return values
+
+    def _rate_of(self, reward: Reward) -> Floats:
+        values = np.array(self.own(reward.state), float)
+        if reward.has_jumps:
+            values += reward.earned(self.with_loops(), self.block.first)
+        return values
+
+    def own(self, whole: Any) -> Any:
+        """This rank's part of an array with an entry for each state."""
+        return whole[self.block.first : self.block.first + self.block.owned]
+
+    @cached_property
+    def table(self) -> StateTable:
+        """The names, labels, variables and rewards of the states. Collective on first use."""
+        source = self.source
+        columns = {name: self._rate_of(reward) for name, reward in self.rewards.items()}
+        columns |= {name: self.own(values) for name, values in source.variables.items()}
+        block = self.block
+        return StateTable(self.comm, block.first, block.owned, source.names, source.labels, columns)
+
+    def require_settled(self) -> None:
+        if self.question:
+            raise InputError(f"matrix: {self.question}")
+
+    def require_unit(self) -> None:
+        """For an answer that depends on the unit of time."""
+        self.require_settled()
+        caption = self.source.caption
+        from sparsenet.io import formats
+
+        if caption and not self.is_discrete and (unit := formats.unit_of(caption.heading)):
+            self.notes.append(f"times are in {unit}, as in the column {caption.heading!r}")
+
+    def note_kind(self, subject: str) -> None:
+        """For an answer of which only a part depends on the kind of time."""
+        if self.is_doubtful and self.is_discrete:
+            self.notes.append(
+                f"the rows sum to 1, so {subject} is that of discrete time; "
+                f"if they are rates, give {option('chain', 'continuous')}"
+            )
+
+    def require_kind(self) -> None:
+        """For an answer that also depends on the kind of time."""
+        self.require_unit()
+        if self.is_doubtful:
+            raise InputError(
+                "matrix: its rows sum to 1, so it may hold probabilities or rates, and here that "
+                f"matters; give {option('chain', 'discrete')} or {option('chain', 'continuous')}"
+            )
+
+
+@contextmanager
+def naming_file(matrix: Any) -> Iterator[None]:
+    """Put the name of the matrix's file, if it has one, in front of an error."""
+    origin = matrix.origin if isinstance(matrix, Chain) else ""
+    try:
+        yield
+    except SparsenetError as error:
+        if origin:
+            error.args = (f"{origin}: {str(error).removeprefix('matrix: ')}",)
+        raise
+
+
+def interpret(
+    matrix: Any, engine: str, kind: str | None, transpose: bool, values: str | None = None
+) -> MatrixInput:
+    """Collective."""
+    from sparsenet.io import formats
+
+    if formats.is_table(matrix):
+        reading = formats.Reading.of(values=values)
+        matrix = formats.read_frame(matrix, running.ranks_for(engine), reading)
+    source = matrix if isinstance(matrix, Chain) else Chain(matrix)
+    kind = options.choice("chain", kind, KINDS) if kind else None
+    values = options.choice("values", values, VALUES) if values else source.values
+    entries = metzler(matrix, engine)
+    notes = list(source.notes)
+    if transpose and source.caption and source.caption.by_columns:
+        transpose = False
+        notes.append(
+            f"its labels already turn it round, so {option('transpose', True)} did nothing"
+        )
+    elif transpose and source.caption and source.caption.by_columns is not None:
+        notes.append(f"{option('transpose', True)} reversed what its labels call from and to")
+    found = meaning.interpreted(source, entries.transpose() if transpose else entries, kind, values)
+    found.notes[:0] = notes
+    return MatrixInput(**vars(found), source=source, by_columns=transpose)

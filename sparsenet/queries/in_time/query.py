@@ -1,0 +1,259 @@
+"""The law at given times, on a set of states that follows the mass.
+
+Mass that leaves the set is dropped, so every probability is at most the true one, and what is
+missing bounds the total variation (the finite state projection of Munsky and Khammash, 2006).
+Time is crossed in stretches. If too much leaves in one, it is tried again on a reshaped set.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sparsenet.core.errors import ConvergenceError, TooManyStatesError
+from sparsenet.core.finite_chain import FiniteChain
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.options import option
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.laws.law import Law
+from sparsenet.laws.vector import VectorError
+from sparsenet.queries.in_time.forward import ForwardEquation
+from sparsenet.queries.long_run.truncated.refusals import or_else
+from sparsenet.route.loop import Query
+from sparsenet.solvers.transient.evolution import TransientSolution
+from sparsenet.solvers.transient.uniformization import fastest_rate
+from sparsenet.sources.base import ChainSource
+from sparsenet.sources.model import states_of
+from sparsenet.truncation.faces import Costs, Outline
+from sparsenet.truncation.region import Region
+from sparsenet.truncation.space import StateSpace
+
+_LEAST_CUT = 2  # a queue with a smaller capacity is never cut
+_GROWTH = 8  # the most that one reshaping multiplies the states by
+_AIM = 0.1  # the share of a stretch's budget that a new set is planned to lose
+_FEW = 50_000  # states, up to which a finite PRISM model is solved on them all
+_MOST_FAILURES = 200  # of one stretch
+_SHORTEST = 30  # steps of uniformization, below which a shorter stretch saves nothing
+_COSTLY = 20_000  # states, from which a stretch that keeps failing is halved
+
+
+@dataclass(frozen=True, eq=False)
+class TimePoint:
+    """The normalised `law` at one time, on so many `states`.
+
+    `error.beyond` bounds the mass that it lacked, and the rest of `error` is the solver's.
+    """
+
+    law: Law
+    error: VectorError
+    states: int
+    method: str
+
+
+@dataclass(frozen=True, eq=False)
+class _Failure:
+    """A stretch that `lost` more than its `budget`, and the distribution at its `end`."""
+
+    equation: ForwardEquation
+    end: TransientSolution
+    lost: float
+    budget: float
+
+
+@dataclass(eq=False)
+class Progress:
+    """How far the law has been followed: at time `now` it is `x`, which is not normalised.
+
+    stretch:   the length of time to try next.
+    stretches: how many have been crossed.
+    failures:  how often the next one has failed.
+    floor, relative, lost: the two parts of the solver's error so far, and the mass dropped.
+    states:    those of `x`, once a truncation has failed and another takes over.
+    """
+
+    x: Floats
+    stretch: float
+    now: float = 0.0
+    stretches: int = 0
+    failures: int = 0
+    floor: float = 0.0
+    relative: float = 0.0
+    lost: float = 0.0
+    has_boundary: bool = False
+    failure: _Failure | None = None
+    states: StateSet | None = None
+    points: list[TimePoint] = field(default_factory=list)
+
+
+class InTime(Query[Progress]):
+    """The law of a source at some increasing `times`.
+
+    The total variation allowed is `tolerance.tol`. With a `tolerance.floor`, no more mass than that
+    is neglected, and the rest has a relative error.
+    """
+
+    def __init__(self, source: ChainSource, times: list[float]) -> None:
+        self.source = source
+        self.times = times
+        self.horizon = times[-1]
+        self.points: list[TimePoint] = []  # those reached, even if later ones are out of reach
+
+    def first_states(self, space: StateSpace) -> StateSet:
+        """Those of the start; or all those of a finite PRISM model, if they are few or its steps
+        are cheap."""
+        assert space.initial
+        self.space = space
+        states, x = space.initial
+        if not space.is_whole:
+            return states
+        limited = space.capped if space.model.is_discrete else space.capped.limited_to(_FEW)
+        try:
+            box = Region.box(_capacities(space), states.likeliest(x))
+            return replace(box, also=states).states(limited)
+        except TooManyStatesError:
+            return states
+
+    def solve(self, chain: FiniteChain, tolerance: Tolerance, last: Progress | None) -> Progress:
+        """Go on in time, to the end or until a stretch loses too much."""
+        self.allowed = tolerance.floor or tolerance.tol
+        progress = last or Progress(self.source.start_on(chain), self.horizon, points=self.points)
+        if progress.states:
+            progress.x, dropped = states_of(chain).carry(progress.states, progress.x)
+            progress.lost += dropped
+        clocks = self.source.run.clocks
+        with clocks.timing("build"):
+            equation = ForwardEquation(chain, self.source.run.method, bool(tolerance.floor))
+        progress.has_boundary |= not equation.is_closed
+        with clocks.timing("solve"):
+            while len(progress.points) < len(self.times) and not progress.failure:
+                self._try_stretch(chain, equation, progress, tolerance)
+        return progress
+
+    def _try_stretch(
+        self,
+        chain: FiniteChain,
+        equation: ForwardEquation,
+        progress: Progress,
+        tolerance: Tolerance,
+    ) -> None:
+        now = progress.now
+        is_last = equation.is_closed or now + 1.25 * progress.stretch >= self.horizon
+        end = self.horizon if is_last else now + progress.stretch
+        inside = [time for time in self.times[len(progress.points) :] if time <= end]
+        offsets = [time - now for time in sorted({*inside, end})]
+        budget = self._budget(end - now, progress)
+        if equation.is_closed:
+            tol = tolerance.tol / 4
+        else:
+            tol = tolerance.tol / 8 if tolerance.floor else budget / 8
+        floor = budget / 8 if tolerance.floor else 0.0
+        found, losses = equation.solve(progress.x, offsets, tol, floor)
+        last = found[-1]
+        if losses[-1] > 0.8 * budget + 2 * last.floor:
+            progress.failure = _Failure(equation, last, losses[-1], budget)
+            return
+        for later, lost in zip(found[: len(inside)], losses, strict=False):
+            progress.points.append(self._time_point(chain, progress, later, lost))
+        progress.x = last.probability
+        progress.now = end
+        progress.lost += losses[-1]
+        progress.floor += last.floor
+        progress.relative += last.relative
+        progress.stretches += 1
+        if not progress.failures:
+            progress.stretch *= 2
+        progress.failures = 0
+
+    def _budget(self, stretch: float, progress: Progress) -> float:
+        """The mass that a stretch may lose.
+
+        A quarter of what is allowed is spread over time. Another quarter is spread over the
+        stretches, however many, by a series that sums to 1.
+        """
+        share = stretch / self.horizon if self.horizon else 0.0
+        count = progress.stretches
+        return self.allowed / 4 * (share + 10 / ((count + 10) * (count + 11)))
+
+    def _time_point(
+        self, chain: FiniteChain, progress: Progress, later: TransientSolution, lost: float
+    ) -> TimePoint:
+        floor = progress.floor + later.floor
+        missing = max(progress.lost + lost, 0.0) + 2 * floor if progress.has_boundary else 0.0
+        error = VectorError(floor, progress.relative + later.relative, missing)
+        probability = later.probability / chain.comm.sum(float(later.probability.sum()))
+        law = self.source.law_on(chain, probability, error)
+        return TimePoint(law, error, chain.size, later.method)
+
+    def shortfall(
+        self, space: StateSpace, chain: TruncatedChain, answer: Progress, tolerance: Tolerance
+    ) -> Region | None:
+        """A region that reaches towards where the mass went. Only the first failure of a stretch
+        may give up old states."""
+        failure = answer.failure
+        if failure is None:
+            return None
+        if answer.failures >= _MOST_FAILURES:
+            raise ConvergenceError(
+                f"the states could not keep up at time {answer.now:.4g}; use a larger "
+                f"{option('tol')}"
+            )
+        _shorten_stretch(answer, failure, chain)
+        capacities = _capacities(space)
+        with space.run.clocks.timing("build"):
+            costs = self._costs(chain, answer, failure)
+            outline = Outline(costs, capacities >= _LEAST_CUT, growth=_GROWTH)
+        region = outline.region(
+            chain.states.likeliest(answer.x), capacities, may_retreat=not answer.failures
+        )
+        answer.failure = None
+        answer.failures += 1
+        answer.states = chain.states
+        return replace(region, also=chain.states)
+
+    def _costs(self, chain: TruncatedChain, progress: Progress, failure: _Failure) -> Costs:
+        """What each exit loses, and what each state would lose if it were left out.
+
+        A unit of flux is taken to lose as much as one through the exits did, but no more than if it
+        flowed for the whole stretch.
+        """
+        equation = failure.equation
+        later = failure.end.probability
+        if chain.is_discrete:  # the last step alone may miss the exits, as under a period
+            later = equation.poissonized(progress.x, progress.stretch, failure.budget)
+        seen = np.maximum(progress.x, later / max(equation.mass(later), 1e-200))
+        exits = chain.exits
+        flux = seen[exits.source] * exits.rate
+        each = min(failure.lost / max(equation.mass(flux), 1e-300), progress.stretch)
+        inside = -each * seen * equation.matrix.diagonal[: len(seen)]
+        budget = _AIM * self._budget(progress.stretch, progress)
+        return Costs(chain.states, inside, exits.lengths, each * flux, budget)
+
+    def out_of_reach(self, last: Progress | None, cause: TooManyStatesError) -> Progress:
+        if last is None:
+            raise cause
+        raise TooManyStatesError(
+            f"past time {last.now:.4g} the tolerance {self.allowed:.1e} needs over "
+            f"{self.source.run.limit}. Use a larger {option('tol')}, earlier times or "
+            f"{option('max_queue')}; or simulate{or_else(self.space)}"
+        ) from None
+
+
+def _capacities(space: StateSpace) -> Ints:
+    """Of each queue. The space's own ceiling would hold for one start only."""
+    model = space.capped.model
+    return np.array([model.capacities.get(j, UNLIMITED) for j in range(len(model.queues))])
+
+
+def _shorten_stretch(progress: Progress, failure: _Failure, chain: FiniteChain) -> None:
+    """Halve it if most of the mass left, or if it keeps failing where a shorter one is cheaper."""
+    is_long = progress.stretch * fastest_rate(failure.equation.matrix) > _SHORTEST
+    is_by_steps = "uniformization" in failure.end.method
+    is_costly = is_by_steps and progress.failures > 1 and chain.size > _COSTLY
+    if is_long and (failure.lost > 0.5 or is_costly):
+        half = progress.stretch / 2
+        progress.stretch = math.ceil(half) if chain.is_discrete else half

@@ -1,0 +1,233 @@
+"""What is reported of a matrix's long-run law: its means, its closed classes, and its proof."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.errors import InputError, NoAnswerError
+from sparsenet.core.estimate import Estimate
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_RTOL, option
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.inputs import starts
+from sparsenet.inputs.matrix_input import MatrixInput
+from sparsenet.laws.law import Name
+from sparsenet.laws.matrix import REWARD, MatrixLaw
+from sparsenet.queries.long_run import whole
+from sparsenet.queries.long_run.means import enclosure, means_with_digits, vector_error
+from sparsenet.queries.long_run.whole import WholeLaw
+from sparsenet.results.base import Accuracy, ProofRecord
+from sparsenet.results.distributions.matrix import ChainStationary, ClosedClass, matrix_summary_of
+from sparsenet.route.digits import short_of_digits, title_of
+from sparsenet.solvers.balance import EPSILON, Proof
+from sparsenet.solvers.graph.blocks import least_of, totals
+from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.solvers.graph.potential import periods
+from sparsenet.solvers.stationary.long_run import residual
+from sparsenet.solvers.stationary.methods import Solution
+from sparsenet.sources.matrix import MatrixSource
+
+MOST_CLASSES = 1000
+MOST_LIKELIEST = 10
+_USELESS = 1e-3  # an interval wider than this share of the mean gets a warning
+
+
+def solve(source: MatrixSource, tolerance: Tolerance, certify: bool = False) -> ChainStationary:
+    """The time average. With `certify`, the reward's mean gets a proved interval. Collective."""
+    if certify and source.reported_reward is None:
+        raise InputError(
+            f"{option('certify', True)} encloses the mean of a reward; add "
+            f"{option('reward', metavar='FILE')}"
+        )
+    matrix = source.matrix
+    comm = source.comm
+    start = starts.of_matrix(matrix, source.start)
+    earnings = source.earnings
+    # A certificate is worth as much work as a proof that is insisted on.
+    effort = replace(tolerance, prove=True) if certify and tolerance.prove is None else tolerance
+    solved = _with_rounded_rows(matrix, whole.solve(matrix.chain, start, effort, source.run))
+    found = solved.solution
+    proof = _proof(found, tolerance, effort)
+    is_proved = proof.method is not None
+
+    label = _least_states(matrix, solved)
+    law = source.law_on(matrix.chain, solved.probability, vector_error(found))
+    law = replace(law, support=label != TRANSIENT)
+    means = _means(law, solved, tolerance, source.run.method)
+    period, notes = _period(matrix, solved)
+    if certify:
+        means[REWARD] = _certified(means[REWARD], law, solved, start)
+        notes += _too_wide(means[REWARD], solved, tolerance)
+    if earnings and (interval := means[REWARD].interval):
+        means[REWARD] = replace(means[REWARD], interval=earnings.widened(interval))
+    notes += _short_of_digits(means, tolerance)
+    law = replace(law, known=means)
+
+    likeliest = _greatest(matrix.block, law.probability, MOST_LIKELIEST)
+    return ChainStationary(
+        **matrix_summary_of(law),
+        states=matrix.block.size,
+        transitions=comm.sum(len(matrix.block.values)),
+        chain=matrix.kind,
+        closed_classes=solved.classes.count(),
+        transient_states=comm.sum(int((label == TRANSIENT).sum())),
+        period=period,
+        classes=_classes(matrix, label, law.probability, solved.classes.count()),
+        likeliest={matrix.source.name(state): chance for state, chance in likeliest},
+        reward_interval=means[REWARD].interval if certify else None,
+        accuracy=Accuracy(found.error, 0.0, found.bound if is_proved else None),
+        residual=residual(solved.classes.balance, found.probability),
+        engine=comm.engine,
+        ranks=comm.size,
+        method=found.method,
+        attempts=found.attempts,
+        seconds=source.run.clocks.seconds(comm),
+        warnings=warn(comm, matrix.notes + notes),
+        proof=proof,
+        intervals=_intervals(means, is_proved, certify),
+        closed_class=label,
+    )
+
+
+def _with_rounded_rows(matrix: MatrixInput, solved: WholeLaw) -> WholeLaw:
+    """Widen the proof for the rounding of rows that were divided by their sums."""
+    found = solved.solution
+    if not (found.proof and matrix.rounded_rows):
+        return solved
+    proof = found.proof.after(Proof.of_elimination(matrix.rounded_rows / 8))
+    return replace(solved, solution=replace(found, proof=proof))
+
+
+def _proof(found: Solution, tolerance: Tolerance, effort: Tolerance) -> ProofRecord:
+    """The argument for the bound, or why there is none. Raises if one was insisted on."""
+    if tolerance.prove is False:
+        return ProofRecord(None, f"it was skipped; leave out {option('prove', False)}")
+    obstacle = "no hitting times could be checked, as happens behind a deep barrier, and the chain "
+    if effort.prove:
+        obstacle += "is too large to eliminate"
+    else:
+        obstacle += f"is costly to eliminate; {option('prove', True)} tries that"
+    if tolerance.prove and found.bound > tolerance.tol:
+        best = f"the best bound is {found.bound:.1e}" if found.bound < 1 else obstacle
+        raise NoAnswerError(
+            f"no proof of {tolerance.tol:.1e} was found: {best}. Use a larger {option('tol')}, or "
+            f"leave out {option('prove', True)} for the estimate"
+        )
+    if found.proof and found.bound < 1:
+        return ProofRecord(found.proof.method, None)
+    return ProofRecord(None, obstacle)
+
+
+def _means(
+    law: MatrixLaw, solved: WholeLaw, tolerance: Tolerance, method: str
+) -> dict[Name, Estimate]:
+    """Of each label, and of the reward."""
+    functions = [solved.order.forward(law.values_of(name)) for name in law.reported]
+    rtol = tolerance.rtol or DEFAULT_RTOL
+    means = means_with_digits(solved.classes, solved.solution, functions, rtol, method)
+    return dict(zip(law.reported, means, strict=True))
+
+
+def _short_of_digits(means: dict[Name, Estimate], tolerance: Tolerance) -> list[str]:
+    """Unless digits were asked for, a label that is too rare for the method to see is no news."""
+    short = [
+        title_of(name)
+        for name, mean in means.items()
+        if not mean.has_digits(tolerance.rtol or DEFAULT_RTOL)
+        and (mean.size or name == REWARD or tolerance.rtol)
+    ]
+    remedy = f"{option('method', 'gth')} gives every probability its digits, down to 1e-240"
+    return short_of_digits(short, tolerance.rtol, remedy)
+
+
+def _certified(mean: Estimate, law: MatrixLaw, solved: WholeLaw, start: Floats | None) -> Estimate:
+    """The reward's mean, with the interval that Poisson's equation proves."""
+    order = solved.order
+    first = order.forward(start) if start is not None and solved.classes.count() > 1 else None
+    reward = order.forward(law.values_of(REWARD))
+    return mean.within(enclosure(solved.classes, solved.solution.probability, reward, first))
+
+
+def _too_wide(mean: Estimate, solved: WholeLaw, tolerance: Tolerance) -> list[str]:
+    low, high = mean.interval or (0.0, 0.0)
+    if high - low <= _USELESS * mean.size + 4 * EPSILON * max(abs(low), abs(high)):
+        return []
+    allow_proof = f"leave out {option('prove', False)}"
+    if solved.solution.bound <= tolerance.tol:
+        remedy = f"{option('method', 'gth')} would narrow it"
+        cause = f"the mean is far below the reward's range; {remedy}"
+    elif tolerance.prove is not False:
+        cause = "the chain mixes too slowly for hitting times, and is too large to eliminate"
+    elif solved.classes.count() > 1:
+        cause = f"it spans the means of all classes in reach; {allow_proof}"
+    else:
+        cause = f"the chain mixes too slowly for Poisson's equation; {allow_proof}"
+    return [f"the proved interval is wide: {cause}"]
+
+
+def _intervals(
+    means: dict[Name, Estimate], is_proved: bool, certify: bool
+) -> dict[str, dict[str, Any]]:
+    found: dict[str, dict[str, Any]] = {"queues": {}, "rates": {}, "measures": {}, "labels": {}}
+    for (section, name), mean in means.items():
+        is_sure = is_proved or (certify and (section, name) == REWARD)
+        found[section][name] = mean.interval if is_sure else None
+    return found
+
+
+def _period(matrix: MatrixInput, solved: WholeLaw) -> tuple[int | None, list[str]]:
+    """In discrete time, the greatest period of a closed class; and a caveat if it is over 1."""
+    if matrix.chain.loops is None:
+        return None, []
+    classes = solved.classes
+    loops = solved.order.forward(matrix.chain.loops)
+    found = periods(classes.rates, classes.label, classes.is_root, loops)
+    if not found:
+        return 1, []
+    return max(found), [
+        f"the chain has period {', '.join(map(str, found[:8]))}, so its distribution need not "
+        "converge; this is the time average"
+    ]
+
+
+def _least_states(matrix: MatrixInput, solved: WholeLaw) -> Ints:
+    """For each state, the least of its closed class in the user's order, or TRANSIENT."""
+    if solved.order.relabelling is None:
+        return solved.classes.label
+    label = solved.order.back(solved.classes.label)
+    least = least_of(matrix.comm, label, matrix.block.numbers)
+    return np.where(label == TRANSIENT, TRANSIENT, least)
+
+
+def _classes(matrix: MatrixInput, label: Ints, x: Floats, count: int) -> tuple[ClosedClass, ...]:
+    """The likeliest of the `count` closed classes."""
+    comm = matrix.comm
+    name = matrix.source.name
+    if count == 1:
+        first = comm.max(int(label.max(initial=-1)))
+        size = comm.sum(int((label >= 0).sum()))
+        return (ClosedClass(first, name(first), size, 1.0),)
+    mass = np.where(label == matrix.block.numbers, totals(comm, label, x), -1.0)
+    best = _greatest(matrix.block, mass, min(count, MOST_CLASSES))
+    own = np.array([state for state, _ in best]) - matrix.block.first
+    is_own = (own >= 0) & (own < len(x))
+    sizes = np.zeros(len(best))
+    sizes[is_own] = totals(comm, label, np.ones(len(x)))[own[is_own]]
+    return tuple(
+        ClosedClass(state, name(state), int(size), chance)
+        for (state, chance), size in zip(best, comm.sum(sizes), strict=True)
+    )
+
+
+def _greatest(rows: RowBlock, values: Floats, count: int) -> list[tuple[int, float]]:
+    """The `count` states with the greatest values, and those values. Collective."""
+    cut = max(len(values) - count, 0)
+    least = np.partition(values, cut)[cut] if cut else -np.inf
+    own = np.append(np.flatnonzero(values > least), np.flatnonzero(values == least)[:count])
+    states = rows.comm.concatenate(own + rows.first)
+    found = rows.comm.concatenate(values[own])
+    order = np.lexsort((states, -found))[:count]
+    return list(zip(states[order].tolist(), found[order].tolist(), strict=True))

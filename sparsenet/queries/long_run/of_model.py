@@ -1,0 +1,124 @@
+"""The stationary distribution of a model."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core import progress
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.notes import warn
+from sparsenet.core.options import option
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.model import Model, State
+from sparsenet.generators.states.initial import initial_states
+from sparsenet.inputs import starts
+from sparsenet.laws.listed import KnownSums, ListedLaw
+from sparsenet.queries.long_run import verdict as verdicts
+from sparsenet.queries.long_run.truncated import refusals, search
+from sparsenet.queries.long_run.truncated.stage import Stage, WarmStart
+from sparsenet.queries.long_run.verdict import Verdict
+from sparsenet.results.distributions.model import Stationary, distribution_of
+from sparsenet.results.distributions.summary import with_performance
+from sparsenet.solvers.stationary.long_run import residual
+from sparsenet.sources.model import state_space
+from sparsenet.theory.overload import check_stable
+from sparsenet.truncation.space import StateSpace, states_that_fit
+
+_POWER_LAW_STATES = 200_000  # to which an infinite mean is followed, unless the user sets a limit
+
+
+def initial_law(model: Model, comm: Comm, start: Any) -> starts.Points:
+    """The distribution at time 0, which may take a stationary solve. Collective."""
+
+    def settled(model: Model, state: State, comm: Comm) -> Stationary:
+        return solve(state_space(model, state, engine=comm.engine), Tolerance(1e-11, prove=False))
+
+    if model.initial and start is None:
+        parts = initial_states(model, comm, states_that_fit(model, comm))
+        lengths = np.vstack([np.zeros((0, len(model.queues)), np.int64), *parts])
+        chances = np.full(len(lengths), 1 / comm.sum(len(lengths)))
+        return lengths, np.zeros(len(lengths), np.int64), chances
+    return starts.of_model(model, comm, start, settled)
+
+
+def solve(
+    space: StateSpace, tolerance: Tolerance, warm_start: WarmStart | None = None
+) -> Stationary:
+    """The stationary law of the model; or if the space has caps, that of its box. Collective."""
+    return solve_stage(space, tolerance, warm_start)[1]
+
+
+def solve_stage(
+    space: StateSpace, tolerance: Tolerance, warm_start: WarmStart | None = None
+) -> tuple[Stage, Stationary]:
+    """`solve`, with the chain that was solved."""
+    is_box = bool(space.caps)
+    if not is_box:
+        check_stable(space.model, space.start, space.structure)
+        _check_tail(space, tolerance.tol)
+    with np.errstate(invalid="ignore", over="ignore"):  # a measure may be infinite
+        report = search.solve(space, tolerance, warm_start)
+        verdict = verdicts.of_box(space, report) if is_box else verdicts.of_model(space, report)
+        _check_proof(verdict, tolerance, "max_queue" if is_box else "tol")
+        return verdict.stage, _result(space, verdict)
+
+
+def _check_proof(verdict: Verdict, tolerance: Tolerance, remedy: str) -> None:
+    bound = verdict.accuracy.bound
+    if tolerance.prove and bound is None:
+        raise refusals.no_proof(tolerance, verdict.proof.reason)
+    if tolerance.prove and bound and bound > tolerance.tol:
+        reason = f"the best bound is {bound:.1e}; use a larger {option(remedy)}"
+        raise refusals.no_proof(tolerance, reason)
+
+
+def _check_tail(space: StateSpace, tol: float) -> None:
+    """With an infinite mean the tail falls about as 1 / n at best: it needs 1 / tol states."""
+    names = [name for kind, name in verdicts.infinite(space) if kind == "mean"]
+    if (
+        names
+        and tol * (space.run.most_states if space.run.is_limit_chosen else _POWER_LAW_STATES) < 1
+    ):
+        raise TooManyStatesError(
+            f"the mean of queue {names[0]!r} is infinite: it has a power-law tail that no "
+            "truncation captures, or no stationary distribution at all. See stability and "
+            f"moments, or use {option('max_queue')} for a finite box"
+        )
+
+
+def _law(space: StateSpace, verdict: Verdict) -> ListedLaw:
+    stage = verdict.stage
+    marginals = [level.marginal for level in stage.levels]
+    return ListedLaw(
+        space.model,
+        stage.states,
+        stage.probability,
+        verdict.vector_error,
+        caps={j: stage.states.lattice.caps[j] for j in space.caps},
+        errors=verdict.errors,
+        unsettled=verdict.lost,
+        has_heavy_tail=bool(verdict.lost) or space.model.multiplies,
+        known=KnownSums(stage.sums, marginals, stage.environment_law),
+    )
+
+
+def _result(space: StateSpace, verdict: Verdict) -> Stationary:
+    progress.report("summing up")
+    comm = space.comm
+    stage = verdict.stage
+    law = _law(space, verdict)
+    return Stationary(
+        **with_performance(distribution_of(law), law),
+        accuracy=verdict.accuracy,
+        transitions=comm.sum(stage.chain.matrix.entries),
+        engine=comm.engine,
+        ranks=comm.size,
+        method=stage.solution.method,
+        attempts=stage.solution.attempts,
+        residual=residual(stage.balance, stage.probability),
+        warnings=warn(comm, verdict.notes),
+        seconds=space.run.clocks.seconds(comm),
+        proof=verdict.proof,
+        intervals=verdict.intervals,
+    )

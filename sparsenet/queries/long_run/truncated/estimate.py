@@ -1,0 +1,98 @@
+"""The truncation error, estimated from the transitions that leave the set.
+
+A misplaced customer distorts the distribution until the chain has made up for it. So the error is
+about the rate of misplacing times that time, for which we take the longest mean stay on the lesser
+side of any cut. This is exact for M/M/1; comparing two truncations corrects the factor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.generators.statistics.levels import Levels
+from sparsenet.queries.long_run.truncated import classes
+from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.truncation.space import StateSpace
+
+SAFETY = 2.0
+_CROWDED = 1000  # a phase is so if its edge holds this part of what a flat profile would put there
+
+
+@dataclass(frozen=True, eq=False)
+class TruncationError:
+    """misplaced: for each exit, its flux times the most customers that it puts wrong in a queue.
+    overrun:   how many more a stay in a slow phase would add beyond the set, on average.
+    """
+
+    misplaced: Floats
+    time: float
+    error: float
+    overrun: float
+
+    @classmethod
+    def of(cls, space: StateSpace, stage: Stage, flux: Floats, stay: float) -> TruncationError:
+        """From each exit's `flux`, and the longest `stay` that is known. Collective."""
+        exits = stage.chain.exits
+        comm = space.comm
+        lengths = stage.states.lattice.decode(exits.landing)[0]
+        steps = np.abs(exits.lengths.T - lengths.T, order="C").max(axis=0, initial=1)
+        loads = [event.load for event in space.model.events if event.load]
+        # With a server each, customers make up for their errors side by side.
+        is_parallel = loads and all(load.is_linear for load in loads)
+        misplaced = flux * (1 + np.log(steps) if is_parallel else steps)
+        total = comm.sum(float(misplaced.sum()))
+        closed = classes.leaking(stage, misplaced)
+        excursion = max(_excursions(stage, closed, misplaced))
+        time = max(stay, excursion) or _slowest(stage)
+        phases = list(_phases(space, stage, misplaced))
+        overrun = time * max(float(f @ (f / mass)) for f, mass, _ in phases) / (total or 1.0)
+        if excursion and not space.model.has_formulas:
+            # A phase of the environment matters for its whole stay only if it crowds the boundary.
+            flux, mass, crowd = phases[0]
+            share = flux @ np.minimum(_CROWDED * stage.states.extent.max() * crowd / mass, 1)
+            time = max(excursion, time * share / (total or 1.0))
+        error = SAFETY * total * time + classes.passing_mass(space, stage, closed)
+        return cls(misplaced, time, error, overrun)
+
+
+def _excursions(stage: Stage, closed: list[Mask], misplaced: Floats) -> Iterator[float]:
+    """Along each queue; within each of several `closed` classes, since no stay in one ends."""
+    source = stage.chain.exits.source
+    parts = [
+        (stage.weighted(stage.probability * own).levels, misplaced[own[source]]) for own in closed
+    ]
+    for levels, flux in parts or [(stage.levels, misplaced)]:
+        redirected = stage.states.comm.sum(float(flux.sum()))
+        yield from (_excursion(level, redirected) for level in levels)
+
+
+def _excursion(level: Levels, redirected: float) -> float:
+    """The longest mean stay on the lesser side of a level. A redirection may end it."""
+    above = np.cumsum(level.marginal[::-1])[::-1][1:]
+    below = np.cumsum(level.marginal)[:-1]
+    flux = level.descent[1:] + redirected
+    return float((np.minimum(above, below)[flux > 0] / flux[flux > 0]).max(initial=0))
+
+
+def _slowest(stage: Stage) -> float:
+    """With nothing to measure, as in a single state, the time of the rarest exit."""
+    return 1 / stage.states.comm.min(float(stage.chain.exits.rate.min(initial=np.inf)))
+
+
+def _phases(
+    space: StateSpace, stage: Stage, misplaced: Floats
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """By the value of the environment, and then of each narrow queue: the misplaced flux, the
+    mass, and the mass at the exits."""
+    states = stage.states
+    source = stage.chain.exits.source
+    lengths, environment = states.lattice.decode(states.keys[source])
+    narrow = ((lengths[:, j], stage.levels[j].marginal) for j in np.flatnonzero(space.is_narrow))
+    for own, mass in ((environment, stage.environment_law), *narrow):
+        sums = [np.bincount(own, w, len(mass)) for w in (misplaced, stage.probability[source])]
+        flux, crowd = space.comm.sum(np.array(sums, float))
+        yield flux, np.maximum(mass, 1e-300), crowd

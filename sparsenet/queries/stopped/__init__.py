@@ -1,0 +1,1 @@
+"""Chains that run until they are stopped: passages, response times and path operators."""

@@ -1,0 +1,247 @@
+"""The joint distribution of a model's queues and environment."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.attempt import Attempt
+from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.names import position
+from sparsenet.generators.expressions.formulas import apply
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.laws.law import ModelLaw
+from sparsenet.laws.listed import ListedLaw
+from sparsenet.results.base import Accuracy, ProofRecord
+from sparsenet.results.distributions.summary import (
+    Summary,
+    plot_queues,
+    summary_of,
+    summary_tables,
+)
+from sparsenet.results.views.canvas import Figure, draw, label, panels
+from sparsenet.results.views.layout import effort, paragraphs, render, rounded_up
+from sparsenet.results.views.marginals import least_shown
+from sparsenet.results.views.performance import sensitivity_table
+from sparsenet.results.views.saving import Stored
+
+_MOST_CELLS = 400  # along one side of a heat map
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Distribution(Summary):
+    """A joint distribution of the queues and the environment: a `Summary`, and more.
+
+    Under MPI `probability`, `queue_lengths` and `environment_index` hold this rank's states. All
+    else is the same on every rank.
+
+    Attributes
+    ----------
+    states, max_queue
+        How many states were kept, and the greatest length of each queue among them.
+    accuracy
+        An `Accuracy`.
+    covariance
+        Of the queues, in the model's order.
+
+    Examples
+    --------
+    >>> model = sn.jackson(queues={"a": {"arrival": 1, "service": 2}})
+    >>> round(sn.stationary(model).generating_function({"a": 0.5}), 6)
+    0.666667
+    """
+
+    states: int
+    accuracy: Accuracy
+    max_queue: Mapping[str, int]
+    covariance: Floats
+
+    @property
+    def probability(self) -> Floats:
+        """The probability of each state."""
+        return self._listed.probability
+
+    @property
+    def state_set(self) -> StateSet:
+        """The states, in the order of `probability`."""
+        return self._listed.states
+
+    @property
+    def _listed(self) -> ListedLaw:
+        law = self._held_law
+        assert isinstance(law, ListedLaw)
+        return law
+
+    def generating_function(self, point: Mapping[str, complex] | Sequence[complex]) -> Any:
+        """E prod_j z_j^n_j, to twice `accuracy.total`; z is 1 where not named. Collective."""
+        if self.model.negatives:
+            raise InputError("a variable may be negative, so there is no generating function")
+        names = list(self.queues)
+        if isinstance(point, Mapping):
+            given = {position("queue", q, names, "point"): z for q, z in point.items()}
+            point = [given.get(g, 1) for g in range(len(names))]
+        z = np.atleast_1d(point)
+        if (
+            z.shape != (len(names),)
+            or z.dtype.kind not in "iufc"
+            or not (np.abs(z) <= 1 + 1e-15).all()
+        ):
+            raise InputError(
+                f"point: give {len(names)} numbers of modulus at most 1; "
+                "further out, the states that the truncation left out would matter"
+            )
+        z = z @ self.model.grouping
+        total = np.zeros(1, np.result_type(z, float))
+        for part, lengths, _ in self.state_set.chunks():
+            total += self.probability[part] @ (z**lengths).prod(axis=1)
+        return self.state_set.comm.sum(total).item()
+
+    def stored(self) -> Stored:
+        return Stored(self.probability, self.state_set, self.model)
+
+    @property
+    def queue_lengths(self) -> Ints:
+        """States x `model.queues`, which has a column for each phase of a service."""
+        return self.state_set.lattice.decode(self.state_set.keys)[0]
+
+    @property
+    def environment_index(self) -> Ints:
+        """The number of the environment's state, in each state."""
+        return self.state_set.keys % self.state_set.lattice.environments
+
+
+def distribution_of(law: ListedLaw) -> dict[str, Any]:
+    """The fields of a `Distribution`, apart from its accuracy. Collective."""
+    fields = summary_of(law)
+    tops = {name: own.first + len(own.marginal) - 1 for name, own in fields["queues"].items()}
+    return fields | {"states": law.states.size, "max_queue": tops, "covariance": law.covariance()}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stationary(Distribution):
+    """The long-run distribution of a model, from `stationary`: a `Distribution`, and more.
+
+    Attributes
+    ----------
+    proof
+        The argument behind `accuracy.bound`, or why there is none.
+    intervals
+        Under "queues", "rates" and "measures", a proved (low, high) for each mean, or None.
+    performance, system, by_class
+        Of a queueing network: tables of numbers by queue, for the whole, and by class and queue.
+        What is undefined is NaN, and `errors` has the same keys.
+    sensitivities
+        The derivatives that were asked for, by parameter.
+    transitions
+        The number of entries off the diagonal.
+    residual
+        The L1 norm of pi Q over the total flux.
+    method, attempts
+        The method that gave the answer, and each `Attempt` on the last truncation.
+    engine, ranks, seconds
+        Where it ran, and for how long.
+    warnings
+        The caveats, which are also issued as `SparsenetWarning`.
+
+    Examples
+    --------
+    >>> found = sn.stationary(sn.jackson(queues={"a": {"arrival": 1, "service": 2}}))
+    >>> low, high = found.intervals["queues"]["a"]
+    >>> low <= 1 <= high, round(found.performance["a"]["utilisation"], 6)
+    (True, 0.5)
+    """
+
+    transitions: int
+    engine: str
+    ranks: int
+    method: str
+    attempts: tuple[Attempt, ...]
+    seconds: Mapping[str, float]
+    residual: float
+    warnings: tuple[str, ...]
+    proof: ProofRecord
+    intervals: Mapping[str, Mapping[str, tuple[float, float] | None]]
+    performance: Mapping[str, Mapping[str, float]] | None = None
+    system: Mapping[str, float] | None = None
+    by_class: Mapping[str, Mapping[str, Mapping[str, float]]] | None = None
+    sensitivities: Mapping[str, Mapping[str, Mapping[str, Any]]] | None = None
+
+
+@render.register
+def _(result: Distribution) -> str:
+    accuracy = f"Estimated error in total variation: {_estimate(result.accuracy)}."
+    work = f"{result.states:,} states at time {getattr(result, 'time', 0):g}"
+    return paragraphs(*_tables(result), f"{work}\n{accuracy}")
+
+
+@render.register
+def _(result: Stationary) -> str:
+    estimate = _estimate(result.accuracy)
+    if result.accuracy.bound is None:
+        accuracy = (
+            f"Error in total variation, estimated, not proved: {estimate}.\n"
+            f"There is no proof, as {result.proof.reason}."
+        )
+    else:
+        accuracy = (
+            f"Error in total variation: at most {rounded_up(result.accuracy.bound)}, proved by "
+            f"{result.proof.method}.\nEstimated: {estimate}."
+        )
+    return paragraphs(*_tables(result), sensitivity_table(result), f"{effort(result)}\n{accuracy}")
+
+
+def _tables(result: Distribution) -> list[str]:
+    return summary_tables(result, "max", {name: str(top) for name, top in result.max_queue.items()})
+
+
+def _estimate(accuracy: Accuracy) -> str:
+    solver = f"{accuracy.solver:.1e} from the solver"
+    if accuracy.truncation is None:
+        return f"{solver}, the model itself is unstable"
+    return f"{solver}, {accuracy.truncation:.1e} from truncation"
+
+
+@draw.register
+def _(result: Distribution) -> Figure:
+    law = result.law if len(result.queues) > 1 else None
+    figure, axes = panels(3 if law else 2)
+    floor = least_shown(result.accuracy.total)
+    plot_queues(result, axes[0], axes[1], floor)
+    if law:
+        _heat_map(axes[2], law, list(result.queues)[:2], floor)
+    return figure
+
+
+def _heat_map(axes: Any, law: ModelLaw, queues: list[str], floor: float) -> None:
+    """The joint law of two queues, down to the probability `floor`. Long ones share cells."""
+    from matplotlib.colors import LogNorm
+
+    cell_numbers = []
+    scales = []
+    for queue in queues:
+        first, marginal = law.marginal(queue)
+        width = (len(marginal) - 1) // _MOST_CELLS + 1
+        length = law.model.total_formula(law.model.groups[queue])
+        above_first = apply("subtract", length, float(first))
+        cell_numbers.append(apply("floor_divide", above_first, float(width)))
+        scales.append((first - 0.5, width))
+    cells = law.table(cell_numbers)
+    edges = [
+        origin + width * np.arange(count + 1)
+        for (origin, width), count in zip(scales, cells.shape, strict=True)
+    ]
+    mesh = axes.pcolormesh(
+        *edges,
+        np.ma.masked_less(cells.T, floor),
+        norm=LogNorm(floor, max(cells.max(), 2 * floor)),
+        rasterized=True,
+    )
+    for set_limits, edge, other in ((axes.set_xlim, edges[0], 1), (axes.set_ylim, edges[1], 0)):
+        seen = np.flatnonzero(cells.max(axis=other) >= floor)
+        set_limits(edge[seen[0]], edge[seen[-1] + 1])
+    axes.figure.colorbar(mesh, ax=axes, label="probability")
+    axes.grid(False)
+    axes.locator_params(integer=True)
+    label(axes, *queues)

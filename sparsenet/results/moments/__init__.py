@@ -1,0 +1,1 @@
+"""Results that need no states: exact moments, limits and verdicts of stability."""

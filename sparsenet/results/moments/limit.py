@@ -1,0 +1,181 @@
+"""Fluid and Gaussian limits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel.comm import SERIAL, Comm
+from sparsenet.results.base import Result
+from sparsenet.results.moments.exact import Spread
+from sparsenet.results.views.canvas import Figure, draw
+from sparsenet.results.views.layout import digits, matrix_table, paragraphs, render, table
+from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.time_series import band_around, plot_in_time, required_times
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What one source of noise adds to the covariances."""
+
+    covariance: Floats
+    lagged_covariance: Floats | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gaussian:
+    """(queues - N fluid) / N^beta has this covariance; entry (i, j) of the lagged one pairs queue i
+    now with queue j later.
+
+    `diffusion` is the limit process's covariance per unit of time, on the `coordinates`. `parts`,
+    if they were asked for, split the covariances by their source: input, service and start.
+    """
+
+    beta: float
+    fluid: Mapping[str, float]
+    covariance: Floats
+    lagged_covariance: Floats | None
+    diffusion: Floats | None = field(default=None, kw_only=True)
+    parts: Mapping[str, Part] | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GaussianAt(Gaussian):
+    """`counts` has each counter's fluid as its mean, and its variance on the same scale as the
+    queues'. `offset` is the mean of the centred queues."""
+
+    time: float
+    counts: Mapping[str, Spread]
+    offset: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Limit(Gaussian, Result):
+    """The fluid and Gaussian limits, from `limit` or `network_limit`.
+
+    As a `Gaussian` it is the steady state, which is NaN if there is none. The fluid follows x' =
+    drift x + inflow, and the limit process dX = drift X dt + dW, where W has the covariance
+    `diffusion` dt.
+
+    Attributes
+    ----------
+    times
+        A `GaussianAt` for each time asked for.
+    alpha
+        The environment is N^alpha times as fast.
+    rates
+        The growth of each counter's fluid and variance for each unit of time.
+    coordinates
+        The queues, with each phase of a service on its own, since their sums are not Markov.
+    drift, inflow
+        A matrix and a column over those.
+    accuracy
+        Under "relative", an estimate of the error beside the greatest entry.
+    warnings
+        As in `Stationary`.
+
+    Examples
+    --------
+    >>> found = sn.network_limit([3], [[3]], [2], times=[1])
+    >>> found.drift, round(found.times[0].fluid["1"], 6)
+    (array([[-2.]]), 1.296997)
+    """
+
+    alpha: float
+    rates: Mapping[str, Spread]
+    times: tuple[GaussianAt, ...]
+    accuracy: Mapping[str, float]
+    warnings: tuple[str, ...]
+    comm: Comm = field(default=SERIAL, metadata=HIDDEN)
+    coordinates: tuple[str, ...] = ()
+    drift: Floats | None = None
+    inflow: Floats | None = None
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            {"time": time, "queue": name, "fluid": fluid, "variance": float(at.covariance[j, j])}
+            for time, at in [*((at.time, at) for at in self.times), (np.inf, self)]
+            for j, (name, fluid) in enumerate(at.fluid.items())
+        ]
+
+
+@render.register
+def _(result: Limit) -> str:
+    relative = result.accuracy["relative"]
+    return paragraphs(
+        *(f"At time {at.time:g}:\n\n{_gaussian(at, result)}" for at in result.times),
+        *(
+            ["In the steady state:" * bool(result.times), _gaussian(result, result)]
+            * (not result.warnings)
+        ),
+        _process("drift", result.drift, result),
+        f"(queues - N fluid) / N^{result.beta:g} tends to this law at alpha = {result.alpha:g}.\n"
+        f"Estimated relative error: {relative:.1e}.",
+    )
+
+
+def _process(title: str, matrix: Floats | None, result: Limit) -> str:
+    error = 0.0 if matrix is None else result.accuracy["relative"] * float(np.abs(matrix).max())
+    return matrix_table(title, list(result.coordinates), matrix, error)
+
+
+def _parts(found: Gaussian, error: float) -> list[str]:
+    """Of many queues, only the variances."""
+    names = list(found.fluid)
+    parts = found.parts or {}
+    tables = [matrix_table(f"from the {k}", names, p.covariance, error) for k, p in parts.items()]
+    if all(tables):
+        return tables
+    rows = [
+        (name, *(digits(part.covariance[j, j], error) for part in parts.values()))
+        for j, name in enumerate(names)
+    ]
+    return [table(("variance from the", *parts), rows)]
+
+
+def _gaussian(found: Gaussian, result: Limit) -> str:
+    relative = result.accuracy["relative"]
+    names = list(found.fluid)
+    error = relative * float(np.abs(found.covariance).max())
+    rows = [
+        (q, digits(x, relative * x), digits(v, error))
+        for (q, x), v in zip(found.fluid.items(), found.covariance.diagonal().tolist(), strict=True)
+    ]
+    counters = found.counts if isinstance(found, GaussianAt) else getattr(found, "rates", {})
+    counts = [
+        (name, digits(c.mean, relative * c.mean), digits(c.variance, relative * c.variance))
+        for name, c in counters.items()
+    ]
+    return paragraphs(
+        table(("queue", "fluid", "variance"), rows),
+        matrix_table("covariance", names, found.covariance if names[1:] else None, error),
+        matrix_table("now \\ later", names, found.lagged_covariance, error),
+        *_parts(found, error),
+        _process("diffusion", found.diffusion, result),
+        table(
+            (
+                "counter" if isinstance(found, GaussianAt) else "counter, per unit time",
+                "fluid",
+                "variance",
+            ),
+            counts,
+        )
+        if counts
+        else "",
+    )
+
+
+@draw.register
+def _(result: Limit) -> Figure:
+    def band(at: Any, name: str) -> Sequence[float]:
+        return band_around(at.fluid[name], at.covariance.diagonal()[list(at.fluid).index(name)])
+
+    return plot_in_time(
+        required_times(result.times),
+        list(result.fluid),
+        band,
+        "fluid",
+        "fluid ± one standard deviation at N = 1",
+    )

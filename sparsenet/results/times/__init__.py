@@ -1,0 +1,1 @@
+"""Results that give the time until something happens."""

@@ -1,0 +1,222 @@
+"""The chance of reaching a target, and the mean time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.options import option
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.results.base import Result
+from sparsenet.results.times.duration import (
+    Chance,
+    duration_plot,
+    duration_records,
+    duration_tables,
+)
+from sparsenet.results.views.canvas import Figure, draw
+from sparsenet.results.views.layout import MOST_ROWS, digits, paragraphs, render, table
+from sparsenet.results.views.plain import HIDDEN
+from sparsenet.results.views.saving import Stored
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Passage(Result):
+    """The first passage to a target, from `passage`.
+
+    Attributes
+    ----------
+    probability
+        Of ever reaching it.
+    mean_time
+        Infinite unless it is sure to be reached.
+    conditional_mean_time
+        That of the paths that reach it.
+    accuracy
+        Estimates of the relative error of those three.
+    fates
+        For a matrix's target of 2 to 32 states, the chance that each is the first met; its error is
+        relative to their sum.
+    reward, reward_error
+        The mean total until the target, infinite as the time is; and an estimate of its absolute
+        error.
+    cdf, percentiles, variance, errors
+        If times or percentiles were asked for; the errors are absolute. The paths that never arrive
+        count as taking an infinite time.
+    chain
+        "continuous" or "discrete".
+    states, method, engine, ranks, warnings
+        As in `Stationary`.
+
+    Examples
+    --------
+    >>> found = sn.passage([[-4, 1, 3], [0, 0, 0], [0, 0, 0]], 1, start=0)
+    >>> round(found.probability, 9), found.mean_time, round(found.conditional_mean_time, 9)
+    (0.25, inf, 0.25)
+    """
+
+    probability: float
+    mean_time: float
+    conditional_mean_time: float
+    chain: str
+    accuracy: Mapping[str, float]
+    states: int
+    method: str
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    comm: Comm = field(metadata=HIDDEN)
+    # The defaults serve results that were pickled without these.
+    fates: Mapping[str, float] | None = None
+    reward: float | None = None
+    reward_error: float | None = None
+    variance: float | None = None
+    cdf: tuple[Chance, ...] | None = None
+    percentiles: Mapping[str, float] | None = None
+    errors: Mapping[str, Any] | None = None
+    curve: Floats | None = field(default=None, metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        if self.cdf is not None:
+            return duration_records(self)
+        keys = ("probability", "mean_time", "conditional_mean_time")
+        row = {key: getattr(self, key) for key in keys} | {"error": sum(self.accuracy.values())}
+        row |= {} if self.reward is None else {"reward": self.reward}
+        return [row | {f"fate.{name}": chance for name, chance in (self.fates or {}).items()}]
+
+
+@render.register
+def _(result: Passage) -> str:
+    error = sum(result.accuracy.values())
+    time = result.conditional_mean_time
+    mean = (
+        f"a mean {'of' if result.chain == 'discrete' else 'time of'} {digits(time, error * time)}"
+    )
+    mean += " steps" * (result.chain == "discrete")
+    if math.isfinite(result.mean_time):
+        verdict = f"The target is reached for certain, after {mean}."
+    elif result.probability:
+        chance = digits(result.probability, error * result.probability)
+        verdict = f"The target is reached with probability {chance}; if so, after {mean}."
+    else:
+        verdict = "The target is never reached."
+    if result.reward is not None:
+        total = digits(result.reward, result.reward_error or 0) if result.reward < math.inf else ""
+        verdict += f"\nThe mean reward until then is {total or 'infinite, as that may be never'}."
+    if result.errors and result.variance is not None:
+        verdict += f"\nIts variance is {digits(result.variance, result.errors['variance'])}."
+    fates = [(name, digits(p, error)) for name, p in (result.fates or {}).items()]
+    return paragraphs(
+        f"{result.states:,} states. Estimated relative error: {error:.1e}.\n{verdict}",
+        table(("first met", "probability"), fates[:MOST_ROWS]) if fates else "",
+        *(duration_tables(result) if result.errors else ()),
+    )
+
+
+@draw.register
+def _(result: Passage) -> Figure:
+    if result.curve is None:
+        raise InputError(f"a passage's plot needs {option('times')} or {option('percentiles')}")
+    is_discrete = result.chain == "discrete"
+    return duration_plot(result, "steps" if is_discrete else "time", is_discrete=is_discrete)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Passages(Result):
+    """What a `Passage` has, from every state. Under MPI each array has this rank's states.
+
+    Attributes
+    ----------
+    starts
+        The values from each of the first 1,000 states.
+    start
+        Those from the start, if one is known.
+    accuracy
+        Estimates of the relative error of every value.
+    chain, states, method, engine, ranks, warnings
+        As in `Passage`.
+
+    Examples
+    --------
+    >>> sn.passage([[-1, 1, 0], [0, -2, 2], [0, 0, 0]], 2, all_starts=True).mean_time
+    array([1.5, 0.5, 0. ])
+    """
+
+    starts: tuple[Mapping[str, Any], ...]
+    start: Mapping[str, float] | None
+    chain: str
+    accuracy: Mapping[str, float]
+    states: int
+    method: str
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    table: Stored = field(metadata=HIDDEN)
+    comm: Comm = field(metadata=HIDDEN)
+
+    @property
+    def probability(self) -> Floats:
+        """Of ever reaching the target, from each state."""
+        return self.table.probability
+
+    @property
+    def mean_time(self) -> Floats:
+        """From each state; infinite unless the target is sure to be reached."""
+        return self.table.more["mean_time"]
+
+    @property
+    def conditional_mean_time(self) -> Floats:
+        """From each state, of the paths that reach the target."""
+        return self.table.more["conditional_mean_time"]
+
+    @property
+    def reward(self) -> Floats | None:
+        """Its mean total until the target from each state, if one was given."""
+        return self.table.more.get("reward")
+
+    @property
+    def fates(self) -> dict[str, Floats]:
+        """For each state of a small target, the chance from each state that it is the first met."""
+        return {key[5:]: x for key, x in self.table.more.items() if key.startswith("fate.")}
+
+    @property
+    def names(self) -> Sequence[str] | None:
+        """Of a matrix's states, if they have any."""
+        return self.table.names
+
+    def to_dict(self) -> dict[str, Any]:
+        """The start's values are also where a `Passage` has them."""
+        found = super().to_dict()
+        return {key: x for key, x in (found["start"] or {}).items() if "." not in key} | found
+
+    def stored(self) -> Stored:
+        return self.table
+
+
+_HEADINGS = {"mean_time": "mean time", "conditional_mean_time": "if reached"}
+_MOST_COLUMNS = 8
+
+
+@render.register
+def _(result: Passages) -> str:
+    error = sum(result.accuracy.values())
+    shown = result.starts[:MOST_ROWS]
+    keys = list(shown[0])[1:]
+    if all(row["mean_time"] < math.inf or not row["probability"] for row in shown):
+        keys.remove("conditional_mean_time")
+    keys = keys[:_MOST_COLUMNS]
+
+    def cell(value: float) -> str:
+        if math.isfinite(value):
+            return digits(value, error * abs(value))
+        return "infinite" if value > 0 else "-"
+
+    header = ["from", *(_HEADINGS.get(key, key.replace("fate.", "to ", 1)) for key in keys)]
+    footer = f"{result.states:,} states. Estimated relative error: {error:.1e}."
+    footer += " Times count steps." * (result.chain == "discrete")
+    footer += "\nThese are the first; an .npz or .csv file has all." * (len(shown) < result.states)
+    return paragraphs(
+        table(header, [(row["state"], *(cell(row[key]) for key in keys)) for row in shown]), footer
+    )

@@ -1,0 +1,93 @@
+"""The time that a customer spends in a queue, in its line, or in the whole network."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.results.base import Result
+from sparsenet.results.times.duration import (
+    Chance,
+    duration_plot,
+    duration_records,
+    duration_tables,
+)
+from sparsenet.results.views.canvas import Figure, draw
+from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
+from sparsenet.results.views.plain import HIDDEN
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Response(Result):
+    """A time that an admitted customer spends in the steady state, from `response`.
+
+    Attributes
+    ----------
+    subject
+        Which time it is, in words.
+    mean, variance
+        Of that time.
+    zero
+        The chance that it takes no time.
+    cdf
+        A `Chance` for each time asked for.
+    percentiles
+        By their text, such as "99.9".
+    accuracy
+        Estimates of the absolute error of every chance.
+    errors
+        Those of the "mean", the "variance" and the "percentiles".
+    states
+        Of the chain that follows the customer.
+    engine, ranks, warnings
+        As in `Stationary`.
+
+    Examples
+    --------
+    >>> model = sn.jackson(queues={"a": {"arrival": 1, "service": 2}})
+    >>> wait = sn.response(model, "a", wait=True, times=[1])
+    >>> round(wait.zero, 6), round(wait.cdf[0].probability, 6)
+    (0.5, 0.81606)
+    """
+
+    subject: str
+    mean: float
+    variance: float
+    zero: float
+    cdf: tuple[Chance, ...]
+    percentiles: Mapping[str, float]
+    accuracy: Mapping[str, float]
+    errors: Mapping[str, Any]
+    states: int
+    engine: str
+    ranks: int
+    warnings: tuple[str, ...]
+    curve: Floats = field(metadata=HIDDEN)
+    comm: Comm = field(metadata=HIDDEN)
+
+    def records(self) -> list[dict[str, Any]]:
+        return duration_records(self)
+
+
+@render.register
+def _(result: Response) -> str:
+    errors = result.errors
+    error = sum(result.accuracy.values())
+    deviation = math.sqrt(result.variance)
+    rows = [
+        ("mean", digits(result.mean, errors["mean"])),
+        ("standard deviation", digits(deviation, errors["variance"] / (2 * deviation or 1.0))),
+        *[("P(no time at all)", digits(result.zero, error))] * bool(result.zero),
+    ]
+    return paragraphs(
+        table((printable(result.subject), ""), rows),
+        *duration_tables(result),
+        f"{result.states:,} states. Estimated error in each probability: {error:.1e}.",
+    )
+
+
+@draw.register
+def _(result: Response) -> Figure:
+    return duration_plot(result, result.subject)

@@ -1,0 +1,1 @@
+"""The way from a question to its answer: the protocols, the loops, and a run's resources."""

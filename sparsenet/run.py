@@ -1,0 +1,70 @@
+"""What one computation may use: its ranks, method, limits, clocks and checkpoint."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from sparsenet.core.options import option
+from sparsenet.core.parallel.comm import Comm
+
+if TYPE_CHECKING:
+    from sparsenet.io.checkpoint import Checkpoint
+
+
+class Clocks:
+    """The seconds that a computation has spent in building chains and in solving them."""
+
+    def __init__(self) -> None:
+        self.started = time.perf_counter()
+        self.spent = {"build": 0.0, "solve": 0.0}
+
+    @contextmanager
+    def timing(self, activity: str) -> Iterator[None]:
+        """Add the time inside this block to "build" or to "solve"."""
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.spent[activity] += time.perf_counter() - started
+
+    def seconds(self, comm: Comm) -> dict[str, float]:
+        """Both times and the "total" so far, each of the slowest rank. Collective."""
+        spent = {**self.spent, "total": time.perf_counter() - self.started}
+        return {activity: comm.max(value) for activity, value in spent.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The resources of one computation. Copies with other limits share its clocks.
+
+    method:          the solver that the user named, or "auto".
+    most_states:     the greatest number of states that a chain may have.
+    limit:           for messages, the limit that the user or the memory set, in words.
+    is_limit_chosen: whether the user set it.
+    most_stored:     the limit for a stored matrix, where `most_states` counts on a stencil.
+    """
+
+    comm: Comm
+    method: str
+    most_states: int
+    limit: str
+    is_limit_chosen: bool = False
+    most_stored: float = math.inf
+    checkpoint: Checkpoint | None = None
+    clocks: Clocks = field(default_factory=Clocks)
+
+    @classmethod
+    def within_memory(cls, comm: Comm, method: str, states: int) -> Run:
+        """Limited by the memory, which holds so many states."""
+        return cls(comm, method, states, f"the {states:,} states that fit in memory")
+
+    @classmethod
+    def within_limit(cls, comm: Comm, method: str, max_states: int) -> Run:
+        """Limited by the user's `max_states`."""
+        limit = f"the {max_states:,} states of {option('max_states')}"
+        return cls(comm, method, max_states, limit, is_limit_chosen=True)

@@ -1,0 +1,1 @@
+"""What a question is asked of: a model, whose states are chosen, or a matrix."""

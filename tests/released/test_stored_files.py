@@ -1,0 +1,70 @@
+"""What each release wrote still opens."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.chains import birth_death, independent, total_variation
+
+import sparsenet as sn
+
+MEANS = {"a": 1 / 7, "b": 1 / 5}  # of line.toml, by its product form
+
+
+@pytest.fixture(autouse=True, params=["a269b45", "5b91e1d"])
+def release(request, tmp_path, monkeypatch):
+    files = Path(__file__).with_name(request.param)
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "data"))
+    return request.param
+
+
+def test_saved_results_serve_as_starts_and_for_comparison():
+    line = sn.load("line.toml")
+    at_rest = sn.transient(line, 1, start="stationary.npz").times[0]
+    assert at_rest.mean("a") == pytest.approx(MEANS["a"], abs=1e-5)
+    saved = json.loads(Path("transient.json").read_text())["times"][-1]["queues"]["b"]["mean"]
+    assert sn.transient(line, 0, start="transient.npz").times[0].mean("b") == pytest.approx(saved)
+    assert sn.validate(line, against="stationary.npz").approximations[0].total_variation < 1e-6
+    flip = sn.transient([[-2, 2], [3, -3]], 1, start="chain.npz")
+    assert flip.probability[0] == pytest.approx([0.6, 0.4])
+
+
+def test_an_export_and_its_record():
+    record = json.loads(Path("export.record.json").read_text())
+    law = np.loadtxt("export.distribution.csv", delimiter=",", skiprows=1)[:, 1]
+    assert total_variation(sn.stationary(sn.load("export.mtx")).probability, law) < 1e-12
+    again = sn.stationary(sn.from_dict(record["model"]), max_queue=record["max_queue"])
+    assert total_variation(again.probability, law) < 1e-12
+
+
+def cycles(result):
+    return result.attempts[-1].iterations
+
+
+def test_the_checkpoint_of_a_model_resumes():
+    line = sn.load("line.toml")
+    shutil.copytree("model-checkpoint", "damaged")
+    found = sn.stationary(line, checkpoint="model-checkpoint")
+    assert {q: found.mean(q) for q in MEANS} == pytest.approx(MEANS, abs=1e-7)
+    np.save(next(Path("damaged").glob("*probability*")), [1.0])
+    with pytest.raises(sn.InputError, match="damaged"):  # so the iterate is really read
+        sn.stationary(line, checkpoint="damaged")
+
+
+def test_the_checkpoint_of_a_matrix_resumes():
+    grid, law = sn.load("grid.npz"), independent(*[birth_death(25, 1, 1.2)] * 2)[1]
+    found = sn.stationary(grid, method="multilevel", checkpoint="matrix-checkpoint")
+    assert total_variation(found.probability, law) < 1e-8
+    assert cycles(found) < cycles(sn.stationary(grid, method="multilevel"))
+
+
+def test_the_checkpoint_of_a_sweep_resumes(release):
+    saved = json.loads(Path("sweep-checkpoint/checkpoint.json").read_text())["facts"]["rows"]
+    found = sn.sweep(sn.load("line.toml"), {"load": [1, 2, 3]}, checkpoint="sweep-checkpoint")
+    for row, (_, old) in zip(found.rows, saved, strict=False):
+        assert {key: x for key, x in row.items() if x is not None} == old
+    lacks_columns = release == "a269b45"
+    assert any("lack" in warning for warning in found.warnings) == lacks_columns
+    assert found.column("mean.a") == pytest.approx([1 / 7, 2 / 6, 3 / 5], abs=1e-7)
