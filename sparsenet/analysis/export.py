@@ -32,6 +32,7 @@ from sparsenet.io.formats.companions import States
 from sparsenet.io.formats.earned import Earned
 from sparsenet.queries.long_run import of_matrix, of_model
 from sparsenet.results.export import Export
+from sparsenet.results.provenance import with_provenance
 from sparsenet.results.views.plain import FORMAT_VERSION, plain
 from sparsenet.sources.matrix import MatrixSource
 from sparsenet.sources.model import ModelSource
@@ -65,6 +66,7 @@ class _Source:
         return KINDS[self.loops is not None]
 
 
+@with_provenance
 def export(
     model: Any,
     out: str | os.PathLike[str],

@@ -19,6 +19,7 @@ from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
 from sparsenet.queries.spectrum import truncated_modes
 from sparsenet.results.gap import Gap
+from sparsenet.results.provenance import with_provenance
 from sparsenet.solvers.graph import ordering
 from sparsenet.solvers.graph.potential import periods
 from sparsenet.solvers.spectral.modes import Mode
@@ -34,6 +35,7 @@ MAX_COUNT = 500
 _USUAL_COUNT = 4
 
 
+@with_provenance
 def spectral_gap(
     model: Any,
     *,

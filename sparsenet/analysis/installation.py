@@ -11,6 +11,7 @@ from sparsenet.core.kernels import cache
 from sparsenet.core.parallel import launch
 from sparsenet.core.parallel.threads import cores
 from sparsenet.results.installation import Engine, Engines, Kernels
+from sparsenet.results.provenance import with_provenance
 
 # A broken MPI can end the process that starts it, so each is tried in its own.
 _PROBES = {
@@ -28,6 +29,7 @@ _PROBES = {
 }
 
 
+@with_provenance
 def engines() -> Engines:
     """Which engines can be used. SciPy always can; PETSc is for MPI, and SLEPc for its eigenvalues.
 
@@ -45,6 +47,7 @@ def engines() -> Engines:
     return Engines((own, *(_probe(name, *how) for name, how in _PROBES.items())), cores())
 
 
+@with_provenance
 def compile_kernels() -> Kernels:
     """Compile every kernel for this processor, on all its cores, so that no later run has to.
 

@@ -24,6 +24,7 @@ from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.rewards import earnings_of
 from sparsenet.io import files
 from sparsenet.queries.stopped.passage_states import reaching, states_meeting
+from sparsenet.results.provenance import with_provenance
 from sparsenet.results.times.passage import Passage, Passages
 from sparsenet.results.views.saving import Stored
 from sparsenet.route.digits import check_rounding
@@ -36,6 +37,7 @@ from sparsenet.truncation.region import box_states
 from sparsenet.truncation.space import StateSpace
 
 
+@with_provenance
 def passage(
     model: Any,
     target: Any,

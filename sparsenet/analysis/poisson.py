@@ -10,6 +10,7 @@ from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.inputs.rewards import earnings_of
 from sparsenet.results.poisson import PoissonSolution
+from sparsenet.results.provenance import with_provenance
 from sparsenet.solvers.functionals.poisson import Poisson
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.sources.matrix import MatrixSource
@@ -18,6 +19,7 @@ from sparsenet.sources.opening import open_source
 _SPREAD = "the variance counts a transition's reward as earned evenly, at its mean rate"
 
 
+@with_provenance
 def poisson(
     matrix: Any,
     reward: Any,

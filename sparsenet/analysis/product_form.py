@@ -16,12 +16,14 @@ from sparsenet.laws.independent import NoSumError
 from sparsenet.laws.product import ProductLaw
 from sparsenet.results.distributions.product_form import NodeMarginal, ProductForm, Rerouted
 from sparsenet.results.distributions.summary import summary_of, with_performance
+from sparsenet.results.provenance import with_provenance
 from sparsenet.route.digits import check_rounding
 from sparsenet.theory.overload import check_stable
 from sparsenet.theory.places import structure_of
 from sparsenet.theory.product_form import Factors, prediction
 
 
+@with_provenance
 def product_form(
     model: Model,
     *,

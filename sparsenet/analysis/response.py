@@ -31,6 +31,7 @@ from sparsenet.inputs.starts import Start
 from sparsenet.queries.long_run import of_model
 from sparsenet.queries.long_run.truncated.stage import Stage, WarmStart
 from sparsenet.queries.stopped.stay_states import at_entry, staying
+from sparsenet.results.provenance import with_provenance
 from sparsenet.results.times.response import Response
 from sparsenet.solvers.stationary.methods import METHODS
 from sparsenet.sources import lumping
@@ -43,6 +44,7 @@ _FINEST = 1e-13  # total variation, that a stationary solve can be asked for
 _TRUSTED = 10  # times their estimated errors, by which two routes to the mean may differ
 
 
+@with_provenance
 def response(
     model: Model,
     queue: str | None = None,

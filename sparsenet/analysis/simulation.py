@@ -19,12 +19,14 @@ from sparsenet.inputs import arguments, running
 from sparsenet.inputs.arguments import Reals
 from sparsenet.queries.long_run.of_model import initial_law
 from sparsenet.results.distributions.summary import label_environment
+from sparsenet.results.provenance import with_provenance
 from sparsenet.results.simulation import SampleAt, SampleMean, Simulation
 
 # Each block of runs has its own stream, so that the ranks do not change the answer.
 _BLOCK = 32
 
 
+@with_provenance
 def simulate(
     model: Model,
     times: Reals,

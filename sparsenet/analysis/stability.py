@@ -23,6 +23,7 @@ from sparsenet.inputs import arguments, labelled, matrices, running, starts
 from sparsenet.inputs.arguments import Ranges
 from sparsenet.inputs.starts import Start
 from sparsenet.results.moments.stability import Abscissa, Critical, Order, Stability
+from sparsenet.results.provenance import with_provenance
 from sparsenet.solvers.spectral.abscissa import bracket_blocks
 from sparsenet.theory.moment_system import MomentSystem
 from sparsenet.theory.overload import trapping, verdict_by_loads
@@ -30,6 +31,7 @@ from sparsenet.theory.overload import trapping, verdict_by_loads
 _SCAN = 8  # pieces of a range in which a change is looked for
 
 
+@with_provenance
 def spectral_abscissa(
     matrix: Any, *, tol: float = DEFAULT_TOL, engine: str = "auto", threads: int | None = None
 ) -> Abscissa:
@@ -69,6 +71,7 @@ def spectral_abscissa(
         )
 
 
+@with_provenance
 def stability(
     model: Model,
     *,

@@ -14,11 +14,13 @@ from sparsenet.queries.long_run import forecast, of_matrix, of_model
 from sparsenet.results.distributions.matrix import ChainStationary
 from sparsenet.results.distributions.model import Stationary
 from sparsenet.results.forecast import Forecast
+from sparsenet.results.provenance import with_provenance
 from sparsenet.sources.matrix import MatrixSource
 from sparsenet.sources.model import ModelSource
 from sparsenet.sources.opening import open_source
 
 
+@with_provenance
 def stationary(
     model: Any,
     *,

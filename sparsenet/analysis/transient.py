@@ -12,10 +12,12 @@ from sparsenet.inputs.arguments import MaxQueue, Reals
 from sparsenet.queries.in_time.snapshots import snapshots
 from sparsenet.queries.long_run.of_model import initial_law
 from sparsenet.results.distributions.transient import Transient
+from sparsenet.results.provenance import with_provenance
 from sparsenet.solvers.transient import evolution
 from sparsenet.sources.opening import open_source
 
 
+@with_provenance
 def transient(
     model: Any,
     times: Reals,

@@ -95,6 +95,8 @@ class Chain:
         what its values are.
     values, decimal
         What the user says that the numbers are, and of their decimal mark.
+    reading
+        The keywords of `load_chain` that its file was read with.
     caption
         What a table's own words say of them.
     origin, notes
@@ -117,12 +119,12 @@ class Chain:
     rewards: Mapping[str, Floats] = field(default_factory=dict)
     origin: str = ""
     comm: Comm = SERIAL
-    # Plain defaults serve chains that were pickled without these.
     reward_parts: Mapping[str, Reward] | None = None
     values: str | None = None
     caption: Caption | None = None
     notes: tuple[str, ...] = ()
     decimal: str | None = None
+    reading: Mapping[str, str] = field(default_factory=dict)
 
     def name(self, state: int) -> str:
         """A state's name, or else its number as text."""

@@ -21,8 +21,8 @@ class Estimate:
     interval
         A (low, high) that is proved to hold the truth, or None. Arithmetic does not keep it.
     size
-        For a mean E f, the mean of the magnitude of f, against which its digits are counted. By default
-        it is the magnitude of `value`.
+        For a mean E f, the mean of the magnitude of f, against which its digits are counted. By
+        default it is the magnitude of `value`.
 
     Examples
     --------

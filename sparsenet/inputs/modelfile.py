@@ -123,11 +123,11 @@ def load_chain(
     from sparsenet.io import formats
     from sparsenet.solvers.engines.engine import select
 
-    reading = formats.Reading.of(
-        values=values, sheet=sheet, layout=layout, column=column, decimal=decimal, names=names
-    )
+    options = {"values": values, "sheet": sheet, "layout": layout, "column": column}
+    options |= {"decimal": decimal, "names": names}
     read = formats.read_frame if formats.is_table(path) else formats.read_chain
-    return read(path, select(engine), reading)
+    chain = read(path, select(engine), formats.Reading.of(**options))
+    return replace(chain, reading={key: x for key, x in options.items() if x is not None})
 
 
 def is_model(path: str | os.PathLike[str]) -> bool:

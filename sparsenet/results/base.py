@@ -2,19 +2,26 @@
 
 import html
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from sparsenet.io import output
+from sparsenet.results.provenance import Provenance
 from sparsenet.results.views import canvas, saving
 from sparsenet.results.views.frames import frame
 from sparsenet.results.views.layout import render
-from sparsenet.results.views.plain import FORMAT_VERSION, plain
+from sparsenet.results.views.plain import FORMAT_VERSION, HIDDEN, plain
 from sparsenet.results.views.saving import Stored
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The base of every function's result, which is a frozen dataclass and prints as a table.
+
+    Attributes
+    ----------
+    provenance
+        A `Provenance`; None if it was saved by a release that did not record one.
 
     Examples
     --------
@@ -24,9 +31,15 @@ class Result:
     1
     """
 
+    provenance: Provenance | None = field(default=None, kw_only=True, metadata=HIDDEN)
+
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return {"format_version": FORMAT_VERSION, **plain(self)}
+        return {
+            "format_version": FORMAT_VERSION,
+            **plain(self),
+            "provenance": plain(self.provenance),
+        }
 
     def records(self) -> list[dict[str, Any]]:
         """What a CSV file holds, in place of any distribution."""

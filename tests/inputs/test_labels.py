@@ -166,4 +166,4 @@ def test_other_functions_of_matrices():
     routing = pd.DataFrame([[0, 0], [1, 0]], STATES[::-1], STATES[::-1])
     found = sn.network_limit({"sun": 2}, sigma, pd.Series({"rain": 4, "sun": 1}), routing)
     plain = sn.network_limit([2, 0], np.diag([2.0, 0]), [1, 4], [[0, 1], [0, 0]])
-    assert found.to_dict() == plain.to_dict()
+    assert found.to_dict() | {"provenance": None} == plain.to_dict() | {"provenance": None}

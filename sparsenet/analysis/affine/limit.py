@@ -25,6 +25,7 @@ from sparsenet.inputs.modelfile import from_dict
 from sparsenet.inputs.starts import Start
 from sparsenet.results.moments.exact import Spread
 from sparsenet.results.moments.limit import GaussianAt, Limit, Part
+from sparsenet.results.provenance import with_provenance
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.theory import diffusion
 from sparsenet.theory.deviation import weighted_deviation
@@ -35,6 +36,7 @@ MAX_DEVIATION = 4096
 _PARTS = ("input", "service", "start")
 
 
+@with_provenance
 def limit(
     model: Model,
     *,
@@ -118,6 +120,7 @@ def _instead(model: Model) -> str:
     return "Use solve" if affine.obstacle(model) else "Use moments"
 
 
+@with_provenance
 def network_limit(
     rates: Any,
     covariance: Any,

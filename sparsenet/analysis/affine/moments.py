@@ -28,6 +28,7 @@ from sparsenet.inputs.arguments import Reals
 from sparsenet.inputs.starts import Start
 from sparsenet.laws.product import ProductLaw
 from sparsenet.results.moments.exact import Loss, Moments, MomentsAt  # noqa: F401 (pickles name Loss)
+from sparsenet.results.provenance import with_provenance
 from sparsenet.theory import moment_system
 from sparsenet.theory.moment_system import MomentSystem, MomentTable
 from sparsenet.theory.product_form import Factors
@@ -36,6 +37,7 @@ from sparsenet.theory.product_form import Factors
 _AIM = 1e-5
 
 
+@with_provenance
 def moments(
     model: Model,
     *,

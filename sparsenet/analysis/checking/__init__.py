@@ -34,6 +34,7 @@ from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.questions import Question
 from sparsenet.inputs.starts import Start
 from sparsenet.results.checked import Answer, Checked
+from sparsenet.results.provenance import with_provenance
 from sparsenet.solvers.stationary.methods import METHODS
 from sparsenet.sources.model import state_space
 from sparsenet.truncation.space import StateSpace
@@ -45,6 +46,7 @@ _DEEPER = 1e-60
 _FINEST = 1e-12
 
 
+@with_provenance
 def check(
     model: Model | str | os.PathLike[str],
     properties: str | os.PathLike[str] | Iterable[str] | None = None,

@@ -22,12 +22,14 @@ from sparsenet.inputs.arguments import MaxQueue, Ranges
 from sparsenet.inputs.starts import Start
 from sparsenet.io.checkpoint import USUAL_SECONDS, Checkpoint, checkpointing
 from sparsenet.io.digests import digests_of_model
+from sparsenet.results.provenance import with_provenance
 from sparsenet.results.sweep import Sweep
 
 OWN_COLUMNS = ("status", "message", "accuracy", "states")
 Row = dict[str, Any]
 
 
+@with_provenance
 def sweep(
     model: Model,
     vary: Ranges,

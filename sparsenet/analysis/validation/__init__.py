@@ -15,6 +15,7 @@ from sparsenet.inputs.starts import Start
 from sparsenet.queries.in_time.snapshots import snapshot_at
 from sparsenet.queries.long_run import of_model
 from sparsenet.results.distributions.model import Distribution
+from sparsenet.results.provenance import with_provenance
 from sparsenet.results.validation import Check, Validation
 from sparsenet.sources import lumping
 from sparsenet.sources.model import state_space
@@ -24,6 +25,7 @@ from sparsenet.truncation.space import StateSpace
 _COARSEST = 0.01
 
 
+@with_provenance
 def validate(
     model: Model,
     *,

@@ -19,10 +19,12 @@ from sparsenet.inputs import arguments, running
 from sparsenet.inputs.arguments import MaxQueue, Ranges
 from sparsenet.inputs.starts import Start
 from sparsenet.results.design import Design, Jump
+from sparsenet.results.provenance import with_provenance
 
 _JUMP = 0.05  # of a parameter's range; a smaller move of the optimum is taken as gradual
 
 
+@with_provenance
 def design(
     model: Model,
     vary: Ranges,
