@@ -48,6 +48,7 @@ from .results.moments.exact import Moments
 from .results.moments.limit import Limit
 from .results.moments.stability import Abscissa, Stability
 from .results.poisson import PoissonSolution
+from .results.saved.opening import load_result
 from .results.simulation import Simulation
 from .results.sweep import Sweep
 from .results.times.passage import Passage, Passages
@@ -127,6 +128,7 @@ __all__ = [
     "limit",
     "load",
     "load_chain",
+    "load_result",
     "modulated",
     "moments",
     "network",

@@ -11,6 +11,7 @@ from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.inputs.rewards import earnings_of
 from sparsenet.results.poisson import PoissonSolution
 from sparsenet.results.provenance import with_provenance
+from sparsenet.results.views.saving import Stored
 from sparsenet.solvers.functionals.poisson import Poisson
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.sources.matrix import MatrixSource
@@ -113,7 +114,8 @@ def poisson(
         notes = warn(comm, chain_input.notes + [note] * is_vague + [_SPREAD] * earnings.has_jumps)
         interval = earnings.widened((lower, upper))
         names = chain_input.source.names
-        return PoissonSolution(mean, interval, variance, accuracy, notes, h, comm, names)
+        table = Stored(h, None, None, names=names, title="solution")
+        return PoissonSolution(mean, interval, variance, accuracy, notes, table, comm)
 
 
 def asymptotic_variance(matrix: Any, reward: Any, **options: Any) -> float:

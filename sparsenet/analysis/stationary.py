@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal, overload
 
 from sparsenet.analysis import sensitivities
+from sparsenet.core.chain import Chain
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.model import Model
 from sparsenet.inputs import arguments
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.io.checkpoint import USUAL_SECONDS, checkpointing
@@ -20,7 +22,15 @@ from sparsenet.sources.model import ModelSource
 from sparsenet.sources.opening import open_source
 
 
-@with_provenance
+@overload
+def stationary(model: Any, *, dry_run: Literal[True], **options: Any) -> Forecast: ...
+@overload
+def stationary(model: Model, **options: Any) -> Stationary: ...
+@overload
+def stationary(model: Chain, **options: Any) -> ChainStationary: ...
+@overload
+def stationary(model: Any, **options: Any) -> Stationary | ChainStationary: ...
+@with_provenance  # type: ignore[misc]  # `options` stands for the keywords below
 def stationary(
     model: Any,
     *,

@@ -202,7 +202,8 @@ class _ModelSpace:
     def result(self, result: Any) -> Points:
         if not isinstance(result, Distribution):
             return self.named(result)
-        other = result.model
+        other = result.stored().model
+        assert other
         model = self.model
         if (other.queues, other.environment) != (model.queues, model.environment):
             raise InputError(

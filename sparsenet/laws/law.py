@@ -78,7 +78,12 @@ class ModelLaw(Law):
     model: Model
 
     def formula(self, text: str, where: str) -> Formula:
-        return expression_of(self.model, state_expression(self.model, text, where))
+        """The name of a measure, or of a PRISM model's label or reward, stands for that."""
+        model = self.model
+        named = {getattr(name, "name", name): own for name, own in model.measures.items()}
+        if isinstance(text, str) and text in named and text not in model.positions:
+            return expression_of(model, named[text])
+        return expression_of(model, state_expression(model, text, where))
 
     @abstractmethod
     def statistic(self, name: Name) -> Estimate:

@@ -3,15 +3,18 @@
 import html
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
+from sparsenet.core.errors import InputError
 from sparsenet.io import output
 from sparsenet.results.provenance import Provenance
 from sparsenet.results.views import canvas, saving
 from sparsenet.results.views.frames import frame
 from sparsenet.results.views.layout import render
-from sparsenet.results.views.plain import FORMAT_VERSION, HIDDEN, plain
+from sparsenet.results.views.plain import HIDDEN, document
 from sparsenet.results.views.saving import Stored
+
+_Part = TypeVar("_Part")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,22 +38,18 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return {
-            "format_version": FORMAT_VERSION,
-            **plain(self),
-            "provenance": plain(self.provenance),
-        }
+        return document(self)
 
     def records(self) -> list[dict[str, Any]]:
-        """What a CSV file holds, in place of any distribution."""
+        """The rows of its CSV file; none if that file lists the states."""
         return []
 
     def stored(self) -> Stored | None:
-        """Its distribution, if it has one. Collective."""
+        """Its value for each state, such as a distribution, if it has one. Collective."""
         return None
 
     def arrays(self) -> dict[str, Any]:
-        """What an .npz file holds, if it has no distribution."""
+        """The arrays of its .npz file, apart from those of the states."""
         return {}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
@@ -73,6 +72,16 @@ class Result:
 
     def __repr__(self) -> str:
         return render(self)
+
+
+def held(part: _Part | None, name: str) -> _Part:
+    """A part of a result. Raises InputError if the file that it was opened from lacks the part."""
+    if part is None:
+        raise InputError(
+            f"this result was opened from a file that does not hold its {name}; compute it again "
+            "from its provenance, or save a distribution as .npz"
+        )
+    return part
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,11 @@ from sparsenet.results.views.plain import HIDDEN
 
 @dataclass(frozen=True)
 class Answer:
-    """`value` is a number or a truth; or the least and the greatest, of a range or of several
-    initial states. `error` estimates its absolute error."""
+    """The answer to one property, which has this `text` and perhaps a `name`.
+
+    `value` is a number or a truth; or the least and the greatest, of a range or of several initial
+    states. `error` estimates its absolute error.
+    """
 
     name: str | None
     text: str
@@ -62,7 +65,7 @@ class Checked(Result):
     comm: Comm = field(metadata=HIDDEN)
 
     def __getitem__(self, key: int | str) -> Answer:
-        """By position, or by name."""
+        """The answer to a property, by its position or its name."""
         names = [answer.name or answer.text for answer in self.properties]
         return self.properties[
             position("property", key, names, "result") if isinstance(key, str) else key
@@ -90,8 +93,10 @@ def _(result: Checked) -> str:
         for own in result.properties
     ]
     footer = f"{result.states:,} states, {result.transitions:,} transitions"
-    footer += " in the largest truncation" * result.is_truncated
-    footer += f", {result.initial_states:,} initial states" * (result.initial_states > 1)
+    if result.is_truncated:
+        footer += " in the largest truncation"
+    if result.initial_states > 1:
+        footer += f", {result.initial_states:,} initial states"
     values = table(("property", "value", "error"), rows) if rows else ""
     return paragraphs(values, f"{footer}; {result.seconds['total']:.2f} s")
 

@@ -68,7 +68,7 @@ class Design(Result):
     accuracy: Mapping[str, float]
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
-    exhaustive: bool = False  # the default serves results that were pickled without it
+    exhaustive: bool = False
 
     def records(self) -> list[dict[str, Any]]:
         return [
@@ -91,26 +91,27 @@ def _(result: Design) -> str:
         nearest = _point(result.nearest or {}, place)
         verdict = f"No feasible point was found in those ranges. The nearest is {nearest}."
     else:
-        objective = digits(result.objective, max(1e3 * error, place) * abs(result.objective))
-        objective = f"{result.objective:.0f}" if result.objective % 1 == place == 0 else objective
+        if place == 0 and float(result.objective).is_integer():
+            objective = f"{result.objective:.0f}"
+        else:
+            objective = digits(result.objective, max(1e3 * error, place) * abs(result.objective))
         best = _point(result.parameters, place)
         verdict = f"The best point found is {best}, where the objective is {objective}."
-        verdict += " No other in those ranges is better." * result.exhaustive
+        if result.exhaustive:
+            verdict += " No other in those ranges is better."
     jumps = [
         f"At {_point({j.parameter: j.value}, 1e3 * error)} the best point jumps "
         f"from {_point(j.below, place)} to {_point(j.above, place)}."
         for j in result.critical or ()
     ]
+    if result.critical == ():
+        jumps.append("It does not jump in that range.")
+    source = f", from {result.source}" if result.source else ""
     return paragraphs(
         table(("result", "value"), results) if results else "",
         table(("constraint", "slack"), slack) if slack else "",
-        f"{result.evaluations} trials" + f", from {result.source}" * bool(result.source) + ".",
-        "\n".join(
-            map(
-                printable,
-                [verdict, *jumps, *["It does not jump in that range."] * (result.critical == ())],
-            )
-        ),
+        f"{result.evaluations} trials{source}.",
+        "\n".join(map(printable, [verdict, *jumps])),
     )
 
 

@@ -75,7 +75,9 @@ def _(result: Gap) -> str:
     absolute = ""
     if result.absolute_gap is not None:
         absolute = f", the absolute gap {digits(result.absolute_gap, error)}"
-    cause = f", as the chain is periodic (period {result.period})" * ((result.period or 1) > 1)
+    cause = ""
+    if result.period and result.period > 1:
+        cause = f", as the chain is periodic (period {result.period})"
     return paragraphs(
         table(("eigenvalue", "real", "imaginary"), rows),
         f"{result.states:,} states; {result.method}. Estimated error of the gap: {error:.1e}.\n"

@@ -32,7 +32,7 @@ class Examples(Result):
 
 @dataclass(frozen=True)
 class Engine:
-    """`detail` has its versions, or why it cannot be used; then `remedy` says what to run."""
+    """One library. `detail` has its versions, or why it cannot be used, with a `remedy`."""
 
     name: str
     present: bool
@@ -88,7 +88,7 @@ class Kernels(Result):
     seconds: float
 
     def records(self) -> list[dict[str, Any]]:
-        return [vars(self).copy()]
+        return [plain(self)]
 
 
 @render.register

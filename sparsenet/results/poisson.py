@@ -6,7 +6,7 @@ from typing import Any
 
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.parallel.comm import Comm
-from sparsenet.results.base import Result
+from sparsenet.results.base import Result, held
 from sparsenet.results.views.frames import frame
 from sparsenet.results.views.layout import digits, render
 from sparsenet.results.views.plain import HIDDEN
@@ -19,10 +19,6 @@ class PoissonSolution(Result):
 
     Attributes
     ----------
-    solution
-        h, with Q h = mean - f and mean 0; under MPI, this rank's part.
-    names
-        Of its states, if they have any.
     mean, interval
         The long-run mean of f, and an interval that is proved to hold it.
     variance
@@ -44,12 +40,21 @@ class PoissonSolution(Result):
     variance: float
     accuracy: Mapping[str, float]
     warnings: tuple[str, ...]
-    solution: Floats = field(metadata=HIDDEN)
+    table: Stored | None = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
-    names: Sequence[str] | None = field(default=None, metadata=HIDDEN)
+
+    @property
+    def solution(self) -> Floats:
+        """h, with Q h = mean - f and mean 0; under MPI, this rank's part."""
+        return self.stored().probability
+
+    @property
+    def names(self) -> Sequence[str] | None:
+        """The names of a matrix's states, if they have any."""
+        return self.table.names if self.table else None
 
     def stored(self) -> Stored:
-        return Stored(self.solution, None, None, names=self.names, title="solution")
+        return held(self.table, "solution")
 
     def to_pandas(self) -> Any:
         """One row, with the mean and the variance."""

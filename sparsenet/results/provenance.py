@@ -80,7 +80,7 @@ def with_provenance(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     return call
 
 
-def attach(result: Any, origin: Provenance | None) -> None:
+def attach(result: Any, origin: Provenance) -> None:
     """Give a new result its provenance, and so too the results inside it, which can be saved."""
     object.__setattr__(result, "provenance", origin)
     for own in fields(result):

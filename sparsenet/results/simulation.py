@@ -9,7 +9,7 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Ints
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.model import Model, dotted
-from sparsenet.results.base import Result
+from sparsenet.results.base import Result, held
 from sparsenet.results.views.canvas import Figure, draw
 from sparsenet.results.views.layout import paragraphs, render, table
 from sparsenet.results.views.marginals import unit_of
@@ -28,7 +28,7 @@ class SampleMean:
 
 @dataclass(frozen=True, eq=False)
 class SampleAt:
-    """At one `time`: an `SampleMean` for each of the `queues`, `counts` and `measures`."""
+    """At one `time`: a `SampleMean` for each of the `queues`, `counts` and `measures`."""
 
     time: float
     queues: Mapping[str, SampleMean]
@@ -65,43 +65,43 @@ class Simulation(Result):
     seed: int
     confidence: float
     events: int
-    paths: Ints = field(metadata=HIDDEN)
-    counts: Ints = field(metadata=HIDDEN)
-    environment_index: Ints = field(metadata=HIDDEN)
-    model: Model = field(metadata=HIDDEN)
+    paths: Ints | None = field(metadata=HIDDEN)
+    counts: Ints | None = field(metadata=HIDDEN)
+    environment_index: Ints | None = field(metadata=HIDDEN)
+    model: Model | None = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
 
     def arrays(self) -> dict[str, Any]:
-        names = {
-            "queues": list(self.model.groups),
-            "counters": np.array(self.model.counters, dtype=str),
-        }
-        times = [at.time for at in self.times]
+        if self.paths is None:
+            return {}
         return {
             "paths": self.paths,
             "counts": self.counts,
             "environment": self.environment_index,
-            "times": times,
-            **names,
+            "times": [at.time for at in self.times],
+            "queues": list(self.times[0].queues),
+            "counters": np.array(list(self.times[0].counts), dtype=str),
         }
 
     def records(self) -> list[dict[str, Any]]:
-        names = [*self.model.groups, *(f"counts.{name}" for name in self.model.counters)]
-        labels = {
-            k: self.model.environment.label(k) for k in np.unique(self.environment_index).tolist()
-        }
-        values = np.concatenate([self.paths, self.counts], axis=2).tolist()
+        """A row for each run and time."""
+        first = self.times[0]
+        names = [*first.queues, *(f"counts.{name}" for name in first.counts)]
+        values = np.concatenate([held(self.paths, "paths"), held(self.counts, "paths")], axis=2)
+        states = held(self.environment_index, "paths")
+        label = self.model.environment.label if self.model else list(first.environment).__getitem__
+        labels = {state: label(state) for state in np.unique(states).tolist()}
         return [
             {
                 "run": run,
                 "time": at.time,
                 **dict(zip(names, row, strict=True)),
-                "environment": labels[k],
+                "environment": labels[state],
             }
-            for run, (rows, states) in enumerate(
-                zip(values, self.environment_index.tolist(), strict=True)
+            for run in range(self.runs)
+            for at, row, state in zip(
+                self.times, values[run].tolist(), states[run].tolist(), strict=True
             )
-            for at, row, k in zip(self.times, rows, states, strict=True)
         ]
 
 
@@ -136,4 +136,5 @@ def _(result: Simulation) -> Figure:
         return at.queues[name].mean, *at.queues[name].interval
 
     title = f"mean of {result.runs:,} runs, with its {100 * result.confidence:g}% interval"
-    return plot_in_time(result.times, list(result.model.groups), band, unit_of(result.model), title)
+    queues = list(result.times[0].queues)
+    return plot_in_time(result.times, queues, band, unit_of(result.model), title)

@@ -14,6 +14,10 @@ from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, leg
 from sparsenet.results.views.layout import digits, paragraphs, render, table
 from sparsenet.results.views.plain import HIDDEN
 
+_SHOWN = ("mean.", "rates.", "measures.")  # the results that are printed and drawn
+_MOST_COLUMNS = 6
+_MOST_PANELS = 9
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Result):
@@ -41,7 +45,7 @@ class Sweep(Result):
     """
 
     parameters: tuple[str, ...]
-    rows: tuple[Mapping[str, Any], ...]
+    rows: tuple[Mapping[str, Any | None], ...]
     failed: int
     ranks: int
     warnings: tuple[str, ...]
@@ -56,26 +60,26 @@ class Sweep(Result):
         return np.array([math.nan if row[name] is None else row[name] for row in self.rows])
 
 
-_MOST_COLUMNS = 6
-
-
 @render.register
 def _(result: Sweep) -> str:
-    names = [name for name in result.rows[0] if name.startswith(("mean.", "rates.", "measures."))]
-    rows = []
-    for row in result.rows:
+    def cell(row: Mapping[str, Any], name: str) -> str:
+        if row[name] is None:
+            return ""
         # A mean's error is the total variation times the range, taken here as a hundred means.
-        cells = [
-            digits(
-                row[n], 100 * (row["accuracy"] if row["accuracy"] >= 0 else 0) * max(abs(row[n]), 1)
-            )
-            if row[n] is not None
-            else ""
-            for n in names[:_MOST_COLUMNS]
-        ]
-        rows.append((*(f"{row[p]:.8g}" for p in result.parameters), *cells, row["status"]))
+        accuracy = row["accuracy"] if (row["accuracy"] or 0) > 0 else 0
+        return digits(row[name], 100 * accuracy * max(abs(row[name]), 1))
+
+    names = [name for name in result.rows[0] if name.startswith(_SHOWN)][:_MOST_COLUMNS]
+    rows = [
+        (
+            *(f"{row[name]:.8g}" for name in result.parameters),
+            *(cell(row, name) for name in names),
+            str(row["status"]),
+        )
+        for row in result.rows
+    ]
     return paragraphs(
-        table((*result.parameters, *names[:_MOST_COLUMNS], "status"), rows),
+        table((*result.parameters, *names, "status"), rows),
         "The JSON and CSV forms have every result, with its accuracy.",
     )
 
@@ -84,11 +88,8 @@ def _(result: Sweep) -> str:
 def _(result: Sweep) -> Figure:
     """Along the first parameter, with a line for each value of the others; failures leave gaps."""
     first, *others = result.parameters
-    names = [
-        name
-        for name in result.rows[0]
-        if name.startswith(("mean.", "rates.", "measures.", "loss.probability"))
-    ][:9]
+    drawn = (*_SHOWN, "loss.probability")
+    names = [name for name in result.rows[0] if name.startswith(drawn)][:_MOST_PANELS]
     figure, axes = panels(max(len(names), 1))
     settings = np.array([", ".join(f"{p} = {row[p]:g}" for p in others) for row in result.rows])
     x = result.column(first)
@@ -99,12 +100,8 @@ def _(result: Sweep) -> Figure:
             (lines[setting],) = panel.plot(
                 x[settings == setting], y[settings == setting], marker="."
             )
-        panel.plot(
-            x[~np.isfinite(y)],
-            [0.03] * int((~np.isfinite(y)).sum()),
-            "rx",
-            transform=panel.get_xaxis_transform(),
-        )
+        failed = x[~np.isfinite(y)]
+        panel.plot(failed, np.full(len(failed), 0.03), "rx", transform=panel.get_xaxis_transform())
         label(panel, first, name)
         if others and panel is axes[0] and len(lines) <= MOST_QUEUES:
             legend(panel, lines)

@@ -9,7 +9,7 @@ from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
-from sparsenet.results.distributions.model import Distribution
+from sparsenet.results.distributions.model import Distribution, Snapshot
 from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw, label, panels, text
 from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
 from sparsenet.results.views.marginals import least_shown, plot_marginals
@@ -81,7 +81,7 @@ class Approximation:
     mean_error: Mapping[str, float]
     variance_error: Mapping[str, float]
     accuracy: float
-    marginals: Mapping[str, tuple[Floats, Floats]] = field(metadata=HIDDEN)
+    marginals: Mapping[str, tuple[Floats, Floats]] | None = field(metadata=HIDDEN)
     order: float | None = None
     noise: float | None = None
 
@@ -126,7 +126,7 @@ class Validation(Result):
         return self.solution.comm
 
     def stored(self) -> Stored:
-        return Stored(self.solution.probability, self.solution.state_set, self.solution.model)
+        return self.solution.stored()
 
     def records(self) -> list[dict[str, Any]]:
         return [
@@ -150,7 +150,7 @@ def _(result: Validation) -> str:
 
 
 def _scores(found: tuple[Approximation, ...]) -> str:
-    """The errors of mean and variance are the greatest of any queue."""
+    """The table of approximations, with the greatest errors of any queue's mean and variance."""
     header = (
         "approximation",
         "N",
@@ -205,23 +205,23 @@ def _verdict(check: Check) -> str:
 
 @draw.register
 def _(result: Validation) -> Figure:
-    if not result.approximations:
+    if not any(own.marginals for own in result.approximations):
         return draw(result.solution)
     largest = max(a.scale for a in result.approximations)
     shown = [a for a in result.approximations if a.scale == largest]
-    queues = list({q: None for a in shown for q in a.marginals})[:MOST_QUEUES]
+    queues = list({q: None for a in shown for q in a.marginals or ()})[:MOST_QUEUES]
     has_scales = len({a.scale for a in result.approximations}) > 1
     figure, axes = panels(2 * len(queues) + has_scales, 3 if has_scales and len(queues) == 1 else 2)
     names = dict.fromkeys(a.name for a in result.approximations)
     colors = {"exact": "black"} | {name: f"C{i}" for i, name in enumerate(names)}
     lines = {}
     for i, queue in enumerate(queues):
-        pairs = {a.name: a.marginals[queue] for a in shown if queue in a.marginals}
-        laws = {"exact": next(iter(pairs.values()))[0]} | {
-            name: law for name, (_, law) in pairs.items()
-        }
-        title = queue + f" at N = {largest:g}" * (largest != 1)
-        title += f", time {time:g}" if (time := getattr(result.solution, "time", None)) else ""
+        pairs = {a.name: a.marginals[queue] for a in shown if a.marginals and queue in a.marginals}
+        exact = next(iter(pairs.values()))[0]
+        laws = {"exact": exact} | {name: law for name, (_, law) in pairs.items()}
+        title = queue if largest == 1 else f"{queue} at N = {largest:g}"
+        if isinstance(result.solution, Snapshot):
+            title += f", time {result.solution.time:g}"
         pair = axes[2 * i], axes[2 * i + 1]
         plot_marginals(*pair, laws, least_shown(shown[0].accuracy), title, first_only=True)
         for panel in pair:
@@ -252,9 +252,10 @@ def _convergence(
 
 
 def _spaced(scales: list[float]) -> list[float]:
-    """Those that are far enough apart on a logarithmic axis for their labels not to meet."""
+    """The scales that are far enough apart on a logarithmic axis for their labels not to meet."""
     step = (scales[-1] / scales[0]) ** (1 / 6)
     kept = scales[:1]
     for scale in scales[1:]:
-        kept += [scale] * (scale >= step * kept[-1])
+        if scale >= step * kept[-1]:
+            kept.append(scale)
     return kept

@@ -68,3 +68,56 @@ def test_the_checkpoint_of_a_sweep_resumes(release):
     lacks_columns = release == "a269b45"
     assert any("lack" in warning for warning in found.warnings) == lacks_columns
     assert found.column("mean.a") == pytest.approx([1 / 7, 2 / 6, 3 / 5], abs=1e-7)
+
+
+def saved_results():
+    names = [path.name for pattern in ("*.json", "*.npz") for path in Path().glob(pattern)]
+    return sorted(set(names) - {"grid.npz"})
+
+
+def holds(new, old):
+    """Whether every key and value of `old` is in `new`."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+def test_every_saved_result_opens_whole():
+    for name in saved_results():
+        result = sn.load_result(name)
+        old = json.loads(Path(name).with_suffix(".json").read_text())
+        new = result.to_dict()
+        if name == "export.record.json":
+            new |= new["provenance"] | new["provenance"]["options"] | {"source": "line.toml"}
+        assert holds(new, old), name
+        assert repr(result)
+        if name.endswith(".npz"):
+            result.save("again.npz")
+            first, again = np.load(name), np.load("again.npz")
+            assert all(np.array_equal(first[k], again[k]) for k in set(first.files) - {"summary"})
+
+
+def test_saved_results_print_as_they_did(release):
+    if release == "5b91e1d":
+        for name, text in json.loads(Path("printed.txt").read_text()).items():
+            path = next(p for p in (f"{name}.npz", f"{name}.json") if Path(p).exists())
+            lines = [line.split() for line in repr(sn.load_result(path)).splitlines()]
+            assert all(x.split() in lines for x in text.splitlines()), name
+
+
+def test_a_saved_distribution_answers_new_questions():
+    found = sn.load_result("stationary.npz")
+    product = found.expect("a * b", given="broken")
+    assert abs(product.value - MEANS["a"] * MEANS["b"]) <= product.error < 1e-2
+    assert found.joint("a", "b")[0, 0] == pytest.approx(7 / 8 * 5 / 6, abs=1e-6)
+    assert sn.load_result("transient.npz").times[1].distribution("a + b").sum() == pytest.approx(1)
+
+
+def test_saved_queues_are_the_sums_of_their_columns(release):
+    if release == "5b91e1d":
+        assert sn.load_result("prism.npz").expect("jobs < 0").value == pytest.approx(16 / 31)
+        centre = sn.load_result("network.npz")
+        assert centre.distribution("agents") == pytest.approx(centre.marginal("agents"))
+        assert sn.load_result("table.npz").expect("snow").value == pytest.approx(1 / 13)

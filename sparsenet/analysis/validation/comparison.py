@@ -11,6 +11,7 @@ from sparsenet.analysis.validation import comparison
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.inputs.approximation import Law
+from sparsenet.results.base import held
 from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Approximation
 
@@ -148,9 +149,10 @@ def score(name: str, laws: list[Law], exact: Distribution) -> Approximation:
 def _columns_of(found: Distribution, names: Sequence[str]) -> Ints:
     """For each local state, the lengths of the named queues, or the environment's state."""
     lengths = found.queue_lengths
-    positions = found.model.positions
+    model = held(found.model, "model")
+    positions = model.positions
     columns = [
-        found.model.total(lengths, positions[q]) if q in positions else found.environment_index
+        model.total(lengths, positions[q]) if q in positions else found.environment_index
         for q in names
     ]
     return np.column_stack(columns)

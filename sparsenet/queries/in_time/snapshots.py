@@ -13,7 +13,8 @@ from sparsenet.laws.listed import ListedLaw
 from sparsenet.queries.in_time.query import InTime, TimePoint
 from sparsenet.queries.long_run.of_model import initial_law
 from sparsenet.results.base import Accuracy
-from sparsenet.results.distributions.transient import MatrixSnapshot, Snapshot, snapshot_of
+from sparsenet.results.distributions.model import Snapshot
+from sparsenet.results.distributions.transient import MatrixSnapshot, snapshot_of
 from sparsenet.route.digits import Trial, check_rounding, short_of_digits, title_of, with_digits
 from sparsenet.route.loop import answer
 from sparsenet.sources.base import ChainSource

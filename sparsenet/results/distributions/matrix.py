@@ -25,10 +25,14 @@ from sparsenet.results.views.layout import (
 from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.saving import Stored
 
+_MOST_BARS = 500  # in a plot
+_MOST_NAMES = 20  # of states, along its axis
+
 
 @dataclass(frozen=True)
 class ClosedClass:
-    """`first` is its least state, and `probability` the chance of ending in it."""
+    """A closed class: its `first` state with that state's `name`, its number of `states`, and the
+    `probability` of ending in it."""
 
     first: int
     name: str
@@ -184,10 +188,6 @@ def _accuracy(result: ChainStationary) -> str:
         return f"Error in total variation: {estimate:.1e}, estimated, not proved: {proof.reason}."
     proved = f"at most {rounded_up(bound)}, proved by {proof.method}"
     return f"Error in total variation: {proved}; about {estimate:.1e}."
-
-
-_MOST_BARS = 500
-_MOST_NAMES = 20
 
 
 @draw.register

@@ -58,6 +58,11 @@ class Distribution(Summary):
     max_queue: Mapping[str, int]
     covariance: Floats
 
+    @classmethod
+    def variant_for(cls, data: Mapping[str, Any]) -> type["Distribution"]:
+        """The class of a saved distribution."""
+        return Snapshot if "time" in data else Stationary
+
     @property
     def probability(self) -> Floats:
         """The probability of each state."""
@@ -76,7 +81,8 @@ class Distribution(Summary):
 
     def generating_function(self, point: Mapping[str, complex] | Sequence[complex]) -> Any:
         """E prod_j z_j^n_j, to twice `accuracy.total`; z is 1 where not named. Collective."""
-        if self.model.negatives:
+        model = self._listed.model
+        if model.negatives:
             raise InputError("a variable may be negative, so there is no generating function")
         names = list(self.queues)
         if isinstance(point, Mapping):
@@ -92,14 +98,14 @@ class Distribution(Summary):
                 f"point: give {len(names)} numbers of modulus at most 1; "
                 "further out, the states that the truncation left out would matter"
             )
-        z = z @ self.model.grouping
+        z = z @ model.grouping
         total = np.zeros(1, np.result_type(z, float))
         for part, lengths, _ in self.state_set.chunks():
             total += self.probability[part] @ (z**lengths).prod(axis=1)
         return self.state_set.comm.sum(total).item()
 
     def stored(self) -> Stored:
-        return Stored(self.probability, self.state_set, self.model)
+        return Stored(self.probability, self.state_set, self._listed.model)
 
     @property
     def queue_lengths(self) -> Ints:
@@ -169,10 +175,18 @@ class Stationary(Distribution):
     sensitivities: Mapping[str, Mapping[str, Mapping[str, Any]]] | None = None
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Snapshot(Distribution):
+    """A model's `Distribution` at one `time`. `accuracy.truncation` is a bound."""
+
+    time: float
+    method: str
+
+
 @render.register
-def _(result: Distribution) -> str:
+def _(result: Snapshot) -> str:
     accuracy = f"Estimated error in total variation: {_estimate(result.accuracy)}."
-    work = f"{result.states:,} states at time {getattr(result, 'time', 0):g}"
+    work = f"{result.states:,} states at time {result.time:g}"
     return paragraphs(*_tables(result), f"{work}\n{accuracy}")
 
 
@@ -205,12 +219,15 @@ def _estimate(accuracy: Accuracy) -> str:
 
 @draw.register
 def _(result: Distribution) -> Figure:
-    law = result.law if len(result.queues) > 1 else None
+    pair = list(result.queues)[:2]
+    law = result.law if result.law and len(result.law.model.groups.keys() & pair) == 2 else None
     figure, axes = panels(3 if law else 2)
     floor = least_shown(result.accuracy.total)
     plot_queues(result, axes[0], axes[1], floor)
     if law:
-        _heat_map(axes[2], law, list(result.queues)[:2], floor)
+        _heat_map(axes[2], law, pair, floor)
+    if isinstance(result, Snapshot):
+        figure.suptitle(f"at time {result.time:g}")
     return figure
 
 

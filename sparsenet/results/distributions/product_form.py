@@ -15,8 +15,11 @@ from sparsenet.results.views.marginals import least_shown
 
 @dataclass(frozen=True, eq=False)
 class NodeMarginal(QueueLaw):
-    """`tail` is the probability past the end of `marginal`, which the mean and the variance
-    include. `traffic` is eta, the node's flow at nominal speed."""
+    """The `QueueLaw` of one node.
+
+    `tail` is the probability past the end of `marginal`, which the mean and the variance include.
+    `traffic` is eta, the node's flow at nominal speed.
+    """
 
     tail: float
     traffic: float

@@ -12,11 +12,12 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
+from sparsenet.core.notes import warn
 from sparsenet.core.parallel.comm import SERIAL, Comm
 from sparsenet.generators.model import Model
 from sparsenet.laws import performance
 from sparsenet.laws.law import ALWAYS, Law, ModelLaw
-from sparsenet.results.base import Result
+from sparsenet.results.base import Result, held
 from sparsenet.results.views.canvas import MOST_QUEUES
 from sparsenet.results.views.layout import digits, environment_table, table, values_table
 from sparsenet.results.views.marginals import plot_marginals, unit_of
@@ -24,6 +25,7 @@ from sparsenet.results.views.performance import performance_tables
 from sparsenet.results.views.plain import HIDDEN, sectioned
 
 MOST_LABELS = 4096  # an environment with more states is reported part by part
+_VAGUE = 1e-4  # the error of a conditional distribution, above which it gets a warning
 
 
 class HasLaw:
@@ -40,13 +42,7 @@ class HasLaw:
 
     @property
     def _held_law(self) -> Law:
-        law = getattr(self, "law", None)
-        if law is None:
-            raise InputError(
-                "this result was opened from a file that has only its summary; save the "
-                "distribution as .npz, and open that"
-            )
-        return law
+        return held(getattr(self, "law", None), "law")
 
     def expect(self, expression: str, given: str | None = None) -> Estimate:
         """The mean of an expression of the state, such as "a * b", with its error.
@@ -74,6 +70,12 @@ class HasLaw:
             return law.table(functions, ALWAYS)
         condition = law.formula(given, "given")
         chance = law.chance_of(condition)
+        if chance.relative_error > _VAGUE:
+            note = (
+                "given: that condition is so rare that the distribution given it has an error near "
+                f"{chance.relative_error:.0e}; solve with the condition among the measures"
+            )
+            warn(law.comm, [note])
         return law.table(functions, condition) / chance.value
 
 
@@ -86,6 +88,11 @@ class QueueLaw:
     marginal: Floats
 
     first = 0  # the value whose probability is marginal[0]
+
+    @classmethod
+    def variant_for(cls, data: Mapping[str, Any]) -> type[QueueLaw]:
+        """The class of a saved law."""
+        return SignedLaw if "first" in data else cls
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +116,8 @@ class Summary(HasLaw, Result):
         The mean rate of each counter, and the mean of each measure.
     errors
         An estimate of the absolute error of each mean, variance, rate and measure.
+    model
+        The model that was solved; None if the result was opened from a file that lacks it.
 
     Examples
     --------
@@ -122,7 +131,7 @@ class Summary(HasLaw, Result):
     rates: Mapping[str, float]
     measures: Mapping[str, float]
     errors: Mapping[str, Mapping[str, Any]]
-    model: Model = field(metadata=HIDDEN)
+    model: Model | None = field(metadata=HIDDEN)
     law: ModelLaw | None = field(metadata=HIDDEN)
 
     @property
@@ -229,7 +238,7 @@ def summary_tables(result: Summary, heading: str, column: Mapping[str, str]) -> 
 def _rates_shown(result: Summary) -> Mapping[str, float]:
     """Of a network's counters by entrance, only those that say more than the ones of the whole."""
     rates = result.rates
-    if result.model.performance is None:
+    if not (getattr(result, "performance", None) or (result.model and result.model.performance)):
         return rates
     if not any(rates.values()):
         return {}

@@ -17,20 +17,14 @@ from sparsenet.laws.listed import ListedLaw
 from sparsenet.laws.matrix import MatrixLaw
 from sparsenet.results.base import Accuracy, Result
 from sparsenet.results.distributions.matrix import MatrixSummary, matrix_summary_of
-from sparsenet.results.distributions.model import Distribution, distribution_of
+from sparsenet.results.distributions.model import Snapshot, distribution_of
 from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw
 from sparsenet.results.views.layout import digits, paragraphs, render, table
 from sparsenet.results.views.marginals import unit_of
 from sparsenet.results.views.saving import Stored
 from sparsenet.results.views.time_series import plot_in_time
 
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Snapshot(Distribution):
-    """A model's `Distribution` at one `time`. `accuracy.truncation` is a bound."""
-
-    time: float
-    method: str
+_MOST_STATES = 8  # in the printed table of a matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,7 +67,7 @@ class Transient(Result):
     [0.0, 1.72933]
     """
 
-    times: tuple[Any, ...]
+    times: tuple[Snapshot | MatrixSnapshot, ...]
     states: int
     engine: str
     ranks: int
@@ -93,25 +87,28 @@ class Transient(Result):
         """The names of a matrix's states, if they have any."""
         return getattr(self.times[0], "names", None)
 
+    @property
+    def _of_model(self) -> list[Snapshot]:
+        """The snapshots, unless they are of a matrix."""
+        return [at for at in self.times if isinstance(at, Snapshot)]
+
     @cached_property
     def _union(self) -> StateSet:
         """The states of all the times together. Collective on first use."""
-        if self.model is None:
+        if not self._of_model:
             raise InputError("a matrix has no queues; its states are numbered as its rows")
-        sets = {id(at.state_set): at.state_set for at in self.times}.values()
-        lengths, environment = map(
-            np.concatenate, zip(*(s.lattice.decode(s.keys) for s in sets), strict=True)
-        )
-        return tabulated(
-            self.comm, lengths, environment, self.model.environment.size, np.zeros(len(lengths))
-        )[0]
+        sets = list({id(at.state_set): at.state_set for at in self._of_model}.values())
+        points = [states.lattice.decode(states.keys) for states in sets]
+        lengths = np.concatenate([own for own, _ in points])
+        environment = np.concatenate([own for _, own in points])
+        environments = sets[0].lattice.environments
+        return tabulated(self.comm, lengths, environment, environments, np.zeros(len(lengths)))[0]
 
     @cached_property
     def probability(self) -> Floats:
         """Times x states; under MPI, this rank's states. Collective on first use."""
-        if self.model is None:
-            return np.array([at.probability for at in self.times])
-        return np.array([self._union.carry(at.state_set, at.probability)[0] for at in self.times])
+        carried = [self._union.carry(at.state_set, at.probability)[0] for at in self._of_model]
+        return np.array(carried or [at.probability for at in self.times])
 
     @property
     def queue_lengths(self) -> Ints:
@@ -124,41 +121,37 @@ class Transient(Result):
         return self._union.keys % self._union.lattice.environments
 
     def stored(self) -> Stored:
-        states = None if self.model is None else self._union
-        return Stored(
-            self.probability, states, self.model, [at.time for at in self.times], self.names
-        )
-
-
-_MOST_STATES = 8
+        times = [at.time for at in self.times]
+        if not self._of_model:
+            return Stored(self.probability, None, None, times, self.names)
+        return Stored(self.probability, self._union, self._of_model[0].stored().model, times)
 
 
 @render.register
 def _(result: Transient) -> str:
-    solver, bound = (
-        max(getattr(at.accuracy, part) for at in result.times) for part in ("solver", "truncation")
-    )
+    solver = max(at.accuracy.solver for at in result.times)
+    bound = max(at.accuracy.truncation or 0.0 for at in result.times)
     methods = ", ".join(dict.fromkeys(at.method for at in result.times))
     footer = (
         f"{result.states:,} states; {methods} on {result.engine}\n"
         f"Error in total variation: about {solver:.1e} from the solver"
     )
-    if result.model is None:
-        return paragraphs(_first_states(result, solver), f"{footer}.")
+    if not result._of_model:
+        return paragraphs(_matrix_table(result, solver), f"{footer}.")
     queues = [
         (
             f"{at.time:g}",
-            q,
-            digits(law.mean, at.errors["mean"][q]),
-            digits(law.variance, at.errors["variance"][q]),
+            name,
+            digits(law.mean, at.errors["mean"][name]),
+            digits(law.variance, at.errors["variance"][name]),
         )
-        for at in result.times
-        for q, law in at.queues.items()
+        for at in result._of_model
+        for name, law in at.queues.items()
     ]
     measures = [
-        (f"{at.time:g}", m, digits(x, at.errors["measures"][m]))
-        for at in result.times
-        for m, x in at.measures.items()
+        (f"{at.time:g}", name, digits(mean, at.errors["measures"][name]))
+        for at in result._of_model
+        for name, mean in at.measures.items()
     ]
     return paragraphs(
         table(("time", "queue", "mean", "variance"), queues),
@@ -167,49 +160,44 @@ def _(result: Transient) -> str:
     )
 
 
-def _first_states(result: Transient, error: float) -> str:
-    """The likeliest of the states that this process has."""
-    times = result.times
-    names = result.names
-    peaks = np.max([at.probability for at in times], axis=0)
-    shown = np.sort(np.argsort(-peaks, kind="stable")[:_MOST_STATES]).tolist()
-    rows = [(f"{at.time:g}", *(digits(at.probability[i], error) for i in shown)) for at in times]
-    header = ["time", *(names[i] if names else f"state {i}" for i in shown)]
+def _matrix_table(result: Transient, error: float) -> str:
+    """The likeliest of the states that this process has, and the reward."""
+    times = [at for at in result.times if isinstance(at, MatrixSnapshot)]
+    shown = _likeliest(result.probability, result.names, _MOST_STATES) if times[0].law else {}
+    cells = [[digits(at.probability[i], error) for at in times] for i in shown.values()]
+    header = ["time", *shown]
     if times[0].reward is not None:
         header.append("reward")
-        rows = [
-            (*row, digits(at.reward, at.reward_error)) for row, at in zip(rows, times, strict=True)
-        ]
-    return table(header, rows)
+        cells.append([digits(at.reward or 0.0, at.reward_error or 0.0) for at in times])
+    return table(header, list(zip((f"{at.time:g}" for at in times), *cells, strict=True)))
 
 
-@draw.register
-def _(found: Snapshot) -> Figure:
-    figure = draw.dispatch(Distribution)(found)
-    figure.suptitle(f"at time {found.time:g}")
-    return figure
+def _likeliest(chances: Floats, names: Sequence[str] | None, count: int) -> dict[str, int]:
+    """The numbers of the states that are likeliest at any time, by their names."""
+    states = np.sort(np.argsort(-chances.max(axis=0), kind="stable")[:count]).tolist()
+    return {names[i] if names else f"state {i}": i for i in states}
 
 
 @draw.register
 def _(result: Transient) -> Figure:
-    if result.model is None:
-        chances = np.array([result.comm.concatenate(at.probability) for at in result.times])
-        shown = np.sort(np.argsort(-chances.max(axis=0))[:MOST_QUEUES])
-        states = {result.names[i] if result.names else f"state {i}": i for i in shown}
-        return plot_in_time(
-            result.times,
-            list(states),
-            lambda at, name: [chances[result.times.index(at), states[name]]] * 3,
-            "probability",
-            "",
-        )
+    if not result._of_model:
+        return _plot_states(result)
     if len(result.times) == 1:
         return draw(result.times[0])
 
-    def band(at: Any, name: str) -> list[float]:
+    def band(at: Snapshot, name: str) -> list[float]:
         ends = np.searchsorted(np.cumsum(at.marginal(name)), [0.05, 0.95])
         return [at.mean(name), *(at.queues[name].first + ends)]
 
-    return plot_in_time(
-        result.times, list(result.model.groups), band, unit_of(result.model), "mean, and 5% to 95%"
-    )
+    queues = list(result._of_model[0].queues)
+    return plot_in_time(result.times, queues, band, unit_of(result.model), "mean, and 5% to 95%")
+
+
+def _plot_states(result: Transient) -> Figure:
+    chances = np.array([result.comm.concatenate(at.probability) for at in result.times])
+    states = _likeliest(chances, result.names, MOST_QUEUES)
+
+    def line(at: MatrixSnapshot, name: str) -> list[float]:
+        return [chances[result.times.index(at), states[name]]] * 3
+
+    return plot_in_time(result.times, list(states), line, "probability", "")

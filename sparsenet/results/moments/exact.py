@@ -10,7 +10,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.core.parallel.comm import Comm
-from sparsenet.results.base import Result
+from sparsenet.results.base import Result, held
 from sparsenet.results.moments.joint import KINDS, Joint
 from sparsenet.results.views.canvas import Figure, draw
 from sparsenet.results.views.layout import (
@@ -37,7 +37,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class QueueMoments(Spread):
-    """The lists start at order 1. `moments` are the raw ones."""
+    """The raw `moments` of a queue, and its `central` and `factorial` ones, from order 1."""
 
     moments: tuple[float, ...]
     central: tuple[float, ...]
@@ -62,14 +62,14 @@ class MomentStatistics:
     mixed: tuple[Mapping[str, Any], ...]
     by_environment: Mapping[str, Mapping[str, Spread]]
     errors: Mapping[str, Any]
-    joints: Mapping[str | None, Joint] = field(metadata=HIDDEN)
+    joints: Mapping[str | None, Joint] | None = field(metadata=HIDDEN)
 
     def mean(self, queue: str) -> float:
-        """Of a queue's length."""
+        """The mean length of a queue."""
         return self.moment({queue: 1})
 
     def variance(self, queue: str) -> float:
-        """Of a queue's length; it needs the second order."""
+        """The variance of a queue's length, which needs the second order."""
         return self.moment({queue: 2}, "central")
 
     def moment(
@@ -77,8 +77,8 @@ class MomentStatistics:
     ) -> float:
         """A joint moment such as {"a": 2, "b": 1}; `given` conditions on an environment state."""
         if given is not None:
-            position("environment state", given, [k for k in self.joints if k], "given")
-        joint = self.joints[given]
+            position("environment state", given, list(self.by_environment), "given")
+        kind = options.choice("kind", kind, KINDS)
         monomial = list[int]()
         for name, power in powers.items():
             if name in self.rates and name not in self.queues:
@@ -88,9 +88,24 @@ class MomentStatistics:
                 )
             count = options.whole(power, "power", most=options.MAX_ORDER)
             monomial += [position("queue", name, list(self.queues), "moment")] * count
-        if tuple(sorted(monomial)) not in joint.index:
+        if len(monomial) > len(next(iter(self.queues.values())).moments):
             raise InputError(f"that moment needs order={len(monomial)}; ask for that order")
-        return joint.moment(tuple(monomial), options.choice("kind", kind, KINDS))[0]
+        if self.joints:
+            return self.joints[given].moment(tuple(monomial), kind)[0]
+        asked = {name: int(power) for name, power in powers.items() if power}
+        return held(self._listed_moment(asked, kind, given), "value of that moment")
+
+    def _listed_moment(self, powers: dict[str, int], kind: str, given: str | None) -> float | None:
+        """A moment that is among the fields, for a result that was opened from a file."""
+        if len(powers) != 1:
+            mixed = (own[kind] for own in self.mixed if own["powers"] == powers and not given)
+            return next(mixed, None)
+        ((name, power),) = powers.items()
+        if given is None:
+            queue = self.queues[name]
+            return (queue.moments if kind == "raw" else getattr(queue, kind))[power - 1]
+        spread = self.by_environment[given][name]
+        return {(1, "raw"): spread.mean, (2, "central"): spread.variance}.get((power, kind))
 
 
 @dataclass(frozen=True)
@@ -111,7 +126,11 @@ class EntryLoss(Loss):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MomentsAt(MomentStatistics):
-    """`counts` are totals since time 0, and `integrals` mean areas under queues and measures."""
+    """The `MomentStatistics` at one `time`.
+
+    `counts` are the counters' totals since time 0, and `integrals` the mean areas under the queues
+    and the measures.
+    """
 
     time: float
     counts: Mapping[str, Spread]
@@ -158,7 +177,7 @@ class Moments(MomentStatistics, Result):
     loss_by_entry: Mapping[str, EntryLoss] | None = None
 
     def records(self) -> list[dict[str, Any]]:
-        """The steady state has the time inf."""
+        """A row for each time, queue and order. The steady state has the time inf."""
         return [
             {
                 "time": time,
@@ -185,7 +204,7 @@ def _(result: Moments) -> str:
     errors |= result.errors.get("measures", {})
     return paragraphs(
         *(_at(found, relative) for found in result.times),
-        "In the steady state:" * bool(result.times),
+        "In the steady state:" if result.times else "",
         _statistics(result, relative),
         environment_table(result.environment, relative),
         relative_table(("counter", "rate"), dict(result.rates), relative),
@@ -197,7 +216,7 @@ def _(result: Moments) -> str:
 
 
 def _entries(entries: Mapping[str, EntryLoss], relative: float) -> str:
-    """Left out if it would only repeat the table before it."""
+    """The losses by entrance, unless there is only one."""
     rows = [
         (name, *(digits(x, relative * x) for x in (e.share, e.probability, e.mean_time)))
         for name, e in entries.items()
@@ -226,21 +245,19 @@ def _at(found: MomentsAt, relative: float) -> str:
 def _statistics(found: MomentStatistics, relative: float) -> str:
     order = len(next(iter(found.queues.values())).moments)
     names = list(found.queues)
-    header = [
-        "queue",
-        "mean",
-        *["variance"] * (order > 1),
-        *(f"E n^{r}" for r in range(3, order + 1)),
-    ]
+    header = ["queue", "mean", "variance", *(f"E n^{r}" for r in range(3, order + 1))]
     rows = [
-        [name, digits(q.mean, relative * q.mean)]
-        + [digits(q.variance, found.errors["variance"][name])] * (order > 1)
-        + [digits(raw, relative * raw) for raw in q.moments[2:]]
-        for name, q in found.queues.items()
+        [
+            name,
+            digits(own.mean, relative * own.mean),
+            digits(own.variance, found.errors["variance"][name]),
+            *(digits(raw, relative * raw) for raw in own.moments[2:]),
+        ][: order + 1]
+        for name, own in found.queues.items()
     ]
     error = max(found.errors["variance"].values())
     return paragraphs(
-        table(header, rows),
+        table(header[: order + 1], rows),
         matrix_table(
             "covariance", names, found.covariance if order > 1 and names[1:] else None, error
         ),

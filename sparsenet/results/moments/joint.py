@@ -18,7 +18,10 @@ Monomial = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """`values[index[a]]` is E prod_j C(n_j, a_j), where a lists each variable once per power."""
+    """Joint binomial moments, with their `errors`.
+
+    `values[index[a]]` is E prod_j C(n_j, a_j), where a lists each variable once per power.
+    """
 
     index: Mapping[Monomial, int]
     values: Floats
@@ -50,11 +53,9 @@ class Joint:
             return (float(np.fmax.reduce(self.values[unbounded])) if is_clear else math.nan), 0.0
         total = sum(weight * Fraction(self.values[i]) for i, weight in terms.items())
         error = sum(abs(weight) * Fraction(self.errors[i]) for i, weight in terms.items())
-        return (
-            (0.0, 0.0)
-            if kind == "central" and len(monomial) == 1
-            else (_float(total), _float(error))
-        )
+        if kind == "central" and len(monomial) == 1:
+            return 0.0, 0.0
+        return _float(total), _float(error)
 
 
 def _float(value: Fraction | int) -> float:
@@ -70,6 +71,7 @@ def _differences(power: int, centre: float) -> list[tuple[int, Fraction]]:
     row = [(n - Fraction(centre)) ** power for n in range(power + 1)]
     terms = []
     for k in range(power + 1):
-        terms += [(k, row[0])] if row[0] else []
+        if row[0]:
+            terms.append((k, row[0]))
         row = [later - earlier for earlier, later in pairwise(row)]
     return terms

@@ -26,9 +26,9 @@ class Part:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gaussian:
-    """(queues - N fluid) / N^beta has this covariance; entry (i, j) of the lagged one pairs queue i
-    now with queue j later.
+    """The Gaussian limit of (queues - N fluid) / N^beta, which has this `covariance`.
 
+    Entry (i, j) of `lagged_covariance` pairs queue i now with queue j later.
     `diffusion` is the limit process's covariance per unit of time, on the `coordinates`. `parts`,
     if they were asked for, split the covariances by their source: input, service and start.
     """
@@ -43,8 +43,11 @@ class Gaussian:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianAt(Gaussian):
-    """`counts` has each counter's fluid as its mean, and its variance on the same scale as the
-    queues'. `offset` is the mean of the centred queues."""
+    """The `Gaussian` limit at one `time`.
+
+    `counts` has each counter's fluid as its mean, and its variance on the same scale as the
+    queues'. `offset` is the mean of the centred queues.
+    """
 
     time: float
     counts: Mapping[str, Spread]
@@ -104,12 +107,12 @@ class Limit(Gaussian, Result):
 @render.register
 def _(result: Limit) -> str:
     relative = result.accuracy["relative"]
+    steady = []
+    if not result.warnings:  # which say that there is no steady state
+        steady = ["In the steady state:" if result.times else "", _gaussian(result, result)]
     return paragraphs(
         *(f"At time {at.time:g}:\n\n{_gaussian(at, result)}" for at in result.times),
-        *(
-            ["In the steady state:" * bool(result.times), _gaussian(result, result)]
-            * (not result.warnings)
-        ),
+        *steady,
         _process("drift", result.drift, result),
         f"(queues - N fluid) / N^{result.beta:g} tends to this law at alpha = {result.alpha:g}.\n"
         f"Estimated relative error: {relative:.1e}.",
@@ -122,7 +125,7 @@ def _process(title: str, matrix: Floats | None, result: Limit) -> str:
 
 
 def _parts(found: Gaussian, error: float) -> list[str]:
-    """Of many queues, only the variances."""
+    """The covariances by their source; of many queues, only the variances."""
     names = list(found.fluid)
     parts = found.parts or {}
     tables = [matrix_table(f"from the {k}", names, p.covariance, error) for k, p in parts.items()]
@@ -144,6 +147,7 @@ def _gaussian(found: Gaussian, result: Limit) -> str:
         for (q, x), v in zip(found.fluid.items(), found.covariance.diagonal().tolist(), strict=True)
     ]
     counters = found.counts if isinstance(found, GaussianAt) else getattr(found, "rates", {})
+    title = "counter" if isinstance(found, GaussianAt) else "counter, per unit time"
     counts = [
         (name, digits(c.mean, relative * c.mean), digits(c.variance, relative * c.variance))
         for name, c in counters.items()
@@ -154,16 +158,7 @@ def _gaussian(found: Gaussian, result: Limit) -> str:
         matrix_table("now \\ later", names, found.lagged_covariance, error),
         *_parts(found, error),
         _process("diffusion", found.diffusion, result),
-        table(
-            (
-                "counter" if isinstance(found, GaussianAt) else "counter, per unit time",
-                "fluid",
-                "variance",
-            ),
-            counts,
-        )
-        if counts
-        else "",
+        table((title, "fluid", "variance"), counts) if counts else "",
     )
 
 

@@ -114,8 +114,6 @@ class Stability(Result):
 
 
 _VERDICTS = {True: "stable", False: "unstable", None: "undecided"}
-
-
 _FINITE = {True: "finite", False: "infinite", None: "undecided"}
 
 
@@ -134,11 +132,9 @@ def _(result: Stability) -> str:
         )
         for o in result.orders
     ]
-    changes = (
-        []
-        if result.critical is None
-        else [*map(_change, result.critical)] or ["No change was found in that range."]
-    )
+    changes = [_change(change) for change in result.critical or ()]
+    if result.critical == ():
+        changes.append("No change was found in that range.")
     return paragraphs(
         table(("order", "abscissa", "proved within", "moments"), orders) if orders else "",
         relative_table(("queue", "load"), dict(result.loads), 1e-12),

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from sparsenet.results.base import held
 from sparsenet.results.views.canvas import Figure, label, panels
 from sparsenet.results.views.layout import digits, table
 
 
 @dataclass(frozen=True)
 class Chance:
-    """That the time is at most `time`, with an estimate of its absolute error."""
+    """The `probability` that a time is at most `time`, with an estimate of its absolute `error`."""
 
     time: float
     probability: float
@@ -20,6 +21,7 @@ class Chance:
 
 
 def duration_tables(result: Any) -> list[str]:
+    """The tables of a result's `percentiles` and of its distribution function `cdf`."""
     errors = result.errors["percentiles"]
     shares = [(f"{p}%", digits(time, errors[p])) for p, time in result.percentiles.items()]
     chances = [(f"{at.time:g}", digits(at.probability, at.error)) for at in result.cdf]
@@ -46,13 +48,16 @@ def duration_plot(result: Any, name: str, *, is_discrete: bool = False) -> Figur
     """The distribution function, and its tail on a logarithmic scale."""
     figure, (whole, tail) = panels(2)
     marks = {p: t for p, t in result.percentiles.items() if math.isfinite(t)}
-    times, chances = (result.curve[0], result.curve[1]) if is_discrete else _smooth(result.curve)
-    floor = 10 * max(result.curve[3].max(), sum(result.accuracy.values()), 1e-15)
-    is_shown = 1 - chances >= min(
-        1e-3 * (1 - chances[0]), *(0.5 - float(p) / 200 for p in marks), 1
-    )
-    end = max([*times[is_shown][-1:], *marks.values(), *(at.time for at in result.cdf), 1e-300])
-    times, chances = times[times <= 1.02 * end], chances[times <= 1.02 * end]
+    curve = held(result.curve, "curve")  # rows: times, chances, densities, errors
+    times, chances = curve[:2] if is_discrete else _smooth(curve)
+    floor = 10 * max(curve[3].max(), sum(result.accuracy.values()), 1e-15)
+    # The axis runs until the tail has fallen a thousandfold, and past every mark.
+    least_tail = min(1e-3 * (1 - chances[0]), *(0.5 - float(p) / 200 for p in marks), 1)
+    last = times[1 - chances >= least_tail][-1:]
+    end = max([*last, *marks.values(), *(at.time for at in result.cdf), 1e-300])
+    is_shown = times <= 1.02 * end
+    times = times[is_shown]
+    chances = chances[is_shown]
     style = "steps-post" if is_discrete else "default"
     whole.plot(times, chances, drawstyle=style)
     whole.set_ylim(bottom=0)
@@ -73,7 +78,7 @@ def duration_plot(result: Any, name: str, *, is_discrete: bool = False) -> Figur
 
 
 def _smooth(curve: Any) -> tuple[Any, Any]:
-    """Between the points that were computed, by cubics that never fall."""
+    """The distribution function between the points that were computed, by monotone cubics."""
     from scipy.interpolate import CubicHermiteSpline
 
     times, chances, slopes, _ = curve

@@ -9,7 +9,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
 from sparsenet.core.parallel.comm import Comm
-from sparsenet.results.base import Result
+from sparsenet.results.base import Result, held
 from sparsenet.results.times.duration import (
     Chance,
     duration_plot,
@@ -68,7 +68,6 @@ class Passage(Result):
     ranks: int
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
-    # The defaults serve results that were pickled without these.
     fates: Mapping[str, float] | None = None
     reward: float | None = None
     reward_error: float | None = None
@@ -83,7 +82,8 @@ class Passage(Result):
             return duration_records(self)
         keys = ("probability", "mean_time", "conditional_mean_time")
         row = {key: getattr(self, key) for key in keys} | {"error": sum(self.accuracy.values())}
-        row |= {} if self.reward is None else {"reward": self.reward}
+        if self.reward is not None:
+            row["reward"] = self.reward
         return [row | {f"fate.{name}": chance for name, chance in (self.fates or {}).items()}]
 
 
@@ -91,10 +91,8 @@ class Passage(Result):
 def _(result: Passage) -> str:
     error = sum(result.accuracy.values())
     time = result.conditional_mean_time
-    mean = (
-        f"a mean {'of' if result.chain == 'discrete' else 'time of'} {digits(time, error * time)}"
-    )
-    mean += " steps" * (result.chain == "discrete")
+    shown = digits(time, error * time)
+    mean = f"a mean of {shown} steps" if result.chain == "discrete" else f"a mean time of {shown}"
     if math.isfinite(result.mean_time):
         verdict = f"The target is reached for certain, after {mean}."
     elif result.probability:
@@ -117,7 +115,7 @@ def _(result: Passage) -> str:
 
 @draw.register
 def _(result: Passage) -> Figure:
-    if result.curve is None:
+    if result.cdf is None:
         raise InputError(f"a passage's plot needs {option('times')} or {option('percentiles')}")
     is_discrete = result.chain == "discrete"
     return duration_plot(result, "steps" if is_discrete else "time", is_discrete=is_discrete)
@@ -153,46 +151,47 @@ class Passages(Result):
     engine: str
     ranks: int
     warnings: tuple[str, ...]
-    table: Stored = field(metadata=HIDDEN)
+    table: Stored | None = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
 
     @property
     def probability(self) -> Floats:
-        """Of ever reaching the target, from each state."""
-        return self.table.probability
+        """The probability of ever reaching the target, from each state."""
+        return self.stored().probability
 
     @property
     def mean_time(self) -> Floats:
-        """From each state; infinite unless the target is sure to be reached."""
-        return self.table.more["mean_time"]
+        """The mean time from each state; infinite unless the target is sure to be reached."""
+        return self.stored().more["mean_time"]
 
     @property
     def conditional_mean_time(self) -> Floats:
-        """From each state, of the paths that reach the target."""
-        return self.table.more["conditional_mean_time"]
+        """From each state, the mean time of the paths that reach the target."""
+        return self.stored().more["conditional_mean_time"]
 
     @property
     def reward(self) -> Floats | None:
-        """Its mean total until the target from each state, if one was given."""
-        return self.table.more.get("reward")
+        """The mean total reward until the target from each state, if a reward was given."""
+        return self.stored().more.get("reward")
 
     @property
     def fates(self) -> dict[str, Floats]:
         """For each state of a small target, the chance from each state that it is the first met."""
-        return {key[5:]: x for key, x in self.table.more.items() if key.startswith("fate.")}
+        columns = self.stored().more.items()
+        return {key.removeprefix("fate."): x for key, x in columns if key.startswith("fate.")}
 
     @property
     def names(self) -> Sequence[str] | None:
-        """Of a matrix's states, if they have any."""
-        return self.table.names
+        """The names of a matrix's states, if they have any."""
+        return self.table.names if self.table else None
 
     def to_dict(self) -> dict[str, Any]:
-        """The start's values are also where a `Passage` has them."""
+        """What `--json` prints. The start's values also have the keys of a `Passage`."""
         found = super().to_dict()
         return {key: x for key, x in (found["start"] or {}).items() if "." not in key} | found
 
     def stored(self) -> Stored:
-        return self.table
+        return held(self.table, "values for every state")
 
 
 _HEADINGS = {"mean_time": "mean time", "conditional_mean_time": "if reached"}
@@ -215,8 +214,10 @@ def _(result: Passages) -> str:
 
     header = ["from", *(_HEADINGS.get(key, key.replace("fate.", "to ", 1)) for key in keys)]
     footer = f"{result.states:,} states. Estimated relative error: {error:.1e}."
-    footer += " Times count steps." * (result.chain == "discrete")
-    footer += "\nThese are the first; an .npz or .csv file has all." * (len(shown) < result.states)
+    if result.chain == "discrete":
+        footer += " Times count steps."
+    if len(shown) < result.states:
+        footer += "\nThese are the first; an .npz or .csv file has all."
     return paragraphs(
         table(header, [(row["state"], *(cell(row[key]) for key in keys)) for row in shown]), footer
     )

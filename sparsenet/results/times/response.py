@@ -64,7 +64,7 @@ class Response(Result):
     engine: str
     ranks: int
     warnings: tuple[str, ...]
-    curve: Floats = field(metadata=HIDDEN)
+    curve: Floats | None = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
 
     def records(self) -> list[dict[str, Any]]:
@@ -79,8 +79,9 @@ def _(result: Response) -> str:
     rows = [
         ("mean", digits(result.mean, errors["mean"])),
         ("standard deviation", digits(deviation, errors["variance"] / (2 * deviation or 1.0))),
-        *[("P(no time at all)", digits(result.zero, error))] * bool(result.zero),
     ]
+    if result.zero:
+        rows.append(("P(no time at all)", digits(result.zero, error)))
     return paragraphs(
         table((printable(result.subject), ""), rows),
         *duration_tables(result),

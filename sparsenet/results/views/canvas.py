@@ -24,11 +24,12 @@ _STYLE: Any = {
 
 @singledispatch
 def draw(result: object) -> Figure:
+    """The plot of a result. Each type of result that has one registers it."""
     raise InputError(f"a {type(result).__name__} has no plot")
 
 
 def figure_of(result: object) -> Figure:
-    """Collective."""
+    """The result's plot, in our style. Collective."""
     import matplotlib as mpl
 
     with mpl.rc_context(_STYLE):
@@ -71,5 +72,6 @@ def label(axes: Any, x: str, y: str, title: str = "") -> None:
 
 
 def legend(axes: Any, entries: dict[str, Any]) -> None:
-    """The space keeps a name that starts with an underscore from being hidden."""
+    """A legend of lines, by their names."""
+    # The space keeps a name that starts with an underscore from being hidden.
     axes.legend(list(entries.values()), [f" {text(name)}" for name in entries], frameon=False)

@@ -14,6 +14,7 @@ MOST_ROWS = 16
 
 @singledispatch
 def render(result: object) -> str:
+    """The text that a result prints as. Each type of result registers its own."""
     raise TypeError(f"cannot display {type(result).__name__}")
 
 
@@ -33,7 +34,7 @@ def digits(value: float, error: float) -> str:
 
 
 def rounded_up(bound: float) -> str:
-    """Two digits, and still a bound."""
+    """A bound rounded up to two digits."""
     return f"{float(Context(2, ROUND_CEILING).create_decimal(bound)):.1e}"
 
 
@@ -43,7 +44,7 @@ def printable(name: str) -> str:
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Names on the left, numbers on the right."""
+    """Columns of text: the first is aligned left, and the others right."""
     cells = [[printable(cell) for cell in row] for row in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = (
@@ -55,15 +56,13 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 def values_table(
     header: Sequence[str], values: Mapping[str, float], errors: Mapping[str, float]
 ) -> str:
-    return (
-        table(header, [(name, digits(v, errors[name])) for name, v in values.items()])
-        if values
-        else ""
-    )
+    """Each value with the digits that its absolute error allows; nothing if there are none."""
+    rows = [(name, digits(value, errors[name])) for name, value in values.items()]
+    return table(header, rows) if rows else ""
 
 
 def environment_table(law: Mapping[str, float], error: float) -> str:
-    """The likeliest states, in the file's order."""
+    """The likeliest states of the environment, in the file's order."""
     if len(law) < 2:
         return ""
     shown = set(sorted(law, key=lambda name: -law[name])[:MOST_ROWS])
@@ -86,6 +85,7 @@ def paragraphs(*blocks: str) -> str:
 
 
 def matrix_table(title: str, names: list[str], matrix: Floats | None, error: float) -> str:
+    """A square matrix with named rows and columns; nothing if it is too wide to print."""
     if matrix is None or len(names) > MOST_ROWS // 2:
         return ""
     rows = zip(names, matrix.tolist(), strict=True)
@@ -93,5 +93,5 @@ def matrix_table(title: str, names: list[str], matrix: Floats | None, error: flo
 
 
 def relative_table(header: tuple[str, str], values: dict[str, float], relative: float) -> str:
-    rows = [(name, digits(x, relative * abs(x))) for name, x in values.items()]
-    return table(header, rows) if rows else ""
+    """A `values_table` of values that share one relative error."""
+    return values_table(header, values, {name: relative * abs(x) for name, x in values.items()})

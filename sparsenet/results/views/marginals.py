@@ -33,13 +33,9 @@ def plot_marginals(
     for axes in (linear, logarithmic):
         lines = {}
         for i, (name, law) in enumerate(laws.items()):
-            style = (
-                {"linestyle": "--"}
-                if first_only and i
-                else {"color": "black"}
-                if first_only
-                else {}
-            )
+            style = {}
+            if first_only:
+                style = {"linestyle": "--"} if i else {"color": "black"}
             values = firsts[i] + np.arange(len(law))
             (lines[name],) = axes.plot(
                 values, law, marker="." if len(ranged[0]) < 60 else "", **style
@@ -59,7 +55,10 @@ def plot_marginals(
     )
 
 
-def unit_of(model: Model) -> str:
+def unit_of(model: Model | None) -> str:
+    """What a plot calls the values of a model's variables."""
+    if model is None:
+        return "value"
     return "value" if model.kind == "prism" else "customers"
 
 

@@ -31,10 +31,13 @@ from sparsenet.results.views.plain import FORMAT_VERSION
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """A distribution to be written: this rank's probabilities, in one row for each time if there
-    are `times`. A matrix has no `states` and no `model`, but its states may have `names`.
-    `more` has other values for each state, by name. Values that are no probabilities have their
-    own `title`."""
+    """A value for each of this rank's states, to be written with those states.
+
+    probability: the values, in one row for each time if there are `times`.
+    states, model: None for a matrix, whose states may have `names`.
+    more:        other values for each state, by name.
+    title:       what the values are called, if they are not probabilities.
+    """
 
     probability: Floats
     states: StateSet | None
@@ -106,9 +109,13 @@ def _members(comm: Comm, stored: Stored) -> list[Member]:
 
 def _small_arrays(result: Savable, stored: Stored | None) -> dict[str, Any]:
     arrays = {"format_version": FORMAT_VERSION, "summary": to_json(result), **result.arrays()}
-    arrays |= {"queues": stored.model.queues} if stored and stored.model else {}
-    arrays |= {"names": stored.names} if stored and stored.names else {}
-    return arrays | ({"times": stored.times} if stored and stored.times else {})
+    if stored and stored.model:
+        arrays["queues"] = stored.model.queues
+    if stored and stored.names:
+        arrays["names"] = stored.names
+    if stored and stored.times:
+        arrays["times"] = stored.times
+    return arrays
 
 
 def _lines(comm: Comm, stored: Stored) -> Iterator[Iterable[Any]]:
@@ -116,13 +123,15 @@ def _lines(comm: Comm, stored: Stored) -> Iterator[Iterable[Any]]:
     model = stored.model
     states = stored.states
     rows = np.atleast_2d(stored.probability)
-    keys = (
-        states.keys if states else comm.offsets(rows.shape[1])[comm.rank] + np.arange(rows.shape[1])
-    )
+    if states:
+        keys = states.keys
+    else:
+        keys = comm.offsets(rows.shape[1])[comm.rank] + np.arange(rows.shape[1])
 
     def batches() -> Iterator[Iterable[Any]]:
         names = [*map(as_text, model.columns), "environment"] if model else ["state"]
-        yield [["time"] * bool(stored.times) + names + [stored.title, *stored.more]]
+        header = [*names, stored.title, *stored.more]
+        yield [["time", *header] if stored.times else header]
         for i, row in enumerate(rows):
             for piece in pieces(comm, np.rec.fromarrays([keys, row, *stored.more.values()])):
                 found = np.ascontiguousarray(piece["f0"])

@@ -1,0 +1,1 @@
+"""From a saved .json or .npz file back to a result."""
