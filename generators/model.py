@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.generators.description import Description
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, scaled, total
@@ -84,7 +85,7 @@ class Count:
 
     constant: float = 1.0
     per_customer: Mapping[int, float] = field(default_factory=dict)
-    where: Formula = None
+    where: Formula | None = None
 
 
 @dataclass(frozen=True)
@@ -120,9 +121,15 @@ class Event:
     when: Mapping[int, frozenset[int]] = field(default_factory=dict)
     switch: Mapping[int, int] = field(default_factory=dict)
     counts: Mapping[str, Count] = field(default_factory=dict)
-    formula: Formula = None
+    formula: Formula | None = None
     assign: Mapping[int, Formula] = field(default_factory=dict)
     choices: tuple[tuple[Choice, ...], ...] = ()
+
+    @property
+    def guarded_rate(self) -> Formula:
+        """The `formula` of an event that is known to have one."""
+        assert self.formula is not None
+        return self.formula
 
     def matrix(self, queues: int) -> Ints:
         """A, with entry (i, j) the copies in queue i of each customer of queue j."""
@@ -181,8 +188,9 @@ class Measure(str):
         self.name = name
         return self
 
-    def __getnewargs__(self) -> Any:
-        return self.section, self.name
+    def __reduce__(self) -> tuple[type[Measure], tuple[str, str]]:
+        """Copying would otherwise pass the whole text to `__new__`."""
+        return Measure, (self.section, self.name)
 
 
 def dotted(measure: str) -> str:
@@ -260,9 +268,21 @@ class Model:
         the far corner of a box that holds them, and `start` is the first.
     lyapunov
         The user's own function, not yet checked.
+    counts_customers
+        Whether its variables are numbers of customers, whose large values are usually rare.
+    keeps_self_loops
+        Whether a transition from a state to itself counts as a step, and so is recorded.
+    has_narrow_guards
+        Whether each event is a formula that is 0 in most states. There may then be thousands of
+        events, and the states within reach may be a tiny, irregular part of their box.
+    guarded_limits
+        For some queues, a length that the events' own guards never let them pass.
+    written_rates
+        If the user wrote the events and named their counters, the rate of each before its guard,
+        as a formula of the `groups`. None if the events were derived from a network.
     document, spec, origin
-        The tables that it was built from; their checked form, for the theory of that kind; and
-        their file.
+        The tables that it was built from; their checked form, which reads and explains things in
+        the user's terms; and their file.
 
     Examples
     --------
@@ -281,17 +301,21 @@ class Model:
     measures: Mapping[str, Expression] = field(default_factory=dict)
     groups: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     document: Mapping[str, Any] = field(default_factory=dict)
-    spec: Any = None
+    spec: Description = field(default_factory=Description)
     origin: str = ""
     start: State | None = None  # if it is not empty
     lyapunov: Expression | None = None  # the user's own, not yet checked
-    # The plain defaults serve models that were pickled without these.
-    subgroups: Mapping[str, tuple[int, ...]] | None = None
+    subgroups: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     performance: Performance | None = None
     lines: tuple[Line, ...] = ()
     is_discrete: bool = False
     negatives: frozenset[int] = frozenset()
     initial: tuple[Formula, tuple[int, ...]] | None = None
+    counts_customers: bool = True
+    keeps_self_loops: bool = False
+    has_narrow_guards: bool = False
+    guarded_limits: Mapping[int, int] = field(default_factory=dict)
+    written_rates: tuple[Formula, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))
@@ -336,7 +360,7 @@ class Model:
     def positions(self) -> dict[str, tuple[int, ...]]:
         """The positions that each name of a group or of a single queue stands for."""
         single = {name: (j,) for j, name in enumerate(self.queues)}
-        return {**self.groups, **single, **(self.subgroups or {})}
+        return {**self.groups, **single, **self.subgroups}
 
     @property
     def gauges(self) -> tuple[str, ...]:
@@ -360,11 +384,6 @@ class Model:
     @property
     def has_formulas(self) -> bool:
         return any(event.formula for event in self.events)
-
-    @property
-    def is_free_form(self) -> bool:
-        """Whether the user wrote its events."""
-        return self.kind in ("events", "prism")
 
     @property
     def has_choices(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats
+from sparsenet.generators.description import Description
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.expressions.formulas import variables_in
 from sparsenet.generators.model import Event, Load, Model, State
@@ -72,7 +73,7 @@ def scaled(model: Model, scale: float, alpha: float) -> Model:
     return replace(
         model,
         events=tuple(replace(e, rate=e.rate * factor(e)) for e in model.events),
-        spec=None,
+        spec=Description(),
         performance=None,
     )
 
@@ -95,7 +96,7 @@ def averaged(model: Model, law: Floats) -> Model:
         environment=Environment(),
         events=tuple(events),
         measures={},
-        spec=None,
+        spec=Description(),
         performance=None,
     )
 

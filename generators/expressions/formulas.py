@@ -1,14 +1,15 @@
 """Functions of the state as trees, from expressions or from the user's own Python functions.
 
 A formula is a number, or a tuple: ("variable", j), ("call", function, js), or the name of a NumPy
-function and then its operands.
+function and then its operands. An event's rate is wrapped as ("checked", rate, number), so that a
+negative or undefined value can be traced to that event.
 """
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import reduce
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -17,7 +18,9 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.expressions.arithmetic import parse
 
-Formula = Any
+# The name comes first. What follows depends on it, as the module's docstring says.
+Operation: TypeAlias = tuple[str, *tuple[Any, ...]]
+Formula: TypeAlias = float | Operation
 LARGEST = 2.0**53  # of a variable with no limit of its own
 
 OPERATIONS = (
@@ -27,6 +30,10 @@ OPERATIONS = (
 )
 
 
+@overload
+def apply(name: str, *operands: float) -> float: ...
+@overload
+def apply(name: str, *operands: Formula) -> Formula: ...
 def apply(name: str, *operands: Formula) -> Formula:
     """The formula of a NumPy function, in terms of OPERATIONS; a number if its operands are."""
     if name in _REWRITTEN:
@@ -53,6 +60,18 @@ _REWRITTEN: dict[str, Callable[..., Formula]] = {
 }
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 CONDITIONS = ("less", "less_equal", "equal", "not_equal", "logical_and", "logical_or")
+
+
+def as_operation(formula: Formula) -> Operation:
+    """A formula that is known not to be a number."""
+    assert isinstance(formula, tuple)
+    return formula
+
+
+def as_number(formula: Formula) -> float:
+    """A formula that is known to be a constant."""
+    assert not isinstance(formula, tuple)
+    return formula
 
 
 def conjunction(*conditions: Formula) -> Formula:
@@ -101,7 +120,7 @@ def value_of(formula: Formula, column: Callable[[int], Any]) -> Any:
         return np.asarray(getattr(np, formula[0])(*operands), float)
 
 
-def mentions(formula: Formula, names: Collection[str]) -> bool:
+def mentions(formula: Formula | None, names: Collection[str]) -> bool:
     """Whether it uses any of these operations."""
     return isinstance(formula, tuple) and (
         any(name in names for name in formula[:1])
@@ -109,12 +128,12 @@ def mentions(formula: Formula, names: Collection[str]) -> bool:
     )
 
 
-def is_tabulated(formula: Formula) -> bool:
+def is_tabulated(formula: Formula | None) -> bool:
     """Whether it calls a function that could not be traced."""
     return mentions(formula, ("call",))
 
 
-def variables_in(formula: Formula) -> set[int]:
+def variables_in(formula: Formula | None) -> set[int]:
     if not isinstance(formula, tuple):
         return set()
     if formula[0] in ("variable", "call"):

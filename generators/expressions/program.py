@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Index, Ints, leaf_kernel
-from sparsenet.generators.expressions.formulas import OPERATIONS, Formula
+from sparsenet.generators.expressions.formulas import OPERATIONS, Formula, Operation
 
 MAX_TABLE = 1 << 24
 CODES = (*OPERATIONS, "variable", "lookup", "checked")
@@ -50,11 +50,10 @@ class Program:
             self._met[id(formula)] = formula, self._compile(formula)
         return self._met[id(formula)][1]
 
-    def _compile(self, formula: Formula) -> int:
+    def _compile(self, formula: Operation) -> int:
         name, *operands = formula
         if name == "call":
-            formula = self._known.get(formula) or self._tabulate(formula)
-            return self.add(formula)
+            return self.add(self._known.get(formula) or self._tabulate(formula))
         inputs = operands if name == "variable" else [self.add(operand) for operand in operands]
         key = (CODES.index(name), *inputs, *[0] * (3 - len(inputs)))
         if key not in self._known:
@@ -67,7 +66,7 @@ class Program:
             self.registers.append(value)
         return self._known[key]
 
-    def _tabulate(self, call: Formula) -> Formula:
+    def _tabulate(self, call: Operation) -> Formula:
         _, function, used = call
         sides = [int(self.caps[j]) + 1 for j in used]
         while math.prod(sides) > MAX_TABLE:
@@ -81,12 +80,12 @@ class Program:
                 f"an event's function failed on arrays ({type(error).__name__}: {error}); "
                 "it must take whole arrays, with np.minimum and np.where for min and if"
             ) from error
-        place = float(sum(map(len, self._tables)))
-        inside = 1.0
+        place: Formula = float(sum(map(len, self._tables)))
+        inside: Formula = 1.0
         self._tables.append(table)
         for k, j in enumerate(used):
-            place = ("add", place, ("multiply", ("variable", j), float(math.prod(sides[k + 1 :]))))  # type: ignore[assignment]
-            inside = ("logical_and", inside, ("less", ("variable", j), float(sides[k])))  # type: ignore[assignment]
+            place = ("add", place, ("multiply", ("variable", j), float(math.prod(sides[k + 1 :]))))
+            inside = ("logical_and", inside, ("less", ("variable", j), float(sides[k])))
         self._known[call] = found = ("lookup", ("where", inside, place, 0.0))  # type: ignore[assignment]
         return found
 

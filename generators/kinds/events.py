@@ -79,6 +79,7 @@ class Events(Spec):
             counters=tuple(dict.fromkeys(rule.count for rule in self.events if rule.count)),
             capacities={j: most for j, most in enumerate(limits) if most is not None},
             start=State(tuple(variable.start for variable in self.variables.values())),
+            written_rates=tuple(rule.rate for rule in self.events),
         )
 
     def _event(self, rule: Rule, number: int, limits: list[int | None]) -> Event:

@@ -17,7 +17,7 @@ Examples
 """
 
 from itertools import compress, product
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -95,10 +95,6 @@ class Jackson(QueueingSpec):
     queues: Annotated[dict[str, Node], Field(min_length=1)]
     environment: dict[str, Regime] = Field(default_factory=dict)
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """One that was pickled without `when_full` loses its customers."""
-        super().__setstate__({**state, "__dict__": {"when_full": "lost", **state["__dict__"]}})
-
     @property
     def regimes(self) -> dict[str, Regime]:
         return self.environment or {"default": Regime()}
@@ -106,6 +102,12 @@ class Jackson(QueueingSpec):
     @property
     def total_arrival(self) -> float:
         return sum(node.arrival for node in self.queues.values())
+
+    def way_out(self, queue: str) -> str:
+        remedy = super().way_out(queue)
+        if any(0 in regime.speed.values() for regime in self.regimes.values()):
+            remedy += ", and a speed above 0 in a state that is returned to"
+        return remedy
 
     def routing(self) -> Floats:
         """The extended routing matrix r, with r(0, j) the share of arrivals that go to j."""

@@ -18,7 +18,7 @@ Examples
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -32,10 +32,11 @@ from pydantic import (
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position, unknown
+from sparsenet.core.options import whole
 from sparsenet.generators.kinds.fields import AnyCase, Rate, Shares, Table, Whole, remainder
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 from sparsenet.generators.kinds.queueing import lines
-from sparsenet.generators.kinds.queueing.building import counters_of, model_of
+from sparsenet.generators.kinds.queueing.building import counters_of, model_of, placed
 from sparsenet.generators.kinds.queueing.network import (
     CustomerClass,
     QueueingNetwork,
@@ -123,6 +124,45 @@ class Network(QueueingSpec):
         doors = [name for name, queue in self.queues.items() if queue.arrival]
         has_limit = any(queue.capacity is not None for queue in self.queues.values())
         return model_of("network", self.network(), counters_of(doors, False, has_limit))
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(self.classes)
+
+    def caps(self, given: Mapping[int, int]) -> dict[int, int]:
+        """A box limits the lines alone, and counts the servers: a customer who was dropped from
+        any other variable would leave a state that makes no sense."""
+        slacks: dict[int, int | None] = {}
+        for station in self.network().stations:
+            slacks |= dict.fromkeys(station.auxiliary) | {
+                j: station.slack(j) for j in station.counts
+            }
+        own = ((j, cap, slacks.get(j, 0)) for j, cap in given.items())
+        return {j: max(cap - slack, 0) for j, cap, slack in own if slack is not None}
+
+    def start_lengths(
+        self, usual: Sequence[int], given: Mapping[str, object], where: str
+    ) -> list[int]:
+        """The variables, with so many customers at each `queue` or `queue.class`."""
+        counts = {name: whole(value, f"{where} {name}") for name, value in given.items()}
+        network = self.network()
+        places = dict[str, tuple[int, int] | None]()
+        for q, station in enumerate(network.stations):
+            name = station.site.name
+            kinds = list(station.members)
+            places |= {f"{name}.{kind.name}": (q, c) for c, kind in enumerate(network.classes)}
+            places[name] = (q, kinds[0]) if len(kinds) == 1 else None
+        found = dict[tuple[int, int], int]()
+        for name, count in counts.items():
+            position("queue", name, list(places), where)
+            if place := places[name]:
+                found[place] = count
+            elif count:
+                example = f"{name}.{network.classes[0].name}={count}"
+                raise InputError(
+                    f"{where}: {name!r} has several classes; name one, as in {example}"
+                )
+        return placed(network, found, where)
 
     def with_lumping(self, lumping: Lumping) -> "Network":
         """For a question whose answer the orders of these lines do not affect."""

@@ -2,12 +2,13 @@
 
 from importlib import import_module
 
+from sparsenet.generators.description import Description
 from sparsenet.generators.kinds import KINDS
 from sparsenet.generators.kinds.fields import Table
 from sparsenet.generators.model import Model
 
 
-class Spec(Table):
+class Spec(Table, Description):
     """The checked keys of one kind, less `kind`, `parameters` and `measures`."""
 
     def build(self) -> Model:
@@ -15,10 +16,7 @@ class Spec(Table):
         raise NotImplementedError
 
     def way_out(self, queue: str) -> str:
-        """What to change in the file so that customers can leave `queue`, which may be a phase.
-
-        This default is for the kinds that have a table [queues.X].
-        """
+        """This default is for the kinds that have a table [queues.X]."""
         is_node = queue in getattr(self, "queues", ()) or "." not in queue
         name = queue if is_node else queue.rpartition(".")[0]
         return f"Under queues.{name}, give a service above 0 and routes that lead out"

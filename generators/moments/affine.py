@@ -32,7 +32,7 @@ _BYTES_PER_MONOMIAL = 700
 def obstacle(model: Model) -> str | None:
     """Why the moment equations of a model do not close; None if they do."""
     if model.has_formulas:
-        return "its rates are formulas" if model.is_free_form else _SHARED
+        return _SHARED if model.written_rates is None else "its rates are formulas"
     if model.capacities:
         return f"queue {model.queues[min(model.capacities)]!r} has a capacity"
     for event in model.events:

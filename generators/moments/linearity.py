@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.generators.environment import Environment
-from sparsenet.generators.expressions.formulas import Formula, apply
+from sparsenet.generators.expressions.formulas import Formula, apply, as_operation
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Event, Load, Model, State
 
@@ -80,17 +80,19 @@ def _terms(
     model: Model, number: int, fixed: Mapping[int, float]
 ) -> Iterator[tuple[Event, tuple[int, ...]]]:
     """The plain events that make up one event in a phase, each with the phase that follows."""
-    rule = model.spec.events[number - 1]
+    assert model.written_rates is not None
     event = model.events[number - 1]
     name = f"event {number}"
-    if (whole := _linear(event.formula[1], fixed, None)) == {}:
+    guarded = as_operation(event.guarded_rate)[1]
+    if (whole := _linear(guarded, fixed, None)) == {}:
         return
-    rate = whole or _linear(rule.rate, fixed, None)
+    rate = whole or _linear(model.written_rates[number - 1], fixed, None)
     if rate is None or not all(0 <= c < np.inf for c in rate.values()):
         raise NotAffineError(f"the rate of {name} is not affine in the variables")
     for j, coefficient in rate.items():
         # The term of a variable counts only where that variable is 1 or more.
-        if (found := _linear(event.formula[1], fixed, j)) not in (rate, {}):
+        found = _linear(guarded, fixed, j)
+        if found is None or found not in (rate, {}):
             raise NotAffineError(
                 f"{name} is blocked, by its 'when' or a bound, where its rate is not 0"
             )
@@ -141,7 +143,7 @@ def _renumbered(event: Event, kept: list[int], bounded: list[int], phase: tuple[
 def _check_finite(model: Model, states: Any) -> None:
     """With nothing unbounded, the rates themselves must be affine on the states in reach."""
     basis = np.column_stack([np.ones(len(states)), states])
-    for number, rate in enumerate(evaluate([e.formula for e in model.events], states), 1):
+    for number, rate in enumerate(evaluate([e.guarded_rate for e in model.events], states), 1):
         misfit = basis @ np.linalg.lstsq(basis, rate, rcond=None)[0] - rate
         if np.abs(misfit).max() > 1e-10 * rate.max():
             raise NotAffineError(
@@ -186,7 +188,7 @@ def _linear(formula: Formula, fixed: Mapping[int, float], positive: int | None) 
 def _combined(name: str, forms: list[Linear], positive: int | None) -> Linear | None:
     constants = [form.get(_ONE, 0.0) if set(form) <= {_ONE} else None for form in forms]
     if None not in constants:
-        return _linear(apply(name, *constants), {}, None)
+        return _linear(apply(name, *(form.get(_ONE, 0.0) for form in forms)), {}, None)
     first = forms[0]
     last = forms[-1]
     if name in ("add", "subtract"):
@@ -227,9 +229,11 @@ def _truth(form: Linear | None, positive: int | None) -> bool | None:
 
 
 def required_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, State]:
-    """`affine_form`, or a refusal. Models of other kinds come back as they are."""
+    """`affine_form`, or a refusal. A model whose events were derived comes back as it is."""
+    if model.written_rates is None:
+        return model, start
     try:
-        return affine_form(model, start, mirrors=mirrors) if model.is_free_form else (model, start)
+        return affine_form(model, start, mirrors=mirrors)
     except NotAffineError as error:
         origin = f"{model.origin}: " * bool(model.origin)
         raise InputError(

@@ -140,7 +140,7 @@ def assemble(
     known, ghosts, below = _with_neighbours(moves, states, home, only)
     runs = threads.shares(comm, len(keys))
     starts = _row_starts(model, moves, states, only, runs)
-    loops = np.zeros(len(keys) * (model.kind == "prism"))
+    loops = np.zeros(len(keys) if model.keeps_self_loops else 0)
     # NumPy asks for huge pages, which kernels do not; pages never written cost nothing.
     indptr = np.zeros(len(keys) + 1, np.uint32)
     columns = np.empty(starts[-1], np.uint32)
@@ -179,7 +179,7 @@ def assemble(
         RowBlock(comm, offsets, indptr, columns, values, ghosts),
         loops=loops if model.is_discrete else None,
         leak=np.bincount(source, rate, len(keys)).astype(float) if absorbing else None,
-        repeats=loops if model.kind == "prism" and not model.is_discrete else None,
+        repeats=loops if model.keeps_self_loops and not model.is_discrete else None,
         states=states,
         exits=Exits(source, rate, lengths, moves.environment[move], known[landing]),
         most_moves=len(moves.rate) if model.has_choices else int(np.diff(moves.start).max()),
@@ -194,7 +194,7 @@ def _row_starts(
     keys = states.keys
     comm = states.comm
     counts = [_count_moves(moves.start, keys[run], only[run]) for run in runs]
-    if model.kind == "prism" and (model.has_choices or comm.max(sum(counts)) > _UNCOUNTED):
+    if model.has_narrow_guards and (model.has_choices or comm.max(sum(counts)) > _UNCOUNTED):
 
         def count(k: int) -> int:
             return _count_enabled(moves.for_thread(), keys[runs[k]], only[runs[k]])

@@ -38,7 +38,7 @@ def joints_of(events: Sequence[Event], program: Program) -> Joints:
 
     for number, event in ((k, event) for k, event in enumerate(events) if event.choices):
         stop = len(parties) + len(event.choices)
-        rows.append([len(parties), stop, program.add(event.formula), number, 0])
+        rows.append([len(parties), stop, program.add(event.guarded_rate), number, 0])
         for party in sorted(event.choices, key=first_queue):
             parties.append([len(choices), len(choices) + len(party), 0])
             for choice in party:

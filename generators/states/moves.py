@@ -127,7 +127,7 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
     room = most_moves(events)
     chosen = (assigned >= 0) & ~is_fixed[:, None]
     assigned[chosen] = len(program.registers) + chosen.nonzero()[1]
-    guarded = model.spec.capacities if model.kind == "prism" else {}  # which no command can pass
+    guarded = model.guarded_limits
     is_roomy = np.minimum(caps, capacity) >= [guarded.get(j, np.inf) for j in range(queues)]
     is_plain = ~has_matrix & (assigned < 0).all(axis=1) & _stays_nonnegative(model)
     listing = lattice.table if isinstance(lattice, Listing) else None
@@ -189,8 +189,8 @@ def refuse_fault(model: Model, fault: Ints) -> None:
     if fault[-1] < 0:
         raise TooManyStatesError(f"a state has more than {MOST_MOVES:,} transitions")
     where = f"{model.origin}: " * bool(model.origin)
-    if model.kind == "prism":
-        raise InputError(where + model.spec.fault(fault[-1], fault[: len(model.spec.queues)]))
+    if explanation := model.spec.fault(int(fault[-1]), fault[:-1].tolist()):
+        raise InputError(where + explanation)
     for line in model.lines:
         if fault[list(line.waiting)].sum() > line.places:
             raise TooManyStatesError(f"a line grows longer than can be held: {line.caveat}")

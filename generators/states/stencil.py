@@ -19,7 +19,7 @@ def assemble_stencil(
 ) -> TruncatedChain | None:
     """The chain of `assemble`, transposed. None if its states make no long lines, or have no more
     than `least_width` side by side. Collective."""
-    if model.kind == "prism":  # whose rates are formulas, which make no steps of a stencil
+    if model.has_narrow_guards:  # such formulas make no steps of a stencil
         return None
     runs = threads.shares(states.comm, len(states.keys))
     if len(runs) == 1:

@@ -186,7 +186,9 @@ def _rates(terms: list[_Terms]) -> Observable:
     formulas = [key for key in keys if not isinstance(key, Load)]
 
     def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-        found = {key: key.at(lengths[:, key.queue]) for key in keys if isinstance(key, Load)}
+        found: dict[Load | Formula, Floats] = {
+            key: key.at(lengths[:, key.queue]) for key in keys if isinstance(key, Load)
+        }
         found |= zip(formulas, evaluate(formulas, lengths), strict=True) if formulas else ()
         for own in terms:
             parts = [
@@ -202,8 +204,10 @@ def _rates(terms: list[_Terms]) -> Observable:
 
 def counter_terms(model: Model, counters: Sequence[str]) -> list[_Terms]:
     """The rate of each of these counters or gauges, as a sum of terms."""
-    if model.kind == "prism":  # an action may have thousands of events, each counted once
-        sums = (total(e.formula for e in model.events if name in e.counts) for name in counters)
+    if model.has_narrow_guards:  # an action may have thousands of events, each counted once
+        sums = (
+            total(e.guarded_rate for e in model.events if name in e.counts) for name in counters
+        )
         return [{(formula,): np.ones(1)} for formula in sums]
     terms: dict[str, _Terms] = {name: {} for name in counters}
     for event in model.counting:

@@ -171,11 +171,9 @@ def _of_model(space: Any, tol: float, wants_law: bool) -> _Source:
         chain = space.assemble(box_states(space, caps))
     is_inside = (np.array(space.start.lengths) <= chain.states.lattice.caps).all()
     labels = {"init": space.start_on(chain.states) > 0} if is_inside else {}
-    rewards = None
-    if model.kind == "prism":
-        named = {name: own for name, own in model.spec.labels.items() if name != "init"}
-        labels |= {name: chain.states.values(own) > 0 for name, own in named.items()}
-        rewards = _earned(model, chain)
+    named = {name: own for name, own in model.spec.state_labels().items() if name != "init"}
+    labels |= {name: chain.states.values(own) > 0 for name, own in named.items()}
+    rewards = _earned(model, chain)
     states = companions.of_model(model, chain.states, labels)
     facts = {
         "model": json.loads(json.dumps(plain(model.document), default=repr)),
@@ -190,14 +188,14 @@ def _of_model(space: Any, tol: float, wants_law: bool) -> _Source:
 
 def _earned(model: Model, chain: TruncatedChain) -> Earned | None:
     """Each transition from a state is given the mean reward of them all."""
-    if chain.self_loops is None or not model.spec.rewards:
+    if not model.spec.reward_structures() or chain.self_loops is None:
         return None
     rates = chain.rates
     values = chain.states.values
     join = chain.states.comm.concatenate
     pace = rates.row_sums() + chain.self_loops
     rewards = dict[str, Reward]()
-    for own in model.spec.rewards:
+    for own in model.spec.reward_structures():
         action = None if own.actions == 0.0 else join(values(own.actions) / pace)
         rewards[own.name] = Reward(join(values(own.state)), action)
     return Earned(rewards, rates.with_diagonal(chain.self_loops), chain.repeats)

@@ -171,11 +171,11 @@ def _question(
 
 
 def _goal(model: Model, target: Any) -> Expression:
-    if model.kind == "prism" and isinstance(target, str):
-        from sparsenet.generators.kinds.prism import properties
-
+    if isinstance(target, str):
         with files.reading(option("target")):
-            return written(properties.condition(model.spec, target), model.queues)
+            formula = model.spec.condition(target)
+        if formula is not None:
+            return written(formula, model.queues)
     if (
         isinstance(target, str)
         and (goal := state_expression(model, target, option("target"))).names

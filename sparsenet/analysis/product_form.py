@@ -8,7 +8,7 @@ from sparsenet.core.errors import InputError, TooManyStatesError
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL
-from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.kinds.theories import jackson_network
 from sparsenet.generators.model import Model, State
 from sparsenet.inputs import running, starts
 from sparsenet.inputs.starts import Start
@@ -105,7 +105,7 @@ def product_form(
 
 def factors_of(model: Model, start: State) -> tuple[Factors | None, str]:
     """The form and its theorem; or None, and the condition that fails. Raises UnstableError."""
-    if not isinstance(model.spec, Jackson):
+    if jackson_network(model) is None:
         return None, f'the theorems are for the kind "jackson", not "{model.kind}"'
     structure = structure_of(model, start)
     check_stable(model, start, structure)

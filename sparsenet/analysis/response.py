@@ -22,6 +22,7 @@ from sparsenet.generators.kinds.queueing.preemptive import Phased
 from sparsenet.generators.kinds.queueing.spec import QueueingSpec
 from sparsenet.generators.kinds.queueing.station import Shared
 from sparsenet.generators.kinds.queueing.tagging import Stay, Tagged, tagged
+from sparsenet.generators.kinds.theories import queueing_network
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.statistics.observables import sums_over
@@ -123,22 +124,29 @@ def response(
         return of_stay(space, stay, asked, tol)
 
 
-def limited(model: Model, max_queue: MaxQueue) -> Model:
-    """A queueing network with these capacities. Any other model is refused."""
-    if not isinstance(model.spec, QueueingSpec):
+def _described(model: Model) -> QueueingSpec:
+    """The model as a queueing network. Any other model is refused."""
+    spec = queueing_network(model)
+    if spec is None:
         raise InputError(
             f"{model.origin + ': ' if model.origin else ''}the kind {model.kind!r} does not say "
             "how its customers are served, as 'jackson' and 'network' do; use passage for the time "
             "to reach a set of states"
         )
-    caps = arguments.named_caps(list(model.spec.queues), max_queue)
-    return with_spec(model, model.spec.with_capacities(caps)) if caps else model
+    return spec
+
+
+def limited(model: Model, max_queue: MaxQueue) -> Model:
+    """A queueing network with these capacities. Any other model is refused."""
+    spec = _described(model)
+    caps = arguments.named_caps(list(spec.queues), max_queue)
+    return with_spec(model, spec.with_capacities(caps)) if caps else model
 
 
 def stay_of(model: Model, queue: str | None, name: str | None, wait: bool) -> Stay:
-    network = model.spec.network()
+    network = _described(model).network()
     names = [kind.name for kind in network.classes]
-    queues = list(model.spec.queues)
+    queues = list(_described(model).queues)
     if wait and queue is None and len(queues) > 1:
         raise InputError(f"{option('wait', True)} is about one line; name its {option('queue')}")
     q = (
@@ -163,8 +171,8 @@ def named_percentile(model: Model, name: str) -> tuple[Stay, str]:
     """From `response` or `wait`, then a queue, a class, both or neither, then such as `p99.9`."""
     match = _PERCENTILE.fullmatch(name)
     assert match
-    queues = model.spec.queues
-    classes = getattr(model.spec, "classes", ())
+    queues = _described(model).queues
+    classes = _described(model).class_names
     places: dict[str, tuple[Any, Any]] = {f".{c}": (None, c) for c in classes} | {
         f".{q}": (q, None) for q in queues
     }
@@ -194,7 +202,7 @@ def of_stay(
     warm_start: WarmStart | None = None,
 ) -> Response:
     """Collective."""
-    network = space.model.spec.network()
+    network = _described(space.model).network()
     comm = space.comm
     chain = tagged(network, stay)
     subject = _subject(network, stay)

@@ -22,6 +22,7 @@ from sparsenet.core.options import option
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.kinds.document import with_parameters, with_spec
+from sparsenet.generators.kinds.theories import multiclass_network
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.generators.statistics.observables import statistic_names, statistics, sums_over
@@ -92,8 +93,11 @@ class _Neighbours:
 
 def _like(model: Model, values: Mapping[str, float]) -> Model:
     other = with_parameters(model, values)
-    lumping = getattr(model.spec, "chosen_lumping", None)
-    return other if lumping is None else with_spec(other, other.spec.with_lumping(lumping))
+    before = multiclass_network(model)
+    after = multiclass_network(other)
+    if before and after and before.chosen_lumping is not None:
+        return with_spec(other, after.with_lumping(before.chosen_lumping))
+    return other
 
 
 def _is_alike(model: Model, other: Model) -> bool:

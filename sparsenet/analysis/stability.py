@@ -13,7 +13,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.kinds.document import with_parameters
-from sparsenet.generators.kinds.queueing.spec import QueueingSpec
+from sparsenet.generators.kinds.theories import queueing_network
 from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.linearity import NotAffineError, affine_form
@@ -136,7 +136,7 @@ def stability(
 def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> Stability:
     state = starts.state_of(model, start)
     loads = dict[str, float]()
-    if model.is_free_form:
+    if model.written_rates is not None:
         stable = None
         reason = ""
         if {*model.capacities, *conserved_limits(model, state)} == set(range(len(model.queues))):
@@ -153,10 +153,9 @@ def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> St
     is_affine = not affine.obstacle(model)
     orders = _orders(MomentSystem(model, comm, state, order), tol) if is_affine else ()
     stable, reason = _by_abscissa(orders[0]) if orders else (None, "")
-    if isinstance(model.spec, QueueingSpec) and (
-        verdict := verdict_by_loads(model, state, analyse(model, state))
-    ):
-        loads = dict(zip(model.spec.queues, verdict.loads.tolist(), strict=True))
+    network = queueing_network(model)
+    if network and (verdict := verdict_by_loads(model, state, analyse(model, state))):
+        loads = dict(zip(network.queues, verdict.loads.tolist(), strict=True))
         stable, reason = (stable, reason) if stable else (verdict.stable, verdict.reason)
     elif not stable and (trapped := trapping(model, analyse(model, state))):
         stable = False

@@ -27,7 +27,7 @@ def caps(model: Model, max_queue: MaxQueue, start: State) -> dict[int, int]:
         fixed |= dict.fromkeys(model.positions[name], cap)
     if not fixed:
         return {}
-    fixed = model.spec.caps(fixed) if model.kind == "network" else fixed
+    fixed = model.spec.caps(fixed)
     first = model.initial[1] if model.initial and start == model.start else start.lengths
     for j, cap in fixed.items():
         if cap < first[j]:

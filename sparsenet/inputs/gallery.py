@@ -7,7 +7,7 @@ from pathlib import Path
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.model import Model
-from sparsenet.inputs.modelfile import load
+from sparsenet.inputs.modelfile import load_model
 from sparsenet.io import output
 from sparsenet.results.installation import Examples
 
@@ -70,7 +70,7 @@ def example(name: str, /, **parameters: float | str) -> Model:
     >>> sn.example("retrial", load=5).parameters["load"]
     5.0
     """
-    return load(_path(name), **parameters)
+    return load_model(_path(name), parameters)
 
 
 def example_text(name: str, out: str | os.PathLike[str] | None = None) -> str:

@@ -20,7 +20,7 @@ MAX_BYTES = 16 * 2**20
 _PRISM = re.compile(r"\.([spn]m|prism|jani)(\.gz|\.xz|\.bz2)?$")
 
 
-def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Any:
+def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Model | Chain:
     """Read a model, in TOML or in the PRISM language, or a matrix.
 
     Parameters
@@ -51,6 +51,11 @@ def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Any:
         if set(parameters) - set(READING):
             raise InputError(f"{path}: a matrix has no parameters to set; leave them out")
         return load_chain(path, **{key: str(x) for key, x in parameters.items() if x is not None})
+    return load_model(path, parameters)
+
+
+def load_model(path: str | os.PathLike[str], parameters: Mapping[str, Any]) -> Model:
+    """Read a file that is known to hold a model."""
     if is_prism(path):
         return load_prism(path, parameters)
     with files.reading(path):

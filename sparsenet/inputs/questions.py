@@ -12,6 +12,7 @@ from sparsenet.core.options import option
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.kinds.document import with_parameters
 from sparsenet.generators.kinds.prism.properties import Properties, Property
+from sparsenet.generators.kinds.prism.spec import program_of
 from sparsenet.generators.model import Model
 from sparsenet.inputs import modelfile
 from sparsenet.io import files
@@ -37,7 +38,9 @@ def read(
 ) -> tuple[Model, list[Question]]:
     """The arguments are those of `check`."""
     model = _model(model, constants)
-    scope = Properties(model.spec, constants)
+    program = program_of(model)
+    assert program is not None
+    scope = Properties(program, constants)
     if _is_file(properties):
         with files.reading(properties):
             listed = scope.read(
@@ -60,8 +63,8 @@ def read(
 def _model(model: Any, constants: Mapping[str, Any]) -> Model:
     if isinstance(model, str | os.PathLike) and modelfile.is_prism(model):
         return modelfile.load_prism(model, constants, is_strict=False)
-    if isinstance(model, Model) and model.kind == "prism":
-        own = {k: x for k, x in constants.items() if k in model.spec.scope.of_kind("constant")}
+    if isinstance(model, Model) and (program := program_of(model)):
+        own = {k: x for k, x in constants.items() if k in program.scope.of_kind("constant")}
         return with_parameters(model, own) if own else model
     origin = getattr(model, "origin", model)
     where = f"{os.fspath(origin)}: " if origin and isinstance(origin, str | os.PathLike) else ""

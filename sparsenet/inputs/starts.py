@@ -96,10 +96,9 @@ def state_of(model: Model, start: Start) -> State:
         start = assignments(items, where)
     if not isinstance(start, Mapping | None):
         raise InputError(f"{where}: cannot read {start!r}; name the queues, as in a=3,b=1")
-    lengths = list(model.start.lengths) if model.start else [0] * len(model.queues)
     environment = 0
     is_settled = False
-    counts = dict[str, int]()
+    given = dict[str, object]()
     parts = {part.name: part.states for part in model.environment.parts}
     for name, value in (start or {}).items():
         states = parts.get(name, ())
@@ -109,17 +108,22 @@ def state_of(model: Model, start: Start) -> State:
             value = f"{value}.1" if value not in states and f"{value}.1" in states else str(value)
             switch = {list(parts).index(name): position("state", value, states, where)}
             environment = model.environment.after(environment, switch)
-        elif model.kind == "prism":
-            lengths = model.spec.lengths(lengths, name, value, where)
-        elif model.kind == "network":
-            counts[name] = whole(value, f"{where} {name}")
         else:
-            position("queue or part", name, [*model.positions, *parts], where)
-            j = model.positions[name][0]
-            lengths[j] = whole(value, f"{where} {name}", most=model.capacities.get(j, MAX_COUNT))
-    if counts:
-        lengths = model.spec.lengths(counts, where)
-    return State(tuple(lengths), environment, is_settled)
+            given[name] = value
+    return State(tuple(_lengths(model, given, where)), environment, is_settled)
+
+
+def _lengths(model: Model, given: Mapping[str, object], where: str) -> list[int]:
+    """The queue lengths of the model's own start, with the `given` values in their place."""
+    lengths = list(model.start.lengths) if model.start else [0] * len(model.queues)
+    if given and (own := model.spec.start_lengths(lengths, given, where)) is not None:
+        return own
+    known = [*model.positions, *(part.name for part in model.environment.parts)]
+    for name, value in given.items():
+        position("queue or part", name, known, where)
+        j = model.positions[name][0]
+        lengths[j] = whole(value, f"{where} {name}", most=model.capacities.get(j, MAX_COUNT))
+    return lengths
 
 
 def normalised(comm: Comm, probability: Floats, where: str) -> Floats:

@@ -37,7 +37,7 @@ class Lyapunov:
     theta: Floats
     weight: Weight
     b: float
-    function: Formula = None
+    function: Formula | None = None
 
     @property
     def reach(self) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.reachability import reached
-from sparsenet.generators.expressions.formulas import Formula, substitute
+from sparsenet.generators.expressions.formulas import Formula, as_number, substitute
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.moves import UNLIMITED, environment_steps
 from sparsenet.proofs import NoProofError
@@ -159,9 +159,11 @@ def _search(model: Model, start: State, narrow: list[int]) -> tuple[list[_Values
             if (rate := substitute(rate, known)) == 0:
                 continue
             after = [substitute(formula, known) for formula in targets]
-            if unknown := [j for j in narrow if not isinstance(after[j], float) or after[j] < 0]:
+            if unknown := [
+                j for j in narrow if not isinstance(after[j], float) or as_number(after[j]) < 0
+            ]:
                 return unknown[0]
-            if (then := tuple(int(after[j]) for j in narrow)) not in place:
+            if (then := tuple(int(as_number(after[j])) for j in narrow)) not in place:
                 place[then] = len(values)
                 values.append(then)
             entries = (

@@ -70,12 +70,11 @@ def model_reward(model: Model, given: Any) -> ModelFunction:
 
 
 def model_condition(model: Model, given: Any, where: str) -> ModelFunction:
-    if model.kind == "prism" and isinstance(given, str):
-        from sparsenet.generators.kinds.prism import properties
-
+    if isinstance(given, str):
         with files.reading(where):
-            formula = properties.condition(model.spec, given)
-        return ModelFunction(model, written(formula, model.queues))
+            formula = model.spec.condition(given)
+        if formula is not None:
+            return ModelFunction(model, written(formula, model.queues))
     if isinstance(given, str) and (expression := state_expression(model, given, where)).names:
         return ModelFunction(model, expression)
     raise InputError(f'{where}: {given!r} names no queue; give a condition, like "a >= 20"')

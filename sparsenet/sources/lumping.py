@@ -14,6 +14,7 @@ from sparsenet.generators.kinds.queueing.lines import Exchangeable
 from sparsenet.generators.kinds.queueing.network import reached
 from sparsenet.generators.kinds.queueing.station import Shared, Site
 from sparsenet.generators.kinds.queueing.tagging import Reach, Stay
+from sparsenet.generators.kinds.theories import multiclass_network
 from sparsenet.generators.model import Model, State
 from sparsenet.theory import bcmp
 
@@ -21,37 +22,39 @@ from sparsenet.theory import bcmp
 def for_long_run(model: Model, start: Any) -> Model:
     """Under a product form all orders are as likely, and the counts have the law that processor
     sharing gives them."""
-    lines = _lines(model)
+    spec = multiclass_network(model)
     if (
-        not lines
+        spec is None
+        or not (lines := _lines(spec))
         or isinstance(start, State)
         or model.document.get("phases")
-        or bcmp.obstacle(model.spec)
+        or bcmp.obstacle(spec)
     ):
         return model
     with suppress(InputError):  # a measure may name the line's own variables
-        return _lumped(model, dict.fromkeys(lines, Shared))
+        return _lumped(model, spec, dict.fromkeys(lines, Shared))
     return model
 
 
 def for_passage(model: Model, names: Iterable[str], start: Any) -> Model:
     """Classes that are drawn as they are needed give the right law at each time, but not the right
     paths of their own counts."""
-    if not (lines := _lines(model)) or isinstance(start, State):
+    spec = multiclass_network(model)
+    if spec is None or not (lines := _lines(spec)) or isinstance(start, State):
         return model
-    stems = {q: f"{name}." for q, name in enumerate(model.spec.queues)}
+    stems = {q: f"{name}." for q, name in enumerate(spec.queues)}
     named = {q for q in lines if any(name.startswith(stems[q]) for name in names)}
-    lumping = model.spec.lumping()
+    lumping = spec.lumping()
     kept = {q: station for q, station in lumping.items() if q not in named}
-    return model if kept == lumping else _lumped(model, kept)
+    return model if kept == lumping else _lumped(model, spec, kept)
 
 
 def for_stay(model: Model, stay: Stay, start: Any) -> Model:
     """A line's order is not needed if it cannot affect the customer; nor if no later queue tells
     its classes apart; nor, under a product form, for the time at a queue that lets nobody pass."""
-    if not (lines := _lines(model)) or isinstance(start, State):
+    spec = multiclass_network(model)
+    if spec is None or not (lines := _lines(spec)) or isinstance(start, State):
         return model
-    spec: Network = model.spec
     sites = spec.sites()
     reach = Reach(spec.network(), stay)
     if stay.queue is None:
@@ -66,7 +69,7 @@ def for_stay(model: Model, stay: Stay, start: Any) -> Model:
         for q in lines
         if q not in felt or all(is_blind[j] for j in {q, *reached(reach.links, [q])})
     )
-    return _lumped(model, {**spec.lumping(), **dict.fromkeys(free, Exchangeable)})
+    return _lumped(model, spec, {**spec.lumping(), **dict.fromkeys(free, Exchangeable)})
 
 
 def _is_blind(spec: Network, site: Site) -> bool:
@@ -81,11 +84,10 @@ def _is_blind(spec: Network, site: Site) -> bool:
     )
 
 
-def _lines(model: Model) -> list[int]:
+def _lines(spec: Network) -> list[int]:
     """The queues that serve several classes in order of arrival."""
-    spec = model.spec
-    return [s.index for s in spec.sites() if spec.has_order(s)] if isinstance(spec, Network) else []
+    return [s.index for s in spec.sites() if spec.has_order(s)]
 
 
-def _lumped(model: Model, lumping: Lumping) -> Model:
-    return with_spec(model, model.spec.with_lumping(lumping))
+def _lumped(model: Model, spec: Network, lumping: Lumping) -> Model:
+    return with_spec(model, spec.with_lumping(lumping))

@@ -11,6 +11,7 @@ from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.kinds.queueing.network import reached
 from sparsenet.generators.kinds.queueing.station import Site
+from sparsenet.generators.kinds.theories import jackson_network, multiclass_network
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure
 from sparsenet.theory import bcmp, network_loads
@@ -47,12 +48,9 @@ def check_stable(model: Model, start: State, structure: Structure) -> None:
 
 
 def _way_out(model: Model, structure: Structure) -> str:
-    if not structure.trapped.any() or model.spec is None:
+    if not structure.trapped.any():
         return "Give its customers a way out"
-    remedy = model.spec.way_out(model.queues[int(np.argmax(structure.trapped))])
-    regimes = model.spec.regimes.values() if isinstance(model.spec, Jackson) else ()
-    stops = any(0 in regime.speed.values() for regime in regimes)
-    return remedy + ", and a speed above 0 in a state that is returned to" * stops
+    return model.spec.way_out(model.queues[int(np.argmax(structure.trapped))])
 
 
 def trapping(model: Model, structure: Structure) -> str | None:
@@ -62,9 +60,11 @@ def trapping(model: Model, structure: Structure) -> str | None:
 
 def verdict_by_loads(model: Model, start: State, structure: Structure) -> Verdict | None:
     """None unless the model is a queueing network."""
-    if isinstance(model.spec, Network):
-        return _network_verdict(model.spec, start)
-    return jackson_verdict(model, start, structure) if isinstance(model.spec, Jackson) else None
+    if network := multiclass_network(model):
+        return _network_verdict(network, start)
+    if jackson := jackson_network(model):
+        return _jackson_verdict(jackson, model, start, structure)
+    return None
 
 
 def _overloaded(names: list[str], loads: Floats, is_unlimited: Mask) -> str:
@@ -104,9 +104,8 @@ def _network_verdict(spec: Network, start: State) -> Verdict:
     return Verdict(None, "no queue is surely overloaded, but here the loads do not decide", loads)
 
 
-def jackson_verdict(model: Model, start: State, structure: Structure) -> Verdict:
+def _jackson_verdict(spec: Jackson, model: Model, start: State, structure: Structure) -> Verdict:
     """With rerouting, nodes are judged at their nominal speed; with none, at their mean one."""
-    spec: Jackson = model.spec
     eta = traffic(spec)
     is_plain = spec.rerouting == "none"
     least, most = _speeds(spec, start, structure) if is_plain else np.ones((2, len(model.queues)))

@@ -17,6 +17,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.kinds.jackson import Jackson
+from sparsenet.generators.kinds.theories import jackson_network
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.balance import EPSILON
@@ -40,9 +41,15 @@ class Tabulated:
         return probability
 
 
+def _described(model: Model) -> Jackson:
+    spec = jackson_network(model)
+    assert spec is not None, "these product forms are of Jackson networks"
+    return spec
+
+
 def prediction(model: Model, structure: Structure) -> tuple[bool, str]:
     """Whether a theorem promises the product form; and which one, or which condition fails."""
-    spec: Jackson = model.spec
+    spec = _described(model)
     eta = traffic.traffic(spec)
     failures: list[str] = []
     if model.capacities and spec.when_full != "lost":
@@ -92,7 +99,7 @@ def _first_customers_decide(spec: Jackson, structure: Structure, eta: Floats) ->
 
 def product_form(model: Model, start: State, structure: Structure, tops: Ints) -> Tabulated | None:
     """The form, up to the lengths `tops`; None if it cannot be normalised."""
-    if traffic.traffic(model.spec) is None:
+    if traffic.traffic(_described(model)) is None:
         return None
     form = Factors(model, start, structure)
     laws = [law for j in range(len(tops)) if (law := form.law_or_none(j))]
@@ -110,7 +117,7 @@ class Factors:
     """
 
     def __init__(self, model: Model, start: State, structure: Structure) -> None:
-        spec: Jackson = model.spec
+        spec = _described(model)
         self.model = model
         self.start = start
         self.structure = structure
@@ -170,7 +177,7 @@ class Factors:
 
     def _avoiding_rates(self) -> dict[str, float]:
         """Arrivals see the stationary law, in which the nodes are full independently."""
-        spec = self.model.spec
+        spec = _described(self.model)
         limits = self.model.capacities
         chances = [self.law(j).beyond(most - 1) if most else 1.0 for j, most in limits.items()]
         flows = np.zeros((2, len(self.nodes) + 1))
@@ -188,7 +195,7 @@ class Factors:
 
     def _misfit(self) -> float:
         """How far the routings miss the traffic: a hand-written one may be off in a late digit."""
-        spec = self.model.spec
+        spec = _described(self.model)
         worst = 0.0
         for state in np.array(list(spec.regimes), dtype=object)[self.structure.recurrent]:
             routing, arrival = self.rerouted[state]

@@ -98,7 +98,7 @@ class Region:
             self.forms[binds], self.low[binds] - 1e-9, self.high[binds] + 1e-9, self.drops
         )
         with space.run.clocks.timing("build"):
-            if model.kind == "prism" and is_too_wide(caps):
+            if model.has_narrow_guards and is_too_wide(caps):
                 lengths = np.vstack([lengths for lengths, _ in self._seeds(space)])
                 return listed(model, space.comm, caps, faces, lengths, space.run.most_states)
             lattice = Lattice(caps, model.environment.size)
@@ -125,7 +125,7 @@ def box_states(space: StateSpace, caps: Ints) -> StateSet:
     if (
         math.prod((caps + 1).tolist()) * space.model.environment.size > 2 * space.run.most_states
         and not space.conserved
-        and space.model.kind != "prism"  # small boxes say nothing of what its guards allow
+        and not space.model.has_narrow_guards  # small boxes say nothing of what its guards allow
     ):
         _foresee(space, caps)
     return Region.box(caps, space.start, drops=True).states(space)
@@ -163,5 +163,5 @@ def _can_rise(space: StateSpace, j: int, cap: int) -> bool:
     near = np.where(
         np.arange(len(space.start.lengths)) == j, cap - 1, np.maximum(space.start.lengths, 1)
     )[None]
-    rates = evaluate([event.formula for event in space.model.events], near)
+    rates = evaluate([event.guarded_rate for event in space.model.events], near)
     return bool(((rates > 0) & (space.model.steps(j, near) > 0)).any())

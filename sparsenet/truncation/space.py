@@ -176,15 +176,15 @@ class StateSpace:
 
 
 def is_whole(model: Model) -> bool:
-    """A finite PRISM model's variables are seldom counts, whose far ends would be rare."""
+    """Whether to take every state: the variables are bounded, and their ends need not be rare."""
     tops = [model.capacities.get(j, UNLIMITED) for j in range(len(model.queues))]
-    return model.kind == "prism" and max(tops) < _WHOLE_RANGE
+    return not model.counts_customers and max(tops) < _WHOLE_RANGE
 
 
 def transitions_per_state(model: Model) -> float:
     """At most, if the environment's states are equally many. For commands it is a guess, and the
     assembler counts them before it takes much memory."""
-    if model.kind == "prism":
+    if model.has_narrow_guards:
         return min(len(model.events), len(model.queues) + 2.0)
     sizes = [len(part.states) for part in model.environment.parts]
     shares = ([len(states) / sizes[p] for p, states in e.when.items()] for e in model.events)

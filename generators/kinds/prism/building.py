@@ -11,6 +11,7 @@ from typing import Any
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
+from sparsenet.generators.description import Rewards
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import written
@@ -19,8 +20,9 @@ from sparsenet.generators.expressions.formulas import LARGEST, Formula, apply, t
 from sparsenet.generators.expressions.ranges import Range
 from sparsenet.generators.kinds.prism import grammar, modules, syntax
 from sparsenet.generators.kinds.prism.modules import Module, Step, Variable
+from sparsenet.generators.kinds.prism.properties import PrismSpec
 from sparsenet.generators.kinds.prism.scope import BOOL, NUMBERS, Scope
-from sparsenet.generators.kinds.prism.spec import Prism, Rewards
+from sparsenet.generators.kinds.prism.spec import Prism
 from sparsenet.generators.kinds.prism.syntax import Node, wrong
 from sparsenet.generators.kinds.prism.transitions import Transition, transitions
 from sparsenet.generators.model import Choice, Count, Event, Measure, Model, State
@@ -94,7 +96,7 @@ class _Reader:
         box, events = _ranges(steps, variables, reach, self.is_discrete)
         queues = _Queues(variables, box)
         facts = (tuple(variables), queues.names, queues.capacities, queues.values, events)
-        spec = Prism(scope, *facts, {}, (), self.is_discrete)
+        spec = PrismSpec(scope, *facts, {}, (), self.is_discrete)
         labels = self._labels() | {
             "init": initial,
             "deadlock": apply("equal", _rate_of(events), 0.0),
@@ -120,6 +122,11 @@ class _Reader:
             is_discrete=self.is_discrete,
             negatives=frozenset(queues.minus.values()),
             initial=queues.initial(spec.labels["init"], reach) if several else None,
+            counts_customers=False,
+            keeps_self_loops=True,
+            has_narrow_guards=True,
+            guarded_limits=queues.capacities,
+            written_rates=tuple(event.rate for event in events),
         )
 
     def _initial(self, variables: list[Variable]) -> tuple[Formula, list[float], bool, list[Range]]:

@@ -7,7 +7,7 @@ from functools import reduce
 from itertools import product
 
 from sparsenet.core.names import unknown
-from sparsenet.generators.expressions.formulas import LARGEST, Formula
+from sparsenet.generators.expressions.formulas import LARGEST, Formula, as_operation
 from sparsenet.generators.kinds.prism.scope import BOOL, INT, NUMBERS, Scope, Typed
 from sparsenet.generators.kinds.prism.syntax import Node, place, wrong
 
@@ -141,7 +141,8 @@ def _update(scope: Scope, module: Module, variables: list[Variable], node: Node)
         name = change.children[0].rstrip("'").strip()
         if (name := module.renamed.get(name, name)) not in scope.variables:
             raise wrong(change, unknown("variable", name, scope.variables))
-        variable = variables[j := scope.variables[name].formula[1]]
+        j = as_operation(scope.variables[name].formula)[1]
+        variable = variables[j]
         if variable.module not in ("", module.name):
             raise wrong(change, f"only module {variable.module} may set {name!r}; make it global")
         if j in values:

@@ -45,7 +45,7 @@ class Accrued:
 
     amount: Formula
     end: float
-    goal: Formula = None
+    goal: Formula | None = None
 
 
 @dataclass(frozen=True, eq=False)

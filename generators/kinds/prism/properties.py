@@ -10,6 +10,7 @@ from typing import Any
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
+from sparsenet.generators.description import Rewards
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.formulas import Formula, apply, total
 from sparsenet.generators.kinds.prism import grammar, syntax
@@ -33,7 +34,7 @@ from sparsenet.generators.kinds.prism.scope import (
     Typed,
     setting,
 )
-from sparsenet.generators.kinds.prism.spec import Prism, Rewards
+from sparsenet.generators.kinds.prism.spec import Prism
 from sparsenet.generators.kinds.prism.syntax import Node, PlacedError, wrong
 
 RANGE = "range"
@@ -289,14 +290,21 @@ def _parse(source: str) -> Node:
         raise
 
 
-def condition(spec: Prism, text: str) -> Formula:
-    """A set of states, by a label's name or as in a property; or with ==, and, or and not."""
-    if text.strip() in spec.labels:
-        return spec.labels[text.strip()]
-    signs = {"==": "= ", "and": " & ", "or": "| ", "not": " ! "}
-    text = re.sub(r'"[^"]*"|==|\b(and|or|not)\b', lambda word: signs.get(word[0], word[0]), text)
-    found = (scope := Properties(spec, {})).read(text, "")
-    meaning = scope.meaning(found[0]) if len(found) == 1 else None
-    if not (meaning and meaning.type == BOOL and is_plain(meaning.formula)):
-        raise InputError(f'{text!r} is not a condition on the variables; write one like "x >= 20"')
-    return meaning.formula
+class PrismSpec(Prism):
+    """A PRISM model whose sets of states can be written as in its properties."""
+
+    def condition(self, text: str) -> Formula:
+        """A set of states, by a label's name or as in a property; or with ==, and, or and not."""
+        if text.strip() in self.labels:
+            return self.labels[text.strip()]
+        signs = {"==": "= ", "and": " & ", "or": "| ", "not": " ! "}
+        text = re.sub(
+            r'"[^"]*"|==|\b(and|or|not)\b', lambda word: signs.get(word[0], word[0]), text
+        )
+        found = (scope := Properties(self, {})).read(text, "")
+        meaning = scope.meaning(found[0]) if len(found) == 1 else None
+        if not (meaning and meaning.type == BOOL and is_plain(meaning.formula)):
+            raise InputError(
+                f'{text!r} is not a condition on the variables; write one like "x >= 20"'
+            )
+        return meaning.formula

@@ -16,7 +16,7 @@ from sparsenet.core.names import listing, unknown
 from sparsenet.core.options import setting_of
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import parse
-from sparsenet.generators.expressions.formulas import Formula, apply
+from sparsenet.generators.expressions.formulas import Formula, apply, as_number
 from sparsenet.generators.kinds.prism.grammar import FUNCTIONS
 from sparsenet.generators.kinds.prism.syntax import Node, PlacedError, place, wrong
 
@@ -74,7 +74,9 @@ class Scope:
     def values(self) -> dict[str, float]:
         """Of the constants that were given or have been used."""
         known = (n for n in self.of_kind("constant") if n in self.given or n in self._constants)
-        return {name: self._constant(name, self.declared[name]).formula for name in known}
+        return {
+            name: as_number(self._constant(name, self.declared[name]).formula) for name in known
+        }
 
     def typed(self, node: Node) -> Typed:
         return getattr(self, f"_{node.data}_of")(node, *node.children)

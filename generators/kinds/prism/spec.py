@@ -9,24 +9,17 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.core.options import MAX_COUNT
+from sparsenet.generators.description import Description, Rewards
 from sparsenet.generators.expressions.formulas import Formula, substitute, variables_in
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.prism.modules import Command, Update, Variable
 from sparsenet.generators.kinds.prism.scope import BOOL, Scope, setting
 from sparsenet.generators.kinds.prism.transitions import SLACK, Transition
+from sparsenet.generators.model import Model
 
 
 @dataclass(frozen=True, eq=False)
-class Rewards:
-    """What a state earns in a unit of time, by itself and by the transitions that leave it."""
-
-    name: str
-    state: Formula
-    actions: Formula
-
-
-@dataclass(frozen=True, eq=False)
-class Prism:
+class Prism(Description):
     """The `labels`, which include "init" and "deadlock", and the `rewards` are formulas of the
     model's queues. All else is in the file's variables, whose `values` are such formulas."""
 
@@ -44,7 +37,21 @@ class Prism:
         is_plain = all(value == ("variable", j) for j, value in self.values.items())
         return formula if is_plain else substitute(formula, self.values)
 
-    def lengths(self, lengths: list[int], name: str, given: object, where: str) -> list[int]:
+    def state_labels(self) -> Mapping[str, Formula]:
+        return self.labels
+
+    def reward_structures(self) -> Sequence[Rewards]:
+        return self.rewards
+
+    def start_lengths(
+        self, usual: Sequence[int], given: Mapping[str, object], where: str
+    ) -> list[int]:
+        lengths = list(usual)
+        for name, value in given.items():
+            lengths = self._with_value(lengths, name, value, where)
+        return lengths
+
+    def _with_value(self, lengths: list[int], name: str, given: object, where: str) -> list[int]:
         """These, with one variable set as the user asks."""
         j = position("variable", name, [v.name for v in self.variables], where)
         variable = self.variables[j]
@@ -67,7 +74,9 @@ class Prism:
 
     def fault(self, number: int, lengths: Sequence[int]) -> str:
         """Why that event, counting from 1, has no rate in a state."""
-        state = evaluate(list(self.values.values()), np.array([lengths], np.int64)).T
+        state = evaluate(
+            list(self.values.values()), np.array([lengths], np.int64)[:, : len(self.queues)]
+        ).T
         shown = ", ".join(
             f"{v.name}={str(bool(x)).lower() if v.type == BOOL else int(x)}"
             for v, x in zip(self.variables, state[0], strict=True)
@@ -101,3 +110,8 @@ class Prism:
                     f"[{v.low:.0f}..{v.high:.0f}]; tighten the guard, or widen the range"
                 )
         return ""
+
+
+def program_of(model: Model) -> Prism | None:
+    """The declarations that a property may refer to; None if the model has no PRISM source."""
+    return model.spec if isinstance(model.spec, Prism) else None

@@ -36,7 +36,7 @@ def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
         capacities=limits_of(network),
         groups={s.site.name: tuple(s.counts) for s in stations},
         start=State(tuple(start)) if any(start) else None,
-        subgroups=classes if kind == "network" else None,
+        subgroups=classes if kind == "network" else {},
         performance=performance_of(network, tallies, has_classes=kind == "network"),
         lines=lines_of(network),
     )

@@ -198,6 +198,7 @@ class _Moves:
         rate = done.rate
         if target is not None and target != q and self._blocks(target, kind):
             there = self.stations[target]
+            assert there.site.capacity is not None
             held = Step(at_least(there.length, there.site.capacity), way.share)
             held = replace(held, counts={repeated_at(station.site.name): 1.0})
             yield from ((rate.then(held).then(step), self.k) for step in done.again)

@@ -78,7 +78,7 @@ class Phased(Station):
     """One class with so many servers `free`, by default all. If its service has phases, those of
     the first in its line are variables, in order; each is drawn as its customer joins them."""
 
-    def __init__(self, site: Site, variables: Variables, free: Formula = None) -> None:
+    def __init__(self, site: Site, variables: Variables, free: Formula | None = None) -> None:
         super().__init__(site, variables)
         self.is_fifo = free is None
         free = float(site.servers or 1) if free is None else free

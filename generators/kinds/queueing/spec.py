@@ -10,7 +10,6 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.generators.kinds.fields import Positive, Rate, Table
-from sparsenet.generators.kinds.queueing.building import placed
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.station import lesser
 from sparsenet.generators.kinds.spec import Spec
@@ -59,41 +58,14 @@ class QueueingSpec(Spec):
     def network(self) -> QueueingNetwork:
         raise NotImplementedError
 
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        """The classes of customer that the file names."""
+        return ()
+
     def with_capacities(self, caps: Mapping[str, int]) -> Self:
         queues = {
             name: queue.model_copy(update={"capacity": lesser(queue.capacity, caps.get(name))})
             for name, queue in self.queues.items()
         }
         return self.model_copy(update={"queues": queues})
-
-    def caps(self, given: Mapping[int, int]) -> dict[int, int]:
-        """A box limits the lines alone, and counts the servers: a customer who was dropped from
-        any other variable would leave a state that makes no sense."""
-        slacks: dict[int, int | None] = {}
-        for station in self.network().stations:
-            slacks |= dict.fromkeys(station.auxiliary) | {
-                j: station.slack(j) for j in station.counts
-            }
-        own = ((j, cap, slacks.get(j, 0)) for j, cap in given.items())
-        return {j: max(cap - slack, 0) for j, cap, slack in own if slack is not None}
-
-    def lengths(self, counts: Mapping[str, int], where: str) -> list[int]:
-        """The variables, with so many customers at each `queue` or `queue.class`."""
-        network = self.network()
-        places = dict[str, tuple[int, int] | None]()
-        for q, station in enumerate(network.stations):
-            name = station.site.name
-            kinds = list(station.members)
-            places |= {f"{name}.{kind.name}": (q, c) for c, kind in enumerate(network.classes)}
-            places[name] = (q, kinds[0]) if len(kinds) == 1 else None
-        found = dict[tuple[int, int], int]()
-        for name, count in counts.items():
-            position("queue", name, list(places), where)
-            if place := places[name]:
-                found[place] = count
-            elif count:
-                example = f"{name}.{network.classes[0].name}={count}"
-                raise InputError(
-                    f"{where}: {name!r} has several classes; name one, as in {example}"
-                )
-        return placed(network, found, where)

@@ -29,7 +29,7 @@ def losses(
     if (
         "lost" not in model.counters
         or model.multiplies
-        or model.is_free_form
+        or model.written_rates is not None
         or not table.comm.min(int(np.isfinite(means).all()))
         or (offered := _offered(model, table)) == 0
     ):

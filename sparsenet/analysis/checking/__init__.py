@@ -25,6 +25,7 @@ from sparsenet.core.errors import (
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_RTOL, DEFAULT_TOL, option
 from sparsenet.core.tolerance import LEAST_FLOOR
+from sparsenet.generators.expressions.formulas import as_operation
 from sparsenet.generators.kinds.prism.properties import RANGE
 from sparsenet.generators.kinds.prism.scope import BOOL, INT
 from sparsenet.generators.kinds.prism.syntax import PlacedError
@@ -237,7 +238,9 @@ class _Checker:
         is true must be so in all of them."""
         needed = self.listed.initial if self.listed else np.ones(1, bool)
         if question.type == RANGE:
-            parts = (replace(question.formula[1], operation=end) for end in ("min", "max"))
+            parts = (
+                replace(as_operation(question.formula)[1], operation=end) for end in ("min", "max")
+            )
             return [evaluation.of(("operator", part), needed) for part in parts]
         values = evaluation.of(question.formula, needed)
         low, high = (evaluation.extreme(values, needed, is_least=end) for end in (True, False))

@@ -45,6 +45,7 @@ class Evaluation:
             if self.listed:
                 return Bracket.exact(self.listed.states.values(formula))
             return Bracket.exact(evaluate([formula], np.array([self.space.start.lengths]))[0, 0])
+        assert isinstance(formula, tuple)  # a number is plain
         if formula[0] == "operator":
             return self._operator(formula[1], needed)
         operands = [self.of(operand, needed) for operand in formula[1:]]

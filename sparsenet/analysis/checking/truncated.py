@@ -15,7 +15,7 @@ from sparsenet.core.options import option
 from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import written
-from sparsenet.generators.expressions.formulas import Formula, variables_in
+from sparsenet.generators.expressions.formulas import Formula, as_operation, variables_in
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.generators.kinds.prism.operators import (
@@ -207,9 +207,12 @@ def _until_goal(query: Until | Accrued, space: StateSpace, aim: Aim) -> Found:
     """On the states that a first passage takes."""
     model = space.model
     if isinstance(query, Until):
-        rates = ((e, logic.where(query.holding, e.formula[1], 0.0)) for e in model.events)
-        events = tuple(replace(e, formula=("checked", rate, e.formula[2])) for e, rate in rates)
-        model = replace(model, events=events)
+        events = []
+        for event in model.events:
+            _, rate, number = as_operation(event.guarded_rate)
+            held = logic.where(query.holding, rate, 0.0)
+            events.append(replace(event, formula=("checked", held, number)))
+        model = replace(model, events=tuple(events))
         watched = set[int]()
     else:
         watched = variables_in(query.amount)

@@ -9,8 +9,8 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.expressions.formulas import Formula, total
 from sparsenet.generators.expressions.program import evaluate
-from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.kinds.network import Network
+from sparsenet.generators.kinds.theories import jackson_network, multiclass_network
 from sparsenet.generators.model import Event
 from sparsenet.generators.moments import affine
 from sparsenet.generators.states.lattice import StateSet, tabulated
@@ -26,10 +26,11 @@ from sparsenet.truncation.space import StateSpace
 
 def stationary(space: StateSpace, solution: Distribution, tolerance: float) -> Iterator[Check]:
     """Every check that applies to the model."""
-    first = _product_form if isinstance(space.model.spec, Jackson) else _flow_balance
+    first = _product_form if jackson_network(space.model) else _flow_balance
     yield first(space, solution, tolerance)
-    if isinstance(space.model.spec, Network) and not bcmp.obstacle(space.model.spec):
-        yield _bcmp(space, solution, tolerance)
+    network = multiclass_network(space.model)
+    if network and not bcmp.obstacle(network):
+        yield _bcmp(network, space, solution, tolerance)
     if affine.obstacle(space.model):
         return
     for name, measure in _AFFINE_CHECKS.items():
@@ -58,9 +59,8 @@ def _product_form(space: StateSpace, solution: Distribution, tolerance: float) -
     return Check("product-form", distance <= tolerance, predicted, reason, distance, tolerance)
 
 
-def _bcmp(space: StateSpace, solution: Distribution, tolerance: float) -> Check:
+def _bcmp(spec: Network, space: StateSpace, solution: Distribution, tolerance: float) -> Check:
     """On the joint law of each class's number at each queue, which is what the theorem gives."""
-    spec = space.model.spec
     states = solution.state_set
     members = [
         s.members.get(c, [])
@@ -84,7 +84,7 @@ def _flow_balance(space: StateSpace, solution: Distribution, tolerance: float) -
     greatest size, which makes it the least total variation that could explain it.
     """
     model = space.model
-    totals = [*(model.subgroups or {}).values()] or [(j,) for j in range(len(model.queues))]
+    totals = [*model.subgroups.values()] or [(j,) for j in range(len(model.queues))]
     parts = [
         (p, k) for p, part in enumerate(model.environment.parts) for k in range(len(part.states))
     ]

@@ -59,7 +59,7 @@ def unit_of(model: Model | None) -> str:
     """What a plot calls the values of a model's variables."""
     if model is None:
         return "value"
-    return "value" if model.kind == "prism" else "customers"
+    return "customers" if model.counts_customers else "value"
 
 
 def least_shown(error: float) -> float:

@@ -50,7 +50,7 @@ def passing_mass(space: StateSpace, stage: Stage, closed: list[Mask]) -> float:
 
 def _unseen_rates(space: StateSpace, stage: Stage) -> list[Formula]:
     """Of the events that happen in no state of the set."""
-    rates = [event.formula for event in space.model.events]
+    rates = [event.guarded_rate for event in space.model.events]
     counts = np.zeros(len(rates), np.int64)
     for _, lengths, _ in stage.states.chunks():
         counts += (evaluate(rates, lengths) > 0).any(axis=1)

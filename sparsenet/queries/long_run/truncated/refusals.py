@@ -31,7 +31,7 @@ def _closed_form(space: StateSpace, *, mirrors: bool) -> tuple[Model, State] | N
     model = space.model
     start = space.start
     try:
-        if model.is_free_form:
+        if model.written_rates is not None:
             model, start = affine_form(model, start, mirrors=mirrors)
     except NotAffineError:
         return None

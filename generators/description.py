@@ -1,0 +1,59 @@
+"""What a model keeps of the file that it came from, and what the rest of the package may ask it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from sparsenet.generators.expressions.formulas import Formula
+
+
+@dataclass(frozen=True, eq=False)
+class Rewards:
+    """What a state earns in a unit of time, by itself and by the transitions that leave it."""
+
+    name: str
+    state: Formula
+    actions: Formula
+
+
+class Description:
+    """A model in the user's own terms, which may differ from its queues and events.
+
+    Each kind of model overrides the methods for which it has terms of its own. The defaults suit
+    a model that is only its queues and events, such as one derived from another model.
+    """
+
+    def start_lengths(
+        self, usual: Sequence[int], given: Mapping[str, object], where: str
+    ) -> list[int] | None:
+        """The queue lengths of the start whose `given` values replace the `usual` ones.
+
+        None if the user's names are simply those of the model's queues. `where` starts an error.
+        """
+        return None
+
+    def caps(self, given: Mapping[int, int]) -> dict[int, int]:
+        """The caps on the model's queues that carry out those which the user has `given`."""
+        return dict(given)
+
+    def condition(self, text: str) -> Formula | None:
+        """A set of states, read in the file's own language; None if it has no such language."""
+        return None
+
+    def state_labels(self) -> Mapping[str, Formula]:
+        """The sets of states that the file names."""
+        return {}
+
+    def reward_structures(self) -> Sequence[Rewards]:
+        """The rewards that the file names."""
+        return ()
+
+    def fault(self, number: int, lengths: Sequence[int]) -> str | None:
+        """Why an event, counting from 1, has no valid rate in a state, and where the file has it.
+
+        None if there is no more to say than the event itself shows.
+        """
+        return None
+
+    def way_out(self, queue: str) -> str:
+        """What to change in the file so that customers can leave `queue`, which may be a phase."""
+        return "Give its customers a way out"
