@@ -1,10 +1,10 @@
 """This checkout beside an earlier release, each solve in a new process, in turns.
 
-The release is taken from git. A case is a model of examples/bench or a matrix file.
+The release is taken from git. A case is a model of examples/bench or a matrix file. A box and a
+matrix are solved to 1e-10 with no proof, and a model from its file with the default options.
 """
 
 import argparse
-import inspect
 import json
 import os
 import statistics
@@ -34,12 +34,13 @@ def timed(call: Any, *arguments: Any, **options: Any) -> float:
 
 def work(case: str, form: str) -> None:
     """In either version. Prints the seconds of a second solve, and of one sparse product."""
-    options: dict[str, Any] = {"threads": 1} | ({} if form == "file" else {"tol": TOL})
-    if "prove" in inspect.signature(sn.stationary).parameters:
-        options["prove"] = False
+    options: dict[str, Any] = {"threads": 1}
+    if form != "file":
+        options |= {"tol": TOL, "prove": False}
+    if form == "box":
+        options["max_queue"] = boxes()[case]
     matrix = matrix_of(case)[1] if form != "file" else None
     subject = matrix if form == "matrix" else sn.load(MODELS / f"{case}.toml")
-    options |= {"max_queue": boxes()[case]} if form == "box" else {}
     seconds = min(timed(sn.stationary, subject, **options) for _ in range(2))
     x = None if matrix is None else np.ones(matrix.shape[0])
     product = 0.0 if matrix is None else min(timed(matrix.dot, x) for _ in range(20))
@@ -56,16 +57,17 @@ def python(tree: Path, *words: Any, **variables: str) -> str:
 
 
 def solves(release: Path, cases: list[str], form: str, rounds: int) -> None:
-    header(form, "release s", "now s", "ratio", *["in sparse products"] * (form != "file"))
+    header(form, "release s", "now s", "ratio", "in sparse products")
     ratios = []
     for case in cases if form == "matrix" else [case for case in cases if case in boxes()]:
         words = (__file__, "--work", Path(case).resolve() if Path(case).is_file() else case, form)
         runs = [[json.loads(python(t, *words)) for t in (release, ROOT)] for _ in range(rounds)]
         (before, _), (now, product) = np.min(runs, axis=0)
-        ratios += [before / now] * (case in boxes())
-        cells = (f"{before:.3g}", f"{now:.3g}", f"{before / now:.1f}")
-        row(Path(case).name.split(".")[0], *cells, *([round(now / product)] if product else []))
-    row("geometric mean of the models", "", "", f"{statistics.geometric_mean(ratios or [1]):.1f}")
+        if case in boxes():
+            ratios.append(before / now)
+        cells = (f"{before:.3g}", f"{now:.3g}", f"{before / now:.2f}")
+        row(Path(case).name.split(".")[0], *cells, round(now / product) if product else "")
+    row("geometric mean of the models", "", "", f"{statistics.geometric_mean(ratios or [1]):.2f}")
 
 
 def start(release: Path, rounds: int) -> None:
@@ -89,7 +91,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(boxes()))
     parser.add_argument("--tables", nargs="*", default=forms, choices=forms)
-    parser.add_argument("--commit", default="a269b45")
+    parser.add_argument("--commit", default="5b91e1d")
     parser.add_argument("--rounds", type=int, default=2, help="the fastest counts")
     parser.add_argument("--work", nargs=2, help=argparse.SUPPRESS)
     given = parser.parse_args()
