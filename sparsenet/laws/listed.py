@@ -13,7 +13,7 @@ from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions.formulas import Formula, value_of
-from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.generators.expressions.ranges import growth, range_of
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.statistics.observables import Reported, Sums, statistic_names, sums_over
@@ -72,7 +72,10 @@ class ListedLaw(ModelLaw):
             yield _values(f, lengths, environment)
 
         sums = sums_over(self.states, self.probability, observe, 1)
-        return self._mean(sums, 0, f)
+        mean = self._mean(sums, 0, f)
+        if self.error.beyond and not mean.has_digits(1.0) and not self._grows_polynomially(f):
+            return replace(mean, error=math.inf)  # it may outgrow the tail, and have no mean
+        return mean
 
     def table(self, functions: Sequence[Formula], given: Formula = ALWAYS) -> Floats:
         def parts() -> Iterator[tuple[Floats, Floats]]:
@@ -138,6 +141,20 @@ class ListedLaw(ModelLaw):
         beyond = self._span_beyond(f) if f is not None and self.error.beyond else 0.0
         return Estimate(float(sums.mean[i]), self.error.of_mean(size, span, beyond), size=size)
 
+    @cached_property
+    def _limits(self) -> Floats:
+        """The greatest value of each variable of a formula, which may be infinite."""
+        model = self.model
+        capacities = [model.capacities.get(j, math.inf) for j in range(len(model.queues))]
+        return np.array([*capacities, model.environment.size - 1], float)
+
+    def _grows_polynomially(self, f: Formula) -> bool:
+        ranges = [(0.0, limit) for limit in self._limits.tolist()]
+        try:
+            return math.isfinite(sum(growth(f, ranges, [1.0] * len(ranges))))
+        except OverflowError:
+            return False
+
     def _span_beyond(self, f: Formula) -> float:
         """The width of the range of f, where the mass beyond the listed states may lie.
 
@@ -145,12 +162,10 @@ class ListedLaw(ModelLaw):
         states, or on as large a box as it needs to vary at all. If interval arithmetic finds no
         limit even there, as for a ratio whose condition keeps it finite, the listed states decide.
         """
-        model = self.model
-        limits = np.array([model.capacities.get(j, math.inf) for j in range(len(model.queues))])
+        limits = self._limits[:-1]
 
         def span_within(tops: Floats) -> float:
-            box = [(0.0, float(top)) for top in (*tops, model.environment.size - 1)]
-            low, high = range_of(f, box)
+            low, high = range_of(f, [(0.0, float(top)) for top in (*tops, self._limits[-1])])
             return high - low if high > low else 0.0
 
         if (whole := span_within(limits)) < math.inf or self.has_heavy_tail:

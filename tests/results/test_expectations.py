@@ -77,6 +77,12 @@ def test_what_has_no_answer_is_refused(line, ask, message):
         ask(line)
 
 
+def test_a_mean_that_may_be_infinite_has_no_finite_error():
+    found = sn.stationary(LINE)
+    assert found.expect("2 ** a").error == math.inf  # the sum of 1/2 for each length
+    assert found.expect("a * (a > 1000)").error < 1e-4
+
+
 def test_a_rare_condition_gets_a_warning():
     with pytest.warns(sn.SparsenetWarning, match="so rare"):
         sn.stationary(LINE).distribution("b", given="a > 20")
