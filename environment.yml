@@ -16,4 +16,5 @@ dependencies:
   - slepc4py>=3.22
   - pip
   - pip:
+      - numba>=0.60,<0.69  # core/kernels/cache.py uses Numba's private API, which may change
       - .

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Ints
-from sparsenet.core.linear_programme import minimum
 from sparsenet.generators.model import Model, State
 
 _MOST_VARIABLES = 200
@@ -25,13 +24,16 @@ def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> d
     is_free[list(limits)] = True
     if is_free.all() or queues > _MOST_VARIABLES:
         return limits
+    from scipy.optimize import linprog
+
     table = np.vstack([table, -table]) if is_exact else table
     for j in np.flatnonzero(~is_free).tolist():
         is_own = np.arange(queues) == j
         high = np.where(is_own | is_free, is_own, np.inf)
-        weights = minimum(start.lengths, table, np.zeros(len(table)), is_own, high)
-        if weights is not None:
-            limits[j] = int(weights @ start.lengths * (1 + 1e-7) + 1e-4)
+        bounds = np.column_stack([is_own, high])
+        least = linprog(start.lengths, table, np.zeros(len(table)), bounds=bounds)
+        if least.success:
+            limits[j] = int(least.x @ start.lengths * (1 + 1e-7) + 1e-4)
     return limits
 
 

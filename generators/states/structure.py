@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Ints, Mask
-from sparsenet.core.reachability import strong_components
 from sparsenet.generators.model import Event, Model, State
 
 
@@ -119,9 +118,13 @@ def _changed(event: Event, occupied: Mask) -> list[int]:
 
 
 def _closed_classes(steps: list[_Step], size: int, start: int) -> tuple[Mask, int]:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
     before = np.concatenate([[start], *(step.before for step in steps if step.event.switch)])
     after = np.concatenate([[start], *(step.after for step in steps if step.event.switch)])
-    label = strong_components(before, after, size)
+    switches = csr_array((np.ones(len(before)), (before, after)), (size, size))
+    label = connected_components(switches, connection="strong")[1]
     closed = np.setdiff1d(label[after], label[before[label[before] != label[after]]])
     return np.isin(label, closed), len(closed)
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Index, Ints, Mask, kernel
-from sparsenet.core.reachability import strong_components
 from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
 
 _NONE = np.iinfo(np.int64).max
@@ -27,6 +26,18 @@ def reach_from(rows: RowBlock, sources: Mask) -> Mask:
     return _spread(rows, np.where(sources, 0, _NONE), np.flatnonzero(sources)) == 0
 
 
+def _first_members(whole: RowBlock) -> Ints:
+    """For each state of a chain on one rank, the first state of its strong component."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    # Building from coordinates merges repeated entries, which SciPy's search does not allow.
+    edges = (whole.entry_rows().astype(np.int32), whole.columns.astype(np.int32))
+    graph = csr_array((np.ones(len(whole.columns)), edges), (whole.size, whole.size))
+    component = connected_components(graph, connection="strong")[1]
+    return np.unique(component, return_index=True)[1][component]
+
+
 def components(rows: RowBlock) -> Ints:
     """For each state, a member of its strongly connected component, the same for all. Collective.
 
@@ -36,9 +47,7 @@ def components(rows: RowBlock) -> Ints:
     if rows.size >= GATHER_BELOW and _all_lead_to_first(rows) and _is_reached(rows):
         return np.zeros(rows.owned, np.int64)
     if rows.comm.size == 1 or rows.size < GATHER_BELOW:
-        whole = rows.gather()
-        label = strong_components(whole.entry_rows(), whole.columns, whole.size)
-        return label[rows.first :][: rows.owned]
+        return _first_members(rows.gather())[rows.first :][: rows.owned]
     label = np.empty(rows.owned, np.int64)
     left = np.arange(rows.owned)
     first = rows.first

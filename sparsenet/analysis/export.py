@@ -27,9 +27,11 @@ from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.inputs import running, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.io import output
-from sparsenet.io.formats import companions, petsc, sidecars, writers
-from sparsenet.io.formats.companions import States
-from sparsenet.io.formats.earned import Earned
+from sparsenet.io.formats import sidecars
+from sparsenet.io.formats.exporting import companions, writers
+from sparsenet.io.formats.exporting.companions import States
+from sparsenet.io.formats.exporting.earned import Earned
+from sparsenet.io.formats.matrices import petsc
 from sparsenet.queries.long_run import of_matrix, of_model
 from sparsenet.results.export import Export
 from sparsenet.results.provenance import with_provenance

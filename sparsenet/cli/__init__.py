@@ -1,4 +1,4 @@
-"""The command line: options in, one function of the library, a table or JSON out."""
+"""The command line. A command calls one function of the library, and prints a table or JSON."""
 
 from sparsenet.cli.run import main
 

@@ -1,21 +1,24 @@
-"""The commands. The library is imported only once one runs."""
+"""The commands that ask a question of a model or a matrix.
 
-import json
+Each passes its options to the public function of the same name. NumPy and the rest of the library
+are imported only when a command runs, so that `--help` is quick.
+"""
+
 from pathlib import Path
 from typing import Any
 
 import click
-import lazy_loader
 
 import sparsenet as sn
-from sparsenet.cli import flags
+from sparsenet.cli import flags, tools
 from sparsenet.core.options import spelt_as_flags
 
+# The suffixes that `--out` accepts, for a result without and with arrays over the states.
 TABLES = (".csv", ".json")
 ARRAYS = (".npz", *TABLES)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=tools.COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(sn.__version__, message="sparsenet %(version)s")
 def sparsenet() -> None:
     """Exact distributions of queueing networks and other large Markov chains.
@@ -26,23 +29,11 @@ def sparsenet() -> None:
     click.get_current_context().with_resource(spelt_as_flags())
 
 
-def _defer_numpy_tools() -> None:
-    """SciPy looks up every name in NumPy, which would import these for nothing."""
-    import numpy as np
-
-    for name in {"f2py", "testing"} & set(dir(np)) - set(vars(np)):
-        setattr(np, name, lazy_loader.load(f"numpy.{name}", suppress_warning=True))
-
-
 def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = TABLES) -> Any:
-    _defer_numpy_tools()
+    """Call the public function of this name, and print or save its result."""
     from sparsenet.cli.session import run
 
     return run(getattr(sn, function), suffixes, **arguments)
-
-
-def _show(result: Any, as_json: bool) -> None:
-    click.echo(json.dumps(result.to_dict()) if as_json else repr(result))
 
 
 @sparsenet.command()
@@ -67,11 +58,9 @@ def solve(**arguments: Any) -> None:
     Example:
       sparsenet solve retrial.toml --set load=50 --out retrial.npz
     """
-    _run(
-        "stationary",
-        arguments | ({"out": None, "plot": None} if arguments["dry_run"] else {}),
-        ARRAYS,
-    )
+    if arguments["dry_run"]:
+        arguments |= {"out": None, "plot": None}
+    _run("stationary", arguments, ARRAYS)
 
 
 @sparsenet.command()
@@ -345,58 +334,3 @@ def export(out: str | None, **arguments: Any) -> None:
     if out is None:
         raise click.UsageError("Missing option '--out'.")
     _run("export", {**arguments, "out": None, "destination": out})
-
-
-@sparsenet.command()
-@click.argument("name", required=False)
-@click.option("--out", metavar="FILE", help="Write the model to this new file.")
-@flags.as_json
-def examples(name: str | None, out: str | None, as_json: bool) -> None:
-    """List the shipped models, or write one out to start from.
-
-    \b
-    Example:
-      sparsenet examples retrial --out mine.toml
-    """
-    if name is not None:
-        text = sn.example_text(name, out)
-        click.echo(text if out is None else f"Wrote {out}.\n", nl=False)
-    elif out is not None:
-        raise click.UsageError("Name the example to write.")
-    else:
-        _show(sn.examples(), as_json)
-
-
-@sparsenet.command()
-@flags.as_json
-def engines(as_json: bool) -> None:
-    """Report which engines are present, and how to get the rest.
-
-    \b
-    Example:
-      sparsenet engines
-    """
-    _show(sn.engines(), as_json)
-
-
-@sparsenet.command("compile")
-@flags.as_json
-def compile_kernels(as_json: bool) -> None:
-    """Build every kernel once, so that no later run or rank has to.
-
-    \b
-    Example:
-      sparsenet compile
-    """
-    _show(sn.compile_kernels(), as_json)
-
-
-@sparsenet.command()
-def schema() -> None:
-    """Print the JSON Schema of a model file, for editors.
-
-    \b
-    Example:
-      sparsenet schema
-    """
-    click.echo(json.dumps(sn.schema(), indent=1))

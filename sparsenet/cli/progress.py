@@ -1,4 +1,4 @@
-"""Progress of work that lasts: a bar on a terminal, and otherwise lines for a log."""
+"""Showing the progress of a long computation: a bar on a terminal, or else lines for a log."""
 
 import sys
 import time
@@ -8,14 +8,15 @@ from contextlib import contextmanager
 from sparsenet.core import progress
 from sparsenet.core.parallel import stopping
 
-_DELAY_SECONDS = 0.7
-# between lines; a tenth of the time so far
+_DELAY_SECONDS = 0.7  # shorter work shows no bar
+# The pause between the lines of a log is a tenth of the time so far, within these seconds.
 _LEAST_PAUSE = 2.0
 _MOST_PAUSE = 60.0
 
 
 @contextmanager
 def showing_progress(wanted: bool) -> Iterator[None]:
+    """Show on standard error what `progress.report` is told within the block."""
     if not (wanted and sys.stderr.isatty()):
         with progress.listening(_logger() if wanted else None):
             yield
@@ -43,7 +44,8 @@ def _logger() -> progress.Listener:
 
     def log(activity: str, fraction: float | None) -> None:
         nonlocal due
-        if (now := time.monotonic()) >= due:
+        now = time.monotonic()
+        if now >= due:
             due = now + min(max((now - started) / 10, _LEAST_PAUSE), _MOST_PAUSE)
             share = "" if fraction is None else f", {fraction:.0%}"
             print(time.strftime("%Y-%m-%d %H:%M:%S"), activity + share, file=sys.stderr, flush=True)

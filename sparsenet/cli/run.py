@@ -1,4 +1,4 @@
-"""Running a command: one message and an exit status for whatever goes wrong, on any rank."""
+"""The entry point, which turns any failure on any rank into one message and an exit status."""
 
 import atexit
 import errno
@@ -14,12 +14,12 @@ from contextlib import redirect_stdout, suppress
 from sparsenet.core.errors import EngineError, NoAnswerError, SparsenetError, SparsenetWarning
 from sparsenet.core.parallel import launch, mpi_job, stopping
 
-_INTERRUPTED = 130
-_INTERNAL = 70
+_INTERRUPTED = 130  # the shell's exit status for Ctrl-C
+_INTERNAL = 70  # EX_SOFTWARE of sysexits.h: a fault in sparsenet itself
 
 
 def main() -> None:
-    """Words after `--` are PETSc's options."""
+    """Run the command in `sys.argv`, and exit. Words after `--` are PETSc's options."""
     words = sys.argv[1:]
     cut = words.index("--") if "--" in words else len(words)
     # Searching the imported modules for garbage would take a fifth of a small model's time.
@@ -37,6 +37,7 @@ def main() -> None:
 
 
 def _join_any_peers(words: list[str]) -> None:
+    """Start MPI if a launcher may have started other ranks, so that a failure can end them all."""
     is_refused = launch.is_size_known() and "--engine scipy" in " ".join(words).replace("=", " ")
     if launch.may_have_peers() and not is_refused:
         with suppress(ImportError, RuntimeError):  # a command that needs MPI will say so
@@ -44,6 +45,7 @@ def _join_any_peers(words: list[str]) -> None:
 
 
 def _run(words: list[str], petsc_options: list[str]) -> int:
+    """Run a command, and return its exit status."""
     import click  # only now, so that signals are heard from the first moment
 
     try:
@@ -55,7 +57,7 @@ def _run(words: list[str], petsc_options: list[str]) -> int:
     except click.ClickException as error:
         return _fail(f"error: {error.format_message()} See --help.", 2)
     except SparsenetError as error:
-        return _fail(f"error: {error}", error.exit_code, is_of_all=isinstance(error, EngineError))
+        return _fail(f"error: {error}", error.exit_code, affects_all=isinstance(error, EngineError))
     except MemoryError:
         message = "error: out of memory; use a larger --tol, a smaller --max-states, or more ranks"
         return _fail(message, NoAnswerError.exit_code)
@@ -69,16 +71,19 @@ def _run(words: list[str], petsc_options: list[str]) -> int:
         return _fail(f"{traceback.format_exc()}This is a fault in sparsenet itself.", _INTERNAL)
 
 
-def _fail(message: str, status: int, *, is_of_all: bool = False) -> int:
-    """Print once. If only some ranks failed, the rest are waiting for them: end the job.
+def _fail(message: str, status: int, *, affects_all: bool = False) -> int:
+    """Print an error once for the whole job, and return the exit status.
 
-    `is_of_all` is the guess for tasks that have no MPI by which to ask each other.
+    If only some ranks failed, the others are waiting for them, so the job is aborted. Tasks that
+    have not started MPI cannot ask each other who failed; `affects_all` then says whether to assume
+    that all did.
     """
     import click
 
-    is_shared = (
-        mpi_job.all_failed() if mpi_job.has_peers() else is_of_all and launch.is_size_known()
-    )
+    if mpi_job.has_peers():
+        is_shared = mpi_job.all_failed()
+    else:
+        is_shared = affects_all and launch.is_size_known()
     rank = launch.launched_rank()
     if rank == 0 or not is_shared:
         prefix = f"rank {rank}: " if not is_shared and (rank or mpi_job.has_peers()) else ""

@@ -1,4 +1,4 @@
-"""What every command does around its function: the engine, the model, and the output."""
+"""The steps that all commands share: start the engine, open the file, and write the result."""
 
 import re
 import warnings
@@ -57,7 +57,9 @@ def run(
         if "times" in keywords and keywords["times"] is None and not has_default:
             raise InputError("--plot draws a time series; give --times")
     with showing_progress(comm.rank == 0 and not quiet), with_idle_cores(keywords.get("threads")):
-        result = function(model, **keywords | ({"out": destination} if destination else {}))
+        if destination:
+            keywords["out"] = destination
+        result = function(model, **keywords)
         if out is not None:
             result.save(out)
         if plot is not None:
@@ -72,14 +74,14 @@ def run(
 
 @contextmanager
 def _noting(notes: list[str]) -> Iterator[None]:
-    """For the warnings that no result carries."""
+    """Append to `notes` the warnings raised in the block, which no result would carry."""
     with warnings.catch_warnings(record=True, action="always", category=SparsenetWarning) as heard:
         yield
     notes += [str(warning.message) for warning in heard if warning.category is SparsenetWarning]
 
 
 def _constants(settings: tuple[str, ...]) -> dict[str, str]:
-    """Those of a PRISM model may also come as one list: N=2,T=3."""
+    """The values that `--set` gives a PRISM model, whether repeated or as one list: N=2,T=3."""
     items = (item for listed in settings for item in re.split(r",(?=\s*\w+\s*=)", listed))
     return options.assignments(items, "--set")
 
@@ -87,7 +89,10 @@ def _constants(settings: tuple[str, ...]) -> dict[str, str]:
 def _open(
     file: str, settings: tuple[str, ...], reading: dict[str, Any], keywords: dict[str, Any]
 ) -> Any:
-    """A command that takes a matrix has the options for `reading` one."""
+    """Load the model or the matrix in `file`.
+
+    `reading` has the options for reading a table. It is empty if the command takes no matrix.
+    """
     if is_model(file):
         options.refuse_unused("a model", **reading)
         if not is_prism(file):
@@ -107,6 +112,7 @@ def _open(
 
 
 def _start_engine(engine: str, petsc_options: list[str]) -> Comm:
+    """Select the engine, pass PETSc its options, and return the engine's ranks."""
     if engine == "scipy" and launched_ranks() > 1:
         raise EngineError(
             f"--engine scipy would solve {launched_ranks()} copies of the same problem; "

@@ -1,4 +1,4 @@
-"""A user's own approximation, from a file: a distribution, marginals, or simulated samples."""
+"""Reading the file of `validate --against`: a distribution, marginals, or simulated samples."""
 
 import os
 from collections.abc import Mapping
@@ -13,15 +13,19 @@ from sparsenet.core.options import MAX_COUNT
 from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.model import Model
 from sparsenet.inputs.starts import normalised
-from sparsenet.io import files, tables
+from sparsenet.io import files
 
-_KEYWORDS = ("probability", "environment", "queue", "n", "run", "time")
-_MOST_LABELS = 1 << 16
+_KEYWORDS = ("probability", "environment", "queue", "n", "run", "time")  # columns besides queues
+_MOST_LABELS = 1 << 16  # states of the environment that may be given by name
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """A joint law of some queues, and perhaps the environment; from so many `samples`, if any."""
+    """A user's approximation to the joint law of some queues, and perhaps of the environment.
+
+    Point i has the value `columns[name][i]` in each of them, and the probability `chances[i]`. If
+    the points are simulated, `samples` is their number.
+    """
 
     columns: Mapping[str, Ints]
     chances: Floats
@@ -29,7 +33,10 @@ class Law:
 
 
 def read(path: files.Path, model: Model, time: float | None) -> list[Law]:
-    """One law, or one for each queue."""
+    """The joint law in a file, or one law for each queue if it has marginals.
+
+    Of a file with several times, the part at `time` is read; with no `time`, the last.
+    """
     suffix = os.path.splitext(path)[1].lower()
     with files.reading(path):
         if suffix not in (".csv", ".tsv", ".txt", ".npz"):
@@ -38,57 +45,60 @@ def read(path: files.Path, model: Model, time: float | None) -> list[Law]:
 
 
 def _from_csv(path: files.Path, model: Model, time: float | None) -> list[Law]:
+    from sparsenet.io.formats.tabular import named  # the readers take a while to import
+
     keywords = [word for word in _KEYWORDS if word not in model.positions]
-    table = tables.read_table(path, [*model.positions, *keywords])
+    table = named.read(path, [*model.positions, *keywords])
     for name in table.columns:
         is_known = name in (*model.positions, *keywords) or name.startswith("counts.")
         # A column with no numbers is a remark.
         if not is_known and any(cell.lstrip("+-.")[:1].isdigit() for cell in table.texts(name)):
             raise InputError(unknown("column", name, [*model.groups, *keywords]))
-    has = {word for word in keywords if word in table.columns}
+    present = {word for word in keywords if word in table.columns}
     queues = [name for name in table.columns if name in model.positions]
-    rows = _at_time(table.numbers("time"), time) if "time" in has else slice(None)
-    if {"queue", "n", "probability"} <= has:
-        names = np.array([tables.known_name(cell, model.groups) for cell in table.texts("queue")])[
-            rows
-        ]
-        counts = table.numbers("n")[rows]
-        chances = table.numbers("probability")[rows]
+    rows = _at_time(table.numbers("time"), time) if "time" in present else slice(None)
+
+    def numbers(name: str, blank: float | None = None) -> Floats:
+        return table.numbers(name, blank)[rows]
+
+    if {"queue", "n", "probability"} <= present:  # marginals, one below another
+        names = np.array(table.names("queue", model.groups))[rows]
+        lengths = numbers("n")
+        chances = numbers("probability")
         return [
-            _law(model, {q: counts[names == q]}, chances[names == q])
-            for q in dict.fromkeys(names.tolist())
+            _law(model, {queue: lengths[names == queue]}, chances[names == queue])
+            for queue in dict.fromkeys(names.tolist())
         ]
-    if "n" in has and "probability" not in has and queues:
-        return [
-            _law(model, {q: table.numbers("n")[rows]}, table.numbers(q, 0.0)[rows]) for q in queues
-        ]
-    columns: dict[str, Array] = {q: table.numbers(q)[rows] for q in queues}
-    if "n" in has and len(model.groups) == 1 and not queues:
-        columns = {next(iter(model.groups)): table.numbers("n")[rows]}
-    if "environment" in has:
-        columns["environment"] = _environment(model, table.texts("environment"))[rows]
-    return [
-        _law(model, columns, table.numbers("probability")[rows] if "probability" in has else None)
-    ]
+    if "n" in present and "probability" not in present and queues:  # marginals, side by side
+        return [_law(model, {queue: numbers("n")}, numbers(queue, 0.0)) for queue in queues]
+    columns: dict[str, Array] = {queue: numbers(queue) for queue in queues}
+    if "n" in present and len(model.groups) == 1 and not queues:
+        columns = {next(iter(model.groups)): numbers("n")}
+    if "environment" in present:
+        states = range(min(model.environment.size, _MOST_LABELS))
+        labels = [model.environment.label(k) for k in states]
+        columns["environment"] = _environment(table.names("environment", labels), labels)[rows]
+    return [_law(model, columns, numbers("probability") if "probability" in present else None)]
 
 
-def _environment(model: Model, cells: list[str]) -> Ints:
-    """States by name or by position."""
-    labels = [model.environment.label(k) for k in range(min(model.environment.size, _MOST_LABELS))]
+def _environment(names: list[str], labels: list[str]) -> Ints:
+    """The numbers of the environment's states, each given by its label or by its number."""
     number = {}
-    for cell in set(cells):
-        name = tables.known_name(cell, labels)
+    for name in set(names):
         is_position = name not in labels and name.isascii() and name.isdigit() and len(name) < 10
-        number[cell] = int(name) if is_position else position("state", name, labels, "environment")
-    return np.array([number[cell] for cell in cells])
+        number[name] = int(name) if is_position else position("state", name, labels, "environment")
+    return np.array([number[name] for name in names])
 
 
 def _from_npz(path: files.Path, model: Model, time: float | None) -> list[Law]:
     arrays = files.read_arrays(path)
-    if marginals := [key for key in arrays if key.startswith("marginal_")]:
-        return [
-            _law(model, {key[9:]: np.arange(arrays[key].size)}, arrays[key]) for key in marginals
-        ]
+    marginals = [
+        _law(model, {key.removeprefix("marginal_"): np.arange(values.size)}, values)
+        for key, values in arrays.items()
+        if key.startswith("marginal_")
+    ]
+    if marginals:
+        return marginals
     points = next((arrays[key] for key in ("states", "samples", "paths") if key in arrays), None)
     if (
         points is None
@@ -115,15 +125,13 @@ def _from_npz(path: files.Path, model: Model, time: float | None) -> list[Law]:
     if points.shape[1:] != (len(names),):
         raise InputError(f"its states need one column for each of {', '.join(map(str, names))}")
     columns = dict(zip(map(str, names), points.T, strict=True))
-    return [
-        _law(
-            model, columns | ({} if environment is None else {"environment": environment}), chances
-        )
-    ]
+    if environment is not None:
+        columns["environment"] = environment
+    return [_law(model, columns, chances)]
 
 
 def _at_time(times: Floats, time: float | None) -> Array:
-    """The entries at that time; for the steady state, at the last one."""
+    """Which of the `times` equal `time`; or equal the last, if `time` is None."""
     chosen = np.isclose(times, times.max(initial=0) if time is None else time, rtol=1e-9, atol=0)
     if not chosen.any():
         raise InputError(f"has nothing at time {time}; give one of its own times")
@@ -137,7 +145,10 @@ def _numeric(values: Array, name: str) -> Floats:
 
 
 def _law(model: Model, given: Mapping[str, Array], chances: Array | None) -> Law:
-    """Phases are summed into their queue."""
+    """Check the columns and their probabilities, and sum the phases of each queue into it.
+
+    With no `chances`, the points are samples of equal weight.
+    """
     columns = {}
     shape = next(iter(given.values()), np.empty(0)).shape
     for name, values in given.items():

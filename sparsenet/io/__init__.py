@@ -1,1 +1,1 @@
-"""Bytes on disk: opening files, tables, formats, atomic output and checkpoints."""
+"""Reading and writing files: text, other tools' formats, atomic output and checkpoints."""

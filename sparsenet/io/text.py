@@ -1,10 +1,10 @@
-"""A text file as its header's lines, and then as blocks of tokens held in arrays."""
+"""Reading a large text file: its header line by line, and its body as blocks of tokens."""
 
 import io
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
@@ -15,15 +15,19 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.io import files, scan
 
-MAX_LINE = 2**26
-_BLOCK = 2**21
-_WIDTH = 40  # of a long number that NumPy converts
+MAX_LINE = 2**26  # characters
+_WIDTH = 40  # the longest number, in characters, that is converted in bulk by NumPy
 _FIRST_LINE = re.compile(r"\S[^\n]*")
 
 
 @dataclass(frozen=True, eq=False)
 class Tokens:
-    """Token t is `data[start[t]:end[t]]`. Row r begins with token `first[r]`, on line `line[r]`."""
+    """The words or cells of a block of text, held as positions in its bytes.
+
+    Token t is `data[start[t]:end[t]]`. A row is a line that has tokens: row r begins with token
+    `first[r]`, and is line `line[r]` of the file. `point` is a decimal mark that is accepted as
+    well as the point.
+    """
 
     data: Array
     start: Ints
@@ -39,7 +43,11 @@ class Tokens:
 
     @cached_property
     def value(self) -> Floats:
-        """NaN for a token that is no number, or one that a double cannot hold."""
+        """Each token's value, correctly rounded; NaN if it is no number that a double can hold.
+
+        The compiled scanner converts most. Those with more digits than it can round correctly go
+        to NumPy, and long fractions and very long decimals go to Python.
+        """
         values = scan.numbers(self.data, self.start, self.end, ord(self.point))
         long = np.flatnonzero(values == scan.LONG)
         short = long[self.end[long] - self.start[long] <= _WIDTH]
@@ -50,51 +58,45 @@ class Tokens:
         rest = long[values[long] == scan.LONG]
         number, texts = self.distinct(rest)
         values[rest] = np.array([_long(text.replace(self.point, ".")) for text in texts])[number]
-        values[long[np.isinf(values[long]) | (values[long] == 0)]] = np.nan
+        values[long[np.isinf(values[long]) | (values[long] == 0)]] = np.nan  # overflow, underflow
         return values
-
-    def from_row(self, row: int) -> "Tokens":
-        """Without the earlier rows."""
-        rest = replace(self, first=self.first[row:], line=self.line[row:])
-        vars(rest)["value"] = self.value
-        return rest
 
     def word(self, token: int) -> str:
         return self.data[self.start[token] : self.end[token]].tobytes().decode(errors="replace")
 
-    def words(self, row: int) -> list[str]:
-        return self.names(self.first[row] + np.arange(self.count[row]))
-
     def names(self, tokens: Ints) -> list[str]:
+        """The text of each of these tokens."""
         number, texts = self.distinct(tokens)
         return np.array(texts, dtype=object)[number].tolist()
 
     def distinct(self, tokens: Ints) -> tuple[Ints, list[str]]:
-        """Each token's place among the distinct ones, and those in the order of appearance."""
+        """Each token's index among the distinct texts, and those texts in order of appearance."""
         number, joined = scan.distinct(self.data, self.start[tokens], self.end[tokens])
         return number, joined.tobytes().decode(errors="replace").replace('""', '"').split("\0")[:-1]
 
     def rest(self, rows: Ints | slice = slice(None), skip: int = 1) -> tuple[Ints, Ints]:
-        """The tokens of these rows after the first `skip`, and the position of each one's row."""
+        """The tokens of these rows after the first `skip`, and for each the index into `rows`."""
         first = self.first[rows] + skip
         count = np.maximum(self.count[rows] - skip, 0)
         row = np.repeat(np.arange(len(first)), count)
         return np.arange(len(row)) + (first - count.cumsum() + count)[row], row
 
     def refuse(self, tokens: Ints, wrong: Mask, cause: str) -> None:
-        """Raise for the first token that is wrong. A `{}` in the cause stands for it."""
+        """Raise an InputError for the first token that is `wrong`. A `{}` in `cause`
+        stands for it."""
         if wrong.any():
             token = int(tokens[np.argmax(wrong)])
             line = self.line[np.searchsorted(self.first, token, "right") - 1]
             raise InputError(f"line {line}: " + cause.replace("{}", repr(self.word(token)[:40])))
 
     def numbers(self, tokens: Ints) -> Floats:
+        """The values of these tokens, all of which must be numbers."""
         values = self.value[tokens]
         self.refuse(tokens, np.isnan(values), "{} is not a number that a double holds; correct it")
         return values
 
     def states(self, tokens: Ints, size: float = 2.0**53, base: int = 0) -> Ints:
-        """State numbers that count from `base`, as ones that count from 0."""
+        """These tokens as states counted from 0. In the file they count from `base`."""
         values = self.value[tokens] - base
         is_state = (values >= 0) & (values < size) & (values == np.floor(values))
         last = f" to {size - 1 + base:.0f}" if size < 2**53 else ""
@@ -111,7 +113,11 @@ def _long(text: str) -> float:
 
 
 def tokens_of(text: str, line: int = 1, spaces: str = "", comment: str = "#") -> Tokens:
-    """Split at white space and at `spaces`. A token that starts as a comment ends its line."""
+    """Split text into words, at white space and at the characters in `spaces`.
+
+    A word that starts with a character of `comment` ends its line. `line` is the number in the file
+    of the text's first line.
+    """
     kinds = np.full(256, scan.WORD, np.uint8)
     kinds[[*range(33), *spaces.encode()]] = scan.SPACE
     kinds[list(comment.encode())] = scan.COMMENT
@@ -122,23 +128,34 @@ def tokens_of(text: str, line: int = 1, spaces: str = "", comment: str = "#") ->
 
 
 class Text:
-    """`number` is that of the next line."""
+    """A text file that is read from start to end, with one block of whole lines in memory.
+
+    `held[at:]` is the unread part of that block, and `number` is the number of its first line.
+    """
 
     def __init__(self, stream: io.BufferedReader) -> None:
-        self.source = files.as_text(stream)
+        self.source = filter(None, files.text_blocks(stream))
+        self.ahead = next(self.source, "")  # decoded text that follows `held`
         self.held = ""
         self.at = 0
         self.number = 1
 
     def _fill(self) -> bool:
-        """Whether some whole lines are at hand."""
-        if self.at >= len(self.held):
-            self.held = files.checked_text(self.source.read(_BLOCK))
-            self.at = 0
-            end = files.checked_text(self.source.readline(MAX_LINE))
-            if len(end) == MAX_LINE:
+        """Read the next block if this one is used up. Returns False at the end of the file."""
+        if self.at < len(self.held):
+            return True
+        self.at = 0
+        for block in self.source:
+            line_end, newline, rest = block.partition("\n")
+            if newline:
+                self.held = "".join((self.ahead, line_end, newline))
+                self.ahead = rest
+                return True
+            self.ahead += block
+            if len(self.ahead) >= MAX_LINE:
                 raise InputError(f"a line is longer than {MAX_LINE:,} characters; check the file")
-            self.held += end
+        self.held = self.ahead
+        self.ahead = ""
         return bool(self.held)
 
     def _take(self, stop: int) -> str:
@@ -148,7 +165,8 @@ class Text:
         return piece
 
     def peek(self) -> str:
-        """The next line that is not blank; empty at the end."""
+        """Skip white space, and return the next line without taking it; "" at the end of
+        the file."""
         while self._fill():
             found = _FIRST_LINE.search(self.held, self.at)
             self._take(found.start() if found else len(self.held))
@@ -157,23 +175,25 @@ class Text:
         return ""
 
     def sample(self) -> str:
-        """The first lines, which stay to be read."""
+        """The next 65,536 characters or fewer, without taking them."""
         self.peek()
         return self.held[self.at : self.at + 2**16]
 
     @property
     def indent(self) -> str:
-        """What `peek` has passed over on the next line: in a table, perhaps an empty cell."""
+        """The white space that `peek` skipped on this line. In a table it may hold an
+        empty cell."""
         return self.held[self.held.rfind("\n", 0, self.at) + 1 : self.at]
 
     def line(self) -> str:
-        """Take the line that `peek` shows. `number` is then its own."""
+        """Take the line that `peek` shows. `number` is then that line's number."""
         found = self.peek()
         self._take(self.at + len(found))
         return found
 
     def pieces(self, until: str = "") -> Iterator[tuple[str, int]]:
-        """Whole lines and the number of the first, up to a line that matches `until`."""
+        """Take blocks of whole lines, each with its first line's number, up to a match of
+        `until`."""
         found = None
         while not found and self._fill():
             progress.report(f"reading line {self.number:,}")
@@ -182,6 +202,7 @@ class Text:
             yield self._take(found.start() if found else len(self.held)), number
 
     def blocks(self, spaces: str = "", comment: str = "#", until: str = "") -> Iterator[Tokens]:
+        """Take the `pieces`, split into words as by `tokens_of`."""
         for piece, number in self.pieces(until):
             yield tokens_of(piece, number, spaces, comment)
 
@@ -189,6 +210,7 @@ class Text:
         return InputError(f"line {self.number}: {cause}")
 
     def counts(self, words: list[str], wanted: str) -> list[int]:
+        """The words of a header as whole numbers. `wanted` describes them in a message."""
         if not words or not all(re.fullmatch(r"[0-9]{1,15}", word) for word in words):
             raise self.error(f"{' '.join(words)[:40]!r} is not {wanted}; check the file's format")
         return list(map(int, words))

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats
-from sparsenet.core.linear_programme import minimum
 from sparsenet.proofs.drift import Inequalities
 
 _MARGIN = 1e-8  # of the size of an inequality's terms: far more than their rounding
@@ -94,6 +93,7 @@ def balanced(rows: Inequalities) -> Floats | None:
 
 
 def _minimum(cost: Floats, matrix: Any, right: Floats, least: Any) -> Floats | None:
+    from scipy.optimize import linprog
     from scipy.sparse import csr_array, hstack
 
     keep = (np.diff(matrix.indptr) > 0) | (right < 0)
@@ -103,9 +103,14 @@ def _minimum(cost: Floats, matrix: Any, right: Floats, least: Any) -> Floats | N
     across = across * down[-1]
     down = down[:-1] / down[-1]
     cost = cost * down / np.abs(cost * down).max()
-    limits = {"primal_feasibility_tolerance": 1e-10, "simplex_iteration_limit": _MOST_STEPS}
-    found = minimum(cost, _scaled(matrix, across, down), across * right, least, np.inf, **limits)
-    return None if found is None else down * found
+    matrix = _scaled(matrix, across, down)
+    right = across * right
+    if not all(np.isfinite(part).all() for part in (cost, matrix.data, right)):
+        return None
+    bounds = np.column_stack([np.zeros(len(cost)) + least, np.full(len(cost), np.inf)])
+    limits = {"primal_feasibility_tolerance": 1e-10, "maxiter": _MOST_STEPS}
+    found = linprog(cost, matrix, right, bounds=bounds, options=limits)
+    return down * found.x if found.success else None
 
 
 def _scales(matrix: Any) -> tuple[Floats, Floats]:

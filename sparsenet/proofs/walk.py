@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
-from sparsenet.core.reachability import reached
 from sparsenet.generators.expressions.formulas import Formula, as_number, substitute
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.moves import UNLIMITED, environment_steps
@@ -178,6 +177,10 @@ def _search(model: Model, start: State, narrow: list[int]) -> tuple[list[_Values
 
 
 def _reached(moves: _Moves, size: int, start: int) -> np.ndarray:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import breadth_first_order
+
     parts = [part for entries in moves.values() for part in entries]
     source, target = (np.concatenate([[start], *(part[k] for part in parts)]) for k in (0, 1))
-    return reached(source, target, size, start)
+    graph = csr_array((np.ones(len(source)), (source, target)), (size, size))
+    return np.isin(np.arange(size), breadth_first_order(graph, start, return_predecessors=False))

@@ -12,21 +12,11 @@ from sparsenet.core.chain import Chain
 from sparsenet.core.errors import InputError
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.io import files
-from sparsenet.io.formats import (
-    arrays,
-    harwell,
-    market,
-    matlab,
-    petsc,
-    prism,
-    sidecars,
-    storm,
-    tabular,
-    umb,
-    workbook,
-)
+from sparsenet.io.formats import sidecars, tabular
+from sparsenet.io.formats.checkers import prism, storm, umb
+from sparsenet.io.formats.matrices import arrays, harwell, market, matlab, petsc
 from sparsenet.io.formats.reading import Reading
-from sparsenet.io.formats.tabular import cells, columns, frames
+from sparsenet.io.formats.tabular import cells, columns, frames, workbook
 from sparsenet.io.formats.tabular.columns import Values
 from sparsenet.io.formats.tabular.frames import is_table
 from sparsenet.io.formats.tabular.words import unit_of
@@ -134,7 +124,7 @@ def _read_zip(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth:
             triplets.has_sheets = True
             return
         if len(names) != 1:
-            arrays.read_sparse(files.arrays_of(archive), triplets)
+            arrays.read_sparse(archive, triplets)
             return
         with files.decoding("zip"):
             member = files.unpacking(archive.open(names[0]))

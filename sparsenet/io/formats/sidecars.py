@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.io import files
-from sparsenet.io.formats import prism, storm
+from sparsenet.io.formats.checkers import prism, storm
 from sparsenet.io.formats.rewards import RewardDraft
 from sparsenet.io.formats.tabular import cells
 from sparsenet.io.formats.triplets import Triplets

@@ -55,11 +55,15 @@ class Triplets:
                 "it may be cut short, so write it again"
             )
 
-    def check_size(self) -> None:
-        """To be called before anything is sized by the number of states."""
-        if not 0 < self.size <= 2 * self.entries + MAX_UNMENTIONED:
+    def check_size(self, to_come: int = 0) -> None:
+        """Refuse a number of states that the entries, with those `to_come`, cannot justify.
+
+        Call this before allocating anything by the number of states.
+        """
+        entries = self.entries + to_come
+        if not 0 < self.size <= 2 * entries + MAX_UNMENTIONED:
             raise InputError(
-                f"it claims {self.size:,} states, with {self.entries:,} entries; "
+                f"it claims {self.size:,} states, with {entries:,} entries; "
                 "check its header and its state numbers"
             )
 

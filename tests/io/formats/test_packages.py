@@ -1,4 +1,4 @@
-"""Workbooks, MATLAB's files and Harwell-Boeing files."""
+"""Workbooks, and the files of MATLAB, SciPy and Harwell-Boeing."""
 
 import zipfile
 
@@ -13,7 +13,7 @@ from support.damage import damaged
 
 import sparsenet as sn
 from sparsenet.io import files
-from sparsenet.io.formats import workbook
+from sparsenet.io.formats.tabular import workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparsenet.SparsenetWarning")
 FILES = ROOT / "tests/io/files"
@@ -147,6 +147,45 @@ def test_harwell_boeing_as_scipy_and_as_fortran_write_it(tmp_path):
         [2, 0, 0.5],
         [0, 0.5, 0],
     ]
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dia", "bsr"])
+def test_every_layout_of_an_npz(tmp_path, layout):
+    sp.save_npz(tmp_path / "q.npz", sp.csr_array(CYCLE).asformat(layout))
+    assert law(tmp_path / "q.npz") == pytest.approx(LAW)
+
+
+@pytest.mark.parametrize(
+    ("layout", "change", "cause"),
+    [
+        ("csr", {"indices": [0, 1, 1, 2, 0, 10**6]}, "not a sound"),
+        ("csr", {"indices": [0, 1, 1, 2, 0, -1]}, "not a sound"),
+        ("csr", {"indices": [0, 1.5, 1, 2, 0, 2]}, "not a sound"),
+        ("csr", {"indptr": [0, 10**6, 4, 6]}, "not a sound"),
+        ("csr", {"indptr": [0, 10**6, 0, 0]}, "not a sound"),
+        ("csr", {"indptr": [0, 2, 4, 4]}, "not a sound"),
+        ("csr", {"format": "lil"}, "not a sound"),
+        ("csr", {"data": np.array([{}] * 6)}, "Python objects"),
+        ("bsr", {"indices": [0, 1, 1, 2, 0, 3]}, "not a sound"),
+        ("coo", {"shape": [2, 2]}, "not a sound"),
+        ("coo", {"shape": [10**12, 10**12]}, "claims"),
+        ("dia", {"shape": [10**12, 10**12]}, "claims"),
+    ],
+)
+def test_an_npz_whose_arrays_disagree(tmp_path, layout, change, cause):
+    sp.save_npz(tmp_path / "q.npz", sp.csr_array(CYCLE).asformat(layout))
+    with np.load(tmp_path / "q.npz") as arrays:
+        changed = dict(arrays) | change
+    np.savez(tmp_path / "q.npz", **changed)
+    with pytest.raises(sn.InputError, match=cause):
+        sn.load(tmp_path / "q.npz")
+
+
+def test_an_npz_takes_no_memory_on_the_word_of_a_header(tmp_path):
+    sp.save_npz(tmp_path / "q.npz", sp.csr_array(CYCLE))
+    edited(tmp_path / "q.npz", "data.npy", b"(6,), }" + b" " * 12, b"(6000000000000,), }")
+    with pytest.raises(sn.InputError, match="size that it announces"):
+        sn.load(tmp_path / "q.npz")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,7 @@
-"""A table as a rectangle of cells, from text, from a workbook or from pandas."""
+"""A table as a rectangle of cells, from text, from a workbook or from pandas.
+
+Every delimited text file is split into cells here, whatever the table is for.
+"""
 
 import math
 import re
@@ -13,21 +16,29 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.options import option
-from sparsenet.io import tables
+from sparsenet.io import files, scan
 from sparsenet.io.formats.tabular import numerals
 from sparsenet.io.formats.tabular.numerals import ABSENT, COMMA, FILLED, GROUPED, POINT
-from sparsenet.io.text import Text, Tokens
+from sparsenet.io.text import Text, Tokens, tokens_of
 
 ALL = slice(None)
-_SPARE_CELLS = 10**7  # that filling out the short rows may add
+MAX_BYTES = 2**29  # the greatest size of a workbook's XML, or of a table with named columns
+MOST_TITLES = 50  # lines that may stand above the header
+EXTRA_CELL = "{} is a cell too many; write decimals with a point, or separate by semicolons"
+_SPARE_CELLS = 10**7  # the most cells that padding the short rows may add
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`value` is NaN where there is no number, and `marks` are those of `numerals`.
+    """The cells of a table, in arrays of one shape.
 
-    `spell` takes `ids`, and gives each one's place among their distinct texts, and those.
-    `lines` has the number of each row, which messages call a `place`.
+    value:      each cell's number, or NaN.
+    marks:      each cell's flags, as defined in `numerals`.
+    ids:        a key for each cell, by which `spell` finds its text.
+    spell:      takes keys; returns each one's index among their distinct texts, and those texts.
+    lines:      the number of each row in its source.
+    place:      what a message calls that number: "line" or "row".
+    separator:  the character between the cells of a text file.
     """
 
     value: Floats
@@ -62,11 +73,12 @@ class Cells:
         return self.is_filled & np.isnan(self.value)
 
     def take(self, rows: Any = ALL, columns: Any = ALL) -> "Cells":
+        """The table of these rows and columns, each given by a slice, a list or a mask."""
         value, marks, ids = (a[rows][:, columns] for a in (self.value, self.marks, self.ids))
         return replace(self, value=value, marks=marks, ids=ids, lines=self.lines[rows])
 
     def distinct(self) -> tuple[Ints, list[str]]:
-        """Each cell's place among the distinct texts, and those, in the order of reading."""
+        """Each cell's index among the distinct texts, and those texts in the order of reading."""
         codes, texts = self.spell(self.ids.ravel())
         if not "".join(texts).isascii():
             again, texts = _distinct(list(map(numerals.cleaned, texts)))
@@ -84,53 +96,66 @@ class Cells:
         return self.take(ALL, [j]).texts()
 
     def refuse(self, wrong: Mask, cause: str) -> None:
-        """Raise for the first cell that is wrong. A `{}` in the cause stands for it."""
+        """Raise an InputError for the first cell that is `wrong`. A `{}` in `cause`
+        stands for it."""
         if wrong.any():
             raise InputError(self.about(wrong, cause))
 
     def about(self, which: Mask, remark: str) -> str:
+        """A remark on the first of these cells, after its line's number. A `{}` stands for it."""
         i, j = np.unravel_index(np.argmax(which), which.shape)
         text = self.take([i], [j]).texts()[0]
         return f"{self.place} {self.lines[i]}: " + remark.replace("{}", repr(text[:40]))
 
     def numbers(self, decimal: str | None, notes: list[str]) -> Floats:
-        """With NaN for an empty cell. A mark that may set off thousands is read by the others."""
+        """The values, with NaN for an empty cell; text is refused.
+
+        A number such as 1.200 is read by the decimal mark, which is `decimal` ("point" or "comma")
+        if that is given, and else the one that the other numbers show.
+        """
         self.refuse(self.is_text, "{} is not a number that a double holds; correct it")
         mark = {"point": POINT, "comma": COMMA}[decimal] if decimal else self._decimal_mark()
         is_other = self.has((POINT | COMMA) & ~mark)
         if decimal:
             cause = f"{{}} does not have a decimal {decimal}; correct it"
             self.refuse(is_other & ~self.has(GROUPED), cause)
-        if not (is_grouped := is_other & self.has(GROUPED)).any():
+        is_grouped = is_other & self.has(GROUPED)
+        if not is_grouped.any():
             return self.value
         if not decimal:
             remark = "the mark in {} was taken to set off thousands, as the other numbers suggest"
             notes.append(self.about(is_grouped, remark))
         return np.where(is_grouped, np.round(1000 * self.value), self.value)
 
-    def _decimal_mark(self) -> int:
-        is_open = self.has(GROUPED)
-        shown, open_ = (
-            int(np.bitwise_or.reduce(self.marks[which], initial=0)) & (POINT | COMMA)
-            for which in (~is_open, is_open)
-        )
-        usual = COMMA if self.separator == ";" else POINT
+    def likely_decimal_mark(self) -> int:
+        """POINT or COMMA, as the unambiguous numbers show, or else as the separator suggests."""
+        shown = self._marks_among(~self.has(GROUPED))
         if shown in (POINT, COMMA):
             return shown
-        if open_ and (shown or open_ != usual):
+        return COMMA if self.separator == ";" else POINT
+
+    def _decimal_mark(self) -> int:
+        """The likely decimal mark, unless an ambiguous number leaves room for doubt."""
+        likely = self.likely_decimal_mark()
+        is_ambiguous = self.has(GROUPED)
+        shown = self._marks_among(~is_ambiguous)
+        ambiguous = self._marks_among(is_ambiguous)
+        if ambiguous and shown != likely and (shown or ambiguous != likely):
             raise InputError(
-                self.about(is_open, "the mark in {} may set off thousands or decimals; give ")
+                self.about(is_ambiguous, "the mark in {} may set off thousands or decimals; give ")
                 + f"{option('decimal', 'point')} or {option('decimal', 'comma')}, "
                 "whichever marks the decimals"
             )
-        return usual
+        return likely
+
+    def _marks_among(self, which: Mask) -> int:
+        return int(np.bitwise_or.reduce(self.marks[which], initial=0)) & (POINT | COMMA)
 
 
-def of_text(text: Text) -> Cells:
-    if found := re.fullmatch(r'(?i)"?sep=(.)"?[,;]*', text.peek()):  # a line for Excel
-        text.line()
-    separator = found[1] if found and found[1].isascii() else tables.usual_separator(text.sample())
-    tokens = tables.cells(text, separator)
+def of_text(text: Text, most: float = math.inf) -> Cells:
+    """The rest of a text file as a table. It is refused if it has over `most` characters."""
+    separator = _separator(text)
+    tokens = _split(text, separator, most)
     if not len(tokens.first):
         raise InputError("is empty; add the data")
     width = int(tokens.count.max())
@@ -144,26 +169,65 @@ def of_text(text: Text) -> Cells:
     return Cells(value[ids], marks[ids], ids, padded.distinct, tokens.line, "line", separator)
 
 
+def _separator(text: Text) -> str:
+    """The separator that a first line `sep=;` declares, or else that most lines have.
+
+    `csv.Sniffer` will not do: titles and decimal commas mislead it.
+    """
+    declared = re.fullmatch(r'(?i)"?sep=(.)"?[,;]*', text.peek())
+    if declared:
+        text.line()
+        if declared[1].isascii():
+            return declared[1]
+    lines = [line for line in re.sub(r'"[^"]*"', "", text.sample()).split("\n") if line.strip()]
+    lines = [line for line in lines if re.search(r"\d", line) and line[0] != "#"] or lines
+    shares = {mark: np.mean([mark in line for line in lines or [""]]) for mark in ";\t,|"}
+    # A comma may be a decimal mark, and outside Markdown a bar may be part of a name.
+    is_markdown = all(line.lstrip().startswith("|") for line in lines[-1:])
+    handicap = {",": 0.25, "|": 0.0 if is_markdown else 0.5}
+    separator = max(shares, key=lambda mark: shares[mark] - handicap.get(mark, 0.0))
+    return separator if shares[separator] >= 0.25 else " "
+
+
+def _split(text: Text, separator: str, most: float) -> Tokens:
+    line = text.number
+    pieces = [text.indent]
+    size = 0
+    for piece, _ in text.pieces():
+        size += len(piece)
+        files.check_length(size, most)
+        pieces.append(piece)
+    whole = unicodedata.normalize("NFC", "".join([*pieces, "\n"]))
+    if separator == " ":
+        return tokens_of(whole.replace('"', " "), line)
+    data = np.frombuffer(whole.encode(errors="replace"), np.uint8)
+    start, end, first, number = scan.cells(data, ord(separator))
+    return Tokens(data, start, end, first, number + line, ",")
+
+
 def _numerals(tokens: Tokens) -> tuple[Floats, Array]:
-    """Of each token, and then of an absent one."""
+    """The value and the marks of each token, and at the end those of an absent cell."""
     value = np.append(tokens.value, np.nan)
     marks = np.append(numerals.marks_of(tokens.data, tokens.start, tokens.end), np.uint8(ABSENT))
-    odd = np.flatnonzero(np.isnan(value) & (marks & FILLED != 0))
-    marks[odd], lead = FILLED, tokens.data[tokens.start[odd]] | 32
-    odd = odd[(lead < ord("a")) | (lead > ord("z"))]
-    codes, texts = tokens.distinct(odd)
-    value[odd], marks[odd] = _parsed(texts)[:, codes]
+    # What the compiled scanner could not read goes to `numerals.parsed`, unless it is a word.
+    unread = np.flatnonzero(np.isnan(value) & (marks & FILLED != 0))
+    marks[unread] = FILLED
+    initial = tokens.data[tokens.start[unread]] | 32  # in lower case
+    unread = unread[(initial < ord("a")) | (initial > ord("z"))]
+    codes, texts = tokens.distinct(unread)
+    value[unread], marks[unread] = _parsed(texts)[:, codes]
     return value, marks
 
 
 def of_columns(columns: Sequence[Array], lines: Ints) -> Cells:
-    """From arrays of numbers or of any objects, in which None is an empty cell."""
+    """A table from columns of numbers or of any objects, in which None is an empty cell."""
     shape = (len(lines), len(columns))
     value = np.empty(shape)
     marks = np.empty(shape, np.uint8)
     for j, column in enumerate(columns):
         if column.dtype.kind in "iuf":
-            value[:, j], marks[:, j] = column, FILLED * ~np.isnan(column)
+            value[:, j] = column
+            marks[:, j] = np.where(np.isnan(column), 0, FILLED)
         else:
             codes, items = _distinct(column.tolist())
             value[:, j], marks[:, j] = _parsed(items)[:, codes]
@@ -192,7 +256,7 @@ def _spelt(item: Any) -> str:
 
 
 def _parsed(items: list[Any]) -> Floats:
-    """A row of values, and one of marks."""
+    """An array of two rows: the value of each item, and its marks."""
 
     def one(item: Any) -> tuple[float, int]:
         if not isinstance(item, Number) or isinstance(item, bool | complex) or item != item:

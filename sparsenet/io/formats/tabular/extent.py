@@ -8,9 +8,8 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Mask
 from sparsenet.io.formats.tabular import words
-from sparsenet.io.formats.tabular.cells import ALL, Cells
+from sparsenet.io.formats.tabular.cells import ALL, MOST_TITLES, Cells
 from sparsenet.io.formats.tabular.numerals import ABSENT
-from sparsenet.io.tables import MOST_TITLES
 
 _SAMPLE = 2000  # rows by which a table is judged
 _RULE = re.compile(r"```\w*|[-=:+_* ]*[-=_*]{3}[-=:+_* ]*")

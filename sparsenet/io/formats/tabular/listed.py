@@ -13,11 +13,10 @@ from sparsenet.core.names import folded, listing, position
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import numerals, words
-from sparsenet.io.formats.tabular.cells import ALL, Cells
+from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, Cells
 from sparsenet.io.formats.tabular.layout import Layout, named_ends, text_columns
 from sparsenet.io.formats.tabular.numerals import PERCENT
 from sparsenet.io.formats.triplets import Triplets
-from sparsenet.io.tables import EXTRA_CELL
 
 _MOST_COMPARED = 100_000
 _PREFERRED = ("rates", "probabilities", "percent", "counts", "neutral", "times", None)

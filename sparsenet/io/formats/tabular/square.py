@@ -11,11 +11,10 @@ from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.names import folded, listing
 from sparsenet.core.options import option
 from sparsenet.io.formats.tabular import labels, numerals, words
-from sparsenet.io.formats.tabular.cells import ALL, Cells
+from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, Cells
 from sparsenet.io.formats.tabular.layout import Layout, text_columns
 from sparsenet.io.formats.tabular.numerals import ABSENT, PERCENT
 from sparsenet.io.formats.triplets import Triplets
-from sparsenet.io.tables import EXTRA_CELL
 
 _NO_ENTRY = {"x", "*", "na", "n/a", "nan", "\u00b7", "\u00d7"}  # all along a diagonal
 

@@ -12,7 +12,7 @@ from sparsenet.core.options import option
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.io import output
-from sparsenet.io.formats.petsc import MATRIX
+from sparsenet.io.formats.matrices.petsc import MATRIX
 
 _ROWS = 1 << 15
 

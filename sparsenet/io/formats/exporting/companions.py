@@ -14,8 +14,8 @@ from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.io import output
-from sparsenet.io.formats.prism import KEYWORDS, TIME_LABELS
-from sparsenet.io.formats.writers import formatted
+from sparsenet.io.formats.checkers.prism import KEYWORDS, TIME_LABELS
+from sparsenet.io.formats.exporting.writers import formatted
 
 
 @dataclass(frozen=True, eq=False)

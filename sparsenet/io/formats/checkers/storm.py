@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
-from sparsenet.io.formats.prism import PARAMETRIC, add_triples, kind_of
+from sparsenet.io.formats.checkers.prism import PARAMETRIC, add_triples, kind_of
 from sparsenet.io.formats.rewards import unnamed
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text, Tokens, tokens_of

@@ -15,7 +15,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import listing, position
 from sparsenet.core.options import option
 from sparsenet.io import files
-from sparsenet.io.formats import arrays
+from sparsenet.io.formats.matrices import arrays
 from sparsenet.io.formats.triplets import Triplets
 
 _NUMERIC = {"double", "single", "sparse", "logical"}
@@ -126,4 +126,4 @@ def _add(matrix: Any, triplets: Triplets) -> None:
         at = np.nonzero(matrix)
         triplets.add(at[0], at[1], matrix[at])
     else:
-        arrays.add_sparse(matrix, triplets)
+        arrays.add_sparse(matrix, triplets, "MATLAB")

@@ -12,7 +12,7 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import listing, position
 from sparsenet.core.options import option
-from sparsenet.io import files, tables
+from sparsenet.io import files
 from sparsenet.io.formats.tabular import cells
 from sparsenet.io.formats.tabular.cells import Cells
 from sparsenet.io.formats.tabular.numerals import PERCENT
@@ -64,7 +64,7 @@ def _opened(archive: zipfile.ZipFile, *, values: bool) -> Iterator[Any]:
     """With defusedxml installed, openpyxl expands no entities."""
     import openpyxl
 
-    files.check_length(sum(member.file_size for member in archive.infolist()), tables.MAX_BYTES)
+    files.check_length(sum(member.file_size for member in archive.infolist()), cells.MAX_BYTES)
     with files.decoding(".xlsx"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(
             archive.fp, read_only=True, data_only=values, keep_links=False

@@ -3,14 +3,14 @@
 import pytest
 
 import sparsenet as sn
-from sparsenet.io.tables import read_table
+from sparsenet.io.formats.tabular import named
 
 KNOWN = ["jobs in", "probability"]
 
 
 def read(tmp_path, text):
     (path := tmp_path / "t.csv").write_bytes(text.encode())
-    return read_table(path, KNOWN)
+    return named.read(path, KNOWN)
 
 
 @pytest.mark.parametrize(
@@ -27,6 +27,13 @@ def test_layouts(tmp_path, text):
     assert [table.numbers(name).tolist() for name in KNOWN] == [[0, 1], [0.25, 0.75]]
 
 
+@pytest.mark.parametrize("text", ["0;1.000\n1;0.000\n", "0\t1,000\n1\t0,000\n", "0 1\n1 0\n"])
+def test_the_other_numbers_show_the_decimal_mark(tmp_path, text):
+    separator = text[1]
+    table = read(tmp_path, f"n{separator}probability\n{text}")
+    assert table.numbers("probability").tolist() == [1, 0]
+
+
 def test_one_column_and_blank_cells(tmp_path):
     assert read(tmp_path, "jobs in\n3\n4\n").numbers("jobs in").tolist() == [3, 4]
     table = read(tmp_path, "jobs in,probability\n0,1\n1\n2,\n")
@@ -37,12 +44,13 @@ def test_one_column_and_blank_cells(tmp_path):
     ("text", "cause"),
     [
         ("a,b\n1,2\n", "no header"),
-        ("", "no header"),
+        ("", "is empty"),
         ("jobs in,probability\n", "no rows"),
         ("jobs in,Jobs in\n1,2\n", "twice"),
         ("jobs in,probability\n1,0,5\n", "line 2: '5' is a cell too many"),
-        ('title\njobs in,probability\n0,1\n"1,000",0\n', "line 4, column 'jobs in': '1,000'"),
-        ("jobs in,probability\n,1\n", "line 2, column 'jobs in': ''"),
+        ('title\njobs in,probability\n0,1\n"1,000",0\n', "line 4: '1,000' in the column"),
+        ("jobs in;probability\n0;0,5\n1.000;0,5\n", "line 3: '1.000' in the column"),
+        ("jobs in,probability\n,1\n", "line 2: '' in the column 'jobs in'"),
     ],
 )
 def test_refusals(tmp_path, text, cause):

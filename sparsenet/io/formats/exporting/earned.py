@@ -11,9 +11,9 @@ from sparsenet.core.chain import Reward
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.io import output
-from sparsenet.io.formats.companions import cell, identifiers
-from sparsenet.io.formats.prism import KEYWORDS
-from sparsenet.io.formats.writers import Rows, formatted, triples
+from sparsenet.io.formats.checkers.prism import KEYWORDS
+from sparsenet.io.formats.exporting.companions import cell, identifiers
+from sparsenet.io.formats.exporting.writers import Rows, formatted, triples
 
 
 @dataclass(frozen=True, eq=False)

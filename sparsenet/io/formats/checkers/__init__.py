@@ -1,0 +1,1 @@
+"""Readers of the explicit formats of the model checkers PRISM and Storm."""

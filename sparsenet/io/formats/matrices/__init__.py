@@ -1,0 +1,1 @@
+"""Readers of the matrix formats of numerical libraries."""

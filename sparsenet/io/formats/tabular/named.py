@@ -1,0 +1,87 @@
+"""A table whose columns are found by names that the caller knows, such as a model's queues."""
+
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.io import files, output
+from sparsenet.io.formats.tabular import cells
+from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, MAX_BYTES, MOST_TITLES, Cells
+from sparsenet.io.formats.tabular.numerals import COMMA, GROUPED, POINT
+from sparsenet.io.text import Text
+
+
+@dataclass(frozen=True, eq=False)
+class NamedTable:
+    """The rows below a header, and the position of each column that the header names."""
+
+    rows: Cells
+    columns: dict[str, int]
+
+    def texts(self, name: str) -> list[str]:
+        return self.rows.column(self.columns[name])
+
+    def names(self, name: str, known: Collection[str]) -> list[str]:
+        """The texts of a column, with each that spells one of the `known` names replaced by it."""
+        texts = self.texts(name)
+        spelt = {text: _known_name(text, known) for text in set(texts)}
+        return [spelt[text] for text in texts]
+
+    def numbers(self, name: str, blank: float | None = None) -> Floats:
+        """A column of finite numbers. An empty cell counts as `blank`, if that is given."""
+        column = self.rows.take(ALL, [self.columns[name]])
+        is_wrong = ~column.is_number if blank is None else column.is_text
+        # No option gives the decimal mark here, so the file must show what 1,000 or 1.000 is.
+        other_mark = (POINT | COMMA) & ~self.rows.likely_decimal_mark()
+        is_wrong |= column.has(GROUPED) & column.has(other_mark)
+        column.refuse(is_wrong, f"{{}} in the column {name!r} is not a plain number; correct it")
+        return np.where(column.is_filled, column.value, blank or 0.0).ravel()
+
+
+def read(path: files.Path, known: Collection[str]) -> NamedTable:
+    """Read a text table. Its header is the early row with the most of the `known` names."""
+    with files.opened(path) as stream:
+        table = cells.of_text(Text(stream), MAX_BYTES)
+    early = [_as_header(table, i, known) for i in range(min(table.height, MOST_TITLES))]
+    scores = [sum(name in known for name in row) for row in early]
+    if not max(scores):
+        names = ", ".join(list(known)[:12])
+        raise InputError(f"no header was found; name the columns from {names}")
+    top = int(np.argmax(scores))
+    header = early[top]
+    columns = {name: j for j, name in enumerate(header) if name}
+    if len(columns) < sum(map(bool, header)):
+        raise InputError("the header names a column twice; keep one")
+    rows = table.take(slice(top + 1, None))
+    if not rows.height:
+        raise InputError("has a header but no rows; add the data")
+    beyond = rows.take(ALL, slice(max(columns.values()) + 1, None))
+    beyond.refuse(beyond.is_number, EXTRA_CELL)
+    return NamedTable(rows, columns)
+
+
+def _known_name(cell: str, known: Collection[str]) -> str:
+    """The known name that a cell spells, in any letter case or as we write it; else the cell."""
+    if cell in known:
+        return cell
+    matches = [
+        name for name in known if _folded(cell) in (_folded(name), _folded(output.as_text(name)))
+    ]
+    return matches[0] if len(matches) == 1 else cell
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _as_header(table: Cells, i: int, known: Collection[str]) -> list[str]:
+    row = table.row(i)
+    # A table of one column has no separator, and so its heading was split at the spaces.
+    whole = _known_name(" ".join(row).strip(), known)
+    if table.separator == " " and whole in known:
+        return [whole]
+    return [_known_name(cell, known) for cell in row]
