@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,16 +11,19 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.names import position
 from sparsenet.core.options import option
-from sparsenet.generators.expressions import Expression
-from sparsenet.generators.expressions.arithmetic import written
-from sparsenet.generators.kinds.document import state_expression
-from sparsenet.generators.model import Model
+from sparsenet.generators.expressions import parse
+from sparsenet.generators.expressions.formulas import CONDITIONS, Formula, apply, total
+from sparsenet.generators.expressions.program import evaluate
+from sparsenet.generators.model import Measure, Model
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.inputs import selection
 from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.rewards import Earnings, earnings_of
 from sparsenet.io import files
+from sparsenet.proofs import NoProofError
+from sparsenet.proofs.spelling import expression_of, statistic_of
 
 
 class StateFunction(Protocol):
@@ -41,19 +45,19 @@ class MatrixFunction:
 
 @dataclass(frozen=True, eq=False)
 class ModelFunction:
-    """An expression of a model's queues, environment and parameters."""
+    """A formula whose variables are a model's queues, and then the state of its environment."""
 
-    model: Model
-    expression: Expression
+    formula: Formula
 
     def at(self, lengths: Ints, environment: Ints) -> Floats:
         """Its value in each of these states, which need not be among those of any chain."""
-        values = self.expression(self.model.variables(self.expression.names, lengths, environment))
-        return np.broadcast_to(values, len(lengths)).astype(float)
+        if isinstance(self.formula, float):
+            return np.full(len(lengths), self.formula)
+        return evaluate([self.formula], np.column_stack([lengths, environment]))[0]
 
     def on(self, chain: FiniteChain) -> Floats:
         assert isinstance(chain, TruncatedChain)
-        parts = (self.at(lengths, environment) for _, lengths, environment in chain.states.chunks())
+        parts = chain.states.map(lambda _, lengths, environment: self.at(lengths, environment))
         return np.concatenate([[], *parts])
 
 
@@ -66,15 +70,85 @@ def matrix_condition(matrix: MatrixInput, given: Any, where: str) -> MatrixFunct
 
 
 def model_reward(model: Model, given: Any) -> ModelFunction:
-    return ModelFunction(model, state_expression(model, given, option("reward")))
+    """What each state earns in a unit of time: from a number, or an expression of the names that
+    `meaning_of` knows. The name of a reward structure comes first, as it does for a matrix."""
+    if isinstance(given, Real):
+        return ModelFunction(float(given))
+    for rewards in model.spec.reward_structures():
+        if isinstance(given, str) and given == rewards.name:
+            return ModelFunction(total([rewards.state, rewards.actions]))
+    return ModelFunction(_formula(model, given, option("reward")))
 
 
 def model_condition(model: Model, given: Any, where: str) -> ModelFunction:
+    """1 where a condition holds, and 0 elsewhere. It may be in the model's own language."""
     if isinstance(given, str):
         with files.reading(where):
             formula = model.spec.condition(given)
-        if formula is not None:
-            return ModelFunction(model, written(formula, model.queues))
-    if isinstance(given, str) and (expression := state_expression(model, given, where)).names:
-        return ModelFunction(model, expression)
+            if formula is not None:
+                return ModelFunction(formula)
+            has_names = given in _names(model) or bool(parse(given).names)
+        if has_names:
+            return ModelFunction(truth_of(_formula(model, given, where)))
     raise InputError(f'{where}: {given!r} names no queue; give a condition, like "a >= 20"')
+
+
+def truth_of(formula: Formula) -> Formula:
+    """1 where a formula is defined and is not 0, and 0 elsewhere."""
+    if isinstance(formula, tuple) and formula[0] in CONDITIONS:
+        return formula
+    return apply("less", 0.0, apply("absolute", formula))
+
+
+def meaning_of(model: Model, name: str) -> Formula:
+    """The formula that a name stands for. In order of precedence it is a queue, a parameter or a
+    state of the environment; a reward structure or a label; a measure; or a counter.
+
+    A counter stands for its rate in each state, whose integral over time is the mean count.
+    """
+    if name in (*model.positions, *model.parameters, *model.indicators()):
+        if name in model.positions and name in model.parameters:
+            raise InputError(f"{name!r} is both a queue and a parameter; rename one")
+        return expression_of(model, parse(f"`{name}`"))
+    for rewards in model.spec.reward_structures():
+        if name == rewards.name:
+            return total([rewards.state, rewards.actions])
+    if name in model.spec.state_labels():
+        return model.spec.state_labels()[name]
+    if name in model.measures:
+        return expression_of(model, model.measures[name])
+    return counter_rate(model, name)
+
+
+def counter_rate(model: Model, counter: str) -> Formula:
+    """The rate at which a counter rises in each state."""
+    try:
+        return statistic_of(model, "rates", counter)
+    except NoProofError as cause:
+        raise InputError(f"the counter {counter!r} has no formula, as {cause}") from None
+
+
+def _names(model: Model) -> list[str]:
+    """Those that `meaning_of` knows."""
+    return [
+        *model.positions,
+        *model.parameters,
+        *model.indicators(),
+        *(rewards.name for rewards in model.spec.reward_structures()),
+        *model.spec.state_labels(),
+        *(name for name in model.measures if not isinstance(name, Measure)),
+        *model.counters,
+    ]
+
+
+def _formula(model: Model, text: Any, where: str) -> Formula:
+    known = _names(model)
+    with files.reading(where):
+        if not isinstance(text, str):
+            raise InputError(f'{text!r} is not an expression; write one in quotes, like "a + b"')
+        if text in known:  # a name need not be one that an expression can have
+            return meaning_of(model, text)
+        expression = parse(text)
+        for name in expression.names:
+            position("name", name, known, f"in {text!r}")
+        return expression.fold({name: meaning_of(model, name) for name in expression.names}, apply)
