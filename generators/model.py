@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,143 +11,11 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.description import Description
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.event import Choice, Event, Load  # noqa: F401
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, scaled, total
 from sparsenet.generators.expressions.program import evaluate
-
-_STRAIGHT = 1e-15  # a table this near to a line is that line, rounded
-
-
-@dataclass(frozen=True)
-class Load:
-    """A factor of a rate that depends on one queue's length n.
-
-    It is `table[n]`, and past the table it goes on from the last entry with `slope` per
-    customer. The default is n itself: one server for each customer.
-    """
-
-    queue: int
-    table: tuple[float, ...] = (0.0,)
-    slope: float = 1.0
-
-    @classmethod
-    def serving(cls, queue: int, rates: Sequence[float], servers: int | None) -> Load:
-        """Of so many servers with one rate each; or of the total `rates` by length, if several."""
-        if servers is None:
-            return cls(queue, (0.0,), rates[0])
-        if len(rates) == 1:
-            rates = [rates[0] * busy for busy in range(1, servers + 1)]
-        return cls(queue, (0.0, *rates), 0.0)
-
-    @property
-    def is_linear(self) -> bool:
-        return self.table == (0.0,)
-
-    def at(self, length: Ints) -> Floats:
-        if self.is_linear:
-            return self.slope * length.astype(float)
-        listed = np.array(self.table, float).take(np.minimum(length, last := len(self.table) - 1))
-        return listed + self.slope * np.maximum(length - last, 0) if self.slope else listed
-
-    def formula(self, most: float = math.inf) -> Formula:
-        """The table in straight segments, found by halving. OverflowError past `most` of them."""
-        table = np.array(self.table)
-        n = ("variable", self.queue)
-        last = len(self.table) - 1
-        count = 0
-
-        def line(first: int, slope: float) -> Formula:
-            return total([scaled(slope, n), float(table[first] - slope * first)])
-
-        def part(first: int, stop: int) -> Formula:
-            nonlocal count
-            if (count := count + 1) > most:
-                raise OverflowError
-            own = table[first:stop]
-            slope = float(own[1] - own[0]) if len(own) > 1 else 0.0
-            is_off = np.abs(own[0] + slope * np.arange(len(own)) - own) > _STRAIGHT * own
-            if not is_off.any():
-                return line(first, slope)
-            cut = first + int(np.clip(is_off.argmax(), len(own) // 8, len(own) - len(own) // 8 - 1))
-            return ("where", ("less", n, float(cut)), part(first, cut), part(cut, stop))
-
-        beyond = line(last, float(self.slope))
-        return ("where", ("less", n, float(last)), part(0, last), beyond) if last else beyond
-
-
-@dataclass(frozen=True)
-class Count:
-    """What an event adds to a counter: `constant`, plus so much per customer before the jump.
-
-    If it has a condition, it adds only `where` that holds before the jump.
-    """
-
-    constant: float = 1.0
-    per_customer: Mapping[int, float] = field(default_factory=dict)
-    where: Formula | None = None
-
-
-@dataclass(frozen=True)
-class Choice:
-    """One of the things that a party to an event can do, and its share of the event's rate."""
-
-    weight: Formula
-    assign: Mapping[int, Formula]
-
-
-@dataclass(frozen=True)
-class Event:
-    """A transition (n, k) -> (A n + b, k') at the rate `rate * load(n)`.
-
-    Queues, parts of the environment and their states are given by position.
-
-    shift:  b, as {queue: change}.
-    move:   the columns of A that differ from the identity, as {queue: {target: copies}}.
-    when:   {part: states in which the event can happen}; parts not named do not matter.
-    switch: {part: its next state}; parts not named stay.
-
-    In a model written as events, the rate also has the factor `formula`, which is 0 wherever the
-    jump may not happen; and `assign` gives some queues' new lengths as formulas.
-
-    An event with `choices` takes one from each of several parties, independently. The queues that
-    those may set are NaN in `assign`.
-    """
-
-    rate: float
-    load: Load | None = None
-    shift: Mapping[int, int] = field(default_factory=dict)
-    move: Mapping[int, Mapping[int, int]] = field(default_factory=dict)
-    when: Mapping[int, frozenset[int]] = field(default_factory=dict)
-    switch: Mapping[int, int] = field(default_factory=dict)
-    counts: Mapping[str, Count] = field(default_factory=dict)
-    formula: Formula | None = None
-    assign: Mapping[int, Formula] = field(default_factory=dict)
-    choices: tuple[tuple[Choice, ...], ...] = ()
-
-    @property
-    def guarded_rate(self) -> Formula:
-        """The `formula` of an event that is known to have one."""
-        assert self.formula is not None
-        return self.formula
-
-    def matrix(self, queues: int) -> Ints:
-        """A, with entry (i, j) the copies in queue i of each customer of queue j."""
-        matrix = np.eye(queues, dtype=np.int64)
-        for source, targets in self.move.items():
-            matrix[:, source] = 0
-            matrix[list(targets), source] = list(targets.values())
-        return matrix
-
-    def vector(self, queues: int) -> Ints:
-        """b."""
-        return np.array([self.shift.get(j, 0) for j in range(queues)], dtype=np.int64)
-
-
-def transfer(source: int, target: int | None) -> dict[int, int]:
-    """The shift of one customer from `source` to `target`, or out of the network."""
-    if source == target:
-        return {}
-    return {source: -1} if target is None else {source: -1, target: 1}
+from sparsenet.generators.measures import Performance
 
 
 @dataclass(frozen=True)
@@ -174,49 +41,6 @@ class State:
     lengths: tuple[int, ...]
     environment: int = 0
     is_settled: bool = False
-
-
-class Measure(str):
-    """The name of a measure that is reported in another `section`, such as "labels.up"."""
-
-    section: str
-    name: str
-
-    def __new__(cls, section: str, name: str) -> Measure:
-        self = super().__new__(cls, f"{section}.{name}")
-        self.section = section
-        self.name = name
-        return self
-
-    def __reduce__(self) -> tuple[type[Measure], tuple[str, str]]:
-        """Copying would otherwise pass the whole text to `__new__`."""
-        return Measure, (self.section, self.name)
-
-
-def dotted(measure: str) -> str:
-    """With its section in front."""
-    return str(measure) if isinstance(measure, Measure) else f"measures.{measure}"
-
-
-@dataclass(frozen=True)
-class Ratio:
-    """Of two weighted sums of long-run means, each named as ("rates", counter) or ("gauges", name).
-    With no `bottom` it is the `top` itself."""
-
-    top: Mapping[tuple[str, str], float]
-    bottom: Mapping[tuple[str, str], float] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Performance:
-    """What is reported of a queueing network: `ratios`, by their place in the result.
-
-    `gauges` are counters that only these use. The `tallies` add to them, and change no state.
-    """
-
-    gauges: tuple[str, ...]
-    tallies: tuple[Event, ...]
-    ratios: Mapping[tuple[str, ...], Ratio]
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.description import Description
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions.formulas import variables_in
-from sparsenet.generators.model import Event, Load, Model, State
+from sparsenet.generators.model import Model, State
 
 
 def with_counters(model: Model, counters: Sequence[str], *, integrals: bool = False) -> Model:

@@ -5,13 +5,13 @@
 KINDS = {
     "jackson": "jackson.Jackson",
     "network": "network.Network",
-    "infinite-server": "infinite_server.InfiniteServer",
-    "unreliable-links": "unreliable_links.UnreliableLinks",
+    "infinite-server": "infinite_servers.general.InfiniteServer",
+    "unreliable-links": "infinite_servers.unreliable_links.UnreliableLinks",
     "events": "events.Events",
-    "retrial-network": "retrial.RetrialNetwork",
-    "rerouting-network": "detours.ReroutingNetwork",
-    "storage-network": "storage.StorageNetwork",
-    "modulated": "modulated.Modulated",
-    "common-inputs": "inputs.CommonInputs",
+    "retrial-network": "infinite_servers.retrial.RetrialNetwork",
+    "rerouting-network": "infinite_servers.detours.ReroutingNetwork",
+    "storage-network": "infinite_servers.storage.StorageNetwork",
+    "modulated": "infinite_servers.modulated.Modulated",
+    "common-inputs": "infinite_servers.inputs.CommonInputs",
 }
 FUNCTIONS = {kind.replace("-", "_"): kind for kind in KINDS}

@@ -26,6 +26,7 @@ from pydantic import Field, ValidationInfo, field_validator
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.event import Count, Event
 from sparsenet.generators.expressions.formulas import (
     LARGEST,
     Formula,
@@ -35,7 +36,7 @@ from sparsenet.generators.expressions.formulas import (
 )
 from sparsenet.generators.kinds.fields import Step, Table, Whole
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Count, Event, Model, State
+from sparsenet.generators.model import Model, State
 
 
 class Variable(Table):

@@ -25,6 +25,7 @@ from pydantic import Field, model_validator
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
+from sparsenet.generators.event import Load
 from sparsenet.generators.expressions.formulas import Formula, apply
 from sparsenet.generators.kinds import rerouting
 from sparsenet.generators.kinds.fields import (
@@ -48,7 +49,7 @@ from sparsenet.generators.kinds.queueing.network import (
 from sparsenet.generators.kinds.queueing.spec import QueueingSpec, Servers, Speeds
 from sparsenet.generators.kinds.queueing.station import Shared, Site, Station
 from sparsenet.generators.kinds.queueing.steps import Variables, at_least, value
-from sparsenet.generators.model import Load, Model
+from sparsenet.generators.model import Model
 
 _RULES = {"skipping": rerouting.skipping, "reflection": rerouting.reflection}
 MOST_AVOIDED = 12  # nodes, for each set of which the routing is worked out

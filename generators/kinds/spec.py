@@ -23,5 +23,5 @@ class Spec(Table, Description):
 
 
 def spec_of(kind: str) -> type[Spec]:
-    module, _, name = KINDS[kind].partition(".")
+    module, _, name = KINDS[kind].rpartition(".")
     return getattr(import_module(f"{__package__}.{module}"), name)

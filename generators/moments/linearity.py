@@ -12,9 +12,10 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions.formulas import Formula, apply, as_operation
 from sparsenet.generators.expressions.program import evaluate
-from sparsenet.generators.model import Event, Load, Model, State
+from sparsenet.generators.model import Model, State
 
 MOST_PHASES = 2000
 _ONE = -1  # the key of the constant in a linear form

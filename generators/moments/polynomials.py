@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsenet.generators.model import Event
+from sparsenet.generators.event import Event
 
 # The variable of each factor, in order: (0, 0, 2) is y_0^2 y_2.
 Monomial = tuple[int, ...]

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Ints, Mask
-from sparsenet.generators.model import Event, Model, State
+from sparsenet.generators.event import Event
+from sparsenet.generators.model import Model, State
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
+from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions.formulas import Formula, total
 from sparsenet.generators.expressions.program import evaluate
-from sparsenet.generators.model import Event, Load, Model
+from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.statistics.projections import Projection
 

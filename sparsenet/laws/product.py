@@ -12,8 +12,8 @@ from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.parallel.comm import Comm
+from sparsenet.generators.event import Load
 from sparsenet.generators.expressions.formulas import Formula, apply
-from sparsenet.generators.model import Load
 from sparsenet.generators.statistics.observables import counter_terms
 from sparsenet.laws.independent import Independent
 from sparsenet.laws.law import ALWAYS, ModelLaw, Name

@@ -5,9 +5,10 @@ The variables are the queues, and then the number of the environment's state.
 
 from functools import lru_cache
 
+from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, apply, conjunction, scaled, total
-from sparsenet.generators.model import Event, Load, Model
+from sparsenet.generators.model import Model
 from sparsenet.proofs import NoProofError
 
 _MOST_SEGMENTS = 2000

@@ -8,7 +8,8 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Ints
 from sparsenet.core.parallel.comm import Comm
-from sparsenet.generators.model import Model, dotted
+from sparsenet.generators.measures import dotted
+from sparsenet.generators.model import Model
 from sparsenet.results.base import Result, held
 from sparsenet.results.views.canvas import Figure, draw
 from sparsenet.results.views.layout import paragraphs, render, table

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from sparsenet.core.kernels.compiled import Array, Floats
-from sparsenet.generators.model import Event, Model
+from sparsenet.generators.event import Event
+from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
 
 

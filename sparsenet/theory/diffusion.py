@@ -18,7 +18,8 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.parallel import memory
 from sparsenet.core.parallel.comm import SERIAL
-from sparsenet.generators.model import Event, Model, State
+from sparsenet.generators.event import Event
+from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.variants import switches, with_counters
 from sparsenet.solvers.balance import EPSILON

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from sparsenet.core.kernels.compiled import Ints, Mask
-from sparsenet.generators.model import Event, Model, State
+from sparsenet.generators.event import Event
+from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure, analyse
 
 

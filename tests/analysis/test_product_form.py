@@ -11,7 +11,7 @@ from support import oracle, random_models
 
 import sparsenet as sn
 from sparsenet.analysis.product_form import product_form
-from sparsenet.generators.model import Count
+from sparsenet.generators.event import Count
 from sparsenet.generators.states.structure import analyse
 from sparsenet.theory.places import structure_of
 

@@ -13,6 +13,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
 from sparsenet.generators.description import Rewards
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.event import Choice, Count, Event
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import written
 from sparsenet.generators.expressions.conditions import narrowed, solutions
@@ -25,7 +26,8 @@ from sparsenet.generators.kinds.prism.scope import BOOL, NUMBERS, Scope
 from sparsenet.generators.kinds.prism.spec import Prism
 from sparsenet.generators.kinds.prism.syntax import Node, wrong
 from sparsenet.generators.kinds.prism.transitions import Transition, transitions
-from sparsenet.generators.model import Choice, Count, Event, Measure, Model, State
+from sparsenet.generators.measures import Measure
+from sparsenet.generators.model import Model, State
 
 BUILT_IN = ("init", "deadlock")
 _OURS = r"ctmc|dtmc|stochastic|probabilistic"

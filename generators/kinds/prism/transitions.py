@@ -12,12 +12,12 @@ from itertools import combinations, product
 import numpy as np
 
 from sparsenet.core.errors import InputError
+from sparsenet.generators.event import Choice
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.conditions import narrowed, pinned
 from sparsenet.generators.expressions.formulas import LARGEST, Formula, apply, mentions, total
 from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.kinds.prism.modules import Command, Step, Update
-from sparsenet.generators.model import Choice
 
 SLACK = 1e-5  # in a sum of probabilities, as PRISM allows
 _MOST_MULTIPLIED = 32

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping
 
 from sparsenet.core.errors import InputError
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.event import Event
 from sparsenet.generators.kinds.queueing.lines import Ordered
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.performance import performance_of
-from sparsenet.generators.model import Event, Line, Model, State
+from sparsenet.generators.model import Line, Model, State
 
 
 def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:

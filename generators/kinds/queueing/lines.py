@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from sparsenet.generators.event import Load
 from sparsenet.generators.expressions.formulas import Formula, apply, total
 from sparsenet.generators.kinds.queueing.station import (
     Completion,
@@ -29,7 +30,6 @@ from sparsenet.generators.kinds.queueing.steps import (
     times,
     value,
 )
-from sparsenet.generators.model import Load
 
 
 class Exponential(Station):

@@ -8,8 +8,8 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 from sparsenet.core.errors import InputError
+from sparsenet.generators.event import MAX_EVENTS
 from sparsenet.generators.expressions.formulas import Formula
-from sparsenet.generators.kinds.components import MAX_EVENTS
 from sparsenet.generators.kinds.queueing.station import Completion, Station
 from sparsenet.generators.kinds.queueing.steps import (
     Step,

@@ -6,11 +6,12 @@ Times come from Little's law: the mean number present over the rate at which the
 from collections.abc import Iterable
 from dataclasses import replace
 
+from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions.formulas import total
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork, lost_at, repeated_at
 from sparsenet.generators.kinds.queueing.station import Station
 from sparsenet.generators.kinds.queueing.steps import Step, greatest, least, plus, value
-from sparsenet.generators.model import Event, Load, Performance, Ratio
+from sparsenet.generators.measures import Performance, Ratio
 
 _Sum = dict[tuple[str, str], float]
 _ARRIVED, _REFUSED, _SERVED = ({("rates", name): 1.0} for name in ("arrived", "refused", "served"))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+from sparsenet.generators.event import Load
 from sparsenet.generators.expressions.formulas import Formula, apply, total
 from sparsenet.generators.kinds.phase_type import PhaseType
 from sparsenet.generators.kinds.queueing.steps import (
@@ -20,7 +21,6 @@ from sparsenet.generators.kinds.queueing.steps import (
     times,
     value,
 )
-from sparsenet.generators.model import Load
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
+from sparsenet.generators.event import Count, Event, Load
 from sparsenet.generators.expressions.formulas import Formula, apply, substitute
-from sparsenet.generators.model import Count, Event, Load
 
 
 class Spot(NamedTuple):

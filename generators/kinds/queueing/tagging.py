@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from sparsenet.generators.environment import Environment, Part
+from sparsenet.generators.event import Event
 from sparsenet.generators.kinds.queueing.building import environment_of, limits_of, lines_of
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork, Watch, reached
 from sparsenet.generators.kinds.queueing.steps import Spot, Step, Tag, equal
-from sparsenet.generators.model import Event, Model
+from sparsenet.generators.model import Model
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ import numpy as np
 
 from sparsenet.analysis.affine.moment_statistics import counter_rate
 from sparsenet.core.kernels.compiled import Floats
-from sparsenet.generators.model import Count, Model
+from sparsenet.generators.event import Count
+from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
 from sparsenet.results.moments.exact import EntryLoss, Loss
 from sparsenet.solvers.linear.inverse import Inverse

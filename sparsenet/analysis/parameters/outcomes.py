@@ -10,7 +10,8 @@ from sparsenet.analysis.affine import moments
 from sparsenet.analysis.durations import Asked
 from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
 from sparsenet.core.tolerance import Tolerance
-from sparsenet.generators.model import Model, dotted
+from sparsenet.generators.measures import dotted
+from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.linearity import required_form
 from sparsenet.inputs import running, starts

@@ -7,11 +7,11 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.generators.event import Event
 from sparsenet.generators.expressions.formulas import Formula, total
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.kinds.theories import jackson_network, multiclass_network
-from sparsenet.generators.model import Event
 from sparsenet.generators.moments import affine
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.statistics.observables import event_rate, sums_over

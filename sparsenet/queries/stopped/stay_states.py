@@ -7,9 +7,9 @@ import numpy as np
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.options import option
+from sparsenet.generators.event import Event
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.queueing.tagging import Tagged
-from sparsenet.generators.model import Event
 from sparsenet.generators.states.assemble import assemble
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.statistics.observables import event_rate

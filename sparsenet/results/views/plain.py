@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.generators.model import Measure
+from sparsenet.generators.measures import Measure
 
 FORMAT_VERSION = 1
 HIDDEN: Any = {"json": False}  # the metadata of a field that is not written

@@ -9,7 +9,7 @@ from sparsenet.generators.kinds import KINDS
 
 ROOT = Path(__file__).parents[3]
 KIND_NAMES = {*KINDS, "prism"}
-SPEC_CLASSES = {path.partition(".")[2] for path in KINDS.values()} | {
+SPEC_CLASSES = {path.rpartition(".")[2] for path in KINDS.values()} | {
     "Spec",
     "QueueingSpec",
     "Prism",

@@ -13,7 +13,9 @@ NEW_KIND = """
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.kinds.fields import Rate
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Event, Load, Model
+from sparsenet.generators.event import Event
+from sparsenet.generators.event import Load
+from sparsenet.generators.model import Model
 
 class CarPark(Spec):
     arrival: Rate

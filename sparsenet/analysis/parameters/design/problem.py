@@ -18,7 +18,8 @@ from sparsenet.core.names import unknown
 from sparsenet.core.options import option
 from sparsenet.generators.expressions import Expression, parse
 from sparsenet.generators.kinds.document import with_parameters
-from sparsenet.generators.model import Model, dotted
+from sparsenet.generators.measures import dotted
+from sparsenet.generators.model import Model
 from sparsenet.results.moments.exact import Loss
 
 _Values = dict[str, float]

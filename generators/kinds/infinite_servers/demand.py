@@ -8,9 +8,9 @@ from pydantic import Field
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment, Part
-from sparsenet.generators.kinds.components import When
+from sparsenet.generators.event import Event
 from sparsenet.generators.kinds.fields import Rate, Table
-from sparsenet.generators.model import Event
+from sparsenet.generators.kinds.infinite_servers.components import When
 
 _PART = "environment"
 

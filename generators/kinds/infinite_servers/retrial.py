@@ -20,21 +20,19 @@ from typing import Annotated
 from pydantic import Field
 
 from sparsenet.core.names import position
-from sparsenet.generators.kinds.components import (
-    ARRIVED,
-    LOST,
-    SERVED,
+from sparsenet.generators.event import ARRIVED, LOST, SERVED, Event, Load, transfer
+from sparsenet.generators.kinds.fields import Rate, Shares, remainder
+from sparsenet.generators.kinds.infinite_servers.components import (
     Component,
     Failing,
     Nodes,
     components,
     jump,
 )
-from sparsenet.generators.kinds.demand import Demand, Level
-from sparsenet.generators.kinds.fields import Rate, Shares, remainder
+from sparsenet.generators.kinds.infinite_servers.demand import Demand, Level
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Event, Load, Model, transfer
+from sparsenet.generators.model import Model
 
 
 class Station(Failing):

@@ -22,21 +22,19 @@ from pydantic import Field
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
+from sparsenet.generators.event import ARRIVED, LOST, SERVED, Event, Load
 from sparsenet.generators.expressions.arithmetic import weighted_sum
-from sparsenet.generators.kinds.components import (
-    ARRIVED,
-    LOST,
-    SERVED,
+from sparsenet.generators.kinds.fields import Names, Probability, Rate
+from sparsenet.generators.kinds.infinite_servers.components import (
     Component,
     Failing,
     When,
     components,
     jump,
 )
-from sparsenet.generators.kinds.demand import Demand, Level
-from sparsenet.generators.kinds.fields import Names, Probability, Rate
+from sparsenet.generators.kinds.infinite_servers.demand import Demand, Level
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Event, Load, Model
+from sparsenet.generators.model import Model
 
 
 class Link(Failing):

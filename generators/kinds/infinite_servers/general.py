@@ -28,9 +28,10 @@ from pydantic import Field
 
 from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
+from sparsenet.generators.event import Count, Event, Load, transfer
 from sparsenet.generators.kinds.fields import Names, Rate, Table, Whole
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Count, Event, Load, Model, transfer
+from sparsenet.generators.model import Model
 
 
 class Entry(Table):

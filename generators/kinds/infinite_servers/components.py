@@ -9,15 +9,11 @@ from math import comb, factorial, prod
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment, Part
+from sparsenet.generators.event import MAX_EVENTS, Count, Event, Load, transfer
 from sparsenet.generators.kinds.fields import Table
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
-from sparsenet.generators.model import Count, Event, Load, transfer
 
-MAX_EVENTS = 200_000
 When = dict[int, frozenset[int]]
-ARRIVED = {"arrived": Count()}
-SERVED = {"served": Count()}
-LOST = {"lost": Count()}
 
 
 class Failing(Table):

@@ -28,12 +28,13 @@ from pydantic import Field, model_validator
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.environment import Environment, Part
-from sparsenet.generators.kinds.components import ARRIVED, SERVED, Nodes
+from sparsenet.generators.event import ARRIVED, SERVED, Count, Event
 from sparsenet.generators.kinds.fields import ROUNDING, Number, Rate, Table, Whole, remainder
+from sparsenet.generators.kinds.infinite_servers.components import Nodes
+from sparsenet.generators.kinds.infinite_servers.unreliable_links import Node
 from sparsenet.generators.kinds.phase_type import PhaseType, Time, entries, off_diagonal, square
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.kinds.unreliable_links import Node
-from sparsenet.generators.model import Count, Event, Model
+from sparsenet.generators.model import Model
 
 
 class Input(Table):

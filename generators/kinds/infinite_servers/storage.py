@@ -25,19 +25,18 @@ from pydantic import Field
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
+from sparsenet.generators.event import ARRIVED, LOST, Count, Event, Load, transfer
 from sparsenet.generators.expressions.arithmetic import weighted_sum
-from sparsenet.generators.kinds.components import (
-    ARRIVED,
-    LOST,
+from sparsenet.generators.kinds.fields import AnyCase, Names, Rate, Table
+from sparsenet.generators.kinds.infinite_servers.components import (
     Component,
     Failing,
     When,
     components,
     jump,
 )
-from sparsenet.generators.kinds.fields import AnyCase, Names, Rate, Table
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Count, Event, Load, Model, transfer
+from sparsenet.generators.model import Model
 
 MAX_LOCATIONS = 12
 Places = tuple[str, ...]

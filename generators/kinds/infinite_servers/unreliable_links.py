@@ -23,15 +23,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from sparsenet.core.errors import InputError
-from sparsenet.generators.kinds.components import (
-    LOST,
-    MAX_EVENTS,
-    SERVED,
-    Component,
-    Failing,
-    Nodes,
-    components,
-)
+from sparsenet.generators.event import LOST, SERVED, Event
 from sparsenet.generators.kinds.fields import (
     AnyCase,
     OneOrMany,
@@ -42,9 +34,16 @@ from sparsenet.generators.kinds.fields import (
     Table,
     remainder,
 )
+from sparsenet.generators.kinds.infinite_servers.components import (
+    MAX_EVENTS,
+    Component,
+    Failing,
+    Nodes,
+    components,
+)
 from sparsenet.generators.kinds.phase_type import Time
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Event, Model
+from sparsenet.generators.model import Model
 
 # For each direction of each link that can fail: its block, and its loss probability.
 _Links = dict[tuple[str, str], tuple[Component, float]]

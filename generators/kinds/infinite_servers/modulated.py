@@ -27,10 +27,10 @@ from pydantic import BeforeValidator, Field
 
 from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
-from sparsenet.generators.kinds.components import ARRIVED, SERVED
+from sparsenet.generators.event import ARRIVED, SERVED, Event, Load
 from sparsenet.generators.kinds.fields import Rate, Table
 from sparsenet.generators.kinds.spec import Spec
-from sparsenet.generators.model import Event, Load, Model
+from sparsenet.generators.model import Model
 
 
 def _roman(name: Any) -> str:
