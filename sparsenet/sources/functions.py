@@ -16,7 +16,8 @@ from sparsenet.core.options import option
 from sparsenet.generators.expressions import parse
 from sparsenet.generators.expressions.formulas import CONDITIONS, Formula, apply, total
 from sparsenet.generators.expressions.program import evaluate
-from sparsenet.generators.model import Measure, Model
+from sparsenet.generators.measures import Measure
+from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.inputs import selection
 from sparsenet.inputs.matrix_input import MatrixInput
