@@ -15,9 +15,8 @@ from sparsenet.laws.matrix import REWARD
 from sparsenet.route.loop import Answer
 
 NEGLIGIBLE = 1e20 * LEAST_FLOOR  # a number that is within this of 0 is taken to be known
-_MARGIN = 4.0  # the floor is lowered so many times more than the errors call for
+_MARGIN = 4.0  # the floor is at first lowered so many times more than the errors call for
 _LEAST_STEP = 1e-8  # the factor on the floor, where a number that is still 0 may be of any size
-_LEAST_POWER = 1.5  # of the last floor, so that few rounds reach the least one
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +50,13 @@ def with_digits(
     Returns the best trial, and the error that stopped a deeper one if any did. Collective.
     """
     trial = solve(tolerance)
+    margin = _MARGIN
     while (lacking := trial.lacking(rtol)) and trial.may_deepen and tolerance.floor != LEAST_FLOOR:
-        factor = min(rtol * number.size / number.error for number in lacking.values()) / _MARGIN
+        factor = min(rtol * number.size / number.error for number in lacking.values()) / margin
         floor = trial.neglected * (factor or min(trial.neglected, _LEAST_STEP))
         if tolerance.floor:
-            floor = min(floor, tolerance.floor**_LEAST_POWER)
+            floor = min(floor, tolerance.floor / margin)
+        margin *= margin  # so that few rounds reach the least floor, should the errors not fall
         tolerance = replace(tolerance, floor=max(floor, LEAST_FLOOR))
         try:
             trial = solve(tolerance)
