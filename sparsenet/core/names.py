@@ -1,13 +1,17 @@
-"""Looking up the names that users chose, with a useful answer for a wrong one."""
+"""Looking up the names that users chose, with a helpful message for a wrong one."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sparsenet.core.errors import InputError
 
-_MOST_LISTED = 12
+WHOLE_NUMBER = re.compile(r"(?m)^-?\d+(\.0+)?$")
+_MOST_LISTED = 12  # names in a message
 
 
 def unknown(what: str, name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
@@ -23,15 +27,28 @@ def unknown(what: str, name: str, known: Iterable[str], cutoff: float = 0.6) -> 
 
 
 def listing(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)
+    """The first few names, quoted and separated by commas, for a message."""
+    shown = ", ".join(map(repr, names[:_MOST_LISTED]))
+    return f"{shown}, ..." if len(names) > _MOST_LISTED else shown
 
 
 def folded(name: str) -> str:
-    """What is left of a name whatever its letter case and spacing; of a number, its value."""
+    """A key under which names match whatever their letter case and spacing; 01 and 1.0 match 1."""
     text = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("'#").rstrip(".")
-    if whole := re.fullmatch(r"(-?)0*(\d+?)(\.0+)?", text):
+    whole = re.fullmatch(r"(-?)0*(\d+?)(\.0+)?", text)
+    if whole:
         return whole[1] + whole[2]
     return re.sub(r"[\s_]+|(?<=[^\W\d])[.-](?=\w)", " ", text)
+
+
+def state_numbers(names: Sequence[str] | None, first: int, stop: int) -> NDArray[np.number]:
+    """The numbers by which a user knows a matrix's states from `first` up to `stop`.
+
+    They are the names, as floats, if all of those are whole numbers; and else the positions.
+    """
+    if names and all(map(WHOLE_NUMBER.fullmatch, names)):
+        return np.array(names[first:stop], float)
+    return np.arange(first, stop)
 
 
 def position(what: str, name: str, known: Sequence[str], where: str) -> int:

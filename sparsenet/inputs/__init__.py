@@ -1,1 +1,1 @@
-"""From what a user gave to a checked model, chain, start, target or reward."""
+"""Turning what a user gave into a checked model, matrix, start, target or reward."""

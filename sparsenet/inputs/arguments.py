@@ -1,4 +1,4 @@
-"""Options that hold arithmetic, lists or a model's names: caps, times and ranges."""
+"""Parsing the options that hold arithmetic, lists or a model's names: caps, times and ranges."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -13,7 +13,7 @@ from sparsenet.generators.kinds.fields import number
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.conservation import conserved_limits
 
-MAX_POINTS = 100_000
+MAX_POINTS = 100_000  # values in a list or a range
 
 MaxQueue = int | Mapping[str, int] | str | None
 Reals = float | Iterable[float] | str
@@ -21,7 +21,7 @@ Ranges = Mapping[str, Any] | Iterable[str] | str
 
 
 def caps(model: Model, max_queue: MaxQueue, start: State) -> dict[int, int]:
-    """The cap of each queue that has one: from 60, {"a": 60} or "a=60,b=40"."""
+    """The cap of each queue that has one, by position, from 60, {"a": 60} or "a=60,b=40"."""
     fixed: dict[int, int] = {}
     for name, cap in named_caps(list(model.positions), max_queue).items():
         fixed |= dict.fromkeys(model.positions[name], cap)
@@ -40,6 +40,7 @@ def caps(model: Model, max_queue: MaxQueue, start: State) -> dict[int, int]:
 
 
 def named_caps(names: list[str], max_queue: MaxQueue) -> dict[str, int]:
+    """The caps by name. A single number caps every one of the `names`."""
     given: Any = max_queue
     if isinstance(given, str) and "=" in given:
         given = assignments(given.split(","), option("max_queue"))
@@ -51,7 +52,7 @@ def named_caps(names: list[str], max_queue: MaxQueue) -> dict[str, int]:
 
 
 def _keep_customers(model: Model, fixed: Mapping[int, int], start: State) -> None:
-    """A box drops the customers that are too many, and a closed network never gets them back."""
+    """Refuse a cap in a closed network, which would lose the excess customers for good."""
     for j, most in conserved_limits(model, start, is_exact=True).items():
         if fixed.get(j, most) < min(most, model.capacities.get(j, most)):
             raise InputError(
@@ -76,7 +77,7 @@ def counters(model: Model, count: str | Iterable[str]) -> list[str]:
 
 
 def names(given: str | Iterable[str] | None, known: list[str], what: str, where: str) -> list[str]:
-    """Some of the `known`, from a list or from the text "a,b"."""
+    """The distinct names in a list or in the text "a,b", each of which must be `known`."""
     items = [given] if isinstance(given, str) else given or []
     parts = ([item] if item in known else str(item).split(",") for item in items)
     found = list(dict.fromkeys(name.strip() for part in parts for name in part))
@@ -86,7 +87,7 @@ def names(given: str | Iterable[str] | None, known: list[str], what: str, where:
 
 
 def real(value: Any, where: str, least: float = -math.inf) -> float:
-    """A finite number; text may be arithmetic, such as "1/3"."""
+    """A finite number that is at least `least`. Text may be arithmetic, such as "1/3"."""
     try:
         result = number(value, {})
     except InputError as error:
@@ -97,7 +98,7 @@ def real(value: Any, where: str, least: float = -math.inf) -> float:
 
 
 def reals(values: Reals, where: str, least: float = 0.0) -> list[float]:
-    """From a number, a sequence, the text "0.5,1,2", or "0:4:9" for nine evenly spaced ones."""
+    """Numbers from a number, a sequence, the text "0.5,1,2", or "0:4:9" for nine evenly spaced."""
     if isinstance(values, str) and values.count(":") == 2:
         *ends, count = values.split(":")
         first, last = (real(end, where, least) for end in ends)
@@ -111,7 +112,10 @@ def reals(values: Reals, where: str, least: float = 0.0) -> list[float]:
 
 
 def check_steps(model: Model, times: Iterable[float]) -> None:
-    for time in times if model.is_discrete else ():
+    """Refuse fractional times for a model in discrete time."""
+    if not model.is_discrete:
+        return
+    for time in times:
         if time != int(time):
             raise InputError(
                 f"{option('times')}: a dtmc counts steps; give whole numbers, not {time:g}"
@@ -119,7 +123,7 @@ def check_steps(model: Model, times: Iterable[float]) -> None:
 
 
 def intervals(model: Model | None, given: Ranges, where: str) -> dict[str, tuple[float, float]]:
-    """From {"load": (1, 5)}, or from texts of the form load=1:5."""
+    """The ends of each parameter's interval, from {"load": (1, 5)} or from texts like load=1:5."""
     found = {}
     for name, ends in by_parameter(model, given, where).items():
         ends = ends.split(":") if isinstance(ends, str) else np.ravel(ends)
@@ -130,7 +134,10 @@ def intervals(model: Model | None, given: Ranges, where: str) -> dict[str, tuple
 
 
 def by_parameter(model: Model | None, given: Ranges, where: str) -> Mapping[str, Any]:
-    """With no model, any name will do."""
+    """What is given for each parameter, from a dictionary or from texts like NAME=VALUE.
+
+    The names are checked against the model's parameters, if there is a model.
+    """
     if not isinstance(given, Mapping):
         given = assignments([given] if isinstance(given, str) else given, where)
     for name in given:

@@ -20,7 +20,8 @@ def _paths() -> dict[str, Path]:
 
 
 def _path(name: str) -> Path:
-    position("example", name := name.removesuffix(".toml"), list(_paths()), "examples")
+    name = name.removesuffix(".toml")
+    position("example", name, list(_paths()), "examples")
     return _paths()[name]
 
 

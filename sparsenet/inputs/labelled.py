@@ -1,6 +1,5 @@
-"""Values that come with labels, put in the order of a chain's states."""
+"""Putting values that come with labels, as in a dictionary or in pandas, in the states' order."""
 
-import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
@@ -11,17 +10,16 @@ import numpy as np
 from sparsenet.core.chain import Chain
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Ints
-from sparsenet.core.names import folded, listing, unknown
+from sparsenet.core.names import WHOLE_NUMBER, folded, listing, unknown
 from sparsenet.core.notes import warn
 from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.inputs import matrices
 
-SHOWN = 2000  # names among which a near one is looked for
-_WHOLE = re.compile(r"(?m)^-?\d+(\.0+)?$")
+SHOWN = 2000  # the most names that are searched for one near a misspelt name
 
 
 class Index:
-    """The states by their names; or by their numbers from 0, if they have none."""
+    """Finds a matrix's states by their names; or by their numbers from 0, if they have no names."""
 
     def __init__(self, names: Sequence[str] | None, size: int) -> None:
         self.names = names or None
@@ -33,7 +31,7 @@ class Index:
 
     @cached_property
     def _loose(self) -> dict[str, int]:
-        """A spelling that two states share names neither."""
+        """The states by their `folded` names. A key that two states share maps to -1."""
         found: dict[str, int] = {}
         for name, state in self._exact.items():
             key = folded(name)
@@ -42,46 +40,46 @@ class Index:
 
     @cached_property
     def has_numbers(self) -> bool:
-        """Whether a whole number is a name here, and so no position."""
-        return bool(self.names and _WHOLE.search("\n".join(self.names)))
-
-    @cached_property
-    def numbers(self) -> Floats | Ints:
-        """What `state` is in an expression: the names, if they are all whole numbers."""
-        if self.names and self.has_numbers and all(map(_WHOLE.fullmatch, self.names)):
-            return np.array(self.names, float)
-        return np.arange(self.size)
+        """Whether some name is a whole number, so that a number cannot mean a position."""
+        return bool(self.names and WHOLE_NUMBER.search("\n".join(self.names)))
 
     def find(self, label: Any) -> int:
-        """The state, or -1. Letter case and spacing count only where they tell states apart."""
-        state = self._exact.get(text := _spelt(label), -1)
+        """The state with this label, or -1. Case and spacing count only to tell states apart."""
+        text = _spelt(label)
+        state = self._exact.get(text, -1)
         return state if state >= 0 else self._loose.get(folded(text), -1)
 
     def has_all(self, labels: Sequence[Any]) -> bool:
         return all(self.find(label) >= 0 for label in labels)
 
     def places(self, labels: Sequence[Any], is_partial: bool) -> Ints:
-        """The state of each label. Unless `is_partial`, every state must be there."""
+        """The state of each label. None may come twice, and unless `is_partial` all must come."""
         states = np.fromiter(map(self.find, labels), np.int64, len(labels))
         if (states < 0).any():
             known = self.names[:SHOWN] if self.names else map(str, range(min(self.size, SHOWN)))
             raise InputError(unknown("state", _spelt(labels[int(np.argmin(states))]), known))
         counts = np.bincount(states, minlength=self.size)
-        if (wrong := np.flatnonzero((counts > 1) | ((counts == 0) & (not is_partial)))).size:
+        wrong = np.flatnonzero(counts > 1 if is_partial else counts != 1)
+        if wrong.size:
             names = [self.names[i] if self.names else str(i) for i in wrong[:20]]
             what = "no state twice" if is_partial else f"each of the {self.size:,} states once"
             raise InputError(f"it must list {what}; correct {listing(names)}")
         return states
 
     def arranged(self, labels: Sequence[Any], values: Any, is_partial: bool = False) -> Floats:
-        """A state that is left out gets 0."""
+        """The values in the order of the states, with 0 for a state that is left out."""
         found = np.zeros(self.size)
         found[self.places(labels, is_partial)] = matrices.vector(values, len(labels), "its values")
         return found
 
     def vector(self, given: Any, where: str, notes: list[str], is_partial: bool = False) -> Floats:
-        """From a list, by position; or from a dictionary or a Series, by label."""
-        if (pair := _pairs(given)) is None:
+        """A value for each state: from a list by position, or from a dictionary or a Series by
+        label.
+
+        A dictionary may leave out states, and so may a Series if `is_partial`.
+        """
+        pair = _pairs(given)
+        if pair is None:
             return matrices.vector(given, self.size, where)
         labels, values = pair
         is_mapping = isinstance(given, Mapping)
@@ -116,11 +114,9 @@ def _pairs(given: Any) -> tuple[list[Any], Any] | None:
     if not hasattr(given, "loc"):
         return None
     if hasattr(given, "columns"):
-        if (
-            given.shape[1] == 2
-            and (texts := [t.kind not in "biuf" for t in given.dtypes]).count(True) == 1
-        ):
-            given = given.set_index(given.columns[texts.index(True)])
+        is_text = [dtype.kind not in "biuf" for dtype in given.dtypes]
+        if given.shape[1] == 2 and is_text.count(True) == 1:
+            given = given.set_index(given.columns[is_text.index(True)])
         elif given.shape[1] == 2 and "state" in given.columns:
             given = given.set_index("state")
         if 1 not in given.shape:
@@ -130,15 +126,17 @@ def _pairs(given: Any) -> tuple[list[Any], Any] | None:
 
 
 def is_matrix(given: Any) -> bool:
-    """Whether it has a value for each pair of states, and not for each state."""
+    """Whether `given` has a value for each pair of states, rather than for each state."""
     if isinstance(given, list | tuple):
         return any(isinstance(row, list | tuple | np.ndarray) for row in given)
     return len(getattr(given, "shape", ())) == 2 and _pairs(given) is None
 
 
 def square(matrix: Any) -> tuple[Any, Sequence[str] | None]:
-    """A pandas table with its columns in the order of its rows, and its labels. Any other matrix
-    is returned as it is."""
+    """A matrix and the names of its states, if it has any.
+
+    A pandas table gets its columns in the order of its rows. Any other matrix is returned as it is.
+    """
     from sparsenet.io import formats
 
     if formats.is_table(matrix):
@@ -149,14 +147,15 @@ def square(matrix: Any) -> tuple[Any, Sequence[str] | None]:
 
 
 def vector(given: Any, names: Sequence[str] | None, size: int, where: str) -> Floats:
-    """As `Index.vector`, for a function whose result has no warnings of its own."""
-    found = Index(names, size).vector(given, where, notes := list[str]())
+    """As `Index.vector`, but its notes are raised as warnings."""
+    notes: list[str] = []
+    found = Index(names, size).vector(given, where, notes)
     warn(SERIAL, notes)
     return found
 
 
 def reordered(rows: Any, own: Sequence[str] | None, names: Sequence[str] | None, where: str) -> Any:
-    """A matrix whose states are called `own`, in the order of `names`."""
+    """The matrix `rows`, whose states are named `own`, with its states in the order of `names`."""
     if not (own and names):
         return rows
     try:

@@ -1,4 +1,7 @@
-"""Matrices that users pass in, left unchanged: SciPy, NumPy, nested lists or a PETSc Mat."""
+"""Converting the matrices that users pass in: SciPy, NumPy, nested lists or a PETSc Mat.
+
+The user's own object is never changed.
+"""
 
 import sys
 import warnings
@@ -46,7 +49,10 @@ def as_sparse(matrix: Any, what: str = "matrix") -> Any:
 
 
 def metzler(matrix: Any, engine: str) -> Metzler:
-    """A Mat stays on its ranks; of any other matrix, each rank takes its share. Collective."""
+    """Split a matrix into its diagonal and the rest, which must be nonnegative. Collective.
+
+    A PETSc Mat stays on its ranks. Of any other matrix, each rank takes an even share of the rows.
+    """
     rows, comm = _own_rows(matrix, engine)
     if not rows.has_canonical_format:
         rows = rows.copy()
@@ -67,22 +73,24 @@ def metzler(matrix: Any, engine: str) -> Metzler:
         return f"({row}, {rows.indices[at]}) is {rows.data[at]:g}" if at >= 0 else ""
 
     faults = threads.over(comm, len(diagonal), split)
-    for found in filter(None, comm.allgather(next(filter(None, faults), ""))):
+    own_fault = next(filter(None, faults), "")
+    fault = next(filter(None, comm.allgather(own_fault)), "")
+    if fault:
         raise InputError(
-            f"matrix: entry {found}; entries must be finite, and 0 or more off the diagonal"
+            f"matrix: entry {fault}; entries must be finite, and 0 or more off the diagonal"
         )
     runs = threads.shares(comm, len(diagonal))
     close_up(indptr[1:], runs, (rows.indptr[run.start] for run in runs), columns, values)
     parts = (indptr, columns[: indptr[-1]], values[: indptr[-1]])
-    off = (
-        RowBlock(comm, offsets, *parts, offsets[:0])
-        if comm.size == 1
-        else RowBlock.from_global(comm, *parts)
-    )
+    if comm.size == 1:
+        off = RowBlock(comm, offsets, *parts, offsets[:0])
+    else:
+        off = RowBlock.from_global(comm, *parts)
     return Metzler(off, diagonal, np.zeros(len(diagonal)))
 
 
 def _own_rows(matrix: Any, engine: str) -> tuple[Any, Comm]:
+    """This rank's rows as a CSR array of full width, and the ranks that share the matrix."""
     petsc = sys.modules.get("petsc4py.PETSc")
     if petsc and isinstance(matrix, petsc.Mat):
         return _rows_of_mat(matrix, engine)
@@ -117,14 +125,19 @@ def _split(
     values: Floats,
     diagonal: Floats,
 ) -> tuple[int, int]:
-    """Set the diagonal and the zeros aside. Returns the row and place of a wrong entry, or -1."""
+    """Copy CSR rows without their zeros, and with their diagonal set apart.
+
+    Returns the row and the index of the first entry that is not allowed; the index is -1 if all
+    are.
+    """
     count = np.uint64(0)
     for i in range(len(diagonal)):
         for e in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             if indices[e] == first + i and abs(data[e]) < np.inf:
                 diagonal[i] = data[e]
             elif 0 < data[e] < np.inf and 0 <= indices[e] < size:
-                columns[count], values[count] = indices[e], data[e]
+                columns[count] = indices[e]
+                values[count] = data[e]
                 count += np.uint64(1)
             elif data[e] != 0:
                 return first + i, np.int64(e)  # type: ignore[return-value]
@@ -138,11 +151,13 @@ def stochastic(matrix: Any, what: str) -> Any:
     if not (np.isfinite(rows.data) & (rows.data >= 0)).all():
         raise InputError(f"{what}: it has a negative or undefined entry; give probabilities")
     sums = rows.sum(axis=1)
-    if (wrong := np.flatnonzero(np.abs(sums - 1) > ROUNDED)).size:
+    wrong = np.flatnonzero(np.abs(sums - 1) > ROUNDED)
+    if wrong.size:
         is_transposed = np.allclose(rows.sum(axis=0), 1, atol=ROUNDED)
         remedy = "its columns do, so transpose it" if is_transposed else "correct that row"
         raise InputError(f"{what}: row {wrong[0]} sums to {sums[wrong[0]]:.6g}, not 1; {remedy}")
-    if (worst := np.abs(sums - 1).max()) > NOTICED:
+    worst = np.abs(sums - 1).max()
+    if worst > NOTICED:
         warnings.warn(
             f"{what}: row sums were off by up to {worst:.0e}, and were mended",
             SparsenetWarning,
@@ -153,7 +168,7 @@ def stochastic(matrix: Any, what: str) -> Any:
 
 
 def vector(values: Any, size: int, what: str) -> Floats:
-    """One finite number for each state."""
+    """The values as an array, which must have one finite number for each state."""
     with suppress(TypeError, ValueError):
         found = np.array(values, dtype=np.float64)
         if found.shape == (size,) and np.isfinite(found).all():

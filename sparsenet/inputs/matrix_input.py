@@ -24,14 +24,17 @@ from sparsenet.laws.matrix import StateTable
 
 @dataclass(eq=False, kw_only=True)
 class MatrixInput(Interpreted):
-    """`by_columns` if the `source` has the state that is left in its columns."""
+    """An interpreted matrix together with its `source`, which has the names, labels and rewards.
+
+    `by_columns` says that the source has the state that is left in its columns.
+    """
 
     source: Chain
     by_columns: bool = False
 
     @property
     def block(self) -> RowBlock:
-        """The matrix as the chain now holds it, for its size and this rank's share of it."""
+        """The matrix in whichever orientation the chain holds it: for its size and its shares."""
         return self.chain.matrix
 
     @property
@@ -46,16 +49,14 @@ class MatrixInput(Interpreted):
     def index(self) -> Index:
         return Index(self.source.names, self.block.size)
 
-    @property
+    @cached_property
     def rewards(self) -> dict[str, Reward]:
-        """By name, with their transitions as `rates` has them. Collective on first use."""
-        if "_rewards" not in vars(self):
-            found = {name: Reward(values) for name, values in self.source.rewards.items()}
-            for name, part in (self.source.reward_parts or {}).items():
-                if part.has_jumps:
-                    found[name] = self.oriented(self._own_share(part))
-            vars(self)["_rewards"] = found
-        return vars(self)["_rewards"]
+        """The file's rewards by name, oriented and shared as `rates`. Collective on first use."""
+        found = {name: Reward(values) for name, values in self.source.rewards.items()}
+        for name, part in (self.source.reward_parts or {}).items():
+            if part.has_jumps:
+                found[name] = self.oriented(self._own_share(part))
+        return found
 
     def _own_share(self, reward: Reward) -> Reward:
         if reward.transition is None or self.source.comm.size > 1:
@@ -63,7 +64,7 @@ class MatrixInput(Interpreted):
         return replace(reward, transition=self.own(reward.transition))
 
     def oriented(self, reward: Reward) -> Reward:
-        """Its transitions are transposed if the matrix was. Collective."""
+        """The reward with its transitions transposed, if the matrix was. Collective."""
         if reward.transition is None or not self.by_columns:
             return reward
         rows = RowBlock.from_scipy(reward.transition, self.comm)
@@ -75,7 +76,9 @@ class MatrixInput(Interpreted):
         return self.rates.with_diagonal(np.zeros(self.block.owned) if loops is None else loops)
 
     def earned(self, reward: Reward) -> Floats:
-        """In a unit of time, by each of this rank's states. Collective."""
+        """What each of this rank's states earns in a unit of time, transitions included.
+        Collective.
+        """
         values = self._rate_of(reward)
         if not self.comm.min(int(np.isfinite(values).all())):
             raise InputError(f"{option('reward')}: it is not finite in every state; correct it")
@@ -101,20 +104,23 @@ class MatrixInput(Interpreted):
         return StateTable(self.comm, block.first, block.owned, source.names, source.labels, columns)
 
     def require_settled(self) -> None:
+        """Refuse the matrix if it is still open what its numbers are."""
         if self.question:
             raise InputError(f"matrix: {self.question}")
 
     def require_unit(self) -> None:
-        """For an answer that depends on the unit of time."""
-        self.require_settled()
-        caption = self.source.caption
+        """As `require_settled`, and note the unit of time if the table's header names one."""
         from sparsenet.io import formats
 
-        if caption and not self.is_discrete and (unit := formats.unit_of(caption.heading)):
-            self.notes.append(f"times are in {unit}, as in the column {caption.heading!r}")
+        self.require_settled()
+        caption = self.source.caption
+        if caption and not self.is_discrete:
+            unit = formats.unit_of(caption.heading)
+            if unit:
+                self.notes.append(f"times are in {unit}, as in the column {caption.heading!r}")
 
     def note_kind(self, subject: str) -> None:
-        """For an answer of which only a part depends on the kind of time."""
+        """Note that `subject` assumes discrete time, if the matrix would do for either kind."""
         if self.is_doubtful and self.is_discrete:
             self.notes.append(
                 f"the rows sum to 1, so {subject} is that of discrete time; "
@@ -122,7 +128,7 @@ class MatrixInput(Interpreted):
             )
 
     def require_kind(self) -> None:
-        """For an answer that also depends on the kind of time."""
+        """As `require_unit`, and refuse a matrix that would do for either kind of time."""
         self.require_unit()
         if self.is_doubtful:
             raise InputError(
@@ -146,7 +152,11 @@ def naming_file(matrix: Any) -> Iterator[None]:
 def interpret(
     matrix: Any, engine: str, kind: str | None, transpose: bool, values: str | None = None
 ) -> MatrixInput:
-    """Collective."""
+    """Check a matrix in any accepted form, and decide which chain it stands for. Collective.
+
+    `kind` is "continuous" or "discrete", and `values` is one of VALUES; None leaves it to the file
+    and to the row sums. `transpose` says that the columns are the states that are left.
+    """
     from sparsenet.io import formats
 
     if formats.is_table(matrix):

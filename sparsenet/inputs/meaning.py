@@ -1,5 +1,8 @@
-"""What the numbers of a matrix are. The user's word comes first, then the file's, and then what
-the row sums show. What none of them settles is an error that names the option which does."""
+"""Deciding what the numbers of a matrix are: rates, probabilities, counts, percent or times.
+
+The user's options come first, then what the file says, and then what the row sums show. If none of
+them settles it, the error names the option that does.
+"""
 
 from dataclasses import replace
 
@@ -19,7 +22,7 @@ _SPOKEN = {"percent": "percentages", "times": "mean times"}
 def interpreted(
     source: Chain, entries: Metzler, kind: str | None, values: str | None
 ) -> Interpreted:
-    """`kind` and `values` are what the user gave. Collective."""
+    """The chain that a matrix stands for, given the user's `kind` and `values`. Collective."""
     caption = source.caption or Caption()
     if caption.fault:
         raise InputError(f"matrix: {caption.fault}")
@@ -48,6 +51,7 @@ def _read_as(sums: RowSums, caption: Caption, values: str) -> Interpreted:
 
 
 def _by_heading(sums: RowSums, caption: Caption, kind: str | None) -> str:
+    """The meaning that the table's heading declares, unless the numbers or `kind` contradict it."""
     values = str(caption.values)
     said = f"matrix: the column {caption.heading!r}"
     if kind and kind != kind_of_values(values):
@@ -73,6 +77,7 @@ def _choice(*values: str) -> str:
 
 
 def _undeclared(sums: RowSums, caption: Caption, kind: str | None) -> Interpreted:
+    """Interpret numbers whose meaning neither the user nor a heading declares."""
     doubt = caption.doubt
     if doubt == "percent" and kind != "continuous" and sums.sum_to(100):
         return sums.percent()
@@ -103,6 +108,9 @@ def _doubtful(caption: Caption) -> InputError:
 
 
 def _by_sums(sums: RowSums) -> Interpreted:
+    """Interpret a nonnegative matrix by its row sums alone: probabilities if they are 1, else
+    rates.
+    """
     source = sums.source
     worst = sums.worst(1)
     moves = sums.any(sums.leaving > 0)
@@ -113,8 +121,11 @@ def _by_sums(sums: RowSums) -> Interpreted:
     if worst > LIMIT or not moves:
         if moves and sums.columns_sum_to(1):
             raise sums.wrong_sum(sums.off_by(1) > LIMIT, 1)
-        question = f"its rows sum to 100, and here it matters why; {_choice('percent', 'rates')}"
-        return replace(sums.rates(), question=question * bool(source.caption and sums.sum_to(100)))
+        question = ""
+        if source.caption and sums.sum_to(100):
+            choice = _choice("percent", "rates")
+            question = f"its rows sum to 100, and here it matters why; {choice}"
+        return replace(sums.rates(), question=question)
     if worst <= NOTICED or sums.has_loops:
         return replace(sums.probabilities(), is_doubtful=not sums.has_loops)
     note = (
@@ -125,7 +136,7 @@ def _by_sums(sums: RowSums) -> Interpreted:
 
 
 def _remarks(sums: RowSums, caption: Caption, values: str | None, kind: str) -> list[str]:
-    """What the file says, and was overruled or left unused."""
+    """Notes on what the file says that was overruled or left unused."""
     notes = []
     taken = values or _USUAL[kind]
     column = f"the column {caption.heading!r}"

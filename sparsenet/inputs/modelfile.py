@@ -1,4 +1,4 @@
-"""Models from TOML files and PRISM files, and from the same tables in Python."""
+"""Loading a model from a TOML or PRISM file or from tables in Python, and a matrix from a file."""
 
 import os
 import re
@@ -16,7 +16,7 @@ from sparsenet.generators.kinds.spec import spec_of
 from sparsenet.generators.model import Model
 from sparsenet.io import files, toml
 
-MAX_BYTES = 16 * 2**20
+MAX_BYTES = 16 * 2**20  # the greatest size of a model file
 _PRISM = re.compile(r"\.([spn]m|prism|jani)(\.gz|\.xz|\.bz2)?$")
 
 
@@ -66,7 +66,7 @@ def load_model(path: str | os.PathLike[str], parameters: Mapping[str, Any]) -> M
 def load_prism(
     path: str | os.PathLike[str], constants: Mapping[str, Any], *, is_strict: bool = True
 ) -> Model:
-    """Unless it `is_strict`, some of the `constants` may be meant for its properties."""
+    """Read a PRISM model. Unless `is_strict`, it need not use all of the `constants`."""
     from sparsenet.generators.kinds.prism import building
 
     with files.reading(path):
@@ -128,15 +128,15 @@ def load_chain(
     from sparsenet.io import formats
     from sparsenet.solvers.engines.engine import select
 
-    options = {"values": values, "sheet": sheet, "layout": layout, "column": column}
-    options |= {"decimal": decimal, "names": names}
+    options = dict(zip(READING, (values, sheet, layout, column, decimal, names), strict=True))
     read = formats.read_frame if formats.is_table(path) else formats.read_chain
     chain = read(path, select(engine), formats.Reading.of(**options))
     return replace(chain, reading={key: x for key, x in options.items() if x is not None})
 
 
 def is_model(path: str | os.PathLike[str]) -> bool:
-    """By its name; or by its first lines, if the name says nothing."""
+    """Whether a file holds a model rather than a matrix: by its name, or else by its
+    first lines."""
     name = os.fspath(path).lower()
     if ".toml" in os.path.basename(name) or not os.path.isfile(path) or _PRISM.search(name):
         return True
@@ -148,8 +148,10 @@ def is_model(path: str | os.PathLike[str]) -> bool:
 
 
 def is_prism(path: str | os.PathLike[str]) -> bool:
-    """Whether a file is in the PRISM language, or is one that its reader refuses by name."""
-    if _PRISM.search(name := os.path.basename(path).lower()):
+    """Whether a file is for the PRISM reader, which also takes JANI files in order to
+    refuse them."""
+    name = os.path.basename(path).lower()
+    if _PRISM.search(name):
         return True
     if ".toml" in name or not os.path.isfile(path):
         return False
@@ -159,6 +161,7 @@ def is_prism(path: str | os.PathLike[str]) -> bool:
 
 
 def _head(path: str | os.PathLike[str]) -> bytes:
+    """The first bytes of a file without any zeros, so that ASCII patterns match UTF-16 too."""
     with files.reading(path), files.opened(path) as stream:
         return stream.peek(1 << 14).replace(b"\0", b"")
 
@@ -218,12 +221,13 @@ def _function(name: str, kind: str) -> Callable[..., Model]:
     # The kind's module lists its own keys, and then gives an example.
     own, mark, example = (sys.modules[spec_of(kind).__module__].__doc__ or "").partition("Examples")
     build.__doc__ = own.rstrip() + _OF_EVERY_KIND.format(kind) + mark + example
-    build.__name__ = build.__qualname__ = name
+    build.__name__ = name
+    build.__qualname__ = name
     return build
 
 
 def __getattr__(name: str) -> Callable[..., Model]:
-    """Made on first use, so that reading one file does not load every kind."""
+    """Make a kind's function on first use, so that reading one file does not import every kind."""
     if name not in FUNCTIONS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return globals().setdefault(name, _function(name, FUNCTIONS[name]))

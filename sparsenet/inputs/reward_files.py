@@ -12,14 +12,15 @@ from sparsenet.io.formats import sidecars
 from sparsenet.io.formats.rewards import RewardDraft
 
 
-def read(chain: MatrixInput, path: str, part: str | None) -> Reward:
-    """The reward of every state and transition. `part` names a column or an array. Collective."""
+def read(matrix: MatrixInput, path: str, part: str | None) -> Reward:
+    """Read the reward of every state and transition. `part` names a column or a sheet.
+    Collective."""
     if re.search(sidecars.REWARDS, path):
-        return _structure_in(chain, path)
-    index = chain.index
+        return _structure_in(matrix, path)
+    index = matrix.index
     with files.reading(path):
-        names, values, notes = formats.read_values(path, part, chain.source.decimal, index.has_all)
-        chain.notes += [f"{path}: {note}" for note in notes]
+        names, values, notes = formats.read_values(path, part, matrix.source.decimal, index.has_all)
+        matrix.notes += [f"{path}: {note}" for note in notes]
         if names is not None:
             return Reward(index.arranged(names, values))
         if values.size != index.size:
@@ -29,13 +30,13 @@ def read(chain: MatrixInput, path: str, part: str | None) -> Reward:
         return Reward(matrices.vector(values.ravel(), index.size, "its values"))
 
 
-def _structure_in(chain: MatrixInput, path: str) -> Reward:
-    """One of PRISM's or Storm's files, which has only a part of a structure."""
+def _structure_in(matrix: MatrixInput, path: str) -> Reward:
+    """Read one of PRISM's or Storm's files, which holds the rewards of states or of transitions."""
     stem = re.sub(sidecars.REWARDS, "", path)
-    draft = RewardDraft(chain.comm)
-    sidecars.read_rewards(path, draft, chain.index.size)
+    draft = RewardDraft(matrix.comm)
+    sidecars.read_rewards(path, draft, matrix.index.size)
     for other, tag in sidecars.reward_files(stem).items():
         if not (tag or os.path.samefile(other, path)):
-            chain.notes.append(f"{other} was not used; the structure's name counts both files")
+            matrix.notes.append(f"{other} was not used; the structure's name counts both files")
     with files.reading(path):
-        return chain.oriented(draft.finished(chain.block.offsets))
+        return matrix.oriented(draft.finished(matrix.block.offsets))

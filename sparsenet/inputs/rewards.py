@@ -17,7 +17,11 @@ from sparsenet.solvers.balance import EPSILON
 
 @dataclass(frozen=True, eq=False)
 class Earnings:
-    """This rank's `values`. Their rounding may move a mean m by `relative` |m| + `absolute`."""
+    """What each of this rank's states earns in a unit of time.
+
+    Summing a state's transitions rounds its value. That may move a mean m by as much as `relative`
+    |m| + `absolute`.
+    """
 
     values: Floats
     relative: float = 0.0
@@ -29,44 +33,51 @@ class Earnings:
         return bool(self.relative or self.absolute)
 
     def widened(self, interval: tuple[float, float]) -> tuple[float, float]:
+        """An interval for the mean of the rounded values, widened to hold the true
+        reward's mean."""
         low, high = interval
         reach = self.relative * max(abs(low), abs(high)) + self.absolute
         return low - reach, high + reach
 
 
-def earnings_of(chain: MatrixInput, reward: Any) -> Earnings:
-    """From a value for each state, a structure's name, a file, or an expression. Collective."""
-    source = chain.source
+def earnings_of(matrix: MatrixInput, reward: Any) -> Earnings:
+    """Read a reward: a value for each state, a structure's name, a file, a state or an expression.
+    Collective.
+    """
+    source = matrix.source
     where = option("reward")
     if not isinstance(reward, str | os.PathLike):
-        return Earnings(chain.own(chain.index.vector(reward, where, chain.notes)))
+        return Earnings(matrix.own(matrix.index.vector(reward, where, matrix.notes)))
     text = os.fspath(reward)
-    if isinstance(reward, str) and (name := text or "reward") in chain.rewards:
-        return _of_structure(chain, chain.rewards[name])
+    name = text or "reward"
+    if isinstance(reward, str) and name in matrix.rewards:
+        return _of_structure(matrix, matrix.rewards[name])
     is_state = isinstance(reward, str) and text in (source.names or ())
     is_named = is_state or (isinstance(reward, str) and text in {*source.labels, *source.variables})
     if os.path.isfile(text) or (re.fullmatch(r".*\.[a-zA-Z]{2,4}", text) and not is_named):
-        return _of_file(chain, text, None)
-    if (found := re.fullmatch(r"(.+?\.\w{2,4}):(.+)", text)) and not is_state:
-        return _of_file(chain, found[1], found[2])
+        return _of_file(matrix, text, None)
+    file_and_part = re.fullmatch(r"(.+?\.\w{2,4}):(.+)", text)
+    if file_and_part and not is_state:
+        return _of_file(matrix, file_and_part[1], file_and_part[2])
     if is_state:
-        return Earnings(1.0 * selection.selected(chain, text, where))
-    return Earnings(chain.own(selection.evaluated(chain, text, where)))
+        return Earnings(1.0 * selection.selected(matrix, text, where))
+    return Earnings(matrix.own(selection.evaluated(matrix, text, where)))
 
 
-def _of_structure(chain: MatrixInput, reward: Reward) -> Earnings:
-    values = chain.earned(reward)
-    comm = chain.comm
+def _of_structure(matrix: MatrixInput, reward: Reward) -> Earnings:
+    """The earnings of a structure, with their rounding: relative if no term is negative."""
+    values = matrix.earned(reward)
+    comm = matrix.comm
     if not reward.has_jumps:
         return Earnings(values)
-    sizes = chain.earned(abs(reward))
-    rounding = EPSILON * (8 + 2 * comm.max(int(np.diff(chain.rates.indptr).max(initial=0))))
+    sizes = matrix.earned(abs(reward))
+    rounding = EPSILON * (8 + 2 * comm.max(int(np.diff(matrix.rates.indptr).max(initial=0))))
     if comm.min(int((values == sizes).all())):
         return Earnings(values, relative=rounding)
     return Earnings(values, absolute=rounding * comm.max(float(sizes.max(initial=0))))
 
 
-def _of_file(chain: MatrixInput, path: str, part: str | None) -> Earnings:
+def _of_file(matrix: MatrixInput, path: str, part: str | None) -> Earnings:
     from sparsenet.inputs import reward_files  # the readers take a while to import
 
-    return _of_structure(chain, reward_files.read(chain, path, part))
+    return _of_structure(matrix, reward_files.read(matrix, path, part))

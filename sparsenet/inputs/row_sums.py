@@ -12,18 +12,20 @@ from sparsenet.core.names import listing
 from sparsenet.core.options import option
 from sparsenet.core.sparse.metzler import Metzler
 
-LIMIT = ROUNDED * (1 + 1e-4)  # 0.998 is within it, as a float32 too
-_COARSE = 10 * LIMIT  # the most that shares with two digits may be off
+# The relative error allowed in a row sum. The margin admits 0.998 even in single precision.
+LIMIT = ROUNDED * (1 + 1e-4)
+_COARSE = 10 * LIMIT  # the same, for shares that were rounded to two digits
 
 
 @dataclass(eq=False)
 class Interpreted:
-    """The `chain` that a matrix stands for, and the `notes` that reading it so gave rise to.
+    """The chain that a matrix stands for.
 
-    `is_doubtful` if the matrix would also do for a chain in the other kind of time, and
-    `question` is what must be settled before a time can be given.
-    `rounded_rows` counts those whose entries were rounded on the way, and `values` is what
-    the numbers were said to be.
+    notes:        warnings that arose in reading it so.
+    is_doubtful:  whether the matrix would also do for a chain in the other kind of time.
+    rounded_rows: the number of rows whose entries were rounded in the conversion.
+    question:     what the user must settle before a time can be given, if anything.
+    values:       what the numbers were declared to be, if they were.
     """
 
     chain: FiniteChain
@@ -43,10 +45,14 @@ class Interpreted:
 
 
 class RowSums:
-    """Every method is collective."""
+    """The row sums of a matrix, with a method for each meaning of its numbers.
+
+    `rates`, `probabilities`, `percent`, `counts` and `times` each give the chain under that
+    meaning, or raise an InputError if the sums rule it out. Every method is collective.
+    """
 
     def __init__(self, source: Chain, entries: Metzler, is_declared: bool) -> None:
-        """`is_declared` if it was said what the numbers are."""
+        """`is_declared` says that the user or a heading has declared what the numbers are."""
         self.source = source
         self.off = entries.off
         self.comm = entries.comm
@@ -66,16 +72,19 @@ class RowSums:
         return bool(self.comm.max(int(mask.any())))
 
     def off_by(self, whole: float) -> Floats:
+        """Each row sum's relative distance from `whole`; 0 for an empty row, where that
+        is allowed."""
         return np.abs(self.total / whole - 1) * ((self.total > 0) | (not self.may_be_empty))
 
     def worst(self, whole: float) -> float:
         return self.comm.max(float(self.off_by(whole).max(initial=0)))
 
     def sum_to(self, whole: float) -> bool:
-        """Whether the rows do, if only as roughly as shares with two digits."""
+        """Whether the rows sum to `whole`, at least as nearly as shares with two digits do."""
         return not self.is_generator and self.any(self.total > 0) and self.worst(whole) <= _COARSE
 
     def are_multiples(self, unit: float) -> bool:
+        """Whether every entry is a whole multiple of `unit`."""
         parts = np.append(self.off.values, self.diagonal) / unit
         return not self.any(np.abs(parts - np.round(parts)) > 1e-9 * np.abs(parts))
 
@@ -85,23 +94,27 @@ class RowSums:
         return not self.any(np.abs(entering + self.diagonal - whole) > LIMIT * size)
 
     def rates(self, scale: float = 1.0) -> Interpreted:
+        """The numbers times `scale` are rates. A negative diagonal must balance its row."""
         off = self.off
-        count = self.off.size * (scale != 1)
-        off = replace(off, values=off.values * scale) if count else off
+        rounded = 0
+        if scale != 1:
+            off = replace(off, values=off.values * scale)
+            rounded = off.size
         if not self.is_generator:
             repeats = self.diagonal * scale if self.any(self.diagonal > 0) else None
-            return Interpreted(FiniteChain(off, repeats=repeats), [], rounded_rows=count)
+            return Interpreted(FiniteChain(off, repeats=repeats), [], rounded_rows=rounded)
         size = np.maximum(self.leaving, np.abs(self.diagonal)) + 1e-300
-        return Interpreted(
-            FiniteChain(off), self._mended(np.abs(self.total) / size, 0), False, count
-        )
+        notes = self._mended(np.abs(self.total) / size, 0)
+        return Interpreted(FiniteChain(off), notes, rounded_rows=rounded)
 
     def probabilities(self) -> Interpreted:
         self._refuse_generator()
         return self._shares(self._mended(self.off_by(1), 1))
 
     def percent(self) -> Interpreted:
-        """A row may miss 100 by what its digits were rounded. `90%` has been read as 0.9."""
+        """Each row sums to 100, within the rounding of its digits; or to 1, if `90%` was read as
+        0.9.
+        """
         self._refuse_generator()
         whole = 100 if self.any(self.total > 2) else 1
         unit = next((u for u in (0.01, 0.001) if self.are_multiples(u * whole)), 0.0)
@@ -114,7 +127,7 @@ class RowSums:
         return self._shares([])
 
     def times(self) -> Interpreted:
-        """Each is the mean of an exponential time, and those of a state compete."""
+        """Each number is the mean of an exponential time, and the times of a state compete."""
         if self.any(self.diagonal != 0):
             name = self.name(self.comm.argmax(self.diagonal != 0))
             raise InputError(f"matrix: row {name} has a mean time to itself; remove it")
@@ -134,6 +147,7 @@ class RowSums:
             )
 
     def _shares(self, notes: list[str]) -> Interpreted:
+        """The chain in discrete time that comes of dividing each row by its sum."""
         total = self.total + (self.total == 0)
         values = self.off.values / np.repeat(total, np.diff(self.off.indptr))
         loops = np.where(self.leaving > 0, self.diagonal / total, 1.0)
@@ -148,13 +162,20 @@ class RowSums:
             return []
         rows = self.comm.concatenate(self.off.numbers[self.total == 0][:20])
         names = [self.source.name(row) for row in rows]
-        return [f"the row {listing(names)} has only zeros, so that state absorbs"] * bool(names)
+        if not names:
+            return []
+        return [f"the row {listing(names)} has only zeros, so that state absorbs"]
 
     def _mended(self, off_by: Floats, whole: int, allowed: Floats | float = LIMIT) -> list[str]:
+        """Refuse row sums that are off by more than `allowed`, and note those that are noticeably
+        off.
+        """
         if self.any(off_by > allowed):
             raise self.wrong_sum(off_by > allowed, whole)
         worst = self.comm.max(float(off_by.max(initial=0)))
-        return [f"row sums were off by up to {worst:.0e}, and were mended"] * (worst > NOTICED)
+        if worst <= NOTICED:
+            return []
+        return [f"row sums were off by up to {worst:.0e}, and were mended"]
 
     def wrong_sum(self, is_wrong: Mask, whole: int) -> InputError:
         row = self.comm.argmax(is_wrong)
@@ -164,6 +185,7 @@ class RowSums:
         )
 
     def _remedy(self, whole: int) -> str:
+        """The likeliest cure for rows that do not sum to `whole`, for a message."""
         caption = self.source.caption
         if not (caption and caption.by_columns) and self.columns_sum_to(whole):
             return f"the columns sum to {whole}, so give {option('transpose', True)}"
@@ -180,8 +202,9 @@ class RowSums:
                 f"correct that row, or if it is only rounded, give {counts} to divide by the sums"
             )
         if self.is_declared:
-            stays = not self.has_loops and not self.any(self.total > whole * (1 + LIMIT))
-            return "correct that row" + ", or add each state's chance of staying" * stays
+            if self.has_loops or self.any(self.total > whole * (1 + LIMIT)):
+                return "correct that row"
+            return "correct that row, or add each state's chance of staying"
         rates = option("values", "rates") if caption else option("chain", "continuous")
         if self.are_multiples(1):
             return f"for counts give {counts}, or for rates with self-loops {rates}"

@@ -1,4 +1,4 @@
-"""What surrounds every public function: threads, ranks, and the file in an error."""
+"""The setting of every public function: its threads, its ranks, and the file named in an error."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +21,7 @@ def require_model(model: object) -> None:
 
 @contextmanager
 def working_on(model: Model, threads: int | None) -> Iterator[None]:
-    """Limit the threads, and put the model's file in front of an error with no answer."""
+    """Limit the threads within the block, and name the model's file in any NoAnswerError."""
     require_model(model)
     try:
         with limited_to(threads):
@@ -33,7 +33,7 @@ def working_on(model: Model, threads: int | None) -> Iterator[None]:
 
 @contextmanager
 def limited_to(threads: int | None) -> Iterator[None]:
-    """Our own kernels take the threads, so the numerical libraries are held to one."""
+    """Allow our kernels so many threads, and hold BLAS to one so that the two do not compete."""
     most = None if threads is None else options.whole(threads, option("threads"), least=1)
     with threadpool_limits(1), allowing(most):
         yield

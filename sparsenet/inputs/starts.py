@@ -32,7 +32,10 @@ Law = TypeVar("Law", covariant=True)
 
 
 class _Space(Protocol[Law]):
-    """The states of a model or of a matrix. Each method gives this rank's part of a law."""
+    """Reads each form of a start, for a model or for a matrix.
+
+    Each method returns this rank's part of the law at time 0.
+    """
 
     def saved(self, arrays: Mapping[str, Array]) -> Law: ...
     def result(self, result: Any) -> Law: ...
@@ -41,7 +44,7 @@ class _Space(Protocol[Law]):
 
 
 def _parse(start: Any, space: _Space[Law]) -> Law:
-    """A start is an .npz file, an earlier result, a list, or the name of one state. Collective."""
+    """Read a start: an .npz file, an earlier result, a list, or one state. Collective."""
     is_file = isinstance(start, str) and start.lower().endswith(".npz")
     if is_file or isinstance(start, os.PathLike):
         with files.reading(start):
@@ -56,25 +59,31 @@ def _parse(start: Any, space: _Space[Law]) -> Law:
 
 
 def of_model(model: Model, comm: Comm, start: Any, solve: Solve) -> Points:
-    """A list has pairs of a state and its probability. Collective.
+    """This rank's share of the states that a model starts in, with their probabilities. Collective.
 
-    `solve` finds the long-run law of an environment that the queues move.
+    A list holds pairs of a state and its probability. `solve` is needed for the long-run law of an
+    environment that depends on the queues.
     """
     return _parse(start, _ModelSpace(model, comm, solve))
 
 
-def of_matrix(chain: MatrixInput, start: Any) -> Floats | None:
-    """A list has a probability for each state. With no `start`, the file's initial state if it
-    has just one. Collective."""
+def of_matrix(matrix: MatrixInput, start: Any) -> Floats | None:
+    """The probability at time 0 of each of this rank's states. Collective.
+
+    A list holds a probability for each state. With no `start`, this is the file's initial state if
+    it has exactly one, and else None.
+    """
     if start is not None:
-        return _parse(start, _MatrixSpace(chain))
-    initial = chain.source.labels.get("init", np.empty(0))
-    return 1.0 * (chain.block.numbers == initial[0]) if len(initial) == 1 else None
+        return _parse(start, _MatrixSpace(matrix))
+    initial = matrix.source.labels.get("init", np.empty(0))
+    return 1.0 * (matrix.block.numbers == initial[0]) if len(initial) == 1 else None
 
 
-def required(chain: MatrixInput, start: Any) -> Floats:
-    if (found := of_matrix(chain, start)) is None:
-        how = f"such as {chain.source.name(0)!r}" if chain.source.names else "counting from 0"
+def required(matrix: MatrixInput, start: Any) -> Floats:
+    """As `of_matrix`, for a question that has no answer without a start."""
+    found = of_matrix(matrix, start)
+    if found is None:
+        how = f"such as {matrix.source.name(0)!r}" if matrix.source.names else "counting from 0"
         raise InputError(
             f"the matrix has no one initial state; give {option('start', metavar='STATE')}, {how}"
         )
@@ -82,11 +91,11 @@ def required(chain: MatrixInput, start: Any) -> Floats:
 
 
 def state_of(model: Model, start: Start) -> State:
-    """From {"a": 3, "environment": "slow"}, or the text "a=3,environment=slow" or "a=3,slow".
+    """One state, from {"a": 3, "environment": "slow"}, "a=3,environment=slow" or "a=3,slow".
 
-    A part of a product environment goes by its name: "ab=down". What is not named is empty,
-    or in its first state, or has its own start.
-    "stationary" draws the environment from its long-run law.
+    A part of a product environment goes by its own name, as in "ab=down". What is not named is as
+    in the model's own start, or else empty or in its first state. "stationary" draws the
+    environment from its long-run law.
     """
     if isinstance(start, State):
         return start
@@ -116,7 +125,8 @@ def state_of(model: Model, start: Start) -> State:
 def _lengths(model: Model, given: Mapping[str, object], where: str) -> list[int]:
     """The queue lengths of the model's own start, with the `given` values in their place."""
     lengths = list(model.start.lengths) if model.start else [0] * len(model.queues)
-    if given and (own := model.spec.start_lengths(lengths, given, where)) is not None:
+    own = model.spec.start_lengths(lengths, given, where) if given else None
+    if own is not None:
         return own
     known = [*model.positions, *(part.name for part in model.environment.parts)]
     for name, value in given.items():
@@ -127,6 +137,7 @@ def _lengths(model: Model, given: Mapping[str, object], where: str) -> list[int]
 
 
 def normalised(comm: Comm, probability: Floats, where: str) -> Floats:
+    """Divide probabilities by their sum, which may differ from 1 only by rounding. Collective."""
     total = comm.sum(float(probability.sum()))
     if not (comm.min(int((probability >= 0).all())) and abs(total - 1) <= ROUNDED):
         raise InputError(
@@ -137,41 +148,45 @@ def normalised(comm: Comm, probability: Floats, where: str) -> Floats:
 
 @dataclass(frozen=True)
 class _MatrixSpace:
-    chain: MatrixInput
+    matrix: MatrixInput
 
     def saved(self, arrays: Mapping[str, Array]) -> Floats:
         chances = matrices.vector(
-            arrays.get("probability", []), self.chain.block.size, "'probability'"
+            arrays.get("probability", []), self.matrix.block.size, "'probability'"
         )
         return self._by_names(arrays["names"].tolist() if "names" in arrays else None, chances)
 
     def result(self, result: Any) -> Floats:
-        comm = getattr(result, "comm", self.chain.comm)
+        comm = getattr(result, "comm", self.matrix.comm)
         chances = comm.concatenate(np.atleast_2d(result.probability)[-1])
         return self._by_names(getattr(result, "names", None), chances)
 
     def _by_names(self, names: Sequence[str] | None, chances: Floats) -> Floats:
-        """Another chain's law may have the same states in another order."""
-        index = self.chain.index
+        """Arrange a saved law by its states' names, since their order may differ from this
+        matrix's.
+        """
+        index = self.matrix.index
         if names and index.names and any(index.find(name) >= 0 for name in names):
             return self.listed(dict(zip(names, chances, strict=True)))
         if names and index.names:
-            self.chain.notes.append("the start's states have other names, and go by position")
+            self.matrix.notes.append("the start's states have other names, and go by position")
         return self.listed(chances)
 
     def listed(self, items: Any) -> Floats:
-        chain = self.chain
+        matrix = self.matrix
         where = option("start")
-        if isinstance(items, tuple) and str(items) in (chain.source.names or ()):
+        if isinstance(items, tuple) and str(items) in (matrix.source.names or ()):
             return self.named(str(items))
-        chances = chain.index.vector(items, where, chain.notes, is_partial=True)
-        return normalised(chain.comm, chain.own(chances), where)
+        chances = matrix.index.vector(items, where, matrix.notes, is_partial=True)
+        return normalised(matrix.comm, matrix.own(chances), where)
 
     def named(self, name: Any) -> Floats:
         if not np.isscalar(name):
             return self.listed(name)
-        chosen = selected(self.chain, name, where := option("start"))
-        if (count := self.chain.comm.sum(int(chosen.sum()))) > 1:
+        where = option("start")
+        chosen = selected(self.matrix, name, where)
+        count = self.matrix.comm.sum(int(chosen.sum()))
+        if count > 1:
             raise InputError(f"{where}: {name!r} fits {count:,} states; name just one")
         return 1.0 * chosen
 
@@ -237,7 +252,7 @@ class _ModelSpace:
         return lengths, own[law > 0], law[law > 0]
 
     def _environment(self, state: State) -> Floats:
-        """Its long-run law, on this rank's states of it."""
+        """The environment's long-run law from `state`, on this rank's share of its states."""
         model = self.model
         comm = self.comm
         if not is_steered(model):
@@ -250,6 +265,8 @@ class _ModelSpace:
         return np.array_split(array, self.comm.size)[self.comm.rank]
 
     def _checked(self, lengths: Ints, environment: Ints, probability: Floats) -> Points:
+        """Refuse states that the model does not have, drop those of probability 0, and
+        normalise."""
         model = self.model
         where = option("start")
         most = [model.capacities.get(j, MAX_COUNT) for j in range(len(model.queues))]

@@ -12,7 +12,7 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
-from sparsenet.core.names import position
+from sparsenet.core.names import position, state_numbers
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions import parse
 from sparsenet.generators.expressions.formulas import Formula, apply, value_of
@@ -20,7 +20,6 @@ from sparsenet.laws.law import ALWAYS, Law, Name
 from sparsenet.laws.vector import VectorError, mean_of, tabulate
 
 REWARD: Name = ("measures", "reward")
-_WHOLE_NUMBER = re.compile(r"-?\d+(\.0+)?")
 _MOST_SUGGESTED = 1000  # names of states, among which a misspelt one is looked for
 
 
@@ -78,18 +77,13 @@ class StateTable:
     @cached_property
     def _words(self) -> dict[str, Callable[[], Array]]:
         """The variables of a formula, in order. The first, which has no word, is the position."""
-        words: dict[str, Callable[[], Array]] = {"": self._positions, "state": self._numbers}
+        numbers = partial(state_numbers, self.names, self.first, self.first + self.owned)
+        words: dict[str, Callable[[], Array]] = {"": self._positions, "state": numbers}
         words |= {name: partial(self.indicator, own) for name, own in self.labels.items()}
         return words | {name: partial(np.asarray, own) for name, own in self.columns.items()}
 
     def _positions(self) -> Ints:
         return np.arange(self.first, self.first + self.owned)
-
-    def _numbers(self) -> Array:
-        """What `state` is: the names if they are all whole numbers, and else the positions."""
-        if self.names and all(map(_WHOLE_NUMBER.fullmatch, self.names)):
-            return np.array(self.names[self.first : self.first + self.owned], float)
-        return self._positions()
 
 
 def _as_expression(text: str) -> str:
