@@ -22,19 +22,22 @@ T = TypeVar("T")
 EPSILON = float(np.finfo(np.float64).eps)
 # Iterations keep every probability above this, which leaves room to multiply it by a rate.
 FLOOR = 1e-200
-_ROW_COST = 4  # in entries
+_ROW_COST = 4  # a row takes as long to process as so many entries, beside its own
 
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """x_i exit_i = sum_j inflow_ij x_j: row i of `inflow` lists the transitions into state i."""
+    """The equations x_i exit_i = sum_j inflow_ij x_j, which say that x Q = 0.
+
+    Row i of `inflow` has the rates of the transitions into state i, and `exit` the total rate out.
+    """
 
     inflow: RowBlock
     exit: Floats
 
     @classmethod
     def of(cls, rates: RowBlock) -> Balance:
-        """From rates whose row is the state that is left. Collective."""
+        """The equations of the chain whose rate from i to j is `rates[i, j]`. Collective."""
         return cls(rates.transpose(), rates.row_sums())
 
     @property
@@ -66,9 +69,13 @@ class Balance:
             block.restore_columns()
 
     def in_threads(self, work: Callable[[Balance, slice], T]) -> list[T]:
-        """The work on each thread's share, as if it were a rank, with the rows that it has. There
-        are as many threads as are allowed and pay. Collective."""
-        if (count := threads.count_for(self.comm, self.size)) == 1:
+        """Call `work(share, rows)` in each thread, and return the results in order.
+
+        The threads act as ranks: `share` has one thread's equations, and `rows` is their slice of
+        this rank's vectors. As many threads are used as are allowed and worthwhile. Collective.
+        """
+        count = threads.count_for(self.comm, self.size)
+        if count == 1:
             return [work(self, slice(None))]
 
         def on(team: Comm) -> T:
@@ -82,7 +89,7 @@ class Balance:
         return np.multiply(x, self.exit, out=x)
 
     def stored(self) -> Balance:
-        """With its matrix in CSR form. Collective."""
+        """The same equations with their matrix in CSR form. Collective."""
         return self
 
     def in_units(self, unit: Floats) -> Balance:
@@ -94,7 +101,7 @@ class Balance:
         return whole[self.inflow.first : self.inflow.first + self.inflow.owned]
 
     def distance(self, x: Floats, y: Floats) -> float:
-        """In total variation. Collective."""
+        """The total variation between x and y: half their L1 distance. Collective."""
         return self.comm.sum(float(np.abs(x - y).sum())) / 2
 
     def normalized(self, x: Floats) -> Floats:
@@ -104,7 +111,8 @@ class Balance:
 
 
 class StencilBalance(Balance):
-    """Equations that store no matrix, nor their exit rates in the order of the states."""
+    """Balance equations whose rates are a stencil, with no stored matrix or vector of exit
+    rates."""
 
     inflow: Unstored
 
@@ -113,7 +121,7 @@ class StencilBalance(Balance):
 
     @property
     def exit(self) -> Floats:
-        """A new array each time."""
+        """The exit rates, computed into a new array each time."""
         return self.to_outflow(np.ones(self.inflow.owned))
 
     def to_outflow(self, x: Floats) -> Floats:
@@ -142,8 +150,12 @@ def _even_cuts(indptr: Index, parts: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Proof:
-    """`bound` is on the total variation, and `relative` on the relative error of every entry that
-    does not underflow. Rounding is included."""
+    """Proved bounds on the error of a distribution, rounding included.
+
+    bound:    on the total variation from the exact one.
+    method:   the name of the argument.
+    relative: on the relative error of every entry that does not underflow.
+    """
 
     bound: float
     method: str
@@ -151,7 +163,7 @@ class Proof:
 
     @classmethod
     def of_elimination(cls, roundings: float) -> Proof:
-        """For GTH, if its factor and the matrix have so many entries in all.
+        """The bounds for GTH elimination, if its factor and the matrix have `roundings` entries.
 
         A stationary measure is a sum over spanning trees, each a product of one rate from every
         row. So rounding m rows by the relative error u moves the logarithm of a ratio of two
@@ -163,11 +175,11 @@ class Proof:
         return cls(relative / 4 + 32 * EPSILON, "elimination", relative + 32 * EPSILON)
 
     def moved(self, distance: float) -> Proof:
-        """For another answer, which is so far from this one."""
+        """The bound for another distribution, at this total variation from the proved one."""
         return Proof(self.bound + distance * (1 + 1e-6), self.method)
 
     def after(self, other: Proof) -> Proof:
-        """For an answer that also has the other's error."""
+        """The bounds for a result of two steps: distances add, and relative errors compound."""
         method = max(self, other, key=lambda proof: proof.bound).method
         relative = (1 + self.relative) * (1 + other.relative) - 1 + 4 * EPSILON
         return Proof(self.bound + other.bound, method, relative)
@@ -175,7 +187,8 @@ class Proof:
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """This rank's part of a distribution, with its estimated error in total variation."""
+    """This rank's part of a distribution. `error` estimates its total variation from the stationary
+    one."""
 
     probability: Floats
     error: float
@@ -184,13 +197,15 @@ class Iterate:
     longest_stay: float | None = None  # if the acceptance test has found it
 
 
-# Yields answers, each with the method's own idea of its error; is sent the error that was found.
+# An iterative method. It yields answers, each with its own estimate of the error. If the acceptance
+# test refuses one, the method is sent the error that the test found, and goes on.
 Proposals = Generator[Iterate, float, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Checkpointer:
-    """Takes this rank's part of an iterate, on all ranks at once, when any says it `is_due`."""
+    """Saves a solve in progress. When `is_due` is true on any rank, every rank calls `save` with
+    its part of the iterate."""
 
     is_due: Callable[[], bool]
     save: Callable[[Floats], None]

@@ -17,16 +17,19 @@ from sparsenet.solvers.balance import EPSILON, FLOOR, Balance, Iterate, Proof
 
 # A rate or a chance this small may have lost digits to underflow.
 LEAST_TERM = 1e-280
-# Elimination is the first choice while it costs about what iterations would.
+# Multiplications up to which elimination is the first choice: about what iterations would cost.
 CHEAP_WORK = 2 * 10**8
-_CHEAP_WIDTH = 50
-_WIDEST_OF_MANY = 4 * _CHEAP_WIDTH
-_NO_OUTFLOW = np.empty(0)
+_CHEAP_WIDTH = 50  # a band this narrow is eliminated however many states it has
+_WIDEST_SMALL_CLASS = 4 * _CHEAP_WIDTH  # the widest band that `solve_each` takes on
+_NO_OUTFLOW = np.empty(0)  # marks a chain that is never left
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """State i is put at `place[i]`; no transition then goes further `down` or `up`."""
+    """An order of the states in which the generator is banded.
+
+    State i is at `place[i]`. No transition goes more than `down` places down, or `up` places up.
+    """
 
     place: Ints
     down: int
@@ -42,7 +45,8 @@ class Band:
         return 8 * len(self.place) * (self.down + self.up + 1)
 
     def proof(self, entries: int) -> Proof:
-        """Of an elimination in which nothing underflowed, of a matrix with so many entries."""
+        """The bounds for an elimination in this band, of a matrix with so many entries. They hold
+        if nothing underflowed."""
         return Proof.of_elimination(len(self.place) * (max(self.down, self.up) + 3) + entries)
 
 
@@ -50,7 +54,7 @@ def band_of(inflow: RowBlock, *, reorder: bool) -> Band:
     """The chain's band as it is, or in reverse Cuthill-McKee order if that is narrower."""
     place = np.arange(inflow.owned)
     band = Band(place, *_reach(inflow.indptr, inflow.columns, place))
-    # A small square gains little from any order, and less than the import would cost.
+    # A small square lattice gains less from reordering than the import of SciPy would cost.
     is_square = max(band.down, band.up) ** 2 <= 4 * inflow.owned and band.work <= CHEAP_WORK / 3
     if not reorder or is_square or band.work <= max(10**7, 200 * inflow.owned):
         return band
@@ -62,7 +66,10 @@ def band_of(inflow: RowBlock, *, reorder: bool) -> Band:
 
 
 def affordable_band(inflow: RowBlock, work: float) -> Band | None:
-    """A band that fits in memory, and takes about `work` at most or is narrow. Collective."""
+    """A band that fits in memory, and is narrow or takes about `work` multiplications at most.
+
+    None if there is none, or if the chain is too large to gather from several ranks. Collective.
+    """
     if inflow.comm.size > 1 and inflow.size >= GATHER_BELOW:
         return None
     whole = inflow.gather()
@@ -75,7 +82,8 @@ def affordable_band(inflow: RowBlock, work: float) -> Band | None:
 
 
 def solve(balance: Balance, band: Band) -> Iterate:
-    """The stationary distribution of a chain that one rank holds whole."""
+    """The stationary distribution of a chain that one rank holds whole, with an estimate and a
+    proved bound of its error. Raises ConvergenceError if a rate may have underflowed."""
     x, least = eliminate(balance.inflow, band)
     if not (least > LEAST_TERM and np.isfinite(x).all()):
         raise ConvergenceError("a rate underflowed")
@@ -85,13 +93,15 @@ def solve(balance: Balance, band: Band) -> Iterate:
 
 
 def eliminate(inflow: RowBlock, band: Band) -> tuple[Floats, float]:
-    """The distribution, and the least term."""
+    """The stationary distribution, and the least term of the elimination. The result has its digits
+    only if that is above `LEAST_TERM`."""
     table, least = factor(inflow, band, _NO_OUTFLOW)
     return _normalised(*_substitute(table, band.down))[band.place], least
 
 
 def logarithms(inflow: RowBlock, band: Band) -> Floats | None:
-    """Of a stationary measure, which may span more than a double; None if a rate underflows."""
+    """The logarithms of a stationary measure, which may span more than the range of a double. None
+    if a rate underflows."""
     table, least = factor(inflow, band, _NO_OUTFLOW)
     if not least > LEAST_TERM:
         return None
@@ -100,21 +110,31 @@ def logarithms(inflow: RowBlock, band: Band) -> Floats | None:
 
 
 def factor(inflow: RowBlock, band: Band, outflow: Floats) -> tuple[Floats, float]:
-    """The table of `_factor`, and the least term. Overwrites `outflow`, in the band's order."""
+    """Eliminate the states. Returns the table that `_factor` describes, and the least term.
+
+    `outflow` has the rates of leaving the chain, in the band's order, and is overwritten. It is
+    empty for a chain that is never left.
+    """
     table = np.zeros((inflow.owned, band.down + band.up + 1))
     rows = (inflow.indptr, inflow.columns, inflow.values)
     return table, _factor(*rows, band.place, band.down, table, outflow)
 
 
 def solve_each(inflow: RowBlock, cuts: Ints) -> Floats:
-    """The distribution of each of the chains between the cuts; NaN where that is not cheap."""
+    """The stationary distributions of many irreducible chains, side by side.
+
+    Chain k has the rows `cuts[k]:cuts[k + 1]`. It gets NaN if its band is wide or a rate
+    underflows.
+    """
     first = np.repeat(cuts[:-1], inflow.indptr[cuts[1:]] - inflow.indptr[cuts[:-1]])
     return _each(inflow.indptr, (inflow.columns - first).astype(np.uint32), inflow.values, cuts)
 
 
 def proof_of_each(inflow: RowBlock, cuts: Ints) -> Proof:
-    size, entries = (int(np.diff(ends).max(initial=0)) for ends in (cuts, inflow.indptr[cuts]))
-    return Proof.of_elimination(size * (min(size, _WIDEST_OF_MANY) + 3) + entries)
+    """Bounds that hold for each distribution that `solve_each` finds."""
+    size = int(np.diff(cuts).max(initial=0))
+    entries = int(np.diff(inflow.indptr[cuts]).max(initial=0))
+    return Proof.of_elimination(size * (min(size, _WIDEST_SMALL_CLASS) + 3) + entries)
 
 
 @kernel
@@ -124,7 +144,7 @@ def _each(indptr: Index, sources: Index, rates: Floats, cuts: Ints) -> Floats:
         ends = indptr[cuts[k] : cuts[k + 1] + 1]
         place = np.arange(cuts[k + 1] - cuts[k])
         down, up = _reach(ends, sources, place)
-        if max(down, up) <= _WIDEST_OF_MANY:
+        if max(down, up) <= _WIDEST_SMALL_CLASS:
             table = np.zeros((len(place), down + up + 1))
             if _factor(ends, sources, rates, place, down, table, np.empty(0)) > LEAST_TERM:
                 mantissa, power = _substitute(table, down)
@@ -134,7 +154,9 @@ def _each(indptr: Index, sources: Index, rates: Floats, cuts: Ints) -> Floats:
 
 @kernel
 def _reach(indptr: Index, sources: Index, place: Ints) -> tuple[int, int]:
-    down = up = 0
+    """The most places that a transition goes down, and up."""
+    down = 0
+    up = 0
     for i in range(len(place)):
         for e in range(indptr[i], indptr[i + 1]):
             step = place[i] - place[sources[e]]
@@ -145,8 +167,11 @@ def _reach(indptr: Index, sources: Index, place: Ints) -> tuple[int, int]:
 
 @kernel
 def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
-    """In such a band, r steps reach at most 2 r width + 1 states. Nor would Cuthill and McKee find
-    one where a single step reaches several times the width."""
+    """Whether a breadth-first search of `most` states allows a band of this width.
+
+    In such a band, r steps reach at most 2 r width + 1 states. Nor would the Cuthill-McKee order
+    find one if a single layer of the search has several times the width.
+    """
     seen = np.zeros(len(indptr) - 1, np.bool_)
     found = np.zeros(len(indptr) - 1, np.uint32)
     seen[0] = True
@@ -172,7 +197,11 @@ def _grows_slowly(indptr: Index, sources: Index, width: int, most: int) -> bool:
 def _factor(
     indptr: Index, sources: Index, rates: Floats, place: Ints, down: int, a: Floats, outflow: Floats
 ) -> float:
-    """The rate from i to j is kept in a[i, down + j - i], and the pivots in column `down`.
+    """Fill the table a with the rates, and eliminate the states from the last to the first.
+
+    The rate from i to j is kept in a[i, down + j - i], and the pivots in column `down`. Removing k
+    adds q_ik q_kj / p_k to q_ij, where the pivot p_k is the sum of k's outflow and its rates to
+    earlier states. State 0 stays unless there is an outflow.
 
     Returns the least pivot, chance or product, to show whether any may have underflowed.
     """
@@ -210,7 +239,10 @@ def _factor(
 
 @kernel
 def _substitute(a: Floats, down: int) -> tuple[Floats, Ints]:
-    """Each x[k] is `x[k] * 2^power[k]`, so that the range of a double is no limit."""
+    """The stationary measure with x_0 = 1, from x_k = sum over i < k of x_i q_ik / p_k.
+
+    Entry k is returned as `x[k] * 2^power[k]`, so that the range of a double is no limit.
+    """
     n = len(a)
     up = a.shape[1] - down - 1
     x = np.ones(n)
@@ -241,6 +273,7 @@ def _substitute(a: Floats, down: int) -> tuple[Floats, Ints]:
 
 @kernel
 def _normalised(x: Floats, power: Ints) -> Floats:
+    """The distribution in proportion to x 2^power. Overwrites x."""
     top = power[0]  # the first entry is 1
     for k in range(len(x)):
         top = power[k] if x[k] > 0 and power[k] > top else top
@@ -259,7 +292,7 @@ def _scaled(value: float, power: int) -> float:
 
 @inline
 def _blocked_sum(x: Floats) -> float:
-    """In blocks, so that rounding grows with the root of the length."""
+    """The sum of x, taken in blocks so that rounding errors build up more slowly."""
     total = 0.0
     for start in range(0, len(x), 1024):
         part = 0.0

@@ -24,8 +24,9 @@ from sparsenet.core.kernels.compiled import (
 Extended = tuple[Floats, Array]
 
 ZERO = -(2**28)  # the exponent of 0
-_LOG_UNIT = 128 * np.log(2)
-_KEPT = 6  # units below the greatest of its row, that a factor of a matrix product keeps
+_LOG_UNIT = 128 * np.log(2)  # the natural logarithm of one unit of the exponent
+# In a matrix product, entries over so many units below the greatest of their row are dropped.
+_KEPT = 6
 
 
 @inline
@@ -36,15 +37,20 @@ def _unit(exponent: Any) -> Any:
 
 @inline
 def normal(m: Any, e: Any) -> tuple[Any, Any]:
-    """m must be 0, or a double that is not subnormal."""
+    """The same number with its mantissa in range. m must be 0, or a double that is not
+    subnormal."""
     bits = np.float64(m).view(np.int64)
+    # The biased binary exponent, less that of 2^-64, in whole units of 128.
     shift = (((bits >> 52) & 2047) - 959) >> 7
     return np.int64(bits - (shift << 59) if m else 0).view(np.float64), e + shift if m else ZERO
 
 
 @inline
 def plus(m: Any, e: Any, other: Any, power: Any) -> tuple[Any, Any]:
-    """The second term may be a product, not yet normal. A term four units down is negligible."""
+    """The sum of (m, e) and (other, power), which may be a product that is not yet normal.
+
+    A term that is four units below the other is negligible, so it is scaled down no further.
+    """
     top = max(e, power)
     return normal(m * _unit(max(e - top, -4)) + other * _unit(max(power - top, -4)), top)
 
@@ -66,7 +72,7 @@ def zeros(*shape: int) -> Extended:
 
 
 def of(values: Floats, logs: Floats | None = None) -> Extended:
-    """The values, times exp(logs)."""
+    """values * exp(logs), as extended numbers."""
     m, bits = np.frexp(values)
     if logs is not None:
         units = np.rint(logs / _LOG_UNIT).astype(np.int64)
@@ -77,7 +83,7 @@ def of(values: Floats, logs: Floats | None = None) -> Extended:
 
 
 def doubles(x: Extended, logs: Floats | None = None, top: int = 0) -> Floats:
-    """x times exp(logs), in units of the exponent `top`. What is out of range becomes 0 or inf."""
+    """x * exp(logs) / 2^(128 top), as doubles. What is out of their range becomes 0 or inf."""
     units = 0 if logs is None else np.rint(logs / _LOG_UNIT).astype(np.int64)
     m = x[0] if logs is None else x[0] * np.exp(logs - units * _LOG_UNIT)
     with np.errstate(over="ignore"):
@@ -90,6 +96,7 @@ def logarithms(x: Extended) -> Floats:
 
 @kernel
 def add_at(m: Floats, e: Array, places: Ints, terms: Floats, powers: Array) -> None:
+    """Add the numbers (terms, powers) to the entries of (m, e) at these places."""
     for k in range(len(places)):
         i = np.uint64(places[k])
         m[i], e[i] = plus(m[i], e[i], terms[k], powers[k])
@@ -99,13 +106,15 @@ def add_at(m: Floats, e: Array, places: Ints, terms: Floats, powers: Array) -> N
 def add_multiple(
     m: Floats, e: Array, factor: float, power: int, terms: Floats, powers: Array
 ) -> None:
+    """Add the number (factor, power) times the vector (terms, powers) to the vector (m, e)."""
     for j in range(len(m)):
         m[j], e[j] = plus(m[j], e[j], factor * terms[j], power + powers[j])
 
 
 @kernel
 def _scaled_rows(m: Floats, e: Array) -> tuple[Floats, Ints, Mask]:
-    """Each row as doubles, in units that centre its range; that exponent; and if any was lost."""
+    """The matrix as doubles, with each row in a unit that centres its range. Also returns the
+    exponents of those units, and whether each row had an entry too small to keep."""
     scaled = np.empty(m.shape)
     units = np.empty(len(m), np.int64)
     is_cut = np.zeros(len(m), np.bool_)
@@ -121,10 +130,10 @@ def _scaled_rows(m: Floats, e: Array) -> tuple[Floats, Ints, Mask]:
 
 @kernel
 def update(m: Floats, e: Array, pivots: Ints, rows: Ints, columns: Ints) -> None:
-    """Add (rows x pivots) (pivots x columns) to a block of a matrix with no negative entry.
+    """Add A[rows, pivots] A[pivots, columns] to A[rows, columns], where A = (m, e) >= 0.
 
-    Each argument is the start and the stop of a range. BLAS multiplies the scaled factors, and
-    the few entries that may have lost a term to the scaling are summed again.
+    `pivots`, `rows` and `columns` are each the start and the stop of a range. BLAS multiplies the
+    scaled factors, and the few entries that may have lost a term to the scaling are summed again.
     """
     k0, k1 = pivots
     j0, j1 = columns
@@ -152,6 +161,7 @@ def update(m: Floats, e: Array, pivots: Ints, rows: Ints, columns: Ints) -> None
 
 @summing_kernel
 def dot(m: Floats, e: Array, other_m: Floats, other_e: Array) -> tuple[float, int]:
+    """The inner product of two vectors of extended numbers."""
     top = 2 * ZERO
     found = 0.0
     for k in range(len(m)):

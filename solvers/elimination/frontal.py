@@ -23,27 +23,31 @@ from sparsenet.solvers.elimination.extended import (
 )
 from sparsenet.solvers.elimination.symbolic import Fronts
 
-# pivots that are applied one by one, and at most at once
-_BLOCK = 8
-_PANEL = 256
+_BLOCK = 8  # pivots that are applied one by one, before a matrix product takes over
+_PANEL = 256  # the most pivots that one matrix product applies
 
 
 class Entries(NamedTuple):
-    """Rates off the diagonal. One that is listed twice is their sum."""
+    """Rates off the diagonal, as extended numbers. Those listed for the same pair add up."""
 
     rows: Ints
     columns: Ints
     mantissas: Floats
     exponents: Array
 
-    def select(self, which: Any) -> "Entries":
+    def select(self, which: Ints | slice) -> "Entries":
         return Entries._make(part[which] for part in self)
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
-    """For each pivot k in turn, a run as long as its front: of the rates into k, with the pivot
-    on the diagonal, and of the chances of going on from k. `members` lists each front's states."""
+class FrontalFactors:
+    """The triangular factors of an elimination, stored front by front.
+
+    members: the states of each front in turn, its pivots first.
+    into:    for each pivot k in turn, the rates into k from the members of its front. In k's own
+             place is the pivot p_k.
+    onward:  likewise, the chances q_kj / p_k of going on from k to each member.
+    """
 
     fronts: Fronts
     members: Ints
@@ -51,19 +55,22 @@ class Factors:
     onward: Extended
 
     def forward(self, x: Extended, left: bool) -> None:
-        """Carry a right side, in the order of elimination, to the states that are kept."""
+        """Forward substitution, in place: carry the right side x of -Q y = x to the states that are
+        kept. If `left`, the system is -y Q = x. x is in the order of elimination."""
         table = self.onward if left else self.into
         _forward(self.fronts.starts, self.fronts.borders, self.members, *table, *x, not left)
 
     def backward(self, x: Extended, left: bool) -> None:
-        """Complete the solution from its values on the states that are kept."""
+        """Back substitution, in place: complete the solution from its values on the kept states."""
         table = self.into if left else self.onward
         _backward(self.fronts.starts, self.fronts.borders, self.members, *table, *x, left)
 
 
-def eliminate(fronts: Fronts, entries: Entries, *, solves: bool) -> tuple[Factors, Entries]:
-    """The factors, and the rates of the censored chain. Unless they are for `solves`, the factors
-    serve only for a stationary measure, in half the memory."""
+def eliminate(fronts: Fronts, entries: Entries, *, solves: bool) -> tuple[FrontalFactors, Entries]:
+    """Eliminate the pivots of the fronts. Returns the factors, and the rates of the censored chain.
+
+    If `solves` is false, the factors serve only for a stationary measure, and take half the memory.
+    """
     place = np.argsort(fronts.order)
     count = fronts.starts[-1]
     rows = place[entries.rows]
@@ -74,17 +81,19 @@ def eliminate(fronts: Fronts, entries: Entries, *, solves: bool) -> tuple[Factor
     cuts = np.searchsorted(first[order], fronts.starts)
     members = np.empty(count + fronts.borders.sum(), np.int64)
     into = extended.zeros(fronts.fill)
-    onward = extended.zeros(fronts.fill * solves)
+    onward = extended.zeros(fronts.fill if solves else 0)
     progress.report(f"eliminating {count:,} states")
     tree = (fronts.starts, fronts.borders, fronts.parents)
-    left = _factor(*tree, cuts, ordered, len(place), members, *into, *onward)
-    parts = [ordered.select(slice(cuts[-1], None)), *(_listed(*x) for x in left)]
+    borders = _factor(*tree, cuts, ordered, len(place), members, *into, *onward)
+    among_kept = ordered.select(slice(cuts[-1], None))
+    parts = [among_kept, *(_entries_of(*border) for border in borders)]
     rows, columns, *rates = map(np.concatenate, zip(*parts, strict=True))
     censored = Entries(fronts.order[rows], fronts.order[columns], *rates)
-    return Factors(fronts, members, into, onward), censored
+    return FrontalFactors(fronts, members, into, onward), censored
 
 
-def _listed(states: Ints, m: Floats, e: Array) -> Entries:
+def _entries_of(states: Ints, m: Floats, e: Array) -> Entries:
+    """The positive entries off the diagonal of a dense matrix on these states."""
     i, j = np.nonzero((m > 0) & ~np.eye(len(m), dtype=bool))
     return Entries(states[i], states[j], m[i, j], e[i, j])
 
@@ -103,7 +112,12 @@ def _factor(
     onward_m: Floats,
     onward_e: Array,
 ) -> list[Any]:
-    """Returns the borders that no front took, each with its states and its rates."""
+    """Assemble and eliminate each front in turn, and fill in `members` and the factors.
+
+    Front s is a dense matrix: the sum of the `entries` in `cuts[s]:cuts[s + 1]` and of the borders
+    that its children left on the stack. Returns the borders that no front took, each as its states,
+    mantissas and exponents.
+    """
     rows, columns, mantissas, exponents = entries
     stack = [(members[:0], np.empty((0, 0)), np.empty((0, 0), np.int32))]
     owners = [-1]
@@ -117,10 +131,11 @@ def _factor(
             children -= 1
         states = members[listed : listed + pivots + borders[s]]
         own = slice(cuts[s], cuts[s + 1])
-        count = _enlist(np.arange(starts[s], starts[s + 1]), states, place, 0)
-        count = _enlist(columns[own], states, place, _enlist(rows[own], states, place, count))
+        count = _add_states(np.arange(starts[s], starts[s + 1]), states, place, 0)
+        count = _add_states(rows[own], states, place, count)
+        count = _add_states(columns[own], states, place, count)
         for child in range(children, len(stack)):
-            count = _enlist(stack[child][0], states, place, count)
+            count = _add_states(stack[child][0], states, place, count)
         m = np.zeros((count, count))
         e = np.full((count, count), ZERO, np.int32)
         at = place[rows[own]] * count + place[columns[own]]
@@ -143,8 +158,8 @@ def _factor(
 
 
 @kernel
-def _enlist(found: Ints, states: Ints, place: Ints, count: int) -> int:
-    """Add those that the front lacks to its `count` states."""
+def _add_states(found: Ints, states: Ints, place: Ints, count: int) -> int:
+    """Append to a front's `count` states those `found` that it lacks. Returns the new count."""
     for state in found:
         if place[state] < 0:
             states[count] = state
@@ -155,21 +170,27 @@ def _enlist(found: Ints, states: Ints, place: Ints, count: int) -> int:
 
 @kernel
 def _extend_add(m: Floats, e: Array, places: Ints, child_m: Floats, child_e: Array) -> None:
+    """Add a child's border to the rows and columns of a front that are at these places."""
     for k, i in enumerate(places):
         extended.add_at(m[i], e[i], places, child_m[k], child_e[k])
 
 
 @kernel
 def _store(m: Floats, e: Array, pivots: int, table_m: Floats, table_e: Array) -> None:
+    """Copy the first `pivots` rows of a front to the start of a factor's table."""
     for j in range(len(m)):
         for k in range(pivots):
-            table_m[k * len(m) + j], table_e[k * len(m) + j] = m[k, j], e[k, j]
+            table_m[k * len(m) + j] = m[k, j]
+            table_e[k * len(m) + j] = e[k, j]
 
 
 @kernel
 def _eliminate_front(m: Floats, e: Array, pivots: int) -> None:
-    """Blocks of pivots are applied as late as can be, in spans that double, so that most of the
-    work is in large matrix products. A row is complete before its pivot is summed."""
+    """Eliminate the first `pivots` states of a dense front, in place.
+
+    Blocks of pivots are applied as late as possible, in spans that double, so that most of the work
+    is in large matrix products. A row is complete before its pivot is summed.
+    """
     size = len(m)
     for first in range(0, pivots, _BLOCK):
         stop = min(first + _BLOCK, pivots)
@@ -178,7 +199,7 @@ def _eliminate_front(m: Floats, e: Array, pivots: int) -> None:
             _pivot(m, e, k, reach)
         if reach == size:
             continue
-        span = min(stop & -stop, _PANEL)
+        span = min(stop & -stop, _PANEL)  # stop & -stop is the greatest power of 2 that divides it
         if stop < pivots and span < _PANEL:
             done = np.array([stop - span, stop])
             end = min(stop + span, pivots)
@@ -191,9 +212,12 @@ def _eliminate_front(m: Floats, e: Array, pivots: int) -> None:
 
 @kernel
 def _pivot(m: Floats, e: Array, k: int, reach: int) -> None:
-    """Turn row k into chances, and pass its inflow on within the rows and columns below `reach`."""
+    """Eliminate state k: turn its row into chances, and pass its inflow on. Entries whose row and
+    column are both from `reach` on are left for a later matrix product."""
     size = len(m)
-    m[k, k], e[k, k] = pivot, power = total(m[k, k + 1 :], e[k, k + 1 :])
+    pivot, power = total(m[k, k + 1 :], e[k, k + 1 :])
+    m[k, k] = pivot
+    e[k, k] = power
     for j in range(k + 1, size):
         m[k, j], e[k, j] = normal(m[k, j] / pivot, e[k, j] - power)
     for i in range(k + 1, size):
@@ -213,7 +237,9 @@ def _forward(
     e: Array,
     divides: bool,
 ) -> None:
-    listed = at = 0
+    """Substitute through the fronts in order. If it `divides`, the table holds the pivots."""
+    listed = 0
+    at = 0
     for s in range(len(borders)):
         states = members[listed : listed + starts[s + 1] - starts[s] + borders[s]]
         size = len(states)
@@ -241,6 +267,7 @@ def _backward(
     e: Array,
     divides: bool,
 ) -> None:
+    """Substitute through the fronts in reverse. If it `divides`, the table holds the pivots."""
     listed = len(members)
     at = len(table_m)
     for s in range(len(borders) - 1, -1, -1):

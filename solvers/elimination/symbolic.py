@@ -10,14 +10,17 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Array, Ints, kernel
 
-_PADDING = 0.2  # the share of zeros that a front may carry, to be larger
-_LEAST_PIVOTS = 4
+_PADDING = 0.2  # the share of explicit zeros that a front may carry in order to have more pivots
+_LEAST_PIVOTS = 4  # a front with fewer takes the next pivot however many zeros that adds
 
 
 @dataclass(frozen=True, eq=False)
 class Fronts:
-    """State `order[k]` is the k-th to go. Front s has the pivots `starts[s]:starts[s + 1]`, and a
-    border of `borders[s]` later states, which it hands to the front `parents[s]`, or -1."""
+    """The plan of a multifrontal elimination, in which state `order[k]` is the k-th to go.
+
+    Front s has the pivots `starts[s]:starts[s + 1]`, and a border of `borders[s]` later states. It
+    hands the rates among those to the front `parents[s]`, which is -1 if there is none.
+    """
 
     order: Ints
     starts: Ints
@@ -39,11 +42,13 @@ class Fronts:
 
     @property
     def widest(self) -> int:
+        """The states of the largest front."""
         return int((np.diff(self.starts) + self.borders).max(initial=0))
 
 
 def analyse(rows: Ints, columns: Ints, size: int, count: int, most_fill: float) -> Fronts | None:
-    """None if a factor would have more than `most_fill` entries."""
+    """The fronts that eliminate the first `count` of `size` states, for a matrix with entries at
+    (rows, columns). None if a factor would have more than `most_fill` entries."""
     from scipy.sparse import coo_array
 
     graph = coo_array((np.ones(len(rows), bool), (rows, columns)), (size, size)).tocsr()
@@ -65,7 +70,8 @@ def analyse(rows: Ints, columns: Ints, size: int, count: int, most_fill: float) 
 
 
 def _fill_reducing(graph: Any) -> Ints:
-    """METIS's nested dissection; on a platform without it, SuperLU's minimum degree."""
+    """An order with little fill: METIS's nested dissection, or on a platform without METIS,
+    SuperLU's minimum degree."""
     size = graph.shape[0]
     if not 0 < graph.nnz < size * size / 4:  # any order does for a graph that is empty or dense
         return np.arange(size)
@@ -90,7 +96,8 @@ def _minimum_degree(graph: Any) -> Ints:
 
 @kernel
 def _tree(indptr: Ints, neighbours: Ints, count: int, most: float) -> tuple[Ints, Ints]:
-    """The elimination tree, and the entries below each pivot. It stops past `most` of them."""
+    """The elimination tree, as the parent of each pivot, and the number of entries below each pivot
+    in the factor. It stops early once there are over `most` entries in all."""
     parent = np.full(count, -1)
     below = np.zeros(count, np.int64)
     mark = np.full(count, -1)
@@ -98,7 +105,9 @@ def _tree(indptr: Ints, neighbours: Ints, count: int, most: float) -> tuple[Ints
     for i in range(len(indptr) - 1):
         for j in neighbours[indptr[i] : indptr[i + 1]]:
             while 0 <= j < min(i, count) and mark[j] != i:
-                mark[j], below[j], fill = i, below[j] + 1, fill + 1
+                mark[j] = i
+                below[j] += 1
+                fill += 1
                 if parent[j] < 0 and i < count:
                     parent[j] = i
                 j = parent[j]
@@ -116,7 +125,8 @@ def _postorder(parent: Ints) -> Ints:
     for j in range(count):
         if parent[j] >= 0:
             size[parent[j]] += size[j]
-    stop = np.full(count + 1, count)  # of the room left for each node's children; -1 is the last
+    # The end of the room that is left for each node's children. Entry -1 is for the roots.
+    stop = np.full(count + 1, count)
     for j in range(count - 1, -1, -1):
         stop[j] = stop[parent[j]] - 1
         order[stop[j]] = j
@@ -126,7 +136,8 @@ def _postorder(parent: Ints) -> Ints:
 
 @kernel
 def _supernodes(parent: Ints, below: Array) -> Ints:
-    """Where each front's pivots start. One joins its last child's if that adds few zeros."""
+    """Where each front's pivots start. A pivot joins the front of its last child if that adds few
+    zeros."""
     starts = np.zeros(len(parent) + 1, np.int64)
     count = 0
     zeros = 0

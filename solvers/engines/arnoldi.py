@@ -10,7 +10,7 @@ from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.kernels.compiled import Array, Floats
 from sparsenet.core.parallel.comm import Comm
 
-MOST_RESTARTS = 300
+MOST_RESTARTS = 300  # of the search for a dominant vector
 
 
 def dominant_vector(matrix: Any, tol: float) -> Floats:
@@ -27,7 +27,10 @@ def dominant_vector(matrix: Any, tol: float) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Eigenproblem:
-    """`apply` multiplies this rank's part of a vector, which is complex only if `start` is."""
+    """A linear operator whose eigenvalues are wanted, and the vector to start from.
+
+    `apply` multiplies this rank's part of a vector, which is complex only if `start` is.
+    """
 
     comm: Comm
     apply: Callable[[Array], Array]
@@ -36,19 +39,24 @@ class Eigenproblem:
 
 
 def basis_size(count: int, size: int) -> int:
+    """The Krylov vectors to keep, for `count` eigenvalues of an operator of this size."""
     return min(max(3 * count + 10, 30), size - 1)
 
 
 def eigenpairs(
     problem: Eigenproblem, count: int, which: str, tol: float, restarts: int
 ) -> tuple[Array, Array]:
-    """The eigenvalues of largest modulus ("LM") or real part ("LR"), and unit vectors."""
+    """The `count` eigenvalues of largest modulus ("LM") or real part ("LR"), and their unit vectors
+    as columns. `tol` is ARPACK's: on the residual, relative to the eigenvalue."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
     start = problem.start
     size = len(problem.start)
     operator = LinearOperator((size, size), lambda x: problem.apply(x.ravel()), dtype=start.dtype)
-    solve, which = (eigsh, which.replace("R", "A")) if problem.is_symmetric else (eigs, which)
+    solve = eigs
+    if problem.is_symmetric:
+        solve = eigsh
+        which = which.replace("R", "A")  # its name for the largest real part is "LA"
     options = {"v0": start, "ncv": basis_size(count, size), "tol": tol, "maxiter": restarts}
     try:
         return solve(operator, count, which=which, **options)

@@ -43,11 +43,13 @@ def generator(rates: RowBlock) -> Any:
 
 
 def wants_ksp(comm: Comm) -> bool:
+    """Whether the user chose a Krylov method or a preconditioner in PETSc's options."""
     return comm.engine == "petsc" and _petsc().has_ksp_options()
 
 
 def dominant_vector(comm: Comm, rows: Any, tol: float) -> tuple[Floats, str]:
-    """The eigenvector of the rightmost eigenvalue, from this rank's CSR rows; and the method."""
+    """The magnitudes of the eigenvector of the rightmost eigenvalue, and the name of the method.
+    `rows` are this rank's, in CSR form. Collective."""
     if comm.engine != "petsc":
         return arnoldi.dominant_vector(rows, tol), "arpack"
     return _slepc().dominant_vector(comm, rows, tol)
@@ -56,7 +58,8 @@ def dominant_vector(comm: Comm, rows: Any, tol: float) -> tuple[Floats, str]:
 def eigenpairs(
     library: str, problem: arnoldi.Eigenproblem, *options: Any
 ) -> tuple[Array, Array, str]:
-    """By the engine named; ARPACK takes the complex problems, which one rank holds."""
+    """What `arnoldi.eigenpairs` returns, and the name of the method. SLEPc is used if the `library`
+    is "petsc", except for a complex problem, which one rank holds."""
     if library == "petsc" and problem.start.dtype != complex:
         return _slepc().eigenpairs(problem, *options)
     return *arnoldi.eigenpairs(problem, *options), "arpack"
@@ -97,6 +100,7 @@ def _slepc() -> Any:
 
 @cache
 def _world() -> Comm:
+    """All the ranks of the MPI job, with PETSc started. Raises EngineError if that fails."""
     try:
         mpi_job.join()
         from sparsenet.solvers.engines.petsc_comm import PetscComm
@@ -104,10 +108,11 @@ def _world() -> Comm:
         reason = (
             "running under MPI needs" if launched_ranks() else f"{option('engine', 'petsc')} needs"
         )
+        advice = f". {OWN_WORK}" if launched_ranks() else ""
         raise EngineError(
             f"{reason} mpi4py and petsc4py ({str(error).splitlines()[0]}); install them with "
             "'pip install mpi4py petsc petsc4py', or in a checkout with 'scripts/setup petsc'"
-            + (f". {OWN_WORK}" if launched_ranks() else "")
+            f"{advice}"
         ) from None
     comm = PetscComm()
     if comm.size < launched_ranks():

@@ -13,14 +13,14 @@ from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.kernels.compiled import Array, Floats, kernel
 from sparsenet.solvers.balance import Balance
 
-# Takes a right side, the factor by which to cut the residual, and a residual that is mere noise;
-# returns the solution, and the iterations spent.
+# solve(right, reduction, noise) returns x and the iterations spent. It stops when the 2-norm of the
+# residual has fallen by the factor `reduction`, or below `noise`.
 Solve = Callable[[Floats, float, float], tuple[Floats, int]]
 
-MOST_ITERATIONS = 3000
-RESTART = 50
-_BREAKDOWNS = 5  # after each of which BiCGStab starts again from where it is
-_SHIFT = 1e-7
+MOST_ITERATIONS = 3000  # of one solve
+RESTART = 50  # iterations between the restarts of GMRES
+_BREAKDOWNS = 5  # the most runs of one solve: after a breakdown it starts again from where it is
+_SHIFT = 1e-7  # added to each pivot of the incomplete factors
 
 
 def flux_matrix(balance: Balance) -> Any:
@@ -35,7 +35,8 @@ def flux_matrix(balance: Balance) -> Any:
 
 
 def solver(matrix: Any, method: str) -> Solve:
-    """For a sorted CSR array with a unit diagonal, which may be singular."""
+    """The `Solve` by "gmres" or "bicgstab", for a sorted CSR array with a unit diagonal. The matrix
+    may be singular, if the right sides are consistent."""
     from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
 
     pattern = (matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32))
@@ -54,10 +55,13 @@ def solver(matrix: Any, method: str) -> Solve:
         scale = np.linalg.norm(right) or 1.0
         options = {"rtol": reduction, "atol": noise / scale, "M": inverse, "callback": tick}
         if method == "gmres":
+            run = gmres
             options |= {"restart": RESTART, "callback_type": "pr_norm"}
-        run, most = (gmres, RESTART) if method == "gmres" else (bicgstab, 1)
+            options["maxiter"] = MOST_ITERATIONS // RESTART  # it counts restarts
+        else:
+            run = bicgstab
+            options["maxiter"] = MOST_ITERATIONS
         x = np.zeros(len(right))
-        options["maxiter"] = MOST_ITERATIONS // most
         with np.errstate(all="ignore"):
             for _ in range(_BREAKDOWNS):
                 x, status = run(matrix, right / scale, x0=x, **options)
@@ -96,6 +100,7 @@ def _factor(indptr: Array, columns: Array, values: Floats) -> tuple[Floats, Arra
 
 @kernel
 def _apply(indptr: Array, columns: Array, values: Floats, diagonal: Array, r: Floats) -> Floats:
+    """(L U)^-1 r, for the incomplete factors."""
     x = r.copy()
     for i in range(len(x)):
         for e in range(indptr[i], diagonal[i]):

@@ -18,11 +18,11 @@ from sparsenet.core.parallel.comm import Comm, Halo
 petsc4py.init(["sparsenet", "-no_signal_handler"])
 from petsc4py import PETSc  # noqa: E402
 
-_MOST_ITEMS = 2**31 - 1  # of one message before MPI 4. Longer ones go by pkl5, in blocks
+_MOST_ITEMS = 2**31 - 1  # the longest message before MPI 4; longer ones go by pkl5, in blocks
 
 
 class ScatterHalo(Halo):
-    """PETSc vectors that borrow the caller's array for the length of one scatter."""
+    """Exchanges ghost values by a PETSc scatter, whose vectors borrow the caller's array."""
 
     def __init__(self, comm: "PetscComm", owned: int, ghosts: Ints) -> None:
         size = comm.sum(owned)
@@ -49,6 +49,8 @@ class ScatterHalo(Halo):
 
 
 class PetscComm(Comm):
+    """The `Comm` of an MPI communicator."""
+
     engine = "petsc"
 
     def __init__(self, mpi: Any = MPI.COMM_WORLD) -> None:
@@ -63,6 +65,7 @@ class PetscComm(Comm):
         self._unlimited = pkl5.Intracomm(mpi)
 
     def check_indices(self, count: int) -> None:
+        """Raise EngineError if PETSc's integers cannot number so many rows."""
         if count > np.iinfo(PETSc.IntType).max:
             raise EngineError(
                 f"{count:,} is past this PETSc's 32-bit indices; "
@@ -92,6 +95,7 @@ class PetscComm(Comm):
         return self._joined(part)[0]
 
     def _joined(self, part: Array) -> tuple[Array, Ints]:
+        """The parts of all the ranks end to end, and their lengths."""
         counts = np.empty(self.size, np.int64)
         self.mpi.Allgather(np.array([len(part)], np.int64), counts)
         if counts.sum() > _MOST_ITEMS:

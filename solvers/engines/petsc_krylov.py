@@ -11,8 +11,13 @@ from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.engines.krylov import MOST_ITERATIONS, RESTART, Solve
 from sparsenet.solvers.engines.petsc_comm import PETSc
 
-_TYPES = {"bicgstab": "bcgs", "gmres": "gmres", "ksp": "bcgs"}
-_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+_TYPES = {"bicgstab": "bcgs", "gmres": "gmres", "ksp": "bcgs"}  # PETSc's name for each method
+# The name of each code by which a KSP reports a failure.
+_REASONS = {
+    code: name
+    for name, code in vars(PETSc.KSP.ConvergedReason).items()
+    if name.startswith("DIVERGED")
+}
 
 
 def generator(rates: RowBlock) -> Any:
@@ -61,7 +66,8 @@ def _configured(matrix: Any, method: str) -> Any:
     if options.getString("ksp_type", "gmres") in ("bcgs", "gmres"):
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     ksp.setMonitor(lambda _, count, __: progress.report(f"{method}, iteration {count}"))
-    # Exact factors of the singular matrix end in a zero pivot. Blocks take this by options only.
+    # Exact factors of the singular matrix end in a zero pivot, which a shift avoids. The factors of
+    # blocks can be given one only through the options, so those are set for the time being.
     shifts = [
         f"{prefix}pc_factor_shift_type" for prefix in ("", "sub_", "redundant_", "mg_coarse_")
     ]
@@ -78,7 +84,7 @@ def _configured(matrix: Any, method: str) -> Any:
 
 
 def guarded(call: Any, *arguments: Any) -> None:
-    """Make a call that the user's options can spoil."""
+    """Make a PETSc call that the user's options can spoil, and raise its failure as EngineError."""
     try:
         call(*arguments)
     except PETSc.Error as error:

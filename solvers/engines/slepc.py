@@ -7,14 +7,13 @@ import numpy as np
 from sparsenet.core import progress
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.kernels.compiled import Array, Floats
+from sparsenet.core.options import option
 from sparsenet.solvers.engines.arnoldi import MOST_RESTARTS, Eigenproblem, basis_size
 from sparsenet.solvers.engines.petsc_comm import PETSc
 from sparsenet.solvers.engines.petsc_krylov import aij, guarded
 
 # isort: split
 from slepc4py import SLEPc  # after PETSc, which comes after MPI
-
-from sparsenet.core.options import option
 
 
 def dominant_vector(comm: Any, rows: Any, tol: float) -> tuple[Floats, str]:
@@ -110,12 +109,13 @@ def eigenpairs(
 
 
 def _monitor(_: Any, count: int, *__: Any) -> None:
-    """SLEPc keeps Python's lock, so this is also where a signal can be heard."""
+    """Report progress. SLEPc holds the interpreter's lock, so only here can a signal be handled."""
     progress.report(f"SLEPc, iteration {count}")
 
 
 class _Shell:
-    """A failure is kept, since it cannot pass through PETSc's own frames."""
+    """The operator as a PETSc shell matrix. An exception cannot pass through PETSc's own frames, so
+    a failure is kept for the caller, and the operator acts as the identity from then on."""
 
     def __init__(self, problem: Eigenproblem) -> None:
         self.apply = problem.apply

@@ -1,4 +1,5 @@
-"""Many small classes at once: each is moved whole to one rank, where they stand side by side."""
+"""Work on many classes of states at once: sums by class, and moving each small class to one
+rank."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.parallel.comm import SERIAL, Comm
 from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
+from sparsenet.solvers.graph.contraction import owners
 
 
 def totals(comm: Comm, label: Ints, values: Floats) -> Floats:
@@ -29,6 +31,8 @@ def least_of(comm: Comm, label: Ints, values: Ints) -> Ints:
 def _by_label(
     comm: Comm, label: Ints, values: Array, reduce: Callable[[Ints, Array], Array]
 ) -> Array:
+    """For each state, `reduce(place, values)` over the states with its label. Each rank reduces its
+    own, and the rank `label % size` combines the results."""
     labels, place = np.unique(label, return_inverse=True)
     found = reduce(place, values)
     if comm.size > 1:
@@ -41,8 +45,11 @@ def _by_label(
 
 
 def by_size(comm: Comm, label: Ints, keep: Mask) -> tuple[Ints, Mask]:
-    """The labels of the kept classes that stay spread over the ranks; and the states of the other
-    kept classes, if they have more than one. Collective."""
+    """Split the kept classes into large and small. Collective.
+
+    Returns the labels of the large ones, which stay spread over the ranks, and a mask of the states
+    of the small ones. Classes of a single state are in neither.
+    """
     size = totals(comm, label, np.ones(len(label)))
     is_large = keep & (size >= GATHER_BELOW)
     return np.unique(comm.concatenate(np.unique(label[is_large]))), keep & ~is_large & (size > 1)
@@ -50,7 +57,13 @@ def by_size(comm: Comm, label: Ints, keep: Mask) -> tuple[Ints, Mask]:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """This rank's classes. Class k has the rows `cuts[k]:cuts[k + 1]`, the `states` of `whole`."""
+    """The small classes that were moved to this rank, as one block diagonal matrix.
+
+    whole:  the matrix that they were taken from.
+    rows:   the blocks. Class k has the rows `cuts[k]:cuts[k + 1]`.
+    states: the number in `whole` of each row.
+    values: a number that came along with each row.
+    """
 
     whole: RowBlock
     rows: RowBlock
@@ -60,7 +73,8 @@ class Blocks:
 
     @classmethod
     def of(cls, whole: RowBlock, label: Ints, keep: Mask, values: Floats) -> "Blocks":
-        """The kept states, each with its value and its entries within its class. Collective."""
+        """Move each kept state, with its value and its entries within its class, to the rank `label
+        % size`. Collective."""
         comm = whole.comm
         inner = whole.within(label)
         owner = label % comm.size
@@ -87,6 +101,6 @@ class Blocks:
 
     def scatter(self, values: Floats, into: Floats) -> None:
         """Send a value for each of our states back to its own rank. Collective."""
-        owner = np.searchsorted(self.whole.offsets, self.states, "right") - 1
+        owner = owners(self.whole.offsets, self.states)
         states, values = self.whole.comm.send(owner, self.states, values)
         into[states - self.whole.first] = values

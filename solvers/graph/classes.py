@@ -4,15 +4,17 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Index, Ints, Mask, kernel
 from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
+from sparsenet.solvers.graph.contraction import owners
 
-_NONE = np.iinfo(np.int64).max
-TRANSIENT = -1
-_SWEEPS = 4
+_UNLABELLED = np.iinfo(np.int64).max  # above every label, so that any label replaces it
+TRANSIENT = -1  # the label of a state that is in no closed class
+_SWEEPS = 4  # for each rank, of the quick test of irreducibility
 
 
 def reach(rows: RowBlock, source: int, within: Mask | None = None) -> Mask:
-    """The states that the entries of `rows` lead to from `source`. Collective."""
-    label = np.full(rows.owned, _NONE)
+    """The states that the entries of `rows` lead to from `source`, by paths that stay `within` a
+    set if one is given. Collective."""
+    label = np.full(rows.owned, _UNLABELLED)
     if within is not None:
         label[~within] = -1  # below the source's label, so never overwritten
     seeds = np.array([source - rows.first])
@@ -23,7 +25,7 @@ def reach(rows: RowBlock, source: int, within: Mask | None = None) -> Mask:
 
 def reach_from(rows: RowBlock, sources: Mask) -> Mask:
     """The states that the entries of `rows` lead to from any of the sources. Collective."""
-    return _spread(rows, np.where(sources, 0, _NONE), np.flatnonzero(sources)) == 0
+    return _spread(rows, np.where(sources, 0, _UNLABELLED), np.flatnonzero(sources)) == 0
 
 
 def _first_members(whole: RowBlock) -> Ints:
@@ -41,10 +43,11 @@ def _first_members(whole: RowBlock) -> Ints:
 def components(rows: RowBlock) -> Ints:
     """For each state, a member of its strongly connected component, the same for all. Collective.
 
-    Each state draws a ticket. One that finds the same best ticket upstream and downstream is in
-    the component of its holder; the rest fall apart into groups, which draw again.
+    On several ranks each state draws a random ticket. If the least ticket among the states that
+    lead to it is also the least among those that it leads to, it is in the component of that
+    ticket's holder. The other states fall apart into groups by those two tickets, and draw again.
     """
-    if rows.size >= GATHER_BELOW and _all_lead_to_first(rows) and _is_reached(rows):
+    if rows.size >= GATHER_BELOW and _all_lead_to_first(rows) and _first_reaches_all(rows):
         return np.zeros(rows.owned, np.int64)
     if rows.comm.size == 1 or rows.size < GATHER_BELOW:
         return _first_members(rows.gather())[rows.first :][: rows.owned]
@@ -67,7 +70,7 @@ def components(rows: RowBlock) -> Ints:
     return label
 
 
-def _is_reached(rows: RowBlock) -> bool:
+def _first_reaches_all(rows: RowBlock) -> bool:
     return bool(rows.comm.min(int(reach(rows, 0).all())))
 
 
@@ -79,21 +82,23 @@ def closed_classes(rates: RowBlock, inflow: RowBlock) -> Ints:
     """
     if _all_lead_to_first(rates) and _all_lead_to_first(inflow):
         return np.broadcast_to(np.int64(0), rates.owned)
-    if _is_reached(inflow):
+    if _first_reaches_all(inflow):
         return np.where(reach(rates, 0), 0, TRANSIENT)
     own = rates.numbers
     least = _spread(inflow, own, np.arange(rates.owned))
     greatest = -_spread(inflow, -least, np.argsort(-least, kind="stable"))
     roots = (least == own) & (greatest == own)
-    label = _spread(rates, np.where(roots, own, _NONE), np.flatnonzero(roots))
-    return np.where(label == _NONE, TRANSIENT, label)
+    label = _spread(rates, np.where(roots, own, _UNLABELLED), np.flatnonzero(roots))
+    return np.where(label == _UNLABELLED, TRANSIENT, label)
 
 
 def _all_lead_to_first(rows: RowBlock) -> bool:
-    """True if a few sweeps show it, as they do for most lattices, at little cost. Collective."""
+    """Whether a few sweeps show that every state leads to state 0, as they do for most lattices.
+    False proves nothing. Collective."""
     known = np.zeros(rows.width)
     left = rows.size
-    known[: int(rows.owned > 0 and rows.first == 0)] = 1
+    if rows.owned and rows.first == 0:
+        known[0] = 1
     for _ in range(_SWEEPS * rows.comm.size):
         rows.halo.update(known)
         before = left
@@ -106,7 +111,8 @@ def _all_lead_to_first(rows: RowBlock) -> bool:
 @kernel
 def _sweep(indptr: Index, columns: Index, known: Floats) -> int:
     """Mark the rows with an entry in a marked column, forth and back; returns how many are left."""
-    owned = left = len(indptr) - 1
+    owned = len(indptr) - 1
+    left = owned
     for back in (False, True):
         count = owned if left else 0
         left = 0
@@ -122,9 +128,10 @@ def _sweep(indptr: Index, columns: Index, known: Floats) -> int:
 
 
 def _spread(rows: RowBlock, label: Ints, seeds: Ints) -> Ints:
-    """Give each state the least label of the seeds that lead to it. Seeds are in label order."""
-    label = np.concatenate([label, np.full(len(rows.ghosts), _NONE)])
-    owner = np.searchsorted(rows.offsets, rows.ghosts, side="right") - 1
+    """Give each state the least label of the seeds that lead to it, unless its own is less. The
+    seeds must be in order of their labels. Collective."""
+    label = np.concatenate([label, np.full(len(rows.ghosts), _UNLABELLED)])
+    owner = owners(rows.offsets, rows.ghosts)
     while True:
         before = label[rows.owned :].copy()
         _flood(rows.indptr, rows.columns, label, seeds, label[seeds])
@@ -140,6 +147,7 @@ def _spread(rows: RowBlock, label: Ints, seeds: Ints) -> Ints:
 
 @kernel
 def _flood(indptr: Index, columns: Index, label: Ints, seeds: Ints, given: Ints) -> None:
+    """`_spread` within one rank, by a depth-first search from each seed with its `given` label."""
     owned = len(indptr) - 1
     stack = np.empty(owned + 1, np.uint32)
     for k in range(len(seeds)):
@@ -155,4 +163,4 @@ def _flood(indptr: Index, columns: Index, label: Ints, seeds: Ints, given: Ints)
                 if label[j] > given[k]:
                     label[j] = given[k]
                     stack[size] = j
-                    size += j < owned
+                    size += j < owned  # a ghost is not searched from; this avoids a branch

@@ -14,14 +14,31 @@ from sparsenet.core.kernels.compiled import (
     kernel,
     prefetch,
 )
-from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.sparse.rows import RowBlock, ranked
 
 _AHEAD = 24  # rows that are fetched before their turn
 _ONE = np.uint32(1)
 
 
 def owners(offsets: Ints, states: Ints) -> Ints:
+    """The rank that holds each state, if rank r has those from `offsets[r]` on."""
     return np.searchsorted(offsets, states, "right") - 1
+
+
+def number_ghosts(rows: RowBlock, group: Index, count: int) -> tuple[Ints, Ints]:
+    """Extend a grouping of the local states, into `count` groups, to the ghosts. Collective.
+
+    The ghosts' entries of `group` become local columns of the chain of groups. Returns that chain's
+    offsets, and the global numbers of its ghosts.
+    """
+    comm = rows.comm
+    offsets = comm.offsets(count)
+    if comm.size == 1:
+        return offsets, rows.ghosts
+    numbers = rows.with_ghosts(group[: rows.owned] + offsets[comm.rank])[rows.owned :]
+    ghosts, position = ranked(numbers.astype(np.int64))
+    group[rows.owned :] = count + position
+    return offsets, ghosts
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +54,8 @@ class Relabelling:
 
     @classmethod
     def stars(cls, rows: RowBlock, partner: Array, joins: Mask) -> "Relabelling":
-        """Each state that `joins` becomes one with its `partner`, a local column that does not."""
+        """Each state that `joins` is merged with its `partner`: a local column that joins no
+        other."""
         offsets = rows.comm.offsets(int((~joins).sum()))
         number = rows.with_ghosts(offsets[rows.comm.rank] + np.cumsum(~joins) - 1)
         target = np.where(joins, number[partner], number[: rows.owned])
@@ -56,7 +74,8 @@ class Relabelling:
         return cls(rows, target, offsets)
 
     def deliver(self, *arrays: Array) -> tuple[Array, ...]:
-        """The local new state of each old state that comes to this rank; then their values."""
+        """Send the values of each old state to the rank of its new one. Returns the local new state
+        of each that arrives here, and then the arrays of their values."""
         return self._delivered(self.target, *arrays)
 
     def _delivered(self, target: Ints, *arrays: Array) -> tuple[Array, ...]:
@@ -78,7 +97,8 @@ class Relabelling:
         return RowBlock.from_entries(old.comm, self.owned, *entries)
 
     def permuted(self) -> RowBlock:
-        """The `matrix` of the old values after `to_ranks`, whose rows arrive whole and in order."""
+        """`matrix` of the old values, for a relabelling by `to_ranks`. It needs no sorting, as the
+        rows arrive whole and in order."""
         old = self.old
         comm = self.old.comm
         ranks = owners(self.offsets, self.target)
@@ -106,15 +126,19 @@ class Relabelling:
 
 
 def coin_flips(rows: RowBlock) -> Mask:
-    """For each local state and ghost. Those with heads may join those with tails, which makes
-    stars, with no chain of partners across ranks (Miller and Reif's random mate). Collective."""
+    """A fair coin for each local state and ghost, true for heads. Collective.
+
+    If only heads join tails, the groups are stars, with no chain of partners across the ranks
+    (Miller and Reif, 1985).
+    """
     rng = np.random.default_rng([rows.size, rows.first])
     return rows.with_ghosts(rng.random(rows.owned)) < 0.5
 
 
 @kernel
 def list_members(group: Index, count: int, members: Index) -> Index:
-    """Fill in the states in order of group; returns where each group starts."""
+    """Fill `members` with the states in order of group, by counting. Returns where each group
+    starts."""
     first = np.zeros(count + 2, np.uint32)
     for g in group:
         first[g + np.uint32(2)] += _ONE
@@ -128,7 +152,8 @@ def list_members(group: Index, count: int, members: Index) -> Index:
 
 @inline
 def fetch_ahead(indptr: Index, entries: Array, members: Index, k: int) -> None:
-    """The rows of a group lie far apart, in an order that the processor cannot foresee."""
+    """Prefetch the entries of a row that comes some way after `members[k]`. The rows of a group lie
+    far apart, in an order that the processor cannot foresee."""
     last = len(members) - 1
     prefetch(indptr, members[np.uint64(min(k + 2 * _AHEAD, last))])
     i = members[np.uint64(min(k + _AHEAD, last))]

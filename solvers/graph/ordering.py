@@ -9,14 +9,17 @@ from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
 from sparsenet.solvers.graph.contraction import Relabelling, coin_flips
 
-_FEW_GHOSTS = 2000
-_SAMPLE = 4096  # rows
-_SCATTERED = 0.35  # of the entries lie a quarter of the states apart; in a random order 9/16 do
+_FEW_GHOSTS = 2000  # so few, on all ranks together, are never worth a new order
+_SAMPLE = 4096  # rows that are sampled to judge an order
+# An order is scattered if this share of the transitions span over a quarter of the states. In a
+# random order 9/16 do.
+_SCATTERED = 0.35
 
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """Moves this rank's part of a vector to the new order, and back. Collective."""
+    """A renumbering of the states, or with None the identity. Its methods move this rank's part of
+    a vector to the new order and back, and are collective."""
 
     relabelling: Relabelling | None
 
@@ -38,7 +41,8 @@ def improved(rates: RowBlock) -> tuple[Order, RowBlock]:
 
 
 def with_few_ghosts(rates: RowBlock) -> tuple[Order, RowBlock]:
-    """The chain in a better order, if more states join the ranks than in a cube. Collective."""
+    """The chain in a better order, if the ranks have more ghosts than slices of a cubic lattice
+    would. Collective."""
     usual = rates.comm.size * rates.size ** (2 / 3)
     return _reordered(rates, rates.comm.sum(len(rates.ghosts)) > max(usual, _FEW_GHOSTS))
 
@@ -51,7 +55,8 @@ def _reordered(rates: RowBlock, is_worth_it: bool) -> tuple[Order, RowBlock]:
 
 
 def sampled_offsets(rows: RowBlock, count: int) -> tuple[Ints, Ints]:
-    """Of the first entries of so many local rows: the row's number, and the column's less that."""
+    """The row i and the offset j - i of the entries (i, j) in `count` random local rows, up to 64
+    from each."""
     own = np.random.default_rng(0).integers(max(rows.owned, 1), size=min(count, rows.owned))
     sizes = np.minimum(rows.indptr[own + 1] - rows.indptr[own], 64).astype(np.int64)
     entries = np.arange(sizes.sum()) + np.repeat(rows.indptr[own] - sizes.cumsum() + sizes, sizes)
@@ -63,7 +68,7 @@ def sampled_offsets(rows: RowBlock, count: int) -> tuple[Ints, Ints]:
 
 
 def _is_scattered(rates: RowBlock) -> bool:
-    """By a sample of the rows."""
+    """Whether many transitions join states whose numbers are far apart, judged by a sample."""
     offsets = sampled_offsets(rates, _SAMPLE)[1]
     far = int((4 * np.abs(offsets) > rates.size).sum())
     return bool(rates.comm.sum(far) > _SCATTERED * rates.comm.sum(len(offsets)))
@@ -80,24 +85,27 @@ def _local_order(rates: RowBlock) -> Relabelling:
     comm = rates.comm
     if comm.size == 1:
         return Relabelling(rates, np.argsort(_cuthill_mckee(rates)), rates.offsets)
-    dealt = Relabelling.to_ranks(rates, _parts(_links(rates), np.ones(rates.owned)))
+    dealt = Relabelling.to_ranks(rates, _partition(_links(rates), np.ones(rates.owned)))
     moved = dealt.matrix(rates.values)
     return replace(dealt, target=dealt.pull(moved.first + np.argsort(_cuthill_mckee(moved))))
 
 
 def _links(rates: RowBlock) -> RowBlock:
-    """1 for each transition, both ways."""
+    """The undirected graph of the chain: each transition adds 1 to its entry and the transposed
+    one."""
     ones = replace(rates, values=np.ones(len(rates.values)))
     return RowBlock.from_scipy(ones.to_scipy() + ones.transpose().to_scipy(), rates.comm)
 
 
-def _parts(links: RowBlock, weights: Floats) -> Ints:
-    """The rank of each node, such that the ranks have about equal weights."""
+def _partition(links: RowBlock, weights: Floats) -> Ints:
+    """A rank for each node, such that the ranks have about equal weights and few links between
+    them. A large graph is contracted, and partitioned recursively."""
     comm = links.comm
     is_linked = np.diff(links.indptr) > 0
     if comm.sum(int(is_linked.sum())) < GATHER_BELOW:
         parts = np.full(links.owned, comm.rank)  # a whole component stays where it is
-        if (small := links.restrict(is_linked).gather()).size:
+        small = links.restrict(is_linked).gather()
+        if small.size:
             order = _cuthill_mckee(small)
             ends = np.cumsum(comm.concatenate(weights[is_linked])[order])
             ranks = ((ends - 0.5) * comm.size / ends[-1]).astype(np.int64)[np.argsort(order)]
@@ -114,11 +122,11 @@ def _parts(links: RowBlock, weights: Floats) -> Ints:
     chosen = merit == best[rows]
     partner[rows[chosen]] = links.columns[chosen]
     stars = Relabelling.stars(links, partner, heads[: links.owned] & (best > 0))
-    return stars.pull(_parts(stars.matrix(links.values), stars.push(weights)))
+    return stars.pull(_partition(stars.matrix(links.values), stars.push(weights)))
 
 
 def _cuthill_mckee(rows: RowBlock) -> Ints:
-    """Of this rank's own states, by the entries among them."""
+    """The reverse Cuthill-McKee order of this rank's own states, by the entries among them."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     own = rows.to_scipy()[:, rows.first : rows.first + rows.owned]

@@ -5,6 +5,7 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats, Index, Ints, Mask, kernel
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.graph.blocks import totals
+from sparsenet.solvers.graph.contraction import owners
 
 
 def potential(rows: RowBlock, steps: Floats, roots: Mask) -> Floats:
@@ -20,7 +21,7 @@ def potential(rows: RowBlock, steps: Floats, roots: Mask) -> Floats:
         if not rows.comm.sum(len(ghosts)):
             return rows.with_ghosts(height[: rows.owned])
         states = rows.ghosts[ghosts - rows.owned]
-        owner = np.searchsorted(rows.offsets, states, "right") - 1
+        owner = owners(rows.offsets, states)
         states, offered = rows.comm.send(owner, states, height[ghosts])
         is_new = np.isnan(height[states - rows.first])
         seeds, first = np.unique(states[is_new] - rows.first, return_index=True)
@@ -30,7 +31,9 @@ def potential(rows: RowBlock, steps: Floats, roots: Mask) -> Floats:
 def periods(rates: RowBlock, label: Ints, roots: Mask, loops: Floats) -> list[int]:
     """The distinct periods above 1 of the closed classes with these roots. Collective.
 
-    A period is the greatest common divisor of depth(i) + 1 - depth(j) over the transitions.
+    A class with a positive chance in `loops`, of staying in a state, has period 1. Otherwise its
+    period is the greatest common divisor of depth(i) + 1 - depth(j) over its transitions from i to
+    j, where the depth is the length of some path from the root.
     """
     comm = rates.comm
     roots = roots & (totals(comm, label, loops) == 0)
@@ -46,17 +49,18 @@ def periods(rates: RowBlock, label: Ints, roots: Mask, loops: Floats) -> list[in
 
 
 def reversible_logs(rates: RowBlock) -> Floats | None:
-    """The logarithm of a measure in detailed balance, if this irreducible chain has one.
+    """log p for a measure with p_i q_ij = p_j q_ji, or None if this irreducible chain has none.
 
-    Collective.
+    log p is summed along a spanning tree, and every other transition must agree with it to
+    rounding. Collective.
     """
     comm = rates.comm
     there = rates.to_scipy()
     back = rates.transpose().to_scipy()
     there.sum_duplicates()
     back.sum_duplicates()
-    is_paired = all(
-        np.array_equal(getattr(there, a), getattr(back, a)) for a in ("indptr", "indices")
+    is_paired = np.array_equal(there.indptr, back.indptr) and np.array_equal(
+        there.indices, back.indices
     )
     if not comm.min(int(is_paired)):
         return None
@@ -72,21 +76,26 @@ def reversible_logs(rates: RowBlock) -> Floats | None:
 def _descend(
     indptr: Index, columns: Index, steps: Floats, height: Floats, seeds: Ints, queue: Ints
 ) -> Ints:
-    """A breadth-first search; returns the states that it visited."""
-    queue[: len(seeds)], done, count = seeds, 0, len(seeds)
+    """A breadth-first search from the seeds, which gives each new state the height of its
+    predecessor plus the step. Returns the states that it visited."""
+    queue[: len(seeds)] = seeds
+    done = 0
+    count = len(seeds)
     while done < count:
         i = queue[done]
         done = done + 1
         if i < len(indptr) - 1:
             for e in range(indptr[i], indptr[i + 1]):
                 if np.isnan(height[columns[e]]):
-                    height[columns[e]], queue[count] = height[i] + steps[e], columns[e]
+                    height[columns[e]] = height[i] + steps[e]
+                    queue[count] = columns[e]
                     count += 1
     return queue[:count]
 
 
 @kernel
 def _divisors(indptr: Index, columns: Index, depth: Floats) -> Ints:
+    """For each state i with a depth, the gcd of depth(i) + 1 - depth(j) over its transitions."""
     divisor = np.zeros(len(indptr) - 1, np.int64)
     for i in np.flatnonzero(~np.isnan(depth[: len(divisor)])):
         for e in range(indptr[i], indptr[i + 1]):

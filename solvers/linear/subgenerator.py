@@ -16,7 +16,8 @@ from sparsenet.solvers.balance import EPSILON, Proof
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """-Q eliminated with no subtraction, whole on every rank."""
+    """The banded GTH factors of -Q, where Q has the `rates` off its diagonal and loses mass at the
+    rates `outflow`. Every rank holds the whole `table`, which is that of `gth.factor`."""
 
     rates: RowBlock
     band: gth.Band
@@ -24,10 +25,13 @@ class Factors:
 
     @classmethod
     def of(cls, rates: RowBlock, outflow: Floats, work: float = gth.CHEAP_WORK) -> "Factors | None":
-        """None if it would take much more than `work`, or a rate would underflow. Collective."""
-        if (band := gth.affordable_band(rates, work)) is None:
+        """Eliminate the states. None if that would take much more than `work` multiplications, or a
+        rate would underflow. Collective."""
+        band = gth.affordable_band(rates, work)
+        if band is None:
             return None
-        band = replace(band, down=band.up, up=band.down)  # it was the band of the outflow
+        # The band was measured on the rates, and `gth` works on their transpose.
+        band = replace(band, down=band.up, up=band.down)
         ordered = np.empty(rates.size)
         ordered[band.place] = rates.comm.concatenate(outflow)
         table, least = gth.factor(rates.gather().transpose(), band, ordered)
@@ -35,16 +39,18 @@ class Factors:
 
     @property
     def error(self) -> float:
-        """Relative, for a right side with one sign. The roundings can all go one way."""
+        """An estimate of the relative error of each entry of a solution, if the right side has one
+        sign. It allows for roundings that all go one way."""
         return EPSILON * (8 + len(self.table) / 4)
 
     @property
     def proof(self) -> Proof:
-        """For such a right side. Collective."""
+        """The proved bounds for a solution whose right side has one sign. Collective."""
         return self.band.proof(self.rates.comm.sum(len(self.rates.values)))
 
     def scaled(self, logs: Floats) -> "Factors":
-        """Those of the matrix whose entry (i, j) is exp(logs[i] - logs[j]) times ours."""
+        """The factors of the matrix whose entry (i, j) is exp(logs[i] - logs[j]) times Q's.
+        Collective."""
         ordered = np.empty(len(self.table))
         table = self.table.copy()
         ordered[self.band.place] = self.rates.comm.concatenate(logs)
@@ -60,34 +66,37 @@ class Factors:
 
 
 def with_sink(rates: RowBlock, outflow: Floats, back: Floats | None = None) -> RowBlock:
-    """With one more state, on the last rank, which takes the outflow. It leads `back` to each
-    state at these rates, if they are given. An outflow with several rows has a state for each, and
-    the last leads back. Collective."""
+    """The rates of the chain with one more state, a sink on the last rank, which takes the outflow.
+
+    An outflow with several rows gets a sink for each. If `back` is given, the last sink leads to
+    each state at these rates. Collective.
+    """
     comm = rates.comm
-    sink, leaving = np.nonzero(outflow := np.atleast_2d(outflow))
+    outflow = np.atleast_2d(outflow)
+    sink, leaving = np.nonzero(outflow)
     back = np.zeros(rates.owned) if back is None else back
     entered = np.flatnonzero(back)
-    to, values = comm.send(
-        np.full(len(entered), comm.size - 1), entered + rates.first, back[entered]
+    last_rank = comm.size - 1
+    targets, back_rates = comm.send(
+        np.full(len(entered), last_rank), entered + rates.first, back[entered]
     )
-    entries = (
-        np.concatenate(
-            [rates.entry_rows(), leaving, np.full(len(to), rates.owned + len(outflow) - 1)]
-        ),
-        np.concatenate([rates.global_columns(), rates.size + sink, to]),
-        np.concatenate([rates.values, outflow[sink, leaving], values]),
-    )
-    return RowBlock.from_entries(
-        comm, rates.owned + len(outflow) * (comm.rank == comm.size - 1), *entries
-    )
+    last_sink = rates.owned + len(outflow) - 1
+    rows = np.concatenate([rates.entry_rows(), leaving, np.full(len(targets), last_sink)])
+    columns = np.concatenate([rates.global_columns(), rates.size + sink, targets])
+    values = np.concatenate([rates.values, outflow[sink, leaving], back_rates])
+    owned = rates.owned + len(outflow) if comm.rank == last_rank else rates.owned
+    return RowBlock.from_entries(comm, owned, rows, columns, values)
 
 
 def matrix_of(rates: RowBlock, outflow: Floats) -> Metzler:
+    """The sub-generator Q with these rates, whose row sums are -outflow. Collective."""
     return Metzler.generator(rates).shifted(-outflow)
 
 
 @kernel
 def _scale(a: Floats, down: int, logs: Floats) -> None:
+    """Multiply entry (i, j) of the band by exp(logs[i] - logs[j]), in two halves lest that
+    overflow."""
     for i in range(len(a)):
         for c in range(a.shape[1]):
             if a[i, c] > 0:
@@ -97,7 +106,8 @@ def _scale(a: Floats, down: int, logs: Floats) -> None:
 
 @kernel
 def _solve(a: Floats, down: int, x: Floats, left: bool) -> None:
-    """The rate from i to j is a[i, down + j - i]; the left solve reads the table transposed."""
+    """Forward and back substitution, in place. The rate from i to j is a[i, down + j - i], and the
+    solve from the `left` reads the table transposed."""
     n = len(a)
     up = a.shape[1] - down - 1
     for k in range(n - 1, 0, -1):

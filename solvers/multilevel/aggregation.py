@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Index, inline, kernel, pick
-from sparsenet.core.sparse.rows import RowBlock, ranked
-from sparsenet.solvers.graph.contraction import fetch_ahead, list_members
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.solvers.graph.contraction import fetch_ahead, list_members, number_ghosts
 
-_STRONG = 0.6  # a partner's flux, as a share of the greatest into the same group
+# A partner's flux into a group must be at least this share of the greatest from any group.
+_STRONG = 0.6
 _BARRIER = 0.05  # a link below this share of the flux inside the lighter group is a barrier
-_UNSET = np.uint32(2**32 - 1)
+_UNSET = np.uint32(2**32 - 1)  # marks a group with no partner, or no host
 _ONE = np.uint32(1)
 # Flux inside a group is added to spare slots: several, so that the additions need not queue.
 _SPARE = 16
@@ -22,9 +23,11 @@ _SPARE = 16
 
 @dataclass(frozen=True, eq=False)
 class Aggregates:
-    """group: the coarse state of each local state, ghosts included.
-    slot:  the place in `flux` of each fine entry; a spare one for those inside a group.
-    inflow: the coarse pattern, whose values are a view of `flux` without its spare slots.
+    """A grouping of the states of one level, and the pattern of the chain of the groups.
+
+    group:  the coarse state of each local state, ghosts included.
+    slot:   the place in `flux` of each fine entry; a spare one for those inside a group.
+    inflow: the coarse matrix, whose values are a view of `flux` without its spare slots.
     """
 
     group: Index
@@ -34,7 +37,8 @@ class Aggregates:
 
 
 def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
-    """Group the states of each rank, weighting rates by x, which has its ghosts. Collective."""
+    """Group the states of each rank by so many rounds of pairing. The flux from j is its rate times
+    x[j], where x includes the ghosts. Collective."""
     comm = inflow.comm
     owned = inflow.owned
     rows = (inflow.indptr, inflow.columns, inflow.values)
@@ -44,19 +48,15 @@ def aggregate(inflow: RowBlock, x: Floats, pairings: int) -> Aggregates:
     mass = x[:owned]
     inner: Floats = np.empty(owned)
     _strongest(*rows, x, inner)
-    slot, sources = (np.empty(len(inflow.columns) + extra, np.uint32) for extra in (0, 1))
+    slot = np.empty(len(inflow.columns), np.uint32)  # until it is filled, a work array for `_match`
+    sources = np.empty(len(inflow.columns) + 1, np.uint32)
     for _ in range(pairings):
         partner, host = np.full((2, len(inner)), _UNSET)
         sums = np.zeros(len(inner))
         _match(*rows, x, group, first, members, inner, mass, partner, host, sums, slot)
         inner, mass = _merge(partner, host, inner, mass, group[:owned])
         first = list_members(group[:owned], len(inner), members)
-    offsets = comm.offsets(len(inner))
-    ghosts = inflow.ghosts
-    if comm.size > 1:
-        numbers = inflow.with_ghosts(group[:owned] + offsets[comm.rank])[owned:]
-        ghosts, position = ranked(numbers.astype(np.int64))
-        group[owned:] = len(inner) + position
+    offsets, ghosts = number_ghosts(inflow, group, len(inner))
     indptr = np.zeros_like(first)
     seen = np.zeros(len(inner) + len(ghosts), np.uint32)
     _pattern(inflow.indptr, inflow.columns, group, first, members, seen, slot, indptr, sources)
@@ -77,7 +77,8 @@ def _strongest(indptr: Index, sources: Index, rates: Floats, x: Floats, top: Flo
 
 @inline
 def _bid(flux: float, group: int) -> np.int64:
-    """The leading bits of a flux, then those of ~group. The greatest is found with no branch."""
+    """An integer with the leading bits of a flux, and then those of ~group. So one maximum finds
+    both the greatest flux and its group, with no branch."""
     return (np.float64(flux).view(np.int64) | np.int64(_UNSET)) - np.int64(group)
 
 
@@ -97,28 +98,33 @@ def _match(
     sums: Floats,
     touched: Index,
 ) -> None:
-    """Pair each group with its strongest free source, or else note its strongest as its `host`.
+    """Pair each group with its strongest free source, or else note its strongest source as its
+    `host`.
 
-    `inner` is the greatest flux into any member of each group.
+    `inner` is the greatest flux into any member of each group, and `mass` its probability. `sums`,
+    which must be 0, and `touched` are work arrays.
     """
     owned = np.uint32(len(members))
     for g in range(np.uint32(len(inner))):
         if partner[g] != _UNSET:
             continue
         count = np.uint64(0)
-        sums[g] = -np.inf
-        highest = highest_free = _bid(0.0, g)
+        sums[g] = -np.inf  # so that flux within the group never wins
+        highest = _bid(0.0, g)
+        highest_free = highest
         for k in range(first[g], first[g + _ONE]):
             fetch_ahead(indptr, sources, members, k)
             fetch_ahead(indptr, rates, members, k)
             for e in range(indptr[members[k]], indptr[members[k] + _ONE]):
                 j = sources[e]
                 if j < owned:
-                    touched[count] = h = group[j]
+                    h = group[j]
+                    touched[count] = h
                     count += np.uint64(1)
                     sums[h] += rates[e] * x[j] + 1e-305
                     bid = _bid(sums[h], h)  # sums only grow, so the last bid is the highest
                     highest = max(highest, bid)
+                    # The mask clears the bid of a group that has a partner, and avoids a branch.
                     highest_free = max(highest_free, bid & -np.int64(partner[h] == _UNSET))
         strongest = np.uint32(~highest)
         free = np.uint32(~highest_free)
@@ -176,7 +182,11 @@ def _pattern(
     coarse_indptr: Index,
     coarse_sources: Index,
 ) -> None:
-    """`seen[h]` is one past the last coarse entry from group h."""
+    """Fill in the CSR pattern of the coarse chain, and the `slot` of each fine entry.
+
+    `seen[h]` is one past the last coarse entry from group h. Every source is written, and one that
+    is not new is overwritten, which avoids a branch.
+    """
     size = np.uint32(0)
     for g in range(len(first) - 1):
         start = size
@@ -188,6 +198,7 @@ def _pattern(
                 is_new = (h != g) & (seen[h] <= start)
                 coarse_sources[size] = h
                 size = np.uint32(size + is_new)
-                seen[h] = end = pick(is_new, size, seen[h])
+                end = pick(is_new, size, seen[h])
+                seen[h] = end
                 slot[e] = pick(h == g, np.uint32(e % _SPARE), np.uint32(end + (_SPARE - 1)))
         coarse_indptr[g + 1] = size

@@ -1,5 +1,9 @@
 """One multiplicative W-cycle of multilevel aggregation (after Horton and Leutenegger, 1994).
 
+The iterate x lumps the chain: the rate from aggregate I to J is the flux from I to J under x, over
+the mass of I. That chain is solved roughly, by the same cycle, and each aggregate of x is scaled to
+its new mass. Smoothing then mends the shape within the aggregates.
+
 Each coarse chain is lumped anew with the current iterate. Nothing is subtracted, so entries stay
 positive and rare states keep their digits.
 """
@@ -21,20 +25,24 @@ from sparsenet.solvers.multilevel.smoothing import IncompleteLU, gauss_seidel
 
 DENSE = 12  # entries in a row, from which a coarse level takes larger aggregates
 _IN_CACHE = 100_000  # states, below which a second step of smoothing costs little
+# A state is in a valley if its flux is under this share of the greatest in its aggregate.
 _VALLEY = 1e-8
-_DIRECT_BELOW = 128
+_DIRECT_BELOW = 128  # a level with no more states is solved by elimination
 _SHARED_FROM = 50_000  # entries for each rank, with which a small level is worth the messages
-_LEAST_SHRINK = 1.02
+_LEAST_SHRINK = 1.02  # aggregation is stuck if it cuts the states by less than this factor
+# The factor by which the levels must have shrunk for a second visit to pay.
 _SHRINK_FOR_TWO_VISITS = 2.5
 
 
 class CycleOptions(NamedTuple):
-    """over_correction: the share by which a coarse correction is stretched.
+    """One way to run a cycle.
+
+    over_correction: the share by which a coarse correction is stretched.
     is_cautious:     small aggregates, and Gauss-Seidel both ways before each correction too.
     step_limit:      the greatest factor of a correction. Where a wave passes through an aggregate,
                      the lumped chain can take it for a trap, and the cycles swing wildly.
     damping:         the share of each old value that Gauss-Seidel keeps.
-    softens:         a stencil's coarse chains lose the diffusion that lumping adds.
+    softens:         whether a stencil's coarse chains lose the diffusion that lumping adds.
     """
 
     over_correction: float
@@ -44,9 +52,9 @@ class CycleOptions(NamedTuple):
     softens: bool = False
 
 
-def has_shrunk(shrink: float) -> tuple[int, float]:
-    """The visits to a level that is so much smaller than the last one that had two, which pay
-    only once it has shrunk enough; and the factor to hand down."""
+def visits_after(shrink: float) -> tuple[int, float]:
+    """How often to visit a level that is `shrink` times smaller than the last one that is visited
+    twice; and the `shrink` to hand down to the next."""
     return (2, 1.0) if shrink >= _SHRINK_FOR_TWO_VISITS else (1, shrink)
 
 
@@ -76,19 +84,21 @@ class Level:
         self.correct(x, options, 2 if options.is_cautious or self.density < DENSE else 3)
         gauss_seidel(self.inflow, self.exit, x, (True, False), options.damping)
 
-    def grouped(self, x: Floats) -> None:
-        """Told the weights that chose the aggregates."""
+    def after_grouping(self, x: Floats) -> None:
+        """A hook, called with the weights x that have just chosen the aggregates."""
 
-    def lumped(self, x: Floats) -> None:
-        """Told the weights of a lumping."""
+    def before_lumping(self, x: Floats) -> None:
+        """Keep the weights x, by which a linear cycle shares out its corrections."""
         self.weights = x.copy()
 
     def correct(self, x: Floats, options: CycleOptions, pairings: int) -> None:
+        """Apply the coarse correction to x. If there are no aggregates yet, they are chosen by so
+        many rounds of pairing. Collective."""
         self.inflow.halo.update(x)
         if self.coarse is None:
             self.coarse = CoarseGrid(self, aggregate(self.inflow, x, pairings))
-            self.grouped(x)
-        self.lumped(x)
+            self.after_grouping(x)
+        self.before_lumping(x)
         self.coarse.over_correction = options.over_correction * (1 + (pairings - 2) / 5)
         self.coarse.correct(self.inflow, x, options)
 
@@ -100,7 +110,7 @@ class FineLevel(Level):
         super().__init__(inflow, exit)
         self.smoother = IncompleteLU(inflow, exit)
         self.spare: Floats = np.empty(0)  # a local vector, lent for each cycle
-        self.steps = 1 + (inflow.size < _IN_CACHE)  # of smoothing, in each cycle
+        self.steps = 2 if inflow.size < _IN_CACHE else 1  # of smoothing, in each cycle
 
     def has_new_valley(self, x: Floats) -> bool:
         """Whether a state now has far less flux than the rest of its aggregate, unlike when that
@@ -113,11 +123,11 @@ class FineLevel(Level):
         groups = self.coarse.aggregates
         return _low(groups.group, x[: len(self.exit)], self.exit, groups.inflow.owned, share)
 
-    def grouped(self, x: Floats) -> None:
+    def after_grouping(self, x: Floats) -> None:
         self.was_low = self._low(x, _VALLEY**0.25)
 
-    def lumped(self, x: Floats) -> None:
-        """The iterate itself serves."""
+    def before_lumping(self, x: Floats) -> None:
+        """No copy is needed: on this level a linear cycle scales the iterate itself."""
 
     def smooth(self, x: Floats) -> None:
         self.smoother.smooth(x, self.steps, self.spare)
@@ -146,12 +156,13 @@ class CoarsestLevel:
         np.maximum(self.law * x.sum(), FLOOR, out=x)
 
     def inverse(self) -> Floats:
-        """From an imbalance to the change of mass, of sum 0, that mends it; NaN if rounding
-        leaves none."""
+        """The matrix that takes an imbalance r to the change of mass d with (exit - inflow) d = r
+        and sum(d) = 0. It is NaN if the system is singular to rounding."""
         if self._inverse is None:
             rates = np.zeros((self.inflow.size,) * 2)
             np.add.at(rates, (self.inflow.entry_rows(), self.inflow.columns), self.inflow.values)
             exit = rates.sum(axis=0)
+            # The likeliest state is held fixed, and a multiple of the law restores the total mass.
             held = self.law.argmax()
             matrix = np.eye(len(exit)) - rates / exit
             matrix[held, :] = 0
@@ -167,7 +178,10 @@ class CoarsestLevel:
 
 
 class CoarseGrid:
-    """The lumped chain below a level, and the correction that it gives."""
+    """The lumped chain below a level, and the correction that it gives.
+
+    A small one is `gathered`: every rank holds it whole, which spares the messages of its cycles.
+    """
 
     def __init__(self, fine: Level, aggregates: Aggregates) -> None:
         self.aggregates = aggregates
@@ -183,7 +197,7 @@ class CoarseGrid:
         self.mass, self.exit, self.x = np.empty((3, rows.width))
         if self.gathered:
             rows = rows.gather()
-        visits, shrink = has_shrunk(fine.shrink * fine.inflow.size / rows.size)
+        visits, shrink = visits_after(fine.shrink * fine.inflow.size / rows.size)
         self.visits = visits if rows.size > _DIRECT_BELOW else 1
         exit = np.empty(rows.size) if self.gathered else self.exit
         self.level: Level | CoarsestLevel = (
@@ -208,22 +222,26 @@ class CoarseGrid:
         return join(mass)
 
     def correct(self, fine: RowBlock, x: Floats, options: CycleOptions) -> None:
-        """Scale each aggregate of x by what the lumped chain makes of its mass. Collective."""
+        """Scale each aggregate of x to its mass in a rough solution of the lumped chain.
+        Collective."""
         a = self.aggregates
         whole = self.lump(fine, x)
-        solved, scale = (
-            self._solve_gathered(whole, options) if self.gathered else self._solve(options)
-        )
+        if self.gathered:
+            solved, scale = self._solve_gathered(whole, options)
+        else:
+            solved, scale = self._solve(options)
         group = a.group[: fine.owned]
         mass = self.mass[: a.inflow.owned]
         _rescale(x, group, solved, mass, scale, self.over_correction, options.step_limit)
 
     def _solve(self, options: CycleOptions) -> tuple[Floats, float]:
+        """The masses after the cycles on the lumped chain, and the factor that restores their
+        sum."""
         rows = self.aggregates.inflow
         self.x[:] = self.mass
         for _ in range(self.visits):
             self.level.cycle(self.x, options)
-        before, after = rows.comm.sum(_sums(self.mass, self.x, rows.owned))
+        before, after = rows.comm.sum(_two_sums(self.mass, self.x, rows.owned))
         return self.x, before / after
 
     def _solve_gathered(self, mass: Floats, options: CycleOptions) -> tuple[Floats, float]:
@@ -243,6 +261,7 @@ class CoarseGrid:
 def _lump_flux(
     sources: Index, rates: Floats, x: Floats, group: Index, slot: Index, flux: Floats, mass: Floats
 ) -> None:
+    """Add up the flux between the aggregates, and their masses."""
     flux[:] = 0.0
     mass[:] = 0.0
     for i in range(len(group)):
@@ -253,6 +272,7 @@ def _lump_flux(
 
 @kernel
 def _to_rates(sources: Index, flux: Floats, per_mass: Floats, exit: Floats) -> None:
+    """Turn the fluxes into rates, in place, and add up the rates out of each aggregate."""
     exit[:] = 0.0
     for e in range(len(sources)):
         source = sources[e]
@@ -263,6 +283,7 @@ def _to_rates(sources: Index, flux: Floats, per_mass: Floats, exit: Floats) -> N
 
 @kernel
 def _low(group: Index, x: Floats, exit: Floats, count: int, share: float) -> Mask:
+    """The states whose outflow is under this share of the greatest in their aggregate."""
     top = np.zeros(count)
     is_low = np.empty(len(x), np.bool_)
     for i in range(len(x)):
@@ -273,7 +294,7 @@ def _low(group: Index, x: Floats, exit: Floats, count: int, share: float) -> Mas
 
 
 @summing_kernel
-def _sums(first: Floats, second: Floats, count: int) -> Floats:
+def _two_sums(first: Floats, second: Floats, count: int) -> Floats:
     return np.array([first[:count].sum(), second[:count].sum()])
 
 
@@ -287,11 +308,14 @@ def _rescale(
     over_correction: float,
     step_limit: float,
 ) -> None:
-    """Overwrites `solved`. A ratio r near 1 becomes about r^(1 + over_correction), which makes up
-    for the stiffness of a correction that is constant on each aggregate."""
+    """Multiply x by its aggregate's ratio r = scale * solved / mass. Overwrites `solved`.
+
+    A ratio near 1 becomes about r^(1 + over_correction), which makes up for the stiffness of a
+    correction that is constant on each aggregate.
+    """
     for g in range(len(mass)):
         ratio = min(max(scale * solved[g] / mass[g], 1 / step_limit), step_limit)
-        lean = over_correction * (ratio - 1) / (ratio + 1)
-        solved[g] = ratio * (1 + lean) / (1 - lean)
+        stretch = over_correction * (ratio - 1) / (ratio + 1)
+        solved[g] = ratio * (1 + stretch) / (1 - stretch)
     for i in range(len(group)):
         x[i] = max(x[i] * solved[group[i]], FLOOR)

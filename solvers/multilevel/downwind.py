@@ -18,18 +18,28 @@ from sparsenet.core.kernels.compiled import Floats, Index, Ints, leaf_kernel, pr
 from sparsenet.core.kernels.lanes import LANES, aligned
 from sparsenet.core.sparse.rows import RowBlock, ranked
 from sparsenet.solvers.balance import FLOOR
-from sparsenet.solvers.graph.contraction import Relabelling, fetch_ahead, list_members
+from sparsenet.solvers.graph.contraction import (
+    Relabelling,
+    fetch_ahead,
+    list_members,
+    number_ghosts,
+)
 from sparsenet.solvers.multilevel.cycle import CycleOptions
-from sparsenet.solvers.multilevel.hierarchy import Lazy
+from sparsenet.solvers.multilevel.hierarchy import LazyVector
 
-_MANY = 64  # transitions into a state, from which most of them are jumps
-_SAMPLE = 20_000  # jumps, that show their rate
+_MANY = 64  # a state with so many sources is a hub, and the transitions into it count as jumps
+_SAMPLE = 20_000  # jumps that are sampled to find their typical rate
 _ONE = np.uint32(1)
 
 
 class Downwind:
-    """A `Hierarchy` of one level. Its vectors have the states in the `order` of the sweep, in which
-    line k is `first[k]:first[k + 1]`; on several ranks, after a `move`. Every method is collective.
+    """The sweeps, as a `Hierarchy` of one level. Every method is collective.
+
+    Its vectors have the states in the `order` of the sweep, in which line k is
+    `first[k]:first[k + 1]`. On several ranks, a `move` first brings each line whole to one rank.
+
+    The matrix is split into the `bands` within the lines, which are factored, and the `others`. Of
+    those, `skipping_entries` join states of one line that are not neighbours.
     """
 
     strategies = ((CycleOptions(0.0, True, np.inf), 6),)
@@ -37,7 +47,8 @@ class Downwind:
     steps = 1
 
     def __init__(self, inflow: RowBlock, line: Index, move: Relabelling | None = None) -> None:
-        self.owned = size = inflow.owned
+        size = inflow.owned
+        self.owned = size
         self.comm = inflow.comm
         self.move = move
         self.width = inflow.width
@@ -45,11 +56,7 @@ class Downwind:
         place = np.empty(self.width, np.uint32)
         self.first = list_members(line, int(line.max(initial=0)) + 1, self.order)
         place[self.order] = np.arange(size, dtype=np.uint32)
-        ghosts = inflow.ghosts
-        if move:
-            numbers = inflow.with_ghosts(inflow.first + place[:size].astype(np.int64))[size:]
-            ghosts, position = ranked(numbers.astype(np.int64))
-            place[size:] = size + position
+        _, ghosts = number_ghosts(inflow, place, size)
         self.halo = self.comm.halo(size, ghosts)
         self.others = (np.zeros(size + 1, np.uint32), np.empty_like(inflow.columns))
         self.rates = np.empty_like(inflow.values)
@@ -57,31 +64,38 @@ class Downwind:
         self.bands = (np.zeros(size), np.zeros(size), leaving[:size])
         split = (*self.others, self.rates, *self.bands[:2], leaving)
         rows = (inflow.indptr, inflow.columns, inflow.values, self.order, place, self.first)
-        self.astray = self.comm.sum(_split(*rows, *split))
+        self.skipping_entries = self.comm.sum(_split(*rows, *split))
         self.halo.accumulate(leaving)
         _factor(*self.bands)
         self.room = np.empty(np.diff(self.first).max())
 
     @classmethod
     def of(cls, inflow: RowBlock) -> Downwind | None:
-        """None unless much of the chain can jump, and nearly all the rest is in such lines."""
+        """The sweeps for this chain; or None unless it has a jump for every four states, and the
+        transitions that are faster than the jumps form birth-and-death lines, with few
+        exceptions."""
         comm = inflow.comm
-        is_hub = (counts := np.diff(inflow.indptr)) >= _MANY
-        if inflow.size > 4 * (jumps := comm.sum(int(counts[is_hub].sum()))):
+        counts = np.diff(inflow.indptr)
+        is_hub = counts >= _MANY
+        jumps = comm.sum(int(counts[is_hub].sum()))
+        if inflow.size > 4 * jumps:
             return None
         sample = inflow.values[np.repeat(is_hub, counts)][:: 1 + jumps // _SAMPLE]
-        kept = _above(inflow, 1.01 * float(np.quantile(comm.concatenate(sample), 0.9)))
+        kept = _faster_than(inflow, 1.01 * float(np.quantile(comm.concatenate(sample), 0.9)))
         line = _components(kept)
         if comm.size == 1:
             found = cls(inflow, line) if line.any() else None
         else:
             found = cls._across_ranks(inflow, kept, line)
-        return found if found and 100 * found.astray < inflow.size else None
+        return found if found and 100 * found.skipping_entries < inflow.size else None
 
     @classmethod
     def _across_ranks(cls, inflow: RowBlock, kept: RowBlock, piece: Index) -> Downwind | None:
-        """From each rank's pieces of the lines. None if they are too short to be joined on every
-        rank, or if the lines are too long to be shared out."""
+        """Join the ranks' pieces of the lines, and move each line to one rank.
+
+        None if the pieces are too many for every rank to hold their graph, or if a line is too long
+        for the states to be shared out evenly.
+        """
         comm = inflow.comm
         sizes = np.bincount(piece)
         offsets = comm.offsets(len(sizes))
@@ -104,27 +118,28 @@ class Downwind:
         return vector
 
     def states_of(self, vector: Floats) -> Floats:
-        (x := np.empty(self.owned))[self.order] = vector[: self.owned]
+        x = np.empty(self.owned)
+        x[self.order] = vector[: self.owned]
         return self.move.pull(x) if self.move else x
 
-    def cycle(self, x: Floats, options: CycleOptions, spare: Lazy) -> None:
+    def cycle(self, x: Floats, options: CycleOptions, spare: LazyVector) -> None:
         for turn in range(self.comm.size):
             self.halo.update(x[: self.width])
             if turn == self.comm.rank:
                 _sweep(self.first, *self.others, self.rates, *self.bands, self.room, x)
 
-    def cycle_linearly(self, x: Floats, spare: Lazy) -> float:
+    def cycle_linearly(self, x: Floats, spare: LazyVector) -> float:
         raise NotImplementedError("a cautious cycle is never linearized")
 
     def forget(self, below: int) -> None:
         """Nothing depends on the iterate."""
 
-    def has_new_valley(self, x: Lazy) -> bool:
+    def has_new_valley(self, x: LazyVector) -> bool:
         return False
 
 
-def _above(inflow: RowBlock, least: float) -> RowBlock:
-    """The transitions with more than the `least` rate, with values that mean nothing."""
+def _faster_than(inflow: RowBlock, least: float) -> RowBlock:
+    """The pattern of the transitions whose rates are over `least`. Its values are meaningless."""
     is_kept = inflow.values > least
     rows = np.searchsorted(inflow.indptr, np.flatnonzero(~is_kept).astype(np.uint32), "right")
     dropped = np.bincount(rows, minlength=inflow.owned + 1).cumsum().astype(np.uint32)
@@ -134,8 +149,11 @@ def _above(inflow: RowBlock, least: float) -> RowBlock:
 
 
 def _components(rows: RowBlock) -> Index:
-    """The strong ones within this rank. SciPy numbers a component after all that its rows refer
-    to; were that to change, the sweeps would only stall."""
+    """The strongly connected component of each state, by the entries within this rank.
+
+    SciPy numbers a component after all that its rows refer to, which is the order of the flow. Were
+    that to change, the sweeps would stall, and give no wrong answer.
+    """
     import scipy.sparse as sp
     from scipy.sparse.csgraph import connected_components
 
@@ -176,9 +194,14 @@ def _split(
     falling: Floats,
     leaving: Floats,
 ) -> int:
-    """Into the rates from the neighbours on a line, before and after, and the `others`, whose sum
-    from each state is `leaving`. Returns how many of those lie within a line."""
-    count = astray = 0
+    """Split the rates into each state, in the order of the sweep.
+
+    `rising` gets the rate from the state before it on its line, and `falling` that from the state
+    after. The rest become the CSR rows (`ends`, `others`, `rates`), and are summed by source in
+    `leaving`. Returns how many of the rest lie within a line.
+    """
+    count = 0
+    skipping_entries = 0
     for k in range(len(first) - 1):
         for at in range(first[k], first[k + 1]):
             fetch_ahead(indptr, sources, order, at)
@@ -191,17 +214,23 @@ def _split(
                 elif is_within and j == at + 1:
                     falling[at] += values[e]
                 else:
-                    others[count], rates[count], count = j, values[e], count + 1
+                    others[count] = j
+                    rates[count] = values[e]
+                    count += 1
                     leaving[j] += values[e]
-                    astray += is_within
+                    skipping_entries += is_within  # avoids a branch
             ends[at + 1] = count
-    return astray
+    return skipping_entries
 
 
 @leaf_kernel
 def _factor(rising: Floats, falling: Floats, time: Floats) -> None:
-    """Turn the rates of leaving the line into the inverse pivots. As in GTH, each is a sum: of
-    the rate up the line, and that of leaving it from here or from below without coming back."""
+    """Factor the tridiagonal systems: turn `time` from the rates of leaving the line into the
+    inverse pivots.
+
+    As in GTH, each pivot is a sum: of the rate up the line, and the rate of leaving the line from
+    here, or from below without coming back.
+    """
     lost = 0.0
     for i in range(len(time)):
         out = time[i] + (falling[i - 1] * lost if i else 0.0)
@@ -221,6 +250,8 @@ def _sweep(
     line: Floats,
     x: Floats,
 ) -> None:
+    """Solve each line in turn for its inflow from the others, by substitution up the line and back.
+    `line` is a work array."""
     for k in range(len(first) - 1):
         last = 0.0
         for i in range(first[k], first[k + 1]):
@@ -232,4 +263,5 @@ def _sweep(
             line[np.uint32(i - first[k])] = last
         for back in range(first[k + 1] - first[k]):
             j = np.uint32(first[k + 1] - 1 - back)
-            x[j] = last = line[np.uint32(j - first[k])] + falling[j] * time[j] * last
+            last = line[np.uint32(j - first[k])] + falling[j] * time[j] * last
+            x[j] = last

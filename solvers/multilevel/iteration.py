@@ -16,17 +16,21 @@ from sparsenet.solvers.multilevel.cycle import CycleOptions
 from sparsenet.solvers.multilevel.hierarchy import Aggregation, Hierarchy
 
 _WINDOW = 8  # cycles that the error estimate looks back on
-_SLUGGISH = 0.03  # the fall of the change over a window, if it is no better
-_SLOW = 0.7  # the fall of the change in a cycle, if it is no better
-_CLOSE = 1e3  # times the tolerance: an answer that is sent back only needs more cycles
+# The aggregates are poor if a window of cycles leaves over this share of the change.
+_SLUGGISH = 0.03
+_SLOW = 0.7  # smoothing is doubled if each cycle leaves over this share of the change
+_CLOSE = 1e3  # a refused answer within so many times the tolerance only needs more cycles
 _ROUNDING = 32 * EPSILON  # a change this small is noise
-_RELATIVE_CHANGE = 1e-3  # rare states may hide a mode, so they must have settled too
-_REGROUP_BELOW = 300_000  # levels that choose their aggregates again as the weights settle
+# The most relative change of an answer: rare states may hide a mode, so they must have settled too.
+_RELATIVE_CHANGE = 1e-3
+# Coarse levels with fewer states choose their aggregates again as the weights settle.
+_REGROUP_BELOW = 300_000
 _SMALL = 30_000  # states, below which the finest level does so too
 _LINEAR = 0.03  # the relative change below which a cycle is as good as linear
 _STALE = 0.1  # the sum of such changes after which the chains are lumped again
 _LINEAR_RUN = 2  # linear cycles in a row while rare states, which may hide a mode, still move
-_WILD = 30.0  # times the last change: a linear correction this large is rounding error
+_WILD = 30.0  # a linear correction of so many times the last change is rounding error
+_ALL_LEVELS = 2**63  # more states than any level has
 
 
 def proposals(
@@ -40,15 +44,19 @@ def proposals(
     patience: int,
     kind: Callable[[Balance], Hierarchy] = Aggregation,
 ) -> Proposals:
-    """Cycles until the changes suggest `aim`, and on for as long as the answer is sent back.
+    """Yield approximations of the stationary distribution, for the acceptance test. Collective.
 
-    One that is far out has a slow mode that the aggregates hide, so they are all chosen again,
-    and rare states count like the rest. Raises ConvergenceError past so many `cycles`, or
-    if it would have to start again after `patience` of them. Collective.
+    The first comes when the changes suggest an error of `aim` in total variation, or the cycles
+    stall. The caller sends back the error that the test found, if that is over `tol`. An answer
+    that is close gets more cycles. One that is far out has a slow mode that the aggregates hide, so
+    they are all chosen again, and rare states count like the rest.
+
+    `kind` builds the hierarchy. Raises ConvergenceError past so many `cycles`, or if it would have
+    to start again after `patience` of them.
     """
     if balance.size >= memory.LARGE:
         memory.give_back()
-    run = _Run(balance, kind(balance), guess, is_relative=False)
+    run = _StrategyRun(balance, kind(balance), guess, is_relative=False)
     found = math.inf
     for count in range(1, cycles + 1):
         error = run.advance()
@@ -59,8 +67,10 @@ def proposals(
             checkpointer.save(run.image())
         if not (is_stalled or (error <= aim and run.is_settled(tol))):
             continue
-        if not (is_kept := balance.size < memory.LARGE and not is_stalled):
-            run.iteration.top.forget(2**63)  # the answer and its test would add to its memory
+        # A large hierarchy is dropped, or the answer and its test would add to its memory.
+        is_kept = balance.size < memory.LARGE and not is_stalled
+        if not is_kept:
+            run.iteration.top.forget(_ALL_LEVELS)
         x = run.image()
         is_relative = run.is_relative
         if not is_kept:
@@ -72,13 +82,14 @@ def proposals(
         if count > patience and not is_close:
             break
         if not (is_close and is_kept):
-            run = _Run(balance, kind(balance), x, is_relative=is_relative or not is_close)
-    known = f" at an error near {found:.0e}" * (found < 1)
+            run = _StrategyRun(balance, kind(balance), x, is_relative=is_relative or not is_close)
+    known = f" at an error near {found:.0e}" if found < 1 else ""
     raise ConvergenceError(f"it stalled{known} after {count} cycles")
 
 
-class _Run:
-    """Cycles from one start, under each strategy in turn until it stalls."""
+class _StrategyRun:
+    """The cycles from one start, under each strategy in turn until it stalls. If `is_relative`,
+    rare states count by their relative changes."""
 
     def __init__(
         self, balance: Balance, top: Hierarchy, guess: Floats | None, *, is_relative: bool
@@ -87,12 +98,13 @@ class _Run:
         self.history = _History()
         self.strategies = list(top.strategies)
         self.is_relative = is_relative
-        self.coarse = min(_REGROUP_BELOW, max(balance.size, _SMALL))
+        self.regroup_below = min(_REGROUP_BELOW, max(balance.size, _SMALL))
 
     def image(self) -> Floats:
         return self.iteration.image()
 
     def is_settled(self, tol: float) -> bool:
+        """Whether the rare states, too, have all but stopped changing."""
         steps = self.history.steps
         return not steps or steps[-1].relative_change <= max(_RELATIVE_CHANGE, tol)
 
@@ -106,19 +118,21 @@ class _Run:
             iteration.top.steps = 2
         if history.has_stalled(patience):
             # Linear cycles get the blame first, as rounding stalls them sooner.
-            del self.strategies[: not (iteration.was_linear and iteration.may_linearize)]
+            if not (iteration.was_linear and iteration.may_linearize):
+                del self.strategies[0]
             iteration.regroup()
             iteration.may_linearize = False
             self.history = _History()
         elif history.weights_have_moved():
-            iteration.regroup(2**63 if self.is_relative else self.coarse)
+            iteration.regroup(_ALL_LEVELS if self.is_relative else self.regroup_below)
         elif history.is_sluggish():
             iteration.regroup()
         return history.error() / 2
 
 
 def rough_solution(balance: Balance) -> Floats:
-    """A few cycles' idea of where the mass is, with no claim to accuracy. Collective."""
+    """The iterate after five cycles. It shows where the mass is, with no claim to accuracy.
+    Collective."""
     iteration = _Iteration(balance, Aggregation(balance), None, False)
     for _ in range(5):
         iteration.advance(CycleOptions(0.0, True, math.inf))
@@ -137,14 +151,15 @@ class _Iteration:
         guess = np.ones(balance.inflow.owned) if guess is None else guess
         self.y = top.vector_of(balance.normalized(guess))
         self.is_settled = False  # whether the finest aggregates were chosen with good weights
-        unit = is_relative / balance.size
+        unit = 1 / balance.size if is_relative else 0.0
         self.anderson = Anderson(self.comm, self.y, top.owned, unit, lean=top.is_lean)
         self.since_lumping: list[Step] = []
         self.may_linearize = not is_relative
         self.was_linear = False
 
     def image(self) -> Floats:
-        """Of each local state. It borrows y, so that a large solve needs no more memory."""
+        """The result of the last cycle, for each local state. It borrows y, so that a large solve
+        needs no more memory."""
         x = self.top.states_of(self.anderson.image(self.y))
         self.y[:] = self.anderson.x
         return x
@@ -163,6 +178,7 @@ class _Iteration:
         return step, self.anderson.extrapolate(self.y)
 
     def _is_near_linear(self, options: CycleOptions) -> bool:
+        """Whether x has changed so little since the last lumping that a linear cycle will do."""
         steps = self.since_lumping
         return (
             self.may_linearize
@@ -174,17 +190,20 @@ class _Iteration:
         )
 
     def _cycle_linearly(self) -> bool:
-        """False, with nothing changed, if rounding has taken over."""
+        """Apply a linear cycle to y. Returns False, with nothing changed, if rounding has taken
+        over."""
         size = self.comm.sum(self.top.cycle_linearly(self.y, self.anderson.spare))
-        self.may_linearize = self.was_linear = size <= _WILD * self.since_lumping[-1].change
+        self.was_linear = size <= _WILD * self.since_lumping[-1].change
+        self.may_linearize = self.was_linear
         if not self.may_linearize:
             self.y[:] = self.anderson.x
         return self.may_linearize
 
-    def regroup(self, below: int = 2**63) -> None:
-        """The levels with fewer than `below` states; all, if the finest may span a valley."""
+    def regroup(self, below: int = _ALL_LEVELS) -> None:
+        """Have the levels with fewer than `below` states choose their aggregates again; or all the
+        levels, if a finest aggregate may span a valley between two modes."""
         if not self.is_settled and (self.size < below or self.top.has_new_valley(self.image)):
-            below = 2**63
+            below = _ALL_LEVELS
             self.is_settled = self.anderson.steps > 2
         self.top.forget(below)
         self.anderson.restart()
@@ -206,10 +225,11 @@ class _History:
             self.gains.append(max(step.gain, 1 + extrapolated / step.change))
 
     def error(self) -> float:
-        """An iteration that contracts by r is change / (1 - r) from its fixed point.
+        """An estimate of the L1 distance from the fixed point, which is twice the total variation.
 
-        1 / (1 - r) is taken as the greatest that the recent rate of decrease, the secants and
-        the extrapolations suggest. The result is an L1 distance, twice the total variation.
+        An iteration that contracts by r is change / (1 - r) from its fixed point. 1 / (1 - r) is
+        taken as the greatest that the recent rate of decrease, the secants and the extrapolations
+        suggest.
         """
         changes = [step.change for step in self.steps[-_WINDOW:]]
         gain = max([2.0, *self.gains[-max(2 * _WINDOW, len(self.gains) // 2) :]])
@@ -222,6 +242,7 @@ class _History:
         return max(gain, 1 / max(1 - rate, EPSILON)) * max(changes[-1], rate * changes[-2])
 
     def has_stalled(self, patience: int) -> bool:
+        """Whether the last `patience` cycles have failed to halve the least change."""
         changes = [step.change for step in self.steps]
         earlier = min(changes[:-patience], default=math.inf)
         return 2 * min(changes[-patience:]) >= earlier
@@ -229,7 +250,7 @@ class _History:
     def is_slow(self) -> bool:
         """Whether more smoothing would cost less than the cycles that it saves."""
         changes = [step.change for step in self.steps[-4:]]
-        return len(changes) == 4 and 0.01 > changes[0] < changes[-1] / _SLOW**3
+        return len(changes) == 4 and changes[0] < 0.01 and changes[0] < changes[-1] / _SLOW**3
 
     def is_sluggish(self) -> bool:
         """True once, if the aggregates that the first weights chose turn out to be poor."""

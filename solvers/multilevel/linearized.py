@@ -29,7 +29,7 @@ def cycle(top: FineLevel, x: Floats) -> float:
 
 
 def _solve(coarse: CoarseGrid, right: Floats) -> Floats:
-    """About the change of mass d with (exit - inflow) d = right."""
+    """Approximately the change of mass d with (exit - inflow) d = right, on the lumped chain."""
     level = coarse.level
     rows = coarse.aggregates.inflow
 
@@ -48,6 +48,7 @@ def _solve(coarse: CoarseGrid, right: Floats) -> Floats:
 
 
 def _visit(level: Level, right: Floats, change: Floats, is_zero: bool) -> None:
+    """Improve `change` by a coarse correction and two sweeps. It starts as 0 if `is_zero`."""
     rows = level.inflow
     coarse = level.coarse
     assert coarse is not None
@@ -57,9 +58,8 @@ def _visit(level: Level, right: Floats, change: Floats, is_zero: bool) -> None:
     if not is_zero:
         rows.halo.update(change)
     _lump_residual(*csr, level.exit, right, change, is_zero, group, left)
-    _prolong(
-        change, level.weights, group, _solve(coarse, left), coarse.mass, 1 + coarse.over_correction
-    )
+    correction = _solve(coarse, left)
+    _prolong(change, level.weights, group, correction, coarse.mass, 1 + coarse.over_correction)
     rows.halo.update(change)
     sweeps(*csr, level.exit, right, change)
 
@@ -75,6 +75,7 @@ def _restrict(
     imbalance: Floats,
     mass: Floats,
 ) -> None:
+    """Add up, for each aggregate, the inflow less the outflow of x, and its mass."""
     for i in range(np.uint32(len(group))):
         net = -exit[i] * x[i]
         for e in range(indptr[i], indptr[i + _ONE]):
@@ -85,7 +86,8 @@ def _restrict(
 
 @summing_kernel
 def _scale(x: Floats, group: Index, change: Floats, mass: Floats, factor: float) -> float:
-    """Add `change` to each aggregate, by a factor that stays positive. Overwrites `mass`."""
+    """Add about factor * change to the mass of each aggregate, by scaling x with a ratio that stays
+    from 1/4 to 4. Returns the L1 norm of the change, and overwrites `mass`."""
     size = 0.0
     for g in range(len(mass)):
         size += abs(change[g])
@@ -108,6 +110,7 @@ def _lump_residual(
     group: Index,
     left: Floats,
 ) -> None:
+    """Add right - (exit - inflow) x to `left`, by aggregates."""
     for i in range(np.uint32(len(group))):
         net = right[i]
         if not is_zero:
@@ -132,7 +135,7 @@ def _prolong(
 def sweeps(
     indptr: Index, sources: Index, rates: Floats, exit: Floats, right: Floats, x: Floats
 ) -> None:
-    """Gauss-Seidel, forward and back."""
+    """Gauss-Seidel on (exit - rates) x = right, once forward and once back."""
     n = len(indptr) - 1
     for forward in (True, False):
         for k in range(n):

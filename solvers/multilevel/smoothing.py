@@ -6,7 +6,8 @@ from sparsenet.core.kernels.compiled import Floats, Index, kernel, stream
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import FLOOR
 
-# Of what elimination takes from a pivot. With all of it, rounding would grow along a drift.
+# The share of elimination's update that is subtracted from a pivot. With all of it, rounding errors
+# would grow along a drift.
 _TAKEN = 0.999
 _ONE = np.uint32(1)
 
@@ -14,8 +15,11 @@ _ONE = np.uint32(1)
 def gauss_seidel(
     inflow: RowBlock, exit: Floats, x: Floats, directions: tuple[bool, ...], damping: float = 0.0
 ) -> None:
-    """One sweep for each direction; True is forward. Without `damping`, a one-way cycle that is
-    out of order may pass its error round for ever. Collective."""
+    """Sweep x_i <- sum_j inflow_ij x_j / exit_i once in each direction, where True is forward.
+
+    `damping` is the share of each old value that is kept. Without it, a one-way cycle that is out
+    of order may pass its error round for ever. Collective.
+    """
     if directions:
         inflow.halo.update(x)
     for forward in directions:
@@ -37,7 +41,7 @@ class IncompleteLU:
         _factor(inflow.indptr, inflow.columns, inflow.values, exit, self.middle, self.time)
 
     def smooth(self, x: Floats, steps: int, spare: Floats) -> None:
-        """`spare` is a local vector to work in. Collective."""
+        """Apply so many steps to x. `spare` is a local vector to work in. Collective."""
         inflow = self.inflow
         rows = (inflow.indptr, self.middle, inflow.columns, inflow.values, self.time)
         for step in range(steps):
@@ -72,7 +76,8 @@ def _sweep(
 def _factor(
     indptr: Index, sources: Index, rates: Floats, exit: Floats, middle: Index, time: Floats
 ) -> None:
-    """Find where each row's later states begin, and 1 / D."""
+    """Find where each row's later states begin (`middle`), and `time` = 1 / D, where
+    D_i = exit_i - _TAKEN sum over k < i of L_ik U_ki / D_k."""
     owned = len(time)
     cursor = np.empty(owned, np.uint32)  # in each earlier row, at the first state not yet passed
     for i in range(owned):
@@ -108,7 +113,8 @@ def _forward(
     t: Floats,
     is_first: bool,
 ) -> None:
-    """With t = U x / D: x becomes y = (L (t + y) - (exit - D) x) / D, and t becomes t + y."""
+    """The forward half of a step. With t = U x / D, which is computed here if `is_first`: x becomes
+    y = (L (t + y) - (exit - D) x) / D, and t becomes t + y."""
     for i in range(np.uint32(len(time))):
         stream(sources, rates, indptr[i], True)
         later = t[i]
@@ -130,6 +136,7 @@ def _forward(
 def _backward(
     indptr: Index, middle: Index, sources: Index, rates: Floats, time: Floats, x: Floats, t: Floats
 ) -> None:
+    """The backward half of a step: from the last state to the first, t = U x / D is added to x."""
     for k in range(len(time)):
         i = np.uint64(len(time) - 1 - k)
         later = 0.0

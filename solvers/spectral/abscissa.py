@@ -1,4 +1,8 @@
-"""The spectral abscissa of any Metzler matrix: the greatest of those of its irreducible blocks."""
+"""A proved bracket of the spectral abscissa of any Metzler matrix.
+
+The abscissa is the greatest real part of an eigenvalue. It is the greatest of the abscissae of the
+irreducible blocks, which `perron` brackets.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,18 +14,22 @@ from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.options import option
 from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.graph.classes import components
+from sparsenet.solvers.graph.contraction import owners
 from sparsenet.solvers.spectral import perron
 
-_DENSE_SIZE = 40
-_DENSE_ENTRIES = 1 << 22  # of one stack of blocks
+_DENSE_SIZE = 40  # blocks up to this size can be solved densely, in stacks
+_DENSE_ENTRIES = 1 << 22  # the most entries of one stack
 _FEW = 8  # so few blocks are taken one by one, whatever their size
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
-    """For each local row, the bracket of its block's abscissa; and the bracket of the greatest.
+class AbscissaBounds:
+    """Proved bounds on abscissae, rounding included.
 
-    A block's bracket is narrowed only while it may hold 0 or the greatest abscissa.
+    row_lower, row_upper: for each local row, on the abscissa of its block. They are narrowed only
+        while they may hold 0 or the greatest abscissa.
+    lower, upper: on the abscissa of the matrix.
+    method: how the block with the greatest upper bound was solved.
     """
 
     row_lower: Floats
@@ -31,19 +39,21 @@ class Blocks:
     method: str
 
 
-def bracket_blocks(matrix: Metzler, tol: float | None, slack: float = 0.0) -> Blocks:
-    """To `tol`, or with None only until the signs are known. Collective.
+def bracket_blocks(matrix: Metzler, tol: float | None, slack: float = 0.0) -> AbscissaBounds:
+    """Bracket the abscissa of the matrix, and those of its blocks. Collective.
 
+    The bracket is at most tol * max(1, |abscissa|) wide, or as narrow as rounding allows; if not,
+    this raises ConvergenceError. With `tol` None it is narrowed only until the signs are known.
     `slack` bounds how far the errors in the entries themselves can move a row sum.
     """
     comm = matrix.comm
     _, sums, rounding = perron.ratios(matrix, np.zeros(len(matrix.diagonal)))
     top = comm.max(float((sums + rounding).max(initial=-np.inf))) + slack
     if not matrix.size or (tol is None and top < 0):
-        return Blocks(
+        return AbscissaBounds(
             np.full(len(sums), -np.inf), np.full(len(sums), top), -np.inf, top, "row sums"
         )
-    search = _Search(matrix, tol, slack)
+    search = _BlockBrackets(matrix, tol, slack)
     search.narrow_small_blocks()
     search.narrow_the_rest()
     lower = search.lower - slack
@@ -54,11 +64,14 @@ def bracket_blocks(matrix: Metzler, tol: float | None, slack: float = 0.0) -> Bl
             f"the abscissa of {matrix.size:,} rows could only be bracketed between {ends[0]:.10g} "
             f"and {ends[1]:.10g}; use a larger {option('tol')}"
         )
-    return Blocks(lower[search.block], upper[search.block], *ends, search.methods[upper.argmax()])
+    return AbscissaBounds(
+        lower[search.block], upper[search.block], *ends, search.methods[upper.argmax()]
+    )
 
 
-class _Search:
-    """`block` numbers the block of each local row; the brackets are known to every rank."""
+class _BlockBrackets:
+    """The bracket of each irreducible block, as it is narrowed. Every rank knows them all; `block`
+    is the number of each local row's block."""
 
     def __init__(self, matrix: Metzler, tol: float | None, slack: float) -> None:
         self.comm = matrix.comm
@@ -77,6 +90,7 @@ class _Search:
         self._evaluate(np.zeros(len(label)))
 
     def _evaluate(self, log_x: Floats) -> None:
+        """Narrow every bracket to the range of (M x)_i / x_i over its block."""
         _, sums, rounding = perron.ratios(self.matrix, log_x)
         lower = np.full(len(self.sizes), np.inf)
         upper = np.full(len(self.sizes), -np.inf)
@@ -86,19 +100,23 @@ class _Search:
         self.upper = np.minimum(self.upper, self.comm.max(upper))
         self.noise = 2 * self.slack + 50 * self.comm.max(float(rounding.max(initial=0)))
 
-    def _enough(self, lower: Array, upper: Array, tol: float | None) -> Array:
+    def _is_enough(self, lower: Array, upper: Array, tol: float | None) -> Array:
+        """Whether a bracket shows its sign, and with a `tol` is also that narrow or lies below
+        another."""
         is_signed = (upper < -self.slack) | (lower > self.slack)
         if tol is None:
             return is_signed
         is_narrow = upper - lower <= tol * np.minimum(1, np.abs(upper))
         return is_signed & (is_narrow | (upper < self.lower.max()))
 
-    def _open(self) -> Mask:
-        return ~self._enough(self.lower, self.upper, self.tol and 0.0) & (self.sizes > 1)
+    def _undecided(self) -> Mask:
+        """The blocks of several rows whose abscissa has no known sign, or may be the greatest."""
+        tol = None if self.tol is None else 0.0
+        return ~self._is_enough(self.lower, self.upper, tol) & (self.sizes > 1)
 
     def narrow_small_blocks(self) -> None:
         """Many small blocks are dealt to the ranks, and each solves its share in stacks."""
-        small = self._open() & (self.sizes <= _DENSE_SIZE)
+        small = self._undecided() & (self.sizes <= _DENSE_SIZE)
         if small.sum() <= _FEW:
             return
         comm = self.comm
@@ -111,27 +129,33 @@ class _Search:
             block % comm.size, block, rows, entries.col.astype(np.int64), entries.data
         )
         rows, logs = _solve_stacks(self.sizes, *dealt)
-        rows, logs = comm.send(np.searchsorted(off.offsets, rows, side="right") - 1, rows, logs)
+        rows, logs = comm.send(owners(off.offsets, rows), rows, logs)
         log_x = np.zeros(off.owned)
         log_x[rows - off.first] = logs
         self._evaluate(log_x)
         self.methods[small] = "noda"
 
     def narrow_the_rest(self) -> None:
-        pending = np.flatnonzero(self._open() & (self.methods == "row sums"))
+        """Bracket the other undecided blocks one by one, those with the greatest upper ends
+        first."""
+        pending = np.flatnonzero(self._undecided() & (self.methods == "row sums"))
         for b in pending[np.argsort(-self.upper[pending])]:
-            # The last digits are cheap on a small block.
-            tol = self.tol and (self.tol / 2 if self.sizes[b] > 2000 else 0.0)
-            if not self._enough(self.lower[b], self.upper[b], tol):
+            tol = self.tol
+            if tol:
+                tol = (
+                    tol / 2 if self.sizes[b] > 2000 else 0.0
+                )  # a small block's last digits are cheap
+            if not self._is_enough(self.lower[b], self.upper[b], tol):
                 part = self.matrix.restrict(self.block == b)
-                found = perron.bracket(part, partial(self._enough, tol=tol), self.tol or 1e-3)
+                found = perron.bracket(part, partial(self._is_enough, tol=tol), self.tol or 1e-3)
                 self.lower[b], self.upper[b], _, self.methods[b] = found
 
 
 def _solve_stacks(
     sizes: Ints, block: Ints, rows: Ints, columns: Ints, values: Floats
 ) -> tuple[Ints, Floats]:
-    """The rows of whole blocks, given by their entries, and log x on those rows."""
+    """The Perron vectors of whole small blocks, which are given by their entries. Those of one size
+    are solved together. Returns the numbers of their rows, and log x on those rows."""
     states, first = np.unique(rows, return_index=True)
     order = np.lexsort((states, block[first], sizes[block[first]]))
     place = np.argsort(order)

@@ -19,8 +19,8 @@ from sparsenet.solvers.engines import engine
 from sparsenet.solvers.linear.inverse import Inverse, can_factorize
 from sparsenet.solvers.spectral import relaxation
 
-_EIGEN_ROUNDS = 3
-_NODA_ROUNDS = 400
+_EIGEN_ROUNDS = 3  # rounds that use an eigensolver, on a block too wide to factor
+_NODA_ROUNDS = 400  # the most rounds in all
 _LARGE = 20_000  # rows, from which sweeps are tried before the eigensolver
 _PATIENCE = 40  # rounds in which the bracket must narrow
 
@@ -29,7 +29,8 @@ Enough = Callable[[Array, Array], Array]
 
 
 def ratios(matrix: Metzler, log_x: Floats) -> tuple[Metzler, Floats, Floats]:
-    """X^-1 M X, its row sums, and a bound on the rounding in each of them. Collective."""
+    """X^-1 M X for X = diag(x); its row sums, which are (M x)_i / x_i; and a bound on the rounding
+    in each of them. Collective."""
     off = matrix.off
     if not matrix.comm.max(int(log_x.any())):
         sums = off.row_sums()
@@ -42,16 +43,21 @@ def ratios(matrix: Metzler, log_x: Floats) -> tuple[Metzler, Floats, Floats]:
 
 
 def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, Floats, str]:
-    """The ends, log x and the method. It stops when `enough`, or at the limit of rounding.
+    """Bounds on the rightmost eigenvalue from below and above, log x, and the names of the methods.
 
-    Sweeps or the engine's eigensolver get close. Noda's iteration, an inverse iteration shifted
-    to the upper end, then gives every entry of x its own digits. Collective.
+    It stops when the bracket is narrow `enough`, is at the limit of rounding, or stalls. Sweeps or
+    the engine's eigensolver get close, aiming at `tol`. Noda's iteration (Noda, 1971), an inverse
+    iteration shifted to the upper end, then gives every entry of x its own digits. Collective.
     """
     comm = matrix.comm
     log_x = np.zeros(len(matrix.diagonal))
-    is_eager = comm.engine == "petsc" and matrix.size > 2
     is_narrow = can_factorize(matrix)
-    eigen_rounds = int(is_eager) if is_narrow else _EIGEN_ROUNDS
+    if not is_narrow:
+        eigen_rounds = _EIGEN_ROUNDS
+    elif comm.engine == "petsc" and matrix.size > 2:
+        eigen_rounds = 1
+    else:
+        eigen_rounds = 0
     noda = _Noda(is_narrow)
     lower = -np.inf
     upper = np.inf
@@ -70,11 +76,10 @@ def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, 
         if enough(np.array(lower), np.array(upper)) or widths[-1] <= 6 * noise or is_stuck:
             break
         try:
-            x, method = (
-                _eigenvector(scaled, tol)
-                if count < eigen_rounds
-                else noda.step(scaled, lower, high)
-            )
+            if count < eigen_rounds:
+                x, method = _eigenvector(scaled, tol)
+            else:
+                x, method = noda.step(scaled, lower, high)
         except ConvergenceError:
             if count >= eigen_rounds:
                 break
@@ -86,28 +91,29 @@ def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, 
 
 
 def _eigenvector(scaled: Metzler, tol: float) -> tuple[Floats, str]:
-    """The shift keeps the eigenvalue away from 0, as the solvers' tolerance is relative to it."""
+    """A positive approximation of the Perron vector, and the name of the method."""
     comm = scaled.comm
+    # The shift keeps the eigenvalue away from 0, as the solvers' tolerance is relative to it.
     shift = 2 * comm.max(float(np.abs(scaled.diagonal).max(initial=0))) or 1.0
     aim = max(1e-3 * tol / max(shift, 1), EPSILON)
     if scaled.size >= _LARGE and comm.engine == "scipy":  # SLEPc has the user's options
         with suppress(ConvergenceError):
-            return relaxation.perron_vector(
-                scaled, max(tol / max(shift, 1), 16 * EPSILON)
-            ), "gauss-seidel"
+            x = relaxation.perron_vector(scaled, max(tol / max(shift, 1), 16 * EPSILON))
+            return x, "gauss-seidel"
     x, method = engine.dominant_vector(comm, scaled.shifted(shift).to_scipy(), aim)
     return np.maximum(x, 1e-14 * comm.max(x.max(initial=0))), method
 
 
 class _Noda:
-    """Steps of inverse iteration, shifted to the upper end or, if `daring`, below it.
+    """Steps of inverse iteration, shifted to the upper end of the bracket or, if `daring`, below
+    it.
 
-    Far from normal, that end falls slowly. A shift past it that still gives a positive vector is
-    also above the eigenvalue, and moves x by hundreds of orders of magnitude.
+    On a matrix that is far from normal, that end falls slowly. A shift below it that still gives a
+    positive vector is also above the eigenvalue, and can move x by hundreds of orders of magnitude.
     """
 
     def __init__(self, daring: bool) -> None:
-        self.share = 1e-3 if daring else 0.0  # of the bracket
+        self.share = 1e-3 if daring else 0.0  # of the bracket, by which the shift is below its end
 
     def step(self, scaled: Metzler, lower: float, upper: float) -> tuple[Floats, str]:
         if self.share:
@@ -153,6 +159,8 @@ def dense_vectors(blocks: Floats) -> Floats:
 def _scaled(
     indptr: Index, columns: Index, values: Floats, log_x: Floats
 ) -> tuple[Floats, Floats, Floats]:
+    """The entries M_ij x_j / x_i off the diagonal, their row sums, and a bound on the rounding of
+    each sum."""
     scaled = np.empty(len(values))
     sums = np.zeros(len(indptr) - 1)
     rounding = np.zeros(len(sums))

@@ -1,7 +1,8 @@
 """An irreducible block of a generator, scaled to be as near to normal as it can be made.
 
-B = D Q / D, with D = exp(logs); at first D is the root of the stationary distribution. The zero
-eigenvalue of a closed block is removed by projecting out its eigenvector, which moves no other.
+B = D Q D^-1 has the eigenvalues of Q, and better conditioned ones. At first D is the square root of
+the stationary distribution, which makes B symmetric if the chain is reversible. The zero eigenvalue
+of a closed block is removed by projecting out its eigenvector, which moves no other.
 """
 
 from collections.abc import Callable
@@ -21,19 +22,20 @@ from sparsenet.solvers import acceptance, gth
 from sparsenet.solvers.balance import EPSILON, FLOOR, Balance
 from sparsenet.solvers.elimination import Elimination
 from sparsenet.solvers.graph.potential import reversible_logs
-from sparsenet.solvers.linear.inverse import Inverse
+from sparsenet.solvers.linear.inverse import Inverse, sparse_lu
 from sparsenet.solvers.linear.subgenerator import Factors
 from sparsenet.solvers.stationary import methods
 from sparsenet.solvers.stationary.methods import FALLBACK_WORK
 
 # Applies a matrix to this rank's part of a vector; or its transpose, if the flag is set.
 Operator = Callable[[Array, bool], Array]
-FACTOR_WORK = 2e10
+FACTOR_WORK = 2e10  # multiplications, up to which a block is factored
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledBlock:
-    """Everything is collective."""
+    """B, for the block Q that has these `rates` and is left at the rates `outflow`. `logs` is the
+    logarithm of the diagonal of D. Every method is collective."""
 
     rates: RowBlock
     outflow: Floats
@@ -42,16 +44,11 @@ class ScaledBlock:
 
     @classmethod
     def of(cls, rates: RowBlock, outflow: Floats) -> "ScaledBlock":
-        if (logs := reversible_logs(rates)) is not None:
+        """The block under its first scaling, by the stationary law that it has with no outflow."""
+        logs = reversible_logs(rates)
+        if logs is not None:
             return cls(rates, outflow, logs / 2, True)
-        balance = Balance.of(rates)
-        band = gth.affordable_band(balance.inflow, FACTOR_WORK / 10)
-        if band and (logs := gth.logarithms(balance.inflow.gather(), band)) is not None:
-            return cls(rates, outflow, balance.local(logs) / 2, False)
-        if band:  # a rate underflowed
-            return cls(rates, outflow, Elimination(rates, None, np.inf).logarithms() / 2, False)
-        x = methods.solve(balance, 1e-12, "auto").probability
-        return cls(rates, outflow, np.log(np.maximum(x, FLOOR)) / 2, False)
+        return cls(rates, outflow, _stationary_logs(rates) / 2, False)
 
     @property
     def comm(self) -> Comm:
@@ -59,6 +56,7 @@ class ScaledBlock:
 
     @cached_property
     def off(self) -> RowBlock:
+        """The entries of B off its diagonal."""
         rates = self.rates
         rise = self.logs[rates.entry_rows()] - rates.with_ghosts(self.logs)[rates.columns]
         return replace(rates, values=np.exp(np.minimum(np.log(rates.values) + rise, 700)))
@@ -80,7 +78,8 @@ class ScaledBlock:
         return root / self.norm(root)
 
     def longest_stay(self) -> float:
-        """In any set that the acceptance test builds; 0 unless the block is closed."""
+        """The longest mean stay in a set that the acceptance test builds; 0 unless the block is
+        closed."""
         if self.null is None:
             return 0.0
         return acceptance.longest_stay(Balance.of(self.rates), self.null**2)
@@ -92,12 +91,13 @@ class ScaledBlock:
         return float(self.dot(x.conj(), x).real ** 0.5)
 
     def project(self, x: Array) -> Array:
+        """x without its component along the eigenvector of 0."""
         return x if self.null is None else x - self.null * self.dot(self.null, x)
 
     def apply(self, x: Array, left: bool = False) -> Array:
-        """B, with the zero eigenvalue left as 0 on its own eigenvector."""
+        """B x, or if `left` x B, with the eigenvector of 0 projected out before and after."""
         product = self.off.multiply_left if left else self.off.multiply
-        return self.project(in_parts(lambda z: product(z) - self.exit * z, self.project(x)))
+        return self.project(_by_real_parts(lambda z: product(z) - self.exit * z, self.project(x)))
 
     def moved(self, zero: float, shift: float = 0.0) -> Operator:
         """B + shift, with the zero eigenvalue put at `zero` instead."""
@@ -106,35 +106,32 @@ class ScaledBlock:
         )
 
     def rounding(self, x: Array, y: Array) -> float:
-        """What the rounding of B's entries can do to y B x."""
+        """An estimate of how far the rounding of B's entries can move y B x."""
         size = self.dot(np.abs(y), self.off.multiply(np.abs(x)) + self.exit * np.abs(x))
         return 4 * EPSILON * float(size)
 
     def resolvent(self, shift: complex) -> Operator:
         """(B - shift)^-1 by sparse LU, for a block that one rank holds."""
-        from scipy.sparse.linalg import splu
-
         matrix = self.off.with_diagonal(-self.exit).tocsc().astype(type(shift))
         matrix.setdiag(matrix.diagonal() - shift)
-        try:
-            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-4, relax=1)
-        except (RuntimeError, MemoryError) as error:
-            raise ConvergenceError(f"the factorization failed ({error or 'no memory'})") from None
+        factors = sparse_lu(matrix, diag_pivot_thresh=1e-4)
 
         def solve(x: Array, left: bool) -> Array:
             x = self.project(x)
             side = "T" if left else "N"
             if isinstance(shift, complex):
                 return self.project(factors.solve(x.astype(complex), side))
-            return self.project(in_parts(lambda z: factors.solve(z, side), x))
+            return self.project(_by_real_parts(lambda z: factors.solve(z, side), x))
 
         return solve
 
     def inverse(self, *, may_iterate: bool) -> tuple[Operator, Callable[[float], float]]:
-        """B^-1 off the zero eigenvalue, under the first scaling only; and from its norm, its error.
+        """B^-1 off the zero eigenvalue, and a function that estimates its error from its norm. It
+        is valid under the first scaling only.
 
         The likeliest state is held fixed. Elimination subtracts nothing, so that eigenvalues far
-        below the rounding of the rates keep their digits. A Krylov method loses them.
+        below the rounding of the rates keep their digits. A Krylov method loses them, and is used
+        only if it `may_iterate`.
         """
         free = self.rates.numbers != (-1 if self.null is None else self.comm.argmax(self.logs))
         inner = self.rates.restrict(free)
@@ -157,37 +154,53 @@ class ScaledBlock:
 
         def solve(x: Array, left: bool) -> Array:
             result = np.zeros_like(x)
-            result[free] = in_parts(solvers[-left], self.project(x)[free])
+            solver = solvers[-1] if left else solvers[0]  # a symmetric block has only one
+            result[free] = _by_real_parts(solver, self.project(x)[free])
             return -self.project(result)
 
         return solve, error
 
     def rebalanced(self, x: Array, y: Array) -> "ScaledBlock":
-        """Scaled so that these right and left eigenvectors are alike in size, state by state."""
+        """The block scaled so that these right and left eigenvectors are alike in size, state by
+        state. That makes their eigenvalue's condition number small."""
         rates = self.rates
         sizes = []
         links = replace(rates, values=np.ones(len(rates.values)))
         degree = 1 + links.row_sums() + links.multiply_left(np.ones(rates.owned))
         for vector in (x, y):
             size = np.abs(vector) + 1e-13 * self.norm(vector)
-            for _ in range(8):  # smooths over the nodes
+            for _ in range(8):  # average with the neighbours, to fill in where the vector crosses 0
                 size = (size + links.multiply(size) + links.multiply_left(size)) / degree
             sizes.append(np.log(size))
         return replace(self, logs=self.logs + (sizes[1] - sizes[0]) / 2)
 
 
+def _stationary_logs(rates: RowBlock) -> Floats:
+    """The logarithms of a stationary measure, by elimination if that is cheap."""
+    balance = Balance.of(rates)
+    band = gth.affordable_band(balance.inflow, FACTOR_WORK / 10)
+    if band is None:
+        x = methods.solve(balance, 1e-12, "auto").probability
+        return np.log(np.maximum(x, FLOOR))
+    logs = gth.logarithms(balance.inflow.gather(), band)
+    if logs is None:  # a rate underflowed
+        return Elimination(rates, None, np.inf).logarithms()
+    return balance.local(logs)
+
+
 def _eliminated(
     rates: RowBlock, outflow: Floats, logs: Floats, work: float
 ) -> Callable[..., Floats] | None:
-    """Solves with the scaled sub-generator, if it can be eliminated."""
-    if banded := Factors.of(rates, outflow, FACTOR_WORK):
+    """A function that solves with the scaled sub-generator; None if that cannot be eliminated."""
+    banded = Factors.of(rates, outflow, FACTOR_WORK)
+    if banded:
         return banded.scaled(logs).solve
     with suppress(ConvergenceError):
         return partial(Elimination(rates, outflow, work).solve, logs=logs)
     return None
 
 
-def in_parts(real: Callable[[Floats], Floats], x: Array) -> Array:
+def _by_real_parts(real: Callable[[Floats], Floats], x: Array) -> Array:
     """A real linear map of a vector that may be complex."""
     if np.iscomplexobj(x):
         return real(np.ascontiguousarray(x.real)) + 1j * real(np.ascontiguousarray(x.imag))

@@ -11,53 +11,60 @@ from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.blocks import Blocks, by_size, totals
 from sparsenet.solvers.graph.classes import components
-from sparsenet.solvers.spectral.modes import Mode, Search, by_decay
+from sparsenet.solvers.spectral.modes import Mode, by_decay
 from sparsenet.solvers.spectral.scaling import ScaledBlock
+from sparsenet.solvers.spectral.search import ModeSearch
 
-_SCREENED = 24  # blocks up to this size are first ranked all at once
+_SCREENED = 24  # blocks up to this size are first ranked by one dense computation on all of them
 
 
 def slowest_modes(
     rates: RowBlock, count: int, tol: float, *, with_subdominant: bool
 ) -> tuple[list[Mode], Mode | None]:
-    """The `count` nonzero eigenvalues of least decay; and if `with_subdominant`, for the rates of a
-    transition matrix, the one of greatest modulus. Collective."""
+    """The `count` nonzero eigenvalues of Q that decay most slowly, each to about the relative
+    `tol`.
+
+    With `with_subdominant`, I + Q is a transition matrix, and the second result is the eigenvalue
+    that gives it its greatest modulus after 1. Otherwise that is None. Collective.
+    """
     comm = rates.comm
     label = components(rates)
     crossing = rates.with_ghosts(label)[rates.columns] != label[rates.entry_rows()]
     outflow = replace(rates, values=rates.values * crossing).row_sums()
-    alone = np.sort(outflow[(totals(comm, label, np.ones(len(label))) == 1) & (outflow > 0)])[
-        :count
-    ]
+    # A block of one state has the eigenvalue -outflow.
+    is_alone = totals(comm, label, np.ones(len(label))) == 1
+    alone = np.sort(outflow[is_alone & (outflow > 0)])[:count]
     found = [Mode(complex(-rate), EPSILON * rate, "exact") for rate in alone.tolist()]
     large, is_small = by_size(comm, label, np.ones(len(label), bool))
-    longest = found[:1]
+    subdominant = found[:1]
     failure = ""
 
     def search(rows: RowBlock, outflows: Floats) -> None:
-        finder = Search(ScaledBlock.of(rows, outflows), count, tol, comm.engine)
+        finder = ModeSearch(ScaledBlock.of(rows, outflows), count, tol, comm.engine)
         modes = finder.slowest()
-        longest.extend(
-            [replace(finder.subdominant(modes), vectors=None)] if with_subdominant else []
-        )
+        if with_subdominant:
+            subdominant.append(replace(finder.subdominant(modes), vectors=None))
         found.extend(replace(mode, vectors=None) for mode in modes[:count])
 
+    # Each rank searches its own small blocks, and then all learn of any failure.
     blocks = Blocks.of(rates, label, is_small, outflow)
     try:
         for k in sorted(set(_candidates(blocks, count, with_subdominant))):
             search(*blocks.block(k))
     except ConvergenceError as error:
         failure = str(error)
-    gathered = comm.allgather((by_decay(found)[:count], longest, failure))
-    for failure in filter(None, (part[2] for part in gathered)):
-        raise ConvergenceError(failure)
-    found, longest = ([mode for part in gathered for mode in part[i]] for i in (0, 1))
+    gathered = comm.allgather((by_decay(found)[:count], subdominant, failure))
+    for _, _, failure in gathered:
+        if failure:
+            raise ConvergenceError(failure)
+    found = [mode for modes, _, _ in gathered for mode in modes]
+    subdominant = [mode for _, modes, _ in gathered for mode in modes]
     for root in large:
         search(rates.restrict(label == root), outflow[label == root])
-    most = (
-        min(longest, key=lambda mode: mode.modulus_gap, default=None) if with_subdominant else None
-    )
-    return by_decay(found)[:count], most
+    slowest = by_decay(found)[:count]
+    if not with_subdominant:
+        return slowest, None
+    return slowest, min(subdominant, key=lambda mode: mode.modulus_gap, default=None)
 
 
 def _candidates(blocks: Blocks, count: int, with_subdominant: bool) -> Iterator[int]:
@@ -67,7 +74,10 @@ def _candidates(blocks: Blocks, count: int, with_subdominant: bool) -> Iterator[
     for size in np.unique(sizes[sizes <= _SCREENED]):
         chosen = np.flatnonzero(sizes == size)
         values, max_rate = _eigenvalues(blocks, chosen, size)
-        for decay in [-values.real, 1 - np.abs(1 + values)][: 1 + with_subdominant]:
+        decays = [-values.real]
+        if with_subdominant:
+            decays.append(1 - np.abs(1 + values))
+        for decay in decays:
             least = np.nanmin(decay, axis=1)
             is_doubtful = least < 1e-7 * max_rate
             yield from chosen[is_doubtful]
@@ -75,7 +85,8 @@ def _candidates(blocks: Blocks, count: int, with_subdominant: bool) -> Iterator[
 
 
 def _eigenvalues(blocks: Blocks, chosen: Ints, size: int) -> tuple[Floats, Floats]:
-    """Of blocks of one size, with NaN for a closed one's zero; and each one's greatest rate."""
+    """The eigenvalues of the chosen blocks, which have one size, with NaN for a closed block's
+    zero; and each block's greatest exit rate."""
     states = blocks.cuts[chosen][:, None] + np.arange(size)
     entries = blocks.rows.to_scipy()[states.ravel()].tocoo()
     dense = np.zeros((len(chosen), size, size))

@@ -1,4 +1,4 @@
-"""The gate between the iterative methods and their callers: they propose, and the test accepts."""
+"""Running an iterative method until one of its proposals passes the acceptance test."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.solvers import acceptance
 from sparsenet.solvers.balance import FLOOR, Balance, Checkpointer, Iterate, Proposals
 
@@ -24,10 +25,11 @@ def accepted(
     is_draft: bool = False,
     is_sequential: bool = False,
 ) -> Iterate:
-    """The first proposal that passes, in as many threads as are allowed and pay. Collective.
+    """The method's first proposal whose estimated total variation is within `tol`. Collective.
 
-    A draft only leads up to another solve and is never reported, so it is not tested, and claims
-    no more than `tol`. If the method `is_sequential`, only the test has threads.
+    The work is shared among threads; if the method `is_sequential`, only the test is. A draft only
+    leads up to another solve and is never reported, so it is not tested, and its error is given as
+    `tol`. Probabilities under `LEAST_PROBABILITY` are returned as 0.
     """
 
     examine = acceptance.in_threads if is_sequential else acceptance.examine
@@ -47,21 +49,29 @@ def accepted(
         proposals.close()
         x = found.probability
         x[x <= LEAST_PROBABILITY] = 0.0
-        claimed = tol if is_draft else min(found.error, tol)  # it may only raise the error
+        # The method's own estimate may raise the error that is reported, and never lower it.
+        claimed = tol if is_draft else min(found.error, tol)
         return Iterate(x, max(error, claimed), found.iterations, longest_stay=stay)
 
     def work(part: Balance, own: slice) -> Iterate:
-        def save(x: Floats) -> None:
-            whole = part.comm.concatenate(x)
-            part.comm.once(lambda: checkpointer.save(whole) if checkpointer else None)
-
-        is_whole = part.comm is balance.comm or not checkpointer
-        saver = checkpointer if is_whole else Checkpointer(checkpointer.is_due, save)  # type: ignore[union-attr]
+        saver = checkpointer
+        if checkpointer and part.comm is not balance.comm:
+            saver = _from_threads(checkpointer, part.comm)
         return solve(part, None if guess is None else guess[own], saver)
 
     if is_sequential:
         return solve(balance, guess, checkpointer)
-    found, *others = parts = balance.in_threads(work)
-    if others:
-        return replace(found, probability=np.concatenate([part.probability for part in parts]))
-    return found
+    parts = balance.in_threads(work)
+    if len(parts) == 1:
+        return parts[0]
+    return replace(parts[0], probability=np.concatenate([part.probability for part in parts]))
+
+
+def _from_threads(checkpointer: Checkpointer, team: Comm) -> Checkpointer:
+    """A checkpointer for threads, which joins their shares and has one of them save the whole."""
+
+    def save(x: Floats) -> None:
+        whole = team.concatenate(x)
+        team.once(lambda: checkpointer.save(whole))
+
+    return Checkpointer(checkpointer.is_due, save)

@@ -1,4 +1,7 @@
-"""The long-run distribution of any finite chain, irreducible or not."""
+"""The long-run distribution of any finite chain, irreducible or not.
+
+It is the stationary law of each closed class, weighted by the chance of ending in that class.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -31,7 +34,12 @@ from sparsenet.solvers.stencil.conversion import as_stencil
 
 @dataclass(frozen=True, eq=False)
 class Classified:
-    """A chain, with the closed class of each local state, named by its least state."""
+    """A chain with its closed classes.
+
+    label: for each local state, the least state of its closed class, or TRANSIENT.
+    kept:  the rates by the state that is left, if they are held beside their transpose in
+           `balance`.
+    """
 
     balance: Balance
     label: Ints
@@ -39,22 +47,24 @@ class Classified:
 
     @classmethod
     def of(cls, rates: RowBlock, *, keep: bool = True) -> "Classified":
-        """Unless it is to `keep` the rates, it holds only their transpose. Collective."""
+        """Classify the chain with these rates. If `keep` is false, only their transpose is held, to
+        save memory. Collective."""
         progress.report(f"classifying {rates.size:,} states")
         balance = Balance.of(rates)
         return cls(balance, closed_classes(rates, balance.inflow), rates if keep else None)
 
     @classmethod
     def of_stencil(cls, inflow: Unstored) -> "Classified":
-        """It stores a matrix only if the chain is not plainly irreducible. Collective."""
+        """Classify a chain that is a stencil. A matrix is stored only if a few sweeps do not show
+        it to be irreducible. Collective."""
         progress.report(f"classifying {inflow.size:,} states")
         if inflow.by_shares(lambda share, _: is_connected(share))[0]:  # type: ignore[arg-type]
             return cls(StencilBalance(inflow), np.broadcast_to(np.int64(0), inflow.owned))
         return cls(StencilBalance(inflow), closed_classes(inflow.transpose(), inflow.stored()))
 
     def on_lattice(self, method: str) -> "Classified":
-        """With its equations as a stencil, if the chain is irreducible and seems to be numbered
-        through a box. Collective."""
+        """The chain with its equations as a stencil, if it is irreducible, seems to be numbered
+        through a box, and is large enough for the method; or else itself. Collective."""
         least_states, least_width = thresholds(method)
         if self.balance.size < least_states or not self.is_irreducible():
             return self
@@ -63,7 +73,7 @@ class Classified:
 
     @cached_property
     def rates(self) -> RowBlock:
-        """Collective on first use."""
+        """The rates, by the state that is left. Collective on first use."""
         return self.kept or self.balance.inflow.transpose()
 
     @property
@@ -72,6 +82,7 @@ class Classified:
 
     @property
     def is_root(self) -> Mask:
+        """Whether each local state is the least of a closed class."""
         return self.label == self.balance.inflow.numbers
 
     def count(self) -> int:
@@ -79,7 +90,7 @@ class Classified:
         return 1 if self.is_irreducible() else self.comm.sum(int(self.is_root.sum()))
 
     def is_irreducible(self) -> bool:
-        """Collective."""
+        """Whether all the states form one closed class. Collective."""
         label = self.label if self.label.strides[0] else self.label[:1]  # one value, broadcast
         return not self.comm.max(int(label.any()))
 
@@ -101,16 +112,20 @@ def long_run(
     proof_work: float = 0.0,
     **options: Any,
 ) -> Solution:
-    """The limit of the time average. Collective.
+    """The limit of the time average of the distribution, to `tol` in total variation. Collective.
 
     With several closed classes it needs a `start`: a state, or this rank's part of a distribution.
-    The keywords are those of `methods.solve`.
+    Half of the tolerance then goes to the chances of ending in each. The keywords are those of
+    `methods.solve`.
     """
     comm = chain.comm
     solve = partial(methods.solve, proof_work=proof_work, **options)
-    if (count := chain.count()) == 1:
+    count = chain.count()
+    if count == 1:
         keep = chain.label != TRANSIENT
-        return _within(chain, keep, partial(solve, tol=tol, method=method), guess, checkpointer)
+        return _solve_class(
+            chain, keep, partial(solve, tol=tol, method=method), guess, checkpointer
+        )
     if start is None:
         raise InputError(
             f"the chain has {count:,} closed classes, so its long-run distribution depends "
@@ -119,13 +134,13 @@ def long_run(
     first = start if isinstance(start, np.ndarray) else 1.0 * (chain.rates.numbers == start)
     entry = _entrance(chain, first, tol / 2, method, proof_work)
     share = totals(comm, chain.label, entry.probability)
-    inside = _within_classes(chain, share > 0, tol / 2, method, proof_work)
+    inside = _solve_classes(chain, share > 0, tol / 2, method, proof_work)
     proof = entry.proof.after(inside.proof) if entry.proof and inside.proof else None
     attempts = (*entry.attempts, *inside.attempts)
     return Solution(share * inside.probability, entry.error + inside.error, attempts, proof)
 
 
-def _within_classes(
+def _solve_classes(
     chain: Classified, keep: Mask, tol: float, method: str, proof_work: float
 ) -> Solution:
     """The stationary distribution of each kept class, and the greatest error. Collective."""
@@ -134,6 +149,7 @@ def _within_classes(
     solve = partial(methods.solve, tol=tol, proof_work=proof_work)
     large, is_small = by_size(comm, chain.label, keep)
     blocks = Blocks.of(chain.balance.inflow, chain.label, is_small, chain.balance.exit)
+    # The small classes are eliminated all at once. Those that this leaves are solved one by one.
     x = gth.solve_each(blocks.rows, blocks.cuts)
     solved = []
     failure = ""
@@ -143,14 +159,15 @@ def _within_classes(
             x[blocks.cuts[k] : blocks.cuts[k + 1]] = solved[-1].probability
     except ConvergenceError as cause:
         failure = str(cause)
-    for failure in filter(None, comm.allgather(failure)):  # noqa: B020
-        raise ConvergenceError(failure)
+    for failure in comm.allgather(failure):  # noqa: B020
+        if failure:
+            raise ConvergenceError(failure)
     blocks.scatter(x, law)
     attempts: tuple[Attempt, ...] = (
         Attempt("gth", "the closed classes are small", "converged", 1, 0.0),
     )
     for root in large:
-        solved.append(_within(chain, chain.label == root, partial(solve, method=method)))
+        solved.append(_solve_class(chain, chain.label == root, partial(solve, method=method)))
         law = np.where(chain.label == root, solved[-1].probability, law)
         attempts = solved[-1].attempts
     size = int(np.diff(blocks.cuts).max(initial=0))
@@ -161,19 +178,22 @@ def _within_classes(
 
 
 def _weakest(proofs: list[Proof | None]) -> Proof | None:
-    if len(known := [proof for proof in proofs if proof]) < len(proofs):
+    """Bounds that hold for each of several results; None if one has no proof."""
+    known = [proof for proof in proofs if proof]
+    if len(known) < len(proofs):
         return None
     worst = max(known, key=lambda proof: proof.bound)
     return replace(worst, relative=max(proof.relative for proof in known))
 
 
-def _within(
+def _solve_class(
     chain: Classified,
     keep: Mask,
     solve: Callable[..., Solution],
     guess: Floats | None = None,
     checkpointer: Checkpointer | None = None,
 ) -> Solution:
+    """The stationary distribution of the closed class `keep`, with 0 on all other states."""
     balance = chain.restricted(keep)
     if balance is chain.balance:
         return solve(balance, guess=guess, checkpointer=checkpointer)
@@ -185,9 +205,9 @@ def _within(
         whole[keep] = x
         return whole
 
-    inner = checkpointer and Checkpointer(
-        checkpointer.is_due, lambda x: checkpointer.save(spread(x))
-    )
+    inner = None
+    if checkpointer:
+        inner = Checkpointer(checkpointer.is_due, lambda x: checkpointer.save(spread(x)))
     solution = solve(balance, guess=guess, checkpointer=inner)
     return replace(solution, probability=spread(solution.probability))
 
@@ -195,10 +215,11 @@ def _within(
 def _entrance(
     chain: Classified, start: Floats, tol: float, method: str, proof_work: float
 ) -> Solution:
-    """The law of the first state that is in a closed class.
+    """The law of the first state that the chain visits in a closed class.
 
-    Its proof is the elimination's; or else the residual of the times, all of which the closed
-    classes receive in the end.
+    It is the start plus the flux of the mean times t in the transient states. Its proof is the
+    elimination's; or else the L1 norm of the residual of t, all of which the closed classes receive
+    in the end.
     """
     rates = chain.rates
     comm = chain.comm
@@ -214,18 +235,22 @@ def _entrance(
     outflow = rates.multiply(1.0 * is_closed)[passing]
     times = np.zeros(rates.owned)
     found = occupation(rates.restrict(passing), outflow, start[passing], [], tol, method)
-    times[passing], proof = found.probability, found.proof and found.proof.after(found.proof)
+    times[passing] = found.probability
+    # The error of the times counts twice, as the law is normalised by their sum.
+    proof = found.proof.after(found.proof) if found.proof else None
     if proof_work and found.bound > tol:
         r, rounding = checked_residual(Metzler.generator(rates).transpose(), times, start)
         bound = comm.sum(float((np.abs(r) + rounding)[passing].sum())) * (1 + 1e-6)
-        proof = proof if proof and proof.bound < bound else Proof(bound, "residual")
+        if not (proof and proof.bound < bound):
+            proof = Proof(bound, "residual")
     law = (start + rates.multiply_left(times)) * is_closed
     law /= comm.sum(float(law.sum()))
     return Solution(law, found.error, found.attempts, proof and proof.after(sums))
 
 
 def residual(balance: Balance, x: Floats) -> float:
-    """|x Q|_1 over the total flux. Collective."""
+    """The L1 norm of x Q, over the total flux. It says little of the error on a slow chain.
+    Collective."""
     flux = x * balance.exit
     imbalance = float(np.abs(balance.inflow.multiply(x) - flux).sum())
     return balance.comm.sum(imbalance) / (balance.comm.sum(float(flux.sum())) or 1.0)

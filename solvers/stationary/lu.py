@@ -1,4 +1,4 @@
-"""Sparse LU (SuperLU), with one state's flux held fixed."""
+"""The stationary distribution by sparse LU (SuperLU), with one state's flux held fixed."""
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from sparsenet.solvers.stationary.refine import Improve
 
 
 def improver(balance: Balance, guess: Floats | None) -> Improve:
-    """Solves with the factors of I - P', less one state, which every rank holds. Collective."""
+    """An `Improve` that solves (I - P') f = 0 for the flux f directly, where P is the jump chain.
+    Every rank holds the factors. Collective."""
     whole = balance.gather()
     join = balance.comm.concatenate
     # Holding a rare state fixed would make the system as ill-conditioned as the state is rare.

@@ -32,23 +32,26 @@ from sparsenet.solvers.stationary import iterative, lu, refine
 from sparsenet.solvers.stationary.proof import Certificate
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "stencil", "ksp")
-# The budgets. Elimination's are in multiplications, of which a core does about 3e9 a second.
-_SKETCH_WORK = 2e7
-MODEST_WORK = 2e9
-FALLBACK_WORK = 1.5e11
-_SWEEPS = 100
-_STENCIL_CYCLES = 120
-_FIRST_CYCLES = 150
-_MOST_CYCLES = 1500
-# up to which it may start again: in cycles, and times entries
-_PATIENCE = 60
-_CYCLE_WORK = 1e9
+# The budgets of elimination are in multiplications, of which a core does about 3e9 a second.
+_SKETCH_WORK = 2e7  # for a chain that a larger one is sure to follow
+MODEST_WORK = 2e9  # for a proof that was not asked for
+FALLBACK_WORK = 1.5e11  # when the iterations have failed, or for a proof that was asked for
+_SWEEPS = 100  # the most sweeps along a one-way flow
+_STENCIL_CYCLES = 120  # the most cycles on a stencil
+_FIRST_CYCLES = 150  # the most cycles of `multilevel` before elimination is tried
+_MOST_CYCLES = 1500  # the most cycles of `multilevel` as the last resort
+_PATIENCE = 60  # cycles within which `multilevel` may start again with new aggregates
+_CYCLE_WORK = 1e9  # cycles times entries, within which the last resort may do so too
 _REFINEMENTS = 2  # of a solution whose proved bound is over the tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """This rank's part of a distribution; `error` estimates its total variation from the truth."""
+    """This rank's part of a distribution.
+
+    error:    an estimate of its total variation from the stationary one.
+    attempts: the methods that were tried, in order.
+    """
 
     probability: Floats
     error: float
@@ -67,6 +70,7 @@ class Solution:
 
     @property
     def bound(self) -> float:
+        """The proved bound on the total variation; infinite with no proof."""
         return self.proof.bound if self.proof else math.inf
 
 
@@ -81,37 +85,43 @@ def solve(
     is_sketch: bool = False,
     proof_work: float = 0.0,
 ) -> Solution:
-    """Raises ConvergenceError unless some method meets `tol`. Collective.
+    """The stationary distribution, with an estimated total variation of at most `tol`. Collective.
 
-    With `proof_work` it also tries to prove that, if need be by an elimination of so much work.
-    A draft `is_sketch` if a larger chain is sure to follow, so that exact digits would be wasted.
+    With `proof_work` it also tries to prove that, if need be by an elimination of so many
+    multiplications. A draft only leads up to another solve, and skips the acceptance test. It
+    `is_sketch` if a larger chain is sure to follow, so that an elimination's exact digits would be
+    wasted. Raises ConvergenceError if no method meets `tol`.
     """
-    problem = _Problem(balance, tol, guess, checkpointer, is_draft)
+    solver = _Solver(balance, tol, guess, checkpointer, is_draft)
     method = planned(method)
-    problem.band_work = _SKETCH_WORK if is_sketch else problem.band_work
-    found = problem.first_of(problem.plan() if method == "auto" else [problem.asked_for(method)])
+    if is_sketch:
+        solver.band_work = _SKETCH_WORK
+    found = solver.first_of(solver.plan() if method == "auto" else [solver.asked_for(method)])
     if found is None:
-        failures = "; ".join(f"{a.method}: {a.outcome}" for a in problem.attempts)
-        remedy = f"{option('method', 'auto')} or " * (method != "auto")
+        failures = "; ".join(f"{a.method}: {a.outcome}" for a in solver.attempts)
+        remedy = "" if method == "auto" else f"{option('method', 'auto')} or "
         raise ConvergenceError(
             f"no method reached {tol:.1e} on {balance.size:,} states ({failures}). "
             f"Try {remedy}a larger {option('tol')}"
         )
-    return problem.proved(found, method == "auto", proof_work) if proof_work else found
+    return solver.proved(found, method == "auto", proof_work) if proof_work else found
 
 
 def planned(method: str) -> str:
-    """Asking for a stencil only lowers the size from which one is built."""
+    """The method to run for the one that was asked for. "stencil" runs as "auto": it only lowers
+    the size from which a stencil is built."""
     return "auto" if method == "stencil" else method
 
 
 def eliminated(balance: Balance, found: Solution, work: float) -> Solution:
-    """A solution again, with a proof of every entry's digits, if that takes so much `work` at most.
+    """Solve again by elimination, which proves the digits of every entry, and keep the attempts of
+    the solution `found`. Raises ConvergenceError if that takes over `work` multiplications.
     Collective."""
-    problem = _Problem(balance, 1.0, None, None, False)
-    problem.attempts += found.attempts
-    if not (exact := problem.first_of([("gth", "for a proof", partial(problem._gth, work))])):
-        raise ConvergenceError(problem.attempts[-1].outcome)
+    solver = _Solver(balance, 1.0, None, None, False)
+    solver.attempts += found.attempts
+    exact = solver.first_of([("gth", "for a proof", partial(solver._gth, work))])
+    if exact is None:
+        raise ConvergenceError(solver.attempts[-1].outcome)
     return exact
 
 
@@ -119,7 +129,9 @@ def eliminated(balance: Balance, found: Solution, work: float) -> Solution:
 _Step = tuple[str, str, Callable[[], Iterate]]
 
 
-class _Problem:
+class _Solver:
+    """The methods for one chain and tolerance, with the record of those that were tried."""
+
     def __init__(
         self,
         balance: Balance,
@@ -138,6 +150,7 @@ class _Problem:
 
     @cached_property
     def band(self) -> gth.Band | None:
+        """The band in which elimination is cheap, if there is one."""
         return gth.affordable_band(self.balance.inflow, self.band_work)
 
     def plan(self) -> Iterator[_Step]:
@@ -160,16 +173,17 @@ class _Problem:
             reason = "fallback" if self.attempts else wide
             yield "multilevel", reason, partial(self._multilevel, _FIRST_CYCLES, _PATIENCE)
             yield "gth", "fallback", eliminate
-        yield "multilevel", "fallback" if self.attempts else wide, self._persistent
+        yield "multilevel", "fallback" if self.attempts else wide, self._full_multilevel
 
     def _downwind(self) -> Iterator[_Step]:
-        if sweeps := multilevel.Downwind.of(self.balance.inflow):
+        sweeps = multilevel.Downwind.of(self.balance.inflow)
+        if sweeps:
             reason = "only long jumps lead upstream"
             yield "gauss-seidel", reason, partial(self._gauss_seidel, sweeps)
 
     def asked_for(self, method: str, reason: str = "asked for") -> _Step:
         if method in ("gth", "multilevel"):
-            call = partial(self._gth, math.inf) if method == "gth" else self._persistent
+            call = partial(self._gth, math.inf) if method == "gth" else self._full_multilevel
             return method, reason, call
         if method == "lu":
             return method, reason, self._lu
@@ -179,6 +193,7 @@ class _Problem:
         return method, f"{reason} ({types})", partial(self._refined, improve)
 
     def first_of(self, steps: Iterable[_Step]) -> Solution | None:
+        """The solution of the first step that succeeds, or None. Every try is recorded."""
         for name, reason, call in steps:
             progress.report(f"solving {self.balance.size:,} states by {name}")
             started = time.perf_counter()
@@ -196,12 +211,15 @@ class _Problem:
             seconds = time.perf_counter() - started
             self.attempts.append(Attempt(name, reason, outcome, iterations, seconds))
             if found:
-                facts = (tuple(self.attempts), found.proof, found.longest_stay)
-                return Solution(found.probability, found.error, *facts)
+                attempts = tuple(self.attempts)
+                return Solution(
+                    found.probability, found.error, attempts, found.proof, found.longest_stay
+                )
         return None
 
     def proved(self, found: Solution, may_switch: bool, work: float) -> Solution:
-        """With the best proof that can be had: by hitting times, or else by elimination."""
+        """The solution with the best proof that can be had: by hitting times, or else by an
+        elimination of so much `work`. If it `may_switch`, the elimination's answer replaces it."""
         if found.bound > self.tol:
             with suppress(ConvergenceError):
                 found = self._by_hitting_times(found, may_switch or found.method == "multilevel")
@@ -212,6 +230,8 @@ class _Problem:
         return replace(found, error=min(found.error, found.bound))
 
     def _by_hitting_times(self, found: Solution, may_refine: bool) -> Solution:
+        """Add the bound from hitting times. If that misses the tolerance and it `may_refine`,
+        iterate further, as long as rounding leaves room for a better one."""
         certificate = Certificate.of(self.balance, found.probability)
         proof = certificate.proof(found.probability)
         error = found.error
@@ -219,22 +239,26 @@ class _Problem:
             better = min(proof, found.proof, key=lambda proof: proof.bound)
             return replace(found, proof=replace(better, relative=found.proof.relative))
         found = replace(found, proof=proof)
-        for _ in range(_REFINEMENTS * may_refine):
+        if not may_refine:
+            return found
+        for _ in range(_REFINEMENTS):
             if not found.bound > self.tol > certificate.least_bound(found.probability):
                 break
             # The bound itself accepts the new iterate, so a draft will do.
             error = max(error * self.tol / found.bound / 10, 16 * EPSILON)
-            finer = _Problem(self.balance, error, found.probability, self.checkpointer, True)
+            finer = _Solver(self.balance, error, found.probability, self.checkpointer, True)
             with suppress(ConvergenceError):
                 own = {"stencil": finer._stencil, "gauss-seidel": finer._gauss_seidel}
-                again = own.get(found.method, finer._impatient)
+                again = own.get(found.method, finer._brief_multilevel)
                 x = again().probability
-                if (proof := certificate.proof(x)).bound <= self.tol:
+                proof = certificate.proof(x)
+                if proof.bound <= self.tol:
                     return replace(found, probability=x, proof=proof)
         return found
 
     def _by_distance(self, found: Solution, exact: Solution) -> Solution:
-        """The answer of the method that was asked for, and a bound through the exact one."""
+        """Keep the answer of the method that was asked for. Its bound is its distance from the
+        `exact` one plus the bound of that."""
         apart = self.balance.distance(found.probability, exact.probability) * (1 + 1e-6)
         if apart + exact.error > self.tol:
             raise ConvergenceError(
@@ -259,13 +283,15 @@ class _Problem:
     def _multilevel(self, cycles: int, patience: int) -> Iterate:
         return self._accepted(self.balance.stored(), 3, cycles=cycles, patience=patience)
 
-    def _impatient(self) -> Iterate:
+    def _brief_multilevel(self) -> Iterate:
         return self._multilevel(_FIRST_CYCLES, 0)
 
     def _accepted(
         self, balance: Balance, margin: float, is_sequential: bool = False, **options: Any
     ) -> Iterate:
-        # A test costs about `margin` cycles, so it pays to pass the first, unless rounding is near.
+        """Run the cycles, with these options of `multilevel.proposals`, until the test accepts."""
+        # A test costs about `margin` cycles. So it pays to aim lower by that factor and pass the
+        # first one, unless the tolerance is near the rounding.
         aim = self.tol if self.is_draft or self.tol < 1e-12 else self.tol / margin
         method = partial(multilevel.proposals, tol=self.tol, aim=aim, **options)
         given = (balance, self.tol, self.guess, self.checkpointer)
@@ -273,11 +299,13 @@ class _Problem:
             method, *given, is_draft=self.is_draft, is_sequential=is_sequential
         )
 
-    def _persistent(self) -> Iterate:
+    def _full_multilevel(self) -> Iterate:
         entries = self.balance.comm.max(self.balance.inflow.entries)
         return self._multilevel(_MOST_CYCLES, max(int(_CYCLE_WORK / entries), _PATIENCE))
 
     def _gth(self, work: float) -> Iterate:
+        """Eliminate in the band if there is one, and else or on underflow by fronts, within
+        `work`."""
         found = None
         if self.band:
             with suppress(ConvergenceError):  # on underflow
@@ -290,8 +318,9 @@ class _Problem:
 
     def _reference(self) -> Solution:
         """An accepted answer to hold a method against, found with no help from that method."""
-        other = _Problem(self.balance, self.tol / 2, None, None, False)
-        if (found := other.first_of(other._own_plan())) is None:
+        other = _Solver(self.balance, self.tol / 2, None, None, False)
+        found = other.first_of(other._own_plan())
+        if found is None:
             raise ConvergenceError(f"nothing could confirm it ({other.attempts[-1].outcome})")
         return found
 

@@ -1,6 +1,6 @@
-"""A chain that is left for good at the rates `outflow`: the time that it spends in each state.
+"""The mean time in each state of a chain that is left for good at the rates `outflow`.
 
-Every entry has a small relative error, however rarely the chain is left.
+The times t solve -t Q = start. They keep a small relative error, however rarely the chain is left.
 """
 
 from dataclasses import replace
@@ -15,19 +15,18 @@ from sparsenet.solvers.linear.subgenerator import Factors, with_sink
 from sparsenet.solvers.stationary import methods, weighted
 from sparsenet.solvers.stationary.methods import Solution
 
-_ROUGH = 1e-4
-# a time that may have lost digits; jumps that cannot undo it
-_UNDERFLOW = 1e-280
-_HARMLESS = 1e20
+_ROUGH = 1e-4  # the tolerance of a first solve, which only finds the units for the next
+_UNDERFLOW = 1e-280  # a time under this may have lost digits
+_HARMLESS = 1e20  # if the chain is left within so many jumps on average, those digits cannot matter
 
 
 def occupation(
     rates: RowBlock, outflow: Floats, start: Floats, watched: list[Floats], tol: float, method: str
 ) -> Solution:
-    """The mean time in each state, if `start` reaches them all and they all reach an outflow.
+    """The mean time t in each state, if `start` reaches them all and they all reach an outflow.
 
-    The error is relative, and holds for the sum of the times under any weights that are 0 or
-    more and at most `outflow` or one of the `watched`, beside the sum under that one. Collective.
+    The error is a relative estimate. Let w be `outflow` or one of the `watched`: for any weights
+    0 <= v <= w, the error of t . v is at most `error` times t . w. Collective.
     """
     factors = Factors.of(rates, outflow) if method in ("auto", "gth") else None
     found = factors and _by_elimination(factors, rates.row_sums() + outflow, start)
@@ -35,7 +34,8 @@ def occupation(
 
 
 def _by_elimination(factors: Factors, exit: Floats, start: Floats) -> Solution | None:
-    """None if a time is out of range, or has underflowed on the way to a state that holds long."""
+    """The times from the factors. None if a time is out of range, or has underflowed on the way to
+    a state that holds the chain for long."""
     comm = factors.rates.comm
     with np.errstate(over="ignore"):
         times = factors.solve(start, left=True)
@@ -49,13 +49,14 @@ def _by_elimination(factors: Factors, exit: Floats, start: Floats) -> Solution |
 def _by_restarts(
     rates: RowBlock, outflow: Floats, start: Floats, watched: list[Floats], tol: float, method: str
 ) -> Solution:
-    """The times are in proportion to the stationary law of the chain that restarts on leaving."""
+    """The times from the stationary law of the chain that restarts on leaving, to which they are in
+    proportion. The total outflow, which must be the mass of the start, gives their scale."""
     comm = rates.comm
     owned = rates.owned
     total = rates.comm.sum(float(start.sum()))
     back = np.maximum(comm.max(float(outflow.max(initial=0))) / total * start, 1e-300) * (start > 0)
     balance = Balance.of(with_sink(rates, outflow, back))
-    weights = [np.append(w, [0.0] * (len(balance.exit) - owned)) for w in watched]
+    weights = [np.pad(w, (0, len(balance.exit) - owned)) for w in watched]  # 0 on the sink
     found = weighted.solve(balance, weights, tol, method, methods.solve(balance, _ROUGH, method))
     x = found.probability[:owned]
     return replace(found, probability=x * (total / comm.sum(float(x @ outflow))))

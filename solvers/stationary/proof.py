@@ -18,36 +18,47 @@ from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import EPSILON, Balance, Proof
 from sparsenet.solvers.linear.subgenerator import Factors
 
-_SUMS = 1 + 1e-6  # covers the rounding of sums of terms with one sign
-_PAIRWISE = 32 * EPSILON  # and this, of NumPy's pairwise sum
+_SUMS = 1 + 1e-6  # a factor that covers the rounding of sums whose terms have one sign
+_PAIRWISE = 32 * EPSILON  # covers the relative rounding of NumPy's pairwise sum
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """`times` have been checked, and serve for any x. Every method is collective."""
+    """A checked h, which proves a bound for any x. Every method is collective.
+
+    forward: the transpose of Q.
+    times:   h, with Q h <= -1 off the state z, rounding included.
+    """
 
     forward: Metzler
     times: Floats
 
     @classmethod
     def of(cls, balance: Balance, x: Floats) -> "Certificate":
-        """z is the state that x leaves most often. Raises ConvergenceError if no h is found."""
+        """Find h roughly, check it, and scale it so that Q h <= -1.
+
+        z is the state that x leaves most often. Raises ConvergenceError if no h is found.
+        """
         comm = balance.comm
         rates = balance.inflow.transpose()
         target = comm.argmax(x * balance.exit)
         free = rates.numbers != target
         h = _eliminated(rates, free)
-        h = multilevel.hitting_times(balance, rates, x, target) if h is None else h
+        if h is None:
+            h = multilevel.hitting_times(balance, rates, x, target)
         with np.errstate(all="ignore"):
             csr = (rates.indptr, rates.columns, rates.values)
             change, rounding = drift(*csr, rates.with_ghosts(h), np.zeros(len(h)))
             fall = np.nan_to_num(-change - rounding, nan=-1.0)[free]
-        if not (least := comm.min(float(fall.min(initial=np.inf)))) > 0:
+        least = comm.min(float(fall.min(initial=np.inf)))
+        if not least > 0:
             raise ConvergenceError("the hitting times are too long for a double to check")
         backward = Metzler.generator(rates)
         return cls(Metzler(balance.inflow, backward.diagonal, backward.low), h * (_SUMS / least))
 
     def proof(self, x: Floats) -> Proof:
+        """The bound max(r+ . h, r- . h) for x, widened by the rounding and by how far its sum is
+        from 1."""
         comm = self.forward.comm
         r, rounding = checked_residual(self.forward, x, np.zeros(len(x)))
         sides = [(np.maximum(sign * r, 0) + rounding) @ self.times for sign in (1, -1)]
@@ -57,22 +68,25 @@ class Certificate:
         return Proof(min(_SUMS * bound, 1.0), "hitting times")
 
     def least_bound(self, x: Floats) -> float:
-        """About what the rounding of x alone leaves."""
+        """About the least bound that can be proved: what the rounding of x to doubles alone
+        leaves."""
         return EPSILON / 4 * self.forward.comm.sum(float((-self.forward.diagonal * x) @ self.times))
 
 
 def _eliminated(rates: RowBlock, free: np.ndarray) -> Floats | None:
-    """The hitting times of a narrow chain."""
+    """The mean times to leave the `free` states, by elimination; None if the chain is too wide."""
     outflow = rates.multiply(1.0 * ~free)[free]
     h = np.zeros(rates.owned)
-    if not rates.size > 1 or (factors := Factors.of(rates.restrict(free), outflow)) is None:
+    factors = Factors.of(rates.restrict(free), outflow) if rates.size > 1 else None
+    if factors is None:
         return None
     h[free] = factors.solve(np.ones(len(outflow)))
     return h
 
 
 def checked_residual(forward: Metzler, x: Floats, b: Floats) -> tuple[Floats, Floats]:
-    """M x + b for x, b >= 0, and a bound on its rounding and that of M's diagonal."""
+    """M x + b for x, b >= 0, and for each entry a bound on its rounding and that of M's diagonal.
+    Collective."""
     rows = forward.off
     r = forward.residual(x, b)
     counts = np.bincount(rows.columns, minlength=rows.width).astype(float)
@@ -99,6 +113,7 @@ def drift(
             total, error = two_sum(total, product)
             lost += error + (fused(rates[e], rise, -product) + rates[e] * low)
             size += abs(product)
-        result[i], terms = total + lost, 3.0 * (indptr[i + 1] - indptr[i] + 1)
+        result[i] = total + lost
+        terms = 3.0 * (indptr[i + 1] - indptr[i] + 1)
         bound[i] = EPSILON * abs(result[i]) + (terms * EPSILON) ** 2 * size + terms * 1e-323
     return result, bound

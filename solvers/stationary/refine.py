@@ -18,7 +18,7 @@ from sparsenet.solvers.engines import engine, krylov
 # returns a better flux, and the iterations spent.
 Improve = Callable[[Floats, float], tuple[Floats, int]]
 
-_ROUNDS = 4
+_ROUNDS = 4  # the most times that a method is applied
 
 
 def refine(
@@ -28,7 +28,11 @@ def refine(
     guess: Floats | None,
     accepted: Callable[[], Any],
 ) -> Iterate:
-    """Apply `improve` until the distribution is within `tol`. Collective."""
+    """Apply `improve` until the distribution is within `tol` in total variation. Collective.
+
+    `accepted` gives a solution that has passed the acceptance test. The error is the distance from
+    that, plus its own. Raises ConvergenceError if a few rounds are not enough.
+    """
     x = balance.normalized(np.ones(len(balance.exit)) if guess is None else guess)
     reference = None
     iterations = 0
@@ -45,7 +49,10 @@ def refine(
 
 
 def krylov_improver(balance: Balance, method: str) -> tuple[Improve, str]:
-    """One solve of the singular but consistent system for a correction, and its description."""
+    """An `Improve` by a Krylov method, and that method's description.
+
+    It corrects the flux f by the d with (I - P') d = (I - P') f, a singular but consistent system.
+    """
     solve, description = engine.krylov_solver(balance.comm, krylov.flux_matrix(balance), method)
 
     def improve(flux: Floats, reduction: float) -> tuple[Floats, int]:
@@ -57,7 +64,8 @@ def krylov_improver(balance: Balance, method: str) -> tuple[Improve, str]:
 
 
 def distribution(balance: Balance, flux: Floats) -> Floats:
-    """The distribution with this flux, up to a factor of either sign. Collective."""
+    """The distribution whose outflow from each state is in proportion to `flux`, which may have
+    either sign. Negative entries become 0. Collective."""
     with np.errstate(all="ignore"):
         x = flux / balance.exit
         x = np.maximum(x / balance.comm.sum(x.sum()), 0)

@@ -1,5 +1,6 @@
 """A stationary distribution whose weighted sums each have a small relative error, however rare."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,9 @@ from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.stationary import methods
 from sparsenet.solvers.stationary.methods import Solution
 
-LEAST_SUM = 1e-285
-_MOST_SCALINGS = 8
-_PAST = "a chance or a time is past the range of a double"
+LEAST_SUM = 1e-285  # a weighted sum under this may have lost digits to underflow
+_MOST_SCALINGS = 8  # solves, each in the units that the last one gave
+_OUT_OF_RANGE = "a chance or a time is past the range of a double"
 
 
 class OutOfRangeError(ConvergenceError):
@@ -23,10 +24,11 @@ class OutOfRangeError(ConvergenceError):
 def solve(
     balance: Balance, weights: list[Floats], tol: float, method: str, rough: Solution
 ) -> Solution:
-    """The error is relative. It holds for the sum under any weights that are from 0 to one of
-    these, beside the sum under that one. Collective.
+    """The stationary law x, with x . w to the relative error `tol` for each w of the weights.
 
-    The law is solved for in units of its last estimate, so that total variation is relative error.
+    The error is an estimate. For any 0 <= v <= w, that of x . v is at most `error` times x . w.
+    Starting from the `rough` solution, the law is solved for in units of its last estimate, which
+    turns total variation into relative error. Collective.
     """
     comm = balance.comm
     found = rough
@@ -34,7 +36,7 @@ def solve(
     for _ in range(_MOST_SCALINGS):
         sums = [comm.sum(float(x @ w)) for w in weights]
         if found.is_entrywise and min(sums) < LEAST_SUM:
-            raise OutOfRangeError(_PAST)
+            raise OutOfRangeError(_OUT_OF_RANGE)
         if found.is_entrywise and 4 * found.error <= tol:
             return replace(found, probability=x, error=4 * found.error)
         unit = _units(balance, x, weights, sums)
@@ -44,7 +46,8 @@ def solve(
         x /= comm.sum(float(x.sum()))
         # The solver's error applies to each weighted sum in proportion to its share of the mass.
         shares = [_share(comm, found.probability, unit * w) for w in weights]
-        if min(shares) > 0 and (error := 2 * found.error / min(shares)) <= tol:
+        error = 2 * found.error / min(shares) if min(shares) > 0 else math.inf
+        if error <= tol:
             return Solution(x, error, found.attempts)
     raise ConvergenceError(
         "the rarest states did not settle; a chance or a time may be past the range of a double"
@@ -52,16 +55,19 @@ def solve(
 
 
 def _share(comm: Comm, mass: Floats, weights: Floats) -> float:
+    """The mean of the weights under `mass`, as a share of the greatest weight."""
     top = comm.max(float(weights.max(initial=0)))
     return comm.sum(float(mass @ (weights / top))) if top else 0.0
 
 
 def _units(balance: Balance, x: Floats, weights: list[Floats], sums: list[float]) -> Floats:
-    """Each state that can matter gets about the same mass, and each weighted sum as much as all."""
+    """The unit of each state for the next solve. In these units each state that can matter has
+    about the same mass, and each weighted sum as much as all the states together."""
     flux = x * balance.exit
     least = balance.comm.min(float(flux[flux > 0].min(initial=1.0)))
-    if min(sums := [total or least for total in sums]) < LEAST_SUM:
-        raise OutOfRangeError(_PAST)
+    sums = [total or least for total in sums]
+    if min(sums) < LEAST_SUM:
+        raise OutOfRangeError(_OUT_OF_RANGE)
     floor = max(1e-9 * min(sums), 1e-295)
     density = balance.exit / np.maximum(flux, floor) / balance.size
     return 1 / (density + sum(w / total for w, total in zip(weights, sums, strict=True)))

@@ -12,9 +12,9 @@ from sparsenet.core.sparse.stencils.stencil import Diagonal, Entries, Stencil, g
 from sparsenet.solvers.graph.contraction import list_members
 
 _SAMPLE = 512  # blocks, on all ranks together, that show where the flux goes
-_STRONG = 0.4
-_MOST_AXES = 4
-_EVENS = 0b01010101
+_STRONG = 0.4  # an axis is halved if its flux is at least this share of the greatest
+_MOST_AXES = 4  # that are halved at once
+_EVENS = 0b01010101  # the bits of the even lanes
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +36,30 @@ class Lumping:
 
 
 def halvings(stencil: Stencil, x: Floats, mass: Floats) -> Ints:
-    """1 for each axis to halve: those with much flux between neighbours, as smoothing evens out
-    the error along no others. If there are none, all. Collective."""
+    """1 for each axis to halve, and 0 for the others. Collective.
+
+    They are those with much flux between neighbours, as smoothing evens out the error along no
+    others. If the sample shows no such flux, all are halved.
+    """
     flux = _flux_by_axis(stencil, x, mass)
-    chosen = flux >= _STRONG * flux.max() if np.isfinite(flux).all() else flux != -1
-    chosen[np.argsort(-flux)[_MOST_AXES:]] &= not flux.max() > 0
+    chosen = flux >= _STRONG * flux.max() if np.isfinite(flux).all() else np.ones(len(flux), bool)
+    if flux.max() > 0:
+        chosen[np.argsort(-flux)[_MOST_AXES:]] = False
     return chosen.astype(np.int64)
 
 
 def _flux_by_axis(stencil: Stencil, x: Floats, mass: Floats) -> Floats:
-    """The flux between neighbours along each axis, the lines' own last. Blocks are sampled in
-    proportion to x, times the `mass` unless that is empty. Collective."""
+    """An estimate of the flux between neighbours along each axis; the axis of the lines is last.
+
+    Blocks are sampled in proportion to their probability: x, times `mass` unless that is empty.
+    Collective.
+    """
     lines = stencil.lines
     start, source, row, table = stencil.entries
     values = x[: stencil.owned].reshape(-1, LANES)
     unit = mass[: stencil.owned].reshape(-1, LANES) if len(mass) else np.ones((1, LANES))
-    ends = np.cumsum(masses := np.einsum("bk,bk->b", values, unit))
+    masses = np.einsum("bk,bk->b", values, unit)
+    ends = np.cumsum(masses)
     sample = -(-_SAMPLE // stencil.comm.size)
     marks = (np.arange(sample) + 0.5) / sample * ends[-1]
     blocks, counts = np.unique(np.searchsorted(ends[:-1], marks), return_counts=True)
@@ -60,6 +68,7 @@ def _flux_by_axis(stencil: Stencil, x: Floats, mass: Floats) -> Floats:
     lanes = source[e, None] + np.arange(LANES)
     flux = table.reshape(-1, LANES)[row[e]] * x[lanes]
     flux *= np.repeat(counts * ends[-1] / np.maximum(masses[blocks], 1e-300), sizes)[:, None]
+    # The lane with most flux shows which axes an entry moves along.
     lane = flux.argmax(axis=1)
     pairs = np.array([source[e] + lane, LANES * np.repeat(blocks, sizes) + lane])
     is_own = (pairs[0] < stencil.owned) & flux.any(axis=1)
@@ -68,12 +77,14 @@ def _flux_by_axis(stencil: Stencil, x: Floats, mass: Floats) -> Floats:
 
 
 def _coordinates(lines: Lines, positions: Ints) -> Ints:
+    """The lattice coordinates of these positions in a vector, one row for each axis."""
     line, block = lines.locate(positions // LANES)
     return np.vstack([lines.coordinates(line), LANES * block + positions % LANES])
 
 
 def coarsen(fine: Stencil, halvings: Ints) -> Lumping:
-    """With the axes halved whose entry is 1; the last is that of the lines. Collective."""
+    """The pattern of the coarse stencil, and how to lump into it. The axes with a 1 in `halvings`
+    are halved; the last is that of the lines. Collective."""
     half = int(halvings[-1])
     start, source, row, table = fine.entries
     lines, parent = _coarse_lines(fine.lines, halvings[:-1], half)
@@ -98,12 +109,14 @@ def coarsen(fine: Stencil, halvings: Ints) -> Lumping:
 
 
 def _coarse_lines(lines: Lines, halvings: Ints, half: int) -> tuple[Lines, Index]:
+    """The lines of the coarse lattice, and the `Lumping.parent` of each local block."""
     shape = tuple((-(-np.array(lines.shape) >> halvings)).tolist())
     keys, group = ranked(
         np.ravel_multi_index(tuple(lines.coordinates() >> halvings[:, None]), shape)
     )
     counts = np.diff(lines.first)
-    low, high = np.full((2, len(keys)), [[2**62], [0]])
+    low = np.full(len(keys), 2**62)
+    high = np.zeros(len(keys), np.int64)
     np.minimum.at(low, group, lines.origin >> half)
     np.maximum.at(high, group, lines.origin + counts - 1 >> half)
     coarse = Lines.spanning(shape, keys, low, high)
@@ -138,8 +151,11 @@ def _pattern(
     coarse_present: Array,
     terms: tuple[Index, Index, Array],
 ) -> None:
-    """`seen[p]` is one past the last coarse entry from position p. The terms of a coarse block are
-    `found` in the order of the fine entries, and then sorted by counting."""
+    """Fill in the entries of the coarse stencil, and the `terms` of `Lumping` that each one sums.
+
+    `seen[p]` is one past the last coarse entry from position p. The terms of a coarse block are
+    `found` in the order of the fine entries, and then sorted by counting.
+    """
     present, parent, firsts, members = groups
     seen, found = scratch
     first, entry, lanes = terms
@@ -149,6 +165,7 @@ def _pattern(
         head = size
         count = 0
         at = LANES * block
+        # A block's first two entries always come from the positions before and after it.
         for place in (at - 1, at + 1):
             sources[size] = place
             first[size] = 0
@@ -191,11 +208,13 @@ def _pattern(
                     first[c] = first[c] + 1
                     count = count + 1
         for c in range(head, size):
-            first[c] = done = done + first[c]
+            done = done + first[c]
+            first[c] = done
         for k in range(count):
             c = found[k, 0]
             first[c] -= 1
-            entry[first[c]], lanes[first[c]] = found[k, 1], found[k, 2]
+            entry[first[c]] = found[k, 1]
+            lanes[first[c]] = found[k, 2]
         ends[block + 1] = size
     ends[-1] = size
     first[size] = done

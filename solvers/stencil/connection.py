@@ -8,21 +8,25 @@ from sparsenet.core.sparse.stencils.rows import StencilRows
 from sparsenet.core.sparse.stencils.stencil import Stencil
 from sparsenet.solvers.graph.contraction import owners
 
-_ROUNDS = 32  # for each rank
+_ROUNDS = 32  # the most pairs of sweeps, for each rank
 
 
 def is_connected(rows: StencilRows) -> bool:
-    """True if every state is found to lead to the first, and to be reached from it. Collective."""
+    """True if the sweeps show that every state leads to the first, and is reached from it. False
+    proves nothing. Collective."""
     at = int(rows.position[0])
     return all(_reaches_all(rows.stencil, at, is_upstream) for is_upstream in (False, True))
 
 
 def _reaches_all(stencil: Stencil, at: int, is_upstream: bool) -> bool:
+    """Whether a search from position `at` marks every state. If `is_upstream`, it follows the
+    transitions backwards. `known` has a byte for each block, and a bit for each lane."""
     comm = stencil.comm
     blocks = len(stencil.present)
     known = np.zeros(len(stencil.exit.row) + 1, np.uint8)
     left = -1
-    known[at // LANES] = (comm.rank == 0) << at % LANES
+    if comm.rank == 0:
+        known[at // LANES] = 1 << at % LANES
     offsets = comm.offsets(blocks)
     halo = comm.halo(blocks, stencil.ghosts)
     for sweep in range(2 * _ROUNDS * comm.size):
@@ -32,7 +36,8 @@ def _reaches_all(stencil: Stencil, at: int, is_upstream: bool) -> bool:
             numbers, bits = comm.send(owners(offsets, ghosts), ghosts, known[blocks:-2])
             np.bitwise_or.at(known, numbers - offsets[comm.rank], bits)
         elif comm.size > 1:
-            halo.update(flags := known[:-2].astype(float))
+            flags = known[:-2].astype(float)
+            halo.update(flags)
             known[blocks:-2] = flags[blocks:]
         before = left
         left = comm.sum(int((stencil.present - known[:blocks]).sum(dtype=np.int64)))
@@ -51,7 +56,8 @@ def _spread(
     is_upstream: bool,
     is_backward: bool,
 ) -> None:
-    """Mark the targets of marked states, or their sources. Each block goes on until it settles."""
+    """One sweep that marks the targets of marked states, or if `is_upstream` their sources. Each
+    block is repeated until it stops changing."""
     blocks = len(start) - 1
     for k in range(blocks):
         b = np.uint64(blocks - 1 - k if is_backward else k)
@@ -65,6 +71,7 @@ def _spread(
                 after = near + np.uint32(1)
                 if is_upstream:
                     bits = (used & known[b]) << skew
-                    known[near], known[after] = known[near] | bits, known[after] | bits >> LANES
+                    known[near] = known[near] | bits
+                    known[after] = known[after] | bits >> LANES
                 else:
                     known[b] |= used & (signed(known[near]) | known[after] << LANES) >> skew

@@ -13,8 +13,8 @@ from sparsenet.core.sparse.stencils.rows import SharedStencil, StencilRows, Unst
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.graph.ordering import sampled_offsets
 
-_SAMPLES = (256, 8192)  # rows for a first look, and for a second
-_MOST_OFFSETS = 128
+_SAMPLES = (256, 8192)  # the rows that are sampled: few to rule most strides out, then many
+_MOST_OFFSETS = 128  # a chain whose transitions move the state's number in more ways has no lattice
 
 
 class Grid(NamedTuple):
@@ -25,9 +25,10 @@ class Grid(NamedTuple):
 
 
 def as_stencil(inflow: RowBlock, grid: Grid | None, least_width: float) -> Unstored | None:
-    """None if the chain has no lattice, or no more than `least_width` states side by side.
-    Collective."""
-    if not (grid := grid or _guessed(inflow)):
+    """The matrix as a stencil on the `grid`, which is guessed if it is None. None if the chain has
+    no lattice, or no more than `least_width` states side by side. Collective."""
+    grid = grid or _guess_grid(inflow)
+    if not grid:
         return None
     keys, shape = grid
 
@@ -36,14 +37,19 @@ def as_stencil(inflow: RowBlock, grid: Grid | None, least_width: float) -> Unsto
         return build(layout, Steps.none(layout), part.inflow) if layout else None
 
     rows = Balance(inflow, np.empty(inflow.owned))
-    if not (shares := [share for share in rows.in_threads(convert) if share]):
+    shares = [share for share in rows.in_threads(convert) if share]
+    if not shares:
         return None
-    return (SharedStencil(inflow.comm, shares) if shares[1:] else shares[0]).beside(inflow)
+    stencil = SharedStencil(inflow.comm, shares) if len(shares) > 1 else shares[0]
+    return stencil.beside(inflow)
 
 
-def _guessed(rows: RowBlock) -> Grid | None:
-    """For states that are numbered through a box. A divisor of their number is taken for a stride
-    if the transitions that move the number equally far all carry into it, or none do."""
+def _guess_grid(rows: RowBlock) -> Grid | None:
+    """The box through which the states seem to be numbered, or None.
+
+    A divisor s of their number is taken for the stride of an axis if, among the transitions that
+    add the same offset to a state's number, either all carry past a multiple of s or none do.
+    """
     low = np.arange(2, isqrt(rows.size) + 1)
     low = low[rows.size % low == 0]
     strides = np.union1d(low, rows.size // low).tolist()
@@ -57,6 +63,7 @@ def _guessed(rows: RowBlock) -> Grid | None:
         strides = [s for s, carry in carries if not (carry % np.bincount(kind)).any()]
     nested = [1]
     for stride in (*strides, rows.size):
-        nested += [stride] * (stride % nested[-1] == 0)
+        if stride % nested[-1] == 0:
+            nested.append(stride)
     shape = tuple(np.floor_divide(nested[1:], nested[:-1])[::-1].tolist())
     return Grid(rows.numbers, shape) if len(shape) > 1 else None

@@ -1,4 +1,8 @@
-"""The work of a cycle on one level, and a step in time, eight states at a time."""
+"""The kernels of a cycle on one level, and of a step in time, which work on eight states at once.
+
+`start`, `source`, `row` and `table` are a stencil's `Entries`. `parent` and `half` are those of a
+`Lumping`.
+"""
 
 import numpy as np
 
@@ -34,11 +38,11 @@ from sparsenet.core.kernels.lanes import (
 )
 from sparsenet.core.sparse.stencils.stencil import flux
 
-_first = shuffle(*[0] * LANES)
-_last = shuffle(*[LANES - 1] * LANES)
-_evens = shuffle(*range(0, 2 * LANES, 2))
-_odds = shuffle(*range(1, 2 * LANES, 2))
-_twice = shuffle(0, 0, 1, 1, 2, 2, 3, 3)
+_first = shuffle(*[0] * LANES)  # the first lane, in every lane
+_last = shuffle(*[LANES - 1] * LANES)  # the last lane, in every lane
+_evens = shuffle(*range(0, 2 * LANES, 2))  # the even lanes of two blocks
+_odds = shuffle(*range(1, 2 * LANES, 2))  # the odd lanes of two blocks
+_twice = shuffle(0, 0, 1, 1, 2, 2, 3, 3)  # each of the first four lanes twice
 _ONE = np.uint32(1)
 _TWO = np.uint32(2)
 
@@ -47,6 +51,7 @@ _TWO = np.uint32(2)
 def _fetch(
     source: Index, row: Index, x: Floats, right: Floats, e: int, at: int, ahead: int
 ) -> None:
+    """Prefetch what a loop over the blocks will soon read."""
     prefetch(source, signed(e) + ahead)
     prefetch(row, signed(e) + ahead)
     prefetch(x, at + 8 * ahead)
@@ -69,9 +74,12 @@ def sweep(
     first: int,
     stop: int,
 ) -> None:
-    """Gauss-Seidel on the blocks of some whole lines, with `right` added to the inflows, or if that
-    is empty the floor. Within a block it is the recurrence x[k] = c[k] + a[k] x[k - 1], which
-    three doublings solve."""
+    """One Gauss-Seidel sweep over the blocks from `first` to `stop`, which must be whole lines.
+
+    `right` is added to the inflows, or the `floor` if it is empty. Within a block the sweep is the
+    recurrence x[k] = c[k] + a[k] x[k - 1]. Three steps of recursive doubling solve it, with the
+    `carry` from the block before.
+    """
     zero = splat(0.0)
     one = splat(1.0)
     least = splat(floor)
@@ -84,6 +92,8 @@ def sweep(
         _fetch(source, row, x, right, e, at, ahead)
         prefetch(exit, LANES * signed(exit_row[b]) + ahead)
         c = load(right, at) if len(right) else least
+        # Entries e and e + 1 come from the neighbours on the line. The one that the sweep has yet
+        # to reach goes into c, and the other into a. The choice by index avoids a branch.
         c = c + flux(source, row, table, x, e + np.uint32(not is_backward))
         for f in range(e + _TWO, start[b + _ONE]):
             prefetch(table, LANES * signed(row[f]) + ahead)
@@ -93,13 +103,17 @@ def sweep(
         a = load(table, LANES * signed(row[e + np.uint32(is_backward)])) * time
         c = c * time
         if is_backward:
-            a, c = a * down1(a, one), c + a * down1(c, zero)
-            a, c = a * down2(a, one), c + a * down2(c, zero)
+            c = c + a * down1(c, zero)
+            a = a * down1(a, one)
+            c = c + a * down2(c, zero)
+            a = a * down2(a, one)
             c = c + a * down4(c, zero) + a * down4(a, one) * carry
             carry = _first(c, c)
         else:
-            a, c = a * up1(one, a), c + a * up1(zero, c)
-            a, c = a * up2(one, a), c + a * up2(zero, c)
+            c = c + a * up1(zero, c)
+            a = a * up1(one, a)
+            c = c + a * up2(zero, c)
+            a = a * up2(one, a)
             c = c + a * up4(zero, c) + a * up4(one, a) * carry
             carry = _last(c, c)
         store(x, at, c)
@@ -118,7 +132,8 @@ def step(
     x: Floats,
     y: Floats,
 ) -> None:
-    """y = stay x + interval times the inflow, or 0 if that is under the `least`."""
+    """A step of uniformization: y = stay * x + interval * inflow, or 0 where that is under
+    `least`."""
     for b in range(np.uint32(len(start) - 1)):
         at = LANES * signed(b)
         inflow = splat(0.0)
@@ -130,7 +145,8 @@ def step(
 
 
 @inline
-def _joined(low: Lanes, high: Lanes, half: int) -> Lanes:
+def _pair_sums(low: Lanes, high: Lanes, half: int) -> Lanes:
+    """If `half`, the sums of neighbouring lanes of two blocks, as one block; or else the first."""
     return _evens(low, high) + _odds(low, high) if half else low
 
 
@@ -148,14 +164,17 @@ def lump_flux(
     coarse_table: Floats,
     coarse_exit: Floats,
 ) -> None:
+    """Set each coarse entry to the flux under x of the fine entries that it sums, and `coarse_exit`
+    to the flux out of each cell."""
     fill(coarse_exit, 0.0)
     for c in range(np.uint32(len(coarse_source))):
-        low = high = splat(0.0)
+        low = splat(0.0)
+        high = splat(0.0)
         for t in range(first[c], first[c + _ONE]):
             term = flux(source, row, table, x, entry[t])
             low = low + masked(term, lanes[t])
             high = high + masked(term, lanes[t] >> LANES)
-        term = _joined(low, high, half)
+        term = _pair_sums(low, high, half)
         prefetch(coarse_table, LANES * signed(c) + AHEAD)
         prefetch(entry, first[c] + AHEAD)
         store(coarse_table, LANES * signed(c), term)
@@ -170,14 +189,16 @@ def fill(x: Floats, value: float) -> None:
 
 @inline
 def _add_to_parent(sums: Floats, parent: int, half: int, own: Lanes) -> None:
+    """Add the lanes of a fine block to the sums of their cells."""
     at = signed(parent) >> half & -LANES
     zero = splat(0.0)
-    own = _joined(zero, own, half) if half & parent >> 3 else _joined(own, zero, half)
+    own = _pair_sums(zero, own, half) if half & parent >> 3 else _pair_sums(own, zero, half)
     store(sums, at, load(sums, at) + own)
 
 
 @inline
 def _of_parent(values: Floats, parent: int, half: int) -> Lanes:
+    """For each lane of a fine block, the value of its cell."""
     found = load(values, signed(parent) >> half)
     return _twice(found, found) if half else found
 
@@ -209,9 +230,8 @@ def lump_residual(
     fill(sums, 0.0)
     for b in range(np.uint32(len(parent))):
         at = LANES * signed(b)
-        net = (load(right, at) if len(right) else splat(0.0)) - load(
-            exit, LANES * signed(exit_row[b])
-        ) * load(x, at)
+        given = load(right, at) if len(right) else splat(0.0)
+        net = given - load(exit, LANES * signed(exit_row[b])) * load(x, at)
         _fetch(source, row, x, right, start[b], at, AHEAD)
         prefetch(exit, LANES * signed(exit_row[b]) + AHEAD)
         for e in range(start[b], start[b + _ONE]):
@@ -224,7 +244,7 @@ def lump_residual(
 def prolong(
     x: Floats, is_kept: bool, weights: Floats, parent: Index, half: int, change: Floats
 ) -> None:
-    """Add to x, if that `is_kept`, its weight times its cell's change."""
+    """Set x to its weight times its cell's change; or if x `is_kept`, add that to it."""
     for b in range(len(parent)):
         own = load(weights, LANES * b) * _of_parent(change, parent[b], half)
         store(x, LANES * b, own + load(x, LANES * b) if is_kept else own)
@@ -232,7 +252,9 @@ def prolong(
 
 @leaf_kernel
 def masses(mass: Floats, ratio: Floats, count: int) -> tuple[float, float]:
-    before = after = splat(0.0)
+    """The total mass before and after it is scaled by the ratios."""
+    before = splat(0.0)
+    after = splat(0.0)
     for at in range(0, count, LANES):
         before = before + load(mass, at)
         after = after + load(mass, at) * load(ratio, at)
@@ -241,7 +263,8 @@ def masses(mass: Floats, ratio: Floats, count: int) -> tuple[float, float]:
 
 @leaf_kernel
 def to_ratios(change: Floats, mass: Floats, count: int) -> float:
-    """Turn relative changes into ratios, which stay positive. Returns the mass that they move."""
+    """Turn each relative change c into the ratio (1 + c / 2) / (1 - c / 2), cut to lie from 1/4 to
+    4. Returns the mass that the changes move."""
     one = splat(1.0)
     moved = splat(0.0)
     for at in range(0, count, LANES):
@@ -253,5 +276,6 @@ def to_ratios(change: Floats, mass: Floats, count: int) -> float:
 
 @leaf_kernel
 def rescale(x: Floats, parent: Index, half: int, ratio: Floats) -> None:
+    """Multiply each state of x by the ratio of its cell."""
     for b in range(len(parent)):
         store(x, LANES * b, load(x, LANES * b) * _of_parent(ratio, parent[b], half))

@@ -1,10 +1,12 @@
-"""Taking from a lumped chain the diffusion that lumping has added.
+"""Removing from a lumped chain the diffusion that lumping has added.
 
 Of the unit steps along a halved axis, half stay in their cell and half go two units. That keeps the
 drift and doubles the variance, so the lumped chain evens out a smooth error twice as fast as the
-true one, and corrects only half of it. Flux that runs both ways between two cells can be taken
-away with no change in the balance of either. So half of what crosses each face is, as far as it
-runs both ways. The solution stays a fixed point, and every rate positive.
+true one, and corrects only half of it.
+
+Flux that runs both ways between two cells can be removed with no change in the balance of either.
+So half of the flux that crosses each face is removed, as far as it runs both ways. The solution
+stays a fixed point, and every rate positive.
 """
 
 from math import prod
@@ -17,17 +19,22 @@ from sparsenet.core.kernels.lanes import LANES, Lanes, down1, lesser, load, spla
 from sparsenet.core.sparse.stencils.lines import Lines
 from sparsenet.core.sparse.stencils.stencil import Stencil
 
-# Of the lesser flux between two cells, so that they stay joined. Where the states or a rank end, a
-# cell may be thin, and lumping has added less.
-_MOST = 0.9
-_OF_THIN = 0.5
-_FAR = -(2**40)  # the coordinates of a ghost
+# The most that is removed, as a share of the lesser flux between two cells, so that they stay
+# joined.
+_MOST_TAKEN = 0.9
+# The same where the states or a rank end and leave a cell thin: lumping has added less there.
+_MOST_TAKEN_THIN = 0.5
+_FAR = -(2**40)  # stands for the coordinates of a ghost, so that it is no block's neighbour
 
 
 class Faces(NamedTuple):
-    """number: of each block in the lattice, in which a step along a halved axis is its `stride`.
-    place:  its coordinate along each such axis. Last is that of its first lane along the lines.
-    most:   the share of the flux through its faces, along each of them, that may be taken.
+    """Where the blocks of a coarse stencil lie, so that those that share a face can be found.
+
+    number: each block's number in the lattice.
+    stride: what a step along each halved axis adds to that number.
+    place:  each block's coordinate along each such axis. Last is that of its first lane along the
+            lines.
+    most:   the share of the flux through its faces, along each of those axes, that may be removed.
     """
 
     number: Ints
@@ -38,7 +45,8 @@ class Faces(NamedTuple):
 
     @classmethod
     def of(cls, fine: Lines, coarse: Stencil, halvings: Ints, first_parents: Index) -> "Faces":
-        """`first_parents` has a coarse block of each `fine` line. Collective."""
+        """The faces of the coarse stencil. `first_parents` has a coarse block of each `fine` line.
+        Collective."""
         lines = coarse.lines
         axes = np.flatnonzero(halvings[:-1])
         counts = np.diff(lines.first)
@@ -51,14 +59,14 @@ class Faces(NamedTuple):
         own[1:-1] = np.repeat(lines.coordinates()[axes], counts, axis=1)
         stride = np.array([length * prod(lines.shape[axis + 1 :]) for axis in axes], np.int64)
         parents = np.searchsorted(lines.first, first_parents, "right") - 1
-        most = np.where(_is_thick(fine.coordinates()[axes], parents), _MOST, _OF_THIN)
+        most = np.where(_is_thick(fine.coordinates()[axes], parents), _MOST_TAKEN, _MOST_TAKEN_THIN)
         most = np.pad(np.repeat(most, counts, axis=1), ((0, 0), (1, 1)))
         return cls(table[0], stride, table[1:], most, bool(halvings[-1]))
 
 
 def _is_thick(coordinates: Ints, parents: Ints) -> Mask:
-    """Whether each coarse line's fine ones make a box that is two wide, along each of some halved
-    axes; and last, whether they make a box."""
+    """For each halved axis and coarse line, whether its fine lines make a box that is two wide
+    along that axis. A last row says whether they make a box at all."""
     members = np.bincount(parents)
     odd = np.array([np.bincount(parents, own & 1) for own in coordinates]).reshape(-1, len(members))
     is_double = (odd > 0) & (odd < members)
@@ -67,8 +75,13 @@ def _is_thick(coordinates: Ints, parents: Ints) -> Mask:
 
 
 class Seam(NamedTuple):
-    """The faces between ranks: each of an own `block` and a `ghost`, with the `entry` from that.
-    The entries from any ghosts into the blocks are `crossing`, from each `first` on."""
+    """The faces between this rank's blocks and those of other ranks.
+
+    block, ghost: the two sides of each face.
+    entry: the entry from the ghost into the block.
+    crossing: the entries from any ghosts into those blocks. Each block's begin at its `first`.
+    most: the share of the flux through each face that may be removed.
+    """
 
     block: Ints
     ghost: Ints
@@ -79,7 +92,8 @@ class Seam(NamedTuple):
 
     @classmethod
     def of(cls, coarse: Stencil, faces: Faces) -> "Seam":
-        """A block gets one face at most, and only if the other block agrees. Collective."""
+        """Find the faces. A block gets one at most, and only if the other block chooses the same.
+        Collective."""
         start, source, _, _ = coarse.entries
         blocks = len(coarse.present)
         foreign = np.flatnonzero(source >= coarse.owned)
@@ -101,13 +115,14 @@ class Seam(NamedTuple):
         return cls(block, near[chosen], foreign[chosen], foreign[is_crossing], first, most)
 
     def soften(self, coarse: Stencil, room: Floats) -> None:
-        """Each side knows only its inflow, so it says what it could spare, in the vector `room`,
-        and both take the lesser. Collective."""
-        flux, exit, spare = (
-            x.reshape(-1, LANES) for x in (coarse.entries.table, coarse.exit.table, room)
-        )
+        """Remove the excess flux through these faces. Each side knows only its inflow, so it says
+        in the work vector `room` what it could spare, and both remove the lesser. Collective."""
+        flux = coarse.entries.table.reshape(-1, LANES)
+        exit = coarse.exit.table.reshape(-1, LANES)
+        spare = room.reshape(-1, LANES)
         crossing = np.add.reduceat(flux[self.crossing], self.first)
-        spare[self.block] = own = np.minimum(crossing / 2, self.most * flux[self.entry])
+        own = np.minimum(crossing / 2, self.most * flux[self.entry])
+        spare[self.block] = own
         coarse.update(room)
         excess = np.minimum(own, spare[self.ghost])
         flux[self.entry] -= excess
@@ -121,7 +136,8 @@ def _take(values: Floats, at: int, amount: Lanes) -> None:
 
 @inline
 def _excess(crossing: Lanes, forth: Lanes, back: Lanes, most: float) -> Lanes:
-    """To take from each direction, where `crossing` is the flux of both."""
+    """The flux to remove from each direction of a face: a quarter of all that is `crossing` it both
+    ways, but at most the share `most` of the lesser of `forth` and `back`."""
     return lesser(splat(0.25) * crossing, splat(most) * lesser(forth, back))
 
 
@@ -137,9 +153,14 @@ def soften(
     most: Floats,
     is_line_halved: bool,
 ) -> None:
-    """Each block does the faces below it. Those between ranks are left to the `Seam`."""
+    """Remove the excess flux through the faces within this rank, from the `table` and from `exit`.
+
+    Each block does the face below it along each halved axis, and then those between its lanes. The
+    faces between ranks are left to the `Seam`.
+    """
     zero = splat(0.0)
-    last_down = last_back = zero
+    last_down = zero
+    last_back = zero
     for b in range(1, len(start) - 2):
         first = signed(start[b])
         stop = signed(start[b + 1])
@@ -170,8 +191,10 @@ def soften(
                 _take(exit, LANES * below, excess)
         if not is_line_halved:
             continue
-        up = rising = load(table, LANES * first)
-        down = falling = load(table, LANES * (first + 1))
+        rising = load(table, LANES * first)
+        falling = load(table, LANES * (first + 1))
+        up = rising
+        down = falling
         for e in range(first + 2, stop):
             near = source[e] + LANES // 2 >> 3
             step = place[-1, b] - place[-1, np.uint64(near)] - (source[e] - LANES * near)

@@ -1,4 +1,9 @@
-"""The distribution of a chain at later times: choosing a method, and falling back."""
+"""The distribution of a chain at later times: choosing a method, and falling back.
+
+`forward` is always M, the transpose of a generator or sub-generator, so that the distribution at
+time t is exp(t M) x. Work is counted in steps of uniformization, of which time t takes about q t if
+q is the fastest exit rate.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -21,24 +26,26 @@ from sparsenet.solvers.stencil.conversion import Grid, as_stencil
 from sparsenet.solvers.transient import rational, squaring, uniformization
 
 METHODS = ("auto", "uniformization", "krylov", "mfn")
-# What one step of the shift-and-invert method costs, in steps of uniformization.
-_DIRECT_STEPS = 4_000
-_ITERATIVE_STEPS = 50_000
-_FEW_TRIES = 4  # with which it seldom gets far
-_MOST_STEPS = 10**9
-# the second in steps times entries
-_FALLBACK_STEPS = 10**6
-_FALLBACK_WORK = 2e11
+_DIRECT_STEPS = 4_000  # what one step of the Krylov method costs if its systems are solved by LU
+_ITERATIVE_STEPS = 50_000  # what it costs if they are solved iteratively
+_FEW_TRIES = 4  # with a budget of fewer Krylov steps than this, the method seldom gets far
+_MOST_STEPS = 10**9  # more are refused, even if uniformization is asked for
+_AFFORDABLE_STEPS = 10**6  # that `auto` takes on for a chain of any size
+_AFFORDABLE_WORK = 2e11  # steps times entries, up to which it takes on more
 TOO_STIFF = "the chain is too stiff to follow its rare states so far in time"
-_PAST_KRYLOV = 1e12  # steps, from which I - g M is singular to rounding
+_PAST_KRYLOV = 1e12  # steps from which the Krylov method's I - g M is singular to rounding
+# States, under which the powers of a chain in discrete time are found by squaring.
 _DENSE_BELOW = 500
-_STENCIL_STEPS = 10  # that pay for making a stencil
+_STENCIL_STEPS = 10  # the fewest steps that pay for making a stencil
 
 
 @dataclass(frozen=True, eq=False)
 class TransientSolution:
-    """This rank's part of a distribution. Its error in total variation has two parts: the share
-    `relative` of each entry, and a `floor` that may fall on any."""
+    """This rank's part of a distribution at one time, with an estimate of its error in two parts.
+
+    floor:    an absolute error in total variation, which may fall on any entries.
+    relative: a relative error of each entry.
+    """
 
     probability: Floats
     method: str
@@ -47,6 +54,7 @@ class TransientSolution:
 
     @property
     def error(self) -> float:
+        """The two parts together, in total variation."""
         return self.floor + self.relative
 
 
@@ -60,16 +68,19 @@ def evolve(
     floor: float = 0.0,
     grid: Grid | None = None,
 ) -> list[TransientSolution]:
-    """exp(t M) x at increasing times, where M is a generator transposed. Collective.
+    """exp(t M) x at increasing times, each to about `tol` in total variation. Collective.
 
-    With a `floor`, only methods that keep the digits of all probabilities down to it are used. The
-    `grid` says where the states lie in a lattice, which is otherwise guessed.
+    With a `floor`, only methods are used that keep the digits of all probabilities down to it. The
+    `grid` says where the states lie in a lattice, which is otherwise guessed. Raises
+    ConvergenceError if the method, or for "auto" every method, would take too long.
     """
     comm = forward.comm
     if comm.size > 1 and forward.size < GATHER_BELOW and method != "mfn":
         whole = evolve(forward.gather(), comm.concatenate(x), times, tol, method, floor=floor)
         return [replace(w, probability=forward.local(w.probability)) for w in whole]
-    tail = max(min(floor, tol / 100), LEAST_FLOOR) if floor else tol / 100
+    tail = tol / 100  # of the Poisson weights, to be left out
+    if floor:
+        tail = max(min(floor, tail), LEAST_FLOOR)
     steps = uniformization.fastest_rate(forward) * times[-1]
     stepping = partial(_by_uniformization, forward, x, times, tail, grid)
     if method == "auto":
@@ -94,14 +105,15 @@ def _by_choice(
     *,
     may_subtract: bool,
 ) -> list[TransientSolution]:
-    """Krylov steps for as long as they cost less than the method that is sure to finish."""
+    """Try the Krylov method for as long as it costs less than a method that is sure to finish, and
+    then take that: uniformization, which is `stepping` and takes so many `steps`, or squaring."""
     size = forward.size
-    entries = _entries(forward)
-    can_step = steps <= most_steps(forward)
-    can_step &= EPSILON * steps <= tol or steps <= _DIRECT_STEPS
+    entries = _most_entries(forward)
+    keeps_digits = EPSILON * steps <= tol or steps <= _DIRECT_STEPS
+    can_step = steps <= most_steps(forward) and keeps_digits
     # Dense products run about thirty times as fast as sparse ones, and some forty are needed.
     squaring_steps = len(times) * size**3 / entries if size < squaring.MOST_STATES else math.inf
-    sure_steps = min(steps if can_step else math.inf, max(squaring_steps, _FALLBACK_STEPS))
+    sure_steps = min(steps if can_step else math.inf, max(squaring_steps, _AFFORDABLE_STEPS))
     failure = TOO_STIFF
     if may_subtract and not (steps > _PAST_KRYLOV and sure_steps < math.inf):
         worth = sure_steps / _krylov_cost(forward, steps) - len(times)
@@ -120,22 +132,24 @@ def _by_choice(
 
 
 def most_steps(forward: Metzler) -> float:
-    """Of uniformization, unless it is asked for. Collective."""
-    return min(max(_FALLBACK_STEPS, _FALLBACK_WORK / _entries(forward)), _MOST_STEPS)
+    """The most steps of uniformization that `auto` takes on. Collective."""
+    return min(max(_AFFORDABLE_STEPS, _AFFORDABLE_WORK / _most_entries(forward)), _MOST_STEPS)
 
 
-def _entries(forward: Metzler) -> int:
-    """Of the rank that has most, the diagonal included. Collective."""
+def _most_entries(forward: Metzler) -> int:
+    """The entries of the rank that has most, the diagonal included. Collective."""
     return forward.comm.max(len(forward.off.values) + forward.off.owned)
 
 
 def _krylov_cost(forward: Metzler, steps: float) -> int:
+    """What one step of the Krylov method costs, if uniformization would take so many `steps`."""
     is_direct = steps > _FEW_TRIES * _DIRECT_STEPS and can_factorize(forward, 1e11)
     return _DIRECT_STEPS if is_direct else _ITERATIVE_STEPS
 
 
 def krylov_pays(forward: Metzler, time: float) -> bool:
-    """Beside uniformization. Collective."""
+    """Whether the Krylov method is likely to reach this time sooner than uniformization.
+    Collective."""
     steps = uniformization.fastest_rate(forward) * time
     return (_FEW_TRIES + 1) * _krylov_cost(forward, steps) <= steps <= _PAST_KRYLOV
 
@@ -144,17 +158,22 @@ def _by_uniformization(
     forward: Metzler, x: Floats, times: list[float], tail: float, grid: Grid | None
 ) -> list[TransientSolution]:
     pays = uniformization.fastest_rate(forward) * times[-1] >= _STENCIL_STEPS
-    if stencil := pays and forward.size >= LEAST_STATES and as_stencil(forward.off, grid, 0):
+    stencil = as_stencil(forward.off, grid, 0) if pays and forward.size >= LEAST_STATES else None
+    if stencil:
+        method = "stencil uniformization"
         found = uniformization.sweep_stencil(forward, stencil, x, times, tail)
     else:
+        method = "uniformization"
         found = _in_threads(forward, x, times, tail)
-    method = "stencil " * bool(stencil) + "uniformization"
-    return [TransientSolution(y, method, tail * bool(error), error) for y, error in found]
+    # At time 0 nothing is rounded, and no tail is left out.
+    return [TransientSolution(y, method, tail if error else 0.0, error) for y, error in found]
 
 
 def _in_threads(
     forward: Metzler, x: Floats, times: list[float], tail: float
 ) -> list[tuple[Floats, float]]:
+    """`uniformization.sweep`, with the rows shared among threads."""
+
     def work(share: Balance, own: slice) -> list[tuple[Floats, float]]:
         part = Metzler(share.inflow, share.exit, forward.low[own])
         return uniformization.sweep(part, x[own], times, tail)
@@ -173,7 +192,8 @@ def _by_krylov(
 def _by_mfn(
     forward: Metzler, x: Floats, times: list[float], tol: float
 ) -> Iterable[TransientSolution]:
-    """MFN's tolerance is in another norm, so the error is taken from a second, looser run."""
+    """By SLEPc's MFN, whose tolerance is in the 2-norm. The L1 error is estimated from the distance
+    to a second, looser run."""
     rows = forward.to_scipy()
     aim = tol / len(times) / forward.size**0.5
     error = 0.0
@@ -192,27 +212,30 @@ def _by_mfn(
 def iterate(
     inflow: RowBlock, loops: Floats, x: Floats, counts: list[int]
 ) -> list[TransientSolution]:
-    """A chain in discrete time, after increasing numbers of steps. Collective.
+    """The distribution of a chain in discrete time, after increasing `counts` of steps. Collective.
 
-    The loops are taken as they are: 1 less the other chances would lose a small one's digits.
+    `inflow` has the chances of the moves into each state, and `loops` those of staying. The loops
+    are taken as they are: 1 less the other chances would lose a small one's digits.
     """
     found = list[TransientSolution]()
     join = inflow.comm.concatenate
-    if is_dense := inflow.size < _DENSE_BELOW:
+    is_dense = inflow.size < _DENSE_BELOW
+    if is_dense:
         step = inflow.gather().to_scipy().toarray() + np.diag(join(loops))
     else:
         check_steps(counts[-1], "ask for fewer")
     for done, count in zip([0, *counts], counts, strict=False):
         if is_dense:
             x = squaring.power(step, count - done, join(x))[inflow.numbers]
-            error = squaring.rounding(inflow.size, count) * (len(found) + 1) * bool(count)
+            error = squaring.rounding(inflow.size, count) * (len(found) + 1) if count else 0.0
         else:
             x = uniformization.powers(inflow, 1.0, loops, x, count - done)
             error = EPSILON * count
-        found.append(TransientSolution(x, "powers", LEAST_FLOOR * bool(count), error))
+        found.append(TransientSolution(x, "powers", LEAST_FLOOR if count else 0.0, error))
     return found
 
 
 def check_steps(steps: float, remedy: str) -> None:
+    """Raise ConvergenceError, with this remedy, if so many steps are out of the question."""
     if steps > _MOST_STEPS:
         raise ConvergenceError(f"that would take {steps:.0e} steps; {remedy}")

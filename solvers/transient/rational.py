@@ -26,12 +26,14 @@ from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.transient import uniformization
 
-MOST_VECTORS = 48
-_SHIFTS = 12.0  # the step over g
-_SAMPLES = 8  # the residual is sampled 2^8 times in a step, each time by a Pade approximant
+MOST_VECTORS = 48  # of the Krylov basis of one step
+_STEP_OVER_G = 12.0  # the length of a step, over g
+_SAMPLES = 8  # the residual is sampled 2^_SAMPLES times in a step
 _FIRST_STEPS = 500  # of uniformization, which let the fastest modes die out
-_ROUNDING = 200 * EPSILON
-_GROWTH = ((16, 32), (32, 8), (42, 2), (MOST_VECTORS, 1))  # of the step, by the vectors used
+_ROUNDING = 200 * EPSILON  # the relative error that rounding leaves in one step
+# Pairs (vectors, factor): after a step that took at most so many vectors, the next is longer by
+# that factor.
+_GROWTH = ((16, 32), (32, 8), (42, 2), (MOST_VECTORS, 1))
 
 
 def most_tries(matrix: Metzler) -> int:
@@ -42,10 +44,12 @@ def most_tries(matrix: Metzler) -> int:
 def propagate(
     matrix: Metzler, x: Floats, times: list[float], tol: float, *, relative: bool, tries: int
 ) -> Iterator[tuple[Floats, Floats]]:
-    """exp(t M) x for x >= 0 at increasing times, with the error of each entry. Collective.
+    """exp(t M) x for x >= 0 at increasing times, with an estimate of each entry's error.
+    Collective.
 
-    `tol` applies to each entry beside its usual size if `relative`, and else to the L1 norm. Each
-    of the times has a try of its own.
+    If `relative`, `tol` applies to each entry relative to its usual size during a step, and else to
+    the L1 norm. Raises ConvergenceError after so many `tries` at a step, and one more for each
+    time.
     """
     early = _FIRST_STEPS / uniformization.fastest_rate(matrix)
     error = np.zeros(len(x))
@@ -61,7 +65,8 @@ def propagate(
             done = min(early, time)
         tries += 1
         while done < time and matrix.comm.max(x.max(initial=0)) < 1e290:
-            if (tries := tries - 1) < 0:
+            tries -= 1
+            if tries < 0:
                 raise ConvergenceError(
                     f"the chain keeps moving too fast for long steps, at time {done:.3g}; use "
                     f"earlier times or a larger {option('tol')}"
@@ -70,6 +75,8 @@ def propagate(
             length = time - done if time - done < 1.5 * step else step
             if stepper is None or not math.isclose(length, stepper.step, rel_tol=0.3):
                 stepper = _Stepper(matrix, length, relative)
+            # Half of the tolerance is shared out by length. The other half goes by count, as the
+            # sum of these terms is 1/2, so that the short steps at the start have enough.
             share = length / times[-1] / 2 + 4 / ((count + 8) * (count + 9))
             found = stepper.advance(x, length, max(tol * share, _ROUNDING))
             if found is None:
@@ -77,10 +84,9 @@ def propagate(
                 has_failed = True
                 continue
             y, more, vectors = found
-            # A relative error grows or decays with its entry.
-            error = (
-                error * np.abs(y) / np.maximum(x, error + 1e-300) if relative else error
-            ) + more
+            if relative:  # such an error grows or decays with its entry
+                error = error * np.abs(y) / np.maximum(x, error + 1e-300)
+            error = error + more
             x = np.maximum(y, 0) if relative else y
             count = count + 1
             done = time if length == time - done else done + length
@@ -91,17 +97,18 @@ def propagate(
 
 
 class _Stepper:
-    """For steps of about one length, which share their factors."""
+    """Takes Krylov steps of about one length. They share g, and so the factors of I - g M."""
 
     def __init__(self, matrix: Metzler, step: float, relative: bool) -> None:
         self.comm = matrix.comm
         self.step = step
-        self.shift = _SHIFTS / step
+        self.shift = _STEP_OVER_G / step
         self.relative = relative
         self.inverse = Inverse(matrix.shifted(-self.shift), uses=MOST_VECTORS)
 
     def advance(self, x: Floats, length: float, tol: float) -> tuple[Floats, Floats, int] | None:
-        """The next vector, its error and the vectors used; None if the step is too long."""
+        """exp(length M) x, the error of each entry, and the number of vectors used. None if the
+        step is too long to meet `tol`."""
         weight = self._weights(x)
         if weight is None:
             return None
@@ -114,8 +121,9 @@ class _Stepper:
         for m in range(1, MOST_VECTORS + 1):
             is_invariant = self._extend(basis, hessenberg, m, weight)
             v = basis[m] * (norm * hessenberg[m, m - 1])
-            allowed = max(tol, _SHIFTS * _ROUNDING) / (self._size(v) or 1e-300)
-            if found := _projected(hessenberg[:m, :m], length * self.shift, allowed):
+            allowed = max(tol, _STEP_OVER_G * _ROUNDING) / (self._size(v) or 1e-300)
+            found = _projected(hessenberg[:m, :m], length * self.shift, allowed)
+            if found:
                 u, last, residual, rounding = found
                 y = norm * (u @ basis[:m]) + last * v
                 return y * weight, (residual * np.abs(v) + rounding * np.abs(y)) * weight, m
@@ -124,6 +132,7 @@ class _Stepper:
         return None
 
     def _size(self, v: Floats) -> float:
+        """The norm of the tolerance: the maximum if it is relative, and else L1."""
         size = np.abs(v)
         return self.comm.max(size.max(initial=0)) if self.relative else self.comm.sum(size.sum())
 
@@ -144,7 +153,8 @@ class _Stepper:
         return weight
 
     def _extend(self, basis: Floats, hessenberg: Floats, m: int, weight: Floats) -> bool:
-        """Add vector m; True if the space is invariant, so that there is none."""
+        """One step of Arnoldi's method, orthogonalised twice, which adds vector m to the basis.
+        Returns True if the space is invariant, so that there is no such vector."""
         scale = weight * self.comm.max(float(np.abs(basis[m - 1]).max(initial=0)))
         vector = self.inverse.solve(self.shift * basis[m - 1] * weight, scale)[0] / weight
         for _ in range(2):
@@ -159,8 +169,12 @@ class _Stepper:
 def _projected(
     hessenberg: Floats, span: float, allowed: float
 ) -> tuple[Floats, float, float, float] | None:
-    """Over the time span * g: the coordinates of y, and c / h, at the end; the bound, over h |v|;
-    and the relative rounding. None if the bound is more than is `allowed`."""
+    """Solve the projected equation over a step of length span * g, in the module's notation.
+
+    Returns the coordinates of y at its end; c / h there; the bound on the error over h |v|, with
+    its integrals taken from samples; and the relative rounding. None if that bound is more than is
+    `allowed`.
+    """
     first = np.eye(len(hessenberg))[0]
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         z = np.linalg.solve(hessenberg, first)
@@ -170,12 +184,14 @@ def _projected(
         # The angle through which a mode turns before it dies out.
         turns = float((np.abs(rates.imag) / np.maximum(-rates.real, 1)).max())
         fastest = np.abs(rates.imag[rates.real > -40]).max(initial=1)
+        # Halve the Pade step so many more times, until it resolves the fastest lasting rotation.
         more = min(max(math.ceil(math.log2(5 * fastest + 1)) - _SAMPLES, 0), 40)
         short = _short_step(hessenberg, span / 2 ** (_SAMPLES + more))
         short = np.linalg.matrix_power(short, 2**more)
         c = [z[-1]]
         for _ in range(2**_SAMPLES):
-            c.append((z := short @ z)[-1])
+            z = short @ z
+            c.append(z[-1])
         sizes = np.abs(c)
         bound = sizes[0] + span * sizes.mean() + np.abs(np.diff(c)).sum() + turns * sizes.max()
         if bound <= allowed:

@@ -10,14 +10,16 @@ from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.transient import uniformization
 
-MOST_STATES = 2000
+MOST_STATES = 2000  # from which a dense matrix costs too much
 
 
 def at_time(forward: Metzler, x: Floats, time: float, tol: float) -> tuple[Floats, float]:
-    """exp(t M) x for a chain that one rank holds, and its relative error. x may have columns.
+    """exp(t M) x for a chain that one rank holds, and an estimate of each entry's relative error. x
+    may have several columns.
 
-    A rotation keeps the roundings of its phase for as long as it lasts, which is n^2 of its own
-    steps at most. Where that could matter, the error is measured against a second route.
+    A chain that rotates keeps the rounding errors of its phase for as long as the rotation lasts,
+    which is n^2 of its own steps at most. Where that could matter, the error is measured against a
+    second run with another rate of uniformization.
     """
     rate = uniformization.fastest_rate(forward)
     later = _at_rate(forward, x, time, rate)
@@ -29,8 +31,11 @@ def at_time(forward: Metzler, x: Floats, time: float, tol: float) -> tuple[Float
 
 
 def rounding(size: int, steps: float, *, turning: bool = True) -> float:
+    """An estimate of the relative rounding error in a power of a matrix of this size. If `turning`,
+    it allows for the errors that a rotation keeps."""
     squarings = math.log2(min(max(steps, 1), 1e300))
-    return EPSILON * (size * (4 + squarings) + turning * min(steps, size * size))
+    rotation = min(steps, size * size) if turning else 0
+    return EPSILON * (size * (4 + squarings) + rotation)
 
 
 def _at_rate(forward: Metzler, x: Floats, time: float, rate: float) -> Floats:
@@ -42,20 +47,23 @@ def _at_rate(forward: Metzler, x: Floats, time: float, rate: float) -> Floats:
     step[:size, :size] += forward.to_scipy().toarray() / rate
     leaving = -forward.transpose().residual(np.ones(size), np.zeros(size)) / rate
     step[size, :size] = np.where(leaving > EPSILON**1.8, leaving, 0)
+    # rate * time = mean * 2^doublings, with a mean under 1.
     share, doublings = math.frexp(max(min(rate * time, 1e300), 0.0))
     mean = math.ldexp(share, min(doublings, 0)) or 1e-300
     left, weights = uniformization.poisson_weights(mean, 1e-30)
     short = np.zeros_like(step)
     sparse_step = csr_array(step)
-    for weight in [*[0.0] * left, *weights][::-1]:
+    for weight in np.pad(weights, (left, 0))[::-1]:  # Horner's rule
         short = sparse_step @ short + weight * np.eye(size + 1)
     return power(short, 2 ** max(doublings, 0), np.concatenate([x, 0 * x[:1]]))[:size]
 
 
 def power(step: Floats, count: int, x: Floats) -> Floats:
-    """Each square is normalised again, or its rounding would double every time."""
+    """step^count x, for a matrix whose columns sum to 1. Each square is normalised again, or its
+    rounding error would double every time."""
     while count:
-        x = step @ x if count % 2 else x
+        if count % 2:
+            x = step @ x
         count = count // 2
         step = step @ step
         step /= step.sum(axis=0)

@@ -1,4 +1,8 @@
-"""exp(t M) x as a Poisson mixture of the powers of I + M / q, with nothing subtracted."""
+"""exp(t M) x as a Poisson mixture of powers, with nothing subtracted.
+
+For a rate q that is at least every |M_ii|, the matrix P = I + M / q has no negative entry, and
+exp(t M) is the sum over k of exp(-q t) (q t)^k / k! P^k.
+"""
 
 import math
 
@@ -13,14 +17,16 @@ from sparsenet.core.sparse.stencils.stencil import Diagonal
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.stencil import kernels
 
-_TINY = 1e-280  # below this lie the subnormal numbers, on which processors crawl
+# Smaller values are set to 0: not far below lie the subnormal numbers, on which processors crawl.
+_TINY = 1e-280
 
 
 def poisson_weights(mean: float, tail: float) -> tuple[int, Floats]:
-    """The first count, and the probabilities from there on; under `tail` is left out in all.
+    """The first count that matters, and the Poisson probabilities from there on. The counts that
+    are left out have a probability under `tail` in all.
 
-    The range is from Bernstein's inequality. The weights are products outward from the mode,
-    which cannot overflow, and are then normalised (Fox and Glynn, 1988).
+    The range is from Bernstein's inequality. The weights are products outward from the mode, which
+    cannot overflow, and are then normalised (Fox and Glynn, 1988).
     """
     depth = math.log(2 / tail)
     mode = int(mean)
@@ -32,14 +38,14 @@ def poisson_weights(mean: float, tail: float) -> tuple[int, Floats]:
 
 
 def fastest_rate(matrix: Metzler) -> float:
-    """q. Collective."""
+    """The rate q of uniformization: the greatest |M_ii|, or 1 if all are 0. Collective."""
     return matrix.comm.max(float(np.abs(matrix.diagonal).max(initial=0))) or 1.0
 
 
 def propagate(matrix: Metzler, x: Floats, time: float) -> tuple[Floats, float]:
-    """exp(t M) x for x >= 0, and the estimated relative error of each entry. Collective.
+    """exp(t M) x for x >= 0 and any Metzler matrix, and an estimate of each entry's relative error.
 
-    The powers may grow, so the series goes on until no entry notices its last term.
+    The powers may grow, so the series goes on until no entry notices its last term. Collective.
     """
     off = matrix.off
     rate = fastest_rate(matrix)
@@ -47,17 +53,18 @@ def propagate(matrix: Metzler, x: Floats, time: float) -> tuple[Floats, float]:
     stay = 1 + matrix.diagonal / rate
     power = off.with_ghosts(x)
     following = np.empty(off.width)
-    total = weights[0] * x * (left == 0)
+    total = _first_term(left, weights, x)
     count = 0
     weight = 1.0
-    while count < left + len(weights) or _matters(matrix, weight * power[: off.owned], total):
+    while count < left + len(weights) or _is_noticed(matrix, weight * power[: off.owned], total):
         count += 1
         is_listed = count < left + len(weights)
-        weight = (
-            (weights[count - left] if count >= left else 0.0)
-            if is_listed
-            else weight * rate * time / count
-        )
+        if not is_listed:
+            weight = weight * rate * time / count
+        elif count >= left:
+            weight = weights[count - left]
+        else:
+            weight = 0.0
         step(off.indptr, off.columns, off.values, 1 / rate, stay, power, following, weight, total)
         off.halo.update(following)
         power, following = following, power
@@ -70,22 +77,27 @@ def propagate(matrix: Metzler, x: Floats, time: float) -> tuple[Floats, float]:
 def sweep(
     matrix: Metzler, x: Floats, times: list[float], tail: float
 ) -> list[tuple[Floats, float]]:
-    """A distribution at several times, from one run of powers that leaves out `tail` of the Poisson
-    weights; each with an allowance for the rounding of every entry. Collective."""
+    """The distribution exp(t M) x at several times, from one run of powers. Collective.
+
+    Each comes with an estimate of the relative rounding error of its entries. The Poisson weights
+    that are left out add at most `tail` in total variation.
+    """
     off = matrix.off
     rate = fastest_rate(matrix)
-    windows = _windows(rate, times, tail)
+    windows = _poisson_windows(rate, times, tail)
     lefts, stops = np.array([(left, left + len(weights)) for left, weights in windows]).T
-    totals = [weights[0] * x * (left == 0) for left, weights in windows]
+    totals = [_first_term(left, weights, x) for left, weights in windows]
     stay = 1 + matrix.diagonal / rate
-    count = 0
     power = off.with_ghosts(x)
     following = off.with_ghosts(x)
-    while (count := count + 1) < stops.max():
-        if (idle := int(lefts[stops > count].min()) - count) > 0:
+    count = 1
+    while count < stops.max():
+        idle = int(lefts[stops > count].min()) - count  # steps until a window opens
+        if idle > 0:
             later = powers(off, 1 / rate, stay, power[: off.owned], idle, (count, stops.max()))
             power = off.with_ghosts(later)
             count = count + idle
+        # The step itself adds its power to the first time whose window is open.
         open_now = np.flatnonzero((lefts <= count) & (count < stops)).tolist()
         first, *others = [(windows[i][1][count - lefts[i]], totals[i]) for i in open_now]
         step(off.indptr, off.columns, off.values, 1 / rate, stay, power, following, *first)
@@ -94,6 +106,7 @@ def sweep(
         off.halo.update(following)
         power, following = following, power
         progress.report(f"stepping {matrix.size:,} states in time", count / stops.max())
+        count += 1
     return list(zip(totals, _roundings(rate, times), strict=True))
 
 
@@ -103,7 +116,7 @@ def sweep_stencil(
     """`sweep`, with the matrix off the diagonal as a stencil, and in its threads. Collective."""
     rate = fastest_rate(matrix)
     found = np.empty((len(times), len(x)))
-    windows = _windows(rate, times, tail)
+    windows = _poisson_windows(rate, times, tail)
     last = max(left + len(weights) for left, weights in windows)
 
     def work(rows: StencilRows, own: slice) -> None:
@@ -128,12 +141,17 @@ def sweep_stencil(
     return list(zip(found, _roundings(rate, times), strict=True))
 
 
-def _windows(rate: float, times: list[float], tail: float) -> list[tuple[int, Floats]]:
+def _poisson_windows(rate: float, times: list[float], tail: float) -> list[tuple[int, Floats]]:
     return [poisson_weights(rate * time, tail) if time else (0, np.ones(1)) for time in times]
 
 
+def _first_term(left: int, weights: Floats, x: Floats) -> Floats:
+    """The term k = 0 of the series, as a new vector."""
+    return weights[0] * x if left == 0 else np.zeros(len(x))
+
+
 def _roundings(rate: float, times: list[float]) -> list[float]:
-    return [EPSILON * (4 + rate * time) * (time > 0) for time in times]
+    return [EPSILON * (4 + rate * time) if time > 0 else 0.0 for time in times]
 
 
 def powers(
@@ -144,7 +162,10 @@ def powers(
     count: int,
     share: tuple[int, int] | None = None,
 ) -> Floats:
-    """x after so many of `step`. `share` has the steps done before, and in all. Collective."""
+    """x after `count` steps of x <- stay x + interval (off x). Collective.
+
+    For the report of progress, `share` has the steps that were done before, and those in all.
+    """
     before, last = share or (0, count)
     power = off.with_ghosts(x)
     spare = off.with_ghosts(x)
@@ -182,7 +203,8 @@ def _add(weight: float, x: Floats, total: Floats) -> None:
         total[i] += weight * x[i]
 
 
-def _matters(matrix: Metzler, term: Floats, total: Floats) -> bool:
+def _is_noticed(matrix: Metzler, term: Floats, total: Floats) -> bool:
+    """Whether the term is over a tenth of the rounding of some entry of the total. Collective."""
     return bool(matrix.comm.max(int((term > 0.1 * EPSILON * total).any())))
 
 
@@ -198,7 +220,7 @@ def step(
     weight: float,
     total: Floats,
 ) -> None:
-    """y = (I + M / q) x, and total += weight y."""
+    """y = P x, where `stay` is the diagonal of P and `interval` is 1 / q; and total += weight y."""
     for i in range(len(stay)):
         inflow = 0.0
         for e in range(indptr[i], indptr[i + 1]):

@@ -19,7 +19,7 @@ from sparsenet.generators.states.structure import analyse
 from sparsenet.generators.variants import environment_alone, with_counters
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.linear.inverse import Inverse
-from sparsenet.solvers.spectral.abscissa import Blocks, bracket_blocks
+from sparsenet.solvers.spectral.abscissa import AbscissaBounds, bracket_blocks
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.transient import exponential
@@ -45,7 +45,7 @@ class MomentTable:
 class Finiteness:
     """The brackets of each order from 1, and the rows that diverge or that they leave open."""
 
-    blocks: list[Blocks]
+    blocks: list[AbscissaBounds]
     infinite: Mask
     undecided: Mask
 
@@ -96,7 +96,7 @@ class MomentSystem:
         first = _initial(self.model, self.comm, self.start, self.basis, self.law)
         return self._downstream(first.ravel() > 0) & self._recurrent
 
-    def blocks(self, order: int, tol: float | None) -> Blocks:
+    def blocks(self, order: int, tol: float | None) -> AbscissaBounds:
         matrix = self.equations.backward.restrict(self.live & (self.degree == order))
         return bracket_blocks(matrix, tol, self.equations.slack)
 

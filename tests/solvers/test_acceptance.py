@@ -39,9 +39,11 @@ def test_a_well_with_the_wrong_mass_fails(side, barrier, factor):
 def test_an_error_along_the_slowest_modes_is_seen(family):
     """Inverse iteration turns noise into the error that leaves the least residual."""
     rng = np.random.default_rng(1)
-    while np.ptp((chain := FAMILIES[family](rng, 2000)).energy) > 400:
-        pass
-    law, rates = chain.law, RowBlock.from_scipy(chain.rates)
+    chain = FAMILIES[family](rng, 2000)
+    while np.ptp(chain.energy) > 400:
+        chain = FAMILIES[family](rng, 2000)
+    law = chain.law
+    rates = RowBlock.from_scipy(chain.rates)
     free = np.arange(len(law)) != law.argmax()
     inverse = Elimination(rates.restrict(free), rates.multiply(1.0 * ~free)[free], 1e11)
     mode = law * rng.normal(size=len(law))
@@ -49,17 +51,19 @@ def test_an_error_along_the_slowest_modes_is_seen(family):
         mode -= law * mode.sum()
         x = law + mode * 1e-6 / np.abs(mode / law).max()
         assert error(chain.rates, x) >= total_variation(x, law) / 3
-        mode[free], mode[~free] = inverse.solve(mode[free] / np.abs(mode).max(), left=True), 0
+        mode[free] = inverse.solve(mode[free] / np.abs(mode).max(), left=True)
+        mode[~free] = 0
 
 
 def test_a_method_cannot_vouch_for_itself():
     rates, law = double_well(60, 100)
-    wrong, told = law * np.repeat([0.5, 1], len(law) // 2), []
+    wrong = law * np.repeat([0.5, 1], len(law) // 2)
+    told = []
 
-    def boastful(*_):
+    def overconfident(*_):
         told.append((yield Iterate(wrong / wrong.sum(), 1e-15, 1)))
         raise sn.ConvergenceError("no more to offer")
 
     with pytest.raises(sn.ConvergenceError, match="no more"):
-        iterative.accepted(boastful, Balance.of(RowBlock.from_scipy(rates)), 1e-8, None, None)
+        iterative.accepted(overconfident, Balance.of(RowBlock.from_scipy(rates)), 1e-8, None, None)
     assert told[0] > 0.05

@@ -14,7 +14,8 @@ from sparsenet.solvers.multilevel.downwind import Downwind
 @pytest.mark.parametrize(("failure", "repair"), [(1e-4, 2), (0.01, 0.01), (0.1, 2), (1, 2)])
 def test_a_retrial_queue_has_its_exact_means(example, failure, repair):
     model = example("big-retrial", load=110, failure=failure, repair=repair)
-    found, exact = sn.stationary(model, max_queue=210, tol=1e-11, prove=False), sn.moments(model)
+    found = sn.stationary(model, max_queue=210, tol=1e-11, prove=False)
+    exact = sn.moments(model)
     assert [attempt.method for attempt in found.attempts] == ["gauss-seidel"]
     assert found.attempts[0].iterations < 20
     for queue in model.queues:
@@ -24,7 +25,8 @@ def test_a_retrial_queue_has_its_exact_means(example, failure, repair):
 def test_a_shaped_set_in_threads(example):
     model = example("big-retrial", load=330)
     found = sn.stationary(model, threads=2, prove=True)
-    assert (found.method, found.accuracy.bound <= 1e-8) == ("gauss-seidel", True)
+    assert found.method == "gauss-seidel"
+    assert found.accuracy.bound <= 1e-8
     assert found.mean("pool") == pytest.approx(sn.moments(model).mean("pool"), rel=1e-6)
 
 
@@ -41,8 +43,9 @@ def test_the_solution_is_a_fixed_point_even_where_a_line_has_longer_steps(exampl
     rates[200 * 2, 200 * 2 + 3 * 71] = rates[200 * 2 + 3 * 71, 200 * 2] = 7.0
     law = sn.stationary(rates.tocsr(), chain="continuous", method="gth").probability
     sweeps = Downwind.of(RowBlock.from_scipy(rates.T.tocsr()))
-    assert sweeps.astray == 2
-    sweeps.cycle(x := sweeps.vector_of(law), None, None)
+    assert sweeps.skipping_entries == 2
+    x = sweeps.vector_of(law)
+    sweeps.cycle(x, None, None)
     np.testing.assert_allclose(sweeps.states_of(x), law, rtol=1e-11)
 
 

@@ -36,7 +36,8 @@ def test_wells_in_threads():
 @pytest.mark.parametrize("weakest", [1e-12, 1e-200])
 def test_a_ring_of_clusters(weakest):
     """Each cluster's mass is inverse to the rate of its one way out."""
-    count, (block, own) = 30, independent(*[birth_death(30, 1, 1.1)] * 2)
+    count = 30
+    (block, own) = independent(*[birth_death(30, 1, 1.1)] * 2)
     exits = weakest * 10 ** np.random.default_rng(0).uniform(0, 3, count)
     gate = sp.coo_array(([1.0], ([0], [0])), block.shape)
     rates = sp.kron(sp.eye_array(count), block) + sp.kron(ring(count)[0] * exits[:, None], gate)

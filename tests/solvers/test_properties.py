@@ -1,5 +1,7 @@
 """Random chains against mpmath: an answer is right, or it is refused."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,6 +9,7 @@ from support import exact
 from support.chains import birth_death, independent
 
 import sparsenet as sn
+from sparsenet.solvers.linear.inverse import factorize
 
 SEEDS = range(60)
 
@@ -14,7 +17,8 @@ SEEDS = range(60)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_long_run_and_its_proved_interval(seed):
     rates = exact.random_rates(seed)
-    law, reward = exact.long_run(rates, 0), np.random.default_rng(seed).normal(size=len(rates))
+    law = exact.long_run(rates, 0)
+    reward = np.random.default_rng(seed).normal(size=len(rates))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("warnings.warn", lambda *_, **__: None)
         found = sn.stationary(rates, start=0, reward=reward, certify=True)
@@ -33,7 +37,8 @@ def test_passage(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_gap(seed):
     rates = exact.random_rates(seed, 20 if seed % 2 else 3)
-    found, values = sn.spectral_gap(rates), exact.eigenvalues(rates)
+    found = sn.spectral_gap(rates)
+    values = exact.eigenvalues(rates)
     assert abs(found.gap + values[0].real) <= found.accuracy + 4e-16 * found.gap
     assert found.eigenvalues == pytest.approx(values[: len(found.eigenvalues)], rel=1e-6, abs=0)
 
@@ -47,9 +52,8 @@ def test_absolute_gap(seed):
 
 
 def ring(size, rate=1.0):
-    return rate * sp.csr_array(sp.eye_array(size, k=1) + sp.eye_array(size, k=1 - size)), np.ones(
-        size
-    )
+    steps = sp.eye_array(size, k=1) + sp.eye_array(size, k=1 - size)
+    return rate * sp.csr_array(steps), np.ones(size)
 
 
 def test_the_slowest_eigenvalue_need_not_be_the_smallest():
@@ -63,7 +67,8 @@ def test_the_slowest_eigenvalue_need_not_be_the_smallest():
 
 @pytest.mark.parametrize("back", [0.0, 0.499])
 def test_absolute_gap_of_a_long_odd_ring(back):
-    size, forward = 1001, 1 - back - 0.002 * (not back)
+    size = 1001
+    forward = 1 - back if back else 1 - 0.002
     matrix = (
         forward * ring(size)[0] + back * ring(size)[0].T + (1 - forward - back) * sp.eye_array(size)
     )
@@ -104,3 +109,12 @@ def test_inputs_are_left_unchanged():
         before = given.copy()
         assert sn.stationary(given).probability == pytest.approx([2 / 3, 1 / 3])
         assert (given.nnz, given.dtype, (given != before).nnz) == (before.nnz, np.int8, 0)
+
+
+@pytest.mark.parametrize(
+    ("failure", "cause"), [(MemoryError(), "no memory"), (RuntimeError("singular"), "singular")]
+)
+def test_a_failed_factorization_says_why(monkeypatch, failure, cause):
+    monkeypatch.setattr("scipy.sparse.linalg.splu", Mock(side_effect=failure))
+    with pytest.raises(sn.ConvergenceError, match=rf"factorization failed \({cause}\)"):
+        factorize(sp.eye_array(2))

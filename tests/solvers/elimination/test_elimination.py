@@ -16,9 +16,8 @@ from sparsenet.solvers import elimination
 
 def stiff_rates(seed, size=24):
     rng = np.random.default_rng(seed)
-    links = (ring(size)[0].toarray() + (rng.random((size, size)) < 0.15) > 0) & ~np.eye(
-        size, dtype=bool
-    )
+    links = ring(size)[0].toarray() + (rng.random((size, size)) < 0.15) > 0
+    np.fill_diagonal(links, False)
     return links * 10 ** rng.uniform(-40, 0, (size, size))
 
 
@@ -60,7 +59,8 @@ def test_barriers_past_the_range_of_a_double(monkeypatch, chain, has_metis):
 @pytest.mark.parametrize("left", [False, True])
 def test_solves_with_a_sub_generator(left):
     rates = stiff_rates(3)
-    outflow, b = 1e-30 * (np.arange(len(rates)) == 5), np.arange(1.0, len(rates) + 1)
+    outflow = 1e-30 * (np.arange(len(rates)) == 5)
+    b = np.arange(1.0, len(rates) + 1)
     with mpmath.workdps(300):
         totals = [mpmath.fsum([*row, out]) for row, out in zip(rates, outflow, strict=True)]
         matrix = mpmath.diag(totals) - mpmath.matrix(rates.tolist())

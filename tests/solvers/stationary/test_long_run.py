@@ -1,3 +1,5 @@
+"""The long-run law of reducible chains."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp

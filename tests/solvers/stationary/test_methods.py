@@ -1,3 +1,5 @@
+"""The methods for an irreducible chain, and the choice among them, against known laws."""
+
 import math
 from contextlib import suppress
 
@@ -63,7 +65,9 @@ def test_multilevel_estimate_holds_at_any_tolerance(tol):
 
 def test_linear_cycles_do_most_of_the_work(monkeypatch):
     rates, law = independent(birth_death(200, 1, 1.02), birth_death(200, 1, 1.03))
-    kinds, linear, advance = [], linearized.cycle, iteration._Iteration.advance
+    kinds = []
+    linear = linearized.cycle
+    advance = iteration._Iteration.advance
     monkeypatch.setattr(linearized, "cycle", lambda *a: kinds.append("linear") or linear(*a))
     monkeypatch.setattr(
         iteration._Iteration, "advance", lambda *a: kinds.append("cycle") or advance(*a)
@@ -156,7 +160,7 @@ def test_a_method_that_stalls_is_an_error(monkeypatch):
         solve(CHAINS["grid"][0], method="multilevel")
 
 
-def test_a_draft_claims_no_more_than_it_was_asked_for():
+def test_a_draft_reports_the_tolerance_as_its_error():
     rates, law = CHAINS["grid"]
     draft = methods.solve(Balance.of(RowBlock.from_scipy(rates)), 1e-6, "multilevel", is_draft=True)
     assert total_variation(draft.probability, law) <= draft.error == 1e-6

@@ -18,14 +18,15 @@ def grid(*sizes):
 @pytest.mark.parametrize("shape", [(160, 150), (30, 32, 28), (64, 4, 96), (2, 100, 101)])
 def test_the_shape_of_a_box_is_found(shape):
     rates, law = grid(*shape)
-    assert conversion._guessed(RowBlock.from_scipy(rates)).shape == shape
+    assert conversion._guess_grid(RowBlock.from_scipy(rates)).shape == shape
     found = sn.stationary(rates, tol=1e-10)
     assert found.method == "stencil"
     assert total_variation(found.probability, law) <= found.accuracy.bound <= 1e-10
 
 
 def test_a_wrong_shape_gives_the_same_matrix():
-    inflow, x = RowBlock.from_scipy(grid(60, 48)[0]), np.random.default_rng(0).random(2880)
+    inflow = RowBlock.from_scipy(grid(60, 48)[0])
+    x = np.random.default_rng(0).random(2880)
     stencil = conversion.as_stencil(inflow, conversion.Grid(np.arange(2880), (5, 9, 64)), 0)
     np.testing.assert_allclose(stencil.multiply(x), inflow.multiply(x), rtol=1e-14)
 
@@ -36,7 +37,8 @@ def test_a_chain_with_no_order_goes_to_the_general_solver():
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_matrix_in_time(threads):
-    rates, times = grid(300, 280)[0], [0.0, 7.0, 9.0, 60.0]
+    rates = grid(300, 280)[0]
+    times = [0.0, 7.0, 9.0, 60.0]
     start = np.random.default_rng(0).dirichlet(np.ones(rates.shape[0]))
     found = sn.transient(rates, times, start=start, tol=1e-11, threads=threads)
     forward = RowBlock.from_scipy(rates).generator().T

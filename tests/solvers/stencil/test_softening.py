@@ -10,7 +10,7 @@ from sparsenet.core.parallel import threads
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import StencilBalance
 from sparsenet.solvers.stencil.conversion import Grid, as_stencil
-from sparsenet.solvers.stencil.cycle import Cells, CoarseGrid
+from sparsenet.solvers.stencil.cycle import Cells, CoarseCells
 
 
 def lumped(rates, halvings, x):
@@ -18,10 +18,11 @@ def lumped(rates, halvings, x):
     cells = Cells(StencilBalance(as_stencil(RowBlock.from_scipy(rates.T), None, 0)))
     chosen = np.zeros(len(cells.top.stencil.lines.shape) + 1, np.int64)
     chosen[halvings] = 1
-    grid = CoarseGrid(cells.top, chosen)
+    grid = CoarseCells(cells.top, chosen)
     for options, _ in Cells.strategies:
         grid.ratios(cells.top, cells.vector_of(x), options, 0)
-        coarse, states = grid.stencil, np.flatnonzero(grid.stencil.is_state)
+        coarse = grid.stencil
+        states = np.flatnonzero(grid.stencil.is_state)
         units = np.eye(len(coarse.zeros()))[states]
         yield np.array([coarse.inflow(u)[states] for u in units]), coarse.exit.table[states]
 
@@ -51,14 +52,16 @@ def test_a_symmetric_walk_is_the_same_walk_on_the_cells():
 def test_a_slow_diffusion_gains_about_a_digit_in_each_cycle():
     rates, law = independent(birth_death(300, 1, 1.02), birth_death(260, 1, 1.03))
     found = sn.stationary(rates, chain="continuous", tol=1e-10, prove=False)
-    assert (found.method, found.attempts[0].iterations < 14) == ("stencil", True)
+    assert found.method == "stencil"
+    assert found.attempts[0].iterations < 14
     assert total_variation(found.probability, law) < 1e-10
 
 
 def test_a_wall_between_cells_is_corrected_too_much_and_still_solved():
     walk, law = birth_death(256, 1, 1.02)
     walk = walk.tolil()
-    walk[127, 128], walk[128, 127] = 1e-6, 1.02e-6
+    walk[127, 128] = 1e-6
+    walk[128, 127] = 1.02e-6
     rates, law = independent((walk.tocsr(), law), birth_death(100, 1, 1.1))
     found = sn.stationary(rates, chain="continuous", tol=1e-10, prove=False)
     assert total_variation(found.probability, law) < 1e-10
@@ -66,14 +69,16 @@ def test_a_wall_between_cells_is_corrected_too_much_and_still_solved():
 
 @pytest.mark.parametrize("team", [2, 3])
 def test_ranks_that_cut_through_the_bulk_leave_thin_cells(example, monkeypatch, team):
-    """Softening those as much as whole ones made the cycles swing, and leaving the faces between
-    ranks alone cost more than a cycle for each cut."""
-    model, cycles = example("triangle"), []
+    """If those are softened as much as whole ones, the cycles swing. If the faces between ranks are
+    left alone, each cut costs more than a cycle."""
+    model = example("triangle")
+    cycles = []
     for count in (1, team):
         monkeypatch.setattr(threads, "count_for", lambda comm, _, k=count: k // comm.size)
         (attempt,) = sn.stationary(model, max_queue=49, tol=1e-10, prove=False).attempts
         cycles.append(attempt.iterations)
-    assert (attempt.method, cycles[1] < cycles[0] + team) == ("stencil", True)
+    assert attempt.method == "stencil"
+    assert cycles[1] < cycles[0] + team
     assert cycles[1] < 19
 
 
@@ -87,7 +92,8 @@ def test_the_solution_is_a_fixed_point_wherever_ranks_cut(monkeypatch, team, siz
 
     def cycled(part, own):
         cells = Cells(part)
-        cells.cycle(x := cells.vector_of(law[own]), Cells.strategies[0][0], None)
+        x = cells.vector_of(law[own])
+        cells.cycle(x, Cells.strategies[0][0], None)
         return cells.states_of(x), len(cells.top.coarse.seam.block)
 
     found, faces = zip(*StencilBalance(rows).in_threads(cycled), strict=True)

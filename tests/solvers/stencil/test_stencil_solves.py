@@ -40,7 +40,8 @@ def test_a_box_agrees_with_elimination(kind, seed, team):
 
 
 def test_a_shaped_set_is_proved_with_no_stored_matrix(team, monkeypatch):
-    stored, expand = [], Unstored._expanded
+    stored = []
+    expand = Unstored._expanded
     monkeypatch.setattr(Unstored, "_expanded", lambda s: (stored.append(s.size), expand(s))[1])
     found = sn.stationary(sn.jackson(queues=LINE), prove=True, method="stencil")
     assert found.method == "stencil"
@@ -118,7 +119,8 @@ def test_a_flow_that_circles_between_phases(example):
 
 def test_a_box_may_be_as_large_as_a_stencil_allows(monkeypatch):
     monkeypatch.setattr("sparsenet.truncation.space.available_bytes", lambda _: 12e6)
-    model, options = sn.jackson(queues=LINE), {"prove": False, "tol": 1e-6}
+    model = sn.jackson(queues=LINE)
+    options = {"prove": False, "tol": 1e-6}
     assert sn.stationary(model, max_queue=299, **options).states == 90_000
     with pytest.raises(sn.TooManyStatesError, match="only as a stencil"):
         sn.stationary(model, max_queue={"a": 2, "b": 29_999}, **options)

@@ -44,10 +44,14 @@ def test_krylov_still_takes_a_stiff_chain():
 
 
 def test_a_nearly_periodic_chain_after_many_steps():
-    size, count, stay = 20, 10**9, 1e-9
+    size = 20
+    count = 10**9
+    stay = 1e-9
     steps = (1 - stay) * ring(size)[0].toarray() + stay * np.eye(size)
     with mpmath.workdps(50):
-        p, q, roots = mpmath.mpf(steps[0, 1]), mpmath.mpf(stay), mpmath.unitroots(size)
+        p = mpmath.mpf(steps[0, 1])
+        q = mpmath.mpf(stay)
+        roots = mpmath.unitroots(size)
         modes = [(z, ((p * z + q) / (p + q)) ** count) for z in roots]
         law = [float(sum(m * z**-k for z, m in modes).real / size) for k in range(size)]
     (found,) = sn.transient(steps, count, start=0).times
@@ -55,7 +59,8 @@ def test_a_nearly_periodic_chain_after_many_steps():
 
 
 def test_rare_events_of_a_matrix_have_their_digits():
-    births, given = sp.eye_array(200, k=1), {"start": 0, "chain": "continuous"}
+    births = sp.eye_array(200, k=1)
+    given = {"start": 0, "chain": "continuous"}
     (found,) = sn.transient(births, 1, reward="state >= 35", **given).times
     assert found.reward == pytest.approx(poisson.sf(34, 1), rel=1e-6, abs=0)
     every = sn.transient(births, 1, rtol=1e-6, **given).probability[0]
