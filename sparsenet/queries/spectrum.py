@@ -12,8 +12,8 @@ from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.queries.long_run.truncated import refusals
-from sparsenet.queries.long_run.truncated.assessment import Assessor
+from sparsenet.queries.long_run.truncated.estimator import ErrorEstimator
+from sparsenet.queries.long_run.truncated.other_modes import find_other_modes
 from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.solvers.spectral.spectrum import slowest_modes
 from sparsenet.truncation import growth
@@ -67,7 +67,7 @@ class _Search:
         self.suffice = suffice
         self.limited = space.capped
         self.has_scouted = False
-        self.assessor = Assessor(space, Tolerance(_HELD, prove=False))
+        self.estimator = ErrorEstimator(space, Tolerance(_HELD, prove=False))
         self.modes = list[Mode]()
         self.wells = list[np.ndarray]()
         self.most = space.run.most_states if space.run.is_limit_chosen else _MOST_STATES
@@ -75,7 +75,7 @@ class _Search:
     def attempt(self, states: StateSet, _: object) -> Shortfall | None:
         self.chain, last = (chain := self.space.assemble(states)), self.modes
         self.modes = slowest_modes(chain.rates, self.count, self.tol / 4, with_subdominant=False)[0]
-        if not self.assessor.is_open(chain):
+        if not self.estimator.is_open(chain):
             return None
         pairs = zip(self.modes, last, strict=False)
         moved = [replace(a, error=a.error + abs(a.value - b.value)) for a, b in pairs]
@@ -98,12 +98,14 @@ class _Search:
 
     def _holds_the_mass(self, chain: TruncatedChain) -> bool:
         """Until it does, the gap may be the environment's in every box, or that of one well."""
-        stage = self.assessor.solver.solve(chain, self.assessor.solver.classify(chain), 1e-8, None)
-        if self.assessor.report(stage).truncation > _HELD:
+        stage = self.estimator.solver.solve(
+            chain, self.estimator.solver.classify(chain), 1e-8, None
+        )
+        if self.estimator.errors_of(stage).truncation > _HELD:
             return False
         if self.space.model.has_formulas and not self.has_scouted:
             self.has_scouted = True
             self.wells = (
-                refusals.scouted(self.limited, self.assessor.prover, stage, is_settled=True) or []
+                find_other_modes(self.limited, self.estimator.prover, stage, is_settled=True) or []
             )
         return all((well[1] <= stage.states.extent).all() for well in self.wells)

@@ -9,7 +9,7 @@ import pytest
 import sparsenet as sn
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.proofs.bound import Bound
-from sparsenet.queries.long_run.truncated import search
+from sparsenet.queries.long_run.truncated import query
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.sources.model import state_space
 
@@ -51,7 +51,7 @@ def model_of(events, **more):
 
 
 def report_of(model, tol=1e-6):
-    return search.solve(state_space(model), Tolerance(tol))
+    return query.solve(state_space(model), Tolerance(tol))
 
 
 def drift(events, function, states):

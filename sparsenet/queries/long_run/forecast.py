@@ -10,7 +10,7 @@ from sparsenet.core.parallel.comm import Comm
 from sparsenet.core.parallel.memory import available_bytes
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.queries.long_run.truncated import search
+from sparsenet.queries.long_run.truncated import query
 from sparsenet.results.forecast import Forecast
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.model import ModelSource
@@ -67,7 +67,7 @@ def _states(space: StateSpace, tolerance: Tolerance) -> tuple[int, str]:
     if not space.caps:
         check_stable(space.model, space.start, space.structure)
     with suppress(TooManyStatesError):
-        if (report := search.solve(trial, tolerance, rounds=tried)).excess <= 1:
+        if (report := query.solve(trial, tolerance, rounds=tried)).excess <= 1:
             return report.stage.states.size, "counted"
     rounds = [(size, -math.log(error)) for size, error in tried if 0 < error < 0.05]
     if not rounds and not space.caps and space.tail_estimate and space.tail_estimate.centre:

@@ -15,7 +15,7 @@ from sparsenet.generators.states.initial import initial_states
 from sparsenet.inputs import starts
 from sparsenet.laws.listed import KnownSums, ListedLaw
 from sparsenet.queries.long_run import verdict as verdicts
-from sparsenet.queries.long_run.truncated import refusals, search
+from sparsenet.queries.long_run.truncated import query, refusals
 from sparsenet.queries.long_run.truncated.stage import Stage, WarmStart
 from sparsenet.queries.long_run.verdict import Verdict
 from sparsenet.results.distributions.model import Stationary, distribution_of
@@ -58,7 +58,7 @@ def solve_stage(
         check_stable(space.model, space.start, space.structure)
         _check_tail(space, tolerance.tol)
     with np.errstate(invalid="ignore", over="ignore"):  # a measure may be infinite
-        report = search.solve(space, tolerance, warm_start)
+        report = query.solve(space, tolerance, warm_start)
         verdict = verdicts.of_box(space, report) if is_box else verdicts.of_model(space, report)
         _check_proof(verdict, tolerance, "max_queue" if is_box else "tol")
         return verdict.stage, _result(space, verdict)

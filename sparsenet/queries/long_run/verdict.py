@@ -14,8 +14,8 @@ from sparsenet.proofs.bound import MEANS
 from sparsenet.proofs.spelling import statistic_of
 from sparsenet.queries.long_run import means
 from sparsenet.queries.long_run.truncated import box_error
-from sparsenet.queries.long_run.truncated.report import Report
 from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
 from sparsenet.queries.long_run.truncated.statistics import Name
 from sparsenet.results.base import Accuracy, ProofRecord
 from sparsenet.solvers.stationary.iterative import LEAST_PROBABILITY
@@ -54,7 +54,7 @@ def infinite(space: StateSpace) -> list[Name]:
     ]
 
 
-def of_model(space: StateSpace, report: Report) -> Verdict:
+def of_model(space: StateSpace, report: StageErrors) -> Verdict:
     """Collective."""
     stage = report.stage
     errors = _errors(report)
@@ -82,7 +82,7 @@ def of_model(space: StateSpace, report: Report) -> Verdict:
     return Verdict(stage, accuracy, proof, intervals, errors, vector_error, lost, notes)
 
 
-def of_box(space: StateSpace, box: Report) -> Verdict:
+def of_box(space: StateSpace, box: StageErrors) -> Verdict:
     """A box's statistics and their errors are its own. Its accuracy, bound and intervals are about
     the model. Collective."""
     errors = _errors(box)
@@ -126,7 +126,7 @@ def _words(name: Name) -> str:
     return f"{'variance' if name[0] == 'variance' else 'mean'} of {name[1]!r}"
 
 
-def _errors(report: Report) -> dict[Name, float]:
+def _errors(report: StageErrors) -> dict[Name, float]:
     statistics = report.statistics
     # What a network reports has a bounded range, or one that its means' errors cover.
     most = np.where(statistics.is_built_in, 2 * statistics.span * report.truncation, np.inf)
@@ -140,7 +140,7 @@ def _errors(report: Report) -> dict[Name, float]:
     return dict(zip(statistics.names, errors.tolist(), strict=True))
 
 
-def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
+def _unsettled(report: StageErrors, errors: dict[Name, float]) -> dict[Name, float]:
     """The moments that a heavy tail leaves with no digits: inf if they rise as fast as ever."""
     statistics = report.statistics
     trend = report.trend
@@ -153,7 +153,7 @@ def _unsettled(report: Report, errors: dict[Name, float]) -> dict[Name, float]:
 
 
 def _short_of_digits(
-    report: Report, errors: dict[Name, float], lost: dict[Name, float]
+    report: StageErrors, errors: dict[Name, float], lost: dict[Name, float]
 ) -> list[str]:
     """A warning for what misses the usual relative error; an error if one was asked for.
 
@@ -181,7 +181,7 @@ def _short_of_digits(
     return [f"{'; '.join(short[:5])}. Give {option('rtol')} to insist on more"]
 
 
-def _proof(report: Report) -> tuple[float | None, ProofRecord]:
+def _proof(report: StageErrors) -> tuple[float | None, ProofRecord]:
     solution = report.stage.solution
     prover = report.prover
     if prover.prove is False:
@@ -199,7 +199,7 @@ def _proof(report: Report) -> tuple[float | None, ProofRecord]:
     return None, ProofRecord(None, reason)
 
 
-def _intervals(space: StateSpace, reports: list[Report]) -> dict[str, dict[str, Range | None]]:
+def _intervals(space: StateSpace, reports: list[StageErrors]) -> dict[str, dict[str, Range | None]]:
     model = space.model
     found: dict[str, dict[str, Range | None]] = {section: {} for section in SECTIONS.values()}
     for kind, names in zip(SECTIONS, (model.groups, model.counters, model.measures), strict=True):
@@ -213,7 +213,7 @@ def _intervals(space: StateSpace, reports: list[Report]) -> dict[str, dict[str, 
     return found
 
 
-def _interval(space: StateSpace, report: Report, name: Name) -> Range:
+def _interval(space: StateSpace, report: StageErrors, name: Name) -> Range:
     statistics = report.statistics
     solution = report.stage.solution
     i = statistics.names.index(name)

@@ -17,7 +17,7 @@ from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.variants import projected
 from sparsenet.proofs.spelling import expression_of
-from sparsenet.queries.long_run.truncated import refusals
+from sparsenet.queries.long_run.truncated.other_modes import find_other_modes
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.queries.long_run.truncated.stage import Stage, StageSolver
 from sparsenet.solvers import acceptance
@@ -176,7 +176,7 @@ class _Search:
         stopped = space if self.returns else replace(space, model=replace(model, events=events))
         try:
             wells = (
-                refusals.scouted(stopped, Prover(space, None), self.survey, is_settled=True) or []
+                find_other_modes(stopped, Prover(space, None), self.survey, is_settled=True) or []
             )
         except UnstableError:
             wells = []

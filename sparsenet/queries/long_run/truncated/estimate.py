@@ -14,7 +14,7 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.generators.statistics.levels import Levels
-from sparsenet.queries.long_run.truncated import classes
+from sparsenet.queries.long_run.truncated import closed_classes
 from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.truncation.space import StateSpace
 
@@ -45,7 +45,7 @@ class TruncationError:
         is_parallel = loads and all(load.is_linear for load in loads)
         misplaced = flux * (1 + np.log(steps) if is_parallel else steps)
         total = comm.sum(float(misplaced.sum()))
-        closed = classes.leaking(stage, misplaced)
+        closed = closed_classes.leaking(stage, misplaced)
         excursion = max(_excursions(stage, closed, misplaced))
         time = max(stay, excursion) or _slowest(stage)
         phases = list(_phases(space, stage, misplaced))
@@ -55,7 +55,7 @@ class TruncationError:
             flux, mass, crowd = phases[0]
             share = flux @ np.minimum(_CROWDED * stage.states.extent.max() * crowd / mass, 1)
             time = max(excursion, time * share / (total or 1.0))
-        error = SAFETY * total * time + classes.passing_mass(space, stage, closed)
+        error = SAFETY * total * time + closed_classes.passing_mass(space, stage, closed)
         return cls(misplaced, time, error, overrun)
 
 

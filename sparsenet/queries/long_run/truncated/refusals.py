@@ -7,20 +7,15 @@ from contextlib import contextmanager
 import numpy as np
 
 from sparsenet.core.errors import NoAnswerError, TooManyStatesError, UnstableError
-from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.linearity import NotAffineError, affine_form
-from sparsenet.proofs.lyapunov import Lyapunov
-from sparsenet.queries.long_run.truncated import classes
 from sparsenet.queries.long_run.truncated.proving import Prover
-from sparsenet.queries.long_run.truncated.report import Report
-from sparsenet.queries.long_run.truncated.stage import Stage
-from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
 from sparsenet.theory.tail_estimate import TailEstimate, tail_estimate
-from sparsenet.truncation import scouts
+from sparsenet.truncation import probes
 from sparsenet.truncation.space import StateSpace
 
 _FEW_PHASES = 100  # of a model with formulas, up to which every solve may look for its moments
@@ -69,7 +64,7 @@ def check_bulk(space: StateSpace, tolerance: Tolerance) -> None:
         )
 
 
-def _unstable(cause: str) -> UnstableError:
+def unstable(cause: str) -> UnstableError:
     return UnstableError(
         f"{cause}, so there is no stationary distribution. Lower its load or give it a limit; "
         f"solve with {option('max_queue')} takes a finite box all the same"
@@ -77,9 +72,9 @@ def _unstable(cause: str) -> UnstableError:
 
 
 def check_length(space: StateSpace, length: int) -> None:
-    if length > scouts.ENDLESS:
+    if length > probes.ENDLESS:
         raise TooManyStatesError(
-            f"a queue holds up to {length:,} customers, past the {scouts.ENDLESS:,} that a "
+            f"a queue holds up to {length:,} customers, past the {probes.ENDLESS:,} that a "
             f"truncation can span{or_else(space) or '. Start it lower'}"
         )
 
@@ -98,63 +93,7 @@ def check_rise(prover: Prover) -> None:
             if rise.is_proved
             else "gains as fast as it loses"
         )
-        raise _unstable(f"{subject} {how}")
-
-
-def scouted(
-    space: StateSpace, prover: Prover, stage: Stage, *, is_settled: bool
-) -> list[Floats] | None:
-    """The wells that scouts find; raises if they run off. A Lyapunov function overrules them: the
-    chain stays nowhere that it falls. None if that leaves nothing to look for. Collective."""
-    if space.model.multiplies:  # the fluid flow is then that of the mean, and of no likely path
-        return None
-    if space.model.lines:  # a leap would leave their places out of step with their counts
-        return None
-    function = prover.any_function(stage)
-    slab = classes.Slab.of(space, stage, stage.classes.label != TRANSIENT) if is_settled else None
-    is_open = bool(slab and slab.can_be_left())
-    if function and not (is_open or (is_settled and _may_rise_beyond(function, stage))):
-        return None
-    home = stage.bulk() if is_settled else np.full((2, len(space.ceiling)), -1.0)
-    is_cut = (stage.states.extent > 0) & ~space.is_narrow
-    found = scouts.search(space, [stage.mode, space.start], home, is_cut)
-    if slab:
-        _take_in_ways(found.wells, slab)
-    if function:
-        wide = np.array(function.walk.wide)
-        counted = function.weight.counted
-        reach = function.weight.centre.max(axis=0)[counted] + function.reach
-        return [well for well in found.wells if (well[0, wide[counted]] <= reach).all()]
-    if found.runaway:
-        j, lengths = found.runaway
-        where = ", ".join(
-            f"{name} = {n:,}" for name, n in zip(space.model.queues, lengths, strict=True)
-        )
-        name = space.model.queues[j]
-        if any(j in event.assign for event in space.model.events):
-            raise TooManyStatesError(
-                f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
-                f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
-                f"{or_else(space)}"
-            )
-        raise _unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
-    return found.wells
-
-
-def _take_in_ways(wells: list[Floats], slab: classes.Slab) -> None:
-    """The way to a well off the slab need not lie within its box: add the nearest that is known."""
-    ways: dict[tuple[float, ...], Floats] = {}
-    for well in sorted(wells, key=lambda well: well[2].sum()):
-        if not slab.meets(*well[:2]):
-            well[1] = np.maximum(well[1], ways.setdefault(tuple(well[0, slab.held]), well[2]))
-
-
-def _may_rise_beyond(function: Lyapunov, stage: Stage) -> bool:
-    """Whether some exit leads to where V is not known to fall."""
-    lengths, environment = stage.chain.exits.targets
-    walk = function.walk
-    f = function.weight.at(walk.phase_of(lengths, environment), lengths[:, walk.wide])
-    return stage.states.comm.min(float(f.min(initial=np.inf))) <= function.b
+        raise unstable(f"{subject} {how}")
 
 
 @contextmanager
@@ -180,7 +119,7 @@ def no_proof(tolerance: Tolerance, reason: str | None) -> NoAnswerError:
 
 
 def out_of_reach(
-    space: StateSpace, last: Report | None, tolerance: Tolerance, is_power_law: bool
+    space: StateSpace, last: StageErrors | None, tolerance: Tolerance, is_power_law: bool
 ) -> TooManyStatesError:
     """Collective."""
     if not last:

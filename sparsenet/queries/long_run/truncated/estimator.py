@@ -10,11 +10,11 @@ from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.proofs.bound import Bound
 from sparsenet.proofs.spelling import statistic_of
-from sparsenet.queries.long_run.truncated import classes, pruning
+from sparsenet.queries.long_run.truncated import closed_classes, pruning
 from sparsenet.queries.long_run.truncated.estimate import TruncationError
 from sparsenet.queries.long_run.truncated.proving import Prover
-from sparsenet.queries.long_run.truncated.report import Report
 from sparsenet.queries.long_run.truncated.stage import Stage, StageSolver
+from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
 from sparsenet.queries.long_run.truncated.statistics import Statistics
 from sparsenet.queries.long_run.truncated.trend import SHOWS_BULK, Trend
 from sparsenet.solvers import acceptance
@@ -28,7 +28,7 @@ _SURVEYED = 100_000  # states, past which an earlier set's longest stay serves
 _NEARBY = 4  # times a set's extent, within which a loss at a capacity is sought unasked
 
 
-class Assessor:
+class ErrorEstimator:
     """Remembers what earlier sets showed. Exits past the user's caps are no error here.
 
     Every method is collective.
@@ -46,7 +46,7 @@ class Assessor:
     def is_open(self, chain: TruncatedChain) -> bool:
         return bool(self.space.comm.max(int(self._counted(chain).any())))
 
-    def report(self, stage: Stage, like: Report | None = None) -> Report:
+    def errors_of(self, stage: Stage, like: StageErrors | None = None) -> StageErrors:
         """`like` is of the same states or more, and lends what only a larger set shows."""
         estimate = self._estimate(stage, is_new=not like)
         entry, lost = self._entry(stage)
@@ -70,7 +70,7 @@ class Assessor:
             else pruning.held(self.space.comm, stage.probability, self.tolerance.tol)
         )
         facts = (estimate, statistics, trend, error, errors, unseen, bound, entry, held)
-        return Report(stage, self.tolerance, self.prover, *facts)
+        return StageErrors(stage, self.tolerance, self.prover, *facts)
 
     def _leaks(self, stage: Stage) -> bool:
         """Whether a closed class of the truncation is not one of the model."""
@@ -126,7 +126,11 @@ class Assessor:
         space = self.space
         unseen = (statistics.size == 0) & ~statistics.is_variance & self._leaks(stage)
         may_end = unseen.any() and not stage.classes.is_irreducible()
-        slab = classes.Slab.of(space, stage, stage.classes.label != TRANSIENT) if may_end else None
+        slab = (
+            closed_classes.Slab.of(space, stage, stage.classes.label != TRANSIENT)
+            if may_end
+            else None
+        )
         ranges = slab.ranges if slab and not slab.can_be_left() else space.ranges
         tops = [*(_NEARBY * (stage.states.extent + 1)).tolist(), math.inf] if unseen.any() else []
         near = [(low, min(high, top)) for (low, high), top in zip(ranges, tops, strict=False)]

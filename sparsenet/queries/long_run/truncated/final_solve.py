@@ -14,9 +14,9 @@ from sparsenet.generators.states.assemble import BLOCKING, TruncatedChain
 from sparsenet.generators.states.lattice import StateSet, distribute
 from sparsenet.queries.long_run.means import weighted_law
 from sparsenet.queries.long_run.truncated import pruning
-from sparsenet.queries.long_run.truncated.assessment import Assessor
-from sparsenet.queries.long_run.truncated.report import RELIEF, Report
+from sparsenet.queries.long_run.truncated.estimator import ErrorEstimator
 from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.queries.long_run.truncated.stage_errors import RELIEF, StageErrors
 from sparsenet.queries.long_run.truncated.statistics import magnitudes
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.classes import reach
@@ -39,7 +39,7 @@ def may_prune(chain: TruncatedChain, *, is_padded: bool = False) -> bool:
     return chain.states.size > (_SMALL if chain.is_closed else _LEAST * (not is_padded))
 
 
-def lean(rough: Report, margin: float = 1.0) -> Mask | None:
+def lean(rough: StageErrors, margin: float = 1.0) -> Mask | None:
     """The states that are needed, if that saves enough: many of them, or most of those past what
     is lavish. Collective."""
     stage = rough.stage
@@ -55,54 +55,54 @@ def lean(rough: Report, margin: float = 1.0) -> Mask | None:
 class _Preview(NamedTuple):
     """A `report` on a lean set, and what the `dropped` states add to each statistic."""
 
-    report: Report
+    report: StageErrors
     dropped: Floats
 
 
-def pruned(assessor: Assessor, rough: Report) -> Report | None:
+def pruned(estimator: ErrorEstimator, rough: StageErrors) -> StageErrors | None:
     """The answer on the states that matter in a rough one, if that is good enough. The first try
     shows how far off the costs are, and so what margin a second needs. Collective."""
-    if not (first := _preview(assessor, rough, 1.0)):
+    if not (first := _preview(estimator, rough, 1.0)):
         return None
     tries = [first]
     excess = first.report.excess
     if excess > 1:
-        tries = [_preview(assessor, rough, excess) or first]
+        tries = [_preview(estimator, rough, excess) or first]
     elif first.report.stage.states.size > rough.lavish and 0 < excess < 0.5:
-        tries.insert(0, _preview(assessor, rough, 1.4 * excess) or first)
+        tries.insert(0, _preview(estimator, rough, 1.4 * excess) or first)
     if not (chosen := next((one for one in tries if one.report.excess <= 1), None)):
         return None
     stage = chosen.report.stage
-    report = refined(assessor, rough, stage.chain, stage.classes, stage.probability)
+    report = refined(estimator, rough, stage.chain, stage.classes, stage.probability)
     errors = np.fmax.reduce([report.errors, rough.errors, chosen.dropped])
     return replace(report, errors=errors) if report.excess <= 1 else None
 
 
-def _preview(assessor: Assessor, rough: Report, margin: float) -> _Preview | None:
+def _preview(estimator: ErrorEstimator, rough: StageErrors, margin: float) -> _Preview | None:
     """On a lean set of states, with the rough solution as it stands. Collective."""
-    space = assessor.space
+    space = estimator.space
     stage = rough.stage
     if (keep := lean(rough, margin)) is None:
         return None
     keys = stage.states.keys[keep]
     x = stage.probability[keep]
     states, x = distribute(space.comm, stage.states.lattice, keys, x)
-    chain, classes = assessor.solver.equations(states, stage.mode, BLOCKING)
+    chain, classes = estimator.solver.equations(states, stage.mode, BLOCKING)
     if not classes.is_irreducible():  # a blocked state may have become a dead end
         keep = reach(chain.rates, mode := states.number_of(stage.mode)) & reach(chain.matrix, mode)
         states = states.subset(keep)
         x = x[keep]
-        chain, classes = assessor.solver.equations(states, stage.mode, BLOCKING)
+        chain, classes = estimator.solver.equations(states, stage.mode, BLOCKING)
     dropped = _dropped(rough, states)
     is_small = dropped <= 0.3 * rough.tolerance.relative * rough.statistics.size
     if not is_small[rough.counts].all():
         return None
     solution = replace(stage.solution, probability=x, proof=None)
-    report = assessor.report(Stage(stage.model, chain, solution, classes), like=rough)
+    report = estimator.errors_of(Stage(stage.model, chain, solution, classes), like=rough)
     return _Preview(report, dropped)
 
 
-def _dropped(rough: Report, states: StateSet) -> Floats:
+def _dropped(rough: StageErrors, states: StateSet) -> Floats:
     """What the states that are not among these add to each statistic. A rare phase can
     add much, though the flux into it is small. Collective."""
     stage = rough.stage
@@ -117,57 +117,57 @@ def _dropped(rough: Report, states: StateSet) -> Floats:
     return np.nan_to_num(np.abs(added))
 
 
-def worth(space: StateSpace, report: Report) -> float:
+def worth(space: StateSpace, report: StageErrors) -> float:
     """The states to spend on digits and a proof that were not asked for, if so many meet `tol`."""
     if report.lacks_only_built_in:
         return 2 * _SMALL
     return max(5 * report.stage.states.size, _WORTH / max((~space.is_narrow).sum(), 1) ** 2)
 
 
-def finish(assessor: Assessor, rough: Report) -> Report:
+def finish(estimator: ErrorEstimator, rough: StageErrors) -> StageErrors:
     """On the rough report's own states. Collective."""
     stage = rough.stage
     enough = min(2 * _aim(rough), rough.tolerance.tol / (1 + bool(rough.truncation)))
     if stage.solution.error <= enough or stage.is_exact(rough.tolerance.tol / 2):
-        return proved(assessor, _sharpened(assessor, rough))
-    return refined(assessor, rough, stage.chain, stage.classes, stage.probability)
+        return proved(estimator, _sharpened(estimator, rough))
+    return refined(estimator, rough, stage.chain, stage.classes, stage.probability)
 
 
 def refined(
-    assessor: Assessor,
-    rough: Report,
+    estimator: ErrorEstimator,
+    rough: StageErrors,
     chain: TruncatedChain,
     classes: Classified,
     guess: Floats | None,
-) -> Report:
+) -> StageErrors:
     """On a chain of those states, or of fewer. Collective."""
-    report = assessor.report(solved(assessor, rough, chain, classes, guess), like=rough)
-    return proved(assessor, _sharpened(assessor, report))
+    report = estimator.errors_of(solved(estimator, rough, chain, classes, guess), like=rough)
+    return proved(estimator, _sharpened(estimator, report))
 
 
 def solved(
-    assessor: Assessor,
-    rough: Report,
+    estimator: ErrorEstimator,
+    rough: StageErrors,
     chain: TruncatedChain,
     classes: Classified,
     guess: Floats | None,
 ) -> Stage:
     """To the accuracy that a report on a like set calls for. Collective."""
-    space = assessor.space
+    space = estimator.space
     tol = rough.tolerance.tol
-    work = assessor.prover.work * chain.is_closed
+    work = estimator.prover.work * chain.is_closed
     aim = _aim(rough)
     if rough.bound:  # which weighs the residual by the time to reach z, and not that to relax
         longest = space.comm.sum(float(rough.stage.probability @ rough.bound.times))
-        aim = min(aim, 0.3 * tol * max(assessor.stay, rough.estimate.time) / max(longest, 1e-300))
+        aim = min(aim, 0.3 * tol * max(estimator.stay, rough.estimate.time) / max(longest, 1e-300))
     aim = max(aim, min(_FINEST, tol / 2))
     if aim < tol / 2:
         with suppress(ConvergenceError):
-            return assessor.solver.solve(chain, classes, aim, guess, proof_work=work)
-    return assessor.solver.solve(chain, classes, tol / 2, guess, proof_work=work)
+            return estimator.solver.solve(chain, classes, aim, guess, proof_work=work)
+    return estimator.solver.solve(chain, classes, tol / 2, guess, proof_work=work)
 
 
-def _aim(report: Report) -> float:
+def _aim(report: StageErrors) -> float:
     """The total variation that leaves its digits to each statistic that is not too rare."""
     statistics = report.statistics
     counts = report.counts & (report.statistics.span > 0)
@@ -176,7 +176,7 @@ def _aim(report: Report) -> float:
     return float(needed[needed >= _FINEST].min(initial=whole))
 
 
-def _sharpened(assessor: Assessor, report: Report) -> Report:
+def _sharpened(estimator: ErrorEstimator, report: StageErrors) -> StageErrors:
     """With a solve in which the rare statistics weigh as much as the bulk, and so do the exits."""
     stage = report.stage
     statistics = report.statistics
@@ -187,56 +187,56 @@ def _sharpened(assessor: Assessor, report: Report) -> Report:
     rare &= statistics.size > weighted.LEAST_SUM
     if not rare.any() or stage.solution.is_entrywise or stage.classes.count() > 1:
         return report
-    if stage.states.size > assessor.space.run.most_stored:  # in other units, no rates are shared
+    if stage.states.size > estimator.space.run.most_stored:  # in other units, no rates are shared
         return report
-    with suppress(ConvergenceError), assessor.space.run.clocks.timing("solve"):
+    with suppress(ConvergenceError), estimator.space.run.clocks.timing("solve"):
         tol = min(stage.solution.error, 0.1 * tolerance.relative, tolerance.tol / 2)
         found = weighted_law(
             stage.classes,
             stage.solution,
             magnitudes(stage, rare),
             max(tol, min(1e-10, tolerance.tol / 2)),
-            assessor.space.run.method,
+            estimator.space.run.method,
         )
         x = found.probability
         proof = stage.solution.proof and stage.solution.proof.moved(
             stage.balance.distance(x, stage.probability)
         )
         sharp = replace(stage, solution=replace(found, proof=proof), sharp=rare)
-        return assessor.report(sharp, like=report)
+        return estimator.errors_of(sharp, like=report)
     return report
 
 
-def _room(report: Report) -> float:
+def _room(report: StageErrors) -> float:
     """What the bound should come down to."""
     tol = report.tolerance.tol
     truncation = report.bound.truncation if report.bound else 0.0
     return tol if truncation < 0.9 * tol else 2 * truncation
 
 
-def _is_loose(report: Report) -> bool:
+def _is_loose(report: StageErrors) -> bool:
     """Whether the solver's part of the bound is too large, and the solver could do better."""
     bound = report.bound
     return bool(bound and bound.distance > _room(report) and not report.stage.solution.is_entrywise)
 
 
-def proved(assessor: Assessor, report: Report) -> Report:
+def proved(estimator: ErrorEstimator, report: StageErrors) -> StageErrors:
     """With the solver's part of the bound brought down, by more cycles or else by elimination."""
-    space = assessor.space
-    method = methods.planned(assessor.space.run.method)
+    space = estimator.space
+    method = methods.planned(estimator.space.run.method)
     for _ in range(_REFINEMENTS * (method in ("auto", "multilevel"))):
-        if not (_is_loose(report) and (tighter := _tightened(assessor, report))):
+        if not (_is_loose(report) and (tighter := _tightened(estimator, report))):
             break
         report = tighter
     stage = report.stage
     if _is_loose(report) and method == "auto" and stage.classes.is_irreducible():
         with suppress(ConvergenceError), space.run.clocks.timing("solve"):
-            exact = methods.eliminated(stage.balance, stage.solution, assessor.prover.work)
-            return assessor.report(replace(stage, solution=exact, sharp=None), like=report)
+            exact = methods.eliminated(stage.balance, stage.solution, estimator.prover.work)
+            return estimator.errors_of(replace(stage, solution=exact, sharp=None), like=report)
     return report
 
 
-def _tightened(assessor: Assessor, report: Report) -> Report | None:
+def _tightened(estimator: ErrorEstimator, report: StageErrors) -> StageErrors | None:
     """After more cycles, if they help. The bound itself accepts them, so a draft will do."""
     stage = report.stage
     bound = report.bound
@@ -246,8 +246,8 @@ def _tightened(assessor: Assessor, report: Report) -> Report | None:
     aim = max(stage.solution.error * (room - bound.truncation) / bound.distance / 10, 16 * EPSILON)
     with suppress(ConvergenceError):
         x = stage.probability
-        x = assessor.solver.solve(stage.chain, stage.classes, aim, x, is_draft=True).probability
+        x = estimator.solver.solve(stage.chain, stage.classes, aim, x, is_draft=True).probability
         solution = replace(stage.solution, probability=x)
-        again = assessor.report(replace(stage, solution=solution), like=report)
+        again = estimator.errors_of(replace(stage, solution=solution), like=report)
         return again if again.bound and again.bound.distance < bound.distance else None
     return None

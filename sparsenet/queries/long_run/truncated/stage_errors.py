@@ -27,7 +27,7 @@ _LEAST_ERROR = 1e-270
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class StageErrors:
     """truncation: the estimate, in total variation.
     errors:     what that means for each statistic.
     unseen:     the statistics that are 0 on the set, and need not be beyond it.

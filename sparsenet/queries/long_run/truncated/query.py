@@ -15,16 +15,17 @@ from sparsenet.generators.model import State
 from sparsenet.generators.states.assemble import INWARD, RESTARTING, TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.queries.long_run.truncated import finishing, pruning, refusals
-from sparsenet.queries.long_run.truncated.assessment import Assessor
-from sparsenet.queries.long_run.truncated.classes import heaviest
-from sparsenet.queries.long_run.truncated.report import LAVISH, Report
+from sparsenet.queries.long_run.truncated import final_solve, pruning, refusals
+from sparsenet.queries.long_run.truncated.closed_classes import heaviest
+from sparsenet.queries.long_run.truncated.estimator import ErrorEstimator
+from sparsenet.queries.long_run.truncated.other_modes import find_other_modes
 from sparsenet.queries.long_run.truncated.stage import Stage, WarmStart
+from sparsenet.queries.long_run.truncated.stage_errors import LAVISH, StageErrors
 from sparsenet.queries.long_run.truncated.trend import SHOWS_BULK
 from sparsenet.solvers.graph.classes import TRANSIENT, reach
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.theory.overload import verdict_by_loads
-from sparsenet.truncation import growth, scouts
+from sparsenet.truncation import growth, probes
 from sparsenet.truncation.faces import Outline
 from sparsenet.truncation.growth import OutOfReachError, Shortfall
 from sparsenet.truncation.region import Region, box_states
@@ -46,7 +47,7 @@ def solve(
     tolerance: Tolerance,
     warm_start: WarmStart | None = None,
     rounds: list[tuple[int, float]] | None = None,
-) -> Report:
+) -> StageErrors:
     """The model's own law; or if the space has caps, that of the model which they limit.
 
     The size and the error of each set that did not do are added to `rounds`. Collective.
@@ -59,7 +60,7 @@ def solve(
     except OutOfReachError as cause:
         if not search.fallback:
             raise refusals.out_of_reach(space, search.last, tolerance, cause.is_power_law) from None
-        search.last = finishing.finish(search.assessor, search.fallback)
+        search.last = final_solve.finish(search.estimator, search.fallback)
     assert search.last
     if warm_start:
         warm_start.stage = search.last.stage
@@ -93,12 +94,12 @@ class _Search:
         self.limited = space.capped
         self.fixed = fixed
         self.tolerance = tolerance
-        self.assessor = Assessor(space, tolerance)
-        self.solver = self.assessor.solver
-        self.prover = self.assessor.prover
+        self.estimator = ErrorEstimator(space, tolerance)
+        self.solver = self.estimator.solver
+        self.prover = self.estimator.prover
         self.has_scouted = False
-        self.last: Report | None = None
-        self.fallback: Report | None = None
+        self.last: StageErrors | None = None
+        self.fallback: StageErrors | None = None
         self.kept: Floats | None = None
         self.guess: Floats | None = None
         self.stalls = self.moves = 0  # rounds that came no nearer the bulk, and leaps towards it
@@ -175,15 +176,15 @@ class _Search:
         if self._is_trapped(report):
             self.rule = RESTARTING
             self.may_hide = True
-            self.assessor.trend = self.last.trend if self.last else None
+            self.estimator.trend = self.last.trend if self.last else None
             return self.attempt(states, outline)
         if report.is_enough and (further := self._further(report)):
             return further
         lacks_proof = self.tolerance.prove and not (report.bound or self.fixed)
-        if report.is_enough and lacks_proof and self.assessor.is_open(chain):
+        if report.is_enough and lacks_proof and self.estimator.is_open(chain):
             raise refusals.no_proof(self.tolerance, self.prover.reason)
         if report.excess <= 1:
-            report = self._pruned(report) or finishing.finish(self.assessor, report)
+            report = self._pruned(report) or final_solve.finish(self.estimator, report)
             if report.excess <= 1:
                 self.last = report
                 return None
@@ -233,18 +234,18 @@ class _Search:
         classes: Classified,
         guess: Floats | None,
         outline: Outline | None,
-    ) -> Report:
+    ) -> StageErrors:
         """A set that is sure to be the last, or meant to be and as good as pruned, gets its digits
         at once."""
         space = self.space
-        is_open = self.assessor.is_open(chain)
+        is_open = self.estimator.is_open(chain)
         is_last = bool(outline and not outline.plan.short)
-        if not is_open and (self.is_anchored or not finishing.may_prune(chain)):
+        if not is_open and (self.is_anchored or not final_solve.may_prune(chain)):
             stage = self.solver.solve(
                 chain, classes, self.tolerance.tol, guess, proof_work=self.prover.work
             )
         elif is_last and self.last and self._is_near(self.last) and self._is_lean(guess):
-            stage = finishing.solved(self.assessor, self.last, chain, classes, guess)
+            stage = final_solve.solved(self.estimator, self.last, chain, classes, guess)
         else:
             is_draft = not space.model.has_formulas and self.kept is None
             is_sketch = is_draft and bool(outline) and not is_last
@@ -252,9 +253,9 @@ class _Search:
             stage = self.solver.solve(
                 chain, classes, tol, guess, is_draft=is_draft, is_sketch=is_sketch
             )
-        return self.assessor.report(stage)
+        return self.estimator.errors_of(stage)
 
-    def _is_near(self, last: Report) -> bool:
+    def _is_near(self, last: StageErrors) -> bool:
         return last.excess < _NEAR or (last.truncation < SHOWS_BULK and not self.is_anchored)
 
     def _is_lean(self, guess: Floats | None) -> bool:
@@ -265,7 +266,7 @@ class _Search:
         benefit = 1.0 if self.prover.certificate else _BENEFIT  # a bound's sets are mostly pruned
         return self.space.comm.sum(len(guess)) <= benefit * LAVISH * held
 
-    def _is_trapped(self, report: Report) -> bool:
+    def _is_trapped(self, report: StageErrors) -> bool:
         """Whether a larger set is worse. Moves that a slanted face blocks can make a false well
         there. Restarting from the bulk cannot, but could hide a true one, so scouts must look."""
         is_slanted = self.kept is None and (~self.space.is_narrow).sum() > 1
@@ -273,23 +274,23 @@ class _Search:
             return False
         return self.last.estimate.error < min(SHOWS_BULK, report.estimate.error / 10)
 
-    def _further(self, report: Report) -> Shortfall | None:
+    def _further(self, report: StageErrors) -> Shortfall | None:
         """With no proof, what the set may hide is looked for: by scouts, and in a set as large as
         is cheap to solve, whatever the errors say."""
         states = report.stage.states
         may_hide = self.may_hide and not report.is_truncation_proved
-        if not (may_hide and self.assessor.is_open(report.stage.chain)):
+        if not (may_hide and self.estimator.is_open(report.stage.chain)):
             return None
         if self.looked is None:
             self.looked, wells = (
                 0,
-                refusals.scouted(self.limited, self.prover, report.stage, is_settled=True),
+                find_other_modes(self.limited, self.prover, report.stage, is_settled=True),
             )
             self.may_hide = wells is not None
             for well in wells or ():
                 self._keep(1.25 * well[1] + 8)
             if wells:
-                self.assessor.trend = None  # the change that they make is no fault of the estimate
+                self.estimator.trend = None  # the change that they make is no fault of the estimate
                 return self._shortfall(report, is_enough=False)
         if not (
             self.may_hide
@@ -301,23 +302,23 @@ class _Search:
         costs = replace(short.costs, budget=0.0)
         return replace(short, costs=costs, excess=math.inf, growth=_AHEAD / states.size + 1)
 
-    def _pruned(self, rough: Report) -> Report | None:
+    def _pruned(self, rough: StageErrors) -> StageErrors | None:
         """The answer on the states that matter in a rough one, if that is good enough."""
         stage = rough.stage
-        may_prune = finishing.may_prune(stage.chain, is_padded=bool(self.looked))
+        may_prune = final_solve.may_prune(stage.chain, is_padded=bool(self.looked))
         is_lean = not stage.chain.is_closed and stage.states.size <= LAVISH * rough.held
         if self.is_anchored or is_lean or not may_prune:
             return None
         if stage.chain.is_closed and self.tolerance.prove is not False:
-            if finishing.lean(rough) is None:  # then no certificate is needed
+            if final_solve.lean(rough) is None:  # then no certificate is needed
                 return None
             self.prover.attempt_whole(stage)
             if not self.prover.certificate:
                 return None
-            rough = self.assessor.report(stage, like=rough)
-        return finishing.pruned(self.assessor, rough)
+            rough = self.estimator.errors_of(stage, like=rough)
+        return final_solve.pruned(self.estimator, rough)
 
-    def _shortfall(self, report: Report, *, is_enough: bool) -> Shortfall:
+    def _shortfall(self, report: StageErrors, *, is_enough: bool) -> Shortfall:
         stage = report.stage
         space = self.space
         if self.is_anchored and report.truncation > SHOWS_BULK and stage.classes.count() > 1:
@@ -327,7 +328,7 @@ class _Search:
         self.last, self.seed = report, space.start if self.is_anchored else stage.mode
         self.rounds.append((stage.states.size, report.truncation))
         self.fallback = report if is_enough else None
-        self.most = min(self.most, finishing.worth(space, report)) if is_enough else math.inf
+        self.most = min(self.most, final_solve.worth(space, report)) if is_enough else math.inf
         short = Shortfall(report.costs(), report.excess, self.seed, self.kept, most=self.most)
         return replace(short, is_box=self.kept is not None, drops=bool(self.fixed))
 
@@ -341,10 +342,10 @@ class _Search:
         refusals.check_rise(self.prover)
         if not self.has_scouted:
             self.has_scouted = True
-            refusals.scouted(self.space, self.prover, stage, is_settled=False)
+            find_other_modes(self.space, self.prover, stage, is_settled=False)
         events = min(_PATH, 30 * max(stage.states.size, _SMALL))
         may_move = self.kept is None and self.moves < _PATIENCE
-        if not (may_move and (found := scouts.settled(self.space, stage.mode, events))):
+        if not (may_move and (found := probes.settled(self.space, stage.mode, events))):
             return None
         self.seed, self.last, self.stalls, self.moves = found[0], None, 0, self.moves + 1
         return self._around(*found)
