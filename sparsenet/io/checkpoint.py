@@ -1,7 +1,7 @@
-"""Saving a solve as it goes, so that the same command can take it up again on any ranks.
+"""Saving a solve as it goes, so that the same command can resume it on any number of ranks.
 
-Each rank writes its own part. `checkpoint.json` names the parts and is replaced last, so that a
-kill during a save leaves the previous checkpoint whole.
+Each rank writes its own part of each array. The index, `checkpoint.json`, names the parts and is
+replaced last, so that a kill during a save leaves the previous checkpoint whole.
 """
 
 import json
@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -25,12 +25,11 @@ from sparsenet.core.parallel.comm import Comm
 from sparsenet.io import files, output
 
 FORMAT_VERSION = 1
-USUAL_SECONDS = 300.0
+USUAL_SECONDS = 300.0  # between saves
 _INDEX = "checkpoint.json"
-_MAX_BYTES = 1 << 28
-# seconds, in which a killed job's ranks will have gone
+_MAX_BYTES = 1 << 28  # of the index
 _LOCK = "checkpoint.lock"
-_PATIENCE = 5.0
+_PATIENCE = 5.0  # seconds to wait for the lock, by which a killed job's ranks will have gone
 _UNCHECKED = (
     "is from an earlier release, and does not record the values that rate functions read; "
     "if those have changed, remove it and run again"
@@ -39,7 +38,13 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(
 
 
 class Checkpoint:
-    """`digests` identify the problem. `facts` and `read` give what was saved before this run."""
+    """A folder in which one problem's progress is saved.
+
+    digests: identify the problem. The first is saved, and any of them is accepted on resuming.
+    seconds: the time between saves.
+    heard:   the signals that have asked for a save since the last one.
+    facts:   the small values that an earlier run saved; `read` gives its arrays.
+    """
 
     def __init__(
         self, folder: Path, comm: Comm, digests: list[str], seconds: float, heard: set[int]
@@ -54,11 +59,13 @@ class Checkpoint:
         self.facts: Mapping[str, Any] = self.index.get("facts", {})
 
     def is_due(self) -> bool:
-        """On this rank."""
+        """Whether this rank has had a signal, or has waited long enough since the last save."""
         return bool(self.heard) or time.monotonic() - self.last >= self.seconds
 
     def save(self, facts: Mapping[str, Any], **arrays: Array) -> None:
-        """With this rank's part of each array. Exits if SIGTERM came. Collective."""
+        """Save the `facts` and this rank's part of each array, and exit if SIGTERM came.
+        Collective.
+        """
         comm = self.comm
         heard = set(self.heard)
         tag = comm.allgather(uuid.uuid4().hex[:12])[0]
@@ -69,7 +76,8 @@ class Checkpoint:
                     np.save(file, part)
         except InputError as error:
             problem = str(error)
-        for problem in filter(None, comm.allgather(problem)):  # noqa: B020
+        problem = next(filter(None, comm.allgather(problem)), "")
+        if problem:
             raise InputError(problem)
         sizes = comm.allgather(max(map(len, arrays.values()), default=0))
         index = {
@@ -77,8 +85,9 @@ class Checkpoint:
             "subject": self.digests[0],
             "tag": tag,
             "sizes": sizes,
+            "facts": facts,
         }
-        output.on_first_rank(comm, lambda: self._publish(index | {"facts": facts}))
+        output.on_first_rank(comm, lambda: self._publish(index))
         self.last = time.monotonic()
         self.heard -= heard
         if comm.max(int(signal.SIGTERM in heard)):
@@ -87,7 +96,7 @@ class Checkpoint:
             raise SystemExit(128 + signal.SIGTERM)
 
     def read(self, name: str, first: int, stop: int) -> Array:
-        """Those entries of a saved array."""
+        """The entries from `first` up to `stop` of a saved array, however it was shared out."""
         parts = list[Array]()
         at = 0
         last = len(self.index["sizes"]) - 1
@@ -109,14 +118,16 @@ class Checkpoint:
         return sum(self.index.get("sizes", ()))
 
     def _read_index(self) -> dict[str, Any]:
-        if not (path := self.folder / _INDEX).exists():
+        """The saved index, or {} if there is none. That of another problem is refused."""
+        path = self.folder / _INDEX
+        if not path.exists():
             return {}
         with files.reading(path):
             try:
                 index = json.loads(files.read_text(path, _MAX_BYTES))
                 version = index["format_version"]
                 subject = index["subject"]
-                _ = sum(index["sizes"])
+                sum(index["sizes"])  # fails unless they are numbers
                 if not (index["tag"].isalnum() and isinstance(index["facts"], dict)):
                     raise ValueError
             except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
@@ -133,6 +144,7 @@ class Checkpoint:
         return index
 
     def _publish(self, index: dict[str, Any]) -> None:
+        """Replace the index, and then remove the parts and drafts that it does not name."""
         with output.atomic(self.folder / _INDEX) as file:
             file.write(json.dumps(index).encode())
         for pattern in ("part-" + "[0-9a-f]" * 12 + "-*.npy", ".sparsenet-*.tmp"):
@@ -142,7 +154,7 @@ class Checkpoint:
 
 
 def _claim(folder: Path, held: ExitStack) -> None:
-    """The system holds the lock, so it ends with its process, however that dies."""
+    """Lock the folder until `held` closes. The system releases the lock if the process dies."""
     from filelock import FileLock, Timeout
 
     with suppress(OSError):
@@ -161,9 +173,15 @@ def _claim(folder: Path, held: ExitStack) -> None:
 
 @contextmanager
 def checkpointing(
-    folder: str | os.PathLike[str] | None, comm: Comm, subject: Any, seconds: float
+    folder: str | os.PathLike[str] | None,
+    comm: Comm,
+    subject: Callable[[], list[str]],
+    seconds: float,
 ) -> Iterator[Checkpoint | None]:
-    """While this lasts, SIGTERM and SIGUSR1 ask for a save. `subject` makes the digests."""
+    """Open the checkpoint in `folder`, or yield None if there is no folder. Collective.
+
+    `subject` computes the problem's digests. Within the block, SIGTERM and SIGUSR1 ask for a save.
+    """
     if folder is None:
         yield None
         return

@@ -1,4 +1,9 @@
-"""Telling one problem from another, so that a checkpoint resumes only its own."""
+"""Digests that tell one problem from another, so that a checkpoint resumes only its own.
+
+A Python rate function is hashed by its bytecode and by every value that it reads. Its traced
+formula will not do: not every function can be traced, a sweep's function may branch on the
+parameter that varies, and the checkpoints of earlier releases hold digests made in this way.
+"""
 
 import hashlib
 import inspect
@@ -16,9 +21,11 @@ from sparsenet.generators.model import Model
 
 
 def digests_of_model(model: Model, *settings: Any) -> list[str]:
-    """From the model's own tables, so that they outlast a change in how those are built.
+    """Two digests of a model and the `settings` of its solve.
 
-    The first is saved. The second, in older checkpoints, knows a function by its code alone.
+    They are made from the tables that the user gave, and so outlast a change in how events are
+    built from those. The first is the one to save. The second knows a rate function by its code
+    alone, as the oldest checkpoints do. The two are equal for a model with no Python function.
     """
     tables = {key: value for key, value in model.document.items() if key != "parameters"}
     facts = [tables, model.parameters, model.queues, *settings]
@@ -28,13 +35,15 @@ def digests_of_model(model: Model, *settings: Any) -> list[str]:
 
 
 def _code_alone(value: Any) -> Any:
-    if code := getattr(value, "__code__", None):
+    """A value that JSON cannot hold, in the form that the oldest checkpoints hashed."""
+    code = getattr(value, "__code__", None)
+    if code:
         return [code.co_code.hex(), [c for c in code.co_consts if isinstance(c, int | float)]]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else type(value).__name__
 
 
 def _plain(value: Any, seen: dict[int, Any]) -> Any:
-    """As JSON. A function is its code and all that it reads, as its rates depend on both."""
+    """Any value as nested lists that JSON can hold. `seen` has the objects visited so far."""
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
@@ -48,6 +57,7 @@ def _plain(value: Any, seen: dict[int, Any]) -> Any:
 
 
 def _contents(value: Any) -> Any:
+    """The parts that determine an object's behaviour. Of a function: its code and all it reads."""
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, np.ndarray):
@@ -60,12 +70,13 @@ def _contents(value: Any) -> Any:
         return [value.__func__, value.__self__]
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
-    if wrapped := getattr(value, "__wrapped__", None):  # compiled, cached or decorated
+    wrapped = getattr(value, "__wrapped__", None)
+    if wrapped:  # compiled, cached or decorated
         return [wrapped, *_cells(value)]
     if inspect.isfunction(value) and not _is_installed(value):
         names = _names(value.__code__)
-        held = (_cells(value), [value.__globals__.get(name) for name in names])
-        cells, read = ([_as_read(item, names, ()) for item in own] for own in held)
+        cells = [_as_read(item, names, ()) for item in _cells(value)]
+        read = [_as_read(value.__globals__.get(name), names, ()) for name in names]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, read]
     if inspect.isclass(value) and not _is_installed(value):
         own = {k: v for k, v in vars(value).items() if k == "__call__" or not k.startswith("__")}
@@ -78,7 +89,7 @@ def _contents(value: Any) -> Any:
 
 
 def _as_read(value: Any, names: list[str], within: tuple[Any, ...]) -> Any:
-    """One of the user's own modules is those of its attributes that a function names."""
+    """The value; or if it is one of the user's own modules, its attributes among the `names`."""
     if not inspect.ismodule(value) or _is_installed(value) or value in within:
         return value
     own = (name for name in names if name in vars(value))
@@ -86,7 +97,7 @@ def _as_read(value: Any, names: list[str], within: tuple[Any, ...]) -> Any:
 
 
 def _is_installed(value: Any) -> bool:
-    """A library's code goes by its name."""
+    """Whether it belongs to Python or to an installed library, and so is known by its name."""
     module = value.__name__ if inspect.ismodule(value) else str(value.__module__)
     path = getattr(sys.modules.get(module), "__file__", None) or ""
     return module.partition(".")[0] in sys.stdlib_module_names or "-packages" in path
@@ -97,12 +108,17 @@ def _cells(function: Any) -> list[Any]:
 
 
 def _names(code: CodeType) -> list[str]:
+    """The global and attribute names that some code uses, nested functions included."""
     nested = [name for c in code.co_consts if isinstance(c, CodeType) for name in _names(c)]
     return [*code.co_names, *nested]
 
 
 def digests_of_matrix(rates: RowBlock) -> list[str]:
-    """A sum over the entries, which does not depend on how they are shared. Collective."""
+    """The digest of a matrix, as a list of one. Collective.
+
+    It is a sum of hashes of the entries, and so does not depend on how the ranks share the rows.
+    The constants are arbitrary odd multipliers.
+    """
     place = (rates.entry_rows() + rates.first) * 0x1E3779B97F4A7C15 + rates.global_columns()
     mixed = (place ^ rates.values.view(np.int64)) * 0x3F58476D1CE4E5B9
     total = sum(rates.comm.allgather(int((mixed ^ (mixed >> 31)).sum())))

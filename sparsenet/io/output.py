@@ -1,4 +1,7 @@
-"""Writing files, each whole or not at all. Rank 0 takes the others' parts a little at a time."""
+"""Writing files so that each appears whole or not at all.
+
+Rank 0 does the writing, and receives the other ranks' parts a little at a time.
+"""
 
 import os
 import uuid
@@ -18,7 +21,7 @@ from sparsenet.core.parallel.comm import Comm
 TABLES = (".csv", ".json")
 PLOTS = (".png", ".svg", ".pdf")
 SUFFIXES = (".npz", *TABLES)
-_CHUNK = 1 << 16
+_CHUNK = 1 << 16  # rows that are written at a time
 # An array in an archive: its name, type and shape, and its pieces.
 Member = tuple[str, str, tuple[int, ...], Iterator[Array]]
 
@@ -37,7 +40,11 @@ def check_target(path: str | os.PathLike[str], suffixes: Iterable[str] = SUFFIXE
 def on_first_rank(
     comm: Comm, action: Callable[[], None], draining: Iterable[Iterator[Any]] = ()
 ) -> None:
-    """Run `action` on rank 0 while the others feed the streams; its refusal reaches all ranks."""
+    """Run `action` on rank 0, and raise any InputError from it on every rank. Collective.
+
+    `draining` lists the collective streams that the action reads. Every rank runs them to their
+    end, which is how the other ranks send their parts.
+    """
     problem = None
     if comm.rank == 0:
         try:
@@ -47,7 +54,8 @@ def on_first_rank(
     for stream in draining:
         for _ in stream:
             pass
-    if problem := comm.allgather(problem)[0]:
+    problem = comm.allgather(problem)[0]
+    if problem:
         raise InputError(problem)
 
 
@@ -78,27 +86,30 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 
 def settle(file: IO[bytes]) -> None:
+    """Flush a file all the way to the disk."""
     file.flush()
     os.fsync(file.fileno())
 
 
 def as_text(name: str) -> str:
-    """A CSV cell that a spreadsheet will not take for a formula."""
-    return (
-        f"'{name}"
-        if name.lstrip().startswith(tuple("=+-@")) or name.startswith(("\t", "\r"))
-        else name
-    )
+    """A name as a CSV cell, with an apostrophe in front if a spreadsheet would run it."""
+    is_formula = name.lstrip().startswith(tuple("=+-@")) or name.startswith(("\t", "\r"))
+    return f"'{name}" if is_formula else name
 
 
 def pieces(comm: Comm, part: Array) -> Iterator[Array]:
-    """On rank 0, a distributed array a little at a time. Collective."""
+    """Yield a distributed array on rank 0, a little at a time, and nothing elsewhere.
+    Collective."""
     for block in comm.stream(part):
         for start in range(0, len(block), _CHUNK):
             yield block[start : start + _CHUNK]
 
 
 def write_npz(file: IO[bytes], members: list[Member], small: dict[str, Any]) -> None:
+    """Write an .npz file from arrays that come in pieces, and from `small` ones that are whole.
+
+    `np.savez` would need every array whole in one rank's memory.
+    """
     with zipfile.ZipFile(file, "w") as archive:
         for name, dtype, shape, parts in members:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -1,26 +1,30 @@
-"""Compiled scanners: text to tokens, tokens to numbers, and names to their first appearance."""
+"""Compiled scanners for large text files: they split bytes into tokens, and convert those."""
 
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Array, Floats, Ints, exact_kernel, inline, kernel
 
-WORD, SPACE, NEWLINE, COMMENT = range(4)
-# A number with more digits than one exact division or product can round correctly.
+WORD, SPACE, NEWLINE, COMMENT = range(4)  # the kinds of byte
+# Stands for a number with more digits than one division or product can round correctly.
 LONG = np.inf
-_POWERS = np.array([float(10**k) for k in range(23)])
+_POWERS = np.array([float(10**k) for k in range(23)])  # those that a double holds exactly
 _LF, _BLANK, _QUOTE, _PLUS, _MINUS, _POINT, _SLASH, _ZERO, _NINE, _E = b'\n "+-./09e'
 
+# Where each token starts and ends; and of each line with tokens, its first token and its number.
 Table = tuple[Ints, Ints, Ints, Ints]
 
 
 @kernel
 def words(data: Array, kinds: Array) -> Table:
-    """Where each token starts and ends; and of each line with tokens, the first and its number."""
+    """Split text into words. `kinds` gives the kind of each of the 256 bytes."""
     start = np.empty(len(data) // 2 + 1, np.int64)
     end = np.empty(len(data) // 2 + 1, np.int64)
     first = np.empty_like(start)
     number = np.empty_like(start)
-    i = count = lines = line = 0
+    i = 0
+    count = 0
+    lines = 0
+    line = 0
     while i < len(data):
         kind = kinds[data[i]]
         if kind == COMMENT:
@@ -44,20 +48,29 @@ def words(data: Array, kinds: Array) -> Table:
 
 @kernel
 def cells(data: Array, separator: int) -> Table:
-    """`words` for CSV text that ends in a newline. A row of empty cells is no row."""
+    """Split CSV text, which must end in a newline, into cells.
+
+    Quotes and surrounding spaces are no part of a cell. A row of empty cells is dropped.
+    """
     rows = (data == _LF).sum()
     start = np.empty(rows + (data == separator).sum(), np.int64)
     end = np.empty_like(start)
     first = np.empty(rows, np.int64)
     number = np.empty(rows, np.int64)
-    i = count = lines = line = opening = filled = 0
+    i = 0
+    count = 0
+    lines = 0
+    line = 0
+    opening = 0  # the first cell of this row
+    filled = 0  # the bytes in its cells
     while i < len(data):
         while data[i] <= _BLANK and data[i] != separator and data[i] != _LF:
             i += 1
         a = i
         b = -1
         if data[i] == _QUOTE:
-            a = i = i + 1
+            i += 1
+            a = i
             while i < len(data) - 1 and (data[i] != _QUOTE or data[i + 1] == _QUOTE):
                 line = line + (data[i] == _LF)
                 i = i + 1 + (data[i] == _QUOTE)
@@ -74,7 +87,10 @@ def cells(data: Array, separator: int) -> Table:
         if data[i] == _LF:
             first[lines] = opening
             number[lines] = line
-            count, lines = (count, lines + 1) if filled else (opening, lines)
+            if filled:
+                lines += 1
+            else:
+                count = opening
             opening = count
             filled = 0
             line = line + 1
@@ -84,7 +100,11 @@ def cells(data: Array, separator: int) -> Table:
 
 @inline
 def _decimal(data: Array, i: int, end: int, point: int) -> tuple[float, int]:
-    """The number that starts at i, and where it stops. One rounding, as in Clinger (1990)."""
+    """The decimal number that starts at byte i, and the index at which it stops.
+
+    If its digits and its power of ten are both exact in a double, one product or division rounds it
+    correctly (Clinger, 1990). Otherwise it is LONG.
+    """
     sign = -1.0 if i < end and data[i] == _MINUS else 1.0
     i += i < end and (data[i] == _MINUS or data[i] == _PLUS)
     whole = 0.0
@@ -104,7 +124,8 @@ def _decimal(data: Array, i: int, end: int, point: int) -> tuple[float, int]:
     if digits and i < end and data[i] | 32 == _E:
         direction = -1 if i + 1 < end and data[i + 1] == _MINUS else 1
         i += 1 + (i + 1 < end and (data[i + 1] == _MINUS or data[i + 1] == _PLUS))
-        exponent = digits = 0
+        exponent = 0
+        digits = 0
         while i < end and _ZERO <= data[i] <= _NINE:
             exponent = min(10 * exponent + (data[i] - _ZERO), 10**6)
             digits = digits + 1
@@ -119,7 +140,7 @@ def _decimal(data: Array, i: int, end: int, point: int) -> tuple[float, int]:
 
 @exact_kernel
 def numbers(data: Array, start: Ints, end: Ints, point: int) -> Floats:
-    """Each token as a decimal or a fraction; LONG if it is one with many digits; or else NaN."""
+    """The value of each token that is a decimal or a fraction, LONG, or else NaN."""
     values = np.empty(len(start))
     for t in range(len(start)):
         value, i = _decimal(data, start[t], end[t], point)
@@ -132,7 +153,8 @@ def numbers(data: Array, start: Ints, end: Ints, point: int) -> Floats:
 
 @kernel
 def padded(data: Array, start: Ints, end: Ints, width: int, point: int) -> Array:
-    """The tokens as rows of bytes, with a point for each decimal mark."""
+    """The tokens as rows of `width` bytes, padded with zeros, with a point for each
+    decimal mark."""
     table = np.zeros((len(start), width), np.uint8)
     for t in range(len(start)):
         for k in range(end[t] - start[t]):
@@ -143,7 +165,10 @@ def padded(data: Array, start: Ints, end: Ints, width: int, point: int) -> Array
 
 @kernel
 def distinct(data: Array, start: Ints, end: Ints) -> tuple[Ints, Array]:
-    """Each token's number among the distinct ones, and those joined, with a 0 after each."""
+    """Each token's index among the distinct tokens, and their bytes with a 0 after each.
+
+    It uses a hash table with linear probing, which is kept at most half full.
+    """
     slots = np.full(1024, -1, np.int64)
     number = np.empty(len(start), np.int64)
     codes = np.empty(len(start), np.uint64)
@@ -168,7 +193,9 @@ def distinct(data: Array, start: Ints, end: Ints) -> tuple[Ints, Array]:
         if k < 0:
             k = count
             count = count + 1
-            slots[slot], codes[k], at[k + 1] = k, code, at[k] + size + 1
+            slots[slot] = k
+            codes[k] = code
+            at[k + 1] = at[k] + size + 1
             joined[at[k] : at[k] + size] = data[start[t] : end[t]]
             if 2 * count > len(slots):
                 slots = _rehashed(codes[:count], 4 * len(slots))
@@ -178,6 +205,7 @@ def distinct(data: Array, start: Ints, end: Ints) -> tuple[Ints, Array]:
 
 @inline
 def _home(code: np.uint64, slots: Ints) -> int:
+    """The slot at which the search for a hash code starts."""
     return int(np.int64((code * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(24)) & (len(slots) - 1))
 
 

@@ -1,4 +1,4 @@
-"""TOML from strangers and from word processors."""
+"""Parsing TOML, with limits on its nesting, and with a word processor's punctuation undone."""
 
 import re
 import tomllib
@@ -8,7 +8,8 @@ from typing import Any
 
 from sparsenet.core.errors import InputError
 
-MAX_NESTING = 32
+MAX_NESTING = 32  # levels of tables and lists
+# What word processors put in place of double quotes, single quotes, a minus sign and a space.
 _DOUBLE = "\u201c\u201d\u201e\u00ab\u00bb"
 _SINGLE = "\u2018\u2019\u201a"
 _MINUS = "\u2212\u2013"
@@ -23,8 +24,11 @@ _PIECE = re.compile(
 
 
 def parse(text: str) -> dict[str, Any]:
-    """If the file needs it, curly quotes, long dashes and fixed spaces count as plain ones, and
-    Markdown's fences as empty lines."""
+    """The tables of a TOML text.
+
+    If it is not valid as it stands, it is read again with curly quotes, long dashes and fixed
+    spaces as plain ones, and with Markdown's code fences as empty lines.
+    """
     with suppress(ValueError):
         return _tables(text)
     plain = _PIECE.sub(_straightened, re.sub(r"(?m)^```\w*[ \t\r]*$", "", text))
@@ -48,7 +52,8 @@ def _remedy(text: str, failure: str) -> str:
     found = re.search(r"at line (\d+)", failure)
     lines = text.split("\n")
     line = lines[int(found[1]) - 1 if found else -1]
-    if marks := [mark for mark in line if mark in _DOUBLE + _SINGLE]:
+    marks = [mark for mark in line if mark in _DOUBLE + _SINGLE]
+    if marks:
         name = unicodedata.name(marks[0]).lower()
         return f'that line has a curly quote (a {name}), as word processors write; type a plain "'
     return "correct that line"
@@ -69,6 +74,7 @@ def _tables(text: str) -> dict[str, Any]:
 
 
 def _shallow(value: Any, levels: int) -> Any:
+    """Return the value, or raise RecursionError if it is nested deeper than `levels`."""
     if isinstance(value, dict | list):
         if not levels:
             raise RecursionError

@@ -1,4 +1,7 @@
-"""Chains in other tools' files. A file's first bytes say what it is; its name seldom does."""
+"""Reading chains from other tools' files.
+
+A file's format is told by its first bytes wherever it can be, and only otherwise by its name.
+"""
 
 import io
 import math
@@ -26,12 +29,12 @@ from sparsenet.io.text import Text
 __all__ = ["Reading", "is_table", "read_chain", "read_frame", "read_values", "unit_of"]
 
 _PACKED = r"(\.(gz|xz|bz2|zip|tar|tgz))*$"
-_MOST_MEMBERS = 10_000
+_MOST_MEMBERS = 10_000  # of a tar archive
 _ONE_FILE = "holds {} files; unpack it, and name the one with the transitions"
 
 
 def read_chain(path: files.Path, comm: Comm, reading: Reading) -> Chain:
-    """Collective."""
+    """Read a matrix file, with the labels and rewards that lie beside it. Collective."""
     name = os.fspath(path)
     triplets = Triplets(comm, reading)
     stem, suffix = os.path.splitext(re.sub(_PACKED, "", name, flags=re.IGNORECASE))
@@ -45,7 +48,7 @@ def read_chain(path: files.Path, comm: Comm, reading: Reading) -> Chain:
 
 
 def read_frame(frame: Any, comm: Comm, reading: Reading) -> Chain:
-    """A pandas table, of which every rank has the whole. Collective."""
+    """Read a pandas table, of which every rank has the whole. Collective."""
     triplets = Triplets(comm, reading)
     try:
         reading.refuse_unused(True, False)
@@ -56,7 +59,9 @@ def read_frame(frame: Any, comm: Comm, reading: Reading) -> Chain:
 
 
 def _read(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int = 0) -> None:
+    """Pass a stream to the reader of its format. `depth` counts the archives around it."""
     head = stream.peek(512)
+    petsc_index = petsc.index_type(head)
     if head[257:262] == b"ustar" and not depth:
         _read_tar(stream, suffix, triplets)
     elif head.startswith((b"PK\3\4", b"PK\5\6")) and depth < 2:
@@ -68,8 +73,8 @@ def _read(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int
     elif re.match(rb"MATLAB \d\.\d MAT", head) or (suffix == ".mat" and b"\0" in head[:20]):
         matlab.read(stream, triplets)
         triplets.has_sheets = True
-    elif index := petsc.index_type(head):
-        petsc.read(stream, index, triplets)
+    elif petsc_index:
+        petsc.read(stream, petsc_index, triplets)
     elif suffix in (".npz", ".npy", ".petsc", ".umb", ".xlsx"):
         raise InputError(f"does not begin as a {suffix} file of a matrix does; write it again")
     else:
@@ -96,15 +101,18 @@ def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
 
 
 def _read_tar(stream: io.BufferedReader, suffix: str, triplets: Triplets) -> None:
+    """Read a tar archive, which is a UMB file or else holds one matrix file."""
     members = {}
     most = files.check_unpacked(0)
     size = 0
     with files.decoding("tar"), tarfile.open(fileobj=stream, mode="r|") as archive:
         for count, member in enumerate(archive):
-            files.check_unpacked(size := size + abs(member.size), most)
+            size += abs(member.size)
+            files.check_unpacked(size, most)
             if count > _MOST_MEMBERS:
                 raise InputError(_ONE_FILE.format(f"over {_MOST_MEMBERS:,}"))
-            if member.isreg() and not member.issparse() and (file := archive.extractfile(member)):
+            file = archive.extractfile(member) if member.isreg() and not member.issparse() else None
+            if file:
                 members[os.path.normpath(member.name)] = files.read_bytes(file, math.inf)
     if "index.json" in members:
         umb.read(members, triplets)
@@ -116,6 +124,7 @@ def _read_tar(stream: io.BufferedReader, suffix: str, triplets: Triplets) -> Non
 
 
 def _read_zip(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int) -> None:
+    """Read a zip archive, which is a workbook or an .npz file, or else holds one matrix file."""
     with files.zipped(stream) as archive:
         names = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
         if workbook.is_workbook(archive):
@@ -134,10 +143,15 @@ def _read_zip(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth:
 def read_values(
     path: files.Path, part: str | None, decimal: str | None, are_states: Callable[[list[str]], bool]
 ) -> Values:
-    """A value for each state, from text, a workbook or .npy. `part` names a column or a sheet."""
+    """Read a value for each state, from text, a workbook or an .npy file.
+
+    `part` names a column, a sheet, or both as SHEET:COLUMN. `are_states` tells whether some cells
+    are all names of the chain's states.
+    """
     with files.opened(path) as stream:
         if stream.peek(8).startswith(b"\x93NUMPY"):
-            if (values := files.read_array(stream)).dtype.kind not in "biuf":
+            values = files.read_array(stream)
+            if values.dtype.kind not in "biuf":
                 raise InputError(f"it holds {values.dtype}; give real numbers")
             return Values(None, values, [])
         if not stream.peek(8).startswith(b"PK\3\4"):
@@ -146,9 +160,11 @@ def read_values(
             if not workbook.is_workbook(archive):
                 raise InputError("is an archive; give text, a workbook or an .npy file")
             sheet, _, column = (part or "").partition(":")
-            sheets = workbook.sheet_names(archive)
+            if sheet in workbook.sheet_names(archive):
+                part = column or None
+            else:
+                sheet = ""
             notes = list[str]()
-            sheet, part = (sheet, column or None) if sheet in sheets else ("", part)
             choice = "add one to the file's name, as in ':NAME'"
             table = workbook.read(archive, sheet or None, notes, choice)[0]
     found = columns.read(table, part, decimal, are_states)

@@ -16,7 +16,7 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Reading:
-    """The keywords of `load_chain`."""
+    """The keywords of `load_chain`, each None if it was not given."""
 
     values: str | None = None
     sheet: str | None = None
@@ -27,15 +27,16 @@ class Reading:
 
     @classmethod
     def of(cls, **given: Any) -> "Reading":
-        return cls(
-            **{
-                key: options.choice(key, value, _CHOICES[key]) if key in _CHOICES else str(value)
-                for key, value in given.items()
-                if value is not None
-            }
-        )
+        """From the user's keywords, with those that are a choice checked."""
+        checked = {
+            key: options.choice(key, value, _CHOICES[key]) if key in _CHOICES else str(value)
+            for key, value in given.items()
+            if value is not None
+        }
+        return cls(**checked)
 
     def refuse_unused(self, is_table: bool, has_sheets: bool) -> None:
+        """Refuse an option that does not apply to the kind of file that was read."""
         if not has_sheets:
             options.refuse_unused("a file that is no workbook or .mat file", sheet=self.sheet)
         if not is_table:

@@ -1,4 +1,4 @@
-"""A reward structure while it is read."""
+"""Collecting a reward structure while its files are read."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +12,7 @@ from sparsenet.core.parallel.comm import Comm
 
 
 def own_rows(comm: Comm, offsets: Ints, rows: Array, columns: Array, values: Array) -> Any:
-    """From each rank's share of the entries, its rows as a CSR array. Collective."""
+    """Send each entry to the rank that owns its row; returns this rank's CSR rows. Collective."""
     from scipy.sparse import coo_array
 
     if comm.size > 1:
@@ -25,13 +25,13 @@ def own_rows(comm: Comm, offsets: Ints, rows: Array, columns: Array, values: Arr
 
 
 def unnamed(count: int) -> str:
-    """What a structure with no name is called, if so many came before it."""
+    """The name for a structure that has none, after `count` others that had none."""
     return f"reward{count + 1}" if count else "reward"
 
 
 @dataclass
 class RewardDraft:
-    """The fields are those of a `Reward`."""
+    """A `Reward` in the making. Each rank keeps a share of the rewards on transitions."""
 
     comm: Comm
     state: Floats | None = None
@@ -42,14 +42,18 @@ class RewardDraft:
     def add(
         self, rows: Array, columns: Array, amounts: Floats, rates: Floats | None = None
     ) -> None:
-        """A pair that is listed twice earns the mean of its amounts, weighted by their `rates`."""
+        """Add rewards on transitions, which every rank has read.
+
+        A pair of states that is listed twice earns the mean of its amounts, weighted by their
+        `rates`. With no rates, the amounts must agree.
+        """
         share = slice(*self.comm.share(len(rows)))
         self._is_weighted = rates is not None
         rates = np.ones(len(rows)) if rates is None else rates
         self._parts.append(tuple(part[share] for part in (rows, columns, amounts, rates)))
 
     def finished(self, offsets: Ints) -> Reward:
-        """Collective."""
+        """The reward, with its transitions shared among the ranks by `offsets`. Collective."""
         state = np.zeros(offsets[-1]) if self.state is None else self.state
         action = self.action if self.action is not None and self.action.any() else None
         if not self._parts:

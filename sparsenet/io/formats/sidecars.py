@@ -1,4 +1,4 @@
-"""The files that are read with a matrix because they lie beside it, and files of rewards."""
+"""Reading the files of states, labels and rewards that lie beside a matrix file."""
 
 import glob
 import os
@@ -16,6 +16,7 @@ from sparsenet.io.formats.tabular import cells
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text
 
+# The end of the name of one of PRISM's or Storm's files of rewards.
 REWARDS = r"(?i)(\.srew|\.trew|(\.state|\.trans)?\.rew)(\.gz|\.xz|\.bz2)?$"
 REWARD_TABLE = ".rewards.csv"
 
@@ -27,8 +28,11 @@ def text_of(path: files.Path) -> Iterator[Text]:
 
 
 def read_beside(stem: str, suffix: str, triplets: Triplets) -> None:
-    """A file of rewards that does not fit may be left from another chain, so it is no fault. But
-    then none is used, since a part of a reward would pass for the whole."""
+    """Read the files that share the `stem` of a matrix file's name.
+
+    A file of rewards that does not fit may be left over from another chain, so it gets a note
+    rather than an error. No file of rewards is then used, since a part would pass for the whole.
+    """
     if suffix == ".tra":
         _read(stem, ".sta", prism.read_states, triplets)
         _read(stem, ".lab", _labels, triplets)
@@ -52,7 +56,8 @@ def _existing(stem: str, suffix: str) -> str | None:
 def _read(
     stem: str, suffix: str, read: Callable[[Text, Triplets], None], triplets: Triplets
 ) -> None:
-    if path := _existing(stem, suffix):
+    path = _existing(stem, suffix)
+    if path:
         with text_of(path) as text:
             read(text, triplets)
 
@@ -62,19 +67,25 @@ def _labels(text: Text, triplets: Triplets) -> None:
 
 
 def reward_files(stem: str) -> dict[str, str]:
-    """q.srew, PRISM's q1.srew and Storm's q.cost.srew, and the like; each with its tag."""
+    """The files of rewards that belong to a matrix file, each with its tag.
+
+    For the stem q, the tag of q.srew is "", of PRISM's q1.srew "1", and of Storm's q.cost.srew
+    ".cost".
+    """
     found = {}
     for path in sorted(glob.glob(glob.escape(stem) + "*.*[rR][eE][wW]*")):
-        own = re.sub(REWARDS, "", path)
-        if own != path and re.fullmatch(r"\d*|\.[^.]+", tag := own[len(stem) :]):
+        own_stem = re.sub(REWARDS, "", path)
+        tag = own_stem[len(stem) :]
+        if own_stem != path and re.fullmatch(r"\d*|\.[^.]+", tag):
             is_copy = os.path.isfile(re.sub(r"\.(gz|xz|bz2)$", "", path)) and "rew." in path[-8:]
-            if not (is_copy or (tag and _existing(own, ".tra"))):
+            is_of_another_chain = tag and _existing(own_stem, ".tra")
+            if not (is_copy or is_of_another_chain):
                 found[path] = tag
     return found
 
 
 def _rewards(paths: dict[str, str], triplets: Triplets) -> None:
-    """A file that names no structure belongs to that of the other file with its tag."""
+    """Read files of rewards. One that names no structure takes the name of another with its tag."""
     names = {}
     for path in paths:
         with text_of(path) as text:
@@ -94,7 +105,7 @@ def read_rewards(path: files.Path, draft: RewardDraft, size: int) -> None:
 
 
 def _reward_table(text: Text, triplets: Triplets) -> None:
-    """As `export` writes it: each state's number, and then what it earns under each name."""
+    """Read the table that `export` writes: each state's number, then what it earns by each name."""
     table = cells.of_text(text)
     first, *names = table.row(0)
     values = table.value[1:]

@@ -1,4 +1,4 @@
-"""What a reader fills in: a file's entries, of which each rank keeps a share, and its notes."""
+"""Collecting a matrix's entries, and all else that its file says, while a reader finds them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,14 +13,18 @@ from sparsenet.core.parallel.comm import Comm
 from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.rewards import RewardDraft, own_rows
 
-# So many states may go unmentioned, and absorb. More would be sized by a header's word alone.
+# The most states that may appear in no entry. More would take memory on a header's word alone.
 MAX_UNMENTIONED = 1_000_000
-_BYTES_PER_ENTRY = 60
+_BYTES_PER_ENTRY = 60  # at the peak of building the rows
 
 
 @dataclass
 class Triplets:
-    """The fields are those of a `Chain`. `entries` counts those of all ranks."""
+    """A `Chain` in the making, whose fields it shares.
+
+    `entries` counts the entries of all ranks, and `has_sheets` says that the file is of a kind from
+    which `sheet` can choose.
+    """
 
     comm: Comm
     reading: Reading = field(default_factory=Reading)
@@ -35,11 +39,14 @@ class Triplets:
     caption: Caption | None = None
     notes: list[str] = field(default_factory=list)
     has_sheets: bool = False
-    rows: Any = None  # this rank's, from a reader that can find them by itself
+    rows: Any = None  # this rank's CSR rows, if the reader builds them itself
     _parts: list[tuple[Array, Array, Floats]] = field(default_factory=list)
 
     def add(self, rows: Array, columns: Array, values: Array) -> None:
-        """Every rank reads the same entries, so a fault in them stops all ranks alike."""
+        """Add entries that every rank has read, of which each keeps an even share.
+
+        Since all ranks see all entries, a fault in them stops all ranks alike.
+        """
         self.entries += len(values)
         share = slice(*self.comm.share(len(values)))
         largest = max(rows.max(initial=0), columns.max(initial=0))
@@ -49,6 +56,7 @@ class Triplets:
         )
 
     def expect(self, entries: int) -> None:
+        """Refuse the file unless it had the number of entries that its header announced."""
         if self.entries != entries:
             raise InputError(
                 f"its header announces {entries:,} entries, but it has {self.entries:,}; "
@@ -74,14 +82,14 @@ class Triplets:
         self.labels[name] = np.append(self.labels.get(name, states[:0]), states)
 
     def label_all(self, names: list[str], number: Ints, states: Ints) -> None:
-        """State `states[i]` has the label `names[number[i]]`."""
+        """For each i, give the state `states[i]` the label `names[number[i]]`."""
         order = np.argsort(number, kind="stable")
         cuts = np.searchsorted(number[order], np.arange(1, len(names)))
         for name, members in zip(names, np.split(states[order], cuts), strict=False):
             self.label(name, members)
 
     def chain(self, origin: str) -> Chain:
-        """Collective."""
+        """The finished chain, with `origin` as the name of its file. Collective."""
         self.check_size()
         labels = {name: np.unique(states) for name, states in self.labels.items()}
         rows = self._own_rows() if self.rows is None else self.rows
@@ -105,6 +113,10 @@ class Triplets:
         )
 
     def _rewards(self, parts: dict[str, Reward], rows: Any, first: int) -> dict[str, Floats]:
+        """What each state earns in a unit of time, by the name of the reward. Collective.
+
+        A table's rewards on transitions are left out, since they depend on what its numbers mean.
+        """
         found = {}
         for name, reward in parts.items():
             if not reward.has_jumps:
@@ -113,7 +125,8 @@ class Triplets:
                 found[name] = reward.state + self.comm.concatenate(reward.earned(rows, first))
             if reward.transition is not None and self.caption is None:
                 lost = reward.transition.nnz - (reward.transition != 0).multiply(rows != 0).nnz
-                if count := self.comm.sum(lost):
+                count = self.comm.sum(lost)
+                if count:
                     self.notes.append(f"{name!r} rewards {count:,} transitions that never happen")
         return found
 
@@ -126,7 +139,8 @@ class Triplets:
         self._parts.clear()
         first, stop = comm.share(self.size)
         rows = own_rows(comm, comm.offsets(stop - first), *entries)
-        if self.caption and (repeats := self.entries - comm.sum(rows.nnz)):
+        repeats = self.entries - comm.sum(rows.nnz)
+        if self.caption and repeats:
             self._note_repeats(self.caption, repeats)
         return rows
 

@@ -1,4 +1,7 @@
-"""PRISM's explicit files: transitions in either form, states, labels, rewards, and all in one."""
+"""PRISM's explicit files of transitions, states, labels and rewards, apart or all in one.
+
+A line of transitions is `from to value`, or a whole row as `from value:to value:to ...`.
+"""
 
 import re
 from collections import Counter
@@ -20,6 +23,7 @@ endobservables endplayer endrewards endsystem F false filter formula func G glob
 invariant label lts max mdp min module nondeterministic observable observables of P player Pmax Pmin
 pomdp popta prob probabilistic pta R rate rewards Rmax Rmin S stochastic system true U W X"""
 KEYWORDS = frozenset(_KEYWORDS.split())
+# The comment that starts a section of a file that has all in one.
 _SECTION = r"#[ \t]*(States|Labels|Reward structure|State rewards|Transition rewards|Observations)"
 _NOT_CHAINS = {
     "mdp": "a nondeterministic model (MDP)",
@@ -35,16 +39,19 @@ PARAMETRIC = "is a parametric model, not one chain; give its parameters values a
 
 
 def kind_of(word: str) -> str:
-    """Continuous or discrete, from the name that PRISM and Storm give a type of model."""
-    if (name := word.strip().lower()) not in KINDS:
+    """The kind of time, "continuous" or "discrete", of a type of model in PRISM or Storm."""
+    name = word.strip().lower()
+    if name not in KINDS:
         what = _NOT_CHAINS.get(name, f"a model of type {word[:20]!r}")
         raise InputError(f"is {what}, not a Markov chain; export a CTMC or a DTMC")
     return KINDS[name]
 
 
 def read(text: Text, triplets: Triplets) -> None:
+    """Read the transitions, and any sections that follow them."""
     while text.peek().startswith("#"):
-        if found := re.match(r"#\s*Transitions\s*\((.*)\)", text.line()):
+        found = re.match(r"#\s*Transitions\s*\((.*)\)", text.line())
+        if found:
             triplets.kind = kind_of(found[1])
     counts = text.counts(text.line().split(), "the numbers of states and transitions")
     if len(counts) > 2:
@@ -65,12 +72,13 @@ def read(text: Text, triplets: Triplets) -> None:
 
 
 def _tokens(piece: str, line: int) -> tuple[Tokens, bool]:
-    """And whether each line has a whole row."""
+    """The tokens of a piece of text, and whether each of its lines holds a whole row."""
     is_rows = ":" in piece and bool(re.search(r"(?m)^[ \t]*\d+[ \t]+[^\s:#]+:\d", piece))
-    return tokens_of(piece, line, ":" * is_rows), is_rows
+    return tokens_of(piece, line, ":" if is_rows else ""), is_rows
 
 
 def _transitions(block: Tokens, is_rows: bool, triplets: Triplets) -> None:
+    """Add a block of transitions. A line that starts with a dash marks an initial state."""
     lead = block.first
     is_mark = (block.data[block.start[lead]] == ord("-")) & np.isnan(block.value[lead])
     is_mark &= block.count > 1
@@ -85,7 +93,7 @@ def _transitions(block: Tokens, is_rows: bool, triplets: Triplets) -> None:
 
 
 def _by_rows(block: Tokens, rows: Ints, size: int) -> tuple[Ints, Ints, Ints]:
-    """From, to, and the token of the value."""
+    """The source, the target and the value's token of each entry, on lines that hold whole rows."""
     lead = block.first
     tokens, row = block.rest(rows)
     # An action's name follows a second colon.
@@ -97,7 +105,7 @@ def _by_rows(block: Tokens, rows: Ints, size: int) -> tuple[Ints, Ints, Ints]:
 
 
 def add_triples(block: Tokens, rows: np.ndarray, triplets: Triplets, size: float) -> int:
-    """Lines of from, to, value and perhaps an action. Returns the greatest state."""
+    """Add lines of from, to, a value and perhaps an action. Returns the greatest state in them."""
     lead = block.first[rows]
     count = block.count[rows]
     block.refuse(lead, count < 3, "a transition needs from, to and a value; complete the line")
@@ -118,18 +126,23 @@ def _values(block: Tokens, tokens: np.ndarray) -> np.ndarray:
 
 
 def _sections(text: Text, triplets: Triplets) -> None:
+    """Read the states, labels and rewards that follow the transitions in one file."""
     name = ""
     nameless = Counter[str]()
-    while heading := text.line():
+    for heading in iter(text.line, ""):
+        rewards = re.match(r"#\s*(State|Transition) rewards", heading)
         if re.match(r"#\s*States", heading):
             read_states(text, triplets)
         elif re.match(r"#\s*Labels", heading):
             read_labels(text, triplets)
-        elif found := re.match(r"#\s*(State|Transition) rewards", heading):
-            draft = triplets.reward(name or unnamed(nameless[found[1]]))
-            nameless[found[1]] += not name
+        elif rewards:
+            draft = triplets.reward(name or unnamed(nameless[rewards[1]]))
+            if not name:
+                nameless[rewards[1]] += 1
             read_rewards(text, draft, triplets.size)
-            name = name if found[1] == "State" and "Transition rewards" in text.peek() else ""
+            # One name covers a section of states and that of transitions directly after it.
+            if not (rewards[1] == "State" and "Transition rewards" in text.peek()):
+                name = ""
         else:
             name = _reward_name(heading)
             if any(piece.strip() for piece, _ in list(text.pieces(_SECTION))):
@@ -142,7 +155,7 @@ def _reward_name(heading: str) -> str:
 
 
 def reward_name(text: Text) -> str:
-    """From the comments that begin a file of rewards; empty if they give none."""
+    """Take the comments that begin a file of rewards, and return the name that they give, or ""."""
     name = ""
     while text.peek().startswith("#"):
         name = _reward_name(text.line()) or name
@@ -156,6 +169,7 @@ def _after_comments(text: Text) -> str:
 
 
 def read_states(text: Text, triplets: Triplets) -> None:
+    """Read a .sta file: the variables' names, then a line such as `0:(1,true)` for each state."""
     names = [name.strip() for name in _after_comments(text).strip("()").split(",")]
     states = [np.empty(0, np.int64)]
     parts: list[Floats] = [np.empty((0, len(names)))]
@@ -172,6 +186,7 @@ def read_states(text: Text, triplets: Triplets) -> None:
 
 
 def read_labels(text: Text, triplets: Triplets) -> None:
+    """Read a .lab file: the labels' numbers and names, then lines such as `3: 0 2`."""
     names = re.findall(r'(\d{1,9})\s*=\s*"([^"]*)"', _after_comments(text))
     if [int(number) for number, _ in names] != list(range(len(names) or 1)):
         raise text.error('expected the labels, as in 0="init" 1="deadlock"')
@@ -188,7 +203,7 @@ def read_labels(text: Text, triplets: Triplets) -> None:
 
 
 def read_rewards(text: Text, draft: RewardDraft, size: int) -> None:
-    """Of states or of transitions. Storm's files have no line of counts."""
+    """Read rewards of states or of transitions. Storm's files lack PRISM's line of counts."""
     first = text.peek().split()
     announced = None
     count = 0
@@ -204,9 +219,8 @@ def read_rewards(text: Text, draft: RewardDraft, size: int) -> None:
             count += len(lead)
             continue
         else:
-            is_wrong = (block.count < 3) | (
-                block.count > 3 + np.isnan(block.value[lead + block.count - 1])
-            )
+            has_action = np.isnan(block.value[lead + block.count - 1])
+            is_wrong = (block.count < 3) | (block.count > np.where(has_action, 4, 3))
             block.refuse(
                 lead, is_wrong, f"give from, to and a reward, for a chain of {size:,} states"
             )

@@ -17,6 +17,7 @@ _SPACE = "\x7f"  # stands for a space between quotes
 
 
 def read(text: Text, triplets: Triplets) -> None:
+    """Read Storm's .tra file: the type of model, then lines of from, to and a value."""
     triplets.kind = kind_of(text.line())
     triplets.has_loops = True
     for block in text.blocks():
@@ -28,6 +29,7 @@ def read(text: Text, triplets: Triplets) -> None:
 
 
 def read_labels(text: Text, triplets: Triplets) -> None:
+    """Read Storm's .lab file: the declared labels, then each state with its own."""
     text.line()
     for name in "".join(piece for piece, _ in text.pieces("#END")).split():
         triplets.label(name, np.empty(0, np.int64))
@@ -39,7 +41,7 @@ def read_labels(text: Text, triplets: Triplets) -> None:
 
 
 def read_drn(text: Text, triplets: Triplets) -> None:
-    """The values are rates already; a state's `!exit` is only their sum."""
+    """Read a DRN file. In continuous time its values are rates, and `!exit` is only their sum."""
     header, names = _header(text)
     triplets.kind = kind_of(" ".join(header.get("type", "?")))
     triplets.has_loops = True
@@ -65,7 +67,7 @@ def read_drn(text: Text, triplets: Triplets) -> None:
 
 
 def _reward_names(text: str, width: int) -> list[str]:
-    """One for each of `width` values. A space follows each name, and a name may be empty."""
+    """The names of the `width` rewards. In the text a space follows each, and one may be empty."""
     names = text.split()
     if len(names) < width:
         line = next((line for line in text.split("\n") if line.strip()), "")
@@ -80,7 +82,7 @@ def _reward_names(text: str, width: int) -> list[str]:
 
 
 def _header(text: Text) -> tuple[dict[str, list[str]], str]:
-    """The words of each part, and the text of that with the rewards' names."""
+    """The words of each `@` part before `@model`, and the raw text of `@reward_models`."""
     lines = "".join(piece for piece, _ in text.pieces(r"@model\b"))
     if not text.line():
         raise InputError("has no line '@model'; check that it is a whole DRN file")
@@ -91,6 +93,7 @@ def _header(text: Text) -> tuple[dict[str, list[str]], str]:
 
 
 def _blocks(text: Text) -> Iterator[Tokens]:
+    """The tokens after `@model`, with each bracket and `!` apart, and a quoted label as one."""
     for piece, line in text.pieces():
         piece = _QUOTED.sub(lambda found: re.sub(r"[][ ,:]", _SPACE, found[0][1:-1]), piece)
         piece = piece.replace("!", "! ").replace("[", " [ ").replace("]", " ] ")
@@ -98,7 +101,13 @@ def _blocks(text: Text) -> Iterator[Tokens]:
 
 
 class _Body:
-    """The lines after `@model`. A state's lines may go on in the next block."""
+    """Reads the lines after `@model`, a block at a time. A state's lines may span two blocks.
+
+    width:       the number of rewards in each bracket.
+    states:      the number of states seen so far.
+    last_action: the last state that had an `action` line.
+    is_bare:     whether the last line was a `state` line, with no transitions after it.
+    """
 
     def __init__(self, triplets: Triplets, header: dict[str, list[str]]) -> None:
         self.triplets = triplets
@@ -110,8 +119,9 @@ class _Body:
         self.states = 0
         self.last_action = -1
         self.is_bare = True
-        self.rewards: list[tuple[bool, Ints, Floats]] = []  # of actions or states, in brackets
-        self.exit = self.spent = 0.0  # of the latest state
+        self.rewards: list[tuple[bool, Ints, Floats]] = []  # is of actions, states, amounts
+        self.exit = 0.0  # the latest state's declared exit rate
+        self.spent = 0.0  # the sum of its rates so far
 
     def take(self, block: Tokens) -> None:
         lead = block.data[block.start[block.first]]
@@ -130,13 +140,14 @@ class _Body:
         block.refuse(block.first[rows], block.count[rows] != 2, "write 'to : value'")
         values = self._values(block, block.first[rows] + 1)
         self.triplets.add(state[rows], block.states(block.first[rows], self.triplets.size), values)
-        self.spent = (
-            self.spent * (not is_state.any()) + values[state[rows] == self.states - 1].sum()
-        )
+        if is_state.any():
+            self.spent = 0.0
+        self.spent += values[state[rows] == self.states - 1].sum()
         self.last_action = acting[-1]
         self.is_bare = bool(is_state[-1]) if len(lead) else self.is_bare
 
     def _states(self, block: Tokens, rows: Ints, expected: Ints) -> None:
+        """Take the `state` lines in these rows, with their exit rates, rewards and labels."""
         states = block.states(block.first[rows] + 1, self.triplets.size)
         block.refuse(block.first[rows] + 1, states != expected, "state {} is out of order")
         tokens, row = block.rest(rows, 2)
@@ -153,7 +164,8 @@ class _Body:
     def _brackets(
         self, block: Tokens, tokens: Ints, row: Ints, states: Ints, is_action: bool
     ) -> Mask:
-        """Take the rewards among these tokens, and say which were in brackets."""
+        """Take the rewards among these tokens, and return a mask of the tokens that
+        brackets cover."""
         opens, closes = (block.data[block.start[tokens]] == mark for mark in b"[]")
         depth = opens.cumsum() - closes.cumsum()
         is_last = np.diff(row, append=len(states)) > 0
@@ -178,6 +190,8 @@ class _Body:
         return values
 
     def check_exits(self) -> None:
-        """Only this shows that the last state has lost some of its lines."""
+        """Check the last state's rates against its exit rate, which shows if the file was cut
+        short.
+        """
         if self.spent < (1 - 2e-3) * self.exit:
             raise InputError("the last state's rates fall short of its exit rate; write it again")

@@ -1,4 +1,4 @@
-"""The Unified Markov Binary format: an index and little-endian arrays, from a tar archive."""
+"""The Unified Markov Binary format: a tar archive with a JSON index and little-endian arrays."""
 
 import json
 from collections.abc import Mapping
@@ -36,13 +36,16 @@ def read(members: Members, triplets: Triplets) -> None:
         _labels(members, annotations.get("aps") or {}, triplets)
         _rewards(members, annotations.get("rewards") or {}, acting, branches, triplets)
         _variables(members, (index.get("valuations") or {}).get("states") or {}, triplets)
-        if others := sorted(set(annotations) - {"aps", "rewards"}):
+        others = sorted(set(annotations) - {"aps", "rewards"})
+        if others:
             triplets.notes.append(f"the annotations {listing(others)} were not used")
 
 
 def _transitions(members: Members, system: Mapping[str, Any], triplets: Triplets) -> list[Array]:
-    """The states with a choice; and from, to and value. The file has probabilities, even in
-    continuous time."""
+    """Add the transitions. Returns the states that have a choice, then from, to and value.
+
+    The file holds probabilities even in continuous time, so those are multiplied by the exit rates.
+    """
     size = triplets.size
     count = int(system["#branches"])
     targets = _array(members, "branch-to-target.bin", "<u8", count)
@@ -99,7 +102,7 @@ def _rewards(
 
 
 def _variables(members: Members, declared: Mapping[str, Any], triplets: Triplets) -> None:
-    """Each state has a record of bit fields, the least significant bit first."""
+    """Read the states' variables. Each state has a record of bit fields, lowest bit first."""
     classes = declared.get("classes") or []
     data = members.get("valuations/states/valuations.bin")
     if not (classes and data):
@@ -107,15 +110,9 @@ def _variables(members: Members, declared: Mapping[str, Any], triplets: Triplets
     fields = classes[0]["variables"]
     kinds = [field.get("type", {}).get("type", "uint") for field in fields]
     widths = [field.get("padding") or field["type"].get("size", 1) for field in fields]
-    is_plain = set(kinds) <= {"bool", "int", "uint"} and not any(
-        f.get("is-optional") for f in fields
-    )
-    if (
-        classes[1:]
-        or not is_plain
-        or 8 * len(data) != sum(widths) * triplets.size
-        or max(widths) > 64
-    ):
+    has_optional = any(field.get("is-optional") for field in fields)
+    is_plain = len(classes) == 1 and set(kinds) <= {"bool", "int", "uint"} and not has_optional
+    if not is_plain or 8 * len(data) != sum(widths) * triplets.size or max(widths) > 64:
         triplets.notes.append("the states' variables are not all plain integers, and were not used")
         return
     records = np.frombuffer(data, np.uint8).reshape(triplets.size, -1)
@@ -137,7 +134,8 @@ def _array(members: Members, name: str, dtype: str, count: int) -> Array:
 
 
 def _lengths(members: Members, name: str, count: int, total: int) -> Array:
-    """From offsets, which are left out if every length is 1."""
+    """The lengths of `count` runs, from their offsets. The file omits those if every
+    length is 1."""
     if name not in members and count == total:
         return np.ones(count, np.int64)
     offsets = _array(members, name, "<i8", count + 1)
@@ -147,6 +145,7 @@ def _lengths(members: Members, name: str, count: int, total: int) -> Array:
 
 
 def _reals(members: Members, name: str, declared: Mapping[str, Any], count: int) -> Floats:
+    """An array of doubles, integers or rationals, as doubles."""
     kind = declared["type"]
     size = declared.get("size", 128 if kind == "rational" else 64)
     if kind in ("double", "int", "uint") and size == 64:

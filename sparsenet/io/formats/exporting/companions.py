@@ -20,9 +20,15 @@ from sparsenet.io.formats.exporting.writers import formatted
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """`describe` gives the `variables` of some of the `keys`, and then the `texts` that name them.
+    """The states of an exported matrix, with a method for each file that describes them.
 
-    The files' pieces reach rank 0 as they are read, which is collective.
+    keys:      this rank's states.
+    variables: the names of the columns of numbers that describe a state.
+    texts:     the names of the columns of text.
+    describe:  gives those columns, in that order, for some of the keys.
+    labels:    the states of all ranks that have each label.
+
+    The methods yield a file's bytes on rank 0, and are collective.
     """
 
     comm: Comm
@@ -43,6 +49,7 @@ class States:
             first += len(piece)
 
     def table(self) -> Iterator[bytes]:
+        """The CSV file that describes each state."""
         header = ["state", *self.variables, *self.texts]
         yield (",".join(map(cell, header)) + "\n").encode()
         pattern = "%d" + ",%.17g" * len(self.variables) + ",%s" * len(self.texts) + "\n"
@@ -50,11 +57,12 @@ class States:
             yield formatted(pattern, numbers, *self.describe(keys))
 
     def column(self, probability: Floats) -> Iterator[bytes]:
+        """The CSV file of each state's probability."""
         yield b"state,probability\n"
         yield from (formatted("%d,%r\n", *piece) for piece in self._numbered(probability))
 
     def state_file(self) -> Iterator[bytes]:
-        """PRISM's .sta. A chain with no variables gets its states' numbers as one."""
+        """PRISM's .sta file. If the chain has no variables, the state's number serves as one."""
         names = identifiers(self.variables) or ["s"]
         yield f"({','.join(names)})\n".encode()
         for numbers, keys in self._numbered(self.keys):
@@ -62,6 +70,9 @@ class States:
             yield formatted("%d:(" + ",".join(["%.17g"] * len(names)) + ")\n", numbers, *columns)
 
     def label_file(self, dialect: str, kind: str) -> Iterator[bytes]:
+        """The .lab file, in the `dialect` "prism" or "storm". PRISM's also marks the `kind` of
+        time.
+        """
         names = list(self._tagged)
         words = names if dialect == "storm" else list(map(str, range(len(names))))
         if dialect == "storm":
@@ -77,7 +88,8 @@ class States:
         yield formatted(pattern, states, self.tags(states, words))
 
     def tags(self, states: Ints, words: list[str] | None = None) -> Array:
-        """The labels of each state, with a space before each."""
+        """Each state's labels as text, with a space before each; `words` replace the
+        labels' names."""
         found = np.full(len(states), "", object)
         for word, members in zip(words or self._tagged, self._tagged.values(), strict=True):
             found[np.isin(states, members)] += f" {word}"
@@ -85,19 +97,22 @@ class States:
 
     @property
     def _tagged(self) -> dict[str, Ints]:
-        """Model checkers need an initial state, and take only identifiers as labels."""
+        """The labels as model checkers need them: named by identifiers, and with an
+        initial state."""
         labels = {"init": np.zeros(1, np.int64), **self.labels}
         return dict(zip(identifiers(list(labels)), labels.values(), strict=True))
 
 
 def of_model(model: Model, states: StateSet, labels: Mapping[str, Mask]) -> States:
-    """The `labels` say which local states have each. Collective."""
+    """The states of a model. `labels` has a mask of this rank's states for each. Collective."""
     has_environment = model.environment.size > 1
 
     def describe(keys: Ints) -> list[Array]:
         lengths, environment = states.lattice.decode(keys)
-        names = model.environment.labels(environment, cell)
-        return [*model.shown(lengths), *[environment, names] * has_environment]
+        columns: list[Array] = [*model.shown(lengths)]
+        if has_environment:
+            columns += [environment, model.environment.labels(environment, cell)]
+        return columns
 
     first = states.offsets[states.comm.rank]
     join = states.comm.concatenate
@@ -105,29 +120,33 @@ def of_model(model: Model, states: StateSet, labels: Mapping[str, Mask]) -> Stat
     return States(
         states.comm,
         states.keys,
-        [*model.columns, *["environment"] * has_environment],
-        ["environment_name"] * has_environment,
+        [*model.columns, "environment"] if has_environment else [*model.columns],
+        ["environment_name"] if has_environment else [],
         describe,
         {name: own for name, own in members.items() if len(own) or name != "init"},
     )
 
 
 def of_chain(source: Chain, rows: RowBlock) -> States:
+    """The states of a chain that was given as a matrix."""
+
     def describe(states: Ints) -> list[Any]:
         names = [[cell(source.name(i)) for i in states]] if source.names else []
         return [*(values[states] for values in source.variables.values()), *names]
 
-    texts = ["name"] * bool(source.names)
+    texts = ["name"] if source.names else []
     labels = {k: np.array(s) for k, s in source.labels.items()}
     return States(rows.comm, rows.numbers, list(source.variables), texts, describe, labels)
 
 
 def cell(text: str) -> str:
+    """Text as a CSV cell: quoted if need be, and never a spreadsheet's formula."""
     text = output.as_text(text)
     return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
 
 
 def identifiers(names: list[str], reserved: Collection[str] = ()) -> list[str]:
+    """The names as distinct ASCII identifiers, none of which is `reserved`."""
     words: list[str] = []
     for name in names:
         word = re.sub(r"\W|^(?=\d)|^$", "_", name, flags=re.ASCII)

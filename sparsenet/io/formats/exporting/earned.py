@@ -1,4 +1,8 @@
-"""Rewards as `export` writes them: whole where the format allows, and always with their means."""
+"""Writing rewards for `export`.
+
+A format that has rewards on transitions gets them as they are. Any other gets their mean in each
+state, which gives the same expected reward.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -18,8 +22,11 @@ from sparsenet.io.formats.exporting.writers import Rows, formatted, triples
 
 @dataclass(frozen=True, eq=False)
 class Earned:
-    """`taken` has this rank's rows with their true self-loops, whose rates are `repeats` in
-    continuous time. The `rows` that are written may have more. Every method is collective."""
+    """The rewards of an exported chain. Every method is collective.
+
+    `taken` holds this rank's rows with the chain's true self-loops, whose rates in continuous time
+    are `repeats`. The `rows` that are written may have further loops, which earn nothing.
+    """
 
     rewards: Mapping[str, Reward]
     taken: Any
@@ -29,7 +36,7 @@ class Earned:
         return int(rows.comm.offsets(self.taken.shape[0])[rows.comm.rank])
 
     def table(self, rows: Rows) -> Iterator[bytes]:
-        """What each state earns in a unit of time, its transitions included."""
+        """The CSV file of what each state earns in a unit of time, its transitions included."""
         first = self._first(rows)
         count = self.taken.shape[0]
         columns = [first + np.arange(count)] + [
@@ -45,7 +52,8 @@ class Earned:
         return lines()
 
     def by_action(self, rows: Rows) -> dict[str, tuple[Floats, Floats]]:
-        """For DRN, which has no rewards on transitions: a state's action earns their mean."""
+        """Each reward by state and by action, for DRN. An action earns the mean of its
+        transitions."""
         first = self._first(rows)
         exits = self.taken.sum(axis=1)
         found = {}
@@ -57,17 +65,21 @@ class Earned:
         return found
 
     def files(self, rows: Rows, path: Path, dialect: str) -> dict[Path, Iterator[bytes]]:
-        """PRISM's q.srew and q.trew, or q1.srew and so on; or Storm's q.NAME.srew."""
+        """The files of rewards: PRISM's q.srew and q.trew, or q1.srew and so on; Storm's
+        q.NAME.srew.
+        """
         names = identifiers([*self.rewards], KEYWORDS if dialect == "prism" else ())
         found = {}
         parts = [self._by_transition(rows, reward) for reward in self.rewards.values()]
         for k, (name, reward) in enumerate(zip(names, self.rewards.values(), strict=True)):
-            tag = f".{name}" if dialect == "storm" else str(k + 1) * (len(names) > 1)
-            if tag and (other := path.with_name(f"{path.stem}{tag}.tra")).exists():
+            number = str(k + 1) if len(names) > 1 else ""
+            tag = f".{name}" if dialect == "storm" else number
+            other = path.with_name(f"{path.stem}{tag}.tra")
+            if tag and other.exists():
                 raise InputError(
                     f"{path}: its rewards would pass for {other}'s; choose another name"
                 )
-            heading = f'# Reward structure "{name}"\n' * (dialect == "prism")
+            heading = f'# Reward structure "{name}"\n' if dialect == "prism" else ""
             found[path.with_name(f"{path.stem}{tag}.srew")] = _of_states(reward.state, heading)
             # PRISM pairs the two kinds of file by their order, so it needs all of a kind or none.
             if any(part.entries for part in parts) if heading else parts[k].entries:
@@ -75,6 +87,7 @@ class Earned:
         return found
 
     def _by_transition(self, rows: Rows, reward: Reward) -> Rows:
+        """The matrix of what each transition earns, with the reward of its state's action added."""
         first = self._first(rows)
         is_taken = 1.0 * (self.taken != 0)
         amounts = 0 * is_taken
@@ -89,7 +102,7 @@ class Earned:
 
 
 def _of_states(values: Floats, heading: str) -> Iterator[bytes]:
-    """Only PRISM's files have a `heading`, and counts. Storm takes no empty file."""
+    """A .srew file. Only PRISM's has a `heading` and counts; Storm's must not be empty."""
     states = np.flatnonzero(values) if heading or values.any() else np.zeros(1, np.int64)
     if heading:
         yield f"{heading}# State rewards\n{len(values)} {len(states)}\n".encode()

@@ -1,4 +1,8 @@
-"""A matrix in each format that `export` writes. Rank 0 takes the others' rows in turn."""
+"""Writing a matrix in each format of `export`.
+
+Each writer yields the file's bytes on rank 0, which receives the other ranks' rows in turn. So
+every rank must run it to its end.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,12 +18,12 @@ from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.io import output
 from sparsenet.io.formats.matrices.petsc import MATRIX
 
-_ROWS = 1 << 15
+_ROWS = 1 << 15  # that are formatted at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """This rank's rows as a sorted CSR array."""
+    """The matrix to write, of which `matrix` holds this rank's rows as a sorted CSR array."""
 
     comm: Comm
     matrix: Any
@@ -30,9 +34,11 @@ class Rows:
     def of(
         cls, rates: RowBlock, loops: Floats | None, as_rates: bool, repeats: Floats | None = None
     ) -> "Rows":
-        """A transition matrix, or else a generator. `as_rates` has the self-loops that `repeats`
-        gives in place of the diagonal, and one on each absorbing state, since model checkers take
-        no empty row. Collective."""
+        """The transition matrix if `loops` gives its diagonal, and else the generator. Collective.
+
+        With `as_rates`, the generator's diagonal is replaced by the self-loops in `repeats`. Each
+        absorbing state then gets a loop of rate 1, since model checkers accept no empty row.
+        """
         if loops is not None or as_rates:
             given = np.zeros(rates.owned) if repeats is None else repeats
             needed = given + ((np.diff(rates.indptr) == 0) & (given == 0))
@@ -47,7 +53,7 @@ class Rows:
         return int(self.matrix.shape[1])
 
     def blocks(self) -> Iterator[tuple[Ints, Any]]:
-        """On rank 0, a few rows at a time, with their numbers. Collective."""
+        """Yield on rank 0 a few rows at a time, with their states' numbers. Collective."""
         first = 0
         for part in self.comm.stream(self.matrix):
             for start in range(0, part.shape[0], _ROWS):
@@ -57,7 +63,7 @@ class Rows:
 
 
 def formatted(pattern: str, *columns: Any) -> bytes:
-    """`pattern` filled in from each row of the columns, by one call into C."""
+    """The `pattern` filled in from each row of the columns, with no loop over rows in Python."""
     cells = np.empty((len(columns[0]), len(columns)), object)
     for j, column in enumerate(columns):
         cells[:, j] = column
@@ -65,6 +71,7 @@ def formatted(pattern: str, *columns: Any) -> bytes:
 
 
 def triples(rows: Rows, base: int) -> Iterator[bytes]:
+    """Lines of from, to and value, with the states counted from `base`."""
     for states, block in rows.blocks():
         sources = np.repeat(states, np.diff(block.indptr))
         yield formatted("%d %d %r\n", sources + base, block.indices + base, block.data)
@@ -79,7 +86,7 @@ def market(rows: Rows) -> Iterator[bytes]:
 
 
 def prism(rows: Rows) -> Iterator[bytes]:
-    """PRISM's importer takes the first line for the counts, so there is no comment."""
+    """PRISM's .tra file. It has no comment, since PRISM takes the first line for the counts."""
     yield f"{rows.size} {rows.entries}\n".encode()
     yield from triples(rows, 0)
 
@@ -97,17 +104,23 @@ def table(rows: Rows) -> Iterator[bytes]:
 def drn(
     rows: Rows, tags: Callable[[Ints], Array], rewards: Mapping[str, tuple[Floats, Floats]]
 ) -> Iterator[bytes]:
-    """Each of the `rewards` has a value for every state, and one for its action."""
+    """Storm's DRN file.
+
+    `tags` gives some states' labels as text. Each of the `rewards` has two values for every
+    state: one for the time in it, and one for its action.
+    """
     names = "".join(f"{name} " for name in rewards)
-    bracket = f" [{', '.join(['%r'] * len(rewards))}]" * bool(rewards)
+    bracket = f" [{', '.join(['%r'] * len(rewards))}]" if rewards else ""
+    exit_rate = "" if rows.is_discrete else " !%r"
+    pattern = f"state %d{exit_rate}{bracket}%s\n\taction 0{bracket}\n\0"
     yield (
         f"@type: {_type(rows)}\n@parameters\n\n@reward_models\n{names}\n"
         f"@nr_states\n{rows.size}\n@nr_choices\n{rows.size}\n@model\n"
     ).encode()
     for states, block in rows.blocks():
         exits = [] if rows.is_discrete else [np.ravel(block.sum(axis=1))]
-        pattern = "state %d" + " !%r" * len(exits) + f"{bracket}%s\n\taction 0{bracket}\n\0"
-        held, acted = ([parts[k][states] for parts in rewards.values()] for k in (0, 1))
+        held = [of_state[states] for of_state, _ in rewards.values()]
+        acted = [of_action[states] for _, of_action in rewards.values()]
         heads = formatted(pattern, states, *exits, *held, tags(states), *acted).split(b"\0")[:-1]
         lines = formatted("\t\t%d : %r\n\0", block.indices, block.data).split(b"\0")[:-1]
         yield b"".join(
@@ -116,7 +129,7 @@ def drn(
 
 
 def petsc(rows: Rows, bits: int | None) -> Iterator[bytes]:
-    """With no `bits`, the narrower indices if they will do."""
+    """PETSc's binary file, with integers of so many `bits`; by default 32 if that is enough."""
     is_large = max(rows.size, rows.entries) >= 2**31
     if is_large and bits == 32:
         raise InputError(
@@ -138,11 +151,12 @@ def _petsc_pieces(rows: Rows, index: str) -> Iterator[bytes]:
 
 
 def npz_members(rows: Rows) -> tuple[list[output.Member], dict[str, Any]]:
-    """The arrays of `scipy.sparse.save_npz`. Collective."""
+    """The arrays that `scipy.sparse.save_npz` would write, for `output.write_npz`. Collective."""
     comm = rows.comm
     local = rows.matrix
     index = "<i4" if max(rows.size, rows.entries) < 2**31 else "<i8"
-    ends: Array = local.indptr[comm.rank > 0 :] + comm.offsets(local.nnz)[comm.rank]
+    # Only rank 0 contributes the offset 0 with which its rows begin.
+    ends: Array = local.indptr[1 if comm.rank else 0 :] + comm.offsets(local.nnz)[comm.rank]
     members: list[output.Member] = [
         ("indptr", index, (rows.size + 1,), output.pieces(comm, ends)),
         ("indices", index, (rows.entries,), output.pieces(comm, local.indices)),

@@ -1,4 +1,8 @@
-"""Matrix Market, scanned here so that a fault has its line and a header allocates nothing."""
+"""Matrix Market files.
+
+SciPy's `mmread` will not do: it reads `1,5` as 1.0 in silence. This reader also gives the line of a
+fault, and takes no memory on the header's word.
+"""
 
 import numpy as np
 
@@ -7,6 +11,7 @@ from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text
 
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+# Entry (j, i) is this multiple of a stored entry (i, j).
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
@@ -15,12 +20,12 @@ def read(text: Text, triplets: Triplets) -> None:
     while text.peek().startswith("%"):
         text.line()
     sizes = text.counts(text.line().split(), "the matrix's sizes")
-    if len(sizes) != 2 + (layout == "coordinate") or sizes[0] != sizes[1]:
+    if len(sizes) != (3 if layout == "coordinate" else 2) or sizes[0] != sizes[1]:
         raise text.error(f"the sizes {sizes} are not those of a square matrix; a chain needs one")
     triplets.size = sizes[0]
     mirror = _MIRRORS[symmetry]
     seen = 0
-    width = 2 + (field != "pattern")
+    width = 2 if field == "pattern" else 3
     dense = _dense_count(sizes[0], mirror)
     for block in text.blocks(comment="%"):
         if layout == "array":
@@ -34,6 +39,7 @@ def read(text: Text, triplets: Triplets) -> None:
             entries = rows, columns, values
         seen += len(entries[2])
         _add(triplets, *entries, mirror)
+    # The header counts the entries as written: with their zeros, and without their mirror images.
     listed = triplets.entries
     triplets.entries = seen
     triplets.expect(dense if layout == "array" else sizes[2])
@@ -41,6 +47,7 @@ def read(text: Text, triplets: Triplets) -> None:
 
 
 def _banner(text: Text) -> list[str]:
+    """The layout, the field and the symmetry that the first line declares."""
     words = text.line().lower().split()
     if len(words) != 5 or words[1] != "matrix" or words[2] not in ("coordinate", "array"):
         raise text.error("expected '%%MatrixMarket matrix coordinate real general' or the like")
@@ -54,7 +61,10 @@ def _dense_count(size: int, mirror: int) -> int:
 
 
 def _dense(size: int, mirror: int, seen: int, values: Floats) -> tuple[Ints, Ints, Floats]:
-    """Column after column; of a mirrored matrix, only the lower triangle."""
+    """The rows, columns and values of a run of a dense matrix's entries, after `seen` others.
+
+    They are listed column by column, and of a mirrored matrix only in the lower triangle.
+    """
     at = seen + np.arange(len(values))
     if not mirror:
         return at % size, at // size, values

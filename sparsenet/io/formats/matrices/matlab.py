@@ -1,4 +1,4 @@
-"""MATLAB's .mat, versions 4 to 7, read by SciPy. Only arrays of numbers are loaded."""
+"""MATLAB's .mat files of versions 4 to 7, read by SciPy. Only arrays of numbers are loaded."""
 
 import io
 import math
@@ -32,6 +32,7 @@ _Element = tuple[int, memoryview, memoryview]  # its type, itself, and its conte
 
 
 def read(stream: IO[bytes], triplets: Triplets) -> None:
+    """Read the file's square matrix. Each vector of the same length becomes a reward."""
     import scipy.io
 
     data = bytes(files.read_bytes(stream, math.inf))
@@ -39,11 +40,12 @@ def read(stream: IO[bytes], triplets: Triplets) -> None:
         raise InputError("is a version 7.3 .mat file; write it with save(file, 'Q', '-v7')")
     with files.decoding("MATLAB", scipy.io.matlab.MatReadError, OSError, zlib.error):
         with warnings.catch_warnings(action="ignore"):
-            data = _checked(data) if all(data[:4]) else data
+            if all(data[:4]):  # a file of version 4 has a zero there, and no elements
+                data = _checked(data)
             listed = scipy.io.whosmat(io.BytesIO(data))
             if len({name for name, *_ in listed}) < len(listed):
                 raise ValueError("two variables have one name")
-            shapes = {n: s for n, s, kind in listed if kind in _NUMERIC or "int" in kind}
+            shapes = {n: shape for n, shape, kind in listed if kind in _NUMERIC or "int" in kind}
             name = _chosen(shapes, [n for n, *_ in listed], triplets.reading.sheet)
             size = shapes[name][0]
             vectors = [n for n, s in shapes.items() if s in ((size, 1), (1, size)) and n != name]
@@ -60,42 +62,58 @@ def read(stream: IO[bytes], triplets: Triplets) -> None:
 
 
 def _checked(data: bytes) -> bytes:
-    """The file with nothing compressed. SciPy would unpack a variable whole, however large, and
-    it crashes on an array whose parts have the wrong types."""
+    """The file with its variables decompressed and their structure checked.
+
+    `loadmat` alone will not do: it decompresses a variable whole, however large, and it crashes the
+    process on an array whose parts have the wrong types.
+    """
     order = "<" if data[126:128] == b"IM" else ">"
     parts = [data[:_HEADER]]
     size = 0
     most = files.check_unpacked(0)
     for kind, whole, content in _elements(memoryview(data)[_HEADER:], order, is_padded=False):
-        decoder = zlib.decompressobj()
-        pieces = []
-        for start in range(0, len(content), 2**14) if kind == _COMPRESSED else ():
-            pieces.append(decoder.decompress(content[start : start + 2**14]))
-            files.check_unpacked(size := size + len(pieces[-1]), most)
-        parts.append(b"".join(pieces) if kind == _COMPRESSED else bytes(whole))
+        if kind == _COMPRESSED:
+            decoder = zlib.decompressobj()
+            pieces = []
+            for start in range(0, len(content), 2**14):
+                pieces.append(decoder.decompress(content[start : start + 2**14]))
+                size += len(pieces[-1])
+                files.check_unpacked(size, most)
+            parts.append(b"".join(pieces))
+        else:
+            parts.append(bytes(whole))
         ((kind, _, content),) = _elements(memoryview(parts[-1]), order, is_padded=False)
         _check_variable(kind, list(_elements(content, order, is_padded=True)), order)
     return b"".join(parts)
 
 
 def _elements(data: memoryview, order: str, *, is_padded: bool) -> Iterator[_Element]:
-    """A tag has a type and a length, in 8 bytes; or in 4, if the content fits in the other 4."""
+    """Split data into elements, each of which starts at a multiple of 8 bytes if `is_padded`.
+
+    An element's tag gives its type and length in 8 bytes; or in 4, if its content fits in 4 more.
+    """
     at = 0
     while at + 8 <= len(data):
         kind, length = struct.unpack_from(f"{order}II", data, at)
-        kind, length, tag = (kind & 0xFFFF, kind >> 16, 4) if kind >> 16 else (kind, length, 8)
-        if (end := at + tag + length) > len(data) or (tag == 4 and length > 4):
+        tag = 8
+        if kind >> 16:
+            length, kind = divmod(kind, 2**16)
+            tag = 4
+        end = at + tag + length
+        if end > len(data) or (tag == 4 and length > 4):
             raise ValueError("it ends within a variable")
         yield kind, data[at:end], data[at + tag : end]
-        at = end + -end % 8 * is_padded
+        at = end + -end % 8 if is_padded else end
 
 
 def _check_variable(kind: int, parts: list[_Element], order: str) -> None:
-    """Its parts are flags, a shape, a name, and then indices and values."""
+    """Check that a variable's parts are flags, a shape, a name, and then indices and values."""
     if kind != _MATRIX or len(parts[0][1]) != 16:
         raise ValueError("a variable has no flags")
     (flags,) = struct.unpack_from(f"{order}I", parts[0][2])
-    count = 1 + 2 * (flags & 0xFF == _SPARSE) + bool(flags & _COMPLEX)
+    count = 3 if flags & 0xFF == _SPARSE else 1
+    if flags & _COMPLEX:
+        count += 1
     are_numbers = len(parts) == 3 + count and all(part[0] in _NUMBERS for part in parts[3:])
     if flags & 0xFF in _ARRAYS and not are_numbers:
         raise ValueError("an array's parts are not numbers")
@@ -104,6 +122,7 @@ def _check_variable(kind: int, parts: list[_Element], order: str) -> None:
 
 
 def _chosen(shapes: dict[str, tuple[int, ...]], names: list[str], sheet: str | None) -> str:
+    """The variable that `sheet` names, or else the only square matrix."""
     if sheet is not None:
         if names[position("variable", sheet, names, option("sheet"))] not in shapes:
             raise InputError(f"{sheet!r} is no array of numbers; save the matrix by itself")

@@ -1,4 +1,8 @@
-"""PETSc's binary matrices, with no need of PETSc. Each rank reads its own rows only."""
+"""PETSc's binary matrix files, read without PETSc. Each rank reads only its own rows.
+
+A file has four integers (MATRIX, rows, columns, entries), the length of each row, the column of
+each entry, and the values, all big-endian. A dense matrix has only the four and the values.
+"""
 
 import io
 import math
@@ -16,22 +20,24 @@ from sparsenet.core.kernels.compiled import Array
 from sparsenet.io import files
 from sparsenet.io.formats.triplets import Triplets
 
-MATRIX = 1211216
-_CLASSES = range(1211211, 1211240)  # of the objects that may follow the matrix
-_DENSE = -1
+MATRIX = 1211216  # the class number with which a matrix begins
+_CLASSES = range(1211211, 1211240)  # those of the objects that may follow it
+_DENSE = -1  # stands for the number of entries of a dense matrix
 
 
 def index_type(head: bytes) -> str | None:
-    """The type of the integers, if these bytes begin a matrix."""
+    """The NumPy type of the file's integers, if these bytes begin a matrix; else None."""
     return next((t for t in (">i4", ">i8") if head.startswith(np.array(MATRIX, t).tobytes())), None)
 
 
 def installed_index_bits() -> int | None:
-    """Of petsc4py's PETSc, or else of $PETSC_DIR's. A PETSc reads only files of its own width.
+    """The width of the integers in petsc4py's PETSc, or else in $PETSC_DIR's; None with neither.
 
-    Its header is read, since loading it would start MPI.
+    A PETSc reads only files of its own width. The width is taken from its C header, since loading
+    the library would start MPI.
     """
-    if loaded := sys.modules.get("petsc4py.PETSc"):
+    loaded = sys.modules.get("petsc4py.PETSc")
+    if loaded:
         return 8 * np.dtype(loaded.IntType).itemsize
     places = [dict(os.environ)]
     with suppress(ImportError):
@@ -47,7 +53,7 @@ def installed_index_bits() -> int | None:
 
 
 def read(stream: IO[bytes], index: str, triplets: Triplets) -> None:
-    """Collective."""
+    """Read this rank's rows from a file whose integers have the type `index`. Collective."""
     from scipy.sparse import csr_array
 
     file = stream if stream.seekable() else io.BytesIO(files.read_bytes(stream, math.inf))
@@ -87,10 +93,15 @@ def read(stream: IO[bytes], index: str, triplets: Triplets) -> None:
 
 
 def _scalar_type(file: IO[bytes], index: str, at: int, count: int) -> str:
-    """It is not recorded: the values must end at the file's end, or at another object."""
+    """The NumPy type of the `count` values that start at byte `at`.
+
+    The file does not record it. It is the type with which the values end at the file's end, or at
+    another object.
+    """
     length = file.seek(0, io.SEEK_END)
     for width in (8, 4, 16):
-        file.seek(min(end := at + width * count, length))
+        end = at + width * count
+        file.seek(min(end, length))
         after = int.from_bytes(file.read(np.dtype(index).itemsize), "big")
         if end == length or after in _CLASSES:
             if width == 16:

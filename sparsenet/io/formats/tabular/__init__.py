@@ -1,6 +1,9 @@
-"""Tables as people keep them, in text, in a workbook or in pandas.
+"""Reading a chain from a table as people keep it, in text, in a workbook or in pandas.
 
-Whatever a table says is used, or named in a note. What has two readings is refused, with the
+The steps are: split it into `cells`; find the table's `extent` among titles and footnotes; decide
+its `layout`; and read it as a list of transitions (`listed`) or as a matrix (`square`).
+
+Whatever a table says is used, or named in a note. What can be read in two ways is refused, with the
 option that chooses between them.
 """
 
@@ -20,7 +23,7 @@ def read_text(text: Text, triplets: Triplets) -> None:
 
 
 def read(table: Cells, triplets: Triplets, name: str = "") -> None:
-    """The `name` is a sheet's, and counts as a title."""
+    """Read a table of cells. `name` is that of its sheet, and counts as one more title."""
     extent = extent_of(table)
     layout = layout_of(extent.cells, triplets.reading)
     triplets.notes += extent.notes
@@ -31,5 +34,7 @@ def read(table: Cells, triplets: Triplets, name: str = "") -> None:
         square.read(layout, extent.titles, triplets)
     caption = triplets.caption
     for title in [*extent.titles, *extent.footnotes, name]:
-        if caption and not (caption.values or caption.doubt) and (hint := words.hint(title)):
-            triplets.caption = caption = replace(caption, heading=title, doubt=hint)
+        hint = words.hint(title)
+        if caption and hint and not (caption.values or caption.doubt):
+            triplets.caption = replace(caption, heading=title, doubt=hint)
+            break

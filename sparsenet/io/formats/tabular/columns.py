@@ -1,4 +1,4 @@
-"""A table with a value for each state: in a column or a row, with the states' names or without."""
+"""Reading a value for each state from a table's column or row, with or without their names."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,10 +12,13 @@ from sparsenet.io.formats.tabular.cells import ALL, Cells
 from sparsenet.io.formats.tabular.extent import extent_of
 from sparsenet.io.formats.tabular.layout import text_columns
 
+# Headings of a column of states.
 _STATES = {"state", "states", "name", "label", "node", "id", "index", "status", "zustand", "etat"}
 
 
 class Values(NamedTuple):
+    """The values, the names of their states if the table has any, and notes on what was unused."""
+
     names: list[str] | None
     values: Floats
     notes: list[str]
@@ -24,7 +27,10 @@ class Values(NamedTuple):
 def read(
     table: Cells, column: str | None, decimal: str | None, are_states: Callable[[list[str]], bool]
 ) -> Values:
-    """`column` names the one with the values. `are_states` tells labels from other cells."""
+    """Read the values, from the `column` of that name if one is given.
+
+    `are_states` tells whether some cells are all names of the chain's states.
+    """
     extent = extent_of(table)
     cells = extent.cells
     notes = extent.notes
@@ -38,7 +44,7 @@ def read(
             return Values(head[first:], _numbers(below, decimal, notes), notes)
     has_header = _has_header(cells, head, are_states)
     header = head if has_header else [""] * cells.width
-    body = cells.take(slice(has_header, None))
+    body = cells.take(slice(1, None)) if has_header else cells
     if (
         has_header
         and body.height
@@ -54,7 +60,8 @@ def read(
         notes.append(f"{last!r} has a total, and is no state")
     at = _value_column(header, body, side, column)
     unused = [h for j, h in enumerate(header) if h and j not in (side, at)]
-    notes += [f"the column {listing(unused)} was not used"] * bool(unused and column is None)
+    if unused and column is None:
+        notes.append(f"the column {listing(unused)} was not used")
     names = None if side is None else body.column(side)
     return Values(names, _numbers(body.take(ALL, [at]), decimal, notes), notes)
 
@@ -77,7 +84,7 @@ def _has_header(cells: Cells, head: list[str], are_states: Callable[[list[str]],
 def _side(
     header: list[str], body: Cells, column: str | None, are_states: Callable[[list[str]], bool]
 ) -> int | None:
-    """The column with the states: one of text, or else one that is so headed, or the first."""
+    """The column of states, if any. One of text is preferred, then one that is so headed."""
     texts = text_columns(body)
     free = [j for j, h in enumerate(header) if h != column]
     headed = [j for j in free if _STATES.intersection(words.split(header[j]))]
@@ -86,23 +93,27 @@ def _side(
     order = [*texts, *headed, *others, *(j for j in free if not header[j])]
     if body.width == 1 or not order:
         return None
-    fitting = (j for j in order if len(set(x := body.column(j))) == len(x) and are_states(x))
-    found = next(fitting, order[0])
+
+    def has_distinct_states(j: int) -> bool:
+        names = body.column(j)
+        return len(set(names)) == len(names) and are_states(names)
+
+    found = next(filter(has_distinct_states, order), order[0])
     return found if found in texts + headed or body.width == 2 or not header[found] else None
 
 
 def _value_column(header: list[str], body: Cells, side: int | None, column: str | None) -> int:
+    """The column of values: the one named, or else the only one of numbers that is no index."""
     others = [j for j in range(body.width) if j != side]
     if column is not None:
         return others[position("column", column, [header[j] for j in others], "after the colon")]
     texts = text_columns(body)
     found = [j for j in others if j not in texts] or others
-    is_index = [header[j].casefold() in ("", *_STATES) for j in found]
-    found = [
-        j
-        for j, may in zip(found, is_index, strict=True)
-        if not (may and labels.is_counting(body.column(j)))
-    ] or found
+
+    def is_index(j: int) -> bool:
+        return header[j].casefold() in ("", *_STATES) and labels.is_counting(body.column(j))
+
+    found = [j for j in found if not is_index(j)] or found
     found = [j for j in found if header[j].casefold() == "reward"] or found
     if len(found) > 1 and all(header[j] for j in found):
         raise InputError(

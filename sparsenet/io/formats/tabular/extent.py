@@ -1,4 +1,4 @@
-"""Finding a table among its titles, comments, rules and footnotes."""
+"""Finding a table among its titles, comments, ruled lines and footnotes."""
 
 import re
 from dataclasses import dataclass, replace
@@ -11,7 +11,8 @@ from sparsenet.io.formats.tabular import words
 from sparsenet.io.formats.tabular.cells import ALL, MOST_TITLES, Cells
 from sparsenet.io.formats.tabular.numerals import ABSENT
 
-_SAMPLE = 2000  # rows by which a table is judged
+_SAMPLE = 2000  # the first rows, by which a table is judged
+# A ruled line, or a code fence of Markdown.
 _RULE = re.compile(r"```\w*|[-=:+_* ]*[-=_*]{3}[-=:+_* ]*")
 
 
@@ -25,9 +26,12 @@ class Extent:
 
     @property
     def notes(self) -> list[str]:
-        if not (lines := self.titles + self.footnotes):
+        lines = self.titles + self.footnotes
+        if not lines:
             return []
-        shown = ", ".join(repr(line[:60]) for line in lines[:4]) + ", ..." * (len(lines) > 4)
+        shown = ", ".join(repr(line[:60]) for line in lines[:4])
+        if len(lines) > 4:
+            shown += ", ..."
         return [f"text around the table was not used: {shown}"]
 
 
@@ -37,9 +41,8 @@ def extent_of(cells: Cells) -> Extent:
         raise InputError("is empty; add the data")
     top = _top(cells.take(slice(_SAMPLE)))
     stop = top + _bottom(cells.take(slice(top, None)))
-    titles, footnotes = (
-        [_line(cells, i) for i in rows] for rows in (range(top), range(stop, cells.height))
-    )
+    titles = [_line(cells, i) for i in range(top)]
+    footnotes = [_line(cells, i) for i in range(stop, cells.height)]
     table = _with_corner(_without_margins(cells.take(slice(top, stop))))
     return Extent(table, titles, comments + footnotes)
 
@@ -49,7 +52,10 @@ def _line(cells: Cells, i: int) -> str:
 
 
 def _without_comments(cells: Cells) -> tuple[Cells, list[str]]:
-    """Rules go too. A comment on the first lines may be a header, and is left for `_top`."""
+    """The cells without ruled lines or the comments among the data, and those comments.
+
+    A comment above the data may be a header, and is left for `_top` to judge.
+    """
     has_number = cells.is_number.sum(axis=1) > 0
     rows = np.flatnonzero(~has_number)[:_SAMPLE]
     comments = []
@@ -58,12 +64,13 @@ def _without_comments(cells: Cells) -> tuple[Cells, list[str]]:
         line = _line(cells, i)
         is_comment = i > np.argmax(has_number) and re.match(r"(#|//)(?![A-Z/0]+[!?]|N/A)", line)
         keep[i] = not (is_comment or not line or _RULE.fullmatch(line))
-        comments += [line] * bool(is_comment)
+        if is_comment:
+            comments.append(line)
     return (cells if keep.all() else cells.take(keep)), comments
 
 
 def _top(cells: Cells) -> int:
-    """The header's row, or else the first of the data."""
+    """The row at which the table starts: its header, or else its first row of data."""
     early = range(min(cells.height - 1, MOST_TITLES))
     filled = cells.is_filled.sum(axis=1)
     numbers = cells.is_number.sum(axis=1)
@@ -83,13 +90,13 @@ def _top(cells: Cells) -> int:
 
 
 def _names_ends(header: list[str]) -> bool:
-    """Whether one cell says from, and another to, and nothing else."""
+    """Whether a row of three cells or more has one that means "from" and one that means "to"."""
     ends = [end for end, plainness in map(words.end_of, header) if plainness > 1]
     return len(set(ends)) == 2 and sum(map(bool, header)) > 2
 
 
 def _is_comment(cells: Cells, i: int) -> bool:
-    """One that has as many cells as the next row, and is the last, is rather a header."""
+    """Whether row i is a comment. The last one is a header if it has as many cells as the data."""
     if cells.separator != " " and next(filter(None, cells.row(i)), "") == "%":  # it heads a column
         return cells.is_filled[i].sum() == 1
     marked = [_line(cells, k).startswith(("#", "%", "//")) for k in (i, i + 1)]
@@ -98,7 +105,10 @@ def _is_comment(cells: Cells, i: int) -> bool:
 
 
 def _is_header(cells: Cells, i: int, has_numbers: Mask) -> bool:
-    """It has words above the numbers, or it repeats the number that labels the next row."""
+    """Whether row i heads the columns that `has_numbers` marks.
+
+    It does if it has words above them all, or if its numbers include the label of the next row.
+    """
     below = cells.take(slice(i + 1, None))
     first = int(np.argmax(below.is_filled.any(axis=0)))
     is_filled = cells.is_filled[i]
@@ -120,7 +130,11 @@ def _is_title(cells: Cells, i: int, width: int) -> bool:
 
 
 def _bottom(cells: Cells) -> int:
-    """A footnote has no number, and names no state: a row that is spoilt or cut short does."""
+    """The row at which the footnotes start.
+
+    A footnote has no number and names no state, which tells it from a row that is spoilt or cut
+    short.
+    """
     has_number = cells.is_number.sum(axis=1) > 0
     stop = cells.height - int(np.argmax(has_number[::-1]))
     if stop == cells.height or cells.height - stop > MOST_TITLES:
@@ -133,7 +147,7 @@ def _bottom(cells: Cells) -> int:
 
 
 def _without_margins(cells: Cells) -> Cells:
-    """An empty column goes, unless it completes a square of bare numbers."""
+    """The cells without empty columns, except those that complete a square of bare numbers."""
     is_used = cells.is_filled.sum(axis=0) > 0
     if not is_used.any():
         raise InputError("has no numbers; add the data")
@@ -144,7 +158,7 @@ def _without_margins(cells: Cells) -> Cells:
 
 
 def _is_shifted(cells: Cells) -> bool:
-    """R and pandas print no corner, so that the header is a cell short of the rows."""
+    """Whether the header is one cell shorter than the rows, as R and pandas print a matrix."""
     counts = (~cells.take(slice(_SAMPLE)).has(ABSENT)).sum(axis=1)
     if len(counts) < 2 or counts[0] != counts[1] - 1 or not cells.is_filled[0, : counts[0]].all():
         return False
@@ -160,6 +174,7 @@ def _is_shifted(cells: Cells) -> bool:
 
 
 def _with_corner(cells: Cells) -> Cells:
+    """The cells with a shifted header moved to the right, which leaves its corner empty."""
     if not (_is_shifted(cells) and cells.has(ABSENT)[0, -1]):
         return cells
     value = cells.value.copy()

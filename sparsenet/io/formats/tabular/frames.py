@@ -1,4 +1,4 @@
-"""A pandas table: a matrix with labels, or a list of transitions."""
+"""Reading a chain from a pandas table: a matrix with labels, or a list of transitions."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ from sparsenet.io.formats.triplets import Triplets
 
 
 def is_table(item: Any) -> bool:
-    """A DataFrame, or a Series with from and to in its index. pandas need not be installed."""
+    """Whether it is a DataFrame, or a Series with two levels of index. pandas is not imported."""
     return hasattr(item, "loc") and (hasattr(item, "columns") or item.index.nlevels == 2)
 
 
@@ -59,26 +59,26 @@ def read(frame: Any, triplets: Triplets) -> None:
 def _numeric_ends(
     frame: Any, header: list[str], ends: tuple[int, int] | None
 ) -> tuple[int, int] | None:
-    """The ends of a table whose states are numbers, if it is a list."""
+    """The columns of from and to, if a table of numbers alone is a list; else None."""
     if not ends and len(header) != 3:
         return None
     first = frame.iloc[: len(header) + 1]
     body = cells.of_columns(_columns(first), np.arange(len(first)))
     if ends:
         return None if are_states(header, body, ends) else ends
-    is_list = (body.height > 3 or names_values(header[2:])) and not (
-        body.value[:, :2] % 1 > 0
-    ).any()
+    has_fractional_states = (body.value[:, :2] % 1 > 0).any()
+    is_list = (body.height > 3 or names_values(header[2:])) and not has_fractional_states
     return ends_of(header, body) if is_list else None
 
 
 def _is_side(body: cells.Cells, header: list[str], j: int) -> bool:
+    """Whether column j has the rows' labels: distinct ones, some of which head other columns."""
     rows = body.column(j)
     return len(set(rows)) == len(rows) and labels.shared(rows, header[:j] + header[j + 1 :]) > 0
 
 
 def _plain(frame: Any) -> Any:
-    """With the ends of a list in columns, and without the level that a pivot puts above them."""
+    """The table with a list's ends moved from index to columns, and without a pivot's top level."""
     if not hasattr(frame, "columns"):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     while frame.columns.nlevels > 1 and frame.columns.get_level_values(0).nunique() == 1:
@@ -107,6 +107,7 @@ def _columns(frame: Any) -> list[Array]:
 
 
 def _square(values: Array, frame: Any, rows: list[str] | None, triplets: Triplets) -> None:
+    """Read a table of numbers as a matrix. `rows` has its index, unless that is the default one."""
     refuse_unused("a square table", column=triplets.reading.column)
     columns: list[str] | None = list(map(str, frame.columns))
     if rows is None and len(values) <= values.shape[1]:
@@ -121,7 +122,8 @@ def _square(values: Array, frame: Any, rows: list[str] | None, triplets: Triplet
         columns = None
     said = [words.end_of(str(axis.name or "")) for axis in (frame.index, frame.columns)]
     ends = [end ^ k for k, (end, plainness) in enumerate(said) if plainness > 1]
-    if count := int(np.isnan(values).sum()):
+    count = int(np.isnan(values).sum())
+    if count:
         triplets.notes.append(f"its {count:,} missing values were taken as 0")
     triplets.caption = Caption()
     square.fill(square.Square(values, rows, columns, ends[0] if ends else None), triplets, True)

@@ -14,12 +14,12 @@ from sparsenet.core.names import folded, listing
 from sparsenet.core.options import option
 from sparsenet.io.formats.tabular import numerals, words
 
-_MOST_COMPARED = 100
+_MOST_COMPARED = 100  # labels of a side that are searched for a misspelling
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """The rows are the first of the states `names`, and `columns` has each column's state."""
+    """The states' `names`, those of the rows first, and the state of each of the `columns`."""
 
     names: list[str]
     columns: Ints
@@ -27,7 +27,7 @@ class Alignment:
 
 
 def is_counting(labels: Sequence[str]) -> bool:
-    """Whether they only number the rows or columns, as pandas, R and MATLAB do by themselves."""
+    """Whether labels only count from 0 or 1, as those that pandas, R and MATLAB make up do."""
 
     def number(label: str) -> float:
         return numerals.parsed(re.sub(r"^(V|X|Var|Column|Row) ?", "", label))[0]
@@ -41,10 +41,14 @@ def shared(rows: list[str], columns: list[str]) -> int:
 
 
 def align(rows: list[str], columns: list[str], is_exact: bool, is_sure: bool) -> Alignment:
-    """`is_sure` if it is known to be a matrix, so that labels with nothing in common may go by
-    position."""
+    """Match each column to the row with its label. A column that has none is a further state.
+
+    Unless `is_exact`, letter case and common affixes are ignored. If the table `is_sure` to be a
+    matrix, then labels with nothing in common are matched by position.
+    """
     for labels in (rows, columns):
-        if twice := [label for label, count in Counter(labels).items() if count > 1 or not label]:
+        twice = [label for label, count in Counter(labels).items() if count > 1 or not label]
+        if twice:
             what = listing(twice) if all(twice) else "the one that is missing"
             raise InputError(
                 f"its rows and columns need the same labels, each once; correct {what}"
@@ -59,7 +63,8 @@ def align(rows: list[str], columns: list[str], is_exact: bool, is_sure: bool) ->
     columnless = [label for label, key in zip(rows, keys[0], strict=True) if key not in entered]
     if rowless and columnless and not is_exact:
         is_apart = not set(map(folded, rows)) & set(map(folded, columns))
-        if is_apart and (found := _by_position(rows, columns, is_sure)):
+        found = _by_position(rows, columns, is_sure) if is_apart else None
+        if found:
             return found
         if len(rowless) == len(columnless) or is_apart or _are_alike(rowless, columnless):
             raise InputError(
@@ -74,7 +79,8 @@ def align(rows: list[str], columns: list[str], is_exact: bool, is_sure: bool) ->
         for row, column in pairs[:1]
         if folded(row) != folded(column)
     ]
-    notes += [f"no column leads to {listing(columnless)}"] * bool(columnless)
+    if columnless:
+        notes.append(f"no column leads to {listing(columnless)}")
     return Alignment(rows + rowless, states, notes)
 
 
@@ -84,11 +90,11 @@ def _by_position(rows: list[str], columns: list[str], is_sure: bool) -> Alignmen
     names = rows if is_counting(columns) else columns
     note = "its rows and columns have no label in common, and were matched by position"
     is_plain = is_counting(rows) or is_counting(columns)
-    return Alignment(names, np.arange(len(rows)), [note] * (not is_plain))
+    return Alignment(names, np.arange(len(rows)), [] if is_plain else [note])
 
 
 def _are_alike(rowless: list[str], columnless: list[str]) -> bool:
-    """Whether one may be a slip for another, or short for it."""
+    """Whether a label of one side may be a misspelling or an abbreviation of one of the other."""
     first, second = ([folded(x) for x in side[:_MOST_COMPARED]] for side in (rowless, columnless))
     is_short = any(a.startswith(b) or b.startswith(a) for a in first for b in second)
     return is_short or any(get_close_matches(a, second) for a in first)
@@ -105,14 +111,16 @@ def _without_ends(labels: list[str]) -> list[str]:
 
 
 def _best(rows: list[str], columns: list[str]) -> tuple[list[str], list[str]]:
-    """The plainest spelling under which most labels agree, and none of a side become one."""
+    """Keys for the two sides' labels, under which most agree while each side's stay distinct."""
     rows = _without_ends(rows)
     columns = _without_ends(columns)
 
     def spellings() -> Iterator[tuple[list[str], list[str]]]:
         yield rows, columns
+        if set(rows) <= set(columns):
+            return
         ways: tuple[Callable[[list[str]], list[str]], ...] = (_folded, _cores)
-        for first in ways if not set(rows) <= set(columns) else ():
+        for first in ways:
             for second in ways:
                 keys = first(rows), second(columns)
                 if all(len(set(side)) == len(side) for side in keys):
@@ -130,9 +138,9 @@ def _folded(labels: list[str]) -> list[str]:
 
 
 def _cores(labels: list[str]) -> list[str]:
-    """Without the words that all begin or end with, as in V1, V2 or in `sun (t+1)`."""
+    """The labels without the words that all begin or end with, as in V1, V2 or in `sun (t+1)`."""
     parts = [re.findall(r"[^\W\d_]+|\d+(?:\.\d+)?|\S", folded(label)) for label in labels]
-    for _ in range(2):
+    for _ in range(2):  # each pass strips the front and reverses the words
         are_alike = [len(set(each)) == 1 for each in zip(*parts, strict=False)][:-1]
         common = [*are_alike, False].index(False)
         parts = [part[common:][::-1] for part in parts]

@@ -1,4 +1,4 @@
-"""Whether a table is a list of transitions or a matrix, and where its labels are."""
+"""Deciding whether a table is a list of transitions or a matrix, and where its labels are."""
 
 from dataclasses import dataclass
 
@@ -12,13 +12,16 @@ from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import labels, words
 from sparsenet.io.formats.tabular.cells import ALL, Cells
 
-_SAMPLE = 20_000  # rows by which a list is judged
+_SAMPLE = 20_000  # the first rows, by which a list is judged
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A list has the columns of its `ends`, from and to. A matrix may have its rows' labels in the
-    column `side`."""
+    """A table divided into its header, if it has one, and its body.
+
+    ends: for a list, the columns of from and to; None for a matrix. side: for a matrix, the column
+    that has its rows' labels, if any does.
+    """
 
     header: list[str] | None
     body: Cells
@@ -27,6 +30,11 @@ class Layout:
 
 
 def layout_of(cells: Cells, reading: Reading) -> Layout:
+    """The layout that the user chose, or else the one that the table shows.
+
+    The evidence is tried from the strongest down: labels that appear on both rows and columns,
+    headers that say from and to, and then the table's shape and numbers.
+    """
     head = cells.row(0)
     body = cells.take(slice(1, None))
     chosen = reading.layout
@@ -35,9 +43,11 @@ def layout_of(cells: Cells, reading: Reading) -> Layout:
         return Layout(head, body, side=0)
     if not chosen and _is_indexed_list(cells, head, reading):
         return Layout(head, body, named_ends(head) or ends_of(head, body))
-    if body.height and chosen != "list" and (side := _side(cells, head, chosen)) is not None:
+    side = _side(cells, head, chosen) if body.height and chosen != "list" else None
+    if side is not None:
         return Layout(head, body, side=side)
-    if chosen != "square" and (ends := named_ends(head)):
+    ends = named_ends(head)
+    if ends and chosen != "square":
         is_data = cells.is_number[0].any() and not _are_plain(head, ends)
         if not is_data and (chosen or not are_states(head, body, ends)):
             return Layout(head, body, ends)
@@ -46,8 +56,9 @@ def layout_of(cells: Cells, reading: Reading) -> Layout:
         return Layout(head, body)
     if chosen == "list" or (chosen is None and _is_list(cells, has_header, reading)):
         has_header |= labels.is_counting(head) and bool(body.is_text[:, :2].all() and body.height)
-        rows = body if has_header else cells
-        return Layout(head if has_header else None, rows, ends_of(head * has_header, rows))
+        if has_header:
+            return Layout(head, body, ends_of(head, body))
+        return Layout(None, cells, ends_of([], cells))
     has_side = bool(body.is_text[:, 0].any() and cells.is_text[0, 0])
     if has_side and cells.width - cells.height in (1, 2) and not has_header:
         return Layout(None, cells, side=0)
@@ -61,7 +72,7 @@ def layout_of(cells: Cells, reading: Reading) -> Layout:
 
 
 def _is_indexed_list(cells: Cells, head: list[str], reading: Reading) -> bool:
-    """pandas and R number the rows of a list, in a column with no name."""
+    """Whether it is a list whose rows are numbered in a nameless column, as by pandas and R."""
     if cells.width != 4 or head[0] or cells.is_number[0].any() or not names_values(head[3:]):
         return False
     is_numbered = cells.height > 1 and cells.is_number[1:, 0].all()
@@ -82,7 +93,7 @@ def named_ends(header: list[str]) -> tuple[int, int] | None:
 
 
 def _are_plain(header: list[str], ends: tuple[int, int]) -> bool:
-    """Whether they say from and to in those very words."""
+    """Whether the columns `ends` are headed by the very words "from" and "to"."""
     return all(words.end_of(header[j])[1] == 3 for j in ends)
 
 
@@ -96,18 +107,24 @@ def are_states(header: list[str], body: Cells, ends: tuple[int, int]) -> bool:
 
 
 def names_values(header: list[str]) -> bool:
+    """Whether some heading is a word for the values of a list, such as "rate" or "weight"."""
     return any(
         words.meaning(h) or (words.is_neutral(h) and h[:3].isalpha() and h[2:]) for h in header
     )
 
 
 def text_columns(body: Cells) -> list[int]:
+    """The columns that have more text than numbers."""
     sample = body.take(slice(_SAMPLE))
     return np.flatnonzero(sample.is_text.sum(axis=0) > sample.is_number.sum(axis=0)).tolist()
 
 
 def ends_of(header: list[str], body: Cells) -> tuple[int, int]:
-    """The first two columns of text, or else of numbers; turned round if one's header says so."""
+    """The columns of from and to, in a list whose header does not name both.
+
+    They are the first two columns of text, or else of numbers, and are swapped if a heading says
+    so.
+    """
     if body.width < 2:
         raise InputError("it has one column; give a square table, or from, to and rate")
     ends = text_columns(body)[:2]
@@ -120,7 +137,7 @@ def ends_of(header: list[str], body: Cells) -> tuple[int, int]:
 
 
 def _side(cells: Cells, head: list[str], chosen: str | None) -> int | None:
-    """The column whose cells are the labels in the header."""
+    """The column whose cells repeat the labels in the header, if there is one."""
     body = cells.take(slice(1, None))
     if body.height > 10 * cells.width:
         return None
@@ -142,6 +159,10 @@ def _side(cells: Cells, head: list[str], chosen: str | None) -> int | None:
 def _has_numbers_as_labels(
     cells: Cells, rows: list[str], across: list[str], count: int, chosen: str | None
 ) -> bool:
+    """Whether the numbers in the first row and column are labels, rather than entries.
+
+    `count` of the `rows` are also among the labels `across` the top.
+    """
     if cells.width < 3 or count < min(len(rows), len(across)) - (cells.width > 3):
         return False
     if cells.height != cells.width or cells.is_text.any():
@@ -161,7 +182,7 @@ def _has_numbers_as_labels(
 
 
 def _is_framed(cells: Cells, has_header: bool) -> bool:
-    """Whether a matrix has labels above and before it, though not the same ones."""
+    """Whether a matrix has labels above it and to its left, though not the same ones."""
     if cells.height < 2 or not cells.is_filled[0, 1:].all():
         return False
     is_square = cells.height == cells.width
@@ -173,7 +194,7 @@ def _is_framed(cells: Cells, has_header: bool) -> bool:
 
 
 def _has_mixed_header(cells: Cells) -> bool:
-    """Labels such as 0, 1 and 2+ above a square."""
+    """Whether the first row mixes numbers and text, such as 0, 1 and 2+, above a square."""
     if cells.height != cells.width + 1 or cells.is_text[1:].any() or not cells.is_filled[0].all():
         return False
     is_mixed = cells.is_text[0].any() and cells.is_number[0].any()
@@ -181,13 +202,14 @@ def _has_mixed_header(cells: Cells) -> bool:
 
 
 def _is_numbering(cells: Cells, head: list[str], chosen: str | None) -> bool:
+    """Whether a first row of numbers labels the columns of the square below it."""
     are_labels = len(set(head)) == len(head) and not (cells.value[0] % 1).any()
     is_matrix = chosen == "square" or is_evident(np.nan_to_num(cells.value[1:]))
     return labels.is_counting(head) or (are_labels and is_matrix)
 
 
 def _is_list(cells: Cells, has_header: bool, reading: Reading) -> bool:
-    """For a table whose header, if it has one, does not say."""
+    """Whether a table is a list, judged by its shape and cells, when no header says from and to."""
     body = cells.take(slice(int(has_header), _SAMPLE))
     if len(text_columns(body)) > 1 and cells.width > 2:
         return True
@@ -197,7 +219,7 @@ def _is_list(cells: Cells, has_header: bool, reading: Reading) -> bool:
         return False
     if body.is_text[:, 1].any():
         return bool(body.is_text.sum() > 1 or body.height != 3)
-    if body.is_text[:, 0].any() and body.height <= 3 - has_header:
+    if body.is_text[:, 0].any() and body.height <= (2 if has_header else 3):
         return False
     head = cells.row(0)
     is_numbered = not has_header and body.height == 4 and len(set(head)) == 3
@@ -211,18 +233,22 @@ def _is_list(cells: Cells, has_header: bool, reading: Reading) -> bool:
 
 
 def _is_matrix(values: Floats) -> bool:
+    """Whether a square looks like a chain: by its row or column sums, or by an empty diagonal."""
     square = np.nan_to_num(values)
     return is_evident(square) or is_evident(square.T) or not square.diagonal().any()
 
 
 def _is_rather_list(body: Cells, is_numbered: bool, is_headed: bool, reading: Reading) -> bool:
-    """Three columns of numbers that would make a square, perhaps below the header 0, 1, 2."""
+    """Whether three columns of numbers are a list, though they would also make a square.
+
+    `is_numbered` says that the square would lie below a header such as 0, 1, 2, and `is_headed`
+    that a header has a list's words. If both readings are plausible, the table is refused.
+    """
     states = np.unique(body.value[:, :2])
     is_matrix = _is_matrix(body.value[-3:])
     are_counted = states[0] in (0, 1) and (np.diff(states) == 1).all()
-    is_list = (are_counted or (is_headed and not (states % 1).any())) and (
-        body.value[:, 2] > 0
-    ).all()
+    are_whole = not (states % 1).any()
+    is_list = (are_counted or (is_headed and are_whole)) and (body.value[:, 2] > 0).all()
     if not is_list or (is_matrix and not is_numbered):
         return False
     if not is_matrix and (is_headed or (is_numbered and reading.values != "counts")):

@@ -1,4 +1,4 @@
-"""A table with a row for each transition: from, to, and a rate or the like."""
+"""Reading a table with a row for each transition: from, to, and a rate or the like."""
 
 import re
 import warnings
@@ -18,7 +18,8 @@ from sparsenet.io.formats.tabular.layout import Layout, named_ends, text_columns
 from sparsenet.io.formats.tabular.numerals import PERCENT
 from sparsenet.io.formats.triplets import Triplets
 
-_MOST_COMPARED = 100_000
+_MOST_COMPARED = 100_000  # names that are searched for two spelt almost alike
+# The order in which columns are chosen for the values, by what their headings mean.
 _PREFERRED = ("rates", "probabilities", "percent", "counts", "neutral", "times", None)
 
 
@@ -58,7 +59,7 @@ def read(layout: Layout, triplets: Triplets) -> None:
 
 
 def _with_units(header: list[str], body: Cells, ends: list[int]) -> tuple[list[str], Cells]:
-    """A second row of the header, with nothing below from and to, has units."""
+    """Merge into the header a second row of units, which has nothing below from and to."""
     if not body.height or body.is_number[0].any() or body.is_filled[0, ends].any():
         return header, body
     pairs = zip(header, body.row(0), body.is_filled[0], strict=True)
@@ -67,20 +68,23 @@ def _with_units(header: list[str], body: Cells, ends: list[int]) -> tuple[list[s
 
 
 def _without_totals(body: Cells, ends: list[int], notes: list[str]) -> Cells:
-    """A row of totals lacks a state."""
+    """Drop the rows of totals. Any other row that lacks a state is refused."""
     rows = np.flatnonzero(~body.is_filled[:, ends].all(axis=1))
     for i in rows.tolist():
         if not any(
             words.is_total(cell.split(" ")[-1]) or words.is_total(cell) for cell in body.row(i)
         ):
             raise InputError(f"{body.place} {body.lines[i]}: a state's name is missing; add it")
-    notes += [f"{body.place} {body.lines[i]} has a total, and is no transition" for i in rows[:1]]
-    return body.take(np.delete(np.arange(body.height), rows)) if len(rows) else body
+    if not len(rows):
+        return body
+    notes.append(f"{body.place} {body.lines[rows[0]]} has a total, and is no transition")
+    return body.take(np.delete(np.arange(body.height), rows))
 
 
 def _value_column(
     header: list[str], body: Cells, others: list[int], reading: Reading
 ) -> int | None:
+    """Which of the `others` has the values; None if the list has only pairs of states."""
     if reading.column is not None:
         names = [header[j] for j in others]
         return others[position("column", reading.column, names, option("column"))]
@@ -88,13 +92,14 @@ def _value_column(
     said |= {j: "neutral" for j in others if header[j] and words.is_neutral(header[j])}
     texts = text_columns(body)
     numeric = [j for j in others if j not in texts and body.is_number[:, j].any()]
-    numeric = numeric or [j for j in others if said[j]] or others * (len(others) == 1)
+    numeric = numeric or [j for j in others if said[j]] or (others if len(others) == 1 else [])
     numeric = [j for j in numeric if said[j] or not _counts_rows(body, j)] or numeric
     for wanted in (reading.values or "", *_PREFERRED):
         found = [j for j in numeric if said[j] == wanted]
         found = [j for j in found if header[j]] or found[:1]
         plain = [j for j in found if len(words.split(header[j])) == 1 and wanted]
-        if len(found := plain or found) > 1:
+        found = plain or found
+        if len(found) > 1:
             raise InputError(
                 f"the columns {listing([header[j] for j in found])} may each have the values; "
                 f"choose one with {option('column', metavar='NAME')}"
@@ -111,7 +116,7 @@ def _counts_rows(body: Cells, j: int) -> bool:
 def _check_header(
     layout: Layout, header: list[str], body: Cells, column: int | None, notes: list[str]
 ) -> None:
-    """A row of data whose number is spoilt must not pass for the header."""
+    """Refuse a header that is really a row of data with a spoilt number; else note the ends."""
     if layout.header is None or not layout.ends or named_ends(header):
         return
     first, second = (header[j] for j in layout.ends)
@@ -129,6 +134,7 @@ def _values(body: Cells, column: int, triplets: Triplets) -> Floats:
 
 
 def _caption(header: list[str], body: Cells, column: int | None) -> Caption:
+    """What the heading of the column of values says about them."""
     if column is None:
         return Caption(doubt="pairs")
     heading = header[column]
@@ -143,7 +149,11 @@ def _caption(header: list[str], body: Cells, column: int | None) -> Caption:
 
 
 def _states(ends: Cells, reading: Reading) -> tuple[Ints, list[str]]:
-    """Whole numbers go in their order, and 1.0 is 1; but 01 is not. Names go as they appear."""
+    """Each row's two states, and the states' names.
+
+    Whole numbers are sorted, and 1.0 is the same state as 1, though 01 is not. Other names keep the
+    order in which they first appear.
+    """
     states, names = ends.distinct()
     numbers = np.empty(len(names))
     numbers[states] = ends.value
@@ -166,8 +176,13 @@ def _states(ends: Cells, reading: Reading) -> tuple[Ints, list[str]]:
 def _without_margin(
     states: Ints, names: list[str], values: Floats, triplets: Triplets
 ) -> tuple[Mask | slice, Ints, list[str]]:
-    """A table with totals that was made into a list has rows such as `sun, Total, 100`."""
-    for t, name in enumerate(names if len(names) <= 1000 and not triplets.reading.names else ()):
+    """Drop a "state" that holds totals, as in the row `sun, Total, 100` of an unpivoted table.
+
+    Returns the rows to keep, their states, and the names.
+    """
+    if len(names) > 1000 or triplets.reading.names:
+        return ALL, states, names
+    for t, name in enumerate(names):
         if words.is_total(name) or name == "All":
             is_total = states[:, 1] == t
             given, summed = (
@@ -182,22 +197,29 @@ def _without_margin(
 
 
 def _twins(states: Ints, names: list[str]) -> str:
-    """Warn of names that are almost alike. If one is never left or entered, that is a fault."""
-    if (joined := "".join(names)).isdigit() and not re.search(r",0\d", "," + ",".join(names)):
+    """Warn of two names that differ only in letter case or spacing.
+
+    If one of them is never left or never entered, it is likely a slip, and the reason for
+    refusing the table is returned. Otherwise the result is "".
+    """
+    are_digits = "".join(names).isdigit()
+    if are_digits and not re.search(r",0\d", "," + ",".join(names)):
         return ""
     is_left, is_entered = (np.bincount(end, minlength=len(names)) > 0 for end in states.T)
+    is_passed = is_left & is_entered
     seen: dict[str, int] = {}
-    twins = [(seen.setdefault(folded(x), k), k) for k, x in enumerate(names[:_MOST_COMPARED])]
-    twins = sorted(
-        (p for p in twins if p[0] != p[1]), key=lambda p: (is_left & is_entered)[[*p]].all()
-    )
+    pairs = [[seen.setdefault(folded(x), k), k] for k, x in enumerate(names[:_MOST_COMPARED])]
+    twins = [pair for pair in pairs if pair[0] != pair[1]]
     if not twins:
         return ""
-    said = "the states {!r} and {!r} are spelt almost alike".format(*(names[k] for k in twins[0]))
-    is_broken = not (is_left & is_entered)[[*twins[0]]].all()
-    if is_broken or not joined.isdigit():
+    first, second = min(twins, key=lambda pair: bool(is_passed[pair].all()))
+    said = f"the states {names[first]!r} and {names[second]!r} are spelt almost alike"
+    is_slip = not (is_passed[first] and is_passed[second])
+    if is_slip or not are_digits:
         warnings.warn(f"{said}, and were kept apart", SparsenetWarning, stacklevel=2)
-    return is_broken * (
+    if not is_slip:
+        return ""
+    return (
         f"{said}, and one is never left or never entered; read it with "
         f"{option('names', 'loose')} if they are one state, or else {option('names', 'exact')}"
     )
@@ -206,7 +228,7 @@ def _twins(states: Ints, names: list[str]) -> str:
 def _other_column(
     name: str, cells: Cells, states: Ints, values: Floats, triplets: Triplets
 ) -> None:
-    """One of numbers becomes a reward on the transitions."""
+    """Keep a further column of numbers as a reward on the transitions, and note one of text."""
     if not cells.is_filled.any() or (not name and cells.is_number.all() and _counts_rows(cells, 0)):
         return
     if not name:

@@ -1,4 +1,4 @@
-"""A table with a row for each state that is left, and a column for each that is entered."""
+"""Reading a table with a row for each state that is left, and a column for each entered."""
 
 import re
 from dataclasses import dataclass, replace
@@ -16,12 +16,16 @@ from sparsenet.io.formats.tabular.layout import Layout, text_columns
 from sparsenet.io.formats.tabular.numerals import ABSENT, PERCENT
 from sparsenet.io.formats.triplets import Triplets
 
-_NO_ENTRY = {"x", "*", "na", "n/a", "nan", "\u00b7", "\u00d7"}  # all along a diagonal
+_NO_ENTRY = {"x", "*", "na", "n/a", "nan", "\u00b7", "\u00d7"}  # may fill a diagonal
 
 
 @dataclass(frozen=True, eq=False)
 class Square:
-    """`values` has NaN for an empty cell. `end` is that of the rows, if the table names it."""
+    """A matrix with the labels of its rows and columns, if it has any.
+
+    `values` has NaN for an empty cell. `end` is the end of a transition that the rows are, FROM or
+    TO, if the table says.
+    """
 
     values: Floats
     rows: list[str] | None
@@ -54,22 +58,24 @@ def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
     aside = [" ".join(body.take(ALL, [j]).distinct()[1]).strip() for j in remarks]
     corner = [header[side]] if header and side is not None else []
     end = _end_of_rows(corner + aside, titles[-1:])
-    if unused := [(header and header[j]) or text for j, text in zip(remarks, aside, strict=True)]:
+    unused = [(header and header[j]) or text for j, text in zip(remarks, aside, strict=True)]
+    if unused:
         triplets.notes.append(f"the text in the column {listing(unused)} was not used")
     triplets.caption = Caption("percent", "%") if cells.has(PERCENT).any() else caption_of(corner)
     fill(Square(values, rows, columns, end), triplets)
 
 
 def caption_of(texts: list[str]) -> Caption:
-    """A corner's word may be a label for the states, so it only raises a doubt."""
-    said = [(words.meaning(text), text) for text in texts]
-    return next(
-        (Caption(None, text, doubt=m) for m, text in said if m not in (None, "rates")), Caption()
-    )
+    """What the corner cell suggests of the numbers. It may be about the states, so only a doubt."""
+    for text in texts:
+        meaning = words.meaning(text)
+        if meaning not in (None, "rates"):
+            return Caption(None, text, doubt=meaning)
+    return Caption()
 
 
 def _remarks(layout: Layout, rows: list[str] | None) -> list[int]:
-    """The columns of text, and one that only counts the rows before their labels."""
+    """The columns that are no part of the matrix: text, and row numbers before the labels."""
     body = layout.body
     header = layout.header
     known = set(map(folded, rows or ()))
@@ -81,16 +87,19 @@ def _remarks(layout: Layout, rows: list[str] | None) -> list[int]:
         and not (body.is_number[:, j].any() or re.search(r"(?m)^\W*\d", "\n".join(body.column(j))))
         and (rows or (header and body.width > body.height))
     ]
-    return found + [0] * (layout.side == 1 and labels.is_counting(body.column(0)))
+    if layout.side == 1 and labels.is_counting(body.column(0)):
+        found.append(0)
+    return found
 
 
 def _without_marked_diagonal(cells: Cells, rows: list[str], columns: list[str]) -> Cells:
+    """Empty the diagonal if it is filled with marks such as "x" or "n/a"."""
     i, j = np.nonzero(cells.is_text)
     is_diagonal = len(i) == len(rows) and all(
         rows[a] == columns[b] for a, b in zip(i, j, strict=True)
     )
     if is_diagonal and {text.casefold() for text in cells.spell(cells.ids[i, j])[1]} <= _NO_ENTRY:
-        return replace(cells, marks=cells.marks * ~cells.is_text)
+        return replace(cells, marks=np.where(cells.is_text, np.uint8(0), cells.marks))
     return cells
 
 
@@ -106,6 +115,7 @@ def _check_rows(cells: Cells, rows: list[str] | None, columns: list[str] | None)
 
 
 def _end_of_rows(beside: list[str], above: list[str]) -> int | None:
+    """The end that the rows are, as the text `beside` them says, or that `above` the columns."""
     for text in beside:
         if (end := words.direction(text)) is not None and len(words.split(text)) <= 4:
             return end
@@ -114,12 +124,20 @@ def _end_of_rows(beside: list[str], above: list[str]) -> int | None:
 
 
 def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
-    """`is_sure` as for `labels.align`."""
+    """Add a square's entries, after dropping its totals and matching its columns to its rows.
+
+    `is_sure` is as for `labels.align`.
+    """
     is_exact = triplets.reading.names == "exact"
-    while not is_exact and (rest := _without_totals(square, triplets.notes)) is not square:
+    while not is_exact:
+        rest = _without_totals(square, triplets.notes)
+        if rest is square:
+            break
         square = rest
-    ends = (labels.end_of(square.rows or []), labels.end_of(square.columns or []), square.end)
-    end = ends[0] if ends[0] is not None else ends[2] if ends[1] is None else 1 - ends[1]
+    end = labels.end_of(square.rows or [])
+    if end is None:
+        end_of_columns = labels.end_of(square.columns or [])
+        end = square.end if end_of_columns is None else 1 - end_of_columns
     if end == words.TO:
         square = Square(square.values.T, square.columns, square.rows)
     values = np.nan_to_num(square.values, posinf=np.inf)
@@ -130,16 +148,17 @@ def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
         names = square.rows or square.columns or list(map(str, range(height)))
         found = labels.align(names, names, is_exact, is_sure)
     else:
-        may_be_headed = height == width + 1 and not (square.rows or square.columns)
+        hint = ""
+        if height == width + 1 and not (square.rows or square.columns):
+            hint = f". If its first row has labels, give {option('layout', 'square')}"
         raise InputError(
             f"it has {height:,} rows of {width:,} numbers; give a square table, with the same "
-            "labels on rows and columns if any, or columns headed from, to and rate"
-            + f". If its first row has labels, give {option('layout', 'square')}"
-            * may_be_headed
+            "labels on rows and columns if any, or columns headed from, to and rate" + hint
         )
     if not is_exact:
         values, found = _without_rewards(values, found, triplets)
-    triplets.size, triplets.notes = len(found.names), triplets.notes + found.notes
+    triplets.size = len(found.names)
+    triplets.notes += found.notes
     triplets.names = None if found.names == list(map(str, range(triplets.size))) else found.names
     is_empty = np.isnan(square.values).all(axis=1) & bool(square.rows and square.columns)
     rowless = (*(found.names[i] for i in np.flatnonzero(is_empty)), *found.names[height:])
@@ -155,7 +174,7 @@ def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
 def _without_rewards(
     values: Floats, found: labels.Alignment, triplets: Triplets
 ) -> tuple[Floats, labels.Alignment]:
-    """Columns with no row are no states if the matrix is whole without them."""
+    """Turn the columns that have no row into rewards, if the rows sum rightly only without them."""
     is_state = found.columns < len(values)
     height = len(values)
     if is_state.all() or not is_evident(values[:, is_state]) or is_evident(values):
@@ -168,13 +187,20 @@ def _without_rewards(
 
 
 def _without_totals(square: Square, notes: list[str]) -> Square:
-    """A label only suggests a total. The numbers must bear it out."""
+    """The square without one row and column of totals; the same object if it has none.
+
+    A label only suggests a total: the numbers must bear it out.
+    """
     values = np.nan_to_num(square.values)
     i, row = _total(square.rows)
     j, column = _total(square.columns)
     if row != column:  # one that is also elsewhere on the other side is a state
-        i, row = (-1, None) if row in (square.columns or ()) else (i, row)
-        j, column = (-1, None) if column in (square.rows or ()) else (j, column)
+        if row in (square.columns or ()):
+            i = -1
+            row = None
+        if column in (square.rows or ()):
+            j = -1
+            column = None
     if row is None and column is None:
         return square
     rows = np.arange(len(values)) != i
@@ -208,16 +234,17 @@ def _without_totals(square: Square, notes: list[str]) -> Square:
 
 
 def _total(names: list[str] | None) -> tuple[int, str | None]:
-    """The place and the label of what may be a total: the last, or else the first."""
-    for test in (words.is_total, words.may_be_total) if names and len(names) > 1 else ():
-        for k in (len(names or ()) - 1, 0):
-            if names and test(names[k]):
-                return k, names[k]
+    """The index and the label of what may be a total, last or first; or (-1, None)."""
+    if names and len(names) > 1:
+        for test in (words.is_total, words.may_be_total):
+            for k in (len(names) - 1, 0):
+                if test(names[k]):
+                    return k, names[k]
     return -1, None
 
 
 def _wrong_totals(rows: Floats, totals: Floats) -> list[int]:
-    """A generator's total may leave out the diagonal, and shares may be rounded."""
+    """The rows that miss their totals. A total may be rounded, or omit a negative diagonal."""
     slack = np.where(np.isin(totals, (1, 100)), 10 * ROUNDED, ROUNDED) * np.abs(rows).sum(axis=1)
     sums = rows.sum(axis=1), np.maximum(rows, 0).sum(axis=1)
     return np.flatnonzero(np.all([np.abs(s - totals) > slack for s in sums], axis=0)).tolist()

@@ -1,8 +1,12 @@
-"""What the words of a header say: which end of a transition, and what kind of number."""
+"""What the words of a header mean: which end of a transition, which kind of number, which unit.
+
+The word lists are in lower case and without accents, as `split` gives them.
+"""
 
 import re
 import unicodedata
 
+# The ends of a transition.
 FROM = 0
 TO = 1
 
@@ -21,6 +25,7 @@ _ENDS = (
         "arrival nach ziel vers hacia hasta destino destinazione para naar"
     ),
 )
+# Words that add nothing to the name of an end, as in "from state".
 _FILLERS = _set("state states node status id name index zustand etat estado stato")
 # In the order in which they outweigh each other within a header, as in "rate (%)".
 _MEANINGS = {
@@ -42,14 +47,18 @@ _MEANINGS = {
         "observed tally anzahl haufigkeit nombre effectif frecuencia conteo aantal"
     ),
 }
+# Headers that have a meaning only when they stand alone.
 _SYMBOLS = {
     "p": "probabilities",
     "pij": "probabilities",
     "q": "rates",
     "qij": "rates",
     "r": "rates",
+    "n": "counts",
+    "nij": "counts",
+    "size": "counts",
+    "transitions": "counts",
 }
-_SYMBOLS |= {"n": "counts", "nij": "counts", "size": "counts", "transitions": "counts"}
 _UNITS = {
     "milliseconds": _set("ms millisecond milliseconds"),
     "seconds": _set("s sec second seconds hz"),
@@ -60,6 +69,7 @@ _UNITS = {
     "months": _set("month months monthly"),
     "years": _set("y yr year years yearly annual"),
 }
+# Words for a column of values that do not say what kind they are.
 _NEUTRAL = _set("value values val weight weights w x v data entry wert valeur valor")
 _REWARDS = _set("reward rewards cost costs revenue profit price payoff kosten")
 _TOTALS = _set(
@@ -67,6 +77,7 @@ _TOTALS = _set(
     "soma totale totaal"
 )
 _TOTAL_FILLERS = _set("row rows column columns col grand check out in of from to")
+# A label with "from" or "to" before it or after it.
 _AFFIX = re.compile(
     r"(?is)(from|to)(?:[\W_]+|(?-i:(?=[A-Z0-9])))(.+)|(.+?)[\W_]+(from|to)\)?",
 )
@@ -82,13 +93,17 @@ def split(text: str) -> list[str]:
 
 
 def end_of(text: str) -> tuple[int, int]:
-    """FROM or TO, and how plainly a header says so: from 3 for the word itself down to 0."""
+    """The end that a header names, FROM or TO, and how plainly it does so.
+
+    The plainness is 3 for the word "from" or "to", 2 for a synonym, 1 for either among other words,
+    and 0 if the header names no one end.
+    """
     words = [word for word in split(text) if word not in _FILLERS]
     ends = [end for end in (FROM, TO) if _ENDS[end].intersection(words)]
     if len(ends) != 1:
         return FROM, 0
     if len(words) == 1:
-        return ends[0], 2 + (words[0] in ("from", "to"))
+        return ends[0], (3 if words[0] in ("from", "to") else 2)
     return ends[0], int(meaning(text) is None)
 
 
@@ -101,14 +116,15 @@ def direction(text: str) -> int | None:
 
 
 def without_end(label: str) -> tuple[int | None, str]:
-    """The end that a label such as `From_sun` names, and the state."""
-    if not (found := _AFFIX.fullmatch(label)):
+    """The end that a label such as `From_sun` names, or None, and the state's own name."""
+    found = _AFFIX.fullmatch(label)
+    if not found:
         return None, label
     return ("from", "to").index((found[1] or found[4]).lower()), found[2] or found[3]
 
 
 def meaning(header: str) -> str | None:
-    """What the numbers below a header are, if it says so."""
+    """What a header says that its numbers are, as one of `chain.VALUES`; None if it does not."""
     words = split(header)
     if _REWARDS.intersection(words):
         return None
@@ -126,7 +142,7 @@ def meaning(header: str) -> str | None:
 
 
 def hint(title: str) -> str | None:
-    """What a title suggests. It may be about anything, so only plain words count."""
+    """The meaning that a title suggests. A title may be about anything, so few words count."""
     words = set(split(title))
     if words & {"rate", "rates", "intensities", "generator"} and "%" not in words:
         return None
@@ -144,6 +160,7 @@ def unit_of(header: str) -> str | None:
 
 
 def has_rate(header: str) -> bool:
+    """Whether a header has a word for a rate, or a unit of time."""
     return bool(_MEANINGS["rates"].intersection(split(header)) or unit_of(header))
 
 
@@ -161,5 +178,5 @@ def is_total(label: str) -> bool:
 
 
 def may_be_total(label: str) -> bool:
-    """Also the words that could as well name a state."""
+    """Whether a label is a word for a total, is blank, or is one like "All" that may be a state."""
     return is_total(label) or split(label) in ([], ["all"], ["n"], ["count"], ["overall"])

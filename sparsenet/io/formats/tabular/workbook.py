@@ -1,4 +1,4 @@
-"""Excel's .xlsx, read by openpyxl. A formula is never run: it counts as the value saved with it."""
+"""Excel's .xlsx, read by openpyxl. A formula is never run, but counts as its saved value."""
 
 import re
 import warnings
@@ -17,12 +17,13 @@ from sparsenet.io.formats.tabular import cells
 from sparsenet.io.formats.tabular.cells import Cells
 from sparsenet.io.formats.tabular.numerals import PERCENT
 
-MAX_CELLS = 2 * 10**7
-_MOST_ROWS = 2**20  # that Excel has
+MAX_CELLS = 2 * 10**7  # that a sheet may span
+_MOST_ROWS = 2**20  # Excel's own limit
 _INDEX = "xl/workbook.xml"
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:
+    """Whether a zip archive is an .xlsx workbook. Other kinds of workbook are refused."""
     names = archive.namelist()
     if "xl/workbook.bin" in names or {"content.xml", "mimetype"} <= set(names):
         raise InputError("is an .xlsb or OpenDocument file; save it as .xlsx or .csv")
@@ -37,31 +38,36 @@ def sheet_names(archive: zipfile.ZipFile) -> list[str]:
 def read(
     archive: zipfile.ZipFile, sheet: str | None, notes: list[str], choice: str = ""
 ) -> tuple[Cells, str]:
-    """The sheet that is named, or else the only one with numbers; and its name. `choice` says
-    how to name one."""
+    """The cells and the name of the `sheet`, or else of the only sheet with numbers.
+
+    `choice` tells the user how to name a sheet, if that is not by the usual option.
+    """
     with _opened(archive, values=True) as book:
         names = [each.title for each in book.worksheets]
         if sheet is not None:
             names = [names[position("sheet", sheet, names, option("sheet"))]]
         found = {name: _cells(book[name]) for name in names}
-        tables_ = {name: table for name, table in found.items() if table}
-        filled = [name for name, table in tables_.items() if table.is_number.sum() > 1] or [
-            *tables_
-        ]
+        tables = {name: table for name, table in found.items() if table}
+        numeric = [name for name, table in tables.items() if table.is_number.sum() > 1]
+        filled = numeric or list(tables)
         if not filled:
             raise InputError("has no sheet with a value; add the data, and save it")
         if filled[1:]:
             choice = choice or f"choose one with {option('sheet', metavar='NAME')}"
             raise InputError(f"it has the sheets {listing(filled)}; {choice}")
         _check_formulas(archive, book[filled[0]])
-    if others := [name for name in tables_ if name != filled[0]]:
+    others = [name for name in tables if name != filled[0]]
+    if others:
         notes.append(f"the sheet {listing(others)} has no table, and was not used")
-    return tables_[filled[0]], filled[0]
+    return tables[filled[0]], filled[0]
 
 
 @contextmanager
 def _opened(archive: zipfile.ZipFile, *, values: bool) -> Iterator[Any]:
-    """With defusedxml installed, openpyxl expands no entities."""
+    """Open a workbook for its saved `values`, or else for its formulas.
+
+    openpyxl expands no XML entities, because defusedxml is installed.
+    """
     import openpyxl
 
     files.check_length(sum(member.file_size for member in archive.infolist()), cells.MAX_BYTES)
@@ -77,7 +83,8 @@ def _rows(sheet: Any) -> Iterator[Any]:
     sheet.reset_dimensions()  # the size that a sheet claims is often wrong
     count = 0
     for number, row in enumerate(sheet.iter_rows()):
-        _check_size(count := count + len(row), number)
+        count += len(row)
+        _check_size(count, number)
         yield row
 
 
@@ -98,7 +105,8 @@ def _cells(sheet: Any) -> Cells | None:
     rows, columns, values, is_percent = zip(*found, strict=True)
     lines, i = np.unique(rows, return_inverse=True)
     j = np.array(columns) - min(columns)
-    _check_size(len(lines) * (width := int(j.max()) + 1))
+    width = int(j.max()) + 1
+    _check_size(len(lines) * width)
     grid = np.full((len(lines), width), None, object)
     grid[i, j] = np.array([str(v) if isinstance(v, bool) else v for v in values], object)
     table = cells.of_columns(list(grid.T), lines)
@@ -107,7 +115,10 @@ def _cells(sheet: Any) -> Cells | None:
 
 
 def _check_formulas(archive: zipfile.ZipFile, sheet: Any) -> None:
-    """A program that writes a formula saves no value with it, or 0 and a request to compute."""
+    """Refuse a formula that was never computed.
+
+    A program that writes a formula saves no value with it, or saves 0 and a request to recompute.
+    """
     sheets = (name for name in archive.namelist() if "worksheets/" in name)
     if not any(re.search(rb"[<:]f[ >/]", archive.read(name)) for name in sheets):
         return
