@@ -22,7 +22,7 @@ class Gap(Result):
     eigenvalues, errors
         Slowest first, with estimates of their absolute errors.
     gap
-        The least of minus their real parts.
+        Minus the real part of the slowest: the rate at which the start is forgotten.
     absolute_gap
         In discrete time, 1 less the greatest modulus of P's other eigenvalues.
     relaxation_time
@@ -30,7 +30,8 @@ class Gap(Result):
     accuracy
         An estimate of the absolute error of the gaps.
     chain, period
-        "continuous" or "discrete"; and then the greatest period of a closed class.
+        Whether time is "continuous" or "discrete"; if discrete, the greatest period of a closed
+        class.
     states, method, engine, ranks, warnings
         As in `Stationary`.
 
@@ -64,12 +65,10 @@ class Gap(Result):
 def _(result: Gap) -> str:
     if not len(result.eigenvalues):
         return "The chain has no nonzero eigenvalue."
-    rows = [
-        (str(k), digits(z.real, error), digits(z.imag, error) if abs(z.imag) > error else "0")
-        for k, (z, error) in enumerate(
-            zip(result.eigenvalues.tolist(), result.errors, strict=True), 1
-        )
-    ]
+    rows: list[tuple[str, str, str]] = []
+    for z, error in zip(result.eigenvalues.tolist(), result.errors, strict=True):
+        imaginary = digits(z.imag, error) if abs(z.imag) > error else "0"
+        rows.append((str(len(rows) + 1), digits(z.real, error), imaginary))
     error = result.accuracy
     time = result.relaxation_time
     absolute = ""

@@ -92,3 +92,6 @@ class ChainSource(ABC):
 
     def require_kind(self) -> None:  # noqa: B027
         """Raise InputError unless it is also known whether its time is discrete."""
+
+    def note_kind(self, subject: str) -> None:  # noqa: B027
+        """Add a note if the kind of its time was guessed. Only the `subject` depends on that."""

@@ -100,6 +100,9 @@ class MatrixSource(ChainSource):
     def require_kind(self) -> None:
         self.matrix.require_kind()
 
+    def note_kind(self, subject: str) -> None:
+        self.matrix.note_kind(subject)
+
 
 class _OnlyChain:
     def __init__(self, chain: FiniteChain) -> None:
