@@ -30,7 +30,7 @@ from sparsenet.solvers.functionals import walks
 from sparsenet.solvers.graph.classes import reach_from
 
 RULES = ("skipping", "reflection")
-_NEGLIGIBLE = 1e-18
+_NEGLIGIBLE = 1e-18  # a chance of refusal under this share of its row's accepted chances is dropped
 
 
 def skipping(r: Any, alpha: Any) -> Any:
@@ -59,8 +59,8 @@ def skipping(r: Any, alpha: Any) -> Any:
     array([[0.5, 0.5],
            [1. , 0. ]])
     """
-    walk, accept, _ = _checked(r, alpha)
-    accepted, refused = _split(walk, accept)
+    walk, accept, _ = _read_walk_and_alpha(r, alpha)
+    accepted, refused = _accepted_and_refused(walk, accept)
     if not reach_from(Metzler.from_scipy(walk.T.tocsr()).off, accepted.sum(axis=1) > 0).all():
         raise InputError("alpha: from some state every proposal is refused for ever; accept one")
     if not sp.issparse(r):
@@ -71,18 +71,20 @@ def skipping(r: Any, alpha: Any) -> Any:
         memory.require(SERIAL, 60.0 * entries, "skipping fills the matrix", "Use reflection")
         accepted = accepted + refused @ accepted
         refused = refused @ refused
+        # Rows are normalised again, or their rounding errors would double each time.
         scale = sp.diags_array(1 / (accepted.sum(axis=1) + refused.sum(axis=1)))
         accepted = scale @ accepted
         refused = scale @ refused
-        refused.data[
-            refused.data < _NEGLIGIBLE * np.repeat(accepted.sum(axis=1), np.diff(refused.indptr))
-        ] = 0
+        of_row = np.repeat(accepted.sum(axis=1), np.diff(refused.indptr))
+        refused.data[refused.data < _NEGLIGIBLE * of_row] = 0
         refused.eliminate_zeros()
     return accepted
 
 
 def reflection(r: Any, alpha: Any) -> Any:
-    """The walk that stays after a refusal: r A with the rest on the diagonal, (2.14) corrected.
+    """The walk that stays where it is after a refusal: r A, with each row's rest on the diagonal.
+
+    This is equation (2.14), corrected.
 
     Parameters
     ----------
@@ -105,14 +107,16 @@ def reflection(r: Any, alpha: Any) -> Any:
     array([[0.  , 1.  ],
            [0.25, 0.75]])
     """
-    accepted, refused = _split(*_checked(r, alpha)[:2])
+    walk, accept, _ = _read_walk_and_alpha(r, alpha)
+    accepted, refused = _accepted_and_refused(walk, accept)
     reflected = sp.csr_array(accepted + sp.diags_array(refused.sum(axis=1)))
     return reflected if sp.issparse(r) else reflected.toarray()
 
 
 def stationary_law(r: Any, alpha: Any, rule: str = "skipping") -> Floats:
-    """alpha eta, normalised, where eta is r's own law (Theorem 2.6, Proposition 2.8).
+    """The stationary law of the modified walk (Theorem 2.6, Proposition 2.8).
 
+    It is in proportion to alpha_j eta_j, where eta is the stationary law of r.
     Reflection has that law only if r is reversible and alpha is a vector; if not, the reflected
     walk is solved. Under skipping the proposals follow r whatever is accepted, so with a matrix
     alpha the law is that of the accepted ones: sum_i eta_i r_ij alpha_ij, normalised.
@@ -139,12 +143,12 @@ def stationary_law(r: Any, alpha: Any, rule: str = "skipping") -> Floats:
     >>> sn.randomization.stationary_law([[0, 1], [1, 0]], [1, 0.25])
     array([0.8, 0.2])
     """
-    walk, accept, _ = _checked(r, alpha)
+    walk, accept, _ = _read_walk_and_alpha(r, alpha)
     eta = walks.stationary(walk)
     reflects = options.choice("rule", rule, RULES) == "reflection"
     if reflects and (accept.ndim > 1 or not walks.is_reversible(walk, eta)):
         return walks.stationary(reflection(walk, accept))
-    law = eta @ _split(walk, accept)[0] if accept.ndim > 1 else eta * accept
+    law = eta @ _accepted_and_refused(walk, accept)[0] if accept.ndim > 1 else eta * accept
     if not law.sum() > 0:
         raise InputError("alpha: it is 0 on every state that the walk returns to; accept one")
     return law / law.sum()
@@ -173,8 +177,8 @@ def peskun_dominates(first: Any, second: Any) -> bool:
     >>> sn.randomization.peskun_dominates([[0, 1], [1, 0]], [[0.5, 0.5], [0.5, 0.5]])
     True
     """
-    a, names = _walk(first, "first")
-    b, others = _walk(second, "second")
+    a, names = _read_walk(first, "first")
+    b, others = _read_walk(second, "second")
     if a.shape != b.shape:
         raise InputError("the two matrices differ in size; give them the same states")
     b = labelled.reordered(b, others, names, "second")
@@ -207,7 +211,7 @@ def asymptotic_variance(r: Any, f: Any) -> float:
     >>> round(sn.randomization.asymptotic_variance([[0.5, 0.5], [0.5, 0.5]], [0, 1]), 9)
     0.25
     """
-    walk, names = _walk(r, "r")
+    walk, names = _read_walk(r, "r")
     return walks.asymptotic_variance(walk, labelled.vector(f, names, walk.shape[0], "f"))
 
 
@@ -218,11 +222,11 @@ class Walk:
     Attributes
     ----------
     gap
-        1 - lambda_2.
+        1 - lambda_2, where lambda_2 is the second greatest eigenvalue.
     absolute_gap
-        1 less the second greatest modulus.
+        1 less the second greatest modulus of an eigenvalue.
     asymptotic_variance
-        Of f, if one was given.
+        The asymptotic variance of f, if one was given.
 
     Examples
     --------
@@ -238,13 +242,13 @@ class Walk:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Skipping beside reflection.
+    """How fast skipping and reflection mix, for the same walk and chances of acceptance.
 
     Attributes
     ----------
     skipping_dominates
-        In Peskun's order; it then has the smaller variance and the larger gap. Its absolute gap can
-        still be the smaller.
+        Whether skipping dominates in Peskun's order. It then has the smaller variance and the
+        larger gap; its absolute gap can still be the smaller.
     skipping, reflection
         A `Walk` for each.
 
@@ -260,7 +264,9 @@ class Comparison:
 
 
 def compare(r: Any, alpha: Any, f: Any = None) -> Comparison:
-    """The two rules on a reversible walk, on the states that they accept (Proposition 2.10).
+    """Compare how fast skipping and reflection mix, for a reversible walk (Proposition 2.10).
+
+    Both are restricted to the states that they accept.
 
     Parameters
     ----------
@@ -285,7 +291,7 @@ def compare(r: Any, alpha: Any, f: Any = None) -> Comparison:
     >>> round(found.skipping.gap, 9), round(found.reflection.gap, 9)
     (1.0, 0.75)
     """
-    walk, accept, names = _checked(r, alpha)
+    walk, accept, names = _read_walk_and_alpha(r, alpha)
     if not walks.is_reversible(walk, walks.stationary(walk)):
         raise InputError(
             "r: it is not reversible, so the two rules need not share a law to compare at"
@@ -302,14 +308,7 @@ def compare(r: Any, alpha: Any, f: Any = None) -> Comparison:
         sp.csr_array(rule(walk if sp.issparse(r) else walk.toarray(), accept))[keep][:, keep]
         for rule in (skipping, reflection)
     ]
-    statistics = (
-        Walk(
-            *walks.reversible_gaps(p),
-            None if values is None else walks.asymptotic_variance(p, values),
-        )
-        for p in both
-    )
-    return Comparison(peskun_dominates(*both), *statistics)
+    return Comparison(peskun_dominates(*both), *(_mixing(p, values) for p in both))
 
 
 @dataclass(frozen=True)
@@ -319,9 +318,9 @@ class Sample:
     Attributes
     ----------
     estimate, standard_error
-        Of the mean.
+        The estimate of the mean, and its standard error.
     interval
-        At 95% confidence, for many cycles.
+        A 95% confidence interval, which is valid for many cycles.
     steps
         The length of the path.
 
@@ -351,7 +350,8 @@ def importance_sampling(
 ) -> Sample:
     """Estimate the mean of f under r's own law from a path of the modified walk (Section 2.3.2).
 
-    It is the sum of f / alpha over that of 1 / alpha.
+    The estimate is the sum of f / alpha along the path, over the sum of 1 / alpha. Its standard
+    error comes from the cycles between returns to one state, which are independent.
 
     Parameters
     ----------
@@ -364,9 +364,9 @@ def importance_sampling(
     cycles, start
         The path makes so many returns to this state, by default the first.
     seed
-        It fixes the path.
+        The seed of the random numbers, which fixes the path.
     max_steps
-        Give up after so many.
+        The steps after which to give up.
 
     Returns
     -------
@@ -386,7 +386,7 @@ def importance_sampling(
     >>> abs(found.estimate - 0.5) < 4 * found.standard_error
     True
     """
-    walk, accept, names = _checked(r, alpha)
+    walk, accept, names = _read_walk_and_alpha(r, alpha)
     reflects = options.choice("rule", rule, RULES) == "reflection"
     if accept.ndim > 1:
         raise InputError("alpha: the weights 1 / alpha need one value a state; give a vector")
@@ -395,7 +395,7 @@ def importance_sampling(
     if reflects and not walks.is_reversible(walk, walks.stationary(walk)):
         raise InputError("r: it is not reversible, so reflection would be biased; use skipping")
     weights = np.array([labelled.vector(f, names, len(accept), "f"), np.ones(len(accept))]) / accept
-    start = _start(start, names, len(accept))
+    start = _start_state(start, names, len(accept))
     cycles = options.whole(cycles, "cycles", 2, 10**8)
     rng = np.random.default_rng(options.whole(seed, "seed", most=2**53))
     sums, steps = walks.cycles(
@@ -420,21 +420,24 @@ def importance_sampling(
     return Sample(estimate, error, (estimate - reach, estimate + reach), steps)
 
 
-def _start(start: int | str | None, names: Sequence[str] | None, size: int) -> int:
+def _start_state(start: int | str | None, names: Sequence[str] | None, size: int) -> int:
+    """The number of the state at which the cycles start, which may be given by its label."""
     index = labelled.Index(names, size)
     if start is not None and names and (index.has_numbers or isinstance(start, str)):
         return int(index.places([start], is_partial=True)[0])
     return options.whole(start or 0, "start", most=size - 1)
 
 
-def _walk(r: Any, what: str) -> tuple[Any, Sequence[str] | None]:
+def _read_walk(r: Any, what: str) -> tuple[Any, Sequence[str] | None]:
+    """A checked sparse transition matrix, and the labels of its states if it has any."""
     matrix, names = labelled.square(r)
     return matrices.stochastic(matrix, what), names
 
 
-def _checked(r: Any, alpha: Any) -> tuple[Any, Any, Sequence[str] | None]:
-    """alpha comes back as a vector, or as a sparse matrix."""
-    walk, names = _walk(r, "r")
+def _read_walk_and_alpha(r: Any, alpha: Any) -> tuple[Any, Any, Sequence[str] | None]:
+    """The checked walk; alpha in the order of its states, as a vector or a sparse matrix; and their
+    labels."""
+    walk, names = _read_walk(r, "r")
     if labelled.is_matrix(alpha):
         matrix, own = labelled.square(alpha)
         accept = matrices.as_sparse(matrix, "alpha")
@@ -448,7 +451,7 @@ def _checked(r: Any, alpha: Any) -> tuple[Any, Any, Sequence[str] | None]:
     return walk, accept, names
 
 
-def _split(walk: Any, accept: Any) -> tuple[Any, Any]:
+def _accepted_and_refused(walk: Any, accept: Any) -> tuple[Any, Any]:
     """The chance of each proposal that is accepted, and of each that is refused."""
     jumps = walk.tocoo()
     share = accept[jumps.row, jumps.col] if accept.ndim > 1 else accept[jumps.col]
@@ -458,3 +461,8 @@ def _split(walk: Any, accept: Any) -> tuple[Any, Any]:
     accepted.eliminate_zeros()
     refused.eliminate_zeros()
     return accepted, refused
+
+
+def _mixing(walk: Any, f: Floats | None) -> Walk:
+    gap, absolute_gap = walks.reversible_gaps(walk)
+    return Walk(gap, absolute_gap, None if f is None else walks.asymptotic_variance(walk, f))

@@ -1,7 +1,10 @@
-"""From a certificate to proved errors of any distribution x with finitely many states.
+"""Proved errors of any distribution x with finitely many states, from a `Certificate`.
 
-Let r = xQ, a = r+ . h and b = r- . h. Then x is within max(a, b) of the stationary law. If |g| is
-at most C (1 + f), its true mean times a number from 1 - b to 1 + a is within C |r| . h_f of x . g.
+Let r = xQ in the untruncated model, with the positive and negative parts r+ and r-. Then:
+
+1. x is within max(r+ . h, r- . h) of the stationary law, in total variation.
+2. If |g| <= C (1 + f), the true mean of g, times a number from 1 - r- . h to 1 + r+ . h, is within
+   C |r| . h_f of x . g. Here h_f bounds the mean integral of 1 + f on the way to z.
 """
 
 from __future__ import annotations
@@ -20,30 +23,34 @@ from sparsenet.proofs.certificate import Certificate
 from sparsenet.solvers.balance import EPSILON, Balance, Proof
 from sparsenet.solvers.stationary.methods import Solution
 
-_SUMS = 1 + 1e-6  # covers the rounding of sums of terms with one sign
-MEANS = 1e-11  # and this, of the sums that give a mean, beside the mean magnitude
-_UNDERFLOW = 1e-290  # what an elimination may lose of a probability
+_SUMS = 1 + 1e-6  # a factor that covers the rounding of sums whose terms have one sign
+MEANS = 1e-11  # the rounding of a computed mean of g, relative to the mean of |g|
+_UNDERFLOW = 1e-290  # the most that an elimination may lose of a probability by underflow
 
 
 @dataclass(frozen=True, eq=False)
-class _Route:
-    """`residual` has r+ and r- in its rows, times h and h_f in its columns. They are those of an
-    exact distribution, from which `apart` bounds x."""
+class _ResidualBound:
+    """The theorem, applied to one distribution that is close to x.
+
+    residual: upper bounds on [[r+ . h, r+ . h_f], [r- . h, r- . h_f]] for that distribution.
+    apart:    bounds on its distance from x.
+    """
 
     residual: Floats
     apart: Proof
 
     @property
     def distance(self) -> float:
-        return _SUMS * float(
-            np.nan_to_num(self.residual[:, 0], nan=np.inf, posinf=np.inf).max() + self.apart.bound
-        )
+        sides = np.nan_to_num(self.residual[:, 0], nan=np.inf, posinf=np.inf)
+        return _SUMS * float(sides.max() + self.apart.bound)
 
     def interval(self, factor: float, power: float, value: float, size: float) -> Range:
+        """An interval for the true mean of g, where |g| <= factor (1 + f), or |g| <= factor if the
+        `power` of its growth is 0. `value` and `size` are the means of g and |g| under x."""
         above, below = _SUMS * self.residual
-        reach = _SUMS * (
-            factor * (above + below)[int(power > 0)] + (2 * self.apart.relative + MEANS) * size
-        )
+        with_h, with_h_f = above + below
+        misplaced = factor * (with_h_f if power > 0 else with_h)
+        reach = _SUMS * (misplaced + (2 * self.apart.relative + MEANS) * size)
         if not (below[0] < 1 and math.isfinite(value + reach)):
             return ANY
         ends = [
@@ -56,16 +63,20 @@ class _Route:
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """One route takes x as it is. If an elimination has proved x's digits, a second takes the exact
-    law of the truncated chain, whose residual is its exits alone.
+    """The proved errors of a solution x of a truncated chain, against the untruncated model.
 
-    truncation: the part of the bound that is due to the exits.
-    rounding:   the part of the rest that no more iterations would remove.
-    times, times_beyond: h in each local state, and where each exit leads.
+    The theorem is applied to x itself. If an elimination has proved the digits of x, it is also
+    applied to the exact law of the truncated chain, whose residual is due to the exits alone. The
+    better result counts.
+
+    truncation:   the part of the bound that is due to the exits.
+    rounding:     the part of the rest that no more iterations would remove.
+    times:        h in each local state.
+    times_beyond: h where each exit leads in the model.
     """
 
     certificate: Certificate
-    routes: tuple[_Route, ...]
+    residual_bounds: tuple[_ResidualBound, ...]
     truncation: float
     rounding: float
     times: Floats
@@ -75,20 +86,19 @@ class Bound:
     def of(
         cls, certificate: Certificate, chain: TruncatedChain, balance: Balance, found: Solution
     ) -> Bound:
-        """Collective."""
+        """The bounds for the solution `found` of the chain's `balance` equations. Collective."""
         comm = balance.comm
         x = found.probability
         exits = chain.exits
+        # An exit adds its flux to r+ where it leads in the model, and to r- where it lands instead.
         flux = exits.rate * (x[exits.source] + _UNDERFLOW)
-        ends = [
-            certificate.times(*end)
-            for end in (exits.targets, chain.states.lattice.decode(exits.landing))
-        ]
-        outside = _SUMS * comm.sum(np.array(ends) @ flux)
+        at_targets = certificate.times(*exits.targets)
+        at_landings = certificate.times(*chain.states.lattice.decode(exits.landing))
+        outside = _SUMS * comm.sum(np.array([at_targets, at_landings]) @ flux)
         diagonal = -balance.exit
-        h = np.zeros(len(x))
+        h = np.zeros(len(x))  # until it is filled, it serves as a vector of zeros
         r = Metzler(balance.inflow, diagonal, h).residual(x, h)
-        sums = np.zeros((3, 2))
+        sums = np.zeros((3, 2))  # r+, r- and the rounding of r, each times h and h_f
         for part, lengths, environment in chain.states.chunks():
             # A rate is rounded as it is formed and merged, and an exit rate as it is summed.
             size = np.abs(r[part]) - x[part] * diagonal[part]
@@ -97,31 +107,33 @@ class Bound:
             sums += np.array([np.maximum(r[part], 0), np.maximum(-r[part], 0), noise]) @ times.T
             h[part] = times[0]
         sums = _SUMS * comm.sum(sums)
-        slip = abs(sum(comm.allgather(float(x.sum()))) - 1) + (32 + comm.size) * EPSILON
-        routes = [
-            _Route((outside + sums[:2] + sums[2]) / (1 - slip), Proof(slip, "residual", slip))
-        ]
+        mass_error = abs(sum(comm.allgather(float(x.sum()))) - 1) + (32 + comm.size) * EPSILON
+        residual = (outside + sums[:2] + sums[2]) / (1 - mass_error)
+        bounds = [_ResidualBound(residual, Proof(mass_error, "residual", mass_error))]
         if found.proof and found.is_entrywise:
-            routes.append(_Route(outside * (1 + 2 * found.proof.relative), found.proof))
-        return cls(
-            certificate, tuple(routes), float(outside[:, 0].max()), float(sums[2, 0]), h, ends[0][0]
-        )
+            bounds.append(_ResidualBound(outside * (1 + 2 * found.proof.relative), found.proof))
+        truncation = float(outside[:, 0].max())
+        return cls(certificate, tuple(bounds), truncation, float(sums[2, 0]), h, at_targets[0])
 
     @property
     def distance(self) -> float:
-        """In total variation."""
-        return min(route.distance for route in self.routes)
+        """The bound on the total variation between x and the model's stationary law."""
+        return min(each.distance for each in self.residual_bounds)
 
     def interval(self, g: Formula, ranges: list[Range], value: float, size: float) -> Range:
-        """For the mean of g, from the computed means of g and |g|."""
+        """A proved interval for the stationary mean of g.
+
+        `value` and `size` are the means of g and |g| under x, and `ranges` those of the model's
+        variables. If g grows faster than f, the result is only the range of g itself.
+        """
         lyapunov = self.certificate.lyapunov
         scales = [top for _, top in ranges]
-        for j, scale in (
-            zip(lyapunov.walk.wide, lyapunov.weight.scales, strict=True) if lyapunov else ()
-        ):
-            scales[j] = min(scales[j], scale)
+        if lyapunov:
+            for j, scale in zip(lyapunov.walk.wide, lyapunov.weight.scales, strict=True):
+                scales[j] = min(scales[j], scale)
         factor, power = growth(g, ranges, scales)
-        is_covered = power <= (lyapunov.weight.power if lyapunov else 0)
-        found = [route.interval(factor, power, value, size) for route in self.routes if is_covered]
-        lows, highs = zip(range_of(g, ranges), *found, strict=True)
+        found = [range_of(g, ranges)]
+        if power <= (lyapunov.weight.power if lyapunov else 0):
+            found += [each.interval(factor, power, value, size) for each in self.residual_bounds]
+        lows, highs = zip(*found, strict=True)
         return max(lows), min(highs)

@@ -10,7 +10,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.ranges import Range
 from sparsenet.proofs.polynomial import Monomial, Polynomial, substituted
 
@@ -19,8 +19,8 @@ from sparsenet.proofs.polynomial import Monomial, Polynomial, substituted
 class Cell:
     """The points corner + sum_i t_i axes[i], for whole t_i from 0 to tops[i], which may be inf.
 
-    No entry is negative. `unknowns` has the width of each further variable, which is real and runs
-    from 0: it stands for a part of a formula of which only the range is known.
+    No entry of the corner or the axes is negative. A cell may have further real variables, each of
+    which stands for a part of a formula whose range alone is known. They run from 0 to `unknowns`.
     """
 
     corner: tuple[int, ...]
@@ -30,6 +30,7 @@ class Cell:
 
     @classmethod
     def box(cls, tops: Sequence[float]) -> Cell:
+        """The points with 0 <= n_j <= tops[j]."""
         axes = [tuple(int(i == j) for i in range(len(tops))) for j in range(len(tops))]
         return cls((0,) * len(tops), tuple(axes), tuple(tops))
 
@@ -39,7 +40,7 @@ class Cell:
 
     @cached_property
     def ranges(self) -> list[Range]:
-        """Of each variable."""
+        """The least and the greatest value of each variable on the cell."""
         spans = [
             sum(axis[j] * top for axis, top in zip(self.axes, self.tops, strict=True) if axis[j])
             for j in range(len(self.corner))
@@ -47,35 +48,39 @@ class Cell:
         return [(float(c), float(c + span)) for c, span in zip(self.corner, spans, strict=True)]
 
     def form(self, weights: dict[int, int], constant: int) -> tuple[list[int], int]:
-        """The same linear form, in the t_i."""
+        """The linear form constant + sum_j weights[j] n_j, as its slopes in the t_i and its value
+        at the corner."""
         slopes = [sum(w * axis[j] for j, w in weights.items()) for axis in self.axes]
         at_corner = constant + sum(w * self.corner[j] for j, w in weights.items())
         return [s if top else 0 for s, top in zip(slopes, self.tops, strict=True)], at_corner
 
     def extremes(self, slopes: list[int], constant: int) -> Range:
+        """The least and the greatest value on the cell of a linear form in the t_i."""
         ends = [s * top for s, top in zip(slopes, self.tops, strict=True) if s]
         return constant + sum(e for e in ends if e < 0), constant + sum(e for e in ends if e > 0)
 
-    def towards_sign(self, slopes: list[int], constant: int) -> list[Cell]:
-        """Two parts, on which it is nearer to settled whether a form is above 0.
-
-        Between unbounded axes of opposite slopes this is a step of Euclid's algorithm.
-        """
+    def split_for_sign(self, slopes: list[int], constant: int) -> list[Cell]:
+        """Cut the cell in two, as a step towards cells on which a linear form in the t_i is either
+        positive throughout or nowhere positive."""
         used = [i for i, s in enumerate(slopes) if s]
         free = sorted((i for i in used if self.tops[i] == math.inf), key=slopes.__getitem__)
         if free and slopes[free[0]] < 0 < slopes[free[-1]]:
+            # This is a step of Euclid's algorithm on the two slopes, so it comes to an end.
             return self._wedges(free[0], free[-1])
         if not free and len(used) > 1:
             i = max(used, key=lambda i: abs(slopes[i]) * self.tops[i])
             return self.cut(i, int(self.tops[i]) // 2)
         i = (free or used)[0]
         low, high = self.extremes(slopes, constant)
-        return self.cut(i, int(-low // slopes[i] if slopes[i] > 0 else (high - 1) // -slopes[i]))
+        # Cut where the least value turns positive, or the greatest stops being so.
+        last = -low // slopes[i] if slopes[i] > 0 else (high - 1) // -slopes[i]
+        return self.cut(i, int(last))
 
     def cut(self, i: int, last: int) -> list[Cell]:
         """The parts with t_i up to `last`, and beyond it."""
         further = tuple(c + (last + 1) * a for c, a in zip(self.corner, self.axes[i], strict=True))
-        near, far = (_with(self.tops, i, top) for top in (last, self.tops[i] - last - 1))
+        near = _replaced(self.tops, i, last)
+        far = _replaced(self.tops, i, self.tops[i] - last - 1)
         return [replace(self, tops=near), replace(self, corner=further, tops=far)]
 
     def _wedges(self, i: int, j: int) -> list[Cell]:
@@ -83,12 +88,13 @@ class Cell:
         both = tuple(a + b for a, b in zip(self.axes[i], self.axes[j], strict=True))
         further = tuple(c + a for c, a in zip(self.corner, self.axes[j], strict=True))
         return [
-            replace(self, axes=_with(self.axes, j, both)),
-            replace(self, axes=_with(self.axes, i, both), corner=further),
+            replace(self, axes=_replaced(self.axes, j, both)),
+            replace(self, axes=_replaced(self.axes, i, both), corner=further),
         ]
 
     def coefficients(self, monomials: Sequence[Monomial]) -> Floats:
-        """Each monomial, as a column, in a basis that is nowhere negative on the cell.
+        """The coefficients of each monomial, as a column, in a basis that is nowhere negative on
+        the cell.
 
         The basis is Newton's along an unbounded axis, and Bernstein's along a bounded one. So a
         polynomial is at most 0 on the cell if its coefficients are. No entry is negative.
@@ -99,12 +105,11 @@ class Cell:
         tops = (*self.tops, *self.unknowns)
         powers = np.array([[m.count(i) for i in range(len(tops))] for m in present], int)
         maps = [
-            _along(int(degree), top, i < len(self.tops))
+            _axis_basis(int(degree), top, i < len(self.tops))
             for i, (degree, top) in enumerate(zip(powers.max(axis=0), tops, strict=True))
         ]
-        rows = _rows(
-            present, [len(m) if t < math.inf else 0 for m, t in zip(maps, tops, strict=True)]
-        )
+        counts = [len(m) if top < math.inf else 0 for m, top in zip(maps, tops, strict=True)]
+        rows = _basis_orders(present, counts)
         change = np.ones((len(rows), len(present)))
         for i, along in enumerate(maps):
             change *= along[rows[:, i, None], powers[:, i]]
@@ -112,7 +117,8 @@ class Cell:
 
     @cached_property
     def variables(self) -> tuple[Polynomial, ...]:
-        """Each variable as a polynomial in the t_i, which the unknowns follow."""
+        """Each variable as a polynomial in the t_i. The unknowns come last, and are numbered after
+        the t_i."""
         live = [i for i, top in enumerate(self.tops) if top]
         own = [
             Polynomial([((), c), *(((i,), self.axes[i][j]) for i in live)])
@@ -122,13 +128,16 @@ class Cell:
         return (*own, *(Polynomial.variable(first + k) for k in range(len(self.unknowns))))
 
 
-def _with(values: tuple, i: int, value: object) -> tuple:
+def _replaced(values: tuple, i: int, value: object) -> tuple:
     return (*values[:i], value, *values[i + 1 :])
 
 
-def _rows(present: list[Monomial], counts: list[int]) -> np.ndarray:
-    """The orders, along each axis, of the basis functions that these monomials need. `counts` is
-    0 for an unbounded axis."""
+def _basis_orders(present: list[Monomial], counts: list[int]) -> Ints:
+    """The basis functions that these monomials need, each as a row of its orders along the axes.
+
+    `counts` has the size of the basis along a bounded axis, where all are needed, and is 0 for an
+    unbounded one.
+    """
     free = [tuple(i for i in m if not counts[i]) for m in present]
     factors = sorted({f for m in set(free) for k in range(len(m) + 1) for f in combinations(m, k)})
     outer = np.array([[f.count(i) for i in range(len(counts))] for f in factors], int)
@@ -137,12 +146,17 @@ def _rows(present: list[Monomial], counts: list[int]) -> np.ndarray:
 
 
 @cache
-def _along(degree: int, top: float, is_whole: bool) -> Floats:
-    """Column k has the coefficients of t^k. Whole t has Bernstein's basis in its discrete form,
-    C(t, i) C(top - t, D - i) / C(top, D), which is exact where top is no more than the degree."""
+def _axis_basis(degree: int, top: float, is_whole: bool) -> Floats:
+    """The change of basis for one t from 0 to `top`: column k has the coefficients of t^k.
+
+    With no top, the basis is the falling factorials if t `is_whole`, and else the powers. With a
+    top it is Bernstein's. For whole t that has the discrete form C(t, i) C(top - t, D - i) / C(top,
+    D), whose coefficients are the values themselves if top is no more than the degree.
+    """
     falling = np.eye(degree + 1)  # t^k in falling factorials: Stirling's numbers
-    for k in range(2, (degree + 1) * is_whole):
-        falling[1:, k] = np.arange(1, degree + 1) * falling[1:, k - 1] + falling[:-1, k - 1]
+    if is_whole:
+        for k in range(2, degree + 1):
+            falling[1:, k] = np.arange(1, degree + 1) * falling[1:, k - 1] + falling[:-1, k - 1]
     if top == math.inf:
         return falling
     order = min(degree, int(top)) if is_whole else degree

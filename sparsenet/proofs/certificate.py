@@ -1,8 +1,13 @@
 """A function h with h(z) = 0 and Qh <= -1 in every other state of the untruncated model.
 
-A Lyapunov function V falls fast enough outside a finite set E. On a somewhat larger set H, h is
-the mean time until z or the exit from H, plus W + c at the exit, where W is a multiple of V.
-Elsewhere it is W + c. If h <= W + c on E, then min(h, W + c) has the drift that is needed.
+Such an h is at least the mean time to reach the state z. It is glued from two functions:
+
+1. A multiple W of a Lyapunov function V has QW <= -1 outside a finite set E.
+2. On a somewhat larger set H, let u be the mean time until z or the exit from H, plus W + c at the
+   exit. Then Qu = -1 on H, off z.
+
+The constant c is chosen so that u <= W + c on E. Then h = min(u, W + c) will do, since each of the
+two falls fast enough wherever it is the lesser.
 """
 
 from __future__ import annotations
@@ -26,19 +31,25 @@ from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.linear.subgenerator import Factors
 
-_PAD = 1 + 1e-9
-_SLACK = 0.1  # of an equation of Qh = -1: h is checked and scaled, so it needs only a digit
-_STEEPEST = 1e3  # the greatest c, beside the greatest u, that an iterative solve allows for
-_INNER = 0.75  # of the way from b to the level of f that bounds H, where E ends
+_PAD = 1 + 1e-9  # a factor that covers the rounding of a few operations
+# By which an equation of Qh = -1 may be missed: h is checked and scaled, so it needs only a digit.
+_SLACK = 0.1
+_STEEPEST = 1e3  # the greatest ratio of c to the greatest u that an iterative solve allows for
+_INNER = 0.75  # E ends at this share of the way from b to the level of f at which H ends
 
-_Solve = Callable[[Floats, float], Floats]  # from b and the residual allowed, u with -Qu = b
-_Solver = tuple[_Solve, float | None]  # with its relative error, if that is proved
+# Takes a right side r and the residual that is allowed, and returns u with -Qu = r.
+_Solve = Callable[[Floats, float], Floats]
+# A solve, with a proved bound on its relative error if it has one.
+_Solver = tuple[_Solve, float | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """h is `table` on the states with these `keys`, and elsewhere scale V + constant. Every rank
-    has all of it. With no Lyapunov function the model has no other states."""
+    """A checked h. Every rank has all of it.
+
+    h is `table` on the states with these `keys`, and elsewhere scale * V + constant. With no
+    Lyapunov function the model is finite, and has no other states.
+    """
 
     lattice: Lattice
     keys: Ints
@@ -46,33 +57,39 @@ class Certificate:
     lyapunov: Lyapunov | None = None
     scale: float = 0.0
     constant: float = 0.0
-    least: float = 0.0  # V at z, from below
+    least: float = 0.0  # a lower bound on V(z)
 
     @classmethod
     def of_table(cls, states: StateSet, table: Floats) -> Certificate:
-        """Collective."""
+        """The certificate of a finite model, from h on this rank's states. Collective."""
         whole = states.comm.concatenate
         return cls(states.lattice, whole(states.keys), whole(table))
 
     def times(self, lengths: Ints, environment: Ints) -> Floats:
-        """Upper bounds on h, and on the mean integral of 1 + f until z: V - V(z) + (1 + b) h."""
+        """Two rows of upper bounds for these states: on h, and on the mean integral of 1 + f until
+        z, which is at most h_f = V - V(z) + (1 + b) h."""
         near = np.flatnonzero((lengths <= self.lattice.caps).all(axis=1))
         keys = self.lattice.encode(lengths[near], environment[near])
         place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        high = self.lyapunov.between(lengths, environment)[1] if self.lyapunov else np.inf
-        h = np.broadcast_to(
-            _PAD * (self.scale * high + self.constant) if self.lyapunov else high, len(lengths)
-        ).copy()
-        h[near[self.keys[place] == keys]] = self.table[place[self.keys[place] == keys]]
-        return np.array(
-            [h, _PAD * (high - self.least + (1 + self.lyapunov.b) * h) if self.lyapunov else h]
-        )
+        is_listed = self.keys[place] == keys
+        if self.lyapunov:
+            high = self.lyapunov.between(lengths, environment)[1]
+            h = _PAD * (self.scale * high + self.constant)
+        else:
+            h = np.full(len(lengths), np.inf)
+        h[near[is_listed]] = self.table[place[is_listed]]
+        h_f = _PAD * (high - self.least + (1 + self.lyapunov.b) * h) if self.lyapunov else h
+        return np.array([h, h_f])
 
 
 @dataclass(frozen=True, eq=False)
 class Gluing:
-    """`x` is a rough law on some `states`. An elimination may take so much `work`, and comes
-    first if the chain `is_stiff`. Every method is collective."""
+    """Makes a `Certificate` from a Lyapunov function. Every method is collective.
+
+    states, x: a rough stationary law, which only speeds up the iterative solve.
+    work:      the multiplications that an elimination may take.
+    is_stiff:  whether to try that before the iterative solve.
+    """
 
     lyapunov: Lyapunov
     z: State
@@ -82,7 +99,8 @@ class Gluing:
     is_stiff: bool
 
     def region(self, kept: StateSet, level: float, most: int) -> StateSet:
-        """H: the states that are `kept`, and at `most` so many with f up to `level`."""
+        """The set H: z, the states that are `kept`, and those with f <= level. Raises
+        TooManyStatesError if there are over `most` of the last."""
         parts = [
             self.lyapunov.weight.up_to(level, kept.comm, most),
             kept.lattice.decode(kept.keys),
@@ -93,10 +111,15 @@ class Gluing:
         return tabulated(kept.comm, lengths, environment, kept.lattice.environments, zeros)[0]
 
     def certificate(self, region: StateSet, level: float, *, is_last: bool) -> Certificate:
-        """Unless this try `is_last`, it ends at once if some of E cannot reach z within H."""
+        """The certificate on the set H that `region` gave for this level. Raises NoProofError if
+        there is none.
+
+        Unless this try `is_last`, it gives up at once if a state of E cannot reach z within H.
+        """
         lyapunov = self.lyapunov
         walk = self.lyapunov.walk
         comm = region.comm
+        # E is where f <= inner. Outside it QV <= b - inner, which gives the multiple W.
         inner = lyapunov.b + _INNER * (level - lyapunov.b)
         chain = assemble(walk.model, region, None, absorbing=True, is_strict=False)
         lengths, environment = region.lattice.decode(region.keys)
@@ -110,17 +133,25 @@ class Gluing:
         low = lyapunov.between(lengths, environment)[0]
         high = lyapunov.between(*chain.exits.targets)[1]
         scale = _PAD / (inner - lyapunov.b)
+        # W is shifted so that it is nowhere negative on H or at its exits.
         floor = comm.min(float(min(low.min(initial=np.inf), high.min(initial=np.inf))))
         below = scale * (low - floor) / _PAD
         beyond = scale * (high - floor) * _PAD
-        system = _System(chain, free, is_inner, below, beyond)
+        system = _GluingEquations(chain, free, is_inner, below, beyond)
         table, c, factor = system.solved(self._solvers(chain, free))
         constant = c - scale * floor + 4 * EPSILON * (c + scale * abs(floor))
-        found = replace(Certificate.of_table(region, factor * table), lyapunov=lyapunov)
         least = comm.sum(float(low[~free].sum()))
-        return replace(found, scale=factor * scale, constant=factor * constant, least=least)
+        return replace(
+            Certificate.of_table(region, factor * table),
+            lyapunov=lyapunov,
+            scale=factor * scale,
+            constant=factor * constant,
+            least=least,
+        )
 
     def _solvers(self, chain: TruncatedChain, free: Mask) -> Iterator[_Solver]:
+        """The ways to solve -Qu = r on the `free` states, which are those of H but z, in the order
+        in which to try them."""
         rates = chain.rates.restrict(free)
         outflow = (chain.rates.multiply(1.0 * ~free) + chain.escape)[free]
 
@@ -137,21 +168,31 @@ class Gluing:
             z = chain.states.number_of(self.z)
             return multilevel.cost_solver(chain.rates, chain.escape, x, z), None
 
+        def by_fronts() -> _Solver:
+            return direct(elimination.Elimination(rates, outflow, self.work))
+
         if not rates.size:
             yield (lambda b, _: 0 * b), 0.0
-        elif factors := Factors.of(rates, outflow):
+            return
+        factors = Factors.of(rates, outflow)
+        if factors:
             yield direct(factors)
-        else:
-            ways = [cycles, lambda: direct(elimination.Elimination(rates, outflow, self.work))]
-            for way in ways[:: -1 if self.is_stiff else 1]:
-                with suppress(ConvergenceError):
-                    yield way()
+            return
+        for way in (by_fronts, cycles) if self.is_stiff else (cycles, by_fronts):
+            with suppress(ConvergenceError):
+                yield way()
 
 
 @dataclass(frozen=True, eq=False)
-class _System:
-    """`below` is W on H from below, and `beyond` is W at each exit from above. Neither is
-    negative. Every method is collective."""
+class _GluingEquations:
+    """The equations for h on H. Every method is collective.
+
+    chain:    the model on H, which is left for good at an exit.
+    free:     the states other than z.
+    is_inner: the states of E.
+    below:    a lower bound on W in each state, which is not negative.
+    beyond:   an upper bound on W where each exit leads.
+    """
 
     chain: TruncatedChain
     free: Mask
@@ -160,7 +201,11 @@ class _System:
     beyond: Floats
 
     def solved(self, solvers: Iterator[_Solver]) -> tuple[Floats, float, float]:
-        """h on H, c, and a factor by which both they and W must be multiplied."""
+        """h on H, the constant c, and a factor by which both they and W must be multiplied.
+
+        Here u is the module's u for c = 0. Then c adds c times `away`, the chance of leaving H
+        before z; `back` is the chance of reaching z first.
+        """
         rates = self.chain.rates
         comm = self.chain.states.comm
         escape = self.chain.escape
@@ -171,20 +216,27 @@ class _System:
                 u = solve(1 + self._at_exits(self.beyond), _SLACK)
                 up = 1 + 2 * (error or 0.0)
                 if error is None:
-                    back = 1 - (away := self._away(solve, u))
+                    away = self._exit_chance(solve, u)
+                    back = 1 - away
                 else:
                     away = solve(escape, 0)
                     back = solve(rates.multiply(1.0 * ~self.free), 0)
                 c = 1.01 * up * self._least_constant(u * up, back)
                 table = np.minimum(np.maximum(u + c * away, 0), self.below + c) * self.free
-                if c < 1e290 and (fall := self._least_fall(table, c)) > 0.5 * (error is not None):
+                if not c < 1e290:
+                    continue
+                # The check of Qh is needed after an iterative solve. After an elimination it is
+                # used only if it costs less than a factor of 2.
+                fall = self._least_fall(table, c)
+                if fall > (0.0 if error is None else 0.5):
                     return table, c, _PAD / min(fall, 1.0)
-                if c < 1e290 and error is not None:  # too large to check, but its digits are proved
+                if error is not None:  # h is too large to check, but its digits are proved
                     return (u + c * away) * up * _PAD, c, 1.0
         raise NoProofError("the times to return are too long for a double to check")
 
-    def _away(self, solve: _Solve, u: Floats) -> Floats:
-        """The chance of leaving H before z, as finely as its multiple c needs."""
+    def _exit_chance(self, solve: _Solve, u: Floats) -> Floats:
+        """The chance of leaving H before z. It is refined once if c, which multiplies its error, is
+        large."""
         rates = self.chain.rates
         escape = self.chain.escape
         usual = rates.comm.max(float(u.max(initial=1e-300)))
@@ -195,17 +247,19 @@ class _System:
         return away + solve(left, _SLACK / usual / _STEEPEST)
 
     def _least_constant(self, u: Floats, back: Floats) -> float:
-        """For which u + c (1 - back) <= W + c on E."""
-        each = ((u - self.below) / np.abs(back))[self.is_inner & self.free & ~(u <= self.below)]
+        """The least c for which u + c (1 - back) <= W + c on E."""
+        is_above = self.is_inner & self.free & ~(u <= self.below)
+        each = ((u - self.below) / np.abs(back))[is_above]
         each = np.nan_to_num(each, nan=np.inf, posinf=np.inf)
         return self.chain.states.comm.max(float(each.max(initial=0)))
 
     def _at_exits(self, values: Floats) -> Floats:
+        """For each state, the sum over its exits of the rate times the exit's value."""
         exits = self.chain.exits
         return np.bincount(exits.source, exits.rate * values, len(self.free)).astype(float)
 
     def _least_fall(self, table: Floats, c: float) -> float:
-        """A lower bound on -Qh on H, off z."""
+        """A lower bound on -Qh in the states of H other than z, rounding included."""
         rates = self.chain.rates
         gain = rates.multiply(table) + self._at_exits(self.beyond + c)
         loss = (rates.row_sums() + self.chain.escape) * table

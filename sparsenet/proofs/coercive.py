@@ -1,4 +1,7 @@
-"""Proving that a function is coercive: below any level on only finitely many states."""
+"""Proving that a function is coercive: below any level on only finitely many states.
+
+The tests are sufficient and not necessary, so False means only that there is no proof.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,21 +17,23 @@ from sparsenet.proofs.pieces import pieces
 from sparsenet.proofs.polynomial import ONE, Monomial, Polynomial, substituted
 from sparsenet.proofs.walk import Walk
 
-_CLEAR = 1e-10  # by which a sign must be clear of rounding
+_CLEAR = 1e-10  # the margin by which a sign must be clear of rounding
 
 
-def is_quadratic(basis: Basis, theta: Floats, tops: Sequence[float]) -> bool:
-    """For a function of degree 2 at most, in every phase."""
+def is_coercive_quadratic(basis: Basis, theta: Floats, tops: Sequence[float]) -> bool:
+    """Whether the function with the coefficients theta, of degree 2 at most, is coercive in every
+    phase. `tops` are the limits of the variables."""
     shared, phased = basis.by_phase(theta)
     own = dict(zip(basis.phased, phased.T, strict=True))
     terms = {
         m: c + own.get(m, np.zeros(basis.phases)) for m, c in zip(basis.shared, shared, strict=True)
     }
-    return _rises(terms, tops, basis.phases)
+    return _are_coercive(terms, tops, basis.phases)
 
 
-def is_formula(walk: Walk, function: Formula, grids: Sequence[Sequence[Cell]]) -> bool:
-    """For a function of the model's state, on the pieces of one of the grids."""
+def is_coercive_formula(walk: Walk, function: Formula, grids: Sequence[Sequence[Cell]]) -> bool:
+    """Whether a formula of the model's state is coercive on every piece of one of the grids. Raises
+    NoProofError if it is not piecewise polynomial."""
     variables = tuple(("variable", i) for i in range(len(walk.wide)))
     formulas = list({walk.in_phase(function, k, variables) for k in range(walk.phases)})
     for cells in grids:
@@ -37,13 +42,17 @@ def is_formula(walk: Walk, function: Formula, grids: Sequence[Sequence[Cell]]) -
         ]
         if any(cell.unknowns or value.bottom != ONE for cell, value in parts):
             raise NoProofError("it is not made of polynomials, min, max and if")
-        if all(_rises_on(cell, value.top) for cell, value in parts):
+        if all(_is_coercive_on(cell, value.top) for cell, value in parts):
             return True
     return False
 
 
-def _rises_on(cell: Cell, p: Polynomial) -> bool:
-    """In the cell's own coordinates: as a quadratic, or as no term takes anything away."""
+def _is_coercive_on(cell: Cell, p: Polynomial) -> bool:
+    """Whether p is coercive on a cell, judged in the cell's own coordinates.
+
+    Above degree 2, each unbounded coordinate must have a term to itself, and none may be in a
+    negative term.
+    """
     p = Polynomial(
         (t, c * d)
         for m, c in p.terms.items()
@@ -52,14 +61,18 @@ def _rises_on(cell: Cell, p: Polynomial) -> bool:
     tops = cell.tops
     free = [i for i, top in enumerate(cell.tops) if top == math.inf]
     if p.degree <= 2:
-        return _rises({m: np.array([float(c)]) for m, c in p.terms.items()}, tops, 1)
+        return _are_coercive({m: np.array([float(c)]) for m, c in p.terms.items()}, tops, 1)
     is_lowered = any(c < 0 and any(tops[i] == math.inf for i in m) for m, c in p.terms.items())
     return not is_lowered and all(any(set(m) == {i} for m in p.terms) for i in free)
 
 
-def _rises(terms: dict[Monomial, Floats], tops: Sequence[float], count: int) -> bool:
-    """The unbounded variables that have a square must form a strictly copositive form. The others
-    must have a positive slope, and no negative product with an unbounded one."""
+def _are_coercive(terms: dict[Monomial, Floats], tops: Sequence[float], count: int) -> bool:
+    """Whether `count` quadratics, each with one entry of every term's coefficients, are all
+    coercive.
+
+    The unbounded variables that have a square must form a strictly copositive form. The others must
+    have a positive slope, and no negative product with an unbounded one.
+    """
     square = np.zeros((count, len(tops), len(tops)))
     slope = np.zeros((count, len(tops)))
     for monomial, c in terms.items():
@@ -69,6 +82,7 @@ def _rises(terms: dict[Monomial, Floats], tops: Sequence[float], count: int) -> 
             square[:, monomial[0], monomial[1]] = c / 2
     square = square + square.transpose(0, 2, 1)
     is_free = np.isinf(tops)
+    # A negative product with a bounded variable lowers a slope by so much at most.
     lost = 2 * np.minimum(square[:, :, ~is_free], 0) @ np.array(tops)[~is_free]
     square = square[:, is_free][:, :, is_free]
     slope = (slope + (1 + _CLEAR) * lost)[:, is_free]
@@ -79,7 +93,8 @@ def _rises(terms: dict[Monomial, Floats], tops: Sequence[float], count: int) -> 
     unit = np.where(is_linear, 0.0, 1 / np.sqrt(np.where(is_linear, 1.0, diagonal)))
     form = square * unit[:, :, None] * unit[:, None, :]
     one = np.eye(is_free.sum())
-    # Positive products may be lowered at will, as they only add.
+    # A form is strictly copositive if it is positive definite after some of its positive products
+    # are lowered, as those only add.
     lowered = (np.minimum(form, most) * (1 - one) + one for most in (0.0, 0.5, 1.0, np.inf))
     least = [np.linalg.eigvalsh(matrix).min(axis=1, initial=1.0) for matrix in lowered]
     return bool((np.max(least, axis=0) > _CLEAR).all())

@@ -1,4 +1,8 @@
-"""The drift QV of a function with unknown coefficients, as finitely many linear inequalities."""
+"""The drift QV of a function with unknown coefficients, as finitely many linear inequalities.
+
+On each cell, QV times the rates' denominators is a polynomial whose coefficients are linear in
+those of V. It is nowhere positive if its coefficients in the cell's basis are not.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +22,9 @@ from sparsenet.proofs.polynomial import ONE, Monomial, Polynomial, product, subs
 from sparsenet.proofs.walk import Move, Walk
 from sparsenet.solvers.balance import EPSILON
 
-_ROUNDINGS = 256  # of a rate, of its formula's terms, and of the change of basis
-_MOST_ENTRIES = 4_000_000
+# Covers the roundings of a rate, of its formula's terms, and of the change of basis.
+_ROUNDINGS = 256
+_MOST_ENTRIES = 4_000_000  # of the matrix of the inequalities
 
 # A function of the state: the sum of some formulas, each times a number for each phase.
 Terms = Sequence[tuple[Formula, Floats]]
@@ -27,8 +32,11 @@ Terms = Sequence[tuple[Formula, Floats]]
 
 @dataclass(frozen=True)
 class Basis:
-    """Monomials in the coordinates: `shared` by all phases, then `phased` ones, which each phase
-    but the first adds for itself."""
+    """The functions of which V is a linear combination, with the coefficients theta.
+
+    They are monomials in the coordinates. Those that are `shared` by all phases come first. Then
+    each phase but the first has its own copy of the `phased` ones.
+    """
 
     shared: tuple[Monomial, ...]
     phased: tuple[Monomial, ...]
@@ -36,6 +44,8 @@ class Basis:
 
     @classmethod
     def of(cls, walk: Walk, degree: int, phased_degree: int) -> Basis:
+        """All monomials up to `degree`; those up to `phased_degree` may differ from phase to
+        phase."""
         monomials = [
             m
             for k in range(degree + 1)
@@ -48,19 +58,22 @@ class Basis:
         return len(self.shared) + (self.phases - 1) * len(self.phased)
 
     def column(self, phase: Ints, k: int) -> Ints:
+        """The place in theta of the k-th phased monomial, for each of these phases."""
         return len(self.shared) + (phase - 1) * len(self.phased) + k
 
     def by_phase(self, theta: Floats) -> tuple[Floats, Floats]:
-        """The shared coefficients, and phases x `phased`."""
+        """Split theta into the shared coefficients, and a row of the phased ones for each phase."""
         own = np.append(np.zeros(len(self.phased)), theta[len(self.shared) :])
         return theta[: len(self.shared)], own.reshape(self.phases, len(self.phased))
 
 
 @dataclass(frozen=True, eq=False)
 class Inequalities:
-    """If `matrix` times a vector is nowhere above 0, then in every state so is the drift of the
-    basis, plus the further functions, with those coefficients. `size` has the same sums with no
-    cancellation, and so bounds their rounding."""
+    """A sufficient condition for QV + sum_k c_k g_k <= 0 in every state: matrix @ (theta, c) <= 0.
+
+    V has the coefficients theta in a basis, and the g_k are further functions. `size` has the same
+    sums as `matrix` with no cancellation, and `rounding` times it bounds their rounding.
+    """
 
     matrix: Any
     size: Any
@@ -70,23 +83,26 @@ class Inequalities:
     def of(
         cls, walk: Walk, basis: Basis, further: Sequence[Terms], cells: Sequence[Cell]
     ) -> Inequalities:
+        """The inequalities for a basis and `further` functions, on cells that tile the lattice.
+        Raises NoProofError if there are too many."""
         from scipy.sparse import vstack
 
         formulas = [f for move in walk.moves for f in (move.rate, *move.before, *move.after)]
         formulas += [formula for terms in further for formula, _ in terms]
-        builder = _Builder(walk, basis, further)
+        builder = _RowBuilder(walk, basis, further)
         blocks = []
         entries = 0
         for cell, values in pieces(cells, list(dict.fromkeys(formulas))):
             blocks.append(builder.rows(cell, values))
-            if (entries := entries + blocks[-1][1].nnz) > _MOST_ENTRIES:
+            entries += blocks[-1][1].nnz
+            if entries > _MOST_ENTRIES:
                 raise NoProofError("its drift has too many terms to check")
         matrix, size = (vstack(side, format="csr") for side in zip(*blocks, strict=True))
         count = sum(len(move.source) for move in walk.moves) // walk.phases + len(walk.moves)
         return cls(matrix, size, (_ROUNDINGS + count + int(np.diff(size.indptr).max())) * EPSILON)
 
     def merged(self, count: int) -> Inequalities:
-        """With the sum of the `count` functions that come before the last in place of them."""
+        """The inequalities in which the `count` functions before the last share one coefficient."""
         from scipy.sparse import block_diag, eye_array
 
         adding = block_diag(
@@ -97,12 +113,16 @@ class Inequalities:
         )
 
     def upper(self, vector: Floats) -> Floats:
-        """At least `matrix` times the vector, whatever was rounded."""
+        """An upper bound on matrix @ vector, rounding included."""
         return self.matrix @ vector + self.rounding * (self.size @ np.abs(vector))
 
 
-class _Builder:
-    """Entries are monomial, phase, column and value. Most moves have the same on many cells."""
+class _RowBuilder:
+    """Builds the inequalities cell by cell.
+
+    A polynomial's entries are four arrays: the number of the monomial, the phase, the column and
+    the value. They are remembered, as most moves have the same on many cells.
+    """
 
     def __init__(self, walk: Walk, basis: Basis, further: Sequence[Terms]) -> None:
         self.walk = walk
@@ -112,7 +132,8 @@ class _Builder:
         self.known: dict[Any, list[Floats]] = {}
 
     def rows(self, cell: Cell, values: Values) -> tuple[Any, Any]:
-        """Every function is multiplied by the rates' denominators, which are positive."""
+        """The rows of `matrix` and of `size` for one cell. Every function is multiplied by the
+        rates' denominators, which are positive."""
         from scipy.sparse import coo_array, csr_array
 
         live = [
@@ -124,14 +145,17 @@ class _Builder:
         parts = []
         for k, move, rate in live:
             factor = rate.top * product(b for b in bottoms if b != rate.bottom)
-            before = _plain(values, move.before)
-            after = _plain(values, move.after)
-            if (key := (k, factor, before, after)) not in self.known:
+            before = _polynomials(values, move.before)
+            after = _polynomials(values, move.after)
+            key = (k, factor, before, after)
+            if key not in self.known:
                 self.known[key] = self._of_move(move, factor, before, after)
             parts.append(self.known[key])
-        further = tuple(_plain(values, [f for f, _ in terms]) for terms in self.further)
-        if (last := (product(bottoms), further)) not in self.known:
-            self.known[last] = self._of_further(last[0], *further)
+        further = tuple(_polynomials(values, [f for f, _ in terms]) for terms in self.further)
+        denominator = product(bottoms)
+        last = (denominator, further)
+        if last not in self.known:
+            self.known[last] = self._of_further(denominator, *further)
         monomial, phase, column, value = map(
             np.concatenate, zip(*parts, self.known[last], strict=True)
         )
@@ -142,9 +166,8 @@ class _Builder:
         places, place = np.unique(phase * width + column, return_inverse=True)
 
         def on_cell(entries: Floats) -> Any:
-            found = (
-                change @ csr_array((entries, (monomial, place)), (len(used), len(places)))
-            ).tocoo()
+            by_monomial = csr_array((entries, (monomial, place)), (len(used), len(places)))
+            found = (change @ by_monomial).tocoo()
             phases, columns = np.divmod(places[found.col], width)
             rows = phases * change.shape[0] + found.row
             count = self.walk.phases * change.shape[0]
@@ -159,12 +182,14 @@ class _Builder:
         before: tuple[Polynomial, ...],
         after: tuple[Polynomial, ...],
     ) -> list[Floats]:
+        """The entries of rate * (V(after) - V(before)), for each function V of the basis."""
         source = move.source
         target = move.target
         parts = []
 
         def add(p: Polynomial, at: Any, column: Ints, sign: float) -> None:
-            if len(phase := source[at]):
+            phase = source[at]
+            if len(phase):
                 parts.append(self._entries(rate * p, phase, column[at], sign * move.weight[at]))
 
         for k, m in enumerate(self.basis.shared):
@@ -176,10 +201,12 @@ class _Builder:
             add(new - old, stays & (source > 0), self.basis.column(source, k), 1)
             add(new, ~stays & (target > 0), self.basis.column(target, k), 1)
             add(old, ~stays & (source > 0), self.basis.column(source, k), -1)
+        # An empty part, so that there is always one to join.
         parts.append(self._entries(ONE, source[:0], source[:0], move.weight[:0]))
         return list(map(np.concatenate, zip(*parts, strict=True)))
 
     def _of_further(self, bottom: Polynomial, *functions: tuple[Polynomial, ...]) -> list[Floats]:
+        """The entries of the further functions, each multiplied by `bottom`."""
         phases = np.arange(self.walk.phases)
         parts = [
             self._entries(bottom * p, phases, 0 * phases + len(self.basis) + k, weights)
@@ -189,6 +216,7 @@ class _Builder:
         return list(map(np.concatenate, zip(*parts, strict=True)))
 
     def _entries(self, p: Polynomial, phase: Ints, column: Ints, weight: Floats) -> list[Any]:
+        """The entries of weight * p, in each of these phases and columns."""
         numbers = np.array(
             [self.monomials.setdefault(m, len(self.monomials)) for m in p.terms], int
         )
@@ -200,7 +228,8 @@ class _Builder:
         ]
 
 
-def _plain(values: Values, formulas: Sequence[Formula]) -> tuple[Polynomial, ...]:
+def _polynomials(values: Values, formulas: Sequence[Formula]) -> tuple[Polynomial, ...]:
+    """The values of formulas that must have no denominator."""
     if any(values[formula].bottom != ONE for formula in formulas):
         raise NoProofError("a jump, or the function, divides by a variable")
     return tuple(values[formula].top for formula in formulas)

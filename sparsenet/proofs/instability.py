@@ -1,6 +1,7 @@
 """Proving that a model has no stationary law, by a linear W with QW > 0 in every state.
 
-If W changes at a bounded mean rate, a stationary law would give QW the mean 0.
+W is a weighted sum of queues, plus a constant for each phase. If it changes at a bounded mean rate,
+a stationary law would give QW the mean 0.
 """
 
 import math
@@ -14,12 +15,14 @@ from sparsenet.proofs.cells import Cell
 from sparsenet.proofs.drift import Basis, Inequalities
 from sparsenet.proofs.walk import Move, Walk
 
-_CRITICAL = 1e-10  # of the rates in the drift: so near to 0, no truncation would reach the tail
+# A drift within this share of its terms counts as 0: no truncation would reach the tail.
+_CRITICAL = 1e-10
 
 
 @dataclass(frozen=True)
 class Rise:
-    """A weighted sum of these queues has at least this drift, on average over the phases."""
+    """A weighted sum of these queues has at least this drift, on average over the phases. If
+    `is_proved`, it is checked to be positive, and the model has no stationary law."""
 
     queues: tuple[str, ...]
     drift: float
@@ -27,18 +30,21 @@ class Rise:
 
 
 def rise(walk: Walk) -> Rise | None:
-    """The fastest one, unless it is clearly below 0."""
+    """The weighted sum of unbounded queues with the greatest least drift; None if that is clearly
+    below 0."""
     basis = Basis.of(walk, 1, 0)
     count = len(walk.wide)
+    # The coefficients that W may use: those whose functions change at a bounded mean rate.
     used = np.append(np.isinf(walk.tops), np.ones(len(basis) - count, bool))
     for move in walk.moves:
         is_bounded = range_of(move.rate, [(0.0, top) for top in walk.tops])[1] < math.inf
-        used[:count] &= [_is_tame(move, j, is_bounded) for j in range(count)]
+        used[:count] &= [_changes_at_bounded_rate(move, j, is_bounded) for j in range(count)]
         used[count:] &= is_bounded or bool((move.source == move.target).all())
     if not used[:count].any():
         return None
     rows = Inequalities.of(walk, basis, [[(1.0, -np.ones(walk.phases))]], [Cell.box(walk.tops)])
-    if (found := programmes.fastest_rise(rows, used, count)) is None:
+    found = programmes.fastest_rise(rows, used, count)
+    if found is None:
         return None
     theta, drift = found
     if drift < -_CRITICAL * (rows.size @ np.abs(np.append(theta, 0.0))).max():
@@ -48,7 +54,7 @@ def rise(walk: Walk) -> Rise | None:
     return Rise(tuple(names), drift, is_proved)
 
 
-def _is_tame(move: Move, j: int, is_bounded: bool) -> bool:
+def _changes_at_bounded_rate(move: Move, j: int, is_bounded: bool) -> bool:
     """Whether the move leaves a variable alone, or shifts it at a bounded rate."""
     before = move.before[j]
     after = move.after[j]

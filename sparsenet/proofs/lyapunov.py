@@ -1,4 +1,8 @@
-"""Lyapunov functions: coercive V with QV <= b - f everywhere. Found in any way, then checked."""
+"""Lyapunov functions: coercive V with QV <= b - f in every state (Meyn and Tweedie, 1993).
+
+V is proposed by Poisson's equation, by a linear programme, or by the user. None of them is trusted:
+the inequality is then checked with its rounding, and that check gives b.
+"""
 
 from __future__ import annotations
 
@@ -22,15 +26,19 @@ from sparsenet.proofs.spelling import expression_of
 from sparsenet.proofs.walk import Walk
 from sparsenet.proofs.weight import Bulk, Weight
 
-_ROOM = 1e-3  # of f, that is left for rounding
-_ROUNDING = 1e-13  # of the terms of V
-_LARGER = 8  # times the volume
-_GRID = 256  # cells, into which the lattice is cut when the coarse ones prove too little
+_ROOM_FOR_ROUNDING = 1e-3  # the share of f by which the drift is made lower than it need be
+_ROUNDING = 1e-13  # covers the rounding of a value of V, relative to the sizes of its terms
+_LARGER = 8  # equal weights are tried first unless their set {f <= b} has so many times the volume
+_GRID = 256  # the most cells into which the lattice is cut when the coarse ones prove too little
 
 
 @dataclass(frozen=True, eq=False)
 class Lyapunov:
-    """V has the coefficients `theta` in a `basis` of the walk's variables, or of a `function`."""
+    """A checked V with QV <= b - f, where f is the `weight`.
+
+    V has the coefficients `theta` in a `basis` of monomials. They are monomials in the walk's
+    variables, or powers of the user's `function` if there is one.
+    """
 
     walk: Walk
     basis: Basis
@@ -47,7 +55,7 @@ class Lyapunov:
         return 1 + reach.max(axis=0)[weight.counted]
 
     def between(self, lengths: Ints, environment: Ints) -> tuple[Floats, Floats]:
-        """Bounds on V from below and from above."""
+        """Bounds from below and from above on V in these states."""
         if self.function is None:
             coordinates = lengths.T[self.walk.wide].astype(float)
         else:
@@ -66,46 +74,56 @@ class Lyapunov:
 
 
 def candidates(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:
-    """Checked functions, from the cheapest to the sharpest. Raises NoProofError if the model
-    cannot be read."""
+    """Checked functions, from the cheapest to find to the sharpest. Each has a clearly smaller set
+    {f <= b} than the one before. Raises NoProofError if the rates cannot be cut into pieces."""
     least = math.inf
     for found in _automatic(walk, bulk):
-        if found and (volume := np.log(found.reach).sum()) < least - 0.5:
-            least = volume
+        if found is None:
+            continue
+        log_volume = np.log(found.reach).sum()
+        if log_volume < least - 0.5:
+            least = log_volume
             yield found
 
 
 def given(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov]:
-    """From the model's own `lyapunov`, if that is one.
+    """Checked functions made from the model's own `lyapunov`; none if that fails its check.
 
-    V is a sum of it and its square. Where it falls at a bounded rate, the square falls in
-    proportion to it, as f asks. If the square falls then so does the function, by convexity.
+    V is a combination of the function and its square, with no negative coefficient. Where the
+    function falls at a bounded rate, its square falls in proportion to it, as f asks. If the square
+    falls then so does the function, by convexity.
     """
     assert walk.model.lyapunov
     function = expression_of(walk.model, walk.model.lyapunov)
     seen = walk.seen_through(function)
     weight = Weight.linear(bulk, may_centre=False)
-    if not coercive.is_formula(walk, function, list(_grids(walk, bulk))):
+    if not coercive.is_coercive_formula(walk, function, list(_grids(walk, bulk))):
         return
     for cells, powers in product(_grids(walk, bulk), (1, 2)):
         basis = Basis(((0,), (0, 0))[:powers], (), walk.phases)
-        rows = Inequalities.of(seen, basis, _further(weight), cells)
+        rows = Inequalities.of(seen, basis, _beside_drift(weight), cells)
         found = programmes.smallest_set(rows, len(weight.counted), is_signed=False)
-        if found and found[0].any() and (b := _level(rows, *found)) is not None:
-            yield Lyapunov(walk, basis, found[0], weight.scaled(found[1]), b, function)
+        if not (found and found[0].any()):
+            continue
+        theta, weights = found
+        b = _least_b(rows, theta, weights)
+        if b is not None:
+            yield Lyapunov(walk, basis, theta, weight.scaled(weights), b, function)
 
 
 def _automatic(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov | None]:
+    """The result of each attempt in turn, which is None if its check failed."""
     if _is_affine(walk):
-        yield _by_equations(walk, Weight.quadratic(bulk))
-        yield _by_equations(walk, Weight.linear(bulk, may_centre=False))
+        yield _by_poisson(walk, Weight.quadratic(bulk))
+        yield _by_poisson(walk, Weight.linear(bulk, may_centre=False))
         return
     weight = Weight.linear(bulk, may_centre=True)
+    phased_degrees = (1, 2) if walk.phases > 1 else (1,)
     for k, cells in enumerate(_grids(walk, bulk)):
-        for phased_degree in (1, 2)[: 1 + (walk.phases > 1)]:
+        for phased_degree in phased_degrees:
             basis = Basis.of(walk, 2, phased_degree)
             try:
-                rows = Inequalities.of(walk, basis, _further(weight), cells)
+                rows = Inequalities.of(walk, basis, _beside_drift(weight), cells)
             except NoProofError:
                 if k == 0 and phased_degree == 1:
                     raise
@@ -116,9 +134,15 @@ def _automatic(walk: Walk, bulk: Bulk) -> Iterator[Lyapunov | None]:
 def _by_programmes(
     walk: Walk, basis: Basis, weight: Weight, rows: Inequalities
 ) -> Iterator[Lyapunov | None]:
-    """Even weights give the shortest times, so they come first unless their set is far larger."""
+    """The functions from two linear programmes: with equal weights for the parts of f, and with the
+    best.
+
+    Equal weights give the shortest times to return, so they come first unless their set is far
+    larger.
+    """
     count = len(weight.counted)
-    if not (best := programmes.smallest_set(rows, count)):
+    best = programmes.smallest_set(rows, count)
+    if best is None:
         return
     even = programmes.smallest_set(rows.merged(count), 1)
     if even and np.prod(best[1] / count / even[1]) < _LARGER:
@@ -128,34 +152,38 @@ def _by_programmes(
     yield _checked(walk, basis, weight, rows, *best)
 
 
-def _further(weight: Weight) -> list[Terms]:
-    """What stands beside QV: the parts of f, and -1 to be multiplied by b."""
+def _beside_drift(weight: Weight) -> list[Terms]:
+    """The other functions in QV + f - b: the parts of f, and -1, whose coefficient is b."""
     return [*weight.parts(), [(1.0, -np.ones(len(weight.offset)))]]
 
 
 def _is_affine(walk: Walk) -> bool:
-    """Then QV is a polynomial of V's own degree, and Poisson's equation can be solved exactly."""
+    """Whether all variables are unbounded, and all rates and jumps affine. Then QV is a polynomial
+    of V's own degree, and Poisson's equation can be solved exactly."""
     if min(walk.tops, default=0) < math.inf:
         return False
     formulas = [formula for move in walk.moves for formula in (move.rate, *move.after)]
     with suppress(NoProofError):
-        cell, values = next(pieces([whole := Cell.box(walk.tops)], formulas))
+        whole = Cell.box(walk.tops)
+        cell, values = next(pieces([whole], formulas))
         return cell == whole and all(v.bottom == ONE and v.top.degree < 2 for v in values.values())
     return False
 
 
-def _by_equations(walk: Walk, weight: Weight) -> Lyapunov | None:
-    """QV = b - f - a little of every monomial, which leaves room for the rounding of each."""
+def _by_poisson(walk: Walk, weight: Weight) -> Lyapunov | None:
+    """Solve QV = b - f - g, where g has a little of every monomial. That leaves room for the
+    rounding of each."""
     basis = Basis.of(walk, weight.power, weight.power)
     ones = np.ones(walk.phases)
     room: Terms = [
-        (_monomial(m), ones * _ROOM / math.prod(weight.scales[list(m)]))
+        (_monomial(m), ones * _ROOM_FOR_ROUNDING / math.prod(weight.scales[list(m)]))
         for k in range(weight.power + 1)
         for m in combinations_with_replacement(range(len(walk.wide)), k)
     ]
     whole = [term for part in weight.parts() for term in part]
     rows = Inequalities.of(walk, basis, [whole, [(1.0, -ones)], room], [Cell.box(walk.tops)])
-    if (theta := programmes.balanced(rows)) is None:
+    theta = programmes.balanced(rows)
+    if theta is None:
         return None
     rows = replace(rows, matrix=rows.matrix[:, :-1], size=rows.size[:, :-1])
     return _checked(walk, basis, weight, rows, theta, np.ones(1))
@@ -168,12 +196,16 @@ def _monomial(factors: tuple[int, ...]) -> Formula:
 def _checked(
     walk: Walk, basis: Basis, weight: Weight, rows: Inequalities, theta: Floats, weights: Floats
 ) -> Lyapunov | None:
-    b = _level(rows, theta, weights) if coercive.is_quadratic(basis, theta, walk.tops) else None
+    """The function with these coefficients, if it is coercive and its drift passes the check."""
+    if not coercive.is_coercive_quadratic(basis, theta, walk.tops):
+        return None
+    b = _least_b(rows, theta, weights)
     return None if b is None else Lyapunov(walk, basis, theta, weight.scaled(weights), b)
 
 
-def _level(rows: Inequalities, theta: Floats, weights: Floats) -> float | None:
-    """A b for which QV + f - b is proved to be nowhere above 0."""
+def _least_b(rows: Inequalities, theta: Floats, weights: Floats) -> float | None:
+    """About the least b for which QV + f - b is proved to be nowhere above 0; None if there is
+    none. f is the sum of its parts under the `weights`."""
     known = np.append(theta, weights * (1 + 1e-12))
     excess = rows.upper(np.append(known, 0.0))
     step = -(rows.matrix @ np.append(0 * known, 1.0))
@@ -182,10 +214,14 @@ def _level(rows: Inequalities, theta: Floats, weights: Floats) -> float | None:
 
 
 def _grids(walk: Walk, bulk: Bulk) -> Iterator[list[Cell]]:
-    """The whole lattice; then cut at lengths that grow geometrically from the bulk's."""
-    yield (cells := [Cell.box(walk.tops)])
-    count = min(int(_GRID ** (1 / len(walk.tops)) + 1e-9) - 1, 40)
-    for j, size in enumerate(bulk.mean[-1] + bulk.spread[-1] if count else ()):
+    """The tilings to try: the whole lattice as one cell, and then a grid whose cuts grow
+    geometrically from the size of the bulk."""
+    cells = [Cell.box(walk.tops)]
+    yield cells
+    count = min(int(_GRID ** (1 / len(walk.tops)) + 1e-9) - 1, 40)  # cuts along each axis
+    if not count:
+        return
+    for j, size in enumerate(bulk.mean[-1] + bulk.spread[-1]):
         lengths = size * np.geomspace(4 / count, 4 * count**1.5, count)
         for last in np.unique(lengths.astype(int)).tolist():
             parts = (

@@ -13,6 +13,8 @@ Number = int | Fraction
 
 
 class Polynomial:
+    """An immutable polynomial, whose `terms` map each monomial to its nonzero coefficient."""
+
     __slots__ = ("_hash", "terms")
 
     def __init__(self, terms: Iterable[tuple[Monomial, Number]] = ()) -> None:
@@ -24,6 +26,7 @@ class Polynomial:
 
     @classmethod
     def of(cls, value: float | Number) -> Polynomial:
+        """A constant. A float is taken at its exact binary value."""
         return cls([((), int(value) if value == int(value) else Fraction(value))])
 
     @classmethod
@@ -68,7 +71,7 @@ ONE = Polynomial.of(1)
 
 
 class Ratio(NamedTuple):
-    """The denominator is positive wherever the ratio is used."""
+    """top / bottom, where the denominator is positive wherever the ratio is used."""
 
     top: Polynomial
     bottom: Polynomial = ONE
@@ -95,4 +98,5 @@ def product(factors: Iterable[Polynomial]) -> Polynomial:
 
 @lru_cache(maxsize=1 << 14)
 def substituted(monomial: Monomial, values: Sequence[Polynomial]) -> Polynomial:
+    """The monomial with the polynomial `values[j]` in place of each variable j."""
     return substituted(monomial[:-1], values) * values[monomial[-1]] if monomial else ONE

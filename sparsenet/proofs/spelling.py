@@ -11,29 +11,37 @@ from sparsenet.generators.expressions.formulas import Formula, apply, conjunctio
 from sparsenet.generators.model import Model
 from sparsenet.proofs import NoProofError
 
-_MOST_SEGMENTS = 2000
+_MOST_SEGMENTS = 2000  # linear pieces of a list of service rates
 
 
 def rate_of(model: Model, event: Event) -> Formula:
-    """The factor of `event.rate`, in an environment that allows the event."""
+    """The rate of an event over its constant `event.rate`, in an environment that allows it. It is
+    0 where the event would make a queue negative."""
     if event.formula:
         return event.formula
-    is_served = {event.load.queue: event.load.table[0] == 0} if event.load else {}
-    lowered = [j for j, step in event.shift.items() if step < -is_served.get(j, 0)]
+    # A service whose rate is 0 at an empty queue can take one customer with no further condition.
+    # A service whose rate is 0 at an empty queue can take one customer with no further condition.
+    least_step = {}
+    if event.load and event.load.table[0] == 0:
+        least_step[event.load.queue] = -1
+    lowered = [j for j, step in event.shift.items() if step < least_step.get(j, 0)]
     fits = conjunction(*(apply("less_equal", 0.0, _jump(model, event, j)) for j in lowered))
     return apply("where", fits, _load(event.load) if event.load else 1.0, 0.0)
 
 
 def targets_of(model: Model, event: Event) -> list[Formula]:
-    """Each queue's length after the event."""
+    """Each queue's length after the event, cut to its capacity."""
     targets = [_jump(model, event, j) for j in range(len(model.queues))]
-    for j, most in () if event.formula else model.capacities.items():
+    if event.formula:
+        return targets
+    for j, most in model.capacities.items():
         if event.move or event.shift.get(j, 0) > 0:
             targets[j] = apply("minimum", targets[j], float(most))
     return targets
 
 
 def _jump(model: Model, event: Event, j: int) -> Formula:
+    """The length of queue j after the event, before any capacity applies."""
     if j in event.assign:
         return event.assign[j]
     copies = {j: 1} | {i: to.get(j, 0) for i, to in event.move.items()}
@@ -50,39 +58,50 @@ def _load(load: Load) -> Formula:
 
 
 def expression_of(model: Model, expression: Expression) -> Formula:
+    """A user's expression, with the model's parameters, queues and names of states put in."""
     values: dict[str, Formula] = dict(model.parameters)
     for name, (part, states) in model.indicators().items():
         if name in expression.names:
-            values[name] = total(apply("equal", _digit(model, part), float(k)) for k in states)
+            values[name] = total(
+                apply("equal", _state_of_part(model, part), float(k)) for k in states
+            )
     values |= {name: model.total_formula(js) for name, js in model.positions.items()}
     return expression.fold(values, apply)
 
 
 def statistic_of(model: Model, kind: str, name: str) -> Formula:
-    """The function whose mean is a queue's "mean", or is among "rates", "gauges", "measures"."""
+    """The function of the state whose stationary mean is a statistic. `kind` is "mean" for the
+    length of a queue, or else "rates", "gauges" or "measures"."""
     if kind == "mean":
         return model.total_formula(model.groups[name])
-    return expression_of(model, model.measures[name]) if kind == "measures" else _rate(model, name)
+    return (
+        expression_of(model, model.measures[name])
+        if kind == "measures"
+        else _counter_rate(model, name)
+    )
 
 
-def _rate(model: Model, counter: str) -> Formula:
+def _counter_rate(model: Model, counter: str) -> Formula:
+    """The rate at which a counter grows: over the events, the rate times what each adds to it."""
     terms = []
     for event in model.counting:
-        if count := event.counts.get(counter):
+        count = event.counts.get(counter)
+        if count:
             each = (scaled(c, ("variable", j)) for j, c in count.per_customer.items())
             rate = event.formula or (_load(event.load) if event.load else 1.0)
             added = scaled(
                 event.rate, apply("multiply", rate, total([float(count.constant), *each]))
             )
             allowed = (
-                total(apply("equal", _digit(model, part), float(k)) for k in states)
+                total(apply("equal", _state_of_part(model, part), float(k)) for k in states)
                 for part, states in event.when.items()
             )
             terms.append(apply("where", conjunction(*allowed, count.where or 1.0), added, 0.0))
     return total(terms)
 
 
-def _digit(model: Model, part: int) -> Formula:
+def _state_of_part(model: Model, part: int) -> Formula:
+    """The state of one part of the environment, which is a digit of the environment's number."""
     environment = model.environment
     higher = ("floor_divide", ("variable", len(model.queues)), float(environment.stride(part)))
     return ("remainder", higher, float(len(environment.parts[part].states)))

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.expressions.formulas import Formula, as_number, substitute
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.moves import UNLIMITED, environment_steps
@@ -18,8 +17,8 @@ from sparsenet.proofs import NoProofError
 from sparsenet.proofs.spelling import rate_of, targets_of
 
 _MOST_VALUES = 500  # that the bounded variables may take together, to count as phases
-_MOST_PHASES = 20_000
-_MOST_NARROW = 63  # NumPy indexes no more dimensions
+_MOST_PHASES = 20_000  # of a walk, the states of the environment included
+_MOST_NARROW = 63  # queues in the phase: NumPy indexes no more dimensions
 
 _Values = tuple[int, ...]
 _Moves = dict[tuple[Formula, tuple[Formula, ...]], list[tuple[Ints, Ints, Floats]]]
@@ -27,8 +26,11 @@ _Moves = dict[tuple[Formula, tuple[Formula, ...]], list[tuple[Ints, Ints, Floats
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """From each phase in `source` to that in `target`, at `weight` times `rate`. It takes some
-    coordinates, as a rule the variables, from `before` to `after`."""
+    """Transitions from each phase in `source` to that in `target`, at `weight` times `rate`.
+
+    They take the coordinates from `before` to `after`. The coordinates are the walk's variables,
+    except after `Walk.seen_through`.
+    """
 
     rate: Formula
     before: tuple[Formula, ...]
@@ -40,10 +42,13 @@ class Move:
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """It covers every state that the model can reach from its start, and maybe more.
+    """A model as moves between phases. It covers every state that can be reached, and maybe more.
 
-    A phase is a state of the environment, with the `values` of the model's queues in `narrow`.
-    The walk's variables are the queues in `wide`, and are at most `tops`.
+    wide:        the model's queues that are the walk's variables.
+    tops:        their limits, which may be inf.
+    narrow:      the other queues, which take few values and are part of the phase.
+    values:      the lengths of those in each phase.
+    environment: the state of the environment in each phase.
     """
 
     model: Model
@@ -57,7 +62,11 @@ class Walk:
 
     @classmethod
     def of(cls, model: Model, start: State, ceiling: Ints) -> Walk:
-        """As many of the queues with the lowest `ceiling` as can be are taken into the phase."""
+        """The walk of a model from this start. Raises NoProofError if it cannot be written as one.
+
+        `ceiling` has each queue's greatest length. As many queues as possible, the lowest first,
+        are taken into the phase.
+        """
         for line in model.lines:
             if line.may_overflow or 2**line.places > _MOST_VALUES:
                 raise NoProofError(line.caveat)
@@ -68,8 +77,10 @@ class Walk:
         narrow = [
             j for j in np.argsort(ceiling, kind="stable").tolist() if ceiling[j] < _MOST_VALUES
         ]
-        while isinstance(found := _search(model, start, narrow), int):
+        found = _explore_phases(model, start, narrow)
+        while isinstance(found, int):
             narrow.remove(found)
+            found = _explore_phases(model, start, narrow)
         values, moves = found
         reached = _reached(moves, len(values) * model.environment.size, start.environment)
         number = reached.cumsum() - 1
@@ -79,7 +90,8 @@ class Walk:
         kept = []
         for (rate, after), parts in moves.items():
             source, target, weight = map(np.concatenate, zip(*parts, strict=True))
-            if (at := reached[source]).any():
+            at = reached[source]
+            if at.any():
                 kept.append(
                     Move(rate, before, after, number[source[at]], number[target[at]], weight[at])
                 )
@@ -96,31 +108,32 @@ class Walk:
         return len(self.environment)
 
     def phase_of(self, lengths: Ints, environment: Ints) -> Ints:
-        """For states that the walk covers."""
+        """The phase of each of these states, which the walk must cover."""
         keys = np.ravel_multi_index((environment, *lengths[:, self.narrow].T), self._shape)
         return self._order[np.searchsorted(self._keys, keys, sorter=self._order)]
 
     def states(self, phase: Ints, variables: Ints) -> tuple[Ints, Ints]:
-        """The model's lengths and environment."""
+        """The model's lengths and environment, from phases and the walk's variables."""
         lengths = np.empty((len(phase), len(self.model.queues)), np.int64)
-        lengths[:, self.wide], lengths[:, self.narrow] = variables, self.values[phase]
+        lengths[:, self.wide] = variables
+        lengths[:, self.narrow] = self.values[phase]
         return lengths, self.environment[phase]
 
     def in_phase(self, formula: Formula, phase: int, variables: tuple[Formula, ...]) -> Formula:
-        """A formula of the model's queues and then its environment, in those `variables`."""
+        """A formula of the model's state, with the phase's values put in, and `variables` for the
+        wide queues."""
         known = {len(self.model.queues): float(self.environment[phase])}
         known |= dict(zip(self.narrow, map(float, self.values[phase]), strict=True))
         return substitute(formula, known | dict(zip(self.wide, variables, strict=True)))
 
     def seen_through(self, function: Formula) -> Walk:
-        """With one coordinate, which is that function of the state."""
+        """The same walk with one coordinate, which is this function of the model's state."""
         moves: dict[tuple[Formula, ...], list[tuple[int, int, float]]] = defaultdict(list)
         for move in self.moves:
             for entry in zip(move.source, move.target, move.weight, strict=True):
                 before = self.in_phase(function, entry[0], move.before)
-                moves[move.rate, before, self.in_phase(function, entry[1], move.after)].append(
-                    entry
-                )
+                after = self.in_phase(function, entry[1], move.after)
+                moves[move.rate, before, after].append(entry)
         seen = [
             Move(rate, (before,), (after,), *map(np.array, zip(*entries, strict=True)))
             for (rate, before, after), entries in moves.items()
@@ -140,8 +153,14 @@ class Walk:
         return np.argsort(self._keys)
 
 
-def _search(model: Model, start: State, narrow: list[int]) -> tuple[list[_Values], _Moves] | int:
-    """The joint values of the narrow queues, and the moves; or a queue that must be left out."""
+def _explore_phases(
+    model: Model, start: State, narrow: list[int]
+) -> tuple[list[_Values], _Moves] | int:
+    """The joint values that the narrow queues can take from the start, and the moves.
+
+    If a narrow queue's next length depends on a wide one, or there are too many values, it returns
+    a queue that must be made wide instead.
+    """
     size = model.environment.size
     event, source, target = environment_steps(model)
     wide = [j for j in range(len(model.queues)) if j not in narrow]
@@ -151,18 +170,18 @@ def _search(model: Model, start: State, narrow: list[int]) -> tuple[list[_Values
     moves = _Moves()
     place = {values[0]: 0}
     for v, own in enumerate(values):
-        known: Mapping[int, Formula] = {j: ("variable", i) for i, j in enumerate(wide)} | dict(
-            zip(narrow, map(float, own), strict=True)
-        )
+        known: dict[int, Formula] = {j: ("variable", i) for i, j in enumerate(wide)}
+        known |= dict(zip(narrow, map(float, own), strict=True))
         for e, (rate, targets), at in zip(model.events, spelt, steps, strict=False):
-            if (rate := substitute(rate, known)) == 0:
+            rate = substitute(rate, known)
+            if rate == 0:
                 continue
             after = [substitute(formula, known) for formula in targets]
-            if unknown := [
-                j for j in narrow if not isinstance(after[j], float) or as_number(after[j]) < 0
-            ]:
-                return unknown[0]
-            if (then := tuple(int(as_number(after[j])) for j in narrow)) not in place:
+            for j in narrow:
+                if not isinstance(after[j], float) or as_number(after[j]) < 0:
+                    return j
+            then = tuple(int(as_number(after[j])) for j in narrow)
+            if then not in place:
                 place[then] = len(values)
                 values.append(then)
             entries = (
@@ -176,7 +195,8 @@ def _search(model: Model, start: State, narrow: list[int]) -> tuple[list[_Values
     return values, moves
 
 
-def _reached(moves: _Moves, size: int, start: int) -> np.ndarray:
+def _reached(moves: _Moves, size: int, start: int) -> Mask:
+    """Which of `size` phases the moves lead to from the start."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order
 

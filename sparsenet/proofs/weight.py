@@ -14,16 +14,19 @@ from sparsenet.proofs.closure import Closure
 from sparsenet.proofs.drift import Terms
 from sparsenet.proofs.walk import Walk
 
-_LEAST_SPREAD = 0.5
-_ENDLESS = 1e30  # the spread of a variable that does not count
-_ABOVE = 2.5  # times b
+_LEAST_SPREAD = 0.5  # a smaller standard deviation is raised to this
+_ENDLESS = 1e30  # the spread of a dependent variable, so that it adds nothing to f
+_ABOVE = 2.5  # the offset of a far phase, as a multiple of b
 
 
 @dataclass(frozen=True, eq=False)
 class Bulk:
-    """Each phase's mass; and each variable's mean and deviation in each phase, and last in all.
+    """Where a rough stationary law has its mass. It only makes a proof sharp, so any values are
+    sound.
 
-    They only make a proof sharp, so any values are sound.
+    mass:         the probability of each phase.
+    mean, spread: each variable's mean and standard deviation. There is a row for each phase, and a
+                  last one for all together.
     """
 
     mass: Floats
@@ -33,7 +36,7 @@ class Bulk:
 
     @classmethod
     def of(cls, walk: Walk, states: StateSet, x: Floats) -> Bulk:
-        """Collective."""
+        """The moments of the distribution x on these states. Collective."""
         sums = np.zeros((3, walk.phases + 1, len(walk.wide)))
         for part, lengths, environment in states.chunks():
             phase = walk.phase_of(lengths, environment)
@@ -43,6 +46,7 @@ class Bulk:
         sums = states.comm.sum(sums)
         sums[:, -1] = sums.sum(axis=1)
         mass = sums[0, :-1, 0]
+        # A phase with no mass takes the moments of the whole.
         sums = np.where(sums[0] > 1e-200, sums, sums[:, -1:])
         mean = sums[1] / sums[0]
         return cls(
@@ -55,7 +59,8 @@ class Bulk:
 
 @dataclass(frozen=True, eq=False)
 class Weight:
-    """f = offset + sum_j (max(|n_j - centre_j| - flat_j, 0) / spread_j)^power. Rows are phases."""
+    """f = offset + sum_j (max(|n_j - centre_j| - flat_j, 0) / spread_j)^power, where the arrays
+    have a row for each phase."""
 
     centre: Floats
     flat: Floats
@@ -66,29 +71,35 @@ class Weight:
 
     @classmethod
     def quadratic(cls, bulk: Bulk) -> Weight:
-        """Rare phases whose bulk is far from the main one get an offset that is above b. Then V
-        falls all through them, and the long way back from there need not be solved for."""
+        """The sum of the squared distances from each phase's mean, in standard deviations.
+
+        Rare phases whose bulk is far from the main one get an offset that is above b. Then V falls
+        all through them, and the long way back from there need not be solved for.
+        """
         mean = bulk.mean[:-1]
         spread = bulk.spread[:-1]
         main = bulk.mass.argmax()
         is_far = (np.abs(mean - mean[main]) > 2 * (spread + spread[main])).any(axis=1)
+        # b is about the mean of f: the number of variables, plus the offset times the far mass.
         left = 1 - _ABOVE * bulk.mass[is_far].sum()
         offset = _ABOVE * mean.shape[1] / left if left > 1 / 3 else 0.0
         return cls(mean, 0 * mean, spread, 2, offset * is_far, bulk.closure)
 
     @classmethod
     def linear(cls, bulk: Bulk, *, may_centre: bool) -> Weight:
-        """A variable that is seldom near 0 is measured from its mean, which takes more cells."""
+        """The sum of the variables, each in units of its usual size.
+
+        If it `may_centre`, a variable that is seldom near 0 is measured from its mean instead,
+        which takes more cells.
+        """
         mean = bulk.mean[-1]
         spread = np.where(bulk.closure.dependent, _ENDLESS, bulk.spread[-1])
         is_centred = may_centre & (mean > 3 * spread)
-        rows = (
-            np.round(mean),
-            np.ceil(spread),
-            np.where(is_centred, spread, np.maximum(mean, spread)),
-        )
-        centre, flat, spread = (np.tile(row, (len(bulk.mean) - 1, 1)) for row in rows)
-        return cls(centre * is_centred, flat * is_centred, spread, 1, 0 * bulk.mass, bulk.closure)
+        centre = np.where(is_centred, np.round(mean), 0.0)
+        flat = np.where(is_centred, np.ceil(spread), 0.0)
+        spread = np.where(is_centred, spread, np.maximum(mean, spread))
+        centre, flat, spread = (np.tile(row, (len(bulk.mass), 1)) for row in (centre, flat, spread))
+        return cls(centre, flat, spread, 1, 0 * bulk.mass, bulk.closure)
 
     @property
     def scales(self) -> Floats:
@@ -97,16 +108,17 @@ class Weight:
 
     @property
     def counted(self) -> Ints:
+        """The variables that f counts: those that the others do not determine."""
         return np.flatnonzero(~self.closure.dependent)
 
     def scaled(self, weights: Floats) -> Weight:
-        """With the part of each counted variable multiplied by its weight."""
+        """f with the part of each counted variable multiplied by its weight."""
         spread = self.spread.copy()
         spread[:, self.counted] /= weights ** (1 / self.power)
         return replace(self, spread=spread)
 
     def parts(self) -> list[Terms]:
-        """Of each counted variable; the first has the offset too."""
+        """The part of f for each counted variable, as formulas. The first has the offset too."""
         parts = [self._terms(j) for j in self.counted.tolist()]
         return [[(1.0, self.offset), *parts[0]], *parts[1:]]
 
@@ -121,27 +133,31 @@ class Weight:
         return [(("maximum", side, 0.0), 1 / s) for side in sides] if m[0] else [(n, 1 / s)]
 
     def at(self, phase: Ints, variables: Ints) -> Floats:
-        return sum((self._of(j, phase, n) for j, n in enumerate(variables.T)), self.offset[phase])
+        """The value of f in each of these states."""
+        return sum(
+            (self._term_at(j, phase, n) for j, n in enumerate(variables.T)), self.offset[phase]
+        )
 
-    def _of(self, j: int, phase: Ints, n: Ints) -> Floats:
+    def _term_at(self, j: int, phase: Ints, n: Ints) -> Floats:
         apart = np.maximum(np.abs(n - self.centre[phase, j]) - self.flat[phase, j], 0)
         return (apart / self.spread[phase, j]) ** self.power
 
     def up_to(self, level: float, comm: Comm, most: int) -> tuple[Ints, Ints]:
-        """This rank's share of the states with f <= level. Collective."""
+        """This rank's share of the states with f <= level, as lengths and environments. Collective.
+
+        They are listed one variable at a time: each partial state takes the interval of values that
+        what is `left` of the level allows. Raises TooManyStatesError if there are over `most`.
+        """
         phase = np.flatnonzero(self.offset <= level)
         variables = np.zeros((len(phase), 0), np.int64)
         left = level - self.offset[phase]
-        for j, top in enumerate(
-            tops := np.where(self.closure.dependent, 0, self.closure.walk.tops)
-        ):
-            reach = self.flat[phase, j] + self.spread[phase, j] * np.maximum(left, 0) ** (
-                1 / self.power
-            )
+        tops = np.where(self.closure.dependent, 0, self.closure.walk.tops)
+        for j, top in enumerate(tops):
+            deviations = np.maximum(left, 0) ** (1 / self.power)
+            reach = self.flat[phase, j] + self.spread[phase, j] * deviations
             first = np.maximum(np.ceil(self.centre[phase, j] - reach), 0)
-            counts = np.maximum(
-                np.minimum(np.floor(self.centre[phase, j] + reach), top) - first + 1, 0
-            )
+            last = np.minimum(np.floor(self.centre[phase, j] + reach), top)
+            counts = np.maximum(last - first + 1, 0)
             if not counts.sum() <= most:
                 raise TooManyStatesError(f"more than {most:,} states")
             counts = counts.astype(np.int64)
@@ -152,5 +168,5 @@ class Weight:
             n = first[row].astype(np.int64) + number - (ends - counts)[row]
             phase = phase[row]
             variables = np.column_stack([variables[row], n])
-            left = left[row] - self._of(j, phase, n)
+            left = left[row] - self._term_at(j, phase, n)
         return self.closure.states(phase, variables)

@@ -33,7 +33,7 @@ def formula_of(text):
 
 
 def points(cell):
-    """Those that are on the grid."""
+    """The points of a cell that are on the grid."""
     steps = np.array(list(product(*(range(int(min(top, SIDE)) + 1) for top in cell.tops))))
     found = cell.corner + steps @ np.array(cell.axes)
     return found[(found < SIDE).all(axis=1)].tolist()
@@ -45,7 +45,8 @@ def at(polynomial, point):
 
 @pytest.mark.parametrize("text", RATIONAL + OTHERS[:3])
 def test_the_pieces_tile_the_lattice_and_have_the_values(text):
-    formula, seen = formula_of(text), []
+    formula = formula_of(text)
+    seen = []
     values = evaluate([formula], GRID)[0].reshape(SIDE, SIDE)
     for cell, ratios in pieces([Cell.box([math.inf] * 2)], [formula]):
         for point in points(cell):
@@ -61,7 +62,9 @@ def test_the_pieces_tile_the_lattice_and_have_the_values(text):
 @pytest.mark.parametrize("tops", [(math.inf, math.inf), (5, math.inf), (1, 9), (0, 2)])
 def test_coefficients_with_one_sign_settle_a_polynomial(tops):
     monomials = [(), (0,), (1,), (0, 0), (0, 1), (1, 1), (0, 0, 1), (1, 1, 1)]
-    cell, rng, settled = Cell((2, 1), ((1, 0), (1, 1)), tops), np.random.default_rng(0), 0
+    cell = Cell((2, 1), ((1, 0), (1, 1)), tops)
+    rng = np.random.default_rng(0)
+    settled = 0
     table = np.array([[math.prod(p[j] for j in m) for m in monomials] for p in points(cell)])
     basis = cell.coefficients(monomials)
     for c in rng.normal(-0.3, 1, (3000, len(monomials))):
@@ -73,7 +76,8 @@ def test_coefficients_with_one_sign_settle_a_polynomial(tops):
 
 @pytest.mark.parametrize("text", RATIONAL + OTHERS)
 def test_ranges_and_growth_hold_every_value(text):
-    formula, rng = formula_of(text), np.random.default_rng(1)
+    formula = formula_of(text)
+    rng = np.random.default_rng(1)
     values = evaluate([formula], GRID)[0].reshape(SIDE, SIDE)
     for (a, b), (c, d) in np.sort(rng.integers(SIDE, size=(50, 2, 2))).tolist():
         low, high = range_of(formula, [(a, b), (c, d), (0, 0)])

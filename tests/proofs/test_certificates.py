@@ -13,7 +13,11 @@ from sparsenet.queries.long_run.truncated import query
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.sources.model import state_space
 
-RIGHT, UP, LEFT, DOWN, ACROSS = (1, 0), (0, 1), (-1, 0), (0, -1), (-1, 1)
+RIGHT = (1, 0)
+UP = (0, 1)
+LEFT = (-1, 0)
+DOWN = (0, -1)
+ACROSS = (-1, 1)
 TANDEM = [(lambda a, b: 1, RIGHT), (lambda a, b: 2, ACROSS), (lambda a, b: 1.25, DOWN)]
 STABLE = {
     "tandem": TANDEM,
@@ -64,18 +68,23 @@ def drift(events, function, states):
 
 @pytest.mark.parametrize("name", STABLE)
 def test_the_functions_have_the_drift_that_is_claimed(name):
-    events, states = STABLE[name], np.vstack([NEAR, FAR])
+    events = STABLE[name]
+    states = np.vstack([NEAR, FAR])
     prover = report_of(model_of(events)).prover
-    certificate, zero = prover.certificate, np.zeros(len(states), int)
-    found, off_z = certificate.lyapunov, (states != prover.z.lengths).any(axis=1)
+    certificate = prover.certificate
+    zero = np.zeros(len(states), int)
+    found = certificate.lyapunov
+    off_z = (states != prover.z.lengths).any(axis=1)
     f = found.weight.at(zero, states)
     assert (drift(events, lambda n: found.between(n, zero)[0], states) <= found.b - f + 1e-6).all()
     assert (drift(events, lambda n: certificate.times(n, zero)[0], states)[off_z] <= -0.9999).all()
 
 
 def test_the_bound_holds_for_any_vector():
-    report, rng = report_of(model_of(TANDEM)), np.random.default_rng(0)
-    stage, ranges = report.stage, [(0, np.inf), (0, np.inf), (0, 0)]
+    report = report_of(model_of(TANDEM))
+    rng = np.random.default_rng(0)
+    stage = report.stage
+    ranges = [(0, np.inf), (0, np.inf), (0, 0)]
     a, b = stage.states.lattice.decode(stage.states.keys)[0].T
     law = 0.5 * 0.5**a * 0.2 * 0.8**b
     for size, shape in product((1e-7, 1e-4, 0.01), (rng.random(len(law)), b, a == 0, b > 20)):
@@ -100,7 +109,8 @@ def test_a_false_function_gives_no_bound(function):
 def test_a_function_that_fails_only_far_out_gives_no_bound():
     events = [(1, RIGHT), ("2 if a < 10 ** 12 else 0.5", LEFT), (1, UP), (2, DOWN)]
     job = state_space(model_of(events, lyapunov="a ** 2 + b ** 2"))
-    (prover := Prover(job, True)).attempt(report_of(model_of(TANDEM)).stage)
+    prover = Prover(job, True)
+    prover.attempt(report_of(model_of(TANDEM)).stage)
     assert prover.certificate is None
     assert "lyapunov fails its check" in prover.reason
 
