@@ -1,1 +1,1 @@
-"""What every other folder may use: errors, options, ranks, row blocks and compilation."""
+"""What every other folder may use: errors, options, chains, ranks, sparse rows and kernels."""

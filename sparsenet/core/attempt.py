@@ -1,11 +1,14 @@
-"""The record of a method's try, which solvers write and results keep."""
+"""The record of one try of a method, which solvers write and results keep."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """One method that was tried: why, for how long, and `converged` or how it failed."""
+    """One try of a method, with the `reason` for choosing it.
+
+    The `outcome` is "converged", or else says how it failed.
+    """
 
     method: str
     reason: str

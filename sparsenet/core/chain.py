@@ -10,26 +10,30 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.parallel.comm import SERIAL, Comm
 
-# A row sum that is off by no more than the first is rounding, and past the second it is reported.
-ROUNDED = 2e-3
-NOTICED = 1e-6
+ROUNDED = 2e-3  # a row sum's relative error up to this is put down to rounding, and mended
+NOTICED = 1e-6  # above this, the mending gets a warning
+# What the numbers of a matrix may be, and the kinds of time.
 VALUES = ("rates", "probabilities", "counts", "percent", "times")
 KINDS = ("continuous", "discrete")
 
 
 def kind_of_values(values: str) -> str:
-    return KINDS[values not in ("rates", "times")]
+    """The kind of time of a chain whose numbers are these `values`."""
+    return "continuous" if values in ("rates", "times") else "discrete"
 
 
 @dataclass(frozen=True)
 class Caption:
-    """What the words of a table say of its numbers.
+    """What the words of a table say about its numbers.
 
-    values:     one of VALUES, if the `heading` declares it; `scale` makes rates of them.
-    doubt:      what the heading only suggests; or "unknown", or "pairs" if there are no numbers.
-    by_columns: whether the table had the state that is left in its columns, if it said.
+    values:     one of VALUES, if the heading declares it.
+    heading:    the words that this was taken from.
+    doubt:      one of VALUES that the heading only suggests; "unknown" if the heading is not
+                understood; or "pairs" if the table has no numbers.
+    scale:      the factor that turns the numbers into rates, as for rates in per cent.
+    by_columns: whether the state that is left was in the table's columns, if the table said.
     rowless:    the states that have a column and no row.
-    fault:      why the table cannot be solved as it was read.
+    fault:      why the table cannot be solved as it was read, if it cannot.
     """
 
     values: str | None = None
@@ -43,8 +47,12 @@ class Caption:
 
 @dataclass(frozen=True, eq=False)
 class Reward:
-    """Earned for each unit of time in a `state`, for each transition out of one (its `action`),
-    and for each `transition`, which has this rank's rows of the matrix. Self-loops count."""
+    """A reward structure, in three parts that add up. Self-loops count as transitions.
+
+    state:      earned per unit of time in each state.
+    action:     earned by any transition out of each state.
+    transition: earned by each transition; this rank's rows, as a sparse matrix.
+    """
 
     state: Floats
     action: Floats | None = None
@@ -56,7 +64,7 @@ class Reward:
         return self.action is not None or self.transition is not None
 
     def earned(self, rows: Any, first: int) -> Floats:
-        """By transitions, for each unit of time, in these rows of rates or probabilities."""
+        """What transitions earn per unit of time, in `rows` of the matrix from state `first` on."""
         found = np.zeros(rows.shape[0])
         if self.action is not None:
             found += self.action[first : first + len(found)] * rows.sum(axis=1)
@@ -82,9 +90,9 @@ class Chain:
     kind
         "continuous" or "discrete", if that is known.
     has_loops
-        The diagonal holds self-loops, and a state with no entry absorbs.
+        Whether the diagonal holds self-loops, and a state with no entry absorbs.
     names
-        Of the states.
+        The states' names, if they have any.
     labels
         The states that have each label; "init" marks the initial ones.
     variables
@@ -94,11 +102,11 @@ class Chain:
         its parts. A table's rewards on transitions are only among the parts, since they depend on
         what its values are.
     values, decimal
-        What the user says that the numbers are, and of their decimal mark.
+        What the user said that the numbers are, and which decimal mark they have.
     reading
         The keywords of `load_chain` that its file was read with.
     caption
-        What a table's own words say of them.
+        What a table's own words say about its numbers.
     origin, notes
         The file; and what it has that was not used, or was used in a way worth knowing.
 
@@ -119,7 +127,7 @@ class Chain:
     rewards: Mapping[str, Floats] = field(default_factory=dict)
     origin: str = ""
     comm: Comm = SERIAL
-    reward_parts: Mapping[str, Reward] | None = None
+    reward_parts: Mapping[str, Reward] = field(default_factory=dict)
     values: str | None = None
     caption: Caption | None = None
     notes: tuple[str, ...] = ()
@@ -136,7 +144,7 @@ class Chain:
 
 
 def is_evident(table: Floats) -> bool:
-    """Whether its rows show a small table to be a generator, or to have shares of 1 or 100."""
+    """Whether a dense matrix is plainly a chain: a generator, or with rows that sum to 1 or 100."""
     sums = table.sum(axis=1)
     sizes = np.abs(table).sum(axis=1)
     if (table < 0).any():
@@ -146,6 +154,7 @@ def is_evident(table: Floats) -> bool:
 
 
 def check_square(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse an array that is not a square matrix of real numbers."""
     if dtype.kind not in "biuf":
         raise InputError(f"it holds {dtype}, not real numbers; give a real matrix")
     if len(shape) != 2 or not 0 < shape[0] == shape[1]:

@@ -1,4 +1,4 @@
-"""Caveats to an answer."""
+"""Warning the user of caveats to an answer."""
 
 import inspect
 import warnings
@@ -8,9 +8,10 @@ from sparsenet.core.parallel.comm import Comm
 
 
 def warn(comm: Comm, notes: list[str]) -> tuple[str, ...]:
-    """Give each note as a warning at the user's own line, once for the whole job."""
-    for note in notes if comm.rank == 0 else ():
-        warnings.warn(note, SparsenetWarning, stacklevel=_level_of_user())
+    """Raise each note as a warning at the user's own line, on rank 0 only. Returns the notes."""
+    if comm.rank == 0:
+        for note in notes:
+            warnings.warn(note, SparsenetWarning, stacklevel=_level_of_user())
     return tuple(notes)
 
 

@@ -1,4 +1,4 @@
-"""Simple options: their checks, and their names as the caller spells them."""
+"""Checking simple options, and naming them in messages as the caller spells them."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -13,10 +13,10 @@ from sparsenet.core.names import position
 READING = ("values", "sheet", "layout", "column", "decimal", "names")
 DEFAULT_TOL = 1e-8
 DEFAULT_RTOL = 1e-6
-LEAST_TOL = 1e-14
-MAX_ORDER = 40
-MAX_COUNT = 10**9
-_FLAGS = {"customer_class": "class", "constants": "set"}  # those that differ from keywords
+LEAST_TOL = 1e-14  # the smallest tolerance that double precision allows
+MAX_ORDER = 40  # of a moment
+MAX_COUNT = 10**9  # the greatest whole number that an option or a queue length may be
+_FLAGS = {"customer_class": "class", "constants": "set"}  # flags not named after their keywords
 
 
 _on_command_line = False  # not a context variable, since threads write messages too
@@ -24,7 +24,7 @@ _on_command_line = False  # not a context variable, since threads write messages
 
 @contextmanager
 def spelt_as_flags() -> Iterator[None]:
-    """While this lasts, messages are for the command line."""
+    """Within the block, messages name options by their flags on the command line."""
     global _on_command_line
     before = _on_command_line
     _on_command_line = True
@@ -35,20 +35,25 @@ def spelt_as_flags() -> Iterator[None]:
 
 
 def option(keyword: str, value: object = None, *, metavar: str = "") -> str:
-    """For a message: `max_queue=` to a Python caller, and `--max-queue` to a command's."""
+    """An option as a message names it: `max_queue=` in Python, and `--max-queue` in a command.
+
+    The `value` is shown with it. With no value, a command's flag is followed by `metavar`.
+    """
     if not _on_command_line:
         return f"{keyword}=" + ("" if value is None else repr(value))
-    flag = "--" + "no-" * (value is False) + _FLAGS.get(keyword, keyword).replace("_", "-")
+    prefix = "--no-" if value is False else "--"
+    flag = prefix + _FLAGS.get(keyword, keyword).replace("_", "-")
     return f"{flag} {metavar if isinstance(value, bool | None) else value}".rstrip()
 
 
 def setting_of(name: str) -> str:
-    """For a message: how to give a parameter its value."""
+    """The way to give the parameter `name` a value, as a message shows it."""
     pair = f"{name}=VALUE"
     return option("constants", metavar=pair) if _on_command_line else pair
 
 
 def tolerance(tol: float, keyword: str = "tol") -> float:
+    """A tolerance as a float, checked to be at least LEAST_TOL and below 1."""
     if not isinstance(tol, Real) or not LEAST_TOL <= float(tol) < 1:
         raise InputError(
             f"{option(keyword)}: {tol} is out of reach; double precision allows a tolerance of at "
@@ -58,12 +63,13 @@ def tolerance(tol: float, keyword: str = "tol") -> float:
 
 
 def choice(keyword: str, value: str, known: Iterable[str]) -> str:
+    """The one of the `known` words that `value` spells, in any letter case."""
     names = list(known)
     return names[position(keyword, str(value).lower(), names, option(keyword))]
 
 
 def whole(value: Any, where: str, least: int = 0, most: float = MAX_COUNT) -> int:
-    """`value` as an integer; text such as "1e6" counts."""
+    """`value` as an integer from `least` to `most`. Text such as "1e6" is accepted."""
     try:
         count = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -89,7 +95,7 @@ def assignments(items: Iterable[str], where: str) -> dict[str, str]:
 
 
 def refuse_unused(subject: str, **given: Any) -> None:
-    """An option that would be ignored is a mistake."""
+    """Refuse any of these options that was given, since it does not apply to `subject`."""
     for name, value in given.items():
         if value:
             raise InputError(f"{option(name)} does not apply to {subject}; remove it")

@@ -1,7 +1,8 @@
-"""Compiling kernels ahead of their use, in processes side by side.
+"""Compiling kernels ahead of their use, in parallel processes.
 
-`signatures.txt` lists the kernels with the types that they are called with: first those of a small
-solve, in their order, and after an empty line the rest. `scripts/signatures` writes it.
+`kernels/signatures.txt` lists the kernels with the types of their arguments. Its first part has
+those of a small solve, in the order of their use, and the rest follow an empty line.
+`scripts/signatures` writes it.
 """
 
 import gc
@@ -25,6 +26,7 @@ _MOST_WORKERS = 8  # each takes about 400 MB
 
 
 def listed(*, only_first: bool = False) -> list[str]:
+    """The lines of the list, or only those of its first part."""
     parts = LIST.read_text().split("\n\n")
     return "\n".join(parts[:1] if only_first else parts).splitlines()
 
@@ -37,17 +39,24 @@ def kernel_of(line: str) -> tuple[Any, tuple[Any, ...]]:
 
 
 def missing() -> int:
-    """How many of the list are not on disk."""
+    """The number of listed kernels that are not yet compiled on disk."""
     return sum(not kernel.is_kept(types) for kernel, types in map(kernel_of, listed()))
 
 
 @contextmanager
 def workers(count: int, *, only_first: bool) -> Iterator[list[subprocess.Popen[str]]]:
-    """Each compiles its share of the list, from the end. They are stopped on leaving."""
+    """Start up to `count` processes that share out the list, and stop them on leaving the block.
+
+    They work from the list's end, since a solve that runs meanwhile compiles from its start.
+    """
     paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    options: dict[str, Any] = {"env": os.environ | {"PYTHONPATH": os.pathsep.join(paths)}}
-    options |= {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "text": True}
-    options["stderr"] = subprocess.DEVNULL if only_first else None
+    options: dict[str, Any] = {
+        "env": os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
+        "stdin": subprocess.DEVNULL,
+        "stdout": subprocess.DEVNULL,
+        "stderr": subprocess.DEVNULL if only_first else None,
+        "text": True,
+    }
     count = min(count, _MOST_WORKERS)
     started = list[subprocess.Popen[str]]()
 
@@ -66,7 +75,7 @@ def workers(count: int, *, only_first: bool) -> Iterator[list[subprocess.Popen[s
 
 @contextmanager
 def with_idle_cores(threads: int | None) -> Iterator[None]:
-    """On a first run they compile what the solve will come to last."""
+    """On the first run ever, have spare cores compile the kernels that a solve needs last."""
     folder = cache.writable_folder()
     is_first_run = folder and not any(any(f.glob("*.kernel")) for f in cache.folders())
     count = min(cores(), threads or 4) - 1 if is_first_run and not launched_ranks() else 0
@@ -77,7 +86,7 @@ def with_idle_cores(threads: int | None) -> Iterator[None]:
 def _work(share: int, count: int, only_first: int) -> None:
     gc.set_threshold(200_000)  # the compiler makes many objects, and little garbage
     lines = listed(only_first=bool(only_first))[::-1]
-    # Neighbours share their steps, which a process compiles once; so it takes them in runs.
+    # Neighbours in the list call the same helpers, which a process compiles once for a whole run.
     run = 1 if only_first else 8
     for k, line in enumerate(lines):
         if k // run % count == share:

@@ -1,4 +1,4 @@
-"""Long computations say where they are; whoever listens decides how to show it."""
+"""Reports of progress from long computations, for whatever listener is installed."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -53,7 +53,7 @@ class MatrixInput(Interpreted):
     def rewards(self) -> dict[str, Reward]:
         """The file's rewards by name, oriented and shared as `rates`. Collective on first use."""
         found = {name: Reward(values) for name, values in self.source.rewards.items()}
-        for name, part in (self.source.reward_parts or {}).items():
+        for name, part in self.source.reward_parts.items():
             if part.has_jumps:
                 found[name] = self.oriented(self._own_share(part))
         return found

@@ -34,8 +34,8 @@ _PIECE = 2**24  # bytes that are read at a time
 _TEXT_BLOCK = 2**21  # bytes that are decoded at a time
 _ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _NOT_TEXT = (
-    "is binary, in no format that is known, or is text in an encoding that is not; save text as "
-    "UTF-8, or as UTF-16 with a byte order mark"
+    "is binary and in no known format, or is text in an unknown encoding; save text as UTF-8, or "
+    "as UTF-16 with a byte order mark"
 )
 # The first bytes of each kind of compressed file.
 _COMPRESSORS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh": bz2}
@@ -172,13 +172,10 @@ def _whole_characters(stream: IO[bytes]) -> bytes:
 
     It grows by pairs of bytes, to suit UTF-16 too.
     """
-    block = read_bytes(stream, _TEXT_BLOCK)
-    while not block[-1:].isascii() and len(block) < 2 * _TEXT_BLOCK:
-        pair = stream.read(2)
-        if not pair:
-            break
-        block += pair
-    return bytes(block)
+    parts = [stream.read(_TEXT_BLOCK)]
+    while not parts[-1][-1:].isascii() and len(parts) < _TEXT_BLOCK:
+        parts.append(stream.read(2))
+    return b"".join(parts)
 
 
 def _encoding_of(block: bytes) -> str:

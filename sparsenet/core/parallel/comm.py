@@ -1,6 +1,7 @@
-"""What the ranks of a job do together. These classes are the one-process case.
+"""The operations that the ranks of a job do together, here for the case of one rank.
 
-Every method of `Comm` and `Halo` is collective: all ranks call it, in the same order.
+Subclasses implement them for MPI and for threads. Every method of `Comm` and `Halo` is collective
+unless it says otherwise: all ranks must call it, in the same order.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,7 +13,10 @@ from sparsenet.core.kernels.compiled import Array, Floats, Ints
 
 
 class Halo:
-    """Keeps the ghost entries of a vector, stored after the owned ones, in step."""
+    """Keeps a distributed vector's ghosts in step with their owners.
+
+    A ghost is a local copy of another rank's entry. The ghosts are stored after the owned entries.
+    """
 
     def update(self, x: Floats) -> None:
         """Overwrite each ghost with its owner's value."""
@@ -53,7 +57,7 @@ class Comm:
         return (counts, *arrays)
 
     def once(self, work: Callable[[], Any]) -> Any:
-        """The result of work that is the same for all; threads leave it to one of them."""
+        """The result of `work` that is the same on every rank. Threads leave it to one of them."""
         return work()
 
     def stream(self, part: Any) -> Iterator[Any]:
@@ -73,7 +77,7 @@ class Comm:
         return count * self.rank // self.size, count * (self.rank + 1) // self.size
 
     def offsets(self, owned: int) -> Ints:
-        """The first global index of each rank, then the total."""
+        """The first global index of each rank, given how many this one owns; and then the total."""
         return np.cumsum([0, *self.allgather(int(owned))], dtype=np.int64)
 
     def send(self, owner: Array, *arrays: Array) -> tuple[Array, ...]:

@@ -1,4 +1,4 @@
-"""How much memory a computation may plan on."""
+"""How much memory is free, within the limits of the machine, the container and the process."""
 
 import ctypes
 from contextlib import suppress
@@ -15,11 +15,11 @@ _CGROUP_FILES = (
     ("memory.max", "memory.current", "memory.stat"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "memory.stat"),
 )
-LARGE = 3_000_000  # states, from which memory is worth some time
+LARGE = 3_000_000  # the number of states from which it pays to spend time on saving memory
 
 
 def give_back() -> None:
-    """Return to the system what was freed. The GNU allocator keeps it otherwise."""
+    """Return freed memory to the system, which the GNU allocator would otherwise keep."""
     with suppress(AttributeError, OSError, TypeError):  # on other systems
         ctypes.CDLL(None).malloc_trim(0)
 
@@ -31,7 +31,10 @@ def available_bytes(comm: Comm) -> int:
 
 
 def require(comm: Comm, needed: float, what: str, remedy: str) -> None:
-    """Refuse `what` if the bytes needed on all ranks together are not free. Collective."""
+    """Raise TooManyStatesError unless `needed` bytes are free on all ranks together. Collective.
+
+    The message begins with `what` needs them, and ends with the `remedy`.
+    """
     free = available_bytes(comm) * comm.size
     if needed > free:
         gib = f"{needed / 2**30:,.1f}" if needed < 1e15 else f"{needed / 2**30:.0e}"
@@ -45,8 +48,10 @@ def control_groups(
     own: Path = Path("/proc/self/cgroup"),
     controller: str = "memory",
 ) -> list[Path]:
-    """The folders of this process's groups and of those above them, where a batch system or a
-    container may have set a limit."""
+    """The folders of this process's Linux control groups, and of the groups above them.
+
+    A batch system or a container may have set a limit in any of these.
+    """
     folders = [root, root / controller]
     with suppress(OSError, ValueError):
         for line in own.read_text().splitlines():
@@ -58,6 +63,7 @@ def control_groups(
 
 
 def _container_room(folders: list[Path]) -> list[int]:
+    """The bytes left under each control group's limit, counting its idle file cache as free."""
     room = []
     for root, names in product(folders, _CGROUP_FILES):
         with suppress(OSError, ValueError):  # absent, or "max" for no limit
@@ -70,6 +76,7 @@ def _container_room(folders: list[Path]) -> list[int]:
 
 
 def _address_room() -> list[int]:
+    """The bytes left under `ulimit -v`, as a list that is empty if there is no such limit."""
     if not hasattr(psutil, "RLIMIT_AS"):
         return []
     process = psutil.Process()

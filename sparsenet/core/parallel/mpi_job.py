@@ -1,7 +1,7 @@
 """Joining the other ranks of an MPI job, and ending them all.
 
 A rank that merely exits leaves the others waiting for it, under most launchers for ever. Only
-MPI_Abort ends them everywhere, so a rank joins before it does anything that can fail.
+MPI_Abort ends them under every launcher, so a rank starts MPI before anything that can fail.
 """
 
 import signal
@@ -14,7 +14,7 @@ from typing import Any
 
 GRACE_SECONDS = 3.0  # for the other ranks to meet the same error
 _FORWARDING_SECONDS = 0.2  # for the launcher to pass a message on
-# A copy of the world, on which a failed rank cannot be mistaken for a working one.
+# A duplicate of MPI_COMM_WORLD for failed ranks, whose barrier no working rank can match.
 _side_channel: Any = None
 
 
@@ -35,7 +35,7 @@ def has_peers() -> bool:
 
 
 def all_failed() -> bool:
-    """Called after an error: whether every other rank gets here too, and soon.
+    """After an error, whether every other rank also calls this within GRACE_SECONDS.
 
     If not, the others are waiting for this rank, and only `abort` can end them.
     """
@@ -58,7 +58,7 @@ def abort(status: int) -> None:
 
 @contextmanager
 def _own_signals() -> Iterator[None]:
-    """MPICH takes SIGUSR1 as it starts, and UCX takes SIGHUP. Hold them, and give them back."""
+    """Block SIGUSR1 and SIGHUP, and then restore their handlers: MPICH and UCX replace them."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

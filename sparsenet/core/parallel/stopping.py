@@ -1,7 +1,8 @@
 """Ending a command at once when a signal comes, whatever it is doing.
 
-Python runs a handler only between the main thread's bytecodes: not within a kernel, nor while it
-waits for another rank. So a thread of its own hears the signal, clears up and ends the process.
+Python runs a handler only between the main thread's bytecodes, and so not within a kernel, nor
+while it waits for another rank. A separate thread therefore hears the signal, cleans up and ends
+the process.
 """
 
 import os
@@ -17,7 +18,7 @@ from sparsenet.core.parallel.launch import launched_rank
 
 _NAMES = ("SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
 _PATIENCE = 1.0  # seconds, in which rank 0 will have ended the job if it had the signal too
-_CONFIRMED = 0x80
+_CONFIRMED = 0x80  # added to a signal's number when it is our own handler that passes it on
 _lock = threading.RLock()  # once a signal has come it is never released
 _clean_ups: list[Callable[[], object]] = []
 
@@ -37,16 +38,17 @@ def cleaning_up(action: Callable[[], object]) -> Iterator[None]:
 
 @contextmanager
 def undisturbed() -> Iterator[None]:
-    """For a few quick steps that a signal must not come between."""
+    """Keep a signal from ending the command within the block, which must be quick."""
     with _lock:
         yield
 
 
 @contextmanager
 def on_signals(first: Callable[[], object]) -> Iterator[None]:
-    """A signal within the block ends the job with status 128 plus its number.
+    """Within the block, a signal ends the job with the exit status 128 plus its number.
 
-    One that comes during `first` waits for it. One that is ignored, as under nohup, stays so.
+    `first` is called before the block, and a signal waits until it returns. A signal that was being
+    ignored, as under nohup, is still ignored.
     """
     reader, writer = socket.socketpair()
     writer.setblocking(False)
@@ -56,7 +58,7 @@ def on_signals(first: Callable[[], object]) -> Iterator[None]:
 
     def watch() -> None:
         # A checkpoint may have taken the signal over, in order to save first.
-        while byte := reader.recv(1):
+        for byte in iter(lambda: reader.recv(1), b""):
             if byte[0] & _CONFIRMED or signal.getsignal(byte[0]) is confirm:
                 _stop(signal.Signals(byte[0] & ~_CONFIRMED))
 
@@ -65,15 +67,15 @@ def on_signals(first: Callable[[], object]) -> Iterator[None]:
     before = {number: signal.signal(number, confirm) for number in heard}
     descriptor = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
     first()
-    (watcher := threading.Thread(target=watch, name="signals", daemon=True)).start()
+    watcher = threading.Thread(target=watch, name="signals", daemon=True)
+    watcher.start()
     try:
         yield
     finally:
         for number, handler in before.items():
             # A rank that is done must still take its part in closing MPI.
-            signal.signal(
-                number, signal.SIG_IGN if mpi_job.has_peers() else handler or signal.SIG_DFL
-            )
+            restored = signal.SIG_IGN if mpi_job.has_peers() else handler or signal.SIG_DFL
+            signal.signal(number, restored)
         signal.set_wakeup_fd(descriptor)
         writer.close()
         watcher.join()

@@ -19,6 +19,8 @@ def read(tmp_path, text):
         "jobs in,probability\n0,0.25\n1,0.75\n",
         "\ufeffA title, with a comma\r\n\r\nJobs In;Probability;\r\n0;0,25;\r\n;;\r\n1;0,75;",
         'note\tjobs in\tprobability\n"a\tb"\t0\t2.5e-1\n\t1\t"0.75"\n',
+        "| jobs in | probability |\n|---|---|\n| 0 | 25% |\n| 1 | 3/4 |\n",
+        "```csv\njobs in,probability\n0,0.25\n# a remark\n1,0.75\n```\n",
         'probability, "jobs in", note\n"0,25", 0\n0.75, 1, last\n',
     ],
 )

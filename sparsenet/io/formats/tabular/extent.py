@@ -36,7 +36,7 @@ class Extent:
 
 
 def extent_of(cells: Cells) -> Extent:
-    cells, comments = _without_comments(cells)
+    cells, comments = without_comments(cells)
     if not cells.height:
         raise InputError("is empty; add the data")
     top = _top(cells.take(slice(_SAMPLE)))
@@ -51,7 +51,7 @@ def _line(cells: Cells, i: int) -> str:
     return " ".join(filter(None, cells.row(i)))
 
 
-def _without_comments(cells: Cells) -> tuple[Cells, list[str]]:
+def without_comments(cells: Cells) -> tuple[Cells, list[str]]:
     """The cells without ruled lines or the comments among the data, and those comments.
 
     A comment above the data may be a header, and is left for `_top` to judge.

@@ -11,6 +11,7 @@ from sparsenet.core.kernels.compiled import Floats
 from sparsenet.io import files, output
 from sparsenet.io.formats.tabular import cells
 from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, MAX_BYTES, MOST_TITLES, Cells
+from sparsenet.io.formats.tabular.extent import without_comments
 from sparsenet.io.formats.tabular.numerals import COMMA, GROUPED, POINT
 from sparsenet.io.text import Text
 
@@ -45,10 +46,10 @@ class NamedTable:
 def read(path: files.Path, known: Collection[str]) -> NamedTable:
     """Read a text table. Its header is the early row with the most of the `known` names."""
     with files.opened(path) as stream:
-        table = cells.of_text(Text(stream), MAX_BYTES)
+        table, _ = without_comments(cells.of_text(Text(stream), MAX_BYTES))
     early = [_as_header(table, i, known) for i in range(min(table.height, MOST_TITLES))]
     scores = [sum(name in known for name in row) for row in early]
-    if not max(scores):
+    if not any(scores):
         names = ", ".join(list(known)[:12])
         raise InputError(f"no header was found; name the columns from {names}")
     top = int(np.argmax(scores))
