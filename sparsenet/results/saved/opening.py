@@ -69,7 +69,7 @@ _TYPES: dict[str, type[Result]] = {
     "kernels": Kernels,
 }
 _MOST_CHARACTERS = 2**31
-_REMEDY = "give a .json or .npz file that a result's save, or --out, wrote"
+_REMEDY = "give a .json or .npz file to which a result was saved"
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
