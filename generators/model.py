@@ -11,7 +11,7 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.description import Description
 from sparsenet.generators.environment import Environment
-from sparsenet.generators.event import Choice, Event, Load  # noqa: F401
+from sparsenet.generators.event import Event
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, scaled, total
 from sparsenet.generators.expressions.program import evaluate

@@ -1,4 +1,4 @@
-"""Users' arithmetic: parsed, traced, and compiled for the kernels."""
+"""Arithmetic that users write: parsed or traced into formulas, and compiled for the kernels."""
 
 from sparsenet.generators.expressions.arithmetic import Expression, parse
 

@@ -17,7 +17,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
 from sparsenet.generators.expressions.balancing import MAX_DEPTH, balance, depth, folded
 
-MAX_LENGTH = 200_000
+MAX_LENGTH = 200_000  # characters in one expression
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -39,12 +39,18 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_UNARY = {"abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "log": np.log}
-_UNARY |= {"floor": np.floor, "ceil": np.ceil}
-_FOLDS = {"min": np.minimum, "max": np.maximum}
+_UNARY = {
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "floor": np.floor,
+    "ceil": np.ceil,
+}
+_FOLDS = {"min": np.minimum, "max": np.maximum}  # functions of two or more arguments
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Call)
 _ALLOWED = (*_SYNTAX, ast.Name, ast.Load, ast.Constant, *_OPERATORS)
-# As word processors write them.
+# The signs that word processors write, and their plain forms.
 _SIGNS = str.maketrans(
     dict(zip("\u2212\u2013\u00d7\u00b7\u00f7", "--**/", strict=True))
     | {"\u2264": "<=", "\u2265": ">=", "\u2260": "!="}
@@ -70,7 +76,9 @@ class Expression:
         used = (node for node in nodes if isinstance(node, ast.Name) and id(node) not in called)
         return list(dict.fromkeys(self.word(node) for node in used))
 
-    def word(self, node: Any) -> str:
+    def word(self, node: ast.expr) -> str:
+        """The user's name for an identifier of the tree."""
+        assert isinstance(node, ast.Name)
         return self.words[int(node.id[1:])]
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
@@ -82,7 +90,10 @@ class Expression:
             return self._value(self.tree, values)
 
     def fold(self, values: Mapping[str, Any], apply: Callable[..., Any], node: Any = None) -> Any:
-        """The value in another algebra, whose `apply` takes NumPy's names of functions."""
+        """Evaluate with `apply(name of a NumPy function, *operands)` for each operation.
+
+        With `formulas.apply`, this turns the expression into a formula.
+        """
         node = node or self.tree
         if isinstance(node, ast.Constant):
             return float(_constant(node))
@@ -103,7 +114,7 @@ class Expression:
         return step(*operands) if len(operands) == 1 else folded(step, operands)
 
     def inequalities(self) -> list["Expression"]:
-        """Of `a <= b < c and ...`, the differences that must not be above 0."""
+        """Split `a <= b < c and ...` into the differences a - b, b - c, ... that must be <= 0."""
         is_conjunction = isinstance(getattr(self.tree, "op", None), ast.And)
         parts = []
         for node in _operands(self.tree) if is_conjunction else [self.tree]:
@@ -122,7 +133,7 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._affine(self.tree, constants)
 
-    def _affine(self, node: Any, constants: Mapping[str, float]) -> dict[str, float] | None:
+    def _affine(self, node: ast.expr, constants: Mapping[str, float]) -> dict[str, float] | None:
         if isinstance(node, ast.Name) and self.word(node) not in constants:
             return {self.word(node): 1.0}
         forms = [self._affine(child, constants) for child in _operands(node)]
@@ -142,7 +153,7 @@ class Expression:
             return {name: c * known[0][""] for name, c in known[1].items()}
         return None
 
-    def _value(self, node: Any, values: Mapping[str, Any]) -> Any:
+    def _value(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
         if isinstance(node, ast.Constant):
             return _constant(node)
         if isinstance(node, ast.Name):
@@ -189,24 +200,26 @@ def parse(text: str) -> Expression:
         raise InputError(
             f"cannot read {_shorten(text)} as an expression; write it like '2 * load + 1/3'"
         ) from None
-    if depth(tree) > MAX_DEPTH:  # any other is rounded in the order that it was written
+    if depth(tree) > MAX_DEPTH:  # only then, since regrouping changes the rounding
         balance(tree)
         if depth(tree) > MAX_DEPTH:
             raise InputError(f"in {_shorten(text)}: it is nested too deeply")
     expression = Expression(text, tree, tuple(words))
     for node in ast.walk(tree):
-        if problem := _problem(expression, node):
+        problem = _problem(expression, node)
+        if problem:
             raise InputError(f"in {_shorten(text)}: {problem}")
     return expression
 
 
-def _operands(node: Any) -> list[ast.expr]:
+def _operands(node: ast.expr) -> list[ast.expr]:
     if isinstance(node, ast.Call):
         return node.args
     return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
 
 
 def _problem(expression: Expression, node: ast.AST) -> str | None:
+    """Why a node of the tree is not allowed, or None if it is."""
     if isinstance(node, ast.BitXor):
         return "write a power as **, not ^"
     if isinstance(node, ast.Tuple):
@@ -256,16 +269,17 @@ def written(formula: Any, variables: Sequence[str]) -> Expression:
     def tree(formula: Any) -> ast.expr:
         if isinstance(formula, float):
             return ast.Constant(formula)
-        if (name := formula[0]) == "variable":
+        name = formula[0]
+        if name == "variable":
             return ast.Name(f"_{formula[1]}")
         operands = list(map(tree, formula[1:]))
         if name == "where":
             return ast.IfExp(*operands)
         if name in functions:
-            return ast.Call(
-                ast.Name(f"_{words.index(functions[name], len(variables))}"), operands, []
-            )
-        if isinstance(operator := operators[name](), ast.cmpop):
+            position = words.index(functions[name], len(variables))
+            return ast.Call(ast.Name(f"_{position}"), operands, [])
+        operator = operators[name]()
+        if isinstance(operator, ast.cmpop):
             return ast.Compare(operands[0], [operator], operands[1:])
         if isinstance(operator, ast.boolop):
             return ast.BoolOp(operator, operands)

@@ -3,28 +3,33 @@
 import ast
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
-MAX_DEPTH = 200
+T = TypeVar("T")
+
+MAX_DEPTH = 200  # of a tree, well within Python's limit on recursion
 # An operator, and its inverse.
 _GROUPS: tuple[tuple[type, type], ...] = ((ast.Add, ast.Sub), (ast.Mult, ast.Div))
 
 
-def folded(step: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
+def folded(step: Callable[[T, T], T], items: Sequence[T]) -> T:
     """`reduce` for an associative step; by halves, if there are many items."""
     return reduce(step, items) if len(items) <= MAX_DEPTH // 4 else _by_halves(step, items)
 
 
-def _by_halves(step: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
-    if not (half := len(items) // 2):
+def _by_halves(step: Callable[[T, T], T], items: Sequence[T]) -> T:
+    half = len(items) // 2
+    if not half:
         return items[0]
     return step(_by_halves(step, items[:half]), _by_halves(step, items[half:]))
 
 
 def depth(tree: ast.AST) -> int:
-    level = [tree]
+    """The number of levels below the root, found without recursion."""
+    level = list(ast.iter_child_nodes(tree))
     count = 0
-    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+    while level:
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
         count += 1
     return count
 
@@ -39,9 +44,9 @@ def balance(tree: ast.AST) -> None:
 
 
 def _regroup(root: Any, operator: type, inverse: type) -> list[ast.AST]:
-    """Returns the terms."""
+    """Regroup in place the run of `operator` and `inverse` at `root`, and return its terms."""
     node = root
-    terms = []
+    terms = []  # from last to first, each with whether it is inverted
     while isinstance(getattr(node, "op", None), (operator, inverse)):
         terms.append((isinstance(node.op, inverse), node.right))
         node = node.left

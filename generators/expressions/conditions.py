@@ -1,4 +1,4 @@
-"""Where a condition on whole-number variables can hold: a box around it, and its very points."""
+"""Where a condition on whole-number variables holds: a box around those points, or a list."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,13 +10,16 @@ from sparsenet.generators.expressions.formulas import Formula, apply
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.expressions.ranges import Range, range_of
 
-_LISTED = 1 << 15  # points, up to which a box is tried one by one
+_LISTED = 1 << 15  # a box of up to this many points is tested point by point
 _OPPOSITE = {"less": "less_equal", "less_equal": "less"}
 
 
 def narrowed(formula: Formula, box: Sequence[Range], *, holds: bool = True) -> list[Range] | None:
-    """A part of the box outside of which the formula is 0; or with `holds` false, is not 0.
-    None if no point is left."""
+    """A part of the box that contains every point at which the formula is true (is not 0).
+
+    With `holds` false, one that contains every point at which it is false. None if there is shown
+    to be no such point.
+    """
     match formula:
         case float():
             return list(box) if bool(formula) == holds else None
@@ -37,19 +40,21 @@ def narrowed(formula: Formula, box: Sequence[Range], *, holds: bool = True) -> l
         case ("less" | "less_equal" as name, left, right):
             if holds:
                 return _compared(name, left, right, box)
-            # What is not a number is neither less nor more.
+            # "not a < b" gives b <= a only if neither side can be NaN.
             is_number = all(isinstance(x, float) or x[0] == "variable" for x in (left, right))
             return _compared(_OPPOSITE[name], right, left, box) if is_number else list(box)
     return _compared("not_equal" if holds else "equal", formula, 0.0, box)
 
 
 def _hull(first: list[Range] | None, second: list[Range] | None) -> list[Range] | None:
+    """The least box that contains both."""
     if first is None or second is None:
         return first or second
     return [(min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(first, second, strict=True)]
 
 
 def _compared(name: str, left: Formula, right: Formula, box: Sequence[Range]) -> list[Range] | None:
+    """Narrow the box by the comparison `name`, on each side of it that is a bare variable."""
     found = list(box)
     for own, other, is_left in ((left, right, True), (right, left, False)):
         if isinstance(own, tuple) and own[0] == "variable":
@@ -61,19 +66,24 @@ def _compared(name: str, left: Formula, right: Formula, box: Sequence[Range]) ->
 
 
 def _allowed(name: str, own: Range, other: Range, is_left: bool) -> Range:
+    """The whole numbers in `own` that can satisfy the comparison with some value in `other`."""
     low, high = own
     least, most = other
     if name == "not_equal":
-        return low + (least == most == low), high - (least == most == high)
+        if least == most == low:
+            low += 1
+        if least == most == high:
+            high -= 1
+        return low, high
     if name == "equal" or is_left:
         high = min(high, float(np.ceil(most) - 1 if name == "less" else np.floor(most)))
     if name == "equal" or not is_left:
         low = max(low, float(np.floor(least) + 1 if name == "less" else np.ceil(least)))
-    return low + 0.0, high + 0.0
+    return low + 0.0, high + 0.0  # which turns -0.0 into 0.0
 
 
 def pinned(formula: Formula, box: Sequence[Range]) -> Formula:
-    """With a number for each variable that has only one value in the box."""
+    """The formula with a number in place of each variable that has one value in the box."""
     if isinstance(formula, float):
         return formula
     if formula[0] == "variable":
@@ -83,10 +93,14 @@ def pinned(formula: Formula, box: Sequence[Range]) -> Formula:
 
 
 def solutions(condition: Formula, whole: Sequence[Range]) -> Iterator[Ints]:
-    """The points of a finite box at which it holds, in order, as tables with a row for each."""
+    """The points of a finite box at which the condition holds, in lexicographic order.
+
+    They come as tables with a row for each. Large boxes are narrowed and halved first.
+    """
     pending = [list(whole)]
     while pending:
-        if (box := narrowed(condition, pending.pop())) is None:
+        box = narrowed(condition, pending.pop())
+        if box is None:
             continue
         sides = [int(high - low) + 1 for low, high in box]
         if math.prod(sides) > _LISTED:
@@ -98,5 +112,6 @@ def solutions(condition: Formula, whole: Sequence[Range]) -> Iterator[Ints]:
         strides = np.cumprod([1, *sides[:0:-1]])[::-1]
         points = np.arange(math.prod(sides))[:, None] // strides % sides
         points += np.array([low for low, _ in box], np.int64)
-        if len(points := points[evaluate([condition], points)[0] != 0]):
+        points = points[evaluate([condition], points)[0] != 0]
+        if len(points):
             yield points

@@ -21,8 +21,9 @@ from sparsenet.generators.expressions.arithmetic import parse
 # The name comes first. What follows depends on it, as the module's docstring says.
 Operation: TypeAlias = tuple[str, *tuple[Any, ...]]
 Formula: TypeAlias = float | Operation
-LARGEST = 2.0**53  # of a variable with no limit of its own
+LARGEST = 2.0**53  # the limit of a variable with no other: doubles are exact up to here
 
+# The NumPy functions that formulas are made of. `program.py` numbers them in this order.
 OPERATIONS = (
     *("add", "subtract", "multiply", "divide", "floor_divide", "remainder", "power"),
     *("minimum", "maximum", "less", "less_equal", "equal", "not_equal"),
@@ -48,6 +49,7 @@ def apply(name: str, *operands: Formula) -> Formula:
     return (name, *operands)
 
 
+# Other NumPy functions, in terms of those.
 _REWRITTEN: dict[str, Callable[..., Formula]] = {
     "greater": lambda a, b: apply("less", b, a),
     "greater_equal": lambda a, b: apply("less_equal", b, a),
@@ -75,12 +77,13 @@ def as_number(formula: Formula) -> float:
 
 
 def conjunction(*conditions: Formula) -> Formula:
+    """The condition that all of these hold, without those that are constant and true."""
     needed = [c for c in conditions if not (isinstance(c, float) and c)]
     return reduce(lambda a, b: apply("logical_and", a, b), needed) if needed else 1.0
 
 
 def total(terms: Iterable[Formula]) -> Formula:
-    """As a balanced tree, so that it can be long."""
+    """The sum of the terms, as a balanced tree so that there can be many."""
     left = [term for term in terms if term != 0] or [0.0]
     while len(left) > 1:
         left = [*left[2:], apply("add", *left[:2])]
@@ -88,16 +91,20 @@ def total(terms: Iterable[Formula]) -> Formula:
 
 
 def scaled(factor: float, formula: Formula) -> Formula:
-    return formula if factor == 1 else apply("multiply", float(factor), formula) if factor else 0.0
+    """The product factor * formula, simplified if the factor is 0 or 1."""
+    if factor == 0:
+        return 0.0
+    return formula if factor == 1 else apply("multiply", float(factor), formula)
 
 
 def substitute(formula: Formula, values: Mapping[int, Formula]) -> Formula:
-    """With these formulas in place of the variables, and simplified where they are numbers."""
+    """The formula with `values[j]` in place of variable j, and its constant parts evaluated."""
     if isinstance(formula, float) or formula[0] == "call":
         return formula
     if formula[0] == "variable":
         return values[formula[1]]
-    name, *operands = formula[0], *(substitute(operand, values) for operand in formula[1:])
+    name = formula[0]
+    operands = [substitute(operand, values) for operand in formula[1:]]
     if name == "checked" and isinstance(operands[0], float):
         return operands[0] if 0 <= operands[0] < np.inf else 0.0
     if name in ("multiply", "logical_and") and 0.0 in operands:
@@ -106,7 +113,7 @@ def substitute(formula: Formula, values: Mapping[int, Formula]) -> Formula:
 
 
 def value_of(formula: Formula, column: Callable[[int], Any]) -> Any:
-    """Its values as floats, where `column(j)` gives those of the j-th variable."""
+    """Evaluate a formula with NumPy, where `column(j)` gives the values of variable j."""
     if isinstance(formula, float):
         return np.float64(formula)
     if formula[0] == "variable":
@@ -121,7 +128,7 @@ def value_of(formula: Formula, column: Callable[[int], Any]) -> Any:
 
 
 def mentions(formula: Formula | None, names: Collection[str]) -> bool:
-    """Whether it uses any of these operations."""
+    """Whether the formula uses any of these operations."""
     return isinstance(formula, tuple) and (
         any(name in names for name in formula[:1])
         or any(mentions(operand, names) for operand in formula[1:])
@@ -129,11 +136,12 @@ def mentions(formula: Formula | None, names: Collection[str]) -> bool:
 
 
 def is_tabulated(formula: Formula | None) -> bool:
-    """Whether it calls a function that could not be traced."""
+    """Whether the formula calls a function that could not be traced, and so is tabulated."""
     return mentions(formula, ("call",))
 
 
 def variables_in(formula: Formula | None) -> set[int]:
+    """The positions of the variables that the formula uses."""
     if not isinstance(formula, tuple):
         return set()
     if formula[0] in ("variable", "call"):
@@ -141,8 +149,8 @@ def variables_in(formula: Formula | None) -> set[int]:
     return set().union(*map(variables_in, formula[1:]))
 
 
-def formula_of(given: Any, variables: list[str], parameters: Mapping[str, float]) -> Formula:
-    """From a number, an expression, or a vectorised function."""
+def formula_of(given: object, variables: list[str], parameters: Mapping[str, float]) -> Formula:
+    """The formula of a number, the text of an expression, or a vectorised function."""
     values = {**parameters, **{name: ("variable", j) for j, name in enumerate(variables)}}
     if callable(given):
         return _of_function(given, variables, parameters)
@@ -201,8 +209,13 @@ class _State(dict[str, Any]):
         return self[name]
 
 
-def _of_function(function: Any, variables: list[str], parameters: Mapping[str, float]) -> Formula:
-    """Its arguments are named after variables or parameters; or its only one is the state."""
+def _of_function(
+    function: Callable[..., Any], variables: list[str], parameters: Mapping[str, float]
+) -> Formula:
+    """Trace a user's function into a formula, or else wrap it as a "call".
+
+    Its arguments are named after variables or parameters, or its only argument is the whole state.
+    """
     known = [*variables, *parameters]
     try:
         taken = inspect.signature(function).parameters.values()

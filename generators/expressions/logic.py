@@ -1,4 +1,4 @@
-"""Formulas put together with what is trivial left out, and long chains balanced."""
+"""Constructors of formulas that leave out trivial operands and balance long chains."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -6,7 +6,7 @@ from functools import partial
 from sparsenet.generators.expressions.balancing import folded
 from sparsenet.generators.expressions.formulas import Formula, apply
 
-_LISTED = 32  # conditions that are tried in turn; more are halved
+_LISTED = 32  # `first_of` tests up to this many conditions in turn, and halves a longer list
 
 
 def _chain(name: str, operands: Iterable[Formula], neutral: float) -> Formula:
@@ -15,11 +15,13 @@ def _chain(name: str, operands: Iterable[Formula], neutral: float) -> Formula:
 
 
 def all_of(conditions: Iterable[Formula]) -> Formula:
+    """The conjunction of the conditions; the constant 0 if one of them is."""
     conditions = list(conditions)
     return 0.0 if 0.0 in conditions else _chain("logical_and", conditions, 1.0)
 
 
 def any_of(conditions: Iterable[Formula]) -> Formula:
+    """The disjunction of the conditions; the constant 1 if one of them is."""
     conditions = list(conditions)
     return 1.0 if 1.0 in conditions else _chain("logical_or", conditions, 0.0)
 
@@ -40,6 +42,7 @@ def negation(condition: Formula) -> Formula:
 
 
 def where(condition: Formula, yes: Formula, no: Formula) -> Formula:
+    """The formula `yes if condition else no`."""
     return yes if yes == no else apply("where", condition, yes, no)
 
 

@@ -1,7 +1,7 @@
-"""A program of the register machine as machine code, for when it is to run on very many states.
+"""Compile a program of the register machine to machine code, to run it on very many states.
 
-It rounds exactly as the machine does. It only tells whether there is a fault, and leaves noting it
-to the machine.
+The code rounds exactly as the interpreter `program.run` does. It only returns whether there is a
+fault, and leaves recording it to the interpreter.
 """
 
 from functools import lru_cache
@@ -23,14 +23,16 @@ _TYPE = ir.FunctionType(_LONG, [_DOUBLE.as_pointer(), _LONG.as_pointer()])
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 _FUNCTIONS = {"absolute": "fabs", "power": "pow", **{f: f for f in ("sqrt", "exp", "log", "floor")}}
-_LEFT_TO_THE_MACHINE = [CODES.index(name) for name in ("lookup", "floor_divide")]
+_NOT_COMPILED = [CODES.index(name) for name in ("lookup", "floor_divide")]
 _LONGEST = 20_000  # instructions; the compiler's time grows faster than their number
 
 
 def compiled(code: Index, registers: Floats, kept: Ints) -> Any:
-    """An object with the `address` for `call`, which fills the `kept` registers for as long as the
-    object lives. None if the program does not allow it."""
-    if not 0 < len(code) <= _LONGEST or np.isin(code[:, 1], _LEFT_TO_THE_MACHINE).any():
+    """Compile `code` to a function that fills the `kept` registers; None if it cannot be.
+
+    The result has the `address` to give to `call`, which is valid for as long as the result lives.
+    """
+    if not 0 < len(code) <= _LONGEST or np.isin(code[:, 1], _NOT_COMPILED).any():
         return None
     constants = registers.copy()
     constants[code[:, 0]] = 0
@@ -58,7 +60,8 @@ def _compiled(code: bytes, constants: bytes, kept: frozenset[int]) -> Any:
 
 
 class _Writer:
-    """A condition stays one bit until a number is needed."""
+    """Emits the LLVM instructions of a program. A condition stays one bit until used as a
+    number."""
 
     def __init__(self, constants: Floats) -> None:
         self.constants = constants
@@ -75,50 +78,59 @@ class _Writer:
         )
 
     def number(self, register: int) -> Any:
-        if (value := self.values.get(register)) is None:
+        value = self.values.get(register)
+        if value is None:
             return _DOUBLE(float(self.constants[register]))
         return self.builder.uitofp(value, _DOUBLE) if value.type == _BIT else value
 
     def truth(self, register: int) -> Any:
-        if (value := self.values.get(register)) is not None and value.type == _BIT:
+        value = self.values.get(register)
+        if value is not None and value.type == _BIT:
             return value
         return self.builder.fcmp_unordered("!=", self.number(register), _DOUBLE(0))
 
     def operation(self, name: str, a: int, b: int, c: int) -> Any:
-        do = self.builder
+        builder = self.builder
         match name:
             case "variable":
-                return do.sitofp(do.load(do.gep(self.lengths, [_LONG(a)])), _DOUBLE)
+                return builder.sitofp(builder.load(builder.gep(self.lengths, [_LONG(a)])), _DOUBLE)
             case "logical_and" | "logical_or":
-                return (do.and_ if name == "logical_and" else do.or_)(self.truth(a), self.truth(b))
+                return (builder.and_ if name == "logical_and" else builder.or_)(
+                    self.truth(a), self.truth(b)
+                )
             case "where":
-                return do.select(self.truth(a), self.number(b), self.number(c))
+                return builder.select(self.truth(a), self.number(b), self.number(c))
         return self._of_numbers(name, self.number(a), self.number(b))
 
     def _of_numbers(self, name: str, x: Any, y: Any) -> Any:
-        do = self.builder
+        builder = self.builder
         zero = _DOUBLE(0)
         if name in _ARITHMETIC:
-            return getattr(do, _ARITHMETIC[name])(x, y)
+            return getattr(builder, _ARITHMETIC[name])(x, y)
         if name in _COMPARISONS:
-            return do.fcmp_ordered(_COMPARISONS[name], x, y)
+            return builder.fcmp_ordered(_COMPARISONS[name], x, y)
         if name in _FUNCTIONS:
             function = self.module.declare_intrinsic(f"llvm.{_FUNCTIONS[name]}", [_DOUBLE])
-            return do.call(function, [x, y][: 1 + (name == "power")])
+            return builder.call(function, [x, y] if name == "power" else [x])
         if name == "not_equal":
-            return do.fcmp_unordered("!=", x, y)
+            return builder.fcmp_unordered("!=", x, y)
         if name == "checked":
-            too_large = do.fcmp_ordered("==", x, _DOUBLE(np.inf))
-            self.fault = do.or_(self.fault, do.or_(do.fcmp_unordered("<", x, zero), too_large))
+            too_large = builder.fcmp_ordered("==", x, _DOUBLE(np.inf))
+            self.fault = builder.or_(
+                self.fault, builder.or_(builder.fcmp_unordered("<", x, zero), too_large)
+            )
             return x
         if name == "remainder":  # with the sign of the divisor
-            rest = do.frem(x, y)
-            differ = do.xor(*(do.fcmp_ordered("<", z, zero) for z in (rest, y)))
-            return do.select(
-                do.and_(differ, do.fcmp_ordered("!=", rest, zero)), do.fadd(rest, y), rest
+            rest = builder.frem(x, y)
+            differ = builder.xor(*(builder.fcmp_ordered("<", z, zero) for z in (rest, y)))
+            return builder.select(
+                builder.and_(differ, builder.fcmp_ordered("!=", rest, zero)),
+                builder.fadd(rest, y),
+                rest,
             )
-        is_first = do.fcmp_ordered("<" if name == "minimum" else ">", x, y)
-        return do.select(do.or_(is_first, do.fcmp_unordered("uno", x, x)), x, y)
+        # What is left is minimum and maximum, which pass on a NaN as NumPy's do.
+        is_first = builder.fcmp_ordered("<" if name == "minimum" else ">", x, y)
+        return builder.select(builder.or_(is_first, builder.fcmp_unordered("uno", x, x)), x, y)
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Index, Ints, leaf_kernel
 from sparsenet.generators.expressions.formulas import OPERATIONS, Formula, Operation
 
-MAX_TABLE = 1 << 24
+MAX_TABLE = 1 << 24  # entries in the table of a function that could not be traced
 CODES = (*OPERATIONS, "variable", "lookup", "checked")
 (
     _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _QUOTIENT, _REMAINDER, _POWER, _MINIMUM, _MAXIMUM, _LESS,
@@ -20,10 +20,14 @@ CODES = (*OPERATIONS, "variable", "lookup", "checked")
 
 
 class Program:
-    """Collects code. Equal parts of formulas share a register.
+    """Compiles formulas to instructions. Equal parts of formulas share a register.
 
-    ("checked", rate, k) is the rate, or 0 if that is not a rate; the fault is then noted as k.
-    A function that could not be traced is tabulated up to the `caps`, or as far as there is room.
+    An instruction is a row (result, operation, a, b, c), where the operation indexes CODES and the
+    others are registers. The first `reserved` registers are the caller's.
+
+    ("checked", rate, k) is the rate, or 0 if that is negative or not finite; fault k is then
+    recorded. A function that could not be traced is tabulated up to the `caps`, or as far as
+    MAX_TABLE allows, and is NaN beyond.
     """
 
     def __init__(self, reserved: int, caps: Sequence[int]) -> None:
@@ -43,7 +47,7 @@ class Program:
         return np.concatenate(self._tables)
 
     def add(self, formula: Formula) -> int:
-        """The register that will hold its value."""
+        """Compile a formula, and return the register that will hold its value."""
         if isinstance(formula, float):
             return self._register(formula, formula)
         if id(formula) not in self._met:
@@ -67,6 +71,7 @@ class Program:
         return self._known[key]
 
     def _tabulate(self, call: Operation) -> Formula:
+        """Tabulate a "call", and return the formula that looks up its value."""
         _, function, used = call
         sides = [int(self.caps[j]) + 1 for j in used]
         while math.prod(sides) > MAX_TABLE:
@@ -86,12 +91,13 @@ class Program:
         for k, j in enumerate(used):
             place = ("add", place, ("multiply", ("variable", j), float(math.prod(sides[k + 1 :]))))
             inside = ("logical_and", inside, ("less", ("variable", j), float(sides[k])))
-        self._known[call] = found = ("lookup", ("where", inside, place, 0.0))  # type: ignore[assignment]
+        found = ("lookup", ("where", inside, place, 0.0))  # entry 0 of the tables is NaN
+        self._known[call] = found  # type: ignore[assignment]
         return found
 
 
 def evaluate(formulas: Sequence[Formula], lengths: Ints) -> Floats:
-    """Formulas x states; a faulty rate counts as 0."""
+    """The value of each formula (rows) in each state (columns). An invalid rate counts as 0."""
     program = Program(0, lengths.max(axis=0, initial=0).tolist())
     outputs = np.array([program.add(formula) for formula in formulas], np.int64)
     values = np.empty((len(outputs), len(lengths)))
@@ -119,7 +125,10 @@ def _each(
 
 @leaf_kernel
 def run(code: Index, r: Floats, tables: Floats, lengths: Ints, fault: Ints) -> None:
-    """Fill the registers for one state. The first fault leaves its state and number in `fault`."""
+    """Fill the registers `r` for one state. The first fault leaves its state and number in `fault`.
+
+    The most frequent operations are tested first.
+    """
     for i in range(len(code)):
         op = code[i, 1]
         if op == _VARIABLE:
@@ -133,10 +142,11 @@ def run(code: Index, r: Floats, tables: Floats, lengths: Ints, fault: Ints) -> N
             a = b if a else r[code[i, 4]]
         elif op == _CHECKED:
             if not 0 <= a < np.inf:
-                for j in range(len(lengths) if fault[-1] == 0 else 0):
-                    fault[j] = lengths[j]
+                if fault[-1] == 0:
+                    for j in range(len(lengths)):
+                        fault[j] = lengths[j]
+                    fault[-1] = int(b)
                 a = 0.0
-                fault[-1] = fault[-1] or int(b)
         elif op == _AT_MOST:
             a = 1.0 if a <= b else 0.0
         elif op == _AND:

@@ -10,11 +10,11 @@ from sparsenet.generators.expressions.formulas import CONDITIONS, Formula
 
 Range = tuple[float, float]
 ANY: Range = (-math.inf, math.inf)
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # the relative widening of an end that may have been rounded
 
 
 def range_of(formula: Formula, variables: Sequence[Range]) -> Range:
-    """An interval that holds every value of the formula that is a number."""
+    """An interval that holds every value of the formula, NaN aside, on the box `variables`."""
     if isinstance(formula, float):
         return ANY if math.isnan(formula) else (formula, formula)
     name, *operands = formula
@@ -33,7 +33,8 @@ def _apply(name: str, a: Range, b: Range = ANY, c: Range = ANY) -> Range:
             sides = [side for side, may in ((b, a != (0, 0)), (c, a[0] <= 0 <= a[1])) if may]
             return min(side[0] for side in sides), max(side[1] for side in sides)
         case "checked":
-            return max(a[0], 0.0) * (a[1] < math.inf), max(a[1], 0.0)
+            low = max(a[0], 0.0) if a[1] < math.inf else 0.0  # an infinite rate counts as 0
+            return low, max(a[1], 0.0)
         case "minimum" | "maximum" | "floor":
             function = getattr(np, name)
             return tuple(function(*ends[: function.nin]) for ends in zip(a, b, strict=True))
@@ -67,7 +68,7 @@ def _corners(name: str, a: Range, b: Range) -> list[Any]:
 
 
 def _hull(values: list[Any]) -> Range:
-    """Widened by a rounding, unless an end is a whole number, as an exact result would be."""
+    """The least interval around the values, widened for rounding at an end that is not whole."""
     if np.isnan(values).any():
         return ANY
     low = min(values)
@@ -77,6 +78,7 @@ def _hull(values: list[Any]) -> Range:
 
 
 def _truth(name: str, a: Range, b: Range) -> Range:
+    """The range of a condition: (1, 1) if it must hold, (0, 0) if it cannot, and else (0, 1)."""
     if name.startswith("logical"):
         sure = [not x[0] <= 0 <= x[1] for x in (a, b)]
         may = [x != (0, 0) for x in (a, b)]
@@ -108,16 +110,20 @@ def growth(formula: Formula, variables: Sequence[Range], scales: Sequence[float]
     d, q = parts[-1]
     last = range_of(operands[-1], variables)
     match name:
-        case "checked" | "absolute" | "floor":
-            return c + (name == "floor"), p
+        case "checked" | "absolute":
+            return c, p
+        case "floor":
+            return c + 1, p
         case "add" | "subtract":
             return c + d, max(p, q)
         case "minimum" | "maximum" | "where":
             return max(parts[-2][0], d), max(parts[-2][1], q)
         case "multiply":
             return (c * d, p + q) if c and d else (0.0, 0.0)
-        case "divide" | "floor_divide" if last[0] > 0:
-            return c / last[0] + (name == "floor_divide"), p
+        case "divide" if last[0] > 0:
+            return c / last[0], p
+        case "floor_divide" if last[0] > 0:
+            return c / last[0] + 1, p
         case "power" if isinstance(operands[1], float) and 0 < operands[1] <= 8:
             return c ** operands[1], p * operands[1]
         case "sqrt" | "log" if name == "sqrt" or last[0] >= 1:

@@ -5,10 +5,11 @@ position k * (number of monomials) + a. Each rank has the rows of a run of envir
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsenet.core import progress
 from sparsenet.core.kernels.compensated import two_sum
@@ -18,12 +19,14 @@ from sparsenet.core.parallel import memory
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.core.sparse.rows import RowBlock
-from sparsenet.generators.model import Event, Model, State
+from sparsenet.generators.event import Event
+from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments.polynomials import Basis
 from sparsenet.generators.variants import switches
 
 _SHARED = "its customers share servers or places, or are fixed in number"
-_CHUNK_ROWS = 1 << 18
+_CHUNK_ROWS = 1 << 18  # rows that are built between reports of progress
+# The memory that building and solving the equations takes, for `check_size`.
 _BYTES_PER_ROW = 500
 _BYTES_PER_ENTRY = 70
 _BYTES_PER_MONOMIAL = 700
@@ -60,9 +63,8 @@ def check_size(model: Model, comm: Comm, order: int) -> None:
         if event.load:
             entries += chance * min(1, order / queues)
         else:
-            entries += chance * (
-                bool(event.switch or event.move) + len(event.shift) * order / (queues + order)
-            )
+            jumps = 1 if event.switch or event.move else 0
+            entries += chance * (jumps + len(event.shift) * order / (queues + order))
     needed = min(rows, 1e40) * (_BYTES_PER_ROW + _BYTES_PER_ENTRY * entries)
     needed += min(monomials, 1e40) * _BYTES_PER_MONOMIAL * comm.size * order
     size = f"{rows:,}" if rows < 10**18 else f"about 10^{math.log10(rows):.0f}"
@@ -73,9 +75,10 @@ def check_size(model: Model, comm: Comm, order: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """d x / dt = M x, where `backward` is M transposed: its row is the moment that feeds others.
+    """The linear system dx/dt = M x of the binomial moments.
 
-    `slack` bounds the rounding of the entries of one row, taken together.
+    backward: the transpose of M, so that a row holds what one moment contributes to the others.
+    slack:    a bound on the sum of the rounding errors in one row of `backward`.
     """
 
     backward: Metzler
@@ -83,7 +86,10 @@ class Equations:
 
 
 def equations(model: Model, comm: Comm, basis: Basis) -> Equations:
-    """The equations among the monomials of `basis`. Collective."""
+    """The moment equations for the monomials of `basis`. Collective.
+
+    For the first moments, these are those of Fiems, Mandjes and Patch, Section 2.3.
+    """
     groups = _grouped(model, basis)
     width = len(basis)
     states = own_states(model, comm)
@@ -100,6 +106,7 @@ def equations(model: Model, comm: Comm, basis: Basis) -> Equations:
         progress.report("building the moment equations", start / len(states))
         some = states[start : start + chunk]
         environment = model.environment
+        # The environment after each group of events, or -1 where the group is not enabled.
         after = np.empty((len(groups), len(some)), np.int64)
         for row, (e, _) in zip(after, groups, strict=True):
             row[:] = np.where(
@@ -125,7 +132,8 @@ def counter_weights(model: Model, states: Ints, counter: str) -> Floats:
     """A counter's rate in each of these environment states, as coefficients of 1, n_0, n_1, ..."""
     weights = np.zeros((len(states), 1 + len(model.queues)))
     for event in model.events:
-        if count := event.counts.get(counter):
+        count = event.counts.get(counter)
+        if count:
             rate = event.rate * model.environment.allows(states, event.when)
             if event.load:
                 weights[:, 1 + event.load.queue] += rate * event.load.slope * count.constant
@@ -148,21 +156,26 @@ def initial_moments(basis: Basis, start: State) -> Floats:
     )
 
 
-def _grouped(model: Model, basis: Basis) -> list[tuple[Event, list[Any]]]:
-    """Events that see and move the environment alike, each with its terms of M."""
-    groups: dict[Any, tuple[Event, list[Any]]] = {}
+def _grouped(model: Model, basis: Basis) -> list[tuple[Event, list[sp.coo_array]]]:
+    """The terms of M, grouped by the `when` and `switch` of their events.
+
+    Each group comes with an event that has its `when` and `switch`. The gain of a switch goes to
+    the next environment state, and its loss stays in the present one.
+    """
+    groups: dict[Hashable, tuple[Event, list[sp.coo_array]]] = {}
     for event in model.events:
         gain, loss = basis.effect(event)
         rate = event.rate * (event.load.slope if event.load else 1)
         stay = replace(event, switch={})
         is_switch = event.switch and not event.load
-        for like, term in [(event, gain), (stay, -loss)] if is_switch else [(stay, gain - loss)]:
+        parts = [(event, gain), (stay, -loss)] if is_switch else [(stay, gain - loss)]
+        for like, term in parts:
             key = (frozenset(like.when.items()), frozenset(like.switch.items()))
             groups.setdefault(key, (like, []))[1].append((rate * term).tocoo())
     return list(groups.values())
 
 
-def _tabulate(groups: list[list[Any]], width: int) -> tuple[Ints, Ints, Floats]:
+def _tabulate(groups: list[list[sp.coo_array]], width: int) -> tuple[Ints, Ints, Floats]:
     """The terms of all groups in CSR form, with a row for each group and source monomial."""
     terms = [
         (g * width + t.col.astype(np.int64), t.row, t.data)
@@ -192,15 +205,19 @@ def _rows(
     low: Floats,
     size: Floats,
 ) -> None:
-    """Fill in the rows, from entry `ends[0]` on; the two parts of the diagonal; and the sum of each
-    row's magnitudes."""
+    """Fill in the rows of these environment states, from entry `ends[0]` on.
+
+    The diagonal is summed with compensation, and kept apart as `high + low`. `size` gets the sum of
+    the magnitudes of each row's terms.
+    """
     start, targets, terms = table
     end = ends[0]
     groups = np.empty(after.shape[1], np.int64)
     for s in range(len(states)):
         count = 0
         for g in range(after.shape[1]):
-            groups[count], count = g, count + (after[s, g] >= 0)
+            groups[count] = g
+            count += after[s, g] >= 0  # keeps the enabled groups, and avoids a branch
         for source in range(width):
             row = s * width + source
             own = states[s] * width + source
@@ -216,10 +233,8 @@ def _rows(
                         total, error = two_sum(total, terms[e])
                         lost += error
                     else:
-                        columns[np.uint64(end)], values[np.uint64(end)] = (
-                            base + targets[e],
-                            terms[e],
-                        )
+                        columns[np.uint64(end)] = base + targets[e]
+                        values[np.uint64(end)] = terms[e]
                         end += 1
             high[row], low[row] = two_sum(total, lost)
             ends[row + 1] = end

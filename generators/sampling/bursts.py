@@ -1,4 +1,4 @@
-"""Short random walks of many walkers, counted in events and not in time."""
+"""Short random walks on a model's jump chain, which show where its states drift."""
 
 from dataclasses import dataclass
 
@@ -10,19 +10,26 @@ from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import Lattice, is_too_wide
 from sparsenet.generators.states.moves import Moves, fill_loads, jump, move_rate, tabulate
 
-MOVING, HOME, STUCK, LOST, GONE = range(5)
-_FARTHEST = 10**11
-_BATCHES = 8
+MOVING, HOME, STUCK, LOST, GONE = range(5)  # how a walk ends; see `Walkers`
+_FARTHEST = 10**11  # a walker with a longer queue is GONE
+_BATCHES = 8  # consecutive parts of a walk, whose spread gives the standard error of its drift
 _PUSH = 8.0  # how much likelier a pushed walker is to go forward than sideways
+# The first index of `facts`: the sum of squared steps, the least and the greatest length, and from
+# _DRIFTS on the drift of each batch.
+_SQUARES, _LOW, _HIGH, _DRIFTS = range(4)
 
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """For each walker, how it ended; and the rest by queue.
+    """The result of a walk. All but `outcome` have a row for each walker and a column for each
+    queue.
 
-    drift:  the sum of each step's expected change, which has none of the steps' own noise.
-    doubt:  the standard error of that, from a few batches.
-    jitter: the root of the sum of the steps' squares.
+    outcome:   how the walk ended.
+    change:    the final length less the first.
+    jitter:    the root of the sum of the steps' squares.
+    low, high: the least and the greatest length on the way.
+    drift:     the sum of each step's expected change, which has none of the steps' own noise.
+    doubt:     the standard error of `drift`, by batch means.
     """
 
     outcome: Ints
@@ -35,10 +42,10 @@ class Burst:
 
 
 class Walkers:
-    """Rows of `states` have the lengths and then the environment.
+    """Runs random walks on one model, with one stream of random numbers.
 
-    A walker ends at HOME, between two corners; STUCK where nothing can happen; LOST where a rate
-    makes no sense; or GONE past any length that could be solved.
+    A walk ends at HOME, a given box of lengths; STUCK where nothing can happen; LOST where a rate
+    is invalid; or GONE past any length that could be solved. Otherwise it is still MOVING.
     """
 
     def __init__(self, model: Model) -> None:
@@ -52,11 +59,17 @@ class Walkers:
     def run(
         self, states: Ints, events: int, home: Floats | None = None, push: Floats | None = None
     ) -> Burst:
-        """Move the `states`. With a `push`, each takes any possible move, mostly that way."""
+        """Advance each row of `states` (lengths, then environment) in place by up to `events`
+        jumps.
+
+        `home` has the lower and the upper corner of the box that ends a walk. With `push`, a
+        direction for each walker, rates are ignored: any enabled move may be taken, and most likely
+        one in that direction.
+        """
         count = len(states)
         queues = states.shape[1] - 1
         outcome = np.zeros(count, np.int64)
-        facts = np.zeros((3 + _BATCHES, count, queues))
+        facts = np.zeros((_DRIFTS + _BATCHES, count, queues))
         before = states[:, :-1].copy()
         home = np.full((2, queues), -1.0) if home is None else np.ascontiguousarray(home)
         push = np.zeros((0, queues)) if push is None else np.ascontiguousarray(push)
@@ -72,11 +85,17 @@ class Walkers:
             outcome,
             facts,
         )
-        jitter = np.sqrt(facts[0])
-        batches = facts[3:]
-        doubt = batches.std(axis=0, ddof=1) * _BATCHES**0.5 + 1e-13 * facts[0]
-        change = 1.0 * (states[:, :-1] - before)
-        return Burst(outcome, change, jitter, facts[1], facts[2], batches.sum(axis=0), doubt)
+        squares = facts[_SQUARES]
+        batches = facts[_DRIFTS:]
+        return Burst(
+            outcome=outcome,
+            change=(states[:, :-1] - before).astype(float),
+            jitter=np.sqrt(squares),
+            low=facts[_LOW],
+            high=facts[_HIGH],
+            drift=batches.sum(axis=0),
+            doubt=batches.std(axis=0, ddof=1) * _BATCHES**0.5 + 1e-13 * squares,
+        )
 
 
 @leaf_kernel
@@ -98,14 +117,16 @@ def _run(
         k = states[i, -1]
         moves.fault[-1] = 0
         for j in range(len(lengths)):
-            lengths[j] = facts[1, i, j] = facts[2, i, j] = states[i, j]
+            lengths[j] = states[i, j]
+            facts[_LOW, i, j] = states[i, j]
+            facts[_HIGH, i, j] = states[i, j]
         for event in range(events):
             total = _weigh(moves, k, push, i, weights, expected)
             if moves.fault[-1] or not 0 < total < np.inf:
                 outcome[i] = LOST if moves.fault[-1] or total else STUCK
                 break
             for j in range(len(lengths)):
-                facts[3 + event * _BATCHES // events, i, j] += expected[j] / total
+                facts[_DRIFTS + event * _BATCHES // events, i, j] += expected[j] / total
             left = _uniform(seed) * total
             chosen = 0
             for m in range(moves.start[k], moves.start[k + 1]):
@@ -118,11 +139,9 @@ def _run(
             is_home = True
             is_gone = False
             for j in range(len(lengths)):
-                facts[0, i, j] += float(target[j] - lengths[j]) ** 2
-                facts[1, i, j], facts[2, i, j] = (
-                    min(facts[1, i, j], target[j]),
-                    max(facts[2, i, j], target[j]),
-                )
+                facts[_SQUARES, i, j] += float(target[j] - lengths[j]) ** 2
+                facts[_LOW, i, j] = min(facts[_LOW, i, j], target[j])
+                facts[_HIGH, i, j] = max(facts[_HIGH, i, j], target[j])
                 lengths[j] = target[j]
                 is_home &= home[0, j] <= target[j] <= home[1, j]
                 is_gone |= target[j] > _FARTHEST
@@ -136,7 +155,10 @@ def _run(
 
 @inline
 def _weigh(moves: Moves, k: int, push: Floats, i: int, weights: Floats, expected: Floats) -> float:
-    """Fill in each move's weight, and their sum times its change; returns their total."""
+    """Fill in the weight of each move of walker i, and return their total.
+
+    `expected` gets the sum over the moves of their rate times their change of lengths.
+    """
     lengths = moves.lengths
     total = 0.0
     fill_loads(moves)

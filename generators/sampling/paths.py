@@ -1,7 +1,6 @@
 """Sample paths of a model, event by event (Gillespie's direct method)."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -18,22 +17,28 @@ from sparsenet.generators.states.moves import (
     tabulate,
 )
 
-MOST_EVENTS = 1e12  # in one run, at its present pace
-_EVENTS_PER_CALL = 2_000_000  # between which the run can be interrupted
+MOST_EVENTS = 1e12  # a run that would need more, at its present total rate, is refused
+_EVENTS_PER_CALL = 2_000_000  # the kernel returns after so many, so that the user can interrupt
+# The entries of `place`: the run, the times that it has recorded, its environment (-1 before the
+# run starts), and the events so far.
 _RUN, _SEEN, _STATE, _EVENTS = range(4)
 
 
 class Sampler:
+    """Simulates one model. `events` counts the jumps of all its runs."""
+
     def __init__(self, model: Model) -> None:
         # The kernel follows lengths, not keys, so any lattice will do.
         lattice = Lattice((0,) * len(model.queues), model.environment.size)
         self.model = model
         self.moves = tabulate(model, lattice, is_unbounded=True)
         factor = max([1, *(self.moves.matrices.sum(axis=2).ravel().tolist())])
-        self.largest = 2**61 // factor
+        self.largest = 2**61 // factor  # a longer queue could overflow in one jump
         self.events = 0
 
-    def fill(self, starts: Ints, times: Floats, paths: Ints, rng: Any) -> Iterator[int]:
+    def fill(
+        self, starts: Ints, times: Floats, paths: Ints, rng: np.random.Generator
+    ) -> Iterator[int]:
         """Fill `paths` (runs x increasing times x columns), yielding the runs done now and then.
 
         The columns, as in `starts`, are the queues and then the environment.
@@ -60,11 +65,11 @@ def _sample(
     place: Ints,
     clock: Floats,
     largest: int,
-    rng: Any,
+    rng: np.random.Generator,
 ) -> bool:
-    """Go on from `place`, whose state is -1 before a run; False if the run has grown too large.
+    """Continue the runs from `place` for a while; return False if one has grown too large.
 
-    The `clock` has the time, and whether that counts steps.
+    `clock` has the current time, and then 1 if time is discrete.
     """
     lengths = moves.lengths
     run, seen, k, events = place
@@ -73,7 +78,10 @@ def _sample(
     stop = events + _EVENTS_PER_CALL
     while run < len(starts) and events < stop and fits:
         if k < 0:
-            lengths[:], k, seen, now = starts[run, :-1], starts[run, -1], 0, 0.0
+            lengths[:] = starts[run, :-1]
+            k = starts[run, -1]
+            seen = 0
+            now = 0.0
         fill_loads(moves)
         total = 0.0
         for m in range(moves.start[k], moves.start[k + 1]):

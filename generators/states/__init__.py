@@ -1,1 +1,1 @@
-"""A model's states: finding them, and assembling their transitions."""
+"""A model's states: numbering them, finding those that are reached, and assembling their rates."""

@@ -5,41 +5,50 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Ints
 from sparsenet.generators.model import Model, State
 
-_MOST_VARIABLES = 200
+_MOST_VARIABLES = 200  # with more, the linear programmes are not tried
 
 
 def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> dict[int, int]:
-    """If no event raises y . n, with y >= 0 and y_j = 1, then n_j is at most y . start.
+    """An upper bound on each queue that has one by conservation, as {queue: bound}.
 
-    The least such bound is a linear programme. If it `is_exact`, no event may lower y . n either.
+    If no event raises y . n, with y >= 0 and y_j = 1, then n_j <= y . start. The least such bound
+    is a linear programme in y. With `is_exact`, no event may lower y . n either.
     """
     queues = len(model.queues)
     table = _steps(model)
     is_free = np.isin(np.arange(queues), [j for e in model.events for j in e.assign])
+    # A queue is free, or not conserved, if a step adds to it and takes only from free queues.
     count = -1
-    # A queue is not conserved if something can enter it and none is taken from any that is.
-    while count < (count := is_free.sum()):
-        is_free |= (table[(table[:, ~is_free] >= 0).all(axis=1)] > 0).any(axis=0)
-    limits = {j: start.lengths[j] for j in np.flatnonzero(~is_free & ~table.any(axis=0)).tolist()}
+    while count < is_free.sum():
+        count = is_free.sum()
+        takes_only_free = (table[:, ~is_free] >= 0).all(axis=1)
+        is_free |= (table[takes_only_free] > 0).any(axis=0)
+    is_constant = ~is_free & ~table.any(axis=0)
+    limits = {j: start.lengths[j] for j in np.flatnonzero(is_constant).tolist()}
     is_free[list(limits)] = True
     if is_free.all() or queues > _MOST_VARIABLES:
         return limits
     from scipy.optimize import linprog
 
-    table = np.vstack([table, -table]) if is_exact else table
+    if is_exact:
+        table = np.vstack([table, -table])
     for j in np.flatnonzero(~is_free).tolist():
         is_own = np.arange(queues) == j
         high = np.where(is_own | is_free, is_own, np.inf)
         bounds = np.column_stack([is_own, high])
         least = linprog(start.lengths, table, np.zeros(len(table)), bounds=bounds)
         if least.success:
+            # The margins keep the solver's rounding from making the bound too low.
             limits[j] = int(least.x @ start.lengths * (1 + 1e-7) + 1e-4)
     return limits
 
 
 def step_lattice(model: Model) -> Ints:
-    """Rows in echelon form, of which the difference of any two states that are reached is a sum
-    with whole coefficients. They show what is conserved, parities too."""
+    """A basis, as rows in echelon form, of the integer lattice that the model's steps generate.
+
+    The difference of any two reachable states is an integer combination of the rows, so they show
+    what is conserved, parities included.
+    """
     queues = len(model.queues)
     free = [
         *(j for event in model.events for j in event.assign),
@@ -48,7 +57,8 @@ def step_lattice(model: Model) -> Ints:
     rows = np.unique(np.vstack([_steps(model), np.eye(queues, dtype=int)[free]]), axis=0)
     found = []
     for j in range(queues):
-        while len(used := np.flatnonzero(rows[:, j])):  # Euclid's algorithm
+        while rows[:, j].any():  # Euclid's algorithm
+            used = np.flatnonzero(rows[:, j])
             least = used[np.abs(rows[used, j]).argmin()]
             pivot = rows[least].copy()
             rows -= np.outer(rows[:, j] // pivot[j], pivot)

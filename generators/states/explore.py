@@ -29,19 +29,26 @@ from sparsenet.generators.states.frontier import (
     with_room,
 )
 from sparsenet.generators.states.lattice import Lattice, Listing, StateSet, distribute, merged
-from sparsenet.generators.states.moves import Moves, enter, hastened, jump, move_rate, tabulate
+from sparsenet.generators.states.moves import (
+    Moves,
+    enter,
+    jump,
+    move_rate,
+    tabulate,
+    with_native_code,
+)
 from sparsenet.generators.states.packing import packed, slot_of
 
-_BY_INTERVALS_FROM = 50_000
-_LINES = 2**20
-_SLABS_PER_RANK = 4
+_BY_INTERVALS_FROM = 50_000  # points of the lattice, from which `intervals` is tried first
+_ALWAYS_LINES = 2**20  # lines for which that search may always take memory
+_SLABS_PER_RANK = 4  # runs of keys that each rank owns; several even out the work
 _TURN = 10_000  # states that a rank follows between exchanges, at least
 
 
 class Faces(NamedTuple):
-    """Beside the lattice's caps, the lengths n must have low <= forms @ n <= high.
+    """A polytope: within the lattice's caps, the lengths n with low <= forms @ n <= high.
 
-    A jump past a cap is not followed, unless it `drops` the customers that are too many.
+    A jump past a cap is not followed, unless `drops` is set: the excess customers are then dropped.
     """
 
     forms: Floats
@@ -53,16 +60,22 @@ class Faces(NamedTuple):
 def explore(
     model: Model, comm: Comm, lattice: Lattice, faces: Faces, seeds: Ints, most: int
 ) -> StateSet:
-    """The states that these keys, on any ranks, lead to. Collective."""
-    if whole := _if_all(comm, lattice, seeds, most):
+    """The states that can be reached from the keys `seeds` without leaving the `faces`.
+
+    Any rank may hold any seed. Raises TooManyStatesError past `most` states. Collective.
+    """
+    whole = _whole_lattice(comm, lattice, seeds, most)
+    if whole:
         return whole
     moves = tabulate(model, lattice)
     count = threads.count_for(comm, lattice.volume // 8)
-    if (ends := _by_intervals(model, comm, moves, lattice, faces, seeds, most)) is not None:
+    ends = _by_intervals(model, comm, moves, lattice, faces, seeds, most)
+    if ends is not None:
         if int((ends[:, 1] + 1 - ends[:, 0]).sum()) > most:
             raise TooManyStatesError(f"more than {most:,} states")
         return StateSet(comm, lattice, intervals.keys_of(comm, lattice, ends))
-    # Slabs of keys are dealt to the ranks in turn; a pure switch never leaves its slab.
+    # Slabs of keys are dealt to the ranks in turn; a step of the environment alone stays in its
+    # slab.
     step = lattice.environments
     slab = step * max(1, lattice.volume // (step * _SLABS_PER_RANK * comm.size * count))
     if count == 1:
@@ -81,8 +94,8 @@ def explore(
     return StateSet(comm, lattice, keys)
 
 
-def _if_all(comm: Comm, lattice: Lattice, seeds: Ints, most: int) -> StateSet | None:
-    """No search is needed if the seeds fill the lattice."""
+def _whole_lattice(comm: Comm, lattice: Lattice, seeds: Ints, most: int) -> StateSet | None:
+    """All the states of the lattice if the seeds fill it, so that no search is needed."""
     if not comm.sum(len(seeds)) >= lattice.volume > 1:
         return None
     states = merged(comm, lattice, seeds, np.zeros(len(seeds)))[0]
@@ -92,23 +105,32 @@ def _if_all(comm: Comm, lattice: Lattice, seeds: Ints, most: int) -> StateSet | 
 def listed(
     model: Model, comm: Comm, caps: tuple[int, ...], faces: Faces, seeds: Ints, most: int
 ) -> StateSet:
-    """`explore` from these lengths, for a box too wide for keys. Each rank does it all."""
-    moves = tabulate(model, first := Listing.holding(comm, caps, seeds))
+    """Like `explore`, for a box with too many points for 64-bit keys. The seeds are lengths.
+
+    The result is numbered by a `Listing`. Every rank does the whole search. Collective.
+    """
+    first = Listing.holding(comm, caps, seeds)
+    moves = tabulate(model, first)
     words = first.table.words
     done = 0
     while done < len(words):
         room = max(len(words), _TURN) + int(moves.start[1])
-        moves = moves._replace(listing=(table := packed(caps, words, room)))
+        table = packed(caps, words, room)
+        moves = moves._replace(listing=table)
         done, count = _expand_listed(moves, faces, done, len(words))
         progress.report("finding the states")
-        if len(words := table.words[:count]) > most:
+        words = table.words[:count]
+        if count > most:
             raise TooManyStatesError(f"more than {most:,} states")
     return StateSet(comm, Listing.of(caps, words), np.arange(*comm.share(len(words))))
 
 
 @leaf_kernel
 def _expand_listed(moves: Moves, faces: Faces, done: int, count: int) -> tuple[int, int]:
-    """Follow the states from `done` on while there is room; returns it and their new `count`."""
+    """Add the successors of the listed states from `done` on, while the table has room.
+
+    Returns how many states have now been followed, and how many are listed.
+    """
     table: Any = moves.listing
     while done < count:
         enter(moves, done)
@@ -132,10 +154,13 @@ def _expand_listed(moves: Moves, faces: Faces, done: int, count: int) -> tuple[i
 def _by_intervals(
     model: Model, comm: Comm, moves: Moves, lattice: Lattice, faces: Faces, seeds: Ints, most: int
 ) -> Ints | None:
-    """Every rank does this whole search, which takes a few words for each line."""
+    """The result of `intervals.reached`, or None where that search does not apply or pay.
+
+    Every rank does the whole of it, which takes a few words of memory for each line.
+    """
     lines = lattice.volume // (lattice.caps[-1] + 1)
     is_worth_it = lattice.volume >= _BY_INTERVALS_FROM and lattice.caps[-1] >= 8
-    fits = lines <= max(_LINES, 0 if len(faces.low) else most // (16 * comm.size))
+    fits = lines <= max(_ALWAYS_LINES, 0 if len(faces.low) else most // (16 * comm.size))
     if not (is_worth_it and fits and model.has_plain_steps and not model.has_formulas):
         return None
     if comm.sum(len(seeds)) != 1:
@@ -144,7 +169,11 @@ def _by_intervals(
 
 
 def _search(moves: Moves, comm: Comm, faces: Faces, slab: int, keys: Ints, most: int) -> Ints:
-    """The sorted keys in this rank's slabs, from the seeds in them."""
+    """Search from the seeds `keys`, and return the sorted keys found in this rank's slabs.
+
+    The ranks alternate between following their own states and sending each other those that they
+    found in the others' slabs. Collective.
+    """
     ownership = (slab, comm.size, comm.rank)
     room = int(np.diff(moves.start).max())
     frontier = allocate()
@@ -156,7 +185,7 @@ def _search(moves: Moves, comm: Comm, faces: Faces, slab: int, keys: Ints, most:
             frontier = with_room(frontier, room)
             done = _offer_all(frontier, keys, done)
         if not code:
-            moves, code = hastened(moves, 2 * found)  # a search that has come so far will go on
+            moves, code = with_native_code(moves, 2 * found)  # expect as many again
         # The others may have nothing to do until they hear from this rank.
         turn = _TURN + frontier.used[FOUND] // 16
         while turn > 0 and frontier.used[QUEUED]:
@@ -175,7 +204,7 @@ def _search(moves: Moves, comm: Comm, faces: Faces, slab: int, keys: Ints, most:
 
 @leaf_kernel
 def _offer_all(frontier: Frontier, keys: Ints, done: int) -> int:
-    """Enter seeds, or finds of other ranks, from `done` on; returns how far it got."""
+    """Add `keys[done:]` to the set until a buffer is full; return the next position in `keys`."""
     while done < len(keys) and not is_full(frontier, 0):
         at = slot(frontier, keys[done])
         if not is_seen(frontier, at):
@@ -194,7 +223,10 @@ def _expand(
     room: int,
     turn: int,
 ) -> int:
-    """Follow the moves of up to `turn` waiting states; returns how many were left undone."""
+    """Follow the moves of up to `turn` waiting states, and return what is left of `turn`.
+
+    It stops early if the buffers lack `room` for one state's moves, or a state has more than that.
+    """
     slab, ranks, rank = ownership
     while turn > 0 and frontier.used[QUEUED] and not is_full(frontier, room):
         key = next_waiting(frontier)
@@ -220,8 +252,9 @@ def _expand(
             mark(frontier, at)
             if is_simple and len(faces.low) and m >= len(moves.event):
                 jump(moves, m)
-            for j in range(len(moves.lengths) if is_simple and m < len(moves.event) else 0):
-                moves.target[j] = moves.lengths[j] + moves.shift[moves.event[m], j]
+            if is_simple and m < len(moves.event):
+                for j in range(len(moves.lengths)):
+                    moves.target[j] = moves.lengths[j] + moves.shift[moves.event[m], j]
             if not _is_inside(faces, moves.target):
                 continue
             if ranks > 1 and to // slab % ranks != rank:
@@ -245,6 +278,7 @@ def _is_inside(faces: Faces, lengths: Ints) -> bool:
 
 @kernel
 def _collect(pages: Ints, frontier: Frontier) -> Ints:
+    """The keys that were found, in order, given the `pages` in order."""
     keys = np.empty(frontier.used[FOUND], np.int64)
     count = 0
     for page in pages:

@@ -12,23 +12,28 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from sparsenet.core.kernels.compiled import Index, Ints, inline, kernel
 
 _PAGE_BITS = 5
-PAGE = 1 << _PAGE_BITS
+PAGE = 1 << _PAGE_BITS  # the keys in one page, a bit for each
+# The entries of `Frontier.used`: pages opened, pages on the stack, outgoing keys and states found.
 PAGES, QUEUED, OUTGOING, FOUND = range(4)
 
 
 class Frontier(NamedTuple):
-    directory: Ints  # open addressing: rows of (key // PAGE, the page's number)
+    """The buffers of one rank's search."""
+
+    directory: Ints  # a hash table with open addressing: rows of (key // PAGE, the page's number)
     # For each page
     first_keys: Ints
-    seen: Index  # a bit for each state that has been judged
-    found: Index  # for each that is in the set, and is this rank's
-    waiting: Index  # and for each of those whose moves are yet to be followed
+    seen: Index  # a bit for each state that has been tested for membership
+    found: Index  # a bit for each state that is in the set, and is this rank's
+    waiting: Index  # a bit for each found state whose moves are yet to be followed
+    # For the whole search
     stack: Ints  # the pages with a waiting state
     outgoing: Ints  # the keys that were found for other ranks
     used: Ints
 
 
 def allocate(pages: int = 1024, outgoing: int = 1024) -> Frontier:
+    """An empty frontier with room for so many pages and outgoing keys."""
     seen, found, waiting = np.zeros((3, pages), np.uint32)
     return Frontier(
         np.full((2 * pages, 2), -1, np.int64),
@@ -43,7 +48,7 @@ def allocate(pages: int = 1024, outgoing: int = 1024) -> Frontier:
 
 
 def with_room(frontier: Frontier, room: int) -> Frontier:
-    """The same search, with no buffer that `is_full`."""
+    """The same search, with buffers enlarged until `is_full(frontier, room)` is false."""
     sizes = {PAGES: len(frontier.stack), OUTGOING: len(frontier.outgoing)}
     wanted = [size * (4 if frontier.used[k] + room + 1 >= size else 1) for k, size in sizes.items()]
     if wanted == list(sizes.values()):
@@ -57,6 +62,7 @@ def with_room(frontier: Frontier, room: int) -> Frontier:
 
 
 def drain(frontier: Frontier) -> Ints:
+    """Take the keys that were found for other ranks out of their buffer."""
     count = frontier.used[OUTGOING]
     frontier.used[OUTGOING] = 0
     return frontier.outgoing[:count].copy()
@@ -64,6 +70,7 @@ def drain(frontier: Frontier) -> Ints:
 
 @inline
 def is_full(frontier: Frontier, room: int) -> bool:
+    """Whether `room` more states might overflow a buffer."""
     pages = frontier.used[PAGES] + room + 1
     outgoing = frontier.used[OUTGOING] + room + 1
     return pages >= len(frontier.stack) or outgoing >= len(frontier.outgoing)
@@ -84,7 +91,8 @@ def _rehash(old: Ints, new: Ints) -> None:
     for i in range(len(old)):
         if old[i, 0] >= 0:
             row = _probe(new, old[i, 0])
-            new[row, 0], new[row, 1] = old[i, 0], old[i, 1]
+            new[row, 0] = old[i, 0]
+            new[row, 1] = old[i, 1]
 
 
 @inline
@@ -94,7 +102,8 @@ def slot(frontier: Frontier, key: int) -> tuple[np.uint64, np.uint32]:
     used = frontier.used
     row = _probe(directory, key >> _PAGE_BITS)
     if directory[row, 0] < 0:
-        directory[row, 0], directory[row, 1] = key >> _PAGE_BITS, used[PAGES]
+        directory[row, 0] = key >> _PAGE_BITS
+        directory[row, 1] = used[PAGES]
         frontier.first_keys[used[PAGES]] = key & -PAGE
         used[PAGES] += 1
     return np.uint64(directory[row, 1]), np.uint32(1 << (key & (PAGE - 1)))
@@ -107,12 +116,13 @@ def is_seen(frontier: Frontier, at: tuple[np.uint64, np.uint32]) -> bool:
 
 @inline
 def mark(frontier: Frontier, at: tuple[np.uint64, np.uint32]) -> None:
+    """Record that the state in this `slot` has been seen."""
     frontier.seen[at[0]] |= at[1]
 
 
 @inline
 def offer(frontier: Frontier, at: tuple[np.uint64, np.uint32]) -> None:
-    """Take a state into the set, and have it wait."""
+    """Add the state in this `slot` to the set, and to those whose moves are to be followed."""
     page, bit = at
     if not frontier.waiting[page]:
         frontier.stack[frontier.used[QUEUED]] = page
@@ -124,9 +134,9 @@ def offer(frontier: Frontier, at: tuple[np.uint64, np.uint32]) -> None:
 
 @inline
 def next_waiting(frontier: Frontier) -> int:
-    """The key of a waiting state of the newest page, which is in the cache. It waits no more."""
+    """Remove a waiting state and return its key. It is from the newest page, which is in cache."""
     page = frontier.stack[frontier.used[QUEUED] - 1]
     bits = np.int64(frontier.waiting[page])
     frontier.waiting[page] = bits & (bits - 1)
-    frontier.used[QUEUED] -= frontier.waiting[page] == 0
+    frontier.used[QUEUED] -= frontier.waiting[page] == 0  # avoids a branch
     return frontier.first_keys[page] + trailing_zeros(bits)

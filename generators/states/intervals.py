@@ -1,7 +1,8 @@
 """A quick search for the states that plain steps reach: one interval of the last queue at a time.
 
-A line has one value of every other queue and of the environment. Its interval only ever takes in
-states that are reached. If in the end no step leads out of the intervals, they are the whole set.
+A line is the set of states with given values of the other queues and of the environment. Each line
+keeps one interval of the last queue, which only ever grows by states that are reached. If in the
+end no step leads out of the intervals, they are the whole reachable set.
 """
 
 import numpy as np
@@ -12,24 +13,32 @@ from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.states.lattice import Lattice
 from sparsenet.generators.states.moves import Moves, enter
 
-_SWEEPS = 60
-_LOW, _HIGH, _LEAST, _MOST, _STATUS = range(5)  # the interval; what the faces allow; and:
-_UNSEEN, _SETTLED, _CHANGED, _APART = range(4)  # the last if a step leads to a second interval
+_SWEEPS = 60  # passes over the lines, after which the search gives up
+# The columns of a line: its interval, the interval that the faces allow, and its status.
+_LOW, _HIGH, _LEAST, _MOST, _STATUS = range(5)
+# A line is _APART if one of its steps leads to states that do not adjoin the target's interval.
+_UNSEEN, _SETTLED, _CHANGED, _APART = range(4)
 
 
 def reached(
     moves: Moves, lattice: Lattice, faces: tuple[Floats, Floats, Floats, bool], seed: int
 ) -> Ints | None:
-    """Each line's first length and its last; None if intervals do not serve."""
+    """The first and last length that each line reaches from the key `seed`, as two columns.
+
+    A line that is not reached has (0, -1). None if the search cannot show that the reachable set
+    has one interval in each line. `faces` has the fields of `explore.Faces`.
+    """
     size = lattice.caps[-1] + 1
     environments = lattice.environments
-    if (busy := _busy_from(moves)) is None or (faces[3] and len(faces[1])) or size >= 2**31:
+    forms, low, high, drops = faces
+    busy = _busy_from(moves)
+    if busy is None or (drops and len(low)) or size >= 2**31:
         return None
     lines = np.zeros((lattice.volume // size, 5), np.int32)
     prefix, n = divmod(seed // environments, size)
-    _limit(
-        *faces[:3], lattice.decode(np.array([seed]))[0][0].copy(), size - 1, line := lines[0].copy()
-    )
+    line = lines[0].copy()
+    lengths = lattice.decode(np.array([seed]))[0][0].copy()
+    _limit(forms, low, high, lengths, size - 1, line)
     if not line[_LEAST] <= n <= line[_MOST]:
         return None
     line[[_LOW, _HIGH, _STATUS]] = n, n, _CHANGED
@@ -37,13 +46,13 @@ def reached(
     for sweep in range(_SWEEPS):
         if not _sweep(moves, faces, busy, lines, sweep % 2 == 1):
             is_seen = lines[:, _STATUS] != _UNSEEN
-            ends = np.column_stack([lines[:, _LOW], lines[:, _HIGH] - 1 + is_seen])
+            ends = np.column_stack([lines[:, _LOW], np.where(is_seen, lines[:, _HIGH], -1)])
             return None if (lines[:, _STATUS] == _APART).any() else ends.astype(np.int64)
     return None
 
 
 def keys_of(comm: Comm, lattice: Lattice, ends: Ints) -> Ints:
-    """This rank's even share of the states in these intervals."""
+    """The keys of this rank's even share of the states in the intervals `ends`."""
     counts = (ends[:, 1] + 1 - ends[:, 0]).reshape(-1, lattice.environments).sum(axis=1).cumsum()
     first, stop = comm.share(int(counts[-1]))
     keys = np.empty(stop - first, np.int64)
@@ -59,13 +68,17 @@ def keys_of(comm: Comm, lattice: Lattice, ends: Ints) -> Ints:
 
 
 def _busy_from(moves: Moves) -> Ints | None:
-    """For each move, the length of the last queue from which its load is not 0, or -1 if it has
-    another queue's. None if a load is 0 again later."""
+    """For each move, the least length of the last queue at which its load is positive.
+
+    It is -1 for a move whose load depends on another queue. None if some load returns to 0 at a
+    greater length.
+    """
     busy = np.full(len(moves.load_queue), -1)
     for k in np.flatnonzero(moves.load_queue == len(moves.caps) - 1):
         table = moves.load_table[moves.load_start[k] : moves.load_start[k + 1]]
         is_busy = np.append(table, table[-1] + moves.load_slope[k]) > 0
-        if not is_busy[(first := int(is_busy.argmax())) :].all() or moves.load_slope[k] < 0:
+        first = int(is_busy.argmax())
+        if not is_busy[first:].all() or moves.load_slope[k] < 0:
             return None
         busy[k] = first
     return busy[moves.load]
@@ -73,7 +86,7 @@ def _busy_from(moves: Moves) -> Ints | None:
 
 @leaf_kernel
 def _limit(forms: Floats, low: Floats, high: Floats, lengths: Ints, cap: int, line: Array) -> None:
-    """Fill in what the faces allow of the line through these lengths."""
+    """Fill in _LEAST and _MOST: the interval that the faces allow on the line through `lengths`."""
     least = 0.0
     most = float(cap)
     for k in range(len(low)):
@@ -88,7 +101,8 @@ def _limit(forms: Floats, low: Floats, high: Floats, lengths: Ints, cap: int, li
             most = min(most, max(one, other))
         elif not low[k] <= value <= high[k]:
             most = -1.0
-    line[_LEAST], line[_MOST] = np.ceil(min(least, cap + 1.0)), np.floor(max(most, -1.0))
+    line[_LEAST] = np.ceil(min(least, cap + 1.0))
+    line[_MOST] = np.floor(max(most, -1.0))
 
 
 @leaf_kernel
@@ -99,9 +113,10 @@ def _sweep(
     lines: Array,
     is_backward: bool,
 ) -> bool:
-    """Follow the steps from each line that has changed or is apart. Returns if any line grew."""
+    """Follow the steps from each line that is _CHANGED or _APART; return whether any line grew."""
     environments = len(moves.start) - 1
     last = len(moves.caps) - 1
+    drops = faces[3]
     has_grown = False
     for turn in range(len(lines)):
         at = len(lines) - 1 - turn if is_backward else turn
@@ -116,27 +131,35 @@ def _sweep(
             shift = moves.shift[moves.event[m]]
             for j in range(last):
                 n = min(moves.lengths[j] + shift[j], moves.capacity[j])
-                moves.target[j] = n = min(n, moves.caps[j]) if faces[3] else n
+                if drops:
+                    n = min(n, moves.caps[j])
+                moves.target[j] = n
                 to = to * (moves.caps[j] + 1) + n if to >= 0 and 0 <= n <= moves.caps[j] else -1
             if to < 0:
                 continue
             to = to * environments + moves.environment[m]
             if lines[to, _STATUS] == _UNSEEN:
                 _limit(faces[0], faces[1], faces[2], moves.target, moves.caps[last], lines[to])
-            top = min(moves.capacity[last], moves.caps[last]) if faces[3] else moves.capacity[last]
+            top = min(moves.capacity[last], moves.caps[last]) if drops else moves.capacity[last]
             has_grown |= _step(lines[at], lines[to], to == at, busy[m], shift[last], top)
     return has_grown
 
 
 @leaf_kernel
 def _step(line: Array, other: Array, is_same: bool, busy: int, step: int, top: int) -> bool:
-    """Add to the other line what a step leads to, with no length past `top`; returns if it grew."""
+    """Extend the interval of `other` by the image of `line` under a step; return whether it grew.
+
+    The step is enabled from the length `busy` on, and cannot lead past the length `top`.
+    """
     low = max(line[_LOW], busy)
     high = signed(line[_HIGH])
     if low > high:
         return False
     if is_same and 0 < abs(step) <= high + 1 - low:  # it can be taken again and again
-        low, high = (low, top) if step > 0 else (max(busy, 0), high)
+        if step > 0:
+            high = top
+        else:
+            low = max(busy, 0)
     low = max(min(low + step, top), other[_LEAST])
     high = min(high + step, top, other[_MOST])
     is_seen = other[_STATUS] != _UNSEEN
@@ -156,7 +179,11 @@ def _step(line: Array, other: Array, is_same: bool, busy: int, step: int, top: i
 
 @leaf_kernel
 def _list(ends: Ints, size: int, environments: int, prefix: int, at: int, keys: Ints) -> None:
-    """The first state of the `prefix` has the place `at`, which may be before the first."""
+    """Fill `keys` with the states of the intervals, in order.
+
+    A prefix numbers the values of all queues but the last. The first state of `prefix` belongs at
+    the position `at`, which may be negative.
+    """
     while at < len(keys):
         first = prefix * environments
         low = size

@@ -1,6 +1,7 @@
-"""The moves of an event with `choices`, which are formed for one state at a time.
+"""Joint moves: those of an event with `choices`, in which several parties each take one choice.
 
-They follow the fixed moves in the same arrays, so the kernels need not tell them apart.
+Their number is the product of the parties' enabled choices, so they are formed for one state at a
+time. They follow the fixed moves in the same arrays, and the kernels need not tell them apart.
 """
 
 import math
@@ -10,19 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints, inline, leaf_kernel
+from sparsenet.generators.event import Choice, Event
 from sparsenet.generators.expressions.program import Program
-from sparsenet.generators.model import Choice, Event
 
-MOST_MOVES = 2**22
-# The columns of the tables. A row's parts are the rows from FIRST to STOP of the next table.
+MOST_MOVES = 2**22  # joint moves of one state
+# The columns of the tables. A row's parts are the rows _FIRST to _STOP of the next table. An event
+# also has the register of its rate, its number in the model, and its first move in this state.
 _FIRST, _STOP, _REGISTER, _EVENT, _MOVE = range(5)
-_ENABLED = 2  # of a party: how many of its choices are
-# of choices: the enabled ones by their change of key, and that change
-_SORTED = 3
-_OFFSET = 4
+_ENABLED = 2  # of a party: how many of its choices are enabled in this state
+_SORTED = 3  # of the choices: each party's enabled ones, in the order of their _OFFSET
+_OFFSET = 4  # of a choice: the change of key that it makes in this state
 
 
 class Joints(NamedTuple):
+    """Four nested tables: events have parties, which have choices, which make changes."""
+
     events: Ints
     parties: Ints
     choices: Ints
@@ -30,13 +33,21 @@ class Joints(NamedTuple):
 
 
 def joints_of(events: Sequence[Event], program: Program) -> Joints:
-    """Parties that set the first queues come first, so that the moves are formed in key order."""
-    rows, parties, choices, changes = (list[list[int]]() for _ in range(4))
+    """The tables of the events that have choices. Their formulas are added to `program`.
+
+    Parties that set the first queues come first, so that the moves are formed in key order.
+    """
+    rows: list[list[int]] = []
+    parties: list[list[int]] = []
+    choices: list[list[int]] = []
+    changes: list[list[int]] = []
 
     def first_queue(party: Sequence[Choice]) -> int:
         return min((j for choice in party for j in choice.assign), default=0)
 
-    for number, event in ((k, event) for k, event in enumerate(events) if event.choices):
+    for number, event in enumerate(events):
+        if not event.choices:
+            continue
         stop = len(parties) + len(event.choices)
         rows.append([len(parties), stop, program.add(event.guarded_rate), number, 0])
         for party in sorted(event.choices, key=first_queue):
@@ -50,12 +61,13 @@ def joints_of(events: Sequence[Event], program: Program) -> Joints:
 
 
 def registers_of(joints: Joints) -> Ints:
-    """Those that are read."""
+    """The registers of the program that forming the joint moves reads."""
     rates = (joints.events[:, _REGISTER], joints.choices[:, _REGISTER])
     return np.concatenate([*rates, joints.changes[:, 1]])
 
 
 def most_moves(events: Sequence[Event]) -> int:
+    """The room to reserve for the joint moves of one state."""
     return min(sum(math.prod(map(len, e.choices)) for e in events if e.choices), MOST_MOVES)
 
 
@@ -75,7 +87,11 @@ def combine(
     offset: Ints,
     end: int,
 ) -> int:
-    """Write the moves of a state from `end` on. Returns their new end, or -1 if they do not fit."""
+    """Write the rates and changes of key of a state's joint moves, from position `end` on.
+
+    A move's rate is the event's, times each party's share: the weight of its choice over that of
+    all its enabled choices. Returns the new end, or -1 if the moves do not fit.
+    """
     if joints is None:
         return end
     events = joints.events
@@ -117,7 +133,7 @@ def combine(
 
 @leaf_kernel
 def _enable(joints: Joints, p: int, loads: Floats, lengths: Ints, strides: Ints) -> float:
-    """List a party's choices that have any weight; returns the sum of the weights."""
+    """Sort the choices of party p that have positive weight, and return their total weight."""
     choices = joints.choices
     changes = joints.changes
     first = joints.parties[p, _FIRST]
@@ -143,7 +159,7 @@ def _enable(joints: Joints, p: int, loads: Floats, lengths: Ints, strides: Ints)
 
 @leaf_kernel
 def choose(joints: Joints | None, m: int, loads: Floats, lengths: Ints) -> int:
-    """Put the lengths after move m into the last registers; returns its event."""
+    """Put the lengths after joint move m into the last registers, and return its event."""
     if joints is None:
         return 0
     events, parties, choices, changes = joints

@@ -23,9 +23,9 @@ from sparsenet.generators.states import packing
 
 T = TypeVar("T")
 
-_CHUNK = 1 << 15
-_SAMPLES = 256
-_MOST_KEYS = 2**62
+_CHUNK = 1 << 15  # states that are decoded at a time
+_SAMPLES = 256  # keys sampled for each rank, to choose where the ranks' runs are cut
+_MOST_KEYS = 2**62  # so that a key plus a change of key fits in 64 bits
 
 
 @dataclass(frozen=True)
@@ -48,14 +48,17 @@ class Lattice:
 
     @property
     def volume(self) -> int:
+        """The number of keys."""
         return prod(cap + 1 for cap in self.caps) * self.environments
 
     @cached_property
     def strides(self) -> Ints:
+        """The change of key when each queue grows by one."""
         sizes = [self.environments, *(cap + 1 for cap in self.caps[:0:-1])]
         return np.cumprod(sizes, dtype=np.int64)[::-1].copy()
 
     def encode(self, lengths: Array, environment: Array | int) -> Ints:
+        """The keys of states, given their lengths (states x queues) and environments."""
         return lengths @ self.strides + environment
 
     def decode(self, keys: Ints) -> tuple[Ints, Ints]:
@@ -70,8 +73,11 @@ class Lattice:
 
 @dataclass(frozen=True, eq=False)
 class Listing(Lattice):
-    """Numbers only the states in a `table`, in the same order, for a box with too many points.
-    There is no environment, and a state that is not listed has the key -1. Each rank has it all."""
+    """Numbers only the states in a `table`, for a box with too many points for 64-bit keys.
+
+    The order is that of a lattice. There is no environment, and a state that is not listed has the
+    key -1. Every rank holds the whole table.
+    """
 
     table: packing.Packed
 
@@ -80,14 +86,14 @@ class Listing(Lattice):
 
     @classmethod
     def of(cls, caps: tuple[int, ...], words: Ints) -> Listing:
-        """The rows may come in any order, and more than once."""
+        """The listing of these packed states, which may come in any order and more than once."""
         words = words[np.lexsort(words.T[::-1])]
         is_new = np.append(True, (words[1:] != words[:-1]).any(axis=1))[: len(words)]
         return cls(caps, 1, packing.packed(caps, words[is_new]))
 
     @classmethod
     def holding(cls, comm: Comm, caps: tuple[int, ...], lengths: Ints) -> Listing:
-        """Of the states that any rank has. Collective."""
+        """The listing of the states whose `lengths` any rank gives. Collective."""
         words = packing.pack(packing.packed(caps), lengths)
         return cls.of(caps, comm.concatenate(words.ravel()).reshape(-1, words.shape[1]))
 
@@ -103,7 +109,8 @@ class Listing(Lattice):
         rows = np.array(np.atleast_2d(lengths), np.int64, order="C")
         caps = np.array(self.caps)
         table = self.table._replace(row=self.table.row.copy())  # threads call this
-        packing.find_all(table, rows, caps, keys := np.empty(len(rows), np.int64))
+        keys = np.empty(len(rows), np.int64)
+        packing.find_all(table, rows, caps, keys)
         return np.where(((rows >= 0) & (rows <= caps)).all(axis=1), keys, -1)
 
     def decode(self, keys: Ints) -> tuple[Ints, Ints]:
@@ -111,7 +118,7 @@ class Listing(Lattice):
 
 
 def is_too_wide(caps: Sequence[int]) -> bool:
-    """For a lattice with no environment."""
+    """Whether a box with these caps and no environment has too many points for a `Lattice`."""
     return prod(cap + 1 for cap in caps) >= _MOST_KEYS
 
 
@@ -125,24 +132,28 @@ class StateSet:
 
     @property
     def offsets(self) -> Ints:
-        """Collective on first use, so not a cached_property, whose lock all threads share."""
+        """The number of each rank's first state, and then the total. Collective on first use."""
+        # Not a cached_property, whose lock all threads share: they would wait for each other.
         if "_offsets" not in vars(self):
             vars(self)["_offsets"] = self.comm.offsets(len(self.keys))
         return vars(self)["_offsets"]
 
     @property
     def size(self) -> int:
+        """The number of states on all ranks."""
         return int(self.offsets[-1])
 
     def subset(self, keep: Mask) -> StateSet:
+        """The set of the local states that `keep` marks."""
         return StateSet(self.comm, self.lattice, self.keys[keep])
 
     @contextmanager
     def set_aside(self) -> Iterator[None]:
-        """Many keys that are consecutive, as a whole box's are, need no memory in the meantime."""
+        """Free the keys for the duration if they are many and consecutive, as a whole box's are."""
         count = len(self.keys)
         first = int(self.keys[:1].sum())
-        if is_aside := count >= memory.LARGE and self.keys[-1] == first + count - 1:
+        is_aside = count >= memory.LARGE and self.keys[-1] == first + count - 1
+        if is_aside:
             del vars(self)["keys"]
         try:
             yield
@@ -157,7 +168,7 @@ class StateSet:
             yield part, *self.lattice.decode(self.keys[part])
 
     def map(self, work: Callable[[slice, Ints, Ints], T]) -> list[T]:
-        """The work on each of the `chunks`, in threads."""
+        """The results of `work(positions, lengths, environment)` on each chunk, in threads."""
 
         def on(run: slice) -> list[T]:
             starts = range(run.start, run.stop, _CHUNK)
@@ -167,7 +178,7 @@ class StateSet:
         return [found for run in threads.over(self.comm, len(self.keys), on) for found in run]
 
     def values(self, formula: Formula) -> Floats:
-        """Of a formula of the lengths, in each local state."""
+        """The value of a formula of the lengths in each local state."""
         if isinstance(formula, float):
             return np.full(len(self.keys), formula)
         return np.concatenate(
@@ -178,7 +189,9 @@ class StateSet:
     def extent(self) -> Ints:
         """The greatest length of each queue. Collective on first use."""
         ends = self
-        if len(strides := self.lattice.strides) > 1 and strides[-2]:  # of the last queue's lines
+        strides = self.lattice.strides
+        if len(strides) > 1 and strides[-2]:
+            # Among states that agree in all queues but the last, only the last state matters.
             parts = np.array_split(self.keys, len(self.keys) // _CHUNK + 1)
             keys = [own[np.diff(own // strides[-2], append=-1) != 0] for own in parts]
             ends = StateSet(self.comm, self.lattice, np.concatenate(keys))
@@ -186,12 +199,14 @@ class StateSet:
         return self.comm.max(np.max([0 * self.lattice.strides, *tops], axis=0))
 
     def environment_law(self, probability: Floats) -> Floats:
-        """Collective."""
-        law = np.zeros(size := self.lattice.environments)
+        """The marginal law of the environment under `probability`. Collective."""
+        size = self.lattice.environments
+        law = np.zeros(size)
         step = max(size, _CHUNK)
         for start in range(0, len(self.keys), step):
             keys = self.keys[start : start + step]
-            law += np.bincount(keys - keys // size * size, probability[start : start + step], size)
+            environment = keys - keys // size * size  # quicker in NumPy than keys % size
+            law += np.bincount(environment, probability[start : start + step], size)
         return self.comm.sum(law)
 
     def keys_in(self, lattice: Lattice) -> Ints:
@@ -221,12 +236,11 @@ class StateSet:
 
     def number_of(self, state: State) -> int:
         """The number of a state within the lattice, or -1. Collective."""
-        return int(
-            self.locate(self.lattice.encode(np.array([state.lengths]), state.environment))[0]
-        )
+        key = self.lattice.encode(np.array([state.lengths]), state.environment)
+        return int(self.locate(key)[0])
 
     def likeliest(self, probability: Floats) -> State:
-        """Collective."""
+        """The state with the greatest probability. Collective."""
         place = self.comm.argmax(probability) - self.offsets[self.comm.rank]
         key = self.comm.max(int(self.keys[place]) if 0 <= place < len(self.keys) else -1)
         lengths, environment = self.lattice.decode(np.array([key]))
@@ -248,7 +262,8 @@ class StateSet:
     def distance(self, probability: Floats, other: StateSet, other_probability: Floats) -> float:
         """The total variation between distributions on these states and on others. Collective."""
         carried, outside = self.carry(other, other_probability)
-        return min((self.comm.sum(float(np.abs(probability - carried).sum())) + outside) / 2, 1.0)
+        inside = self.comm.sum(float(np.abs(probability - carried).sum()))
+        return min((inside + outside) / 2, 1.0)
 
     def _split(self, keys: Ints) -> Ints:
         """How many of these sorted keys fall in each rank's range."""
@@ -257,17 +272,22 @@ class StateSet:
         return np.diff([0, *np.searchsorted(keys, firsts[1:]), len(keys)])
 
     def _place(self, keys: Ints) -> Ints:
+        """The position of each key among the local ones, or -1."""
         if not len(self.keys):
             return np.full(len(keys), -1)
         if len(keys) < _CHUNK:
             place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
             return np.where(self.keys[place] == keys, place, -1)
-        _find_all(self.keys, keys, place := np.empty(len(keys), np.int64))
+        place = np.empty(len(keys), np.int64)
+        _find_all(self.keys, keys, place)
         return place
 
 
 def distribute(comm: Comm, lattice: Lattice, keys: Ints, values: Array) -> tuple[StateSet, Array]:
-    """Sort distinct keys, sorted on each rank, into even runs, with their values. Collective."""
+    """Spread distinct keys and their values over the ranks in about even runs, by sample sort.
+
+    Each rank's keys must be sorted. Collective.
+    """
     if comm.size > 1:
         step = max(1, comm.sum(len(keys)) // (comm.size * _SAMPLES))
         sample = np.sort(comm.concatenate(keys[::step]))
@@ -281,7 +301,10 @@ def distribute(comm: Comm, lattice: Lattice, keys: Ints, values: Array) -> tuple
 
 
 def merged(comm: Comm, lattice: Lattice, keys: Ints, values: Floats) -> tuple[StateSet, Floats]:
-    """The set of keys that come in any order, on any ranks, with the sum of each one's values."""
+    """The set of keys that come in any order, on any ranks, and the sum of each one's values.
+
+    A key is first sent to a rank chosen by its hash, where its repeats meet. Collective.
+    """
     keys, values = comm.send(keys % 1_000_003 % comm.size, keys, values)
     keys, position = np.unique(keys, return_inverse=True)
     return distribute(comm, lattice, keys, np.bincount(position, values, len(keys)).astype(float))
@@ -290,7 +313,7 @@ def merged(comm: Comm, lattice: Lattice, keys: Ints, values: Floats) -> tuple[St
 def tabulated(
     comm: Comm, lengths: Ints, environment: Ints | int, environments: int, values: Floats
 ) -> tuple[StateSet, Floats]:
-    """`merged`, for states given by their lengths, in the least lattice that holds them."""
+    """Like `merged`, for states given by their lengths, in the least lattice that holds them."""
     caps = tuple(comm.max(lengths.max(axis=0, initial=0)).tolist())
     is_listed = environments == 1 and is_too_wide(caps)
     lattice = Listing.holding(comm, caps, lengths) if is_listed else Lattice(caps, environments)
@@ -300,10 +323,13 @@ def tabulated(
 @inline
 def find(known: Ints, key: int, guess: int) -> int:
     """The position of `key`, or -1, by doubling steps from a guess and then halving them."""
-    low = high = min(max(guess, 0), len(known) - 1)
+    low = min(max(guess, 0), len(known) - 1)
+    high = low
     step = 1
     while low > 0 and known[low] > key:
-        low, high, step = max(low - step, 0), low, 2 * step
+        high = low
+        low = max(low - step, 0)
+        step = 2 * step
     while high < len(known) - 1 and known[high] < key:
         low = high
         high = min(high + step, len(known) - 1)
@@ -319,8 +345,8 @@ def find(known: Ints, key: int, guess: int) -> int:
 
 @leaf_kernel
 def _find_all(known: Ints, keys: Ints, places: Ints) -> None:
-    """Each is looked for next to the last, which is quick for keys in order."""
-    guess = len(keys) * 0
+    """`find` each key, starting next to the one before, which is quick for sorted keys."""
+    guess = len(keys) * 0  # with a literal 0, Numba would compile `find` twice
     for k in range(len(keys)):
         places[k] = find(known, keys[k], guess)
         guess = places[k] + 1 if places[k] >= 0 else guess

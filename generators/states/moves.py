@@ -11,10 +11,11 @@ import numpy as np
 
 from sparsenet.core.errors import InputError, TooManyStatesError
 from sparsenet.core.kernels.compiled import Array, Floats, Index, Ints, Mask, inline, signed
+from sparsenet.generators.event import Load
 from sparsenet.generators.expressions.formulas import is_tabulated
 from sparsenet.generators.expressions.native import call, compiled
 from sparsenet.generators.expressions.program import MAX_TABLE, Program, run
-from sparsenet.generators.model import Load, Model
+from sparsenet.generators.model import Model
 from sparsenet.generators.states.joints import (
     MOST_MOVES,
     Joints,
@@ -28,14 +29,16 @@ from sparsenet.generators.states.joints import (
 from sparsenet.generators.states.lattice import Lattice, Listing
 from sparsenet.generators.states.packing import Packed, is_listed, packed, read_row, row_of
 
-UNLIMITED = 2**62
+UNLIMITED = 2**62  # the capacity of a queue that has none
 _COMPILED_FROM = 50_000  # states, on which running the formulas takes longer than compiling them
 
 
 class Moves(NamedTuple):
     """The moves of environment state k are `start[k]:start[k + 1]`, sorted by `offset`.
 
-    Past the fixed ones, which have an `event`, there is room for those of the `joints`.
+    The fixed moves, which have an `event`, come first; after them there is room for those of the
+    `joints`. The rate of move m is `rate[m] * loads[load[m]]`, where `loads` holds the value in the
+    current state of each `Load`, and then the registers of the formulas.
     """
 
     start: Index
@@ -64,24 +67,24 @@ class Moves(NamedTuple):
     # The formulas, whose registers follow the loads
     code: Index
     tables: Floats
-    fault: Ints
-    native: int  # the address of the same as machine code, or 0
+    fault: Ints  # the lengths at which a rate was invalid, and then its event's number, or 0
+    native: int  # the address of `code` compiled to machine code, or 0
     # None if neither is needed, which spares most of the time that a kernel takes to compile
     joints: Joints | None
     listing: Packed | None  # it has no fields unless the lattice is a listing
-    # Scratch space for the state in hand
+    # Scratch space for the current state
     lengths: Ints
     target: Ints
     loads: Floats
 
-    def load_at(self, load: Any, lengths: Ints) -> Floats:
-        """Of a load, or of a column of them, at these lengths of its queue."""
+    def load_at(self, load: int | Ints, lengths: Ints) -> Floats:
+        """The value of a load, or of each in a column of loads, at these lengths of its queue."""
         at = self.load_start[load] + lengths
         beyond = np.maximum(at - self.load_start[load + 1] + 1, 0)
         return self.load_table[at - beyond] + self.load_slope[load] * beyond
 
     def for_thread(self) -> "Moves":
-        """The same, with scratch space on cache lines of its own."""
+        """A copy for one thread, with scratch space on cache lines of its own."""
 
         def own(scratch: Array) -> Array:
             return np.pad(scratch, 16)[16:-16]
@@ -94,8 +97,9 @@ class Moves(NamedTuple):
         if self.joints and len(self.joints.events):
             fixed = len(self.event)
             room = len(self.rate) - len(self.event)
-            rate, offset = (_extended(x[:fixed], room) for x in (self.rate, self.offset))
-            copies |= {"start": own(self.start), "rate": rate, "offset": offset}
+            copies["start"] = own(self.start)
+            copies["rate"] = _extended(self.rate[:fixed], room)
+            copies["offset"] = _extended(self.offset[:fixed], room)
         return self._replace(**copies)
 
 
@@ -125,10 +129,14 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
         row[list(e.assign)] = [program.add(formula) for formula in e.assign.values()]
     joined = joints_of(events, program)
     room = most_moves(events)
+    # The lengths that a joint move sets are read from one more register for each queue.
+    results = [0.0] * queues if room else []
     chosen = (assigned >= 0) & ~is_fixed[:, None]
     assigned[chosen] = len(program.registers) + chosen.nonzero()[1]
     guarded = model.guarded_limits
-    is_roomy = np.minimum(caps, capacity) >= [guarded.get(j, np.inf) for j in range(queues)]
+    limit = np.minimum(caps, capacity)
+    is_guarded = limit >= [guarded.get(j, np.inf) for j in range(queues)]
+    longest_step = shift.max(axis=0, initial=0)
     is_plain = ~has_matrix & (assigned < 0).all(axis=1) & _stays_nonnegative(model)
     listing = lattice.table if isinstance(lattice, Listing) else None
     extended = partial(_extended, room=room)
@@ -139,7 +147,7 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
         load=extended(np.array(factors, dtype=np.uint32)[event]),
         environment=extended(target[order]),
         offset=extended(offset[order]),
-        plain=extended(is_plain[event], value=bool(is_roomy[chosen.any(axis=0)].all())),
+        plain=extended(is_plain[event], value=bool(is_guarded[chosen.any(axis=0)].all())),
         shift=shift,
         matrix_of=np.where(has_matrix, has_matrix.cumsum() - 1, -1),
         matrices=np.array(matrices, dtype=np.int64).reshape(-1, queues, queues),
@@ -151,7 +159,7 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
         strides=lattice.strides,
         caps=caps,
         capacity=capacity,
-        roomy=np.minimum(caps, capacity) - shift.max(axis=0, initial=0) * ~is_roomy,
+        roomy=np.where(is_guarded, limit, limit - longest_step),
         code=program.code,
         tables=program.tables,
         fault=np.zeros(queues + 1, np.int64),
@@ -160,43 +168,51 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
         listing=listing or (packed(()) if room else None),
         lengths=np.zeros(queues, np.int64),
         target=np.zeros(queues, np.int64),
-        loads=np.array([*program.registers, *[0.0] * queues * bool(room)]),
+        loads=np.array([*program.registers, *results]),
     )
 
 
 def _extended(fixed: Array, room: int, value: bool = False) -> Array:
+    """The array followed by `room` entries of `value`."""
     found = np.zeros(len(fixed) + room, fixed.dtype)  # whose pages cost nothing until written
     found[: len(fixed)] = fixed
-    found[len(fixed) :][: room * value] = value
+    if value:
+        found[len(fixed) :] = value
     return found
 
 
-def hastened(moves: Moves, states: int) -> tuple[Moves, object]:
-    """With the formulas as machine code, if that pays for so many states; and what holds that code,
-    which the caller must keep while it uses the moves."""
+def with_native_code(moves: Moves, states: int) -> tuple[Moves, object]:
+    """The moves with their formulas as machine code, if that pays for so many `states`.
+
+    Also returns the object that owns the code, which the caller must keep while it uses the moves.
+    """
     if states < _COMPILED_FROM or moves.native:
         return moves, None
     kept: list[Array] = [moves.load[: len(moves.event)], moves.assigned.ravel()]
-    kept += [registers_of(moves.joints)] if moves.joints else []
+    if moves.joints:
+        kept.append(registers_of(moves.joints))
     code = compiled(moves.code, moves.loads, np.concatenate(kept))
     return moves._replace(native=code.address if code else 0), code
 
 
 def refuse_fault(model: Model, fault: Ints) -> None:
-    """Raise if the kernels met a state in which an event makes no sense."""
+    """Raise if `Moves.fault` records an invalid rate, or (as -1) too many joint moves."""
     if not fault[-1]:
         return
     if fault[-1] < 0:
         raise TooManyStatesError(f"a state has more than {MOST_MOVES:,} transitions")
-    where = f"{model.origin}: " * bool(model.origin)
-    if explanation := model.spec.fault(int(fault[-1]), fault[:-1].tolist()):
+    where = f"{model.origin}: " if model.origin else ""
+    explanation = model.spec.fault(int(fault[-1]), fault[:-1].tolist())
+    if explanation:
         raise InputError(where + explanation)
     for line in model.lines:
         if fault[list(line.waiting)].sum() > line.places:
             raise TooManyStatesError(f"a line grows longer than can be held: {line.caveat}")
     state = ", ".join(f"{name} = {n}" for name, n in zip(model.queues, fault[:-1], strict=True))
     event = model.events[fault[-1] - 1]
-    cause = "its rate is negative or undefined" + ", or it sets a fraction" * bool(event.assign)
+    cause = "its rate is negative or undefined"
+    if event.assign:
+        cause += ", or it sets a fraction"
     if is_tabulated(event.formula):
         cause += f", or its function is past the {MAX_TABLE:,} states that can be tabulated"
     raise InputError(f"{where}events[{fault[-1]}]: at {state} {cause}; correct it, or add a 'when'")
@@ -215,19 +231,25 @@ def environment_steps(model: Model) -> tuple[Ints, Ints, Ints]:
 
 
 def _stays_nonnegative(model: Model) -> Mask:
-    """Which events take at most one customer, from a queue whose emptiness stops them."""
+    """Which events cannot make a length negative.
+
+    A formula is 0 where its jump would. Any other event may take one customer from the queue of its
+    load, if that load is 0 when the queue is empty.
+    """
     safe = []
     for event in model.events:
         served = event.load.queue if event.load and event.load.table[0] == 0 else None
-        safe.append(
-            bool(event.formula) or all(step >= -(j == served) for j, step in event.shift.items())
-        )
+        is_covered = all(step >= (-1 if j == served else 0) for j, step in event.shift.items())
+        safe.append(bool(event.formula) or is_covered)
     return np.array(safe, dtype=bool)
 
 
 @inline
 def enter(moves: Moves, key: int) -> tuple[int, bool]:
-    """Fill in a state's lengths and loads; returns its environment, and if it is roomy."""
+    """Make `key` the current state, by filling in its lengths and loads.
+
+    Returns its environment, and whether it is roomy: no plain move from it meets a cap or capacity.
+    """
     lengths = moves.lengths
     roomy = True
     if is_listed(moves.listing):
@@ -245,22 +267,27 @@ def enter(moves: Moves, key: int) -> tuple[int, bool]:
 
 @inline
 def fill_loads(moves: Moves) -> None:
+    """Evaluate the loads, the formulas and the joint moves at `moves.lengths`."""
     lengths = moves.lengths
     loads = moves.loads
     for k in range(len(moves.load_queue)):
         at = moves.load_start[k] + lengths[moves.load_queue[k]]
         beyond = max(at - moves.load_start[k + 1] + 1, 0)
         loads[k] = moves.load_table[np.uint64(at - beyond)] + moves.load_slope[k] * beyond
+    # Machine code only says that there is a fault; the interpreter is then run to record it.
     if len(moves.code) and (not moves.native or call(moves.native, loads, lengths)):
         run(moves.code, loads, moves.tables, lengths, moves.fault)
     if has_joints(moves.joints):
         found = (moves.rate, moves.offset, len(moves.event))
         end = combine(moves.joints, loads, lengths, moves.strides, moves.shift, *found)
-        moves.start[1], moves.fault[-1] = max(end, 0), moves.fault[-1] if end >= 0 else -1
+        moves.start[1] = max(end, 0)
+        if end < 0:
+            moves.fault[-1] = -1
 
 
 @inline
 def move_rate(moves: Moves, m: int) -> float:
+    """The rate of move m in the current state."""
     return moves.rate[m] * moves.loads[moves.load[m]]
 
 

@@ -15,7 +15,7 @@ from sparsenet.generators.states.moves import Moves, enter
 
 
 def steps_of(moves: Moves, layout: Layout) -> Steps:
-    """For lines along a queue."""
+    """The steps between the lines of `layout`, by target line, and which states are regular."""
     axis = layout.axis
     lines = layout.lines
     stride = moves.strides[axis]
@@ -40,12 +40,16 @@ def steps_of(moves: Moves, layout: Layout) -> Steps:
 
 
 def irregular(layout: Layout, steps: Steps) -> Mask:
-    """For each state."""
+    """Which states are not regular, in the order of their keys."""
     return np.unpackbits(~steps.is_regular, bitorder="little").view(bool)[layout.position]
 
 
 def _profiles(moves: Moves, axis: int) -> tuple[Floats, Ints]:
-    """The loads along the axis, with room on both sides; and where each move's is at length 0."""
+    """Tabulate the loads along the axis, padded on both sides, in one array.
+
+    Also returns the position in it of each move's load at length 0. A move whose load depends on
+    another queue gets the first profile, the constant 1.
+    """
     lengths = np.arange(-LANES, moves.caps[axis] + 2 * LANES).clip(0)
     own = np.union1d(0, np.flatnonzero(moves.load_queue == axis))
     profiles = moves.load_at(own[:, None], lengths)
@@ -66,8 +70,10 @@ def _link(
     rates: Floats,
     is_regular: Array,
 ) -> int:
-    """List each step's target line, source line and move, and clear the flags of the states for
-    which it has no target. Returns the number of steps."""
+    """List the steps in `links` as (target line, source line, move), and return their number.
+
+    A state in which a step is enabled but has no target is cleared from `is_regular`.
+    """
     keys, first, origin, present = geometry
     count = 0
     for line in range(len(keys)):
@@ -101,9 +107,12 @@ def _link(
 def _by_target(
     along: Ints, profile: Ints, links: Ints, rates: Floats, first: Ints, steps: Steps
 ) -> None:
+    """Sort the links into `steps` by their target line, with a counting sort."""
     for k in range(len(steps.rate)):
         at = first[links[k, 0] + 1]
         m = links[k, 2]
-        steps.source[at], steps.along[at] = links[k, 1], along[m]
-        steps.rate[at], steps.profile[at] = rates[k], profile[m]
+        steps.source[at] = links[k, 1]
+        steps.along[at] = along[m]
+        steps.rate[at] = rates[k]
+        steps.profile[at] = profile[m]
         first[links[k, 0] + 1] += 1

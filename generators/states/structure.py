@@ -14,7 +14,9 @@ from sparsenet.generators.model import Model, State
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """recurrent: the environment states that can be reached and are returned to.
+    """What the events allow from a given start.
+
+    recurrent: the environment states that can be reached and are returned to.
     classes:   the number of closed classes that they form.
     occupied:  the places that can hold a customer.
     frozen:    the queues whose length never changes.
@@ -47,6 +49,11 @@ class _Step:
     def where(self, mask: Mask) -> "_Step":
         return _Step(self.event, self.before[mask], self.after[mask])
 
+    def affected(self, queues: int) -> list[int]:
+        """The queues whose customers may change place: all of them, if the environment does."""
+        event = self.event
+        return list(range(queues)) if event.switch else [*event.shift, *event.move]
+
     def descendants(self, queue: int) -> list[list[int]]:
         """Each thing that can become of a customer of `queue`: the queues that then hold it."""
         event = self.event
@@ -63,7 +70,7 @@ class _Step:
 
 def analyse(model: Model, start: State) -> Structure:
     """The structure of the part of `model` that can be reached from `start`."""
-    if model.has_formulas:  # which only the states themselves can tell about
+    if model.has_formulas:  # nothing is ruled out: only a search of the states could tell
         everywhere = np.ones((len(model.queues), model.environment.size), bool)
         nowhere = ~everywhere[:, 0]
         return Structure(everywhere[0], 1, everywhere, nowhere, ~everywhere, nowhere)
@@ -93,7 +100,8 @@ def _possible(model: Model, steps: list[_Step], reached: Mask, occupied: Mask) -
     """The moves that can happen. Fills in the states and places that they lead to."""
     open_queues = np.array([model.capacities.get(j) != 0 for j in range(len(model.queues))])
     count = -1
-    while count < (count := int(reached.sum() + occupied.sum())):
+    while count < reached.sum() + occupied.sum():
+        count = int(reached.sum() + occupied.sum())
         possible = []
         for step in steps:
             load = step.event.load
@@ -105,20 +113,23 @@ def _possible(model: Model, steps: list[_Step], reached: Mask, occupied: Mask) -
 
 
 def _spread(step: _Step, occupied: Mask, open_queues: Mask) -> None:
+    """Mark as occupied the places to which a step takes new or present customers."""
     before = occupied[:, step.before]
     for j in step.newcomers:
         occupied[j, step.after] |= open_queues[j]
-    for i in range(len(occupied)) if step.event.switch else [*step.event.shift, *step.event.move]:
+    for i in step.affected(len(occupied)):
         for j in {j for queues in step.descendants(i) for j in queues if open_queues[j]}:
             occupied[j, step.after[before[i]]] = True
 
 
 def _changed(event: Event, occupied: Mask) -> list[int]:
+    """The queues whose length an event can change, given the places where it finds customers."""
     moved = [(i, to) for i, to in event.move.items() if occupied[i].any() and to != {i: 1}]
     return [*event.shift, *event.assign, *(j for i, to in moved for j in (i, *to))]
 
 
 def _closed_classes(steps: list[_Step], size: int, start: int) -> tuple[Mask, int]:
+    """The environment states in closed classes that `start` reaches, and the number of classes."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
@@ -135,17 +146,17 @@ def _can_leave(model: Model, steps: list[_Step], size: int, *, losses: bool) -> 
 
     With `losses`, a queue with a capacity counts as a way out.
     """
-    mortal = np.zeros((len(model.queues), size), dtype=bool)
-    mortal[[j for j, most in model.capacities.items() if losses or most == 0]] = True
+    can_leave = np.zeros((len(model.queues), size), dtype=bool)
+    can_leave[[j for j, most in model.capacities.items() if losses or most == 0]] = True
     count = -1
-    while count < (count := int(mortal.sum())):
+    while count < can_leave.sum():
+        count = int(can_leave.sum())
         for step in steps:
-            event = step.event
-            for i in range(len(mortal)) if event.switch else [*event.shift, *event.move]:
+            for i in step.affected(len(can_leave)):
                 for queues in step.descendants(i):
-                    ends = mortal[queues][:, step.after].all(axis=0)
-                    mortal[i, step.before[ends]] = True
-    return mortal
+                    ends = can_leave[queues][:, step.after].all(axis=0)
+                    can_leave[i, step.before[ends]] = True
+    return can_leave
 
 
 def _trapped(model: Model, steps: list[_Step], recurrent: Mask) -> Mask:

@@ -1,4 +1,4 @@
-"""A distribution seen one queue at a time."""
+"""The marginal law of each queue, and the flow of probability down across each of its levels."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,10 @@ from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import Moves, enter, jump, move_rate, tabulate
 from sparsenet.generators.statistics.projections import Projection
 
-_SHORT = 16  # a longer jump is not added to each level that it crosses
+_SHORT = 16  # a longer jump is recorded at its two ends, and not at each level that it crosses
+# The rows of the table that `_tally` fills: the marginals, the descents by short jumps, and the
+# differences between levels of the descents by long ones.
+_MARGINAL, _SHORT_JUMPS, _LONG_JUMPS = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,11 @@ class Levels:
 def levels_of(
     model: Model, states: StateSet, probability: Floats, laws: list[Projection] | None
 ) -> list[Levels]:
-    """From the `laws` of each queue with the environment, as far as they serve. Collective."""
+    """The `Levels` of each queue under `probability`. Collective.
+
+    Plain steps are summed from the `laws` of each queue with the environment, if those are given.
+    Other moves need a pass over the states.
+    """
     start = np.cumsum([0, *(states.extent + 1)])
     moves = tabulate(model, states.lattice)
     comm = states.comm
@@ -56,7 +63,10 @@ def levels_of(
 
 
 def _from_top(differences: Floats) -> Floats:
-    """Summed so that the tail keeps its digits. In a valley it is no less than its rounding."""
+    """The sums of `differences` from each level up, so that the tail keeps its digits.
+
+    Where terms cancel, the sum is raised to the size of its rounding error.
+    """
     total, size = np.cumsum([differences[::-1], np.abs(differences[::-1])], axis=1)[:, ::-1]
     return np.maximum(total, 1e-15 * size)
 
@@ -81,14 +91,14 @@ def _tally(
     for i in range(len(keys)):
         k, _ = enter(moves, keys[i])
         for j in range(len(lengths)):
-            table[0, np.uint64(start[j] + lengths[j])] += probability[i]
+            table[_MARGINAL, np.uint64(start[j] + lengths[j])] += probability[i]
         for m in range(moves.start[k], moves.start[k + 1]):
             flux = probability[i] * move_rate(moves, m) if is_jump[m] else 0.0
             if flux > 0 and jump(moves, m)[0] >= 0:
                 for j in range(len(lengths)):
                     if lengths[j] - target[j] > _SHORT:
-                        table[2, start[j] + lengths[j]] += flux
-                        table[2, start[j] + target[j]] -= flux
+                        table[_LONG_JUMPS, start[j] + lengths[j]] += flux
+                        table[_LONG_JUMPS, start[j] + target[j]] -= flux
                     else:
                         for n in range(target[j] + 1, lengths[j] + 1):
-                            table[1, start[j] + n] += flux
+                            table[_SHORT_JUMPS, start[j] + n] += flux

@@ -4,30 +4,37 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import compress
 from operator import add, mul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.event import Event, Load
+from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, total
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.statistics.projections import Projection
 
-_CHUNK = 1 << 15
-_FEW = 4000  # states, on which one pass over all the statistics costs least
+_CHUNK = 1 << 15  # states that are evaluated at a time
+_FEW = 4000  # on fewer states, one pass for all statistics costs less than using projections
 
 # Takes the queue lengths and environments of some states; yields a value for each, per quantity.
 Observable = Callable[[Ints, Ints], Iterator[Floats]]
-# A counter's rate in each environment, or in all alike, by the loads and formulas that multiply it.
+# A counter's rate as a sum of terms. Each key is a product of loads and formulas; its value has the
+# coefficient in each environment state, or one coefficient for all.
 _Terms = dict[tuple[Load | Formula, ...], Floats]
 
 
 class Sums(NamedTuple):
-    """Of some quantities, over a distribution: the mean and the mean magnitude; the least and the
-    greatest value on the states; and the greatest magnitude where there is any mass."""
+    """Summaries of some functions f of the state under a distribution, with an entry for each f.
+
+    mean:      E f.
+    size:      E |f|.
+    low, high: the least and the greatest value on the states, whatever their mass.
+    reach:     the greatest |f| on the states that have any mass.
+    """
 
     mean: Floats
     size: Floats
@@ -37,9 +44,10 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, f: Observable, lengths: Ints, environment: Ints, weight: Floats) -> "Sums":
+        """The summaries of `f` over these states, which have the masses `weight`."""
         found = []
-        is_void = weight == 0
-        has_void = is_void.any()
+        is_massless = weight == 0
+        has_massless = is_massless.any()
         mass = weight.sum()
         with np.errstate(invalid="ignore", over="ignore"):
             for values in f(lengths, environment):
@@ -55,23 +63,23 @@ class Sums(NamedTuple):
                 if np.isnan(low):
                     low = np.fmin.reduce(values)
                     high = np.fmax.reduce(values)
-                # What is undefined only where the chain never is still has a mean.
-                values = np.where(is_void, 0.0, values) if has_void else values
+                if has_massless:  # a function that is undefined only there still has a mean
+                    values = np.where(is_massless, 0.0, values)
                 mean = weight @ values
                 sizes = values if low >= 0 else np.abs(values)
                 size = mean if sizes is values else weight @ sizes
-                reach = sizes.max() if has_void or np.isnan(mean) else max(high, -low)
+                reach = sizes.max() if has_massless or np.isnan(mean) else max(high, -low)
                 found.append((mean, size, low, high, reach))
         return cls(*np.array(found).reshape(-1, 5).T)
 
 
 def sums_over(states: StateSet, probability: Floats, f: Observable, count: int) -> Sums:
-    """Of `count` quantities. Collective."""
-    none = np.repeat([[0], [0], [np.inf], [-np.inf], [0]], count, axis=1)
+    """The `Sums` of the `count` functions of `f` under `probability`. Collective."""
+    neutral = np.repeat([[0], [0], [np.inf], [-np.inf], [0]], count, axis=1)
     if not count:
-        return Sums(*none)
+        return Sums(*neutral)
     parts = states.map(lambda own, n, k: Sums.of(f, n, k, probability[own]))
-    mean, size, low, high, reach = np.stack([none, *parts], axis=2)
+    mean, size, low, high, reach = np.stack([neutral, *parts], axis=2)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, size = states.comm.sum(np.array([mean.sum(axis=1), size.sum(axis=1)]))
     ends = [np.fmax.reduce(-low, axis=1), np.fmax.reduce(high, axis=1), reach.max(axis=1)]
@@ -80,25 +88,34 @@ def sums_over(states: StateSet, probability: Floats, f: Observable, count: int) 
 
 
 def statistics(model: Model) -> Observable:
-    """Each group's length, then their squares, the counters' rates, the gauges and the measures.
-    One that is constant is a number."""
+    """All that a model reports, in the order of `statistic_names`.
+
+    That is each group's length, their squares, the counters' rates, the gauges and the measures.
+    One that is constant may come as a single number.
+    """
     return Reported(model).some(np.ones(len(statistic_names(model)), bool))
 
 
 class Reported:
-    """A model's `statistics`. Those that depend on one queue and the environment alone are summed
-    over the few values of that pair. `queue` is that of each, or -1 for the others."""
+    """Sums a model's `statistics`, over projections where that is possible.
+
+    A statistic that depends only on one queue and the environment is summed over the few values of
+    that pair. `queue` has that queue for each statistic, or -1 if it needs whole states.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.terms = counter_terms(model, (*model.counters, *model.gauges))
         self.groups = list(model.groups.values())
-        factors = ([key for keys in own for key in keys] for own in self.terms)
-        used = [{f.queue if isinstance(f, Load) else -1 for f in own} or {0} for own in factors]
-        used = [*map(set, 2 * self.groups), *used, *[{-1}] * len(model.measures)]
+        used = [set(group) for group in self.groups] * 2  # the lengths, and their squares
+        for terms in self.terms:
+            factors = [factor for product in terms for factor in product]
+            used.append({f.queue if isinstance(f, Load) else -1 for f in factors} or {0})
+        used += [{-1} for _ in model.measures]
         self.queue = np.array([min(own) if len(own) == 1 else -1 for own in used])
 
     def some(self, chosen: Mask) -> Observable:
+        """The statistics that `chosen` marks."""
         model = self.model
         count = len(self.groups)
         linear, squared, counted, measured = np.split(
@@ -118,11 +135,13 @@ class Reported:
         return observe
 
     def sums(self, states: StateSet, probability: Floats, laws: list[Projection] | None) -> Sums:
-        """With the `laws` of this distribution. Collective."""
-        is_wide = (self.queue < 0) | (laws is None or states.size < _FEW)
-        found = np.empty((5, len(is_wide)))
-        found[:, is_wide] = sums_over(states, probability, self.some(is_wide), int(is_wide.sum()))
-        for j in np.unique(self.queue[~is_wide]):
+        """The `Sums` of all statistics, given the projections `laws` if any. Collective."""
+        needs_states = (self.queue < 0) | (laws is None or states.size < _FEW)
+        found = np.empty((5, len(needs_states)))
+        found[:, needs_states] = sums_over(
+            states, probability, self.some(needs_states), int(needs_states.sum())
+        )
+        for j in np.unique(self.queue[~needs_states]):
             assert laws
             weight = laws[j].mass[laws[j].is_state]
             length, environment = laws[j].is_state.nonzero()
@@ -130,30 +149,32 @@ class Reported:
         return Sums(*found)
 
     def ends(self, lengths: Ints, environment: Ints) -> Floats:
-        """The negated least values and the greatest, over these states."""
+        """Two rows: minus the least value of each statistic on these states, and the greatest."""
         size = self.model.environment.size
         count = len(environment)
-        is_wide = (self.queue < 0) | (count < _FEW or size * lengths.max() > count)
-        found = np.full((2, len(is_wide)), -np.inf)
-        observe = self.some(is_wide)
-        for start in range(0, count * is_wide.any(), _CHUNK):
+        needs_states = (self.queue < 0) | (count < _FEW or size * lengths.max() > count)
+        found = np.full((2, len(needs_states)), -np.inf)
+        observe = self.some(needs_states)
+        starts = range(0, count, _CHUNK) if needs_states.any() else ()
+        for start in starts:
             n = lengths[start : start + _CHUNK]
             k = environment[start : start + _CHUNK]
             sums = Sums.of(observe, n, k, np.ones(len(k)))
-            found[:, is_wide] = np.fmax(found[:, is_wide], [-sums.low, sums.high])
-        for j in np.unique(self.queue[~is_wide]):
+            found[:, needs_states] = np.fmax(found[:, needs_states], [-sums.low, sums.high])
+        for j in np.unique(self.queue[~needs_states]):
             pairs = np.flatnonzero(np.bincount(lengths[:, j] * size + environment))
             sums = self._of_queue(j, pairs // size, pairs % size, np.ones(len(pairs)))
             found[:, self.queue == j] = -sums.low, sums.high
         return found
 
     def _of_queue(self, j: int, length: Ints, environment: Ints, weight: Floats) -> Sums:
+        """The `Sums` of the statistics of queue j, over pairs of its length and the environment."""
         lengths = np.broadcast_to(length[:, None], (len(length), len(self.model.queues)))
         return Sums.of(self.some(self.queue == j), lengths, environment, weight)
 
 
 def statistic_names(model: Model) -> list[tuple[str, str]]:
-    """Of the `statistics`: the kind of each, and the user's name."""
+    """The section and the user's name of each of the `statistics`."""
     kinds = {
         "mean": model.groups,
         "variance": model.groups,
@@ -165,7 +186,7 @@ def statistic_names(model: Model) -> list[tuple[str, str]]:
 
 
 def table_of(values: Iterable[Floats], count: int) -> Floats:
-    """What an observable gave for so many states, a row for each quantity."""
+    """The values of an observable on `count` states as a table, with a row for each quantity."""
     return np.array([np.broadcast_to(x, count) for x in values], float).reshape(-1, count)
 
 
@@ -178,7 +199,10 @@ def event_rate(model: Model, event: Event, lengths: Ints, environment: Ints) -> 
 
 
 def counter_rates(model: Model, counters: Sequence[str] | None = None) -> Observable:
-    """By default, of the model's own counters. One that is constant is a number."""
+    """The rate at which each counter grows in a state; by default, each of the model's own.
+
+    A rate that is constant comes as a single number.
+    """
     return _rates(counter_terms(model, model.counters if counters is None else counters))
 
 
@@ -190,14 +214,13 @@ def _rates(terms: list[_Terms]) -> Observable:
         found: dict[Load | Formula, Floats] = {
             key: key.at(lengths[:, key.queue]) for key in keys if isinstance(key, Load)
         }
-        found |= zip(formulas, evaluate(formulas, lengths), strict=True) if formulas else ()
+        if formulas:
+            found |= zip(formulas, evaluate(formulas, lengths), strict=True)
         for own in terms:
-            parts = [
-                reduce(
-                    mul, (found[f] for f in factors), x[0] if len(x) == 1 else x.take(environment)
-                )
-                for factors, x in own.items()
-            ]
+            parts = []
+            for factors, table in own.items():
+                coefficient = table[0] if len(table) == 1 else table.take(environment)
+                parts.append(reduce(mul, (found[f] for f in factors), coefficient))
             yield reduce(add, parts) if parts else np.zeros(())
 
     return observe
@@ -228,10 +251,11 @@ def counter_terms(model: Model, counters: Sequence[str]) -> list[_Terms]:
 
 
 def measures(model: Model) -> Observable:
+    """The values of the model's measures."""
     return _values(model, list(model.measures.values()))
 
 
-def _values(model: Model, expressions: list[Any]) -> Observable:
+def _values(model: Model, expressions: list[Expression]) -> Observable:
     def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
         for expression in expressions:
             yield expression(model.variables(expression.names, lengths, environment))

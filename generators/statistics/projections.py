@@ -8,19 +8,25 @@ from sparsenet.core.kernels.compiled import Floats, Ints, Mask, leaf_kernel
 from sparsenet.core.parallel import threads
 from sparsenet.generators.states.lattice import Listing, StateSet
 
-_SMALL = 2**16  # entries, that the tables may always have
+_SMALL = 2**16  # tables with up to this many entries are always made
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """By one queue's length and the environment: the `mass`, and whether there `is_state`."""
+    """The joint law of one queue and the environment, indexed by (length, environment state).
+
+    `is_state` marks the pairs that occur in the set of states, even if their `mass` is 0.
+    """
 
     mass: Floats
     is_state: Mask
 
 
 def projections_of(states: StateSet, probability: Floats) -> list[Projection] | None:
-    """None if the tables would be about as large as a rank's share of the states. Collective."""
+    """The `Projection` of `probability` on each queue. Collective.
+
+    None for a `Listing`, or if the tables would be about as large as a rank's share of the states.
+    """
     lattice = states.lattice
     comm = states.comm
     start = np.cumsum([0, *(states.extent + 1)]) * lattice.environments
@@ -42,8 +48,11 @@ def projections_of(states: StateSet, probability: Floats) -> list[Projection] | 
 def _project(
     keys: Ints, probability: Floats, strides: Ints, start: Ints, line: Floats, table: Floats
 ) -> None:
-    """Add up the masses and the counts. The states that differ only in the last queue and the
-    environment are neighbours, so the other queues get the sums of each such `line`."""
+    """Add each state's mass to column 0 of `table`, and make column 1 positive where there is one.
+
+    States that differ only in the last queue and the environment are neighbours, so the other
+    queues are updated once for each such `line`.
+    """
     i = 0
     last = len(strides) - 1
     environments = len(line)
