@@ -1,1 +1,1 @@
-"""From models to sparse matrices. Knows queues; solves nothing."""
+"""Models, and the Markov chains that they generate."""

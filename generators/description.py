@@ -36,7 +36,8 @@ class Description:
         return dict(given)
 
     def condition(self, text: str) -> Formula | None:
-        """A set of states, read in the file's own language; None if it has no such language."""
+        """The formula of a set of states written in the file's own language; None if it has
+        none."""
         return None
 
     def state_labels(self) -> Mapping[str, Formula]:

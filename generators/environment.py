@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Array, Ints, Mask
+
+States = TypeVar("States", int, Ints)  # the number of one state of the environment, or of many
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Environment:
-    """States are numbered in mixed radix, the last part fastest; 0 has every part in its first."""
+    """A product of parts. Its states are numbered in mixed radix, with the last part fastest.
+
+    State 0 has every part in its first state. With no parts there is one state.
+    """
 
     parts: tuple[Part, ...] = ()
 
@@ -34,9 +39,10 @@ class Environment:
         return prod(len(part.states) for part in self.parts)
 
     def stride(self, part: int) -> int:
+        """The change in the state's number when one part goes to its next state."""
         return prod(len(later.states) for later in self.parts[part + 1 :])
 
-    def digit(self, states: Any, part: int) -> Any:
+    def digit(self, states: States, part: int) -> States:
         """The state of one part in each of the numbered states."""
         return states // self.stride(part) % len(self.parts[part].states)
 
@@ -49,7 +55,7 @@ class Environment:
             allowed &= is_listed[self.digit(states, part)]
         return allowed
 
-    def after(self, states: Any, switch: Mapping[int, int]) -> Any:
+    def after(self, states: States, switch: Mapping[int, int]) -> States:
         """The states that follow when each part named in `switch` takes its new state."""
         for part, target in switch.items():
             states = states + (target - self.digit(states, part)) * self.stride(part)
@@ -63,6 +69,6 @@ class Environment:
         return ",".join(f"{part.name}={name}" for part, name in zip(self.parts, names, strict=True))
 
     def labels(self, states: Ints, spelt: Callable[[str], str] = str) -> Array:
-        """The name of each of many states. Each distinct one is made, and `spelt`, once."""
+        """The `label` of each of many states, passed through `spelt` once for each distinct one."""
         present, place = np.unique(states, return_inverse=True)
         return np.array([spelt(self.label(k)) for k in present], object)[place]

@@ -12,7 +12,7 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.formulas import Formula, scaled, total
 
 MAX_EVENTS = 200_000  # a kind that would derive more events than this refuses the model
-_STRAIGHT = 1e-15  # a table this near to a line is that line, rounded
+_STRAIGHT = 1e-15  # a table within this relative distance of a line is taken to be that line
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,11 @@ class Load:
 
     @classmethod
     def serving(cls, queue: int, rates: Sequence[float], servers: int | None) -> Load:
-        """Of so many servers with one rate each; or of the total `rates` by length, if several."""
+        """The total service rate of a queue with so many `servers`, or None for infinitely many.
+
+        With one rate mu it is mu min(n, servers). Several `rates` are the total rates at the
+        lengths 1, 2, ..., and the last holds from there on.
+        """
         if servers is None:
             return cls(queue, (0.0,), rates[0])
         if len(rates) == 1:
@@ -38,16 +42,23 @@ class Load:
 
     @property
     def is_linear(self) -> bool:
+        """Whether the load is `slope * n` at every length n."""
         return self.table == (0.0,)
 
     def at(self, length: Ints) -> Floats:
+        """The load at each of these lengths."""
         if self.is_linear:
             return self.slope * length.astype(float)
-        listed = np.array(self.table, float).take(np.minimum(length, last := len(self.table) - 1))
+        last = len(self.table) - 1
+        listed = np.array(self.table, float).take(np.minimum(length, last))
         return listed + self.slope * np.maximum(length - last, 0) if self.slope else listed
 
     def formula(self, most: float = math.inf) -> Formula:
-        """The table in straight segments, found by halving. OverflowError past `most` of them."""
+        """The load as a piecewise linear formula of its queue's length.
+
+        The table is cut recursively until each part is straight. Raises OverflowError once more
+        than `most` parts have been examined.
+        """
         table = np.array(self.table)
         n = ("variable", self.queue)
         last = len(self.table) - 1
@@ -58,14 +69,17 @@ class Load:
 
         def part(first: int, stop: int) -> Formula:
             nonlocal count
-            if (count := count + 1) > most:
+            count += 1
+            if count > most:
                 raise OverflowError
             own = table[first:stop]
             slope = float(own[1] - own[0]) if len(own) > 1 else 0.0
             is_off = np.abs(own[0] + slope * np.arange(len(own)) - own) > _STRAIGHT * own
             if not is_off.any():
                 return line(first, slope)
-            cut = first + int(np.clip(is_off.argmax(), len(own) // 8, len(own) - len(own) // 8 - 1))
+            # Cut where the line ends, but not near an end, so that the tree stays shallow.
+            margin = len(own) // 8
+            cut = first + int(np.clip(is_off.argmax(), margin, len(own) - margin - 1))
             return ("where", ("less", n, float(cut)), part(first, cut), part(cut, stop))
 
         beyond = line(last, float(self.slope))
@@ -92,7 +106,10 @@ LOST = {"lost": Count()}
 
 @dataclass(frozen=True)
 class Choice:
-    """One of the things that a party to an event can do, and its share of the event's rate."""
+    """One of the things that a party to an event can do.
+
+    It is taken with a probability proportional to its `weight`, and sets the lengths in `assign`.
+    """
 
     weight: Formula
     assign: Mapping[int, Formula]
@@ -108,6 +125,7 @@ class Event:
     move:   the columns of A that differ from the identity, as {queue: {target: copies}}.
     when:   {part: states in which the event can happen}; parts not named do not matter.
     switch: {part: its next state}; parts not named stay.
+    counts: {counter: what the event adds to it}.
 
     In a model written as events, the rate also has the factor `formula`, which is 0 wherever the
     jump may not happen; and `assign` gives some queues' new lengths as formulas.
@@ -134,7 +152,7 @@ class Event:
         return self.formula
 
     def matrix(self, queues: int) -> Ints:
-        """A, with entry (i, j) the copies in queue i of each customer of queue j."""
+        """The matrix A: entry (i, j) is the copies in queue i made of each customer of queue j."""
         matrix = np.eye(queues, dtype=np.int64)
         for source, targets in self.move.items():
             matrix[:, source] = 0
@@ -142,7 +160,7 @@ class Event:
         return matrix
 
     def vector(self, queues: int) -> Ints:
-        """b."""
+        """The shift b, with an entry for every queue."""
         return np.array([self.shift.get(j, 0) for j in range(queues)], dtype=np.int64)
 
 

@@ -26,14 +26,16 @@ class Measure(str):
 
 
 def dotted(measure: str) -> str:
-    """With its section in front."""
+    """The measure's name with its section in front, such as "measures.cost" or "labels.up"."""
     return str(measure) if isinstance(measure, Measure) else f"measures.{measure}"
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """Of two weighted sums of long-run means, each named as ("rates", counter) or ("gauges", name).
-    With no `bottom` it is the `top` itself."""
+    """The ratio of two weighted sums of long-run means, or with no `bottom` the sum `top` alone.
+
+    Each sum maps ("rates", counter) or ("gauges", name) to its weight.
+    """
 
     top: Mapping[tuple[str, str], float]
     bottom: Mapping[tuple[str, str], float] | None = None
@@ -41,9 +43,11 @@ class Ratio:
 
 @dataclass(frozen=True, eq=False)
 class Performance:
-    """What is reported of a queueing network: `ratios`, by their place in the result.
+    """The performance figures of a queueing network.
 
-    `gauges` are counters that only these use. The `tallies` add to them, and change no state.
+    gauges:  counters that are not reported, and that only the figures use.
+    tallies: events that add to the gauges, and change no state.
+    ratios:  each figure by its place in the result, such as ("system", "throughput").
     """
 
     gauges: tuple[str, ...]

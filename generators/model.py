@@ -45,8 +45,11 @@ class State:
 
 @dataclass(frozen=True)
 class Line:
-    """The variables that count a queue's `waiting` customers, and for how many `places` their order
-    is kept. If it `may_overflow`, the events describe the model only up to that length."""
+    """A queue's waiting line whose order is part of the state.
+
+    `waiting` has the variables that count its customers, and the order is kept for the first
+    `places` of them. If it `may_overflow`, the events describe the model only up to that length.
+    """
 
     queue: str
     waiting: tuple[int, ...]
@@ -55,6 +58,7 @@ class Line:
 
     @property
     def caveat(self) -> str:
+        """The limit on this line, and how to avoid it, for a message."""
         return (
             f"the state keeps the order of up to {self.places} customers who wait at queue "
             f'{self.queue!r}. Give it a small capacity, or discipline = "random" or "ps", which '
@@ -75,23 +79,23 @@ class Model:
     counters, measures, performance
         What is reported besides the queues.
     parameters
-        Their values.
+        The value of each parameter.
     capacities
         Customers past a queue's entry are lost, and the rest of their event still happens.
     groups, subgroups
         A queue of the user's may be split into several here, one for each phase of service. These
         name the positions that make up each of the user's queues, and each class in one.
     negatives
-        The queues that are taken from their group's sum.
+        The queues that are subtracted in their group's sum, so that a variable can be negative.
     lines
-        Those whose order the state keeps.
+        The waiting lines whose order the state keeps.
     is_discrete
-        If so, its rates are the chances of one step.
+        Whether time is discrete. The rates are then the probabilities of one step.
     start, initial
         The start, if it is not empty. If there may be several, `initial` has their condition and
         the far corner of a box that holds them, and `start` is the first.
     lyapunov
-        The user's own function, not yet checked.
+        A Lyapunov function that the user proposes, not yet checked.
     counts_customers
         Whether its variables are numbers of customers, whose large values are usually rare.
     keeps_self_loops
@@ -127,8 +131,8 @@ class Model:
     document: Mapping[str, Any] = field(default_factory=dict)
     spec: Description = field(default_factory=Description)
     origin: str = ""
-    start: State | None = None  # if it is not empty
-    lyapunov: Expression | None = None  # the user's own, not yet checked
+    start: State | None = None
+    lyapunov: Expression | None = None
     subgroups: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     performance: Performance | None = None
     lines: tuple[Line, ...] = ()
@@ -164,21 +168,20 @@ class Model:
         return lengths[:, list(queues)].sum(axis=1)
 
     def total_formula(self, queues: Sequence[int]) -> Formula:
+        """The formula of `total`."""
         signs = (-1 if j in self.negatives and len(queues) > 1 else 1 for j in queues)
         return total(scaled(sign, ("variable", j)) for sign, j in zip(signs, queues, strict=True))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The names of what a table shows of a state's lengths."""
+        """The names of the columns in which a table of states shows their lengths."""
         return tuple(self.groups) if self.negatives else self.queues
 
     def shown(self, lengths: Ints) -> list[Ints]:
-        """The `columns` of these states."""
-        return (
-            [self.total(lengths, self.positions[q]) for q in self.columns]
-            if self.negatives
-            else [*lengths.T]
-        )
+        """The values of the `columns` in these states."""
+        if self.negatives:
+            return [self.total(lengths, self.positions[name]) for name in self.columns]
+        return list(lengths.T)
 
     @property
     def positions(self) -> dict[str, tuple[int, ...]]:
@@ -188,6 +191,7 @@ class Model:
 
     @property
     def gauges(self) -> tuple[str, ...]:
+        """The counters that only the performance figures use."""
         return self.performance.gauges if self.performance else ()
 
     @property
@@ -207,14 +211,19 @@ class Model:
 
     @property
     def has_formulas(self) -> bool:
+        """Whether rates are given by formulas, in place of loads."""
         return any(event.formula for event in self.events)
 
     @property
     def has_choices(self) -> bool:
+        """Whether some event synchronises the choices of several parties."""
         return any(event.choices for event in self.events)
 
     def steps(self, queue: int, lengths: Ints) -> Floats:
-        """Events x states: the change of one queue, in a model with formulas."""
+        """The change of one queue by each event (rows) in each state (columns).
+
+        For a model with formulas, whose events have no `move`.
+        """
         own = ("variable", queue)
         after = [
             e.assign.get(queue, ("add", own, float(e.shift.get(queue, 0)))) for e in self.events

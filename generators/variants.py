@@ -1,8 +1,8 @@
-"""Models made from a model: with its counters as queues, sped up, projected, or made simpler."""
+"""Models derived from a model: with counters as queues, scaled, averaged or projected."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions.formulas import variables_in
 from sparsenet.generators.model import Model, State
 
+T = TypeVar("T")
+
 
 def with_counters(model: Model, counters: Sequence[str], *, integrals: bool = False) -> Model:
-    """The model with a queue for each of these counters, from which nobody leaves.
+    """The model with a further queue for each of these counters, from which nobody leaves.
 
-    With `integrals`, a further one for each queue has the integral of that queue as its mean.
+    With `integrals`, each queue j also gets one that grows at the rate n_j. Its mean at time t is
+    the integral of E n_j up to t.
     """
     first = len(model.queues)
     events = []
@@ -27,15 +30,19 @@ def with_counters(model: Model, counters: Sequence[str], *, integrals: bool = Fa
         move = {j: dict(to) for j, to in event.move.items()}
         assign = dict(event.assign)
         for name in place.keys() & event.counts.keys():
-            if (count := event.counts[name]).where:
+            count = event.counts[name]
+            if count.where:
                 assign[place[name]] = ("add", ("variable", place[name]), count.where)
                 continue
-            shift |= {place[name]: int(count.constant)} if count.constant else {}
+            if count.constant:
+                shift[place[name]] = int(count.constant)
             for j, each in count.per_customer.items():
                 move.setdefault(j, {j: 1})[place[name]] = int(each)
         events.append(replace(event, shift=shift, move=move, assign=assign))
-    names = [*model.queues, *counters, *model.queues * integrals]
-    events += [Event(1, Load(j), {len(names) - first + j: 1}) for j in range(first * integrals)]
+    names = [*model.queues, *counters]
+    if integrals:
+        events += [Event(1, Load(j), {len(names) + j: 1}) for j in range(first)]
+        names += model.queues
     groups = {**model.groups, **{name: (j,) for name, j in place.items()}}
     start = model.start and State((*model.start.lengths, *[0] * (len(names) - first)))
     return replace(
@@ -60,9 +67,10 @@ def is_steered(model: Model) -> bool:
 
 
 def scaled(model: Model, scale: float, alpha: float) -> Model:
-    """Arrivals `scale` times as fast, and switches and jumps `scale ** alpha` times.
+    """The model with arrivals `scale` times as fast, and switches and jumps `scale**alpha` times.
 
-    If some node has a limited number of servers, service keeps pace with the arrivals.
+    This is the scaling of Blom, De Turck and Mandjes. If some node has a limited number of servers,
+    services are `scale` times as fast too.
     """
     is_limited = any(event.load and not event.load.is_linear for event in model.events)
 
@@ -109,7 +117,7 @@ def frozen(model: Model, state: int) -> Model:
 
 
 def environment_alone(model: Model) -> Model:
-    """The switches that do not depend on the queues."""
+    """The model with only those switches of the environment that do not depend on the queues."""
     events = (
         Event(e.rate, when=e.when, switch=e.switch) for e in model.events if e.switch and not e.load
     )
@@ -117,8 +125,11 @@ def environment_alone(model: Model) -> Model:
 
 
 def projected(model: Model, watched: Iterable[int]) -> Model:
-    """The same law for these queues and the environment, with the queues frozen that never act
-    on them. So a queue that grows without end beside them costs nothing."""
+    """The model with the queues frozen that never act on the `watched` ones or the environment.
+
+    The joint law of the watched queues and the environment is unchanged, and a queue that grows
+    without end beside them costs no states.
+    """
     kept = set(watched)
     before = -1
 
@@ -132,14 +143,16 @@ def projected(model: Model, watched: Iterable[int]) -> Model:
         for event in filter(matters, model.events):
             kept |= {j for j, step in event.shift.items() if step < 0}
             kept |= {j for j, to in event.move.items() if kept & to.keys()}
-            kept |= {event.load.queue} if event.load else set()
+            if event.load:
+                kept.add(event.load.queue)
             formulas = [event.formula, *(f for j, f in event.assign.items() if j in kept)]
             choices = [choice for party in event.choices for choice in party]
             formulas += [f for choice in choices for f in (choice.weight, *choice.assign.values())]
-            kept |= set(event.assign) if choices else set()
+            if choices:
+                kept.update(event.assign)
             kept = kept.union(*map(variables_in, formulas))
 
-    def within(changes: Mapping[int, Any]) -> dict[int, Any]:
+    def within(changes: Mapping[int, T]) -> dict[int, T]:
         return {j: change for j, change in changes.items() if j in kept}
 
     events = (
@@ -152,5 +165,5 @@ def projected(model: Model, watched: Iterable[int]) -> Model:
         )
         for event in filter(matters, model.events)
     )
-    frozen_out = replace(model, events=tuple(events))
-    return frozen_out if frozen_out.events and len(kept) < len(model.queues) else model
+    reduced = replace(model, events=tuple(events))
+    return reduced if reduced.events and len(kept) < len(model.queues) else model

@@ -17,8 +17,10 @@ from sparsenet.generators.kinds.fields import number
 from sparsenet.generators.kinds.spec import Spec, spec_of
 from sparsenet.generators.model import Model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of model files, which they may state under `version`
+# The keys that a file of any kind may have.
 _SHARED_KEYS = ("kind", "version", "parameters", "measures", "phases", "lyapunov")
+# What to give, for each type of Pydantic's errors.
 _EXPECTED = {
     "dict_type": "a table, such as { a = 1 }",
     "model_type": "a table",
@@ -31,7 +33,7 @@ _EXPECTED = {
 def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Model:
     """The model that `document` describes, with some of its parameters replaced."""
     if document.get("kind") == "prism" and isinstance(document.get("source"), str):
-        from sparsenet.generators.kinds.prism import building  # with a parser, which others spare
+        from sparsenet.generators.kinds.prism import building  # only PRISM files need the parser
 
         return building.build(document["source"], {**_table(document, "parameters"), **overrides})
     shared, own = _split(document)
@@ -59,12 +61,16 @@ def with_spec(model: Model, spec: Spec) -> Model:
 
 
 def _completed(spec: Spec, parameters: Mapping[str, float], shared: Mapping[str, Any]) -> Model:
+    """Build the spec's model, and add what every kind has: measures, `phases` and `lyapunov`."""
     model = replace(spec.build(), parameters=parameters, spec=spec, document=shared)
-    if twice := [name for name, count in Counter(model.queues).items() if count > 1]:
+    twice = [name for name, count in Counter(model.queues).items() if count > 1]
+    if twice:
         raise InputError(f"two queues would be called {twice[0]!r}; rename one")
-    if not isinstance(phases := shared.get("phases", False), bool):
+    phases = shared.get("phases", False)
+    if not isinstance(phases, bool):
         raise InputError(f"phases: {phases!r} does not fit here; give true or false")
-    model = replace(model, groups={}) if phases else model
+    if phases:  # report each phase as a queue of its own
+        model = replace(model, groups={})
     measures = {
         name: state_expression(model, text, f"measures.{name}")
         for name, text in _table(shared, "measures").items()
@@ -91,10 +97,11 @@ def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]
             raise InputError(f"the key {key.lower()!r} is given twice; keep one")
         if key.lower() in _SHARED_KEYS:
             shared[key.lower()] = value
-        elif "did you mean" in (hint := unknown("key", key, _SHARED_KEYS, cutoff=0.75)):
+            continue
+        hint = unknown("key", key, _SHARED_KEYS, cutoff=0.75)
+        if "did you mean" in hint:
             raise InputError(hint)
-        else:
-            own[key] = value
+        own[key] = value
     return shared, own
 
 
@@ -128,8 +135,11 @@ def _parameters(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     return {name: values[name] for name in given}
 
 
-def state_expression(model: Model, text: Any, where: str) -> Expression:
-    """An expression of the queues, the environment and the parameters."""
+def state_expression(model: Model, text: object, where: str) -> Expression:
+    """Parse an expression of the queues, the environment and the parameters, and check its names.
+
+    `where` starts the message of an InputError.
+    """
     try:
         if not isinstance(text, str):
             raise InputError(f'{text!r} is not an expression; write one in quotes, like "a > 5"')
@@ -160,4 +170,7 @@ def _explain(error: Mapping[str, Any]) -> str:
         cause = f"{error['input']!r} does not fit here; give {_EXPECTED.get(kind, error['msg'])}"
     path = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in place)
     path = path.replace(".*", "")  # a network's value for every class
-    return f"{path[1:]}{': ' * (cause[0] != '[')}{cause}" if path else cause
+    if not path:
+        return cause
+    separator = "" if cause.startswith("[") else ": "  # such a cause continues the path
+    return f"{path[1:]}{separator}{cause}"

@@ -40,12 +40,14 @@ from sparsenet.generators.model import Model, State
 
 
 class Variable(Table):
+    """A whole number from 0 up to `max`, if that is given."""
+
     max: Whole | None = None
     start: Whole = 0
 
 
 class Rule(Table):
-    """`rate`, `when` and the values of `set` become formulas as they are read."""
+    """An event: its `rate`, `when` it may happen, and the variables that it changes or sets."""
 
     rate: Any
     when: Any = 1.0
@@ -55,15 +57,19 @@ class Rule(Table):
 
 
 class Events(Spec):
+    """A chain given by its variables and its events."""
+
     variables: Annotated[dict[str, Variable], Field(min_length=1)]
     events: Annotated[list[Rule], Field(min_length=1)]
 
     @field_validator("events")
     @classmethod
     def _with_formulas(cls, rules: list[Rule], info: ValidationInfo) -> list[Rule]:
+        """The rules, with `rate`, `when` and the values of `set` turned into formulas."""
         names = list(info.data.get("variables", ()))
         parameters = info.context or {}
-        if both := set(names) & set(parameters):
+        both = set(names) & set(parameters)
+        if both:
             raise InputError(f"{min(both)!r} is both a variable and a parameter; rename one")
         return [_read(rule, k, names, parameters) for k, rule in enumerate(rules, 1) if names]
 
@@ -84,14 +90,16 @@ class Events(Spec):
         )
 
     def _event(self, rule: Rule, number: int, limits: list[int | None]) -> Event:
-        """The formula is 0 where the event may not happen, and NaN where `set` is not whole."""
+        """The event of a rule. Its formula is 0 where it may not happen, and NaN where it would set
+        a variable to a fraction."""
         names = list(self.variables)
         where = f"events[{number}]"
         shift = {
             position("variable", v, names, f"{where}.change"): x for v, x in rule.change.items()
         }
         assign = {position("variable", v, names, f"{where}.set"): x for v, x in rule.set.items()}
-        if both := shift.keys() & assign.keys():
+        both = shift.keys() & assign.keys()
+        if both:
             raise InputError(f"{where}: {names[min(both)]!r} is in both change and set; keep one")
         if not (shift or assign or rule.count):
             raise InputError(f"{where}: it does nothing; give it a change, a set or a count")
@@ -114,13 +122,14 @@ class Events(Spec):
 
 
 def _stays_within(j: int, step: int, most: int | None) -> Formula:
+    """The condition that variable j is still from 0 to `most` after the step."""
     if step < 0:
         return apply("less_equal", float(-step), ("variable", j))
     return 1.0 if most is None else apply("less_equal", ("variable", j), float(most - step))
 
 
 def _read(rule: Rule, number: int, names: list[str], parameters: Mapping[str, float]) -> Rule:
-    def read(key: str, given: Any) -> Formula:
+    def read(key: str, given: object) -> Formula:
         try:
             formula = formula_of(given, names, parameters)
             if key == "rate" and isinstance(formula, float) and not 0 <= formula < math.inf:

@@ -27,7 +27,7 @@ from sparsenet.generators.expressions import parse
 ROUNDING = 1e-12
 
 
-def number(value: Any, parameters: Mapping[str, float]) -> float:
+def number(value: object, parameters: Mapping[str, float]) -> float:
     """The finite value of a number or an expression."""
     if isinstance(value, bool) or not isinstance(value, Real | str):
         raise InputError(f'{value!r} is not a number; write one like 1.5 or "2 * load"')
@@ -38,6 +38,8 @@ def number(value: Any, parameters: Mapping[str, float]) -> float:
 
 
 def _checked(holds: Callable[[float], bool], wanted: str) -> BeforeValidator:
+    """A validator that evaluates a number, and refuses it unless `holds`; `wanted` says why."""
+
     def convert(value: Any, info: ValidationInfo) -> float:
         result = number(value, info.context or {})
         if not holds(result):
@@ -54,8 +56,8 @@ def _whole(least: int) -> BeforeValidator:
 
 
 def _at_most_one(shares: dict[str, float]) -> dict[str, float]:
-    if math.fsum(shares.values()) > 1 + ROUNDING:
-        total = math.fsum(shares.values())
+    total = math.fsum(shares.values())
+    if total > 1 + ROUNDING:
         raise InputError(f"the probabilities sum to {total:.12g}; lower them to at most 1 in all")
     return shares
 
@@ -83,10 +85,10 @@ Number = Annotated[float, _checked(lambda x: True, "a number")]
 Rate = Annotated[float, _checked(lambda x: x >= 0, "a number that is 0 or more")]
 Probability = Annotated[float, _checked(lambda x: 0 <= x <= 1, "a probability from 0 to 1")]
 Whole = Annotated[int, _whole(0)]
-Step = Annotated[int, _whole(-MAX_COUNT)]
+Step = Annotated[int, _whole(-MAX_COUNT)]  # a change of a variable, of either sign
 Positive = Annotated[int, _whole(1)]
-Shares = Annotated[dict[str, Probability], AfterValidator(_at_most_one)]
-OneOrMany = BeforeValidator(_listed)
+Shares = Annotated[dict[str, Probability], AfterValidator(_at_most_one)]  # probabilities by name
+OneOrMany = BeforeValidator(_listed)  # a single value stands for a list of one
 Names = Annotated[list[str], OneOrMany, AfterValidator(_distinct)]
 AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 

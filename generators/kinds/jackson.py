@@ -52,10 +52,12 @@ from sparsenet.generators.kinds.queueing.steps import Variables, at_least, value
 from sparsenet.generators.model import Model
 
 _RULES = {"skipping": rerouting.skipping, "reflection": rerouting.reflection}
-MOST_AVOIDED = 12  # nodes, for each set of which the routing is worked out
+MOST_AVOIDED = 12  # queues that `when_full` can avoid: each subset needs its own routing
 
 
 class Node(Table):
+    """A queue with exponential services. A list under `service` gives its total rate by length."""
+
     arrival: Rate = 0.0
     service: Annotated[list[Rate], OneOrMany, Field(min_length=1)]
     servers: Servers = 1
@@ -73,6 +75,7 @@ class Node(Table):
         return Load.serving(queue, self.service, self.servers)
 
     def station(self, index: int, name: str, variables: Variables) -> Station:
+        """The station that makes this node's events; it adds the queue to `variables`."""
         service = {0: PhaseType.exponential(self.service[0])}
         site = Site(
             index, name, self.servers, self.capacity, service, {0: self.capacity}, {0: name}
@@ -83,13 +86,17 @@ class Node(Table):
 
 
 class Regime(Speeds):
+    """A state of the environment, with the speeds of the queues and the routing in it."""
+
     on_departure: dict[str, Shares] = Field(default_factory=dict)
     routes: dict[str, Shares] = Field(default_factory=dict)
     arrival: dict[str, Rate] = Field(default_factory=dict)
 
 
 class Jackson(QueueingSpec):
-    """Matrices have the outside as node 0, and queue j as node j + 1."""
+    """A Jackson network in a random environment."""
+
+    # The matrices of this class have the outside as node 0, and queue j as node j + 1.
 
     rerouting: Annotated[Literal["none", "skipping", "reflection", "custom"], AnyCase] = "none"
     when_full: Annotated[Literal["lost", "skipping", "reflection"], AnyCase] = "lost"
@@ -98,10 +105,12 @@ class Jackson(QueueingSpec):
 
     @property
     def regimes(self) -> dict[str, Regime]:
+        """The states of the environment; one, if the file has none."""
         return self.environment or {"default": Regime()}
 
     @property
     def total_arrival(self) -> float:
+        """The total rate lambda of arrivals from outside, before any rerouting."""
         return sum(node.arrival for node in self.queues.values())
 
     def way_out(self, queue: str) -> str:
@@ -124,7 +133,10 @@ class Jackson(QueueingSpec):
         return self.regimes[state].speeds(list(self.queues), f"environment.{state}")
 
     def acceptance(self, state: str) -> tuple[Floats, float]:
-        """The acceptance probabilities alpha and the input factor beta: (3.20) and (3.21)."""
+        """The acceptance probabilities alpha and the input factor beta: (3.20) and (3.21).
+
+        beta = max(1, max_j gamma_j) and alpha_j = gamma_j / beta, with alpha = 1 for the outside.
+        """
         speeds = self.speeds(state)
         boost = max(1.0, speeds.max())
         return np.append(1.0, speeds / boost), boost
@@ -145,7 +157,11 @@ class Jackson(QueueingSpec):
         return _RULES[self.rerouting](self.routing(), acceptance), boost * self.total_arrival
 
     def _custom(self, state: str) -> tuple[Floats, float]:
-        """What the state does not name is as usual, with the input times beta (Corollary 3.15)."""
+        """`rerouted` for a state's own routes and arrivals.
+
+        The routes that it does not name are the usual ones, and the arrivals that it does not name
+        are the usual ones times beta (Corollary 3.15).
+        """
         regime = self.regimes[state]
         routing = self.routing()
         where = f"environment.{state}"
@@ -204,15 +220,18 @@ class Jackson(QueueingSpec):
         subsets = product((False, True), repeat=len(limits))
         tables = np.array([self.ways(state, list(compress(limits, own))) for own in subsets])
         full = [at_least(value(j), capacity) for j, capacity in limits.items()]
-        found = {
-            (i, j): _chosen(tables[:, i, j], full)
-            for i, j in np.argwhere(tables.any(axis=0)).tolist()
-        }
-        return {at: (x, 1.0) if isinstance(x, float) else (1.0, x) for at, x in found.items()}
+        found: dict[tuple[int, int], tuple[float, Formula]] = {}
+        for i, j in np.argwhere(tables.any(axis=0)).tolist():
+            entry = _chosen(tables[:, i, j], full)
+            found[i, j] = (entry, 1.0) if isinstance(entry, float) else (1.0, entry)
+        return found
 
     def ways(self, state: str, full: list[int]) -> Floats:
-        """The routing matrix while these queues are `full`. Its row 0 has the rates of effective
-        input, and a last row those of the input that is offered to each node and refused."""
+        """The routing matrix while the queues in `full` refuse customers, with rates for the input.
+
+        Row 0 has the rate of the arrivals that enter at each node. An extra last row has the rate
+        of those that are first offered to each node, and in the end enter nowhere.
+        """
         routing, arrival = self.rerouted(state)
         first = routing[0]
         rules: list[tuple[str, Floats, Floats]] = []
@@ -223,7 +242,8 @@ class Jackson(QueueingSpec):
             acceptance = 1.0 - np.isin(np.arange(len(routing)) - 1, full)
             routing = _RULES[self.when_full](routing, acceptance)
             rules.append((self.when_full, acceptance, routing))
-        refused = np.zeros(len(routing))  # the chance, for one who is offered to each node
+        # The probability that an arrival who is offered to each node enters nowhere.
+        refused = np.zeros(len(routing))
         for rule, acceptance, onward in reversed(rules):
             after = onward[:, 0] + onward[:, 1:] @ refused[1:] if rule == "skipping" else 1.0
             refused = acceptance * refused + (1 - acceptance) * after
@@ -254,7 +274,7 @@ class Jackson(QueueingSpec):
 
 
 def _chosen(values: Floats, conditions: list[Formula]) -> Formula:
-    """The value whose place, in binary, has a 1 for each of the conditions that holds."""
+    """A formula that picks from `values` by the conditions, read as the bits of its index."""
     if (values == values[0]).all():
         return float(values[0])
     without, within = (_chosen(half, conditions[1:]) for half in np.split(values, 2))

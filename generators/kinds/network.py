@@ -36,7 +36,12 @@ from sparsenet.core.options import whole
 from sparsenet.generators.kinds.fields import AnyCase, Rate, Shares, Table, Whole, remainder
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 from sparsenet.generators.kinds.queueing import lines
-from sparsenet.generators.kinds.queueing.building import counters_of, model_of, placed
+from sparsenet.generators.kinds.queueing.building import (
+    caps_on_lines,
+    counters_of,
+    model_of,
+    placed_by_name,
+)
 from sparsenet.generators.kinds.queueing.network import (
     CustomerClass,
     QueueingNetwork,
@@ -51,25 +56,30 @@ from sparsenet.generators.kinds.queueing.steps import Variables
 from sparsenet.generators.model import Model
 
 EVERY = "*"  # stands for each class that a table does not name
-# of a key's 62, less those that a tagged customer needs
-_KEY_BITS = 53
-_LEAST_BITS = 12
-_USUAL_LENGTH = 32
-_MOST_COUNTED = 12  # phases of one server's service, that each get a variable and so a bit
+_KEY_BITS = 53  # of the 62 bits of a state's key; the rest are left for a tagged customer
+_LEAST_BITS = 12  # that the orders of the lines always get
+_USUAL_LENGTH = 32  # the values that a variable is expected to take, when its bits are counted
+# With more phases, one server's phase is a single variable, in place of a count for each phase.
+_MOST_COUNTED = 12
+# The schema of a value that is either a table by class, or one value for all classes.
 _OR_SHARED = WithJsonSchema({"type": ["object", "number", "string"]})
+# The keys that show a table to be a service time, and not a table by class.
 _LAW_KEYS = {"erlang", "mean", "rate", "probabilities", "rates", "initial", "generator"}
 
-# How a line in order of arrival is held, if not by the class at each of its places.
+# For some first-come-first-served queues, the station to use in place of `lines.Ordered`, which
+# keeps the class at every place of the line.
 Lumping = Mapping[int, type[Station]]
 
 
 class Class(Table):
+    """A class of customers. With a `population` it is closed, and starts at the queue `start`."""
+
     population: Whole | None = None
     start: str | None = None
 
 
 class Queue(Table):
-    """Its tables go by class."""
+    """A queue. `arrival`, `service` and `routes` are tables by class, or one value for all."""
 
     discipline: Annotated[Literal["fcfs", "ps", "priority", "preemptive", "random"], AnyCase] = (
         "fcfs"
@@ -82,7 +92,7 @@ class Queue(Table):
 
 
 def _by_class(queue: Any, classes: list[str]) -> Any:
-    """With a value that serves every class put under EVERY."""
+    """A queue's table, with each value that is given for all classes put under the key EVERY."""
     if not isinstance(queue, Mapping):
         return queue
     found = dict(queue)
@@ -100,6 +110,8 @@ def _by_class(queue: Any, classes: list[str]) -> Any:
 
 
 class Network(QueueingSpec):
+    """A queueing network with several classes of customer."""
+
     classes: dict[str, Class] = Field(default_factory=dict)
     queues: Annotated[dict[str, Queue], Field(min_length=1)]
     environment: dict[str, Speeds] = Field(default_factory=dict)
@@ -115,6 +127,7 @@ class Network(QueueingSpec):
 
     @property
     def regimes(self) -> dict[str, Speeds]:
+        """The states of the environment; one, if the file has none."""
         return self.environment or {"default": Speeds()}
 
     def build(self) -> Model:
@@ -130,84 +143,54 @@ class Network(QueueingSpec):
         return tuple(self.classes)
 
     def caps(self, given: Mapping[int, int]) -> dict[int, int]:
-        """A box limits the lines alone, and counts the servers: a customer who was dropped from
-        any other variable would leave a state that makes no sense."""
-        slacks: dict[int, int | None] = {}
-        for station in self.network().stations:
-            slacks |= dict.fromkeys(station.auxiliary) | {
-                j: station.slack(j) for j in station.counts
-            }
-        own = ((j, cap, slacks.get(j, 0)) for j, cap in given.items())
-        return {j: max(cap - slack, 0) for j, cap, slack in own if slack is not None}
+        return caps_on_lines(self.network(), given)
 
     def start_lengths(
         self, usual: Sequence[int], given: Mapping[str, object], where: str
     ) -> list[int]:
-        """The variables, with so many customers at each `queue` or `queue.class`."""
         counts = {name: whole(value, f"{where} {name}") for name, value in given.items()}
-        network = self.network()
-        places = dict[str, tuple[int, int] | None]()
-        for q, station in enumerate(network.stations):
-            name = station.site.name
-            kinds = list(station.members)
-            places |= {f"{name}.{kind.name}": (q, c) for c, kind in enumerate(network.classes)}
-            places[name] = (q, kinds[0]) if len(kinds) == 1 else None
-        found = dict[tuple[int, int], int]()
-        for name, count in counts.items():
-            position("queue", name, list(places), where)
-            if place := places[name]:
-                found[place] = count
-            elif count:
-                example = f"{name}.{network.classes[0].name}={count}"
-                raise InputError(
-                    f"{where}: {name!r} has several classes; name one, as in {example}"
-                )
-        return placed(network, found, where)
+        return placed_by_name(self.network(), counts, where)
 
     def with_lumping(self, lumping: Lumping) -> "Network":
-        """For a question whose answer the orders of these lines do not affect."""
+        """A copy that uses this `lumping`, for a question that those lines' orders do not
+        affect."""
         other = self.model_copy()
         other._lumping = lumping
         return other
 
     @property
     def chosen_lumping(self) -> Lumping | None:
+        """The lumping given to `with_lumping`; None if the default `lumping` applies."""
         return self._lumping
 
     def lumping(self) -> Lumping:
-        """A queue that only Poisson streams enter has independent classes in its line. So all its
-        orders are as likely, and none need be kept."""
+        """The queues whose order need not be kept, because only Poisson streams enter them.
+
+        The classes in such a line are independent, so all its orders are equally likely.
+        """
         entered = {b for c in range(len(self.customer_classes)) for _, b in self.links(c)}
         entered |= {kind.home for kind in self.customer_classes if kind.population is not None}
         return dict.fromkeys(set(range(len(self.queues))) - entered, lines.Exchangeable)
 
     def network(self) -> QueueingNetwork:
         sites = self.sites()
-        # What the other variables leave of a state's key goes to the orders.
-        sizes = [
-            (most if most is not None else math.inf) + 1
-            for most in self._stations(sites, 0)[1].limits
-        ]
-        used = sum(
-            math.log2(min(size, _USUAL_LENGTH)) for size in (*sizes, len(self.environment) + 1)
-        )
+        # The bits of a state's key that the other variables leave go to the orders of the lines.
+        limits = self._stations(sites, 0)[1].limits
+        sizes = [math.inf if most is None else most + 1 for most in limits]
+        sizes.append(len(self.environment) + 1)
+        used = sum(math.log2(min(size, _USUAL_LENGTH)) for size in sizes)
         stations, variables = self._stations(sites, max(_KEY_BITS - used, _LEAST_BITS))
-        regimes = self.regimes
         common = self._regime()
-        return QueueingNetwork(
-            self.customer_classes,
-            stations,
-            variables,
-            [
-                replace(
-                    common,
-                    name=name,
-                    speeds=state.speeds(list(self.queues), f"environment.{name}").tolist(),
-                    switches=state.switches(list(regimes), f"environment.{name}"),
-                )
-                for name, state in regimes.items()
-            ],
-        )
+        regimes = [
+            replace(
+                common,
+                name=name,
+                speeds=state.speeds(list(self.queues), f"environment.{name}").tolist(),
+                switches=state.switches(list(self.regimes), f"environment.{name}"),
+            )
+            for name, state in self.regimes.items()
+        ]
+        return QueueingNetwork(self.customer_classes, stations, variables, regimes)
 
     def _stations(self, sites: list[Site], bits: float) -> tuple[list[Station], Variables]:
         lumping = self.lumping() if self._lumping is None else self._lumping
@@ -223,17 +206,19 @@ class Network(QueueingSpec):
         return stations, variables
 
     def discipline(self, site: Site) -> str:
-        """As it acts: with a server for everyone, or with one class, some make no difference."""
+        """The discipline in effect: "ps" if nobody ever waits, and no priority with one class."""
         given = self.queues[site.name].discipline
         if site.is_ample:
             return "ps"
         return "fcfs" if given in ("priority", "preemptive") and len(site.services) == 1 else given
 
     def has_order(self, site: Site) -> bool:
+        """Whether the order of the classes in this queue's line matters."""
         return self.discipline(site) == "fcfs" and len(site.services) > 1
 
     def _station(self, site: Site) -> type[Station]:
-        if (discipline := self.discipline(site)) == "fcfs":
+        discipline = self.discipline(site)
+        if discipline == "fcfs":
             (service,) = site.services.values()
             if len(service) > _MOST_COUNTED and site.servers == 1:
                 return Phased
@@ -242,6 +227,7 @@ class Network(QueueingSpec):
 
     @property
     def customer_classes(self) -> list[CustomerClass]:
+        """The classes. The home of each is its `start`, or else the first queue that serves it."""
         found = []
         for name, kind in (self.classes or {"default": Class()}).items():
             if kind.population is None and kind.start is not None:
@@ -263,7 +249,7 @@ class Network(QueueingSpec):
         return table.get(names[c], table.get(EVERY))
 
     def arrivals(self, c: int) -> dict[int, float]:
-        """By queue. One rate serves every open class."""
+        """The arrival rate of class c at each queue that has one."""
         name, population, _ = self.customer_classes[c]
         if population is None:
             rates = (self._of(queue, "arrival", c) for queue in self.queues)
@@ -280,7 +266,7 @@ class Network(QueueingSpec):
         return {}
 
     def routes(self, c: int) -> dict[int, dict[int | None, float]]:
-        """From each queue; None is the way out."""
+        """The routing probabilities of class c from each queue; the target None is the way out."""
         names = list(self.queues)
         found = {}
         for q, queue in enumerate(names):
@@ -293,16 +279,19 @@ class Network(QueueingSpec):
         return found
 
     def visited(self, c: int) -> set[int]:
+        """The queues that class c can reach."""
         _, population, home = self.customer_classes[c]
         links = {(q, to) for q, ways in self.routes(c).items() for to in ways if to is not None}
         first = set(self.arrivals(c)) | ({home} if population is not None else set())
         return first | reached(links, first)
 
     def links(self, c: int) -> set[tuple[int, int]]:
+        """The (source, target) pairs of queues between which class c can move."""
         routes = self.routes(c)
         return {(q, to) for q in self.visited(c) for to in routes[q] if to is not None}
 
     def sites(self) -> list[Site]:
+        """Each queue, with the services and limits of the classes that reach it."""
         classes = self.customer_classes
         visits = [self.visited(c) for c in range(len(classes))]
         found = []
@@ -319,7 +308,8 @@ class Network(QueueingSpec):
         return found
 
     def _service(self, queue: str, c: int) -> PhaseType:
-        if (service := self._of(queue, "service", c)) is None:
+        service = self._of(queue, "service", c)
+        if service is None:
             name = self.customer_classes[c].name
             raise InputError(
                 f"queues.{queue}.service: class {name!r} comes here; give it a service"
@@ -327,7 +317,7 @@ class Network(QueueingSpec):
         return service
 
     def _regime(self) -> Routing:
-        """What all the states of the environment share."""
+        """The arrivals and routes, which are the same in all states of the environment."""
         inputs = {}
         routes = {}
         names = list(self.queues)
@@ -345,7 +335,10 @@ class Network(QueueingSpec):
 
 
 def _places(sites: list[Site], bits: float) -> dict[int, int]:
-    """For each line whose order is kept. What the short ones do not need goes to the others."""
+    """How many places of each line keep their order, with `bits` of the key for them all.
+
+    The lines share the bits evenly, and what a short one does not need goes to the others.
+    """
     found = {}
     for k, site in enumerate(sorted(sites, key=lambda site: site.most or math.inf)):
         each = math.log2(len(site.services))

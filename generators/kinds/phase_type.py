@@ -23,7 +23,7 @@ from sparsenet.generators.kinds.fields import (
     number,
 )
 
-MAX_PHASES = 1000
+MAX_PHASES = 1000  # in one time, whose rates are held as a dense matrix
 _FORMS = (
     "{ erlang = 3, mean = 2 }, { probabilities = [...], rates = [...] } "
     "or { initial = [...], generator = [[...], ...] }"
@@ -32,8 +32,11 @@ _FORMS = (
 
 @dataclass(frozen=True, eq=False)
 class PhaseType:
-    """It starts in phase i with probability `initial[i]`, moves on at the `rates`, and ends
-    at the rate `ending[i]`."""
+    """A phase-type distribution.
+
+    It starts in phase i with probability `initial[i]`, moves from phase i to phase j at the rate
+    `rates[i, j]`, and ends from phase i at the rate `ending[i]`.
+    """
 
     initial: Floats
     rates: Floats
@@ -47,29 +50,36 @@ class PhaseType:
         return len(self.initial)
 
     def names(self, name: str) -> list[str]:
+        """The names `name.1`, `name.2`, ... of the phases; just `name` if there is one."""
         return [f"{name}.{i + 1}" for i in range(len(self))] if len(self) > 1 else [name]
 
     def starts(self) -> list[tuple[int, float]]:
+        """Each phase in which it can start, with the probability."""
         return [(i, p) for i, p in enumerate(self.initial.tolist()) if p > 0]
 
     def ends(self) -> list[tuple[int, float]]:
+        """Each phase from which it can end, with the rate."""
         return [(i, rate) for i, rate in enumerate(self.ending.tolist()) if rate > 0]
 
     def steps(self) -> Iterator[tuple[int, int, float]]:
+        """Each transition between phases, as (from, to, rate)."""
         return entries(self.rates)
 
 
 def entries(matrix: Floats) -> Iterator[tuple[int, int, float]]:
+    """The positive entries of a matrix, as (row, column, value)."""
     return ((i, j, float(matrix[i, j])) for i, j in np.argwhere(matrix > 0).tolist())
 
 
 def square(rows: list[list[float]], size: int, key: str) -> Floats:
+    """The rows as a matrix; InputError, naming the `key`, unless it is size x size."""
     if not 0 < size <= MAX_PHASES or len(rows) != size or any(len(row) != size for row in rows):
         raise InputError(f"{key!r} must have {size} rows of {size} numbers, one for each phase")
     return np.array(rows, dtype=float)
 
 
 def off_diagonal(matrix: Floats, key: str) -> Floats:
+    """The matrix with a zero diagonal; InputError, naming the `key`, if an entry is negative."""
     rates = matrix - np.diag(matrix.diagonal())
     if (rates < 0).any():
         raise InputError(f"{key!r} is negative off its diagonal; give rates of 0 or more there")
@@ -77,6 +87,8 @@ def off_diagonal(matrix: Floats, key: str) -> Floats:
 
 
 class _Law(Table):
+    """A time as a file gives it: Erlang, hyperexponential, or a general phase-type law."""
+
     erlang: Positive | None = None
     mean: Rate | None = None
     rate: Rate | None = None
@@ -126,7 +138,8 @@ def _general(initial: list[float], generator: list[list[float]]) -> PhaseType:
 def _time(value: Any, info: ValidationInfo) -> PhaseType:
     if isinstance(value, dict):
         return _Law.model_validate(value, context=info.context).build()
-    if (rate := number(value, info.context or {})) < 0:
+    rate = number(value, info.context or {})
+    if rate < 0:
         raise InputError(f"{value!r} is out of range; give a rate of 0 or more, or {_FORMS}")
     return PhaseType.exponential(rate)
 

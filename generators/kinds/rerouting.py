@@ -10,10 +10,11 @@ from sparsenet.core.kernels.compiled import Floats
 
 
 def skipping(routing: Floats, acceptance: Floats) -> Floats:
-    """After a refusal at j, propose again from j: (I - r (I - A))^-1 r A, equation (2.7).
+    """The routing matrix when a walk that is refused at j proposes again from j.
 
-    The refused states are eliminated one by one with no subtraction, so that a route which
-    cannot happen gets exactly 0. A walk that would be refused for ever stays where it was.
+    It is (I - r (I - A))^-1 r A with A = diag(alpha), equation (2.7). The refused states are
+    eliminated one by one with no subtraction, so that a route which cannot happen gets exactly 0. A
+    walk that would be refused for ever stays where it was.
     """
     accepted = routing * acceptance
     refused = routing * (1 - acceptance)
@@ -31,5 +32,9 @@ def skipping(routing: Floats, acceptance: Floats) -> Floats:
 
 
 def reflection(routing: Floats, acceptance: Floats) -> Floats:
-    """After a refusal, stay for that step: equation (2.14), with its diagonal corrected."""
+    """The routing matrix when a walk that is refused stays where it is for that step.
+
+    Entry (i, j) is r(i, j) alpha(j), and the diagonal also gets the sum over k of r(i, k) (1 -
+    alpha(k)). This is equation (2.14), whose printed diagonal is wrong.
+    """
     return routing * acceptance + np.diag(routing @ (1 - acceptance))

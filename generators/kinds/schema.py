@@ -52,7 +52,7 @@ def schema() -> dict[str, Any]:
 
 
 def _as_typed(node: Any) -> Any:
-    """A number may be an expression, and a list its one entry."""
+    """Widen a schema to what users may type: an expression for a number, one entry for a list."""
     if isinstance(node, list):
         return list(map(_as_typed, node))
     if not isinstance(node, dict):

@@ -1,4 +1,4 @@
-"""What every kind of model shares."""
+"""The base class of every kind of model, and the lookup of a kind's class."""
 
 from importlib import import_module
 
@@ -16,12 +16,13 @@ class Spec(Table, Description):
         raise NotImplementedError
 
     def way_out(self, queue: str) -> str:
-        """This default is for the kinds that have a table [queues.X]."""
+        """The remedy for a kind whose files have a table [queues.X]."""
         is_node = queue in getattr(self, "queues", ()) or "." not in queue
         name = queue if is_node else queue.rpartition(".")[0]
         return f"Under queues.{name}, give a service above 0 and routes that lead out"
 
 
 def spec_of(kind: str) -> type[Spec]:
+    """The class of a kind in KINDS. Its module is imported only now, which keeps start-up short."""
     module, _, name = KINDS[kind].rpartition(".")
     return getattr(import_module(f"{__package__}.{module}"), name)

@@ -1,35 +1,37 @@
-"""Events with formulas as an affine model, where they truly are one.
+"""Rewrite a model whose rates are formulas as an affine model, if it is one.
 
-The bounded variables become the environment. In each of its states a rate must be a constant plus
-so much for each unit of the other variables, and no guard or bound may cut into any such term.
+The bounded variables become the environment; each of their joint values is a phase. In every phase
+a rate must be a constant plus a multiple of each other variable, and no guard or bound may cut off
+part of such a term.
 """
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Ints
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions.formulas import Formula, apply, as_operation
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Model, State
 
-MOST_PHASES = 2000
+MOST_PHASES = 2000  # joint values of the bounded variables
 _ONE = -1  # the key of the constant in a linear form
-Linear = dict[int, float]
+Linear = dict[int, float]  # a linear form, as {variable: coefficient} without zeros
 
 
 class NotAffineError(Exception):
-    """Its text says why."""
+    """The model is not affine. The message says why, as a clause."""
 
 
 def affine_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, State]:
-    """The same chain with plain events, and its start.
+    """The same chain with loads and linear jumps in place of formulas, and its start.
 
-    With `mirrors`, each bounded variable is also a queue, so that its moments are found too.
+    With `mirrors`, each bounded variable is also kept as a queue, so that its moments are found
+    too. Raises NotAffineError if there is no such form.
     """
     for obstacle, why in (
         (model.is_discrete, "it runs in discrete time"),
@@ -58,9 +60,13 @@ def affine_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, St
             raise NotAffineError(f"its bounded variables take over {MOST_PHASES:,} joint values")
     if len(bounded) == len(model.queues):
         _check_finite(model, np.array(pending))
-    pace = max((event.rate for event in events), default=1.0)
-    for phase, k in phases.items() if mirrors and bounded else ():
-        events.append(_renumbered(Event(pace, when={0: frozenset([k])}), kept, bounded, phase))
+    if mirrors and bounded:
+        # In each phase an event resets the mirrors to their true values. It changes no reachable
+        # state, but a phase with no such event would give the moment equations a zero eigenvalue.
+        pace = max((event.rate for event in events), default=1.0)
+        for phase, k in phases.items():
+            reset = Event(pace, when={0: frozenset([k])})
+            events.append(_renumbered(reset, kept, bounded, phase))
     labels = (
         ",".join(f"{model.queues[j]}={x}" for j, x in zip(bounded, p, strict=True)) for p in phases
     )
@@ -85,7 +91,8 @@ def _terms(
     event = model.events[number - 1]
     name = f"event {number}"
     guarded = as_operation(event.guarded_rate)[1]
-    if (whole := _linear(guarded, fixed, None)) == {}:
+    whole = _linear(guarded, fixed, None)
+    if whole == {}:
         return
     rate = whole or _linear(model.written_rates[number - 1], fixed, None)
     if rate is None or not all(0 <= c < np.inf for c in rate.values()):
@@ -120,16 +127,19 @@ def _terms(
 
 
 def _is_natural(form: Linear) -> bool:
+    """Whether the form takes only natural values, because its coefficients are such."""
     return all(c >= 0 and c.is_integer() for c in form.values())
 
 
 def _renumbered(event: Event, kept: list[int], bounded: list[int], phase: tuple[int, ...]) -> Event:
-    """On the kept variables. An event at a constant rate sets the mirrors to the next phase."""
+    """The event on the `kept` variables. If it has no load, it sets the mirrors to `phase`."""
     shift = dict(event.shift)
     move = dict(event.move)
-    for j, value in zip(bounded, phase, strict=True) if not event.load else ():
-        move[j] = {}
-        shift |= {j: value} if value else {}
+    if not event.load:
+        for j, value in zip(bounded, phase, strict=True):
+            move[j] = {}
+            if value:
+                shift[j] = value
     place = {j: i for i, j in enumerate(kept)}
     return replace(
         event,
@@ -141,7 +151,7 @@ def _renumbered(event: Event, kept: list[int], bounded: list[int], phase: tuple[
     )
 
 
-def _check_finite(model: Model, states: Any) -> None:
+def _check_finite(model: Model, states: Ints) -> None:
     """With nothing unbounded, the rates themselves must be affine on the states in reach."""
     basis = np.column_stack([np.ones(len(states)), states])
     for number, rate in enumerate(evaluate([e.guarded_rate for e in model.events], states), 1):
@@ -153,8 +163,11 @@ def _check_finite(model: Model, states: Any) -> None:
 
 
 def _linear(formula: Formula, fixed: Mapping[int, float], positive: int | None) -> Linear | None:
-    """A formula as a linear form of the variables that are not `fixed`, if it is one wherever
-    they are 0 or more, and the `positive` one is 1 or more. Zero coefficients are left out."""
+    """The formula as a linear form in the variables that are not `fixed`, or None.
+
+    The two must agree wherever those variables are at least 0, and the `positive` one is at least
+    1.
+    """
     if isinstance(formula, float):
         return {_ONE: formula} if formula else {}
     name, *operands = formula
@@ -169,17 +182,14 @@ def _linear(formula: Formula, fixed: Mapping[int, float], positive: int | None) 
     forms = [_linear(operand, fixed, positive) for operand in operands]
     truths = [_truth(form, positive) for form in forms]
     if name == "where":
-        return (
-            forms[1]
-            if truths[0]
-            else forms[2]
-            if truths[0] is False or forms[1] == forms[2]
-            else None
-        )
+        if truths[0]:
+            return forms[1]
+        return forms[2] if truths[0] is False or forms[1] == forms[2] else None
     if name in ("logical_and", "logical_or"):
-        decisive = name == "logical_or"
-        truth = decisive if decisive in truths else None if None in truths else not decisive
-        return None if truth is None else _linear(float(truth), fixed, positive)
+        decisive = name == "logical_or"  # the truth of one operand that settles the result
+        if decisive in truths:
+            return _linear(float(decisive), fixed, positive)
+        return None if None in truths else _linear(float(not decisive), fixed, positive)
     if name == "multiply" and {} in forms:
         return {}
     known = [form for form in forms if form is not None]
@@ -187,6 +197,7 @@ def _linear(formula: Formula, fixed: Mapping[int, float], positive: int | None) 
 
 
 def _combined(name: str, forms: list[Linear], positive: int | None) -> Linear | None:
+    """The linear form of an operation on linear forms, or None if it is not one."""
     constants = [form.get(_ONE, 0.0) if set(form) <= {_ONE} else None for form in forms]
     if None not in constants:
         return _linear(apply(name, *(form.get(_ONE, 0.0) for form in forms)), {}, None)
@@ -204,8 +215,11 @@ def _combined(name: str, forms: list[Linear], positive: int | None) -> Linear | 
     difference = _combined("subtract", [first, last], positive) or {}
     low, high = _range(difference, positive)
     if name in ("minimum", "maximum"):
-        ordered = (first, last) if high <= 0 else (last, first) if low >= 0 else (None, None)
-        return ordered[name == "maximum"]
+        if high <= 0:
+            return first if name == "minimum" else last
+        if low >= 0:
+            return last if name == "minimum" else first
+        return None
     if name == "less_equal" and constants[1] is not None and constants[1] >= 2.0**53:
         return {_ONE: 1.0}  # the limit of a double, which no variable meets
     if name not in ("less", "less_equal", "equal", "not_equal"):
@@ -215,14 +229,16 @@ def _combined(name: str, forms: list[Linear], positive: int | None) -> Linear | 
 
 
 def _range(form: Linear, positive: int | None) -> tuple[float, float]:
+    """The least and greatest value of a form, on the domain of `_linear`."""
     corner = sum((c for j, c in form.items() if j in (_ONE, positive)), 0.0)
     slopes = [c for j, c in form.items() if j != _ONE]
-    return (-np.inf if min(slopes, default=0) < 0 else corner), (
-        np.inf if max(slopes, default=0) > 0 else corner
-    )
+    low = -np.inf if min(slopes, default=0) < 0 else corner
+    high = np.inf if max(slopes, default=0) > 0 else corner
+    return low, high
 
 
 def _truth(form: Linear | None, positive: int | None) -> bool | None:
+    """True if the form is never 0, False if it is always 0, and None if neither is shown."""
     if not form:
         return None if form is None else False
     low, high = _range(form, positive)
@@ -230,13 +246,13 @@ def _truth(form: Linear | None, positive: int | None) -> bool | None:
 
 
 def required_form(model: Model, start: State, *, mirrors: bool) -> tuple[Model, State]:
-    """`affine_form`, or a refusal. A model whose events were derived comes back as it is."""
+    """The `affine_form`, or else an InputError. A model with derived events is left as it is."""
     if model.written_rates is None:
         return model, start
     try:
         return affine_form(model, start, mirrors=mirrors)
     except NotAffineError as error:
-        origin = f"{model.origin}: " * bool(model.origin)
+        origin = f"{model.origin}: " if model.origin else ""
         raise InputError(
             f"{origin}the model is not affine, so its moment equations do not close: {error}. "
             "Use solve or transient, which give the whole distribution"

@@ -1,4 +1,4 @@
-"""What several kinds are made of: things that fail, and infinite-server nodes."""
+"""The parts that these kinds share: components that fail, and infinite-server nodes."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,14 +6,24 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, product
 from math import comb, factorial, prod
 
+from pydantic import Field
+
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment, Part
 from sparsenet.generators.event import MAX_EVENTS, Count, Event, Load, transfer
-from sparsenet.generators.kinds.fields import Table
+from sparsenet.generators.kinds.fields import Rate, Shares, Table
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 
-When = dict[int, frozenset[int]]
+When = dict[int, frozenset[int]]  # the `when` of an event: the states that each part may be in
+
+
+class Node(Table):
+    """A node with a server for every customer. Those whom `routes` do not send on leave."""
+
+    arrival: Rate = 0.0
+    service: Time
+    routes: Shares = Field(default_factory=dict)
 
 
 class Failing(Table):
@@ -25,23 +35,31 @@ class Failing(Table):
 
 @dataclass(frozen=True)
 class Component:
-    """Part `index` of the environment: the phases of its up time, then of its down time."""
+    """Something that fails and is repaired, as part `index` of the environment.
+
+    The part's states are the phases of its up time, and then those of its down time.
+    """
 
     index: int
     times: Failing
 
     @property
     def up(self) -> When:
+        """The condition that it works."""
         return {self.index: frozenset(range(len(self.times.failure)))}
 
     @property
     def down(self) -> When:
+        """The condition that it is under repair."""
         first = len(self.times.failure)
         return {self.index: frozenset(range(first, first + len(self.times.repair)))}
 
     def events(self, failures: list[Event], repairs: list[Event]) -> Iterator[Event]:
-        """Its own transitions. A failure or a repair also does one of the given things, whose
-        rates are their probabilities where their conditions hold."""
+        """Its transitions: between phases, from up to down, and from down to up.
+
+        A failure also has one of the effects in `failures`, and a repair one of those in `repairs`.
+        An effect is an event whose rate is its probability where its `when` holds.
+        """
         up = (self.times.failure, 0)
         down = (self.times.repair, len(self.times.failure))
         for (time, first), (then, next_first), effects in (
@@ -61,7 +79,7 @@ class Component:
 
 
 def components(tables: Mapping[str, Failing]) -> tuple[Environment, dict[str, Component]]:
-    """The environment in which each of these fails independently."""
+    """The environment in which each of these fails independently, and its components by name."""
     parts = (
         Part(name, (*t.failure.names("up"), *t.repair.names("down"))) for name, t in tables.items()
     )
@@ -72,7 +90,7 @@ def components(tables: Mapping[str, Failing]) -> tuple[Environment, dict[str, Co
 def jump(
     move: Mapping[int, Mapping[int, int]], when: When | None = None, chance: float = 1.0
 ) -> Event:
-    """What a failure or a repair does to the queues; customers who go nowhere are lost."""
+    """An effect for `Component.events` that moves whole queues; customers sent nowhere are lost."""
     destroyed = {queue: 1 for queue, targets in move.items() if not targets}
     counts = {"lost": Count(0, destroyed)} if destroyed else {}
     return Event(chance, move=move, when=when or {}, counts=counts)
@@ -92,11 +110,13 @@ class Nodes:
     @classmethod
     def distinct(cls, named: Mapping[str, PhaseType], derived: Mapping[str, PhaseType]) -> "Nodes":
         """The user's nodes, then some whose names are made from theirs."""
-        if clash := set(named) & set(derived):
+        clash = set(named) & set(derived)
+        if clash:
             raise InputError(f"two queues would be called {min(clash)!r}; rename one")
         return cls({**named, **derived})
 
     def check(self, name: str, where: str) -> str:
+        """Return the name if it is a node's, and otherwise raise InputError at `where`."""
         if name not in self.services:
             position("queue", name, list(self.services), where)
         return name
@@ -113,10 +133,8 @@ class Nodes:
         if prod(comb(n + len(chances) - 1, n) for chances, n in doors) > MAX_EVENTS:
             raise InputError(f"{where}: the batch can enter in too many ways; use fewer phases")
         for spreads in product(*(_multinomial(chances, n) for chances, n in doors)):
-            yield (
-                {j: n for spread, _ in spreads for j, n in spread.items()},
-                prod(p for _, p in spreads),
-            )
+            shift = {j: n for spread, _ in spreads for j, n in spread.items()}
+            yield shift, prod(p for _, p in spreads)
 
     def progress(self, name: str) -> Iterator[Event]:
         """The steps from one phase of a service to another."""
@@ -132,7 +150,10 @@ class Nodes:
         when: When | None = None,
         counts: Mapping[str, Count] | None = None,
     ) -> Iterator[Event]:
-        """A share of the finished customers goes to the `onward` queues, or leaves."""
+        """The events in which a `share` of a node's finished customers moves on.
+
+        They go to the `onward` queues with the given probabilities, or with None leave the network.
+        """
         targets: Sequence[tuple[int | None, float]] = onward if onward else [(None, 1.0)]
         for (i, rate), (target, p) in product(self.services[name].ends(), targets):
             source = self.groups[name][i]
@@ -144,15 +165,11 @@ class Nodes:
 
 
 def _multinomial(chances: dict[int, float], size: int) -> list[tuple[dict[int, int], float]]:
+    """Each outcome of `size` independent draws, as counts n_j, with its multinomial probability."""
     if len(chances) == 1:
         return [(dict.fromkeys(chances, size), 1.0)]
-    spreads = map(Counter, combinations_with_replacement(chances, size))
-    return [
-        (
-            spread,
-            factorial(size)
-            // prod(map(factorial, spread.values()))
-            * prod(chances[j] ** n for j, n in spread.items()),
-        )
-        for spread in spreads
-    ]
+    found: list[tuple[dict[int, int], float]] = []
+    for spread in map(Counter, combinations_with_replacement(chances, size)):
+        orders = factorial(size) // prod(map(factorial, spread.values()))
+        found.append((spread, orders * prod(chances[j] ** n for j, n in spread.items())))
+    return found

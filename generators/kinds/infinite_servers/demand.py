@@ -12,7 +12,7 @@ from sparsenet.generators.event import Event
 from sparsenet.generators.kinds.fields import Rate, Table
 from sparsenet.generators.kinds.infinite_servers.components import When
 
-_PART = "environment"
+_PART = "environment"  # the name of the outside chain among the parts of the environment
 
 
 class Level(Table):
@@ -23,9 +23,10 @@ class Level(Table):
 
 
 class Demand:
-    """The outside chain, as one more part after the failing ones. With no levels there is none.
+    """The outside chain that modulates arrivals, as a last part of the environment.
 
-    `usual` has the own arrival rate of each station or link, and `what` says which they are.
+    With no `levels` there is no such part. `usual` has each station's or link's own arrival rate,
+    `what` is "station" or "link" for messages, and `rest` is the environment of the failing parts.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class Demand:
         )
 
     def arrivals(self, name: str, event: Event) -> Iterator[Event]:
-        """An event whose rate is a share of the arrivals at `name`, at each level."""
+        """The event with its rate multiplied by the arrival rate at `name`, level by level."""
         rates = [level.arrival.get(name, self.usual[name]) for level in self.levels.values()]
         if len(set(rates)) < 2:
             yield replace(event, rate=event.rate * (rates[0] if rates else self.usual[name]))
@@ -53,6 +54,7 @@ class Demand:
             yield replace(event, rate=event.rate * rate, when={**event.when, **self._at(k)})
 
     def switches(self) -> Iterator[Event]:
+        """The outside chain's own transitions."""
         states = list(self.levels)
         for k, (state, level) in enumerate(self.levels.items()):
             for target, rate in level.switch.items():

@@ -38,6 +38,8 @@ from sparsenet.generators.model import Model
 
 
 class Link(Failing):
+    """A link. While it is down, a call takes its `detour` with the probability `reroute`."""
+
     arrival: Rate = 0.0
     service: Rate
     detour: Names = Field(default_factory=list)
@@ -45,19 +47,22 @@ class Link(Failing):
 
 
 class ReroutingNetwork(Spec):
-    """The queues are the direct calls of every link, then the calls on each detour."""
+    """Links that fail, whose calls may take a detour over other links."""
 
     links: Annotated[dict[str, Link], Field(min_length=1)]
     environment: dict[str, Level] = Field(default_factory=dict)
 
     def build(self) -> Model:
+        # The queues, each with the number of links that one of its calls uses: first the direct
+        # calls of every link, then the calls on each detour.
         used = dict.fromkeys(self.links, 1)
         for name, link in self.links.items():
             for other in link.detour:
                 position("link", other, list(self.links), f"links.{name}.detour")
             if name in link.detour or f"{name}.detour" in self.links:
                 raise InputError(f"links.{name}: the detour must consist of other links")
-            used |= {f"{name}.detour": len(link.detour)} if link.detour else {}
+            if link.detour:
+                used[f"{name}.detour"] = len(link.detour)
         queue = {name: j for j, name in enumerate(used)}
         failing, parts = components(self.links)
         usual = {name: link.arrival for name, link in self.links.items()}
@@ -83,6 +88,7 @@ class ReroutingNetwork(Spec):
         part = parts[name]
         direct = queue[name]
         whole, broken = _conditions([parts[other] for other in link.detour])
+        # When this link fails, the calls on every detour that uses it are lost.
         cut: dict[int, dict[int, int]] = {
             queue[f"{other}.detour"]: {} for other in self.links if name in self.links[other].detour
         }
@@ -108,7 +114,10 @@ class ReroutingNetwork(Spec):
 
 
 def _conditions(detour: list[Component]) -> tuple[When, list[When]]:
-    """When a detour is whole; and when it is not, by its first link that is down."""
+    """The condition that a detour is up, and disjoint conditions that cover its being down.
+
+    There is one of those for each link that may be the first one down. No detour is always down.
+    """
     whole: When = {}
     broken = []
     for link in detour:

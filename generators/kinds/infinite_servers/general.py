@@ -35,6 +35,8 @@ from sparsenet.generators.model import Model
 
 
 class Entry(Table):
+    """An event: its `rate`, the environment states `when` it can happen, and its counter."""
+
     rate: Rate
     when: Names | None = None
     count: str | None = None
@@ -44,15 +46,21 @@ class Entry(Table):
 
 
 class Arrival(Entry):
+    """A Poisson stream that brings a batch `into` the queues."""
+
     into: dict[str, Whole]
 
 
 class Flow(Entry):
+    """Each customer goes at this rate `from` a queue `to` another, or leaves."""
+
     source: str = Field(alias="from")
     to: str | None = None
 
 
 class Switch(Entry):
+    """A step of the environment, which may `move` whole queues and bring a batch `into` them."""
+
     source: Names | None = Field(None, alias="from")
     to: str | None = None
     move: dict[str, dict[str, Whole]] = Field(default_factory=dict)
@@ -60,6 +68,8 @@ class Switch(Entry):
 
 
 class InfiniteServer(Spec):
+    """A modulated network of infinite-server queues, given event by event."""
+
     queues: Annotated[Names, Field(min_length=1)]
     environment: Names = Field(default_factory=list)
     arrivals: list[Arrival] = Field(default_factory=list)

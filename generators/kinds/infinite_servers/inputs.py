@@ -30,8 +30,7 @@ from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.environment import Environment, Part
 from sparsenet.generators.event import ARRIVED, SERVED, Count, Event
 from sparsenet.generators.kinds.fields import ROUNDING, Number, Rate, Table, Whole, remainder
-from sparsenet.generators.kinds.infinite_servers.components import Nodes
-from sparsenet.generators.kinds.infinite_servers.unreliable_links import Node
+from sparsenet.generators.kinds.infinite_servers.components import Node, Nodes
 from sparsenet.generators.kinds.phase_type import PhaseType, Time, entries, off_diagonal, square
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Model
@@ -54,7 +53,7 @@ class Input(Table):
         return self
 
     def matrices(self) -> tuple[Floats, Floats]:
-        """The rates of the phase's steps with no arrival, and with one."""
+        """The rates between the phases without an arrival (D0, less its diagonal) and with (D1)."""
         if not self.d0:
             time = self.interarrival or PhaseType.exponential(self.rate or 0.0)
             return time.rates, np.outer(time.ending, time.initial)
@@ -69,6 +68,8 @@ class Input(Table):
 
 
 class CommonInputs(Spec):
+    """Infinite-server nodes, and inputs that bring customers to several of them at once."""
+
     queues: Annotated[dict[str, Node], Field(min_length=1)]
     inputs: dict[str, Input] = Field(default_factory=dict)
 
@@ -79,7 +80,8 @@ class CommonInputs(Spec):
         for name, stream in self.inputs.items():
             phases = len(stream.matrices()[0])
             events += self._input_events(name, nodes, len(parts) if phases > 1 else None)
-            parts += [Part(name, tuple(str(i + 1) for i in range(phases)))] * (phases > 1)
+            if phases > 1:
+                parts.append(Part(name, tuple(str(i + 1) for i in range(phases))))
         return Model(
             kind="common-inputs",
             queues=tuple(nodes.queues),
@@ -100,13 +102,13 @@ class CommonInputs(Spec):
             yield from nodes.completions(name, share, onward)
 
     def _input_events(self, name: str, nodes: Nodes, part: int | None) -> Iterator[Event]:
+        """The events of one input, whose phase is this `part` of the environment if it has any."""
         stream = self.inputs[name]
         counts = {"arrived": Count(sum(stream.into.values()))}
         batches = list(nodes.batches(stream.into, f"inputs.{name}.into"))
-        cases = zip(
-            stream.matrices(), ([(dict[int, int](), 1.0)], batches), ({}, counts), strict=True
-        )
-        for matrix, shifts, counted in cases:
+        silent, arriving = stream.matrices()
+        nobody: list[tuple[dict[int, int], float]] = [({}, 1.0)]
+        for matrix, shifts, counted in ((silent, nobody, {}), (arriving, batches, counts)):
             for i, j, rate in entries(matrix):
                 when = {} if part is None else {part: frozenset([i])}
                 switch = {} if part is None or i == j else {part: j}

@@ -21,7 +21,7 @@ Examples
 1.5
 """
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -33,18 +33,22 @@ from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Model
 
 
-def _roman(name: Any) -> str:
+def _roman(name: object) -> str:
     text = str(name).strip().upper()
     return {"1": "I", "2": "II"}.get(text, text)
 
 
 class Background(Table):
+    """A state of the background chain, with the rates that hold in it."""
+
     arrival: Rate = 0.0
     service: Rate
     switch: dict[str, Rate] = Field(default_factory=dict)
 
 
 class Modulated(Spec):
+    """One infinite-server queue whose rates depend on a background chain."""
+
     model: Annotated[Literal["I", "II"], BeforeValidator(_roman)]
     queue: str = "jobs"
     environment: Annotated[dict[str, Background], Field(min_length=1)]
@@ -56,18 +60,18 @@ class Modulated(Spec):
 
     def build(self) -> Model:
         states = list(self.environment)
-        typed = self.model == "II"
+        has_types = self.model == "II"
         events = []
         for k, (name, state) in enumerate(self.environment.items()):
-            j = k * typed
+            j = k if has_types else 0
             now = {0: frozenset([k])}
             events.append(Event(state.arrival, shift={j: 1}, when=now, counts=ARRIVED))
-            when = {} if typed else now
+            when = {} if has_types else now
             events.append(Event(state.service, Load(j), {j: -1}, when=when, counts=SERVED))
             for target, rate in state.switch.items():
                 to = position("environment state", target, states, f"environment.{name}.switch")
                 events.append(Event(rate, when=now, switch={0: to}))
-        queues = tuple(f"{self.queue}.{name}" for name in states) if typed else (self.queue,)
+        queues = tuple(f"{self.queue}.{name}" for name in states) if has_types else (self.queue,)
         return Model(
             kind="modulated",
             queues=queues,

@@ -36,6 +36,8 @@ from sparsenet.generators.model import Model
 
 
 class Station(Failing):
+    """A station. Each customer in its pool may `retry` while it is up, or `renege`."""
+
     arrival: Rate = 0.0
     service: Time
     routes: Shares = Field(default_factory=dict)
@@ -44,6 +46,8 @@ class Station(Failing):
 
 
 class RetrialNetwork(Spec):
+    """Infinite-server stations that fail, each with a pool of customers who retry."""
+
     stations: Annotated[dict[str, Station], Field(min_length=1)]
     environment: dict[str, Level] = Field(default_factory=dict)
 
@@ -64,7 +68,8 @@ class RetrialNetwork(Spec):
         )
 
     def way_out(self, queue: str) -> str:
-        name = station if (station := queue.rpartition(".")[0]) in self.stations else queue
+        station = queue.rpartition(".")[0]
+        name = station if station in self.stations else queue
         return (
             f"Under stations.{name}, give a service, a repair and a retry above 0, and routes "
             "that lead out"

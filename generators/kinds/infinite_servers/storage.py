@@ -38,17 +38,21 @@ from sparsenet.generators.kinds.infinite_servers.components import (
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Model
 
-MAX_LOCATIONS = 12
-Places = tuple[str, ...]
+MAX_LOCATIONS = 12  # each subset of them may be a queue
+Places = tuple[str, ...]  # a set of locations, in the order of the file
 
 
 class Move(Table):
+    """Each file held at just the locations `from` goes, at this rate, to those in `to`."""
+
     source: Annotated[Names, Field(min_length=1)] = Field(alias="from")
     to: Names
     rate: Rate
 
 
 class Files(Table):
+    """A class of files. A new one is placed at "all" of its locations that are up, or at "one"."""
+
     arrival: Rate
     locations: Annotated[Names, Field(min_length=1)] | None = None
     place: Annotated[Literal["all", "one"], AnyCase] = "all"
@@ -58,6 +62,8 @@ class Files(Table):
 
 
 class StorageNetwork(Spec):
+    """Files with copies at locations that fail. A file is lost with its last copy."""
+
     locations: Annotated[dict[str, Failing], Field(min_length=1)]
     files: Annotated[dict[str, Files], Field(min_length=1)]
 
@@ -72,24 +78,22 @@ class StorageNetwork(Spec):
         events = [e for name in self.files for e in self._arrivals(name, queue, parts)]
         events += [e for name, places in keys for e in self._flows(name, places, queue, parts)]
         for location, part in parts.items():
-            left = {
-                j: (n, _without(places, location))
-                for (n, places), j in queue.items()
-                if location in places
-            }
-            events += part.events(
-                [jump({j: {queue[k]: 1} if k[1] else {} for j, k in left.items()})], []
-            )
+            # A failure destroys the copies there, and with them each file that has no other.
+            move: dict[int, dict[int, int]] = {}
+            for (name, places), j in queue.items():
+                if location in places:
+                    left = _without(places, location)
+                    move[j] = {queue[name, left]: 1} if left else {}
+            events += part.events([jump(move)], [])
         names = [".".join([name, *places]) for name, places in keys]
+        copies = {name: len(places) for name, (_, places) in zip(names, keys, strict=True)}
         return Model(
             kind="storage-network",
             queues=tuple(names),
             environment=environment,
             events=tuple(events),
             counters=("arrived", "deleted", "lost"),
-            measures={
-                "copies": weighted_sum({n: len(k[1]) for n, k in zip(names, keys, strict=True)})
-            },
+            measures={"copies": weighted_sum(copies)},
         )
 
     def way_out(self, queue: str) -> str:
@@ -97,6 +101,7 @@ class StorageNetwork(Spec):
         return f"Under files.{name}, give a delete rate above 0"
 
     def _places(self, names: list[str] | None, where: str) -> Places:
+        """The named locations in the file's order, or with None all of them."""
         for name in names or []:
             position("location", name, list(self.locations), where)
         return tuple(name for name in self.locations if names is None or name in names)
@@ -118,16 +123,19 @@ class StorageNetwork(Spec):
     def _arrivals(
         self, name: str, queue: dict[tuple[str, Places], int], parts: dict[str, Component]
     ) -> Iterator[Event]:
+        """The arrivals of a class of files, for each set of its locations that may be up."""
         files = self.files[name]
         own = self._own(name)
         for up in _subsets(own):
-            when = _all_up(up, parts) | {
-                p: s for x in own if x not in up for p, s in parts[x].down.items()
-            }
-            choices = [up] if files.place == "all" else [(place,) for place in up]
+            when = _all_up(up, parts)
+            for place in own:
+                if place not in up:
+                    when |= parts[place].down
             if not up:
                 yield Event(files.arrival, when=when, counts=ARRIVED | LOST)
-            for places in choices if up else []:
+                continue
+            choices = [up] if files.place == "all" else [(place,) for place in up]
+            for places in choices:
                 shift = {queue[name, places]: 1}
                 yield Event(files.arrival / len(choices), shift=shift, when=when, counts=ARRIVED)
 
@@ -138,6 +146,7 @@ class StorageNetwork(Spec):
         queue: dict[tuple[str, Places], int],
         parts: dict[str, Component],
     ) -> Iterator[Event]:
+        """The deletions, moves and copying of the files of a class that are held at `places`."""
         files = self.files[name]
         own = self._own(name)
         j = queue[name, places]

@@ -30,7 +30,6 @@ from sparsenet.generators.kinds.fields import (
     Positive,
     Probability,
     Rate,
-    Shares,
     Table,
     remainder,
 )
@@ -38,6 +37,7 @@ from sparsenet.generators.kinds.infinite_servers.components import (
     MAX_EVENTS,
     Component,
     Failing,
+    Node,
     Nodes,
     components,
 )
@@ -49,14 +49,8 @@ from sparsenet.generators.model import Model
 _Links = dict[tuple[str, str], tuple[Component, float]]
 
 
-class Node(Table):
-    arrival: Rate = 0.0
-    service: Time
-    routes: Shares = Field(default_factory=dict)
-
-
 class Link(Table):
-    """What it leaves out is its block's."""
+    """A link between two nodes. `directed` and `loss` default to those of its block."""
 
     source: str = Field(alias="from")
     to: str
@@ -101,13 +95,14 @@ class Graph(Failing):
         return self
 
     def neighbours(self, i: int) -> list[int]:
+        """The nodes to which node i sends customers, counting from 0."""
         if self.shape == "complete":
             return [j for j in range(self.size) if j != i]
         j = i + 1 if self.shape == "tandem" else (i + 1) % self.size
         return [j] if i != j < self.size else []
 
     def nodes(self) -> dict[str, Node]:
-        """One arrival rate is every node's; in a tandem, the first node's alone."""
+        """The nodes. A single arrival rate is every node's, but in a tandem only the first's."""
         others = 0.0 if self.shape == "tandem" else self.arrival[0]
         arrivals = [*self.arrival, *[others] * self.size]
         return {
@@ -120,19 +115,21 @@ class Graph(Failing):
         }
 
     def blocks(self) -> dict[str, Block]:
+        """A block for each link, or one for all of them if they fail `together`."""
         pairs = {(i, j): None for i in range(self.size) for j in self.neighbours(i)}
         links: dict[str, list[Link]] = {}
         for i, j in pairs:
             if self.directed or i < j or (j, i) not in pairs:
                 link = Link.model_construct(source=f"n{i + 1}", to=f"n{j + 1}")
-                links.setdefault("links" if self.together else f"n{i + 1}_n{j + 1}", []).append(
-                    link
-                )
+                block = "links" if self.together else f"n{i + 1}_n{j + 1}"
+                links.setdefault(block, []).append(link)
         shared = {key: getattr(self, key) for key in ("failure", "repair", "directed", "loss")}
         return {name: Block.model_construct(links=some, **shared) for name, some in links.items()}
 
 
 class UnreliableLinks(Spec):
+    """Infinite-server queues joined by links that fail."""
+
     queues: dict[str, Node] = Field(default_factory=dict)
     blocks: dict[str, Block] = Field(default_factory=dict)
     graph: Graph | None = None
@@ -159,11 +156,12 @@ class UnreliableLinks(Spec):
     def way_out(self, queue: str) -> str:
         if self.graph:
             return "Under [graph], give a service and a repair above 0, and an onward below 1"
-        repair = ", and give every block a repair above 0" * bool(self.blocks)
+        repair = ", and give every block a repair above 0" if self.blocks else ""
         return super().way_out(queue) + repair
 
 
 def _events(name: str, node: Node, nodes: Nodes, links: _Links) -> Iterator[Event]:
+    """A node's events. A customer who meets a link that is down is lost, or is served again."""
     yield from (Event(node.arrival * p, shift={j: 1}) for j, p in nodes.entrances(name))
     yield from nodes.progress(name)
     yield from nodes.completions(name, remainder(node.routes), None, counts=SERVED)

@@ -15,7 +15,7 @@ from sparsenet.generators.description import Rewards
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.event import Choice, Count, Event
 from sparsenet.generators.expressions import logic
-from sparsenet.generators.expressions.arithmetic import written
+from sparsenet.generators.expressions.arithmetic import Expression, written
 from sparsenet.generators.expressions.conditions import narrowed, solutions
 from sparsenet.generators.expressions.formulas import LARGEST, Formula, apply, total
 from sparsenet.generators.expressions.ranges import Range
@@ -29,19 +29,24 @@ from sparsenet.generators.kinds.prism.transitions import Transition, transitions
 from sparsenet.generators.measures import Measure
 from sparsenet.generators.model import Model, State
 
-BUILT_IN = ("init", "deadlock")
-_OURS = r"ctmc|dtmc|stochastic|probabilistic"
-_OTHERS = r"i?(?:po)?mdp|nondeterministic|(?:po)?pta|ctmdp|idtmc|lts|ma|smg|csg|tsg|stpg|tptg"
+BUILT_IN = ("init", "deadlock")  # the labels that every model has
+# The model types that are supported, and those that are recognised only to be refused.
+_SUPPORTED_TYPES = r"ctmc|dtmc|stochastic|probabilistic"
+_OTHER_TYPES = r"i?(?:po)?mdp|nondeterministic|(?:po)?pta|ctmdp|idtmc|lts|ma|smg|csg|tsg|stpg|tptg"
 
 
 def build(source: str, given: Mapping[str, Any], *, is_strict: bool = True) -> Model:
-    """Unless it `is_strict`, values may be `given` for names that the model does not declare."""
+    """The model of a PRISM text, with values `given` to some of its constants.
+
+    If `is_strict`, a given name that the model does not declare as a constant is an error.
+    """
     text = syntax.without_comments(source)
     _check_type(text)
     with syntax.shallow():
         reader = _Reader(syntax.parse(grammar.MODEL, text).children, given)
-        for name in given if is_strict else ():
-            if name not in (known := reader.scope.of_kind("constant")):
+        known = reader.scope.of_kind("constant")
+        for name in given:
+            if is_strict and name not in known:
                 raise InputError(f"cannot set {name}: {unknown('constant', name, known)}")
         model = reader.model()
     own = {name: value for name, value in given.items() if name in model.parameters}
@@ -49,13 +54,15 @@ def build(source: str, given: Mapping[str, Any], *, is_strict: bool = True) -> M
 
 
 def _check_type(text: str) -> None:
+    """Refuse an unsupported type of model by name, before the parser trips on its syntax."""
     remedy = "sparsenet reads the types ctmc and dtmc of the PRISM language"
     if re.match(r"\s*\{", text):
         raise InputError(f"JANI files are not supported; {remedy}")
     text = syntax.without_strings(text)
-    if re.search(rf"\b({_OURS})\b", text):
+    if re.search(rf"\b({_SUPPORTED_TYPES})\b", text):
         return
-    if other := re.search(rf"(?:^|(?<=;))\s*\b({_OTHERS})\b(?!\s*[:=])", text, re.MULTILINE):
+    other = re.search(rf"(?:^|(?<=;))\s*\b({_OTHER_TYPES})\b(?!\s*[:=])", text, re.MULTILINE)
+    if other:
         where = syntax.place_in(text, other.start(1))
         raise InputError(f"{where}: models of type {other[1]} are not supported; {remedy}")
     raise InputError(
@@ -65,6 +72,8 @@ def _check_type(text: str) -> None:
 
 
 class _Reader:
+    """Builds a model from the top-level items of a parsed file."""
+
     def __init__(self, items: list[Node], given: Mapping[str, Any]) -> None:
         self.items = items
         self.scope = Scope(given)
@@ -74,15 +83,16 @@ class _Reader:
         time = self._only("time", "a type")
         self.init = self._only("init", "an init block")
         self.is_discrete = time is not None and time.children[0] in ("dtmc", "probabilistic")
-        if time is None or not (own := modules.modules_in(items)):
+        self.modules = modules.modules_in(items) if time is not None else {}
+        if not self.modules:
             raise InputError("line 1, column 1: a model needs a type and a module; add them")
-        self.modules = own
 
     def _all(self, kind: str) -> list[Node]:
         return [node for node in self.items if node.data == kind]
 
-    def _only(self, kind: str, what: str) -> Node:
-        if len(found := self._all(kind)) > 1:
+    def _only(self, kind: str, what: str) -> Node | None:
+        found = self._all(kind)
+        if len(found) > 1:
             raise wrong(found[1], f"the model already has {what}; keep one")
         return found[0] if found else None
 
@@ -90,7 +100,8 @@ class _Reader:
         scope = self.scope
         shared = Module("", [node.children[0] for node in self._all("shared")], {})
         everything = [shared, *self.modules.values()]
-        if not (variables := modules.declare_variables(scope, everything, bool(self.init))):
+        variables = modules.declare_variables(scope, everything, bool(self.init))
+        if not variables:
             raise InputError("line 1, column 1: the model has no variable; declare one")
         own = {name: modules.steps_of(scope, m, variables) for name, m in self.modules.items()}
         steps = modules.composed(own, self._all("system"))
@@ -132,7 +143,7 @@ class _Reader:
         )
 
     def _initial(self, variables: list[Variable]) -> tuple[Formula, list[float], bool, list[Range]]:
-        """The condition; the first state; whether there are others; and a box that holds all."""
+        """The initial states: their condition, the first, whether there are more, and a box."""
         if self.init is None:
             start = [v.start for v in variables]
             tests = (apply("equal", ("variable", j), x) for j, x in enumerate(start))
@@ -140,16 +151,17 @@ class _Reader:
         ends = [
             apply("equal", apply("clip", ("variable", j), v.low, v.high), ("variable", j))
             for j, v in enumerate(variables)
-            if not v.low <= 0 <= v.high  # its queue can take more values than it can
+            if not v.low <= 0 <= v.high  # the queue also has the values between 0 and the range
         ]
         condition = logic.all_of([self.scope.expect(self.init.children[0], (BOOL,)), *ends])
         box = narrowed(condition, [(v.low, v.high) for v in variables])
-        found = list[Any]()
+        found: list[list[float]] = []
         for variable, (low, high) in zip(variables, box or (), strict=False):
             if not math.isfinite(high - low):
                 raise wrong(self.init, f"{variable.name!r} may start at any value; bound it here")
         for states in solutions(condition, box) if box else ():
-            if len(found := [*found, *states[:2].astype(float).tolist()]) > 1:
+            found += states[:2].astype(float).tolist()
+            if len(found) > 1:
                 break
         if not (box and found):
             raise wrong(self.init, "no state meets this condition; correct it")
@@ -158,17 +170,19 @@ class _Reader:
     def _labels(self) -> dict[str, Formula]:
         labels: dict[str, Formula] = {}
         for node in self._all("label"):
-            if (name := node.children[0][1:-1]) in (*labels, *BUILT_IN):
+            name = node.children[0][1:-1]
+            if name in (*labels, *BUILT_IN):
                 raise wrong(node, f"there is already a label {name!r}; rename this one")
             labels[name] = self.scope.expect(node.children[1], (BOOL,))
         return labels
 
     def _rewards(self, spec: Prism, actions: set[str]) -> list[Rewards]:
-        """One with no name goes by its number, from 1."""
+        """The reward structures. One that has no name is named by its number, from 1."""
         found: dict[str, Rewards] = {}
         for number, node in enumerate(self._all("rewards"), 1):
             title, *items = node.children
-            if (name := title[1:-1] if title else str(number)) in found:
+            name = title[1:-1] if title else str(number)
+            if name in found:
                 raise wrong(node, f"there are already rewards {name!r}; rename these")
             parts: dict[str, list[Formula]] = {"in_state": [], "on_action": []}
             for item in items:
@@ -177,11 +191,15 @@ class _Reader:
         return list(found.values())
 
     def _earned(self, item: Node, events: tuple[Transition, ...], actions: set[str]) -> Formula:
+        """The rate at which one item of a reward structure earns in a state."""
         guard = self.scope.expect(item.children[-2], (BOOL,))
         amount = self.scope.expect(item.children[-1], NUMBERS)
         if item.data == "on_action":
-            if (action := item.children[0] or "") and action not in actions:
-                raise wrong(action, unknown("action", str(action), sorted(actions - {""})))
+            action = item.children[0] or ""
+            if action and action not in actions:
+                raise wrong(
+                    item.children[0], unknown("action", str(action), sorted(actions - {""}))
+                )
             rate = _rate_of(e for e in events if e.action == action)
             amount = logic.where(rate, logic.product_of([amount, rate]), 0.0)
         return logic.where(guard, amount, 0.0)
@@ -190,11 +208,16 @@ class _Reader:
 def _ranges(
     steps: list[Step], variables: list[Variable], first: list[Range], is_discrete: bool
 ) -> tuple[list[Range], tuple[Transition, ...]]:
-    """The variables' ranges, and the transitions. An unbounded variable gets ends that hold its
-    `first` values, if the guards show that no transition can pass them."""
+    """The range of each variable, and the transitions within those ranges.
+
+    An unbounded variable gets a finite end where the guards show that no transition can pass it.
+    The ends are guessed from the initial box `first` and the transitions, and dropped until all
+    hold.
+    """
     box = [(v.low, v.high) for v in variables]
     events = tuple(transitions(steps, box, is_discrete))
-    if not (unbounded := [j for j, v in enumerate(variables) if v.high == math.inf]):
+    unbounded = [j for j, v in enumerate(variables) if v.high == math.inf]
+    if not unbounded:
         return box, events
     for j in unbounded:
         ends = [x for e in events for k, own in e.reach if k == j for x in own if abs(x) < LARGEST]
@@ -212,11 +235,12 @@ def _ranges(
 
 
 def _rate_of(events: Iterable[Transition]) -> Formula:
-    """Of them all together."""
+    """The total rate of these transitions in a state."""
     return total(logic.where(e.guard, e.rate, 0.0) for e in events)
 
 
-def _measures(spec: Prism, queues: tuple[str, ...]) -> dict[str, Any]:
+def _measures(spec: Prism, queues: tuple[str, ...]) -> dict[str, Expression]:
+    """The file's labels and rewards, as measures."""
     labels = {Measure("labels", n): f for n, f in spec.labels.items() if n not in BUILT_IN}
     rewards = {Measure("rewards", r.name): total([r.state, r.actions]) for r in spec.rewards}
     return {name: written(formula, queues) for name, formula in (labels | rewards).items()}
@@ -229,7 +253,7 @@ class _Queues:
         signed = [j for j, (low, _) in enumerate(box) if low < 0]
         self.minus = {j: len(box) + k for k, j in enumerate(signed)}
         self.names = (
-            *(v.name + ".plus" * (j in signed) for j, v in enumerate(variables)),
+            *(f"{v.name}.plus" if j in signed else v.name for j, v in enumerate(variables)),
             *(f"{variables[j].name}.minus" for j in signed),
         )
         tops = [*(max(high, 0) for _, high in box), *(-box[j][0] for j in signed)]
@@ -242,16 +266,18 @@ class _Queues:
             self.values[j] = ("subtract", self.values[j], ("variable", minus))
 
     def lengths(self, values: list[float]) -> tuple[int, ...]:
+        """The queue lengths that represent these values of the variables."""
         parts = (*values, *(-values[j] for j in self.minus))
         return tuple(int(max(part, 0)) for part in parts)
 
     def initial(self, condition: Formula, reach: list[Range]) -> tuple[Formula, tuple[int, ...]]:
-        """As `Model.initial`. One of a variable's two queues is always empty."""
+        """The value of `Model.initial`. It also requires one of each pair of queues to be empty."""
         pairs = (("minimum", ("variable", j), ("variable", k)) for j, k in self.minus.items())
         tops = map(max, *(self.lengths(list(ends)) for ends in zip(*reach, strict=True)))
         return logic.all_of([condition, *(("equal", least, 0.0) for least in pairs)]), tuple(tops)
 
     def event(self, spec: Prism, transition: Transition, number: int) -> Event:
+        """The event of a transition on the queues; `number` identifies it in a fault."""
         assign = dict(transition.assign)
         for j in transition.shift.keys() & self.minus.keys():
             assign[j] = ("add", ("variable", j), float(transition.shift[j]))
@@ -270,6 +296,7 @@ class _Queues:
         )
 
     def _parts(self, spec: Prism, assign: Mapping[int, Formula]) -> dict[int, Formula]:
+        """New values of variables, as new lengths of their queues."""
         parts = {j: spec.of_queues(value) for j, value in assign.items()}
         for j in assign.keys() & self.minus.keys():
             parts[self.minus[j]] = apply("maximum", apply("negative", parts[j]), 0.0)

@@ -1,10 +1,12 @@
-"""Modules: their variables and commands, and the ways in which those run together."""
+"""PRISM's modules: their variables and commands, and their parallel composition."""
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
+
+from lark import Token
 
 from sparsenet.core.names import unknown
 from sparsenet.generators.expressions.formulas import LARGEST, Formula, as_operation
@@ -14,7 +16,7 @@ from sparsenet.generators.kinds.prism.syntax import Node, place, wrong
 
 @dataclass(frozen=True)
 class Variable:
-    """An unbounded one has infinite ends. `module` is empty for a global one."""
+    """A variable. An unbounded one has infinite ends, and a global one an empty `module`."""
 
     name: str
     module: str
@@ -26,13 +28,15 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Update:
+    """One branch of a command: its rate or probability, and the new values of some variables."""
+
     weight: Formula
     values: Mapping[int, Formula]
 
 
 @dataclass(frozen=True, eq=False)
 class Command:
-    """`where` names it in a message."""
+    """A guarded command. `where` names it and its place in the file, for messages."""
 
     guard: Formula
     updates: tuple[Update, ...]
@@ -41,7 +45,10 @@ class Command:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One command from each of the `parties` is taken at once. The `action` may be empty."""
+    """Commands that synchronise on an `action`: one from each of the `parties` is taken at once.
+
+    The action is empty for commands that have none.
+    """
 
     action: str
     parties: tuple[tuple[Command, ...], ...]
@@ -49,6 +56,8 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Module:
+    """The declarations in a module's `body`, and the names that are `renamed` if it is a copy."""
+
     name: str
     body: list[Node]
     renamed: Mapping[str, str]
@@ -58,14 +67,17 @@ class Module:
 
 
 def modules_in(items: list[Node]) -> dict[str, Module]:
+    """The modules among a file's items by name, with renamed copies resolved."""
     written: dict[str, Node] = {}
     for node in (item for item in items if item.data in ("module", "copy")):
-        if (name := str(node.children[0])) in written:
+        name = str(node.children[0])
+        if name in written:
             raise wrong(node, f"there is already a module {name!r}; rename one")
         written[name] = node
 
     def resolve(name: str, copies: tuple[str, ...]) -> Module:
-        if (node := written[name]).data == "module":
+        node = written[name]
+        if node.data == "module":
             return Module(name, node.children[1:], {})
         _, base, *pairs = filter(None, node.children)
         if base not in written or base in copies:
@@ -75,7 +87,9 @@ def modules_in(items: list[Node]) -> dict[str, Module]:
         earlier = {old: renamed.get(new, new) for old, new in original.renamed.items()}
         module = Module(name, original.body, renamed | earlier)
         for variable in module.items("variable"):
-            if (own := original.renamed.get(old := variable.children[0], str(old))) not in renamed:
+            old = str(variable.children[0])
+            own = original.renamed.get(old, old)
+            if own not in renamed:
                 raise wrong(node, f"the copy must rename the variable {own!r}; add {own}=...")
         return module
 
@@ -92,11 +106,13 @@ def _renamings(pairs: list[Node]) -> dict[str, str]:
 
 
 def declare_variables(scope: Scope, modules: Iterable[Module], has_init: bool) -> list[Variable]:
+    """Declare the modules' variables in `scope`, and return them in the order of the state."""
     found = []
     for module in modules:
         for node in module.items("variable"):
             name, domain, start = node.children
-            scope.declare(name := module.renamed.get(name, str(name)), node)
+            name = module.renamed.get(name, str(name))
+            scope.declare(name, node)
             if start is not None and has_init:
                 raise wrong(start, "the init block already gives the initial states; remove one")
             with scope.renaming(module.renamed):
@@ -105,20 +121,29 @@ def declare_variables(scope: Scope, modules: Iterable[Module], has_init: bool) -
     return found
 
 
-def _variable(scope: Scope, name: str, module: str, domain: Node, start: Node) -> Variable:
-    kind, low, high = (BOOL, 0.0, 1.0) if domain == "bool" else (INT, -math.inf, math.inf)
-    if domain not in ("bool", "int"):
+def _variable(
+    scope: Scope, name: str, module: str, domain: Node | Token, start: Node | None
+) -> Variable:
+    """A variable whose `domain` is the word bool or int, or a range."""
+    kind = BOOL if domain == "bool" else INT
+    if isinstance(domain, Token):
+        low, high = (0.0, 1.0) if kind == BOOL else (-math.inf, math.inf)
+        default = 0.0
+    else:
         low, high = (scope.fixed(end, (INT,)) for end in domain.children)
         if not -LARGEST < low <= high < LARGEST:
             raise wrong(domain, f"the range of {name!r} is [{low:.0f}..{high:.0f}]; correct it")
-    first = scope.fixed(start, (kind,)) if start is not None else 0.0 if domain == "int" else low
+        default = low
+    if start is None:
+        return Variable(name, module, low, high, default, kind)
+    first = scope.fixed(start, (kind,))
     if not (low <= first <= high and abs(first) < LARGEST):
         raise wrong(start, f"{name!r} would start at {first:.0f}, outside its range; correct it")
     return Variable(name, module, low, high, first, kind)
 
 
 def steps_of(scope: Scope, module: Module, variables: list[Variable]) -> list[Step]:
-    """One for each of its actions."""
+    """A module's commands, as one step for each of its actions."""
     commands: dict[str, list[Command]] = {}
     with scope.renaming(module.renamed):
         for node in module.items("command"):
@@ -139,7 +164,8 @@ def _update(scope: Scope, module: Module, variables: list[Variable], node: Node)
         raise wrong(node, "this updates nothing; write it like 0.5 : (x'=x+1)")
     for change in changes.children if getattr(changes, "data", "") == "changes" else ():
         name = change.children[0].rstrip("'").strip()
-        if (name := module.renamed.get(name, name)) not in scope.variables:
+        name = module.renamed.get(name, name)
+        if name not in scope.variables:
             raise wrong(change, unknown("variable", name, scope.variables))
         j = as_operation(scope.variables[name].formula)[1]
         variable = variables[j]
@@ -152,7 +178,10 @@ def _update(scope: Scope, module: Module, variables: list[Variable], node: Node)
 
 
 def composed(own: Mapping[str, list[Step]], systems: list[Node]) -> list[Step]:
-    """The steps of the first system block; with none, all modules share all their actions."""
+    """The steps of the modules in parallel, as the first system block composes them.
+
+    With no such block, modules synchronise on every action that they have in common.
+    """
     if not systems:
         return reduce(_in_step, own.values())
     unused = dict(own)
@@ -185,10 +214,12 @@ def composed(own: Mapping[str, list[Step]], systems: list[Node]) -> list[Step]:
 
 
 def _in_step(left: list[Step], right: list[Step]) -> list[Step]:
+    """PRISM's `||`: synchronise on the actions that both sides have."""
     return _joined(left, right, {s.action for s in left} & {s.action for s in right} - {""})
 
 
 def _joined(left: list[Step], right: list[Step], shared: set[str]) -> list[Step]:
+    """PRISM's `|[shared]|`: synchronise on the `shared` actions, and interleave the others."""
     pairs = product(*([step for step in side if step.action in shared] for side in (left, right)))
     together = [Step(a.action, a.parties + b.parties) for a, b in pairs if a.action == b.action]
     return [step for step in left + right if step.action not in shared] + together

@@ -1,4 +1,4 @@
-"""What names mean, and expressions as typed formulas."""
+"""The names that a PRISM file declares, and its expressions as typed formulas."""
 
 from __future__ import annotations
 
@@ -24,24 +24,39 @@ INT = "int"
 DOUBLE = "double"
 BOOL = "bool"
 NUMBERS = (INT, DOUBLE)
-_KINDS = {(BOOL,): "true or false", (INT,): "a whole number", NUMBERS: "a number"}
-_KINDS[(*NUMBERS, BOOL)] = "one value"
+# For messages: the words for each set of types that may be expected, and for each type found.
+_KINDS = {
+    (BOOL,): "true or false",
+    (INT,): "a whole number",
+    NUMBERS: "a number",
+    (*NUMBERS, BOOL): "one value",
+}
 _TYPES = {INT: "an int", DOUBLE: "a double", BOOL: "a bool", "range": "a range"}
-_COMPARISONS = {"=": "equal", "!=": "not_equal", "<": "less", "<=": "less_equal"}
-COMPARISONS = _COMPARISONS | {">": "greater", ">=": "greater_equal"}
+COMPARISONS = {
+    "=": "equal",
+    "!=": "not_equal",
+    "<": "less",
+    "<=": "less_equal",
+    ">": "greater",
+    ">=": "greater_equal",
+}
 _ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _IN_ORDER = 32  # terms, up to which a sum or a product is rounded in the order that it was written
 
 
 class Typed(NamedTuple):
+    """A formula, and its type in the PRISM language."""
+
     formula: Formula
     type: str
 
 
 class Scope:
-    """Constants are worked out when they are first used, so only those need a value.
+    """The declared names of a file, and the reader of expressions that use them.
 
-    A formula is expanded where it is used, and then the module's `renamed` names are replaced.
+    A constant is evaluated when it is first used, so only those that are used need a value. A
+    formula is expanded where it is used, and then the module's `renamed` names are replaced. A node
+    of the grammar's rule `x` is read by the method `_x_of`.
     """
 
     def __init__(self, given: Mapping[str, Any]) -> None:
@@ -54,15 +69,18 @@ class Scope:
         self._pending: list[str] = []
 
     def declare(self, name: str, node: Node) -> None:
-        if (name := str(name)) in self.declared:
+        name = str(name)
+        if name in self.declared:
             raise wrong(node, f"{name!r} is already declared, at {place(self.declared[name])}")
         self.declared[name] = node
 
     def of_kind(self, kind: str) -> list[str]:
+        """The names that are declared as a "constant", a "formula" or a "variable"."""
         return [name for name, node in self.declared.items() if node.data == kind]
 
     @contextmanager
     def renaming(self, renamed: Mapping[str, str]) -> Iterator[None]:
+        """Read expressions with these names replaced, for the duration."""
         before = (self.renamed, self._formulas)
         self.renamed = renamed
         self._formulas = {}
@@ -72,19 +90,22 @@ class Scope:
             self.renamed, self._formulas = before
 
     def values(self) -> dict[str, float]:
-        """Of the constants that were given or have been used."""
+        """The values of the constants that were given or have been used."""
         known = (n for n in self.of_kind("constant") if n in self.given or n in self._constants)
         return {
             name: as_number(self._constant(name, self.declared[name]).formula) for name in known
         }
 
     def typed(self, node: Node) -> Typed:
+        """The formula and the type of an expression."""
         return getattr(self, f"_{node.data}_of")(node, *node.children)
 
     def expect(self, node: Node, types: tuple[str, ...]) -> Formula:
+        """The formula of an expression, which must have one of these types."""
         return self._checked(node, types).formula
 
     def fixed(self, node: Node, types: tuple[str, ...]) -> float:
+        """The value of an expression, which must be a finite constant of one of these types."""
         value = self.expect(node, types)
         if not isinstance(value, float):
             raise wrong(node, "this depends on the state; only constants may be used here")
@@ -93,13 +114,15 @@ class Scope:
         return value
 
     def _checked(self, node: Node, types: tuple[str, ...]) -> Typed:
-        if (found := self.typed(node)).type not in types:
-            remedy = "; round it with floor or ceil" * (found.type == DOUBLE and INT in types)
+        found = self.typed(node)
+        if found.type not in types:
+            can_round = found.type == DOUBLE and INT in types
+            remedy = "; round it with floor or ceil" if can_round else ""
             raise wrong(node, f"this is {_TYPES[found.type]}, and must be {_KINDS[types]}{remedy}")
         return found
 
     def _numbers(self, nodes: Iterable[Node]) -> tuple[list[Formula], str]:
-        """Also the type of their sum."""
+        """The formulas of numeric expressions, and the type of their sum."""
         found = [self._checked(node, NUMBERS) for node in nodes]
         return [x.formula for x in found], INT if all(x.type == INT for x in found) else DOUBLE
 
@@ -113,7 +136,8 @@ class Scope:
         return Typed(float(text == "true"), BOOL)
 
     def _name_of(self, node: Node, name: str) -> Typed:
-        if (name := str(name)) not in self.declared or self.declared[name].data != "formula":
+        name = str(name)
+        if name not in self.declared or self.declared[name].data != "formula":
             name = self.renamed.get(name, name)
         if name in self.variables:
             return self.variables[name]
@@ -129,10 +153,12 @@ class Scope:
         return self._formulas[name]
 
     def undeclared(self, node: Node, name: str) -> Typed:
+        """The meaning of a name that is not declared: an error, unless a subclass knows it."""
         raise wrong(node, unknown("name", name, self.declared))
 
     @contextmanager
     def _defining(self, name: str, node: Node) -> Iterator[None]:
+        """Mark a name as being expanded, so that a circular definition is reported."""
         if name in self._pending:
             circle = " -> ".join([*self._pending[self._pending.index(name) :], name])
             raise wrong(node, f"{circle} define each other; break the circle")
@@ -162,7 +188,7 @@ class Scope:
             for other in self.of_kind("constant")
             if self.declared[other].children[2] is None and other not in {name, *self.given}
         ]
-        others = f" Also open: {listing(unset)}" * bool(unset)
+        others = f" Also open: {listing(unset)}" if unset else ""
         why = f"the constant {name!r} has no value; give {setting_of(name)}.{others}"
         return wrong(self.declared[name], why.rstrip("."))
 
@@ -195,7 +221,8 @@ class Scope:
     def _complement_of(self, _: Node, operand: Node) -> Typed:
         return Typed(logic.negation(*self._truths([operand])), BOOL)
 
-    def _equality_of(self, _: Node, first: Node, *rest: Node) -> Typed:
+    def _equality_of(self, _: Node, first: Node, *rest: Any) -> Typed:
+        """A chain of = and !=, in which `rest` alternates signs and operands."""
         left = self.typed(first)
         for sign, node in zip(rest[::2], rest[1::2], strict=True):
             right = self.expect(node, (BOOL,) if left.type == BOOL else NUMBERS)
@@ -207,14 +234,14 @@ class Scope:
             raise wrong(node, "comparisons cannot be chained; write a < b & b < c")
         return Typed(apply(COMPARISONS[sign], *self._numbers([left, right])[0]), BOOL)
 
-    def _sum_of(self, _: Node, *parts: Node) -> Typed:
-        terms, kind = self._numbers(parts[::2])
-        return Typed(_chained(terms, parts[1::2], "add", 0.0), kind)
+    def _sum_of(self, node: Node, *_: object) -> Typed:
+        terms, kind = self._numbers(node.children[::2])
+        return Typed(_chained(terms, node.children[1::2], "add", 0.0), kind)
 
-    def _product_of(self, _: Node, *parts: Node) -> Typed:
-        factors, kind = self._numbers(parts[::2])
-        found = _chained(factors, parts[1::2], "multiply", 1.0)
-        return Typed(found, DOUBLE if "/" in parts[1::2] else kind)
+    def _product_of(self, node: Node, *_: object) -> Typed:
+        factors, kind = self._numbers(node.children[::2])
+        signs = node.children[1::2]
+        return Typed(_chained(factors, signs, "multiply", 1.0), DOUBLE if "/" in signs else kind)
 
     def _power_of(self, _: Node, *parts: Node) -> Typed:
         (found, *exponents), kind = self._numbers(parts)
@@ -227,12 +254,14 @@ class Scope:
         return Typed(apply("negative", formula), kind)
 
     def _call_of(self, node: Node, name: str, *operands: Node) -> Typed:
-        if (name := self.renamed.get(name, str(name))) not in FUNCTIONS:
+        name = self.renamed.get(name, str(name))
+        if name not in FUNCTIONS:
             raise wrong(node, unknown("function", name, FUNCTIONS))
         least = 1 if name in ("floor", "ceil", "round") else 2
-        is_open = name in ("min", "max")
-        if len(operands) < least or (len(operands) > least and not is_open):
-            wanted = "one argument" if least == 1 else f"two {'or more ' * is_open}arguments"
+        takes_more = name in ("min", "max")
+        if len(operands) < least or (len(operands) > least and not takes_more):
+            several = "two or more arguments" if takes_more else "two arguments"
+            wanted = "one argument" if least == 1 else several
             raise wrong(node, f"{name} takes {wanted}")
         if name == "mod":
             return Typed(apply("remainder", *(self.expect(x, (INT,)) for x in operands)), INT)
@@ -250,15 +279,16 @@ class Scope:
 def _chained(
     operands: list[Formula], signs: Iterable[str], joining: str, neutral: float
 ) -> Formula:
-    """From left to right; a long chain in runs, so that it is not nested deeply."""
+    """Join operands by their signs from left to right; a long chain in runs, to stay shallow."""
     runs = [operands[0]]
     for k, (sign, operand) in enumerate(zip(signs, operands[1:], strict=True), 1):
-        runs += [neutral] * (k % _IN_ORDER == 0)
+        if k % _IN_ORDER == 0:
+            runs.append(neutral)
         runs[-1] = apply(_ARITHMETIC[sign], runs[-1], operand)
     return logic.folded(partial(apply, joining), runs)
 
 
-def setting(name: str, given: Any, kind: str) -> float:
+def setting(name: str, given: object, kind: str) -> float:
     """The value that the user gave to a constant."""
     word = str(given).strip().lower()
     try:

@@ -1,4 +1,4 @@
-"""What a model keeps of its file, and what is wrong in a state where an event has no rate."""
+"""What a PRISM model keeps of its file, and the explanation of an invalid transition."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Ints
 from sparsenet.core.names import position
 from sparsenet.core.options import MAX_COUNT
 from sparsenet.generators.description import Description, Rewards
@@ -20,8 +21,12 @@ from sparsenet.generators.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Prism(Description):
-    """The `labels`, which include "init" and "deadlock", and the `rewards` are formulas of the
-    model's queues. All else is in the file's variables, whose `values` are such formulas."""
+    """The description of a model that was read from a PRISM file.
+
+    The `labels`, which include "init" and "deadlock", and the `rewards` are formulas of the model's
+    queues. The `events` are in terms of the file's variables, and `values` has each variable as a
+    formula of the queues.
+    """
 
     scope: Scope
     variables: tuple[Variable, ...]
@@ -34,6 +39,7 @@ class Prism(Description):
     is_discrete: bool
 
     def of_queues(self, formula: Formula) -> Formula:
+        """A formula of the file's variables, as one of the model's queues."""
         is_plain = all(value == ("variable", j) for j, value in self.values.items())
         return formula if is_plain else substitute(formula, self.values)
 
@@ -52,7 +58,7 @@ class Prism(Description):
         return lengths
 
     def _with_value(self, lengths: list[int], name: str, given: object, where: str) -> list[int]:
-        """These, with one variable set as the user asks."""
+        """The lengths with one variable set to the value that the user has `given`."""
         j = position("variable", name, [v.name for v in self.variables], where)
         variable = self.variables[j]
         try:
@@ -63,9 +69,8 @@ class Prism(Description):
             raise InputError(f"{where}: {name} cannot be {given!r}; give a value in its range")
         plus, *minus = sorted(variables_in(self.values[j]))
         parts = {plus: max(value, 0)} | dict.fromkeys(minus, max(-value, 0))
-        if (value < 0 and not minus) or any(
-            x > self.capacities.get(k, x) for k, x in parts.items()
-        ):
+        is_too_large = any(x > self.capacities.get(k, x) for k, x in parts.items())
+        if (value < 0 and not minus) or is_too_large:
             raise InputError(f"{where}: {name} never comes to {given} by itself; change its init")
         return [int(parts.get(k, length)) for k, length in enumerate(lengths)]
 
@@ -73,7 +78,7 @@ class Prism(Description):
         return f"Add a command that lowers {queue}, or give it a range"
 
     def fault(self, number: int, lengths: Sequence[int]) -> str:
-        """Why that event, counting from 1, has no rate in a state."""
+        """Why an event, counting from 1, has no valid rate in a state."""
         state = evaluate(
             list(self.values.values()), np.array([lengths], np.int64)[:, : len(self.queues)]
         ).T
@@ -86,22 +91,22 @@ class Prism(Description):
         command, flaw = next((pair for pair in found if pair[1]), (taken[0][0], ""))
         return f"{command.where}, in the state ({shown}): {flaw or 'its rate is not finite'}"
 
-    def _flaw(self, command: Command, update: Update, state: np.ndarray) -> str:
+    def _flaw(self, command: Command, update: Update, state: Ints) -> str:
+        """What is wrong with one update in a state; empty if nothing is."""
+
         def at(*formulas: Formula) -> list[float]:
             return evaluate(formulas, state)[:, 0].tolist()
 
         is_enabled, weight = at(command.guard, update.weight)
-        chances = self.is_discrete
         if not is_enabled:
             return ""
         if not 0 <= weight < math.inf:
-            what = "a probability" if chances else "a rate"
+            what = "a probability" if self.is_discrete else "a rate"
             return f"{what} is {weight:g}; it must be a finite number, 0 or more"
-        if (
-            chances
-            and not abs((whole := sum(at(*(u.weight for u in command.updates)))) - 1) <= SLACK
-        ):
-            return f"its probabilities sum to {whole:.10g}, not 1; correct them"
+        if self.is_discrete:
+            whole = sum(at(*(u.weight for u in command.updates)))
+            if not abs(whole - 1) <= SLACK:
+                return f"its probabilities sum to {whole:.10g}, not 1; correct them"
         for j, value in zip(update.values, at(*update.values.values()), strict=True):
             v = self.variables[j]
             if weight and not (v.low <= value <= v.high and value.is_integer()):

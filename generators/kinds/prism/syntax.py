@@ -5,47 +5,62 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 from lark import Lark, Token, UnexpectedInput, UnexpectedToken, __version__
+from lark.tree import Meta
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.cache import kept
 from sparsenet.generators.kinds.prism.grammar import FUNCTIONS, MODEL
 
-Node = Any  # a Tree or a Token
-
+# A comment, in group 1. Strings are matched too, so that a // inside one is passed over.
 _COMMENT = re.compile(r'"[^"\n]*"|(//[^\n]*|/\*.*?\*/)', re.DOTALL)
+# The words in a message for those terminals that are not fixed text.
 _WORDS = {
     "NAME": "a name",
     "STRING": "a name in quotes",
     "PRIMED": "a variable with a prime, as in x'",
     "$END": "the end",
 }
-_MOST_EXPECTED = 6
+_MOST_EXPECTED = 6  # terminals that a message lists
+
+
+class Node(Protocol):
+    """A node of Lark's tree. `data` names its rule, which says what its `children` are: nodes,
+    tokens, or None for an optional part that is absent."""
+
+    data: str
+    children: list[Any]
+
+    @property
+    def meta(self) -> Meta: ...
 
 
 class PlacedError(InputError):
-    """Its message starts with a line and a column."""
+    """An error in a PRISM text, whose message starts with a line and a column."""
 
 
-def place(node: Node) -> str:
+def place(node: Node | Token) -> str:
+    """The line and column at which a node starts, for a message."""
     at = node if isinstance(node, Token) else node.meta
     return f"line {at.line}, column {at.column}"
 
 
-def wrong(node: Node, why: str) -> PlacedError:
+def wrong(node: Node | Token, why: str) -> PlacedError:
+    """The error to raise about a node."""
     return PlacedError(f"{place(node)}: {why}")
 
 
 def place_in(text: str, offset: int) -> str:
+    """The line and column of an offset in the text, for a message."""
     line = text.count("\n", 0, offset) + 1
     column = offset - text.rfind("\n", 0, offset)
     return f"line {line}, column {column}"
 
 
 def blank(text: str) -> str:
-    """Spaces in its place, so that what follows keeps its line and column."""
+    """Spaces in place of the text, so that what follows keeps its line and column."""
     return re.sub(r"[^\n]", " ", text)
 
 
@@ -60,7 +75,7 @@ def without_strings(text: str) -> str:
 
 @contextmanager
 def shallow() -> Iterator[None]:
-    """Around a walk of trees that the user wrote."""
+    """Report a RecursionError, in a walk over what the user wrote, as an InputError."""
     try:
         yield
     except RecursionError:
@@ -69,10 +84,11 @@ def shallow() -> Iterator[None]:
 
 @cache
 def _parser(grammar: str) -> Lark:
-    """Making its tables takes longer than most models do, so they are kept."""
+    """The parser of a grammar. Its tables take longer to make than most models, so are cached."""
 
     def make() -> bytes:
-        Lark(grammar, parser="lalr", propagate_positions=True).save(tables := io.BytesIO())
+        tables = io.BytesIO()
+        Lark(grammar, parser="lalr", propagate_positions=True).save(tables)
         return tables.getvalue()
 
     name = "prism-model" if grammar == MODEL else "prism-property"
@@ -80,7 +96,7 @@ def _parser(grammar: str) -> Lark:
 
 
 def parse(grammar: str, text: str, end: str = "") -> Node:
-    """The text has no comments. The grammar may need an `end` that the user does not write."""
+    """The tree of a text without comments. `end` is a terminator that the user need not write."""
     try:
         return _parser(grammar).parse(text + end)
     except UnexpectedInput as error:
@@ -96,7 +112,8 @@ def _explain(parser: Lark, text: str, error: UnexpectedInput) -> str:
     if error.token.type == "$END" or offset >= len(text):
         found = "the end of the text"
         offset = len(text.rstrip())
-    if error.token == "(" and (called := re.search(r"(\w+)\s*\Z", text[:offset][-80:])):
+    called = re.search(r"(\w+)\s*\Z", text[:offset][-80:])
+    if error.token == "(" and called:
         known = ", ".join(FUNCTIONS)
         hint = f". If {called[1]!r} is meant as a function, use one of {known}"
     else:
@@ -105,7 +122,7 @@ def _explain(parser: Lark, text: str, error: UnexpectedInput) -> str:
 
 
 def _wanted(parser: Lark, terminals: set[str]) -> str:
-    """Those that continue or start an expression are summed up in a word."""
+    """The expected terminals in words. Those that start or continue an expression are grouped."""
     spelt = {
         _WORDS.get(name) or repr(parser.get_terminal(name).pattern.value): name
         for name in terminals
@@ -118,4 +135,6 @@ def _wanted(parser: Lark, terminals: set[str]) -> str:
         closing = [word for word in spelt if word[1:-1] in (")", "]", "}", ":", "->", "..", ",")]
         return " or ".join([*words, *sorted(closing), "an operator"])
     chosen = sorted(spelt)
-    return " or ".join(chosen[:_MOST_EXPECTED]) + " or the like" * (len(chosen) > _MOST_EXPECTED)
+    if len(chosen) > _MOST_EXPECTED:
+        chosen[_MOST_EXPECTED:] = ["the like"]
+    return " or ".join(chosen)

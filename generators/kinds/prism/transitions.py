@@ -19,17 +19,18 @@ from sparsenet.generators.expressions.formulas import LARGEST, Formula, apply, m
 from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.kinds.prism.modules import Command, Step, Update
 
-SLACK = 1e-5  # in a sum of probabilities, as PRISM allows
-_MOST_MULTIPLIED = 32
-Box = Sequence[Range]
+SLACK = 1e-5  # by which a command's probabilities may miss 1, as in PRISM
+_MOST_MULTIPLIED = 32  # combinations of updates that are always multiplied out
+Box = Sequence[Range]  # a range for each variable
 
 
 @dataclass(frozen=True, eq=False)
 class Transition:
-    """It happens at `rate` where its `guard` holds, and is a fault there unless it `is_sound`.
+    """A transition on the file's variables, which has the `rate` where its `guard` holds.
 
-    `taken` has the updates that it is made of. `reach` has each variable that it sets, with a range
-    that holds the new value.
+    is_sound: the condition that its weights and new values are valid; elsewhere it is a fault.
+    taken:    the updates that it is made of, with their commands.
+    reach:    each variable that it sets, with a range that holds the new value.
     """
 
     action: str
@@ -49,21 +50,26 @@ class Transition:
 
 
 def transitions(steps: list[Step], box: Box, is_discrete: bool) -> Iterator[Transition]:
-    """Of a model whose variables stay in the `box`. In discrete time the rates are chances."""
-    rivals = _Rivals(steps, box) if is_discrete else None
+    """The transitions of a model whose variables stay in `box`.
+
+    In discrete time their rates are probabilities.
+    """
+    enabled = _EnabledCommands(steps, box) if is_discrete else None
     for step in steps:
         _check_writers(step)
         options = [[(c, u) for c in party for u in c.updates] for party in step.parties]
         sizes = list(map(len, options))
         if math.prod(sizes) > max(_MOST_MULTIPLIED, 2 * sum(sizes)):
-            yield _joint(step, options, box, rivals)
+            yield _joint(step, options, box, enabled)
             continue
         for taken in product(*options):
-            if found := _single(step.action, taken, box, is_discrete, rivals):
+            found = _single(step.action, taken, box, is_discrete, enabled)
+            if found:
                 yield found
 
 
 def _check_writers(step: Step) -> None:
+    """Refuse a step in which two parties set the same variable."""
     written = [{j: c for c in p for u in c.updates for j in u.values} for p in step.parties]
     for first, second in combinations(written, 2):
         for j in first.keys() & second.keys():
@@ -73,8 +79,12 @@ def _check_writers(step: Step) -> None:
             )
 
 
-class _Rivals:
-    """In discrete time, the commands that are enabled are equally likely."""
+class _EnabledCommands:
+    """Counts the commands, or synchronised combinations of them, that a state enables.
+
+    In discrete time PRISM picks one of those uniformly, so each probability is divided by the
+    count.
+    """
 
     def __init__(self, steps: list[Step], box: Box) -> None:
         alone = [c.guard for step in steps if len(step.parties) == 1 for c in step.parties[0]]
@@ -88,7 +98,7 @@ class _Rivals:
         self.alone = len(alone)
 
     def count(self, box: Box) -> Formula:
-        """How many are enabled in a state of the box that enables one."""
+        """The formula of that count, for those states of the box that enable at least one."""
         low, high = np.array(box).T
         meets = ((self.boxes[..., 0] <= high) & (low <= self.boxes[..., 1])).all(axis=1)
         near = np.flatnonzero(meets).tolist()
@@ -102,11 +112,12 @@ def _single(
     taken: tuple[tuple[Command, Update], ...],
     whole: Box,
     is_discrete: bool,
-    rivals: _Rivals | None,
+    enabled: _EnabledCommands | None,
 ) -> Transition | None:
-    """None if it can never happen."""
+    """The transition that takes these updates at once; None if it can never happen."""
     guard = logic.all_of(command.guard for command, _ in taken)
-    if (box := narrowed(guard, whole)) is None:
+    box = narrowed(guard, whole)
+    if box is None:
         return None
     weights, sound = zip(*(_weight(*pair, box, is_discrete) for pair in taken), strict=True)
     rate = logic.product_of(weights)
@@ -118,14 +129,17 @@ def _single(
     shift, assign, fits = _changes(values, box, whole)
     reach = tuple((j, range_of(value, box)) for j, value in values.items())
     is_sound = logic.all_of([is_sound, logic.any_of([fits, apply("equal", rate, 0.0)])])
-    rate = logic.quotient(rate, rivals.count(box)) if rivals else rate
+    rate = logic.quotient(rate, enabled.count(box)) if enabled else rate
     return Transition(action, guard, rate, is_sound, taken, reach, shift, assign)
 
 
 def _weight(
     command: Command, update: Update, box: Box, is_discrete: bool
 ) -> tuple[Formula, Formula]:
-    """And the condition for it to make sense. Chances are scaled to sum to 1 exactly."""
+    """The weight of an update, and the condition that it is valid.
+
+    A command's probabilities are scaled to sum to 1 exactly.
+    """
     weight = pinned(update.weight, box)
     is_sound = _within(weight, (0.0, math.inf), box)
     if not is_discrete:
@@ -136,29 +150,36 @@ def _weight(
 
 
 def _within(value: Formula, ends: Range, box: Box) -> Formula:
-    """Only what the box does not already show is tested."""
+    """The condition that a value is between the `ends`, less what the box already implies."""
     low, high = range_of(value, box)
     least, most = ends
-    tests = [apply("less_equal", least, value)] * (low < least)
-    return logic.all_of(tests + [apply("less_equal", value, most)] * (high > most))
+    tests = []
+    if low < least:
+        tests.append(apply("less_equal", least, value))
+    if high > most:
+        tests.append(apply("less_equal", value, most))
+    return logic.all_of(tests)
 
 
 def _changes(
     values: Mapping[int, Formula], box: Box, whole: Box
 ) -> tuple[dict[int, int], dict[int, Formula], Formula]:
-    """The shifts; the other new values; and whether all are in range."""
+    """Split new values into constant shifts and others; and the condition that all are in range."""
     shift = {}
     assign = {}
     fits = []
     for j, written in values.items():
         value = pinned(written, box)
         least, most = whole[j]
-        if (step := _step(j, value, box)) is None:
-            assign[j], least, most = value, max(least, -LARGEST), min(most, LARGEST)
+        step = _step(j, value, box)
+        if step is None:
+            assign[j] = value
+            least = max(least, -LARGEST)
+            most = min(most, LARGEST)
         elif step:
             shift[j] = step
         fits.append(_within(value, (least, most), box))
-        if mentions(written, ("power", "remainder", "floor")):  # 2^-1, or one that is NaN
+        if mentions(written, ("power", "remainder", "floor")):  # these can give 1/2, or NaN
             fits.append(apply("equal", value, apply("floor", value)))
     return shift, assign, logic.all_of(fits)
 
@@ -181,16 +202,20 @@ def _step(j: int, value: Formula, box: Box) -> int | None:
 
 
 def _joint(
-    step: Step, options: list[list[tuple[Command, Update]]], box: Box, rivals: _Rivals | None
+    step: Step,
+    options: list[list[tuple[Command, Update]]],
+    box: Box,
+    enabled: _EnabledCommands | None,
 ) -> Transition:
+    """One transition with `choices`, for a step with too many combinations to multiply out."""
     parts = [
-        list(filter(None, (_single("", (pair,), box, bool(rivals), None) for pair in own)))
+        list(filter(None, (_single("", (pair,), box, bool(enabled), None) for pair in own)))
         for own in options
     ]
     choices = tuple(tuple(Choice(t.formula, _new_values(t)) for t in own) for own in parts)
     guard = logic.all_of(logic.any_of(c.guard for c in party) for party in step.parties)
     rate = logic.product_of(total(choice.weight for choice in own) for own in choices)
-    rate = logic.quotient(rate, rivals.count(narrowed(guard, box) or box)) if rivals else rate
+    rate = logic.quotient(rate, enabled.count(narrowed(guard, box) or box)) if enabled else rate
     taken = tuple(pair for own in options for pair in own)
     reach = tuple(pair for own in parts for t in own for pair in t.reach)
     return Transition(step.action, guard, rate, 1.0, taken, reach, choices=choices)

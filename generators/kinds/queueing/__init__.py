@@ -1,1 +1,1 @@
-"""Customers who wait, are served and move on: what the kinds `jackson` and `network` mean."""
+"""Stations, routes and customers, from which the kinds `jackson` and `network` make events."""

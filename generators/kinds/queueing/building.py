@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.event import Event
 from sparsenet.generators.kinds.queueing.lines import Ordered
@@ -12,6 +13,7 @@ from sparsenet.generators.model import Line, Model, State
 
 
 def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
+    """The model of a network, of this `kind`, that reports these `counters`."""
     stations = network.stations
     variables = network.variables
     events = list[Event]()
@@ -19,8 +21,10 @@ def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
     counted = set(counters)
     for event in _events(network):
         acts = event.shift or event.assign or event.switch or counted & set(event.counts)
-        if acts or event.counts:
-            (events if acts else tallies).append(event)
+        if acts:
+            events.append(event)
+        elif event.counts:
+            tallies.append(event)
     guards = (step for station in stations for step in station.safeguards())
     classes = {
         f"{s.site.name}.{c.name}": tuple(s.members.get(i, ()))
@@ -44,10 +48,14 @@ def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
 
 
 def counters_of(doors: list[str], is_rerouted: bool, has_limit: bool) -> list[str]:
-    """They follow from the file's keys and not its numbers, so a sweep keeps its columns."""
-    words = ["arrived", *["refused"] * (is_rerouted or has_limit)]
-    each = [f"{word}.{name}" for word in words for name in doors]
-    return [*words, "served", *["lost"] * has_limit, *each]
+    """The names of a network's counters, where `doors` are the queues with outside arrivals.
+
+    They follow from the file's keys and not its numbers, so a sweep keeps its columns.
+    """
+    at_doors = ["arrived", "refused"] if is_rerouted or has_limit else ["arrived"]
+    leaving = ["served", "lost"] if has_limit else ["served"]
+    by_door = [f"{word}.{name}" for word in at_doors for name in doors]
+    return [*at_doors, *leaving, *by_door]
 
 
 def environment_of(network: QueueingNetwork) -> Environment:
@@ -55,6 +63,7 @@ def environment_of(network: QueueingNetwork) -> Environment:
 
 
 def limits_of(network: QueueingNetwork) -> dict[int, int]:
+    """The greatest value of each variable that has one."""
     return {j: most for j, most in enumerate(network.variables.limits) if most is not None}
 
 
@@ -66,6 +75,7 @@ def _events(network: QueueingNetwork) -> Iterator[Event]:
 
 
 def lines_of(network: QueueingNetwork) -> tuple[Line, ...]:
+    """The waiting lines whose order is part of the state."""
     return tuple(
         Line(s.site.name, tuple(s.waiting.values()), len(s.auxiliary), s.may_overflow)
         for s in network.stations
@@ -73,11 +83,46 @@ def lines_of(network: QueueingNetwork) -> tuple[Line, ...]:
     )
 
 
+def caps_on_lines(network: QueueingNetwork, given: Mapping[int, int]) -> dict[int, int]:
+    """The `given` caps, applied only to those who wait, and lowered by the number of servers.
+
+    A customer who was dropped from any other variable would leave a state that makes no sense.
+    """
+    slacks: dict[int, int | None] = {}
+    for station in network.stations:
+        slacks |= dict.fromkeys(station.auxiliary)
+        slacks |= {j: station.slack(j) for j in station.counts}
+    own = ((j, cap, slacks.get(j, 0)) for j, cap in given.items())
+    return {j: max(cap - slack, 0) for j, cap, slack in own if slack is not None}
+
+
+def placed_by_name(network: QueueingNetwork, counts: Mapping[str, int], where: str) -> list[int]:
+    """Like `placed`, with the customers counted by the names `queue` or `queue.class`."""
+    places: dict[str, tuple[int, int] | None] = {}
+    for q, station in enumerate(network.stations):
+        name = station.site.name
+        kinds = list(station.members)
+        places |= {f"{name}.{kind.name}": (q, c) for c, kind in enumerate(network.classes)}
+        places[name] = (q, kinds[0]) if len(kinds) == 1 else None
+    found: dict[tuple[int, int], int] = {}
+    for name, count in counts.items():
+        position("queue", name, list(places), where)
+        place = places[name]
+        if place:
+            found[place] = count
+        elif count:
+            example = f"{name}.{network.classes[0].name}={count}"
+            raise InputError(f"{where}: {name!r} has several classes; name one, as in {example}")
+    return placed(network, found, where)
+
+
 def placed(
     network: QueueingNetwork, counts: Mapping[tuple[int, int], int], where: str
 ) -> list[int]:
-    """The variables with so many customers at each (queue, class), the higher classes ahead. The
-    rest of a closed class is at its home."""
+    """The values of the variables with so many customers at each (queue, class).
+
+    Higher classes are ahead in a line, and the rest of a closed class is at its home queue.
+    """
     counts = dict(counts)
     lengths = [0] * len(network.variables.names)
     for c, (name, population, home) in enumerate(network.classes):

@@ -74,7 +74,10 @@ class Exponential(Station):
 
 
 class Servers(SideBySide):
-    """Those who wait are counted by class. A subclass says whose turn it is."""
+    """Servers with one line, whose customers are counted by class in `waiting`.
+
+    A subclass gives the discipline, in `_next`. `room` is the longest that the line can be.
+    """
 
     def __init__(self, site: Site, variables: Variables) -> None:
         super().__init__(site, variables)
@@ -91,19 +94,25 @@ class Servers(SideBySide):
             self.members[c] = [self.waiting[c], *self.serving[c]]
 
     def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
-        """The chances that the next to be served is of this class, and what else then changes.
-        The tag is "moving" if that is the one."""
+        """The steps in which the next customer to be served is of class `kind`.
+
+        Each has its probability as its formula, and the tag "moving" if it takes the tagged
+        customer.
+        """
         raise NotImplementedError
 
     def _queued(self, kind: int, tag: Tag) -> Step:
+        """The step in which a customer joins the line."""
         return self._joining(Step(shift={self.waiting[kind]: 1}), kind, tag, self.line)
 
     @property
     def line(self) -> Formula:
+        """The number of customers who wait."""
         return total(map(value, self.waiting.values()))
 
     @property
     def busy(self) -> Formula:
+        """The number of customers in service."""
         return total(value(j) for own in self.serving.values() for j in own)
 
     def admit(self, kind: int, tag: Tag) -> list[Step]:
@@ -114,6 +123,7 @@ class Servers(SideBySide):
         return [Step(below(self.line, 1)), *self._taken(tag)]
 
     def _taken(self, tag: Tag) -> list[Step]:
+        """The steps in which a customer goes from the line into service."""
         steps = []
         for kind, j in self.waiting.items():
             for chosen in self._next(kind, tag):
@@ -122,15 +132,21 @@ class Servers(SideBySide):
         return steps
 
     def _by_rank(self, anyone: Step, first: Formula, kind: int, tag: Tag) -> Iterator[Step]:
-        """For a tag in the line: it is taken if it is `first`, and else moves up."""
+        """Split the step `anyone` for a tagged customer who waits.
+
+        At the head of the line it is taken, with the factor `first`. Otherwise it moves up one
+        place.
+        """
         if isinstance(tag, Spot) and tag.kind == kind:
             yield replace(anyone, formula=times(first, below(self.rank, 1)), tag="moving")
         assign = {**anyone.assign, **self._ranked(plus(self.rank, -1))}
         yield replace(anyone, assign=assign).where(at_least(self.rank, 1))
 
     def safeguards(self) -> Iterator[Step]:
-        """No server is ever idle beside a line. But a proof covers such states too, and a drift
-        towards sound ones lets it hold there."""
+        """Steps that start a service when a server is idle beside a line.
+
+        No such state is reachable. But a Lyapunov proof covers them too, and needs a drift there.
+        """
         pace = max(s.ending.max() + s.rates.max() for s in self.site.services.values())
         idle = Step(below(self.busy, self.servers), float(pace) * self.servers)
         return (idle.then(step) for step in self._taken(None))
@@ -148,7 +164,7 @@ class Servers(SideBySide):
 
 
 class Priority(Servers):
-    """The highest class first, and within a class in order of arrival."""
+    """Non-preemptive priority: the highest class first, and within a class in order of arrival."""
 
     def __init__(self, site: Site, variables: Variables) -> None:
         super().__init__(site, variables)
@@ -173,7 +189,7 @@ class Priority(Servers):
         return [j for c, j in self.waiting.items() if c > kind]
 
     def reenter(self, kind: int, tag: Tag) -> list[Step]:
-        """It is back in its line before the server chooses."""
+        """A customer who comes straight back is in its line before the server chooses the next."""
         is_served = times(*(below(value(j), 1) for c, j in self.waiting.items() if c <= kind))
         starts = [step.where(is_served) for step in self._starts(kind, tag)]
         taken = followed([Step(tag=tag)], self._taken)
@@ -182,7 +198,7 @@ class Priority(Servers):
 
 
 class Random(Servers):
-    """Each who waits is as likely to be next."""
+    """Service in random order: every waiting customer is equally likely to be next."""
 
     def _queued(self, kind: int, tag: Tag) -> Step:
         return self._joining(Step(shift={self.waiting[kind]: 1}), kind, tag)
@@ -190,28 +206,38 @@ class Random(Servers):
     def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
         j = self.waiting[kind]
         line = greatest(self.line, 1)
-        if is_here := self._holds(tag, j):
+        untagged = value(j)
+        if self._holds(tag, j):
             yield Step(apply("divide", 1.0, line), tag="moving")
-        yield Step(apply("divide", plus(value(j), -is_here), line))
+            untagged = plus(untagged, -1)
+        yield Step(apply("divide", untagged, line))
 
 
 class Exchangeable(Servers):
-    """In order of arrival, where every order of those who wait is as likely. The class of the next
-    is then drawn from them, and only a tagged customer keeps its place."""
+    """First come, first served, where all orders of the waiting customers are equally likely.
+
+    The class of the next is then drawn from those who wait, and only a tagged customer has a place.
+    """
 
     is_fifo = True
 
     def _next(self, kind: int, tag: Tag) -> Iterator[Step]:
         j = self.waiting[kind]
         is_waiting = self._holds(tag, *self.waiting.values())
-        others = greatest(plus(self.line, -is_waiting), 1)
-        anyone = Step(apply("divide", plus(value(j), -self._holds(tag, j)), others))
-        yield from self._by_rank(anyone, 1.0, kind, tag) if is_waiting else [anyone]
+        untagged = plus(self.line, -1) if is_waiting else self.line
+        of_class = plus(value(j), -1) if self._holds(tag, j) else value(j)
+        anyone = Step(apply("divide", of_class, greatest(untagged, 1)))
+        if is_waiting:
+            yield from self._by_rank(anyone, 1.0, kind, tag)
+        else:
+            yield anyone
 
 
 class Ordered(Servers):
-    """In order of arrival, with a variable for the class at each place of the line. Those past its
-    end are 0. A line that outgrows its `places` is a fault."""
+    """First come, first served, with a variable for the class at each place of the line.
+
+    The variables past the end of the line are 0. A line that outgrows its `places` is a fault.
+    """
 
     is_fifo = True
 
@@ -244,6 +270,7 @@ class Ordered(Servers):
 
     @property
     def may_overflow(self) -> bool:
+        """Whether the line can be longer than the places that are kept."""
         return self.room != len(self.auxiliary)
 
     def safeguards(self) -> Iterator[Step]:

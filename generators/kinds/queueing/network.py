@@ -22,7 +22,7 @@ from sparsenet.generators.kinds.queueing.steps import (
 
 
 class CustomerClass(NamedTuple):
-    """A closed one has a `population`, which starts at the queue `home`."""
+    """A class of customers. A closed class has a `population`, which starts at the queue `home`."""
 
     name: str
     population: int | None = None
@@ -30,8 +30,11 @@ class CustomerClass(NamedTuple):
 
 
 class Route(NamedTuple):
-    """To the `target` queue, or with None out of the network, at the chance `share * formula`.
-    From outside that is a rate, and None is a refusal by the queue at the `door`."""
+    """A way to the queue `target`, or with None out of the network.
+
+    From a queue it has the probability `share * formula`. From outside that product is a rate, and
+    no target means that the arrival is refused by the queue `door`.
+    """
 
     target: int | None
     share: float
@@ -41,9 +44,14 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True)
 class Routing:
-    """One state of the environment. `inputs` go by class, and `routes` by queue and class.
+    """The speeds and routes in one state of the environment.
 
-    after: by queue, the states to which a departure from the network moves the environment.
+    speeds:   the factor of each queue's service rates.
+    inputs:   the routes from outside, by class.
+    routes:   the routes after a service, by (queue, class).
+    switches: the states to which the environment goes by itself, with their rates.
+    after:    by queue, the states to which a departure from the network moves the environment,
+              with their probabilities.
     """
 
     name: str
@@ -55,20 +63,23 @@ class Routing:
 
 
 class Watch:
-    """Which customer to follow, and what can be left out meanwhile. This one follows nobody."""
+    """Which customer to tag, and what can be left out while it is followed. This one tags
+    nobody."""
 
     def begins(self, source: int | None, target: int, kind: int) -> bool:
+        """Whether a customer who goes from `source` (None: outside) to `target` is tagged."""
         return False
 
     def ends(self, source: int, target: int | None, kind: int) -> bool:
+        """Whether the tagged customer's stay ends as it goes to `target` (None: outside)."""
         return False
 
     def is_served(self, queue: int) -> bool:
-        """Whether its services matter."""
+        """Whether the services at this queue matter."""
         return True
 
     def is_entered(self, queue: int, kind: int) -> bool:
-        """Whether those of a class who come to it matter."""
+        """Whether customers of this class who come to the queue matter."""
         return True
 
 
@@ -85,15 +96,19 @@ def reached(
 
 
 def lost_at(name: str) -> str:
+    """The name of the gauge of customers lost at a queue."""
     return f"rate of loss at {name!r}"
 
 
 def repeated_at(name: str) -> str:
+    """The name of the gauge of services repeated at a queue because the next one is full."""
     return f"rate of repeated services at {name!r}"
 
 
 @dataclass(frozen=True, eq=False)
 class QueueingNetwork:
+    """A network of stations, with its routing in each state of the environment."""
+
     classes: Sequence[CustomerClass]
     stations: Sequence[Station]
     variables: Variables
@@ -101,7 +116,8 @@ class QueueingNetwork:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether loads describe it, and a capacity is no more than a limit on one variable."""
+        """Whether its events need no formulas: rates are loads, and capacities limit one
+        variable."""
         return (
             all(kind.population is None for kind in self.classes)
             and all(
@@ -145,7 +161,7 @@ class QueueingNetwork:
     def transitions(
         self, k: int, tag: Tag = None, watch: Watch | None = None
     ) -> Iterator[tuple[Step, int]]:
-        """All that can happen in environment state k, each with the state that follows."""
+        """The steps possible in environment state k, each with the environment state after it."""
         moves = _Moves(self, k, watch or Watch(), drops=self.is_plain and not watch)
         for count, (step, following) in enumerate(moves.all(tag)):
             if count > MAX_EVENTS * len(self.stations):
@@ -154,12 +170,16 @@ class QueueingNetwork:
                 yield step, following
 
 
-def _sped(speed: float, tag: Tag, step: Step) -> Step:
+def _at_speed(speed: float, tag: Tag, step: Step) -> Step:
     return replace(step, rate=speed * step.rate, tag=step.tag or tag)
 
 
 class _Moves:
-    """If it `drops`, a customer too many is added all the same, and the capacity removes it."""
+    """Lists the steps of a network in environment state k.
+
+    With `drops`, a customer is added even to a full queue, and the model's capacity then removes
+    it. That keeps the events free of formulas.
+    """
 
     def __init__(self, network: QueueingNetwork, k: int, watch: Watch, *, drops: bool) -> None:
         self.stations = network.stations
@@ -178,25 +198,28 @@ class _Moves:
         for q, station in enumerate(self.stations):
             if not self.watch.is_served(q):
                 continue
-            sped = partial(_sped, self.regime.speeds[q], tag)
-            yield from ((sped(step), self.k) for step in station.progress(tag))
+            at_speed = partial(_at_speed, self.regime.speeds[q], tag)
+            yield from ((at_speed(step), self.k) for step in station.progress(tag))
             for done in station.completions(tag):
                 for way in self.regime.routes.get((q, done.kind), ()):
-                    yield from self._onward(q, done._replace(rate=sped(done.rate)), way)
+                    yield from self._onward(q, done._replace(rate=at_speed(done.rate)), way)
         yield from ((Step(rate=rate, tag=tag), to) for to, rate in self.regime.switches)
 
     def _enter(self, way: Route, kind: int, tag: Tag) -> list[Step]:
+        """The steps of an arrival from outside."""
         if way.target is None:
             name = self.stations[way.door].site.name
             return [Step(counts=dict.fromkeys(["refused", f"refused.{name}", lost_at(name)], 1.0))]
         return self._join(None, way.target, kind, tag)
 
     def _onward(self, q: int, done: Completion, way: Route) -> Iterator[tuple[Step, int]]:
+        """The steps in which a service ends at queue q, and its customer takes one route."""
         station = self.stations[q]
         kind = done.kind
         target = way.target
         rate = done.rate
         if target is not None and target != q and self._blocks(target, kind):
+            # While the target is full, a closed customer is served again where it is.
             there = self.stations[target]
             assert there.site.capacity is not None
             held = Step(at_least(there.length, there.site.capacity), way.share)
@@ -219,6 +242,7 @@ class _Moves:
     def _departures(
         self, q: int, steps: list[Step], way: Route, kind: int
     ) -> Iterator[tuple[Step, int]]:
+        """Continue `steps`, in which a customer has left queue q, to its target or the outside."""
         if way.target is not None:
             joined = followed(steps, partial(self._join, q, way.target, kind))
             yield from ((step, self.k) for step in joined)
@@ -239,11 +263,13 @@ class _Moves:
             return [Step()]
         name = station.site.name
         capacity = station.site.capacity
-        admitted = ["arrived", f"arrived.{name}"] * (source is None)
+        admitted = ["arrived", f"arrived.{name}"] if source is None else []
         steps = station.admit(kind, "moving" if self.watch.begins(source, target, kind) else tag)
         if capacity is None or self.avoids_full or self.classes[kind].population is not None:
             return [replace(step, counts=dict.fromkeys(admitted, 1.0)) for step in steps]
-        lost = ["lost", lost_at(name), *["refused", f"refused.{name}"] * (source is None)]
+        lost = ["lost", lost_at(name)]
+        if source is None:
+            lost += ["refused", f"refused.{name}"]
         has_room = below(station.length, capacity)
         is_full = at_least(station.length, capacity)
         if self.drops:

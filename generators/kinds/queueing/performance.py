@@ -13,14 +13,19 @@ from sparsenet.generators.kinds.queueing.station import Station
 from sparsenet.generators.kinds.queueing.steps import Step, greatest, least, plus, value
 from sparsenet.generators.measures import Performance, Ratio
 
-_Sum = dict[tuple[str, str], float]
-_ARRIVED, _REFUSED, _SERVED = ({("rates", name): 1.0} for name in ("arrived", "refused", "served"))
+_Sum = dict[tuple[str, str], float]  # a weighted sum of long-run means, as in `Ratio`
+_ARRIVED = {("rates", "arrived"): 1.0}
+_REFUSED = {("rates", "refused"): 1.0}
+_SERVED = {("rates", "served"): 1.0}
 
 
 def performance_of(
     network: QueueingNetwork, tallies: list[Event], *, has_classes: bool
 ) -> Performance:
-    """`tallies` are the events that change nothing, and that no counter counts."""
+    """The figures of each queue, of each class at it if `has_classes`, and of the whole system.
+
+    `tallies` are the network's events that change no state, and that add only to gauges.
+    """
     gauges = _Gauges(network, tallies)
     ratios = dict[tuple[str, ...], Ratio]()
     present = _Sum()
@@ -44,11 +49,13 @@ def performance_of(
         lost |= losses
         for c, kind in enumerate(network.classes):
             number = busy | waiting if list(served) == [c] else gauges.present(station, c)
-            present |= number if kind.population is None else {}
+            if kind.population is None:
+                present |= number
             if has_classes:
                 place = ("by_class", kind.name, name)
                 passing = served.get(c, {})
-                ratios[*place, "mean"], ratios[*place, "throughput"] = Ratio(number), Ratio(passing)
+                ratios[*place, "mean"] = Ratio(number)
+                ratios[*place, "throughput"] = Ratio(passing)
                 ratios[*place, "mean_response"] = Ratio(number, passing)
     ratios["system", "throughput"] = Ratio(_SERVED)
     ratios["system", "mean_response"] = Ratio(present, _ARRIVED)
@@ -69,10 +76,14 @@ class _Gauges:
         self.names = list[str]()
 
     def counted(self, name: str, is_needed: bool = True, weight: float = 1.0) -> _Sum:
-        self.names += [name] * is_needed
-        return {("gauges", name): weight} if is_needed else {}
+        """Register a gauge and return it as a sum; the empty sum if it is not needed."""
+        if not is_needed:
+            return {}
+        self.names.append(name)
+        return {("gauges", name): weight}
 
-    def _of(self, name: str, terms: list[Step], k: int | None = None) -> None:
+    def _add_tallies(self, name: str, terms: list[Step], k: int | None = None) -> None:
+        """Make the rate of each term count in a gauge, in environment state k or in all."""
         when = {} if k is None else {0: frozenset([k])}
         is_plain = self.network.is_plain
         self.tallies += (
@@ -80,22 +91,25 @@ class _Gauges:
         )
 
     def _gauge(self, name: str, terms: list[Step]) -> _Sum:
-        self._of(name, terms)
+        self._add_tallies(name, terms)
         return self.counted(name, bool(terms))
 
     def _words(self, station: Station, c: int) -> str:
-        of = f"of {self.network.classes[c].name!r} " * (len(self.network.classes) > 1)
-        return f"{of}at {station.site.name!r}"
+        at = f"at {station.site.name!r}"
+        classes = self.network.classes
+        return f"of {classes[c].name!r} {at}" if len(classes) > 1 else at
 
     def served(self, station: Station, c: int) -> _Sum:
+        """The rate at which services of class c end at a station."""
         name = f"throughput {self._words(station, c)}"
         rates = [done.rate for done in station.completions(None) if done.kind == c]
         for k, regime in enumerate(self.network.regimes):
             speed = Step(rate=regime.speeds[station.site.index])
-            self._of(name, [rate.then(speed) for rate in rates], k)
+            self._add_tallies(name, [rate.then(speed) for rate in rates], k)
         return self.counted(name)
 
     def present(self, station: Station, c: int) -> _Sum:
+        """The number of customers of class c at a station."""
         own = station.members.get(c, [])
         terms = [Step(load=Load(j)) for j in own]
         if own and not self.network.is_plain:
@@ -103,7 +117,7 @@ class _Gauges:
         return self._gauge(f"number {self._words(station, c)}", terms)
 
     def occupancy(self, station: Station) -> tuple[_Sum, _Sum]:
-        """The busy servers, and the customers beyond them. No server idles while one waits."""
+        """The numbers in service and waiting: min(n, servers) and max(n - servers, 0)."""
         site = station.site
         j, *others = station.counts
         servers = site.servers or 0
@@ -125,9 +139,8 @@ class _Gauges:
     def may_lose(self, station: Station) -> bool:
         network = self.network
         is_open = any(network.classes[c].population is None for c in station.members)
-        return (
-            is_open and station.site.capacity is not None
-        ) or station.site.index in network.doors
+        can_overflow = is_open and station.site.capacity is not None
+        return can_overflow or station.site.index in network.doors
 
     def may_repeat(self, station: Station) -> bool:
         return any(source == station.site.index for source, _ in self.network.blockings)

@@ -28,6 +28,8 @@ from sparsenet.generators.kinds.queueing.steps import (
 
 
 class Preemptive(Station):
+    """A station made of one station for each class, from the highest priority down."""
+
     def __init__(self, site: Site, variables: Variables) -> None:
         super().__init__(site, variables)
         self.lines: dict[int, Station] = {}
@@ -75,8 +77,11 @@ class Preemptive(Station):
 
 
 class Phased(Station):
-    """One class with so many servers `free`, by default all. If its service has phases, those of
-    the first in its line are variables, in order; each is drawn as its customer joins them."""
+    """One class in order of arrival, with `free` servers to use: by default all of them.
+
+    If the service has phases, each of the first customers in the line has its phase as a variable.
+    That phase is drawn when the customer comes to be among the first.
+    """
 
     def __init__(self, site: Site, variables: Variables, free: Formula | None = None) -> None:
         super().__init__(site, variables)
@@ -88,16 +93,18 @@ class Phased(Station):
         self.n = variables.add(stem, limit)
         self.members = {self.kind: [self.n]}
         self.free = free
-        count = (lesser(site.servers, limit) or 0) * (len(self.service) > 1)
+        count = (lesser(site.servers, limit) or 0) if len(self.service) > 1 else 0
         self.auxiliary = [
             variables.add(f"{stem}.phase.{i + 1}", len(self.service) - 1) for i in range(count)
         ]
 
     @property
     def busy(self) -> Formula:
+        """The number of customers in service."""
         return least(value(self.n), self.free)
 
     def _drawn(self, i: int, condition: Formula = 1.0) -> list[Step]:
+        """The steps that draw the first phase of the customer at position i."""
         j = self.auxiliary[i]
         return [Step(condition, p, assign={j: float(k)}) for k, p in self.service.starts()]
 
@@ -109,7 +116,8 @@ class Phased(Station):
         return [self._joining(replace(step, shift={self.n: 1}), kind, tag, n) for step in steps]
 
     def refill(self, kind: int, tag: Tag) -> list[Step]:
-        if not (count := len(self.auxiliary)):
+        count = len(self.auxiliary)
+        if not count:
             return [Step()]
         n = value(self.n)
         return [Step(below(n, count)), *self._drawn(count - 1, at_least(n, count))]
@@ -126,7 +134,10 @@ class Phased(Station):
             yield Completion(self.kind, rate.where(behind), leaves, again)
 
     def _ends(self) -> Iterator[tuple[Step, int | None, Step, tuple[Step, ...]]]:
-        """For each position in the line; or with no phases, for all together."""
+        """Each way for a service to end, as (rate, position, leaves, again) for a `Completion`.
+
+        With no phases, all positions end as one, and the position is None.
+        """
         for phase, rate in self.service.ends():
             if not self.auxiliary:
                 yield Step(self.busy, rate), None, Step(shift={self.n: -1}), (Step(),)
@@ -149,6 +160,7 @@ class Phased(Station):
         return [apply("divide", count, greatest(self.busy, 1)) for count in counts]
 
     def _works(self, i: int, phase: int) -> Formula:
+        """The condition that the customer at position i is being served, in this phase."""
         return times(equal(value(self.auxiliary[i]), phase), below(i, self.busy))
 
     def progress(self, tag: Tag) -> Iterator[Step]:

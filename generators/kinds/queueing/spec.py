@@ -1,4 +1,4 @@
-"""What the files of queueing networks share."""
+"""The keys that the kinds `jackson` and `network` share."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -14,7 +14,7 @@ from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.station import lesser
 from sparsenet.generators.kinds.spec import Spec
 
-MAX_SERVERS = 10**6
+MAX_SERVERS = 10**6  # at one queue, whose load has a table with an entry for each
 
 
 def _none_if_infinite(servers: Any) -> Any:
@@ -33,18 +33,20 @@ Servers = Annotated[
 
 
 class Speeds(Table):
-    """A state of the environment."""
+    """A state of the environment: the queues' `speed` in it, and the rates of each `switch`."""
 
     speed: dict[str, Rate] = Field(default_factory=dict)
     switch: dict[str, Rate] = Field(default_factory=dict)
 
     def speeds(self, queues: list[str], where: str) -> Floats:
+        """The factor of each queue's service rates; 1 for those that are not named."""
         speeds = np.ones(len(queues))
         for name, speed in self.speed.items():
             speeds[position("queue", name, queues, f"{where}.speed")] = speed
         return speeds
 
     def switches(self, states: list[str], where: str) -> list[tuple[int, float]]:
+        """The position of each state that it switches to, with the rate."""
         return [
             (position("environment state", name, states, f"{where}.switch"), rate)
             for name, rate in self.switch.items()
@@ -52,10 +54,13 @@ class Speeds(Table):
 
 
 class QueueingSpec(Spec):
+    """A kind whose models are networks of stations."""
+
     if TYPE_CHECKING:  # as a field it would be checked before the classes that it names
         queues: dict[str, Any]
 
     def network(self) -> QueueingNetwork:
+        """The stations and routes that the keys describe."""
         raise NotImplementedError
 
     @property
@@ -64,6 +69,7 @@ class QueueingSpec(Spec):
         return ()
 
     def with_capacities(self, caps: Mapping[str, int]) -> Self:
+        """A copy in which each named queue has a capacity of at most its cap."""
         queues = {
             name: queue.model_copy(update={"capacity": lesser(queue.capacity, caps.get(name))})
             for name, queue in self.queues.items()

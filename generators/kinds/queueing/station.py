@@ -1,4 +1,4 @@
-"""What every queue does, whatever its discipline; and those that need no line."""
+"""The interface of a station, whatever its discipline, and processor sharing."""
 
 from __future__ import annotations
 
@@ -42,11 +42,12 @@ class Site:
     labels: Mapping[int, str]
 
     def of_class(self, kind: int) -> Site:
+        """The same queue, with only one of its classes."""
         return replace(self, services={kind: self.services[kind]})
 
     @property
     def most(self) -> int | None:
-        """Customers in all."""
+        """The most customers that can be here, of all classes together; None if unlimited."""
         limits = [self.limits[c] for c in self.services]
         return lesser(self.capacity, None if None in limits else sum(filter(None, limits)))
 
@@ -57,6 +58,7 @@ class Site:
 
 
 def lesser(*limits: int | None) -> int | None:
+    """The least of the limits, where None stands for no limit."""
     return min((limit for limit in limits if limit is not None), default=None)
 
 
@@ -86,10 +88,12 @@ class Station:
         self.auxiliary: list[int] = []
 
     def admit(self, kind: int, tag: Tag) -> list[Step]:
-        """A customer comes, who is the tagged one if that is "moving"."""
+        """The steps in which a customer of this class comes: the tagged one, if that is
+        "moving"."""
         raise NotImplementedError
 
     def completions(self, tag: Tag) -> Iterator[Completion]:
+        """The ways in which a service can end."""
         raise NotImplementedError
 
     def place(self, lengths: list[int], kind: int, count: int) -> None:
@@ -97,20 +101,20 @@ class Station:
         lengths[self.members[kind][0]] += count
 
     def refill(self, kind: int, tag: Tag) -> list[Step]:
-        """After one of this class has left."""
+        """The steps that give a server new work, after a customer of this class has left."""
         return [Step()]
 
     def reenter(self, kind: int, tag: Tag) -> list[Step]:
-        """In place of `refill`, if the one who left comes straight back."""
+        """The steps in place of `refill` if the customer who left comes straight back."""
         steps = followed([Step(tag=tag)], partial(self.refill, kind))
         return followed(steps, partial(self.admit, kind))
 
     def progress(self, tag: Tag) -> Iterator[Step]:
-        """From one phase of a service to another."""
+        """The steps from one phase of a service to another."""
         return iter(())
 
     def safeguards(self) -> Iterator[Step]:
-        """Steps that have the rate 0 in every state that the variables describe soundly."""
+        """Steps that have the rate 0 in every valid state, and repair or report an invalid one."""
         return iter(())
 
     def serves(self, spot: Spot) -> Formula:
@@ -122,29 +126,35 @@ class Station:
         return set() if self.is_fifo else set(self.members)
 
     def behind(self, kind: int) -> list[int]:
-        """The variables that cannot delay it, once none but the `passing` classes come."""
+        """The variables that cannot delay a customer of this class, if only `passing` classes
+        come."""
         return []
 
     def slack(self, variable: int) -> int | None:
-        """The customers whom a cap on this variable must leave room for; None if it takes none."""
+        """How much to lower a cap on this variable, for those in service; None if it takes no
+        cap."""
         return 0
 
     @property
     def counts(self) -> list[int]:
+        """The variables that count customers, of all classes."""
         return [j for own in self.members.values() for j in own]
 
     @property
     def length(self) -> Formula:
+        """The number of customers here."""
         return total(map(value, self.counts))
 
     @property
     def rank(self) -> Formula:
+        """The number of customers ahead of the tagged one in its line."""
         return value(self.variables.rank)
 
     def _ranked(self, rank: Formula) -> dict[int, Formula]:
         return {self.variables.rank: rank}
 
     def _holds(self, tag: Tag, *variables: int) -> bool:
+        """Whether the tagged customer is counted by one of these variables."""
         return isinstance(tag, Spot) and tag.variable in variables
 
     def _joining(self, step: Step, kind: int, tag: Tag, rank: Formula = 0.0) -> Step:
@@ -157,23 +167,31 @@ class Station:
 
 
 class SideBySide(Station):
-    """Those in service are counted by class and phase, in `serving`, and are all alike."""
+    """A station whose customers in service are counted by class and phase, in `serving`.
+
+    All of them are served at the same speed.
+    """
 
     serving: dict[int, list[int]]
 
     def _each(self, j: int, tag: Tag) -> Iterator[tuple[Step, bool]]:
-        """The speed of those whom variable j counts, in all; and whether it is the tag's."""
-        is_here = self._holds(tag, j)
-        if is_here:
+        """The total speed of those whom variable j counts, with the tagged customer apart.
+
+        Each speed comes with whether it is the tagged customer's.
+        """
+        untagged = value(j)
+        if self._holds(tag, j):
             yield Step(self.share), True
-        yield Step(times(plus(value(j), -is_here), self.share)), False
+            untagged = plus(untagged, -1)
+        yield Step(times(untagged, self.share)), False
 
     @property
     def share(self) -> Formula:
-        """Of a server, that each of them gets."""
+        """The fraction of a server that each customer in service gets."""
         return 1.0
 
     def _starts(self, kind: int, tag: Tag) -> list[Step]:
+        """The steps that start a service, one for each first phase."""
         own = self.serving[kind]
         starts = (Step(rate=p, shift={own[i]: 1}) for i, p in self.site.services[kind].starts())
         return [self._joining(step, kind, tag) for step in starts]
@@ -200,15 +218,18 @@ class SideBySide(Station):
 
 
 class Shared(SideBySide):
-    """Processor sharing: n customers share m servers, and none uses more than one. With no limit on
-    the servers it is the infinite-server queue."""
+    """Processor sharing: each of n customers gets min(1, m / n) of one of the m servers.
+
+    With no limit on the servers it is the infinite-server queue.
+    """
 
     def __init__(self, site: Site, variables: Variables) -> None:
         super().__init__(site, variables)
-        self.members = self.serving = {
+        self.serving = {
             c: [variables.add(name, site.limits[c]) for name in service.names(site.labels[c])]
             for c, service in site.services.items()
         }
+        self.members = self.serving
         self.is_plain = site.is_ample or len(self.counts) == 1
         self.is_fifo = site.is_ample
 

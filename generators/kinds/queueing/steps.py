@@ -30,22 +30,24 @@ class Variables:
         self.limits: list[int | None] = []
 
     def add(self, name: str, limit: int | None) -> int:
+        """Make a variable, and return its position."""
         self.names.append(name)
         self.limits.append(limit)
         return len(self.names) - 1
 
     @property
     def rank(self) -> int:
-        """One more, for a tagged customer: how many are ahead of it in its line."""
+        """The position of one more variable: the number ahead of a tagged customer in its line."""
         return len(self.names)
 
 
 @dataclass(frozen=True)
 class Step:
-    """It has the rate, or the chance, `rate * load * formula`, in the state before it.
+    """A change of state, with the rate or probability `rate * load * formula` in the state before.
 
-    counts: the condition under which it adds 1 to each counter.
-    tag:    where the tagged customer is afterwards; None leaves it where it was.
+    shift, assign: the changes of the variables, as in an `Event`.
+    counts:        for each counter, the condition under which the step adds 1 to it.
+    tag:           where the tagged customer is afterwards; None leaves it where it was.
     """
 
     formula: Formula = 1.0
@@ -57,7 +59,7 @@ class Step:
     tag: Tag = None
 
     def then(self, other: Step) -> Step:
-        """Both at once. Only the first may have a load."""
+        """This step and then the other, as one step. Only the first may have a load."""
         shift = {
             j: self.shift.get(j, 0) + other.shift.get(j, 0) for j in {**self.shift, **other.shift}
         }
@@ -76,6 +78,7 @@ class Step:
         return substitute(formula, _After(self)) if self.shift or self.assign else formula
 
     def where(self, factor: Formula) -> Step:
+        """This step with its rate multiplied by a factor, usually a condition."""
         return replace(self, formula=times(self.formula, factor))
 
     @property
@@ -83,7 +86,10 @@ class Step:
         return self.rate > 0 and self.formula != 0.0
 
     def event(self, *, is_plain: bool, **environment: Any) -> Event:
-        """A model has either loads or formulas."""
+        """The step as an event, with the `when` and `switch` given in `environment`.
+
+        A model has either loads or formulas, so unless it `is_plain` the load becomes a formula.
+        """
         counts = {name: Count(where=None if c == 1.0 else c) for name, c in self.counts.items()}
         found = Event(self.rate, self.load, self.shift, counts=counts, **environment)
         if is_plain:
@@ -93,6 +99,8 @@ class Step:
 
 
 class _After(dict[int, Formula]):
+    """The formula of each variable after a step."""
+
     def __init__(self, step: Step) -> None:
         super().__init__(step.assign)
         self.shift = step.shift
@@ -102,12 +110,13 @@ class _After(dict[int, Formula]):
 
 
 def followed(steps: Iterable[Step], by: Callable[[Tag], Iterable[Step]]) -> list[Step]:
-    """Each step with each that can come next, which may depend on where the tag is by then."""
+    """Each step joined to each of `by(tag)`, where `tag` is the one that the step leaves."""
     joined = (step.then(other) for step in steps for other in by(step.tag))
     return [step for step in joined if step.is_possible]
 
 
 def value(j: int) -> Formula:
+    """The formula of variable j."""
     return ("variable", j)
 
 
@@ -116,6 +125,7 @@ def plus(formula: Formula, number: float) -> Formula:
 
 
 def times(*factors: Formula) -> Formula:
+    """The product of the factors, without those that are 1; the constant 0 if one of them is."""
     product: Formula = 1.0
     for factor in factors:
         if factor == 0.0:

@@ -20,9 +20,10 @@ from sparsenet.generators.model import Model
 
 @dataclass(frozen=True)
 class Stay:
-    """One visit to a `queue`, or only the `wait` in it, of a customer of one of these `classes`.
+    """The time to be measured, for a customer of one of these `classes`.
 
-    With no queue it is the whole stay; for a closed class, the time away from its home.
+    It is one visit to `queue`, or with `wait` only the part before service. With no queue it is the
+    whole stay in the network, or for a closed class the time away from its home.
     """
 
     classes: frozenset[int]
@@ -32,9 +33,10 @@ class Stay:
 
 @dataclass(frozen=True, eq=False)
 class Tagged:
-    """The stay is over once the last part of the environment is in its state 0.
+    """The `model` that follows a tagged customer, and the ways into it.
 
-    `entries` are the network's own events in which a stay begins, and lead into `model`.
+    The stay is over once the last part of the model's environment is in its state 0. `entries` are
+    the network's own events in which a stay begins; they lead to states of `model`.
     """
 
     model: Model
@@ -48,12 +50,16 @@ class Reach:
         self.network = network
         self.stay = stay
         self.links = {(a, b) for _, a, b in network.links}
+        # The pairs (a, b) in which queue b affects queue a: by sending to it, or by blocking it.
         self.against = {(b, a) for a, b in self.links} | network.blockings
 
     @cached_property
-    def is_entangled(self) -> bool:
-        """Whether a queue can act on it by more than the customers that it sends. Behind one in
-        order of arrival, only a change of speed can."""
+    def is_coupled(self) -> bool:
+        """Whether a queue can affect the tagged customer other than by sending customers.
+
+        It can by moving the environment, or by changing the routes when it is full. In one visit to
+        a first-come-first-served queue, only a change of that queue's speed matters.
+        """
         network = self.network
         queue = self.stay.queue
         steers = any(regime.after for regime in network.regimes)
@@ -62,7 +68,7 @@ class Reach:
         return steers or network.is_adaptive
 
     def future(self, queue: int, kind: int) -> set[int]:
-        """The queues that it may still visit."""
+        """The queues that a tagged customer of this class, now at `queue`, may still visit."""
         if self.stay.queue is not None:
             return set()
         own = self.network.classes[kind]
@@ -70,19 +76,23 @@ class Reach:
         return reached(links, [queue], None if own.population is None else own.home)
 
     def passing(self, queue: int, kind: int) -> set[int] | None:
-        """The only classes that can delay it by coming to its queue later; None if all must be
-        followed, as they can by some other way."""
-        if self.is_entangled or self.network.blockings:
+        """The only classes that can delay the tagged customer by coming to its queue later.
+
+        None if arrivals of all classes must be kept, because they can delay it indirectly.
+        """
+        if self.is_coupled or self.network.blockings:
             return None
         station = self.network.stations[queue]
-        if future := self.future(queue, kind):
-            return set() if all(self._keeps_ahead(q, kind) for q in {queue, *future}) else None
+        future = self.future(queue, kind)
+        if future:
+            return set() if all(self._is_overtake_free(q, kind) for q in {queue, *future}) else None
         passing = station.passing(kind)
         # The others would take the places of those who pass, or come round and hold them up.
         is_indirect = station.site.capacity is not None or self._returns(queue)
         return None if passing and is_indirect else passing
 
-    def _keeps_ahead(self, queue: int, kind: int) -> bool:
+    def _is_overtake_free(self, queue: int, kind: int) -> bool:
+        """Whether nobody who comes to this queue after the tagged customer can get ahead of it."""
         station = self.network.stations[queue]
         is_single = station.site.servers == 1 and sum(a == queue for a, _ in self.links) == 1
         is_last = not self.future(queue, kind)
@@ -92,8 +102,8 @@ class Reach:
         return queue in reached(self.links, [queue])
 
     def live(self, queue: int, kind: int) -> set[int]:
-        """The queues whose state matters to it."""
-        if self.is_entangled:
+        """The queues whose state matters to a tagged customer of this class at `queue`."""
+        if self.is_coupled:
             return set(range(len(self.network.stations)))
         future = self.future(queue, kind)
         if self.passing(queue, kind) == set():
@@ -102,6 +112,8 @@ class Reach:
 
 
 class _Beginning(Watch):
+    """Tags the customer whose stay begins."""
+
     def __init__(self, network: QueueingNetwork, stay: Stay) -> None:
         self.classes = network.classes
         self.stay = stay
@@ -109,12 +121,18 @@ class _Beginning(Watch):
     def begins(self, source: int | None, target: int, kind: int) -> bool:
         own = self.classes[kind]
         stay = self.stay
-        if kind not in stay.classes or stay.queue is not None:
-            return kind in stay.classes and target == stay.queue
-        return source is None if own.population is None else source == own.home != target
+        if kind not in stay.classes:
+            return False
+        if stay.queue is not None:
+            return target == stay.queue
+        if own.population is None:
+            return source is None
+        return source == own.home and target != own.home
 
 
 class _Following(Watch):
+    """Follows the tagged customer at one spot, and leaves out what cannot affect it."""
+
     def __init__(self, reach: Reach, spot: Spot) -> None:
         self.classes = reach.network.classes
         self.stay = reach.stay
@@ -131,11 +149,12 @@ class _Following(Watch):
         return queue in self.live
 
     def is_entered(self, queue: int, kind: int) -> bool:
-        is_shut = queue == self.queue and self.passing is not None and kind not in self.passing
-        return queue in self.live and not is_shut
+        is_ignored = queue == self.queue and self.passing is not None and kind not in self.passing
+        return queue in self.live and not is_ignored
 
 
 def tagged(network: QueueingNetwork, stay: Stay) -> Tagged:
+    """The chain that follows one customer through this `stay`."""
     builder = _Builder(network, stay)
     names = network.variables.names
     entries = tuple(builder.entries())
@@ -155,7 +174,7 @@ def tagged(network: QueueingNetwork, stay: Stay) -> Tagged:
 
 
 class _Builder:
-    """`spots` grows as the events lead to new ones."""
+    """Makes the events of the tagged chain. `spots` grows as the events lead to new ones."""
 
     def __init__(self, network: QueueingNetwork, stay: Stay) -> None:
         self.network = network
@@ -164,6 +183,7 @@ class _Builder:
         self.spots: list[Tag] = ["done"]
 
     def entries(self) -> Iterator[Event]:
+        """The events in which a stay begins."""
         watch = _Beginning(self.network, self.stay)
         everything = range(len(self.network.stations))
         for k in range(len(self.network.regimes)):
@@ -172,6 +192,7 @@ class _Builder:
                     yield from self._events(step, set(everything), {0: frozenset([k])}, following)
 
     def of(self, spot: Spot) -> Iterator[Event]:
+        """The events while the tagged customer is at this spot."""
         watch = _Following(self.reach, spot)
         here = frozenset([self.spots.index(spot)])
         for k in range(len(self.network.regimes)):
@@ -189,12 +210,14 @@ class _Builder:
     ) -> Iterator[Event]:
         for outcome in self._outcomes(replace(step, counts={})):
             if outcome.is_possible:
-                self.spots += [outcome.tag] * (outcome.tag not in self.spots)
+                if outcome.tag not in self.spots:
+                    self.spots.append(outcome.tag)
                 is_over = outcome.tag == "done"
                 switch = {0: 0 if is_over else following, 1: self.spots.index(outcome.tag)}
                 yield self._emptied(outcome, live).event(is_plain=False, when=when, switch=switch)
 
     def _outcomes(self, step: Step) -> list[Step]:
+        """The step, split by whether the stay is over after it."""
         if not isinstance(step.tag, Spot):  # also one who was lost on the way
             return [replace(step, tag="done")]
         if not self.stay.wait:
@@ -203,11 +226,13 @@ class _Builder:
         return [step.then(Step(is_served, tag="done")), step.then(Step(equal(is_served, 0)))]
 
     def _emptied(self, step: Step, before: set[int]) -> Step:
+        """The step, followed by setting to 0 the variables that no longer matter."""
         spot = step.tag
         stations = self.network.stations
         after = self.reach.live(spot.queue, spot.kind) if isinstance(spot, Spot) else set()
         unused = [j for q in before - after for j in (*stations[q].counts, *stations[q].auxiliary)]
         if isinstance(spot, Spot) and self.reach.passing(spot.queue, spot.kind) is not None:
             unused += stations[spot.queue].behind(spot.kind)
-        unused += [self.network.variables.rank] * (spot == "done")
+        if spot == "done":
+            unused.append(self.network.variables.rank)
         return step.then(Step(assign=dict.fromkeys(unused, 0.0)))
