@@ -9,7 +9,7 @@ from sparsenet.theory.network_loads import mean_of, visits
 
 
 def obstacle(spec: Network) -> str | None:
-    """Why the theorem does not apply; None if it does."""
+    """Why the BCMP theorem does not apply to a network; None if it does."""
     sites = spec.sites()
     classes = spec.customer_classes
     for name, state in spec.environment.items():
@@ -21,7 +21,8 @@ def obstacle(spec: Network) -> str | None:
             None in populations or sum(filter(None, populations)) > site.capacity
         ):
             return f"queue {site.name!r} has a capacity"
-        if why := _discipline(spec, site):
+        why = _discipline(spec, site)
+        if why:
             return f"queue {site.name!r} {why}"
     for c, kind in enumerate(classes):
         shares = visits(spec, c)
@@ -35,6 +36,7 @@ def obstacle(spec: Network) -> str | None:
 
 
 def _discipline(spec: Network, site: Site) -> str | None:
+    """Why a queue is of none of the theorem's types of station; None if it is of one."""
     services = site.services.values()
     discipline = spec.discipline(site)
     if any(mean_of(time) == np.inf for time in services):
@@ -54,13 +56,16 @@ def _is_closed(spec: Network, c: int, shares: Floats) -> bool:
 
 
 def _mixes(spec: Network, sites: list[Site]) -> bool:
-    """Closed classes that go round one ring of single servers keep their order for ever."""
+    """Whether the customers' first order is forgotten.
+
+    It is not if two closed classes go round the same ring of first-come-first-served servers.
+    """
     ordered = {s.index for s in sites if s.servers == 1 and spec.discipline(s) == "fcfs"}
-    rings = [
-        frozenset(links)
-        for c, kind in enumerate(spec.customer_classes)
-        if kind.population
-        and len(links := spec.links(c)) == len(spec.visited(c))
-        and spec.visited(c) <= ordered
-    ]
+    rings = []
+    for c, kind in enumerate(spec.customer_classes):
+        if kind.population:
+            links = spec.links(c)
+            visited = spec.visited(c)
+            if len(links) == len(visited) and visited <= ordered:
+                rings.append(frozenset(links))
     return len(set(rings)) == len(rings)

@@ -20,7 +20,7 @@ from sparsenet.theory.network_loads import mean_of, visits
 
 @dataclass(frozen=True, eq=False)
 class ProductLaw:
-    """`demands` has v s, by queue and class, and `constant` the logarithm of G."""
+    """The BCMP law. `demands` has v s by queue and class, and `constant` is log G."""
 
     demands: Floats
     servers: list[int | None]
@@ -28,7 +28,7 @@ class ProductLaw:
 
     @classmethod
     def of(cls, spec: Network) -> "ProductLaw":
-        """For a stable network to which the theorem applies."""
+        """The law of a stable network to which the theorem applies."""
         sites = spec.sites()
         classes = spec.customer_classes
         demands = np.array([visits(spec, c) for c in range(len(classes))]).T
@@ -39,7 +39,7 @@ class ProductLaw:
         return cls(demands, servers, _constant(demands, servers, populations))
 
     def at(self, counts: Ints) -> Floats:
-        """From states x queues x classes."""
+        """The probability of each state, given its `counts` (states x queues x classes)."""
         logs = (xlogy(counts, self.demands) - gammaln(counts + 1)).sum(axis=(1, 2))
         for m, total in zip(self.servers, counts.sum(axis=2).T, strict=True):
             logs += _crowding(total, m)
@@ -55,8 +55,10 @@ def _crowding(n: Ints, servers: int | None) -> Floats:
 
 
 def _constant(demands: Floats, servers: list[int | None], populations: dict[int, int]) -> float:
-    """Buzen's convolution over the closed populations, in logarithms, with the open classes summed
-    out of each queue."""
+    """log G, by Buzen's convolution over the closed populations, in logarithms.
+
+    The open classes are first summed out of each queue's factor.
+    """
     shape = [n + 1 for n in populations.values()] or [1]
     grid = np.indices(shape)
     closed = np.isin(np.arange(demands.shape[1]), list(populations))
@@ -72,7 +74,11 @@ def _constant(demands: Floats, servers: list[int | None], populations: dict[int,
 
 
 def _with_open(most: int, demand: float, servers: int | None) -> Floats:
-    """For each number k of closed customers, the logarithm of the sum over j open ones."""
+    """A queue's factor with its open customers summed out, for k = 0 to `most` closed ones.
+
+    It is the logarithm of the sum over j of demand^j / j! times exp(_crowding(k + j)). Terms are
+    added until the last is below exp(-60) of the sum.
+    """
     k = np.arange(most + 1)
     count = 64 + 2 * int(demand)
     if servers is None or not demand:
@@ -88,6 +94,7 @@ def _with_open(most: int, demand: float, servers: int | None) -> Floats:
 
 
 def _convolved(a: Floats, b: Floats) -> Floats:
+    """The convolution of two arrays of logarithms, cut to the shape of `a`."""
     total = np.full(a.shape, -np.inf)
     for at in map(tuple, np.argwhere(b > -np.inf)):
         later = tuple(slice(i, None) for i in at)

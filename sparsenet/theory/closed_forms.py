@@ -15,6 +15,7 @@ from sparsenet.generators.moments import affine
 
 
 def poisson(counts: Array, mean: float | Floats) -> Floats:
+    """The Poisson probabilities of these counts; 0 for a negative count."""
     whole = np.maximum(counts, 0)
     return np.where(counts >= 0, np.exp(xlogy(whole, mean) - mean - gammaln(whole + 1)), 0.0)
 
@@ -34,25 +35,33 @@ def _unmodulated(model: Model) -> tuple[list[Event], Floats] | None:
 
 
 def poisson_means(model: Model) -> Floats | None:
-    """With single Poisson arrivals and no modulation, the queues are independent and Poisson."""
+    """The mean of each queue, for a model whose queues are independent and Poisson.
+
+    They are if arrivals are single and Poisson, and the environment affects nothing.
+    """
     found = _unmodulated(model)
-    if found is None or any(sum(event.shift.values()) > 1 for event in found[0]):
+    if found is None:
         return None
-    inflow = sum(
-        (e.rate * e.vector(len(model.queues)) for e in found[0]), np.zeros(len(model.queues))
-    )
-    return np.maximum(np.linalg.solve(-found[1].T, inflow), 0)
+    arrivals, drift = found
+    if any(sum(event.shift.values()) > 1 for event in arrivals):
+        return None
+    queues = len(model.queues)
+    inflow = sum((event.rate * event.vector(queues) for event in arrivals), np.zeros(queues))
+    return np.maximum(np.linalg.solve(-drift.T, inflow), 0)
 
 
 def common_means(model: Model) -> Floats | None:
-    """For parallel queues with common inputs: the means, and off the diagonal the mean number of
-    inputs with a customer still in both queues (Lebedev et al.)."""
+    """The covariance matrix of parallel queues with common inputs (Lebedev et al.).
+
+    Entry (i, i) is the mean lambda_i / mu_i. Entry (i, j) is b_ij / (mu_i + mu_j), where b_ij is
+    the rate of the inputs that feed both: the mean number of inputs with a customer still in each.
+    """
     found = _unmodulated(model)
     if found is None or not any(len(event.shift) > 1 for event in found[0]):
         return None
-    arrivals = found[0]
-    service = -found[1].diagonal()
-    if (found[1] > 0).any() or any(max(event.shift.values()) > 1 for event in arrivals):
+    arrivals, drift = found
+    service = -drift.diagonal()
+    if (drift > 0).any() or any(max(event.shift.values()) > 1 for event in arrivals):
         return None
     batches = np.array([event.vector(len(service)) for event in arrivals])
     both = batches.T @ (batches * np.array([[event.rate] for event in arrivals]))
@@ -60,7 +69,10 @@ def common_means(model: Model) -> Floats | None:
 
 
 def bivariate_poisson(means: Floats, i: int, j: int, shape: tuple[int, ...]) -> Floats:
-    """The law of (X + Z, Y + Z) for independent Poisson X, Y and Z."""
+    """The joint law of queues i and j, from the matrix of `common_means`, up to `shape`.
+
+    It is that of (X + Z, Y + Z) for independent Poisson X, Y and Z, where Z has the mean (i, j).
+    """
     shared = np.arange(min(shape))
     first, second = (
         poisson(np.arange(n)[:, None] - shared, means[k, k] - means[i, j])
@@ -80,7 +92,10 @@ class RetryingNode:
     repair: float
 
     def law(self, size: int) -> Floats:
-        """Poisson plus a mixture of two negative binomials (Mandjes et al., Section 6.2)."""
+        """The first `size` probabilities of its length (Mandjes et al., Section 6.2).
+
+        The length is a Poisson variable plus an independent mixture of two negative binomials.
+        """
         n = np.arange(size)
         odds = self.arrival / (self.arrival + self.repair)
         shape = self.failure / self.service
@@ -93,6 +108,7 @@ class RetryingNode:
 
 
 def retrying_node(model: Model, j: int) -> RetryingNode | None:
+    """Queue j as a `RetryingNode`, if its events and its link are of that form."""
     own = [
         e
         for e in model.events
@@ -105,7 +121,10 @@ def retrying_node(model: Model, j: int) -> RetryingNode | None:
     gates = {frozenset(event.when.items()) for event in services}
     if affine.obstacle(model) or not arrivals or len(own) > len(arrivals) + len(services):
         return None
-    if len(gates) != 1 or len(gate := gates.pop()) != 1:
+    if len(gates) != 1:
+        return None
+    gate = gates.pop()
+    if len(gate) != 1:
         return None
     ((part, up),) = gate
     flips = [event for event in model.events if part in event.switch]

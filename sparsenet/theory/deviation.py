@@ -16,9 +16,10 @@ _MOST_FACTORED = 20  # distinct rates; past that, one Schur form costs less
 def weighted_deviation(
     generator: Floats, law: Floats, gamma: Floats, *, is_discrete: bool
 ) -> tuple[Floats, float]:
-    """The matrix, and an estimate of its error beside the size of a row.
+    """The deviation matrix of `generator`, whose stationary law is `law`, with weights `gamma`.
 
-    In discrete time the generator is P - I, and (I - P exp(-gamma))^-1 takes the inverse's place.
+    Also returns an estimate of its error relative to the size of a row. In discrete time the
+    generator is P - I, and (I - P exp(-gamma))^-1 takes the place of the inverse.
     """
     pace = -generator.diagonal().min() or 1.0
     centring = np.eye(len(law)) - law

@@ -7,7 +7,6 @@ change of h) squared. For alpha above 1 only the jumps count, and below 1 only t
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -26,12 +25,13 @@ from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.poisson import poisson_solutions
 from sparsenet.theory.moment_system import environment_chain, environment_law
 
-_DENSE_BELOW = 1000
+_DENSE_BELOW = 1000  # unknowns; a smaller system is exponentiated as a dense matrix
 
 
 def obstacle(model: Model, alpha: float) -> str | None:
     """Why a model has no Gaussian limit; None if it has."""
-    if why := affine.obstacle(model):
+    why = affine.obstacle(model)
+    if why:
         return f"its rates are not affine, as {why}"
     if any(event.move for event in model.events):
         return "a multiplicative jump moves a whole queue at once, which no scaling makes small"
@@ -43,16 +43,19 @@ def obstacle(model: Model, alpha: float) -> str | None:
 
 
 def entangled(model: Model, alpha: float) -> str | None:
-    """Why the covariance has no separate parts; None if it has."""
+    """Why the covariance does not split as in `Diffusion.parts`; None if it does."""
+    if alpha > 1:
+        return None
     states = np.arange(model.environment.size)
-    totals = dict[Any, Floats]()
-    for event in model.events if alpha <= 1 else ():
+    totals: dict[tuple[int, frozenset[tuple[int, int]]], Floats] = {}
+    for event in model.events:
         if event.load and event.shift:
             key = (event.load.queue, frozenset(event.shift.items()))
             rate = event.rate * event.load.slope * model.environment.allows(states, event.when)
             totals[key] = totals.get(key, 0) + rate
     varying = (j for (j, _), rates in totals.items() if np.ptp(rates) > 4 * EPSILON * rates.max())
-    if (queue := next(varying, None)) is None:
+    queue = next(varying, None)
+    if queue is None:
         return None
     return (
         f"the environment changes how the customers of {model.queues[queue]!r} move, so they are "
@@ -61,7 +64,10 @@ def entangled(model: Model, alpha: float) -> str | None:
 
 
 def exponent(model: Model, alpha: float) -> float:
-    """beta: the queues differ from their fluid by about N^beta."""
+    """The exponent beta such that the queues differ from their fluid limit by about N^beta.
+
+    It is max(1/2, 1 - alpha/2) if the environment modulates them (Blom, De Turck and Mandjes).
+    """
     return max(0.5, 1 - alpha / 2) if _is_modulated(model) else 0.5
 
 
@@ -73,15 +79,22 @@ def _is_modulated(model: Model) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
-    """`drift` is A, on (1, queues, counters). `noise` maps z z' to B(z), both flattened."""
+    """A Gaussian limit, on the variables (1, queues, counters).
+
+    `drift` is the matrix A. `noise` is the linear map from z z' to B(z), both flattened.
+    """
 
     drift: Floats
-    noise: Any
+    noise: sp.csr_array
     queues: int
 
     def at(self, start: Floats, time: float) -> tuple[Floats, Floats, float]:
-        """z and C from a fixed start, by one exponential of the linear system in (z z', C); and
-        the relative error, from doing it again in two steps."""
+        """The fluid z and the covariance C at a time, from a fixed `start`; and their relative
+        error.
+
+        They come from one exponential of the linear system in (z z', C). The error is estimated by
+        doing that again in two steps.
+        """
         size = len(self.drift)
         drift = sp.csr_array(self.drift)
         both = sp.kronsum(drift, drift)
@@ -96,8 +109,12 @@ class Diffusion:
         return once[:size], (covariance + covariance.T) / 2, 10 * error + 100 * EPSILON
 
     def steady(self, start: Floats) -> tuple[Floats, Floats, Floats, float] | None:
-        """z and C with the counters at 0; the long-run variance per unit time of each counter; and
-        the relative error. None if the fluid has no stable point."""
+        """The long-run limit, or None if the fluid has no stable point.
+
+        Returns z and C with the counters at 0, the long-run variance per unit time of each counter,
+        and the relative error. C solves the Lyapunov equation A C + C A' + B(z) = 0.
+        """
+        # Only the queues that the input or the start can feed take part.
         fed = np.append(start[: 1 + self.queues] > 0, np.zeros(len(start) - 1 - self.queues, bool))
         for _ in range(self.queues):
             fed[: 1 + self.queues] |= (self.drift[: 1 + self.queues, fed] > 0).any(axis=1)
@@ -143,17 +160,18 @@ class Diffusion:
         return [(of_input, empty), (of_service, empty), (unfed, start)]
 
     def lagged(self, covariance: Floats, lag: float) -> Floats:
+        """The covariance between times t and t + lag, C(t) exp(A' lag), given C(t)."""
         return covariance @ scipy.linalg.expm(lag * self.drift).T
 
 
-def _exponential(system: Any, x: Floats, time: float) -> Floats:
+def _exponential(system: sp.csr_array, x: Floats, time: float) -> Floats:
     if len(x) < _DENSE_BELOW:
         return scipy.linalg.expm(time * system.toarray()) @ x
     return expm_multiply(time * system, x) if time else x
 
 
 def diffusion_of(model: Model, start: State, alpha: float) -> tuple[Diffusion, float]:
-    """The limit with the counters, and the error of the environment's law."""
+    """The Gaussian limit of a model with its counters, and the error of the environment's law."""
     counted = with_counters(model, model.counters)
     size = 1 + len(counted.queues)
     chain = environment_chain(model, SERIAL)
@@ -167,7 +185,8 @@ def diffusion_of(model: Model, start: State, alpha: float) -> tuple[Diffusion, f
         raise InputError(
             "no Gaussian limit: the environment can end in several closed classes; start it in one"
         )
-    by_condition: dict[Any, Any] = {}
+    # The drift of the events that have each `when`.
+    by_condition: dict[frozenset[tuple[int, frozenset[int]]], sp.csr_array] = {}
     noise = _Noise(size)
     drift = np.zeros((size, size))
     has_jumps = alpha >= 1 or not _is_modulated(model)
@@ -177,7 +196,7 @@ def diffusion_of(model: Model, start: State, alpha: float) -> tuple[Diffusion, f
         chance = law[model.environment.allows(states, event.when)].sum()
         drift += chance * effect.toarray()
         by_condition[key] = by_condition.get(key, 0) + effect
-        noise.add_jumps(event, chance * has_jumps)
+        noise.add_jumps(event, chance if has_jumps else 0.0)
     by_condition.pop(frozenset(), None)
     if alpha <= 1 and by_condition:
         indicators = np.array(
@@ -189,22 +208,23 @@ def diffusion_of(model: Model, start: State, alpha: float) -> tuple[Diffusion, f
     return Diffusion(drift, noise.matrix(), len(model.queues)), solved.error
 
 
-def _jump(event: Event, size: int) -> Any:
+def _jump(event: Event, size: int) -> sp.csr_array:
+    """The event's change of z, as a column."""
     rows = [1 + j for j in event.shift]
     return sp.csr_array(
         (list(map(float, event.shift.values())), (rows, [0] * len(rows))), (size, 1)
     )
 
 
-def _intensity(event: Event, size: int) -> Any:
+def _intensity(event: Event, size: int) -> sp.csr_array:
     """The row that gives the event's rate from z."""
-    column, rate = (
-        (1 + event.load.queue, event.rate * event.load.slope) if event.load else (0, event.rate)
-    )
+    column = 1 + event.load.queue if event.load else 0
+    rate = event.rate * event.load.slope if event.load else event.rate
     return sp.csr_array(([rate], ([0], [column])), (1, size))
 
 
-def _effect(event: Event, size: int) -> Any:
+def _effect(event: Event, size: int) -> sp.csr_array:
+    """The event's term of the drift A: its jump times its rate."""
     return _jump(event, size) @ _intensity(event, size)
 
 
@@ -216,16 +236,21 @@ class _Noise:
         self.terms = [sp.coo_array((size**2, size**2))]
         self.one = sp.eye_array(1, size, format="csr")
 
-    def add(self, left: Any, right: Any) -> None:
+    def add(self, left: sp.csr_array, right: sp.csr_array) -> None:
         self.terms.append(sp.kron(left, right, format="coo"))
 
     def add_jumps(self, event: Event, chance: float) -> None:
+        """Add rate(z) * jump * jump' for an event that is enabled with this probability."""
         self.add(chance * _effect(event, self.size), _jump(event, self.size) @ self.one)
 
     def add_environment(
-        self, model: Model, law: Floats, correctors: Floats, drifts: list[Any]
+        self, model: Model, law: Floats, correctors: Floats, drifts: list[sp.csr_array]
     ) -> None:
-        """h is the sum of each condition's corrector times the drift under that condition."""
+        """Add the quadratic variation of the corrector h, and its covariation with the jumps.
+
+        h is the sum, over the conditions, of each one's `correctors` row times its term of the
+        drift.
+        """
         states = np.flatnonzero(law)
         gram = np.zeros((len(drifts), len(drifts)))
         for event in filter(switches, model.events):
@@ -243,7 +268,7 @@ class _Noise:
         for drift, weights in zip(drifts, gram, strict=True):
             self.add(drift, _combined(weights, drifts))
 
-    def matrix(self) -> Any:
+    def matrix(self) -> sp.csr_array:
         parts = (
             np.concatenate([getattr(term, key) for term in self.terms])
             for key in ("data", "row", "col")
@@ -252,5 +277,5 @@ class _Noise:
         return sp.csr_array((values, tuple(places)), self.terms[0].shape)
 
 
-def _combined(weights: Floats, matrices: list[Any]) -> Any:
+def _combined(weights: Floats, matrices: list[sp.csr_array]) -> sp.csr_array:
     return sum(weight * matrix for weight, matrix in zip(weights, matrices, strict=True))

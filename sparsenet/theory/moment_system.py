@@ -24,7 +24,7 @@ from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.transient import exponential
 
-_LAW_TOL = 1e-12
+_LAW_TOL = 1e-12  # the tolerance of the environment's law
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,12 @@ class MomentTable:
 
 @dataclass(frozen=True, eq=False)
 class Finiteness:
-    """The brackets of each order from 1, and the rows that diverge or that they leave open."""
+    """Which long-run moments are finite.
+
+    blocks:    bounds on the spectral abscissa of the diagonal block of each order, from 1.
+    infinite:  the rows that are proved to diverge.
+    undecided: the other rows that the bounds do not prove finite.
+    """
 
     blocks: list[AbscissaBounds]
     infinite: Mask
@@ -56,6 +61,7 @@ def environment_law(model: Model, comm: Comm, start: State) -> Solution:
 
 
 def environment_chain(model: Model, comm: Comm) -> Classified:
+    """The chain of the environment by itself, with its classes found. Collective."""
     memory.require(
         comm,
         2000.0 * model.environment.size,
@@ -66,7 +72,7 @@ def environment_chain(model: Model, comm: Comm) -> Classified:
 
 
 class MomentSystem:
-    """The equations up to some order. Everything here is collective."""
+    """The moment equations of an affine model up to some order. Every method is collective."""
 
     def __init__(self, model: Model, comm: Comm, start: State, order: int) -> None:
         affine.check_size(model, comm, order)
@@ -80,11 +86,10 @@ class MomentSystem:
         self.law = environment_law(model, comm, start)
 
     def _downstream(self, rows: Mask) -> Mask:
-        return (
-            reach_from(self.equations.backward.off, rows)
-            if self.comm.max(int(rows.any()))
-            else rows
-        )
+        """These moments, and all that they feed."""
+        if not self.comm.max(int(rows.any())):
+            return rows
+        return reach_from(self.equations.backward.off, rows)
 
     @cached_property
     def _recurrent(self) -> Mask:
@@ -97,11 +102,17 @@ class MomentSystem:
         return self._downstream(first.ravel() > 0) & self._recurrent
 
     def blocks(self, order: int, tol: float | None) -> AbscissaBounds:
+        """Bounds on the spectral abscissa of the equations among the live moments of one order."""
         matrix = self.equations.backward.restrict(self.live & (self.degree == order))
         return bracket_blocks(matrix, tol, self.equations.slack)
 
     def finiteness(self, tol: float | None) -> Finiteness:
-        """A block with a positive abscissa diverges, and so does all that it feeds."""
+        """Which moments are finite in the long run.
+
+        A block with a positive abscissa diverges, and so does all that it feeds. So does the mean
+        of a queue that traps its customers, whose abscissa is 0. This is about moments only: a
+        chain with an infinite mean may still be ergodic.
+        """
         growing, doubtful = np.zeros((2, len(self.degree)), dtype=bool)
         blocks = [self.blocks(order, tol) for order in range(1, self.basis.order + 1)]
         for order, found in enumerate(blocks, 1):
@@ -116,7 +127,7 @@ class MomentSystem:
         return Finiteness(blocks, infinite, self._downstream(doubtful) & ~infinite)
 
     def steady(self) -> MomentTable:
-        """Order by order, each fed by the lower ones."""
+        """The long-run moments: the solution of M x = 0, order by order from the lowest."""
         finiteness = self.finiteness(None)
         backward = self.equations.backward
         x, errors = np.zeros((2, len(self.degree)))
@@ -159,14 +170,18 @@ def in_time(
     forward = backward.restrict(live).transpose()
     for found in exponential.propagate(forward, first.ravel()[live], times, tol):
         values, errors = np.zeros((2, *first.shape))
-        values.ravel()[live], errors.ravel()[live] = found
+        values.ravel()[live] = found[0]
+        errors.ravel()[live] = found[1]
         tables.append(MomentTable(comm, basis, states, values, errors))
     return tables
 
 
 def forecasts(model: Model, comm: Comm, lag: float, tol: float) -> Floats:
-    """The mean of each group after `lag`, as coefficients of 1, n_0, n_1, ... for each of this
-    rank's environment states now."""
+    """The mean of each group after `lag`, as an affine function of the present lengths.
+
+    The result is indexed by the group, this rank's present environment state, and the coefficient
+    of 1, n_0, n_1, ...
+    """
     backward = affine.equations(model, comm, Basis(len(model.queues), 1)).backward
     states = len(affine.own_states(model, comm))
     ends = (np.tile(np.append(0.0, row), states) for row in model.grouping)
@@ -175,6 +190,7 @@ def forecasts(model: Model, comm: Comm, lag: float, tol: float) -> Floats:
 
 
 def _initial(model: Model, comm: Comm, start: State, basis: Basis, law: Solution | None) -> Floats:
+    """The moments at time 0. A settled start has its environment drawn from `law`."""
     chances = affine.own_states(model, comm) == start.environment
     return np.outer(
         law.probability if law and start.is_settled else chances,

@@ -11,20 +11,26 @@ from sparsenet.theory.traffic import long_run_of, switch_rates
 
 
 def mean_of(time: PhaseType) -> float:
-    """The reciprocal of the rate at which it ends, if it starts again each time."""
+    """The mean of a phase-type time; infinite if it may never end.
+
+    It is the reciprocal of the long-run rate of endings, if the time starts again after each.
+    """
     ending = float(long_run_of(time.rates + np.outer(time.ending, time.initial), 0) @ time.ending)
     return 1 / ending if ending else math.inf
 
 
 def visits(spec: Network, c: int, *, lossy: bool = False) -> Floats:
-    """The rate at which an open class comes to each queue, infinite where it is trapped; or a
-    closed one's shares of its visits. With `lossy`, a queue with a capacity passes nobody on."""
+    """The solution of the traffic equations of class c, by queue.
+
+    For an open class it is the rate of visits, infinite where customers are trapped. For a closed
+    class it is the share of its visits. With `lossy`, a queue with a capacity passes nobody on.
+    """
     routing = np.zeros((len(spec.queues) + 1,) * 2)
     arrivals = spec.arrivals(c)
     for (q, ways), queue in zip(spec.routes(c).items(), spec.queues.values(), strict=True):
-        for to, share in (
-            {None: 1.0}.items() if lossy and queue.capacity is not None else ways.items()
-        ):
+        if lossy and queue.capacity is not None:
+            ways = {None: 1.0}
+        for to, share in ways.items():
             routing[q + 1, 0 if to is None else to + 1] = share
     kind = spec.customer_classes[c]
     total = sum(arrivals.values())
@@ -36,12 +42,15 @@ def visits(spec: Network, c: int, *, lossy: bool = False) -> Floats:
 
 
 def environment_law(spec: Network, start: int) -> Floats:
+    """The long-run law of the network's environment, from the state `start`."""
     return long_run_of(switch_rates(spec), start)
 
 
 def loads(spec: Network, start: int, *, lossy: bool = False) -> Floats:
-    """The work that the open classes bring to each queue, over what its servers can do at their
-    mean speed. With a server for everyone it is 0, unless no work is ever done."""
+    """The load of each queue: the work that the open classes bring, over servers times mean speed.
+
+    With a server for everyone it is 0. It is infinite if work comes and is never done.
+    """
     opened = [c for c, kind in enumerate(spec.customer_classes) if kind.population is None]
     rates = {c: visits(spec, c, lossy=lossy) for c in opened}
     names = list(spec.queues)
@@ -50,6 +59,11 @@ def loads(spec: Network, start: int, *, lossy: bool = False) -> Floats:
     for site, speed in zip(spec.sites(), environment_law(spec, start) @ speeds, strict=True):
         own = ((rates[c][site.index], time) for c, time in site.services.items() if c in rates)
         work = sum(rate * mean_of(time) for rate, time in own if rate)
-        is_stuck = work == math.inf or (work and not speed)
-        found.append(math.inf if is_stuck else work and work / speed / (site.servers or math.inf))
+        if not work:
+            found.append(0.0)
+        elif work == math.inf or not speed:
+            found.append(math.inf)
+        else:
+            found.append(work / speed / (site.servers or math.inf))
+    # A load that is 1 but for rounding must not pass for one below 1.
     return np.where(np.abs(np.array(found) - 1) < 1e-14, 1.0, found)

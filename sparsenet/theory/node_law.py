@@ -12,13 +12,16 @@ from sparsenet.core.parallel import memory
 from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.kinds.jackson import Node
 
-_UNDERFLOW = -800  # as a logarithm
+_UNDERFLOW = -800  # the logarithm of a probability that is 0 as a double
 
 
 @dataclass(frozen=True, eq=False)
 class NodeLaw:
-    """`head` has the probabilities from the length `first` on. Past it they fall geometrically,
-    by the ratio odds / (1 + odds); the odds keep their digits when that ratio is near 1."""
+    """A law on the lengths: a table, and then a geometric tail.
+
+    `head` has the probabilities from the length `first` on. Past it they fall by the ratio odds /
+    (1 + odds); the odds keep their digits when that ratio is near 1.
+    """
 
     first: int
     head: Floats
@@ -26,10 +29,12 @@ class NodeLaw:
 
     @property
     def last(self) -> int:
+        """The last length in `head`."""
         return self.first + len(self.head) - 1
 
     @property
     def ratio(self) -> float:
+        """The ratio of successive probabilities in the tail."""
         return self.odds / (1 + self.odds)
 
     @cached_property
@@ -47,7 +52,9 @@ class NodeLaw:
         return self.first + float(mean), float(second), float(third)
 
     def at(self, lengths: Ints) -> Floats:
-        listed = self.head.take(lengths - self.first, mode="clip") * (lengths >= self.first)
+        """The probability of each of these lengths."""
+        listed = self.head.take(lengths - self.first, mode="clip")
+        listed = np.where(lengths >= self.first, listed, 0.0)
         return listed * self._fall(np.maximum(lengths - self.last, 0))
 
     def beyond(self, top: int) -> float:
@@ -57,7 +64,8 @@ class NodeLaw:
 
     def top(self, chance: float) -> int:
         """The least length that is exceeded with this chance at most."""
-        if (tail := self.head[-1] * self.odds) > chance:
+        tail = self.head[-1] * self.odds
+        if tail > chance:
             return self.last + math.ceil(math.log(tail / chance) / math.log1p(1 / self.odds))
         above = tail + np.cumsum(self.head[:0:-1])
         return self.first + int(np.count_nonzero(above > chance))
@@ -69,15 +77,20 @@ class NodeLaw:
         return self.head @ comb(lengths[:, None], orders) + self.head[-1] * tail
 
     def _fall(self, steps: Ints) -> Floats:
+        """ratio ** steps."""
         return np.exp(-steps * math.log1p(1 / self.odds)) if self.odds else 1.0 * (steps == 0)
 
 
 def fixed_at(length: int) -> NodeLaw:
+    """The law of a queue that always has this length."""
     return NodeLaw(length, np.ones(1))
 
 
 def node_law(node: Node, eta: float) -> NodeLaw | None:
-    """With the traffic eta, given that the node is within its capacity; None if there is no law."""
+    """The law xi of a node with the traffic eta, conditioned on being within its capacity.
+
+    None if it cannot be normalised, or if the node stops serving at some length.
+    """
     load = node.load(0)
     capacity = math.inf if node.capacity is None else node.capacity
     first = 0
@@ -106,7 +119,10 @@ def node_law(node: Node, eta: float) -> NodeLaw | None:
 
 
 def _from_the_mode(steps: Floats) -> Floats:
-    """The exponential of the running sum. Summing outwards keeps the likely lengths exact."""
+    """exp of the running sum of `steps`, scaled to 1 at its greatest.
+
+    Summing outwards from the mode keeps the rounding least at the likely lengths.
+    """
     mode = int(np.argmax(np.append(0.0, np.cumsum(steps))))
     below = -np.cumsum(steps[:mode][::-1])[::-1]
     above = np.cumsum(steps[mode:])

@@ -26,7 +26,10 @@ from sparsenet.theory.traffic import (
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """`stable` is None if no theorem decides. A load is traffic over a long queue's service."""
+    """Whether a network is stable, and why. `stable` is None if no theorem decides.
+
+    Each of the `loads` is a queue's traffic over its total service rate when it is long.
+    """
 
     stable: bool | None
     reason: str
@@ -37,7 +40,8 @@ def check_stable(model: Model, start: State, structure: Structure) -> None:
     """Raise UnstableError, naming the queues, if one is proved to grow without limit."""
     reason = trapping(model, structure)
     remedy = _way_out(model, structure)
-    if not reason and (verdict := verdict_by_loads(model, start, structure)):
+    verdict = None if reason else verdict_by_loads(model, start, structure)
+    if verdict:
         reason = verdict.reason if verdict.stable is False else None
         remedy = "Bring the load below 1 with fewer arrivals, more servers or faster service"
     if reason:
@@ -54,17 +58,19 @@ def _way_out(model: Model, structure: Structure) -> str:
 
 
 def trapping(model: Model, structure: Structure) -> str | None:
+    """A clause that names the queues that customers enter and never leave; None if there are
+    none."""
     names = [repr(name) for name, t in zip(model.queues, structure.trapped, strict=True) if t]
     return f"customers enter queue {', '.join(names)} and can never leave" if names else None
 
 
 def verdict_by_loads(model: Model, start: State, structure: Structure) -> Verdict | None:
-    """None unless the model is a queueing network."""
-    if network := multiclass_network(model):
+    """What the loads say about stability; None unless the model is a queueing network."""
+    network = multiclass_network(model)
+    if network:
         return _network_verdict(network, start)
-    if jackson := jackson_network(model):
-        return _jackson_verdict(jackson, model, start, structure)
-    return None
+    jackson = jackson_network(model)
+    return _jackson_verdict(jackson, model, start, structure) if jackson else None
 
 
 def _overloaded(names: list[str], loads: Floats, is_unlimited: Mask) -> str:
@@ -73,21 +79,25 @@ def _overloaded(names: list[str], loads: Floats, is_unlimited: Mask) -> str:
 
 
 def _network_verdict(spec: Network, start: State) -> Verdict:
-    """A load of 1 is always too much. Loads below 1 need not be enough where several classes meet
-    again and again, as the networks of Lu and Kumar (1991) and of Bramson (1994) show."""
+    """The verdict on a network with classes.
+
+    A load of 1 or more is always too much. Loads below 1 need not be enough where several classes
+    meet again and again, as the networks of Lu and Kumar (1991) and of Bramson (1994) show.
+    """
     sites = spec.sites()
     classes = spec.customer_classes
     loads = network_loads.loads(spec, start.environment)
     is_unlimited = np.array([site.most is None for site in sites])
     if not is_unlimited.any():
         return Verdict(True, "the model has finitely many states", loads)
-    surely = network_loads.loads(spec, start.environment, lossy=True)
-    if reason := _overloaded(list(spec.queues), surely, is_unlimited):
+    least_loads = network_loads.loads(spec, start.environment, lossy=True)
+    reason = _overloaded(list(spec.queues), least_loads, is_unlimited)
+    if reason:
         return Verdict(False, reason, loads)
     links = {link for c in range(len(classes)) for link in spec.links(c)}
     is_open = all(kind.population is None for kind in classes)
 
-    def is_uneven(site: Site) -> bool:
+    def shares_phases(site: Site) -> bool:
         """With one class, only the sharing of a phase-type service changes the queue's law."""
         return spec.queues[site.name].discipline == "ps" and len(site.services[0]) > 1
 
@@ -95,7 +105,7 @@ def _network_verdict(spec: Network, start: State) -> Verdict:
         "the product form holds": not bcmp.obstacle(spec),
         "no customer comes back to a queue": is_open
         and not any(q in reached(links, [q]) for q in range(len(sites))),
-        "there is one class": is_open and len(classes) == 1 and not any(map(is_uneven, sites)),
+        "there is one class": is_open and len(classes) == 1 and not any(map(shares_phases, sites)),
     }
     is_ergodic = network_loads.environment_law(spec, start.environment).all()
     if is_ergodic and (loads[is_unlimited] < 1).all() and any(cases.values()):
@@ -105,13 +115,17 @@ def _network_verdict(spec: Network, start: State) -> Verdict:
 
 
 def _jackson_verdict(spec: Jackson, model: Model, start: State, structure: Structure) -> Verdict:
-    """With rerouting, nodes are judged at their nominal speed; with none, at their mean one."""
+    """The verdict on a Jackson network.
+
+    With rerouting, nodes are judged at their nominal speed, and with none at their mean speed.
+    """
     eta = traffic(spec)
     is_plain = spec.rerouting == "none"
     least, most = _speeds(spec, start, structure) if is_plain else np.ones((2, len(model.queues)))
     loads = _loads(spec, structure, eta, most)
     open_ended = np.array([j not in model.capacities for j in range(len(loads))])
-    if reason := trapping(model, structure):
+    reason = trapping(model, structure)
+    if reason:
         return Verdict(False, reason, loads)
     if not (open_ended & ~structure.frozen).any():
         return Verdict(True, "the model has finitely many states", loads)
@@ -119,14 +133,16 @@ def _jackson_verdict(spec: Jackson, model: Model, start: State, structure: Struc
         return Verdict(None, "the start is never forgotten, so no theorem applies", loads)
     avoids = bool(model.capacities) and spec.when_full != "lost"
     is_cut_off = avoids and not obstacle_at_full(spec, eta)
-    if (not is_plain or (avoids and spec.when_full == "reflection")) and (
+    needs_product_form = not is_plain or (avoids and spec.when_full == "reflection")
+    if needs_product_form and (
         (model.capacities and not is_cut_off) or unbalanced_state(spec, structure, eta)
     ):
         return Verdict(None, "there is no product form, so the loads decide nothing", loads)
-    # Losses at a full node only lower the traffic, and so does passing nobody on. One that is
+    # The traffic is least if the nodes with a capacity pass nobody on. But a full node that is
     # avoided loses nobody.
-    surely = loads if avoids else _loads(spec, structure, traffic(spec, lossy=True), most)
-    if reason := _overloaded(list(model.queues), surely, open_ended):
+    least_loads = loads if avoids else _loads(spec, structure, traffic(spec, lossy=True), most)
+    reason = _overloaded(list(model.queues), least_loads, open_ended)
+    if reason:
         return Verdict(False, reason, loads)
     if (_loads(spec, structure, eta, least)[open_ended] < 1).all():
         speed = "mean" if (least == most).all() else "least"
@@ -142,6 +158,7 @@ def _jackson_verdict(spec: Jackson, model: Model, start: State, structure: Struc
 
 
 def _loads(spec: Jackson, structure: Structure, eta: Floats | None, speeds: Floats) -> Floats:
+    """eta over each node's service rate when it is long; 1 where it is 1 but for rounding."""
     if eta is None:
         return np.full(len(speeds), np.nan)
     nodes = spec.queues.values()

@@ -6,7 +6,6 @@ as a last queue, and a customer's steps are the edges.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,8 +27,8 @@ class _Steps:
     def where(self, mask: Mask) -> "_Steps":
         return replace(self, rows=self.rows[:, mask])
 
-    def graph(self) -> Any:
-        """A switch also carries the customers of every queue along."""
+    def graph(self) -> sp.csr_array:
+        """The graph on the places. A switch also carries the customers of every queue along."""
         source, target, before, after = self.rows
         queues, states = self.shape
         switches = np.unique(self.rows[2:, before != after], axis=1)
@@ -42,11 +41,12 @@ class _Steps:
         source, _, before, after = self.rows
         held = seeds
         count = 0
-        while count < (count := int(held.sum())):
+        while count < held.sum():
+            count = int(held.sum())
             held = _reach(self.where((before == after) | held[source, before]).graph(), held)
         return self.where(held[source, before]), held
 
-    def mortal(self) -> Mask:
+    def can_leave(self) -> Mask:
         """The places from which a customer can leave."""
         outside = np.zeros(self.shape, bool)
         outside[-1] = True
@@ -54,7 +54,7 @@ class _Steps:
 
 
 def structure_of(model: Model, start: State) -> Structure:
-    """What `analyse` gives."""
+    """The same as `analyse`, which it calls unless the model is such a network."""
     if model.capacities or model.environment.parts[1:] or not all(map(_is_single, model.events)):
         return analyse(model, start)
     every = _steps(model)
@@ -69,7 +69,7 @@ def structure_of(model: Model, start: State) -> Structure:
         classes=classes,
         occupied=held[:-1],
         frozen=~np.isin(np.arange(queues), moving),
-        lasting=~steps.mortal()[:-1],
+        lasting=~steps.can_leave()[:-1],
         trapped=_trapped(steps.where(recurrent[steps.rows[2]]), recurrent),
     )
 
@@ -108,15 +108,16 @@ def _trapped(steps: _Steps, recurrent: Mask) -> Mask:
     """The queues that keep customers, if any do; else those that pass them round for ever."""
     seeds = np.zeros(steps.shape, bool)
     seeds[-1] = recurrent
-    stuck = np.count_nonzero((steps.possible(seeds)[1] & ~steps.mortal())[:-1], axis=1) > 0
+    stuck = np.count_nonzero((steps.possible(seeds)[1] & ~steps.can_leave())[:-1], axis=1) > 0
     idle = stuck & ~np.isin(np.arange(len(stuck)), steps.rows[0])
     return idle if idle.any() else stuck
 
 
-def _graph(edges: Ints, size: int) -> Any:
+def _graph(edges: Ints, size: int) -> sp.csr_array:
     return sp.csr_array((np.ones(edges.shape[1]), tuple(edges.astype(np.int32))), (size, size))
 
 
-def _reach(graph: Any, seeds: Mask) -> Mask:
+def _reach(graph: sp.csr_array, seeds: Mask) -> Mask:
+    """The vertices that can be reached from the `seeds`, in their shape."""
     steps = dijkstra(graph, indices=np.flatnonzero(seeds), unweighted=True, min_only=True)
     return np.isfinite(steps).reshape(seeds.shape)

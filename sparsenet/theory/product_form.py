@@ -11,17 +11,15 @@ from functools import cached_property
 from itertools import compress, product
 
 import numpy as np
-import scipy.sparse as sp
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
-from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.kinds.theories import jackson_network
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.balance import EPSILON
-from sparsenet.solvers.stationary.long_run import Classified, long_run
+from sparsenet.solvers.stationary.long_run import long_run
 from sparsenet.theory import traffic
 from sparsenet.theory.node_law import NodeLaw, fixed_at, node_law
 from sparsenet.theory.places import closed_classes
@@ -29,12 +27,16 @@ from sparsenet.theory.places import closed_classes
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
-    """`marginals[j]` is xi_j up to some length; it is normalised over all lengths."""
+    """The product form as tables: xi_j in `marginals[j]`, and theta in `environment`.
+
+    Each xi_j is listed up to some length, but normalised over all lengths.
+    """
 
     marginals: list[Floats]
     environment: Floats
 
     def at(self, lengths: Ints, environment: Ints) -> Floats:
+        """The probability pi(n, k) of each of these states."""
         probability = self.environment[environment]
         for marginal, length in zip(self.marginals, lengths.T, strict=True):
             probability = probability * marginal[length]
@@ -53,16 +55,20 @@ def prediction(model: Model, structure: Structure) -> tuple[bool, str]:
     eta = traffic.traffic(spec)
     failures: list[str] = []
     if model.capacities and spec.when_full != "lost":
-        failures += filter(None, [None if eta is None else traffic.obstacle_at_full(spec, eta)])
+        at_full = None if eta is None else traffic.obstacle_at_full(spec, eta)
+        if at_full:
+            failures.append(at_full)
     elif model.capacities:
         names = ", ".join(repr(model.queues[j]) for j in model.capacities)
         failures.append(f"queue {names} has a capacity, where customers are lost")
     if eta is None or not structure.forgets_start:
         failures.append("the network is not open and ergodic, so its start is never forgotten")
-    elif state := traffic.unbalanced_state(spec, structure, eta):
-        failures.append(_imbalance(spec, state))
-    elif _first_customers_decide(spec, structure, eta):
-        failures.append("the customers present at the start decide where the environment ends")
+    else:
+        state = traffic.unbalanced_state(spec, structure, eta)
+        if state:
+            failures.append(_imbalance(spec, state))
+        elif _first_customers_decide(spec, structure, eta):
+            failures.append("the customers present at the start decide where the environment ends")
     if failures or eta is None:
         return False, "; and ".join(failures)
     if model.capacities:
@@ -88,7 +94,11 @@ def _imbalance(spec: Jackson, state: str) -> str:
 
 
 def _first_customers_decide(spec: Jackson, structure: Structure, eta: Floats) -> bool:
-    """A node with no traffic empties for good, so the switches that it causes come to an end."""
+    """Whether the customers present at the start decide the environment's closed class.
+
+    A node with no traffic empties for good, so the switches that its departures cause come to an
+    end.
+    """
     draining = (eta == 0) & structure.occupied.any(axis=1)
     steering = {queue for regime in spec.regimes.values() for queue in regime.on_departure}
     if not any(drains and q in steering for q, drains in zip(spec.queues, draining, strict=True)):
@@ -102,7 +112,7 @@ def product_form(model: Model, start: State, structure: Structure, tops: Ints) -
     if traffic.traffic(_described(model)) is None:
         return None
     form = Factors(model, start, structure)
-    laws = [law for j in range(len(tops)) if (law := form.law_or_none(j))]
+    laws = list(filter(None, map(form.law_or_none, range(len(tops)))))
     if len(laws) < len(tops):
         return None
     marginals = [law.at(np.arange(top + 1)) for law, top in zip(laws, tops, strict=True)]
@@ -110,10 +120,10 @@ def product_form(model: Model, start: State, structure: Structure, tops: Ints) -
 
 
 class Factors:
-    """The factors of the form, for a network that customers can leave.
+    """The factors xi_j and theta of the product form, for a network that customers can leave.
 
-    `error` estimates the relative error of the traffic, and `environment_error` that of theta.
-    Elimination has no subtraction, so both hold for each entry however small.
+    `error` estimates the relative error of the traffic, and `environment_error` that of theta. GTH
+    elimination has no subtraction, so both hold for each entry however small.
     """
 
     def __init__(self, model: Model, start: State, structure: Structure) -> None:
@@ -131,16 +141,21 @@ class Factors:
         # In a state that is left for good the traffic need not balance, so (3.23) may be false.
         first = int(np.argmax(structure.recurrent)) if structure.classes == 1 else start.environment
         self.environment, error = _eliminated(rates, first)
-        self.environment_error = error + 2 * self.error * (len(rates) > 1)
+        self.environment_error = error + 2 * self.error if len(rates) > 1 else error
 
     def law_or_none(self, j: int) -> NodeLaw | None:
-        """A frozen queue keeps its starting length. One with a capacity is conditioned on it."""
+        """The law xi_j, or None if there is none.
+
+        A frozen queue keeps its starting length, and one with a capacity is conditioned on it.
+        """
         if self.is_fixed[j]:
             return fixed_at(self.start.lengths[j] if self.structure.frozen[j] else 0)
         return node_law(self.nodes[j], float(self.traffic[j]))
 
     def law(self, j: int) -> NodeLaw:
-        if (law := self.law_or_none(j)) is None:
+        """The law xi_j; InputError if there is none."""
+        law = self.law_or_none(j)
+        if law is None:
             raise InputError(
                 f"queues.{self.model.queues[j]}: it stops serving at some length, so its law has "
                 "no closed form; use solve"
@@ -149,6 +164,8 @@ class Factors:
 
     @cached_property
     def is_fixed(self) -> Mask:
+        """The queues that have one length in the long run: frozen ones, and those with no
+        traffic."""
         return self.structure.frozen | (self.traffic == 0)
 
     def binomial_moments(self, j: int, order: int) -> Floats:
@@ -160,7 +177,11 @@ class Factors:
         return self.law(j).binomial_moments(orders)
 
     def counter_rates(self) -> dict[str, float]:
-        """The queues are independent of the environment, and E mu_j(n_j) = eta_j."""
+        """The long-run rate of each counter.
+
+        The queues are independent of the environment, and the mean service rate E mu_j(n_j) is
+        eta_j.
+        """
         model = self.model
         states = np.arange(len(self.environment))
         if model.capacities:
@@ -168,7 +189,8 @@ class Factors:
         rates = dict.fromkeys(model.counters, 0.0)
         for event in (event for event in model.events if event.counts):
             rate = event.rate * self.environment[model.environment.allows(states, event.when)].sum()
-            if load := event.load:
+            load = event.load
+            if load:
                 held = load.at(np.array(self.start.lengths[load.queue]))
                 rate *= held if self.structure.frozen[load.queue] else self.traffic[load.queue]
             for name in rates.keys() & event.counts.keys():
@@ -176,7 +198,10 @@ class Factors:
         return rates
 
     def _avoiding_rates(self) -> dict[str, float]:
-        """Arrivals see the stationary law, in which the nodes are full independently."""
+        """`counter_rates` where full nodes are avoided.
+
+        Poisson arrivals see the stationary law, in which the nodes are full independently.
+        """
         spec = _described(self.model)
         limits = self.model.capacities
         chances = [self.law(j).beyond(most - 1) if most else 1.0 for j, most in limits.items()]
@@ -187,14 +212,15 @@ class Factors:
                 flows += chance * theta * spec.ways(state, list(compress(limits, own)))[[0, -1]]
         rates = {"served": flows[0].sum(), "lost": 0.0}
         for word, row in zip(("arrived", "refused"), flows, strict=True):
-            rates |= {
-                word: row.sum(),
-                **{f"{word}.{q}": x for q, x in zip(spec.queues, row[1:], strict=True)},
-            }
+            rates[word] = row.sum()
+            rates |= {f"{word}.{q}": x for q, x in zip(spec.queues, row[1:], strict=True)}
         return {name: float(rates[name]) for name in self.model.counters}
 
     def _misfit(self) -> float:
-        """How far the routings miss the traffic: a hand-written one may be off in a late digit."""
+        """The greatest relative imbalance of the traffic under any state's routing.
+
+        A routing that the user wrote out may be off in a late digit.
+        """
         spec = _described(self.model)
         worst = 0.0
         for state in np.array(list(spec.regimes), dtype=object)[self.structure.recurrent]:
@@ -211,13 +237,12 @@ def _rerouted(spec: Jackson) -> dict[str, tuple[Floats, float]]:
 
 def _eliminated(rates: Floats, start: int) -> tuple[Floats, float]:
     """The long-run law of a small chain, and its error; the diagonal of `rates` is ignored."""
-    rows = RowBlock.from_scipy(sp.csr_array(rates - np.diag(rates.diagonal())))
-    found = long_run(Classified.of(rows), 1e-9, "gth", start)
+    found = long_run(traffic.small_chain(rates), 1e-9, "gth", start)
     return found.probability, max(found.error, EPSILON)
 
 
 def _reduced(spec: Jackson, eta: Floats, rerouted: dict[str, tuple[Floats, float]]) -> Floats:
-    """Q_red off its diagonal: V, plus the switches that departures cause."""
+    """The reduced generator (3.23) off its diagonal: V, plus the switches that departures cause."""
     rates = traffic.switch_rates(spec)
     states = list(spec.regimes)
     queues = list(spec.queues)

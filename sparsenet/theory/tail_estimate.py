@@ -17,11 +17,13 @@ _MOST_ROWS = 100_000  # every rank solves the system, so it must be small
 
 @dataclass(frozen=True, eq=False)
 class TailEstimate:
-    """Each queue's mean and variance, which may be inf or NaN; and, if all are finite, the mean
-    state within the likeliest state of the environment.
+    """What the first two moments say about the long-run law.
 
-    `bulk` is a low estimate of the states that any truncation must hold, and `chance` the
-    probability of the environment's state in which they lie.
+    means, variances: of each queue; they may be inf or NaN.
+    centre:           the mean state within the likeliest state of the environment, if all moments
+                      are finite.
+    bulk:             a low estimate of the number of states that any truncation must hold.
+    chance:           the probability of that state of the environment.
     """
 
     means: Floats
@@ -32,7 +34,7 @@ class TailEstimate:
 
 
 def tail_estimate(model: Model, start: State) -> TailEstimate | None:
-    """None if the model has no moment equations, or they are too much work."""
+    """The estimate; None if the model has no moment equations, or they are too much work."""
     queues = len(model.queues)
     if affine.obstacle(model) or model.environment.size * (queues + 1) ** 2 > _MOST_ROWS:
         return None
@@ -56,22 +58,25 @@ def tail_estimate(model: Model, start: State) -> TailEstimate | None:
 
 
 def _bulk(basis: Basis, binomial: Floats) -> float:
-    """The product of each queue's width, given the wider ones.
+    """A low estimate of the states in the bulk of a law with these first two binomial moments.
 
-    A width is two standard deviations, which no law can fit within less of, and a tenth or so of
-    what a truncation takes. A queue whose variance may come from rare bursts counts for nothing.
+    It is the product of each queue's width given the wider ones, by a pivoted Cholesky
+    factorisation of the covariance. A width is two standard deviations, a tenth or so of what a
+    truncation takes. A queue whose variance may come from rare bursts is left out.
     """
     means = binomial[basis.degree(1)]
     queues = range(len(means))
     pairs = np.array(
         [[binomial[basis.index[min(i, j), max(i, j)]] for j in queues] for i in queues]
     )
+    # The covariance that the queues counted so far leave unexplained.
     left = pairs + np.diag(pairs.diagonal() + means) - np.outer(means, means)
     is_steady = left.diagonal() <= 4 * means**2
     bulk = 1.0
     left = left * np.outer(is_steady, is_steady)
     floor = max(0.25, 1e-12 * means.max() ** 2)
-    while (variance := left.diagonal().max()) > floor:
+    while left.diagonal().max() > floor:
+        variance = left.diagonal().max()
         column = left[:, np.argmax(left.diagonal())]
         left = left - np.outer(column, column) / variance
         bulk = min(bulk * 2 * variance**0.5, 1e100)

@@ -1,4 +1,4 @@
-"""Traffic equations of a Jackson network."""
+"""The traffic equations of a Jackson network, and the conditions of its product form."""
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.states.structure import Structure
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 
-_ROUNDING = 1e-11
+_ROUNDING = 1e-11  # flows that agree to this relative error are taken to balance
 
 
 def traffic(spec: Jackson, *, lossy: bool = False) -> Floats | None:
-    """The solution eta of equation (3.1); None if some customers never leave.
+    """The traffic eta through each node; None if some customers never leave.
 
+    It solves eta_j = lambda_j + sum_i eta_i r(i, j), equation (3.1) of Krenzler, Daduna and Otten.
     With `lossy`, nodes with a capacity pass nobody on, which bounds the true traffic from below.
     """
     routing = spec.routing()
@@ -25,12 +26,16 @@ def traffic(spec: Jackson, *, lossy: bool = False) -> Floats | None:
     return spec.total_arrival * visits[1:] / visits[0] if visits[0] > 0 else None
 
 
-def long_run_of(rates: Floats, start: int) -> Floats:
-    """The long-run distribution of a small chain; the diagonal of `rates` is ignored."""
+def small_chain(rates: Floats) -> Classified:
+    """The chain with these dense rates, whose diagonal is ignored."""
     from scipy.sparse import csr_array
 
-    rows = RowBlock.from_scipy(csr_array(rates - np.diag(rates.diagonal())))
-    return long_run(Classified.of(rows), 1e-12, "auto", start).probability
+    return Classified.of(RowBlock.from_scipy(csr_array(rates - np.diag(rates.diagonal()))))
+
+
+def long_run_of(rates: Floats, start: int) -> Floats:
+    """The long-run distribution of the `small_chain` of these rates, from the state `start`."""
+    return long_run(small_chain(rates), 1e-12, "auto", start).probability
 
 
 def unbalanced_state(spec: Jackson, structure: Structure, eta: Floats) -> str | None:
@@ -53,15 +58,18 @@ def is_reversible(spec: Jackson, eta: Floats) -> bool:
 
 
 def obstacle_at_full(spec: Jackson, eta: Floats) -> str | None:
-    """Why avoiding the full nodes need not just cut the product form off at their capacities."""
+    """Why the law need not be the product form conditioned on the capacities; None if it is.
+
+    This is for a network whose customers avoid the full nodes, by skipping or reflection.
+    """
     speeds = np.array([spec.speeds(state) for state in spec.regimes])
     if any(regime.on_departure for regime in spec.regimes.values()):
         return "departures move the environment, at rates that the full nodes change"
     if not (long_run_of(switch_rates(spec), 0).all() and speeds.any(axis=0).all()):
         return "some node never serves, or some state of the environment is left for good"
-    for state, speed in (
-        zip(spec.regimes, speeds, strict=True) if spec.when_full == "reflection" else ()
-    ):
+    if spec.when_full != "reflection":
+        return None
+    for state, speed in zip(spec.regimes, speeds, strict=True):
         routing, arrival = spec.rerouted(state)
         flow = np.append(arrival, speed * eta)[:, None] * routing
         if not np.allclose(flow, flow.T, rtol=_ROUNDING, atol=0):
