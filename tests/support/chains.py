@@ -5,13 +5,13 @@ import scipy.sparse as sp
 
 
 def birth_death(size, up, down):
-    """The rates, and the distribution; `up` and `down` may vary along the chain."""
-    up, down = np.broadcast_to(up, size - 1) * 1.0, np.broadcast_to(down, size - 1) * 1.0
+    """The rates and the stationary law of a birth-death chain; `up` and `down` may vary."""
+    up = np.broadcast_to(up, size - 1) * 1.0
+    down = np.broadcast_to(down, size - 1) * 1.0
     weights = np.append(0, np.cumsum(np.log(up.astype(np.longdouble) / down)))
     law = np.exp(weights - weights.max())
-    return sp.diags_array([up, down], offsets=[1, -1], format="csr"), (law / law.sum()).astype(
-        float
-    )
+    rates = sp.diags_array([up, down], offsets=[1, -1], format="csr")
+    return rates, (law / law.sum()).astype(float)
 
 
 def ruin(size):
@@ -21,14 +21,16 @@ def ruin(size):
 
 
 def independent(*parts):
-    """Chains that run side by side."""
+    """The rates and the law of independent chains, each given as (rates, law)."""
     rates, law = parts[0]
     for other, other_law in parts[1:]:
-        rates, law = sp.kronsum(other, rates, format="csr"), np.kron(law, other_law)
+        rates = sp.kronsum(other, rates, format="csr")
+        law = np.kron(law, other_law)
     return sp.csr_array(rates), law
 
 
 def shuffled(chain, seed):
+    """The same (rates, law), with the states in a random order."""
     rates, law = chain
     order = np.random.default_rng(seed).permutation(len(law))
     return rates[order][:, order], law[order]
@@ -58,13 +60,13 @@ def total_variation(first, second):
 
 
 def ring(size):
-    """One way round, at rate 1."""
+    """The rates and the law of a walk that goes one way round a ring, at rate 1."""
     rates = sp.eye_array(size, k=1) + sp.eye_array(size, k=1 - size)
     return sp.csr_array(rates), np.full(size, 1 / size)
 
 
 def double_well(side, barrier):
-    """Metropolis moves on a grid, in a tilted quartic; and Gibbs's law."""
+    """The rates of Metropolis moves on a grid, in a tilted quartic potential; and Gibbs's law."""
     x, y = np.meshgrid(*[np.linspace(-1.5, 1.5, side)] * 2, indexing="ij")
     energy = (barrier * ((x**2 - 1) ** 2 + y**2) + 0.5 * x).ravel()
     rates = independent(*[birth_death(side, 1, 1)] * 2)[0].tocoo()

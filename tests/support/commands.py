@@ -17,6 +17,7 @@ _LENIENT = {
 
 
 def _launch(words, ranks=0, cwd=ROOT, **variables):
+    """The arguments of `subprocess.Popen` that run Python with these words, on so many ranks."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks else []
     if ranks and not launcher[0].exists():
         launcher[0] = "mpiexec"
@@ -33,7 +34,7 @@ def python(*words, **options):
 
 
 def start(*words, **options):
-    """A command that is left running."""
+    """Start the command line, and return the running process."""
     return subprocess.Popen(**_launch(["-m", "sparsenet", *words], **options))
 
 

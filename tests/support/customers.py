@@ -18,7 +18,7 @@ class Customer(NamedTuple):
 
 
 def law_of(time):
-    """The first phase's chances, and the sub-generator."""
+    """A phase-type time as the probabilities of its first phase, and its sub-generator."""
     if not isinstance(time, dict):
         return np.ones(1), np.array([[-float(time)]])
     if "erlang" in time:
@@ -30,11 +30,17 @@ def law_of(time):
 
 
 class Customers:
-    """Every table of `queues` must go by class."""
+    """The chain of a network and its stationary `law`. Every table of `queues` must go by class.
+
+    A state is the environment's state, and then a tuple of customers for each queue.
+    """
 
     def __init__(self, classes, queues, environment=None):
-        self.classes, self.names, self.queues = classes, list(queues), list(queues.values())
-        self.kinds, self.environment = list(classes), environment or {"only": {}}
+        self.classes = classes
+        self.names = list(queues)
+        self.queues = list(queues.values())
+        self.kinds = list(classes)
+        self.environment = environment or {"only": {}}
         lines = [[] for _ in queues]
         for c, kind in enumerate(classes.values()):
             for _ in range(kind.get("population", 0)):
@@ -47,8 +53,11 @@ class Customers:
 
     @staticmethod
     def explored(firsts, steps):
-        states, moves = dict.fromkeys(firsts), []
-        for state in (pending := list(states)):
+        """The states that `steps` reaches from `firsts`, numbered, and all their transitions."""
+        states = dict.fromkeys(firsts)
+        moves = []
+        pending = list(states)
+        for state in pending:
             for rate, after, what in steps(state):
                 moves.append((state, rate, after, what))
                 if after is not None and after not in states:
@@ -67,8 +76,9 @@ class Customers:
         return law_of(self.queues[q]["service"][self.kinds[kind]])
 
     def working(self, q, line):
-        """The place of each who is served now, with its share of a server."""
-        servers, rule = self.queues[q].get("servers", 1), self.queues[q].get("discipline")
+        """The position of each customer in service, with its share of a server."""
+        servers = self.queues[q].get("servers", 1)
+        rule = self.queues[q].get("discipline")
         servers = len(line) if servers == "inf" else servers
         if rule == "ps":
             return {i: min(1, servers / len(line)) for i in range(len(line))}
@@ -77,8 +87,9 @@ class Customers:
         return {i: 1 for i, one in enumerate(line) if one.phase >= 0}
 
     def settled(self, q, line):
-        """The lines once every free server has begun, with their chances."""
-        servers, rule = self.queues[q].get("servers", 1), self.queues[q].get("discipline")
+        """The possible lines once every free server has begun a service, with their chances."""
+        servers = self.queues[q].get("servers", 1)
+        rule = self.queues[q].get("discipline")
         if rule in ("priority", "preemptive"):
             line = sorted(line, key=lambda one: one.kind)
         idle = [i for i, one in enumerate(line) if one.phase < 0]
@@ -89,7 +100,8 @@ class Customers:
         if not idle:
             is_set = rule in ("ps", "random") or servers == "inf"
             return [(tuple(sorted(line) if is_set else line), 1.0)]
-        found, chosen = [], idle if rule == "random" else idle[:1]
+        found = []
+        chosen = idle if rule == "random" else idle[:1]
         for i in chosen:
             for phase, p in enumerate(self.service(q, line[i].kind)[0]):
                 begun = [*line[:i], line[i]._replace(phase=phase), *line[i + 1 :]]
@@ -97,6 +109,7 @@ class Customers:
         return found
 
     def changed(self, state, lines):
+        """The states, with their chances, once these queues have these lines and have settled."""
         for own in product(*(self.settled(q, line) for q, line in lines.items())):
             after = list(state)
             for q, (line, _) in zip(lines, own, strict=True):
@@ -107,7 +120,11 @@ class Customers:
         return len(line) >= self.queues[q].get("capacity", np.inf)
 
     def steps(self, state, marks=lambda *_: False):
-        """Each has its rate, the next state, and (class, source, target, outcome, is tagged)."""
+        """The transitions from a state, as (rate, next state, what happened).
+
+        What happened is None or (class, source, target, outcome, is tagged). A customer is tagged
+        if `marks(class, source, target)`.
+        """
         regime = list(self.environment.values())[state[0]]
         for name, rate in regime.get("switch", {}).items():
             yield rate, (list(self.environment).index(name), *state[1:]), None
@@ -122,8 +139,10 @@ class Customers:
                     yield from self.served(state, q, i, speed, marks)
 
     def served(self, state, q, i, speed, marks):
+        """The transitions of the customer at position i of queue q, who is served at this speed."""
         line = list(state[q + 1])
-        one, (first, inner) = line[i], self.service(q, line[i].kind)
+        one = line[i]
+        first, inner = self.service(q, line[i].kind)
 
         def in_phase(phase, rate, what):
             other = [*line[:i], one._replace(phase=phase), *line[i + 1 :]]
@@ -146,7 +165,9 @@ class Customers:
                 yield from self.joined(state, rest, one, q, to, rate, marks)
 
     def joined(self, state, lines, one, source, to, rate, marks):
-        outcome, was_tagged = "left" if to is None else "joined", one.is_tagged
+        """The transitions in which customer `one` goes from `source` to `to`; None is outside."""
+        outcome = "left" if to is None else "joined"
+        was_tagged = one.is_tagged
         if to is not None:
             line = lines.get(to, list(state[to + 1]))
             is_tagged = one.is_tagged or marks(one.kind, source, to)
@@ -164,9 +185,11 @@ class Customers:
             yield rate * p, after, (one.kind, source, to, outcome, was_tagged)
 
     def mean(self, f):
+        """The stationary mean of a function of the queues' lines."""
         return sum(p * f(state[1:]) for state, p in zip(self.states, self.law, strict=True))
 
     def flow(self, holds):
+        """The long-run rate of the transitions with `holds(class, source, target, outcome)`."""
         moves = ((a, rate) for a, rate, _, what in self.moves if what and holds(*what[:4]))
         return sum(self.law[self.states[a]] * rate for a, rate in moves)
 
@@ -196,21 +219,24 @@ class Customers:
             for rate, after, _ in self.steps(state, marks)
             if tags(after)
         ]
-        total, waiting = sum(w for w, _ in seen), [x for x in seen if not is_over(x[1], None)]
+        total = sum(w for w, _ in seen)
+        waiting = [x for x in seen if not is_over(x[1], None)]
         if total < 1e-12 or not waiting:
             return (0, 0, np.ones(len(times))) if total > 1e-12 else None
         states, moves = self.explored([state for _, state in waiting], onward)
-        start, matrix = np.zeros(len(states)), self.matrix(states, moves).tocsc()
+        start = np.zeros(len(states))
+        matrix = self.matrix(states, moves).tocsc()
         for weight, state in waiting:
             start[states[state]] += weight / total
         first = np.atleast_1d(spsolve(-matrix, np.ones(len(states))))
-        mean, square = start @ first, 2 * start @ np.atleast_1d(spsolve(-matrix, first))
+        mean = start @ first
+        square = 2 * start @ np.atleast_1d(spsolve(-matrix, first))
         chances = [1 - expm_multiply(matrix.T * t, start).sum() for t in times]
         return mean, square - mean**2, chances
 
 
 def random_tables(rng, count=None):
-    """Of a small finite network, with any discipline, service, route and environment."""
+    """The tables of a small finite network, with any discipline, service, route and environment."""
 
     def service():
         rate = float(rng.uniform(1, 3))
@@ -230,12 +256,13 @@ def random_tables(rng, count=None):
     }
     queues = {}
     for q, name in enumerate(names):
-        routes, common = {}, service()
+        routes = {}
+        common = service()
         for kind, table in classes.items():
-            shares = rng.dirichlet(np.ones(len(names) + (not table)))
-            shares *= (rng.random(len(shares)) < 0.6) | (
-                np.arange(len(shares)) == len(shares) - 1 - q * bool(table)
-            )
+            shares = rng.dirichlet(np.ones(len(names) + (0 if table else 1)))
+            is_used = rng.random(len(shares)) < 0.6
+            always = len(shares) - 1 - q if table else len(shares) - 1
+            shares *= is_used | (np.arange(len(shares)) == always)
             shares = shares / shares.sum() if shares.any() else shares
             routes[kind] = {to: float(p) for to, p in zip(names, shares, strict=False) if p}
         is_common = rng.random() < 0.25
@@ -244,7 +271,7 @@ def random_tables(rng, count=None):
                 rng.choice(["fcfs", "fcfs", "ps", "priority", "preemptive", "random"])
             ),
             "servers": [1, 1, 2, "inf"][rng.integers(4)],
-            "capacity": int(rng.integers(2, 4 + (len(names) == 1))),
+            "capacity": int(rng.integers(2, 5 if len(names) == 1 else 4)),
             "arrival": {
                 k: float(rng.uniform(0.2, 1))
                 for k in classes

@@ -8,7 +8,7 @@ DIGITS = 120
 
 
 def random_rates(seed, orders=20):
-    """Shuffled and often reducible, with rates over so many orders of magnitude."""
+    """The rates of a small, often reducible chain, spread over so many orders of magnitude."""
     rng = np.random.default_rng(seed)
     size = rng.integers(2, 11)
     rates = 10 ** rng.uniform(-orders / 2, orders / 2, (size, size))
@@ -35,11 +35,12 @@ def long_run(rates, start):
 
 @mp.workdps(DIGITS)
 def passage(rates, start, target):
-    """The chance, and the mean time on the paths that arrive."""
+    """The probability of reaching `target`, and the mean time on the paths that reach it."""
     reaches = np.isfinite(shortest_path(1.0 * (rates > 0))[:, target])
     if not reaches[start]:
         return 0.0, np.nan
-    kept, matrix = [i for i in np.flatnonzero(reaches).tolist() if i != target], generator(rates)
+    kept = [i for i in np.flatnonzero(reaches).tolist() if i != target]
+    matrix = generator(rates)
     times = mp.inverse(-mp.matrix([[matrix[i, j] for j in kept] for i in kept]))
     chance = times * mp.matrix([matrix[i, target] for i in kept])
     at = kept.index(start)
@@ -48,7 +49,7 @@ def passage(rates, start, target):
 
 @mp.workdps(DIGITS)
 def eigenvalues(rates):
-    """The nonzero ones, slowest first."""
+    """The nonzero eigenvalues of the generator, slowest first."""
     count, label = connected_components(rates > 0, connection="strong")
     closed = sum(not rates[label == k][:, label != k].any() for k in range(count))
     values = sorted(mp.eig(generator(rates), right=False), key=abs)[closed:]

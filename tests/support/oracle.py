@@ -18,7 +18,8 @@ def _plus(lengths, *steps):
 
 
 def _service_rate(node, n):
-    service, servers = node["service"], node.get("servers", 1)
+    service = node["service"]
+    servers = node.get("servers", 1)
     if isinstance(service, list):
         return service[min(n, len(service)) - 1] if n else 0.0
     return service * (n if servers == "inf" else min(n, servers))
@@ -26,14 +27,16 @@ def _service_rate(node, n):
 
 def _rerouted(document, speeds):
     """The routing matrix with the outside as node 0, and the rate of offered arrivals."""
-    nodes, names = list(document["queues"].values()), list(document["queues"])
+    nodes = list(document["queues"].values())
+    names = list(document["queues"])
     total = sum(node.get("arrival", 0) for node in nodes)
     r = np.array(
         [[0, *(node.get("arrival", 0) / total for node in nodes)]]
         + [[0, *(node.get("routes", {}).get(to, 0) for to in names)] for node in nodes]
     )
     r[:, 0] = np.maximum(1 - r.sum(axis=1), 0).round(14)
-    rule, boost = document.get("rerouting", "none"), max(1, *speeds)
+    rule = document.get("rerouting", "none")
+    boost = max(1, *speeds)
     alpha = np.array([1, *np.array(speeds) / boost])
     if rule == "skipping":
         skipped = np.linalg.solve(np.eye(len(r)) - r * (1 - alpha), r * alpha)
@@ -44,14 +47,16 @@ def _rerouted(document, speeds):
 
 
 def _jackson(document):
-    nodes, names = list(document["queues"].values()), list(document["queues"])
+    nodes = list(document["queues"].values())
+    names = list(document["queues"])
     regimes = document.get("environment", {"default": {}})
     states = list(regimes)
     speeds = [[regime.get("speed", {}).get(q, 1) for q in names] for regime in regimes.values()]
     rerouted = [_rerouted(document, speed) for speed in speeds]
 
     def transitions(n, k):
-        regime, (r, offered) = regimes[states[k]], rerouted[k]
+        regime = regimes[states[k]]
+        r, offered = rerouted[k]
         for to, rate in regime.get("switch", {}).items():
             yield rate, n, states.index(to)
         for i, node in enumerate(nodes):
@@ -67,7 +72,8 @@ def _jackson(document):
 
 
 def _infinite_server(document):
-    index, states = document["queues"].index, document.get("environment", ["default"])
+    index = document["queues"].index
+    states = document.get("environment", ["default"])
 
     def batch(n, entry):
         return _plus(n, *((index(q), size) for q, size in entry.get("into", {}).items()))
@@ -79,7 +85,8 @@ def _infinite_server(document):
         for arrival in active("arrivals"):
             yield arrival["rate"], batch(n, arrival), k
         for flow in active("flows"):
-            i, onward = index(flow["from"]), [(index(flow["to"]), 1)] if "to" in flow else []
+            i = index(flow["from"])
+            onward = [(index(flow["to"]), 1)] if "to" in flow else []
             yield flow["rate"] * n[i], _plus(n, (i, -1), *onward), k
         for switch in active("switches"):
             if switch.get("from", states[k]) == states[k]:
@@ -98,7 +105,8 @@ def _infinite_server(document):
 
 
 def _unreliable_links(document):
-    names, blocks = list(document["queues"]), list(document.get("blocks", {}).values())
+    names = list(document["queues"])
+    blocks = list(document.get("blocks", {}).values())
     bits = [1 << b for b in reversed(range(len(blocks)))]  # set while the block is down
 
     def transitions(n, k):
@@ -109,7 +117,8 @@ def _unreliable_links(document):
                 for link in [(a, b)] if block.get("directed") else [(a, b), (b, a)]:
                     broken[link] = block.get("loss", 1)
         for i, (name, node) in enumerate(document["queues"].items()):
-            rate, routes = node["service"] * n[i], node.get("routes", {})
+            rate = node["service"] * n[i]
+            routes = node.get("routes", {})
             yield node.get("arrival", 0), _plus(n, (i, 1)), k
             yield rate * round(1 - sum(routes.values()), 14), _plus(n, (i, -1)), k
             for to, share in routes.items():
@@ -130,11 +139,13 @@ KINDS = {
 
 def generator(document, caps):
     """The sorted states that can be reached in a box, and the generator on them."""
-    transitions, queues = KINDS[document["kind"]](document), document["queues"]
+    transitions = KINDS[document["kind"]](document)
+    queues = document["queues"]
     if document["kind"] == "jackson":
         caps = [min(c, q.get("capacity", c)) for c, q in zip(caps, queues.values(), strict=True)]
     pending = [((0,) * len(queues), 0)]
-    seen, rates = set(pending), defaultdict(float)
+    seen = set(pending)
+    rates = defaultdict(float)
     while pending:
         state = pending.pop()
         for rate, lengths, environment in transitions(*state):
@@ -154,7 +165,8 @@ def null_vector(generator):
     """The stationary distribution, by inverse iteration just beside the zero eigenvalue."""
     size = generator.shape[0]
     shift = 1e-11 * abs(generator).max() * sp.eye_array(size)
-    factors, x = splu((shift - generator.T).tocsc(), diag_pivot_thresh=0), np.ones(size)
+    factors = splu((shift - generator.T).tocsc(), diag_pivot_thresh=0)
+    x = np.ones(size)
     for _ in range(4):
         x = factors.solve(x)
         x /= x.sum()
@@ -162,11 +174,13 @@ def null_vector(generator):
 
 
 def distribution(document, caps):
+    """The stationary law in a box, as {state: probability}."""
     states, matrix = generator(document, caps)
     return dict(zip(states, null_vector(matrix), strict=True))
 
 
 def as_dict(result):
+    """A result of the package, as {state: probability}."""
     states = zip(map(tuple, result.queue_lengths.tolist()), result.environment_index, strict=True)
     return dict(zip(states, result.probability, strict=True))
 

@@ -4,6 +4,7 @@ import sparsenet as sn
 
 
 def tandem(arrival, first, second, failure, repair, loss):
+    """Two infinite-server queues joined by a link that fails (Mandjes, Starreveld and Bekker)."""
     queues = {
         "a": {"arrival": arrival, "service": first, "routes": {"b": 1}},
         "b": {"service": second},

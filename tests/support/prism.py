@@ -10,6 +10,7 @@ def model(text, **constants):
 
 
 def value(text, asked, **options):
+    """The value of one property of the model with this text."""
     return sn.check(model(text), asked, **options)[0].value
 
 
@@ -27,7 +28,7 @@ def walk(kind="ctmc", top=10, up=1, down=2, start=0):
 
 def ring(count, kind="ctmc"):
     """A token goes round so many modules, each with a variable of its own."""
-    rate = "(1+mod({k},3)) : " * (kind == "ctmc")
+    rate = "(1+mod({k},3)) : " if kind == "ctmc" else ""
     modules = (
         f"module m{k} t{k} : bool init {str(k == 0).lower()}; "
         f"[a{k}] t{k} -> {rate.format(k=k)}(t{k}'=false); "
@@ -38,7 +39,7 @@ def ring(count, kind="ctmc"):
 
 
 def coins(count, kind="dtmc"):
-    """All are tossed at once, and one that shows heads keeps it with the chance 0.9."""
+    """So many coins, all tossed at once. One that shows heads keeps it with probability 0.9."""
     copies = "".join(f"module c{k} = c0 [x0=x{k}] endmodule\n" for k in range(1, count))
     return f"""{kind} module c0 x0 : [0..1];
         [toss] x0=0 -> 0.7 : (x0'=0) + 0.3 : (x0'=1);
@@ -52,7 +53,8 @@ class Random:
     """Modules with shared actions, a global variable, negative ranges and both kinds of reward."""
 
     def __init__(self, seed):
-        self.rng = rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(seed)
+        self.rng = rng
         self.is_discrete = bool(seed % 2)
         lows = rng.choice([0, 0, 1, -2], rng.integers(2, 5)).tolist()
         self.ranges = {f"v{k}": (low, low + int(rng.integers(1, 5))) for k, low in enumerate(lows)}
@@ -76,11 +78,13 @@ class Random:
         return f"({name} {self.pick(['<', '<=', '=', '!=', '>=', '>'])} {other})"
 
     def condition(self):
-        a, b = self.test(), self.test()
+        a = self.test()
+        b = self.test()
         return self.pick([a, f"({a} | {b})", f"(!{a} | {b})", f"({a} => {b})", f"!({a} & {b})"])
 
     def change(self, name):
-        (low, high), other = self.ranges[name], self.pick(self.ranges)
+        low, high = self.ranges[name]
+        other = self.pick(self.ranges)
         value = self.pick(
             [
                 f"min({name}+1, {high})",
@@ -93,7 +97,8 @@ class Random:
         return f"({name}'={value})"
 
     def command(self, name):
-        action, count = self.pick(["", "", "s", "s", "t"]), int(self.rng.integers(1, 5))
+        action = self.pick(["", "", "s", "s", "t"])
+        count = int(self.rng.integers(1, 5))
         self.actions.add(action)
         if self.is_discrete:
             weights = np.diff([0, *sorted(self.rng.choice(15, count - 1, False) + 1), 16]) / 16

@@ -27,7 +27,8 @@ def _node(rng, most):
 
 def _regimes(rng, names, steered):
     states = [f"k{k}" for k in range(rng.integers(1, 4))]
-    pace, regimes = _rate(rng, 0.02, 5), {}
+    pace = _rate(rng, 0.02, 5)
+    regimes = {}
     for k, state in enumerate(states):
         after = states[(k + 1) % len(states)]
         speeds = {q: float(rng.choice([0, 0.5, 1, 1.8])) for q in names} if k else {}
@@ -38,14 +39,22 @@ def _regimes(rng, names, steered):
 
 
 def jackson(seed, load=0.6, queues=2, rerouting=None):
-    """The first node has this load, at its mean speed with no rerouting; others are light."""
-    rng, names = np.random.default_rng(seed), list(NAMES[:queues])
+    """A Jackson network whose first node has this load, and whose others are lightly loaded.
+
+    With no rerouting, the loads are at the nodes' mean speeds.
+    """
+    rng = np.random.default_rng(seed)
+    names = list(NAMES[:queues])
     rerouting = rerouting or str(rng.choice(["none", "skipping", "reflection"]))
     routes = [_routes(rng, names) for _ in names]
-    arrivals = [_rate(rng), *(_rate(rng) * (rng.random() < 0.7) for _ in names[1:])]
+    arrivals = [_rate(rng)]
+    for _ in names[1:]:
+        rate = _rate(rng)
+        arrivals.append(rate if rng.random() < 0.7 else 0.0)
     matrix = np.array([[row.get(q, 0) for q in names] for row in routes])
     traffic = np.linalg.solve(np.eye(queues) - matrix.T, arrivals)
-    regimes, speeds = _regimes(rng, names, rerouting != "none"), np.ones(queues)
+    regimes = _regimes(rng, names, rerouting != "none")
+    speeds = np.ones(queues)
     if rerouting == "none":
         stays = [1 / sum(regime["switch"].values()) for regime in regimes.values()]
         table = [[regime["speed"].get(q, 1) for q in names] for regime in regimes.values()]
@@ -63,7 +72,8 @@ def jackson(seed, load=0.6, queues=2, rerouting=None):
 
 def infinite_server(seed, load=0.6, queues=2):
     """Batches, and switches that move, destroy and bring customers. `load` scales the input."""
-    rng, names = np.random.default_rng(seed), list(NAMES[:queues])
+    rng = np.random.default_rng(seed)
+    names = list(NAMES[:queues])
     states = [f"k{k}" for k in range(rng.integers(1, 4))]
 
     def batch():
@@ -91,7 +101,9 @@ def infinite_server(seed, load=0.6, queues=2):
 
 
 def unreliable_links(seed, load=0.6, queues=2):
-    rng, names = np.random.default_rng(seed), list(NAMES[:queues])
+    """A network with up to three links that fail independently. `load` scales the input."""
+    rng = np.random.default_rng(seed)
+    names = list(NAMES[:queues])
     nodes = {
         q: {
             "arrival": 4 * load * _rate(rng),

@@ -11,23 +11,27 @@ from sparsenet.generators.expressions import native
 from sparsenet.generators.expressions.formulas import OPERATIONS
 from sparsenet.generators.expressions.program import Program, evaluate
 
-ONE, THREE = {"absolute", "sqrt", "exp", "log", "floor"}, {"where"}
+# The number of operands of the operations that do not take two.
+OPERANDS = {"absolute": 1, "sqrt": 1, "exp": 1, "log": 1, "floor": 1, "where": 3}
 
 
 def drawn(rng, depth):
+    """A random formula of three variables, with this depth."""
     if not depth:
         numbers = [0.0, -2.5, 3.0, np.inf, np.nan]
         return (
             ("variable", int(rng.integers(3))) if rng.random() < 0.7 else float(rng.choice(numbers))
         )
     name = str(rng.choice([name for name in OPERATIONS if name != "floor_divide"]))
-    return (name, *(drawn(rng, depth - 1) for _ in range(2 - (name in ONE) + (name in THREE))))
+    return (name, *(drawn(rng, depth - 1) for _ in range(OPERANDS.get(name, 2))))
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_random_formulas(seed):
-    rng, program = np.random.default_rng(seed), Program(0, [9] * 3)
-    formulas, states = [drawn(rng, 1 + k % 3) for k in range(150)], rng.integers(-4, 9, (40, 3))
+    rng = np.random.default_rng(seed)
+    program = Program(0, [9] * 3)
+    formulas = [drawn(rng, 1 + k % 3) for k in range(150)]
+    states = rng.integers(-4, 9, (40, 3))
     outputs = np.array([program.add(formula) for formula in formulas])
     program.add(("checked", ("variable", 0), 1.0))
     registers = np.array(program.registers)

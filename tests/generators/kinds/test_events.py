@@ -56,7 +56,8 @@ def test_a_network_of_three_has_its_product_form():
 def test_a_closed_network_needs_no_max(example):
     document = example("bench/closed-loop", jobs=20).document
     model = sn.from_dict({**document, "variables": {"a": {"start": 20}, "b": {}, "c": {}, "d": {}}})
-    found, levels = sn.stationary(model), np.arange(1, 21)
+    found = sn.stationary(model)
+    levels = np.arange(1, 21)
     rates = [
         1 + 0 * levels,
         0.51 * np.minimum(levels, 2),
@@ -127,7 +128,8 @@ def test_moments_where_it_is_affine():
         {"rate": 0.3, "set": {"a": "a + b + 1", "b": 0}},
     ]
     model = sn.events(variables={"a": {}, "on": {"max": 1}, "b": {"start": 2}}, events=events)
-    exact, solved = sn.moments(model, times=1), sn.stationary(model, tol=1e-11)
+    exact = sn.moments(model, times=1)
+    solved = sn.stationary(model, tol=1e-11)
     assert exact.covariance == pytest.approx(solved.covariance, abs=1e-6)
     assert exact.rates["done"] == pytest.approx(solved.rates["done"])
     later = sn.transient(model, 1, tol=1e-11).times[0]

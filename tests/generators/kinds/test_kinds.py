@@ -28,9 +28,8 @@ def test_phase_type_times_act_through_their_means(law, mean):
 def test_a_retry_starts_its_service_again():
     queues = {"a": {"arrival": 1, "service": ERLANG, "routes": {"b": 1}}, "b": {"service": 1}}
     block = {"links": [{"from": "a", "to": "b", "loss": 0.25}], "failure": 1, "repair": 0}
-    assert sn.moments(sn.unreliable_links(queues=queues, blocks={"ab": block})).mean(
-        "a"
-    ) == pytest.approx(8)
+    model = sn.unreliable_links(queues=queues, blocks={"ab": block})
+    assert sn.moments(model).mean("a") == pytest.approx(8)
 
 
 @pytest.mark.parametrize(

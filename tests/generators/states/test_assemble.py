@@ -9,7 +9,8 @@ import sparsenet as sn
 @pytest.mark.parametrize("seed", range(25))
 @pytest.mark.parametrize("kind", KINDS)
 def test_generator_equals_the_obvious_one(kind, seed):
-    document, caps = kind(seed, queues=1 + seed % 3), [5, 3, 4][: 1 + seed % 3]
+    document = kind(seed, queues=1 + seed % 3)
+    caps = [5, 3, 4][: 1 + seed % 3]
     states, expected = oracle.generator(document, caps)
     built = sn.generator(sn.from_dict(document), dict(zip("abc", caps, strict=False)))
     lengths = map(tuple, built.queue_lengths.tolist())

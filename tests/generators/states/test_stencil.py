@@ -17,12 +17,14 @@ from sparsenet.solvers.stationary.long_run import Classified
 
 
 def shaped(model, rng):
-    """A box, a simplex, or one with holes; each queue in turn is the longest."""
+    """Random states and their anchor: a box, a simplex, or a simplex with holes."""
     caps = rng.integers(0, 9, len(model.queues))
     caps[rng.integers(len(caps))] = rng.integers(22, 40)
     caps = [min(cap, model.capacities.get(j, cap)) for j, cap in enumerate(caps.tolist())]
-    lattice, form = Lattice(tuple(caps), model.environment.size), rng.integers(3)
-    lengths = lattice.decode(keys := np.arange(lattice.volume))[0]
+    lattice = Lattice(tuple(caps), model.environment.size)
+    form = rng.integers(3)
+    keys = np.arange(lattice.volume)
+    lengths = lattice.decode(keys)[0]
     is_kept = ((lengths / np.maximum(caps, 1)).sum(axis=1) <= 1.3) | (form == 0)
     is_kept &= (rng.random(len(keys)) < 0.9) | (form < 2) | (keys < lattice.environments)
     return StateSet(SERIAL, lattice, keys[is_kept]), State((0,) * len(caps)) if form else None
@@ -35,18 +37,20 @@ def listed(exits):
 @pytest.mark.parametrize("seed", range(24))
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_has_the_same_transitions_and_exits(kind, seed, monkeypatch):
-    model, rng = sn.from_dict(kind(seed, queues=2 + seed % 2)), np.random.default_rng(seed)
-    (states, anchor), rule = shaped(model, rng), seed % 3
+    model = sn.from_dict(kind(seed, queues=2 + seed % 2))
+    rng = np.random.default_rng(seed)
+    states, anchor = shaped(model, rng)
+    rule = seed % 3
     expected = assemble(model, states, anchor, rule=rule)
-    monkeypatch.setattr(
-        threads, "count_for", lambda comm, _: 1 + (seed % 4 > 1) * 2 * (comm.size == 1)
-    )
+    team = 3 if seed % 4 > 1 else 1
+    monkeypatch.setattr(threads, "count_for", lambda comm, _: team if comm.size == 1 else 1)
     monkeypatch.setattr(lines, "_MOST_LANES", 64)
     chain = assemble_stencil(model, states, anchor, rule, 0)
     if chain is None:
         assert rule == RESTARTING or not model.has_plain_steps  # jumps need not run side by side
         return
-    inflow, x = expected.rates.transpose().to_scipy(), rng.random(states.size)
+    inflow = expected.rates.transpose().to_scipy()
+    x = rng.random(states.size)
     assert chain.matrix.entries == inflow.nnz
     assert listed(chain.exits) == listed(expected.exits)
     np.testing.assert_allclose(chain.matrix.multiply(x), inflow @ x, rtol=1e-14)
@@ -75,7 +79,8 @@ def test_a_step_into_a_queue_with_no_room_is_not_taken_for_none():
 def test_intervals_find_what_the_search_finds(monkeypatch):
     served = 0
     for seed in range(150):
-        rng, queues = np.random.default_rng(seed), 1 + seed // 3 % 3
+        rng = np.random.default_rng(seed)
+        queues = 1 + seed // 3 % 3
         model = sn.from_dict(KINDS[seed % 3](seed, queues=queues))
         lattice = Lattice(tuple(rng.integers(8, 20, queues).tolist()), model.environment.size)
         forms = rng.uniform(-0.5, 1, (rng.integers(3), queues)).round(1)

@@ -15,7 +15,8 @@ def test_levels_agree_with_the_matrix(kind, seed):
     model = sn.from_dict(kind(seed, 0.05))
     stage, _ = of_model.solve_stage(state_space(model, max_queue=30), Tolerance(1e-10))
     lengths = np.concatenate([part for _, part, _ in stage.states.chunks()])
-    rates, p = stage.chain.rates.to_scipy().tocoo(), stage.probability
+    rates = stage.chain.rates.to_scipy().tocoo()
+    p = stage.probability
     unprojected = levels_of(model, stage.states, p, None)
     for level, n in zip([*stage.levels, *unprojected], [*lengths.T] * 2, strict=True):
         np.testing.assert_allclose(level.marginal, np.bincount(n, p), rtol=1e-12)

@@ -12,7 +12,8 @@ from sparsenet.generators.statistics.projections import projections_of
 
 def scattered(caps, environments, seed):
     """Two thirds of a box, with no mass on the longest first queues."""
-    rng, lattice = np.random.default_rng(seed), Lattice(caps, environments)
+    rng = np.random.default_rng(seed)
+    lattice = Lattice(caps, environments)
     states = StateSet(SERIAL, lattice, np.flatnonzero(rng.random(lattice.volume) < 2 / 3))
     lengths, environment = lattice.decode(states.keys)
     weight = rng.random(states.size) * (lengths[:, 0] < caps[0] - 1)
@@ -40,10 +41,12 @@ def test_tables_as_large_as_the_set_are_not_made():
 @pytest.mark.parametrize("name", ["mesh", "triangle", "reflection-tandem", "repair-shop"])
 def test_statistics_are_the_same_by_either_route(example, name):
     model = example(name)
-    count, size = len(model.queues), model.environment.size
+    count = len(model.queues)
+    size = model.environment.size
     caps = (round((2e4 / size) ** (1 / count)),) * count
     states, lengths, environment, weight = scattered(caps, size, 1)
-    reported, whole = Reported(model), Sums.of(statistics(model), lengths, environment, weight)
+    reported = Reported(model)
+    whole = Sums.of(statistics(model), lengths, environment, weight)
     assert (reported.queue >= 0).any()
     found = reported.sums(states, weight, projections_of(states, weight))
     np.testing.assert_allclose(found, whole, rtol=1e-12)
