@@ -8,6 +8,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from lark import Token
+
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
 from sparsenet.generators.description import Rewards
@@ -185,7 +187,7 @@ class Properties(Scope):
 
     def _earning(self, rewards: Rewards, asked: Node, path: Node, older: Node) -> Typed:
         rate = total([rewards.state, rewards.actions])
-        last = [None, *path.children][-1]
+        last: Any = path.children[-1] if path.children else None
         query: Query = LongRun(rate)
         if path.data == "to_target":
             query = Accrued(rate, math.inf, self.expect(last, (BOOL,)))
@@ -194,7 +196,9 @@ class Properties(Scope):
         elif path.data == "instantaneous":
             query = Instant(rewards.state, self._time(last))
         sign, bound = asked.children or (None, None)
-        return self._answer(query, sign and (sign, self.fixed(bound, NUMBERS)), older)
+        return self._answer(
+            query, (sign, self.fixed(bound, NUMBERS)) if sign and bound else None, older
+        )
 
     def _time(self, node: Node) -> float:
         time = self.fixed(node, NUMBERS)
@@ -237,7 +241,7 @@ class Properties(Scope):
                 return Until(next(sides), next(sides), *window, is_negated=True)
         return Until(holding, goal, *window)
 
-    def _filter_of(self, node: Node, word: str, operand: Node, states: Node) -> Typed:
+    def _filter_of(self, node: Node, word: Token, operand: Node, states: Node) -> Typed:
         if (operation := _SIGNS.get(word, str(word))) not in _FILTERS:
             raise wrong(word, unknown("filter", operation, _FILTERS))
         return self._filtered(
