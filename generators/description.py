@@ -36,8 +36,7 @@ class Description:
         return dict(given)
 
     def condition(self, text: str) -> Formula | None:
-        """The formula of a set of states written in the file's own language; None if it has
-        none."""
+        """The formula of a set of states in the file's own language; None if it has none."""
         return None
 
     def state_labels(self) -> Mapping[str, Formula]:

@@ -152,8 +152,7 @@ class Network(QueueingSpec):
         return placed_by_name(self.network(), counts, where)
 
     def with_lumping(self, lumping: Lumping) -> "Network":
-        """A copy that uses this `lumping`, for a question that those lines' orders do not
-        affect."""
+        """A copy with this `lumping`, for a question that those lines' orders do not affect."""
         other = self.model_copy()
         other._lumping = lumping
         return other

@@ -152,7 +152,7 @@ def _renumbered(event: Event, kept: list[int], bounded: list[int], phase: tuple[
 
 
 def _check_finite(model: Model, states: Ints) -> None:
-    """With nothing unbounded, the rates themselves must be affine on the states in reach."""
+    """For a finite model, raise NotAffineError unless each rate is affine on these states."""
     basis = np.column_stack([np.ones(len(states)), states])
     for number, rate in enumerate(evaluate([e.guarded_rate for e in model.events], states), 1):
         misfit = basis @ np.linalg.lstsq(basis, rate, rcond=None)[0] - rate

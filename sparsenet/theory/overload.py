@@ -58,8 +58,7 @@ def _way_out(model: Model, structure: Structure) -> str:
 
 
 def trapping(model: Model, structure: Structure) -> str | None:
-    """A clause that names the queues that customers enter and never leave; None if there are
-    none."""
+    """A clause that names the queues that customers enter and never leave, if there are any."""
     names = [repr(name) for name, t in zip(model.queues, structure.trapped, strict=True) if t]
     return f"customers enter queue {', '.join(names)} and can never leave" if names else None
 

@@ -164,8 +164,7 @@ class Factors:
 
     @cached_property
     def is_fixed(self) -> Mask:
-        """The queues that have one length in the long run: frozen ones, and those with no
-        traffic."""
+        """The queues with one length in the long run: the frozen, and those with no traffic."""
         return self.structure.frozen | (self.traffic == 0)
 
     def binomial_moments(self, j: int, order: int) -> Floats:

@@ -63,8 +63,7 @@ class Routing:
 
 
 class Watch:
-    """Which customer to tag, and what can be left out while it is followed. This one tags
-    nobody."""
+    """Says which customer to tag, and what can be left out meanwhile. This one tags nobody."""
 
     def begins(self, source: int | None, target: int, kind: int) -> bool:
         """Whether a customer who goes from `source` (None: outside) to `target` is tagged."""
@@ -116,8 +115,7 @@ class QueueingNetwork:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether its events need no formulas: rates are loads, and capacities limit one
-        variable."""
+        """Whether no formulas are needed: rates are loads, and a capacity limits one variable."""
         return (
             all(kind.population is None for kind in self.classes)
             and all(

@@ -88,8 +88,7 @@ class Station:
         self.auxiliary: list[int] = []
 
     def admit(self, kind: int, tag: Tag) -> list[Step]:
-        """The steps in which a customer of this class comes: the tagged one, if that is
-        "moving"."""
+        """The steps in which a customer comes; it is the tagged one if `tag` is "moving"."""
         raise NotImplementedError
 
     def completions(self, tag: Tag) -> Iterator[Completion]:
@@ -126,13 +125,11 @@ class Station:
         return set() if self.is_fifo else set(self.members)
 
     def behind(self, kind: int) -> list[int]:
-        """The variables that cannot delay a customer of this class, if only `passing` classes
-        come."""
+        """The variables that cannot delay this class, if only the `passing` classes come."""
         return []
 
     def slack(self, variable: int) -> int | None:
-        """How much to lower a cap on this variable, for those in service; None if it takes no
-        cap."""
+        """How much a cap on this variable is lowered for those in service; None for no cap."""
         return 0
 
     @property
