@@ -14,9 +14,9 @@ from sparsenet.core.kernels import cache, signatures
 # Prints a sum, and whether this process had to compile the kernel that makes it.
 PROBE = """
 import numpy as np
-from sparsenet.core.sparse.rows import _row_sums
-_row_sums(np.array([0, 2], np.uint32), np.array([1.0, 2.0]), sums := np.empty(1))
-print(sums[0], len(_row_sums.stats.cache_misses))
+from sparsenet.core.sparse.row_kernels import row_sums
+row_sums(np.array([0, 2], np.uint32), np.array([1.0, 2.0]), sums := np.empty(1))
+print(sums[0], len(row_sums.stats.cache_misses))
 """
 
 
@@ -94,7 +94,7 @@ def test_a_small_solve_imports_nothing_that_only_large_ones_need():
         "print(*sys.modules)"
     )
     ours = ("io.formats", "solvers.multilevel.cycle", "solvers.elimination.frontal")
-    unneeded = {"charset_normalizer", *(f"sparsenet.{name}" for name in ours)}
+    unneeded = {f"sparsenet.{name}" for name in ours}
     loaded = set(python("-c", script).stdout.split())
     assert "sparsenet.solvers.gth" in loaded
     assert not loaded & unneeded

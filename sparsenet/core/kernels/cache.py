@@ -2,8 +2,10 @@
 
 Each signature of a kernel has a file of its own, which appears whole or not at all. Its folder is
 named after the processor and the compiler, and the file after all the source that went into it.
-Numba's own cache has one index for all of these, which processes overwrite for each other, and it
-loads the whole compiler just to read a file.
+
+Numba's `cache=True` will not do: it has one index for all of these, which processes overwrite for
+each other, and it loads the whole compiler just to read a file. This module uses Numba's private
+API in its place, which is why pyproject.toml puts a ceiling on Numba's version.
 """
 
 import os
@@ -46,33 +48,40 @@ class Kernel(CPUDispatcher):
             return super().compile(signature)
 
     def is_kept(self, signature: Any) -> bool:
+        """Whether the kernel is on disk for these types of argument."""
         return _content(self._cache.names(signature)[1]) is not None
 
     def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
-        """Numba's hook for a call from Python with new types, which `scripts/signatures` notes."""
-        if path := os.environ.get("SPARSENET_CALLS"):
+        """Numba's hook for a call from Python with new types, logged here for
+        `scripts/signatures`."""
+        path = os.environ.get("SPARSENET_CALLS")
+        if path:
             with open(path, "a") as calls:
                 calls.write(line_of(self.py_func, map(self.typeof_pyval, arguments)) + "\n")
         return super()._compile_for_args(*arguments, **keywords)
 
 
 class _Cache(NullCache):
+    """Numba's interface to a cache, for one kernel. `claims` holds its lock while it compiles."""
+
     def __init__(self, function: Any) -> None:
         self.function = function
         self.claims = ExitStack()
 
     def names(self, signature: Any) -> tuple[str, str]:
-        """Of the kernel with this signature, and of its source as it is now."""
+        """A name for the kernel with this signature, and the name of its file for today's
+        source."""
         module = self.function.__module__.removeprefix("sparsenet.")
         name = f"{module}.{self.function.__name__}.{_digest(line_of(self.function, signature))}"
         fields = [getattr(kind, "fields", ()) for kind in signature]  # of named tuples
         return name, f"{name}.{_digest((fields, sorted(set(_sources(self.function)))))}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """If it finds nothing, other processes wait until this one has compiled the kernel."""
+        """The compiled kernel; or None, and then others wait until this process has compiled it."""
         name, file = self.names(signature)
         found = _read(file, context)
-        if found is None and (folder := writable_folder()):
+        folder = writable_folder() if found is None else None
+        if folder:
             from filelock import FileLock
 
             with suppress(OSError, NotImplementedError):  # no locks here, or the holder is stuck
@@ -81,7 +90,8 @@ class _Cache(NullCache):
         return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if not (folder := writable_folder()) or compiled.library.has_dynamic_globals:
+        folder = writable_folder()
+        if not folder or compiled.library.has_dynamic_globals:
             return
         name, file = self.names(signature)
         shared = compiled.library._get_module_for_linking()
@@ -91,6 +101,7 @@ class _Cache(NullCache):
 
 
 def _keep(path: Path, content: bytes, outdated: str) -> None:
+    """Write a file atomically, after its checksum, and remove those that match `outdated`."""
     draft = path.with_name(f"{uuid.uuid4().hex}.part")
     with suppress(OSError):  # a full disk only costs the next run its time
         try:
@@ -103,18 +114,25 @@ def _keep(path: Path, content: bytes, outdated: str) -> None:
 
 
 def kept(name: str, source: object, make: Callable[[], bytes]) -> bytes:
-    """Something else that is slow to `make` from its `source`, and is kept beside the kernels."""
-    if (content := _content(file := f"{name}.{_digest(source)}.table")) is None:
+    """The bytes that `make` derives from `source`, cached on disk beside the kernels."""
+    file = f"{name}.{_digest(source)}.table"
+    content = _content(file)
+    if content is None:
         content = make()
-        if folder := writable_folder():
+        folder = writable_folder()
+        if folder:
             _keep(folder / file, content, f"{name}.*.table")
     return content
 
 
 def _read(file: str, context: Any) -> Any:
-    """Most of the time would go into the bitcode, which only a caller that is being compiled needs.
-    So an empty module takes its place until then."""
-    if (content := _content(file)) is None:
+    """Load a compiled kernel; None if there is no sound file.
+
+    Parsing its bitcode would take most of the time, and only the compiling of a caller needs that.
+    So an empty module takes its place until then.
+    """
+    content = _content(file)
+    if content is None:
         return None
     rtsys.initialize(context)
     ((name, kind, (code, bitcode)), *rest), defined = pickle.loads(content)
@@ -130,7 +148,7 @@ def _no_bitcode() -> bytes:
 
 
 def _content(file: str) -> bytes | None:
-    """None if it is absent or damaged."""
+    """A cached file's content, from the first folder in which its checksum holds; else None."""
     for folder in folders():
         with suppress(OSError):
             content = (folder / file).read_bytes()
@@ -141,7 +159,11 @@ def _content(file: str) -> bytes | None:
 
 @cache
 def folders() -> list[Path]:
-    """Under NUMBA_CACHE_DIR if that is set; or else beside the source, then in the home folder."""
+    """The cache's folders, in order of preference.
+
+    That is one under NUMBA_CACHE_DIR if it is set; and else one beside the source, then one in the
+    user's cache folder.
+    """
     processor = cpu_target.target_context.codegen().magic_tuple()
     versions = (
         sys.implementation.cache_tag,

@@ -1,4 +1,4 @@
-"""Sums and products with their rounding errors, which together double the precision."""
+"""Error-free sums and products, from which results of twice the precision are built."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from sparsenet.core.kernels.compiled import inline
 
 @inline
 def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
-    """a + b as rounded, and what the rounding lost (Knuth)."""
+    """The rounded sum s of a and b, and the error e such that a + b = s + e exactly (Knuth)."""
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
@@ -18,5 +18,5 @@ def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
 
 @intrinsic
 def fused(context: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c with a single rounding; with c = -(a b), the error of that product."""
+    """a b + c with a single rounding. With c the rounded -(a b), it is that product's error."""
     return float64(float64, float64, float64), lambda _, builder, __, args: builder.fma(*args)

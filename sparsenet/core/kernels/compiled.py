@@ -1,4 +1,4 @@
-"""One way to compile a kernel, and the array types that kernels exchange."""
+"""The decorators that compile kernels, and the types of the arrays that kernels exchange."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -19,11 +19,12 @@ Mask = NDArray[np.bool_]
 # Local indices are unsigned, which spares every access Numba's test for a negative index.
 Index = NDArray[np.uint32]
 
+# In a kernel, makes an index signed: Numba turns a mix of signed and unsigned into a float.
 signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_STREAM = 256
+_STREAM = 256  # entries by which `stream` fetches ahead
 _OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 
 
@@ -33,12 +34,12 @@ def kernel(function: F) -> F:
 
 
 def summing_kernel(function: F) -> F:
-    """A kernel whose long sums may be reordered, to run on vectors. It slows short ones."""
+    """A kernel whose sums may be reordered, which vectorises long sums but slows short ones."""
     return _cached(function, {"contract", "reassoc"})
 
 
 def exact_kernel(function: F) -> F:
-    """A kernel that rounds exactly as it is written."""
+    """A kernel that rounds exactly as it is written, with no fused multiply-add."""
     return _cached(function, set())
 
 
@@ -51,7 +52,7 @@ def leaf_kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """A step that is compiled into each kernel that calls it."""
+    """A helper that is compiled into each kernel that calls it."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "fastmath": False, "_nrt": False}
     return numba.njit(**options, **_OPTIONS)(function)
 
@@ -70,7 +71,7 @@ def pick(_: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """In a kernel, start to load array[index], which need not exist."""
+    """In a kernel, start to load array[index] into the cache. The index may be out of bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
@@ -85,7 +86,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 @inline
 def stream(columns: Index, values: Floats, at: int, forward: bool) -> None:
-    """Fetch the entries some way past this one. The processor's own fetching lags short rows."""
+    """Prefetch the CSR entries some way past `at`, since the processor lags on short rows."""
     ahead = np.int64(at) + (_STREAM if forward else -_STREAM)
     prefetch(columns, ahead)
     prefetch(values, ahead)

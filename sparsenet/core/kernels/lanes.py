@@ -1,7 +1,8 @@
-"""Eight doubles as one value in a kernel.
+"""A SIMD vector of eight doubles, called lanes, as a type of value in kernels.
 
-LLVM fits them to the processor at hand: one register with AVX-512, two with AVX, and four with
-SSE2 or NEON. No access is checked against the bounds of its array.
+LLVM fits it to the processor at hand: one register with AVX-512, two with AVX, and four with SSE2
+or NEON. The operators +, -, * and / work lane by lane. No access is checked against the bounds of
+its array.
 """
 
 import operator
@@ -17,7 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from sparsenet.core.kernels.compiled import inline, prefetch
 
 LANES = 8
-AHEAD = 512
+AHEAD = 512  # entries by which `streamed` fetches ahead
 Lanes = Any
 
 _INDEX = ir.IntType(32)
@@ -30,7 +31,7 @@ _ZERO = ir.Constant(_DOUBLES, None)
 
 
 def aligned(blocks: int, kind: Any = np.float64) -> Any:
-    """So many times eight zeros, from the start of a cache line."""
+    """An array of 8 * `blocks` zeros that starts at a cache line."""
     room = np.zeros(LANES * blocks + 64, kind)
     skip = -room.ctypes.data % 64 // room.itemsize
     return room[skip : skip + LANES * blocks]
@@ -62,7 +63,10 @@ def _words(value: int) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """array[index : index + 8]: doubles, singles, or as uint16 the upper halves of singles."""
+    """array[index : index + 8] as doubles.
+
+    The array may hold doubles, singles, or as uint16 the upper halves of singles (bfloat16).
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = builder.load(_address(context, builder, signature, arguments), align=1)
@@ -75,7 +79,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """The inverse of `load`, rounded to the nearest."""
+    """Store lanes in array[index : index + 8], rounded to the nearest value of the array's type."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
@@ -92,13 +96,13 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @inline
 def streamed(array: Any, index: int) -> Lanes:
-    """`load`, in a pass over many long arrays, which the processor's own fetching lags."""
+    """`load` with a prefetch, for a pass over more long arrays than the processor can follow."""
     prefetch(array, index + AHEAD)
     return load(array, index)
 
 
 def _operation(signature: Any, build: Callable[..., Any]) -> Any:
-    """A function for kernels, from what builds its instructions."""
+    """A function for kernels, of one or two arguments, whose LLVM instructions `build` emits."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return build(builder, *arguments)
@@ -113,7 +117,7 @@ def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
 
 
 def shuffle(*order: int) -> Any:
-    """A function of two values, which returns these of their sixteen lanes."""
+    """A function of two vectors that returns those of their sixteen lanes listed in `order`."""
     return _operation(_lanes(_lanes, _lanes), lambda b, *pair: _shuffle(b, *pair, order))  # type: ignore[call-arg]
 
 
@@ -155,17 +159,17 @@ def _choice(order: str) -> Any:
     return _operation(_lanes(_lanes, _lanes), lambda b, *x: b.select(b.fcmp_ordered(order, *x), *x))
 
 
-splat = _operation(_lanes(types.float64), _splat)
-total = _operation(types.float64(_lanes), _total)
+splat = _operation(_lanes(types.float64), _splat)  # one number in every lane
+total = _operation(types.float64(_lanes), _total)  # the sum of the lanes
 # Bit k is set where lane k of the first is above that of the second.
 above = _operation(types.int64(_lanes, _lanes), _bits)
-is_equal = _operation(types.boolean(_lanes, _lanes), _is_equal)
+is_equal = _operation(types.boolean(_lanes, _lanes), _is_equal)  # in every lane
 # The lanes whose bits are set, and 0 in the others.
 masked = _operation(_lanes(_lanes, types.int64), _masked)
-# the second, beside a NaN
+# The maximum and the minimum in each lane. Where either value is NaN, they give the second.
 greater = _choice(">")
 lesser = _choice("<")
-# Sixteen lanes moved by so many: the upper eight of them after a move up, or else the lower.
+# Shift the sixteen lanes of two vectors. `up` returns the upper eight, and `down` the lower eight.
 up1, up2, up4 = (shuffle(*range(LANES - step, 2 * LANES - step)) for step in (1, 2, 4))
 down1, down2, down4 = (shuffle(*range(step, LANES + step)) for step in (1, 2, 4))
 magnitude = _builtin("fabs")

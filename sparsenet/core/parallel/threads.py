@@ -20,34 +20,35 @@ from sparsenet.core.parallel.memory import control_groups
 
 T = TypeVar("T")
 
-_MOST = 16  # memory, not arithmetic, is the limit well before this
-_LEAST_ROWS = 40_000  # for each thread
+_MOST = 16  # threads; the memory's bandwidth is used up well before this
+_LEAST_ROWS = 40_000  # the fewest for which a further thread pays
 _allowed: ContextVar[int] = ContextVar("threads", default=1)
-_STOP = object()
-_SPINS = 3_000_000  # about a millisecond
-_READ_FROM = 20_000  # ghosts, from which a second meeting costs less than a copy
+_STOP = object()  # what a thread that has failed sends to the others
+_SPINS = 3_000_000  # of a busy wait, which is about a millisecond
+_READ_FROM = 20_000  # the number of ghosts from which a second barrier costs less than a copy
 _LINE = 16  # counters this far apart share no cache line
 
 
 def cores() -> int:
-    """Those that this process may run on, within any quota of its control group."""
+    """The number of cores that this process may use, within any quota of its control group."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([count or 1, *_quotas(control_groups(controller="cpu"))])
 
 
 def _quotas(folders: list[Path]) -> list[int]:
-    """In cores, under versions 2 and 1 of control groups."""
+    """The quotas of CPU time in these control groups, of version 2 or 1, in whole cores."""
     found = []
     for folder, names in product(folders, (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])):
         with suppress(OSError, ValueError):  # absent, or "max" for no limit
             quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
-            found += [max(quota // period, 1)] * (quota > 0)
+            if quota > 0:
+                found.append(max(quota // period, 1))
     return found
 
 
 @contextmanager
 def allowing(threads: int | None) -> Iterator[None]:
-    """By default one for each core. A rank among several has its core to itself, and no more."""
+    """Allow so many threads within the block: by default one a core, and under MPI only one."""
     token = _allowed.set(1 if launched_ranks() > 1 else min(threads or _MOST, cores(), _MOST))
     try:
         yield
@@ -56,11 +57,15 @@ def allowing(threads: int | None) -> Iterator[None]:
 
 
 def count_for(comm: Comm, rows: int) -> int:
+    """The number of threads that pays for work on so many rows."""
     return max(min(_allowed.get(), rows // _LEAST_ROWS), 1) if comm.size == 1 else 1
 
 
 def run(count: int, work: Callable[[Comm], T]) -> list[T]:
-    """Each thread's result; this one is rank 0. An error in any stops them all."""
+    """Run `work` on `count` threads as ranks, and return each one's result.
+
+    The calling thread is rank 0. An error in any thread stops them all, and is raised here.
+    """
     mail: list[list[SimpleQueue[Any]]] = [
         [SimpleQueue() for _ in range(count)] for _ in range(count)
     ]
@@ -88,24 +93,27 @@ def run(count: int, work: Callable[[Comm], T]) -> list[T]:
 
 
 def each(count: int, work: Callable[[int], T]) -> list[T]:
-    """`work` on 0, 1, ..., each in a thread."""
+    """The results of `work(0)`, ..., `work(count - 1)`, each computed in a thread of its own."""
     return [work(0)] if count == 1 else run(count, lambda comm: work(comm.rank))
 
 
 def shares(comm: Comm, rows: int) -> list[slice]:
-    """A run of this rank's rows for each thread that pays."""
+    """This rank's rows divided into slices, one for each thread that pays."""
     count = count_for(comm, rows)
     return [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
 
 
 def over(comm: Comm, rows: int, work: Callable[[slice], T]) -> list[T]:
-    """`work` on each of the `shares`."""
+    """The results of `work` on each of the `shares`, computed in parallel."""
     parts = shares(comm, rows)
     return each(len(parts), lambda k: work(parts[k]))
 
 
 class ThreadComm(Comm):
-    """What is sent is a copy, since its owner runs on while the others read it."""
+    """The ranks of `run`. Arrays are sent as copies, since the sender goes on to change its own.
+
+    `mail[r][s]` is the queue from rank s to rank r, and `posted` counts each rank's exchanges.
+    """
 
     def __init__(self, rank: int, mail: list[list[SimpleQueue[Any]]], posted: Ints) -> None:
         self.rank = rank
@@ -147,9 +155,8 @@ class ThreadComm(Comm):
         got = self.exchange(
             [[a[ends[r] : ends[r + 1]].copy() for a in arrays] for r in range(self.size)]
         )
-        return np.array([len(parts[0]) for parts in got]), *map(
-            np.concatenate, zip(*got, strict=True)
-        )
+        received = np.array([len(parts[0]) for parts in got])
+        return received, *map(np.concatenate, zip(*got, strict=True))
 
     def once(self, work: Callable[[], T]) -> T:
         return self.exchange([work() if self.rank == 0 else None] * self.size)[0]
@@ -159,6 +166,12 @@ class ThreadComm(Comm):
 
 
 class _ThreadHalo(Halo):
+    """A halo among threads.
+
+    For each rank r, `places[r]` is where its entries lie among our ghosts, `wanted[r]` has their
+    indices on r, and `asked[r]` has the indices of ours that r holds as ghosts.
+    """
+
     def __init__(self, comm: ThreadComm, owned: int, ghosts: Ints) -> None:
         offsets = comm.offsets(owned)
         cuts = np.searchsorted(ghosts, offsets)
@@ -177,13 +190,12 @@ class _ThreadHalo(Halo):
             self._send(x)
 
     def _send(self, x: Floats) -> None:
-        for place, values in zip(
-            self.places, self.comm.exchange([x[s] for s in self.asked]), strict=True
-        ):
+        received = self.comm.exchange([x[states] for states in self.asked])
+        for place, values in zip(self.places, received, strict=True):
             x[place] = values
 
     def _read(self, x: Floats) -> None:
-        """Take the ghosts from the others' own vectors, which wait unchanged until all are done."""
+        """Read the ghosts straight from the others' vectors. A barrier then lets those change."""
         vectors = self.comm.exchange([x] * self.comm.size)
         for vector, states, place in zip(vectors, self.wanted, self.places, strict=True):
             _take(vector, states, x[place])
@@ -197,7 +209,7 @@ class _ThreadHalo(Halo):
 
 @kernel
 def _take(source: Floats, states: Index, target: Floats) -> None:
-    """Twice as fast as `np.take`."""
+    """target = source[states], twice as fast as `np.take`."""
     for k in range(len(states)):
         target[k] = source[states[k]]
 
@@ -215,7 +227,7 @@ def _afresh(_: Any, array: Any, index: Any) -> Any:
 
 @kernel
 def _meet(posted: Ints, rank: int, spins: int) -> None:
-    """Spin a little until the others have posted too: waking from a sleep takes far longer."""
+    """Count this rank's exchange, and spin a while for the others': waking from sleep is slower."""
     posted[rank * _LINE] += 1
     for other in range(0, len(posted), _LINE):
         while spins and _afresh(posted, other) < posted[rank * _LINE]:

@@ -16,9 +16,10 @@ from sparsenet.core.sparse.rows import RowBlock
 
 @dataclass(frozen=True, eq=False)
 class Metzler:
-    """This rank's rows. `off` may list a column twice.
+    """This rank's rows of a Metzler matrix M, as the entries `off` the diagonal and the diagonal.
 
-    The diagonal is `diagonal + low`: beside a fast rate, one double would lose the slow ones.
+    `off` may list a column twice. The diagonal is the unrounded sum `diagonal + low`, since one
+    double would lose the slow rates beside a fast one.
     """
 
     off: RowBlock
@@ -53,7 +54,7 @@ class Metzler:
         return self.off.size
 
     def multiply(self, x: Floats) -> Floats:
-        """Collective."""
+        """M x, in ordinary precision. Collective."""
         return self.off.multiply(x) + self.diagonal * x
 
     def residual(self, x: Floats, b: Floats) -> Floats:
@@ -73,11 +74,11 @@ class Metzler:
         return Metzler(self.off, diagonal, self.low + lost)
 
     def transpose(self) -> Metzler:
-        """Collective."""
+        """The transpose, shared among the ranks in the same way. Collective."""
         return replace(self, off=self.off.transpose())
 
     def restrict(self, keep: Mask) -> Metzler:
-        """Collective."""
+        """The rows and columns of the kept states. Collective."""
         if self.comm.min(int(keep.all())):
             return self
         return Metzler(self.off.restrict(keep), self.diagonal[keep], self.low[keep])

@@ -14,29 +14,32 @@ from numba.extending import overload
 
 from sparsenet.core.kernels.compiled import Array, prefetch
 
-# (indptr, columns, values), or (start, source, row, table, position, state)
+# CSR's (indptr, columns, values), or a stencil's (start, source, row, table, position, state).
 Rows = tuple[Array, ...]
 
+# Unsigned, to keep the indices so. A position p is lane p & 7 of block p >> 3.
 _ONE = np.uint32(1)
 _THREE = np.uint32(3)
 _SEVEN = np.uint32(7)
 
 
 def room(rows: Rows) -> int:
-    """At least the entries of all the rows, with those of 0."""
+    """An upper bound on the number of entries that `entry` gives for all the rows together."""
     return len(rows[1]) * (1 if len(rows) == 3 else 8)
 
 
 def span(rows: Rows, i: int) -> tuple[int, int, int]:
+    """The range of row i's entries, and the lane to pass to `entry`."""
     raise NotImplementedError("only for kernels")
 
 
 def entry(rows: Rows, i: int, e: int, lane: int) -> tuple[int, float]:
+    """The column and the value of entry e, which is in row i."""
     raise NotImplementedError("only for kernels")
 
 
 def fetch(rows: Rows, soon: int, later: int) -> None:
-    """Start to load two rows, in an order that the processor cannot foresee."""
+    """Prefetch the entries of row `soon` and the offsets of row `later`, for irregular access."""
     raise NotImplementedError("only for kernels")
 
 

@@ -9,26 +9,30 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sparsenet.core.errors import TooManyStatesError
-from sparsenet.core.kernels.compiled import Array, Floats, Index, Ints, Mask, kernel
+from sparsenet.core.kernels.compiled import Array, Floats, Index, Ints, Mask
 from sparsenet.core.parallel import threads
 from sparsenet.core.parallel.comm import SERIAL, Comm, Halo
+from sparsenet.core.sparse import row_kernels
 from sparsenet.core.sparse.row_access import Rows
 from sparsenet.core.sparse.transposing import transposed
 
 T = TypeVar("T")
 
-MAX_ENTRIES = 2**31 - 1
-# A matrix this small costs less to solve on every rank than to talk about.
+MAX_ENTRIES = 2**31 - 1  # on one rank, whose local indices have 32 bits
+# With fewer rows than this, it costs less to solve the whole on every rank than to communicate.
 GATHER_BELOW = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class RowBlock:
-    """This rank's rows in CSR form.
+    """This rank's rows of a square matrix, in CSR form.
 
-    Columns are local: c < `owned` is the global column `first + c`, and the others index
-    `ghosts`, the sorted global columns that belong to other ranks. A chain is stored as its
-    rates off the diagonal, so that no rate is ever recovered by a subtraction.
+    `offsets` has the first row of each rank, and then the number of rows. Columns are local: c <
+    `owned` is the global column `first + c`, and a greater c is `ghosts[c - owned]`, where `ghosts`
+    has the sorted global columns that belong to other ranks.
+
+    A chain is stored as its rates off the diagonal, so that no rate is ever recovered by a
+    subtraction.
     """
 
     comm: Comm
@@ -42,12 +46,14 @@ class RowBlock:
     def from_global(
         cls, comm: Comm, indptr: Array, columns: Array, values: Array, *, in_place: bool = False
     ) -> RowBlock:
-        """From this rank's CSR rows with global column numbers, which may be renumbered
-        `in_place`. Collective."""
+        """From this rank's CSR rows with global column numbers. Collective.
+
+        With `in_place`, `columns` is renumbered where it lies rather than copied.
+        """
         check_entries(comm, len(columns))
         offsets = comm.offsets(len(indptr) - 1)
         first, stop = offsets[comm.rank : comm.rank + 2].tolist()
-        foreign = _outside(columns, first, stop) if comm.size > 1 else offsets[:0]
+        foreign = row_kernels.outside(columns, first, stop) if comm.size > 1 else offsets[:0]
         ghosts, position = ranked(columns[foreign].astype(np.int64))
         local = columns if in_place else columns.astype(np.uint32)
         local -= np.uint32(first % 2**32)  # the foreign ones wrap round, and are then replaced
@@ -91,25 +97,27 @@ class RowBlock:
 
     @property
     def entries(self) -> int:
-        """On this rank."""
+        """The number of entries on this rank."""
         return len(self.values)
 
     @property
     def arrays(self) -> Rows:
-        """For kernels that read one row at a time."""
+        """The arrays from which a kernel reads one row at a time, through `row_access`."""
         return self.indptr, self.columns, self.values
 
     def by_shares(self, work: Callable[[RowBlock, slice], T]) -> list[T]:
-        """The work on these rows; or if threads have a share each, on those, as if they were
-        ranks. It is also told which rows it has."""
+        """The results of `work` on each share of the rows, which it gets with the share's slice.
+
+        There is one share, unless threads have built a stencil in parts. They then act as ranks.
+        """
         return [work(self, slice(self.owned))]
 
     def stored(self) -> RowBlock:
-        """In CSR form, which a stencil is not."""
+        """The matrix in CSR form: itself, unless it is a stencil."""
         return self
 
     def in_units(self, unit: Floats) -> RowBlock:
-        """With each column multiplied by its state's unit. Collective."""
+        """The matrix A diag(unit). Collective."""
         return replace(self, values=self.values * self.with_ghosts(unit)[self.columns])
 
     @property
@@ -119,7 +127,8 @@ class RowBlock:
 
     @property
     def halo(self) -> Halo:
-        """Collective on first use, so not a cached_property, whose lock all threads share."""
+        """The halo of this matrix's local vectors. Collective on first use."""
+        # Not a cached_property, whose lock is shared by all threads and would deadlock them.
         if "_halo" not in vars(self):
             vars(self)["_halo"] = self.comm.halo(self.owned, self.ghosts)
         return vars(self)["_halo"]
@@ -132,16 +141,18 @@ class RowBlock:
         return x
 
     def global_columns(self) -> Ints:
+        """The global column of each stored entry."""
         return self.global_numbers()[self.columns]
 
     def restore_columns(self) -> None:
-        """Undo a renumbering in place. The block is of no use afterwards."""
-        foreign = _outside(self.columns, 0, self.owned)
+        """Undo the renumbering of `from_global(in_place=True)`, which leaves the block unusable."""
+        foreign = row_kernels.outside(self.columns, 0, self.owned)
         numbers = self.ghosts[self.columns[foreign] - self.owned]
         self.columns[:] += np.uint32(self.first)
         self.columns[foreign] = numbers
 
     def global_numbers(self) -> Ints:
+        """The global number of each entry of a local vector."""
         return np.concatenate([self.numbers, self.ghosts])
 
     def entry_rows(self) -> Ints:
@@ -149,11 +160,11 @@ class RowBlock:
         return np.repeat(np.arange(self.owned), np.diff(self.indptr))
 
     def row_sums(self) -> Floats:
-        return self._by_rows(_row_sums, self.values)
+        return self._by_rows(row_kernels.row_sums, self.values)
 
     def multiply(self, x: Floats) -> Floats:
         """The owned entries of A x, from the owned entries of x. Collective."""
-        return self._by_rows(_multiply, self.columns, self.values, self.with_ghosts(x))
+        return self._by_rows(row_kernels.multiply, self.columns, self.values, self.with_ghosts(x))
 
     def _by_rows(self, fill: Callable[..., None], *arrays: Array) -> Floats:
         y = np.empty(self.owned)
@@ -162,7 +173,7 @@ class RowBlock:
 
     def multiply_left(self, x: Floats) -> Floats:
         """The owned entries of x A, from the owned entries of x. Collective."""
-        y = _multiply_left(self.indptr, self.columns, self.values, x, self.width)
+        y = row_kernels.multiply_left(self.indptr, self.columns, self.values, x, self.width)
         self.halo.accumulate(y)
         return y[: self.owned]
 
@@ -179,7 +190,9 @@ class RowBlock:
         columns = np.empty(indptr[-1], dtype)
         values = np.empty(indptr[-1])
         numbers = self.global_numbers().astype(dtype)
-        _with_diagonal(self.indptr, self.columns, self.values, diagonal, numbers, columns, values)
+        row_kernels.with_diagonal(
+            self.indptr, self.columns, self.values, diagonal, numbers, columns, values
+        )
         return csr_array((values, columns, indptr), shape=(self.owned, self.size))
 
     def to_scipy(self) -> Any:
@@ -190,7 +203,7 @@ class RowBlock:
         return csr_array(parts, shape=(self.owned, self.size))
 
     def within(self, label: Ints) -> RowBlock:
-        """Only the entries whose row and column have the same label. Collective."""
+        """The matrix with only the entries whose row and column have the same label. Collective."""
         labels = self.with_ghosts(label)
         keep = labels[self.columns] == np.repeat(labels[: self.owned], np.diff(self.indptr))
         indptr = np.append(0, keep.cumsum())[self.indptr].astype(np.uint32)
@@ -208,7 +221,9 @@ class RowBlock:
     def transpose(self) -> RowBlock:
         """The transpose, split over the ranks in the same way. Collective."""
         # Entries in ghost columns are pieces of other ranks' rows.
-        foreign = _outside(self.columns, 0, self.owned) if len(self.ghosts) else self.ghosts
+        foreign = (
+            row_kernels.outside(self.columns, 0, self.owned) if len(self.ghosts) else self.ghosts
+        )
         target = self.ghosts[self.columns[foreign] - self.owned]
         source = (
             np.searchsorted(self.indptr, foreign.astype(np.uint32), side="right") - 1 + self.first
@@ -236,12 +251,12 @@ class RowBlock:
         kept = number >= 0
         local = np.where(kept, kept.cumsum() - 1, -1)
         ghosts = number[self.owned :][kept[self.owned :]].astype(np.int64)
-        parts = _restrict(self.indptr, self.columns, self.values, local)
+        parts = row_kernels.restrict(self.indptr, self.columns, self.values, local)
         return RowBlock(self.comm, offsets, *parts, ghosts)
 
 
 def ranked(numbers: Ints) -> tuple[Ints, Ints]:
-    """The distinct numbers in order, and the place of each among them. Dense ones need no sort."""
+    """As `np.unique(numbers, return_inverse=True)`, but with no sort if the numbers lie close."""
     if not len(numbers) or np.ptp(numbers) > 16 * len(numbers):
         return np.unique(numbers, return_inverse=True)
     least = numbers.min()
@@ -251,13 +266,16 @@ def ranked(numbers: Ints) -> tuple[Ints, Ints]:
 
 
 def close_up(ends: Index, runs: list[slice], starts: Iterable[int], *arrays: Array) -> None:
-    """Join runs of rows that threads wrote apart. Each wrote its entries from one of the `starts`,
-    and counted the `ends` of its rows from there."""
+    """Close the gaps between runs of CSR rows that threads wrote into the same `arrays`.
+
+    Each thread wrote its entries from one of the `starts`, and counted its rows' `ends` from there.
+    """
     at = 0
     for run, start in zip(runs, starts, strict=False):
         count = int(ends[run][-1]) if run.stop > run.start else 0
-        for array in arrays if at < start else ():
-            array[at : at + count] = array[start : start + count]
+        if at < start:
+            for array in arrays:
+                array[at : at + count] = array[start : start + count]
         ends[run] += at
         at += count
 
@@ -268,88 +286,3 @@ def check_entries(comm: Comm, entries: int) -> None:
         raise TooManyStatesError(
             f"one rank would hold more than {MAX_ENTRIES:,} transitions; use more MPI ranks"
         )
-
-
-@kernel
-def _outside(columns: Array, first: int, stop: int) -> Ints:
-    count = 0
-    for c in columns:
-        count += (c < first) | (c >= stop)
-    found = np.empty(count, np.int64)
-    at = 0
-    for e in range(len(columns) if count else 0):
-        if not first <= columns[e] < stop:
-            found[at] = e
-            at = at + 1
-    return found
-
-
-@kernel
-def _row_sums(indptr: Index, values: Floats, sums: Floats) -> None:
-    for i in range(len(sums)):
-        total = 0.0
-        for e in range(indptr[i], indptr[i + 1]):
-            total += values[e]
-        sums[i] = total
-
-
-@kernel
-def _multiply(indptr: Index, columns: Index, values: Floats, x: Floats, y: Floats) -> None:
-    for i in range(len(y)):
-        total = 0.0
-        for e in range(indptr[i], indptr[i + 1]):
-            total += values[e] * x[columns[e]]
-        y[i] = total
-
-
-@kernel
-def _multiply_left(indptr: Index, columns: Index, values: Floats, x: Floats, width: int) -> Floats:
-    y = np.zeros(width)
-    for i in range(len(indptr) - 1):
-        for e in range(indptr[i], indptr[i + 1]):
-            y[columns[e]] += x[i] * values[e]
-    return y
-
-
-@kernel
-def _with_diagonal(
-    indptr: Index,
-    columns: Index,
-    rates: Floats,
-    diagonal: Floats,
-    numbers: Array,
-    new: Array,
-    values: Floats,
-) -> None:
-    """Copy each row with its diagonal entry, by an insertion sort."""
-    for i in range(len(indptr) - 1):
-        start = indptr[i] + i
-        for e in range(indptr[i], indptr[i + 1] + 1):
-            is_rate = e < indptr[i + 1]
-            column, value = (
-                (numbers[columns[e]], rates[e]) if is_rate else (numbers[i], diagonal[i])
-            )
-            at = e + i
-            while at > start and new[at - 1] > column:
-                new[at], values[at], at = new[at - 1], values[at - 1], at - 1
-            new[at] = column
-            values[at] = value
-
-
-@kernel
-def _restrict(
-    indptr: Index, columns: Index, values: Floats, local: Ints
-) -> tuple[Index, Index, Floats]:
-    ends = np.zeros(len(indptr), np.uint32)
-    kept_columns = np.empty_like(columns)
-    kept_values = np.empty_like(values)
-    row = at = 0
-    for i in range(len(indptr) - 1):
-        if local[i] >= 0:
-            for e in range(indptr[i], indptr[i + 1]):
-                if local[columns[e]] >= 0:
-                    kept_columns[at], kept_values[at] = local[columns[e]], values[e]
-                    at += 1
-            row += 1
-            ends[row] = at
-    return ends[: row + 1], kept_columns[:at], kept_values[:at]

@@ -1,4 +1,4 @@
-"""Transposing one rank's CSR rows, which leaves each new row in order."""
+"""Transposing one rank's CSR rows by a counting sort, which leaves each new row in order."""
 
 import numpy as np
 
@@ -14,17 +14,19 @@ def transposed(
     count: int,
     extra: tuple[Ints, Ints, Floats],
 ) -> tuple[Index, Index, Floats]:
-    """Each of `count` threads counts its own rows' entries, then fills its run of every column.
+    """The CSR arrays of the transpose of a matrix with `width` columns.
 
-    The `extra` entries (new row, new column, value) go at the ends of their rows.
+    Each of `count` threads counts the entries of its own rows by column, and then fills its part of
+    every new row. The `extra` entries (new row, new column, value) go at the ends of their rows.
     """
     cuts = np.linspace(0, len(indptr) - 1, count + 1).astype(np.int64)
     ends = [indptr[cuts[k] : cuts[k + 1] + 1] for k in range(count)]
-    cursors = np.zeros((count + bool(len(extra[0])), width), np.uint32)
+    writers = count + 1 if len(extra[0]) else count
+    cursors = np.zeros((writers, width), np.uint32)
     _count(extra[0].astype(np.uint32), cursors[-1])
     threads.each(count, lambda k: _count(columns[ends[k][0] : ends[k][-1]], cursors[k]))
-    # NumPy asks for huge pages, which kernels do not.
     starts = _starts(cursors)
+    # Allocated here because NumPy asks for huge pages, which a kernel does not.
     rows = np.empty(starts[-1], np.uint32)
     moved = np.empty(starts[-1])
     threads.each(count, lambda k: _deal(ends[k], cursors[k], cuts[k], columns, values, rows, moved))
@@ -46,7 +48,9 @@ def _starts(cursors: Index) -> Index:
     at = 0
     for c in range(cursors.shape[1]):
         for k in range(len(cursors)):
-            cursors[k, c], at = at, at + cursors[k, c]
+            count = cursors[k, c]
+            cursors[k, c] = at
+            at = at + count
         indptr[c + 1] = at
     return indptr
 
@@ -61,11 +65,13 @@ def _deal(
     rows: Index,
     moved: Floats,
 ) -> None:
+    """Write the entries of the rows from `first` on into the transpose, at each column's cursor."""
     for i in range(len(indptr) - 1):
         for e in range(indptr[i], indptr[i + 1]):
             at = cursor[columns[e]]
             cursor[columns[e]] = at + np.uint32(1)
-            rows[at], moved[at] = first + i, values[e]
+            rows[at] = first + i
+            moved[at] = values[e]
 
 
 @kernel
@@ -75,4 +81,5 @@ def _append(
     for k in range(len(rows)):
         at = cursor[rows[k]]
         cursor[rows[k]] = at + np.uint32(1)
-        columns[at], values[at] = new_columns[k], new[k]
+        columns[at] = new_columns[k]
+        values[at] = new[k]

@@ -1,4 +1,4 @@
-"""Making a stencil, from steps that whole lines take together and from transitions one by one."""
+"""Building a stencil, from steps that whole lines take together and from single transitions."""
 
 from typing import NamedTuple
 
@@ -17,12 +17,16 @@ from sparsenet.core.sparse.stencils.stencil import (
     shared,
 )
 
-_MOST_ENTRIES = 2**32 - 1
+_MOST_ENTRIES = 2**32 - 1  # that unsigned 32-bit offsets can count
 
 
 class Steps(NamedTuple):
-    """Those into line l are `first[l]:first[l + 1]`. Each takes every state of the `source` line
-    that `is_regular` so far `along`, at `rate` times `profiles[profile + its coordinate]`."""
+    """Transitions that the states of a line all take alike.
+
+    The steps into line l are `first[l]:first[l + 1]`. Step s comes from the line `source[s]`, and
+    adds `along[s]` to the coordinate n on the line. Its rate is `rate[s] * profiles[profile[s] +
+    n]`. Only the states whose bit is set in `is_regular` take steps.
+    """
 
     first: Ints
     source: Ints
@@ -40,8 +44,10 @@ class Steps(NamedTuple):
 
 
 def build(layout: Layout, steps: Steps, inflow: RowBlock) -> StencilRows | None:
-    """With the steps and the rows of `inflow` added up. None if too few of those transitions run
-    side by side, as in a chain with no lattice. Collective."""
+    """The stencil that is the sum of the steps and of the transitions in `inflow`. Collective.
+
+    Returns None if too few of those transitions run side by side, as in a chain with no lattice.
+    """
     comm = inflow.comm
     lines = layout.lines
     position, ghosts = _with_ghosts(layout, inflow)
@@ -55,23 +61,24 @@ def build(layout: Layout, steps: Steps, inflow: RowBlock) -> StencilRows | None:
     rows = (inflow.indptr, inflow.columns, inflow.values, position, state)
     seen = np.zeros(LANES * (lines.blocks + len(ghosts) + 1), np.uint32)
     scratch = (seen, aligned(widest), new_memory())
-    # the next line, block and row
     table = aligned(1)
-    done = np.array([0, 1, 1])
+    done = np.array([0, 1, 1])  # the current line, the next block, and the table's next free row
     while done[1] < lines.blocks - 1 and start[done[1]] + widest <= min(most, _MOST_ENTRIES):
-        table, old = aligned(4 * int(done[2]) + widest + 2**16), table
+        old = table
+        table = aligned(4 * int(done[2]) + widest + 2**16)
         table[: len(old)] = old
         _fill(lines.first, lines.origin, steps, rows, scratch, start, source, row, table, done)
     if comm.max(int(done[1] < lines.blocks - 1)):
         return None
-    start[-1] = count = start[-2]
+    count = start[-2]
+    start[-1] = count
     entries = Entries(start, source[:count], row[:count], table[: LANES * done[2]])
     stencil = Stencil.of(comm, lines, layout.present, entries, ghosts)
     return StencilRows(stencil, position, inflow.offsets, inflow.ghosts)
 
 
 def _with_ghosts(layout: Layout, inflow: RowBlock) -> tuple[Index, Ints]:
-    """The position of each local column, and the blocks of other ranks that hold any."""
+    """The position in a vector of each local column, and the ghost blocks that this needs."""
     comm = inflow.comm
     blocks = layout.lines.blocks
     if comm.size == 1:
@@ -85,7 +92,7 @@ def _with_ghosts(layout: Layout, inflow: RowBlock) -> tuple[Index, Ints]:
 
 @leaf_kernel
 def bits_at(flags: Array, first: Ints, origin: Ints, line: int, n: int) -> int:
-    """The flags of a line's eight lanes from coordinate n on; 0 past its ends."""
+    """The bits of `flags` for a line's eight lanes from coordinate n on; 0 past the line's ends."""
     block = first[line] + (n >> 3) - origin[line]
     low = signed(flags[np.uint64(block)]) if first[line] <= block < first[line + 1] else 0
     high = signed(flags[np.uint64(block + 1)]) if first[line] <= block + 1 < first[line + 1] else 0
@@ -94,7 +101,10 @@ def bits_at(flags: Array, first: Ints, origin: Ints, line: int, n: int) -> int:
 
 @leaf_kernel
 def _entry(source: Index, seen: Index, sums: Floats, head: int, end: int, at: int) -> int:
-    """The block's entry with this source. It is a new one, at the `end`, if it has none yet."""
+    """The index of the entry with its sources at `at`, in the block whose entries are `head:end`.
+
+    If there is none, it is added at `end`. `seen[at]` is one more than the last such entry's index.
+    """
     if seen[np.uint64(at)] <= head:
         source[np.uint64(end)] = at
         seen[np.uint64(at)] = end + 1
@@ -115,7 +125,10 @@ def _fill(
     table: Floats,
     done: Ints,
 ) -> None:
-    """Go on from where it is `done`, until the table or the entries are nearly full."""
+    """Write the blocks' entries from where `done` says, until the table or `source` is nearly full.
+
+    A block's rates are added up in `sums`, and each entry's eight then become a row of the table.
+    """
     indptr, columns, values, position, state = rows
     seen, sums, memory = scratch
     b = done[1]

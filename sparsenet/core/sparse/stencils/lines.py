@@ -16,23 +16,27 @@ from sparsenet.core.kernels.compiled import Array, Index, Ints, kernel
 from sparsenet.core.kernels.lanes import LANES
 from sparsenet.core.parallel.comm import Comm
 
-# The states, and those side by side, from which a stencil beats a stored matrix and elimination.
+# A stencil beats a stored matrix and elimination from this many states and this width. The width
+# is the number of states divided by their longest span along any axis.
 LEAST_STATES = 20_000
 LEAST_WIDTH = 70
-_LONG = 128  # states, past which a longer line wastes no fewer lanes
-_MOST_LANES = 2.5  # for each state
+_LONG = 128  # lines with this many states waste so few lanes that longer ones are no better
+_MOST_LANES = 2.5  # lanes for each state, past which a layout is too empty to use
 
 
 def thresholds(method: str) -> tuple[float, float]:
-    """The least states and width of a stencil, if a stationary solve is to use this method."""
+    """The least number of states and the least width at which this method uses a stencil."""
     return {"auto": (LEAST_STATES, LEAST_WIDTH), "stencil": (2, 0)}.get(method, (np.inf, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """keys:   each line's number in `shape`, the lattice without the lines' own axis.
-    first:  its first block, and at the end the empty one.
-    origin: the coordinate of its first lane, over eight.
+    """The lines of a lattice that hold states.
+
+    shape:  the lattice's shape without the axis along which the lines run.
+    keys:   each line's flat index in `shape`.
+    first:  each line's first block, and then the empty block that follows them all.
+    origin: the coordinate of each line's first lane, divided by eight.
     """
 
     shape: tuple[int, ...]
@@ -42,7 +46,7 @@ class Lines:
 
     @classmethod
     def spanning(cls, shape: tuple[int, ...], keys: Ints, low: Ints, high: Ints) -> Lines:
-        """From the least and the greatest coordinate of each line's blocks."""
+        """The lines whose blocks have the coordinates from `low` to `high`, counted in blocks."""
         return cls(shape, keys, np.cumsum(np.append(1, high + 1 - low)), low)
 
     @property
@@ -50,11 +54,11 @@ class Lines:
         return int(self.first[-1]) + 1
 
     def coordinates(self, lines: Ints | slice = slice(None)) -> Ints:
-        """Axes x lines."""
+        """The lines' coordinates in `shape`, with a row for each axis."""
         return np.array(np.unravel_index(self.keys[lines], self.shape))
 
     def longest_span(self, comm: Comm) -> int:
-        """Of the states, along any axis. Collective."""
+        """The greatest extent of the lines along any axis, their own included. Collective."""
         along = LANES * np.array([self.origin.min(), (self.origin + np.diff(self.first)).max()])
         across = self.coordinates()
         low = np.append(across.min(axis=1), along[0])
@@ -62,14 +66,17 @@ class Lines:
         return int((comm.max(high) - comm.min(low)).max())
 
     def locate(self, blocks: Ints) -> tuple[Ints, Ints]:
-        """The line of each block, and its coordinate along that."""
+        """The line of each block, and its coordinate along that line, counted in blocks."""
         line = np.searchsorted(self.first, blocks, "right") - 1
         return line, blocks - self.first[line] + self.origin[line]
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The `position` of each state in a vector, and a bit for each lane that has one."""
+    """The lines along one `axis`, with the `position` of each state in a vector.
+
+    `present` has a byte for each block, with a bit for each lane that holds a state.
+    """
 
     lines: Lines
     axis: int
@@ -80,18 +87,20 @@ class Layout:
     def across(
         cls, comm: Comm, keys: Ints, shape: tuple[int, ...], choices: int, least_width: float
     ) -> Layout | None:
-        """Along the best of the first `choices` axes. None if that fails on any rank, or if there
-        are no more than `least_width` states side by side. Collective."""
+        """The layout along the best of the first `choices` axes. Collective.
+
+        Returns None if that fails on any rank, or if the width is no more than `least_width`.
+        """
         layout = cls._along(keys, shape, _longest(shape[:choices], comm.size))
         if comm.max(int(layout is None)) or not layout:
             return None
-        return (
-            layout if comm.sum(len(keys)) > least_width * layout.lines.longest_span(comm) else None
-        )
+        is_wide = comm.sum(len(keys)) > least_width * layout.lines.longest_span(comm)
+        return layout if is_wide else None
 
     @classmethod
     def _along(cls, keys: Ints, shape: tuple[int, ...], axis: int) -> Layout | None:
-        """For sorted keys in a lattice of this shape; None if most lanes would be empty."""
+        """The layout of sorted keys in a lattice of this shape; None if most lanes would
+        be empty."""
         stride = prod(shape[axis + 1 :])
         most = int(_MOST_LANES * len(keys) / LANES)
         if not 0 < stride <= len(keys) or most * LANES > 2**31:
@@ -108,8 +117,10 @@ class Layout:
 
 
 def _longest(sizes: tuple[int, ...], ranks: int) -> int:
-    """The last one that is nearly as good as any, since its lines are nearest in memory. The ranks
-    share the first."""
+    """The last axis that is nearly as long as any, since a later axis's lines lie closer in memory.
+
+    The first axis counts as shorter, because the ranks divide it among them.
+    """
     lengths = np.minimum([sizes[0] / ranks, *sizes[1:]], _LONG)
     return int(np.flatnonzero(lengths >= 0.8 * lengths.max())[-1])
 
@@ -118,8 +129,12 @@ def _longest(sizes: tuple[int, ...], ranks: int) -> int:
 def _lay_out(
     keys: Ints, stride: int, size: int, ends: Ints, found: Ints, position: Index, present: Array
 ) -> int:
-    """Returns the number of lines, or -1 if there is no room. It takes one slab at a time: the
-    states that agree before the axis. `ends` is -1 between slabs."""
+    """Find the lines and each state's position. Returns the number of lines, or -1 if too many.
+
+    It takes one slab at a time: the states that agree on the axes before the lines' own. `ends`
+    collects the least and greatest coordinate on each of a slab's lines, and `found` gets each
+    line's key and its first and last block.
+    """
     count = 0
     block = 1
     stop = 0

@@ -1,6 +1,6 @@
-"""A stencil as the rows of a matrix, in the order of its states.
+"""A stencil presented as a `RowBlock`, with its rows in the order of its states.
 
-Whatever asks for `indptr`, `columns` or `values` gets them, by storing the matrix after all.
+Code that asks for `indptr`, `columns` or `values` gets them, at the cost of storing the matrix.
 """
 
 from __future__ import annotations
@@ -20,11 +20,11 @@ from sparsenet.core.sparse.stencils.stencil import Stencil
 
 T = TypeVar("T")
 
-_STORED_BYTES = 30  # for each transition, with its transpose or its coarse chains
+_STORED_BYTES = 30  # for each stored transition, with its transpose or its coarse chains
 
 
 class Unstored(RowBlock):
-    """Row i lists the transitions into state i."""
+    """A matrix held as stencils, in which row i lists the transitions into state i."""
 
     def __init__(self, comm: Comm, offsets: Ints, ghosts: Ints) -> None:
         vars(self).update(comm=comm, offsets=offsets, ghosts=ghosts)
@@ -43,13 +43,13 @@ class Unstored(RowBlock):
         raise NotImplementedError
 
     def stored(self) -> RowBlock:
-        """Collective on first use."""
+        """The matrix in CSR form, which is built on first use. That use is collective."""
         if "_stored" not in vars(self):
             vars(self)["_stored"] = self._expanded()
         return vars(self)["_stored"]
 
     def beside(self, stored: RowBlock) -> Unstored:
-        """For a matrix that is stored anyway."""
+        """Use this CSR form, which exists already, rather than build one."""
         vars(self)["_stored"] = stored
         return self
 
@@ -63,7 +63,8 @@ class Unstored(RowBlock):
         shares = self.shares
 
         def fill(k: int) -> None:
-            share, before = shares[k], sum(share.entries for share in shares[:k])
+            share = shares[k]
+            before = sum(other.entries for other in shares[:k])
             numbers = share.global_numbers() if len(shares) > 1 else np.arange(share.width)
             ends = indptr[1 + share.first - self.first :][: share.owned]
             _expand(share.arrays, numbers, before, ends, *csr)
@@ -72,7 +73,7 @@ class Unstored(RowBlock):
         return RowBlock(self.comm, self.offsets, indptr, *csr, self.ghosts)
 
     def times_exit(self, x: Floats) -> Floats:
-        """Multiply x in place by the sums of the columns."""
+        """Multiply x in place by each state's exit rate, which is its column's sum."""
         for share in self.shares:
             own = x[share.first - self.first :][: share.owned]
             _scale(*share.stencil.exit, share.position, own)
@@ -89,7 +90,8 @@ class Unstored(RowBlock):
 
 
 class StencilRows(Unstored):
-    """`position` is that of each local column in the stencil's vectors."""
+    """One stencil as a matrix. `position` has each local column's place in the stencil's
+    vectors."""
 
     stencil: Stencil
     position: Index
@@ -108,16 +110,20 @@ class StencilRows(Unstored):
 
     @property
     def arrays(self) -> Rows:
-        _invert(self.position, state := np.zeros(LANES * len(self.stencil.exit.row), np.uint32))
+        state = np.zeros(LANES * len(self.stencil.exit.row), np.uint32)
+        _invert(self.position, state)
         return *self.stencil.entries, self.position, state
 
     def lanes_of(self, x: Floats) -> Floats:
         """A vector of the stencil, from a value for each state."""
-        _scatter(np.asarray(x, float), self.position, lanes := self.stencil.zeros())
+        lanes = self.stencil.zeros()
+        _scatter(np.asarray(x, float), self.position, lanes)
         return lanes
 
     def states_of(self, lanes: Floats, into: Floats | None = None) -> Floats:
-        _gather(lanes, self.position, x := np.empty(self.owned) if into is None else into)
+        """A value for each state, from a vector of the stencil."""
+        x = np.empty(self.owned) if into is None else into
+        _gather(lanes, self.position, x)
         return x
 
     def in_units(self, unit: Floats) -> StencilRows:
@@ -125,12 +131,12 @@ class StencilRows(Unstored):
         return StencilRows(scaled, self.position, self.offsets, self.ghosts)
 
     def on(self, comm: Comm) -> StencilRows:
-        """For a new team of threads."""
+        """The same rows on another team of threads."""
         return StencilRows(self.stencil.on(comm), self.position, self.offsets, self.ghosts)
 
 
 class SharedStencil(Unstored):
-    """The whole of a matrix, of which each of some threads has built a share."""
+    """A whole matrix, made of one stencil from each of the threads that built it."""
 
     def __init__(self, comm: Comm, shares: list[StencilRows]) -> None:
         super().__init__(comm, shares[0].offsets[[0, -1]], shares[0].ghosts[:0])
@@ -182,7 +188,7 @@ def _scale(row: Index, table: Floats, position: Index, x: Floats) -> None:
 
 @leaf_kernel
 def _expand(rows: Rows, number: Ints, end: int, ends: Index, columns: Index, rates: Floats) -> None:
-    """Each row is put in order, by insertion."""
+    """Write the rows in CSR form from entry `end` on, each sorted by insertion."""
     for i in range(len(ends)):
         first, stop, lane = span(rows, i)
         head = end
@@ -192,7 +198,9 @@ def _expand(rows: Rows, number: Ints, end: int, ends: Index, columns: Index, rat
                 at = end
                 end = end + 1
                 while at > head and columns[at - 1] > number[j]:
-                    columns[at], rates[at], at = columns[at - 1], rates[at - 1], at - 1
+                    columns[at] = columns[at - 1]
+                    rates[at] = rates[at - 1]
+                    at = at - 1
                 columns[at] = number[j]
                 rates[at] = rate
         ends[i] = end

@@ -1,8 +1,9 @@
-"""One rank's balance equations, eight states at a time.
+"""A stencil: one rank's balance equations, stored for eight states at a time.
 
-An entry is eight parallel transitions into a block: the position of their eight sources, which
+A vector is cut into blocks of eight lanes, laid out as in `lines`. An entry stands for eight
+parallel transitions into a block. It has the position of their eight consecutive sources, which
 need not be aligned, and a row of eight rates. A model's rates repeat along the lattice, so most
-rows are shared, and a transition takes about one byte where CSR takes twelve.
+such rows are shared, and a transition takes about one byte where CSR takes twelve.
 """
 
 from __future__ import annotations
@@ -42,8 +43,12 @@ _WEIGHTS = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0, 17.0, 19.0])  # of the lanes
 
 
 class Entries(NamedTuple):
-    """Those of block b are `start[b]:start[b + 1]`. Its first two come from the position before and
-    from the one after, even if they are all 0. `row` counts in eights of the `table`."""
+    """The entries of a stencil. Those into block b are `start[b]:start[b + 1]`.
+
+    Entry e has its sources from position `source[e]` on, and its rates from `table[8 * row[e]]` on.
+    A block's first two entries are always the steps from one position before and from one after,
+    even if their rates are all 0.
+    """
 
     start: Index
     source: Index
@@ -52,18 +57,19 @@ class Entries(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """A value for each lane of a vector, as a `row` of the `table` for each block."""
+    """A vector stored compactly: block b has the eight values from `table[8 * row[b]]` on."""
 
     row: Index
     table: Floats
 
     @classmethod
     def of_zeros(cls, blocks: int) -> Diagonal:
-        """Its table is itself a vector."""
+        """Zeros with no row shared, so that the table can be written to as an ordinary vector."""
         return cls(np.arange(blocks, dtype=np.uint32), aligned(blocks))
 
     @classmethod
     def sharing(cls, vector: Floats) -> Diagonal:
+        """The vector, with its equal blocks stored once."""
         row = np.empty(len(vector) // LANES, np.uint32)
         table = aligned(len(vector) // LANES + 1)
         count = _share_all(vector, row, table, new_memory())
@@ -75,8 +81,15 @@ class Diagonal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """A vector has this rank's blocks; then the `ghosts`, whole blocks of other ranks, which are
-    numbered through all the ranks; then an empty block."""
+    """The transitions into this rank's states.
+
+    A vector holds this rank's blocks, then the ghosts, and then one empty block.
+
+    present:     for each of this rank's blocks, a bit for each lane that holds a state.
+    ghosts:      the blocks of other ranks that hold sources, numbered through all the ranks.
+    exit:        each state's total rate out.
+    transitions: the number of positive rates in the entries.
+    """
 
     comm: Comm
     lines: Lines
@@ -88,7 +101,7 @@ class Stencil:
 
     @classmethod
     def of(cls, comm: Comm, lines: Lines, present: Array, rates: Entries, ghosts: Ints) -> Stencil:
-        """Collective."""
+        """The stencil with these entries, whose exit rates are summed from them. Collective."""
         exit = aligned(lines.blocks + len(ghosts) + 1)
         count = _add_exits(*rates[1:], exit)
         if comm.size > 1:
@@ -98,7 +111,7 @@ class Stencil:
 
     @property
     def owned(self) -> int:
-        """The lanes of this rank's blocks."""
+        """The number of lanes in this rank's blocks."""
         return LANES * len(self.present)
 
     @property
@@ -109,7 +122,7 @@ class Stencil:
         return aligned(len(self.exit.row))
 
     def on(self, comm: Comm) -> Stencil:
-        """For a new team of threads."""
+        """The same stencil on another team of threads."""
         return self if comm is self.comm else replace(self, comm=comm)
 
     @property
@@ -129,29 +142,37 @@ class Stencil:
             self._halo.accumulate(x[:-LANES])
 
     def of_ghosts(self, numbers: Ints) -> Ints:
-        """A whole number for each own block, and then those of the ghosts. Collective."""
+        """Extend a whole number for each of this rank's blocks by those of its ghosts.
+        Collective."""
         x = self.zeros()
         x[: self.owned : LANES] = numbers
         self.update(x)
         return x[:-LANES:LANES].astype(np.int64)
 
     def inflow(self, x: Floats) -> Floats:
-        """Collective."""
+        """The flow into each state j: the sum over i of x_i q_ij. Collective."""
         self.update(x)
-        _multiply(*self.entries, x, y := self.zeros())
+        y = self.zeros()
+        _multiply(*self.entries, x, y)
         return y
 
     def in_units(self, unit: Floats) -> Stencil:
-        """The equations of x / unit, in which no row is shared. Collective."""
+        """The stencil of the equations for x / unit, in which no row of rates is shared.
+        Collective.
+        """
         self.update(unit)
         start, source, row, table = self.entries
-        _own_rows(source, row, table, unit, rates := aligned(len(row)))
+        rates = aligned(len(row))
+        _own_rows(source, row, table, unit, rates)
         entries = Entries(start, source, np.arange(len(row), dtype=np.uint32), rates)
         return replace(self, entries=entries, exit=Diagonal.sharing(self.exit.vector() * unit))
 
     def gather(self) -> Stencil:
-        """The whole pattern on every rank, with no rates yet: for a small stencil whose entries
-        each have their own row. Tables and vectors join end to end. Collective."""
+        """The whole pattern on every rank, with all of its rates 0. Collective.
+
+        It is for a small stencil in which each entry has its own row. The ranks' tables, and their
+        vectors, can then be joined end to end to fill it.
+        """
         comm = self.comm
         lines = self.lines
         join = self.comm.concatenate
@@ -176,25 +197,31 @@ def _halo(comm: Comm, blocks: int, ghosts: Ints) -> Halo:
 
 
 def ghost_blocks(needed: Ints) -> tuple[Ints, Ints]:
-    """The ghosts to keep, and the place of each needed one. Each is kept with the block after it,
-    so that no entry spans two in use that are not neighbours at home."""
+    """The blocks to keep as ghosts, and the index among them of each `needed` one.
+
+    Each is kept with the block after it, since an entry's eight sources may span the two.
+    """
     ghosts, place = ranked(np.append(needed, needed + 1))
     return ghosts, place[: len(needed)]
 
 
 @inline
 def flux(source: Index, row: Index, table: Floats, x: Floats, e: int) -> Lanes:
+    """The eight flows of entry e: its rates times the values of x at its sources."""
     return load(table, LANES * signed(row[e])) * load(x, source[e])
 
 
 def new_memory() -> Index:
-    """Of the rows that a table has, by their hash. A row that is forgotten is only stored again."""
+    """An empty hash table of a table's rows, for `shared`. A collision only repeats a row."""
     return np.zeros(1 << 16, np.uint32)
 
 
 @leaf_kernel
 def shared(table: Floats, memory: Index, rates: Lanes, count: int) -> int:
-    """A row with these rates; or else `count`, where they are then stored. Row 0 is all 0."""
+    """The index of a row of the table that has these rates. Row 0 is all 0.
+
+    If none is remembered, they are stored as row `count`, the first free one.
+    """
     code = np.float64(total(rates * load(_WEIGHTS, 0))).view(np.uint64)
     slot = (code ^ code >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(48)
     if not is_equal(load(table, LANES * signed(memory[slot])), rates):
@@ -214,7 +241,7 @@ def _share_all(vector: Floats, row: Index, table: Floats, memory: Index) -> int:
 
 @leaf_kernel
 def _add_exits(source: Index, row: Index, table: Floats, exit: Floats) -> int:
-    """Also counts the transitions."""
+    """Add each entry's rates to the exit rates of its sources. Returns how many are positive."""
     counts = splat(0.0)
     for e in range(len(source)):
         rates = load(table, LANES * signed(row[e]))

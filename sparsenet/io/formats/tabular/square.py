@@ -117,7 +117,8 @@ def _check_rows(cells: Cells, rows: list[str] | None, columns: list[str] | None)
 def _end_of_rows(beside: list[str], above: list[str]) -> int | None:
     """The end that the rows are, as the text `beside` them says, or that `above` the columns."""
     for text in beside:
-        if (end := words.direction(text)) is not None and len(words.split(text)) <= 4:
+        end = words.direction(text)
+        if end is not None and len(words.split(text)) <= 4:
             return end
     said = [words.end_of(" ".join(dict.fromkeys(text.split()))) for text in above]
     return next((1 - end for end, plainness in said if plainness > 1), None)
