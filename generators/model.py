@@ -17,6 +17,9 @@ from sparsenet.generators.expressions.formulas import Formula, scaled, total
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.measures import Performance
 
+# What a measure that sparsenet makes calls the environment's state. No user can write this name.
+ENVIRONMENT_NUMBER = "`environment`"
+
 
 @dataclass(frozen=True)
 class State:
@@ -238,7 +241,7 @@ class Model:
 
     def variables(self, names: list[str], lengths: Ints, environment: Ints) -> dict[str, Any]:
         """The values of those `names` that a measure may use, in each of the given states."""
-        values: dict[str, Any] = dict(self.parameters)
+        values: dict[str, Any] = {**self.parameters, ENVIRONMENT_NUMBER: environment}
         for name, (part, states) in self.indicators().items():
             if name in names:
                 values[name] = np.isin(self.environment.digit(environment, part), states)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers import multilevel
 from sparsenet.solvers.balance import EPSILON
@@ -17,47 +17,53 @@ from sparsenet.solvers.linear.inverse import Inverse, can_factorize
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.solvers.stationary.proof import drift
 
-_MOST_ROUNDS = 12
-_REDUCTION = 1e-5
+_MOST_ROUNDS = 12  # of iterative refinement
+_REDUCTION = 1e-5  # of the residual, that one round of multilevel cycles aims at
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`solution` is h with mean 0, and `error` estimates that of its entries.
+    """`solution` is h with mean 0, and `errors` estimates those of its entries, but for a constant.
 
-    `lower` and `upper` are proved to be below and above f + Q h' for some h'. So each class's mean
-    of f is between the least of the one and the greatest of the other.
+    `lower` and `upper` are proved to lie below and above f + Q h' for some h'. Since Q h' has the
+    mean 0, each class's mean of f is between the least of the one and the greatest of the other.
     """
 
     solution: Floats
-    error: float
+    errors: Floats
     lower: Floats
     upper: Floats
 
 
 class Poisson:
-    """For closed classes side by side, each with its own `law`. Everything is collective.
+    """Poisson's equation on the closed classes with these labels, each with its own `law`.
 
-    Each solve holds the likeliest state of each class fixed. Then f + Q h has the mean of f,
-    whatever the error of h, so that it can take the place of f in the next round.
+    h is held at 0 in the likeliest state of each class, which leaves a nonsingular system. Whatever
+    the error of h, f + Q h has the same mean as f. So it takes the place of f in the next round of
+    refinement, and tends to that mean in every state. Every method is collective.
     """
 
-    def __init__(self, rates: RowBlock, label: np.ndarray, law: Floats) -> None:
+    def __init__(self, rates: RowBlock, label: Ints, law: Floats) -> None:
         self.rates = rates
         self.label = label
         self.law = law
-        comm = rates.comm
-        self.is_single = comm.min(int(label.min(initial=2**62))) == comm.max(
-            int(label.max(initial=0))
-        )
+        least = rates.comm.min(int(label.min(initial=2**62)))
+        self.is_single = least == rates.comm.max(int(label.max(initial=0)))
         self.free = ~self._likeliest()
         inner = rates.restrict(self.free)
         outflow = rates.multiply(1.0 * ~self.free)[self.free]
-        factors = inner.size and subgenerator.Factors.of(inner, outflow)
         self._inverse = Inverse(subgenerator.matrix_of(inner, outflow), uses=4)
-        self._solve = factors.solve if factors else self._inverse.rough if inner.size else np.copy
-        if self.is_single and not factors and not can_factorize(self._inverse.matrix):
+        factors = subgenerator.Factors.of(inner, outflow) if inner.size else None
+        self._is_entrywise = bool(factors)  # whether small entries of a solve have their digits
+        self._solve: Callable[[Floats], Floats]
+        if not inner.size:
+            self._solve = np.copy
+        elif factors:
+            self._solve = factors.solve
+        elif self.is_single and not can_factorize(self._inverse.matrix):
             self._solve = self._by_cycles
+        else:
+            self._solve = self._inverse.rough
 
     @cached_property
     def _cycles(self) -> Callable[[Floats, float], Floats]:
@@ -67,7 +73,7 @@ class Poisson:
     def _by_cycles(self, b: Floats) -> Floats:
         """Multilevel cycles, for a chain that mixes too slowly for a Krylov method alone."""
         whole = np.zeros(len(self.law))
-        scale = self.rates.comm.max(float(np.abs(b).max(initial=0)))
+        scale = self._greatest(b)
         whole[self.free] = b / (scale or 1.0)
         try:
             return scale * self._cycles(whole, _REDUCTION)[self.free]
@@ -75,7 +81,8 @@ class Poisson:
             self._solve = self._inverse.rough
             return self._solve(b)
 
-    def _likeliest(self) -> np.ndarray:
+    def _likeliest(self) -> Mask:
+        """Whether each local state is the likeliest of its class."""
         comm = self.rates.comm
         numbers = self.rates.numbers
         if self.is_single:
@@ -85,48 +92,59 @@ class Poisson:
         best = states[order][np.unique(labels[order], return_index=True)[1]]
         return np.isin(numbers, comm.concatenate(best))
 
-    def mean(self, f: Floats) -> Floats | float:
-        """For each state, that of its class."""
-        comm = self.rates.comm
-        return (
-            comm.sum(float(self.law @ f))
-            if self.is_single
-            else totals(comm, self.label, self.law * f)
-        )
+    def _greatest(self, values: Floats | float) -> float:
+        """The greatest magnitude on any rank; infinite if a value is undefined."""
+        sizes = np.abs(values)
+        return self.rates.comm.max(float(np.where(np.isnan(sizes), np.inf, sizes).max(initial=0)))
 
-    def solve(self, f: Floats) -> Solved:
+    def mean(self, f: Floats) -> Floats | float:
+        """The mean of f; if there are several classes, for each state that of its own."""
+        if self.is_single:
+            return self.rates.comm.sum(float(self.law @ f))
+        return totals(self.rates.comm, self.label, self.law * f)
+
+    def _correction(self, g: Floats) -> Floats:
+        """A rough solution for the reward g."""
+        step = np.zeros(len(g))
+        step[self.free] = self._solve((g - self.mean(g))[self.free])
+        return step
+
+    def solve(self, f: Floats, rtol: float = 4 * EPSILON) -> Solved:
+        """Refine h until f + Q h is within `rtol` E|f| of its mean, or no longer comes nearer."""
         rates = self.rates
-        comm = self.rates.comm
         h = np.zeros(len(f))
-        g = f.astype(float)
-        slack = np.zeros(len(f))
+        g = f.astype(float)  # f + Q h
+        rounding = np.zeros(len(f))  # a bound on that of g
         width = np.inf
-        noise = 4 * EPSILON * comm.max(float(np.abs(self.mean(np.abs(f))).max(initial=0)))
+        goal = rtol * self._greatest(self.mean(np.abs(f)))
         for _ in range(_MOST_ROUNDS):
-            step = np.zeros(len(f))
-            step[self.free] = self._solve((g - self.mean(g))[self.free])
+            step = self._correction(g)
             with np.errstate(all="ignore"):
-                new, lost = drift(
+                flatter, lost = drift(
                     rates.indptr, rates.columns, rates.values, rates.with_ghosts(step), g
                 )
-                spread = comm.max(
-                    float(np.nan_to_num(np.abs(new - self.mean(new)), nan=np.inf).max(initial=0))
-                )
-            if not spread < width:
+                new_width = self._greatest(flatter - self.mean(flatter))
+            if not new_width < width:
                 break
-            h, g, slack, width, gain = h + step, new, slack + lost, spread, spread / width
-            if width <= noise or gain > 0.5:
+            has_stalled = new_width > width / 2
+            h += step
+            g = flatter
+            rounding += lost
+            width = new_width
+            if width <= goal or has_stalled:
                 break
         if width == np.inf:
             raise ConvergenceError(
                 "the solution of Poisson's equation is past the range of a double"
             )
-        step[self.free] = self._solve((g - self.mean(g))[self.free])
-        error = comm.max(float((2 * np.abs(step) + 4 * EPSILON * np.abs(h)).max(initial=0)))
-        slack *= 1 + 1e-9
-        lower = np.nextafter(g - slack, -np.inf)
-        upper = np.nextafter(g + slack, np.inf)
-        return Solved(h - self.mean(h), error, lower, upper)
+        left = np.abs(self._correction(g))
+        centred = h - self.mean(h)
+        errors = 4 * EPSILON * np.maximum(np.abs(h), np.abs(centred))
+        errors += 2 * (left if self._is_entrywise else self._greatest(left))
+        rounding *= 1 + 1e-9  # for the rounding of its own sums
+        lower = np.nextafter(g - rounding, -np.inf)
+        upper = np.nextafter(g + rounding, np.inf)
+        return Solved(centred, errors, lower, upper)
 
 
 def poisson_solutions(chain: Classified, law: Floats, rewards: Floats) -> Floats:

@@ -1,129 +1,126 @@
 """Poisson's equation of a reward, and the asymptotic variance of its time average."""
 
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from sparsenet.core import options
-from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.errors import InputError
+from sparsenet.core.estimate import Interval
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
-from sparsenet.inputs.rewards import earnings_of
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.inputs.starts import Start
+from sparsenet.queries.poisson.query import PoissonAnswer, PoissonEquation
 from sparsenet.results.poisson import PoissonSolution
 from sparsenet.results.provenance import with_provenance
-from sparsenet.results.views.saving import Stored
-from sparsenet.solvers.functionals.poisson import Poisson
-from sparsenet.solvers.stationary.long_run import Classified, long_run
-from sparsenet.sources.matrix import MatrixSource
+from sparsenet.route.loop import answer
+from sparsenet.run import Run
+from sparsenet.sources import functions, lumping
+from sparsenet.sources.base import ChainSource
 from sparsenet.sources.opening import open_source
 
-_SPREAD = "the variance counts a transition's reward as earned evenly, at its mean rate"
+_MEMORY_RATIO = 3  # of this solve to a stationary one on the same states
+_VAGUE = 1e-3  # the relative error of a finite chain's variance, from which there is a warning
+_EARNED_EVENLY = (
+    "the variance counts a transition's reward as earned evenly, at its mean rate: it is that of "
+    "the integral of the rate, not of the count"
+)
 
 
 @with_provenance
 def poisson(
-    matrix: Any,
-    reward: Any,
+    model: Any = None,
+    reward: Any = None,
     *,
     tol: float = DEFAULT_TOL,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    start: Start = None,
     chain: str | None = None,
     transpose: bool = False,
     values: str | None = None,
     engine: str = "auto",
     threads: int | None = None,
+    matrix: Any = None,
 ) -> PoissonSolution:
-    """Solve Poisson's equation Q h = mean - f, for a chain with one closed class.
+    """The long-run mean of a reward f, its asymptotic variance, and the solution of Q h = mean - f.
 
-    In discrete time Q is P - I. The variance is the mean rate of the squared jumps of h, in which
-    nothing cancels. In discrete time the jumps are centred at their conditional mean.
+    In discrete time Q is P - I. The chain must have one closed class. The average of f over a long
+    time t has about the variance `variance / t`, and h(x) is how much more than the mean is earned
+    in all, from a start in x.
 
     Parameters
     ----------
-    matrix, reward
-        The chain and f, as for `stationary`.
+    model
+        A model or a matrix, as for `stationary`.
+    reward
+        Of a model: an expression of its queues, environment, parameters, measures and counters, or
+        the name of a PRISM reward. Of a matrix: as for `stationary`. What transitions earn, such as
+        a counter, is taken as earned evenly at its rate, with a warning: the mean is then right,
+        but the variance is not that of the count.
     tol
-        The error allowed, relative to the greatest magnitude of h.
-    chain, transpose, values, engine, threads
+        The solver's error in h, relative to its greatest magnitude. A model's states grow until
+        the mean and the variance have this relative error too.
+    max_queue
+        Give the numbers of this box of a model.
+    max_states, start, chain, transpose, values, engine, threads
         As for `stationary`.
+    matrix
+        Another name for `model`.
 
     Returns
     -------
     PoissonSolution
-        h, the mean of f, and its asymptotic variance.
+        The mean, the variance and h, with their errors.
 
     Raises
     ------
     InputError
-        If the matrix or the reward cannot be used, or there are several closed classes.
+        If the model, the matrix or the reward cannot be used, or there are several closed classes.
+    UnstableError
+        If the model has no stationary distribution.
     NoAnswerError
-        If h misses the tolerance.
+        If no answer meets the tolerance, as when the variance is infinite.
 
     Examples
     --------
     >>> sn.poisson([[-1, 1], [3, -3]], [0, 4]).solution
     array([-0.25,  0.75])
+    >>> found = sn.poisson(sn.jackson(queues={"a": {"arrival": 1, "service": 2}}), "a")
+    >>> round(found.mean, 6), round(found.variance, 6)
+    (1.0, 12.0)
     """
-    tol = options.tolerance(tol)
+    if (model is None) == (matrix is None):
+        raise InputError("give one model or matrix, and then its reward")
+    if reward is None:
+        raise InputError(f'give a {option("reward")}, such as "a + b" for a model')
+    tolerance = Tolerance.checked(tol)
     with open_source(
-        matrix,
-        max_states=None,
+        matrix if model is None else model,
+        start=start,
+        max_queue=max_queue,
+        max_states=max_states,
         chain=chain,
         transpose=transpose,
         values=values,
         engine=engine,
         threads=threads,
-    ) as opened:
-        assert isinstance(opened, MatrixSource)
-        chain_input = opened.matrix
-        chain_input.require_kind()
-        earnings = earnings_of(chain_input, reward)
-        rates = chain_input.rates
-        comm = chain_input.comm
-        f = earnings.values
-        classified = Classified.of(rates)
-        if (count := classified.count()) > 1:
-            raise InputError(f"the chain has {count:,} closed classes; give one of them alone")
-        law = long_run(classified, max(tol / 100, 1e-12), "auto", None)
-        x = law.probability
-        is_closed = classified.label >= 0
-        found = Poisson(rates, np.zeros(len(f), np.int64), x).solve(f)
-        h = found.solution
-        size = comm.max(float(np.abs(found.solution).max(initial=0)))
-        if (error := found.error + 2 * law.error * size) > max(tol, 4 * law.error) * size + 1e-300:
-            raise ConvergenceError(
-                f"the solution's error stays near {error:.0e}; use a larger {option('tol')}"
-            )
-        lower = comm.min(float(found.lower[is_closed].min(initial=np.inf)))
-        upper = comm.max(float(found.upper[is_closed].max(initial=-np.inf)))
-        mean = min(max(comm.sum(float(x @ f)), lower), upper)
-        rows = rates.entry_rows()
-        jumps = rates.with_ghosts(h)[rates.columns] - h[rows]
-        drift = (mean - f) * chain_input.is_discrete
-        spread = np.bincount(rows, rates.values * (jumps - drift[rows]) ** 2, len(f)).astype(float)
-        spread = spread + (
-            0 if chain_input.chain.loops is None else chain_input.chain.loops * drift**2
-        )
-        variance = comm.sum(float(x @ spread))
-        most = comm.max(float(spread.max(initial=0)))
-        doubt = (law.error + 4e-16) * most
-        doubt += 4 * found.error * comm.sum(float(x[rows] @ np.abs(rates.values * jumps)))
-        accuracy = {"solution": error, "variance": doubt}
-        span = comm.max(float(np.abs(f - mean).max(initial=0)))
-        is_vague = doubt > max(variance / 1000, tol * span * size)
-        note = f"the chain mixes so slowly that the variance may be off by {doubt:.0e}"
-        notes = warn(comm, chain_input.notes + [note] * is_vague + [_SPREAD] * earnings.has_jumps)
-        interval = earnings.widened((lower, upper))
-        names = chain_input.source.names
-        table = Stored(h, None, None, names=names, title="solution")
-        return PoissonSolution(mean, interval, variance, accuracy, notes, table, comm)
+        variant=lambda model: lumping.for_passage(model, functions.names_in(model, reward), start),
+        model_only={"start": start is not None},
+    ) as source:
+        source.require_kind()
+        source = _within_memory(source)
+        query = PoissonEquation(source, source.reward(reward), tolerance.tol)
+        return _result(query, answer(source, query, tolerance), is_box=source.uncapped is not None)
 
 
-def asymptotic_variance(matrix: Any, reward: Any, **options: Any) -> float:
+def asymptotic_variance(model: Any = None, reward: Any = None, **options: Any) -> float:
     """The limit of Var(the total reward up to t) / t, which is the `variance` of `poisson`.
 
     Parameters
     ----------
-    matrix, reward, **options
+    model, reward, **options
         As for `poisson`.
 
     Returns
@@ -141,4 +138,54 @@ def asymptotic_variance(matrix: Any, reward: Any, **options: Any) -> float:
     >>> round(sn.asymptotic_variance([[-2, 2], [3, -3]], [1, 0]), 6)
     0.096
     """
-    return poisson(matrix, reward, **options).variance
+    return poisson(model, reward, **options).variance
+
+
+def _within_memory(source: ChainSource) -> ChainSource:
+    """The source, with no more states than this solve can hold, unless the user set a limit."""
+    run = source.run
+    if run.is_limit_chosen:
+        return source
+    smaller = Run.within_memory(run.comm, run.method, run.most_states // _MEMORY_RATIO)
+    return source.with_run(most_states=smaller.most_states, limit=smaller.limit)
+
+
+def _result(query: PoissonEquation, solved: PoissonAnswer, is_box: bool) -> PoissonSolution:
+    source = query.source
+    found = solved.found
+    variance = found.variance
+    notes = list(source.notes)
+    if not solved.is_truncation and not variance.has_digits(max(_VAGUE, query.tol)):
+        notes.append(
+            f"the chain mixes so slowly that the variance may be off by {variance.error:.0e}"
+        )
+    if query.reward.has_jumps:
+        notes.append(_EARNED_EVENLY)
+    table = replace(source.stored(solved.chain, found.h), title="solution")
+    accuracy = {"solution": query.ergodic.greatest(found.h_errors)}
+    if solved.is_truncation:
+        table = replace(table, more={"error": found.h_errors})
+        accuracy["solution_on_average"] = source.comm.sum(float(query.ergodic.law @ found.h_errors))
+    errors = {"mean": found.mean.error, "variance": variance.error}
+    return PoissonSolution(
+        mean=found.mean.value,
+        interval=_interval(query, solved, is_box),
+        variance=variance.value,
+        accuracy=accuracy | errors,
+        warnings=(query.long_run.warnings if query.long_run else ()) + warn(source.comm, notes),
+        table=table,
+        comm=source.comm,
+        errors=errors,
+        states=solved.chain.size,
+        is_box=is_box,
+    )
+
+
+def _interval(query: PoissonEquation, solved: PoissonAnswer, is_box: bool) -> Interval | None:
+    """Poisson's equation encloses the mean of the chain that was solved. For a truncation, only the
+    stationary solve can prove anything of the model itself."""
+    chain = solved.chain
+    if query.long_run and isinstance(chain, TruncatedChain) and (is_box or not chain.is_closed):
+        return query.long_run.interval
+    assert solved.found.mean.interval
+    return query.reward.widened(solved.found.mean.interval)

@@ -65,7 +65,8 @@ def with_provenance(function: Callable[_Arguments, _Result]) -> Callable[_Argume
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
         options = dict(bound.arguments)
-        subject = options.pop("model", options.pop("matrix", None))
+        given = (options.pop("model", None), options.pop("matrix", None))
+        subject = next((own for own in given if own is not None), None)
         parameters = subject.parameters if isinstance(subject, Model) else {}
         origin = Provenance(
             __version__,

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.estimate import Interval
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.names import position
@@ -30,6 +31,13 @@ from sparsenet.proofs.spelling import expression_of, statistic_of
 class StateFunction(Protocol):
     """A real function of the state of a source."""
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a part of it is the mean rate of what transitions earn."""
+
+    def widened(self, interval: Interval) -> Interval:
+        """An interval for the mean of its computed values, made to allow for their rounding."""
+
     def on(self, chain: FiniteChain) -> Floats:
         """Its value in each local state of one of the source's chains."""
 
@@ -40,6 +48,13 @@ class MatrixFunction:
 
     earnings: Earnings
 
+    @property
+    def has_jumps(self) -> bool:
+        return self.earnings.has_jumps
+
+    def widened(self, interval: Interval) -> Interval:
+        return self.earnings.widened(interval)
+
     def on(self, chain: FiniteChain) -> Floats:
         return self.earnings.values
 
@@ -49,6 +64,10 @@ class ModelFunction:
     """A formula whose variables are a model's queues, and then the state of its environment."""
 
     formula: Formula
+    has_jumps: bool = False
+
+    def widened(self, interval: Interval) -> Interval:
+        return interval  # a formula means its value in floating point
 
     def at(self, lengths: Ints, environment: Ints) -> Floats:
         """Its value in each of these states, which need not be among those of any chain."""
@@ -77,8 +96,29 @@ def model_reward(model: Model, given: Any) -> ModelFunction:
         return ModelFunction(float(given))
     for rewards in model.spec.reward_structures():
         if isinstance(given, str) and given == rewards.name:
-            return ModelFunction(total([rewards.state, rewards.actions]))
-    return ModelFunction(_formula(model, given, option("reward")))
+            return ModelFunction(total([rewards.state, rewards.actions]), rewards.actions != 0.0)
+    formula = _formula(model, given, option("reward"))
+    return ModelFunction(formula, any(_has_jumps(model, name) for name in names_in(model, given)))
+
+
+def names_in(model: Model, reward: Any) -> list[str]:
+    """The names that a reward uses, with those that the measures among them use."""
+    if not isinstance(reward, str):
+        return []
+    with files.reading(option("reward")):
+        names = [reward] if reward in _names(model) else parse(reward).names
+    measures = (model.measures[name] for name in names if name in model.measures)
+    return [*names, *(name for measure in measures for name in measure.names)]
+
+
+def _has_jumps(model: Model, name: str) -> bool:
+    """Whether `meaning_of` takes a name for a counter, or for a reward that actions earn."""
+    if name in (*model.positions, *model.parameters, *model.indicators()):
+        return False
+    for rewards in model.spec.reward_structures():
+        if name == rewards.name:
+            return rewards.actions != 0.0
+    return name not in (*model.spec.state_labels(), *model.measures)
 
 
 def model_condition(model: Model, given: Any, where: str) -> ModelFunction:

@@ -187,7 +187,10 @@ def _(result: Passages, saved: SavedStates) -> Passages:
 
 @_completed.register
 def _(result: PoissonSolution, saved: SavedStates) -> PoissonSolution:
-    return replace(result, table=saved.table("solution", [])) if saved.arrays else result
+    if not saved.arrays:
+        return result
+    more = ["error"] if "error" in saved.arrays else []
+    return replace(result, table=saved.table("solution", more))
 
 
 @_completed.register
