@@ -274,6 +274,23 @@ def passage(**arguments: Any) -> None:
 
 @sparsenet.command()
 @flags.common
+@click.option(
+    "--reward", required=True, metavar="EXPR", help='Like "a + b"; of a matrix, also a file.'
+)
+@flags.truncation
+@flags.matrix
+def poisson(**arguments: Any) -> None:
+    """Compute a reward's long-run mean and asymptotic variance.
+
+    \b
+    Example:
+      sparsenet poisson repair-shop.toml --reward waiting --out solution.csv
+    """
+    _run("poisson", arguments, ARRAYS)
+
+
+@sparsenet.command()
+@flags.common
 @click.option("--queue", metavar="NAME", help="One visit to it.  [default: the whole stay]")
 @click.option("--class", "customer_class", metavar="NAME", help="Only these customers.")
 @click.option("--wait", is_flag=True, help="Only until the service starts.")

@@ -105,7 +105,7 @@ def _open(
     if not reading:
         raise InputError(
             f"{file}: this command needs a model file; "
-            "solve, transient, gap, passage and export take a matrix"
+            "solve, transient, gap, passage, poisson and export take a matrix"
         )
     options.refuse_unused("a matrix", set=settings)
     return load_chain(file, keywords["engine"], **reading)

@@ -204,6 +204,19 @@ def check_matrices():
     assert abs(sn.asymptotic_variance([[0, 2], [3, 0]], [1, 0]) - 12 / 125) < 1e-14
 
 
+def check_poisson():
+    tandem = {"a": {"arrival": 1, "service": 2, "routes": {"b": 1}}, "b": {"service": 1.5}}
+    ours, serial = (
+        sn.poisson(sn.jackson(queues=tandem), "b", engine=e) for e in ("petsc", "scipy")
+    )
+    assert abs(ours.variance - 120) <= ours.errors["variance"] <= 120e-8  # by Burke's theorem
+    assert WORLD.allreduce(len(ours.solution)) == ours.states
+    at_empty = WORLD.allreduce(ours.solution[ours.queue_lengths.sum(axis=1) == 0].sum())
+    assert abs(at_empty - serial.solution[0]) <= 2 * serial.solution_errors[0] + 1e-8
+    shop = [sn.poisson(example("repair-shop"), "waiting", engine=e) for e in ("petsc", "scipy")]
+    assert abs(shop[0].variance / shop[1].variance - 1) < 2e-8
+
+
 def check_metastable_chains_and_proofs():
     cube = independent(*[birth_death(30, 1, 1.5)] * 3)
     cases = [(shuffled(double_well(150, 220), 0), "auto"), (two_wells(30_001, 3), "auto")]
