@@ -171,7 +171,7 @@ class _CutTails:
         return most * (self.dropped + sum(self._tail(j, tops[j], power) for j in queues))
 
     def _tail(self, j: int, top: int, power: float) -> float:
-        """At least E[(n / top)^power; n > top], since 1 + x <= e^x."""
+        """An upper bound on E[(n / top)^power; n > top], from 1 + x <= e^x."""
         node = self.nodes[j]
         lengths = np.arange(top + 1, max(node.last, top) + 2)
         terms = node.at(lengths) * (lengths / top) ** power
@@ -206,7 +206,7 @@ class _CutTails:
 
 
 def _rounded(result: Estimate) -> Estimate:
-    """With the rounding of the operation that gave it."""
+    """Add to an error the rounding of the operation that gave the number."""
     return Estimate(result.value, result.error + EPSILON * result.size, size=result.size)
 
 

@@ -38,7 +38,7 @@ class Law(ABC):
 
     @abstractmethod
     def expect(self, f: Formula) -> Estimate:
-        """E f."""
+        """The mean of f under this law, with its error."""
 
     @abstractmethod
     def table(self, functions: Sequence[Formula], given: Formula = ALWAYS) -> Floats:
@@ -95,7 +95,7 @@ class ModelLaw(Law):
 
     @abstractmethod
     def covariance(self) -> Floats:
-        """Of the queues, in the model's order."""
+        """The covariance matrix of the queues, in the model's order."""
 
     @abstractmethod
     def environment(self) -> tuple[Floats, float]:

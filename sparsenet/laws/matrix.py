@@ -49,7 +49,7 @@ class StateTable:
         return values
 
     def formula(self, text: str, where: str) -> Formula:
-        """From an expression, in which `x=3,y=true` and PRISM's spelling are read too."""
+        """The formula of an expression. `x=3,y=true` and PRISM's spelling are read too."""
         if text in self._words or text in (self.names or ()):
             return self._meaning(text)
         try:
@@ -59,7 +59,7 @@ class StateTable:
             raise InputError(f"{where}: {error}") from None
 
     def values(self, f: Formula) -> Floats:
-        """Of a `formula`, in each of this rank's states."""
+        """The value of a `formula` in each of this rank's states."""
         columns = list(self._words.values())
         return np.broadcast_to(value_of(f, lambda j: columns[j]()), self.owned)
 

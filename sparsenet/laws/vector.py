@@ -30,7 +30,7 @@ class VectorError:
 
     @property
     def total(self) -> float:
-        """In total variation."""
+        """The whole error, in total variation."""
         return self.absolute + self.relative + self.beyond
 
     def of_mean(self, size: float, span: float, span_beyond: float = 0.0) -> float:

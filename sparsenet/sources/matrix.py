@@ -41,7 +41,7 @@ class MatrixSource(ChainSource):
 
     @cached_property
     def earnings(self) -> Earnings | None:
-        """Of the reported reward. Collective on first use."""
+        """What each state earns of the reported reward. Collective on first use."""
         given = self.reported_reward
         return None if given is None else earnings_of(self.matrix, given)
 

@@ -92,7 +92,7 @@ class ModelSource(ChainSource):
         return replace(self, space=self.space.with_run(**changes))
 
     def starting_from(self, points: starts.Points, max_queue: MaxQueue) -> ModelSource:
-        """With this law at time 0. Queues that the points lack start empty. Collective."""
+        """The source with this law at time 0, and other queues empty. Collective."""
         model = self.model
         lengths, environment, probability = points
         lengths = np.pad(lengths, ((0, 0), (0, len(model.queues) - lengths.shape[1])))

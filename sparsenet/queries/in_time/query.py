@@ -104,8 +104,8 @@ class InTime(Query[Progress]):
         self.points: list[TimePoint] = []  # those reached, even if later ones are out of reach
 
     def first_states(self, space: StateSpace) -> StateSet:
-        """Those of the start; or all those of a finite PRISM model, if they are few or its steps
-        are cheap."""
+        """The states of the start; or all those of a finite PRISM model, if they are few or its
+        steps are cheap."""
         assert space.initial
         self.space = space
         states, x = space.initial
@@ -244,7 +244,7 @@ class InTime(Query[Progress]):
 
 
 def _capacities(space: StateSpace) -> Ints:
-    """Of each queue. The space's own ceiling would hold for one start only."""
+    """The capacity of each queue. The space's own ceiling would hold for one start only."""
     model = space.capped.model
     return np.array([model.capacities.get(j, UNLIMITED) for j in range(len(model.queues))])
 

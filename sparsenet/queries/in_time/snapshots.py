@@ -132,7 +132,7 @@ def _judged_means(at: TimePoint, is_asked: bool) -> dict[Name, Estimate]:
 def _distances_of_box(
     model: ChainSource, times: list[float], tolerance: Tolerance, box: list[TimePoint]
 ) -> list[float]:
-    """From a box's laws to the model's own, for as long as those are not much more work; then 1."""
+    """The distances from a box's laws to the model's own; 1 where those would be too costly."""
     most = max(3 * max(at.states for at in box), _COMPARED_STATES)
     model = model.with_run(most_states=min(model.run.most_states, most))
     query = InTime(model, times)

@@ -103,7 +103,7 @@ def _(result: ProductForm) -> str:
 
 
 def _matrices(result: ProductForm) -> list[str]:
-    """Those that fit on a screen; the JSON has them all."""
+    """The tables of the generator and routing matrices that fit on a screen."""
     states = list(result.environment)
     nodes = ["(outside)", *result.queues]
     shown = [("reduced generator", states, result.reduced_generator)]

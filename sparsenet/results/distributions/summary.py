@@ -236,7 +236,7 @@ def summary_tables(result: Summary, heading: str, column: Mapping[str, str]) -> 
 
 
 def _rates_shown(result: Summary) -> Mapping[str, float]:
-    """Of a network's counters by entrance, only those that say more than the ones of the whole."""
+    """The rates to print. A network's counters by entrance are left out if it has only one."""
     rates = result.rates
     if not (getattr(result, "performance", None) or (result.model and result.model.performance)):
         return rates

@@ -112,12 +112,12 @@ class Transient(Result):
 
     @property
     def queue_lengths(self) -> Ints:
-        """Of a model: states x queues, over the states of all times."""
+        """A model's states of all times, with a column for each queue."""
         return self._union.lattice.decode(self._union.keys)[0]
 
     @property
     def environment_index(self) -> Ints:
-        """Of a model: the number of the environment's state, in each of those states."""
+        """The number of the environment's state, in each of those states."""
         return self._union.keys % self._union.lattice.environments
 
     def stored(self) -> Stored:

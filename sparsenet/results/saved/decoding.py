@@ -66,7 +66,7 @@ def _value(hint: Any, data: Any, where: str) -> Any:
 
 
 def _either(hints: tuple[Any, ...], data: Any, where: str) -> Any:
-    """As the first of some types that fits."""
+    """Decode the data as the first of some types that fits."""
     if data is None and NoneType in hints:
         return None
     *others, last = (hint for hint in hints if hint is not NoneType)

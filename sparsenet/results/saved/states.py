@@ -139,7 +139,7 @@ class SavedStates:
 
 
 def _environment(law: Mapping[str, float]) -> Environment:
-    """From the labels of its law: `slow` in a plain list, or `ab=up,bc=down` in a product."""
+    """The environment with these labels: `slow` in a plain list, `ab=up,bc=down` in a product."""
     if not all("=" in label for label in law):
         return Environment.of(*law)
     parts: dict[str, dict[str, None]] = {}
