@@ -1,7 +1,7 @@
 from . import randomization
 from .analysis.affine.limit import deviation_matrix, limit, network_limit
 from .analysis.affine.moments import moments
-from .analysis.checking import check
+from .analysis.check import check
 from .analysis.export import export
 from .analysis.gap import spectral_gap
 from .analysis.generator import generator

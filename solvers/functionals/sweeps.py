@@ -11,42 +11,54 @@ import math
 import numpy as np
 
 from sparsenet.core import progress
+from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Index, Mask, kernel
-from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON
 
+_SWEPT_FROM = 3000  # states; fewer are eliminated at no cost
 _MOST_SWEEPS = 500
-_TRIAL = 8
-_COST, _INSIDE, _GONE, _ROUNDINGS = range(4)
-_UNDERFLOW = 1e-290
+_TRIAL = 8  # sweeps for each rank, before their pace is judged
+_COST, _INSIDE, _GONE, _ROUNDINGS = range(4)  # the columns of x, y, z, and the rounding of x
+_UNDERFLOW = 1e-290  # a smaller number may have lost digits
+
+
+def is_worth_sweeping(chain: FiniteChain, method: str) -> bool:
+    """Whether to try sweeps before a linear solver."""
+    return chain.size >= _SWEPT_FROM and method == "auto"
 
 
 def by_sweeps(
-    rates: RowBlock, outflow: Floats, b: Floats, needed: Mask, tol: float, top: float = math.inf
+    chain: FiniteChain, b: Floats, needed: Mask, tol: float, top: float = math.inf
 ) -> tuple[Floats, Floats] | None:
-    """Of x with -Q x = b, which is at most `top`: the `needed` entries, to the relative error
-    `tol`, and their errors. None once that is seen to take long. Collective."""
+    """The `needed` entries of x with -Q x = b, to the relative error `tol`, and their errors.
+
+    No entry of x is over `top`. Returns None once the sweeps are seen to take long. Collective.
+    """
+    rates = chain.rates
+    outflow = chain.escape
     comm = rates.comm
     order = _successors_first(rates.indptr, rates.columns)
     table = np.zeros((rates.width, 4))
-    gaps = list[float]()
-    table[:, _INSIDE], places = 1.0, np.flatnonzero(needed)
+    table[:, _INSIDE] = 1.0
+    places = np.flatnonzero(needed)
+    gaps: list[float] = []
     while len(gaps) < _MOST_SWEEPS:
         least, most = _sweep(rates.indptr, rates.columns, rates.values, outflow, b, order, table)
-        ends = comm.min(least), min(comm.max(most), top)
-        value, error = _enclosed(table[places], *ends)
+        value, error = _enclosed(table[places], comm.min(least), min(comm.max(most), top))
         gaps.append(comm.max(float((error / np.maximum(value, _UNDERFLOW)).max(initial=0))))
         if gaps[-1] <= tol:
             return value, error
         if _is_slow(gaps, tol, _TRIAL * comm.size):
             break
-        for column in table.T if comm.size > 1 else ():
-            column[:] = rates.with_ghosts(column[: rates.owned])
+        if comm.size > 1:
+            for column in table.T:
+                column[:] = rates.with_ghosts(column[: rates.owned])
         progress.report(f"sweeping {rates.size:,} states")
     return None
 
 
 def _enclosed(table: Floats, least: float, most: float) -> tuple[Floats, Floats]:
+    """The middle of each enclosure and its error, given the least and the greatest x / z."""
     cost, inside, _, roundings = table.T
     with np.errstate(invalid="ignore", over="ignore"):
         low, high = (np.where(inside > 0, inside * end, 0.0) for end in (least, most))
@@ -57,7 +69,7 @@ def _enclosed(table: Floats, least: float, most: float) -> tuple[Floats, Floats]
 
 
 def _is_slow(gaps: list[float], tol: float, trial: int) -> bool:
-    """To judge by the later half of the sweeps."""
+    """Whether the pace of the later half of the sweeps would not reach `tol` in time."""
     if len(gaps) < trial:
         return False
     half = len(gaps) // 2
@@ -75,7 +87,7 @@ def _sweep(
     order: Index,
     table: Floats,
 ) -> tuple[float, float]:
-    """Returns the least and the greatest x / z."""
+    """Update the table in this order. Returns the least and the greatest x / z."""
     least = np.inf
     most = 0.0
     for i in order:
@@ -104,7 +116,7 @@ def _sweep(
 
 @kernel
 def _successors_first(indptr: Index, columns: Index) -> Index:
-    """The local states as a depth-first search finishes them."""
+    """The local states, in the order in which a depth-first search finishes them."""
     owned = len(indptr) - 1
     done = 0
     order = np.empty(owned, np.uint32)

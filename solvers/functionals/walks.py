@@ -12,8 +12,8 @@ from sparsenet.solvers.functionals.poisson import poisson_solutions
 from sparsenet.solvers.linear.inverse import can_factorize
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 
-_TOL = 1e-11
-_DENSE_BELOW = 1500
+_TOL = 1e-11  # the total variation allowed in a stationary law
+_DENSE_BELOW = 1500  # states, under which all the eigenvalues are computed
 
 
 def _classified(walk: Any) -> Classified:
@@ -23,19 +23,22 @@ def _classified(walk: Any) -> Classified:
 def stationary(walk: Any) -> Floats:
     """The stationary law, which must be the only one."""
     chain = _classified(walk)
-    if (count := chain.count()) > 1:
+    count = chain.count()
+    if count > 1:
         raise InputError(f"the walk has {count:,} closed classes, so no single law; give one class")
     return long_run(chain, _TOL, "auto", None).probability
 
 
 def is_reversible(walk: Any, law: Floats) -> bool:
+    """Whether the walk is in detailed balance under its stationary law, within its error."""
     flux = walk * law[:, None]
     return bool(abs(flux - flux.T).sum() <= 100 * _TOL * (flux.sum() - flux.trace()) + 1e-300)
 
 
 def asymptotic_variance(walk: Any, f: Floats) -> float:
-    """2 <g, h> - <g, g> under the law, where g is f less its mean and (I - P) h = g.
+    """The limit of n times the variance of the average of f over n steps.
 
+    It is 2 <g, h> - <g, g> under the stationary law, where g is f less its mean and (I - P) h = g.
     It is infinite with several closed classes, as the average then has no single limit.
     """
     chain = _classified(walk)
@@ -48,7 +51,7 @@ def asymptotic_variance(walk: Any, f: Floats) -> float:
 
 
 def reversible_gaps(walk: Any) -> tuple[float, float]:
-    """1 - lambda_2, and 1 less the second greatest modulus, of a reversible walk.
+    """The spectral gap 1 - lambda_2 of a reversible walk, and its absolute spectral gap.
 
     sqrt(p_ij p_ji) is a symmetric matrix with the same eigenvalues.
     """
@@ -93,7 +96,12 @@ def cycles(
     most: int,
     rng: Any,
 ) -> tuple[Floats, int]:
-    """The sums of each row of `weights` over the accepted states of each cycle; and the steps."""
+    """Simulate `count` cycles from `start` back to it, or `most` steps if those end first.
+
+    A step is accepted with the chance `accept` of the state that it leads to. A rejected one stays
+    where it was if the walk `reflects`; otherwise it is taken but not recorded. Returns the sum of
+    each row of `weights` over the recorded states of each finished cycle, and the number of steps.
+    """
     sums = np.zeros((len(weights), count))
     state = start
     done = 0

@@ -16,7 +16,7 @@ from sparsenet.results.poisson import PoissonSolution
 from sparsenet.results.provenance import with_provenance
 from sparsenet.route.loop import answer
 from sparsenet.run import Run
-from sparsenet.sources import functions, lumping
+from sparsenet.sources import lumping
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.opening import open_source
 
@@ -106,7 +106,7 @@ def poisson(
         values=values,
         engine=engine,
         threads=threads,
-        variant=lambda model: lumping.for_passage(model, functions.names_in(model, reward), start),
+        variant=lambda model: lumping.for_paths(model, [reward], start),
         model_only={"start": start is not None},
     ) as source:
         source.require_kind()

@@ -261,7 +261,11 @@ def gap(**arguments: Any) -> None:
 @flags.truncation
 @flags.method
 @flags.matrix
-@flags.reward
+@click.option(
+    "--reward",
+    metavar="REWARD",
+    help="Also its mean total: a formula or a name; or a matrix's file.",
+)
 def passage(**arguments: Any) -> None:
     """Compute the chance of reaching a target, and the time that it takes.
 
@@ -319,8 +323,9 @@ def response(**arguments: Any) -> None:
 @flags.truncation
 @flags.rtol
 @flags.method
+@flags.matrix
 def check(**arguments: Any) -> None:
-    """Compute the properties of a model in the PRISM language.
+    """Compute properties in the PRISM language, of a model or a matrix.
 
     \b
     Example:

@@ -45,7 +45,7 @@ def run(
     notes: list[str] = []
     with _noting(notes):
         if function.__name__ == "check":  # some constants may be those of its properties
-            model = file
+            model = _for_check(file, reading, keywords)
             keywords["constants"] = _constants(settings)
         else:
             model = _open(file, settings, reading, keywords)
@@ -86,6 +86,14 @@ def _constants(settings: tuple[str, ...]) -> dict[str, str]:
     return options.assignments(items, "--set")
 
 
+def _for_check(file: str, reading: dict[str, Any], keywords: dict[str, Any]) -> Any:
+    """The matrix in `file`; or a model's file, which `check` reads with its constants."""
+    if not is_model(file):
+        return load_chain(file, keywords["engine"], **reading)
+    options.refuse_unused("a model", **reading)
+    return file
+
+
 def _open(
     file: str, settings: tuple[str, ...], reading: dict[str, Any], keywords: dict[str, Any]
 ) -> Any:
@@ -105,7 +113,7 @@ def _open(
     if not reading:
         raise InputError(
             f"{file}: this command needs a model file; "
-            "solve, transient, gap, passage, poisson and export take a matrix"
+            "solve, transient, gap, passage, poisson, check and export take a matrix"
         )
     options.refuse_unused("a matrix", set=settings)
     return load_chain(file, keywords["engine"], **reading)

@@ -1,4 +1,4 @@
-"""The values of a PRISM model's properties."""
+"""The values of properties in the PRISM language."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ class Answer:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Checked(Result):
-    """The values of a PRISM model's properties, from `check`.
+    """The values of the properties of a model or a matrix, from `check`.
 
     Attributes
     ----------

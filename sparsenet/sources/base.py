@@ -82,6 +82,17 @@ class ChainSource(ABC):
     def digests(self) -> list[str]:
         """What tells its checkpoints from those of any other source."""
 
+    def known_start(self, chain: FiniteChain) -> Floats | None:
+        """`start_on`; or None if the source has no start and the user gave none."""
+        return self.start_on(chain)
+
+    def reduced_to(self, functions: Sequence[StateFunction]) -> Self:
+        """A source under which these functions have the same paths, perhaps on fewer states."""
+        return self
+
+    def require_one_start(self, subject: str) -> None:  # noqa: B027
+        """Raise InputError if the start asks for a long-run law, which `subject` cannot take."""
+
     @property
     def uncapped(self) -> Self | None:
         """The model itself, if this is the box that `max_queue` makes of it."""

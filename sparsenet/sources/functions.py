@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol
@@ -15,17 +17,25 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.names import position
 from sparsenet.core.options import option
 from sparsenet.generators.expressions import parse
-from sparsenet.generators.expressions.formulas import CONDITIONS, Formula, apply, total
+from sparsenet.generators.expressions.formulas import (
+    CONDITIONS,
+    Formula,
+    apply,
+    total,
+)
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.measures import Measure
-from sparsenet.generators.model import Model
+from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.lattice import StateSet
 from sparsenet.inputs import selection
 from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.rewards import Earnings, earnings_of
 from sparsenet.io import files
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.spelling import expression_of, statistic_of
+
+_WORD = re.compile(r'"([^"]*)"|`([^`]*)`|([\w.]+)')  # in quotes, in backquotes, or bare
 
 
 class StateFunction(Protocol):
@@ -71,14 +81,21 @@ class ModelFunction:
 
     def at(self, lengths: Ints, environment: Ints) -> Floats:
         """Its value in each of these states, which need not be among those of any chain."""
-        if isinstance(self.formula, float):
-            return np.full(len(lengths), self.formula)
         return evaluate([self.formula], np.column_stack([lengths, environment]))[0]
+
+    def at_state(self, state: State) -> float:
+        return float(self.at(np.array([state.lengths]), np.array([state.environment]))[0])
+
+    def on_states(self, states: StateSet) -> Floats:
+        """Its value in each local state of a set."""
+        if isinstance(self.formula, float):
+            return np.full(len(states.keys), self.formula)
+        parts = states.map(lambda _, lengths, environment: self.at(lengths, environment))
+        return np.concatenate([[], *parts])
 
     def on(self, chain: FiniteChain) -> Floats:
         assert isinstance(chain, TruncatedChain)
-        parts = chain.states.map(lambda _, lengths, environment: self.at(lengths, environment))
-        return np.concatenate([[], *parts])
+        return self.on_states(chain.states)
 
 
 def matrix_reward(matrix: MatrixInput, given: Any) -> MatrixFunction:
@@ -98,17 +115,8 @@ def model_reward(model: Model, given: Any) -> ModelFunction:
         if isinstance(given, str) and given == rewards.name:
             return ModelFunction(total([rewards.state, rewards.actions]), rewards.actions != 0.0)
     formula = _formula(model, given, option("reward"))
-    return ModelFunction(formula, any(_has_jumps(model, name) for name in names_in(model, given)))
-
-
-def names_in(model: Model, reward: Any) -> list[str]:
-    """The names that a reward uses, with those that the measures among them use."""
-    if not isinstance(reward, str):
-        return []
-    with files.reading(option("reward")):
-        names = [reward] if reward in _names(model) else parse(reward).names
-    measures = (model.measures[name] for name in names if name in model.measures)
-    return [*names, *(name for measure in measures for name in measure.names)]
+    names = [given] if given in known_names(model) else parse(given).names
+    return ModelFunction(formula, any(_has_jumps(model, name) for name in names))
 
 
 def _has_jumps(model: Model, name: str) -> bool:
@@ -128,7 +136,7 @@ def model_condition(model: Model, given: Any, where: str) -> ModelFunction:
             formula = model.spec.condition(given)
             if formula is not None:
                 return ModelFunction(formula)
-            has_names = given in _names(model) or bool(parse(given).names)
+            has_names = given in known_names(model) or bool(parse(given).names)
         if has_names:
             return ModelFunction(truth_of(_formula(model, given, where)))
     raise InputError(f'{where}: {given!r} names no queue; give a condition, like "a >= 20"')
@@ -169,8 +177,16 @@ def counter_rate(model: Model, counter: str) -> Formula:
         raise InputError(f"the counter {counter!r} has no formula, as {cause}") from None
 
 
-def _names(model: Model) -> list[str]:
-    """Those that `meaning_of` knows."""
+def names_behind(model: Model, texts: Iterable[Any]) -> list[str]:
+    """Every word of some texts that may be a name, with the names that its measures use."""
+    words = {text for text in texts if isinstance(text, str)}
+    words |= {"".join(parts) for text in words for parts in _WORD.findall(text)}
+    measures = (model.measures[word] for word in words if word in model.measures)
+    return [*words, *(name for measure in measures for name in measure.names)]
+
+
+def known_names(model: Model) -> list[str]:
+    """The names that `meaning_of` knows."""
     return [
         *model.positions,
         *model.parameters,
@@ -183,7 +199,7 @@ def _names(model: Model) -> list[str]:
 
 
 def _formula(model: Model, text: Any, where: str) -> Formula:
-    known = _names(model)
+    known = known_names(model)
     with files.reading(where):
         if not isinstance(text, str):
             raise InputError(f'{text!r} is not an expression; write one in quotes, like "a + b"')

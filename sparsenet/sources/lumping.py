@@ -16,6 +16,7 @@ from sparsenet.generators.kinds.queueing.station import Shared, Site
 from sparsenet.generators.kinds.queueing.tagging import Reach, Stay
 from sparsenet.generators.kinds.theories import multiclass_network
 from sparsenet.generators.model import Model, State
+from sparsenet.sources.functions import names_behind
 from sparsenet.theory import bcmp
 
 
@@ -36,12 +37,16 @@ def for_long_run(model: Model, start: Any) -> Model:
     return model
 
 
-def for_passage(model: Model, names: Iterable[str], start: Any) -> Model:
-    """Classes that are drawn as they are needed give the right law at each time, but not the right
-    paths of their own counts."""
+def for_paths(model: Model, texts: Iterable[Any], start: Any) -> Model:
+    """For a question about the paths of what some `texts` name, such as a target and a reward.
+
+    Classes that are drawn as they are needed give the right law at each time, but not the right
+    paths of their own counts. So a line keeps its order if a text depends on one of its classes.
+    """
     spec = multiclass_network(model)
     if spec is None or not (lines := _lines(spec)) or isinstance(start, State):
         return model
+    names = names_behind(model, texts)
     stems = {q: f"{name}." for q, name in enumerate(spec.queues)}
     named = {q for q in lines if any(name.startswith(stems[q]) for name in names)}
     lumping = spec.lumping()

@@ -67,6 +67,9 @@ class MatrixSource(ChainSource):
     def start_on(self, chain: FiniteChain) -> Floats:
         return starts.required(self.matrix, self.start)
 
+    def known_start(self, chain: FiniteChain) -> Floats | None:
+        return starts.of_matrix(self.matrix, self.start)
+
     def law_on(self, chain: FiniteChain, probability: Floats, error: VectorError) -> MatrixLaw:
         reward = self.earnings.values if self.earnings else None
         return MatrixLaw(self.matrix.table, probability, error, reward)

@@ -14,11 +14,13 @@ from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.expressions.formulas import variables_in
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.generators.states.structure import analyse
+from sparsenet.generators.variants import projected
 from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
@@ -30,7 +32,7 @@ from sparsenet.route.loop import Answer, Query
 from sparsenet.run import Run
 from sparsenet.sources import functions
 from sparsenet.sources.base import ChainSource
-from sparsenet.sources.functions import ModelFunction
+from sparsenet.sources.functions import ModelFunction, StateFunction
 from sparsenet.truncation.growth import Growth
 from sparsenet.truncation.region import box_states
 from sparsenet.truncation.space import StateSpace, is_whole, states_that_fit
@@ -104,6 +106,20 @@ class ModelSource(ChainSource):
     @property
     def uncapped(self) -> ModelSource | None:
         return replace(self, space=replace(self.space, caps={})) if self.space.caps else None
+
+    def reduced_to(self, functions: Sequence[StateFunction]) -> ModelSource:
+        """The queues that never act on those of the functions are frozen. In discrete time none is,
+        since their events take steps too."""
+        model = self.model
+        if model.is_discrete:
+            return self
+        formulas = [f.formula for f in functions if isinstance(f, ModelFunction)]
+        watched = {j for f in formulas for j in variables_in(f) if j < len(model.queues)}
+        return replace(self, space=replace(self.space, model=projected(model, watched)))
+
+    def require_one_start(self, subject: str) -> None:
+        if self.space.start.is_settled:
+            raise InputError(f"{option('start')}: {subject} starts from one state; name it")
 
     def chains(self, query: Query[Answer]) -> _Truncations[Answer]:
         return _Truncations(self.space, query)

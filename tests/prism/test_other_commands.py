@@ -47,7 +47,6 @@ def test_refusals(queue, tmp_path):
     assert "'load' has no value; give --set load=VALUE" in refusal("solve", queue)
     (other := tmp_path / "game.nm").write_text(QUEUE.replace("ctmc", "mdp"))
     assert "game.nm: line 1, column 1: models of type mdp" in refusal("check", other)
-    assert "takes a model in the PRISM language" in refusal("check", EXAMPLES / "retrial.toml")
 
 
 def test_solve(queue):
@@ -106,7 +105,8 @@ def test_discrete_time():
     passage = sn.passage(flip, "x", times=[3])
     assert (passage.chain, passage.mean_time) == ("discrete", pytest.approx(5))
     assert passage.cdf[0].probability == pytest.approx(1 - 0.8**3)
-    assert sn.passage(flip, "!x", returning=True).mean_time == pytest.approx(1.2)
+    with pytest.warns(sn.SparsenetWarning, match="come back takes 6 steps"):
+        assert sn.passage(flip, "!x", returning=True).mean_time == pytest.approx(1.2)
     paths = sn.simulate(flip, [0, 1, 2], runs=4000).paths[..., 0]
     assert not (paths[:, 1] & paths[:, 2]).any()
     assert paths.mean(axis=0) == pytest.approx([0, *chances[:2]], abs=0.03)

@@ -10,6 +10,7 @@ from support import prism
 from support.prism import model, value, walk
 
 import sparsenet as sn
+from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.functionals.sweeps import by_sweeps
@@ -200,7 +201,7 @@ def test_a_poisson_process(asked, truth):
 
 
 def test_what_needs_every_state_of_an_infinite_model_is_refused(monkeypatch):
-    monkeypatch.setattr("sparsenet.analysis.checking._SEARCH", 10_000)
+    monkeypatch.setattr("sparsenet.queries.properties.checker._SEARCH", 10_000)
     with pytest.raises(sn.TooManyStatesError, match=r"needs all the states.*max_queue"):
         value(walk(top=None), "filter(max, x)")
     with pytest.warns(sn.SparsenetWarning, match="those of the box"):
@@ -235,7 +236,7 @@ def test_sweeps_enclose_the_truth(seed):
         matrix = mp.diag([mp.fsum([*row, out]) for row, out in zip(table, outflow, strict=True)])
         truth = np.array(mp.lu_solve(matrix - mp.matrix(table), mp.matrix(b)), float).ravel()
     rates = RowBlock.from_entries(SERIAL, size, *table.nonzero(), table[table > 0])
-    x, error = by_sweeps(rates, outflow, b, np.ones(size, bool), 1e-9)
+    x, error = by_sweeps(FiniteChain(rates, leak=outflow), b, np.ones(size, bool), 1e-9)
     assert (np.abs(x - truth) <= error).all()
     assert (error <= 1e-9 * x).all()
 

@@ -1,9 +1,10 @@
-"""Properties: their files, and their meaning as formulas with operators in them."""
+"""Properties in the PRISM language: their files, and their meaning as formulas with operators."""
 
 from __future__ import annotations
 
 import math
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -49,7 +50,7 @@ _FILTERS: dict[str, tuple[tuple[str, ...], str | None]] = {
     **{"avg": (NUMBERS, DOUBLE), "range": (NUMBERS, RANGE), "count": ((BOOL,), INT)},
 }
 _SIGNS = {"+": "sum", "&": "forall", "|": "exists"}
-# These only name what the grammar has already refused.
+# What to call a construct that the grammar has refused.
 _UNSUPPORTED = {
     r"\bmulti\s*\(": "multi-objective properties",
     r"\bquantile\s*\(": "quantiles",
@@ -69,7 +70,8 @@ _GOES_ON = re.compile(r"\s*(?:[-+*/^&|=<>?:,;[{)\]]|!=)")
 
 @dataclass(frozen=True, eq=False)
 class Property:
-    """It is parsed when it is needed, so that one that is not supported spoils no other.
+    """One property's text. It is parsed only when it is needed, so that one that is not supported
+    spoils no other.
 
     `source` has its text at its own line and column, and `origin` says where that is from.
     """
@@ -80,21 +82,54 @@ class Property:
     origin: str
 
 
-class Properties(Scope):
-    """The names of a model and of its files of properties. A constant that none declares may be
-    `given` too."""
+class Properties(Scope, ABC):
+    """Reads properties, with the names that their files define and those of a model or a matrix.
 
-    def __init__(self, spec: Prism, given: Mapping[str, Any]) -> None:
-        super().__init__({**spec.scope.given, **given})
-        self.spec = spec
-        self.declared = dict(spec.scope.declared)
-        self.variables = {
-            v.name: Typed(spec.values[j], v.type) for j, v in enumerate(spec.variables)
-        }
+    A subclass says what the latter mean. A constant that nothing declares may be `given` too.
+    """
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        super().__init__(given)
         self.labels: dict[str, Node | Property] = {}
 
+    def bare(self, name: str) -> Typed | None:
+        """What an undeclared name means outside quotes, if anything."""
+        return None
+
+    @abstractmethod
+    def quoted(self, name: str) -> Typed | None:
+        """What a name means in quotes, if anything."""
+
+    @abstractmethod
+    def rewards(self, name: str) -> Rewards | None:
+        """What a name means in R{"name"}, if anything."""
+
+    @abstractmethod
+    def numbered_rewards(self) -> list[str]:
+        """The names of the rewards R{1}, R{2} and so on. R alone is the first."""
+
+    @abstractmethod
+    def known_names(self) -> list[str]:
+        """The names to suggest in place of a misspelt one."""
+
+    def known_rewards(self) -> list[str]:
+        """The names to suggest in place of a misspelt reward."""
+        return self.numbered_rewards() or self.known_names()
+
+    @abstractmethod
+    def is_discrete(self) -> bool:
+        """Whether times count steps. It is asked only where a property has a time."""
+
+    def constants(self) -> list[str]:
+        """The names that are declared as constants, to which a value may be given."""
+        return self.of_kind("constant")
+
+    def is_taken(self, name: str) -> bool:
+        """Whether a name means something outside quotes."""
+        return name in self.declared or self.bare(name) is not None
+
     def read(self, text: str, origin: str) -> list[Property]:
-        """Take in its definitions, and list its properties."""
+        """Take in the definitions of a text, and list its properties."""
         found = []
         for source in _items(syntax.without_comments(text)):
             if _DEFINITION.match(source):
@@ -109,33 +144,43 @@ class Properties(Scope):
 
     def _define(self, node: Node) -> None:
         name = node.children[-2]
-        if node.data != "label":
-            self.declare(name, node)
-        elif name[1:-1] in (*self.spec.labels, *self.labels):
-            raise wrong(node, f"there is already a label {name}; rename this one")
-        else:
+        if node.data == "label":
+            if name[1:-1] in self.labels or self.quoted(name[1:-1]):
+                raise wrong(node, f"there is already a label {name}; rename this one")
             self.labels[name[1:-1]] = node.children[1]
+        elif self.bare(str(name)):
+            raise wrong(node, f"the model already has the name {str(name)!r}; rename this one")
+        else:
+            self.declare(name, node)
 
     def meaning(self, asked: Property) -> Typed:
+        """The formula of a property, and the type of its value."""
         with syntax.shallow():
             return self.typed(_parse(asked.source).children[1])
 
     def undeclared(self, node: Node, name: str) -> Typed:
+        found = self.bare(name)
+        if found:
+            return found
         if name not in self.given:
-            return super().undeclared(node, name)
-        is_truth = str(self.given[name]).lower() in ("true", "false")
-        value = setting(name, self.given[name], BOOL if is_truth else DOUBLE)
-        return Typed(value, BOOL if is_truth else INT if value.is_integer() else DOUBLE)
+            raise wrong(node, unknown("name", name, self.declared or self.known_names()))
+        if str(self.given[name]).lower() in ("true", "false"):
+            return Typed(setting(name, self.given[name], BOOL), BOOL)
+        value = setting(name, self.given[name], DOUBLE)
+        return Typed(value, INT if value.is_integer() else DOUBLE)
 
-    def _labelled_of(self, node: Node, quoted: str) -> Typed:
-        if (name := quoted[1:-1]) in self.spec.labels:
-            return Typed(self.spec.labels[name], BOOL)
+    def _labelled_of(self, node: Node, text: str) -> Typed:
+        name = text[1:-1]
+        found = self.quoted(name)
+        if found:
+            return found
         if name not in self.labels:
-            raise wrong(node, unknown("label", name, [*self.spec.labels, *self.labels]))
-        with self._defining(str(quoted), node):
-            if isinstance(found := self.labels[name], Property):
-                return self.meaning(found)
-            return Typed(self.expect(found, (BOOL,)), BOOL)
+            raise wrong(node, unknown("label", name, [*self.known_names(), *self.labels]))
+        definition = self.labels[name]
+        with self._defining(str(text), node):
+            if isinstance(definition, Property):
+                return self.meaning(definition)
+            return Typed(self.expect(definition, (BOOL,)), BOOL)
 
     def _chance_of(self, _: Node, __: str, asked: Node, path: Node, older: Node) -> Typed:
         return self._of_event(self._path(path), asked, older)
@@ -144,7 +189,7 @@ class Properties(Scope):
         return self._of_event(LongRun(self.expect(operand, (BOOL,))), asked, older)
 
     def _of_event(self, query: Query, asked: Node, older: Node) -> Typed:
-        """Whether a chance is 1 is asked of the opposite event, whose being 0 is exact."""
+        """A chance is compared with 1 by comparing its opposite with 0, which is exact."""
         if not asked.children:
             return self._answer(query, None, older)
         sign = asked.children[0]
@@ -158,29 +203,42 @@ class Properties(Scope):
         return self._answer(query, (sign, bound), older)
 
     def _answer(self, query: Query, test: tuple[str, float] | None, older: Node) -> Typed:
+        """An operator, compared with a bound if it has a `test`. `older` is a filter in the older
+        syntax, {states}{min}, if there is one."""
         found = Typed(("operator", query), DOUBLE)
-        found = Typed(apply(COMPARISONS[test[0]], found.formula, test[1]), BOOL) if test else found
+        if test:
+            found = Typed(apply(COMPARISONS[test[0]], found.formula, test[1]), BOOL)
         if older is None:
             return found
         states, *ends = older.children
-        operation = "forall" if test else RANGE if len(set(ends)) > 1 else str([*ends, "state"][0])
+        if test:
+            operation = "forall"
+        elif len(set(ends)) > 1:
+            operation = RANGE
+        else:
+            operation = str(ends[0]) if ends else "state"
         return self._filtered(older, operation, found, states)
 
     def _reward_of(self, node: Node, _: str, structure: Node, __: str, *rest: Node) -> Typed:
-        known = self.spec.rewards
-        if structure is None and not known:
-            raise wrong(node, "the model has no rewards; add a block rewards ... endrewards")
-        if structure is None:
-            return self._earning(known[0], *rest)
-        if (chosen := structure.children[0]).data == "labelled":
-            names = [rewards.name for rewards in known]
-            name = chosen.children[0][1:-1]
-            if name not in names:
-                raise wrong(chosen, unknown("reward structure", name, names))
-            return self._earning(known[names.index(name)], *rest)
-        if not 1 <= (number := int(self.fixed(chosen, (INT,)))) <= len(known):
-            raise wrong(chosen, f"the model has {len(known)} reward structures, from 1; pick one")
-        return self._earning(known[number - 1], *rest)
+        chosen = node if structure is None else structure.children[0]
+        name = chosen.children[0][1:-1] if chosen.data == "labelled" else None
+        if name is None:
+            name = self._numbered(node, 1 if structure is None else int(self.fixed(chosen, (INT,))))
+        rewards = self.rewards(name)
+        if rewards is None:
+            raise wrong(chosen, unknown("reward structure", name, self.known_rewards()))
+        return self._earning(rewards, *rest)
+
+    def _numbered(self, node: Node, number: int) -> str:
+        names = self.numbered_rewards()
+        others = self.known_rewards()
+        if not names and others:
+            raise wrong(node, f'say which reward is meant, as in R{{"{others[0]}"}}')
+        if not names:
+            raise wrong(node, "the model has no rewards; add one")
+        if not 1 <= number <= len(names):
+            raise wrong(node, f"the model has {len(names)} reward structures, from 1; pick one")
+        return names[number - 1]
 
     def _duration_of(self, _: Node, __: str, *rest: Node) -> Typed:
         return self._earning(Rewards("", 1.0, 0.0), *rest)
@@ -195,34 +253,37 @@ class Properties(Scope):
             query = Accrued(rate, math.inf if last is None else self._time(last))
         elif path.data == "instantaneous":
             query = Instant(rewards.state, self._time(last))
-        sign, bound = asked.children or (None, None)
-        return self._answer(
-            query, (sign, self.fixed(bound, NUMBERS)) if sign and bound else None, older
-        )
+        if not asked.children:
+            return self._answer(query, None, older)
+        sign, bound = asked.children
+        return self._answer(query, (sign, self.fixed(bound, NUMBERS)), older)
 
     def _time(self, node: Node) -> float:
         time = self.fixed(node, NUMBERS)
-        if time < 0 or (self.spec.is_discrete and not time.is_integer()):
-            wanted = "a whole number of steps" if self.spec.is_discrete else "a time"
+        is_discrete = self.is_discrete()
+        if time < 0 or (is_discrete and not time.is_integer()):
+            wanted = "a whole number of steps" if is_discrete else "a time"
             raise wrong(node, f"this comes to {time:g}; give {wanted}, 0 or more")
         return time
 
     def _window(self, node: Node) -> tuple[float, float]:
+        """The first and the last time of a bound such as <=5 or [2,5]."""
         if node is None:
             return 0.0, math.inf
         sign = node.children[0]
         end = self._time(node.children[1])
         if isinstance(sign, str):
-            end += self.spec.is_discrete * {"<": -1, ">": 1}.get(sign, 0)
+            if self.is_discrete():
+                end += {"<": -1, ">": 1}.get(sign, 0)
             start, end = {"<": (0.0, end), ">": (end, math.inf), "=": (end, end)}[sign[0]]
         else:
             start = self._time(sign)
-        if start > end or (sign == "<" and not end and not self.spec.is_discrete):
+        if start > end or (sign == "<" and not end and not self.is_discrete()):
             raise wrong(node, "no time lies in this interval; correct it")
         return start, end
 
     def _path(self, node: Node) -> Query:
-        """G, W and R are opposites of U."""
+        """The operator of a path formula. G, W and R are written as opposites of U."""
         if node.data == "opposite":
             return _opposite(self._path(*node.children))
         goal = self.expect(node.children[-1], (BOOL,))
@@ -237,12 +298,14 @@ class Properties(Scope):
             case "release":
                 return Until(logic.negation(holding), missed, *window, is_negated=True)
             case "weak_until":
-                sides = (logic.all_of([x, missed]) for x in (holding, logic.negation(holding)))
-                return Until(next(sides), next(sides), *window, is_negated=True)
+                waiting = logic.all_of([holding, missed])
+                failed = logic.all_of([logic.negation(holding), missed])
+                return Until(waiting, failed, *window, is_negated=True)
         return Until(holding, goal, *window)
 
     def _filter_of(self, node: Node, word: Token, operand: Node, states: Node) -> Typed:
-        if (operation := _SIGNS.get(word, str(word))) not in _FILTERS:
+        operation = _SIGNS.get(word, str(word))
+        if operation not in _FILTERS:
             raise wrong(word, unknown("filter", operation, _FILTERS))
         return self._filtered(
             node, operation, self._checked(operand, _FILTERS[operation][0]), states
@@ -265,12 +328,17 @@ def _opposite(query: Query) -> Query:
 
 
 def _items(text: str) -> Iterator[str]:
-    """One ends at a semicolon, or with its line unless it plainly goes on. Each is indented to its
-    place in the text."""
+    """The definitions and properties of a text, each padded to its line and column.
+
+    One ends at a semicolon, or with its line unless it plainly goes on.
+    """
     start = 0
     depth = 0
     for mark in re.finditer(r'"[^"\n]*"|[][(){};\n]|\Z', text):
-        depth += (mark[0] in ("(", "[", "{")) - (mark[0] in (")", "]", "}"))
+        if mark[0] in ("(", "[", "{"):
+            depth += 1
+        elif mark[0] in (")", "]", "}"):
+            depth -= 1
         item = text[start : mark.start()]
         is_whole = depth <= 0 and re.search(r'[\w"\])}]\s*\Z', item[-200:])
         is_over = mark[0] == "\n" and is_whole and not _GOES_ON.match(text, mark.end())
@@ -294,6 +362,36 @@ def _parse(source: str) -> Node:
         raise
 
 
+class PrismProperties(Properties):
+    """The properties of a PRISM model, which may use all that its file declares."""
+
+    def __init__(self, spec: Prism, given: Mapping[str, Any]) -> None:
+        super().__init__({**spec.scope.given, **given})
+        self.spec = spec
+        self.declared = dict(spec.scope.declared)
+        self.variables = {
+            v.name: Typed(spec.values[j], v.type) for j, v in enumerate(spec.variables)
+        }
+
+    def quoted(self, name: str) -> Typed | None:
+        return Typed(self.spec.labels[name], BOOL) if name in self.spec.labels else None
+
+    def rewards(self, name: str) -> Rewards | None:
+        return next((own for own in self.spec.rewards if own.name == name), None)
+
+    def numbered_rewards(self) -> list[str]:
+        return [own.name for own in self.spec.rewards]
+
+    def known_names(self) -> list[str]:
+        return list(self.spec.labels)
+
+    def known_rewards(self) -> list[str]:
+        return self.numbered_rewards()
+
+    def is_discrete(self) -> bool:
+        return self.spec.is_discrete
+
+
 class PrismSpec(Prism):
     """A PRISM model whose sets of states can be written as in its properties."""
 
@@ -305,7 +403,8 @@ class PrismSpec(Prism):
         text = re.sub(
             r'"[^"]*"|==|\b(and|or|not)\b', lambda word: signs.get(word[0], word[0]), text
         )
-        found = (scope := Properties(self, {})).read(text, "")
+        scope = PrismProperties(self, {})
+        found = scope.read(text, "")
         meaning = scope.meaning(found[0]) if len(found) == 1 else None
         if not (meaning and meaning.type == BOOL and is_plain(meaning.formula)):
             raise InputError(

@@ -5,9 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from sparsenet.analysis import response
 from sparsenet.analysis.affine import moments
-from sparsenet.analysis.durations import Asked
 from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.measures import dotted
@@ -20,6 +18,9 @@ from sparsenet.inputs.starts import Start
 from sparsenet.queries.in_time.snapshots import snapshot_at
 from sparsenet.queries.long_run import of_model
 from sparsenet.queries.long_run.truncated.stage import WarmStart
+from sparsenet.queries.response import stays
+from sparsenet.queries.response.law import response_time
+from sparsenet.queries.stopped.durations import CdfRequest
 from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.views.performance import flattened
 from sparsenet.sources import lumping
@@ -83,15 +84,13 @@ class Outcomes:
     def percentiles(self, model: Model, names: Iterable[str]) -> dict[str, float]:
         """Of response times, by names such as `response.p99` and `wait.X.p95`."""
         found = {"accuracy": 0.0}
-        model = response.limited(model, self.max_queue)
+        model = stays.limited(model, self.max_queue)
         for name in names:
-            stay, share = response.named_percentile(model, name)
+            stay, share = stays.named_percentile(model, name)
             space = self._space(lumping.for_stay(model, stay, self.start))
-            asked = Asked.of(None, share)
+            asked = CdfRequest.checked(None, share)
             with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
-                law = response.of_stay(
-                    space, stay, asked, asked.tolerance(self.tol), is_drawn=False
-                )
+                law = response_time(space, stay, asked, asked.tolerance(self.tol), is_drawn=False)
             (found[name],) = law.percentiles.values()
             found["accuracy"] = max(found["accuracy"], sum(law.accuracy.values()))
         return found

@@ -36,16 +36,22 @@ def proof_work(prove: bool | None) -> float:
     return FALLBACK_WORK if prove else 0.0
 
 
+def classify(chain: FiniteChain, run: Run) -> tuple[Order, Classified]:
+    """The order that suits the solvers, and the closed classes in it. To save memory, the chain may
+    be left with only the transpose of its rates. Collective."""
+    order, rates = ordering.improved(chain.rates)
+    classes = Classified.of(rates, keep=False)
+    if rates is chain.matrix:
+        chain.keep_only(classes.balance.inflow)
+    del rates
+    return order, classes.on_lattice(run.method)
+
+
 def solve(chain: FiniteChain, start: Floats | None, tolerance: Tolerance, run: Run) -> WholeLaw:
     """The time average from the law `start`, which matters only if there are several closed
     classes. It resumes from the run's checkpoint, and saves to it. Collective."""
     with run.clocks.timing("solve"):
-        order, rates = ordering.improved(chain.rates)
-        classes = Classified.of(rates, keep=False)
-        if rates is chain.matrix:
-            chain.keep_only(classes.balance.inflow)
-        del rates
-        classes = classes.on_lattice(run.method)
+        order, classes = classify(chain, run)
         guess = saver = None
         if checkpoint := run.checkpoint:
             saver = Checkpointer(

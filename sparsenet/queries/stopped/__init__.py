@@ -1,1 +1,1 @@
-"""Chains that run until they are stopped: passages, response times and path operators."""
+"""Chains that run until they are stopped: their solver, and first passages."""

@@ -10,7 +10,6 @@ import numpy as np
 
 from sparsenet.analysis.parameters.design import optimum, whole
 from sparsenet.analysis.parameters.outcomes import Outcomes
-from sparsenet.analysis.response import is_percentile
 from sparsenet.core import progress
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError
 from sparsenet.core.kernels.compiled import Floats
@@ -20,6 +19,7 @@ from sparsenet.generators.expressions import Expression, parse
 from sparsenet.generators.kinds.document import with_parameters
 from sparsenet.generators.measures import dotted
 from sparsenet.generators.model import Model
+from sparsenet.queries.response.stays import is_percentile
 from sparsenet.results.moments.exact import Loss
 
 _Values = dict[str, float]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Mask
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.expressions.ranges import range_of
@@ -18,7 +19,7 @@ from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
 from sparsenet.queries.long_run.truncated.statistics import Statistics
 from sparsenet.queries.long_run.truncated.trend import SHOWS_BULK, Trend
 from sparsenet.solvers import acceptance
-from sparsenet.solvers.functionals.hitting import hitting
+from sparsenet.solvers.functionals.absorption import Occupation, may_end_in, running_part
 from sparsenet.solvers.graph.classes import TRANSIENT
 from sparsenet.solvers.stationary.weighted import OutOfRangeError
 from sparsenet.truncation.faces import Costs
@@ -111,8 +112,11 @@ class ErrorEstimator:
             chain = assemble(space.model, chain.states, None, absorbing=True)
         start = space.start_on(chain.states)
         escape = np.bincount(source, leaving, len(start)).astype(float)
+        leaky = FiniteChain(chain.rates, leak=escape)
+        running, inner = running_part(leaky, may_end_in(leaky, ~is_closed, is_closed), start > 0)
+        entering = leaky.rates.multiply(1.0 * is_closed)
         try:
-            found = hitting(chain.rates, is_closed, start, 1e-3, "auto", escape)
+            found = Occupation.of(running, inner, start, [entering], 3e-4, "auto")
         except OutOfRangeError:
             # With one end in the set, what matters is whether there is another: scouts look for it.
             if space.model.has_formulas and stage.classes.count() == 1:
@@ -120,7 +124,7 @@ class ErrorEstimator:
             raise
         inside = found.times * stage.balance.exit
         outside = found.times[source] * leaving
-        return Costs(chain.states, inside, lengths, outside, 1.0), found.escape
+        return Costs(chain.states, inside, lengths, outside, 1.0), found.total(escape)
 
     def _unseen(self, stage: Stage, statistics: Statistics) -> Mask:
         space = self.space

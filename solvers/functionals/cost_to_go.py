@@ -6,11 +6,12 @@ check of its residual.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.core.sparse.rows import RowBlock
@@ -21,40 +22,48 @@ from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.linear.subgenerator import Factors, matrix_of, with_sink
 from sparsenet.solvers.stationary import methods
 
-_ROUGH = 1e-3
-_REDUCTION = 1e-5
-_MOST_ROUNDS = 8
+_ROUGH = 1e-3  # the tolerance of the law that shapes a multilevel cycle
+_REDUCTION = 1e-5  # of the residual, in one round of refinement
+_MOST_ROUNDS = 8  # of refinement
 _SAFE = 1e100  # a band's solution within so many times 1 has met no underflow that matters
 
 # Takes b and where x is positive; gives x and its relative error.
 _Method = Callable[[Floats, Mask], tuple[Floats, float]]
 
 
-class Costs:
-    """Every state must lead to an `outflow`. Everything is collective."""
+class CostToGo:
+    """Solves for any b on a chain whose every state leads to its leak. Everything is collective.
 
-    def __init__(self, rates: RowBlock, outflow: Floats, tol: float, method: str) -> None:
-        self.rates = rates
-        self.outflow = outflow
+    The methods are tried in turn, and the first that works is kept for the next b. `method` is its
+    name, and `error` the greatest relative error of the solutions so far.
+    """
+
+    def __init__(self, chain: FiniteChain, tol: float, method: str) -> None:
+        self.rates = chain.rates
+        self.outflow = chain.escape
         self.tol = tol
-        self.inflow = rates.transpose()
-        self._methods = self._plan(methods.planned(method))
         self.error = 0.0
         self.method = "none"
+        self._methods = self._plan(methods.planned(method))
         self._solve: _Method | None = None
 
+    @cached_property
+    def _inflow(self) -> RowBlock:
+        return self.rates.transpose()
+
     def solve(self, b: Floats) -> Floats:
-        """`error` grows to cover it. An entry below the range of a double is 0."""
+        """An entry below the range of a double is 0. Raises ConvergenceError if no method works."""
         if not self.rates.comm.max(int(b.any())):
             return np.zeros(len(b))
-        support = reach_from(self.inflow, b > 0)
+        support = reach_from(self._inflow, b > 0)
         while True:
             with suppress(ConvergenceError), np.errstate(all="ignore"):
                 if self._solve:
                     x, error = self._solve(b, support)
                     self.error = max(self.error, error)
                     return x
-            if not (following := next(self._methods, None)):
+            following = next(self._methods, None)
+            if following is None:
                 raise ConvergenceError(
                     "no method gave every state its digits, and the chain is too large to eliminate"
                 )
@@ -108,23 +117,31 @@ class Costs:
     def _refined(
         self, matrix: Metzler, rough: Callable[[Floats], Floats], b: Floats, support: Mask
     ) -> tuple[Floats, float]:
-        """If -Q y >= x / 2, a residual of at most s x leaves an error of at most 2 s y. That is
-        the residual of x with its last correction, before their sum is rounded."""
+        """Iterative refinement of a `rough` solver, with a check of the result.
+
+        If -Q y >= x / 2, a residual of at most s x leaves an error of at most 2 s y, since the
+        inverse of -Q has no negative entry. The residual is that of x with its last correction,
+        before their sum is rounded.
+        """
         comm = self.rates.comm
 
         def greatest(part: Floats) -> float:
+            """The greatest ratio of `part` to x."""
             shares = np.where(x > 0, part / x, np.inf)[support]
             return comm.max(float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max(initial=0)))
 
         x = rough(b) * support
         y = np.zeros(len(b))
         for _ in range(_MOST_ROUNDS):
-            step = rough(residual := matrix.residual(x, b)) * support
+            residual = matrix.residual(x, b)
+            step = rough(residual) * support
             left = np.abs(matrix.residual(step, residual)) + 2 * EPSILON * np.abs(residual)
             x = x + step
-            if greatest(short := matrix.residual(y, x)) > 0.5:
-                y = y + rough(short) * support
-            is_above = greatest(matrix.residual(y, x)) <= 0.5
-            if is_above and (error := 2 * greatest(left) * greatest(y) + EPSILON) <= self.tol:
-                return x, error
+            lacking = matrix.residual(y, x)
+            if greatest(lacking) > 0.5:
+                y = y + rough(lacking) * support
+            if greatest(matrix.residual(y, x)) <= 0.5:
+                error = 2 * greatest(left) * greatest(y) + EPSILON
+                if error <= self.tol:
+                    return x, error
         raise ConvergenceError("its residual stays too large")

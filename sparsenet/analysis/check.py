@@ -1,0 +1,100 @@
+"""Properties in the PRISM language, of a model or a matrix."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from sparsenet.core.options import DEFAULT_TOL
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.queries.properties.checker import check_properties
+from sparsenet.queries.properties.reading import PropertyTexts, subject_of
+from sparsenet.results.checked import Checked
+from sparsenet.results.provenance import with_provenance
+from sparsenet.sources import lumping
+from sparsenet.sources.opening import open_source
+
+
+@with_provenance
+def check(
+    model: Any,
+    properties: str | os.PathLike[str] | Iterable[str] | None = None,
+    *,
+    property: str | Iterable[str] = (),
+    name: str | Iterable[str] = (),
+    constants: Mapping[str, Any] | None = None,
+    tol: float = DEFAULT_TOL,
+    rtol: float | None = None,
+    max_queue: MaxQueue = None,
+    max_states: int | None = None,
+    start: Any = None,
+    method: str = "auto",
+    chain: str | None = None,
+    transpose: bool = False,
+    values: str | None = None,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Checked:
+    """The values of properties in the initial state of a model or a matrix, each with its error.
+
+    Parameters
+    ----------
+    model
+        A model or a matrix, or its file. A model's queues are the variables, and its measures are
+        labels and rewards. The names of a matrix's states are labels.
+    properties
+        A file of properties; or their texts, such as ``S=? [ "up" ]``. With none, the states are
+        counted.
+    property
+        Further texts.
+    name
+        Only the properties with these names, of those in `properties`.
+    constants
+        Values for the model's constants or parameters, and for the constants of the properties.
+    tol
+        The error allowed in a value; relative, if that is above 1.
+    rtol
+        The relative error allowed in a value, however small. By default 1e-6, and one that misses
+        it only gets a warning.
+    start
+        One state. By default a model's own, or those of a matrix that have the label "init". A
+        matrix with none gets the range over all its states.
+    max_queue, max_states, method, chain, transpose, values, engine, threads
+        As for `stationary`.
+
+    Returns
+    -------
+    Checked
+        An answer for each property, in their order.
+
+    Raises
+    ------
+    InputError
+        For a fault in a file, or a property that is not supported.
+    NoAnswerError
+        If a value misses its tolerance, or a comparison cannot be decided.
+
+    Examples
+    --------
+    >>> model = sn.jackson(queues={"a": {"arrival": 1, "service": 2}})
+    >>> round(sn.check(model, "P=? [ F<=1 a>0 ]").properties[0].value, 6)
+    0.632121
+    """
+    tolerance = Tolerance.checked(tol, rtol)
+    constants = constants or {}
+    subject = subject_of(model, constants, engine, values)
+    texts = PropertyTexts.of(properties, property, name)
+    with open_source(
+        subject,
+        start=start,
+        max_queue=max_queue,
+        max_states=max_states,
+        method=method,
+        chain=chain,
+        transpose=transpose,
+        values=values,
+        engine=engine,
+        threads=threads,
+        variant=lambda own: lumping.for_paths(own, texts.mentioned(own), start),
+    ) as source:
+        return check_properties(source, texts, constants, tolerance)

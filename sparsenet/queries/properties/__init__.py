@@ -1,0 +1,1 @@
+"""Properties in the PRISM language, of any model or matrix."""

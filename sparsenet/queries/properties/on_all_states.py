@@ -1,0 +1,108 @@
+"""The value of an operator on a matrix or a finite model. Every function is collective."""
+
+import math
+
+import numpy as np
+
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.kinds.prism.operators import LongRun, Next
+from sparsenet.generators.kinds.prism.operators import Query as Operator
+from sparsenet.queries.long_run.means import mean_of, means_with_digits
+from sparsenet.queries.properties import from_start, paths
+from sparsenet.queries.properties.all_states import AllStates
+from sparsenet.queries.properties.brackets import Bracket, net
+from sparsenet.queries.stopped import backward
+from sparsenet.queries.stopped.chain import StoppedChain, TimeSegment
+from sparsenet.queries.stopped.forward import ForwardSolve
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.functionals.absorption import anywhere, leading_to
+from sparsenet.solvers.graph.blocks import totals
+from sparsenet.solvers.graph.classes import TRANSIENT
+
+_AT_FIRST = 100  # times the tolerance, that a long-run mean may miss before digits are asked for
+
+
+def value_of(
+    operator: Operator, states: AllStates, values: paths.Values, needed: Mask, tolerance: Tolerance
+) -> Bracket:
+    """Only the values of the `needed` states mean anything. `values` evaluates the operands."""
+    chain = states.chain
+    if isinstance(operator, Next):
+        return _next(states, values(operator.goal))
+    if isinstance(operator, LongRun):
+        amounts = paths.signed_parts(chain, values(operator.amount))
+        return net([_long_run(states, f, needed, tolerance) for f in amounts])
+    found = from_start.on_part(operator, states, needed, tolerance)
+    if found is not None:
+        return found
+    parts = paths.stopped_chains(operator, chain, values)
+    return net([_earned(stopped, states, needed, tolerance) for stopped in parts])
+
+
+def _earned(
+    stopped: StoppedChain, states: AllStates, needed: Mask, tolerance: Tolerance
+) -> Bracket:
+    """Forwards from one state, or backwards from many."""
+    chain = stopped.chain
+    run = states.source.run
+    if chain.comm.sum(int(needed.sum())) == 1:
+        earned = ForwardSolve(chain, 1.0 * needed, tolerance, run).follow(stopped)
+        found = Bracket.around(earned.value, earned.error, stopped.top)
+    else:
+        found = Bracket.around(*backward.values_from(stopped, needed, tolerance, run), stopped.top)
+    if not anywhere(chain, needed & (found.low == 0) & (found.high > 0)):
+        return found
+    # The errors leave open whether a value is 0, but the graph may tell.
+    may_earn = stopped.may_earn()
+    found = Bracket(*(x * may_earn for x in found))
+    if chain.is_discrete and any(own.duration < math.inf for own in stopped.segments):
+        return found
+    return found.above_zero(may_earn)
+
+
+def _next(states: AllStates, goal: Floats) -> Bracket:
+    rates = states.chain.rates
+    loops = states.chain.self_loops
+
+    def rate_into(chosen: Floats) -> Floats:
+        return rates.multiply(chosen) + (0.0 if loops is None else loops * chosen)
+
+    goal = np.array(goal)
+    return paths.chance_of_next(rate_into(goal), rate_into(1 - goal), goal, np.diff(rates.indptr))
+
+
+def _long_run(states: AllStates, f: Floats, needed: Mask, tolerance: Tolerance) -> Bracket:
+    """The mean of f >= 0 in each closed class, weighted by the chances of ending there."""
+    comm = states.source.comm
+    tol = tolerance.tol
+    order, classes = states.classified
+    f = order.forward(np.array(f))
+    is_closed = classes.label != TRANSIENT
+    top = comm.max(float(f[is_closed].max(initial=0)))
+    if comm.min(float(f[is_closed].min(initial=np.inf))) == top:
+        return Bracket.exact(top)
+    laws = states.stationary_laws(tol)
+    if classes.count() == 1:
+        mean = mean_of(classes, laws, f)
+        if not mean.has_digits(tol if tolerance.floor else _AT_FIRST * tol):
+            (mean,) = means_with_digits(classes, laws, [f], tol, states.source.run.method)
+        return Bracket.around(mean.value, mean.error, top).above_zero(True)
+
+    def by_class(values: Floats) -> Floats:
+        """In each closed state, the sum over its class; in the chain's own order."""
+        sums = np.zeros(len(values))
+        sums[is_closed] = totals(comm, classes.label[is_closed], values[is_closed])
+        return order.back(sums)
+
+    is_transient = order.back(~is_closed)
+    mass = np.where(is_transient, 1.0, by_class(laws.probability))
+    segment = TimeSegment.endless(is_transient, by_class(laws.probability * f) / mass)
+    stopped = StoppedChain(states.chain, [segment], np.zeros(len(mass)), top)
+    found = _earned(stopped, states, needed, tolerance)
+    if laws.proof and laws.is_entrywise:
+        error = found.error + (4 * laws.proof.relative + 8 * EPSILON) * found.value
+    else:
+        error = found.error + laws.error * top
+    may_earn = leading_to(states.chain, by_class(f) > 0)
+    return Bracket.around(found.value, np.where(may_earn, error, 0.0), top).above_zero(may_earn)

@@ -1,0 +1,1 @@
+"""Response times: the stay of one tagged customer in a queueing network."""

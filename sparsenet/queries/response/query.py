@@ -1,0 +1,152 @@
+"""A tagged customer's stay: the states in which it begins, and the chain that follows it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsenet.core.errors import TooManyStatesError
+from sparsenet.core.finite_chain import FiniteChain
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.options import option
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.event import Event
+from sparsenet.generators.expressions.program import evaluate
+from sparsenet.generators.kinds.queueing.tagging import Tagged
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.lattice import StateSet, tabulated
+from sparsenet.generators.statistics.observables import event_rate
+from sparsenet.queries.long_run.truncated import pruning, refusals
+from sparsenet.queries.stopped.escapes import escape_costs
+from sparsenet.queries.stopped.hitting import Hitting, hitting
+from sparsenet.route.loop import Query
+from sparsenet.sources.model import states_of
+from sparsenet.truncation.growth import Shortfall
+from sparsenet.truncation.region import Region
+from sparsenet.truncation.space import StateSpace
+
+_HEADROOM = 1.15  # the first set reaches so many times the lengths at which a stay begins
+_RAREST_STARTS = 1e-3  # the share of the starts that the first set may lack
+
+
+def entry_rates(
+    states: StateSet, probability: Floats, tagged: Tagged
+) -> tuple[StateSet, Floats, float]:
+    """From the network's long-run law: the states of the tagged model in which a stay begins, the
+    rate at which stays begin in each, and the greatest rate of entry from any one state.
+
+    What a customer sees as it enters is in proportion to those rates. Collective.
+    """
+    model = tagged.model
+    spots = _spots(model)
+    entered = [np.zeros((0, len(model.queues) + 1), np.int64)]
+    fluxes = [np.zeros(0)]
+    fastest = 0.0
+    for part, lengths, environment in states.chunks():
+        lengths = np.pad(lengths, ((0, 0), (0, 1)))  # for the customer's rank in its line
+        total = np.zeros(len(environment))
+        for event in tagged.entries:
+            rate = event_rate(model, event, lengths, environment * spots)
+            total += rate
+            flux = rate * probability[part]
+            entered.append(_after(event, spots, lengths[flux > 0]))
+            fluxes.append(flux[flux > 0])
+        fastest = max(fastest, float(total.max(initial=0)))
+    rows = np.concatenate(entered)
+    comm = states.comm
+    starts, rates = tabulated(
+        comm, rows[:, :-1], rows[:, -1], model.environment.size, np.concatenate(fluxes)
+    )
+    return starts, rates, comm.max(fastest)
+
+
+def _spots(model: Model) -> int:
+    """How many places the tagged customer can be in. In the first its stay is over."""
+    return len(model.environment.parts[-1].states)
+
+
+def _after(event: Event, spots: int, lengths: Ints) -> Ints:
+    """The states that an entry leads to: their lengths, and in a last column their environment."""
+    shift = event.vector(lengths.shape[1])
+    rows = np.pad(lengths + shift, ((0, 0), (0, 1)))
+    rows[:, -1] = event.switch[0] * spots + event.switch[1]
+    assigned = list(event.assign)
+    values = evaluate(list(event.assign.values()), lengths).T.astype(np.int64)
+    rows[:, assigned] = values + shift[assigned]
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Departure:
+    """The end of a stay, as `hitting` finds it on so many `states` from the law `start`.
+
+    lacking:   the lengths and the chances of this rank's starts that those states lack.
+    neglected: the chance of such a start, or of a path that leaves the states.
+    """
+
+    hitting: Hitting
+    states: int
+    start: Floats
+    lacking: tuple[Ints, Floats]
+    neglected: float
+
+
+class StayQuery(Query[Departure]):
+    """Follows a tagged model from some `starts`, which have these `chances`, until the stay ends.
+
+    `tolerance.tol` is the chance that may be neglected, among the stays that take any time.
+    """
+
+    def __init__(self, space: StateSpace, starts: StateSet, chances: Floats) -> None:
+        self.space = space
+        self.starts = starts
+        self.chances = chances
+        self.takes_time = starts.keys % _spots(space.model) > 0
+        self.lasting = space.comm.sum(float(chances[self.takes_time].sum()))
+
+    def first_states(self, space: StateSpace) -> StateSet:
+        """Those a little past the bulk of the starts: in each variable, and in their sum."""
+        is_likely = pruning.likeliest(
+            space.comm, self.chances * self.takes_time, _RAREST_STARTS * self.lasting
+        )
+        bulk = self.starts.subset(~self.takes_time | is_likely)
+        is_wide = ~space.is_narrow
+        is_counted = is_wide.copy()
+        is_counted[-1] = False  # the customer's rank counts nobody
+        sums = bulk.map(lambda _, lengths, __: int((lengths @ is_counted).max()))
+        most = _HEADROOM * space.comm.max(max(sums, default=0)) + 2
+        reach = np.minimum(_HEADROOM * bulk.extent + 2, space.ceiling)
+        high = np.append(np.where(is_wide, reach, space.ceiling), most)
+        forms = np.vstack([np.eye(len(is_wide)), is_counted])
+        region = Region(forms, np.zeros(len(forms)), high, space.start)
+        return replace(region, also=self.starts).states(space)
+
+    def solve(self, chain: FiniteChain, tolerance: Tolerance, last: Departure | None) -> Departure:
+        states = states_of(chain)
+        starts = self.starts
+        start = states.carry(starts, self.chances)[0]
+        is_over = states.keys % _spots(self.space.model) == 0
+        found = hitting(chain, is_over, start, tolerance, self.space.run, neglects_escape=True)
+        is_lacking = starts.carry(states, np.ones(len(states.keys)))[0] == 0
+        lengths, _ = starts.lattice.decode(starts.keys[is_lacking])
+        chances = self.chances[is_lacking]
+        neglected = found.escaped + chain.comm.sum(float(chances.sum()))
+        return Departure(found, chain.size, start, (lengths, chances), neglected)
+
+    def shortfall(
+        self, space: StateSpace, chain: TruncatedChain, answer: Departure, tolerance: Tolerance
+    ) -> Shortfall | None:
+        excess = answer.neglected / (tolerance.tol * (self.lasting or 1.0))
+        if excess <= 1:
+            return None
+        times = answer.hitting.occupation.times
+        costs = escape_costs(chain, answer.start, times, excess, answer.lacking)
+        empty = np.zeros((2, len(space.ceiling)))  # the state in which a stay ends
+        return Shortfall(costs, max(excess, 2.0), space.start, empty, also=self.starts)
+
+    def out_of_reach(self, last: Departure | None, cause: TooManyStatesError) -> Departure:
+        raise TooManyStatesError(
+            f"following a customer needs more than {self.space.run.limit}. Use a larger "
+            f"{option('tol')}, ask about one {option('queue')}, or limit the queues with "
+            f"{option('max_queue')}{refusals.or_else(self.space)}"
+        ) from None

@@ -1,0 +1,82 @@
+"""Which stay of which customers a user asks about, in a queueing network."""
+
+import re
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.names import position, unknown
+from sparsenet.core.options import option
+from sparsenet.generators.kinds.document import with_spec
+from sparsenet.generators.kinds.queueing.spec import QueueingSpec
+from sparsenet.generators.kinds.queueing.tagging import Stay
+from sparsenet.generators.kinds.theories import queueing_network
+from sparsenet.generators.model import Model
+from sparsenet.inputs import arguments
+from sparsenet.inputs.arguments import MaxQueue
+
+_PERCENTILE = re.compile(r"(response|wait)((?:\..+?)??)\.p(\d+(?:\.\d+)?)")
+
+
+def network_of(model: Model) -> QueueingSpec:
+    """The model as a queueing network. Raises InputError if it is not one."""
+    spec = queueing_network(model)
+    if spec is None:
+        raise InputError(
+            f"{model.origin + ': ' if model.origin else ''}the kind {model.kind!r} does not say "
+            "how its customers are served, as 'jackson' and 'network' do; use passage for the time "
+            "to reach a set of states"
+        )
+    return spec
+
+
+def limited(model: Model, max_queue: MaxQueue) -> Model:
+    """The queueing network with these capacities."""
+    spec = network_of(model)
+    caps = arguments.named_caps(list(spec.queues), max_queue)
+    return with_spec(model, spec.with_capacities(caps)) if caps else model
+
+
+def stay_of(model: Model, queue: str | None, customer_class: str | None, wait: bool) -> Stay:
+    """The stay that these options of `response` describe."""
+    spec = network_of(model)
+    queues = list(spec.queues)
+    place: int | None
+    if queue is not None:
+        place = position("queue", queue, queues, option("queue"))
+    elif wait and len(queues) > 1:
+        raise InputError(f"{option('wait', True)} is about one line; name its {option('queue')}")
+    else:
+        place = 0 if wait else None
+    classes = spec.network().classes
+    opened = [c for c, own in enumerate(classes) if own.population is None]
+    if customer_class is not None:
+        names = [own.name for own in classes]
+        chosen = [position("class", customer_class, names, option("customer_class"))]
+    elif place is None and opened:
+        chosen = opened
+    else:
+        chosen = list(range(len(classes)))
+    return Stay(frozenset(chosen), place, bool(wait))
+
+
+def is_percentile(name: str) -> bool:
+    """Whether a name has the form that `named_percentile` reads."""
+    return bool(_PERCENTILE.fullmatch(name))
+
+
+def named_percentile(model: Model, name: str) -> tuple[Stay, str]:
+    """The stay and the percentile in a name such as `wait.agents.premium.p99.9`.
+
+    It has `response` or `wait`; then a queue, a class, both or neither; and then the percentile.
+    """
+    match = _PERCENTILE.fullmatch(name)
+    assert match
+    time, place, percentile = match.groups()
+    spec = network_of(model)
+    places: dict[str, tuple[str | None, str | None]] = {}
+    places |= {f".{c}": (None, c) for c in spec.class_names}
+    places |= {f".{q}": (q, None) for q in spec.queues}
+    places |= {f".{q}.{c}": (q, c) for q in spec.queues for c in spec.class_names}
+    places[""] = (None, None)
+    if place not in places:
+        raise InputError(unknown("name", name, [f"{time}{own}.p{percentile}" for own in places]))
+    return stay_of(model, *places[place], time == "wait"), percentile
