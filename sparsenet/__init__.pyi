@@ -1,5 +1,6 @@
 from . import randomization
-from .analysis.affine.limit import deviation_matrix, limit, network_limit
+from .analysis.affine.deviation import deviation_matrix
+from .analysis.affine.limit import limit, network_limit
 from .analysis.affine.moments import moments
 from .analysis.check import check
 from .analysis.export import export

@@ -1,16 +1,11 @@
 """A model's generator on a box, as a matrix of the engine's own type."""
 
-from sparsenet.core.errors import InputError
-from sparsenet.core.options import option
 from sparsenet.generators.model import Model
-from sparsenet.generators.states.moves import UNLIMITED
-from sparsenet.inputs import running
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
 from sparsenet.results.export import Generator
 from sparsenet.solvers.engines import engine as engines
-from sparsenet.sources.model import state_space
-from sparsenet.truncation.region import box_states
+from sparsenet.sources.opening import open_model
 
 
 def generator(
@@ -52,13 +47,9 @@ def generator(
            [ 2., -3.,  1.],
            [ 0.,  2., -2.]])
     """
-    with running.working_on(model, None):
-        space = state_space(model, start, max_queue, max_states, "auto", engine)
-        caps = space.capped.ceiling
-        if uncapped := [q for q, cap in zip(model.queues, caps, strict=True) if cap == UNLIMITED]:
-            raise InputError(
-                f"{option('max_queue')}: queue {uncapped[0]!r} has no cap; give it one"
-            )
-        states = box_states(space, caps)
-        matrix = engines.generator(space.assemble(states).rates)
-        return Generator(matrix, *states.lattice.decode(states.keys))
+    with open_model(
+        model, start=start, max_queue=max_queue, max_states=max_states, engine=engine
+    ) as source:
+        chain = source.whole("a generator")
+        states = chain.states
+        return Generator(engines.generator(chain.rates), *states.lattice.decode(states.keys))

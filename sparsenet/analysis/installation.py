@@ -13,7 +13,7 @@ from sparsenet.core.parallel.threads import cores
 from sparsenet.results.installation import Engine, Engines, Kernels
 from sparsenet.results.provenance import with_provenance
 
-# A broken MPI can end the process that starts it, so each is tried in its own.
+# For each engine, a script that prints its version, and the command that installs it.
 _PROBES = {
     "petsc": (
         "from sparsenet.solvers.engines.petsc_comm import MPI, PETSc, PetscComm; PetscComm(); "
@@ -43,8 +43,9 @@ def engines() -> Engines:
     >>> [engine.name for engine in sn.engines().engines]
     ['scipy', 'petsc', 'slepc']
     """
-    own = Engine("scipy", True, f"SciPy {version('scipy')}, Numba {version('numba')}")
-    return Engines((own, *(_probe(name, *how) for name, how in _PROBES.items())), cores())
+    scipy = Engine("scipy", True, f"SciPy {version('scipy')}, Numba {version('numba')}")
+    others = [_probe(name, script, remedy) for name, (script, remedy) in _PROBES.items()]
+    return Engines((scipy, *others), cores())
 
 
 @with_provenance
@@ -67,14 +68,16 @@ def compile_kernels() -> Kernels:
     >>> found.compiled <= found.kernels
     True
     """
-    if not (folder := cache.writable_folder()):
+    folder = cache.writable_folder()
+    if not folder:
         raise InputError(
             f"{cache.folders()[-1]}: cannot be written, so kernels cannot be kept; "
             "set NUMBA_CACHE_DIR to a folder that can"
         )
     started = time.perf_counter()
-    lines = precompiling.listed()
-    if missing := precompiling.missing():
+    kernels = precompiling.listed()
+    missing = precompiling.missing()
+    if missing:
         with precompiling.workers(cores(), only_first=False) as workers:
             for worker in workers:
                 worker.wait()
@@ -83,10 +86,11 @@ def compile_kernels() -> Kernels:
             f"{folder}: {left} kernels could not be kept; see that the disk has room, or set "
             "NUMBA_CACHE_DIR to another folder"
         )
-    return Kernels(str(folder), len(lines), missing, time.perf_counter() - started)
+    return Kernels(str(folder), len(kernels), missing, time.perf_counter() - started)
 
 
 def _probe(name: str, script: str, remedy: str) -> Engine:
+    """Try an engine in a process of its own, since a broken MPI can end the one that starts it."""
     command = [sys.executable, "-P", "-c", script]
     done = subprocess.run(command, capture_output=True, text=True, env=launch.unlaunched())
     if not done.returncode:

@@ -40,12 +40,16 @@ from sparsenet.solvers.graph.classes import reach
 from sparsenet.sources import lumping
 from sparsenet.truncation.space import StateSpace
 
-_MARGIN = 10.0  # a derivative's error is its mean's times the score of the farthest states
-_STEP = 2.0**-12  # of the parameter's value
-_STENCILS = ((-1, 1, -2, 2), (1, 2, 3, 4), (-1, -2, -3, -4))
-_SMOOTH = 1e-5  # by which the formulas of the third and the fourth order may differ
+# A derivative's error is its mean's times the score of the farthest states, so the means are solved
+# to so many times their usual accuracy.
+_MARGIN = 10.0
+_STEP = 2.0**-12  # of a difference quotient, relative to the parameter's value
+# The multiples of that step at which the model is built: centred, or on one side at a range's end.
+_NODES = ((-1, 1, -2, 2), (1, 2, 3, 4), (-1, -2, -3, -4))
+_ROUNDING = 16 * EPSILON / _STEP  # the relative rounding error of such a quotient
+_SMOOTH = 1e-5  # the share by which the formulas of the third and the fourth order may differ
 _LEAST = 1e-280  # a probability below which a state is left out of the solve
-_LARGE = 500_000  # states, from which those that no mean can feel are left out too
+_LARGE = 500_000  # states, from which those too rare to affect any mean are left out too
 
 
 def parameters(model: Model, given: str | Iterable[str] | None) -> list[str]:
@@ -56,9 +60,12 @@ def parameters(model: Model, given: str | Iterable[str] | None) -> list[str]:
 def model_to_solve(model: Model, given: str | Iterable[str] | None, start: Any) -> Model:
     """The model, without the order of its lines if the product form holds at the nearby values of
     the parameters too. A parameter with no derivative is refused here, before the solve."""
-    nearby = (o for name in parameters(model, given) for o in _Neighbours.of(model, name).models)
-    is_lumped = [lumping.for_long_run(other, start) is not other for other in nearby]
-    return lumping.for_long_run(model, start) if all(is_lumped) else model
+    nearby = [
+        other for name in parameters(model, given) for other in _Neighbours.of(model, name).models
+    ]
+    if all(lumping.for_long_run(other, start) is not other for other in nearby):
+        return lumping.for_long_run(model, start)
+    return model
 
 
 @dataclass(frozen=True)
@@ -79,11 +86,11 @@ class _Neighbours:
     def of(cls, model: Model, name: str) -> "_Neighbours":
         value = model.parameters[name]
         step = _STEP * 2.0 ** math.floor(math.log2(abs(value) or 1.0))
-        for stencil in _STENCILS:
+        for nodes in _NODES:
             with suppress(InputError):
-                models = [_like(model, {name: value + k * step}) for k in stencil]
-                if all(_is_alike(model, other) for other in models):
-                    rows = [_weights(stencil), [*_weights(stencil[:-1]), 0.0]]
+                models = [_with_values(model, {name: value + k * step}) for k in nodes]
+                if all(_has_same_variables(model, other) for other in models):
+                    rows = [_weights(nodes), [*_weights(nodes[:-1]), 0.0]]
                     return cls(name, models, np.array(rows) / step)
         raise InputError(
             f"{option('sensitivity')}: the model has no derivative by {name!r}, since a small "
@@ -91,7 +98,8 @@ class _Neighbours:
         )
 
 
-def _like(model: Model, values: Mapping[str, float]) -> Model:
+def _with_values(model: Model, values: Mapping[str, float]) -> Model:
+    """The model with other values of some parameters, and with its lines lumped as they are."""
     other = with_parameters(model, values)
     before = multiclass_network(model)
     after = multiclass_network(other)
@@ -100,15 +108,16 @@ def _like(model: Model, values: Mapping[str, float]) -> Model:
     return other
 
 
-def _is_alike(model: Model, other: Model) -> bool:
-    def shape(of: Model) -> Any:
+def _has_same_variables(model: Model, other: Model) -> bool:
+    def shape(of: Model) -> tuple[object, ...]:
         return of.queues, of.environment, of.capacities, of.start, statistic_names(of)
 
     return shape(model) == shape(other)
 
 
 def _weights(nodes: tuple[int, ...]) -> list[float]:
-    """Lagrange's, for the derivative at 0 from the differences to it."""
+    """The w for which the sum of w[k] (f(nodes[k]) - f(0)) is the derivative at 0 of the polynomial
+    that interpolates f."""
     return [math.prod(j / (j - k) for j in nodes if j != k) / k for k in nodes]
 
 
@@ -120,19 +129,19 @@ def solve(space: StateSpace, tolerance: Tolerance, names: list[str]) -> Stationa
             f"{option('sensitivity')}: the model has several closed classes; give a "
             f"{option('start')} within one of them"
         )
-    solver = _Solver(result, stage, bool(space.caps))
+    differentiator = _Differentiator(result, stage, bool(space.caps))
     values = {}
     errors = {}
-    notes = list[str]()
+    notes: list[str] = []
     for name in names:
         progress.report(f"differentiating by {name}")
-        slopes = solver.by(_Neighbours.of(stage.model, name))
+        slopes = differentiator.by(_Neighbours.of(stage.model, name))
         notes += [
             f"the measure {measure!r} has no derivative by {name!r}"
             for measure, mean in result.measures.items()
             if math.isnan(slopes["measures", measure].value) and math.isfinite(mean)
         ]
-        figures = performance.slopes(stage.model, solver.means, slopes)
+        figures = performance.slopes(stage.model, differentiator.means, slopes)
         values[name], errors[name] = _tables(slopes, figures)
     return replace(
         result,
@@ -154,8 +163,8 @@ def _tables(
     return empty | values, empty | errors
 
 
-class _Solver:
-    """Every method is collective."""
+class _Differentiator:
+    """The derivatives of the means of one solved `stage`. Every method is collective."""
 
     def __init__(self, result: Stationary, stage: Stage, is_box: bool) -> None:
         self.stage = stage
@@ -164,7 +173,8 @@ class _Solver:
         self.means = dict(zip(statistic_names(stage.model), stage.sums.mean.tolist(), strict=True))
         self.accuracy = result.accuracy
         self.base = assemble(stage.model, stage.states, None)
-        self.held = self._held(inflow := stage.balance.inflow.stored())
+        inflow = stage.balance.inflow.stored()
+        self.held = self._held(inflow)
         self.score = Score(inflow.restrict(self.held), stage.probability[self.held])
         reported = {("mean", name): law.mean for name, law in result.queues.items()}
         reported |= {("measures", name): x for name, x in result.measures.items()}
@@ -172,7 +182,8 @@ class _Solver:
 
     def _held(self, inflow: RowBlock) -> Mask:
         """The states that have mass, and are joined to the likeliest by such states. A large set
-        loses those that no mean can feel, as the solve would spend most of its time on them."""
+        loses those too rare to affect any mean, as the solve would spend most of its time on them.
+        """
         x = self.stage.probability
         sums = self.stage.sums
         held = x > _LEAST
@@ -192,25 +203,25 @@ class _Solver:
         score = np.zeros(len(self.held))
         gain, roughness = self._gain(near)
         score[self.held], error = self.score.of(gain[self.held])
-        top = self.comm.max(float(np.abs(score).max(initial=0)))
-        if error > _SMOOTH * (top + near.unit):
+        greatest = self.comm.max(float(np.abs(score).max(initial=0)))
+        if error > _SMOOTH * (greatest + near.unit):
             raise ConvergenceError(
-                f"the derivatives by {near.name!r} are known only to {error / top:.0e}, as the "
-                "chain mixes too slowly; use sweep"
+                f"the derivatives by {near.name!r} are known only to {error / greatest:.0e}, as "
+                "the chain mixes too slowly; use sweep"
             )
         count = len(self.means)
         size = stage.sums.size
         span = stage.sums.high - stage.sums.low
         observe = statistics(stage.model)
         weights = stage.probability * score
-        shift = sums_over(stage.states, weights, observe, count).mean
-        spread = sums_over(stage.states, np.abs(weights), observe, count).size
-        direct, doubt = self._direct(near)
+        by_law = sums_over(stage.states, weights, observe, count).mean  # E[f y]
+        magnitude = sums_over(stage.states, np.abs(weights), observe, count).size  # E|f y|
+        direct, direct_error = self._direct(near)
         truncation = 0.0 if self.is_box else self.accuracy.truncation or 0.0
-        errors = top * (stage.errors(size, span) + truncation * span) + 2 * error * size
-        errors += roughness * spread + doubt
-        is_known = self.is_finite & (doubt <= _SMOOTH * (np.abs(direct) + size * near.unit))
-        slopes = np.where(is_known, shift + direct, np.nan)
+        errors = greatest * (stage.errors(size, span) + truncation * span) + 2 * error * size
+        errors += roughness * magnitude + direct_error
+        is_smooth = direct_error <= _SMOOTH * (np.abs(direct) + size * near.unit)
+        slopes = np.where(self.is_finite & is_smooth, by_law + direct, np.nan)
         return dict(zip(self.means, map(Estimate, slopes.tolist(), errors.tolist()), strict=True))
 
     def _gain(self, near: _Neighbours) -> tuple[Floats, float]:
@@ -218,31 +229,30 @@ class _Solver:
         not change leave no rounding."""
         x = self.stage.probability
         base = self.base.rates.to_scipy()
-        gains = np.zeros((2, len(x)))
-        flux = 0.0
-        leak = 0.0
+        gains = np.zeros((2, len(x)))  # to the fourth order, and to the third
+        changed_flux = 0.0
+        new_leak = -2 * len(near.models) * self._leak(self.base)
         for other, weights in zip(near.models, near.weights.T, strict=True):
             chain = assemble(other, self.stage.states, None)
             change = RowBlock.from_scipy(chain.rates.to_scipy() - base, self.comm)
             gains += np.outer(weights, change.multiply_left(x) - x * change.row_sums())
-            moved = np.abs(change.values) @ x[change.entry_rows()]
-            flux = flux + float(moved)
-            leak = leak + self._leak(chain)
-        sizes = np.abs([gains[0], gains[0] - gains[1], gains[0] * ~self.held]).sum(axis=1)
-        leak -= 2 * len(near.models) * self._leak(self.base)
-        flux, leak, size, off, lost = self.comm.sum(np.array([flux, leak, *sizes]))
-        scale = flux * near.unit / _STEP
-        if leak > _SMOOTH * flux or lost > _SMOOTH * scale:
+            changed_flux += float(np.abs(change.values) @ x[change.entry_rows()])
+            new_leak += self._leak(chain)
+        changed_flux = self.comm.sum(changed_flux)
+        norms = np.abs([gains[0], gains[0] - gains[1], gains[0] * ~self.held]).sum(axis=1)
+        size, disagreement, outside = self.comm.sum(norms)
+        scale = changed_flux * near.unit / _STEP
+        if self.comm.sum(new_leak) > _SMOOTH * changed_flux or outside > _SMOOTH * scale:
             raise InputError(
                 f"{option('sensitivity')}: a change of {near.name!r} leads to states that are "
                 "never reached now; move its value a little into its range"
             )
-        if off > _SMOOTH * scale:
+        if disagreement > _SMOOTH * scale:
             raise InputError(
                 f"{option('sensitivity')}: the rates have a kink or a jump at this value of "
                 f"{near.name!r}, so there is no derivative; move it a little"
             )
-        return gains[0], (off + 16 * EPSILON / _STEP * scale) / (size or 1.0)
+        return gains[0], (disagreement + _ROUNDING * scale) / (size or 1.0)
 
     def _leak(self, chain: TruncatedChain) -> float:
         """This rank's flux to states that the set lacks, other than past the caps of a box."""
@@ -262,4 +272,4 @@ class _Solver:
 
         found = sums_over(stage.states, stage.probability, slopes, 2 * len(self.means))
         fine, coarse = found.mean.reshape(-1, 2).T
-        return fine, np.abs(fine - coarse) + 16 * EPSILON / _STEP * found.size[::2]
+        return fine, np.abs(fine - coarse) + _ROUNDING * found.size[::2]

@@ -1,5 +1,7 @@
 """Seeded simulation with confidence intervals: the check for when the states are out of reach."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,8 +24,8 @@ from sparsenet.results.distributions.summary import label_environment
 from sparsenet.results.provenance import with_provenance
 from sparsenet.results.simulation import SampleAt, SampleMean, Simulation
 
-# Each block of runs has its own stream, so that the ranks do not change the answer.
-_BLOCK = 32
+_BLOCK = 32  # runs that share a stream of random numbers, whichever rank takes them
+_BYTES_PER_NUMBER = 32.0  # of a path or a table of rates, with the copies that are made of it
 
 
 @with_provenance
@@ -38,14 +40,14 @@ def simulate(
     engine: str = "auto",
     threads: int | None = None,
 ) -> Simulation:
-    """SampleMean means from independent sample paths.
+    """Estimate means at given times from independent sample paths.
 
     Parameters
     ----------
     model
         The model.
     times
-        At which the paths are seen.
+        The times at which the paths are recorded.
     runs
         How many paths.
     seed
@@ -82,95 +84,99 @@ def simulate(
         arguments.check_steps(model, instants)
         runs = options.whole(runs, option("runs"), 1)
         seed = options.whole(seed, option("seed"), most=2**53)
-        if not 0 < (confidence := arguments.real(confidence, option("confidence"))) < 1:
+        confidence = arguments.real(confidence, option("confidence"))
+        if not 0 < confidence < 1:
             raise InputError(
                 f"{option('confidence')}: {confidence:g} is out of range; give one like 0.95"
             )
+        _require_memory(model, comm, runs, len(instants))
         ordered, place = np.unique(instants, return_inverse=True)
-        columns = len(model.queues) + len(model.counters) + 1
-        needed = (
-            32.0
-            * comm.size
-            * (runs * len(instants) * columns + 3.0 * model.environment.size * len(model.events))
-        )
-        memory.require(
-            comm,
-            needed,
-            f"{runs:,} runs in {model.environment.size:,} environment states",
-            "Use fewer",
-        )
-        found, events = _sample(model, comm, start, ordered, runs, seed)
-        found = found[:, place]
+        sample, events = _sample(model, comm, start, ordered, runs, seed)
+        sample = sample[:, place]
         queues = len(model.queues)
-        paths = found[..., :queues] @ model.grouping.T.astype(np.int64)
-        samples = (
-            _at(model, time, found[:, i], paths[:, i], confidence)
+        paths = sample[..., :queues] @ model.grouping.T.astype(np.int64)
+        summaries = (
+            _summary(model, time, sample[:, i], paths[:, i], confidence)
             for i, time in enumerate(instants)
         )
         return Simulation(
-            tuple(samples),
-            runs,
-            seed,
-            confidence,
-            events,
-            paths,
-            found[..., queues:-1],
-            found[..., -1],
-            model,
-            comm,
+            times=tuple(summaries),
+            runs=runs,
+            seed=seed,
+            confidence=confidence,
+            events=events,
+            paths=paths,
+            counts=sample[..., queues:-1],
+            environment_index=sample[..., -1],
+            model=model,
+            comm=comm,
         )
+
+
+def _require_memory(model: Model, comm: Comm, runs: int, times: int) -> None:
+    """Every rank holds all the paths, and the tables of the events in each environment state."""
+    environments = model.environment.size
+    columns = len(model.queues) + len(model.counters) + 1
+    numbers = runs * times * columns + 3.0 * environments * len(model.events)
+    what = f"{runs:,} runs in {environments:,} environment states"
+    memory.require(comm, _BYTES_PER_NUMBER * comm.size * numbers, what, "Use fewer")
 
 
 def _sample(
     model: Model, comm: Comm, start: Any, times: Floats, runs: int, seed: int
 ) -> tuple[Ints, int]:
+    """The paths, as runs x times x (queues, counters, environment); and the number of events in
+    them all. Collective."""
     lengths, environment, chances = initial_law(model, comm, start)
-    firsts = np.column_stack(
-        [lengths, np.zeros((len(lengths), len(model.counters)), np.int64), environment]
-    )
-    firsts = comm.concatenate(firsts.ravel()).reshape(-1, firsts.shape[1])
+    counts = np.zeros((len(lengths), len(model.counters)), np.int64)
+    starts = np.column_stack([lengths, counts, environment])
+    columns = starts.shape[1]
+    starts = comm.concatenate(starts.ravel()).reshape(-1, columns)
     cumulative = np.cumsum(comm.concatenate(chances))
     sampler = Sampler(with_counters(model, model.counters))
-    blocks = np.array_split(np.arange(-(-runs // _BLOCK)), comm.size)[comm.rank].tolist()
-    parts = [np.empty((0, len(times), firsts.shape[1]), np.int64)]
+    blocks = np.array_split(np.arange(math.ceil(runs / _BLOCK)), comm.size)[comm.rank].tolist()
+    parts = [np.empty((0, len(times), columns), np.int64)]
     for done, block in enumerate(blocks):
         rng = np.random.default_rng([seed, block])
         size = min(_BLOCK, runs - block * _BLOCK)
-        chosen = firsts[np.searchsorted(cumulative, rng.random(_BLOCK)[:size] * cumulative[-1])]
-        parts.append(np.empty((size, *parts[0].shape[1:]), np.int64))
+        chosen = starts[np.searchsorted(cumulative, rng.random(_BLOCK)[:size] * cumulative[-1])]
+        parts.append(np.empty((size, len(times), columns), np.int64))
         for finished in sampler.fill(chosen, times, parts[-1], rng):
             progress.report("simulating", (done + finished / size) / len(blocks))
-    whole = comm.concatenate(np.concatenate(parts).ravel()).reshape(runs, *parts[0].shape[1:])
+    whole = comm.concatenate(np.concatenate(parts).ravel()).reshape(runs, len(times), columns)
     return whole, comm.sum(sampler.events)
 
 
-def _at(model: Model, time: float, sample: Ints, totals: Ints, confidence: float) -> SampleAt:
-    def estimates(names: Any, columns: Any) -> dict[str, SampleMean]:
+def _summary(model: Model, time: float, sample: Ints, totals: Ints, confidence: float) -> SampleAt:
+    """The means at one time. `totals` has the lengths of the user's queues in each run."""
+
+    def means(names: Iterable[str], columns: Iterable[Array]) -> dict[str, SampleMean]:
         return {
-            name: _estimate(np.broadcast_to(values, len(sample)), confidence, time > 0)
+            name: _sample_mean(np.broadcast_to(values, len(sample)), confidence, time > 0)
             for name, values in zip(names, columns, strict=True)
         }
 
     lengths = sample[:, : len(model.queues)]
     environment = sample[:, -1]
+    shares = np.bincount(environment, minlength=model.environment.size) / len(sample)
     return SampleAt(
         time,
-        estimates(model.groups, totals.T),
-        estimates(model.counters, sample[:, len(model.queues) : -1].T),
-        estimates(model.measures, observables.measures(model)(lengths, environment)),
-        label_environment(
-            model, np.bincount(environment, minlength=model.environment.size) / len(sample)
-        ),
+        means(model.groups, totals.T),
+        means(model.counters, sample[:, len(model.queues) : -1].T),
+        means(model.measures, observables.measures(model)(lengths, environment)),
+        label_environment(model, shares),
     )
 
 
-def _estimate(values: Array, confidence: float, is_random: bool) -> SampleMean:
-    """Student's interval. If all runs agree, it allows for a step of 1 that they all missed."""
+def _sample_mean(values: Array, confidence: float, is_random: bool) -> SampleMean:
+    """The mean, with Student's interval."""
     count = len(values)
     mean = float(values.mean())
     if count == 1 or not np.isfinite(mean):
         return SampleMean(mean, np.nan, (np.nan, np.nan))
     variance = float(values.var(ddof=1))
-    reach = float(stdtrit(count - 1, (1 + confidence) / 2)) * (variance / count) ** 0.5
-    reach = reach or is_random * (1 - (1 - confidence) ** (1 / count))
-    return SampleMean(mean, variance, (mean - reach, mean + reach))
+    half_width = float(stdtrit(count - 1, (1 + confidence) / 2)) * (variance / count) ** 0.5
+    if is_random and not half_width:
+        # All the runs agree. A change by 1 may have this chance, and still be missed by them all.
+        half_width = 1 - (1 - confidence) ** (1 / count)
+    return SampleMean(mean, variance, (mean - half_width, mean + half_width))

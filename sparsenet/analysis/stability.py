@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 
 from sparsenet.core import options
 from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Mask
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.kinds.document import with_parameters
@@ -28,7 +29,9 @@ from sparsenet.solvers.spectral.abscissa import bracket_blocks
 from sparsenet.theory.moment_system import MomentSystem
 from sparsenet.theory.overload import trapping, verdict_by_loads
 
-_SCAN = 8  # pieces of a range in which a change is looked for
+_SCAN = 8  # pieces of a parameter's range, at whose ends the verdict is compared
+
+_Judge = Callable[[float], Stability]  # the verdict at a value of the parameter
 
 
 @with_provenance
@@ -123,67 +126,82 @@ def stability(
         if len(ranges) > 1:
             raise InputError(f"{option('critical')}: name one parameter")
         result = _judge(model, comm, start, order, tol)
-        for name, ends in ranges.items():
-            judge = cache(
-                lambda x, name=name: _judge(
-                    with_parameters(model, {name: x}), comm, start, order, tol
-                )
-            )
-            result = replace(result, critical=_changes(judge, name, *ends))
-        return result
+        if not ranges:
+            return result
+        ((name, (low, high)),) = ranges.items()
+
+        @cache
+        def judge(value: float) -> Stability:
+            return _judge(with_parameters(model, {name: value}), comm, start, order, tol)
+
+        return replace(result, critical=_changes(judge, name, low, high))
 
 
 def _judge(model: Model, comm: Comm, start: Start, order: int, tol: float) -> Stability:
+    """The verdict from the first of these that decides: finitely many states, the abscissa of the
+    first moments, the loads of a network, and queues that nobody can leave."""
     state = starts.state_of(model, start)
-    loads = dict[str, float]()
+    loads: dict[str, float] = {}
     if model.written_rates is not None:
-        stable = None
-        reason = ""
-        if {*model.capacities, *conserved_limits(model, state)} == set(range(len(model.queues))):
-            stable = True
-            reason = "the model has finitely many states"
+        limited = {*model.capacities, *conserved_limits(model, state)}
+        is_finite = len(limited) == len(model.queues)
+        reasons = ["the model has finitely many states"] if is_finite else []
         try:
             model, state = affine_form(model, state, mirrors=False)
         except NotAffineError as error:
-            reason += (
-                "; " * bool(reason) + f"it is not affine, so it has no moment matrices: {error}"
-            )
-        if reason:
+            reasons.append(f"it is not affine, so it has no moment matrices: {error}")
+        if reasons:
+            stable = True if is_finite else None
+            reason = "; ".join(reasons)
             return Stability(stable, reason, (), loads, None, comm.engine, comm.size, comm)
-    is_affine = not affine.obstacle(model)
-    orders = _orders(MomentSystem(model, comm, state, order), tol) if is_affine else ()
+    orders = () if affine.obstacle(model) else _orders(MomentSystem(model, comm, state, order), tol)
     stable, reason = _by_abscissa(orders[0]) if orders else (None, "")
     network = queueing_network(model)
-    if network and (verdict := verdict_by_loads(model, state, analyse(model, state))):
-        loads = dict(zip(network.queues, verdict.loads.tolist(), strict=True))
-        stable, reason = (stable, reason) if stable else (verdict.stable, verdict.reason)
-    elif not stable and (trapped := trapping(model, analyse(model, state))):
+    by_loads = verdict_by_loads(model, state, analyse(model, state)) if network else None
+    if network and by_loads:
+        loads = dict(zip(network.queues, by_loads.loads.tolist(), strict=True))
+        if not stable:
+            stable = by_loads.stable
+            reason = by_loads.reason
+    elif not stable and (trap := trapping(model, analyse(model, state))):
         stable = False
-        reason = trapped
+        reason = trap
     return Stability(stable, reason, orders, loads, None, comm.engine, comm.size, comm)
 
 
 def _orders(system: MomentSystem, tol: float) -> tuple[Order, ...]:
+    """For each order, the abscissa of its moment matrix, and whether its moments are finite."""
     found = system.finiteness(tol)
     basis = system.basis
+
+    def in_any_environment(rows: Mask) -> Mask:
+        return system.comm.max(rows.reshape(-1, len(basis)).any(axis=0).astype(int)).astype(bool)
+
+    is_infinite = in_any_environment(found.infinite)
+    is_undecided = in_any_environment(found.undecided)
     orders = []
-    infinite, undecided = (
-        system.comm.max(rows.reshape(-1, len(basis)).any(axis=0).astype(int)).astype(bool)
-        for rows in (found.infinite, found.undecided)
-    )
-    for order, blocks in enumerate(found.blocks, 1):
-        groups = system.model.groups.items()
-        names = tuple(q for q, js in groups if any(infinite[basis.index[(j,) * order]] for j in js))
-        span = slice(basis.starts[order + 1])
-        finite = False if infinite[span].any() else None if undecided[span].any() else True
-        middle = (blocks.lower + blocks.upper) / 2
+    for order, bracket in enumerate(found.blocks, 1):
+        infinite_queues = tuple(
+            name
+            for name, members in system.model.groups.items()
+            if any(is_infinite[basis.index[(j,) * order]] for j in members)
+        )
+        up_to_order = slice(basis.starts[order + 1])
+        finite: bool | None = True
+        if is_infinite[up_to_order].any():
+            finite = False
+        elif is_undecided[up_to_order].any():
+            finite = None
+        lower = bracket.lower
+        upper = bracket.upper
         orders.append(
-            Order(order, middle, blocks.lower, blocks.upper, finite, names, blocks.method)
+            Order(order, (lower + upper) / 2, lower, upper, finite, infinite_queues, bracket.method)
         )
     return tuple(orders)
 
 
 def _by_abscissa(first: Order) -> tuple[bool | None, str]:
+    """What the first moments say of stability, and why."""
     if first.finite:
         return (
             True,
@@ -198,10 +216,11 @@ def _by_abscissa(first: Order) -> tuple[bool | None, str]:
     return None, "the bracket of the first-order abscissa holds 0, which decides nothing"
 
 
-def _changes(
-    judge: Callable[[float], Stability], name: str, low: float, high: float
-) -> tuple[Critical, ...]:
-    """Scan the range, and close in on each point at which something ceases to be proved."""
+def _changes(judge: _Judge, name: str, low: float, high: float) -> tuple[Critical, ...]:
+    """Scan a parameter's range, and close in on each value at which an answer ceases to be proved.
+
+    The answers are stability itself, whose `order` is None, and the finiteness of each order.
+    """
     from scipy.optimize import brentq
 
     def answer(x: float, order: int | None) -> bool | None:
@@ -213,58 +232,46 @@ def _changes(
         size = abs(orders[(order or 1) - 1].upper) if orders else 1.0
         return min(size + 1e-300, 1e300) * (-1 if answer(x, order) is proved else 1)
 
-    found = list[Critical]()
+    found: list[Critical] = []
     points = np.linspace(low, high, _SCAN + 1).tolist()
-    error = 1e-13 * max(abs(low), abs(high))
-    count = min(len(judge(x).orders) for x in points)
-    for order in [None, *range(1, count + 1)]:
-        for (a, b), proved in ((pair, p) for pair in pairwise(points) for p in (True, False)):
-            below, above = answer(a, order), answer(b, order)
-            if below is not above and proved in (below, above):
-                x = brentq(margin, a, b, args=(order, proved), xtol=error, maxiter=500)
-                below = below if below is proved else None
-                above = above if above is proved else None
-                found.append(
-                    Critical(
-                        name, x, _uncertainty(judge, x, (a, b), order) + error, order, below, above
-                    )
-                )
+    resolution = 1e-13 * max(abs(low), abs(high))
+    highest = min(len(judge(x).orders) for x in points)
+    orders = [None, *range(1, highest + 1)]
+    for order, (a, b), proved in product(orders, pairwise(points), (True, False)):
+        below = proved if answer(a, order) is proved else None
+        above = proved if answer(b, order) is proved else None
+        if below is not above:
+            x = brentq(margin, a, b, args=(order, proved), xtol=resolution, maxiter=500)
+            error = _uncertainty(judge, x, (a, b), order) + resolution
+            found.append(Critical(name, x, error, order, below, above))
     return _merged(found)
 
 
-def _uncertainty(
-    judge: Callable[[float], Stability], x: float, ends: tuple[float, float], order: int | None
-) -> float:
-    """The width of the bracket at x, over the slope of the abscissa."""
+def _uncertainty(judge: _Judge, x: float, ends: tuple[float, float], order: int | None) -> float:
+    """The error of a critical value x: the width of the bracket there, over the abscissa's
+    slope."""
     if not judge(x).orders:
         return 0.0
     here, first, last = (judge(at).orders[(order or 1) - 1] for at in (x, *ends))
     slope = abs(last.abscissa - first.abscissa) / (ends[1] - ends[0])
-    return (
-        (here.upper - here.lower) / slope if 0 < slope < np.inf and np.isfinite(here.upper) else 0.0
-    )
+    if 0 < slope < np.inf and np.isfinite(here.upper):
+        return (here.upper - here.lower) / slope
+    return 0.0
 
 
 def _merged(changes: list[Critical]) -> tuple[Critical, ...]:
-    """Two changes around an undecided stretch that is no wider than their errors are one."""
+    """Two changes are one if the undecided stretch between them is about as narrow as their
+    errors."""
     merged: list[Critical] = []
     for change in sorted(changes, key=lambda c: (c.order or 0, c.value, c.below is None)):
-        last = merged[-1] if merged else None
-        if (
-            last
-            and last.order == change.order
-            and change.value - last.value <= 4 * (last.error + change.error)
-        ):
-            ends = (
-                (change.below if last.below is None else last.below),
-                (last.above if change.above is None else change.above),
-            )
+        last = merged[-1] if merged and merged[-1].order == change.order else None
+        if last and change.value - last.value <= 4 * (last.error + change.error):
             merged[-1] = replace(
                 last,
                 value=(last.value + change.value) / 2,
                 error=last.error + change.error,
-                below=ends[0],
-                above=ends[1],
+                below=change.below if last.below is None else last.below,
+                above=last.above if change.above is None else change.above,
             )
         else:
             merged.append(change)

@@ -64,21 +64,21 @@ def with_provenance(function: Callable[_Arguments, _Result]) -> Callable[_Argume
         result = function(*args, **kwargs)
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
-        options = dict(bound.arguments)
-        given = (options.pop("model", None), options.pop("matrix", None))
-        subject = next((own for own in given if own is not None), None)
-        parameters = subject.parameters if isinstance(subject, Model) else {}
-        origin = Provenance(
-            __version__,
-            function.__name__,
-            _subject(subject),
-            _written(parameters),
-            _written(options),
-        )
-        attach(result, origin)
+        attach(result, provenance_of(function.__name__, bound.arguments))
         return result
 
     return call
+
+
+def provenance_of(function: str, arguments: Mapping[str, Any]) -> Provenance:
+    """That of a call of the named public function, with all its arguments."""
+    options = dict(arguments)
+    given = (options.pop("model", None), options.pop("matrix", None))
+    subject = next((own for own in given if own is not None), None)
+    parameters = subject.parameters if isinstance(subject, Model) else {}
+    return Provenance(
+        __version__, function, _subject(subject), _written(parameters), _written(options)
+    )
 
 
 def attach(result: Any, origin: Provenance) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from sparsenet.analysis.affine.moment_statistics import counter_rate
 from sparsenet.core.kernels.compiled import Floats
-from sparsenet.generators.event import Count
+from sparsenet.generators.event import Count, Event
 from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
 from sparsenet.results.moments.exact import EntryLoss, Loss
@@ -24,7 +24,11 @@ from sparsenet.theory.moment_system import MomentSystem, MomentTable
 def losses(
     system: MomentSystem, table: MomentTable
 ) -> tuple[Loss | None, dict[str, EntryLoss] | None, float]:
-    """Of all customers, and by the queue that they join; and the relative error. Collective."""
+    """The losses of all customers; those by the queue that they join; and their relative error.
+
+    They are None for a model that counts no losses, or does not follow single customers.
+    Collective.
+    """
     model = system.model
     means = table.values[:, table.basis.degree(1)]
     if (
@@ -32,58 +36,64 @@ def losses(
         or model.multiplies
         or model.written_rates is not None
         or not table.comm.min(int(np.isfinite(means).all()))
-        or (offered := _offered(model, table)) == 0
     ):
         return None, None, 0.0
-    entering, chance, time, *errors = _sums(system) @ model.grouping.T
-    lost = counter_rate(model, table, "lost")
-    doomed = float(time.sum())
-    entries = {
-        name: EntryLoss(*_averages(rate, p, t), rate / offered)
-        for name, rate, p, t in zip(
+    offered = _offered_rate(model, table)
+    if offered == 0:
+        return None, None, 0.0
+    entering, chance, time, chance_error, time_error = _sums(system) @ model.grouping.T
+    by_entry = {
+        name: EntryLoss(*_averages(rate, lost, lost_time), rate / offered)
+        for name, rate, lost, lost_time in zip(
             model.groups, entering.tolist(), chance.tolist(), time.tolist(), strict=True
         )
         if rate > 0
     }
-    shares = [e[x > 0] / x[x > 0] for x, e in zip((chance, time), errors, strict=True)]
-    error = sum(float(share.max(initial=0)) for share in shares)
-    return Loss(*_averages(offered, lost, doomed)), entries, error
+    overall = Loss(*_averages(offered, counter_rate(model, table, "lost"), float(time.sum())))
+    error = _relative_error(chance, chance_error) + _relative_error(time, time_error)
+    return overall, by_entry, error
 
 
 def _averages(arriving: float, lost: float, time: float) -> tuple[float, float, float]:
+    """P(lost), E[T | lost] and E[T; lost], from the arrival rate and its products with the first
+    and the last."""
     return lost / arriving, time / lost if lost else math.nan, time / arriving
 
 
-def _offered(model: Model, table: MomentTable) -> float:
-    """A refused customer is counted as lost by an event that brings nobody."""
-    sizes = [
-        0
-        if e.load
-        else sum(e.shift.values()) + e.counts.get("lost", Count(0)).constant * (not e.shift)
-        for e in model.events
-    ]
-    events = (
-        replace(e, counts={"offered": Count(size)})
-        for e, size in zip(model.events, sizes, strict=True)
-    )
-    return counter_rate(replace(model, events=tuple(events)), table, "offered")
+def _relative_error(values: Floats, errors: Floats) -> float:
+    return float((errors[values > 0] / values[values > 0]).max(initial=0))
+
+
+def _offered_rate(model: Model, table: MomentTable) -> float:
+    """The rate at which customers arrive, whether they are admitted or not. Collective."""
+
+    def offered(event: Event) -> float:
+        if event.load:
+            return 0
+        if event.shift:
+            return sum(event.shift.values())
+        return event.counts.get("lost", Count(0)).constant  # refused, so nobody is brought
+
+    events = tuple(replace(e, counts={"offered": Count(offered(e))}) for e in model.events)
+    return counter_rate(replace(model, events=events), table, "offered")
 
 
 def _sums(system: MomentSystem) -> Floats:
-    """For each queue, the arrivals times 1, omega, tau, and the errors of those two."""
+    """For each queue, the sum over its places of the arrival rate times each of five things: 1,
+    omega, tau, the error of omega and that of tau. Collective."""
     backward = system.equations.backward
     shape = (len(system.states), len(system.basis))
     first = system.basis.degree(1)
-    rows = system.live & (system.degree == 1)
+    places = system.live & (system.degree == 1)
     law = np.zeros(shape)
-    rates = np.zeros(shape)
-    found = np.zeros((5, len(rows)))
+    loss_rates = np.zeros(shape)
+    found = np.zeros((5, len(places)))
     law[:, 0] = system.law.probability
     found[0] = 1
-    rates[:, first] = affine.counter_weights(system.model, system.states, "lost")[:, 1:]
-    if system.comm.max(int(rates.ravel()[rows].any())):
-        inverse = Inverse(backward.restrict(rows))
-        found[1, rows], found[3, rows] = inverse.solve(rates.ravel()[rows])
-        found[2, rows], found[4, rows] = inverse.solve(found[1, rows])
+    loss_rates[:, first] = affine.counter_weights(system.model, system.states, "lost")[:, 1:]
+    if system.comm.max(int(loss_rates.ravel()[places].any())):
+        inverse = Inverse(backward.restrict(places))
+        found[1, places], found[3, places] = inverse.solve(loss_rates.ravel()[places])
+        found[2, places], found[4, places] = inverse.solve(found[1, places])
     weighted = np.maximum(found, 0) * backward.off.multiply_left(law.ravel())
     return system.comm.sum(weighted.reshape(5, *shape)[:, :, first].sum(axis=1))

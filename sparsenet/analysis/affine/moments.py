@@ -27,13 +27,13 @@ from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import Reals
 from sparsenet.inputs.starts import Start
 from sparsenet.laws.product import ProductLaw
-from sparsenet.results.moments.exact import Loss, Moments, MomentsAt  # noqa: F401 (pickles name Loss)
+from sparsenet.results.moments.exact import Moments, MomentsAt
 from sparsenet.results.provenance import with_provenance
 from sparsenet.theory import moment_system
 from sparsenet.theory.moment_system import MomentSystem, MomentTable
 from sparsenet.theory.product_form import Factors
 
-# Variances are differences of moments, so these are solved well past the tolerance.
+# The share of the tolerance that a solve in time aims at, since variances are differences.
 _AIM = 1e-5
 
 
@@ -95,24 +95,30 @@ def moments(
         order = options.whole(order, option("order"), 1, options.MAX_ORDER)
         tol = options.tolerance(tol)
         instants = [] if times is None else arguments.reals(times, option("times"))
-        if (counters := arguments.counters(model, count)) and not instants:
+        counters = arguments.counters(model, count)
+        if counters and not instants:
             raise InputError(
                 f"{option('count')}: a counter has no steady state; give {option('times')}"
             )
         model, state = required_form(model, state, mirrors=True)
         if why := affine.obstacle(model):
-            if instants or lag is not None:
-                remedy = "use transient" if lag is None else f"leave out {option('lag')}"
-                remedy += f", and use transient for {option('times')}" * bool(
-                    instants and lag is not None
-                )
-                raise InputError(f"the moment equations do not close, as {why}; {remedy}")
+            _refuse_times(why, bool(instants), lag is not None)
             return _from_product_form(model, comm, state, order, tol, why)
-        lag = None if lag is None else arguments.real(lag, option("lag"), 0)
+        if lag is not None:
+            lag = arguments.real(lag, option("lag"), 0)
+            order = max(order, 2)
         carried = with_counters(model, counters) if counters else model
-        return _from_equations(
-            model, comm, state, max(order, 1 + (lag is not None)), instants, lag, tol, carried
-        )
+        return _from_equations(model, comm, state, order, instants, lag, tol, carried)
+
+
+def _refuse_times(why: str, has_times: bool, has_lag: bool) -> None:
+    """Raise InputError if time was asked about, of which a product form says nothing."""
+    if not (has_times or has_lag):
+        return
+    remedy = f"leave out {option('lag')}" if has_lag else "use transient"
+    if has_times and has_lag:
+        remedy += f", and use transient for {option('times')}"
+    raise InputError(f"the moment equations do not close, as {why}; {remedy}")
 
 
 def at_times(
@@ -124,28 +130,28 @@ def at_times(
     later: Floats | None,
     tol: float,
 ) -> tuple[tuple[MomentsAt, ...], float]:
-    """The statistics at each time, and their relative error. Collective."""
+    """The statistics at each time, and their relative error. `later` has the forecasts for a lag.
+    Collective."""
     tables = moment_system.in_time(model, comm, start, order, times, _AIM * tol) if times else []
-    found = []
-    for time, table in zip(times, tables, strict=True):
-        fields = moment_statistics.statistics_of(model, table, later)
-        whole = fields["joints"][None]
-        first = len(model.groups)
-        counts = {
-            name: moment_statistics.spread(whole, first + c)
-            for c, name in enumerate(model.counters)
-        }
-        areas = [whole.mean(first + len(counts) + j) for j in range(len(model.queues))]
-        integrals = dict(zip(model.groups, (model.grouping @ areas).tolist(), strict=True))
-        integrals = integrals | moment_statistics.linear_measures(model, areas, time) | integrals
-        variances = (
-            moment_statistics.second_moment(whole, *[first + c] * 2) for c in range(len(counts))
-        )
-        fields["errors"]["counts"] = {
-            name: e for name, (_, e) in zip(counts, variances, strict=True)
-        }
-        found.append(MomentsAt(**fields, time=time, counts=counts, integrals=integrals))
+    found = (_at(model, time, table, later) for time, table in zip(times, tables, strict=True))
     return tuple(found), max(map(_relative_error, tables), default=0.0)
+
+
+def _at(model: Model, time: float, table: MomentTable, later: Floats | None) -> MomentsAt:
+    """The table's variables are the queues, then the counters, then the queues' integrals."""
+    fields = moment_statistics.statistics_of(model, table, later)
+    whole = fields["joints"][None]
+    counters = {name: len(model.groups) + c for c, name in enumerate(model.counters)}
+    counts = {name: moment_statistics.spread(whole, v) for name, v in counters.items()}
+    fields["errors"]["counts"] = {
+        name: moment_statistics.covariance(whole, v, v).error for name, v in counters.items()
+    }
+    first_integral = len(model.groups) + len(counters)
+    areas = [whole.mean(first_integral + j) for j in range(len(model.queues))]
+    integrals = dict(zip(model.groups, (model.grouping @ areas).tolist(), strict=True))
+    for name, area in moment_statistics.linear_measures(model, areas, time).items():
+        integrals.setdefault(name, area)
+    return MomentsAt(**fields, time=time, counts=counts, integrals=integrals)
 
 
 def _from_equations(
@@ -158,13 +164,15 @@ def _from_equations(
     tol: float,
     carried: Model,
 ) -> Moments:
-    """`carried` is the model that is followed in time, which may have counters as queues."""
+    """Solve the moment equations. `carried` is the model that is followed in time, which may have
+    counters as queues."""
     system = MomentSystem(model, comm, start, order)
     table = system.steady()
-    later = ahead = None if lag is None else moment_system.forecasts(model, comm, lag, _AIM * tol)
+    later = None if lag is None else moment_system.forecasts(model, comm, lag, _AIM * tol)
+    carried_later = later
     if lag is not None and carried is not model:
-        ahead = moment_system.forecasts(carried, comm, lag, _AIM * tol)
-    snapshots, error = at_times(carried, comm, start, order, times, ahead, tol)
+        carried_later = moment_system.forecasts(carried, comm, lag, _AIM * tol)
+    snapshots, error = at_times(carried, comm, start, order, times, carried_later, tol)
     loss, by_entry, loss_error = losses(system, table)
     error = max(error, max(_relative_error(table), loss_error) + system.law.error)
     if error > tol:
@@ -177,9 +185,12 @@ def _from_equations(
     nonlinear = [name for name in model.measures if name not in fields["measures"]]
     with suppress(UnstableError):
         form = factors_of(model, start)[0] if nonlinear else None
-    notes, more = _nonlinear(model, form, fields, tol)
-    notes += [_left_out(nonlinear, " at given times", "transient")] * bool(form and times)
+    notes, measures_error = _add_nonlinear_measures(model, form, fields, tol)
+    if form and times:
+        notes.append(_left_out(nonlinear, " at given times", "transient"))
     undecided = [name for name, q in fields["queues"].items() if np.isnan(q.moments).any()]
+    if undecided:
+        notes.insert(0, _undecided(undecided))
     return Moments(
         **fields,
         order=order,
@@ -187,11 +198,11 @@ def _from_equations(
         loss=loss,
         loss_by_entry=by_entry,
         times=snapshots,
-        accuracy={"relative": max(error, more)},
+        accuracy={"relative": max(error, measures_error)},
         rows=system.equations.backward.size,
         engine=comm.engine,
         ranks=comm.size,
-        warnings=warn(comm, [_undecided(undecided)] * bool(undecided) + notes),
+        warnings=warn(comm, notes),
         comm=comm,
     )
 
@@ -205,19 +216,24 @@ def _undecided(names: list[str]) -> str:
 
 
 def _relative_error(table: MomentTable) -> float:
-    """Beside the moment of one order less, where that is larger, since raw moments contain it."""
-    values, errors = (table.comm.sum(part.sum(axis=0)) for part in (table.values, table.errors))
+    """The greatest relative error of a binomial moment. Collective.
+
+    A tiny one is measured against a thousandth of the moment of one order less, since any raw
+    moment that contains it contains that too.
+    """
+    values = table.comm.sum(table.values.sum(axis=0))
+    errors = table.comm.sum(table.errors.sum(axis=0))
     index = table.basis.index
     scale = np.fmax(values, [values[index[m[:-1]]] if m else 0 for m in table.basis.monomials])
     known = np.isfinite(values) & (values > 0)
     return float((errors[known] / np.fmin(scale, values + 1e-3 * scale)[known]).max(initial=0))
 
 
-def _nonlinear(
+def _add_nonlinear_measures(
     model: Model, form: Factors | None, fields: dict[str, Any], tol: float
 ) -> tuple[list[str], float]:
-    """Add the measures that no moments give, if there are marginals to give them. Returns notes on
-    those that are still missing, and the relative error of the rest."""
+    """Add to `fields` the measures that no moments give, if a product `form` gives them. Returns
+    notes on those that are still missing, and the relative error of the rest."""
     known = fields["measures"]
     wanted = [name for name in model.measures if name not in known]
     if form is None:
@@ -240,6 +256,7 @@ def _left_out(names: list[str], when: str, remedy: str) -> str:
 def _from_product_form(
     model: Model, comm: Comm, start: State, order: int, tol: float, why: str
 ) -> Moments:
+    """The moments of a model whose equations do not close, for the reason `why`."""
     form, reason = factors_of(model, start)
     if form is None:
         raise InputError(
@@ -256,7 +273,7 @@ def _from_product_form(
     # A rate is not linear in the queues when the servers are few, so moments do not give it.
     fields = moment_statistics.statistics_of(replace(model, counters=()), table)
     fields["rates"] = form.counter_rates()
-    notes, more = _nonlinear(model, form, fields, tol)
+    notes, measures_error = _add_nonlinear_measures(model, form, fields, tol)
     if error > tol:  # no error, since a design that nears saturation needs these values
         notes.append(f"rounding leaves a relative error near {error:.0e}, over {option('tol')}")
     return Moments(
@@ -265,7 +282,7 @@ def _from_product_form(
         source=f"the product form: {reason}",
         loss=None,
         times=(),
-        accuracy={"relative": max(error, more)},
+        accuracy={"relative": max(error, measures_error)},
         rows=0,
         engine=comm.engine,
         ranks=comm.size,
@@ -275,7 +292,10 @@ def _from_product_form(
 
 
 def _product_error(form: Factors, binomial: Floats, order: int) -> float:
-    """For B_r = E C(n, r), d log B_r / d log eta is r + (r + 1) B_(r+1) / B_r - B_1."""
+    """The relative error of the moments, from that of the throughputs eta.
+
+    For B_r = E C(n, r), d log B_r / d log eta is r + (r + 1) B_(r+1) / B_r - B_1.
+    """
     r = np.arange(1, order + 1)
     now = binomial[:, 1:-1]
     with np.errstate(all="ignore"):

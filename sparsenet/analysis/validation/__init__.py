@@ -1,6 +1,7 @@
-"""Holding an exact distribution against theory, and approximations against it."""
+"""Checking an exact distribution against theory, and scoring approximations against it."""
 
 import os
+from functools import partial
 
 from sparsenet.analysis.validation import checks, comparison, scaling
 from sparsenet.core import options
@@ -9,7 +10,7 @@ from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.model import Model, State
-from sparsenet.inputs import approximation, arguments, running
+from sparsenet.inputs import approximation, arguments
 from sparsenet.inputs.arguments import MaxQueue, Reals
 from sparsenet.inputs.starts import Start
 from sparsenet.queries.in_time.snapshots import snapshot_at
@@ -19,10 +20,12 @@ from sparsenet.results.provenance import with_provenance
 from sparsenet.results.validation import Check, Validation
 from sparsenet.sources import lumping
 from sparsenet.sources.model import state_space
+from sparsenet.sources.opening import open_model
 from sparsenet.truncation.space import StateSpace
 
-# A box whose own error is above this cannot confirm anything.
-_COARSEST = 0.01
+_COARSEST = 0.01  # the error of a box, above which it cannot confirm anything
+_TRUST = 3  # the factor to which an estimate of the error is trusted
+_MOST_ALPHA = 20  # in magnitude
 
 
 @with_provenance
@@ -43,7 +46,7 @@ def validate(
     engine: str = "auto",
     threads: int | None = None,
 ) -> Validation:
-    """Solve a model, and hold the answer against every independent route that applies.
+    """Solve a model, and check the answer by every independent route that applies.
 
     A Jackson network is compared state by state with its product form. Other kinds must balance
     their flows, and agree with their exact moments and with closed forms such as the BCMP product
@@ -81,68 +84,71 @@ def validate(
     >>> sn.validate(model).check("product-form").holds
     True
     """
-    with running.working_on(model, threads):
-        tol = options.tolerance(tol)
-        alpha = arguments.real(alpha, option("alpha"))
-        time = None if time is None else arguments.real(time, option("time"), 0)
-        scales = [] if scale is None else sorted(set(arguments.reals(scale, option("scale"), 1e-9)))
-        if scales and (max_queue is not None or abs(alpha) > 20):
-            raise InputError(
-                f"{option('scale')} needs an {option('alpha')} from -20 to 20, and no "
-                f"{option('max_queue')}"
-            )
-        options.refuse_unused(
-            "a model whose rates are formulas", scale=scales and model.has_formulas
-        )
-        if time is not None:
-            options.refuse_unused(
-                "a distribution in time", rtol=rtol is not None, prove=bool(prove)
-            )
-        tolerance = Tolerance.checked(tol, rtol, prove)
-        model = model if time is not None else lumping.for_long_run(model, start)
+    tolerance = Tolerance.checked(tol, rtol, prove)
+    alpha = arguments.real(alpha, option("alpha"))
+    scales = _scales(scale, alpha, max_queue)
+    if time is not None:
+        time = arguments.real(time, option("time"), 0)
+        options.refuse_unused("a distribution in time", rtol=rtol is not None, prove=bool(prove))
+    with open_model(
+        model,
+        start=start,
+        max_states=max_states,
+        method=method,
+        engine=engine,
+        threads=threads,
+        variant=partial(lumping.for_long_run, start=start) if time is None else None,
+    ) as source:
+        space = source.space
+        model = source.model
+        if model.has_formulas:
+            options.refuse_unused("a model whose rates are formulas", scale=scales)
         laws = None if against is None else approximation.read(against, model, time)
-        space = state_space(model, start, None, max_states, method, engine)
 
-        def solve(other: Model, begin: State) -> Distribution:
-            case = state_space(other, begin, max_queue, max_states, method, engine)
+        def solve(other: Model, first: State) -> Distribution:
+            """The law of the model itself, or of one that is scaled or made simpler."""
+            own = state_space(other, first, max_queue, max_states, space.run.method, engine)
             if time is not None:
-                return snapshot_at(case, max_queue, time, Tolerance(tol))
-            return of_model.solve(
-                case, tolerance if other is model else Tolerance(tol, prove=False)
-            )
+                return snapshot_at(own, max_queue, time, Tolerance(tolerance.tol))
+            unproved = Tolerance(tolerance.tol, prove=False)
+            return of_model.solve(own, tolerance if other is model else unproved)
 
         solution = solve(model, space.start)
         if solution.accuracy.truncation is None:
             raise UnstableError("the model has no stationary distribution to validate")
-        found = _checks(space, solution, time, tol)
-        scores, notes = (
-            scaling.approximations(model, space.start, scales, alpha, time, solve)
-            if scales
-            else ([], [])
-        )
+        found = _checks(space, solution, time, tolerance.tol)
+        scores, notes = scaling.approximations(model, space.start, scales, alpha, time, solve)
         if laws and against:
-            scores.append(comparison.score(os.path.basename(against), laws, solution))
-        notes_so_far = getattr(solution, "warnings", ())
+            scores.append(comparison.with_file(os.path.basename(against), laws, solution))
         return Validation(
-            all(c.holds for c in found),
+            all(check.holds for check in found),
             found,
             tuple(scores),
             solution,
-            notes_so_far + warn(space.comm, notes),
+            getattr(solution, "warnings", ()) + warn(space.comm, notes),
         )
+
+
+def _scales(given: Reals | None, alpha: float, max_queue: MaxQueue) -> list[float]:
+    scales = [] if given is None else sorted(set(arguments.reals(given, option("scale"), 1e-9)))
+    if scales and (max_queue is not None or abs(alpha) > _MOST_ALPHA):
+        raise InputError(
+            f"{option('scale')} needs an {option('alpha')} from -{_MOST_ALPHA} to {_MOST_ALPHA}, "
+            f"and no {option('max_queue')}"
+        )
+    return scales
 
 
 def _checks(
     space: StateSpace, solution: Distribution, time: float | None, tol: float
 ) -> tuple[Check, ...]:
-    # The accuracy is an estimate, trusted to a factor of three.
-    tolerance = max(tol, 3 * solution.accuracy.total)
-    found = tuple(
-        checks.stationary(space, solution, tolerance)
-        if time is None
-        else checks.in_time(space, solution, time, tolerance)
-    )
-    if all(check.holds for check in found) and tolerance > max(_COARSEST, 3 * tol):
+    """Raises NoAnswerError if they all hold only because the solution's own error is so large."""
+    allowed = max(tol, _TRUST * solution.accuracy.total)
+    if time is None:
+        found = tuple(checks.stationary(space, solution, allowed))
+    else:
+        found = tuple(checks.in_time(space, solution, time, allowed))
+    if all(check.holds for check in found) and allowed > max(_COARSEST, _TRUST * tol):
         raise NoAnswerError(
             f"the box is about {solution.accuracy.truncation:.0e} from the model, too far to "
             f"confirm anything; raise {option('max_queue')} or leave it out"

@@ -1,20 +1,27 @@
-"""The checks of a distribution. Each is collective."""
+"""Checks of a solved distribution by routes that do not use its solver. Each is collective.
+
+A check gives a distance, on the scale of a total variation, which must be within the tolerance.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from itertools import chain, combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.event import Event
-from sparsenet.generators.expressions.formulas import Formula, total
+from sparsenet.generators.expressions.formulas import Formula, apply, total
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.network import Network
 from sparsenet.generators.kinds.theories import jackson_network, multiclass_network
+from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.statistics.observables import event_rate, sums_over
+from sparsenet.laws.law import Law
+from sparsenet.results.base import held
 from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Check
 from sparsenet.theory import bcmp, closed_forms, moment_system
@@ -24,31 +31,45 @@ from sparsenet.theory.product_form import prediction, product_form
 from sparsenet.truncation.space import StateSpace
 
 
+class _Finding(NamedTuple):
+    """How far the solution is from what theory says, and the `reason` that it should agree."""
+
+    distance: float
+    reason: str
+
+    def as_check(self, name: str, tolerance: float) -> Check:
+        return Check(name, self.distance <= tolerance, True, self.reason, self.distance, tolerance)
+
+
 def stationary(space: StateSpace, solution: Distribution, tolerance: float) -> Iterator[Check]:
-    """Every check that applies to the model."""
-    first = _product_form if jackson_network(space.model) else _flow_balance
-    yield first(space, solution, tolerance)
+    """Every check that applies to the model's stationary law."""
+    if jackson_network(space.model):
+        yield _product_form(space, solution, tolerance)
+    else:
+        yield _flow_balance(space.model, solution).as_check("flow-balance", tolerance)
     network = multiclass_network(space.model)
     if network and not bcmp.obstacle(network):
-        yield _bcmp(network, space, solution, tolerance)
+        yield _bcmp(network, solution).as_check("product-form", tolerance)
     if affine.obstacle(space.model):
         return
-    for name, measure in _AFFINE_CHECKS.items():
-        if found := measure(space, solution):
-            yield Check(name, found[0] <= tolerance, True, found[1], found[0], tolerance)
+    for name, check in _AFFINE_CHECKS.items():
+        if finding := check(space, solution):
+            yield finding.as_check(name, tolerance)
 
 
 def in_time(
     space: StateSpace, solution: Distribution, time: float, tolerance: float
 ) -> Iterator[Check]:
     """At a given time only the moments are known by another route."""
-    if not (affine.obstacle(space.model) or space.model.multiplies):
-        (table,) = moment_system.in_time(space.model, space.comm, space.start, 2, [time], 1e-12)
-        if found := _against_moments(space, solution, table):
-            yield Check("moments", found[0] <= tolerance, True, found[1], found[0], tolerance)
+    if affine.obstacle(space.model) or space.model.multiplies:
+        return
+    (table,) = moment_system.in_time(space.model, space.comm, space.start, 2, [time], 1e-12)
+    if finding := _against_moments(space.model, solution, table):
+        yield finding.as_check("moments", tolerance)
 
 
 def _product_form(space: StateSpace, solution: Distribution, tolerance: float) -> Check:
+    """Compare a Jackson network with its product form, whether or not theory predicts that."""
     predicted, reason = prediction(space.model, space.structure)
     states = solution.state_set
     form = product_form(space.model, space.start, space.structure, states.extent)
@@ -59,61 +80,60 @@ def _product_form(space: StateSpace, solution: Distribution, tolerance: float) -
     return Check("product-form", distance <= tolerance, predicted, reason, distance, tolerance)
 
 
-def _bcmp(spec: Network, space: StateSpace, solution: Distribution, tolerance: float) -> Check:
-    """On the joint law of each class's number at each queue, which is what the theorem gives."""
+def _bcmp(network: Network, solution: Distribution) -> _Finding:
+    """Compare the joint law of each class's number at each queue, which the theorem gives."""
     states = solution.state_set
+    classes = len(network.customer_classes)
     members = [
-        s.members.get(c, [])
-        for s in spec.network().stations
-        for c in range(len(spec.customer_classes))
+        station.members.get(c, []) for station in network.network().stations for c in range(classes)
     ]
     parts = states.map(lambda _, n, __: np.column_stack([n[:, js].sum(axis=1) for js in members]))
     counts = np.concatenate([np.zeros((0, len(members)), np.int64), *parts])
-    merged, probability = tabulated(space.comm, counts, 0, 1, solution.probability)
-    law = ProductLaw.of(spec)
-    shape = (-1, len(spec.queues), len(spec.customer_classes))
+    merged, probability = tabulated(states.comm, counts, 0, 1, solution.probability)
+    law = ProductLaw.of(network)
+    shape = (-1, len(network.queues), classes)
     distance = _excess(merged, probability, lambda n, _: law.at(n.reshape(shape)))
-    reason = "the BCMP theorem applies (Baskett, Chandy, Muntz and Palacios)"
-    return Check("product-form", distance <= tolerance, True, reason, distance, tolerance)
+    return _Finding(distance, "the BCMP theorem applies (Baskett, Chandy, Muntz and Palacios)")
 
 
-def _flow_balance(space: StateSpace, solution: Distribution, tolerance: float) -> Check:
+def _flow_balance(model: Model, solution: Distribution) -> _Finding:
     """The mean drift of each queue, or class in one, and of each state of the environment is 0.
 
-    Drifts come from the events, with no truncation. Each mean is divided by twice its drift's
-    greatest size, which makes it the least total variation that could explain it.
+    The drifts come from the events, with no truncation. Each mean is divided by twice the mean
+    magnitude of its drift.
     """
-    model = space.model
     totals = [*model.subgroups.values()] or [(j,) for j in range(len(model.queues))]
-    parts = [
-        (p, k) for p, part in enumerate(model.environment.parts) for k in range(len(part.states))
-    ]
+    count = len(totals) + sum(len(part.states) for part in model.environment.parts)
 
     def drifts(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-        queues = len(model.queues)
-        drift = np.zeros((queues + len(parts), len(environment)))
+        of_queues = np.zeros((len(model.queues), len(environment)))
+        of_parts = [np.zeros((len(p.states), len(environment))) for p in model.environment.parts]
         for event in model.events:
             rate = event_rate(model, event, lengths, environment)
-            for j, step in event.shift.items():
-                room = model.capacities.get(j, step) - lengths[:, j] * (j in model.capacities)
-                drift[j] += np.minimum(step, room) * rate
-            for share, assign in _outcomes(event):
-                for j, formula in assign.items():
-                    part, after = evaluate([share, formula], lengths)
-                    drift[j] += np.where(rate * part > 0, (after - lengths[:, j]) * part, 0) * rate
-            if event.move:
-                drift[:queues] += (event.matrix(queues) - np.eye(queues)) @ lengths.T * rate
+            _add_drift(of_queues, model, event, lengths, rate)
             for p, target in event.switch.items():
-                first = queues + parts.index((p, 0))
-                drift[first + target] += rate
-                drift[first + model.environment.digit(environment, p), np.arange(len(rate))] -= rate
-        return chain((drift[list(own)].sum(axis=0) for own in totals), drift[queues:])
+                of_parts[p][target] += rate
+                of_parts[p][model.environment.digit(environment, p), np.arange(len(rate))] -= rate
+        return chain((of_queues[list(own)].sum(axis=0) for own in totals), *of_parts)
 
-    count = len(totals) + len(parts)
-    mean, size, *_ = sums_over(solution.state_set, solution.probability, drifts, count)
-    distance = float((np.abs(mean) / np.maximum(2 * size, 1e-300)).max())
+    sums = sums_over(solution.state_set, solution.probability, drifts, count)
+    distance = float((np.abs(sums.mean) / np.maximum(2 * sums.size, 1e-300)).max())
     reason = "in the steady state, what enters a queue or an environment state also leaves it"
-    return Check("flow-balance", distance <= tolerance, True, reason, distance, tolerance)
+    return _Finding(distance, reason)
+
+
+def _add_drift(drift: Floats, model: Model, event: Event, lengths: Ints, rate: Floats) -> None:
+    """Add an event's `rate` times its mean change of each queue to `drift`: queues x states."""
+    for j, step in event.shift.items():
+        room = model.capacities[j] - lengths[:, j] if j in model.capacities else step
+        drift[j] += np.minimum(step, room) * rate
+    for share, assign in _outcomes(event):
+        for j, formula in assign.items():
+            chance, after = evaluate([share, formula], lengths)
+            drift[j] += np.where(rate * chance > 0, (after - lengths[:, j]) * chance, 0) * rate
+    if event.move:
+        queues = len(model.queues)
+        drift += (event.matrix(queues) - np.eye(queues)) @ lengths.T * rate
 
 
 def _outcomes(event: Event) -> Iterator[tuple[Formula, Mapping[int, Formula]]]:
@@ -130,7 +150,8 @@ def _distance(solution: Distribution, law: Callable[[Ints, Ints], Floats]) -> fl
 
 
 def _excess(states: StateSet, probability: Floats, law: Callable[[Ints, Ints], Floats]) -> float:
-    """Both sum to 1, so the total variation is the excess of ours, which is 0 off our states."""
+    """The total variation from a `law`. Both sum to 1, so it is the total excess of `probability`
+    over the law, for which the listed states suffice."""
     excess = sum(
         float(np.maximum(probability[part] - law(lengths, environment), 0).sum())
         for part, lengths, environment in states.chunks()
@@ -138,47 +159,50 @@ def _excess(states: StateSet, probability: Floats, law: Callable[[Ints, Ints], F
     return states.comm.sum(float(excess))
 
 
-def _moments(space: StateSpace, solution: Distribution) -> tuple[float, str] | None:
-    system = MomentSystem(space.model, space.comm, space.start, 2 + space.model.multiplies)
-    return _against_moments(space, solution, system.steady())
+def _moments(space: StateSpace, solution: Distribution) -> _Finding | None:
+    order = 3 if space.model.multiplies else 2
+    system = MomentSystem(space.model, space.comm, space.start, order)
+    return _against_moments(space.model, solution, system.steady())
 
 
-def _against_moments(
-    space: StateSpace, solution: Distribution, table: MomentTable
-) -> tuple[float, str] | None:
-    """Each difference is divided by twice its function's greatest size, as for the flows.
+def _against_moments(model: Model, solution: Distribution, table: MomentTable) -> _Finding | None:
+    """Compare the binomial moments of the first two orders with those of a `table`.
 
-    In a power-law tail a moment is compared only if the next one is finite: otherwise the
-    states left out carry too much of it.
+    Each difference is divided by twice the moment, or by 2 if that is more.
     """
-    model = space.model
-    states = solution.state_set
-    exact = space.comm.sum(table.values.sum(axis=0))
+    exact = table.comm.sum(table.values.sum(axis=0))
     index = table.basis.index
-    chosen = [
-        m
-        for m in table.basis.monomials[1 : table.basis.starts[3]]
-        if m[-1] < len(model.queues)
-        and np.isfinite(exact[index[m]])
-        and not (
-            model.multiplies and not all(np.isfinite(exact[index[(j,) * (len(m) + 1)]]) for j in m)
-        )
-    ]
 
-    def binomials(lengths: Ints, _: Ints) -> Iterator[Floats]:
-        for i, *rest in chosen:
-            yield lengths[:, i] * np.prod(
-                [(lengths[:, j] - 1) / 2 if j == i else lengths[:, j] for j in rest], axis=0
-            )
+    def is_comparable(monomial: tuple[int, ...]) -> bool:
+        if monomial[-1] >= len(model.queues) or not np.isfinite(exact[index[monomial]]):
+            return False
+        if not model.multiplies:
+            return True
+        # In a power-law tail the states left out carry too much of the last finite moment.
+        return all(np.isfinite(exact[index[(j,) * (len(monomial) + 1)]]) for j in monomial)
 
-    if not chosen:
+    law = _law_of(solution)
+    distances = []
+    for monomial in filter(is_comparable, table.basis.monomials[1 : table.basis.starts[3]]):
+        moment = law.expect(_binomial(monomial)).value
+        distances.append(abs(moment - exact[index[monomial]]) / (2 * max(moment, 1)))
+    if not distances:
         return None
-    mean, size, *_ = sums_over(states, solution.probability, binomials, len(chosen))
-    distance = np.abs(mean - exact[[index[m] for m in chosen]]) / (2 * np.maximum(size, 1))
-    return float(distance.max()), "the means and second moments solve the moment equations"
+    reason = "the means and second moments solve the moment equations"
+    return _Finding(float(np.max(distances)), reason)
 
 
-def _poisson(space: StateSpace, solution: Distribution) -> tuple[float, str] | None:
+def _binomial(monomial: tuple[int, ...]) -> Formula:
+    """n_i, n_i n_j or C(n_i, 2), for the monomials (i,), (i, j) and (i, i)."""
+    first: Formula = ("variable", monomial[0])
+    if len(monomial) == 1:
+        return first
+    if monomial[0] == monomial[1]:
+        return apply("divide", apply("multiply", first, apply("subtract", first, 1.0)), 2.0)
+    return apply("multiply", first, ("variable", monomial[1]))
+
+
+def _independent_poisson(space: StateSpace, solution: Distribution) -> _Finding | None:
     means = closed_forms.poisson_means(space.model)
     if means is None:
         return None
@@ -186,47 +210,46 @@ def _poisson(space: StateSpace, solution: Distribution) -> tuple[float, str] | N
     distance = _distance(
         solution, lambda n, k: law[k] * closed_forms.poisson(n, means).prod(axis=1)
     )
-    return distance, "an unmodulated network with single arrivals has independent Poisson queues"
+    reason = "an unmodulated network with single arrivals has independent Poisson queues"
+    return _Finding(distance, reason)
 
 
-def _common_inputs(space: StateSpace, solution: Distribution) -> tuple[float, str] | None:
+def _common_inputs(space: StateSpace, solution: Distribution) -> _Finding | None:
     means = closed_forms.common_means(space.model)
-    distance = 0.0
     if means is None:
         return None
+    distance = 0.0
     for i, j in combinations(range(len(means)), 2):
-        pair = _joint_marginal(solution, [i, j])
-        law = closed_forms.bivariate_poisson(means, i, j, pair.shape)
-        distance = max(distance, float(np.maximum(pair - law, 0).sum()))
-    return (
-        distance,
-        "parallel queues with common inputs are bivariate Poisson in pairs (Lebedev et al.)",
-    )
+        pair = _law_of(solution).table([("variable", i), ("variable", j)])
+        exact = closed_forms.bivariate_poisson(means, i, j, pair.shape)
+        distance = max(distance, float(np.maximum(pair - exact, 0).sum()))
+    reason = "parallel queues with common inputs are bivariate Poisson in pairs (Lebedev et al.)"
+    return _Finding(distance, reason)
 
 
-def _retries(space: StateSpace, solution: Distribution) -> tuple[float, str] | None:
-    nodes = (closed_forms.retrying_node(space.model, j) for j in range(len(space.model.queues)))
-    pairs = [(_joint_marginal(solution, [node.queue]), node) for node in nodes if node]
-    if not pairs:
+def _retries(space: StateSpace, solution: Distribution) -> _Finding | None:
+    distances = []
+    for j in range(len(space.model.queues)):
+        if node := closed_forms.retrying_node(space.model, j):
+            marginal = _law_of(solution).table([("variable", node.queue)])
+            distances.append(float(np.maximum(marginal - node.law(len(marginal)), 0).sum()))
+    if not distances:
         return None
-    distance = max(float(np.maximum(ours - node.law(len(ours)), 0).sum()) for ours, node in pairs)
-    return distance, (
+    reason = (
         "a first node whose blocked customers retry is Poisson plus negative binomial "
         "(Mandjes, Starreveld and Bekker, Section 6.2)"
     )
+    return _Finding(max(distances), reason)
 
 
-def _joint_marginal(solution: Distribution, queues: list[int]) -> Floats:
-    states = solution.state_set
-    table = np.zeros(states.extent[queues] + 1)
-    for part, lengths, _ in states.chunks():
-        np.add.at(table, tuple(lengths[:, queues].T), solution.probability[part])
-    return states.comm.sum(table)
+def _law_of(solution: Distribution) -> Law:
+    return held(solution.law, "distribution")
 
 
+# For models whose moment equations close. Each gives None where it does not apply.
 _AFFINE_CHECKS = {
     "moments": _moments,
-    "poisson-product-form": _poisson,
+    "poisson-product-form": _independent_poisson,
     "bivariate-poisson": _common_inputs,
     "poisson-negative-binomial": _retries,
 }

@@ -1,4 +1,4 @@
-"""How far an approximation is from an exact distribution. Every function here is collective."""
+"""How far an approximation is from an exact distribution. The public functions are collective."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,143 +7,125 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from sparsenet.analysis.validation import comparison
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.states.lattice import StateSet, tabulated
-from sparsenet.inputs.approximation import Law
+from sparsenet.inputs import approximation
 from sparsenet.results.base import held
 from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Approximation
 
+_LEAST_VARIANCE = 1e-200  # stands for 0, so that a normal law may be divided by its deviation
+
+Mixture = Sequence[tuple[float, Distribution]]  # each part with its weight
+
 
 @dataclass(frozen=True, eq=False)
-class Marginal:
-    """An approximation of one queue: P(n) for the exact one's lengths, and the mass below 0."""
+class _Marginal:
+    """An approximation of one queue: its `law` on the exact one's lengths, and its mass below 0."""
 
     law: Floats
     mean: float
     variance: float
     below: float = 0.0
 
-
-def scored(
-    name: str,
-    scale: float,
-    exact: Distribution,
-    distance: float,
-    marginals: Mapping[str, Marginal],
-    error: float = 0.0,
-) -> Approximation:
-    pairs = {q: (exact.marginal(q), m.law) for q, m in marginals.items()}
-    gaps = [
-        np.abs(np.cumsum(np.append(m.below, m.law - exact.marginal(q)))).max()
-        for q, m in marginals.items()
-    ]
-    return Approximation(
-        name,
-        scale,
-        min(distance, 1.0),
-        float(max(gaps)),
-        {q: m.mean - exact.mean(q) for q, m in marginals.items()},
-        {q: m.variance - exact.variance(q) for q, m in marginals.items()},
-        exact.accuracy.total + error,
-        pairs,
-    )
+    @classmethod
+    def of(cls, lengths: Ints, chances: Floats, size: int) -> "_Marginal":
+        """From the chances of some lengths, where the exact law has `size` of them."""
+        mean = float(chances @ lengths)
+        variance = float(chances @ (lengths - mean) ** 2)
+        inside = (lengths >= 0) & (lengths < size)
+        law = np.bincount(lengths[inside], chances[inside], size).astype(float)
+        return cls(law, mean, variance, float(chances[lengths < 0].sum()))
 
 
-def marginal_of(counts: Ints, chances: Floats, size: int) -> Marginal:
-    """Of a law that every rank has whole. Not collective."""
-    mean = float(chances @ counts)
-    inside = (counts >= 0) & (counts < size)
-    law = np.bincount(counts[inside], chances[inside], size).astype(float)
-    return Marginal(
-        law, mean, float(chances @ (counts - mean) ** 2), float(chances[counts < 0].sum())
-    )
-
-
-def collapsed(
-    parts: Sequence[tuple[float, Distribution]], names: Sequence[str]
-) -> tuple[StateSet, Floats]:
-    """A mixture of distributions, on the named columns alone."""
-    points = np.concatenate([_columns_of(found, names) for _, found in parts])
-    chances = np.concatenate([weight * found.probability for weight, found in parts])
-    return tabulated(parts[0][1].state_set.comm, points, 0, 1, chances)
-
-
-def with_mixture(
-    name: str, scale: float, exact: Distribution, parts: Sequence[tuple[float, Distribution]]
-) -> Approximation:
-    names = list(exact.queues)
+def with_mixture(name: str, scale: float, exact: Distribution, parts: Mixture) -> Approximation:
+    """Score a mixture of the distributions of simpler models."""
+    queues = list(exact.queues)
     marginals = {}
-    states, chances = collapsed([(1.0, exact)], names)
-    for q in names:
-        laws = [weight * found.marginal(q) for weight, found in parts]
-        counts = np.concatenate([np.arange(len(law)) for law in laws])
-        marginals[q] = marginal_of(counts, np.concatenate(laws), len(exact.marginal(q)))
-    error = sum(weight * found.accuracy.total for weight, found in parts)
-    return scored(
-        name, scale, exact, states.distance(chances, *collapsed(parts, names)), marginals, error
-    )
+    for queue in queues:
+        laws = [weight * part.marginal(queue) for weight, part in parts]
+        lengths = np.concatenate([np.arange(len(law)) for law in laws])
+        marginals[queue] = _Marginal.of(lengths, np.concatenate(laws), len(exact.marginal(queue)))
+    states, chances = _joint_law([(1.0, exact)], queues)
+    distance = states.distance(chances, *_joint_law(parts, queues))
+    error = sum(weight * part.accuracy.total for weight, part in parts)
+    return _scored(name, scale, exact, distance, marginals, error)
 
 
 def with_gaussian(
     scale: float, exact: Distribution, means: Floats, covariance: Floats
 ) -> Approximation:
-    """The normal law is rounded to the integers queue by queue, each given the earlier ones."""
-    states, chances = collapsed([(1.0, exact)], list(exact.queues))
-    slopes, spreads = _regressions(covariance)
+    """Score a normal law, rounded to the integers queue by queue, each given the earlier ones."""
+    states, chances = _joint_law([(1.0, exact)], list(exact.queues))
+    to_residuals, deviations = _regressions(covariance)
     excess = 0.0
     for part, lengths, _ in states.chunks():
-        residuals = (lengths - means) @ slopes.T
-        excess += float(np.maximum(chances[part] - _cell(residuals, spreads).prod(axis=1), 0).sum())
+        normal = _rounded_normal((lengths - means) @ to_residuals.T, deviations).prod(axis=1)
+        excess += float(np.maximum(chances[part] - normal, 0).sum())
     marginals = {}
-    for q, mean, variance in zip(
-        exact.queues, means.tolist(), covariance.diagonal().tolist(), strict=True
-    ):
-        spread = math.sqrt(max(variance, 1e-200))
-        law = _cell(np.arange(len(exact.marginal(q))) - mean, spread)
-        marginals[q] = Marginal(law, mean, variance, float(ndtr((-0.5 - mean) / spread)))
-    return scored("gaussian", scale, exact, states.comm.sum(excess), marginals)
+    for j, queue in enumerate(exact.queues):
+        mean = float(means[j])
+        variance = float(covariance[j, j])
+        deviation = math.sqrt(max(variance, _LEAST_VARIANCE))
+        law = _rounded_normal(np.arange(len(exact.marginal(queue))) - mean, deviation)
+        marginals[queue] = _Marginal(law, mean, variance, float(ndtr((-0.5 - mean) / deviation)))
+    return _scored("gaussian", scale, exact, states.comm.sum(excess), marginals)
 
 
-def _regressions(covariance: Floats) -> tuple[Floats, Floats]:
-    """The map to each variable's residual given the earlier ones, and its spread, maybe 0."""
-    left = covariance.copy()
-    slopes = np.eye(len(covariance))
-    for j in range(len(left)):
-        if left[j, j] > 1e-12 * covariance[j, j]:
-            share = left[j + 1 :, j] / left[j, j]
-            slopes[j + 1 :] -= np.outer(share, slopes[j])
-            left[j + 1 :] -= np.outer(share, left[j])
-    return slopes, np.sqrt(np.maximum(left.diagonal(), 1e-200))
-
-
-def _cell(residuals: Floats, spread: float | Floats) -> Floats:
-    """P(|Z - residual| < 1/2), from the nearer tail so that it keeps its digits."""
-    return ndtr((0.5 - np.abs(residuals)) / spread) - ndtr((-0.5 - np.abs(residuals)) / spread)
-
-
-def score(name: str, laws: list[Law], exact: Distribution) -> Approximation:
-    """For marginals, the total variation is the greatest of one queue. Collective."""
+def with_file(name: str, laws: list[approximation.Law], exact: Distribution) -> Approximation:
+    """Score the user's own joint law, or marginals. Of several, the greatest distance counts."""
     comm = exact.state_set.comm
     distance = 0.0
     noise = None
     marginals = {}
     for law in laws:
-        states, chances = comparison.collapsed([(1.0, exact)], list(law.columns))
+        states, chances = _joint_law([(1.0, exact)], list(law.columns))
         points = np.column_stack(list(law.columns.values()))
         inside = ((points >= 0) & (points <= states.lattice.caps)).all(axis=1)
-        mine = np.flatnonzero(inside)[comm.rank :: comm.size]
-        theirs = tabulated(comm, points[mine], 0, 1, law.chances[mine])
+        own = np.flatnonzero(inside)[comm.rank :: comm.size]
+        theirs = tabulated(comm, points[own], 0, 1, law.chances[own])
         distance = max(distance, states.distance(chances, *theirs) + law.chances[~inside].sum() / 2)
         if law.samples:
-            spread = np.sqrt(2 / np.pi * np.abs(chances * (1 - chances)) / law.samples)
-            noise = comm.sum(float(np.minimum(spread, 2 * chances).sum())) / 2
-        for q in (q for q in law.columns if q in exact.queues):
-            marginals[q] = comparison.marginal_of(
-                law.columns[q], law.chances, len(exact.marginal(q))
-            )
-    return replace(comparison.scored(name, 1.0, exact, float(distance), marginals), noise=noise)
+            # The mean distance of so many samples of the exact law itself, by the normal limit.
+            deviations = np.sqrt(2 / np.pi * np.abs(chances * (1 - chances)) / law.samples)
+            noise = comm.sum(float(np.minimum(deviations, 2 * chances).sum())) / 2
+        for queue, lengths in law.columns.items():
+            if queue in exact.queues:
+                marginals[queue] = _Marginal.of(lengths, law.chances, len(exact.marginal(queue)))
+    return replace(_scored(name, 1.0, exact, float(distance), marginals), noise=noise)
+
+
+def _scored(
+    name: str,
+    scale: float,
+    exact: Distribution,
+    distance: float,
+    marginals: Mapping[str, _Marginal],
+    error: float = 0.0,
+) -> Approximation:
+    """`distance` is the total variation, and `error` that of the approximation's own solve."""
+    kolmogorov = max(
+        np.abs(np.cumsum(np.append(own.below, own.law - exact.marginal(queue)))).max()
+        for queue, own in marginals.items()
+    )
+    return Approximation(
+        name,
+        scale,
+        min(distance, 1.0),
+        float(kolmogorov),
+        {queue: own.mean - exact.mean(queue) for queue, own in marginals.items()},
+        {queue: own.variance - exact.variance(queue) for queue, own in marginals.items()},
+        exact.accuracy.total + error,
+        {queue: (exact.marginal(queue), own.law) for queue, own in marginals.items()},
+    )
+
+
+def _joint_law(parts: Mixture, names: Sequence[str]) -> tuple[StateSet, Floats]:
+    """The law of the named columns under a mixture. It is spread over the ranks, and has only the
+    points with mass, where `Law.table` would fill their whole box."""
+    points = np.concatenate([_columns_of(part, names) for _, part in parts])
+    chances = np.concatenate([weight * part.probability for weight, part in parts])
+    return tabulated(parts[0][1].state_set.comm, points, 0, 1, chances)
 
 
 def _columns_of(found: Distribution, names: Sequence[str]) -> Ints:
@@ -152,7 +134,25 @@ def _columns_of(found: Distribution, names: Sequence[str]) -> Ints:
     model = held(found.model, "model")
     positions = model.positions
     columns = [
-        model.total(lengths, positions[q]) if q in positions else found.environment_index
-        for q in names
+        model.total(lengths, positions[name]) if name in positions else found.environment_index
+        for name in names
     ]
     return np.column_stack(columns)
+
+
+def _regressions(covariance: Floats) -> tuple[Floats, Floats]:
+    """The matrix that gives each variable's residual, after regression on the earlier ones; and the
+    standard deviations of those residuals."""
+    left = covariance.copy()
+    to_residuals = np.eye(len(covariance))
+    for j in range(len(left)):
+        if left[j, j] > 1e-12 * covariance[j, j]:  # or the earlier ones determine it
+            slopes = left[j + 1 :, j] / left[j, j]
+            to_residuals[j + 1 :] -= np.outer(slopes, to_residuals[j])
+            left[j + 1 :] -= np.outer(slopes, left[j])
+    return to_residuals, np.sqrt(np.maximum(left.diagonal(), _LEAST_VARIANCE))
+
+
+def _rounded_normal(points: Floats, deviation: float | Floats) -> Floats:
+    """P(|Z - point| < 1/2) for a centred normal Z, from the nearer tail to keep its digits."""
+    return ndtr((0.5 - np.abs(points)) / deviation) - ndtr((-0.5 - np.abs(points)) / deviation)

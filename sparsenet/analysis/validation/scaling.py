@@ -19,7 +19,8 @@ from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Approximation
 from sparsenet.theory.moment_system import environment_law
 
-MOST_MIXED = 64  # states of the environment, each of which takes a solve
+_MOST_MIXED = 64  # states of the environment in a mixture, each of which takes a solve
+_KNOWN = 10  # times its error, from which a distance may give an order of convergence
 
 # The exact distribution of a model from a start, in the steady state or at the chosen time.
 Solve = Callable[[Model, State], Distribution]
@@ -29,32 +30,22 @@ def approximations(
     model: Model, start: State, scales: list[float], alpha: float, time: float | None, solve: Solve
 ) -> tuple[list[Approximation], list[str]]:
     """The scores at each scale, and why some approximations are left out. Collective."""
-    found = list[Approximation]()
-    notes = dict[str, str]()
+    found: list[Approximation] = []
+    notes: dict[str, str] = {}
     for scale in scales:
-        larger = variants.scaled(model, scale, alpha)
-        begin = replace(start, lengths=tuple(round(scale * n) for n in start.lengths))
-        try:
-            exact = solve(larger, begin)
-        except NoAnswerError as error:
-            # The solve's own remedies, a box or the moments, do not go with a scale.
-            cause = re.split(r"\. (?:Use|See|Its moment) |; [^;]*finite box", str(error))[0]
-            smaller = f". Use a smaller {option('scale')}" * isinstance(error, TooManyStatesError)
-            error.args = (f"at scale {scale:g}: {cause}{smaller}",)
-            raise
-        case = _Case(larger, begin, scale, exact, solve)
-        for name, score in (
-            ("gaussian", lambda case=case: case.gaussian(model, start, alpha, time)),
-            ("averaged-environment", case.averaged),
-            ("quasi-stationary-mixture", case.mixture),
-        ):
+        scaled = _ScaledModel(model, start, scale, alpha, time, solve)
+        scores = {
+            "gaussian": scaled.gaussian,
+            "averaged-environment": scaled.averaged,
+            "quasi-stationary-mixture": scaled.mixture,
+        }
+        for name, score in scores.items():
             try:
                 found.append(score())
             except (InputError, NoAnswerError) as error:
-                notes.setdefault(
-                    name, f"{name} is left out at scale {scale:g}: {str(error).partition('. ')[0]}"
-                )
-    if not found:
+                cause = str(error).partition(". ")[0]
+                notes.setdefault(name, f"{name} is left out at scale {scale:g}: {cause}")
+    if scales and not found:
         raise InputError(
             f"{option('scale')}: no approximation applies to this model "
             f"({'; '.join(notes.values())})"
@@ -63,66 +54,86 @@ def approximations(
 
 
 def _with_orders(found: list[Approximation]) -> list[Approximation]:
-    """The slope of -log distance against log scale since the last scale, where both are known."""
+    """Add the order of convergence: the slope of -log distance against log scale, since the last
+    scale."""
     last: dict[str, Approximation] = {}
     ordered = []
     for now in found:
         before = last.get(now.name)
         last[now.name] = now
-        if before and all(a.total_variation > 10 * a.accuracy for a in (before, now)):
+        if before and all(own.total_variation > _KNOWN * own.accuracy for own in (before, now)):
             fall = math.log(before.total_variation / now.total_variation)
             now = replace(now, order=fall / math.log(now.scale / before.scale))
         ordered.append(now)
     return ordered
 
 
-class _Case:
-    """One scale."""
+class _ScaledModel:
+    """A model at one scale, with its `exact` distribution. Each method scores one approximation."""
 
     def __init__(
-        self, model: Model, start: State, scale: float, exact: Distribution, solve: Solve
+        self,
+        unscaled: Model,
+        start: State,
+        scale: float,
+        alpha: float,
+        time: float | None,
+        solve: Solve,
     ) -> None:
-        self.model = model
-        self.start = start
+        self.unscaled = unscaled
+        self.unscaled_start = start
         self.scale = scale
-        self.exact = exact
+        self.alpha = alpha
+        self.time = time
         self.solve = solve
+        self.model = variants.scaled(unscaled, scale, alpha)
+        self.start = replace(start, lengths=tuple(round(scale * n) for n in start.lengths))
+        self.exact = self._solved()
 
-    def gaussian(
-        self, unscaled: Model, start: State, alpha: float, time: float | None
-    ) -> Approximation:
+    def _solved(self) -> Distribution:
+        try:
+            return self.solve(self.model, self.start)
+        except NoAnswerError as error:
+            # The solve's own remedies, a box or the moments, do not go with a scale.
+            cause = re.split(r"\. (?:Use|See|Its moment) |; [^;]*finite box", str(error))[0]
+            if isinstance(error, TooManyStatesError):
+                cause += f". Use a smaller {option('scale')}"
+            error.args = (f"at scale {self.scale:g}: {cause}",)
+            raise
+
+    def gaussian(self) -> Approximation:
+        """The normal law of the central limit theorem."""
         found = limit(
-            replace(unscaled, origin=""),
-            alpha=alpha,
-            times=time,
-            start=start,
+            replace(self.unscaled, origin=""),
+            alpha=self.alpha,
+            times=self.time,
+            start=self.unscaled_start,
             engine="scipy",
             tol=1e-6,
         )
-        at = found if time is None else found.times[0]
+        at = found if self.time is None else found.times[0]
         means = self.scale * np.array(list(at.fluid.values()))
-        return comparison.with_gaussian(
-            self.scale, self.exact, means, self.scale ** (2 * at.beta) * at.covariance
-        )
+        covariance = self.scale ** (2 * at.beta) * at.covariance
+        return comparison.with_gaussian(self.scale, self.exact, means, covariance)
 
     def averaged(self) -> Approximation:
-        simpler = self.solve(variants.averaged(self.model, self._law()), State(self.start.lengths))
-        return comparison.with_mixture(
-            "averaged-environment", self.scale, self.exact, [(1.0, simpler)]
-        )
+        """Each rate at its mean over the environment, as if that were infinitely fast."""
+        averaged = variants.averaged(self.model, self._environment_law())
+        parts = [(1.0, self.solve(averaged, State(self.start.lengths)))]
+        return comparison.with_mixture("averaged-environment", self.scale, self.exact, parts)
 
     def mixture(self) -> Approximation:
-        law = self._law()
-        if np.count_nonzero(law) > MOST_MIXED:
-            raise InputError(f"the environment has more than {MOST_MIXED} states to freeze")
-        held = (variants.frozen(self.model, int(k)) for k in np.flatnonzero(law))
+        """The laws with the environment held in each state, as if it were infinitely slow."""
+        law = self._environment_law()
+        if np.count_nonzero(law) > _MOST_MIXED:
+            raise InputError(f"the environment has more than {_MOST_MIXED} states to freeze")
         parts = [
-            (p, self.solve(still, State(self.start.lengths)))
-            for p, still in zip(law[law > 0], held, strict=True)
+            (law[k], self.solve(variants.frozen(self.model, k), State(self.start.lengths)))
+            for k in np.flatnonzero(law).tolist()
         ]
         return comparison.with_mixture("quasi-stationary-mixture", self.scale, self.exact, parts)
 
-    def _law(self) -> Floats:
+    def _environment_law(self) -> Floats:
         if variants.is_steered(self.model) or not any(map(variants.switches, self.model.events)):
             raise InputError("it needs an environment that moves by itself")
         return environment_law(self.model, SERIAL, self.start).probability

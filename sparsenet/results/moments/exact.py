@@ -91,7 +91,7 @@ class MomentStatistics:
         if len(monomial) > len(next(iter(self.queues.values())).moments):
             raise InputError(f"that moment needs order={len(monomial)}; ask for that order")
         if self.joints:
-            return self.joints[given].moment(tuple(monomial), kind)[0]
+            return self.joints[given].moment(tuple(monomial), kind).value
         asked = {name: int(power) for name, power in powers.items() if power}
         return held(self._listed_moment(asked, kind, given), "value of that moment")
 

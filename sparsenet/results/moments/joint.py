@@ -10,6 +10,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Floats
 
 KINDS = ("raw", "central", "factorial")
@@ -30,17 +31,17 @@ class Joint:
     def mean(self, variable: int) -> float:
         return float(self.values[self.index[variable,]])
 
-    def moment(self, monomial: Monomial, kind: str) -> tuple[float, float]:
-        """The moment and its error. The conversion is exact, so only the input's errors cancel."""
+    def moment(self, monomial: Monomial, kind: str) -> Estimate:
+        """One of the KINDS of moment. The conversion is exact, and adds no error."""
         powers = Counter(sorted(monomial))
         top = self.index[tuple(sorted(monomial))]
         if kind == "factorial":
             factor = math.prod(map(math.factorial, powers.values()))
-            return factor * float(self.values[top]), factor * float(self.errors[top])
+            return Estimate(factor * float(self.values[top]), factor * float(self.errors[top]))
         centres = [self.mean(j) if kind == "central" else 0.0 for j in powers]
         if not all(map(math.isfinite, centres)):
             is_spread = len(powers) == 1 and len(monomial) % 2 == 0
-            return (centres[0] if is_spread else math.nan), 0.0
+            return Estimate(centres[0] if is_spread else math.nan)
         expansions = [
             _differences(n, centre) for n, centre in zip(powers.values(), centres, strict=True)
         ]
@@ -50,12 +51,12 @@ class Joint:
             terms[self.index[lower]] = math.prod((w for _, w in choice), start=Fraction(1))
         if unbounded := [i for i in terms if not math.isfinite(self.values[i])]:
             is_clear = len(powers) == 1 or all(terms[i] > 0 for i in unbounded)
-            return (float(np.fmax.reduce(self.values[unbounded])) if is_clear else math.nan), 0.0
+            return Estimate(float(np.fmax.reduce(self.values[unbounded])) if is_clear else math.nan)
         total = sum(weight * Fraction(self.values[i]) for i, weight in terms.items())
         error = sum(abs(weight) * Fraction(self.errors[i]) for i, weight in terms.items())
         if kind == "central" and len(monomial) == 1:
-            return 0.0, 0.0
-        return _float(total), _float(error)
+            return Estimate(0.0)
+        return Estimate(_float(total), _float(error))
 
 
 def _float(value: Fraction | int) -> float:

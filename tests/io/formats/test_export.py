@@ -133,3 +133,14 @@ def test_fuzzing(tmp_path, shop, name, dialect):
             refused += 1
         path.write_bytes(clean)
     assert refused > 50
+
+
+def test_the_record_has_the_provenance_and_opens_as_a_result(tmp_path):
+    written = sn.export(sn.example("repair-shop"), tmp_path / "q.mtx", max_queue=5, record=True)
+    record = json.loads((tmp_path / "q.record.json").read_text())
+    assert {"version", "model", "parameters", "max_queue", "source"} < record.keys()
+    assert record["provenance"] == written.to_dict()["provenance"]
+    opened = sn.load_result(tmp_path / "q.record.json")
+    assert opened.files == ("q.mtx", "q.states.csv", "q.record.json")
+    origin = opened.provenance
+    assert sn.export(sn.from_dict(origin.model), **origin.options).states == opened.states == 24
