@@ -34,6 +34,8 @@ def leading_to(chain: FiniteChain, targets: Mask) -> Mask:
 
 def may_end_in(chain: FiniteChain, moving: Mask, ends: Mask) -> Mask:
     """The moving states from which a path may stop in one of the `ends`, or leave the chain."""
+    if not anywhere(chain, ~moving & ~ends):  # no state bars the way, so none need be cut out
+        return leading_to(chain, ends | (chain.escape > 0)) & moving
     inner = chain.within(moving)
     found = np.zeros(len(moving), bool)
     found[moving] = leading_to(inner, (rates_into(chain, ends, moving) > 0) | (inner.escape > 0))

@@ -275,6 +275,9 @@ def check_returns_and_all_starts():
         sn.passage(shop, "waiting < 1", returning=True, engine=e) for e in ("petsc", "scipy")
     )
     assert abs(ours.mean_time / serial.mean_time - 1) < 1e-8
+    earning = {"target": "waiting < 1", "start": "waiting=4", "reward": "waiting ** 2 + served"}
+    area, alone = (sn.passage(shop, engine=e, **earning) for e in ("petsc", "scipy"))
+    assert abs(area.reward - alone.reward) <= area.reward_error + alone.reward_error
     box = sn.passage(shop, "waiting < 1", returning=True, all_starts=True, max_queue=200)
     assert abs(box.start["mean_time"] / serial.mean_time - 1) < 1e-8
 

@@ -134,3 +134,15 @@ def test_on_the_command_line():
     words = ["passage", EXAMPLES / "repair-shop.toml", "--target", "waiting >= 5", "--reward"]
     found = answer(*words, "2")
     assert found["reward"] == pytest.approx(2 * found["mean_time"])
+
+
+def test_a_second_well_far_from_the_start_counts():
+    """Past 450 the queue is drawn up to 1,200, and stays so long that this rare way matters."""
+    up = "1 if n < 450 else (2.2 if n < 1200 else 0)"
+    events = [{"rate": up, "change": {"n": 1}}, {"rate": 1.5, "change": {"n": -1}}]
+    model = sn.events(variables={"n": {"start": 1}}, events=events)
+    n = np.arange(1, 1201)
+    times = np.cumprod(np.append(1, np.where(n[:-1] < 450, 1, 2.2))) / 1.5**n
+    found = sn.passage(model, "n == 0", reward="n")
+    assert found.mean_time == pytest.approx(times.sum(), rel=1e-8)
+    agrees(found, times @ n)

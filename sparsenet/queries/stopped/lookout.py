@@ -74,7 +74,7 @@ class Lookout:
         except UnstableError:
             wells = None
             self.runs_off = True
-        for low, high in wells or ():
+        for low, high, *_ in wells or ():
             corner = low[None].astype(np.int64)
             if not (self.ends and self.ends.at(corner, np.zeros(1, np.int64))[0]):
                 self.kept = np.array(
