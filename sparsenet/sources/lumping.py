@@ -1,6 +1,8 @@
 """The questions for which a network need not keep the order of its lines.
 
-The orders of n customers of two classes are 2^n states, where their counts are n + 1.
+The orders of n customers of two classes are 2^n states, where their counts are n + 1. Each public
+function gives the smallest variant of a model that still answers one kind of question exactly. A
+start that is a `State` lists the model's own variables, so with it no other variant can serve.
 """
 
 from collections.abc import Iterable
@@ -8,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.options import option
 from sparsenet.generators.kinds.document import with_spec
 from sparsenet.generators.kinds.network import Lumping, Network
 from sparsenet.generators.kinds.queueing.lines import Exchangeable
@@ -21,78 +24,96 @@ from sparsenet.theory import bcmp
 
 
 def for_long_run(model: Model, start: Any) -> Model:
-    """Under a product form all orders are as likely, and the counts have the law that processor
-    sharing gives them."""
-    spec = multiclass_network(model)
-    if (
-        spec is None
-        or not (lines := _lines(spec))
-        or isinstance(start, State)
-        or model.document.get("phases")
-        or bcmp.obstacle(spec)
-    ):
+    """The variant for the stationary law.
+
+    Under the BCMP product form all the orders of a line are as likely, and the counts have the law
+    that processor sharing gives them.
+    """
+    network = _network_with_lines(model)
+    if not network or isinstance(start, State):
+        return model
+    if model.document.get("phases") or bcmp.obstacle(network):
         return model
     with suppress(InputError):  # a measure may name the line's own variables
-        return _lumped(model, spec, dict.fromkeys(lines, Shared))
+        return _lumped(model, network, dict.fromkeys(_lines(network), Shared))
     return model
 
 
 def for_paths(model: Model, texts: Iterable[Any], start: Any) -> Model:
-    """For a question about the paths of what some `texts` name, such as a target and a reward.
+    """The variant for the paths of what some `texts` name, such as a target and a reward.
 
     Classes that are drawn as they are needed give the right law at each time, but not the right
     paths of their own counts. So a line keeps its order if a text depends on one of its classes.
     """
-    spec = multiclass_network(model)
-    if spec is None or not (lines := _lines(spec)) or isinstance(start, State):
+    network = _network_with_lines(model)
+    if not network:
         return model
     names = names_behind(model, texts)
-    stems = {q: f"{name}." for q, name in enumerate(spec.queues)}
-    named = {q for q in lines if any(name.startswith(stems[q]) for name in names)}
-    lumping = spec.lumping()
-    kept = {q: station for q, station in lumping.items() if q not in named}
-    return model if kept == lumping else _lumped(model, spec, kept)
+    lumping = network.lumping()
+    ordered = [
+        q
+        for q in _lines(network)
+        if q in lumping and any(name.startswith(f"{list(network.queues)[q]}.") for name in names)
+    ]
+    if not ordered:
+        return model
+    if isinstance(start, State):
+        raise InputError(
+            f"{option('start')}: this question needs the order of the line at queue "
+            f"{list(network.queues)[ordered[0]]!r}, which a State does not give; name the start's "
+            "queues instead"
+        )
+    return _lumped(model, network, {q: own for q, own in lumping.items() if q not in ordered})
 
 
 def for_stay(model: Model, stay: Stay, start: Any) -> Model:
-    """A line's order is not needed if it cannot affect the customer; nor if no later queue tells
-    its classes apart; nor, under a product form, for the time at a queue that lets nobody pass."""
-    spec = multiclass_network(model)
-    if spec is None or not (lines := _lines(spec)) or isinstance(start, State):
+    """The variant for the time of one customer's `stay`.
+
+    A line's order is not needed if it cannot affect the customer; nor if no later queue tells its
+    classes apart; nor, under a product form, for the time at a queue that lets nobody pass.
+    """
+    network = _network_with_lines(model)
+    if not network or isinstance(start, State):
         return model
-    sites = spec.sites()
-    reach = Reach(spec.network(), stay)
+    sites = network.sites()
+    reach = Reach(network.network(), stay)
     if stay.queue is None:
-        felt = set(range(len(sites)))
-    elif spec.discipline(sites[stay.queue]) == "fcfs" and not bcmp.obstacle(spec):
-        felt = set()
+        affecting = set(range(len(sites)))
+    elif network.discipline(sites[stay.queue]) == "fcfs" and not bcmp.obstacle(network):
+        affecting = set()
     else:
-        felt = {stay.queue, *reached(reach.against, [stay.queue])}
-    is_blind = [_is_blind(spec, site) for site in sites]
-    free = (
+        affecting = {stay.queue, *reached(reach.against, [stay.queue])}
+    is_alike = [_treats_classes_alike(network, site) for site in sites]
+    unordered = [
         q
-        for q in lines
-        if q not in felt or all(is_blind[j] for j in {q, *reached(reach.links, [q])})
-    )
-    return _lumped(model, spec, {**spec.lumping(), **dict.fromkeys(free, Exchangeable)})
+        for q in _lines(network)
+        if q not in affecting or all(is_alike[j] for j in {q, *reached(reach.links, [q])})
+    ]
+    return _lumped(model, network, {**network.lumping(), **dict.fromkeys(unordered, Exchangeable)})
 
 
-def _is_blind(spec: Network, site: Site) -> bool:
-    """Whether a queue treats all its classes alike, and all are open."""
+def _treats_classes_alike(network: Network, site: Site) -> bool:
+    """Whether all of a queue's classes are open, and have one priority, service and routing."""
+    if network.discipline(site) in ("priority", "preemptive"):
+        return False
+    if any(network.customer_classes[c].population is not None for c in site.services):
+        return False
     treatments = {
-        (tuple(spec.routes(c)[site.index].items()), *(x.tobytes() for x in vars(time).values()))
+        (tuple(network.routes(c)[site.index].items()), *(x.tobytes() for x in vars(time).values()))
         for c, time in site.services.items()
     }
-    is_open = all(spec.customer_classes[c].population is None for c in site.services)
-    return (
-        is_open and len(treatments) == 1 and spec.discipline(site) not in ("priority", "preemptive")
-    )
+    return len(treatments) == 1
 
 
-def _lines(spec: Network) -> list[int]:
+def _network_with_lines(model: Model) -> Network | None:
+    network = multiclass_network(model)
+    return network if network and _lines(network) else None
+
+
+def _lines(network: Network) -> list[int]:
     """The queues that serve several classes in order of arrival."""
-    return [s.index for s in spec.sites() if spec.has_order(s)]
+    return [site.index for site in network.sites() if network.has_order(site)]
 
 
-def _lumped(model: Model, spec: Network, lumping: Lumping) -> Model:
-    return with_spec(model, spec.with_lumping(lumping))
+def _lumped(model: Model, network: Network, lumping: Lumping) -> Model:
+    return with_spec(model, network.with_lumping(lumping))

@@ -192,6 +192,8 @@ def test_the_order_of_a_line_is_kept_if_the_reward_tells_its_classes_apart():
         found = sn.poisson(model, reward)
         assert (found.mean, found.variance) == pytest.approx((mean, variance), rel=1e-11)
         assert found.interval == pytest.approx((mean, mean), rel=1e-11)
+    with pytest.raises(sn.InputError, match="needs the order of the line"):
+        sn.poisson(model, "a.x", start=sn.State((0,) * len(model.queues)))
 
 
 def test_what_transitions_earn_is_spread_evenly_with_a_warning():

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis.parameters.outcomes import Outcomes
+from sparsenet.analysis.parameters.outcomes import Outcomes, Values
 from sparsenet.core import options, progress
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError, UnstableError
 from sparsenet.core.notes import warn
@@ -25,8 +25,9 @@ from sparsenet.io.digests import digests_of_model
 from sparsenet.results.provenance import with_provenance
 from sparsenet.results.sweep import Sweep
 
-OWN_COLUMNS = ("status", "message", "accuracy", "states")
-Row = dict[str, Any]
+OWN_COLUMNS = ("status", "message", "accuracy", "states")  # which no parameter may be called
+
+Row = dict[str, Any]  # a point's parameters, its status and its results
 
 
 @with_provenance
@@ -81,20 +82,7 @@ def sweep(
     array([1., 3.])
     """
     with running.working_on(model, threads):
-        grid = {
-            name: arguments.reals(v, option("vary"), -math.inf)
-            for name, v in arguments.by_parameter(model, vary, option("vary")).items()
-        }
-        if not grid or math.prod(map(len, grid.values())) > arguments.MAX_POINTS:
-            raise InputError(
-                f"{option('vary')}: give NAME=FROM:TO:COUNT, with at most "
-                f"{arguments.MAX_POINTS:,} points"
-            )
-        if clash := set(grid) & set(OWN_COLUMNS):
-            raise InputError(
-                f"{option('vary')}: {min(clash)!r} is also a column of the result; rename the "
-                "parameter"
-            )
+        grid = _grid(model, vary)
         comm = running.ranks_for(engine)
         time = None if time is None else arguments.real(time, option("time"), 0)
         outcomes = Outcomes(
@@ -104,96 +92,117 @@ def sweep(
             max_queue,
             max_states,
             method,
-            "scipy",
-            comm.ranks_per_node(),
+            sharing=comm.ranks_per_node(),
         )
-        compute: Callable[[Model], Row] = outcomes.solved
+        compute: Callable[[Model], Values] = outcomes.solved
         if options.choice("using", using, ("solve", "moments")) == "moments":
             options.refuse_unused("exact moments", max_queue=max_queue is not None)
             compute = outcomes.exact
         points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-        order = _snake(grid)
-        subject = partial(
+        digests = partial(
             digests_of_model, model, grid, using, time, tol, str(start), str(max_queue)
         )
         every = arguments.real(checkpoint_every, option("checkpoint_every"), 0)
-        with checkpointing(checkpoint, comm, subject, every) as saved:
-            rows = _rows(lambda i: _row(model, points[i], compute), order.tolist(), comm, saved)
+        with checkpointing(checkpoint, comm, digests, every) as saved:
+            rows = _rows(lambda i: _row(model, points[i], compute), _snake(grid), comm, saved)
         return _result(tuple(grid), rows, comm)
+
+
+def _grid(model: Model, vary: Ranges) -> dict[str, list[float]]:
+    """The values of each parameter that varies."""
+    where = option("vary")
+    grid = {
+        name: arguments.reals(values, where, -math.inf)
+        for name, values in arguments.by_parameter(model, vary, where).items()
+    }
+    if not grid or math.prod(map(len, grid.values())) > arguments.MAX_POINTS:
+        raise InputError(
+            f"{where}: give NAME=FROM:TO:COUNT, with at most {arguments.MAX_POINTS:,} points"
+        )
+    if clash := set(grid) & set(OWN_COLUMNS):
+        raise InputError(
+            f"{where}: {min(clash)!r} is also a column of the result; rename the parameter"
+        )
+    return grid
 
 
 def _rows(
     row: Callable[[int], Row], order: list[int], comm: Comm, saved: Checkpoint | None
 ) -> list[Row]:
-    """Each rank takes a run of the points that are left, or that failed before. With a checkpoint
-    they keep in step."""
+    """The `row` of each point, by its number. Collective.
+
+    Each rank takes a run of the points that a checkpoint lacks, or has as failed. With a checkpoint
+    the ranks keep in step, so that they can save together.
+    """
     earlier = saved.facts.get("rows", ()) if saved else ()
     done: dict[int, Row] = {i: own for i, own in earlier if own["status"] == "ok"}
     shares = np.array_split([i for i in order if i not in done], comm.size)
-    own = dict[int, Row]()
+    own_points = shares[comm.rank].tolist()
+    new: dict[int, Row] = {}
 
     def gather() -> None:
-        done.update(item for part in comm.allgather(own) for item in part.items())
-        own.clear()
+        for part in comm.allgather(new):
+            done.update(part)
+        new.clear()
         if saved:
             saved.save({"rows": list(done.items())})
 
-    for step in range(steps := len(shares[0])):
+    steps = len(shares[0])
+    for step in range(steps):
         progress.report(f"point {step + 1} of {steps}", step / steps)
-        with progress.listening(None):
-            own.update({i: row(i) for i in shares[comm.rank][step : step + 1].tolist()})
+        if step < len(own_points):
+            with progress.listening(None):
+                new[own_points[step]] = row(own_points[step])
         if saved and comm.max(int(saved.is_due())):
             gather()
     gather()
     return [done[i] for i in range(len(order))]
 
 
-def _snake(grid: Mapping[str, list[float]]) -> Any:
-    """The points in an order in which each is next to the last, whose solution it reuses."""
-    order = np.zeros(1, np.int64)
+def _snake(grid: Mapping[str, list[float]]) -> list[int]:
+    """The points' numbers, in an order in which each is next to the last, whose solution it reuses.
+
+    Each parameter goes forwards and backwards in turn.
+    """
+    order = [0]
     for values in grid.values():
-        steps = np.arange(len(values))
-        order = np.concatenate(
-            [i * len(values) + steps[:: 1 - 2 * (k % 2)] for k, i in enumerate(order)]
-        )
+        forwards = range(len(values))
+        order = [
+            i * len(values) + step
+            for turn, i in enumerate(order)
+            for step in (reversed(forwards) if turn % 2 else forwards)
+        ]
     return order
 
 
-def _row(model: Model, point: dict[str, float], compute: Any) -> dict[str, Any]:
+def _row(model: Model, point: Values, compute: Callable[[Model], Values]) -> Row:
     try:
         return {**point, "status": "ok", "message": "", **compute(with_parameters(model, point))}
+    except UnstableError as error:
+        return {**point, "status": "unstable", "message": str(error)}
+    except NoAnswerError as error:
+        return {**point, "status": "no answer", "message": str(error)}
     except SparsenetError as error:
-        status = (
-            "unstable"
-            if isinstance(error, UnstableError)
-            else "no answer"
-            if isinstance(error, NoAnswerError)
-            else "invalid"
-        )
-        return {**point, "status": status, "message": str(error)}
+        return {**point, "status": "invalid", "message": str(error)}
     except MemoryError:
         return {**point, "status": "no answer", "message": "out of memory"}
 
 
-def _result(parameters: tuple[str, ...], rows: list[dict[str, Any]], comm: Comm) -> Sweep:
-    failed = [row for row in rows if row["status"] != "ok"]
+def _result(parameters: tuple[str, ...], rows: list[Row], comm: Comm) -> Sweep:
+    """Raises InputError if no point is a valid model."""
     if all(row["status"] == "invalid" for row in rows):
         raise InputError(rows[0]["message"])
-    empty = {key: None for row in rows for key in row}
-    notes = (
-        [f"{len(failed)} of {len(rows)} points failed; the first: {failed[0]['message']}"]
-        if failed
-        else []
-    )
-    if old := sum(
-        row["status"] == "ok" and "system.throughput" in empty.keys() - row.keys() for row in rows
-    ):
-        notes.append(f"{old} points from an earlier release's checkpoint lack some columns")
-    return Sweep(
-        parameters,
-        tuple(empty | row for row in rows),
-        len(failed),
-        comm.size,
-        warn(comm, notes),
-        comm,
-    )
+    failed = [row for row in rows if row["status"] != "ok"]
+    blank = {key: None for row in rows for key in row}
+    notes = []
+    if failed:
+        notes.append(
+            f"{len(failed)} of {len(rows)} points failed; the first: {failed[0]['message']}"
+        )
+    if "system.throughput" in blank:
+        # The first releases reported no performance figures, and their checkpoints still open.
+        old = sum(row["status"] == "ok" and "system.throughput" not in row for row in rows)
+        if old:
+            notes.append(f"{old} points from an earlier release's checkpoint lack some columns")
+    filled = tuple(blank | row for row in rows)
+    return Sweep(parameters, filled, len(failed), comm.size, warn(comm, notes), comm)

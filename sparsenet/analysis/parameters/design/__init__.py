@@ -22,6 +22,10 @@ from sparsenet.results.design import Design, Jump
 from sparsenet.results.provenance import with_provenance
 
 _JUMP = 0.05  # of a parameter's range; a smaller move of the optimum is taken as gradual
+_MOST_SPLITS = 8  # of the critical range, one within another
+_TIE = 1e3  # times the results' error, within which two objectives are equal
+
+_Optimum = tuple[float, optimum.Trial]  # a value of the critical name, and the best design there
 
 
 @with_provenance
@@ -97,23 +101,16 @@ def design(
         outcomes = Outcomes(
             time, options.tolerance(tol), start, max_queue, max_states, "auto", comm.engine
         )
-        problem = Problem(
-            model,
-            outcomes,
-            ranges,
-            minimize,
-            [subject_to] if isinstance(subject_to, str) else list(subject_to),
-            integers,
-        )
+        constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
+        problem = Problem(model, outcomes, ranges, minimize, constraints, integers)
         if not moving:
-            return _report(problem, problem.solve({}), {}, comm)
+            return _result(problem, problem.solve({}), {}, comm)
         ((name, (low, high)),) = moving.items()
+        first = (low, problem.solve({name: low}))
+        last = (high, problem.solve({name: high}))
         fixed = {name: model.parameters.get(name, low)}
-        ends = [(value, problem.solve({name: value})) for value in (low, high)]
-        return replace(
-            _report(problem, problem.solve(fixed), fixed, comm),
-            critical=tuple(_jumps(problem, name, ends[0], ends[1])),
-        )
+        result = _result(problem, problem.solve(fixed), fixed, comm)
+        return replace(result, critical=tuple(_jumps(problem, name, first, last)))
 
 
 def _whole_range(name: str, low: float, high: float) -> tuple[float, float]:
@@ -123,85 +120,92 @@ def _whole_range(name: str, low: float, high: float) -> tuple[float, float]:
 
 
 def _jumps(
-    problem: Problem,
-    name: str,
-    first: tuple[float, optimum.Trial],
-    last: tuple[float, optimum.Trial],
-    depth: int = 0,
+    problem: Problem, name: str, first: _Optimum, last: _Optimum, depth: int = 0
 ) -> list[Jump]:
-    """Two optima tie somewhere. If nothing beats them there, that is a jump."""
+    """The values of `name` at which the best design jumps, between two optima.
+
+    The two designs tie at some value. If nothing beats them there, that is a jump; otherwise the
+    better design splits the range in two.
+    """
     from scipy.optimize import brentq
 
-    def lead(value: float) -> float:
-        return (
-            problem.evaluate(first[1].x, {name: value})[0]
-            - problem.evaluate(last[1].x, {name: value})[0]
-        )
+    low, before = first
+    high, after = last
 
-    is_whole = np.isin(list(problem.ranges), problem.integers)
-    is_far = (np.abs(first[1].x - last[1].x) > _JUMP * ~is_whole).any()
-    if (
-        not is_far
-        or max(first[1].excess, last[1].excess) > 0
-        or depth > 8
-        or not lead(first[0]) < 0 < lead(last[0])
-    ):
+    def objective(design: optimum.Trial, value: float) -> float:
+        return problem.evaluate(design.x, {name: value})[0]
+
+    def difference(value: float) -> float:
+        return objective(before, value) - objective(after, value)
+
+    is_integer = np.isin(list(problem.ranges), problem.integers)
+    is_far = (np.abs(before.x - after.x) > np.where(is_integer, 0, _JUMP)).any()
+    are_feasible = max(before.excess, after.excess) <= 0
+    if not (is_far and are_feasible and depth <= _MOST_SPLITS):
         return []
-    value = brentq(lead, first[0], last[0], xtol=1e-14 * abs(last[0] - first[0]))
+    if not difference(low) < 0 < difference(high):
+        return []
+    value = brentq(difference, low, high, xtol=1e-14 * abs(high - low))
     best = problem.solve({name: value})
-    tied = problem.evaluate(first[1].x, {name: value})[0]
-    if best.objective >= tied - 1e3 * max(problem.error, 1e-14) * abs(tied):
-        return [Jump(name, value, problem.point(first[1].x), problem.point(last[1].x))]
-    return _jumps(problem, name, first, (value, best), depth + 1) + _jumps(
-        problem, name, (value, best), last, depth + 1
-    )
+    tied = objective(before, value)
+    if best.objective >= tied - _TIE * max(problem.error, optimum.LEAST_NOISE) * abs(tied):
+        return [Jump(name, value, problem.point(before.x), problem.point(after.x))]
+    middle = (value, best)
+    below = _jumps(problem, name, first, middle, depth + 1)
+    return below + _jumps(problem, name, middle, last, depth + 1)
 
 
-def _report(
+def _result(
     problem: Problem, best: optimum.Trial, fixed: Mapping[str, float], comm: Comm
 ) -> Design:
+    """Raises the first trial's error if none succeeded, unless they were only unstable."""
     failures = [
-        e
-        for e in problem.cache.values()
-        if isinstance(e, SparsenetError) and not isinstance(e, UnstableError)
+        error
+        for error in problem.cache.values()
+        if isinstance(error, SparsenetError) and not isinstance(error, UnstableError)
     ]
     if failures and not problem.sources:
         raise failures[0]
+    notes = []
+    if failures:
+        notes.append(
+            f"{len(failures)} trials failed and count as infeasible; the first: {failures[0]}"
+        )
     point = problem.point(best.x)
     is_feasible = best.excess <= 0
     values = problem.values({**point, **fixed})
-    free = [x for name, x in zip(point, best.x, strict=True) if name not in problem.integers]
-    is_pinned = len(free) == 1 and (
-        free[0] in (0, 1) or best.excess > -1e-6 * max(map(abs, [*best.excesses, 1]))
-    )
-    error = max(problem.error, 1e-14)
+    settings = {*problem.model.parameters, *fixed}
+    error = max(problem.error, optimum.LEAST_NOISE)
     return Design(
         feasible=is_feasible,
         parameters=point if is_feasible else None,
         objective=best.objective if is_feasible else None,
         nearest=None if is_feasible else point,
-        results={
-            name: values[name]
-            for name in problem.names
-            if name not in {*problem.model.parameters, *fixed}
-        },
+        results={name: values[name] for name in problem.names if name not in settings},
         slack={
-            text: -max(float(e(values)) for e in parts)
-            for text, parts in problem.constraints.items()
+            text: -max(float(excess(values)) for excess in excesses)
+            for text, excesses in problem.constraints.items()
         },
         critical=None,
         source=" and ".join(problem.sources),
         evaluations=len(problem.cache),
-        accuracy={
-            "results": error,
-            "parameters": min(1e3 * error if is_pinned else 10 * error**0.5, 1.0) * bool(free),
-        },
-        warnings=warn(
-            comm,
-            [f"{len(failures)} trials failed and count as infeasible; the first: {failures[0]}"]
-            if failures
-            else [],
-        ),
+        accuracy={"results": error, "parameters": _parameter_error(problem, best, error)},
+        warnings=warn(comm, notes),
         comm=comm,
         exhaustive=problem.is_exhaustive,
     )
+
+
+def _parameter_error(problem: Problem, best: optimum.Trial, error: float) -> float:
+    """The error of a continuous parameter, as a share of its range, from that of the results.
+
+    A single one that a constraint or an end of its range pins is off in proportion to that `error`.
+    The objective is flat at a free minimum, which is therefore off by its square root.
+    """
+    shares = zip(problem.ranges, best.x, strict=True)
+    free = [x for name, x in shares if name not in problem.integers]
+    if not free:
+        return 0.0
+    is_binding = best.excess > -1e-6 * max(map(abs, [*best.excesses, 1]))
+    is_pinned = len(free) == 1 and (free[0] in (0, 1) or is_binding)
+    return min(1e3 * error if is_pinned else 10 * error**0.5, 1.0)

@@ -4,12 +4,11 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
-from typing import Any
 
 import numpy as np
 
 from sparsenet.analysis.parameters.design import optimum, whole
-from sparsenet.analysis.parameters.outcomes import Outcomes
+from sparsenet.analysis.parameters.outcomes import Outcomes, Values
 from sparsenet.core import progress
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError
 from sparsenet.core.kernels.compiled import Floats
@@ -22,13 +21,22 @@ from sparsenet.generators.model import Model
 from sparsenet.queries.response.stays import is_percentile
 from sparsenet.results.moments.exact import Loss
 
-_Values = dict[str, float]
-_ERROR = " error"  # a key that no expression can spell
-_SOLVED = ("measures.", "rates.", "performance.", "system.", "by_class.")  # if moments lack them
+_ERROR = " error"  # the key of a trial's error, which no expression can spell
+# The results that the distribution may give where exact moments do not.
+_OF_DISTRIBUTION = ("measures.", "rates.", "performance.", "system.", "by_class.")
 
 
 class Problem:
-    """Remembers every trial in `cache`, a failed one as its error."""
+    """An objective and some constraints, on the `ranges` of a model's parameters.
+
+    A point x of the unit cube has each parameter's share of its range.
+
+    constraints:   for each text, the differences that must not be above 0.
+    names:         those that the objective and the constraints use.
+    cache:         the values of every trial so far, or the error of one that failed.
+    sources:       the methods that have given results, in order.
+    is_exhaustive: whether the last search ruled out every other point.
+    """
 
     def __init__(
         self,
@@ -52,31 +60,35 @@ class Problem:
         self.names = list(
             dict.fromkeys(name for expression in expressions for name in expression.names)
         )
-        self.cache: dict[Any, dict[str, float] | SparsenetError] = {}
+        self.cache: dict[tuple[tuple[str, float], ...], Values | SparsenetError] = {}
         self.sources: dict[str, None] = {}
 
-    def point(self, x: Floats) -> dict[str, float]:
-        ends = zip(self.ranges.items(), x, strict=True)
-        found = {
-            name: float(low * (1 - share) + high * share) for (name, (low, high)), share in ends
-        }
-        return found | {name: round(found[name]) for name in self.integers}
+    def point(self, x: Floats) -> Values:
+        """The parameters at a point of the unit cube."""
+        found: Values = {}
+        for (name, (low, high)), share in zip(self.ranges.items(), x, strict=True):
+            value = float(low * (1 - share) + high * share)
+            found[name] = round(value) if name in self.integers else value
+        return found
 
-    def values(self, settings: Mapping[str, float]) -> dict[str, float]:
-        """Every name that the expressions use. Settings that are not the model's cost nothing."""
+    def values(self, settings: Mapping[str, float]) -> Values:
+        """The value of every name that the expressions use; NaN if the trial fails.
+
+        A change of a setting that is not one of the model's parameters needs no new solve.
+        """
         own = {name: value for name, value in settings.items() if name in self.model.parameters}
-        if (key := tuple(own.items())) not in self.cache:
+        key = tuple(own.items())
+        if key not in self.cache:
             progress.report(f"trying design {len(self.cache) + 1}")
             with progress.listening(None):
                 self.cache[key] = self._compute(own, set(settings))
         found = self.cache[key]
-        return (
-            dict.fromkeys(self.names, math.nan)
-            if isinstance(found, SparsenetError)
-            else {**found, **settings}
-        )
+        if isinstance(found, SparsenetError):
+            return dict.fromkeys(self.names, math.nan)
+        return {**found, **settings}
 
-    def _compute(self, own: Mapping[str, float], given: set[str]) -> _Values | SparsenetError:
+    def _compute(self, own: Mapping[str, float], given: set[str]) -> Values | SparsenetError:
+        """One trial, with the model's `own` settings. The names that are `given` need no result."""
         try:
             model = with_parameters(self.model, own)
         except InputError as error:
@@ -92,27 +104,30 @@ class Problem:
         for name, full in wanted.items():
             if full not in found:
                 needs_time = full.startswith(("counts.", "integrals."))
-                hint = f" Counts and integrals need {option('time')}." * needs_time
+                hint = f" Counts and integrals need {option('time')}." if needs_time else ""
                 raise InputError(unknown("name", name, [*model.parameters, *found]) + hint)
         results = {name: found[full] for name, full in wanted.items()}
         return {**model.parameters, **results, _ERROR: found["accuracy"]}
 
-    def _results(self, model: Model, wanted: set[str]) -> _Values:
-        """From exact moments as far as they go, and from the distribution for the rest."""
-        times = sorted(filter(is_percentile, wanted)) if self.outcomes.time is None else []
-        found = self._means(model, wanted - set(times)) if wanted - set(times) or not times else {}
-        if not times:
-            return found
-        shares = self.outcomes.percentiles(model, times)
+    def _results(self, model: Model, wanted: set[str]) -> Values:
+        """At least the `wanted` results, as far as the model has them."""
+        percentiles = sorted(filter(is_percentile, wanted)) if self.outcomes.time is None else []
+        if not percentiles:
+            return self._means(model, wanted)
+        others = wanted - set(percentiles)
+        means = self._means(model, others) if others else {}
+        times = self.outcomes.percentiles(model, percentiles)
         self.sources["a tagged customer"] = None
-        return found | shares | {"accuracy": max(shares["accuracy"], found.get("accuracy", 0.0))}
+        return means | times | {"accuracy": max(times["accuracy"], means.get("accuracy", 0.0))}
 
-    def _means(self, model: Model, wanted: set[str]) -> _Values:
-        exact: _Values = {}
+    def _means(self, model: Model, wanted: set[str]) -> Values:
+        """From exact moments as far as they go, and from the distribution for the rest."""
+        exact: Values = {}
         if self.outcomes.max_queue is None:
+            order = 2 if any("variance" in name for name in wanted) else 1
             with suppress(InputError):  # the model has none
-                exact = self.outcomes.exact(model, 1 + any("variance" in name for name in wanted))
-        if exact and not any(name.startswith(_SOLVED) for name in wanted - set(exact)):
+                exact = self.outcomes.exact(model, order)
+        if exact and not any(name.startswith(_OF_DISTRIBUTION) for name in wanted - set(exact)):
             self.sources["exact moments"] = None
             return exact
         solved = self.outcomes.solved(model)
@@ -120,16 +135,21 @@ class Problem:
         return solved | exact | {"accuracy": solved["accuracy"]}
 
     def evaluate(self, x: Floats, fixed: Mapping[str, float]) -> tuple[float, Floats]:
+        """The objective at x, and the excess of each constraint; NaN if the trial fails."""
         values = self.values({**self.point(x), **fixed})
         excesses = [float(e(values)) for parts in self.constraints.values() for e in parts]
-        return float(self.objective(values)) if _ERROR in values else math.nan, np.array(excesses)
+        objective = float(self.objective(values)) if _ERROR in values else math.nan
+        return objective, np.array(excesses)
 
     @property
     def error(self) -> float:
+        """The greatest error of any trial's results."""
         found = (v[_ERROR] for v in self.cache.values() if isinstance(v, dict))
         return max((error for error in found if math.isfinite(error)), default=self.outcomes.tol)
 
     def solve(self, fixed: Mapping[str, float]) -> optimum.Trial:
+        """The best design, with these further settings `fixed`."""
+
         def evaluate(x: Floats) -> tuple[float, Floats]:
             return self.evaluate(x, fixed)
 
@@ -143,13 +163,14 @@ class Problem:
         steps = [
             int(b - a) if name in self.integers else None for name, (a, b) in self.ranges.items()
         ]
+        # The objective needs no trial if it uses no result, and no parameter derived from another.
         given = self.model.document["parameters"]
-        is_free = all(
+        is_direct = all(
             name in {**self.ranges, **fixed} or isinstance(given.get(name), int | float)
             for name in self.objective.names
         )
         found, self.is_exhaustive = whole.minimize(
-            evaluate, steps, self.error, price if is_free else None
+            evaluate, steps, self.error, price if is_direct else None
         )
         return found
 
@@ -162,16 +183,13 @@ def _parsed(text: str, where: str) -> Expression:
 
 
 def _full_name(model: Model, name: str) -> str:
-    """Results also go by their place in the JSON, `queues.a.mean`, or by a bare name."""
+    """A result's dotted name, from its place in the JSON, as `queues.a.mean`, or a bare name."""
     head, _, tail = name.rpartition(".")
     if name.startswith("queues.") and tail in ("mean", "variance"):
-        return f"{tail}.{head[7:]}"
+        return f"{tail}.{head.removeprefix('queues.')}"
     if name.startswith("counts.") and tail == "mean":
         return head
-    if name in model.groups or name in model.measures:
-        return (
-            f"mean.{name}"
-            if name in model.groups
-            else dotted(next(own for own in model.measures if own == name))
-        )
-    return name
+    if name in model.groups:
+        return f"mean.{name}"
+    # The model's own key knows its section, which a text that is equal to it does not.
+    return next((dotted(measure) for measure in model.measures if measure == name), name)

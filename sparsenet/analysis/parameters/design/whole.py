@@ -16,9 +16,9 @@ from sparsenet.core.kernels.compiled import Floats
 
 _GRID = 5  # values, with which the search of a coordinate starts
 _MOST_TRIALS = 256  # that are spent to make a search exhaustive
-_MOST_PRICED = 100_000
+_MOST_PRICED = 100_000  # points, whose objective is computed to rule them out
 
-Price = Callable[[Floats], float]
+Price = Callable[[Floats], float]  # the objective at a point, where that needs no trial
 
 
 def minimize(
@@ -36,6 +36,8 @@ def minimize(
 
 
 class _Search:
+    """A trial is known by its whole coordinates, in steps. Its `free` ones are optimised."""
+
     def __init__(self, evaluate: Evaluate, steps: Sequence[int | None], noise: float) -> None:
         self.evaluate = evaluate
         self.noise = noise
@@ -45,7 +47,7 @@ class _Search:
 
     @property
     def best(self) -> Trial:
-        """Of equally good ones, that with the least values."""
+        """The best trial; of equally good ones, that with the least coordinates."""
         return min((self.trials[key] for key in sorted(self.trials)), key=lambda trial: trial.rank)
 
     def _point(self, whole: tuple[int, ...], rest: Floats | float = 0.0) -> Floats:
@@ -66,12 +68,15 @@ class _Search:
         return self.trials.setdefault(whole, Trial(x, *self.evaluate(x)))
 
     def best_with(self, first: tuple[int, ...]) -> Trial:
-        """With the first coordinates at these values. It halves each gap across which feasibility
-        changes, and those beside the best value."""
+        """The best trial that has these `first` whole coordinates.
+
+        Along the next one it halves each gap across which feasibility changes, and those beside the
+        best value.
+        """
         if len(first) == len(self.steps):
             return self._at(first)
         last = list(self.steps.values())[len(first)]
-        line = dict[int, Trial]()
+        line: dict[int, Trial] = {}
         pending = set(np.linspace(0, last, _GRID).round().astype(int).tolist())
         while pending:
             line |= {k: self.best_with((*first, k)) for k in sorted(pending)}
@@ -84,7 +89,7 @@ class _Search:
         return line[best]
 
     def finish(self, price: Price | None) -> bool:
-        """Try the points that are left, the cheapest first; whether that could be done."""
+        """Try the points that could still be better, the cheapest first. False if too many are."""
         sides = [count + 1 for count in self.steps.values()]
         if math.prod(sides) > (_MOST_PRICED if price else _MOST_TRIALS + len(self.trials)):
             return False
