@@ -1,1 +1,1 @@
-"""Means along a chain's paths: first passage, Poisson's equation and asymptotic variances."""
+"""Means along a chain's paths: costs until it stops, and Poisson's equation."""

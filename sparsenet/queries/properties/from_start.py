@@ -219,7 +219,8 @@ def _until_goal(operator: Until | Accrued, source: ModelSource, tolerance: Toler
         assert arrival.reward
         value = Bracket.of(arrival.reward)
     else:
-        arrival = first_passage(source, goal, tolerance, allowed=ModelFunction(operator.holding))
+        allowed = None if operator.holding == 1.0 else ModelFunction(operator.holding)
+        arrival = first_passage(source, goal, tolerance, allowed=allowed)
         chance = 1 - arrival.probability if operator.is_negated else arrival.probability
         value = Bracket.around(chance.value, chance.error, 1.0)
     chain = arrival.chain

@@ -19,7 +19,7 @@ from sparsenet.truncation.space import StateSpace
 
 _SURVEYED = 20_000  # states, up to which each set is also solved for its long-run law
 _ROUGH = 1e-4  # the tolerance of that law
-_FAR = 1 << 20  # customers, up to which a runaway queue is searched for the target
+_FAR = 1 << 20  # customers, up to which a runaway queue is searched for a condition
 
 
 class Lookout:
@@ -88,12 +88,7 @@ class Lookout:
         """Whether the paths that leave run off to infinity, and meet no target on their way.
         `chances` are those of leaving by each exit."""
         space = self.space
-        overflow = space.comm.sum(chances @ (chain.exits.lengths > chain.states.extent))
-        is_met = any(
-            _meets_far_out(chain, chances, target, queue)
-            for queue in np.flatnonzero(overflow).tolist()
-        )
-        if space.comm.max(int(is_met)):
+        if is_met_far_out(chain, chances, target):
             return False
         try:
             check_stable(space.model, space.start, space.structure)
@@ -105,20 +100,29 @@ class Lookout:
         return bool(rise and rise.is_proved)
 
 
-def _meets_far_out(
-    chain: TruncatedChain, chances: Floats, target: ModelFunction, queue: int
+def is_met_far_out(chain: TruncatedChain, chances: Floats, condition: ModelFunction) -> bool:
+    """Whether a condition is seen to hold as a queue by which paths leave grows very long.
+    `chances` are those of leaving by each exit. Collective."""
+    overflow = chain.comm.sum(chances @ (chain.exits.lengths > chain.states.extent))
+    queues = np.flatnonzero(overflow).tolist()
+    is_met = any(_is_met_along(chain, chances, condition, queue) for queue in queues)
+    return bool(chain.comm.max(int(is_met)))
+
+
+def _is_met_along(
+    chain: TruncatedChain, chances: Floats, condition: ModelFunction, queue: int
 ) -> bool:
-    """Whether this rank sees the target as one queue grows from the likeliest exit; or, once that
+    """Whether this rank sees it hold as one queue grows from the likeliest exit; or, once that
     queue is very long, at any lengths that the others have in the set."""
     exits = chain.exits
     if len(chances):
         likeliest = np.argsort(chances)[-1]
         ray = np.tile(exits.lengths[likeliest], (_FAR, 1))
         ray[:, queue] += np.arange(_FAR)
-        if target.at(ray, np.full(_FAR, exits.environment[likeliest])).any():
+        if condition.at(ray, np.full(_FAR, exits.environment[likeliest])).any():
             return True
     shift = _FAR * (np.arange(exits.lengths.shape[1]) == queue)
     return any(
-        target.at(lengths + shift, environment).any()
+        condition.at(lengths + shift, environment).any()
         for _, lengths, environment in chain.states.chunks()
     )

@@ -21,7 +21,7 @@ from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.queries.stopped import escapes
 from sparsenet.queries.stopped.hitting import Hitting, hitting
-from sparsenet.queries.stopped.lookout import Lookout
+from sparsenet.queries.stopped.lookout import Lookout, is_met_far_out
 from sparsenet.queries.stopped.returns import Rearranged, moves_within
 from sparsenet.route.digits import NEGLIGIBLE
 from sparsenet.route.loop import Query, answer
@@ -167,9 +167,11 @@ class _FirstPassage(Query[Arrival]):
         space = space.capped
         target = _of_model(self.target)
         ends: ModelFunction | None = target
+        self.barred: ModelFunction | None = None  # the states in which a path fails
         if self.allowed:
-            is_barred = logic.negation(_of_model(self.allowed).formula)
-            ends = ModelFunction(logic.any_of([target.formula, is_barred]))
+            is_off_way = logic.negation(_of_model(self.allowed).formula)
+            ends = ModelFunction(logic.any_of([target.formula, is_off_way]))
+            self.barred = ModelFunction(logic.all_of([is_off_way, logic.negation(target.formula)]))
         if self.returning and (space.is_mixed or target.at_state(space.start)):
             ends = None
         self.lookout = Lookout(space, ends)
@@ -200,6 +202,8 @@ class _FirstPassage(Query[Arrival]):
             return None
         self.lacks_only_reward = is_settled and error <= allowed
         if self.lacks_only_reward and reward_excess <= 1:
+            if answer.is_sure and self.barred and is_met_far_out(chain, chances, self.barred):
+                answer.is_sure = False
             return None
         most = math.inf
         if not space.run.is_limit_chosen and not found.probability:

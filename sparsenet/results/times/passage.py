@@ -41,7 +41,7 @@ class Passage(Result):
         relative to their sum.
     reward, reward_error
         The mean total until the target, infinite as the time is; and an estimate of its absolute
-        error.
+        error, which for a model includes the truncation's.
     cdf, percentiles, variance, errors
         If times or percentiles were asked for; the errors are absolute. The paths that never arrive
         count as taking an infinite time.
@@ -100,11 +100,11 @@ def _(result: Passage) -> str:
         verdict = f"The target is reached with probability {chance}; if so, after {mean}."
     else:
         verdict = "The target is never reached."
+    if result.errors and result.variance is not None:
+        verdict += f"\nIts variance is {digits(result.variance, result.errors['variance'])}."
     if result.reward is not None:
         total = digits(result.reward, result.reward_error or 0) if result.reward < math.inf else ""
         verdict += f"\nThe mean reward until then is {total or 'infinite, as that may be never'}."
-    if result.errors and result.variance is not None:
-        verdict += f"\nIts variance is {digits(result.variance, result.errors['variance'])}."
     fates = [(name, digits(p, error)) for name, p in (result.fates or {}).items()]
     return paragraphs(
         f"{result.states:,} states. Estimated relative error: {error:.1e}.\n{verdict}",
