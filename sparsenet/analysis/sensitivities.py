@@ -30,7 +30,6 @@ from sparsenet.inputs import arguments
 from sparsenet.laws import performance
 from sparsenet.laws.law import Name
 from sparsenet.queries.long_run import of_model
-from sparsenet.queries.long_run.truncated import pruning
 from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.queries.long_run.verdict import SECTIONS
 from sparsenet.results.distributions.model import Stationary
@@ -38,6 +37,7 @@ from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.score import Score
 from sparsenet.solvers.graph.classes import reach
 from sparsenet.sources import lumping
+from sparsenet.truncation.ranking import likeliest
 from sparsenet.truncation.space import StateSpace
 
 # A derivative's error is its mean's times the score of the farthest states, so the means are solved
@@ -190,7 +190,7 @@ class _Differentiator:
         seen = (sums.size > 0) & np.isfinite(sums.reach)
         if self.stage.states.size > _LARGE:
             rarest = (sums.size[seen] / sums.reach[seen]).min(initial=1.0)
-            held &= pruning.likeliest(self.comm, x, EPSILON * rarest)
+            held &= likeliest(self.comm, x, EPSILON * rarest)
         if not self.comm.min(int(held.all())):
             rates = inflow.restrict(held)
             mode = self.comm.argmax(self.stage.probability[held])

@@ -26,14 +26,15 @@ from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.solvers.spectral.spectrum import slowest_modes
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.theory.overload import check_stable
-from sparsenet.truncation.faces import Costs, Outline
+from sparsenet.truncation.faces import Costs
 from sparsenet.truncation.growth import Shortfall
+from sparsenet.truncation.probes import Well
 from sparsenet.truncation.region import box_states
 from sparsenet.truncation.space import StateSpace
 
 _MOST_STATES = 300_000  # of a box that is still growing, unless the user sets a limit
 _HELD = 1e-4  # the truncation error of a box that holds the stationary mass
-_MARGIN = 8  # customers, by which a box reaches past the start and past any far mode
+_MARGIN = 8  # customers, by which a box reaches past the start
 _MOST_GROWTH = 8  # the factor on the number of states, from one box to the next
 _SOLVER_SHARE = 0.25  # of the tolerance, on a model; the rest is for the truncation
 
@@ -84,7 +85,7 @@ class SlowestModes(Query[Spectrum]):
         self.needed = needed
         self.solver_share = 1.0
         self.previous: Spectrum | None = None
-        self.wells: list[Floats] | None = None  # the far modes, once they have been looked for
+        self.wells: list[Well] | None = None  # the far modes, once they have been looked for
 
     def first_states(self, space: StateSpace) -> StateSet:
         """A box with the whole range of each limited queue, and a little of each other."""
@@ -99,9 +100,7 @@ class SlowestModes(Query[Spectrum]):
         near = space.irregular_lengths + space.corner.sum() + _MARGIN
         return box_states(space, np.where(ceiling < UNLIMITED, ceiling, near))
 
-    def truncate(
-        self, space: StateSpace, states: StateSet, outline: Outline | None
-    ) -> TruncatedChain:
+    def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
         """Customers past a cap are dropped: a boundary that absorbs would add a slow mode."""
         return space.assemble(states)
 
@@ -144,8 +143,10 @@ class SlowestModes(Query[Spectrum]):
         states = chain.states
         exits = chain.exits
         costs = Costs(states, np.ones(len(states.keys)), exits.lengths, np.ones(len(exits.rate)), 0)
-        past_wells = (1.25 * well[1] + _MARGIN for well in self.wells or ())
-        corner = np.minimum(np.max([states.lattice.caps, *past_wells], axis=0), space.ceiling)
+        past_wells = (well.corner for well in self.wells or ())
+        corner = np.minimum(
+            np.vstack([states.lattice.caps, *past_wells]).max(axis=0), space.ceiling
+        )
         return Shortfall(
             costs,
             excess,
@@ -167,7 +168,7 @@ class SlowestModes(Query[Spectrum]):
         if space.model.has_formulas and self.wells is None:
             prover = self.estimator.prover
             self.wells = find_other_modes(space.capped, prover, stage, is_settled=True) or []
-        return all((well[1] <= stage.states.extent).all() for well in self.wells or ())
+        return all((well.high <= stage.states.extent).all() for well in self.wells or ())
 
     def out_of_reach(self, last: Spectrum | None, cause: TooManyStatesError) -> Spectrum:
         if last is None:

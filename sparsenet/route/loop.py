@@ -15,7 +15,6 @@ from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
-from sparsenet.truncation.faces import Outline
 from sparsenet.truncation.growth import Refinement
 from sparsenet.truncation.region import Region
 from sparsenet.truncation.space import StateSpace
@@ -38,13 +37,8 @@ class Query(ABC, Generic[Answer]):
         """The states to try first. By default a few hundred around the start."""
         return Region.around(space.capped, space.start).states(space.capped)
 
-    def truncate(
-        self, space: StateSpace, states: StateSet, outline: Outline | None
-    ) -> TruncatedChain:
-        """The model's chain on these states. By default a path that leaves them is lost.
-
-        If the states were planned from the costs of a `Shortfall`, `outline` is that plan.
-        """
+    def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
+        """The model's chain on these states. By default a path that leaves them is lost."""
         return space.capped.assemble(states, absorbing=True)
 
     @abstractmethod

@@ -183,13 +183,12 @@ class _Truncations(Generic[Answer]):
         self.growth = Growth(space.capped)
 
     def first(self) -> TruncatedChain:
-        self.chain = self.query.truncate(self.space, self.query.first_states(self.space), None)
+        self.chain = self.query.truncate(self.space, self.query.first_states(self.space))
         return self.chain
 
     def refine(self, answer: Answer, tolerance: Tolerance) -> TruncatedChain | None:
         refinement = self.query.shortfall(self.space, self.chain, answer, tolerance)
         if refinement is None:
             return None
-        states = self.growth.next_states(refinement)
-        self.chain = self.query.truncate(self.space, states, self.growth.outline)
+        self.chain = self.query.truncate(self.space, self.growth.next_states(refinement))
         return self.chain

@@ -1,9 +1,10 @@
-"""Where to look for states: a polytope of queue lengths."""
+"""Regions of queue lengths, polytopes or boxes, and the states that a model reaches in them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,18 +16,21 @@ from sparsenet.generators.model import Line, State
 from sparsenet.generators.states.explore import Faces, explore, listed
 from sparsenet.generators.states.initial import initial_states
 from sparsenet.generators.states.lattice import Lattice, StateSet, is_too_wide
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
 
-_FIRST_SIZE = 400
-_TRIAL_SIZE = 100_000
-_FIRST_PLACES = 5  # of a line whose order is kept, each of which can double the states
+_SLACK = 1e-9  # keeps a state on a slanted face inside, despite rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The states that the `seed` leads to with low <= forms @ n <= high. The first forms are the
-    queues themselves. If it `drops`, a jump past a cap loses the customers that are too many.
-    Those states of `also` that lie inside are seeds too."""
+    """The polytope of the queue lengths n with low <= forms @ n <= high.
+
+    forms: a linear form in each row. The first are the queues themselves.
+    seed:  the state from which its states are explored.
+    drops: whether a jump past a cap loses the customers that are too many, and so stays inside.
+    also:  more states to explore from, as far as they lie inside.
+    """
 
     forms: Floats
     low: Floats
@@ -41,26 +45,28 @@ class Region:
 
     @classmethod
     def around(cls, space: StateSpace, seed: State, spread: Floats | float = 0.0) -> Region:
-        """A few hundred states near the seed, or more if so many standard deviations need that."""
+        """A few hundred states near the seed, and those within two standard deviations of it.
+
+        `spread` has each queue's standard deviation. Narrow queues get all their lengths.
+        """
         is_wide = ~space.is_narrow
         centre = np.array(seed.lengths)
         count = max(int(is_wide.sum()), 1)
-        radius = 2
-        while math.comb(radius + 1 + count, count) * space.model.environment.size <= _FIRST_SIZE:
+        phases = space.model.environment.size
+        radius = 2  # of a simplex, which has comb(radius + count, count) points
+        while math.comb(radius + 1 + count, count) * phases <= const.FIRST_STATES:
             radius += 1
-        reach = 2 * np.broadcast_to(spread, len(centre)) * is_wide
-        volume = space.model.environment.size * np.prod(1 + 2 * reach)
-        reach = np.floor(reach * min((_TRIAL_SIZE / 5 / volume) ** (1 / count), 1))
-        low = np.where(
-            is_wide,
-            np.maximum(centre - reach - np.where(space.is_conserved, radius, radius // count), 0),
-            0,
-        )
+        reach = 2 * spread * is_wide
+        volume = phases * np.prod(1 + 2 * reach)
+        reach = np.floor(reach * min((const.CHEAP_STATES / volume) ** (1 / count), 1))
+        below = np.where(space.is_conserved, radius, radius // count)
+        low = np.where(is_wide, np.maximum(centre - reach - below, 0), 0)
         high = np.where(is_wide, np.minimum(centre + reach + radius, space.ceiling), space.ceiling)
         forms = np.vstack([np.eye(len(centre)), is_wide])
         high = np.append(high, is_wide @ (centre + reach) + radius)
-        longest = [centre[list(line.waiting)].sum() + _FIRST_PLACES for line in space.model.lines]
-        return cls(forms, np.append(low, 0), high, seed).with_lines(space.model.lines, longest)
+        lines = space.model.lines
+        longest = [centre[list(line.waiting)].sum() + const.FIRST_PLACES for line in lines]
+        return cls(forms, np.append(low, 0), high, seed).with_lines(lines, longest)
 
     @property
     def caps(self) -> Ints:
@@ -71,22 +77,25 @@ class Region:
         return self.caps + 1 - np.ceil(self.low[: len(self.caps)]).clip(0).astype(np.int64)
 
     def holding(self, corners: Floats) -> Region:
-        """Widened to take in the box between two corners."""
+        """The region with its faces moved out to take in the box between two corners."""
         ends = self.forms * corners[:, None]
         low = ends.min(axis=0).sum(axis=1)
         high = ends.max(axis=0).sum(axis=1)
         return replace(self, low=np.minimum(self.low, low), high=np.maximum(self.high, high))
 
     def with_lines(self, lines: Sequence[Line], longest: Sequence[int]) -> Region:
-        """With no more than so many customers waiting in each."""
+        """The part of the region in which at most `longest` customers wait in each line."""
         forms = [np.isin(np.arange(self.forms.shape[1]), line.waiting) for line in lines]
         low = np.append(self.low, [0] * len(lines))
         high = np.append(self.high, longest)
         return replace(self, forms=np.vstack([self.forms, *forms]), low=low, high=high)
 
     def states(self, space: StateSpace) -> StateSet:
-        """A line is cut where its order can no longer be kept, except in a box, which would hide
-        that. Collective."""
+        """The states that the seeds lead to without leaving the region. Collective.
+
+        A line is cut where its order can no longer be kept; but not in a box that drops customers,
+        which would hide that.
+        """
         lines = () if self.drops else space.model.lines
         return self.with_lines(lines, [line.places for line in lines])._explored(space)
 
@@ -95,7 +104,7 @@ class Region:
         caps = tuple(self.caps.tolist())
         binds = (self.low > 0) | (np.arange(len(self.low)) >= len(self.caps))
         faces = Faces(
-            self.forms[binds], self.low[binds] - 1e-9, self.high[binds] + 1e-9, self.drops
+            self.forms[binds], self.low[binds] - _SLACK, self.high[binds] + _SLACK, self.drops
         )
         with space.run.clocks.timing("build"):
             if model.has_narrow_guards and is_too_wide(caps):
@@ -106,62 +115,62 @@ class Region:
             return explore(model, space.comm, lattice, faces, seeds, space.run.most_states)
 
     def _seeds(self, space: StateSpace) -> Iterator[tuple[Ints, Ints | int]]:
-        """This rank's lengths and environments."""
-        yield np.array([self.seed.lengths])[: space.comm.rank == 0], self.seed.environment
+        """This rank's seeds, in parts: their lengths and their environments."""
+        count = 1 if space.comm.rank == 0 else 0
+        yield np.array([self.seed.lengths])[:count], self.seed.environment
         for _, lengths, environment in self.also.chunks() if self.also else ():
-            yield lengths[inside := self._holds(lengths)], environment[inside]
-        for lengths in (
-            initial_states(space.model, space.comm, space.run.most_states) if space.is_mixed else ()
-        ):
-            yield lengths[self._holds(lengths)], 0
+            inside = self._holds(lengths)
+            yield lengths[inside], environment[inside]
+        if space.is_mixed:
+            for lengths in initial_states(space.model, space.comm, space.run.most_states):
+                yield lengths[self._holds(lengths)], 0
 
     def _holds(self, lengths: Ints) -> Mask:
         values = lengths @ self.forms.T
-        return np.all((self.low - 1e-9 <= values) & (values <= self.high + 1e-9), axis=1)
+        return np.all((self.low - _SLACK <= values) & (values <= self.high + _SLACK), axis=1)
 
 
 def box_states(space: StateSpace, caps: Ints) -> StateSet:
-    """What the start leads to, if customers past a cap are dropped. Collective."""
-    if (
-        math.prod((caps + 1).tolist()) * space.model.environment.size > 2 * space.run.most_states
-        and not space.conserved
-        and not space.model.has_narrow_guards  # small boxes say nothing of what its guards allow
-    ):
-        _foresee(space, caps)
+    """The states that the start leads to, if customers past the caps are dropped. Collective."""
+    volume = math.prod((caps + 1).tolist()) * space.model.environment.size
+    too_many = 2 * space.run.most_states
+    if volume > too_many and volume * _fullness(space, caps) > too_many:
+        raise TooManyStatesError(f"the box has up to {volume:.1e} states")
     return Region.box(caps, space.start, drops=True).states(space)
 
 
-def _foresee(space: StateSpace, caps: Ints) -> None:
-    """Refuse a box at once if two small ones are equally full, and at that rate it cannot fit."""
-    least = np.minimum(np.array(space.start.lengths) + 1, caps)
-    if space.model.has_formulas and not all(
-        _can_rise(space, j, caps[j]) for j in np.flatnonzero(caps > least).tolist()
-    ):
-        return
+def _fullness(space: StateSpace, caps: Ints) -> float:
+    """The share of a box's points that are states, if two small boxes agree on it; else 0.
 
-    def fullness(box: Ints) -> float:
-        states = Region.box(box, space.start, drops=True).states(
-            space.with_run(most_states=10 * _TRIAL_SIZE)
-        )
+    Small boxes say nothing where a sum is conserved, or where guards may stop a queue short.
+    """
+    model = space.model
+    least = np.minimum(np.array(space.start.lengths) + 1, caps)
+    cut = np.flatnonzero(caps > least).tolist()
+    is_stopped = model.has_formulas and not all(_can_rise(space, j, caps[j]) for j in cut)
+    if space.conserved or model.has_narrow_guards or is_stopped:
+        return 0.0
+
+    def share_of(box: Ints) -> float:
+        roomy = space.with_run(most_states=const.MOST_WHOLE)
+        states = Region.box(box, space.start, drops=True).states(roomy)
         return states.size / states.lattice.volume
 
     small, large = (
-        np.clip(int((size / space.model.environment.size) ** (1 / len(caps))), least, caps)
-        for size in (_TRIAL_SIZE / 2, _TRIAL_SIZE)
+        np.clip(int((size / model.environment.size) ** (1 / len(caps))), least, caps)
+        for size in (const.MODEST_STATES / 2, const.MODEST_STATES)
     )
-    try:
+    with suppress(TooManyStatesError):
         # With many variables the two are one box, which shows no trend unless it is full.
-        before, share = fullness(small) if (small < large).any() else 1.0, fullness(large)
-    except TooManyStatesError:
-        return
-    volume = math.prod((caps + 1).tolist()) * space.model.environment.size
-    if share > 0.98 * before and share * volume > 2 * space.run.most_states:
-        raise TooManyStatesError(f"about {share * volume:.1e} states")
+        before = share_of(small) if (small < large).any() else 1.0
+        share = share_of(large)
+        return share if share > const.AS_FULL * before else 0.0
+    return 0.0
 
 
 def _can_rise(space: StateSpace, j: int, cap: int) -> bool:
-    near = np.where(
-        np.arange(len(space.start.lengths)) == j, cap - 1, np.maximum(space.start.lengths, 1)
-    )[None]
-    rates = evaluate([event.guarded_rate for event in space.model.events], near)
-    return bool(((rates > 0) & (space.model.steps(j, near) > 0)).any())
+    """Whether some event lengthens queue j from just under its cap."""
+    lengths = np.maximum([space.start.lengths], 1)
+    lengths[0, j] = cap - 1
+    rates = evaluate([event.guarded_rate for event in space.model.events], lengths)
+    return bool(((rates > 0) & (space.model.steps(j, lengths) > 0)).any())

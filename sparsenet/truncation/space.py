@@ -23,14 +23,7 @@ from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.generators.states.structure import Structure
 from sparsenet.run import Run
 from sparsenet.theory.tail_estimate import TailEstimate, tail_estimate
-
-# Peak memory of a solve, with the previous stage still held.
-_BYTES_PER_STATE = 170
-_BYTES_PER_TRANSITION = 26
-_STENCIL_BYTES = (72, 9)
-_NARROW = 32  # a queue with no more lengths than this is never cut
-_WHOLE_RANGE = 2**24  # a PRISM variable with more values is cut as a queue is
-_BARRIER = 3.0  # the logarithm of the ratio of rates that can hide a well
+from sparsenet.truncation import constants as const
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +67,7 @@ class StateSpace:
         return replace(self, model=replace(self.model, capacities={**own, **lowered}), caps={})
 
     def for_box(self) -> StateSpace:
-        """With the limit of a stencil, if one may serve and no set has to be grown. Collective."""
+        """The same states, with the higher limit of a stencil if `is_lean_box`. Collective."""
         if self.run.is_limit_chosen or not self.is_lean_box:
             return self
         most = int(available_bytes(self.comm) * self.comm.size / self.stencil_bytes)
@@ -83,25 +76,28 @@ class StateSpace:
 
     @property
     def is_lean_box(self) -> bool:
+        """Whether the user's caps fix all the states, and a stencil may hold their chain."""
         model = self.model
-        limited = {*self.caps, *np.flatnonzero(self.ceiling < UNLIMITED).tolist()}
+        is_fixed = bool(self.caps) and (self.capped.ceiling < UNLIMITED).all()
         is_plain = model.has_plain_steps and not model.has_formulas and not self.conserved
         is_allowed = thresholds(self.run.method)[0] < math.inf
-        return bool(self.caps) and len(limited) == len(model.queues) > 1 and is_plain and is_allowed
+        return bool(is_fixed and len(model.queues) > 1 and is_plain and is_allowed)
 
     @property
     def stencil_bytes(self) -> float:
-        """For each state. The acceptance test's first sets take most of those for transitions."""
-        return _STENCIL_BYTES[0] + _STENCIL_BYTES[1] * transitions_per_state(self.model)
+        """The peak memory of a solve on a stencil, for each state."""
+        transitions = transitions_per_state(self.model)
+        return const.STENCIL_STATE_BYTES + const.STENCIL_TRANSITION_BYTES * transitions
 
     @cached_property
     def tail_estimate(self) -> TailEstimate | None:
+        """The exact means and variances, if the model has moment equations."""
         with self.run.clocks.timing("build"):
             return tail_estimate(self.model, self.start)
 
     @cached_property
     def conserved(self) -> dict[int, int]:
-        """The limits of queues that need no capacity to have one."""
+        """The greatest length of each queue that a conserved sum limits, by its position."""
         if self.is_whole or self.is_mixed:
             return {}
         return conserved_limits(self.model, self.start)
@@ -118,7 +114,7 @@ class StateSpace:
 
     @property
     def corner(self) -> Ints:
-        """Of a box that holds every start."""
+        """The far corner of a box that holds every start."""
         return np.array(
             self.model.initial[1] if self.is_mixed and self.model.initial else self.start.lengths
         )
@@ -138,27 +134,32 @@ class StateSpace:
 
     @property
     def ranges(self) -> list[tuple[float, float]]:
-        """Of each queue, and then of the environment."""
+        """The least and the greatest value of each queue, and then of the environment."""
         tops = np.where(self.ceiling == UNLIMITED, np.inf, self.ceiling).tolist()
         return [(0.0, top) for top in (*tops, self.model.environment.size - 1.0)]
 
     @property
     def is_narrow(self) -> Mask:
-        """A value of such a queue may be a phase that is rare and yet lasts long. A line whose
-        order is kept has too many states to go uncut."""
+        """The queues that are never cut: those with few lengths, and variables that count nobody.
+
+        Any of their values may be a phase that is rare and yet lasts long. The queues of a closed
+        network, and of a line whose order is kept, have too many states together to go uncut.
+        """
         waiting = [j for line in self.model.lines for j in line.waiting]
         is_cut = self.is_conserved | np.isin(np.arange(len(self.ceiling)), waiting)
-        is_phase = ~self.model.grouping.any(axis=0) | self.is_whole  # it counts nobody
-        return is_phase | (self.ceiling < _NARROW) & (~is_cut | (self.ceiling <= 1))
+        is_phase = ~self.model.grouping.any(axis=0) | self.is_whole
+        return is_phase | np.where(is_cut, self.ceiling <= 1, self.ceiling < const.NARROW_LENGTHS)
 
     @cached_property
     def irregular_lengths(self) -> Ints:
-        """For each queue, the length up to which its service slows down so much as it fills that a
-        second mode can lie there."""
+        """For each queue, the length up to which a second mode could hide, or 0.
+
+        That takes a list of service rates r with a great sum of log(max(r[:n + 1]) / r[n]).
+        """
         lengths = np.zeros(len(self.model.queues), np.int64)
         for load in {event.load for event in self.model.events if event.load}:
             table = np.array(load.table[1:]) + 1e-300
-            if np.log(np.maximum.accumulate(table) / table).sum() > _BARRIER:
+            if np.log(np.maximum.accumulate(table) / table).sum() > const.BARRIER:
                 lengths[load.queue] = max(lengths[load.queue], len(load.table))
         return np.minimum(lengths, self.ceiling)
 
@@ -170,6 +171,8 @@ class StateSpace:
         *,
         absorbing: bool = False,
     ) -> TruncatedChain:
+        """The chain on these states. A transition that leaves them is lost if `absorbing`, and
+        else redirected towards the `anchor` by the `rule`. Collective."""
         progress.report(f"building {states.size:,} states")
         with self.run.clocks.timing("build"):
             return assemble(self.model, states, anchor, absorbing, rule=rule)
@@ -178,12 +181,14 @@ class StateSpace:
 def is_whole(model: Model) -> bool:
     """Whether to take every state: the variables are bounded, and their ends need not be rare."""
     tops = [model.capacities.get(j, UNLIMITED) for j in range(len(model.queues))]
-    return not model.counts_customers and max(tops) < _WHOLE_RANGE
+    return not model.counts_customers and max(tops) < const.WHOLE_RANGE
 
 
 def transitions_per_state(model: Model) -> float:
-    """At most, if the environment's states are equally many. For commands it is a guess, and the
-    assembler counts them before it takes much memory."""
+    """The mean number of events that a state allows, at most.
+
+    For guarded commands it is a guess; the assembler counts them before it takes much memory.
+    """
     if model.has_narrow_guards:
         return min(len(model.events), len(model.queues) + 2.0)
     sizes = [len(part.states) for part in model.environment.parts]
@@ -192,10 +197,11 @@ def transitions_per_state(model: Model) -> float:
 
 
 def bytes_per_state(transitions: float) -> float:
-    return _BYTES_PER_STATE + _BYTES_PER_TRANSITION * transitions
+    """The peak memory of a solve on a stored matrix, with so many transitions from each state."""
+    return const.STATE_BYTES + const.TRANSITION_BYTES * transitions
 
 
 def states_that_fit(model: Model, comm: Comm) -> int:
     """How many states of this model the free memory can solve. Collective."""
     per_state = bytes_per_state(transitions_per_state(model))
-    return int(0.85 * available_bytes(comm) * comm.size / per_state)
+    return int(const.MEMORY_SHARE * available_bytes(comm) * comm.size / per_state)

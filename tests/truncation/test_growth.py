@@ -104,9 +104,9 @@ def test_a_power_law_ends_before_the_memory(example, burst):
 def test_the_slow_start_of_a_geometric_tail_is_no_power_law():
     """The rounds of a stable network of three queues, which four million states settle."""
     rounds = [(8896, 1.006e8), (43832, 8.690e6), (163468, 7.896e5), (853224, 1.278e4)]
-    assert growth._needed(rounds, is_expected=False) == 0
+    assert growth.power_law_size(rounds, is_expected=False) == 0
     powers = [(size, 1e14 / size**1.5) for size, _ in rounds]
-    assert growth._needed(powers, is_expected=False) == pytest.approx(1e14 ** (1 / 1.5))
+    assert growth.power_law_size(powers, is_expected=False) == pytest.approx(1e14 ** (1 / 1.5))
 
 
 def test_a_coarse_power_law_reports_its_variance_as_infinite(example):

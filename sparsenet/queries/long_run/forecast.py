@@ -16,11 +16,9 @@ from sparsenet.sources.base import ChainSource
 from sparsenet.sources.model import ModelSource
 from sparsenet.theory.overload import check_stable
 from sparsenet.theory.tail_estimate import TailEstimate
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.region import box_states
 from sparsenet.truncation.space import StateSpace, bytes_per_state, transitions_per_state
-
-_TRIAL = 150_000  # states, up to which a model is really solved
-_PROGRAM_BYTES = 250e6
 
 
 def of_source(source: ChainSource, tolerance: Tolerance) -> Forecast:
@@ -39,37 +37,35 @@ def of_source(source: ChainSource, tolerance: Tolerance) -> Forecast:
 
 
 def _of_size(comm: Comm, states: int, density: float, each: float, basis: str) -> Forecast:
-    """With `density` transitions and `each` bytes for a state. Collective."""
+    """The forecast for so many states, with `density` transitions and `each` bytes for one."""
     share = -(-states // comm.size)
     free = available_bytes(comm)
-    needed = int(share * each + _PROGRAM_BYTES)
+    needed = int(share * each + const.PROGRAM_BYTES)
     return Forecast(
         states, round(states * density), comm.size, share, needed, free, needed <= free, basis, comm
     )
 
 
 def _states(space: StateSpace, tolerance: Tolerance) -> tuple[int, str]:
+    """The number of states, and how it was found. A small model is really solved."""
     tol = tolerance.tol
-    tried: list[tuple[int, float]] = []
     ceiling = space.capped.ceiling
     caps = ceiling.tolist()
     if UNLIMITED not in caps:
+        most = const.COUNTED_STATES if space.model.has_formulas else const.TRIAL_STATES
         with suppress(TooManyStatesError):
-            trial = space.with_run(
-                most_states=min(
-                    space.run.most_states, _TRIAL * (30 if space.model.has_formulas else 1)
-                )
-            )
-            return box_states(trial, ceiling).size, "counted"
+            return box_states(space.limited_to(most), ceiling).size, "counted"
         volume = math.prod(cap + 1 for cap in caps) * space.model.environment.size
         return volume, "the whole box, which may hold states out of reach"
-    trial = space.with_run(most_states=min(space.run.most_states, _TRIAL))
+    trial = space.limited_to(const.TRIAL_STATES)
     if not space.caps:
         check_stable(space.model, space.start, space.structure)
+    history: query.History = []
     with suppress(TooManyStatesError):
-        if (report := query.solve(trial, tolerance, rounds=tried)).excess <= 1:
-            return report.stage.states.size, "counted"
-    rounds = [(size, -math.log(error)) for size, error in tried if 0 < error < 0.05]
+        errors = query.solve(trial, tolerance, history=history)
+        if errors.excess <= 1:
+            return errors.stage.states.size, "counted"
+    rounds = [(n, -math.log(error)) for n, error in history if 0 < 2 * error < const.HOLDS_BULK]
     if not rounds and not space.caps and space.tail_estimate and space.tail_estimate.centre:
         return _by_moments(space, space.tail_estimate, tol), "from the exact means and variances"
     if not rounds:
@@ -78,13 +74,16 @@ def _states(space: StateSpace, tolerance: Tolerance) -> tuple[int, str]:
     (first, shallow), (last, deep) = ([(0, 0.0), *rounds])[-2:]
     root = 1 / caps.count(UNLIMITED)
     slope = (last**root - first**root) / max(deep - shallow, 0.5)
-    width = last**root + max(slope, 0) * (-math.log(tol / 6) - deep)
+    width = last**root + max(slope, 0) * (-math.log(const.FORECAST_AIM * tol) - deep)
     return int(width ** (1 / root)), "extrapolated from small truncations"
 
 
 def _by_moments(space: StateSpace, tail_estimate: TailEstimate, tol: float) -> int:
-    """An ellipsoid that reaches as far as a Poisson law's tails would."""
-    z = math.sqrt(2 * math.log(10 / tol))
+    """The states of an ellipsoid that reaches as far as Poisson tails would.
+
+    By the Cornish-Fisher expansion, their quantile lies z * deviation + z ** 2 / 6 above the mean.
+    """
+    z = math.sqrt(-2 * math.log(const.FORECAST_AIM * tol))
     dimension = len(tail_estimate.means)
     reach = z * np.sqrt(tail_estimate.variances)
     widths = 1 + reach + z * z / 6 + np.minimum(tail_estimate.means, reach)

@@ -23,16 +23,16 @@ from sparsenet.results.distributions.summary import with_performance
 from sparsenet.solvers.stationary.long_run import residual
 from sparsenet.sources.model import state_space
 from sparsenet.theory.overload import check_stable
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace, states_that_fit
-
-_POWER_LAW_STATES = 200_000  # to which an infinite mean is followed, unless the user sets a limit
 
 
 def initial_law(model: Model, comm: Comm, start: Any) -> starts.Points:
     """The distribution at time 0, which may take a stationary solve. Collective."""
 
     def settled(model: Model, state: State, comm: Comm) -> Stationary:
-        return solve(state_space(model, state, engine=comm.engine), Tolerance(1e-11, prove=False))
+        space = state_space(model, state, engine=comm.engine)
+        return solve(space, Tolerance(const.START_TOL, prove=False))
 
     if model.initial and start is None:
         parts = initial_states(model, comm, states_that_fit(model, comm))
@@ -52,19 +52,20 @@ def solve(
 def solve_stage(
     space: StateSpace, tolerance: Tolerance, warm_start: WarmStart | None = None
 ) -> tuple[Stage, Stationary]:
-    """`solve`, with the chain that was solved."""
+    """The same as `solve`, and before it the stage: the chain that was solved, with its law."""
     is_box = bool(space.caps)
     if not is_box:
         check_stable(space.model, space.start, space.structure)
         _check_tail(space, tolerance.tol)
     with np.errstate(invalid="ignore", over="ignore"):  # a measure may be infinite
-        report = query.solve(space, tolerance, warm_start)
-        verdict = verdicts.of_box(space, report) if is_box else verdicts.of_model(space, report)
+        errors = query.solve(space, tolerance, warm_start)
+        verdict = verdicts.of_box(space, errors) if is_box else verdicts.of_model(space, errors)
         _check_proof(verdict, tolerance, "max_queue" if is_box else "tol")
         return verdict.stage, _result(space, verdict)
 
 
 def _check_proof(verdict: Verdict, tolerance: Tolerance, remedy: str) -> None:
+    """Raise if a proof was insisted on, and there is no bound under `tol`."""
     bound = verdict.accuracy.bound
     if tolerance.prove and bound is None:
         raise refusals.no_proof(tolerance, verdict.proof.reason)
@@ -76,10 +77,8 @@ def _check_proof(verdict: Verdict, tolerance: Tolerance, remedy: str) -> None:
 def _check_tail(space: StateSpace, tol: float) -> None:
     """With an infinite mean the tail falls about as 1 / n at best: it needs 1 / tol states."""
     names = [name for kind, name in verdicts.infinite(space) if kind == "mean"]
-    if (
-        names
-        and tol * (space.run.most_states if space.run.is_limit_chosen else _POWER_LAW_STATES) < 1
-    ):
+    most = space.run.most_states if space.run.is_limit_chosen else const.POWER_LAW_STATES
+    if names and tol * most < 1:
         raise TooManyStatesError(
             f"the mean of queue {names[0]!r} is infinite: it has a power-law tail that no "
             "truncation captures, or no stationary distribution at all. See stability and "
@@ -97,8 +96,8 @@ def _law(space: StateSpace, verdict: Verdict) -> ListedLaw:
         verdict.vector_error,
         caps={j: stage.states.lattice.caps[j] for j in space.caps},
         errors=verdict.errors,
-        unsettled=verdict.lost,
-        has_heavy_tail=bool(verdict.lost) or space.model.multiplies,
+        unsettled=verdict.unsettled,
+        has_heavy_tail=bool(verdict.unsettled) or space.model.multiplies,
         known=KnownSums(stage.sums, marginals, stage.environment_law),
     )
 

@@ -25,7 +25,6 @@ from sparsenet.truncation.region import box_states
 from sparsenet.truncation.space import StateSpace
 
 _MEASURE = "the reward"
-_MARGIN = 8  # customers, by which a box reaches past a far mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,7 @@ def long_run_of(space: StateSpace, reward: ModelFunction, tol: float) -> LongRun
     if model.has_formulas and len(space.caps) < len(model.queues) and not stage.chain.is_closed:
         wells = find_other_modes(space.capped, Prover(space, False), stage, is_settled=True)
     caps = np.array([space.caps.get(j, 0) for j in range(len(model.queues))])
-    past_wells = (1.25 * well[1] + _MARGIN for well in wells or ())
+    past_wells = (well.corner for well in wells or ())
     corner = np.max([space.irregular_lengths, caps, *past_wells], axis=0)
     corner = np.minimum(corner, space.capped.ceiling).astype(np.int64)
     if wells:

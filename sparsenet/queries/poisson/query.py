@@ -31,7 +31,7 @@ from sparsenet.route.loop import Query
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.functions import ModelFunction, StateFunction
-from sparsenet.truncation.faces import GROWTH, Outline
+from sparsenet.truncation.constants import GROWTH
 from sparsenet.truncation.growth import Shortfall
 from sparsenet.truncation.space import StateSpace
 
@@ -74,9 +74,7 @@ class PoissonEquation(Query[PoissonAnswer]):
         self.mode = self.long_run.mode
         return self.long_run.states
 
-    def truncate(
-        self, space: StateSpace, states: StateSet, outline: Outline | None
-    ) -> TruncatedChain:
+    def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
         """A transition that leaves the states is turned towards the mode; or in the user's box,
         loses the customers that are too many."""
         return space.assemble(states, None if space.caps else self.mode)

@@ -96,7 +96,7 @@ class ModelStates(AllStates):
     def of_box(cls, source: ModelSource) -> ModelStates:
         """For a model in which every queue has a capacity or a cap."""
         space = source.space
-        with refusals.of_box(space, bool(space.caps)):
+        with refusals.of_box(space):
             return cls(source, box_states(space, space.capped.ceiling))
 
     @classmethod
@@ -157,7 +157,7 @@ class _Search(Query[TruncatedChain | None]):
     def first_states(self, space: StateSpace) -> StateSet:
         return self._box(space).states(space.capped)
 
-    def truncate(self, space: StateSpace, states: StateSet, outline: object) -> TruncatedChain:
+    def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
         return space.capped.assemble(states)
 
     def solve(self, chain: FiniteChain, tolerance: Tolerance, last: object) -> TruncatedChain:

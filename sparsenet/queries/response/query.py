@@ -16,12 +16,13 @@ from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.statistics.observables import event_rate
-from sparsenet.queries.long_run.truncated import pruning, refusals
+from sparsenet.queries.long_run.truncated import refusals
 from sparsenet.queries.stopped.escapes import escape_costs
 from sparsenet.queries.stopped.hitting import Hitting, hitting
 from sparsenet.route.loop import Query
 from sparsenet.sources.model import states_of
 from sparsenet.truncation.growth import Shortfall
+from sparsenet.truncation.ranking import likeliest
 from sparsenet.truncation.region import Region
 from sparsenet.truncation.space import StateSpace
 
@@ -106,7 +107,7 @@ class StayQuery(Query[Departure]):
 
     def first_states(self, space: StateSpace) -> StateSet:
         """Those a little past the bulk of the starts: in each variable, and in their sum."""
-        is_likely = pruning.likeliest(
+        is_likely = likeliest(
             space.comm, self.chances * self.takes_time, _RAREST_STARTS * self.lasting
         )
         bulk = self.starts.subset(~self.takes_time | is_likely)

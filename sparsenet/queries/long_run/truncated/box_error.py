@@ -7,16 +7,19 @@ from sparsenet.core.errors import ConvergenceError, TooManyStatesError
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.queries.long_run.truncated import final_solve, query
 from sparsenet.queries.long_run.truncated.estimator import ErrorEstimator
+from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
-
-_SMALL = 100_000  # states; beside a box this small, the untruncated model is solved as well
-_COARSE = 1e-3  # an error that is too large to be estimated from the exits alone
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`box` has the model's exits counted. `reference` is nearer the model, and so far `apart`."""
+    """A box's distance from the model, which is estimated as `truncation`.
+
+    box:       its errors, with the exits past the caps counted.
+    reference: a solve that is nearer to the model, and so far `apart` from the box.
+    """
 
     box: StageErrors
     truncation: float
@@ -24,38 +27,32 @@ class Comparison:
     apart: float = math.inf
 
 
-def compared(space: StateSpace, box: StageErrors, tolerance: Tolerance) -> Comparison:
-    """Raises UnstableError if the model turns out to have no stationary law. Collective."""
-    stage = box.stage
+def compare_with_model(space: StateSpace, stage: Stage, tolerance: Tolerance) -> Comparison:
+    """Estimate a box's error from its exits; and where that is in doubt, solve the model too.
+
+    Raises UnstableError if the model turns out to have no stationary law. Collective.
+    """
     space = replace(space.with_run(checkpoint=None), caps={})
     estimator = ErrorEstimator(space, tolerance)
-    own = estimator.errors_of(stage)
+    box = estimator.errors_of(stage)
     if stage.chain.is_closed:
-        return Comparison(own, 0.0)
-    own = final_solve.proved(estimator, own)
-    is_unknown = not (
-        own.is_truncation_proved or (space.structure.forgets_start and not space.model.has_formulas)
-    )
-    if not (
-        is_unknown
-        or own.truncation > _COARSE
-        or (stage.states.size <= _SMALL and own.truncation > tolerance.tol)
-    ):
-        return Comparison(own, own.truncation)
-    budget = int(
-        min(space.run.most_states, space.run.most_stored, max(2 * stage.states.size, 3 * _SMALL))
-    )
-    tol = tolerance.tol if is_unknown else min(max(own.truncation / 300, tolerance.tol), _COARSE)
+        return Comparison(box, 0.0)
+    box = final_solve.tighten_bound(estimator, box)
+    forgets_start = space.structure.forgets_start
+    may_hide = not box.is_truncation_proved and (space.model.has_formulas or not forgets_start)
+    is_coarse = box.truncation > const.COARSE_BOX
+    is_cheap = stage.states.size <= const.MODEST_STATES and box.truncation > tolerance.tol
+    if not (may_hide or is_coarse or is_cheap):
+        return Comparison(box, box.truncation)
+    most = min(space.run.most_stored, max(2 * stage.states.size, const.REFERENCE_STATES))
+    tol = min(max(const.REFERENCE_SHARE * box.truncation, tolerance.tol), const.COARSE_BOX)
+    prove = False if tolerance.prove is False else None
+    aim = Tolerance(tolerance.tol if may_hide else tol, prove=prove)
     try:
-        aim = Tolerance(tol, None, None if tolerance.prove else tolerance.prove)
-        reference = query.solve(space.with_run(most_states=budget, method="auto"), aim)
+        reference = query.solve(space.limited_to(most).with_run(method="auto"), aim)
     except (TooManyStatesError, ConvergenceError):
-        is_lost = not space.structure.forgets_start or (is_unknown and own.truncation > _COARSE)
-        return Comparison(own, 1.0 if is_lost else own.truncation)
-    apart = reference.stage.distance(own.stage)
-    return Comparison(
-        own,
-        min(apart + reference.truncation + reference.stage.solution.error, 1.0),
-        reference,
-        apart,
-    )
+        is_unknown = not forgets_start or (may_hide and is_coarse)
+        return Comparison(box, 1.0 if is_unknown else box.truncation)
+    apart = reference.stage.distance(box.stage)
+    total = apart + reference.truncation + reference.stage.solution.error
+    return Comparison(box, min(total, 1.0), reference, apart)

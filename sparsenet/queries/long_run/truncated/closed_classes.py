@@ -15,10 +15,8 @@ from sparsenet.generators.states.lattice import Listing
 from sparsenet.proofs.spelling import rate_of, targets_of
 from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
-
-_MOST_CLASSES = 16
-_MOST_VALUES = 2000
 
 
 def heaviest(comm: Comm, labels: Ints, weights: Floats | None = None) -> Ints:
@@ -37,19 +35,22 @@ def leaking(stage: Stage, flux: Floats) -> list[Mask]:
     label = stage.classes.label
     sources = label[stage.chain.exits.source]
     roots = heaviest(stage.states.comm, sources[sources != TRANSIENT], flux[sources != TRANSIENT])
-    return [label == root for root in roots[:_MOST_CLASSES]]
+    return [label == root for root in roots[: const.MOST_CLASSES]]
 
 
 def passing_mass(space: StateSpace, stage: Stage, closed: list[Mask]) -> float:
-    """Of those `closed` classes that some event may end, however rarely. Collective."""
-    slabs = [(own, slab) for own in closed if (slab := Slab.of(space, stage, own))]
-    unseen = _unseen_rates(space, stage) if slabs else []
-    ends = [own for own, slab in slabs if slab.can_be_left() or slab.may_begin(unseen)]
-    return space.comm.sum(sum(float(stage.probability[own].sum()) for own in ends) + 0.0)
+    """The mass of those `closed` classes that some event may end, however rarely. Collective."""
+    slabs = [Slab.of(space, stage, own) for own in closed]
+    unseen = _unseen_rates(space, stage) if any(slabs) else []
+    mass = 0.0
+    for own, slab in zip(closed, slabs, strict=True):
+        if slab and (slab.can_be_left() or slab.may_begin(unseen)):
+            mass += float(stage.probability[own].sum())
+    return space.comm.sum(mass)
 
 
 def _unseen_rates(space: StateSpace, stage: Stage) -> list[Formula]:
-    """Of the events that happen in no state of the set."""
+    """The rates of the events that happen in no state of the set."""
     rates = [event.guarded_rate for event in space.model.events]
     counts = np.zeros(len(rates), np.int64)
     for _, lengths, _ in stage.states.chunks():
@@ -59,8 +60,11 @@ def _unseen_rates(space: StateSpace, stage: Stage) -> list[Formula]:
 
 @dataclass(frozen=True, eq=False)
 class Slab:
-    """The `values` that some recurrent states give the variables that are `held`: those which
-    none of their exits takes past the set. The other variables are free."""
+    """All the states of the model that a closed class of a truncation could extend to.
+
+    held:   the variables that none of the class's exits takes past the set. The others are free.
+    values: in each row, values that the class gives to those variables.
+    """
 
     space: StateSpace
     held: list[int]
@@ -77,27 +81,29 @@ class Slab:
         is_past = exits.lengths[own[exits.source]] > lattice.caps
         is_held = comm.sum(1 * is_past.any(axis=0)) == 0
         lengths, environment = lattice.decode(stage.states.keys[own])
-        keys = np.unique(lattice.encode(lengths * is_held, environment))[: _MOST_VALUES + 1]
-        if len(keys := np.unique(comm.concatenate(keys))) > _MOST_VALUES:
+        keys = np.unique(lattice.encode(lengths * is_held, environment))
+        keys = np.unique(comm.concatenate(keys[: const.MOST_SLAB_VALUES + 1]))
+        if len(keys) > const.MOST_SLAB_VALUES:
             return None
         return cls(space, np.flatnonzero(is_held).tolist(), lattice.decode(keys)[0][:, is_held])
 
     @property
     def ranges(self) -> list[Range]:
+        """The least and the greatest value of each variable on the slab."""
         return self._box(self.values.min(axis=0), self.values.max(axis=0))
 
     def meets(self, low: Floats, high: Floats) -> bool:
-        """The box between two corners."""
+        """Whether the slab meets the box between two corners."""
         is_within = (low[self.held] <= self.values) & (self.values <= high[self.held])
         return bool(is_within.all(axis=1).any())
 
     def may_begin(self, rates: list[Formula]) -> bool:
-        """Whether any of these can be above 0."""
+        """Whether any of these rates can be positive on the slab."""
         boxes = (self._box(row, row) for row in self.values)
         return any(range_of(rate, box) != (0, 0) for box in boxes for rate in rates)
 
     def can_be_left(self) -> bool:
-        """False proves that no event gives them new values, however far the others go."""
+        """False proves that no event gives the held variables new values, whatever the others."""
         model = self.space.model
         spelt = [(rate_of(model, event), targets_of(model, event)) for event in model.events]
         known = {tuple((n, n) for n in row) for row in self.values.tolist()}

@@ -1,8 +1,11 @@
 """The truncation error, estimated from the transitions that leave the set.
 
-A misplaced customer distorts the distribution until the chain has made up for it. So the error is
-about the rate of misplacing times that time, for which we take the longest mean stay on the lesser
-side of any cut. This is exact for M/M/1; comparing two truncations corrects the factor.
+A misplaced customer distorts the distribution until the chain has made up for it. So
+
+    error = SAFETY * (the rate of misplacing customers) * (the time to make up for one),
+
+and for that time we take the longest mean stay on the lesser side of any cut. Without the safety
+factor this is exact for M/M/1. Comparing two truncations corrects the factor; see `trend`.
 """
 
 from __future__ import annotations
@@ -16,15 +19,16 @@ from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.generators.statistics.levels import Levels
 from sparsenet.queries.long_run.truncated import closed_classes
 from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
-
-SAFETY = 2.0
-_CROWDED = 1000  # a phase is so if its edge holds this part of what a flat profile would put there
 
 
 @dataclass(frozen=True, eq=False)
-class TruncationError:
-    """misplaced: for each exit, its flux times the most customers that it puts wrong in a queue.
+class ExitEstimate:
+    """The `error` in total variation, before any calibration, and what it was made from.
+
+    misplaced: for each exit, its flux times the most customers that it puts wrong in a queue.
+    time:      how long a misplaced customer is missed.
     overrun:   how many more a stay in a slow phase would add beyond the set, on average.
     """
 
@@ -34,7 +38,7 @@ class TruncationError:
     overrun: float
 
     @classmethod
-    def of(cls, space: StateSpace, stage: Stage, flux: Floats, stay: float) -> TruncationError:
+    def of(cls, space: StateSpace, stage: Stage, flux: Floats, stay: float) -> ExitEstimate:
         """From each exit's `flux`, and the longest `stay` that is known. Collective."""
         exits = stage.chain.exits
         comm = space.comm
@@ -53,14 +57,15 @@ class TruncationError:
         if excursion and not space.model.has_formulas:
             # A phase of the environment matters for its whole stay only if it crowds the boundary.
             flux, mass, crowd = phases[0]
-            share = flux @ np.minimum(_CROWDED * stage.states.extent.max() * crowd / mass, 1)
+            share = flux @ np.minimum(const.CROWDED * stage.states.extent.max() * crowd / mass, 1)
             time = max(excursion, time * share / (total or 1.0))
-        error = SAFETY * total * time + closed_classes.passing_mass(space, stage, closed)
+        error = const.SAFETY * total * time + closed_classes.passing_mass(space, stage, closed)
         return cls(misplaced, time, error, overrun)
 
 
 def _excursions(stage: Stage, closed: list[Mask], misplaced: Floats) -> Iterator[float]:
-    """Along each queue; within each of several `closed` classes, since no stay in one ends."""
+    """The longest stay along each queue. Several `closed` classes are taken one at a time, since
+    no stay in one of them ends."""
     source = stage.chain.exits.source
     parts = [
         (stage.weighted(stage.probability * own).levels, misplaced[own[source]]) for own in closed
@@ -71,7 +76,8 @@ def _excursions(stage: Stage, closed: list[Mask], misplaced: Floats) -> Iterator
 
 
 def _excursion(level: Levels, redirected: float) -> float:
-    """The longest mean stay on the lesser side of a level. A redirection may end it."""
+    """The greatest, over the lengths n, of min(P(N > n), P(N <= n)) over the flux from above n to
+    below. A redirected exit may end a stay too."""
     above = np.cumsum(level.marginal[::-1])[::-1][1:]
     below = np.cumsum(level.marginal)[:-1]
     flux = level.descent[1:] + redirected

@@ -1,74 +1,181 @@
-"""The search for modes that lie outside a solved set of states."""
+"""Looking outside a solved set of states: for the bulk of the mass, and for other modes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
 from sparsenet.core.errors import TooManyStatesError
-from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
+from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.proofs.lyapunov import Lyapunov
-from sparsenet.queries.long_run.truncated import closed_classes
+from sparsenet.queries.long_run.truncated import refusals
+from sparsenet.queries.long_run.truncated.closed_classes import Slab
 from sparsenet.queries.long_run.truncated.proving import Prover
-from sparsenet.queries.long_run.truncated.refusals import or_else, unstable
 from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
+from sparsenet.queries.long_run.truncated.strategies import Strategy
 from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.theory.overload import verdict_by_loads
+from sparsenet.truncation import constants as const
 from sparsenet.truncation import probes
+from sparsenet.truncation.growth import Shortfall
+from sparsenet.truncation.probes import Escape, Well
+from sparsenet.truncation.region import Region
 from sparsenet.truncation.space import StateSpace
+
+
+class BulkSearch:
+    """What to do when the sets grow, and come no nearer to holding the mass.
+
+    error: the estimate of the last set. A set has stalled if its own is not much smaller.
+    """
+
+    def __init__(self, strategy: Strategy) -> None:
+        self.strategy = strategy
+        self.error = math.inf
+        self.stalls = 0
+        self.moves = 0
+        self.has_probed = False
+
+    def move_towards_mode(self, errors: StageErrors) -> Region | None:
+        """After a stall, raise if the model has no stationary law; else follow a simulated path,
+        and return a region where it comes to rest, if that is far away. Collective."""
+        space = self.strategy.space
+        stage = errors.stage
+        has_stalled = const.STALL_RATIO * errors.estimate.error > self.error
+        self.error = errors.estimate.error
+        if not has_stalled or errors.truncation <= const.HOLDS_BULK or space.caps:
+            return None
+        self.stalls += 1
+        if stage.states.size < const.FEW_STATES and self.stalls < const.PATIENCE:
+            return None  # growing still costs less than asking why
+        refusals.check_rise(errors.prover)
+        if not self.has_probed:
+            self.has_probed = True
+            find_other_modes(space, errors.prover, stage, is_settled=False)
+        if self.strategy.kept is not None or self.moves == const.PATIENCE:
+            return None
+        events = const.PATH_EVENTS * max(stage.states.size, const.FEW_STATES)
+        rest = probes.follow_to_rest(space, stage.mode, min(events, const.MOST_PATH_EVENTS))
+        if rest is None:
+            return None
+        self.strategy.anchor = rest[0]
+        self.error = math.inf
+        self.stalls = 0
+        self.moves += 1
+        return Region.around(space, *rest)
+
+
+class ModeSearch:
+    """The two searches for a second mode, which rates that are formulas can put anywhere.
+
+    is_needed: False if there can be none, as in a network that its loads show to be stable.
+    wells:     those that the probes found; None until they have been sent out.
+    looked:    the size of the last set that was looked past.
+    """
+
+    def __init__(self, strategy: Strategy) -> None:
+        space = strategy.space
+        self.strategy = strategy
+        self.is_needed = space.model.has_formulas and not _is_stable_network(space)
+        self.wells: list[Well] | None = None
+        self.looked = 0
+
+    def finds_wells(self, errors: StageErrors) -> bool:
+        """Send out the probes, only once. Every later set holds the wells that they find."""
+        if self.wells is not None:
+            return False
+        space = self.strategy.space.capped
+        found = find_other_modes(space, errors.prover, errors.stage, is_settled=True)
+        self.is_needed = found is not None
+        self.wells = found or []
+        for well in self.wells:
+            self.strategy.keep(well.corner)
+        return bool(self.wells)
+
+    def is_held(self, stage: Stage) -> bool:
+        """Whether a stage's states reach all the wells. Collective."""
+        return all((well.high <= stage.states.extent).all() for well in self.wells or ())
+
+    def look_ahead(self, errors: StageErrors) -> Shortfall | None:
+        """A set as large as is cheap to solve, whatever the errors say; None once there is one."""
+        size = errors.stage.states.size
+        most = min(const.CHEAP_STATES, self.strategy.space.run.most_states / const.GROWTH)
+        if not (self.is_needed and const.LOOK_GROWTH * self.looked < size < most):
+            return None
+        self.looked = size
+        short = self.strategy.shortfall(errors)
+        costs = replace(short.costs, budget=0.0)
+        return replace(short, costs=costs, excess=math.inf, growth=const.CHEAP_STATES / size + 1)
+
+
+def _is_stable_network(space: StateSpace) -> bool:
+    verdict = verdict_by_loads(space.model, space.start, space.structure)
+    return bool(verdict and verdict.stable and (space.ceiling == UNLIMITED).any())
 
 
 def find_other_modes(
     space: StateSpace, prover: Prover, stage: Stage, *, is_settled: bool
-) -> list[Floats] | None:
-    """The wells that scouts find; raises if they run off. A Lyapunov function overrules them: the
-    chain stays nowhere that it falls. None if that leaves nothing to look for. Collective."""
+) -> list[Well] | None:
+    """The wells that probes find outside a stage's bulk, or anywhere if it has not settled on one.
+
+    Raises if they run off. A Lyapunov function overrules them, since the chain cannot stay where
+    that falls. Returns None if there is nothing to look for. Collective.
+    """
     if space.model.multiplies:  # the fluid flow is then that of the mean, and of no likely path
         return None
     if space.model.lines:  # a leap would leave their places out of step with their counts
         return None
     function = prover.any_function(stage)
-    slab = (
-        closed_classes.Slab.of(space, stage, stage.classes.label != TRANSIENT)
-        if is_settled
-        else None
-    )
-    is_open = bool(slab and slab.can_be_left())
-    if function and not (is_open or (is_settled and _may_rise_beyond(function, stage))):
+    slab = Slab.of(space, stage, stage.classes.label != TRANSIENT) if is_settled else None
+    may_end = bool(slab and slab.can_be_left())
+    if function and not (may_end or (is_settled and _may_rise_beyond(function, stage))):
         return None
     home = stage.bulk() if is_settled else np.full((2, len(space.ceiling)), -1.0)
     is_cut = (stage.states.extent > 0) & ~space.is_narrow
-    found = probes.search(space, [stage.mode, space.start], home, is_cut)
+    wells, escape = probes.search(space, [stage.mode, space.start], home, is_cut)
     if slab:
-        _take_in_ways(found.wells, slab)
+        wells = _with_ways(wells, slab)
     if function:
-        wide = np.array(function.walk.wide)
         counted = function.weight.counted
+        queues = np.array(function.walk.wide)[counted]
         reach = function.weight.centre.max(axis=0)[counted] + function.reach
-        return [well for well in found.wells if (well[0, wide[counted]] <= reach).all()]
-    if found.runaway:
-        j, lengths = found.runaway
-        where = ", ".join(
-            f"{name} = {n:,}" for name, n in zip(space.model.queues, lengths, strict=True)
+        return [well for well in wells if (well.low[queues] <= reach).all()]
+    if escape:
+        raise _refusal(space, escape)
+    return wells
+
+
+def _refusal(space: StateSpace, escape: Escape) -> Exception:
+    queues = space.model.queues
+    name = queues[escape.queue]
+    where = ", ".join(f"{queue} = {n:,}" for queue, n in zip(queues, escape.origin, strict=True))
+    if any(escape.queue in event.assign for event in space.model.events):  # a reset may hold it
+        return TooManyStatesError(
+            f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
+            f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
+            f"{refusals.or_else(space)}"
         )
-        name = space.model.queues[j]
-        if any(j in event.assign for event in space.model.events):
-            raise TooManyStatesError(
-                f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
-                f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
-                f"{or_else(space)}"
-            )
-        raise unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
-    return found.wells
+    return refusals.unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
 
 
-def _take_in_ways(wells: list[Floats], slab: closed_classes.Slab) -> None:
+def _with_ways(wells: list[Well], slab: Slab) -> list[Well]:
     """The way to a well off the slab need not lie within its box: add the nearest that is known."""
-    ways: dict[tuple[float, ...], Floats] = {}
-    for well in sorted(wells, key=lambda well: well[2].sum()):
-        if not slab.meets(*well[:2]):
-            well[1] = np.maximum(well[1], ways.setdefault(tuple(well[0, slab.held]), well[2]))
+    ways: dict[tuple[float, ...], Well] = {}
+    widened = []
+    for well in sorted(wells, key=lambda well: well.origin.sum()):
+        if not slab.meets(well.low, well.high):
+            nearest = ways.setdefault(tuple(well.low[slab.held]), well)
+            well = well._replace(high=np.maximum(well.high, nearest.origin))
+        widened.append(well)
+    return widened
 
 
 def _may_rise_beyond(function: Lyapunov, stage: Stage) -> bool:
-    """Whether some exit leads to where V is not known to fall."""
+    """Whether some exit leads to where the Lyapunov function is not known to fall."""
     lengths, environment = stage.chain.exits.targets
     walk = function.walk
     f = function.weight.at(walk.phase_of(lengths, environment), lengths[:, walk.wide])

@@ -1,4 +1,4 @@
-"""Finding a certificate for a space, at a cost that fits what was asked."""
+"""Finding the certificate that bounds a truncation's error, at a cost that fits what was asked."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsenet.core import progress
-from sparsenet.core.errors import ConvergenceError, TooManyStatesError
+from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.options import option
 from sparsenet.generators.model import State
 from sparsenet.proofs import NoProofError, instability, lyapunov
@@ -18,19 +18,12 @@ from sparsenet.proofs.certificate import Certificate, Gluing
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.proofs.walk import Walk
 from sparsenet.proofs.weight import Bulk
-from sparsenet.queries.long_run.truncated import pruning
 from sparsenet.queries.long_run.truncated.stage import Stage
-from sparsenet.solvers.stationary import proof
-from sparsenet.solvers.stationary.methods import FALLBACK_WORK, MODEST_WORK
+from sparsenet.queries.long_run.whole import proof_work
+from sparsenet.truncation import constants as const
+from sparsenet.truncation.ranking import likeliest
 from sparsenet.truncation.space import StateSpace, states_that_fit
 
-# states on which to solve for the times to return
-_SMALL = 2000
-_CHEAP = 30_000
-# those of all tries by default; or so many times the stage's
-_MODEST = 1_000_000
-_BESIDE = 1.5
-_HEAVIER = 4  # times the memory of a state in a stationary solve
 _NONE = (
     'no Lyapunov function of degree 1 or 2 was found. Give one in the model, as lyapunov = "..."'
 )
@@ -43,7 +36,15 @@ _FALSE = (
 
 
 class Prover:
-    """`prove` is as the user gave it. `reason` says why there is no certificate. Collective."""
+    """Looks for a Lyapunov function, and makes of it a bound h on the time to reach a state `z`.
+
+    prove:  as the user gave it.
+    reason: why there is no `certificate`.
+    tried:  the states that the last attempt was allowed; inf if more would not help.
+    spent:  the states of all the regions on which h has failed.
+
+    Every method is collective.
+    """
 
     def __init__(self, space: StateSpace, prove: bool | None) -> None:
         self.space = space
@@ -52,21 +53,21 @@ class Prover:
         self.spent = 0
         self.certificate: Certificate | None = None
         self.z: State | None = None
-        self.method = "Lyapunov function"
         self.notes = list[str]()
-        self.reason = f"it was skipped; leave out {option('prove', False)}" * (prove is False)
+        self.reason = (
+            f"it was skipped; leave out {option('prove', False)}" if prove is False else ""
+        )
 
     @property
     def work(self) -> float:
-        """That an elimination may take."""
-        return 0.0 if self.prove is False else FALLBACK_WORK if self.prove else MODEST_WORK
+        """The operations that an elimination may take for the sake of a proof."""
+        return proof_work(self.prove)
 
     @cached_property
     def most(self) -> int:
-        return min(
-            self.space.run.most_states,
-            states_that_fit(self.space.model, self.space.comm) // _HEAVIER,
-        )
+        """The most states on which h may be solved for."""
+        fit = states_that_fit(self.space.model, self.space.comm) // const.PROOF_MEMORY
+        return min(self.space.run.most_states, fit)
 
     @cached_property
     def walk(self) -> Walk:
@@ -76,12 +77,13 @@ class Prover:
 
     @cached_property
     def rise(self) -> instability.Rise | None:
+        """A weighted sum of queues whose drift is nowhere negative, if there is one."""
         with suppress(NoProofError):
             return instability.rise(self.walk)
         return None
 
     def any_function(self, stage: Stage) -> Lyapunov | None:
-        """One that shows the model to be stable, whether a proof is wanted or not."""
+        """A Lyapunov function, which shows stability, whether a proof is wanted or not."""
         with suppress(NoProofError):
             return self.certificate.lyapunov if self.certificate else next(self._functions(stage))
         return None
@@ -92,15 +94,20 @@ class Prover:
             own = stage.probability[stage.chain.matrix.numbers == stage.states.number_of(self.z)]
             peak = self.space.comm.max(float(stage.probability.max(initial=0)))
             is_within = all(np.less_equal(self.z.lengths, stage.states.extent))
-            if is_within * self.space.comm.sum(float(own.sum())) < 1e-3 * peak:
+            if not is_within or self.space.comm.sum(float(own.sum())) < const.RARE_TARGET * peak:
                 self.certificate = None
                 self.tried = 0.0
                 self.spent = 0
 
     def attempt(self, stage: Stage) -> None:
-        """From a stage that shows the bulk. Only a set that was too large is tried again."""
+        """Seek a certificate, given a stage that holds the bulk.
+
+        After a failure it tries again only for lack of states, and once twice as many are allowed.
+        """
         self._forget(stage)
-        budget = math.inf if self.prove else max(_MODEST, _BESIDE * stage.states.size)
+        budget = max(const.PROOF_STATES, const.PROOF_FACTOR * stage.states.size)
+        if self.prove:
+            budget = math.inf
         if self.prove is False or self.certificate or min(budget, self.most) <= 2 * self.tried:
             return
         progress.report("looking for a proof")
@@ -112,24 +119,18 @@ class Prover:
                     self.certificate = self._glued(function, stage, budget)
                     return
                 except TooManyStatesError:
-                    self.tried = most = int(min(budget, self.most))
-                    failure = f"checking its Lyapunov function takes over {most:,} states"
-                    failure += f"; {option('prove', True)} allows more" * (not self.prove)
+                    self.tried = int(min(budget, self.most))
+                    failure = f"checking its Lyapunov function takes over {self.tried:,} states"
+                    if not self.prove:
+                        failure += f"; {option('prove', True)} allows more"
                 except NoProofError as cause:
                     failure = f"the model is proved stable, but {cause}"
         except NoProofError as cause:
             failure = failure or str(cause)
         self.reason = failure if stage.classes.count() < 2 else _SEVERAL
 
-    def attempt_whole(self, stage: Stage) -> None:
-        """From a stage that has every state of a finite model, in one closed class."""
-        with suppress(ConvergenceError):
-            times = proof.Certificate.of(stage.balance, stage.probability).times
-            self.certificate = Certificate.of_table(stage.states, times)
-            self.method = "hitting times"
-
     def _functions(self, stage: Stage) -> Iterator[Lyapunov]:
-        """The user's own come first. One that is false ends the search, as it was meant to hold."""
+        """Checked Lyapunov functions, the user's first. If that is false, the search ends."""
         if not self.walk.wide:
             raise NoProofError("the model has too many states to check them all")
         bulk = Bulk.of(self.walk, stage.states, stage.probability)
@@ -153,32 +154,35 @@ class Prover:
             raise NoProofError(_NONE)
 
     def _glued(self, function: Lyapunov, stage: Stage, budget: float) -> Certificate:
-        """A wider set gives shorter times outside it, and one with more of the stage's own states
-        has more ways to the bulk."""
+        """Solve for h on a finite region, and glue it to a multiple of the function outside.
+
+        The region has the states where the function's weight f is under a level, and some of the
+        stage's own. A higher level gives shorter times outside, and more of the stage's states give
+        more ways to the bulk, so both are raised until the certificate passes its check.
+        """
         comm = self.space.comm
         b = function.b
         size = stage.states.size
-        affordable = max(_SMALL, min(size, _CHEAP + size // 20))
-        for room in (8, 3, 1, 0.3):
+        most = int(np.clip(size, const.FEW_STATES, const.LEVEL_STATES + const.LEVEL_SHARE * size))
+        for room in const.LEVEL_ROOMS:
+            level = b + room * max(b, 1)
             with suppress(TooManyStatesError):
-                level = b + room * max(b, 1)
-                function.weight.up_to(level, comm, affordable)
+                function.weight.up_to(level, comm, most)
                 break
         x = stage.probability
-        flux = stage.probability * np.maximum(stage.balance.exit, 1e-100)
-        self.z = stage.states.likeliest(flux)
+        self.z = stage.states.likeliest(x * np.maximum(stage.balance.exit, 1e-100))
         # That V may rise far beyond the stage's states hints at a second well.
         extent = stage.states.extent[self.walk.wide][function.weight.counted]
-        is_stiff = bool((function.reach > 3 * extent).any())
+        is_stiff = bool((function.reach > const.STIFF_REACH * extent).any())
         gluing = Gluing(function, self.z, stage.states, x, self.work, is_stiff)
-        bulk = stage.states.subset(pruning.likeliest(comm, x, 0.1))
+        bulk = stage.states.subset(likeliest(comm, x, const.HOLDS_BULK))
         tries = [(bulk, own) for own in sorted({level, min(level, 2 * b)}, reverse=True)]
-        tries += [(stage.states, b + times * (level - b)) for times in (2, 5)]
+        tries += [(stage.states, b + times * (level - b)) for times in const.HIGHER_LEVELS]
         for kept, level in tries:
             region = gluing.region(kept, level, int(min(budget - self.spent, self.most)))
             try:
                 return gluing.certificate(region, level, is_last=kept is not bulk)
             except NoProofError as cause:
-                self.spent = self.spent + region.size
+                self.spent += region.size
                 failure = cause
         raise failure

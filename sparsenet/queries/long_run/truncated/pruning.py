@@ -1,93 +1,63 @@
-"""Giving up the states that a rough solve shows to be needless, before the costly digits.
+"""Choosing the states of a rough solve that the last, costly solve needs.
 
 A polytope only approximates the states that matter, and is chosen with room to spare.
 """
 
 import numpy as np
 
-from sparsenet.core.kernels.compiled import Floats, Ints, Mask, kernel
-from sparsenet.core.parallel import threads
-from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.kernels.compiled import Floats, Mask, kernel
 from sparsenet.core.sparse.row_access import Rows, entry, span
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.faces import Costs
-
-_AIM = 0.6  # of the budget
-_CHUNK = 1 << 15
-# of the logarithm: four to a factor of two
-_BINS = 4000
-_SHIFT = 50
+from sparsenet.truncation.ranking import BINS, bins_of
 
 
-def needed(stage: Stage, costs: Costs, count: float = 0) -> Mask:
-    """The costliest states: as few as keep the cost of all that leaves them within the budget, or
-    else nearly `count` if that is more. Collective."""
+def needed(rough: StageErrors) -> Mask:
+    """The states that meet the tolerance with the bound; or if those would be oversized, as many as
+    are not, and all that meet it with the bound's relief. Collective."""
+    stage = rough.stage
+    keep = costliest(stage, rough.costs(const.PRUNED_STEPS, 1 / const.PILING))
+    if stage.states.comm.sum(int(keep.sum())) <= rough.oversized:
+        return keep
+    return costliest(stage, rough.costs(const.PRUNED_STEPS, const.RELIEF), rough.oversized)
+
+
+def costliest(stage: Stage, costs: Costs, count: float = 0) -> Mask:
+    """The fewest of the costliest states for which all that leaves them is within the budget; or
+    nearly `count` of them, if that is more. Collective."""
     comm = stage.states.comm
-    rank = _ranks(stage.states.comm, costs.inside)
-    each = costs.inside / np.maximum(stage.probability * stage.balance.exit, 1e-300)
-    changes = np.bincount(rank[stage.chain.exits.source], -costs.outside, _BINS + 1).astype(float)
+    bins = bins_of(comm, costs.inside)
+    unit = costs.inside / np.maximum(stage.probability * stage.balance.exit, 1e-300)
 
     def crossings(rows: RowBlock, own: slice) -> Floats:
-        ghosted = (rows.with_ghosts(rank[own]), rows.with_ghosts(stage.probability[own]))
-        _crossings(rows.arrays, *ghosted, each[own], found := np.zeros(_BINS + 1))
+        found = np.zeros(BINS)
+        x = rows.with_ghosts(stage.probability[own])
+        _crossings(rows.arrays, rows.with_ghosts(bins[own]), x, unit[own], found)
         return found
 
+    changes = np.bincount(bins[stage.chain.exits.source], -costs.outside, BINS).astype(float)
     changes += sum(stage.balance.inflow.by_shares(crossings))
-    # Summed from the rare end, so that the tail keeps its digits.
+    # The cost of a cut after each bin, summed from the rare end so that the tail keeps its digits.
     cut = comm.sum(float(costs.outside.sum())) + np.cumsum(comm.sum(changes)[::-1])[::-1][1:]
-    last = np.flatnonzero(cut > _AIM * costs.budget).max(initial=-1) + 1
-    counts = np.cumsum(comm.sum(np.bincount(rank, minlength=_BINS + 1)))
-    return rank <= max(last, (counts <= count).sum() - 1)
-
-
-def likeliest(comm: Comm, probability: Floats, mass: float) -> Mask:
-    """All but the rarest states, which hold less than `mass`. Collective."""
-    rank = _ranks(comm, probability)
-    masses = comm.sum(np.bincount(rank, probability, _BINS + 1).astype(float))
-    return (np.cumsum(masses[::-1])[::-1] >= mass)[rank]
-
-
-def held(comm: Comm, probability: Floats, mass: float) -> int:
-    """How many states hold all but `mass`, to within a small part of a bin. Collective."""
-    top = comm.max(float(probability.max(initial=1e-300)))
-
-    def tally(run: slice) -> Floats:
-        sums = np.zeros((2, _BINS + 1))
-        for x in np.array_split(probability[run], 1 + (run.stop - run.start) // _CHUNK):
-            rank = _ranks_below(top, x)
-            sums += [np.bincount(rank, weights, _BINS + 1) for weights in (x, None)]
-        return sums
-
-    sums = sum(threads.over(comm, len(probability), tally))
-    masses, counts = np.cumsum(comm.sum(sums)[:, ::-1], axis=1)
-    return int(counts[-1] - np.interp(mass, np.append(0, masses), np.append(0, counts)))
-
-
-def _ranks(comm: Comm, values: Floats) -> Ints:
-    return _ranks_below(comm.max(float(values.max(initial=1e-300))), values)
-
-
-def _ranks_below(top: float, values: Floats) -> Ints:
-    """The bits of a number rise nearly as its logarithm does."""
-    bits = np.float64(top).view(np.int64) - np.maximum(values, 0.0).view(np.int64)
-    return np.clip(bits >> _SHIFT, 0, _BINS, out=bits)
+    last = np.flatnonzero(cut > const.PRUNING_AIM * costs.budget).max(initial=-1) + 1
+    counts = np.cumsum(comm.sum(np.bincount(bins, minlength=BINS)))
+    return bins <= max(last, (counts <= count).sum() - 1)
 
 
 @kernel
-def _crossings(
-    rows: Rows,
-    rank: Floats,
-    x: Floats,
-    each: Floats,
-    changes: Floats,
-) -> None:
-    """A transition to a later rank is cut by every threshold from its source's to just before."""
-    for i in range(len(each)):
+def _crossings(rows: Rows, bins: Floats, x: Floats, unit: Floats, changes: Floats) -> None:
+    """Add up how the cost of a cut changes from bin to bin. `rows` has the rates into each state.
+
+    A transition to a later bin crosses every cut from its source's bin to just before its own.
+    """
+    for i in range(len(unit)):
         first, stop, lane = span(rows, i)
         for e in range(first, stop):
             j, rate = entry(rows, i, e, lane)
-            if rank[j] < rank[i]:
-                cost = x[j] * rate * each[i]
-                changes[int(rank[i])] += cost
-                changes[int(rank[j])] -= cost
+            if bins[j] < bins[i]:
+                cost = x[j] * rate * unit[i]
+                changes[int(bins[i])] += cost
+                changes[int(bins[j])] -= cost

@@ -15,13 +15,11 @@ from sparsenet.generators.moments.linearity import NotAffineError, affine_form
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
 from sparsenet.theory.tail_estimate import TailEstimate, tail_estimate
-from sparsenet.truncation import probes
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
 
-_FEW_PHASES = 100  # of a model with formulas, up to which every solve may look for its moments
 
-
-def _closed_form(space: StateSpace, *, mirrors: bool) -> tuple[Model, State] | None:
+def _affine_model(space: StateSpace, *, mirrors: bool) -> tuple[Model, State] | None:
     """The model with plain events and its start, if its moment equations close."""
     model = space.model
     start = space.start
@@ -37,30 +35,33 @@ def or_else(space: StateSpace) -> str:
     """A sentence to end a refusal with, if the model allows another way."""
     if lines := space.model.lines:
         return f". Note that {max(lines, key=lambda line: line.places).caveat}"
-    closes = _closed_form(space, mirrors=True) is not None
-    return ". Its moment equations close, so moments gives exact ones with no states" * closes
+    if _affine_model(space, mirrors=True):
+        return ". Its moment equations close, so moments gives exact ones with no states"
+    return ""
 
 
-def _estimate(space: StateSpace) -> TailEstimate | None:
+def _moments(space: StateSpace) -> TailEstimate | None:
+    """The exact means and variances, also of a model whose formulas turn out to be affine."""
     model = space.model
     if not model.has_formulas:
         return space.tail_estimate
     phases = math.prod(most + 1 for most in model.capacities.values())
-    is_cheap = phases <= _FEW_PHASES and len(model.capacities) < len(model.queues)
-    form = _closed_form(space, mirrors=False) if is_cheap else None
+    is_cheap = phases <= const.FEW_PHASES and len(model.capacities) < len(model.queues)
+    form = _affine_model(space, mirrors=False) if is_cheap else None
     return form and tail_estimate(*form)
 
 
 def check_bulk(space: StateSpace, tolerance: Tolerance) -> None:
     """Refuse at once a model whose covariance shows that no set within the limit can do."""
-    found = _estimate(space)
-    if found and found.bulk > space.run.most_states and tolerance.tol < found.chance / 100:
+    found = _moments(space)
+    if not found or tolerance.tol >= const.BULK_CHANCE * found.chance:
+        return
+    if found.bulk > space.run.most_states:
         raise TooManyStatesError(
             f"the tolerance {tolerance.tol:.1e} needs more than {space.run.limit}: by its "
-            "covariance, the "
-            f"bulk of the distribution alone spans an estimated {found.bulk:.0e} or more. Use "
-            f"moments, which is exact and needs no states; or {option('max_queue')} for a finite "
-            "box"
+            f"covariance, the bulk of the distribution alone spans an estimated {found.bulk:.0e} "
+            f"or more. Use moments, which is exact and needs no states; or {option('max_queue')} "
+            "for a finite box"
         )
 
 
@@ -72,43 +73,41 @@ def unstable(cause: str) -> UnstableError:
 
 
 def check_length(space: StateSpace, length: int) -> None:
-    if length > probes.ENDLESS:
+    if length > const.ENDLESS:
         raise TooManyStatesError(
-            f"a queue holds up to {length:,} customers, past the {probes.ENDLESS:,} that a "
+            f"a queue holds up to {length:,} customers, past the {const.ENDLESS:,} that a "
             f"truncation can span{or_else(space) or '. Start it lower'}"
         )
 
 
 def check_rise(prover: Prover) -> None:
     """Raise if some queues rise on average in every state."""
-    if rise := prover.rise:
-        names = ", ".join(map(repr, rise.queues))
-        subject = (
-            f"queues {names} are overloaded: a weighted mean of them"
-            if rise.queues[1:]
-            else f"queue {names} is overloaded: it"
-        )
-        how = (
-            f"is proved to grow by {rise.drift:.3g} or more in a unit of time"
-            if rise.is_proved
-            else "gains as fast as it loses"
-        )
-        raise unstable(f"{subject} {how}")
+    rise = prover.rise
+    if not rise:
+        return
+    names = ", ".join(map(repr, rise.queues))
+    subject = f"queue {names} is overloaded: it"
+    if len(rise.queues) > 1:
+        subject = f"queues {names} are overloaded: a weighted mean of them"
+    if rise.is_proved:
+        raise unstable(f"{subject} is proved to grow by {rise.drift:.3g} or more in a unit of time")
+    raise unstable(f"{subject} gains as fast as it loses")
 
 
 @contextmanager
-def of_box(space: StateSpace, is_fixed: bool) -> Iterator[None]:
+def of_box(space: StateSpace) -> Iterator[None]:
+    """Word the refusal of a first set that is too large: the user's box, or our own."""
     try:
         yield
     except TooManyStatesError as cause:
         if "2^62" in str(cause):
             raise TooManyStatesError(f"{cause}{or_else(space)}") from None
-        box = f"the box has more than {space.run.limit}; use a smaller {option('max_queue')}"
-        raise TooManyStatesError(
-            box
-            if is_fixed
-            else f"even the first truncation is over {space.run.limit}{or_else(space)}"
-        ) from None
+        message = f"even the first truncation is over {space.run.limit}{or_else(space)}"
+        if space.caps:
+            message = (
+                f"the box has more than {space.run.limit}; use a smaller {option('max_queue')}"
+            )
+        raise TooManyStatesError(message) from None
 
 
 def no_proof(tolerance: Tolerance, reason: str | None) -> NoAnswerError:
@@ -118,19 +117,12 @@ def no_proof(tolerance: Tolerance, reason: str | None) -> NoAnswerError:
     )
 
 
-def out_of_reach(
-    space: StateSpace, last: StageErrors | None, tolerance: Tolerance, is_power_law: bool
-) -> TooManyStatesError:
-    """Collective."""
-    if not last:
-        return TooManyStatesError(
-            f"the states around the bulk are over {space.run.limit}{or_else(space)}"
-        )
+def out_of_reach(space: StateSpace, last: StageErrors, is_power_law: bool) -> TooManyStatesError:
+    """Say what the last set lacked, and which queue most of its error came from. Collective."""
+    tolerance = last.tolerance
     states = last.stage.states
     exits = last.stage.chain.exits
-    if (
-        space.model.lines
-    ):  # whose states grow so fast that the error falls as a power of their number
+    if space.model.lines:  # their states grow so fast that any error falls as a power of them
         return TooManyStatesError(
             f"the states that can be held do not reach the tolerance: {states.size:,} leave an "
             f"error near {last.truncation:.0e}. Use a larger {option('tol')}{or_else(space)}"
@@ -151,14 +143,15 @@ def out_of_reach(
     if last.excess <= 1:
         goal = "a second mode that lies far out"
         reached = f"{states.size:,} states hold only the first"
+    elif 2 * last.truncation <= tolerance.tol and tolerance.prove:
+        goal = f"a proof of {goal}"
     elif 2 * last.truncation <= tolerance.tol:
-        goal, loosen = (
-            (f"a proof of {goal}", loosen)
-            if tolerance.prove
-            else (f"{option('rtol')} {tolerance.relative:g}", option("rtol"))
-        )
-    has_mean = (found := _estimate(space)) and np.isfinite(found.means).all()
-    doubt = "The model may be unstable. " * bool(last.truncation > 0.1 and not has_mean)
+        goal = f"{option('rtol')} {tolerance.relative:g}"
+        loosen = option("rtol")
+    moments = _moments(space)
+    has_mean = moments and np.isfinite(moments.means).all()
+    is_doubtful = last.truncation > const.HOLDS_BULK and not has_mean
+    doubt = "The model may be unstable. " if is_doubtful else ""
     return TooManyStatesError(
         f"{goal} needs more than {space.run.limit}: {reached}. {doubt}Use a larger {loosen}, "
         f"{option('max_queue')} for a finite box, or more memory and {option('max_states')}"

@@ -1,8 +1,8 @@
-"""One solved truncation, and the settings and clocks that all the stages of a solve share."""
+"""One solved truncation, and the solver that builds, solves and checkpoints each in turn."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,16 +25,24 @@ from sparsenet.generators.statistics.projections import Projection, projections_
 from sparsenet.solvers.balance import Balance, Checkpointer
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.solvers.stationary.methods import Solution
+from sparsenet.truncation import constants as const
+from sparsenet.truncation.ranking import likeliest
 from sparsenet.truncation.space import StateSpace
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
+    """A model's chain on one set of states, with its long-run law.
+
+    `is_weighted` marks the statistics to which a weighted solve has given a relative error.
+    The cached properties are collective on first use.
+    """
+
     model: Model
     chain: TruncatedChain
     solution: Solution
     classes: Classified
-    sharp: Mask | None = None  # the statistics whose error is relative, by a weighted solve
+    is_weighted: Mask | None = None
 
     @property
     def states(self) -> StateSet:
@@ -50,17 +58,16 @@ class Stage:
 
     @cached_property
     def laws(self) -> list[Projection] | None:
-        """Collective on first use."""
+        """The joint law of each queue and the environment, where that speeds up the sums."""
         return projections_of(self.states, self.probability)
 
     @cached_property
     def levels(self) -> list[Levels]:
-        """Collective on first use."""
+        """The marginal law of each queue, and the flux down from each of its lengths."""
         return levels_of(self.model, self.states, self.probability, self.laws)
 
     @cached_property
     def environment_law(self) -> Floats:
-        """Collective on first use."""
         if self.laws:
             return self.laws[0].mass.sum(axis=0)
         return self.states.environment_law(self.probability)
@@ -71,11 +78,11 @@ class Stage:
 
     @cached_property
     def sums(self) -> Sums:
-        """Of the model's `statistics`. Collective on first use."""
+        """The means, mean magnitudes and ranges of the statistics that the model reports."""
         return self.reported.sums(self.states, self.probability, self.laws)
 
     def weighted(self, weights: Floats) -> Stage:
-        """With these in place of its probabilities, for their sums."""
+        """The stage with these numbers in place of its probabilities."""
         return replace(self, solution=replace(self.solution, probability=weights))
 
     def is_exact(self, tol: float) -> bool:
@@ -84,17 +91,25 @@ class Stage:
 
     def errors(self, size: Floats, span: Floats) -> Floats:
         """The solver's error in statistics with these mean magnitudes and ranges."""
-        is_relative = self.solution.is_entrywise or (self.sharp is not None and self.sharp)
+        is_relative = self.solution.is_entrywise or (
+            self.is_weighted is not None and self.is_weighted
+        )
+        # A variance is the difference of two means, each with twice the error in total variation.
         return self.solution.error * np.fmin(span, np.where(is_relative, 4 * size, np.inf))
 
     def bulk(self) -> Floats:
-        """Two corners of the box that leaves out a fiftieth of each queue at each end."""
-        ends = [np.searchsorted(np.cumsum(level.marginal), [0.02, 0.98]) for level in self.levels]
+        """Two corners of the box that leaves out only a little of each queue at each end."""
+        ends = [np.searchsorted(np.cumsum(own.marginal), const.BULK_RANGE) for own in self.levels]
         return np.array(ends, float).T
+
+    def bulk_size(self, mass: float) -> int:
+        """How many states hold all but this mass. Collective."""
+        comm = self.states.comm
+        return comm.sum(int(likeliest(comm, self.probability, mass).sum()))
 
     @cached_property
     def mode(self) -> State:
-        """The likeliest state. Collective on first use."""
+        """The likeliest state."""
         return self.states.likeliest(self.probability)
 
     def distance(self, other: Stage) -> float:
@@ -110,21 +125,15 @@ class WarmStart:
     structure: Structure | None = None
 
     def stage_for(self, space: StateSpace) -> Stage | None:
+        """The last stage, if its states suit this model too."""
         if self.stage is None or self.structure is None:
             return None
         old = self.stage.model
         new = space.model
-        if (old.queues, old.environment, old.capacities) != (
-            new.queues,
-            new.environment,
-            new.capacities,
-        ):
-            return None
-        is_alike = all(
-            np.array_equal(value, vars(space.structure)[key])
-            for key, value in vars(self.structure).items()
-        )
-        return self.stage if is_alike else None
+        is_alike = old.queues == new.queues and old.environment == new.environment
+        is_alike &= old.capacities == new.capacities
+        facts = zip(astuple(self.structure), astuple(space.structure), strict=True)
+        return self.stage if is_alike and all(np.array_equal(*pair) for pair in facts) else None
 
 
 class StageSolver:
@@ -132,29 +141,26 @@ class StageSolver:
 
     def __init__(self, space: StateSpace) -> None:
         self.space = space
-        self.facts: dict[str, Any] = {}  # what a checkpoint needs to go on growing the states
 
-    def equations(
-        self, states: StateSet, anchor: State | None, rule: int
-    ) -> tuple[TruncatedChain, Classified]:
-        """A chain for a stationary solve: a stencil if one serves, and else a stored matrix."""
-        least_states, least_width = thresholds(self.space.run.method)
-        chain = None
-        if (
-            states.size >= least_states and self.space.model.has_plain_steps
-        ):  # long jumps defeat its cells
+    def assemble(self, states: StateSet, anchor: State | None, rule: int) -> TruncatedChain:
+        """The chain on these states: as a stencil if one serves, and else as a stored matrix."""
+        space = self.space
+        least_states, least_width = thresholds(space.run.method)
+        if states.size >= least_states and space.model.has_plain_steps:
             progress.report(f"building {states.size:,} states")
-            with self.space.run.clocks.timing("build"):
-                chain = assemble_stencil(self.space.model, states, anchor, rule, least_width)
-        if not chain and states.size > self.space.run.most_stored:
+            with space.run.clocks.timing("build"):
+                chain = assemble_stencil(space.model, states, anchor, rule, least_width)
+            if chain:
+                return chain
+        if states.size > space.run.most_stored:
             raise TooManyStatesError(
                 f"{states.size:,} states fit in memory only as a stencil, which does not serve "
-                f"them; {self.space.run.most_stored:,} would. Use a smaller {option('max_queue')}"
+                f"them; {space.run.most_stored:,} would. Use a smaller {option('max_queue')}"
             )
-        chain = chain or self.space.assemble(states, anchor, rule)
-        return chain, self.classify(chain)
+        return space.assemble(states, anchor, rule)
 
     def classify(self, chain: TruncatedChain) -> Classified:
+        """Find the closed classes. From then on the chain holds only the solver's matrix."""
         with self.space.run.clocks.timing("solve"):
             if isinstance(chain.matrix, Unstored):
                 return Classified.of_stencil(chain.matrix)
@@ -170,32 +176,32 @@ class StageSolver:
         guess: Floats | None,
         **options: Any,
     ) -> Stage:
-        """The `options` are those of `methods.solve`."""
-        # The start is used only by boxes, which always hold it.
-        start = (
-            self.space.start_on(chain.states)
-            if self.space.is_mixed
-            else chain.states.number_of(self.space.start)
-        )
+        """The long-run law, from the checkpoint if that has these states, and else from `guess`.
+
+        The `options` are those of `methods.solve`.
+        """
+        space = self.space
         states = chain.states
-        checkpointer = self.checkpointer(chain.states)
+        # The start matters only with several closed classes, and then the set holds it.
+        start = space.start_on(states) if space.is_mixed else states.number_of(space.start)
+        checkpointer = self.checkpointer(states)
         if self.saved and self.saved[0].size == states.size:
             carried, lost = states.carry(*self.saved)
             guess = guess if lost else carried
-        with self.space.run.clocks.timing("solve"), states.set_aside():
+        with space.run.clocks.timing("solve"), states.set_aside():
             solution = long_run(
-                classes, tol, self.space.run.method, start, guess, checkpointer, **options
+                classes, tol, space.run.method, start, guess, checkpointer, **options
             )
-        if checkpointer and self.space.comm.max(int(checkpointer.is_due())):
+        if checkpointer and space.comm.max(int(checkpointer.is_due())):
             checkpointer.save(solution.probability)
-        return Stage(self.space.model, chain, solution, classes)
+        return Stage(space.model, chain, solution, classes)
 
     def checkpointer(self, states: StateSet) -> Checkpointer | None:
-        if (checkpoint := self.space.run.checkpoint) is None:
+        """What saves an iterate on these states; None if they only lead up to the saved ones."""
+        checkpoint = self.space.run.checkpoint
+        if checkpoint is None or (self.saved and 2 * states.size < self.saved[0].size):
             return None
-        if self.saved and 2 * states.size < self.saved[0].size:  # one that only leads up to it
-            return None
-        facts = {"caps": states.lattice.caps, **self.facts}
+        facts: dict[str, Any] = {"caps": states.lattice.caps}
         keys = {"keys": states.keys}
         if isinstance(states.lattice, Listing):
             words = states.lattice.table.words[states.keys].T
@@ -208,20 +214,16 @@ class StageSolver:
     @cached_property
     def saved(self) -> tuple[StateSet, Floats] | None:
         """The states and the iterate of the checkpoint. Collective on first use."""
-        if not (self.space.run.checkpoint and self.space.run.checkpoint.size):
+        checkpoint = self.space.run.checkpoint
+        if not (checkpoint and checkpoint.size):
             return None
-        read = self.space.run.checkpoint.read
-        size = self.space.run.checkpoint.size
-        facts = self.space.run.checkpoint.facts
-        caps = tuple(facts["caps"])
-        share = self.space.comm.share(size)
-        if "words" in facts:
-            words = np.column_stack([read(f"word{w}", 0, size) for w in range(facts["words"])])
-            states = StateSet(self.space.comm, Listing.of(caps, words), np.arange(*share))
+        comm = self.space.comm
+        caps = tuple(checkpoint.facts["caps"])
+        share = comm.share(checkpoint.size)
+        if count := checkpoint.facts.get("words"):
+            words = [checkpoint.read(f"word{w}", 0, checkpoint.size) for w in range(count)]
+            states = StateSet(comm, Listing.of(caps, np.column_stack(words)), np.arange(*share))
         else:
-            states = StateSet(
-                self.space.comm,
-                Lattice(caps, self.space.model.environment.size),
-                read("keys", *share),
-            )
-        return states, read("probability", *share)
+            lattice = Lattice(caps, self.space.model.environment.size)
+            states = StateSet(comm, lattice, checkpoint.read("keys", *share))
+        return states, checkpoint.read("probability", *share)

@@ -1,4 +1,4 @@
-"""What was asked of a stationary solve, and how near to that one set of states comes."""
+"""The errors of one solved truncation, beside what the tolerance allows."""
 
 from __future__ import annotations
 
@@ -11,125 +11,133 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.proofs.bound import Bound
-from sparsenet.queries.long_run.truncated.estimate import TruncationError
+from sparsenet.queries.long_run.truncated.estimate import ExitEstimate
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.queries.long_run.truncated.statistics import Statistics
 from sparsenet.queries.long_run.truncated.trend import Trend
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.faces import Costs
-
-# The truncation's share of what is allowed: of an estimate, of a statistic's error, of a bound.
-_SHARES = np.array([0.5, 0.6, 0.8])
-LAVISH = 2.7  # times the states that hold the mass: no more are kept unasked,
-_SMALL = 20_000  # unless a proof needs no more than so many
-RELIEF = 30.0  # past them, the bound may be so many times the tolerance
-_LEAST_ERROR = 1e-270
 
 
 @dataclass(frozen=True, eq=False)
 class StageErrors:
-    """truncation: the estimate, in total variation.
-    errors:     what that means for each statistic.
-    unseen:     the statistics that are 0 on the set, and need not be beyond it.
-    entry:      the flux on the way from the start to a closed class, if some of it leaves the set.
-    held:       the fewest states that hold all but `tol` of the mass.
+    """How far a stage is from the model, by the truncation alone.
+
+    truncation:   the calibrated estimate, in total variation.
+    by_statistic: what that means for each of the `statistics`.
+    is_unseen:    which of them are 0 on the set, and need not be beyond it.
+    entry:        the flux on the way from the start to a closed class, if some leaves the set.
+    bulk_size:    the fewest states that hold all but `tol` of the mass.
     """
 
     stage: Stage
     tolerance: Tolerance
     prover: Prover
-    estimate: TruncationError
+    estimate: ExitEstimate
     statistics: Statistics
     trend: Trend
     truncation: float
-    errors: Floats
-    unseen: Mask
+    by_statistic: Floats
+    is_unseen: Mask
     bound: Bound | None
     entry: Costs | None
-    held: int
+    bulk_size: int
 
     @property
-    def counts(self) -> Mask:
-        """The statistics whose digits can be had."""
+    def allowed(self) -> Floats:
+        """The error that each statistic may have."""
+        return self.tolerance.relative * self.statistics.size
+
+    @property
+    def is_attainable(self) -> Mask:
+        """Which statistics a larger set can give their digits."""
         size = self.statistics.size
-        return (size > 0) & np.isfinite(self.errors + size) & ~self.trend.diverges
+        return (size > 0) & np.isfinite(self.by_statistic + size) & ~self.trend.diverges
 
     @property
-    def lavish(self) -> float:
-        """More states than this are not spent on a proof's last digit, unless it was asked for."""
-        return math.inf if self.tolerance.prove else max(_SMALL, LAVISH * self.held)
+    def oversized(self) -> float:
+        """The most states that are spent on the last digit of a bound."""
+        if self.tolerance.prove:
+            return math.inf
+        return max(const.CHEAP_STATES, const.OVERSIZED * self.bulk_size)
 
     @property
     def relief(self) -> float:
-        """The factor by which the bound may be over `tol`."""
-        return RELIEF if self.stage.states.size > 0.8 * self.lavish else 1.0
+        """The factor by which the bound may be over `tol`: 1 unless the set is nearly oversized."""
+        is_large = self.stage.states.size > const.NEARLY_OVERSIZED * self.oversized
+        return const.RELIEF if is_large else 1.0
 
     @cached_property
     def excesses(self) -> Floats:
-        """Over what is allowed: the estimate, the worst statistic's error, and the bound.
-        What a network reports unasked has its turn once the rest is met."""
+        """The estimate, the worst statistic's error, and the bound, each over what is allowed.
+
+        The statistics that a network reports unasked count only once all the rest is met.
+        """
         return self._excesses(self.lacks_only_built_in | ~self.statistics.is_built_in)
 
     @cached_property
     def lacks_only_built_in(self) -> bool:
-        """Whether all that is short is digits of what a network reports unasked."""
+        """Whether all is met, except perhaps the digits of what a network reports unasked."""
         return bool(self._excesses(~self.statistics.is_built_in).max() <= 1)
 
     def _excesses(self, among: Mask) -> Floats:
         tol = self.tolerance.tol
-        counts = self.counts & among
-        errors = self.errors[counts] / self.statistics.size[counts]
-        relative = errors.max(initial=0) / self.tolerance.relative
-        unseen = (self.unseen & among).any() * self.truncation / _LEAST_ERROR
-        is_open = self.bound and self.bound.distance > tol
-        proved = self.bound.truncation / (tol * self.relief) if self.bound and is_open else 0.0
-        return np.array([self.truncation / tol, max(relative, unseen), proved]) / _SHARES
+        counts = self.is_attainable & among
+        worst = (self.by_statistic[counts] / self.allowed[counts]).max(initial=0)
+        if (self.is_unseen & among).any():  # go on until it is seen, or the estimate underflows
+            worst = max(worst, self.truncation / 1e-270)
+        proved = 0.0
+        if self.bound and self.bound.distance > tol:
+            proved = self.bound.truncation / (tol * self.relief)
+        return np.array([self.truncation / tol, worst, proved]) / const.TRUNCATION_SHARES
 
     @property
     def excess(self) -> float:
+        """The set will do if this is at most 1."""
         return float(self.excesses.max())
 
     @property
-    def is_enough(self) -> bool:
-        """Whether the set meets all that was asked for in so many words."""
-        return bool(
-            (
-                self.excesses[[True, bool(self.tolerance.rtol), bool(self.tolerance.prove)]] <= 1
-            ).all()
-        )
+    def meets_request(self) -> bool:
+        """Whether the set meets `tol`, and also `rtol` and `prove` if the user gave them."""
+        is_asked = [True, bool(self.tolerance.rtol), bool(self.tolerance.prove)]
+        return bool(self.excesses[is_asked].max() <= 1)
 
     @property
     def is_truncation_proved(self) -> bool:
         return bool(self.bound and self.bound.truncation <= self.tolerance.tol)
 
     def costs(self, steps: float | None = None, relief: float | None = None) -> Costs:
-        """As shares of what is allowed, if each exit misplaced `steps` customers; or as many as one
-        does now. Collective."""
+        """The flux out of each state and through each exit, times the excess that a unit causes.
+
+        That is the greater of two. By the estimate it is the same everywhere, if each exit
+        misplaces `steps` customers, or else as many as one does now. By the bound, with this
+        `relief`, it is in proportion to the time to return. Collective.
+        """
         stage = self.stage
-        exits = self.stage.chain.exits
+        exits = stage.chain.exits
         misplaced = self.estimate.misplaced
         flux = exits.rate * stage.probability[exits.source] * (misplaced > 0)
-        unit = self._unit_cost(stage.states.comm.sum(float((misplaced if steps else flux).sum())))
-        inside = outside = np.array(min((steps or 1.0) * unit, 1e290))
+        total = misplaced.sum() / steps if steps else flux.sum()
+        unit = min(self._unit_cost(stage.states.comm.sum(float(total))), 1e290)
+        inside = outside = np.array(unit)
         if self.bound:
-            scale = 1 / (_SHARES[2] * self.tolerance.tol * (relief or self.relief))
-            inside = np.maximum(inside, scale * self.bound.times)
-            outside = np.maximum(outside, scale * self.bound.times_beyond)
+            allowed = const.TRUNCATION_SHARES[2] * self.tolerance.tol * (relief or self.relief)
+            inside = np.maximum(unit, self.bound.times / allowed)
+            outside = np.maximum(unit, self.bound.times_beyond / allowed)
         inside = inside * stage.probability * stage.balance.exit
         outside = outside * flux
         if self.entry:
             scale = self.excesses[:2].max() / max(self.truncation, 1e-300)
-            inside = inside + scale * self.entry.inside
-            outside = outside + scale * self.entry.outside
+            inside += scale * self.entry.inside
+            outside += scale * self.entry.outside
         return Costs(stage.states, inside, exits.lengths, outside, 1.0)
 
     def _unit_cost(self, flux: float) -> float:
-        """Of a unit of flux out of the set, by the estimate; `flux` is all that leaves now."""
+        """The excess that a unit of flux out of the set causes, where `flux` leaves it now."""
         if flux:
             return float(self.excesses[:2].max()) / flux
-        sharpest = (self.statistics.exposure[self.counts] / self.statistics.size[self.counts]).max(
-            initial=0
-        )
-        return (
-            4 * self.estimate.time * max(1 / self.tolerance.tol, sharpest / self.tolerance.relative)
-        )
+        counts = self.is_attainable
+        sharpest = (self.statistics.exposure[counts] / self.allowed[counts]).max(initial=0)
+        error = const.SAFETY * self.estimate.time / const.TRUNCATION_SHARES[0]
+        return error * max(1 / self.tolerance.tol, sharpest)

@@ -8,26 +8,23 @@ from itertools import compress
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Mask
-from sparsenet.generators.statistics.observables import (
-    statistic_names,
-    statistics,
-    table_of,
-)
-from sparsenet.queries.long_run.truncated.estimate import TruncationError
+from sparsenet.generators.statistics.observables import statistic_names, statistics, table_of
+from sparsenet.queries.long_run.truncated.estimate import ExitEstimate
 from sparsenet.queries.long_run.truncated.stage import Stage
-
-_REMOTE = 100.0  # squared deviations at which to expect the exits of a set that has none yet
-_FEW = 5  # customers, that any error may put in a queue that is seldom used
+from sparsenet.truncation import constants as const
 
 Name = tuple[str, str]  # "mean", "variance", "rates", "gauges" or "measures"; then its name
 
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """`size` is the mean of the magnitude. `span` is the width of the range of the values, on the
-    states and where their exits lead: moving a mass e changes a mean by at most e times that.
-    `exposure` is the same for the mass that the truncation misplaces, which is seldom the farthest.
-    Those that are `is_built_in` come with a queueing network, and were not written by the user.
+    """The mean `value` of each function f of the state that a solve reports.
+
+    size:        the mean of |f|.
+    span:        the width of the range of f, on the states and where their exits lead. Moving a
+                 mass e changes the mean by at most e times that.
+    exposure:    the same for the mass that the truncation misplaces, which is seldom the farthest.
+    is_built_in: whether it comes with a queueing network, and was not written by the user.
     """
 
     names: list[Name]
@@ -38,8 +35,8 @@ class Statistics:
     is_built_in: Mask
 
     @classmethod
-    def of(cls, stage: Stage, estimate: TruncationError) -> Statistics:
-        """Collective."""
+    def of(cls, stage: Stage, estimate: ExitEstimate) -> Statistics:
+        """The queues' means come first, and then their variances. Collective."""
         model = stage.model
         comm = stage.states.comm
         count = len(stage.model.groups)
@@ -49,39 +46,38 @@ class Statistics:
         below, high = comm.max(np.fmax([-low, high], beyond))
         with np.errstate(invalid="ignore"):
             span = high + below
-            mean = value[:count]
-            squares = slice(count, 2 * count)
+        mean = value[:count]
+        squares = slice(count, 2 * count)
+        variance = np.maximum(value[squares] - mean**2, 0)
+        value[squares] = size[squares] = variance
         reach = np.maximum(high[:count] - mean, mean + below[:count])
-        value[squares] = size[squares] = np.maximum(value[squares] - mean**2, 0)
-        typical = np.maximum(size[squares], 1 / _FEW) * _remoteness(
-            stage, estimate, mean, size[squares]
-        )
         span[squares] = reach**2
+        variance = np.maximum(variance, 1 / const.FEW_CUSTOMERS)
+        typical = variance * _remoteness(stage, estimate, mean, variance)
+        typical = np.fmax(typical, const.FEW_CUSTOMERS**2)
         exposure = span.copy()
-        exposure[squares] = (
-            np.minimum(np.fmax(typical, _FEW**2), reach**2) + reach * estimate.overrun
-        )
+        exposure[squares] = np.minimum(typical, reach**2) + reach * estimate.overrun
         built_in = ("rates", "gauges") if model.performance else ()
         return cls(names, value, size, span, exposure, np.isin([k for k, _ in names], built_in))
 
     @property
-    def is_variance(self) -> np.ndarray:
+    def is_variance(self) -> Mask:
         return np.array([kind == "variance" for kind, _ in self.names])
 
 
-def _remoteness(stage: Stage, estimate: TruncationError, mean: Floats, variance: Floats) -> float:
+def _remoteness(stage: Stage, estimate: ExitEstimate, mean: Floats, variance: Floats) -> float:
     """The mean square, over the exits, of the most deviations that a queue is from its mean."""
     apart = np.zeros(len(estimate.misplaced))
     for g, own in enumerate(stage.model.groups.values()):
         squares = (stage.model.total(stage.chain.exits.lengths, own) - mean[g]) ** 2
-        apart = np.maximum(apart, squares / max(variance[g], 1 / _FEW))
+        apart = np.maximum(apart, squares / variance[g])
     sums = np.array([estimate.misplaced @ apart, estimate.misplaced.sum()])
     total, flux = stage.states.comm.sum(sums)
-    return total / flux if flux else _REMOTE
+    return total / flux if flux else const.REMOTE
 
 
-def magnitudes(stage: Stage, chosen: np.ndarray) -> list[Floats]:
-    """Of the `chosen` statistics' functions, in each local state."""
+def magnitudes(stage: Stage, chosen: Mask) -> list[Floats]:
+    """|f| in each local state, for the function f of each `chosen` statistic."""
     found = np.zeros((int(chosen.sum()), len(stage.probability)))
     observe = statistics(stage.model)
     for part, lengths, environment in stage.states.chunks():
