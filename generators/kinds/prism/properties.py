@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from sparsenet.core.names import unknown
 from sparsenet.generators.description import Rewards
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.formulas import Formula, apply, total
-from sparsenet.generators.kinds.prism import grammar, syntax
+from sparsenet.generators.kinds.prism import syntax
 from sparsenet.generators.kinds.prism.operators import (
     Accrued,
     Filter,
@@ -27,6 +27,7 @@ from sparsenet.generators.kinds.prism.operators import (
     Until,
     is_plain,
 )
+from sparsenet.generators.kinds.prism.property_syntax import items_of, parse_item
 from sparsenet.generators.kinds.prism.scope import (
     BOOL,
     COMPARISONS,
@@ -38,7 +39,7 @@ from sparsenet.generators.kinds.prism.scope import (
     setting,
 )
 from sparsenet.generators.kinds.prism.spec import Prism
-from sparsenet.generators.kinds.prism.syntax import Node, PlacedError, wrong
+from sparsenet.generators.kinds.prism.syntax import Node, wrong
 
 RANGE = "range"
 # Each operation of a filter: what it takes, and what it gives if that is not the same.
@@ -50,22 +51,8 @@ _FILTERS: dict[str, tuple[tuple[str, ...], str | None]] = {
     **{"avg": (NUMBERS, DOUBLE), "range": (NUMBERS, RANGE), "count": ((BOOL,), INT)},
 }
 _SIGNS = {"+": "sum", "&": "forall", "|": "exists"}
-# What to call a construct that the grammar has refused.
-_UNSUPPORTED = {
-    r"\bmulti\s*\(": "multi-objective properties",
-    r"\bquantile\s*\(": "quantiles",
-    r"\b[AE]\s*\[": "the path quantifiers A and E",
-    r"<<[^<>]*>>": "coalitions of players",
-    r"\|\|": "conditional probabilities",
-    r"\b[FGUC]\s*(\^\s*)?\{": "paths with a bound on a reward",
-    r"\b(HOA|Fc|F0)\b": "automata and the reward operators Fc and F0",
-    r"\b[FGXUW]\b[^][]*\b[FGXUW]\b|\b[FGXUW]\s*\[[^]]*\][^][]*\b[FGXUW]\b|[&|>][\s(!]*[FGX]\b": (
-        "LTL formulas, with more than one temporal operator in a path,"
-    ),
-}
 _DEFINITION = re.compile(r"\s*(const|formula|label|rate|prob)\s")
 _NAMED = re.compile(r'\s*"([^"\n]*)"\s*:')
-_GOES_ON = re.compile(r"\s*(?:[-+*/^&|=<>?:,;[{)\]]|!=)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +118,9 @@ class Properties(Scope, ABC):
     def read(self, text: str, origin: str) -> list[Property]:
         """Take in the definitions of a text, and list its properties."""
         found = []
-        for source in _items(syntax.without_comments(text)):
+        for source in items_of(syntax.without_comments(text)):
             if _DEFINITION.match(source):
-                self._define(_parse(source))
+                self._define(parse_item(source))
                 continue
             named = _NAMED.match(source)
             body = " ".join(source[named.end() if named else 0 :].split())
@@ -156,7 +143,7 @@ class Properties(Scope, ABC):
     def meaning(self, asked: Property) -> Typed:
         """The formula of a property, and the type of its value."""
         with syntax.shallow():
-            return self.typed(_parse(asked.source).children[1])
+            return self.typed(parse_item(asked.source).children[1])
 
     def undeclared(self, node: Node, name: str) -> Typed:
         found = self.bare(name)
@@ -325,41 +312,6 @@ def _opposite(query: Query) -> Query:
     if isinstance(query, Next):
         return Next(logic.negation(query.goal))
     return LongRun(logic.negation(query.amount))
-
-
-def _items(text: str) -> Iterator[str]:
-    """The definitions and properties of a text, each padded to its line and column.
-
-    One ends at a semicolon, or with its line unless it plainly goes on.
-    """
-    start = 0
-    depth = 0
-    for mark in re.finditer(r'"[^"\n]*"|[][(){};\n]|\Z', text):
-        if mark[0] in ("(", "[", "{"):
-            depth += 1
-        elif mark[0] in (")", "]", "}"):
-            depth -= 1
-        item = text[start : mark.start()]
-        is_whole = depth <= 0 and re.search(r'[\w"\])}]\s*\Z', item[-200:])
-        is_over = mark[0] == "\n" and is_whole and not _GOES_ON.match(text, mark.end())
-        if mark[0] in (";", "") or is_over:
-            if item.strip():
-                line = text.rfind("\n", 0, start) + 1
-                yield "\n" * text.count("\n", 0, start) + " " * (start - line) + item.rstrip()
-            start = mark.end()
-            depth = 0
-
-
-def _parse(source: str) -> Node:
-    try:
-        return syntax.parse(grammar.PROPERTY, source, end=";").children[0]
-    except PlacedError:
-        bare = syntax.without_strings(source)
-        for pattern, what in _UNSUPPORTED.items():
-            if found := re.search(pattern, bare):
-                where = syntax.place_in(source, found.start())
-                raise PlacedError(f"{where}: {what} are not supported") from None
-        raise
 
 
 class PrismProperties(Properties):
