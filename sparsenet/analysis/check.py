@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from sparsenet.core.options import DEFAULT_TOL
@@ -10,12 +11,11 @@ from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.queries.properties.checker import check_properties
 from sparsenet.queries.properties.reading import PropertyTexts, subject_of
 from sparsenet.results.checked import Checked
-from sparsenet.results.provenance import with_provenance
+from sparsenet.results.provenance import provenance_of
 from sparsenet.sources import lumping
 from sparsenet.sources.opening import open_source
 
 
-@with_provenance
 def check(
     model: Any,
     properties: str | os.PathLike[str] | Iterable[str] | None = None,
@@ -80,6 +80,7 @@ def check(
     >>> round(sn.check(model, "P=? [ F<=1 a>0 ]").properties[0].value, 6)
     0.632121
     """
+    arguments = dict(locals())
     tolerance = Tolerance.checked(tol, rtol)
     constants = constants or {}
     subject = subject_of(model, constants, engine, values)
@@ -97,4 +98,6 @@ def check(
         threads=threads,
         variant=lambda own: lumping.for_paths(own, texts.mentioned(own), start),
     ) as source:
-        return check_properties(source, texts, constants, tolerance)
+        found = check_properties(source, texts, constants, tolerance)
+    # The model is recorded as it was read and given its constants, not by the name of its file.
+    return replace(found, provenance=provenance_of("check", arguments | {"model": subject}))

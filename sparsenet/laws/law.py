@@ -15,9 +15,8 @@ from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions.formulas import Formula, apply
-from sparsenet.generators.kinds.document import state_expression
 from sparsenet.generators.model import Model
-from sparsenet.proofs.spelling import expression_of
+from sparsenet.laws.names import model_formula
 
 # A statistic: "mean", "variance", "rates", "gauges", "measures" or "labels"; then its own name.
 Name = tuple[str, str]
@@ -78,12 +77,7 @@ class ModelLaw(Law):
     model: Model
 
     def formula(self, text: str, where: str) -> Formula:
-        """The name of a measure, or of a PRISM model's label or reward, stands for that."""
-        model = self.model
-        named = {getattr(name, "name", name): own for name, own in model.measures.items()}
-        if isinstance(text, str) and text in named and text not in model.positions:
-            return expression_of(model, named[text])
-        return expression_of(model, state_expression(model, text, where))
+        return model_formula(self.model, text, where)
 
     @abstractmethod
     def statistic(self, name: Name) -> Estimate:

@@ -96,8 +96,6 @@ def _subject(subject: Any) -> Mapping[str, Any] | None:
         return None
     if isinstance(subject, Model):
         return _written(subject.document, most=math.inf)
-    if isinstance(subject, str | os.PathLike):
-        return {"file": os.fspath(subject)}
     if not isinstance(subject, Chain):
         return {"matrix": _written(subject)}
     if subject.origin:

@@ -14,7 +14,6 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.estimate import Interval
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Ints
-from sparsenet.core.names import position
 from sparsenet.core.options import option
 from sparsenet.generators.expressions import parse
 from sparsenet.generators.expressions.formulas import (
@@ -24,7 +23,6 @@ from sparsenet.generators.expressions.formulas import (
     total,
 )
 from sparsenet.generators.expressions.program import evaluate
-from sparsenet.generators.measures import Measure
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
@@ -32,8 +30,7 @@ from sparsenet.inputs import selection
 from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.rewards import Earnings, earnings_of
 from sparsenet.io import files
-from sparsenet.proofs import NoProofError
-from sparsenet.proofs.spelling import expression_of, statistic_of
+from sparsenet.laws.names import known_names, model_formula
 
 _WORD = re.compile(r'"([^"]*)"|`([^`]*)`|([\w.]+)')  # in quotes, in backquotes, or bare
 
@@ -114,7 +111,7 @@ def model_reward(model: Model, given: Any) -> ModelFunction:
     for rewards in model.spec.reward_structures():
         if isinstance(given, str) and given == rewards.name:
             return ModelFunction(total([rewards.state, rewards.actions]), rewards.actions != 0.0)
-    formula = _formula(model, given, option("reward"))
+    formula = model_formula(model, given, option("reward"))
     names = [given] if given in known_names(model) else parse(given).names
     return ModelFunction(formula, any(_has_jumps(model, name) for name in names))
 
@@ -138,7 +135,7 @@ def model_condition(model: Model, given: Any, where: str) -> ModelFunction:
                 return ModelFunction(formula)
             has_names = given in known_names(model) or bool(parse(given).names)
         if has_names:
-            return ModelFunction(truth_of(_formula(model, given, where)))
+            return ModelFunction(truth_of(model_formula(model, given, where)))
     raise InputError(f'{where}: {given!r} names no queue; give a condition, like "a >= 20"')
 
 
@@ -149,63 +146,9 @@ def truth_of(formula: Formula) -> Formula:
     return apply("less", 0.0, apply("absolute", formula))
 
 
-def meaning_of(model: Model, name: str) -> Formula:
-    """The formula that a name stands for. In order of precedence it is a queue, a parameter or a
-    state of the environment; a reward structure or a label; a measure; or a counter.
-
-    A counter stands for its rate in each state, whose integral over time is the mean count.
-    """
-    if name in (*model.positions, *model.parameters, *model.indicators()):
-        if name in model.positions and name in model.parameters:
-            raise InputError(f"{name!r} is both a queue and a parameter; rename one")
-        return expression_of(model, parse(f"`{name}`"))
-    for rewards in model.spec.reward_structures():
-        if name == rewards.name:
-            return total([rewards.state, rewards.actions])
-    if name in model.spec.state_labels():
-        return model.spec.state_labels()[name]
-    if name in model.measures:
-        return expression_of(model, model.measures[name])
-    return counter_rate(model, name)
-
-
-def counter_rate(model: Model, counter: str) -> Formula:
-    """The rate at which a counter rises in each state."""
-    try:
-        return statistic_of(model, "rates", counter)
-    except NoProofError as cause:
-        raise InputError(f"the counter {counter!r} has no formula, as {cause}") from None
-
-
 def names_behind(model: Model, texts: Iterable[Any]) -> list[str]:
     """Every word of some texts that may be a name, with the names that its measures use."""
     words = {text for text in texts if isinstance(text, str)}
     words |= {"".join(parts) for text in words for parts in _WORD.findall(text)}
     measures = (model.measures[word] for word in words if word in model.measures)
     return [*words, *(name for measure in measures for name in measure.names)]
-
-
-def known_names(model: Model) -> list[str]:
-    """The names that `meaning_of` knows."""
-    return [
-        *model.positions,
-        *model.parameters,
-        *model.indicators(),
-        *(rewards.name for rewards in model.spec.reward_structures()),
-        *model.spec.state_labels(),
-        *(name for name in model.measures if not isinstance(name, Measure)),
-        *model.counters,
-    ]
-
-
-def _formula(model: Model, text: Any, where: str) -> Formula:
-    known = known_names(model)
-    with files.reading(where):
-        if not isinstance(text, str):
-            raise InputError(f'{text!r} is not an expression; write one in quotes, like "a + b"')
-        if text in known:  # a name need not be one that an expression can have
-            return meaning_of(model, text)
-        expression = parse(text)
-        for name in expression.names:
-            position("name", name, known, f"in {text!r}")
-        return expression.fold({name: meaning_of(model, name) for name in expression.names}, apply)

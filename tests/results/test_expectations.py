@@ -40,7 +40,8 @@ def line(request):
         ("1 / a", "a > 0", math.log(2)),
         ("1.5 ** b", None, B @ 1.5**N),
         ("a > 200", None, 0.5**201),
-        ("a", "busy", 2),
+        ("a", "busy and broken", 2),
+        ("served", "normal", 1),
     ],
 )
 def test_a_mean_lies_within_its_error(line, text, given, exact):

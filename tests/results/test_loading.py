@@ -80,6 +80,13 @@ def test_the_provenance_has_the_parameters_that_were_set():
     assert sn.stationary(sn.from_dict(origin["model"])).mean("a") == pytest.approx(1.5)
 
 
+def test_a_checked_file_is_recorded_by_its_contents(tmp_path):
+    (tmp_path / "line.toml").write_text(LINE)
+    origin = sn.check(tmp_path / "line.toml", "S=? [ a>0 ]", constants={"load": 2}).provenance
+    assert origin.parameters == {"load": 2}
+    assert sn.check(sn.from_dict(origin.model), **origin.options)[0].value == pytest.approx(0.25)
+
+
 def test_an_infinite_number_is_told_from_an_undefined_one(tmp_path):
     never = sn.passage([[0, 0], [1, -1]], 1, start=0)
     assert never.to_dict()["mean_time"] is None

@@ -9,7 +9,8 @@ from sparsenet.generators.expressions.formulas import CONDITIONS, apply
 from sparsenet.generators.kinds.prism.properties import Properties
 from sparsenet.generators.kinds.prism.scope import BOOL, DOUBLE, INT, Typed
 from sparsenet.generators.model import Model, State
-from sparsenet.sources.functions import counter_rate, known_names, meaning_of, truth_of
+from sparsenet.laws.names import counter_rate, known_names, meaning_of
+from sparsenet.sources.functions import truth_of
 
 
 class ModelProperties(Properties):
