@@ -11,6 +11,7 @@ from support import ROOT
 from support.papers import tandem
 
 import sparsenet as sn
+from sparsenet.results.views.layout import rounded_up
 
 
 def page(name):
@@ -26,7 +27,7 @@ def test_the_tutorial_s_states_and_errors():
     text = page("tutorial.md")
     found = sn.stationary(sn.from_dict(tomllib.loads(file_in(text, "line.toml"))), tol=1e-10)
     assert f"{found.states:,} states, {found.transitions:,} transitions; {found.method} on" in text
-    assert f"at most {found.accuracy.bound:.1e}, proved by {found.proof.method}." in text
+    assert f"at most {rounded_up(found.accuracy.bound)}, proved by {found.proof.method}." in text
     solver, truncation = re.search(r"Estimated: (\S+) from the solver, (\S+) from", text).groups()
     assert f"{found.accuracy.truncation:.1e}" == truncation
     assert 0.1 < found.accuracy.solver / float(solver) < 10  # rounding differs among machines

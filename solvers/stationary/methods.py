@@ -33,7 +33,6 @@ from sparsenet.solvers.stationary.proof import Certificate
 
 METHODS = ("auto", "gth", "lu", "bicgstab", "gmres", "multilevel", "stencil", "ksp")
 # The budgets of elimination are in multiplications, of which a core does about 3e9 a second.
-_SKETCH_WORK = 2e7  # for a chain that a larger one is sure to follow
 MODEST_WORK = 2e9  # for a proof that was not asked for
 FALLBACK_WORK = 1.5e11  # when the iterations have failed, or for a proof that was asked for
 _SWEEPS = 100  # the most sweeps along a one-way flow
@@ -82,20 +81,16 @@ def solve(
     checkpointer: Checkpointer | None = None,
     *,
     is_draft: bool = False,
-    is_sketch: bool = False,
     proof_work: float = 0.0,
 ) -> Solution:
     """The stationary distribution, with an estimated total variation of at most `tol`. Collective.
 
     With `proof_work` it also tries to prove that, if need be by an elimination of so many
-    multiplications. A draft only leads up to another solve, and skips the acceptance test. It
-    `is_sketch` if a larger chain is sure to follow, so that an elimination's exact digits would be
-    wasted. Raises ConvergenceError if no method meets `tol`.
+    multiplications. A draft only leads up to another solve, and skips the acceptance test.
+    Raises ConvergenceError if no method meets `tol`.
     """
     solver = _Solver(balance, tol, guess, checkpointer, is_draft)
     method = planned(method)
-    if is_sketch:
-        solver.band_work = _SKETCH_WORK
     found = solver.first_of(solver.plan() if method == "auto" else [solver.asked_for(method)])
     if found is None:
         failures = "; ".join(f"{a.method}: {a.outcome}" for a in solver.attempts)
@@ -146,12 +141,11 @@ class _Solver:
         self.checkpointer = checkpointer
         self.is_draft = is_draft
         self.attempts = list[Attempt]()
-        self.band_work: float = gth.CHEAP_WORK
 
     @cached_property
     def band(self) -> gth.Band | None:
         """The band in which elimination is cheap, if there is one."""
-        return gth.affordable_band(self.balance.inflow, self.band_work)
+        return gth.affordable_band(self.balance.inflow, gth.CHEAP_WORK)
 
     def plan(self) -> Iterator[_Step]:
         """The methods to try in turn. Each has a budget, and the quick ones come first."""

@@ -27,7 +27,8 @@ def shortest_of_four():
 
 
 def ring_of_six():
-    names, rates = "abcdef", [1, 2, 3, 3.5, 4, 5]
+    names = "abcdef"
+    rates = [1, 2, 3, 3.5, 4, 5]
     events = [
         {"rate": rate, "change": {q: -1, r: 1}}
         for rate, q, r in zip(rates, names, "bcdefa", strict=True)

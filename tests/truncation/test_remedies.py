@@ -8,7 +8,7 @@ from sparsenet.queries.long_run.truncated import refusals
 from sparsenet.sources.model import state_space
 
 
-def job_of(model, most=None):
+def space_of(model, most=None):
     return state_space(model, max_states=most)
 
 
@@ -18,20 +18,20 @@ def births(death):
 
 
 def test_a_bulk_beyond_reach_is_refused_with_no_state_built(example):
-    for job in (job_of(example("storage", load=100), 10**9), job_of(births("n"), 1000)):
+    for space in (space_of(example("storage", load=100), 10**9), space_of(births("n"), 1000)):
         with pytest.raises(sn.TooManyStatesError, match="Use moments"):
-            refusals.check_bulk(job, Tolerance(1e-8))
-        assert sn.moments(job.model, order=1).accuracy["relative"] < 1e-8
+            refusals.check_bulk(space, Tolerance(1e-8))
+        assert sn.moments(space.model, order=1).accuracy["relative"] < 1e-8
 
 
 def test_the_bulk_of_a_poisson_law_is_two_standard_deviations():
     model = sn.modulated(model="I", environment={"x": {"arrival": 1e6, "service": 1}})
-    assert job_of(model).tail_estimate.bulk == pytest.approx(2000, rel=1e-6)
+    assert space_of(model).tail_estimate.bulk == pytest.approx(2000, rel=1e-6)
 
 
 def test_moments_are_offered_only_where_they_close():
-    assert "moments" in refusals.or_else(job_of(births("n")))
-    assert refusals.or_else(job_of(births("n * n"))) == ""
+    assert "moments" in refusals.or_else(space_of(births("n")))
+    assert refusals.or_else(space_of(births("n * n"))) == ""
 
 
 def test_the_remedies_of_limit_and_of_a_scale(example):

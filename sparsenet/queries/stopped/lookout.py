@@ -29,7 +29,7 @@ class Lookout:
     kept:         two corners of a box that every truncation must hold.
     longest_stay: the longest mean time for which the model stays in any part of its states. A path
                   that has left may be held as long.
-    runs_off:     whether a scout has run off to infinity.
+    runs_off:     whether a probe has run off to infinity.
     """
 
     def __init__(self, space: StateSpace, ends: ModelFunction | None) -> None:
@@ -40,7 +40,7 @@ class Lookout:
         self.longest_stay = 0.0
         self.runs_off = False
         self._long_run: Stage | None = None
-        self._has_scouted = False
+        self._has_probed = False
 
     def survey(self, states: StateSet) -> None:
         """Find the `longest_stay` from the long-run law on these states, unless they are many."""
@@ -57,13 +57,13 @@ class Lookout:
                 self.longest_stay = acceptance.longest_stay(classes.balance, law)
 
     def finds_a_well(self, states: StateSet) -> bool:
-        """Whether scouts, which stop where the paths do, find a mode that these states lack. They
+        """Whether probes, which stop where the paths do, find a mode that these states lack. They
         are sent once, and `kept` takes in what they find."""
         space = self.space
         model = space.model
-        if self._has_scouted or not (model.has_formulas and self._long_run):
+        if self._has_probed or not (model.has_formulas and self._long_run):
             return False
-        self._has_scouted = True
+        self._has_probed = True
         stopped = space
         if self.ends:
             ends = self.ends.formula

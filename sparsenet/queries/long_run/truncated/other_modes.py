@@ -73,7 +73,6 @@ class ModeSearch:
     """The two searches for a second mode, which rates that are formulas can put anywhere.
 
     is_needed: False if there can be none, as in a network that its loads show to be stable.
-    wells:     those that the probes found; None until they have been sent out.
     looked:    the size of the last set that was looked past.
     """
 
@@ -81,24 +80,20 @@ class ModeSearch:
         space = strategy.space
         self.strategy = strategy
         self.is_needed = space.model.has_formulas and not _is_stable_network(space)
-        self.wells: list[Well] | None = None
+        self.has_probed = False
         self.looked = 0
 
     def finds_wells(self, errors: StageErrors) -> bool:
         """Send out the probes, only once. Every later set holds the wells that they find."""
-        if self.wells is not None:
+        if self.has_probed:
             return False
+        self.has_probed = True
         space = self.strategy.space.capped
-        found = find_other_modes(space, errors.prover, errors.stage, is_settled=True)
-        self.is_needed = found is not None
-        self.wells = found or []
-        for well in self.wells:
+        wells = find_other_modes(space, errors.prover, errors.stage, is_settled=True)
+        self.is_needed = wells is not None
+        for well in wells or ():
             self.strategy.keep(well.corner)
-        return bool(self.wells)
-
-    def is_held(self, stage: Stage) -> bool:
-        """Whether a stage's states reach all the wells. Collective."""
-        return all((well.high <= stage.states.extent).all() for well in self.wells or ())
+        return bool(wells)
 
     def look_ahead(self, errors: StageErrors) -> Shortfall | None:
         """A set as large as is cheap to solve, whatever the errors say; None once there is one."""

@@ -9,7 +9,7 @@ from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.tolerance import Tolerance
-from sparsenet.generators.states.assemble import INWARD, RESTARTING, TruncatedChain
+from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.queries.long_run.truncated import final_solve, refusals
 from sparsenet.queries.long_run.truncated.estimator import ErrorEstimator
@@ -61,17 +61,21 @@ def solve(
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """The solve on one set. `wider` is a set in which other modes must still be looked for."""
+    """The solve on one set.
+
+    wider:      the next set, if the search for other modes asks for one whatever the errors say.
+    lacks_mode: whether that search has just found one.
+    """
 
     errors: StageErrors
     wider: Shortfall | None = None
+    lacks_mode: bool = False
 
 
 class LongRun(Query[Round]):
     """The long-run law of a model, on the sets of one strategy.
 
     similar: the solve of a model that differs only in its rates, to begin from.
-    rule:    how the exits are redirected; see `generators.states.assemble`.
     most:    while the last set meets the request, the states that the defaults are still worth.
     """
 
@@ -88,7 +92,6 @@ class LongRun(Query[Round]):
         self.solver = self.estimator.solver
         self.mode_search = ModeSearch(strategy)
         self.bulk_search = BulkSearch(strategy)
-        self.rule = INWARD
         self.most = math.inf
         self.history = [] if history is None else history
 
@@ -97,23 +100,16 @@ class LongRun(Query[Round]):
         return self.strategy.first_states(known or self.solver.saved)
 
     def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
-        return self.solver.assemble(states, self.strategy.anchor, self.rule)
+        return self.solver.assemble(states, self.strategy.anchor)
 
     def solve(self, chain: FiniteChain, tolerance: Tolerance, last: Round | None) -> Round:
         """Solve roughly; and if the set then seems to do, to the full accuracy."""
         assert isinstance(chain, TruncatedChain)
-        before = last.errors if last else None
-        errors = self._first_solve(chain, before)
-        if before and self._has_false_well(errors, before):
-            self.rule = RESTARTING
-            self.mode_search.is_needed = True  # restarting could hide a true well
-            self.estimator.trend = before.trend
-            chain = self.solver.assemble(chain.states, self.strategy.anchor, self.rule)
-            errors = self._first_solve(chain, before)
+        errors = self._first_solve(chain, last.errors if last else None)
         is_open = self.estimator.is_open(errors.stage.chain)
         if errors.meets_request and is_open:
-            if wider := self._search_for_other_modes(errors):
-                return Round(errors, wider)
+            if unfinished := self._search_for_other_modes(errors):
+                return unfinished
             if tolerance.prove and not (errors.bound or self.strategy.space.caps):
                 raise refusals.no_proof(tolerance, errors.prover.reason)
         if errors.excess > 1:
@@ -130,7 +126,7 @@ class LongRun(Query[Round]):
         if errors.excess <= 1 and not answer.wider:
             return None
         self.history.append((errors.stage.states.size, errors.truncation))
-        if errors.meets_request and self.mode_search.is_held(errors.stage):
+        if errors.meets_request and not answer.lacks_mode:
             self.most = min(self.most, _states_worth_spending(space, errors))
         else:
             self.most = math.inf
@@ -143,9 +139,7 @@ class LongRun(Query[Round]):
         if not (last and isinstance(cause, OutOfReachError)):
             raise cause
         if self.most == math.inf:
-            raise refusals.out_of_reach(
-                self.strategy.space, last.errors, cause.is_power_law
-            ) from None
+            raise refusals.out_of_reach(self.strategy.space, last.errors, cause) from None
         return Round(final_solve.on_same_set(self.estimator, last.errors))
 
     def _first_solve(self, chain: TruncatedChain, before: StageErrors | None) -> StageErrors:
@@ -178,21 +172,15 @@ class LongRun(Query[Round]):
             return states.carry(before.stage.states, before.stage.probability)[0]
         return None
 
-    def _has_false_well(self, errors: StageErrors, before: StageErrors) -> bool:
-        """Whether a larger set is much worse, as when a slanted face blocks every way back."""
-        is_slanted = self.strategy.kept is None and (~self.strategy.space.is_narrow).sum() > 1
-        better = min(const.HOLDS_BULK, errors.estimate.error / const.FALSE_WELL)
-        return self.rule == INWARD and is_slanted and before.estimate.error < better
-
-    def _search_for_other_modes(self, errors: StageErrors) -> Shortfall | None:
-        """The next set, if this one may hide a mode that no proof rules out."""
-        search = self.mode_search
-        if not search.is_needed or errors.is_truncation_proved:
+    def _search_for_other_modes(self, errors: StageErrors) -> Round | None:
+        """None if this set can hide no mode, or if none was found."""
+        if not self.mode_search.is_needed or errors.is_truncation_proved:
             return None
-        if search.finds_wells(errors):
+        if self.mode_search.finds_wells(errors):
             self.estimator.trend = None  # the change that they make is no fault of the estimate
-            return self.strategy.shortfall(errors)
-        return search.look_ahead(errors)
+            return Round(errors, self.strategy.shortfall(errors), lacks_mode=True)
+        wider = self.mode_search.look_ahead(errors)
+        return Round(errors, wider) if wider else None
 
 
 def _states_worth_spending(space: StateSpace, errors: StageErrors) -> float:

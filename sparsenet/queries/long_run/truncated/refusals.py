@@ -16,6 +16,7 @@ from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
 from sparsenet.theory.tail_estimate import TailEstimate, tail_estimate
 from sparsenet.truncation import constants as const
+from sparsenet.truncation.growth import OutOfReachError
 from sparsenet.truncation.space import StateSpace
 
 
@@ -100,13 +101,12 @@ def of_box(space: StateSpace) -> Iterator[None]:
     try:
         yield
     except TooManyStatesError as cause:
-        if "2^62" in str(cause):
-            raise TooManyStatesError(f"{cause}{or_else(space)}") from None
-        message = f"even the first truncation is over {space.run.limit}{or_else(space)}"
-        if space.caps:
-            message = (
-                f"the box has more than {space.run.limit}; use a smaller {option('max_queue')}"
-            )
+        limit = space.run.limit
+        message = f"even the first truncation is over {limit}{or_else(space)}"
+        if "2^62" in str(cause):  # the states could not even be numbered
+            message = f"{cause}{or_else(space)}"
+        elif space.caps:
+            message = f"the box has more than {limit}; use a smaller {option('max_queue')}"
         raise TooManyStatesError(message) from None
 
 
@@ -117,7 +117,7 @@ def no_proof(tolerance: Tolerance, reason: str | None) -> NoAnswerError:
     )
 
 
-def out_of_reach(space: StateSpace, last: StageErrors, is_power_law: bool) -> TooManyStatesError:
+def out_of_reach(space: StateSpace, last: StageErrors, cause: OutOfReachError) -> NoAnswerError:
     """Say what the last set lacked, and which queue most of its error came from. Collective."""
     tolerance = last.tolerance
     states = last.stage.states
@@ -132,7 +132,7 @@ def out_of_reach(space: StateSpace, last: StageErrors, is_power_law: bool) -> To
         f"{states.size:,} states leave an error near {last.truncation:.0e}, most of it from queue "
         f"{space.model.queues[j]!r}, at {states.extent[j]:,} customers"
     )
-    if is_power_law:
+    if cause.is_power_law:
         return TooManyStatesError(
             f"the truncation does not settle: {reached}. It has a power-law tail, or no stationary "
             f"distribution at all. Use a larger {option('tol')}, or {option('max_queue')} for a "

@@ -15,7 +15,7 @@ from sparsenet.core.options import option
 from sparsenet.core.sparse.stencils.lines import thresholds
 from sparsenet.core.sparse.stencils.rows import Unstored
 from sparsenet.generators.model import Model, State
-from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.assemble import INWARD, TruncatedChain
 from sparsenet.generators.states.lattice import Lattice, Listing, StateSet
 from sparsenet.generators.states.stencil import assemble_stencil
 from sparsenet.generators.states.structure import Structure
@@ -142,7 +142,9 @@ class StageSolver:
     def __init__(self, space: StateSpace) -> None:
         self.space = space
 
-    def assemble(self, states: StateSet, anchor: State | None, rule: int) -> TruncatedChain:
+    def assemble(
+        self, states: StateSet, anchor: State | None, rule: int = INWARD
+    ) -> TruncatedChain:
         """The chain on these states: as a stencil if one serves, and else as a stored matrix."""
         space = self.space
         least_states, least_width = thresholds(space.run.method)
