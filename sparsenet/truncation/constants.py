@@ -1,8 +1,8 @@
 """Every number by which the choice of states is tuned. docs/states.md has the method.
 
-None of them affects a proved bound. Those under "The estimate", "Heavy tails" and "Probes" decide
-how far an answer with no proof can be trusted, so run the campaign of models after changing one.
-The others trade work for work. A depth is minus the natural logarithm of a cost.
+None of them can make a proved bound false. Those of the estimate, of heavy tails and of the search
+for other modes decide how far an answer with no proof can be trusted, so run the campaign of models
+after changing one. The others set the work. A depth is minus the natural logarithm of a cost.
 """
 
 # Sizes of sets, in states.

@@ -40,7 +40,7 @@ def on_pruned_set(estimator: ErrorEstimator, rough: StageErrors) -> StageErrors 
     """Solve on only the states that matter in an oversized set; None if that would not do."""
     stage = rough.stage
     solver = estimator.solver
-    if stage.states.size <= max(const.FEW_STATES, const.OVERSIZED * rough.bulk_size):
+    if stage.states.size <= const.OVERSIZED * rough.bulk_size:
         return None
     keep = pruning.needed(rough)
     if stage.states.comm.sum(int(keep.sum())) > const.PRUNED_SHARE * stage.states.size:

@@ -114,8 +114,10 @@ class LongRun(Query[Round]):
                 raise refusals.no_proof(tolerance, errors.prover.reason)
         if errors.excess > 1:
             return Round(errors)
+        # A small set is pruned only if the search for modes has padded it.
+        is_large = errors.stage.states.size > const.FEW_STATES or self.mode_search.looked
         pruned = None
-        if is_open and self.strategy.may_prune:
+        if is_open and is_large and self.strategy.may_prune:
             pruned = final_solve.on_pruned_set(self.estimator, errors)
         return Round(pruned or final_solve.on_same_set(self.estimator, errors))
 

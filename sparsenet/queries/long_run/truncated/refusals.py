@@ -34,8 +34,8 @@ def _affine_model(space: StateSpace, *, mirrors: bool) -> tuple[Model, State] | 
 
 def or_else(space: StateSpace) -> str:
     """A sentence to end a refusal with, if the model allows another way."""
-    if lines := space.model.lines:
-        return f". Note that {max(lines, key=lambda line: line.places).caveat}"
+    if space.model.lines:
+        return f". Note that {max(space.model.lines, key=lambda line: line.places).caveat}"
     if _affine_model(space, mirrors=True):
         return ". Its moment equations close, so moments gives exact ones with no states"
     return ""
