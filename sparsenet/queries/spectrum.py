@@ -65,7 +65,7 @@ class Spectrum:
         return mode is None or mode.error <= tol * max(mode.modulus_gap, 0)
 
     def compared_with(self, smaller: Spectrum) -> Spectrum:
-        """With the distance that each eigenvalue has moved from a smaller box in its error."""
+        """The spectrum, with how far each eigenvalue is from a smaller box's added to its error."""
         modes = [
             replace(new, error=new.error + abs(new.value - old.value))
             for new, old in zip(self.modes, smaller.modes, strict=False)

@@ -80,12 +80,12 @@ class PoissonSolution(Result):
 
     @property
     def queue_lengths(self) -> Ints:
-        """Of a model: states x `model.queues`, in the order of `solution`."""
+        """A model's states in the order of `solution`, with a column for each of `model.queues`."""
         return self._decoded()[0]
 
     @property
     def environment_index(self) -> Ints:
-        """Of a model: the number of the environment's state, in each of those states."""
+        """The number of the environment's state, in each of those states."""
         return self._decoded()[1]
 
     def _decoded(self) -> tuple[Ints, Ints]:

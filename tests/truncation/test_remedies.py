@@ -30,8 +30,8 @@ def test_the_bulk_of_a_poisson_law_is_two_standard_deviations():
 
 
 def test_moments_are_offered_only_where_they_close():
-    assert "moments" in refusals.or_else(space_of(births("n")))
-    assert refusals.or_else(space_of(births("n * n"))) == ""
+    assert "moments" in refusals.other_way(space_of(births("n")))
+    assert refusals.other_way(space_of(births("n * n"))) == ""
 
 
 def test_the_remedies_of_limit_and_of_a_scale(example):

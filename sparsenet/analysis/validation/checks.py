@@ -60,7 +60,7 @@ def stationary(space: StateSpace, solution: Distribution, tolerance: float) -> I
 def in_time(
     space: StateSpace, solution: Distribution, time: float, tolerance: float
 ) -> Iterator[Check]:
-    """At a given time only the moments are known by another route."""
+    """The checks of a law at one time, of which only the moments are known by another route."""
     if affine.obstacle(space.model) or space.model.multiplies:
         return
     (table,) = moment_system.in_time(space.model, space.comm, space.start, 2, [time], 1e-12)

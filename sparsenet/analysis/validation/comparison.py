@@ -30,7 +30,7 @@ class _Marginal:
 
     @classmethod
     def of(cls, lengths: Ints, chances: Floats, size: int) -> "_Marginal":
-        """From the chances of some lengths, where the exact law has `size` of them."""
+        """The marginal with these chances of some lengths; the exact law has `size` lengths."""
         mean = float(chances @ lengths)
         variance = float(chances @ (lengths - mean) ** 2)
         inside = (lengths >= 0) & (lengths < size)

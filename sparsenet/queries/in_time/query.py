@@ -23,7 +23,7 @@ from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.laws.law import Law
 from sparsenet.laws.vector import VectorError
 from sparsenet.queries.in_time.forward import ForwardEquation
-from sparsenet.queries.long_run.truncated.refusals import or_else
+from sparsenet.queries.long_run.truncated.refusals import other_way
 from sparsenet.route.loop import Query
 from sparsenet.solvers.transient.evolution import TransientSolution
 from sparsenet.solvers.transient.uniformization import fastest_rate
@@ -239,7 +239,7 @@ class InTime(Query[Progress]):
         raise TooManyStatesError(
             f"past time {last.now:.4g} the tolerance {self.allowed:.1e} needs over "
             f"{self.source.run.limit}. Use a larger {option('tol')}, earlier times or "
-            f"{option('max_queue')}; or simulate{or_else(self.space)}"
+            f"{option('max_queue')}; or simulate{other_way(self.space)}"
         ) from None
 
 

@@ -124,7 +124,7 @@ def _proof(found: Solution, tolerance: Tolerance, effort: Tolerance) -> ProofRec
 def _means(
     law: MatrixLaw, solved: WholeLaw, tolerance: Tolerance, method: str
 ) -> dict[Name, Estimate]:
-    """Of each label, and of the reward."""
+    """The long-run mean of each label and of the reward, with their digits."""
     functions = [solved.order.forward(law.values_of(name)) for name in law.reported]
     rtol = tolerance.rtol or DEFAULT_RTOL
     means = means_with_digits(solved.classes, solved.solution, functions, rtol, method)

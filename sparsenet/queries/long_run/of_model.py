@@ -75,7 +75,10 @@ def _check_proof(verdict: Verdict, tolerance: Tolerance, remedy: str) -> None:
 
 
 def _check_tail(space: StateSpace, tol: float) -> None:
-    """With an infinite mean the tail falls about as 1 / n at best: it needs 1 / tol states."""
+    """Refuse a model with an infinite mean, unless the 1 / tol states that it needs will fit.
+
+    Its tail falls about as 1 / n at best.
+    """
     names = [name for kind, name in verdicts.infinite(space) if kind == "mean"]
     most = space.run.most_states if space.run.is_limit_chosen else const.POWER_LAW_STATES
     if names and tol * most < 1:

@@ -25,7 +25,7 @@ class WholeLaw:
 
     @property
     def probability(self) -> Floats:
-        """In the chain's own order. Collective."""
+        """The probability of each state, in the chain's own order. Collective."""
         return self.order.back(self.solution.probability)
 
 

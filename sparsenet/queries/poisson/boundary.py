@@ -40,7 +40,7 @@ class BoundaryError:
     def of(
         cls, chain: TruncatedChain, counted: Mask, ergodic: ErgodicChain, found: RewardSolution
     ) -> BoundaryError:
-        """From those exits that are `counted`. Collective.
+        """The error that the `counted` exits cause. Collective.
 
         If h is constant, its slope and its height are taken to be 1.
         """

@@ -120,7 +120,7 @@ class ErgodicChain:
         return offset if self.comm.min(int(is_exact)) else 0.0
 
     def _variance(self, solved: Solved, drift: Floats) -> Estimate:
-        """From h, and Q h, which is its `drift`."""
+        """The asymptotic variance, from h and from Q h, which is its `drift`."""
         rates = self.rates
         rows = rates.entry_rows()
         jumps = self.jumps(solved.solution)

@@ -220,7 +220,7 @@ def _may_vary(space: StateSpace, reward: ModelFunction) -> bool:
 
 
 def _counted_exits(space: StateSpace, chain: TruncatedChain) -> Mask:
-    """Those that are an error. One that only passes the user's own caps is not."""
+    """The exits that count as an error: all but those that only pass the user's own caps."""
     lengths = chain.exits.lengths
     if not space.caps:
         return np.ones(len(lengths), bool)

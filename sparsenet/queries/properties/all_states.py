@@ -65,7 +65,8 @@ class AllStates(ABC):
         return whole.classify(FiniteChain(self.chain.rates), self.source.run)
 
     def stationary_laws(self, tol: float) -> Solution:
-        """Those of all the closed classes, each with the same mass, in the `classified` order."""
+        """The laws of all the closed classes, each with the same mass, in the `classified`
+        order."""
         if tol not in self._laws:
             _, classes = self.classified
             start = classes.is_root / classes.count()

@@ -94,7 +94,7 @@ def _ends_of_function(name: str, a: Bracket) -> tuple[Floats, Floats]:
 
 
 def _ends_of_pair(name: str, a: Bracket, b: Bracket) -> tuple[Floats, Floats]:
-    """From the values at the four corners, widened by a rounding."""
+    """The range of an operation on two intervals: that of its four corners, plus a rounding."""
     function = getattr(np, name)
     values = [function(x, y) for x in (a.low, a.high) for y in (b.low, b.high)]
     corners = 1.0 * np.array(np.broadcast_arrays(*values))

@@ -70,7 +70,7 @@ def can_answer(operator: Operator) -> bool:
 
 
 def value_of(operator: Operator, source: ModelSource, tolerance: Tolerance) -> StartValue:
-    """For an operator that a truncation `can_answer`."""
+    """The value in the model's start of an operator that a truncation `can_answer`."""
     if isinstance(operator, LongRun):
         return _long_run(operator, source.space.capped, tolerance)
     if isinstance(operator, Next):

@@ -26,7 +26,10 @@ _AT_FIRST = 100  # times the tolerance, that a long-run mean may miss before dig
 def value_of(
     operator: Operator, states: AllStates, values: paths.Values, needed: Mask, tolerance: Tolerance
 ) -> Bracket:
-    """Only the values of the `needed` states mean anything. `values` evaluates the operands."""
+    """The value of an operator in the `needed` states; in the others it means nothing.
+
+    `values` evaluates its operands.
+    """
     chain = states.chain
     if isinstance(operator, Next):
         return _next(states, values(operator.goal))

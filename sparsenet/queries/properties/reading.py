@@ -69,7 +69,7 @@ class PropertyTexts:
 
     @classmethod
     def of(cls, properties: Any, further: Any, names: Any) -> PropertyTexts:
-        """From the arguments `properties`, `property` and `name` of `check`."""
+        """The texts that the arguments `properties`, `property` and `name` of `check` give."""
         if _is_file(properties):
             with files.reading(properties):
                 text = files.read_text(properties, modelfile.MAX_BYTES)
@@ -86,7 +86,7 @@ class PropertyTexts:
         return texts
 
     def parsed(self, scope: Properties, constants: Mapping[str, Any]) -> list[ParsedProperty]:
-        """Those that are asked for, in their order."""
+        """The properties that are asked for, in their order."""
         listed = _read(scope, self.listed)
         further = _read(scope, self.further)
         if self.listed and not (listed or further):

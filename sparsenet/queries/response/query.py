@@ -106,7 +106,7 @@ class StayQuery(Query[Departure]):
         self.lasting = space.comm.sum(float(chances[self.takes_time].sum()))
 
     def first_states(self, space: StateSpace) -> StateSet:
-        """Those a little past the bulk of the starts: in each variable, and in their sum."""
+        """The states a little past the bulk of the starts, in each variable and in their sum."""
         is_likely = likeliest(
             space.comm, self.chances * self.takes_time, _RAREST_STARTS * self.lasting
         )
@@ -149,5 +149,5 @@ class StayQuery(Query[Departure]):
         raise TooManyStatesError(
             f"following a customer needs more than {self.space.run.limit}. Use a larger "
             f"{option('tol')}, ask about one {option('queue')}, or limit the queues with "
-            f"{option('max_queue')}{refusals.or_else(self.space)}"
+            f"{option('max_queue')}{refusals.other_way(self.space)}"
         ) from None

@@ -154,7 +154,7 @@ class ForwardSolve:
         found = found or stepping.without_subtraction(inner, rates, law, duration, self.tolerance)
         self.law = np.zeros(len(running))
         self.law[running] = found.probability[: len(paid)]
-        earned, _, escaped = _further_masses(inner, found)
+        earned, _, escaped = _sink_masses(inner, found)
         self.value += earned
         self.escaped += escaped
         self.relative += found.relative
@@ -180,7 +180,7 @@ class ForwardSolve:
             if not found and self._accrue_by_krylov(inner, start, gain, duration, most):
                 return
         found = found or stepping.without_subtraction(inner, rates, law, duration, self.tolerance)
-        filled, escaped, _ = _further_masses(inner, found)
+        filled, escaped, _ = _sink_masses(inner, found)
         self.value += filled / LEAK * most
         self.escaped += escaped
         self.relative += found.relative
@@ -200,7 +200,7 @@ class ForwardSolve:
         found = stepping.by_krylov(matrix, np.pad(start, extra), duration)
         if found is None:
             return False
-        self.value += most * _further_masses(inner, found)[0]
+        self.value += most * _sink_masses(inner, found)[0]
         self.absolute += most * found.error  # no mass can add more than itself to that state
         if anywhere(inner, inner.escape):  # a method that subtracts cannot tell that mass from 0
             self.escaped += self._mean(stepping.times_at_most(inner, start, duration), inner.escape)
@@ -211,7 +211,7 @@ class ForwardSolve:
         return not self.tolerance.floor and stepping.is_stiff(inner, duration)
 
 
-def _further_masses(inner: FiniteChain, found: TransientSolution) -> list[float]:
+def _sink_masses(inner: FiniteChain, found: TransientSolution) -> list[float]:
     """The probabilities of the three states after the inner ones; 0 for any that is not there."""
     own = np.append(found.probability[inner.rates.owned :], np.zeros(3))[:3]
     return inner.comm.sum(own).tolist()

@@ -59,7 +59,7 @@ class Arrival:
 
     @property
     def probability(self) -> Estimate:
-        """Of ever reaching the target."""
+        """The probability of ever reaching the target."""
         if self.is_sure:
             return Estimate(1.0)
         chance = self.hitting.probability
@@ -75,11 +75,7 @@ def first_passage(
     reward: StateFunction | None = None,
     allowed: StateFunction | None = None,
 ) -> Arrival:
-    """From the source's start, to the relative error `tolerance.tol`. Collective.
-
-    returning: whether a start within the target must leave it first.
-    allowed:   the states that a path may pass through; by default all.
-    """
+    """The passage from the source's start, to the relative error `tolerance.tol`. Collective."""
     source = source.reduced_to([f for f in (target, reward, allowed) if f is not None])
     return answer(source, _FirstPassage(source, target, returning, reward, allowed), tolerance)
 
@@ -216,8 +212,8 @@ class _FirstPassage(Query[Arrival]):
         return Shortfall(costs, excess, space.start, lookout.kept, most=most)
 
     def _time_errors(self, found: Hitting) -> tuple[float, float]:
-        """Of the chance and the mean time: their relative change from the last chain, and the
-        truncation's relative error, which that change calibrates."""
+        """The relative change of the chance and the mean time from the last chain; and the
+        truncation's relative error in them, which that change calibrates."""
         if not found.probability:
             return math.inf, math.inf
         lost = found.escaped / found.probability

@@ -110,7 +110,7 @@ class Problem:
         return {**model.parameters, **results, _ERROR: found["accuracy"]}
 
     def _results(self, model: Model, wanted: set[str]) -> Values:
-        """At least the `wanted` results, as far as the model has them."""
+        """The results at one point: at least the `wanted` ones, as far as the model has them."""
         percentiles = sorted(filter(is_percentile, wanted)) if self.outcomes.time is None else []
         if not percentiles:
             return self._means(model, wanted)
@@ -121,7 +121,7 @@ class Problem:
         return means | times | {"accuracy": max(times["accuracy"], means.get("accuracy", 0.0))}
 
     def _means(self, model: Model, wanted: set[str]) -> Values:
-        """From exact moments as far as they go, and from the distribution for the rest."""
+        """The `wanted` means: from exact moments if those give them, else from the distribution."""
         exact: Values = {}
         if self.outcomes.max_queue is None:
             order = 2 if any("variance" in name for name in wanted) else 1

@@ -85,15 +85,15 @@ def _excursion(level: Levels, redirected: float) -> float:
 
 
 def _slowest(stage: Stage) -> float:
-    """With nothing to measure, as in a single state, the time of the rarest exit."""
+    """The time of the rarest exit, for when there is nothing to measure, as in a single state."""
     return 1 / stage.states.comm.min(float(stage.chain.exits.rate.min(initial=np.inf)))
 
 
 def _phases(
     space: StateSpace, stage: Stage, misplaced: Floats
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """By the value of the environment, and then of each narrow queue: the misplaced flux, the
-    mass, and the mass at the exits."""
+    """The misplaced flux, the mass, and the mass at the exits: by the value of the environment, and
+    then by that of each narrow queue."""
     states = stage.states
     source = stage.chain.exits.source
     lengths, environment = states.lattice.decode(states.keys[source])

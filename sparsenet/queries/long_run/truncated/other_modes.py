@@ -152,7 +152,7 @@ def _refusal(space: StateSpace, escape: Escape) -> Exception:
         return TooManyStatesError(
             f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
             f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
-            f"{refusals.or_else(space)}"
+            f"{refusals.other_way(space)}"
         )
     return refusals.unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
 

@@ -163,8 +163,11 @@ class LongRun(Query[Round]):
 
     @property
     def _has_one_mode(self) -> bool:
-        """Only then may a rough solve go untested, or start from a guess with no trace of the new
-        states: either could miss a second mode."""
+        """Whether no second mode is known or feared.
+
+        Only then may a rough solve go untested, or start from a guess with no trace of the new
+        states: either could miss a second mode.
+        """
         return self.strategy.kept is None and not self.mode_search.is_needed
 
     def _guess(self, states: StateSet, before: StageErrors | None) -> Floats | None:

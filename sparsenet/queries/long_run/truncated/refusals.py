@@ -32,7 +32,7 @@ def _affine_model(space: StateSpace, *, mirrors: bool) -> tuple[Model, State] | 
     return None if affine.obstacle(model) else (model, start)
 
 
-def or_else(space: StateSpace) -> str:
+def other_way(space: StateSpace) -> str:
     """A sentence to end a refusal with, if the model allows another way."""
     if space.model.lines:
         return f". Note that {max(space.model.lines, key=lambda line: line.places).caveat}"
@@ -77,7 +77,7 @@ def check_length(space: StateSpace, length: int) -> None:
     if length > const.ENDLESS:
         raise TooManyStatesError(
             f"a queue holds up to {length:,} customers, past the {const.ENDLESS:,} that a "
-            f"truncation can span{or_else(space) or '. Start it lower'}"
+            f"truncation can span{other_way(space) or '. Start it lower'}"
         )
 
 
@@ -102,9 +102,9 @@ def of_box(space: StateSpace) -> Iterator[None]:
         yield
     except TooManyStatesError as cause:
         limit = space.run.limit
-        message = f"even the first truncation is over {limit}{or_else(space)}"
+        message = f"even the first truncation is over {limit}{other_way(space)}"
         if "2^62" in str(cause):  # the states could not even be numbered
-            message = f"{cause}{or_else(space)}"
+            message = f"{cause}{other_way(space)}"
         elif space.caps:
             message = f"the box has more than {limit}; use a smaller {option('max_queue')}"
         raise TooManyStatesError(message) from None
@@ -125,7 +125,7 @@ def out_of_reach(space: StateSpace, last: StageErrors, cause: OutOfReachError) -
     if space.model.lines:  # their states grow so fast that any error falls as a power of them
         return TooManyStatesError(
             f"the states that can be held do not reach the tolerance: {states.size:,} leave an "
-            f"error near {last.truncation:.0e}. Use a larger {option('tol')}{or_else(space)}"
+            f"error near {last.truncation:.0e}. Use a larger {option('tol')}{other_way(space)}"
         )
     j = int(np.argmax(space.comm.sum(last.costs().outside @ (exits.lengths > states.extent))))
     reached = (
@@ -136,7 +136,7 @@ def out_of_reach(space: StateSpace, last: StageErrors, cause: OutOfReachError) -
         return TooManyStatesError(
             f"the truncation does not settle: {reached}. It has a power-law tail, or no stationary "
             f"distribution at all. Use a larger {option('tol')}, or {option('max_queue')} for a "
-            f"finite box{or_else(space)}"
+            f"finite box{other_way(space)}"
         )
     goal = f"the tolerance {tolerance.tol:.1e}"
     loosen = option("tol")
@@ -155,5 +155,5 @@ def out_of_reach(space: StateSpace, last: StageErrors, cause: OutOfReachError) -
     return TooManyStatesError(
         f"{goal} needs more than {space.run.limit}: {reached}. {doubt}Use a larger {loosen}, "
         f"{option('max_queue')} for a finite box, or more memory and {option('max_states')}"
-        f"{or_else(space)}"
+        f"{other_way(space)}"
     )

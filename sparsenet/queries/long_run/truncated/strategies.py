@@ -62,7 +62,7 @@ class Strategy(ABC):
         self.kept = np.array([np.zeros_like(high), high], float)
 
     def _all_states(self) -> StateSet | None:
-        """Those of a finite model, if they are few enough or none may be left out."""
+        """All the states of a finite model, if they are few enough or none may be left out."""
         space = self.space
         ceiling = space.capped.ceiling
         has_cut_line = not space.caps and any(line.may_overflow for line in space.model.lines)
