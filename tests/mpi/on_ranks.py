@@ -332,6 +332,20 @@ def check_queueing():
     assert sn.validate(sn.network(classes={"x": {}, "y": {}}, queues=queues), tol=1e-5).holds
 
 
+def check_expectations():
+    """The two queues are independent and geometric, with the loads 1/2 and 1/4."""
+    line = {"a": {"arrival": 1, "service": 2, "routes": {"b": 1}}, "b": {"service": 4}}
+    found = sn.stationary(sn.jackson(queues=line), engine="petsc")
+    product = found.expect("a * b", given="a > 0")
+    assert abs(product.value - 2 / 3) <= product.error < 1e-4
+    np.testing.assert_allclose(found.joint("a", "b")[:2, 0], [3 / 8, 3 / 16], atol=1e-8)
+    rates, law = birth_death(50, 1, 2)
+    chain = sn.stationary(rates, engine="petsc")
+    np.testing.assert_allclose(chain.distribution("state"), law, atol=1e-12)
+    assert all(own == found.provenance for own in WORLD.allgather(found.provenance))
+    assert all(own == chain.provenance for own in WORLD.allgather(chain.provenance))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sn.SparsenetWarning)
     checks = {name[6:]: f for name, f in globals().items() if name.startswith("check_")}
