@@ -127,7 +127,8 @@ class ErrorEstimator:
             if space.model.has_formulas and stage.classes.count() == 1:
                 return None, 0.0
             raise
-        inside = found.times * stage.balance.exit
+        # Leaving a state out loses at most every path, however often a path would visit it.
+        inside = np.minimum(found.times * stage.balance.exit, 1.0)
         outside = found.times[exits.source] * leaving
         return Costs(chain.states, inside, exits.lengths, outside, 1.0), found.total(escape)
 
