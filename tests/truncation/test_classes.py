@@ -93,3 +93,15 @@ def test_a_mean_that_runs_off_is_not_called_unstable(example):
 def test_a_tabulated_rate_is_not_told_to_give_a_lyapunov_function():
     found = sn.stationary(queue_beside(service=lambda n: 2 + np.sin(n) / 2))
     assert "a limit on every queue" in found.proof.reason
+
+
+def test_the_states_grow_on_a_way_in_that_takes_almost_the_range_of_a_double():
+    """`a` takes about 1e280 steps to reach 140, and `b` may leave the set at any of them."""
+    events = [
+        {"rate": 0.01, "change": {"a": 1}},
+        {"rate": 1, "change": {"a": -1}, "when": "a != 140"},
+        {"rate": 0.001, "change": {"b": 1}},
+        {"rate": 1, "change": {"b": -1}},
+    ]
+    found = sn.stationary(sn.events(variables={"a": {}, "b": {}}, events=events), prove=False)
+    assert found.mean("a") == pytest.approx(140 + 1 / 99, rel=1e-9)
