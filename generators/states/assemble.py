@@ -27,9 +27,9 @@ from sparsenet.generators.states.moves import (
     tabulate,
     with_native_code,
 )
-from sparsenet.generators.states.rows import BLOCKING, INWARD
+from sparsenet.generators.states.rows import BLOCKING, INWARD, RESTARTING
 
-__all__ = ["BLOCKING", "INWARD", "Exits", "TruncatedChain", "assemble"]
+__all__ = ["BLOCKING", "INWARD", "RESTARTING", "Exits", "TruncatedChain", "assemble"]
 
 # With many queues most transitions are exits, and the estimate of the error keeps this many copies
 # of the lengths that they lead to.

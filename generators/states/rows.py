@@ -10,7 +10,8 @@ set:
 4. the anchor.
 
 The rule INWARD tries all four, so no flow back to the bulk is blocked. BLOCKING drops a plain step
-if the first fails, which distorts the law least.
+if the first fails, which distorts the law least. RESTARTING begins at the third, so the boundary
+cannot trap probability.
 
 In the kernels, `anchor` is one array: the anchor's lengths, its environment (in a `Listing`, its
 key) and the rule. It is empty for a box. Only the states that `only` marks are looked at.
@@ -36,7 +37,7 @@ from sparsenet.generators.states.moves import (
 )
 from sparsenet.generators.states.packing import is_listed
 
-INWARD, BLOCKING = range(2)
+INWARD, BLOCKING, RESTARTING = range(3)
 _PULL = 32  # candidate 2 goes one customer and 1 / _PULL of the remaining way to the anchor
 
 
@@ -94,6 +95,9 @@ def _redirections(moves: Moves, m: int, anchor: Ints) -> tuple[int, int, int, in
         home += anchor[j] * moves.strides[j]
     if anchor[-1] == BLOCKING and moves.plain[m]:
         return inward + k, -1, -1, -1
+    if anchor[-1] == RESTARTING:
+        inward = home
+        nearer = home
     return inward + k, nearer + k, home + k, home + anchor[-2]
 
 

@@ -67,6 +67,7 @@ NEARBY = 4  # times a set's extent, within which a loss at a capacity is sought 
 ENTRY_RTOL = 3e-4  # of the chance of leaving the set on the way to a closed class
 MOST_CLASSES = 16  # closed classes whose exits are examined one by one
 MOST_SLAB_VALUES = 2000  # of a class's bounded variables, each of which is tried with every event
+FALSE_WELL = 10  # a larger set whose estimate is so many times worse has a well at a face
 
 # Heavy tails.
 TREND_SETS = 4  # that show a power law: they give three exponents, and so a change of their change

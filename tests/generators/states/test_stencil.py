@@ -10,7 +10,7 @@ from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.core.sparse.stencils import lines
 from sparsenet.generators.model import State
 from sparsenet.generators.states import explore
-from sparsenet.generators.states.assemble import BLOCKING, INWARD, assemble
+from sparsenet.generators.states.assemble import RESTARTING, assemble
 from sparsenet.generators.states.lattice import Lattice, StateSet
 from sparsenet.generators.states.stencil import assemble_stencil
 from sparsenet.solvers.stationary.long_run import Classified
@@ -40,14 +40,14 @@ def test_it_has_the_same_transitions_and_exits(kind, seed, monkeypatch):
     model = sn.from_dict(kind(seed, queues=2 + seed % 2))
     rng = np.random.default_rng(seed)
     states, anchor = shaped(model, rng)
-    rule = INWARD if seed % 3 else BLOCKING
+    rule = seed % 3
     expected = assemble(model, states, anchor, rule=rule)
     team = 3 if seed % 4 > 1 else 1
     monkeypatch.setattr(threads, "count_for", lambda comm, _: team if comm.size == 1 else 1)
     monkeypatch.setattr(lines, "_MOST_LANES", 64)
     chain = assemble_stencil(model, states, anchor, rule, 0)
     if chain is None:
-        assert not model.has_plain_steps  # jumps need not run side by side
+        assert rule == RESTARTING or not model.has_plain_steps  # jumps need not run side by side
         return
     inflow = expected.rates.transpose().to_scipy()
     x = rng.random(states.size)

@@ -9,7 +9,7 @@ from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.tolerance import Tolerance
-from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.assemble import INWARD, RESTARTING, TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.queries.long_run.truncated import final_solve, refusals
 from sparsenet.queries.long_run.truncated.estimator import ErrorEstimator
@@ -76,6 +76,7 @@ class LongRun(Query[Round]):
     """The long-run law of a model, on the sets of one strategy.
 
     similar: the solve of a model that differs only in its rates, to begin from.
+    rule:    how the exits are redirected; see `generators.states.rows`.
     most:    while the last set meets the request, the states that the defaults are still worth.
     """
 
@@ -92,6 +93,7 @@ class LongRun(Query[Round]):
         self.solver = self.estimator.solver
         self.mode_search = ModeSearch(strategy)
         self.bulk_search = BulkSearch(strategy)
+        self.rule = INWARD
         self.most = math.inf
         self.history = [] if history is None else history
 
@@ -100,12 +102,18 @@ class LongRun(Query[Round]):
         return self.strategy.first_states(known or self.solver.saved)
 
     def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
-        return self.solver.assemble(states, self.strategy.anchor)
+        return self.solver.assemble(states, self.strategy.anchor, self.rule)
 
     def solve(self, chain: FiniteChain, tolerance: Tolerance, last: Round | None) -> Round:
         """Solve roughly; and if the set then seems to do, to the full accuracy."""
         assert isinstance(chain, TruncatedChain)
-        errors = self._first_solve(chain, last.errors if last else None)
+        before = last.errors if last else None
+        errors = self._first_solve(chain, before)
+        if before and self._has_false_well(errors, before):
+            self.rule = RESTARTING
+            self.mode_search.is_needed = True  # restarting could hide a true well
+            self.estimator.trend = before.trend
+            errors = self._first_solve(self.truncate(self.strategy.space, chain.states), before)
         is_open = self.estimator.is_open(errors.stage.chain)
         if errors.meets_request and is_open:
             if unfinished := self._search_for_other_modes(errors):
@@ -176,6 +184,12 @@ class LongRun(Query[Round]):
         if before and before.truncation <= const.HOLDS_BULK and self._has_one_mode:
             return states.carry(before.stage.states, before.stage.probability)[0]
         return None
+
+    def _has_false_well(self, errors: StageErrors, before: StageErrors) -> bool:
+        """Whether a larger set is much worse, as when a slanted face blocks every way back."""
+        is_slanted = self.strategy.kept is None and (~self.strategy.space.is_narrow).sum() > 1
+        better = min(const.HOLDS_BULK, errors.estimate.error / const.FALSE_WELL)
+        return self.rule == INWARD and is_slanted and before.estimate.error < better
 
     def _search_for_other_modes(self, errors: StageErrors) -> Round | None:
         """None if this set can hide no mode, or if none was found."""
