@@ -9,6 +9,11 @@ from campaigns.models import trial
 from support.commands import answer, refusal, sparsenet
 
 import sparsenet as sn
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.states.assemble import INWARD
+from sparsenet.queries.long_run import of_model
+from sparsenet.queries.long_run.truncated.query import LongRun
+from sparsenet.sources.model import state_space
 
 HARD = Path(__file__).with_name("hard")
 
@@ -154,3 +159,13 @@ def test_a_slice_of_the_campaign(family):
     found = trial(1, [family])
     assert found.outcome == "right", found
     assert found.is_proved is not False
+
+
+def test_exits_that_restart_in_the_bulk_give_the_same_law(monkeypatch):
+    """A face traps mass only in large sets, as in trial 70720 of the campaign of models."""
+    monkeypatch.setattr(LongRun, "_has_false_well", lambda query, *_: query.rule == INWARD)
+    line = {"a": {"arrival": 0.9, "service": 1, "routes": {"b": 1}}, "b": {"service": 1.2}}
+    stage, found = of_model.solve_stage(state_space(sn.jackson(queues=line)), Tolerance())
+    exits = stage.chain.exits
+    assert len(set(exits.landing.tolist())) < len(exits.landing) / 2
+    assert (found.mean("a"), found.mean("b")) == pytest.approx((9, 3), rel=1e-6)
