@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.generators.description import Description
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.event import Event
@@ -152,6 +152,10 @@ class Model:
         object.__setattr__(self, "events", tuple(e for e in self.events if e.rate > 0))
         if not self.groups:
             object.__setattr__(self, "groups", {name: (j,) for j, name in enumerate(self.queues)})
+
+    def limits(self, unlimited: float) -> Array:
+        """The capacity of each queue, with `unlimited` for one that has none."""
+        return np.array([self.capacities.get(j, unlimited) for j in range(len(self.queues))])
 
     @property
     def grouping(self) -> Floats:

@@ -118,7 +118,7 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
     offset = (shift @ lattice.strides)[event] + target - source
     order = np.lexsort((offset, source))
     event = event[order]
-    capacity = np.array([model.capacities.get(j, UNLIMITED) for j in range(queues)])
+    capacity = model.limits(UNLIMITED)
     caps = np.array(lattice.caps, dtype=np.int64)
     program = Program(len(loads), (capacity if is_unbounded else caps).tolist())
     factors = [

@@ -269,7 +269,7 @@ class _ModelSpace:
         normalise."""
         model = self.model
         where = option("start")
-        most = [model.capacities.get(j, MAX_COUNT) for j in range(len(model.queues))]
+        most = model.limits(MAX_COUNT)
         is_inside = ((lengths >= 0) & (lengths <= most)).all()
         is_inside &= ((environment >= 0) & (environment < model.environment.size)).all()
         if not self.comm.min(int(is_inside)):

@@ -126,16 +126,16 @@ class ListedLaw(ModelLaw):
             sums = Reported(model).sums(self.states, self.probability, None)
         found = {}
         for i, (kind, name) in enumerate(statistic_names(model)):
-            is_judged = kind == "measures" and (kind, name) not in self.errors
-            formula = expression_of(model, model.measures[name]) if is_judged else None
+            lacks_error = kind == "measures" and (kind, name) not in self.errors
+            formula = expression_of(model, model.measures[name]) if lacks_error else None
             found[kind, name] = self._mean(sums, i, formula)
         for g, queue in enumerate(model.groups):
             found["mean", queue], found["variance", queue] = self._moments(g, queue)
         return found
 
     def _mean(self, sums: Sums, i: int, f: Formula | None) -> Estimate:
-        """The mean of the i-th quantity of some sums. With its formula `f`, the error also allows
-        for its range beyond the listed states; otherwise that is taken to be twice its reach."""
+        """The mean of the i-th quantity of some sums. Its range is taken to be twice its greatest
+        magnitude on the listed states; or with its formula `f`, its range beyond them if wider."""
         size = float(sums.size[i])
         span = 2 * float(sums.reach[i])
         beyond = self._span_beyond(f) if f is not None and self.error.beyond else 0.0
@@ -144,9 +144,7 @@ class ListedLaw(ModelLaw):
     @cached_property
     def _limits(self) -> Floats:
         """The greatest value of each variable of a formula, which may be infinite."""
-        model = self.model
-        capacities = [model.capacities.get(j, math.inf) for j in range(len(model.queues))]
-        return np.array([*capacities, model.environment.size - 1], float)
+        return np.append(self.model.limits(math.inf), self.model.environment.size - 1.0)
 
     def _grows_polynomially(self, f: Formula) -> bool:
         ranges = [(0.0, limit) for limit in self._limits.tolist()]
@@ -192,7 +190,7 @@ class ListedLaw(ModelLaw):
 
     @cached_property
     def _covariance(self) -> Floats:
-        """Summed about the means, so that nothing cancels."""
+        """The covariance matrix, summed about the means so that nothing cancels."""
         model = self.model
         means = self._means
 

@@ -29,9 +29,14 @@ class VectorError:
     beyond: float = 0.0
 
     @property
+    def solver(self) -> float:
+        """The error on the listed states, in total variation."""
+        return self.absolute + self.relative
+
+    @property
     def total(self) -> float:
         """The whole error, in total variation."""
-        return self.absolute + self.relative + self.beyond
+        return self.solver + self.beyond
 
     def of_mean(self, size: float, span: float, span_beyond: float = 0.0) -> float:
         """The error of E f, where E |f| is `size`.

@@ -1,1 +1,1 @@
-"""The way from a question to its answer: the protocols, the loops, and a run's resources."""
+"""The way from a question to its answer: a loop on the states, and one on the accuracy."""

@@ -42,6 +42,10 @@ class ChainSource(ABC):
     def with_run(self, **changes: Any) -> Self:
         """The same source, with other values of some fields of its `Run`."""
 
+    def limited_to(self, most_states: int) -> Self:
+        """The same source, whose chains may have no more than so many states."""
+        return self.with_run(most_states=min(self.run.most_states, most_states))
+
     @abstractmethod
     def chains(self, query: Query[Answer]) -> Chains[Answer]:
         """The chains on which to solve a query, for `route.loop.answer`."""

@@ -180,7 +180,7 @@ class StateSpace:
 
 def is_whole(model: Model) -> bool:
     """Whether to take every state: the variables are bounded, and their ends need not be rare."""
-    tops = [model.capacities.get(j, UNLIMITED) for j in range(len(model.queues))]
+    tops = model.limits(UNLIMITED).tolist()
     return not model.counts_customers and max(tops) < const.WHOLE_RANGE
 
 

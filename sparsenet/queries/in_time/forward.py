@@ -11,6 +11,7 @@ from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import Listing
+from sparsenet.solvers.functionals.absorption import anywhere
 from sparsenet.solvers.graph import ordering
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.stencil.conversion import Grid
@@ -27,7 +28,7 @@ class ForwardEquation:
     def __init__(self, chain: FiniteChain, method: str, keeps_digits: bool) -> None:
         self.comm = chain.comm
         self.method = method
-        self.is_closed = not self.comm.max(int(chain.escape.any()))
+        self.is_closed = not anywhere(chain, chain.escape)
         self.has_sink = not self.is_closed and (keeps_digits or chain.is_discrete)
         self.loops = chain.loops
         self.order = None

@@ -245,8 +245,7 @@ class InTime(Query[Progress]):
 
 def _capacities(space: StateSpace) -> Ints:
     """The capacity of each queue. The space's own ceiling would hold for one start only."""
-    model = space.capped.model
-    return np.array([model.capacities.get(j, UNLIMITED) for j in range(len(model.queues))])
+    return space.capped.model.limits(UNLIMITED)
 
 
 def _shorten_stretch(progress: Progress, failure: _Failure, chain: FiniteChain) -> None:

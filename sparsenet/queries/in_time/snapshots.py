@@ -19,12 +19,14 @@ from sparsenet.route.digits import Trial, check_rounding, short_of_digits, title
 from sparsenet.route.loop import answer
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.model import ModelSource
+from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
 
-_MODEST_STATES = 100_000  # up to which a truncation grows for digits that nobody asked for
 _COMPARED_STATES = 300_000  # up to which the model itself is always solved beside its box
-_EVERY_STATE = "every state"  # the title of the next number
-_RAREST = 1e40 * LEAST_FLOOR  # a probability that stands for all those that can have digits
+# A matrix with no label or reward must meet `rtol` in every probability down to _RAREST. It is
+# enough to check that one, under the title _EVERY_STATE.
+_RAREST = 1e40 * LEAST_FLOOR
+_EVERY_STATE = "every state"
 
 
 def snapshots(
@@ -57,13 +59,13 @@ def _reported(
     source: ChainSource, times: list[float], tolerance: Tolerance, points: list[TimePoint]
 ) -> list[Snapshot | MatrixSnapshot]:
     last = points[-1].error
-    check_rounding(last.absolute + last.relative, tolerance.tol / (2 if last.beyond else 1))
+    check_rounding(last.solver, tolerance.tol / (2 if last.beyond else 1))
     if uncapped := source.uncapped:
         truncations = _distances_of_box(uncapped, times, tolerance, points)
     else:
         truncations = [at.error.beyond for at in points]
     return [
-        snapshot_of(at.law, time, at.method, Accuracy(at.error.absolute + at.error.relative, cut))
+        snapshot_of(at.law, time, at.method, Accuracy(at.error.solver, cut))
         for time, at, cut in zip(times, points, truncations, strict=True)
     ]
 
@@ -73,13 +75,15 @@ def _with_digits(
 ) -> tuple[list[TimePoint], list[str]]:
     rtol = tolerance.rtol or DEFAULT_RTOL
     is_asked = tolerance.rtol is not None
-    modest = source.with_run(most_states=min(source.run.most_states, _MODEST_STATES))
+    modest = source.limited_to(const.MODEST_STATES)
 
     def solve(tolerance: Tolerance) -> Trial[list[TimePoint]]:
         limited = modest if tolerance.floor and not is_asked else source
         progress = answer(limited, InTime(limited, times), tolerance)
         points = progress.points
-        numbers = _vaguest([at for time, at in zip(times, points, strict=True) if time], is_asked)
+        numbers = _least_accurate(
+            [at for time, at in zip(times, points, strict=True) if time], is_asked
+        )
         if not progress.has_boundary:  # no more states are needed, so depth costs little
             return Trial(points, numbers, neglected=0.0)
         is_small = max(at.states for at in points) <= modest.run.most_states / 2
@@ -98,11 +102,11 @@ def _with_digits(
     return trial.answer, short_of_digits(lacking, tolerance.rtol, remedy)
 
 
-def _vaguest(points: list[TimePoint], is_asked: bool) -> dict[str, Estimate]:
-    """Each mean that must have its digits, by its title, at the time when it has fewest."""
+def _least_accurate(points: list[TimePoint], is_asked: bool) -> dict[str, Estimate]:
+    """Each mean that must meet `rtol`, by its title, at the time of its worst relative error."""
     found: dict[str, Estimate] = {}
     for at in points:
-        means = {title_of(name): mean for name, mean in _judged_means(at, is_asked).items()}
+        means = {title_of(name): mean for name, mean in _means_to_check(at, is_asked).items()}
         if is_asked and not means:
             means = {_EVERY_STATE: Estimate(_RAREST, at.error.of_mean(_RAREST, 1.0))}
         for title, mean in means.items():
@@ -111,11 +115,11 @@ def _vaguest(points: list[TimePoint], is_asked: bool) -> dict[str, Estimate]:
     return found
 
 
-def _judged_means(at: TimePoint, is_asked: bool) -> dict[Name, Estimate]:
-    """A mean that is 0 on a truncation may only be out of reach so far.
+def _means_to_check(at: TimePoint, is_asked: bool) -> dict[Name, Estimate]:
+    """The means that must meet `rtol`. One that is 0 on a truncation may be positive beyond it.
 
-    Unless digits were asked for, a queue or a rate that is 0 is taken to be so, and a queueing
-    network's own counters are left as they are.
+    Unless the user gave `rtol`, a queue or a rate that is 0 is not checked, nor are the counters
+    that a queueing network reports by itself.
     """
     is_network = isinstance(at.law, ModelLaw) and at.law.model.performance is not None
     found = {}
@@ -134,7 +138,7 @@ def _distances_of_box(
 ) -> list[float]:
     """The distances from a box's laws to the model's own; 1 where those would be too costly."""
     most = max(3 * max(at.states for at in box), _COMPARED_STATES)
-    model = model.with_run(most_states=min(model.run.most_states, most))
+    model = model.limited_to(most)
     query = InTime(model, times)
     with suppress(NoAnswerError):
         answer(model, query, Tolerance(tolerance.tol))

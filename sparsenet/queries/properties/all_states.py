@@ -103,8 +103,8 @@ class ModelStates(AllStates):
     @classmethod
     def if_few(cls, source: ModelSource, most: int) -> ModelStates | None:
         """None if more than `most` states can be reached."""
-        limited = source.with_run(most_states=min(most, source.run.most_states))
-        chain = answer(limited, _Search(), Tolerance())
+        limited = source.limited_to(most)
+        chain = answer(limited, _ReachableStates(), Tolerance())
         return None if chain is None else cls(source, chain.states, chain)
 
     @property
@@ -146,7 +146,7 @@ def has_limits(space: StateSpace) -> bool:
     return bool((space.capped.ceiling < UNLIMITED).all())
 
 
-class _Search(Query[TruncatedChain | None]):
+class _ReachableStates(Query[TruncatedChain | None]):
     """Widens a box until no transition leaves its states. The answer is then their chain."""
 
     def __init__(self) -> None:
