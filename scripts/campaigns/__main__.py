@@ -1,4 +1,4 @@
-"""Solve seeded hostile chains or models whose answers are known exactly, and count the outcomes.
+"""Ask seeded hostile questions whose answers are known exactly, and count the outcomes.
 
 A trial's number fixes its family, size, tolerance and `prove`. The outcomes:
 wrong: further from the truth than the tolerance, or than a bound or interval allows;
@@ -12,6 +12,7 @@ import sys
 from functools import partial
 
 from campaigns import chains, families, known, models
+from campaigns.questions import running as questions
 from campaigns.tally import report
 from sparsenet.core.parallel.launch import launched_rank
 
@@ -22,9 +23,11 @@ def main() -> None:
     )
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the number of the first trial")
-    parser.add_argument("--families", nargs="+", metavar="NAME")
+    parser.add_argument(
+        "--families", nargs="+", metavar="NAME", help="of questions, also a prefix such as gap/"
+    )
     parser.add_argument("--most", type=int, default=100_000, help="states; the least is 1,000")
-    parser.add_argument("--task", default="solve", choices=[*chains.TASKS, "models"])
+    parser.add_argument("--task", default="solve", choices=[*chains.TASKS, "models", "questions"])
     parser.add_argument("--method", default="auto")
     parser.add_argument(
         "--slow", type=float, default=30, help="list the trials of over so many seconds"
@@ -32,12 +35,22 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1, help="processes, if not under MPI")
     parser.add_argument("--unproved", action="store_true", help="list the trials with no proof")
     given = parser.parse_args()
-    names = list((known if given.task == "models" else families).FAMILIES)
-    if unknown := set(given.families or ()) - set(names):
-        parser.error(f"no family {min(unknown)!r}: choose from {', '.join(names)}")
-    options = {"most": given.most, "task": given.task, "method": given.method}
-    trial = models.trial if given.task == "models" else partial(chains.trial, **options)
-    run = partial(trial, families=given.families or names)
+    if given.task == "questions":
+        names = questions.family_names()
+        trial = questions.trial
+    elif given.task == "models":
+        names = list(known.FAMILIES)
+        trial = models.trial
+    else:
+        names = list(families.FAMILIES)
+        trial = partial(chains.trial, most=given.most, task=given.task, method=given.method)
+    chosen = []
+    for word in given.families or names:
+        matching = [name for name in names if word in (name, name[: name.find("/") + 1])]
+        if not matching:
+            parser.error(f"no family {word!r}: choose from {', '.join(names)}")
+        chosen += matching
+    run = partial(trial, families=chosen)
     numbers = range(given.first, given.first + given.count)
     if given.jobs > 1:
         with multiprocessing.get_context("spawn").Pool(given.jobs) as pool:

@@ -11,7 +11,7 @@ OUTCOMES = ("right", "refused", "under-reported", "wrong", "crashed")
 class Trial:
     number: int
     family: str
-    states: int
+    states: int | None
     outcome: str
     detail: str
     seconds: float
@@ -30,7 +30,8 @@ def report(trials: Iterable[Trial], slow: float, unproved: bool = False) -> bool
     for one in trials:
         done.append(one)
         if one.outcome != "right" or one.seconds > slow or (unproved and one.is_proved is False):
-            head = f"{one.number} {one.family}, {one.states:,} states, {one.seconds:.1f} s"
+            size = "" if one.states is None else f"{one.states:,} states, "
+            head = f"{one.number} {one.family}, {size}{one.seconds:.1f} s"
             print(f"{head}: {one.outcome}; {one.detail}", flush=True)
     print("\n| family |", *(f"{name} |" for name in (*OUTCOMES, "proved", "slowest")))
     print("|---" * (len(OUTCOMES) + 3) + "|")

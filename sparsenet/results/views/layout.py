@@ -19,18 +19,32 @@ def render(result: object) -> str:
 
 
 def digits(value: float, error: float) -> str:
-    """`value` to the last decimal place that `error` leaves within one unit."""
-    if not math.isfinite(value):
-        return "undefined" if math.isnan(value) else "infinite"
-    if value == 0 and error < 1e-6:
+    """`value` to the last decimal place that `error` leaves within one unit.
+
+    A number whose error reaches 0 has no digit, and is shown by how large it may be: as "< 2e-12",
+    or as "> -2e-12" if it is negative. So "0" is exact.
+    """
+    if math.isnan(value):
+        return "undefined"
+    if math.isinf(value):
+        return "infinite"
+    if not math.isfinite(error):
+        return "unknown"
+    if value == error == 0:
         return "0"
     if abs(value) <= error:
-        return f"0 ± {error:.0e}"
+        most = _one_digit_up(abs(value) + error)
+        return f"> -{most}" if value < 0 else f"< {most}"
     magnitude = math.floor(math.log10(abs(value)))
     known = magnitude + 1 - math.ceil(math.log10(2 * error)) if error > 0 else _MOST_DIGITS
     if known < 1:
-        return f"{value:.2g} ± {error:.0e}"
+        shown = f"{value:.2g}"
+        return f"{shown} ± {_one_digit_up(error + abs(float(shown) - value))}"
     return f"{value:#.{min(known, _MOST_DIGITS)}g}".replace(".e", "e").rstrip(".")
+
+
+def _one_digit_up(number: float) -> str:
+    return f"{float(Context(1, ROUND_CEILING).create_decimal(repr(float(number)))):.1g}"
 
 
 def rounded_up(bound: float) -> str:
