@@ -1,0 +1,229 @@
+"""How large a function of the state may be on the paths that leave a finite set of states.
+
+A truncation misplaces some mass. The error of a mean E f is that mass times the size of f where the
+mass belongs, which the values of f on the states do not show: an exit may be a huge jump, and a
+penalty or a rate may set in further out. So the size is read from the formulas.
+
+- A bounded f counts with its whole range, however far out its extremes lie.
+- If |f| <= C s^p at s times the distance of the exits, it counts as C 2^p. The constant C includes
+  every step of f, wherever it is.
+- A part that outgrows every polynomial is weighed by the decay of the tail. A path that leaves at y
+  with the chance q is taken to reach s y with the chance q^s.
+
+These are estimates. `sparsenet.proofs` has the bounds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.generators.expressions.formulas import (
+    Formula,
+    apply,
+    scaled,
+    total,
+    value_of,
+)
+from sparsenet.generators.expressions.ranges import Range, growth, range_of
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.assemble import TruncatedChain
+
+_STRETCH = 2.0  # a path that has left is taken to get so many times as far as the exits
+_MOST_EXITS = 256  # of each rank, from which a function is followed outwards
+_DECAY_SHARE = 0.9  # the share of the tail's decay so far that is trusted to go on
+_DEPTHS = np.arange(0.0, 690.0, 2.0)  # minus the logarithms of the chances of going further
+
+
+@dataclass(frozen=True, eq=False)
+class Beyond:
+    """Where the paths that leave a set of states may go. Every rank has the same.
+
+    ranges: the least and the greatest value of each variable of a formula, in the whole model.
+    tops:   the greatest value of each on the states and where their exits lead.
+    reach:  the same, after the jumps and the rates that set in further out have acted.
+    exits:  a row of variables for each of a sample of the states that the exits lead to.
+    depths: minus the logarithm of the chance of each of those exits.
+    """
+
+    ranges: Sequence[Range]
+    tops: Floats
+    reach: Floats
+    exits: Floats
+    depths: Floats
+
+    @classmethod
+    def of(
+        cls, model: Model, ranges: Sequence[Range], chain: TruncatedChain, chances: Floats
+    ) -> Beyond:
+        """What lies beyond a truncation, whose local exits are taken with these `chances`.
+
+        The chances may be rough: only a function that outgrows every polynomial depends on them.
+        Collective.
+        """
+        comm = chain.comm
+        lengths, environment = chain.exits.targets
+        chosen = _sample(lengths, chances)
+        rows = np.column_stack([lengths[chosen], environment[chosen], chances[chosen]])
+        rows = np.vstack(comm.allgather(rows))
+        tops = np.maximum(chain.states.extent, chain.farthest)
+        return cls.around(model, ranges, tops, rows[:, :-1], rows[:, -1])
+
+    @classmethod
+    def around(
+        cls, model: Model, ranges: Sequence[Range], extent: Ints, exits: Floats, chances: Floats
+    ) -> Beyond:
+        """What lies beyond states whose queues go up to `extent`, from a sample of the exits."""
+        tops = np.append(extent, ranges[-1][1]).astype(float)
+        depths = -np.log(np.clip(chances, 1e-300, 1 / math.e))
+        near = cls(ranges, tops, tops, exits, depths)
+        return near.reaching(near._reach_of_events(model))
+
+    def reaching(self, reach: Floats) -> Beyond:
+        """The same, if the paths may also take the variables as far as `reach`."""
+        limits = [high for _, high in self.ranges]
+        return replace(self, reach=np.minimum(np.maximum(self.reach, reach), limits))
+
+    def range(self, f: Formula) -> Range:
+        """An estimate of the least and the greatest mean of f over the paths that have left.
+
+        An end is infinite if f may outgrow the tail.
+        """
+        low, high = range_of(f, self.ranges)
+        size = self._size(f)
+        return min(max(low, -size), high), max(min(high, size), low)
+
+    def span(self, f: Formula) -> float:
+        """The width of `range`."""
+        low, high = self.range(f)
+        return high - low if high > low else 0.0
+
+    def size(self, f: Formula) -> float:
+        """The greatest magnitude in `range`."""
+        return max(map(abs, self.range(f)))
+
+    @property
+    def _open_ranges(self) -> list[Range]:
+        """The ranges, without the limits that are too far away to matter."""
+        return [
+            (low, math.inf if high > _STRETCH * (reach + 1) else high)
+            for (low, high), reach in zip(self.ranges, self.reach.tolist(), strict=True)
+        ]
+
+    def _growth(self, f: Formula) -> Range:
+        return growth(f, self._open_ranges, (self.reach + 1).tolist())
+
+    def _size(self, f: Formula) -> float:
+        """An estimate of the mean of |f|.
+
+        Sums and bounded factors are taken apart, so that a step counts in full beside a term that
+        must be followed outwards.
+        """
+        factor, power = self._growth(f)
+        if math.isfinite(factor + power):
+            return factor * _STRETCH**power
+        if isinstance(f, float):
+            return 0.0  # an infinite or undefined branch, which would leave f no mean at all
+        name, *operands = f
+        if name in ("checked", "absolute"):
+            return self._size(operands[0])
+        if name in ("add", "subtract", "maximum"):
+            return sum(map(self._size, operands))
+        if name == "where":
+            return sum(map(self._size, operands[1:]))
+        if name == "multiply":
+            for one, other in (operands, operands[::-1]):
+                factor, power = self._growth(one)
+                if power == 0:
+                    return factor and factor * self._size(other)
+        return self._followed(f)
+
+    def _followed(self, f: Formula) -> float:
+        """The greatest, over the exits y, of the sum over s of |f(s y)| times the chance of s y.
+
+        Each term takes the chance of the one before, so as to cover the states between them. Where
+        f is undefined, or infinite at an exit itself, a condition is taken to exclude it.
+        """
+        if not len(self.exits):
+            return 0.0
+        stretches = 1 + _DEPTHS[1:, None] / (_DECAY_SHARE * self.depths)
+        stretches = np.vstack([np.ones(len(self.depths)), stretches])
+        with np.errstate(all="ignore"):
+            try:
+                values = self._magnitudes(f, stretches)
+            except (IndexError, KeyError):  # a Python function may read a table that ends
+                values = np.zeros(stretches.shape)
+            values = np.where(np.isnan(values) | np.isinf(values[0]), 0.0, values)
+            terms = values * np.exp(-np.append(0.0, _DEPTHS[:-1]))[:, None]
+            if (terms[-1] > terms[:-1].max(axis=0)).any():
+                return math.inf
+            return float((terms.sum(axis=0) * np.exp(self.depths.min() - self.depths)).max())
+
+    def _magnitudes(self, f: Formula, stretches: Floats) -> Floats:
+        """|f| at each exit (columns), with its unbounded variables times each stretch (rows)."""
+        ranges = self._open_ranges
+
+        def column(j: int) -> Ints:
+            own = np.tile(self.exits[:, j], (len(stretches), 1))
+            if ranges[j][1] == math.inf:
+                own *= stretches
+                own[1:] += self.reach[j] - self.tops[j]
+            limit = min(self.ranges[j][1], LARGEST)
+            return np.ceil(np.minimum(own, limit)).astype(np.int64).ravel()
+
+        return np.abs(np.broadcast_to(value_of(f, column), stretches.size)).reshape(stretches.shape)
+
+    def _reach_of_events(self, model: Model) -> Floats:
+        """The `tops`, moved out by what the formulas of the events do only further out.
+
+        An event that is impossible within the tops adds its jump. If the flow into a queue may be
+        k times what it is within them, the queue may get k times as long.
+        """
+        reach = self.tops.copy()
+        if not model.has_formulas:
+            return reach
+        box = [(0.0, top) for top in self.tops.tolist()]
+        for j, (_, high) in enumerate(self._open_ranges[:-1]):
+            if high < math.inf:
+                continue
+            seen = 0.0
+            possible = 0.0
+            jump = 0.0
+            for rate, step in rises(model, j):
+                flow = apply("multiply", rate, step)
+                within = range_of(flow, box)[1]
+                most = self._growth(flow)[0]
+                if math.isfinite(within + most):
+                    seen += within
+                    possible += most
+                    if most and not within:
+                        jump = max(jump, self._growth(step)[0])
+            surge = possible / seen if seen else 1.0
+            if surge > _STRETCH:
+                reach[j] *= surge / _STRETCH
+            reach[j] += jump
+        return reach
+
+
+def rises(model: Model, j: int) -> Iterator[tuple[Formula, Formula]]:
+    """The rate and the step of each event that may lengthen queue j, in a model with formulas."""
+    for event in model.events:
+        if event.choices and j in event.assign:
+            continue
+        if j in event.assign:
+            change = total([event.assign[j], scaled(-1.0, ("variable", j))])
+            yield scaled(event.rate, event.formula or 1.0), apply("maximum", change, 0.0)
+        elif event.shift.get(j, 0) > 0:
+            yield scaled(event.rate, event.formula or 1.0), float(event.shift[j])
+
+
+def _sample(lengths: Ints, chances: Floats) -> Ints:
+    """Some of the exits: the likeliest, the farthest along each queue, and others evenly spaced."""
+    if len(chances) <= _MOST_EXITS:
+        return np.arange(len(chances))
+    spaced = np.linspace(0, len(chances) - 1, _MOST_EXITS).astype(np.int64)
+    return np.concatenate([spaced, lengths.argmax(axis=0), [chances.argmax()]])
