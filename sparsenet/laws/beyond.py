@@ -23,6 +23,7 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.formulas import (
+    LARGEST,
     Formula,
     apply,
     scaled,
