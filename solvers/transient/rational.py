@@ -31,6 +31,9 @@ _STEP_OVER_G = 12.0  # the length of a step, over g
 _SAMPLES = 8  # the residual is sampled 2^_SAMPLES times in a step
 _FIRST_STEPS = 500  # of uniformization, which let the fastest modes die out
 _ROUNDING = 200 * EPSILON  # the relative error that rounding leaves in one step
+_MIXING = 20  # the factor on that, for each entry against its own size
+_SMALL_SHARE = 1e-11  # a relative error that is carried through a step without a solve
+_ROUGH = 1e-6  # the tolerance with which a larger one is carried
 # Pairs (vectors, factor): after a step that took at most so many vectors, the next is longer by
 # that factor.
 _GROWTH = ((16, 32), (32, 8), (42, 2), (MOST_VECTORS, 1))
@@ -52,7 +55,7 @@ def propagate(
     time.
     """
     early = _FIRST_STEPS / uniformization.fastest_rate(matrix)
-    error = np.zeros(len(x))
+    error: Floats = np.zeros(len(x))
     done = 0.0
     step = 8 * early
     count = 0
@@ -84,8 +87,8 @@ def propagate(
                 has_failed = True
                 continue
             y, more, vectors = found
-            if relative:  # such an error grows or decays with its entry
-                error = error * np.abs(y) / np.maximum(x, error + 1e-300)
+            if relative:
+                error = stepper.carried(error, x, y, length)
             error = error + more
             x = np.maximum(y, 0) if relative else y
             count = count + 1
@@ -126,10 +129,23 @@ class _Stepper:
             if found:
                 u, last, residual, rounding = found
                 y = norm * (u @ basis[:m]) + last * v
-                return y * weight, (residual * np.abs(v) + rounding * np.abs(y)) * weight, m
+                # The basis mixes the entries, so one that has decayed keeps the rounding of its
+                # usual size.
+                size = _MIXING * np.maximum(np.abs(y), 1.0) if self.relative else np.abs(y)
+                return y * weight, (residual * np.abs(v) + rounding * size) * weight, m
             if is_invariant:
                 break
         return None
+
+    def carried(self, error: Floats, x: Floats, y: Floats, length: float) -> Floats:
+        """What the `error` of x becomes in a step to y: exp(length M) error, or a little more.
+
+        That matrix has no negative entry, so it keeps an error that is a share of x the same share.
+        """
+        share = self.comm.max(float((error / (x + 1e-290)).max(initial=0)))
+        found = self.advance(error, length, _ROUGH) if share > _SMALL_SHARE else None
+        proportional = share * (np.abs(y) + 1e-290)
+        return np.minimum(np.abs(found[0]) + found[1], proportional) if found else proportional
 
     def _size(self, v: Floats) -> float:
         """The norm of the tolerance: the maximum if it is relative, and else L1."""

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict
+from typing import Any
+
+import numpy as np
 
 from sparsenet.core import options
 from sparsenet.core.errors import InputError, TooManyStatesError
-from sparsenet.core.estimate import Estimate
+from sparsenet.core.estimate import UNDERFLOW, Estimate
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL
 from sparsenet.generators.kinds.theories import jackson_network
@@ -87,6 +90,7 @@ def product_form(
                 fields["queues"].items(), form.traffic.tolist(), strict=True
             )
         }
+        fields["errors"] |= _errors_of_factors(fields, law)
         cut_short = [
             f"the marginal of {name!r} is listed only up to {law.most_listed:,} customers, which "
             f"leaves out a probability of {fields['queues'][name].tail:.2g}; its mean and variance "
@@ -101,6 +105,27 @@ def product_form(
             accuracy=accuracy,
             warnings=warn(comm, cut_short + left_out),
         )
+
+
+def _errors_of_factors(fields: dict[str, Any], law: ProductLaw) -> dict[str, Any]:
+    """The errors of the numbers that only a product form reports."""
+    form = law.form
+    queues = {}
+    for name, node in fields["queues"].items():
+        # A relative change e in the traffic changes xi(n) by the share e (n - mean).
+        far = len(node.marginal) + 2 * law.nodes[name].odds + 16
+        queues[name] = fields["errors"]["queues"][name] | {
+            "tail": 2 * form.error * far * node.tail + UNDERFLOW,
+            "traffic": form.error * node.traffic,
+        }
+    return {
+        "queues": queues,
+        "reduced_generator": 2 * form.error * np.abs(form.reduced_generator),
+        "rerouted": {
+            state: {"routing": form.error, "offered": form.error * offered}
+            for state, (_, offered) in form.rerouted.items()
+        },
+    }
 
 
 def factors_of(model: Model, start: State) -> tuple[Factors | None, str]:

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from sparsenet.core import options, progress
 from sparsenet.core.errors import InputError
+from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.options import option
 from sparsenet.core.parallel import memory
@@ -150,33 +151,52 @@ def _sample(
 def _summary(model: Model, time: float, sample: Ints, totals: Ints, confidence: float) -> SampleAt:
     """The means at one time. `totals` has the lengths of the user's queues in each run."""
 
-    def means(names: Iterable[str], columns: Iterable[Array]) -> dict[str, SampleMean]:
-        return {
-            name: _sample_mean(np.broadcast_to(values, len(sample)), confidence, time > 0)
-            for name, values in zip(names, columns, strict=True)
-        }
+    def estimated(values: Array) -> Estimate:
+        return _sample_mean(np.broadcast_to(values, len(sample)), confidence, time > 0)
 
     lengths = sample[:, : len(model.queues)]
     environment = sample[:, -1]
-    shares = np.bincount(environment, minlength=model.environment.size) / len(sample)
-    return SampleAt(
-        time,
-        means(model.groups, totals.T),
-        means(model.counters, sample[:, len(model.queues) : -1].T),
-        means(model.measures, observables.measures(model)(lengths, environment)),
-        label_environment(model, shares),
-    )
+    sections: dict[str, tuple[Iterable[str], Iterable[Array]]] = {
+        "queues": (model.groups, totals.T),
+        "counts": (model.counters, sample[:, len(model.queues) : -1].T),
+        "measures": (model.measures, observables.measures(model)(lengths, environment)),
+    }
+    means: dict[str, dict[str, SampleMean]] = {section: {} for section in sections}
+    errors: dict[str, Any] = {section: {} for section in sections}
+    for section, (names, columns) in sections.items():
+        for name, values in zip(names, columns, strict=True):
+            mean = estimated(values)
+            variance = Estimate(np.nan, np.nan)
+            if math.isfinite(mean.error):
+                variance = estimated((values - mean.value) ** 2) * (len(sample) / (len(sample) - 1))
+            interval = (mean.value - mean.error, mean.value + mean.error)
+            means[section][name] = SampleMean(mean.value, variance.value, interval)
+            errors[section][name] = {"mean": mean.error, "variance": variance.error}
+    counts = np.bincount(environment, minlength=model.environment.size)
+    shares = label_environment(model, counts / len(sample))
+    errors["environment"] = {
+        state: _share_error(share, len(sample), confidence) if len(shares) > 1 else 0.0
+        for state, share in shares.items()
+    }
+    return SampleAt(time, **means, environment=shares, errors=errors)
 
 
-def _sample_mean(values: Array, confidence: float, is_random: bool) -> SampleMean:
-    """The mean, with Student's interval."""
+def _sample_mean(values: Array, confidence: float, is_random: bool) -> Estimate:
+    """The mean, with half the width of Student's interval."""
     count = len(values)
     mean = float(values.mean())
     if count == 1 or not np.isfinite(mean):
-        return SampleMean(mean, np.nan, (np.nan, np.nan))
+        return Estimate(mean, np.nan)
     variance = float(values.var(ddof=1))
     half_width = float(stdtrit(count - 1, (1 + confidence) / 2)) * (variance / count) ** 0.5
     if is_random and not half_width:
         # All the runs agree. A change by 1 may have this chance, and still be missed by them all.
         half_width = 1 - (1 - confidence) ** (1 / count)
-    return SampleMean(mean, variance, (mean - half_width, mean + half_width))
+    return Estimate(mean, half_width)
+
+
+def _share_error(share: float, runs: int, confidence: float) -> float:
+    """The distance from a share of the runs to the further end of Wilson's interval."""
+    pull = float(ndtri((1 + confidence) / 2)) ** 2 / runs
+    half_width = math.sqrt(pull * (share * (1 - share) + pull / 4))
+    return (pull * abs(0.5 - share) + half_width) / (1 + pull)

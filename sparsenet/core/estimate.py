@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 Interval = tuple[float, float]
+UNDERFLOW = 1e-280  # the most that a computed number may have lost below the range of a double
 
 
 @dataclass(frozen=True)
@@ -103,3 +106,21 @@ class Estimate:
 
 def _as_estimate(number: Estimate | float) -> Estimate:
     return number if isinstance(number, Estimate) else Estimate(float(number))
+
+
+def values_of(tree: Any) -> Any:
+    """Nested tables and lists of `Estimate`s, with each one's value in its place."""
+    return _mapped(tree, lambda number: number.value)
+
+
+def errors_of(tree: Any) -> Any:
+    """Nested tables and lists of `Estimate`s, with each one's error in its place."""
+    return _mapped(tree, lambda number: number.error)
+
+
+def _mapped(tree: Any, part: Callable[[Estimate], float]) -> Any:
+    if isinstance(tree, Estimate):
+        return float(part(tree))
+    if isinstance(tree, Mapping):
+        return {key: _mapped(item, part) for key, item in tree.items()}
+    return None if tree is None else tuple(_mapped(item, part) for item in tree)

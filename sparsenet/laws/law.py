@@ -79,6 +79,11 @@ class ModelLaw(Law):
     def formula(self, text: str, where: str) -> Formula:
         return model_formula(self.model, text, where)
 
+    @property
+    @abstractmethod
+    def total_variation(self) -> float:
+        """An estimate of its distance from the true law, and so of the error of any probability."""
+
     @abstractmethod
     def statistic(self, name: Name) -> Estimate:
         """A queue's "mean" or "variance", or one of the "rates", "gauges" or "measures"."""

@@ -64,6 +64,10 @@ class ListedLaw(ModelLaw):
     def comm(self) -> Comm:
         return self.states.comm
 
+    @property
+    def total_variation(self) -> float:
+        return self.error.total
+
     def expect(self, f: Formula) -> Estimate:
         if name := self._named_formulas.get(f):
             return self.statistic(name)

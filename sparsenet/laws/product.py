@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from sparsenet.core.errors import NoAnswerError
-from sparsenet.core.estimate import Estimate
+from sparsenet.core.estimate import UNDERFLOW, Estimate
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.event import Load
@@ -56,7 +56,7 @@ class ProductLaw(ModelLaw):
     def total_variation(self) -> float:
         """A relative change e in the traffic changes xi(n) by the share e (n - mean)."""
         deviation = math.sqrt(sum(node.cumulants[1] for node in self.nodes.values()))
-        return self.form.error * deviation / 2 + self.form.environment_error
+        return self.form.error * deviation / 2 + self.form.environment_error + 4 * EPSILON
 
     def expect(self, f: Formula) -> Estimate:
         if f not in self._means:
@@ -71,7 +71,7 @@ class ProductLaw(ModelLaw):
         if kind == "measures":
             return self.expect(expression_of(self.model, self.model.measures[own]))
         if kind == "rates":
-            return Estimate(self._rates[own], self.relative_error * self._rates[own])
+            return self._rates[own]
         if kind == "gauges":
             return self._gauges[own]
         # xi is an exponential family in log eta, so each cumulant's derivative is the next one.
@@ -106,7 +106,7 @@ class ProductLaw(ModelLaw):
         return {name: node.top(self.tol / len(self.nodes)) for name, node in self.nodes.items()}
 
     @cached_property
-    def _rates(self) -> dict[str, float]:
+    def _rates(self) -> dict[str, Estimate]:
         return self.form.counter_rates()
 
     @cached_property
@@ -146,4 +146,5 @@ class ProductLaw(ModelLaw):
         # A relative change e in the traffic changes xi(n) by the share e (n - E n).
         centre = node.cumulants[0]
         slope = terms @ np.abs(lengths - centre) + tail * (abs(last - centre) + 2 + 2 * node.odds)
-        return Estimate(mean, float(self.form.error * slope + 16 * EPSILON * mean))
+        error = float(self.form.error * slope + 16 * EPSILON * mean)
+        return Estimate(mean, error if self.form.is_fixed[load.queue] else error + UNDERFLOW)

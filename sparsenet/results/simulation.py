@@ -12,7 +12,7 @@ from sparsenet.generators.measures import dotted
 from sparsenet.generators.model import Model
 from sparsenet.results.base import Result, held
 from sparsenet.results.views.canvas import Figure, draw
-from sparsenet.results.views.layout import paragraphs, render, table
+from sparsenet.results.views.layout import digits, paragraphs, render, table
 from sparsenet.results.views.marginals import unit_of
 from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.time_series import plot_in_time
@@ -29,13 +29,18 @@ class SampleMean:
 
 @dataclass(frozen=True, eq=False)
 class SampleAt:
-    """At one `time`: a `SampleMean` for each of the `queues`, `counts` and `measures`."""
+    """At one `time`: a `SampleMean` for each of the `queues`, `counts` and `measures`.
+
+    `errors` has half the width of each number's confidence interval. Unlike the errors of the other
+    results, it misses the truth with a known chance.
+    """
 
     time: float
     queues: Mapping[str, SampleMean]
     counts: Mapping[str, SampleMean]
     measures: Mapping[str, SampleMean]
     environment: Mapping[str, float]
+    errors: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,6 +132,8 @@ def _estimate(found: SampleMean) -> tuple[str, str]:
     reach = (found.interval[1] - found.interval[0]) / 2
     if not reach > 0:
         return f"{found.mean:g}", ""
+    if not found.mean:
+        return digits(0.0, reach), ""
     places = max(0, 1 - int(np.floor(np.log10(reach))))
     return f"{found.mean:.{places}f}", f"± {reach:.{places}f}"
 

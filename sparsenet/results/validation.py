@@ -29,6 +29,8 @@ class Check:
         It holds if the distance is within the tolerance.
     predicted, reason
         Whether a theorem promises that; and the theorem, or the condition that fails.
+    errors
+        The absolute error of the `distance`.
 
     Examples
     --------
@@ -43,6 +45,7 @@ class Check:
     reason: str
     distance: float | None
     tolerance: float
+    errors: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,8 @@ class Approximation:
         Their observed decay in the scale.
     noise
         For a sample, the total variation to expect even from the exact law.
+    errors
+        An estimate of the absolute error of each of those scores, under the same keys.
 
     Examples
     --------
@@ -84,6 +89,7 @@ class Approximation:
     marginals: Mapping[str, tuple[Floats, Floats]] | None = field(metadata=HIDDEN)
     order: float | None = None
     noise: float | None = None
+    errors: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,10 +173,8 @@ def _scores(found: tuple[Approximation, ...]) -> str:
             digits(a.total_variation, max(a.accuracy, 2e-5 * a.total_variation)),
             "" if a.order is None else f"{a.order:.2f}",
             digits(a.kolmogorov, max(a.accuracy, 2e-5 * a.kolmogorov)),
-            *(
-                f"{max(errors.values(), key=abs):+.3g}"
-                for errors in (a.mean_error, a.variance_error)
-            ),
+            _greatest(a, "mean_error"),
+            _greatest(a, "variance_error"),
         )
         for a in sorted(found, key=lambda a: [b.name for b in found].index(a.name))
     ]
@@ -180,6 +184,16 @@ def _scores(found: tuple[Approximation, ...]) -> str:
         if a.noise
     ]
     return "\n".join([table(header, rows), *noise]) if rows else ""
+
+
+def _greatest(found: Approximation, key: str) -> str:
+    """The greatest in magnitude of the queues' differences under this key."""
+    differences = getattr(found, key)
+    queue = max(differences, key=lambda name: abs(differences[name]))
+    error = found.errors.get(key, {}).get(queue, found.accuracy)
+    if abs(differences[queue]) <= 100 * error:
+        return digits(differences[queue], error)
+    return f"{differences[queue]:+.3g}"
 
 
 _SUBJECTS = {

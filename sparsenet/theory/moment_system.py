@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sparsenet.core.errors import NoAnswerError
+from sparsenet.core.estimate import UNDERFLOW
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.options import option
 from sparsenet.core.parallel import memory
 from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.generators.event import Event
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.polynomials import Basis
 from sparsenet.generators.states.structure import analyse
 from sparsenet.generators.variants import environment_alone, with_counters
+from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.solvers.spectral.abscissa import AbscissaBounds, bracket_blocks
@@ -25,6 +29,7 @@ from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.transient import exponential
 
 _LAW_TOL = 1e-12  # the tolerance of the environment's law
+_SMALL_SHARE = 1e-12  # a relative error of the lower moments that is passed on without a solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,13 +137,17 @@ class MomentSystem:
         backward = self.equations.backward
         x, errors = np.zeros((2, len(self.degree)))
         x[self.degree == 0] = self.law.probability
+        errors[self.degree == 0] = (self.law.error + EPSILON) * self.law.probability
         finite = self.live & ~finiteness.infinite & ~finiteness.undecided
         for order in range(1, self.basis.order + 1):
             rows = finite & (self.degree == order)
             if self.comm.max(int(rows.any())):
                 inverse = Inverse(backward.restrict(rows).transpose())
-                x[rows], errors[rows] = inverse.solve(backward.off.multiply_left(x)[rows])
-                errors[rows] += order * np.finfo(float).eps * x[rows]
+                source = backward.off.multiply_left(x)[rows]
+                source_error = backward.off.multiply_left(errors)[rows] + EPSILON * source
+                x[rows], errors[rows] = inverse.solve(source)
+                errors[rows] += self._inherited(inverse, x, rows, source, source_error)
+        errors[finite] += UNDERFLOW
         x = np.maximum(x, 0)
         if not self.comm.min(int((x < 1e290).all())):
             raise NoAnswerError(
@@ -151,6 +160,37 @@ class MomentSystem:
             self.comm, self.basis, self.states, x.reshape(shape), errors.reshape(shape)
         )
 
+    def _inherited(
+        self, inverse: Inverse, x: Floats, rows: Mask, source: Floats, source_error: Floats
+    ) -> Floats:
+        """The error of the moments in some `rows` that is due to their equations, -M x = source.
+
+        The inverse of -M has no negative entry, so it keeps a relative error of the source. Where
+        customers multiply, a moment is a small difference of growth and decay, and feels the
+        rounding of the rates of growth too.
+        """
+        shares = source_error[source > 0] / source[source > 0]
+        share = self.comm.max(float(shares.max(initial=0)))
+        if self._growth is not None:
+            source_error = source_error + 4 * EPSILON * np.abs(self._growth.multiply(x))[rows]
+        elif share <= _SMALL_SHARE:
+            return share * np.abs(x[rows])
+        return 2 * np.abs(inverse.rough(source_error))
+
+    @cached_property
+    def _growth(self) -> Metzler | None:
+        """The part of M from the events that add customers in proportion to those present."""
+        events = tuple(replace(e, switch={}) for e in self.model.events if _multiplies(e))
+        if not events:
+            return None
+        growing = replace(self.model, events=events)
+        return affine.equations(growing, self.comm, self.basis).backward.transpose()
+
+
+def _multiplies(event: Event) -> bool:
+    is_birth = event.load is not None and sum(event.shift.values()) > 0
+    return is_birth or any(sum(copies.values()) > 1 for copies in event.move.values())
+
 
 def in_time(
     model: Model, comm: Comm, start: State, order: int, times: list[float], tol: float
@@ -162,16 +202,17 @@ def in_time(
     basis = Basis(queues, order, len(model.counters), queues)
     backward = affine.equations(counted, comm, basis).backward
     states = affine.own_states(model, comm)
-    first = _initial(
-        model, comm, start, basis, environment_law(model, comm, start) if start.is_settled else None
-    )
+    law = environment_law(model, comm, start) if start.is_settled else None
+    first = _initial(model, comm, start, basis, law)
+    start_error = (law.error if law else 0.0) + order * EPSILON
     live = reach_from(backward.off, first.ravel() > 0)
     tables = []
     forward = backward.restrict(live).transpose()
-    for found in exponential.propagate(forward, first.ravel()[live], times, tol):
+    found = exponential.propagate(forward, first.ravel()[live], times, tol)
+    for time, (x, error) in zip(times, found, strict=True):
         values, errors = np.zeros((2, *first.shape))
-        values.ravel()[live] = found[0]
-        errors.ravel()[live] = found[1]
+        values.ravel()[live] = x
+        errors.ravel()[live] = error + start_error * x + (UNDERFLOW if time else 0.0)
         tables.append(MomentTable(comm, basis, states, values, errors))
     return tables
 
@@ -179,14 +220,14 @@ def in_time(
 def forecasts(model: Model, comm: Comm, lag: float, tol: float) -> Floats:
     """The mean of each group after `lag`, as an affine function of the present lengths.
 
-    The result is indexed by the group, this rank's present environment state, and the coefficient
-    of 1, n_0, n_1, ...
+    The result is indexed by the group; 0 for a value and 1 for its error; this rank's present
+    environment state; and the coefficient of 1, n_0, n_1, ...
     """
     backward = affine.equations(model, comm, Basis(len(model.queues), 1)).backward
     states = len(affine.own_states(model, comm))
     ends = (np.tile(np.append(0.0, row), states) for row in model.grouping)
-    found = [exponential.propagate(backward, end, [lag], tol)[0][0] for end in ends]
-    return np.reshape(found, (len(found), states, 1 + len(model.queues)))
+    found = [exponential.propagate(backward, end, [lag], tol)[0] for end in ends]
+    return np.reshape(found, (len(found), 2, states, 1 + len(model.queues)))
 
 
 def _initial(model: Model, comm: Comm, start: State, basis: Basis, law: Solution | None) -> Floats:

@@ -6,13 +6,16 @@ with eta from the traffic equations and theta from the reduced generator (3.23).
 from the model's file, not from its events or its matrix.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import compress, product
+from operator import mul
 
 import numpy as np
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.estimate import UNDERFLOW, Estimate
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.kinds.jackson import Jackson
 from sparsenet.generators.kinds.theories import jackson_network
@@ -175,7 +178,7 @@ class Factors:
             return np.cumprod(np.append(1.0, self.traffic[j] / node.service[0] / orders[1:]))
         return self.law(j).binomial_moments(orders)
 
-    def counter_rates(self) -> dict[str, float]:
+    def counter_rates(self) -> dict[str, Estimate]:
         """The long-run rate of each counter.
 
         The queues are independent of the environment, and the mean service rate E mu_j(n_j) is
@@ -194,26 +197,47 @@ class Factors:
                 rate *= held if self.structure.frozen[load.queue] else self.traffic[load.queue]
             for name in rates.keys() & event.counts.keys():
                 rates[name] += float(rate * event.counts[name].constant)
-        return rates
+        error = self.error + self.environment_error + 4 * EPSILON
+        return {name: Estimate(rate, error * rate) for name, rate in rates.items()}
 
-    def _avoiding_rates(self) -> dict[str, float]:
+    def _avoiding_rates(self) -> dict[str, Estimate]:
         """`counter_rates` where full nodes are avoided.
 
         Poisson arrivals see the stationary law, in which the nodes are full independently.
         """
         spec = _described(self.model)
         limits = self.model.capacities
-        chances = [self.law(j).beyond(most - 1) if most else 1.0 for j, most in limits.items()]
-        flows = np.zeros((2, len(self.nodes) + 1))
+        chances = [self._room_and_full(j, most) for j, most in limits.items()]
+        flows, errors = np.zeros((2, 2, len(self.nodes) + 1))
         for own in product((False, True), repeat=len(limits)):
-            chance = np.where(own, chances, 1 - np.array(chances)).prod()
+            factors = (pair[is_full] for pair, is_full in zip(chances, own, strict=True))
+            chance = reduce(mul, factors)
             for state, theta in zip(spec.regimes, self.environment, strict=True):
-                flows += chance * theta * spec.ways(state, list(compress(limits, own)))[[0, -1]]
-        rates = {"served": flows[0].sum(), "lost": 0.0}
-        for word, row in zip(("arrived", "refused"), flows, strict=True):
-            rates[word] = row.sum()
-            rates |= {f"{word}.{q}": x for q, x in zip(spec.queues, row[1:], strict=True)}
-        return {name: float(rates[name]) for name in self.model.counters}
+                ways = theta * spec.ways(state, list(compress(limits, own)))[[0, -1]]
+                flows += chance.value * ways
+                errors += chance.error * ways
+        errors += (self.error + self.environment_error + 4 * EPSILON) * flows
+        rates = {"lost": Estimate(0.0)}
+        for word, row, error in zip(("arrived", "refused"), flows, errors, strict=True):
+            rates[word] = Estimate(float(row.sum()), float(error.sum()))
+            for j, queue in enumerate(spec.queues, 1):
+                rates[f"{word}.{queue}"] = Estimate(float(row[j]), float(error[j]))
+        rates["served"] = rates["arrived"]
+        return {name: rates[name] for name in self.model.counters}
+
+    def _room_and_full(self, j: int, capacity: int) -> tuple[Estimate, Estimate]:
+        """The chances that a node has room, and that it is full. Neither is found by subtraction.
+
+        A relative change e in the traffic changes xi(n) by the share e (n - mean).
+        """
+        if not capacity:
+            return Estimate(0.0), Estimate(1.0)
+        law = self.law(j)
+        full = law.beyond(capacity - 1)
+        room = 1 - full if full < 0.5 else float(law.head[: capacity - law.first].sum())
+        moved = full * self.error * max(capacity - law.cumulants[0], 0.0) + UNDERFLOW
+        rounding = EPSILON * (8 - math.log(max(full, UNDERFLOW)) * math.sqrt(len(law.head)))
+        return Estimate(room, moved + 8 * EPSILON * room), Estimate(full, moved + rounding * full)
 
     def _misfit(self) -> float:
         """The greatest relative imbalance of the traffic under any state's routing.

@@ -104,7 +104,9 @@ def test_saved_results_print_as_they_did(release):
         for name, text in json.loads(Path("printed.txt").read_text()).items():
             path = next(p for p in (f"{name}.npz", f"{name}.json") if Path(p).exists())
             lines = [line.split() for line in repr(sn.load_result(path)).splitlines()]
-            assert all(x.split() in lines for x in text.splitlines()), name
+            # A 0 that is not exact is now shown as a bound.
+            kept = (x.split() for x in text.splitlines() if " 0.00 " not in x)
+            assert all(line in lines for line in kept), name
 
 
 def test_a_saved_distribution_answers_new_questions():

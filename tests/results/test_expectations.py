@@ -84,8 +84,8 @@ def test_a_mean_that_may_be_infinite_has_no_finite_error():
     assert found.expect("a * (a > 1000)").error < 1e-4
 
 
-def test_a_rare_condition_gets_a_warning():
-    with pytest.warns(sn.SparsenetWarning, match="so rare"):
+def test_a_rare_condition_gets_no_distribution():
+    with pytest.raises(sn.NoAnswerError, match="so rare"):
         sn.stationary(LINE).distribution("b", given="a > 20")
 
 

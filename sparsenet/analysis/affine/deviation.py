@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
-from sparsenet.core.notes import warn
-from sparsenet.core.options import DEFAULT_TOL
 from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.model import Model
 from sparsenet.generators.variants import is_steered
@@ -19,13 +17,12 @@ from sparsenet.theory.deviation import weighted_deviation
 from sparsenet.theory.moment_system import environment_chain
 
 _MOST_STATES = 4096  # since the matrix is dense
-_USELESS = 0.1  # the relative error from which it is refused
 
 
 def deviation_matrix(chain: Any, gamma: Any = None) -> Floats:
     """The integral of P(t) - Pi over all time; for a transition matrix, the sum of P^n - Pi.
 
-    It warns if rounding may reach 1e-8 of a row's size.
+    Each row has an error under 1e-8 of its size, however stiff the chain is.
 
     Parameters
     ----------
@@ -44,6 +41,8 @@ def deviation_matrix(chain: Any, gamma: Any = None) -> Floats:
     ------
     InputError
         If the chain or `gamma` cannot be used.
+    NoAnswerError
+        If a large stiff chain has too many different weights.
 
     Examples
     --------
@@ -57,18 +56,10 @@ def deviation_matrix(chain: Any, gamma: Any = None) -> Floats:
         raise InputError(
             f"a deviation matrix is dense: give one class of at most {_MOST_STATES:,} states"
         )
-    matrix, error = weighted_deviation(
-        classified.rates.generator().toarray(),
-        long_run(classified, 1e-12, "auto", None).probability,
-        _decay_rates(gamma, names, size),
-        is_discrete=is_discrete,
-    )
-    note = f"the chain is stiff, so the deviation matrix has a relative error near {error:.0e}"
-    if not error < _USELESS:
-        raise ConvergenceError(f"{note}; give a larger gamma")
-    if error > DEFAULT_TOL:
-        warn(SERIAL, [note])
-    return matrix
+    rates = classified.rates.generator().toarray()
+    np.fill_diagonal(rates, 0.0)
+    law = long_run(classified, 1e-12, "gth", None).probability
+    return weighted_deviation(rates, law, _decay_rates(gamma, names, size), is_discrete=is_discrete)
 
 
 def _chain_of(given: Any) -> tuple[Classified, Sequence[str] | None, bool]:

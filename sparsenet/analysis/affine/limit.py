@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
+from sparsenet.analysis.affine.limit_report import LimitReport
 from sparsenet.core import options
-from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
@@ -21,13 +21,10 @@ from sparsenet.inputs import arguments, labelled, matrices, running, starts
 from sparsenet.inputs.arguments import Reals
 from sparsenet.inputs.modelfile import from_dict
 from sparsenet.inputs.starts import Start
-from sparsenet.results.moments.exact import Spread
-from sparsenet.results.moments.limit import GaussianAt, Limit, Part
+from sparsenet.results.moments.limit import Limit
 from sparsenet.results.provenance import with_provenance
 from sparsenet.theory import diffusion
 from sparsenet.theory.diffusion import Diffusion
-
-_PARTS = ("input", "service", "start")  # the sources of noise, in the order of `Diffusion.parts`
 
 
 @with_provenance
@@ -97,10 +94,10 @@ def limit(
                 f"{option('parts', True)}: {why}, and the covariance does not split. Leave it out, "
                 f"or use an {option('alpha')} above 1"
             )
-        found, error = diffusion.diffusion_of(model, state, alpha)
+        found = diffusion.diffusion_of(model, state, alpha)
         first = np.array([1, *state.lengths, *[0] * len(model.counters)], dtype=float)
-        view = _View(model, found, first, alpha, lag, parts)
-        result = _report(view, times, np.zeros_like(first), error)
+        report = LimitReport(model, found, first, alpha, lag, parts)
+        result = report.result(times, np.zeros_like(first))
         if result.accuracy["relative"] > options.tolerance(tol):
             raise ConvergenceError(
                 f"rounding leaves an error near {result.accuracy['relative']:.0e}; raise "
@@ -176,17 +173,17 @@ def network_limit(
     if len(routes) != size or inflow.min() < 0:
         raise InputError(f"give a routing matrix of {size} rows, and rates of 0 or more")
     model = _network_with_no_input(speeds, routes)
-    found = _with_input(diffusion.diffusion_of(model, State((0,) * size), 1.0)[0], inflow, sigma)
+    found = _with_input(diffusion.diffusion_of(model, State((0,) * size), 1.0), inflow, sigma)
     first = np.eye(size + 1)[0]
     if loaded:
         steady = found.steady(first)
         if steady is None:
             raise InputError("routing: some customers never leave, so there is no loaded start")
-        first = steady[0]
+        first = steady.fluid
     shift = np.zeros(size + 1)
     if offset is not None:
         shift[1:] = labelled.vector(offset, names, size, "offset")
-    return _report(_View(model, found, first, 1.0, lag, parts), times, shift, 0.0)
+    return LimitReport(model, found, first, 1.0, lag, parts).result(times, shift)
 
 
 def _covariance_matrix(given: Any) -> Floats:
@@ -215,100 +212,3 @@ def _with_input(found: Diffusion, rates: Floats, covariance: Floats) -> Diffusio
     drift[1:, 0] = rates
     column = sp.csr_array(np.pad(covariance, (1, 0)).reshape(-1, 1))
     return replace(found, drift=drift, noise=found.noise + column @ sp.eye_array(1, drift.size))
-
-
-def _report(view: _View, times: Reals | None, shift: Floats, error: float) -> Limit:
-    """The limit at each time and in the steady state.
-
-    `shift` is the start's offset on the Gaussian scale, and `error` that of the coefficients.
-    """
-    found = view.diffusion
-    first = view.first
-    instants = [] if times is None else arguments.reals(times, option("times"))
-    in_time = [_at_time(view, time, shift) for time in instants]
-    steady = found.steady(first)
-    note = "some customers never leave, so the limit has no steady state"
-    if steady is None and not instants:
-        raise UnstableError(f"{note}. Give {option('times')}")
-    unknown = (np.nan * first, np.nan * found.drift, np.nan * first[view.counters], 0.0)
-    fluid, covariance, variances, steady_error = steady or unknown
-    split = [((steady and part.steady(start)) or unknown)[1] for part, start in view.parts]
-    return Limit(
-        **view.gaussian(fluid, covariance, split),
-        alpha=view.alpha,
-        rates=view.counted(found.drift @ fluid, variances),
-        times=tuple(at for at, _ in in_time),
-        accuracy={"relative": error + max([steady_error, *(own for _, own in in_time)])},
-        warnings=() if steady else (note,),
-        coordinates=view.model.queues,
-        drift=found.drift[view.queues, view.queues],
-        inflow=found.drift[view.queues, 0],
-    )
-
-
-def _at_time(view: _View, time: float, shift: Floats) -> tuple[GaussianAt, float]:
-    """The limit at one time, and its relative error."""
-    fluid, covariance, error = view.diffusion.at(view.first, time)
-    size = np.abs(covariance).max() or 1.0
-    split = []
-    for part, start in view.parts:
-        _, matrix, own_error = part.at(start, time)
-        split.append(matrix)
-        # A part's error counts on the scale of the whole.
-        error = max(error, own_error * float(np.abs(matrix).max() / size))
-    at = GaussianAt(
-        **view.gaussian(fluid, covariance, split),
-        time=time,
-        counts=view.counted(fluid, covariance.diagonal()[view.counters]),
-        offset=view.named(scipy.linalg.expm(time * view.diffusion.drift) @ shift),
-    )
-    return at, error
-
-
-class _View:
-    """Puts a diffusion's vectors and matrices, which are on (1, queues, counters), in the user's
-    names. It starts at `first`. `parts` has a diffusion and a start for each source of noise, if
-    the covariance is to be split."""
-
-    def __init__(
-        self,
-        model: Model,
-        found: Diffusion,
-        first: Floats,
-        alpha: float,
-        lag: float | None,
-        is_split: bool,
-    ) -> None:
-        self.model = model
-        self.diffusion = found
-        self.first = first
-        self.alpha = alpha
-        self.lag = None if lag is None else arguments.real(lag, option("lag"), 0)
-        self.parts = found.parts(first) if is_split else []
-        self.sums = np.pad(model.grouping, ((0, 0), (1, len(model.counters))))
-        self.queues = slice(1, 1 + found.queues)
-        self.counters = slice(1 + found.queues, None)
-
-    def named(self, vector: Floats) -> dict[str, float]:
-        return dict(zip(self.model.groups, (self.sums @ vector).tolist(), strict=True))
-
-    def counted(self, means: Floats, variances: Floats) -> dict[str, Spread]:
-        spreads = map(Spread, means[self.counters].tolist(), variances.tolist())
-        return dict(zip(self.model.counters, spreads, strict=True))
-
-    def gaussian(self, fluid: Floats, covariance: Floats, split: list[Floats]) -> dict[str, Any]:
-        """The fields of a `Gaussian`."""
-        parts = (Part(**self._covariances(matrix)) for matrix in split)
-        return self._covariances(covariance) | {
-            "beta": diffusion.exponent(self.model, self.alpha),
-            "fluid": self.named(fluid),
-            "diffusion": self.diffusion.noise_at(fluid)[self.queues, self.queues],
-            "parts": dict(zip(_PARTS, parts, strict=True)) if split else None,
-        }
-
-    def _covariances(self, matrix: Floats) -> dict[str, Any]:
-        sums = self.sums
-        lagged = None
-        if self.lag is not None:
-            lagged = sums @ self.diffusion.lagged(matrix, self.lag) @ sums.T
-        return {"covariance": sums @ matrix @ sums.T, "lagged_covariance": lagged}

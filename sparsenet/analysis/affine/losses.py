@@ -6,25 +6,28 @@ moments. With l the rate of loss in each place, -A omega = l gives P(lost), and 
 E[T; lost]. Both are averaged over the arrivals into each place.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from sparsenet.analysis.affine.moment_statistics import counter_rate
+from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.event import Count, Event
 from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
-from sparsenet.results.moments.exact import EntryLoss, Loss
+from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.linear.inverse import Inverse
 from sparsenet.theory.moment_system import MomentSystem, MomentTable
+
+# The fields of a `Loss` or an `EntryLoss`, with their errors.
+LossFields = dict[str, Estimate]
 
 
 def losses(
     system: MomentSystem, table: MomentTable
-) -> tuple[Loss | None, dict[str, EntryLoss] | None, float]:
-    """The losses of all customers; those by the queue that they join; and their relative error.
+) -> tuple[LossFields | None, dict[str, LossFields] | None]:
+    """The losses of all customers, and those by the queue that they join.
 
     They are None for a model that counts no losses, or does not follow single customers.
     Collective.
@@ -37,34 +40,36 @@ def losses(
         or model.written_rates is not None
         or not table.comm.min(int(np.isfinite(means).all()))
     ):
-        return None, None, 0.0
+        return None, None
     offered = _offered_rate(model, table)
-    if offered == 0:
-        return None, None, 0.0
-    entering, chance, time, chance_error, time_error = _sums(system) @ model.grouping.T
-    by_entry = {
-        name: EntryLoss(*_averages(rate, lost, lost_time), rate / offered)
-        for name, rate, lost, lost_time in zip(
-            model.groups, entering.tolist(), chance.tolist(), time.tolist(), strict=True
-        )
-        if rate > 0
-    }
-    overall = Loss(*_averages(offered, counter_rate(model, table, "lost"), float(time.sum())))
-    error = _relative_error(chance, chance_error) + _relative_error(time, time_error)
-    return overall, by_entry, error
+    if offered.value == 0:
+        return None, None
+    sums = _sums(system) @ model.grouping.T
+    shared = system.law.error + 8 * EPSILON  # the relative error of the arrival rates
+    by_entry = {}
+    total_time = Estimate(0.0)
+    for name, own in zip(model.groups, sums.T.tolist(), strict=True):
+        rate, chance, time, chance_error, time_error = own
+        if rate > 0:
+            entering = Estimate(rate, shared * rate)
+            lost = Estimate(chance, chance_error + shared * chance)
+            lost_time = Estimate(time, time_error + (shared + lost.relative_error) * time)
+            by_entry[name] = _averages(entering, lost, lost_time) | {"share": entering / offered}
+            total_time += lost_time
+    return _averages(offered, counter_rate(model, table, "lost"), total_time), by_entry
 
 
-def _averages(arriving: float, lost: float, time: float) -> tuple[float, float, float]:
+def _averages(arriving: Estimate, lost: Estimate, time: Estimate) -> LossFields:
     """P(lost), E[T | lost] and E[T; lost], from the arrival rate and its products with the first
     and the last."""
-    return lost / arriving, time / lost if lost else math.nan, time / arriving
+    return {
+        "probability": lost / arriving,
+        "mean_time": time / lost,
+        "partial_time": time / arriving,
+    }
 
 
-def _relative_error(values: Floats, errors: Floats) -> float:
-    return float((errors[values > 0] / values[values > 0]).max(initial=0))
-
-
-def _offered_rate(model: Model, table: MomentTable) -> float:
+def _offered_rate(model: Model, table: MomentTable) -> Estimate:
     """The rate at which customers arrive, whether they are admitted or not. Collective."""
 
     def offered(event: Event) -> float:

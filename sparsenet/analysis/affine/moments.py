@@ -13,6 +13,7 @@ from sparsenet.analysis.affine.losses import losses
 from sparsenet.analysis.product_form import factors_of, summable_measures
 from sparsenet.core import options
 from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.core.estimate import UNDERFLOW, errors_of, values_of
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import listing
 from sparsenet.core.notes import warn
@@ -27,8 +28,9 @@ from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import Reals
 from sparsenet.inputs.starts import Start
 from sparsenet.laws.product import ProductLaw
-from sparsenet.results.moments.exact import Moments, MomentsAt
+from sparsenet.results.moments.exact import EntryLoss, Loss, Moments, MomentsAt
 from sparsenet.results.provenance import with_provenance
+from sparsenet.route.digits import NEGLIGIBLE
 from sparsenet.theory import moment_system
 from sparsenet.theory.moment_system import MomentSystem, MomentTable
 from sparsenet.theory.product_form import Factors
@@ -143,15 +145,21 @@ def _at(model: Model, time: float, table: MomentTable, later: Floats | None) -> 
     whole = fields["joints"][None]
     counters = {name: len(model.groups) + c for c, name in enumerate(model.counters)}
     counts = {name: moment_statistics.spread(whole, v) for name, v in counters.items()}
-    fields["errors"]["counts"] = {
-        name: moment_statistics.covariance(whole, v, v).error for name, v in counters.items()
-    }
     first_integral = len(model.groups) + len(counters)
-    areas = [whole.mean(first_integral + j) for j in range(len(model.queues))]
-    integrals = dict(zip(model.groups, (model.grouping @ areas).tolist(), strict=True))
+    areas = [whole.estimated_mean(first_integral + j) for j in range(len(model.queues))]
+    integrals = {
+        name: moment_statistics.sum_of(areas[j] for j in members)
+        for name, members in model.groups.items()
+    }
     for name, area in moment_statistics.linear_measures(model, areas, time).items():
         integrals.setdefault(name, area)
-    return MomentsAt(**fields, time=time, counts=counts, integrals=integrals)
+    fields["errors"] |= errors_of({"counts": counts, "integrals": integrals})
+    return MomentsAt(
+        **fields,
+        time=time,
+        counts=moment_statistics.spreads(counts),
+        integrals=values_of(integrals),
+    )
 
 
 def _from_equations(
@@ -173,14 +181,17 @@ def _from_equations(
     if lag is not None and carried is not model:
         carried_later = moment_system.forecasts(carried, comm, lag, _AIM * tol)
     snapshots, error = at_times(carried, comm, start, order, times, carried_later, tol)
-    loss, by_entry, loss_error = losses(system, table)
-    error = max(error, max(_relative_error(table), loss_error) + system.law.error)
+    loss, by_entry = losses(system, table)
+    loss_figures = [x for own in (by_entry or {}).values() for x in own.values() if x.value > 0]
+    error = max(error, _relative_error(table), *(x.relative_error for x in loss_figures))
     if error > tol:
         raise ConvergenceError(
             f"the moments only reached a relative error of {error:.0e}; use a larger "
             f"{option('tol')}"
         )
     fields = moment_statistics.statistics_of(model, table, later)
+    fields["errors"] |= errors_of({"loss": loss, "loss_by_entry": by_entry})
+    entries = {name: EntryLoss(**own) for name, own in values_of(by_entry or {}).items()}
     form = None
     nonlinear = [name for name in model.measures if name not in fields["measures"]]
     with suppress(UnstableError):
@@ -195,8 +206,8 @@ def _from_equations(
         **fields,
         order=order,
         source="the moment equations",
-        loss=loss,
-        loss_by_entry=by_entry,
+        loss=Loss(**values_of(loss)) if loss else None,
+        loss_by_entry=entries or None,
         times=snapshots,
         accuracy={"relative": max(error, measures_error)},
         rows=system.equations.backward.size,
@@ -225,7 +236,7 @@ def _relative_error(table: MomentTable) -> float:
     errors = table.comm.sum(table.errors.sum(axis=0))
     index = table.basis.index
     scale = np.fmax(values, [values[index[m[:-1]]] if m else 0 for m in table.basis.monomials])
-    known = np.isfinite(values) & (values > 0)
+    known = np.isfinite(values) & (values > 0) & (errors > NEGLIGIBLE)
     return float((errors[known] / np.fmin(scale, values + 1e-3 * scale)[known]).max(initial=0))
 
 
@@ -241,7 +252,7 @@ def _add_nonlinear_measures(
     means, notes = summable_measures(ProductLaw(form, tol, SERIAL), wanted)
     values = known | {name: mean.value for name, mean in means.items()}
     fields["measures"] = {name: values[name] for name in model.measures if name in values}
-    fields["errors"]["measures"] = {name: mean.error for name, mean in means.items()}
+    fields["errors"]["measures"] |= errors_of(means)
     shares = (min(mean.error / abs(mean.value), tol) for mean in means.values() if mean.value)
     return notes, max(shares, default=0.0)
 
@@ -269,10 +280,13 @@ def _from_product_form(
     row = [math.prod(nodes[j, m.count(j)] for j in set(m)) for m in basis.monomials]
     values = np.outer(form.environment, row)
     error = _product_error(form, nodes, order)
-    table = MomentTable(SERIAL, basis, np.arange(len(values)), values, error * values)
+    errors = np.outer(form.environment, _product_errors(form, basis, error, row))
+    table = MomentTable(SERIAL, basis, np.arange(len(values)), values, errors)
     # A rate is not linear in the queues when the servers are few, so moments do not give it.
     fields = moment_statistics.statistics_of(replace(model, counters=()), table)
-    fields["rates"] = form.counter_rates()
+    rates = form.counter_rates()
+    fields["rates"] = values_of(rates)
+    fields["errors"]["rates"] = errors_of(rates)
     notes, measures_error = _add_nonlinear_measures(model, form, fields, tol)
     if error > tol:  # no error, since a design that nears saturation needs these values
         notes.append(f"rounding leaves a relative error near {error:.0e}, over {option('tol')}")
@@ -301,3 +315,11 @@ def _product_error(form: Factors, binomial: Floats, order: int) -> float:
     with np.errstate(all="ignore"):
         slopes = 1 + ((r + 1) * binomial[:, 2:] / now - binomial[:, [1]]) / r
     return order * form.error * float(np.abs(slopes[np.isfinite(slopes)]).max(initial=1))
+
+
+def _product_errors(form: Factors, basis: Basis, error: float, row: list[float]) -> Floats:
+    """The absolute errors of the joint moments in `row`, whose relative error is `error`."""
+    errors = (error + form.environment_error) * np.array(row)
+    errors[0] = form.environment_error
+    may_underflow = [m != () and not form.is_fixed[list(m)].any() for m in basis.monomials]
+    return errors + UNDERFLOW * np.array(may_underflow)

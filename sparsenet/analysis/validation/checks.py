@@ -4,6 +4,7 @@ A check gives a distance, on the scale of a total variation, which must be withi
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import chain, combinations
 from typing import NamedTuple
 
@@ -38,7 +39,10 @@ class _Finding(NamedTuple):
     reason: str
 
     def as_check(self, name: str, tolerance: float) -> Check:
-        return Check(name, self.distance <= tolerance, True, self.reason, self.distance, tolerance)
+        """The tolerance covers the solution's own error, and so that of the distance."""
+        holds = self.distance <= tolerance
+        errors = {"distance": tolerance}
+        return Check(name, holds, True, self.reason, self.distance, tolerance, errors)
 
 
 def stationary(space: StateSpace, solution: Distribution, tolerance: float) -> Iterator[Check]:
@@ -76,8 +80,8 @@ def _product_form(space: StateSpace, solution: Distribution, tolerance: float) -
     if form is None:
         reason += "; the form cannot even be normalised"
         return Check("product-form", False, predicted, reason, None, tolerance)
-    distance = _distance(solution, form.at)
-    return Check("product-form", distance <= tolerance, predicted, reason, distance, tolerance)
+    check = _Finding(_distance(solution, form.at), reason).as_check("product-form", tolerance)
+    return replace(check, predicted=predicted)
 
 
 def _bcmp(network: Network, solution: Distribution) -> _Finding:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -15,18 +16,24 @@ from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.validation import Approximation
 
 _LEAST_VARIANCE = 1e-200  # stands for 0, so that a normal law may be divided by its deviation
+_ROUNDING = 1e-14  # of a sum over the states, relative to the sizes of its terms
 
 Mixture = Sequence[tuple[float, Distribution]]  # each part with its weight
 
 
 @dataclass(frozen=True, eq=False)
 class _Marginal:
-    """An approximation of one queue: its `law` on the exact one's lengths, and its mass below 0."""
+    """An approximation of one queue: its `law` on the exact one's lengths, and its mass below 0.
+
+    The errors are those of the solves that gave its mean and variance.
+    """
 
     law: Floats
     mean: float
     variance: float
     below: float = 0.0
+    mean_error: float = 0.0
+    variance_error: float = 0.0
 
     @classmethod
     def of(cls, lengths: Ints, chances: Floats, size: int) -> "_Marginal":
@@ -45,7 +52,15 @@ def with_mixture(name: str, scale: float, exact: Distribution, parts: Mixture) -
     for queue in queues:
         laws = [weight * part.marginal(queue) for weight, part in parts]
         lengths = np.concatenate([np.arange(len(law)) for law in laws])
-        marginals[queue] = _Marginal.of(lengths, np.concatenate(laws), len(exact.marginal(queue)))
+        own = _Marginal.of(lengths, np.concatenate(laws), len(exact.marginal(queue)))
+        mean_error = 0.0
+        variance_error = 0.0
+        for weight, part in parts:
+            error = part.errors["mean"][queue]
+            apart = abs(part.mean(queue) - own.mean) + error
+            mean_error += weight * error
+            variance_error += weight * (part.errors["variance"][queue] + 2 * apart * error)
+        marginals[queue] = replace(own, mean_error=mean_error, variance_error=variance_error)
     states, chances = _joint_law([(1.0, exact)], queues)
     distance = states.distance(chances, *_joint_law(parts, queues))
     error = sum(weight * part.accuracy.total for weight, part in parts)
@@ -53,9 +68,13 @@ def with_mixture(name: str, scale: float, exact: Distribution, parts: Mixture) -
 
 
 def with_gaussian(
-    scale: float, exact: Distribution, means: Floats, covariance: Floats
+    scale: float, exact: Distribution, means: Floats, covariance: Floats, relative: float
 ) -> Approximation:
-    """Score a normal law, rounded to the integers queue by queue, each given the earlier ones."""
+    """Score a normal law, rounded to the integers queue by queue, each given the earlier ones.
+
+    `relative` is the error of its means and covariances, beside the greatest of them.
+    """
+    error = relative * max(means.max(), np.abs(covariance).max())
     states, chances = _joint_law([(1.0, exact)], list(exact.queues))
     to_residuals, deviations = _regressions(covariance)
     excess = 0.0
@@ -68,8 +87,9 @@ def with_gaussian(
         variance = float(covariance[j, j])
         deviation = math.sqrt(max(variance, _LEAST_VARIANCE))
         law = _rounded_normal(np.arange(len(exact.marginal(queue))) - mean, deviation)
-        marginals[queue] = _Marginal(law, mean, variance, float(ndtr((-0.5 - mean) / deviation)))
-    return _scored("gaussian", scale, exact, states.comm.sum(excess), marginals)
+        below = float(ndtr((-0.5 - mean) / deviation))
+        marginals[queue] = _Marginal(law, mean, variance, below, error, error)
+    return _scored("gaussian", scale, exact, states.comm.sum(excess), marginals, error * len(means))
 
 
 def with_file(name: str, laws: list[approximation.Law], exact: Distribution) -> Approximation:
@@ -108,6 +128,15 @@ def _scored(
         np.abs(np.cumsum(np.append(own.below, own.law - exact.marginal(queue)))).max()
         for queue, own in marginals.items()
     )
+    accuracy = exact.accuracy.total + error + _ROUNDING
+    errors: dict[str, Any] = {"total_variation": accuracy, "kolmogorov": accuracy}
+    for kind in ("mean", "variance"):
+        errors[f"{kind}_error"] = {
+            queue: exact.errors[kind][queue]
+            + getattr(own, f"{kind}_error")
+            + _ROUNDING * abs(getattr(own, kind))
+            for queue, own in marginals.items()
+        }
     return Approximation(
         name,
         scale,
@@ -115,8 +144,9 @@ def _scored(
         float(kolmogorov),
         {queue: own.mean - exact.mean(queue) for queue, own in marginals.items()},
         {queue: own.variance - exact.variance(queue) for queue, own in marginals.items()},
-        exact.accuracy.total + error,
+        accuracy,
         {queue: (exact.marginal(queue), own.law) for queue, own in marginals.items()},
+        errors=errors,
     )
 
 

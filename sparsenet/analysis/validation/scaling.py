@@ -63,7 +63,9 @@ def _with_orders(found: list[Approximation]) -> list[Approximation]:
         last[now.name] = now
         if before and all(own.total_variation > _KNOWN * own.accuracy for own in (before, now)):
             fall = math.log(before.total_variation / now.total_variation)
-            now = replace(now, order=fall / math.log(now.scale / before.scale))
+            error = -sum(math.log1p(-own.accuracy / own.total_variation) for own in (before, now))
+            step = math.log(now.scale / before.scale)
+            now = replace(now, order=fall / step, errors={**now.errors, "order": error / step})
         ordered.append(now)
     return ordered
 
@@ -114,7 +116,8 @@ class _ScaledModel:
         at = found if self.time is None else found.times[0]
         means = self.scale * np.array(list(at.fluid.values()))
         covariance = self.scale ** (2 * at.beta) * at.covariance
-        return comparison.with_gaussian(self.scale, self.exact, means, covariance)
+        relative = found.accuracy["relative"] * self.scale ** abs(2 * at.beta - 1)
+        return comparison.with_gaussian(self.scale, self.exact, means, covariance, relative)
 
     def averaged(self) -> Approximation:
         """Each rate at its mean over the environment, as if that were infinitely fast."""

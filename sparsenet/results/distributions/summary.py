@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.core.errors import InputError
-from sparsenet.core.estimate import Estimate
+from sparsenet.core.errors import InputError, NoAnswerError
+from sparsenet.core.estimate import Estimate, errors_of
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
-from sparsenet.core.notes import warn
 from sparsenet.core.parallel.comm import SERIAL, Comm
 from sparsenet.generators.model import Model
 from sparsenet.laws import performance
@@ -25,7 +24,7 @@ from sparsenet.results.views.performance import performance_tables
 from sparsenet.results.views.plain import HIDDEN, sectioned
 
 MOST_LABELS = 4096  # an environment with more states is reported part by part
-_VAGUE = 1e-4  # the error of a conditional distribution, above which it gets a warning
+_VAGUE = 1e-4  # the error of a conditional distribution, above which it is refused
 
 
 class HasLaw:
@@ -71,11 +70,11 @@ class HasLaw:
         condition = law.formula(given, "given")
         chance = law.chance_of(condition)
         if chance.relative_error > _VAGUE:
-            note = (
-                "given: that condition is so rare that the distribution given it has an error near "
-                f"{chance.relative_error:.0e}; solve with the condition among the measures"
+            raise NoAnswerError(
+                "given: that condition is so rare that the distribution given it would have an "
+                f"error near {chance.relative_error:.0e}; solve with the condition among the "
+                "measures"
             )
-            warn(law.comm, [note])
         return law.table(functions, condition) / chance.value
 
 
@@ -115,7 +114,8 @@ class Summary(HasLaw, Result):
     rates, measures
         The mean rate of each counter, and the mean of each measure.
     errors
-        An estimate of the absolute error of each mean, variance, rate and measure.
+        An estimate of the absolute error of each number, under the same keys. That of a
+        `marginal` holds for each of its entries.
     model
         The model that was solved; None if the result was opened from a file that lacks it.
 
@@ -130,7 +130,7 @@ class Summary(HasLaw, Result):
     environment: Mapping[str, float]
     rates: Mapping[str, float]
     measures: Mapping[str, float]
-    errors: Mapping[str, Mapping[str, Any]]
+    errors: Mapping[str, Any]
     model: Model | None = field(metadata=HIDDEN)
     law: ModelLaw | None = field(metadata=HIDDEN)
 
@@ -183,13 +183,20 @@ def summary_of(law: ModelLaw, measures: Iterable[str] | None = None) -> dict[str
             SignedLaw(*moments, marginal, first) if first else QueueLaw(*moments, marginal)
         )
     environment, environment_error = law.environment()
-    errors = {kind: {name: x.error for name, x in own.items()} for kind, own in found.items()}
+    errors = errors_of(found)
+    errors["queues"] = {
+        name: {kind: errors[kind][name] for kind in ("mean", "variance")}
+        | {"marginal": law.total_variation}
+        for name in model.groups
+    }
+    labelled = label_environment(model, environment)
+    errors["environment"] = dict.fromkeys(("each", *labelled), environment_error)
     return {
         "queues": queues,
-        "environment": label_environment(model, environment),
+        "environment": labelled,
         "rates": {name: rate.value for name, rate in found["rates"].items()},
         "measures": {name: mean.value for name, mean in found["measures"].items()},
-        "errors": errors | {"environment": {"each": environment_error}},
+        "errors": errors,
         "model": model,
         "law": law,
     }
@@ -229,7 +236,7 @@ def summary_tables(result: Summary, heading: str, column: Mapping[str, str]) -> 
     return [
         table(("queue", "mean", "variance", heading), queues),
         *(performance_tables(result) if hasattr(result, "performance") else ()),
-        environment_table(result.environment, errors["environment"]["each"]),
+        environment_table(result.environment, errors["environment"]),
         values_table(("counter", "rate"), _rates_shown(result), errors["rates"]),
         values_table(("measure", "mean"), result.measures, errors["measures"]),
     ]

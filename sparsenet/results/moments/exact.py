@@ -18,7 +18,6 @@ from sparsenet.results.views.layout import (
     environment_table,
     matrix_table,
     paragraphs,
-    relative_table,
     render,
     table,
     values_table,
@@ -50,7 +49,8 @@ class MomentStatistics:
 
     A value is inf if it is proved to be infinite, and NaN if it is undefined, undecided or of a
     higher order than was asked for. Entry (i, j) of `lagged_covariance` pairs queue i now with
-    queue j later. `by_environment` is conditional on the state, and `errors` are estimates.
+    queue j later. `by_environment` is conditional on the state, and `errors` has an estimate
+    of the absolute error of every number, under the same keys.
     """
 
     queues: Mapping[str, QueueMoments]
@@ -197,71 +197,71 @@ class Moments(MomentStatistics, Result):
 
 @render.register
 def _(result: Moments) -> str:
-    relative = result.accuracy["relative"]
-    loss = result.loss
-    losses = {"probability": loss.probability, "mean time, if lost": loss.mean_time} if loss else {}
-    errors = {name: relative * abs(mean) for name, mean in result.measures.items()}
-    errors |= result.errors.get("measures", {})
+    errors = result.errors
     return paragraphs(
-        *(_at(found, relative) for found in result.times),
+        *map(_at, result.times),
         "In the steady state:" if result.times else "",
-        _statistics(result, relative),
-        environment_table(result.environment, relative),
-        relative_table(("counter", "rate"), dict(result.rates), relative),
-        values_table(("measure", "mean"), result.measures, errors),
-        relative_table(("loss", ""), losses, relative),
-        _entries(result.loss_by_entry or {}, relative),
-        f"From {result.source}.\nEstimated relative error: {relative:.1e}.",
+        _statistics(result),
+        environment_table(result.environment, errors["environment"]),
+        values_table(("counter", "rate"), result.rates, errors["rates"]),
+        values_table(("measure", "mean"), result.measures, errors["measures"]),
+        *_losses(result),
+        f"From {result.source}.\nEstimated relative error: {result.accuracy['relative']:.1e}.",
     )
 
 
-def _entries(entries: Mapping[str, EntryLoss], relative: float) -> str:
-    """The losses by entrance, unless there is only one."""
-    rows = [
-        (name, *(digits(x, relative * x) for x in (e.share, e.probability, e.mean_time)))
-        for name, e in entries.items()
-        if e.share < 1 - 1e-12
+def _losses(result: Moments) -> list[str]:
+    """The table of all losses; and that by entrance, unless there is only one."""
+    if not result.loss:
+        return []
+    overall = _cells(result.loss, result.errors["loss"], "probability", "mean_time")
+    rows = list(zip(("probability", "mean time, if lost"), overall, strict=True))
+    entries = [
+        (q, *_cells(own, result.errors["loss_by_entry"][q], "share", "probability", "mean_time"))
+        for q, own in (result.loss_by_entry or {}).items()
+        if own.share < 1 - 1e-12
     ]
-    return table(("entry at", "share", "P(lost)", "mean time, if lost"), rows) if rows else ""
+    header = ("entry at", "share", "P(lost)", "mean time, if lost")
+    return [table(("loss", ""), rows), table(header, entries) if entries else ""]
 
 
-def _at(found: MomentsAt, relative: float) -> str:
+def _cells(numbers: Loss | Spread, errors: Mapping[str, float] | float, *keys: str) -> list[str]:
+    """Some fields as they are printed. They have an error each, or one for all."""
+    each = errors if isinstance(errors, Mapping) else dict.fromkeys(keys, errors)
+    return [digits(getattr(numbers, key), each[key]) for key in keys]
+
+
+def _at(found: MomentsAt) -> str:
     counts = [
-        (
-            name,
-            digits(c.mean, relative * c.mean),
-            digits(c.variance, found.errors["counts"][name]),
-        )
-        for name, c in found.counts.items()
+        (name, *_cells(own, found.errors["counts"][name], "mean", "variance"))
+        for name, own in found.counts.items()
     ]
     return paragraphs(
         f"At time {found.time:g}:",
-        _statistics(found, relative),
+        _statistics(found),
         table(("counter", "mean", "variance"), counts) if counts else "",
-        relative_table(("integral of", "mean"), dict(found.integrals), relative),
+        values_table(("integral of", "mean"), found.integrals, found.errors["integrals"]),
     )
 
 
-def _statistics(found: MomentStatistics, relative: float) -> str:
+def _statistics(found: MomentStatistics) -> str:
     order = len(next(iter(found.queues.values())).moments)
     names = list(found.queues)
+    errors = found.errors
     header = ["queue", "mean", "variance", *(f"E n^{r}" for r in range(3, order + 1))]
     rows = [
         [
             name,
-            digits(own.mean, relative * own.mean),
-            digits(own.variance, found.errors["variance"][name]),
-            *(digits(raw, relative * raw) for raw in own.moments[2:]),
+            *_cells(own, errors["queues"][name], "mean", "variance"),
+            *map(digits, own.moments[2:], errors["queues"][name]["moments"][2:]),
         ][: order + 1]
         for name, own in found.queues.items()
     ]
-    error = max(found.errors["variance"].values())
+    covariance = found.covariance if order > 1 and names[1:] else None
     return paragraphs(
         table(header[: order + 1], rows),
-        matrix_table(
-            "covariance", names, found.covariance if order > 1 and names[1:] else None, error
-        ),
-        matrix_table("now \\ later", names, found.lagged_covariance, error),
+        matrix_table("covariance", names, covariance, errors["covariance"]),
+        matrix_table("now \\ later", names, found.lagged_covariance, errors["lagged_covariance"]),
     )
 
 

@@ -31,6 +31,9 @@ class Joint:
     def mean(self, variable: int) -> float:
         return float(self.values[self.index[variable,]])
 
+    def estimated_mean(self, variable: int) -> Estimate:
+        return Estimate(self.mean(variable), float(self.errors[self.index[variable,]]))
+
     def moment(self, monomial: Monomial, kind: str) -> Estimate:
         """One of the KINDS of moment. The conversion is exact, and adds no error."""
         powers = Counter(sorted(monomial))

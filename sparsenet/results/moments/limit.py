@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.parallel.comm import SERIAL, Comm
@@ -31,6 +32,7 @@ class Gaussian:
     Entry (i, j) of `lagged_covariance` pairs queue i now with queue j later.
     `diffusion` is the limit process's covariance per unit of time, on the `coordinates`. `parts`,
     if they were asked for, split the covariances by their source: input, service and start.
+    `errors` has an estimate of the absolute error of every number, under the same keys.
     """
 
     beta: float
@@ -39,6 +41,7 @@ class Gaussian:
     lagged_covariance: Floats | None
     diffusion: Floats | None = field(default=None, kw_only=True)
     parts: Mapping[str, Part] | None = field(default=None, kw_only=True)
+    errors: Mapping[str, Any] = field(kw_only=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,57 +110,56 @@ class Limit(Gaussian, Result):
 @render.register
 def _(result: Limit) -> str:
     relative = result.accuracy["relative"]
+    coordinates = list(result.coordinates)
     steady = []
     if not result.warnings:  # which say that there is no steady state
-        steady = ["In the steady state:" if result.times else "", _gaussian(result, result)]
+        steady = ["In the steady state:" if result.times else "", _gaussian(result, coordinates)]
     return paragraphs(
-        *(f"At time {at.time:g}:\n\n{_gaussian(at, result)}" for at in result.times),
+        *(f"At time {at.time:g}:\n\n{_gaussian(at, coordinates)}" for at in result.times),
         *steady,
-        _process("drift", result.drift, result),
+        matrix_table("drift", coordinates, result.drift, result.errors["drift"]),
         f"(queues - N fluid) / N^{result.beta:g} tends to this law at alpha = {result.alpha:g}.\n"
         f"Estimated relative error: {relative:.1e}.",
     )
 
 
-def _process(title: str, matrix: Floats | None, result: Limit) -> str:
-    error = 0.0 if matrix is None else result.accuracy["relative"] * float(np.abs(matrix).max())
-    return matrix_table(title, list(result.coordinates), matrix, error)
-
-
-def _parts(found: Gaussian, error: float) -> list[str]:
+def _parts(found: Gaussian) -> list[str]:
     """The covariances by their source; of many queues, only the variances."""
     names = list(found.fluid)
-    parts = found.parts or {}
-    tables = [matrix_table(f"from the {k}", names, p.covariance, error) for k, p in parts.items()]
+    parts = {
+        key: (part.covariance, found.errors["parts"][key]["covariance"])
+        for key, part in (found.parts or {}).items()
+    }
+    tables = [matrix_table(f"from the {key}", names, *part) for key, part in parts.items()]
     if all(tables):
         return tables
-    rows = [
-        (name, *(digits(part.covariance[j, j], error) for part in parts.values()))
-        for j, name in enumerate(names)
-    ]
-    return [table(("variance from the", *parts), rows)]
+    columns = [_variances(*part) for part in parts.values()]
+    return [table(("variance from the", *parts), list(zip(names, *columns, strict=True)))]
 
 
-def _gaussian(found: Gaussian, result: Limit) -> str:
-    relative = result.accuracy["relative"]
+def _variances(covariance: Floats, errors: ArrayLike) -> list[str]:
+    own = np.broadcast_to(errors, covariance.shape).diagonal()
+    return list(map(digits, covariance.diagonal().tolist(), own.tolist()))
+
+
+def _gaussian(found: Gaussian, coordinates: list[str]) -> str:
     names = list(found.fluid)
-    error = relative * float(np.abs(found.covariance).max())
-    rows = [
-        (q, digits(x, relative * x), digits(v, error))
-        for (q, x), v in zip(found.fluid.items(), found.covariance.diagonal().tolist(), strict=True)
-    ]
-    counters = found.counts if isinstance(found, GaussianAt) else getattr(found, "rates", {})
+    errors = found.errors
+    fluids = [digits(x, errors["fluid"][name]) for name, x in found.fluid.items()]
+    rows = list(zip(names, fluids, _variances(found.covariance, errors["covariance"]), strict=True))
+    key = "counts" if isinstance(found, GaussianAt) else "rates"
     title = "counter" if isinstance(found, GaussianAt) else "counter, per unit time"
     counts = [
-        (name, digits(c.mean, relative * c.mean), digits(c.variance, relative * c.variance))
-        for name, c in counters.items()
+        (name, *(digits(getattr(own, k), errors[key][name][k]) for k in ("mean", "variance")))
+        for name, own in getattr(found, key).items()
     ]
+    covariance = found.covariance if names[1:] else None
     return paragraphs(
         table(("queue", "fluid", "variance"), rows),
-        matrix_table("covariance", names, found.covariance if names[1:] else None, error),
-        matrix_table("now \\ later", names, found.lagged_covariance, error),
-        *_parts(found, error),
-        _process("diffusion", found.diffusion, result),
+        matrix_table("covariance", names, covariance, errors["covariance"]),
+        matrix_table("now \\ later", names, found.lagged_covariance, errors["lagged_covariance"]),
+        *_parts(found),
+        matrix_table("diffusion", coordinates, found.diffusion, errors["diffusion"]),
         table((title, "fluid", "variance"), counts) if counts else "",
     )
 

@@ -6,6 +6,9 @@ from decimal import ROUND_CEILING, Context
 from functools import singledispatch
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from sparsenet.core.kernels.compiled import Floats
 
 _MOST_DIGITS = 8
@@ -75,12 +78,12 @@ def values_table(
     return table(header, rows) if rows else ""
 
 
-def environment_table(law: Mapping[str, float], error: float) -> str:
+def environment_table(law: Mapping[str, float], errors: Mapping[str, float]) -> str:
     """The likeliest states of the environment, in the file's order."""
     if len(law) < 2:
         return ""
     shown = set(sorted(law, key=lambda name: -law[name])[:MOST_ROWS])
-    rows = [(name, digits(p, error)) for name, p in law.items() if name in shown]
+    rows = [(name, digits(p, errors[name])) for name, p in law.items() if name in shown]
     more = [(f"({len(law) - len(shown)} more)", "")] if len(shown) < len(law) else []
     return table(("environment", "probability"), rows + more)
 
@@ -98,12 +101,13 @@ def paragraphs(*blocks: str) -> str:
     return "\n\n".join(block for block in blocks if block)
 
 
-def matrix_table(title: str, names: list[str], matrix: Floats | None, error: float) -> str:
-    """A square matrix with named rows and columns; nothing if it is too wide to print."""
+def matrix_table(title: str, names: list[str], matrix: Floats | None, errors: ArrayLike) -> str:
+    """A square matrix with named rows and columns; nothing if it is too wide to print. It has one
+    error for all its entries, or one for each."""
     if matrix is None or len(names) > MOST_ROWS // 2:
         return ""
-    rows = zip(names, matrix.tolist(), strict=True)
-    return table((title, *names), [(name, *(digits(x, error) for x in row)) for name, row in rows])
+    rows = zip(names, matrix.tolist(), np.broadcast_to(errors, matrix.shape).tolist(), strict=True)
+    return table((title, *names), [(name, *map(digits, row, own)) for name, row, own in rows])
 
 
 def relative_table(header: tuple[str, str], values: dict[str, float], relative: float) -> str:

@@ -1,6 +1,7 @@
 """The limit's drift, diffusion and parts, and weighted deviation matrices, against the papers'
 formulas."""
 
+import mpmath
 import numpy as np
 import pytest
 from scipy.integrate import quad_vec
@@ -95,7 +96,22 @@ def test_weights_by_name_and_in_discrete_time(example):
         sn.deviation_matrix([[-1, 1], [1, -1]], [1, -1])
 
 
-def test_a_stiff_deviation_matrix_has_a_warning():
-    rates = np.array([[0, 1, 0], [1, 0, 1e-10], [0, 1e-10, 0]])
-    with pytest.warns(sn.SparsenetWarning, match="stiff"):
-        sn.deviation_matrix(rates - np.diag(rates.sum(axis=1)))
+@pytest.mark.parametrize("weak", [1e-10, 1e-25])
+@pytest.mark.parametrize("weights", [0, 1, 30])
+def test_a_stiff_deviation_matrix_keeps_its_digits(weak, weights):
+    rng = np.random.default_rng(weights)
+    size = max(weights, 6)
+    well = np.arange(size) % 3
+    rates = rng.random((size, size)) * np.where(well[:, None] == well, 1, weak)
+    np.fill_diagonal(rates, 0)
+    gamma = weak * rng.random(size) if weights > 1 else np.full(size, weights * weak)
+    found = sn.deviation_matrix(rates - np.diag(rates.sum(axis=1)), gamma)
+    with mpmath.workdps(80):
+        q = mpmath.matrix(rates.tolist())
+        q -= mpmath.diag(q * mpmath.ones(size, 1))
+        law = mpmath.lu_solve((mpmath.ones(size) - q).T, mpmath.ones(size, 1))
+        settled = mpmath.ones(size, 1) * law.T
+        for i in (0, size - 1):
+            system = float(gamma[i]) * mpmath.eye(size) + settled - q
+            row = np.array(list(mpmath.lu_solve(system.T, mpmath.eye(size)[:, i] - law)), float)
+            assert np.abs(found[i] - row).sum() < 1e-13 * np.abs(row).sum()

@@ -67,7 +67,7 @@ def test_counters_and_integrals_at_any_horizon(time):
     assert at.integrals["a"] == pytest.approx(5 * gone + passed, rel=1e-10)
     variance = 5 * gone * (1 - gone) + passed
     assert at.counts["served"].variance == pytest.approx(
-        variance, abs=3 * at.errors["counts"]["served"] + 1e-15 * variance
+        variance, abs=at.errors["counts"]["served"]["variance"] + 1e-15 * variance
     )
 
 
