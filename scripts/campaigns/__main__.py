@@ -1,6 +1,6 @@
 """Ask seeded hostile questions whose answers are known exactly, and count the outcomes.
 
-A trial's number fixes its family, size, tolerance and `prove`. The outcomes:
+A trial's number fixes its family, size, tolerance, `prove` and unit of time. The outcomes:
 wrong: further from the truth than the tolerance, or than a bound or interval allows;
 under-reported: within it, but over three times the reported error; refused: exit 3; crashed: any
 other exception. The exit status is 1 if any is wrong, under-reported or crashed.

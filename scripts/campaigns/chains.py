@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 import sparsenet as sn
 from campaigns.families import FAMILIES, Hostile, spread
 from campaigns.tally import OUTCOMES, Trial, verdict
+from campaigns.units import draw_unit
 
 _NOISE = 1e-13  # the rates are rounded, which moves the true law about this far from the formula
 
@@ -27,6 +29,10 @@ def _solve(chain: Hostile, rng: Any, tol: float, method: str) -> tuple[str, str,
     outcomes = [
         verdict(true, found.accuracy.solver, min(tol, 1 if bound is None else bound), _NOISE),
         verdict(abs(found.reward / mean - 1), found.reward_error / mean, 1e-6, 10 * _NOISE),
+        *(
+            verdict(abs(p - law[int(state)]), found.errors["likeliest"][state], 1, 10 * _NOISE * p)
+            for state, p in found.likeliest.items()
+        ),
         "right" if low <= mean * (1 + _NOISE) and mean * (1 - _NOISE) <= high else "wrong",
     ]
     detail = (
@@ -66,6 +72,9 @@ def trial(
     chain = FAMILIES[family](rng, int(spread(rng, 1000, most)))
     chain = chain.shuffled(rng) if rng.random() < 0.5 else chain
     tol = rng.choice([1e-6, 1e-8, 1e-8, 1e-10])
+    # The task has more to draw, so the unit has a stream of its own. A power of 2 rounds no rate.
+    unit = 2.0 ** np.round(np.log2(draw_unit(np.random.default_rng([number, 1]))))
+    chain = replace(chain, rates=chain.rates * unit)
     started = time.perf_counter()
     is_proved = None
     try:
@@ -75,5 +84,6 @@ def trial(
     except Exception as error:
         outcome = "refused" if isinstance(error, sn.NoAnswerError) else "crashed"
         detail = repr(error)
+    detail = f"unit {unit:.1e}: {detail}"
     seconds = time.perf_counter() - started
     return Trial(number, family, len(chain.energy), outcome, detail, seconds, is_proved)

@@ -5,7 +5,7 @@ Nothing here uses sparsenet, except that `affine` takes its truth from the momen
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -14,6 +14,7 @@ from scipy.special import betaln, gammaln, logsumexp
 
 import sparsenet as sn
 from campaigns.families import spread
+from campaigns.units import in_unit
 
 NAMES = "abcde"
 
@@ -29,6 +30,11 @@ class Known:
     law: Callable[[Any, Any], Any] | None = None
     is_plain: bool = True
     is_false: bool = False
+
+    def in_unit(self, unit: float) -> "Known":
+        """The same model with every rate multiplied by `unit`."""
+        truth = {key: x * unit if key[0] == "rates" else x for key, x in self.truth.items()}
+        return replace(self, document=in_unit(self.document, unit), truth=truth)
 
 
 def _events(variables: Any, *events: tuple, **more: Any) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 import sparsenet as sn
 from campaigns.known import FAMILIES, Known
 from campaigns.tally import OUTCOMES, Trial, verdict
+from campaigns.units import draw_unit
 
 _NOISE = 2e-12  # of the formulas for the truth, and from the rounding of the model's numbers
 _SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
@@ -73,6 +74,8 @@ def trial(number: int, families: list[str]) -> Trial:
     is_proved = None
     tol = float(rng.choice([1e-5, 1e-8, 1e-8, 1e-8]))
     prove = (None, None, False)[rng.integers(3)]
+    unit = draw_unit(rng)
+    known = known.in_unit(unit)
     try:
         with warnings.catch_warnings(action="error"):
             warnings.simplefilter("ignore", sn.SparsenetWarning)
@@ -90,5 +93,5 @@ def trial(number: int, families: list[str]) -> Trial:
         outcome = "crashed"
         detail = repr(error)
     is_proved = is_proved if prove is None and known.is_plain else None
-    detail = f"tol {tol:g}, prove {prove}: {detail}"
+    detail = f"unit {unit:.1e}, tol {tol:g}, prove {prove}: {detail}"
     return Trial(number, family, states, outcome, detail, time.perf_counter() - started, is_proved)

@@ -42,8 +42,9 @@ class AbscissaBounds:
 def bracket_blocks(matrix: Metzler, tol: float | None, slack: float = 0.0) -> AbscissaBounds:
     """Bracket the abscissa of the matrix, and those of its blocks. Collective.
 
-    The bracket is at most tol * max(1, |abscissa|) wide, or as narrow as rounding allows; if not,
-    this raises ConvergenceError. With `tol` None it is narrowed only until the signs are known.
+    The bracket is at most tol * max(|abscissa|, `perron.slowest_rate`) wide, or as narrow as
+    rounding allows; if not, this raises ConvergenceError. With `tol` None it is narrowed only until
+    the signs are known.
     `slack` bounds how far the errors in the entries themselves can move a row sum.
     """
     comm = matrix.comm
@@ -59,7 +60,8 @@ def bracket_blocks(matrix: Metzler, tol: float | None, slack: float = 0.0) -> Ab
     lower = search.lower - slack
     upper = search.upper + slack
     ends = float(lower.max()), float(upper.max())
-    if tol is not None and ends[1] - ends[0] > max(tol * max(1, *map(abs, ends)), search.noise):
+    scale = max(perron.slowest_rate(matrix), *map(abs, ends))
+    if tol is not None and ends[1] - ends[0] > max(tol * scale, search.noise):
         raise ConvergenceError(
             f"the abscissa of {matrix.size:,} rows could only be bracketed between {ends[0]:.10g} "
             f"and {ends[1]:.10g}; use a larger {option('tol')}"
@@ -106,7 +108,7 @@ class _BlockBrackets:
         is_signed = (upper < -self.slack) | (lower > self.slack)
         if tol is None:
             return is_signed
-        is_narrow = upper - lower <= tol * np.minimum(1, np.abs(upper))
+        is_narrow = upper - lower <= tol * np.abs(upper)
         return is_signed & (is_narrow | (upper < self.lower.max()))
 
     def _undecided(self) -> Mask:

@@ -90,15 +90,24 @@ def bracket(matrix: Metzler, enough: Enough, tol: float) -> tuple[float, float, 
     return lower, upper, log_x, " + ".join(methods) or "row sums"
 
 
+def slowest_rate(matrix: Metzler) -> float:
+    """The least magnitude on the diagonal, 0 aside; 1 if there is none. An abscissa that is nearer
+    to 0 has its tolerance counted against this. Collective."""
+    sizes = np.abs(matrix.diagonal)
+    least = matrix.comm.min(float(sizes[sizes > 0].min(initial=np.inf)))
+    return least if least < np.inf else 1.0
+
+
 def _eigenvector(scaled: Metzler, tol: float) -> tuple[Floats, str]:
     """A positive approximation of the Perron vector, and the name of the method."""
     comm = scaled.comm
     # The shift keeps the eigenvalue away from 0, as the solvers' tolerance is relative to it.
     shift = 2 * comm.max(float(np.abs(scaled.diagonal).max(initial=0))) or 1.0
-    aim = max(1e-3 * tol / max(shift, 1), EPSILON)
+    relative = tol * slowest_rate(scaled) / shift
+    aim = max(1e-3 * relative, EPSILON)
     if scaled.size >= _LARGE and comm.engine == "scipy":  # SLEPc has the user's options
         with suppress(ConvergenceError):
-            x = relaxation.perron_vector(scaled, max(tol / max(shift, 1), 16 * EPSILON))
+            x = relaxation.perron_vector(scaled, max(relative, 16 * EPSILON))
             return x, "gauss-seidel"
     x, method = engine.dominant_vector(comm, scaled.shifted(shift).to_scipy(), aim)
     return np.maximum(x, 1e-14 * comm.max(x.max(initial=0))), method

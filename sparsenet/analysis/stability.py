@@ -45,7 +45,8 @@ def spectral_abscissa(
     matrix
         Square, with no negative entry off its diagonal: sparse, dense or a PETSc Mat.
     tol
-        The width allowed for the bracket; relative, if the abscissa is past 1 in size.
+        The width allowed for the bracket, relative to the abscissa, or to the least nonzero
+        entry of the diagonal if that is greater in size.
     engine, threads
         As for `stationary`.
 
@@ -97,7 +98,8 @@ def stability(
         Find where the answer changes as one parameter moves: ``{"burst": (0.1, 2)}``, or
         "burst=0.1:2".
     tol
-        The width allowed for a bracket; relative, if the abscissa is past 1 in size.
+        The width allowed for a bracket, relative to the abscissa, or to the least nonzero
+        entry of the diagonal if that is greater in size.
     start, engine, threads
         As for `stationary`.
 

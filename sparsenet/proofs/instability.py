@@ -47,7 +47,10 @@ def rise(walk: Walk) -> Rise | None:
     if found is None:
         return None
     theta, drift = found
-    if drift < -_CRITICAL * (rows.size @ np.abs(np.append(theta, 0.0))).max():
+    # The programme is not trusted. Each inequality is held against its own terms, since those of
+    # another cell or of a fast environment may be far greater.
+    by_queues = rows.size[:, :count] @ np.abs(theta[:count])
+    if (rows.upper(np.append(theta, 0.0)) < -_CRITICAL * by_queues).any():
         return None
     is_proved = drift > 0 and bool((rows.upper(-np.append(theta, drift / 2)) <= 0).all())
     names = (walk.model.queues[j] for j, w in zip(walk.wide, theta, strict=False) if w > 1e-9)

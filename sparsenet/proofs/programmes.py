@@ -3,6 +3,7 @@
 Nothing here is trusted: the callers check the inequalities for whatever comes back.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ def smallest_set(
     from scipy.sparse import block_array, eye_array, kron
 
     own = rows.matrix.shape[1] - count - 1
+    rows, pace = _in_own_time(rows, own)
     margin = _MARGIN * rows.size
     rising = (rows.matrix + margin).tocsc()
     falling = (margin - rows.matrix).tocsc()
@@ -61,7 +63,8 @@ def smallest_set(
     weights = found[-2 * count : -count]
     if weights.min() < _TANGENTS[0]:
         return None
-    return found[:own] - (found[own : 2 * own] if is_signed else 0.0), weights / _SPARE
+    theta = found[:own] - (found[own : 2 * own] if is_signed else 0.0)
+    return theta / pace, weights / _SPARE
 
 
 def fastest_rise(rows: Inequalities, used: Mask, linear: int) -> tuple[Floats, float] | None:
@@ -73,6 +76,7 @@ def fastest_rise(rows: Inequalities, used: Mask, linear: int) -> tuple[Floats, f
     """
     from scipy.sparse import csr_array, vstack
 
+    rows, pace = _in_own_time(rows, len(used))
     columns = np.append(np.flatnonzero(used), len(used))
     is_weight = columns < linear
     matrix = vstack(
@@ -85,7 +89,7 @@ def fastest_rise(rows: Inequalities, used: Mask, linear: int) -> tuple[Floats, f
         return None
     theta = np.zeros(len(used))
     theta[used] = found[:-1]
-    return theta, float(found[-1])
+    return theta, pace * float(found[-1])
 
 
 def balanced(rows: Inequalities) -> Floats | None:
@@ -94,6 +98,7 @@ def balanced(rows: Inequalities) -> Floats | None:
     from scipy.sparse.linalg import splu
 
     count = rows.matrix.shape[1] - 3
+    rows, pace = _in_own_time(rows, count)
     matrix = rows.matrix.tocsc()
     system = matrix[:, [*range(count), count + 1]]
     if system.shape[0] != system.shape[1]:
@@ -107,7 +112,21 @@ def balanced(rows: Inequalities) -> Floats | None:
     found = np.zeros(count + 1)
     for _ in range(2):  # the second refines
         found += column_scale * factors.solve(row_scale * (right - system @ found))
-    return found[:-1] if np.isfinite(found).all() else None
+    return found[:-1] / pace if np.isfinite(found).all() else None
+
+
+def _in_own_time(rows: Inequalities, count: int) -> tuple[Inequalities, float]:
+    """The inequalities for Q / pace, and that pace. V has the first `count` columns.
+
+    The solvers have absolute tolerances. The pace is a typical rate of the model, so they are given
+    the same numbers in any unit of time.
+    """
+    from scipy.sparse import diags_array
+
+    rates = rows.size[:, :count].data
+    pace = float(np.median(rates[rates > 0])) if rates.any() else 1.0
+    slower = diags_array(np.where(np.arange(rows.size.shape[1]) < count, 1 / pace, 1.0))
+    return replace(rows, matrix=rows.matrix @ slower, size=rows.size @ slower), pace
 
 
 def _minimise(cost: Floats, matrix: Any, right: Floats, least: float | Floats) -> Floats | None:

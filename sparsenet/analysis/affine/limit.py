@@ -190,7 +190,7 @@ def _covariance_matrix(given: Any) -> Floats:
     sigma = matrices.as_sparse(given, "covariance").toarray()
     if (
         not np.isfinite(sigma).all()
-        or not np.allclose(sigma, sigma.T)
+        or not np.allclose(sigma, sigma.T, atol=1e-8 * np.abs(sigma).max(initial=0))
         or np.linalg.eigvalsh(sigma)[0] < -1e-12 * sigma.trace()
     ):
         raise InputError("covariance: give a symmetric matrix with no negative eigenvalue")
