@@ -3,7 +3,7 @@
 It is the stationary law of each closed class, weighted by the chance of ending in that class.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -24,7 +24,7 @@ from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON, Balance, Checkpointer, Proof, StencilBalance
 from sparsenet.solvers.graph.blocks import Blocks, by_size, totals
 from sparsenet.solvers.graph.classes import TRANSIENT, closed_classes, reach_from
-from sparsenet.solvers.stationary import methods
+from sparsenet.solvers.stationary import methods, weighted
 from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.stationary.occupation import occupation
 from sparsenet.solvers.stationary.proof import checked_residual
@@ -140,10 +140,32 @@ def long_run(
     return Solution(share * inside.probability, entry.error + inside.error, attempts, proof)
 
 
-def _solve_classes(
-    chain: Classified, keep: Mask, tol: float, method: str, proof_work: float
+def weighted_mixture(
+    chain: Classified, start: Floats, weights: Sequence[Floats], rtol: float, method: str
 ) -> Solution:
-    """The stationary distribution of each kept class, and the greatest error. Collective."""
+    """The long run from `start` of a chain with several closed classes, in which the sum under each
+    of the nonnegative `weights`, however small, has the relative error `rtol`. Collective."""
+    comm = chain.comm
+    keep = reach_from(chain.rates, start > 0) & (chain.label != TRANSIENT)
+    inside = _solve_classes(chain, keep, rtol / 8, method, 0.0, weights)
+    class_means = [totals(comm, chain.label, inside.probability * w) for w in weights]
+    entry = _entrance(chain, start, rtol / 8, method, 0.0, class_means)
+    share = totals(comm, chain.label, entry.probability)
+    # The error of a small class is in total variation, which is a quarter of an entry's own.
+    error = 4 * (entry.error + inside.error)
+    return Solution(share * inside.probability, error, (*entry.attempts, *inside.attempts))
+
+
+def _solve_classes(
+    chain: Classified,
+    keep: Mask,
+    tol: float,
+    method: str,
+    proof_work: float,
+    weights: Sequence[Floats] = (),
+) -> Solution:
+    """The stationary distribution of each kept class, and the greatest error. In each class the sum
+    under each of the `weights` has that relative error. Collective."""
     comm = chain.comm
     law = 1.0 * keep
     solve = partial(methods.solve, tol=tol, proof_work=proof_work)
@@ -167,14 +189,40 @@ def _solve_classes(
         Attempt("gth", "the closed classes are small", "converged", 1, 0.0),
     )
     for root in large:
-        solved.append(_solve_class(chain, chain.label == root, partial(solve, method=method)))
-        law = np.where(chain.label == root, solved[-1].probability, law)
+        is_own = chain.label == root
+        solved.append(_solve_class(chain, is_own, partial(solve, method=method)))
+        felt = [w for w in weights if comm.max(int(w[is_own].any()))]
+        if felt:
+            solved[-1] = weighted_class(chain, is_own, solved[-1], felt, tol, method)
+        law = np.where(is_own, solved[-1].probability, law)
         attempts = solved[-1].attempts
     size = int(np.diff(blocks.cuts).max(initial=0))
     error = comm.max(max([EPSILON * (4 + size / 4), *(s.error for s in solved)]))
     proofs = [gth.proof_of_each(blocks.rows, blocks.cuts), *(s.proof for s in solved)]
     proof = _weakest(comm.allgather(_weakest(proofs)))
     return Solution(law, error, attempts if comm.max(len(x)) or len(large) else (), proof)
+
+
+def weighted_class(
+    chain: Classified,
+    keep: Mask,
+    rough: Solution,
+    weights: Sequence[Floats],
+    rtol: float,
+    method: str,
+) -> Solution:
+    """The law of the closed class `keep`, solved again so that the sum under each of the `weights`,
+    however small, has the relative error `rtol`. Collective."""
+    found = weighted.solve(
+        chain.restricted(keep),
+        [np.ones(keep.sum()), *(w[keep] for w in weights)],
+        rtol,
+        method,
+        replace(rough, probability=rough.probability[keep], proof=None),
+    )
+    probability = np.zeros(len(keep))
+    probability[keep] = found.probability
+    return replace(found, probability=probability)
 
 
 def _weakest(proofs: list[Proof | None]) -> Proof | None:
@@ -213,13 +261,19 @@ def _solve_class(
 
 
 def _entrance(
-    chain: Classified, start: Floats, tol: float, method: str, proof_work: float
+    chain: Classified,
+    start: Floats,
+    tol: float,
+    method: str,
+    proof_work: float,
+    weights: Sequence[Floats] = (),
 ) -> Solution:
     """The law of the first state that the chain visits in a closed class.
 
     It is the start plus the flux of the mean times t in the transient states. Its proof is the
     elimination's; or else the L1 norm of the residual of t, all of which the closed classes receive
-    in the end.
+    in the end. The `weights` are 0 on the transient states, and the sum under each has the
+    relative error `tol`.
     """
     rates = chain.rates
     comm = chain.comm
@@ -234,7 +288,9 @@ def _entrance(
         return Solution(start, 0.0, (attempt,), sums)
     outflow = rates.multiply(1.0 * is_closed)[passing]
     times = np.zeros(rates.owned)
-    found = occupation(rates.restrict(passing), outflow, start[passing], [], tol, method)
+    entering = (rates.multiply(w)[passing] for w in weights)
+    watched = [flux for flux in entering if comm.max(int(flux.any()))]
+    found = occupation(rates.restrict(passing), outflow, start[passing], watched, tol, method)
     times[passing] = found.probability
     # The error of the times counts twice, as the law is normalised by their sum.
     proof = found.proof.after(found.proof) if found.proof else None

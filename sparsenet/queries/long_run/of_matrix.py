@@ -7,17 +7,25 @@ import numpy as np
 
 from sparsenet.core.errors import InputError, NoAnswerError
 from sparsenet.core.estimate import Estimate
-from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.inputs import starts
 from sparsenet.inputs.matrix_input import MatrixInput
+from sparsenet.inputs.rewards import Earnings
 from sparsenet.laws.law import Name
 from sparsenet.laws.matrix import REWARD, MatrixLaw
 from sparsenet.queries.long_run import whole
-from sparsenet.queries.long_run.means import enclosure, means_with_digits, vector_error
+from sparsenet.queries.long_run.means import (
+    enclosure,
+    has_digits,
+    means_with_digits,
+    probability_error,
+    support_of,
+    vector_error,
+)
 from sparsenet.queries.long_run.whole import WholeLaw
 from sparsenet.results.base import Accuracy, ProofRecord
 from sparsenet.results.distributions.matrix import ChainStationary, ClosedClass, matrix_summary_of
@@ -55,28 +63,37 @@ def solve(source: MatrixSource, tolerance: Tolerance, certify: bool = False) -> 
 
     label = _least_states(matrix, solved)
     law = source.law_on(matrix.chain, solved.probability, vector_error(found))
-    law = replace(law, support=label != TRANSIENT)
-    means = _means(law, solved, tolerance, source.run.method)
+    first = None if start is None else solved.order.forward(start)
+    support = solved.order.back(1.0 * support_of(solved.classes, first)) > 0
+    law = replace(law, support=support)
+    means = _means(law, solved, first, tolerance, source.run.method)
     period, notes = _period(matrix, solved)
     if certify:
-        means[REWARD] = _certified(means[REWARD], law, solved, start)
+        means[REWARD] = _certified(means[REWARD], law, solved, first)
         notes += _too_wide(means[REWARD], solved, tolerance)
-    if earnings and (interval := means[REWARD].interval):
-        means[REWARD] = replace(means[REWARD], interval=earnings.widened(interval))
-    notes += _short_of_digits(means, tolerance)
+    if earnings:
+        means[REWARD] = _with_rounded_earnings(means[REWARD], earnings)
+    notes += _short_of_digits(means, found, tolerance)
     law = replace(law, known=means)
 
     likeliest = _greatest(matrix.block, law.probability, MOST_LIKELIEST)
+    classes = _classes(matrix, label, law.probability, solved.classes.count())
+    summary = matrix_summary_of(law)
     return ChainStationary(
-        **matrix_summary_of(law),
+        **summary,
         states=matrix.block.size,
         transitions=comm.sum(len(matrix.block.values)),
         chain=matrix.kind,
         closed_classes=solved.classes.count(),
         transient_states=comm.sum(int((label == TRANSIENT).sum())),
         period=period,
-        classes=_classes(matrix, label, law.probability, solved.classes.count()),
+        classes=classes,
         likeliest={matrix.source.name(state): chance for state, chance in likeliest},
+        errors={
+            **_probability_errors(matrix, found, support, likeliest, classes),
+            "labels": summary["label_errors"],
+            "reward": summary["reward_error"],
+        },
         reward_interval=means[REWARD].interval if certify else None,
         accuracy=Accuracy(found.error, 0.0, found.bound if is_proved else None),
         residual=residual(solved.classes.balance, found.probability),
@@ -122,33 +139,63 @@ def _proof(found: Solution, tolerance: Tolerance, effort: Tolerance) -> ProofRec
 
 
 def _means(
-    law: MatrixLaw, solved: WholeLaw, tolerance: Tolerance, method: str
+    law: MatrixLaw, solved: WholeLaw, start: Floats | None, tolerance: Tolerance, method: str
 ) -> dict[Name, Estimate]:
-    """The long-run mean of each label and of the reward, with their digits."""
+    """The long-run mean of each label and of the reward, with their digits. The `start` is in the
+    solver's order."""
     functions = [solved.order.forward(law.values_of(name)) for name in law.reported]
     rtol = tolerance.rtol or DEFAULT_RTOL
-    means = means_with_digits(solved.classes, solved.solution, functions, rtol, method)
+    means = means_with_digits(solved.classes, solved.solution, functions, rtol, method, start)
     return dict(zip(law.reported, means, strict=True))
 
 
-def _short_of_digits(means: dict[Name, Estimate], tolerance: Tolerance) -> list[str]:
-    """Unless digits were asked for, a label that is too rare for the method to see is no news."""
-    short = [
-        title_of(name)
-        for name, mean in means.items()
-        if not mean.has_digits(tolerance.rtol or DEFAULT_RTOL)
-        and (mean.size or name == REWARD or tolerance.rtol)
-    ]
-    remedy = f"{option('method', 'gth')} gives every probability its digits, down to 1e-240"
+def _with_rounded_earnings(mean: Estimate, earnings: Earnings) -> Estimate:
+    """Allow for the rounding of the sums of what each state's transitions earn."""
+    rounding = earnings.relative * abs(mean.value) + earnings.absolute
+    interval = mean.interval and earnings.widened(mean.interval)
+    return replace(mean, error=mean.error + rounding, interval=interval)
+
+
+def _short_of_digits(
+    means: dict[Name, Estimate], found: Solution, tolerance: Tolerance
+) -> list[str]:
+    rtol = tolerance.rtol or DEFAULT_RTOL
+    short = [title_of(name) for name, mean in means.items() if not has_digits(mean, rtol)]
+    remedy = f"{option('method', 'gth')} gives every probability its digits, down to 1e-260"
+    if found.is_entrywise:
+        remedy = "its terms cancel, or are past the range of a double"
     return short_of_digits(short, tolerance.rtol, remedy)
 
 
+def _probability_errors(
+    matrix: MatrixInput,
+    found: Solution,
+    support: Mask,
+    likeliest: list[tuple[int, float]],
+    classes: tuple[ClosedClass, ...],
+) -> dict[str, Any]:
+    """The errors of the `likeliest` states and of the `classes`. A probability is exactly 0 outside
+    the `support`, and that of the only closed class is exactly 1. Collective."""
+    chances = [*likeliest, *((own.first, own.probability) for own in classes)]
+    states = np.array([state for state, _ in chances])
+    has_mass = matrix.comm.max(1 * np.isin(states, matrix.block.numbers[support]))
+    errors = [
+        probability_error(found, chance) if is_positive else 0.0
+        for (_, chance), is_positive in zip(chances, has_mass, strict=True)
+    ]
+    names = (matrix.source.name(state) for state, _ in likeliest)
+    of_classes = errors[len(likeliest) :] if len(classes) > 1 else [0.0]
+    return {
+        "likeliest": dict(zip(names, errors, strict=False)),
+        "classes": tuple({"probability": error} for error in of_classes),
+    }
+
+
 def _certified(mean: Estimate, law: MatrixLaw, solved: WholeLaw, start: Floats | None) -> Estimate:
-    """The reward's mean, with the interval that Poisson's equation proves."""
-    order = solved.order
-    first = order.forward(start) if start is not None and solved.classes.count() > 1 else None
-    reward = order.forward(law.values_of(REWARD))
-    return mean.within(enclosure(solved.classes, solved.solution.probability, reward, first))
+    """The reward's mean, with the interval that Poisson's equation proves. The `start` is in the
+    solver's order."""
+    reward = solved.order.forward(law.values_of(REWARD))
+    return mean.within(enclosure(solved.classes, solved.solution.probability, reward, start))
 
 
 def _too_wide(mean: Estimate, solved: WholeLaw, tolerance: Tolerance) -> list[str]:

@@ -110,6 +110,8 @@ class ChainStationary(MatrixSummary, Result):
         The 1,000 likeliest closed classes.
     likeliest
         The probabilities of ten states, by name.
+    errors
+        The absolute errors of "likeliest", "classes", "labels" and "reward", shaped as those are.
     reward_interval
         With `certify`: proved to hold the reward's mean.
     intervals
@@ -143,6 +145,7 @@ class ChainStationary(MatrixSummary, Result):
     warnings: tuple[str, ...]
     proof: ProofRecord
     intervals: Mapping[str, Mapping[str, tuple[float, float] | None]]
+    errors: Mapping[str, Any] = field(default_factory=dict)
     closed_class: Ints | None = field(metadata=HIDDEN)
 
     def stored(self) -> Stored:
@@ -161,6 +164,9 @@ def _(result: ChainStationary) -> str:
 
     is_all = len(result.likeliest) == result.states
     classes = [(f"{c.name} ({c.states:,} in all)", c.probability) for c in result.classes]
+    of_classes = zip(classes, result.errors.get("classes", ()), strict=False)
+    class_errors = {name: own["probability"] for (name, _), own in of_classes}
+    title = "state" if is_all else "likeliest state"
     shape = f"{result.closed_classes:,} closed {'classes' if classes[1:] else 'class'}"
     if result.transient_states:
         shape += f", {result.transient_states:,} transient states"
@@ -172,9 +178,9 @@ def _(result: ChainStationary) -> str:
     if result.reward_interval:
         reward += "\nIt is proved to lie from {!r} to {!r}.".format(*result.reward_interval)
     return paragraphs(
-        probabilities("state" if is_all else "likeliest state", list(result.likeliest.items()), {}),
+        probabilities(title, list(result.likeliest.items()), result.errors.get("likeliest", {})),
         probabilities("label", list(result.labels.items()), result.label_errors),
-        probabilities("closed class of state", classes if classes[1:] else [], {}),
+        probabilities("closed class of state", classes if classes[1:] else [], class_errors),
         f"{effort(result)}\nIn {result.chain} time, with {shape}.\n{_accuracy(result)}",
         reward,
     )
