@@ -6,8 +6,8 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
 
-from sparsenet.generators.expressions.formulas import LARGEST, Formula
-from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.generators.expressions.formulas import CONDITIONS, LARGEST, Formula
+from sparsenet.generators.expressions.ranges import may_be_undefined, range_of
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
 from sparsenet.proofs.polynomial import ONE, ZERO, Polynomial, Ratio, product
@@ -91,7 +91,18 @@ class _CellEvaluator:
             return self.value(operands[0])
         if name in ("call", "exp", "log", "sqrt", "remainder"):
             return None
-        return self._operation(name, self.value(operands[0]), self.value(operands[-1]))
+        a = self.value(operands[0])
+        b = self.value(operands[-1])
+        if name in CONDITIONS and (
+            self._may_be_nan(operands[0], a) or self._may_be_nan(operands[1], b)
+        ):
+            return None
+        return self._operation(name, a, b)
+
+    def _may_be_nan(self, formula: Formula, value: Ratio) -> bool:
+        """An unknown stands only for the numbers that a formula takes, and not for NaN."""
+        has_unknowns = self._has_unknowns(value.top) or self._has_unknowns(value.bottom)
+        return has_unknowns and may_be_undefined(formula, self.cell.ranges)
 
     def _operation(self, name: str, a: Ratio, b: Ratio) -> Ratio | None:
         match name:
