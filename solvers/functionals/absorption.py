@@ -6,8 +6,9 @@ Write N for the inverse of -Q on the states where it runs. N(i, j) is the mean t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,6 +62,7 @@ class Occupation:
     running: the states that can be visited. `inner` is the chain on them, and `start` and
              `inner_times` have an entry for each.
     error:   relative, of the sum of the times under each of the weights that were watched.
+    proved:  a bound on the relative error of every time that does not underflow, or infinity.
     """
 
     running: Mask
@@ -69,6 +71,7 @@ class Occupation:
     inner_times: Floats
     error: float = 0.0
     method: str = "none"
+    proved: float = 0.0
 
     @classmethod
     def of(
@@ -83,14 +86,13 @@ class Occupation:
         """On a `running_part` that is sure to be left. The `law` at time 0 and the `watched`
         weights, which are 0 or more, have an entry for each state of the whole chain."""
         start = law[running]
-        nothing = cls(running, inner, start, np.zeros(len(start)))
         if not inner.size:
-            return nothing
+            return cls(running, inner, start, np.zeros(len(start)))
         weights = [own[running] for own in watched if anywhere(inner, own[running])]
         found = occupation(inner.rates, inner.escape, start, weights, tol, method)
-        return replace(
-            nothing, inner_times=found.probability, error=found.error, method=found.method
-        )
+        # The times are ratios of what an elimination has found, so its bound counts several times.
+        proved = 4 * found.proof.relative if found.proof and found.is_entrywise else math.inf
+        return cls(running, inner, start, found.probability, found.error, found.method, proved)
 
     @property
     def times(self) -> Floats:
@@ -113,6 +115,10 @@ class Occupation:
 
         It is the mean integral of f from a state that is drawn in proportion to the times.
         """
-        law = self.times / self.duration
-        again = Occupation.of(self.running, self.inner, law, [f], tol, method)
+        again = self.continued([f], tol, method)
         return again.total(f), again.error
+
+    def continued(self, watched: Sequence[Floats], tol: float, method: str) -> Occupation:
+        """The occupation from a state that is drawn in proportion to the times."""
+        law = self.times / self.duration
+        return Occupation.of(self.running, self.inner, law, watched, tol, method)

@@ -27,15 +27,16 @@ _REDUCTION = 1e-5  # of the residual, in one round of refinement
 _MOST_ROUNDS = 8  # of refinement
 _SAFE = 1e100  # a band's solution within so many times 1 has met no underflow that matters
 
-# Takes b and where x is positive; gives x and its relative error.
-_Method = Callable[[Floats, Mask], tuple[Floats, float]]
+# Takes b and where x is positive; gives x, its relative error, and a bound on that.
+_Method = Callable[[Floats, Mask], tuple[Floats, float, float]]
 
 
 class CostToGo:
     """Solves for any b on a chain whose every state leads to its leak. Everything is collective.
 
     The methods are tried in turn, and the first that works is kept for the next b. `method` is its
-    name, and `error` the greatest relative error of the solutions so far.
+    name, and `error` the greatest relative error of the solutions so far. An elimination's is an
+    estimate, so `proved` has the greatest of their bounds.
     """
 
     def __init__(self, chain: FiniteChain, tol: float, method: str) -> None:
@@ -43,6 +44,7 @@ class CostToGo:
         self.outflow = chain.escape
         self.tol = tol
         self.error = 0.0
+        self.proved = 0.0
         self.method = "none"
         self._methods = self._plan(methods.planned(method))
         self._solve: _Method | None = None
@@ -59,7 +61,8 @@ class CostToGo:
         while True:
             with suppress(ConvergenceError), np.errstate(all="ignore"):
                 if self._solve:
-                    x, error = self._solve(b, support)
+                    x, error, proved = self._solve(b, support)
+                    self.proved = max(self.proved, proved)
                     self.error = max(self.error, error)
                     return x
             following = next(self._methods, None)
@@ -87,13 +90,13 @@ class CostToGo:
             found = elimination.Elimination(self.rates, self.outflow, work)
         except ConvergenceError:
             return
-        yield "gth", lambda b, _: (found.solve(b), found.error)
+        yield "gth", lambda b, _: (found.solve(b), found.error, 4 * found.proof.relative)
 
-    def _by_band(self, factors: Factors, b: Floats, support: Mask) -> tuple[Floats, float]:
+    def _by_band(self, factors: Factors, b: Floats, support: Mask) -> tuple[Floats, float, float]:
         x = factors.solve(b)
         if not self.rates.comm.min(int(((x > 1 / _SAFE) & (x < _SAFE))[support].all())):
             raise ConvergenceError("it may have underflowed")
-        return x, factors.error
+        return x, factors.error, 4 * factors.proof.relative
 
     def _multilevel(self, matrix: Metzler) -> Iterator[tuple[str, _Method]]:
         """The cycle is shaped by the law of the chain that restarts anywhere when it is left."""
@@ -116,7 +119,7 @@ class CostToGo:
 
     def _refined(
         self, matrix: Metzler, rough: Callable[[Floats], Floats], b: Floats, support: Mask
-    ) -> tuple[Floats, float]:
+    ) -> tuple[Floats, float, float]:
         """Iterative refinement of a `rough` solver, with a check of the result.
 
         If -Q y >= x / 2, a residual of at most s x leaves an error of at most 2 s y, since the
@@ -143,5 +146,5 @@ class CostToGo:
             if greatest(matrix.residual(y, x)) <= 0.5:
                 error = 2 * greatest(left) * greatest(y) + EPSILON
                 if error <= self.tol:
-                    return x, error
+                    return x, error, error
         raise ConvergenceError("its residual stays too large")

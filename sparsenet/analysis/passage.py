@@ -1,5 +1,6 @@
 """First passage to a target, for a model or a matrix."""
 
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 from sparsenet.core import options
@@ -34,6 +35,7 @@ def passage(
     times: Reals | None = None,
     percentiles: Reals | None = None,
     tol: float = DEFAULT_TOL,
+    prove: bool | None = None,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     method: str = "auto",
@@ -68,6 +70,9 @@ def passage(
         in 100, and the variance.
     tol
         The relative error allowed, however rare the target.
+    prove
+        True insists on proved `intervals` within `tol`, and False skips them. By default they are
+        given where they cost little.
     max_queue, max_states, method, chain, transpose, values, engine, threads
         As for `stationary`.
 
@@ -90,7 +95,7 @@ def passage(
     11.0
     """
     request = CdfRequest.checked(times, percentiles)
-    tolerance = request.tolerance(tol)
+    tolerance = replace(request.tolerance(tol), prove=None if prove is None else bool(prove))
     if all_starts:
         options.refuse_unused(
             "all starts at once", times=request.times, percentiles=request.percentiles

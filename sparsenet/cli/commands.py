@@ -260,6 +260,7 @@ def gap(**arguments: Any) -> None:
 @flags.plot
 @flags.truncation
 @flags.method
+@flags.prove
 @flags.matrix
 @click.option(
     "--reward",

@@ -110,17 +110,22 @@ def _as_estimate(number: Estimate | float) -> Estimate:
 
 def values_of(tree: Any) -> Any:
     """Nested tables and lists of `Estimate`s, with each one's value in its place."""
-    return _mapped(tree, lambda number: number.value)
+    return _mapped(tree, lambda number: float(number.value))
 
 
 def errors_of(tree: Any) -> Any:
     """Nested tables and lists of `Estimate`s, with each one's error in its place."""
-    return _mapped(tree, lambda number: number.error)
+    return _mapped(tree, lambda number: float(number.error))
 
 
-def _mapped(tree: Any, part: Callable[[Estimate], float]) -> Any:
+def intervals_of(tree: Any) -> Any:
+    """Nested tables and lists of `Estimate`s, with each one's proved interval or None."""
+    return _mapped(tree, lambda number: number.interval)
+
+
+def _mapped(tree: Any, part: Callable[[Estimate], Any]) -> Any:
     if isinstance(tree, Estimate):
-        return float(part(tree))
+        return part(tree)
     if isinstance(tree, Mapping):
         return {key: _mapped(item, part) for key, item in tree.items()}
     return None if tree is None else tuple(_mapped(item, part) for item in tree)

@@ -36,7 +36,10 @@ from sparsenet.generators.states.assemble import TruncatedChain
 
 _STRETCH = 2.0  # a path that has left is taken to get so many times as far as the exits
 _MOST_EXITS = 256  # of each rank, from which a function is followed outwards
-_DECAY_SHARE = 0.9  # the share of the tail's decay so far that is trusted to go on
+# The share of the tail's decay so far that is trusted to go on; and the one for a function that
+# would outgrow that.
+_DECAY_SHARES = (0.9, 0.98)
+_FADED = 1e-6  # a term of a sum that is this share of the greatest may be its last
 _DEPTHS = np.arange(0.0, 690.0, 2.0)  # minus the logarithms of the chances of going further
 
 
@@ -141,9 +144,10 @@ class Beyond:
                 factor, power = self._growth(one)
                 if power == 0:
                     return factor and factor * self._size(other)
-        return self._followed(f)
+        sizes = (self._followed(f, share) for share in _DECAY_SHARES)
+        return next(filter(math.isfinite, sizes), math.inf)
 
-    def _followed(self, f: Formula) -> float:
+    def _followed(self, f: Formula, share: float) -> float:
         """The greatest, over the exits y, of the sum over s of |f(s y)| times the chance of s y.
 
         Each term takes the chance of the one before, so as to cover the states between them. Where
@@ -151,7 +155,7 @@ class Beyond:
         """
         if not len(self.exits):
             return 0.0
-        stretches = 1 + _DEPTHS[1:, None] / (_DECAY_SHARE * self.depths)
+        stretches = 1 + _DEPTHS[1:, None] / (share * self.depths)
         stretches = np.vstack([np.ones(len(self.depths)), stretches])
         with np.errstate(all="ignore"):
             try:
@@ -160,6 +164,11 @@ class Beyond:
                 values = np.zeros(stretches.shape)
             values = np.where(np.isnan(values) | np.isinf(values[0]), 0.0, values)
             terms = values * np.exp(-np.append(0.0, _DEPTHS[:-1]))[:, None]
+            # A sum that has faded before f overflows ends there.
+            is_finite = np.isfinite(terms)
+            finite = np.where(is_finite, terms, 0.0)
+            last = finite[np.maximum(is_finite.argmin(axis=0) - 1, 0), np.arange(terms.shape[1])]
+            terms = np.where(last < _FADED * finite.max(axis=0), finite, terms)
             if (terms[-1] > terms[:-1].max(axis=0)).any():
                 return math.inf
             return float((terms.sum(axis=0) * np.exp(self.depths.min() - self.depths)).max())

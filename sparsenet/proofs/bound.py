@@ -17,7 +17,7 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.generators.expressions.formulas import Formula
-from sparsenet.generators.expressions.ranges import ANY, Range, growth, range_of
+from sparsenet.generators.expressions.ranges import ANY, Range, range_of
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.proofs.certificate import Certificate
 from sparsenet.solvers.balance import EPSILON, Balance, Proof
@@ -126,14 +126,9 @@ class Bound:
         `value` and `size` are the means of g and |g| under x, and `ranges` those of the model's
         variables. If g grows faster than f, the result is only the range of g itself.
         """
-        lyapunov = self.certificate.lyapunov
-        scales = [top for _, top in ranges]
-        if lyapunov:
-            for j, scale in zip(lyapunov.walk.wide, lyapunov.weight.scales, strict=True):
-                scales[j] = min(scales[j], scale)
-        factor, power = growth(g, ranges, scales)
+        factor, power = self.certificate.growth_of(g, ranges)
         found = [range_of(g, ranges)]
-        if power <= (lyapunov.weight.power if lyapunov else 0):
+        if factor < math.inf:
             found += [each.interval(factor, power, value, size) for each in self.residual_bounds]
         lows, highs = zip(*found, strict=True)
         return max(lows), min(highs)

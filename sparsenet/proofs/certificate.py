@@ -13,7 +13,7 @@ two falls fast enough wherever it is the lesser.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -21,6 +21,8 @@ import numpy as np
 
 from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
+from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.ranges import Range, growth
 from sparsenet.generators.model import State
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.generators.states.lattice import Lattice, StateSet, tabulated
@@ -80,6 +82,17 @@ class Certificate:
         h[near[is_listed]] = self.table[place[is_listed]]
         h_f = _PAD * (high - self.least + (1 + self.lyapunov.b) * h) if self.lyapunov else h
         return np.array([h, h_f])
+
+    def growth_of(self, g: Formula, ranges: Sequence[Range]) -> tuple[float, float]:
+        """C and a power, with |g| <= C if the power is 0, and else |g| <= C (1 + f). C is infinite
+        if g may grow faster than f. `ranges` are those of the model's variables."""
+        lyapunov = self.lyapunov
+        scales = [top for _, top in ranges]
+        if lyapunov:
+            for j, scale in zip(lyapunov.walk.wide, lyapunov.weight.scales, strict=True):
+                scales[j] = min(scales[j], scale)
+        factor, power = growth(g, ranges, scales)
+        return (factor if power <= (lyapunov.weight.power if lyapunov else 0) else math.inf), power
 
 
 @dataclass(frozen=True, eq=False)

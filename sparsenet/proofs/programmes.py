@@ -92,6 +92,32 @@ def fastest_rise(rows: Inequalities, used: Mask, linear: int) -> tuple[Floats, f
     return theta, pace * float(found[-1])
 
 
+def steepest_fall(
+    slopes: Floats, matrix: Any, size: Any, traffic: Floats
+) -> tuple[Floats, Floats] | None:
+    """Weights w >= 0 that sum to 1, and u >= 0, with slopes @ w + matrix @ u <= -e traffic for the
+    greatest e; None unless that is clearly positive. `size` is `matrix` with no cancellation."""
+    from scipy.sparse import block_array, csr_array
+
+    count = slopes.shape[1]
+    whole = block_array(
+        [
+            [csr_array(slopes), matrix + _MARGIN * size, csr_array(traffic[:, None])],
+            [csr_array(np.outer([1.0, -1.0], np.ones(count))), None, None],
+            [None, None, csr_array([[1.0]])],
+        ],
+        format="csr",
+    )
+    right = np.append(np.zeros(len(traffic)), [1.0, -1.0, 1.0])
+    # Of the solutions that are about as good, a small cost on u picks the least.
+    cost = np.concatenate([np.zeros(count), np.full(size.shape[1], _MARGIN), [-1.0]])
+    found = _minimise(cost, whole, right, 0.0)
+    if found is None or found[-1] < _MARGIN:
+        return None
+    found = np.maximum(found, 0.0)
+    return found[:count], found[count:-1]
+
+
 def balanced(rows: Inequalities) -> Floats | None:
     """The coefficients of V that solve QV + f - b + g = 0 for some b; None if that system is not
     square or is singular. The last columns of the inequalities are f, -1 and g."""

@@ -112,6 +112,12 @@ class Walk:
         keys = np.ravel_multi_index((environment, *lengths[:, self.narrow].T), self._shape)
         return self._order[np.searchsorted(self._keys, keys, sorter=self._order)]
 
+    def covers(self, lengths: Ints, environment: Ints) -> Mask:
+        """Which of these states of the model are in one of the walk's phases."""
+        digits = (environment, *lengths[:, self.narrow].T)
+        keys = np.ravel_multi_index(digits, self._shape, mode="clip")
+        return (np.transpose(digits) < self._shape).all(axis=1) & np.isin(keys, self._keys)
+
     def states(self, phase: Ints, variables: Ints) -> tuple[Ints, Ints]:
         """The model's lengths and environment, from phases and the walk's variables."""
         lengths = np.empty((len(phase), len(self.model.queues)), np.int64)

@@ -110,8 +110,7 @@ def test_from_all_starts():
 
 
 def test_it_is_infinite_where_the_time_is():
-    with pytest.warns(sn.SparsenetWarning, match="unstable"):
-        found = sn.passage(queue(2, 1), "a == 0", start="a=1", reward="a")
+    found = sn.passage(queue(2, 1), "a == 0", start="a=1", reward="a")
     assert found.mean_time == found.reward == math.inf
 
 

@@ -29,6 +29,7 @@ from sparsenet.generators.kinds.prism.operators import Query as Operator
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import tabulated
+from sparsenet.laws.beyond import Beyond
 from sparsenet.queries.long_run import of_model
 from sparsenet.queries.properties import paths
 from sparsenet.queries.properties.all_states import AllStates, ModelStates, transitions_of
@@ -152,18 +153,19 @@ class _WithinTime(Query[_Truncated]):
             earned = solves[-1].follow(own)
             parts.append(Bracket.around(earned.value, earned.error, own.top))
         escaped = solves[0].escaped
-        low, high = self._at_stake(chain) if escaped else (0.0, 0.0)
+        low, high = self._at_stake(chain, escaped) if escaped else (0.0, 0.0)
         return _Truncated(chain, solves[0], parts, (escaped * low, escaped * high))
 
-    def _at_stake(self, chain: TruncatedChain) -> Range:
+    def _at_stake(self, chain: TruncatedChain, escaped: float) -> Range:
         """The least and the most that a path may earn after it has left."""
         operator = self.operator
         if isinstance(operator, Until):
             return 0.0, 1.0
         space = self.source.space.capped
-        low, high = escapes.reward_beyond(ModelFunction(operator.amount), space, chain)
+        chances = np.full(len(chain.exits.rate), escaped)
+        low, high = Beyond.of(space.model, space.ranges, chain, chances).range(operator.amount)
         span = operator.end if isinstance(operator, Accrued) else 1.0
-        return span * low, span * high
+        return span * min(low, 0.0), span * max(high, 0.0)
 
     def shortfall(
         self, space: StateSpace, chain: TruncatedChain, answer: _Truncated, tolerance: Tolerance
@@ -220,7 +222,7 @@ def _until_goal(operator: Until | Accrued, source: ModelSource, tolerance: Toler
         value = Bracket.of(arrival.reward)
     else:
         allowed = None if operator.holding == 1.0 else ModelFunction(operator.holding)
-        arrival = first_passage(source, goal, tolerance, allowed=allowed)
+        arrival = first_passage(source, goal, tolerance, allowed=allowed, is_timed=False)
         chance = 1 - arrival.probability if operator.is_negated else arrival.probability
         value = Bracket.around(chance.value, chance.error, 1.0)
     chain = arrival.chain

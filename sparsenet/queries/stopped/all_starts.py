@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsenet.core.chain import KINDS
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.estimate import Estimate, errors_of, intervals_of, values_of
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.notes import warn
@@ -22,12 +23,14 @@ from sparsenet.queries.stopped.returns import STAYING_COUNTS, Rearranged, may_st
 from sparsenet.results.times.passage import Passages
 from sparsenet.route.digits import check_rounding
 from sparsenet.run import Run
-from sparsenet.solvers.functionals.absorption import anywhere, may_end_in
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.functionals.absorption import anywhere, leading_to, may_end_in
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.functions import StateFunction
 
 _MOST_LISTED = 1000  # states whose values the JSON has
 _SOLVES = 4  # the most solves whose errors add up in one value, with a margin
+_ROUNDING = 4 * EPSILON  # of the right side of a solve, and of a ratio
 
 
 def passage_from_all(
@@ -61,8 +64,8 @@ def passage_from_all(
         ) from None
     costs = found.solve.costs
     check_rounding(_SOLVES * costs.error, tolerance.tol)
-    columns = {key: rearranged.back(values) for key, values in columns.items()}
-    if anywhere(chain, np.isinf(columns["conditional_mean_time"])):
+    columns = {key: _Column(*map(rearranged.back, own)) for key, own in columns.items()}
+    if anywhere(chain, np.isinf(columns["conditional_mean_time"].value)):
         raise ConvergenceError(
             "a mean time is past the range of a double; use a larger unit of time"
         )
@@ -73,21 +76,60 @@ def passage_from_all(
         notes.append(
             f"from {found.too_rare:,} states the chance is below {LEAST_CHANCE}, and has no digits"
         )
-    more = {key: values for key, values in columns.items() if key != "probability"}
+    margins = _Margins(_SOLVES * (costs.error + _ROUNDING), _SOLVES * (costs.proved + _ROUNDING))
+    if tolerance.prove is False:
+        margins = margins._replace(proved=math.inf)
+    if tolerance.prove and margins.proved > tolerance.tol:
+        raise ConvergenceError(
+            f"the values are proved only to {margins.proved:.0e} of themselves; use a larger "
+            f"{option('tol')}, or leave out {option('prove', True)}"
+        )
+    names, rows = _listed(source, chain, columns, margins)
+    numbers: dict[str, Any] = {"starts": rows, "start": None}
+    if start is not None:
+        numbers["start"] = _from_law(chain, columns, start, margins)
+    more = {key: own.value for key, own in columns.items() if key != "probability"}
     comm = chain.comm
     return Passages(
-        starts=_listed(source, chain, columns),
-        start=None if start is None else _from_law(chain, columns, start),
+        starts=tuple(
+            {"state": name} | values_of(row) for name, row in zip(names, rows, strict=True)
+        ),
+        start=values_of(numbers["start"]),
+        errors=errors_of(numbers),
+        intervals=intervals_of(numbers),
         chain=KINDS[chain.is_discrete],
-        accuracy={"solver": _SOLVES * costs.error, "truncation": 0.0},
+        accuracy={"solver": margins.error, "truncation": 0.0},
         states=chain.size,
         method=costs.method,
         engine=comm.engine,
         ranks=comm.size,
         warnings=warn(comm, notes),
-        table=replace(source.stored(chain, columns["probability"]), more=more),
+        table=replace(source.stored(chain, columns["probability"].value), more=more),
         comm=comm,
     )
+
+
+class _Column(NamedTuple):
+    """A `value` for each state. Its error is a share of its `size`, plus the `floor` that it may
+    have lost to underflow. A value that the graph gives has neither."""
+
+    value: Floats
+    size: Floats
+    floor: Floats
+
+
+class _Margins(NamedTuple):
+    """The relative `error` of every column, and a `proved` bound on it, which may be infinite."""
+
+    error: float
+    proved: float
+
+    def around(self, value: float, size: float, floor: float) -> Estimate:
+        if not math.isfinite(value):
+            return Estimate(value, 0.0 if math.isinf(value) else math.nan)
+        reach = self.proved * size + floor
+        interval = (value - reach, value + reach) if self.proved < math.inf else None
+        return Estimate(value, self.error * size + floor, interval)
 
 
 class _FromEveryState:
@@ -107,53 +149,81 @@ class _FromEveryState:
         self.is_certain = ~may_miss
         each = replace(tolerance, tol=tolerance.tol / _SOLVES)
         self.solve = BackwardSolve(chain, undecided, undecided, each, run)
-        self.probability = 1.0 * self.is_certain
+        certain = 1.0 * self.is_certain
+        self.probability = _Column(certain, 0 * certain, 0 * certain)
         if anywhere(chain, undecided & may_miss):
-            self.probability[may_miss] = self.chance_of(target)[may_miss]
-        self.too_rare = chain.comm.sum(int((undecided & (self.probability < LEAST_CHANCE)).sum()))
+            parts = zip(self.chance_of(target), self.probability, strict=True)
+            self.probability = _Column(*(np.where(may_miss, *pair) for pair in parts))
+        self.too_rare = chain.comm.sum(int(np.count_nonzero(self.probability.floor)))
 
-    def columns(self) -> dict[str, Floats]:
-        chance = self.probability
+    def columns(self) -> dict[str, _Column]:
+        chance = self.probability.value
         with np.errstate(all="ignore"):
             given_hit = np.where(chance >= LEAST_CHANCE, self._integral(chance) / chance, np.nan)
         return {
-            "probability": chance,
-            "mean_time": np.where(self.is_certain, given_hit, np.inf),
-            "conditional_mean_time": given_hit,
+            "probability": self.probability,
+            "mean_time": _Column(
+                np.where(self.is_certain, given_hit, np.inf), given_hit, 0 * chance
+            ),
+            "conditional_mean_time": _Column(given_hit, given_hit, 0 * chance),
         }
 
-    def chance_of(self, part: Mask) -> Floats:
+    def chance_of(self, part: Mask) -> _Column:
         """The chance that the target is first met in this part of it."""
-        return np.minimum(self.solve.values(TimeSegment.endless(self.undecided, part)), 1.0)
+        segment = TimeSegment.endless(self.undecided, part)
+        chance = np.minimum(self.solve.values(segment), 1.0)
+        floor = self._floor(segment.income(self.solve.chain, self.solve.running), chance)
+        return _Column(chance, chance * self.undecided, floor)
 
-    def reward(self, f: Floats) -> Floats:
+    def reward(self, f: Floats) -> _Column:
         """The mean total until the target; infinite where that may never be reached."""
-        net = self._integral(np.maximum(f, 0)) - self._integral(np.maximum(-f, 0))
-        return np.where(self.is_certain, net, np.inf)
+        gains = self._integral(np.maximum(f, 0))
+        losses = self._integral(np.maximum(-f, 0))
+        floor = self._floor(f[self.solve.running], gains + losses)
+        return _Column(np.where(self.is_certain, gains - losses, np.inf), gains + losses, floor)
 
     def _integral(self, gain: Floats) -> Floats:
         return self.solve.values(TimeSegment(self.undecided, math.inf, np.zeros(len(gain)), gain))
 
+    def _floor(self, income: Floats, values: Floats) -> Floats:
+        """What may have underflowed, in the states that lead to some income and yet have none."""
+        solve = self.solve
+        is_tiny = solve.running & (values < LEAST_CHANCE)
+        if anywhere(solve.chain, is_tiny):
+            is_tiny[solve.running] &= leading_to(solve.inner, income != 0)
+        return LEAST_CHANCE * is_tiny
+
 
 def _listed(
-    source: ChainSource, chain: FiniteChain, columns: dict[str, Floats]
-) -> tuple[dict[str, Any], ...]:
-    """A row for each of the first states."""
+    source: ChainSource, chain: FiniteChain, columns: dict[str, _Column], margins: _Margins
+) -> tuple[list[str], list[dict[str, Estimate]]]:
+    """The names of the first states, and the numbers from each."""
     numbers = chain.rates.numbers
+    names = source.names(chain, numbers[numbers < _MOST_LISTED])
     rows = [
-        {"state": name} | {key: float(values[k]) for key, values in columns.items()}
-        for k, name in enumerate(source.names(chain, numbers[numbers < _MOST_LISTED]))
+        {key: margins.around(*(float(part[k]) for part in own)) for key, own in columns.items()}
+        for k in range(len(names))
     ]
-    return tuple(row for part in chain.comm.allgather(rows) for row in part)
+    parts = chain.comm.allgather((names, rows))
+    return [name for own, _ in parts for name in own], [row for _, own in parts for row in own]
 
 
-def _from_law(chain: FiniteChain, columns: dict[str, Floats], start: Floats) -> dict[str, float]:
-    """The values from a law at time 0, which are the means of those from each state."""
+def _from_law(
+    chain: FiniteChain, columns: dict[str, _Column], start: Floats, margins: _Margins
+) -> dict[str, Estimate]:
+    """The numbers from a law at time 0, which are the means of those from each state."""
 
     def mean(values: Floats) -> float:
         return chain.comm.sum(float(start[start > 0] @ values[start > 0]))
 
-    found = {key: mean(values) for key, values in columns.items()}
-    weighted = mean(columns["probability"] * np.nan_to_num(columns["conditional_mean_time"]))
-    chance = found["probability"]
-    return found | {"conditional_mean_time": weighted / chance if chance else math.nan}
+    is_mixed = chain.comm.sum(int(np.count_nonzero(start))) > 1
+    found = {}
+    for key, own in columns.items():
+        size = np.fmax(own.size, np.abs(own.value)) if is_mixed else own.size
+        found[key] = margins.around(mean(own.value), mean(size), mean(own.floor))
+    given_hit = np.nan_to_num(columns["conditional_mean_time"].value)
+    chance = found["probability"].value
+    time = math.nan
+    if chance >= LEAST_CHANCE:
+        time = mean(columns["probability"].value / chance * given_hit)
+    return found | {"conditional_mean_time": margins.around(time, time, 0.0)}

@@ -16,6 +16,7 @@ from sparsenet.run import Run
 from sparsenet.solvers.functionals.absorption import Occupation, anywhere, may_end_in
 
 LEAST_CHANCE = 1e-290  # a smaller one has lost digits to underflow
+_ROUNDING = 1e-12  # of a sum of chances over all the states
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Hitting:
     is_certain: whether every path hits or escapes.
     error:      relative, of `probability`, `given_hit` and the watched integrals.
     hit, miss:  each state's rate of hitting the target, and of ending in any other way.
+    later:      the occupation that follows the first, if `given_hit` needed it.
     """
 
     probability: float
@@ -39,6 +41,7 @@ class Hitting:
     occupation: Occupation
     hit: Floats
     miss: Floats
+    later: Occupation | None = None
 
 
 def hitting(
@@ -71,20 +74,22 @@ def hitting(
     is_certain = not anywhere(chain, (running & (lost > 0)) | (is_missed & (start > 0)))
     may_escape = anywhere(chain, chain.escape[running])
     is_unconditional = is_certain and (neglects_escape or not may_escape)
-    weights = [np.ones(len(start)) if is_unconditional else hit]
+    weights = [] if is_unconditional else [hit]
     if is_certain:
-        weights += watched
+        weights += [np.ones(len(start)), *watched]
     occupation = solve.run_until_stopped(segment, running, inner, weights)
+    _check_mass(solve.value + solve.escaped + occupation.total(lost), start[~is_missed], occupation)
     probability = 1.0 if is_unconditional else min(solve.value, 1.0)
     error = occupation.error
     given_hit = 0.0 if probability else math.nan
     may_hit_later = anywhere(chain, hit[running])
+    later = None
     if is_unconditional:
         given_hit = occupation.duration
     elif may_hit_later and probability >= LEAST_CHANCE:
-        later, later_error = occupation.still_to_come(hit, tolerance.tol / 3, run.method)
-        given_hit = occupation.duration * (later / solve.value)
-        error = 2 * error + later_error
+        later = occupation.continued([hit], tolerance.tol / 3, run.method)
+        given_hit = occupation.duration * (later.total(hit) / solve.value)
+        error = 2 * error + later.error
     elif may_hit_later and not may_escape:
         raise ConvergenceError(f"the target can be reached, but with a chance below {LEAST_CHANCE}")
     return Hitting(
@@ -97,4 +102,15 @@ def hitting(
         occupation=occupation,
         hit=hit,
         miss=lost + chain.escape,
+        later=later,
     )
+
+
+def _check_mass(ended: float, start: Floats, occupation: Occupation) -> None:
+    """Raise ConvergenceError unless the chances of all the ways to end add up to the start's."""
+    begun = occupation.inner.comm.sum(float(start.sum()))
+    if not abs(ended - begun) <= (2 * occupation.error + _ROUNDING) * begun:
+        raise ConvergenceError(
+            f"the chances of all the ways to end add up to {ended / begun:.12g}, and not to 1; a "
+            "time or a rate may be past the range of a double"
+        )

@@ -2,20 +2,25 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from sparsenet.core.chain import KINDS
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.estimate import Estimate, errors_of, intervals_of, values_of
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Mask
 from sparsenet.core.notes import warn
+from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.queries.stopped.arrival import Arrival
 from sparsenet.queries.stopped.durations import CdfRequest, distribution_of
 from sparsenet.queries.stopped.hitting import hitting
-from sparsenet.queries.stopped.passage import Arrival, first_passage
+from sparsenet.queries.stopped.passage import first_passage
 from sparsenet.queries.stopped.returns import STAYING_COUNTS, Rearranged, may_stay
 from sparsenet.results.times.passage import Passage
-from sparsenet.route.digits import check_rounding
-from sparsenet.solvers.functionals.absorption import anywhere
+from sparsenet.route.digits import NEGLIGIBLE, check_rounding
+from sparsenet.solvers.functionals.absorption import Occupation, anywhere
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.functions import StateFunction
 
@@ -34,21 +39,30 @@ def passage_from_start(
     arrival = first_passage(source, target, tolerance, returning=returning, reward=reward)
     found = arrival.hitting
     check_rounding(found.error, tolerance.tol)
+    numbers = _numbers(source, arrival, tolerance)
+    if tolerance.prove:
+        _require_proof(numbers, tolerance.tol)
     notes = source.notes + arrival.notes
     if returning:
         notes += _note_on_staying(source, arrival, tolerance)
-    law = {}
+    law: dict[str, Any] = {}
+    if request and arrival.is_endless:
+        raise ConvergenceError(
+            "the target is reached for certain, but the mean time is infinite, so no set of states "
+            f"holds its distribution; leave out {option('times')} and {option('percentiles')}"
+        )
     if request:
         neglected = arrival.truncation * found.probability
         halved = replace(tolerance, tol=tolerance.tol / 2)
         law = distribution_of(
             found, request, halved, source.run, neglected, is_sure=arrival.is_sure
         )
+    if not found.probability and numbers["probability"].error:
+        notes.append("the chance of the target is too small for a double, or is 0")
+    errors = errors_of(numbers) | law.pop("errors", {})
     comm = source.comm
     return Passage(
-        probability=arrival.probability.value,
-        mean_time=found.given_hit if arrival.is_sure else math.inf,
-        conditional_mean_time=found.given_hit,
+        **values_of(numbers),
         chain=KINDS[source.is_discrete],
         accuracy={"solver": found.error, "truncation": arrival.truncation},
         states=arrival.chain.size,
@@ -57,9 +71,9 @@ def passage_from_start(
         ranks=comm.size,
         warnings=warn(comm, list(dict.fromkeys(notes))),
         comm=comm,
-        fates=_fates(source, arrival) or None,
-        reward=arrival.reward.value if arrival.reward else None,
-        reward_error=arrival.reward.error if arrival.reward else None,
+        reward_error=errors.get("reward"),
+        errors=errors,
+        intervals=intervals_of(numbers),
         **law,
     )
 
@@ -78,18 +92,46 @@ def named_ends(source: ChainSource, chain: FiniteChain, target: Mask) -> dict[st
     return {name: numbers == state for name, state in zip(names, states, strict=True)}
 
 
-def _fates(source: ChainSource, arrival: Arrival) -> dict[str, float]:
-    """The chance that each of the `named_ends` is the first that is met."""
-    ends = named_ends(source, arrival.chain, arrival.target)
-    if not ends:
-        return {}
-    rearranged = arrival.rearranged
-    flow = rearranged.chain.rates.multiply_left(arrival.hitting.occupation.times)
-    entered = rearranged.start(arrival.start) + flow
-    return {
-        name: min(source.comm.sum(float(entered[rearranged.on_originals(state)].sum())), 1.0)
-        for name, state in ends.items()
+def _numbers(source: ChainSource, arrival: Arrival, tolerance: Tolerance) -> dict[str, Any]:
+    """The `Estimate`s of a passage, by the names of the result's fields."""
+    numbers = {
+        "probability": arrival.probability,
+        "mean_time": arrival.mean_time,
+        "conditional_mean_time": arrival.conditional_mean_time,
+        "reward": arrival.reward,
+        "fates": _fates(source, arrival, tolerance) or None,
     }
+    return {name: number for name, number in numbers.items() if number is not None}
+
+
+def _require_proof(numbers: dict[str, Any], tol: float) -> None:
+    """Raise ConvergenceError unless the chance, mean time and reward are proved to `tol`."""
+    for name in ("probability", "mean_time", "reward"):
+        number = numbers.get(name)
+        if number is None or math.isinf(number.value):
+            continue
+        low, high = number.interval or (-math.inf, math.inf)
+        if max(high - number.value, number.value - low) > max(tol * number.size, NEGLIGIBLE):
+            raise ConvergenceError(
+                f"the {name.replace('_', ' ')} has no proved interval within {tol:g} of itself; "
+                f"leave out {option('prove', True)}, or use {option('max_queue')} for a finite box"
+            )
+
+
+def _fates(source: ChainSource, arrival: Arrival, tolerance: Tolerance) -> dict[str, Estimate]:
+    """The chance that each of the `named_ends` is the first that is met. An iterative solve gives
+    them digits only beside their sum, so it is made again if one is rare."""
+    ends = named_ends(source, arrival.chain, arrival.target)
+    fates = {name: arrival.fate(state) for name, state in ends.items()}
+    rtol = max(tolerance.tol, DEFAULT_RTOL)
+    rare = [name for name, fate in fates.items() if fate.error > max(rtol * fate.value, NEGLIGIBLE)]
+    if not rare:
+        return fates
+    first = arrival.hitting.occupation
+    law = arrival.rearranged.start(arrival.start)
+    weights = [arrival.rates_into(ends[name]) for name in rare]
+    finer = Occupation.of(first.running, first.inner, law, weights, rtol / 2, source.run.method)
+    return fates | {name: arrival.fate(ends[name], finer) for name in rare}
 
 
 def _note_on_staying(source: ChainSource, arrival: Arrival, tolerance: Tolerance) -> list[str]:

@@ -17,7 +17,7 @@ from sparsenet.results.times.duration import (
     duration_tables,
 )
 from sparsenet.results.views.canvas import Figure, draw
-from sparsenet.results.views.layout import MOST_ROWS, digits, paragraphs, render, table
+from sparsenet.results.views.layout import MOST_ROWS, digits, paragraphs, render, rounded_up, table
 from sparsenet.results.views.plain import HIDDEN
 from sparsenet.results.views.saving import Stored
 
@@ -37,14 +37,17 @@ class Passage(Result):
     accuracy
         Estimates of the relative error of those three.
     fates
-        For a matrix's target of 2 to 32 states, the chance that each is the first met; its error is
-        relative to their sum.
+        For a matrix's target of 2 to 32 states, the chance that each is the first met.
     reward, reward_error
         The mean total until the target, infinite as the time is; and an estimate of its absolute
         error, which for a model includes the truncation's.
-    cdf, percentiles, variance, errors
-        If times or percentiles were asked for; the errors are absolute. The paths that never arrive
-        count as taking an infinite time.
+    cdf, percentiles, variance
+        If times or percentiles were asked for. The paths that never arrive count as taking an
+        infinite time.
+    errors
+        The absolute error of each number, under its own name.
+    intervals
+        Under the same names, a (low, high) that is proved to hold the truth, or None.
     chain
         "continuous" or "discrete".
     states, method, engine, ranks, warnings
@@ -75,6 +78,7 @@ class Passage(Result):
     cdf: tuple[Chance, ...] | None = None
     percentiles: Mapping[str, float] | None = None
     errors: Mapping[str, Any] | None = None
+    intervals: Mapping[str, Any] | None = None
     curve: Floats | None = field(default=None, metadata=HIDDEN)
 
     def records(self) -> list[dict[str, Any]]:
@@ -90,27 +94,52 @@ class Passage(Result):
 @render.register
 def _(result: Passage) -> str:
     error = sum(result.accuracy.values())
-    time = result.conditional_mean_time
-    shown = digits(time, error * time)
-    mean = f"a mean of {shown} steps" if result.chain == "discrete" else f"a mean time of {shown}"
+    errors = result.errors or {}
+
+    def shown(name: str) -> str:
+        value = getattr(result, name)
+        return digits(value, errors.get(name, error * value))
+
+    time = shown("conditional_mean_time")
+    mean = f"a mean of {time} steps" if result.chain == "discrete" else f"a mean time of {time}"
     if math.isfinite(result.mean_time):
         verdict = f"The target is reached for certain, after {mean}."
+    elif math.isinf(result.conditional_mean_time):
+        verdict = "The target is reached for certain, but the mean time is infinite."
     elif result.probability:
-        chance = digits(result.probability, error * result.probability)
+        chance = shown("probability")
         verdict = f"The target is reached with probability {chance}; if so, after {mean}."
+    elif errors.get("probability"):
+        verdict = f"The target is reached with probability {shown('probability')}."
     else:
         verdict = "The target is never reached."
-    if result.errors and result.variance is not None:
-        verdict += f"\nIts variance is {digits(result.variance, result.errors['variance'])}."
+    if result.variance is not None:
+        verdict += f"\nIts variance is {shown('variance')}."
     if result.reward is not None:
-        total = digits(result.reward, result.reward_error or 0) if result.reward < math.inf else ""
-        verdict += f"\nThe mean reward until then is {total or 'infinite, as that may be never'}."
-    fates = [(name, digits(p, error)) for name, p in (result.fates or {}).items()]
+        total = digits(result.reward, result.reward_error or 0)
+        verdict += f"\nThe mean reward until then is {total}."
+    fate_errors = errors.get("fates", {})
+    fates = [
+        (end, digits(p, fate_errors.get(end, error))) for end, p in (result.fates or {}).items()
+    ]
     return paragraphs(
         f"{result.states:,} states. Estimated relative error: {error:.1e}.\n{verdict}",
         table(("first met", "probability"), fates[:MOST_ROWS]) if fates else "",
-        *(duration_tables(result) if result.errors else ()),
+        *(duration_tables(result) if result.cdf is not None else ()),
+        _proved(result),
     )
+
+
+def _proved(result: Passage) -> str:
+    """A line that says how well each number that has an interval is proved."""
+    parts = []
+    for name in ("probability", "mean_time", "reward"):
+        low, high = (result.intervals or {}).get(name) or (0.0, 0.0)
+        if low < high:
+            value = getattr(result, name)
+            reach = rounded_up(max(high - value, value - low))
+            parts.append(f"the {name.replace('_', ' ')} to within {reach}")
+    return f"Proved: {', '.join(parts)}." if parts else ""
 
 
 @draw.register
@@ -132,7 +161,11 @@ class Passages(Result):
     start
         Those from the start, if one is known.
     accuracy
-        Estimates of the relative error of every value.
+        Estimates of the relative error of every value; for a reward, beside the total of its
+        magnitude.
+    errors, intervals
+        Under "starts" and "start", the absolute error of each of those values; and a (low, high)
+        that is proved to hold the truth, or None.
     chain, states, method, engine, ranks, warnings
         As in `Passage`.
 
@@ -153,6 +186,8 @@ class Passages(Result):
     warnings: tuple[str, ...]
     table: Stored | None = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
+    errors: Mapping[str, Any] | None = None
+    intervals: Mapping[str, Any] | None = None
 
     @property
     def probability(self) -> Floats:
@@ -188,7 +223,12 @@ class Passages(Result):
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. The start's values also have the keys of a `Passage`."""
         found = super().to_dict()
-        return {key: x for key, x in (found["start"] or {}).items() if "." not in key} | found
+
+        def with_start(level: dict[str, Any]) -> dict[str, Any]:
+            return {key: x for key, x in (level["start"] or {}).items() if "." not in key} | level
+
+        beside = {key: with_start(found[key]) for key in ("errors", "intervals") if found[key]}
+        return with_start(found) | beside
 
     def stored(self) -> Stored:
         return held(self.table, "values for every state")
@@ -207,17 +247,21 @@ def _(result: Passages) -> str:
         keys.remove("conditional_mean_time")
     keys = keys[:_MOST_COLUMNS]
 
-    def cell(value: float) -> str:
-        if math.isfinite(value):
-            return digits(value, error * abs(value))
-        return "infinite" if value > 0 else "-"
+    def cell(k: int, key: str) -> str:
+        value = shown[k][key]
+        if math.isnan(value):
+            return "-"
+        return digits(
+            value, result.errors["starts"][k][key] if result.errors else error * abs(value)
+        )
 
+    rows = [(row["state"], *(cell(k, key) for key in keys)) for k, row in enumerate(shown)]
     header = ["from", *(_HEADINGS.get(key, key.replace("fate.", "to ", 1)) for key in keys)]
     footer = f"{result.states:,} states. Estimated relative error: {error:.1e}."
+    if result.intervals and result.intervals["starts"][0]["probability"]:
+        footer += " Each value has a proved interval."
     if result.chain == "discrete":
         footer += " Times count steps."
     if len(shown) < result.states:
         footer += "\nThese are the first; an .npz or .csv file has all."
-    return paragraphs(
-        table(header, [(row["state"], *(cell(row[key]) for key in keys)) for row in shown]), footer
-    )
+    return paragraphs(table(header, rows), footer)

@@ -87,8 +87,7 @@ def test_extinction():
     assert sn.stationary(queue("n", "1.2 * n", start=5)).mean("n") == 0
     with pytest.raises(sn.NoAnswerError):
         sn.stationary(queue("1.2 * n", "n", start=5), max_states=50_000)
-    with pytest.warns(sn.SparsenetWarning, match="unstable"):
-        found = sn.passage(queue("2 * n", "n", start=5), "n == 0")
+    found = sn.passage(queue("2 * n", "n", start=5), "n == 0")
     assert (found.probability, found.mean_time) == (pytest.approx(2**-5, rel=1e-8), math.inf)
 
 

@@ -1,0 +1,397 @@
+"""Whether a truncation will do for a first passage, and if not, how the next must be larger.
+
+The chance of the target is bounded in any case: a path that has left adds no more than the bound
+of `Departures`, which is 1 unless something is proved. For the time and the reward there are three
+cases, each tried in turn:
+
+1. The model has a certificate. Arrival is then sure, and a `Remainder` bounds what is missing.
+2. Its one long queue is proved to have no drift. Arrival is sure, and the mean time infinite.
+3. Otherwise what is missing is estimated, on states that hold every threshold of the formulas and
+   every mode that probes find. Arrival counts as sure unless some path is proved to fail.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsenet.core.errors import ConvergenceError, TooManyStatesError
+from sparsenet.core.estimate import Estimate
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.options import option
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.expressions import logic
+from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.laws.beyond import Beyond
+from sparsenet.proofs import NoProofError
+from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.pieces import pieces
+from sparsenet.queries.stopped import escapes
+from sparsenet.queries.stopped.arrival import Arrival, Omitted
+from sparsenet.queries.stopped.hitting import LEAST_CHANCE, Hitting, hitting
+from sparsenet.queries.stopped.leaving.departures import Departures
+from sparsenet.queries.stopped.leaving.lookout import MOST_SOUGHT, FarThresholdError, Lookout
+from sparsenet.queries.stopped.leaving.remainder import MOST_ESCAPED, Remainder
+from sparsenet.route.digits import NEGLIGIBLE
+from sparsenet.solvers.functionals.absorption import anywhere
+from sparsenet.sources.functions import ModelFunction
+from sparsenet.truncation import constants as const
+from sparsenet.truncation.growth import Shortfall
+from sparsenet.truncation.space import StateSpace
+
+_MARGIN = 16  # a path that leaves a later set may add so many times more than one from this set
+_FROM_Z = Tolerance(1e-6)  # of the passage from a certificate's z, whose residual must be small
+_STALLED = 0.7  # a chance of leaving that keeps this share of itself in a round has stalled
+
+
+class Review:
+    """Judges the truncations of one passage in turn. Every method is collective.
+
+    planned_escape: the chance of leaving that the present states were chosen for.
+    """
+
+    def __init__(
+        self,
+        space: StateSpace,
+        target: ModelFunction,
+        reward: ModelFunction | None,
+        allowed: ModelFunction | None,
+        tolerance: Tolerance,
+        *,
+        returning: bool,
+        is_timed: bool,
+    ) -> None:
+        self.space = space
+        self.target = target
+        self.reward = reward
+        self.tolerance = tolerance
+        self.is_timed = is_timed
+        ends: ModelFunction | None = target
+        self.may_fail = False  # whether a path may meet a state that is not allowed
+        if allowed:
+            is_off_way = logic.negation(allowed.formula)
+            ends = ModelFunction(logic.any_of([target.formula, is_off_way]))
+            is_barred = logic.all_of([is_off_way, logic.negation(target.formula)])
+            self.may_fail = _may_hold(is_barred, space)
+        if returning and (space.is_mixed or target.at_state(space.start)):
+            ends = None
+        self.lookout = Lookout(space, ends, tolerance.prove)
+        self.departures = Departures(space, target)
+        self.remainder: Remainder | None = None
+        self.planned_escape: float | None = None
+        self.lacks_only_reward = False
+        self._earlier: _Figures | None = None
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether a certificate has shown that the target is reached for certain."""
+        return bool(self.remainder and self.remainder.from_z is not None)
+
+    def shortfall(self, chain: TruncatedChain, answer: Arrival) -> Shortfall | None:
+        """Enter the truncation's errors in the answer. Returns None if they will do."""
+        found = answer.hitting
+        is_open = answer.rearranged.back(found.occupation.running)[chain.exits.source]
+        if not anywhere(chain, is_open):
+            return None
+        lookout = self.lookout
+        kept = lookout.kept
+        times = answer.rearranged.back(found.occupation.times)
+        if not self.is_proved:
+            lookout.survey(chain.states)
+        from_z = self._try_certificate(chain, answer, is_open)
+        if self.is_proved:
+            excess = self._bound(chain, answer, times)
+        elif from_z:  # the states must first hold the paths from z
+            answer.lost_chance = Omitted(found.escaped)
+            excess = _MARGIN / MOST_ESCAPED
+            times = times + answer.rearranged.back(from_z.occupation.times)
+        else:
+            excess = self._estimate(chain, answer, times, is_open)
+        if excess <= 1 and not lookout.lacks_kept(chain.states, kept):
+            return None
+        most = math.inf
+        if not self.space.run.is_limit_chosen and not found.probability:
+            most = MOST_SOUGHT
+        elif not self.space.run.is_limit_chosen and self._is_reward_tiny(answer):
+            most = escapes.STATES_FOR_DIGITS
+        worth = None
+        if self.departures.bounds or self.departures.hopeless:
+            inside = self.departures.chance(*chain.states.lattice.decode(chain.states.keys))
+            worth = (inside, self.departures.chance(*chain.exits.targets))
+        excess = min(max(excess, 2.0), 1e300)
+        costs = escapes.escape_costs(chain, answer.start, times, excess, worth=worth)
+        self.planned_escape = costs.budget
+        return Shortfall(costs, excess, self.space.start, lookout.kept, most=most)
+
+    def out_of_reach(self, last: Arrival, cause: TooManyStatesError) -> Arrival:
+        """Raise TooManyStatesError, unless all that is lacking is the digits of a tiny reward."""
+        if isinstance(cause, FarThresholdError):
+            raise TooManyStatesError(str(cause)) from None
+        limit = self.space.run.limit
+        remedy = f"Use {option('max_queue')} for a finite box"
+        if self._is_reward_tiny(last):
+            last.notes.append(f"the reward is too small to get its digits within {limit}")
+            return last
+        if self.lacks_only_reward:
+            problem = f"the reward needs more than {limit}, and its mean may be infinite. {remedy}"
+        elif last.hitting.probability:
+            chance = 1.0 if self.is_proved else last.hitting.probability
+            problem = (
+                f"the passage needs more than {limit}; its probability is at least "
+                f"{chance:.3g}. {remedy}"
+            )
+        else:
+            problem = (
+                f"the target is not within reach in the first {last.chain.size:,} states, or too "
+                f"rare for a double; check it, or go on with {option('max_states')}"
+            )
+        raise TooManyStatesError(problem) from None
+
+    def _is_reward_tiny(self, answer: Arrival) -> bool:
+        """Whether only the reward lacks digits, and it is negligible beside the time."""
+        if not (self.lacks_only_reward and answer.lost_reward):
+            return False
+        return answer.lost_reward.error < self.tolerance.tol**2 * answer.hitting.given_hit
+
+    def _try_certificate(
+        self, chain: TruncatedChain, answer: Arrival, is_open: Mask
+    ) -> Hitting | None:
+        """Bound the passage from the z of a certificate, if there is one. Returns that passage if
+        it reaches the target but too often leaves the states."""
+        found = answer.hitting
+        lookout = self.lookout
+        is_likely = found.is_certain and found.escaped < const.HOLDS_BULK and not self.may_fail
+        if self.is_proved or not is_likely or self.tolerance.prove is False:
+            return None
+        # The bounds do not cover a return that leaves the states before it has left the target.
+        stays = is_open & answer.target[chain.exits.source]
+        if anywhere(chain, self.target.at(*chain.exits.targets)[stays]):
+            return None
+        if lookout.certificate is None or lookout.prover.z is None:
+            return None
+        z = lookout.prover.z
+        remainder = Remainder(lookout.certificate, z, self.reward, self.space.ranges)
+        if self.target.at_state(z):
+            self.remainder = replace(remainder, from_z=np.zeros(2), is_proved=True)
+            return None
+        lookout.keep(np.array(z.lengths), np.array(z.lengths))
+        is_within = np.less_equal(z.lengths, chain.states.extent).all()
+        at_z = chain.rates.numbers == (chain.states.number_of(z) if is_within else -1)
+        if not anywhere(chain, at_z):
+            return None
+        rearranged = answer.rearranged
+        if anywhere(chain, answer.start != at_z):
+            start = rearranged.on_originals(1.0 * at_z)
+            sizes = [] if answer.earnings is None else [np.abs(answer.earnings)]
+            found = hitting(
+                rearranged.chain,
+                rearranged.target,
+                start,
+                _FROM_Z,
+                self.space.run,
+                watched=sizes,
+                neglects_escape=True,
+            )
+        if not (found.is_certain and anywhere(chain, found.hit[found.occupation.running])):
+            return None
+        if found.escaped >= MOST_ESCAPED:
+            return found
+        remainder.settle(chain, rearranged, found, answer.earnings, answer.may_prove)
+        self.remainder = remainder
+        return None
+
+    def _bound(self, chain: TruncatedChain, answer: Arrival, times: Floats) -> float:
+        """Enter the certificate's errors. Returns the greatest, over what is allowed."""
+        assert self.remainder
+        found = answer.hitting
+        answer.is_proved = True
+        answer.lost_chance = Omitted(found.escaped)
+        if not self.is_timed:
+            return 0.0
+        time, reward = self.remainder.at_exits(chain)
+        answer.lost_time = self._omitted(chain, answer, time, self.remainder.is_proved)
+        duration = found.occupation.duration
+        excess = max(found.escaped, answer.lost_time.error / duration) / (self.tolerance.tol / 2)
+        self.lacks_only_reward = excess <= 1
+        if self.remainder.bounds_reward:
+            answer.lost_reward = self._omitted(chain, answer, reward, self.remainder.is_proved)
+        elif self.reward:
+            answer.lost_reward = Omitted(answer.lost_time.error * self._reward_size(chain, times))
+        return max(excess, self._reward_excess(answer))
+
+    def _omitted(
+        self, chain: TruncatedChain, answer: Arrival, payoffs: Floats, is_proved: bool
+    ) -> Omitted:
+        """The mean payoff of the paths that leave, allowing for chances that underflow."""
+        rates = escapes.by_state(chain, answer.rearranged, payoffs)
+        found = answer.hitting
+        underflow = LEAST_CHANCE * chain.comm.max(float(payoffs.max(initial=0)))
+        error = found.occupation.total(rates) * (1 + found.error) + underflow
+        return Omitted(error, rates if is_proved else None)
+
+    def _estimate(
+        self, chain: TruncatedChain, answer: Arrival, times: Floats, is_open: Mask
+    ) -> float:
+        """Enter the errors of a model with no certificate. Returns the greatest, over what is
+        allowed; and makes the lookout keep whatever must be seen before they can be believed."""
+        found = answer.hitting
+        lookout = self.lookout
+        earlier = self._earlier
+        is_searching = not found.probability and chain.size < const.CHEAP_STATES
+        if earlier and not (is_searching or lookout.is_stable_network):
+            self.departures.examine(chain, is_open, may_run_off=not lookout.is_stable)
+        bounds = self.departures.chance(*chain.exits.targets)
+        answer.lost_chance = self._omitted(chain, answer, bounds * is_open, True)
+        answer.is_sure = found.is_certain and not anywhere(chain, is_open & (bounds < 1))
+        if earlier and answer.is_sure and found.probability and self._is_endless(chain, answer):
+            return 0.0
+        answer.is_sure &= not self.may_fail
+        lost = answer.lost_chance.error
+        self._earlier = _Figures(found.probability, found.given_hit, lost, answer.reward_within)
+        allowed = self.tolerance.tol / 2
+        if found.probability < LEAST_CHANCE:
+            excess = lost / NEGLIGIBLE if lost > NEGLIGIBLE or answer.is_sure else 0.0
+            answer.hitting = replace(found, probability=0.0, given_hit=math.nan)
+            answer.lost_chance = replace(answer.lost_chance, error=lost + found.probability)
+            return max(excess, 2.0 * answer.is_sure)
+        excess = lost / found.probability / allowed
+        if not self.is_timed:
+            return excess if earlier else max(excess, 2.0)
+        excess = max(excess, self._estimate_time(chain, answer, times, bounds, earlier) / allowed)
+        self.lacks_only_reward = excess <= 1
+        excess = max(excess, self._reward_excess(answer))
+        is_stalled = earlier and lost > _STALLED * earlier.lost and not lookout.is_stable
+        kept = lookout.kept
+        if excess <= 1 or is_stalled:
+            lookout.keep_thresholds(chain.states, self.departures, is_sure=answer.is_sure)
+        if excess <= 1 and not lookout.lacks_kept(chain.states, kept):
+            self._look_around(answer)
+        return excess
+
+    def _look_around(self, answer: Arrival) -> None:
+        """The last steps before an estimate is believed."""
+        lookout = self.lookout
+        prove = self.tolerance.prove
+        if prove is not False:
+            lookout.keep_all_if_few(self.space.run.most_states if prove else const.MODEST_STATES)
+        lookout.keep_wells()
+        if lookout.runs_off and answer.is_sure:
+            raise ConvergenceError(
+                "simulated paths run off without meeting the target, so the mean time may be "
+                f"infinite, but nothing is proved. Use {option('max_queue')} for a finite box"
+            )
+
+    def _is_endless(self, chain: TruncatedChain, answer: Arrival) -> bool:
+        """Whether arrival is proved to be sure, with an infinite mean time. Notes it if so."""
+        if self.may_fail or self.lookout.is_stable or not self.departures.driftless:
+            return False
+        queue, length = self.departures.driftless
+        is_visited = answer.rearranged.back(answer.hitting.occupation.running) & ~answer.target
+        lengths = chain.states.lattice.decode(chain.states.keys)[0]
+        if not anywhere(chain, is_visited & (lengths[:, queue] > length)):
+            return False
+        if self.reward:
+            ranges = self.space.ranges
+            ranges[queue] = (length + 1.0, math.inf)
+            if not range_of(self.reward.formula, ranges)[0] > 0:
+                raise ConvergenceError(
+                    "the target is reached for certain, but the mean time is infinite, and this "
+                    f"reward's total is not settled. Use {option('max_queue')} for a finite box"
+                )
+        answer.is_proved = True
+        answer.is_endless = True
+        answer.lost_chance = None
+        return True
+
+    def _estimate_time(
+        self,
+        chain: TruncatedChain,
+        answer: Arrival,
+        times: Floats,
+        bounds: Floats,
+        earlier: _Figures | None,
+    ) -> float:
+        """Enter the errors of the mean time and of the reward. Returns the first, as a share.
+
+        A path that has left is taken to go on for the mean time and several of the longest stays,
+        and to earn the greatest reward that it may meet all the while. The change since the last
+        set can only raise that.
+        """
+        assert answer.lost_chance
+        found = answer.hitting
+        lost = answer.lost_chance.error
+        mean = found.given_hit
+        stay = self.lookout.longest_stay + self.departures.lifetime
+        spent = self._time_before_leaving(chain, answer, times, bounds)
+        time_left = lost * (mean + _MARGIN * stay) + _MARGIN * spent
+        error = time_left / found.probability
+        if not (earlier and earlier.probability):
+            answer.lost_time = Omitted(error)
+            return max(error / (mean or math.inf), self.tolerance.tol)
+        change = abs(mean - earlier.time) + mean * abs(1 - earlier.probability / found.probability)
+        answer.lost_time = Omitted(max(error, _remainder(change, lost, earlier.lost)))
+        reward = answer.reward_within
+        if reward and answer.is_sure:
+            error = time_left * self._reward_size(chain, times)
+            if earlier.reward and earlier.reward.value < math.inf:
+                change = abs(reward.value - earlier.reward.value)
+                change = max(change, abs(reward.size - earlier.reward.size))
+                error = max(error, _remainder(change, lost, earlier.lost))
+            answer.lost_reward = Omitted(error)
+        return answer.lost_time.error / (mean or math.inf)
+
+    @staticmethod
+    def _time_before_leaving(
+        chain: TruncatedChain, answer: Arrival, times: Floats, bounds: Floats
+    ) -> float:
+        """About the mean of the time within the states, on the paths that leave and then arrive."""
+        found = answer.hitting
+        duration = found.occupation.duration
+        if answer.is_sure:
+            return max(duration * (1 - 4 * found.error) - found.probability * found.given_hit, 0.0)
+        chances = escapes.exit_chances(chain, times) * (bounds < 1)
+        leaving, returning = chain.comm.sum(np.array([chances.sum(), chances @ bounds]))
+        return duration * float(returning / leaving) if leaving else 0.0
+
+    def _reward_size(self, chain: TruncatedChain, times: Floats) -> float:
+        assert self.reward
+        chances = escapes.exit_chances(chain, times)
+        beyond = Beyond.of(self.space.model, self.space.ranges, chain, chances)
+        return beyond.size(self.reward.formula)
+
+    def _reward_excess(self, answer: Arrival) -> float:
+        reward = answer.reward_within
+        if not (reward and answer.lost_reward):
+            return 0.0
+        least = NEGLIGIBLE * answer.hitting.occupation.duration
+        return answer.lost_reward.error / max(self.tolerance.tol / 2 * reward.size, least)
+
+
+class _Figures(NamedTuple):
+    """A passage on one set of states. `lost` bounds what the paths that leave add to the chance."""
+
+    probability: float
+    time: float
+    lost: float
+    reward: Estimate | None
+
+
+def _may_hold(condition: Formula, space: StateSpace) -> bool:
+    """False proves that a condition holds in no state."""
+    whole = Cell.box([high for _, high in space.ranges])
+    try:
+        return any(values[condition].top.terms for _, values in pieces([whole], [condition]))
+    except NoProofError:
+        return True
+
+
+def _remainder(change: float, lost: float, lost_before: float) -> float:
+    """What a number may still lack, if it made this `change` while the chance of leaving fell to
+    `lost`. It is taken to be in proportion to that chance, and no more than the change."""
+    fall = lost_before - lost
+    return min(change, _MARGIN * lost * change / fall) if fall > 0 else change
