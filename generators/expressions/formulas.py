@@ -109,6 +109,8 @@ def substitute(formula: Formula, values: Mapping[int, Formula]) -> Formula:
         return operands[0] if 0 <= operands[0] < np.inf else 0.0
     if name in ("multiply", "logical_and") and 0.0 in operands:
         return 0.0
+    if name == "where" and operands[1] == operands[2]:
+        return operands[1]
     return (name, *operands) if name == "checked" else apply(name, *operands)
 
 

@@ -61,11 +61,11 @@ class Walk:
     moves: list[Move]
 
     @classmethod
-    def of(cls, model: Model, start: State, ceiling: Ints) -> Walk:
+    def of(cls, model: Model, start: State, ceiling: Ints, most_values: int = _MOST_VALUES) -> Walk:
         """The walk of a model from this start. Raises NoProofError if it cannot be written as one.
 
         `ceiling` has each queue's greatest length. As many queues as possible, the lowest first,
-        are taken into the phase.
+        are taken into the phase, while they have at most `most_values` joint values.
         """
         for line in model.lines:
             if line.may_overflow or 2**line.places > _MOST_VALUES:
@@ -75,12 +75,12 @@ class Walk:
         if model.environment.size > _MOST_PHASES:
             raise NoProofError(f"its environment has more than {_MOST_PHASES:,} states")
         narrow = [
-            j for j in np.argsort(ceiling, kind="stable").tolist() if ceiling[j] < _MOST_VALUES
+            j for j in np.argsort(ceiling, kind="stable").tolist() if ceiling[j] < most_values
         ]
-        found = _explore_phases(model, start, narrow)
+        found = _explore_phases(model, start, narrow, most_values)
         while isinstance(found, int):
             narrow.remove(found)
-            found = _explore_phases(model, start, narrow)
+            found = _explore_phases(model, start, narrow, most_values)
         values, moves = found
         reached = _reached(moves, len(values) * model.environment.size, start.environment)
         number = reached.cumsum() - 1
@@ -160,7 +160,7 @@ class Walk:
 
 
 def _explore_phases(
-    model: Model, start: State, narrow: list[int]
+    model: Model, start: State, narrow: list[int], most_values: int
 ) -> tuple[list[_Values], _Moves] | int:
     """The joint values that the narrow queues can take from the start, and the moves.
 
@@ -196,7 +196,7 @@ def _explore_phases(
                 np.full(len(at), e.rate),
             )
             moves.setdefault((rate, tuple(after[j] for j in wide)), []).append(entries)
-        if len(values) > min(_MOST_VALUES, _MOST_PHASES / size):
+        if len(values) > min(most_values, _MOST_PHASES / size):
             return narrow[-1]
     return values, moves
 

@@ -57,7 +57,7 @@ def test_critical_values(example):
     [
         ("none", 0.9, False, True, 0.9),
         ("none", 1.1, False, False, 1.1),
-        ("none", 1.1, True, None, 0.55),
+        ("none", 1.1, True, False, 0.55),
         ("skipping", 1.1, True, True, 0.55),
         ("skipping", 2, False, False, 1),
     ],
@@ -70,8 +70,10 @@ def test_jackson_verdicts(rerouting, arrival, steered, stable, load):
     assert (found.stable, found.loads) == (stable, {"a": pytest.approx(load)})
 
 
-def test_reflection_without_a_product_form_is_undecided(example):
-    assert sn.stability(example("reflection-tandem")).stable is None
+def test_a_lyapunov_function_decides_where_the_loads_do_not(example):
+    found = sn.stability(example("reflection-tandem"))
+    assert found.stable is True
+    assert "Lyapunov" in found.reason
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -68,4 +68,4 @@ def test_reflection_in_a_line_blocks_and_has_no_product_form():
     assert (check.holds, check.predicted) == (False, False)
     assert found.solution.system["throughput"] == pytest.approx(1)
     assert found.solution.performance["a"]["throughput"] > 1.5  # some are served again
-    assert sn.stability(blocking).stable is None
+    assert "mean drift" in sn.stability(blocking).reason

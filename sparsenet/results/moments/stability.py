@@ -9,11 +9,12 @@ from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
 from sparsenet.results.views.layout import (
     digits,
+    equation,
     paragraphs,
     printable,
-    relative_table,
     render,
     table,
+    values_table,
 )
 from sparsenet.results.views.plain import HIDDEN, plain
 
@@ -28,6 +29,8 @@ class Abscissa(Result):
         The value, and a bracket that is proved to hold it, rounding included.
     method
         How it was found.
+    errors
+        Under "abscissa", its greatest distance from an end of the bracket.
 
     Examples
     --------
@@ -41,9 +44,17 @@ class Abscissa(Result):
     upper: float
     method: str
     comm: Comm = field(metadata=HIDDEN)
+    errors: Mapping[str, float] = field(default_factory=dict)
 
     def records(self) -> list[dict[str, Any]]:
-        return [plain(self)]
+        return [{key: x for key, x in plain(self).items() if key != "errors"}]
+
+
+def error_of_bracket(lower: float, upper: float) -> float:
+    """The error of the middle of a bracket, with its rounding."""
+    if lower == upper:
+        return 0.0
+    return (upper - lower) / 2 + math.ulp(max(abs(lower), abs(upper)))
 
 
 @dataclass(frozen=True)
@@ -64,7 +75,10 @@ class Order:
 
 @dataclass(frozen=True)
 class Critical:
-    """At `value`, the verdict (`order` None) or the finiteness of an order changes."""
+    """Within `error` of `value`, the verdict (`order` None) or the finiteness of an order changes.
+
+    It is shown to be `below` and `above` at the two ends of that interval; None is undecided.
+    """
 
     parameter: str
     value: float
@@ -88,6 +102,10 @@ class Stability(Result):
         For a queueing network, that of each queue.
     critical
         Each `Critical` value; None unless a range was searched.
+    tried
+        For each parameter that was searched, at how many values.
+    errors
+        The absolute errors of the `loads`, the abscissae of the `orders` and the `critical` values.
     engine, ranks
         As in `Stationary`.
 
@@ -106,10 +124,22 @@ class Stability(Result):
     engine: str
     ranks: int
     comm: Comm = field(metadata=HIDDEN)
+    tried: Mapping[str, int] = field(default_factory=dict)
+    errors: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def _load_errors(self) -> Mapping[str, float]:
+        """Earlier releases saved none, and showed a load to twelve digits."""
+        return self.errors.get("loads") or {q: 1e-12 * load for q, load in self.loads.items()}
 
     def records(self) -> list[dict[str, Any]]:
-        if self.critical or not self.orders:
-            return plain(self.critical or [{"queue": q, "load": x} for q, x in self.loads.items()])
+        if self.critical:
+            return plain(self.critical)
+        if not self.orders:
+            errors = self._load_errors
+            return plain(
+                [{"queue": q, "load": x, "error": errors[q]} for q, x in self.loads.items()]
+            )
         return [plain(order) | {"infinite": " ".join(order.infinite)} for order in self.orders]
 
 
@@ -133,11 +163,15 @@ def _(result: Stability) -> str:
         for o in result.orders
     ]
     changes = [_change(change) for change in result.critical or ()]
-    if result.critical == ():
-        changes.append("No change was found in that range.")
+    changed = {change.parameter for change in result.critical or ()}
+    changes += [
+        printable(f"No change was found at the {count} values of {name} that were tried.")
+        for name, count in result.tried.items()
+        if name not in changed
+    ]
     return paragraphs(
         table(("order", "abscissa", "proved within", "moments"), orders) if orders else "",
-        relative_table(("queue", "load"), dict(result.loads), 1e-12),
+        values_table(("queue", "load"), result.loads, result._load_errors),
         printable(f"{_VERDICTS[result.stable].capitalize()}: {result.reason}."),
         "\n".join(changes),
     )
@@ -154,5 +188,5 @@ def _change(change: Critical) -> str:
     subject = (
         "the verdict goes" if change.order is None else f"the moments of order {change.order} go"
     )
-    place = f"{change.parameter} = {digits(change.value, change.error)}"
+    place = equation(change.parameter, change.value, change.error)
     return printable(f"At {place}, {subject} from {words[change.below]} to {words[change.above]}.")

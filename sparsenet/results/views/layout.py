@@ -46,6 +46,12 @@ def digits(value: float, error: float) -> str:
     return f"{value:#.{min(known, _MOST_DIGITS)}g}".replace(".e", "e").rstrip(".")
 
 
+def equation(name: str, value: float, error: float) -> str:
+    """A name with its `digits`, as "x = 1.25"; or with its bound, as "x < 2e-12"."""
+    shown = digits(value, error)
+    return f"{name} {shown}" if shown.startswith(("<", ">")) else f"{name} = {shown}"
+
+
 def _one_digit_up(number: float) -> str:
     return f"{float(Context(1, ROUND_CEILING).create_decimal(repr(float(number)))):.1g}"
 
@@ -108,8 +114,3 @@ def matrix_table(title: str, names: list[str], matrix: Floats | None, errors: Ar
         return ""
     rows = zip(names, matrix.tolist(), np.broadcast_to(errors, matrix.shape).tolist(), strict=True)
     return table((title, *names), [(name, *map(digits, row, own)) for name, row, own in rows])
-
-
-def relative_table(header: tuple[str, str], values: dict[str, float], relative: float) -> str:
-    """A `values_table` of values that share one relative error."""
-    return values_table(header, values, {name: relative * abs(x) for name, x in values.items()})

@@ -153,7 +153,7 @@ def test_moments_where_it_is_affine():
 def test_what_is_not_affine_says_so(model):
     with pytest.raises(sn.InputError, match="not affine"):
         sn.moments(model)
-    assert "not affine" in sn.stability(model).reason
+    assert sn.stability(model).orders == ()
 
 
 def test_passage_and_gap_of_models(example):

@@ -1,0 +1,316 @@
+"""Stability of a walk with one unbounded variable, its level, by Neuts's mean drift.
+
+Far out, the chances of the jumps from a phase tend to those of its moves of the highest order in
+the level. So the phases tend to a Markov chain of their own. On a closed class of it with the
+stationary law x, the mean drift is the sum of x(i) times the rate times the step, over the moves
+from each phase i. The walk is stable if that is negative in every class, and it escapes in a class
+where that is positive. Rates that are ratios of polynomials make the holding times grow no faster
+than a power of the level, which changes neither conclusion.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from sparsenet.core.estimate import Estimate
+from sparsenet.core.kernels.compiled import Floats, Ints, Mask
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.generators.expressions.formulas import Formula, mentions
+from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.proofs import NoProofError
+from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.pieces import pieces
+from sparsenet.proofs.polynomial import ONE, Polynomial, Ratio
+from sparsenet.proofs.walk import Walk
+from sparsenet.solvers import gth
+from sparsenet.solvers.balance import EPSILON
+
+_FAR = 10**30  # the level from which the formulas are read, so that exp(-n) is 0 to rounding
+_SETTLED = 1e-12  # the relative width of a rate's range out there, if the rate has a limit
+_NULL = 1e-14  # a mean drift within this share of its terms is 0, as a load so near 1 is 1
+_MOST_VISITED = 200_000  # states, in the search for a way out to the far levels
+_LEVEL = Ratio(Polynomial.variable(0))
+
+
+@dataclass(frozen=True)
+class MeanDrift:
+    """The verdict on a walk, which is None if the mean drift does not decide.
+
+    queue:  the name of its level.
+    excess: (up - down) / (up + down), for the mean rates of rising and of falling in the closed
+            class where that is greatest.
+    """
+
+    stable: bool | None
+    queue: str
+    excess: Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class _FarMoves:
+    """The transitions that are possible at high levels n, with an entry for each.
+
+    rate, order: the rate is asymptotic to rate * n^order. The order is -inf if it falls faster than
+                 any power.
+    step:        the change of the level; -inf for a fall by some share of it.
+    rate_error:  the greatest relative error of a `rate`.
+    is_constant: whether no rate depends on the level.
+    """
+
+    phases: int
+    source: Ints
+    target: Ints
+    rate: Floats
+    order: Floats
+    step: Floats
+    rate_error: float
+    is_constant: bool
+
+    @classmethod
+    def of(cls, walk: Walk) -> _FarMoves:
+        """Raises NoProofError if a rate or a step has no such form."""
+        formulas = [formula for move in walk.moves for formula in (move.rate, *move.after)]
+        far = Cell((_FAR,), ((1,),), (math.inf,))
+        cell, values = next(part for part in pieces([far], formulas) if not part[0].is_bounded)
+        entries = []
+        rate_error = 0.0
+        is_constant = True
+        for move in walk.moves:
+            value = values[move.rate]
+            may_underflow = mentions(move.rate, ("exp", "power"))
+            is_constant &= value.top.degree == value.bottom.degree == 0 and not may_underflow
+            if not (value.top.terms or may_underflow):
+                continue
+            rate, order = _leading_term(move.rate, value, cell)
+            rate_error = max(rate_error, rate.relative_error)
+            step = _far_step(values[move.after[0]])
+            for source, target, weight in zip(move.source, move.target, move.weight, strict=True):
+                if step or source != target:
+                    entries.append((source, target, weight * rate.value, order, step))
+        source, target, *rest = np.array(entries, float).reshape(-1, 5).T
+        return cls(
+            walk.phases,
+            source.astype(np.int64),
+            target.astype(np.int64),
+            rate=rest[0],
+            order=rest[1],
+            step=rest[2],
+            rate_error=rate_error,
+            is_constant=is_constant,
+        )
+
+    @property
+    def is_leading(self) -> Mask:
+        """Which transitions are of the highest order in their phase."""
+        highest = np.full(self.phases, -np.inf)
+        np.maximum.at(highest, self.source, self.order)
+        if np.isinf(highest[self.source]).any():
+            raise NoProofError("all the rates of a phase fall faster than any power")
+        return self.order == highest[self.source]
+
+    def closed_classes(self) -> list[Mask]:
+        """Those of the limiting chain of the phases."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        source = self.source[self.is_leading]
+        target = self.target[self.is_leading]
+        graph = csr_array((np.ones(len(source)), (source, target)), (self.phases,) * 2)
+        label = connected_components(graph, connection="strong")[1]
+        left = label[source][label[source] != label[target]]
+        return [label == own for own in np.setdiff1d(label, left)]
+
+    def leading_to(self, phases: Mask, among: Mask) -> Mask:
+        """The phases from which the transitions `among` lead to one of these."""
+        found = phases.copy()
+        while (is_new := among & found[self.target] & ~found[self.source]).any():
+            found[self.source[is_new]] = True
+        return found
+
+    def keeps_level(self, phases: Mask) -> bool:
+        """Whether a closed class is never left, and every cycle in it ends at its first level."""
+        own = phases[self.source]
+        if not (phases[self.target[own]].all() and np.isfinite(self.step[own]).all()):
+            return False
+        height = np.full(self.phases, np.nan)
+        height[phases.argmax()] = 0
+        while (
+            is_new := own & np.isnan(height[self.target]) & ~np.isnan(height[self.source])
+        ).any():
+            height[self.target[is_new]] = (height[self.source] + self.step)[is_new]
+        return bool((height[self.target] == height[self.source] + self.step)[own].all())
+
+    def excess(self, phases: Mask) -> Estimate:
+        """(up - down) / (up + down) on a closed class. A relative error d in each rate moves the
+        stationary probabilities of m phases by 2 m d of themselves (O'Cinneide, 1993)."""
+        from scipy.sparse import csr_array
+
+        own = self.is_leading & phases[self.source]
+        if np.isinf(self.step[own]).any():
+            return Estimate(-1.0)
+        size = int(phases.sum())
+        number = phases.cumsum() - 1
+        source = number[self.source[own]]
+        target = number[self.target[own]]
+        total = np.bincount(source, self.rate[own], size)
+        chance = self.rate[own] / total[source]
+        law: Floats = np.ones(1)
+        error = (4 * size + 2) * (self.rate_error + 4 * EPSILON)
+        if size > 1:
+            moves = source != target
+            inflow = RowBlock.from_scipy(
+                csr_array((chance[moves], (target[moves], source[moves])), (size, size))
+            )
+            band = gth.band_of(inflow, reorder=True)
+            law, least = gth.eliminate(inflow, band)
+            if not least > gth.LEAST_TERM:
+                raise NoProofError("the chances of its phases underflow")
+            error += band.proof(len(chance)).relative
+        flow = law[source] * chance * self.step[own]
+        both = math.fsum(np.abs(flow))
+        if not both > gth.LEAST_TERM:
+            return Estimate(0.0, math.inf)
+        return Estimate(math.fsum(flow) / both, error)
+
+
+def _leading_term(formula: Formula, value: Ratio, cell: Cell) -> tuple[Estimate, float]:
+    """c and k such that a rate is asymptotic to c n^k. `value` is its form on the far `cell`."""
+    if not value.top.terms:
+        return Estimate(0.0), -math.inf
+    if value.top.variables | value.bottom.variables <= {0}:
+        top, bottom = (Fraction(p.terms[(0,) * p.degree]) for p in value)
+        if top / bottom > 0:
+            return Estimate(float(top / bottom)), value.top.degree - value.bottom.degree
+    low, high = range_of(formula, cell.ranges)
+    if not high - low < _SETTLED * low:
+        raise NoProofError("a rate has no known limit")
+    return Estimate(low, high - low), 0
+
+
+def _shift(after: Ratio) -> int | None:
+    """The constant by which a move changes the level; None if there is none."""
+    change = after.minus(_LEVEL)
+    return int(change.top.constant) if change.bottom == ONE and not change.top.degree else None
+
+
+def _far_step(after: Ratio) -> float:
+    step = _shift(after)
+    if step is not None:
+        return step
+    # With the part that rounds down, which is bounded, this is a fall such as n // 2.
+    is_affine = after.bottom == ONE and after.top.degree <= 1
+    rises_otherwise = any(c > 0 for m, c in after.top.terms.items() if m not in ((), (0,)))
+    if is_affine and after.top.terms.get((0,), 0) < 1 and not rises_otherwise:
+        return -math.inf
+    raise NoProofError("a jump is not bounded above")
+
+
+def mean_drift(walk: Walk) -> MeanDrift:
+    """Raises NoProofError unless the walk has one variable, with rates of a known order far out."""
+    if walk.tops != [math.inf]:
+        raise NoProofError("it has not one unbounded variable and few phases")
+    queue = walk.model.queues[walk.wide[0]]
+    moves = _FarMoves.of(walk)
+    greatest = Estimate(-1.0)
+    is_stable = True
+    may_return = np.isin(np.arange(walk.phases), moves.source[np.isinf(moves.step)])
+    for phases in moves.closed_classes():
+        if moves.keeps_level(phases):
+            may_return |= phases
+            continue
+        excess = moves.excess(phases)
+        greatest = max(greatest, excess, key=lambda own: own.value)
+        is_stable &= excess.value < -max(excess.error, _NULL)
+        # With no drift and constant rates, the mean time to come down is infinite.
+        is_null = moves.is_constant and abs(excess.value) <= _NULL and excess.error < math.inf
+        if not (excess.value > excess.error or is_null):
+            may_return |= phases
+    if is_stable:
+        return MeanDrift(True, queue, greatest)
+    escapes = ~moves.leading_to(may_return, np.ones(len(moves.source), bool))
+    goal = moves.leading_to(escapes, np.isfinite(moves.order))
+    is_unstable = goal.any() and _Climb(walk).reaches_any_level(goal)
+    return MeanDrift(False if is_unstable else None, queue, greatest)
+
+
+class _Climb:
+    """A search for a path from the start to levels as high as one likes.
+
+    The levels are cut into stretches, on each of which the same steps are sure to be possible. A
+    path within one that comes back to a phase at a higher level can be repeated to its end.
+
+    firsts: the lowest level of each stretch.
+    steps:  for each stretch and each phase, the pairs of a step and the next phase.
+    """
+
+    def __init__(self, walk: Walk) -> None:
+        self.walk = walk
+        conditions: list[Formula] = [("less", 0.0, move.rate) for move in walk.moves]
+        formulas = [*conditions, *(move.after[0] for move in walk.moves)]
+        parts = sorted(pieces([Cell.box(walk.tops)], formulas), key=lambda part: part[0].corner)
+        self.firsts = [cell.corner[0] for cell, _ in parts]
+        self.steps: list[dict[int, list[tuple[int, int]]]] = []
+        for _, values in parts:
+            own = defaultdict(list)
+            for move, condition in zip(walk.moves, conditions, strict=True):
+                step = _shift(values[move.after[0]])
+                if step is not None and values[condition] == Ratio(ONE):
+                    for source, target in np.column_stack([move.source, move.target]).tolist():
+                        own[source].append((step, target))
+            self.steps.append(own)
+
+    def reaches_any_level(self, goal: Mask) -> bool:
+        """Whether such a path was found that ends in a phase of the `goal`."""
+        walk = self.walk
+        start = walk.start
+        phase = int(walk.phase_of(np.array([start.lengths]), np.array([start.environment]))[0])
+        ends = [*self.firsts[1:], math.inf]
+        # Each state has the one before it on its path, unless that lies in another stretch.
+        before: dict[tuple[int, int], tuple[int, int] | None] = {}
+        before[start.lengths[walk.wide[0]], phase] = None
+        waiting = [(0, *state) for state in before]
+        rising = np.zeros(walk.phases, bool)  # the phases that are seen at any level
+        while waiting and len(before) < _MOST_VISITED:
+            _, level, phase = heapq.heappop(waiting)
+            k = bisect_right(self.firsts, level) - 1
+            gain, peak = _last_cycle(before, (level, phase))
+            if gain > 0 and ends[k] == math.inf:
+                if goal[phase]:
+                    return True
+                rising[phase] = True
+            following = [(level + step, target) for step, target in self.steps[k][phase]]
+            if ends[k] == math.inf:
+                following = [state for state in following if not rising[state[1]]]
+            for state in following:
+                if state not in before and state[0] >= 0:
+                    before[state] = (level, phase) if self.firsts[k] <= state[0] < ends[k] else None
+                    heapq.heappush(waiting, (-state[0], *state))
+            if gain > 0 and ends[k] < math.inf:
+                state = (level + gain * int((ends[k] - 1 - peak) // gain), phase)
+                if state not in before:
+                    before[state] = None
+                    heapq.heappush(waiting, (-state[0], *state))
+        return False
+
+
+def _last_cycle(
+    before: dict[tuple[int, int], tuple[int, int] | None], state: tuple[int, int]
+) -> tuple[int, int]:
+    """The levels that the path to a state has gained since it was last in that phase, and its
+    highest level since. The gain is 0 if it never was."""
+    level, phase = state
+    peak = level
+    earlier = before[state]
+    while earlier:
+        peak = max(peak, earlier[0])
+        if earlier[1] == phase:
+            return level - earlier[0], peak
+        earlier = before[earlier]
+    return 0, peak
