@@ -113,8 +113,8 @@ class Expression:
         step = partial(apply, function.__name__)
         return step(*operands) if len(operands) == 1 else folded(step, operands)
 
-    def inequalities(self) -> list["Expression"]:
-        """Split `a <= b < c and ...` into the differences a - b, b - c, ... that must be <= 0."""
+    def inequalities(self) -> list["Inequality"]:
+        """Split `a <= b < c and ...` into a <= b, b < c and so on."""
         is_conjunction = isinstance(getattr(self.tree, "op", None), ast.And)
         parts = []
         for node in _operands(self.tree) if is_conjunction else [self.tree]:
@@ -124,8 +124,9 @@ class Expression:
                     f"{_shorten(self.text)} is not an inequality; write it like 'a <= 5'"
                 )
             for kind, pair in zip(kinds, pairwise(_operands(node)), strict=True):
-                low, high = pair if kind in (ast.Lt, ast.LtE) else pair[::-1]
-                parts.append(Expression(self.text, ast.BinOp(low, ast.Sub(), high), self.words))
+                sides = pair if kind in (ast.Lt, ast.LtE) else pair[::-1]
+                lesser, greater = (Expression(self.text, side, self.words) for side in sides)
+                parts.append(Inequality(lesser, greater, is_strict=kind in (ast.Lt, ast.Gt)))
         return parts
 
     def affine(self, constants: Mapping[str, float]) -> dict[str, float] | None:
@@ -172,6 +173,15 @@ class Expression:
             return _UNARY[name](*operands) if name in _UNARY else reduce(_FOLDS[name], operands)
         operator = _OPERATORS[type(node.op)]
         return operator(*operands) if len(operands) == 1 else reduce(operator, operands)
+
+
+@dataclass(frozen=True)
+class Inequality:
+    """lesser < greater if it `is_strict`, and else lesser <= greater."""
+
+    lesser: Expression
+    greater: Expression
+    is_strict: bool
 
 
 def parse(text: str) -> Expression:

@@ -29,6 +29,9 @@ def sparsenet() -> None:
     click.get_current_context().with_resource(spelt_as_flags())
 
 
+sparsenet.command_class = flags.Command
+
+
 def _run(function: str, arguments: dict[str, Any], suffixes: tuple[str, ...] = TABLES) -> Any:
     """Call the public function of this name, and print or save its result."""
     from sparsenet.cli.session import run
@@ -120,7 +123,9 @@ def product_form(**arguments: Any) -> None:
 @flags.common
 @flags.tol
 @flags.order
-@click.option("--critical", metavar="NAME=LOW:HIGH", help="Find where the answer changes.")
+@click.option(
+    "--critical", multiple=True, metavar="NAME=LOW:HIGH", help="Find where the answer changes."
+)
 def stability(**arguments: Any) -> None:
     """Decide whether a model is stable, and which moments are finite.
 
@@ -198,6 +203,7 @@ def simulate(**arguments: Any) -> None:
 @click.option("--using", default="solve", metavar="HOW", help="solve or moments.  [default: solve]")
 @flags.time
 @flags.truncation
+@flags.rtol
 @flags.method
 @flags.plot
 @flags.checkpoint
@@ -217,9 +223,12 @@ def sweep(**arguments: Any) -> None:
 @click.option("--integer", multiple=True, metavar="NAME", help="Takes whole values; repeatable.")
 @click.option("--minimize", required=True, metavar="EXPR", help="Of parameters and results.")
 @click.option("--subject-to", multiple=True, metavar="INEQUALITY", help="Repeatable.")
-@click.option("--critical", metavar="NAME=LOW:HIGH", help="Find where the best design jumps.")
+@click.option(
+    "--critical", multiple=True, metavar="NAME=LOW:HIGH", help="Find where the best design jumps."
+)
 @flags.time
 @flags.truncation
+@flags.rtol
 def design(**arguments: Any) -> None:
     """Find the parameters that minimise an expression.
 

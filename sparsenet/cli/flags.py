@@ -8,6 +8,20 @@ import click
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
+class Command(click.Command):
+    """A command that refuses an option given twice, where the second would replace the first."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for own in given:
+            is_single = isinstance(own, click.Option) and not own.multiple
+            is_switch = getattr(own, "is_flag", False) and not own.secondary_opts
+            if is_single and not is_switch and given.count(own) > 1:
+                name = "/".join([own.opts[0], *own.secondary_opts])
+                raise click.UsageError(f"{name} is given twice; keep one.")
+        return super().parse_args(ctx, args)
+
+
 def together(*decorators: Decorator) -> Decorator:
     """One decorator that applies several, with the options listed in the order given."""
 

@@ -107,7 +107,7 @@ def _open(
             return load(file, **options.assignments(settings, "--set"))
         # A constant that is to vary needs no other value.
         ranges = options.assignments([*keywords.get("vary", ())], "--vary")
-        ranges |= options.assignments(filter(None, [keywords.get("critical")]), "--critical")
+        ranges |= options.assignments(keywords.get("critical", ()), "--critical")
         firsts = {name: re.split("[:,]", values)[0] for name, values in ranges.items()}
         return load_prism(file, firsts | _constants(settings))
     if not reading:

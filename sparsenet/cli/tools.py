@@ -13,7 +13,7 @@ def _show(result: Any, as_json: bool) -> None:
     click.echo(json.dumps(result.to_dict()) if as_json else repr(result))
 
 
-@click.command()
+@click.command(cls=flags.Command)
 @click.argument("name", required=False)
 @click.option("--out", metavar="FILE", help="Write the model to this new file.")
 @flags.as_json

@@ -90,6 +90,8 @@ def assignments(items: Iterable[str], where: str) -> dict[str, str]:
         name, equals, value = (part.strip() for part in item.partition("="))
         if not (name and equals and value):
             raise InputError(f"{where}: cannot read {item!r}; write NAME=VALUE")
+        if name in pairs:
+            raise InputError(f"{where}: {name!r} is given twice; keep one")
         pairs[name] = value
     return pairs
 

@@ -6,18 +6,28 @@ from typing import Any
 
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
-from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
+from sparsenet.results.views.layout import (
+    digits,
+    equation,
+    paragraphs,
+    printable,
+    render,
+    values_table,
+)
 from sparsenet.results.views.plain import HIDDEN
 
 
 @dataclass(frozen=True)
 class Jump:
-    """At this `value` of the parameter, the best design jumps from `below` to `above`."""
+    """At this `value` of the parameter, the best design jumps from `below` to `above`.
+
+    One of those is None if no feasible design was found on its side.
+    """
 
     parameter: str
     value: float
-    below: Mapping[str, float]
-    above: Mapping[str, float]
+    below: Mapping[str, float] | None
+    above: Mapping[str, float] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,9 +51,11 @@ class Design(Result):
     source, evaluations
         How the results were computed, and at how many points.
     exhaustive
-        Whether a search of whole values tried every point that could be better.
+        Whether every other point of whole values is known to be infeasible, or no better.
     accuracy
-        Estimates of the results' error, and of each parameter's as a share of its range.
+        That of the solve at that point, and the greatest error of a parameter over its range.
+    errors
+        The absolute error of each number above, from its value at the optimum that was found.
     warnings
         As in `Stationary`.
 
@@ -69,52 +81,79 @@ class Design(Result):
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
     exhaustive: bool = False
+    errors: Mapping[str, Any] = field(default_factory=dict)
 
     def records(self) -> list[dict[str, Any]]:
-        return [
+        errors = _errors(self)
+        point = "parameters" if self.feasible else "nearest"
+        numbers = {"objective": self.objective, **getattr(self, point), **self.results}
+        own = {"objective": errors["objective"], **errors[point], **errors["results"]}
+        return [{"feasible": self.feasible, **numbers, **{f"errors.{k}": own[k] for k in numbers}}]
+
+
+def _errors(result: Design) -> Mapping[str, Any]:
+    """The errors; or for a file that lacks them, those that its release showed digits by."""
+    if result.errors:
+        return result.errors
+    error = result.accuracy["results"]
+    place = result.accuracy["parameters"]
+
+    def scaled(values: Mapping[str, float] | None, relative: float) -> dict[str, float]:
+        return {name: relative * abs(x) for name, x in (values or {}).items()}
+
+    return {
+        "parameters": scaled(result.parameters, place),
+        "nearest": scaled(result.nearest, place),
+        "objective": max(1e3 * error, place) * abs(result.objective or 0.0),
+        "results": scaled(result.results, max(error, place)),
+        "slack": scaled(result.slack, 0.05),
+        "critical": [
             {
-                "feasible": self.feasible,
-                "objective": self.objective,
-                **(self.parameters or self.nearest or {}),
-                **self.results,
+                "value": 1e3 * error * abs(own.value),
+                "below": scaled(own.below, place),
+                "above": scaled(own.above, place),
             }
-        ]
+            for own in result.critical or ()
+        ],
+    }
 
 
 @render.register
 def _(result: Design) -> str:
-    error = result.accuracy["results"]
-    place = result.accuracy["parameters"]
-    results = [(name, digits(x, max(error, place) * abs(x))) for name, x in result.results.items()]
-    slack = [(text, f"{x + 0:.2g}") for text, x in result.slack.items()]
+    errors = _errors(result)
     if result.parameters is None or result.objective is None:
-        nearest = _point(result.nearest or {}, place)
+        nearest = _point(result.nearest, errors["nearest"])
         verdict = f"No feasible point was found in those ranges. The nearest is {nearest}."
     else:
-        if place == 0 and float(result.objective).is_integer():
+        objective = digits(result.objective, errors["objective"])
+        if not errors["objective"] and float(result.objective).is_integer():
             objective = f"{result.objective:.0f}"
-        else:
-            objective = digits(result.objective, max(1e3 * error, place) * abs(result.objective))
-        best = _point(result.parameters, place)
+        best = _point(result.parameters, errors["parameters"])
         verdict = f"The best point found is {best}, where the objective is {objective}."
-        if result.exhaustive:
+        if result.exhaustive and any(errors["parameters"].values()):
+            verdict += " No other in those ranges is better by more than its error."
+        elif result.exhaustive:
             verdict += " No other in those ranges is better."
     jumps = [
-        f"At {_point({j.parameter: j.value}, 1e3 * error)} the best point jumps "
-        f"from {_point(j.below, place)} to {_point(j.above, place)}."
-        for j in result.critical or ()
+        f"At {equation(jump.parameter, jump.value, own['value'])} the best point jumps "
+        f"from {_point(jump.below, own['below'])} to {_point(jump.above, own['above'])}."
+        for jump, own in zip(result.critical or (), errors["critical"] or (), strict=True)
     ]
     if result.critical == ():
-        jumps.append("It does not jump in that range.")
+        jumps.append("No jump was found in that range.")
     source = f", from {result.source}" if result.source else ""
     return paragraphs(
-        table(("result", "value"), results) if results else "",
-        table(("constraint", "slack"), slack) if slack else "",
+        values_table(("result", "value"), result.results, errors["results"]),
+        values_table(("constraint", "slack"), result.slack, errors["slack"]),
         f"{result.evaluations} trials{source}.",
         "\n".join(map(printable, [verdict, *jumps])),
     )
 
 
-def _point(values: Mapping[str, float], relative: float) -> str:
-    shown = (x if isinstance(x, int) else digits(x, relative * abs(x)) for x in values.values())
-    return ", ".join(map("{} = {}".format, values, shown))
+def _point(values: Mapping[str, float] | None, errors: Mapping[str, float]) -> str:
+    if values is None:
+        return "none that is feasible"
+    return ", ".join(
+        f"{name} = {x}" if isinstance(x, int) else equation(name, x, errors[name])
+        for name, x in values.items()
+    )

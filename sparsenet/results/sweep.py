@@ -29,8 +29,9 @@ class Sweep(Result):
         Their names.
     rows
         One for each point, the last parameter fastest. It has the parameters, a "status" and a
-        "message", then results such as "mean.a". One that failed has the status "unstable", "no
-        answer" or "invalid", and None for its results.
+        "message", then results such as "mean.a", their absolute "errors" by the same names, and the
+        point's "warnings". One that failed has the status "unstable", "no answer" or "invalid",
+        and None for its results.
     failed
         How many did.
     ranks, warnings
@@ -52,12 +53,22 @@ class Sweep(Result):
     comm: Comm = field(metadata=HIDDEN)
 
     def records(self) -> list[dict[str, Any]]:
-        return [dict(row) for row in self.rows]
+        """The rows, with a column such as "errors.mean.a" for each error."""
+        names = dict.fromkeys(name for row in self.rows for name in row.get("errors") or ())
+        records = []
+        for row in self.rows:
+            record = {key: item for key, item in row.items() if key != "errors"}
+            if "warnings" in row:
+                record["warnings"] = " | ".join(row["warnings"] or ())
+            errors = row.get("errors") or {}
+            records.append(record | {f"errors.{name}": errors.get(name) for name in names})
+        return records
 
     def column(self, name: str) -> Any:
-        """A result at every point, with NaN where it failed."""
-        position("column", name, list(self.rows[0]), "sweep")
-        return np.array([math.nan if row[name] is None else row[name] for row in self.rows])
+        """A result such as "mean.a", or "errors.mean.a", at every point; NaN where it failed."""
+        rows = self.records()
+        position("column", name, list(rows[0]), "sweep")
+        return np.array([math.nan if row[name] is None else row[name] for row in rows])
 
 
 @render.register
@@ -65,8 +76,10 @@ def _(result: Sweep) -> str:
     def cell(row: Mapping[str, Any], name: str) -> str:
         if row[name] is None:
             return ""
-        # A mean's error is the total variation times the range, taken here as a hundred means.
-        accuracy = row["accuracy"] if (row["accuracy"] or 0) > 0 else 0
+        if row.get("errors"):
+            return digits(row[name], row["errors"][name])
+        # Earlier releases saved only the total variation. It is multiplied by a hundred means.
+        accuracy = row["accuracy"] if (row["accuracy"] or 0) > 0 and row[name] else 0
         return digits(row[name], 100 * accuracy * max(abs(row[name]), 1))
 
     names = [name for name in result.rows[0] if name.startswith(_SHOWN)][:_MOST_COLUMNS]

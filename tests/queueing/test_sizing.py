@@ -57,8 +57,8 @@ def test_servers_and_places_together():
 def test_a_cost_that_needs_the_results():
     found = sn.design(centre(), "m=1:5000", "m + 3 * a", integer="m")
     assert found.parameters["m"] == min(range(31, 99), key=lambda m: m + 90 * waits(m) / (m - 30))
-    assert found.evaluations < 40
-    assert not found.exhaustive
+    assert found.evaluations < found.objective + 40  # no m above the least cost can be better
+    assert found.exhaustive
 
 
 def test_whole_and_continuous_together():

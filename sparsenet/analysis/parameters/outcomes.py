@@ -1,13 +1,17 @@
 """A model's results by dotted name, such as `mean.a` or `rates.lost`, as its parameters vary."""
 
+from __future__ import annotations
+
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 from sparsenet.analysis.affine import moments
 from sparsenet.core.errors import ConvergenceError, InputError, SparsenetWarning
+from sparsenet.core.estimate import Estimate
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.measures import dotted
 from sparsenet.generators.model import Model
@@ -16,7 +20,7 @@ from sparsenet.generators.moments.linearity import required_form
 from sparsenet.inputs import running, starts
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
-from sparsenet.queries.in_time.snapshots import snapshot_at
+from sparsenet.queries.in_time.snapshots import snapshots
 from sparsenet.queries.long_run import of_model
 from sparsenet.queries.long_run.truncated.stage import WarmStart
 from sparsenet.queries.response import stays
@@ -26,13 +30,28 @@ from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.moments.exact import MomentStatistics
 from sparsenet.results.views.performance import flattened
 from sparsenet.sources import lumping
-from sparsenet.sources.model import state_space
+from sparsenet.sources.model import ModelSource, state_space
 from sparsenet.truncation.space import StateSpace
 
 _PERFORMANCE = ("performance", "system", "by_class")  # the tables of a queueing network's result
 _MOST_ENVIRONMENTS = 64  # states, up to which the probability of each is a result
+_MOST_PLACES = 5  # points, that one warning names
 
-Values = dict[str, float]  # by dotted name
+Figures = dict[str, Estimate]  # by dotted name
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The `figures` of one model, and the `notes` that its own command would warn of.
+
+    accuracy: a distribution's error in total variation, or the relative error of exact moments.
+    states:   how many were solved for, if any.
+    """
+
+    figures: Figures
+    accuracy: float
+    notes: tuple[str, ...] = ()
+    states: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,94 +59,170 @@ class Outcomes:
     """Computes the results of one model after another, in the steady state or at `time`.
 
     The options are those of `stationary`. `sharing` is the number of processes that do so side by
-    side on one machine. Each set of results has its error under "accuracy", and gives no warnings,
-    which would be repeated at every point.
+    side on one machine, and `most_states` a further limit on the states.
     """
 
     time: float | None
-    tol: float
+    tolerance: Tolerance
     start: Start
     max_queue: MaxQueue = None
     max_states: int | None = None
     method: str = "auto"
     engine: str = "scipy"
     sharing: int = 1
+    most_states: float = math.inf
     warm_start: WarmStart = field(default_factory=WarmStart)
 
-    def exact(self, model: Model, order: int = 2) -> Values:
+    def exact(self, model: Model, order: int = 2) -> Outcome:
         """The results that exact moments give. Raises InputError if the model has none."""
         if self.time is not None:
             return self._exact_at(self.time, model, order)
         with _no_warnings():
             found = moments.moments(
-                model, order=order, tol=self.tol, start=self.start, engine=self.engine
+                model, order=order, tol=self.tolerance.tol, start=self.start, engine=self.engine
             )
-        loss = _prefixed("loss", vars(found.loss)) if found.loss else {}
-        return _named(found) | loss | {"accuracy": found.accuracy["relative"]}
+        figures = _named(found)
+        if found.loss:
+            figures |= _paired({"loss": asdict(found.loss)}, found.errors)
+        return Outcome(figures, found.accuracy["relative"], found.warnings)
 
-    def _exact_at(self, time: float, model: Model, order: int) -> Values:
+    def _exact_at(self, time: float, model: Model, order: int) -> Outcome:
         """Unlike `moments`, this skips the steady state."""
         model, state = required_form(model, starts.state_of(model, self.start), mirrors=True)
         if why := affine.obstacle(model):
             raise InputError(f"the moment equations do not close, as {why}")
         comm = running.ranks_for(self.engine)
-        (at,), error = moments.at_times(model, comm, state, order, [time], None, self.tol)
-        if error > self.tol:
+        tol = self.tolerance.tol
+        (at,), error = moments.at_times(model, comm, state, order, [time], None, tol)
+        if error > tol:
             raise ConvergenceError(f"the moments only reached a relative error of {error:.0e}")
-        counts = {f"counts.{name}": count.mean for name, count in at.counts.items()}
-        counts |= {f"counts.{name}.variance": count.variance for name, count in at.counts.items()}
-        return _named(at) | counts | _prefixed("integrals", at.integrals) | {"accuracy": error}
+        figures = _named(at)
+        errors = at.errors["counts"]
+        for name, count in at.counts.items():
+            figures[f"counts.{name}"] = Estimate(count.mean, errors[name]["mean"])
+        for name, count in at.counts.items():
+            figures[f"counts.{name}.variance"] = Estimate(count.variance, errors[name]["variance"])
+        return Outcome(figures | _paired({"integrals": at.integrals}, at.errors), error)
 
-    def solved(self, model: Model) -> Values:
-        """The results of the model's distribution. A stationary solve starts from the last one."""
-        found: Distribution
+    def solved(self, model: Model, wanted: Collection[str] | None = None) -> Outcome:
+        """The results of the model's distribution. A stationary solve starts from the last one.
+
+        If only some names are `wanted`, no states are spent on the digits of the others.
+        """
         if self.time is None:
-            space = self._space(lumping.for_long_run(model, self.start), self.max_queue)
-            with _no_warnings():
-                found = of_model.solve(space, Tolerance(self.tol, prove=False), self.warm_start)
-        else:
-            space = self._space(model, self.max_queue)
-            found = snapshot_at(space, self.max_queue, self.time, Tolerance(self.tol))
+            model = lumping.for_long_run(model, self.start)
+        if wanted is not None:
+            model = _reporting(model, wanted)
+        space = self._space(model, self.max_queue)
+        with _no_warnings():
+            found, notes = self._distribution(space)
         error = math.nan if found.accuracy.truncation is None else found.accuracy.total
         tables = {key: getattr(found, key, None) or {} for key in _PERFORMANCE}
-        return _named(found) | dict(flattened(tables)) | {"accuracy": error, "states": found.states}
+        return Outcome(_named(found) | _paired(tables, found.errors), error, notes, found.states)
 
-    def percentiles(self, model: Model, names: Iterable[str]) -> Values:
+    def _distribution(self, space: StateSpace) -> tuple[Distribution, tuple[str, ...]]:
+        if self.time is None:
+            found = of_model.solve(space, replace(self.tolerance, prove=False), self.warm_start)
+            return found, found.warnings
+        start = of_model.initial_law(space.model, space.comm, self.start)
+        source = ModelSource(space.with_run(method="auto")).starting_from(start, self.max_queue)
+        (snapshot,), _, notes = snapshots(source, [self.time], self.tolerance)
+        assert isinstance(snapshot, Distribution)
+        return snapshot, (*source.notes, *notes)
+
+    def percentiles(self, model: Model, names: Iterable[str]) -> Outcome:
         """The percentiles of response times with names such as `response.p99` and `wait.X.p95`."""
-        found = {"accuracy": 0.0}
+        figures = {}
+        accuracy = 0.0
+        notes: list[str] = []
         model = stays.limited(model, self.max_queue)
         for name in names:
             stay, share = stays.named_percentile(model, name)
             space = self._space(lumping.for_stay(model, stay, self.start))
             asked = CdfRequest.checked(None, share)
+            tolerance = asked.tolerance(self.tolerance.tol)
             with _no_warnings():
-                law = response_time(space, stay, asked, asked.tolerance(self.tol), is_drawn=False)
-            (found[name],) = law.percentiles.values()
-            found["accuracy"] = max(found["accuracy"], sum(law.accuracy.values()))
-        return found
+                law = response_time(space, stay, asked, tolerance, is_drawn=False)
+            ((key, time),) = law.percentiles.items()
+            figures[name] = Estimate(time, law.errors["percentiles"][key])
+            accuracy = max(accuracy, sum(law.accuracy.values()))
+            notes += law.warnings
+        return Outcome(figures, accuracy, tuple(notes))
 
     def _space(self, model: Model, max_queue: MaxQueue = None) -> StateSpace:
         """The processes that work side by side share the memory."""
         space = state_space(model, self.start, max_queue, self.max_states, self.method, self.engine)
         if space.run.is_limit_chosen:
             return space
-        return space.limited_to(space.run.most_states // self.sharing)
+        return space.limited_to(min(space.run.most_states // self.sharing, self.most_states))
+
+
+def with_measures(model: Model, wanted: Collection[str]) -> Model:
+    """The model with only those of its measures that are `wanted`, by their dotted names."""
+    measures = {
+        name: own
+        for name, own in model.measures.items()
+        if dotted(name) in wanted or f"integrals.{name}" in wanted
+    }
+    return replace(model, measures=measures)
+
+
+def _reporting(model: Model, wanted: Collection[str]) -> Model:
+    """The model with only the measures, counters and performance figures that are `wanted`."""
+    used = {("rates", name) for name in model.counters if f"rates.{name}" in wanted}
+    performance = model.performance
+    if performance:
+        ratios = {at: own for at, own in performance.ratios.items() if ".".join(at) in wanted}
+        for ratio in ratios.values():
+            used |= {*ratio.top, *(ratio.bottom or ())}
+        gauges = tuple(name for name in performance.gauges if ("gauges", name) in used)
+        performance = replace(performance, gauges=gauges, ratios=ratios)
+    counters = tuple(name for name in model.counters if ("rates", name) in used)
+    return replace(with_measures(model, wanted), counters=counters, performance=performance)
+
+
+def place_of(point: Mapping[str, float]) -> str:
+    """Some parameters' values, as a message names them."""
+    return ", ".join(f"{name} = {value:.10g}" for name, value in point.items())
+
+
+def placed_notes(notes: Iterable[tuple[Mapping[str, float], Iterable[str]]]) -> list[str]:
+    """Each note of some points once, with the points that it concerns."""
+    places: dict[str, list[str]] = {}
+    for point, own in notes:
+        for note in dict.fromkeys(own):
+            places.setdefault(note, []).append(place_of(point))
+    return [f"at {listed_places(own)}: {note}" for note, own in places.items()]
+
+
+def listed_places(places: list[str]) -> str:
+    listed = "; ".join(places[:_MOST_PLACES])
+    if len(places) > _MOST_PLACES:
+        listed += f"; and {len(places) - _MOST_PLACES} more"
+    return listed
 
 
 def _no_warnings() -> AbstractContextManager[None]:
+    """The warnings of a result are passed on with the point that they concern."""
     return warnings.catch_warnings(action="ignore", category=SparsenetWarning)
 
 
-def _named(found: Distribution | MomentStatistics) -> Values:
+def _named(found: Distribution | MomentStatistics) -> Figures:
     """The statistics that a distribution and exact moments both have."""
-    values = {f"mean.{name}": queue.mean for name, queue in found.queues.items()}
-    values |= {f"variance.{name}": queue.variance for name, queue in found.queues.items()}
-    values |= _prefixed("rates", found.rates)
-    values |= {dotted(name): mean for name, mean in found.measures.items()}
+    tables: dict[str, Any] = {
+        "mean": {name: queue.mean for name, queue in found.queues.items()},
+        "variance": {name: queue.variance for name, queue in found.queues.items()},
+        "rates": found.rates,
+    }
+    figures = _paired(tables, found.errors)
+    for name, mean in found.measures.items():
+        figures[dotted(name)] = Estimate(mean, found.errors["measures"][name])
     if 1 < len(found.environment) <= _MOST_ENVIRONMENTS:
-        values |= _prefixed("environment", found.environment)
-    return values
+        figures |= _paired({"environment": found.environment}, found.errors)
+    return figures
 
 
-def _prefixed(prefix: str, values: Mapping[str, float]) -> Values:
-    return {f"{prefix}.{name}": value for name, value in values.items()}
+def _paired(tables: Mapping[str, Any], errors: Mapping[str, Any]) -> Figures:
+    """Each number of some nested tables, with the error that has its place in `errors`."""
+    own = dict(flattened({key: errors[key] for key, table in tables.items() if table}))
+    return {name: Estimate(value, own[name]) for name, value in flattened(tables)}

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsenet.analysis.parameters.outcomes import Outcomes, Values
+from sparsenet.analysis.parameters.outcomes import Outcome, Outcomes, placed_notes
 from sparsenet.core import options, progress
 from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError, UnstableError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.kinds.document import with_parameters
 from sparsenet.generators.model import Model
 from sparsenet.inputs import arguments, running
@@ -25,7 +26,9 @@ from sparsenet.io.digests import digests_of_model
 from sparsenet.results.provenance import with_provenance
 from sparsenet.results.sweep import Sweep
 
-OWN_COLUMNS = ("status", "message", "accuracy", "states")  # which no parameter may be called
+# The columns that no parameter may be called.
+OWN_COLUMNS = ("status", "message", "accuracy", "states", "errors", "warnings")
+_MOST_NOTES = 20  # different warnings of the points, that are repeated beside the rows
 
 Row = dict[str, Any]  # a point's parameters, its status and its results
 
@@ -38,6 +41,7 @@ def sweep(
     using: str = "solve",
     time: float | None = None,
     tol: float = DEFAULT_TOL,
+    rtol: float | None = None,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     start: Start = None,
@@ -61,7 +65,7 @@ def sweep(
         The results at this time, not in the steady state.
     checkpoint, checkpoint_every
         A folder to resume from, and to save the finished points to every so many seconds.
-    tol, max_queue, max_states, start, method, engine, threads
+    tol, rtol, max_queue, max_states, start, method, engine, threads
         As for `stationary`. Under MPI each rank takes a run of the points.
 
     Returns
@@ -87,21 +91,22 @@ def sweep(
         time = None if time is None else arguments.real(time, option("time"), 0)
         outcomes = Outcomes(
             time,
-            options.tolerance(tol),
+            Tolerance.checked(tol, rtol),
             start,
             max_queue,
             max_states,
             method,
             sharing=comm.ranks_per_node(),
         )
-        compute: Callable[[Model], Values] = outcomes.solved
+        compute: Callable[[Model], Outcome] = outcomes.solved
         if options.choice("using", using, ("solve", "moments")) == "moments":
-            options.refuse_unused("exact moments", max_queue=max_queue is not None)
+            options.refuse_unused("exact moments", max_queue=max_queue is not None, rtol=rtol)
             compute = outcomes.exact
         points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-        digests = partial(
-            digests_of_model, model, grid, using, time, tol, str(start), str(max_queue)
-        )
+        settings = [grid, using, time, tol, str(start), str(max_queue)]
+        if rtol is not None:
+            settings.append(rtol)
+        digests = partial(digests_of_model, model, *settings)
         every = arguments.real(checkpoint_every, option("checkpoint_every"), 0)
         with checkpointing(checkpoint, comm, digests, every) as saved:
             rows = _rows(lambda i: _row(model, points[i], compute), _snake(grid), comm, saved)
@@ -175,9 +180,9 @@ def _snake(grid: Mapping[str, list[float]]) -> list[int]:
     return order
 
 
-def _row(model: Model, point: Values, compute: Callable[[Model], Values]) -> Row:
+def _row(model: Model, point: Mapping[str, float], compute: Callable[[Model], Outcome]) -> Row:
     try:
-        return {**point, "status": "ok", "message": "", **compute(with_parameters(model, point))}
+        found = compute(with_parameters(model, point))
     except UnstableError as error:
         return {**point, "status": "unstable", "message": str(error)}
     except NoAnswerError as error:
@@ -186,6 +191,14 @@ def _row(model: Model, point: Values, compute: Callable[[Model], Values]) -> Row
         return {**point, "status": "invalid", "message": str(error)}
     except MemoryError:
         return {**point, "status": "no answer", "message": "out of memory"}
+    row: Row = {**point, "status": "ok", "message": ""}
+    row |= {name: figure.value for name, figure in found.figures.items()}
+    row["accuracy"] = found.accuracy
+    if found.states is not None:
+        row["states"] = found.states
+    row["errors"] = {name: figure.error for name, figure in found.figures.items()}
+    row["warnings"] = list(found.notes)
+    return row
 
 
 def _result(parameters: tuple[str, ...], rows: list[Row], comm: Comm) -> Sweep:
@@ -199,10 +212,20 @@ def _result(parameters: tuple[str, ...], rows: list[Row], comm: Comm) -> Sweep:
         notes.append(
             f"{len(failed)} of {len(rows)} points failed; the first: {failed[0]['message']}"
         )
-    if "system.throughput" in blank:
-        # The first releases reported no performance figures, and their checkpoints still open.
-        old = sum(row["status"] == "ok" and "system.throughput" not in row for row in rows)
-        if old:
-            notes.append(f"{old} points from an earlier release's checkpoint lack some columns")
+    points = [{name: row[name] for name in parameters} for row in rows]
+    placed = placed_notes(zip(points, (row.get("warnings", ()) for row in rows), strict=True))
+    notes += placed[:_MOST_NOTES]
+    if len(placed) > _MOST_NOTES:
+        notes.append(f"the rows have {len(placed) - _MOST_NOTES} more warnings")
+    if old := [row for row in rows if row["status"] == "ok" and "errors" not in row]:
+        is_short = any(set(blank) - set(row) - set(OWN_COLUMNS) for row in old)
+        notes.append(
+            f"{len(old)} points from an earlier release's checkpoint have no errors"
+            f"{', and lack some columns' if is_short else ''}; remove it to solve them again"
+        )
+    names = [key for key in blank if key not in (*parameters, *OWN_COLUMNS)]
+    for row in rows:
+        if "errors" in row or row["status"] != "ok":
+            row["errors"] = dict.fromkeys(names) | row.get("errors", {})
     filled = tuple(blank | row for row in rows)
     return Sweep(parameters, filled, len(failed), comm.size, warn(comm, notes), comm)

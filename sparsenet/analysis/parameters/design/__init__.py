@@ -3,29 +3,29 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-
-import numpy as np
+from functools import partial
+from typing import Any
 
 from sparsenet.analysis.parameters.design import optimum
-from sparsenet.analysis.parameters.design.problem import Problem
-from sparsenet.analysis.parameters.outcomes import Outcomes
-from sparsenet.core import options
-from sparsenet.core.errors import InputError, SparsenetError, UnstableError
+from sparsenet.analysis.parameters.design.figures import Solver
+from sparsenet.analysis.parameters.design.jumps import jumps
+from sparsenet.analysis.parameters.design.optimum import Optimum
+from sparsenet.analysis.parameters.design.problem import Problem, Trial
+from sparsenet.analysis.parameters.outcomes import Outcomes, listed_places, place_of, placed_notes
+from sparsenet.analysis.scanning import Change
+from sparsenet.core.errors import InputError
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.expressions import Expression, parse
+from sparsenet.generators.expressions.ranges import Range
 from sparsenet.generators.model import Model
 from sparsenet.inputs import arguments, running
 from sparsenet.inputs.arguments import MaxQueue, Ranges
 from sparsenet.inputs.starts import Start
 from sparsenet.results.design import Design, Jump
 from sparsenet.results.provenance import with_provenance
-
-_JUMP = 0.05  # of a parameter's range; a smaller move of the optimum is taken as gradual
-_MOST_SPLITS = 8  # of the critical range, one within another
-_TIE = 1e3  # times the results' error, within which two objectives are equal
-
-_Optimum = tuple[float, optimum.Trial]  # a value of the critical name, and the best design there
 
 
 @with_provenance
@@ -39,6 +39,7 @@ def design(
     time: float | None = None,
     critical: Ranges | None = None,
     tol: float = DEFAULT_TOL,
+    rtol: float | None = None,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     start: Start = None,
@@ -63,7 +64,7 @@ def design(
         The horizon, for `counts.X` and `integrals.X`; by default the steady state.
     critical
         Also find where the best design jumps as this name moves: "ratio=1:1000".
-    tol, max_queue, max_states, start, engine, threads
+    tol, rtol, max_queue, max_states, start, engine, threads
         As for `stationary`.
 
     Returns
@@ -76,7 +77,7 @@ def design(
     InputError
         If a range or an expression cannot be used.
     NoAnswerError
-        If the results that the search needs cannot be computed.
+        If a trial that failed, or that its errors leave open, could change the answer.
 
     Examples
     --------
@@ -98,19 +99,32 @@ def design(
             )
         integers = arguments.names(integer, list(ranges), "varied parameter", option("integer"))
         ranges |= {name: _whole_range(name, *ranges[name]) for name in integers}
+        objective = _parsed(minimize, option("minimize"))
+        texts = [subject_to] if isinstance(subject_to, str) else list(subject_to)
+        constraints = {text: _parsed(text, option("subject_to")) for text in texts}
+        used = [name for own in (objective, *constraints.values()) for name in own.names]
+        results = [name for name in dict.fromkeys(used) if name not in {*model.parameters, *moving}]
         outcomes = Outcomes(
-            time, options.tolerance(tol), start, max_queue, max_states, "auto", comm.engine
+            time, Tolerance.checked(tol, rtol), start, max_queue, max_states, "auto", comm.engine
         )
-        constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
-        problem = Problem(model, outcomes, ranges, minimize, constraints, integers)
+        inequalities = {text: own.inequalities() for text, own in constraints.items()}
+        problem = Problem(
+            Solver(model, outcomes, results), ranges, integers, objective, inequalities
+        )
         if not moving:
-            return _result(problem, problem.solve({}), {}, comm)
+            return _result(optimum.solve(problem), None, comm)
         ((name, (low, high)),) = moving.items()
-        first = (low, problem.solve({name: low}))
-        last = (high, problem.solve({name: high}))
-        fixed = {name: model.parameters.get(name, low)}
-        result = _result(problem, problem.solve(fixed), fixed, comm)
-        return replace(result, critical=tuple(_jumps(problem, name, first, last)))
+        found = optimum.solve(replace(problem, fixed={name: model.parameters.get(name, low)}))
+        return _result(
+            found, [_jump(name, *pair) for pair in jumps(problem, name, low, high)], comm
+        )
+
+
+def _parsed(text: str, where: str) -> Expression:
+    try:
+        return parse(str(text))
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def _whole_range(name: str, low: float, high: float) -> tuple[float, float]:
@@ -119,93 +133,105 @@ def _whole_range(name: str, low: float, high: float) -> tuple[float, float]:
     return math.ceil(low), math.floor(high)
 
 
-def _jumps(
-    problem: Problem, name: str, first: _Optimum, last: _Optimum, depth: int = 0
-) -> list[Jump]:
-    """The values of `name` at which the best design jumps, between two optima.
+def _parameters(found: Optimum) -> tuple[dict[str, float] | None, dict[str, float] | None]:
+    """The best design and the errors of its parameters; None if none is feasible."""
+    if not found.best.is_feasible:
+        return None, None
+    point = found.problem.point(found.best.x)
+    return point, dict(zip(point, found.radius.tolist(), strict=True))
 
-    The two designs tie at some value. If nothing beats them there, that is a jump; otherwise the
-    better design splits the range in two.
-    """
-    from scipy.optimize import brentq
 
-    low, before = first
-    high, after = last
-
-    def objective(design: optimum.Trial, value: float) -> float:
-        return problem.evaluate(design.x, {name: value})[0]
-
-    def difference(value: float) -> float:
-        return objective(before, value) - objective(after, value)
-
-    is_integer = np.isin(list(problem.ranges), problem.integers)
-    is_far = (np.abs(before.x - after.x) > np.where(is_integer, 0, _JUMP)).any()
-    are_feasible = max(before.excess, after.excess) <= 0
-    if not (is_far and are_feasible and depth <= _MOST_SPLITS):
-        return []
-    if not difference(low) < 0 < difference(high):
-        return []
-    value = brentq(difference, low, high, xtol=1e-14 * abs(high - low))
-    best = problem.solve({name: value})
-    tied = objective(before, value)
-    if best.objective >= tied - _TIE * max(problem.error, optimum.LEAST_NOISE) * abs(tied):
-        return [Jump(name, value, problem.point(before.x), problem.point(after.x))]
-    middle = (value, best)
-    below = _jumps(problem, name, first, middle, depth + 1)
-    return below + _jumps(problem, name, middle, last, depth + 1)
+def _jump(name: str, before: Optimum, after: Optimum) -> tuple[Jump, dict[str, Any]]:
+    """The jump between the best designs at two values of `name`, and its errors."""
+    change = Change(before.problem.fixed[name], after.problem.fixed[name], True, False)
+    below, below_errors = _parameters(before)
+    above, above_errors = _parameters(after)
+    errors = {"value": change.error, "below": below_errors, "above": above_errors}
+    return Jump(name, change.value, below, above), errors
 
 
 def _result(
-    problem: Problem, best: optimum.Trial, fixed: Mapping[str, float], comm: Comm
+    found: Optimum, critical: list[tuple[Jump, dict[str, Any]]] | None, comm: Comm
 ) -> Design:
-    """Raises the first trial's error if none succeeded, unless they were only unstable."""
-    failures = [
-        error
-        for error in problem.cache.values()
-        if isinstance(error, SparsenetError) and not isinstance(error, UnstableError)
-    ]
-    if failures and not problem.sources:
-        raise failures[0]
-    notes = []
-    if failures:
-        notes.append(
-            f"{len(failures)} trials failed and count as infeasible; the first: {failures[0]}"
-        )
+    """Raises InputError if no trial was a valid model."""
+    problem = found.problem
+    solver = problem.solver
+    invalid = [own.error for own in solver.cache.values() if own.model is None and own.error]
+    if len(invalid) == len(solver.cache):
+        raise invalid[0]
+    best = found.best
+    values = problem.values(best.solved, best.x)
+    parameters, parameter_errors = _parameters(found)
     point = problem.point(best.x)
-    is_feasible = best.excess <= 0
-    values = problem.values({**point, **fixed})
-    settings = {*problem.model.parameters, *fixed}
-    error = max(problem.error, optimum.LEAST_NOISE)
+    results = {name: values[name] for name in solver.names}
+    slack = {
+        text: min(float(part.greater(values)) - float(part.lesser(values)) for part in parts)
+        for text, parts in problem.constraints.items()
+    }
+    errors = {
+        "parameters": parameter_errors,
+        "objective": found.objective_error if best.is_feasible else None,
+        "nearest": None if best.is_feasible else dict.fromkeys(point, 0.0),
+        "results": {n: found.error(x, partial(_range_of, name=n)) for n, x in results.items()},
+        "slack": {t: found.error(x, partial(problem.slack, text=t)) for t, x in slack.items()},
+        "critical": None if critical is None else [own for _, own in critical],
+    }
+    notes = _notes(found)
+    if invalid:
+        notes.append(f"{len(invalid)} trials are not valid models; the first: {invalid[0]}")
     return Design(
-        feasible=is_feasible,
-        parameters=point if is_feasible else None,
-        objective=best.objective if is_feasible else None,
-        nearest=None if is_feasible else point,
-        results={name: values[name] for name in problem.names if name not in settings},
-        slack={
-            text: -max(float(excess(values)) for excess in excesses)
-            for text, excesses in problem.constraints.items()
+        feasible=best.is_feasible,
+        parameters=parameters,
+        objective=best.value if best.is_feasible else None,
+        nearest=None if best.is_feasible else point,
+        results=results,
+        slack=slack,
+        critical=None if critical is None else tuple(jump for jump, _ in critical),
+        source=" and ".join(solver.sources),
+        evaluations=len(solver.cache),
+        accuracy={
+            "results": best.solved.accuracy,
+            "parameters": _greatest_share(parameter_errors or {}, problem.ranges),
         },
-        critical=None,
-        source=" and ".join(problem.sources),
-        evaluations=len(problem.cache),
-        accuracy={"results": error, "parameters": _parameter_error(problem, best, error)},
         warnings=warn(comm, notes),
         comm=comm,
-        exhaustive=problem.is_exhaustive,
+        exhaustive=found.is_exhaustive,
+        errors=errors,
     )
 
 
-def _parameter_error(problem: Problem, best: optimum.Trial, error: float) -> float:
-    """The error of a continuous parameter, as a share of its range, from that of the results.
+def _range_of(trial: Trial, name: str) -> Range:
+    return trial.ranges[name]
 
-    A single one that a constraint or an end of its range pins is off in proportion to that `error`.
-    The objective is flat at a free minimum, which is therefore off by its square root.
-    """
-    shares = zip(problem.ranges, best.x, strict=True)
-    free = [x for name, x in shares if name not in problem.integers]
-    if not free:
-        return 0.0
-    is_binding = best.excess > -1e-6 * max(map(abs, [*best.excesses, 1]))
-    is_pinned = len(free) == 1 and (free[0] in (0, 1) or is_binding)
-    return min(1e3 * error if is_pinned else 10 * error**0.5, 1.0)
+
+def _greatest_share(errors: Mapping[str, float], ranges: Mapping[str, Range]) -> float:
+    shares = (
+        error / (ranges[name][1] - ranges[name][0]) for name, error in errors.items() if error
+    )
+    return max(shares, default=0.0)
+
+
+def _notes(found: Optimum) -> list[str]:
+    """The ties that the answer rests on; and the warnings of its own point, and of those whose
+    figures were reported as infinite or withheld."""
+    problem = found.problem
+    best = found.best
+    notes = []
+    for trial in problem.trials.values():
+        point = problem.point(trial.x)
+        figures = trial.solved.figures.values()
+        if trial.x == best.x or not all(math.isfinite(own.value) for own in figures):
+            notes.append((point, list(trial.solved.notes)))
+        # A strict inequality that is tied has ruled out a point which would otherwise be the best.
+        if trial.x == best.x or not (problem.free or trial.rank[1] > best.rank[1]):
+            outcome = "met" if trial.is_feasible else "broken"
+            words = f"are equal to within their errors, and so it counts as {outcome}"
+            notes.append((point, [f"the sides of {text!r} {words}" for text in trial.equal]))
+    rare = [repr(name) for name, own in best.solved.figures.items() if own.relative_error > 1]
+    if rare and not best.solved.notes:
+        notes.append((problem.point(best.x), [f"{', '.join(rare)} could not be given a digit"]))
+    placed = placed_notes(notes)
+    if found.rivals and not problem.free:
+        places = listed_places([place_of(problem.point(trial.x)) for trial in found.rivals])
+        placed.append(f"the objective is the same, to within its error, at {places}")
+    return placed

@@ -1,173 +1,169 @@
-"""The least value of a function on the unit cube, under constraints. It is a search, not a proof.
+"""The best design, with all that the errors of the trials leave open."""
 
-Trials on a grid find the best regions, and a local method refines them.
-"""
+from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import islice, pairwise, product
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsenet.analysis.parameters.design import whole
+from sparsenet.analysis.parameters.design.continuous import Surroundings
+from sparsenet.analysis.parameters.design.figures import FOR_DIGITS
+from sparsenet.analysis.parameters.design.intervals import distance
+from sparsenet.analysis.parameters.design.problem import TIE, Problem, Trial
+from sparsenet.analysis.parameters.outcomes import listed_places, place_of
+from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.kernels.compiled import Floats
+from sparsenet.generators.expressions.ranges import Range
 
-# Gives the objective and each constraint's excess, which must not be above 0; NaN where it fails.
-Evaluate = Callable[[Floats], tuple[float, Floats]]
-
-LEAST_NOISE = 1e-14  # the relative error that rounding alone gives a function's values
-_LINE = 17  # points of the first grid, in one dimension
-_MOST_GRID = 3**5  # corners, centres and the like of a cube, that are tried
-_STARTS = 3  # the best trials of a cube, from which the local method starts
-_FAILED = 1e100  # the excess of a trial that failed, which is above that of any other
+_CLOSE = 1e-3  # the relative difference of two objectives, within which their errors are compared
+_NEAR = 1e-3  # the relative distance within which an unknown trial only adds to the errors
+_VAGUE = 1e-2  # the relative error of a parameter, above which tighter solves are worth their cost
+_TIGHT_STEPS = FOR_DIGITS + 1  # the further solves that every trial then gets
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """The `objective` at a point `x`, and the `excesses` of the constraints there."""
+class Optimum:
+    """The best trial of a problem, or if none is feasible the nearest.
 
-    x: Floats
-    objective: float
-    excesses: Floats
-
-    @property
-    def excess(self) -> float:
-        """The greatest excess. The point is feasible unless that is above 0."""
-        worst = float(self.excesses.max(initial=-1.0))
-        if not np.isfinite(self.objective) or np.isnan(worst):
-            return _FAILED
-        return min(max(worst, -_FAILED), _FAILED / 2)
-
-    @property
-    def rank(self) -> tuple[float, float]:
-        """A key that sorts the best first: by excess, and the feasible ones by objective."""
-        return max(self.excess, 0.0), self.objective if self.excess < _FAILED else 0.0
-
-
-def minimize(evaluate: Evaluate, dimension: int, noise: float) -> Trial:
-    """The best trial: the least objective if any is feasible, else the least excess.
-
-    `noise` is the relative error of the function's values.
+    around:        the box about it, in which the optimum of the continuous parameters lies.
+    rivals:        the trials outside that box that may be as good.
+    is_exhaustive: whether every other point is known to be infeasible, or no better.
     """
-    search = _Search(evaluate, max(noise, LEAST_NOISE))
-    if dimension == 1:
-        search.along_line()
-    else:
-        search.in_cube(dimension)
-    return search.best
 
-
-class _Search:
-    """Keeps every trial, so that the best counts whichever method came upon it."""
-
-    def __init__(self, evaluate: Evaluate, noise: float) -> None:
-        self.evaluate = evaluate
-        self.noise = noise
-        self.trials: dict[tuple[float, ...], Trial] = {}
-
-    def at(self, x: Floats | float) -> Trial:
-        point = np.clip(np.atleast_1d(x).astype(float), 0, 1)
-        key = tuple(point.tolist())
-        if key not in self.trials:
-            self.trials[key] = Trial(point, *self.evaluate(point))
-        return self.trials[key]
+    problem: Problem
+    around: Surroundings
+    rivals: Sequence[Trial]
+    is_exhaustive: bool
 
     @property
     def best(self) -> Trial:
-        return min(self.trials.values(), key=lambda trial: trial.rank)
+        return self.around.best
 
-    def along_line(self) -> None:
-        """Try a grid, find each edge of the feasible set that it shows, and refine the best."""
-        for x in np.linspace(0, 1, _LINE):
-            self.at(x)
-        if self.best.excess > 0:
-            self._descend(lambda trial: trial.excess)
-        line = sorted(self.trials.values(), key=lambda trial: trial.x[0])
-        for first, second in pairwise(line):
-            if (first.excess > 0) != (second.excess > 0):
-                self._edge(first, second)
-        if self.best.excess <= 0:
-            self._descend(lambda trial: trial.objective if trial.excess <= 0 else _FAILED)
+    @property
+    def radius(self) -> Floats:
+        """The error of each parameter."""
+        apart = (np.abs(np.subtract(trial.x, self.best.x)) for trial in self.rivals)
+        return self.around.radius + np.max([0 * self.around.radius, *apart], axis=0)
 
-    def _descend(self, value: Callable[[Trial], float]) -> None:
-        """Minimise a `value` of the trials, between the neighbours of the best on the grid."""
-        from scipy.optimize import minimize_scalar
+    @property
+    def objective_error(self) -> float:
+        value = self.best.value
+        below = (value - trial.objective[0] for trial in self.rivals)
+        return self.around.objective_error + max([0.0, *below])
 
-        centre = self.best.x[0]
-        near = [
-            trial.x[0]
-            for trial in self.trials.values()
-            if value(trial) < _FAILED and abs(trial.x[0] - centre) <= 1.01 / (_LINE - 1)
+    def error(self, value: float, quantity: Callable[[Trial], Range]) -> float:
+        """How far a `quantity` at the true optimum may be from this value of it."""
+        apart = (distance(value, quantity(trial)) for trial in self.rivals)
+        return self.around.error(value, quantity) + max(apart, default=0.0)
+
+    @property
+    def unknown(self) -> list[Trial]:
+        """The rivals that may or may not be feasible, and are too far off to count as an error."""
+        best = self.best
+        near = np.zeros(len(best.x))
+        if best.is_feasible:
+            near[self.problem.free] = _NEAR * self._sizes[self.problem.free]
+        return [
+            trial
+            for trial in self.problem.trials.values()
+            if self.problem.may_beat(trial, best)
+            and not trial.is_feasible
+            and not (best.is_feasible and (np.abs(np.subtract(trial.x, best.x)) <= near).all())
+            and not self._is_on_flat_edge(trial)
         ]
-        if len(near) < 2:
-            return
-        low = min(near)
-        high = max(near)
-        if centre in (low, high):  # one small step inwards shows whether this end is the minimum
-            step = min(100 * self.noise**0.5 / _LINE, (high - low) / 2)
-            if value(self.best) <= value(self.at(low + step if centre == low else high - step)):
-                return
-        minimize_scalar(
-            lambda x: value(self.at(x)),
-            method="bounded",
-            bounds=(low, high),
-            options={"xatol": self.noise**0.5 / 10},
-        )
 
-    def _edge(self, first: Trial, second: Trial) -> None:
-        """Close in on where feasibility ends between two trials, from both sides."""
-        from scipy.optimize import brentq
+    def _is_on_flat_edge(self, trial: Trial) -> bool:
+        """Whether a solved trial lies in the box, and is not clearly cheaper than the best."""
+        is_within = (np.abs(np.subtract(trial.x, self.best.x)) <= self.around.radius).all()
+        is_alike = abs(trial.value - self.best.value) <= _CLOSE * abs(self.best.value)
+        return bool(self.best.is_feasible and is_within and is_alike)
 
-        def excess(share: float) -> float:
-            found = self.at(first.x + share * (second.x - first.x)).excess
-            # An excess of 0 is feasible, and arcsinh tames that of a failure.
-            return float(np.arcsinh(found)) or -1e-300
+    @property
+    def is_vague(self) -> bool:
+        return bool((self.radius > _VAGUE * self._sizes).any())
 
-        if excess(0) * excess(1) < 0:
-            brentq(excess, 0, 1, xtol=self.noise, maxiter=200, disp=False)
+    @property
+    def _sizes(self) -> Floats:
+        """The magnitude of each parameter; for one at 0, a small share of its range."""
+        widths = np.array([high - low for low, high in self.problem.ranges.values()])
+        return np.where(self.best.x, np.abs(self.best.x), _NEAR * widths)
 
-    def in_cube(self, dimension: int) -> None:
-        """Try a coarse grid and some Sobol points, and refine the best of them."""
-        from scipy.stats import qmc
 
-        for x in islice(product((0, 0.5, 1), repeat=dimension), _MOST_GRID):
-            self.at(np.array(x))
-        for x in qmc.Sobol(dimension, scramble=False).random_base2(min(3 + dimension, 8)):
-            self.at(x)
-        starts = sorted(
-            (t for t in self.trials.values() if t.excess < _FAILED), key=lambda t: t.rank
-        )
-        for start in starts[:_STARTS]:
-            self._refine(start)
-        if starts:
-            self._refine(self.best)
+def solve(problem: Problem) -> Optimum:
+    """Raises NoAnswerError if a trial that is unknown could change the answer."""
+    found = _search(replace(problem, is_strict=not problem.free))
+    has_failed = any(trial.solved.has_failed for trial in found.unknown)
+    if problem.free and not has_failed and (found.unknown or found.is_vague):
+        found = _search(replace(problem, is_strict=True, least_steps=_TIGHT_STEPS))
+    if found.unknown:
+        raise _unsettled(found)
+    return found
 
-    def _refine(self, start: Trial) -> None:
-        """Sequential quadratic programming, aimed a little inside the constraints."""
-        from scipy.optimize import minimize
 
-        size = abs(start.objective) or 1.0
-        sizes = np.maximum(np.abs(start.excesses), 1e-3)
+def _search(problem: Problem) -> Optimum:
+    search = whole.Search(problem)
+    is_exhaustive = search.run() and not problem.free
+    best = search.best
+    if not best.is_feasible:
+        nearest = problem.with_digits(best)
+        return Optimum(problem, Surroundings(nearest, np.zeros(len(best.x))), [], is_exhaustive)
+    if problem.free:
+        return _with_surroundings(search)
+    best, rivals = _told_apart(search)
+    is_exhaustive &= not rivals or all(own.solved.has_digits(TIE) for own in (best, *rivals))
+    return Optimum(problem, Surroundings(best, np.zeros(len(best.x))), rivals, is_exhaustive)
 
-        def bounded(values: Floats | float) -> Floats:
-            """The method needs finite values, even where a trial fails."""
-            return np.nan_to_num(values, nan=1e6).clip(-1e6, 1e6)
 
-        inside = {
-            "type": "ineq",
-            "fun": lambda x: -bounded(self.at(x).excesses / sizes) - 100 * self.noise,
-        }
-        end = minimize(
-            lambda x: float(bounded(self.at(x).objective / size)),
-            start.x,
-            method="SLSQP",
-            jac="3-point",
-            bounds=[(0, 1)] * len(start.x),
-            constraints=[inside] if len(sizes) else [],
-            options={
-                "ftol": self.noise,
-                "maxiter": 100,
-                "finite_diff_rel_step": self.noise ** (1 / 3),
-            },
-        ).x
-        if self.at(end).excess > 0 >= self.best.excess:
-            self._edge(self.best, self.at(end))
+def _told_apart(search: whole.Search) -> tuple[Trial, list[Trial]]:
+    """The best of the whole points, and those that tighter solves do not tell from it. Of such
+    points the one with the least parameters is taken as the best."""
+    problem = search.problem
+    while True:
+        best = search.best
+        trials = (trial for trial in problem.trials.values() if trial.is_feasible)
+        tied = [trial for trial in trials if trial is best or problem.may_beat(trial, best)]
+        if len(tied) == 1 or not sum(map(problem.tighten, tied)):
+            first, *rest = sorted(tied, key=lambda trial: trial.x)
+            return problem.with_digits(first), rest
+
+
+def _with_surroundings(search: whole.Search) -> Optimum:
+    problem = search.problem
+    value = search.best.value
+    close = (own for own in search.inner.values() if own.best.is_feasible)
+    boxes = [own.surroundings() for own in close if own.best.value - value <= _CLOSE * abs(value)]
+    around = min(boxes, key=lambda box: box.best.rank)
+    best = around.best
+    rivals = [
+        box.best for box in boxes if box.best.value - box.objective_error <= best.objective[1]
+    ]
+    rivals += [trial for trial in problem.trials.values() if problem.may_beat(trial, best)]
+    outside = [own for own in rivals if (np.abs(np.subtract(own.x, best.x)) > around.radius).any()]
+    if problem.with_digits(best).is_feasible:
+        axes = [list(map(problem.with_digits, ends)) for ends in around.axes]
+        around = replace(around, best=problem.at(best.x), axes=axes)
+    return Optimum(problem, around, outside, is_exhaustive=False)
+
+
+def _unsettled(found: Optimum) -> NoAnswerError:
+    problem = found.problem
+    unknown = sorted(found.unknown, key=lambda trial: (trial.objective[0], trial.x))
+    first = unknown[0]
+    places = [place_of(problem.point(trial.x) | dict(problem.fixed)) for trial in unknown]
+    if first.solved.has_failed:
+        cause = f"the solve failed: {first.solved.error}"
+    else:
+        ends = zip(problem.inequalities, first.excesses[:, 1], strict=True)
+        texts = [repr(text) for (text, _), excess in ends if not excess <= 0]
+        cause = f"the errors of the results leave {next(iter(texts), 'the objective')} open"
+        if remark := first.solved.error or next(iter(first.solved.notes), None):
+            cause += f": {remark}"
+    so_far = "No feasible point was found"
+    if found.best.is_feasible:
+        so_far = f"The best point found is {place_of(problem.point(found.best.x))}"
+    return NoAnswerError(
+        f"the design is not settled. {so_far}, but it is not known whether a better one is at "
+        f"{listed_places(places)}. At {places[0]}, {cause}"
+    )

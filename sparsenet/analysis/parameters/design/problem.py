@@ -1,195 +1,254 @@
-"""A design problem: the user's expressions, as functions on the unit cube of the parameters."""
+"""A design problem: the user's expressions at each point, with the errors of their figures."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from sparsenet.analysis.parameters.design import optimum, whole
-from sparsenet.analysis.parameters.outcomes import Outcomes, Values
-from sparsenet.core import progress
-from sparsenet.core.errors import InputError, NoAnswerError, SparsenetError
+from sparsenet.analysis.parameters.design.figures import ALL_STEPS, FOR_DIGITS, Solved, Solver
+from sparsenet.analysis.parameters.design.intervals import (
+    applied,
+    distance,
+    enclosure,
+    range_around,
+)
 from sparsenet.core.kernels.compiled import Floats
-from sparsenet.core.names import unknown
-from sparsenet.core.options import option
-from sparsenet.generators.expressions import Expression, parse
-from sparsenet.generators.kinds.document import with_parameters
-from sparsenet.generators.measures import dotted
-from sparsenet.generators.model import Model
-from sparsenet.queries.response.stays import is_percentile
-from sparsenet.results.moments.exact import Loss
+from sparsenet.generators.expressions.arithmetic import Expression, Inequality
+from sparsenet.generators.expressions.ranges import ANY, Range
 
-_ERROR = " error"  # the key of a trial's error, which no expression can spell
-# The results that the distribution may give where exact moments do not.
-_OF_DISTRIBUTION = ("measures.", "rates.", "performance.", "system.", "by_class.")
+# Two sides that the errors do not tell apart are equal, if every figure has this relative error.
+TIE = 1e-10
+_LEAST_NOISE = 1e-14  # the relative error that rounding alone gives an expression's values
+_VAGUE = 1e-4  # the relative error of a figure in the objective, above which it is solved again
+
+Point = tuple[float, ...]  # the value of each parameter that varies
 
 
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """What is known of the objective and the constraints at a point `x`.
+
+    value:     the objective as computed; NaN if the point has no figures.
+    objective: an interval that holds it.
+    excesses:  for each inequality, an interval that holds the amount by which it is broken. An
+               inequality is met if that is not above 0.
+    ranges:    an interval for each name in the expressions.
+    equal:     the constraints whose sides were taken as equal.
+    """
+
+    x: Point
+    solved: Solved
+    value: float
+    objective: Range
+    excesses: Floats
+    ranges: Mapping[str, Range]
+    equal: tuple[str, ...] = ()
+
+    @property
+    def excess(self) -> float:
+        """The most by which a constraint may be broken; inf if the objective is not known."""
+        return float(self.excesses[:, 1].max(initial=-1.0)) if self.value < math.inf else math.inf
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.excess <= 0
+
+    @property
+    def is_infeasible(self) -> bool:
+        """Whether that is established. A trial that is neither this nor feasible is unknown."""
+        is_broken = bool((self.excesses[:, 0] > 0).any())
+        return self.solved.is_excluded or is_broken or self.objective[0] == math.inf
+
+    @property
+    def rank(self) -> tuple[float, float, Point]:
+        """A key that sorts the best first: by excess, and the feasible ones by objective."""
+        return max(self.excess, 0.0), self.value if self.excess < math.inf else 0.0, self.x
+
+    @property
+    def noise(self) -> float:
+        """The greatest relative error of a figure that has its digits."""
+        errors = [own.relative_error for own in self.solved.figures.values()]
+        return max([_LEAST_NOISE, *(error for error in errors if error <= _VAGUE)])
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """An objective and some constraints, on the `ranges` of a model's parameters.
 
-    A point x of the unit cube has each parameter's share of its range.
-
-    constraints:   for each text, the differences that must not be above 0.
-    names:         those that the objective and the constraints use.
-    cache:         the values of every trial so far, or the error of one that failed.
-    sources:       the methods that have given results, in order.
-    is_exhaustive: whether the last search ruled out every other point.
+    constraints: the inequalities of each text.
+    fixed:       further settings, of parameters or of prices that only the expressions have.
+    is_strict:   whether a trial is solved again until its constraints are settled, and two sides
+                 that still cannot be told apart are taken as equal. If not, its figures only get
+                 their digits; that is enough where a parameter can move off the edge.
+    least_steps: the further solves that every trial gets.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        outcomes: Outcomes,
-        ranges: Mapping[str, tuple[float, float]],
-        objective: str,
-        constraints: list[str],
-        integers: list[str],
-    ) -> None:
-        self.integers = integers
-        self.is_exhaustive = False
-        self.model = model
-        self.outcomes = outcomes
-        self.ranges = ranges
-        self.objective = _parsed(objective, option("minimize"))
-        self.constraints = {
-            text: _parsed(text, option("subject_to")).inequalities() for text in constraints
-        }
-        expressions = [self.objective, *(e for parts in self.constraints.values() for e in parts)]
-        self.names = list(
-            dict.fromkeys(name for expression in expressions for name in expression.names)
-        )
-        self.cache: dict[tuple[tuple[str, float], ...], Values | SparsenetError] = {}
-        self.sources: dict[str, None] = {}
+    solver: Solver
+    ranges: Mapping[str, Range]
+    integers: Sequence[str]
+    objective: Expression
+    constraints: Mapping[str, list[Inequality]]
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    is_strict: bool = False
+    least_steps: int = 0
 
-    def point(self, x: Floats) -> Values:
-        """The parameters at a point of the unit cube."""
-        found: Values = {}
-        for (name, (low, high)), share in zip(self.ranges.items(), x, strict=True):
-            value = float(low * (1 - share) + high * share)
-            found[name] = round(value) if name in self.integers else value
+    @cached_property
+    def trials(self) -> dict[Point, Trial]:
+        """Every trial so far."""
+        return {}
+
+    @cached_property
+    def is_direct(self) -> bool:
+        """Whether the objective needs no figures."""
+        return not set(self.objective.names) & set(self.solver.names)
+
+    @cached_property
+    def free(self) -> list[int]:
+        """The positions of the parameters that are not whole."""
+        return [i for i, name in enumerate(self.ranges) if name not in self.integers]
+
+    @cached_property
+    def inequalities(self) -> list[tuple[str, Inequality]]:
+        return [(text, part) for text, parts in self.constraints.items() for part in parts]
+
+    @cached_property
+    def limits(self) -> Floats:
+        """For each inequality, the magnitude of a side that is constant; 0 if neither is."""
+        known = self._unsolved([ANY] * len(self.ranges))
+        found = []
+        for _, part in self.inequalities:
+            sides = (enclosure(side, known) for side in (part.lesser, part.greater))
+            constants = (abs(low) for low, high in sides if math.isclose(low, high))
+            found.append(next(constants, 0.0))
+        return np.array(found)
+
+    def point(self, x: Point) -> dict[str, float]:
+        pairs = zip(self.ranges, x, strict=True)
+        return {name: round(value) if name in self.integers else value for name, value in pairs}
+
+    def at(self, x: Point) -> Trial:
+        """The trial at a point, solved as tightly as its constraints need."""
+        if x not in self.trials:
+            solved = self.solver.at({**self.point(x), **self.fixed})
+            while self.solver.tighten(solved, self.least_steps):
+                pass
+            trial = self._judged(x, solved)
+            while self._is_tightened(trial):
+                trial = self._judged(x, solved)
+            self.trials[x] = self._with_ties(trial) if self.is_strict else trial
+        return self.trials[x]
+
+    def tighten(self, trial: Trial, most_steps: int = ALL_STEPS) -> bool:
+        """Solve a trial's point again with a smaller error. False if that cannot be done."""
+        if not self.solver.tighten(trial.solved, most_steps):
+            return False
+        del self.trials[trial.x]
+        self.at(trial.x)
+        return True
+
+    def with_digits(self, trial: Trial) -> Trial:
+        """The trial, solved again if a figure is too rare to have its digits."""
+        while self.tighten(trial, FOR_DIGITS):
+            pass
+        return self.at(trial.x)
+
+    def least_objective(self, box: Sequence[Range]) -> float:
+        """A bound from below on the objective of the feasible points in a box, with no solve."""
+        ranges = self._unsolved(box)
+        if (self._excesses(ranges)[:, 0] > 0).any():
+            return math.inf
+        return enclosure(self.objective, ranges)[0]
+
+    def may_beat(self, trial: Trial, best: Trial) -> bool:
+        """Whether a trial is not known to be infeasible, nor to be worse than the `best`."""
+        if trial.is_infeasible:
+            return False
+        if not best.is_feasible:
+            return True
+        if self.is_direct and not self.free:  # costs that differ only by rounding are equal
+            return trial.objective[1] < best.objective[0]
+        return trial.objective[0] <= best.objective[1]
+
+    def slack(self, trial: Trial, text: str) -> Range:
+        """An interval that holds the least amount by which the parts of a constraint hold."""
+        parts = [_difference(part, trial.ranges) for part in self.constraints[text]]
+        return -max(high for _, high in parts), -max(low for low, _ in parts)
+
+    def values(self, solved: Solved, x: Point) -> dict[str, float]:
+        """The value of every name in the expressions; NaN for a figure that is missing."""
+        figures = dict.fromkeys(self.solver.names, math.nan)
+        figures |= {name: own.value for name, own in solved.figures.items()}
+        parameters = (solved.model or self.solver.model).parameters
+        return {**parameters, **figures, **self.point(x), **self.fixed}
+
+    def _is_tightened(self, trial: Trial) -> bool:
+        """Solve again if a constraint is not settled, or the objective has too few digits."""
+        if trial.is_infeasible:
+            return False
+        if not trial.is_feasible and self.is_strict:
+            return self.solver.tighten(trial.solved)
+        is_vague = distance(trial.value, trial.objective) > _VAGUE * abs(trial.value)
+        return (is_vague or not trial.is_feasible) and self.solver.tighten(trial.solved, FOR_DIGITS)
+
+    def _judged(self, x: Point, solved: Solved) -> Trial:
+        values = self.values(solved, x)
+        ranges = {name: (float(value), float(value)) for name, value in values.items()}
+        for name in self.solver.names:
+            low, high = range_around(solved.figures[name]) if solved.figures else ANY
+            ranges[name] = (max(low, min(self.solver.prior(name)[0], high)), high)
+        objective = enclosure(self.objective, ranges)
+        value = float(self.objective(values))
+        if solved.has_failed or solved.is_excluded:
+            value = math.nan
+        elif self._is_undefined(solved, values):
+            solved = replace(solved, is_undefined=True)
+        return Trial(x, solved, value, objective, self._excesses(ranges), ranges)
+
+    def _is_undefined(self, solved: Solved, values: Mapping[str, float]) -> bool:
+        """Whether an expression is such as 0 / 0 or log(-1), though the figures have digits."""
+        sides = [side for _, part in self.inequalities for side in (part.lesser, part.greater)]
+        has_nan = any(math.isnan(side(values)) for side in (self.objective, *sides))
+        return has_nan and solved.has_digits(_VAGUE)
+
+    def _excesses(self, ranges: Mapping[str, Range]) -> Floats:
+        """An interval for each inequality, relative to its constant side if it has one."""
+        ends = [_difference(part, ranges) for _, part in self.inequalities]
+        with np.errstate(over="ignore"):
+            found = np.reshape(ends, (-1, 2)) / np.where(self.limits, self.limits, 1.0)[:, None]
+        is_strict = np.array([part.is_strict for _, part in self.inequalities], bool)
+        found[is_strict[:, None] & (found == 0)] = math.ulp(0.0)
         return found
 
-    def values(self, settings: Mapping[str, float]) -> Values:
-        """The value of every name that the expressions use; NaN if the trial fails.
+    def _with_ties(self, trial: Trial) -> Trial:
+        """The trial with each inequality decided whose sides are equal, to within the errors."""
+        if trial.is_feasible or trial.is_infeasible or math.isnan(trial.value):
+            return trial
+        excesses = trial.excesses.copy()
+        equal = []
+        for ends, (text, part) in zip(excesses, self.inequalities, strict=True):
+            names = {*part.lesser.names, *part.greater.names}
+            figures = {name: x for name, x in trial.solved.figures.items() if name in names}
+            is_precise = replace(trial.solved, figures=figures).has_digits(TIE)
+            if is_precise and -math.inf < ends[0] <= 0 < ends[1] < math.inf:
+                ends[:] = math.ulp(0.0) if part.is_strict else 0.0
+                equal.append(text)
+        return replace(trial, excesses=excesses, equal=tuple(equal))
 
-        A change of a setting that is not one of the model's parameters needs no new solve.
-        """
-        own = {name: value for name, value in settings.items() if name in self.model.parameters}
-        key = tuple(own.items())
-        if key not in self.cache:
-            progress.report(f"trying design {len(self.cache) + 1}")
-            with progress.listening(None):
-                self.cache[key] = self._compute(own, set(settings))
-        found = self.cache[key]
-        if isinstance(found, SparsenetError):
-            return dict.fromkeys(self.names, math.nan)
-        return {**found, **settings}
-
-    def _compute(self, own: Mapping[str, float], given: set[str]) -> Values | SparsenetError:
-        """One trial, with the model's `own` settings. The names that are `given` need no result."""
-        try:
-            model = with_parameters(self.model, own)
-        except InputError as error:
-            return error
-        known = {*model.parameters, *given}
-        wanted = {name: _full_name(model, name) for name in self.names if name not in known}
-        try:
-            found = self._results(model, set(wanted.values()))
-        except NoAnswerError as error:
-            return error
-        if "lost" in model.counters and self.outcomes.time is None:  # undefined with no input
-            found = {f"loss.{f.name}": math.nan for f in fields(Loss)} | found
-        for name, full in wanted.items():
-            if full not in found:
-                needs_time = full.startswith(("counts.", "integrals."))
-                hint = f" Counts and integrals need {option('time')}." if needs_time else ""
-                raise InputError(unknown("name", name, [*model.parameters, *found]) + hint)
-        results = {name: found[full] for name, full in wanted.items()}
-        return {**model.parameters, **results, _ERROR: found["accuracy"]}
-
-    def _results(self, model: Model, wanted: set[str]) -> Values:
-        """The results at one point: at least the `wanted` ones, as far as the model has them."""
-        percentiles = sorted(filter(is_percentile, wanted)) if self.outcomes.time is None else []
-        if not percentiles:
-            return self._means(model, wanted)
-        others = wanted - set(percentiles)
-        means = self._means(model, others) if others else {}
-        times = self.outcomes.percentiles(model, percentiles)
-        self.sources["a tagged customer"] = None
-        return means | times | {"accuracy": max(times["accuracy"], means.get("accuracy", 0.0))}
-
-    def _means(self, model: Model, wanted: set[str]) -> Values:
-        """The `wanted` means: from exact moments if those give them, else from the distribution."""
-        exact: Values = {}
-        if self.outcomes.max_queue is None:
-            order = 2 if any("variance" in name for name in wanted) else 1
-            with suppress(InputError):  # the model has none
-                exact = self.outcomes.exact(model, order)
-        if exact and not any(name.startswith(_OF_DISTRIBUTION) for name in wanted - set(exact)):
-            self.sources["exact moments"] = None
-            return exact
-        solved = self.outcomes.solved(model)
-        self.sources["the solved distribution"] = None
-        return solved | exact | {"accuracy": solved["accuracy"]}
-
-    def evaluate(self, x: Floats, fixed: Mapping[str, float]) -> tuple[float, Floats]:
-        """The objective at x, and the excess of each constraint; NaN if the trial fails."""
-        values = self.values({**self.point(x), **fixed})
-        excesses = [float(e(values)) for parts in self.constraints.values() for e in parts]
-        objective = float(self.objective(values)) if _ERROR in values else math.nan
-        return objective, np.array(excesses)
-
-    @property
-    def error(self) -> float:
-        """The greatest error of any trial's results."""
-        found = (v[_ERROR] for v in self.cache.values() if isinstance(v, dict))
-        return max((error for error in found if math.isfinite(error)), default=self.outcomes.tol)
-
-    def solve(self, fixed: Mapping[str, float]) -> optimum.Trial:
-        """The best design, with these further settings `fixed`."""
-
-        def evaluate(x: Floats) -> tuple[float, Floats]:
-            return self.evaluate(x, fixed)
-
-        def price(x: Floats) -> float:
-            settings = {**self.point(x), **fixed}
-            return float(self.objective({**self.model.parameters, **settings}))
-
-        evaluate(np.full(len(self.ranges), 0.5))  # shows how accurate the results are
-        if not self.integers:
-            return optimum.minimize(evaluate, len(self.ranges), self.error)
-        steps = [
-            int(b - a) if name in self.integers else None for name, (a, b) in self.ranges.items()
-        ]
-        # The objective needs no trial if it uses no result, and no parameter derived from another.
-        given = self.model.document["parameters"]
-        is_direct = all(
-            name in {**self.ranges, **fixed} or isinstance(given.get(name), int | float)
-            for name in self.objective.names
-        )
-        found, self.is_exhaustive = whole.minimize(
-            evaluate, steps, self.error, price if is_direct else None
-        )
-        return found
+    def _unsolved(self, box: Sequence[Range]) -> dict[str, Range]:
+        """The range of every name on a box of the parameters, as far as it needs no solve."""
+        model = self.solver.model
+        given = model.document["parameters"]
+        ranges = {name: self.solver.prior(name) for name in self.solver.names}
+        for name, value in model.parameters.items():
+            is_derived = not isinstance(given.get(name), int | float)
+            ranges[name] = ANY if is_derived else (float(value), float(value))
+        ranges |= {name: (float(value), float(value)) for name, value in self.fixed.items()}
+        return ranges | dict(zip(self.ranges, box, strict=True))
 
 
-def _parsed(text: str, where: str) -> Expression:
-    try:
-        return parse(str(text))
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-
-
-def _full_name(model: Model, name: str) -> str:
-    """A result's dotted name, from its place in the JSON, as `queues.a.mean`, or a bare name."""
-    head, _, tail = name.rpartition(".")
-    if name.startswith("queues.") and tail in ("mean", "variance"):
-        return f"{tail}.{head.removeprefix('queues.')}"
-    if name.startswith("counts.") and tail == "mean":
-        return head
-    if name in model.groups:
-        return f"mean.{name}"
-    # The model's own key knows its section, which a text that is equal to it does not.
-    return next((dotted(measure) for measure in model.measures if measure == name), name)
+def _difference(part: Inequality, ranges: Mapping[str, Range]) -> Range:
+    return applied("subtract", enclosure(part.lesser, ranges), enclosure(part.greater, ranges))

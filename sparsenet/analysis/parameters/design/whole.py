@@ -1,105 +1,126 @@
-"""The least value of a function on the unit cube, some of whose coordinates go in whole steps.
+"""The best values of the whole parameters, with the best of the continuous ones at each.
 
-Each such coordinate is searched by halving, with the best of the others at each of its values. Then
-every point that could still be better is tried, if there are few.
+Each is searched by halving. Then every point that could still be better is tried, if there are few.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
 
-from sparsenet.analysis.parameters.design import optimum
-from sparsenet.analysis.parameters.design.optimum import Evaluate, Trial
-from sparsenet.core.kernels.compiled import Floats
+from sparsenet.analysis import scanning
+from sparsenet.analysis.parameters.design import continuous
+from sparsenet.analysis.parameters.design.problem import Point, Problem, Trial
+from sparsenet.generators.expressions.ranges import Range
 
-_GRID = 5  # values, with which the search of a coordinate starts
+_PIECES = 4  # of the grid with which the search of a parameter starts
+_LONE_PIECES = 16  # the same if it is the only one, and has too many values to try them all
 _MOST_TRIALS = 256  # that are spent to make a search exhaustive
-_MOST_PRICED = 100_000  # points, whose objective is computed to rule them out
+_MOST_SEARCHES = 16  # the same, if each takes a search of the continuous parameters
+_MOST_BOXES = 20_000  # of whole values, whose objective is bounded to rule them out
 
-Price = Callable[[Floats], float]  # the objective at a point, where that needs no trial
-
-
-def minimize(
-    evaluate: Evaluate, steps: Sequence[int | None], noise: float, price: Price | None
-) -> tuple[Trial, bool]:
-    """The best trial, and whether no other point can be better.
-
-    steps: into how many each coordinate is cut; None for one that is continuous.
-    price: the objective alone, if that needs no trial.
-    """
-    search = _Search(evaluate, steps, noise)
-    search.best_with(())
-    is_exhaustive = not search.free and search.finish(price)
-    return search.best, is_exhaustive
+_Values = tuple[int, ...]  # of the whole parameters
 
 
-class _Search:
-    """A trial is known by its whole coordinates, in steps. Its `free` ones are optimised."""
+class Search:
+    """`inner` has the search of the continuous parameters at each point of the whole ones."""
 
-    def __init__(self, evaluate: Evaluate, steps: Sequence[int | None], noise: float) -> None:
-        self.evaluate = evaluate
-        self.noise = noise
-        self.steps = {i: count for i, count in enumerate(steps) if count is not None}
-        self.free = [i for i, count in enumerate(steps) if count is None]
-        self.trials: dict[tuple[int, ...], Trial] = {}
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.box = [(float(low), float(high)) for low, high in problem.ranges.values()]
+        self.whole = [i for i in range(len(self.box)) if i not in problem.free]
+        self.inner: dict[_Values, continuous.Search] = {}
+        self.points: dict[_Values, Point] = {}
 
     @property
     def best(self) -> Trial:
-        """The best trial; of equally good ones, that with the least coordinates."""
-        return min((self.trials[key] for key in sorted(self.trials)), key=lambda trial: trial.rank)
+        """The best trial; of equally good ones, that with the least parameters."""
+        return min(map(self.problem.at, self.points.values()), key=lambda trial: trial.rank)
 
-    def _point(self, whole: tuple[int, ...], rest: Floats | float = 0.0) -> Floats:
-        x = np.empty(len(self.steps) + len(self.free))
-        x[list(self.steps)] = np.divide(whole, np.maximum([*self.steps.values()], 1))
-        x[self.free] = rest
-        return x
+    def run(self) -> bool:
+        """Search, and return whether every whole point that could be better was tried."""
+        self._best_with(())
+        left = self._untried() if self.whole else []
+        for least, values in left or ():
+            if self._may_be_better(least, self.best):
+                self._at(values)
+        return left is not None
 
-    def _at(self, whole: tuple[int, ...]) -> Trial:
-        if whole in self.trials:
-            return self.trials[whole]
-        x = self._point(whole)
-        if self.free:
-            inner = optimum.minimize(
-                lambda rest: self.evaluate(self._point(whole, rest)), len(self.free), self.noise
-            )
-            x = self._point(whole, inner.x)
-        return self.trials.setdefault(whole, Trial(x, *self.evaluate(x)))
+    def _at(self, values: _Values) -> Trial:
+        if values not in self.points:
+            x = np.zeros(len(self.box))
+            x[self.whole] = values
+            self.points[values] = tuple(x.tolist())
+            if self.problem.free:
+                self.inner[values] = continuous.Search(self.problem, self.points[values])
+                self.points[values] = self.inner[values].run().x
+        return self.problem.at(self.points[values])
 
-    def best_with(self, first: tuple[int, ...]) -> Trial:
-        """The best trial that has these `first` whole coordinates.
+    def _best_with(self, first: _Values) -> Trial:
+        """The best trial that has these `first` whole parameters.
 
-        Along the next one it halves each gap across which feasibility changes, and those beside the
-        best value.
+        Along the next one it halves each gap across which feasibility changes, and those beside a
+        value that is better than its neighbours.
         """
-        if len(first) == len(self.steps):
+        if len(first) == len(self.whole):
             return self._at(first)
-        last = list(self.steps.values())[len(first)]
+        low, high = self.box[self.whole[len(first)]]
+        if len(self.box) == 1 and high - low > _MOST_TRIALS:
+            grid = scanning.grid(low, high, _LONE_PIECES)
+        else:
+            grid = np.linspace(low, high, _PIECES + 1).tolist()
+        fixed = [(k, k) for k in first]
         line: dict[int, Trial] = {}
-        pending = set(np.linspace(0, last, _GRID).round().astype(int).tolist())
+        pending = set(map(round, grid))
         while pending:
-            line |= {k: self.best_with((*first, k)) for k in sorted(pending)}
-            best = min(sorted(line), key=lambda k: line[k].rank)
+            line |= {k: self._best_with((*first, k)) for k in sorted(pending)}
+            order = sorted(line)
+            best = min(line.values(), key=lambda trial: trial.rank)
+            ranks = sorted({line[k].rank[:2] for k in order})
+            places = (ranks.index(line[k].rank[:2]) for k in order)
+            dips = {order[i] for i in scanning.dips(places)}
             pending = {
                 (a + b) // 2
-                for a, b in pairwise(sorted(line))
-                if b - a > 1 and (best in (a, b) or (line[a].excess > 0) != (line[b].excess > 0))
+                for a, b in pairwise(order)
+                if b - a > 1
+                and (dips & {a, b} or line[a].is_feasible != line[b].is_feasible)
+                and self._may_be_better(self._least([*fixed, (a + 1, b - 1)]), best)
             }
-        return line[best]
+        return best
 
-    def finish(self, price: Price | None) -> bool:
-        """Try the points that could still be better, the cheapest first. False if too many are."""
-        sides = [count + 1 for count in self.steps.values()]
-        if math.prod(sides) > (_MOST_PRICED if price else _MOST_TRIALS + len(self.trials)):
-            return False
-        points = (key for key in product(*map(range, sides)) if key not in self.trials)
-        left = sorted((price(self._point(key)) if price else -math.inf, key) for key in points)
-        if self.best.excess <= 0:
-            left = [(cost, key) for cost, key in left if cost < self.best.objective]
-        if len(left) > _MOST_TRIALS:
-            return False
-        for _, key in left:
-            if self._at(key).excess <= 0 and price:
-                break
-        return True
+    def _least(self, ends: list[tuple[int, int]]) -> float:
+        """A bound from below on the objective, if the first whole parameters have these ranges."""
+        box: list[Range] = self.box.copy()
+        for i, (low, high) in zip(self.whole, ends, strict=False):
+            box[i] = (float(low), float(high))
+        return self.problem.least_objective(box)
+
+    def _may_be_better(self, least: float, best: Trial) -> bool:
+        if not best.is_feasible:
+            return least < math.inf
+        return least < best.objective[0 if self.problem.is_direct else 1]
+
+    def _untried(self) -> list[tuple[float, _Values]] | None:
+        """The points that could still be better, each after a bound on its objective, and the
+        cheapest first. None if there are too many. Boxes are halved until they are ruled out."""
+        best = self.best
+        most = _MOST_SEARCHES if self.problem.free else _MOST_TRIALS
+        found = []
+        boxes = [[(int(self.box[i][0]), int(self.box[i][1])) for i in self.whole]]
+        for _ in range(_MOST_BOXES):
+            ends = boxes.pop()
+            least = self._least(ends)
+            j = max(range(len(ends)), key=lambda j: ends[j][1] - ends[j][0])
+            low, high = ends[j]
+            values = tuple(low for low, _ in ends)
+            if self._may_be_better(least, best) and low < high:
+                middle = (low + high) // 2
+                halves = ((low, middle), (middle + 1, high))
+                boxes += [[*ends[:j], half, *ends[j + 1 :]] for half in halves]
+            elif self._may_be_better(least, best) and values not in self.points:
+                found.append((least, values))
+            if len(found) > most:
+                return None
+            if not boxes:
+                return sorted(found)
+        return None
