@@ -13,6 +13,8 @@ from sparsenet.solvers.balance import FLOOR, Balance, Checkpointer, Iterate, Pro
 # Takes a rank's or a thread's share of the equations, of the guess, and its checkpointer.
 Method = Callable[[Balance, Floats | None, Checkpointer | None], Proposals]
 LEAST_PROBABILITY = 1e20 * FLOOR  # below this an iterate shows the floor, not the chain
+# On the estimate that is reported. Behind a bottleneck the true error can be half as large again.
+_MARGIN = 3.0
 
 
 def accepted(
@@ -50,8 +52,8 @@ def accepted(
         x = found.probability
         x[x <= LEAST_PROBABILITY] = 0.0
         # The method's own estimate may raise the error that is reported, and never lower it.
-        claimed = tol if is_draft else min(found.error, tol)
-        return Iterate(x, max(error, claimed), found.iterations, longest_stay=stay)
+        reported = tol if is_draft else min(_MARGIN * max(error, found.error), tol)
+        return Iterate(x, reported, found.iterations, longest_stay=stay)
 
     def work(part: Balance, own: slice) -> Iterate:
         saver = checkpointer

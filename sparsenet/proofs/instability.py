@@ -1,14 +1,17 @@
 """Proving that a model has no stationary law, by a linear W with QW > 0 in every state.
 
 W is a weighted sum of queues, plus a constant for each phase. If it changes at a bounded mean rate,
-a stationary law would give QW the mean 0.
+a stationary law would give QW the mean 0. It is enough that QW >= 0 wherever W is large, if the
+chain can get there: it then takes an infinite mean time to return.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsenet.core.kernels.compiled import Mask
 from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.proofs import programmes
 from sparsenet.proofs.cells import Cell
@@ -32,26 +35,41 @@ class Rise:
 def rise(walk: Walk) -> Rise | None:
     """The weighted sum of unbounded queues with the greatest least drift; None if that is clearly
     below 0."""
+    return _rise_on(walk, np.isinf(walk.tops), [Cell.box(walk.tops)])
+
+
+def rise_beyond(walk: Walk, queues: Sequence[int], length: int) -> Rise | None:
+    """As `rise`, for a sum of these unbounded queues, in the states where one of them has at least
+    this length."""
+    whole = Cell.box(walk.tops)
+    is_summed = np.isin(walk.wide, queues)
+    corners = [tuple(length * int(j == queue) for j in walk.wide) for queue in queues]
+    return _rise_on(walk, is_summed, [replace(whole, corner=corner) for corner in corners])
+
+
+def _rise_on(walk: Walk, is_summed: Mask, cells: list[Cell]) -> Rise | None:
     basis = Basis.of(walk, 1, 0)
     count = len(walk.wide)
     # The coefficients that W may use: those whose functions change at a bounded mean rate.
-    used = np.append(np.isinf(walk.tops), np.ones(len(basis) - count, bool))
+    used = np.append(is_summed, np.ones(len(basis) - count, bool))
     for move in walk.moves:
-        is_bounded = range_of(move.rate, [(0.0, top) for top in walk.tops])[1] < math.inf
+        is_bounded = all(range_of(move.rate, cell.ranges)[1] < math.inf for cell in cells)
         used[:count] &= [_changes_at_bounded_rate(move, j, is_bounded) for j in range(count)]
         used[count:] &= is_bounded or bool((move.source == move.target).all())
     if not used[:count].any():
         return None
-    rows = Inequalities.of(walk, basis, [[(1.0, -np.ones(walk.phases))]], [Cell.box(walk.tops)])
-    found = programmes.fastest_rise(rows, used, count)
-    if found is None:
+    rows = Inequalities.of(walk, basis, [[(1.0, -np.ones(walk.phases))]], cells)
+    theta = programmes.fastest_rise(rows, used, count)
+    if theta is None:
         return None
-    theta, drift = found
     # The programme is not trusted. Each inequality is held against its own terms, since those of
     # another cell or of a fast environment may be far greater.
     by_queues = rows.size[:, :count] @ np.abs(theta[:count])
     if (rows.upper(np.append(theta, 0.0)) < -_CRITICAL * by_queues).any():
         return None
+    gain = rows.matrix @ np.append(theta, 0.0)
+    each = -(rows.matrix @ np.append(0 * theta, 1.0))
+    drift = float((gain[each > 0] / each[each > 0]).min())
     is_proved = drift > 0 and bool((rows.upper(-np.append(theta, drift / 2)) <= 0).all())
     names = (walk.model.queues[j] for j, w in zip(walk.wide, theta, strict=False) if w > 1e-9)
     return Rise(tuple(names), drift, is_proved)

@@ -67,8 +67,8 @@ def smallest_set(
     return theta / pace, weights / _SPARE
 
 
-def fastest_rise(rows: Inequalities, used: Mask, linear: int) -> tuple[Floats, float] | None:
-    """The coefficients of W, and the greatest e with QW >= e in every state; None if none are
+def fastest_rise(rows: Inequalities, used: Mask, linear: int) -> Floats | None:
+    """The coefficients of the W with QW >= e in every state for the greatest e; None if none are
     found.
 
     Only the `used` coefficients may be nonzero. The first `linear` are weights that are not
@@ -76,7 +76,7 @@ def fastest_rise(rows: Inequalities, used: Mask, linear: int) -> tuple[Floats, f
     """
     from scipy.sparse import csr_array, vstack
 
-    rows, pace = _in_own_time(rows, len(used))
+    rows, _ = _in_own_time(rows, len(used))
     columns = np.append(np.flatnonzero(used), len(used))
     is_weight = columns < linear
     matrix = vstack(
@@ -89,7 +89,7 @@ def fastest_rise(rows: Inequalities, used: Mask, linear: int) -> tuple[Floats, f
         return None
     theta = np.zeros(len(used))
     theta[used] = found[:-1]
-    return theta, pace * float(found[-1])
+    return theta
 
 
 def steepest_fall(

@@ -141,6 +141,14 @@ GROUP_DEVIATIONS = 3  # standard errors by which the two groups' means may be of
 CONFINED = 3  # walks in a well spread so many times less than free ones
 TRAP_WALK = 128 * BURST  # from a threshold of a rate,
 TRAP_WORK = 128 * TRAP_WALK  # unless all such walks would take more than this
+MOST_LANDMARKS = 64  # about the most states at landmarks of the rates, from which walks start
+
+# Probes past ENDLESS.
+UNSTRETCHED = 10**4  # the longest queue that stands for itself in a stretched model
+LEAST_CHANGE = 1e-6  # of a jump's probability within one scale, for which that scale is visited
+MOST_STRETCHES = 3  # scales that are visited for their great changes, beside the last that has any
+PAST_LANDMARKS = 1000  # times the last landmark, where a term that fades has faded
+LIMIT_LENGTH = 1e30  # from where a drift that is outward in the limit is sought
 
 # The search for a proof.
 PROOF_STATES = 1_000_000  # of all the regions that are tried, unless a proof was asked for,

@@ -3,7 +3,8 @@
 Probes are pushed from the bulk along moves that can happen, however rarely, in many directions and
 to ever greater distances, and are then released. Most return; the rest show where else the chain
 can stay. Far out a probe follows the fluid limit: it measures its drift, and leaps along it. A
-narrow trap could lie between its leaps, so more probes start wherever a rate changes its formula.
+narrow trap could lie between its leaps, so more probes start wherever a rate changes its formula
+or has a landmark.
 What they find is evidence, not proof.
 
 A probe's state is a row with the queue lengths and then the environment. `home` has the two corners
@@ -26,6 +27,7 @@ from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
 from sparsenet.proofs.pieces import pieces
 from sparsenet.truncation import constants as const
+from sparsenet.truncation.landmarks import Landmarks
 from sparsenet.truncation.space import StateSpace
 
 
@@ -46,7 +48,7 @@ class Escape(NamedTuple):
     """A `queue` that grows without end, and the lengths from which a probe began to rise."""
 
     queue: int
-    origin: Ints
+    origin: Floats
 
 
 def search(
@@ -54,7 +56,7 @@ def search(
 ) -> tuple[list[Well], Escape | None]:
     """Send probes out from the `origins`. `is_cut` marks the queues that the set cuts off."""
     walkers = Walkers(space.model)
-    origin = np.array([[*state.lengths, state.environment] for state in dict.fromkeys(origins)])
+    origin = _rows(origins)
     unpushed = np.repeat(origin, const.UNPUSHED_PROBES, axis=0)
     states = np.vstack([unpushed, *_push(space, walkers, origin)])
     starts = states[:, :-1].copy()
@@ -62,7 +64,7 @@ def search(
     stuck = np.flatnonzero(outcome == STUCK)
     stuck = stuck[np.unique(states[stuck], axis=0, return_index=True)[1]]
     wells = [Well(states[i, :-1], states[i, :-1], starts[i]) for i in stuck]
-    wells += _traps(walkers, _thresholds(space, origin[0], home, is_cut), home)
+    wells += traps(walkers, _thresholds(space, origin[0], home, is_cut), home)
     rising = []
     for i in _distinct(states, starts, np.isin(outcome, (MOVING, GONE))):
         box = _attractor(space, walkers, states[i], home) if outcome[i] == MOVING else None
@@ -84,6 +86,16 @@ def search(
         if (np.abs(burst.drift) > const.CLEAR_DRIFT * burst.jitter)[0, is_outward].any():
             wells.append(Well(burst.low[0], burst.high[0], starts[i]))
     return wells, None
+
+
+def longest_pushes(space: StateSpace, origins: list[State]) -> Ints:
+    """The greatest length of each queue that a push from the `origins` reaches."""
+    origin = _rows(origins)
+    return np.vstack([origin, *_push(space, Walkers(space.model), origin)]).max(axis=0)[:-1]
+
+
+def _rows(states: list[State]) -> Ints:
+    return np.array([[*state.lengths, state.environment] for state in dict.fromkeys(states)])
 
 
 def follow_to_rest(space: StateSpace, state: State, events: int) -> tuple[State, Floats] | None:
@@ -108,8 +120,8 @@ def follow_to_rest(space: StateSpace, state: State, events: int) -> tuple[State,
 def _thresholds(space: StateSpace, origin: Ints, home: Floats, is_cut: Mask) -> Ints:
     """The states past the bulk at which some rate changes its formula.
 
-    They are the corners of the cells on which each rate has one formula. Variables that a corner
-    does not fix are as at `origin`.
+    They are the corners of the cells on which each rate has one formula, and the `Landmarks`, which
+    show the conditions that are not linear. Variables that neither fixes are as at `origin`.
     """
     corners: set[tuple[int, ...]] = set()
     whole = Cell.box([top for _, top in space.ranges[:-1]])
@@ -117,13 +129,17 @@ def _thresholds(space: StateSpace, origin: Ints, home: Floats, is_cut: Mask) -> 
         for cell, _ in pieces([whole], [e.formula for e in space.model.events if e.formula]):
             corners.add(cell.corner)
     lengths = np.array(sorted(corners), float).reshape(-1, len(space.ceiling))
-    lengths = np.where((lengths > 0) & is_cut & ~space.is_conserved, lengths, origin[:-1])
-    is_past = (lengths > home[1]).any(axis=1) & (lengths < const.ENDLESS).all(axis=1)
+    is_free = is_cut & ~space.is_conserved
+    lengths = np.where((lengths > 0) & is_free, lengths, origin[:-1])
+    landmarks = Landmarks.of(space, origin[:-1], is_free)
+    marked = landmarks.states(origin[:-1], home[1], const.MOST_LANDMARKS)
+    lengths = np.vstack([lengths, np.minimum(marked, space.ceiling)])
+    is_past = (lengths > home[1]).any(axis=1) & (lengths < const.FARTHEST_PROBE).all(axis=1)
     lengths = np.unique(lengths[is_past], axis=0).astype(np.int64)
     return np.column_stack([lengths, np.full(len(lengths), origin[-1])])
 
 
-def _traps(walkers: Walkers, states: Ints, home: Floats) -> list[Well]:
+def traps(walkers: Walkers, states: Ints, home: Floats) -> list[Well]:
     """The wells in which walks from these states stay far closer than a free random walk would."""
     starts = states[:, :-1].copy()
     events = max(min(const.TRAP_WORK // max(len(states), 1), const.TRAP_WALK), const.BURST)

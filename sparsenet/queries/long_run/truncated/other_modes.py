@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
-from sparsenet.core.errors import TooManyStatesError
-from sparsenet.core.options import option
 from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.proofs import NoProofError, instability
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.queries.long_run.truncated import refusals
 from sparsenet.queries.long_run.truncated.closed_classes import Slab
@@ -21,8 +23,9 @@ from sparsenet.solvers.graph.classes import TRANSIENT
 from sparsenet.theory.overload import verdict_by_loads
 from sparsenet.truncation import constants as const
 from sparsenet.truncation import probes
+from sparsenet.truncation.far_probes import FarSearch
 from sparsenet.truncation.growth import Shortfall
-from sparsenet.truncation.probes import Escape, Well
+from sparsenet.truncation.probes import Well
 from sparsenet.truncation.region import Region
 from sparsenet.truncation.space import StateSpace
 
@@ -131,30 +134,75 @@ def find_other_modes(
         return None
     home = stage.bulk() if is_settled else np.full((2, len(space.ceiling)), -1.0)
     is_cut = (stage.states.extent > 0) & ~space.is_narrow
-    wells, escape = probes.search(space, [stage.mode, space.start], home, is_cut)
+    far = FarSearch(space, [stage.mode, space.start], home, is_cut)
+    wells, escape = probes.search(space, far.origins, home, is_cut)
     if slab:
         wells = _with_ways(wells, slab)
     if function:
         counted = function.weight.counted
         queues = np.array(function.walk.wide)[counted]
         reach = function.weight.centre.max(axis=0)[counted] + function.reach
-        return [well for well in wells if (well.low[queues] <= reach).all()]
-    if escape:
-        raise _refusal(space, escape)
+        wells = [well for well in wells if (well.low[queues] <= reach).all()]
+    elif escape:
+        scales = far.scales()
+        if scales and not far.at_scale(scales[0])[1]:  # the drift turns inward further out
+            raise refusals.far_mode(space, escape.origin)
+        raise refusals.runs_off(space, escape)
+    elif is_settled:
+        _check_far_drift(far, prover, stage)
+    for well in wells:
+        if well.high.max() > const.ENDLESS:
+            raise refusals.far_mode(space, well.high)
+    if is_settled and (may_end or not function):
+        is_end_known = not slab or not all(slab.meets(well.low, well.high) for well in wells)
+        _check_far_paths(far, None if is_end_known else slab, is_stable=bool(function))
     return wells
 
 
-def _refusal(space: StateSpace, escape: Escape) -> Exception:
-    queues = space.model.queues
-    name = queues[escape.queue]
-    where = ", ".join(f"{queue} = {n:,}" for queue, n in zip(queues, escape.origin, strict=True))
-    if any(escape.queue in event.assign for event in space.model.events):  # a reset may hold it
-        return TooManyStatesError(
-            f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
-            f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
-            f"{refusals.other_way(space)}"
-        )
-    return refusals.unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
+def _check_far_drift(far: FarSearch, prover: Prover, stage: Stage) -> None:
+    """Raise if the formulas show that a queue, or a weighted sum, has no inward drift far out.
+
+    An outward drift is sought in the limit. A drift of 0 is sought just past the last landmark,
+    since in the limit it cannot be told from an inward one that fades as 1 / n. It counts only if
+    the set is irreducible: a queue that stops for good has that drift too.
+    """
+    queues = np.flatnonzero(far.is_long).tolist()
+    if not queues:
+        return
+    past = const.PAST_LANDMARKS * far.landmarks.farthest
+    limit = max(past, const.LIMIT_LENGTH)
+    is_hidden = far.landmarks.farthest > far.home[1, queues].min()
+    tries = [(limit, False)]
+    if is_hidden and stage.classes.is_irreducible():
+        tries.insert(0, (past, True))
+    sums = dict.fromkeys([*((j,) for j in queues), tuple(queues)])
+    for (length, may_be_zero), summed in product(tries, sums):
+        with suppress(NoProofError, OverflowError), np.errstate(all="ignore"):
+            rise = instability.rise_beyond(prover.walk, summed, int(length))
+            if rise and (rise.is_proved or may_be_zero):
+                raise refusals.overloaded(rise, f"from a length of {length:.0e} on, ")
+
+
+def _check_far_paths(far: FarSearch, slab: Slab | None, *, is_stable: bool) -> None:
+    """Raise if probes from past `ENDLESS` run off, stay there, or end outside the `slab` of the
+    closed class. If the model `is_stable`, only the last can happen."""
+    space = far.space
+
+    def check(wells: Iterable[Well]) -> None:
+        for well in wells:
+            is_far = not is_stable and well.low.max() > const.ENDLESS
+            if is_far or (slab and not slab.meets(well.low, well.high)):
+                raise refusals.far_mode(space, well.origin)
+
+    scales = far.scales()
+    for scale in scales:
+        wells, escape = far.at_scale(scale)
+        if escape and not is_stable:
+            if scale == scales[0]:
+                raise refusals.runs_off(space, escape)
+            raise refusals.far_mode(space, escape.origin)
+        check(wells)
+    check(far.traps())
 
 
 def _with_ways(wells: list[Well], slab: Slab) -> list[Well]:

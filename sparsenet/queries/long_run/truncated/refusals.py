@@ -7,16 +7,20 @@ from contextlib import contextmanager
 import numpy as np
 
 from sparsenet.core.errors import NoAnswerError, TooManyStatesError, UnstableError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.expressions.formulas import LARGEST
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.moments.linearity import NotAffineError, affine_form
+from sparsenet.proofs.instability import Rise
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
 from sparsenet.theory.tail_estimate import TailEstimate, tail_estimate
 from sparsenet.truncation import constants as const
 from sparsenet.truncation.growth import OutOfReachError
+from sparsenet.truncation.probes import Escape
 from sparsenet.truncation.space import StateSpace
 
 
@@ -83,16 +87,44 @@ def check_length(space: StateSpace, length: int) -> None:
 
 def check_rise(prover: Prover) -> None:
     """Raise if some queues rise on average in every state."""
-    rise = prover.rise
-    if not rise:
-        return
+    if prover.rise:
+        raise overloaded(prover.rise)
+
+
+def overloaded(rise: Rise, where: str = "") -> UnstableError:
     names = ", ".join(map(repr, rise.queues))
-    subject = f"queue {names} is overloaded: it"
+    subject = f"queue {names} is overloaded: {where}it"
     if len(rise.queues) > 1:
-        subject = f"queues {names} are overloaded: a weighted mean of them"
+        subject = f"queues {names} are overloaded: {where}a weighted mean of them"
     if rise.is_proved:
-        raise unstable(f"{subject} is proved to grow by {rise.drift:.3g} or more in a unit of time")
-    raise unstable(f"{subject} gains as fast as it loses")
+        return unstable(
+            f"{subject} is proved to grow by {rise.drift:.3g} or more in a unit of time"
+        )
+    return unstable(f"{subject} gains as fast as it loses")
+
+
+def runs_off(space: StateSpace, escape: Escape) -> NoAnswerError:
+    name = space.model.queues[escape.queue]
+    where = _place(space, escape.origin)
+    if any(escape.queue in event.assign for event in space.model.events):  # a reset may hold it
+        return TooManyStatesError(
+            f"the mean of {name!r} grows without limit from {where}: it has a power-law tail, "
+            f"or no stationary distribution at all. Use {option('max_queue')} for a finite box"
+            f"{other_way(space)}"
+        )
+    return unstable(f"queue {name!r} is overloaded: simulated paths run off from {where}")
+
+
+def far_mode(space: StateSpace, lengths: Floats) -> TooManyStatesError:
+    return TooManyStatesError(
+        f"simulated paths from {_place(space, lengths)} do not come back, so the long run may lie "
+        f"further out than any set of states can span. Use {option('max_queue')} for a finite box"
+    )
+
+
+def _place(space: StateSpace, lengths: Floats) -> str:
+    shown = (f"{n:,.0f}" if n < LARGEST else f"{n:.3g}" for n in lengths)
+    return ", ".join(map("{} = {}".format, space.model.queues, shown))
 
 
 @contextmanager
