@@ -24,13 +24,13 @@ def test_two_wells_on_a_grid(prove):
     assert law[: len(law) // 2].sum() == pytest.approx(0.7308903, abs=1e-7)
     for matrix, exact in ((rates, law), shuffled((rates, law), 0)):
         found = sn.stationary(matrix, prove=prove)
-        assert total_variation(found.probability, exact) <= 3 * found.accuracy.solver <= 3e-8
+        assert total_variation(found.probability, exact) <= found.accuracy.solver <= 1e-8
 
 
 def test_wells_in_threads():
     rates, law = double_well(290, 60)
     found = sn.stationary(rates, threads=2, prove=False)
-    assert total_variation(found.probability, law) <= 3 * found.accuracy.solver <= 3e-8
+    assert total_variation(found.probability, law) <= found.accuracy.solver <= 1e-8
 
 
 @pytest.mark.parametrize("weakest", [1e-12, 1e-200])
