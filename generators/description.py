@@ -1,8 +1,12 @@
 """What a model keeps of the file that it came from, and what the rest of the package may ask it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from __future__ import annotations
 
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions.formulas import Formula
 
 
@@ -13,6 +17,21 @@ class Rewards:
     name: str
     state: Formula
     actions: Formula
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedStates:
+    """One rank's share of a distribution: the value of each variable by its name, the number of
+    the environment's state, and the probability."""
+
+    columns: Mapping[str, Ints]
+    environment: Ints
+    probability: Floats
+
+    def replaced(self, names: Collection[str], columns: Mapping[str, Ints]) -> WeightedStates:
+        """The states without the columns of these `names`, and with the given ones."""
+        kept = {name: values for name, values in self.columns.items() if name not in names}
+        return replace(self, columns={**kept, **columns})
 
 
 class Description:
@@ -30,6 +49,17 @@ class Description:
         None if the user's names are simply those of the model's queues. `where` starts an error.
         """
         return None
+
+    def carried(
+        self, states: WeightedStates, source: Description | None, comm: Comm
+    ) -> tuple[Description, WeightedStates]:
+        """The states in which this model goes on from those of the model `source`, which may have
+        other parameters. With None they are this model's, and nothing is known of their past.
+
+        The description that is returned is this one, or a variant with further variables that the
+        states need. Raises InputError if they cannot be carried over. Collective.
+        """
+        return self, states
 
     def caps(self, given: Mapping[int, int]) -> dict[int, int]:
         """The caps on the model's queues that carry out those which the user has `given`."""

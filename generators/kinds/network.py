@@ -18,8 +18,9 @@ Examples
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -33,15 +34,19 @@ from pydantic import (
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position, unknown
 from sparsenet.core.options import whole
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.generators.description import Description, WeightedStates
 from sparsenet.generators.kinds.fields import AnyCase, Rate, Shares, Table, Whole, remainder
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 from sparsenet.generators.kinds.queueing import lines
+from sparsenet.generators.kinds.queueing.backlog import Backlogged, backlogs_in
 from sparsenet.generators.kinds.queueing.building import (
     caps_on_lines,
     counters_of,
     model_of,
     placed_by_name,
 )
+from sparsenet.generators.kinds.queueing.handover import handed_over, within_places
 from sparsenet.generators.kinds.queueing.network import (
     CustomerClass,
     QueueingNetwork,
@@ -61,6 +66,7 @@ _LEAST_BITS = 12  # that the orders of the lines always get
 _USUAL_LENGTH = 32  # the values that a variable is expected to take, when its bits are counted
 # With more phases, one server's phase is a single variable, in place of a count for each phase.
 _MOST_COUNTED = 12
+_SAME = 1e-14  # proportions that differ by less differ by their rounding
 # The schema of a value that is either a table by class, or one value for all classes.
 _OR_SHARED = WithJsonSchema({"type": ["object", "number", "string"]})
 # The keys that show a table to be a service time, and not a table by class.
@@ -68,7 +74,7 @@ _LAW_KEYS = {"erlang", "mean", "rate", "probabilities", "rates", "initial", "gen
 
 # For some first-come-first-served queues, the station to use in place of `lines.Ordered`, which
 # keeps the class at every place of the line.
-Lumping = Mapping[int, type[Station]]
+Lumping = Mapping[int, Callable[[Site, Variables], Station]]
 
 
 class Class(Table):
@@ -150,6 +156,32 @@ class Network(QueueingSpec):
     ) -> list[int]:
         counts = {name: whole(value, f"{where} {name}") for name, value in given.items()}
         return placed_by_name(self.network(), counts, where)
+
+    def carried(
+        self, states: WeightedStates, source: Description | None, comm: Comm
+    ) -> tuple[Description, WeightedStates]:
+        """As `queueing.handover` describes."""
+        old = source if isinstance(source, Network) else self
+        unchanged = [name for name in self.queues if old is source and self._has_mix_of(old, name)]
+        before = old._with_backlogs(backlogs_in(old.sites(), states)).network()
+        states, backlogs = handed_over(before, self.network(), states, unchanged, comm)
+        variant = self._with_backlogs(backlogs)
+        return variant, within_places(variant.network(), states, comm)
+
+    def _has_mix_of(self, other: "Network", queue: str) -> bool:
+        """Whether the classes arrive at a queue in the same proportions in both networks."""
+        if queue not in other.queues or self.class_names != other.class_names:
+            return False
+        classes = range(len(self.customer_classes))
+        x, y = ([own._of(queue, "arrival", c) or 0.0 for c in classes] for own in (self, other))
+        return all(
+            math.isclose(a * sum(y), b * sum(x), rel_tol=_SAME) for a, b in zip(x, y, strict=True)
+        )
+
+    def _with_backlogs(self, sizes: Mapping[int, Sequence[int]]) -> "Network":
+        lumping = self.lumping() if self._lumping is None else self._lumping
+        own = {q: partial(Backlogged, sizes=each) for q, each in sizes.items()}
+        return self.with_lumping({**lumping, **own}) if own else self
 
     def with_lumping(self, lumping: Lumping) -> "Network":
         """A copy with this `lumping`, for a question that those lines' orders do not affect."""

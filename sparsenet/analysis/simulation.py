@@ -20,6 +20,7 @@ from sparsenet.generators.statistics import observables
 from sparsenet.generators.variants import with_counters
 from sparsenet.inputs import arguments, running
 from sparsenet.inputs.arguments import Reals
+from sparsenet.inputs.carrying import InitialLaw
 from sparsenet.queries.long_run.of_model import initial_law
 from sparsenet.results.distributions.summary import label_environment
 from sparsenet.results.provenance import with_provenance
@@ -92,7 +93,9 @@ def simulate(
             )
         _require_memory(model, comm, runs, len(instants))
         ordered, place = np.unique(instants, return_inverse=True)
-        sample, events = _sample(model, comm, start, ordered, runs, seed)
+        law = initial_law(model, comm, start)
+        model = law.model
+        sample, events = _sample(law, comm, ordered, runs, seed)
         sample = sample[:, place]
         queues = len(model.queues)
         paths = sample[..., :queues] @ model.grouping.T.astype(np.int64)
@@ -123,17 +126,15 @@ def _require_memory(model: Model, comm: Comm, runs: int, times: int) -> None:
     memory.require(comm, _BYTES_PER_NUMBER * comm.size * numbers, what, "Use fewer")
 
 
-def _sample(
-    model: Model, comm: Comm, start: Any, times: Floats, runs: int, seed: int
-) -> tuple[Ints, int]:
+def _sample(law: InitialLaw, comm: Comm, times: Floats, runs: int, seed: int) -> tuple[Ints, int]:
     """The paths, as runs x times x (queues, counters, environment); and the number of events in
     them all. Collective."""
-    lengths, environment, chances = initial_law(model, comm, start)
-    counts = np.zeros((len(lengths), len(model.counters)), np.int64)
-    starts = np.column_stack([lengths, counts, environment])
+    model = law.model
+    counts = np.zeros((len(law.lengths), len(model.counters)), np.int64)
+    starts = np.column_stack([law.lengths, counts, law.environment])
     columns = starts.shape[1]
     starts = comm.concatenate(starts.ravel()).reshape(-1, columns)
-    cumulative = np.cumsum(comm.concatenate(chances))
+    cumulative = np.cumsum(comm.concatenate(law.probability))
     sampler = Sampler(with_counters(model, model.counters))
     blocks = np.array_split(np.arange(math.ceil(runs / _BLOCK)), comm.size)[comm.rank].tolist()
     parts = [np.empty((0, len(times), columns), np.int64)]

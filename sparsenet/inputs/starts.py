@@ -1,8 +1,9 @@
 """The distribution at time 0, of a model or of a matrix, from what the user gave."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -12,15 +13,24 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.names import position
 from sparsenet.core.options import MAX_COUNT, assignments, option, whole
-from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.parallel.comm import SERIAL, Comm
+from sparsenet.generators.description import WeightedStates
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.variants import is_steered
-from sparsenet.inputs import arguments, matrices
+from sparsenet.inputs import arguments, carrying, matrices
+from sparsenet.inputs.carrying import InitialLaw
 from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.selection import selected
 from sparsenet.io import files
+from sparsenet.laws.listed import ListedLaw
+from sparsenet.laws.matrix import MatrixLaw
+from sparsenet.laws.vector import VectorError
+from sparsenet.results.distributions.matrix import MatrixSummary
 from sparsenet.results.distributions.model import Distribution
+from sparsenet.results.distributions.transient import Transient
+from sparsenet.results.saved.opening import load_result
+from sparsenet.results.validation import Validation
 from sparsenet.theory.moment_system import environment_law
 
 Start = State | Mapping[str, int | str] | str | None
@@ -43,10 +53,37 @@ class _Space(Protocol[Law]):
     def named(self, name: Any) -> Law: ...
 
 
+def _is_file(start: Any) -> bool:
+    is_named = isinstance(start, str) and start.lower().endswith(".npz")
+    return is_named or isinstance(start, os.PathLike)
+
+
+def _computed(start: Any) -> Distribution | MatrixSummary | None:
+    """The distribution in an earlier result or its file; of several times, the last. None for any
+    other start, such as a file of the user's own arrays."""
+    if _is_file(start):
+        with files.reading(start):
+            has_result = "summary" in files.read_arrays(start)
+        start = load_result(start) if has_result else None
+    if isinstance(start, Transient):
+        start = start.times[-1]
+    if isinstance(start, Validation):
+        start = start.solution
+    return start if isinstance(start, Distribution | MatrixSummary) else None
+
+
+def error_of(start: Any) -> VectorError:
+    """The error of a matrix's start, which is 0 unless it was computed."""
+    found = _computed(start)
+    law = found and found.law
+    if not isinstance(law, ListedLaw | MatrixLaw):
+        return VectorError()
+    return VectorError(law.error.absolute + law.error.beyond, law.error.relative)
+
+
 def _parse(start: Any, space: _Space[Law]) -> Law:
     """Read a start: an .npz file, an earlier result, a list, or one state. Collective."""
-    is_file = isinstance(start, str) and start.lower().endswith(".npz")
-    if is_file or isinstance(start, os.PathLike):
+    if _is_file(start):
         with files.reading(start):
             arrays = files.read_arrays(start)
             if "probability" in arrays:  # of several times, the last
@@ -58,13 +95,58 @@ def _parse(start: Any, space: _Space[Law]) -> Law:
     return space.named(start) if is_one else space.listed(start)
 
 
-def of_model(model: Model, comm: Comm, start: Any, solve: Solve) -> Points:
-    """This rank's share of the states that a model starts in, with their probabilities. Collective.
+def of_model(model: Model, comm: Comm, start: Any, solve: Solve) -> InitialLaw:
+    """The distribution that a model starts in. Collective.
 
     A list holds pairs of a state and its probability. `solve` is needed for the long-run law of an
     environment that depends on the queues.
     """
-    return _parse(start, _ModelSpace(model, comm, solve))
+    space = _ModelSpace(model, comm, solve)
+    earlier = _computed(start)
+    if isinstance(earlier, Distribution):
+        with _naming(start):
+            return space.computed(earlier)
+    points = _parse(start, space)
+    if start is None:
+        return InitialLaw(model, *points)
+    with _naming(start):
+        return carrying.carried(model, _weighted(model, points), None, comm)
+
+
+def variant_for(model: Model, start: Start) -> Model:
+    """The variant of a model that can start in this one state: see `Description.carried`."""
+    if start is None:
+        return model
+    state = state_of(model, start)
+    points = np.array([state.lengths]), np.array([state.environment]), np.ones(1)
+    with _naming(start):
+        law = carrying.carried(model, _weighted(model, points), None, SERIAL)
+        if isinstance(start, State) and not np.array_equal(law.lengths, points[0]):
+            raise InputError(
+                "this State has a server idle beside a line, or does not give the order of one; "
+                "name the start's queues instead"
+            )
+    return law.model
+
+
+@contextmanager
+def _naming(start: Any) -> Iterator[None]:
+    """Begin an error with the start that it is about."""
+    try:
+        yield
+    except InputError as error:
+        where = option("start", os.fspath(start)) if _is_file(start) else option("start")
+        raise InputError(f"{where}: {error}") from None
+
+
+def _weighted(model: Model, points: Points) -> WeightedStates:
+    """Those of a model's states that have any mass, with their columns named."""
+    lengths, environment, probability = points
+    if lengths.shape[1] != len(model.queues):
+        raise InputError(f"a State needs a length for each of {', '.join(model.queues)}")
+    keep = probability > 0
+    columns = dict(zip(model.queues, lengths[keep].T, strict=True))
+    return WeightedStates(columns, environment[keep], probability[keep])
 
 
 def of_matrix(matrix: MatrixInput, start: Any) -> Floats | None:
@@ -219,18 +301,22 @@ class _ModelSpace:
         return self._checked(*map(self._share, points))
 
     def result(self, result: Any) -> Points:
-        if not isinstance(result, Distribution):
-            return self.named(result)
-        other = result.stored().model
-        assert other
-        model = self.model
-        if (other.queues, other.environment) != (model.queues, model.environment):
-            raise InputError(
-                f"{option('start')}: that result has other queues or another environment"
-            )
+        raise InputError(f"{option('start')}: that result holds no distribution of a model")
+
+    def computed(self, result: Distribution) -> InitialLaw:
+        """The law of an earlier result, whose model may differ from this one, with its error."""
         points = (result.queue_lengths, result.environment_index, result.probability)
-        is_spread = result.comm.size == self.comm.size
-        return self._checked(*(points if is_spread else map(self._share, points)))
+        law = result.law
+        assert isinstance(law, ListedLaw)
+        if result.comm.size != self.comm.size:
+            points = (self._share(points[0]), self._share(points[1]), self._share(points[2]))
+        states = _weighted(law.model, points)
+        states = carrying.renumbered(
+            states, law.model.environment, self.model.environment, self.comm
+        )
+        found = carrying.carried(self.model, states, result.model, self.comm)
+        probability = normalised(self.comm, found.probability, "its law")
+        return replace(found, probability=probability, error=law.error)
 
     def listed(self, items: Any) -> Points:
         if not isinstance(items, list):
@@ -246,6 +332,8 @@ class _ModelSpace:
 
     def named(self, name: Any) -> Points:
         state = state_of(self.model, name)
+        if not 0 <= state.environment < self.model.environment.size:
+            raise InputError(f"{option('start')}: the environment has no state {state.environment}")
         own = affine.own_states(self.model, self.comm)
         law = self._environment(state) if state.is_settled else 1.0 * (own == state.environment)
         lengths = np.tile(np.array(state.lengths), (int((law > 0).sum()), 1))
@@ -265,16 +353,9 @@ class _ModelSpace:
         return np.array_split(array, self.comm.size)[self.comm.rank]
 
     def _checked(self, lengths: Ints, environment: Ints, probability: Floats) -> Points:
-        """Refuse states that the model does not have, drop those of probability 0, and
-        normalise."""
-        model = self.model
+        """Refuse a state of the environment that the model does not have, and normalise."""
         where = option("start")
-        most = model.limits(MAX_COUNT)
-        is_inside = ((lengths >= 0) & (lengths <= most)).all()
-        is_inside &= ((environment >= 0) & (environment < model.environment.size)).all()
+        is_inside = ((environment >= 0) & (environment < self.model.environment.size)).all()
         if not self.comm.min(int(is_inside)):
-            raise InputError(
-                f"{where}: it has a state that this model does not; check its capacities"
-            )
-        keep = probability > 0
-        return lengths[keep], environment[keep], normalised(self.comm, probability, where)[keep]
+            raise InputError(f"{where}: it has a state of the environment that this model does not")
+        return lengths, environment, normalised(self.comm, probability, where)

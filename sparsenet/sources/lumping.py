@@ -19,6 +19,7 @@ from sparsenet.generators.kinds.queueing.station import Shared, Site
 from sparsenet.generators.kinds.queueing.tagging import Reach, Stay
 from sparsenet.generators.kinds.theories import multiclass_network
 from sparsenet.generators.model import Model, State
+from sparsenet.inputs.starts import variant_for
 from sparsenet.sources.functions import names_behind
 from sparsenet.theory import bcmp
 
@@ -44,7 +45,13 @@ def for_paths(model: Model, texts: Iterable[Any], start: Any) -> Model:
 
     Classes that are drawn as they are needed give the right law at each time, but not the right
     paths of their own counts. So a line keeps its order if a text depends on one of its classes.
+    In any other line, those who wait at the start stay ahead of later arrivals.
     """
+    model = _with_orders(model, texts, start)
+    return variant_for(model, start) if multiclass_network(model) else model
+
+
+def _with_orders(model: Model, texts: Iterable[Any], start: Any) -> Model:
     network = _network_with_lines(model)
     if not network:
         return model

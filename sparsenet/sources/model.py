@@ -23,6 +23,7 @@ from sparsenet.generators.states.structure import analyse
 from sparsenet.generators.variants import projected
 from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import MaxQueue
+from sparsenet.inputs.carrying import InitialLaw
 from sparsenet.inputs.starts import Start
 from sparsenet.io.digests import digests_of_model
 from sparsenet.laws.listed import ListedLaw
@@ -93,14 +94,14 @@ class ModelSource(ChainSource):
     def with_run(self, **changes: Any) -> ModelSource:
         return replace(self, space=self.space.with_run(**changes))
 
-    def starting_from(self, points: starts.Points, max_queue: MaxQueue) -> ModelSource:
+    def starting_from(self, law: InitialLaw, max_queue: MaxQueue) -> ModelSource:
         """The source with this law at time 0, and other queues empty. Collective."""
         model = self.model
-        lengths, environment, probability = points
-        lengths = np.pad(lengths, ((0, 0), (0, len(model.queues) - lengths.shape[1])))
+        lengths = np.pad(law.lengths, ((0, 0), (0, len(model.queues) - len(law.model.queues))))
         longest = self.comm.max(lengths.max(axis=0, initial=0))
         caps = arguments.caps(model, max_queue, State(tuple(longest.tolist())))
-        initial = tabulated(self.comm, lengths, environment, model.environment.size, probability)
+        environments = model.environment.size
+        initial = tabulated(self.comm, lengths, law.environment, environments, law.probability)
         return replace(self, space=replace(self.space, caps=caps, is_mixed=False, initial=initial))
 
     @property

@@ -14,7 +14,7 @@ from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.model import Model
 from sparsenet.inputs import matrix_input, running
 from sparsenet.inputs.arguments import MaxQueue
-from sparsenet.inputs.starts import Points
+from sparsenet.inputs.carrying import InitialLaw
 from sparsenet.run import Clocks, Run
 from sparsenet.solvers.stationary.methods import METHODS
 from sparsenet.sources.base import ChainSource
@@ -38,7 +38,7 @@ def open_source(
     reported_reward: Any = None,
     methods: Iterable[str] = METHODS,
     variant: Callable[[Model], Model] | None = None,
-    initial_law: Callable[[Model, Comm, Any], Points] | None = None,
+    initial_law: Callable[[Model, Comm, Any], InitialLaw] | None = None,
     model_only: Mapping[str, Any] | None = None,
     matrix_only: Mapping[str, Any] | None = None,
 ) -> Iterator[ChainSource]:
@@ -65,7 +65,11 @@ def open_source(
                 yield ModelSource(state_space(model, start, max_queue, max_states, method, engine))
             else:
                 source = ModelSource(state_space(model, None, None, max_states, method, engine))
-                yield source.starting_from(initial_law(subject, source.comm, start), max_queue)
+                law = initial_law(subject, source.comm, start)
+                if law.model is not subject:
+                    model = variant(law.model) if variant else law.model
+                    source = ModelSource(state_space(model, None, None, max_states, method, engine))
+                yield source.starting_from(law, max_queue)
         return
     options.refuse_unused("a matrix", max_queue=max_queue is not None, **model_only or {})
     clocks = Clocks()

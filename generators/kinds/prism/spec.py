@@ -10,8 +10,9 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Ints
 from sparsenet.core.names import position
 from sparsenet.core.options import MAX_COUNT
-from sparsenet.generators.description import Description, Rewards
-from sparsenet.generators.expressions.formulas import Formula, substitute, variables_in
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.generators.description import Description, Rewards, WeightedStates
+from sparsenet.generators.expressions.formulas import Formula, substitute, value_of, variables_in
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.prism.modules import Command, Update, Variable
 from sparsenet.generators.kinds.prism.scope import BOOL, Scope, setting
@@ -73,6 +74,21 @@ class Prism(Description):
         if (value < 0 and not minus) or is_too_large:
             raise InputError(f"{where}: {name} never comes to {given} by itself; change its init")
         return [int(parts.get(k, length)) for k, length in enumerate(lengths)]
+
+    def carried(
+        self, states: WeightedStates, source: Description | None, comm: Comm
+    ) -> tuple[Description, WeightedStates]:
+        """Each variable keeps its value, which must be in its range."""
+        if set(self.queues) <= set(states.columns):
+            columns = [states.columns[name] for name in self.queues]
+            for j, variable in enumerate(self.variables):
+                values = value_of(self.values[j], columns.__getitem__)
+                if comm.max(int(((values < variable.low) | (values > variable.high)).any())):
+                    raise InputError(
+                        f"it has a value of {variable.name} outside this model's range; keep the "
+                        "constants that set that range"
+                    )
+        return self, states
 
     def way_out(self, queue: str) -> str:
         return f"Add a command that lowers {queue}, or give it a range"

@@ -128,8 +128,28 @@ class Servers(SideBySide):
         for kind, j in self.waiting.items():
             for chosen in self._next(kind, tag):
                 starts = self._starts(kind, chosen.tag)
-                steps += [replace(chosen, shift={j: -1}).then(start) for start in starts]
+                taken = replace(chosen, shift={**chosen.shift, j: -1})
+                steps += [taken.then(start) for start in starts]
         return steps
+
+    def adjustments(self) -> list[Step]:
+        """The steps, each with its probability, that mend a state which had other servers.
+
+        An idle server takes the next customer. If too many are in service, one of them goes back to
+        the head of the line.
+        """
+        steps = [step.where(below(self.busy, self.servers)) for step in self._taken(None)]
+        is_over = below(self.servers, self.busy)
+        for kind, own in self.serving.items():
+            for j in own:
+                share = apply("divide", value(j), greatest(self.busy, 1))
+                back = Step(times(is_over, share), shift={j: -1, self.waiting[kind]: 1})
+                steps.append(back.then(self._ahead(kind)))
+        return steps
+
+    def _ahead(self, kind: int) -> Step:
+        """The step that puts a customer who has just joined the line at its head."""
+        return Step()
 
     def _by_rank(self, anyone: Step, first: Formula, kind: int, tag: Tag) -> Iterator[Step]:
         """Split the step `anyone` for a tagged customer who waits.
@@ -267,6 +287,10 @@ class Ordered(Servers):
             yield from self._by_rank(anyone, anyone.formula, kind, tag)
         else:
             yield anyone
+
+    def _ahead(self, kind: int) -> Step:
+        classes = [self.code[kind], *map(value, self.auxiliary)]
+        return Step(assign=dict(zip(self.auxiliary, classes, strict=False)))
 
     @property
     def may_overflow(self) -> bool:

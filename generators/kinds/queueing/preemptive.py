@@ -108,6 +108,10 @@ class Phased(Station):
         j = self.auxiliary[i]
         return [Step(condition, p, assign={j: float(k)}) for k, p in self.service.starts()]
 
+    def draws(self, i: int) -> list[Step]:
+        """The steps that draw the first phase at position i, if a customer is there."""
+        return self._drawn(i, below(i, value(self.n)))
+
     def admit(self, kind: int, tag: Tag) -> list[Step]:
         n = value(self.n)
         count = len(self.auxiliary)

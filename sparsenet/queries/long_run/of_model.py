@@ -13,6 +13,7 @@ from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.initial import initial_states
 from sparsenet.inputs import starts
+from sparsenet.inputs.carrying import InitialLaw
 from sparsenet.laws.listed import KnownSums, ListedLaw
 from sparsenet.queries.long_run import verdict as verdicts
 from sparsenet.queries.long_run.truncated import query, refusals
@@ -27,7 +28,7 @@ from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace, states_that_fit
 
 
-def initial_law(model: Model, comm: Comm, start: Any) -> starts.Points:
+def initial_law(model: Model, comm: Comm, start: Any) -> InitialLaw:
     """The distribution at time 0, which may take a stationary solve. Collective."""
 
     def settled(model: Model, state: State, comm: Comm) -> Stationary:
@@ -38,7 +39,7 @@ def initial_law(model: Model, comm: Comm, start: Any) -> starts.Points:
         parts = initial_states(model, comm, states_that_fit(model, comm))
         lengths = np.vstack([np.zeros((0, len(model.queues)), np.int64), *parts])
         chances = np.full(len(lengths), 1 / comm.sum(len(lengths)))
-        return lengths, np.zeros(len(lengths), np.int64), chances
+        return InitialLaw(model, lengths, np.zeros(len(lengths), np.int64), chances)
     return starts.of_model(model, comm, start, settled)
 
 

@@ -1,0 +1,114 @@
+"""A model's distribution at time 0, from states that may be those of another model.
+
+Variables and the environment's states go by their names. The model's `Description` then mends the
+states, as when a queue has other servers. What has no meaning in this model is refused.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.options import MAX_COUNT
+from sparsenet.core.parallel.comm import Comm
+from sparsenet.generators.description import WeightedStates
+from sparsenet.generators.environment import Environment
+from sparsenet.generators.kinds.document import with_spec
+from sparsenet.generators.kinds.spec import Spec
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.conservation import step_lattice
+from sparsenet.laws.vector import VectorError
+
+
+@dataclass(frozen=True, eq=False)
+class InitialLaw:
+    """This rank's share of the states at time 0, with their probabilities.
+
+    model: the one whose states they are: the user's, or a variant with further variables.
+    error: of a law that was computed.
+    reach: how long each queue may be where the mass `error.beyond` lies; None if there is none.
+    """
+
+    model: Model
+    lengths: Ints
+    environment: Ints
+    probability: Floats
+    error: VectorError = field(default_factory=VectorError)
+    reach: Floats | None = None
+
+
+def carried(model: Model, states: WeightedStates, source: Model | None, comm: Comm) -> InitialLaw:
+    """The law in which a model goes on from these states, whose environment is numbered as its own.
+    They are those of the `source`, if that is known. Collective."""
+    if comm.max(int(any((values < 0).any() for values in states.columns.values()))):
+        raise InputError("it has a negative length; give states of this model")
+    counted = (source or model).counters  # `count` carried them as queues; they start from 0 again
+    states = states.replaced([name for name in counted if name not in model.queues], {})
+    spec, states = model.spec.carried(states, source.spec if source else None, comm)
+    if spec is not model.spec:
+        assert isinstance(spec, Spec)
+        model = with_spec(model, spec)
+    for name in sorted(set(model.queues) ^ set(states.columns)):
+        lack = "lacks this model's" if name in model.queues else "has the further"
+        raise InputError(
+            f"it {lack} variable {name!r}; its queues, classes and phases must be this model's"
+        )
+    lengths = np.column_stack([states.columns[name] for name in model.queues])
+    longest = comm.max(lengths.max(axis=0, initial=0))
+    for name, length, most in zip(model.queues, longest, model.limits(MAX_COUNT), strict=True):
+        if length > most:
+            raise InputError(
+                f"it has a state with {name} = {length:,}, past this model's limit of {most:,}; "
+                "check its capacities"
+            )
+    if source:
+        _check_conserved(model, source)
+    return InitialLaw(model, lengths, states.environment, states.probability)
+
+
+def _check_conserved(model: Model, source: Model) -> None:
+    """Refuse a source whose own start has another value of a sum that the events conserve, such as
+    a population. Its states would keep that value, whatever this model says."""
+    if not (model.start and source.start):
+        return
+    before = dict(zip(source.queues, source.start.lengths, strict=True))
+    change = np.subtract(model.start.lengths, [before.get(name, 0) for name in model.queues])
+    if model.performance or not change.any():  # a network has counted its own populations
+        return
+    steps = step_lattice(model)
+    if np.linalg.matrix_rank(np.vstack([steps, change])) > len(steps):
+        raise InputError(
+            f"its model starts with another {model.queues[np.flatnonzero(change)[0]]!r}, which "
+            "changes a total that no event does, such as a population; keep that total"
+        )
+
+
+def renumbered(
+    states: WeightedStates, old: Environment, new: Environment, comm: Comm
+) -> WeightedStates:
+    """The states with the number in the `new` environment for that in the `old`. Collective.
+
+    A plain list may gain states, and lose those with no mass. Any other part must keep all of its
+    own, since they may be the phases of a time.
+    """
+    old, new = (own if own.parts else Environment.of() for own in (old, new))
+    before = {part.name: p for p, part in enumerate(old.parts)}
+    if before.keys() != {part.name for part in new.parts}:
+        raise InputError("its environment has other parts than this model's; keep them")
+    numbers = np.zeros(len(states.environment), np.int64)
+    for p, part in enumerate(new.parts):
+        names = old.parts[before[part.name]].states
+        if part.name != "environment" and set(names) != set(part.states):
+            raise InputError(
+                f"its {part.name!r} has other states or phases than this model's; keep them"
+            )
+        place = {name: k for k, name in enumerate(part.states)}
+        digits = old.digit(states.environment, before[part.name])
+        for k in np.flatnonzero(comm.sum(np.bincount(digits, minlength=len(names)))):
+            if names[k] not in place:
+                raise InputError(f"this model lacks its environment state {names[k]!r}; add it")
+        numbers += new.stride(p) * np.array([place.get(name, 0) for name in names])[digits]
+    return replace(states, environment=numbers)
