@@ -94,9 +94,17 @@ class ModelSource(ChainSource):
     def with_run(self, **changes: Any) -> ModelSource:
         return replace(self, space=self.space.with_run(**changes))
 
+    def with_model(self, model: Model) -> ModelSource:
+        """The source of a variant of the model, from that variant's own start."""
+        start = starts.state_of(model, None)
+        space = replace(self.space, model=model, start=start, structure=analyse(model, start))
+        return replace(self, space=space)
+
     def starting_from(self, law: InitialLaw, max_queue: MaxQueue) -> ModelSource:
         """The source with this law at time 0, and other queues empty. Collective."""
         model = self.model
+        if law.model.spec is not model.spec:
+            return self.with_model(law.model).starting_from(law, max_queue)
         lengths = np.pad(law.lengths, ((0, 0), (0, len(model.queues) - len(law.model.queues))))
         longest = self.comm.max(lengths.max(axis=0, initial=0))
         caps = arguments.caps(model, max_queue, State(tuple(longest.tolist())))

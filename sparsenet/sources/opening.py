@@ -66,9 +66,8 @@ def open_source(
             else:
                 source = ModelSource(state_space(model, None, None, max_states, method, engine))
                 law = initial_law(subject, source.comm, start)
-                if law.model is not subject:
-                    model = variant(law.model) if variant else law.model
-                    source = ModelSource(state_space(model, None, None, max_states, method, engine))
+                if variant and law.model is not subject:
+                    source = source.with_model(variant(law.model))
                 yield source.starting_from(law, max_queue)
         return
     options.refuse_unused("a matrix", max_queue=max_queue is not None, **model_only or {})
