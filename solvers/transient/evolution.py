@@ -7,7 +7,7 @@ q is the fastest exit rate.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +23,16 @@ from sparsenet.solvers.balance import EPSILON, Balance
 from sparsenet.solvers.engines import engine
 from sparsenet.solvers.linear.inverse import can_factorize
 from sparsenet.solvers.stencil.conversion import Grid, as_stencil
-from sparsenet.solvers.transient import rational, squaring, uniformization
+from sparsenet.solvers.transient import (
+    erlang,
+    quasi_stationary,
+    rational,
+    resolvent,
+    squaring,
+    uniformization,
+)
+from sparsenet.solvers.transient.quasi_stationary import Approach
+from sparsenet.solvers.transient.solution import TransientSolution
 
 METHODS = ("auto", "uniformization", "krylov", "mfn")
 _DIRECT_STEPS = 4_000  # what one step of the Krylov method costs if its systems are solved by LU
@@ -33,29 +42,11 @@ _MOST_STEPS = 10**9  # more are refused, even if uniformization is asked for
 _AFFORDABLE_STEPS = 10**6  # that `auto` takes on for a chain of any size
 _AFFORDABLE_WORK = 2e11  # steps times entries, up to which it takes on more
 TOO_STIFF = "the chain is too stiff to follow its rare states so far in time"
-_PAST_KRYLOV = 1e12  # steps from which the Krylov method's I - g M is singular to rounding
-# States, under which the powers of a chain in discrete time are found by squaring.
-_DENSE_BELOW = 500
+_LATE_STEPS = 2e5  # past which a method whose cost does not grow with the time may be cheaper
+_LATE_WORK = 3e8  # steps times entries, below which it is not
+_QUICK_SQUARING = 1e8  # multiplications, up to which squaring is the first choice at a late time
+_CHECK_TOL = 1e-10  # the error of the law against which one from Erlang times is checked
 _STENCIL_STEPS = 10  # the fewest steps that pay for making a stencil
-
-
-@dataclass(frozen=True, eq=False)
-class TransientSolution:
-    """This rank's part of a distribution at one time, with an estimate of its error in two parts.
-
-    floor:    an absolute error in total variation, which may fall on any entries.
-    relative: a relative error of each entry.
-    """
-
-    probability: Floats
-    method: str
-    floor: float
-    relative: float = 0.0
-
-    @property
-    def error(self) -> float:
-        """The two parts together, in total variation."""
-        return self.floor + self.relative
 
 
 def evolve(
@@ -80,19 +71,40 @@ def evolve(
         return [replace(w, probability=forward.local(w.probability)) for w in whole]
     tail = tol / 100  # of the Poisson weights, to be left out
     if floor:
-        tail = max(min(floor, tail), LEAST_FLOOR)
-    steps = uniformization.fastest_rate(forward) * times[-1]
+        floor = max(floor, LEAST_FLOOR)
+        tail = min(floor, tail)
     stepping = partial(_by_uniformization, forward, x, times, tail, grid)
     if method == "auto":
-        return _by_choice(forward, x, times, tol, stepping, steps, may_subtract=not floor)
+        return _conserving(forward, x, _by_choice(forward, x, times, tol, floor, stepping))
     if method == "uniformization":
+        steps = uniformization.fastest_rate(forward) * times[-1]
         check_steps(steps, f"use {option('method', 'auto')}")
         return stepping()
     if floor:
         raise ConvergenceError(f"{method} loses the digits of rare states")
     if method == "mfn":
         return list(_by_mfn(forward, x, times, tol))
-    return _by_krylov(forward, x, times, tol, rational.most_tries(forward))
+    return by_krylov(rational.Propagator(forward), x, times, tol)
+
+
+def _conserving(
+    forward: Metzler, x: Floats, found: list[TransientSolution]
+) -> list[TransientSolution]:
+    """The solutions, once their mass is seen to be that of x; or with a leak, no more than that."""
+    if forward.leak is None:
+        return found
+    comm = forward.comm
+    mass = comm.sum(float(x.sum()))
+    is_closed = not comm.max(int(forward.leak.any()))
+    for solution in found:
+        gain = comm.sum(float(solution.probability.sum())) - mass
+        allowed = 2 * (solution.floor + (solution.relative + 32 * EPSILON) * mass)
+        if not (abs(gain) if is_closed else gain) <= allowed:
+            raise ConvergenceError(
+                f"{solution.method} changed the total probability by {gain:.0e}, so its answer "
+                "cannot be trusted; use earlier times"
+            )
+    return found
 
 
 def _by_choice(
@@ -100,45 +112,118 @@ def _by_choice(
     x: Floats,
     times: list[float],
     tol: float,
+    floor: float,
     stepping: Callable[[], list[TransientSolution]],
-    steps: float,
-    *,
-    may_subtract: bool,
 ) -> list[TransientSolution]:
-    """Try the Krylov method for as long as it costs less than a method that is sure to finish, and
-    then take that: uniformization, which is `stepping` and takes so many `steps`, or squaring."""
+    """Try a method whose cost hardly grows with the time, if that is cheaper than one that is sure
+    to finish. Else take that one: uniformization, which is `stepping`, or squaring."""
     size = forward.size
-    entries = _most_entries(forward)
+    entries = work_of(1, forward.off)
+    steps = uniformization.fastest_rate(forward) * times[-1]
     keeps_digits = EPSILON * steps <= tol or steps <= _DIRECT_STEPS
     can_step = steps <= most_steps(forward) and keeps_digits
-    # Dense products run about thirty times as fast as sparse ones, and some forty are needed.
-    squaring_steps = len(times) * size**3 / entries if size < squaring.MOST_STATES else math.inf
-    sure_steps = min(steps if can_step else math.inf, max(squaring_steps, _AFFORDABLE_STEPS))
+    squaring_work = squaring.work(size, steps) * len(times)
+    squaring_steps = max(squaring_work / entries, _AFFORDABLE_STEPS)
+    sure_steps = min(steps if can_step else math.inf, squaring_steps)
+    sure_work = min(steps * entries if can_step else math.inf, squaring_work)
     failure = TOO_STIFF
-    if may_subtract and not (steps > _PAST_KRYLOV and sure_steps < math.inf):
-        worth = sure_steps / _krylov_cost(forward, steps) - len(times)
-        if worth >= _FEW_TRIES:
-            try:
-                tries = int(min(worth, rational.most_tries(forward)))
-                return _by_krylov(forward, x, times, tol, tries)
-            except ConvergenceError as error:
-                failure = str(error)
+    try:
+        if floor:
+            if steps > _LATE_STEPS and sure_work > _LATE_WORK:
+                found = by_erlang_times(forward, x, times, tol, floor, sure_work)
+                if sure_steps == math.inf or max(at.floor for at in found) <= floor:
+                    return found
+        elif steps > rational.SINGULAR_STEPS:
+            if squaring_work > _QUICK_SQUARING:
+                return _late(forward, x, times, tol)
+        else:
+            worth = sure_steps / _krylov_cost(forward, steps) - len(times)
+            if worth >= _FEW_TRIES:
+                return by_krylov(rational.Propagator(forward), x, times, tol, worth)
+    except ConvergenceError as error:
+        failure = str(error)
     if sure_steps == math.inf:
         raise ConvergenceError(failure)
     if can_step and steps <= sure_steps:
         return stepping()
-    found = (squaring.at_time(forward, x, time, tol) for time in times)
-    return [TransientSolution(y, "squaring", LEAST_FLOOR, error) for y, error in found]
+    squared = (squaring.at_time(forward, x, time, tol) for time in times)
+    return [TransientSolution(y, "squaring", LEAST_FLOOR, error) for y, error in squared]
+
+
+def is_late(forward: Metzler, time: float) -> bool:
+    """Whether a method whose cost does not grow with the time may beat uniformization.
+    Collective."""
+    return are_many(uniformization.fastest_rate(forward) * time, forward.off)
+
+
+def are_many(steps: float, off: RowBlock) -> bool:
+    """Whether so many steps with this matrix make a late time. Collective."""
+    return steps > _LATE_STEPS and work_of(steps, off) > _LATE_WORK
+
+
+def work_of(steps: float, off: RowBlock) -> float:
+    """The multiplications of so many steps, on the rank that has most. Collective."""
+    return float(steps) * off.comm.max(len(off.values) + off.owned)
+
+
+def approach(forward: Metzler, x: Floats, time: float, horizon: float, tol: float) -> Approach:
+    """Follow x until its fast modes have died out, but for less than this `time`; and see whether
+    it only decays from then until the `horizon`. Collective."""
+
+    def advance(x: Floats, time: float) -> TransientSolution:
+        return evolve(forward, x, [time], tol / 8, "auto")[0]
+
+    most = min(time, rational.SINGULAR_STEPS / uniformization.fastest_rate(forward))
+    return quasi_stationary.approach(forward, x, advance, most, horizon, tol / 2)
+
+
+def _late(forward: Metzler, x: Floats, times: list[float], tol: float) -> list[TransientSolution]:
+    """The laws to `tol` in total variation, up to a time of very many steps: by the decay of the
+    quasi-stationary law if one slow mode is left, and else by Krylov steps."""
+    reached = approach(forward, x, times[-1], times[-1], tol)
+    early = [time for time in times if time < reached.time]
+    found = evolve(forward, x, early, tol, "auto") if early else []
+    spans = [time - reached.time for time in times[len(early) :]]
+    if reached.decay:
+        later = [reached.decay.after(span) for span in spans]
+    else:
+        later = by_krylov(
+            rational.Propagator(forward, settled=reached.time), reached.law, spans, tol / 2
+        )
+    return found + [replace(at, floor=at.floor + reached.error) for at in later]
+
+
+def by_erlang_times(
+    forward: Metzler,
+    x: Floats,
+    times: list[float],
+    tol: float,
+    floor: float,
+    work: float,
+    *,
+    is_discrete: bool = False,
+) -> list[TransientSolution]:
+    """The laws with the digits of each entry, as `erlang.at_times` gives them within about so much
+    `work`. That method may average a lasting rotation away, so one that would not must agree.
+    Raises ConvergenceError if it does not. Collective."""
+    rate = uniformization.fastest_rate(forward)
+    early = [time for time in times if rate * time <= _DIRECT_STEPS and not is_discrete]
+    found = evolve(forward, x, early, tol, "uniformization", floor=floor) if early else []
+    later = times[len(early) :]
+    work = min(work / 10, resolvent.MOST_WORK)
+    pairs = erlang.at_times(forward, x, later, tol, floor, work, is_discrete=is_discrete)
+    checks = evolve(forward, x, later, _CHECK_TOL, "auto")
+    for (solution, continuous), check in zip(pairs, checks, strict=True):
+        apart = forward.comm.sum(float(np.abs(continuous - check.probability).sum()))
+        if not apart <= 2 * (solution.error + check.error):
+            raise ConvergenceError(TOO_STIFF)
+        found.append(solution)
+    return _conserving(forward, x, found)
 
 
 def most_steps(forward: Metzler) -> float:
     """The most steps of uniformization that `auto` takes on. Collective."""
-    return min(max(_AFFORDABLE_STEPS, _AFFORDABLE_WORK / _most_entries(forward)), _MOST_STEPS)
-
-
-def _most_entries(forward: Metzler) -> int:
-    """The entries of the rank that has most, the diagonal included. Collective."""
-    return forward.comm.max(len(forward.off.values) + forward.off.owned)
+    return min(max(_AFFORDABLE_STEPS, _AFFORDABLE_WORK / work_of(1, forward.off)), _MOST_STEPS)
 
 
 def _krylov_cost(forward: Metzler, steps: float) -> int:
@@ -151,7 +236,7 @@ def krylov_pays(forward: Metzler, time: float) -> bool:
     """Whether the Krylov method is likely to reach this time sooner than uniformization.
     Collective."""
     steps = uniformization.fastest_rate(forward) * time
-    return (_FEW_TRIES + 1) * _krylov_cost(forward, steps) <= steps <= _PAST_KRYLOV
+    return (_FEW_TRIES + 1) * _krylov_cost(forward, steps) <= steps <= rational.SINGULAR_STEPS
 
 
 def _by_uniformization(
@@ -182,11 +267,14 @@ def _in_threads(
     return [(np.concatenate([y for y, _ in at]), at[0][1]) for at in zip(*shares, strict=True)]
 
 
-def _by_krylov(
-    forward: Metzler, x: Floats, times: list[float], tol: float, tries: int
+def by_krylov(
+    krylov: rational.Propagator, x: Floats, times: list[float], tol: float, tries: float = math.inf
 ) -> list[TransientSolution]:
-    found = rational.propagate(forward, x, times, tol, relative=False, tries=tries)
-    return [TransientSolution(y, "krylov", forward.comm.sum(float(e.sum()))) for y, e in found]
+    """The laws by Krylov steps, of which at most so many are tried. Collective."""
+    forward = krylov.matrix
+    found = krylov.through(x, times, tol, int(min(tries, rational.most_tries(forward))))
+    laws = [TransientSolution(y, "krylov", forward.comm.sum(float(e.sum()))) for y, e in found]
+    return _conserving(forward, x, laws)
 
 
 def _by_mfn(
@@ -207,32 +295,6 @@ def _by_mfn(
             error += forward.comm.sum(float(np.abs(loose - tight).sum())) + rounding
             x = np.maximum(tight, 0)
         yield TransientSolution(x, "mfn", error)
-
-
-def iterate(
-    inflow: RowBlock, loops: Floats, x: Floats, counts: list[int]
-) -> list[TransientSolution]:
-    """The distribution of a chain in discrete time, after increasing `counts` of steps. Collective.
-
-    `inflow` has the chances of the moves into each state, and `loops` those of staying. The loops
-    are taken as they are: 1 less the other chances would lose a small one's digits.
-    """
-    found = list[TransientSolution]()
-    join = inflow.comm.concatenate
-    is_dense = inflow.size < _DENSE_BELOW
-    if is_dense:
-        step = inflow.gather().to_scipy().toarray() + np.diag(join(loops))
-    else:
-        check_steps(counts[-1], "ask for fewer")
-    for done, count in zip([0, *counts], counts, strict=False):
-        if is_dense:
-            x = squaring.power(step, count - done, join(x))[inflow.numbers]
-            error = squaring.rounding(inflow.size, count) * (len(found) + 1) if count else 0.0
-        else:
-            x = uniformization.powers(inflow, 1.0, loops, x, count - done)
-            error = EPSILON * count
-        found.append(TransientSolution(x, "powers", LEAST_FLOOR if count else 0.0, error))
-    return found
 
 
 def check_steps(steps: float, remedy: str) -> None:

@@ -1,13 +1,11 @@
-"""The distribution function of the time until a chain hits a target, and its quantiles.
+"""The distribution function of the time until a chain hits a target.
 
-The chain is followed in time, with one more state that collects what has hit.
+The chain is followed in time, with two more states that collect what has hit and what has missed.
 """
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,184 +14,189 @@ from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.sparse.metzler import Metzler
-from sparsenet.core.tolerance import LEAST_FLOOR
+from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.linear.subgenerator import with_sink
-from sparsenet.solvers.transient import evolution
+from sparsenet.solvers.transient import discrete, evolution, rational, uniformization
+from sparsenet.solvers.transient.quasi_stationary import Approach, Decay, rate_of_change
+from sparsenet.solvers.transient.solution import TransientSolution
 
-_BATCH = 12  # times, whose distributions are held at once
-_STRETCHES = 40  # among which the tolerance is shared
-_MOST_TRIES = 200  # to find one quantile
-_DIGITS = 1e6  # times its error, below which a chance is worked out again
+STRETCHES = 40  # of time, among which the tolerance is shared
+_MOST_SETTLING = 20_000  # steps of discrete time, after which the fast modes are not waited for
+_LATE_STEPS = 1e7  # from which a time is late even for a small chain
 
 
 class Point(NamedTuple):
-    """The `chance` of a hit by some `time`, within `error`, and its derivative, the `density`."""
+    """The `chance` of a hit by some `time`, within `error`, and its derivative, the `density`.
+
+    missed: at least the chance that the chain has been left with no hit by then.
+    """
 
     time: float
     chance: float
     density: float
     error: float
+    missed: float = 0.0
 
 
-class _Snapshot(NamedTuple):
+class Snapshot(NamedTuple):
     """The chain's `law` at a point's time. `undecided` is the mass that is still on its way."""
 
     point: Point
     undecided: float
-    law: Floats
-
-
-@dataclass(frozen=True)
-class Curve:
-    """Points of a distribution function.
-
-    values:    by time, at the times that were asked for.
-    quantiles: by level, for each level that was asked for and is reached.
-    grid:      all those that were passed on the way.
-    """
-
-    values: dict[float, Point]
-    quantiles: dict[float, Point]
-    grid: list[Point]
+    law: TransientSolution
 
 
 class HittingTime:
     """The time until a chain is left at the rates `hit`. At the rates `miss` it is left for good
-    with no hit. In discrete time these are probabilities. Every method is collective."""
+    with no hit. In discrete time these are probabilities. Every method is collective.
 
-    def __init__(self, chain: FiniteChain, hit: Floats, miss: Floats, tol: float) -> None:
-        rates = with_sink(chain.rates, hit)
-        self.sink = (0, rates.owned - len(hit))  # pads a vector with the collecting state
-        self.forward = Metzler.generator(rates).shifted(-np.pad(miss, self.sink)).transpose()
-        self.loops = None
-        if chain.loops is not None:
-            self.loops = np.pad(chain.loops, self.sink, constant_values=1.0)
-        self.comm = chain.comm
-        self.is_discrete = chain.is_discrete
-        self.hit = hit
-        self.tol = tol
+    The chain starts with the chances `start`, and has hit already with the chance `at_once`.
+    """
 
-    def curve(
+    def __init__(
         self,
+        chain: FiniteChain,
+        hit: Floats,
+        miss: Floats,
         start: Floats,
         at_once: float,
-        times: Sequence[float],
-        levels: Sequence[float],
-        scale: tuple[float, float],
-    ) -> Curve:
-        """The distribution function at these `times`, and its quantiles at these `levels`.
+        tol: float,
+    ) -> None:
+        rates = with_sink(chain.rates, np.array([hit, miss]))
+        sinks = rates.owned - len(hit)  # both are on the last rank
+        self.forward = Metzler.generator(rates).transpose()
+        self.loops = None
+        if chain.loops is not None:
+            self.loops = np.append(chain.loops, np.ones(sinks))
+        self.comm = chain.comm
+        self.is_discrete = chain.is_discrete
+        self.rate = 1.0 if chain.is_discrete else uniformization.fastest_rate(self.forward)
+        self.hit = hit
+        self.tol = tol
+        self._settled: Approach | None = None
+        self._krylov: rational.Propagator | None = None
+        self._period = 0  # in discrete time, the chain's period once that is known
+        law = np.append(start, [at_once, 0.0][:sinks])
+        self.first = self._snapshot(0.0, TransientSolution(law, "none", 0.0))
 
-        The chain starts with the chances `start`, and has hit already with the chance `at_once`.
-        `scale` has about the time at which hits begin, and the length of time that they span.
-        """
-        first = self._snapshot(0.0, np.pad(start, self.sink, constant_values=at_once))
-        last = first
-        passed: dict[float, Point] = {}
-        quantiles: dict[float, Point] = {}
-        grid = [first.point]
-        pending = sorted(set(times), reverse=True)
-        wanted = sorted(set(levels), reverse=True)
-        for stops in self._stretches(pending, wanted, *scale):
-            for later in self._advance(last, stops):
-                while wanted and self._has_reached(later.point, wanted[-1]):
-                    level = wanted.pop()
-                    quantiles[level] = self._quantile(last, later.point, level)
-                passed[later.point.time] = later.point
-                grid.append(later.point)
-                last = later
-            if last.undecided <= self.tol / _STRETCHES**2:
-                break
-        final = last.point._replace(error=last.point.error + last.undecided)
-        values = {time: passed.get(time, final)._replace(time=time) for time in times}
-        return Curve(values | self._rare(first, values), quantiles, grid)
+    def is_late(self, span: float) -> bool:
+        """Whether so long a time is not worth stepping through."""
+        steps = self.rate * span
+        return steps > _LATE_STEPS or evolution.are_many(steps, self.forward.off)
 
-    def _has_reached(self, point: Point, level: float) -> bool:
-        """A count of steps may reach a level exactly, which rounding must not hide."""
-        return point.chance >= (level - point.error if self.is_discrete else level)
-
-    def _stretches(
-        self, pending: list[float], wanted: list[float], onset: float, length: float
-    ) -> Iterator[list[float]]:
-        """Batches of times to stop at, while a time is `pending` or a level is still `wanted`.
-
-        The first stretch goes up to the `onset`, and the later ones double from the `length`.
-        """
-        ends = (onset + length * 2.0**k for k in itertools.count())
-        begin = 0.0
-        for end in itertools.chain([onset] if onset else [], ends):
-            if not (pending or wanted):
-                return
-            if not wanted:
-                end = min(end, pending[0])
-            grid = np.linspace(begin, end, _BATCH + 1)[1 if begin else 0 :]
-            stops = set((np.floor(grid) if self.is_discrete else grid).tolist())
-            while pending and pending[-1] <= end:
-                stops.add(pending.pop())
-            ordered = sorted(stops)
-            begin = end
-            yield from (ordered[i : i + _BATCH + 1] for i in range(0, len(ordered), _BATCH + 1))
-
-    def _snapshot(self, time: float, law: Floats) -> _Snapshot:
-        """Its point has no error yet."""
-        own = law[: len(self.hit)]
-        sums = self.comm.sum(np.array([law[len(own) :].sum(), own @ self.hit, np.abs(own).sum()]))
-        chance, density, undecided = sums.tolist()
-        return _Snapshot(Point(time, min(max(chance, 0.0), 1.0), density, 0.0), undecided, law)
-
-    def _advance(self, now: _Snapshot, times: list[float], floor: float = 0.0) -> list[_Snapshot]:
+    def advance(self, now: Snapshot, times: list[float], floor: float = 0.0) -> list[Snapshot]:
         """The snapshots at some later times. With a `floor`, each chance has a relative error."""
+        if not floor and self._settled is None and self.is_late(times[-1] - now.point.time):
+            self._settled = self._settle(times[-1])
+        settled = self._settled
+        if floor or settled is None:
+            return self._follow(now, times, floor)
+        early = [time for time in times if time < settled.time]
+        found = self._follow(now, early, floor) if early else []
+        return found + self._after_settling(settled, now, times[len(early) :])
+
+    def _settle(self, time: float) -> Approach:
+        """Follow the chain from its start until its fast modes have died, well before this time."""
+        law = self.first.law.probability
+        if self.loops is None:
+            reached = evolution.approach(self.forward, law, time / 8, math.inf, self.tol / 2)
+            self._krylov = rational.Propagator(self.forward, settled=reached.time)
+            return reached
+        inflow = self.forward.off
+        with suppress(ConvergenceError):
+            steps, period, law = discrete.until_slow(inflow, self.loops, law, time)
+            forward = discrete.generator(inflow, self.loops, period)
+            while steps < min(time / 8, _MOST_SETTLING):
+                if rate_of_change(forward, law) <= max(self.tol / 4 / steps, 16 * EPSILON):
+                    break
+                law = uniformization.powers(inflow, 1.0, self.loops, law, steps)
+                steps *= 2
+            decay = Decay.of(forward, law, math.inf, self.tol / 4, period)
+            self._krylov = rational.Propagator(forward, settled=steps / period)
+            self._period = period
+            if decay and period > 1:  # the hits of an unfinished period are left out
+                decay = replace(decay, error=decay.error + decay.rate)
+            is_close = decay and decay.error <= self.tol / 2
+            return Approach(float(steps), law, steps * EPSILON, decay if is_close else None)
+        return Approach(math.inf, law, 0.0, None)
+
+    def _after_settling(
+        self, settled: Approach, now: Snapshot, times: list[float]
+    ) -> list[Snapshot]:
+        if not times:
+            return []
+        origin = self._snapshot(settled.time, TransientSolution(settled.law, "", settled.error))
+        if settled.decay:
+            laws = [settled.decay.after(time - settled.time) for time in times]
+            return self._snapshots(origin, times, laws)
+        now = origin if now.point.time < settled.time else now
+        with suppress(ConvergenceError):
+            if self._krylov and times[0] >= self._krylov_from():
+                return self._by_krylov(self._krylov, now, times)
+        # Very many steps cost the same from anywhere, and so their errors need not add up.
+        is_afresh = self.is_discrete and self.is_late(times[0] - now.point.time)
+        return self._follow(origin if is_afresh else now, times, 0.0)
+
+    def _krylov_from(self) -> float:
+        """The time from which one propagator takes all steps, and so keeps its costly factors."""
+        if self.is_discrete:
+            return self._poisson_error(1.0) * STRETCHES / self.tol
+        return rational.SINGULAR_STEPS / self.rate
+
+    def _poisson_error(self, time: float) -> float:
+        """What the chance of a hit may change by, if the number of steps is made Poisson.
+
+        That is about t F''(t) / 2. No time through n states is sharper than Erlang's with n stages,
+        whose F'' is under n / t^2.
+        """
+        return self.forward.size * self._period / time
+
+    def _by_krylov(
+        self, krylov: rational.Propagator, now: Snapshot, times: list[float]
+    ) -> list[Snapshot]:
+        spans = [(time - now.point.time) / (self._period or 1) for time in times]
+        found = evolution.by_krylov(krylov, now.law.probability, spans, self.tol / STRETCHES)
+        extra = self._poisson_error(times[0])
+        return self._snapshots(now, times, [replace(at, floor=at.floor + extra) for at in found])
+
+    def _follow(self, now: Snapshot, times: list[float], floor: float) -> list[Snapshot]:
         begin = now.point.time
+        law = now.law.probability
         if self.loops is not None:
             steps = [math.floor(time) - math.floor(begin) for time in times]
-            found = evolution.iterate(self.forward.off, self.loops, now.law, steps)
+            found = discrete.iterate(self.forward.off, self.loops, law, steps, self.tol, floor)
         else:
-            offsets = [time - begin for time in times]
-            tol = self.tol / _STRETCHES
-            found = evolution.evolve(self.forward, now.law, offsets, tol, "auto", floor=floor)
-        snapshots = []
-        for time, solution in zip(times, found, strict=True):
-            later = self._snapshot(time, solution.probability)
-            size = later.point.chance if floor else 1.0
-            error = now.point.error + solution.floor + solution.relative * size
-            snapshots.append(later._replace(point=later.point._replace(error=error)))
-        return snapshots
+            spans = [time - begin for time in times]
+            tol = self.tol if floor else self.tol / STRETCHES
+            found = evolution.evolve(self.forward, law, spans, tol, "auto", floor=floor)
+        return self._snapshots(now, times, found)
 
-    def _quantile(self, low: _Snapshot, high: Point, level: float) -> Point:
-        """The first time at which the chance reaches the level, which is between two points."""
-        if self._has_reached(low.point, level):
-            return low.point
-        nearest = low.point
-        for _ in range(_MOST_TRIES):
-            begin = low.point.time
-            width = high.time - begin
-            if self.is_discrete:  # bisection
-                if math.floor(high.time) - math.floor(begin) <= 1:
-                    return high._replace(time=float(math.floor(high.time)))
-                time = float(math.ceil(begin + width / 2 - 0.5))
-            else:  # Newton's method, or bisection where that would leave the bracket
-                lacking = level - nearest.chance
-                time = nearest.time + (lacking / nearest.density if nearest.density > 0 else 0.0)
-                if abs(lacking) <= nearest.error or width <= 1e-14 * begin:
-                    return nearest._replace(time=min(max(time, begin), high.time))
-                if not (nearest.density > 0 and begin < time < begin + 0.99 * width):
-                    time = begin + width / 2
-            (tried,) = self._advance(low, [time])
-            nearest = tried.point
-            if self._has_reached(nearest, level):
-                high = nearest
-            else:
-                low = tried
-        raise ConvergenceError(f"the time with the chance {level:g} could not be found")
-
-    def _rare(self, first: _Snapshot, values: dict[float, Point]) -> dict[float, Point]:
-        """The small ones of these values again, with their own digits, if a method that never
-        subtracts can get that far."""
-        small = sorted(
-            time for time, at in values.items() if time and at.chance < _DIGITS * at.error
+    def _snapshots(
+        self, now: Snapshot, times: list[float], laws: list[TransientSolution]
+    ) -> list[Snapshot]:
+        """From laws that were found from `now`, whose errors they inherit."""
+        before = now.law
+        inherited = (
+            replace(law, floor=law.floor + before.floor, relative=law.relative + before.relative)
+            for law in laws
         )
-        found: dict[float, Point] = {}
-        with suppress(ConvergenceError):
-            for i in range(0, len(small), _BATCH):
-                later = self._advance(first, small[i : i + _BATCH], LEAST_FLOOR)
-                found |= {own.point.time: own.point for own in later}
-        return found
+        return [self._snapshot(time, law) for time, law in zip(times, inherited, strict=True)]
+
+    def _snapshot(self, time: float, law: TransientSolution) -> Snapshot:
+        own = law.probability[: len(self.hit)]
+        ended = np.append(law.probability[len(own) :], [0.0, 0.0])[:2]
+        sums = self.comm.sum(np.array([*ended, self._density(law.probability), np.abs(own).sum()]))
+        chance, missed, density, undecided = sums.tolist()
+        chance = min(max(chance, 0.0), 1.0)
+        error = law.floor + law.relative * chance
+        missed = max(missed, 0.0) * (1 + law.relative) + law.floor
+        return Snapshot(Point(time, chance, density, error, missed), undecided, law)
+
+    def _density(self, law: Floats) -> float:
+        """This rank's rate of hits; under a period, their mean over one."""
+        count = len(self.hit)
+        rates = [float(law[:count] @ self.hit)]
+        while self.loops is not None and len(rates) < self._period:
+            law = uniformization.powers(self.forward.off, 1.0, self.loops, law, 1)
+            rates.append(float(law[:count] @ self.hit))
+        return sum(rates) / len(rates)

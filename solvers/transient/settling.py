@@ -7,6 +7,7 @@ seems to have settled is never taken for one that has.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.transient import evolution, squaring, uniformization
-from sparsenet.solvers.transient.evolution import TransientSolution
+from sparsenet.solvers.transient.solution import TransientSolution
 
 _FIRST_STEPS = 4000  # of uniformization, before the first test for having settled
 _GROWTH = 0.3  # each further stretch is this share of the time so far, if that is longer
@@ -28,6 +29,11 @@ def settle(forward: Metzler, x: Floats, time: float, tol: float, floor: float) -
     most = evolution.most_steps(forward)
     if steps < 4 * _FIRST_STEPS or forward.size < squaring.MOST_STATES:
         return evolution.evolve(forward, x, [time], tol, "auto", floor=floor)[0]
+    if evolution.is_late(forward, time):
+        found = within(forward, x, time, tol, floor, 2 * _FIRST_STEPS)
+        with suppress(ConvergenceError):
+            work = evolution.work_of(steps, forward.off)
+            return found or evolution.by_erlang_times(forward, x, [time], tol, floor, work)[0]
     found = within(forward, x, time, tol, floor, math.inf if steps <= most else most / 8)
     if found is None:
         raise ConvergenceError(evolution.TOO_STIFF)

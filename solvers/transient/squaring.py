@@ -11,6 +11,14 @@ from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.transient import uniformization
 
 MOST_STATES = 2000  # from which a dense matrix costs too much
+_MOST_DECAY = 700  # a chance exp(-a) has about a times the rounding, and underflows past this a
+
+
+def work(size: int, steps: float) -> float:
+    """The cost of a power, in sparse multiplications, which take thirty times as long as dense."""
+    if size >= MOST_STATES:
+        return math.inf
+    return size**3 * math.log2(min(2 + steps, 1e308)) / 30
 
 
 def at_time(forward: Metzler, x: Floats, time: float, tol: float) -> tuple[Floats, float]:
@@ -35,7 +43,7 @@ def rounding(size: int, steps: float, *, turning: bool = True) -> float:
     it allows for the errors that a rotation keeps."""
     squarings = math.log2(min(max(steps, 1), 1e300))
     rotation = min(steps, size * size) if turning else 0
-    return EPSILON * (size * (4 + squarings) + rotation)
+    return EPSILON * (size * (4 + squarings) + rotation + 4 * min(steps, _MOST_DECAY))
 
 
 def _at_rate(forward: Metzler, x: Floats, time: float, rate: float) -> Floats:
@@ -45,10 +53,12 @@ def _at_rate(forward: Metzler, x: Floats, time: float, rate: float) -> Floats:
     size = forward.size
     step = np.eye(size + 1)
     step[:size, :size] += forward.to_scipy().toarray() / rate
-    leaving = -forward.transpose().residual(np.ones(size), np.zeros(size)) / rate
-    step[size, :size] = np.where(leaving > EPSILON**1.8, leaving, 0)
-    # rate * time = mean * 2^doublings, with a mean under 1.
-    share, doublings = math.frexp(max(min(rate * time, 1e300), 0.0))
+    assert forward.leak is not None
+    step[size, :size] = forward.leak / rate
+    # rate * time = mean * 2^doublings, with a mean under 1. The product itself may overflow.
+    time_share, time_power = math.frexp(time)
+    share, doublings = math.frexp(rate * time_share)
+    doublings += time_power
     mean = math.ldexp(share, min(doublings, 0)) or 1e-300
     left, weights = uniformization.poisson_weights(mean, 1e-30)
     short = np.zeros_like(step)

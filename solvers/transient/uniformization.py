@@ -107,7 +107,7 @@ def sweep(
         power, following = following, power
         progress.report(f"stepping {matrix.size:,} states in time", count / stops.max())
         count += 1
-    return list(zip(totals, _roundings(rate, times), strict=True))
+    return list(zip(totals, _roundings(windows), strict=True))
 
 
 def sweep_stencil(
@@ -138,7 +138,7 @@ def sweep_stencil(
             progress.report(f"stepping {matrix.size:,} states in time", count / last)
 
     stencil.by_shares(work)  # type: ignore[arg-type]
-    return list(zip(found, _roundings(rate, times), strict=True))
+    return list(zip(found, _roundings(windows), strict=True))
 
 
 def _poisson_windows(rate: float, times: list[float], tail: float) -> list[tuple[int, Floats]]:
@@ -150,8 +150,10 @@ def _first_term(left: int, weights: Floats, x: Floats) -> Floats:
     return weights[0] * x if left == 0 else np.zeros(len(x))
 
 
-def _roundings(rate: float, times: list[float]) -> list[float]:
-    return [EPSILON * (4 + rate * time) if time > 0 else 0.0 for time in times]
+def _roundings(windows: list[tuple[int, Floats]]) -> list[float]:
+    """A rare entry may owe most to the last power, which has been rounded in every step."""
+    counts = (left + len(weights) - 1 for left, weights in windows)
+    return [EPSILON * (4 + count) if count else 0.0 for count in counts]
 
 
 def powers(

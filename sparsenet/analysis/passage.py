@@ -1,6 +1,5 @@
 """First passage to a target, for a model or a matrix."""
 
-from dataclasses import replace
 from typing import Any, Literal, overload
 
 from sparsenet.core import options
@@ -95,7 +94,7 @@ def passage(
     11.0
     """
     request = CdfRequest.checked(times, percentiles)
-    tolerance = replace(request.tolerance(tol), prove=None if prove is None else bool(prove))
+    tolerance = request.tolerance(tol, prove)
     if all_starts:
         options.refuse_unused(
             "all starts at once", times=request.times, percentiles=request.percentiles

@@ -26,6 +26,7 @@ def response(
     times: Reals | None = None,
     percentiles: Reals | None = None,
     tol: float = DEFAULT_TOL,
+    prove: bool | None = None,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     start: Start = None,
@@ -56,6 +57,9 @@ def response(
         From 0 to 100. If neither these nor times are given, 50, 95 and 99.
     tol
         The error allowed in each probability.
+    prove
+        True insists on a proved interval for the mean, and False skips the proof. By default one
+        is given where that costs little.
     max_queue
         Answer for the network that has these capacities: 60, or ``{"a": 60}``.
     max_states, start, method, engine, threads
@@ -80,7 +84,7 @@ def response(
     4.6052
     """
     request = CdfRequest.checked(times, percentiles) or _USUAL
-    tolerance = request.tolerance(tol)
+    tolerance = request.tolerance(tol, prove)
     running.require_model(model)
     model = stays.limited(model, max_queue)
     stay = stays.stay_of(model, queue, customer_class, wait)

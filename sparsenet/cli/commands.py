@@ -311,6 +311,7 @@ def poisson(**arguments: Any) -> None:
 @flags.times(required=False)
 @flags.percentiles
 @flags.truncation
+@flags.prove
 @flags.method
 @flags.plot
 def response(**arguments: Any) -> None:

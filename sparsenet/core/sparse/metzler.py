@@ -20,11 +20,15 @@ class Metzler:
 
     `off` may list a column twice. The diagonal is the unrounded sum `diagonal + low`, since one
     double would lose the slow rates beside a fast one.
+
+    A sub-generator, or its transpose, also has the `leak` of each state: its rate of leaving the
+    states. Even `low` would lose one that is 1e-32 of the state's other rates.
     """
 
     off: RowBlock
     diagonal: Floats
     low: Floats
+    leak: Floats | None = None
 
     @classmethod
     def from_scipy(cls, rows: Any, comm: Comm = SERIAL) -> Metzler:
@@ -43,7 +47,7 @@ class Metzler:
         ones = np.ones(rates.owned)
         zeros = np.zeros(rates.owned)
         rounded = cls(rates, -rates.row_sums(), zeros)
-        return replace(rounded, low=-rounded.residual(ones, zeros))
+        return replace(rounded, low=-rounded.residual(ones, zeros), leak=zeros)
 
     @property
     def comm(self) -> Comm:
@@ -71,7 +75,8 @@ class Metzler:
     def shifted(self, shift: float | Floats) -> Metzler:
         """M with `shift` added to its diagonal."""
         diagonal, lost = two_sum.py_func(self.diagonal, shift)  # type: ignore[attr-defined]
-        return Metzler(self.off, diagonal, self.low + lost)
+        leak = None if self.leak is None else self.leak - shift
+        return Metzler(self.off, diagonal, self.low + lost, leak)
 
     def transpose(self) -> Metzler:
         """The transpose, shared among the ranks in the same way. Collective."""
@@ -86,7 +91,8 @@ class Metzler:
     def gather(self) -> Metzler:
         """The whole matrix on every rank: for small matrices only. Collective."""
         join = self.comm.concatenate
-        return Metzler(self.off.gather(), join(self.diagonal), join(self.low))
+        leak = None if self.leak is None else join(self.leak)
+        return Metzler(self.off.gather(), join(self.diagonal), join(self.low), leak)
 
     def local(self, whole: Floats) -> Floats:
         """This rank's part of a gathered vector."""

@@ -15,7 +15,9 @@ from sparsenet.solvers.functionals.absorption import anywhere
 from sparsenet.solvers.graph import ordering
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.stencil.conversion import Grid
-from sparsenet.solvers.transient.evolution import TransientSolution, evolve, iterate
+from sparsenet.solvers.transient.discrete import iterate
+from sparsenet.solvers.transient.evolution import evolve
+from sparsenet.solvers.transient.solution import TransientSolution
 
 
 class ForwardEquation:
@@ -58,7 +60,7 @@ class ForwardEquation:
             found = evolve(self.matrix, start, times, tol, self.method, floor=floor, grid=self.grid)
         else:
             loops = self._extended(self.loops, 1.0)
-            found = iterate(self.matrix.off, loops, start, list(map(int, times)))
+            found = iterate(self.matrix.off, loops, start, list(map(int, times)), tol, floor)
         if self.is_closed:
             losses = [0.0] * len(found)
         elif self.has_sink:

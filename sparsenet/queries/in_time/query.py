@@ -25,7 +25,7 @@ from sparsenet.laws.vector import VectorError
 from sparsenet.queries.in_time.forward import ForwardEquation
 from sparsenet.queries.long_run.truncated.refusals import other_way
 from sparsenet.route.loop import Query
-from sparsenet.solvers.transient.evolution import TransientSolution
+from sparsenet.solvers.transient.solution import TransientSolution
 from sparsenet.solvers.transient.uniformization import fastest_rate
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.model import states_of

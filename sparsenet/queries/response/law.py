@@ -4,48 +4,84 @@ It is the time to absorption of a chain that follows one customer from what it s
 Every function is collective.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
-import numpy as np
-
-from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.core.errors import ConvergenceError, UnstableError
 from sparsenet.core.estimate import Estimate
-from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
-from sparsenet.generators.kinds.queueing.lines import Exponential, Servers
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
-from sparsenet.generators.kinds.queueing.preemptive import Phased
 from sparsenet.generators.kinds.queueing.station import Shared
 from sparsenet.generators.kinds.queueing.tagging import Stay, Tagged, tagged
-from sparsenet.generators.states.lattice import StateSet
-from sparsenet.generators.statistics.observables import sums_over
-from sparsenet.queries.long_run import of_model
-from sparsenet.queries.long_run.truncated.stage import Stage, WarmStart
-from sparsenet.queries.response.query import StayQuery, entry_rates
+from sparsenet.queries.response.entry import Entries, Entry
+from sparsenet.queries.response.query import Departure, StayQuery
 from sparsenet.queries.response.stays import network_of
-from sparsenet.queries.stopped.durations import CdfRequest, distribution_of
+from sparsenet.queries.stopped.durations import (
+    CdfRequest,
+    beside_allowed,
+    distribution_of,
+    notes_on_digits,
+)
+from sparsenet.queries.stopped.escapes import STATES_FOR_DIGITS
+from sparsenet.queries.stopped.time_moments import TimeMoments, Unsure, digits_worth_having
 from sparsenet.results.times.response import Response
+from sparsenet.route.digits import Trial, with_digits
 from sparsenet.route.loop import answer
 from sparsenet.sources.model import ModelSource, state_space
 from sparsenet.truncation.space import StateSpace
 
-_FINEST = 1e-13  # the least total variation that a stationary solve can be asked for
-_TRUSTED = 10  # times their estimated errors, by which two routes to the mean may differ
+_FINEST = 1e-12  # the least relative error that the solves of the tagged chain are asked for
+_MOST_UNDERSTATED = 5  # times its own error, past which a mean disagrees with Little's
+_SPARE = 4  # times what Little's law shows, which the error of the variance allows for
+_LITTLE_MARGIN = 2  # times its estimated error, within which Little's mean is taken to be right
 
 
 @dataclass(frozen=True, eq=False)
-class _Entry:
-    """What a customer sees as its stay begins: some `states` with their `chances`, within the total
-    variation `error`. Stays begin at this `rate` under the network's `long_run` law."""
+class _Followed:
+    """A customer, from its `entry` to its `departure`; and the `moments` of that time."""
 
-    long_run: Stage
-    states: StateSet
-    chances: Floats
-    rate: float
-    error: float
+    entry: Entry
+    departure: Departure
+    moments: TimeMoments
+
+    @property
+    def neglected(self) -> float:
+        """The error in each probability that the two truncations cause."""
+        return self.entry.error.total + self.departure.neglected
+
+    @property
+    def apart(self) -> float:
+        """The distance of its mean from Little's; 0 if that is not known."""
+        little = self.entry.little
+        return abs(self.moments.mean.value - little.value) if little else 0.0
+
+    @property
+    def understated(self) -> float:
+        """The least share of its own estimated error that Little's law shows the mean to have."""
+        little = self.entry.little
+        shown = self.apart - _LITTLE_MARGIN * little.error if little else 0.0
+        return shown / max(self.moments.mean.error, 1e-300) if shown > 0 else 0.0
+
+    @property
+    def variance(self) -> Estimate:
+        """Its error is raised if the mean's, which is estimated alike, has little to spare."""
+        own = self.moments.variance
+        return replace(own, error=own.error * max(_SPARE * self.understated, 1.0))
+
+    @property
+    def mean(self) -> Estimate:
+        """With the lesser of the errors that the two routes give it."""
+        own = self.moments.mean
+        little = self.entry.little
+        if little is None:
+            return own
+        by_little = self.apart + _LITTLE_MARGIN * little.error
+        error = by_little if self.apart > own.error else min(own.error, by_little)
+        return replace(own, error=error)
 
 
 def response_time(
@@ -59,37 +95,39 @@ def response_time(
     """The law of a stay, with the error `tolerance.tol` in each probability. If it `is_drawn`, the
     result has a curve for a plot."""
     network = network_of(space.model).network()
-    run = space.run
     comm = space.comm
-    tol = tolerance.tol
     following = tagged(network, stay)
     subject = _subject(network, stay)
-    entry = _entry(space, following, subject, tol / 2)
-    likeliest = entry.states.likeliest(entry.chances)
-    most = run.most_states if run.is_limit_chosen else None
-    source = ModelSource(
-        state_space(following.model, likeliest, None, most, run.method, comm.engine)
-    )
-    query = StayQuery(source.space, entry.states, entry.chances)
-    departure = answer(source, query, Tolerance(0.75 * tol - entry.error))
-    found = departure.hitting
-    if not found.is_certain:
-        raise UnstableError(f"the {subject} may never end, as some customers are never served")
-    neglected = entry.error + departure.neglected
-    law = distribution_of(
-        found, request, Tolerance(tol / 4), run, neglected, is_sure=True, is_drawn=is_drawn
-    )
-    mean = Estimate(found.given_hit, law["errors"]["mean"])
-    law["errors"]["mean"] = _checked_error(mean, _by_littles_law(network, stay, entry))
-    notes = []
+    entries = Entries(space, network, stay, following, subject, tolerance.prove)
+
+    @cache
+    def described(followed: _Followed) -> dict[str, Any]:
+        moments = replace(followed.moments, variance=followed.variance)
+        found = followed.departure.hitting
+        share = Tolerance(tolerance.tol / 4)
+        return distribution_of(found, moments, request, share, is_sure=True, is_drawn=is_drawn)
+
+    followed = _with_digits(entries, following, tolerance.tol, described)
+    _check(followed, tolerance.tol)
+    found = followed.departure.hitting
+    law = described(followed)
+    mean = _within(followed.mean, entries.interval)
+    zero = min(found.at_once, 1.0)
+    # A stay that is not a wait always takes some time.
+    zero_error = followed.entry.error.total if stay.wait else 0.0
+    law["errors"] |= {"mean": mean.error, "zero": zero_error}
+    notes = notes_on_digits(law)
+    if mean.error > mean.value:
+        notes.append("only a bound is known for the mean")
     if stay.wait and isinstance(network.stations[stay.queue or 0], Shared):
         notes.append("every customer of that queue is served from the first")
     return Response(
         subject=subject,
         mean=mean.value,
-        zero=min(found.at_once, 1.0),
-        accuracy={"solver": float(law["curve"][3].max()), "truncation": neglected},
-        states=departure.states,
+        zero=zero,
+        accuracy={"solver": float(law["curve"][3].max()), "truncation": followed.neglected},
+        intervals={"mean": entries.interval},
+        states=followed.departure.states,
         engine=comm.engine,
         ranks=comm.size,
         warnings=warn(comm, notes),
@@ -98,71 +136,83 @@ def response_time(
     )
 
 
-def _entry(space: StateSpace, following: Tagged, subject: str, tol: float) -> _Entry:
-    """An error in the long-run law is magnified by the greatest rate of entry over the mean one.
-    That ratio is known only from a solve, so the law may have to be solved for again."""
-    warm_start = WarmStart()
-    aim = tol / 4
-    while True:
-        tolerance = Tolerance(max(aim, _FINEST), prove=False)
-        stage, law = of_model.solve_stage(space, tolerance, warm_start)
-        states, rates, fastest = entry_rates(stage.states, stage.probability, following)
-        rate = space.comm.sum(float(rates.sum()))
-        if not rate:
-            raise InputError(f"there is no {subject}: in the long run no such customer is admitted")
-        error = law.accuracy.total * fastest / rate + 1e-15
-        if error <= tol:
-            return _Entry(stage, states, rates / rate, rate, error)
-        if aim <= _FINEST:
-            raise ConvergenceError(
-                f"such customers are so rare that what they see is known only to {error:.0e}; "
-                f"use a larger {option('tol')}"
-            )
-        aim = min(aim, law.accuracy.total) * tol / error / 2
+def _with_digits(
+    entries: Entries,
+    following: Tagged,
+    tol: float,
+    described: Callable[[_Followed], dict[str, Any]],
+) -> _Followed:
+    """Follow a customer, neglecting ever less, until each probability has the error `tol`, and the
+    mean and the numbers that are `described` have their digits."""
 
-
-def _by_littles_law(network: QueueingNetwork, stay: Stay, entry: _Entry) -> Estimate | None:
-    """The mean stay as the mean number of customers in one, over their rate. None if the state
-    does not tell that number."""
-    counted: list[int] = []
-    in_service = 0
-    for q, station in enumerate(network.stations):
-        for c in stay.classes & station.members.keys():
-            customers = network.classes[c]
-            is_away = customers.population is None or q != customers.home
-            if not (is_away if stay.queue is None else q == stay.queue):
-                continue
-            if not stay.wait:
-                counted += station.members[c]
-            elif isinstance(station, Servers):
-                counted.append(station.waiting[c])
-            elif isinstance(station, Exponential | Phased):
-                counted = station.counts
-                in_service = station.site.servers or 1
-            else:
-                return None
-
-    def number(lengths: Ints, _: Ints) -> Iterator[Floats]:
-        yield np.maximum(lengths[:, counted].sum(axis=1) - in_service, 0)
-
-    sums = sums_over(entry.long_run.states, entry.long_run.probability, number, 1)
-    mean = float(sums.mean[0]) / entry.rate
-    greatest = float(sums.high[0]) / entry.rate
-    return Estimate(mean, entry.error * (greatest + mean))
-
-
-def _checked_error(mean: Estimate, little: Estimate | None) -> float:
-    """The mean's error, which is at least its distance from Little's. Raises ConvergenceError if
-    the two disagree."""
-    if little is None:
-        return mean.error
-    difference = mean - little
-    if abs(difference.value) > _TRUSTED * difference.error:
-        raise ConvergenceError(
-            f"following a customer gives the mean {mean.value:.9g}, and Little's law "
-            f"{little.value:.9g}; so neither can be trusted. Try a smaller {option('tol')}"
+    def solve(tolerance: Tolerance) -> Trial[_Followed]:
+        neglected = tolerance.floor or tolerance.tol
+        entry = entries.within(neglected / 2)
+        followed = _follow(entries.space, following, entry, neglected)
+        states = max(entry.network_states, followed.departure.states)
+        rtol = digits_worth_having(states)
+        # Each is an error, as an estimate of the error that is allowed.
+        numbers = {
+            "each chance": Estimate(0.75 * tol, followed.neglected),
+            "agreement": Estimate(_MOST_UNDERSTATED, followed.understated),
+            "the mean": Estimate(rtol * followed.mean.value, followed.mean.error),
+            "the variance": Estimate(rtol * followed.variance.value, followed.variance.error),
+        }
+        is_needed = not all(
+            numbers[title].has_digits(1.0) for title in ("each chance", "agreement")
         )
-    return max(mean.error, abs(difference.value))
+        if all(number.has_digits(1.0) for number in numbers.values()):
+            numbers = beside_allowed(described(followed), states)
+        is_affordable = is_needed or states <= STATES_FOR_DIGITS
+        return Trial(followed, numbers, neglected, entries.may_improve and is_affordable)
+
+    return with_digits(solve, Tolerance(tol), 1.0)[0].answer
+
+
+def _follow(space: StateSpace, following: Tagged, entry: Entry, neglected: float) -> _Followed:
+    """Follow a customer from its entry, on states that so few of its paths leave."""
+    run = space.run
+    likeliest = entry.states.likeliest(entry.chances)
+    most = run.most_states if run.is_limit_chosen else None
+    source = ModelSource(
+        state_space(following.model, likeliest, None, most, run.method, space.comm.engine)
+    )
+    query = StayQuery(source.space, entry.states, entry.chances)
+    tol = max(neglected / 4, _FINEST)
+    departure = answer(source, query, Tolerance(tol, floor=neglected / 4))
+    found = departure.hitting
+    if not found.is_certain:
+        raise UnstableError("that time may never end, as some customers are never served")
+    lacking = max(departure.neglected - found.escaped, 0.0)
+    misplaced = entry.error.absolute + entry.error.beyond + lacking
+    unsure = Unsure(found.escaped, 0.0, entry.error.relative, misplaced, departure.edge)
+    return _Followed(entry, departure, TimeMoments.of(found, unsure, tol / 3, run.method))
+
+
+def _check(followed: _Followed, tol: float) -> None:
+    """Raise ConvergenceError if the tolerance is missed, or the two routes to the mean disagree."""
+    if followed.neglected > 0.75 * tol:
+        raise ConvergenceError(
+            "such customers are so rare that what they see is known only to "
+            f"{followed.neglected:.0e}; use a larger {option('tol')}"
+        )
+    little = followed.entry.little
+    if little and followed.understated > _MOST_UNDERSTATED:
+        raise ConvergenceError(
+            f"following a customer gives the mean {followed.moments.mean.value:.9g}, and Little's "
+            f"law {little.value:.9g}; so neither can be trusted. Try a smaller {option('tol')}"
+        )
+
+
+def _within(mean: Estimate, interval: tuple[float, float] | None) -> Estimate:
+    """The mean, moved into its proved interval. Its error is no more than that allows."""
+    if interval is None:
+        return mean
+    low, high = interval
+    value = min(max(mean.value, low), high)
+    farthest = max(value - low, high - value)
+    is_refuted = abs(value - mean.value) > mean.error
+    return Estimate(value, farthest if is_refuted else min(mean.error, farthest))
 
 
 def _subject(network: QueueingNetwork, stay: Stay) -> str:

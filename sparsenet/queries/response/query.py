@@ -27,6 +27,7 @@ from sparsenet.truncation.region import Region
 from sparsenet.truncation.space import StateSpace
 
 _HEADROOM = 1.15  # the first set reaches so many times the lengths at which a stay begins
+_NEARLY = 0.9  # of its greatest length, from which a queue is at the edge of the starts
 _RAREST_STARTS = 1e-3  # the share of the starts that the first set may lack
 
 
@@ -83,6 +84,7 @@ class Departure:
 
     lacking:   the lengths and the chances of this rank's starts that those states lack.
     neglected: the chance of such a start, or of a path that leaves the states.
+    edge:      for each variable, the law of the starts in which it is nearly longest; summed.
     """
 
     hitting: Hitting
@@ -90,12 +92,26 @@ class Departure:
     start: Floats
     lacking: tuple[Ints, Floats]
     neglected: float
+    edge: Floats
+
+
+def _edge(states: StateSet, start: Floats) -> Floats:
+    """`Departure.edge`, for a law on the states. With no queue to be long, it is the whole law."""
+    comm = states.comm
+    starts = np.flatnonzero(start)
+    lengths, _ = states.lattice.decode(states.keys[starts])
+    longest = comm.max(lengths.max(axis=0, initial=0))
+    far = (lengths >= _NEARLY * longest)[:, longest > 0] if longest.any() else lengths[:, :1] == 0
+    weights = far * start[starts, None]
+    edge = np.zeros(len(start))
+    edge[starts] = (weights / np.maximum(comm.sum(weights.sum(axis=0)), 1e-300)).sum(axis=1)
+    return edge
 
 
 class StayQuery(Query[Departure]):
     """Follows a tagged model from some `starts`, which have these `chances`, until the stay ends.
 
-    `tolerance.tol` is the chance that may be neglected, among the stays that take any time.
+    `tolerance.floor` is the chance that may be neglected, among the stays that take any time.
     """
 
     def __init__(self, space: StateSpace, starts: StateSet, chances: Floats) -> None:
@@ -127,17 +143,20 @@ class StayQuery(Query[Departure]):
         starts = self.starts
         start = states.carry(starts, self.chances)[0]
         is_over = states.keys % _spots(self.space.model) == 0
-        found = hitting(chain, is_over, start, tolerance, self.space.run, neglects_escape=True)
+        found = hitting(
+            chain, is_over, start, Tolerance(tolerance.tol), self.space.run, neglects_escape=True
+        )
         is_lacking = starts.carry(states, np.ones(len(states.keys)))[0] == 0
         lengths, _ = starts.lattice.decode(starts.keys[is_lacking])
         chances = self.chances[is_lacking]
         neglected = found.escaped + chain.comm.sum(float(chances.sum()))
-        return Departure(found, chain.size, start, (lengths, chances), neglected)
+        edge = _edge(states, start * found.occupation.running)
+        return Departure(found, chain.size, start, (lengths, chances), neglected, edge)
 
     def shortfall(
         self, space: StateSpace, chain: TruncatedChain, answer: Departure, tolerance: Tolerance
     ) -> Shortfall | None:
-        excess = answer.neglected / (tolerance.tol * (self.lasting or 1.0))
+        excess = answer.neglected / (tolerance.floor * (self.lasting or 1.0))
         if excess <= 1:
             return None
         times = answer.hitting.occupation.times

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sparsenet.core import options
 from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.estimate import Estimate
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.inputs import arguments
 from sparsenet.inputs.arguments import Reals
 from sparsenet.queries.stopped.hitting import Hitting
+from sparsenet.queries.stopped.time_moments import TimeMoments, digits_worth_having
 from sparsenet.results.times.duration import Chance
-from sparsenet.run import Run
-from sparsenet.solvers.functionals.absorption import Occupation
-from sparsenet.solvers.transient.hitting_time import Curve, HittingTime, Point
+from sparsenet.route.digits import NEGLIGIBLE
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.solvers.transient.hitting_time import HittingTime, Point
+from sparsenet.solvers.transient.quantiles import Curve, Doubt, curve_of
 
-_TAIL_RTOL = 1e-4  # the relative error allowed in the chance of exceeding a percentile
+_TAIL_RTOL = 1e-4  # the relative error allowed in a chance in either tail
 _FINEST = 1e-11  # the least tolerance that a percentile may ask for
 _DRAWN = 0.999  # the share of the positive times that a plot's curve covers
+_SMALL = 1e-3  # a chance under this may lack its digits, though it meets the tolerance
+_ROUNDING = 1e-12  # a probability with no larger relative error is known as well as it can be
 
 
 @dataclass(frozen=True)
@@ -48,104 +52,141 @@ class CdfRequest:
     def __bool__(self) -> bool:
         return bool(self.times or self.percentiles)
 
-    def tolerance(self, tol: float) -> Tolerance:
+    def tolerance(self, tol: float, prove: bool | None = False) -> Tolerance:
         """The user's `tol`; or less, as a high percentile needs more digits of the chances."""
         tail = 1 - max(self.percentiles, default=0) / 100
-        return Tolerance(min(options.tolerance(tol), max(_TAIL_RTOL * tail, _FINEST)))
+        checked = Tolerance.checked(tol, prove=prove)
+        return replace(checked, tol=min(checked.tol, max(_TAIL_RTOL * tail, _FINEST)))
 
 
 def distribution_of(
     found: Hitting,
+    moments: TimeMoments,
     request: CdfRequest,
     tolerance: Tolerance,
-    run: Run,
-    neglected: float,
     *,
     is_sure: bool,
     is_drawn: bool = False,
 ) -> dict[str, Any]:
     """The fields `variance`, `cdf`, `percentiles`, `errors` and `curve` of a result. Collective.
 
-    neglected: the chance of the paths that the chain leaves out.
     is_sure:   whether the target is taken to be reached for certain.
     is_drawn:  whether the curve must cover the bulk of the law, whatever was asked for.
     """
-    occupation = found.occupation
-    is_discrete = occupation.inner.is_discrete
-    mean, square, square_error = _moments(occupation, tolerance.tol / 3, run)
-    # The centre and spread of the positive times; or if a hit is not sure, of the hits.
-    positive = run.comm.sum(float(occupation.start.sum()))
-    centre = spread = 1.0
-    if not is_sure and found.given_hit > 0:
-        centre = spread = found.given_hit
-    elif positive:
-        centre = mean / positive
-        spread = math.sqrt(max(square / positive - centre**2, 0.0))
-    reach = 1.0 if is_sure else found.probability * (1 - 2 * found.error)
-    levels = [p / 100 for p in request.percentiles if p / 100 < reach or p / 100 <= found.at_once]
-    drawn = []
-    if is_drawn and positive > 1e3 * tolerance.tol:
-        drawn = [found.at_once + _DRAWN * positive]
-    onset = max(centre - 4 * spread, 0.0)
-    width = max(min(spread, centre), 1e-3 * centre, 1.0 if is_discrete else 0.0)
-    curve = _curve(found, request.times, levels + drawn, (onset, width), tolerance.tol)
-    # The neglected paths are taken to last until an exponential tail has fallen to their chance.
-    horizon = centre + 2 * spread * math.log(max(positive / max(neglected, 1e-300), math.e))
-    percentiles = {}
-    time_errors = {}
-    for percentile in request.percentiles:
-        key = f"{percentile:.15g}"
-        level = percentile / 100
-        point = curve.quantiles.get(level)
-        if point is None and level in levels:
-            raise ConvergenceError(
-                f"the percentile {key} is too far out; use a smaller {option('tol')}"
-            )
-        percentiles[key] = math.inf if point is None else point.time
-        is_exact = point is None or is_discrete
-        time_errors[key] = (
-            0.0 if is_exact else _time_error(curve.quantiles[level], level, neglected)
-        )
+    unsure = moments.unsure
+    positive = found.occupation.inner.comm.sum(float(found.occupation.start.sum()))
+    levels = {f"{p:.15g}": p / 100 for p in request.percentiles}
+    reach = Estimate(1.0)
+    if not is_sure:
+        reach = Estimate(found.probability, found.error * found.probability + unsure.escaped)
+    reached = [x for x in levels.values() if x < reach.value - reach.error or x <= found.at_once]
+    is_drawn = is_drawn and positive > 1e3 * tolerance.tol
+    drawn = found.at_once + _DRAWN * positive if is_drawn else 0.0
+
+    def doubt(at: Point) -> float:
+        """Of the paths that leave the states, only those count that have done so by then."""
+        return min(unsure.escaped, at.missed) + unsure.of_chance(at.chance)
+
+    scale = _scale(found, moments, positive, is_sure)
+    curve = _curve(found, request.times, reached, drawn, scale, doubt, tolerance.tol)
+    _check_against_moments(curve, found, moments)
+    quantiles = {
+        key: _reported(key, curve.quantiles.get(level))
+        if level in reached
+        else _never_reached(key, level, reach, found)
+        for key, level in levels.items()
+    }
     points = (curve.values[time] for time in request.times)
+    cdf = tuple(Chance(at.time, at.chance, at.error + doubt(at)) for at in points)
+    variance = moments.variance if is_sure else Estimate(math.inf)
     return {
-        "variance": max(square - mean**2, 0.0) if is_sure else math.inf,
-        "cdf": tuple(Chance(at.time, at.chance, at.error + neglected) for at in points),
-        "percentiles": percentiles,
+        "variance": variance.value,
+        "cdf": cdf,
+        "percentiles": {key: time.value for key, time in quantiles.items()},
         "errors": {
-            "mean": found.error * mean + neglected * horizon,
-            "variance": (square_error + 3 * found.error + 1e-15) * square + neglected * horizon**2,
-            "percentiles": time_errors,
+            "mean": moments.mean.error,
+            "variance": variance.error,
+            "percentiles": {key: time.error for key, time in quantiles.items()},
+            "cdf": [{"probability": at.error} for at in cdf],
         },
-        "curve": np.array(sorted({at.time: at for at in curve.grid}.values())).T,
+        "curve": np.array(sorted({at.time: at for at in curve.grid}.values())).T[:4],
     }
 
 
-def _moments(occupation: Occupation, tol: float, run: Run) -> tuple[float, float, float]:
-    """The mean and the mean square of the time until the chain stops, and the relative error that
-    the second adds. They are start N 1 and 2 start N N 1; for a count of steps, less the mean."""
-    if not occupation.inner.size:
-        return 0.0, 0.0, 0.0
-    mean = occupation.duration
-    later, error = occupation.still_to_come(np.ones(len(occupation.running)), tol, run.method)
-    correction = 1.0 if occupation.inner.is_discrete else 0.0
-    return mean, mean * (2 * later - correction), error
+def beside_allowed(law: dict[str, Any], states: int) -> dict[str, Estimate]:
+    """For the numbers of a `distribution_of` that more states may give digits: each one's error,
+    as an `Estimate` of the error that it may have."""
+    rtol = digits_worth_having(states)
+    errors = law["errors"]
+    found = {}
+    if law["variance"] < math.inf:
+        found["the variance"] = Estimate(rtol * law["variance"], errors["variance"])
+    for at in law["cdf"]:
+        if at.time and at.probability < _SMALL:
+            found[f"the chance by {at.time:g}"] = Estimate(_TAIL_RTOL * at.probability, at.error)
+    for key, time in law["percentiles"].items():
+        if 0 < time < math.inf and float(key) / 100 < _SMALL:
+            found[f"the percentile {key}"] = Estimate(_TAIL_RTOL * time, errors["percentiles"][key])
+    return found
+
+
+def notes_on_digits(law: dict[str, Any]) -> list[str]:
+    """The notices for the numbers of a `distribution_of` that are given as bounds alone."""
+    errors = law["errors"]
+    vague = [
+        f"the chance by {at.time:g}"
+        for at in law["cdf"]
+        if at.error > max(at.probability, NEGLIGIBLE)
+    ]
+    vague += [
+        f"the percentile {key}"
+        for key, time in law["percentiles"].items()
+        if errors["percentiles"][key] > time
+    ]
+    if errors["variance"] > law["variance"]:
+        vague.append("the variance")
+    notes = []
+    if vague:
+        notes.append(f"only a bound is known for {', '.join(vague[:5])}")
+    if errors["variance"] == law["variance"] == math.inf:
+        notes.append("the variance is finite, but past the range of a double")
+    return notes
+
+
+def _scale(
+    found: Hitting, moments: TimeMoments, positive: float, is_sure: bool
+) -> tuple[float, float]:
+    """About the time at which hits begin, and the length of time that they span: from the centre
+    and the spread of the `positive` times, or if a hit is not sure, from the mean of the hits."""
+    centre = spread = moments.mean.value or 1.0
+    if not is_sure and found.given_hit > 0:
+        centre = spread = found.given_hit
+    elif positive:
+        centre = moments.mean.value / positive
+        ratio = moments.root_mean_square / centre
+        spread = centre * math.sqrt(max(ratio * ratio / positive - 1, 0.0))
+    one_step = 1.0 if found.occupation.inner.is_discrete else 0.0
+    return max(centre - 4 * spread, 0.0), max(min(spread, centre), 1e-3 * centre, one_step)
 
 
 def _curve(
     found: Hitting,
     times: tuple[float, ...],
     levels: list[float],
+    drawn: float,
     scale: tuple[float, float],
+    doubt: Doubt,
     tol: float,
 ) -> Curve:
     occupation = found.occupation
     if not occupation.inner.size:
         point = Point(0.0, found.at_once, 0.0, 0.0)
         values = {time: point._replace(time=time) for time in times}
-        return Curve(values, dict.fromkeys(levels, point), [point])
-    running = occupation.running
-    law = HittingTime(occupation.inner, found.hit[running], found.miss[running], tol)
-    curve = law.curve(occupation.start, found.at_once, times, levels, scale)
+        return Curve(values, dict.fromkeys(levels, Estimate(0.0)), [point])
+    hit = found.hit[occupation.running]
+    miss = found.miss[occupation.running]
+    law = HittingTime(occupation.inner, hit, miss, occupation.start, found.at_once, tol)
+    curve = curve_of(law, times, levels, drawn, scale, doubt)
     error = max(point.error for point in (*curve.grid, *curve.values.values()))
     if error > tol:
         raise ConvergenceError(
@@ -155,9 +196,54 @@ def _curve(
     return curve
 
 
-def _time_error(point: Point, level: float, neglected: float) -> float:
-    """The error of a quantile: that of the chance there, over the density."""
-    error = 2 * point.error + neglected + 1e-15
-    if not point.time and point.chance - error >= level:
-        return 0.0
-    return error / point.density if point.density > 0 else math.inf
+def _check_against_moments(curve: Curve, found: Hitting, moments: TimeMoments) -> None:
+    """Raise ConvergenceError unless the curve fits the moments, which came from linear solves.
+
+    Let S(t) be the chance of a hit after t. It falls, and its integral is E[T; hit]. So sums over
+    the curve's points lie on either side of that, once the integral past a point is allowed
+    sqrt(E T^2 S) by Cauchy and Schwarz. These include Markov's inequality at each point.
+    """
+    if not found.probability:
+        return
+    points = sorted([*curve.grid, *curve.values.values()])
+    times, chances, _, errors, _ = np.array(points).T
+    slack = 2 * found.error + 1e-9
+    errors = errors + slack * found.probability + found.escaped
+    least = np.maximum(found.probability - chances - errors, 0.0)
+    most = np.maximum(found.probability - chances + errors, 0.0)
+    widths = np.diff(times)
+    size = moments.root_mean_square * (1 + slack)
+    lower = float(widths @ least[1:])
+    with np.errstate(over="ignore"):
+        upper = float((np.append(0.0, np.cumsum(widths * most[:-1])) + size * np.sqrt(most)).min())
+    mean = found.given_hit * found.probability
+    allowed = slack * mean + size * math.sqrt(found.escaped)
+    if not lower - allowed <= mean <= upper + allowed:
+        raise ConvergenceError(
+            f"the distribution function puts the mean time from {lower:.3g} to {upper:.3g}, and a "
+            f"linear solve at {mean:.3g}; so neither can be trusted. Leave out {option('times')} "
+            f"and {option('percentiles')}, or try another {option('method')}"
+        )
+
+
+def _reported(key: str, time: Estimate | None) -> Estimate:
+    if time is None or time.error == math.inf:
+        raise ConvergenceError(
+            f"the percentile {key} is too far out; use a smaller {option('tol')}"
+        )
+    return time
+
+
+def _never_reached(key: str, level: float, reach: Estimate, found: Hitting) -> Estimate:
+    """An infinite percentile, at a level that is not under the chance of ever hitting.
+
+    In continuous time that chance itself is never attained. Raises ConvergenceError if the level is
+    too near to it to tell.
+    """
+    is_tie = abs(level - reach.value) <= 8 * EPSILON * level and reach.error <= _ROUNDING * level
+    if level > reach.value + reach.error or (is_tie and not found.occupation.inner.is_discrete):
+        return Estimate(math.inf)
+    raise ConvergenceError(
+        f"the percentile {key} is within the error of the probability of ever reaching the target, "
+        f"{reach.value:.9g}, so it may be infinite or not; ask for a lower one"
+    )

@@ -24,7 +24,7 @@ from sparsenet.solvers.functionals.absorption import (
 )
 from sparsenet.solvers.functionals.sweeps import by_sweeps, is_worth_sweeping
 from sparsenet.solvers.linear.subgenerator import matrix_of, with_sink
-from sparsenet.solvers.transient.evolution import TransientSolution
+from sparsenet.solvers.transient.solution import TransientSolution
 
 
 @dataclass(eq=False)

@@ -14,12 +14,19 @@ from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.queries.stopped.arrival import Arrival
-from sparsenet.queries.stopped.durations import CdfRequest, distribution_of
+from sparsenet.queries.stopped.durations import (
+    CdfRequest,
+    beside_allowed,
+    distribution_of,
+    notes_on_digits,
+)
+from sparsenet.queries.stopped.escapes import STATES_FOR_DIGITS
 from sparsenet.queries.stopped.hitting import hitting
 from sparsenet.queries.stopped.passage import first_passage
 from sparsenet.queries.stopped.returns import STAYING_COUNTS, Rearranged, may_stay
+from sparsenet.queries.stopped.time_moments import TimeMoments, Unsure
 from sparsenet.results.times.passage import Passage
-from sparsenet.route.digits import NEGLIGIBLE, check_rounding
+from sparsenet.route.digits import NEGLIGIBLE, Trial, check_rounding, with_digits
 from sparsenet.solvers.functionals.absorption import Occupation, anywhere
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.functions import StateFunction
@@ -36,27 +43,29 @@ def passage_from_start(
     tolerance: Tolerance,
 ) -> Passage:
     """The passage from the source's start, with its time's law if that is asked for. Collective."""
-    arrival = first_passage(source, target, tolerance, returning=returning, reward=reward)
+
+    def solve(deeper: Tolerance) -> Trial[tuple[Arrival, dict[str, Any]]]:
+        """A variance or a small chance may need more states than the mean does."""
+        own = replace(tolerance, tol=deeper.floor or tolerance.tol)
+        within = source.limited_to(STATES_FOR_DIGITS) if deeper.floor else source
+        arrival = first_passage(within, target, own, returning=returning, reward=reward)
+        check_rounding(arrival.hitting.error, tolerance.tol)
+        law = _distribution(source, arrival, request, tolerance.tol) if request else {}
+        size = arrival.chain.size
+        may_deepen = bool(arrival.truncation) and size <= STATES_FOR_DIGITS / 4
+        numbers = beside_allowed(law, size) if law else {}
+        return Trial((arrival, law), numbers, arrival.truncation, may_deepen)
+
+    arrival, law = with_digits(solve, tolerance, 1.0)[0].answer
     found = arrival.hitting
-    check_rounding(found.error, tolerance.tol)
     numbers = _numbers(source, arrival, tolerance)
     if tolerance.prove:
         _require_proof(numbers, tolerance.tol)
     notes = source.notes + arrival.notes
     if returning:
         notes += _note_on_staying(source, arrival, tolerance)
-    law: dict[str, Any] = {}
-    if request and arrival.is_endless:
-        raise ConvergenceError(
-            "the target is reached for certain, but the mean time is infinite, so no set of states "
-            f"holds its distribution; leave out {option('times')} and {option('percentiles')}"
-        )
-    if request:
-        neglected = arrival.truncation * found.probability
-        halved = replace(tolerance, tol=tolerance.tol / 2)
-        law = distribution_of(
-            found, request, halved, source.run, neglected, is_sure=arrival.is_sure
-        )
+    if law:
+        notes += notes_on_digits(law)
     if not found.probability and numbers["probability"].error:
         notes.append("the chance of the target is too small for a double, or is 0")
     errors = errors_of(numbers) | law.pop("errors", {})
@@ -90,6 +99,24 @@ def named_ends(source: ChainSource, chain: FiniteChain, target: Mask) -> dict[st
     names = [name for part in comm.allgather(source.names(chain, numbers[target])) for name in part]
     states = comm.concatenate(numbers[target])
     return {name: numbers == state for name, state in zip(names, states, strict=True)}
+
+
+def _distribution(
+    source: ChainSource, arrival: Arrival, request: CdfRequest, tol: float
+) -> dict[str, Any]:
+    """The fields of the result that describe the law of the time."""
+    if arrival.is_endless:
+        raise ConvergenceError(
+            "the target is reached for certain, but the mean time is infinite, so no set of states "
+            f"holds its distribution; leave out {option('times')} and {option('percentiles')}"
+        )
+    found = arrival.hitting
+    is_sure = arrival.is_sure
+    escaped = arrival.lost_chance.error if arrival.lost_chance else 0.0
+    lost_time = arrival.lost_time.error if arrival.lost_time else 0.0
+    unsure = Unsure(max(escaped, found.escaped) if is_sure else escaped, lost_time)
+    moments = TimeMoments.of(found, unsure, tol / 6, source.run.method, is_sure=is_sure)
+    return distribution_of(found, moments, request, Tolerance(tol / 2), is_sure=is_sure)
 
 
 def _numbers(source: ChainSource, arrival: Arrival, tolerance: Tolerance) -> dict[str, Any]:

@@ -17,8 +17,8 @@ from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.stationary.occupation import occupation
-from sparsenet.solvers.transient import evolution, settling
-from sparsenet.solvers.transient.evolution import TransientSolution
+from sparsenet.solvers.transient import discrete, evolution, settling
+from sparsenet.solvers.transient.solution import TransientSolution
 
 USUAL_FLOOR = 1e-18  # the mass that a series may neglect, if the tolerance has no floor
 LEAK = 1e-17  # the share of the mass that a counting state takes, or a feeding one gives, in all
@@ -55,13 +55,15 @@ def without_subtraction(
 ) -> TransientSolution:
     """The later law, with the digits of every entry. The `rates` are those of the inner states,
     and of some further ones."""
+    floor = tolerance.floor or USUAL_FLOOR
     if inner.loops is None:
         forward = Metzler.generator(rates).transpose()
-        floor = tolerance.floor or USUAL_FLOOR
         return settling.settle(forward, law, duration, tolerance.tol, floor)
     steps = int(duration)
     loops = np.pad(inner.loops, (0, rates.owned - len(inner.loops)), constant_values=1.0)
-    (found,) = evolution.iterate(rates.transpose(), loops, law, [steps])
+    (found,) = discrete.iterate(rates.transpose(), loops, law, [steps], tolerance.tol, floor)
+    if found.method != "powers":
+        return found
     return replace(found, floor=underflow(FiniteChain(rates, loops), steps, law))
 
 

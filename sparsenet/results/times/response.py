@@ -15,7 +15,7 @@ from sparsenet.results.times.duration import (
     duration_tables,
 )
 from sparsenet.results.views.canvas import Figure, draw
-from sparsenet.results.views.layout import digits, paragraphs, printable, render, table
+from sparsenet.results.views.layout import digits, paragraphs, printable, render, rounded_up, table
 from sparsenet.results.views.plain import HIDDEN
 
 
@@ -38,7 +38,9 @@ class Response(Result):
     accuracy
         Estimates of the absolute error of every chance.
     errors
-        Those of the "mean", the "variance" and the "percentiles".
+        The absolute error of each of those numbers, under the same keys.
+    intervals
+        Under "mean", a proved (low, high) for it, or None.
     states
         Of the chain that follows the customer.
     engine, ranks, warnings
@@ -66,6 +68,7 @@ class Response(Result):
     warnings: tuple[str, ...]
     curve: Floats | None = field(metadata=HIDDEN)
     comm: Comm = field(metadata=HIDDEN)
+    intervals: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)
 
     def records(self) -> list[dict[str, Any]]:
         return duration_records(self)
@@ -76,16 +79,21 @@ def _(result: Response) -> str:
     errors = result.errors
     error = sum(result.accuracy.values())
     deviation = math.sqrt(result.variance)
+    # A square root moves most when its argument falls.
+    moved = errors["variance"] / max(deviation, math.sqrt(errors["variance"]), 1e-300)
     rows = [
         ("mean", digits(result.mean, errors["mean"])),
-        ("standard deviation", digits(deviation, errors["variance"] / (2 * deviation or 1.0))),
+        ("standard deviation", digits(deviation, moved)),
     ]
     if result.zero:
-        rows.append(("P(no time at all)", digits(result.zero, error)))
+        rows.append(("P(no time at all)", digits(result.zero, errors.get("zero", error))))
+    footer = f"{result.states:,} states. Estimated error in each probability: {error:.1e}."
+    interval = result.intervals.get("mean")
+    if interval:
+        reach = max(result.mean - interval[0], interval[1] - result.mean)
+        footer += f"\nThe error of the mean is at most {rounded_up(reach)}, proved by Little's law."
     return paragraphs(
-        table((printable(result.subject), ""), rows),
-        *duration_tables(result),
-        f"{result.states:,} states. Estimated error in each probability: {error:.1e}.",
+        table((printable(result.subject), ""), rows), *duration_tables(result), footer
     )
 
 

@@ -1,0 +1,24 @@
+"""What every method in time returns."""
+
+from dataclasses import dataclass
+
+from sparsenet.core.kernels.compiled import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class TransientSolution:
+    """This rank's part of a distribution at one time, with an estimate of its error in two parts.
+
+    floor:    an absolute error in total variation, which may fall on any entries.
+    relative: a relative error of each entry.
+    """
+
+    probability: Floats
+    method: str
+    floor: float
+    relative: float = 0.0
+
+    @property
+    def error(self) -> float:
+        """The two parts together, in total variation."""
+        return self.floor + self.relative

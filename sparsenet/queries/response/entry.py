@@ -1,0 +1,187 @@
+"""What a customer sees as its stay begins, and the mean stay by Little's law.
+
+Both come from the network's stationary law. The network gets three more counters, whose long-run
+rates then have their digits and their proved intervals as any others do. Every method is
+collective.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from sparsenet.core.errors import InputError
+from sparsenet.core.estimate import Estimate, Interval
+from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.options import DEFAULT_RTOL
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.event import Count, Event
+from sparsenet.generators.expressions.formulas import Formula, substitute, total
+from sparsenet.generators.kinds.queueing.lines import Exponential, Servers
+from sparsenet.generators.kinds.queueing.network import QueueingNetwork
+from sparsenet.generators.kinds.queueing.preemptive import Phased
+from sparsenet.generators.kinds.queueing.station import Shared
+from sparsenet.generators.kinds.queueing.steps import greatest, plus, value
+from sparsenet.generators.kinds.queueing.tagging import Stay, Tagged
+from sparsenet.generators.measures import Performance
+from sparsenet.generators.model import Model
+from sparsenet.generators.states.lattice import StateSet
+from sparsenet.laws.vector import VectorError
+from sparsenet.queries.long_run import means, of_model
+from sparsenet.queries.long_run.truncated import refusals
+from sparsenet.queries.long_run.truncated.stage import WarmStart
+from sparsenet.queries.response.query import entry_rates
+from sparsenet.results.distributions.model import Stationary
+from sparsenet.solvers.balance import EPSILON
+from sparsenet.truncation.space import StateSpace
+
+_BEGUN = "stays that begin"
+_LASTING = "stays that take time"
+_PRESENT = "customers in a stay"
+_FINEST = 1e-13  # the least total variation that a stationary solve can be asked for
+_FINEST_RTOL = 1e-12  # and the least relative error of a rate
+_MARGIN = 3  # times its estimate, within which a truncation's error is taken to lie
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """The `states` in which a stay begins, and their `chances` within `error`.
+
+    little:         the mean stay by Little's law; None if the state does not tell who is in one.
+    network_states: how many states the stationary law has.
+    """
+
+    states: StateSet
+    chances: Floats
+    error: VectorError
+    little: Estimate | None
+    network_states: int
+
+
+class Entries:
+    """Ever more accurate entries into one stay.
+
+    interval:    for the mean stay, from the first solve, which alone looks for a proof.
+    may_improve: whether the last one can be bettered.
+    """
+
+    def __init__(
+        self,
+        space: StateSpace,
+        network: QueueingNetwork,
+        stay: Stay,
+        following: Tagged,
+        subject: str,
+        prove: bool | None,
+    ) -> None:
+        model = _with_counters(space.model, following, _number_in_stay(network, stay))
+        self.space = replace(space, model=model)
+        self.following = following
+        self.subject = subject
+        self.prove = prove
+        self.interval: Interval | None = None
+        self.may_improve = True
+        self._warm_start = WarmStart()
+        self._magnified = 0.0
+        self._lasting = 1.0
+
+    def within(self, error: float) -> Entry:
+        """An entry that aims at this error in total variation.
+
+        The error of the stationary law is magnified by the greatest rate of entry over the mean
+        one. That ratio is known only from a solve, so the first entry may miss its aim.
+        """
+        is_first = not self._magnified
+        aim = error / max(2 * _MARGIN * self._magnified, 4 * _MARGIN)
+        rtol = None
+        if aim < _FINEST:  # the states can still grow, for the digits of the stays that take time
+            rtol = min(max(aim / self._lasting, _FINEST_RTOL), DEFAULT_RTOL)
+            self.may_improve = rtol > _FINEST_RTOL
+        tolerance = Tolerance(max(aim, _FINEST), rtol, self.prove if is_first else False)
+        stage, law = of_model.solve_stage(self.space, tolerance, self._warm_start)
+        states, rates, fastest = entry_rates(stage.states, stage.probability, self.following)
+        rate = self.space.comm.sum(float(rates.sum()))
+        if not rate:
+            raise InputError(
+                f"there is no {self.subject}: in the long run no such customer is admitted"
+            )
+        self._magnified = fastest / rate
+        self._lasting = law.rates[_LASTING] / rate or 1.0
+        if is_first:
+            self.interval = _proved_mean(law)
+        if tolerance.prove and not self.interval:
+            raise refusals.no_proof(tolerance, _why_unproved(law))
+        solver = means.vector_error(stage.solution)
+        beyond = min(_MARGIN * (law.accuracy.truncation or 0.0), law.accuracy.bound or 1.0)
+        self.may_improve &= bool(beyond or not stage.solution.is_entrywise)
+        found = VectorError(
+            absolute=solver.absolute * self._magnified if not solver.relative else 0.0,
+            relative=2 * solver.relative + 8 * EPSILON,
+            beyond=beyond * self._magnified,
+        )
+        return Entry(states, rates / rate, found, _by_littles_law(law), stage.states.size)
+
+
+def _with_counters(model: Model, following: Tagged, number: Formula | None) -> Model:
+    """The network with the three counters, and without the figures and measures of `solve`."""
+    tallies = []
+    # The tagged model has one more variable, the customer's rank, which is 0 before its stay.
+    before = dict(enumerate([*map(value, range(len(model.queues))), 0.0]))
+    for event in following.entries:
+        is_lasting = event.switch[1] > 0
+        counts = dict.fromkeys([_BEGUN, _LASTING] if is_lasting else [_BEGUN], Count())
+        formula = substitute(event.guarded_rate, before)
+        tallies.append(Event(event.rate, when=event.when, counts=counts, formula=formula))
+    counters = (*model.counters, _BEGUN, _LASTING)
+    if number is not None:
+        tallies.append(Event(1.0, counts={_PRESENT: Count()}, formula=number))
+        counters = (*counters, _PRESENT)
+    # An event whose formula is 0 would be taken for one with no formula.
+    performance = Performance((), tuple(own for own in tallies if own.formula), {})
+    return replace(model, counters=counters, measures={}, performance=performance)
+
+
+def _number_in_stay(network: QueueingNetwork, stay: Stay) -> Formula | None:
+    """The number of customers who are in such a stay. None if the state does not tell it."""
+    counted: list[int] = []
+    in_service = 0
+    for q, station in enumerate(network.stations):
+        for c in stay.classes & station.members.keys():
+            customers = network.classes[c]
+            is_away = customers.population is None or q != customers.home
+            if not (is_away if stay.queue is None else q == stay.queue):
+                continue
+            if not stay.wait:
+                counted += station.members[c]
+            elif isinstance(station, Servers):
+                counted.append(station.waiting[c])
+            elif isinstance(station, Exponential | Phased):
+                counted = station.counts
+                in_service = station.site.servers or 1
+            elif not isinstance(station, Shared):
+                return None
+    number = total(map(value, counted))
+    return greatest(plus(number, -in_service), 0) if in_service else number
+
+
+def _by_littles_law(law: Stationary) -> Estimate | None:
+    """The mean stay as the mean number of customers in one, over the rate at which they begin."""
+    if _PRESENT not in law.rates:
+        return None
+    number, rate = (Estimate(law.rates[c], law.errors["rates"][c]) for c in (_PRESENT, _BEGUN))
+    return number / rate
+
+
+def _proved_mean(law: Stationary) -> Interval | None:
+    """Little's law on the proved intervals of those two means, rounded outwards."""
+    number = law.intervals["rates"].get(_PRESENT)
+    rate = law.intervals["rates"][_BEGUN]
+    if not (number and rate and rate[0] > 0):
+        return None
+    low = math.nextafter(number[0] / rate[1], 0.0)
+    high = math.nextafter(number[1] / rate[0], math.inf) if number[1] else 0.0
+    return max(low, 0.0), high
+
+
+def _why_unproved(law: Stationary) -> str:
+    if _PRESENT not in law.rates:
+        return "the state does not tell how many customers have had no server yet"
+    return law.proof.reason or "such customers are too rare for their rate to be proved positive"
