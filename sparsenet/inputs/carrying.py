@@ -6,7 +6,7 @@ states, as when a queue has other servers. What has no meaning in this model is 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,20 +24,32 @@ from sparsenet.laws.vector import VectorError
 
 
 @dataclass(frozen=True, eq=False)
+class StartError:
+    """The error of a start that was computed. No later time has a greater total variation from it.
+
+    estimate: in its three parts.
+    bound:    proved, on the total variation; infinite if the start had no proof.
+    reach:    how long each of a model's queues may be where the mass `estimate.beyond` lies.
+    """
+
+    estimate: VectorError
+    bound: float
+    reach: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class InitialLaw:
     """This rank's share of the states at time 0, with their probabilities.
 
     model: the one whose states they are: the user's, or a variant with further variables.
-    error: of a law that was computed.
-    reach: how long each queue may be where the mass `error.beyond` lies; None if there is none.
+    error: None unless the law was computed.
     """
 
     model: Model
     lengths: Ints
     environment: Ints
     probability: Floats
-    error: VectorError = field(default_factory=VectorError)
-    reach: Floats | None = None
+    error: StartError | None = None
 
 
 def carried(model: Model, states: WeightedStates, source: Model | None, comm: Comm) -> InitialLaw:

@@ -1,5 +1,6 @@
 """The distribution at time 0, of a model or of a matrix, from what the user gave."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,13 +20,14 @@ from sparsenet.generators.model import Model, State
 from sparsenet.generators.moments import affine
 from sparsenet.generators.variants import is_steered
 from sparsenet.inputs import arguments, carrying, matrices
-from sparsenet.inputs.carrying import InitialLaw
+from sparsenet.inputs.carrying import InitialLaw, StartError
 from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.selection import selected
 from sparsenet.io import files
 from sparsenet.laws.listed import ListedLaw
 from sparsenet.laws.matrix import MatrixLaw
 from sparsenet.laws.vector import VectorError
+from sparsenet.results.base import Accuracy
 from sparsenet.results.distributions.matrix import MatrixSummary
 from sparsenet.results.distributions.model import Distribution
 from sparsenet.results.distributions.transient import Transient
@@ -72,13 +74,18 @@ def _computed(start: Any) -> Distribution | MatrixSummary | None:
     return start if isinstance(start, Distribution | MatrixSummary) else None
 
 
-def error_of(start: Any) -> VectorError:
-    """The error of a matrix's start, which is 0 unless it was computed."""
+def error_of(start: Any) -> StartError | None:
+    """The error of a matrix's start; None unless it was computed."""
     found = _computed(start)
-    law = found and found.law
-    if not isinstance(law, ListedLaw | MatrixLaw):
-        return VectorError()
-    return VectorError(law.error.absolute + law.error.beyond, law.error.relative)
+    if not (found and isinstance(found.law, ListedLaw | MatrixLaw)):
+        return None
+    error = found.law.error
+    return StartError(VectorError(error.absolute + error.beyond, error.relative), _bound_of(found))
+
+
+def _bound_of(result: Distribution | MatrixSummary) -> float:
+    bound = getattr(result, "accuracy", Accuracy(0.0, None)).bound
+    return math.inf if bound is None else bound
 
 
 def _parse(start: Any, space: _Space[Law]) -> Law:
@@ -316,7 +323,9 @@ class _ModelSpace:
         )
         found = carrying.carried(self.model, states, result.model, self.comm)
         probability = normalised(self.comm, found.probability, "its law")
-        return replace(found, probability=probability, error=law.error)
+        return replace(
+            found, probability=probability, error=StartError(law.error, _bound_of(result))
+        )
 
     def listed(self, items: Any) -> Points:
         if not isinstance(items, list):

@@ -9,6 +9,7 @@ from typing import Any, Self
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.parallel.comm import Comm
+from sparsenet.inputs.carrying import StartError
 from sparsenet.laws.law import Law
 from sparsenet.laws.vector import VectorError
 from sparsenet.results.views.saving import Stored
@@ -89,6 +90,11 @@ class ChainSource(ABC):
     def known_start(self, chain: FiniteChain) -> Floats | None:
         """`start_on`; or None if the source has no start and the user gave none."""
         return self.start_on(chain)
+
+    @property
+    @abstractmethod
+    def start_error(self) -> StartError | None:
+        """The error of its start; None unless that is an earlier result."""
 
     def reduced_to(self, functions: Sequence[StateFunction]) -> Self:
         """A source under which these functions have the same paths, perhaps on fewer states."""

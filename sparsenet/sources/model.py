@@ -23,7 +23,7 @@ from sparsenet.generators.states.structure import analyse
 from sparsenet.generators.variants import projected
 from sparsenet.inputs import arguments, running, starts
 from sparsenet.inputs.arguments import MaxQueue
-from sparsenet.inputs.carrying import InitialLaw
+from sparsenet.inputs.carrying import InitialLaw, StartError
 from sparsenet.inputs.starts import Start
 from sparsenet.io.digests import digests_of_model
 from sparsenet.laws.listed import ListedLaw
@@ -78,6 +78,7 @@ class ModelSource(ChainSource):
 
     space: StateSpace
     notes: list[str] = field(default_factory=list)
+    start_error: StartError | None = None
 
     @property
     def model(self) -> Model:
@@ -110,7 +111,8 @@ class ModelSource(ChainSource):
         caps = arguments.caps(model, max_queue, State(tuple(longest.tolist())))
         environments = model.environment.size
         initial = tabulated(self.comm, lengths, law.environment, environments, law.probability)
-        return replace(self, space=replace(self.space, caps=caps, is_mixed=False, initial=initial))
+        space = replace(self.space, caps=caps, is_mixed=False, initial=initial)
+        return replace(self, space=space, start_error=law.error)
 
     @property
     def uncapped(self) -> ModelSource | None:

@@ -76,3 +76,16 @@ def test_a_rare_state_of_a_rare_class_gets_its_digits_by_iteration():
     )
     exact = 1e-15 * geometric(150, 0.8)[-1] ** 2
     assert abs(found.reward - exact) <= found.reward_error <= 1e-6 * exact
+
+
+def test_the_error_of_a_saved_start_is_in_the_chances_of_the_classes(tmp_path):
+    """The start is a rough law of a line, each of whose states then absorbs."""
+    rates = sp.kronsum(line(30, 0.9), line(30, 0.9))
+    rough = sn.stationary(rates, method="multilevel", tol=1e-4, prove=False, threads=1)
+    rough.save(tmp_path / "rough.npz")
+    exact = geometric(30, 0.9)[0] ** 2
+    assert abs(rough.probability[0] - exact) > 1e-12
+    for start in (rough, tmp_path / "rough.npz"):
+        found = sn.stationary(sp.eye_array(900), start=start)
+        assert abs(found.likeliest["0"] - exact) <= found.errors["likeliest"]["0"] <= 1e-4
+        assert found.accuracy.bound is None

@@ -13,6 +13,7 @@ from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.inputs import starts
+from sparsenet.inputs.carrying import StartError
 from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.rewards import Earnings
 from sparsenet.laws.law import Name
@@ -57,8 +58,12 @@ def solve(source: MatrixSource, tolerance: Tolerance, certify: bool = False) -> 
     # A certificate is worth as much work as a proof that is insisted on.
     effort = replace(tolerance, prove=True) if certify and tolerance.prove is None else tolerance
     solved = _with_rounded_rows(matrix, whole.solve(matrix.chain, start, effort, source.run))
+    inherited = source.start_error if solved.classes.count() > 1 else None
+    if inherited:
+        solved = _with_start_error(solved, inherited)
+        start = None  # the mass that it has wrong may end in any class
     found = solved.solution
-    proof = _proof(found, tolerance, effort)
+    proof = _proof(found, tolerance, effort, inherited)
     is_proved = proof.method is not None
 
     label = _least_states(matrix, solved)
@@ -118,12 +123,23 @@ def _with_rounded_rows(matrix: MatrixInput, solved: WholeLaw) -> WholeLaw:
     return replace(solved, solution=replace(found, proof=proof))
 
 
-def _proof(found: Solution, tolerance: Tolerance, effort: Tolerance) -> ProofRecord:
+def _with_start_error(solved: WholeLaw, start: StartError) -> WholeLaw:
+    found = solved.solution
+    proof = found.proof.moved(start.bound) if found.proof and start.bound < 1 else None
+    error = found.error + start.estimate.total
+    return replace(solved, solution=replace(found, error=error, proof=proof))
+
+
+def _proof(
+    found: Solution, tolerance: Tolerance, effort: Tolerance, start: StartError | None
+) -> ProofRecord:
     """The argument for the bound, or why there is none. Raises if one was insisted on."""
     if tolerance.prove is False:
         return ProofRecord(None, f"it was skipped; leave out {option('prove', False)}")
     obstacle = "no hitting times could be checked, as happens behind a deep barrier, and the chain "
-    if effort.prove:
+    if start and start.bound >= 1:
+        obstacle = "the start is a result that has none"
+    elif effort.prove:
         obstacle += "is too large to eliminate"
     else:
         obstacle += f"is costly to eliminate; {option('prove', True)} tries that"
