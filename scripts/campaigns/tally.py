@@ -21,7 +21,7 @@ class Trial:
 def verdict(true: float, reported: float, tol: float, noise: float) -> str:
     if not true <= tol + noise:
         return "wrong"
-    return "right" if true <= 3 * reported + noise else "under-reported"
+    return "right" if true <= reported + noise else "under-reported"
 
 
 def report(trials: Iterable[Trial], slow: float, unproved: bool = False) -> bool:

@@ -26,6 +26,7 @@ def transient(
     count: str | Iterable[str] = (),
     tol: float = DEFAULT_TOL,
     rtol: float | None = None,
+    prove: bool | None = None,
     max_queue: MaxQueue = None,
     max_states: int | None = None,
     method: str = "auto",
@@ -52,9 +53,12 @@ def transient(
     tol
         The total variation allowed at each time.
     rtol
-        The relative error allowed in each mean, rate, measure, label or reward, however small. By
-        default 1e-6 where that costs little, and otherwise there is a warning. If it is given for a
-        matrix with no label or reward, every probability gets those digits.
+        The relative error allowed in each mean, variance, rate, measure, label or reward, however
+        small. The default is 1e-6, and a number that cannot get those digits has a larger error and
+        a warning. If it is given for a matrix with no label or reward, every probability gets them.
+    prove
+        True insists on a proved bound under `tol`, and False skips the proof. By default there is
+        one unless the time is so late that it needs a method whose error is only estimated.
     method
         "auto", "uniformization", "krylov", or SLEPc's "mfn".
     reward
@@ -80,7 +84,7 @@ def transient(
     array([[0.135335, 0.864665]])
     """
     instants = arguments.reals(times, option("times"))
-    tolerance = Tolerance.checked(tol, rtol)
+    tolerance = Tolerance.checked(tol, rtol, prove)
     with open_source(
         model,
         start=start,

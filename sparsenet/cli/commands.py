@@ -148,6 +148,7 @@ def stability(**arguments: Any) -> None:
 @flags.matrix
 @flags.reward
 @flags.rtol
+@flags.prove
 def transient(**arguments: Any) -> None:
     """Compute the distribution of a model or a matrix at given times.
 

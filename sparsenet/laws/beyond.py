@@ -18,6 +18,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,15 +28,15 @@ from sparsenet.generators.expressions.formulas import (
     Formula,
     apply,
     scaled,
-    total,
     value_of,
 )
 from sparsenet.generators.expressions.ranges import Range, growth, range_of
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.proofs.spelling import change_of
 
 _STRETCH = 2.0  # a path that has left is taken to get so many times as far as the exits
-_MOST_EXITS = 256  # of each rank, from which a function is followed outwards
+_MOST_SAMPLED = 256  # states and exits of each rank, at which formulas are evaluated
 # The share of the tail's decay so far that is trusted to go on; and the one for a function that
 # would outgrow that.
 _DECAY_SHARES = (0.9, 0.98)
@@ -50,7 +51,8 @@ class Beyond:
     ranges: the least and the greatest value of each variable of a formula, in the whole model.
     tops:   the greatest value of each on the states and where their exits lead.
     reach:  the same, after the jumps and the rates that set in further out have acted.
-    exits:  a row of variables for each of a sample of the states that the exits lead to.
+    exits:  a row of variables for each of a sample of the states that the exits lead to, moved out
+            by those jumps and rates.
     depths: minus the logarithm of the chance of each of those exits.
     """
 
@@ -70,36 +72,58 @@ class Beyond:
         Collective.
         """
         comm = chain.comm
+        states = chain.states
         lengths, environment = chain.exits.targets
         chosen = _sample(lengths, chances)
         rows = np.column_stack([lengths[chosen], environment[chosen], chances[chosen]])
         rows = np.vstack(comm.allgather(rows))
-        tops = np.maximum(chain.states.extent, chain.farthest)
-        return cls.around(model, ranges, tops, rows[:, :-1], rows[:, -1])
+        tops = np.maximum(states.extent, chain.farthest)
+        near = cls.around(ranges, tops, rows[:, :-1], rows[:, -1])
+        if not model.has_formulas:
+            return near
+        keys = states.keys[:: 1 + len(states.keys) // _MOST_SAMPLED]
+        inside = np.vstack(comm.allgather(np.column_stack(states.lattice.decode(keys))))
+        far = near.reaching(near._reach_of_events(model, np.vstack([inside, near.exits])))
+        return replace(far, exits=near.exits + (far.reach - far.tops))
 
     @classmethod
-    def around(
-        cls, model: Model, ranges: Sequence[Range], extent: Ints, exits: Floats, chances: Floats
-    ) -> Beyond:
-        """What lies beyond states whose queues go up to `extent`, from a sample of the exits."""
-        tops = np.append(extent, ranges[-1][1]).astype(float)
+    def around(cls, ranges: Sequence[Range], tops: Ints, exits: Floats, chances: Floats) -> Beyond:
+        """What lies beyond states whose exits lead up to `tops`, if no event does more further
+        out. `exits` is a sample of them."""
+        greatest = np.append(tops, ranges[-1][1]).astype(float)
         depths = -np.log(np.clip(chances, 1e-300, 1 / math.e))
-        near = cls(ranges, tops, tops, exits, depths)
-        return near.reaching(near._reach_of_events(model))
+        return cls(ranges, greatest, greatest, exits, depths)
 
     def reaching(self, reach: Floats) -> Beyond:
         """The same, if the paths may also take the variables as far as `reach`."""
         limits = [high for _, high in self.ranges]
         return replace(self, reach=np.minimum(np.maximum(self.reach, reach), limits))
 
+    def with_spread(self, root_mean_square: Floats) -> Beyond:
+        """The same, if the variables may have this root mean square on the paths that left."""
+        return self.reaching(root_mean_square / _STRETCH)
+
+    def joined(self, other: Beyond) -> Beyond:
+        """What lies beyond either of two sets of states."""
+        stride = 1 + len(other.depths) // (4 * _MOST_SAMPLED)
+        return Beyond(
+            self.ranges,
+            np.maximum(self.tops, other.tops),
+            np.maximum(self.reach, other.reach),
+            np.vstack([self.exits, other.exits[::stride]]),
+            np.append(self.depths, other.depths[::stride]),
+        )
+
     def range(self, f: Formula) -> Range:
         """An estimate of the least and the greatest mean of f over the paths that have left.
 
         An end is infinite if f may outgrow the tail.
         """
-        low, high = range_of(f, self.ranges)
-        size = self._size(f)
-        return min(max(low, -size), high), max(min(high, size), low)
+        if f not in self._known:
+            low, high = range_of(f, self.ranges)
+            size = self._size(f)
+            self._known[f] = min(max(low, -size), high), max(min(high, size), low)
+        return self._known[f]
 
     def span(self, f: Formula) -> float:
         """The width of `range`."""
@@ -110,7 +134,11 @@ class Beyond:
         """The greatest magnitude in `range`."""
         return max(map(abs, self.range(f)))
 
-    @property
+    @cached_property
+    def _known(self) -> dict[Formula, Range]:
+        return {}
+
+    @cached_property
     def _open_ranges(self) -> list[Range]:
         """The ranges, without the limits that are too far away to matter."""
         return [
@@ -181,59 +209,50 @@ class Beyond:
             own = np.tile(self.exits[:, j], (len(stretches), 1))
             if ranges[j][1] == math.inf:
                 own *= stretches
-                own[1:] += self.reach[j] - self.tops[j]
             limit = min(self.ranges[j][1], LARGEST)
             return np.ceil(np.minimum(own, limit)).astype(np.int64).ravel()
 
         return np.abs(np.broadcast_to(value_of(f, column), stretches.size)).reshape(stretches.shape)
 
-    def _reach_of_events(self, model: Model) -> Floats:
-        """The `tops`, moved out by what the formulas of the events do only further out.
+    def _reach_of_events(self, model: Model, points: Floats) -> Floats:
+        """The `tops`, moved out by what the events may do elsewhere than at these `points`.
 
-        An event that is impossible within the tops adds its jump. If the flow into a queue may be
-        k times what it is within them, the queue may get k times as long.
+        An event that happens at none of them adds its jump. If the flow into a queue may be k times
+        what it is there, the queue may get k times as long.
         """
         reach = self.tops.copy()
-        if not model.has_formulas:
-            return reach
-        box = [(0.0, top) for top in self.tops.tolist()]
+        columns = points.astype(np.int64).T
         for j, (_, high) in enumerate(self._open_ranges[:-1]):
-            if high < math.inf:
-                continue
             seen = 0.0
             possible = 0.0
             jump = 0.0
-            for rate, step in rises(model, j):
+            for rate, step in _rises(model, j) if high == math.inf else ():
                 flow = apply("multiply", rate, step)
-                within = range_of(flow, box)[1]
                 most = self._growth(flow)[0]
-                if math.isfinite(within + most):
+                if 0 < most < math.inf:
+                    values = np.asarray(value_of(flow, columns.__getitem__))
+                    within = float(values[np.isfinite(values)].max(initial=0.0))
                     seen += within
                     possible += most
-                    if most and not within:
+                    if not within:
                         jump = max(jump, self._growth(step)[0])
             surge = possible / seen if seen else 1.0
-            if surge > _STRETCH:
-                reach[j] *= surge / _STRETCH
-            reach[j] += jump
+            reach[j] = reach[j] * max(surge / _STRETCH, 1.0) + jump
         return reach
 
 
-def rises(model: Model, j: int) -> Iterator[tuple[Formula, Formula]]:
+def _rises(model: Model, j: int) -> Iterator[tuple[Formula, Formula]]:
     """The rate and the step of each event that may lengthen queue j, in a model with formulas."""
     for event in model.events:
-        if event.choices and j in event.assign:
-            continue
-        if j in event.assign:
-            change = total([event.assign[j], scaled(-1.0, ("variable", j))])
-            yield scaled(event.rate, event.formula or 1.0), apply("maximum", change, 0.0)
-        elif event.shift.get(j, 0) > 0:
-            yield scaled(event.rate, event.formula or 1.0), float(event.shift[j])
+        if not (event.choices and j in event.assign):
+            step = apply("maximum", change_of(event, j), 0.0)
+            if step != 0:
+                yield scaled(event.rate, event.formula or 1.0), step
 
 
 def _sample(lengths: Ints, chances: Floats) -> Ints:
     """Some of the exits: the likeliest, the farthest along each queue, and others evenly spaced."""
-    if len(chances) <= _MOST_EXITS:
+    if len(chances) <= _MOST_SAMPLED:
         return np.arange(len(chances))
-    spaced = np.linspace(0, len(chances) - 1, _MOST_EXITS).astype(np.int64)
+    spaced = np.linspace(0, len(chances) - 1, _MOST_SAMPLED).astype(np.int64)
     return np.concatenate([spaced, lengths.argmax(axis=0), [chances.argmax()]])

@@ -13,16 +13,16 @@ from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions.formulas import Formula, value_of
-from sparsenet.generators.expressions.ranges import growth, range_of
+from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.statistics.observables import Reported, Sums, statistic_names, sums_over
+from sparsenet.laws.beyond import Beyond
 from sparsenet.laws.law import ALWAYS, ModelLaw, Name
 from sparsenet.laws.vector import VectorError, tabulate
-from sparsenet.proofs.spelling import expression_of
+from sparsenet.proofs.spelling import expression_of, statistic_of
 
-# The mass beyond a truncation is taken to lie within so many times the extent of its states.
-_REACH_BEYOND = 1.5
+_SUMMED = 2.0  # a variance has the relative error of the law, and as much again from its own sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,16 @@ class KnownSums:
 
 
 @dataclass(frozen=True, eq=False)
+class KnownMoments:
+    """The queues' means and covariances with their errors, from a route that lists no states."""
+
+    means: Floats
+    mean_errors: Floats
+    covariance: Floats
+    covariance_errors: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class ListedLaw(ModelLaw):
     """The `probability` of each of this rank's `states`.
 
@@ -48,6 +58,8 @@ class ListedLaw(ModelLaw):
     unsettled:      inf or NaN, for the statistics that no truncation can give.
     has_heavy_tail: whether a mean beyond the listed states may be infinite, however small their
                     mass.
+    beyond:         where the mass `error.beyond` may lie. It is needed if there is any.
+    moments:        stand in for those of the listed states.
     """
 
     model: Model
@@ -59,6 +71,8 @@ class ListedLaw(ModelLaw):
     unsettled: Mapping[Name, float] = field(default_factory=dict)
     has_heavy_tail: bool = False
     known: KnownSums | None = None
+    beyond: Beyond | None = None
+    moments: KnownMoments | None = None
 
     @property
     def comm(self) -> Comm:
@@ -76,10 +90,7 @@ class ListedLaw(ModelLaw):
             yield _values(f, lengths, environment)
 
         sums = sums_over(self.states, self.probability, observe, 1)
-        mean = self._mean(sums, 0, f)
-        if self.error.beyond and not mean.has_digits(1.0) and not self._grows_polynomially(f):
-            return replace(mean, error=math.inf)  # it may outgrow the tail, and have no mean
-        return mean
+        return self._mean(sums, 0, f)
 
     def table(self, functions: Sequence[Formula], given: Formula = ALWAYS) -> Floats:
         def parts() -> Iterator[tuple[Floats, Floats]]:
@@ -91,21 +102,62 @@ class ListedLaw(ModelLaw):
         return tabulate(self.comm, len(functions), parts)
 
     def statistic(self, name: Name) -> Estimate:
-        found = self._statistics[name]
+        found = self.summed(name)
+        if self.moments and name[0] in ("mean", "variance"):
+            g = list(self.model.groups).index(name[1])
+            if name[0] == "mean":
+                return Estimate(float(self.moments.means[g]), float(self.moments.mean_errors[g]))
+            error = float(self.moments.covariance_errors[g, g])
+            return Estimate(float(self.moments.covariance[g, g]), error)
         if name in self.errors:
             found = replace(found, error=self.errors[name])
         if name in self.unsettled:
             found = Estimate(self.unsettled[name], found.error)
         return found
 
+    def summed(self, name: Name) -> Estimate:
+        """A statistic of the listed states, with the error that `error` and `beyond` give it."""
+        if name not in self._summed:
+            kind, own = name
+            if kind in ("mean", "variance"):
+                pair = self._moments(list(self.model.groups).index(own), own)
+                self._summed["mean", own], self._summed["variance", own] = pair
+            else:
+                needs_formula = self.error.beyond and name not in self.errors
+                f = self.formula_of(name) if needs_formula else None
+                self._summed[name] = self._mean(self._sums, self._places[name], f)
+        return self._summed[name]
+
+    def formula_of(self, name: Name) -> Formula:
+        """The function of the state whose mean is this statistic, which is no variance."""
+        return statistic_of(self.model, *name)
+
+    def range_on_states(self, name: Name) -> Range:
+        """The least and the greatest value of that function on the listed states."""
+        i = self._places[name]
+        return float(self._sums.low[i]), float(self._sums.high[i])
+
     def marginal(self, queue: str) -> tuple[int, Floats]:
         return self._marginals[queue]
 
     def covariance(self) -> Floats:
-        matrix = self._covariance.copy()
+        matrix = (self.moments.covariance if self.moments else self._covariance).copy()
         for g, queue in enumerate(self.model.groups):
             for kind in ("mean", "variance"):
                 matrix[g, g] = self.unsettled.get((kind, queue), matrix[g, g])
+        return matrix
+
+    def covariance_errors(self) -> Floats:
+        """The error of each entry of `covariance`, from those of the variances by the inequality of
+        Cauchy and Schwarz."""
+        if self.moments:
+            return self.moments.covariance_errors
+        errors = np.array(
+            [self.statistic(("variance", queue)).error for queue in self.model.groups]
+        )
+        with np.errstate(invalid="ignore"):
+            matrix = np.nan_to_num(2 * np.outer(errors**0.5, errors**0.5), nan=0.0, posinf=np.inf)
+        np.fill_diagonal(matrix, errors)
         return matrix
 
     def environment(self) -> tuple[Floats, float]:
@@ -122,70 +174,63 @@ class ListedLaw(ModelLaw):
         return means | {expression_of(model, own): ("measures", name) for name, own in measures}
 
     @cached_property
-    def _statistics(self) -> dict[Name, Estimate]:
-        model = self.model
-        if self.known:
-            sums = self.known.statistics
-        else:
-            sums = Reported(model).sums(self.states, self.probability, None)
-        found = {}
-        for i, (kind, name) in enumerate(statistic_names(model)):
-            lacks_error = kind == "measures" and (kind, name) not in self.errors
-            formula = expression_of(model, model.measures[name]) if lacks_error else None
-            found[kind, name] = self._mean(sums, i, formula)
-        for g, queue in enumerate(model.groups):
-            found["mean", queue], found["variance", queue] = self._moments(g, queue)
-        return found
-
-    def _mean(self, sums: Sums, i: int, f: Formula | None) -> Estimate:
-        """The mean of the i-th quantity of some sums. Its range is taken to be twice its greatest
-        magnitude on the listed states; or with its formula `f`, its range beyond them if wider."""
-        size = float(sums.size[i])
-        span = 2 * float(sums.reach[i])
-        beyond = self._span_beyond(f) if f is not None and self.error.beyond else 0.0
-        return Estimate(float(sums.mean[i]), self.error.of_mean(size, span, beyond), size=size)
+    def _summed(self) -> dict[Name, Estimate]:
+        return {}
 
     @cached_property
-    def _limits(self) -> Floats:
-        """The greatest value of each variable of a formula, which may be infinite."""
-        return np.append(self.model.limits(math.inf), self.model.environment.size - 1.0)
+    def _places(self) -> dict[Name, int]:
+        return {name: i for i, name in enumerate(statistic_names(self.model))}
 
-    def _grows_polynomially(self, f: Formula) -> bool:
-        ranges = [(0.0, limit) for limit in self._limits.tolist()]
-        try:
-            return math.isfinite(sum(growth(f, ranges, [1.0] * len(ranges))))
-        except OverflowError:
-            return False
+    @cached_property
+    def _sums(self) -> Sums:
+        if self.known:
+            return self.known.statistics
+        return Reported(self.model).sums(self.states, self.probability, None)
 
-    def _span_beyond(self, f: Formula) -> float:
-        """The width of the range of f, where the mass beyond the listed states may lie.
+    def _mean(self, sums: Sums, i: int, f: Formula | None) -> Estimate:
+        """The mean of the i-th quantity of some sums. Its formula `f` tells its range beyond the
+        listed states."""
+        size = float(sums.size[i])
+        low = float(sums.low[i])
+        high = float(sums.high[i])
+        if not math.isfinite(high - low):  # it is infinite or undefined where there is no mass
+            high = float(sums.reach[i])
+            low = -high
+        least, greatest = (low, high) if f is None else self._range_beyond(f, low, high)
+        error = self.error.of_mean(size, high - low, greatest - least)
+        return Estimate(float(sums.mean[i]), error, size=size)
 
-        A bounded f has its whole range. Any other is taken on a box somewhat larger than the
-        states, or on as large a box as it needs to vary at all. If interval arithmetic finds no
-        limit even there, as for a ratio whose condition keeps it finite, the listed states decide.
-        """
-        limits = self._limits[:-1]
-
-        def span_within(tops: Floats) -> float:
-            low, high = range_of(f, [(0.0, float(top)) for top in (*tops, self._limits[-1])])
-            return high - low if high > low else 0.0
-
-        if (whole := span_within(limits)) < math.inf or self.has_heavy_tail:
-            return whole
-        tops = _REACH_BEYOND * (self.states.extent + 1.0)
-        while not (span := span_within(np.minimum(tops, limits))) and tops.max() < 2.0**62:
-            tops *= 2
-        return span if span < math.inf else 0.0
+    def _range_beyond(self, f: Formula, low: float, high: float) -> Range:
+        """The range of f on the listed states, widened by that where the missing mass may lie."""
+        if not self.error.beyond:
+            return low, high
+        assert self.beyond
+        if self.has_heavy_tail:
+            least, greatest = range_of(f, self.beyond.ranges)
+        else:
+            least, greatest = self.beyond.range(f)
+        return min(low, least), max(high, greatest)
 
     def _moments(self, g: int, queue: str) -> tuple[Estimate, Estimate]:
-        """The mean and the variance of the g-th queue."""
+        """The mean and the variance of the g-th queue.
+
+        The variance is the mean of (n - mean)^2, less the square of the mean of n - mean.
+        """
         first, law = self._marginals[queue]
         mean = float(self._means[g])
-        reach = max(mean - first, first + len(law) - 1 - mean)
-        return (
-            Estimate(mean, self.error.of_mean(mean - 2 * first, 2 * reach)),
-            Estimate(float(self._covariance[g, g]), 2 * self.error.total * reach**2),
-        )
+        variance = float(self._covariance[g, g])
+        last = first + len(law) - 1
+        if first == 0 and self.beyond and len(self.model.groups[queue]) == 1:
+            first = int(self.beyond.ranges[self.model.groups[queue][0]][0])  # of a frozen queue
+        least, greatest = self._range_beyond(self.formula_of(("mean", queue)), first, last)
+        size = mean - 2 * min(first, 0)
+        of_mean = self.error.of_mean(size, last - first, greatest - least)
+        with np.errstate(over="ignore"):
+            near = np.square(max(mean - first, last - mean))
+            far = np.square(max(mean - least, greatest - mean))
+            shift = self.error.of_mean(variance**0.5, last - first, greatest - least)
+            of_variance = self.error.of_mean(_SUMMED * variance, near, far) + np.square(shift)
+        return Estimate(mean, of_mean), Estimate(variance, float(of_variance))
 
     @cached_property
     def _means(self) -> Floats:
@@ -194,17 +239,21 @@ class ListedLaw(ModelLaw):
 
     @cached_property
     def _covariance(self) -> Floats:
-        """The covariance matrix, summed about the means so that nothing cancels."""
+        """The covariance matrix, summed about the rounded means so that little cancels."""
         model = self.model
-        means = self._means
+        centres = np.rint(self._means)
 
-        def products(part: slice, lengths: Ints, _: Ints) -> Floats:
+        def sums(part: slice, lengths: Ints, _: Ints) -> Floats:
             centred = np.array([model.total(lengths, own) for own in model.groups.values()], float)
-            centred -= means[:, None]
-            return (centred * self.probability[part]) @ centred.T
+            centred -= centres[:, None]
+            weighted = centred * self.probability[part]
+            return np.vstack([weighted @ centred.T, weighted.sum(axis=1)])
 
-        total = sum(self.states.map(products), np.zeros((len(means), len(means))))
-        return self.comm.sum((total + total.T) / 2)
+        total = self.comm.sum(
+            sum(self.states.map(sums), np.zeros((len(centres) + 1, len(centres))))
+        )
+        products = total[:-1]
+        return (products + products.T) / 2 - np.outer(total[-1], total[-1])
 
     @cached_property
     def _marginals(self) -> dict[str, tuple[int, Floats]]:

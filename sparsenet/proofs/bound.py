@@ -70,6 +70,7 @@ class Bound:
     better result counts.
 
     truncation:   the part of the bound that is due to the exits.
+    weighted:     the same with h_f in place of h, and both sides added.
     rounding:     the part of the rest that no more iterations would remove.
     times:        h in each local state.
     times_beyond: h where each exit leads in the model.
@@ -78,6 +79,7 @@ class Bound:
     certificate: Certificate
     residual_bounds: tuple[_ResidualBound, ...]
     truncation: float
+    weighted: float
     rounding: float
     times: Floats
     times_beyond: Floats
@@ -113,7 +115,9 @@ class Bound:
         if found.proof and found.is_entrywise:
             bounds.append(_ResidualBound(outside * (1 + 2 * found.proof.relative), found.proof))
         truncation = float(outside[:, 0].max())
-        return cls(certificate, tuple(bounds), truncation, float(sums[2, 0]), h, at_targets[0])
+        weighted = float(outside[:, 1].sum())
+        rounding = float(sums[2, 0])
+        return cls(certificate, tuple(bounds), truncation, weighted, rounding, h, at_targets[0])
 
     @property
     def distance(self) -> float:
@@ -132,3 +136,10 @@ class Bound:
             found += [each.interval(factor, power, value, size) for each in self.residual_bounds]
         lows, highs = zip(*found, strict=True)
         return max(lows), min(highs)
+
+    def due_to_exits(self, g: Formula, ranges: list[Range]) -> float:
+        """About what the exits add to each side of the `interval` of g; inf if g has none."""
+        factor, power = self.certificate.growth_of(g, ranges)
+        if factor == math.inf:
+            return factor
+        return factor * (self.weighted if power else 2 * self.truncation)

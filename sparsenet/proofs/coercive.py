@@ -23,12 +23,41 @@ _CLEAR = 1e-10  # the margin by which a sign must be clear of rounding
 def is_coercive_quadratic(basis: Basis, theta: Floats, tops: Sequence[float]) -> bool:
     """Whether the function with the coefficients theta, of degree 2 at most, is coercive in every
     phase. `tops` are the limits of the variables."""
+    return _are_coercive(_by_phase(basis, theta), tops, basis.phases)
+
+
+def minorant(basis: Basis, theta: Floats, tops: Sequence[float]) -> tuple[Floats, Floats, float]:
+    """k, s and c such that V >= c + sum_j (k_j n_j^2 + s_j n_j), for a V that passes
+    `is_coercive_quadratic`.
+
+    None of k and s is negative. Each unbounded variable has one of them, and a bounded one neither.
+    Half of a square is given up to the linear term, as q n^2 / 2 + s n >= -s^2 / (2 q).
+    """
+    terms = _by_phase(basis, theta)
+    found = _separated(terms, tops, basis.phases)
+    assert found
+    squares, slopes = found
+    is_free = np.isinf(tops)
+    limits = np.where(is_free, 0.0, tops)
+    constants = sum(np.minimum(c, 0) * limits[list(m)].prod() for m, c in terms.items())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        given_up = np.where(slopes < 0, slopes**2 / (2 * squares), 0.0)
+    least_square = (squares / 2).min(axis=0)
+    # At a whole number n^2 >= n, so a square stands in for a slope that only other phases have.
+    least_slope = np.where(squares > 0, squares / 2, slopes).min(axis=0)
+    k, s = np.zeros((2, len(tops)))
+    k[is_free] = least_square
+    s[is_free] = np.where(least_square > 0, 0.0, least_slope)
+    return k, s, float((constants - given_up.sum(axis=1)).min())
+
+
+def _by_phase(basis: Basis, theta: Floats) -> dict[Monomial, Floats]:
+    """The coefficient of each monomial, in each phase."""
     shared, phased = basis.by_phase(theta)
-    own = dict(zip(basis.phased, phased.T, strict=True))
-    terms = {
-        m: c + own.get(m, np.zeros(basis.phases)) for m, c in zip(basis.shared, shared, strict=True)
-    }
-    return _are_coercive(terms, tops, basis.phases)
+    terms = dict(zip(basis.phased, phased.T, strict=True))
+    for monomial, c in zip(basis.shared, shared, strict=True):
+        terms[monomial] = c + terms.get(monomial, np.zeros(basis.phases))
+    return terms
 
 
 def is_coercive_formula(walk: Walk, function: Formula, grids: Sequence[Sequence[Cell]]) -> bool:
@@ -68,7 +97,15 @@ def _is_coercive_on(cell: Cell, p: Polynomial) -> bool:
 
 def _are_coercive(terms: dict[Monomial, Floats], tops: Sequence[float], count: int) -> bool:
     """Whether `count` quadratics, each with one entry of every term's coefficients, are all
-    coercive.
+    coercive."""
+    return _separated(terms, tops, count) is not None
+
+
+def _separated(
+    terms: dict[Monomial, Floats], tops: Sequence[float], count: int
+) -> tuple[Floats, Floats] | None:
+    """For each quadratic, q and s such that its terms in the unbounded variables are at least
+    sum_j (q_j n_j^2 + s_j n_j); None unless that shows them all to be coercive.
 
     The unbounded variables that have a square must form a strictly copositive form. The others must
     have a positive slope, and no negative product with an unbounded one.
@@ -89,7 +126,7 @@ def _are_coercive(terms: dict[Monomial, Floats], tops: Sequence[float], count: i
     diagonal = np.diagonal(square, axis1=1, axis2=2)
     is_linear = diagonal <= 0
     if (is_linear & ((slope <= 0) | (square < 0).any(axis=2))).any():
-        return False
+        return None
     unit = np.where(is_linear, 0.0, 1 / np.sqrt(np.where(is_linear, 1.0, diagonal)))
     form = square * unit[:, :, None] * unit[:, None, :]
     one = np.eye(is_free.sum())
@@ -97,4 +134,5 @@ def _are_coercive(terms: dict[Monomial, Floats], tops: Sequence[float], count: i
     # are lowered, as those only add.
     lowered = (np.minimum(form, most) * (1 - one) + one for most in (0.0, 0.5, 1.0, np.inf))
     least = [np.linalg.eigvalsh(matrix).min(axis=1, initial=1.0) for matrix in lowered]
-    return bool((np.max(least, axis=0) > _CLEAR).all())
+    share = np.max(least, axis=0) - _CLEAR
+    return (share[:, None] * np.maximum(diagonal, 0), slope) if (share > 0).all() else None

@@ -3,6 +3,7 @@
 The variables are the queues, and then the number of the environment's state.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 from sparsenet.generators.event import Event, Load
@@ -19,7 +20,6 @@ def rate_of(model: Model, event: Event) -> Formula:
     0 where the event would make a queue negative."""
     if event.formula:
         return event.formula
-    # A service whose rate is 0 at an empty queue can take one customer with no further condition.
     # A service whose rate is 0 at an empty queue can take one customer with no further condition.
     least_step = {}
     if event.load and event.load.table[0] == 0:
@@ -40,6 +40,19 @@ def targets_of(model: Model, event: Event) -> list[Formula]:
     return targets
 
 
+def change_of(event: Event, j: int) -> Formula:
+    """What the event adds to queue j, apart from its `move` and before any capacity applies."""
+    own = ("variable", j)
+    match event.assign.get(j):
+        case None:
+            return float(event.shift.get(j, 0))
+        case ("add", first, second) if own in (first, second):
+            return second if first == own else first
+        case ("subtract", first, step) if first == own:
+            return apply("negative", step)
+    return apply("subtract", event.assign[j], own)
+
+
 def _jump(model: Model, event: Event, j: int) -> Formula:
     """The length of queue j after the event, before any capacity applies."""
     if j in event.assign:
@@ -55,6 +68,16 @@ def _load(load: Load) -> Formula:
         return load.formula(_MOST_SEGMENTS)
     except OverflowError:
         raise NoProofError("a list of service rates is too long and irregular") from None
+
+
+def _any_load(load: Load) -> Formula:
+    """A load as a formula. Of a table that is too irregular, only the range can then be read."""
+    try:
+        return _load(load)
+    except NoProofError:
+        listed = ("absolute", ("call", replace(load, slope=0.0).at, (load.queue,)))
+        past = ("maximum", ("subtract", ("variable", load.queue), len(load.table) - 1.0), 0.0)
+        return total([("minimum", listed, float(max(load.table))), scaled(load.slope, past)])
 
 
 def expression_of(model: Model, expression: Expression) -> Formula:
@@ -88,7 +111,7 @@ def _counter_rate(model: Model, counter: str) -> Formula:
         count = event.counts.get(counter)
         if count:
             each = (scaled(c, ("variable", j)) for j, c in count.per_customer.items())
-            rate = event.formula or (_load(event.load) if event.load else 1.0)
+            rate = event.formula or (_any_load(event.load) if event.load else 1.0)
             added = scaled(
                 event.rate, apply("multiply", rate, total([float(count.constant), *each]))
             )

@@ -16,7 +16,7 @@ from sparsenet.generators.states.moves import UNLIMITED, environment_steps
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.spelling import rate_of, targets_of
 
-_MOST_VALUES = 500  # that the bounded variables may take together, to count as phases
+MOST_VALUES = 500  # that the bounded variables may take together, to count as phases
 _MOST_PHASES = 20_000  # of a walk, the states of the environment included
 _MOST_NARROW = 63  # queues in the phase: NumPy indexes no more dimensions
 
@@ -61,14 +61,14 @@ class Walk:
     moves: list[Move]
 
     @classmethod
-    def of(cls, model: Model, start: State, ceiling: Ints, most_values: int = _MOST_VALUES) -> Walk:
+    def of(cls, model: Model, start: State, ceiling: Ints, most_values: int = MOST_VALUES) -> Walk:
         """The walk of a model from this start. Raises NoProofError if it cannot be written as one.
 
         `ceiling` has each queue's greatest length. As many queues as possible, the lowest first,
         are taken into the phase, while they have at most `most_values` joint values.
         """
         for line in model.lines:
-            if line.may_overflow or 2**line.places > _MOST_VALUES:
+            if line.may_overflow or 2**line.places > MOST_VALUES:
                 raise NoProofError(line.caveat)
         if model.has_choices:
             raise NoProofError("an action synchronises too many commands to list their steps")

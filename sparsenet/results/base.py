@@ -120,3 +120,6 @@ class ProofRecord:
 
     method: str | None
     reason: str | None
+
+
+NO_PROOF = ProofRecord(None, "the release that saved it made none")

@@ -70,12 +70,17 @@ def title_of(name: Name) -> str:
     return "the reward" if name == REWARD else repr(name[1])
 
 
-def short_of_digits(titles: list[str], rtol: float | None, remedy: str) -> list[str]:
-    """A warning for the means that miss the default relative error; an error if one was asked."""
+def short_of_digits(
+    titles: list[str], rtol: float | None, remedy: str, subject: str = "mean"
+) -> list[str]:
+    """A notice of the numbers that miss the default relative error; an error if one was asked.
+
+    Such a number still lies within its own error, which may leave it no digit at all.
+    """
     if not titles:
         return []
     note = (
-        f"the mean of {', '.join(titles[:5])} is too small to be known to "
+        f"the {subject} of {', '.join(titles[:5])} is too small to be known to "
         f"{rtol or DEFAULT_RTOL:g} of itself; {remedy}"
     )
     if rtol:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask, inline, kernel
 from sparsenet.generators.model import State
 from sparsenet.generators.states.lattice import StateSet
@@ -43,6 +44,28 @@ class Costs:
     beyond: Ints
     outside: Floats
     budget: float
+
+    def without_leaps(self) -> Costs:
+        """These costs, less the exits that lead far past the states if they cost little. A profile
+        has an entry for every length up to its farthest exit. Collective."""
+        comm = self.states.comm
+        distances = (self.beyond - self.states.extent).max(axis=1, initial=0)
+        is_leap = distances > const.LEAP
+        if not comm.max(int(is_leap.any())):
+            return self
+        cost = comm.sum(float(self.outside[is_leap].sum()))
+        if cost > self.budget / 2:
+            is_leap = distances > const.ENDLESS
+            cost = comm.sum(float(self.outside[is_leap].sum()))
+        if cost > self.budget / 2:
+            raise TooManyStatesError(
+                f"a jump of {comm.max(int(distances.max(initial=0))):,} customers is too long to "
+                "be followed, and not rare enough to be left out"
+            )
+        kept = ~is_leap
+        return Costs(
+            self.states, self.inside, self.beyond[kept], self.outside[kept], self.budget - cost
+        )
 
 
 class Plan(NamedTuple):

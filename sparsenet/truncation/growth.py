@@ -87,6 +87,10 @@ class Growth:
             raise OutOfReachError(is_power_law=True)
         # Each miss halves the budget, so that the sets do not creep up on the tolerance.
         costs = replace(short.costs, budget=short.costs.budget / 2.0**self.misses)
+        try:
+            costs = costs.without_leaps()
+        except TooManyStatesError:
+            raise OutOfReachError from None
         with space.run.clocks.timing("build"):
             outline = Outline(costs, ~space.is_narrow, is_box=short.is_box, growth=short.growth)
         self.misses = self.misses + 1 if outline.is_last else 0

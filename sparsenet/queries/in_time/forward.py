@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.options import option
 from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import Listing
+from sparsenet.queries.in_time.proving import SolverBound, most_terms
+from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.absorption import anywhere
 from sparsenet.solvers.graph import ordering
 from sparsenet.solvers.linear.subgenerator import with_sink
@@ -19,22 +24,44 @@ from sparsenet.solvers.transient.discrete import iterate
 from sparsenet.solvers.transient.evolution import evolve
 from sparsenet.solvers.transient.solution import TransientSolution
 
+# Up to these, uniformization is taken for the sake of a proof though another method is quicker.
+_CHEAP_STEPS = 3e5
+_CHEAP_WORK = 1e8  # steps times entries
+_SUMS = 64 * EPSILON  # the rounding of a total mass
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The `solution` on the chain's states, the mass that it has `lost`, and any proved `bound`."""
+
+    solution: TransientSolution
+    lost: float
+    bound: SolverBound | None
+
 
 class ForwardEquation:
     """dx/dt = x Q, or in discrete time x' = x P. Every method is collective.
 
     The mass that leaves is found as a difference of sums, which loses whatever is below rounding.
-    With `keeps_digits`, and always in discrete time, a further state collects it instead.
+    A further state collects it instead if the `tolerance` has a floor, in discrete time, and where
+    uniformization takes little work over the `span` of time.
     """
 
-    def __init__(self, chain: FiniteChain, method: str, keeps_digits: bool) -> None:
+    def __init__(self, chain: FiniteChain, method: str, tolerance: Tolerance, span: float) -> None:
         self.comm = chain.comm
-        self.method = method
         self.is_closed = not anywhere(chain, chain.escape)
-        self.has_sink = not self.is_closed and (keeps_digits or chain.is_discrete)
         self.loops = chain.loops
         self.order = None
         rates = chain.rates
+        steps = span * self.comm.max(float((rates.row_sums() + chain.escape).max(initial=0)))
+        is_cheap = steps <= _CHEAP_STEPS and steps * self.comm.sum(rates.entries) <= _CHEAP_WORK
+        is_proving = tolerance.prove is not False and is_cheap and EPSILON * steps < tolerance.tol
+        self.method = "uniformization" if method == "auto" and is_proving else method
+        needs_sink = bool(tolerance.floor) or chain.is_discrete or is_cheap
+        self.has_sink = not self.is_closed and needs_sink
+        out_degree = int(np.diff(rates.indptr).max(initial=0))
+        if isinstance(chain, TruncatedChain):  # whose rates are sums over its events
+            out_degree = max(out_degree, chain.most_moves)
         if not isinstance(chain, TruncatedChain):  # a model's states are in a good order already
             self.order, rates = ordering.improved(rates)
         if self.has_sink:
@@ -43,33 +70,50 @@ class ForwardEquation:
             self.matrix = Metzler.generator(rates).shifted(-chain.escape).transpose()
             if rates is chain.matrix:
                 chain.keep_only(self.matrix.off)
+        self.terms = most_terms(self.matrix, self.comm.max(out_degree), self.has_sink)
         self.grid = self._grid(chain) if isinstance(chain, TruncatedChain) else None
 
     def mass(self, x: Floats) -> float:
         return self.comm.sum(float(x.sum()))
 
-    def solve(
-        self, x: Floats, times: list[float], tol: float, floor: float
-    ) -> tuple[list[TransientSolution], list[float]]:
-        """The distribution at each of some increasing times, and the mass that has left by then.
-
-        `tol` and `floor` are as for `evolve`.
-        """
+    def solve(self, x: Floats, times: list[float], tol: float, floor: float) -> list[Step]:
+        """The solution at each of some increasing times. `tol` and `floor` are as for `evolve`."""
         start = self._extended(x, 0.0)
         if self.loops is None:
             found = evolve(self.matrix, start, times, tol, self.method, floor=floor, grid=self.grid)
         else:
             loops = self._extended(self.loops, 1.0)
             found = iterate(self.matrix.off, loops, start, list(map(int, times)), tol, floor)
-        if self.is_closed:
-            losses = [0.0] * len(found)
-        elif self.has_sink:
-            losses = [self.mass(at.probability[len(x) :]) for at in found]
-        else:
-            # A difference of masses has the whole error in it.
-            found = [replace(at, floor=at.error, relative=0.0) for at in found]
-            losses = [self.mass(x) - self.mass(at.probability) for at in found]
-        return [replace(at, probability=self._own(at.probability, len(x))) for at in found], losses
+        mass = self.mass(x)
+        steps = []
+        for time, at in zip(times, found, strict=True):
+            bound = SolverBound.of(self.matrix, self.terms, time, at)
+            change = self.mass(at.probability) - mass
+            self._check_mass(change, at, bound)
+            if self.is_closed:
+                lost = 0.0
+            elif self.has_sink:
+                lost = self.mass(at.probability[len(x) :])
+            else:
+                lost = -change
+                # A difference of masses has the whole error in it.
+                at = replace(at, floor=at.error + _SUMS if time else 0.0, relative=0.0)
+            own = replace(at, probability=self._own(at.probability, len(x)))
+            steps.append(Step(own, lost, bound))
+        return steps
+
+    def _check_mass(self, change: float, at: TransientSolution, bound: SolverBound | None) -> None:
+        """Raise unless the mass that is kept and the mass that left add up to the mass there was.
+
+        With no sink, whatever is missing counts as having left, so only a gain can be wrong.
+        """
+        excess = abs(change) if self.is_closed or self.has_sink else change
+        rounding = max(at.relative, bound.relative if bound else 0.0)
+        if not excess <= 2 * (at.floor + rounding) + _SUMS:
+            raise ConvergenceError(
+                f"{at.method} changed the total probability by {change:.0e}, which is more than "
+                f"its error; try {option('method', 'uniformization')}, or earlier times"
+            )
 
     def poissonized(self, x: Floats, steps: float, floor: float) -> Floats:
         """In discrete time, roughly the distribution after a Poisson number of steps."""

@@ -22,7 +22,9 @@ from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.laws.law import Law
 from sparsenet.laws.vector import VectorError
-from sparsenet.queries.in_time.forward import ForwardEquation
+from sparsenet.queries.in_time.escapes import Departures, from_its_start
+from sparsenet.queries.in_time.forward import ForwardEquation, Step
+from sparsenet.queries.in_time.proving import LawBound, SolverBound, check_provable
 from sparsenet.queries.long_run.truncated.refusals import other_way
 from sparsenet.route.loop import Query
 from sparsenet.solvers.transient.solution import TransientSolution
@@ -40,19 +42,24 @@ _FEW = 50_000  # states, up to which a finite PRISM model is solved on them all
 _MOST_FAILURES = 200  # of one stretch
 _SHORTEST = 30  # steps of uniformization, below which a shorter stretch saves nothing
 _COSTLY = 20_000  # states, from which a stretch that keeps failing is halved
+_MOST_FOR_AIM = 1_000_000  # states, past which no more is sought than the tolerance demands
 
 
 @dataclass(frozen=True, eq=False)
 class TimePoint:
     """The normalised `law` at one time, on so many `states`.
 
-    `error.beyond` bounds the mass that it lacked, and the rest of `error` is the solver's.
+    error: `beyond` bounds the mass that it lacked, and the rest is the solver's.
+    bound: the same with rounding, if the solver's error is proved.
+    left:  where that mass left the states, if any did.
     """
 
     law: Law
     error: VectorError
     states: int
     method: str
+    bound: LawBound | None
+    left: Departures | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +80,10 @@ class Progress:
     stretches: how many have been crossed.
     failures:  how often the next one has failed.
     floor, relative, lost: the two parts of the solver's error so far, and the mass dropped.
+    bound:     the solver's proved error so far, while there is one.
+    has_differences: whether some of `lost` was found as a difference of two masses.
+    left:      where mass has left the states, if it could.
+    dropped:   the extent of the sets whose mass a later set had no place for.
     states:    those of `x`, once a truncation has failed and another takes over.
     """
 
@@ -84,7 +95,10 @@ class Progress:
     floor: float = 0.0
     relative: float = 0.0
     lost: float = 0.0
-    has_boundary: bool = False
+    bound: SolverBound | None = field(default_factory=SolverBound)
+    has_differences: bool = False
+    left: Departures | None = None
+    dropped: Ints | None = None
     failure: _Failure | None = None
     states: StateSet | None = None
     points: list[TimePoint] = field(default_factory=list)
@@ -94,10 +108,12 @@ class InTime(Query[Progress]):
     """The law of a source at some increasing `times`.
 
     The total variation allowed is `tolerance.tol`. With a `tolerance.floor`, no more mass than that
-    is neglected, and the rest has a relative error.
+    is neglected, and the rest has a relative error. A smaller error is sought if there is an `aim`,
+    while the states are well within their limit.
     """
 
-    def __init__(self, source: ChainSource, times: list[float]) -> None:
+    def __init__(self, source: ChainSource, times: list[float], aim: float = math.inf) -> None:
+        self.aim = aim
         self.source = source
         self.times = times
         self.horizon = times[-1]
@@ -107,7 +123,7 @@ class InTime(Query[Progress]):
         """The states of the start; or all those of a finite PRISM model, if they are few or its
         steps are cheap."""
         assert space.initial
-        self.space = space
+        self.space = from_its_start(space)
         states, x = space.initial
         if not space.is_whole:
             return states
@@ -120,15 +136,23 @@ class InTime(Query[Progress]):
 
     def solve(self, chain: FiniteChain, tolerance: Tolerance, last: Progress | None) -> Progress:
         """Go on in time, to the end or until a stretch loses too much."""
+        tol = tolerance.tol
+        if chain.size <= min(_MOST_FOR_AIM, self.source.run.most_states / _GROWTH):
+            tolerance = replace(tolerance, tol=min(tol, self.aim))
         self.allowed = tolerance.floor or tolerance.tol
         progress = last or Progress(self.source.start_on(chain), self.horizon, points=self.points)
         if progress.states:
             progress.x, dropped = states_of(chain).carry(progress.states, progress.x)
             progress.lost += dropped
+            if dropped:
+                earlier = 0 if progress.dropped is None else progress.dropped
+                progress.dropped = np.maximum(progress.states.extent, earlier)
         clocks = self.source.run.clocks
         with clocks.timing("build"):
-            equation = ForwardEquation(chain, self.source.run.method, bool(tolerance.floor))
-        progress.has_boundary |= not equation.is_closed
+            span = self.horizon - progress.now
+            equation = ForwardEquation(chain, self.source.run.method, tolerance, span)
+        if tolerance.prove and not chain.is_discrete:
+            check_provable(equation.terms, span * fastest_rate(equation.matrix), tol)
         with clocks.timing("solve"):
             while len(progress.points) < len(self.times) and not progress.failure:
                 self._try_stretch(chain, equation, progress, tolerance)
@@ -152,18 +176,23 @@ class InTime(Query[Progress]):
         else:
             tol = tolerance.tol / 8 if tolerance.floor else budget / 8
         floor = budget / 8 if tolerance.floor else 0.0
-        found, losses = equation.solve(progress.x, offsets, tol, floor)
-        last = found[-1]
-        if losses[-1] > 0.8 * budget + 2 * last.floor:
-            progress.failure = _Failure(equation, last, losses[-1], budget)
+        steps = equation.solve(progress.x, offsets, tol, floor)
+        last = steps[-1]
+        if last.lost > 0.8 * budget + 2 * last.solution.floor:
+            progress.failure = _Failure(equation, last.solution, last.lost, budget)
             return
-        for later, lost in zip(found[: len(inside)], losses, strict=False):
-            progress.points.append(self._time_point(chain, progress, later, lost))
-        progress.x = last.probability
+        if not equation.is_closed or progress.dropped is not None:
+            assert isinstance(chain, TruncatedChain)
+            seen = np.maximum(progress.x, last.solution.probability)
+            progress.left = Departures.of(self.space, chain, seen, progress.dropped, progress.left)
+            progress.has_differences |= not (equation.is_closed or equation.has_sink)
+        progress.points += [self._time_point(chain, progress, at) for at in steps[: len(inside)]]
+        progress.x = last.solution.probability
         progress.now = end
-        progress.lost += losses[-1]
-        progress.floor += last.floor
-        progress.relative += last.relative
+        progress.lost += last.lost
+        progress.floor += last.solution.floor
+        progress.relative += last.solution.relative
+        progress.bound = last.bound and last.bound.after(progress.bound)
         progress.stretches += 1
         if not progress.failures:
             progress.stretch *= 2
@@ -179,15 +208,18 @@ class InTime(Query[Progress]):
         count = progress.stretches
         return self.allowed / 4 * (share + 10 / ((count + 10) * (count + 11)))
 
-    def _time_point(
-        self, chain: FiniteChain, progress: Progress, later: TransientSolution, lost: float
-    ) -> TimePoint:
+    def _time_point(self, chain: FiniteChain, progress: Progress, step: Step) -> TimePoint:
+        later = step.solution
         floor = progress.floor + later.floor
-        missing = max(progress.lost + lost, 0.0) + 2 * floor if progress.has_boundary else 0.0
-        error = VectorError(floor, progress.relative + later.relative, missing)
+        lost = progress.lost + step.lost
+        relative = progress.relative + later.relative
+        missing = max(lost, 0.0) * (1 + relative) + 2 * floor if progress.left else 0.0
+        error = VectorError(floor, relative, missing)
+        solver = step.bound and step.bound.after(progress.bound)
+        bound = LawBound.of(solver, lost, progress.has_differences) if solver else None
         probability = later.probability / chain.comm.sum(float(later.probability.sum()))
         law = self.source.law_on(chain, probability, error)
-        return TimePoint(law, error, chain.size, later.method)
+        return TimePoint(law, error, chain.size, later.method, bound, progress.left)
 
     def shortfall(
         self, space: StateSpace, chain: TruncatedChain, answer: Progress, tolerance: Tolerance
@@ -205,7 +237,7 @@ class InTime(Query[Progress]):
         _shorten_stretch(answer, failure, chain)
         capacities = _capacities(space)
         with space.run.clocks.timing("build"):
-            costs = self._costs(chain, answer, failure)
+            costs = self._costs(chain, answer, failure).without_leaps()
             outline = Outline(costs, capacities >= _LEAST_CUT, growth=_GROWTH)
         region = outline.region(
             chain.states.likeliest(answer.x), capacities, may_retreat=not answer.failures

@@ -1,6 +1,5 @@
-"""The laws at given times as they are reported: with digits in every mean, and a box's error."""
+"""The laws at given times, solved for until every mean and variance has its digits."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 from sparsenet.core.errors import ConvergenceError, NoAnswerError
@@ -10,23 +9,30 @@ from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.laws.law import ModelLaw, Name
 from sparsenet.laws.listed import ListedLaw
+from sparsenet.queries.in_time.escapes import from_its_start
+from sparsenet.queries.in_time.exact_moments import moments_at
 from sparsenet.queries.in_time.query import InTime, TimePoint
+from sparsenet.queries.in_time.reporting import Course, reported
 from sparsenet.queries.long_run.of_model import initial_law
-from sparsenet.results.base import Accuracy
 from sparsenet.results.distributions.model import Snapshot
-from sparsenet.results.distributions.transient import MatrixSnapshot, snapshot_of
-from sparsenet.route.digits import Trial, check_rounding, short_of_digits, title_of, with_digits
+from sparsenet.results.distributions.transient import MatrixSnapshot
+from sparsenet.route.digits import Trial, short_of_digits, title_of, with_digits
 from sparsenet.route.loop import answer
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.model import ModelSource
 from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
 
-_COMPARED_STATES = 300_000  # up to which the model itself is always solved beside its box
 # A matrix with no label or reward must meet `rtol` in every probability down to _RAREST. It is
 # enough to check that one, under the title _EVERY_STATE.
 _RAREST = 1e40 * LEAST_FLOOR
 _EVERY_STATE = "every state"
+_VARIANCE = "variance "  # begins the title of one
+# An error in total variation of this share of `rtol` gives an ordinary variance its digits.
+_VARIANCE_SHARE = 3e-4
+_LEAST_AIM = 1e-10  # a first solve that neglects less would have to keep the digits of rare states
+_LONG_JUMP = 1000  # customers: the states that so long a jump leads to are too many to be followed
+_MOST_FOR_DIGITS = 2_000_000  # states, that are spent on digits that nobody asked for
 
 
 def snapshots(
@@ -34,12 +40,14 @@ def snapshots(
 ) -> tuple[list[Snapshot | MatrixSnapshot], int, list[str]]:
     """The law at each of some increasing times; the most states that any took; and the caveats.
 
-    Each mean has the relative error `tolerance.rtol`; or the default, where that costs little.
-    Collective.
+    Each mean and variance has the relative error `tolerance.rtol`; or the default, unless that is
+    out of reach. Collective.
     """
     source.check_times(times)
-    points, notes = _with_digits(source, times, tolerance)
-    return _reported(source, times, tolerance, points), max(at.states for at in points), notes
+    if tolerance.prove and source.run.method == "auto":
+        source = source.with_run(method="uniformization")
+    course, notes = _DigitSearch(source, times, tolerance).run()
+    return reported(source, course, tolerance), max(at.states for at in course.points), notes
 
 
 def snapshot_at(
@@ -49,104 +57,146 @@ def snapshot_at(
     start = initial_law(space.model, space.comm, None if space.is_mixed else space.start)
     source = ModelSource(space.with_run(method="auto")).starting_from(start, max_queue)
     source.check_times([time])
-    points = answer(source, InTime(source, [time]), tolerance).points
-    (found,) = _reported(source, [time], tolerance, points)
+    (found,) = reported(source, _course(source, [time], tolerance), tolerance)
     assert isinstance(found, Snapshot)
     return found
 
 
-def _reported(
-    source: ChainSource, times: list[float], tolerance: Tolerance, points: list[TimePoint]
-) -> list[Snapshot | MatrixSnapshot]:
-    last = points[-1].error
-    check_rounding(last.solver, tolerance.tol / (2 if last.beyond else 1))
-    if uncapped := source.uncapped:
-        truncations = _distances_of_box(uncapped, times, tolerance, points)
-    else:
-        truncations = [at.error.beyond for at in points]
-    return [
-        snapshot_of(at.law, time, at.method, Accuracy(at.error.solver, cut))
-        for time, at, cut in zip(times, points, truncations, strict=True)
-    ]
+def _course(
+    source: ChainSource, times: list[float], tolerance: Tolerance, aim: float = 1.0
+) -> Course:
+    query = InTime(source, times, aim)
+    answer(source, query, tolerance)
+    return Course.of(query, tolerance)
 
 
-def _with_digits(
-    source: ChainSource, times: list[float], tolerance: Tolerance
-) -> tuple[list[TimePoint], list[str]]:
-    rtol = tolerance.rtol or DEFAULT_RTOL
-    is_asked = tolerance.rtol is not None
-    modest = source.limited_to(const.MODEST_STATES)
+class _DigitSearch:
+    """Solves ever more deeply, until each number has its digits. Every method is collective.
 
-    def solve(tolerance: Tolerance) -> Trial[list[TimePoint]]:
-        limited = modest if tolerance.floor and not is_asked else source
-        progress = answer(limited, InTime(limited, times), tolerance)
-        points = progress.points
-        numbers = _least_accurate(
-            [at for time, at in zip(times, points, strict=True) if time], is_asked
-        )
-        if not progress.has_boundary:  # no more states are needed, so depth costs little
-            return Trial(points, numbers, neglected=0.0)
-        is_small = max(at.states for at in points) <= modest.run.most_states / 2
-        return Trial(points, numbers, tolerance.floor or tolerance.tol, is_asked or is_small)
-
-    trial, obstacle = with_digits(solve, tolerance, rtol)
-    if not trial.neglected:
-        remedy = f"try {option('method', 'uniformization')}, or a larger {option('rtol')}"
-    elif is_asked:
-        remedy = str(obstacle or f"use a larger {option('rtol')}")
-    else:
-        remedy = f"give {option('rtol')} to go on"
-    lacking = list(trial.lacking(rtol))
-    if _EVERY_STATE in lacking:
-        raise ConvergenceError(f"the rare states are not known to {rtol:g} of themselves; {remedy}")
-    return trial.answer, short_of_digits(lacking, tolerance.rtol, remedy)
-
-
-def _least_accurate(points: list[TimePoint], is_asked: bool) -> dict[str, Estimate]:
-    """Each mean that must meet `rtol`, by its title, at the time of its worst relative error."""
-    found: dict[str, Estimate] = {}
-    for at in points:
-        means = {title_of(name): mean for name, mean in _means_to_check(at, is_asked).items()}
-        if is_asked and not means:
-            means = {_EVERY_STATE: Estimate(_RAREST, at.error.of_mean(_RAREST, 1.0))}
-        for title, mean in means.items():
-            if title not in found or mean.relative_error > found[title].relative_error:
-                found[title] = mean
-    return found
-
-
-def _means_to_check(at: TimePoint, is_asked: bool) -> dict[Name, Estimate]:
-    """The means that must meet `rtol`. One that is 0 on a truncation may be positive beyond it.
-
-    Unless the user gave `rtol`, a queue or a rate that is 0 is not checked, nor are the counters
-    that a queueing network reports by itself.
+    most: the states that a deeper solve may take.
     """
-    is_network = isinstance(at.law, ModelLaw) and at.law.model.performance is not None
-    found = {}
-    for (kind, name), mean in at.law.means().items():
-        if not is_asked and kind == "rates" and is_network:
-            continue
-        if mean.size:
-            found[kind, name] = mean
-        elif is_asked or kind not in ("mean", "rates"):
-            found[kind, name] = replace(mean, error=max(mean.error, at.error.beyond))
-    return found
+
+    def __init__(self, source: ChainSource, times: list[float], tolerance: Tolerance) -> None:
+        self.source = source
+        self.times = times
+        self.tolerance = tolerance
+        self.rtol = tolerance.rtol or DEFAULT_RTOL
+        self.is_asked = tolerance.rtol is not None
+        self.most = source.run.most_states
+        self.space = from_its_start(source.space) if isinstance(source, ModelSource) else None
+        events = self.space.model.events if self.space else ()
+        steps = (step for event in events for step in event.shift.values())
+        self.has_long_jump = max(steps, default=0) >= _LONG_JUMP
+
+    def run(self) -> tuple[Course, list[str]]:
+        """The best laws, and a notice of what they lack. Raises if that was asked for."""
+        trial, obstacle = with_digits(self._solve, self.tolerance, self.rtol)
+        if not self.has_long_jump:
+            trial = self._with_exact_moments(trial)
+        lacking = list(trial.lacking(self.rtol))
+        if not trial.answer.escapes:
+            remedy = f"try {option('method', 'uniformization')}, or a larger {option('rtol')}"
+        elif self.is_asked:
+            remedy = str(obstacle or f"use a larger {option('rtol')}")
+        else:
+            remedy = f"give {option('rtol')} to go on"
+        if _EVERY_STATE in lacking:
+            raise ConvergenceError(
+                f"the rare states are not known to {self.rtol:g} of themselves; {remedy}"
+            )
+        means = [title for title in lacking if not title.startswith(_VARIANCE)]
+        variances = [title.removeprefix(_VARIANCE) for title in lacking if title not in means]
+        notes = short_of_digits(means, self.tolerance.rtol, remedy)
+        variances = [title for title in variances if title not in means]
+        notes += short_of_digits(variances, self.tolerance.rtol, remedy, "variance")
+        return trial.answer, notes
+
+    def _solve(self, tolerance: Tolerance) -> Trial[Course]:
+        if tolerance.floor:
+            tolerance = replace(tolerance, tol=min(tolerance.tol, self.rtol / 2))
+            course = _course(self.source.limited_to(self.most), self.times, tolerance)
+        else:
+            course = self._first_course()
+        trial = self._trial(course)
+        if self.has_long_jump:
+            trial = self._with_exact_moments(trial)
+        if self.is_asked or not course.escapes:
+            return trial
+        states = max(at.states for at in course.points)
+        if not tolerance.floor:
+            # A loose `tol` asks for a quick answer, and so promises fewer digits.
+            worth = const.WORTH_FACTOR * states if trial.lacking(tolerance.promised) else 0
+            self.most = min(self.most, max(const.MODEST_STATES, min(worth, _MOST_FOR_DIGITS)))
+        return replace(trial, may_deepen=states <= self.most / 2)
+
+    def _first_course(self) -> Course:
+        """For a model it aims under `tol`, since a second solve for the variances costs more."""
+        aim = max(_VARIANCE_SHARE * self.tolerance.promised, _LEAST_AIM)
+        if self.space and aim < self.tolerance.tol and not self.has_long_jump:
+            try:
+                return _course(self.source, self.times, self.tolerance, aim)
+            except ConvergenceError:
+                pass  # the solver may yet reach `tol` itself
+        return _course(self.source, self.times, self.tolerance)
+
+    def _trial(self, course: Course) -> Trial[Course]:
+        """Each number that must meet `rtol`, at the time of its worst relative error."""
+        numbers: dict[str, Estimate] = {}
+        neglected: dict[str, float] = {}
+        for time, at in zip(self.times, course.points, strict=True):
+            for title, number in self._numbers(at).items() if time else ():
+                if title not in numbers or number.relative_error > numbers[title].relative_error:
+                    numbers[title] = number
+                    neglected[title] = at.error.absolute + at.error.beyond
+        trial = Trial(course, numbers, neglected=0.0)
+        if not course.escapes:  # no more states are needed, so depth costs little
+            return trial
+        masses = [neglected[title] for title in trial.lacking(self.rtol)]
+        return replace(trial, neglected=min(masses, default=0.0))
+
+    def _numbers(self, at: TimePoint) -> dict[str, Estimate]:
+        """The numbers that must meet `rtol`, by their titles. Unless the user gave it, the counters
+        that a queueing network reports by itself need not."""
+        law = at.law
+        means: dict[Name, Estimate] = law.means()
+        if not isinstance(law, ModelLaw):
+            if self.is_asked and not means:
+                return {_EVERY_STATE: Estimate(_RAREST, at.error.of_mean(_RAREST, 1.0))}
+            return {title_of(name): mean for name, mean in means.items()}
+        is_optional = law.model.performance is not None and not self.is_asked
+        found: dict[str, Estimate] = {}
+        for name, mean in means.items():
+            if not (is_optional and name[0] == "rates"):
+                title = title_of(name)
+                if title not in found or mean.relative_error > found[title].relative_error:
+                    found[title] = mean
+        for queue in law.model.groups:
+            found[_VARIANCE + repr(queue)] = law.statistic(("variance", queue))
+        return found
+
+    def _with_exact_moments(self, trial: Trial[Course]) -> Trial[Course]:
+        """The trial with the means and variances of the moment equations, if that lacks less."""
+        course = trial.answer
+        lacking = trial.lacking(self.rtol)
+        known = moments_at(self.space, self.times) if self.space and lacking else None
+        if known is None:
+            return trial
+        points = []
+        for at, moments in zip(course.points, known, strict=True):
+            assert isinstance(at.law, ListedLaw)
+            exact = replace(at.law, moments=moments)
+            _check_agreement(at.law, exact)
+            points.append(replace(at, law=exact))
+        better = self._trial(replace(course, points=points))
+        return better if len(better.lacking(self.rtol)) < len(lacking) else trial
 
 
-def _distances_of_box(
-    model: ChainSource, times: list[float], tolerance: Tolerance, box: list[TimePoint]
-) -> list[float]:
-    """The distances from a box's laws to the model's own; 1 where those would be too costly."""
-    most = max(3 * max(at.states for at in box), _COMPARED_STATES)
-    model = model.limited_to(most)
-    query = InTime(model, times)
-    with suppress(NoAnswerError):
-        answer(model, query, Tolerance(tolerance.tol))
-    distances = [1.0] * len(times)
-    for i, free in enumerate(query.points):
-        boxed = box[i].law
-        assert isinstance(free.law, ListedLaw)
-        assert isinstance(boxed, ListedLaw)
-        apart = free.law.states.distance(free.law.probability, boxed.states, boxed.probability)
-        distances[i] = min(apart + free.error.total, 1.0)
-    return distances
+def _check_agreement(listed: ListedLaw, exact: ListedLaw) -> None:
+    """Raise unless the means of the moment equations are those of the states, within the errors."""
+    for queue in listed.model.groups:
+        difference = listed.statistic(("mean", queue)) - exact.statistic(("mean", queue))
+        if abs(difference.value) > difference.error:
+            raise NoAnswerError(
+                f"the mean of {queue!r} on the states differs by {difference.value:.0e} from that "
+                "of the moment equations, so neither can be trusted"
+            )

@@ -102,6 +102,7 @@ def _law(space: StateSpace, verdict: Verdict) -> ListedLaw:
         errors=verdict.errors,
         unsettled=verdict.unsettled,
         has_heavy_tail=bool(verdict.unsettled) or space.model.multiplies,
+        beyond=verdict.beyond,
         known=KnownSums(stage.sums, marginals, stage.environment_law),
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 from sparsenet.core.errors import ConvergenceError, UnstableError
 from sparsenet.core.options import option
 from sparsenet.generators.expressions.ranges import ANY, Range, range_of
+from sparsenet.laws.beyond import Beyond
 from sparsenet.laws.vector import VectorError
 from sparsenet.proofs.bound import MEANS
 from sparsenet.proofs.spelling import statistic_of
@@ -23,6 +24,7 @@ from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
 
 SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
+_ROUNDING = 1e-15  # of a mean, relative to the mean magnitude
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Verdict:
 
     intervals: proved ones, by section and name.
     errors:    the estimated absolute error of each statistic.
+    beyond:    where the mass that the truncation lacks may lie.
     unsettled: inf or NaN, to report in place of the moments that no truncation can give.
     """
 
@@ -40,6 +43,7 @@ class Verdict:
     intervals: dict[str, dict[str, Range | None]]
     errors: dict[Name, float]
     vector_error: VectorError
+    beyond: Beyond | None
     unsettled: dict[Name, float]
     notes: list[str]
 
@@ -81,7 +85,10 @@ def of_model(space: StateSpace, found: StageErrors) -> Verdict:
     notes += [*found.prover.notes, *_short_of_digits(found, errors, unsettled)]
     vector_error = replace(means.vector_error(stage.solution), beyond=found.truncation)
     intervals = _intervals(space, [found])
-    return Verdict(stage, accuracy, proof, intervals, errors, vector_error, unsettled, notes)
+    beyond = found.beyond and found.beyond.reaching(found.beyond.tops + found.estimate.overrun)
+    return Verdict(
+        stage, accuracy, proof, intervals, errors, vector_error, beyond, unsettled, notes
+    )
 
 
 def of_box(space: StateSpace, box: StageErrors) -> Verdict:
@@ -110,7 +117,7 @@ def of_box(space: StateSpace, box: StageErrors) -> Verdict:
             proved = [one for one in (found.box, found.reference) if one]
     intervals = _intervals(space, proved)
     vector_error = means.vector_error(stage.solution)
-    return Verdict(stage, accuracy, proof, intervals, errors, vector_error, {}, notes)
+    return Verdict(stage, accuracy, proof, intervals, errors, vector_error, None, {}, notes)
 
 
 def _bound_of_box(found: box_error.Comparison) -> tuple[float | None, ProofRecord]:
@@ -137,13 +144,12 @@ def _errors(found: StageErrors) -> dict[Name, float]:
     statistics = found.statistics
     # What a network reports has a bounded range, or one that its means' errors cover.
     most = np.where(statistics.is_built_in, 2 * statistics.span * found.truncation, np.inf)
+    most[statistics.size == 0] = np.inf
     errors = np.where(most < found.by_statistic, most, found.by_statistic)
-    errors += found.stage.errors(statistics.size, statistics.span) + 1e-15 * statistics.size
-    errors[found.is_unseen] += max(found.truncation, LEAST_PROBABILITY)
-    # An event that is counted may happen beyond the set, though it never does within.
-    counted = {name for event in found.stage.model.counting for name in event.counts}
-    may_be = statistics.is_built_in & np.isin([name for _, name in statistics.names], list(counted))
-    errors[may_be & (statistics.size == 0)] += found.truncation
+    errors += found.stage.errors(statistics.size, statistics.span) + _ROUNDING * statistics.size
+    # The estimate underflows before the probability of a rarer event does.
+    is_hidden = found.is_unseen | ((statistics.size == 0) & (statistics.far > 0))
+    errors[is_hidden] += LEAST_PROBABILITY * np.maximum(statistics.far, statistics.span)[is_hidden]
     return dict(zip(statistics.names, errors.tolist(), strict=True))
 
 

@@ -1,7 +1,7 @@
 """The joint distribution of a model's queues and environment."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from sparsenet.generators.expressions.formulas import apply
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.laws.law import ModelLaw
 from sparsenet.laws.listed import ListedLaw
-from sparsenet.results.base import Accuracy, ProofRecord
+from sparsenet.results.base import NO_PROOF, Accuracy, ProofRecord
 from sparsenet.results.distributions.summary import (
     Summary,
     plot_queues,
@@ -122,6 +122,7 @@ def distribution_of(law: ListedLaw) -> dict[str, Any]:
     """The fields of a `Distribution`, apart from its accuracy. Collective."""
     fields = summary_of(law)
     tops = {name: own.first + len(own.marginal) - 1 for name, own in fields["queues"].items()}
+    fields["errors"]["covariance"] = law.covariance_errors().tolist()
     return fields | {"states": law.states.size, "max_queue": tops, "covariance": law.covariance()}
 
 
@@ -177,10 +178,12 @@ class Stationary(Distribution):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Snapshot(Distribution):
-    """A model's `Distribution` at one `time`. `accuracy.truncation` is a bound."""
+    """A model's `Distribution` at one `time`, with `proof` and `intervals` as in `Stationary`."""
 
     time: float
     method: str
+    proof: ProofRecord = NO_PROOF
+    intervals: Mapping[str, Mapping[str, tuple[float, float] | None]] = field(default_factory=dict)
 
 
 @render.register

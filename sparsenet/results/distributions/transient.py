@@ -1,7 +1,7 @@
 """Distributions at given times."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,11 @@ from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.laws.law import Law
 from sparsenet.laws.listed import ListedLaw
 from sparsenet.laws.matrix import MatrixLaw
-from sparsenet.results.base import Accuracy, Result
+from sparsenet.results.base import NO_PROOF, Accuracy, ProofRecord, Result
 from sparsenet.results.distributions.matrix import MatrixSummary, matrix_summary_of
 from sparsenet.results.distributions.model import Snapshot, distribution_of
 from sparsenet.results.views.canvas import MOST_QUEUES, Figure, draw
-from sparsenet.results.views.layout import digits, paragraphs, render, table
+from sparsenet.results.views.layout import digits, paragraphs, render, rounded_up, table
 from sparsenet.results.views.marginals import unit_of
 from sparsenet.results.views.saving import Stored
 from sparsenet.results.views.time_series import plot_in_time
@@ -29,20 +29,44 @@ _MOST_STATES = 8  # in the printed table of a matrix
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MatrixSnapshot(MatrixSummary):
-    """A matrix's distribution at one `time`: a `MatrixSummary`, with its `accuracy`."""
+    """A matrix's distribution at one `time`: a `MatrixSummary`, and more.
+
+    Attributes
+    ----------
+    time, method
+        The time, and the method that reached it.
+    errors
+        The absolute errors of each "probability", of the "labels" and of the "reward".
+    accuracy, proof, intervals
+        As in `ChainStationary`.
+
+    Examples
+    --------
+    >>> (at,) = sn.transient([[-2, 2], [0, 0]], [1], start=0, reward=[0, 1]).times
+    >>> low, high = at.intervals["measures"]["reward"]
+    >>> round(low, 6), round(high, 6)
+    (0.864665, 0.864665)
+    """
 
     time: float
     method: str
     accuracy: Accuracy
+    errors: Mapping[str, Any] = field(default_factory=dict)
+    proof: ProofRecord = NO_PROOF
+    intervals: Mapping[str, Mapping[str, tuple[float, float] | None]] = field(default_factory=dict)
 
 
-def snapshot_of(
-    law: Law, time: float, method: str, accuracy: Accuracy
-) -> Snapshot | MatrixSnapshot:
-    """What is reported of the law at one time. Collective."""
-    facts: dict[str, Any] = {"time": time, "method": method, "accuracy": accuracy}
+def snapshot_of(law: Law, accuracy: Accuracy, **facts: Any) -> Snapshot | MatrixSnapshot:
+    """What is reported of the law at one time, with the other fields in `facts`. Collective."""
+    facts["accuracy"] = accuracy
     if isinstance(law, MatrixLaw):
-        return MatrixSnapshot(**matrix_summary_of(law), **facts)
+        fields = matrix_summary_of(law)
+        errors = {
+            "probability": accuracy.total,
+            "labels": fields["label_errors"],
+            "reward": fields["reward_error"],
+        }
+        return MatrixSnapshot(**fields, **facts, errors=errors)
     assert isinstance(law, ListedLaw)
     return Snapshot(**distribution_of(law), **facts)
 
@@ -137,7 +161,7 @@ def _(result: Transient) -> str:
         f"Error in total variation: about {solver:.1e} from the solver"
     )
     if not result._of_model:
-        return paragraphs(_matrix_table(result, solver), f"{footer}.")
+        return paragraphs(_matrix_table(result, solver), f"{footer}.{_proof(result)}")
     queues = [
         (
             f"{at.time:g}",
@@ -156,8 +180,20 @@ def _(result: Transient) -> str:
     return paragraphs(
         table(("time", "queue", "mean", "variance"), queues),
         table(("time", "measure", "mean"), measures) if measures else "",
-        f"{footer}, and at most {bound:.1e} from truncation.",
+        f"{footer}, and at most {bound:.1e} from truncation.{_proof(result)}",
     )
+
+
+def _proof(result: Transient) -> str:
+    """A line on the proved bound and intervals, or on why there are none."""
+    bounds = [at.accuracy.bound for at in result.times]
+    if None in bounds:
+        return f"\nThere is no proof, as {result.times[bounds.index(None)].proof.reason}."
+    line = f"\nIt is proved to be at most {rounded_up(max(bound or 0.0 for bound in bounds))}"
+    sections = [own for at in result.times for own in at.intervals.values()]
+    if any(any(own.values()) for own in sections):
+        line += ", and `intervals` has proved ends for the means"
+    return f"{line}."
 
 
 def _matrix_table(result: Transient, error: float) -> str:

@@ -15,6 +15,7 @@ from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.environment import Environment, Part
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet, tabulated
+from sparsenet.laws.beyond import Beyond
 from sparsenet.laws.listed import ListedLaw
 from sparsenet.laws.matrix import MatrixLaw, StateTable
 from sparsenet.laws.vector import VectorError
@@ -72,6 +73,7 @@ class SavedStates:
             unsettled=unsettled,
             # A heavy tail is always warned of.
             has_heavy_tail=bool(unsettled or getattr(result, "warnings", ())) or model.multiplies,
+            beyond=_beyond(model, states, probability[order], result.errors["mean"], total),
         )
 
     def table(self, title: str, more: list[str]) -> Stored:
@@ -147,3 +149,24 @@ def _environment(law: Mapping[str, float]) -> Environment:
         part, _, state = item.partition("=")
         parts.setdefault(part, {})[state] = None
     return Environment(tuple(Part(name, tuple(states)) for name, states in parts.items()))
+
+
+def _beyond(
+    model: Model, states: StateSet, probability: Floats, errors: Mapping[str, float], mass: float
+) -> Beyond:
+    """What lies beyond a saved law's states, whose exits were not saved.
+
+    The farthest state along each queue stands in for them. How far the missing `mass` may lie shows
+    in the `errors` of the means.
+    """
+    lengths, environment = states.lattice.decode(states.keys)
+    far = lengths.argmax(axis=0)
+    exits = np.column_stack([lengths[far] + np.eye(len(far)), environment[far]])
+    limits = [*model.limits(math.inf).tolist(), model.environment.size - 1]
+    ranges = [(0.0, float(limit)) for limit in limits]
+    reach = np.zeros(len(ranges))
+    for name, own in model.groups.items():
+        if mass and errors.get(name):
+            reach[list(own)] = errors[name] / mass
+    near = Beyond.around(ranges, states.extent + 1, exits, probability[far])
+    return near.with_spread(reach)

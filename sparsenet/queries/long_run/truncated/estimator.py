@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from sparsenet.core.finite_chain import FiniteChain
-from sparsenet.core.kernels.compiled import Mask
+from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
+from sparsenet.laws.beyond import Beyond
 from sparsenet.proofs.bound import Bound
 from sparsenet.proofs.spelling import statistic_of
 from sparsenet.queries.long_run.truncated.closed_classes import Slab
@@ -56,18 +57,30 @@ class ErrorEstimator:
         flux = exits.rate * stage.probability[exits.source] * self._counted(stage.chain)
         estimate = ExitEstimate.of(self.space, stage, flux, self.stay)
         entry, escape = self._entry(stage)
-        statistics = Statistics.of(stage, estimate)
+        is_open = self.is_open(stage.chain)
+        beyond = None
+        if is_open:
+            capped = self.space.capped
+            chances = stage.probability[exits.source]
+            beyond = Beyond.of(capped.model, capped.ranges, stage.chain, chances)
+        statistics = Statistics.of(stage, estimate, beyond)
         trend = like.trend if like else Trend.of(stage, statistics, estimate, self.trend)
         error = trend.factors[0] * estimate.error + escape
         # What escapes on the way in says nothing of how good the estimate is.
         self.trend = trend if 2 * escape <= error else None
-        if self.is_open(stage.chain) and error < const.HOLDS_BULK and not self.space.caps:
+        if is_open and error < const.HOLDS_BULK and not self.space.caps:
             self.prover.attempt(stage)
         bound = None
         if certificate := self.prover.certificate:
             bound = Bound.of(certificate, stage.chain, stage.balance, stage.solution)
         error = float(min(error, bound.truncation if bound else math.inf, 1.0))
-        exposure = statistics.exposure if error else 0.0  # which may be infinite
+        by_statistic = np.zeros(len(statistics.names))
+        if error:  # an exposure may be infinite
+            calibrated = statistics.exposure * trend.factors[1:] / trend.factors[0]
+            far = np.where(np.isinf(statistics.far), const.STEEPEST, statistics.far)
+            by_statistic = error * np.maximum(calibrated, far)
+        if bound and error:
+            by_statistic = np.maximum(by_statistic, self._proved_part(stage, statistics, bound))
         return StageErrors(
             stage,
             self.tolerance,
@@ -76,12 +89,28 @@ class ErrorEstimator:
             statistics,
             trend,
             truncation=error,
-            by_statistic=exposure * error * trend.factors[1:] / trend.factors[0],
+            by_statistic=by_statistic,
+            beyond=beyond,
             is_unseen=self._unseen(stage, statistics),
             bound=bound,
             entry=entry,
             bulk_size=like.bulk_size if like else stage.bulk_size(self.tolerance.tol),
         )
+
+    def _proved_part(self, stage: Stage, statistics: Statistics, bound: Bound) -> Floats:
+        """What the proof adds to the errors of the user's own means, while states cost little.
+
+        So the states grow until an interval is not far wider than its estimate; and if a proof was
+        asked for, until the interval itself has the digits.
+        """
+        found = np.zeros(len(statistics.names))
+        if stage.states.size > const.CHEAP_STATES:
+            return found
+        for i in np.flatnonzero(~statistics.is_built_in & ~statistics.is_variance):
+            formula = statistic_of(self.space.model, *statistics.names[i])
+            found[i] = bound.due_to_exits(formula, self.space.ranges)
+        found[np.isinf(found)] = 0.0
+        return found if self.tolerance.prove else found / const.RELIEF
 
     def _counted(self, chain: TruncatedChain) -> Mask:
         """Which exits are errors: all, or with caps those that overflow a queue that has none."""
@@ -153,5 +182,6 @@ class ErrorEstimator:
             is_optional = statistics.is_built_in[i] and not self.tolerance.rtol
             formula = statistic_of(space.model, kind, name)
             may_be = range_of(formula, near if is_optional else ranges) != (0, 0)
-            is_unseen[i] = may_be and (kind != "mean" or statistics.span[i] > 0)
+            may_rise = statistics.span[i] > 0 or statistics.far[i] > 0
+            is_unseen[i] = may_be and (kind != "mean" or may_rise)
         return is_unseen

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
+from sparsenet.laws.beyond import Beyond
 from sparsenet.proofs.bound import Bound
 from sparsenet.queries.long_run.truncated.estimate import ExitEstimate
 from sparsenet.queries.long_run.truncated.proving import Prover
@@ -26,6 +27,7 @@ class StageErrors:
 
     truncation:   the calibrated estimate, in total variation.
     by_statistic: what that means for each of the `statistics`.
+    beyond:       where the exits may lead, if any is an error.
     is_unseen:    which of them are 0 on the set, and need not be beyond it.
     entry:        the flux on the way from the start to a closed class, if some leaves the set.
     bulk_size:    the fewest states that hold all but `tol` of the mass.
@@ -39,6 +41,7 @@ class StageErrors:
     trend: Trend
     truncation: float
     by_statistic: Floats
+    beyond: Beyond | None
     is_unseen: Mask
     bound: Bound | None
     entry: Costs | None
@@ -138,6 +141,7 @@ class StageErrors:
         if flux:
             return float(self.excesses[:2].max()) / flux
         counts = self.is_attainable
-        sharpest = (self.statistics.exposure[counts] / self.allowed[counts]).max(initial=0)
+        exposure = np.maximum(self.statistics.exposure, self.statistics.far)
+        sharpest = (exposure[counts] / self.allowed[counts]).max(initial=0)
         error = const.SAFETY * self.estimate.time / const.TRUNCATION_SHARES[0]
         return error * max(1 / self.tolerance.tol, sharpest)

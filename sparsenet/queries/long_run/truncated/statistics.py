@@ -8,7 +8,10 @@ from itertools import compress
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.generators.model import Model
 from sparsenet.generators.statistics.observables import statistic_names, statistics, table_of
+from sparsenet.laws.beyond import Beyond
+from sparsenet.proofs.spelling import statistic_of
 from sparsenet.queries.long_run.truncated.estimate import ExitEstimate
 from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.truncation import constants as const
@@ -24,6 +27,7 @@ class Statistics:
     span:        the width of the range of f, on the states and where their exits lead. Moving a
                  mass e changes the mean by at most e times that.
     exposure:    the same for the mass that the truncation misplaces, which is seldom the farthest.
+    far:         the same for the mass beyond the exits, as the formulas show it; see `Beyond`.
     is_built_in: whether it comes with a queueing network, and was not written by the user.
     """
 
@@ -32,18 +36,20 @@ class Statistics:
     size: Floats
     span: Floats
     exposure: Floats
+    far: Floats
     is_built_in: Mask
 
     @classmethod
-    def of(cls, stage: Stage, estimate: ExitEstimate) -> Statistics:
-        """The queues' means come first, and then their variances. Collective."""
+    def of(cls, stage: Stage, estimate: ExitEstimate, beyond: Beyond | None) -> Statistics:
+        """The queues' means come first, and then their variances. With no exit that is an error,
+        nothing lies `beyond`. Collective."""
         model = stage.model
         comm = stage.states.comm
         count = len(stage.model.groups)
         names = statistic_names(model)
         value, size, low, high, _ = np.array(stage.sums)
-        beyond = stage.reported.ends(*stage.chain.exits.targets)
-        below, high = comm.max(np.fmax([-low, high], beyond))
+        at_exits = stage.reported.ends(*stage.chain.exits.targets)
+        below, high = comm.max(np.fmax([-low, high], at_exits))
         with np.errstate(invalid="ignore"):
             span = high + below
         mean = value[:count]
@@ -58,11 +64,36 @@ class Statistics:
         exposure = span.copy()
         exposure[squares] = np.minimum(typical, reach**2) + reach * estimate.overrun
         built_in = ("rates", "gauges") if model.performance else ()
-        return cls(names, value, size, span, exposure, np.isin([k for k, _ in names], built_in))
+        is_built_in = np.isin([kind for kind, _ in names], built_in)
+        far = np.zeros(len(names))
+        if beyond:
+            # What a network reports has its whole range on any set on which it is seen at all.
+            chosen = ~is_built_in | (size == 0)
+            far[chosen] = [
+                _far_exposure(model, name, beyond, estimate) for name in compress(names, chosen)
+            ]
+        return cls(names, value, size, span, exposure, far, is_built_in)
 
     @property
     def is_variance(self) -> Mask:
         return np.array([kind == "variance" for kind, _ in self.names])
+
+
+def _far_exposure(model: Model, name: Name, beyond: Beyond, estimate: ExitEstimate) -> float:
+    """How much a misplaced mass could change a statistic by what happens past the exits.
+
+    A path that a jump or a rate takes k times as far out stays k times as long, so it also has k
+    times the mass.
+    """
+    kind, own = name
+    stay = float(((beyond.reach + 1) / (beyond.tops + 1)).max())
+    if kind in ("mean", "variance"):
+        queues = list(model.groups[own])
+        further = float((beyond.reach - beyond.tops)[queues].sum())
+        if kind == "mean":
+            return stay * (further + estimate.overrun * bool(beyond.tops[queues].any()))
+        return stay * further * (further + 2 * float(beyond.tops[queues].sum()))
+    return stay * beyond.reaching(beyond.tops + estimate.overrun).span(statistic_of(model, *name))
 
 
 def _remoteness(stage: Stage, estimate: ExitEstimate, mean: Floats, variance: Floats) -> float:

@@ -1,0 +1,176 @@
+"""From the laws at given times to what is reported: their errors, proofs and intervals."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsenet.core.errors import NoAnswerError
+from sparsenet.core.options import option
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.laws.beyond import Beyond
+from sparsenet.laws.listed import ListedLaw
+from sparsenet.laws.matrix import MatrixLaw
+from sparsenet.laws.vector import range_on
+from sparsenet.queries.in_time.escapes import Departures, Escapes
+from sparsenet.queries.in_time.proving import Intervals
+from sparsenet.queries.in_time.query import InTime, TimePoint
+from sparsenet.queries.long_run.verdict import SECTIONS
+from sparsenet.results.base import Accuracy, ProofRecord
+from sparsenet.results.distributions.model import Snapshot
+from sparsenet.results.distributions.transient import MatrixSnapshot, snapshot_of
+from sparsenet.route.digits import check_rounding
+from sparsenet.route.loop import answer
+from sparsenet.sources.base import ChainSource
+
+_COMPARED_STATES = 300_000  # up to which the model itself is always solved beside its box
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """The laws of a source at some increasing `times`, or at the first few of them.
+
+    escapes: how far the paths that left the states may have gone; None if none could leave.
+    """
+
+    times: list[float]
+    points: list[TimePoint]
+    escapes: Escapes | None
+
+    @classmethod
+    def of(cls, query: InTime, tolerance: Tolerance) -> Course:
+        """The laws that the query has reached, with what lies beyond their states. Collective."""
+        times = query.times[: len(query.points)]
+        last = query.points[-1] if times else None
+        if not (last and last.left):
+            return cls(times, query.points, None)
+        assert isinstance(last.law, ListedLaw)
+        escapes = Escapes(query.space, last.left, last.law, times[-1])
+        estimate = escapes.proved_estimate if tolerance.prove else escapes.estimate
+        known: dict[tuple[Departures, float], Beyond] = {}
+        points = []
+        for time, at in zip(times, query.points, strict=True):
+            if at.left:
+                assert isinstance(at.law, ListedLaw)
+                key = (at.left, _rounded_up(time, times[-1]))
+                if key not in known:
+                    known[key] = estimate(*key)
+                at = replace(at, law=replace(at.law, beyond=known[key]))
+            points.append(at)
+        return cls(times, points, escapes)
+
+    def intervals(self, i: int) -> Intervals:
+        """The proved intervals of the means at the i-th time, which has a bound. Collective."""
+        at = self.points[i]
+        law = at.law
+        assert at.bound
+        if isinstance(law, MatrixLaw):
+            found: Intervals = {"labels": {}, "measures": {}}
+            for (kind, name), mean in law.means().items():
+                values = range_on(law.comm, law.values_of((kind, name)))
+                found[kind][name] = at.bound.interval(mean, max(map(abs, values)), values)
+            return found
+        assert isinstance(law, ListedLaw)
+        found = {section: {} for section in SECTIONS.values()}
+        for kind, name in law.means():
+            if self.escapes and at.left:
+                g = law.formula_of((kind, name))
+                time = _rounded_up(self.times[i], self.times[-1])
+                greatest = self.escapes.bound(g, at.left, time)
+                values = range_of(g, self.escapes.ranges)
+            else:
+                values = law.range_on_states((kind, name))
+                greatest = float(np.abs(values).max())
+            mean = law.summed((kind, name))
+            found[SECTIONS[kind]][name] = at.bound.interval(mean, greatest, values)
+        return found
+
+
+def _rounded_up(time: float, horizon: float) -> float:
+    """The least of horizon / 4^k that is at least the time, so that many times share one."""
+    if not time:
+        return 0.0
+    return max(horizon / 4.0 ** min(math.floor(math.log(horizon, 4) - math.log(time, 4)), 30), time)
+
+
+def reported(
+    source: ChainSource, course: Course, tolerance: Tolerance
+) -> list[Snapshot | MatrixSnapshot]:
+    """The snapshot of each time. Collective.
+
+    The statistics of a box and their errors are its own. Its accuracy, bound and intervals are
+    about the model, which is solved beside it.
+    """
+    last = course.points[-1].error
+    check_rounding(last.solver, tolerance.tol / (2 if last.beyond else 1))
+    uncapped = source.uncapped
+    whole = _beside_box(uncapped, course, tolerance) if uncapped else course
+    snapshots = []
+    for i, at in enumerate(course.points):
+        free = whole.points[i] if i < len(whole.points) else None
+        apart = _distance(at, free) if uncapped else 0.0
+        truncation = 1.0
+        if free:
+            truncation = min(apart + (free.error.total if uncapped else free.error.beyond), 1.0)
+        proof = _proof(free, tolerance)
+        bound = None
+        intervals = _no_intervals(at)
+        if free and free.bound and proof.method:
+            bound = min(apart * (1 + 1e-6) + free.bound.distance, 1.0)
+            intervals = whole.intervals(i)
+        if tolerance.prove and (bound or 1.0) > tolerance.tol:
+            reason = proof.reason or f"the best bound is {bound:.1e}"
+            raise NoAnswerError(
+                f"no proof of {tolerance.tol:.1e} was found at time {course.times[i]:g}: {reason}. "
+                f"Use a larger {option('max_queue' if uncapped else 'tol')}, or leave out "
+                f"{option('prove', True)} for the estimate"
+            )
+        accuracy = Accuracy(at.error.solver, truncation, bound)
+        facts = {"time": course.times[i], "method": at.method}
+        snapshots.append(snapshot_of(at.law, accuracy, **facts, proof=proof, intervals=intervals))
+    return snapshots
+
+
+def _proof(at: TimePoint | None, tolerance: Tolerance) -> ProofRecord:
+    if tolerance.prove is False:
+        return ProofRecord(None, f"it was skipped; leave out {option('prove', False)}")
+    if at is None:
+        return ProofRecord(None, "the model itself needs too many states beside its box")
+    if at.bound is None:
+        reason = "the solver's error over so long a time is only estimated"
+        if not tolerance.prove:
+            reason += f"; {option('prove', True)} takes a slower method"
+        return ProofRecord(None, reason)
+    return ProofRecord("finite state projection" if at.left else "Poisson tail and rounding", None)
+
+
+def _no_intervals(at: TimePoint) -> Intervals:
+    is_matrix = isinstance(at.law, MatrixLaw)
+    sections = {"labels": "labels", "measures": "measures"} if is_matrix else SECTIONS
+    found: Intervals = {section: {} for section in sections.values()}
+    for kind, name in at.law.means():
+        found[sections[kind]][name] = None
+    return found
+
+
+def _beside_box(model: ChainSource, box: Course, tolerance: Tolerance) -> Course:
+    """The model's own laws, at the times at which they are not too costly."""
+    most = max(3 * max(at.states for at in box.points), _COMPARED_STATES)
+    model = model.limited_to(most)
+    query = InTime(model, box.times)
+    own = Tolerance(tolerance.tol / 2 if tolerance.prove else tolerance.tol, prove=tolerance.prove)
+    with suppress(NoAnswerError):
+        answer(model, query, own)
+    return Course.of(query, own)
+
+
+def _distance(box: TimePoint, free: TimePoint | None) -> float:
+    if free is None:
+        return 1.0
+    assert isinstance(free.law, ListedLaw)
+    assert isinstance(box.law, ListedLaw)
+    return free.law.states.distance(free.law.probability, box.law.states, box.law.probability)
