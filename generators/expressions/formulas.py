@@ -16,6 +16,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
+from sparsenet.generators.expressions import literals
 from sparsenet.generators.expressions.arithmetic import parse
 
 # The name comes first. What follows depends on it, as the module's docstring says.
@@ -43,7 +44,8 @@ def apply(name: str, *operands: Formula) -> Formula:
         raise TypeError(name)
     if all(isinstance(operand, float) for operand in operands):
         with np.errstate(all="ignore"):
-            return float(getattr(np, name)(*operands))
+            rounded = float(getattr(np, name)(*operands))
+        return literals.folded(name, [as_number(operand) for operand in operands], rounded)
     if name == "where" and isinstance(operands[0], float):
         return operands[1 if operands[0] else 2]
     return (name, *operands)

@@ -54,8 +54,8 @@ def check(
     tol
         The error allowed in a value; relative, if that is above 1.
     rtol
-        The relative error allowed in a value, however small. By default 1e-6, and one that misses
-        it only gets a warning.
+        The relative error allowed in a value, however small. By default 1e-6; a value that cannot
+        have that, such as one under 1e-260, is then given with its absolute error and a warning.
     start
         One state. By default a model's own, or those of a matrix that have the label "init". A
         matrix with none gets the range over all its states.
@@ -65,14 +65,15 @@ def check(
     Returns
     -------
     Checked
-        An answer for each property, in their order.
+        An answer for each property, in their order. One that misses its tolerance, or rests on a
+        comparison that cannot be settled, has a `reason`.
 
     Raises
     ------
     InputError
         For a fault in a file, or a property that is not supported.
     NoAnswerError
-        If a value misses its tolerance, or a comparison cannot be decided.
+        If no property gets a value.
 
     Examples
     --------

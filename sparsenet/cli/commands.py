@@ -11,6 +11,7 @@ import click
 
 import sparsenet as sn
 from sparsenet.cli import flags, tools
+from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.options import spelt_as_flags
 
 # The suffixes that `--out` accepts, for a result without and with arrays over the states.
@@ -336,14 +337,14 @@ def response(**arguments: Any) -> None:
 @flags.rtol
 @flags.method
 @flags.matrix
-def check(**arguments: Any) -> None:
+def check(**arguments: Any) -> int:
     """Compute properties in the PRISM language, of a model or a matrix.
 
     \b
     Example:
       sparsenet check replicas.sm --set N=7 --property 'P=? [ F<=24 !"writable" ]'
     """
-    _run("check", arguments)
+    return 0 if _run("check", arguments).is_answered else NoAnswerError.exit_code
 
 
 @sparsenet.command()

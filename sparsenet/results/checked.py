@@ -1,5 +1,6 @@
 """The values of properties in the PRISM language."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,13 +17,25 @@ class Answer:
     """The answer to one property, which has this `text` and perhaps a `name`.
 
     `value` is a number or a truth; or the least and the greatest, of a range or of several initial
-    states. `error` estimates its absolute error.
+    states. `errors["value"]` has the absolute error of each, and `error` is the greater.
+
+    A property that misses its tolerance has a `reason`. Its value is then None; or a number whose
+    error spans both outcomes of a comparison that is not settled.
     """
 
     name: str | None
     text: str
     value: Any
     error: float
+    errors: Mapping[str, Any] = field(default_factory=dict)
+    reason: str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.errors:  # an earlier release saved `error` alone
+            each = (self.error,) * 2 if isinstance(self.value, tuple) else self.error
+            object.__setattr__(self, "errors", {"value": each})
+        if self.reason and math.isnan(self.error):  # JSON's null is read as NaN
+            object.__setattr__(self, "value", None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,27 +84,28 @@ class Checked(Result):
             position("property", key, names, "result") if isinstance(key, str) else key
         ]
 
+    @property
+    def is_answered(self) -> bool:
+        """Whether every property meets its tolerance."""
+        return not any(answer.reason for answer in self.properties)
+
     def records(self) -> list[dict[str, Any]]:
         counts = {"states": self.states, "transitions": self.transitions}
         return [_record(answer) | counts for answer in self.properties] or [counts]
 
 
 def _record(answer: Answer) -> dict[str, Any]:
+    record = {key: getattr(answer, key) for key in ("name", "text", "value", "error")}
     if isinstance(answer.value, tuple):
-        return vars(answer) | {"value": None, "least": answer.value[0], "greatest": answer.value[1]}
-    return vars(answer)
+        record |= {"value": None, "least": answer.value[0], "greatest": answer.value[1]}
+    if answer.reason:
+        record["reason"] = answer.reason
+    return record
 
 
 @render.register
 def _(result: Checked) -> str:
-    rows = [
-        (
-            own.name or own.text,
-            _shown(own.value, own.error),
-            f"{own.error:.0e}" if own.error else "0",
-        )
-        for own in result.properties
-    ]
+    rows = [(own.name or own.text, *_cells(own)) for own in result.properties]
     footer = f"{result.states:,} states, {result.transitions:,} transitions"
     if result.is_truncated:
         footer += " in the largest truncation"
@@ -101,7 +115,16 @@ def _(result: Checked) -> str:
     return paragraphs(values, f"{footer}; {result.seconds['total']:.2f} s")
 
 
-def _shown(value: Any, error: float) -> str:
+def _cells(answer: Answer) -> tuple[str, str]:
+    if answer.value is None:
+        return "no answer", ""
+    error = f"{answer.error:.0e}" if answer.error else "0"
+    return _shown(answer.value, answer.errors["value"]), error
+
+
+def _shown(value: Any, error: Any) -> str:
     if isinstance(value, tuple):
-        return " to ".join(_shown(end, error) for end in value)
-    return str(value).lower() if isinstance(value, int) else digits(value, error)
+        return " to ".join(map(_shown, value, error))
+    if isinstance(value, int) and not error:
+        return str(value).lower()
+    return digits(value, error)

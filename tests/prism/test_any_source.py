@@ -124,11 +124,9 @@ def test_a_single_queue_against_closed_forms(text, truth):
 def test_a_passage_that_may_fail_far_past_the_states_is_not_called_certain():
     model = sn.jackson(queues={"a": {"arrival": 1, "service": 2}})
     assert value(model, "P>=1 [ a>0 U a=0 ]", start="a=1") is True
-    with pytest.warns(sn.SparsenetWarning, match="too small to be known"):
-        failure = sn.check(model, "P=? [ !(a<900 U a=0) ]", start="a=1")[0]
-    assert abs(failure.value - 2.0**-900) <= failure.error < 1e-8
-    with pytest.raises(sn.ConvergenceError, match="within its error"):
-        value(model, "P>=1 [ a<900 U a=0 ]", start="a=1")
+    failure = sn.check(model, "P=? [ !(a<700 U a=0) ]", start="a=1")[0]
+    assert abs(failure.value - 2.0**-700) <= failure.error < 1e-6 * failure.value
+    assert value(model, "P>=1 [ a<9000 U a=0 ]", start="a=1") is False
 
 
 def test_a_cap_on_one_queue_leaves_the_other_infinite():

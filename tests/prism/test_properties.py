@@ -128,13 +128,6 @@ def test_a_comparison_with_0_or_1_is_exact(text, asked, truth):
     assert (found[0].value, found.warnings) == (truth, ())
 
 
-def test_a_tie_is_said_to_be_one():
-    with pytest.warns(sn.SparsenetWarning, match="taken to be equal"):
-        found = sn.check(model(COUNTER), ["P>=0.25 [ X x=1 ]", "P>0.25 [ X x=1 ]"])
-    assert [own.value for own in found.properties] == [True, False]
-    assert value(COUNTER, "P>0.2499999999 [ F<=1 x=1 ]") is True
-
-
 @pytest.mark.parametrize(
     ("asked", "truth"),
     [

@@ -1,7 +1,8 @@
 """What a property asks of a chain. In a formula, each stands as ("operator", it)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.formulas import Formula, mentions
 
 
@@ -25,9 +26,10 @@ class Next:
 
 @dataclass(frozen=True, eq=False)
 class LongRun:
-    """The limit of the time average of `amount`."""
+    """The limit of the time average of `amount`, which is a condition if it `is_chance`."""
 
     amount: Formula
+    is_chance: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +66,22 @@ Query = Until | Next | LongRun | Instant | Accrued
 def is_plain(formula: Formula) -> bool:
     """Whether a state's variables alone give its value."""
     return not mentions(formula, ("operator",))
+
+
+def is_chance(query: Query) -> bool:
+    """Whether its value is the probability of an event."""
+    return isinstance(query, Until | Next) or (isinstance(query, LongRun) and query.is_chance)
+
+
+def opposite(query: Query) -> Query:
+    """The chance of the opposite event, for a query that `is_chance`."""
+    if isinstance(query, Until):
+        return replace(query, is_negated=not query.is_negated)
+    if isinstance(query, Next):
+        return Next(logic.negation(query.goal))
+    return LongRun(logic.negation(query.amount), is_chance=True)
+
+
+def operands_of(query: Query | Filter) -> list[Formula]:
+    """The formulas within an operator that are not constant."""
+    return [part for part in vars(query).values() if isinstance(part, tuple)]

@@ -6,7 +6,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from lark import Token
@@ -16,6 +16,7 @@ from sparsenet.core.names import unknown
 from sparsenet.generators.description import Rewards
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.formulas import Formula, apply, total
+from sparsenet.generators.expressions.literals import exact_value, literal
 from sparsenet.generators.kinds.prism import syntax
 from sparsenet.generators.kinds.prism.operators import (
     Accrued,
@@ -26,6 +27,7 @@ from sparsenet.generators.kinds.prism.operators import (
     Query,
     Until,
     is_plain,
+    opposite,
 )
 from sparsenet.generators.kinds.prism.property_syntax import items_of, parse_item
 from sparsenet.generators.kinds.prism.scope import (
@@ -156,6 +158,9 @@ class Properties(Scope, ABC):
         value = setting(name, self.given[name], DOUBLE)
         return Typed(value, INT if value.is_integer() else DOUBLE)
 
+    def _number_of(self, node: Node, text: str) -> Typed:
+        return Typed(literal(text), super()._number_of(node, text).type)
+
     def _labelled_of(self, node: Node, text: str) -> Typed:
         name = text[1:-1]
         found = self.quoted(name)
@@ -173,7 +178,7 @@ class Properties(Scope, ABC):
         return self._of_event(self._path(path), asked, older)
 
     def _long_run_of(self, _: Node, __: str, asked: Node, operand: Node, older: Node) -> Typed:
-        return self._of_event(LongRun(self.expect(operand, (BOOL,))), asked, older)
+        return self._of_event(LongRun(self.expect(operand, (BOOL,)), is_chance=True), asked, older)
 
     def _of_event(self, query: Query, asked: Node, older: Node) -> Typed:
         """A chance is compared with 1 by comparing its opposite with 0, which is exact."""
@@ -183,8 +188,8 @@ class Properties(Scope, ABC):
         bound = self.fixed(asked.children[1], NUMBERS)
         if not 0 <= bound <= 1:
             raise wrong(asked, f"a probability cannot be {bound:g}; give a bound from 0 to 1")
-        if bound == 1:
-            query = _opposite(query)
+        if exact_value(bound) == 1:
+            query = opposite(query)
             sign = sign.translate(str.maketrans("<>", "><"))
             bound = 0.0
         return self._answer(query, (sign, bound), older)
@@ -246,7 +251,7 @@ class Properties(Scope, ABC):
         return self._answer(query, (sign, self.fixed(bound, NUMBERS)), older)
 
     def _time(self, node: Node) -> float:
-        time = self.fixed(node, NUMBERS)
+        time = float(self.fixed(node, NUMBERS))
         is_discrete = self.is_discrete()
         if time < 0 or (is_discrete and not time.is_integer()):
             wanted = "a whole number of steps" if is_discrete else "a time"
@@ -272,7 +277,7 @@ class Properties(Scope, ABC):
     def _path(self, node: Node) -> Query:
         """The operator of a path formula. G, W and R are written as opposites of U."""
         if node.data == "opposite":
-            return _opposite(self._path(*node.children))
+            return opposite(self._path(*node.children))
         goal = self.expect(node.children[-1], (BOOL,))
         if node.data == "next":
             return Next(goal)
@@ -304,14 +309,6 @@ class Properties(Scope, ABC):
             return operand
         found = Filter(operation, operand.formula, chosen, syntax.place(node))
         return Typed(("operator", found), _FILTERS[operation][1] or operand.type)
-
-
-def _opposite(query: Query) -> Query:
-    if isinstance(query, Until):
-        return replace(query, is_negated=not query.is_negated)
-    if isinstance(query, Next):
-        return Next(logic.negation(query.goal))
-    return LongRun(logic.negation(query.amount))
 
 
 class PrismProperties(Properties):

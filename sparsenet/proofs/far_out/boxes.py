@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Ints, Mask
+from sparsenet.generators.expressions.conditions import narrowed
 from sparsenet.generators.expressions.formulas import Formula, substitute, variables_in
 from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.model import Model
@@ -75,6 +76,24 @@ class ClosedBoxes:
             order = breadth_first_order(self.switches, environment, return_predecessors=False)
             self._reached[environment] = frozenset(order.tolist())
         return self._closure(Box(tuple(ranges), self._reached[environment]))
+
+    def through(self, holding: Formula, ranges: Sequence[Range], environment: int) -> Box:
+        """A box that holds every path from these ranges, up to its first state that is not
+        `holding`. Each later state of such a path is one jump from a state of `around` that is."""
+        closed = self.around(ranges, environment)
+        moving = narrowed(holding, [*closed.ranges, (0.0, math.inf)])
+        if moving is None:
+            return Box(tuple(ranges), closed.environments)
+        reached = list(ranges)
+        for jumps in self.jumps:
+            for j, jump in jumps:
+                least, most = range_of(jump, moving)
+                low, high = closed.ranges[j]
+                reached[j] = (
+                    min(reached[j][0], max(least, low)),
+                    max(reached[j][1], min(most, high)),
+                )
+        return Box(tuple(reached), closed.environments)
 
     def _closure(self, box: Box) -> Box:
         if box not in self._closed:

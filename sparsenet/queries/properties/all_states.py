@@ -107,6 +107,13 @@ class ModelStates(AllStates):
         chain = answer(limited, _ReachableStates(), Tolerance())
         return None if chain is None else cls(source, chain.states, chain)
 
+    @classmethod
+    def near_start(cls, source: ModelSource) -> ModelStates:
+        """Not all the states, but a few hundred, whose chain loses the paths that leave them."""
+        space = source.space.capped
+        states = Region.around(space, space.start).states(space)
+        return cls(source, states, space.assemble(states, absorbing=True))
+
     @property
     def chain(self) -> TruncatedChain:
         if self._chain is None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,11 +30,13 @@ from sparsenet.generators.kinds.prism.spec import program_of
 from sparsenet.generators.kinds.prism.syntax import PlacedError
 from sparsenet.queries.properties.all_states import AllStates, ModelStates, has_limits
 from sparsenet.queries.properties.brackets import Bracket
-from sparsenet.queries.properties.evaluation import Evaluation, UndecidedError, needs_all_states
+from sparsenet.queries.properties.evaluation import Evaluation, needs_all_states
+from sparsenet.queries.properties.filters import OpenChoiceError, extreme
 from sparsenet.queries.properties.of_matrix import MatrixProperties, MatrixStates
 from sparsenet.queries.properties.of_model import ModelProperties
 from sparsenet.queries.properties.reading import ParsedProperty, PropertyTexts
 from sparsenet.results.checked import Answer, Checked
+from sparsenet.results.views.layout import rounded_up
 from sparsenet.route.digits import Trial, with_digits
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.matrix import MatrixSource
@@ -42,15 +46,24 @@ from sparsenet.sources.model import ModelSource
 _GLANCE = 100_000  # if a truncation would serve as well
 _SEARCH = 5_000_000  # if it would not
 _DEEP_FLOOR = 1e-60  # the most that a second solve neglects; depth costs little beside a solve
-_FINEST = 1e-12  # the tolerance of the last solve
+# The tolerances of further solves. A stiff chain's rounding may not allow the finer ones.
+_FOR_COMPARISONS = 1e-10
+_FINE = 1e-12
+_FINEST = 1e-14
+_REMEDY = "move the bound, or ask for the value itself with =?"
 
 
 def check_properties(
     source: ChainSource, texts: PropertyTexts, constants: Mapping[str, Any], tolerance: Tolerance
 ) -> Checked:
-    """The value of each property in the source's initial states."""
+    """The value of each property in the source's initial states.
+
+    One that gets no value spoils no other. If none gets one, the first one's error is raised.
+    """
     properties, checker = _prepared(source, texts, constants, tolerance)
     answers = tuple(map(checker.answer, properties))
+    if properties and len(checker.failures) == len(properties):
+        raise checker.failures[0]
     states = checker.states
     comm = source.comm
     if states:
@@ -124,17 +137,32 @@ def _states_of_model(source: ModelSource, properties: list[ParsedProperty]) -> M
 
 @dataclass(frozen=True)
 class _Value:
-    """A property's value as one number, or as the two `ends` of a range; and its caveats."""
+    """A property's value as one number, or as the two `ends` of a range; and its caveats.
+
+    unsettled: says which comparison in it is not settled, if one is not.
+    """
 
     ends: list[Estimate]
     notes: list[str]
+    unsettled: str | None
+
+    def is_within(self, tol: float) -> bool:
+        return all(end.error <= tol * max(1, _size(end)) for end in self.ends)
+
+    def has_digits(self, rtol: float) -> bool:
+        return all(end.error <= rtol * _size(end) for end in self.ends)
+
+
+def _size(number: Estimate) -> float:
+    return number.size if math.isfinite(number.size) else 0.0
 
 
 @dataclass(eq=False)
 class _Checker:
     """Answers properties on all the `states`, or on truncations if there are none.
 
-    sizes: the states and the transitions of each of those truncations.
+    sizes:    the states and the transitions of each of those truncations.
+    failures: why each property that got no value has none.
     """
 
     source: ChainSource
@@ -143,6 +171,7 @@ class _Checker:
     has_start: bool = True
     notes: list[str] = field(default_factory=list)
     sizes: list[tuple[int, int]] = field(default_factory=list)
+    failures: list[NoAnswerError] = field(default_factory=list)
 
     @property
     def rtol(self) -> float:
@@ -152,77 +181,111 @@ class _Checker:
         written = asked.written
         try:
             with warnings.catch_warnings(action="ignore", category=SparsenetWarning):
-                found = self._with_digits(asked)
+                found = self._best(asked)
+            reason = self._shortcoming(asked, found)
         except PlacedError as failure:
             raise InputError(f"{written.origin}: {failure}") from None
         except NoAnswerError as failure:
-            failure.args = (f"{asked.title}: {failure}",)
-            raise
-        if not self._has_digits(found):
-            found.notes.append(f"it is too small to be known to {DEFAULT_RTOL:g} of itself")
-        self.notes += [f"{asked.title}: {note}" for note in found.notes]
+            reason = str(failure)
+            failure.args = (f"{asked.title}: {reason}",)
+            self.failures.append(failure.with_traceback(None))
+            self.notes.append(str(failure))
+            return Answer(written.name, written.text, None, math.nan, {"value": math.nan}, reason)
+        notes = [*found.notes, reason] if reason else found.notes
+        self.notes += [f"{asked.title}: {note}" for note in notes]
         values = tuple(_typed(end.value, asked.type) for end in found.ends)
-        error = max(end.error for end in found.ends)
-        return Answer(written.name, written.text, values if len(values) > 1 else values[0], error)
+        errors = tuple(end.error for end in found.ends)
+        value, error = (values, errors) if len(values) > 1 else (values[0], errors[0])
+        return Answer(written.name, written.text, value, max(errors), {"value": error}, reason)
 
-    def _has_digits(self, found: _Value) -> bool:
-        return all(end.has_digits(self.rtol) for end in found.ends)
+    def _shortcoming(self, asked: ParsedProperty, found: _Value) -> str | None:
+        """Why a value that is given misses `tol`, if it does. Raises if none should be given."""
+        worst = max(end.error for end in found.ends)
+        if found.is_within(self.tolerance.tol) and found.has_digits(self.rtol):
+            return None
+        if found.unsettled and (asked.type == BOOL or not math.isfinite(worst)):
+            raise ConvergenceError(f"it is not settled, since {found.unsettled}; {_REMEDY}")
+        if found.unsettled:
+            return f"its error spans both outcomes of a comparison: {found.unsettled}; {_REMEDY}"
+        if not math.isfinite(worst):
+            raise ConvergenceError(
+                "it has no finite error: it divides by what may be 0, or a part of it may be "
+                "infinite; ask for its parts one by one"
+            )
+        is_within = found.is_within(self.tolerance.tol)
+        if self.tolerance.rtol or not is_within:
+            looser = option("rtol" if is_within else "tol")
+            raise ConvergenceError(f"its error stays near {worst:.0e}; use a larger {looser}")
+        found.notes.append(
+            f"it is too small to be known to {self.rtol:g} of itself; "
+            f"its absolute error is {rounded_up(worst)}"
+        )
+        return None
 
-    def _with_digits(self, asked: ParsedProperty) -> _Value:
-        """The last value that is within `tol`, as the solves take ever more care."""
+    def _best(self, asked: ParsedProperty) -> _Value:
+        """The value with the least error, as the solves take ever more care until it has its
+        digits and the comparisons in it are settled."""
         tol = self.tolerance.tol
-        accepted: list[_Value] = []
+        first = Tolerance(min(tol, self.rtol))
+        evaluation = Evaluation(self.source, self.states, first)
+        found: list[_Value] = []
 
-        def solve(tolerance: Tolerance) -> Trial[ConvergenceError]:
-            """Its answer is the error to raise if nothing better comes."""
+        def solve(tolerance: Tolerance) -> Trial[OpenChoiceError | None]:
             neglected = 0.0 if tolerance.floor else _DEEP_FLOOR
+            if tolerance.floor:
+                finer = _FOR_COMPARISONS if evaluation.open_states else tolerance.tol / 2
+                finer = _FINE if tolerance.floor == LEAST_FLOOR else finer
+                tolerance = replace(tolerance, tol=min(tolerance.tol, finer))
+            evaluation.aim_at(tolerance)
             try:
-                found = self._value(asked, tolerance)
-            except UndecidedError as failure:
+                found.append(self._value(asked, evaluation))
+            except OpenChoiceError as failure:
                 return Trial(failure, {"a comparison": Estimate(1.0, 1.0)}, neglected)
-            if all(end.error <= tol * max(1, end.size) for end in found.ends):
-                accepted.append(found)
-            # A number's digits are counted against a smaller size where `tol` asks for more.
-            numbers = {
-                f"end {k}": replace(end, size=min(end.size, tol * max(1, end.size) / self.rtol))
-                for k, end in enumerate(found.ends)
-            }
-            worst = max(end.error for end in found.ends)
-            looser = option("rtol" if accepted else "tol")
-            remark = ConvergenceError(f"its error stays near {worst:.0e}; use a larger {looser}")
-            return Trial(remark, numbers, neglected)
+            numbers = {f"end {k}": self._judged(end) for k, end in enumerate(found[-1].ends)}
+            return Trial(None, numbers, neglected)
 
-        last, _ = with_digits(solve, Tolerance(min(tol, self.rtol)), self.rtol)
-        if accepted and (self.tolerance.rtol is None or self._has_digits(accepted[-1])):
-            return accepted[-1]
-        raise last.answer
-
-    def _value(self, asked: ParsedProperty, tolerance: Tolerance) -> _Value:
-        """A solve with a floor also gets a finer tolerance, and the last may accept a tie."""
-        is_last = tolerance.floor == LEAST_FLOOR
-        if tolerance.floor:
-            tol = min(tolerance.tol, _FINEST) if is_last else tolerance.tol / 2
-            tolerance = replace(tolerance, tol=tol)
-        evaluation = Evaluation(self.source, self.states, tolerance, allows_ties=is_last)
-        ends = self._ends(asked, evaluation)
+        last, obstacle = with_digits(solve, first, self.rtol)
+        if last.lacking(self.rtol) and not obstacle:
+            with suppress(NoAnswerError):
+                solve(Tolerance(_FINEST, floor=LEAST_FLOOR))
         self.sizes += evaluation.sizes
-        return _Value([end.estimate() for end in ends], evaluation.notes)
+        if not found:
+            raise ConvergenceError(f"it is not settled, since {last.answer}; {_REMEDY}")
+        return min(reversed(found), key=lambda own: max(end.error for end in own.ends))
+
+    def _judged(self, end: Estimate) -> Estimate:
+        """The number, with its digits counted against a smaller size if `tol` asks for more."""
+        if not math.isfinite(end.error):
+            return Estimate(1.0, 1.0)
+        size = min(_size(end), self.tolerance.tol * max(1, _size(end)) / self.rtol)
+        return replace(end, size=size)
+
+    def _value(self, asked: ParsedProperty, evaluation: Evaluation) -> _Value:
+        ends = [end.estimate() for end in self._ends(asked, evaluation)]
+        unsettled = None
+        if evaluation.open_states:
+            several = evaluation.open_states > 1
+            where = f"in {evaluation.open_states:,} states " if several else ""
+            unsettled = (
+                f"{where}a value is within its error, {evaluation.open_error:.0e}, of what it is "
+                "compared with"
+            )
+        return _Value(ends, evaluation.notes, unsettled)
 
     def _ends(self, asked: ParsedProperty, evaluation: Evaluation) -> list[Bracket]:
         """Its value; or the least and the greatest, if it differs among the initial states. A
         property is true only if it is so in all of them."""
+        comm = self.source.comm
         initial = self.states.initial if self.states else np.ones(1, bool)
         if asked.type == RANGE:
             operator = as_operation(asked.formula)[1]
-            filters = (replace(operator, operation=end) for end in ("min", "max"))
-            return [evaluation.of(("operator", own), initial) for own in filters]
+            both = (replace(operator, operation=end) for end in ("min", "max"))
+            return [evaluation.of(("operator", own), initial) for own in both]
         values = evaluation.of(asked.formula, initial)
-        least = evaluation.extreme(values, initial, is_least=True)
-        greatest = evaluation.extreme(values, initial, is_least=False)
-        if not least.value < greatest.value:
-            return [least]
+        least = extreme(comm, values, initial, is_least=True)
+        greatest = extreme(comm, values, initial, is_least=False)
         if not least.high < greatest.low:  # the errors may be all that tells them apart
-            return [least._replace(high=greatest.high)]
+            return [least if asked.type == BOOL else least.hull(greatest)]
         if not self.has_start:
             shown = "holds in only some states" if asked.type == BOOL else "ranges over all states"
             evaluation.notes.append(

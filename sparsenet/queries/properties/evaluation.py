@@ -3,68 +3,97 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
-from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.expressions.formulas import Formula
-from sparsenet.generators.kinds.prism.operators import Accrued, Filter, is_plain
+from sparsenet.generators.expressions.literals import exact_value
+from sparsenet.generators.kinds.prism.operators import (
+    Accrued,
+    Filter,
+    is_chance,
+    is_plain,
+    operands_of,
+    opposite,
+)
 from sparsenet.generators.kinds.prism.operators import Query as Operator
-from sparsenet.generators.kinds.prism.syntax import PlacedError
-from sparsenet.queries.properties import from_start, on_all_states
-from sparsenet.queries.properties.all_states import AllStates
+from sparsenet.queries.properties import filters, from_start, on_all_states, paths, signs
+from sparsenet.queries.properties.all_states import AllStates, ModelStates
 from sparsenet.queries.properties.brackets import Bracket, applied
-from sparsenet.solvers.balance import EPSILON
+from sparsenet.queries.properties.exact.ties import COMPARISONS, Ties
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.functions import ModelFunction
 from sparsenet.sources.model import ModelSource
 
-_COMPARISONS = ("less", "less_equal", "equal", "not_equal")
-_TIE = 1e-11  # a relative error that is as small as rounding can make it
+_ZERO = Bracket.exact(0.0)
+_ONE = Bracket.exact(1.0)
+# For each filter of a chance p, the filter of 1 - p that gives 1 less its result.
+_OPPOSITE_FILTERS = {"min": "max", "max": "min", "avg": "avg", "first": "first", "state": "state"}
 
 
-class UndecidedError(ConvergenceError):
-    """The two sides of a comparison are within their errors of each other."""
-
-
-@dataclass(eq=False)
 class Evaluation:
     """Evaluates formulas on all the `states`; or if there are none, in a model's start alone.
 
-    allows_ties: whether values that differ by no more than rounding count as equal.
+    A comparison that is not settled is carried outwards as a truth that may be either.
+
+    open_states: the most states in which one comparison was left so, at the present tolerance.
+    open_error:  the greatest error of the sides of those comparisons.
     sizes:       the states and the transitions of each truncation that was solved.
     """
 
-    source: ChainSource
-    states: AllStates | None
-    tolerance: Tolerance
-    allows_ties: bool
-    notes: list[str] = field(default_factory=list)
-    sizes: list[tuple[int, int]] = field(default_factory=list)
+    def __init__(self, source: ChainSource, states: AllStates | None, tolerance: Tolerance) -> None:
+        self.source = source
+        self.states = states
+        self.sizes: list[tuple[int, int]] = []
+        self._ties = Ties(lambda: states or ModelStates.near_start(self._model), self._if_settled)
+        self._signs: dict[Operator, Bracket | None] = {}
+        self.aim_at(tolerance)
+
+    def aim_at(self, tolerance: Tolerance) -> None:
+        """Forget the values so far, and solve to this tolerance from now on."""
+        self.tolerance = tolerance
+        self.notes: list[str] = []
+        self.open_states = 0
+        self.open_error = 0.0
+        self._solved: dict[Operator | Filter, tuple[Mask, Bracket]] = {}
+        self._opposites: dict[Operator | Filter, Operator | Filter | None] = {}
 
     def of(self, formula: Formula, needed: Mask) -> Bracket:
         """Its value, which means something only in the `needed` states."""
-        if is_plain(formula) and self.states:
-            return Bracket.exact(self.states.values(formula))
+        if isinstance(formula, float) and math.isfinite(formula):
+            return Bracket.of_rational(exact_value(formula))
         if is_plain(formula):
-            return Bracket.exact(ModelFunction(formula).at_state(self._model.space.start))
+            return Bracket.exact(self._plain(formula))
         assert isinstance(formula, tuple)  # a number is plain
         name, *parts = formula
         if name == "operator":
             return self._operator(parts[0], needed)
-        operands = [self.of(part, needed) for part in parts]
-        if name in _COMPARISONS:
-            return self._compared(name, *operands, needed=needed)
-        return applied(name, *operands)
+        if name in COMPARISONS:
+            return self._compared(name, *parts, needed=needed)
+        found = applied(name, *(self.of(part, needed) for part in parts))
+        if name == "floor":
+            return self._settled(formula, found, needed, self.of(parts[0], needed).error)
+        if name in ("add", "subtract") and self.tolerance.floor:
+            return found.meet(applied("add", *self._split(formula, needed)))
+        return found
 
-    def extreme(self, values: Bracket, chosen: Mask, *, is_least: bool) -> Bracket:
-        """The least or the greatest of the values in the chosen states."""
-        sign = -1 if is_least else 1
-        ends = (float((sign * x).max(initial=-math.inf)) for x in values.at(chosen))
-        return Bracket(*(sign * self.source.comm.max(end) for end in ends))
+    def _exactly(self, formula: Formula, found: Bracket, needed: Mask) -> Bracket:
+        """What was `found`, with exact values in the `needed` states if they can be had."""
+        if self.states:
+            exact = self._ties.value(formula, needed)
+        else:
+            initial = self._ties.states.initial
+            exact = self._ties.value(formula, initial)
+            exact = exact and filters.extreme(self.source.comm, exact, initial, is_least=True)
+        if exact is None:
+            return found
+        paths.require_agreement(self.source.comm, found.at(needed), exact.at(needed))
+        return found.replaced(needed, exact) if self.states else exact
 
     @property
     def _model(self) -> ModelSource:
@@ -74,77 +103,193 @@ class Evaluation:
     def _anywhere(self, mask: Mask) -> bool:
         return bool(self.source.comm.max(int(np.any(mask))))
 
-    def _compared(self, name: str, left: Bracket, right: Bracket, *, needed: Mask) -> Bracket:
-        found = applied(name, left, right)
-        is_open = (found.low != found.high) & needed
-        if not self._anywhere(is_open):
-            return Bracket.exact(found.value)
-        error = left.error + right.error
-        is_tie = error <= _TIE * np.maximum(np.abs(left.value), np.abs(right.value))
-        if not self.allows_ties or self._anywhere(is_open & ~is_tie):
-            worst = self.source.comm.max(float(np.where(is_open, error, 0.0).max(initial=0)))
-            raise UndecidedError(
-                f"a value is within its error, {worst:.0e}, of what it is compared with; move the "
-                "bound, or ask for the value itself with =?"
-            )
-        self.notes.append("values that agree to within rounding were taken to be equal")
-        if_equal = 1.0 if name in ("equal", "less_equal") else 0.0
-        return Bracket.exact(np.where(is_open, if_equal, found.value))
+    def _plain(self, formula: Formula) -> Floats | float:
+        if self.states:
+            return self.states.values(formula)
+        return ModelFunction(formula).at_state(self._model.space.start)
 
-    def _everywhere(self, operand: Formula) -> Floats:
+    def _compared(self, name: str, left: Formula, right: Formula, *, needed: Mask) -> Bracket:
+        sides = [self._beside(left, right, needed), self._beside(right, left, needed)]
+        found = applied(name, *sides)
+        is_open = found.is_wide & needed
+        if self.tolerance.floor and self._anywhere(is_open):
+            difference = self.of(("subtract", left, right), needed)
+            is_sharper = is_open & ~np.isnan(difference.value)
+            found = found.replaced(is_sharper, applied(name, difference, _ZERO))
+        error = np.add(sides[0].error, sides[1].error)
+        return self._settled((name, left, right), found, needed, error)
+
+    def _beside(self, side: Formula, other: Formula, needed: Mask) -> Bracket:
+        """One side of a comparison. If the other is 0, an operator's sign is enough."""
+        is_operator = isinstance(side, tuple) and side[0] == "operator"
+        if is_operator and isinstance(other, float) and not other and not exact_value(other):
+            assert isinstance(side, tuple)
+            sign = None if isinstance(side[1], Filter) else self._sign(side[1])
+            if sign:
+                return sign
+        return self.of(side, needed)
+
+    def _settled(self, formula: Formula, found: Bracket, needed: Mask, error: Floats) -> Bracket:
+        """The value of a formula that jumps, by exact arithmetic where it is too near a jump."""
+        comm = self.source.comm
+        if self._anywhere(found.is_wide & needed):
+            found = self._exactly(formula, found, found.is_wide & needed)
+        is_open = found.is_wide & needed
+        self.open_states = max(self.open_states, comm.sum(int(is_open.sum())))
+        worst = comm.max(float(np.where(is_open, error, 0.0).max(initial=0)))
+        self.open_error = max(self.open_error, worst)
+        return found
+
+    def _split(self, formula: Formula, needed: Mask) -> tuple[Bracket, Bracket]:
+        """Its value as a sum of two parts, of which the first is as good as exact.
+
+        A chance over 1/2 is split as 1 less its opposite, and a constant as a double and what that
+        misses. The first parts of a difference can then cancel at no cost in digits.
+        """
+        if isinstance(formula, float) and math.isfinite(formula):
+            exact = exact_value(formula)
+            lead = float(round(exact) if abs(exact - round(exact)) < Fraction(1, 1000) else exact)
+            return Bracket.exact(lead), Bracket.of_rational(exact - Fraction(lead))
+        if is_plain(formula):
+            return self.of(formula, needed), _ZERO
+        assert isinstance(formula, tuple)  # a number is plain
+        name, *parts = formula
+        if name in ("add", "subtract", "multiply"):
+            (a, a_rest), (b, b_rest) = (self._split(part, needed) for part in parts)
+            if name != "multiply":
+                return applied(name, a, b), applied(name, a_rest, b_rest)
+            whole_b = applied("add", b, b_rest)
+            rest = applied("add", applied(name, a, b_rest), applied(name, a_rest, whole_b))
+            return applied(name, a, b), rest
+        found = self.of(formula, needed)
+        other = self._opposite(parts[0]) if name == "operator" else None
+        is_likely = needed & (found.value > 0.5)
+        if other is None or not self._anywhere(is_likely & found.is_wide):
+            return _ZERO, found
+        unlikely = self._operator(other, needed)
+        complement = applied("subtract", _ONE, unlikely)
+        paths.require_agreement(self.source.comm, found.at(needed), complement.at(needed))
+        rest = found.replaced(is_likely, applied("subtract", _ZERO, unlikely))
+        return Bracket.exact(1.0 * is_likely), rest
+
+    def _opposite(self, operator: Operator | Filter) -> Operator | Filter | None:
+        """The operator whose value is 1 less this one's, if this is a chance or a filter of one."""
+        if operator in self._opposites:
+            return self._opposites[operator]
+        found: Operator | Filter | None = None
+        match operator:
+            case Filter(operation, ("operator", inner)) if operation in _OPPOSITE_FILTERS:
+                other = self._opposite(inner)
+                name = _OPPOSITE_FILTERS[operation]
+                found = other and replace(operator, operation=name, operand=("operator", other))
+            case Filter():
+                pass
+            case _ if is_chance(operator):
+                found = opposite(operator)
+        self._opposites[operator] = found
+        return found
+
+    def _everywhere(self, operand: Formula) -> Bracket:
         """The value of an operator's operand in every state."""
         assert self.states
         needed = np.ones(len(self.states.initial), bool)
-        values = np.broadcast_to(self.of(operand, needed).value, len(needed))
-        if self._anywhere(~np.isfinite(values)):
-            raise InputError("a reward is infinite or undefined in some state; add a guard to it")
-        return values
+        if is_plain(operand):
+            found = Bracket.exact(self.states.values(operand))
+        else:
+            found = self.of(operand, needed).at(needed)
+        paths.require_finite(self.source.comm, found.value)
+        return found
+
+    def _if_settled(self, condition: Formula) -> Floats | None:
+        found = self._everywhere(condition)
+        return None if self._anywhere(found.is_wide) else found.value
+
+    def _spanned(
+        self, operator: Operator, solve: Callable[[paths.Values], Bracket | None]
+    ) -> Bracket | None:
+        """An operator's value, with the states where a condition in it is open counted out and
+        counted in. Each operator is monotone in its conditions, so the truth lies between."""
+        nested = {id(f): self._everywhere(f) for f in operands_of(operator) if not is_plain(f)}
+
+        def at_end(end: Callable[[Bracket], Floats]) -> Bracket | None:
+            return solve(lambda f: end(nested.get(id(f)) or self._everywhere(f)))
+
+        fewest = at_end(lambda own: own.low)
+        if fewest is None or not any(self._anywhere(own.is_wide) for own in nested.values()):
+            return fewest
+        if isinstance(operator, Accrued):
+            is_negative = self._everywhere(operator.amount).value < 0
+            if self._anywhere(is_negative):  # so an earlier goal may raise the total or lower it
+                return Bracket(fewest.value, -math.inf, math.inf)
+        most = at_end(lambda own: own.high)
+        return most and fewest.hull(most)
+
+    def _sign(self, operator: Operator) -> Bracket | None:
+        """Whether its value is above 0, if the graph shows that."""
+        states = self.states
+        if states:
+
+            def solve(values: paths.Values) -> Bracket | None:
+                is_positive = signs.on_all_states(operator, states, values)
+                return None if is_positive is None else Bracket.of_sign(is_positive)
+
+            return self._spanned(operator, solve)
+        if operator not in self._signs:
+            start = from_start.sign_of(operator, self._model, self.tolerance)
+            self._signs[operator] = self._noted(start) if start else None
+        return self._signs[operator]
 
     def _operator(self, operator: Operator | Filter, needed: Mask) -> Bracket:
+        known = self._solved.get(operator)
+        if known is None or self._anywhere(needed & ~known[0]):
+            known = (needed, self._solve(operator, needed))
+            self._solved[operator] = known
+        return known[1]
+
+    def _solve(self, operator: Operator | Filter, needed: Mask) -> Bracket:
         if isinstance(operator, Filter):
             return self._filtered(operator)
         if isinstance(operator, Accrued):
             self.source.require_unit()
-        if self.states:
-            return on_all_states.value_of(
-                operator, self.states, self._everywhere, needed, self.tolerance
+        states = self.states
+        tolerance = self.tolerance
+        if states:
+            found = self._spanned(
+                operator,
+                lambda values: on_all_states.value_of(operator, states, values, needed, tolerance),
             )
-        found = from_start.value_of(operator, self._model, self.tolerance)
-        self.sizes.append((found.states, found.transitions))
-        self.notes += found.notes
-        return found.value
+            assert found
+            return found
+        return self._noted(from_start.value_of(operator, self._model, tolerance))
+
+    def _noted(self, start: from_start.StartValue) -> Bracket:
+        self.sizes.append((start.states, start.transitions))
+        self.notes += start.notes
+        return start.value
 
     def _filtered(self, asked: Filter) -> Bracket:
         comm = self.source.comm
-        chosen = self._everywhere(asked.states) > 0
+        chosen = self._everywhere(asked.states)
+        sure, may = filters.narrowed_choice(comm, asked, chosen.low > 0, chosen.high > 0)
+        values = self.of(asked.operand, may) if self._anywhere(may) else _ZERO
+        if not asked.operation.startswith("arg"):
+            return filters.reduced(comm, asked.operation, values, sure, may)
         name = asked.operation
-        count = comm.sum(int(chosen.sum()))
-        if not count and name in ("count", "sum", "exists", "forall"):
-            return Bracket.exact(float(name == "forall"))
-        if not count or (name == "state" and count > 1):
-            raise PlacedError(
-                f"{asked.where}: the filter {name} meets {count:,} states; change them"
-            )
-        if name in ("first", "state"):
-            on_earlier_ranks = comm.offsets(int(chosen.sum()))[comm.rank]
-            chosen &= chosen.cumsum() + on_earlier_ranks == 1
-        values = self.of(asked.operand, chosen)
-        if name in ("count", "sum", "avg"):
-            divisor = count if name == "avg" else 1
-            value, low, high = (comm.sum(float(x.sum())) / divisor for x in values.at(chosen))
-            rounding = 0.0 if low == high else 32 * EPSILON * max(abs(low), abs(high))
-            return Bracket(value, low - rounding, high + rounding)
-        found = self.extreme(values, chosen, is_least=name in ("min", "argmin", "forall"))
-        if name.startswith("arg"):
-            return Bracket.exact(np.where(chosen, self._at_extreme(values, found, chosen), 0.0))
-        return found
-
-    def _at_extreme(self, values: Bracket, extreme: Bracket, chosen: Mask) -> Floats:
-        """1 in the states that have the extreme value. If only one is near it, that is no tie."""
-        is_near = chosen & (values.low <= extreme.high) & (extreme.low <= values.high)
-        if self.source.comm.sum(int(is_near.sum())) == 1:
-            return 1.0 * is_near
-        return self._compared("equal", values, extreme, needed=chosen).value
+        if self.tolerance.floor:
+            # Chances near 1 are told apart by their distances from it.
+            lead, rest = self._split(asked.operand, may)
+            best = filters.reduced(comm, name, lead, may, may)
+            values = applied("add", applied("subtract", lead, best), rest)
+        best = filters.reduced(comm, name, values, sure, may)
+        is_near = may & ~values.is_apart(best)
+        is_best = applied("equal", values, best).low > 0
+        if not self._anywhere(is_near & ~sure) and self._anywhere(is_near & ~is_best):
+            # One of the near states has the extreme value; so all have, if they share a value.
+            is_alone = comm.sum(int(is_near.sum())) == 1
+            if is_alone or self._ties.are_alike(asked.operand, is_near):
+                is_best = is_near
+        found = Bracket(1.0 * is_near, 1.0 * (is_best & sure), 1.0 * is_near)
+        return self._settled(("operator", asked), found, may, values.error)
 
 
 def needs_all_states(formula: Formula) -> bool:

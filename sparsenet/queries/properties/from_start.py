@@ -3,18 +3,22 @@
 Every function is collective.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.errors import ConvergenceError, InputError, TooManyStatesError
+from sparsenet.core.errors import ConvergenceError, InputError, NoAnswerError, TooManyStatesError
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Mask
 from sparsenet.core.options import option
-from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
-from sparsenet.generators.expressions import Expression
+from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.expressions import Expression, logic
 from sparsenet.generators.expressions.arithmetic import written
 from sparsenet.generators.expressions.formulas import (
     Formula,
@@ -23,26 +27,28 @@ from sparsenet.generators.expressions.formulas import (
     total,
     variables_in,
 )
-from sparsenet.generators.expressions.ranges import Range, range_of
-from sparsenet.generators.kinds.prism.operators import Accrued, LongRun, Next, Until, is_plain
+from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.generators.kinds.prism.operators import (
+    Accrued,
+    LongRun,
+    Next,
+    Until,
+    is_plain,
+    opposite,
+)
 from sparsenet.generators.kinds.prism.operators import Query as Operator
 from sparsenet.generators.model import Model
-from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import tabulated
-from sparsenet.laws.beyond import Beyond
 from sparsenet.queries.long_run import of_model
-from sparsenet.queries.properties import paths
+from sparsenet.queries.properties import paths, signs, within_time
 from sparsenet.queries.properties.all_states import AllStates, ModelStates, transitions_of
-from sparsenet.queries.properties.brackets import Bracket, net
-from sparsenet.queries.stopped import escapes
-from sparsenet.queries.stopped.forward import ForwardSolve
+from sparsenet.queries.properties.brackets import Bracket, applied
+from sparsenet.queries.properties.of_model import is_state
 from sparsenet.queries.stopped.passage import first_passage
 from sparsenet.queries.stopped.stepping import steps_within
-from sparsenet.route.loop import Query, answer
 from sparsenet.solvers.functionals.absorption import anywhere
-from sparsenet.sources.functions import ModelFunction
+from sparsenet.sources.functions import ModelFunction, truth_of
 from sparsenet.sources.model import ModelSource
-from sparsenet.truncation.growth import Shortfall
 from sparsenet.truncation.space import StateSpace
 
 _COSTLY = 2e9  # steps times entries, from which a part of a finite model is tried first
@@ -59,6 +65,10 @@ class StartValue:
     transitions: int
     notes: tuple[str, ...] = ()
 
+    @classmethod
+    def on(cls, chain: FiniteChain, value: Bracket, notes: Sequence[str] = ()) -> StartValue:
+        return cls(value, chain.size, transitions_of(chain), tuple(notes))
+
 
 def can_answer(operator: Operator) -> bool:
     """Whether a truncation can give its value: it must have no operator within it, and must end at
@@ -72,13 +82,59 @@ def can_answer(operator: Operator) -> bool:
 
 def value_of(operator: Operator, source: ModelSource, tolerance: Tolerance) -> StartValue:
     """The value in the model's start of an operator that a truncation `can_answer`."""
-    if isinstance(operator, LongRun):
-        return _long_run(operator, source.space.capped, tolerance)
     if isinstance(operator, Next):
         return _next(operator, source.space.capped)
+    near = _by_graph(_on_paths(operator), source, searches=False)
+    if near and not near.value.high:
+        return near
+    if isinstance(operator, LongRun):
+        return _long_run(operator, source.space.capped, tolerance)
     if isinstance(operator, Until | Accrued) and operator.end == math.inf:
         return _until_goal(operator, source, tolerance)
-    return answer(source, _WithinTime(operator, source), tolerance).summary()
+    value, chain = within_time.value_of(operator, source, tolerance)
+    return StartValue.on(chain, value)
+
+
+def sign_of(operator: Operator, source: ModelSource, tolerance: Tolerance) -> StartValue | None:
+    """Whether the value in the model's start is 0 or above it, if that can be shown."""
+    if isinstance(operator, Next) or (isinstance(operator, LongRun) and not operator.is_chance):
+        return None
+    on_paths = _on_paths(operator)
+    found = _by_graph(on_paths, source, searches=False)
+    if (
+        not found
+        and isinstance(operator, Until)
+        and operator.is_negated
+        and operator.end == math.inf
+    ):
+        # If the goal is sure to come, only a passage shows that, and a search would be in vain.
+        with suppress(NoAnswerError):
+            found = _until_goal(operator, source, tolerance)
+    if not found or found.value.low == 0 < found.value.high:
+        found = _by_graph(on_paths, source, searches=True)
+    if found and found.value.high and isinstance(operator, LongRun):
+        # What is reached from a state with a positive long-run probability has one too.
+        space = source.space.capped
+        in_start = _long_run(LongRun(is_state(space.start)), space, tolerance)
+        return found if in_start.value.low > 0 else None
+    return found
+
+
+def _by_graph(
+    operator: paths.PathOperator, source: ModelSource, *, searches: bool
+) -> StartValue | None:
+    found = signs.in_start(operator, source, searches=searches)
+    if found is None:
+        return None
+    is_positive, chain = found
+    return StartValue.on(chain, Bracket.of_sign(is_positive))
+
+
+def _on_paths(operator: paths.PathOperator | LongRun) -> paths.PathOperator:
+    """An operator on paths whose value is 0 only if this one's is."""
+    if isinstance(operator, LongRun):
+        return Until(1.0, truth_of(operator.amount), 0.0, math.inf)
+    return operator
 
 
 def on_part(
@@ -101,96 +157,10 @@ def on_part(
         return None
     source = ModelSource(space.with_run(most_states=chain.size // 2))
     try:
-        query = _WithinTime(operator, source, may_lack_digits=False)
-        return answer(source, query, tolerance).summary().value
+        return within_time.value_of(operator, source, tolerance, may_lack_digits=False)[0]
     except (TooManyStatesError, ConvergenceError):
         states.far_reaching.add(operator)
         return None
-
-
-@dataclass(frozen=True, eq=False)
-class _Truncated:
-    """An operator's value on a truncation, from the stopped chain of each sign.
-
-    `missing` holds what the paths that left would have earned.
-    """
-
-    chain: TruncatedChain
-    solve: ForwardSolve
-    parts: list[Bracket]
-    missing: Range
-
-    def summary(self) -> StartValue:
-        value, low, high = net(self.parts)
-        bracket = Bracket(value, low + self.missing[0], high + self.missing[1])
-        return StartValue(bracket, self.chain.size, transitions_of(self.chain))
-
-
-class _WithinTime(Query[_Truncated]):
-    """An operator that ends at a given time.
-
-    A path that leaves the states earns nothing more. So the truth differs from what is found by no
-    more than such paths could earn (Munsky and Khammash, 2006).
-    """
-
-    def __init__(
-        self, operator: paths.PathOperator, source: ModelSource, *, may_lack_digits: bool = True
-    ) -> None:
-        self.operator = operator
-        self.source = source
-        self.may_lack_digits = may_lack_digits
-
-    def solve(
-        self, chain: FiniteChain, tolerance: Tolerance, last: _Truncated | None
-    ) -> _Truncated:
-        assert isinstance(chain, TruncatedChain)
-        self.tol = tolerance.tol
-        start = self.source.start_on(chain)
-        parts = []
-        solves = []
-        for own in paths.stopped_chains(self.operator, chain, lambda f: ModelFunction(f).on(chain)):
-            solves.append(ForwardSolve(chain, start, tolerance, self.source.run))
-            earned = solves[-1].follow(own)
-            parts.append(Bracket.around(earned.value, earned.error, own.top))
-        escaped = solves[0].escaped
-        low, high = self._at_stake(chain, escaped) if escaped else (0.0, 0.0)
-        return _Truncated(chain, solves[0], parts, (escaped * low, escaped * high))
-
-    def _at_stake(self, chain: TruncatedChain, escaped: float) -> Range:
-        """The least and the most that a path may earn after it has left."""
-        operator = self.operator
-        if isinstance(operator, Until):
-            return 0.0, 1.0
-        space = self.source.space.capped
-        chances = np.full(len(chain.exits.rate), escaped)
-        low, high = Beyond.of(space.model, space.ranges, chain, chances).range(operator.amount)
-        span = operator.end if isinstance(operator, Accrued) else 1.0
-        return span * min(low, 0.0), span * max(high, 0.0)
-
-    def shortfall(
-        self, space: StateSpace, chain: TruncatedChain, answer: _Truncated, tolerance: Tolerance
-    ) -> Shortfall | None:
-        gap = answer.missing[1] - answer.missing[0]
-        size = sum(float(part.value) for part in answer.parts)
-        solver_error = float(net(answer.parts).error)
-        allowed = max(tolerance.tol / 2 * size, solver_error / 2, LEAST_FLOOR)
-        if gap <= allowed:
-            return None
-        excess = min(2 * gap / allowed, 1e300)
-        start = self.source.start_on(chain)
-        costs = escapes.escape_costs(chain, start, answer.solve.times(), excess)
-        is_tiny = gap < tolerance.tol**2 and not space.run.is_limit_chosen
-        kept = np.array([space.start.lengths] * 2, float)
-        most = escapes.STATES_FOR_DIGITS if is_tiny else math.inf
-        return Shortfall(costs, excess, space.start, kept, most=most)
-
-    def out_of_reach(self, last: _Truncated | None, cause: TooManyStatesError) -> _Truncated:
-        if last and self.may_lack_digits and last.summary().value.error <= self.tol:
-            return last
-        raise TooManyStatesError(
-            f"the property needs more than {self.source.run.limit}; use a larger {option('tol')}, "
-            f"an earlier time, or {option('max_queue')} for a finite box"
-        ) from None
 
 
 def _next(operator: Next, space: StateSpace) -> StartValue:
@@ -214,19 +184,46 @@ def _next(operator: Next, space: StateSpace) -> StartValue:
 def _until_goal(operator: Until | Accrued, source: ModelSource, tolerance: Tolerance) -> StartValue:
     """The chance of a first passage, or the reward until it."""
     assert operator.goal is not None
-    goal = ModelFunction(operator.goal)
-    tolerance = Tolerance(max(tolerance.tol, _FINEST_PASSAGE))
+    aim = Tolerance(max(tolerance.tol, _FINEST_PASSAGE))
     if isinstance(operator, Accrued):
-        arrival = first_passage(source, goal, tolerance, reward=ModelFunction(operator.amount))
+        ever = _by_graph(Until(1.0, operator.goal, 0.0, math.inf), source, searches=False)
+        if ever and not ever.value.high:
+            return replace(ever, value=Bracket.exact(math.inf))
+        reward = ModelFunction(operator.amount)
+        arrival = first_passage(source, ModelFunction(operator.goal), aim, reward=reward)
         assert arrival.reward
-        value = Bracket.of(arrival.reward)
-    else:
+        return StartValue.on(arrival.chain, Bracket.of(arrival.reward), arrival.notes)
+    if not operator.is_negated:
         allowed = None if operator.holding == 1.0 else ModelFunction(operator.holding)
-        arrival = first_passage(source, goal, tolerance, allowed=allowed, is_timed=False)
-        chance = 1 - arrival.probability if operator.is_negated else arrival.probability
+        arrival = first_passage(
+            source, ModelFunction(operator.goal), aim, allowed=allowed, is_timed=False
+        )
+        chance = arrival.probability
         value = Bracket.around(chance.value, chance.error, 1.0)
-    chain = arrival.chain
-    return StartValue(value, chain.size, transitions_of(chain), tuple(arrival.notes))
+        return StartValue.on(arrival.chain, value, arrival.notes)
+    success = value_of(opposite(operator), source, tolerance)
+    found = replace(success, value=applied("subtract", Bracket.exact(1.0), success.value))
+    if tolerance.floor and not found.value.estimate().has_digits(tolerance.tol):
+        with suppress(NoAnswerError):
+            return _failing(operator, found, source, tolerance)
+    return found
+
+
+def _failing(
+    operator: Until, rough: StartValue, source: ModelSource, tolerance: Tolerance
+) -> StartValue:
+    """The chance that an until fails, with its digits if every path meets its goal or leaves the
+    states that hold. It is then the chance of a passage of its own."""
+    if operator.holding == 1.0:
+        return rough
+    waiting = logic.all_of([operator.holding, logic.negation(operator.goal)])
+    failed = logic.all_of([logic.negation(operator.holding), logic.negation(operator.goal)])
+    ending = value_of(Until(1.0, logic.negation(waiting), 0.0, math.inf), source, tolerance)
+    if ending.value.low < 1:
+        return rough
+    found = value_of(Until(waiting, failed, 0.0, math.inf), source, tolerance)
+    paths.require_agreement(source.comm, rough.value, found.value)
+    return found
 
 
 def _long_run(operator: LongRun, space: StateSpace, tolerance: Tolerance) -> StartValue:
@@ -236,9 +233,14 @@ def _long_run(operator: LongRun, space: StateSpace, tolerance: Tolerance) -> Sta
     finer = Tolerance(max(tolerance.tol / 10, _FINEST_LAW), prove=False)
     found = of_model.solve(replace(space, model=model), finer)
     mean = Estimate(found.measures["it"], found.errors["measures"]["it"])
-    if not mean.value and range_of(operator.amount, space.ranges) != (0, 0):
-        mean = Estimate(0.0, max(mean.error, found.accuracy.total))
-    return StartValue(Bracket.of(mean), found.states, found.transitions)
+    if not math.isfinite(mean.value):
+        raise ConvergenceError(
+            f"its long-run mean does not settle as the states grow, and may be infinite; give "
+            f"{option('max_queue')} for a finite box"
+        )
+    low, high = range_of(operator.amount, space.ranges)
+    value = Bracket(*(np.clip(x, low, high) for x in Bracket.of(mean)))
+    return StartValue(value, found.states, found.transitions)
 
 
 def _as_measure(formula: Formula, model: Model) -> Expression:

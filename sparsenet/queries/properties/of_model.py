@@ -5,7 +5,7 @@ from typing import Any
 
 from sparsenet.generators.description import Rewards
 from sparsenet.generators.expressions import logic
-from sparsenet.generators.expressions.formulas import CONDITIONS, apply
+from sparsenet.generators.expressions.formulas import CONDITIONS, Formula, apply
 from sparsenet.generators.kinds.prism.properties import Properties
 from sparsenet.generators.kinds.prism.scope import BOOL, DOUBLE, INT, Typed
 from sparsenet.generators.model import Model, State
@@ -39,9 +39,7 @@ class ModelProperties(Properties):
         the grammar would not take, such as that of the class `a.premium`."""
         found = self.bare(name)
         if found is None and name == "init":
-            state = (*self.start.lengths, self.start.environment)
-            tests = (apply("equal", ("variable", j), float(n)) for j, n in enumerate(state))
-            return Typed(logic.all_of(tests), BOOL)
+            return Typed(is_state(self.start), BOOL)
         if found and name in self.model.measures:
             return Typed(truth_of(found.formula), BOOL)
         return found
@@ -66,3 +64,9 @@ class ModelProperties(Properties):
 
     def is_discrete(self) -> bool:
         return self.model.is_discrete
+
+
+def is_state(state: State) -> Formula:
+    """The condition that holds in this state alone."""
+    values = (*state.lengths, state.environment)
+    return logic.all_of(apply("equal", ("variable", j), float(n)) for j, n in enumerate(values))

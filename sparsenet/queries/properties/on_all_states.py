@@ -1,25 +1,28 @@
 """The value of an operator on a matrix or a finite model. Every function is collective."""
 
-import math
-
 import numpy as np
 
+from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.kinds.prism.operators import LongRun, Next
 from sparsenet.generators.kinds.prism.operators import Query as Operator
 from sparsenet.queries.long_run.means import mean_of, means_with_digits
-from sparsenet.queries.properties import from_start, paths
+from sparsenet.queries.properties import from_start, paths, second_route
 from sparsenet.queries.properties.all_states import AllStates
 from sparsenet.queries.properties.brackets import Bracket, net
 from sparsenet.queries.stopped import backward
 from sparsenet.queries.stopped.chain import StoppedChain, TimeSegment
 from sparsenet.queries.stopped.forward import ForwardSolve
+from sparsenet.run import Run
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.absorption import anywhere, leading_to
 from sparsenet.solvers.graph.blocks import totals
 from sparsenet.solvers.graph.classes import TRANSIENT
+from sparsenet.solvers.transient import squaring
+from sparsenet.solvers.transient.evolution import are_many
 
+_FEW_STARTS = 32  # states, up to which each gets a solve of its own at a late time
 _AT_FIRST = 100  # times the tolerance, that a long-run mean may miss before digits are asked for
 
 
@@ -46,22 +49,49 @@ def value_of(
 def _earned(
     stopped: StoppedChain, states: AllStates, needed: Mask, tolerance: Tolerance
 ) -> Bracket:
-    """Forwards from one state, or backwards from many."""
     chain = stopped.chain
     run = states.source.run
-    if chain.comm.sum(int(needed.sum())) == 1:
-        earned = ForwardSolve(chain, 1.0 * needed, tolerance, run).follow(stopped)
-        found = Bracket.around(earned.value, earned.error, stopped.top)
-    else:
+    found = _forwards(stopped, needed, tolerance, run)
+    if found is None:
         found = Bracket.around(*backward.values_from(stopped, needed, tolerance, run), stopped.top)
+        second_route.confirm_forwards(stopped, needed, found, tolerance, run)
+    is_huge = needed & ~np.isfinite(found.value)
+    if anywhere(chain, is_huge) and anywhere(chain, is_huge & ~stopped.is_infinite()):
+        raise ConvergenceError("it is past the range of a double; use a larger unit")
     if not anywhere(chain, needed & (found.low == 0) & (found.high > 0)):
         return found
-    # The errors leave open whether a value is 0, but the graph may tell.
+    # The errors leave open whether a value is 0, but the graph tells.
     may_earn = stopped.may_earn()
-    found = Bracket(*(x * may_earn for x in found))
-    if chain.is_discrete and any(own.duration < math.inf for own in stopped.segments):
-        return found
-    return found.above_zero(may_earn)
+    return found.replaced(~may_earn, Bracket.exact(0.0)).above_zero(may_earn)
+
+
+def _forwards(
+    stopped: StoppedChain, needed: Mask, tolerance: Tolerance, run: Run
+) -> Bracket | None:
+    """The values by a forward solve from each state. None if one backward solve will do better.
+
+    Only a forward solve can skip to a late time on a large chain. Only a backward one is sure to
+    bound a chance that underflows.
+    """
+    chain = stopped.chain
+    comm = chain.comm
+    count = comm.sum(int(needed.sum()))
+    is_late = chain.size >= squaring.MOST_STATES and are_many(stopped.steps(), chain.rates)
+    if count > (_FEW_STARTS if is_late else 1):
+        return None
+    found = Bracket.exact(0.0)
+    for number in comm.concatenate(chain.rates.numbers[needed]).tolist():
+        is_start = chain.rates.numbers == number
+        try:
+            earned = ForwardSolve(chain, 1.0 * is_start, tolerance, run).follow(stopped)
+        except ConvergenceError:
+            if stopped.steps():
+                raise
+            return None
+        own = Bracket.around(earned.value, earned.error, stopped.top)
+        second_route.confirm_backwards(stopped, is_start, own, tolerance, run)
+        found = own if count == 1 else found.replaced(is_start, own)
+    return found
 
 
 def _next(states: AllStates, goal: Floats) -> Bracket:

@@ -9,8 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
+from sparsenet.core.options import option
+from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.kinds.prism.operators import Accrued, Instant, Until
 from sparsenet.queries.properties.brackets import Bracket
@@ -75,4 +78,20 @@ def chance_of_next(
     that do not, which are sums of so many `terms`. A state with no transition is its own next."""
     is_stuck = met + missed == 0
     chance = np.where(is_stuck, is_met_here, met / np.where(is_stuck, 1.0, met + missed))
-    return Bracket.around(chance, np.where(missed > 0, EPSILON * (terms + 8) * chance, 0.0), 1.0)
+    error = np.where(missed > 0, EPSILON * (terms + 8) * chance, 0.0)
+    return Bracket.around(chance, error, 1.0).above_zero(np.greater(met, 0))
+
+
+def require_finite(comm: Comm, values: Floats) -> None:
+    """Raise InputError unless an operand has a finite value in every state."""
+    if comm.max(int(not np.isfinite(values).all())):
+        raise InputError("a reward is infinite or undefined in some state; add a guard to it")
+
+
+def require_agreement(comm: Comm, first: Bracket, second: Bracket) -> None:
+    """Raise ConvergenceError if two routes to the same values differ by more than their errors."""
+    if comm.max(int(np.any(first.is_apart(second)))):
+        raise ConvergenceError(
+            "two ways of computing it differ by more than their errors, so neither is trusted; "
+            f"try another {option('method')} or {option('tol')}"
+        )

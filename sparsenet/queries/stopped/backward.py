@@ -21,7 +21,7 @@ from sparsenet.solvers.functionals.sweeps import by_sweeps, is_worth_sweeping
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.transient import evolution, squaring, uniformization
 
-_SQUARED_FROM = 1e6  # steps of uniformization, past which a small chain's matrix is squared
+_SQUARED_FROM = 1e4  # steps, past which a small chain's matrix may be squared
 
 
 class BackwardSolve:
@@ -92,9 +92,8 @@ def _timed(
     if not (segment.duration and anywhere(chain, segment.moving)):
         return values, errors
     running, inner = running_part(chain, segment.moving, segment.moving)
-    is_small = not inner.is_discrete and inner.size + 2 < squaring.MOST_STATES
-    is_long = steps_within(inner, segment.duration) > _SQUARED_FROM
-    method = _by_squaring if is_small and is_long else _by_powers
+    steps = segment.duration if inner.is_discrete else steps_within(inner, segment.duration)
+    method = _by_squaring if _is_worth_squaring(inner, steps, tolerance.tol) else _by_powers
     income = segment.income(chain, running)
     later = later[running]
     found, relative, absolute = method(inner, income, later, segment.duration, tolerance)
@@ -102,11 +101,21 @@ def _timed(
     doubt = later_errors[running]
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = np.where(doubt <= 4 * tolerance.tol * later, np.nan_to_num(doubt / later), 0.0)
-    relative += chain.comm.max(float(shares.max(initial=0))) + 8 * EPSILON
+    terms = chain.comm.max(int(np.diff(chain.rates.indptr).max(initial=0)))
+    relative += chain.comm.max(float(shares.max(initial=0))) + (8 + terms) * EPSILON
     absolute += chain.comm.max(float(doubt[shares == 0].max(initial=0)))
     values[running] = found
     errors[running] = relative * found + absolute
     return values, errors
+
+
+def _is_worth_squaring(inner: FiniteChain, steps: float, tol: float) -> bool:
+    """Whether to square the matrix: if that is quicker than so many steps, or they would round
+    too much."""
+    if steps < _SQUARED_FROM or inner.size + 2 >= squaring.MOST_STATES:
+        return False
+    entries = inner.size + inner.comm.sum(inner.rates.entries)
+    return EPSILON * steps > tol or squaring.work(inner.size + 2, steps) < steps * entries
 
 
 def _by_powers(
@@ -127,6 +136,8 @@ def _by_powers(
         loops = np.pad(inner.loops, extra, constant_values=1.0)
         values = uniformization.powers(rates, 1.0, loops, last, steps)
         return values[:owned], EPSILON * steps, underflow(inner, steps, later, income) * greatest
+    if not steps_within(inner, duration):  # no state has a transition
+        return later + duration * income, 0.0, 0.0
     diagonal = np.pad(-(inner.rates.row_sums() + inner.escape), extra)
     matrix = Metzler(rates, diagonal, 0 * diagonal)
     remedy = "ask for the initial state alone, or for an earlier time"
@@ -135,7 +146,8 @@ def _by_powers(
     (found,) = evolution.evolve(
         matrix, last, [duration], tolerance.tol, "uniformization", floor=floor
     )
-    return found.probability[:owned], found.relative, found.floor * (greatest + 1)
+    absolute = 2 * found.floor * greatest + (LEAST_FLOOR if greatest else 0.0)
+    return found.probability[:owned], found.relative, absolute
 
 
 def _by_squaring(
@@ -148,8 +160,14 @@ def _by_squaring(
     comm = inner.comm
     most = duration * comm.max(float(income.max(initial=0))) or 1.0
     rates = with_sink(inner.rates, np.array([income * (LEAK / most), inner.escape])).gather()
-    forward = Metzler.generator(rates).transpose()
     starts = np.eye(inner.size + 2, inner.size)
-    laws, relative = squaring.at_time(forward, starts, duration, tolerance.tol)
+    if inner.loops is None:
+        forward = Metzler.generator(rates).transpose()
+        laws, relative = squaring.at_time(forward, starts, duration, tolerance.tol)
+    else:
+        loops = np.append(comm.concatenate(inner.loops), [1.0, 1.0])
+        step = rates.to_scipy().toarray().T + np.diag(loops)
+        laws = squaring.power(step, int(duration), starts)
+        relative = squaring.rounding(len(loops), duration)
     worth = np.append(comm.concatenate(later), [most / LEAK, 0.0])
-    return (worth @ laws)[inner.rates.numbers], relative, LEAST_FLOOR * float(worth.max())
+    return (worth @ laws)[inner.rates.numbers], relative, LEAST_FLOOR * max(float(worth.max()), 1.0)

@@ -12,10 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.queries.stopped.stepping import steps_within
 from sparsenet.solvers.functionals.absorption import anywhere, leading_to, rates_into
 from sparsenet.solvers.graph.classes import reach_from
+
+_MOST_STEPS = 1_000_000  # of discrete time, through which the graph is followed
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,22 +87,66 @@ class StoppedChain:
         still_moving[moving] = ~is_trapped & ~is_zero & ~is_top
         return replace(segment, moving=still_moving, payoff=payoff)
 
-    def may_earn(self) -> Mask:
-        """The states from which the graph allows a value above 0. The value is then above 0,
-        unless a segment has too few steps of discrete time."""
+    def steps(self) -> float:
+        """About how many steps its finite segments take: of discrete time, or of uniformization."""
+        time = sum(own.duration for own in self.segments if own.duration < math.inf)
+        return time if self.chain.is_discrete else steps_within(self.chain, time)
+
+    def is_infinite(self) -> Mask:
+        """The states from which the value is infinite, since a trap with such a payoff may come."""
+        last = self.segments[-1]
+        if last.duration < math.inf or not anywhere(self.chain, np.isinf(self.final)):
+            return np.zeros(len(self.final), bool)
+        return np.isinf(self.settled(last).payoff)
+
+    def may_earn(self, *, by_leaving: bool = False) -> Mask:
+        """The states from which the value is above 0, by the graph alone.
+
+        With `by_leaving`, a path that leaves the chain's states is taken to earn something. Raises
+        ConvergenceError if there are too many steps of discrete time to tell.
+        """
         chain = self.chain
         earns = self.final > 0
         for segment in reversed(self.segments):
             moving = segment.moving
             while_moving = earns[moving]
-            payoff = segment.payoff
-            if segment.duration == math.inf:
-                settled = self.settled(segment)
-                payoff = settled.payoff
-                while_moving = (settled.moving | (payoff > 0))[moving]
-            elif segment.duration:
-                is_paid = segment.income(chain, moving) > 0
-                while_moving = leading_to(chain.within(moving), while_moving | is_paid)
-            earns = payoff > 0
+            if segment.duration and anywhere(chain, moving):
+                inner = chain.within(moving)
+                may_leave = inner.escape > 0
+                is_paid = rates_into(chain, segment.payoff > 0, moving) > 0
+                is_paid |= (segment.gain[moving] > 0) | (may_leave & by_leaving)
+                if segment.duration == math.inf:
+                    may_stop = may_leave | (rates_into(chain, ~moving, moving) > 0)
+                    while_moving &= ~leading_to(inner, may_stop)
+                if chain.is_discrete and segment.duration < math.inf:
+                    while_moving = _in_steps(inner, is_paid, while_moving, int(segment.duration))
+                else:
+                    while_moving = leading_to(inner, while_moving | is_paid)
+            earns = segment.payoff > 0
             earns[moving] = while_moving
         return earns
+
+
+def _in_steps(chain: FiniteChain, is_paid: Mask, ends: Mask, steps: int) -> Mask:
+    """The states with a path that takes a step from a state that `is_paid`, within so many steps;
+    or that is in one of the `ends` after exactly so many.
+
+    The sets repeat in the end, and whole periods are skipped. A period is found by comparing each
+    set with the one after the last power of 2 steps (Brent's method).
+    """
+    assert chain.loops is not None
+    found = ends
+    marked = ends
+    marked_at = 0
+    done = 0
+    while done < steps:
+        if done > _MOST_STEPS:
+            raise ConvergenceError("the graph does not show whether it is 0; ask for fewer steps")
+        found = is_paid | (chain.rates.multiply(1.0 * found) > 0) | (found & (chain.loops > 0))
+        done += 1
+        if not anywhere(chain, found != marked):
+            steps = done + (steps - done) % (done - marked_at)
+        if done.bit_count() == 1:
+            marked = found
+            marked_at = done
+    return found

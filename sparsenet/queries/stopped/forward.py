@@ -184,6 +184,7 @@ class ForwardSolve:
         self.value += filled / LEAK * most
         self.escaped += escaped
         self.relative += found.relative
+        self.misplaced += found.floor
         if found.floor:
             # What the series leaves out of the filled state is of its order, not of the whole mass.
             self.absolute += (1e3 * found.floor + LEAST_FLOOR / LEAK) * most

@@ -1,0 +1,1 @@
+"""Rational arithmetic, for the comparisons that doubles leave open."""
