@@ -8,7 +8,7 @@ geometric grid that spans the range of a double, and each meeting is then locate
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -112,15 +112,18 @@ class Landmarks:
     horizon: float
 
     @classmethod
-    def of(cls, space: StateSpace, origin: Ints, is_followed: Mask) -> Landmarks:
-        """Along the queues that are followed, with the others as at the lengths `origin`."""
+    def of(
+        cls, space: StateSpace, origin: Ints, is_followed: Mask, others: Iterable[Formula] = ()
+    ) -> Landmarks:
+        """Along the queues that are followed, with the others as at the lengths `origin`. The
+        `others` are further formulas of the queues, which count as rates do."""
         ceiling = np.array([top for _, top in space.ranges[:-1]])
         axes = np.eye(len(ceiling), dtype=bool)[is_followed]
         rays = [Ray(origin.astype(float), axis, ceiling) for axis in axes]
         # An empty queue or a first phase may switch a term off, so on this ray all of them move.
         together = Ray(origin.astype(float), np.ones(len(ceiling), bool), ceiling)
         formulas = dict.fromkeys(event.formula for event in space.model.events if event.formula)
-        pairs = dict.fromkeys(pair for formula in formulas for pair in _pairs(formula))
+        pairs = dict.fromkeys(pair for formula in (*others, *formulas) for pair in _pairs(formula))
         followed = [pair for pair in pairs if is_followed[pair.variables].any()]
         lengths = [set[float]() for _ in ceiling]
         horizon = np.inf

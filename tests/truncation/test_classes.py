@@ -105,3 +105,18 @@ def test_the_states_grow_on_a_way_in_that_takes_almost_the_range_of_a_double():
     ]
     found = sn.stationary(sn.events(variables={"a": {}, "b": {}}, events=events), prove=False)
     assert found.mean("a") == pytest.approx(140 + 1 / 99, rel=1e-9)
+
+
+def test_a_class_that_is_entered_only_far_out_has_its_chance():
+    """Until k leaves 0, the queue is one that is killed at the rate 0.01."""
+    leaves = {"rate": 0.01, "when": "k == 0", "set": {"k": 1}}
+    whole = sn.stationary(queue_beside(leaves, switch(0, 2, 600), n={"max": 800}))
+    found = sn.stationary(queue_beside(leaves, switch(0, 2, 600)))
+    assert 0 < whole.marginal("k")[2] < 1e-180
+    assert found.marginal("k")[2] == pytest.approx(whole.marginal("k")[2], rel=1e-6, abs=0)
+
+
+def test_a_rare_class_that_is_overloaded_is_refused():
+    model = queue_beside(FORK[0], switch(0, 2, 600), arrival="1 + 2 * (k == 2)")
+    with pytest.raises(sn.UnstableError, match="in a closed class"):
+        sn.stationary(model)

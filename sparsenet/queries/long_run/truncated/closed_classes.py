@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,14 @@ from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.states.lattice import Listing
+from sparsenet.proofs import NoProofError
+from sparsenet.proofs.instability import Rise, rise_beyond
 from sparsenet.proofs.spelling import rate_of, targets_of
+from sparsenet.proofs.walk import Walk
 from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.solvers.graph.classes import TRANSIENT
 from sparsenet.truncation import constants as const
+from sparsenet.truncation.landmarks import Landmarks
 from sparsenet.truncation.space import StateSpace
 
 
@@ -47,6 +52,32 @@ def passing_mass(space: StateSpace, stage: Stage, closed: list[Mask]) -> float:
         if slab and (slab.can_be_left() or slab.may_begin(unseen)):
             mass += float(stage.probability[own].sum())
     return space.comm.sum(mass)
+
+
+def ways_in_beyond(space: StateSpace, stage: Stage) -> Floats | None:
+    """The farthest landmark of each queue, if one lies past the set and a path may leave the set
+    before it has entered a closed class. Another class may be entered there. Collective."""
+    is_early = stage.classes.label[stage.chain.exits.source] == TRANSIENT
+    if not (space.model.has_formulas and space.comm.max(int(is_early.any()))):
+        return None
+    is_cut = stage.chain.farthest > stage.states.extent
+    lengths = Landmarks.of(space, np.array(space.start.lengths), is_cut).lengths
+    farthest = np.array([own.max(initial=0) for own in lengths])
+    return farthest if (is_cut & (farthest >= stage.states.extent)).any() else None
+
+
+def overloaded_class(space: StateSpace, stage: Stage) -> Rise | None:
+    """A queue that is proved to run off in one of several closed classes, however rarely that class
+    is entered. Collective."""
+    for own in leaking(stage, stage.chain.exits.rate):
+        state = stage.states.likeliest(1.0 * own)
+        with suppress(NoProofError, OverflowError), np.errstate(all="ignore"):
+            walk = Walk.of(space.model, state, space.ceiling)
+            for queue in (j for j, top in zip(walk.wide, walk.tops, strict=True) if top == np.inf):
+                rise = rise_beyond(walk, [queue], int(const.LIMIT_LENGTH))
+                if rise and rise.is_proved:
+                    return rise
+    return None
 
 
 def _unseen_rates(space: StateSpace, stage: Stage) -> list[Formula]:

@@ -12,7 +12,7 @@ from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.laws.beyond import Beyond
 from sparsenet.proofs.bound import Bound
 from sparsenet.proofs.spelling import statistic_of
-from sparsenet.queries.long_run.truncated.closed_classes import Slab
+from sparsenet.queries.long_run.truncated.closed_classes import Slab, ways_in_beyond
 from sparsenet.queries.long_run.truncated.estimate import ExitEstimate
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.queries.long_run.truncated.stage import Stage, StageSolver
@@ -170,10 +170,12 @@ class ErrorEstimator:
         is_recurrent = stage.classes.label != TRANSIENT
         leaks = self._counted(stage.chain) & is_recurrent[stage.chain.exits.source]
         is_unseen = (statistics.size == 0) & ~statistics.is_variance
-        is_unseen &= bool(space.comm.max(int(leaks.any())))
+        is_hidden = is_unseen.any() and ways_in_beyond(space.capped, stage) is not None
+        is_unseen &= is_hidden or bool(space.comm.max(int(leaks.any())))
         if not is_unseen.any():
             return is_unseen
-        slab = None if stage.classes.is_irreducible() else Slab.of(space, stage, is_recurrent)
+        is_whole = is_hidden or stage.classes.is_irreducible()
+        slab = None if is_whole else Slab.of(space, stage, is_recurrent)
         ranges = slab.ranges if slab and not slab.can_be_left() else space.ranges
         tops = [*(const.NEARBY * (stage.states.extent + 1)).tolist(), math.inf]
         near = [(low, min(high, top)) for (low, high), top in zip(ranges, tops, strict=True)]

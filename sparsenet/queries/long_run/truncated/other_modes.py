@@ -13,7 +13,7 @@ import numpy as np
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.proofs import NoProofError, instability
 from sparsenet.proofs.lyapunov import Lyapunov
-from sparsenet.queries.long_run.truncated import refusals
+from sparsenet.queries.long_run.truncated import closed_classes, refusals
 from sparsenet.queries.long_run.truncated.closed_classes import Slab
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.queries.long_run.truncated.stage import Stage
@@ -97,6 +97,25 @@ class ModeSearch:
         for well in wells or ():
             self.strategy.keep(well.corner)
         return bool(wells)
+
+    def finds_ways_in(self, stage: Stage) -> bool:
+        """Whether another closed class may be entered just past the set, which then takes that
+        place in. Raises UnstableError if a queue runs off in one of the set's own classes."""
+        strategy = self.strategy
+        space = strategy.space.capped
+        if rise := closed_classes.overloaded_class(space, stage):
+            raise refusals.overloaded(rise, "in a closed class that the start may lead to, ")
+        far = closed_classes.ways_in_beyond(space, stage)
+        if far is None:
+            return False
+        corner = np.minimum(far + const.WELL_MARGIN * (far > 0), space.ceiling)
+        widths = stage.states.extent + 1
+        size = stage.states.size * np.prod(np.maximum((corner + 1) / widths, 1))
+        is_kept = strategy.kept is not None and (corner <= strategy.kept[1]).all()
+        if is_kept or size > min(const.MOST_WHOLE, space.run.most_states):
+            return False
+        strategy.keep(corner)
+        return True
 
     def look_ahead(self, errors: StageErrors) -> Shortfall | None:
         """A set as large as is cheap to solve, whatever the errors say; None once there is one."""

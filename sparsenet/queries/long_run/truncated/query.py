@@ -193,12 +193,13 @@ class LongRun(Query[Round]):
 
     def _search_for_other_modes(self, errors: StageErrors) -> Round | None:
         """None if this set can hide no mode, or if none was found."""
-        if not self.mode_search.is_needed or errors.is_truncation_proved:
+        search = self.mode_search
+        if errors.is_truncation_proved:
             return None
-        if self.mode_search.finds_wells(errors):
+        if search.finds_ways_in(errors.stage) or (search.is_needed and search.finds_wells(errors)):
             self.estimator.trend = None  # the change that they make is no fault of the estimate
             return Round(errors, self.strategy.shortfall(errors), lacks_mode=True)
-        wider = self.mode_search.look_ahead(errors)
+        wider = search.look_ahead(errors)
         return Round(errors, wider) if wider else None
 
 

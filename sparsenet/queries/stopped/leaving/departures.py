@@ -13,7 +13,7 @@ from sparsenet.generators.states.lattice import tabulated
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.far_out.boxes import Box, ClosedBoxes
 from sparsenet.proofs.far_out.null_recurrence import driftless_from
-from sparsenet.proofs.far_out.transience import ReturnBound, return_bound
+from sparsenet.proofs.far_out.returning import ReturnBound, return_bound
 from sparsenet.proofs.walk import Walk
 from sparsenet.solvers.functionals.absorption import anywhere, leading_to
 from sparsenet.sources.functions import ModelFunction
@@ -57,6 +57,12 @@ class Departures:
     def lifetime(self) -> float:
         """The scale of the time that a path takes to come back against the drift."""
         return max((bound.lifetime for bound in self.bounds), default=0.0)
+
+    def is_trap(self, state: State) -> bool:
+        """Whether this state is proved never to lead to the target."""
+        point = [(float(n), float(n)) for n in state.lengths]
+        box = self._boxes and self._boxes.around(point, state.environment)
+        return bool(box and not box.may_meet(self.target.formula))
 
     def onsets(self, queue: int) -> list[float]:
         """The lengths of a queue from which a path is proved to have a chance of not returning."""

@@ -12,7 +12,9 @@ from sparsenet.core.errors import ConvergenceError, NoAnswerError, TooManyStates
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
+from sparsenet.generators.expressions.formulas import LARGEST, Formula, substitute
 from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.generators.model import State
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.proofs import NoProofError
@@ -28,15 +30,15 @@ from sparsenet.solvers import acceptance
 from sparsenet.sources.functions import ModelFunction
 from sparsenet.theory.overload import verdict_by_loads
 from sparsenet.truncation import constants as const
+from sparsenet.truncation.landmarks import Landmarks
 from sparsenet.truncation.space import StateSpace
-from sparsenet.truncation.thresholds import thresholds
 
 _SURVEYED = 20_000  # states, up to which each set is also solved for its long-run law
 _ROUGH = 1e-4  # the tolerance of that law
 _BULK = 1e-2  # the tolerance of a long-run law that is solved only for the sake of a proof
 _PROOF_STATES = 300_000  # the most for that law or for a certificate, unless a proof is asked for
-_PAST = 8  # customers by which the states go past a threshold
-MOST_SOUGHT = 4_000_000  # states that are spent on reaching a target or a threshold, by default
+_PAST = 8  # customers by which the states go past a landmark
+MOST_SOUGHT = 4_000_000  # states that are spent on reaching a target or a landmark, by default
 
 
 class _Prover(Prover):
@@ -174,7 +176,7 @@ class Lookout:
             if not (self.ends and self.ends.at(corner, np.zeros(1, np.int64))[0]):
                 self.keep(low, high)
 
-    def keep_thresholds(self, states: StateSet, departures: Departures, *, is_sure: bool) -> None:
+    def keep_landmarks(self, states: StateSet, departures: Departures, *, is_sure: bool) -> None:
         """Keep the lengths at which the formulas change, since a trap or a way to the target may
         begin there. Raises TooManyStatesError if one is out of reach, and no proof covers it."""
         if self.is_stable_network:
@@ -192,7 +194,7 @@ class Lookout:
             return
         if size > (space.run.most_states if space.run.is_limit_chosen else MOST_SOUGHT):
             side, j = divmod(int(np.argmax([held[0] - box[0], box[1] - held[1]])), len(found))
-            raise FarThresholdError(
+            raise FarLandmarkError(
                 f"the model changes its behaviour near {space.model.queues[j]} = "
                 f"{box[side, j]:.2g}, which takes too many states to reach, and nothing is proved "
                 f"of the paths that get so far. Use {option('max_queue')} for a finite box, or a "
@@ -201,21 +203,34 @@ class Lookout:
         self.keep(*box)
 
     @cached_property
-    def _thresholds(self) -> list[Floats]:
-        return thresholds(self.space, [self.ends.formula] if self.ends else [])
+    def _landmarks(self) -> Landmarks:
+        """Those of the rates, of the jumps, and of the condition that ends a path."""
+        space = self.space
+        others = [jump for event in space.model.events for jump in event.assign.values()]
+        if self.ends:
+            count = len(space.ceiling)
+            queues: dict[int, Formula] = {j: ("variable", j) for j in range(count)}
+            others.append(
+                substitute(self.ends.formula, queues | {count: float(space.start.environment)})
+            )
+        return Landmarks.of(space, np.array(space.start.lengths), ~space.is_narrow, others)
 
     def _relevant(self, j: int, departures: Departures) -> Floats:
-        """The thresholds of a queue, without those past which every path has ended, or from which
-        the chance of a return is bounded."""
+        """The landmarks of a queue, without those past which every path has ended, or from which
+        the chance of a return is bounded. A length of 0 is one if it is a trap."""
         space = self.space
-        lengths = self._thresholds[j]
+        lengths = np.minimum(self._landmarks.lengths[j], LARGEST)
+        start = space.start
+        emptied = State((*start.lengths[:j], 0, *start.lengths[j + 1 :]), start.environment)
+        if start.lengths[j] and departures.is_trap(emptied):
+            lengths = np.append(lengths, 0.0)
         points = np.tile(space.start.lengths, (len(lengths), 1))
         points[:, j] = lengths
         is_open = departures.chance(points, np.full(len(lengths), space.start.environment)) == 1
         for k, length in enumerate(lengths.tolist()):
             ranges = space.ranges
             is_above = length > space.start.lengths[j]
-            ranges[j] = (length, ranges[j][1]) if is_above else (0.0, length - 1)
+            ranges[j] = (length + 1, math.inf) if is_above else (0.0, max(length - 1, 0.0))
             if self.ends and range_of(self.ends.formula, ranges)[0] > 0:
                 is_open[k] = False
         return lengths[is_open]
@@ -248,5 +263,5 @@ def _corners(states: StateSet) -> Floats:
     )
 
 
-class FarThresholdError(TooManyStatesError):
+class FarLandmarkError(TooManyStatesError):
     """The formulas of a model change where no set of states can reach."""

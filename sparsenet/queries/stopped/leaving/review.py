@@ -6,7 +6,7 @@ cases, each tried in turn:
 
 1. The model has a certificate. Arrival is then sure, and a `Remainder` bounds what is missing.
 2. Its one long queue is proved to have no drift. Arrival is sure, and the mean time infinite.
-3. Otherwise what is missing is estimated, on states that hold every threshold of the formulas and
+3. Otherwise what is missing is estimated, on states that hold every landmark of the formulas and
    every mode that probes find. Arrival counts as sure unless some path is proved to fail.
 """
 
@@ -14,12 +14,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from sparsenet.core.errors import ConvergenceError, TooManyStatesError
-from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
@@ -35,8 +33,14 @@ from sparsenet.queries.stopped import escapes
 from sparsenet.queries.stopped.arrival import Arrival, Omitted
 from sparsenet.queries.stopped.hitting import LEAST_CHANCE, Hitting, hitting
 from sparsenet.queries.stopped.leaving.departures import Departures
-from sparsenet.queries.stopped.leaving.lookout import MOST_SOUGHT, FarThresholdError, Lookout
+from sparsenet.queries.stopped.leaving.estimates import (
+    Figures,
+    estimate_omitted,
+    time_before_leaving,
+)
+from sparsenet.queries.stopped.leaving.lookout import MOST_SOUGHT, FarLandmarkError, Lookout
 from sparsenet.queries.stopped.leaving.remainder import MOST_ESCAPED, Remainder
+from sparsenet.queries.stopped.leaving.stranded import Stranded
 from sparsenet.route.digits import NEGLIGIBLE
 from sparsenet.solvers.functionals.absorption import anywhere
 from sparsenet.sources.functions import ModelFunction
@@ -44,7 +48,7 @@ from sparsenet.truncation import constants as const
 from sparsenet.truncation.growth import Shortfall
 from sparsenet.truncation.space import StateSpace
 
-_MARGIN = 16  # a path that leaves a later set may add so many times more than one from this set
+_NUDGE = 1e3  # the factor by which to lower a chance of leaving, where no error says how much
 _FROM_Z = Tolerance(1e-6)  # of the passage from a certificate's z, whose residual must be small
 _STALLED = 0.7  # a chance of leaving that keeps this share of itself in a round has stalled
 
@@ -85,7 +89,8 @@ class Review:
         self.remainder: Remainder | None = None
         self.planned_escape: float | None = None
         self.lacks_only_reward = False
-        self._earlier: _Figures | None = None
+        self._stranded = Stranded()
+        self._earlier: Figures | None = None
 
     @property
     def is_proved(self) -> bool:
@@ -108,21 +113,26 @@ class Review:
             excess = self._bound(chain, answer, times)
         elif from_z:  # the states must first hold the paths from z
             answer.lost_chance = Omitted(found.escaped)
-            excess = _MARGIN / MOST_ESCAPED
+            excess = _NUDGE
             times = times + answer.rearranged.back(from_z.occupation.times)
         else:
             excess = self._estimate(chain, answer, times, is_open)
+        worth = None
         if excess <= 1 and not lookout.lacks_kept(chain.states, kept):
-            return None
+            is_assumed = self.is_timed and answer.is_sure and not answer.is_proved
+            is_stranded = self._stranded.doubted(chain, answer) if is_assumed else None
+            if is_stranded is None:
+                return None
+            worth = (1.0 * is_stranded, 1.0 * is_stranded[chain.exits.source])
+            excess = _NUDGE
+        elif self.departures.bounds or self.departures.hopeless:
+            inside = self.departures.chance(*chain.states.lattice.decode(chain.states.keys))
+            worth = (inside, self.departures.chance(*chain.exits.targets))
         most = math.inf
         if not self.space.run.is_limit_chosen and not found.probability:
             most = MOST_SOUGHT
         elif not self.space.run.is_limit_chosen and self._is_reward_tiny(answer):
             most = escapes.STATES_FOR_DIGITS
-        worth = None
-        if self.departures.bounds or self.departures.hopeless:
-            inside = self.departures.chance(*chain.states.lattice.decode(chain.states.keys))
-            worth = (inside, self.departures.chance(*chain.exits.targets))
         excess = min(max(excess, 2.0), 1e300)
         costs = escapes.escape_costs(chain, answer.start, times, excess, worth=worth)
         self.planned_escape = costs.budget
@@ -130,11 +140,11 @@ class Review:
 
     def out_of_reach(self, last: Arrival, cause: TooManyStatesError) -> Arrival:
         """Raise TooManyStatesError, unless all that is lacking is the digits of a tiny reward."""
-        if isinstance(cause, FarThresholdError):
+        if isinstance(cause, FarLandmarkError):
             raise TooManyStatesError(str(cause)) from None
         limit = self.space.run.limit
         remedy = f"Use {option('max_queue')} for a finite box"
-        if self._is_reward_tiny(last):
+        if self._is_reward_tiny(last) and not self._stranded.rounds:
             last.notes.append(f"the reward is too small to get its digits within {limit}")
             return last
         if self.lacks_only_reward:
@@ -243,7 +253,7 @@ class Review:
         lookout = self.lookout
         earlier = self._earlier
         is_searching = not found.probability and chain.size < const.CHEAP_STATES
-        if earlier and not (is_searching or lookout.is_stable_network):
+        if earlier and not is_searching:
             self.departures.examine(chain, is_open, may_run_off=not lookout.is_stable)
         bounds = self.departures.chance(*chain.exits.targets)
         answer.lost_chance = self._omitted(chain, answer, bounds * is_open, True)
@@ -252,7 +262,7 @@ class Review:
             return 0.0
         answer.is_sure &= not self.may_fail
         lost = answer.lost_chance.error
-        self._earlier = _Figures(found.probability, found.given_hit, lost, answer.reward_within)
+        self._earlier = Figures(found.probability, found.given_hit, lost, answer.reward_within)
         allowed = self.tolerance.tol / 2
         if found.probability < LEAST_CHANCE:
             excess = lost / NEGLIGIBLE if lost > NEGLIGIBLE or answer.is_sure else 0.0
@@ -260,15 +270,22 @@ class Review:
             answer.lost_chance = replace(answer.lost_chance, error=lost + found.probability)
             return max(excess, 2.0 * answer.is_sure)
         excess = lost / found.probability / allowed
+        if not (earlier and earlier.probability):  # there is no change to judge by
+            return max(excess, 2.0)
         if not self.is_timed:
-            return excess if earlier else max(excess, 2.0)
-        excess = max(excess, self._estimate_time(chain, answer, times, bounds, earlier) / allowed)
+            return excess
+        stay = lookout.longest_stay + self.departures.lifetime
+        spent = time_before_leaving(answer, escapes.exit_chances(chain, times), bounds)
+        reward_size = self._reward_size(chain, times) if self.reward else 0.0
+        estimate_omitted(answer, earlier, stay, spent, reward_size)
+        assert answer.lost_time
+        excess = max(excess, answer.lost_time.error / (found.given_hit or math.inf) / allowed)
         self.lacks_only_reward = excess <= 1
         excess = max(excess, self._reward_excess(answer))
         is_stalled = earlier and lost > _STALLED * earlier.lost and not lookout.is_stable
         kept = lookout.kept
         if excess <= 1 or is_stalled:
-            lookout.keep_thresholds(chain.states, self.departures, is_sure=answer.is_sure)
+            lookout.keep_landmarks(chain.states, self.departures, is_sure=answer.is_sure)
         if excess <= 1 and not lookout.lacks_kept(chain.states, kept):
             self._look_around(answer)
         return excess
@@ -308,56 +325,6 @@ class Review:
         answer.lost_chance = None
         return True
 
-    def _estimate_time(
-        self,
-        chain: TruncatedChain,
-        answer: Arrival,
-        times: Floats,
-        bounds: Floats,
-        earlier: _Figures | None,
-    ) -> float:
-        """Enter the errors of the mean time and of the reward. Returns the first, as a share.
-
-        A path that has left is taken to go on for the mean time and several of the longest stays,
-        and to earn the greatest reward that it may meet all the while. The change since the last
-        set can only raise that.
-        """
-        assert answer.lost_chance
-        found = answer.hitting
-        lost = answer.lost_chance.error
-        mean = found.given_hit
-        stay = self.lookout.longest_stay + self.departures.lifetime
-        spent = self._time_before_leaving(chain, answer, times, bounds)
-        time_left = lost * (mean + _MARGIN * stay) + _MARGIN * spent
-        error = time_left / found.probability
-        if not (earlier and earlier.probability):
-            answer.lost_time = Omitted(error)
-            return max(error / (mean or math.inf), self.tolerance.tol)
-        change = abs(mean - earlier.time) + mean * abs(1 - earlier.probability / found.probability)
-        answer.lost_time = Omitted(max(error, _remainder(change, lost, earlier.lost)))
-        reward = answer.reward_within
-        if reward and answer.is_sure:
-            error = time_left * self._reward_size(chain, times)
-            if earlier.reward and earlier.reward.value < math.inf:
-                change = abs(reward.value - earlier.reward.value)
-                change = max(change, abs(reward.size - earlier.reward.size))
-                error = max(error, _remainder(change, lost, earlier.lost))
-            answer.lost_reward = Omitted(error)
-        return answer.lost_time.error / (mean or math.inf)
-
-    @staticmethod
-    def _time_before_leaving(
-        chain: TruncatedChain, answer: Arrival, times: Floats, bounds: Floats
-    ) -> float:
-        """About the mean of the time within the states, on the paths that leave and then arrive."""
-        found = answer.hitting
-        duration = found.occupation.duration
-        if answer.is_sure:
-            return max(duration * (1 - 4 * found.error) - found.probability * found.given_hit, 0.0)
-        chances = escapes.exit_chances(chain, times) * (bounds < 1)
-        leaving, returning = chain.comm.sum(np.array([chances.sum(), chances @ bounds]))
-        return duration * float(returning / leaving) if leaving else 0.0
-
     def _reward_size(self, chain: TruncatedChain, times: Floats) -> float:
         assert self.reward
         chances = escapes.exit_chances(chain, times)
@@ -372,15 +339,6 @@ class Review:
         return answer.lost_reward.error / max(self.tolerance.tol / 2 * reward.size, least)
 
 
-class _Figures(NamedTuple):
-    """A passage on one set of states. `lost` bounds what the paths that leave add to the chance."""
-
-    probability: float
-    time: float
-    lost: float
-    reward: Estimate | None
-
-
 def _may_hold(condition: Formula, space: StateSpace) -> bool:
     """False proves that a condition holds in no state."""
     whole = Cell.box([high for _, high in space.ranges])
@@ -388,10 +346,3 @@ def _may_hold(condition: Formula, space: StateSpace) -> bool:
         return any(values[condition].top.terms for _, values in pieces([whole], [condition]))
     except NoProofError:
         return True
-
-
-def _remainder(change: float, lost: float, lost_before: float) -> float:
-    """What a number may still lack, if it made this `change` while the chance of leaving fell to
-    `lost`. It is taken to be in proportion to that chance, and no more than the change."""
-    fall = lost_before - lost
-    return min(change, _MARGIN * lost * change / fall) if fall > 0 else change

@@ -12,15 +12,12 @@ programmes propose them, and the inequality is then checked on every cell, with 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
-from sparsenet.generators.expressions.formulas import Formula
-from sparsenet.generators.expressions.program import evaluate
 from sparsenet.proofs import programmes
 from sparsenet.proofs.far_out.boxes import Box
 from sparsenet.proofs.far_out.steps import FarWalk
@@ -31,12 +28,10 @@ _THETAS = (2.0**-24, 4.0)  # between which theta is sought, by so many bisection
 _BISECTIONS = 8
 _SHARE = 0.85  # of the greatest theta, that is taken, so that G falls at a positive rate
 _ROOM = 1.5  # the inequality is used from so many times the length where it begins to hold
-# The clip of so many other queues: up to it, c may depend on their lengths.
-_CLIPS = {1: 16, 2: 5, 3: 2, 4: 1, 5: 1}
 
 
 @dataclass(frozen=True, eq=False)
-class _Supermartingale:
+class Geometric:
     """G <= `factor` exp(-`slopes` . n + `offset`), on the states of the `walk` within the `box`.
 
     lifetime: 1 / e, where QG <= -e G; or 0 if there is no such e. The mean time to reach L <= L0,
@@ -63,61 +58,9 @@ class _Supermartingale:
         return np.where(is_covered, value, 1.0)
 
 
-@dataclass(frozen=True, eq=False)
-class ReturnBound:
-    """A supermartingale for each part of the `target`. Their sum bounds the chance of any part."""
+def geometric(far: FarWalk, box: Box) -> Geometric | None:
+    """A checked G for the walk within a closed box; None if none is found."""
 
-    target: Formula
-    parts: Sequence[_Supermartingale]
-
-    @property
-    def lifetime(self) -> float:
-        """The scale of the time that a path takes to come back, if it does."""
-        return max(part.lifetime for part in self.parts)
-
-    def chance(self, lengths: Ints, environment: Ints) -> Floats:
-        """An upper bound on the chance of ever reaching the target, from each of these states."""
-        total = sum(part.at(lengths, environment) for part in self.parts)
-        is_target = evaluate([self.target], np.column_stack([lengths, environment]))[0] != 0
-        return np.where(is_target, 1.0, np.minimum(total, 1.0))
-
-
-def return_bound(walk: Walk, box: Box, target: Formula) -> ReturnBound | None:
-    """A bound for the states of a walk within a closed box; None if none is found."""
-    parts = _for_parts(walk, box, target)
-    return ReturnBound(target, parts) if parts else None
-
-
-def _for_parts(walk: Walk, box: Box, target: Formula) -> list[_Supermartingale] | None:
-    """One function for the target; or for "A or B", those for A and those for B."""
-    if not box.may_meet(target):
-        return []
-    for far in _choices(walk, box, target):
-        if found := _supermartingale(far, box):
-            return [found]
-    if not (isinstance(target, tuple) and target[0] == "logical_or"):
-        return None
-    first = _for_parts(walk, box, target[1])
-    second = None if first is None else _for_parts(walk, box, target[2])
-    return None if first is None or second is None else first + second
-
-
-def _choices(walk: Walk, box: Box, target: Formula) -> Iterator[FarWalk]:
-    """The ways to weigh the queues: all that are unbounded, and then each beside the others'
-    clipped lengths, which serves where a stable queue feeds one that runs off."""
-    ranges = [box.ranges[j] for j in walk.wide]
-    unbounded = [i for i, (_, high) in enumerate(ranges) if high == math.inf]
-    if len(unbounded) > 1:
-        yield FarWalk(walk, target, ranges, unbounded)
-    for i in unbounded:
-        yield FarWalk(walk, target, ranges, [i])
-    for i in unbounded:
-        others = [k for k, (low, high) in enumerate(ranges) if k != i and low < high]
-        if len(others) in _CLIPS:
-            yield FarWalk(walk, target, ranges, [i], others, _CLIPS[len(others)])
-
-
-def _supermartingale(far: FarWalk, box: Box) -> _Supermartingale | None:
     def rising(length: int) -> tuple[int, _Drift, Floats] | None:
         drift = _Drift.of(far, length)
         weights = drift.rising_weights() if drift else None
@@ -142,7 +85,7 @@ def _supermartingale(far: FarWalk, box: Box) -> _Supermartingale | None:
         return None
     slopes = np.zeros(len(box.ranges))
     slopes[np.array(far.walk.wide)[list(far.counted)]] = theta * weights
-    return _Supermartingale(far.walk, box, slopes, length * float(slopes.sum()), *found)
+    return Geometric(far.walk, box, slopes, length * float(slopes.sum()), *found)
 
 
 @dataclass(frozen=True, eq=False)
