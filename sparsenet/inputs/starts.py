@@ -323,9 +323,12 @@ class _ModelSpace:
         )
         found = carrying.carried(self.model, states, result.model, self.comm)
         probability = normalised(self.comm, found.probability, "its law")
-        return replace(
-            found, probability=probability, error=StartError(law.error, _bound_of(result))
-        )
+        reach = law.beyond.reach if law.beyond else law.states.extent
+        by_name = dict(zip(law.model.queues, reach.tolist(), strict=False))
+        longest = max(by_name.values(), default=0.0)
+        carried = np.array([by_name.get(name, longest) for name in found.model.queues], float)
+        error = StartError(law.error, _bound_of(result), carried)
+        return replace(found, probability=probability, error=error)
 
     def listed(self, items: Any) -> Points:
         if not isinstance(items, list):

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsenet.core.kernels.compiled import Floats, Ints, Mask
+from sparsenet.core.kernels.compiled import Array, Floats, Mask
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.ranges import Range, growth, range_of
 from sparsenet.generators.states.assemble import TruncatedChain
@@ -53,7 +53,7 @@ class Departures:
         space: StateSpace,
         chain: TruncatedChain,
         x: Floats,
-        dropped: Ints | None,
+        dropped: Array | None,
         before: Departures | None,
     ) -> Departures:
         """Those `before`, and those from a chain whose states have about the masses x. Mass was

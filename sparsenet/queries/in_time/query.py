@@ -14,7 +14,7 @@ import numpy as np
 
 from sparsenet.core.errors import ConvergenceError, TooManyStatesError
 from sparsenet.core.finite_chain import FiniteChain
-from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.assemble import TruncatedChain
@@ -83,7 +83,7 @@ class Progress:
     bound:     the solver's proved error so far, while there is one.
     has_differences: whether some of `lost` was found as a difference of two masses.
     left:      where mass has left the states, if it could.
-    dropped:   the extent of the sets whose mass a later set had no place for.
+    dropped:   how long the queues may be where mass was left behind by a new set, or by the start.
     states:    those of `x`, once a truncation has failed and another takes over.
     """
 
@@ -98,7 +98,7 @@ class Progress:
     bound: SolverBound | None = field(default_factory=SolverBound)
     has_differences: bool = False
     left: Departures | None = None
-    dropped: Ints | None = None
+    dropped: Array | None = None
     failure: _Failure | None = None
     states: StateSet | None = None
     points: list[TimePoint] = field(default_factory=list)
@@ -141,6 +141,10 @@ class InTime(Query[Progress]):
             tolerance = replace(tolerance, tol=min(tol, self.aim))
         self.allowed = tolerance.floor or tolerance.tol
         progress = last or Progress(self.source.start_on(chain), self.horizon, points=self.points)
+        inherited = self.source.start_error
+        if last is None and inherited and inherited.reach is not None:
+            counters = len(self.space.model.queues) - len(inherited.reach)
+            progress.dropped = np.pad(inherited.reach, (0, counters))
         if progress.states:
             progress.x, dropped = states_of(chain).carry(progress.states, progress.x)
             progress.lost += dropped

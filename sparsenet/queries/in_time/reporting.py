@@ -12,10 +12,11 @@ from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.inputs.carrying import StartError
 from sparsenet.laws.beyond import Beyond
 from sparsenet.laws.listed import ListedLaw
 from sparsenet.laws.matrix import MatrixLaw
-from sparsenet.laws.vector import range_on
+from sparsenet.laws.vector import VectorError, range_on
 from sparsenet.queries.in_time.escapes import Departures, Escapes
 from sparsenet.queries.in_time.proving import Intervals
 from sparsenet.queries.in_time.query import InTime, TimePoint
@@ -35,11 +36,13 @@ class Course:
     """The laws of a source at some increasing `times`, or at the first few of them.
 
     escapes: how far the paths that left the states may have gone; None if none could leave.
+    is_located: whether all the mass that may be missing at time 0 is known to be near the states.
     """
 
     times: list[float]
     points: list[TimePoint]
     escapes: Escapes | None
+    is_located: bool = True
 
     @classmethod
     def of(cls, query: InTime, tolerance: Tolerance) -> Course:
@@ -63,6 +66,27 @@ class Course:
             points.append(at)
         return cls(times, points, escapes)
 
+    def after(self, start: StartError | None) -> Course:
+        """The laws with the error of their start too, which no later time can enlarge."""
+        if start is None:
+            return self
+        own = start.estimate
+        points = []
+        for at in self.points:
+            assert isinstance(at.law, ListedLaw | MatrixLaw)
+            # On a truncation, mass that was misplaced at first may have left the states since.
+            mass = own.absolute + own.beyond
+            error = VectorError(
+                at.error.absolute + (0.0 if at.left else mass),
+                at.error.relative + own.relative,
+                at.error.beyond + (mass if at.left else 0.0),
+            )
+            bound = None
+            if at.bound and start.bound < 1:
+                bound = replace(at.bound, misplaced=at.bound.misplaced + 2 * start.bound)
+            points.append(replace(at, law=replace(at.law, error=error), error=error, bound=bound))
+        return replace(self, points=points, is_located=not own.beyond)
+
     def intervals(self, i: int) -> Intervals:
         """The proved intervals of the means at the i-th time, which has a bound. Collective."""
         at = self.points[i]
@@ -80,8 +104,10 @@ class Course:
             if self.escapes and at.left:
                 g = law.formula_of((kind, name))
                 time = _rounded_up(self.times[i], self.times[-1])
-                greatest = self.escapes.bound(g, at.left, time)
                 values = range_of(g, self.escapes.ranges)
+                greatest = max(map(abs, values))
+                if self.is_located:
+                    greatest = self.escapes.bound(g, at.left, time)
             else:
                 values = law.range_on_states((kind, name))
                 greatest = float(np.abs(values).max())
@@ -109,6 +135,8 @@ def reported(
     check_rounding(last.solver, tolerance.tol / (2 if last.beyond else 1))
     uncapped = source.uncapped
     whole = _beside_box(uncapped, course, tolerance) if uncapped else course
+    whole = whole.after(source.start_error)
+    course = course.after(source.start_error)
     snapshots = []
     for i, at in enumerate(course.points):
         free = whole.points[i] if i < len(whole.points) else None
@@ -116,7 +144,7 @@ def reported(
         truncation = 1.0
         if free:
             truncation = min(apart + (free.error.total if uncapped else free.error.beyond), 1.0)
-        proof = _proof(free, tolerance)
+        proof = _proof(free, tolerance, source.start_error)
         bound = None
         intervals = _no_intervals(at)
         if free and free.bound and proof.method:
@@ -135,11 +163,13 @@ def reported(
     return snapshots
 
 
-def _proof(at: TimePoint | None, tolerance: Tolerance) -> ProofRecord:
+def _proof(at: TimePoint | None, tolerance: Tolerance, start: StartError | None) -> ProofRecord:
     if tolerance.prove is False:
         return ProofRecord(None, f"it was skipped; leave out {option('prove', False)}")
     if at is None:
         return ProofRecord(None, "the model itself needs too many states beside its box")
+    if start and start.bound >= 1:
+        return ProofRecord(None, "the result that it starts from has none")
     if at.bound is None:
         reason = "the solver's error over so long a time is only estimated"
         if not tolerance.prove:

@@ -31,6 +31,7 @@ _VARIANCE = "variance "  # begins the title of one
 # An error in total variation of this share of `rtol` gives an ordinary variance its digits.
 _VARIANCE_SHARE = 3e-4
 _LEAST_AIM = 1e-10  # a first solve that neglects less would have to keep the digits of rare states
+_INHERITED_RTOL = 1e-4  # a start that only just had its own digits may leave no more than these
 _LONG_JUMP = 1000  # customers: the states that so long a jump leads to are too many to be followed
 _MOST_FOR_DIGITS = 2_000_000  # states, that are spent on digits that nobody asked for
 
@@ -93,8 +94,14 @@ class _DigitSearch:
         trial, obstacle = with_digits(self._solve, self.tolerance, self.rtol)
         if not self.has_long_jump:
             trial = self._with_exact_moments(trial)
-        lacking = list(trial.lacking(self.rtol))
-        if not trial.answer.escapes:
+        is_own_fault = bool(trial.lacking(self.rtol))
+        start = self.source.start_error
+        whole = self._trial(trial.answer.after(start)) if start else trial
+        rtol = self.rtol if is_own_fault or self.is_asked else _INHERITED_RTOL
+        lacking = list(whole.lacking(rtol))
+        if not is_own_fault:
+            remedy = f"compute its start with a smaller {option('tol')}"
+        elif not trial.answer.escapes:
             remedy = f"try {option('method', 'uniformization')}, or a larger {option('rtol')}"
         elif self.is_asked:
             remedy = str(obstacle or f"use a larger {option('rtol')}")
@@ -178,7 +185,9 @@ class _DigitSearch:
         """The trial with the means and variances of the moment equations, if that lacks less."""
         course = trial.answer
         lacking = trial.lacking(self.rtol)
-        known = moments_at(self.space, self.times) if self.space and lacking else None
+        if not (self.space and lacking) or self.source.start_error:
+            return trial
+        known = moments_at(self.space, self.times)
         if known is None:
             return trial
         points = []
