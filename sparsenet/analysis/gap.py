@@ -7,17 +7,21 @@ import numpy as np
 
 from sparsenet.core import options
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.estimate import Estimate
 from sparsenet.core.notes import warn
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.inputs.starts import Start
-from sparsenet.queries.spectrum import SlowestModes, Spectrum
+from sparsenet.queries.spectrum.finite import EDGE, FiniteSpectrum, Spectrum
+from sparsenet.queries.spectrum.of_model import model_spectrum
 from sparsenet.results.gap import Gap
 from sparsenet.results.provenance import with_provenance
 from sparsenet.route.loop import answer
+from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.sources.base import ChainSource
+from sparsenet.sources.model import ModelSource
 from sparsenet.sources.opening import open_source
 
 MAX_COUNT = 500  # the most eigenvalues that may be asked for
@@ -41,16 +45,20 @@ def spectral_gap(
 ) -> Gap:
     """The slowest nonzero eigenvalues of Q, or of P - I, and the relaxation time.
 
+    The gap of an infinite model is the bottom of its whole spectrum: the slowest isolated
+    eigenvalue, or else the edge of the continuous spectrum, which the rates far out decide.
+
     Parameters
     ----------
     model
-        A matrix; or a model, whose box grows until the gap settles.
+        A matrix or a model.
     count
-        How many eigenvalues. By default four are sought, and those that meet `tol` are given.
+        How many eigenvalues. By default four are sought, and those that meet `tol` are given. The
+        list ends early if it reaches the edge of a continuous spectrum.
     tol
         The relative error allowed in each.
     max_queue
-        Give the eigenvalues of this box of a model, and do not grow it.
+        Give the eigenvalues of this box of a model, in place of the model's own.
     max_states, start, chain, transpose, values, engine, threads
         As for `stationary`.
 
@@ -64,7 +72,8 @@ def spectral_gap(
     InputError
         If the matrix or an option cannot be used.
     NoAnswerError
-        If the eigenvalues miss the tolerance, or the gap does not settle.
+        If the eigenvalues miss the tolerance, the model is unstable, or the edge of its continuous
+        spectrum cannot be found.
 
     Examples
     --------
@@ -73,10 +82,11 @@ def spectral_gap(
     """
     tolerance = Tolerance.checked(tol)
     if count is None:
-        query = SlowestModes(_USUAL_COUNT, needed=1)
+        count = _USUAL_COUNT
+        needed = 1
     else:
         count = options.whole(count, option("count"), 1, MAX_COUNT)
-        query = SlowestModes(count, needed=count)
+        needed = count
     with open_source(
         model,
         start=start,
@@ -91,8 +101,11 @@ def spectral_gap(
     ) as source:
         source.require_unit()
         source.note_kind("the relaxation time")
-        spectrum = answer(source, query, tolerance)
-        return _result(source, spectrum, _accepted(spectrum, tolerance.tol, query.needed))
+        if isinstance(source, ModelSource):
+            spectrum = model_spectrum(source.space, count, needed, tolerance)
+        else:
+            spectrum = answer(source, FiniteSpectrum(count), tolerance)
+        return _result(source, spectrum, _accepted(spectrum, tolerance.tol, needed))
 
 
 def _accepted(spectrum: Spectrum, tol: float, needed: int) -> list[Mode]:
@@ -111,13 +124,30 @@ def _accepted(spectrum: Spectrum, tol: float, needed: int) -> list[Mode]:
     return accurate
 
 
+def _absolute_gap(spectrum: Spectrum, gap: Estimate) -> Estimate:
+    """1 less the greatest modulus of the other eigenvalues of P; 1 if there are none."""
+    mode = spectrum.subdominant
+    if spectrum.period > 1:
+        return Estimate(0.0)
+    if mode is None:
+        return gap if spectrum.edge else Estimate(1.0)
+    value = min(mode.modulus_gap, gap.value)
+    return Estimate(value, max(mode.error, gap.error) + 4 * EPSILON * abs(mode.value))
+
+
+def _reciprocal(rate: Estimate) -> Estimate:
+    if not rate.value:
+        return Estimate(math.inf, math.inf if rate.error else 0.0)
+    if math.isinf(rate.value):
+        return Estimate(0.0)
+    time = 1 / rate
+    return Estimate(time.value, time.error + EPSILON * time.value)
+
+
 def _result(source: ChainSource, spectrum: Spectrum, modes: list[Mode]) -> Gap:
-    subdominant = spectrum.subdominant
-    gap = modes[0].decay if modes else math.inf
-    absolute_gap = None
-    if source.is_discrete:
-        absolute_gap = min(subdominant.modulus_gap, gap) if subdominant else 1.0
-    rate = gap if absolute_gap is None else absolute_gap
+    gap = Estimate(modes[0].decay + 0.0, modes[0].error) if modes else Estimate(math.inf)
+    absolute_gap = _absolute_gap(spectrum, gap) if source.is_discrete else None
+    time = _reciprocal(absolute_gap or gap)
     notes = list(source.notes)
     if spectrum.period > 1:
         notes.append(
@@ -127,12 +157,17 @@ def _result(source: ChainSource, spectrum: Spectrum, modes: list[Mode]) -> Gap:
         )
     if not modes:
         notes.append("no state is ever left, so there is no gap")
+    elif not gap.value:
+        notes.append(
+            "the decay rate tends to 0 as a queue grows, as with a heavy tail, so the gap cannot "
+            "be told from 0, nor the relaxation time from infinity"
+        )
     return Gap(
-        gap=gap,
-        absolute_gap=absolute_gap,
-        relaxation_time=1 / rate if rate else math.inf,
+        gap=gap.value,
+        absolute_gap=absolute_gap.value if absolute_gap else None,
+        relaxation_time=time.value,
         eigenvalues=np.array([mode.value for mode in modes], complex),
-        accuracy=max((mode.error for mode in [*modes[:1], subdominant] if mode), default=0.0),
+        accuracy=max(gap.error, absolute_gap.error if absolute_gap else 0.0),
         errors=tuple(mode.error for mode in modes),
         chain="discrete" if source.is_discrete else "continuous",
         states=spectrum.states,
@@ -142,4 +177,9 @@ def _result(source: ChainSource, spectrum: Spectrum, modes: list[Mode]) -> Gap:
         warnings=warn(source.comm, notes),
         comm=source.comm,
         period=spectrum.period if source.is_discrete else None,
+        gap_error=gap.error,
+        absolute_gap_error=absolute_gap.error if absolute_gap else None,
+        relaxation_time_error=time.error,
+        ends_at_edge=bool(modes) and modes[-1].method == EDGE,
+        is_of_box=source.uncapped is not None,
     )

@@ -256,7 +256,7 @@ def gap(**arguments: Any) -> None:
 
     \b
     Example:
-      sparsenet gap repair-shop.toml --max-queue 60 --count 3
+      sparsenet gap repair-shop.toml --count 3
     """
     _run("spectral_gap", arguments)
 

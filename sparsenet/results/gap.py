@@ -21,14 +21,20 @@ class Gap(Result):
     ----------
     eigenvalues, errors
         Slowest first, with estimates of their absolute errors.
+    ends_at_edge
+        Whether the last of them is the edge of an infinite model's continuous spectrum.
     gap
         Minus the real part of the slowest: the rate at which the start is forgotten.
     absolute_gap
         In discrete time, 1 less the greatest modulus of P's other eigenvalues.
     relaxation_time
         1 over the absolute gap, or in continuous time over the gap.
+    gap_error, absolute_gap_error, relaxation_time_error
+        Estimates of the absolute errors of these three.
     accuracy
-        An estimate of the absolute error of the gaps.
+        The greater of the errors of the two gaps.
+    is_of_box
+        Whether all this is of the box that `max_queue` makes, and not of the model itself.
     chain, period
         Whether time is "continuous" or "discrete"; if discrete, the greatest period of a closed
         class.
@@ -55,6 +61,11 @@ class Gap(Result):
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
     period: int | None = None
+    gap_error: float | None = None
+    absolute_gap_error: float | None = None
+    relaxation_time_error: float | None = None
+    ends_at_edge: bool = False
+    is_of_box: bool = False
 
     def records(self) -> list[dict[str, Any]]:
         pairs = zip(self.eigenvalues.tolist(), self.errors, strict=True)
@@ -67,22 +78,33 @@ def _(result: Gap) -> str:
         return "The chain has no nonzero eigenvalue."
     rows: list[tuple[str, str, str]] = []
     for z, error in zip(result.eigenvalues.tolist(), result.errors, strict=True):
-        imaginary = digits(z.imag, error) if abs(z.imag) > error else "0"
+        imaginary = digits(z.imag, error) if z.imag else "0"
         rows.append((str(len(rows) + 1), digits(z.real, error), imaginary))
+    remarks = []
+    if result.ends_at_edge:
+        rows[-1] = ("edge", *rows[-1][1:])
+        remarks.append("The continuous spectrum begins at the edge.")
+    if result.is_of_box:
+        remarks.append("These are the eigenvalues of the box. The model's own gap may differ.")
     error = result.accuracy
-    time = result.relaxation_time
     absolute = ""
     if result.absolute_gap is not None:
-        absolute = f", the absolute gap {digits(result.absolute_gap, error)}"
+        own = error if result.absolute_gap_error is None else result.absolute_gap_error
+        absolute = f", the absolute gap {digits(result.absolute_gap, own)}"
+    time = result.relaxation_time
+    time_error = result.relaxation_time_error
+    if time_error is None:  # a file that has only `accuracy`
+        time_error = error * time * time
     cause = ""
     if result.period and result.period > 1:
         cause = f", as the chain is periodic (period {result.period})"
-    return paragraphs(
-        table(("eigenvalue", "real", "imaginary"), rows),
+    summary = (
         f"{result.states:,} states; {result.method}. Estimated error of the gap: {error:.1e}.\n"
-        f"The gap is {digits(result.gap, error)}{absolute}, and the relaxation time "
-        f"{digits(time, error * time * time)}{cause}.",
+        f"The gap is {digits(result.gap, result.errors[0])}{absolute}, and the relaxation time "
+        f"{digits(time, time_error)}{cause}."
     )
+    header = ("eigenvalue", "real", "imaginary")
+    return paragraphs(table(header, rows), "\n".join([summary, *remarks]))
 
 
 @draw.register

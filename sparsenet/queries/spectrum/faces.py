@@ -1,0 +1,334 @@
+"""The edge of the continuous spectrum, from the faces at infinity.
+
+On the face of a queue, that queue is so long that its rates have stopped changing, and the rest of
+the state is a phase. The model is then a `PhaseWalk`, which has a decay rate. The edge is the least
+of these rates over the faces. Other unbounded queues are cut off in the phase, at lengths that grow
+until the rate settles; that also covers the paths on which several queues are long.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from sparsenet.core.errors import UnstableError
+from sparsenet.core.kernels.compiled import Ints, Mask
+from sparsenet.queries.spectrum.profile import LONG_JUMP, Jumps, UnknownEdgeError, profile_of
+from sparsenet.solvers.spectral.tilting import Decay, PhaseWalk
+
+_MOST_PHASES = 40_000  # of a face
+_LEVEL_RATIO = 4  # between the lengths at which the local decay rate is found
+_INNER_SHARE = 0.75  # of each cut, for the second value that shows what the cut costs
+# If the rate converges as 1 / cut^2, what remains is 1.3 times the change between the two cuts.
+_CUT_MARGIN = 4.0
+_WINDOW = 100.0  # rates count as constant over 1 / this of the length
+_CRITICAL_LEVELS = (2**22, 2**28)  # at which a drift that tends to 0 is examined
+_CRITICAL_MARGIN = 0.02  # by which the exponent of a heavy tail must differ from 1
+
+Known = dict[bytes, Decay]  # the decay rates found so far, by the walk's moves
+
+
+@dataclass(frozen=True)
+class _Local:
+    """The decay rate with the rates frozen at one `level`, and how much less it may be but for the
+    cut of the other queues."""
+
+    level: int
+    decay: Decay
+    cut_error: float
+
+    @property
+    def low(self) -> float:
+        return self.decay.rate - self.decay.error - self.cut_error
+
+
+class Face:
+    """The face of one queue, as seen from a box. No method is collective.
+
+    caps:    the greatest length of each queue in the box.
+    is_open: the queues that can pass their caps.
+    inside:  the phases of the box: rows of the lengths and the environment, with 0 for open queues.
+    exits:   the states just past this queue's cap, as such rows.
+    """
+
+    def __init__(
+        self,
+        jumps: Jumps,
+        queue: int,
+        caps: Ints,
+        is_open: Mask,
+        inside: Ints,
+        exits: Ints,
+        known: Known,
+    ) -> None:
+        self.jumps = jumps
+        self.queue = queue
+        self.name = jumps.model.queues[queue]
+        self.caps = caps
+        self.others = [j for j in np.flatnonzero(is_open).tolist() if j != queue]
+        self.inside = inside
+        self.exits = exits
+        self.known = known
+        self.first = int(caps[queue]) + 1
+        self.period = 1
+        phases, walk, seeds = self._walk_among(self.first, caps)
+        # Far out, events may lead to phases that they do not lead to here.
+        others = phases[walk.reached_from(seeds)] if self.others else phases
+        self.profile = profile_of(jumps, queue, self.first, others[:, :-1])
+        self.period = self.profile.period
+        self.top = int(self.profile.levels[-1])
+        self.locals: dict[int, _Local] = {}
+        self.cuts: dict[int, Ints] = {}
+
+    def check(self) -> None:
+        """Raise UnknownEdgeError unless the model is a walk of short steps on this face."""
+        phases, _ = self._walk(self.top, self.caps)
+        far = self._at(phases, self.top)
+        for number, event in enumerate(self.jumps.model.events):
+            rates, after = self.jumps.of_event(number, far[:, :-1])
+            is_on = (rates > 0) & self.jumps.model.environment.allows(far[:, -1], event.when)
+            if ((after - far[:, :-1])[is_on] > min(LONG_JUMP, self.top // 4)).any():
+                raise UnknownEdgeError(f"a jump grows with the length of {self.name!r}")
+            for j in self.others:
+                if phases[:, j].max() >= self.caps[j] and j in self.jumps.reads(number):
+                    self._check_corner(number, far[:, :-1], j)
+
+    def _check_corner(self, number: int, far: Ints, other: int) -> None:
+        """A rate that stays bounded as two queues grow must not depend on their ratio."""
+
+        def rates(own: int, theirs: int) -> np.ndarray:
+            lengths = far.copy()
+            lengths[:, self.queue] = own
+            lengths[:, other] = theirs
+            return self.jumps.of_event(number, lengths)[0]
+
+        step = math.factorial(8)  # a multiple of the usual periods
+        short = step * 2**20
+        long = step * 2**30
+        with np.errstate(all="ignore"):
+            even = rates(long, long)
+            is_steady = np.isclose(even, rates(short, short), rtol=1e-3, atol=0)
+            is_same = np.isclose(rates(long, short), rates(short, long), rtol=0.1, atol=0)
+            is_same &= np.isclose(rates(long, short), even, rtol=0.1, atol=0)
+        if (is_steady & ~is_same).any():
+            names = f"{self.name!r} and {self.jumps.model.queues[other]!r}"
+            raise UnknownEdgeError(f"a rate depends on the ratio of {names}, however long they are")
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the box covers every length at which the rates do anything but drift."""
+        return self.profile.irregular <= self.first and self.profile.is_sampled
+
+    @cached_property
+    def levels(self) -> list[int]:
+        """The lengths at which the local decay rate is found; the last three show its limit."""
+        last_change = int(self.profile.levels[-2]) if len(self.profile.levels) > 1 else 0
+        levels = [self.first]
+        while levels[-1] <= last_change:
+            levels.append(_LEVEL_RATIO ** (int(math.log(levels[-1] + 0.5, _LEVEL_RATIO)) + 1))
+        return sorted({*(x for x in levels if x < self.top), *self._last_levels})
+
+    @property
+    def _last_levels(self) -> list[int]:
+        ratio = min(64.0, (self.top / self.first) ** 0.25)
+        return [int(self.top / ratio**2), int(self.top / ratio), self.top]
+
+    def local(self, level: int) -> _Local:
+        if level not in self.locals:
+            self._find_local(level, self.caps)
+        return self.locals[level]
+
+    def refine(self, level: int) -> bool:
+        """Double the cuts of the other queues at this level; False if the phases are too many."""
+        cuts = 2 * self.cuts[level]
+        if len(self.inside) * self.period * np.prod(cuts[self.others] + 1.0) > _MOST_PHASES:
+            return False
+        self._find_local(level, cuts)
+        return True
+
+    def _find_local(self, level: int, cuts: Ints) -> None:
+        phases, walk = self._walk(level, cuts)
+        guess = next((x.decay.root.theta for x in reversed(self.locals.values())), 0.0)
+        decay = self._decay(walk, guess)
+        is_inner = (phases[:, self.others] <= _INNER_SHARE * cuts[self.others]).all(axis=1)
+        cut_error = 0.0
+        if not is_inner.all():
+            cut_error = math.inf
+            if is_inner.any():
+                inner = self._decay(walk.within(is_inner), decay.root.theta)
+                cut_error = _CUT_MARGIN * abs(inner.rate - decay.rate)
+        self.locals[level] = _Local(level, decay, cut_error)
+        self.cuts[level] = cuts
+
+    def _decay(self, walk: PhaseWalk, guess: float) -> Decay:
+        key = b"".join(part.tobytes() for part in (walk.source, walk.target, walk.step, walk.rate))
+        if key not in self.known:
+            self.known[key] = walk.decay(guess)
+        return self.known[key]
+
+    def _limit_error(self) -> float:
+        """How far the decay rate may still move past the last level: twice its last change if its
+        changes shrink at least by half, and else any distance."""
+        early, middle, late = (self.local(level) for level in self._last_levels)
+        change = abs(late.decay.rate - middle.decay.rate)
+        noise = sum(x.decay.error + x.cut_error for x in (early, middle, late))
+        if change <= 2 * noise + abs(middle.decay.rate - early.decay.rate) / 2:
+            return 2 * change
+        return math.inf
+
+    def _window_error(self, level: int) -> float:
+        """What it costs a path to stay where the rates are those of this level."""
+        return self.local(level).decay.root.variance * (_WINDOW / level) ** 2
+
+    def ceiling(self) -> float:
+        """The most that the gap can be, since a path may linger on this face."""
+        late = self.local(self.top).decay
+        if not late.is_attained:
+            return math.inf
+        rises = late.rate > self.local(self._last_levels[1]).decay.rate
+        error = late.error + self._window_error(self.top) + (self._limit_error() if rises else 0.0)
+        return late.rate + error
+
+    def floor(self) -> tuple[float, Decay]:
+        """A rate that nothing beyond the box is slower than, and the tilt and the rate with which
+        to close the box."""
+        options = []
+        if self.is_regular:
+            options.append((self._least_local_rate(), self.local(self.first).decay))
+        if not self.others and self.profile.is_sampled and len(self.profile.levels) > 2:
+            options.append(self._drift_rate())
+        return max(options, key=lambda x: x[0], default=(0.0, self.local(self.first).decay))
+
+    def _least_local_rate(self) -> float:
+        """The least of the local decay rates. Between the levels, a dip is taken to be convex."""
+        lows = [self.local(level).low for level in self.levels]
+        rates = [self.local(level).decay.rate for level in self.levels]
+        for k in range(1, len(lows) - 1):
+            if rates[k] < min(rates[k - 1], rates[k + 1]):
+                lows[k] -= max(rates[k - 1], rates[k + 1]) - rates[k]
+        if rates[-1] <= rates[-2]:
+            lows[-1] -= self._limit_error()
+        root = self.local(self.top).decay.root
+        if root.theta * self.top < _WINDOW and root.theta > 0:  # the rates change within a mode
+            lows[-1] -= self._window_error(self.top)
+        return min(lows)
+
+    def _drift_rate(self) -> tuple[float, Decay]:
+        """The greatest c with QV <= -c V at all the levels of the profile, for V = exp(theta n) u.
+
+        V is taken from the rates at the first level and at the last, and then from those at the
+        level where it does worst.
+        """
+        phases, _ = self._walk(self.first, self.caps)
+        levels = self.profile.levels
+        walks = self._moves(phases, levels)
+        candidates = [self.first, self.top]
+        options = []
+        for level in candidates:
+            decay = self.local(level).decay
+            own = self._moves(phases, np.array([level]))
+            if decay.rate <= decay.error or decay.root.theta == 0:
+                continue
+            with np.errstate(all="ignore"):
+                logs = np.tile(own.excessive_logs(decay), len(levels))
+                growth, rounding = walks.growth(decay.root.theta, logs)
+            worst = np.nan_to_num(growth + rounding, nan=np.inf).reshape(len(levels), -1).max(1)
+            rate = -float(worst.max())
+            if worst[-1] >= worst[-2]:
+                rate -= self._limit_error() if self._is_falling() else 0.0
+            options.append((rate, Decay(rate, 0.0, decay.root, is_attained=False)))
+            if len(candidates) < 4 and int(levels[worst.argmax()]) not in candidates:
+                candidates.append(int(levels[worst.argmax()]))
+        return max(options, key=lambda x: x[0], default=(0.0, self.local(self.first).decay))
+
+    def _is_falling(self) -> bool:
+        return self.local(self.top).decay.rate <= self.local(self._last_levels[1]).decay.rate
+
+    def has_no_gap(self) -> bool:
+        """Whether the decay rate tends to 0 in a stable model with no other unbounded queue.
+
+        Raises UnstableError if the queue grows without limit. With a drift that tends to 0, the
+        stationary weight of the length n falls as n^-p, with p = 2 n drift / variance + the power
+        of n in the variance. It is summable if p > 1.
+        """
+        late = self.local(self.top).decay
+        fading = self._limit_error() if self._is_falling() else 0.0
+        if self.others or not late.rate <= late.error + fading < math.inf:
+            return False
+        powers = []
+        for level in _CRITICAL_LEVELS:
+            here = self.local(min(level, self.top // 2)).decay.root
+            further = self.local(min(2 * level, self.top)).decay.root
+            growth = math.log2(further.variance / here.variance) if here.variance else 0.0
+            powers.append(2 * level * here.theta + growth if here.theta else -math.inf)
+        if min(powers) > 1 + _CRITICAL_MARGIN:
+            return True
+        if max(powers) < 1 - _CRITICAL_MARGIN and late.root.theta * self.top < _WINDOW:
+            raise UnstableError(
+                f"{self.name!r} does not drift back fast enough when it is large, so there is no "
+                "stationary distribution, and no gap"
+            )
+        raise UnknownEdgeError(f"{self.name!r} is on the edge of stability when it is large")
+
+    def _walk(self, level: int, cuts: Ints) -> tuple[Ints, PhaseWalk]:
+        """The phases that the exits lead to, and the walk on them with the rates of this level."""
+        phases, walk, seeds = self._walk_among(level, cuts)
+        is_reached = walk.reached_from(seeds)
+        return phases[is_reached], walk.within(is_reached)
+
+    def _walk_among(self, level: int, cuts: Ints) -> tuple[Ints, PhaseWalk, Ints]:
+        """All phases up to the cuts, the walk on them, and the phases of the exits."""
+        sides = [range(self.period), *(range(cuts[j] + 1) for j in self.others)]
+        if len(self.inside) * math.prod(map(len, sides)) > 4 * _MOST_PHASES:
+            raise UnknownEdgeError(f"there are too many states beside a long {self.name!r}")
+        grid = np.array(list(product(*sides)))
+        phases = np.repeat(self.inside, len(grid), axis=0)
+        phases[:, [self.queue, *self.others]] = np.tile(grid, (len(self.inside), 1))
+        seeds = self._numbers(phases, self.exits)
+        return phases, self._moves(phases, np.array([level])), seeds[seeds >= 0]
+
+    def _at(self, phases: Ints, level: int) -> Ints:
+        states = phases.copy()
+        states[:, self.queue] += -(-level // self.period) * self.period
+        return states
+
+    def _moves(self, phases: Ints, levels: Ints) -> PhaseWalk:
+        """The walks with the rates of each of these levels, as one walk with so many copies of the
+        phases. A move to none of the phases kills."""
+        environment = self.jumps.model.environment
+        states = np.vstack([self._at(phases, level) for level in levels.tolist()])
+        parts = []
+        for number, event in enumerate(self.jumps.model.events):
+            source = np.flatnonzero(environment.allows(states[:, -1], event.when))
+            rates, after = self.jumps.of_event(number, states[source, :-1])
+            after = np.column_stack([after, environment.after(states[source, -1], event.switch)])
+            is_on = rates > 0
+            parts.append((source[is_on], rates[is_on], after[is_on]))
+        source, rates, after = map(np.concatenate, zip(*parts, strict=True))
+        target = self._numbers(phases, after)
+        target = np.where(target < 0, -1, target + source - source % len(phases))
+        step = after[:, self.queue] - states[source, self.queue]
+        return PhaseWalk(len(states), source, target, step.astype(float), rates)
+
+    def _numbers(self, phases: Ints, states: Ints) -> Ints:
+        """The number of each state's phase, or -1. Rows are matched by a 64-bit hash."""
+        weights = np.random.default_rng(0).integers(2**62, size=phases.shape[1]) * 2 + 1
+        states = states.copy()
+        states[:, self.queue] %= self.period
+        keys = phases @ weights
+        order = np.argsort(keys)
+        found = order[np.searchsorted(keys[order], states @ weights) % len(keys)]
+        return np.where((phases[found] == states).all(axis=1), found, -1)
+
+
+def sharpen(faces: list[Face], tol: float) -> None:
+    """Move the cuts out where they decide the least decay rate, until it has the relative `tol`."""
+    while True:
+        pairs = [(face, face.local(level)) for face in faces for level in face.levels]
+        face, lowest = min(pairs, key=lambda pair: pair[1].low)
+        if lowest.cut_error <= tol * lowest.decay.rate or not face.refine(lowest.level):
+            return
