@@ -24,12 +24,16 @@ from sparsenet.solvers.elimination import Elimination
 from sparsenet.solvers.graph.potential import reversible_logs
 from sparsenet.solvers.linear.inverse import Inverse, sparse_lu
 from sparsenet.solvers.linear.subgenerator import Factors
+from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.solvers.stationary import methods
 from sparsenet.solvers.stationary.methods import FALLBACK_WORK
 
 # Applies a matrix to this rank's part of a vector; or its transpose, if the flag is set.
 Operator = Callable[[Array, bool], Array]
 FACTOR_WORK = 2e10  # multiplications, up to which a block is factored
+_MOST_BALANCINGS = 40  # steps of Newton's method
+_BALANCED = 1e-4  # a step that would gain less than this share of one row's sum is not taken
+_STAY_MARGIN = 1.001  # for the error of a mean stay
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +81,30 @@ class ScaledBlock:
         root = np.exp(self.logs - self.comm.max(float(self.logs.max(initial=-np.inf))))
         return root / self.norm(root)
 
-    def longest_stay(self) -> float:
-        """The longest mean stay in a set that the acceptance test builds; 0 unless the block is
-        closed."""
+    @property
+    def underflows(self) -> bool:
+        """Whether some stationary probability is too small for a double."""
+        return self.null is not None and self.comm.min(self.null.min(initial=1)) ** 2 < FLOOR
+
+    def check_gap(self, slowest: Mode) -> None:
+        """Raise ConvergenceError if a closed block must have a slower eigenvalue than this.
+
+        The test functions are the indicators of the acceptance test's sets, which owe nothing to
+        the eigensolver. Let one with at most half the mass hold the chain for the mean time T. If
+        the chain is reversible, its Rayleigh quotient gives gap <= 2 / T. If not, the reciprocals
+        of the n - 1 eigenvalues sum to Kemeny's constant, which is at least T / 4. That
+        looser bound also serves where probabilities underflow, and make a stay seem long.
+        """
         if self.null is None:
-            return 0.0
-        return acceptance.longest_stay(Balance.of(self.rates), self.null**2)
+            return
+        stay = acceptance.longest_stay(Balance.of(self.rates), self.null**2)
+        most = 2 if self.is_symmetric and not self.underflows else 4 * self.rates.size
+        if (slowest.decay - slowest.error) * stay > most * _STAY_MARGIN:
+            raise ConvergenceError(
+                f"a set of states holds the chain so long that the gap is at most "
+                f"{most / stay / self.max_rate:.0e} times the fastest rate, which is too small to "
+                "be found beside it"
+            )
 
     def dot(self, x: Array, y: Array) -> Any:
         return self.comm.sum(x @ y)
@@ -159,6 +181,35 @@ class ScaledBlock:
             return -self.project(result)
 
         return solve, error
+
+    def balanced(self) -> "ScaledBlock":
+        """The block, which one rank holds, scaled so that the sum of its entries off the diagonal
+        is least. Each state's row and column then have the same sum.
+
+        Along a long queue that is not reversible, the square root of the stationary law is off by
+        a constant factor at each level, which this removes. The sum is convex in `logs`, and is
+        minimised by Newton's method.
+        """
+        from scipy.sparse import diags_array
+
+        block = self
+        for _ in range(_MOST_BALANCINGS):
+            off = block.off.to_scipy()
+            links = off + off.T
+            degree = links.sum(axis=1)
+            hessian = diags_array((1 + 1e-13) * degree + 1e-300) - links
+            step = sparse_lu(hessian.tocsc()).solve(off.sum(axis=0) - off.sum(axis=1))
+            step -= step.mean()
+            reach = np.abs(step[self.rates.entry_rows()] - step[self.rates.columns])
+            total = block.off.values.sum()
+            if not block.off.values @ reach**2 > _BALANCED * total / self.rates.size:
+                break
+            trials = (replace(block, logs=block.logs + step / 2**k) for k in range(30))
+            with np.errstate(over="ignore"):
+                block = next((new for new in trials if new.off.values.sum() < total), block)
+            if block.off.values.sum() == total:
+                break
+        return block
 
     def rebalanced(self, x: Array, y: Array) -> "ScaledBlock":
         """The block scaled so that these right and left eigenvectors are alike in size, state by

@@ -24,10 +24,10 @@ from sparsenet.solvers.spectral.modes import Mode, by_decay, merged, not_among
 from sparsenet.solvers.spectral.scaling import FACTOR_WORK, Operator, ScaledBlock
 
 _DENSE_BELOW = 600  # states, under which all the eigenvalues are found densely
-_SPARE = 2  # eigenvalues that are computed beyond those wanted
 _MOST_SCALINGS = 8  # of the block, to improve the condition of its eigenvalues
 _MOST_MOVES = 8  # of a shift towards a cluster of eigenvalues
 _MOST_PROBES = 60  # shifts along the edge of the spectrum
+_LONGEST_CHAIN = 100  # the order that is allowed for, in an eigenvalue that may be defective
 _FINE = 1e-13  # the eigensolver's relative tolerance for eigenvalues that are reported
 _ROUGH = 1e-2  # its tolerance for one that only says where to move a shift
 _PROBE = 5e-2  # its tolerance for the eigenvalue nearest to a probe
@@ -36,38 +36,41 @@ _PROBE = 5e-2  # its tolerance for the eigenvalue nearest to a probe
 class ModeSearch:
     """The search for the `count` slowest modes of a block, to the relative error `tol`.
 
-    `library` names the engine whose Krylov method is used. Every method is collective.
+    So many `spare` ones are computed besides. `library` names the engine whose Krylov method is
+    used. Every method is collective.
     """
 
-    def __init__(self, block: ScaledBlock, count: int, tol: float, library: str) -> None:
+    def __init__(
+        self, block: ScaledBlock, count: int, spare: int, tol: float, library: str
+    ) -> None:
         self.block = block
+        self.spare = spare
         self.count = count
         self.tol = tol
         self.library = library
         size = block.rates.size
-        self.wanted = min(count + _SPARE, size - 3)
+        self.wanted = min(count + spare, size - 3)
         self.is_dense = size < max(_DENSE_BELOW, min(4 * count, 3000))
         is_whole = block.comm.size == 1
         self.can_factorize = is_whole and bool(gth.affordable_band(block.rates, FACTOR_WORK))
 
     def slowest(self) -> list[Mode]:
         """The nonzero eigenvalues by rate of decay: at least the first `count`, if the block has so
-        many. Raises ConvergenceError if a slower one has evidently been missed."""
-        stay = 0.0 if self.is_dense else self.block.longest_stay()
-        modes = self._slowest()
-        # The reciprocals of the eigenvalues sum to Kemeny's constant, which is about any such stay
-        # at least. That holds whatever a Krylov method has missed.
-        if (modes[0].decay - modes[0].error) * stay > 4 * self.block.rates.size:
-            raise ConvergenceError(
-                f"a set of states holds the chain for a time of {stay:.0e}, so the gap is too "
-                "small to be found beside the rates"
-            )
-        return modes
+        many.
 
-    def _slowest(self) -> list[Mode]:
-        """Solve, rescale for as long as an eigenvalue is inaccurate, and then look for slow modes
-        that rotate fast, which shift and invert near 0 would miss."""
+        It solves, rescales for as long as an eigenvalue is inaccurate, and then looks for slow
+        modes that rotate fast, which shift and invert near 0 would miss.
+        """
         found = self._first_modes()
+        if self._may_gain_by_balancing(found):
+            first = self.block
+            self.block = first.balanced()
+            with suppress(ConvergenceError):
+                again = by_decay(self._after_rescaling(1e-10 * first.max_rate))
+                if self._badness(again) < self._badness(found):
+                    found = again
+                    first = self.block
+            self.block = first
         best = found
         for _ in range(0 if self.block.is_symmetric else _MOST_SCALINGS):
             worst = next(
@@ -77,7 +80,7 @@ class ModeSearch:
                 break
             self.block = self.block.rebalanced(*worst.vectors)
             try:
-                found = by_decay(self._after_rescaling(found[0]))
+                found = by_decay(self._after_rescaling(-found[0].decay / 2))
             except ConvergenceError:
                 break
             best = min(best, found, key=self._badness)
@@ -110,6 +113,11 @@ class ModeSearch:
                 lambda mode: mode.modulus_gap,
             )
         return min(modes, key=lambda mode: mode.modulus_gap)
+
+    def _may_gain_by_balancing(self, modes: list[Mode]) -> bool:
+        if self.block.is_symmetric or not self.can_factorize:
+            return False
+        return not all(self._is_accurate(m) or self._is_in_rounding(m) for m in modes[: self.count])
 
     def _is_in_rounding(self, mode: Mode) -> bool:
         """Whether it is so near 0 that the rounding of the rates alone takes its digits."""
@@ -164,10 +172,10 @@ class ModeSearch:
             for a, b in zip(*ordered, strict=True)
         ]
 
-    def _after_rescaling(self, slowest: Mode) -> list[Mode]:
+    def _after_rescaling(self, shift: float) -> list[Mode]:
         if self.is_dense or not self.can_factorize:
             return self._direct()
-        return self._nearest_to(-slowest.decay / 2)
+        return self._nearest_to(shift)
 
     def _direct(self) -> list[Mode]:
         """The rightmost eigenvalues of B itself. The zero eigenvalue is moved to the left of all
@@ -293,8 +301,8 @@ class ModeSearch:
         values, right, method = self._eigenpairs(operator, False, wanted, *options)
         if block.is_symmetric and not is_complex:
             return values, right, right, method
-        # Two more on the left, lest the two lists end at different members of a cluster.
-        left_count = wanted + 2 if wanted == self.wanted else wanted
+        # More on the left, lest the two lists end at different members of a cluster.
+        left_count = wanted + self.spare if wanted == self.wanted else wanted
         left_count = min(left_count, block.rates.size - 3)
         others, left, _ = self._eigenpairs(operator, True, left_count, *options)
         # Match each right vector with the left ones of the nearest eigenvalue. If that is repeated,
@@ -341,4 +349,22 @@ class ModeSearch:
                     error = size * slack * abs(value) * abs(value)
                 error = math.inf if math.isnan(error) else error + 2 * EPSILON * abs(value)
                 modes.append(Mode(value, float(error), method, (x, y)))
-        return modes
+        return modes if block.is_symmetric else _allowing_for_defects(modes, block.rates.size)
+
+
+def _allowing_for_defects(modes: list[Mode], size: int) -> list[Mode]:
+    """The modes, with larger errors for those that cannot be told from another.
+
+    Rounding splits a defective eigenvalue of order m into m on a circle. The estimate of first
+    order is then 1/m of its radius, and 1/(2 pi) of the distance between neighbours.
+    """
+    values = np.array([mode.value for mode in modes])
+    with np.errstate(all="ignore"):
+        is_crowded = [(np.abs(values - m.value) <= 8 * m.error).sum() > 1 for m in modes]
+    # A mode that is lost in rounding is near others, yet may be simple.
+    return [
+        replace(mode, error=mode.error * min(size, _LONGEST_CHAIN))
+        if crowded and 8 * mode.error < abs(mode.value)
+        else mode
+        for mode, crowded in zip(modes, is_crowded, strict=True)
+    ]

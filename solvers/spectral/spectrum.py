@@ -1,5 +1,6 @@
 """The slowest eigenvalues of any finite chain: those of its strongly connected blocks together."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,10 +12,12 @@ from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.blocks import Blocks, by_size, totals
 from sparsenet.solvers.graph.classes import components
+from sparsenet.solvers.spectral.birth_death import check_cuts, path_modes, path_rates
 from sparsenet.solvers.spectral.modes import Mode, by_decay
 from sparsenet.solvers.spectral.scaling import ScaledBlock
 from sparsenet.solvers.spectral.search import ModeSearch
 
+_SPARE = 2  # eigenvalues that are computed beyond those wanted
 _SCREENED = 24  # blocks up to this size are first ranked by one dense computation on all of them
 
 
@@ -27,6 +30,18 @@ def slowest_modes(
     With `with_subdominant`, I + Q is a transition matrix, and the second result is the eigenvalue
     that gives it its greatest modulus after 1. Otherwise that is None. Collective.
     """
+    if with_subdominant:
+        return _slowest_modes(rates, count, tol, with_subdominant=True)
+    # The eigensolvers have absolute thresholds, so the unit of time is the fastest rate's.
+    unit = 2.0 ** math.frexp(rates.comm.max(float(rates.values.max(initial=0))))[1]
+    scaled = replace(rates, values=rates.values / unit)
+    modes, _ = _slowest_modes(scaled, count, tol, with_subdominant=False)
+    return [replace(m, value=m.value * unit, error=m.error * unit) for m in modes], None
+
+
+def _slowest_modes(
+    rates: RowBlock, count: int, tol: float, *, with_subdominant: bool
+) -> tuple[list[Mode], Mode | None]:
     comm = rates.comm
     label = components(rates)
     crossing = rates.with_ghosts(label)[rates.columns] != label[rates.entry_rows()]
@@ -40,11 +55,9 @@ def slowest_modes(
     failure = ""
 
     def search(rows: RowBlock, outflows: Floats) -> None:
-        finder = ModeSearch(ScaledBlock.of(rows, outflows), count, tol, comm.engine)
-        modes = finder.slowest()
-        if with_subdominant:
-            subdominant.append(replace(finder.subdominant(modes), vectors=None))
-        found.extend(replace(mode, vectors=None) for mode in modes[:count])
+        modes, greatest = _of_block(rows, outflows, count, tol, comm.engine, with_subdominant)
+        found.extend(replace(mode, vectors=None) for mode in modes)
+        subdominant.extend(replace(mode, vectors=None) for mode in greatest)
 
     # Each rank searches its own small blocks, and then all learn of any failure.
     blocks = Blocks.of(rates, label, is_small, outflow)
@@ -65,6 +78,40 @@ def slowest_modes(
     if not with_subdominant:
         return slowest, None
     return slowest, min(subdominant, key=lambda mode: mode.modulus_gap, default=None)
+
+
+def _of_block(
+    rates: RowBlock, outflow: Floats, count: int, tol: float, library: str, with_subdominant: bool
+) -> tuple[list[Mode], list[Mode]]:
+    """The slowest modes of an irreducible block, and those that may be its subdominant one.
+
+    If the later eigenvalues are too crowded to part, fewer are sought. The list then ends with a
+    mode whose error is infinite.
+    """
+    path = None if outflow.any() else path_rates(rates)
+    if path is not None:
+        modes = path_modes(path, 0, count)
+        check_cuts(path, modes[0])
+        fastest = path_modes(path, rates.size - 2, rates.size - 1) if with_subdominant else []
+        return modes, [modes[0], *fastest]
+    block = ScaledBlock.of(rates, outflow)
+    attempts = [(count, _SPARE), *((fewer, 0) for fewer in (2, 1) if fewer <= count)]
+    while True:
+        sought, spare = attempts.pop(0)
+        finder = ModeSearch(block, sought, spare, tol, library)
+        try:
+            modes = finder.slowest()
+            greatest = [finder.subdominant(modes)] if with_subdominant else []
+            break
+        except ConvergenceError:
+            if finder.is_dense or not (finder.can_factorize and attempts):
+                raise
+    if not (finder.is_dense and block.underflows):
+        block.check_gap(modes[0])
+    modes = modes[:sought]
+    if sought < count:
+        modes.append(replace(modes[-1], error=math.inf))
+    return modes, greatest
 
 
 def _candidates(blocks: Blocks, count: int, with_subdominant: bool) -> Iterator[int]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import mpmath
@@ -259,12 +260,14 @@ def one_way_paths(rng: Rng, unit: float) -> Case:
     eigenvalue by the rate of the reset. The path's are all one defective eigenvalue."""
     reset = 10 ** rng.uniform(-3, 0)
     size = int(rng.choice([3, 10, 40, 150, 1000]))
-    back = 0.0 if rng.random() < 0.15 else 10 ** rng.uniform(-1.5, 1)
+    back = 0.0 if rng.random() < 0.15 else 10 ** rng.uniform(-1, 1)
     rates, values = _line(size, 1.0, back)
     resets = sp.coo_array(
         (np.full(size - 1, reset), (range(1, size), [0] * (size - 1))), rates.shape
     )
-    return _of_matrix(rng, rates + resets, [value - reset for value in values], unit, 1e-14)
+    case = _of_matrix(rng, rates + resets, [value - reset for value in values], unit, 1e-14)
+    # Against the drift, rounding one rate moves the eigenvalues by up to back^(-size / 2) as much.
+    return replace(case, has_answer=back > 0 and -size / 2 * math.log10(back) < 4)
 
 
 @family("gap")

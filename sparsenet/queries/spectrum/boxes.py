@@ -37,6 +37,7 @@ MOST_STATES = 300_000  # of a box, unless the user sets a limit
 _MARGIN = 8  # customers, by which the first box reaches past the start and the longest step
 _GROWTH = (2.0, 1.5, 1.35)  # of each side of a box with one, two, or more open queues
 _SHARE = 0.1  # of the tolerance, for the eigensolver and for the faces; the rest is for the box
+_FADED = 8  # the exponent at which a side counts as long; each box adds 1, lest it mislead
 _MOST_RETURNS = 64  # periods, by which an exit may be moved back to find a state
 _WALL_FALL = 0.9  # the factor by which the flux across the sides must fall from box to box
 _MOST_FAILURES = 3  # boxes on which the eigensolver may fail, or the answer come no nearer
@@ -72,6 +73,7 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         self.ceiling = math.inf
         self.failures = 0
         self.stalls = 0
+        self.boxes = 0
 
     def first_states(self, space: StateSpace) -> StateSet:
         """A box with the whole range of each limited queue, and a little of each other."""
@@ -138,6 +140,7 @@ class InfiniteSpectrum(Query[Spectrum | None]):
             if self.failures >= _MOST_FAILURES:
                 raise
             return None
+        self._hold_long_sides(faces, [decay for _, decay in floors], bracket)
         last = self.last
         self.last = bracket
         if last is None or (last.flux and bracket.flux and bracket.flux > _WALL_FALL * last.flux):
@@ -146,6 +149,22 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         if found is None and all(face.is_regular for face in faces):
             self._require_progress(bracket, last, tol)
         return found
+
+    def _hold_long_sides(self, faces: list[Face], decays: list[Decay], box: _Bracket) -> None:
+        """Do not grow a side that the slowest mode reaches far less than it does another.
+
+        A mode with the decay rate g fades as exp(-theta n sqrt(1 - g / c)) towards a face with the
+        tilt theta and the decay rate c.
+        """
+        self.boxes += 1
+        gap = box.delayed.modes[min(self.needed, len(box.delayed.modes)) - 1].decay
+        fading = [
+            face.first * decay.root.theta * math.sqrt(max(1 - gap / decay.rate, 0))
+            for face, decay in zip(faces, decays, strict=True)
+        ]
+        for face, own in zip(faces, fading, strict=True):
+            if own > max(_FADED + self.boxes, 2 * min(fading)):
+                self.next_caps[face.queue] = self.caps[face.queue]
 
     def _require_progress(self, box: _Bracket, last: _Bracket, tol: float) -> None:
         """Refuse if the faces leave the edge open, and box after box settles above their floor."""

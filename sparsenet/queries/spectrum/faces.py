@@ -17,7 +17,7 @@ import numpy as np
 
 from sparsenet.core.errors import UnstableError
 from sparsenet.core.kernels.compiled import Ints, Mask
-from sparsenet.queries.spectrum.profile import LONG_JUMP, Jumps, UnknownEdgeError, profile_of
+from sparsenet.queries.spectrum.profile import FARTHEST, LONG_JUMP, Jumps, UnknownEdgeError, profile_of
 from sparsenet.solvers.spectral.tilting import Decay, PhaseWalk
 
 _MOST_PHASES = 40_000  # of a face
@@ -28,6 +28,7 @@ _CUT_MARGIN = 4.0
 _WINDOW = 100.0  # rates count as constant over 1 / this of the length
 _CRITICAL_LEVELS = (2**22, 2**28)  # at which a drift that tends to 0 is examined
 _CRITICAL_MARGIN = 0.02  # by which the exponent of a heavy tail must differ from 1
+_NEGLIGIBLE = 1e-9  # a gap under this share of the rates in the box may be given as 0
 
 Known = dict[bytes, Decay]  # the decay rates found so far, by the walk's moves
 
@@ -154,7 +155,8 @@ class Face:
         phases, walk = self._walk(level, cuts)
         guess = next((x.decay.root.theta for x in reversed(self.locals.values())), 0.0)
         decay = self._decay(walk, guess)
-        is_inner = (phases[:, self.others] <= _INNER_SHARE * cuts[self.others]).all(axis=1)
+        is_near = phases[:, self.others] <= _INNER_SHARE * cuts[self.others]
+        is_inner = np.asarray(is_near.all(axis=1))
         cut_error = 0.0
         if not is_inner.all():
             cut_error = math.inf
@@ -182,7 +184,9 @@ class Face:
 
     def _window_error(self, level: int) -> float:
         """What it costs a path to stay where the rates are those of this level."""
-        return self.local(level).decay.root.variance * (_WINDOW / level) ** 2
+        is_constant = len(self.profile.levels) < 3 or self.profile.levels[-2] < level / 2
+        room = FARTHEST if is_constant else level  # the profile may end where a formula overflows
+        return self.local(level).decay.root.variance * (_WINDOW / room) ** 2
 
     def ceiling(self) -> float:
         """The most that the gap can be, since a path may linger on this face."""
@@ -264,9 +268,10 @@ class Face:
             here = self.local(min(level, self.top // 2)).decay.root
             further = self.local(min(2 * level, self.top)).decay.root
             growth = math.log2(further.variance / here.variance) if here.variance else 0.0
-            powers.append(2 * level * here.theta + growth if here.theta else -math.inf)
+            inward = here.theta or -here.slope / (here.variance or math.inf)
+            powers.append(2 * level * inward + growth)
         if min(powers) > 1 + _CRITICAL_MARGIN:
-            return True
+            return self.ceiling() <= _NEGLIGIBLE * self.local(self.first).decay.root.variance
         if max(powers) < 1 - _CRITICAL_MARGIN and late.root.theta * self.top < _WINDOW:
             raise UnstableError(
                 f"{self.name!r} does not drift back fast enough when it is large, so there is no "
