@@ -97,7 +97,8 @@ class ScaledBlock:
         """
         if self.null is None:
             return
-        stay = acceptance.longest_stay(Balance.of(self.rates), self.null**2)
+        law = self.null**2 * (1 - 1e-9)  # lest rounding put two equal wells both above a half
+        stay = acceptance.longest_stay(Balance.of(self.rates), law)
         most = 2 if self.is_symmetric and not self.underflows else 4 * self.rates.size
         if (slowest.decay - slowest.error) * stay > most * _STAY_MARGIN:
             raise ConvergenceError(

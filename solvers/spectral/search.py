@@ -83,7 +83,11 @@ class ModeSearch:
                 found = by_decay(self._after_rescaling(-found[0].decay / 2))
             except ConvergenceError:
                 break
+            is_gain = 10 * self._badness(found)[-1] < self._badness(best)[-1]
             best = min(best, found, key=self._badness)
+            # A defective eigenvalue gains nothing by any scaling.
+            if not is_gain and self._is_accurate(best[0]) and self._badness(best)[-1] < _ROUGH:
+                break
         if self.is_dense or self.block.is_symmetric or not self.can_factorize:
             return best
         # By Gershgorin, an eigenvalue that decays no faster than g has |Im|^2 <= 2 g max_rate.
@@ -295,7 +299,10 @@ class ModeSearch:
                 values, right = np.linalg.eigh((matrix + matrix.T) / 2)
                 return values, right, right, "dense"
             values, right = np.linalg.eig(matrix)
-            return values, right, np.linalg.pinv(right, 1e-300).T, "dense"
+            try:
+                return values, right, np.linalg.inv(right).T, "dense"
+            except np.linalg.LinAlgError:  # a defective eigenvalue
+                return values, right, np.linalg.pinv(right, 1e-300).T, "dense"
         is_complex = np.iscomplexobj(operator(np.zeros(block.rates.owned), False))
         options = (which, _FINE, is_complex, restarts)
         values, right, method = self._eigenpairs(operator, False, wanted, *options)

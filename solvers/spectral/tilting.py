@@ -94,9 +94,7 @@ class PhaseWalk:
         rise = np.where(lives, logs[self.target] - logs[self.source], -np.inf)
         change = self.rate * np.expm1(theta * self.step + rise)
         is_other = lives & (self.target != self.source)
-        sizes = np.abs(theta * self.step) + is_other * (
-            np.abs(logs[self.target]) + np.abs(logs[self.source])
-        )
+        sizes = np.abs(theta * self.step) + is_other * 2 * np.abs(logs).max()
         rounding = 8 * EPSILON * (np.abs(change) + (self.rate + change) * sizes)
         return self._sums(change), self._sums(rounding)
 
@@ -112,11 +110,13 @@ class PhaseWalk:
                 return Decay(-high.value, high.error, high, is_attained=False)
             low = high
             high = root_at(min(2 * high.theta, most))
-        while low.slope >= 0:
-            if low.theta == 0:
-                return Decay(-low.value, low.error, low, is_attained=False)
-            high = low
-            low = root_at(low.theta / 4 if low.theta > _LEAST_TILT else 0.0)
+        if low.slope >= 0:
+            untilted = _PerronRoot(self)(0.0)
+            if untilted.slope >= 0:
+                return Decay(-untilted.value, untilted.error, untilted, is_attained=False)
+            while low.slope >= 0:
+                high = low
+                low = root_at(low.theta / 4) if low.theta > _LEAST_TILT else untilted
         low, high, error = _narrowed(root_at, low, high)
         best = min(low, high, key=lambda root: root.value)
         # Where the roots of two blocks cross, a path goes out in one and must come back in the

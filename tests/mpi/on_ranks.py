@@ -240,6 +240,12 @@ def check_gap():
         found = sn.spectral_gap(independent(*(birth_death(n, 1, 4) for n in sides))[0])
         assert abs(found.gap - 5 + 4 * np.cos(np.pi / sides[-1])) < 1e-10
     assert "slepc" in found.method
+    line = {"a": {"arrival": 1, "service": 9, "routes": {"b": 1}}, "b": {"service": 4}}
+    for model, gap in (
+        (sn.jackson(queues=line), 1),
+        (sn.example("modulated-queue"), 1.47506218944),
+    ):
+        assert abs(sn.spectral_gap(model).gap - gap) < 1e-6
 
 
 def check_events_and_export():

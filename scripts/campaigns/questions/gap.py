@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import mpmath
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 import sparsenet as sn
 from campaigns.questions.case import Case, Number, family
@@ -185,6 +186,95 @@ def infinite_servers(rng: Rng, unit: float) -> Case:
     determinant = slow + back + there * slow
     customer = 2 * determinant / (trace + math.sqrt(trace**2 - 4 * determinant))
     return _of_model(model, unit * min(customer, there + back), 1e-11)
+
+
+@family("gap")
+def random_phases(rng: Rng, unit: float) -> Case:
+    """Three phases with random steps, and other rates at the first levels. The truth is the edge,
+    unless a long box that kills its exits has an eigenvalue well below it."""
+    while True:
+        rates = 10 ** rng.uniform(-1.5, 0.5, (4, 3, 3)) * (rng.random((4, 3, 3)) < 0.4)
+        rates[0] += np.diag(rng.uniform(1, 4, 3))
+        rates[1] += np.roll(np.eye(3), 1, axis=1) * 10 ** rng.uniform(-1.5, 0)
+        rates[2] += 0.1 * np.eye(3)
+        low = np.where(np.arange(150) < rng.integers(1, 6), 10 ** rng.uniform(-1, 1), 1.0)
+        truth = _gap_of_phases(rates, low)
+        if truth:
+            break
+    speed = f"({low[0]} if n < {(low != 1).sum()} else 1)"
+    events = [
+        {
+            "rate": f"{rates[k, i, j] * unit} * {speed if k < 2 else 1}",
+            "when": f"p == {i}",
+            "change": {"n": k - 1},
+            "set": {"p": j},
+        }
+        for k, i, j in np.argwhere(rates).tolist()
+    ]
+    model = sn.events(variables={"n": {}, "p": {"max": 2}}, events=events)
+    return _of_model(model, unit * truth, 1e-9)
+
+
+def _gap_of_phases(rates: np.ndarray, low: np.ndarray) -> float | None:
+    """The gap for rates[step + 1, from, to], with the steps -1 and 0 `low` times as fast at each
+    level. None if the queue is nearly unstable, or an eigenvalue too near the edge to tell."""
+
+    def root(theta: float) -> float:
+        tilted = np.tensordot(np.exp(theta * np.arange(-1, 3)), rates, 1)
+        return np.linalg.eigvals(tilted - np.diag(rates.sum(axis=(0, 2)))).real.max()
+
+    best = minimize_scalar(root, bounds=(-1, 3), options={"xatol": 1e-9})
+    if best.x < 0.15:
+        return None
+    decays = []
+    for size in (100, 150):
+        speeds = [low[:size] * (np.arange(size) > 0), low[:size], np.ones(size), np.ones(size)]
+        matrix = np.zeros((3 * size, 3 * size))
+        for step, speed, own in zip(range(-1, 3), speeds, rates, strict=True):
+            matrix += np.kron(speed[:, None] * np.eye(size, k=step), own) * np.exp(best.x * step)
+            matrix -= np.diag(np.kron(speed, own.sum(axis=1)))
+        decays.append(np.sort(-np.linalg.eigvals(matrix).real)[1])
+    if abs(decays[0] - decays[1]) < 1e-10 * decays[1]:
+        return float(decays[1])
+    # With no eigenvalue below or near it, the edge is approached as 1 / size^2.
+    ratio = (decays[0] + best.fun) / (decays[1] + best.fun)
+    return float(-best.fun) if decays[1] > -best.fun and 1.9 < ratio < 2.6 else None
+
+
+@family("gap")
+def impatient_customers(rng: Rng, unit: float) -> Case:
+    """M/M/c with slow abandonment, or with discouraged arrivals, perhaps overloaded without it."""
+    servers = int(rng.integers(1, 30))
+    arrival = servers * rng.uniform(0.5, 1.5)
+    weak = 10 ** rng.uniform(-2.5, 0)
+    if rng.random() < 0.5:
+        model = _queue(unit, arrival, f"min(n, {servers}) + {weak} * max(n - {servers}, 0)")
+        gap = birth_death_gap(
+            lambda n: arrival, lambda n: min(n, servers) + weak * max(n - servers, 0), 8000
+        )
+    else:
+        model = _queue(unit, f"{arrival} / (1 + {weak} * n)", f"min(n, {servers})")
+        gap = birth_death_gap(lambda n: arrival / (1 + weak * n), lambda n: min(n, servers), 2000)
+    return _of_model(model, unit * gap)
+
+
+@family("gap")
+def coupled_queues(rng: Rng, unit: float) -> Case:
+    """Two queues, each with its own far change of speed, that one idle event seems to link."""
+    gaps = []
+    events = [{"rate": f"{unit} * (b < 0)", "change": {"a": 1}}]
+    for name in "ab":
+        near, far = rng.uniform(1.5, 5, 2).tolist()
+        at = int(rng.integers(2, 25))
+        gaps.append(birth_death_gap(lambda n: 1, partial(_switching, near, far, at), at))
+        events.append({"rate": unit, "change": {name: 1}})
+        service = f"{unit} * ({near} if {name} < {at} else {far})"
+        events.append({"rate": service, "change": {name: -1}})
+    return _of_model(sn.events(variables={"a": {}, "b": {}}, events=events), unit * min(gaps))
+
+
+def _switching(near: float, far: float, at: int, length: int) -> float:
+    return near if length < at else far
 
 
 def _of_matrix(

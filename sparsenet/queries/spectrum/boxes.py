@@ -15,16 +15,16 @@ import numpy as np
 
 from sparsenet.core.errors import ConvergenceError, NoAnswerError, TooManyStatesError
 from sparsenet.core.finite_chain import FiniteChain
-from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Ints
 from sparsenet.core.options import option
-from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
+from sparsenet.queries.spectrum.boundary import Boundary
 from sparsenet.queries.spectrum.faces import Face, Known, sharpen
 from sparsenet.queries.spectrum.finite import EDGE, PERIODIC, Spectrum, period_of, spectrum_of
-from sparsenet.queries.spectrum.profile import Jumps, UnknownEdgeError
+from sparsenet.queries.spectrum.profile import FARTHEST, Jumps, UnknownEdgeError
 from sparsenet.results.views.layout import rounded_up
 from sparsenet.route.loop import Query
 from sparsenet.solvers.spectral.modes import Mode
@@ -38,8 +38,10 @@ _MARGIN = 8  # customers, by which the first box reaches past the start and the 
 _GROWTH = (2.0, 1.5, 1.35)  # of each side of a box with one, two, or more open queues
 _SHARE = 0.1  # of the tolerance, for the eigensolver and for the faces; the rest is for the box
 _FADED = 8  # the exponent at which a side counts as long; each box adds 1, lest it mislead
-_MOST_RETURNS = 64  # periods, by which an exit may be moved back to find a state
+_ROUGH = 1e-2  # the relative error of the faces' decay rates, for the first box
+_CLEAR = 1.5  # a face is out of the way if its rate is this many times an eigenvalue's
 _WALL_FALL = 0.9  # the factor by which the flux across the sides must fall from box to box
+_FEW_CROSSINGS = 1e-3  # unless it is under this share of the decay rate outside
 _MOST_FAILURES = 3  # boxes on which the eigensolver may fail, or the answer come no nearer
 _FLOOR_RISE = 1.001  # a floor that rises by less than this factor from box to box has stopped
 
@@ -56,6 +58,12 @@ class _Bracket:
     delayed: Spectrum
     floor: float
     flux: float | None
+
+    def holds_more_than(self, smaller: _Bracket) -> bool:
+        """Whether the stationary mass leaves the sides as the box grows, or has left them."""
+        if self.flux is None or smaller.flux is None:
+            return True
+        return self.flux <= max(_WALL_FALL * smaller.flux, _FEW_CROSSINGS * self.floor)
 
 
 class InfiniteSpectrum(Query[Spectrum | None]):
@@ -74,6 +82,7 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         self.failures = 0
         self.stalls = 0
         self.boxes = 0
+        self.faces: dict[int, Face] = {}
 
     def first_states(self, space: StateSpace) -> StateSet:
         """A box with the whole range of each limited queue, and a little of each other."""
@@ -106,33 +115,23 @@ class InfiniteSpectrum(Query[Spectrum | None]):
             raise NoAnswerError(self._refusal(str(error))) from None
 
     def _on_open_box(self, chain: TruncatedChain, tol: float) -> Spectrum | None:
-        """Also sets `next_caps`."""
         faces = self._faces(chain)
-        growth = _GROWTH[min(len(faces), len(_GROWTH)) - 1]
-        self.next_caps = self.caps.copy()
-        for face in faces:
-            must_cover = face.profile.irregular if face.others else face.profile.switched
-            if must_cover > face.first:
-                self.next_caps[face.queue] = max(must_cover + _MARGIN, growth * face.first)
-        if (self.next_caps > self.caps).any():
-            return None
-        for face in faces:
-            face.check()
-            self.next_caps[face.queue] = max(growth * face.first, 2 * face.period)
-        if any(face.first < face.period for face in faces):
+        if not self._covers(faces):
             return None
         if len(faces) > 1:
-            sharpen(faces, _SHARE * tol)
-        self.ceiling = min(face.ceiling() for face in faces)
-        if any(face.has_no_gap() for face in faces):
-            edge = Mode(0j, self.ceiling, EDGE)
+            self._require_inward_drift(faces)
+            self._sharpen(faces, tol)
+        elif faces[0].has_no_gap():
+            edge = Mode(0j, faces[0].ceiling(), EDGE)
             return Spectrum([edge], None, period_of(chain), chain.size)
+        self.ceiling = min((face.ceiling() for face in faces if face.is_steep), default=math.inf)
+        self._require_inward_drift(faces)
         floors = [face.floor() for face in faces]
         floor = min(rate for rate, _ in floors)
         if floor <= 0:
-            self._require_inward_drift(faces)
+            self._cover_irregular_lengths(faces, chain.size)
             return None
-        boundary = _Boundary(chain, self.caps, faces, [decay for _, decay in floors])
+        boundary = Boundary(chain, self.caps, faces, [decay for _, decay in floors])
         try:
             bracket = self._bracket(boundary, floor, len(faces) > 1, tol)
         except ConvergenceError:
@@ -141,14 +140,58 @@ class InfiniteSpectrum(Query[Spectrum | None]):
                 raise
             return None
         self._hold_long_sides(faces, [decay for _, decay in floors], bracket)
+        if _CLEAR * floor < min(self.ceiling, self._last_needed(bracket.at_once)):
+            self._cover_irregular_lengths(faces, chain.size)
         last = self.last
         self.last = bracket
-        if last is None or (last.flux and bracket.flux and bracket.flux > _WALL_FALL * last.flux):
+        if last is None or not bracket.holds_more_than(last):
             return None
         found = self._decided(chain, bracket, last, tol)
         if found is None and all(face.is_regular for face in faces):
-            self._require_progress(bracket, last, tol)
+            self._require_progress(faces, bracket, last, tol)
         return found
+
+    def _covers(self, faces: list[Face]) -> bool:
+        """Whether the box holds all that the faces cannot judge. Sets `next_caps` either way."""
+        growth = _GROWTH[min(len(faces), len(_GROWTH)) - 1]
+        grown = (growth * (self.caps + 1.0)).clip(max=FARTHEST).astype(np.int64)
+        self.next_caps = self.caps.copy()
+        for face in faces:
+            must_cover = face.profile.irregular if face.others else face.profile.switched
+            must_cover = max(must_cover, face.period)
+            if must_cover > face.first:
+                self.next_caps[face.queue] = max(must_cover + _MARGIN, grown[face.queue])
+        settled = [face for face in faces if face.profile.switched <= face.first]
+        is_complete = [face.has_all_phases() for face in settled]
+        if (self.next_caps > self.caps).any():
+            return False
+        if not all(is_complete):
+            self.next_caps = np.where(self.is_unlimited, grown, self.caps)
+            return False
+        for face in faces:
+            self.next_caps[face.queue] = grown[face.queue]
+        return True
+
+    def _sharpen(self, faces: list[Face], tol: float) -> None:
+        """The faces need their digits only if the eigenvalues that are needed come near them."""
+        for face in faces:
+            if face.queue in self.faces:
+                face.inherit(self.faces[face.queue])
+            self.faces[face.queue] = face
+        if self.last:
+            sharpen(faces, _SHARE * tol, _CLEAR * self._last_needed(self.last.at_once))
+        else:
+            sharpen(faces, _ROUGH, math.inf)
+
+    def _last_needed(self, spectrum: Spectrum) -> float:
+        return spectrum.modes[: self.needed][-1].decay
+
+    def _cover_irregular_lengths(self, faces: list[Face], states: int) -> None:
+        """Take in at once all that is irregular along each queue, if there is room."""
+        for face in faces:
+            cap = face.profile.irregular + _MARGIN
+            if 2 * states * cap < self.space.run.most_states * face.first:
+                self.next_caps[face.queue] = max(self.next_caps[face.queue], cap)
 
     def _hold_long_sides(self, faces: list[Face], decays: list[Decay], box: _Bracket) -> None:
         """Do not grow a side that the slowest mode reaches far less than it does another.
@@ -157,7 +200,7 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         tilt theta and the decay rate c.
         """
         self.boxes += 1
-        gap = box.delayed.modes[min(self.needed, len(box.delayed.modes)) - 1].decay
+        gap = self._last_needed(box.delayed)
         fading = [
             face.first * decay.root.theta * math.sqrt(max(1 - gap / decay.rate, 0))
             for face, decay in zip(faces, decays, strict=True)
@@ -166,10 +209,13 @@ class InfiniteSpectrum(Query[Spectrum | None]):
             if own > max(_FADED + self.boxes, 2 * min(fading)):
                 self.next_caps[face.queue] = self.caps[face.queue]
 
-    def _require_progress(self, box: _Bracket, last: _Bracket, tol: float) -> None:
+    def _require_progress(
+        self, faces: list[Face], box: _Bracket, last: _Bracket, tol: float
+    ) -> None:
         """Refuse if the faces leave the edge open, and box after box settles above their floor."""
         gap, before = (own.at_once.modes[0].decay for own in (box, last))
-        is_open = self.ceiling > (1 + tol) * box.floor and box.floor < _FLOOR_RISE * last.floor
+        may_rise = box.floor > _FLOOR_RISE * last.floor and all(face.is_steep for face in faces)
+        is_open = self.ceiling > (1 + tol) * box.floor and not may_rise
         is_stalled = is_open and gap - 2 * abs(gap - before) > box.floor
         self.stalls = self.stalls + 1 if is_stalled else 0
         if self.stalls >= _MOST_FAILURES:
@@ -196,15 +242,14 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         return faces
 
     def _require_inward_drift(self, faces: list[Face]) -> None:
-        """Refuse at once if no box can help, as the decay rate is not positive even far out."""
+        """Refuse at once if a queue does not drift back even far out."""
         for face in faces:
-            far = face.local(face.top)
-            if far.low <= 0 and far.decay.root.theta == 0:
+            if face.local(face.top).decay.root.theta == 0:
                 raise UnknownEdgeError(
                     f"{face.name!r} does not drift back when it is large; the model may be unstable"
                 )
 
-    def _bracket(self, boundary: _Boundary, floor: float, with_flux: bool, tol: float) -> _Bracket:
+    def _bracket(self, boundary: Boundary, floor: float, with_flux: bool, tol: float) -> _Bracket:
         at_once = boundary.chain(is_delayed=False)
         flux = None
         if with_flux:
@@ -296,64 +341,3 @@ def _subdominant(found: Spectrum, box: Spectrum, last: Spectrum) -> Mode | None:
     if other.modulus_gap - error >= slowest.modulus_gap:
         return slowest
     return replace(other, error=error)
-
-
-class _Boundary:
-    """Closes a box: each exit goes back to the nearest state that has its phase.
-
-    Beyond a face with the tilt theta and the decay rate c, the slowest function grows as
-    exp(theta n), and so is greater at the exit than where that lands by some factor r. Multiplying
-    the exit's rate q by r, and slowing its state down by 1 + q (r - 1) / c, gives a chain in which
-    that function still decays at the rate c. For a reversible model its eigenvalues below c are
-    at most the model's.
-    """
-
-    def __init__(
-        self, chain: TruncatedChain, caps: Ints, faces: list[Face], decays: list[Decay]
-    ) -> None:
-        self.open = chain
-        self.landing = np.full(len(chain.exits.rate), -1)
-        exits = chain.exits
-        lengths = exits.lengths.copy()
-        step = np.zeros_like(lengths)
-        tilts = np.zeros(len(caps))
-        self.decay = np.full(len(lengths), np.inf)
-        for face, decay in zip(faces, decays, strict=True):
-            j = face.queue
-            over = np.maximum(lengths[:, j] - caps[j], 0)
-            lengths[:, j] -= -(-over // face.period) * face.period
-            step[:, j] = face.period * (over > 0)
-            tilts[j] = decay.root.theta
-            self.decay = np.where(over > 0, np.minimum(self.decay, decay.rate), self.decay)
-        for _ in range(_MOST_RETURNS):
-            is_lost = (self.landing < 0) & (lengths >= 0).all(axis=1)
-            keys = chain.states.lattice.encode(lengths[is_lost], exits.environment[is_lost])
-            distinct, place = np.unique(keys, return_inverse=True)
-            self.landing[is_lost] = chain.states.locate(distinct)[place]
-            if not chain.comm.max(int((self.landing < 0).any())):
-                break
-            lengths[self.landing < 0] -= step[self.landing < 0]
-        else:
-            raise UnknownEdgeError("the states far out do not repeat those of a box")
-        self.excess = np.expm1(np.minimum((exits.lengths - lengths) @ tilts, 500.0))
-
-    def chain(self, *, is_delayed: bool) -> FiniteChain:
-        """The closed chain. A delayed one is in continuous time, as only its gap is used."""
-        from scipy.sparse import csr_array, diags_array
-
-        chain = self.open
-        exits = chain.exits
-        rates = chain.rates
-        excess: Floats = self.excess if is_delayed else 0 * self.excess
-        is_loop = self.landing == exits.source + rates.first
-        ends = (exits.source[~is_loop], self.landing[~is_loop])
-        returns = csr_array(
-            ((exits.rate * (1 + excess))[~is_loop], ends), (rates.owned, rates.size)
-        )
-        delay = np.bincount(exits.source, exits.rate * excess / self.decay, rates.owned)
-        closed = csr_array(diags_array(1 / (1 + delay)) @ (rates.to_scipy() + returns))
-        closed.sort_indices()
-        loops = None
-        if chain.loops is not None and not is_delayed:
-            loops = chain.loops + np.bincount(exits.source, exits.rate * is_loop, rates.owned)
-        return FiniteChain(RowBlock.from_scipy(closed, chain.comm), loops)

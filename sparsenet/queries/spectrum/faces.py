@@ -17,14 +17,24 @@ import numpy as np
 
 from sparsenet.core.errors import UnstableError
 from sparsenet.core.kernels.compiled import Ints, Mask
-from sparsenet.queries.spectrum.profile import FARTHEST, LONG_JUMP, Jumps, UnknownEdgeError, profile_of
+from sparsenet.queries.spectrum.profile import (
+    FARTHEST,
+    LONG_JUMP,
+    Jumps,
+    UnknownEdgeError,
+    compares,
+    profile_of,
+)
 from sparsenet.solvers.spectral.tilting import Decay, PhaseWalk
 
 _MOST_PHASES = 40_000  # of a face
-_LEVEL_RATIO = 4  # between the lengths at which the local decay rate is found
+# The lengths at which the local decay rate is found; fewer if other queues make that costly.
+_LEVELS = tuple(4**k for k in range(1, 26))
+_FEWER_LEVELS = (*_LEVELS[:8], *_LEVELS[9::3])
 _INNER_SHARE = 0.75  # of each cut, for the second value that shows what the cut costs
 # If the rate converges as 1 / cut^2, what remains is 1.3 times the change between the two cuts.
 _CUT_MARGIN = 4.0
+_GREAT = 100.0  # times the decay rate at the side of the box
 _WINDOW = 100.0  # rates count as constant over 1 / this of the length
 _CRITICAL_LEVELS = (2**22, 2**28)  # at which a drift that tends to 0 is examined
 _CRITICAL_MARGIN = 0.02  # by which the exponent of a heavy tail must differ from 1
@@ -36,10 +46,11 @@ Known = dict[bytes, Decay]  # the decay rates found so far, by the walk's moves
 @dataclass(frozen=True)
 class _Local:
     """The decay rate with the rates frozen at one `level`, and how much less it may be but for the
-    cut of the other queues."""
+    `cuts` of the other queues."""
 
     level: int
     decay: Decay
+    cuts: Ints
     cut_error: float
 
     @property
@@ -83,41 +94,39 @@ class Face:
         self.period = self.profile.period
         self.top = int(self.profile.levels[-1])
         self.locals: dict[int, _Local] = {}
-        self.cuts: dict[int, Ints] = {}
 
-    def check(self) -> None:
-        """Raise UnknownEdgeError unless the model is a walk of short steps on this face."""
+    def has_all_phases(self) -> bool:
+        """Whether the box shows every phase that a path far out can come to.
+
+        Raises UnknownEdgeError unless the model is a walk of short steps on this face, and its
+        corners with the other faces hide nothing.
+        """
+        environment = self.jumps.model.environment
         phases, _ = self._walk(self.top, self.caps)
         far = self._at(phases, self.top)
+        is_complete = True
+        growing = set[int]()
         for number, event in enumerate(self.jumps.model.events):
             rates, after = self.jumps.of_event(number, far[:, :-1])
-            is_on = (rates > 0) & self.jumps.model.environment.allows(far[:, -1], event.when)
-            if ((after - far[:, :-1])[is_on] > min(LONG_JUMP, self.top // 4)).any():
+            is_on = (rates > 0) & environment.allows(far[:, -1], event.when)
+            after = np.column_stack([after, environment.after(far[:, -1], event.switch)])[is_on]
+            if (after - far[is_on] > min(LONG_JUMP, self.top // 4))[:, :-1].any():
                 raise UnknownEdgeError(f"a jump grows with the length of {self.name!r}")
-            for j in self.others:
-                if phases[:, j].max() >= self.caps[j] and j in self.jumps.reads(number):
-                    self._check_corner(number, far[:, :-1], j)
+            new = after[self._numbers(phases, after) < 0, :-1]
+            growing.update(np.flatnonzero((new > phases[:, :-1].max(axis=0)).any(axis=0)).tolist())
+            is_complete &= bool((new > self.caps)[:, self.others].any(axis=1).all())
+        for j in sorted(growing - {self.queue}):
+            longest = phases[phases[:, j] == phases[:, j].max(), :-1]
+            is_unlimited = self.jumps.limits[j] == math.inf
+            if is_unlimited and compares(self.jumps, self.queue, j, self.first, longest):
+                names = f"{self.name!r} and {self.jumps.model.queues[j]!r}"
+                raise UnknownEdgeError(f"a rate compares {names}, however long they are")
+        return is_complete
 
-    def _check_corner(self, number: int, far: Ints, other: int) -> None:
-        """A rate that stays bounded as two queues grow must not depend on their ratio."""
-
-        def rates(own: int, theirs: int) -> np.ndarray:
-            lengths = far.copy()
-            lengths[:, self.queue] = own
-            lengths[:, other] = theirs
-            return self.jumps.of_event(number, lengths)[0]
-
-        step = math.factorial(8)  # a multiple of the usual periods
-        short = step * 2**20
-        long = step * 2**30
-        with np.errstate(all="ignore"):
-            even = rates(long, long)
-            is_steady = np.isclose(even, rates(short, short), rtol=1e-3, atol=0)
-            is_same = np.isclose(rates(long, short), rates(short, long), rtol=0.1, atol=0)
-            is_same &= np.isclose(rates(long, short), even, rtol=0.1, atol=0)
-        if (is_steady & ~is_same).any():
-            names = f"{self.name!r} and {self.jumps.model.queues[other]!r}"
-            raise UnknownEdgeError(f"a rate depends on the ratio of {names}, however long they are")
+    @property
+    def is_steep(self) -> bool:
+        """Whether the tilt far out stays well above 0, as it does with a drift back."""
+        return self.local(self.top).decay.root.theta * FARTHEST > _WINDOW
 
     @property
     def is_regular(self) -> bool:
@@ -129,14 +138,26 @@ class Face:
         """The lengths at which the local decay rate is found; the last three show its limit."""
         last_change = int(self.profile.levels[-2]) if len(self.profile.levels) > 1 else 0
         levels = [self.first]
-        while levels[-1] <= last_change:
-            levels.append(_LEVEL_RATIO ** (int(math.log(levels[-1] + 0.5, _LEVEL_RATIO)) + 1))
+        for level in _FEWER_LEVELS if self.others else _LEVELS:
+            if levels[-1] <= last_change and level > self.first:
+                levels.append(level)
         return sorted({*(x for x in levels if x < self.top), *self._last_levels})
 
     @property
     def _last_levels(self) -> list[int]:
         ratio = min(64.0, (self.top / self.first) ** 0.25)
         return [int(self.top / ratio**2), int(self.top / ratio), self.top]
+
+    def inherit(self, smaller: Face) -> None:
+        """Keep those local decay rates of the same face of a smaller box whose cuts still hold the
+        box, or that are too great to matter."""
+        if not self.others or (self.others, self.period) != (smaller.others, smaller.period):
+            return
+        great = _GREAT * smaller.local(smaller.first).decay.rate
+        for level, own in smaller.locals.items():
+            holds_box = (own.cuts >= self.caps)[self.others].all()
+            if level >= self.first and (holds_box or own.low > great > 0):
+                self.locals[level] = own
 
     def local(self, level: int) -> _Local:
         if level not in self.locals:
@@ -145,7 +166,7 @@ class Face:
 
     def refine(self, level: int) -> bool:
         """Double the cuts of the other queues at this level; False if the phases are too many."""
-        cuts = 2 * self.cuts[level]
+        cuts = 2 * self.locals[level].cuts
         if len(self.inside) * self.period * np.prod(cuts[self.others] + 1.0) > _MOST_PHASES:
             return False
         self._find_local(level, cuts)
@@ -163,8 +184,7 @@ class Face:
             if is_inner.any():
                 inner = self._decay(walk.within(is_inner), decay.root.theta)
                 cut_error = _CUT_MARGIN * abs(inner.rate - decay.rate)
-        self.locals[level] = _Local(level, decay, cut_error)
-        self.cuts[level] = cuts
+        self.locals[level] = _Local(level, decay, cuts, cut_error)
 
     def _decay(self, walk: PhaseWalk, guess: float) -> Decay:
         key = b"".join(part.tobytes() for part in (walk.source, walk.target, walk.step, walk.rate))
@@ -185,7 +205,9 @@ class Face:
     def _window_error(self, level: int) -> float:
         """What it costs a path to stay where the rates are those of this level."""
         is_constant = len(self.profile.levels) < 3 or self.profile.levels[-2] < level / 2
-        room = FARTHEST if is_constant else level  # the profile may end where a formula overflows
+        room = level
+        if is_constant and self.is_steep:  # the profile may end early, where a formula overflows
+            room = FARTHEST
         return self.local(level).decay.root.variance * (_WINDOW / room) ** 2
 
     def ceiling(self) -> float:
@@ -216,8 +238,7 @@ class Face:
                 lows[k] -= max(rates[k - 1], rates[k + 1]) - rates[k]
         if rates[-1] <= rates[-2]:
             lows[-1] -= self._limit_error()
-        root = self.local(self.top).decay.root
-        if root.theta * self.top < _WINDOW and root.theta > 0:  # the rates change within a mode
+        if not self.is_steep:  # the rates change over the length of a mode
             lows[-1] -= self._window_error(self.top)
         return min(lows)
 
@@ -242,8 +263,8 @@ class Face:
                 growth, rounding = walks.growth(decay.root.theta, logs)
             worst = np.nan_to_num(growth + rounding, nan=np.inf).reshape(len(levels), -1).max(1)
             rate = -float(worst.max())
-            if worst[-1] >= worst[-2]:
-                rate -= self._limit_error() if self._is_falling() else 0.0
+            if worst[-1] >= worst[-2] and self._is_falling():
+                rate -= self._limit_error()
             options.append((rate, Decay(rate, 0.0, decay.root, is_attained=False)))
             if len(candidates) < 4 and int(levels[worst.argmax()]) not in candidates:
                 candidates.append(int(levels[worst.argmax()]))
@@ -261,7 +282,7 @@ class Face:
         """
         late = self.local(self.top).decay
         fading = self._limit_error() if self._is_falling() else 0.0
-        if self.others or not late.rate <= late.error + fading < math.inf:
+        if not late.rate <= late.error + fading < math.inf:
             return False
         powers = []
         for level in _CRITICAL_LEVELS:
@@ -272,7 +293,7 @@ class Face:
             powers.append(2 * level * inward + growth)
         if min(powers) > 1 + _CRITICAL_MARGIN:
             return self.ceiling() <= _NEGLIGIBLE * self.local(self.first).decay.root.variance
-        if max(powers) < 1 - _CRITICAL_MARGIN and late.root.theta * self.top < _WINDOW:
+        if max(powers) < 1 - _CRITICAL_MARGIN and not self.is_steep:
             raise UnstableError(
                 f"{self.name!r} does not drift back fast enough when it is large, so there is no "
                 "stationary distribution, and no gap"
@@ -330,10 +351,12 @@ class Face:
         return np.where((phases[found] == states).all(axis=1), found, -1)
 
 
-def sharpen(faces: list[Face], tol: float) -> None:
-    """Move the cuts out where they decide the least decay rate, until it has the relative `tol`."""
+def sharpen(faces: list[Face], tol: float, enough: float) -> None:
+    """Move the cuts out where they decide the least decay rate, until it has the relative error
+    `tol`, or is surely above `enough`."""
     while True:
         pairs = [(face, face.local(level)) for face in faces for level in face.levels]
         face, lowest = min(pairs, key=lambda pair: pair[1].low)
-        if lowest.cut_error <= tol * lowest.decay.rate or not face.refine(lowest.level):
+        is_sharp = lowest.cut_error <= tol * lowest.decay.rate or lowest.low > enough
+        if is_sharp or not face.refine(lowest.level):
             return

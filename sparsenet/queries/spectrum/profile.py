@@ -147,6 +147,34 @@ def profile_of(jumps: Jumps, queue: int, first: int, others: Ints) -> Profile:
     return Profile(period, grid[is_new] * period, last(marks.switches), irregular, is_sampled)
 
 
+def compares(jumps: Jumps, queue: int, other: int, first: int, states: Ints) -> bool:
+    """Whether some rate depends on how two long queues compare: by a switch that moves out with the
+    other queue, or by their ratio. The remaining queues are as in any of the `states`."""
+
+    def placed(own: int, theirs: int) -> Ints:
+        lengths = states.copy()
+        lengths[:, [queue, other]] = own, theirs
+        return lengths
+
+    shared = [k for k in range(len(jumps.model.events)) if {queue, other} <= jumps.reads(k)]
+    if not shared:
+        return False
+    short = math.factorial(8) * 2**15  # a multiple of the usual periods
+    long = short * 2**10
+    if profile_of(jumps, queue, first, placed(0, short)).irregular > LONG_JUMP:
+        return True
+    for number in shared:
+        near, even, ahead, behind = (
+            jumps.of_event(number, placed(*pair))[0]
+            for pair in ((short, short), (long, long), (long, short), (short, long))
+        )
+        is_steady = np.isclose(near, even, rtol=1e-3, atol=0)
+        is_same = np.isclose([ahead, behind], even, rtol=1e-3, atol=0).all(axis=0)
+        if (is_steady & ~is_same).any():
+            return True
+    return False
+
+
 @dataclass(frozen=True, eq=False)
 class _Line:
     """One event along the queue, with the other queues at each row of `others`."""
