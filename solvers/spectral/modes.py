@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from sparsenet.core.kernels.compiled import Array
+
+_LONGEST_CHAIN = 100  # the order that is allowed for, in an eigenvalue that may be defective
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +75,21 @@ def not_among(found: list[Mode], known: list[Mode]) -> list[Mode]:
         if min(gaps) > 1e-9 * abs(mode.value):
             fresh.append(mode)
     return fresh
+
+
+def allowing_for_defects(modes: list[Mode], size: int) -> list[Mode]:
+    """The modes, with larger errors for those that cannot be told from another.
+
+    Rounding splits a defective eigenvalue of order m into m on a circle. The estimate of first
+    order is then 1/m of its radius, and 1/(2 pi) of the distance between neighbours.
+    """
+    values = np.array([mode.value for mode in modes])
+    with np.errstate(all="ignore"):
+        is_crowded = [(np.abs(values - m.value) <= 8 * m.error).sum() > 1 for m in modes]
+    # A mode that is lost in rounding is near others, yet may be simple.
+    return [
+        replace(mode, error=mode.error * min(size, _LONGEST_CHAIN))
+        if crowded and 8 * mode.error < abs(mode.value)
+        else mode
+        for mode, crowded in zip(modes, is_crowded, strict=True)
+    ]

@@ -20,14 +20,13 @@ from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.engines import engine
 from sparsenet.solvers.engines.arnoldi import Eigenproblem
-from sparsenet.solvers.spectral.modes import Mode, by_decay, merged, not_among
+from sparsenet.solvers.spectral.modes import Mode, allowing_for_defects, by_decay, merged, not_among
 from sparsenet.solvers.spectral.scaling import FACTOR_WORK, Operator, ScaledBlock
 
 _DENSE_BELOW = 600  # states, under which all the eigenvalues are found densely
 _MOST_SCALINGS = 8  # of the block, to improve the condition of its eigenvalues
 _MOST_MOVES = 8  # of a shift towards a cluster of eigenvalues
 _MOST_PROBES = 60  # shifts along the edge of the spectrum
-_LONGEST_CHAIN = 100  # the order that is allowed for, in an eigenvalue that may be defective
 _FINE = 1e-13  # the eigensolver's relative tolerance for eigenvalues that are reported
 _ROUGH = 1e-2  # its tolerance for one that only says where to move a shift
 _PROBE = 5e-2  # its tolerance for the eigenvalue nearest to a probe
@@ -356,22 +355,4 @@ class ModeSearch:
                     error = size * slack * abs(value) * abs(value)
                 error = math.inf if math.isnan(error) else error + 2 * EPSILON * abs(value)
                 modes.append(Mode(value, float(error), method, (x, y)))
-        return modes if block.is_symmetric else _allowing_for_defects(modes, block.rates.size)
-
-
-def _allowing_for_defects(modes: list[Mode], size: int) -> list[Mode]:
-    """The modes, with larger errors for those that cannot be told from another.
-
-    Rounding splits a defective eigenvalue of order m into m on a circle. The estimate of first
-    order is then 1/m of its radius, and 1/(2 pi) of the distance between neighbours.
-    """
-    values = np.array([mode.value for mode in modes])
-    with np.errstate(all="ignore"):
-        is_crowded = [(np.abs(values - m.value) <= 8 * m.error).sum() > 1 for m in modes]
-    # A mode that is lost in rounding is near others, yet may be simple.
-    return [
-        replace(mode, error=mode.error * min(size, _LONGEST_CHAIN))
-        if crowded and 8 * mode.error < abs(mode.value)
-        else mode
-        for mode, crowded in zip(modes, is_crowded, strict=True)
-    ]
+        return modes if block.is_symmetric else allowing_for_defects(modes, block.rates.size)

@@ -67,6 +67,7 @@ def test_the_edge_in_the_tail(down, limit):
     [
         (lambda n: np.where((n > 500) & (n < 560), 0.5, 2), 560),
         (lambda n: np.where(n == 1234, 0.01, 2), 1235),
+        (lambda n: np.where(n * n - 3000 * n + 1500**2 < 4, 0.5, 2), 1502),
         (lambda n: np.minimum(n, 5), 5),
     ],
 )

@@ -225,7 +225,8 @@ class Face:
         options = []
         if self.is_regular:
             options.append((self._least_local_rate(), self.local(self.first).decay))
-        if not self.others and self.profile.is_sampled and len(self.profile.levels) > 2:
+        is_constant = self.is_regular and len(self.profile.levels) <= 2
+        if not self.others and self.profile.is_sampled and not is_constant:
             options.append(self._drift_rate())
         return max(options, key=lambda x: x[0], default=(0.0, self.local(self.first).decay))
 

@@ -53,14 +53,16 @@ def _spectrum(space: StateSpace, count: int, needed: int, tolerance: Tolerance) 
         return _affine_spectrum(space, *separate, count, needed, tolerance.tol)
     parts = _independent_parts(space)
     if len(parts) > 1:
-        return _sum([_spectrum(part, count, needed, tolerance) for part in parts], count)
+        spectra = [_spectrum(part, count, needed, tolerance) for part in parts]
+        return _sum([_accurate_part(own, needed, tolerance.tol) for own in spectra], count)
     found = answer(ModelSource(space), InfiniteSpectrum(count, needed), tolerance)
     assert found is not None
     return found
 
 
 def _separate_customers(space: StateSpace) -> tuple[Model, State] | None:
-    """The model in its affine form, with its start, if its customers neither meet nor multiply."""
+    """The model in its affine form, with its start, if its customers neither meet nor multiply,
+    and can all leave."""
     model = space.model
     start = space.start
     if model.written_rates is not None:
@@ -74,7 +76,8 @@ def _separate_customers(space: StateSpace) -> tuple[Model, State] | None:
             return None
         if taken and not event.load:
             return None
-    return None if analyse(model, start).trapped.any() else (model, start)
+    structure = analyse(model, start)
+    return (model, start) if structure.forgets_start and not structure.trapped.any() else None
 
 
 def _affine_spectrum(
@@ -141,6 +144,14 @@ def _involved(model: Model, event: Event) -> set[int]:
     parts = model.environment.parts
     involved |= {~p for p, states in event.when.items() if len(states) < len(parts[p].states)}
     return involved | {~p for p in event.switch}
+
+
+def _accurate_part(spectrum: Spectrum, needed: int, tol: float) -> Spectrum:
+    """The spectrum without the modes that are neither needed nor accurate."""
+    kept = max(len(spectrum.accurate_modes(tol)), needed)
+    if kept >= len(spectrum.modes):
+        return spectrum
+    return replace(spectrum, modes=spectrum.modes[:kept], is_cut_short=True)
 
 
 def _sum(parts: list[Spectrum], count: int) -> Spectrum:

@@ -1,9 +1,9 @@
 """How a model's rates vary along one queue, from the side of a box out to the greatest lengths.
 
 The formulas are evaluated on a geometric grid of lengths. A rate can do something narrow between
-two points of that grid only where a part of its formula changes sign, as n - 5000 does in
-exp(-(n - 5000)**2) and in n == 5000. So each such place is located, and the grid is made dense
-around it.
+two points of that grid only where a part of its formula changes sign or turns round, as n - 5000
+does in exp(-(n - 5000)**2) and in n == 5000. So each such place is located, and the grid is made
+dense around it.
 """
 
 from __future__ import annotations
@@ -276,7 +276,7 @@ class _Marks:
 
     changes:  a rate or a step changes.
     switches: an event is switched on or off.
-    signs:    a part of a formula changes sign.
+    signs:    a part of a formula changes sign, or turns round.
     turns:    a rate turns round, or a floor with no period changes, or a list of rates goes on.
     """
 
@@ -319,7 +319,17 @@ class _Marks:
         for kind, part in line.parts():
             values = np.nan_to_num(_evaluated(part, lengths))
             if kind == "sign":
-                self.signs |= differs(values < 0)
+                self.signs |= differs(values < 0) | _beside_a_turn(values.reshape(len(grid), -1))
                 self.signs |= differs(values == 0) & differs(np.abs(values) < _UNDERFLOW)
             elif line.slopes(part) is None and (values != np.floor(values)).any():
                 self.turns |= differs(np.floor(values))
+
+
+def _beside_a_turn(values: Floats) -> Mask:
+    """The intervals of the grid on either side of a point where some column turns round."""
+    halves = values / 2  # so that no difference overflows
+    rise = np.diff(halves, axis=0)
+    is_clear = np.abs(rise) > _FLAT * np.abs(halves[1:])
+    direction = np.sign(rise) * is_clear
+    turns = (direction[1:] * direction[:-1] < 0).any(axis=1)
+    return np.append(turns, False) | np.append(False, turns)
