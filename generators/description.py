@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.parallel.comm import Comm
@@ -12,11 +12,15 @@ from sparsenet.generators.expressions.formulas import Formula
 
 @dataclass(frozen=True, eq=False)
 class Rewards:
-    """What a state earns in a unit of time, by itself and by the transitions that leave it."""
+    """What a state earns in a unit of time, by itself and by the transitions that leave it.
+
+    `amounts` has what one transition earns, by its action; "" is for those that have none.
+    """
 
     name: str
     state: Formula
     actions: Formula
+    amounts: Mapping[str, Formula] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.generators.expressions.duals import Dual, jet_of
 from sparsenet.generators.expressions.formulas import Formula, scaled, total
 
 MAX_EVENTS = 200_000  # a kind that would derive more events than this refuses the model
@@ -53,12 +54,20 @@ class Load:
         listed = np.array(self.table, float).take(np.minimum(length, last))
         return listed + self.slope * np.maximum(length - last, 0) if self.slope else listed
 
+    def times(self, factor: float) -> list[Load]:
+        """The value, the slope and the size of the product, where the numbers may be dual."""
+        parts = zip(*(jet_of(factor * x) for x in (self.slope, *self.table)), strict=True)
+        return [Load(self.queue, tuple(map(float, own[1:])), float(own[0])) for own in parts]
+
     def formula(self, most: float = math.inf) -> Formula:
         """The load as a piecewise linear formula of its queue's length.
 
         The table is cut recursively until each part is straight. Raises OverflowError once more
         than `most` parts have been examined.
         """
+        if Dual in map(type, (self.slope, *self.table)):
+            value, slope, _ = self.times(1.0)
+            return ("add", value.formula(most), ("multiply", Dual(0.0, 1.0), slope.formula(most)))
         table = np.array(self.table)
         n = ("variable", self.queue)
         last = len(self.table) - 1
@@ -74,7 +83,7 @@ class Load:
                 raise OverflowError
             own = table[first:stop]
             slope = float(own[1] - own[0]) if len(own) > 1 else 0.0
-            is_off = np.abs(own[0] + slope * np.arange(len(own)) - own) > _STRAIGHT * own
+            is_off = np.abs(own[0] + slope * np.arange(len(own)) - own) > _STRAIGHT * abs(own)
             if not is_off.any():
                 return line(first, slope)
             # Cut where the line ends, but not near an end, so that the tree stays shallow.

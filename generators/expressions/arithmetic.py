@@ -16,6 +16,7 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
 from sparsenet.generators.expressions.balancing import MAX_DEPTH, balance, depth, folded
+from sparsenet.generators.expressions.duals import Dual
 
 MAX_LENGTH = 200_000  # characters in one expression
 
@@ -96,7 +97,7 @@ class Expression:
         """
         node = node or self.tree
         if isinstance(node, ast.Constant):
-            return float(_constant(node))
+            return node.value if isinstance(node.value, Dual) else float(_constant(node))
         if isinstance(node, ast.Name):
             return values[self.word(node)]
         operands = [self.fold(values, apply, child) for child in _operands(node)]

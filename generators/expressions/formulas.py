@@ -18,6 +18,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.expressions import literals
 from sparsenet.generators.expressions.arithmetic import parse
+from sparsenet.generators.expressions.duals import Dual, evaluated, real
 
 # The name comes first. What follows depends on it, as the module's docstring says.
 Operation: TypeAlias = tuple[str, *tuple[Any, ...]]
@@ -42,7 +43,10 @@ def apply(name: str, *operands: Formula) -> Formula:
         return _REWRITTEN[name](*operands)
     if name not in OPERATIONS:
         raise TypeError(name)
-    if all(isinstance(operand, float) for operand in operands):
+    numbers = [operand for operand in operands if isinstance(operand, float)]
+    if len(numbers) == len(operands):
+        if Dual in map(type, numbers):
+            return evaluated(name, *numbers)
         with np.errstate(all="ignore"):
             rounded = float(getattr(np, name)(*operands))
         return literals.folded(name, [as_number(operand) for operand in operands], rounded)
@@ -168,7 +172,7 @@ def formula_of(given: object, variables: list[str], parameters: Mapping[str, flo
     return expression.fold(values, apply)
 
 
-class _Traced(NDArrayOperatorsMixin):
+class Traced(NDArrayOperatorsMixin):
     """Stands in for an array, and records what is done to it. TypeError if it cannot."""
 
     def __init__(self, formula: Formula) -> None:
@@ -176,32 +180,45 @@ class _Traced(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
         name = function.__name__
-        operands = list(map(_untraced, inputs))
+        operands = self._operands(inputs)
         conditions = [isinstance(x, tuple) and x[0] in CONDITIONS for x in operands]
         if method != "__call__" or options:
             raise TypeError(name)
         if all(conditions):  # NumPy adds Booleans as it takes their "or"
             name = {**_BITWISE, "add": "logical_or"}.get(name, name)
-        return _Traced(apply(name, *operands))
+        return type(self)(apply(name, *operands))
 
     def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
         if function.__name__ not in ("where", "clip") or len(inputs) != 3 or options:
             raise TypeError(function.__name__)
-        return _Traced(apply(function.__name__, *map(_untraced, inputs)))
+        return type(self)(apply(function.__name__, *self._operands(inputs)))
+
+    def _operands(self, inputs: Any) -> list[Formula]:
+        return list(map(untraced, inputs))
 
     def __array__(self, *_: Any, **__: Any) -> Any:
         raise TypeError("not an array")
 
     def __bool__(self) -> bool:
-        raise TypeError("not one value")
+        if not isinstance(self.formula, float):
+            raise TypeError("not one value")
+        return bool(self.formula)
 
 
-def _untraced(value: Any) -> Formula:
-    if isinstance(value, _Traced):
+class _TracedInTable(Traced):
+    """A dual parameter in a function that is being tabulated, where it meets real arrays."""
+
+    def _operands(self, inputs: Any) -> list[Formula]:
+        return [("call", x.copy, ()) if isinstance(x, np.ndarray) else untraced(x) for x in inputs]
+
+
+def untraced(value: Any) -> Formula:
+    """The formula of a traced value or of a number."""
+    if isinstance(value, Traced):
         return value.formula
     if np.ndim(value):
         raise TypeError("not one value")
-    return float(value)
+    return real(value)
 
 
 class _State(dict[str, Any]):
@@ -234,11 +251,13 @@ def _of_function(
         position("variable or parameter", name, known, "the function's arguments")
     used = [j for j, name in enumerate(variables) if name in names]
 
-    def call(*columns: Any) -> Any:
-        values = {**parameters, **dict(zip((variables[j] for j in used), columns, strict=True))}
+    def call(*columns: Any, tracer: type[Traced] = _TracedInTable) -> Any:
+        # A dual number is traced too, since `math` would take it for a float and drop its slope.
+        values = {name: tracer(x) if isinstance(x, Dual) else x for name, x in parameters.items()}
+        values |= zip((variables[j] for j in used), columns, strict=True)
         return function(_State(values)) if is_whole else function(**{n: values[n] for n in names})
 
     try:
-        return _untraced(call(*(_Traced(("variable", j)) for j in used)))
+        return untraced(call(*(Traced(("variable", j)) for j in used), tracer=Traced))
     except Exception:  # whatever it does with real arrays is then tabulated
         return ("call", call, tuple(used))

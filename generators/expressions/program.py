@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Index, Ints, leaf_kernel
+from sparsenet.generators.expressions.duals import jet_of
 from sparsenet.generators.expressions.formulas import OPERATIONS, Formula, Operation
 
 MAX_TABLE = 1 << 24  # entries in the table of a function that could not be traced
@@ -49,7 +50,7 @@ class Program:
     def add(self, formula: Formula) -> int:
         """Compile a formula, and return the register that will hold its value."""
         if isinstance(formula, float):
-            return self._register(formula, formula)
+            return self._register(formula, float(jet_of(formula).value))
         if id(formula) not in self._met:
             self._met[id(formula)] = formula, self._compile(formula)
         return self._met[id(formula)][1]
@@ -80,6 +81,8 @@ class Program:
         try:
             with np.errstate(all="ignore"):
                 table = np.broadcast_to(np.asarray(function(*columns), float), math.prod(sides))
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(
                 f"an event's function failed on arrays ({type(error).__name__}: {error}); "

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsenet.generators.expressions.duals import Dual
 from sparsenet.generators.expressions.formulas import CONDITIONS, Formula
 
 Range = tuple[float, float]
 ANY: Range = (-math.inf, math.inf)
 _ROUNDING = 1e-14  # the relative widening of an end that may have been rounded
+_NEAR_ZERO = 1e-100  # stands for the infinitesimal of a dual number, and survives a few products
 _MOST_POWER = 8  # a higher power of a variable may overflow
 
 
@@ -55,6 +57,10 @@ def may_be_undefined(formula: Formula, variables: Sequence[Range]) -> bool:
 
 
 def _values(formula: Formula, variables: Sequence[Range]) -> _Values:
+    if isinstance(formula, Dual):
+        value = float(formula.jet.value)
+        reach = max(_ROUNDING * abs(value), _NEAR_ZERO)
+        return _Values(value - reach, value + reach)
     if isinstance(formula, float):
         if math.isnan(formula):
             return _ANYTHING

@@ -15,6 +15,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     ValidationInfo,
+    WrapValidator,
     model_validator,
 )
 
@@ -22,6 +23,8 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
 from sparsenet.core.options import MAX_COUNT
 from sparsenet.generators.expressions import parse
+from sparsenet.generators.expressions.duals import Dual, fsum, rounded_to_zero
+from sparsenet.generators.expressions.formulas import apply
 
 # Shares that miss 1 by less than this were meant to sum to 1.
 ROUNDING = 1e-12
@@ -31,41 +34,54 @@ def number(value: object, parameters: Mapping[str, float]) -> float:
     """The finite value of a number or an expression."""
     if isinstance(value, bool) or not isinstance(value, Real | str):
         raise InputError(f'{value!r} is not a number; write one like 1.5 or "2 * load"')
-    result = float(parse(value)(parameters) if isinstance(value, str) else np.float64(str(value)))
+    if isinstance(value, str):
+        result = _evaluated(value, parameters)
+    else:
+        result = value if isinstance(value, Dual) else float(np.float64(str(value)))
     if not math.isfinite(result):
         raise InputError(f"{value!r} is not a finite number; give a finite one")
     return result
 
 
-def _checked(holds: Callable[[float], bool], wanted: str) -> BeforeValidator:
+def _evaluated(text: str, parameters: Mapping[str, float]) -> float:
+    expression = parse(text)
+    if any(isinstance(parameters.get(name), Dual) for name in expression.names):
+        return expression.fold(parameters, apply)
+    return float(expression(parameters))
+
+
+def _checked(holds: Callable[[float], bool], wanted: str) -> WrapValidator:
     """A validator that evaluates a number, and refuses it unless `holds`; `wanted` says why."""
 
-    def convert(value: Any, info: ValidationInfo) -> float:
+    def convert(value: Any, as_type: Callable[[float], float], info: ValidationInfo) -> float:
         result = number(value, info.context or {})
         if not holds(result):
             shown = f"{value!r} = {result:g}" if isinstance(value, str) else f"{value}"
             raise InputError(f"{shown} is out of range; give {wanted}")
-        return result
+        return result if isinstance(result, Dual) else as_type(result)
 
-    return BeforeValidator(convert)
+    return WrapValidator(convert)
 
 
-def _whole(least: int) -> BeforeValidator:
+def _whole(least: int) -> WrapValidator:
     wanted = f"a whole number from {least} to {MAX_COUNT:,}"
-    return _checked(lambda x: x.is_integer() and least <= x <= MAX_COUNT, wanted)
+
+    def holds(x: float) -> bool:
+        return not isinstance(x, Dual) and x.is_integer() and least <= x <= MAX_COUNT
+
+    return _checked(holds, wanted)
 
 
 def _at_most_one(shares: dict[str, float]) -> dict[str, float]:
-    total = math.fsum(shares.values())
-    if total > 1 + ROUNDING:
+    total = fsum(shares.values())
+    if rounded_to_zero(1 - total, ROUNDING) < 0:
         raise InputError(f"the probabilities sum to {total:.12g}; lower them to at most 1 in all")
     return shares
 
 
 def remainder(shares: Mapping[str, float]) -> float:
     """The probability that the shares leave over."""
-    left = 1 - math.fsum(shares.values())
-    return left if left > ROUNDING else 0.0
+    return max(0.0, rounded_to_zero(1 - fsum(shares.values()), ROUNDING))
 
 
 def _listed(value: Any) -> Any:

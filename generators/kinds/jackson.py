@@ -26,6 +26,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.generators.event import Load
+from sparsenet.generators.expressions.duals import array_of, real
 from sparsenet.generators.expressions.formulas import Formula, apply
 from sparsenet.generators.kinds import rerouting
 from sparsenet.generators.kinds.fields import (
@@ -121,12 +122,12 @@ class Jackson(QueueingSpec):
 
     def routing(self) -> Floats:
         """The extended routing matrix r, with r(0, j) the share of arrivals that go to j."""
-        routing = np.zeros((len(self.queues) + 1,) * 2)
+        routing = np.zeros((len(self.queues) + 1,) * 2, object)
         routing[0, 0] = self.total_arrival == 0
         for i, (name, node) in enumerate(self.queues.items(), 1):
             routing[0, i] = node.arrival / (self.total_arrival or 1)
             routing[i] = self._row(node.routes, f"queues.{name}.routes")
-        return routing
+        return array_of(routing)
 
     def speeds(self, state: str) -> Floats:
         """The factor gamma of each queue's service rate."""
@@ -163,17 +164,17 @@ class Jackson(QueueingSpec):
         are the usual ones times beta (Corollary 3.15).
         """
         regime = self.regimes[state]
-        routing = self.routing()
+        routing = self.routing().astype(object)
         where = f"environment.{state}"
         for name, routes in regime.routes.items():
             row = self._row(routes, f"{where}.routes.{name}")
             routing[1 + self._queue(name, f"{where}.routes")] = row
-        arrivals = self.acceptance(state)[1] * np.array([n.arrival for n in self.queues.values()])
+        arrivals = [self.acceptance(state)[1] * node.arrival for node in self.queues.values()]
         for name, rate in regime.arrival.items():
             arrivals[self._queue(name, f"{where}.arrival")] = rate
-        total = float(arrivals.sum())
-        routing[0] = np.append(total == 0, arrivals / (total or 1))
-        return routing, total
+        total = real(array_of(arrivals).sum())
+        routing[0] = np.append(total == 0, array_of(arrivals) / (total or 1))
+        return array_of(routing), total
 
     def build(self) -> Model:
         nodes = self.queues.items()
@@ -260,11 +261,11 @@ class Jackson(QueueingSpec):
         return rows
 
     def _row(self, routes: dict[str, float], where: str) -> Floats:
-        row = np.zeros(len(self.queues) + 1)
+        row = [0.0] * (len(self.queues) + 1)
         row[0] = remainder(routes)
         for name, share in routes.items():
             row[1 + self._queue(name, where)] = share
-        return row
+        return array_of(row)
 
     def _queue(self, name: str, where: str) -> int:
         return position("queue", name, list(self.queues), where)
@@ -276,6 +277,6 @@ class Jackson(QueueingSpec):
 def _chosen(values: Floats, conditions: list[Formula]) -> Formula:
     """A formula that picks from `values` by the conditions, read as the bits of its index."""
     if (values == values[0]).all():
-        return float(values[0])
+        return real(values[0])
     without, within = (_chosen(half, conditions[1:]) for half in np.split(values, 2))
     return without if without == within else apply("where", conditions[0], within, without)

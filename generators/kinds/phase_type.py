@@ -3,7 +3,6 @@
 Wherever a model takes one, a plain number is the rate of an exponential time.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -13,6 +12,7 @@ from pydantic import Field, PlainValidator, ValidationInfo
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
+from sparsenet.generators.expressions.duals import array_of, fsum, jet_of, real, rounded_to_zero
 from sparsenet.generators.kinds.fields import (
     ROUNDING,
     Number,
@@ -44,7 +44,7 @@ class PhaseType:
 
     @classmethod
     def exponential(cls, rate: float) -> "PhaseType":
-        return cls(np.ones(1), np.zeros((1, 1)), np.array([rate]))
+        return cls(np.ones(1), np.zeros((1, 1)), array_of([rate]))
 
     def __len__(self) -> int:
         return len(self.initial)
@@ -68,14 +68,14 @@ class PhaseType:
 
 def entries(matrix: Floats) -> Iterator[tuple[int, int, float]]:
     """The positive entries of a matrix, as (row, column, value)."""
-    return ((i, j, float(matrix[i, j])) for i, j in np.argwhere(matrix > 0).tolist())
+    return ((i, j, real(matrix[i, j])) for i, j in np.argwhere(matrix > 0).tolist())
 
 
 def square(rows: list[list[float]], size: int, key: str) -> Floats:
     """The rows as a matrix; InputError, naming the `key`, unless it is size x size."""
     if not 0 < size <= MAX_PHASES or len(rows) != size or any(len(row) != size for row in rows):
         raise InputError(f"{key!r} must have {size} rows of {size} numbers, one for each phase")
-    return np.array(rows, dtype=float)
+    return array_of(rows)
 
 
 def off_diagonal(matrix: Floats, key: str) -> Floats:
@@ -84,6 +84,11 @@ def off_diagonal(matrix: Floats, key: str) -> Floats:
     if (rates < 0).any():
         raise InputError(f"{key!r} is negative off its diagonal; give rates of 0 or more there")
     return rates
+
+
+def row_sums(matrix: Floats, scales: Floats) -> Floats:
+    """The sum of each row; 0 where it is within the rounding of that row's scale."""
+    return array_of(list(map(rounded_to_zero, matrix.sum(axis=1), ROUNDING * scales)))
 
 
 class _Law(Table):
@@ -104,7 +109,7 @@ class _Law(Table):
         if given == {"probabilities", "rates"}:
             if len(self.rates) != len(self.probabilities):
                 raise InputError("give as many 'rates' as 'probabilities'")
-            return _general(self.probabilities, (-np.diag(self.rates)).tolist())
+            return _general(self.probabilities, (-np.diag(array_of(self.rates))).tolist())
         if given == {"initial", "generator"}:
             return _general(self.initial, self.generator)
         raise InputError(f"these keys do not make a law; write {_FORMS}")
@@ -119,20 +124,20 @@ class _Law(Table):
 
 
 def _general(initial: list[float], generator: list[list[float]]) -> PhaseType:
-    if abs(math.fsum(initial) - 1) > ROUNDING:
-        raise InputError(f"the probabilities sum to {math.fsum(initial):.12g}; make that 1")
+    if rounded_to_zero(fsum(initial) - 1, ROUNDING):
+        raise InputError(f"the probabilities sum to {fsum(initial):.12g}; make that 1")
     matrix = square(generator, len(initial), "generator")
     rates = off_diagonal(matrix, "generator")
-    ending = -matrix.sum(axis=1)
-    ending[np.abs(ending) <= -ROUNDING * matrix.diagonal()] = 0
+    ending = row_sums(-matrix, -matrix.diagonal())
     if (ending < 0).any():
         raise InputError(
             f"row {np.argmin(ending) + 1} of 'generator' sums to more than 0; "
             "its diagonal must be minus the whole rate out of that phase"
         )
     # A model starts in the first phase, so that must be one in which the time can start.
-    order = np.roll(np.arange(len(initial)), -np.flatnonzero(initial)[0])
-    return PhaseType(np.array(initial)[order], rates[np.ix_(order, order)], ending[order])
+    first = next(i for i, p in enumerate(initial) if jet_of(p).value)
+    order = np.roll(np.arange(len(initial)), -first)
+    return PhaseType(array_of(initial)[order], rates[np.ix_(order, order)], ending[order])
 
 
 def _time(value: Any, info: ValidationInfo) -> PhaseType:

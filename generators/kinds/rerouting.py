@@ -18,17 +18,17 @@ def skipping(routing: Floats, acceptance: Floats) -> Floats:
     """
     accepted = routing * acceptance
     refused = routing * (1 - acceptance)
-    stuck = np.zeros(len(routing))
+    stuck = np.zeros((len(routing), 1), accepted.dtype)
     for j in np.flatnonzero(refused.any(axis=0)):
         entering = refused[:, j].copy()
         refused[:, j] = 0
-        onward = accepted[j].sum() + refused[j].sum() + stuck[j]
+        onward = accepted[j].sum() + refused[j].sum() + stuck[j, 0]
         if onward == 0:
-            stuck += entering
+            stuck[:, 0] += entering
             continue
         for part in (accepted, refused, stuck):
             part += np.multiply.outer(entering / onward, part[j])
-    return accepted + np.diag(stuck)
+    return accepted + np.diag(stuck[:, 0])
 
 
 def reflection(routing: Floats, acceptance: Floats) -> Floats:

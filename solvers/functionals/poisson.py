@@ -27,12 +27,15 @@ class Solved:
 
     `lower` and `upper` are proved to lie below and above f + Q h' for some h'. Since Q h' has the
     mean 0, each class's mean of f is between the least of the one and the greatest of the other.
+    `rounding` bounds the change of f, in each state, that the rounding of the refinement
+    amounts to. It is not among the `errors`.
     """
 
     solution: Floats
     errors: Floats
     lower: Floats
     upper: Floats
+    rounding: Floats
 
 
 class Poisson:
@@ -109,6 +112,12 @@ class Poisson:
         step[self.free] = self._solve((g - self.mean(g))[self.free])
         return step
 
+    def earned(self, f: Floats) -> Floats:
+        """Roughly, the mean integral of f >= 0 on the way to the likeliest state."""
+        total = np.zeros(len(f))
+        total[self.free] = np.abs(self._solve(f[self.free]))
+        return total
+
     def solve(self, f: Floats, rtol: float = 4 * EPSILON) -> Solved:
         """Refine h until f + Q h is within `rtol` E|f| of its mean, or no longer comes nearer."""
         rates = self.rates
@@ -144,7 +153,7 @@ class Poisson:
         rounding *= 1 + 1e-9  # for the rounding of its own sums
         lower = np.nextafter(g - rounding, -np.inf)
         upper = np.nextafter(g + rounding, np.inf)
-        return Solved(centred, errors, lower, upper)
+        return Solved(centred, errors, lower, upper, rounding)
 
 
 def poisson_solutions(chain: Classified, law: Floats, rewards: Floats) -> Floats:

@@ -21,11 +21,6 @@ from sparsenet.sources.base import ChainSource
 from sparsenet.sources.opening import open_source
 
 _MEMORY_RATIO = 3  # of this solve to a stationary one on the same states
-_VAGUE = 1e-3  # the relative error of a finite chain's variance, from which there is a warning
-_EARNED_EVENLY = (
-    "the variance counts a transition's reward as earned evenly, at its mean rate: it is that of "
-    "the integral of the rate, not of the count"
-)
 
 
 @with_provenance
@@ -56,9 +51,9 @@ def poisson(
         A model or a matrix, as for `stationary`.
     reward
         Of a model: an expression of its queues, environment, parameters, measures and counters, or
-        the name of a PRISM reward. Of a matrix: as for `stationary`. What transitions earn, such as
-        a counter, is taken as earned evenly at its rate, with a warning: the mean is then right,
-        but the variance is not that of the count.
+        the name of a PRISM reward. Of a matrix: as for `stationary`. A counter, or a reward on
+        actions or transitions, is earned each time that the transition is taken; an expression must
+        be linear in those.
     tol
         The solver's error in h, relative to its greatest magnitude. A model's states grow until
         the mean and the variance have this relative error too.
@@ -111,7 +106,7 @@ def poisson(
     ) as source:
         source.require_kind()
         source = _within_memory(source)
-        query = PoissonEquation(source, source.reward(reward), tolerance.tol)
+        query = PoissonEquation(source, reward, tolerance.tol)
         return _result(query, answer(source, query, tolerance), is_box=source.uncapped is not None)
 
 
@@ -154,13 +149,7 @@ def _result(query: PoissonEquation, solved: PoissonAnswer, is_box: bool) -> Pois
     source = query.source
     found = solved.found
     variance = found.variance
-    notes = list(source.notes)
-    if not solved.is_truncation and not variance.has_digits(max(_VAGUE, query.tol)):
-        notes.append(
-            f"the chain mixes so slowly that the variance may be off by {variance.error:.0e}"
-        )
-    if query.reward.has_jumps:
-        notes.append(_EARNED_EVENLY)
+    notes = source.notes + (query.long_run.notes if query.long_run else [])
     table = replace(source.stored(solved.chain, found.h), title="solution")
     accuracy = {"solution": query.ergodic.greatest(found.h_errors)}
     if solved.is_truncation:
@@ -172,7 +161,7 @@ def _result(query: PoissonEquation, solved: PoissonAnswer, is_box: bool) -> Pois
         interval=_interval(query, solved, is_box),
         variance=variance.value,
         accuracy=accuracy | errors,
-        warnings=(query.long_run.warnings if query.long_run else ()) + warn(source.comm, notes),
+        warnings=warn(source.comm, notes),
         table=table,
         comm=source.comm,
         errors=errors,

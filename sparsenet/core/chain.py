@@ -1,6 +1,6 @@
 """A Markov chain as a matrix, with what its file says of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,11 +52,14 @@ class Reward:
     state:      earned per unit of time in each state.
     action:     earned by any transition out of each state.
     transition: earned by each transition; this rank's rows, as a sparse matrix.
+    scatter:    likewise the variance of that amount, where several transitions with different
+                rewards join the same two states. `transition` then has their mean.
     """
 
     state: Floats
     action: Floats | None = None
     transition: Any = None
+    scatter: Any = None
 
     @property
     def has_jumps(self) -> bool:
@@ -71,6 +74,11 @@ class Reward:
         if self.transition is not None:
             found += rows.multiply(self.transition).sum(axis=1)
         return found
+
+    def with_matrices(self, change: Callable[[Any], Any]) -> "Reward":
+        """The reward with each of its sparse matrices changed in the same way."""
+        parts = (None if part is None else change(part) for part in (self.transition, self.scatter))
+        return Reward(self.state, self.action, *parts)
 
     def __abs__(self) -> "Reward":
         parts = (self.action, self.transition)

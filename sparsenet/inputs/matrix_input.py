@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -61,14 +61,15 @@ class MatrixInput(Interpreted):
     def _own_share(self, reward: Reward) -> Reward:
         if reward.transition is None or self.source.comm.size > 1:
             return reward
-        return replace(reward, transition=self.own(reward.transition))
+        return reward.with_matrices(self.own)
 
     def oriented(self, reward: Reward) -> Reward:
         """The reward with its transitions transposed, if the matrix was. Collective."""
         if reward.transition is None or not self.by_columns:
             return reward
-        rows = RowBlock.from_scipy(reward.transition, self.comm)
-        return replace(reward, transition=rows.transpose().to_scipy())
+        return reward.with_matrices(
+            lambda rows: RowBlock.from_scipy(rows, self.comm).transpose().to_scipy()
+        )
 
     def with_loops(self) -> Any:
         """This rank's rows of rates or probabilities, self-loops included. Collective."""

@@ -20,17 +20,14 @@ class Earnings:
     """What each of this rank's states earns in a unit of time.
 
     Summing a state's transitions rounds its value. That may move a mean m by as much as `relative`
-    |m| + `absolute`.
+    |m| + `absolute`. If transitions may earn a part, `origin` is the structure or the expression
+    that the values came from.
     """
 
     values: Floats
     relative: float = 0.0
     absolute: float = 0.0
-
-    @property
-    def has_jumps(self) -> bool:
-        """Whether a part is earned by transitions."""
-        return bool(self.relative or self.absolute)
+    origin: Reward | str | None = None
 
     def widened(self, interval: tuple[float, float]) -> tuple[float, float]:
         """An interval for the mean of the rounded values, widened to hold the true
@@ -61,7 +58,7 @@ def earnings_of(matrix: MatrixInput, reward: Any) -> Earnings:
         return _of_file(matrix, file_and_part[1], file_and_part[2])
     if is_state:
         return Earnings(1.0 * selection.selected(matrix, text, where))
-    return Earnings(matrix.own(selection.evaluated(matrix, text, where)))
+    return Earnings(matrix.own(selection.evaluated(matrix, text, where)), origin=text)
 
 
 def _of_structure(matrix: MatrixInput, reward: Reward) -> Earnings:
@@ -73,8 +70,9 @@ def _of_structure(matrix: MatrixInput, reward: Reward) -> Earnings:
     sizes = matrix.earned(abs(reward))
     rounding = EPSILON * (8 + 2 * comm.max(int(np.diff(matrix.rates.indptr).max(initial=0))))
     if comm.min(int((values == sizes).all())):
-        return Earnings(values, relative=rounding)
-    return Earnings(values, absolute=rounding * comm.max(float(sizes.max(initial=0))))
+        return Earnings(values, relative=rounding, origin=reward)
+    absolute = rounding * comm.max(float(sizes.max(initial=0)))
+    return Earnings(values, absolute=absolute, origin=reward)
 
 
 def _of_file(matrix: MatrixInput, path: str, part: str | None) -> Earnings:

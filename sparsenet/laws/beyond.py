@@ -114,6 +114,11 @@ class Beyond:
             np.append(self.depths, other.depths[::stride]),
         )
 
+    @property
+    def stay(self) -> float:
+        """A path that a jump or a rate takes k times as far out stays k times as long: k."""
+        return float(((self.reach + 1) / (self.tops + 1)).max())
+
     def range(self, f: Formula) -> Range:
         """An estimate of the least and the greatest mean of f over the paths that have left.
 

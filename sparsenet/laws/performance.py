@@ -24,18 +24,16 @@ def figures(law: ModelLaw) -> Figures:
     return found
 
 
-def slopes(model: Model, means: Mapping[Name, float], changes: Mapping[Name, Estimate]) -> Figures:
+def slopes(
+    model: Model, means: Mapping[Name, Estimate], changes: Mapping[Name, Estimate]
+) -> Figures:
     """The derivatives of the figures by the quotient rule, from the `changes` of the `means`."""
-
-    def mean(name: Name) -> Estimate:
-        return Estimate(means[name])
-
     found = {}
     for place, ratio in model.performance.ratios.items() if model.performance else ():
         found[place] = _weighted(ratio.top, changes.__getitem__)
         if ratio.bottom is not None:
-            bottom = _weighted(ratio.bottom, mean)
-            figure = _weighted(ratio.top, mean) / bottom
+            bottom = _weighted(ratio.bottom, means.__getitem__)
+            figure = _weighted(ratio.top, means.__getitem__) / bottom
             bottom_change = _weighted(ratio.bottom, changes.__getitem__)
             found[place] = (found[place] - figure * bottom_change) / bottom
     return found

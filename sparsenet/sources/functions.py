@@ -38,10 +38,6 @@ _WORD = re.compile(r'"([^"]*)"|`([^`]*)`|([\w.]+)')  # in quotes, in backquotes,
 class StateFunction(Protocol):
     """A real function of the state of a source."""
 
-    @property
-    def has_jumps(self) -> bool:
-        """Whether a part of it is the mean rate of what transitions earn."""
-
     def widened(self, interval: Interval) -> Interval:
         """An interval for the mean of its computed values, made to allow for their rounding."""
 
@@ -55,10 +51,6 @@ class MatrixFunction:
 
     earnings: Earnings
 
-    @property
-    def has_jumps(self) -> bool:
-        return self.earnings.has_jumps
-
     def widened(self, interval: Interval) -> Interval:
         return self.earnings.widened(interval)
 
@@ -71,7 +63,6 @@ class ModelFunction:
     """A formula whose variables are a model's queues, and then the state of its environment."""
 
     formula: Formula
-    has_jumps: bool = False
 
     def widened(self, interval: Interval) -> Interval:
         return interval  # a formula means its value in floating point
@@ -110,20 +101,8 @@ def model_reward(model: Model, given: Any) -> ModelFunction:
         return ModelFunction(float(given))
     for rewards in model.spec.reward_structures():
         if isinstance(given, str) and given == rewards.name:
-            return ModelFunction(total([rewards.state, rewards.actions]), rewards.actions != 0.0)
-    formula = model_formula(model, given, option("reward"))
-    names = [given] if given in known_names(model) else parse(given).names
-    return ModelFunction(formula, any(_has_jumps(model, name) for name in names))
-
-
-def _has_jumps(model: Model, name: str) -> bool:
-    """Whether `meaning_of` takes a name for a counter, or for a reward that actions earn."""
-    if name in (*model.positions, *model.parameters, *model.indicators()):
-        return False
-    for rewards in model.spec.reward_structures():
-        if name == rewards.name:
-            return rewards.actions != 0.0
-    return name not in (*model.spec.state_labels(), *model.measures)
+            return ModelFunction(total([rewards.state, rewards.actions]))
+    return ModelFunction(model_formula(model, given, option("reward")))
 
 
 def model_condition(model: Model, given: Any, where: str) -> ModelFunction:

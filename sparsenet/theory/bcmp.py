@@ -12,18 +12,12 @@ def obstacle(spec: Network) -> str | None:
     """Why the BCMP theorem does not apply to a network; None if it does."""
     sites = spec.sites()
     classes = spec.customer_classes
-    for name, state in spec.environment.items():
-        if set(state.speed.values()) - {1.0}:
-            return f"speeds change in {name!r}"
     for site in sites:
-        populations = [classes[c].population for c in site.services]
-        if site.capacity is not None and (
-            None in populations or sum(filter(None, populations)) > site.capacity
-        ):
-            return f"queue {site.name!r} has a capacity"
-        why = _discipline(spec, site)
-        if why:
-            return f"queue {site.name!r} {why}"
+        if any(mean_of(time) == np.inf for time in site.services.values()):
+            return f"queue {site.name!r} has a service that never ends"
+    why = obstacle_in_stations(spec)
+    if why:
+        return why
     for c, kind in enumerate(classes):
         shares = visits(spec, c)
         if not np.isfinite(shares).all() or (
@@ -35,17 +29,36 @@ def obstacle(spec: Network) -> str | None:
     return None
 
 
+def obstacle_in_stations(spec: Network) -> str | None:
+    """The part of `obstacle` that is in the speeds, the capacities and the disciplines.
+
+    It only compares rates, so they may be dual numbers.
+    """
+    classes = spec.customer_classes
+    for name, state in spec.environment.items():
+        if set(state.speed.values()) - {1.0}:
+            return f"speeds change in {name!r}"
+    for site in spec.sites():
+        populations = [classes[c].population for c in site.services]
+        if site.capacity is not None and (
+            None in populations or sum(filter(None, populations)) > site.capacity
+        ):
+            return f"queue {site.name!r} has a capacity"
+        why = _discipline(spec, site)
+        if why:
+            return f"queue {site.name!r} {why}"
+    return None
+
+
 def _discipline(spec: Network, site: Site) -> str | None:
     """Why a queue is of none of the theorem's types of station; None if it is of one."""
     services = site.services.values()
     discipline = spec.discipline(site)
-    if any(mean_of(time) == np.inf for time in services):
-        return "has a service that never ends"
     if discipline == "ps":
         return None
     if discipline in ("priority", "preemptive"):
         return "has priorities"
-    if max(map(len, services)) > 1 or len({float(time.ending[0]) for time in services}) > 1:
+    if max(map(len, services)) > 1 or len({time.ending[0] for time in services}) > 1:
         return "has a line, and services that are not exponential with one rate"
     return None
 

@@ -1,6 +1,7 @@
 """Poisson's equation of a model, against closed forms and dense solves."""
 
 import csv
+from dataclasses import replace
 from fractions import Fraction
 from itertools import product
 
@@ -106,8 +107,8 @@ def test_a_mode_with_next_to_no_mass_can_rule_the_variance():
 
 def test_a_far_mode_is_not_overlooked():
     """Its mass is 1e-60, and the variance 7e21, where that of the near mode is 12."""
-    with pytest.raises(sn.NoAnswerError):
-        sn.poisson(birth_death("4 if 450 <= n < 700 else 1", 2), "n")
+    exact = exact_birth_death(lambda n: 4 if 450 <= n < 700 else 1, lambda n: 2, lambda n: n, 900)
+    assert_covers(sn.poisson(birth_death("4 if 450 <= n < 700 else 1", 2), "n"), *exact)
 
 
 def test_a_power_law_tail():
@@ -196,14 +197,73 @@ def test_the_order_of_a_line_is_kept_if_the_reward_tells_its_classes_apart():
         sn.poisson(model, "a.x", start=sn.State((0,) * len(model.queues)))
 
 
-def test_what_transitions_earn_is_spread_evenly_with_a_warning():
-    with pytest.warns(sn.SparsenetWarning, match="not of the count"):
-        served = sn.poisson(queue(1), "served")
-    assert_covers(served, 1, sn.asymptotic_variance(queue(1), "2 * (a > 0)"))
-    with pytest.warns(sn.SparsenetWarning, match="not of the count"):
-        assert sn.poisson(prism.model(WALK), "moves").mean == pytest.approx(0.4)
-    with pytest.warns(sn.SparsenetWarning, match="not of the count"):
-        assert sn.asymptotic_variance(sn.example("reflection-tandem"), "arrived", tol=1e-3) == 0
+@pytest.mark.parametrize(
+    ("reward", "mean", "variance"),
+    [("arrived", 1, 1), ("served", 1, 1), ("3 * served - arrived / 2", 2.5, 6.25)],
+)
+def test_counts_vary_as_the_poisson_arrivals_do(reward, mean, variance):
+    assert_covers(sn.poisson(queue(1), reward), mean, variance)
+
+
+def test_a_count_that_is_only_the_change_of_the_state_has_no_variance():
+    found = sn.poisson(queue(1), "arrived - served")
+    assert abs(found.mean) <= found.errors["mean"] < 1e-8
+    assert found.variance <= found.errors["variance"] < 1e-8
+
+
+def test_a_count_together_with_a_length():
+    """In M/M/inf each customer brings 3 less its stay S, so the variance is rate E (3 - S)^2."""
+    found = sn.poisson(queue(5, servers="inf"), "3 * served - a")
+    assert_covers(found, 5 * 2.5, 5 * (2.5**2 + 0.25))
+
+
+def test_customers_that_a_jump_destroys():
+    """Every customer is lost in the end, in batches."""
+    model = sn.infinite_server(
+        queues=["a"],
+        arrivals=[{"rate": 1, "into": {"a": 1}}],
+        switches=[{"rate": 2, "move": {"a": {}}, "count": "lost"}],
+    )
+    assert_covers(sn.poisson(model, "lost"), 1, 1)
+
+
+def test_actions_in_discrete_time():
+    """Each step above 0 earns 1, which is a reward of the state too. Self-loops count."""
+    model = prism.model(WALK)
+    assert_covers(sn.poisson(model, "moves"), 0.4, sn.asymptotic_variance(model, "x > 0"))
+    coin = "dtmc module m x:bool; [a] true -> true; [] true -> true; endmodule"
+    found = sn.poisson(prism.model(coin + ' rewards "r" [a] true: 5; [] true: 1; endrewards'), "r")
+    assert (found.mean, found.variance) == pytest.approx((3, 4), rel=1e-14)
+
+
+def test_a_transition_that_a_table_lists_twice(tmp_path):
+    """A cycle lasts 1/4 + 1/2 on average, and earns 8 with the chance 1/4."""
+    path = tmp_path / "chain.csv"
+    path.write_text("from,to,rate,cost\na,b,1,8\na,b,3,0\nb,a,2,0\n")
+    chain = replace(sn.load_chain(path), notes=())
+    mean = 2 / 0.75
+    variance = (12 + mean**2 * (1 / 16 + 1 / 4)) / 0.75
+    found = sn.poisson(chain, "cost")
+    assert (found.mean, found.variance) == pytest.approx((mean, variance), rel=1e-14)
+    assert sn.asymptotic_variance(chain, "1 - 2 * cost") == pytest.approx(4 * variance)
+
+
+def test_a_far_penalty_rules_the_variance():
+    exact = exact_birth_death(lambda n: 1, lambda n: 2, lambda n: n + 2**60 * (n >= 120), 300)
+    assert exact == pytest.approx((1, 18), rel=1e-9)
+    assert_covers(sn.poisson(queue(1), "a + 2**60 * (a >= 120)"), *exact)
+
+
+def test_a_high_barrier_leaves_the_variance_its_digits():
+    def up(n):
+        return 1 if n < 50 else 5
+
+    def down(n):
+        return 5 if n <= 50 else 1
+
+    rates = np.diag([up(n) for n in range(100)], 1) + np.diag([down(n + 1) for n in range(100)], -1)
+    found = sn.poisson(rates - np.diag(rates.sum(axis=1)), range(101))
+    assert_covers(found, *exact_birth_death(up, down, lambda n: n, 100))
 
 
 @pytest.mark.parametrize(
@@ -212,6 +272,7 @@ def test_what_transitions_earn_is_spread_evenly_with_a_warning():
         (queue(2), "a", {}, sn.UnstableError, "overloaded"),
         (queue(1.9), "a", {"max_states": 560}, sn.TooManyStatesError, "the variance needs more"),
         (queue(1), "1 / a", {}, sn.InputError, "undefined in the state a=0"),
+        (queue(1), "served ** 2", {}, sn.InputError, "may only be added up"),
         (queue(1), "b", {}, sn.InputError, "unknown name 'b'"),
         (queue(1), [0, 1], {}, sn.InputError, "not an expression"),
         (queue(1), None, {}, sn.InputError, "give a reward"),

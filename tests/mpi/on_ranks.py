@@ -329,6 +329,9 @@ def check_queueing():
         abs(sn.stationary(model, sensitivity="load").sensitivities["load"]["queues"]["b"] - 2)
         < 1e-6
     )
+    idle = sn.stationary(sn.jackson(parameters={"load": 0}, queues=line), sensitivity="load")
+    assert abs(idle.sensitivities["load"]["queues"]["b"] - 0.5) < 1e-12
+    assert abs(sn.asymptotic_variance(model, "served", max_queue=30) - 1) < 1e-6
     centre = example("call-centre", staff=3, lines=12, calls=0.6)
     asked = {"customer_class": "standard", "wait": True, "percentiles": 95}
     ours, serial = (sn.response(centre, engine=e, **asked) for e in ("petsc", "scipy"))

@@ -1,10 +1,21 @@
 """Derivatives of the means, against closed forms and against differences of whole solves."""
 
+import math
+from pathlib import Path
+
 import numpy as np
 import pytest
+from support import prism
 
 import sparsenet as sn
+from sparsenet.generators.kinds.document import with_parameters
+from sparsenet.generators.states.assemble import assemble
+from sparsenet.queries.sensitivity.sides import sides_of
 from sparsenet.results.views.performance import flattened
+from sparsenet.sources.model import state_space
+from sparsenet.truncation.region import Region
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def queue(measures=None, **changes):
@@ -95,11 +106,130 @@ def test_what_has_no_derivative():
         sn.stationary(queue(service="max(mean, 1)"), sensitivity="mean")
     with pytest.raises(sn.InputError, match="did you mean 'load'"):
         sn.stationary(queue(), sensitivity="lood")
-    found = sn.stationary(queue({"long": "a >= level"}), sensitivity="level")
+    with pytest.warns(sn.SparsenetWarning):
+        found = sn.stationary(queue({"long": "a >= level"}), sensitivity="level")
     assert np.isnan(found.sensitivities["level"]["measures"]["long"])
     assert found.warnings == ("the measure 'long' has no derivative by 'level'",)
 
 
-def test_a_change_that_leads_to_new_states_is_refused(example):
-    with pytest.raises(sn.InputError, match="never reached now"):
-        sn.stationary(example("web-tier", failovers=0, requests=10), sensitivity="failovers")
+def assert_slopes(model, name, expected, **options):
+    found = sn.stationary(model, sensitivity=name, **options)
+    slopes = dict(flattened(found.sensitivities[name]))
+    errors = dict(flattened(found.errors["sensitivities"][name]))
+    for place, slope in expected.items():
+        assert abs(slopes[place] - slope) <= errors[place] + 1e-15 * abs(slope)
+        assert errors[place] <= (1e-6 * abs(slope) or 1e-9)
+    assert not found.warnings
+
+
+def birth_death(up, down, value, **keys):
+    events = [{"rate": up, "change": {"n": 1}}, {"rate": down, "change": {"n": -1}}]
+    return sn.events(parameters={"e": value}, variables={"n": {}}, events=events, **keys)
+
+
+@pytest.mark.parametrize(("value", "factor"), [(1e-13, 1), (0, 1), (1e-200, 1), (1e12, 1e-30)])
+def test_a_parameter_that_is_lost_in_the_rounding_of_its_rate(value, factor):
+    queues = {"a": {"arrival": f"1 + {factor} * e", "service": 2}}
+    model = sn.jackson(parameters={"e": value}, queues=queues)
+    assert_slopes(
+        model, "e", {"queues.a": 2 * factor / (1 - factor * value) ** 2, "rates.served": factor}
+    )
+
+
+def test_a_queue_that_has_no_arrivals_yet():
+    queues = {"a": {"arrival": "e", "service": 2, "routes": {"b": 1}}, "b": {"service": 4}}
+    model = sn.jackson(parameters={"e": 0}, queues=queues)
+    assert_slopes(model, "e", {"queues.a": 0.5, "queues.b": 0.25, "rates.served": 1})
+
+
+@pytest.mark.parametrize("kind", [sn.jackson, sn.network])
+def test_a_route_that_nobody_takes_yet(kind):
+    queues = {"a": {"arrival": 1, "service": 2, "routes": {"b": "p"}}, "b": {"service": 4}}
+    expected = {"queues.a": 0, "queues.b": 0.25, "system.mean_response": 0.25}
+    assert_slopes(kind(parameters={"p": 0}, queues=queues), "p", expected)
+
+
+def test_long_outages_that_never_happen_yet():
+    """With h(n) = n (n + 1) / 2, an outage of the mean length T adds E h(n + arrivals) - E h(n)
+    after it, and T^2 during it: 2 T^2 + 2 T in all."""
+    states = {"up": {"switch": {"down": "e"}}, "down": {"speed": {"a": 0}, "switch": {"up": 0.01}}}
+    queues = {"a": {"arrival": 1, "service": 2}}
+    model = sn.jackson(parameters={"e": 0}, queues=queues, environment=states)
+    assert_slopes(model, "e", {"queues.a": 2e4 + 2e2})
+
+
+def test_a_failure_that_is_never_repaired_makes_the_law_jump():
+    states = {"up": {"switch": {"down": "e"}}, "down": {}}
+    queues = {"a": {"arrival": 1, "service": 2}}
+    model = sn.jackson(parameters={"e": 0}, queues=queues, environment=states)
+    with pytest.raises(sn.InputError, match="no way back"):
+        sn.stationary(model, sensitivity="e")
+
+
+def test_a_parameter_that_acts_only_far_out():
+    """Past 100 the tail is geometric with the ratio r = (1 + e) / 2."""
+    model = birth_death("1 + e * (n >= 100)", 2, 0, measures={"far": "1e30 * e * (n >= 100)"})
+    assert_slopes(model, "e", {"queues.n": 102 * 2.0**-100, "measures.far": 1e30 * 2.0**-100})
+
+
+@pytest.mark.parametrize(
+    "up",
+    ["min(e, 1)", "1 + abs(e - 1)", "floor(e)", "1 if e <= 1 else 0.5", "n < e", "min(n + 1, e)"],
+)
+def test_kinks_and_jumps_are_refused(up):
+    with pytest.raises(sn.InputError, match="kink or a jump"):
+        sn.stationary(birth_death(up, 2, 1), sensitivity="e")
+
+
+@pytest.mark.parametrize(
+    ("up", "slope"),
+    [
+        ("1 + (e - 1) * abs(e - 1)", 0),
+        ("max(e, 1) + min(e, 1) - 1", 1),
+        ("e if e < 1 else exp(e - 1)", 1),
+        ("min(e, 1 + 1e-15)", 1),
+        ("sqrt(e) * 2 ** (e - 1) + log(e) + e % 2 - 1 / e", 3.5 + np.log(2)),
+        (lambda n, e: np.exp(e - 1) + 0 * n, 1),
+        (lambda n, e: np.ones(3)[n % 3] * e**2, 2),
+    ],
+)
+def test_formulas_whose_sides_agree(up, slope):
+    assert_slopes(birth_death(up, 2, 1), "e", {"queues.n": 2 * slope})
+
+
+def test_a_function_that_hides_its_use_of_the_parameter_is_refused():
+    with pytest.raises(sn.InputError, match="cannot be differentiated"):
+        sn.stationary(birth_death(lambda e: math.exp(e - 1), 2, 1), sensitivity="e")
+
+
+def test_a_synchronisation_with_many_choices():
+    """Each of three dice is thrown again at the rate 1, and shows 3 with the chance p."""
+    faces = "(1-p)/3:(X'=0) + (1-p)/3:(X'=1) + (1-p)/3:(X'=2) + p:(X'=3)"
+    dice = (
+        f"module m{x} {x}:[0..3]; [go] true -> {faces.replace('X', x)}; endmodule" for x in "xyz"
+    )
+    text = f'ctmc const double p; {" ".join(dice)} rewards "r" [go] x=3 & y=3: p; endrewards'
+    for p in (0.25, 0):
+        expected = {"queues.x": 2, "measures.rewards.r": 3 * p**2, "rates.go": 0}
+        assert_slopes(prism.model(text, p=p), "p", expected)
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
+def test_the_slopes_of_every_example_against_differences_of_its_rates(path):
+    model = sn.load(path)
+    space = state_space(model)
+    states = Region.around(space, space.start).states(space)
+
+    def rates(of):
+        return assemble(of, states, space.start, is_strict=False).rates.to_scipy()
+
+    for name, value in model.parameters.items():
+        step = 1e-7 * (abs(value) or 1)
+        try:
+            moved = with_parameters(model, {name: value + step})
+        except sn.InputError:
+            continue
+        side = sides_of(model, name)[0]
+        difference = (rates(moved) - rates(side.limit)) / step
+        off = abs(rates(side.slopes) - rates(side.losses) - difference).max()
+        assert off <= 1e-5 * abs(difference).max() + 1e-14 * rates(model).max() / step

@@ -29,9 +29,16 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.environment import Environment, Part
 from sparsenet.generators.event import ARRIVED, SERVED, Count, Event
-from sparsenet.generators.kinds.fields import ROUNDING, Number, Rate, Table, Whole, remainder
+from sparsenet.generators.kinds.fields import Number, Rate, Table, Whole, remainder
 from sparsenet.generators.kinds.infinite_servers.components import Node, Nodes
-from sparsenet.generators.kinds.phase_type import PhaseType, Time, entries, off_diagonal, square
+from sparsenet.generators.kinds.phase_type import (
+    PhaseType,
+    Time,
+    entries,
+    off_diagonal,
+    row_sums,
+    square,
+)
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Model
 
@@ -59,7 +66,7 @@ class Input(Table):
             return time.rates, np.outer(time.ending, time.initial)
         silent = square(self.d0, len(self.d0), "D0")
         arriving = square(self.d1, len(self.d0), "D1")
-        wrong = np.abs((silent + arriving).sum(axis=1)) > ROUNDING * np.abs(silent.diagonal())
+        wrong = row_sums(silent + arriving, np.abs(silent.diagonal())) != 0
         if wrong.any():
             raise InputError(
                 f"row {np.argmax(wrong) + 1} of D0 + D1 must sum to 0; mend D0's diagonal"

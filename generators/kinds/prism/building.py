@@ -184,25 +184,29 @@ class _Reader:
             name = title[1:-1] if title else str(number)
             if name in found:
                 raise wrong(node, f"there are already rewards {name!r}; rename these")
-            parts: dict[str, list[Formula]] = {"in_state": [], "on_action": []}
-            for item in items:
-                parts[item.data].append(self._earned(item, spec.events, actions))
-            found[name] = Rewards(name, *(spec.of_queues(total(own)) for own in parts.values()))
+            found[name] = self._structure(name, items, spec, actions)
         return list(found.values())
 
-    def _earned(self, item: Node, events: tuple[Transition, ...], actions: set[str]) -> Formula:
-        """The rate at which one item of a reward structure earns in a state."""
-        guard = self.scope.expect(item.children[-2], (BOOL,))
-        amount = self.scope.expect(item.children[-1], NUMBERS)
-        if item.data == "on_action":
-            action = item.children[0] or ""
+    def _structure(self, name: str, items: list[Node], spec: Prism, actions: set[str]) -> Rewards:
+        in_state = []
+        rates = []
+        amounts: dict[str, list[Formula]] = {}
+        for item in items:
+            guard = self.scope.expect(item.children[-2], (BOOL,))
+            amount = self.scope.expect(item.children[-1], NUMBERS)
+            if item.data == "in_state":
+                in_state.append(logic.where(guard, amount, 0.0))
+                continue
+            action = str(item.children[0] or "")
             if action and action not in actions:
-                raise wrong(
-                    item.children[0], unknown("action", str(action), sorted(actions - {""}))
-                )
-            rate = _rate_of(e for e in events if e.action == action)
-            amount = logic.where(rate, logic.product_of([amount, rate]), 0.0)
-        return logic.where(guard, amount, 0.0)
+                raise wrong(item.children[0], unknown("action", action, sorted(actions - {""})))
+            rate = _rate_of(e for e in spec.events if e.action == action)
+            earned = logic.where(rate, logic.product_of([amount, rate]), 0.0)
+            rates.append(logic.where(guard, earned, 0.0))
+            amounts.setdefault(action, []).append(logic.where(guard, amount, 0.0))
+        by_action = {action: spec.of_queues(total(own)) for action, own in amounts.items()}
+        state = spec.of_queues(total(in_state))
+        return Rewards(name, state, spec.of_queues(total(rates)), by_action)
 
 
 def _ranges(

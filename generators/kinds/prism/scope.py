@@ -16,6 +16,7 @@ from sparsenet.core.names import listing, unknown
 from sparsenet.core.options import setting_of
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import parse
+from sparsenet.generators.expressions.duals import Dual
 from sparsenet.generators.expressions.formulas import Formula, apply, as_number
 from sparsenet.generators.kinds.prism.grammar import FUNCTIONS
 from sparsenet.generators.kinds.prism.syntax import Node, PlacedError, place, wrong
@@ -290,6 +291,10 @@ def _chained(
 
 def setting(name: str, given: object, kind: str) -> float:
     """The value that the user gave to a constant."""
+    if isinstance(given, Dual):
+        if kind != DOUBLE:
+            raise InputError(f"the constant {name!r} is {_TYPES[kind]}")
+        return given
     word = str(given).strip().lower()
     try:
         if word in ("true", "false"):

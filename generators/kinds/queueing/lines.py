@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sparsenet.generators.event import Load
+from sparsenet.generators.expressions.duals import real
 from sparsenet.generators.expressions.formulas import Formula, apply, total
 from sparsenet.generators.kinds.queueing.station import (
     Completion,
@@ -168,7 +169,7 @@ class Servers(SideBySide):
         No such state is reachable. But a Lyapunov proof covers them too, and needs a drift there.
         """
         pace = max(s.ending.max() + s.rates.max() for s in self.site.services.values())
-        idle = Step(below(self.busy, self.servers), float(pace) * self.servers)
+        idle = Step(below(self.busy, self.servers), real(pace) * self.servers)
         return (idle.then(step) for step in self._taken(None))
 
     def place(self, lengths: list[int], kind: int, count: int) -> None:

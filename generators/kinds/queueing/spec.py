@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
+from sparsenet.generators.expressions.duals import array_of
 from sparsenet.generators.kinds.fields import Positive, Rate, Table
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.station import lesser
@@ -40,10 +40,10 @@ class Speeds(Table):
 
     def speeds(self, queues: list[str], where: str) -> Floats:
         """The factor of each queue's service rates; 1 for those that are not named."""
-        speeds = np.ones(len(queues))
+        speeds = [1.0] * len(queues)
         for name, speed in self.speed.items():
             speeds[position("queue", name, queues, f"{where}.speed")] = speed
-        return speeds
+        return array_of(speeds)
 
     def switches(self, states: list[str], where: str) -> list[tuple[int, float]]:
         """The position of each state that it switches to, with the rate."""

@@ -69,5 +69,23 @@ class RewardDraft:
             squares = own_rows(self.comm, offsets, rows, columns, amounts**2).data / count.data
             if not self.comm.min(int(np.allclose(squares, plain.data**2, 1e-14, 0))):
                 raise InputError("a transition is given two different rewards; keep one")
+        scatter = None
+        if self._is_weighted and self.comm.max(int(is_repeated.any())):
+            scatter = self._scatter(offsets, plain, total)
         plain.eliminate_zeros()
-        return Reward(state, action, plain if self.comm.max(plain.nnz) else None)
+        has_amounts = scatter is not None or self.comm.max(plain.nnz)
+        return Reward(state, action, plain if has_amounts else None, scatter)
+
+    def _scatter(self, offsets: Ints, means: Any, total: Any) -> Any:
+        """The variance of the amounts of each pair of states, from their `means` and their `total`
+        rates; None if it is 0 for all. Collective."""
+        rows, columns, amounts, rates = map(np.concatenate, zip(*self._parts, strict=True))
+        owner = np.searchsorted(offsets, rows, "right") - 1
+        rows, columns, amounts, rates = self.comm.send(
+            owner, rows.astype(np.int64), columns.astype(np.int64), amounts, rates
+        )
+        apart = amounts - means[rows - offsets[self.comm.rank], columns] if len(rows) else amounts
+        scatter = own_rows(self.comm, offsets, rows, columns, rates * apart**2)
+        scatter.data /= np.where(total.data != 0, total.data, 1.0)
+        scatter.eliminate_zeros()
+        return scatter if self.comm.max(scatter.nnz) else None

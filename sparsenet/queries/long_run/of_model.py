@@ -54,6 +54,15 @@ def solve_stage(
     space: StateSpace, tolerance: Tolerance, warm_start: WarmStart | None = None
 ) -> tuple[Stage, Stationary]:
     """The same as `solve`, and before it the stage: the chain that was solved, with its law."""
+    verdict = verdict_on(space, tolerance, warm_start)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return verdict.stage, _result(space, verdict)
+
+
+def verdict_on(
+    space: StateSpace, tolerance: Tolerance, warm_start: WarmStart | None = None
+) -> Verdict:
+    """The solved stage and its accuracy, with no result made and no warning given. Collective."""
     is_box = bool(space.caps)
     if not is_box:
         check_stable(space.model, space.start, space.structure)
@@ -62,7 +71,7 @@ def solve_stage(
         errors = query.solve(space, tolerance, warm_start)
         verdict = verdicts.of_box(space, errors) if is_box else verdicts.of_model(space, errors)
         _check_proof(verdict, tolerance, "max_queue" if is_box else "tol")
-        return verdict.stage, _result(space, verdict)
+        return verdict
 
 
 def _check_proof(verdict: Verdict, tolerance: Tolerance, remedy: str) -> None:

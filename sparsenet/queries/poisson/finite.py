@@ -1,16 +1,20 @@
 """The mean and the asymptotic variance of a reward on a finite chain with one closed class.
 
-If Q h = m - f, then h(X(t)) plus the integral of f - m is a martingale. So the total reward has
-the martingale's variance in the long run: the mean rate of the squared jumps of h,
+A state earns at the rate r(x), and a transition earns g(x, y) at once. Let f be the mean rate of
+both together, and Q h = m - f. Then h(X(t)) plus the total reward, less m t, is a martingale. So
+the total reward has the martingale's variance in the long run, the mean rate of its squared jumps:
 
-    variance = sum over x of p(x) sum over y of q(x, y) (h(y) - h(x))^2.
+    variance = sum over x of p(x) sum over y of q(x, y) (g(x, y) + h(y) - h(x))^2.
 
-In discrete time each jump is first centred at its conditional mean, m - f(x). No term is negative,
-so nothing cancels, as it would in the usual formula 2 E[(f - m) h].
+In discrete time each jump is first centred at its conditional mean, m - r(x). No term is negative,
+so nothing cancels. A second formula has 2 E[(f - m) h] for the terms in h alone. It squares no
+difference of h, and so keeps its digits where h is huge. The two must agree.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -24,6 +28,9 @@ from sparsenet.core.options import option
 from sparsenet.laws import vector
 from sparsenet.laws.vector import range_on
 from sparsenet.queries.long_run.means import vector_error
+from sparsenet.queries.poisson.jumps import Jumps
+from sparsenet.route.digits import NEGLIGIBLE
+from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.poisson import Poisson, Solved
 from sparsenet.solvers.graph.classes import TRANSIENT
 from sparsenet.solvers.stationary.long_run import Classified, long_run
@@ -34,6 +41,7 @@ _SUM_SHARE = 0.1  # of the tolerance, for what the law's error adds to the varia
 # A variance in discrete time can be 0 where h is not constant, as on a cycle. Its digits are then
 # counted against this share of the mean squared jump of h.
 _LEAST_VARIANCE = 1e-3
+_VAGUE = 1e-3  # the relative error of a variance from which it is refused, unless `tol` is larger
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +74,12 @@ class ErgodicChain:
         self.law_error = vector_error(found)
         self.equation = Poisson(self.rates, np.zeros(len(self.law), np.int64), self.law)
 
-    def solve(self, f: Floats) -> RewardSolution:
-        """Raises ConvergenceError unless h is within `tol` of its greatest magnitude."""
+    def solve(self, f: Floats, jumps: Sequence[Jumps] = ()) -> RewardSolution:
+        """For the mean rate f of a reward. If transitions earn a part, `jumps` has them all.
+
+        Raises ConvergenceError unless h is within `tol` of its greatest magnitude.
+        """
+        jumps = jumps or [Jumps.of(self.rates, self.loops)]
         offset = self._offset(f)
         f = f - offset
         solved = self.equation.solve(f)
@@ -79,7 +91,19 @@ class ErgodicChain:
                 f"the solution's error stays near {h_error:.0e}; use a larger {option('tol')}"
             )
         mean = self.mean_of(f, solved)
-        variance = self._variance(solved, mean.value - f)
+        # Rounding acts as a small reward of its own, which adds up where the chain mixes slowly.
+        noise = solved.rounding + 4 * EPSILON * sum(own.rate_of(np.abs) for own in jumps)
+        noise_earned = self.equation.earned(noise)
+        h_errors += noise_earned + self.mean_of(noise_earned).value
+        variance = self._variance(solved, mean.value - f, mean.error, jumps)
+        of_noise = 8 * self.mean_of(noise * noise_earned).value
+        shift = 2 * math.sqrt(variance.value + variance.error) * math.sqrt(of_noise) + of_noise
+        variance = replace(variance, error=variance.error + shift)
+        if not variance.has_digits(max(_VAGUE, self.tol)) and variance.error > NEGLIGIBLE:
+            raise ConvergenceError(
+                f"rounding leaves the variance, near {variance.value:.4g}, an error of "
+                f"{variance.error:.0e}, as the chain mixes so slowly; use a larger {option('tol')}"
+            )
         if offset:
             assert mean.interval
             low, high = np.nextafter(np.add(mean.interval, offset), [-np.inf, np.inf]).tolist()
@@ -119,25 +143,75 @@ class ErgodicChain:
         is_exact = ((rest + offset == f) & (f - rest == offset)).all()
         return offset if self.comm.min(int(is_exact)) else 0.0
 
-    def _variance(self, solved: Solved, drift: Floats) -> Estimate:
-        """The asymptotic variance, from h and from Q h, which is its `drift`."""
-        rates = self.rates
-        rows = rates.entry_rows()
-        jumps = self.jumps(solved.solution)
-        flux = self.law[rows] * rates.values
+    def _variance(
+        self, solved: Solved, drift: Floats, mean_error: float, jumps: Sequence[Jumps]
+    ) -> Estimate:
+        """The asymptotic variance by the better of the two formulas. `drift` is Q h, or m - f."""
+        centre: Floats = np.zeros(len(drift))
+        if self.loops is not None:
+            centre = drift + sum(own.rate_of(np.positive) for own in jumps)
         with np.errstate(over="ignore", invalid="ignore"):
-            centred = jumps if self.loops is None else jumps - drift[rows]
-            squares = np.bincount(rows, rates.values * centred**2, len(drift)).astype(float)
-            if self.loops is not None:
-                squares += self.loops * drift**2
-            variance = self.mean_of(squares)
-        if not np.isfinite(variance.value):
+            first = self._by_squares(solved, centre, mean_error, jumps)
+            second = self._by_products(solved, drift, centre, mean_error, jumps)
+        if not np.isfinite(first.value + second.value):
             raise ConvergenceError("the variance is past the range of a double; it may be infinite")
-        if not variance.has_digits(_SUM_SHARE * self.tol):
+        if abs(first.value - second.value) > first.error + second.error + NEGLIGIBLE:
+            raise ConvergenceError(
+                f"two formulas for the variance give {first.value:.10g} and {second.value:.10g}; "
+                "the chain may mix too slowly for a double"
+            )
+        if second.error < first.error and not first.has_digits(_SUM_SHARE * self.tol):
+            return replace(second, value=max(second.value, 0.0), size=abs(second.value))
+        return first
+
+    def _by_squares(
+        self, solved: Solved, centre: Floats, mean_error: float, jumps: Sequence[Jumps]
+    ) -> Estimate:
+        squares = np.zeros(len(centre))
+        doubts = np.zeros(len(centre))
+        steps = np.zeros(len(centre))
+        for own in jumps:
+            rise, doubt = own.rises(solved.solution, solved.errors)
+            centred = own.amounts + rise - centre[own.sources]
+            doubt += EPSILON * (np.abs(own.amounts) + np.abs(rise) + np.abs(centre[own.sources]))
+            squares += own.by_state(centred**2 + own.scatter)
+            doubts += own.by_state(doubt * (2 * np.abs(centred) + doubt))
+            steps += own.by_state(rise**2)
+        variance = self._precise_mean(squares)
+        error = variance.error + self.mean_of(doubts).value
+        if self.loops is not None:  # the jumps are centred, so the mean's error counts squared
+            error += mean_error**2
+        size = max(variance.value, _LEAST_VARIANCE * self.mean_of(steps).value)
+        return Estimate(variance.value, error, size=size)
+
+    def _by_products(
+        self,
+        solved: Solved,
+        drift: Floats,
+        centre: Floats,
+        mean_error: float,
+        jumps: Sequence[Jumps],
+    ) -> Estimate:
+        h = solved.solution
+        terms = -2 * drift * h - centre**2
+        sizes = 2 * np.abs(drift * h) + centre**2
+        doubts = 2 * (np.abs(drift) * solved.errors + mean_error * (np.abs(h) + np.abs(centre)))
+        # The residual of h shows in this formula to the first order.
+        doubts += 2 * np.abs(h) * solved.rounding
+        for own in jumps:
+            rise, doubt = own.rises(h, solved.errors)
+            terms += own.by_state(own.amounts * (own.amounts + 2 * rise) + own.scatter)
+            amounts = np.abs(own.amounts)
+            sizes += own.by_state(amounts * (amounts + 2 * np.abs(rise)))
+            doubts += own.by_state(2 * amounts * doubt)
+        found = self.mean_of(terms)
+        error = found.error + self.mean_of(doubts + 16 * EPSILON * sizes).value
+        return Estimate(found.value, error)
+
+    def _precise_mean(self, f: Floats) -> Estimate:
+        """E f; from its own Poisson's equation, if the law's error leaves it too few digits."""
+        mean = self.mean_of(f)
+        if np.isfinite(mean.value) and not mean.has_digits(_SUM_SHARE * self.tol):
             with suppress(ConvergenceError):
-                enclosure = self.equation.solve(squares, _SUM_SHARE * self.tol)
-                variance = self.mean_of(squares, enclosure)
-        doubts = rates.with_ghosts(solved.errors)[rates.columns] + solved.errors[rows]
-        from_h = self.comm.sum(float(flux @ (doubts * (2 * np.abs(centred) + doubts))))
-        size = max(variance.value, _LEAST_VARIANCE * self.comm.sum(float(flux @ jumps**2)))
-        return replace(variance, error=variance.error + from_h, interval=None, size=size)
+                return self.mean_of(f, self.equation.solve(f, _SUM_SHARE * self.tol))
+        return mean

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsenet.core.errors import UnstableError
 from sparsenet.core.estimate import Interval
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.tolerance import Tolerance
@@ -18,9 +19,11 @@ from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.model import ENVIRONMENT_NUMBER, State
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.queries.long_run import of_model
+from sparsenet.queries.long_run.truncated.estimate import missed_time
 from sparsenet.queries.long_run.truncated.other_modes import find_other_modes
 from sparsenet.queries.long_run.truncated.proving import Prover
 from sparsenet.sources.functions import ModelFunction
+from sparsenet.theory.overload import check_stable
 from sparsenet.truncation.region import box_states
 from sparsenet.truncation.space import StateSpace
 
@@ -35,14 +38,16 @@ class LongRun:
     mode:     the likeliest state.
     corner:   the far corner of a box that every later set must hold, if there is one.
     interval: one that is proved to hold the model's own mean reward, or None.
-    warnings: those that the solve has given.
+    time:     how long a customer whom a truncation misplaces is missed.
+    notes:    what the user should know of the model.
     """
 
     states: StateSet
     mode: State
     corner: Floats | None
     interval: Interval | None
-    warnings: tuple[str, ...]
+    time: float
+    notes: list[str]
 
 
 def long_run_of(space: StateSpace, reward: ModelFunction, tol: float) -> LongRun:
@@ -50,7 +55,8 @@ def long_run_of(space: StateSpace, reward: ModelFunction, tol: float) -> LongRun
     names = (*space.model.queues, ENVIRONMENT_NUMBER)
     measure = _Measure(_MEASURE, ast.Constant(0), names, reward)
     model = replace(space.model, measures={_MEASURE: measure}, performance=None)
-    stage, result = of_model.solve_stage(replace(space, model=model), Tolerance(tol))
+    verdict = of_model.verdict_on(replace(space, model=model), Tolerance(tol))
+    stage = verdict.stage
     states = stage.states
     wells = None
     # A mode whose mass is negligible may still rule the variance, if a stay in it lasts long.
@@ -66,9 +72,20 @@ def long_run_of(space: StateSpace, reward: ModelFunction, tol: float) -> LongRun
         states,
         stage.mode,
         1.0 * corner if corner.any() or space.caps else None,
-        result.intervals["measures"][_MEASURE],
-        result.warnings,
+        verdict.intervals["measures"][_MEASURE],
+        missed_time(space.capped, stage),
+        _instability(space),
     )
+
+
+def _instability(space: StateSpace) -> list[str]:
+    """A note if the user's box is that of a model which has no stationary law."""
+    try:
+        if space.caps:
+            check_stable(space.model, space.start, space.structure)
+    except UnstableError as unstable:
+        return [f"{str(unstable).partition('. ')[0]}. The numbers are this box's alone"]
+    return []
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,14 +24,18 @@ from sparsenet.generators.expressions.formulas import variables_in
 from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
-from sparsenet.queries.poisson.boundary import BoundaryError
+from sparsenet.laws.beyond import Beyond
+from sparsenet.queries.poisson.boundary import BoundaryError, FarReward
 from sparsenet.queries.poisson.finite import ErgodicChain, RewardSolution
 from sparsenet.queries.poisson.first_states import LongRun, long_run_of
+from sparsenet.queries.poisson.jumps import Jumps, earners_of, of_matrix, rate_of_squares
 from sparsenet.route.digits import NEGLIGIBLE
 from sparsenet.route.loop import Query
 from sparsenet.solvers.stationary.long_run import Classified
 from sparsenet.sources.base import ChainSource
-from sparsenet.sources.functions import ModelFunction, StateFunction
+from sparsenet.sources.functions import MatrixFunction, ModelFunction
+from sparsenet.sources.matrix import MatrixSource
+from sparsenet.sources.model import ModelSource
 from sparsenet.truncation.constants import GROWTH
 from sparsenet.truncation.growth import Shortfall
 from sparsenet.truncation.space import StateSpace
@@ -38,6 +43,9 @@ from sparsenet.truncation.space import StateSpace
 _BOUNDARY_SHARE = 0.5  # of the tolerance; the rest is the solver's
 _LEAST_FALL = 4.0  # of the estimate from one set to the next, for their comparison to test it
 _PLANNED_FALL = 30.0  # the least that a new set is planned for
+_BEYOND_DOUBT = (
+    1e-100  # an excess that needs no such test, and that underflow may keep from falling
+)
 _MOST_STALLS = 4  # sets in a row whose estimates do not fall; half as many, if they are large
 _LARGE = 200_000  # states
 _WARY_GROWTH = 3.0  # the most that the states are multiplied by after a stall
@@ -58,9 +66,10 @@ class PoissonAnswer:
 class PoissonEquation(Query[PoissonAnswer]):
     """Poisson's equation of one `reward` of a source. `long_run` is None for a matrix."""
 
-    def __init__(self, source: ChainSource, reward: StateFunction, tol: float) -> None:
+    def __init__(self, source: ChainSource, reward: Any, tol: float) -> None:
         self.source = source
-        self.reward = reward
+        self.reward = source.reward(reward)
+        self.earners = earners_of(source.model, reward) if isinstance(source, ModelSource) else []
         self.tol = tol
         self.long_run: LongRun | None = None
         self.previous: tuple[RewardSolution, BoundaryError] | None = None
@@ -69,7 +78,8 @@ class PoissonEquation(Query[PoissonAnswer]):
 
     def first_states(self, space: StateSpace) -> StateSet:
         assert isinstance(self.reward, ModelFunction)
-        self.may_vary = _may_vary(space.capped, self.reward)
+        self.squares = ModelFunction(rate_of_squares(space.model, self.earners))
+        self.may_vary = any(_may_vary(space.capped, f) for f in (self.reward, self.squares))
         self.long_run = long_run_of(space, self.reward, self.tol)
         self.mode = self.long_run.mode
         return self.long_run.states
@@ -77,7 +87,8 @@ class PoissonEquation(Query[PoissonAnswer]):
     def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
         """A transition that leaves the states is turned towards the mode; or in the user's box,
         loses the customers that are too many."""
-        return space.assemble(states, None if space.caps else self.mode)
+        self.anchor = None if space.caps else self.mode
+        return space.assemble(states, self.anchor)
 
     def solve(
         self, chain: FiniteChain, tolerance: Tolerance, last: PoissonAnswer | None
@@ -94,7 +105,28 @@ class PoissonEquation(Query[PoissonAnswer]):
                     remedy = f"a {option('start')} within one of them"
                 raise InputError(f"the chain has {count:,} closed classes; give {remedy}")
             self.ergodic = ErgodicChain(chain, classes, tolerance.tol)
-            return PoissonAnswer(chain, self.ergodic.solve(f))
+            return PoissonAnswer(chain, self.ergodic.solve(f, self._jumps(chain)))
+
+    def _jumps(self, chain: FiniteChain) -> list[Jumps]:
+        """All the transitions of the chain with what they earn; or none, if none earns."""
+        if isinstance(self.source, MatrixSource):
+            assert isinstance(self.reward, MatrixFunction)
+            return of_matrix(self.source.matrix, self.reward.earnings)
+        assert isinstance(self.source, ModelSource)
+        assert isinstance(chain, TruncatedChain)
+        return [own.on(self.source.model, chain.states, self.anchor) for own in self.earners]
+
+    def _far_reward(self, space: StateSpace, chain: TruncatedChain) -> FarReward:
+        assert self.long_run
+        assert isinstance(self.reward, ModelFunction)
+        chances = self.ergodic.law[chain.exits.source]
+        beyond = Beyond.of(space.model, space.capped.ranges, chain, chances)
+        rate, squares = (
+            beyond.span(f.formula) if _may_vary(space.capped, f) else 0.0
+            for f in (self.reward, self.squares)
+        )
+        amount = max((beyond.size(own.amount) for own in self.earners), default=0.0)
+        return FarReward(rate, amount, squares, self.long_run.time * beyond.stay)
 
     def _check_finite(self, chain: FiniteChain, f: Floats) -> None:
         numbers = chain.matrix.first + np.flatnonzero(~np.isfinite(f))[:1]
@@ -114,14 +146,18 @@ class PoissonEquation(Query[PoissonAnswer]):
             return None
         found = answer.found
         with space.run.clocks.timing("solve"):
-            boundary = BoundaryError.of(chain, counted, self.ergodic, found)
+            boundary = BoundaryError.of(
+                chain, counted, self.ergodic, found, self._far_reward(space, chain)
+            )
         factor, is_tested = self._test(found, boundary)
         allowed = _BOUNDARY_SHARE * tolerance.tol
         excess = factor * max(
             boundary.mean / max(allowed * found.mean.size, NEGLIGIBLE),
             boundary.variance / max(allowed * found.variance.size, NEGLIGIBLE),
         )
-        if excess <= 1 and (is_tested or boundary.variance <= NEGLIGIBLE):
+        if excess <= 1 and (
+            is_tested or excess <= _BEYOND_DOUBT or boundary.variance <= NEGLIGIBLE
+        ):
             answer.is_truncation = True
             answer.found = replace(
                 found,

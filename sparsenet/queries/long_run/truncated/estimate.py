@@ -19,6 +19,7 @@ from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.generators.statistics.levels import Levels
 from sparsenet.queries.long_run.truncated import closed_classes
 from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.solvers import acceptance
 from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
 
@@ -61,6 +62,18 @@ class ExitEstimate:
             time = max(excursion, time * share / (total or 1.0))
         error = const.SAFETY * total * time + closed_classes.passing_mass(space, stage, closed)
         return cls(misplaced, time, error, overrun)
+
+
+def missed_time(space: StateSpace, stage: Stage) -> float:
+    """How long a customer whom the stage misplaces is missed; 0 if it has no exit. Collective."""
+    if stage.chain.is_closed:
+        return 0.0
+    stay = 0.0
+    if stage.classes.is_irreducible():
+        known = stage.solution.longest_stay
+        stay = known or acceptance.longest_stay(stage.balance, stage.probability)
+    exits = stage.chain.exits
+    return ExitEstimate.of(space, stage, exits.rate * stage.probability[exits.source], stay).time
 
 
 def _excursions(stage: Stage, closed: list[Mask], misplaced: Floats) -> Iterator[float]:

@@ -86,7 +86,7 @@ def _far_exposure(model: Model, name: Name, beyond: Beyond, estimate: ExitEstima
     times the mass.
     """
     kind, own = name
-    stay = float(((beyond.reach + 1) / (beyond.tops + 1)).max())
+    stay = beyond.stay
     if kind in ("mean", "variance"):
         queues = list(model.groups[own])
         further = float((beyond.reach - beyond.tops)[queues].sum())

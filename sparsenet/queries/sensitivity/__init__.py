@@ -1,0 +1,1 @@
+"""The derivatives of a model's long-run means by its parameters."""
