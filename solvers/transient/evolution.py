@@ -7,6 +7,7 @@ q is the fastest exit rate.
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -44,6 +45,8 @@ _AFFORDABLE_WORK = 2e11  # steps times entries, up to which it takes on more
 TOO_STIFF = "the chain is too stiff to follow its rare states so far in time"
 _LATE_STEPS = 2e5  # past which a method whose cost does not grow with the time may be cheaper
 _LATE_WORK = 3e8  # steps times entries, below which it is not
+_SETTLING_STEPS = 20_000  # for which rare states are first given time to settle
+_FLOORS = 16  # stretches of time, each of which may neglect the floor
 _QUICK_SQUARING = 1e8  # multiplications, up to which squaring is the first choice at a late time
 _CHECK_TOL = 1e-10  # the error of the law against which one from Erlang times is checked
 _STENCIL_STEPS = 10  # the fewest steps that pay for making a stencil
@@ -129,9 +132,9 @@ def _by_choice(
     failure = TOO_STIFF
     try:
         if floor:
-            if steps > _LATE_STEPS and sure_work > _LATE_WORK:
-                found = by_erlang_times(forward, x, times, tol, floor, sure_work)
-                if sure_steps == math.inf or max(at.floor for at in found) <= floor:
+            if steps > _SETTLING_STEPS and sure_work > _LATE_WORK:
+                found = _with_digits(forward, x, times, tol, floor, sure_work)
+                if sure_steps == math.inf or found[-1].floor <= _FLOORS * floor:
                     return found
         elif steps > rational.SINGULAR_STEPS:
             if squaring_work > _QUICK_SQUARING:
@@ -150,14 +153,9 @@ def _by_choice(
     return [TransientSolution(y, "squaring", LEAST_FLOOR, error) for y, error in squared]
 
 
-def is_late(forward: Metzler, time: float) -> bool:
-    """Whether a method whose cost does not grow with the time may beat uniformization.
-    Collective."""
-    return are_many(uniformization.fastest_rate(forward) * time, forward.off)
-
-
 def are_many(steps: float, off: RowBlock) -> bool:
-    """Whether so many steps with this matrix make a late time. Collective."""
+    """Whether a method whose cost does not grow with the time may beat so many steps with this
+    matrix. Collective."""
     return steps > _LATE_STEPS and work_of(steps, off) > _LATE_WORK
 
 
@@ -166,31 +164,72 @@ def work_of(steps: float, off: RowBlock) -> float:
     return float(steps) * off.comm.max(len(off.values) + off.owned)
 
 
-def approach(forward: Metzler, x: Floats, time: float, horizon: float, tol: float) -> Approach:
+def approach(
+    forward: Metzler, x: Floats, time: float, horizon: float, tol: float, floor: float = 0.0
+) -> Approach:
     """Follow x until its fast modes have died out, but for less than this `time`; and see whether
     it only decays from then until the `horizon`. Collective."""
+    method = "uniformization" if floor else "auto"
 
     def advance(x: Floats, time: float) -> TransientSolution:
-        return evolve(forward, x, [time], tol / 8, "auto")[0]
+        return evolve(forward, x, [time], tol / 8, method, floor=floor / _FLOORS)[0]
 
     most = min(time, rational.SINGULAR_STEPS / uniformization.fastest_rate(forward))
-    return quasi_stationary.approach(forward, x, advance, most, horizon, tol / 2)
+    return quasi_stationary.approach(forward, x, advance, most, horizon, tol / 2, floor)
+
+
+def _onward(
+    reached: Approach,
+    times: list[float],
+    early: Callable[[list[float]], list[TransientSolution]],
+    later: Callable[[Floats, list[float]], list[TransientSolution]],
+) -> list[TransientSolution]:
+    """The laws at times on both sides of an approach. The method for the `later` ones goes on from
+    a law by some spans of time, and is needed only if that law does not simply decay."""
+    before = [time for time in times if time < reached.time]
+    spans = [time - reached.time for time in times[len(before) :]]
+    if reached.decay:
+        found = [reached.decay.after(span) for span in spans]
+    else:
+        found = later(reached.law.probability, spans)
+    return (early(before) if before else []) + [at.after(reached.law) for at in found]
 
 
 def _late(forward: Metzler, x: Floats, times: list[float], tol: float) -> list[TransientSolution]:
     """The laws to `tol` in total variation, up to a time of very many steps: by the decay of the
     quasi-stationary law if one slow mode is left, and else by Krylov steps."""
     reached = approach(forward, x, times[-1], times[-1], tol)
-    early = [time for time in times if time < reached.time]
-    found = evolve(forward, x, early, tol, "auto") if early else []
-    spans = [time - reached.time for time in times[len(early) :]]
-    if reached.decay:
-        later = [reached.decay.after(span) for span in spans]
-    else:
-        later = by_krylov(
-            rational.Propagator(forward, settled=reached.time), reached.law, spans, tol / 2
-        )
-    return found + [replace(at, floor=at.floor + reached.error) for at in later]
+    krylov = rational.Propagator(forward, settled=reached.time)
+    early = partial(evolve, forward, x, tol=tol, method="auto")
+    return _onward(reached, times, early, partial(by_krylov, krylov, tol=tol / 2))
+
+
+def _with_digits(
+    forward: Metzler, x: Floats, times: list[float], tol: float, floor: float, work: float
+) -> list[TransientSolution]:
+    """The laws with the digits of each entry, in less than the `work` of stepping through if that
+    can be: by the decay of the quasi-stationary law, or from Erlang times.
+
+    A chain that is too large to eliminate is given longer to settle.
+    """
+    rate = uniformization.fastest_rate(forward)
+    horizon = times[-1]
+    stepped = partial(evolve, forward, tol=tol, method="uniformization", floor=floor)
+    if rate * horizon <= _LATE_STEPS:
+        reached = approach(forward, x, horizon / 2, horizon, tol, floor)
+        return _onward(reached, times, partial(stepped, x), stepped)
+
+    def later(x: Floats, spans: list[float]) -> list[TransientSolution]:
+        with suppress(ConvergenceError):
+            return by_erlang_times(forward, x, spans, tol, floor, work)
+        longest = min(most_steps(forward), tol / EPSILON) / rate / 8
+        again = approach(forward, x, min(longest, spans[-1] / 8), spans[-1], tol, floor)
+        if not again.decay:
+            raise ConvergenceError(TOO_STIFF)
+        return _onward(again, spans, partial(stepped, x), stepped)
+
+    reached = approach(forward, x, _SETTLING_STEPS / rate, horizon, tol, floor)
+    return _onward(reached, times, partial(stepped, x), later)
 
 
 def by_erlang_times(

@@ -17,7 +17,7 @@ from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.transient import discrete, evolution, rational, uniformization
-from sparsenet.solvers.transient.quasi_stationary import Approach, Decay, rate_of_change
+from sparsenet.solvers.transient.quasi_stationary import Approach, Decay, is_still
 from sparsenet.solvers.transient.solution import TransientSolution
 
 STRETCHES = 40  # of time, among which the tolerance is shared
@@ -107,25 +107,28 @@ class HittingTime:
             steps, period, law = discrete.until_slow(inflow, self.loops, law, time)
             forward = discrete.generator(inflow, self.loops, period)
             while steps < min(time / 8, _MOST_SETTLING):
-                if rate_of_change(forward, law) <= max(self.tol / 4 / steps, 16 * EPSILON):
+                if is_still(forward, law, max(self.tol / 4 / steps, 16 * EPSILON)):
                     break
                 law = uniformization.powers(inflow, 1.0, self.loops, law, steps)
                 steps *= 2
-            decay = Decay.of(forward, law, math.inf, self.tol / 4, period)
             self._krylov = rational.Propagator(forward, settled=steps / period)
             self._period = period
-            if decay and period > 1:  # the hits of an unfinished period are left out
-                decay = replace(decay, error=decay.error + decay.rate)
-            is_close = decay and decay.error <= self.tol / 2
-            return Approach(float(steps), law, steps * EPSILON, decay if is_close else None)
-        return Approach(math.inf, law, 0.0, None)
+            reached = Approach(float(steps), TransientSolution(law, "powers", steps * EPSILON))
+            decay = Decay.of(forward, law, math.inf, self.tol / 4)
+            if decay is None:
+                return reached
+            # The hits of an unfinished period are left out.
+            error = decay.floor + (decay.rate if period > 1 else 0.0)
+            decay = replace(decay, floor=error, period=period)
+            return replace(reached, decay=decay) if error <= self.tol / 2 else reached
+        return Approach(math.inf, self.first.law)
 
     def _after_settling(
         self, settled: Approach, now: Snapshot, times: list[float]
     ) -> list[Snapshot]:
         if not times:
             return []
-        origin = self._snapshot(settled.time, TransientSolution(settled.law, "", settled.error))
+        origin = self._snapshot(settled.time, settled.law)
         if settled.decay:
             laws = [settled.decay.after(time - settled.time) for time in times]
             return self._snapshots(origin, times, laws)
@@ -175,12 +178,8 @@ class HittingTime:
         self, now: Snapshot, times: list[float], laws: list[TransientSolution]
     ) -> list[Snapshot]:
         """From laws that were found from `now`, whose errors they inherit."""
-        before = now.law
-        inherited = (
-            replace(law, floor=law.floor + before.floor, relative=law.relative + before.relative)
-            for law in laws
-        )
-        return [self._snapshot(time, law) for time, law in zip(times, inherited, strict=True)]
+        pairs = zip(times, laws, strict=True)
+        return [self._snapshot(time, law.after(now.law)) for time, law in pairs]
 
     def _snapshot(self, time: float, law: TransientSolution) -> Snapshot:
         own = law.probability[: len(self.hit)]

@@ -4,6 +4,8 @@ Let x be the normalised law on the states that can be left, and w the normalised
 spends in each before an exponential end of rate s. Let a be w's rate of leaving those states, which
 is a sum of positive terms however small it is. Then M w = -a w + (a + s) (w - x) there. No exp(t M)
 lengthens a vector in L1, so after a time t the law is exp(-a t) w to within |w - x| (2 + s t).
+Nor has exp(t M) a negative entry. So if each entry of x is within a share d of w's, each entry of
+the later law is right to about the share d (2 + (a + s) t), and rare states keep their digits.
 
 A second slow mode that matters by the time 1 / s moves w away from x. So a law that only seems to
 have settled, as between two wells, is never taken for one that has. Every function is collective.
@@ -18,8 +20,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.core.tolerance import LEAST_FLOOR
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.stationary.occupation import occupation
@@ -27,84 +31,109 @@ from sparsenet.solvers.transient import uniformization
 from sparsenet.solvers.transient.solution import TransientSolution
 
 _FIRST_STEPS = 500  # of uniformization, before the first test for having settled
+_FIRST_STEPS_FOR_DIGITS = 2000  # rare states settle later, and their Poisson tails are long
 _SHORT_STEPS = 30_000  # up to which the time is doubled, as each step has its cost
 _GROWTH = 100  # the factor on a longer time, which Krylov steps cross
 _FINEST = 1e-12  # the least relative error that the solve for w is asked for
+_MOST_DECAY = 700  # the value of a t past which the moving part underflows
 
 
 @dataclass(frozen=True, eq=False)
 class Decay:
     """A law whose `moving` part decays at some `rate`, and feeds the part `at_rest` by its `flux`.
 
-    `error` is in total variation, up to the horizon for which it was found. In discrete time the
-    rate and the flux are those of one `period`, which is else 0.
+    floor:  an error in total variation, up to the horizon for which it was found.
+    share:  d, if the entries keep their digits; else 0.
+    period: in discrete time, the steps that the rate and the flux are those of; else 0.
     """
 
     moving: Floats
     at_rest: Floats
     flux: Floats
     rate: float
-    error: float
-    period: int
+    floor: float
+    share: float = 0.0
+    period: int = 0
 
     @classmethod
     def of(
-        cls, forward: Metzler, x: Floats, horizon: float, tol: float, period: int = 0
+        cls, forward: Metzler, x: Floats, horizon: float, tol: float, floor: float = 0.0
     ) -> Decay | None:
-        """The decay of x, if that is right to about `tol`. The `horizon` may be infinite if every
-        path comes to rest or leaves."""
+        """The decay of x, if that is right to about `tol`: in total variation, or with a `floor` in
+        each entry but for that mass. The `horizon` may be infinite if every path comes to rest."""
         if forward.leak is None:
             return None
         comm = forward.comm
         is_moving = forward.diagonal < 0
         own = x * is_moving
         mass = comm.sum(float(own.sum()))
-        if mass <= tol / 100:
-            return cls(0 * x, x - own, 0 * x, 0.0, mass, period)
+        if mass <= (floor or tol / 100):
+            return cls(0 * x, x - own, 0 * x, 0.0, mass)
         rates = forward.off.transpose()
-        is_reached = reach_from(rates, own > 0) & is_moving
         outflow = rates.multiply(1.0 * ~is_moving) + forward.leak
-        leaving = outflow[is_reached]
-        watched: list[Floats] = [np.ones(len(leaving))]
-        if comm.max(int(leaving.any())):
-            watched.append(leaving)
-        inner = rates.restrict(is_reached)
-        aim = max(tol / 20, _FINEST)
         try:
-            found = occupation(inner, leaving + 1 / horizon, own[is_reached], watched, aim, "auto")
+            shape, error = _time_spent(rates, outflow, own, is_moving, horizon, tol)
         except ConvergenceError:
             return None
-        shape = np.zeros(len(x))
-        shape[is_reached] = found.probability / comm.sum(float(found.probability.sum()))
         moving = mass * shape
-        apart = comm.sum(float(np.abs(moving - own).sum()))
-        if not 3 * apart <= max(tol, 10 * found.error):
-            return None
+        rate = comm.sum(float(shape @ outflow))
         flux = forward.off.multiply(moving) * ~is_moving
-        error = 3 * apart + 8 * (found.error + 4 * EPSILON) * mass
-        return cls(moving, x - own, flux, comm.sum(float(shape @ outflow)), error, period)
+        gaps = np.abs(moving - own)
+        if not floor:
+            apart = 3 * comm.sum(float(gaps.sum()))
+            is_close = apart <= max(tol, 10 * error)
+            return cls(moving, x - own, flux, rate, apart + 8 * error * mass) if is_close else None
+        allowed = tol / _magnified(rate * horizon) - 4 * error
+        is_near = (gaps <= allowed * moving) & (moving > 0)
+        stray = 3 * comm.sum(float(gaps[~is_near].sum()))
+        share = comm.max(float((gaps[is_near] / moving[is_near]).max(initial=0))) + 4 * error
+        return (
+            cls(moving, x - own, flux, rate, stray + LEAST_FLOOR, share) if stray <= floor else None
+        )
 
     def after(self, time: float) -> TransientSolution:
         """The law so much later; in discrete time, at the last whole period. Not collective."""
         if self.period:
-            time = time // self.period
-            exponent = time * math.log1p(-min(self.rate, 1 - EPSILON))
+            exponent = time // self.period * math.log1p(-min(self.rate, 1 - EPSILON))
         else:
             exponent = -self.rate * time
         span = -math.expm1(exponent) / self.rate if self.rate else 0.0
         law = self.at_rest + math.exp(exponent) * self.moving + span * self.flux
-        return TransientSolution(law, "quasi-stationary", self.error)
+        relative = self.share * _magnified(-exponent)
+        return TransientSolution(law, "quasi-stationary", self.floor, relative)
+
+
+def _magnified(decay: float) -> float:
+    """The factor on d, once the moving part has fallen to exp(-decay) of itself."""
+    return 3 + min(decay, _MOST_DECAY)
+
+
+def _time_spent(
+    rates: RowBlock, outflow: Floats, x: Floats, is_moving: Mask, horizon: float, tol: float
+) -> tuple[Floats, float]:
+    """w for s = 1 / horizon, and the relative error of its sum and of its outflow."""
+    comm = rates.comm
+    is_reached = reach_from(rates, x > 0) & is_moving
+    leaving = outflow[is_reached]
+    watched: list[Floats] = [np.ones(len(leaving))]
+    if comm.max(int(leaving.any())):
+        watched.append(leaving)
+    inner = rates.restrict(is_reached)
+    aim = max(tol / 200, _FINEST)
+    found = occupation(inner, leaving + 1 / horizon, x[is_reached], watched, aim, "auto")
+    shape = np.zeros(len(x))
+    shape[is_reached] = found.probability / comm.sum(float(found.probability.sum()))
+    return shape, found.error + 4 * EPSILON
 
 
 @dataclass(frozen=True, eq=False)
 class Approach:
-    """The `law` at the `time` when its fast modes have died out, within `error` in total variation;
-    and its `decay` from then on, unless more than one mode is left."""
+    """The `law` at the `time` when its fast modes have died out, or were no longer waited for; and
+    its `decay` from then on, if only one mode is left."""
 
     time: float
-    law: Floats
-    error: float
-    decay: Decay | None
+    law: TransientSolution
+    decay: Decay | None = None
 
 
 def approach(
@@ -114,30 +143,35 @@ def approach(
     most: float,
     horizon: float,
     tol: float,
+    floor: float,
 ) -> Approach:
     """`advance` x through ever longer times until it stands still, and then try for its decay. It
-    gives up short of the time `most`."""
+    gives up short of the time `most`. The other arguments are those of `Decay.of`."""
     rate = uniformization.fastest_rate(forward)
     now = 0.0
-    error = 0.0
-    stretch = _FIRST_STEPS / rate
+    law = TransientSolution(x, "none", 0.0)
+    stretch = (_FIRST_STEPS_FOR_DIGITS if floor else _FIRST_STEPS) / rate
     while now + stretch < most:
-        found = advance(x, stretch)
-        x = found.probability
+        found = advance(law.probability, stretch)
+        law = found.after(law)
         now += stretch
-        error += found.error
         noise = 16 * EPSILON + (found.floor if found.method == "krylov" else 0.0)
-        if rate_of_change(forward, x) <= max(tol / now, noise * rate):
-            return Approach(now, x, error, Decay.of(forward, x, horizon, tol))
-        stretch = now if now * rate < _SHORT_STEPS else _GROWTH * now
-    return Approach(now, x, error, None)
+        slowest = max(tol / now, noise * rate)
+        if is_still(forward, law.probability, slowest, floor):
+            return Approach(now, law, Decay.of(forward, law.probability, horizon, tol, floor))
+        stretch = now if floor or now * rate < _SHORT_STEPS else _GROWTH * now
+    return Approach(now, law)
 
 
-def rate_of_change(forward: Metzler, x: Floats) -> float:
-    """How fast the shape of x changes on the states that can be left, in L1."""
+def is_still(forward: Metzler, x: Floats, rate: float, floor: float = 0.0) -> bool:
+    """Whether the shape of x, on the states that can be left, changes at no more than this rate: in
+    L1, or with a `floor` in each entry that is not under it."""
     comm = forward.comm
     is_moving = forward.diagonal < 0
     own = x * is_moving
     change = forward.residual(own, np.zeros(len(x))) * is_moving
     mass, growth = comm.sum(np.array([own.sum(), change.sum()]))
-    return comm.sum(float(np.abs(change - growth / (mass or 1.0) * own).sum()))
+    misfit = np.abs(change - growth / (mass or 1.0) * own)
+    if floor:
+        return comm.sum(float(own[misfit > rate * own].sum())) <= floor
+    return comm.sum(float(misfit.sum())) <= rate

@@ -1,6 +1,8 @@
 """What every method in time returns."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 from sparsenet.core.kernels.compiled import Floats
 
@@ -22,3 +24,9 @@ class TransientSolution:
     def error(self) -> float:
         """The two parts together, in total variation."""
         return self.floor + self.relative
+
+    def after(self, origin: TransientSolution) -> TransientSolution:
+        """This solution, with the errors of the one from which it was found."""
+        return replace(
+            self, floor=self.floor + origin.floor, relative=self.relative + origin.relative
+        )

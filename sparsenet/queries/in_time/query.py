@@ -26,7 +26,9 @@ from sparsenet.queries.in_time.escapes import Departures, from_its_start
 from sparsenet.queries.in_time.forward import ForwardEquation, Step
 from sparsenet.queries.in_time.proving import LawBound, SolverBound, check_provable
 from sparsenet.queries.long_run.truncated.refusals import other_way
+from sparsenet.queries.stopped.stepping import times_at_most
 from sparsenet.route.loop import Query
+from sparsenet.solvers.functionals.absorption import running_part
 from sparsenet.solvers.transient.solution import TransientSolution
 from sparsenet.solvers.transient.uniformization import fastest_rate
 from sparsenet.sources.base import ChainSource
@@ -41,6 +43,10 @@ _AIM = 0.1  # the share of a stretch's budget that a new set is planned to lose
 _FEW = 50_000  # states, up to which a finite PRISM model is solved on them all
 _MOST_FAILURES = 200  # of one stretch
 _SHORTEST = 30  # steps of uniformization, below which a shorter stretch saves nothing
+_LATE = 1e10  # steps of uniformization, from which a stretch is not planned from its last law
+_FAR = 1e4  # times a stretch, from which the horizon is not worth reaching by doubling it
+_SETTLED = 1e-3  # the change of the law in a stretch, under which the next goes to a far horizon
+_LEAKING = 0.1  # its distance from its mean over the next, under which it is taken only to leak
 _COSTLY = 20_000  # states, from which a stretch that keeps failing is halved
 _MOST_FOR_AIM = 1_000_000  # states, past which no more is sought than the tolerance demands
 
@@ -191,6 +197,7 @@ class InTime(Query[Progress]):
             progress.left = Departures.of(self.space, chain, seen, progress.dropped, progress.left)
             progress.has_differences |= not (equation.is_closed or equation.has_sink)
         progress.points += [self._time_point(chain, progress, at) for at in steps[: len(inside)]]
+        moved = equation.mass(np.abs(last.solution.probability - progress.x))
         progress.x = last.solution.probability
         progress.now = end
         progress.lost += last.lost
@@ -198,7 +205,9 @@ class InTime(Query[Progress]):
         progress.relative += last.solution.relative
         progress.bound = last.bound and last.bound.after(progress.bound)
         progress.stretches += 1
-        if not progress.failures:
+        if moved < _SETTLED and self.horizon - end > _FAR * progress.stretch:
+            progress.stretch = self.horizon - end
+        elif not progress.failures:
             progress.stretch *= 2
         progress.failures = 0
 
@@ -238,10 +247,11 @@ class InTime(Query[Progress]):
                 f"the states could not keep up at time {answer.now:.4g}; use a larger "
                 f"{option('tol')}"
             )
-        _shorten_stretch(answer, failure, chain)
+        times = _times_if_late(answer, failure, chain)
+        _shorten_stretch(answer, failure, chain, times)
         capacities = _capacities(space)
         with space.run.clocks.timing("build"):
-            costs = self._costs(chain, answer, failure).without_leaps()
+            costs = self._costs(chain, answer, failure, times).without_leaps()
             outline = Outline(costs, capacities >= _LEAST_CUT, growth=_GROWTH)
         region = outline.region(
             chain.states.likeliest(answer.x), capacities, may_retreat=not answer.failures
@@ -251,20 +261,27 @@ class InTime(Query[Progress]):
         answer.states = chain.states
         return replace(region, also=chain.states)
 
-    def _costs(self, chain: TruncatedChain, progress: Progress, failure: _Failure) -> Costs:
+    def _costs(
+        self, chain: TruncatedChain, progress: Progress, failure: _Failure, times: Floats | None
+    ) -> Costs:
         """What each exit loses, and what each state would lose if it were left out.
 
         A unit of flux is taken to lose as much as one through the exits did, but no more than if it
-        flowed for the whole stretch.
+        flowed for the whole stretch. The mean `times` in the states, if given, stand in for the law
+        at its end.
         """
         equation = failure.equation
         later = failure.end.probability
-        if chain.is_discrete:  # the last step alone may miss the exits, as under a period
+        if times is not None:
+            later = times
+        elif chain.is_discrete:  # the last step alone may miss the exits, as under a period
             later = equation.poissonized(progress.x, progress.stretch, failure.budget)
         seen = np.maximum(progress.x, later / max(equation.mass(later), 1e-200))
         exits = chain.exits
         flux = seen[exits.source] * exits.rate
         each = min(failure.lost / max(equation.mass(flux), 1e-300), progress.stretch)
+        if times is not None:  # what was lost may be all, however much more would have been
+            each = progress.stretch
         inside = -each * seen * equation.matrix.diagonal[: len(seen)]
         budget = _AIM * self._budget(progress.stretch, progress)
         return Costs(chain.states, inside, exits.lengths, each * flux, budget)
@@ -284,8 +301,33 @@ def _capacities(space: StateSpace) -> Ints:
     return space.capped.model.limits(UNLIMITED)
 
 
-def _shorten_stretch(progress: Progress, failure: _Failure, chain: FiniteChain) -> None:
-    """Halve it if most of the mass left, or if it keeps failing where a shorter one is cheaper."""
+def _times_if_late(progress: Progress, failure: _Failure, chain: FiniteChain) -> Floats | None:
+    """About the mean time in each state during a stretch of very many steps; else None. The law at
+    the end of such a stretch may have no mass left, or no digits at the exits."""
+    if progress.stretch * fastest_rate(failure.equation.matrix) < _LATE:
+        return None
+    running, inner = running_part(chain, np.ones(len(progress.x), bool), progress.x > 0)
+    times = np.zeros(len(running))
+    times[running] = times_at_most(inner, progress.x[running], progress.stretch)
+    return times
+
+
+def _shorten_stretch(
+    progress: Progress, failure: _Failure, chain: FiniteChain, times: Floats | None
+) -> None:
+    """Halve it if most of the mass left, or if it keeps failing where a shorter one is cheaper.
+
+    A late one, with its mean `times`, stays if the law has settled and only leaks. Else it is cut
+    to about as long as the mass stayed.
+    """
+    if times is not None and failure.lost > 0.5:
+        stayed = failure.equation.mass(times)
+        apart = failure.equation.mass(np.abs(times / stayed - progress.x))
+        if progress.stretches and apart < _LEAKING:
+            return
+        if progress.stretch > _FAR * stayed:
+            progress.stretch = math.ceil(stayed) if chain.is_discrete else stayed
+            return
     is_long = progress.stretch * fastest_rate(failure.equation.matrix) > _SHORTEST
     is_by_steps = "uniformization" in failure.end.method
     is_costly = is_by_steps and progress.failures > 1 and chain.size > _COSTLY

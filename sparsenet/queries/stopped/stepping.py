@@ -17,8 +17,9 @@ from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
 from sparsenet.solvers.linear.subgenerator import with_sink
 from sparsenet.solvers.stationary.occupation import occupation
-from sparsenet.solvers.transient import discrete, evolution, settling
+from sparsenet.solvers.transient import discrete, evolution
 from sparsenet.solvers.transient.solution import TransientSolution
+from sparsenet.solvers.transient.uniformization import fastest_rate
 
 USUAL_FLOOR = 1e-18  # the mass that a series may neglect, if the tolerance has no floor
 LEAK = 1e-17  # the share of the mass that a counting state takes, or a feeding one gives, in all
@@ -58,7 +59,7 @@ def without_subtraction(
     floor = tolerance.floor or USUAL_FLOOR
     if inner.loops is None:
         forward = Metzler.generator(rates).transpose()
-        return settling.settle(forward, law, duration, tolerance.tol, floor)
+        return evolution.evolve(forward, law, [duration], tolerance.tol, "auto", floor=floor)[0]
     steps = int(duration)
     loops = np.pad(inner.loops, (0, rates.owned - len(inner.loops)), constant_values=1.0)
     (found,) = discrete.iterate(rates.transpose(), loops, law, [steps], tolerance.tol, floor)
@@ -74,7 +75,11 @@ def if_settled(
     if rates.size < _SMALL:
         return None
     forward = Metzler.generator(rates).transpose()
-    return settling.within(forward, law, duration, tolerance.tol, USUAL_FLOOR, 2 * _MANY_STEPS)
+    most = min(2 * _MANY_STEPS / fastest_rate(forward), duration)
+    reached = evolution.approach(forward, law, most, duration, tolerance.tol, USUAL_FLOOR)
+    if reached.decay is None:
+        return None
+    return reached.decay.after(duration - reached.time).after(reached.law)
 
 
 def by_krylov(matrix: Metzler, law: Floats, duration: float) -> TransientSolution | None:
