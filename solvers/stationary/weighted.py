@@ -63,11 +63,14 @@ def _share(comm: Comm, mass: Floats, weights: Floats) -> float:
 def _units(balance: Balance, x: Floats, weights: list[Floats], sums: list[float]) -> Floats:
     """The unit of each state for the next solve. In these units each state that can matter has
     about the same mass, and each weighted sum as much as all the states together."""
-    flux = x * balance.exit
+    # Rates are taken relative to their geometric mean, so that the unit of time does not matter.
+    pace = math.exp(balance.comm.sum(float(np.log(balance.exit).sum())) / balance.size)
+    exit = balance.exit / pace
+    flux = x * exit
     least = balance.comm.min(float(flux[flux > 0].min(initial=1.0)))
     sums = [total or least for total in sums]
     if min(sums) < LEAST_SUM:
         raise OutOfRangeError(_OUT_OF_RANGE)
     floor = max(1e-9 * min(sums), 1e-295)
-    density = balance.exit / np.maximum(flux, floor) / balance.size
+    density = exit / np.maximum(flux, floor) / balance.size
     return 1 / (density + sum(w / total for w, total in zip(weights, sums, strict=True)))

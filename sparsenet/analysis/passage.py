@@ -1,10 +1,12 @@
 """First passage to a target, for a model or a matrix."""
 
+from functools import partial
 from typing import Any, Literal, overload
 
 from sparsenet.core import options
 from sparsenet.core.options import DEFAULT_TOL, option
 from sparsenet.inputs.arguments import MaxQueue, Reals
+from sparsenet.queries.stopped import start_error
 from sparsenet.queries.stopped.all_starts import passage_from_all
 from sparsenet.queries.stopped.durations import CdfRequest
 from sparsenet.queries.stopped.one_start import passage_from_start
@@ -119,6 +121,15 @@ def passage(
         else:
             source.require_unit()
         earned = None if reward is None else source.reward(reward)
+        from_all = partial(passage_from_all, source, ends, bool(returning), earned, tolerance)
+        from_start = partial(
+            passage_from_start, source, ends, bool(returning), earned, tolerance=tolerance
+        )
+        inherited = source.start_error
+        if inherited is None:
+            return from_all() if all_starts else from_start(request)
+        options.refuse_unused("a start that is an earlier result", prove=bool(tolerance.prove))
         if all_starts:
-            return passage_from_all(source, ends, bool(returning), earned, tolerance)
-        return passage_from_start(source, ends, bool(returning), earned, request, tolerance)
+            return start_error.of_all_starts(from_all(), inherited.estimate)
+        found = from_start(request)
+        return start_error.of_one_start(found, from_all(), inherited.estimate, from_start)

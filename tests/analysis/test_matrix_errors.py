@@ -89,3 +89,25 @@ def test_the_error_of_a_saved_start_is_in_the_chances_of_the_classes(tmp_path):
         found = sn.stationary(sp.eye_array(900), start=start)
         assert abs(found.likeliest["0"] - exact) <= found.errors["likeliest"]["0"] <= 1e-4
         assert found.accuracy.bound is None
+
+
+def test_the_error_of_a_saved_start_is_in_every_number_of_a_passage():
+    target = [29, 899]
+    rates = sp.kronsum(line(30, 0.9), line(30, 0.9))
+    rough = sn.stationary(rates, method="multilevel", tol=1e-4, prove=False, threads=1)
+    asked = {"times": 50, "percentiles": [1, 50], "reward": np.arange(900.0), "threads": 1}
+    exact = sn.passage(rates, target, start=np.kron(*[geometric(30, 0.9)] * 2), **asked)
+    found = sn.passage(rates, target, start=rough, **asked)
+    assert abs(found.mean_time - exact.mean_time) > exact.errors["mean_time"]
+    for name in ("mean_time", "conditional_mean_time", "variance", "reward"):
+        truth = getattr(exact, name)
+        assert abs(getattr(found, name) - truth) <= found.errors[name] < 1e-2 * truth
+    for key, time in exact.percentiles.items():
+        assert abs(found.percentiles[key] - time) <= found.errors["percentiles"][key] < 0.1 * time
+    assert abs(found.cdf[0].probability - exact.cdf[0].probability) <= found.cdf[0].error
+    for key, chance in exact.fates.items():
+        assert abs(found.fates[key] - chance) <= found.errors["fates"][key]
+    every = sn.passage(rates, target, start=rough, all_starts=True)
+    assert abs(every.start["mean_time"] - exact.mean_time) <= every.errors["start"]["mean_time"]
+    assert "reached" in repr(found)
+    assert repr(every)
