@@ -61,7 +61,9 @@ class Estimate:
         low = max(low, interval[0])
         high = min(high, interval[1])
         value = min(max(self.value, low), high)
-        return replace(self, value=value, error=min(self.error, high - low), interval=(low, high))
+        is_refuted = abs(value - self.value) > self.error
+        error = high - low if is_refuted else min(self.error, high - low)
+        return replace(self, value=value, error=error, interval=(low, high))
 
     def __float__(self) -> float:
         return float(self.value)

@@ -20,6 +20,7 @@ from sparsenet.generators.kinds.document import with_spec
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.conservation import step_lattice
+from sparsenet.laws.listed import ListedLaw
 from sparsenet.laws.vector import VectorError
 
 
@@ -27,14 +28,16 @@ from sparsenet.laws.vector import VectorError
 class StartError:
     """The error of a start that was computed. No later time has a greater total variation from it.
 
-    estimate: in its three parts.
-    bound:    proved, on the total variation; infinite if the start had no proof.
-    reach:    how long each of a model's queues may be where the mass `estimate.beyond` lies.
+    estimate:       in its three parts.
+    bound:          proved, on the total variation; infinite if the start had no proof.
+    reach:          how long each of a model's queues may be where the start is wrong.
+    has_heavy_tail: whether a mean may be infinite there.
     """
 
     estimate: VectorError
     bound: float
     reach: Floats | None = None
+    has_heavy_tail: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,8 @@ def carried(model: Model, states: WeightedStates, source: Model | None, comm: Co
     They are those of the `source`, if that is known. Collective."""
     if comm.max(int(any((values < 0).any() for values in states.columns.values()))):
         raise InputError("it has a negative length; give states of this model")
-    counted = (source or model).counters  # `count` carried them as queues; they start from 0 again
+    # Counters that were carried as queues start from 0 again.
+    counted = [*model.counters, *(source.counters if source else ())]
     states = states.replaced([name for name in counted if name not in model.queues], {})
     spec, states = model.spec.carried(states, source.spec if source else None, comm)
     if spec is not model.spec:
@@ -79,6 +83,18 @@ def carried(model: Model, states: WeightedStates, source: Model | None, comm: Co
     if source:
         _check_conserved(model, source)
     return InitialLaw(model, lengths, states.environment, states.probability)
+
+
+def reach_in(model: Model, law: ListedLaw) -> Floats:
+    """How long each of a model's queues may be where a law of another model has missing mass. A
+    customer may have moved to any variable of its queue."""
+    old = law.model
+    reach = law.states.extent.astype(float) if law.beyond is None else law.beyond.reach[:-1]
+    found = np.full(len(model.queues), reach.sum())
+    for name, own in model.groups.items():
+        if name in old.groups:
+            found[list(own)] = reach[list(old.groups[name])].sum()
+    return np.minimum(found, model.limits(np.inf))
 
 
 def _check_conserved(model: Model, source: Model) -> None:

@@ -321,13 +321,12 @@ class _ModelSpace:
         states = carrying.renumbered(
             states, law.model.environment, self.model.environment, self.comm
         )
-        found = carrying.carried(self.model, states, result.model, self.comm)
+        # A file that does not record its model shows what that conserves by any of its states.
+        source = result.model or replace(law.model, start=law.states.likeliest(law.probability))
+        found = carrying.carried(self.model, states, source, self.comm)
         probability = normalised(self.comm, found.probability, "its law")
-        reach = law.beyond.reach if law.beyond else law.states.extent
-        by_name = dict(zip(law.model.queues, reach.tolist(), strict=False))
-        longest = max(by_name.values(), default=0.0)
-        carried = np.array([by_name.get(name, longest) for name in found.model.queues], float)
-        error = StartError(law.error, _bound_of(result), carried)
+        reach = carrying.reach_in(found.model, law)
+        error = StartError(law.error, _bound_of(result), reach, law.has_heavy_tail)
         return replace(found, probability=probability, error=error)
 
     def listed(self, items: Any) -> Points:

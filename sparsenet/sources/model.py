@@ -111,7 +111,8 @@ class ModelSource(ChainSource):
         caps = arguments.caps(model, max_queue, State(tuple(longest.tolist())))
         environments = model.environment.size
         initial = tabulated(self.comm, lengths, law.environment, environments, law.probability)
-        space = replace(self.space, caps=caps, is_mixed=False, initial=initial)
+        has_tail = bool(law.error and law.error.estimate.beyond)
+        space = replace(self.space, caps=caps, is_mixed=False, initial=initial, has_tail=has_tail)
         return replace(self, space=space, start_error=law.error)
 
     @property

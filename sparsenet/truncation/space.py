@@ -34,6 +34,7 @@ class StateSpace:
     is_mixed: whether each of the model's initial states is as likely a start.
     is_whole: whether all the states are kept.
     initial:  some states and their probabilities at time 0, which then stand in for `start`.
+    has_tail: whether some mass at time 0 lies beyond those states.
     """
 
     model: Model
@@ -44,6 +45,7 @@ class StateSpace:
     is_mixed: bool = False
     is_whole: bool = False
     initial: tuple[StateSet, Floats] | None = None
+    has_tail: bool = False
 
     @property
     def comm(self) -> Comm:

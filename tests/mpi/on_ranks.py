@@ -148,6 +148,26 @@ def check_reducible_abscissa():
     assert abs(sn.spectral_abscissa(mat).abscissa) < 1e-10
 
 
+def check_change_of_shift():
+    def desk(servers, share):
+        queue = {"arrival": {"x": share, "y": 1}, "service": {"x": 1, "y": 2}, "capacity": 6}
+        return sn.network(classes={"x": {}, "y": {}}, queues={"a": {**queue, "servers": servers}})
+
+    for servers in (1, 4):
+        ours, serial = (
+            sn.transient(desk(servers, 2), 1, start=sn.stationary(desk(2, 1), engine=e), engine=e)
+            for e in ("petsc", "scipy")
+        )
+        assert abs(ours.times[0].mean("a") - serial.times[0].mean("a")) < 1e-8
+    rates = np.zeros((4, 4))
+    rates[0, 1:3] = 1, 1e-30
+    ours, serial = (
+        sn.stationary(rates, start=0, chain="continuous", engine=e) for e in ("petsc", "scipy")
+    )
+    assert [own["probability"] > 0 for own in ours.errors["classes"]] == [True, True, False]
+    assert ours.errors["likeliest"].keys() == serial.errors["likeliest"].keys()
+
+
 def check_transient():
     cases = [(example("retrial"), "auto"), (example("modulated-queue", N=10, alpha=6), "auto")]
     cases += [(example("reflection-tandem"), method) for method in ("krylov", "mfn")]

@@ -4,10 +4,12 @@ The truth comes from `support.customers`, which keeps a list of the customers at
 """
 
 from collections import Counter
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.sparse.linalg import expm_multiply
 from support.customers import Customer, Customers
 
@@ -207,3 +209,55 @@ def test_the_states_of_the_environment_go_by_their_names(tmp_path):
     earlier.save(tmp_path / "saved.npz")
     (at,) = sn.transient(weather("icy", "wet", "dry"), 0, start=tmp_path / "saved.npz").times
     assert at.environment == pytest.approx({**earlier.environment, "icy": 0})
+
+
+@pytest.mark.parametrize("arrival", [0.0, 0.98])
+def test_the_error_of_the_start_is_in_every_later_number(arrival, tmp_path):
+    """The start is a rough M/M/1 law at load 0.98, which the queue then keeps, or drains from."""
+
+    def queue(rate, **measures):
+        return sn.jackson(queues={"a": {"arrival": rate, "service": 1}}, measures=measures)
+
+    rough = sn.stationary(queue(0.98), tol=1e-4, prove=False)
+    rough.save(tmp_path / "rough.npz")
+    n = np.arange(4000)
+    law = 0.02 * 0.98**n
+    if not arrival:  # less a Poisson number of services, it stays geometric above 0
+        law = np.append(0, law[1:] * np.exp(-2 * 0.02))
+        law[0] = 1 - law.sum()
+    mean = law @ n
+    for start in (rough, tmp_path / "rough.npz"):
+        with pytest.warns(sn.SparsenetWarning, match="compute its start"):
+            (at,) = sn.transient(queue(arrival, far="a > 1500"), 2, start=start).times
+        assert 1e-9 < abs(at.mean("a") - mean) <= at.errors["mean"]["a"] < 1
+        assert abs(at.variance("a") - law @ (n - mean) ** 2) <= at.errors["variance"]["a"]
+        assert abs(at.measures["far"] - law[1501:].sum()) <= at.errors["measures"]["far"]
+        assert at.accuracy.total >= rough.accuracy.total
+        assert at.accuracy.bound is None
+    with pytest.raises(sn.NoAnswerError, match="compute its start"):
+        sn.transient(queue(0.98), 2, start=rough, rtol=1e-8)
+
+
+def test_the_error_of_a_matrix_start_is_in_its_reward():
+    rates = sp.kronsum(*[sp.diags_array([np.full(29, 0.9), np.ones(29)], offsets=[1, -1])] * 2)
+    rough = sn.stationary(rates, method="multilevel", tol=1e-4, threads=1)
+    exact = (0.1 / (1 - 0.9**30)) ** 2
+    with pytest.warns(sn.SparsenetWarning, match="compute its start"):
+        (at,) = sn.transient(rates, 1, start=rough, reward=np.arange(900) == 0).times
+    assert 1e-12 < abs(at.reward - exact) <= at.reward_error
+    low, high = at.intervals["measures"]["reward"]
+    assert low <= exact <= high
+
+
+def test_a_file_that_does_not_record_its_model(tmp_path):
+    def saved(model):
+        replace(sn.stationary(model), provenance=None).save(tmp_path / "old.npz")
+        return tmp_path / "old.npz"
+
+    old = tables("fcfs", 3)
+    new = tables("fcfs", 2, share=6.0)
+    (at,) = sn.transient(sn.network(**new), 0.7, start=saved(sn.network(**old))).times
+    assert at.expect("a.x").value == pytest.approx(exact_means(old, new, 0.7)[0], abs=1e-7)
+    assert sn.transient(ring(3), 1, start=saved(ring(3))).times[0].mean("a") == pytest.approx(1.5)
+    with pytest.raises(sn.InputError, match="such as a population"):
+        sn.transient(ring(4), 1, start=saved(ring(3)))

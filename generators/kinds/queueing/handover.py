@@ -58,8 +58,8 @@ def handed_over(
     missing = [name for name in old.variables.names if name not in states.columns]
     if missing:
         raise InputError(
-            f"it has no column {missing[0]!r}, as when a solution leaves out the order of a line; "
-            "save a transient instead"
+            f"it lacks the variable {missing[0]!r}: it is of another network, or is a solution "
+            "that left out the order of a line; save a transient of this one"
         )
     _check_populations(old, new, states, comm)
     backlogs = {}
@@ -246,7 +246,8 @@ class _Handover:
         if not self._greatest(waiting):
             return []
         old = self.old
-        if not isinstance(old, Ordered) or list(old.members) != list(self.new.members):
+        is_ordered = isinstance(old, Ordered) and list(old.members) == list(self.new.members)
+        if not is_ordered or self._greatest(waiting) > len(old.auxiliary):
             self._refuse("a line whose order was not kept", "keep its routes and discipline")
         return _read(old, states, old.auxiliary)
 

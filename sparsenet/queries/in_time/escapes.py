@@ -86,7 +86,8 @@ def from_its_start(space: StateSpace) -> StateSpace:
     start = states.likeliest(x)
     capped = space.capped
     structure = analyse(capped.model, start)
-    return replace(capped, start=start, structure=structure, is_mixed=states.size > 1)
+    is_mixed = states.size > 1 or space.has_tail
+    return replace(capped, start=start, structure=structure, is_mixed=is_mixed)
 
 
 def ranges_of(space: StateSpace) -> list[Range]:
@@ -102,7 +103,7 @@ def ranges_of(space: StateSpace) -> list[Range]:
     for event in model.events:
         raised.update(event.assign, *event.move.values())
     is_raised = np.isin(np.arange(len(model.queues)), list(raised))
-    tops = np.where(is_raised, model.limits(math.inf), space.initial[0].extent)
+    tops = np.where(is_raised | space.has_tail, model.limits(math.inf), space.initial[0].extent)
     return [(0.0, float(top)) for top in (*tops, model.environment.size - 1)]
 
 

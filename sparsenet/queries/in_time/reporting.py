@@ -84,7 +84,10 @@ class Course:
             bound = None
             if at.bound and start.bound < 1:
                 bound = replace(at.bound, misplaced=at.bound.misplaced + 2 * start.bound)
-            points.append(replace(at, law=replace(at.law, error=error), error=error, bound=bound))
+            law = replace(at.law, error=error)
+            if isinstance(law, ListedLaw) and start.has_heavy_tail:
+                law = replace(law, has_heavy_tail=True)
+            points.append(replace(at, law=law, error=error, bound=bound))
         return replace(self, points=points, is_located=not own.beyond)
 
     def intervals(self, i: int) -> Intervals:
