@@ -1,12 +1,15 @@
-"""A model's distribution at time 0, from states that may be those of another model.
+"""A start that is an earlier result: its error, and its states under other parameters.
 
-Variables and the environment's states go by their names. The model's `Description` then mends the
-states, as when a queue has other servers. What has no meaning in this model is refused.
+A model's variables and the states of its environment go by their names. Its `Description` then
+mends the states, as when a queue has other servers. What has no meaning in it is refused.
 """
 
 from __future__ import annotations
 
+import math
+import os
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +23,16 @@ from sparsenet.generators.kinds.document import with_spec
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.conservation import step_lattice
+from sparsenet.io import files
 from sparsenet.laws.listed import ListedLaw
+from sparsenet.laws.matrix import MatrixLaw
 from sparsenet.laws.vector import VectorError
+from sparsenet.results.base import Accuracy
+from sparsenet.results.distributions.matrix import MatrixSummary
+from sparsenet.results.distributions.model import Distribution
+from sparsenet.results.distributions.transient import Transient
+from sparsenet.results.saved.opening import load_result
+from sparsenet.results.validation import Validation
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +64,41 @@ class InitialLaw:
     environment: Ints
     probability: Floats
     error: StartError | None = None
+
+
+def is_file(start: Any) -> bool:
+    """Whether a start names an .npz file."""
+    is_named = isinstance(start, str) and start.lower().endswith(".npz")
+    return is_named or isinstance(start, os.PathLike)
+
+
+def computed(start: Any) -> Distribution | MatrixSummary | None:
+    """The distribution in an earlier result or its file; of several times, the last. None for any
+    other start, such as a file of the user's own arrays."""
+    if is_file(start):
+        with files.reading(start):
+            has_result = "summary" in files.read_arrays(start)
+        start = load_result(start) if has_result else None
+    if isinstance(start, Transient):
+        start = start.times[-1]
+    if isinstance(start, Validation):
+        start = start.solution
+    return start if isinstance(start, Distribution | MatrixSummary) else None
+
+
+def error_of(start: Any) -> StartError | None:
+    """The error of a matrix's start; None unless it was computed."""
+    found = computed(start)
+    if not (found and isinstance(found.law, ListedLaw | MatrixLaw)):
+        return None
+    error = found.law.error
+    return StartError(VectorError(error.absolute + error.beyond, error.relative), bound_of(found))
+
+
+def bound_of(result: Distribution | MatrixSummary) -> float:
+    """Its proved error in total variation; infinite if it has none."""
+    bound = getattr(result, "accuracy", Accuracy(0.0, None)).bound
+    return math.inf if bound is None else bound
 
 
 def carried(model: Model, states: WeightedStates, source: Model | None, comm: Comm) -> InitialLaw:

@@ -1,6 +1,5 @@
 """The distribution at time 0, of a model or of a matrix, from what the user gave."""
 
-import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -25,14 +24,7 @@ from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.selection import selected
 from sparsenet.io import files
 from sparsenet.laws.listed import ListedLaw
-from sparsenet.laws.matrix import MatrixLaw
-from sparsenet.laws.vector import VectorError
-from sparsenet.results.base import Accuracy
-from sparsenet.results.distributions.matrix import MatrixSummary
 from sparsenet.results.distributions.model import Distribution
-from sparsenet.results.distributions.transient import Transient
-from sparsenet.results.saved.opening import load_result
-from sparsenet.results.validation import Validation
 from sparsenet.theory.moment_system import environment_law
 
 Start = State | Mapping[str, int | str] | str | None
@@ -55,42 +47,9 @@ class _Space(Protocol[Law]):
     def named(self, name: Any) -> Law: ...
 
 
-def _is_file(start: Any) -> bool:
-    is_named = isinstance(start, str) and start.lower().endswith(".npz")
-    return is_named or isinstance(start, os.PathLike)
-
-
-def _computed(start: Any) -> Distribution | MatrixSummary | None:
-    """The distribution in an earlier result or its file; of several times, the last. None for any
-    other start, such as a file of the user's own arrays."""
-    if _is_file(start):
-        with files.reading(start):
-            has_result = "summary" in files.read_arrays(start)
-        start = load_result(start) if has_result else None
-    if isinstance(start, Transient):
-        start = start.times[-1]
-    if isinstance(start, Validation):
-        start = start.solution
-    return start if isinstance(start, Distribution | MatrixSummary) else None
-
-
-def error_of(start: Any) -> StartError | None:
-    """The error of a matrix's start; None unless it was computed."""
-    found = _computed(start)
-    if not (found and isinstance(found.law, ListedLaw | MatrixLaw)):
-        return None
-    error = found.law.error
-    return StartError(VectorError(error.absolute + error.beyond, error.relative), _bound_of(found))
-
-
-def _bound_of(result: Distribution | MatrixSummary) -> float:
-    bound = getattr(result, "accuracy", Accuracy(0.0, None)).bound
-    return math.inf if bound is None else bound
-
-
 def _parse(start: Any, space: _Space[Law]) -> Law:
     """Read a start: an .npz file, an earlier result, a list, or one state. Collective."""
-    if _is_file(start):
+    if carrying.is_file(start):
         with files.reading(start):
             arrays = files.read_arrays(start)
             if "probability" in arrays:  # of several times, the last
@@ -109,7 +68,7 @@ def of_model(model: Model, comm: Comm, start: Any, solve: Solve) -> InitialLaw:
     environment that depends on the queues.
     """
     space = _ModelSpace(model, comm, solve)
-    earlier = _computed(start)
+    earlier = carrying.computed(start)
     if isinstance(earlier, Distribution):
         with _naming(start):
             return space.computed(earlier)
@@ -142,7 +101,7 @@ def _naming(start: Any) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        where = option("start", os.fspath(start)) if _is_file(start) else option("start")
+        where = option("start", os.fspath(start)) if carrying.is_file(start) else option("start")
         raise InputError(f"{where}: {error}") from None
 
 
@@ -326,7 +285,7 @@ class _ModelSpace:
         found = carrying.carried(self.model, states, source, self.comm)
         probability = normalised(self.comm, found.probability, "its law")
         reach = carrying.reach_in(found.model, law)
-        error = StartError(law.error, _bound_of(result), reach, law.has_heavy_tail)
+        error = StartError(law.error, carrying.bound_of(result), reach, law.has_heavy_tail)
         return replace(found, probability=probability, error=error)
 
     def listed(self, items: Any) -> Points:

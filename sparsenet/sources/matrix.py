@@ -13,7 +13,7 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.inputs import starts
-from sparsenet.inputs.carrying import StartError
+from sparsenet.inputs.carrying import StartError, error_of
 from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.rewards import Earnings, earnings_of
 from sparsenet.io.digests import digests_of_matrix
@@ -73,7 +73,7 @@ class MatrixSource(ChainSource):
 
     @cached_property
     def start_error(self) -> StartError | None:
-        return starts.error_of(self.start)
+        return error_of(self.start)
 
     def law_on(self, chain: FiniteChain, probability: Floats, error: VectorError) -> MatrixLaw:
         reward = self.earnings.values if self.earnings else None
