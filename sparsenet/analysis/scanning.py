@@ -9,7 +9,7 @@ import numpy as np
 
 _RESOLUTION = 1e-13  # the relative width at which a bracket is narrow enough
 _FINEST = 1e-30  # the same as a share of the range, for a bracket at 0
-_WIDE = 100  # a range whose ends have this ratio is also cut into pieces of equal ratio
+_WIDE = 1000  # a range whose ends have this ratio is also cut into pieces of equal ratio
 _BAND_SHARE = 1 / 32  # of an undecided stretch, to which its ends are found if no margin guides
 
 # An answer, or None if it is undecided; and a margin, which is smooth and is 0 where the answer

@@ -62,6 +62,13 @@ def test_a_flat_objective_leaves_its_parameter_open():
     assert abs(found.results["a"] - 0.2) <= found.errors["results"]["a"]
 
 
+def test_a_window_of_no_width():
+    model = sn.jackson(parameters={"x": 2}, queues={"a": {"arrival": 1, "service": "x"}})
+    with pytest.warns(sn.SparsenetWarning, match="counts as met"):
+        found = sn.design(model, "x=1.1:10", "x", subject_to="0.3 <= a <= 0.3")
+    assert abs(found.parameters["x"] - 13 / 3) <= found.errors["parameters"]["x"] < 1e-10
+
+
 def test_a_constraint_makes_the_design_jump():
     queues = {"a": {"arrival": "load", "service": 1, "servers": "c"}}
     model = sn.jackson(parameters={"c": 2, "load": 0.4}, queues=queues)

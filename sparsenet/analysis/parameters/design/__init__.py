@@ -8,7 +8,7 @@ from typing import Any
 
 from sparsenet.analysis.parameters.design import optimum
 from sparsenet.analysis.parameters.design.figures import Solver
-from sparsenet.analysis.parameters.design.jumps import jumps
+from sparsenet.analysis.parameters.design.jumps import Crossing, jumps
 from sparsenet.analysis.parameters.design.optimum import Optimum
 from sparsenet.analysis.parameters.design.problem import Problem, Trial
 from sparsenet.analysis.parameters.outcomes import Outcomes, listed_places, place_of, placed_notes
@@ -115,9 +115,7 @@ def design(
             return _result(optimum.solve(problem), None, comm)
         ((name, (low, high)),) = moving.items()
         found = optimum.solve(replace(problem, fixed={name: model.parameters.get(name, low)}))
-        return _result(
-            found, [_jump(name, *pair) for pair in jumps(problem, name, low, high)], comm
-        )
+        return _result(found, [_jump(name, own) for own in jumps(problem, name, low, high)], comm)
 
 
 def _parsed(text: str, where: str) -> Expression:
@@ -141,11 +139,11 @@ def _parameters(found: Optimum) -> tuple[dict[str, float] | None, dict[str, floa
     return point, dict(zip(point, found.radius.tolist(), strict=True))
 
 
-def _jump(name: str, before: Optimum, after: Optimum) -> tuple[Jump, dict[str, Any]]:
-    """The jump between the best designs at two values of `name`, and its errors."""
-    change = Change(before.problem.fixed[name], after.problem.fixed[name], True, False)
-    below, below_errors = _parameters(before)
-    above, above_errors = _parameters(after)
+def _jump(name: str, crossing: Crossing) -> tuple[Jump, dict[str, Any]]:
+    """A jump as it is reported, and its errors."""
+    change = Change(crossing.low, crossing.high, True, False)
+    below, below_errors = _parameters(crossing.below)
+    above, above_errors = _parameters(crossing.above)
     errors = {"value": change.error, "below": below_errors, "above": above_errors}
     return Jump(name, change.value, below, above), errors
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,24 @@ from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.options import option
 
 _JUMP = 0.05  # of a parameter's range; a smaller move of the optimum is taken as gradual
-_NARROW = 1e-7  # the relative width of an interval, across which a move is a jump
+# At a jump itself the objective may be flat, so continuous designs are taken this far to each side,
+# relative to the value.
+_ASIDE = 1e-6
 _END = 0.02  # the share of an interval at each end, a split in which gains too little
 _MOST_SEARCHES = 400
 
 
-def jumps(problem: Problem, name: str, low: float, high: float) -> list[tuple[Optimum, Optimum]]:
-    """For each jump as `name` moves, the best designs at a value just below and just above it.
+class Crossing(NamedTuple):
+    """An interval that holds a jump, with the best designs just `below` and just `above` it."""
+
+    low: float
+    high: float
+    below: Optimum
+    above: Optimum
+
+
+def jumps(problem: Problem, name: str, low: float, high: float) -> list[Crossing]:
+    """The jumps as `name` moves from `low` to `high`.
 
     Between two values whose designs are far apart, it finds where one of those takes over from the
     other. If each is still the best on its side there, that is a jump. Otherwise the designs that
@@ -37,27 +49,30 @@ def jumps(problem: Problem, name: str, low: float, high: float) -> list[tuple[Op
         return optimum.solve(replace(problem, fixed={name: value}))
 
     found = []
-    intervals = [(low, high, best(low), best(high))]
+    intervals = [Crossing(low, high, best(low), best(high))]
+    finest = _ASIDE**3 * (high - low)
     while intervals:
-        low, high, before, after = intervals.pop()
+        whole = intervals.pop()
+        low, high, before, after = whole
         if not _are_apart(before, after):
             continue
-        if high - low <= _NARROW * max(abs(low), abs(high)):
-            found.append((before, after))
-            continue
         first, last = _takeover(name, before, after)
-        if (first, last) == (low, high):
-            found.append((before, after))
+        aside = _ASIDE * max(abs(first), abs(last)) + finest if problem.free else 0.0
+        if high - low <= last - first + 3 * aside:
+            found.append(whole)
             continue
-        is_at_end = min(last - low, high - first) < _END * (high - low)
-        if problem.free and is_at_end:
-            first = last = math.sqrt(low * high) if 0 < 4 * low < high else (low + high) / 2
-        below = best(first)
-        above = below if last == first else best(last)
+        left = max(first - aside, low)
+        right = min(last + aside, high)
+        if problem.free and min(right - low, high - left) < _END * (high - low):
+            left = right = math.sqrt(low * high) if 0 < 4 * low < high else (low + high) / 2
+        below = best(left)
+        above = below if right == left else best(right)
         if _are_apart(below, above):
-            found.append((below, above))
-        intervals += [(low, first, before, below), (last, high, above, after)]
-    return sorted(found, key=lambda pair: pair[0].problem.fixed[name])
+            is_same = below.best.x == before.best.x and above.best.x == after.best.x
+            ends = (first, last) if is_same else (left, right)
+            found.append(Crossing(*ends, below, above))
+        intervals += [Crossing(low, left, before, below), Crossing(right, high, above, after)]
+    return sorted(found, key=lambda crossing: crossing.low)
 
 
 def _are_apart(first: Optimum, second: Optimum) -> bool:

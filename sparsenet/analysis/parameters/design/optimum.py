@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsenet.analysis.parameters.design import whole
-from sparsenet.analysis.parameters.design.continuous import Surroundings
 from sparsenet.analysis.parameters.design.figures import FOR_DIGITS
 from sparsenet.analysis.parameters.design.intervals import distance
 from sparsenet.analysis.parameters.design.problem import TIE, Problem, Trial
+from sparsenet.analysis.parameters.design.surroundings import Surroundings, surroundings
 from sparsenet.analysis.parameters.outcomes import listed_places, place_of
 from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.kernels.compiled import Floats
@@ -45,6 +45,8 @@ class Optimum:
     def radius(self) -> Floats:
         """The error of each parameter."""
         apart = (np.abs(np.subtract(trial.x, self.best.x)) for trial in self.rivals)
+        if self.around.is_pinned and not self.rivals:
+            return 0 * self.around.radius
         return self.around.radius + np.max([0 * self.around.radius, *apart], axis=0)
 
     @property
@@ -133,7 +135,7 @@ def _with_surroundings(search: whole.Search) -> Optimum:
     problem = search.problem
     value = search.best.value
     close = (own for own in search.inner.values() if own.best.is_feasible)
-    boxes = [own.surroundings() for own in close if own.best.value - value <= _CLOSE * abs(value)]
+    boxes = [surroundings(own) for own in close if own.best.value - value <= _CLOSE * abs(value)]
     around = min(boxes, key=lambda box: box.best.rank)
     best = around.best
     rivals = [

@@ -11,6 +11,7 @@ import numpy as np
 from sparsenet.analysis import scanning
 from sparsenet.analysis.parameters.design import continuous
 from sparsenet.analysis.parameters.design.problem import Point, Problem, Trial
+from sparsenet.analysis.parameters.design.region import Region
 from sparsenet.generators.expressions.ranges import Range
 
 _PIECES = 4  # of the grid with which the search of a parameter starts
@@ -23,13 +24,13 @@ _Values = tuple[int, ...]  # of the whole parameters
 
 
 class Search:
-    """`inner` has the search of the continuous parameters at each point of the whole ones."""
+    """`inner` has the trials of the continuous parameters at each point of the whole ones."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.box = [(float(low), float(high)) for low, high in problem.ranges.values()]
         self.whole = [i for i in range(len(self.box)) if i not in problem.free]
-        self.inner: dict[_Values, continuous.Search] = {}
+        self.inner: dict[_Values, Region] = {}
         self.points: dict[_Values, Point] = {}
 
     @property
@@ -52,8 +53,8 @@ class Search:
             x[self.whole] = values
             self.points[values] = tuple(x.tolist())
             if self.problem.free:
-                self.inner[values] = continuous.Search(self.problem, self.points[values])
-                self.points[values] = self.inner[values].run().x
+                self.inner[values] = Region(self.problem, self.points[values])
+                self.points[values] = continuous.search(self.inner[values]).x
         return self.problem.at(self.points[values])
 
     def _best_with(self, first: _Values) -> Trial:
