@@ -71,6 +71,8 @@ def test_nothing_is_feasible_and_bad_names():
     assert not sn.design(centre(), "m=1:30", "m", subject_to="a <= 99", integer="m").feasible
     with pytest.raises(sn.InputError, match="unknown varied parameter 'k'"):
         sn.design(centre(), "m=1:30", "m", integer="k")
+    with pytest.raises(sn.InputError, match="only whole values, give integer='m'"):
+        sn.design(centre(), "m=35:40", "m")
     with pytest.raises(sn.InputError, match="no whole number"):
         sn.design(centre(), "m=1.2:1.8", "m", integer="m")
     with pytest.raises(sn.InputError, match=r"did you mean 'wait\.a\.p95'"):

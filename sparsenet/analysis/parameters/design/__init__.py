@@ -158,6 +158,7 @@ def _result(
     if len(invalid) == len(solver.cache):
         raise invalid[0]
     best = found.best
+    _check_continuous(found)
     values = problem.values(best.solved, best.x)
     parameters, parameter_errors = _parameters(found)
     point = problem.point(best.x)
@@ -196,6 +197,16 @@ def _result(
         exhaustive=found.is_exhaustive,
         errors=errors,
     )
+
+
+def _check_continuous(found: Optimum) -> None:
+    """Raise InputError if the model is valid at a parameter's best value, and not beside it."""
+    names = [name for name in found.problem.ranges if name not in found.problem.integers]
+    for name, ends in zip(names, found.around.axes, strict=False):
+        beside = [trial.solved for trial in ends if trial.x != found.best.x]
+        if beside and all(own.model is None for own in beside):
+            remedy = f"If {name!r} takes only whole values, give {option('integer', name)}"
+            raise InputError(f"{beside[0].error}. {remedy}")
 
 
 def _range_of(trial: Trial, name: str) -> Range:
