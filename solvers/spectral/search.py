@@ -30,6 +30,7 @@ _MOST_PROBES = 60  # shifts along the edge of the spectrum
 _FINE = 1e-13  # the eigensolver's relative tolerance for eigenvalues that are reported
 _ROUGH = 1e-2  # its tolerance for one that only says where to move a shift
 _PROBE = 5e-2  # its tolerance for the eigenvalue nearest to a probe
+_MATCH = 5e-3  # within this share of its distance from the probe, that is a known eigenvalue
 
 
 class ModeSearch:
@@ -237,10 +238,11 @@ class ModeSearch:
             step = 1 / self._dominant(self.block.resolvent(shift), _PROBE, True)
             nearest = Mode(shift + step, 2 * _PROBE * abs(step), "")
             radius = abs(step)
-            if (
-                depth(nearest) < width + nearest.error
-                and abs(nearest.value) > known + nearest.error
-            ):
+            # A mode just outside the disc of the known ones may rotate, and so be slower.
+            is_known = abs(nearest.value) + nearest.error < known or any(
+                abs(nearest.value - mode.value) < _MATCH * radius for mode in modes
+            )
+            if depth(nearest) < width + nearest.error and not is_known:
                 found = self._nearest_to(shift)
                 radius = max(abs(mode.value - shift) for mode in found)
                 found += [
@@ -249,6 +251,7 @@ class ModeSearch:
                     if abs(m.value.imag) > m.error
                 ]
                 modes = modes + not_among([m for m in found if not self._is_in_rounding(m)], modes)
+                width = min(width, sorted(map(depth, modes))[: self.count][-1])
             if at >= end:
                 return modes
             at += math.sqrt(max(radius**2 - width**2, radius**2 / 2))

@@ -123,6 +123,8 @@ def test_an_unstable_model_is_refused(down):
 def test_several_queues():
     line = {"a": {"arrival": 1, "service": 3, "routes": {"b": 1}}, "b": {"service": 2}}
     check(sn.jackson(queues=line), edge_of(1, 2))
+    heavy = {"a": {"arrival": 1, "service": 1.1, "routes": {"b": 1}}, "b": {"service": 1.2}}
+    check(sn.jackson(queues=heavy), edge_of(1, 1.1))
     apart = {f"q{k}": {"arrival": 1, "service": 6 - k} for k in range(5)}
     check(sn.jackson(queues=apart), edge_of(1, 2))
     found = check(two_queues(1, "2 * a", 1, "3 * b + (b > 1e3)"), 2.0, count=4)
@@ -174,6 +176,14 @@ def test_a_long_queue_that_is_not_reversible():
     rates += sp.coo_array(([0.05] * (size - 1), (range(1, size), [0] * (size - 1))), rates.shape)
     rates -= sp.diags_array(rates.sum(axis=1))
     check(rates, 2.55 - 2 * 1.5**0.5 * math.cos(math.pi / size))
+
+
+def test_a_rotating_mode_just_past_the_nearest_ones():
+    """The ring's eigenvalue has a modulus a little above the queue's crowd, and half its decay."""
+    line = sp.diags_array([2.68, 0.34], offsets=[1, -1], shape=(250, 250))
+    ring = 1.13 * (sp.eye_array(6, k=1) + sp.eye_array(6, k=-5))
+    rates = sp.csr_array(sp.kronsum(line, ring))
+    check(rates - sp.diags_array(rates.sum(axis=1)), 1.13 / 2)
 
 
 def test_a_missed_eigenvalue_is_caught(monkeypatch):

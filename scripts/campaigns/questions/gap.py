@@ -345,6 +345,18 @@ def long_lines_and_rings(rng: Rng, unit: float) -> Case:
 
 
 @family("gap")
+def rotating_beside_a_crowd(rng: Rng, unit: float) -> Case:
+    """A ring beside a long queue, whose eigenvalue is further from 0 than the queue's crowd of
+    slowest ones, and about as slow or slower."""
+    line, first = _line(int(rng.integers(70, 200)), 1.0, 10 ** rng.uniform(-0.7, 0.7))
+    size = int(rng.integers(9, 14)) if len(first) < 150 else int(rng.integers(4, 9))
+    modulus = -first[0].real * (1 + 10 ** rng.uniform(-2.5, 0.5))
+    ring, second = _ring(size, modulus / (2 * math.sin(math.pi / size)), 0)
+    values = np.add.outer([0, *first], [0, *second]).ravel()[1:]
+    return _of_matrix(rng, sp.kronsum(line, ring), list(values), unit)
+
+
+@family("gap")
 def one_way_paths(rng: Rng, unit: float) -> Case:
     """A path, or M/M/1/K, that is reset to its start from every state. That moves each nonzero
     eigenvalue by the rate of the reset. The path's are all one defective eigenvalue."""

@@ -119,7 +119,6 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         if not self._covers(faces):
             return None
         if len(faces) > 1:
-            self._require_inward_drift(faces)
             self._sharpen(faces, tol)
         elif faces[0].has_no_gap():
             edge = Mode(0j, faces[0].ceiling(), EDGE)
@@ -178,10 +177,12 @@ class InfiniteSpectrum(Query[Spectrum | None]):
             if face.queue in self.faces:
                 face.inherit(self.faces[face.queue])
             self.faces[face.queue] = face
+        sharpen(faces, _ROUGH, math.inf)
+        self._require_inward_drift(faces)
         if self.last:
-            sharpen(faces, _SHARE * tol, _CLEAR * self._last_needed(self.last.at_once))
-        else:
-            sharpen(faces, _ROUGH, math.inf)
+            slowest = self._last_needed(self.last.at_once)
+            if not sharpen(faces, _SHARE * tol, _CLEAR * slowest) and slowest > self.ceiling:
+                raise UnknownEdgeError("too many queues are linked to find the edge closely enough")
 
     def _last_needed(self, spectrum: Spectrum) -> float:
         return spectrum.modes[: self.needed][-1].decay
@@ -244,7 +245,7 @@ class InfiniteSpectrum(Query[Spectrum | None]):
     def _require_inward_drift(self, faces: list[Face]) -> None:
         """Refuse at once if a queue does not drift back even far out."""
         for face in faces:
-            if face.local(face.top).decay.root.theta == 0:
+            if not face.drifts_back():
                 raise UnknownEdgeError(
                     f"{face.name!r} does not drift back when it is large; the model may be unstable"
                 )

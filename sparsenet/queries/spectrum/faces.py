@@ -27,13 +27,16 @@ from sparsenet.queries.spectrum.profile import (
 )
 from sparsenet.solvers.spectral.tilting import Decay, PhaseWalk
 
-_MOST_PHASES = 40_000  # of a face
+# The most phases of a face beside no, one, two, or more other unbounded queues.
+_MOST_PHASES = (40_000, 40_000, 20_000, 3000)
 # The lengths at which the local decay rate is found; fewer if other queues make that costly.
 _LEVELS = tuple(4**k for k in range(1, 26))
 _FEWER_LEVELS = (*_LEVELS[:8], *_LEVELS[9::3])
 _INNER_SHARE = 0.75  # of each cut, for the second value that shows what the cut costs
 # If the rate converges as 1 / cut^2, what remains is 1.3 times the change between the two cuts.
 _CUT_MARGIN = 4.0
+_LIMIT_MARGIN = 3.0  # on the extrapolation of a decay rate to its limit
+_SETTLED = 0.05  # the relative error of a decay rate at which the sign of its tilt is believed
 _GREAT = 100.0  # times the decay rate at the side of the box
 _WINDOW = 100.0  # rates count as constant over 1 / this of the length
 _CRITICAL_LEVELS = (2**22, 2**28)  # at which a drift that tends to 0 is examined
@@ -82,6 +85,7 @@ class Face:
         self.name = jumps.model.queues[queue]
         self.caps = caps
         self.others = [j for j in np.flatnonzero(is_open).tolist() if j != queue]
+        self.most_phases = _MOST_PHASES[min(len(self.others), len(_MOST_PHASES) - 1)]
         self.inside = inside
         self.exits = exits
         self.known = known
@@ -122,6 +126,14 @@ class Face:
                 names = f"{self.name!r} and {self.jumps.model.queues[j]!r}"
                 raise UnknownEdgeError(f"a rate compares {names}, however long they are")
         return is_complete
+
+    def drifts_back(self) -> bool:
+        """Whether the tilt far out is positive. Near cuts of the other queues can hide that."""
+        while self.local(self.top).decay.root.theta == 0:
+            far = self.local(self.top)
+            if far.cut_error <= _SETTLED * far.decay.rate or not self.refine(self.top):
+                return False
+        return True
 
     @property
     def is_steep(self) -> bool:
@@ -167,7 +179,7 @@ class Face:
     def refine(self, level: int) -> bool:
         """Double the cuts of the other queues at this level; False if the phases are too many."""
         cuts = 2 * self.locals[level].cuts
-        if len(self.inside) * self.period * np.prod(cuts[self.others] + 1.0) > _MOST_PHASES:
+        if len(self.inside) * self.period * np.prod(cuts[self.others] + 1.0) > self.most_phases:
             return False
         self._find_local(level, cuts)
         return True
@@ -193,14 +205,16 @@ class Face:
         return self.known[key]
 
     def _limit_error(self) -> float:
-        """How far the decay rate may still move past the last level: twice its last change if its
-        changes shrink at least by half, and else any distance."""
+        """How far the decay rate may still move past the last level: a margin times the rest of the
+        geometric series of its changes. That is any distance unless they shrink at least by half.
+        """
         early, middle, late = (self.local(level) for level in self._last_levels)
+        before = abs(middle.decay.rate - early.decay.rate)
         change = abs(late.decay.rate - middle.decay.rate)
         noise = sum(x.decay.error + x.cut_error for x in (early, middle, late))
-        if change <= 2 * noise + abs(middle.decay.rate - early.decay.rate) / 2:
+        if change <= 2 * noise:
             return 2 * change
-        return math.inf
+        return _LIMIT_MARGIN * change**2 / (before - change) if 2 * change <= before else math.inf
 
     def _window_error(self, level: int) -> float:
         """What it costs a path to stay where the rates are those of this level."""
@@ -310,7 +324,7 @@ class Face:
     def _walk_among(self, level: int, cuts: Ints) -> tuple[Ints, PhaseWalk, Ints]:
         """All phases up to the cuts, the walk on them, and the phases of the exits."""
         sides = [range(self.period), *(range(cuts[j] + 1) for j in self.others)]
-        if len(self.inside) * math.prod(map(len, sides)) > 4 * _MOST_PHASES:
+        if len(self.inside) * math.prod(map(len, sides)) > 4 * self.most_phases:
             raise UnknownEdgeError(f"there are too many states beside a long {self.name!r}")
         grid = np.array(list(product(*sides)))
         phases = np.repeat(self.inside, len(grid), axis=0)
@@ -352,12 +366,12 @@ class Face:
         return np.where((phases[found] == states).all(axis=1), found, -1)
 
 
-def sharpen(faces: list[Face], tol: float, enough: float) -> None:
+def sharpen(faces: list[Face], tol: float, enough: float) -> bool:
     """Move the cuts out where they decide the least decay rate, until it has the relative error
-    `tol`, or is surely above `enough`."""
+    `tol`, or is surely above `enough`. False if the phases become too many first."""
     while True:
         pairs = [(face, face.local(level)) for face in faces for level in face.levels]
         face, lowest = min(pairs, key=lambda pair: pair[1].low)
         is_sharp = lowest.cut_error <= tol * lowest.decay.rate or lowest.low > enough
         if is_sharp or not face.refine(lowest.level):
-            return
+            return is_sharp
