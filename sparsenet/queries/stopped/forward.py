@@ -185,7 +185,9 @@ class ForwardSolve:
         self.escaped += escaped
         self.relative += found.relative
         self.misplaced += found.floor
-        if found.floor:
+        if found.method == "erlang":  # all of its floor may be the error of the filled state
+            self.absolute += found.floor / LEAK * most
+        elif found.floor:
             # What the series leaves out of the filled state is of its order, not of the whole mass.
             self.absolute += (1e3 * found.floor + LEAST_FLOOR / LEAK) * most
 
