@@ -64,6 +64,7 @@ def test_a_true_tie_is_settled_exactly(text, asked):
         (RACE, "floor(10 * P=? [ F x=1 ])", 5),
         (RACE, "filter(state, x, filter(argmin, P=? [ F<=100 x>0 ]))", 0),
         (fair(8), "filter(sum, x, filter(argmax, P=? [ F<=1 x=0 | x=8 ], x>1 & x<7))", 8),
+        (walk(top=3000), "filter(count, filter(argmax, S=? [ x=1 ]))", 3001),
         (fair(10), "filter(count, P>=0.3 [ F x=10 ])", 8),
         (fair(10), "P=? [ F P>0.3 [ F x=10 ] ]", pytest.approx(1 / 4)),
     ],

@@ -93,6 +93,18 @@ def test_rare_events_have_their_digits():
     holds(text, "T=? [ F x=300 ]", float(2 ** mp.mpf(301) - 303))
 
 
+def test_a_chance_that_underflows_on_a_finite_chain_is_a_bound():
+    with pytest.warns(sn.SparsenetWarning, match="too small to be known"):
+        found = sn.check(model(walk(top=3000, start=1)), "P=? [ x>0 U x=3000 ]")[0]
+    assert found.value <= found.error < 1e-250
+
+
+def test_a_filter_after_a_trillion_steps():
+    text = """dtmc module m x : [0..2];
+        [] x=0 -> 1e-12 : (x'=2) + 1-1e-12 : (x'=1); [] x=1 -> (x'=0); endmodule"""
+    holds(text, "P=? [ F<=1000000000000 x=2 ]", -math.expm1(5e11 * math.log1p(-1e-12)))
+
+
 def test_a_rare_long_run_value_in_a_chain_too_wide_to_eliminate():
     copies = "".join(f"module m{k} = m [x=x{k}, up=up{k}, down=down{k}] endmodule " for k in (1, 2))
     found = sn.check(model(walk(top=34, down=4) + copies), "S=? [ x=34 & x1=34 ]")[0]

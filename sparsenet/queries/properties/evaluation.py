@@ -286,7 +286,8 @@ class Evaluation:
         if not self._anywhere(is_near & ~sure) and self._anywhere(is_near & ~is_best):
             # One of the near states has the extreme value; so all have, if they share a value.
             is_alone = comm.sum(int(is_near.sum())) == 1
-            if is_alone or self._ties.are_alike(asked.operand, is_near):
+            is_constant = not (np.ndim(values.value) or self.open_states)
+            if is_alone or is_constant or self._ties.are_alike(asked.operand, is_near):
                 is_best = is_near
         found = Bracket(1.0 * is_near, 1.0 * (is_best & sure), 1.0 * is_near)
         return self._settled(("operator", asked), found, may, values.error)

@@ -34,7 +34,7 @@ class NotExactError(Exception):
 class RationalChain:
     """A chain whose doubles are read as the simple numbers that they were rounded from.
 
-    So 0.1 is 1/10, and 0.3333333333333333 is 1/3. Two rates that differ are never read as one.
+    So 0.1 is 1/10, and 0.3333333333333333 is 1/3. Two rates that differ are not read as one.
 
     is_faithful: whether every number so far had such a reading. The others are taken as they are
                  stored, so a difference in the last places may then be their rounding alone.
@@ -49,9 +49,7 @@ class RationalChain:
         self.loops = np.zeros(chain.size) if loops is None else self.join(loops)
         self.is_faithful = True
         self.work = 0.0
-        distinct = np.unique(np.append(self.rates.values, self.loops))
-        is_near = np.diff(distinct) <= 2 * _ROUNDINGS * np.spacing(distinct[1:])
-        self._crowded = {*distinct[1:][is_near].tolist(), *distinct[:-1][is_near].tolist()}
+        self._crowded = _crowded(np.append(self.rates.values, self.loops))
         self._readings: dict[float, Fraction | None] = {}
         self._rows: dict[int, Row] = {}
 
@@ -61,7 +59,7 @@ class RationalChain:
             raise NotExactError
         if math.isinf(stored):
             return stored
-        reading = self._reading(float(stored))
+        reading = self._reading(float(stored), self._crowded)
         self.is_faithful &= reading is not None
         return Fraction(stored) if reading is None else reading
 
@@ -124,24 +122,31 @@ class RationalChain:
         transient = [i for i in reached if i not in means]
         return means | self._solved({i: self._inflow(i, means) for i in transient})
 
-    def _reading(self, stored: float) -> Fraction | None:
+    def _reading(self, stored: float, crowded: set[float]) -> Fraction | None:
+        """The simple number for a double. Of `crowded` ones, only that number's own has it."""
         if stored not in self._readings:
             self.spend(20)
-            roundings = 0 if stored in self._crowded else _ROUNDINGS
-            self._readings[stored] = simple_number(stored, roundings) if stored else Fraction(0)
-        return self._readings[stored]
+            self._readings[stored] = simple_number(stored, _ROUNDINGS) if stored else Fraction(0)
+        reading = self._readings[stored]
+        return None if reading and stored in crowded and float(reading) != stored else reading
 
-    def _chances(self, stored: list[float]) -> list[Exact]:
-        """The probabilities of a step. One of them, such as 1 - p, may be what the others leave."""
-        unread = [k for k, chance in enumerate(stored) if self._reading(chance) is None]
+    def _chances(self, stored: list[float]) -> list[Fraction]:
+        """The probabilities of a step. One of them, such as 1 - p, may be what the others leave.
+
+        Each row was scaled to sum to 1, so equal probabilities may differ from one row to another.
+        """
+        crowded = _crowded(np.array(stored))
+        readings = [self._reading(chance, crowded) for chance in stored]
+        chances = [own or Fraction(chance) for own, chance in zip(readings, stored, strict=True)]
+        unread = [k for k, reading in enumerate(readings) if reading is None]
         last = unread[0] if len(unread) == 1 else int(np.argmax(stored))
-        chances = [Fraction(0) if k == last else self.number(p) for k, p in enumerate(stored)]
-        chances[last] = 1 - sum(chances)
-        if chances[last] > 0 and abs(chances[last] - stored[last]) <= _ROUNDINGS * math.ulp(1.0):
-            return chances
-        chances[last] = self.number(stored[last])
-        self.is_faithful = False
         whole = sum(chances)
+        rest = 1 - (whole - chances[last])
+        is_near = abs(rest - Fraction(stored[last])) <= _ROUNDINGS * math.ulp(1.0)
+        if len(unread) <= 1 and rest > 0 and is_near:
+            chances[last] = rest
+            return chances
+        self.is_faithful = False
         return [chance / whole for chance in chances]
 
     def _closure(self, states: Iterable[int], moving: Mask) -> list[int]:
@@ -272,3 +277,10 @@ class RationalChain:
                     into[block[j]] = into.get(block[j], 0) + rate
                 self.spend(1 + len(self.row(i)))
                 marks[i] = (block[i], frozenset(into.items()))
+
+
+def _crowded(numbers: Floats) -> set[float]:
+    """Those that differ from another by so little that both might be read as the same."""
+    distinct = np.unique(numbers)
+    is_near = np.diff(distinct) <= 2 * _ROUNDINGS * np.spacing(distinct[1:])
+    return {*distinct[1:][is_near].tolist(), *distinct[:-1][is_near].tolist()}
