@@ -156,7 +156,7 @@ def far_rewards(rng: np.random.Generator, unit: float) -> Case:
     is so large that it matters."""
     load = rng.uniform(0.5, 6)
     span = rng.uniform(0.3, 3)
-    level = int(rng.integers(30, 140))
+    level = int(rng.integers(30, 90))  # which keeps the chance of the penalty over 1e-220
 
     def tail(time: Any) -> Any:
         return mp.gammainc(level, 0, -load * mp.expm1(-time), regularized=True)
