@@ -31,7 +31,8 @@ from sparsenet.queries.sensitivity.sides import Side, no_derivative, sides_of
 from sparsenet.results.distributions.model import Stationary
 from sparsenet.sources import lumping
 from sparsenet.theory import bcmp
-from sparsenet.truncation.space import StateSpace
+from sparsenet.truncation.region import Region
+from sparsenet.truncation.space import StateSpace, is_whole
 
 # A derivative's error is about its mean's times the score of the farthest states. So the means are
 # solved to so many times their usual accuracy, and their states then often serve.
@@ -95,9 +96,26 @@ def _derivatives(
     if usual:
         yield differentiate(space.capped, stage, usual, skipped, tolerance)
     for name in others:
-        if len(sides[name]) > 1 or space.caps:
+        allowed = [side for side in sides[name] if _has_valid_rates(_space_of(side, space))]
+        if len(allowed) != 1 or space.caps:
             raise no_derivative(name, "a small change of it changes the states")
-        yield _on_own_variables(space, stage, sides[name][0], skipped, tolerance)
+        yield _on_own_variables(space, stage, allowed[0], skipped, tolerance)
+
+
+def _space_of(side: Side, space: StateSpace) -> StateSpace:
+    """The states of a side's limit, from its own start."""
+    start = starts.state_of(side.limit, None)
+    structure = analyse(side.limit, start)
+    return StateSpace(side.limit, start, structure, space.run, is_whole=is_whole(side.limit))
+
+
+def _has_valid_rates(space: StateSpace) -> bool:
+    """False if a rate is negative or undefined near the start."""
+    try:
+        space.assemble(Region.around(space, space.start).states(space))
+    except InputError:
+        return False
+    return True
 
 
 def _fits(model: Model, side: Side) -> bool:
@@ -114,8 +132,7 @@ def _on_own_variables(
 ) -> Derivatives:
     """The derivatives to a side that needs more variables, as when a route of probability 0 brings
     a class to another queue. Its limit is solved afresh, and must have the model's own means."""
-    start = starts.state_of(side.limit, None)
-    own = replace(space, model=side.limit, start=start, structure=analyse(side.limit, start))
+    own = _space_of(side, space)
     limit = query.solve(own, replace(tolerance, prove=False)).stage
     if limit.classes.count() > 1:
         raise no_derivative(side.name, "a small change of it changes the closed classes")

@@ -202,6 +202,14 @@ def test_a_function_that_hides_its_use_of_the_parameter_is_refused():
         sn.stationary(birth_death(lambda e: math.exp(e - 1), 2, 1), sensitivity="e")
 
 
+@pytest.mark.parametrize("p", [0, 0.25])
+def test_a_walk_in_discrete_time(p):
+    """Its mean is p / (1 - 2 p). At p = 0 the variable has no other value than 0."""
+    text = """dtmc const double p; const double q = 1 - p;
+    module m x : int; [] x=0 -> p:(x'=1) + q:true; [] x>0 -> p:(x'=x+1) + q:(x'=x-1); endmodule"""
+    assert_slopes(prism.model(text, p=p), "p", {"queues.x": (1 - 2 * p) ** -2})
+
+
 def test_a_synchronisation_with_many_choices():
     """Each of three dice is thrown again at the rate 1, and shows 3 with the chance p."""
     faces = "(1-p)/3:(X'=0) + (1-p)/3:(X'=1) + (1-p)/3:(X'=2) + p:(X'=3)"

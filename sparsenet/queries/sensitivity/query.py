@@ -91,6 +91,8 @@ class Sensitivity(Query[Round]):
 
     opened:  the space in which states are explored, along what the parameters open too.
     factors: by which each side's estimates have been seen to fall short, with a margin.
+    best:    each side's values and errors, from the confirmed set that knows each best. That may
+             be a smaller one, if it could be eliminated.
     rule:    how the exits are redirected; see `generators.states.rows`.
     """
 
@@ -115,6 +117,7 @@ class Sensitivity(Query[Round]):
         self.is_built_in = np.array([kind in built_in for kind, _ in names])
         self.is_reported = np.array([n[0] != "variance" and n not in skipped for n in names])
         self.factors = {side: np.ones(len(names)) for side in sides}
+        self.best = {side: np.full((2, len(names)), [[np.nan], [np.inf]]) for side in sides}
         self.rule = INWARD
 
     def first_states(self, space: StateSpace) -> StateSet:
@@ -211,7 +214,13 @@ class Sensitivity(Query[Round]):
             ratios = np.where(before.truncation > 0, 2 * change / before.truncation, 1.0)
         self.factors[side] = np.fmax(ratios, 1.0)
         has_fallen = _LEAST_FALL * now.truncation <= before.truncation
+        self._keep_best(side, before, has_fallen)
         return bool((has_fallen & np.isfinite(now.truncation))[counts].all())
+
+    def _keep_best(self, side: Side, slopes: Slopes, is_confirmed: Mask) -> None:
+        errors = slopes.solver + self.factors[side] * slopes.truncation
+        is_better = is_confirmed & ~(self.best[side][1] < errors)
+        self.best[side] = np.where(is_better, [slopes.value, errors], self.best[side])
 
     def _counts(self, slopes: Slopes) -> Mask:
         """The statistics whose derivatives need digits. What a network reports unasked does not if
@@ -256,7 +265,7 @@ class Sensitivity(Query[Round]):
         self, space: StateSpace, answer: Round, excesses: Floats, most: float
     ) -> Refinement:
         """Where only the parameter leads out of the states, their faces have no tail to follow, and
-        the next set is a box around the exits."""
+        the next set is a box half as large again as the exits need."""
         stage = answer.solved.stage
         comm = space.comm
         sides = [own.costs for own in answer.slopes.values()]
@@ -264,6 +273,7 @@ class Sensitivity(Query[Round]):
         corner = np.maximum(space.irregular_lengths, space.corner)
         if not answer.solved.time:
             corner = np.maximum(stage.states.extent, comm.max(lengths.max(axis=0, initial=0)))
+            corner = np.minimum(corner + corner // 2, space.ceiling)
             region = replace(Region.around(space, stage.mode), also=stage.states)
             return region.holding(np.array([0 * corner, corner], float))
         inside = np.zeros(len(stage.probability))
@@ -299,8 +309,10 @@ class Sensitivity(Query[Round]):
         slopes = {}
         lacking = []
         for side, own in found.slopes.items():
-            value = np.where(self.is_reported, side.sign * own.value + 0.0, np.nan)
-            error = own.solver + self.factors[side] * own.truncation
+            self._keep_best(side, own, self.is_reported)
+            value, error = self.best[side]
+            is_defined = self.is_reported & ~np.isnan(own.value)
+            value = np.where(is_defined, side.sign * value + 0.0, np.nan)
             numbers = map(Estimate, value.tolist(), error.tolist())
             slopes[side] = dict(zip(names, numbers, strict=True))
             scale = np.where(np.abs(value) <= error, own.size, np.abs(value))
