@@ -22,7 +22,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.generators.expressions.formulas import (
     LARGEST,
     Formula,
@@ -64,12 +64,17 @@ class Beyond:
 
     @classmethod
     def of(
-        cls, model: Model, ranges: Sequence[Range], chain: TruncatedChain, chances: Floats
+        cls,
+        model: Model,
+        ranges: Sequence[Range],
+        chain: TruncatedChain,
+        chances: Floats,
+        extent: Array | None = None,
     ) -> Beyond:
         """What lies beyond a truncation, whose local exits are taken with these `chances`.
 
         The chances may be rough: only a function that outgrows every polynomial depends on them.
-        Collective.
+        If other states have lost mass too, they go up to `extent`. Collective.
         """
         comm = chain.comm
         states = chain.states
@@ -78,6 +83,10 @@ class Beyond:
         rows = np.column_stack([lengths[chosen], environment[chosen], chances[chosen]])
         rows = np.vstack(comm.allgather(rows))
         tops = np.maximum(states.extent, chain.farthest)
+        if extent is not None:
+            tops = np.maximum(tops, extent)
+        if model.has_formulas:
+            ranges = _with_empty_queues(model, ranges, tops)
         near = cls.around(ranges, tops, rows[:, :-1], rows[:, -1])
         if not model.has_formulas:
             return near
@@ -87,7 +96,7 @@ class Beyond:
         return replace(far, exits=near.exits + (far.reach - far.tops))
 
     @classmethod
-    def around(cls, ranges: Sequence[Range], tops: Ints, exits: Floats, chances: Floats) -> Beyond:
+    def around(cls, ranges: Sequence[Range], tops: Array, exits: Floats, chances: Floats) -> Beyond:
         """What lies beyond states whose exits lead up to `tops`, if no event does more further
         out. `exits` is a sample of them."""
         greatest = np.append(tops, ranges[-1][1]).astype(float)
@@ -106,8 +115,9 @@ class Beyond:
     def joined(self, other: Beyond) -> Beyond:
         """What lies beyond either of two sets of states."""
         stride = 1 + len(other.depths) // (4 * _MOST_SAMPLED)
+        pairs = zip(self.ranges, other.ranges, strict=True)
         return Beyond(
-            self.ranges,
+            [(min(a[0], b[0]), max(a[1], b[1])) for a, b in pairs],
             np.maximum(self.tops, other.tops),
             np.maximum(self.reach, other.reach),
             np.vstack([self.exits, other.exits[::stride]]),
@@ -253,6 +263,24 @@ def _rises(model: Model, j: int) -> Iterator[tuple[Formula, Formula]]:
             step = apply("maximum", change_of(event, j), 0.0)
             if step != 0:
                 yield scaled(event.rate, event.formula or 1.0), step
+
+
+def _with_empty_queues(model: Model, ranges: Sequence[Range], tops: Array) -> list[Range]:
+    """The ranges, with (0, 0) for the queues that are empty up to the `tops` and that no event can
+    fill while they all are."""
+    empty = set(np.flatnonzero(tops == 0).tolist())
+    for event in model.events if empty else ():
+        empty.difference_update(event.assign if event.choices else (), *event.move.values())
+    while True:
+        box = [(0.0, 0.0) if j in empty else own for j, own in enumerate(ranges)]
+        filled = {
+            j
+            for j in empty
+            if any(range_of(("multiply", *rise), box)[1] > 0 for rise in _rises(model, j))
+        }
+        if not filled:
+            return box
+        empty -= filled
 
 
 def _sample(lengths: Ints, chances: Floats) -> Ints:

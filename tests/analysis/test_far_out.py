@@ -142,3 +142,11 @@ def test_a_solver_that_loses_mass_is_not_believed(monkeypatch):
     monkeypatch.setattr(forward, "evolve", leaking)
     with pytest.raises(sn.NoAnswerError, match="total probability"):
         sn.transient([[-2.0, 2.0], [3.0, -3.0]], 1, start=0)
+
+
+def test_a_variable_that_nothing_can_raise_is_exactly_0():
+    events = [event(1, a=1), event(2, a=-1), event("b", b=1), event("2 * b", b=-1)]
+    model = sn.events(variables={"a": {}, "b": {}}, events=events)
+    for found in (sn.stationary(model), sn.transient(model, 5).times[0]):
+        assert (found.mean("b"), found.errors["mean"]["b"]) == (0, 0)
+        assert found.states < 1000

@@ -60,12 +60,9 @@ class Departures:
         also `dropped` from states up to that extent. Collective."""
         comm = chain.comm
         exits = chain.exits
-        beyond = Beyond.of(space.model, ranges_of(space), chain, x[exits.source])
-        if dropped is not None:
-            tops = np.maximum(beyond.tops, np.append(dropped, 0))
-            beyond = replace(beyond, tops=tops).reaching(tops)
+        beyond = Beyond.of(space.model, ranges_of(space), chain, x[exits.source], dropped)
         rates = chain.matrix.values
-        slowest = min(rates[rates > 0].min(initial=np.inf), exits.rate.min(initial=np.inf))
+        slowest = min(rates.min(where=rates > 0, initial=np.inf), exits.rate.min(initial=np.inf))
         sources = chain.states.lattice.decode(chain.states.keys[exits.source])[0]
         steps = (exits.lengths - sources).max(axis=1, initial=0)
         speed = np.bincount(exits.source, exits.rate * steps).max(initial=0.0)

@@ -65,7 +65,8 @@ def infinite(space: StateSpace) -> list[Name]:
 def of_model(space: StateSpace, found: StageErrors) -> Verdict:
     """The verdict on a truncation that stands for the model itself. Collective."""
     stage = found.stage
-    errors = _errors(found)
+    intervals = _intervals(space, [found])
+    errors = _within_intervals(found, _errors(found), intervals)
     unsettled = dict.fromkeys(infinite(space), math.inf)
     notes = _infinite_notes(space)
     is_known = space.tail_estimate and not np.isnan(space.tail_estimate.variances).any()
@@ -84,7 +85,6 @@ def of_model(space: StateSpace, found: StageErrors) -> Verdict:
     accuracy = Accuracy(min(stage.solution.error, bound or 1), found.truncation, bound)
     notes += [*found.prover.notes, *_short_of_digits(found, errors, unsettled)]
     vector_error = replace(means.vector_error(stage.solution), beyond=found.truncation)
-    intervals = _intervals(space, [found])
     beyond = found.beyond and found.beyond.reaching(found.beyond.tops + found.estimate.overrun)
     return Verdict(
         stage, accuracy, proof, intervals, errors, vector_error, beyond, unsettled, notes
@@ -151,6 +151,21 @@ def _errors(found: StageErrors) -> dict[Name, float]:
     is_hidden = found.is_unseen | ((statistics.size == 0) & (statistics.far > 0))
     errors[is_hidden] += LEAST_PROBABILITY * np.maximum(statistics.far, statistics.span)[is_hidden]
     return dict(zip(statistics.names, errors.tolist(), strict=True))
+
+
+def _within_intervals(
+    found: StageErrors, errors: dict[Name, float], intervals: dict[str, dict[str, Range | None]]
+) -> dict[Name, float]:
+    """The errors, with the distance to the farther end of a proved interval in place of one that is
+    larger, or that the interval refutes."""
+    errors = dict(errors)
+    for (kind, name), value in zip(found.statistics.names, found.statistics.value, strict=True):
+        if kind in SECTIONS and (interval := intervals[SECTIONS[kind]][name]):
+            low, high = interval
+            proved = float(max(value - low, high - value) + _ROUNDING * abs(value))
+            if not max(low - value, value - high) <= errors[kind, name] <= proved:
+                errors[kind, name] = proved
+    return errors
 
 
 def _unsettled(found: StageErrors, errors: dict[Name, float]) -> dict[Name, float]:
