@@ -36,23 +36,23 @@ def truth(document, result):
     ],
 )
 @pytest.mark.parametrize("kind", KINDS)
-def test_true_error_is_within_three_times_the_reported_one(kind, seed, load, tol):
+def test_true_error_is_within_the_reported_one(kind, seed, load, tol):
     document = kind(seed, load)
     if document.get("rerouting") == "reflection" and load > 0.7:
         document["rerouting"] = "skipping"  # reflection can overload the node
     result = sn.stationary(sn.from_dict(document), tol=tol)
     exact = truth(document, result)
     assert result.accuracy.total <= tol
-    assert oracle.distance(oracle.as_dict(result), exact) <= 3 * result.accuracy.total + ROUNDING
+    assert oracle.distance(oracle.as_dict(result), exact) <= result.accuracy.total + ROUNDING
 
     caps = [max(top // 2, 1) for top in result.max_queue.values()]
     box = sn.stationary(result.model, max_queue=dict(zip("ab", caps, strict=True)))
     found = oracle.as_dict(box)
     assert (
         oracle.distance(found, oracle.distribution(document, caps))
-        <= 3 * box.accuracy.solver + ROUNDING
+        <= box.accuracy.solver + ROUNDING
     )
-    assert oracle.distance(found, exact) <= 3 * box.accuracy.total + ROUNDING
+    assert oracle.distance(found, exact) <= box.accuracy.total + ROUNDING
 
 
 def test_the_set_is_shaped(example):

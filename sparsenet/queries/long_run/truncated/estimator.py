@@ -7,7 +7,7 @@ import numpy as np
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
-from sparsenet.generators.expressions.ranges import range_of
+from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.states.assemble import TruncatedChain, assemble
 from sparsenet.laws.beyond import Beyond
 from sparsenet.proofs.bound import Bound
@@ -79,8 +79,9 @@ class ErrorEstimator:
             calibrated = statistics.exposure * trend.factors[1:] / trend.factors[0]
             far = np.where(np.isinf(statistics.far), const.STEEPEST, statistics.far)
             by_statistic = error * np.maximum(calibrated, far)
-        if bound and error:
-            by_statistic = np.maximum(by_statistic, self._proved_part(stage, statistics, bound))
+        ranges = list(beyond.ranges) if beyond else self.space.ranges
+        if bound and error and stage.states.size <= const.CHEAP_STATES:
+            by_statistic = np.maximum(by_statistic, self._proved_part(statistics, bound, ranges))
         return StageErrors(
             stage,
             self.tolerance,
@@ -91,24 +92,22 @@ class ErrorEstimator:
             truncation=error,
             by_statistic=by_statistic,
             beyond=beyond,
-            is_unseen=self._unseen(stage, statistics),
+            is_unseen=self._unseen(stage, statistics, ranges),
             bound=bound,
             entry=entry,
             bulk_size=like.bulk_size if like else stage.bulk_size(self.tolerance.tol),
         )
 
-    def _proved_part(self, stage: Stage, statistics: Statistics, bound: Bound) -> Floats:
+    def _proved_part(self, statistics: Statistics, bound: Bound, ranges: list[Range]) -> Floats:
         """What the proof adds to the errors of the user's own means, while states cost little.
 
         So the states grow until an interval is not far wider than its estimate; and if a proof was
         asked for, until the interval itself has the digits.
         """
         found = np.zeros(len(statistics.names))
-        if stage.states.size > const.CHEAP_STATES:
-            return found
         for i in np.flatnonzero(~statistics.is_built_in & ~statistics.is_variance):
             formula = statistic_of(self.space.model, *statistics.names[i])
-            found[i] = bound.due_to_exits(formula, self.space.ranges)
+            found[i] = bound.due_to_exits(formula, ranges)
         found[np.isinf(found)] = 0.0
         return found if self.tolerance.prove else found / const.RELIEF
 
@@ -161,7 +160,7 @@ class ErrorEstimator:
         outside = found.times[exits.source] * leaving
         return Costs(chain.states, inside, exits.lengths, outside, 1.0), found.total(escape)
 
-    def _unseen(self, stage: Stage, statistics: Statistics) -> Mask:
+    def _unseen(self, stage: Stage, statistics: Statistics, ranges: list[Range]) -> Mask:
         """The statistics that are 0 on the set, though their formulas can be positive beyond it.
 
         One that a network reports unasked is only sought near the set.
@@ -176,7 +175,8 @@ class ErrorEstimator:
             return is_unseen
         is_whole = is_hidden or stage.classes.is_irreducible()
         slab = None if is_whole else Slab.of(space, stage, is_recurrent)
-        ranges = slab.ranges if slab and not slab.can_be_left() else space.ranges
+        if slab and not slab.can_be_left():
+            ranges = slab.ranges
         tops = [*(const.NEARBY * (stage.states.extent + 1)).tolist(), math.inf]
         near = [(low, min(high, top)) for (low, high), top in zip(ranges, tops, strict=True)]
         for i in np.flatnonzero(is_unseen):
