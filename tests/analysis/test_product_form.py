@@ -117,8 +117,10 @@ def test_a_stopped_node_keeps_its_start():
 def test_near_saturation_it_says_what_it_cannot_give():
     with pytest.raises(sn.ConvergenceError, match="larger tol"):
         product_form(single(1 + 1e-9))
-    with pytest.warns(sn.SparsenetWarning, match="rounding leaves"):
+    with pytest.raises(sn.ConvergenceError, match="larger tol"):
         sn.moments(single(1 + 1e-9))
+    loose = sn.moments(single(1 + 2**-30), tol=1e-4)
+    assert abs(loose.mean("a") - 2**30) <= loose.errors["mean"]["a"] < 1e-4 * 2**30
     with pytest.warns(sn.SparsenetWarning, match="listed only up to"):
         found = product_form(single(1 + 2**-23), tol=1e-6)
     assert found.mean("a") == pytest.approx(2**23, rel=1e-9)

@@ -1,7 +1,7 @@
 """Exact moments with no truncation: from the moment equations, or from a product form."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ from sparsenet.analysis.affine import moment_statistics
 from sparsenet.analysis.affine.losses import losses
 from sparsenet.analysis.product_form import factors_of, summable_measures
 from sparsenet.core import options
-from sparsenet.core.errors import ConvergenceError, InputError, UnstableError
+from sparsenet.core.errors import InputError, UnstableError
 from sparsenet.core.estimate import UNDERFLOW, errors_of, values_of
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import listing
@@ -30,7 +30,7 @@ from sparsenet.inputs.starts import Start
 from sparsenet.laws.product import ProductLaw
 from sparsenet.results.moments.exact import EntryLoss, Loss, Moments, MomentsAt
 from sparsenet.results.provenance import with_provenance
-from sparsenet.route.digits import NEGLIGIBLE
+from sparsenet.route.digits import NEGLIGIBLE, check_rounding
 from sparsenet.theory import moment_system
 from sparsenet.theory.moment_system import MomentSystem, MomentTable
 from sparsenet.theory.product_form import Factors
@@ -102,15 +102,33 @@ def moments(
             raise InputError(
                 f"{option('count')}: a counter has no steady state; give {option('times')}"
             )
-        model, state = required_form(model, state, mirrors=True)
-        if why := affine.obstacle(model):
-            _refuse_times(why, bool(instants), lag is not None)
-            return _from_product_form(model, comm, state, order, tol, why)
         if lag is not None:
             lag = arguments.real(lag, option("lag"), 0)
-            order = max(order, 2)
-        carried = with_counters(model, counters) if counters else model
-        return _from_equations(model, comm, state, order, instants, lag, tol, carried)
+        found = with_errors(model, comm, state, order, tol, instants, lag, counters)
+        check_rounding(found.accuracy["relative"], tol)
+        return found
+
+
+def with_errors(
+    model: Model,
+    comm: Comm,
+    start: State,
+    order: int,
+    tol: float,
+    times: Sequence[float] = (),
+    lag: float | None = None,
+    counters: Sequence[str] = (),
+) -> Moments:
+    """The moments, by the route that applies. They aim at `tol`, but their errors may be larger,
+    as near saturation. Collective."""
+    model, start = required_form(model, start, mirrors=True)
+    if why := affine.obstacle(model):
+        _refuse_times(why, bool(times), lag is not None)
+        return _from_product_form(model, comm, start, order, tol, why)
+    if lag is not None:
+        order = max(order, 2)
+    carried = with_counters(model, counters) if counters else model
+    return _from_equations(model, comm, start, order, list(times), lag, tol, carried)
 
 
 def _refuse_times(why: str, has_times: bool, has_lag: bool) -> None:
@@ -184,11 +202,6 @@ def _from_equations(
     loss, by_entry = losses(system, table)
     loss_figures = [x for own in (by_entry or {}).values() for x in own.values() if x.value > 0]
     error = max(error, _relative_error(table), *(x.relative_error for x in loss_figures))
-    if error > tol:
-        raise ConvergenceError(
-            f"the moments only reached a relative error of {error:.0e}; use a larger "
-            f"{option('tol')}"
-        )
     fields = moment_statistics.statistics_of(model, table, later)
     fields["errors"] |= errors_of({"loss": loss, "loss_by_entry": by_entry})
     entries = {name: EntryLoss(**own) for name, own in values_of(by_entry or {}).items()}
@@ -288,8 +301,6 @@ def _from_product_form(
     fields["rates"] = values_of(rates)
     fields["errors"]["rates"] = errors_of(rates)
     notes, measures_error = _add_nonlinear_measures(model, form, fields, tol)
-    if error > tol:  # no error, since a design that nears saturation needs these values
-        notes.append(f"rounding leaves a relative error near {error:.0e}, over {option('tol')}")
     return Moments(
         **fields,
         order=order,

@@ -77,10 +77,10 @@ class Outcomes:
         """The results that exact moments give. Raises InputError if the model has none."""
         if self.time is not None:
             return self._exact_at(self.time, model, order)
-        with _no_warnings():
-            found = moments.moments(
-                model, order=order, tol=self.tolerance.tol, start=self.start, engine=self.engine
-            )
+        comm = running.ranks_for(self.engine)
+        start = starts.state_of(model, self.start)
+        with running.working_on(model, None), _no_warnings():
+            found = moments.with_errors(model, comm, start, order, self.tolerance.tol)
         figures = _named(found)
         if found.loss:
             figures |= _paired({"loss": asdict(found.loss)}, found.errors)
