@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position, unknown
+from sparsenet.generators.description import Description
 from sparsenet.generators.expressions import Expression, parse
 from sparsenet.generators.kinds import KINDS
 from sparsenet.generators.kinds.fields import number
@@ -55,8 +56,9 @@ def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mo
     return _completed(spec, parameters, deepcopy(kept))
 
 
-def with_spec(model: Model, spec: Spec) -> Model:
+def with_spec(model: Model, spec: Description) -> Model:
     """The model built again, with its own parameters and measures, from other checked keys."""
+    assert isinstance(spec, Spec)
     return replace(_completed(spec, model.parameters, model.document), origin=model.origin)
 
 

@@ -20,7 +20,6 @@ from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.description import WeightedStates
 from sparsenet.generators.environment import Environment
 from sparsenet.generators.kinds.document import with_spec
-from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.conservation import step_lattice
 from sparsenet.io import files
@@ -111,7 +110,6 @@ def carried(model: Model, states: WeightedStates, source: Model | None, comm: Co
     states = states.replaced([name for name in counted if name not in model.queues], {})
     spec, states = model.spec.carried(states, source.spec if source else None, comm)
     if spec is not model.spec:
-        assert isinstance(spec, Spec)
         model = with_spec(model, spec)
     for name in sorted(set(model.queues) ^ set(states.columns)):
         lack = "lacks this model's" if name in model.queues else "has the further"

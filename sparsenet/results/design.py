@@ -134,10 +134,11 @@ def _(result: Design) -> str:
             verdict += " No other in those ranges is better by more than its error."
         elif result.exhaustive:
             verdict += " No other in those ranges is better."
+    jump_errors = errors["critical"] if result.critical else ()
     jumps = [
         f"At {equation(jump.parameter, jump.value, own['value'])} the best point jumps "
         f"from {_point(jump.below, own['below'])} to {_point(jump.above, own['above'])}."
-        for jump, own in zip(result.critical or (), errors["critical"] or (), strict=True)
+        for jump, own in zip(result.critical or (), jump_errors, strict=True)
     ]
     if result.critical == ():
         jumps.append("No jump was found in that range.")
