@@ -46,6 +46,7 @@ TOO_STIFF = "the chain is too stiff to follow its rare states so far in time"
 _LATE_STEPS = 2e5  # past which a method whose cost does not grow with the time may be cheaper
 _LATE_WORK = 3e8  # steps times entries, below which it is not
 _SETTLING_STEPS = 20_000  # for which rare states are first given time to settle
+_SAME_SCALE = 1e3  # late times within this factor of the last share one approach
 _FLOORS = 16  # stretches of time, each of which may neglect the floor
 _QUICK_SQUARING = 1e8  # multiplications, up to which squaring is the first choice at a late time
 _CHECK_TOL = 1e-10  # the error of the law against which one from Erlang times is checked
@@ -178,6 +179,21 @@ def approach(
     return quasi_stationary.approach(forward, x, advance, most, horizon, tol / 2, floor)
 
 
+def approach_late(
+    forward: Metzler, x: Floats, earliest: float, horizon: float, tol: float
+) -> Approach:
+    """`approach`, for the times from `earliest` on. If those are late enough, a chain that does not
+    settle soon is not followed until it does. Collective."""
+    rate = uniformization.fastest_rate(forward)
+    if rate * quasi_stationary.longest_stage(forward, earliest, tol / 32) > _LATE_STEPS:
+        reached = approach(forward, x, _SETTLING_STEPS / 2 / rate, horizon, tol)
+        if reached.is_still:
+            return reached
+        with suppress(ConvergenceError):
+            return quasi_stationary.skip(forward, x, earliest, horizon, tol / 2)
+    return approach(forward, x, earliest, horizon, tol)
+
+
 def _onward(
     reached: Approach,
     times: list[float],
@@ -186,7 +202,7 @@ def _onward(
 ) -> list[TransientSolution]:
     """The laws at times on both sides of an approach. The method for the `later` ones goes on from
     a law by some spans of time, and is needed only if that law does not simply decay."""
-    before = [time for time in times if time < reached.time]
+    before = [time for time in times if not reached.serves(time)]
     spans = [time - reached.time for time in times[len(before) :]]
     if reached.decay:
         found = [reached.decay.after(span) for span in spans]
@@ -198,7 +214,8 @@ def _onward(
 def _late(forward: Metzler, x: Floats, times: list[float], tol: float) -> list[TransientSolution]:
     """The laws to `tol` in total variation, up to a time of very many steps: by the decay of the
     quasi-stationary law if one slow mode is left, and else by Krylov steps."""
-    reached = approach(forward, x, times[-1], times[-1], tol)
+    earliest = next(time for time in times if time >= times[-1] / _SAME_SCALE)
+    reached = approach_late(forward, x, earliest, times[-1], tol)
     krylov = rational.Propagator(forward, settled=reached.time)
     early = partial(evolve, forward, x, tol=tol, method="auto")
     return _onward(reached, times, early, partial(by_krylov, krylov, tol=tol / 2))

@@ -91,7 +91,7 @@ class HittingTime:
         settled = self._settled
         if floor or settled is None:
             return self._follow(now, times, floor)
-        early = [time for time in times if time < settled.time]
+        early = [time for time in times if not settled.serves(time)]
         found = self._follow(now, early, floor) if early else []
         return found + self._after_settling(settled, now, times[len(early) :])
 
@@ -99,7 +99,7 @@ class HittingTime:
         """Follow the chain from its start until its fast modes have died, well before this time."""
         law = self.first.law.probability
         if self.loops is None:
-            reached = evolution.approach(self.forward, law, time / 8, math.inf, self.tol / 2)
+            reached = evolution.approach_late(self.forward, law, time / 16, math.inf, self.tol / 2)
             self._krylov = rational.Propagator(self.forward, settled=reached.time)
             return reached
         inflow = self.forward.off
@@ -132,7 +132,7 @@ class HittingTime:
         if settled.decay:
             laws = [settled.decay.after(time - settled.time) for time in times]
             return self._snapshots(origin, times, laws)
-        now = origin if now.point.time < settled.time else now
+        now = now if settled.serves(now.point.time) else origin
         with suppress(ConvergenceError):
             if self._krylov and times[0] >= self._krylov_from():
                 return self._by_krylov(self._krylov, now, times)

@@ -28,12 +28,14 @@ from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.graph.classes import reach_from
 from sparsenet.solvers.stationary.occupation import occupation
 from sparsenet.solvers.transient import uniformization
+from sparsenet.solvers.transient.resolvent import Resolvent
 from sparsenet.solvers.transient.solution import TransientSolution
 
 _FIRST_STEPS = 500  # of uniformization, before the first test for having settled
 _FIRST_STEPS_FOR_DIGITS = 2000  # rare states settle later, and their Poisson tails are long
 _SHORT_STEPS = 30_000  # up to which the time is doubled, as each step has its cost
 _GROWTH = 100  # the factor on a longer time, which Krylov steps cross
+_STAGES = 24  # k, the exponential stages of `skip`
 _FINEST = 1e-12  # the least relative error that the solve for w is asked for
 _MOST_DECAY = 700  # the value of a t past which the moving part underflows
 
@@ -129,11 +131,20 @@ def _time_spent(
 @dataclass(frozen=True, eq=False)
 class Approach:
     """The `law` at the `time` when its fast modes have died out, or were no longer waited for; and
-    its `decay` from then on, if only one mode is left."""
+    its `decay` from then on, if only one mode is left.
+
+    is_still: whether they have died out.
+    earliest: the first time whose law may be found from it, if that is later than its own.
+    """
 
     time: float
     law: TransientSolution
     decay: Decay | None = None
+    is_still: bool = False
+    earliest: float = 0.0
+
+    def serves(self, time: float) -> bool:
+        return time >= max(self.time, self.earliest)
 
 
 def approach(
@@ -158,9 +169,34 @@ def approach(
         noise = 16 * EPSILON + (found.floor if found.method == "krylov" else 0.0)
         slowest = max(tol / now, noise * rate)
         if is_still(forward, law.probability, slowest, floor):
-            return Approach(now, law, Decay.of(forward, law.probability, horizon, tol, floor))
+            decay = Decay.of(forward, law.probability, horizon, tol, floor)
+            return Approach(now, law, decay, is_still=True)
         stretch = now if floor or now * rate < _SHORT_STEPS else _GROWTH * now
     return Approach(now, law)
+
+
+def longest_stage(forward: Metzler, time: float, tol: float) -> float:
+    """The greatest mean h of the stages of `skip`, for the laws from this time on.
+
+    A random shift of time with the variance k h^2 moves the law by k h^2 |M^2 exp(t M)| / 2. That
+    norm is at most 2 q / t, by the Poisson weights of uniformization. It is also taken to be under
+    (n / t)^2, as no eigenvalue of n states has an imaginary part over n times its real part.
+    """
+    rate = uniformization.fastest_rate(forward)
+    return math.sqrt(tol / _STAGES) * max(math.sqrt(time) / math.sqrt(rate), time / forward.size)
+
+
+def skip(forward: Metzler, x: Floats, earliest: float, horizon: float, tol: float) -> Approach:
+    """The approach of x to the times from `earliest` on, by exponential stages that are far too
+    short to matter then. They remove every mode that is faster than they are, however long it would
+    have to be followed. Raises ConvergenceError if the chain is too large to eliminate."""
+    mean = longest_stage(forward, earliest, tol / 16)
+    resolvent = Resolvent(forward, mean)
+    for _ in range(_STAGES):
+        x = resolvent.apply(x)
+    law = TransientSolution(x, "erlang", tol / 16 + _STAGES * resolvent.error / 2)
+    decay = Decay.of(forward, x, horizon, tol)
+    return Approach(_STAGES * mean, law, decay, is_still=True, earliest=earliest)
 
 
 def is_still(forward: Metzler, x: Floats, rate: float, floor: float = 0.0) -> bool:

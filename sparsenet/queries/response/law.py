@@ -74,14 +74,13 @@ class _Followed:
 
     @property
     def mean(self) -> Estimate:
-        """With the lesser of the errors that the two routes give it."""
+        """By the route with the lesser error. Little's has their distance in its own."""
         own = self.moments.mean
         little = self.entry.little
         if little is None:
             return own
-        by_little = self.apart + _LITTLE_MARGIN * little.error
-        error = by_little if self.apart > own.error else min(own.error, by_little)
-        return replace(own, error=error)
+        by_little = Estimate(little.value, self.apart + _LITTLE_MARGIN * little.error)
+        return own if self.apart <= own.error < by_little.error else by_little
 
 
 def response_time(
@@ -104,11 +103,11 @@ def response_time(
     def described(followed: _Followed) -> dict[str, Any]:
         moments = replace(followed.moments, variance=followed.variance)
         found = followed.departure.hitting
-        share = Tolerance(tolerance.tol / 4)
+        share = replace(tolerance, tol=tolerance.tol / 4)
         return distribution_of(found, moments, request, share, is_sure=True, is_drawn=is_drawn)
 
     followed = _with_digits(entries, following, tolerance.tol, described)
-    _check(followed, tolerance.tol)
+    _check(followed, tolerance.tol * tolerance.margin)
     found = followed.departure.hitting
     law = described(followed)
     mean = _within(followed.mean, entries.interval)

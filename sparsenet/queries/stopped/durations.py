@@ -53,10 +53,12 @@ class CdfRequest:
         return bool(self.times or self.percentiles)
 
     def tolerance(self, tol: float, prove: bool | None = False) -> Tolerance:
-        """The user's `tol`; or less, as a high percentile needs more digits of the chances."""
+        """The user's `tol`; or less by its `margin`, as a high percentile needs more digits of the
+        chances. Only the user's own is a reason to refuse."""
         tail = 1 - max(self.percentiles, default=0) / 100
         checked = Tolerance.checked(tol, prove=prove)
-        return replace(checked, tol=min(checked.tol, max(_TAIL_RTOL * tail, _FINEST)))
+        aim = min(checked.tol, max(_TAIL_RTOL * tail, _FINEST))
+        return replace(checked, tol=aim, margin=checked.tol / aim)
 
 
 def distribution_of(
@@ -88,7 +90,7 @@ def distribution_of(
         return min(unsure.escaped, at.missed) + unsure.of_chance(at.chance)
 
     scale = _scale(found, moments, positive, is_sure)
-    curve = _curve(found, request.times, reached, drawn, scale, doubt, tolerance.tol)
+    curve = _curve(found, request.times, reached, drawn, scale, doubt, tolerance)
     _check_against_moments(curve, found, moments)
     quantiles = {
         key: _reported(key, curve.quantiles.get(level))
@@ -176,7 +178,7 @@ def _curve(
     drawn: float,
     scale: tuple[float, float],
     doubt: Doubt,
-    tol: float,
+    tolerance: Tolerance,
 ) -> Curve:
     occupation = found.occupation
     if not occupation.inner.size:
@@ -185,10 +187,10 @@ def _curve(
         return Curve(values, dict.fromkeys(levels, Estimate(0.0)), [point])
     hit = found.hit[occupation.running]
     miss = found.miss[occupation.running]
-    law = HittingTime(occupation.inner, hit, miss, occupation.start, found.at_once, tol)
+    law = HittingTime(occupation.inner, hit, miss, occupation.start, found.at_once, tolerance.tol)
     curve = curve_of(law, times, levels, drawn, scale, doubt)
     error = max(point.error for point in (*curve.grid, *curve.values.values()))
-    if error > tol:
+    if error > tolerance.tol * tolerance.margin:
         raise ConvergenceError(
             f"following the chain so far in time leaves an error near {error:.0e}; use a larger "
             f"{option('tol')}, or earlier times"

@@ -49,8 +49,8 @@ def passage_from_start(
         own = replace(tolerance, tol=deeper.floor or tolerance.tol)
         within = source.limited_to(STATES_FOR_DIGITS) if deeper.floor else source
         arrival = first_passage(within, target, own, returning=returning, reward=reward)
-        check_rounding(arrival.hitting.error, tolerance.tol)
-        law = _distribution(source, arrival, request, tolerance.tol) if request else {}
+        check_rounding(arrival.hitting.error, tolerance.tol * tolerance.margin)
+        law = _distribution(source, arrival, request, tolerance) if request else {}
         size = arrival.chain.size
         may_deepen = bool(arrival.truncation) and size <= STATES_FOR_DIGITS / 4
         numbers = beside_allowed(law, size) if law else {}
@@ -102,7 +102,7 @@ def named_ends(source: ChainSource, chain: FiniteChain, target: Mask) -> dict[st
 
 
 def _distribution(
-    source: ChainSource, arrival: Arrival, request: CdfRequest, tol: float
+    source: ChainSource, arrival: Arrival, request: CdfRequest, tolerance: Tolerance
 ) -> dict[str, Any]:
     """The fields of the result that describe the law of the time."""
     if arrival.is_endless:
@@ -115,8 +115,9 @@ def _distribution(
     escaped = arrival.lost_chance.error if arrival.lost_chance else 0.0
     lost_time = arrival.lost_time.error if arrival.lost_time else 0.0
     unsure = Unsure(max(escaped, found.escaped) if is_sure else escaped, lost_time)
-    moments = TimeMoments.of(found, unsure, tol / 6, source.run.method, is_sure=is_sure)
-    return distribution_of(found, moments, request, Tolerance(tol / 2), is_sure=is_sure)
+    moments = TimeMoments.of(found, unsure, tolerance.tol / 6, source.run.method, is_sure=is_sure)
+    halved = replace(tolerance, tol=tolerance.tol / 2)
+    return distribution_of(found, moments, request, halved, is_sure=is_sure)
 
 
 def _numbers(source: ChainSource, arrival: Arrival, tolerance: Tolerance) -> dict[str, Any]:
