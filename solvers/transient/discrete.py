@@ -12,7 +12,7 @@ from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
 from sparsenet.core.tolerance import LEAST_FLOOR
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.transient import evolution, squaring, uniformization
-from sparsenet.solvers.transient.solution import TransientSolution
+from sparsenet.solvers.transient.solution import TransientSolution, conserving
 
 _DENSE_BELOW = 500  # states, under which the powers are always found by squaring
 _SLOW = 3e-14  # the fourth difference of a law that changes slowly, over the mass that still moves
@@ -32,6 +32,12 @@ def iterate(
     are taken as they are: 1 less the other chances would lose a small one's digits. No mass may
     leave the states. `tol` and `floor` are as for `evolution.evolve`.
     """
+    return conserving(inflow.comm, x, _by_choice(inflow, loops, x, counts, tol, floor))
+
+
+def _by_choice(
+    inflow: RowBlock, loops: Floats, x: Floats, counts: list[int], tol: float, floor: float
+) -> list[TransientSolution]:
     if inflow.size < _DENSE_BELOW:
         return _by_squares(inflow, loops, x, counts)
     work = evolution.work_of(counts[-1], inflow)

@@ -33,7 +33,7 @@ from sparsenet.solvers.transient import (
     uniformization,
 )
 from sparsenet.solvers.transient.quasi_stationary import Approach
-from sparsenet.solvers.transient.solution import TransientSolution
+from sparsenet.solvers.transient.solution import TransientSolution, conserving
 
 METHODS = ("auto", "uniformization", "krylov", "mfn")
 _DIRECT_STEPS = 4_000  # what one step of the Krylov method costs if its systems are solved by LU
@@ -83,32 +83,23 @@ def evolve(
     if method == "uniformization":
         steps = uniformization.fastest_rate(forward) * times[-1]
         check_steps(steps, f"use {option('method', 'auto')}")
-        return stepping()
+        return _conserving(forward, x, stepping())
     if floor:
         raise ConvergenceError(f"{method} loses the digits of rare states")
     if method == "mfn":
-        return list(_by_mfn(forward, x, times, tol))
+        return _conserving(forward, x, list(_by_mfn(forward, x, times, tol)))
     return by_krylov(rational.Propagator(forward), x, times, tol)
 
 
 def _conserving(
     forward: Metzler, x: Floats, found: list[TransientSolution]
 ) -> list[TransientSolution]:
-    """The solutions, once their mass is seen to be that of x; or with a leak, no more than that."""
+    """`conserving`, if the matrix is known to be that of a chain."""
     if forward.leak is None:
         return found
-    comm = forward.comm
-    mass = comm.sum(float(x.sum()))
-    is_closed = not comm.max(int(forward.leak.any()))
-    for solution in found:
-        gain = comm.sum(float(solution.probability.sum())) - mass
-        allowed = 2 * (solution.floor + (solution.relative + 32 * EPSILON) * mass)
-        if not (abs(gain) if is_closed else gain) <= allowed:
-            raise ConvergenceError(
-                f"{solution.method} changed the total probability by {gain:.0e}, so its answer "
-                "cannot be trusted; use earlier times"
-            )
-    return found
+    return conserving(
+        forward.comm, x, found, may_leak=bool(forward.comm.max(int(forward.leak.any())))
+    )
 
 
 def _by_choice(

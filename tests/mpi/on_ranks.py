@@ -357,6 +357,16 @@ def check_queueing():
     ours, serial = (sn.response(centre, engine=e, **asked) for e in ("petsc", "scipy"))
     assert abs(ours.percentiles["95"] / serial.percentiles["95"] - 1) < 1e-7
     assert sn.validate(example("users-and-disks", clerks=3)).holds
+    wells = np.diag([1e-40, 0.2, 1e-30, 0.2], 1) + np.diag([0.2, 1e-30, 0.2, 0], -1)
+    late = {"start": 2, "times": [1e25, 1e41], "percentiles": 90}
+    ours, serial = (
+        sn.passage(wells - np.diag(wells.sum(axis=1)), 4, engine=e, **late)
+        for e in ("petsc", "scipy")
+    )
+    assert abs(ours.percentiles["90"] / serial.percentiles["90"] - 1) < 1e-7
+    assert abs(ours.cdf[0].probability / serial.cdf[0].probability - 1) < 1e-7
+    rare = sn.passage(model, "a + b >= 210", percentiles=50)
+    assert abs(rare.percentiles["50"] / rare.mean_time - np.log(2)) < 1e-7
     queues = {"a": {**line["a"], "arrival": 0.05}, "b": {"service": {"x": 2, "y": 3}}}
     assert sn.validate(sn.network(classes={"x": {}, "y": {}}, queues=queues), tol=1e-5).holds
 

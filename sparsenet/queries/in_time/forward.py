@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats
-from sparsenet.core.options import option
 from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.states.assemble import TruncatedChain
@@ -89,7 +87,6 @@ class ForwardEquation:
         for time, at in zip(times, found, strict=True):
             bound = SolverBound.of(self.matrix, self.terms, time, at)
             change = self.mass(at.probability) - mass
-            self._check_mass(change, at, bound)
             if self.is_closed:
                 lost = 0.0
             elif self.has_sink:
@@ -101,19 +98,6 @@ class ForwardEquation:
             own = replace(at, probability=self._own(at.probability, len(x)))
             steps.append(Step(own, lost, bound))
         return steps
-
-    def _check_mass(self, change: float, at: TransientSolution, bound: SolverBound | None) -> None:
-        """Raise unless the mass that is kept and the mass that left add up to the mass there was.
-
-        With no sink, whatever is missing counts as having left, so only a gain can be wrong.
-        """
-        excess = abs(change) if self.is_closed or self.has_sink else change
-        rounding = max(at.relative, bound.relative if bound else 0.0)
-        if not excess <= 2 * (at.floor + rounding) + _SUMS:
-            raise ConvergenceError(
-                f"{at.method} changed the total probability by {change:.0e}, which is more than "
-                f"its error; try {option('method', 'uniformization')}, or earlier times"
-            )
 
     def poissonized(self, x: Floats, steps: float, floor: float) -> Floats:
         """In discrete time, roughly the distribution after a Poisson number of steps."""

@@ -1,0 +1,158 @@
+"""Times of very many jumps, against closed forms and dense powers in extended precision."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from campaigns.questions.in_time import Powers
+
+import sparsenet as sn
+from sparsenet.core.errors import ConvergenceError
+from sparsenet.solvers.transient import quasi_stationary, rational
+
+TANDEM = {"a": {"arrival": 1, "service": 2, "routes": {"b": 1}}, "b": {"service": 3}}
+
+
+def generator(rates):
+    return sp.csr_array(rates - sp.diags_array(rates.sum(axis=1)))
+
+
+def ring(size):
+    return sp.eye_array(size, k=1) + sp.eye_array(size, k=1 - size)
+
+
+def beside_a_ring(slow, copies):
+    """The rates of a small chain and of an independent fast one, too many for dense powers."""
+    fast = 0.2 * (ring(copies) + ring(copies).T)
+    return sp.kron(slow, sp.eye_array(copies)) + sp.kron(sp.eye_array(len(slow)), fast)
+
+
+def three_wells():
+    """The wells are the states 0, 2 and 4, and the middle one is left after about 1e30."""
+    return np.diag([1e-40, 0.2, 1e-30, 0.2], 1) + np.diag([0.2, 1e-30, 0.2, 1e-50], -1)
+
+
+@pytest.mark.parametrize(("time", "unit"), [(2e30, 1e-12), (3e40, 1.0), (1e200, 1e12)])
+def test_a_rare_state_between_wells_keeps_its_digits(time, unit):
+    slow = three_wells()
+    rates = beside_a_ring(slow, 50) * unit
+    reward = np.repeat(np.eye(5)[1], 50)
+    (found,) = sn.transient(generator(rates), time / unit, start=100, reward=reward).times
+    truth = Powers(slow).law(np.eye(5)[2], time)[1]
+    assert abs(found.reward - truth) <= found.reward_error <= 1e-6 * truth
+
+
+def test_a_slow_rotation_is_not_averaged_away():
+    slow = 1e-20 * ring(60).toarray()
+    (found,) = sn.transient(generator(beside_a_ring(slow, 5)), 4e22, start=0).times
+    truth = Powers(slow).law(np.eye(60)[0], 4e22)
+    assert np.ptp(truth) > 1e-3
+    apart = np.abs(found.probability.reshape(60, 5).sum(axis=1) - truth).sum() / 2
+    assert apart <= found.accuracy.solver <= 1e-8
+
+
+@pytest.mark.parametrize("steps", [10**15, 10**15 + 1])
+def test_a_periodic_walk_keeps_its_parity(steps):
+    size = 700
+    ups = np.append(1.0, np.full(size - 2, 0.4))
+    downs = np.append(np.full(size - 2, 0.6), 1.0)
+    matrix = sp.diags_array([ups, downs], offsets=[1, -1]).tocsr()
+    law = np.cumprod(np.append(1.0, ups / downs))
+    law *= (np.arange(size) - steps) % 2 == 0
+    reward = 1.0 * np.isin(np.arange(size), [600, 601])
+    (found,) = sn.transient(matrix, steps, start=0, reward=reward, chain="discrete").times
+    truth = law @ reward / law.sum()
+    assert abs(found.reward - truth) <= found.reward_error <= 1e-6 * truth
+
+
+def test_an_infinite_model_gives_a_rare_measure_at_a_late_time():
+    model = sn.jackson(queues={"a": {"arrival": 1, "service": 2}}, measures={"rare": "a >= 100"})
+    (found,) = sn.transient(model, 1e200).times
+    error = found.errors["measures"]["rare"]
+    assert abs(found.measures["rare"] - 2.0**-100) <= error <= 1e-6 * 2.0**-100
+
+
+def test_a_rare_target_at_its_mean_time():
+    queues = {
+        "a": {"arrival": 1.035e-06, "service": 1e-07, "servers": 30, "routes": {"b": 0.5}},
+        "b": {"service": 3e-06},
+    }
+    found = sn.passage(sn.jackson(queues=queues), "a >= 130 or b >= 1000", times=2.48385027e58)
+    (at,) = found.cdf
+    assert at.probability == pytest.approx(0.6321206, abs=1e-7)
+    assert abs(at.probability + math.expm1(-at.time / found.mean_time)) <= at.error <= 1e-8
+
+
+def test_the_percentiles_of_a_rare_overflow_are_exponential():
+    found = sn.passage(sn.jackson(queues=TANDEM), "a + b >= 90", percentiles=[1e-6, 50, 99.9999])
+    for key, time in found.percentiles.items():
+        factor = -math.log1p(-float(key) / 100)
+        error = found.errors["percentiles"][key]
+        assert abs(time - factor * found.mean_time) <= error + factor * found.errors["mean_time"]
+        assert error <= 1e-4 * time
+
+
+def test_a_bounded_until_at_a_late_time():
+    model = sn.jackson(queues=TANDEM)
+    mean = sn.passage(model, "a + b >= 70").mean_time
+    (found,) = sn.check(model, "P=? [ F<=1e12 a + b >= 70 ]").properties
+    assert found.value == pytest.approx(1e12 / mean, rel=1e-6)
+
+
+def test_a_distribution_function_that_misses_its_mean_is_refused(monkeypatch):
+    after = quasi_stationary.Decay.after
+    monkeypatch.setattr(quasi_stationary.Decay, "after", lambda own, time: after(own, time / 2))
+    with pytest.raises(ConvergenceError, match="neither can be trusted"):
+        sn.passage(sn.jackson(queues=TANDEM), "a + b >= 45", percentiles=99)
+
+
+def test_krylov_steps_that_lose_mass_are_refused(monkeypatch):
+    projected = rational._projected
+
+    def leaking(*arguments):
+        found = projected(*arguments)
+        return found and found._replace(end=found.end * (1 - 1e-6))
+
+    monkeypatch.setattr(rational, "_projected", leaking)
+    with pytest.raises(ConvergenceError, match="changed the total probability"):
+        sn.transient(generator(beside_a_ring(three_wells(), 5)), 1e35, start=0, method="krylov")
+
+
+def test_a_median_on_a_plateau_has_the_plateau_in_its_error():
+    rates = np.array([[0, 0.5 + 1e-15, 0.5 - 1e-15], [0, 0, 1e-20], [0, 0, 0]])
+    with pytest.warns(sn.SparsenetWarning, match="only a bound is known for the percentile 50"):
+        found = sn.passage(generator(sp.csr_array(rates)), 2, start=0, percentiles=50)
+    truth = Powers(rates).quantile(np.eye(3)[0], 0.5)
+    assert abs(found.percentiles["50"] - truth) <= found.errors["percentiles"]["50"]
+
+
+def test_steps_that_may_miss_the_target():
+    matrix = [[0.5, 0.2, 0.3], [0, 1, 0], [0, 0, 1]]
+    found = sn.passage(matrix, 1, start=0, times=[3, 1e30], percentiles=[36, 41])
+    assert [at.probability for at in found.cdf] == pytest.approx([0.35, 0.4], rel=1e-12)
+    assert found.percentiles == {"36": 4, "41": math.inf}
+
+
+@pytest.mark.parametrize(("chance", "rate"), [(1e-6, 0.02), (1e-12, 1e-3)])
+def test_a_slow_phase_counts_in_the_variance_of_a_wait(chance, rate):
+    service = {"probabilities": [chance, 1 - chance], "rates": [rate, 1.0]}
+    found = sn.response(sn.network(queues={"a": {"arrival": 0.5, "service": service}}), wait=True)
+    first, second, third = (math.factorial(k) * (chance / rate**k + 1 - chance) for k in (1, 2, 3))
+    mean = second / 2 / (2 - first)
+    variance = mean**2 + third / 3 / (2 - first)
+    assert abs(found.variance - variance) <= found.errors["variance"] <= 1e-5 * variance
+    assert abs(found.mean - mean) <= found.errors["mean"]
+    low, high = found.intervals["mean"]
+    assert low <= mean <= high < low + 1e-6
+
+
+def test_a_response_is_proved_on_request_or_refused():
+    model = sn.jackson(queues=TANDEM)
+    low, high = sn.response(model, prove=True).intervals["mean"]
+    assert low <= 1.5 <= high
+    assert sn.response(model, prove=False).intervals == {"mean": None}
+    queue = {"arrival": 0.2, "service": 1, "discipline": "preemptive"}
+    classes = sn.network(classes={"x": {}, "y": {}}, queues={"a": queue})
+    with pytest.raises(sn.NoAnswerError, match="no proof"):
+        sn.response(classes, wait=True, customer_class="y", prove=True)
