@@ -8,12 +8,15 @@ collective.
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from sparsenet.core.errors import InputError
 from sparsenet.core.estimate import Estimate, Interval
-from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.options import DEFAULT_RTOL
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.event import Count, Event
+from sparsenet.generators.expressions.arithmetic import Expression, parse
 from sparsenet.generators.expressions.formulas import Formula, substitute, total
 from sparsenet.generators.kinds.queueing.lines import Exponential, Servers
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
@@ -38,6 +41,7 @@ _LASTING = "stays that take time"
 _PRESENT = "customers in a stay"
 _FINEST = 1e-13  # the least total variation that a stationary solve can be asked for
 _FINEST_RTOL = 1e-12  # and the least relative error of a rate
+_SLOWER = 4  # times under an earlier rate, from which a rate in a list is far slower
 _MARGIN = 3  # times its estimate, within which a truncation's error is taken to lie
 
 
@@ -59,6 +63,7 @@ class Entry:
 class Entries:
     """Ever more accurate entries into one stay.
 
+    slow:        for each queue, the last length whose service is far slower than before, or 0.
     interval:    for the mean stay, from the first solve, which alone looks for a proof.
     may_improve: whether the last one can be bettered.
     """
@@ -73,7 +78,8 @@ class Entries:
         prove: bool | None,
     ) -> None:
         model = _with_counters(space.model, following, _number_in_stay(network, stay))
-        self.space = replace(space, model=model)
+        self.slow = _slow_lengths(space)
+        self.space = replace(space, model=replace(model, measures=_reaching(model, self.slow)))
         self.following = following
         self.subject = subject
         self.prove = prove
@@ -121,7 +127,7 @@ class Entries:
 
 
 def _with_counters(model: Model, following: Tagged, number: Formula | None) -> Model:
-    """The network with the three counters, and without the figures and measures of `solve`."""
+    """The network with the three counters, and without the figures of `solve`."""
     tallies = []
     # The tagged model has one more variable, the customer's rank, which is 0 before its stay.
     before = dict(enumerate([*map(value, range(len(model.queues))), 0.0]))
@@ -136,7 +142,26 @@ def _with_counters(model: Model, following: Tagged, number: Formula | None) -> M
         counters = (*counters, _PRESENT)
     # An event whose formula is 0 would be taken for one with no formula.
     performance = Performance((), tuple(own for own in tallies if own.formula), {})
-    return replace(model, counters=counters, measures={}, performance=performance)
+    return replace(model, counters=counters, performance=performance)
+
+
+def _slow_lengths(space: StateSpace) -> Ints:
+    """A stay that meets such a length may be so long that it sets the variance, however rare."""
+    lengths = np.zeros(len(space.model.queues), np.int64)
+    for load in {event.load for event in space.model.events if event.load}:
+        table = np.array(load.table[: space.ceiling[load.queue] + 1])
+        dips = np.flatnonzero(table < np.maximum.accumulate(table) / _SLOWER)
+        lengths[load.queue] = dips.max(initial=lengths[load.queue])
+    return lengths
+
+
+def _reaching(model: Model, lengths: Ints) -> dict[str, Expression]:
+    """Measures that make the states of the stationary law reach these lengths."""
+    return {
+        f"{name} >= {length}": replace(parse(f"queue >= {length}"), words=(name,))
+        for name, length in zip(model.queues, lengths.tolist(), strict=True)
+        if length
+    }
 
 
 def _number_in_stay(network: QueueingNetwork, stay: Stay) -> Formula | None:

@@ -147,7 +147,7 @@ def _with_digits(
     def solve(tolerance: Tolerance) -> Trial[_Followed]:
         neglected = tolerance.floor or tolerance.tol
         entry = entries.within(neglected / 2)
-        followed = _follow(entries.space, following, entry, neglected)
+        followed = _follow(entries, following, entry, neglected)
         states = max(entry.network_states, followed.departure.states)
         rtol = digits_worth_having(states)
         # Each is an error, as an estimate of the error that is allowed.
@@ -168,15 +168,16 @@ def _with_digits(
     return with_digits(solve, Tolerance(tol), 1.0)[0].answer
 
 
-def _follow(space: StateSpace, following: Tagged, entry: Entry, neglected: float) -> _Followed:
+def _follow(entries: Entries, following: Tagged, entry: Entry, neglected: float) -> _Followed:
     """Follow a customer from its entry, on states that so few of its paths leave."""
+    space = entries.space
     run = space.run
     likeliest = entry.states.likeliest(entry.chances)
     most = run.most_states if run.is_limit_chosen else None
     source = ModelSource(
         state_space(following.model, likeliest, None, most, run.method, space.comm.engine)
     )
-    query = StayQuery(source.space, entry.states, entry.chances)
+    query = StayQuery(source.space, entry.states, entry.chances, entries.slow)
     tol = max(neglected / 4, _FINEST)
     departure = answer(source, query, Tolerance(tol, floor=neglected / 4))
     found = departure.hitting

@@ -111,13 +111,16 @@ def _edge(states: StateSet, start: Floats) -> Floats:
 class StayQuery(Query[Departure]):
     """Follows a tagged model from some `starts`, which have these `chances`, until the stay ends.
 
-    `tolerance.floor` is the chance that may be neglected, among the stays that take any time.
+    `tolerance.floor` is the chance that may be neglected, among the stays that take any time. The
+    states hold each queue up to its `slow` length, and the empty state in which a stay ends.
     """
 
-    def __init__(self, space: StateSpace, starts: StateSet, chances: Floats) -> None:
+    def __init__(self, space: StateSpace, starts: StateSet, chances: Floats, slow: Ints) -> None:
         self.space = space
         self.starts = starts
         self.chances = chances
+        longest = np.append(slow, slow.max(initial=0))  # the last is the customer's rank
+        self.kept = np.array([0 * longest, longest], float)
         self.takes_time = starts.keys % _spots(space.model) > 0
         self.lasting = space.comm.sum(float(chances[self.takes_time].sum()))
 
@@ -136,7 +139,7 @@ class StayQuery(Query[Departure]):
         high = np.append(np.where(is_wide, reach, space.ceiling), most)
         forms = np.vstack([np.eye(len(is_wide)), is_counted])
         region = Region(forms, np.zeros(len(forms)), high, space.start)
-        return replace(region, also=self.starts).states(space)
+        return replace(region.holding(self.kept), also=self.starts).states(space)
 
     def solve(self, chain: FiniteChain, tolerance: Tolerance, last: Departure | None) -> Departure:
         states = states_of(chain)
@@ -161,8 +164,7 @@ class StayQuery(Query[Departure]):
             return None
         times = answer.hitting.occupation.times
         costs = escape_costs(chain, answer.start, times, excess, answer.lacking)
-        empty = np.zeros((2, len(space.ceiling)))  # the state in which a stay ends
-        return Shortfall(costs, max(excess, 2.0), space.start, empty, also=self.starts)
+        return Shortfall(costs, max(excess, 2.0), space.start, self.kept, also=self.starts)
 
     def out_of_reach(self, last: Departure | None, cause: TooManyStatesError) -> Departure:
         raise TooManyStatesError(

@@ -48,7 +48,9 @@ def passage_from_start(
         """A variance or a small chance may need more states than the mean does."""
         own = replace(tolerance, tol=deeper.floor or tolerance.tol)
         within = source.limited_to(STATES_FOR_DIGITS) if deeper.floor else source
-        arrival = first_passage(within, target, own, returning=returning, reward=reward)
+        arrival = first_passage(
+            within, target, own, returning=returning, reward=reward, has_variance=bool(request)
+        )
         check_rounding(arrival.hitting.error, tolerance.tol * tolerance.margin)
         law = _distribution(source, arrival, request, tolerance) if request else {}
         size = arrival.chain.size

@@ -38,13 +38,17 @@ def first_passage(
     reward: StateFunction | None = None,
     allowed: StateFunction | None = None,
     is_timed: bool = True,
+    has_variance: bool = False,
 ) -> Arrival:
     """The passage from the source's start, to the relative error `tolerance.tol`. Collective.
 
     A path fails where `allowed` is 0. Unless it `is_timed`, only its probability is wanted.
+    If it `has_variance`, the states also hold what may matter to that alone.
     """
     source = source.reduced_to([f for f in (target, reward, allowed) if f is not None])
-    query = _FirstPassage(source, target, returning, reward, allowed, tolerance, is_timed)
+    query = _FirstPassage(
+        source, target, returning, reward, allowed, tolerance, is_timed, has_variance
+    )
     return answer(source, query, tolerance)
 
 
@@ -71,6 +75,7 @@ class _FirstPassage(Query[Arrival]):
         allowed: StateFunction | None,
         tolerance: Tolerance,
         is_timed: bool,
+        has_variance: bool,
     ) -> None:
         self.source = source
         self.target = target
@@ -79,6 +84,7 @@ class _FirstPassage(Query[Arrival]):
         self.allowed = allowed
         self.tolerance = tolerance
         self.is_timed = is_timed
+        self.has_variance = has_variance
         self.review: Review | None = None
 
     def solve(self, chain: FiniteChain, tolerance: Tolerance, last: Arrival | None) -> Arrival:
@@ -152,6 +158,7 @@ class _FirstPassage(Query[Arrival]):
             self.tolerance,
             returning=self.returning,
             is_timed=self.is_timed,
+            has_variance=self.has_variance,
         )
         return Region.around(space, space.start).holding(self.review.lookout.kept).states(space)
 

@@ -156,3 +156,34 @@ def test_a_response_is_proved_on_request_or_refused():
     classes = sn.network(classes={"x": {}, "y": {}}, queues={"a": queue})
     with pytest.raises(sn.NoAnswerError, match="no proof"):
         sn.response(classes, wait=True, customer_class="y", prove=True)
+
+
+def test_a_far_slow_state_counts_in_the_variance_of_a_passage():
+    speed = "(1e-90 if a == 600 else 1)"
+    events = [{"rate": speed, "change": {"a": 1}}, {"rate": f"2 * {speed}", "change": {"a": -1}}]
+    model = sn.from_dict({"kind": "events", "variables": {"a": {}}, "events": events})
+    found = sn.passage(model, "a == 0", start="a=1", percentiles=50)
+    # That state is reached with the chance 2^-600, and then holds the path for a mean of 1e90.
+    truth = 3 + 2.0**-600 * 2e180
+    assert abs(found.variance - truth) <= found.errors["variance"] <= 1e-6
+
+
+def test_a_far_slow_service_counts_in_the_variance_of_a_response():
+    queue = {"arrival": 1, "service": [2.0] * 79 + [1e-12], "capacity": 80}
+    found = sn.response(sn.jackson(queues={"a": queue}))
+    # The moments of the rest of a stay, by the queue's length and the customer's rank.
+    rates = [0.0, *queue["service"]]
+    first = np.zeros((82, 81))
+    second = np.zeros((82, 81))
+    for rank in range(1, 81):
+        for n in range(80, rank - 1, -1):
+            arrival = 1.0 * (n < 80)
+            total = arrival + rates[n]
+            for moment in (first, second):
+                earned = 1.0 if moment is first else 2 * first[n, rank]
+                later = arrival * moment[n + 1, rank] + rates[n] * moment[n - 1, rank - 1]
+                moment[n, rank] = (earned + later) / total
+    seen = 0.5 ** np.arange(80) / (2 - 0.5**79)
+    truth = seen @ np.diag(second)[1:] - (seen @ np.diag(first)[1:]) ** 2
+    assert truth > 200
+    assert abs(found.variance - truth) <= found.errors["variance"] <= 1e-6 * truth

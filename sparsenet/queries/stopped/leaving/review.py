@@ -69,12 +69,14 @@ class Review:
         *,
         returning: bool,
         is_timed: bool,
+        has_variance: bool,
     ) -> None:
         self.space = space
         self.target = target
         self.reward = reward
         self.tolerance = tolerance
         self.is_timed = is_timed
+        self.has_variance = has_variance
         ends: ModelFunction | None = target
         self.may_fail = False  # whether a path may meet a state that is not allowed
         if allowed:
@@ -111,6 +113,9 @@ class Review:
         from_z = self._try_certificate(chain, answer, is_open)
         if self.is_proved:
             excess = self._bound(chain, answer, times)
+            if self.has_variance and excess <= 1:
+                # The certificate covers the mean alone, and a far slow state may set the variance.
+                lookout.keep_landmarks(chain.states, self.departures, is_sure=True)
         elif from_z:  # the states must first hold the paths from z
             answer.lost_chance = Omitted(found.escaped)
             excess = _NUDGE
