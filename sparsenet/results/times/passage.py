@@ -114,7 +114,9 @@ def _(result: Passage) -> str:
     else:
         verdict = "The target is never reached."
     if result.variance is not None:
-        verdict += f"\nIts variance is {shown('variance')}."
+        is_huge = result.variance == errors["variance"] == math.inf
+        variance = "past the range of a double" if is_huge else shown("variance")
+        verdict += f"\nIts variance is {variance}."
     if result.reward is not None:
         total = digits(result.reward, result.reward_error or 0)
         verdict += f"\nThe mean reward until then is {total}."
