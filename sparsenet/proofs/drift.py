@@ -17,7 +17,7 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
-from sparsenet.proofs.pieces import Values, pieces
+from sparsenet.proofs.pieces import MOST_CELLS, Values, pieces
 from sparsenet.proofs.polynomial import ONE, Monomial, Polynomial, product, substituted
 from sparsenet.proofs.walk import Move, Walk
 from sparsenet.solvers.balance import EPSILON
@@ -81,7 +81,12 @@ class Inequalities:
 
     @classmethod
     def of(
-        cls, walk: Walk, basis: Basis, further: Sequence[Terms], cells: Sequence[Cell]
+        cls,
+        walk: Walk,
+        basis: Basis,
+        further: Sequence[Terms],
+        cells: Sequence[Cell],
+        most_cells: int = MOST_CELLS,
     ) -> Inequalities:
         """The inequalities for a basis and `further` functions, on cells that tile the lattice.
         Raises NoProofError if there are too many."""
@@ -92,7 +97,8 @@ class Inequalities:
         builder = _RowBuilder(walk, basis, further)
         blocks = []
         entries = 0
-        for cell, values in pieces(cells, list(dict.fromkeys(formulas))):
+        # The rows cost more than the cutting, so none is built until that has succeeded.
+        for cell, values in list(pieces(cells, list(dict.fromkeys(formulas)), most_cells)):
             blocks.append(builder.rows(cell, values))
             entries += blocks[-1][1].nnz
             if entries > _MOST_ENTRIES:

@@ -16,10 +16,13 @@ from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.proofs import programmes
 from sparsenet.proofs.cells import Cell
 from sparsenet.proofs.drift import Basis, Inequalities
+from sparsenet.proofs.pieces import MOST_CELLS
 from sparsenet.proofs.walk import Move, Walk
 
 # A drift within this share of its terms counts as 0: no truncation would reach the tail.
 _CRITICAL = 1e-10
+# Past every threshold the rates have few pieces, or endlessly many if they compare two queues.
+_MOST_FAR_CELLS = 200
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Rise:
 def rise(walk: Walk) -> Rise | None:
     """The weighted sum of unbounded queues with the greatest least drift; None if that is clearly
     below 0."""
-    return _rise_on(walk, np.isinf(walk.tops), [Cell.box(walk.tops)])
+    return _rise_on(walk, np.isinf(walk.tops), [Cell.box(walk.tops)], MOST_CELLS)
 
 
 def rise_beyond(walk: Walk, queues: Sequence[int], length: int) -> Rise | None:
@@ -44,10 +47,11 @@ def rise_beyond(walk: Walk, queues: Sequence[int], length: int) -> Rise | None:
     whole = Cell.box(walk.tops)
     is_summed = np.isin(walk.wide, queues)
     corners = [tuple(length * int(j == queue) for j in walk.wide) for queue in queues]
-    return _rise_on(walk, is_summed, [replace(whole, corner=corner) for corner in corners])
+    cells = [replace(whole, corner=corner) for corner in corners]
+    return _rise_on(walk, is_summed, cells, _MOST_FAR_CELLS)
 
 
-def _rise_on(walk: Walk, is_summed: Mask, cells: list[Cell]) -> Rise | None:
+def _rise_on(walk: Walk, is_summed: Mask, cells: list[Cell], most_cells: int) -> Rise | None:
     basis = Basis.of(walk, 1, 0)
     count = len(walk.wide)
     # The coefficients that W may use: those whose functions change at a bounded mean rate.
@@ -58,7 +62,7 @@ def _rise_on(walk: Walk, is_summed: Mask, cells: list[Cell]) -> Rise | None:
         used[count:] &= is_bounded or bool((move.source == move.target).all())
     if not used[:count].any():
         return None
-    rows = Inequalities.of(walk, basis, [[(1.0, -np.ones(walk.phases))]], cells)
+    rows = Inequalities.of(walk, basis, [[(1.0, -np.ones(walk.phases))]], cells, most_cells)
     theta = programmes.fastest_rise(rows, used, count)
     if theta is None:
         return None

@@ -12,7 +12,7 @@ from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
 from sparsenet.proofs.polynomial import ONE, ZERO, Polynomial, Ratio, product
 
-_MOST_CELLS = 6000  # with more pieces there is no proof
+MOST_CELLS = 6000  # with more pieces there is no proof
 _MOST_POWER = 8  # a higher power is not expanded, and counts by its range
 # If a condition's coefficients have a larger denominator, a double may round a tie either way.
 _MOST_DENOMINATOR = 1024
@@ -26,18 +26,20 @@ class _Split(Exception):
     """A formula has different forms on parts of the cell, which the argument lists."""
 
 
-def pieces(cells: Sequence[Cell], formulas: Sequence[Formula]) -> Iterator[tuple[Cell, Values]]:
+def pieces(
+    cells: Sequence[Cell], formulas: Sequence[Formula], most: int = MOST_CELLS
+) -> Iterator[tuple[Cell, Values]]:
     """Parts that tile the cells, each with the value of every formula as a ratio of polynomials.
 
     A part of a formula that is no such ratio becomes an unknown of the cell, with a known range.
-    Raises NoProofError if it has none, or if there are too many parts.
+    Raises NoProofError if it has none, or if there are over `most` parts.
     """
     everywhere: Values = {}
     stack = [(cell, Values()) for cell in cells]
     count = len(cells)
     while stack:
-        if count > _MOST_CELLS:
-            raise NoProofError(f"its rates have more than {_MOST_CELLS:,} pieces")
+        if count > most:
+            raise NoProofError(f"its rates have more than {most:,} pieces")
         evaluator = _CellEvaluator(*stack.pop(), everywhere)
         try:
             values = {formula: evaluator.value(formula) for formula in formulas}
