@@ -125,8 +125,9 @@ def _run(
             if moves.fault[-1] or not 0 < total < np.inf:
                 outcome[i] = LOST if moves.fault[-1] or total else STUCK
                 break
-            for j in range(len(lengths)):
-                facts[_DRIFTS + event * _BATCHES // events, i, j] += expected[j] / total
+            if not len(push):  # a push ignores the rates, and so has no drift
+                for j in range(len(lengths)):
+                    facts[_DRIFTS + event * _BATCHES // events, i, j] += expected[j] / total
             left = _uniform(seed) * total
             chosen = 0
             for m in range(moves.start[k], moves.start[k + 1]):

@@ -114,6 +114,7 @@ class FarSearch:
         with np.errstate(all="ignore"):
             for ray in self.landmarks.rays:
                 rates = np.array([e.rate * ray.values(e.guarded_rate, GRID) for e in events])
+                rates = rates / rates.max(axis=0)  # or their sum might overflow
                 changes = np.fmax(changes, np.abs(np.diff(rates / rates.sum(axis=0))).max(axis=0))
         return changes * (GRID[1:] < self.landmarks.horizon)
 
