@@ -8,7 +8,7 @@ from typing import Any
 from sparsenet.core.names import position
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.results.base import Result
-from sparsenet.results.views.layout import digits, paragraphs, render, table
+from sparsenet.results.views.layout import digits, paragraphs, render, rounded_up, table
 from sparsenet.results.views.plain import HIDDEN
 
 
@@ -18,6 +18,7 @@ class Answer:
 
     `value` is a number or a truth; or the least and the greatest, of a range or of several initial
     states. `errors["value"]` has the absolute error of each, and `error` is the greater.
+    `intervals["value"]` is a (low, high) that is proved to hold a number, or None.
 
     A property that misses its tolerance has a `reason`. Its value is then None; or a number whose
     error spans both outcomes of a comparison that is not settled.
@@ -29,6 +30,7 @@ class Answer:
     error: float
     errors: Mapping[str, Any] = field(default_factory=dict)
     reason: str | None = None
+    intervals: Mapping[str, Any] = field(default_factory=lambda: {"value": None})
 
     def __post_init__(self) -> None:
         if not self.errors:  # an earlier release saved `error` alone
@@ -36,6 +38,8 @@ class Answer:
             object.__setattr__(self, "errors", {"value": each})
         if self.reason and math.isnan(self.error):  # JSON's null is read as NaN
             object.__setattr__(self, "value", None)
+        if isinstance(self.intervals["value"], float):
+            object.__setattr__(self, "intervals", {"value": None})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,13 +109,15 @@ def _record(answer: Answer) -> dict[str, Any]:
 
 @render.register
 def _(result: Checked) -> str:
-    rows = [(own.name or own.text, *_cells(own)) for own in result.properties]
     footer = f"{result.states:,} states, {result.transitions:,} transitions"
     if result.is_truncated:
         footer += " in the largest truncation"
     if result.initial_states > 1:
         footer += f", {result.initial_states:,} initial states"
-    values = table(("property", "value", "error"), rows) if rows else ""
+    header = ("property", "value", "error", "proved to")
+    rows = [(own.name or own.text, *_cells(own), _bound(own)) for own in result.properties]
+    width = len(header) if any(row[-1] for row in rows) else len(header) - 1
+    values = table(header[:width], [row[:width] for row in rows]) if rows else ""
     return paragraphs(values, f"{footer}; {result.seconds['total']:.2f} s")
 
 
@@ -120,6 +126,15 @@ def _cells(answer: Answer) -> tuple[str, str]:
         return "no answer", ""
     error = f"{answer.error:.0e}" if answer.error else "0"
     return _shown(answer.value, answer.errors["value"]), error
+
+
+def _bound(answer: Answer) -> str:
+    """How far from the value its proved interval reaches, if it has one."""
+    if not answer.intervals["value"]:
+        return ""
+    low, high = answer.intervals["value"]
+    reach = max(high - answer.value, answer.value - low)
+    return rounded_up(reach) if reach else "0"
 
 
 def _shown(value: Any, error: Any) -> str:

@@ -115,7 +115,7 @@ def test_it_is_infinite_where_the_time_is():
 
 
 def test_a_reward_with_no_finite_mean_is_refused():
-    with pytest.raises(sn.InputError, match="whose mean total is finite"):
+    with pytest.raises(sn.ConvergenceError, match="may be infinite"):
         sn.passage(queue(), "a == 0", start="a=1", reward="3 ** a")
     with pytest.raises(sn.InputError, match="infinite or undefined in the state a=0"):
         sn.passage(queue(), "a == 3", reward="1 / a")

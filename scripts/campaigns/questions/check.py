@@ -23,7 +23,9 @@ def _case(subject: Any, truths: Mapping[str, Any], **options: Any) -> Case:
                 yield Verdict(text, answer.value, truth)
             else:
                 rtol = 1e-6 if abs(truth) > 1e-230 else None
-                yield Number(text, answer.value, answer.errors["value"], float(truth), rtol=rtol)
+                error = answer.errors["value"]
+                interval = answer.intervals["value"]
+                yield Number(text, answer.value, error, float(truth), interval, rtol=rtol)
 
     return Case(lambda: sn.check(subject, list(truths), **options), claims)
 

@@ -19,6 +19,8 @@ from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.queries.long_run import whole
 from sparsenet.queries.long_run.truncated import refusals
+from sparsenet.queries.properties.brackets import Bracket
+from sparsenet.queries.stopped.chain import StoppedChain
 from sparsenet.route.loop import Query, answer
 from sparsenet.solvers.graph.ordering import Order
 from sparsenet.solvers.stationary.long_run import Classified, long_run
@@ -38,6 +40,8 @@ class AllStates(ABC):
     """The states of a `source`, with what several properties can share. Everything is collective.
 
     far_reaching: the operators for which a small part of the states has been found not to do.
+    last_solved:  the last stopped chain that was solved from every state, with its tolerance and
+                  its values. Several properties often hold the same operator.
     """
 
     def __init__(self, source: ChainSource, size: int, initial: Mask) -> None:
@@ -45,6 +49,7 @@ class AllStates(ABC):
         self.size = size
         self.initial = initial
         self.far_reaching: set[Operator] = set()
+        self.last_solved: tuple[StoppedChain, Tolerance, Bracket] | None = None
         self._laws: dict[float, Solution] = {}
 
     @property

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsenet.core.estimate import Estimate
+from sparsenet.core.estimate import Estimate, Interval
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.solvers.balance import EPSILON
 
@@ -115,6 +115,24 @@ class Bracket(NamedTuple):
     def is_apart(self, other: Bracket) -> Any:
         """Where the two have no value in common."""
         return np.less(self.high, other.low) | np.less(other.high, self.low)
+
+
+class Solved(NamedTuple):
+    """An operator's value; and an interval that is proved to hold it in all the states that were
+    asked for, if the solve gave one."""
+
+    value: Bracket
+    interval: Interval | None = None
+
+    @classmethod
+    def net(cls, parts: Sequence[Solved]) -> Solved:
+        """What is gained, less what is lost if there is a second part."""
+        value = net([part.value for part in parts])
+        proved = [Bracket(part.value.value, *part.interval) for part in parts if part.interval]
+        if len(proved) < len(parts):
+            return cls(value)
+        ends = net(proved)
+        return cls(value, (float(ends.low), float(ends.high)))
 
 
 def applied(name: str, *operands: Bracket) -> Bracket:

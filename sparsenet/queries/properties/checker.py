@@ -20,14 +20,17 @@ from sparsenet.core.errors import (
     TooManyStatesError,
 )
 from sparsenet.core.estimate import Estimate
+from sparsenet.core.kernels.compiled import Mask
 from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
-from sparsenet.generators.expressions.formulas import as_operation
+from sparsenet.generators.expressions.formulas import Formula, as_operation
+from sparsenet.generators.kinds.prism.operators import Filter
 from sparsenet.generators.kinds.prism.properties import RANGE, PrismProperties
 from sparsenet.generators.kinds.prism.scope import BOOL, INT
 from sparsenet.generators.kinds.prism.spec import program_of
 from sparsenet.generators.kinds.prism.syntax import PlacedError
+from sparsenet.queries.properties import scales
 from sparsenet.queries.properties.all_states import AllStates, ModelStates, has_limits
 from sparsenet.queries.properties.brackets import Bracket
 from sparsenet.queries.properties.evaluation import Evaluation, needs_all_states
@@ -37,7 +40,7 @@ from sparsenet.queries.properties.of_model import ModelProperties
 from sparsenet.queries.properties.reading import ParsedProperty, PropertyTexts
 from sparsenet.results.checked import Answer, Checked
 from sparsenet.results.views.layout import rounded_up
-from sparsenet.route.digits import Trial, with_digits
+from sparsenet.route.digits import NEGLIGIBLE, Trial, with_digits
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.matrix import MatrixSource
 from sparsenet.sources.model import ModelSource
@@ -50,6 +53,7 @@ _DEEP_FLOOR = 1e-60  # the most that a second solve neglects; depth costs little
 _FOR_COMPARISONS = 1e-10
 _FINE = 1e-12
 _FINEST = 1e-14
+_ROUGH = 1e-3  # the tolerance of a solve that only gives a scale
 _REMEDY = "move the bound, or ask for the value itself with =?"
 
 
@@ -146,8 +150,9 @@ class _Value:
     notes: list[str]
     unsettled: str | None
 
-    def is_within(self, tol: float) -> bool:
-        return all(end.error <= tol * max(1, _size(end)) for end in self.ends)
+    def is_within(self, tol: float, scale: float) -> bool:
+        """Whether each error is at most `tol` times the value, or the `scale` if that is more."""
+        return all(end.error <= max(tol * max(scale, _size(end)), NEGLIGIBLE) for end in self.ends)
 
     def has_digits(self, rtol: float) -> bool:
         return all(end.error <= rtol * _size(end) for end in self.ends)
@@ -196,23 +201,33 @@ class _Checker:
         values = tuple(_typed(end.value, asked.type) for end in found.ends)
         errors = tuple(end.error for end in found.ends)
         value, error = (values, errors) if len(values) > 1 else (values[0], errors[0])
-        return Answer(written.name, written.text, value, max(errors), {"value": error}, reason)
+        answer = Answer(written.name, written.text, value, max(errors), {"value": error}, reason)
+        return replace(answer, intervals={"value": found.ends[0].interval})
 
     def _shortcoming(self, asked: ParsedProperty, found: _Value) -> str | None:
         """Why a value that is given misses `tol`, if it does. Raises if none should be given."""
         worst = max(end.error for end in found.ends)
-        if found.is_within(self.tolerance.tol) and found.has_digits(self.rtol):
+        tol = self.tolerance.tol
+        has_unit = scales.has_unit(asked.formula)
+        is_within = found.is_within(tol, 0.0 if has_unit else 1.0)
+        if has_unit and not is_within and math.isfinite(worst):
+            is_within = found.is_within(tol, self._size_of_terms(asked))
+        if is_within and found.has_digits(self.rtol):
             return None
         if found.unsettled and (asked.type == BOOL or not math.isfinite(worst)):
             raise ConvergenceError(f"it is not settled, since {found.unsettled}; {_REMEDY}")
         if found.unsettled:
             return f"its error spans both outcomes of a comparison: {found.unsettled}; {_REMEDY}"
+        if not math.isfinite(worst) and _is_one_operator(asked.formula):
+            raise ConvergenceError(
+                "the reward may grow faster than the chances of its states fall, so its mean may "
+                f"be infinite; give {option('max_queue')} for a finite box"
+            )
         if not math.isfinite(worst):
             raise ConvergenceError(
                 "it has no finite error: it divides by what may be 0, or a part of it may be "
                 "infinite; ask for its parts one by one"
             )
-        is_within = found.is_within(self.tolerance.tol)
         if self.tolerance.rtol or not is_within:
             looser = option("rtol" if is_within else "tol")
             raise ConvergenceError(f"its error stays near {worst:.0e}; use a larger {looser}")
@@ -222,6 +237,23 @@ class _Checker:
         )
         return None
 
+    def _size_of_terms(self, asked: ParsedProperty) -> float:
+        """At least how large its value would be if nothing cancelled and nothing were rare."""
+        evaluation = Evaluation(self.source, self.states, Tolerance(_ROUGH, floor=LEAST_FLOOR))
+        formula = scales.size_of_terms(asked.formula, evaluation.least_reward)
+        with (
+            suppress(NoAnswerError),
+            warnings.catch_warnings(action="ignore", category=SparsenetWarning),
+        ):
+            sizes = evaluation.of(formula, self._initial)
+            size = extreme(self.source.comm, sizes, self._initial, is_least=False).low
+            return size if math.isfinite(size) else 0.0
+        return 0.0
+
+    @property
+    def _initial(self) -> Mask:
+        return self.states.initial if self.states else np.ones(1, bool)
+
     def _best(self, asked: ParsedProperty) -> _Value:
         """The value with the least error, as the solves take ever more care until it has its
         digits and the comparisons in it are settled."""
@@ -229,6 +261,7 @@ class _Checker:
         first = Tolerance(min(tol, self.rtol))
         evaluation = Evaluation(self.source, self.states, first)
         found: list[_Value] = []
+        scale = 0.0 if scales.has_unit(asked.formula) else 1.0
 
         def solve(tolerance: Tolerance) -> Trial[OpenChoiceError | None]:
             neglected = 0.0 if tolerance.floor else _DEEP_FLOOR
@@ -241,7 +274,8 @@ class _Checker:
                 found.append(self._value(asked, evaluation))
             except OpenChoiceError as failure:
                 return Trial(failure, {"a comparison": Estimate(1.0, 1.0)}, neglected)
-            numbers = {f"end {k}": self._judged(end) for k, end in enumerate(found[-1].ends)}
+            ends = enumerate(found[-1].ends)
+            numbers = {f"end {k}": self._judged(end, scale) for k, end in ends}
             return Trial(None, numbers, neglected)
 
         last, obstacle = with_digits(solve, first, self.rtol)
@@ -253,15 +287,18 @@ class _Checker:
             raise ConvergenceError(f"it is not settled, since {last.answer}; {_REMEDY}")
         return min(reversed(found), key=lambda own: max(end.error for end in own.ends))
 
-    def _judged(self, end: Estimate) -> Estimate:
+    def _judged(self, end: Estimate, scale: float) -> Estimate:
         """The number, with its digits counted against a smaller size if `tol` asks for more."""
         if not math.isfinite(end.error):
             return Estimate(1.0, 1.0)
-        size = min(_size(end), self.tolerance.tol * max(1, _size(end)) / self.rtol)
+        size = min(_size(end), self.tolerance.tol * max(scale, _size(end)) / self.rtol)
         return replace(end, size=size)
 
     def _value(self, asked: ParsedProperty, evaluation: Evaluation) -> _Value:
         ends = [end.estimate() for end in self._ends(asked, evaluation)]
+        match asked.formula, ends:
+            case ("operator", operator), [end] if evaluation.intervals.get(operator):
+                ends = [replace(end, interval=evaluation.intervals[operator])]
         unsettled = None
         if evaluation.open_states:
             several = evaluation.open_states > 1
@@ -276,7 +313,7 @@ class _Checker:
         """Its value; or the least and the greatest, if it differs among the initial states. A
         property is true only if it is so in all of them."""
         comm = self.source.comm
-        initial = self.states.initial if self.states else np.ones(1, bool)
+        initial = self._initial
         if asked.type == RANGE:
             operator = as_operation(asked.formula)[1]
             both = (replace(operator, operation=end) for end in ("min", "max"))
@@ -292,6 +329,11 @@ class _Checker:
                 f"with no start, it {shown}; give {option('start', metavar='STATE')} for one"
             )
         return [least] if asked.type == BOOL else [least, greatest]
+
+
+def _is_one_operator(formula: Formula) -> bool:
+    is_operator = isinstance(formula, tuple) and formula[0] == "operator"
+    return is_operator and not isinstance(as_operation(formula)[1], Filter)
 
 
 def _typed(value: float, kind: str) -> bool | int | float:

@@ -9,10 +9,12 @@ from fractions import Fraction
 
 import numpy as np
 
+from sparsenet.core.estimate import Interval
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.literals import exact_value
+from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.generators.kinds.prism.operators import (
     Accrued,
     Filter,
@@ -44,6 +46,7 @@ class Evaluation:
     open_states: the most states in which one comparison was left so, at the present tolerance.
     open_error:  the greatest error of the sides of those comparisons.
     sizes:       the states and the transitions of each truncation that was solved.
+    intervals:   for some operators, an interval that is proved to hold the last value found.
     """
 
     def __init__(self, source: ChainSource, states: AllStates | None, tolerance: Tolerance) -> None:
@@ -58,6 +61,7 @@ class Evaluation:
         """Forget the values so far, and solve to this tolerance from now on."""
         self.tolerance = tolerance
         self.notes: list[str] = []
+        self.intervals: dict[Operator, Interval | None] = {}
         self.open_states = 0
         self.open_error = 0.0
         self._solved: dict[Operator | Filter, tuple[Mask, Bracket]] = {}
@@ -81,6 +85,16 @@ class Evaluation:
         if name in ("add", "subtract") and self.tolerance.floor:
             return found.meet(applied("add", *self._split(formula, needed)))
         return found
+
+    def least_reward(self, amount: Formula) -> float:
+        """Its least magnitude other than 0. On an infinite model that is sought near the start;
+        failing which it is its greatest, or 0 if it has none."""
+        states = self.states or ModelStates.near_start(self._model)
+        sizes = np.abs(states.values(amount)) if is_plain(amount) else np.ones(1)
+        least = self.source.comm.min(float(sizes[sizes > 0].min(initial=math.inf)))
+        if least == math.inf and not self.states:
+            least = max(map(abs, range_of(amount, self._model.space.capped.ranges)))
+        return least if least < math.inf else 0.0
 
     def _exactly(self, formula: Formula, found: Bracket, needed: Mask) -> Bracket:
         """What was `found`, with exact values in the `needed` states if they can be had."""
@@ -252,15 +266,21 @@ class Evaluation:
         if isinstance(operator, Accrued):
             self.source.require_unit()
         states = self.states
-        tolerance = self.tolerance
-        if states:
-            found = self._spanned(
-                operator,
-                lambda values: on_all_states.value_of(operator, states, values, needed, tolerance),
-            )
-            assert found
-            return found
-        return self._noted(from_start.value_of(operator, self._model, tolerance))
+        if not states:
+            start = from_start.value_of(operator, self._model, self.tolerance)
+            self.intervals[operator] = start.interval
+            return self._noted(start)
+
+        def solve(values: paths.Values) -> Bracket:
+            solved = on_all_states.value_of(operator, states, values, needed, self.tolerance)
+            # A nested comparison rests on estimated errors, so nothing that follows is proved.
+            if all(map(is_plain, operands_of(operator))):
+                self.intervals[operator] = solved.interval
+            return solved.value
+
+        found = self._spanned(operator, solve)
+        assert found
+        return found
 
     def _noted(self, start: from_start.StartValue) -> Bracket:
         self.sizes.append((start.states, start.transitions))

@@ -6,14 +6,13 @@ Every function is collective.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsenet.core.errors import ConvergenceError, InputError, NoAnswerError, TooManyStatesError
-from sparsenet.core.estimate import Estimate
+from sparsenet.core.estimate import Estimate, Interval
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Mask
 from sparsenet.core.options import option
@@ -42,10 +41,12 @@ from sparsenet.generators.states.lattice import tabulated
 from sparsenet.queries.long_run import of_model
 from sparsenet.queries.properties import paths, signs, within_time
 from sparsenet.queries.properties.all_states import AllStates, ModelStates, transitions_of
-from sparsenet.queries.properties.brackets import Bracket, applied
+from sparsenet.queries.properties.brackets import Bracket, Solved
 from sparsenet.queries.properties.of_model import is_state
+from sparsenet.queries.stopped.arrival import Arrival
 from sparsenet.queries.stopped.passage import first_passage
 from sparsenet.queries.stopped.stepping import steps_within
+from sparsenet.results.distributions.model import Stationary
 from sparsenet.solvers.functionals.absorption import anywhere
 from sparsenet.sources.functions import ModelFunction, truth_of
 from sparsenet.sources.model import ModelSource
@@ -54,20 +55,27 @@ from sparsenet.truncation.space import StateSpace
 _COSTLY = 2e9  # steps times entries, from which a part of a finite model is tried first
 _FINEST_PASSAGE = 1e-13  # the least tolerance that is asked of a passage
 _FINEST_LAW = 1e-14  # and of a long-run law
+_FINEST_MEAN = 1e-10  # and of a mean under that law
 
 
 @dataclass(frozen=True)
 class StartValue:
-    """An operator's value in the start, with the size of the chain that gave it."""
+    """An operator's value in the start, with the size of the chain that gave it, and perhaps an
+    `interval` that is proved to hold it."""
 
     value: Bracket
     states: int
     transitions: int
     notes: tuple[str, ...] = ()
+    interval: Interval | None = None
 
     @classmethod
-    def on(cls, chain: FiniteChain, value: Bracket, notes: Sequence[str] = ()) -> StartValue:
-        return cls(value, chain.size, transitions_of(chain), tuple(notes))
+    def on(cls, chain: FiniteChain, value: Bracket) -> StartValue:
+        return cls(value, chain.size, transitions_of(chain))
+
+    @classmethod
+    def of_passage(cls, arrival: Arrival, value: Bracket, interval: Interval | None) -> StartValue:
+        return replace(cls.on(arrival.chain, value), notes=tuple(arrival.notes), interval=interval)
 
 
 def can_answer(operator: Operator) -> bool:
@@ -191,8 +199,9 @@ def _until_goal(operator: Until | Accrued, source: ModelSource, tolerance: Toler
             return replace(ever, value=Bracket.exact(math.inf))
         reward = ModelFunction(operator.amount)
         arrival = first_passage(source, ModelFunction(operator.goal), aim, reward=reward)
-        assert arrival.reward
-        return StartValue.on(arrival.chain, Bracket.of(arrival.reward), arrival.notes)
+        total = arrival.reward
+        assert total
+        return StartValue.of_passage(arrival, Bracket.of(total), total.interval)
     if not operator.is_negated:
         allowed = None if operator.holding == 1.0 else ModelFunction(operator.holding)
         arrival = first_passage(
@@ -200,9 +209,11 @@ def _until_goal(operator: Until | Accrued, source: ModelSource, tolerance: Toler
         )
         chance = arrival.probability
         value = Bracket.around(chance.value, chance.error, 1.0)
-        return StartValue.on(arrival.chain, value, arrival.notes)
+        return StartValue.of_passage(arrival, value, chance.interval)
     success = value_of(opposite(operator), source, tolerance)
-    found = replace(success, value=applied("subtract", Bracket.exact(1.0), success.value))
+    certain = Solved(Bracket.exact(1.0), (1.0, 1.0))
+    value, interval = Solved.net([certain, Solved(success.value, success.interval)])
+    found = replace(success, value=value, interval=interval)
     if tolerance.floor and not found.value.estimate().has_digits(tolerance.tol):
         with suppress(NoAnswerError):
             return _failing(operator, found, source, tolerance)
@@ -230,9 +241,18 @@ def _long_run(operator: LongRun, space: StateSpace, tolerance: Tolerance) -> Sta
     """The amount becomes the model's only measure, so that the states are chosen for its digits."""
     measures = {"it": _as_measure(operator.amount, space.model)}
     model = replace(space.model, measures=measures, counters=(), performance=None)
-    finer = Tolerance(max(tolerance.tol / 10, _FINEST_LAW), prove=False)
-    found = of_model.solve(replace(space, model=model), finer)
-    mean = Estimate(found.measures["it"], found.errors["measures"]["it"])
+    finer = Tolerance(max(tolerance.tol / 10, _FINEST_LAW))
+    space = replace(space, model=model)
+    found = of_model.solve(space, finer)
+    mean = _measure_of(found)
+    # A rare mean has only the digits that are promised for a measure. A chance needs no more,
+    # unless a comparison or a difference asks for them.
+    rtol = max(tolerance.tol, _FINEST_MEAN)
+    may_need_more = tolerance.floor or not operator.is_chance
+    if may_need_more and mean.has_digits(finer.promised) and not mean.has_digits(rtol):
+        with suppress(NoAnswerError):
+            found = of_model.solve(space, replace(finer, rtol=rtol))
+            mean = _measure_of(found)
     if not math.isfinite(mean.value):
         raise ConvergenceError(
             f"its long-run mean does not settle as the states grow, and may be infinite; give "
@@ -240,7 +260,12 @@ def _long_run(operator: LongRun, space: StateSpace, tolerance: Tolerance) -> Sta
         )
     low, high = range_of(operator.amount, space.ranges)
     value = Bracket(*(np.clip(x, low, high) for x in Bracket.of(mean)))
-    return StartValue(value, found.states, found.transitions)
+    return StartValue(value, found.states, found.transitions, interval=mean.interval)
+
+
+def _measure_of(found: Stationary) -> Estimate:
+    interval = (found.intervals or {}).get("measures", {}).get("it")
+    return Estimate(found.measures["it"], found.errors["measures"]["it"], interval)
 
 
 def _as_measure(formula: Formula, model: Model) -> Expression:

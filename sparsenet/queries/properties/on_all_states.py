@@ -1,5 +1,7 @@
 """The value of an operator on a matrix or a finite model. Every function is collective."""
 
+import math
+
 import numpy as np
 
 from sparsenet.core.errors import ConvergenceError
@@ -10,7 +12,7 @@ from sparsenet.generators.kinds.prism.operators import Query as Operator
 from sparsenet.queries.long_run.means import mean_of, means_with_digits
 from sparsenet.queries.properties import from_start, paths, second_route
 from sparsenet.queries.properties.all_states import AllStates
-from sparsenet.queries.properties.brackets import Bracket, net
+from sparsenet.queries.properties.brackets import Bracket, Solved
 from sparsenet.queries.stopped import backward
 from sparsenet.queries.stopped.chain import StoppedChain, TimeSegment
 from sparsenet.queries.stopped.forward import ForwardSolve
@@ -28,50 +30,57 @@ _AT_FIRST = 100  # times the tolerance, that a long-run mean may miss before dig
 
 def value_of(
     operator: Operator, states: AllStates, values: paths.Values, needed: Mask, tolerance: Tolerance
-) -> Bracket:
+) -> Solved:
     """The value of an operator in the `needed` states; in the others it means nothing.
 
     `values` evaluates its operands.
     """
     chain = states.chain
     if isinstance(operator, Next):
-        return _next(states, values(operator.goal))
+        return Solved(_next(states, values(operator.goal)))
     if isinstance(operator, LongRun):
         amounts = paths.signed_parts(chain, values(operator.amount))
-        return net([_long_run(states, f, needed, tolerance) for f in amounts])
+        return Solved.net([_long_run(states, f, needed, tolerance) for f in amounts])
     found = from_start.on_part(operator, states, needed, tolerance)
     if found is not None:
-        return found
+        return Solved(found)
     parts = paths.stopped_chains(operator, chain, values)
-    return net([_earned(stopped, states, needed, tolerance) for stopped in parts])
+    return Solved.net([_earned(stopped, states, needed, tolerance) for stopped in parts])
 
 
-def _earned(
-    stopped: StoppedChain, states: AllStates, needed: Mask, tolerance: Tolerance
-) -> Bracket:
+def _earned(stopped: StoppedChain, states: AllStates, needed: Mask, tolerance: Tolerance) -> Solved:
     chain = stopped.chain
-    run = states.source.run
-    found = _forwards(stopped, needed, tolerance, run)
-    if found is None:
-        found = Bracket.around(*backward.values_from(stopped, needed, tolerance, run), stopped.top)
-        second_route.confirm_forwards(stopped, needed, found, tolerance, run)
+    solved = _forwards(stopped, needed, tolerance, states.source.run)
+    found, interval = solved or Solved(_backwards(stopped, states, needed, tolerance))
     is_huge = needed & ~np.isfinite(found.value)
     if anywhere(chain, is_huge) and anywhere(chain, is_huge & ~stopped.is_infinite()):
         raise ConvergenceError("it is past the range of a double; use a larger unit")
     if not anywhere(chain, needed & (found.low == 0) & (found.high > 0)):
-        return found
+        return Solved(found, interval)
     # The errors leave open whether a value is 0, but the graph tells.
     may_earn = stopped.may_earn()
-    return found.replaced(~may_earn, Bracket.exact(0.0)).above_zero(may_earn)
+    return Solved(found.replaced(~may_earn, Bracket.exact(0.0)).above_zero(may_earn), interval)
 
 
-def _forwards(
-    stopped: StoppedChain, needed: Mask, tolerance: Tolerance, run: Run
-) -> Bracket | None:
+def _backwards(
+    stopped: StoppedChain, states: AllStates, needed: Mask, tolerance: Tolerance
+) -> Bracket:
+    last = states.last_solved
+    if last and last[1] == tolerance and last[0].is_same(stopped):
+        return last[2]
+    run = states.source.run
+    found = Bracket.around(*backward.values_from(stopped, needed, tolerance, run), stopped.top)
+    second_route.confirm_forwards(stopped, needed, found, tolerance, run)
+    if stopped.segments[-1].duration < math.inf:  # so the states that are not needed have values
+        states.last_solved = (stopped, tolerance, found)
+    return found
+
+
+def _forwards(stopped: StoppedChain, needed: Mask, tolerance: Tolerance, run: Run) -> Solved | None:
     """The values by a forward solve from each state. None if one backward solve will do better.
 
-    Only a forward solve can skip to a late time on a large chain. Only a backward one is sure to
-    bound a chance that underflows.
+    Only a forward solve can skip to a late time on a chain that is too large to eliminate. Only a
+    backward one is sure to bound a chance that underflows.
     """
     chain = stopped.chain
     comm = chain.comm
@@ -90,8 +99,10 @@ def _forwards(
             return None
         own = Bracket.around(earned.value, earned.error, stopped.top)
         second_route.confirm_backwards(stopped, is_start, own, tolerance, run)
-        found = own if count == 1 else found.replaced(is_start, own)
-    return found
+        if count == 1:
+            return Solved(own, earned.interval)
+        found = found.replaced(is_start, own)
+    return Solved(found)
 
 
 def _next(states: AllStates, goal: Floats) -> Bracket:
@@ -105,7 +116,7 @@ def _next(states: AllStates, goal: Floats) -> Bracket:
     return paths.chance_of_next(rate_into(goal), rate_into(1 - goal), goal, np.diff(rates.indptr))
 
 
-def _long_run(states: AllStates, f: Floats, needed: Mask, tolerance: Tolerance) -> Bracket:
+def _long_run(states: AllStates, f: Floats, needed: Mask, tolerance: Tolerance) -> Solved:
     """The mean of f >= 0 in each closed class, weighted by the chances of ending there."""
     comm = states.source.comm
     tol = tolerance.tol
@@ -114,13 +125,13 @@ def _long_run(states: AllStates, f: Floats, needed: Mask, tolerance: Tolerance) 
     is_closed = classes.label != TRANSIENT
     top = comm.max(float(f[is_closed].max(initial=0)))
     if comm.min(float(f[is_closed].min(initial=np.inf))) == top:
-        return Bracket.exact(top)
+        return Solved(Bracket.exact(top))
     laws = states.stationary_laws(tol)
     if classes.count() == 1:
         mean = mean_of(classes, laws, f)
         if not mean.has_digits(tol if tolerance.floor else _AT_FIRST * tol):
             (mean,) = means_with_digits(classes, laws, [f], tol, states.source.run.method)
-        return Bracket.around(mean.value, mean.error, top).above_zero(True)
+        return Solved(Bracket.around(mean.value, mean.error, top).above_zero(True), mean.interval)
 
     def by_class(values: Floats) -> Floats:
         """In each closed state, the sum over its class; in the chain's own order."""
@@ -132,10 +143,11 @@ def _long_run(states: AllStates, f: Floats, needed: Mask, tolerance: Tolerance) 
     mass = np.where(is_transient, 1.0, by_class(laws.probability))
     segment = TimeSegment.endless(is_transient, by_class(laws.probability * f) / mass)
     stopped = StoppedChain(states.chain, [segment], np.zeros(len(mass)), top)
-    found = _earned(stopped, states, needed, tolerance)
+    found = _earned(stopped, states, needed, tolerance).value
     if laws.proof and laws.is_entrywise:
         error = found.error + (4 * laws.proof.relative + 8 * EPSILON) * found.value
     else:
         error = found.error + laws.error * top
     may_earn = leading_to(states.chain, by_class(f) > 0)
-    return Bracket.around(found.value, np.where(may_earn, error, 0.0), top).above_zero(may_earn)
+    found = Bracket.around(found.value, np.where(may_earn, error, 0.0), top)
+    return Solved(found.above_zero(may_earn))

@@ -12,21 +12,18 @@ from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
-from sparsenet.generators.expressions.formulas import (
-    Formula,
-)
+from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.ranges import Range
-from sparsenet.generators.kinds.prism.operators import (
-    Accrued,
-    Until,
-)
+from sparsenet.generators.kinds.prism.operators import Accrued, Until
 from sparsenet.generators.states.assemble import TruncatedChain
+from sparsenet.generators.states.lattice import StateSet
 from sparsenet.laws.beyond import Beyond
 from sparsenet.queries.properties import paths, second_route
 from sparsenet.queries.properties.brackets import Bracket, applied, net
 from sparsenet.queries.stopped import escapes
 from sparsenet.queries.stopped.chain import StoppedChain
 from sparsenet.queries.stopped.forward import ForwardSolve
+from sparsenet.queries.stopped.leaving.huge_rewards import RewardCut
 from sparsenet.route.loop import Query, answer
 from sparsenet.solvers.functionals.absorption import anywhere
 from sparsenet.sources.functions import ModelFunction
@@ -87,6 +84,14 @@ class _WithinTime(Query[_Truncated]):
         self.operator = operator
         self.source = source
         self.may_lack_digits = may_lack_digits
+        self.cut = None
+        if not isinstance(operator, Until):
+            self.cut = RewardCut(ModelFunction(operator.amount))
+
+    def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
+        if self.cut:
+            states = self.cut.states(space, states)
+        return super().truncate(space, states)
 
     def solve(
         self, chain: FiniteChain, tolerance: Tolerance, last: _Truncated | None
@@ -109,6 +114,8 @@ class _WithinTime(Query[_Truncated]):
         operator = self.operator
         if isinstance(operator, Until):
             return 0.0, 1.0
+        assert self.cut
+        self.cut.require_finite_exits(chain)
         space = self.source.space.capped
         chances = np.full(len(chain.exits.rate), solve.escaped)
         low, high = Beyond.of(space.model, space.ranges, chain, chances).range(operator.amount)
@@ -128,6 +135,8 @@ class _WithinTime(Query[_Truncated]):
         allowed = max(max(tolerance.tol * size, solver_error) / (2 * width), LEAST_FLOOR)
         if escaped <= max(allowed, answer.escaped / 4 - escaped):
             return None
+        if self.cut:
+            self.cut.require_progress(escaped)
         excess = 2 * escaped / allowed if width < math.inf else 1 / tolerance.tol
         start = self.source.start_on(chain)
         costs = escapes.escape_costs(chain, start, answer.solve.times(), excess)

@@ -4,13 +4,16 @@ Every function is collective.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
+from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
+from sparsenet.queries.stopped import reversal
 from sparsenet.queries.stopped.chain import StoppedChain, TimeSegment
 from sparsenet.queries.stopped.stepping import LEAK, USUAL_FLOOR, steps_within, underflow
 from sparsenet.run import Run
@@ -19,9 +22,10 @@ from sparsenet.solvers.functionals.absorption import anywhere, running_part
 from sparsenet.solvers.functionals.cost_to_go import CostToGo
 from sparsenet.solvers.functionals.sweeps import by_sweeps, is_worth_sweeping
 from sparsenet.solvers.linear.subgenerator import with_sink
-from sparsenet.solvers.transient import evolution, squaring, uniformization
+from sparsenet.solvers.transient import evolution, resolvent, squaring, uniformization
 
 _SQUARED_FROM = 1e4  # steps, past which a small chain's matrix may be squared
+_REVERSED_FROM = 3e8  # multiplications, past which the forward methods for late times are tried
 
 
 class BackwardSolve:
@@ -92,21 +96,36 @@ def _timed(
     if not (segment.duration and anywhere(chain, segment.moving)):
         return values, errors
     running, inner = running_part(chain, segment.moving, segment.moving)
-    steps = segment.duration if inner.is_discrete else steps_within(inner, segment.duration)
-    method = _by_squaring if _is_worth_squaring(inner, steps, tolerance.tol) else _by_powers
     income = segment.income(chain, running)
     later = later[running]
-    found, relative, absolute = method(inner, income, later, segment.duration, tolerance)
+    found, relative, absolute = _by_choice(inner, income, later, segment.duration, tolerance)
     # The error of a later value is carried as a share of it if that is small, and else as it is.
     doubt = later_errors[running]
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = np.where(doubt <= 4 * tolerance.tol * later, np.nan_to_num(doubt / later), 0.0)
     terms = chain.comm.max(int(np.diff(chain.rates.indptr).max(initial=0)))
     relative += chain.comm.max(float(shares.max(initial=0))) + (8 + terms) * EPSILON
-    absolute += chain.comm.max(float(doubt[shares == 0].max(initial=0)))
+    absolute = absolute + chain.comm.max(float(doubt[shares == 0].max(initial=0)))
     values[running] = found
     errors[running] = relative * found + absolute
     return values, errors
+
+
+def _by_choice(
+    inner: FiniteChain, income: Floats, later: Floats, duration: float, tolerance: Tolerance
+) -> tuple[Floats, float, Floats | float]:
+    """As `_by_powers`, by the method that is likely to be the quickest."""
+    steps = duration if inner.is_discrete else steps_within(inner, duration)
+    squares = _is_worth_squaring(inner, steps, tolerance.tol)
+    work = evolution.work_of(steps, inner.rates)
+    if squares:
+        work = squaring.work(inner.size + 2, steps)
+    if evolution.are_many(steps, inner.rates) and work > _REVERSED_FROM:
+        with suppress(ConvergenceError):
+            most = min(work / 10, resolvent.MOST_WORK)
+            return reversal.values_at(inner, income, later, duration, tolerance, most)
+    method = _by_squaring if squares else _by_powers
+    return method(inner, income, later, duration, tolerance)
 
 
 def _is_worth_squaring(inner: FiniteChain, steps: float, tol: float) -> bool:

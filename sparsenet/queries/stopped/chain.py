@@ -87,6 +87,16 @@ class StoppedChain:
         still_moving[moving] = ~is_trapped & ~is_zero & ~is_top
         return replace(segment, moving=still_moving, payoff=payoff)
 
+    def is_same(self, other: StoppedChain) -> bool:
+        """Whether the two run and pay alike."""
+
+        def parts(own: StoppedChain) -> list[Floats | float]:
+            return [own.final, own.top, *(x for each in own.segments for x in vars(each).values())]
+
+        is_alike = self.chain is other.chain and len(self.segments) == len(other.segments)
+        is_alike = is_alike and all(map(np.array_equal, parts(self), parts(other)))
+        return bool(self.chain.comm.min(int(is_alike)))
+
     def steps(self) -> float:
         """About how many steps its finite segments take: of discrete time, or of uniformization."""
         time = sum(own.duration for own in self.segments if own.duration < math.inf)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsenet.core.estimate import Estimate
+from sparsenet.core.estimate import Estimate, Interval
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.sparse.metzler import Metzler
@@ -22,6 +22,7 @@ from sparsenet.solvers.functionals.absorption import (
     rates_into,
     running_part,
 )
+from sparsenet.solvers.functionals.enclosure import Enclosure
 from sparsenet.solvers.functionals.sweeps import by_sweeps, is_worth_sweeping
 from sparsenet.solvers.linear.subgenerator import matrix_of, with_sink
 from sparsenet.solvers.transient.solution import TransientSolution
@@ -37,6 +38,7 @@ class ForwardSolve:
     relative, absolute: the two parts of the error of `value`.
     misplaced: the mass that `law` may have wrong, beyond the share `relative` of each entry.
     entered: each segment so far, with the law at its start.
+    interval: one that is proved to hold `value`, if an elimination gave all of it.
     """
 
     chain: FiniteChain
@@ -49,6 +51,7 @@ class ForwardSolve:
     absolute: float = 0.0
     misplaced: float = 0.0
     entered: list[tuple[TimeSegment, Floats]] = field(default_factory=list)
+    interval: Interval | None = None
 
     def follow(self, stopped: StoppedChain) -> Estimate:
         """The mean of all that the stopped chain earns. Paths that escape earn nothing more."""
@@ -72,7 +75,7 @@ class ForwardSolve:
             error += self.misplaced * stopped.top
         elif self.misplaced:
             error += self.misplaced * self.chain.comm.max(float(stopped.final.max(initial=0)))
-        return Estimate(self.value, error)
+        return Estimate(self.value, error, self.interval)
 
     def enter(self, segment: TimeSegment) -> None:
         """Begin a segment: the paths that are not in its moving states stop at once."""
@@ -132,7 +135,10 @@ class ForwardSolve:
         else:
             watched = np.zeros(len(running))
             watched[running] = income
-            self.run_until_stopped(segment, running, inner, [watched])
+            is_all = len(self.entered) == 1 and not self.value
+            found = self.run_until_stopped(segment, running, inner, [watched])
+            if is_all and found.proved < math.inf and math.isfinite(self.value):
+                self.interval = Enclosure(found).total(watched)
 
     def _advance(self, segment: TimeSegment) -> None:
         """Go through a finite segment with no gains, whose payoffs are 0 or 1.
@@ -195,18 +201,27 @@ class ForwardSolve:
         self, inner: FiniteChain, start: Floats, gain: Floats, duration: float, most: float
     ) -> bool:
         """Whether it worked. Here the further state is filled at the rates gain / `most`, so to 1
-        at most, and the chain loses nothing to it."""
-        rates = with_sink(inner.rates, gain / most)
+        at most, and the chain loses nothing to it. A second takes the paths that escape."""
+        rates = with_sink(inner.rates, np.array([gain / most, inner.escape]))
         own = matrix_of(inner.rates, inner.escape)
         extra = (0, rates.owned - len(gain))
         matrix = Metzler(rates, np.pad(own.diagonal, extra), np.pad(own.low, extra))
         found = stepping.by_krylov(matrix, np.pad(start, extra), duration)
         if found is None:
             return False
-        self.value += most * _sink_masses(inner, found)[0]
+        filled, escaped, _ = _sink_masses(inner, found)
+        self.value += most * filled
         self.absolute += most * found.error  # no mass can add more than itself to that state
-        if anywhere(inner, inner.escape):  # a method that subtracts cannot tell that mass from 0
-            self.escaped += self._mean(stepping.times_at_most(inner, start, duration), inner.escape)
+        if not anywhere(inner, inner.escape):
+            return True
+        # A method that subtracts cannot tell a small escape from 0. The other estimate can, but
+        # is far too large for a chain that keeps growing.
+        at_most = self._mean(stepping.times_at_most(inner, start, duration), inner.escape)
+        if at_most <= escaped + found.error:
+            self.escaped += at_most
+        else:
+            self.escaped += escaped
+            self.misplaced += found.error
         return True
 
     def _may_subtract(self, inner: FiniteChain, duration: float) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.queries.stopped.arrival import Arrival
 from sparsenet.queries.stopped.hitting import hitting
+from sparsenet.queries.stopped.leaving.huge_rewards import RewardCut
 from sparsenet.queries.stopped.leaving.review import Review
 from sparsenet.queries.stopped.returns import Rearranged, moves_within
 from sparsenet.route.digits import NEGLIGIBLE
@@ -86,6 +88,7 @@ class _FirstPassage(Query[Arrival]):
         self.is_timed = is_timed
         self.has_variance = has_variance
         self.review: Review | None = None
+        self.cut = RewardCut(reward) if isinstance(reward, ModelFunction) else None
 
     def solve(self, chain: FiniteChain, tolerance: Tolerance, last: Arrival | None) -> Arrival:
         target = self.target.on(chain) != 0
@@ -162,11 +165,21 @@ class _FirstPassage(Query[Arrival]):
         )
         return Region.around(space, space.start).holding(self.review.lookout.kept).states(space)
 
+    def truncate(self, space: StateSpace, states: StateSet) -> TruncatedChain:
+        if self.cut:
+            states = self.cut.states(space, states, from_size=math.inf)
+        return super().truncate(space, states)
+
     def shortfall(
         self, space: StateSpace, chain: TruncatedChain, answer: Arrival, tolerance: Tolerance
     ) -> Shortfall | None:
         assert self.review
-        return self.review.shortfall(chain, answer)
+        if self.cut and answer.hitting.escaped:
+            self.cut.require_finite_exits(chain)
+        shortfall = self.review.shortfall(chain, answer)
+        if self.cut and shortfall:
+            self.cut.require_progress(answer.hitting.escaped)
+        return shortfall
 
     def out_of_reach(self, last: Arrival | None, cause: TooManyStatesError) -> Arrival:
         if last is None or self.review is None:
