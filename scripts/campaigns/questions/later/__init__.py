@@ -1,0 +1,1 @@
+"""Families that were written after the code, to test it unseen."""
