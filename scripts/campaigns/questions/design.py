@@ -11,7 +11,7 @@ from campaigns.questions.case import Case, Claim, Number, Verdict, family
 from sparsenet.results.design import Design
 
 
-def _claims(
+def optimum_claims(
     found: Design, parameters: Mapping[str, float], objective: float, results: Mapping[str, float]
 ) -> Iterator[Claim]:
     yield Verdict("feasible", found.feasible, True)
@@ -53,7 +53,7 @@ def rare_loss(rng: np.random.Generator, unit: float) -> Case:
     name = "system.loss_probability"
     return Case(
         lambda: sn.design(model, "K=1:20", "K", integer="K", subject_to=f"{name} <= {limit!r}"),
-        lambda found: _claims(found, {"K": best}, best, {name: _loss(load, best)}),
+        lambda found: optimum_claims(found, {"K": best}, best, {name: _loss(load, best)}),
     )
 
 
@@ -82,7 +82,7 @@ def near_tie(rng: np.random.Generator, unit: float) -> Case:
     ends = {"c": (1, 14)}
     return Case(
         lambda: sn.design(model, ends, "c", integer="c", subject_to=f"line <= {limit!r}"),
-        lambda found: _claims(found, {"c": best}, best, {"line": waiting(best)}),
+        lambda found: optimum_claims(found, {"c": best}, best, {"line": waiting(best)}),
     )
 
 
@@ -100,7 +100,7 @@ def lone_feasible_point(rng: np.random.Generator, unit: float) -> Case:
     return Case(
         lambda: sn.design(model, "K=1:40", "K", integer="K", subject_to=f"{name} <= {limit!r}"),
         lambda found: [
-            *_claims(found, {"K": lucky}, lucky, {name: _loss(1e-9, lucky)}),
+            *optimum_claims(found, {"K": lucky}, lucky, {name: _loss(1e-9, lucky)}),
             Verdict("exhaustive", found.exhaustive, True),
         ],
     )
@@ -119,7 +119,7 @@ def flat_cost(rng: np.random.Generator, unit: float) -> Case:
     root = math.sqrt(weight)
     return Case(
         lambda: sn.design(model, {"mu": ends}, cost),
-        lambda found: _claims(
+        lambda found: optimum_claims(
             found, {"mu": (1 + root) * unit}, fixed + 1 + 2 * root, {"a": 1 / root}
         ),
     )
@@ -140,7 +140,7 @@ def rare_edge(rng: np.random.Generator, unit: float) -> Case:
     ends = {"mu": (1.3 * unit, 8 * unit)}
     return Case(
         lambda: sn.design(model, ends, "mu", subject_to=f"long <= {limit!r}"),
-        lambda found: _claims(found, {"mu": speed * unit}, speed * unit, {"long": limit}),
+        lambda found: optimum_claims(found, {"mu": speed * unit}, speed * unit, {"long": limit}),
     )
 
 
@@ -154,7 +154,7 @@ def two_valleys(rng: np.random.Generator, unit: float) -> Case:
     cost = f"min(1 + (a - {broad!r}) ** 2 / 9, 1 - {depth!r} + 2 * (a - {steep!r}) ** 2)"
     return Case(
         lambda: sn.design(model, {"load": (unit, 10 * unit)}, cost),
-        lambda found: _claims(found, {"load": steep * unit}, 1 - depth, {"a": steep}),
+        lambda found: optimum_claims(found, {"load": steep * unit}, 1 - depth, {"a": steep}),
     )
 
 
@@ -174,7 +174,7 @@ def shared_capacity(rng: np.random.Generator, unit: float) -> Case:
     y = budget - x
     return Case(
         lambda: sn.design(model, ends, f"a + {weight!r} * b", subject_to=limit),
-        lambda found: _claims(
+        lambda found: optimum_claims(
             found, {"x": x * unit, "y": y * unit}, 1 / x + weight / y, {"a": 1 / x, "b": 1 / y}
         ),
     )
