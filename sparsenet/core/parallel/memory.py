@@ -2,6 +2,7 @@
 
 import ctypes
 from contextlib import suppress
+from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -15,6 +16,7 @@ _CGROUP_FILES = (
     ("memory.max", "memory.current", "memory.stat"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "memory.stat"),
 )
+_NO_LIMIT = 2**62  # bytes; version 1 writes a greater number where there is no limit
 LARGE = 3_000_000  # the number of states from which it pays to spend time on saving memory
 
 
@@ -26,7 +28,7 @@ def give_back() -> None:
 
 def available_bytes(comm: Comm) -> int:
     """What each rank can still allocate: the least over the ranks. Collective."""
-    shared = min([psutil.virtual_memory().available, *_container_room(control_groups())])
+    shared = min([psutil.virtual_memory().available, *_container_room(_limiting_groups())])
     return int(comm.min(min([shared // comm.ranks_per_node(), *_address_room()])))
 
 
@@ -60,6 +62,13 @@ def control_groups(
             if not kind or controller in kind.split(","):
                 folders += [root / kind / p for p in (path, *path.parents)]
     return list(dict.fromkeys(folders))
+
+
+@cache
+def _limiting_groups() -> list[Path]:
+    """The control groups that set a limit. To look for them takes longer than a small solve."""
+    rooms = {folder: _container_room([folder]) for folder in control_groups()}
+    return [folder for folder, own in rooms.items() if any(room < _NO_LIMIT for room in own)]
 
 
 def _container_room(folders: list[Path]) -> list[int]:
