@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,14 +61,26 @@ def test_the_checkpoint_of_a_matrix_resumes():
     assert cycles(found) < cycles(sn.stationary(grid, method="multilevel"))
 
 
-def test_the_checkpoint_of_a_sweep_resumes(release):
-    saved = json.loads(Path("sweep-checkpoint/checkpoint.json").read_text())["facts"]["rows"]
-    found = sn.sweep(sn.load("line.toml"), {"load": [1, 2, 3]}, checkpoint="sweep-checkpoint")
-    for row, (_, old) in zip(found.rows, saved, strict=False):
-        assert {key: x for key, x in row.items() if x is not None} == old
-    lacks_columns = release == "a269b45"
-    assert any("lack" in warning for warning in found.warnings) == lacks_columns
-    assert found.column("mean.a") == pytest.approx([1 / 7, 2 / 6, 3 / 5], abs=1e-7)
+def stored_rows():
+    return dict(json.loads(Path("sweep-checkpoint/checkpoint.json").read_text())["facts"]["rows"])
+
+
+def test_the_checkpoint_of_a_sweep_resumes_and_gets_errors():
+    saved = stored_rows()
+    resume = partial(sn.sweep, sn.load("line.toml"), "load=1,2,3", checkpoint="sweep-checkpoint")
+    with pytest.warns(sn.SparsenetWarning, match="3 of 3 points failed"):
+        resume(max_states=2)
+    assert saved.items() <= stored_rows().items()
+    found = resume()
+    for i, old in saved.items():
+        row = found.rows[i]
+        assert old.keys() <= row.keys()
+        assert row["mean.a"] == old["mean.a"]
+        for name in old.keys() & row["errors"].keys():
+            assert abs(row[name] - old[name]) <= 1e-6
+    for row, mean in zip(found.rows, [1 / 7, 2 / 6, 3 / 5], strict=True):
+        assert abs(row["mean.a"] - mean) <= row["errors"]["mean.a"] < 1e-6
+    assert not found.warnings
 
 
 def saved_results():

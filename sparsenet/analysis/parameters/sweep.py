@@ -136,11 +136,12 @@ def _rows(
 ) -> list[Row]:
     """The `row` of each point, by its number. Collective.
 
-    Each rank takes a run of the points that a checkpoint lacks, or has as failed. With a checkpoint
-    the ranks keep in step, so that they can save together.
+    Each rank takes a run of the points that a checkpoint lacks, or has as failed, or has without
+    errors. With a checkpoint the ranks keep in step, so that they can save together.
     """
     earlier = saved.facts.get("rows", ()) if saved else ()
-    done: dict[int, Row] = {i: own for i, own in earlier if own["status"] == "ok"}
+    stored: dict[int, Row] = {i: own for i, own in earlier if own["status"] == "ok"}
+    done = {i: own for i, own in stored.items() if "errors" in own}
     shares = np.array_split([i for i in order if i not in done], comm.size)
     own_points = shares[comm.rank].tolist()
     new: dict[int, Row] = {}
@@ -150,18 +151,30 @@ def _rows(
             done.update(part)
         new.clear()
         if saved:
-            saved.save({"rows": list(done.items())})
+            solved = {i: own for i, own in done.items() if own["status"] == "ok"}
+            saved.save({"rows": list((done | stored | solved).items())})
 
     steps = len(shares[0])
     for step in range(steps):
         progress.report(f"point {step + 1} of {steps}", step / steps)
         if step < len(own_points):
+            i = own_points[step]
             with progress.listening(None):
-                new[own_points[step]] = row(own_points[step])
+                new[i] = _with_stored(row(i), stored.get(i, {}))
         if saved and comm.max(int(saved.is_due())):
             gather()
     gather()
     return [done[i] for i in range(len(order))]
+
+
+def _with_stored(row: Row, stored: Row) -> Row:
+    """The row, with each number that an earlier release `stored` for its point if the new solve
+    confirms it. Its error then covers the difference."""
+    for name, error in row.get("errors", {}).items():
+        if stored.get(name) is not None and abs(stored[name] - row[name]) <= error:
+            row["errors"][name] += abs(stored[name] - row[name])
+            row[name] = stored[name]
+    return row
 
 
 def _snake(grid: Mapping[str, list[float]]) -> list[int]:
@@ -217,15 +230,8 @@ def _result(parameters: tuple[str, ...], rows: list[Row], comm: Comm) -> Sweep:
     notes += placed[:_MOST_NOTES]
     if len(placed) > _MOST_NOTES:
         notes.append(f"the rows have {len(placed) - _MOST_NOTES} more warnings")
-    if old := [row for row in rows if row["status"] == "ok" and "errors" not in row]:
-        is_short = any(set(blank) - set(row) - set(OWN_COLUMNS) for row in old)
-        notes.append(
-            f"{len(old)} points from an earlier release's checkpoint have no errors"
-            f"{', and lack some columns' if is_short else ''}; remove it to solve them again"
-        )
     names = [key for key in blank if key not in (*parameters, *OWN_COLUMNS)]
     for row in rows:
-        if "errors" in row or row["status"] != "ok":
-            row["errors"] = dict.fromkeys(names) | row.get("errors", {})
+        row["errors"] = dict.fromkeys(names) | row.get("errors", {})
     filled = tuple(blank | row for row in rows)
     return Sweep(parameters, filled, len(failed), comm.size, warn(comm, notes), comm)
