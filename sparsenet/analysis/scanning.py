@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -11,10 +12,12 @@ _RESOLUTION = 1e-13  # the relative width at which a bracket is narrow enough
 _FINEST = 1e-30  # the same as a share of the range, for a bracket at 0
 _WIDE = 1000  # a range whose ends have this ratio is also cut into pieces of equal ratio
 _BAND_SHARE = 1 / 32  # of an undecided stretch, to which its ends are found if no margin guides
+_BLUR = 1e-6  # the relative distance within which rounding may blur one change into several
 
 # An answer, or None if it is undecided; and a margin, which is smooth and is 0 where the answer
 # changes, or NaN if there is none.
 Reading = tuple[bool | None, float]
+_Gap = tuple[float, float]  # two neighbouring values at which the answer has been read
 
 
 @dataclass(frozen=True)
@@ -54,22 +57,34 @@ def dips(values: Iterable[float]) -> list[int]:
     ]
 
 
-def descend(function: Callable[[float], float], low: float, high: float, rtol: float) -> None:
+def descend(
+    function: Callable[[float], float], low: float, dip: float, high: float, rtol: float
+) -> None:
     """Call a function at the points that Brent's method tries for its least value on an interval.
 
-    In an interval of several decades the method works on the logarithm.
+    If the function is lower at `dip` than at both ends, the method starts there, and so keeps to
+    that valley. Otherwise, in an interval of several decades, it works on the logarithm.
     """
     from scipy.optimize import minimize_scalar
 
-    is_wide = 0 < _WIDE * low <= high
-
     def finite(x: float) -> float:
-        value = function(min(max(math.exp(x), low), high) if is_wide else float(x))
+        value = function(min(max(float(x), low), high))
         return value if math.isfinite(value) else 1e100
 
+    if finite(dip) < min(finite(low), finite(high)):
+        unit = 2.0 ** math.frexp(high - low)[1]  # a power of 2, so that no point is rounded
+        bracket = (low / unit, dip / unit, high / unit)
+        minimize_scalar(lambda x: finite(x * unit), bracket, method="brent", tol=rtol)
+        return
+    is_wide = 0 < _WIDE * low <= high
     bounds = (math.log(low), math.log(high)) if is_wide else (low, high)
     size = 1.0 if is_wide else max(min(abs(low), abs(high)), rtol * (high - low))
-    minimize_scalar(finite, method="bounded", bounds=bounds, options={"xatol": rtol * size})
+    minimize_scalar(
+        lambda x: finite(math.exp(x) if is_wide else x),
+        method="bounded",
+        bounds=bounds,
+        options={"xatol": rtol * size},
+    )
 
 
 def changes(read: Callable[[float], Reading], points: list[float]) -> list[Change]:
@@ -89,6 +104,10 @@ def changes(read: Callable[[float], Reading], points: list[float]) -> list[Chang
         size = min(abs(margin), 1e150) + 1e-150 if math.isfinite(margin) else 1.0
         return size if own is answer else -size
 
+    def until_undecided(x: float, answer: bool) -> float:
+        found = signed(x, answer)
+        return 0.0 if readings[x][0] is None else found
+
     for i in dips(abs(readings[x][1]) for x in points):
         near = points[max(i - 1, 0) : i + 2]
         answer, margin = readings[points[i]]
@@ -98,18 +117,26 @@ def changes(read: Callable[[float], Reading], points: list[float]) -> list[Chang
         # At an end of the range, one step inwards shows whether the margin dips at all.
         inside = points[i] + 1e-4 * (sum(near) - 2 * points[i])
         if len(near) == 3 or signed(inside, answer) < signed(points[i], answer):
-            descend(lambda x, answer=answer: signed(x, answer), near[0], near[-1], 1e-6)  # type: ignore[misc]
+            descend(partial(signed, answer=answer), near[0], points[i], near[-1], 1e-6)
 
     while gap := _open_gap(readings, finest):
         low, high = gap
         decided = next(readings[x][0] for x in gap if readings[x][0] is not None)
-        if all(math.isfinite(readings[x][1]) for x in gap) and not _is_wide(low, high):
-            brentq(
-                signed, low, high, args=(decided,), xtol=finest, rtol=_RESOLUTION / 2, disp=False
-            )
+        if _is_wide(low, high) or not all(math.isfinite(readings[x][1]) for x in gap):
+            signed(middle(low, high), decided)
+        elif resolution := _beside_band(readings, finest).get(gap):
+            # The band is about as wide as rounding, so its end is sought on a logarithmic scale.
+            step = min(math.sqrt(resolution) * math.sqrt(high - low), (high - low) / 2)
+            signed(low + step if readings[low][0] is None else high - step, decided)
         else:
-            signed(math.sqrt(low * high) if _is_wide(low, high) else (low + high) / 2, decided)
-    return _between(_runs(readings))
+            function = signed if None in (readings[low][0], readings[high][0]) else until_undecided
+            brentq(function, *gap, args=(decided,), xtol=finest, rtol=_RESOLUTION / 2, disp=False)
+    return _unblurred(_between(_runs(readings)))
+
+
+def middle(low: float, high: float) -> float:
+    """The value at which to halve an interval: in ratio if it is wide, and else in length."""
+    return math.sqrt(low * high) if _is_wide(low, high) else (low + high) / 2
 
 
 def _is_wide(low: float, high: float) -> bool:
@@ -122,20 +149,55 @@ def _runs(readings: dict[float, Reading]) -> list[tuple[bool | None, list[float]
     return [(answer, list(values)) for answer, values in runs]
 
 
-def _open_gap(readings: dict[float, Reading], finest: float) -> tuple[float, float] | None:
+def _resolution(low: float, high: float, finest: float) -> float:
+    return _RESOLUTION * max(abs(low), abs(high)) + 2 * finest
+
+
+def _beside_band(readings: dict[float, Reading], finest: float) -> dict[_Gap, float]:
+    """The gaps on each side of an undecided stretch between opposite answers, with the width at
+    which each adds little to the error that the stretch gives anyway."""
+    runs = _runs(readings)
+    found = {}
+    for (below, before), (own, band), (above, after) in zip(runs, runs[1:], runs[2:], strict=False):
+        if _is_passed(below, own, above):
+            width = max((band[-1] - band[0]) / 4, _resolution(band[0], band[-1], finest))
+            found[before[-1], band[0]] = width
+            found[band[-1], after[0]] = width
+    return found
+
+
+def _open_gap(readings: dict[float, Reading], finest: float) -> _Gap | None:
     """Two neighbours with different answers that are not yet near enough to each other."""
+    beside_band = _beside_band(readings, finest)
     for (below, before), (above, after) in pairwise(_runs(readings)):
         low = before[-1]
         high = after[0]
-        allowed = _RESOLUTION * max(abs(low), abs(high)) + 2 * finest
-        has_margin = math.isfinite(readings[low][1] + readings[high][1])
-        if None in (below, above) and not has_margin:
+        allowed = _resolution(low, high, finest)
+        if math.isfinite(readings[low][1] + readings[high][1]):
+            allowed = beside_band.get((low, high), allowed)
+        elif None in (below, above):
             band = before if below is None else after
             width = min(band[-1] - band[0], max(abs(low), abs(high)))
-            allowed = max(allowed, _BAND_SHARE * width, 1e-6 * abs(high))
+            allowed = max(allowed, _BAND_SHARE * width, _BLUR * abs(high))
         if high - low > allowed:
             return low, high
     return None
+
+
+def _unblurred(changes: list[Change]) -> list[Change]:
+    """The changes, with one in place of each cluster in which the answer flickers to undecided."""
+    clusters: list[list[Change]] = []
+    for change in changes:
+        if clusters and change.low - clusters[-1][-1].high <= _BLUR * abs(change.low):
+            clusters[-1].append(change)
+        else:
+            clusters.append([change])
+    found = []
+    for cluster in clusters:
+        whole = Change(cluster[0].low, cluster[-1].high, cluster[0].below, cluster[-1].above)
+        flips = sum({own.below, own.above} == {True, False} for own in cluster)
+        found += [whole] if whole.below is not whole.above and flips <= 1 else cluster
+    return found
 
 
 def _between(runs: list[tuple[bool | None, list[float]]]) -> list[Change]:

@@ -82,7 +82,8 @@ class Walk:
             narrow.remove(found)
             found = _explore_phases(model, start, narrow, most_values)
         values, moves = found
-        reached = _reached(moves, len(values) * model.environment.size, start.environment)
+        steps = [part[:2] for parts in moves.values() for part in parts]
+        reached = reached_phases(steps, len(values) * model.environment.size, start.environment)
         number = reached.cumsum() - 1
         phases = np.flatnonzero(reached)
         wide = [j for j in range(len(ceiling)) if j not in narrow]
@@ -201,12 +202,11 @@ def _explore_phases(
     return values, moves
 
 
-def _reached(moves: _Moves, size: int, start: int) -> Mask:
-    """Which of `size` phases the moves lead to from the start."""
+def reached_phases(steps: list[tuple[Ints, Ints]], size: int, start: int) -> Mask:
+    """Which of `size` phases some steps, from sources to targets, lead to from the start."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order
 
-    parts = [part for entries in moves.values() for part in entries]
-    source, target = (np.concatenate([[start], *(part[k] for part in parts)]) for k in (0, 1))
+    source, target = (np.concatenate([[start], *(step[k] for step in steps)]) for k in (0, 1))
     graph = csr_array((np.ones(len(source)), (source, target)), (size, size))
     return np.isin(np.arange(size), breadth_first_order(graph, start, return_predecessors=False))

@@ -52,6 +52,9 @@ class Design(Result):
         How the results were computed, and at how many points.
     exhaustive
         Whether every other point of whole values is known to be infeasible, or no better.
+    settled
+        False if the answer rests on a tie that the errors cannot decide. A warning then names it,
+        and the errors cover each outcome that has a feasible point.
     accuracy
         That of the solve at that point, and the greatest error of a parameter over its range.
     errors
@@ -81,6 +84,7 @@ class Design(Result):
     warnings: tuple[str, ...]
     comm: Comm = field(metadata=HIDDEN)
     exhaustive: bool = False
+    settled: bool = True
     errors: Mapping[str, Any] = field(default_factory=dict)
 
     def records(self) -> list[dict[str, Any]]:
@@ -130,10 +134,10 @@ def _(result: Design) -> str:
             objective = f"{result.objective:.0f}"
         best = _point(result.parameters, errors["parameters"])
         verdict = f"The best point found is {best}, where the objective is {objective}."
-        if result.exhaustive and any(errors["parameters"].values()):
-            verdict += " No other in those ranges is better by more than its error."
-        elif result.exhaustive:
+        if result.exhaustive:
             verdict += " No other in those ranges is better."
+    if not result.settled:
+        verdict += " This is not settled: it rests on a tie that the errors cannot decide."
     jump_errors = errors["critical"] if result.critical else ()
     jumps = [
         f"At {equation(jump.parameter, jump.value, own['value'])} the best point jumps "

@@ -79,7 +79,7 @@ class Outcomes:
             return self._exact_at(self.time, model, order)
         comm = running.ranks_for(self.engine)
         start = starts.state_of(model, self.start)
-        with running.working_on(model, None), _no_warnings():
+        with _no_warnings():
             found = moments.with_errors(model, comm, start, order, self.tolerance.tol)
         figures = _named(found)
         if found.loss:

@@ -5,6 +5,7 @@ import pytest
 from support.commands import refusal
 
 import sparsenet as sn
+from sparsenet.analysis import scanning
 
 
 def event(rate, when=1, **change):
@@ -56,6 +57,14 @@ def test_the_edge_of_a_blocked_tandem(unit):
         (line(event(2, "n != 1000", n=1), event(1, n=-1)), None),
         # A drift outwards of a lower order than the rates: the law falls as 1 / n^2.
         (line(event("n * n + 1", n=1), event("n * n", n=-1)), None),
+        # Rates and steps that are periodic in the level. The edges are 6^0.5 and the golden ratio.
+        (line(event(2.4, n=1), event("2 + n % 2", n=-1)), True),
+        (line(event(2.5, n=1), event("2 + n % 2", n=-1)), False),
+        (line(event(2.5, n=2), event("2 + n % 2", n=-2)), False),
+        (line(event(2.5, n=2), event("3 - n % 2", n=-2)), True),
+        (line(event(1.62, n=1), {"rate": 1, "set": {"n": "max(n - 1 - n % 2, 0)"}}), False),
+        (line(event(1.61, n=1), {"rate": 1, "set": {"n": "max(n - 1 - n % 2, 0)"}}), True),
+        (line(event(9, "(n + 1) % 7 > 0", n=1), event(1, n=-1)), True),
         # The server is lost for good, but only ever while the queue is long.
         (
             line(
@@ -72,8 +81,25 @@ def test_verdicts_by_the_mean_drift(model, stable):
     assert sn.stability(model).stable is stable
 
 
+def test_the_edge_for_periodic_rates_is_their_geometric_mean():
+    events = [event("load", n=1), event("(2 + n % 2) * (1 + (n % 3 == 0))", n=-1)]
+    model = sn.events(parameters={"load": 1}, variables={"n": {}}, events=events)
+    (change,) = sn.stability(model, critical="load=1:6").critical
+    assert (change.below, change.above) == (True, False)
+    assert abs(change.value - 6**0.5 * 2 ** (1 / 3)) <= change.error < 1e-11
+
+
+def test_an_answer_that_flickers_at_its_edge_changes_once():
+    def read(x):
+        return (None if 1 - 4e-7 < x < 1 - 2e-7 else x < 1), x - 1
+
+    (change,) = scanning.changes(read, [0, 1 - 3e-7, 1 - 1e-7, 2])
+    assert (change.below, change.above) == (True, False)
+    assert abs(change.value - 1) <= change.error < 1e-6
+
+
 def test_an_undecided_band_is_part_of_the_error():
-    events = [event("load", n=1), event("2 + n % 2", n=-1)]
+    events = [event("load", n=1), event("2 + (sqrt(n) % 1 < 0.5)", n=-1)]
     model = sn.events(parameters={"load": 1}, variables={"n": {}}, events=events)
     (change,) = sn.stability(model, critical="load=1:6").critical
     assert (change.below, change.above) == (True, False)

@@ -30,17 +30,80 @@ def test_a_rare_loss_gets_the_digits_that_decide(load, limit, best):
     assert abs(found.results[LOSS] - loss) <= found.errors["results"][LOSS] <= 1e-6 * loss
 
 
-@pytest.mark.parametrize(("sign", "best", "outcome"), [("<=", 3, "met"), ("<", 4, "broken")])
-def test_sides_that_are_equal(sign, best, outcome):
-    with pytest.warns(sn.SparsenetWarning, match=f"at K = 3: the sides .* counts as {outcome}"):
-        found = least_buffer(buffer(1), f"{LOSS} {sign} 0.25")
-    assert found.parameters == {"K": best}
+@pytest.mark.parametrize(("sign", "best"), [("<=", 3), ("<", 4)])
+@pytest.mark.parametrize("limit", [0.25, 0.25 - 1e-16])
+def test_sides_that_cannot_be_told_apart_settle_nothing(sign, best, limit):
+    with pytest.warns(sn.SparsenetWarning, match="at K = 3: the sides .* not settled"):
+        found = least_buffer(buffer(1), f"{LOSS} {sign} {limit}")
+    assert (found.parameters, found.errors["parameters"]) == ({"K": best}, {"K": 1})
+    assert (found.settled, found.exhaustive) == (False, False)
+    assert found.errors["objective"] >= 1
+    assert "not settled" in repr(found)
+    assert "No other" not in repr(found)
+
+
+@pytest.mark.parametrize(("sign", "feasible"), [("<=", True), ("<", False)])
+def test_a_tie_that_decides_whether_any_point_is_feasible(sign, feasible):
+    with pytest.warns(sn.SparsenetWarning, match="at K = 3: the sides .* not settled"):
+        found = least_buffer(buffer(1), f"{LOSS} {sign} 0.25", 3)
+    assert (found.feasible, found.settled, found.exhaustive) == (feasible, False, False)
+
+
+@pytest.mark.parametrize(("sign", "best"), [("<=", 3), ("<", 2)])
+def test_a_budget_that_is_met_exactly_in_decimals(sign, best):
+    found = sn.design(buffer(1), "K=1:9", LOSS, integer="K", subject_to=f"0.1 * K {sign} 0.3")
+    assert (found.parameters, found.settled, found.exhaustive) == ({"K": best}, True, True)
+
+
+def split(**speeds):
+    shares = {"a": "p", "b": "q", "c": "max(1 - p - q, 0)"}
+    queues = {name: {"arrival": shares[name], "service": speed} for name, speed in speeds.items()}
+    return sn.jackson(parameters={"p": 0, "q": 0}, queues=queues)
+
+
+@pytest.mark.parametrize(
+    "speeds", [{"a": 0.3, "c": 0.701}, {"a": 0.3, "b": 0.17, "c": 0.54}], ids=["line", "box"]
+)
+def test_a_stable_band_between_the_first_trials(speeds):
+    names = "pq"[: len(speeds) - 1]
+    found = sn.design(split(**speeds), dict.fromkeys(names, (0, 1)), " + ".join(speeds))
+    spare = sum(speeds.values()) - 1
+    roots = sum(map(math.sqrt, speeds.values()))
+    for name, speed in zip(names, speeds.values(), strict=False):
+        best = speed - spare * math.sqrt(speed) / roots
+        assert abs(found.parameters[name] - best) <= found.errors["parameters"][name] < spare / 10
+    assert abs(found.objective - roots**2 / spare + len(speeds)) <= found.errors["objective"]
+
+
+def test_the_value_at_which_the_last_feasible_design_is_lost():
+    model = sn.jackson(
+        parameters={"x": 9, "l": 2.8}, queues={"a": {"arrival": "l", "service": "x"}}
+    )
+    found = sn.design(model, "x=2.1:10", "x", subject_to="a <= 0.4", critical="l=2.8:3.5")
+    (jump,) = found.critical
+    assert jump.above is None
+    assert abs(jump.value - 10 / 3.5) <= found.errors["critical"][0]["value"] < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:the objective is the same")
+def test_a_valley_whose_kink_is_a_little_deeper():
+    model = sn.jackson(parameters={"x": 2}, queues={"a": {"arrival": 1, "service": "x"}})
+    found = sn.design(model, "x=2:9", "min(abs(x - 3.1), 5 * abs(x - 7.3) - 1e-10) + 1")
+    assert abs(found.parameters["x"] - 7.3) <= found.errors["parameters"]["x"]
+
+
+def test_a_design_that_moves_gradually_takes_few_trials():
+    model = sn.jackson(parameters={"x": 2}, queues={"a": {"arrival": 1, "service": "x"}})
+    found = sn.design(model, "x=1.1:10", "x + w * a", critical="w=1:20")
+    assert found.critical == ()
+    assert found.evaluations < 150
 
 
 def test_equal_objectives_are_within_the_error_of_the_parameter():
     with pytest.warns(sn.SparsenetWarning, match="the same, to within its error, at K = 3"):
         found = sn.design(buffer(1), "K=1:9", f"K + 12 * {LOSS}", integer="K")
     assert (found.parameters, found.errors["parameters"]) == ({"K": 2}, {"K": 1})
+    assert (found.settled, found.exhaustive) == (False, False)
     assert abs(found.objective - 6) <= found.errors["objective"] < 1e-10
 
 
@@ -64,7 +127,7 @@ def test_a_flat_objective_leaves_its_parameter_open():
 
 def test_a_window_of_no_width():
     model = sn.jackson(parameters={"x": 2}, queues={"a": {"arrival": 1, "service": "x"}})
-    with pytest.warns(sn.SparsenetWarning, match="counts as met"):
+    with pytest.warns(sn.SparsenetWarning, match="not settled"):
         found = sn.design(model, "x=1.1:10", "x", subject_to="0.3 <= a <= 0.3")
     assert abs(found.parameters["x"] - 13 / 3) <= found.errors["parameters"]["x"] < 1e-10
 

@@ -16,7 +16,7 @@ from sparsenet.results.design import Design
 
 
 def _finite_queue(offered: float, servers: int, places: int) -> tuple[float, float]:
-    """The loss and the mean wait of the M/M/c queue with `places` to wait in, and service rate 1."""
+    """The loss and the mean wait of the M/M/c queue with `places` to wait in, at service rate 1."""
     weights = [Fraction(1)]
     for n in range(1, servers + places + 1):
         weights.append(weights[-1] * Fraction(offered) / min(n, servers))
@@ -84,8 +84,8 @@ def high_percentile(rng: np.random.Generator, unit: float) -> Case:
 @family("design")
 def thin_stable_band(rng: np.random.Generator, unit: float) -> Case:
     """A stream is split between two servers that together can only just take it, so that nearly
-    every split is unstable. The best leaves each a spare rate in proportion to the root of its speed.
-    """
+    every split is unstable. The best leaves each a spare rate in proportion to the root of its
+    speed."""
     first = float(rng.uniform(0.1, 0.9))
     spare = float(10 ** rng.uniform(-4, -1))
     second = 1 + spare - first

@@ -187,7 +187,7 @@ def _result(
         slack=slack,
         critical=None if critical is None else tuple(jump for jump, _ in critical),
         source=" and ".join(solver.sources),
-        evaluations=len(solver.cache),
+        evaluations=solver.count,
         accuracy={
             "results": best.solved.accuracy,
             "parameters": _greatest_share(parameter_errors or {}, problem.ranges),
@@ -195,6 +195,7 @@ def _result(
         warnings=warn(comm, notes),
         comm=comm,
         exhaustive=found.is_exhaustive,
+        settled=not (found.ties or found.equals),
         errors=errors,
     )
 
@@ -231,16 +232,18 @@ def _notes(found: Optimum) -> list[str]:
         figures = trial.solved.figures.values()
         if trial.x == best.x or not all(math.isfinite(own.value) for own in figures):
             notes.append((point, list(trial.solved.notes)))
-        # A strict inequality that is tied has ruled out a point which would otherwise be the best.
-        if trial.x == best.x or not (problem.free or trial.rank[1] > best.rank[1]):
-            outcome = "met" if trial.is_feasible else "broken"
-            words = f"are equal to within their errors, and so it counts as {outcome}"
-            notes.append((point, [f"the sides of {text!r} {words}" for text in trial.equal]))
+    for trial in found.ties:
+        words = "cannot be told apart, so it is not settled whether it holds"
+        own = [f"the sides of {text!r} {words}" for text in trial.equal]
+        notes.append((problem.point(trial.x), own))
     rare = [repr(name) for name, own in best.solved.figures.items() if own.relative_error > 1]
     if rare and not best.solved.notes:
         notes.append((problem.point(best.x), [f"{', '.join(rare)} could not be given a digit"]))
     placed = placed_notes(notes)
-    if found.rivals and not problem.free:
-        places = listed_places([place_of(problem.point(trial.x)) for trial in found.rivals])
-        placed.append(f"the objective is the same, to within its error, at {places}")
+    if found.equals:
+        places = listed_places([place_of(problem.point(trial.x)) for trial in found.equals])
+        placed.append(
+            f"the objective is the same, to within its error, at {places}; so it is not settled "
+            "which point is best"
+        )
     return placed

@@ -1,12 +1,12 @@
 """The figures that a design problem names, solved for as tightly as it needs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from math import inf, isinf, isnan, nan
 
 from sparsenet.analysis.parameters.outcomes import Figures, Outcome, Outcomes, with_measures
-from sparsenet.analysis.stability.verdict import judge
+from sparsenet.analysis.stability.verdict import Verdict, judge
 from sparsenet.core import progress
 from sparsenet.core.errors import InputError, NoAnswerError
 from sparsenet.core.estimate import Estimate
@@ -39,6 +39,8 @@ _OF_DISTRIBUTION = (
 _SIGNED = ("measures.", "rewards.", "integrals.")  # the results that may be negative
 _RATIOS = ("performance.", "system.", "by_class.", "loss.")  # which are undefined with no customers
 
+_Key = tuple[tuple[str, float], ...]  # the settings of the model's own parameters
+
 
 @dataclass(eq=False)
 class Solved:
@@ -47,6 +49,7 @@ class Solved:
     figures:  by the names that the expressions use; none if it is unstable, invalid or failed.
     model:    None if the setting gives no valid model.
     error:    why there are no figures, or why the last further solve gave no better ones.
+    overload: the margin by which it is unstable, or a figure is infinite; inf if none is known.
     steps:    how many of the further solves have been made or passed over.
     """
 
@@ -59,6 +62,7 @@ class Solved:
     is_unstable: bool = False
     has_failed: bool = False
     is_undefined: bool = False
+    overload: float = inf
     steps: int = 0
 
     @property
@@ -76,6 +80,8 @@ class Solved:
 class Solver:
     """Solves a model for the results with these `names`, once at each setting.
 
+    cache:   the solves at the tolerance that was asked for, or a tighter one.
+    rough:   those at a looser one, which only serve to rule points out.
     sources: the methods that have given results, in order.
     """
 
@@ -83,7 +89,8 @@ class Solver:
         self.model = model
         self.outcomes = outcomes
         self.names = names
-        self.cache: dict[tuple[tuple[str, float], ...], Solved] = {}
+        self.cache: dict[_Key, Solved] = {}
+        self.rough: dict[_Key, Solved] = {}
         self.sources: dict[str, None] = {}
 
     def prior(self, name: str) -> Range:
@@ -92,26 +99,40 @@ class Solver:
         is_signed = full.startswith(_SIGNED) or (full.startswith("mean.") and self.model.negatives)
         return ANY if is_signed else (0.0, inf)
 
-    def at(self, settings: Mapping[str, float]) -> Solved:
+    @property
+    def count(self) -> int:
+        """The number of settings that have been tried."""
+        return len(self.cache.keys() | self.rough.keys())
+
+    def at(self, settings: Mapping[str, float], *, is_rough: bool = False) -> Solved:
         """A change of a setting that is not one of the model's parameters needs no new solve."""
         own = {name: value for name, value in settings.items() if name in self.model.parameters}
         key = tuple(own.items())
-        if key not in self.cache:
-            progress.report(f"trying design {len(self.cache) + 1}")
+        cache = self.cache
+        outcomes = self.outcomes
+        if is_rough and key not in cache:
+            cache = self.rough
+            outcomes = replace(outcomes, tolerance=_rough_tolerance(outcomes.tolerance.tol))
+        if key not in cache:
+            progress.report(f"trying design {self.count + 1}")
             with progress.listening(None):
-                self.cache[key] = self._first(own)
-        return self.cache[key]
+                cache[key] = self._first(own, outcomes)
+        return cache[key]
 
-    def _first(self, settings: Mapping[str, float]) -> Solved:
+    def _first(self, settings: Mapping[str, float], outcomes: Outcomes) -> Solved:
         try:
             model = with_parameters(self.model, settings)
         except InputError as error:
             return Solved(None, error=error)
         try:
-            found = self._outcome(model, self.outcomes)
+            found = self._outcome(model, outcomes)
         except NoAnswerError as error:
-            is_unstable = self._is_proved_unstable(model)
-            return Solved(model, error=error, is_unstable=is_unstable, has_failed=not is_unstable)
+            # A solve also refuses a model on the evidence of simulated paths, which is no proof.
+            verdict = self._stability(model)
+            if verdict and verdict.stable is False:
+                return Solved(model, error=error, is_unstable=True, overload=_overload(verdict))
+            return Solved(model, error=error, has_failed=True)
+        is_infinite = any(isinf(own.value) for own in found.figures.values())
         missing = [_full_name(model, name) for name, x in found.figures.items() if isnan(x.value)]
         return Solved(
             model,
@@ -120,17 +141,18 @@ class Solver:
             found.notes,
             found.states or 0,
             is_undefined=any(name.startswith(_RATIOS) for name in missing),
+            overload=_overload(self._stability(model)) if is_infinite else inf,
         )
 
-    def _is_proved_unstable(self, model: Model) -> bool:
-        """A solve also refuses a model on the evidence of simulated paths, which is no proof."""
+    def _stability(self, model: Model) -> Verdict | None:
+        """The verdict on a model; None if there is none, or if the figures do not depend on it."""
         outcomes = self.outcomes
         if outcomes.time is not None or outcomes.max_queue is not None:
-            return False
+            return None
         with suppress(NoAnswerError):
             comm = running.ranks_for(outcomes.engine)
-            return judge(model, comm, outcomes.start, 1, DEFAULT_TOL).stable is False
-        return False
+            return judge(model, comm, outcomes.start, _order(self.names), DEFAULT_TOL)
+        return None
 
     def tighten(self, solved: Solved, most_steps: int = ALL_STEPS) -> bool:
         """Solve a point again with the next tolerance that could help. False if none is left."""
@@ -191,9 +213,8 @@ class Solver:
         """The `wanted` means: from exact moments if those give them, else from the distribution."""
         exact = None
         if outcomes.max_queue is None:
-            order = 2 if any("variance" in name for name in wanted) else 1
             with suppress(InputError):  # the model has none
-                exact = outcomes.exact(with_measures(model, wanted), order)
+                exact = outcomes.exact(with_measures(model, wanted), _order(wanted))
         known = exact.figures if exact else {}
         if is_further:  # a sum over a product form may leave a rare measure with no digit
             known = {name: own for name, own in known.items() if not own.relative_error > 1}
@@ -213,11 +234,30 @@ class Solver:
         return InputError(unknown("name", name, [*model.parameters, *dict.fromkeys(known)]) + hint)
 
 
+def _order(names: Iterable[str]) -> int:
+    """The highest order of the moments that these results need."""
+    return 2 if any("variance" in name for name in names) else 1
+
+
+def _overload(verdict: Verdict | None) -> float:
+    """The greatest abscissa, or else the margin of the verdict, if that is not below 0."""
+    if verdict is None:
+        return inf
+    margins = [own.upper for own in verdict.orders]
+    if verdict.margin is not None and not margins:
+        margins = [verdict.margin.value + verdict.margin.error]
+    return max((margin for margin in margins if margin >= 0), default=inf)
+
+
+def _rough_tolerance(tol: float) -> Tolerance:
+    """Two digits of each figure settle most constraints, and take far fewer states than six."""
+    return Tolerance(max(tol, 1e-4), 1e-2)
+
+
 def _further_tolerances(tol: float) -> list[Tolerance]:
-    """Those of the further solves of a point. Two digits of a rare figure settle most constraints,
-    and take far fewer states than six. The last is for a model that cannot meet an `rtol`."""
+    """Those of the further solves of a point. The last is for a model that cannot meet an rtol."""
     return [
-        Tolerance(max(tol, 1e-4), 1e-2),
+        _rough_tolerance(tol),
         Tolerance(tol, DEFAULT_RTOL),
         Tolerance(min(tol, 1e-11), 1e-9),
         Tolerance(min(tol, 1e-13), _FINEST),

@@ -41,6 +41,22 @@ def applied(name: str, *operands: Range | float) -> Range:
     return _widened(low, -1), _widened(high, 1)
 
 
+def are_equal(first: Expression, second: Expression, values: Mapping[str, float]) -> bool:
+    """Whether exact arithmetic shows two expressions to be equal, if each number is read as the
+    decimal that it is written as."""
+
+    def decimal(number: Fraction | float) -> Fraction:
+        return number if isinstance(number, Fraction) else Fraction(str(float(number)))
+
+    def exactly(name: str, *operands: Fraction | float) -> Fraction:
+        return Fraction(_ARITHMETIC[name](*map(decimal, operands)))
+
+    try:
+        return decimal(first.fold(values, exactly)) == decimal(second.fold(values, exactly))
+    except (KeyError, ValueError, ZeroDivisionError):  # another operation, or no finite number
+        return False
+
+
 def range_around(number: Estimate) -> Range:
     """The interval that a number's error leaves. One that is infinite is taken as it stands."""
     value = number.value

@@ -10,7 +10,7 @@ import numpy as np
 from sparsenet.analysis.parameters.design import whole
 from sparsenet.analysis.parameters.design.figures import FOR_DIGITS
 from sparsenet.analysis.parameters.design.intervals import distance
-from sparsenet.analysis.parameters.design.problem import TIE, Problem, Trial
+from sparsenet.analysis.parameters.design.problem import Problem, Trial
 from sparsenet.analysis.parameters.design.surroundings import Surroundings, surroundings
 from sparsenet.analysis.parameters.outcomes import listed_places, place_of
 from sparsenet.core.errors import NoAnswerError
@@ -30,12 +30,15 @@ class Optimum:
     around:        the box about it, in which the optimum of the continuous parameters lies.
     rivals:        the trials outside that box that may be as good.
     is_exhaustive: whether every other point is known to be infeasible, or no better.
+    ties:          the trials with a constraint whose sides cannot be told apart, if the answer
+                   depends on whether it holds.
     """
 
     problem: Problem
     around: Surroundings
     rivals: Sequence[Trial]
     is_exhaustive: bool
+    ties: Sequence[Trial] = ()
 
     @property
     def best(self) -> Trial:
@@ -53,7 +56,19 @@ class Optimum:
     def objective_error(self) -> float:
         value = self.best.value
         below = (value - trial.objective[0] for trial in self.rivals)
-        return self.around.objective_error + max([0.0, *below])
+        above = (trial.objective[1] - value for trial in self.rivals if self.ties)
+        return self.around.objective_error + max([0.0, *below, *above])
+
+    @property
+    def equals(self) -> list[Trial]:
+        """The feasible rivals that are other designs, with an objective that may be the same."""
+        if self.ties:  # the rivals are then those of the other readings
+            return []
+        found = [self.best]
+        for trial in self.rivals:
+            if trial.is_feasible and not any(self._is_near(trial, own) for own in found):
+                found.append(trial)
+        return found[1:]
 
     def error(self, value: float, quantity: Callable[[Trial], Range]) -> float:
         """How far a `quantity` at the true optimum may be from this value of it."""
@@ -63,18 +78,20 @@ class Optimum:
     @property
     def unknown(self) -> list[Trial]:
         """The rivals that may or may not be feasible, and are too far off to count as an error."""
-        best = self.best
-        near = np.zeros(len(best.x))
-        if best.is_feasible:
-            near[self.problem.free] = _NEAR * self._sizes[self.problem.free]
         return [
             trial
             for trial in self.problem.trials.values()
-            if self.problem.may_beat(trial, best)
+            if self.problem.may_beat(trial, self.best)
             and not trial.is_feasible
-            and not (best.is_feasible and (np.abs(np.subtract(trial.x, best.x)) <= near).all())
+            and not (self.best.is_feasible and self._is_near(trial, self.best))
             and not self._is_on_flat_edge(trial)
         ]
+
+    def _is_near(self, trial: Trial, other: Trial) -> bool:
+        """Whether two trials differ only a little, and in no whole parameter."""
+        near = np.zeros(len(trial.x))
+        near[self.problem.free] = _NEAR * self._sizes[self.problem.free]
+        return bool((np.abs(np.subtract(trial.x, other.x)) <= near).all())
 
     def _is_on_flat_edge(self, trial: Trial) -> bool:
         """Whether a solved trial lies in the box, and is not clearly cheaper than the best."""
@@ -101,6 +118,42 @@ def solve(problem: Problem) -> Optimum:
         found = _search(replace(problem, is_strict=True, least_steps=_TIGHT_STEPS))
     if found.unknown:
         raise _unsettled(found)
+    return _with_other_readings(found)
+
+
+def locate(problem: Problem) -> Optimum:
+    """As `solve`, but with no trials spent on the errors of the continuous parameters."""
+    if problem.free:
+        search = whole.Search(problem)
+        search.run()
+        best = search.best
+        found = Optimum(problem, Surroundings(best, np.zeros(len(best.x))), [], is_exhaustive=False)
+        if not found.unknown:
+            return found
+    return solve(problem)
+
+
+def _with_other_readings(found: Optimum) -> Optimum:
+    """Two sides that cannot be told apart may yet differ, either way. So this adds as rivals the
+    best designs if all such inequalities hold, and if none does."""
+    problem = found.problem
+    best = found.best
+    tied = [trial for trial in problem.trials.values() if trial.equal]
+    for holds in (True, False) if tied else ():
+        other = _search(replace(problem, tie_holds=holds))
+        if other.unknown:
+            raise _unsettled(other)
+        is_apart = np.abs(np.subtract(other.best.x, best.x)) > found.radius + other.radius
+        are_feasible = best.is_feasible and other.best.is_feasible
+        if best.is_feasible != other.best.is_feasible or (are_feasible and is_apart.any()):
+            deciding = other.best if holds else best
+            rivals = [other.best, *other.rivals] if are_feasible else []
+            found = replace(
+                found,
+                rivals=[*found.rivals, *rivals],
+                is_exhaustive=False,
+                ties=[*found.ties, *([deciding] if deciding.equal else tied[:1])],
+            )
     return found
 
 
@@ -114,7 +167,7 @@ def _search(problem: Problem) -> Optimum:
     if problem.free:
         return _with_surroundings(search)
     best, rivals = _told_apart(search)
-    is_exhaustive &= not rivals or all(own.solved.has_digits(TIE) for own in (best, *rivals))
+    is_exhaustive &= not rivals
     return Optimum(problem, Surroundings(best, np.zeros(len(best.x))), rivals, is_exhaustive)
 
 
@@ -134,13 +187,16 @@ def _told_apart(search: whole.Search) -> tuple[Trial, list[Trial]]:
 def _with_surroundings(search: whole.Search) -> Optimum:
     problem = search.problem
     value = search.best.value
-    close = (own for own in search.inner.values() if own.best.is_feasible)
-    boxes = [surroundings(own) for own in close if own.best.value - value <= _CLOSE * abs(value)]
+    close = [own for own in search.inner.values() if own.best.is_feasible]
+    close = [own for own in close if own.best.value - value <= _CLOSE * abs(value)]
+    boxes = [surroundings(valley) for own in close for valley in own.valleys(_CLOSE)]
     around = min(boxes, key=lambda box: box.best.rank)
     best = around.best
-    rivals = [
-        box.best for box in boxes if box.best.value - box.objective_error <= best.objective[1]
-    ]
+    rivals = []
+    for box in boxes:
+        if box is not around and box.best.value - box.objective_error <= best.objective[1]:
+            ends = (trial for axis in box.axes for trial in axis if trial.is_feasible)
+            rivals += [box.best, *ends]
     rivals += [trial for trial in problem.trials.values() if problem.may_beat(trial, best)]
     outside = [own for own in rivals if (np.abs(np.subtract(own.x, best.x)) > around.radius).any()]
     if problem.with_digits(best).is_feasible:

@@ -12,10 +12,12 @@ import numpy as np
 from sparsenet.analysis.parameters.design.figures import ALL_STEPS, FOR_DIGITS, Solved, Solver
 from sparsenet.analysis.parameters.design.intervals import (
     applied,
+    are_equal,
     distance,
     enclosure,
     range_around,
 )
+from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.expressions.arithmetic import Expression, Inequality
 from sparsenet.generators.expressions.ranges import ANY, Range
@@ -24,6 +26,8 @@ from sparsenet.generators.expressions.ranges import ANY, Range
 TIE = 1e-10
 _LEAST_NOISE = 1e-14  # the relative error that rounding alone gives an expression's values
 _VAGUE = 1e-4  # the relative error of a figure in the objective, above which it is solved again
+_ROUGH_MARGIN = 10.0  # the factor on the errors of a rough solve
+_OVERLOADED = 2000.0  # more than the range of the logarithms of doubles
 
 Point = tuple[float, ...]  # the value of each parameter that varies
 
@@ -37,7 +41,7 @@ class Trial:
     excesses:  for each inequality, an interval that holds the amount by which it is broken. An
                inequality is met if that is not above 0.
     ranges:    an interval for each name in the expressions.
-    equal:     the constraints whose sides were taken as equal.
+    equal:     the constraints whose sides cannot be told apart.
     """
 
     x: Point
@@ -64,9 +68,17 @@ class Trial:
         return self.solved.is_excluded or is_broken or self.objective[0] == math.inf
 
     @property
+    def shortfall(self) -> float:
+        """A guide to the feasible points, at which it is 0. It rises with the excess, and then
+        further with the overload; it is inf if neither is known."""
+        if self.excess < math.inf:
+            return math.asinh(max(self.excess, 0.0))
+        return _OVERLOADED + math.log(self.solved.overload + math.ulp(0.0))
+
+    @property
     def rank(self) -> tuple[float, float, Point]:
-        """A key that sorts the best first: by excess, and the feasible ones by objective."""
-        return max(self.excess, 0.0), self.value if self.excess < math.inf else 0.0, self.x
+        """A key that sorts the best first: by shortfall, and the feasible ones by objective."""
+        return self.shortfall, self.value if self.excess < math.inf else 0.0, self.x
 
     @property
     def noise(self) -> float:
@@ -84,6 +96,7 @@ class Problem:
     is_strict:   whether a trial is solved again until its constraints are settled, and two sides
                  that still cannot be told apart are taken as equal. If not, its figures only get
                  their digits; that is enough where a parameter can move off the edge.
+    tie_holds:   whether an inequality holds if its sides are so taken; None is by its sign.
     least_steps: the further solves that every trial gets.
     """
 
@@ -94,6 +107,7 @@ class Problem:
     constraints: Mapping[str, list[Inequality]]
     fixed: Mapping[str, float] = field(default_factory=dict)
     is_strict: bool = False
+    tie_holds: bool | None = None
     least_steps: int = 0
 
     @cached_property
@@ -155,6 +169,16 @@ class Problem:
         while self.tighten(trial, FOR_DIGITS):
             pass
         return self.at(trial.x)
+
+    def is_ruled_out(self, x: Point, best: Trial) -> bool:
+        """Whether a rough solve shows a point to be infeasible or worse than the `best`, with a
+        wide margin beyond its errors."""
+        solved = self.solver.at({**self.point(x), **self.fixed}, is_rough=True)
+        figures = {
+            name: Estimate(own.value, _ROUGH_MARGIN * own.error)
+            for name, own in solved.figures.items()
+        }
+        return not self.may_beat(self._judged(x, replace(solved, figures=figures)), best)
 
     def least_objective(self, box: Sequence[Range]) -> float:
         """A bound from below on the objective of the feasible points in a box, with no solve."""
@@ -228,14 +252,19 @@ class Problem:
         if trial.is_feasible or trial.is_infeasible or math.isnan(trial.value):
             return trial
         excesses = trial.excesses.copy()
+        values = self.values(trial.solved, trial.x)
         equal = []
         for ends, (text, part) in zip(excesses, self.inequalities, strict=True):
             names = {*part.lesser.names, *part.greater.names}
             figures = {name: x for name, x in trial.solved.figures.items() if name in names}
             is_precise = replace(trial.solved, figures=figures).has_digits(TIE)
             if is_precise and -math.inf < ends[0] <= 0 < ends[1] < math.inf:
-                ends[:] = math.ulp(0.0) if part.is_strict else 0.0
-                equal.append(text)
+                # Sides with no figures that are equal as decimals are known to be equal.
+                is_known = not figures and are_equal(part.lesser, part.greater, values)
+                holds = not part.is_strict if is_known or self.tie_holds is None else self.tie_holds
+                ends[:] = 0.0 if holds else math.ulp(0.0)
+                if not is_known:
+                    equal.append(text)
         return replace(trial, excesses=excesses, equal=tuple(equal))
 
     def _unsolved(self, box: Sequence[Range]) -> dict[str, Range]:

@@ -1,7 +1,10 @@
 """The trials of the continuous parameters at one point of the whole ones; local methods."""
 
+from __future__ import annotations
+
 import math
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,21 +14,26 @@ from sparsenet.core.kernels.compiled import Floats, Mask
 
 MARGIN = 30.0  # times the noise, by which SLSQP stays off the edge of a constraint
 _NARROWEST = 1e-18  # the share of a range that is resolved at 0, where nothing is relative
+_BESIDE = 0.02  # the relative distance within which two places are in the same valley
 _MOST_STEPS = 25  # of SLSQP, counted by the trials that a step takes if all goes well
 
 
 class _SpentError(Exception):
-    """SLSQP has had its trials. At a kink it would go on for thousands."""
+    """SLSQP has joined another descent, or had its trials. At a kink it would take thousands."""
 
 
 class Region:
-    """A place is the values of the continuous parameters. The whole ones stay as in `base`."""
+    """A place is the values of the continuous parameters. The whole ones stay as in `base`.
+
+    bottoms: the best trial of each descent.
+    """
 
     def __init__(self, problem: Problem, base: Point) -> None:
         self.problem = problem
         self.base = base
         self.low, self.high = np.array(list(problem.ranges.values()), float)[problem.free].T
         self.trials: dict[Point, Trial] = {}
+        self.bottoms: list[Trial] = []
 
     def at(self, place: Floats | float) -> Trial:
         x = np.array(self.base, float)
@@ -41,6 +49,24 @@ class Region:
     def best(self) -> Trial:
         """The least objective if any trial is feasible, and else the least excess."""
         return min(self.trials.values(), key=lambda trial: trial.rank)
+
+    def valleys(self, closeness: float) -> list[Region]:
+        """This region; and a region of its own for each other valley whose depth is the same, to
+        this share of the objective or of its spread. A descent may have ended short of a kink."""
+        found = [self]
+        most = self.best.value + closeness * max(abs(self.best.value), self._spread)
+        for bottom in self.bottoms:
+            is_new = not any(self.is_beside(self.place(bottom), own.best) for own in found)
+            if is_new and bottom.is_feasible and bottom.value <= most:
+                valley = copy(self)
+                valley.trials = {bottom.x: bottom}
+                valley.bottoms = []
+                found.append(valley)
+        return found
+
+    def is_beside(self, place: Floats, trial: Trial) -> bool:
+        """Whether a place is so near a trial that it is taken to lie in the same valley."""
+        return bool((np.abs(place - self.place(trial)) <= _BESIDE * self.scale(place)).all())
 
     def resolution(self, place: Floats) -> Floats:
         return np.maximum(1e-15 * np.abs(place), _NARROWEST * (self.high - self.low))
@@ -116,12 +142,20 @@ class Region:
         brentq(excess, *ends, xtol=xtol, rtol=inside.noise / 4, maxiter=200, disp=False)
         return max(met, key=lambda trial: abs(self.place(trial)[j] - start[j]))
 
-    def descent(self, like: Trial, place: Floats, moves: Mask, *, is_inside: bool) -> list[Trial]:
+    def descent(
+        self,
+        like: Trial,
+        place: Floats,
+        moves: Mask,
+        *,
+        is_inside: bool,
+        joins: Trial | None = None,
+    ) -> list[Trial]:
         """The trials of SLSQP from a place near the trial `like`, in the parameters that `moves`
         marks. Its result is the last.
 
         If it `is_inside`, it keeps to the constraints whatever their errors. Otherwise it may go
-        wherever those leave them open.
+        wherever those leave them open. It ends if it comes near the trial that it `joins`.
         """
         from scipy.optimize import minimize
 
@@ -138,6 +172,8 @@ class Region:
             moved = place.copy()
             moved[moves] += scale * (variables - 1)
             path.append(self.at(moved))
+            if joins and self.is_beside(moved, joins):
+                raise _SpentError
             return path[-1]
 
         def tamed(values: Floats | float) -> Floats:

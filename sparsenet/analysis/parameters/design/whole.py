@@ -19,6 +19,7 @@ _LONE_PIECES = 16  # the same if it is the only one, and has too many values to 
 _MOST_TRIALS = 256  # that are spent to make a search exhaustive
 _MOST_SEARCHES = 16  # the same, if each takes a search of the continuous parameters
 _MOST_BOXES = 20_000  # of whole values, whose objective is bounded to rule them out
+_COSTLY = 10_000  # states, from which a rough solve is much the quicker
 
 _Values = tuple[int, ...]  # of the whole parameters
 
@@ -43,15 +44,25 @@ class Search:
         self._best_with(())
         left = self._untried() if self.whole else []
         for least, values in left or ():
-            if self._may_be_better(least, self.best):
+            if self._may_be_better(least, self.best) and not self._is_ruled_out(values):
                 self._at(values)
         return left is not None
 
+    def _is_ruled_out(self, values: _Values) -> bool:
+        """Where solves are costly, a rough one comes first."""
+        best = self.best
+        if self.problem.free or not best.is_feasible or best.solved.states < _COSTLY:
+            return False
+        return self.problem.is_ruled_out(self._point(values), best)
+
+    def _point(self, values: _Values) -> Point:
+        x = np.zeros(len(self.box))
+        x[self.whole] = values
+        return tuple(x.tolist())
+
     def _at(self, values: _Values) -> Trial:
         if values not in self.points:
-            x = np.zeros(len(self.box))
-            x[self.whole] = values
-            self.points[values] = tuple(x.tolist())
+            self.points[values] = self._point(values)
             if self.problem.free:
                 self.inner[values] = Region(self.problem, self.points[values])
                 self.points[values] = continuous.search(self.inner[values]).x

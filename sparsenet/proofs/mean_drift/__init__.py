@@ -10,10 +10,7 @@ than a power of the level, which changes neither conclusion.
 
 from __future__ import annotations
 
-import heapq
 import math
-from bisect import bisect_right
-from collections import defaultdict
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -26,8 +23,10 @@ from sparsenet.generators.expressions.formulas import Formula, mentions
 from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.mean_drift.climb import Climb
+from sparsenet.proofs.mean_drift.levels import LevelWalk, shift_of
 from sparsenet.proofs.pieces import pieces
-from sparsenet.proofs.polynomial import ONE, Polynomial, Ratio
+from sparsenet.proofs.polynomial import ONE, Ratio
 from sparsenet.proofs.walk import Walk
 from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON
@@ -35,8 +34,6 @@ from sparsenet.solvers.balance import EPSILON
 _FAR = 10**30  # the level from which the formulas are read, so that exp(-n) is 0 to rounding
 _SETTLED = 1e-12  # the relative width of a rate's range out there, if the rate has a limit
 _NULL = 1e-14  # a mean drift within this share of its terms is 0, as a load so near 1 is 1
-_MOST_VISITED = 200_000  # states, in the search for a way out to the far levels
-_LEVEL = Ratio(Polynomial.variable(0))
 
 
 @dataclass(frozen=True)
@@ -74,7 +71,7 @@ class _FarMoves:
     is_constant: bool
 
     @classmethod
-    def of(cls, walk: Walk) -> _FarMoves:
+    def of(cls, walk: LevelWalk) -> _FarMoves:
         """Raises NoProofError if a rate or a step has no such form."""
         formulas = [formula for move in walk.moves for formula in (move.rate, *move.after)]
         far = Cell((_FAR,), ((1,),), (math.inf,))
@@ -177,7 +174,7 @@ class _FarMoves:
         both = math.fsum(np.abs(flow))
         if not both > gth.LEAST_TERM:
             return Estimate(0.0, math.inf)
-        return Estimate(math.fsum(flow) / both, error)
+        return Estimate(math.fsum(flow) / both, max(error, _NULL))
 
 
 def _leading_term(formula: Formula, value: Ratio, cell: Cell) -> tuple[Estimate, float]:
@@ -194,14 +191,8 @@ def _leading_term(formula: Formula, value: Ratio, cell: Cell) -> tuple[Estimate,
     return Estimate(low, high - low), 0
 
 
-def _shift(after: Ratio) -> int | None:
-    """The constant by which a move changes the level; None if there is none."""
-    change = after.minus(_LEVEL)
-    return int(change.top.constant) if change.bottom == ONE and not change.top.degree else None
-
-
 def _far_step(after: Ratio) -> float:
-    step = _shift(after)
+    step = shift_of(after)
     if step is not None:
         return step
     # With the part that rounds down, which is bounded, this is a fall such as n // 2.
@@ -214,20 +205,19 @@ def _far_step(after: Ratio) -> float:
 
 def mean_drift(walk: Walk) -> MeanDrift:
     """Raises NoProofError unless the walk has one variable, with rates of a known order far out."""
-    if walk.tops != [math.inf]:
-        raise NoProofError("it has not one unbounded variable and few phases")
+    levels = LevelWalk.of(walk)
     queue = walk.model.queues[walk.wide[0]]
-    moves = _FarMoves.of(walk)
+    moves = _FarMoves.of(levels)
     greatest = Estimate(-1.0)
     is_stable = True
-    may_return = np.isin(np.arange(walk.phases), moves.source[np.isinf(moves.step)])
+    may_return = np.isin(np.arange(levels.phases), moves.source[np.isinf(moves.step)])
     for phases in moves.closed_classes():
         if moves.keeps_level(phases):
             may_return |= phases
             continue
         excess = moves.excess(phases)
         greatest = max(greatest, excess, key=lambda own: own.value)
-        is_stable &= excess.value < -max(excess.error, _NULL)
+        is_stable &= excess.value < -excess.error
         # With no drift and constant rates, the mean time to come down is infinite.
         is_null = moves.is_constant and abs(excess.value) <= _NULL and excess.error < math.inf
         if not (excess.value > excess.error or is_null):
@@ -236,81 +226,5 @@ def mean_drift(walk: Walk) -> MeanDrift:
         return MeanDrift(True, queue, greatest)
     escapes = ~moves.leading_to(may_return, np.ones(len(moves.source), bool))
     goal = moves.leading_to(escapes, np.isfinite(moves.order))
-    is_unstable = goal.any() and _Climb(walk).reaches_any_level(goal)
+    is_unstable = goal.any() and Climb(levels).reaches_any_level(goal)
     return MeanDrift(False if is_unstable else None, queue, greatest)
-
-
-class _Climb:
-    """A search for a path from the start to levels as high as one likes.
-
-    The levels are cut into stretches, on each of which the same steps are sure to be possible. A
-    path within one that comes back to a phase at a higher level can be repeated to its end.
-
-    firsts: the lowest level of each stretch.
-    steps:  for each stretch and each phase, the pairs of a step and the next phase.
-    """
-
-    def __init__(self, walk: Walk) -> None:
-        self.walk = walk
-        conditions: list[Formula] = [("less", 0.0, move.rate) for move in walk.moves]
-        formulas = [*conditions, *(move.after[0] for move in walk.moves)]
-        parts = sorted(pieces([Cell.box(walk.tops)], formulas), key=lambda part: part[0].corner)
-        self.firsts = [cell.corner[0] for cell, _ in parts]
-        self.steps: list[dict[int, list[tuple[int, int]]]] = []
-        for _, values in parts:
-            own = defaultdict(list)
-            for move, condition in zip(walk.moves, conditions, strict=True):
-                step = _shift(values[move.after[0]])
-                if step is not None and values[condition] == Ratio(ONE):
-                    for source, target in np.column_stack([move.source, move.target]).tolist():
-                        own[source].append((step, target))
-            self.steps.append(own)
-
-    def reaches_any_level(self, goal: Mask) -> bool:
-        """Whether such a path was found that ends in a phase of the `goal`."""
-        walk = self.walk
-        start = walk.start
-        phase = int(walk.phase_of(np.array([start.lengths]), np.array([start.environment]))[0])
-        ends = [*self.firsts[1:], math.inf]
-        # Each state has the one before it on its path, unless that lies in another stretch.
-        before: dict[tuple[int, int], tuple[int, int] | None] = {}
-        before[start.lengths[walk.wide[0]], phase] = None
-        waiting = [(0, *state) for state in before]
-        rising = np.zeros(walk.phases, bool)  # the phases that are seen at any level
-        while waiting and len(before) < _MOST_VISITED:
-            _, level, phase = heapq.heappop(waiting)
-            k = bisect_right(self.firsts, level) - 1
-            gain, peak = _last_cycle(before, (level, phase))
-            if gain > 0 and ends[k] == math.inf:
-                if goal[phase]:
-                    return True
-                rising[phase] = True
-            following = [(level + step, target) for step, target in self.steps[k][phase]]
-            if ends[k] == math.inf:
-                following = [state for state in following if not rising[state[1]]]
-            for state in following:
-                if state not in before and state[0] >= 0:
-                    before[state] = (level, phase) if self.firsts[k] <= state[0] < ends[k] else None
-                    heapq.heappush(waiting, (-state[0], *state))
-            if gain > 0 and ends[k] < math.inf:
-                state = (level + gain * int((ends[k] - 1 - peak) // gain), phase)
-                if state not in before:
-                    before[state] = None
-                    heapq.heappush(waiting, (-state[0], *state))
-        return False
-
-
-def _last_cycle(
-    before: dict[tuple[int, int], tuple[int, int] | None], state: tuple[int, int]
-) -> tuple[int, int]:
-    """The levels that the path to a state has gained since it was last in that phase, and its
-    highest level since. The gain is 0 if it never was."""
-    level, phase = state
-    peak = level
-    earlier = before[state]
-    while earlier:
-        peak = max(peak, earlier[0])
-        if earlier[1] == phase:
-            return level - earlier[0], peak
-        earlier = before[earlier]
-    return 0, peak
