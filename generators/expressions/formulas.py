@@ -120,19 +120,20 @@ def substitute(formula: Formula, values: Mapping[int, Formula]) -> Formula:
     return (name, *operands) if name == "checked" else apply(name, *operands)
 
 
-def value_of(formula: Formula, column: Callable[[int], Any]) -> Any:
-    """Evaluate a formula with NumPy, where `column(j)` gives the values of variable j."""
+def value_of(formula: Formula, column: Callable[[int], Any], kind: type = np.float64) -> Any:
+    """Evaluate a formula with NumPy, where `column(j)` gives the values of variable j. The numbers
+    are of this `kind`."""
     if isinstance(formula, float):
-        return np.float64(formula)
+        return kind(formula)
     if formula[0] == "variable":
-        return np.asarray(column(formula[1]), float)
+        return np.asarray(column(formula[1]), kind)
     if formula[0] == "call":
-        return np.asarray(formula[1](*map(column, formula[2])), float)
-    operands = [value_of(operand, column) for operand in formula[1:]]
+        return np.asarray(formula[1](*map(column, formula[2])), kind)
+    operands = [value_of(operand, column, kind) for operand in formula[1:]]
     if formula[0] == "checked":
         return operands[0]
     with np.errstate(all="ignore"):
-        return np.asarray(getattr(np, formula[0])(*operands), float)
+        return np.asarray(getattr(np, formula[0])(*operands), kind)
 
 
 def mentions(formula: Formula | None, names: Collection[str]) -> bool:

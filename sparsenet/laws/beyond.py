@@ -27,6 +27,7 @@ from sparsenet.generators.expressions.formulas import (
     LARGEST,
     Formula,
     apply,
+    is_tabulated,
     scaled,
     value_of,
 )
@@ -42,6 +43,7 @@ _MOST_SAMPLED = 256  # states and exits of each rank, at which formulas are eval
 _DECAY_SHARES = (0.9, 0.98)
 _FADED = 1e-6  # a term of a sum that is this share of the greatest may be its last
 _DEPTHS = np.arange(0.0, 690.0, 2.0)  # minus the logarithms of the chances of going further
+_REMOTE_DEPTHS = np.geomspace(900.0, 10_000.0, 8)  # at which the terms must not have risen again
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,23 +200,29 @@ class Beyond:
         """
         if not len(self.exits):
             return 0.0
-        stretches = 1 + _DEPTHS[1:, None] / (share * self.depths)
-        stretches = np.vstack([np.ones(len(self.depths)), stretches])
+        depths = np.append(_DEPTHS, _REMOTE_DEPTHS)
+        stretches = 1 + depths[:, None] / (share * self.depths)
         with np.errstate(all="ignore"):
             try:
                 values = self._magnitudes(f, stretches)
             except (IndexError, KeyError):  # a Python function may read a table that ends
                 values = np.zeros(stretches.shape)
             values = np.where(np.isnan(values) | np.isinf(values[0]), 0.0, values)
-            terms = values * np.exp(-np.append(0.0, _DEPTHS[:-1]))[:, None]
-            # A sum that has faded before f overflows ends there.
-            is_finite = np.isfinite(terms)
-            finite = np.where(is_finite, terms, 0.0)
-            last = finite[np.maximum(is_finite.argmin(axis=0) - 1, 0), np.arange(terms.shape[1])]
-            terms = np.where(last < _FADED * finite.max(axis=0), finite, terms)
-            if (terms[-1] > terms[:-1].max(axis=0)).any():
+            chances = np.exp(
+                -np.concatenate([[0], _DEPTHS[:-1], _REMOTE_DEPTHS], dtype=np.longdouble)
+            )
+            terms = values * chances[:, None]
+            if is_tabulated(f):
+                # It overflows as a double does. A sum that has faded by then ends there.
+                is_finite = np.isfinite(terms)
+                finite = np.where(is_finite, terms, 0.0)
+                ends = np.maximum(is_finite.argmin(axis=0) - 1, 0)
+                last = finite[ends, np.arange(terms.shape[1])]
+                terms = np.where(last < _FADED * finite.max(axis=0), finite, terms)
+            near = terms[: len(_DEPTHS)]
+            if (terms[len(_DEPTHS) - 1 :] > near[:-1].max(axis=0)).any():
                 return math.inf
-            return float((terms.sum(axis=0) * np.exp(self.depths.min() - self.depths)).max())
+            return float((near.sum(axis=0) * np.exp(self.depths.min() - self.depths)).max())
 
     def _magnitudes(self, f: Formula, stretches: Floats) -> Floats:
         """|f| at each exit (columns), with its unbounded variables times each stretch (rows)."""
@@ -227,7 +235,8 @@ class Beyond:
             limit = min(self.ranges[j][1], LARGEST)
             return np.ceil(np.minimum(own, limit)).astype(np.int64).ravel()
 
-        return np.abs(np.broadcast_to(value_of(f, column), stretches.size)).reshape(stretches.shape)
+        values = value_of(f, column, np.longdouble)  # a double may overflow before the terms fade
+        return np.abs(np.broadcast_to(values, stretches.size)).reshape(stretches.shape)
 
     def _reach_of_events(self, model: Model, points: Floats) -> Floats:
         """The `tops`, moved out by what the events may do elsewhere than at these `points`.

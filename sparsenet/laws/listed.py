@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,13 +12,15 @@ import numpy as np
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.parallel.comm import Comm
-from sparsenet.generators.expressions.formulas import Formula, value_of
+from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.statistics.observables import Reported, Sums, statistic_names, sums_over
+from sparsenet.laws import steep
 from sparsenet.laws.beyond import Beyond
 from sparsenet.laws.law import ALWAYS, ModelLaw, Name
+from sparsenet.laws.steep import values_at
 from sparsenet.laws.vector import VectorError, tabulate
 from sparsenet.proofs.spelling import expression_of, statistic_of
 
@@ -87,16 +89,16 @@ class ListedLaw(ModelLaw):
             return self.statistic(name)
 
         def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-            yield _values(f, lengths, environment)
+            yield values_at(f, lengths, environment)
 
         sums = sums_over(self.states, self.probability, observe, 1)
-        return self._mean(sums, 0, f)
+        return self._steep_mean(sums, 0, lambda: f) or self._mean(sums, 0, f)
 
     def table(self, functions: Sequence[Formula], given: Formula = ALWAYS) -> Floats:
         def parts() -> Iterator[tuple[Floats, Floats]]:
             for part, lengths, environment in self.states.chunks():
-                values = [_values(f, lengths, environment) for f in functions]
-                is_given = _values(given, lengths, environment) != 0
+                values = [values_at(f, lengths, environment) for f in functions]
+                is_given = values_at(given, lengths, environment) != 0
                 yield np.array(values), self.probability[part] * is_given
 
         return tabulate(self.comm, len(functions), parts)
@@ -123,9 +125,11 @@ class ListedLaw(ModelLaw):
                 pair = self._moments(list(self.model.groups).index(own), own)
                 self._summed["mean", own], self._summed["variance", own] = pair
             else:
+                i = self._places[name]
                 needs_formula = self.error.beyond and name not in self.errors
                 f = self.formula_of(name) if needs_formula else None
-                self._summed[name] = self._mean(self._sums, self._places[name], f)
+                found = self._steep_mean(self._sums, i, lambda: self.formula_of(name))
+                self._summed[name] = found or self._mean(self._sums, i, f)
         return self._summed[name]
 
     def formula_of(self, name: Name) -> Formula:
@@ -199,6 +203,13 @@ class ListedLaw(ModelLaw):
         least, greatest = (low, high) if f is None else self._range_beyond(f, low, high)
         error = self.error.of_mean(size, high - low, greatest - least)
         return Estimate(float(sums.mean[i]), error, size=size)
+
+    def _steep_mean(self, sums: Sums, i: int, formula: Callable[[], Formula]) -> Estimate | None:
+        """That mean if its function overflows on the states, or nearly; else None."""
+        if max(sums.high[i], -sums.low[i]) < steep.NEARLY_OVERFLOWS:
+            return None
+        arguments = (self.states, self.probability, formula(), self.error)
+        return steep.mean_of(*arguments) if steep.is_past_doubles(*arguments) else None
 
     def _range_beyond(self, f: Formula, low: float, high: float) -> Range:
         """The range of f on the listed states, widened by that where the missing mass may lie."""
@@ -292,8 +303,3 @@ class ListedLaw(ModelLaw):
             self.comm.sum(law)[: None if own[0] in self.caps else end]
             for law, own, end in zip(laws, groups, self.comm.max(ends), strict=True)
         ]
-
-
-def _values(f: Formula, lengths: Ints, environment: Ints) -> Floats:
-    columns = [*lengths.T, environment]
-    return np.broadcast_to(value_of(f, columns.__getitem__), len(environment))

@@ -11,10 +11,10 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.proofs import NoProofError
-from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import pieces
+from sparsenet.proofs.algebra.polynomial import ONE, Monomial, Polynomial, substituted
 from sparsenet.proofs.drift import Basis
-from sparsenet.proofs.pieces import pieces
-from sparsenet.proofs.polynomial import ONE, Monomial, Polynomial, substituted
 from sparsenet.proofs.walk import Walk
 
 _CLEAR = 1e-10  # the margin by which a sign must be clear of rounding

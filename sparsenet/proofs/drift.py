@@ -16,9 +16,9 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.proofs import NoProofError
-from sparsenet.proofs.cells import Cell
-from sparsenet.proofs.pieces import MOST_CELLS, Values, pieces
-from sparsenet.proofs.polynomial import ONE, Monomial, Polynomial, product, substituted
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import MOST_CELLS, Values, pieces
+from sparsenet.proofs.algebra.polynomial import ONE, Monomial, Polynomial, product, substituted
 from sparsenet.proofs.walk import Move, Walk
 from sparsenet.solvers.balance import EPSILON
 

@@ -28,7 +28,7 @@ from sparsenet.generators.expressions.logic import product_of
 from sparsenet.generators.expressions.ranges import Range, growth
 from sparsenet.generators.model import Model
 from sparsenet.proofs import NoProofError, coercive
-from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.algebra.cells import Cell
 from sparsenet.proofs.drift import Basis, Inequalities
 from sparsenet.proofs.lyapunov import Lyapunov
 from sparsenet.proofs.spelling import change_of

@@ -14,9 +14,9 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Mask
 from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.proofs import programmes
-from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import MOST_CELLS
 from sparsenet.proofs.drift import Basis, Inequalities
-from sparsenet.proofs.pieces import MOST_CELLS
 from sparsenet.proofs.walk import Move, Walk
 
 # A drift within this share of its terms counts as 0: no truncation would reach the tail.

@@ -18,10 +18,10 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.proofs import NoProofError, coercive, programmes
-from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import pieces
+from sparsenet.proofs.algebra.polynomial import ONE
 from sparsenet.proofs.drift import Basis, Inequalities, Terms
-from sparsenet.proofs.pieces import pieces
-from sparsenet.proofs.polynomial import ONE
 from sparsenet.proofs.spelling import expression_of
 from sparsenet.proofs.walk import Walk
 from sparsenet.proofs.weight import Bulk, Weight

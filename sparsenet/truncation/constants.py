@@ -56,6 +56,7 @@ STEP_SHARES = (1.0, 0.6, 0.3)  # of the planned step, tried in turn until the st
 LEAST_GROWTH = 1.1  # of the states, for which a partial step is still worth a round
 HOPELESS = 30  # a step whose volume is so many times the limit is not even explored
 MOST_ROUNDS = 200
+MOST_REPEATS = 12  # of one set with one error, as happens once the costs of its exits underflow
 
 # The estimate, and its shares of the tolerance.
 SAFETY = 2.0  # the factor on every estimate of the truncation error
@@ -78,7 +79,7 @@ LEAST_POWER = 0.1  # an error that falls more slowly has not begun to fall
 HEAVY_POWER = 3  # where jumps multiply the customers, any lower exponent is a power law's
 STEADY_CHANGE = 0.2  # the relative change of an exponent under which a moment may be diverging
 ALIKE = 1.1  # errors or rises within this factor have not fallen
-SLOW_FALL = 4  # a moment whose error falls by more in a round is converging
+SLOW_POWER = 0.6  # a moment whose error falls as a higher power of the states is converging
 STEEP_FALL = 100  # a fall of the error in one round that no polynomial measure can make up for
 STEEPEST = 1e250  # stands for the size of a measure that may outgrow the tail, so the states grow
 UNSETTLED = 0.03  # a relative error past which a heavy tail may hide an infinite moment

@@ -81,7 +81,8 @@ class Growth:
     def _move_faces(self, short: Shortfall) -> StateSet:
         space = self.space.limited_to(short.most)
         self.trend.append((short.costs.states.size, short.excess))
-        if len(self.trend) >= const.MOST_ROUNDS:
+        is_at_rest = self.trend.count(self.trend[-1]) > const.MOST_REPEATS
+        if is_at_rest or len(self.trend) >= const.MOST_ROUNDS:
             raise OutOfReachError
         if power_law_size(self.trend, space.model.multiplies) > space.run.most_states:
             raise OutOfReachError(is_power_law=True)

@@ -24,8 +24,8 @@ from sparsenet.generators.model import State
 from sparsenet.generators.sampling.bursts import GONE, HOME, LOST, MOVING, STUCK, Burst, Walkers
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.proofs import NoProofError
-from sparsenet.proofs.cells import Cell
-from sparsenet.proofs.pieces import pieces
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import pieces
 from sparsenet.truncation import constants as const
 from sparsenet.truncation.landmarks import Landmarks
 from sparsenet.truncation.space import StateSpace

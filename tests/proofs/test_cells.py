@@ -9,8 +9,8 @@ import pytest
 import sparsenet as sn
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.expressions.ranges import growth, range_of
-from sparsenet.proofs.cells import Cell
-from sparsenet.proofs.pieces import pieces
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import pieces
 from sparsenet.proofs.spelling import statistic_of
 
 SIDE = 14

@@ -17,9 +17,9 @@ import numpy as np
 
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.ranges import growth
-from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.polynomial import Polynomial
 from sparsenet.proofs.far_out.steps import FarWalk, Step
-from sparsenet.proofs.polynomial import Polynomial
 from sparsenet.proofs.walk import Walk
 
 

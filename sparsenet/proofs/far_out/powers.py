@@ -16,10 +16,10 @@ from functools import partial
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
-from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.polynomial import Polynomial, product
 from sparsenet.proofs.far_out.boxes import Box
 from sparsenet.proofs.far_out.steps import FarWalk, Step
-from sparsenet.proofs.polynomial import Polynomial, product
 from sparsenet.proofs.walk import Walk
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)  # the values of k that are tried, until one fails

@@ -13,9 +13,9 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.formulas import Formula, apply, substitute
 from sparsenet.generators.expressions.ranges import Range
 from sparsenet.proofs import NoProofError
-from sparsenet.proofs.cells import Cell
-from sparsenet.proofs.pieces import Values, pieces
-from sparsenet.proofs.polynomial import ONE, Polynomial, Ratio, product, substituted
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import Values, pieces
+from sparsenet.proofs.algebra.polynomial import ONE, Polynomial, Ratio, product, substituted
 from sparsenet.proofs.walk import Move, Walk
 
 _MOST_PHASES = 2000  # of a walk whose steps are listed

@@ -22,11 +22,11 @@ from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.expressions.formulas import Formula, mentions
 from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.proofs import NoProofError
-from sparsenet.proofs.cells import Cell
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import pieces
+from sparsenet.proofs.algebra.polynomial import ONE, Ratio
 from sparsenet.proofs.mean_drift.climb import Climb
 from sparsenet.proofs.mean_drift.levels import LevelWalk, shift_of
-from sparsenet.proofs.pieces import pieces
-from sparsenet.proofs.polynomial import ONE, Ratio
 from sparsenet.proofs.walk import Walk
 from sparsenet.solvers import gth
 from sparsenet.solvers.balance import EPSILON

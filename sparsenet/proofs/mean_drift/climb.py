@@ -9,9 +9,9 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Mask
 from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.proofs.algebra.pieces import pieces
+from sparsenet.proofs.algebra.polynomial import ONE, Ratio
 from sparsenet.proofs.mean_drift.levels import EVERY_LEVEL, LevelWalk, shift_of
-from sparsenet.proofs.pieces import pieces
-from sparsenet.proofs.polynomial import ONE, Ratio
 
 _MOST_VISITED = 200_000  # states, in the search for a way out to the far levels
 

@@ -22,9 +22,9 @@ from sparsenet.generators.expressions.formulas import (
     substitute,
 )
 from sparsenet.proofs import NoProofError
-from sparsenet.proofs.cells import Cell
-from sparsenet.proofs.pieces import pieces
-from sparsenet.proofs.polynomial import ONE, Polynomial, Ratio
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import pieces
+from sparsenet.proofs.algebra.polynomial import ONE, Polynomial, Ratio
 from sparsenet.proofs.walk import Move, Walk, reached_phases
 
 EVERY_LEVEL = Cell.box([math.inf])

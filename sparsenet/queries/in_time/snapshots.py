@@ -1,5 +1,6 @@
 """The laws at given times, solved for until every mean and variance has its digits."""
 
+import math
 from dataclasses import replace
 
 from sparsenet.core.errors import ConvergenceError, NoAnswerError
@@ -111,11 +112,21 @@ class _DigitSearch:
             raise ConvergenceError(
                 f"the rare states are not known to {self.rtol:g} of themselves; {remedy}"
             )
+        endless = [title for title in lacking if whole.numbers[title].error == math.inf]
+        lacking = [title for title in lacking if title not in endless]
         means = [title for title in lacking if not title.startswith(_VARIANCE)]
         variances = [title.removeprefix(_VARIANCE) for title in lacking if title not in means]
         notes = short_of_digits(means, self.tolerance.rtol, remedy)
         variances = [title for title in variances if title not in means]
         notes += short_of_digits(variances, self.tolerance.rtol, remedy, "variance")
+        if endless:
+            note = (
+                f"the mean of {', '.join(endless[:5])} has no number: it may grow faster than the "
+                "law falls, as far out as probabilities can be computed"
+            )
+            if self.is_asked:
+                raise ConvergenceError(note)
+            notes.append(note)
         return trial.answer, notes
 
     def _solve(self, tolerance: Tolerance) -> Trial[Course]:

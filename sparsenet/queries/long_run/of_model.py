@@ -15,6 +15,7 @@ from sparsenet.generators.states.initial import initial_states
 from sparsenet.inputs import starts
 from sparsenet.inputs.carrying import InitialLaw
 from sparsenet.laws.listed import KnownSums, ListedLaw
+from sparsenet.queries.long_run import tails
 from sparsenet.queries.long_run import verdict as verdicts
 from sparsenet.queries.long_run.truncated import query, refusals
 from sparsenet.queries.long_run.truncated.stage import Stage, WarmStart
@@ -89,7 +90,7 @@ def _check_tail(space: StateSpace, tol: float) -> None:
 
     Its tail falls about as 1 / n at best.
     """
-    names = [name for kind, name in verdicts.infinite(space) if kind == "mean"]
+    names = [name for kind, name in tails.infinite(space) if kind == "mean"]
     most = space.run.most_states if space.run.is_limit_chosen else const.POWER_LAW_STATES
     if names and tol * most < 1:
         raise TooManyStatesError(

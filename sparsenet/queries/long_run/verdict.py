@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsenet.core.errors import ConvergenceError, UnstableError
+from sparsenet.core.estimate import Estimate
 from sparsenet.core.options import option
 from sparsenet.generators.expressions.ranges import ANY, Range, range_of
 from sparsenet.laws.beyond import Beyond
 from sparsenet.laws.vector import VectorError
 from sparsenet.proofs.bound import MEANS
 from sparsenet.proofs.spelling import statistic_of
-from sparsenet.queries.long_run import means
+from sparsenet.queries.long_run import means, tails
 from sparsenet.queries.long_run.truncated import box_error
 from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.queries.long_run.truncated.stage_errors import StageErrors
@@ -20,7 +21,6 @@ from sparsenet.queries.long_run.truncated.statistics import Name
 from sparsenet.results.base import Accuracy, ProofRecord
 from sparsenet.solvers.stationary.iterative import LEAST_PROBABILITY
 from sparsenet.theory.overload import check_stable
-from sparsenet.truncation import constants as const
 from sparsenet.truncation.space import StateSpace
 
 SECTIONS = {"mean": "queues", "rates": "rates", "measures": "measures"}
@@ -48,43 +48,19 @@ class Verdict:
     notes: list[str]
 
 
-def infinite(space: StateSpace) -> list[Name]:
-    """The means and variances that the moment equations prove to be infinite."""
-    if not (space.model.multiplies and space.tail_estimate):
-        return []
-    moments = {"mean": space.tail_estimate.means, "variance": space.tail_estimate.variances}
-    groups = space.model.groups.items()
-    return [
-        (kind, name)
-        for kind, own in moments.items()
-        for name, js in groups
-        if np.isinf(own[list(js)]).any()
-    ]
-
-
 def of_model(space: StateSpace, found: StageErrors) -> Verdict:
     """The verdict on a truncation that stands for the model itself. Collective."""
     stage = found.stage
+    vector_error = replace(means.vector_error(stage.solution), beyond=found.truncation)
     intervals = _intervals(space, [found])
     errors = _within_intervals(found, _errors(found), intervals)
-    unsettled = dict.fromkeys(infinite(space), math.inf)
-    notes = _infinite_notes(space)
-    is_known = space.tail_estimate and not np.isnan(space.tail_estimate.variances).any()
-    for name, value in _unsettled(found, errors).items():
-        if name in unsettled or (is_known and name[0] in ("mean", "variance")):
-            continue
-        unsettled[name] = value
-        fate = "appears to be" if value == math.inf else "may be"
-        notes.append(f"the {_words(name)} does not settle as the states grow: it {fate} infinite")
-    if space.model.multiplies and found.truncation and not unsettled:
-        notes.append(
-            "jumps multiply the customers, so the tail may follow a power law; moments gives "
-            "exact means"
-        )
+    steep_means = tails.steep_means(found, vector_error)
+    errors |= {name: mean.error for name, mean in steep_means.items()}
+    unsettled = tails.unsettled(space, found, errors, steep_means)
     bound, proof = _proof(found)
     accuracy = Accuracy(min(stage.solution.error, bound or 1), found.truncation, bound)
-    notes += [*found.prover.notes, *_short_of_digits(found, errors, unsettled)]
-    vector_error = replace(means.vector_error(stage.solution), beyond=found.truncation)
+    notes = [_unsettled_note(name, x, name in steep_means) for name, x in unsettled.items()]
+    notes += [*found.prover.notes, *_short_of_digits(found, errors, unsettled, steep_means)]
     beyond = found.beyond and found.beyond.reaching(found.beyond.tops + found.estimate.overrun)
     return Verdict(
         stage, accuracy, proof, intervals, errors, vector_error, beyond, unsettled, notes
@@ -98,8 +74,9 @@ def of_box(space: StateSpace, box: StageErrors) -> Verdict:
     model.
     """
     stage = box.stage
-    errors = _errors(box)
-    notes = _short_of_digits(box, errors, {})
+    steep_means = tails.steep_means(box, means.vector_error(stage.solution))
+    errors = _errors(box) | {name: mean.error for name, mean in steep_means.items()}
+    notes = _short_of_digits(box, errors, {}, steep_means)
     proved = []
     try:
         check_stable(space.model, space.start, space.structure)
@@ -111,7 +88,8 @@ def of_box(space: StateSpace, box: StageErrors) -> Verdict:
     else:
         stage = found.box.stage
         bound, proof = _bound_of_box(found)
-        notes += [*_infinite_notes(space), *found.box.prover.notes]
+        notes += [_unsettled_note(name, math.inf) for name in tails.infinite(space)]
+        notes += found.box.prover.notes
         accuracy = Accuracy(stage.solution.error, found.truncation, bound)
         if bound:
             proved = [one for one in (found.box, found.reference) if one]
@@ -128,9 +106,15 @@ def _bound_of_box(found: box_error.Comparison) -> tuple[float | None, ProofRecor
     return (through, other_proof) if through < (bound or 1) else (bound, proof)
 
 
-def _infinite_notes(space: StateSpace) -> list[str]:
-    names = infinite(space)
-    return [f"the model's {_words(name)} is infinite, unlike a truncation's" for name in names]
+def _unsettled_note(name: Name, value: float, is_steep: bool = False) -> str:
+    if value == math.inf:
+        return f"the model's {_words(name)} is infinite, unlike a truncation's"
+    if is_steep:
+        return (
+            f"the {_words(name)} has no number: its terms have not faded where the probabilities "
+            "become too small to compute, and it may be infinite"
+        )
+    return f"the {_words(name)} does not settle as the states grow: it may be infinite"
 
 
 def _words(name: Name) -> str:
@@ -168,20 +152,11 @@ def _within_intervals(
     return errors
 
 
-def _unsettled(found: StageErrors, errors: dict[Name, float]) -> dict[Name, float]:
-    """The moments that a heavy tail leaves with no digits: inf if they rise as fast as ever."""
-    statistics = found.statistics
-    trend = found.trend
-    is_vague = ~(np.array(list(errors.values())) <= const.UNSETTLED * statistics.size)
-    is_heavy = (trend.stuck > 0) | (trend.factors[1:] > 1) | np.isinf(found.by_statistic)
-    is_heavy &= ~statistics.is_built_in
-    is_infinite = trend.diverges & (trend.ratios >= 1) & (statistics.value == statistics.size)
-    chosen = np.flatnonzero(is_vague & is_heavy & (statistics.size > 0) & (found.truncation > 0))
-    return {statistics.names[i]: math.inf if is_infinite[i] else math.nan for i in chosen}
-
-
 def _short_of_digits(
-    found: StageErrors, errors: dict[Name, float], unsettled: dict[Name, float]
+    found: StageErrors,
+    errors: dict[Name, float],
+    unsettled: dict[Name, float],
+    steep_means: dict[Name, Estimate],
 ) -> list[str]:
     """A warning for what misses the usual relative error; an error if one was asked for.
 
@@ -191,10 +166,12 @@ def _short_of_digits(
     rtol = found.tolerance.rtol
     short = []
     for i, name in enumerate(statistics.names):
-        size = statistics.size[i]
+        size = steep_means[name].size if name in steep_means else statistics.size[i]
         if name in unsettled or (statistics.is_built_in[i] and not rtol):
             continue
-        if found.is_unseen[i]:
+        if name in steep_means and math.isnan(steep_means[name].value):
+            short.append(f"the terms of the {_words(name)} are past the range of a double")
+        elif found.is_unseen[i]:
             short.append(f"the {_words(name)} is 0 on the states that were solved")
         elif errors[name] > (rtol or found.tolerance.promised) * size > 0:
             short.append(f"the {_words(name)} is known only to {errors[name] / size:.0e} of itself")

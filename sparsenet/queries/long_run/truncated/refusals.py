@@ -45,7 +45,7 @@ def other_way(space: StateSpace) -> str:
     return ""
 
 
-def _moments(space: StateSpace) -> TailEstimate | None:
+def exact_moments(space: StateSpace) -> TailEstimate | None:
     """The exact means and variances, also of a model whose formulas turn out to be affine."""
     model = space.model
     if not model.has_formulas:
@@ -58,7 +58,7 @@ def _moments(space: StateSpace) -> TailEstimate | None:
 
 def check_bulk(space: StateSpace, tolerance: Tolerance) -> None:
     """Refuse at once a model whose covariance shows that no set within the limit can do."""
-    found = _moments(space)
+    found = exact_moments(space)
     if not found or tolerance.tol >= const.BULK_CHANCE * found.chance:
         return
     if found.bulk > space.run.most_states:
@@ -180,7 +180,7 @@ def out_of_reach(space: StateSpace, last: StageErrors, cause: OutOfReachError) -
     elif 2 * last.truncation <= tolerance.tol:
         goal = f"{option('rtol')} {tolerance.relative:g}"
         loosen = option("rtol")
-    moments = _moments(space)
+    moments = exact_moments(space)
     has_mean = moments and np.isfinite(moments.means).all()
     is_doubtful = last.truncation > const.HOLDS_BULK and not has_mean
     doubt = "The model may be unstable. " if is_doubtful else ""

@@ -59,7 +59,8 @@ class Trend:
             rises = (statistics.size - last.statistics.size) / growth
             ratios = np.where(last.rises > 0, rises / last.rises, 0.0)
         is_power_law = abs(power - last.power) < const.STEADY_CHANGE * power
-        is_heavy = is_power_law & (ratios * const.ALIKE > 1) & (falls[1:] < const.SLOW_FALL)
+        is_slow = falls[1:] < np.exp(const.SLOW_POWER * growth)
+        is_heavy = is_power_law & (ratios * const.ALIKE > 1) & is_slow
         is_wild = (falls[0] > const.STEEP_FALL) & (falls[1:] < const.ALIKE) & (rises > 0)
         stuck = np.where(is_heavy | is_wild | last.diverges, last.stuck + 1, 0)
         return replace(now, power=power, rises=rises, ratios=ratios, stuck=stuck)

@@ -27,8 +27,8 @@ from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.laws.beyond import Beyond
 from sparsenet.proofs import NoProofError
-from sparsenet.proofs.cells import Cell
-from sparsenet.proofs.pieces import pieces
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.pieces import pieces
 from sparsenet.queries.stopped import escapes
 from sparsenet.queries.stopped.arrival import Arrival, Omitted
 from sparsenet.queries.stopped.hitting import LEAST_CHANCE, Hitting, hitting

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.ranges import Range
-from sparsenet.proofs.polynomial import Monomial, Polynomial, substituted
+from sparsenet.proofs.algebra.polynomial import Monomial, Polynomial, substituted
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,14 @@ class Cell:
 
     def extremes(self, slopes: list[int], constant: int) -> Range:
         """The least and the greatest value on the cell of a linear form in the t_i."""
-        ends = [s * top for s, top in zip(slopes, self.tops, strict=True) if s]
-        return constant + sum(e for e in ends if e < 0), constant + sum(e for e in ends if e > 0)
+
+        def extreme(sign: int) -> float:
+            own = [(s, top) for s, top in zip(slopes, self.tops, strict=True) if s * sign > 0]
+            if any(top == math.inf for _, top in own):
+                return sign * math.inf
+            return constant + sum(s * int(top) for s, top in own)  # perhaps past any double
+
+        return extreme(-1), extreme(1)
 
     def split_for_sign(self, slopes: list[int], constant: int) -> list[Cell]:
         """Cut the cell in two, as a step towards cells on which a linear form in the t_i is either

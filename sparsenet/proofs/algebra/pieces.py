@@ -9,8 +9,8 @@ from functools import lru_cache
 from sparsenet.generators.expressions.formulas import CONDITIONS, LARGEST, Formula
 from sparsenet.generators.expressions.ranges import may_be_undefined, range_of
 from sparsenet.proofs import NoProofError
-from sparsenet.proofs.cells import Cell
-from sparsenet.proofs.polynomial import ONE, ZERO, Polynomial, Ratio, product
+from sparsenet.proofs.algebra.cells import Cell
+from sparsenet.proofs.algebra.polynomial import ONE, ZERO, Polynomial, Ratio, product
 
 MOST_CELLS = 6000  # with more pieces there is no proof
 _MOST_POWER = 8  # a higher power is not expanded, and counts by its range
@@ -178,7 +178,7 @@ class _CellEvaluator:
         weights, constant, is_exact = _in_whole_numbers(p)
         slopes, constant = self.cell.form(weights, constant)
         low, high = self.cell.extremes(slopes, constant)
-        tie = 0 if is_exact else 1e-12 * (abs(constant) + sum(map(abs, slopes)))
+        tie = 0 if is_exact else Fraction(abs(constant) + sum(map(abs, slopes)), 10**12)
         if low > tie or high <= -tie:
             return low > tie
         is_slanted = sum(slope != 0 for slope in slopes) > 1  # p = 0 is parallel to no face
