@@ -41,7 +41,8 @@ def size_of_terms(formula: Formula, least_reward: Callable[[Formula], float]) ->
     if name == "divide":
         return (name, size_of_terms(parts[0], least_reward), ("absolute", parts[1]))
     if name == "where":
-        return (name, parts[0], *(size_of_terms(part, least_reward) for part in parts[1:]))
+        if_true, if_false = (size_of_terms(part, least_reward) for part in parts[1:])
+        return (name, parts[0], if_true, if_false)
     if name == "absolute":
         return size_of_terms(parts[0], least_reward)
     if name != "operator":
