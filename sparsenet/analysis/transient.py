@@ -58,7 +58,7 @@ def transient(
         a warning. If it is given for a matrix with no label or reward, every probability gets them.
     prove
         True insists on a proved bound under `tol`, and False skips the proof. By default there is
-        one unless the time is so late that it needs a method whose error is only estimated.
+        one, unless the time is very late and the law is slow to settle.
     method
         "auto", "uniformization", "krylov", or SLEPc's "mfn".
     reward

@@ -142,3 +142,26 @@ def test_discrete_time():
         sn.transient(flip, 0.5, start=0, chain="discrete")
     with pytest.raises(sn.InputError, match="probabilities or rates"):
         sn.transient(flip, 1, start=0)
+
+
+@pytest.mark.parametrize("start", [0, 300])
+def test_a_late_law_is_proved_by_its_distance_from_the_stationary_one(start):
+    """From 300, the mass also leaves by states that hold none when a stretch begins or ends."""
+    model = sn.jackson(queues={"a": {"arrival": 1, "service": 2}}, measures={"long": "a > 3"})
+    late = sn.transient(model, [1, 1e9], start={"a": start}).times[1]
+    assert late.proof.method == "distance from the stationary law"
+    geometric = 0.5 ** np.arange(1, len(late.marginal("a")) + 1)
+    assert np.abs(late.marginal("a") - geometric).sum() / 2 <= late.accuracy.bound < 1e-8
+    low, high = late.intervals["queues"]["a"]
+    assert 0.999 < low <= 1 <= high < 1.001
+    low, high = late.intervals["measures"]["long"]
+    assert low <= 1 / 16 <= high < low + 1e-7
+
+
+def test_a_late_matrix_is_proved_only_if_it_settles_early():
+    forked = [[-3, 2, 1], [0, 0, 0], [0, 0, 0]]
+    late = sn.transient(forked, 1e30, start=0, reward=[0, 1, 0]).times[0]
+    low, high = late.intervals["measures"]["reward"]
+    assert low <= 2 / 3 <= high < low + 1e-8
+    leaking = [[-1, 1, 0], [1, -1, 1e-20], [0, 0, 0]]
+    assert sn.transient(leaking, 1e30, start=0).times[0].accuracy.bound is None

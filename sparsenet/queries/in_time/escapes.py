@@ -30,6 +30,7 @@ from sparsenet.proofs.weight import Bulk
 from sparsenet.truncation.space import StateSpace
 
 _LOOSE = 10.0  # a reach of so many times the states' own is worth a search for a better bound
+_VERY_LOOSE = 1e4  # the same, where only the interval and no estimate would gain by it
 _STAYS = 2.0  # mean stays in the slowest phase, for which a path is taken to go on outwards
 # The mean of S^p under the least of three reaches: 1, and 1 more for each. See `proofs.in_time`.
 _MEAN_POWER = 4.0
@@ -161,8 +162,9 @@ class Escapes:
 
     def _proved(self, tops: Floats, time: float, power: int) -> Floats:
         reach = self._by_sums(tops, time, power)
-        if not self._is_regular and self._is_loose(reach) and (function := self._function):
-            return np.minimum(reach, in_time.by_lyapunov(function, tops, time, power))
+        is_loose = self._is_loose(reach, _VERY_LOOSE if self._is_regular else _LOOSE)
+        if is_loose and self._function:
+            return np.minimum(reach, in_time.by_lyapunov(self._function, tops, time, power))
         return reach
 
     def _by_sums(self, tops: Floats, time: float, power: int) -> Floats:
@@ -182,10 +184,10 @@ class Escapes:
                         found.append(self._sum.by_drift(self._walk, power))
         return self._rates[power]
 
-    def _is_loose(self, reach: Floats) -> bool:
+    def _is_loose(self, reach: Floats, factor: float = _LOOSE) -> bool:
         """Whether it is far past all the states, for a queue that has no nearer limit."""
         least = np.minimum(reach, self.limits)[self._is_open]
-        return bool((least > _LOOSE * (self.tops.sum() + 1)).any())
+        return bool((least > factor * (self.tops.sum() + 1)).any())
 
     @cached_property
     def _is_open(self) -> Mask:

@@ -23,8 +23,8 @@ from sparsenet.solvers.transient.evolution import evolve
 from sparsenet.solvers.transient.solution import TransientSolution
 
 # Up to these, uniformization is taken for the sake of a proof though another method is quicker.
-_CHEAP_STEPS = 3e5
-_CHEAP_WORK = 1e8  # steps times entries
+CHEAP_STEPS = 3e5
+CHEAP_WORK = 1e8  # steps times entries
 _SUMS = 64 * EPSILON  # the rounding of a total mass
 
 
@@ -52,7 +52,7 @@ class ForwardEquation:
         self.order = None
         rates = chain.rates
         steps = span * self.comm.max(float((rates.row_sums() + chain.escape).max(initial=0)))
-        is_cheap = steps <= _CHEAP_STEPS and steps * self.comm.sum(rates.entries) <= _CHEAP_WORK
+        is_cheap = steps <= CHEAP_STEPS and steps * self.comm.sum(rates.entries) <= CHEAP_WORK
         is_proving = tolerance.prove is not False and is_cheap and EPSILON * steps < tolerance.tol
         self.method = "uniformization" if method == "auto" and is_proving else method
         needs_sink = bool(tolerance.floor) or chain.is_discrete or is_cheap

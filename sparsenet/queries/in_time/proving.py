@@ -82,10 +82,14 @@ class SolverBound:
 
 @dataclass(frozen=True)
 class LawBound:
-    """Proved errors of a normalised law: `relative` in each entry, and a `misplaced` mass."""
+    """Proved errors of a normalised law: `relative` in each entry, and a `misplaced` mass.
+
+    is_indirect: whether they come from its distance to a stationary law; see `settled`.
+    """
 
     relative: float
     misplaced: float
+    is_indirect: bool = False
 
     @classmethod
     def of(cls, solver: SolverBound, lost: float, is_difference: bool) -> LawBound:

@@ -21,6 +21,8 @@ from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.laws.law import Law
+from sparsenet.laws.listed import ListedLaw
+from sparsenet.laws.matrix import MatrixLaw
 from sparsenet.laws.vector import VectorError
 from sparsenet.queries.in_time.escapes import Departures, from_its_start
 from sparsenet.queries.in_time.forward import ForwardEquation, Step
@@ -47,6 +49,7 @@ _LATE = 1e10  # steps of uniformization, from which a stretch is not planned fro
 _FAR = 1e4  # times a stretch, from which the horizon is not worth reaching by doubling it
 _SETTLED = 1e-3  # the change of the law in a stretch, under which the next goes to a far horizon
 _LEAKING = 0.1  # its distance from its mean over the next, under which it is taken only to leak
+_UNEXPLAINED = 100  # a loss of so many times what the first and last laws show happened between
 _COSTLY = 20_000  # states, from which a stretch that keeps failing is halved
 _MOST_FOR_AIM = 1_000_000  # states, past which no more is sought than the tolerance demands
 
@@ -66,6 +69,22 @@ class TimePoint:
     method: str
     bound: LawBound | None
     left: Departures | None
+
+    @property
+    def probability(self) -> Floats:
+        assert isinstance(self.law, ListedLaw | MatrixLaw)
+        return self.law.probability
+
+    @property
+    def proved_error(self) -> float:
+        """Its bound in total variation; infinite if it has none."""
+        return self.bound.distance if self.bound else math.inf
+
+    def distance(self, other: TimePoint) -> float:
+        """The total variation from another law of the same source. Collective."""
+        if isinstance(self.law, ListedLaw) and isinstance(other.law, ListedLaw):
+            return self.law.states.distance(self.probability, other.law.states, other.probability)
+        return self.law.comm.sum(float(np.abs(self.probability - other.probability).sum())) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +165,7 @@ class InTime(Query[Progress]):
         if chain.size <= min(_MOST_FOR_AIM, self.source.run.most_states / _GROWTH):
             tolerance = replace(tolerance, tol=min(tol, self.aim))
         self.allowed = tolerance.floor or tolerance.tol
+        self.chain = chain
         progress = last or Progress(self.source.start_on(chain), self.horizon, points=self.points)
         inherited = self.source.start_error
         if last is None and inherited and inherited.reach is not None:
@@ -279,6 +299,10 @@ class InTime(Query[Progress]):
         seen = np.maximum(progress.x, later / max(equation.mass(later), 1e-200))
         exits = chain.exits
         flux = seen[exits.source] * exits.rate
+        is_unexplained = _UNEXPLAINED * equation.mass(flux) * progress.stretch < failure.lost < 0.5
+        if is_unexplained and times is None and progress.failures:
+            # The mass left on its way, through states that hold none at either end of the stretch.
+            return self._costs(chain, progress, failure, _mean_times(progress, chain))
         each = min(failure.lost / max(equation.mass(flux), 1e-300), progress.stretch)
         if times is not None:  # what was lost may be all, however much more would have been
             each = progress.stretch
@@ -306,6 +330,10 @@ def _times_if_late(progress: Progress, failure: _Failure, chain: FiniteChain) ->
     the end of such a stretch may have no mass left, or no digits at the exits."""
     if progress.stretch * fastest_rate(failure.equation.matrix) < _LATE:
         return None
+    return _mean_times(progress, chain)
+
+
+def _mean_times(progress: Progress, chain: FiniteChain) -> Floats:
     running, inner = running_part(chain, np.ones(len(progress.x), bool), progress.x > 0)
     times = np.zeros(len(running))
     times[running] = times_at_most(inner, progress.x[running], progress.stretch)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsenet.core.errors import NoAnswerError
+from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.expressions.ranges import range_of
@@ -17,6 +18,7 @@ from sparsenet.laws.beyond import Beyond
 from sparsenet.laws.listed import ListedLaw
 from sparsenet.laws.matrix import MatrixLaw
 from sparsenet.laws.vector import VectorError, range_on
+from sparsenet.queries.in_time import settled
 from sparsenet.queries.in_time.escapes import Departures, Escapes
 from sparsenet.queries.in_time.proving import Intervals
 from sparsenet.queries.in_time.query import InTime, TimePoint
@@ -37,20 +39,26 @@ class Course:
 
     escapes: how far the paths that left the states may have gone; None if none could leave.
     is_located: whether all the mass that may be missing at time 0 is known to be near the states.
+    chain: that of the last time, if some times have no bound under `tol` and `settled` may give them one.
     """
 
     times: list[float]
     points: list[TimePoint]
     escapes: Escapes | None
     is_located: bool = True
+    chain: FiniteChain | None = None
 
     @classmethod
     def of(cls, query: InTime, tolerance: Tolerance) -> Course:
         """The laws that the query has reached, with what lies beyond their states. Collective."""
         times = query.times[: len(query.points)]
         last = query.points[-1] if times else None
+        worst = max((at.proved_error for at in query.points), default=0.0)
+        lacks_bound = times == query.times and worst > tolerance.tol
+        wants_proof = lacks_bound and tolerance.prove is None
+        chain = query.chain if wants_proof and settled.is_worth_trying(query.chain) else None
         if not (last and last.left):
-            return cls(times, query.points, None)
+            return cls(times, query.points, None, chain=chain)
         assert isinstance(last.law, ListedLaw)
         escapes = Escapes(query.space, last.left, last.law, times[-1])
         estimate = escapes.proved_estimate if tolerance.prove else escapes.estimate
@@ -64,7 +72,18 @@ class Course:
                     known[key] = estimate(*key)
                 at = replace(at, law=replace(at.law, beyond=known[key]))
             points.append(at)
-        return cls(times, points, escapes)
+        return cls(times, points, escapes, chain=chain)
+
+    def with_late_bounds(self, source: ChainSource, tol: float) -> Course:
+        """The laws, with the bounds that a stationary law gives at late times. Collective."""
+        if self.chain is None:
+            return self
+        points = settled.with_bounds(source, self.chain, self.times, self.points, tol)
+        escapes = self.escapes
+        left = points[-1].left
+        if escapes and left and left is not self.points[-1].left:
+            escapes = Escapes(escapes.space, left, escapes.law, escapes.horizon)
+        return replace(self, points=points, escapes=escapes, chain=None)
 
     def after(self, start: StartError | None) -> Course:
         """The laws with the error of their start too, which no later time can enlarge."""
@@ -138,12 +157,12 @@ def reported(
     check_rounding(last.solver, tolerance.tol / (2 if last.beyond else 1))
     uncapped = source.uncapped
     whole = _beside_box(uncapped, course, tolerance) if uncapped else course
-    whole = whole.after(source.start_error)
+    whole = whole.with_late_bounds(uncapped or source, tolerance.tol).after(source.start_error)
     course = course.after(source.start_error)
     snapshots = []
     for i, at in enumerate(course.points):
         free = whole.points[i] if i < len(whole.points) else None
-        apart = _distance(at, free) if uncapped else 0.0
+        apart = free.distance(at) if uncapped and free else 0.0
         truncation = 1.0
         if free:
             truncation = min(apart + (free.error.total if uncapped else free.error.beyond), 1.0)
@@ -178,6 +197,8 @@ def _proof(at: TimePoint | None, tolerance: Tolerance, start: StartError | None)
         if not tolerance.prove:
             reason += f"; {option('prove', True)} takes a slower method"
         return ProofRecord(None, reason)
+    if at.bound.is_indirect:
+        return ProofRecord("distance from the stationary law", None)
     return ProofRecord("finite state projection" if at.left else "Poisson tail and rounding", None)
 
 
@@ -199,11 +220,3 @@ def _beside_box(model: ChainSource, box: Course, tolerance: Tolerance) -> Course
     with suppress(NoAnswerError):
         answer(model, query, own)
     return Course.of(query, own)
-
-
-def _distance(box: TimePoint, free: TimePoint | None) -> float:
-    if free is None:
-        return 1.0
-    assert isinstance(free.law, ListedLaw)
-    assert isinstance(box.law, ListedLaw)
-    return free.law.states.distance(free.law.probability, box.law.states, box.law.probability)
