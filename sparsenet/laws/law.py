@@ -97,7 +97,7 @@ class ModelLaw(Law):
         """The covariance matrix of the queues, in the model's order."""
 
     @abstractmethod
-    def environment(self) -> tuple[Floats, float]:
+    def environment(self) -> tuple[Floats, Floats]:
         """The probability of each state of the environment, and the error of each."""
 
     def means(self) -> dict[Name, Estimate]:

@@ -62,6 +62,7 @@ class ListedLaw(ModelLaw):
                     mass.
     beyond:         where the mass `error.beyond` may lie. It is needed if there is any.
     moments:        stand in for those of the listed states.
+    own_environment: stands in for their law of the environment, with the error of each entry.
     """
 
     model: Model
@@ -75,6 +76,7 @@ class ListedLaw(ModelLaw):
     known: KnownSums | None = None
     beyond: Beyond | None = None
     moments: KnownMoments | None = None
+    own_environment: tuple[Floats, Floats] | None = None
 
     @property
     def comm(self) -> Comm:
@@ -164,10 +166,13 @@ class ListedLaw(ModelLaw):
         np.fill_diagonal(matrix, errors)
         return matrix
 
-    def environment(self) -> tuple[Floats, float]:
-        if self.known:
-            return self.known.environment, self.error.total
-        return self.states.environment_law(self.probability), self.error.total
+    def environment(self) -> tuple[Floats, Floats]:
+        if self.own_environment:
+            return self.own_environment
+        law = (
+            self.known.environment if self.known else self.states.environment_law(self.probability)
+        )
+        return law, np.full(len(law), self.error.total)
 
     @cached_property
     def _named_formulas(self) -> dict[Formula, Name]:

@@ -85,8 +85,8 @@ class ProductLaw(ModelLaw):
     def covariance(self) -> Floats:
         return np.diag([node.cumulants[1] for node in self.nodes.values()])
 
-    def environment(self) -> tuple[Floats, float]:
-        return self.form.environment, self.relative_error
+    def environment(self) -> tuple[Floats, Floats]:
+        return self.form.environment, np.full(len(self.form.environment), self.relative_error)
 
     @cached_property
     def most_listed(self) -> int:

@@ -165,3 +165,15 @@ def test_a_late_matrix_is_proved_only_if_it_settles_early():
     assert low <= 2 / 3 <= high < low + 1e-8
     leaking = [[-1, 1, 0], [1, -1, 1e-20], [0, 0, 0]]
     assert sn.transient(leaking, 1e30, start=0).times[0].accuracy.bound is None
+
+
+def test_a_rare_state_of_the_environment_has_its_digits():
+    environment = {
+        "up": {"switch": {"down": 1e-30}},
+        "down": {"speed": {"a": 0.9}, "switch": {"up": 2}},
+    }
+    model = sn.jackson(queues={"a": {"arrival": 1, "service": 2}}, environment=environment)
+    later = sn.transient(model, 1).times[0]
+    for found, truth in ((later, 5e-31 * -np.expm1(-2)), (sn.stationary(model), 5e-31)):
+        error = found.errors["environment"]["down"]
+        assert abs(found.environment["down"] - truth) <= error < 1e-9 * truth

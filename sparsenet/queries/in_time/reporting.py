@@ -22,6 +22,7 @@ from sparsenet.queries.in_time import settled
 from sparsenet.queries.in_time.escapes import Departures, Escapes
 from sparsenet.queries.in_time.proving import Intervals
 from sparsenet.queries.in_time.query import InTime, TimePoint
+from sparsenet.queries.long_run import environment
 from sparsenet.queries.long_run.verdict import SECTIONS
 from sparsenet.results.base import Accuracy, ProofRecord
 from sparsenet.results.distributions.model import Snapshot
@@ -29,6 +30,7 @@ from sparsenet.results.distributions.transient import MatrixSnapshot, snapshot_o
 from sparsenet.route.digits import check_rounding
 from sparsenet.route.loop import answer
 from sparsenet.sources.base import ChainSource
+from sparsenet.sources.model import ModelSource
 
 _COMPARED_STATES = 300_000  # up to which the model itself is always solved beside its box
 
@@ -39,7 +41,7 @@ class Course:
 
     escapes: how far the paths that left the states may have gone; None if none could leave.
     is_located: whether all the mass that may be missing at time 0 is known to be near the states.
-    chain: that of the last time, if some times have no bound under `tol` and `settled` may give them one.
+    chain: that of the last time, if `settled` may give a bound to times that lack a good one.
     """
 
     times: list[float]
@@ -158,7 +160,7 @@ def reported(
     uncapped = source.uncapped
     whole = _beside_box(uncapped, course, tolerance) if uncapped else course
     whole = whole.with_late_bounds(uncapped or source, tolerance.tol).after(source.start_error)
-    course = course.after(source.start_error)
+    course = _with_rare_environment(source, course.after(source.start_error))
     snapshots = []
     for i, at in enumerate(course.points):
         free = whole.points[i] if i < len(whole.points) else None
@@ -183,6 +185,18 @@ def reported(
         facts = {"time": course.times[i], "method": at.method}
         snapshots.append(snapshot_of(at.law, accuracy, **facts, proof=proof, intervals=intervals))
     return snapshots
+
+
+def _with_rare_environment(source: ChainSource, course: Course) -> Course:
+    """The laws with the digits of rare states of the environment, unless the start lacks them."""
+    laws = [at.law for at in course.points if isinstance(at.law, ListedLaw)]
+    if source.start_error or not isinstance(source, ModelSource):
+        return course
+    assert source.space.initial
+    states, x = source.space.initial
+    laws = environment.in_time(laws, states.environment_law(x), course.times)
+    points = [replace(at, law=law) for at, law in zip(course.points, laws, strict=True)]
+    return replace(course, points=points)
 
 
 def _proof(at: TimePoint | None, tolerance: Tolerance, start: StartError | None) -> ProofRecord:

@@ -15,7 +15,7 @@ from sparsenet.generators.states.initial import initial_states
 from sparsenet.inputs import starts
 from sparsenet.inputs.carrying import InitialLaw
 from sparsenet.laws.listed import KnownSums, ListedLaw
-from sparsenet.queries.long_run import tails
+from sparsenet.queries.long_run import environment, tails
 from sparsenet.queries.long_run import verdict as verdicts
 from sparsenet.queries.long_run.truncated import query, refusals
 from sparsenet.queries.long_run.truncated.stage import Stage, WarmStart
@@ -121,7 +121,7 @@ def _result(space: StateSpace, verdict: Verdict) -> Stationary:
     progress.report("summing up")
     comm = space.comm
     stage = verdict.stage
-    law = _law(space, verdict)
+    law = environment.in_long_run(_law(space, verdict))
     return Stationary(
         **with_performance(distribution_of(law), law),
         accuracy=verdict.accuracy,

@@ -182,7 +182,7 @@ def summary_of(law: ModelLaw, measures: Iterable[str] | None = None) -> dict[str
         queues[name] = (
             SignedLaw(*moments, marginal, first) if first else QueueLaw(*moments, marginal)
         )
-    environment, environment_error = law.environment()
+    environment, environment_errors = law.environment()
     errors = errors_of(found)
     errors["queues"] = {
         name: {kind: errors[kind][name] for kind in ("mean", "variance")}
@@ -190,7 +190,9 @@ def summary_of(law: ModelLaw, measures: Iterable[str] | None = None) -> dict[str
         for name in model.groups
     }
     labelled = label_environment(model, environment)
-    errors["environment"] = dict.fromkeys(("each", *labelled), environment_error)
+    each = max(law.total_variation, float(environment_errors.max()))
+    by_state = label_environment(model, environment_errors)
+    errors["environment"] = {"each": each} | {name: min(x, each) for name, x in by_state.items()}
     return {
         "queues": queues,
         "environment": labelled,
