@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sparsenet as sn
-from sparsenet.queries.in_time import forward
+from sparsenet.solvers.transient import evolution
 from sparsenet.solvers.transient.solution import TransientSolution
 
 TANDEM = {"a": {"arrival": 1, "service": 2, "routes": {"b": 1}}, "b": {"service": 2}}
@@ -137,9 +137,9 @@ def test_the_error_of_a_computed_start_is_passed_on():
 
 def test_a_solver_that_loses_mass_is_not_believed(monkeypatch):
     def leaking(_matrix, x, times, *_, **__):
-        return [TransientSolution(0.999 * x, "krylov", 1e-12) for _ in times]
+        return [TransientSolution(0.999 * x, "uniformization", 1e-12) for _ in times]
 
-    monkeypatch.setattr(forward, "evolve", leaking)
+    monkeypatch.setattr(evolution, "_by_uniformization", leaking)
     with pytest.raises(sn.NoAnswerError, match="total probability"):
         sn.transient([[-2.0, 2.0], [3.0, -3.0]], 1, start=0)
 
