@@ -29,6 +29,10 @@ class Mode:
         return -self.value.real
 
     @property
+    def rotates(self) -> bool:
+        return abs(self.value.imag) > self.error
+
+    @property
     def modulus_gap(self) -> float:
         """1 - |1 + value|: the share of the mode that one step of the transition matrix I + Q
         removes. The formula subtracts nothing from 1, so that a small gap keeps its digits."""

@@ -27,6 +27,7 @@ _DENSE_BELOW = 600  # states, under which all the eigenvalues are found densely
 _MOST_SCALINGS = 8  # of the block, to improve the condition of its eigenvalues
 _MOST_MOVES = 8  # of a shift towards a cluster of eigenvalues
 _MOST_PROBES = 60  # shifts along the edge of the spectrum
+_PROBED_STATES = 2_000_000  # a small block may have more, until they times its states are so many
 _FINE = 1e-13  # the eigensolver's relative tolerance for eigenvalues that are reported
 _ROUGH = 1e-2  # its tolerance for one that only says where to move a shift
 _PROBE = 5e-2  # its tolerance for the eigenvalue nearest to a probe
@@ -233,7 +234,7 @@ class ModeSearch:
         """
         known = max(abs(mode.value) for mode in modes)
         at = max(known, width)
-        for _ in range(_MOST_PROBES):
+        for _ in range(max(_MOST_PROBES, _PROBED_STATES // self.block.rates.size)):
             shift = complex(path(min(at, end)))
             step = 1 / self._dominant(self.block.resolvent(shift), _PROBE, True)
             nearest = Mode(shift + step, 2 * _PROBE * abs(step), "")
@@ -245,11 +246,7 @@ class ModeSearch:
             if depth(nearest) < width + nearest.error and not is_known:
                 found = self._nearest_to(shift)
                 radius = max(abs(mode.value - shift) for mode in found)
-                found += [
-                    replace(m, value=m.value.conjugate())
-                    for m in found
-                    if abs(m.value.imag) > m.error
-                ]
+                found += [replace(m, value=m.value.conjugate()) for m in found if m.rotates]
                 modes = modes + not_among([m for m in found if not self._is_in_rounding(m)], modes)
                 width = min(width, sorted(map(depth, modes))[: self.count][-1])
             if at >= end:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,13 +59,17 @@ class Decay:
 
 @dataclass(frozen=True, eq=False)
 class PhaseWalk:
-    """Moves among `size` phases, each with a `step` in the level. A `target` of -1 kills."""
+    """Moves among `size` phases, each with a `step` in the level. A `target` of -1 kills.
+
+    bias: what a fixed tilt of another level adds to the exponent of each move.
+    """
 
     size: int
     source: Ints
     target: Ints
     step: Floats
     rate: Floats
+    bias: Floats | float = 0.0
 
     def reached_from(self, seeds: Ints) -> Mask:
         """The phases that the moves lead to from the seeds."""
@@ -86,21 +90,22 @@ class PhaseWalk:
         own = keep[self.source]
         source = number[self.source[own]]
         target = number[self.target[own]]
-        return PhaseWalk(int(keep.sum()), source, target, self.step[own], self.rate[own])
+        bias = np.broadcast_to(self.bias, own.shape)[own]
+        return PhaseWalk(int(keep.sum()), source, target, self.step[own], self.rate[own], bias)
 
     def growth(self, theta: float, logs: Floats) -> tuple[Floats, Floats]:
         """(A u)_i / u_i for u = exp(logs), and a bound on the rounding in each."""
         lives = self.target >= 0
         rise = np.where(lives, logs[self.target] - logs[self.source], -np.inf)
-        change = self.rate * np.expm1(theta * self.step + rise)
+        change = self.rate * np.expm1(theta * self.step + self.bias + rise)
         is_other = lives & (self.target != self.source)
-        sizes = np.abs(theta * self.step) + is_other * 2 * np.abs(logs).max()
+        sizes = np.abs(theta * self.step) + np.abs(self.bias) + is_other * 2 * np.abs(logs).max()
         rounding = 8 * EPSILON * (np.abs(change) + (self.rate + change) * sizes)
         return self._sums(change), self._sums(rounding)
 
     def decay(self, guess: float = 0.0) -> Decay:
         """Minimise the Perron root over theta >= 0, from the tilt `guess` if that is positive."""
-        root_at = _PerronRoot(self)
+        root_at = PerronRoot(self)
         longest = max(float(self.step.max(initial=0)), 1.0)
         most = min(_MOST_TILT, _MOST_EXPONENT / longest)
         low = root_at(min(guess or 0.5 / longest, most))
@@ -111,7 +116,7 @@ class PhaseWalk:
             low = high
             high = root_at(min(2 * high.theta, most))
         if low.slope >= 0:
-            untilted = _PerronRoot(self)(0.0)
+            untilted = PerronRoot(self)(0.0)
             if untilted.slope >= 0:
                 return Decay(-untilted.value, untilted.error, untilted, is_attained=False)
             while low.slope >= 0:
@@ -140,7 +145,7 @@ class PhaseWalk:
     def _tilted(self, theta: float, logs: Floats) -> Floats:
         """The rate of each move in the chain that is twisted by exp(theta * level) u."""
         rise = np.where(self.target >= 0, logs[self.target] - logs[self.source], -np.inf)
-        return self.rate * np.exp(theta * self.step + rise)
+        return self.rate * np.exp(theta * self.step + self.bias + rise)
 
     def _solver(self, tilted: Floats, extra: Floats | None) -> Callable[[Floats, bool], Floats]:
         """Solves with diag(extra) - G or its transpose, for the generator G with these rates.
@@ -213,7 +218,7 @@ class PhaseWalk:
         raise ConvergenceError("the rates of a long queue are too stiff to find their decay rate")
 
 
-class _PerronRoot:
+class PerronRoot:
     """phi(theta): the greatest of the roots of the irreducible blocks. Each block's Perron vector
     is kept as the start for the next theta."""
 
@@ -230,7 +235,7 @@ class _PerronRoot:
         self.singles = np.flatnonzero(sizes[label] == 1)
         alone = walk.within(sizes[label] == 1)
         stays = np.where(alone.target == alone.source, alone.target, -1)
-        self.alone = PhaseWalk(alone.size, alone.source, stays, alone.step, alone.rate)
+        self.alone = replace(alone, target=stays)
 
     def __call__(self, theta: float) -> Root:
         with np.errstate(all="ignore"):

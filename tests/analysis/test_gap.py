@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from campaigns.questions.gap import birth_death_gap, edge_of
+from campaigns.questions.running import trial
 from scipy.optimize import minimize_scalar
 
 import sparsenet as sn
 from sparsenet.solvers.spectral import search, spectrum
 from sparsenet.solvers.spectral.modes import Mode
+from sparsenet.solvers.spectral.winding import QuasiBirthDeath
 
 
 def queue(up, down, *more, **variables):
@@ -145,6 +147,57 @@ def test_an_edge_that_cannot_be_found_is_refused(model, reason):
         sn.spectral_gap(model)
 
 
+def relay(idle_rate):
+    """b feeds a, and works at another rate while a is empty."""
+    moves = [(1, {"b": 1}), (f"8 if a > 0 else {idle_rate}", {"b": -1, "a": 1}), (3, {"a": -1})]
+    events = [{"rate": rate, "change": change} for rate, change in moves]
+    return sn.events(variables={"a": {}, "b": {}}, events=events)
+
+
+def test_a_path_round_a_corner_is_slower_than_both_faces():
+    """With 1.3, the chain that is killed outside 12 < a + b and a, b < 200 decays at the rate
+    0.5335, which is under the faces' 0.5359. No small box shows that."""
+    check(relay(2), edge_of(1, 3))
+    with pytest.raises(sn.NoAnswerError, match="'a' and 'b' may be long in turns"):
+        sn.spectral_gap(relay(1.3))
+
+
+def test_an_eigenvalue_that_is_wider_than_the_first_boxes():
+    """A box of 160 that kills its exits has the decay rate 0.05674. The edge is at 0.05775."""
+    a = {"arrival": 1.203010463567698, "service": 7.151627342122593, "routes": {"b": 1}}
+    b = {"service": 7.460563801022585, "routes": {"a": 0.75}}
+    found = sn.spectral_gap(sn.jackson(queues={"a": a, "b": b}), tol=0.1)
+    assert abs(found.gap - 0.05674) <= found.gap_error + 1e-5
+
+
+def test_rotating_eigenvalues_of_the_boxes_are_not_the_models():
+    """M/M/1 at half load, whose server takes four slow stages to start."""
+    events = [
+        {"rate": 1, "change": {"n": 1}},
+        {"rate": 0.04, "when": "n > 0", "change": {"stage": 1}},
+        {"rate": 2, "when": "stage == 4 and n > 1", "change": {"n": -1}},
+        {"rate": 2, "when": "stage == 4 and n == 1", "set": {"n": 0, "stage": 0}},
+    ]
+    model = sn.events(variables={"n": {}, "stage": {"max": 4}}, events=events)
+    assert check(model, 0.04 * (1 - 1 / 1.96)).ends_at_edge
+
+
+@pytest.mark.parametrize(("share", "count"), [(0.5, 1), (0.9, 2), (1.0, 2)])
+def test_the_eigenvalues_below_an_edge_are_counted(share, count):
+    """M/M/2 at the load 1/100 has one besides 0, near 1, and its edge at 1.62."""
+    up = 0.02
+    rates = np.diag([up] * 3, 1) + np.diag([1, 2, 2], -1)
+    tilt = 10.0 ** np.arange(4)
+    head = (rates - np.diag([up, up + 1, up + 2, up + 2])) * tilt / tilt[:, None]
+    process = QuasiBirthDeath(head, np.array([[10 * up]]), np.array([[0.2]]))
+    assert process.count_slower(share * edge_of(up, 2), 1e-7) == count
+
+
+def test_four_linked_queues_are_refused_at_once():
+    with pytest.raises(sn.NoAnswerError, match="too many queues or phases are linked"):
+        sn.spectral_gap(sn.example("degraded-jackson"))
+
+
 def test_a_refusal_gives_the_bound_that_is_known():
     with pytest.raises(sn.NoAnswerError, match=r"at most 1\.8e-01"):
         sn.spectral_gap(queue(1, "0.01 if n == 123456 else 2"), max_states=200)
@@ -184,6 +237,11 @@ def test_a_rotating_mode_just_past_the_nearest_ones():
     ring = 1.13 * (sp.eye_array(6, k=1) + sp.eye_array(6, k=-5))
     rates = sp.csr_array(sp.kronsum(line, ring))
     check(rates - sp.diags_array(rates.sum(axis=1)), 1.13 / 2)
+
+
+def test_many_eigenvalues_near_the_unit_circle():
+    found = trial(7, ["gap/shuffles_and_walks"])
+    assert found.outcome == "right", found.detail
 
 
 def test_a_missed_eigenvalue_is_caught(monkeypatch):

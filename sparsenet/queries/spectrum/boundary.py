@@ -9,7 +9,7 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.sparse.rows import RowBlock
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.queries.spectrum.faces import Face
-from sparsenet.queries.spectrum.profile import UnknownEdgeError
+from sparsenet.queries.spectrum.jumps import UnknownEdgeError
 from sparsenet.solvers.spectral.tilting import Decay
 
 _MOST_RETURNS = 64  # periods, by which an exit may be moved back to find a state

@@ -9,7 +9,6 @@ take. The box grows until both give the same eigenvalue, or until neither has on
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,13 +21,18 @@ from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
 from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.queries.spectrum.boundary import Boundary
+from sparsenet.queries.spectrum.bracket import Bracket, edge_between, subdominant_of
+from sparsenet.queries.spectrum.corners import Corner, floor_with_corners
 from sparsenet.queries.spectrum.faces import Face, Known, sharpen
-from sparsenet.queries.spectrum.finite import EDGE, PERIODIC, Spectrum, period_of, spectrum_of
-from sparsenet.queries.spectrum.profile import FARTHEST, Jumps, UnknownEdgeError
+from sparsenet.queries.spectrum.finite import EDGE, Spectrum, period_of, spectrum_of
+from sparsenet.queries.spectrum.jumps import Jumps, UnknownEdgeError
+from sparsenet.queries.spectrum.profile import FARTHEST
+from sparsenet.queries.spectrum.repeating import as_quasi_birth_death
 from sparsenet.results.views.layout import rounded_up
 from sparsenet.route.loop import Query
 from sparsenet.solvers.spectral.modes import Mode
 from sparsenet.solvers.spectral.tilting import Decay
+from sparsenet.solvers.spectral.winding import QuasiBirthDeath
 from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.truncation.region import Region
 from sparsenet.truncation.space import StateSpace
@@ -40,30 +44,8 @@ _SHARE = 0.1  # of the tolerance, for the eigensolver and for the faces; the res
 _FADED = 8  # the exponent at which a side counts as long; each box adds 1, lest it mislead
 _ROUGH = 1e-2  # the relative error of the faces' decay rates, for the first box
 _CLEAR = 1.5  # a face is out of the way if its rate is this many times an eigenvalue's
-_WALL_FALL = 0.9  # the factor by which the flux across the sides must fall from box to box
-_FEW_CROSSINGS = 1e-3  # unless it is under this share of the decay rate outside
 _MOST_FAILURES = 3  # boxes on which the eigensolver may fail, or the answer come no nearer
 _FLOOR_RISE = 1.001  # a floor that rises by less than this factor from box to box has stopped
-
-
-@dataclass(frozen=True, eq=False)
-class _Bracket:
-    """The spectra of one box, whose exits return `at_once` or are `delayed`.
-
-    floor: a rate that nothing outside it is slower than.
-    flux:  the stationary flux across its sides, if several queues are open.
-    """
-
-    at_once: Spectrum
-    delayed: Spectrum
-    floor: float
-    flux: float | None
-
-    def holds_more_than(self, smaller: _Bracket) -> bool:
-        """Whether the stationary mass leaves the sides as the box grows, or has left them."""
-        if self.flux is None or smaller.flux is None:
-            return True
-        return self.flux <= max(_WALL_FALL * smaller.flux, _FEW_CROSSINGS * self.floor)
 
 
 class InfiniteSpectrum(Query[Spectrum | None]):
@@ -77,12 +59,14 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         self.count = count
         self.needed = needed
         self.known: Known = {}
-        self.last: _Bracket | None = None
+        self.last: Bracket | None = None
         self.ceiling = math.inf
         self.failures = 0
         self.stalls = 0
         self.boxes = 0
         self.faces: dict[int, Face] = {}
+        self.repeating: QuasiBirthDeath | None = None
+        self.counts: dict[float, int | None] = {}
 
     def first_states(self, space: StateSpace) -> StateSet:
         """A box with the whole range of each limited queue, and a little of each other."""
@@ -130,9 +114,11 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         if floor <= 0:
             self._cover_irregular_lengths(faces, chain.size)
             return None
+        floor, slow_corner = floor_with_corners(faces, floor, _SHARE * tol)
+        self.repeating = self.repeating or as_quasi_birth_death(chain, faces[0])
         boundary = Boundary(chain, self.caps, faces, [decay for _, decay in floors])
         try:
-            bracket = self._bracket(boundary, floor, len(faces) > 1, tol)
+            bracket = self._bracket(boundary, faces, floor, tol)
         except ConvergenceError:
             self.failures += 1
             if self.failures >= _MOST_FAILURES:
@@ -146,8 +132,11 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         if last is None or not bracket.holds_more_than(last):
             return None
         found = self._decided(chain, bracket, last, tol)
-        if found is None and all(face.is_regular for face in faces):
+        if found is None and slow_corner:
+            self._require_eigenvalue(slow_corner, bracket, last)
+        elif found is None and all(face.is_regular for face in faces):
             self._require_progress(faces, bracket, last, tol)
+            self._require_settling(faces, bracket, last, tol)
         return found
 
     def _covers(self, faces: list[Face]) -> bool:
@@ -194,25 +183,39 @@ class InfiniteSpectrum(Query[Spectrum | None]):
             if 2 * states * cap < self.space.run.most_states * face.first:
                 self.next_caps[face.queue] = max(self.next_caps[face.queue], cap)
 
-    def _hold_long_sides(self, faces: list[Face], decays: list[Decay], box: _Bracket) -> None:
-        """Do not grow a side that the slowest mode reaches far less than it does another.
-
-        A mode with the decay rate g fades as exp(-theta n sqrt(1 - g / c)) towards a face with the
-        tilt theta and the decay rate c.
-        """
+    def _hold_long_sides(self, faces: list[Face], decays: list[Decay], box: Bracket) -> None:
+        """Do not grow a side that the slowest mode reaches far less than it does another."""
         self.boxes += 1
         gap = self._last_needed(box.delayed)
-        fading = [
-            face.first * decay.root.theta * math.sqrt(max(1 - gap / decay.rate, 0))
-            for face, decay in zip(faces, decays, strict=True)
-        ]
+        fading = [_fading(face, decay, gap) for face, decay in zip(faces, decays, strict=True)]
         for face, own in zip(faces, fading, strict=True):
             if own > max(_FADED + self.boxes, 2 * min(fading)):
                 self.next_caps[face.queue] = self.caps[face.queue]
 
-    def _require_progress(
-        self, faces: list[Face], box: _Bracket, last: _Bracket, tol: float
-    ) -> None:
+    def _count_below_edge(self, box: Bracket, tol: float) -> int | None:
+        """How many nonzero eigenvalues lie below the edge, if the box may show too many.
+
+        A box of a model that is not reversible can have eigenvalues below the edge that are not
+        the model's, however long it is. They rotate, and never settle.
+        """
+        modes = [*box.at_once.modes, *box.delayed.modes]
+        rotates = any(mode.rotates and mode.decay < box.floor for mode in modes)
+        is_sharp = self.ceiling - box.floor <= _SHARE * tol * box.floor
+        if self.repeating is None or not (rotates and is_sharp):
+            return None
+        if box.floor not in self.counts:
+            self.counts[box.floor] = self.repeating.count_slower(box.floor, _SHARE * tol)
+        count = self.counts[box.floor]
+        return None if count is None else count - 1
+
+    def _require_eigenvalue(self, corner: Corner, box: Bracket, last: Bracket) -> None:
+        """Refuse if a corner leaves the edge open, and box after box has nothing well below it."""
+        gap, before = (own.at_once.modes[0].decay for own in (box, last))
+        self.stalls = self.stalls + 1 if gap + 4 * abs(gap - before) > box.floor else 0
+        if self.stalls >= _MOST_FAILURES:
+            raise corner.refusal()
+
+    def _require_progress(self, faces: list[Face], box: Bracket, last: Bracket, tol: float) -> None:
         """Refuse if the faces leave the edge open, and box after box settles above their floor."""
         gap, before = (own.at_once.modes[0].decay for own in (box, last))
         may_rise = box.floor > _FLOOR_RISE * last.floor and all(face.is_steep for face in faces)
@@ -221,6 +224,16 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         self.stalls = self.stalls + 1 if is_stalled else 0
         if self.stalls >= _MOST_FAILURES:
             raise UnknownEdgeError("its rates far out do not fix the edge of its spectrum")
+
+    def _require_settling(self, faces: list[Face], box: Bracket, last: Bracket, tol: float) -> None:
+        """Refuse if a rotating eigenvalue still moves, though a true mode would have faded long
+        before the sides of the box."""
+        for mode, before in zip(box.at_once.modes[: self.needed], last.at_once.modes, strict=False):
+            moves = abs(mode.value - before.value) > math.sqrt(tol) * abs(mode.value)
+            if moves and mode.rotates and all(face.is_constant for face in faces):
+                fading = min(_fading(face, face.far, mode.decay) for face in faces)
+                if fading > 2 * _FADED:
+                    raise UnknownEdgeError("the eigenvalues of ever longer boxes do not settle")
 
     def _faces(self, chain: TruncatedChain) -> list[Face]:
         """The face of each queue that an exit takes past its cap. Collective."""
@@ -245,50 +258,51 @@ class InfiniteSpectrum(Query[Spectrum | None]):
     def _require_inward_drift(self, faces: list[Face]) -> None:
         """Refuse at once if a queue does not drift back even far out."""
         for face in faces:
-            if not face.drifts_back():
+            if face.drifts_back():
+                continue
+            if face.others:
                 raise UnknownEdgeError(
-                    f"{face.name!r} does not drift back when it is large; the model may be unstable"
+                    f"{face.name!r} does not drift back while it alone is large; the model may be "
+                    "unstable, or its queues long in turns"
                 )
+            raise UnknownEdgeError(
+                f"{face.name!r} does not drift back when it is large; the model may be unstable"
+            )
 
-    def _bracket(self, boundary: Boundary, floor: float, with_flux: bool, tol: float) -> _Bracket:
+    def _bracket(self, boundary: Boundary, faces: list[Face], floor: float, tol: float) -> Bracket:
         at_once = boundary.chain(is_delayed=False)
         flux = None
-        if with_flux:
+        doubt = 0.0
+        if len(faces) > 1:
+            for face in faces:
+                spare = face.local(face.first).decay.rate - floor
+                doubt = max(doubt, face.unseen_slowing() - spare)
             # With several open queues, a model may drift back on each face and yet escape between
             # them. The mass then stays at the sides of every box.
             start = self.space.start_on(boundary.open.states)
             law = long_run(Classified.of(at_once.rates), 1e-8, "auto", start).probability
             flux = at_once.comm.sum(float(law @ boundary.open.escape))
-        return _Bracket(
+        return Bracket(
             spectrum_of(at_once, self.count, _SHARE * tol),
             spectrum_of(boundary.chain(is_delayed=True), self.count, _SHARE * tol),
             floor,
+            doubt,
             flux,
         )
 
     def _decided(
-        self, chain: TruncatedChain, box: _Bracket, last: _Bracket, tol: float
+        self, chain: TruncatedChain, box: Bracket, last: Bracket, tol: float
     ) -> Spectrum | None:
         """The spectrum, if this box and the last agree on all that is needed."""
-        spectra = (box.at_once, box.delayed, last.at_once, last.delayed)
-        modes = []
-        for same in zip(*(spectrum.modes for spectrum in spectra), strict=False):
-            low = min(box.floor, *(mode.decay - mode.error for mode in same))
-            if self.ceiling - low <= tol * low:
-                modes.append(_between(low, self.ceiling))
-                break
-            mode = same[0]
-            moved = max(abs(other.value - mode.value) for other in same[:3])
-            error = mode.error + 2 * moved + max(mode.decay - box.floor, 0.0)
-            if mode.decay - error > self.ceiling:  # a path on a face is slower
-                break
-            modes.append(replace(mode, error=error))
+        modes = box.agreed_modes(last, self.ceiling, tol)
         found = Spectrum(modes, None, period_of(chain), chain.size, is_cut_short=True)
         found.modes = found.accurate_modes(tol)
         if len(found.modes) < self.needed and not found.edge:
-            return None
+            if self._count_below_edge(box, tol) != len(found.modes):
+                return None
+            found.modes.append(edge_between((1 - _SHARE * tol) * box.floor, self.ceiling))
         if chain.is_discrete:
-            found.subdominant = _subdominant(found, box.at_once, last.at_once)
+            found.subdominant = subdominant_of(found, box.at_once, last.at_once)
         return found if found.has_absolute_gap(tol) else None
 
     def shortfall(
@@ -313,6 +327,12 @@ class InfiniteSpectrum(Query[Spectrum | None]):
         return refusal(reason, self.ceiling)
 
 
+def _fading(face: Face, decay: Decay, rate: float) -> float:
+    """The exponent by which a mode with this decay rate g has faded at the side of the box. Towards
+    a face with the tilt theta and the decay rate c it fades as exp(-theta n sqrt(1 - g / c))."""
+    return face.first * decay.root.theta * math.sqrt(max(1 - rate / decay.rate, 0))
+
+
 def refusal(reason: str, ceiling: float = math.inf) -> str:
     """The message for a gap that was not found, with the most that it can be if that is known."""
     bound = f". It is at most {rounded_up(ceiling)}" if 0 < ceiling < math.inf else ""
@@ -320,25 +340,3 @@ def refusal(reason: str, ceiling: float = math.inf) -> str:
         f"the gap of this infinite model was not found: {reason}{bound}. Use "
         f"{option('max_queue')} for that of a finite box"
     )
-
-
-def _between(low: float, high: float) -> Mode:
-    """The edge, which lies between these rates."""
-    return Mode(complex(-(low + high) / 2), abs(high - low) / 2 + 4e-16 * high, EDGE)
-
-
-def _subdominant(found: Spectrum, box: Spectrum, last: Spectrum) -> Mode | None:
-    """In discrete time, the eigenvalue of P with the greatest modulus, from two boxes. No point of
-    the continuous spectrum has a greater modulus than its edge."""
-    if found.period > 1:
-        return PERIODIC
-    slowest = found.modes[0]
-    if box.subdominant is None or last.subdominant is None:
-        return replace(slowest, error=math.inf)
-    other = box.subdominant
-    if abs(other.value - box.modes[0].value) <= other.error + box.modes[0].error:
-        return slowest
-    error = other.error + 2 * abs(other.modulus_gap - last.subdominant.modulus_gap)
-    if other.modulus_gap - error >= slowest.modulus_gap:
-        return slowest
-    return replace(other, error=error)

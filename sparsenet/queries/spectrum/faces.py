@@ -17,18 +17,12 @@ import numpy as np
 
 from sparsenet.core.errors import UnstableError
 from sparsenet.core.kernels.compiled import Ints, Mask
-from sparsenet.queries.spectrum.profile import (
-    FARTHEST,
-    LONG_JUMP,
-    Jumps,
-    UnknownEdgeError,
-    compares,
-    profile_of,
-)
-from sparsenet.solvers.spectral.tilting import Decay, PhaseWalk
+from sparsenet.queries.spectrum.jumps import Jumps, UnknownEdgeError, row_numbers
+from sparsenet.queries.spectrum.profile import FARTHEST, LONG_JUMP, compares, profile_of
+from sparsenet.solvers.spectral.tilting import Decay, PerronRoot, PhaseWalk
 
 # The most phases of a face beside no, one, two, or more other unbounded queues.
-_MOST_PHASES = (40_000, 40_000, 20_000, 3000)
+_MOST_PHASES = (40_000, 40_000, 20_000, 1000)
 # The lengths at which the local decay rate is found; fewer if other queues make that costly.
 _LEVELS = tuple(4**k for k in range(1, 26))
 _FEWER_LEVELS = (*_LEVELS[:8], *_LEVELS[9::3])
@@ -105,40 +99,52 @@ class Face:
         Raises UnknownEdgeError unless the model is a walk of short steps on this face, and its
         corners with the other faces hide nothing.
         """
-        environment = self.jumps.model.environment
-        phases, _ = self._walk(self.top, self.caps)
-        far = self._at(phases, self.top)
-        is_complete = True
-        growing = set[int]()
-        for number, event in enumerate(self.jumps.model.events):
-            rates, after = self.jumps.of_event(number, far[:, :-1])
-            is_on = (rates > 0) & environment.allows(far[:, -1], event.when)
-            after = np.column_stack([after, environment.after(far[:, -1], event.switch)])[is_on]
-            if (after - far[is_on] > min(LONG_JUMP, self.top // 4))[:, :-1].any():
-                raise UnknownEdgeError(f"a jump grows with the length of {self.name!r}")
-            new = after[self._numbers(phases, after) < 0, :-1]
-            growing.update(np.flatnonzero((new > phases[:, :-1].max(axis=0)).any(axis=0)).tolist())
-            is_complete &= bool((new > self.caps)[:, self.others].any(axis=1).all())
+        phases, _ = self.walk(self.top, self.caps)
+        far = self.at(phases, self.top)
+        source, _, after = self.jumps.moves(far)
+        if (after - far[source] > min(LONG_JUMP, self.top // 4))[:, :-1].any():
+            raise UnknownEdgeError(f"a jump grows with the length of {self.name!r}")
+        new = after[self._numbers(phases, after) < 0, :-1]
+        growing = set(np.flatnonzero((new > phases[:, :-1].max(axis=0)).any(axis=0)).tolist())
         for j in sorted(growing - {self.queue}):
             longest = phases[phases[:, j] == phases[:, j].max(), :-1]
             is_unlimited = self.jumps.limits[j] == math.inf
             if is_unlimited and compares(self.jumps, self.queue, j, self.first, longest):
                 names = f"{self.name!r} and {self.jumps.model.queues[j]!r}"
                 raise UnknownEdgeError(f"a rate compares {names}, however long they are")
-        return is_complete
+        return bool((new > self.caps)[:, self.others].any(axis=1).all())
 
     def drifts_back(self) -> bool:
         """Whether the tilt far out is positive. Near cuts of the other queues can hide that."""
-        while self.local(self.top).decay.root.theta == 0:
+        while self.far.root.theta == 0:
             far = self.local(self.top)
             if far.cut_error <= _SETTLED * far.decay.rate or not self.refine(self.top):
                 return False
         return True
 
     @property
+    def far(self) -> Decay:
+        """The decay rate with the rates of the greatest length."""
+        return self.local(self.top).decay
+
+    def far_roots(self) -> PerronRoot:
+        """The Perron root with those rates, at any tilt."""
+        return PerronRoot(self.walk(self.top, self.local(self.top).cuts)[1])
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the decay rate has stopped growing far out, as it has with limited servers."""
+        return self.far.rate < 2 * self.local(self._last_levels[1]).decay.rate
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the rates are the same in every period beyond the box."""
+        return self.is_regular and len(self.profile.levels) <= 2
+
+    @property
     def is_steep(self) -> bool:
         """Whether the tilt far out stays well above 0, as it does with a drift back."""
-        return self.local(self.top).decay.root.theta * FARTHEST > _WINDOW
+        return self.far.root.theta * FARTHEST > _WINDOW
 
     @property
     def is_regular(self) -> bool:
@@ -176,6 +182,12 @@ class Face:
             self._find_local(level, self.caps)
         return self.locals[level]
 
+    def unseen_slowing(self) -> float:
+        """How much the decay rate at the side of the box owes to phases that lie outside it."""
+        best = self.local(self.first).decay
+        within = self._decay(self.walk(self.first, self.caps)[1], best.root.theta)
+        return within.rate - best.rate
+
     def refine(self, level: int) -> bool:
         """Double the cuts of the other queues at this level; False if the phases are too many."""
         cuts = 2 * self.locals[level].cuts
@@ -185,7 +197,7 @@ class Face:
         return True
 
     def _find_local(self, level: int, cuts: Ints) -> None:
-        phases, walk = self._walk(level, cuts)
+        phases, walk = self.walk(level, cuts)
         guess = next((x.decay.root.theta for x in reversed(self.locals.values())), 0.0)
         decay = self._decay(walk, guess)
         is_near = phases[:, self.others] <= _INNER_SHARE * cuts[self.others]
@@ -226,7 +238,7 @@ class Face:
 
     def ceiling(self) -> float:
         """The most that the gap can be, since a path may linger on this face."""
-        late = self.local(self.top).decay
+        late = self.far
         if not late.is_attained:
             return math.inf
         rises = late.rate > self.local(self._last_levels[1]).decay.rate
@@ -239,8 +251,7 @@ class Face:
         options = []
         if self.is_regular:
             options.append((self._least_local_rate(), self.local(self.first).decay))
-        is_constant = self.is_regular and len(self.profile.levels) <= 2
-        if not self.others and self.profile.is_sampled and not is_constant:
+        if not self.others and self.profile.is_sampled and not self.is_constant:
             options.append(self._drift_rate())
         return max(options, key=lambda x: x[0], default=(0.0, self.local(self.first).decay))
 
@@ -263,7 +274,7 @@ class Face:
         V is taken from the rates at the first level and at the last, and then from those at the
         level where it does worst.
         """
-        phases, _ = self._walk(self.first, self.caps)
+        phases, _ = self.walk(self.first, self.caps)
         levels = self.profile.levels
         walks = self._moves(phases, levels)
         candidates = [self.first, self.top]
@@ -286,7 +297,7 @@ class Face:
         return max(options, key=lambda x: x[0], default=(0.0, self.local(self.first).decay))
 
     def _is_falling(self) -> bool:
-        return self.local(self.top).decay.rate <= self.local(self._last_levels[1]).decay.rate
+        return self.far.rate <= self.local(self._last_levels[1]).decay.rate
 
     def has_no_gap(self) -> bool:
         """Whether the decay rate tends to 0 in a stable model with no other unbounded queue.
@@ -295,7 +306,7 @@ class Face:
         stationary weight of the length n falls as n^-p, with p = 2 n drift / variance + the power
         of n in the variance. It is summable if p > 1.
         """
-        late = self.local(self.top).decay
+        late = self.far
         fading = self._limit_error() if self._is_falling() else 0.0
         if not late.rate <= late.error + fading < math.inf:
             return False
@@ -315,7 +326,7 @@ class Face:
             )
         raise UnknownEdgeError(f"{self.name!r} is on the edge of stability when it is large")
 
-    def _walk(self, level: int, cuts: Ints) -> tuple[Ints, PhaseWalk]:
+    def walk(self, level: int, cuts: Ints) -> tuple[Ints, PhaseWalk]:
         """The phases that the exits lead to, and the walk on them with the rates of this level."""
         phases, walk, seeds = self._walk_among(level, cuts)
         is_reached = walk.reached_from(seeds)
@@ -325,14 +336,17 @@ class Face:
         """All phases up to the cuts, the walk on them, and the phases of the exits."""
         sides = [range(self.period), *(range(cuts[j] + 1) for j in self.others)]
         if len(self.inside) * math.prod(map(len, sides)) > 4 * self.most_phases:
-            raise UnknownEdgeError(f"there are too many states beside a long {self.name!r}")
+            raise UnknownEdgeError(
+                f"too many queues or phases are linked with {self.name!r} to follow it far out"
+            )
         grid = np.array(list(product(*sides)))
         phases = np.repeat(self.inside, len(grid), axis=0)
         phases[:, [self.queue, *self.others]] = np.tile(grid, (len(self.inside), 1))
         seeds = self._numbers(phases, self.exits)
         return phases, self._moves(phases, np.array([level])), seeds[seeds >= 0]
 
-    def _at(self, phases: Ints, level: int) -> Ints:
+    def at(self, phases: Ints, level: int) -> Ints:
+        """The states that have these phases, in the first whole period from this level on."""
         states = phases.copy()
         states[:, self.queue] += -(-level // self.period) * self.period
         return states
@@ -340,30 +354,18 @@ class Face:
     def _moves(self, phases: Ints, levels: Ints) -> PhaseWalk:
         """The walks with the rates of each of these levels, as one walk with so many copies of the
         phases. A move to none of the phases kills."""
-        environment = self.jumps.model.environment
-        states = np.vstack([self._at(phases, level) for level in levels.tolist()])
-        parts = []
-        for number, event in enumerate(self.jumps.model.events):
-            source = np.flatnonzero(environment.allows(states[:, -1], event.when))
-            rates, after = self.jumps.of_event(number, states[source, :-1])
-            after = np.column_stack([after, environment.after(states[source, -1], event.switch)])
-            is_on = rates > 0
-            parts.append((source[is_on], rates[is_on], after[is_on]))
-        source, rates, after = map(np.concatenate, zip(*parts, strict=True))
+        states = np.vstack([self.at(phases, level) for level in levels.tolist()])
+        source, rates, after = self.jumps.moves(states)
         target = self._numbers(phases, after)
         target = np.where(target < 0, -1, target + source - source % len(phases))
         step = after[:, self.queue] - states[source, self.queue]
         return PhaseWalk(len(states), source, target, step.astype(float), rates)
 
     def _numbers(self, phases: Ints, states: Ints) -> Ints:
-        """The number of each state's phase, or -1. Rows are matched by a 64-bit hash."""
-        weights = np.random.default_rng(0).integers(2**62, size=phases.shape[1]) * 2 + 1
+        """The number of each state's phase, or -1."""
         states = states.copy()
         states[:, self.queue] %= self.period
-        keys = phases @ weights
-        order = np.argsort(keys)
-        found = order[np.searchsorted(keys[order], states @ weights) % len(keys)]
-        return np.where((phases[found] == states).all(axis=1), found, -1)
+        return row_numbers(phases, states)
 
 
 def sharpen(faces: list[Face], tol: float, enough: float) -> bool:

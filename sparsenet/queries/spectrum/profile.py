@@ -15,17 +15,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
-from sparsenet.generators.event import Event
 from sparsenet.generators.expressions.formulas import (
     Formula,
     is_tabulated,
-    value_of,
     variables_in,
 )
-from sparsenet.generators.model import Model
-from sparsenet.proofs.spelling import targets_of
+from sparsenet.queries.spectrum.jumps import Jumps, UnknownEdgeError, evaluated
 
 FARTHEST = 2**50  # the length that stands for infinity
 LONG_JUMP = 2**20  # a step of this size, at that length, is taken to grow with the length
@@ -39,60 +35,6 @@ _MOST_SIGN_CHANGES = 64  # that are located
 _MOST_VALUES = 2e7  # of one formula on the grid
 _FLAT = 1e-12  # a relative change of a rate that may be rounding
 _SIGNED = ("subtract", "minimum", "maximum", "less", "less_equal", "equal", "not_equal")
-
-
-class UnknownEdgeError(NoAnswerError):
-    """The edge of the continuous spectrum cannot be found. The message says why, as a clause."""
-
-
-def rates_of(event: Event, lengths: Ints) -> Floats:
-    """An event's rate in each of these states, if the environment allows it."""
-    if event.formula:
-        return event.rate * _evaluated(event.formula, lengths)
-    if event.load:
-        return event.rate * event.load.at(lengths[:, event.load.queue])
-    return np.full(len(lengths), event.rate)
-
-
-def _evaluated(formula: Formula, lengths: Ints) -> Floats:
-    try:
-        with np.errstate(all="ignore"):
-            return np.broadcast_to(value_of(formula, lambda j: lengths[:, j]), len(lengths))
-    except (ArithmeticError, LookupError, ValueError) as error:
-        raise UnknownEdgeError(f"a Python function fails for long queues ({error})") from None
-
-
-class Jumps:
-    """A model's events, evaluated in any states, however far out."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.limits = model.limits(math.inf)
-        self.targets = [
-            {j: to for j, to in enumerate(targets_of(model, event)) if to != ("variable", j)}
-            for event in model.events
-        ]
-
-    def of_event(self, number: int, lengths: Ints) -> tuple[Floats, Ints]:
-        """The event's rate in each state, and the lengths after it. The rate is NaN or infinite
-        where it overflows."""
-        rates = np.maximum(rates_of(self.model.events[number], lengths), 0.0)
-        after = lengths.copy()
-        for j, formula in self.targets[number].items():
-            target = np.minimum(_evaluated(formula, lengths), self.limits[j])
-            rates = np.where(target >= 0, rates, 0.0)
-            after[:, j] = np.where(rates > 0, np.minimum(target, 2.0**62), lengths[:, j])
-        return rates, after
-
-    def formulas(self, number: int) -> list[Formula]:
-        """The formulas of an event's rate and of the lengths that it sets."""
-        event = self.model.events[number]
-        return [*([event.formula] if event.formula else []), *self.targets[number].values()]
-
-    def reads(self, number: int) -> set[int]:
-        """The queues on which an event's rate or its jump depends."""
-        load = self.model.events[number].load
-        return {*([load.queue] if load else [])}.union(*map(variables_in, self.formulas(number)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +162,7 @@ class _Line:
     def slopes(self, part: Formula) -> Floats | None:
         """The slopes of a part that is linear in the queue's length; None if it is not."""
         grid = np.array([2**20, 2**21, 3 * 2**20, 2**30, 2**30 + 2**20])
-        values = _evaluated(part, self.states(grid, 1)).reshape(len(grid), -1)
+        values = evaluated(part, self.states(grid, 1)).reshape(len(grid), -1)
         values = values[:, np.isfinite(values).all(axis=0)]
         slopes = np.diff(values, axis=0)[[0, 1, 3]] / 2**20
         is_linear = np.allclose(slopes, slopes[0], rtol=1e-9, atol=0) and slopes.any()
@@ -317,7 +259,7 @@ class _Marks:
         if load and load.queue == line.queue:
             self.turns |= grid[1:] * period < len(load.table)
         for kind, part in line.parts():
-            values = np.nan_to_num(_evaluated(part, lengths))
+            values = np.nan_to_num(evaluated(part, lengths))
             if kind == "sign":
                 self.signs |= differs(values < 0) | _beside_a_turn(values.reshape(len(grid), -1))
                 self.signs |= differs(values == 0) & differs(np.abs(values) < _UNDERFLOW)
