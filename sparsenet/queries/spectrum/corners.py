@@ -140,10 +140,11 @@ def _least_change(rows: Floats, limits: Floats, low: Floats, high: Floats) -> Fl
     """The x of least cost with rows x <= limits and low <= x <= high; None if there is none."""
     from scipy.optimize import linprog
 
+    sizes = np.abs(rows).max(axis=1).clip(1)  # a tangent at a great tilt is very steep
     found = linprog(
         np.tile(_COSTS, 2),
-        np.hstack([rows, -rows]),
-        limits,
+        np.hstack([rows, -rows]) / sizes[:, None],
+        limits / sizes,
         bounds=[(0, most) for most in np.append(high, -low)],
         options={"primal_feasibility_tolerance": 1e-10},
     )
