@@ -17,6 +17,8 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Array
 
 _NOISE = 8 * 2.0**-52  # a slope under this share of its size may be rounding alone
+SLOPE_ROUNDING = 32 * 2.0**-52  # the error that is allowed for in a slope, relative to its size
+_HUGE = 1e250  # the slope of a value above this may have overflowed
 
 
 class Jet(NamedTuple):
@@ -45,9 +47,9 @@ def chain_rule(name: str, a: Jet, b: Jet = Jet(0.0), c: Jet = Jet(0.0)) -> Jet: 
         case "multiply":
             return _linear(x * y, (y, a), (x, b))
         case "divide":
-            return _linear(x / y, (1 / y, a), (-(x / y) / y, b))
+            return _linear(x / y, (1 / y, a), (-(x / y), _over(b, y)))
         case "exp":
-            return _linear(np.exp(x), (np.exp(x), a))
+            return _linear(np.exp(x), (np.exp(x), _unless_overflowed(a, x < -_HUGE)))
         case "log":
             return _linear(np.log(x), (1 / x, a))
         case "sqrt":
@@ -95,6 +97,23 @@ def _linear(value: Any, *terms: tuple[Any, Jet]) -> Jet:
     return Jet(value, sum(slopes[1:], slopes[0]), sum(sizes[1:], sizes[0]))
 
 
+def _over(a: Jet, divisor: Any) -> Jet:
+    """The jet with its slope divided, where dividing the slope's factor might underflow."""
+    if _is_zero(a.size):
+        return a
+    quotient = Jet(a.value, a.slope / divisor, a.size / abs(divisor))
+    return _unless_overflowed(quotient, abs(divisor) > _HUGE)
+
+
+def _unless_overflowed(a: Jet, is_huge: Any) -> Jet:
+    """The jet, with the slope 0 if that overflowed with a huge value. That is right to the range of
+    a double where the result vanishes with it, as in 1 / (1 + exp(n)) or exp(-exp(n))."""
+    if _is_zero(a.size):
+        return a
+    is_lost = np.logical_and(is_huge, np.logical_not(a.size < math.inf))
+    return Jet(a.value, np.where(is_lost, 0.0, a.slope), np.where(is_lost, 0.0, a.size))
+
+
 def _truth(a: Jet) -> Any:
     return a.value if _is_zero(a.size) else np.logical_or(a.value != 0, a.slope != 0)
 
@@ -112,8 +131,10 @@ def _power(value: Any, a: Jet, b: Jet) -> Jet:
     value = np.where(np.logical_and(np.logical_and(x == 0, a.slope < 0), is_root), np.nan, value)
     jumps = np.logical_and(np.logical_and(x == 0, y == 0), b.slope != 0)
     value = np.where(jumps, 0.0, value)
+    by_exponent = np.where(np.logical_or(x == 0, value == 0), 0.0, value * np.log(x))
+    if isinstance(y, float) and y < 0:
+        return _linear(value, (y * value, _over(a, x)), (by_exponent, b))
     by_base = np.where(np.logical_or(a.size == 0, y == 0), 0.0, y * np.power(x, y - 1))
-    by_exponent = np.where(x == 0, 0.0, value * np.log(x))
     return _linear(value, (by_base, a), (by_exponent, b))
 
 

@@ -1,25 +1,23 @@
 """The derivative of a formula whose numbers are dual, as formulas of plain numbers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.generators.expressions.duals import Dual, Jet, chain_rule
 from sparsenet.generators.expressions.formulas import (
     Formula,
     Operation,
-    Traced,
     apply,
-    untraced,
     value_of,
 )
+from sparsenet.generators.expressions.tracing import Traced, UserFunction, untraced
 
-
-class UntraceableError(InputError):
-    """A user's function does something with the parameter that has no formula."""
+_CHUNK = 1 << 14  # entries of a table that are differenced at a time
 
 
 class Differentiator:
@@ -63,25 +61,48 @@ def _traced(formula: Formula) -> Any:
 
 
 def _of_call(call: Operation) -> Jet:
-    """The jet of a function that could not be traced in the state, and so is tabulated.
-
-    It is called with real arrays of the variables, and traced in the parameter alone.
-    """
+    """The jet of a function that could not be traced in the state, and so is tabulated."""
     _, function, used = call
+    if not (isinstance(function, UserFunction) and function.duals):
+        return Jet(call)
+    table = _JetTable(function)
+    return Jet(*(("call", partial(table.part, k), used) for k in range(len(Jet._fields))))
 
-    def part(k: int) -> Callable[..., Any]:
-        def values(*columns: Any) -> Any:
-            try:
-                found = function(*columns)
-            except (TypeError, AttributeError) as error:
-                raise UntraceableError(
-                    f"an event's function cannot be differentiated ({error}); write what it does "
-                    "with the parameter by operators and NumPy's functions, such as np.exp"
-                ) from None
-            if not isinstance(found, Traced):
-                return Jet(found)[k]
-            return value_of(Differentiator()(found.formula)[k], columns.__getitem__)
 
-        return values
+class _JetTable:
+    """The jets of a user's function in arrays of states. Those of the last arrays are kept."""
 
-    return Jet(*(("call", part(k), used) for k in range(len(Jet._fields))))
+    def __init__(self, function: UserFunction) -> None:
+        self.function = function
+        self._last: tuple[Sequence[Any], Jet] | None = None
+
+    def part(self, k: int, *columns: Any) -> Any:
+        """The values (0), the slopes (1) or the sizes (2)."""
+        if not (self._last and all(map(np.array_equal, columns, self._last[0]))):
+            with np.errstate(all="ignore"):
+                self._last = [np.copy(x) for x in columns], self._jet(columns)
+        return self._last[1][k]
+
+    def _jet(self, columns: Sequence[Any]) -> Jet:
+        """Exact, if the function can be traced in the parameter alone; and else by differences."""
+        try:
+            found = self.function(*columns)
+        except Exception:  # a fault that is not the tracing's comes again with plain numbers
+            return self._differenced(columns)
+        if not isinstance(found, Traced):
+            return Jet(found)
+        return Jet(*(value_of(f, columns.__getitem__) for f in Differentiator()(found.formula)))
+
+    def _differenced(self, columns: Sequence[Any]) -> Jet:
+        shape = np.broadcast_shapes(*map(np.shape, columns))
+        flat = [np.broadcast_to(x, shape).ravel() for x in columns]
+        found = np.empty((len(Jet._fields), math.prod(shape)))
+        for first in range(0, found.shape[1], _CHUNK):
+            chunk = slice(first, first + _CHUNK)
+            values = partial(self._values, [x[chunk] for x in flat])
+            found[:, chunk] = self.function.differenced(values)
+        return Jet(*found.reshape(len(found), *shape))
+
+    def _values(self, columns: Sequence[Any], parameters: dict[str, float]) -> Floats:
+        count = len(columns[0]) if columns else 1
+        return np.broadcast_to(np.asarray(self.function.at(parameters, columns), float), count)

@@ -32,8 +32,8 @@ from sparsenet.generators.expressions.formulas import (
     Formula,
     apply,
     conjunction,
-    formula_of,
 )
+from sparsenet.generators.expressions.tracing import formula_of
 from sparsenet.generators.kinds.fields import Step, Table, Whole
 from sparsenet.generators.kinds.spec import Spec
 from sparsenet.generators.model import Model, State

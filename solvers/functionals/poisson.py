@@ -73,13 +73,13 @@ class Poisson:
         held = self.rates.comm.argmax(self.law)
         return multilevel.cost_solver(self.rates, np.zeros(len(self.law)), self.law + 1e-300, held)
 
-    def _by_cycles(self, b: Floats) -> Floats:
+    def _by_cycles(self, b: Floats, reduction: float = _REDUCTION) -> Floats:
         """Multilevel cycles, for a chain that mixes too slowly for a Krylov method alone."""
         whole = np.zeros(len(self.law))
         scale = self._greatest(b)
         whole[self.free] = b / (scale or 1.0)
         try:
-            return scale * self._cycles(whole, _REDUCTION)[self.free]
+            return scale * self._cycles(whole, reduction)[self.free]
         except ConvergenceError:
             self._solve = self._inverse.rough
             return self._solve(b)
@@ -111,6 +111,14 @@ class Poisson:
         step = np.zeros(len(g))
         step[self.free] = self._solve((g - self.mean(g))[self.free])
         return step
+
+    def rough(self, f: Floats, rtol: float) -> Floats:
+        """The h of `solve`, without the further cycles that its errors would take."""
+        if self._solve != self._by_cycles:
+            return self.solve(f, rtol).solution
+        h = np.zeros(len(f))
+        h[self.free] = self._by_cycles((f - self.mean(f))[self.free], rtol)
+        return h - self.mean(h)
 
     def earned(self, f: Floats) -> Floats:
         """Roughly, the mean integral of f >= 0 on the way to the likeliest state."""

@@ -25,7 +25,6 @@ from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.stationary.occupation import occupation
 
-_ROUNDING = 32 * EPSILON  # of a rate's derivative, relative to its size
 _MOST_ROUNDS = 6  # of iterative refinement
 _ROUGH = 1e-3  # the relative error of a solve that only corrects another, or estimates an error
 _FINE = 1e-11  # the relative error at which refinement stops
@@ -81,8 +80,8 @@ class Score:
         held[wanted] = reach(rates, mode) & reach(rates.transpose(), mode)
         return held
 
-    def of(self, slopes: RowBlock, sizes: RowBlock) -> LawSlope:
-        """p' for the `slopes` Q' of the rates, whose rounding is in proportion to their `sizes`.
+    def of(self, slopes: RowBlock, sizes: RowBlock, rounding: float) -> LawSlope:
+        """p' for the `slopes` Q' of the rates, whose errors are `rounding` times their `sizes`.
 
         Raises ConvergenceError unless it keeps the flux in balance.
         """
@@ -91,7 +90,7 @@ class Score:
         unit = self._total(p * sizes.row_sums()) / flux if flux else 0.0
         times = self._far_part(np.maximum(slopes.multiply_left(p), 0))
         values, errors = self._refined(slopes, times.probability, unit)
-        noise = _ROUNDING + times.error + (self.law.error if self.law.is_entrywise else 0.0)
+        noise = rounding + times.error + (self.law.error if self.law.is_entrywise else 0.0)
         spread = np.abs(self._response(sizes, values)) + np.abs(values)
         errors += noise * (spread + p * (self._total(spread) + unit))
         absolute = 0.0 if times.is_entrywise else times.error * self._total(times.probability)
@@ -156,10 +155,14 @@ class Score:
         first, second = (replace(q, values=q.values * x[q.entry_rows()]) for q, x in parts)
         return RowBlock.from_scipy(first.to_scipy() + second.to_scipy(), self.comm)
 
+    def _reward(self, flux: RowBlock) -> Floats:
+        """The reward of the reversed chain, whose solution is the score that balances a flux."""
+        return _net_inflow(flux)[self.held] / self.law.probability[self.held]
+
     def _solve(self, flux: RowBlock, rtol: float) -> tuple[Floats, Floats]:
         """The change of the law, with the sum 0, that balances a flux; and its errors."""
         p = self.law.probability[self.held]
-        found = self._equation.solve(_net_inflow(flux)[self.held] / p, rtol)
+        found = self._equation.solve(self._reward(flux), rtol)
         step = np.zeros((2, len(self.held)))
         step[:, self.held] = p * found.solution, p * found.errors
         return step[0], step[1]
@@ -193,7 +196,10 @@ class Score:
         """
         flux = self._flux(sizes, np.abs(values))
         signs = np.sign(flux.global_columns() - flux.numbers[flux.entry_rows()])
-        return self._solve(replace(flux, values=signs * flux.values), _ROUGH)[0]
+        change = np.zeros(len(values))
+        reward = self._reward(replace(flux, values=signs * flux.values))
+        change[self.held] = self._equation.rough(reward, _ROUGH)
+        return self.law.probability * change
 
     def _by_differences(self, slopes: RowBlock, sizes: RowBlock, unit: float) -> LawSlope | None:
         """p' from eliminations of Q + t Q', which no barrier between two wells affects.

@@ -46,8 +46,9 @@ def parameters(model: Model, given: str | Iterable[str] | None) -> list[str]:
 
 def model_to_solve(model: Model, given: str | Iterable[str] | None, start: Any) -> Model:
     """The model, without the order of its lines if the product form outlasts a change of the
-    parameters. One that may not change at all is refused here, before the solve."""
-    sides = [side for name in parameters(model, given) for side in sides_of(model, name)]
+    parameters."""
+    names = parameters(model, given) if multiclass_network(model) else []
+    sides = [side for name in names for side in sides_of(model, name)]
     networks = filter(None, (multiclass_network(side.dual) for side in sides))
     if any(map(bcmp.obstacle_in_stations, networks)):
         return model
@@ -57,6 +58,8 @@ def model_to_solve(model: Model, given: str | Iterable[str] | None, start: Any) 
 def solve(space: StateSpace, tolerance: Tolerance, names: list[str]) -> Stationary:
     """The stationary result, with its `sensitivities` to the named parameters. Collective."""
     tolerance = replace(tolerance, margin=_MARGIN)
+    # A parameter that may not change at all is refused here, before the solve.
+    all_sides = {name: sides_of(space.model, name) for name in names}
     stage, result = of_model.solve_stage(space, tolerance)
     if stage.classes.count() > 1:
         raise InputError(
@@ -70,7 +73,7 @@ def solve(space: StateSpace, tolerance: Tolerance, names: list[str]) -> Stationa
     values = {}
     errors = {}
     notes: list[str] = []
-    for found in _derivatives(space, stage, names, skipped, tolerance):
+    for found in _derivatives(space, stage, all_sides, skipped, tolerance):
         notes += _short_of_digits(found, tolerance)
         for name in dict.fromkeys(side.name for side in found.slopes):
             sides = {side: own for side, own in found.slopes.items() if side.name == name}
@@ -87,12 +90,15 @@ def solve(space: StateSpace, tolerance: Tolerance, names: list[str]) -> Stationa
 
 
 def _derivatives(
-    space: StateSpace, stage: Stage, names: list[str], skipped: set[Name], tolerance: Tolerance
+    space: StateSpace,
+    stage: Stage,
+    sides: Mapping[str, list[Side]],
+    skipped: set[Name],
+    tolerance: Tolerance,
 ) -> Iterator[Derivatives]:
     """Those by the parameters that keep the model's variables; and then by each of the others."""
-    sides = {name: sides_of(space.model, name) for name in names}
-    others = [name for name in names if not all(_fits(space.model, side) for side in sides[name])]
-    usual = [side for name in names if name not in others for side in sides[name]]
+    others = [name for name in sides if not all(_fits(space.model, side) for side in sides[name])]
+    usual = [side for name in sides if name not in others for side in sides[name]]
     if usual:
         yield differentiate(space.capped, stage, usual, skipped, tolerance)
     for name in others:

@@ -117,6 +117,8 @@ class Chain:
         What a table's own words say about its numbers.
     origin, notes
         The file; and what it has that was not used, or was used in a way worth knowing.
+    reward_notes
+        What to say of each column of a table that became a reward, unless that is asked for.
 
     Examples
     --------
@@ -141,6 +143,7 @@ class Chain:
     notes: tuple[str, ...] = ()
     decimal: str | None = None
     reading: Mapping[str, str] = field(default_factory=dict)
+    reward_notes: Mapping[str, str] = field(default_factory=dict)
 
     def name(self, state: int) -> str:
         """A state's name, or else its number as text."""

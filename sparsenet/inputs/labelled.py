@@ -141,7 +141,7 @@ def square(matrix: Any) -> tuple[Any, Sequence[str] | None]:
 
     if formats.is_table(matrix):
         chain = formats.read_frame(matrix, SERIAL, formats.Reading())
-        warn(SERIAL, list(chain.notes))
+        warn(SERIAL, [*chain.notes, *chain.reward_notes.values()])
         return chain.matrix, chain.names
     return matrix, matrix.names if isinstance(matrix, Chain) else None
 

@@ -1,6 +1,6 @@
 """A matrix that the user gave, as a chain: its rates, its states' names and its rewards."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,6 +57,11 @@ class MatrixInput(Interpreted):
             if part.has_jumps:
                 found[name] = self.oriented(self._own_share(part))
         return found
+
+    def mark_used(self, names: Iterable[str]) -> None:
+        """Withdraw the notes which say that these columns of a table are only rewards."""
+        withdrawn = {self.source.reward_notes.get(name) for name in names}
+        self.notes[:] = [note for note in self.notes if note not in withdrawn]
 
     def _own_share(self, reward: Reward) -> Reward:
         if reward.transition is None or self.source.comm.size > 1:
@@ -167,7 +172,7 @@ def interpret(
     kind = options.choice("chain", kind, KINDS) if kind else None
     values = options.choice("values", values, VALUES) if values else source.values
     entries = metzler(matrix, engine)
-    notes = list(source.notes)
+    notes = [*source.notes, *source.reward_notes.values()]
     if transpose and source.caption and source.caption.by_columns:
         transpose = False
         notes.append(

@@ -48,6 +48,7 @@ def earnings_of(matrix: MatrixInput, reward: Any) -> Earnings:
     text = os.fspath(reward)
     name = text or "reward"
     if isinstance(reward, str) and name in matrix.rewards:
+        matrix.mark_used([name])
         return _of_structure(matrix, matrix.rewards[name])
     is_state = isinstance(reward, str) and text in (source.names or ())
     is_named = is_state or (isinstance(reward, str) and text in {*source.labels, *source.variables})
@@ -58,6 +59,7 @@ def earnings_of(matrix: MatrixInput, reward: Any) -> Earnings:
         return _of_file(matrix, file_and_part[1], file_and_part[2])
     if is_state:
         return Earnings(1.0 * selection.selected(matrix, text, where))
+    matrix.mark_used(matrix.table.words_in(text, where))
     return Earnings(matrix.own(selection.evaluated(matrix, text, where)), origin=text)
 
 

@@ -15,7 +15,7 @@ from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.names import position, state_numbers
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions import parse
-from sparsenet.generators.expressions.formulas import Formula, apply, value_of
+from sparsenet.generators.expressions.formulas import Formula, apply, value_of, variables_in
 from sparsenet.laws.law import ALWAYS, Law, Name
 from sparsenet.laws.vector import VectorError, mean_of, tabulate
 
@@ -57,6 +57,11 @@ class StateTable:
             return expression.fold({word: self._meaning(word) for word in expression.names}, apply)
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
+
+    def words_in(self, text: str, where: str) -> list[str]:
+        """The variables, rewards and labels that an expression uses."""
+        words = list(self._words)
+        return [words[j] for j in sorted(variables_in(self.formula(text, where)))]
 
     def values(self, f: Formula) -> Floats:
         """The value of a `formula` in each of this rank's states."""

@@ -9,7 +9,7 @@ from functools import lru_cache
 from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, apply, conjunction, scaled, total
-from sparsenet.generators.model import Model
+from sparsenet.generators.model import ENVIRONMENT_NUMBER, Model
 from sparsenet.proofs import NoProofError
 
 _MOST_SEGMENTS = 2000  # linear pieces of a list of service rates
@@ -83,6 +83,7 @@ def _any_load(load: Load) -> Formula:
 def expression_of(model: Model, expression: Expression) -> Formula:
     """A user's expression, with the model's parameters, queues and names of states put in."""
     values: dict[str, Formula] = dict(model.parameters)
+    values[ENVIRONMENT_NUMBER] = ("variable", len(model.queues))
     for name, (part, states) in model.indicators().items():
         if name in expression.names:
             values[name] = total(

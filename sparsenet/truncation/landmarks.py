@@ -118,12 +118,19 @@ class Landmarks:
         """Along the queues that are followed, with the others as at the lengths `origin`. The
         `others` are further formulas of the queues, which count as rates do."""
         ceiling = np.array([top for _, top in space.ranges[:-1]])
+        rates = dict.fromkeys(event.formula for event in space.model.events if event.formula)
+        return cls.along([*others, *rates], origin, is_followed, ceiling)
+
+    @classmethod
+    def along(
+        cls, formulas: Iterable[Formula], origin: Ints, is_followed: Mask, ceiling: Floats
+    ) -> Landmarks:
+        """Those of any formulas, whose variables go up to the `ceiling`."""
         axes = np.eye(len(ceiling), dtype=bool)[is_followed]
         rays = [Ray(origin.astype(float), axis, ceiling) for axis in axes]
         # An empty queue or a first phase may switch a term off, so on this ray all of them move.
         together = Ray(origin.astype(float), np.ones(len(ceiling), bool), ceiling)
-        formulas = dict.fromkeys(event.formula for event in space.model.events if event.formula)
-        pairs = dict.fromkeys(pair for formula in (*others, *formulas) for pair in _pairs(formula))
+        pairs = dict.fromkeys(pair for formula in formulas for pair in _pairs(formula))
         followed = [pair for pair in pairs if is_followed[pair.variables].any()]
         lengths = [set[float]() for _ in ceiling]
         horizon = np.inf

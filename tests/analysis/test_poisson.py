@@ -306,3 +306,14 @@ def test_the_solution_is_saved_with_its_states_and_errors(tmp_path):
         first = next(csv.DictReader(file))
     assert list(first) == ["waiting", "working", "environment", "solution", "error"]
     assert float(first["solution"]) == pytest.approx(found.solution[0])
+
+
+def test_a_column_of_a_table_is_named_only_if_it_is_not_used(tmp_path):
+    path = tmp_path / "pump.csv"
+    path.write_text("from,to,rate,cost\nup,down,1,5\ndown,up,3,2\n")
+    chain = sn.load_chain(path)
+    assert sn.poisson(chain, "cost").warnings == ()
+    assert sn.stationary(chain, reward="2 * cost - down").warnings == ()
+    assert sn.check(chain, 'R{"cost"}=? [ S ]', start="up").warnings == ()
+    with pytest.warns(sn.SparsenetWarning, match="the column 'cost' is no part of the chain"):
+        sn.poisson(chain, "down")

@@ -197,9 +197,100 @@ def test_formulas_whose_sides_agree(up, slope):
     assert_slopes(birth_death(up, 2, 1), "e", {"queues.n": 2 * slope})
 
 
-def test_a_function_that_hides_its_use_of_the_parameter_is_refused():
-    with pytest.raises(sn.InputError, match="cannot be differentiated"):
-        sn.stationary(birth_death(lambda e: math.exp(e - 1), 2, 1), sensitivity="e")
+@pytest.mark.parametrize(
+    ("up", "value", "rate", "slope"),
+    [
+        (lambda e: math.exp(e - 1), 1, 1, 1),
+        (lambda e: math.exp(1e12 * e - 1), 1e-12, 1, 1e12),
+        (lambda e: 1 + math.expm1(e), 1e-13, 1, 1),
+        (lambda e: 1 + math.sqrt(e * e), 1e-3, 1.001, 1),
+        (
+            lambda e: 1e6 * (1 - math.exp(-e)),
+            1e-6,
+            1e6 * (1 - math.exp(-1e-6)),
+            1e6 * math.exp(-1e-6),
+        ),
+        (lambda e: 1 + 1e-3 * math.floor(e) + math.sin(e - 0.99), 0.99, 1, 1),
+        (lambda n, e: np.tanh(e) + ((n - 3) ** 2 < 0), 1, math.tanh(1), math.cosh(1) ** -2),
+        (lambda n, e: np.vectorize(lambda k: math.exp(e - 1))(n), 1, 1, 1),
+        (lambda s: np.ones(3)[s.n % 3] * math.log(s.e), math.e, 1, 1 / math.e),
+    ],
+)
+def test_a_function_that_cannot_be_traced_in_the_parameter(up, value, rate, slope):
+    assert_slopes(birth_death(up, 2, value), "e", {"queues.n": 2 * slope / (2 - rate) ** 2})
+
+
+def test_a_slope_that_the_rounding_of_such_a_function_hides_is_within_the_error():
+    found = sn.stationary(birth_death(lambda e: 1 + math.exp(-e), 2, 100), sensitivity="e")
+    error = found.errors["sensitivities"]["e"]["queues"]["n"]
+    assert abs(found.sensitivities["e"]["queues"]["n"] + 2 * math.exp(-100)) <= error < 1e-10
+
+
+@pytest.mark.parametrize(
+    "up",
+    [
+        lambda e: 1 + math.fabs(e - 1),
+        lambda e: math.floor(e),
+        lambda e: 1e10 * (1 - math.exp(-1e-10 * e)),
+        lambda e: 1 + math.sqrt(e - 1),
+        lambda n, e: 1 + 0.5 * (n < math.sqrt(e)),
+        lambda n, e: np.ones(3)[n % 3] * math.ceil(e),
+    ],
+)
+def test_kinks_and_jumps_of_such_a_function_are_refused(up):
+    with pytest.raises(sn.InputError, match="kink or a jump"):
+        sn.stationary(birth_death(up, 3, 1), sensitivity="e")
+
+
+@pytest.mark.parametrize(
+    "down",
+    [
+        "2 + (n >= 200 * e)",
+        "2 + (n >= 1e6) * floor(e)",
+        "2 + (n % 300 == 0) * (n > 200 * e + 100)",
+        lambda n, e: 2 + np.ones(3)[n % 3] * (n >= 200 * e),
+    ],
+)
+def test_a_jump_beyond_the_states_is_refused(down):
+    with pytest.raises(sn.InputError, match="kink or a jump"):
+        sn.stationary(birth_death(1, down, 1), sensitivity="e")
+
+
+def test_a_threshold_between_two_lengths_moves_nothing():
+    assert_slopes(birth_death(1, "2 + (n >= e)", 200.5), "e", {"queues.n": 0})
+
+
+def test_a_measure_that_jumps_beyond_the_states_in_one_environment():
+    states = {"up": {"switch": {"down": 1}}, "down": {"switch": {"up": 3}}}
+    model = sn.jackson(
+        parameters={"level": 300},
+        queues={"a": {"arrival": 1, "service": 2}},
+        environment=states,
+        measures={"cost": "a + down * (a >= level)"},
+    )
+    with pytest.warns(sn.SparsenetWarning, match="'cost' has no derivative"):
+        found = sn.stationary(model, sensitivity="level")
+    assert np.isnan(found.sensitivities["level"]["measures"]["cost"])
+
+
+@pytest.mark.parametrize(
+    "up",
+    [
+        "0.5 + 0.5 / (1 + exp(400 * (n - e)))",
+        "0.5 + 0.5 * (1 + exp(400 * (n - e))) ** -1",
+        lambda n, e: 0.5 + 0.5 * np.ones(3)[n % 3] / (1 + np.exp(400 * (n - e))),
+    ],
+)
+def test_a_steep_curve_beyond_the_states(up):
+    """Only the rate 3/4 at 150 moves, with the slope 50. Past it the ratio is 1/4, so the states
+    there have the mass p(150) / 2, and the mean 151 + 1/3."""
+    slope = 50 / 0.75 * 2.0**-152 * (150 + 1 / 3)
+    assert_slopes(birth_death(up, 2, 150), "e", {"queues.n": slope})
+
+
+def test_the_slope_of_a_tiny_quotient_does_not_underflow():
+    model = birth_death("(n == 0) / (1 + exp(e))", 1, 400)
+    assert_slopes(model, "e", {"queues.n": -math.exp(-400)})
 
 
 @pytest.mark.parametrize("p", [0, 0.25])

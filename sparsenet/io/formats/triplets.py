@@ -38,6 +38,7 @@ class Triplets:
     rewards: dict[str, RewardDraft] = field(default_factory=dict)
     caption: Caption | None = None
     notes: list[str] = field(default_factory=list)
+    reward_notes: dict[str, str] = field(default_factory=dict)
     has_sheets: bool = False
     rows: Any = None  # this rank's CSR rows, if the reader builds them itself
     _parts: list[tuple[Array, Array, Floats]] = field(default_factory=list)
@@ -110,6 +111,7 @@ class Triplets:
             self.caption,
             tuple(dict.fromkeys(self.notes)),
             self.reading.decimal,
+            reward_notes=self.reward_notes,
         )
 
     def _rewards(self, parts: dict[str, Reward], rows: Any, first: int) -> dict[str, Floats]:

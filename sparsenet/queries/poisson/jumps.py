@@ -228,8 +228,11 @@ def _linear_apply(name: str, *given: _Linear | float) -> _Linear:
     }.get(name, set())
     if earning - summands:
         raise InputError(
-            f"{option('reward')}: what transitions earn, such as a counter, may only be added up, "
-            'with factors that depend on the state; write it like "3 * served - a"'
+            f"{option('reward')}: a counter, or any reward on transitions, is earned in jumps, so "
+            'it may only be added up, with factors that depend on the state: "3 * served - a". '
+            'For a ratio such as lost / arrived, with the long-run value r, ask for "lost - r * '
+            'arrived" and divide its variance by the square of the rate of arrived. For a function '
+            "of a counter's rate, write that rate in terms of the state"
         )
 
     def factor(key: str) -> Formula:

@@ -43,9 +43,7 @@ from sparsenet.truncation.space import StateSpace
 _BOUNDARY_SHARE = 0.5  # of the tolerance; the rest is the solver's
 _LEAST_FALL = 4.0  # of the estimate from one set to the next, for their comparison to test it
 _PLANNED_FALL = 30.0  # the least that a new set is planned for
-_BEYOND_DOUBT = (
-    1e-100  # an excess that needs no such test, and that underflow may keep from falling
-)
+_BEYOND_DOUBT = 1e-100  # an excess that needs no such test, and that underflow may hold up
 _MOST_STALLS = 4  # sets in a row whose estimates do not fall; half as many, if they are large
 _LARGE = 200_000  # states
 _WARY_GROWTH = 3.0  # the most that the states are multiplied by after a stall

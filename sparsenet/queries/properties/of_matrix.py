@@ -92,6 +92,7 @@ class MatrixProperties(Properties):
         if name not in matrix.rewards:
             found = self.quoted(name)
             return found and Rewards(name, found.formula, 0.0)
+        matrix.mark_used([name])
         reward = matrix.rewards[name]
         by_transitions = matrix.earned(replace(reward, state=np.zeros(matrix.chain.size)))
         return Rewards(name, self._column(matrix.own(reward.state)), self._column(by_transitions))

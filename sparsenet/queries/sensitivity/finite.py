@@ -18,8 +18,8 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.generators.expressions.duals import SLOPE_ROUNDING
 from sparsenet.generators.expressions.formulas import scaled
-from sparsenet.generators.expressions.slopes import UntraceableError
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import Exits, TruncatedChain, assemble
 from sparsenet.generators.statistics.observables import statistic_names, statistics, sums_over
@@ -28,6 +28,7 @@ from sparsenet.proofs import NoProofError
 from sparsenet.proofs.spelling import statistic_of
 from sparsenet.queries.long_run.truncated.estimate import missed_time
 from sparsenet.queries.long_run.truncated.stage import Stage
+from sparsenet.queries.sensitivity.far import SAME, FarStates
 from sparsenet.queries.sensitivity.sides import Side, no_derivative
 from sparsenet.solvers.balance import EPSILON
 from sparsenet.solvers.functionals.score import LawSlope, Score
@@ -38,7 +39,6 @@ from sparsenet.truncation.space import StateSpace
 KINK = "the rates have a kink or a jump at this value"
 _SAFETY = 4.0  # the factor on the estimate of the truncation's error
 _STEEPEST = 10.0  # the scale of p' / p where an iterative solver errs, over its mean
-_SAME = 1e-10  # the relative difference up to which two numbers differ by rounding alone
 _ROUNDING = 64 * EPSILON  # of a sum over the states, relative to the size of its terms
 _LEAST = 1e-270  # a probability below which a state is left out of the solve
 
@@ -65,6 +65,7 @@ class SolvedSet:
 
     opened: the space with the transitions that the parameters open.
     time:   how long a misplaced customer is missed; 0 if no exit leaves the states.
+    far:    where the formulas are read beyond the states.
     mass:   an estimate of the probability that is misplaced.
     """
 
@@ -77,6 +78,7 @@ class SolvedSet:
         self.is_length = np.array([kind in ("mean", "variance") for kind, _ in self.names])
         self.score = Score(stage.classes, stage.solution, self._wanted())
         self.time = missed_time(space, stage)
+        self.far = FarStates(space, stage)
         flux = self._misplaced(stage.chain.exits, stage.probability)
         self.mass = _SAFETY * self.time * self.comm.sum(float(flux.sum()))
         self._last: tuple[RowBlock, LawSlope] | None = None
@@ -109,18 +111,21 @@ class SolvedSet:
         """
         try:
             limit = self._assemble(side.limit, is_strict=True)
-        except UntraceableError:
-            raise
         except InputError:
             return None
         sizes = self._assemble(side.sizes)
         is_finite = np.isfinite(sizes.rates.values).all() and np.isfinite(sizes.exits.rate).all()
         if not (self.comm.min(int(is_finite)) and self._is_the_model(limit)):
             raise no_derivative(side.name, KINK)
+        has_exits = bool(self.comm.max(len(self.stage.chain.exits.rate) + len(sizes.exits.rate)))
+        if has_exits and self.far.rates_jump(side.limit):
+            raise no_derivative(side.name, KINK)
         gains, losses = (self._assemble(m).rates.to_scipy() for m in (side.slopes, side.losses))
         law = self._law_slope(RowBlock.from_scipy(gains - losses, self.comm), sizes.rates)
         with np.errstate(invalid="ignore", over="ignore"):
             value, size, solver = self._means(side, law)
+            if has_exits:
+                value[self.far.statistics_jump(side.limit, self.names)] = np.nan
             return Slopes(value, size, solver, *self._truncation(side, law, sizes))
 
     def _assemble(self, model: Model, *, is_strict: bool = False) -> TruncatedChain:
@@ -135,10 +140,10 @@ class SolvedSet:
     def _is_the_model(self, chain: TruncatedChain) -> bool:
         count = len(self.stage.probability)
         leaks = [np.bincount(c.exits.source, c.exits.rate, count) for c in (chain, self._base)]
-        leaks_agree = self.comm.min(int(np.allclose(leaks[0], leaks[1], _SAME, 0)))
+        leaks_agree = self.comm.min(int(np.allclose(leaks[0], leaks[1], SAME, 0)))
         return self._is_same(chain.rates, self._base.rates) and bool(leaks_agree)
 
-    def _is_same(self, one: RowBlock, other: RowBlock, rtol: float = _SAME) -> bool:
+    def _is_same(self, one: RowBlock, other: RowBlock, rtol: float = SAME) -> bool:
         first = one.to_scipy()
         excess = abs(first - other.to_scipy()) - rtol * abs(first)
         return bool(self.comm.min(int((excess.data <= 0).all())))
@@ -148,7 +153,7 @@ class SolvedSet:
         if self._last and self._is_same(replace(slopes, values=-slopes.values), self._last[0], 0):
             law = replace(self._last[1], values=-self._last[1].values)
         else:
-            law = self.score.of(slopes, sizes)
+            law = self.score.of(slopes, sizes, SLOPE_ROUNDING)
         self._last = slopes, law
         return law
 
@@ -183,7 +188,7 @@ class SolvedSet:
 
         def differs(lengths: Ints, environment: Ints) -> Iterator[Floats]:
             for own, limit in zip(*(f(lengths, environment) for f in observers), strict=True):
-                yield 1.0 * ~np.isclose(own, limit, _SAME, 0, equal_nan=True)
+                yield 1.0 * ~np.isclose(own, limit, SAME, 0, equal_nan=True)
 
         mass = self.stage.probability + law.scale
         return sums_over(self.stage.states, mass, differs, len(self.names)).reach > 0
@@ -199,7 +204,7 @@ class SolvedSet:
         weights = law.scale
         if self.comm.max(len(exits.rate)):
             beyond = self._beyond(exits)
-            weights = weights + _SAFETY * self.time * _total_rate(side.sizes, beyond) * p
+            weights = weights + _SAFETY * self.time * self._total_rate(side.sizes, beyond) * p
             errors = self._lost(weights, sizes.exits) * self._spans(self.space.model, beyond)
             errors = np.where(errors > 0, errors, 0.0)  # 0 times infinity
         if self.mass:
@@ -221,6 +226,8 @@ class SolvedSet:
         total = self.comm.sum(flux.sum() + self._misplaced(opened, self.stage.probability).sum())
         if not total:
             return 0.0
+        if not math.isfinite(total):
+            return math.inf
         returning = self.score.time_outside(np.bincount(own.source, flux, len(weights)) * 1.0)
         time = self.time or math.inf
         return _SAFETY * (total * time + self.comm.sum(float(returning.probability.sum())))
@@ -248,16 +255,18 @@ class SolvedSet:
         for k, (kind, name) in enumerate(self.names):
             if kind != "variance":
                 with suppress(NoProofError):  # a long list of rates, which the states hold
-                    spans[k] = max(spans[k], beyond.span(statistic_of(model, kind, name)))
+                    f = statistic_of(model, kind, name)
+                    spans[k] = max(spans[k], beyond.span(f), self.far.peak(f, beyond))
         return spans * beyond.stay
 
-
-def _total_rate(model: Model, beyond: Beyond) -> float:
-    """An estimate of the total rate of a model's events, on the paths that have left the states."""
-    total = 0.0
-    for event in model.events:
-        if event.load:
-            total += max(event.load.table) + event.load.slope * 2 * beyond.reach[event.load.queue]
-        else:
-            total += beyond.size(scaled(event.rate, event.formula or 1.0))
-    return total
+    def _total_rate(self, model: Model, beyond: Beyond) -> float:
+        """An estimate of the total rate of a model's events, on the paths that have left."""
+        total = 0.0
+        for event in model.events:
+            load = event.load
+            if load:
+                total += max(load.table) + load.slope * 2 * beyond.reach[load.queue]
+            else:
+                rate = scaled(event.rate, event.formula or 1.0)
+                total += max(beyond.size(rate), self.far.peak(rate, beyond))
+        return total

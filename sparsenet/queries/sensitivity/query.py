@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,6 +76,19 @@ class Round:
     is_tested: bool
 
 
+class _Excesses(NamedTuple):
+    """The greatest ratio of the truncation's error to what is allowed.
+
+    own:   among the user's own statistics.
+    every: among all.
+    sharp: among all, if a derivative that may be 0 is to be told from 0 as far as the solver can.
+    """
+
+    own: float
+    every: float
+    sharp: float
+
+
 def differentiate(
     space: StateSpace, stage: Stage, sides: list[Side], skipped: set[Name], tolerance: Tolerance
 ) -> Derivatives:
@@ -134,12 +148,13 @@ class Sensitivity(Query[Round]):
         solved = self.first if chain is self.first.stage.chain else self._solved(chain)
         slopes = self._slopes(solved)
         before = last.slopes if last else {}
-        excess = max(self._excesses(*pair)[1] for pair in slopes.items())
-        if not last and _BEYOND_DOUBT < excess <= 1:
+        if not last and _BEYOND_DOUBT < self._greatest_excess(slopes) <= 1:
             before = self._slopes(self._solved(self.truncate(self.space, self._fewer_states())))
         tests = [self._test(side, own, before.get(side)) for side, own in slopes.items()]
-        excess = max(self._excesses(*pair)[1] for pair in slopes.items())
-        return Round(solved, slopes, all(tests) or excess <= _BEYOND_DOUBT)
+        return Round(solved, slopes, all(tests) or self._greatest_excess(slopes) <= _BEYOND_DOUBT)
+
+    def _greatest_excess(self, slopes: dict[Side, Slopes]) -> float:
+        return max(self._excesses(side, own).every for side, own in slopes.items())
 
     def _slopes(self, solved: SolvedSet) -> dict[Side, Slopes]:
         """The derivatives towards each side. One that is not allowed is dropped for good."""
@@ -148,10 +163,14 @@ class Sensitivity(Query[Round]):
             progress.report(
                 f"differentiating by {side.name} on {solved.stage.states.size:,} states"
             )
-            if found := solved.towards(side):
+            found = solved.towards(side)
+            if found:
                 slopes[side] = found
-        for name in sorted({side.name for side in self.sides} - {side.name for side in slopes}):
-            raise no_derivative(name, "a small change of it makes a rate negative or undefined")
+        stuck = {side.name for side in self.sides} - {side.name for side in slopes}
+        if stuck:
+            raise no_derivative(
+                min(stuck), "a small change of it makes a rate negative or undefined"
+            )
         self.sides = list(slopes)
         return slopes
 
@@ -228,9 +247,7 @@ class Sensitivity(Query[Round]):
         is_unseen = self.is_built_in & (slopes.size == 0)
         return self.is_reported & ~np.isnan(slopes.value) & ~is_unseen
 
-    def _excesses(self, side: Side, slopes: Slopes) -> tuple[float, float, float]:
-        """The truncation's error over what is allowed: in the user's own statistics, in all, and
-        in all if a derivative that may be 0 is to be told from 0 as far as the solver can."""
+    def _excesses(self, side: Side, slopes: Slopes) -> _Excesses:
         truncation = self.factors[side] * slopes.truncation
         value = np.abs(slopes.value)
         share = _SHARE * self.tolerance.promised
@@ -244,8 +261,7 @@ class Sensitivity(Query[Round]):
                 (truncation / allowed)[counts],
                 (truncation / finest)[counts],
             ]
-        own, every, sharp = (min(float(x.max(initial=0)), 1e290) for x in ratios)
-        return own, every, sharp
+        return _Excesses(*(min(float(x.max(initial=0)), 1e290) for x in ratios))
 
     def shortfall(
         self, space: StateSpace, chain: TruncatedChain, answer: Round, tolerance: Tolerance

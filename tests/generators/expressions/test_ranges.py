@@ -6,8 +6,9 @@ from itertools import product
 import numpy as np
 import pytest
 
-from sparsenet.generators.expressions.formulas import OPERATIONS, formula_of, value_of
+from sparsenet.generators.expressions.formulas import OPERATIONS, value_of
 from sparsenet.generators.expressions.ranges import growth, may_be_undefined, range_of
+from sparsenet.generators.expressions.tracing import formula_of
 
 CONSTANTS = (0.0, 1.0, 2.0, 3.0, -1.0, -2.0, 0.1, 0.5, 49.0, 800.0, math.inf, math.nan)
 UNARY = ("absolute", "sqrt", "exp", "log", "floor")

@@ -246,7 +246,7 @@ def _other_column(
         triplets.notes.append(f"the column {name!r} was not used ({error})")
         return
     triplets.reward(name).add(states[:, 0], states[:, 1], amounts, values)
-    triplets.notes.append(
+    triplets.reward_notes[name] = (
         f"the column {name!r} is no part of the chain; {option('reward', name)} earns it "
         "on each transition"
     )

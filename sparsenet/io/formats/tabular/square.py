@@ -182,8 +182,8 @@ def _without_rewards(
         return values, found
     for name, amounts in zip(found.names[height:], values[:, ~is_state].T, strict=True):
         triplets.reward(name).state = amounts
-    note = f"the column {listing(found.names[height:])} is no state, and was kept as a reward"
-    kept = labels.Alignment(found.names[:height], found.columns[is_state], [*found.notes, note])
+        triplets.reward_notes[name] = f"the column {name!r} is no state, and was kept as a reward"
+    kept = labels.Alignment(found.names[:height], found.columns[is_state], found.notes)
     return values[:, is_state], kept
 
 
