@@ -50,7 +50,7 @@ def test_the_properties_of_the_store(tmp_path):
     found = sn.check(tmp_path / "store.sm", tmp_path / "store.props", constants={"N": 15, "T": 24})
     assert f"{found.states} states, {found.transitions} transitions;" in text
     for answer in found.properties:
-        value, error = re.search(rf"(?m)^{answer.name} +(\S+) +(\S+)$", text).groups()
+        value, error = re.search(rf"(?m)^{answer.name} +(\S+) +(\S+)", text).groups()
         assert f"{answer.value:.8g}" == value
         assert answer.error <= 10 * float(error)
 

@@ -123,3 +123,10 @@ def test_proved_intervals(capacity):
         assert truth - 1e-7 < low <= truth <= high < truth + 1e-7
     assert found[3].intervals == {"value": None}
     assert "proved to" in str(found)
+
+
+@pytest.mark.parametrize("text", ["{0} - {0}", "pow({0} - {0}, 2)", "log({0} / {0}, 2)"])
+def test_times_that_cancel_give_a_bound(text):
+    with pytest.warns(sn.SparsenetWarning, match="too small"):
+        found = sn.check([[-3, 3], [2, -2]], text.format("T=? [ F state=1 ]"), start=0)[0]
+    assert abs(found.value) <= found.error < 1e-13

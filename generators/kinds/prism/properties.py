@@ -187,7 +187,7 @@ class Properties(Scope, ABC):
         sign = asked.children[0]
         bound = self.fixed(asked.children[1], NUMBERS)
         if not 0 <= bound <= 1:
-            raise wrong(asked, f"a probability cannot be {bound:g}; give a bound from 0 to 1")
+            raise wrong(asked, f"a probability cannot be {bound:.15g}; give a bound from 0 to 1")
         if exact_value(bound) == 1:
             query = opposite(query)
             sign = sign.translate(str.maketrans("<>", "><"))

@@ -15,8 +15,11 @@ _OF_TRUTHS = ("count", "forall", "exists", "argmin", "argmax")  # filters whose 
 
 
 def has_unit(formula: Formula) -> bool:
-    """Whether its value depends on a reward or a time, other than through a comparison."""
-    if not isinstance(formula, tuple) or is_plain(formula) or formula[0] in COMPARISONS:
+    """Whether its value depends on a reward or a time, other than through a comparison or a
+    logarithm."""
+    if not isinstance(formula, tuple) or is_plain(formula):
+        return False
+    if formula[0] in COMPARISONS or formula[0] == "log":
         return False
     if formula[0] != "operator":
         return any(map(has_unit, formula[1:]))
@@ -40,6 +43,9 @@ def size_of_terms(formula: Formula, least_reward: Callable[[Formula], float]) ->
         return (combined, left, right)
     if name == "divide":
         return (name, size_of_terms(parts[0], least_reward), ("absolute", parts[1]))
+    if name == "power":
+        of_terms = (name, size_of_terms(parts[0], least_reward), parts[1])
+        return ("maximum", of_terms, ("absolute", formula))
     if name == "where":
         if_true, if_false = (size_of_terms(part, least_reward) for part in parts[1:])
         return (name, parts[0], if_true, if_false)

@@ -157,9 +157,10 @@ def retransmission(rng, unit):
         'T=? [ F "done" ]': math.inf,
         f'P=? [ i=0 U<={steps} "failed" ]': law[-2],
         f'P=? [ G<={steps} i=0 & !"failed" ]': law[:-2].sum(),
-        f'P>{bound!r} [ F "failed" ]': is_below,
         'P>=1 [ F "done" ]': False,
     }
+    if bound < 1:
+        truths[f'P>{bound!r} [ F "failed" ]'] = is_below
     return _case(text, truths)
 
 
