@@ -47,8 +47,11 @@ def grid(low: float, high: float, pieces: int) -> list[float]:
 
 
 def dips(values: Iterable[float]) -> list[int]:
-    """The positions of the finite values that are below one neighbour, and above neither."""
-    padded = [math.inf, *values, math.inf]
+    """The positions of the finite values that are below one neighbour, and above neither.
+
+    NaN counts as infinite, so that a value beside one may be a dip.
+    """
+    padded = [math.inf, *(math.inf if math.isnan(x) else x for x in values), math.inf]
     triples = zip(padded, padded[1:], padded[2:], strict=False)
     return [
         i
@@ -108,16 +111,20 @@ def changes(read: Callable[[float], Reading], points: list[float]) -> list[Chang
         found = signed(x, answer)
         return 0.0 if readings[x][0] is None else found
 
+    def where_decided(x: float, answer: bool) -> float:
+        found = signed(x, answer)
+        return math.inf if readings[x][0] is None or math.isnan(readings[x][1]) else found
+
     for i in dips(abs(readings[x][1]) for x in points):
         near = points[max(i - 1, 0) : i + 2]
         answer, margin = readings[points[i]]
         is_flat = all(math.isclose(readings[x][1], margin, rel_tol=1e-9) for x in near)
-        if answer is None or is_flat or any(readings[x][0] is not answer for x in near):
+        if answer is None or is_flat or any(readings[x][0] is (not answer) for x in near):
             continue
         # At an end of the range, one step inwards shows whether the margin dips at all.
         inside = points[i] + 1e-4 * (sum(near) - 2 * points[i])
         if len(near) == 3 or signed(inside, answer) < signed(points[i], answer):
-            descend(partial(signed, answer=answer), near[0], points[i], near[-1], 1e-6)
+            descend(partial(where_decided, answer=answer), near[0], points[i], near[-1], 1e-6)
 
     while gap := _open_gap(readings, finest):
         low, high = gap

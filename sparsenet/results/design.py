@@ -158,7 +158,10 @@ def _(result: Design) -> str:
 def _point(values: Mapping[str, float] | None, errors: Mapping[str, float]) -> str:
     if values is None:
         return "none that is feasible"
-    return ", ".join(
-        f"{name} = {x}" if isinstance(x, int) else equation(name, x, errors[name])
-        for name, x in values.items()
-    )
+    return ", ".join(_setting(name, x, errors[name]) for name, x in values.items())
+
+
+def _setting(name: str, value: float, error: float) -> str:
+    if not isinstance(value, int):
+        return equation(name, value, error)
+    return f"{name} = {value} ± {error:.0f}" if error >= 1 else f"{name} = {value}"

@@ -17,6 +17,7 @@ def optimum_claims(
     yield Verdict("feasible", found.feasible, True)
     if not found.parameters:
         return
+    yield Verdict("settled", found.settled or None, True)
     errors = found.errors
     yield Number("objective", found.objective, errors["objective"], float(objective))
     for name, truth in parameters.items():

@@ -89,6 +89,17 @@ def test_the_edge_for_periodic_rates_is_their_geometric_mean():
     assert abs(change.value - 6**0.5 * 2 ** (1 / 3)) <= change.error < 1e-11
 
 
+@pytest.mark.parametrize("at_zero", [False, None])
+def test_a_window_beside_a_value_with_no_margin(at_zero):
+    def read(x):
+        margin = abs(x - 0.05) - 1e-3
+        return (margin < 0, margin) if x else (at_zero, np.nan)
+
+    *_, first, second = scanning.changes(read, scanning.grid(0, 1, 8))
+    assert abs(first.value - 0.049) <= first.error < 1e-12
+    assert abs(second.value - 0.051) <= second.error < 1e-12
+
+
 def test_an_answer_that_flickers_at_its_edge_changes_once():
     def read(x):
         return (None if 1 - 4e-7 < x < 1 - 2e-7 else x < 1), x - 1

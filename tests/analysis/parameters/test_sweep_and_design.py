@@ -44,6 +44,7 @@ def test_kleinrocks_square_root_assignment():
     assert found.parameters == pytest.approx({"x": 2, "y": 3}, abs=5 * found.accuracy["parameters"])
     assert found.objective == pytest.approx(3, abs=1e-9)
     assert min(found.slack.values()) >= 0
+    assert found.settled
 
 
 def test_an_optimum_inside_the_range():

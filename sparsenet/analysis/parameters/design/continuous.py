@@ -18,6 +18,7 @@ from sparsenet.core.kernels.compiled import Floats
 _PIECES = 16  # of the first grid, in one dimension
 _MOST_GRID = 3**5  # corners, centres and the like of a box, that are tried
 _STARTS = 3  # the best trials of a box, from which the local method starts
+_ALMOST = 1e-3  # the shortfall that a rough descent may leave
 _MOST_UNSTABLE = 100  # trials for each parameter, in the search of a box for a stable point
 
 
@@ -33,18 +34,13 @@ def search(region: Region) -> Trial:
     return region.best
 
 
-def refine(
-    region: Region, start: Trial, near: Sequence[Trial] = (), joins: Trial | None = None
-) -> None:
-    """Descend from a trial. With one parameter, that is between the two trials that are `near`.
-    With more, it ends early if it `joins` an earlier descent at that one's end."""
+def refine(region: Region, start: Trial, near: Sequence[Trial] = ()) -> None:
+    """Descend from a trial. With one parameter, that is between the two trials that are `near`."""
     if len(region.low) == 1:
         _descend(region, start, near, _cost)
         return
     moves = np.ones(len(region.low), bool)
-    path = region.descent(start, region.place(start), moves, is_inside=True, joins=joins)
-    region.bottoms.append(min(path, key=_cost))
-    end = path[-1]
+    end = region.descent(start, region.place(start), moves, is_inside=True)[-1]
     best = region.best
     if best.is_feasible and not end.is_feasible and end.value < best.value:
         region.edge(best, end)
@@ -157,10 +153,16 @@ def _in_box(region: Region) -> None:
         _to_stability(region, region.best)
     known = (trial for trial in region.trials.values() if trial.excess < math.inf)
     starts = sorted(known, key=lambda trial: trial.rank)[:_STARTS]
+    moves = np.ones(count, bool)
     for start in starts:
-        refine(region, start, joins=None if start is starts[0] else region.best)
+        path = region.descent(start, region.place(start), moves, is_inside=True, is_rough=True)
+        if not region.is_in_known_valley(region.place(path[-1])):
+            region.bottoms.append(path[-1])
     if starts:
-        refine(region, region.best)
+        # A rough descent may end just outside a constraint, and yet in the deepest valley.
+        end = min(region.bottoms, key=lambda trial: (trial.shortfall > _ALMOST, trial.rank[1]))
+        is_deeper = end.shortfall <= _ALMOST and end.value < _cost(region.best)
+        refine(region, end if is_deeper else region.best)
 
 
 def _to_stability(region: Region, start: Trial) -> None:

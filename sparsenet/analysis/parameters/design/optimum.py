@@ -194,7 +194,9 @@ def _with_surroundings(search: whole.Search) -> Optimum:
     best = around.best
     rivals = []
     for box in boxes:
-        if box is not around and box.best.value - box.objective_error <= best.objective[1]:
+        # A box that holds the best point is that of a descent which stopped short of it.
+        is_apart = (np.abs(np.subtract(box.best.x, best.x)) > box.radius).any()
+        if is_apart and box.best.value - box.objective_error <= best.objective[1]:
             ends = (trial for axis in box.axes for trial in axis if trial.is_feasible)
             rivals += [box.best, *ends]
     rivals += [trial for trial in problem.trials.values() if problem.may_beat(trial, best)]

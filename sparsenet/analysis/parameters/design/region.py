@@ -25,7 +25,7 @@ class _SpentError(Exception):
 class Region:
     """A place is the values of the continuous parameters. The whole ones stay as in `base`.
 
-    bottoms: the best trial of each descent.
+    bottoms: the last trial of each descent into a valley.
     """
 
     def __init__(self, problem: Problem, base: Point) -> None:
@@ -56,7 +56,7 @@ class Region:
         found = [self]
         most = self.best.value + closeness * max(abs(self.best.value), self._spread)
         for bottom in self.bottoms:
-            is_new = not any(self.is_beside(self.place(bottom), own.best) for own in found)
+            is_new = not any(self._is_beside(self.place(bottom), own.best) for own in found)
             if is_new and bottom.is_feasible and bottom.value <= most:
                 valley = copy(self)
                 valley.trials = {bottom.x: bottom}
@@ -64,7 +64,10 @@ class Region:
                 found.append(valley)
         return found
 
-    def is_beside(self, place: Floats, trial: Trial) -> bool:
+    def is_in_known_valley(self, place: Floats) -> bool:
+        return any(self._is_beside(place, bottom) for bottom in self.bottoms)
+
+    def _is_beside(self, place: Floats, trial: Trial) -> bool:
         """Whether a place is so near a trial that it is taken to lie in the same valley."""
         return bool((np.abs(place - self.place(trial)) <= _BESIDE * self.scale(place)).all())
 
@@ -149,13 +152,14 @@ class Region:
         moves: Mask,
         *,
         is_inside: bool,
-        joins: Trial | None = None,
+        is_rough: bool = False,
     ) -> list[Trial]:
         """The trials of SLSQP from a place near the trial `like`, in the parameters that `moves`
         marks. Its result is the last.
 
         If it `is_inside`, it keeps to the constraints whatever their errors. Otherwise it may go
-        wherever those leave them open. It ends if it comes near the trial that it `joins`.
+        wherever those leave them open. If it `is_rough`, it seeks half the digits, and ends if it
+        comes beside one of the `bottoms`.
         """
         from scipy.optimize import minimize
 
@@ -172,7 +176,7 @@ class Region:
             moved = place.copy()
             moved[moves] += scale * (variables - 1)
             path.append(self.at(moved))
-            if joins and self.is_beside(moved, joins):
+            if is_rough and self.is_in_known_valley(moved):
                 raise _SpentError
             return path[-1]
 
@@ -193,7 +197,12 @@ class Region:
                 jac="3-point",
                 bounds=1 + ends / scale[:, None],
                 constraints=[{"type": "ineq", "fun": room}] if len(self.units) else [],
-                options={"ftol": noise, "finite_diff_rel_step": noise ** (1 / 3)},
+                options={
+                    "ftol": noise**0.5 if is_rough else noise,
+                    "finite_diff_rel_step": noise ** (1 / 3),
+                },
             )
             return [*path, at(found.x)]
+        if is_rough and self.is_in_known_valley(self.place(path[-1])):
+            return path
         return [*path, min(path, key=lambda trial: trial.rank)]
