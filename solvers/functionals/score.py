@@ -25,6 +25,8 @@ from sparsenet.solvers.stationary.long_run import Classified, long_run
 from sparsenet.solvers.stationary.methods import Solution
 from sparsenet.solvers.stationary.occupation import occupation
 
+LEAST_PROBABILITY = 1e-270  # of a state that is not left out
+_UNDERFLOW = 1e-300  # a probability under this may have lost its digits
 _MOST_ROUNDS = 6  # of iterative refinement
 _ROUGH = 1e-3  # the relative error of a solve that only corrects another, or estimates an error
 _FINE = 1e-11  # the relative error at which refinement stops
@@ -54,7 +56,8 @@ class LawSlope:
 class Score:
     """The derivatives of the `law` of a chain with one closed class. Every method is collective.
 
-    The recurrent states that are not `wanted` are too rare to matter, and are left out.
+    The recurrent states that are not `wanted` are too rare to matter. The linear solve is on the
+    states that are `held`: those that the wanted ones join to the likeliest.
     """
 
     def __init__(self, chain: Classified, law: Solution, wanted: Mask) -> None:
@@ -63,12 +66,20 @@ class Score:
         self.is_transient = chain.label == TRANSIENT
         inflow = chain.balance.inflow.stored()
         self.rates = inflow.transpose()
-        self.held = self._joined(wanted & ~self.is_transient)
+        self.wanted = wanted & ~self.is_transient
+        self.held = self._joined(self.wanted)
+        if not law.is_entrywise and self._total(law.probability[self._is_cut_off]) > _FINE:
+            self.held = self._joined(law.probability > LEAST_PROBABILITY)
         inflow = inflow.restrict(self.held)
         p = law.probability[self.held]
         weights = inflow.with_ghosts(p)[inflow.columns] / p[inflow.entry_rows()]
         backward = replace(inflow, values=inflow.values * weights)
         self._equation = Poisson(backward, np.zeros(len(p), np.int64), p)
+
+    @property
+    def _is_cut_off(self) -> Mask:
+        """The wanted states behind a barrier of others, such as a second well."""
+        return self.wanted & ~self.held
 
     def _joined(self, wanted: Mask) -> Mask:
         """Those of the states that communicate with the likeliest through the others."""
@@ -95,13 +106,33 @@ class Score:
         errors += noise * (spread + p * (self._total(spread) + unit))
         absolute = 0.0 if times.is_entrywise else times.error * self._total(times.probability)
         found = LawSlope(values, errors, self._scale(values, unit), absolute)
-        relative = self._relative(errors, found.scale)
-        if relative > _STIFF and self.law.is_entrywise and not self._total(times.probability):
+        is_stiff = self._relative(errors, found.scale) > _STIFF
+        is_split = bool(self.comm.max(int(self._is_cut_off.any())))
+        if (is_stiff or is_split) and self.law.is_entrywise and not self._total(times.probability):
             other = self._by_differences(slopes, sizes, unit)
-            if other and self._relative(other.errors, found.scale) < relative:
-                found = other
+            limit = np.inf if is_split else self._relative(errors, found.scale)
+            if other and self._relative(other.errors, found.scale) < limit:
+                self._check_balance(slopes, sizes, other)
+                return self._with_left_out(other, self.wanted, sizes)
         self._check_balance(slopes, sizes, found)
-        return found
+        return self._with_left_out(found, self.held, sizes)
+
+    def _with_left_out(self, found: LawSlope, solved: Mask, sizes: RowBlock) -> LawSlope:
+        """p', with errors for the recurrent states that were not `solved`, and for their mass.
+
+        By the Markov chain tree theorem, no score exceeds the sum over the states of the spread of
+        q' / q in their rows. An iterative solver's own error covers the states that are not wanted.
+        """
+        left_out = ~solved & (~self.is_transient if self.law.is_entrywise else self.wanted)
+        if not self.comm.max(int(left_out.any())):
+            return found
+        ratios = sizes.to_scipy().multiply(self.rates.to_scipy().power(-1)).tocsr()
+        rows = np.repeat(np.arange(len(solved)), np.diff(ratios.indptr))
+        greatest = np.zeros(len(solved))
+        np.maximum.at(greatest, rows, ratios.data)
+        p = self.law.probability
+        errors = 2 * self._total(greatest) * np.maximum(p, _UNDERFLOW) * left_out
+        return replace(found, errors=found.errors + errors + p * self._total(errors))
 
     def time_outside(self, start: Floats) -> Solution:
         """The mean time in each transient state, of the mass that `start` puts on such states."""
@@ -206,14 +237,14 @@ class Score:
 
         None if Q' has transitions that Q lacks, or the chain is too large to eliminate.
         """
-        rates = self.rates.restrict(self.held).to_scipy()
-        change = slopes.restrict(self.held).to_scipy()
-        size = sizes.restrict(self.held).to_scipy()
+        is_split = self.comm.max(int(self._is_cut_off.any()))
+        states = ~self.is_transient if is_split else self.held
+        rates, change, size = (q.restrict(states).to_scipy() for q in (self.rates, slopes, sizes))
         ratios = size.multiply(rates.power(-1))
         fastest = self.comm.max(float(ratios.data.max(initial=0)))
         if not fastest or self.comm.max(size.nnz - ratios.nnz):
             return None
-        p = self.law.probability[self.held]
+        p = self.law.probability[self.wanted]
         noises: list[float] = []
 
         def score(step: float) -> Floats:
@@ -221,7 +252,8 @@ class Score:
             laws = [long_run(Classified.of(chain), _FINE, "auto", None) for chain in chains]
             noises.extend(law.error if law.is_entrywise else np.inf for law in laws)
             with np.errstate(all="ignore"):
-                return np.log(laws[0].probability / laws[1].probability) / (2 * step)
+                scores = np.log(laws[0].probability / laws[1].probability) / (2 * step)
+            return scores[self.wanted[states]]
 
         steepest = self.comm.max(float(np.abs(score(_FIRST_STEP / fastest)).max(initial=0)))
         step = _STEP / max(steepest, fastest)
@@ -231,7 +263,7 @@ class Score:
         fine = (4 * near - middle) / 3  # Richardson's extrapolation
         coarse = (4 * middle - far) / 3
         found = np.zeros((2, len(self.held)))
-        found[:, self.held] = p * fine, p * (np.abs(fine - coarse) + 4 * max(noises) / step)
+        found[:, self.wanted] = p * fine, p * (np.abs(fine - coarse) + 4 * max(noises) / step)
         if not np.isfinite(self._total(found)):
             return None
         return LawSlope(found[0], found[1], self._scale(found[0], unit))
@@ -243,7 +275,7 @@ class Score:
         mass = abs(self.comm.sum(float(found.values.sum())))
         share = max(_BALANCE, self.law.error / _ROUGH)
         is_balanced = self._total(net) <= share * flux
-        is_held = found.absolute or self._total(net[~self.held]) <= _FINE * flux
+        is_held = found.absolute or self._total(net[~(self.held | self.wanted)]) <= _FINE * flux
         if not (is_balanced and is_held and mass <= share * self._total(found.scale)):
             raise ConvergenceError("the derivative of the law does not keep the flux in balance")
 

@@ -23,6 +23,7 @@ from sparsenet.generators.expressions.formulas import (
     total,
 )
 from sparsenet.generators.expressions.program import evaluate
+from sparsenet.generators.expressions.rounding import rounding_of
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet
@@ -44,6 +45,9 @@ class StateFunction(Protocol):
     def on(self, chain: FiniteChain) -> Floats:
         """Its value in each local state of one of the source's chains."""
 
+    def rounding_on(self, chain: FiniteChain) -> Floats:
+        """An estimate of how far rounding has moved each of those values."""
+
 
 @dataclass(frozen=True, eq=False)
 class MatrixFunction:
@@ -56,6 +60,11 @@ class MatrixFunction:
 
     def on(self, chain: FiniteChain) -> Floats:
         return self.earnings.values
+
+    def rounding_on(self, chain: FiniteChain) -> Floats:
+        values = self.earnings.values
+        is_computed = self.earnings.origin is not None
+        return np.where(is_computed & (values != np.round(values)), np.spacing(np.abs(values)), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +93,15 @@ class ModelFunction:
     def on(self, chain: FiniteChain) -> Floats:
         assert isinstance(chain, TruncatedChain)
         return self.on_states(chain.states)
+
+    def rounding_on(self, chain: FiniteChain) -> Floats:
+        assert isinstance(chain, TruncatedChain)
+
+        def rounding(_: Any, lengths: Ints, environment: Ints) -> Floats:
+            columns = [*lengths.T, environment]
+            return np.broadcast_to(rounding_of(self.formula, columns.__getitem__), len(lengths))
+
+        return np.concatenate([[], *chain.states.map(rounding)])
 
 
 def matrix_reward(matrix: MatrixInput, given: Any) -> MatrixFunction:

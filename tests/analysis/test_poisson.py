@@ -317,3 +317,23 @@ def test_a_column_of_a_table_is_named_only_if_it_is_not_used(tmp_path):
     assert sn.check(chain, 'R{"cost"}=? [ S ]', start="up").warnings == ()
     with pytest.warns(sn.SparsenetWarning, match="the column 'cost' is no part of the chain"):
         sn.poisson(chain, "down")
+
+
+def test_the_rounding_of_a_large_fixed_income_is_within_the_errors():
+    """The fixed part changes nothing. An M/M/inf queue's integral has the variance 2 load."""
+    model = sn.jackson(queues={"a": {"arrival": 3, "service": 1, "servers": "inf"}})
+    found = sn.poisson(model, "0.1 * a + 1e6")
+    assert abs(found.variance - 0.06) <= found.errors["variance"] < 1e-8
+    h = 0.1 * (found.queue_lengths[:, 0] - 3)
+    assert (abs(found.solution - h) <= found.solution_errors).all()
+
+
+def test_a_reward_whose_rate_cancels_in_every_state():
+    """Departures less their compensator are a martingale, whose variance is their rate."""
+    seasons = {
+        "quiet": {"arrival": 0.5, "service": 1, "switch": {"busy": 1e-6}},
+        "busy": {"arrival": 40, "service": 1, "switch": {"quiet": 0.01}},
+    }
+    found = sn.poisson(sn.modulated(model="I", environment=seasons), "served - jobs")
+    assert abs(found.mean) <= found.errors["mean"] < 1e-13
+    assert abs(found.variance - (0.5 + 39.5 / 10_001)) <= found.errors["variance"] < 1e-8

@@ -332,3 +332,15 @@ def test_the_slopes_of_every_example_against_differences_of_its_rates(path):
         difference = (rates(moved) - rates(side.limit)) / step
         off = abs(rates(side.slopes) - rates(side.losses) - difference).max()
         assert off <= 1e-5 * abs(difference).max() + 1e-14 * rates(model).max() / step
+
+
+def test_two_wells_whose_barrier_is_past_the_range_of_the_solve():
+    """The barrier is 1e-280. The parameter multiplies the weight of every state but 0."""
+    events = [
+        {"rate": "(1e-10 if n < 28 else 1) * (e if n == 0 else 1)", "change": {"n": 1}},
+        {"rate": "1e-10 if n > 28 else 1", "change": {"n": -1}},
+    ]
+    model = sn.events(
+        parameters={"e": 1}, variables={"n": {"max": 56}}, events=events, measures={"up": "n > 28"}
+    )
+    assert_slopes(model, "e", {"measures.up": (1 - 1e-10) / 4})

@@ -41,6 +41,7 @@ _SUM_SHARE = 0.1  # of the tolerance, for what the law's error adds to the varia
 # A variance in discrete time can be 0 where h is not constant, as on a cycle. Its digits are then
 # counted against this share of the mean squared jump of h.
 _LEAST_VARIANCE = 1e-3
+_CANCELLED = 1e-3  # the least share of what transitions earn that the mean's digits count against
 _VAGUE = 1e-3  # the relative error of a variance from which it is refused, unless `tol` is larger
 
 
@@ -74,8 +75,9 @@ class ErgodicChain:
         self.law_error = vector_error(found)
         self.equation = Poisson(self.rates, np.zeros(len(self.law), np.int64), self.law)
 
-    def solve(self, f: Floats, jumps: Sequence[Jumps] = ()) -> RewardSolution:
-        """For the mean rate f of a reward. If transitions earn a part, `jumps` has them all.
+    def solve(self, f: Floats, rounding: Floats, jumps: Sequence[Jumps]) -> RewardSolution:
+        """For the mean rate f of a reward, which is off by its `rounding`. If transitions earn a
+        part, `jumps` has them all.
 
         Raises ConvergenceError unless h is within `tol` of its greatest magnitude.
         """
@@ -92,7 +94,10 @@ class ErgodicChain:
             )
         mean = self.mean_of(f, solved)
         # Rounding acts as a small reward of its own, which adds up where the chain mixes slowly.
-        noise = solved.rounding + 4 * EPSILON * sum(own.rate_of(np.abs) for own in jumps)
+        turnover = np.sum([own.rate_of(np.abs) for own in jumps], axis=0)
+        rounding = rounding + 4 * EPSILON * turnover
+        mean_rounding = self.mean_of(rounding).value
+        noise = solved.rounding + rounding + mean_rounding
         noise_earned = self.equation.earned(noise)
         h_errors += noise_earned + self.mean_of(noise_earned).value
         variance = self._variance(solved, mean.value - f, mean.error, jumps)
@@ -104,14 +109,11 @@ class ErgodicChain:
                 f"rounding leaves the variance, near {variance.value:.4g}, an error of "
                 f"{variance.error:.0e}, as the chain mixes so slowly; use a larger {option('tol')}"
             )
-        if offset:
-            assert mean.interval
-            low, high = np.nextafter(np.add(mean.interval, offset), [-np.inf, np.inf]).tolist()
-            value = mean.value + offset
-            error = mean.error + float(np.spacing(abs(value)))
-            size = self.comm.sum(float(self.law @ np.abs(f + offset)))
-            mean = Estimate(value, error, (low, high), size)
-        return RewardSolution(h, h_errors, mean, variance)
+        size = self.comm.sum(
+            float(self.law @ np.maximum(np.abs(f + offset), _CANCELLED * turnover))
+        )
+        mean = _shifted(mean, offset, mean_rounding)
+        return RewardSolution(h, h_errors, replace(mean, size=size), variance)
 
     def mean_of(self, f: Floats, solved: Solved | None = None) -> Estimate:
         """E f. Its own Poisson's equation, if that is `solved`, encloses it whatever the error
@@ -215,3 +217,15 @@ class ErgodicChain:
             with suppress(ConvergenceError):
                 return self.mean_of(f, self.equation.solve(f, _SUM_SHARE * self.tol))
         return mean
+
+
+def _shifted(mean: Estimate, offset: float, rounding: float) -> Estimate:
+    """The mean of a reward that is greater by `offset`, and is off by a `rounding` on average."""
+    assert mean.interval
+    value = mean.value + offset
+    if offset:
+        rounding += float(np.spacing(abs(value)))
+    ends = np.add(mean.interval, offset)
+    if rounding:
+        ends = np.nextafter(ends + np.array([-rounding, rounding]), [-np.inf, np.inf])
+    return Estimate(value, mean.error + rounding, (float(ends[0]), float(ends[1])))

@@ -103,7 +103,8 @@ class PoissonEquation(Query[PoissonAnswer]):
                     remedy = f"a {option('start')} within one of them"
                 raise InputError(f"the chain has {count:,} closed classes; give {remedy}")
             self.ergodic = ErgodicChain(chain, classes, tolerance.tol)
-            return PoissonAnswer(chain, self.ergodic.solve(f, self._jumps(chain)))
+            found = self.ergodic.solve(f, self.reward.rounding_on(chain), self._jumps(chain))
+            return PoissonAnswer(chain, found)
 
     def _jumps(self, chain: FiniteChain) -> list[Jumps]:
         """All the transitions of the chain with what they earn; or none, if none earns."""

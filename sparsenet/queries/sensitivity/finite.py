@@ -31,7 +31,7 @@ from sparsenet.queries.long_run.truncated.stage import Stage
 from sparsenet.queries.sensitivity.far import SAME, FarStates
 from sparsenet.queries.sensitivity.sides import Side, no_derivative
 from sparsenet.solvers.balance import EPSILON
-from sparsenet.solvers.functionals.score import LawSlope, Score
+from sparsenet.solvers.functionals.score import LEAST_PROBABILITY, LawSlope, Score
 from sparsenet.truncation.faces import Costs
 from sparsenet.truncation.ranking import likeliest
 from sparsenet.truncation.space import StateSpace
@@ -40,7 +40,6 @@ KINK = "the rates have a kink or a jump at this value"
 _SAFETY = 4.0  # the factor on the estimate of the truncation's error
 _STEEPEST = 10.0  # the scale of p' / p where an iterative solver errs, over its mean
 _ROUNDING = 64 * EPSILON  # of a sum over the states, relative to the size of its terms
-_LEAST = 1e-270  # a probability below which a state is left out of the solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +88,10 @@ class SolvedSet:
         x = self.stage.probability
         sums = self.stage.sums
         if self.stage.solution.is_entrywise:
-            return x > _LEAST
+            return x > LEAST_PROBABILITY
         seen = (sums.size > 0) & np.isfinite(sums.reach)
         rarest = (sums.size[seen] / sums.reach[seen]).min(initial=1.0)
-        return (x > _LEAST) & likeliest(self.comm, x, EPSILON * rarest)
+        return (x > LEAST_PROBABILITY) & likeliest(self.comm, x, EPSILON * rarest)
 
     @cached_property
     def mean_errors(self) -> Floats:
