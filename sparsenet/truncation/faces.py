@@ -45,9 +45,10 @@ class Costs:
     outside: Floats
     budget: float
 
-    def without_leaps(self) -> Costs:
+    def without_leaps(self, longest: float = const.ENDLESS) -> Costs:
         """These costs, less the exits that lead far past the states if they cost little. A profile
-        has an entry for every length up to its farthest exit. Collective."""
+        has an entry for every length up to its farthest exit, so a costly one that leads further
+        than `longest` raises TooManyStatesError. Collective."""
         comm = self.states.comm
         distances = (self.beyond - self.states.extent).max(axis=1, initial=0)
         is_leap = distances > const.LEAP
@@ -55,7 +56,7 @@ class Costs:
             return self
         cost = comm.sum(float(self.outside[is_leap].sum()))
         if cost > self.budget / 2:
-            is_leap = distances > const.ENDLESS
+            is_leap = distances > longest
             cost = comm.sum(float(self.outside[is_leap].sum()))
         if cost > self.budget / 2:
             raise TooManyStatesError(

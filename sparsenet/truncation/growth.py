@@ -89,7 +89,7 @@ class Growth:
         # Each miss halves the budget, so that the sets do not creep up on the tolerance.
         costs = replace(short.costs, budget=short.costs.budget / 2.0**self.misses)
         try:
-            costs = costs.without_leaps()
+            costs = costs.without_leaps(min(short.most, const.ENDLESS))
         except TooManyStatesError:
             raise OutOfReachError from None
         with space.run.clocks.timing("build"):

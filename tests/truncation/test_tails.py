@@ -80,3 +80,18 @@ def test_huge_rates_that_are_read_far_out_do_not_overflow():
     ]
     found = sn.stationary(sn.events(variables={"n": {}}, events=events), prove=False)
     assert abs(found.mean("n") - 0.7 / 7.2) <= found.errors["mean"]["n"]
+
+
+def test_a_rare_jump_past_the_states_that_digits_are_worth_counts_in_the_error():
+    events = [
+        {"rate": 1e-17, "change": {"n": 30_000_000}},
+        {"rate": 0.5, "change": {"n": 1}},
+        {"rate": 1, "change": {"n": -1}},
+        {"rate": 0.5, "set": {"n": 0}},
+    ]
+    with pytest.warns(sn.SparsenetWarning, match="variance of 'n' is known only to"):
+        found = sn.stationary(sn.events(variables={"n": {}}, events=events))
+    ratio = 1 - math.sqrt(0.5)  # of the geometric law with no such jump
+    truth = ratio / (1 - ratio) ** 2 + 2e-17 * 9e14
+    assert abs(found.variance("n") - truth) <= found.errors["variance"]["n"]
+    assert found.states < 10_000
