@@ -52,7 +52,14 @@ def eigenpairs(
 
     start = problem.start
     size = len(problem.start)
-    operator = LinearOperator((size, size), lambda x: problem.apply(x.ravel()), dtype=start.dtype)
+
+    def product(x: Array) -> Array:
+        result = problem.apply(x.ravel())
+        if not np.isfinite(result).all():  # LAPACK would print complaints of its own
+            raise ConvergenceError("an eigenvector spans more than a double can represent")
+        return result
+
+    operator = LinearOperator((size, size), product, dtype=start.dtype)
     solve = eigs
     if problem.is_symmetric:
         solve = eigsh

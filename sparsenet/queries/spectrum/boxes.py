@@ -232,7 +232,7 @@ class InfiniteSpectrum(Query[Spectrum | None]):
             moves = abs(mode.value - before.value) > math.sqrt(tol) * abs(mode.value)
             if moves and mode.rotates and all(face.is_constant for face in faces):
                 fading = min(_fading(face, face.far, mode.decay) for face in faces)
-                if fading > 2 * _FADED:
+                if fading > _FADED:
                     raise UnknownEdgeError("the eigenvalues of ever longer boxes do not settle")
 
     def _faces(self, chain: TruncatedChain) -> list[Face]:
