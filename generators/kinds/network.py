@@ -54,7 +54,7 @@ from sparsenet.generators.kinds.queueing.network import (
     Routing,
     reached,
 )
-from sparsenet.generators.kinds.queueing.preemptive import Phased, Preemptive
+from sparsenet.generators.kinds.queueing.preemptive import Marked, Phased, Preemptive
 from sparsenet.generators.kinds.queueing.spec import QueueingSpec, Servers, Speeds
 from sparsenet.generators.kinds.queueing.station import Shared, Site, Station, lesser
 from sparsenet.generators.kinds.queueing.steps import Variables
@@ -122,6 +122,7 @@ class Network(QueueingSpec):
     queues: Annotated[dict[str, Queue], Field(min_length=1)]
     environment: dict[str, Speeds] = Field(default_factory=dict)
     _lumping: Lumping | None = PrivateAttr(None)
+    _marked: Mapping[int, frozenset[int]] = PrivateAttr({})
 
     @field_validator("queues", mode="before")
     @classmethod
@@ -189,6 +190,12 @@ class Network(QueueingSpec):
         other._lumping = lumping
         return other
 
+    def with_marks(self, queue: int, kinds: frozenset[int]) -> "Network":
+        """A copy whose state tells who of these classes has had a server at a preemptive queue."""
+        other = self.model_copy()
+        other._marked = {queue: kinds}
+        return other
+
     @property
     def chosen_lumping(self) -> Lumping | None:
         """The lumping given to `with_lumping`; None if the default `lumping` applies."""
@@ -231,6 +238,8 @@ class Network(QueueingSpec):
         for site in sites:
             if site.index in places:
                 stations.append(lines.Ordered(site, variables, places[site.index]))
+            elif site.index in self._marked:
+                stations.append(Marked(site, variables, self._marked[site.index]))
             else:
                 make = lumping[site.index] if self.has_order(site) else self._station(site)
                 stations.append(make(site, variables))

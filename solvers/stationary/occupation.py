@@ -8,8 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from sparsenet.core.attempt import Attempt
+from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.sparse.rows import RowBlock
+from sparsenet.solvers import elimination, gth
 from sparsenet.solvers.balance import Balance
 from sparsenet.solvers.linear.subgenerator import Factors, with_sink
 from sparsenet.solvers.stationary import methods, weighted
@@ -30,6 +32,8 @@ def occupation(
     """
     factors = Factors.of(rates, outflow) if method in ("auto", "gth") else None
     found = factors and _by_elimination(factors, rates.row_sums() + outflow, start)
+    if not found and method == "auto" and gth.affordable_band(rates, gth.CHEAP_WORK):
+        found = _by_fronts(rates, outflow, start)  # the band has underflowed
     return found or _by_restarts(rates, outflow, start, [outflow, *watched], tol, method)
 
 
@@ -46,6 +50,20 @@ def _by_elimination(factors: Factors, exit: Floats, start: Floats) -> Solution |
     return Solution(times, factors.error, (attempt,), factors.proof) if is_sound else None
 
 
+def _by_fronts(rates: RowBlock, outflow: Floats, start: Floats) -> Solution | None:
+    """The times from an elimination that has no underflow, and needs no band. None if that is too
+    costly, or a time is out of range."""
+    try:
+        factors = elimination.Elimination(rates, outflow, methods.FALLBACK_WORK)
+    except ConvergenceError:
+        return None
+    with np.errstate(over="ignore"):
+        times = factors.solve(start, left=True)
+        is_sound = rates.comm.sum(float(times.sum())) < np.inf
+    attempt = Attempt("gth", "some states are very rare", "converged", 1, 0.0)
+    return Solution(times, factors.error, (attempt,), factors.proof) if is_sound else None
+
+
 def _by_restarts(
     rates: RowBlock, outflow: Floats, start: Floats, watched: list[Floats], tol: float, method: str
 ) -> Solution:
@@ -57,6 +75,13 @@ def _by_restarts(
     back = np.maximum(comm.max(float(outflow.max(initial=0))) / total * start, 1e-300) * (start > 0)
     balance = Balance.of(with_sink(rates, outflow, back))
     weights = [np.pad(w, (0, len(balance.exit) - owned)) for w in watched]  # 0 on the sink
-    found = weighted.solve(balance, weights, tol, method, methods.solve(balance, _ROUGH, method))
+    rough = methods.solve(balance, _ROUGH, method)
+    is_too_rare = min(comm.sum(float(rough.probability @ w)) for w in weights) == 0
+    if is_too_rare and method == "auto" and not rough.is_entrywise:
+        # Iterations leave 0 in the rarest states, and take many solves to find their units.
+        eliminated = _by_fronts(rates, outflow, start)
+        if eliminated:
+            return eliminated
+    found = weighted.solve(balance, weights, tol, method, rough)
     x = found.probability[:owned]
     return replace(found, probability=x * (total / comm.sum(float(x @ outflow))))

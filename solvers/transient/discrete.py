@@ -1,7 +1,6 @@
 """The distribution of a chain in discrete time, after any number of steps."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from sparsenet.core.sparse.metzler import Metzler
 from sparsenet.core.sparse.rows import GATHER_BELOW, RowBlock
 from sparsenet.core.tolerance import LEAST_FLOOR
 from sparsenet.solvers.balance import EPSILON
-from sparsenet.solvers.transient import evolution, squaring, uniformization
+from sparsenet.solvers.transient import evolution, rotations, squaring, uniformization
 from sparsenet.solvers.transient.solution import TransientSolution, conserving
 
 _DENSE_BELOW = 500  # states, under which the powers are always found by squaring
@@ -85,20 +84,26 @@ def _after_many_steps(
     work: float,
 ) -> list[TransientSolution]:
     """By single steps until the law changes slowly from one period to the next, and then from the
-    Erlang times of the chain that takes a period in each step."""
-    done, period, slow = until_slow(inflow, loops, x, counts[-1])
+    Erlang times of the chain that takes a period in each step.
+
+    A random law is mixed in to find that period, since rare states may have one of their own.
+    """
+    mixed = (x + rotations.random_law(inflow, x)) / 2
+    done, period, _ = until_slow(inflow, loops, mixed, counts[-1])
     early = [count for count in counts if count <= done + _FEW_PERIODS * period]
     found = _by_steps(inflow, loops, x, early) if early else []
     later = [divmod(count - done, period) for count in counts[len(early) :]]
     if not later:
         return found
+    slow = uniformization.powers(inflow, 1.0, loops, x, done)
     forward = generator(inflow, loops, period)
     spans = [float(whole) for whole, _ in later]
     laws = evolution.by_erlang_times(forward, slow, spans, tol, floor, work, is_discrete=True)
-    for law, (_, rest) in zip(laws, later, strict=True):
+    for law, (whole, rest) in zip(laws, later, strict=True):
         probability = uniformization.powers(inflow, 1.0, loops, law.probability, rest)
         relative = law.relative + EPSILON * (done + period) + _SLOW
-        found.append(replace(law, probability=probability, relative=relative))
+        fast = rotations.mass_left(inflow.size, _SLOW, 1 + whole * period / done)
+        found.append(TransientSolution(probability, law.method, law.floor + fast, relative))
     return found
 
 

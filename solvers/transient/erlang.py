@@ -73,6 +73,13 @@ def at_times(
     return found
 
 
+def roughly(forward: Metzler, x: Floats, time: float, work: float) -> Floats:
+    """exp(t M) x from the fewest stages, with no claim to accuracy. Collective."""
+    resolvent = Resolvent(forward, time / _FIRST_STAGES, work)
+    ((_, law),) = _from_stages(forward, resolvent, x, [time], 1.0, is_discrete=False)
+    return law
+
+
 def _from_stages(
     forward: Metzler,
     resolvent: Resolvent,

@@ -33,6 +33,7 @@ from sparsenet.solvers.transient import (
     uniformization,
 )
 from sparsenet.solvers.transient.quasi_stationary import Approach
+from sparsenet.solvers.transient.rotations import Rotations
 from sparsenet.solvers.transient.solution import TransientSolution, conserving
 
 METHODS = ("auto", "uniformization", "krylov", "mfn")
@@ -251,20 +252,23 @@ def by_erlang_times(
     is_discrete: bool = False,
 ) -> list[TransientSolution]:
     """The laws with the digits of each entry, as `erlang.at_times` gives them within about so much
-    `work`. That method may average a lasting rotation away, so one that would not must agree.
-    Raises ConvergenceError if it does not. Collective."""
+    `work`. That method may average a lasting rotation away, so one that would not must agree, and
+    the floor allows for a rotation too light to show in that. Raises ConvergenceError if they do
+    not agree. Collective."""
     rate = uniformization.fastest_rate(forward)
     early = [time for time in times if rate * time <= _DIRECT_STEPS and not is_discrete]
     found = evolve(forward, x, early, tol, "uniformization", floor=floor) if early else []
     later = times[len(early) :]
     work = min(work / 10, resolvent.MOST_WORK)
     pairs = erlang.at_times(forward, x, later, tol, floor, work, is_discrete=is_discrete)
-    checks = evolve(forward, x, later, _CHECK_TOL, "auto")
-    for (solution, continuous), check in zip(pairs, checks, strict=True):
+    follow = partial(evolve, forward, tol=_CHECK_TOL, method="auto")
+    rotations = Rotations(forward, x, follow, work)
+    for time, (solution, continuous), check in zip(later, pairs, follow(x, later), strict=True):
         apart = forward.comm.sum(float(np.abs(continuous - check.probability).sum()))
         if not apart <= 2 * (solution.error + check.error):
             raise ConvergenceError(TOO_STIFF)
-        found.append(solution)
+        unseen = min(apart + check.error, rotations.mass_at(time, max(floor, solution.floor)))
+        found.append(replace(solution, floor=solution.floor + unseen))
     return _conserving(forward, x, found)
 
 

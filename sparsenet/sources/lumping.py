@@ -78,7 +78,9 @@ def for_stay(model: Model, stay: Stay, start: Any) -> Model:
 
     A line's order is not needed if it cannot affect the customer; nor if no later queue tells its
     classes apart; nor, under a product form, for the time at a queue that lets nobody pass.
+    A wait under preemption needs more than the usual state, for Little's law to apply.
     """
+    model = _with_marks(model, stay, start)
     network = _network_with_lines(model)
     if not network or isinstance(start, State):
         return model
@@ -97,6 +99,15 @@ def for_stay(model: Model, stay: Stay, start: Any) -> Model:
         if q not in affecting or all(is_alike[j] for j in {q, *reached(reach.links, [q])})
     ]
     return _lumped(model, network, {**network.lumping(), **dict.fromkeys(unordered, Exchangeable)})
+
+
+def _with_marks(model: Model, stay: Stay, start: Any) -> Model:
+    network = multiclass_network(model)
+    if not (network and stay.wait) or stay.queue is None or isinstance(start, State):
+        return model
+    if network.discipline(network.sites()[stay.queue]) != "preemptive":
+        return model
+    return with_spec(model, network.with_marks(stay.queue, stay.classes))
 
 
 def _treats_classes_alike(network: Network, site: Site) -> bool:

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import sparsenet as sn
+from sparsenet.queries.stopped.leaving.review import Review
 
 
 def chances(found):
@@ -90,3 +91,47 @@ def test_a_distribution_in_time_needs_the_kind_of_time():
     with pytest.warns(sn.SparsenetWarning) as heard:
         sn.spectral_gap(either)
     assert any("relaxation time is that of discrete time" in str(w.message) for w in heard)
+
+
+def with_detour(chance, service):
+    desk = {"arrival": 1, "service": 1.25, "routes": {"appeal": chance}}
+    return sn.jackson(queues={"desk": desk, "appeal": {"service": service}})
+
+
+def assert_variance(found, truth):
+    assert abs(found.variance - truth) <= found.errors["variance"] <= 1e-4 * truth
+
+
+def test_a_rare_detour_to_a_busy_queue_counts_in_the_variance_of_a_stay():
+    found = sn.response(with_detour(1e-7, 4e-7), times=1)
+    assert_variance(found, 16 + 1e-7 * (2 - 1e-7) / 3e-7**2)
+
+
+def test_a_rare_detour_counts_in_the_variance_of_a_busy_period():
+    found = sn.passage(with_detour(1e-25, 1e-13), "desk + appeal == 0", start="desk=1", times=1)
+    assert_variance(found, 144 + 5 * 20)  # five customers, who each add 2 p / rate²
+
+
+def test_a_rare_slow_class_counts_in_the_variance_of_a_stay():
+    queue = {
+        "discipline": "preemptive",
+        "arrival": {"high": 1, "low": 1e-25},
+        "service": {"high": 1.25, "low": 1e-13},
+    }
+    found = sn.response(sn.network(classes={"high": {}, "low": {}}, queues={"a": queue}), times=1)
+    assert_variance(found, 16 + 20 * 5**2)  # the lower class has a fifth of the server
+
+
+def test_a_far_target_is_found_on_few_sets_of_states(monkeypatch):
+    sizes = []
+    judge = Review.shortfall
+
+    def recorded(review, chain, answer):
+        sizes.append(chain.size)
+        return judge(review, chain, answer)
+
+    monkeypatch.setattr(Review, "shortfall", recorded)
+    queues = {"a": {"arrival": 1, "service": 2, "routes": {"b": 1}}, "b": {"service": 3}}
+    found = sn.passage(sn.jackson(queues=queues), "a + b >= 150")
+    assert found.mean_time == pytest.approx(2.0**150, rel=1e-8)
+    assert len(sizes) <= 6

@@ -5,7 +5,7 @@ Within a class the earliest to arrive are served, and an interrupted service is 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from sparsenet.generators.expressions.formulas import Formula, apply
@@ -74,6 +74,51 @@ class Preemptive(Station):
 
     def slack(self, variable: int) -> int | None:
         return next(line for line in self.lines.values() if variable in line.counts).slack(variable)
+
+
+class Marked(Preemptive):
+    """The same, with the number of customers who have had a server as a variable, for some lower
+    classes. It changes no rate, but tells how many still wait for their first turn.
+
+    Those customers are the earliest of their class, and at least as many as are in service.
+    """
+
+    def __init__(self, site: Site, variables: Variables, kinds: Collection[int]) -> None:
+        super().__init__(site, variables)
+        marks = {}
+        for c, line in self.lines.items():
+            if c in kinds and isinstance(line, Phased):
+                j = variables.add(f"{site.labels[c]}.begun", lesser(site.servers, site.limits[c]))
+                self.begun[c] = j
+                self.auxiliary.append(j)
+                marks[j] = greatest(value(j), line.busy)
+        self._marking = Step(assign=marks)
+
+    def _marked(self, steps: list[Step]) -> list[Step]:
+        return [step.then(self._marking) for step in steps]
+
+    def admit(self, kind: int, tag: Tag) -> list[Step]:
+        return self._marked(super().admit(kind, tag))
+
+    def refill(self, kind: int, tag: Tag) -> list[Step]:
+        return self._marked(super().refill(kind, tag))
+
+    def reenter(self, kind: int, tag: Tag) -> list[Step]:
+        """Nobody gets a server in the instant before the customer is back."""
+        line = self.lines[kind]
+        return self._marked(Station.reenter(line, kind, tag))
+
+    def completions(self, tag: Tag) -> Iterator[Completion]:
+        for done in super().completions(tag):
+            j = self.begun.get(done.kind)
+            fewer = {} if j is None else {j: greatest(plus(value(j), -1), 0)}
+            yield done._replace(leaves=done.leaves.then(Step(assign=fewer)))
+
+    def place(self, lengths: list[int], kind: int, count: int) -> None:
+        super().place(lengths, kind, count)
+        if kind in self.begun:
+            higher = sum(lengths[j] for c in self.passing(kind) for j in self.members[c])
+            lengths[self.begun[kind]] = min(count, max((self.site.servers or 0) - higher, 0))
 
 
 class Phased(Station):

@@ -76,6 +76,8 @@ class Station:
 
     members:   for each class, the variables whose sum is its number here.
     auxiliary: variables that count nobody, such as the places in a line.
+    begun:     for any class that has one, the auxiliary variable with the number who have had a
+               server. No rate depends on it.
     """
 
     is_plain = False  # its steps have no formulas while nobody is tagged
@@ -86,6 +88,7 @@ class Station:
         self.variables = variables
         self.members: dict[int, list[int]] = {}
         self.auxiliary: list[int] = []
+        self.begun: dict[int, int] = {}
 
     def admit(self, kind: int, tag: Tag) -> list[Step]:
         """The steps in which a customer comes; it is the tagged one if `tag` is "moving"."""

@@ -233,6 +233,7 @@ class _Builder:
         unused = [j for q in before - after for j in (*stations[q].counts, *stations[q].auxiliary)]
         if isinstance(spot, Spot) and self.reach.passing(spot.queue, spot.kind) is not None:
             unused += stations[spot.queue].behind(spot.kind)
+        unused += [j for station in stations for j in station.begun.values()]
         if spot == "done":
             unused.append(self.network.variables.rank)
         return step.then(Step(assign=dict.fromkeys(unused, 0.0)))

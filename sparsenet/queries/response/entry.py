@@ -10,18 +10,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.errors import InputError
+from sparsenet.core.errors import ConvergenceError, InputError
 from sparsenet.core.estimate import Estimate, Interval
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.options import DEFAULT_RTOL
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.event import Count, Event
 from sparsenet.generators.expressions.arithmetic import Expression, parse
-from sparsenet.generators.expressions.formulas import Formula, substitute, total
+from sparsenet.generators.expressions.formulas import Formula, apply, substitute, total
 from sparsenet.generators.kinds.queueing.lines import Exponential, Servers
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
-from sparsenet.generators.kinds.queueing.preemptive import Phased
-from sparsenet.generators.kinds.queueing.station import Shared
+from sparsenet.generators.kinds.queueing.preemptive import Phased, Preemptive
+from sparsenet.generators.kinds.queueing.station import Shared, Station
 from sparsenet.generators.kinds.queueing.steps import greatest, plus, value
 from sparsenet.generators.kinds.queueing.tagging import Stay, Tagged
 from sparsenet.generators.measures import Performance
@@ -88,13 +88,26 @@ class Entries:
         self._warm_start = WarmStart()
         self._magnified = 0.0
         self._lasting = 1.0
+        self._last: Entry | None = None
 
     def within(self, error: float) -> Entry:
-        """An entry that aims at this error in total variation.
+        """An entry that aims at this error in total variation; or the last, if it meets that or
+        cannot be bettered."""
+        last = self._last
+        if last and (not self.may_improve or last.error.total <= error):
+            return last
+        try:
+            self._last = self._solve(error)
+        except ConvergenceError:
+            if last is None:
+                raise
+            self.may_improve = False
+            return last
+        return self._last
 
-        The error of the stationary law is magnified by the greatest rate of entry over the mean
-        one. That ratio is known only from a solve, so the first entry may miss its aim.
-        """
+    def _solve(self, error: float) -> Entry:
+        """The error of the stationary law is magnified by the greatest rate of entry over the mean
+        one. That ratio is known only from a solve, so the first entry may miss its aim."""
         is_first = not self._magnified
         aim = error / max(2 * _MARGIN * self._magnified, 4 * _MARGIN)
         rtol = None
@@ -166,25 +179,33 @@ def _reaching(model: Model, lengths: Ints) -> dict[str, Expression]:
 
 def _number_in_stay(network: QueueingNetwork, stay: Stay) -> Formula | None:
     """The number of customers who are in such a stay. None if the state does not tell it."""
-    counted: list[int] = []
-    in_service = 0
+    numbers = []
     for q, station in enumerate(network.stations):
         for c in stay.classes & station.members.keys():
             customers = network.classes[c]
             is_away = customers.population is None or q != customers.home
             if not (is_away if stay.queue is None else q == stay.queue):
                 continue
-            if not stay.wait:
-                counted += station.members[c]
-            elif isinstance(station, Servers):
-                counted.append(station.waiting[c])
-            elif isinstance(station, Exponential | Phased):
-                counted = station.counts
-                in_service = station.site.servers or 1
-            elif not isinstance(station, Shared):
+            present = total(map(value, station.members[c]))
+            number = _number_waiting(station, c, present) if stay.wait else present
+            if number is None:
                 return None
-    number = total(map(value, counted))
-    return greatest(plus(number, -in_service), 0) if in_service else number
+            numbers.append(number)
+    return total(numbers)
+
+
+def _number_waiting(station: Station, kind: int, present: Formula) -> Formula | None:
+    """The number of a class's customers who have had no server yet, of those who are `present`."""
+    if kind in station.begun:
+        return greatest(apply("subtract", present, value(station.begun[kind])), 0)
+    if isinstance(station, Preemptive):
+        is_highest = not station.passing(kind)
+        return _number_waiting(station.lines[kind], kind, present) if is_highest else None
+    if isinstance(station, Servers):
+        return value(station.waiting[kind])
+    if isinstance(station, Exponential | Phased):
+        return greatest(plus(present, -(station.site.servers or 1)), 0)
+    return 0.0 if isinstance(station, Shared) else None
 
 
 def _by_littles_law(law: Stationary) -> Estimate | None:

@@ -163,7 +163,8 @@ def _with_digits(
         if all(number.has_digits(1.0) for number in numbers.values()):
             numbers = beside_allowed(described(followed), states)
         is_affordable = is_needed or states <= STATES_FOR_DIGITS
-        return Trial(followed, numbers, neglected, entries.may_improve and is_affordable)
+        may_improve = entries.may_improve or followed.moments.needs_states
+        return Trial(followed, numbers, neglected, may_improve and is_affordable)
 
     return with_digits(solve, Tolerance(tol), 1.0)[0].answer
 
@@ -185,7 +186,13 @@ def _follow(entries: Entries, following: Tagged, entry: Entry, neglected: float)
         raise UnstableError("that time may never end, as some customers are never served")
     lacking = max(departure.neglected - found.escaped, 0.0)
     misplaced = entry.error.absolute + entry.error.beyond + lacking
-    unsure = Unsure(found.escaped, 0.0, entry.error.relative, misplaced, departure.edge)
+    unsure = Unsure(
+        found.escaped,
+        relative=entry.error.relative,
+        misplaced=misplaced,
+        edge=departure.edge,
+        landings=departure.landings,
+    )
     return _Followed(entry, departure, TimeMoments.of(found, unsure, tol / 3, run.method))
 
 

@@ -17,7 +17,7 @@ from sparsenet.generators.states.assemble import TruncatedChain
 from sparsenet.generators.states.lattice import StateSet, tabulated
 from sparsenet.generators.statistics.observables import event_rate
 from sparsenet.queries.long_run.truncated import refusals
-from sparsenet.queries.stopped.escapes import escape_costs
+from sparsenet.queries.stopped.escapes import Landings, escape_costs, rarely_used
 from sparsenet.queries.stopped.hitting import Hitting, hitting
 from sparsenet.route.loop import Query
 from sparsenet.sources.model import states_of
@@ -85,6 +85,7 @@ class Departure:
     lacking:   the lengths and the chances of this rank's starts that those states lack.
     neglected: the chance of such a start, or of a path that leaves the states.
     edge:      for each variable, the law of the starts in which it is nearly longest; summed.
+    landings:  where those starts and paths are, outside the states.
     """
 
     hitting: Hitting
@@ -93,6 +94,7 @@ class Departure:
     lacking: tuple[Ints, Floats]
     neglected: float
     edge: Floats
+    landings: Landings
 
 
 def _edge(states: StateSet, start: Floats) -> Floats:
@@ -150,11 +152,16 @@ class StayQuery(Query[Departure]):
             chain, is_over, start, Tolerance(tolerance.tol), self.space.run, neglects_escape=True
         )
         is_lacking = starts.carry(states, np.ones(len(states.keys)))[0] == 0
-        lengths, _ = starts.lattice.decode(starts.keys[is_lacking])
+        lengths, environment = starts.lattice.decode(starts.keys[is_lacking])
         chances = self.chances[is_lacking]
         neglected = found.escaped + chain.comm.sum(float(chances.sum()))
         edge = _edge(states, start * found.occupation.running)
-        return Departure(found, chain.size, start, (lengths, chances), neglected, edge)
+        assert isinstance(chain, TruncatedChain)
+        is_rare = rarely_used(chain, start, found.occupation.times)
+        self.kept[1] = np.maximum(self.kept[1], is_rare)
+        lost = (lengths, environment, chances)
+        landings = Landings.of(chain, found.occupation.times, is_rare, lost)
+        return Departure(found, chain.size, start, (lengths, chances), neglected, edge, landings)
 
     def shortfall(
         self, space: StateSpace, chain: TruncatedChain, answer: Departure, tolerance: Tolerance

@@ -20,7 +20,7 @@ from sparsenet.queries.stopped.durations import (
     distribution_of,
     notes_on_digits,
 )
-from sparsenet.queries.stopped.escapes import STATES_FOR_DIGITS
+from sparsenet.queries.stopped.escapes import STATES_FOR_DIGITS, Landings, rarely_used
 from sparsenet.queries.stopped.hitting import hitting
 from sparsenet.queries.stopped.passage import first_passage
 from sparsenet.queries.stopped.returns import STAYING_COUNTS, Rearranged, may_stay
@@ -46,7 +46,8 @@ def passage_from_start(
 
     def solve(deeper: Tolerance) -> Trial[tuple[Arrival, dict[str, Any]]]:
         """A variance or a small chance may need more states than the mean does."""
-        own = replace(tolerance, tol=deeper.floor or tolerance.tol)
+        aim = deeper.floor or tolerance.tol
+        own = replace(tolerance, tol=aim, margin=tolerance.margin * tolerance.tol / aim)
         within = source.limited_to(STATES_FOR_DIGITS) if deeper.floor else source
         arrival = first_passage(
             within, target, own, returning=returning, reward=reward, has_variance=bool(request)
@@ -116,10 +117,20 @@ def _distribution(
     is_sure = arrival.is_sure
     escaped = arrival.lost_chance.error if arrival.lost_chance else 0.0
     lost_time = arrival.lost_time.error if arrival.lost_time else 0.0
-    unsure = Unsure(max(escaped, found.escaped) if is_sure else escaped, lost_time)
+    escaped = max(escaped, found.escaped) if is_sure else escaped
+    unsure = Unsure(escaped, lost_time, landings=_landings(arrival) if escaped else None)
     moments = TimeMoments.of(found, unsure, tolerance.tol / 6, source.run.method, is_sure=is_sure)
     halved = replace(tolerance, tol=tolerance.tol / 2)
     return distribution_of(found, moments, request, halved, is_sure=is_sure)
+
+
+def _landings(arrival: Arrival) -> Landings:
+    """Where the paths go that leave a truncation, for the states of the rearranged chain."""
+    chain = arrival.chain
+    assert isinstance(chain, TruncatedChain)
+    times = arrival.rearranged.back(arrival.hitting.occupation.times)
+    found = Landings.of(chain, times, rarely_used(chain, arrival.start, times))
+    return replace(found, part=arrival.rearranged.on_all(found.part))
 
 
 def _numbers(source: ChainSource, arrival: Arrival, tolerance: Tolerance) -> dict[str, Any]:

@@ -103,8 +103,13 @@ class _FirstPassage(Query[Arrival]):
             values = self.reward.on(chain)
             is_faulty = ~np.isfinite(values)
             values = rearranged.on_all(np.where(is_faulty, 0.0, values))
-            watched = [np.abs(values), *self._escape_weights(rearranged)]
-        tol = tolerance.tol if chain.leak is None else tolerance.tol / 4
+            watched = [np.abs(values)]
+        if self.reward or self.has_variance:
+            watched += self._escape_weights(rearranged)
+        # An aim beyond the user's tolerance is for the states, and may be past any solver.
+        tol = max(tolerance.tol, min(tolerance.tol * tolerance.margin, _FINEST))
+        if chain.leak is not None:
+            tol /= 4
         if tolerance.prove:
             tol = max(tol / _PROOF_MARGIN, min(tol, _FINEST))
         found = hitting(
@@ -134,8 +139,8 @@ class _FirstPassage(Query[Arrival]):
         return None if is_allowed is None else rearranged.on_all(is_allowed)
 
     def _escape_weights(self, rearranged: Rearranged) -> list[Floats]:
-        """A reward's truncation error may be a great multiple of the chance of leaving, so that
-        chance needs its digits; but only down to what these states were planned for."""
+        """The error of a reward or a variance may be a great multiple of the chance of leaving, so
+        that needs its digits; but only down to what these states were planned for."""
         if self.review is None or self.review.planned_escape is None:
             return []
         chain = rearranged.chain

@@ -12,11 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsenet.core.estimate import Estimate
+from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.options import DEFAULT_RTOL
+from sparsenet.queries.stopped.escapes import Landings
 from sparsenet.queries.stopped.hitting import Hitting
 from sparsenet.solvers.balance import EPSILON
-from sparsenet.solvers.functionals.absorption import Occupation, anywhere
+from sparsenet.solvers.functionals.absorption import Occupation, anywhere, leading_to
+from sparsenet.solvers.functionals.cost_to_go import CostToGo
 
 _MARGIN = 2.0  # a path from beyond the states may take so many times longer than one from the edge
 _ROUGH = 1e-2  # the tolerance of the solves that only give an error
@@ -40,6 +43,7 @@ class Unsure:
     misplaced:  the mass that the start may have wrong besides.
     edge:       a law on the farthest starts of each queue, summed. That mass, and the paths that
                 escape, are taken to last as long as one from there.
+    landings:   where the paths that escape go.
     """
 
     escaped: float = 0.0
@@ -47,6 +51,7 @@ class Unsure:
     relative: float = 0.0
     misplaced: float = 0.0
     edge: Floats | None = None
+    landings: Landings | None = None
 
     def of_chance(self, chance: float) -> float:
         """The error that the start causes in the chance of an event."""
@@ -56,12 +61,16 @@ class Unsure:
 @dataclass(frozen=True, eq=False)
 class TimeMoments:
     """The `mean` and the `variance` of the time until a chain stops, with errors that allow for all
-    that is `unsure`. The `root_mean_square` is the chain's own, and stays within a double."""
+    that is `unsure`. The `root_mean_square` is the chain's own, and stays within a double.
+
+    needs_states: whether much of the variance's error is from the paths that leave the states.
+    """
 
     mean: Estimate
     variance: Estimate
     root_mean_square: float
     unsure: Unsure
+    needs_states: bool = False
 
     @classmethod
     def of(
@@ -78,19 +87,21 @@ class TimeMoments:
         # A count of steps has the mean square 2 start N N 1 less the mean.
         ratio = 2 * again.duration - (1.0 if occupation.inner.is_discrete else 0.0)
         relative = found.error + unsure.relative + 4 * EPSILON
-        first = second = 0.0
+        in_place = at_slowest = in_tail = (0.0, 0.0)
         if is_sure:
-            first, second = _from_beyond(found, again, unsure, method)
+            in_place = _from_beyond(found, again, unsure, method)
+        if is_sure and unsure.landings and unsure.landings.chances.any():
+            at_slowest = _from_slowest(found, again, unsure.landings, method)
         if unsure.edge is not None:
             in_tail = _from_tail(occupation, ratio, unsure.escaped + unsure.misplaced)
-            first = max(first, in_tail[0])
-            second = max(second, in_tail[1])
+        first, second = map(max, in_place, at_slowest, in_tail)
         error = (again.error + 3 * relative) * mean * ratio + second + (2 * mean + first) * first
         return cls(
             Estimate(mean, relative * mean + first),
             Estimate(mean * max(ratio - mean, 0.0), error),
             math.sqrt(mean) * math.sqrt(ratio),
             unsure,
+            needs_states=at_slowest[1] > error / 4,
         )
 
 
@@ -121,9 +132,32 @@ def _from_beyond(
     later = onward.continued([ones], _ROUGH, method).duration
     first = max(_MARGIN * mass * remaining, unsure.mean_error)
     square = 2 * _MARGIN * first * (later + (1 - min(arrives, 1.0)) * remaining)
-    # The mean of the time at which a path leaves, taken over those that do, is start N N miss.
-    leaving = occupation.duration * again.total(found.miss)
-    return first, square + 2 * leaving * (first / mass)
+    return first, square + 2 * _time_of_leaving(found, again) * (first / mass)
+
+
+def _from_slowest(
+    found: Hitting, again: Occupation, landings: Landings, method: str
+) -> tuple[float, float]:
+    """The same, if each path that leaves goes on as from the slowest state of the part that it
+    enters. That may be far slower than the state that it left, as when a customer changes queues.
+    """
+    occupation = found.occupation
+    inner = occupation.inner
+    # Paths from a slow state may nearly all leave before they hit, which would hide how slow it is.
+    hit = found.hit[occupation.running]
+    outflow = np.where(leading_to(inner, hit > 0), hit, inner.escape)
+    costs = CostToGo(FiniteChain(inner.rates, inner.loops, outflow), _ROUGH, method)
+    means = costs.solve(np.ones(len(occupation.start)))
+    longest = inner.comm.max(float(means.max(initial=0)))
+    first = landings.worst_total(occupation, means)
+    square = 2 * longest * landings.worst_total(occupation, costs.solve(means / longest))
+    before = 2 * _time_of_leaving(found, again) * (first / float(landings.chances.sum()))
+    return _MARGIN * first, _MARGIN * (_MARGIN * square + before)
+
+
+def _time_of_leaving(found: Hitting, again: Occupation) -> float:
+    """E[T; the path leaves the states at T], which is start N N miss."""
+    return found.occupation.duration * again.total(found.miss)
 
 
 def _from_tail(occupation: Occupation, ratio: float, mass: float) -> tuple[float, float]:

@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from campaigns.questions.in_time import Powers
+from scipy import stats
 
 import sparsenet as sn
 from sparsenet.core.errors import ConvergenceError
-from sparsenet.solvers.transient import quasi_stationary, rational
+from sparsenet.core.parallel.comm import SERIAL
+from sparsenet.core.sparse.metzler import Metzler
+from sparsenet.generators.model import State
+from sparsenet.solvers.transient import evolution, quasi_stationary, rational
 
 TANDEM = {"a": {"arrival": 1, "service": 2, "routes": {"b": 1}}, "b": {"service": 3}}
 
@@ -147,15 +151,21 @@ def test_a_slow_phase_counts_in_the_variance_of_a_wait(chance, rate):
     assert low <= mean <= high < low + 1e-6
 
 
-def test_a_response_is_proved_on_request_or_refused():
+def test_a_response_is_proved_on_request():
     model = sn.jackson(queues=TANDEM)
     low, high = sn.response(model, prove=True).intervals["mean"]
     assert low <= 1.5 <= high
     assert sn.response(model, prove=False).intervals == {"mean": None}
+
+
+def test_a_wait_under_preemption_is_proved():
+    """It is the work found, 0.4 / 0.6, stretched by the arrivals of the higher class."""
     queue = {"arrival": 0.2, "service": 1, "discipline": "preemptive"}
     classes = sn.network(classes={"x": {}, "y": {}}, queues={"a": queue})
-    with pytest.raises(sn.NoAnswerError, match="no proof"):
-        sn.response(classes, wait=True, customer_class="y", prove=True)
+    low, high = sn.response(classes, wait=True, customer_class="y", prove=True).intervals["mean"]
+    assert low <= 0.4 / 0.6 / 0.8 <= high < low + 1e-6
+    with pytest.raises(sn.NoAnswerError, match="no proof"):  # a State fixes the variables
+        sn.response(classes, wait=True, customer_class="y", prove=True, start=State((0, 0)))
 
 
 def test_a_far_slow_state_counts_in_the_variance_of_a_passage():
@@ -187,3 +197,25 @@ def test_a_far_slow_service_counts_in_the_variance_of_a_response():
     truth = seen @ np.diag(second)[1:] - (seen @ np.diag(first)[1:]) ** 2
     assert truth > 200
     assert abs(found.variance - truth) <= found.errors["variance"] <= 1e-6 * truth
+
+
+def test_a_rotation_of_rare_states_is_in_the_error():
+    """One path in 1e20 enters a ring, which has turned 30 times and is not yet uniform."""
+    rates = np.zeros((102, 102))
+    rates[0, 1:3] = 1, 1e-20
+    rates[2:, 2:] = 1e-9 * np.roll(np.eye(100), 1, axis=1)
+    truth = 1e-20 * stats.poisson.pmf(np.arange(0, 6000, 100), 3000).sum()
+    forward = Metzler.generator(Metzler.from_scipy(sp.csr_array(rates), SERIAL).off).transpose()
+    (law,) = evolution.by_erlang_times(forward, np.eye(102)[0], [3e12], 1e-8, 1e-40, 1e11)
+    assert abs(law.probability[2] - truth) <= law.floor + law.relative * truth
+
+
+def test_rare_states_keep_a_period_of_their_own():
+    steps = np.zeros((5, 5))
+    steps[0, 1:3] = 1, 1e-20
+    steps[1, 1] = 1
+    steps[2:, 2:] = np.roll(np.eye(3), 1, axis=1)
+    matrix = sp.kron(steps, sp.eye_array(420), format="csr")
+    seen = np.repeat(np.eye(5)[2], 420)
+    (at,) = sn.transient(matrix, [1e9], start=0, reward=seen).times
+    assert abs(at.reward - 1e-20) <= at.reward_error < 1e-26

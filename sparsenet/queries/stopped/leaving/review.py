@@ -108,6 +108,8 @@ class Review:
         lookout = self.lookout
         kept = lookout.kept
         times = answer.rearranged.back(found.occupation.times)
+        if self.has_variance:
+            lookout.keep(kept[0], 1.0 * escapes.rarely_used(chain, answer.start, times))
         if not self.is_proved:
             lookout.survey(chain.states)
         from_z = self._try_certificate(chain, answer, is_open)
@@ -139,8 +141,11 @@ class Review:
         elif not self.space.run.is_limit_chosen and self._is_reward_tiny(answer):
             most = escapes.STATES_FOR_DIGITS
         excess = min(max(excess, 2.0), 1e300)
-        costs = escapes.escape_costs(chain, answer.start, times, excess, worth=worth)
-        self.planned_escape = costs.budget
+        # While most paths leave, nearly every state is visited, and only the number of visits
+        # shows where the tails lie.
+        visits = escapes.most_visits(chain, times) if found.escaped > 0.5 else 1.0
+        costs = escapes.escape_costs(chain, answer.start, times / visits, excess, worth=worth)
+        self.planned_escape = costs.budget * visits
         return Shortfall(costs, excess, self.space.start, lookout.kept, most=most)
 
     def out_of_reach(self, last: Arrival, cause: TooManyStatesError) -> Arrival:
