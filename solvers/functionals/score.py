@@ -126,10 +126,10 @@ class Score:
         left_out = ~solved & (~self.is_transient if self.law.is_entrywise else self.wanted)
         if not self.comm.max(int(left_out.any())):
             return found
-        ratios = sizes.to_scipy().multiply(self.rates.to_scipy().power(-1)).tocsr()
-        rows = np.repeat(np.arange(len(solved)), np.diff(ratios.indptr))
+        ratios = _ratios(sizes, self.rates)
         greatest = np.zeros(len(solved))
-        np.maximum.at(greatest, rows, ratios.data)
+        # The flux along a transition that Q lacks is followed by `_far_part`.
+        np.maximum.at(greatest, sizes.entry_rows(), np.where(np.isfinite(ratios), ratios, 0.0))
         p = self.law.probability
         errors = 2 * self._total(greatest) * np.maximum(p, _UNDERFLOW) * left_out
         return replace(found, errors=found.errors + errors + p * self._total(errors))
@@ -239,16 +239,16 @@ class Score:
         """
         is_split = self.comm.max(int(self._is_cut_off.any()))
         states = ~self.is_transient if is_split else self.held
-        rates, change, size = (q.restrict(states).to_scipy() for q in (self.rates, slopes, sizes))
-        ratios = size.multiply(rates.power(-1))
-        fastest = self.comm.max(float(ratios.data.max(initial=0)))
-        if not fastest or self.comm.max(size.nnz - ratios.nnz):
+        rates, change, size = (q.restrict(states) for q in (self.rates, slopes, sizes))
+        fastest = self.comm.max(float(_ratios(size, rates).max(initial=0)))
+        if not 0 < fastest < np.inf:
             return None
         p = self.law.probability[self.wanted]
         noises: list[float] = []
 
         def score(step: float) -> Floats:
-            chains = (RowBlock.from_scipy(rates + t * change, self.comm) for t in (step, -step))
+            moved = (rates.to_scipy() + t * change.to_scipy() for t in (step, -step))
+            chains = (RowBlock.from_scipy(q, self.comm) for q in moved)
             laws = [long_run(Classified.of(chain), _FINE, "auto", None) for chain in chains]
             noises.extend(law.error if law.is_entrywise else np.inf for law in laws)
             with np.errstate(all="ignore"):
@@ -278,6 +278,15 @@ class Score:
         is_held = found.absolute or self._total(net[~(self.held | self.wanted)]) <= _FINE * flux
         if not (is_balanced and is_held and mass <= share * self._total(found.scale)):
             raise ConvergenceError("the derivative of the law does not keep the flux in balance")
+
+
+def _ratios(sizes: RowBlock, rates: RowBlock) -> Floats:
+    """Each entry of `sizes` over the rate of its transition; infinite if there is none."""
+    if not sizes.entries:
+        return np.zeros(0)
+    own = np.asarray(rates.to_scipy()[sizes.entry_rows(), sizes.global_columns()]).ravel()
+    with np.errstate(all="ignore"):
+        return np.where(sizes.values > 0, sizes.values / own, 0.0)
 
 
 def _net_inflow(flux: RowBlock) -> Floats:
