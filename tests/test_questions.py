@@ -9,7 +9,7 @@ from campaigns.questions.running import family_names, trial
 
 @pytest.mark.parametrize("family", family_names())
 def test_a_case_of_each_family_is_answered_within_its_errors(family):
-    found = trial(1, [family])
+    found = trial(1, [family], most_seconds=0)
     assert found.outcome == "right", found.detail
 
 

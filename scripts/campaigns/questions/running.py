@@ -2,8 +2,11 @@
 
 import importlib
 import pkgutil
+import signal
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -13,6 +16,27 @@ from campaigns.questions.case import FAMILIES, Case
 from campaigns.tally import OUTCOMES, Trial
 
 UNITS = (1.0, 1.0, 1e-12, 1e12)
+MOST_SECONDS = 60  # of processor time, after which a case counts as refused
+
+
+class _TooSlow(BaseException):
+    """It is no Exception, so that nothing in sparsenet catches it."""
+
+
+@contextmanager
+def _time_limit(seconds: float) -> Iterator[None]:
+    """A limit of 0 is none."""
+
+    def stop(*_: object) -> None:
+        raise _TooSlow
+
+    before = signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)
 
 
 def family_names() -> list[str]:
@@ -21,26 +45,28 @@ def family_names() -> list[str]:
     return sorted(FAMILIES)
 
 
-def trial(number: int, families: list[str]) -> Trial:
+def trial(number: int, families: list[str], most_seconds: float = MOST_SECONDS) -> Trial:
     """The trial's number fixes its family, its unit of time and all its random numbers."""
     family_names()
     name = families[number % len(families)]
     rng = np.random.default_rng(number)
     unit = float(rng.choice(UNITS))
-    outcome, detail, seconds = _judge(FAMILIES[name](rng, unit))
+    outcome, detail, seconds = _judge(FAMILIES[name](rng, unit), most_seconds)
     return Trial(number, name, None, outcome, f"unit {unit:g}: {detail}", seconds)
 
 
-def _judge(case: Case) -> tuple[str, str, float]:
+def _judge(case: Case, most_seconds: float) -> tuple[str, str, float]:
     """The outcome of the worst claim, what it was, and the seconds that the question took."""
     started = time.perf_counter()
     try:
-        with warnings.catch_warnings(action="error"):
+        with _time_limit(most_seconds), warnings.catch_warnings(action="error"):
             warnings.simplefilter("ignore", sn.SparsenetWarning)
             result = case.ask()
     except sn.NoAnswerError as error:
         outcome = "refused" if case.has_answer else "right"
         return outcome, repr(error), time.perf_counter() - started
+    except _TooSlow:
+        return "refused", "too slow", time.perf_counter() - started
     except Exception as error:
         return "crashed", repr(error), time.perf_counter() - started
     seconds = time.perf_counter() - started
