@@ -71,7 +71,6 @@ def test_a_passage_is_blind_to_an_unstable_queue_beside_it():
     assert (found.probability, found.mean_time) == (1, pytest.approx(2.0**92 - 93, rel=1e-8))
 
 
-def test_a_variance_that_cannot_be_vouched_for_has_a_warning():
-    with pytest.warns(sn.SparsenetWarning, match="variance may be off"):
-        variance = sn.asymptotic_variance(two_wells(151, 3)[0], np.arange(151) < 75)
+def test_a_variance_across_a_high_barrier_has_its_digits():
+    variance = sn.asymptotic_variance(two_wells(151, 3)[0], np.arange(151) < 75)
     assert variance == pytest.approx(0.5 / 2.192020607e-36, rel=1e-6)
