@@ -24,7 +24,7 @@ from sparsenet.inputs.starts import Start
 from sparsenet.results.moments.limit import Limit
 from sparsenet.results.provenance import with_provenance
 from sparsenet.theory import diffusion
-from sparsenet.theory.diffusion import Diffusion
+from sparsenet.theory.gaussian_process import Diffusion
 
 
 @with_provenance

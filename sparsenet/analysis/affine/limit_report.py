@@ -13,7 +13,7 @@ from sparsenet.inputs.arguments import Reals
 from sparsenet.results.moments.exact import Spread
 from sparsenet.results.moments.limit import GaussianAt, Limit, Part
 from sparsenet.theory import diffusion
-from sparsenet.theory.diffusion import Diffusion, Solved
+from sparsenet.theory.gaussian_process import Diffusion, Solved
 
 _PARTS = ("input", "service", "start")  # the sources of noise, in the order of `Diffusion.parts`
 _NO_STEADY_STATE = "some customers never leave, so the limit has no steady state"
