@@ -146,34 +146,44 @@ class _Search:
 
     def between(self, low: Snapshot, high: float, guess: float = 0.0) -> Estimate:
         """The quantile, which the solver's chances put after `low` and no later than `high`.
-        A `guess` is tried first."""
+        A `guess` is tried first.
+
+        Newton's steps go from the point whose chance is nearest to the level. One that does not
+        halve that distance is followed by a bisection.
+        """
         start = low
         nearest = low.point
+        has_stalled = False
         for tries in range(_MOST_TRIES):
             begin = low.point.time
             if _has_reached(self.law, low.point, self.level):
                 return self._with_error(begin, low.point, [low])
             time = guess if guess and not tries else self._by_newton(nearest)
-            is_inside = begin < time < begin + 0.99 * (high - begin)
+            is_inside = begin <= time <= high if self.law.is_discrete else begin < time < high
             is_close = abs(self.level - nearest.chance) <= nearest.error + EPSILON * self.level
             if self.law.is_discrete:
-                is_inside = is_inside and tries % 3 < 2  # so that steps of 1 cannot crawl
                 is_close = is_close and nearest.error > 4 * nearest.density > 0
             if self.law.is_discrete and math.floor(begin) + 1 >= high:
                 return self._with_error(float(math.floor(high)), nearest, [low, start])
             if (is_close and tries) or high - begin <= 1e-14 * begin:
-                time = min(max(time, begin), high) if is_inside else nearest.time
+                time = min(max(time if is_inside else nearest.time, begin), high)
                 return self._with_error(self._allowed(time), nearest, [low, start])
-            time = time if is_inside else self._middle(begin, high)
+            is_newton = is_inside and not has_stalled
+            if not is_newton:
+                time = self._middle(begin, high)
             if self.law.is_discrete:
                 time = min(max(self._allowed(time), math.floor(begin) + 1.0), high - 1)
             (tried,) = self.law.advance(low, [time], self.floor)
-            nearest = tried.point
-            if _has_reached(self.law, nearest, self.level):
+            has_stalled = is_newton and not self._misfit(tried.point) < self._misfit(nearest) / 2
+            nearest = min(tried.point, nearest, key=self._misfit)
+            if _has_reached(self.law, tried.point, self.level):
                 high = time
             else:
                 low = tried
         raise ConvergenceError(f"the time with the chance {self.level:g} could not be found")
+
+    def _misfit(self, at: Point) -> float:
+        return abs(math.log(at.chance / self.level)) if at.chance > 0 else math.inf
 
     def _allowed(self, time: float) -> float:
         return float(math.floor(time)) if self.law.is_discrete else time
