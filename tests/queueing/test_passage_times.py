@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import sparsenet as sn
+from sparsenet.queries.stopped import time_moments
 from sparsenet.queries.stopped.leaving.review import Review
 
 
@@ -135,3 +136,12 @@ def test_a_far_target_is_found_on_few_sets_of_states(monkeypatch):
     found = sn.passage(sn.jackson(queues=queues), "a + b >= 150")
     assert found.mean_time == pytest.approx(2.0**150, rel=1e-8)
     assert len(sizes) <= 6
+
+
+def test_a_rare_detour_counts_where_the_backward_equations_fail(monkeypatch):
+    def fail(*_):
+        raise sn.ConvergenceError("too large to eliminate")
+
+    monkeypatch.setattr(time_moments, "CostToGo", fail)
+    found = sn.response(with_detour(1e-4, 4e-3), times=1)
+    assert_variance(found, 16 + 1e-4 * (2 - 1e-4) / 3.9e-3**2)

@@ -145,7 +145,8 @@ class _FirstPassage(Query[Arrival]):
             return []
         chain = rearranged.chain
         hit = chain.rates.multiply(1.0 * rearranged.target)
-        return [chain.escape + max(self.review.planned_escape, NEGLIGIBLE) * hit]
+        # Scaled up, since the flux into a rare target times a rare chance would underflow.
+        return [chain.escape / max(self.review.planned_escape, NEGLIGIBLE) + hit]
 
     def _start(self, chain: FiniteChain, target: Mask) -> Floats:
         """A return to a single state starts there, unless the source has a start."""

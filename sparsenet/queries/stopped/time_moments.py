@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsenet.core.errors import ConvergenceError
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats
@@ -146,13 +147,27 @@ def _from_slowest(
     # Paths from a slow state may nearly all leave before they hit, which would hide how slow it is.
     hit = found.hit[occupation.running]
     outflow = np.where(leading_to(inner, hit > 0), hit, inner.escape)
-    costs = CostToGo(FiniteChain(inner.rates, inner.loops, outflow), _ROUGH, method)
-    means = costs.solve(np.ones(len(occupation.start)))
-    longest = inner.comm.max(float(means.max(initial=0)))
-    first = landings.worst_total(occupation, means)
-    square = 2 * longest * landings.worst_total(occupation, costs.solve(means / longest))
+    held = FiniteChain(inner.rates, inner.loops, outflow)
+    try:
+        costs = CostToGo(held, _ROUGH, method)
+        means = costs.solve(np.ones(len(hit)))
+        longest = inner.comm.max(float(means.max(initial=0)))
+        first = landings.worst_total(occupation, means)
+        square = 2 * longest * landings.worst_total(occupation, costs.solve(means / longest))
+    except ConvergenceError:
+        longest = _slowest_time(held, method)
+        first = float(landings.chances.sum()) * longest
+        square = 2 * first * longest
     before = 2 * _time_of_leaving(found, again) * (first / float(landings.chances.sum()))
     return _MARGIN * first, _MARGIN * (_MARGIN * square + before)
+
+
+def _slowest_time(chain: FiniteChain, method: str) -> float:
+    """About the longest mean time until a chain is left, by inverse iteration from a uniform law.
+    It serves where one time is so long that the backward equations cannot be iterated."""
+    ones = np.ones(chain.rates.owned)
+    found = Occupation.of(ones > 0, chain, ones / chain.size, [ones], _ROUGH, method)
+    return found.continued([ones], _ROUGH, method).duration
 
 
 def _time_of_leaving(found: Hitting, again: Occupation) -> float:
