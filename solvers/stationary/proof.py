@@ -2,7 +2,7 @@
 
 Let h(z) = 0 and Q h <= -1 off the state z, so that h is at least the mean time to reach z. With
 r = x Q, the total variation is at most the greater of r+ . h and r- . h: a residual at a state
-misplaces mass for as long as the chain takes to forget it. `docs/accuracy.md` has the proof.
+misplaces mass for as long as the chain takes to forget it. `docs/proofs.md` has the proof.
 """
 
 from dataclasses import dataclass

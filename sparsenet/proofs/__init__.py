@@ -1,4 +1,4 @@
-"""Proofs about a model on its whole infinite set of states. `docs/accuracy.md` has the theorems.
+"""Proofs about a model on its whole infinite set of states. `docs/proofs.md` has the theorems.
 
 The steps, each a module:
 
