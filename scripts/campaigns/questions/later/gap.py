@@ -236,6 +236,9 @@ def feedback_pair(rng: Rng, unit: float) -> Case:
     if short < gap:
         gap = _killed_pair(*pair, 160)
         noise += abs(short / gap - 1)
+    elif _killed_pair(*pair, 32) - gap > 4 * (short - gap):
+        # Boxes near an edge as 1 / size^2. These are faster, so they may end a little below it.
+        noise += short / gap - 1
     outside = outside * unit
     service = service * unit
     gap *= unit
