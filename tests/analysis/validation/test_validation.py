@@ -82,8 +82,9 @@ def test_an_unmodulated_network_is_poisson():
 
 
 def test_a_light_power_law_is_validated(example):
-    with pytest.warns(sn.SparsenetWarning, match="power law"):
-        assert sn.validate(example("doubling", burst=0.2)).check("moments").holds
+    checked = sn.validate(example("doubling", burst=0.2))
+    assert checked.check("moments").holds
+    assert not checked.warnings
 
 
 @pytest.mark.parametrize(("routes", "holds"), [({"c": 1}, True), ({"c": 0.5}, False)])
