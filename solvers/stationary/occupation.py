@@ -52,16 +52,18 @@ def _by_elimination(factors: Factors, exit: Floats, start: Floats) -> Solution |
 
 def _by_fronts(rates: RowBlock, outflow: Floats, start: Floats) -> Solution | None:
     """The times from an elimination that has no underflow, and needs no band. None if that is too
-    costly, or a time is out of range."""
+    costly. If even this finds a time past the range of a double, no other method can help."""
     try:
         factors = elimination.Elimination(rates, outflow, methods.FALLBACK_WORK)
     except ConvergenceError:
         return None
     with np.errstate(over="ignore"):
         times = factors.solve(start, left=True)
-        is_sound = rates.comm.sum(float(times.sum())) < np.inf
+        total = rates.comm.sum(float(times.sum()))
+    if not np.isfinite(total):
+        raise weighted.OutOfRangeError
     attempt = Attempt("gth", "some states are very rare", "converged", 1, 0.0)
-    return Solution(times, factors.error, (attempt,), factors.proof) if is_sound else None
+    return Solution(times, factors.error, (attempt,), factors.proof)
 
 
 def _by_restarts(

@@ -14,11 +14,13 @@ from sparsenet.solvers.stationary.methods import Solution
 
 LEAST_SUM = 1e-285  # a weighted sum under this may have lost digits to underflow
 _MOST_SCALINGS = 8  # solves, each in the units that the last one gave
-_OUT_OF_RANGE = "a chance or a time is past the range of a double"
 
 
 class OutOfRangeError(ConvergenceError):
-    """A weighted sum is too small for a double."""
+    """A weighted sum is too small for a double, or a time too long."""
+
+    def __init__(self, message: str = "a chance or a time is past the range of a double") -> None:
+        super().__init__(message)
 
 
 def solve(
@@ -36,7 +38,7 @@ def solve(
     for _ in range(_MOST_SCALINGS):
         sums = [comm.sum(float(x @ w)) for w in weights]
         if found.is_entrywise and min(sums) < LEAST_SUM:
-            raise OutOfRangeError(_OUT_OF_RANGE)
+            raise OutOfRangeError
         if found.is_entrywise and 4 * found.error <= tol:
             return replace(found, probability=x, error=4 * found.error)
         unit = _units(balance, x, weights, sums)
@@ -70,7 +72,7 @@ def _units(balance: Balance, x: Floats, weights: list[Floats], sums: list[float]
     least = balance.comm.min(float(flux[flux > 0].min(initial=1.0)))
     sums = [total or least for total in sums]
     if min(sums) < LEAST_SUM:
-        raise OutOfRangeError(_OUT_OF_RANGE)
+        raise OutOfRangeError
     floor = max(1e-9 * min(sums), 1e-295)
     density = exit / np.maximum(flux, floor) / balance.size
     return 1 / (density + sum(w / total for w, total in zip(weights, sums, strict=True)))

@@ -62,6 +62,13 @@ def test_the_only_end_is_found_however_long_it_takes(model, name, mean, prove):
     assert sn.stationary(model, prove=prove).mean(name) == pytest.approx(mean)
 
 
+@pytest.mark.parametrize(("low", "high", "past"), [(3.3, 47, 2414), (8, 102, 2488)])
+def test_an_end_that_takes_too_long_for_a_double_is_found(low, high, past):
+    arrival = f"{low} if k == 1 else {high}"
+    model = queue_beside(*FORK, switch(1, 3, past), arrival=arrival, service="n")
+    assert sn.stationary(model, prove=False).mean("n") == pytest.approx(high, rel=1e-8)
+
+
 def test_a_trap_downstream_is_found():
     rules = [(1, {"a": 1}), (4, {"a": -1, "b": 1}), ("3 * (b != 700)", {"b": -1})]
     events = [{"rate": rate, "change": change} for rate, change in rules]
