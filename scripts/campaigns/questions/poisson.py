@@ -31,6 +31,9 @@ def cumulants(
     """The first two derivatives at 0 of the growth rate of E exp(s R(t)), which is the principal
     eigenvalue of the tilted generator. Newton's method finds it from the determinant."""
     size = len(earned)
+    if is_discrete:  # what rounding takes from a row's sum would be a step that earns nothing
+        rows = [mp.fsum(rate for i, _, rate, _ in transitions if i == k) for k in range(size)]
+        transitions = [(i, j, rate / rows[i], amount) for i, j, rate, amount in transitions]
     scale = mp.mpf(max(rate for _, _, rate, _ in transitions))
 
     def growth(s: Any) -> Any:

@@ -351,8 +351,8 @@ def _torus(rng: Rng) -> tuple[Any, Any, float]:
         nearest = abs(1 - rare + rare * mpmath.expjpi(mpmath.mpf(2) / period))
         rotating = float(1 - nearest)
     others = 1 - np.abs(1 + values.ravel()[1:])
-    further = others[others > 1.001 * rotating + 1e-14]
-    return rates, values.ravel()[1:], min(rotating, further.min())
+    elsewhere = others[np.abs(others - rotating) > 1e-14]
+    return rates, values.ravel()[1:], min(rotating, elsewhere.min())
 
 
 @family("gap")
