@@ -160,11 +160,8 @@ class Review:
         if self.lacks_only_reward:
             problem = f"the reward needs more than {limit}, and its mean may be infinite. {remedy}"
         elif last.hitting.probability:
-            chance = 1.0 if self.is_proved else last.hitting.probability
-            problem = (
-                f"the passage needs more than {limit}; its probability is at least "
-                f"{chance:.3g}. {remedy}"
-            )
+            chance = "1" if self.is_proved else f"{last.hitting.probability:.3g} so far"
+            problem = f"the passage needs more than {limit}; its probability is {chance}. {remedy}"
         else:
             problem = (
                 f"the target is not within reach in the first {last.chain.size:,} states, or too "
