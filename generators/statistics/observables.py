@@ -65,9 +65,9 @@ class Sums(NamedTuple):
                     high = np.fmax.reduce(values)
                 if has_massless:  # a function that is undefined only there still has a mean
                     values = np.where(is_massless, 0.0, values)
-                mean = weight @ values
+                mean = (weight * values).sum()  # in pairs, which keeps a long tail's small terms
                 sizes = values if low >= 0 else np.abs(values)
-                size = mean if sizes is values else weight @ sizes
+                size = mean if sizes is values else (weight * sizes).sum()
                 reach = sizes.max() if has_massless or np.isnan(mean) else max(high, -low)
                 found.append((mean, size, low, high, reach))
         return cls(*np.array(found).reshape(-1, 5).T)

@@ -108,7 +108,7 @@ class Occupation:
 
     def total(self, f: Floats) -> float:
         """The mean integral of f, which has a value for each state of the whole chain."""
-        return self.inner.comm.sum(float(self.inner_times @ f[self.running]))
+        return self.inner.comm.dot(self.inner_times, f[self.running])
 
     def still_to_come(self, f: Floats, tol: float, method: str) -> tuple[float, float]:
         """start N N f over the `duration`, for f >= 0, and its relative error.

@@ -70,9 +70,9 @@ class Enclosure:
         u = self._longest_times() if self.misplaced < _WIDEST else None
         if u is None:
             return math.inf
-        if found.duration * (1 - found.error - _SUMS) > comm.sum(float(found.start @ u)):
+        if found.duration * (1 - found.error - _SUMS) > comm.dot(found.start, u):
             raise ConvergenceError("the forward and the backward equations give different times")
-        return comm.sum(float(self._residual @ u))
+        return comm.dot(self._residual, u)
 
     @cached_property
     def _residual(self) -> Floats:

@@ -103,7 +103,7 @@ class Poisson:
     def mean(self, f: Floats) -> Floats | float:
         """The mean of f; if there are several classes, for each state that of its own."""
         if self.is_single:
-            return self.rates.comm.sum(float(self.law @ f))
+            return self.rates.comm.dot(self.law, f)
         return totals(self.rates.comm, self.label, self.law * f)
 
     def _correction(self, g: Floats) -> Floats:

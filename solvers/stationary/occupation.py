@@ -78,7 +78,7 @@ def _by_restarts(
     balance = Balance.of(with_sink(rates, outflow, back))
     weights = [np.pad(w, (0, len(balance.exit) - owned)) for w in watched]  # 0 on the sink
     rough = methods.solve(balance, _ROUGH, method)
-    is_too_rare = min(comm.sum(float(rough.probability @ w)) for w in weights) == 0
+    is_too_rare = min(comm.dot(rough.probability, w) for w in weights) == 0
     if is_too_rare and method == "auto" and not rough.is_entrywise:
         # Iterations leave 0 in the rarest states, and take many solves to find their units.
         eliminated = _by_fronts(rates, outflow, start)
@@ -86,4 +86,4 @@ def _by_restarts(
             return eliminated
     found = weighted.solve(balance, weights, tol, method, rough)
     x = found.probability[:owned]
-    return replace(found, probability=x * (total / comm.sum(float(x @ outflow))))
+    return replace(found, probability=x * (total / comm.dot(x, outflow)))

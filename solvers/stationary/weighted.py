@@ -36,7 +36,7 @@ def solve(
     found = rough
     x = rough.probability
     for _ in range(_MOST_SCALINGS):
-        sums = [comm.sum(float(x @ w)) for w in weights]
+        sums = [comm.dot(x, w) for w in weights]
         if found.is_entrywise and min(sums) < LEAST_SUM:
             raise OutOfRangeError
         if found.is_entrywise and 4 * found.error <= tol:
@@ -59,7 +59,7 @@ def solve(
 def _share(comm: Comm, mass: Floats, weights: Floats) -> float:
     """The mean of the weights under `mass`, as a share of the greatest weight."""
     top = comm.max(float(weights.max(initial=0)))
-    return comm.sum(float(mass @ (weights / top))) if top else 0.0
+    return comm.dot(mass, weights / top) if top else 0.0
 
 
 def _units(balance: Balance, x: Floats, weights: list[Floats], sums: list[float]) -> Floats:

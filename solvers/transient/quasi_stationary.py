@@ -78,7 +78,7 @@ class Decay:
         except ConvergenceError:
             return None
         moving = mass * shape
-        rate = comm.sum(float(shape @ outflow))
+        rate = comm.dot(shape, outflow)
         flux = forward.off.multiply(moving) * ~is_moving
         gaps = np.abs(moving - own)
         if not floor:

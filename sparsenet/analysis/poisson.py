@@ -154,7 +154,7 @@ def _result(query: PoissonEquation, solved: PoissonAnswer, is_box: bool) -> Pois
     accuracy = {"solution": query.ergodic.greatest(found.h_errors)}
     if solved.is_truncation:
         table = replace(table, more={"error": found.h_errors})
-        accuracy["solution_on_average"] = source.comm.sum(float(query.ergodic.law @ found.h_errors))
+        accuracy["solution_on_average"] = source.comm.dot(query.ergodic.law, found.h_errors)
     errors = {"mean": found.mean.error, "variance": variance.error}
     return PoissonSolution(
         mean=found.mean.value,

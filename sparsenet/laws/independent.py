@@ -155,7 +155,8 @@ class _CutTails:
         error = self.form.error * slope + 16 * EPSILON * len(used) * size
         if self.environment in used:
             error += self.form.environment_error * size
-        return Estimate(float(values @ chances), float(error + self._cut_off(f, queues)), size=size)
+        mean = float((values * chances).sum())
+        return Estimate(mean, float(error + self._cut_off(f, queues)), size=size)
 
     def _cut_off(self, f: Formula, queues: list[int]) -> float:
         """The most that the states left out can add, if |f| <= C max(1, n_j / top_j)^p."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
-from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.parallel.comm import SERIAL, Comm
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.model import Model
@@ -250,8 +250,11 @@ class ListedLaw(ModelLaw):
 
     @cached_property
     def _means(self) -> Floats:
-        laws = self._marginals.values()
-        return np.array([law @ np.arange(first, first + len(law)) for first, law in laws])
+        means = []
+        for first, law in self._marginals.values():
+            lengths = np.arange(first, first + len(law), dtype=float)
+            means.append(SERIAL.dot(law, lengths))
+        return np.array(means)
 
     @cached_property
     def _covariance(self) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import sparsenet as sn
@@ -70,3 +71,14 @@ def test_every_number_has_an_error(name):
 def test_a_number_with_no_error_is_noticed():
     data = {"mean": {"a": 1.0, "b": 2.0}, "errors": {"mean": {"a": 1e-9}}}
     assert unmatched(data) == [("mean", "b")]
+
+
+def test_a_long_tail_of_small_terms_is_not_lost_in_rounding():
+    """Waring's law, cut off: p(n + 1) / p(n) = (n + 0.075) / (n + 4.1)."""
+    events = [{"rate": "n + 0.075", "change": {"n": 1}}, {"rate": "n + 3.1", "change": {"n": -1}}]
+    model = sn.events(variables={"n": {}}, events=events, measures={"length": "n"})
+    found = sn.stationary(model, max_queue=3_000_000, prove=False)
+    law = found.marginal("n")
+    mean = math.fsum(law * np.arange(len(law)))
+    assert abs(found.mean("n") - mean) <= found.errors["mean"]["n"] < 1e-14
+    assert abs(found.measures["length"] - mean) <= found.errors["measures"]["length"] < 1e-14

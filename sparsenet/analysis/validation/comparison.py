@@ -38,8 +38,8 @@ class _Marginal:
     @classmethod
     def of(cls, lengths: Ints, chances: Floats, size: int) -> "_Marginal":
         """The marginal with these chances of some lengths; the exact law has `size` lengths."""
-        mean = float(chances @ lengths)
-        variance = float(chances @ (lengths - mean) ** 2)
+        mean = float((chances * lengths).sum())
+        variance = float((chances * (lengths - mean) ** 2).sum())
         inside = (lengths >= 0) & (lengths < size)
         law = np.bincount(lengths[inside], chances[inside], size).astype(float)
         return cls(law, mean, variance, float(chances[lengths < 0].sum()))

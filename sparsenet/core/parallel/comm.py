@@ -88,6 +88,13 @@ class Comm:
         counts = np.bincount(owner, minlength=self.size)
         return self.alltoall(counts, *(array[order] for array in arrays))[1:]
 
+    def dot(self, weights: Floats, values: Floats) -> float:
+        """The sum of the products on all ranks, to a few roundings of their magnitudes.
+
+        They are added in pairs. BLAS adds them in turn, and so drops a long tail of small terms.
+        """
+        return self.sum(float((weights * values).sum()))
+
     def argmax(self, values: Array) -> int:
         """The global position of the first greatest entry of a distributed array."""
         best = (float(values.max()), int(values.argmax())) if len(values) else (-np.inf, 0)

@@ -83,7 +83,7 @@ def _stationary(
     steady = replace(last, law=source.law_on(chain, probability, VectorError()))
     if found.solution.proof is None:
         return steady, math.inf, 0.0
-    flux = chain.comm.sum(float(probability @ chain.escape))
+    flux = chain.comm.dot(probability, chain.escape)
     fastest = chain.comm.max(float(chain.escape.max(initial=0)))
     flux += means.proved_error(found.solution, flux, fastest, fastest)
     return steady, found.solution.bound, flux

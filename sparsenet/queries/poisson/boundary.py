@@ -77,7 +77,7 @@ class BoundaryError:
         flux = mean.value + mean.error
         # The error of h changes sign somewhere, and the estimate need not do so at the same place.
         of_h = np.abs(solved.solution) + solved.errors
-        of_h += 2 * ergodic.comm.sum(float(ergodic.law @ of_h))
+        of_h += 2 * ergodic.comm.dot(ergodic.law, of_h)
         # The covariance is E[d h] + E[d h*], where h* solves the equation in reversed time.
         of_variance = flux * (4 * height * slope + far.time * far.squares)
         with np.errstate(over="ignore", invalid="ignore"):

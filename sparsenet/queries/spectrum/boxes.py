@@ -281,7 +281,7 @@ class InfiniteSpectrum(Query[Spectrum | None]):
             # them. The mass then stays at the sides of every box.
             start = self.space.start_on(boundary.open.states)
             law = long_run(Classified.of(at_once.rates), 1e-8, "auto", start).probability
-            flux = at_once.comm.sum(float(law @ boundary.open.escape))
+            flux = at_once.comm.dot(law, boundary.open.escape)
         return Bracket(
             spectrum_of(at_once, self.count, _SHARE * tol),
             spectrum_of(boundary.chain(is_delayed=True), self.count, _SHARE * tol),

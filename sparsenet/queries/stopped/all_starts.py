@@ -214,7 +214,7 @@ def _from_law(
     """The numbers from a law at time 0, which are the means of those from each state."""
 
     def mean(values: Floats) -> float:
-        return chain.comm.sum(float(start[start > 0] @ values[start > 0]))
+        return chain.comm.dot(start[start > 0], values[start > 0])
 
     is_mixed = chain.comm.sum(int(np.count_nonzero(start))) > 1
     found = {}

@@ -113,7 +113,7 @@ class ForwardSolve:
 
     def _mean(self, weights: Floats, values: Floats) -> float:
         """A value may be infinite where its weight is 0."""
-        return self.chain.comm.sum(float(weights[weights > 0] @ values[weights > 0]))
+        return self.chain.comm.dot(weights[weights > 0], values[weights > 0])
 
     def _stop(self, states: Mask, payoff: Floats) -> None:
         self.value += self._mean(self.law * states, payoff)

@@ -45,8 +45,8 @@ def values_at(
 
     # A first further state takes the paths that leave. A second is the reversal of one whose value
     # stays 1, and which pays the income.
-    paying = duration * comm.sum(float(weights @ income))
-    mass = paying + comm.sum(float(weights @ later))
+    paying = duration * comm.dot(weights, income)
+    mass = paying + comm.dot(weights, later)
     if not mass:
         return np.zeros(owned), 0.0, np.zeros(owned)
     leaks = np.array([1 / duration / weights, np.zeros(owned)])
