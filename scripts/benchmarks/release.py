@@ -12,6 +12,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
+import venv
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -47,10 +49,20 @@ def work(case: str, form: str) -> None:
     print(json.dumps([seconds, product]))
 
 
+def unpack(commit: str, tree: Path) -> None:
+    """The release gets an environment of its own, as it may need packages that we do not."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+    venv.create(tree / ".venv", system_site_packages=True, with_pip=True)
+    needs = tomllib.loads((tree / "pyproject.toml").read_text())["project"]["dependencies"]
+    python(tree, "-m", "pip", "install", *needs)
+
+
 def python(tree: Path, *words: Any, **variables: str) -> str:
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     environment |= {"PYTHONPATH": str(tree), **variables}
-    command = [sys.executable, *map(str, words)]
+    interpreter = sys.executable if tree == ROOT else tree / ".venv" / "bin" / "python"
+    command = [interpreter, *map(str, words)]
     return subprocess.run(
         command, env=environment, cwd=tree, text=True, check=True, capture_output=True
     ).stdout
@@ -98,8 +110,7 @@ def main() -> None:
     if given.work:
         return work(*given.work)
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", given.commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        unpack(given.commit, Path(folder))
         for form in given.tables:
             if form == "start":
                 start(Path(folder), given.rounds)
