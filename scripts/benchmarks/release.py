@@ -50,7 +50,10 @@ def work(case: str, form: str) -> None:
 
 
 def unpack(commit: str, tree: Path) -> None:
-    """The release gets an environment of its own, as it may need packages that we do not."""
+    """Extracts `commit` into `tree`, and installs its dependencies in `tree/.venv`.
+
+    An earlier release may need packages that this checkout does not.
+    """
     archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
     venv.create(tree / ".venv", system_site_packages=True, with_pip=True)
