@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.errors import InputError
-from sparsenet.core.names import unknown
+from sparsenet.core.names import NO_TIME, TIME_NAMES, check_names
 from sparsenet.generators.expressions.balancing import MAX_DEPTH, balance, depth, folded
 from sparsenet.generators.expressions.duals import Dual
 
@@ -84,9 +84,7 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """The value, in floating point. True is 1; overflow gives inf, and 0/0 gives NaN."""
-        for name in self.names:
-            if name not in values:
-                raise InputError(f"in {_shorten(self.text)}: {unknown('name', name, values)}")
+        check_names(self.names, values, f"in {_shorten(self.text)}")
         with np.errstate(all="ignore"):
             return self._value(self.tree, values)
 
@@ -245,10 +243,19 @@ def _problem(expression: Expression, node: ast.AST) -> str | None:
     if isinstance(node, ast.Call):
         name = expression.word(node.func)
         if name not in _UNARY and name not in _FOLDS:
-            return unknown("function", name, [*_FOLDS, *_UNARY])
+            return _no_function(expression, name)
         if not node.args or (len(node.args) > 1) == (name in _UNARY):
             return f"{name} takes {'one argument' if name in _UNARY else 'two or more arguments'}"
     return None
+
+
+def _no_function(expression: Expression, name: str) -> str:
+    """The refusal of a function. It suggests none, since sin is no misspelling of min."""
+    refusal = f"unknown function {name!r}; the functions are {', '.join([*_FOLDS, *_UNARY])}"
+    for time in TIME_NAMES:
+        if time in expression.names:
+            return f"{refusal}. If {time!r} is the time, {NO_TIME}"
+    return refusal
 
 
 def _constant(node: Any) -> np.float64:

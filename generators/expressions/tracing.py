@@ -15,7 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
-from sparsenet.core.names import position
+from sparsenet.core.names import check_names, position
 from sparsenet.generators.expressions.arithmetic import parse
 from sparsenet.generators.expressions.differences import by_differences
 from sparsenet.generators.expressions.duals import Dual, Jet, real
@@ -34,8 +34,7 @@ def formula_of(given: object, variables: list[str], parameters: Mapping[str, flo
     if not isinstance(given, str):
         raise InputError(f'{given!r} is not a number or an expression; write one like "2 * n"')
     expression = parse(given)
-    for name in expression.names:
-        position("name", name, list(values), f"in {given!r}")
+    check_names(expression.names, values, f"in {given!r}")
     return expression.fold(values, apply)
 
 

@@ -10,11 +10,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from sparsenet.core.errors import InputError
-from sparsenet.core.names import position, unknown
+from sparsenet.core.names import check_names, nearest, position, unknown
 from sparsenet.generators.description import Description
 from sparsenet.generators.expressions import Expression, parse
 from sparsenet.generators.kinds import KINDS
-from sparsenet.generators.kinds.fields import number
+from sparsenet.generators.kinds.fields import MISSPELT, number
 from sparsenet.generators.kinds.spec import Spec, spec_of
 from sparsenet.generators.model import Model
 
@@ -100,9 +100,8 @@ def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]
         if key.lower() in _SHARED_KEYS:
             shared[key.lower()] = value
             continue
-        hint = unknown("key", key, _SHARED_KEYS, cutoff=0.75)
-        if "did you mean" in hint:
-            raise InputError(hint)
+        if nearest(key, _SHARED_KEYS, MISSPELT):
+            raise InputError(unknown("key", key, _SHARED_KEYS))
         own[key] = value
     return shared, own
 
@@ -125,8 +124,7 @@ def _parameters(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     try:
         for name, value in given.items():
             needs[name] = parse(value).names if isinstance(value, str) else []
-            for needed in needs[name]:
-                position("name", needed, list(given), f"in {value!r}")
+            check_names(needs[name], given, f"in {value!r}")
         for name in TopologicalSorter(needs).static_order():
             values[name] = number(given[name], values)
     except CycleError as error:
@@ -174,5 +172,5 @@ def _explain(error: Mapping[str, Any]) -> str:
     path = path.replace(".*", "")  # a network's value for every class
     if not path:
         return cause
-    separator = "" if cause.startswith("[") else ": "  # such a cause continues the path
+    separator = "" if cause.startswith(("[", ".")) else ": "  # such a cause continues the path
     return f"{path[1:]}{separator}{cause}"

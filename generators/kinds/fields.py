@@ -28,6 +28,7 @@ from sparsenet.generators.expressions.formulas import apply
 
 # Shares that miss 1 by less than this were meant to sum to 1.
 ROUNDING = 1e-12
+MISSPELT = 0.75  # the likeness to a known key from which another is taken for a slip of the pen
 
 
 def number(value: object, parameters: Mapping[str, float]) -> float:
@@ -63,11 +64,14 @@ def _checked(holds: Callable[[float], bool], wanted: str) -> WrapValidator:
     return WrapValidator(convert)
 
 
-def _whole(least: int) -> WrapValidator:
-    wanted = f"a whole number from {least} to {MAX_COUNT:,}"
+def whole_number(least: int, most: int = MAX_COUNT, otherwise: str = "") -> WrapValidator:
+    """A validator of a whole number from `least` to `most`. A refusal also offers `otherwise`."""
+    wanted = f"a whole number from {least} to {most:,}"
+    if otherwise:
+        wanted += f", or {otherwise}"
 
     def holds(x: float) -> bool:
-        return not isinstance(x, Dual) and x.is_integer() and least <= x <= MAX_COUNT
+        return not isinstance(x, Dual) and x.is_integer() and least <= x <= most
 
     return _checked(holds, wanted)
 
@@ -100,9 +104,8 @@ def _distinct(names: list[str]) -> list[str]:
 Number = Annotated[float, _checked(lambda x: True, "a number")]
 Rate = Annotated[float, _checked(lambda x: x >= 0, "a number that is 0 or more")]
 Probability = Annotated[float, _checked(lambda x: 0 <= x <= 1, "a probability from 0 to 1")]
-Whole = Annotated[int, _whole(0)]
-Step = Annotated[int, _whole(-MAX_COUNT)]  # a change of a variable, of either sign
-Positive = Annotated[int, _whole(1)]
+Whole = Annotated[int, whole_number(0)]
+Step = Annotated[int, whole_number(-MAX_COUNT)]  # a change of a variable, of either sign
 Shares = Annotated[dict[str, Probability], AfterValidator(_at_most_one)]  # probabilities by name
 OneOrMany = BeforeValidator(_listed)  # a single value stands for a list of one
 Names = Annotated[list[str], OneOrMany, AfterValidator(_distinct)]

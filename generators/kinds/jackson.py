@@ -17,10 +17,10 @@ Examples
 """
 
 from itertools import compress, product
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
@@ -64,6 +64,17 @@ class Node(Table):
     servers: Servers = 1
     routes: Shares = Field(default_factory=dict)
     capacity: Whole | None = None
+
+    @field_validator("service", mode="before")
+    @classmethod
+    def _is_exponential(cls, service: Any) -> Any:
+        if isinstance(service, dict):
+            raise InputError(
+                f"{service!r} is not supported: the services of this kind are exponential. Write a "
+                'rate, or use kind = "network" for phase-type times. There an Erlang time with '
+                "many phases comes close to a deterministic one"
+            )
+        return service
 
     @model_validator(mode="after")
     def _servers_fit(self) -> "Node":

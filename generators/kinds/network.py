@@ -32,12 +32,12 @@ from pydantic import (
 )
 
 from sparsenet.core.errors import InputError
-from sparsenet.core.names import position, unknown
+from sparsenet.core.names import listing, nearest, position, unknown
 from sparsenet.core.options import whole
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.description import Description, WeightedStates
 from sparsenet.generators.kinds.fields import AnyCase, Rate, Shares, Table, Whole, remainder
-from sparsenet.generators.kinds.phase_type import PhaseType, Time
+from sparsenet.generators.kinds.phase_type import PHASE_TYPES_ONLY, PhaseType, Time, is_key_of_time
 from sparsenet.generators.kinds.queueing import lines
 from sparsenet.generators.kinds.queueing.backlog import Backlogged, backlogs_in
 from sparsenet.generators.kinds.queueing.building import (
@@ -71,6 +71,12 @@ _SAME = 1e-14  # proportions that differ by less differ by their rounding
 _OR_SHARED = WithJsonSchema({"type": ["object", "number", "string"]})
 # The keys that show a table to be a service time, and not a table by class.
 _LAW_KEYS = {"erlang", "mean", "rate", "probabilities", "rates", "initial", "generator"}
+# Keys under `arrival` that stand for a law, and are no misspelt class.
+_ARRIVAL_LAWS = {*_LAW_KEYS, "deterministic", "constant", "exponential", "poisson", "distribution"}
+_POISSON_ONLY = (
+    "arrivals are Poisson, at a constant rate. Write that rate; "
+    'for other arrivals, use kind = "events"'
+)
 
 # For some first-come-first-served queues, the station to use in place of `lines.Ordered`, which
 # keeps the class at every place of the line.
@@ -97,22 +103,43 @@ class Queue(Table):
     capacity: Whole | None = None
 
 
-def _by_class(queue: Any, classes: list[str]) -> Any:
+def _by_class(name: str, queue: Any, classes: list[str]) -> Any:
     """A queue's table, with each value that is given for all classes put under the key EVERY."""
     if not isinstance(queue, Mapping):
         return queue
     found = dict(queue)
     for key, value in queue.items():
-        is_table = isinstance(value, Mapping)
         word = str(key).lower()
-        if word == "routes":
-            is_shared = not (is_table and any(isinstance(x, Mapping) for x in value.values()))
-        else:
-            is_law = is_table and word == "service" and {str(k).lower() for k in value} & _LAW_KEYS
-            is_shared = not is_table or bool(is_law and not set(value) <= set(classes))
-        if is_shared and word in ("arrival", "service", "routes"):
+        if word in ("arrival", "service", "routes") and _is_shared(name, word, value, classes):
             found[key] = {EVERY: value}
     return found
+
+
+def _is_shared(queue: str, word: str, value: Any, classes: list[str]) -> bool:
+    """Whether a queue's arrival, service or routes are one value, and not a table by class.
+
+    Raises InputError for a table that is neither, such as a law that is not phase-type.
+    """
+    if not isinstance(value, Mapping):
+        return True
+    if word == "routes":
+        return not any(isinstance(x, Mapping) for x in value.values())
+    names = [EVERY, *(classes or ["default"])]
+    others = [key for key in value if key not in names]
+    if word == "service" and {str(key).lower() for key in others} & _LAW_KEYS:
+        return True
+    if len(others) < len(value) or not value or any(nearest(key, classes) for key in others):
+        return False
+    if word == "service" and any(map(is_key_of_time, others)):
+        return True
+    if word == "arrival" and classes and not _ARRIVAL_LAWS.intersection(others):
+        return False
+    cause = "is not supported"
+    if classes:
+        cause = f"is not one of the classes {listing(classes)}, nor supported as a law"
+    rule = PHASE_TYPES_ONLY if word == "service" else _POISSON_ONLY
+    remark = "" if classes else ". For a value by class, list the classes under [classes]"
+    raise InputError(f".{queue}.{word}: {others[0]!r} {cause}: {rule}{remark}")
 
 
 class Network(QueueingSpec):
@@ -130,7 +157,7 @@ class Network(QueueingSpec):
         if not isinstance(queues, Mapping):
             return queues
         classes = list(info.data.get("classes", ()))
-        return {name: _by_class(queue, classes) for name, queue in queues.items()}
+        return {name: _by_class(name, queue, classes) for name, queue in queues.items()}
 
     @property
     def regimes(self) -> dict[str, Speeds]:

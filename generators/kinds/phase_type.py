@@ -12,21 +12,27 @@ from pydantic import Field, PlainValidator, ValidationInfo
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.names import nearest
 from sparsenet.generators.expressions.duals import array_of, fsum, jet_of, real, rounded_to_zero
 from sparsenet.generators.kinds.fields import (
+    MISSPELT,
     ROUNDING,
     Number,
-    Positive,
     Probability,
     Rate,
     Table,
     number,
+    whole_number,
 )
 
 MAX_PHASES = 1000  # in one time, whose rates are held as a dense matrix
 _FORMS = (
     "{ erlang = 3, mean = 2 }, { probabilities = [...], rates = [...] } "
     "or { initial = [...], generator = [[...], ...] }"
+)
+PHASE_TYPES_ONLY = (
+    f"a time must be exponential or phase-type. Write a rate, or {_FORMS}. "
+    "An Erlang time with many phases comes close to a deterministic one"
 )
 
 
@@ -73,7 +79,9 @@ def entries(matrix: Floats) -> Iterator[tuple[int, int, float]]:
 
 def square(rows: list[list[float]], size: int, key: str) -> Floats:
     """The rows as a matrix; InputError, naming the `key`, unless it is size x size."""
-    if not 0 < size <= MAX_PHASES or len(rows) != size or any(len(row) != size for row in rows):
+    if size > MAX_PHASES:
+        raise InputError(f"it has {size:,} phases; give at most {MAX_PHASES:,}")
+    if not size or len(rows) != size or any(len(row) != size for row in rows):
         raise InputError(f"{key!r} must have {size} rows of {size} numbers, one for each phase")
     return array_of(rows)
 
@@ -94,7 +102,7 @@ def row_sums(matrix: Floats, scales: Floats) -> Floats:
 class _Law(Table):
     """A time as a file gives it: Erlang, hyperexponential, or a general phase-type law."""
 
-    erlang: Positive | None = None
+    erlang: Annotated[int, whole_number(1, MAX_PHASES)] | None = None
     mean: Rate | None = None
     rate: Rate | None = None
     probabilities: list[Probability] = Field(default_factory=list)
@@ -112,12 +120,12 @@ class _Law(Table):
             return _general(self.probabilities, (-np.diag(array_of(self.rates))).tolist())
         if given == {"initial", "generator"}:
             return _general(self.initial, self.generator)
-        raise InputError(f"these keys do not make a law; write {_FORMS}")
+        raise InputError(f"these keys do not make a law; write a rate, or {_FORMS}")
 
     def _erlang(self) -> PhaseType:
         phases = self.erlang or 1
-        if phases > MAX_PHASES or self.mean == 0:
-            raise InputError(f"give at most {MAX_PHASES:,} phases, and a mean above 0")
+        if self.mean == 0:
+            raise InputError("give a mean above 0")
         rate = phases / self.mean if self.mean else self.rate or 0.0
         first = np.eye(phases)[0]
         return PhaseType(first, rate * np.eye(phases, k=1), rate * first[::-1])
@@ -140,8 +148,16 @@ def _general(initial: list[float], generator: list[list[float]]) -> PhaseType:
     return PhaseType(array_of(initial)[order], rates[np.ix_(order, order)], ending[order])
 
 
+def is_key_of_time(key: str) -> bool:
+    """Whether a table of a time may have this key, or one that it misspells."""
+    return nearest(key, _Law.model_fields, MISSPELT) is not None
+
+
 def _time(value: Any, info: ValidationInfo) -> PhaseType:
     if isinstance(value, dict):
+        for key in value:
+            if not is_key_of_time(key):
+                raise InputError(f"{key!r} is not supported: {PHASE_TYPES_ONLY}")
         return _Law.model_validate(value, context=info.context).build()
     rate = number(value, info.context or {})
     if rate < 0:

@@ -96,7 +96,7 @@ def solve(
         failures = "; ".join(f"{a.method}: {a.outcome}" for a in solver.attempts)
         remedy = "" if method == "auto" else f"{option('method', 'auto')} or "
         raise ConvergenceError(
-            f"no method reached {tol:.1e} on {balance.size:,} states ({failures}). "
+            f"no method reached the tolerance on {balance.size:,} states ({failures}). "
             f"Try {remedy}a larger {option('tol')}"
         )
     return solver.proved(found, method == "auto", proof_work) if proof_work else found

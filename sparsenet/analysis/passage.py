@@ -127,7 +127,8 @@ def passage(
         )
         inherited = source.start_error
         if inherited is None:
-            return from_all() if all_starts else from_start(request)
+            with request.explaining(tolerance):
+                return from_all() if all_starts else from_start(request)
         options.refuse_unused("a start that is an earlier result", prove=bool(tolerance.prove))
         if all_starts:
             return start_error.of_all_starts(from_all(), inherited.estimate)

@@ -97,4 +97,5 @@ def response(
         threads=threads,
         variant=lambda own: lumping.for_stay(own, stay, start),
     ) as source:
-        return response_time(source.space, stay, request, tolerance)
+        with request.explaining(tolerance):
+            return response_time(source.space, stay, request, tolerance)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 
 import numpy as np
@@ -12,18 +12,39 @@ from sparsenet.core.errors import InputError
 
 WHOLE_NUMBER = re.compile(r"(?m)^-?\d+(\.0+)?$")
 _MOST_LISTED = 12  # names in a message
+TIME_NAMES = ("t", "time")  # what users write for the time, which no model knows
+NO_TIME = (
+    "time-varying rates are not supported. Keep the rates constant in each period, and start each "
+    "period's transient from the result of the one before"
+)
 
 
 def unknown(what: str, name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """A sentence that refuses `name` and suggests the nearest known one."""
     choices = list(known)
-    lowered = {choice.casefold(): choice for choice in choices}
-    nearest = get_close_matches(str(name).casefold(), lowered, n=1, cutoff=cutoff)
-    if nearest:
-        return f"unknown {what} {name!r}; did you mean {lowered[nearest[0]]!r}?"
+    meant = nearest(name, choices, cutoff)
+    if meant is not None:
+        return f"unknown {what} {name!r}; did you mean {meant!r}?"
     if not choices:
         return f"unknown {what} {name!r}; the model defines none"
     return f"unknown {what} {name!r}; use one of {listing(choices)}"
+
+
+def check_names(used: Iterable[str], known: Collection[str], where: str) -> None:
+    """Raise an InputError that starts with `where` if an expression has `used` an unknown name."""
+    for name in used:
+        if name in known:
+            continue
+        if name in TIME_NAMES and nearest(name, known, cutoff=1.0) is None:
+            raise InputError(f"{where}: unknown name {name!r}; if that is the time, {NO_TIME}")
+        raise InputError(f"{where}: {unknown('name', name, known)}")
+
+
+def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The known name most like `name` in any letter case, if their likeness reaches `cutoff`."""
+    lowered = {str(choice).casefold(): choice for choice in known}
+    matches = get_close_matches(str(name).casefold(), lowered, n=1, cutoff=cutoff)
+    return lowered[matches[0]] if matches else None
 
 
 def listing(names: Sequence[str]) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sparsenet.core import options
 from sparsenet.core.options import DEFAULT_RTOL, DEFAULT_TOL
@@ -25,6 +25,7 @@ class Tolerance:
     margin: so many times more digits are sought than are promised, for what is derived from them.
     floor:  the most probability that a solve in time may neglect. With 0 it may neglect a share
             of `tol`, and may use a method that subtracts, which gives rare events no digits.
+    given:  the `tol` that the user asked for, if this tolerance comes from the user's options.
     """
 
     tol: float = DEFAULT_TOL
@@ -32,15 +33,26 @@ class Tolerance:
     prove: bool | None = None
     margin: float = 1.0
     floor: float = 0.0
+    given: float | None = field(default=None, compare=False)
 
     @classmethod
     def checked(cls, tol: float, rtol: float | None = None, prove: bool | None = None) -> Tolerance:
         """From a user's options. Raises InputError if one is out of range."""
+        tol = options.tolerance(tol)
         return cls(
-            options.tolerance(tol),
+            tol,
             None if rtol is None else options.tolerance(rtol, "rtol"),
             None if prove is None else bool(prove),
+            given=tol,
         )
+
+    @property
+    def title(self) -> str:
+        """What a message calls `tol`. A step of a question may have a finer one than the user
+        gave, and that number would mean nothing to them."""
+        if self.tol == self.given:
+            return f"the tolerance {self.tol:.1e}"
+        return "the tolerance of this step"
 
     @property
     def promised(self) -> float:

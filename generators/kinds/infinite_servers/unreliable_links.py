@@ -27,11 +27,11 @@ from sparsenet.generators.event import LOST, SERVED, Event
 from sparsenet.generators.kinds.fields import (
     AnyCase,
     OneOrMany,
-    Positive,
     Probability,
     Rate,
     Table,
     remainder,
+    whole_number,
 )
 from sparsenet.generators.kinds.infinite_servers.components import (
     MAX_EVENTS,
@@ -78,7 +78,7 @@ class Graph(Failing):
     """A regular graph on the nodes n1, n2, ...; a customer goes on with probability `onward`."""
 
     shape: Annotated[Literal["tandem", "ring", "complete"], AnyCase]
-    size: Positive
+    size: Annotated[int, whole_number(1, MAX_EVENTS)]
     arrival: Annotated[list[Rate], OneOrMany]
     service: Annotated[list[Time], OneOrMany]
     onward: Probability = 1.0

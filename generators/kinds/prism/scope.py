@@ -257,7 +257,7 @@ class Scope:
     def _call_of(self, node: Node, name: str, *operands: Node) -> Typed:
         name = self.renamed.get(name, str(name))
         if name not in FUNCTIONS:
-            raise wrong(node, unknown("function", name, FUNCTIONS))
+            raise wrong(node, unknown("function", name, FUNCTIONS, cutoff=1.0))
         least = 1 if name in ("floor", "ceil", "round") else 2
         takes_more = name in ("min", "max")
         if len(operands) < least or (len(operands) > least and not takes_more):

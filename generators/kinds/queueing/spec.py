@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 
-from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.generators.expressions.duals import array_of
-from sparsenet.generators.kinds.fields import Positive, Rate, Table
+from sparsenet.generators.kinds.fields import Rate, Table, whole_number
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.station import lesser
 from sparsenet.generators.kinds.spec import Spec
@@ -21,15 +20,8 @@ def _none_if_infinite(servers: Any) -> Any:
     return None if str(servers).strip().lower() == "inf" else servers
 
 
-def _not_too_many(servers: int | None) -> int | None:
-    if (servers or 0) > MAX_SERVERS:
-        raise InputError(f'{servers} servers are over {MAX_SERVERS:,}; write "inf"')
-    return servers
-
-
-Servers = Annotated[
-    Positive | None, BeforeValidator(_none_if_infinite), AfterValidator(_not_too_many)
-]
+_Finite = Annotated[int, whole_number(1, MAX_SERVERS, '"inf" for a server for every customer')]
+Servers = Annotated[_Finite | None, BeforeValidator(_none_if_infinite)]
 
 
 class Speeds(Table):

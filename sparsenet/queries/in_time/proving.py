@@ -122,7 +122,7 @@ def check_provable(terms: int, steps: float, tol: float) -> None:
     rounding = 4 * EPSILON * (terms + _ROUNDINGS) * steps
     if rounding > tol:
         raise NoAnswerError(
-            f"no proof of {tol:.1e} can be had: the rounding of {steps:.0e} steps may come to "
+            f"no proof of the tolerance can be had: the rounding of {steps:.0e} steps may come to "
             f"{rounding:.0e}. Use a larger {option('tol')}, or leave out {option('prove', True)} "
             "for the estimate"
         )

@@ -314,7 +314,7 @@ class InTime(Query[Progress]):
         if last is None:
             raise cause
         raise TooManyStatesError(
-            f"past time {last.now:.4g} the tolerance {self.allowed:.1e} needs over "
+            f"past time {last.now:.4g} the tolerance needs over "
             f"{self.source.run.limit}. Use a larger {option('tol')}, earlier times or "
             f"{option('max_queue')}; or simulate{other_way(self.space)}"
         ) from None

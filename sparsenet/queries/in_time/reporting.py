@@ -177,7 +177,7 @@ def reported(
         if tolerance.prove and (bound or 1.0) > tolerance.tol:
             reason = proof.reason or f"the best bound is {bound:.1e}"
             raise NoAnswerError(
-                f"no proof of {tolerance.tol:.1e} was found at time {course.times[i]:g}: {reason}. "
+                f"no proof of {tolerance.title} was found at time {course.times[i]:g}: {reason}. "
                 f"Use a larger {option('max_queue' if uncapped else 'tol')}, or leave out "
                 f"{option('prove', True)} for the estimate"
             )

@@ -146,7 +146,7 @@ def _proof(
     if tolerance.prove and found.bound > tolerance.tol:
         best = f"the best bound is {found.bound:.1e}" if found.bound < 1 else obstacle
         raise NoAnswerError(
-            f"no proof of {tolerance.tol:.1e} was found: {best}. Use a larger {option('tol')}, or "
+            f"no proof of {tolerance.title} was found: {best}. Use a larger {option('tol')}, or "
             f"leave out {option('prove', True)} for the estimate"
         )
     if found.proof and found.bound < 1:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.errors import ConvergenceError, InputError, TooManyStatesError
 from sparsenet.core.estimate import Estimate, Interval
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.options import DEFAULT_RTOL
@@ -115,7 +115,12 @@ class Entries:
             rtol = min(max(aim / self._lasting, _FINEST_RTOL), DEFAULT_RTOL)
             self.may_improve = rtol > _FINEST_RTOL
         tolerance = Tolerance(max(aim, _FINEST), rtol, self.prove if is_first else False)
-        stage, law = of_model.solve_stage(self.space, tolerance, self._warm_start)
+        try:
+            stage, law = of_model.solve_stage(self.space, tolerance, self._warm_start)
+        except TooManyStatesError as cause:
+            raise TooManyStatesError(
+                f"in the long-run law, which must be known more closely than the stay: {cause}"
+            ) from None
         states, rates, fastest = entry_rates(stage.states, stage.probability, self.following)
         rate = self.space.comm.sum(float(rates.sum()))
         if not rate:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sparsenet.core.errors import ConvergenceError, InputError
+from sparsenet.core.errors import ConvergenceError, InputError, TooManyStatesError
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
@@ -59,6 +61,22 @@ class CdfRequest:
         checked = Tolerance.checked(tol, prove=prove)
         aim = min(checked.tol, max(_TAIL_RTOL * tail, _FINEST))
         return replace(checked, tol=aim, margin=checked.tol / aim)
+
+    @contextmanager
+    def explaining(self, tolerance: Tolerance) -> Iterator[None]:
+        """If the block needs too many states, say so when the user's `tol` is not the reason."""
+        try:
+            yield
+        except TooManyStatesError as cause:
+            if tolerance.margin == 1:
+                raise
+            needy = "the answer"
+            if self.percentiles:
+                needy = f"the percentile {max(self.percentiles):.12g}"
+            raise TooManyStatesError(
+                f"{cause}. Here {needy} needs more digits than {option('tol')} asks for, so "
+                "raising that alone will not help"
+            ) from None
 
 
 def distribution_of(

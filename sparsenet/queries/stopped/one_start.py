@@ -154,7 +154,7 @@ def _require_proof(numbers: dict[str, Any], tol: float) -> None:
         low, high = number.interval or (-math.inf, math.inf)
         if max(high - number.value, number.value - low) > max(tol * number.size, NEGLIGIBLE):
             raise ConvergenceError(
-                f"the {name.replace('_', ' ')} has no proved interval within {tol:g} of itself; "
+                f"the {name.replace('_', ' ')} has no proved interval within the tolerance; "
                 f"leave out {option('prove', True)}, or use {option('max_queue')} for a finite box"
             )
 

@@ -63,7 +63,7 @@ def check_bulk(space: StateSpace, tolerance: Tolerance) -> None:
         return
     if found.bulk > space.run.most_states:
         raise TooManyStatesError(
-            f"the tolerance {tolerance.tol:.1e} needs more than {space.run.limit}: by its "
+            f"{tolerance.title} needs more than {space.run.limit}: by its "
             f"covariance, the bulk of the distribution alone spans an estimated {found.bulk:.0e} "
             f"or more. Use moments, which is exact and needs no states; or {option('max_queue')} "
             "for a finite box"
@@ -144,7 +144,7 @@ def of_box(space: StateSpace) -> Iterator[None]:
 
 def no_proof(tolerance: Tolerance, reason: str | None) -> NoAnswerError:
     return NoAnswerError(
-        f"no proof of {tolerance.tol:.1e} was found: {reason}. Without {option('prove', True)} the "
+        f"no proof of {tolerance.title} was found: {reason}. Without {option('prove', True)} the "
         "answer is given as it is"
     )
 
@@ -170,16 +170,18 @@ def out_of_reach(space: StateSpace, last: StageErrors, cause: OutOfReachError) -
             f"distribution at all. Use a larger {option('tol')}, or {option('max_queue')} for a "
             f"finite box{other_way(space)}"
         )
-    goal = f"the tolerance {tolerance.tol:.1e}"
+    goal = tolerance.title
     loosen = option("tol")
     if last.excess <= 1:
         goal = "a second mode that lies far out"
         reached = f"{states.size:,} states hold only the first"
     elif 2 * last.truncation <= tolerance.tol and tolerance.prove:
         goal = f"a proof of {goal}"
-    elif 2 * last.truncation <= tolerance.tol:
-        goal = f"{option('rtol')} {tolerance.relative:g}"
+    elif 2 * last.truncation <= tolerance.tol and tolerance.rtol and tolerance.given:
+        goal = f"{option('rtol')} {tolerance.rtol:g}"
         loosen = option("rtol")
+    elif 2 * last.truncation <= tolerance.tol:
+        goal = "the accuracy of the means"
     moments = exact_moments(space)
     has_mean = moments and np.isfinite(moments.means).all()
     is_doubtful = last.truncation > const.HOLDS_BULK and not has_mean
