@@ -20,6 +20,7 @@ from sparsenet.generators.expressions.conditions import narrowed, solutions
 from sparsenet.generators.expressions.formulas import LARGEST, Formula, apply, total
 from sparsenet.generators.expressions.ranges import Range
 from sparsenet.generators.kinds.prism import grammar, modules, syntax
+from sparsenet.generators.kinds.prism.composition import composed
 from sparsenet.generators.kinds.prism.modules import Module, Step, Variable
 from sparsenet.generators.kinds.prism.properties import PrismSpec
 from sparsenet.generators.kinds.prism.scope import BOOL, NUMBERS, Scope
@@ -33,6 +34,15 @@ BUILT_IN = ("init", "deadlock")  # the labels that every model has
 # The model types that are supported, and those that are recognised only to be refused.
 _SUPPORTED_TYPES = r"ctmc|dtmc|stochastic|probabilistic"
 _OTHER_TYPES = r"i?(?:po)?mdp|nondeterministic|(?:po)?pta|ctmdp|idtmc|lts|ma|smg|csg|tsg|stpg|tptg"
+# What to call a construct that the grammar has refused.
+_UNSUPPORTED = {
+    r"\[[^][]*,[^][]*\]\s*:": "intervals of probabilities or rates, which make an interval model,",
+    r":\s*clock\b|\bendinvariant\b": "the clocks and invariants of timed automata",
+    r'\bendobservables\b|\bobservable\s*"': "the observables of partially observable models",
+    r"\bendplayer\b": "the players of games",
+    r"#[^#\n]*#": "the directives of PRISM's preprocessor",
+    r'(?<=[]=&|!(>])\s*"': "labels in the expressions of a model, where a formula would do,",
+}
 
 
 def build(source: str, given: Mapping[str, Any], *, is_strict: bool = True) -> Model:
@@ -43,7 +53,7 @@ def build(source: str, given: Mapping[str, Any], *, is_strict: bool = True) -> M
     text = syntax.without_comments(source)
     _check_type(text)
     with syntax.shallow():
-        reader = _Reader(syntax.parse(grammar.MODEL, text).children, given)
+        reader = _Reader(syntax.parse(grammar.MODEL, text, _UNSUPPORTED).children, given)
         known = reader.scope.of_kind("constant")
         for name in given:
             if is_strict and name not in known:
@@ -104,7 +114,7 @@ class _Reader:
         if not variables:
             raise InputError("line 1, column 1: the model has no variable; declare one")
         own = {name: modules.steps_of(scope, m, variables) for name, m in self.modules.items()}
-        steps = modules.composed(own, self._all("system"))
+        steps = composed(own, self._all("system"))
         initial, start, several, reach = self._initial(variables)
         box, events = _ranges(steps, variables, reach, self.is_discrete)
         queues = _Queues(variables, box)

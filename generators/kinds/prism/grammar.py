@@ -2,26 +2,25 @@
 
 FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
 
-# From the weakest operator to the strongest. Chains are flat, so that they can be long.
+# From the weakest operator to the strongest. Chains are flat, so that they can be long. Where the
+# grammar is ambiguous the longest match is taken, as in PRISM: so !a=b is !(a=b), wherever it is.
 _EXPRESSIONS = rf"""
 ?expr: implies | implies "?" expr ":" expr -> choice
 ?implies: iff | iff "=>" implies
 ?iff: either ("<=>" either)*
 ?either: both ("|" both)*
-?both: negation ("&" negation)*
-?negation: equality | "!" negation -> complement
+?both: equality ("&" equality)*
 ?equality: relation ((EQ | NE) relation)*
 ?relation: sum ((LT | LE | GT | GE) sum)*
 ?sum: product ((PLUS | MINUS) product)*
 ?product: power ((STAR | SLASH) power)*
-?power: signed ("^" signed)*
-?signed: atom | MINUS signed -> negative
+?power: signed | signed "^" power
+?signed: atom | MINUS signed -> negative | "!" equality -> complement
 ?atom: NUMBER -> number
     | (TRUE | FALSE) -> truth
     | NAME -> name
     | FUNCTION "(" expr ("," expr)* ")" -> call
     | "func" "(" NAME ("," expr)+ ")" -> call
-    | "(" expr ")"
 
 constant: "const" [INT | DOUBLE | BOOL | RATE | PROB] NAME ["=" expr] ";"
     | (RATE | PROB) NAME ["=" expr] ";"
@@ -53,6 +52,7 @@ STRING: /"[^"\n]*"/
 """
 
 MODEL = rf"""{_EXPRESSIONS}
+%extend atom: "(" expr ")"
 start: (time | constant | formula | label | shared | module | copy | rewards | init | system)*
 !time: "ctmc" | "stochastic" | "dtmc" | "probabilistic"
 shared: "global" variable
@@ -71,55 +71,52 @@ in_state: expr ":" expr ";"
 on_action: "[" [NAME] "]" expr ":" expr ";"
 init: "init" expr "endinit"
 
-system: "system" [STRING] in_step "endsystem"
-?in_step: apart ("||" apart)*
-?apart: sharing ("|||" sharing)*
-?sharing: process | sharing "|[" actions "]|" process
+system: "system" STRING? apart "endsystem"
+?apart: in_step (_APART in_step)*
+?in_step: sharing (_IN_STEP sharing)*
+?sharing: process ("|" "[" actions "]" "|" process)*
 ?process: NAME -> member
     | STRING -> subsystem
-    | "(" in_step ")"
+    | "(" apart ")"
     | process "/" "{{" actions "}}" -> hiding
     | process "{{" relabelling ("," relabelling)* "}}" -> relabelled
 actions: NAME ("," NAME)*
 relabelling: NAME "<-" NAME
 
+_APART.3: /\|\s*\|\s*\|/
+_IN_STEP.2: /\|\s*\|/
 PRIMED.2: /[A-Za-z_][A-Za-z0-9_]*\s*'/
 """
 
-# An operator is told from a constant of the same name, such as T, by the bracket after its bound.
+# The declared terminals are words that may also be names. `property_syntax` tells which they are.
 PROPERTY = rf"""{_EXPRESSIONS}
 start: constant | formula | label | property
 property: [NAMED] expr ";"
 %extend atom: STRING -> labelled
-    | CHANCE asked "[" path [older] "]" -> chance
-    | LONG_RUN asked "[" expr [older] "]" -> long_run
+    | "(" path ")"
+    | CHANCE [EXTREME] asked "[" path [older] "]" -> chance
+    | LONG_RUN [EXTREME] asked "[" expr [older] "]" -> long_run
     | REWARD [structure] [EXTREME] asked "[" earning [older] "]" -> reward
-    | TIME asked "[" earning [older] "]" -> duration
+    | TIME [EXTREME] asked "[" earning [older] "]" -> duration
     | "filter" "(" (NAME | PLUS | AND | OR) "," expr ["," expr] ")" -> filter
-asked: "=" "?" | (LT | LE | GT | GE) sum
+asked: "=" "?" | (LT | LE | GT | GE) expr
 structure: "{{" expr "}}"
 older: "{{" expr "}}" ("{{" EXTREME "}}")*
 
-?path: "X" expr -> next
-    | "F" [window] expr -> eventually
-    | "G" [window] expr -> globally
-    | expr "U" [window] expr -> until
-    | expr "W" [window] expr -> weak_until
-    | expr "R" [window] expr -> release
-    | "(" path ")"
-    | "!" "(" path ")" -> opposite
-window: (LT | LE | GT | GE | EQ) sum | "[" expr "," expr "]"
-earning: "F" expr -> to_target
-    | "C" [LE sum] -> cumulative
-    | "I" "=" sum -> instantaneous
+%extend signed: TEMPORAL [window] expr -> temporal
+?path: expr | expr (UNTIL | WEAK_UNTIL | RELEASE) [window] path -> temporal
+window: (LT | LE | GT | GE | EQ) expr | "[" expr "," expr "]"
+?earning: path
+    | "C" [LE expr] -> cumulative
+    | "I" "=" expr -> instantaneous
     | ("S" | "LRA") -> steady
 
 AND: "&"
 OR: "|"
+UNTIL: "U"
+WEAK_UNTIL: "W"
+RELEASE: "R"
 EXTREME: "min" | "max"
 NAMED.2: /"[^"\n]*"\s*:/
-CHANCE.2: /P(min|max)?(?=\s*(=\s*\?|[<>][^][]*\[))/
-LONG_RUN.2: /(S|LRA)(min|max)?(?=\s*(=\s*\?|[<>][^][]*\[))/
-REWARD.2: /R(min|max)?(?=\s*(\{{|=\s*\?|[<>][^][]*\[\s*([FCIS]|LRA)\b))/
-TIME.2: /T(min|max)?(?=\s*(=\s*\?|[<>][^][]*\[\s*F\b))/
+%declare CHANCE LONG_RUN REWARD TIME TEMPORAL
 """

@@ -1,10 +1,8 @@
-"""PRISM's modules: their variables and commands, and their parallel composition."""
+"""PRISM's modules: their variables and their commands."""
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import reduce
-from itertools import product
 
 from lark import Token
 
@@ -83,7 +81,7 @@ def modules_in(items: list[Node]) -> dict[str, Module]:
         if base not in written or base in copies:
             raise wrong(base, unknown("module", str(base), written.keys() - set(copies)))
         original = resolve(str(base), (*copies, str(base)))
-        renamed = _renamings(pairs)
+        renamed = renamings(pairs)
         earlier = {old: renamed.get(new, new) for old, new in original.renamed.items()}
         module = Module(name, original.body, renamed | earlier)
         for variable in module.items("variable"):
@@ -96,7 +94,8 @@ def modules_in(items: list[Node]) -> dict[str, Module]:
     return {name: resolve(name, (name,)) for name in written}
 
 
-def _renamings(pairs: list[Node]) -> dict[str, str]:
+def renamings(pairs: list[Node]) -> dict[str, str]:
+    """The new name for each old one in these pairs."""
     renamed: dict[str, str] = {}
     for old, new in (pair.children for pair in pairs):
         if old in renamed:
@@ -175,51 +174,3 @@ def _update(scope: Scope, module: Module, variables: list[Variable], node: Node)
             raise wrong(change, f"{name!r} is set twice; keep one")
         values[j] = scope.expect(change.children[1], (variable.type,))
     return Update(scope.expect(weight[0], NUMBERS) if weight else 1.0, values)
-
-
-def composed(own: Mapping[str, list[Step]], systems: list[Node]) -> list[Step]:
-    """The steps of the modules in parallel, as the first system block composes them.
-
-    With no such block, modules synchronise on every action that they have in common.
-    """
-    if not systems:
-        return reduce(_in_step, own.values())
-    unused = dict(own)
-    named = {str(node.children[0]): node.children[1] for node in systems[1:]}
-
-    def build(node: Node) -> list[Step]:
-        first, *rest = node.children
-        match node.data:
-            case "member" | "subsystem":
-                pool = unused if node.data == "member" else named
-                if first not in pool:
-                    raise wrong(first, f"{first} is not defined, or is used twice; use each once")
-                return unused.pop(first) if node.data == "member" else build(named.pop(first))
-            case "in_step":
-                return reduce(_in_step, map(build, node.children))
-            case "apart":
-                return [step for child in node.children for step in build(child)]
-            case "sharing":
-                return _joined(build(first), build(rest[1]), set(rest[0].children))
-            case "hiding":
-                names = dict.fromkeys(rest[0].children, "")
-            case _:
-                names = _renamings(rest)
-        return [Step(names.get(step.action, step.action), step.parties) for step in build(first)]
-
-    steps = build(systems[0].children[1])
-    if unused:
-        raise wrong(systems[0], f"the system lacks the module {min(unused)}; add it")
-    return steps
-
-
-def _in_step(left: list[Step], right: list[Step]) -> list[Step]:
-    """PRISM's `||`: synchronise on the actions that both sides have."""
-    return _joined(left, right, {s.action for s in left} & {s.action for s in right} - {""})
-
-
-def _joined(left: list[Step], right: list[Step], shared: set[str]) -> list[Step]:
-    """PRISM's `|[shared]|`: synchronise on the `shared` actions, and interleave the others."""
-    pairs = product(*([step for step in side if step.action in shared] for side in (left, right)))
-    together = [Step(a.action, a.parties + b.parties) for a, b in pairs if a.action == b.action]
-    return [step for step in left + right if step.action not in shared] + together

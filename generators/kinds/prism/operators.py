@@ -1,6 +1,7 @@
 """What a property asks of a chain. In a formula, each stands as ("operator", it)."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.formulas import Formula, mentions
@@ -51,6 +52,13 @@ class Accrued:
 
 
 @dataclass(frozen=True, eq=False)
+class Sojourn:
+    """The mean integral of `amount` up to the next transition, which may be a loop."""
+
+    amount: Formula
+
+
+@dataclass(frozen=True, eq=False)
 class Filter:
     """An `operation` on the values of `operand` in the `states`. It is written at `where`."""
 
@@ -60,7 +68,8 @@ class Filter:
     where: str
 
 
-Query = Until | Next | LongRun | Instant | Accrued
+Query = Until | Next | LongRun | Instant | Accrued | Sojourn
+Chance = TypeVar("Chance", Until | Next, Query)
 
 
 def is_plain(formula: Formula) -> bool:
@@ -73,7 +82,7 @@ def is_chance(query: Query) -> bool:
     return isinstance(query, Until | Next) or (isinstance(query, LongRun) and query.is_chance)
 
 
-def opposite(query: Query) -> Query:
+def opposite(query: Chance) -> Chance:
     """The chance of the opposite event, for a query that `is_chance`."""
     if isinstance(query, Until):
         return replace(query, is_negated=not query.is_negated)

@@ -25,10 +25,12 @@ from sparsenet.generators.kinds.prism.operators import (
     LongRun,
     Next,
     Query,
+    Sojourn,
     Until,
     is_plain,
     opposite,
 )
+from sparsenet.generators.kinds.prism.paths import PathReader, temporal_operators
 from sparsenet.generators.kinds.prism.property_syntax import items_of, parse_item
 from sparsenet.generators.kinds.prism.scope import (
     BOOL,
@@ -44,12 +46,14 @@ from sparsenet.generators.kinds.prism.spec import Prism
 from sparsenet.generators.kinds.prism.syntax import Node, wrong
 
 RANGE = "range"
+Test = tuple[str, float]  # the sign and the bound that an operator is compared with
+_WITHOUT_EFFECT = ("print", "printall", "store")  # filters whose value is that of their operand
 # Each operation of a filter: what it takes, and what it gives if that is not the same.
 _FILTERS: dict[str, tuple[tuple[str, ...], str | None]] = {
     **dict.fromkeys(("min", "max", "sum"), (NUMBERS, None)),
     **dict.fromkeys(("argmin", "argmax"), (NUMBERS, BOOL)),
     **dict.fromkeys(("forall", "exists"), ((BOOL,), None)),
-    **dict.fromkeys(("first", "state", "print", "printall"), ((*NUMBERS, BOOL), None)),
+    **dict.fromkeys(("first", "state", *_WITHOUT_EFFECT), ((*NUMBERS, BOOL), None)),
     **{"avg": (NUMBERS, DOUBLE), "range": (NUMBERS, RANGE), "count": ((BOOL,), INT)},
 }
 _SIGNS = {"+": "sum", "&": "forall", "|": "exists"}
@@ -75,11 +79,15 @@ class Properties(Scope, ABC):
     """Reads properties, with the names that their files define and those of a model or a matrix.
 
     A subclass says what the latter mean. A constant that nothing declares may be `given` too.
+
+    idle_filters: those of the filters read so far that leave no trace in a formula, such as print.
     """
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         super().__init__(given)
         self.labels: dict[str, Node | Property] = {}
+        self.idle_filters: list[Filter] = []
+        self._paths = PathReader(self, self.is_discrete)
 
     def bare(self, name: str) -> Typed | None:
         """What an undeclared name means outside quotes, if anything."""
@@ -122,7 +130,7 @@ class Properties(Scope, ABC):
         found = []
         for source in items_of(syntax.without_comments(text)):
             if _DEFINITION.match(source):
-                self._define(parse_item(source))
+                self._define(self._parsed(source))
                 continue
             named = _NAMED.match(source)
             body = " ".join(source[named.end() if named else 0 :].split())
@@ -130,6 +138,9 @@ class Properties(Scope, ABC):
             if named:
                 self.labels.setdefault(named[1], found[-1])
         return found
+
+    def _parsed(self, source: str) -> Node:
+        return parse_item(source, lambda word: word in self.given or self.is_taken(word))
 
     def _define(self, node: Node) -> None:
         name = node.children[-2]
@@ -145,7 +156,7 @@ class Properties(Scope, ABC):
     def meaning(self, asked: Property) -> Typed:
         """The formula of a property, and the type of its value."""
         with syntax.shallow():
-            return self.typed(parse_item(asked.source).children[1])
+            return self.typed(self._parsed(asked.source).children[1])
 
     def undeclared(self, node: Node, name: str) -> Typed:
         found = self.bare(name)
@@ -174,32 +185,34 @@ class Properties(Scope, ABC):
                 return self.meaning(definition)
             return Typed(self.expect(definition, (BOOL,)), BOOL)
 
-    def _chance_of(self, _: Node, __: str, asked: Node, path: Node, older: Node) -> Typed:
-        return self._of_event(self._path(path), asked, older)
+    def _temporal_of(self, node: Node, *_: object) -> Typed:
+        raise wrong(node, "a path formula has no value in a state; put it in P=? [ ... ]")
 
-    def _long_run_of(self, _: Node, __: str, asked: Node, operand: Node, older: Node) -> Typed:
-        return self._of_event(LongRun(self.expect(operand, (BOOL,)), is_chance=True), asked, older)
+    def _chance_of(self, node: Node, *_: object) -> Typed:
+        asked, path, older = node.children[-3:]
+        test = self._test(asked, is_chance=True)
+        formula = self._paths.path(path).by_cases(lambda event: _chance(event, test))
+        return self._answer(formula, test, older)
 
-    def _of_event(self, query: Query, asked: Node, older: Node) -> Typed:
-        """A chance is compared with 1 by comparing its opposite with 0, which is exact."""
+    def _long_run_of(self, node: Node, *_: object) -> Typed:
+        asked, operand, older = node.children[-3:]
+        test = self._test(asked, is_chance=True)
+        query = LongRun(self.expect(operand, (BOOL,)), is_chance=True)
+        return self._answer(_chance(query, test), test, older)
+
+    def _test(self, asked: Node, *, is_chance: bool) -> Test | None:
+        """The sign and the bound of an operator; None if it has =? instead."""
         if not asked.children:
-            return self._answer(query, None, older)
-        sign = asked.children[0]
+            return None
         bound = self.fixed(asked.children[1], NUMBERS)
-        if not 0 <= bound <= 1:
+        if is_chance and not 0 <= bound <= 1:
             raise wrong(asked, f"a probability cannot be {bound:.15g}; give a bound from 0 to 1")
-        if exact_value(bound) == 1:
-            query = opposite(query)
-            sign = sign.translate(str.maketrans("<>", "><"))
-            bound = 0.0
-        return self._answer(query, (sign, bound), older)
+        return asked.children[0], bound
 
-    def _answer(self, query: Query, test: tuple[str, float] | None, older: Node) -> Typed:
-        """An operator, compared with a bound if it has a `test`. `older` is a filter in the older
-        syntax, {states}{min}, if there is one."""
-        found = Typed(("operator", query), DOUBLE)
-        if test:
-            found = Typed(apply(COMPARISONS[test[0]], found.formula, test[1]), BOOL)
+    def _answer(self, formula: Formula, test: Test | None, older: Node) -> Typed:
+        """An operator's formula with its type. `older` is a filter in the older syntax,
+        {states}{min}, if there is one."""
+        found = Typed(formula, BOOL if test else DOUBLE)
         if older is None:
             return found
         states, *ends = older.children
@@ -232,68 +245,26 @@ class Properties(Scope, ABC):
             raise wrong(node, f"the model has {len(names)} reward structures, from 1; pick one")
         return names[number - 1]
 
-    def _duration_of(self, _: Node, __: str, *rest: Node) -> Typed:
-        return self._earning(Rewards("", 1.0, 0.0), *rest)
+    def _duration_of(self, node: Node, *_: object) -> Typed:
+        return self._earning(Rewards("", 1.0, 0.0), *node.children[-3:])
 
     def _earning(self, rewards: Rewards, asked: Node, path: Node, older: Node) -> Typed:
+        test = self._test(asked, is_chance=False)
         rate = total([rewards.state, rewards.actions])
         last: Any = path.children[-1] if path.children else None
-        query: Query = LongRun(rate)
-        if path.data == "to_target":
-            query = Accrued(rate, math.inf, self.expect(last, (BOOL,)))
-        elif path.data == "cumulative":
-            query = Accrued(rate, math.inf if last is None else self._time(last))
-        elif path.data == "instantaneous":
-            query = Instant(rewards.state, self._time(last))
-        if not asked.children:
-            return self._answer(query, None, older)
-        sign, bound = asked.children
-        return self._answer(query, (sign, self.fixed(bound, NUMBERS)), older)
-
-    def _time(self, node: Node) -> float:
-        time = float(self.fixed(node, NUMBERS))
-        is_discrete = self.is_discrete()
-        if time < 0 or (is_discrete and not time.is_integer()):
-            wanted = "a whole number of steps" if is_discrete else "a time"
-            raise wrong(node, f"this comes to {time:g}; give {wanted}, 0 or more")
-        return time
-
-    def _window(self, node: Node) -> tuple[float, float]:
-        """The first and the last time of a bound such as <=5 or [2,5]."""
-        if node is None:
-            return 0.0, math.inf
-        sign = node.children[0]
-        end = self._time(node.children[1])
-        if isinstance(sign, str):
-            if self.is_discrete():
-                end += {"<": -1, ">": 1}.get(sign, 0)
-            start, end = {"<": (0.0, end), ">": (end, math.inf), "=": (end, end)}[sign[0]]
-        else:
-            start = self._time(sign)
-        if start > end or (sign == "<" and not end and not self.is_discrete()):
-            raise wrong(node, "no time lies in this interval; correct it")
-        return start, end
-
-    def _path(self, node: Node) -> Query:
-        """The operator of a path formula. G, W and R are written as opposites of U."""
-        if node.data == "opposite":
-            return opposite(self._path(*node.children))
-        goal = self.expect(node.children[-1], (BOOL,))
-        if node.data == "next":
-            return Next(goal)
-        window = self._window(node.children[-2])
-        missed = logic.negation(goal)
-        holding = self.expect(node.children[0], (BOOL,)) if len(node.children) > 2 else 1.0
-        match node.data:
-            case "globally":
-                return Until(1.0, missed, *window, is_negated=True)
-            case "release":
-                return Until(logic.negation(holding), missed, *window, is_negated=True)
-            case "weak_until":
-                waiting = logic.all_of([holding, missed])
-                failed = logic.all_of([logic.negation(holding), missed])
-                return Until(waiting, failed, *window, is_negated=True)
-        return Until(holding, goal, *window)
+        query: Query
+        match path.data:
+            case "steady":
+                query = LongRun(rate)
+            case "cumulative":
+                query = Accrued(rate, math.inf if last is None else self._paths.time(last))
+            case "instantaneous":
+                query = Instant(rewards.state, self._paths.time(last))
+            case _:
+                cases = self._paths.path(path)
+                formula = cases.by_cases(lambda event: _until_met(rate, event, test, path))
+                return self._answer(formula, test, older)
+        return self._answer(_tested(("operator", query), test), test, older)
 
     def _filter_of(self, node: Node, word: Token, operand: Node, states: Node) -> Typed:
         operation = _SIGNS.get(word, str(word))
@@ -305,10 +276,53 @@ class Properties(Scope, ABC):
 
     def _filtered(self, node: Node, operation: str, operand: Typed, states: Node) -> Typed:
         chosen = 1.0 if states is None else self.expect(states, (BOOL,))
-        if operation.startswith("print"):
-            return operand
         found = Filter(operation, operand.formula, chosen, syntax.place(node))
+        if operation in _WITHOUT_EFFECT:
+            self.idle_filters.append(found)
+            return operand
         return Typed(("operator", found), _FILTERS[operation][1] or operand.type)
+
+
+def _tested(value: Formula, test: Test | None) -> Formula:
+    """The value, or its comparison with a bound."""
+    return apply(COMPARISONS[test[0]], value, test[1]) if test else value
+
+
+def _chance(event: Query | bool, test: Test | None) -> Formula:
+    """The chance of an event, or its comparison with a bound.
+
+    It is compared with 1 by comparing its opposite with 0, which is exact.
+    """
+    if isinstance(event, bool):
+        return _tested(float(event), test)
+    if test and exact_value(test[1]) == 1:
+        reversed_sign = test[0].translate(str.maketrans("<>", "><"))
+        return _tested(("operator", opposite(event)), (reversed_sign, 0.0))
+    return _tested(("operator", event), test)
+
+
+def _until_met(rate: Formula, event: Until | Next | bool, test: Test | None, path: Node) -> Formula:
+    """The mean reward until a path is known to be in an event, or its comparison with a bound.
+
+    It is infinite unless the event has probability 1.
+    """
+    never = _tested(math.inf, test)
+    if isinstance(event, bool):
+        return _tested(0.0, test) if event else never
+    is_sure = _chance(event, (">=", 1.0))
+    if isinstance(event, Next):
+        return logic.where(is_sure, _tested(("operator", Sojourn(rate)), test), never)
+    operator = next(temporal_operators(path))
+    if operator.children[-2] is not None:
+        raise wrong(operator, "rewards until a path with a time bound are not supported; use C<=t")
+    if event.is_negated:
+        raise wrong(
+            operator,
+            "rewards until a path formula that is not co-safe, such as G, W, R or !F, are not "
+            "supported: no finite path shows that it holds",
+        )
+    earned = _tested(("operator", Accrued(rate, math.inf, event.goal)), test)
+    return earned if event.holding == 1.0 else logic.where(is_sure, earned, never)
 
 
 class PrismProperties(Properties):

@@ -259,11 +259,8 @@ class Scope:
         if name not in FUNCTIONS:
             raise wrong(node, unknown("function", name, FUNCTIONS, cutoff=1.0))
         least = 1 if name in ("floor", "ceil", "round") else 2
-        takes_more = name in ("min", "max")
-        if len(operands) < least or (len(operands) > least and not takes_more):
-            several = "two or more arguments" if takes_more else "two arguments"
-            wanted = "one argument" if least == 1 else several
-            raise wrong(node, f"{name} takes {wanted}")
+        if len(operands) != least and name not in ("min", "max"):
+            raise wrong(node, f"{name} takes {'one argument' if least == 1 else 'two arguments'}")
         if name == "mod":
             return Typed(apply("remainder", *(self.expect(x, (INT,)) for x in operands)), INT)
         values, kind = self._numbers(operands)

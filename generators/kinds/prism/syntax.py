@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, Protocol
@@ -21,6 +21,8 @@ _WORDS = {
     "NAME": "a name",
     "STRING": "a name in quotes",
     "PRIMED": "a variable with a prime, as in x'",
+    "_APART": "'|||'",
+    "_IN_STEP": "'||'",
     "$END": "the end",
 }
 _MOST_EXPECTED = 6  # terminals that a message lists
@@ -35,6 +37,8 @@ class Node(Protocol):
 
     @property
     def meta(self) -> Meta: ...
+
+    def find_data(self, data: str) -> Iterator[Any]: ...
 
 
 class PlacedError(InputError):
@@ -70,7 +74,8 @@ def without_comments(text: str) -> str:
 
 
 def without_strings(text: str) -> str:
-    return re.sub(r'"[^"\n]*"', lambda found: blank(found[0]), text)
+    """The text with nothing but spaces between its quotes."""
+    return re.sub(r'"([^"\n]*)"', lambda found: f'"{blank(found[1])}"', text)
 
 
 @contextmanager
@@ -95,12 +100,35 @@ def _parser(grammar: str) -> Lark:
     return Lark.load(io.BytesIO(kept(name, (grammar, __version__), make)))
 
 
-def parse(grammar: str, text: str, end: str = "") -> Node:
-    """The tree of a text without comments. `end` is a terminator that the user need not write."""
+def parse(
+    grammar: str,
+    text: str,
+    unsupported: Mapping[str, str],
+    end: str = "",
+    terminals: Mapping[int, str] | None = None,
+) -> Node:
+    """The tree of a text without comments.
+
+    unsupported: patterns of constructs that the grammar lacks, each with what to call it. A text
+                 that cannot be parsed is refused by the name of the first that it has.
+    end:         a terminator that the user need not write.
+    terminals:   those of the words at some offsets, in place of what the lexer makes of them.
+    """
+    parser = _parser(grammar)
     try:
-        return _parser(grammar).parse(text + end)
+        if not terminals:
+            return parser.parse(text + end)
+        parsing = parser.parse_interactive(text + end)
+        for token in parsing.iter_parse():
+            token.type = terminals.get(token.start_pos or 0, token.type)
+        return parsing.feed_eof(token)
     except UnexpectedInput as error:
-        raise PlacedError(_explain(_parser(grammar), text, error)) from None
+        bare = without_strings(text)
+        for pattern, what in unsupported.items():
+            if found := re.search(pattern, bare):
+                where = place_in(text, found.start())
+                raise PlacedError(f"{where}: {what} are not supported") from None
+        raise PlacedError(_explain(parser, text, error)) from None
 
 
 def _explain(parser: Lark, text: str, error: UnexpectedInput) -> str:
@@ -123,14 +151,14 @@ def _explain(parser: Lark, text: str, error: UnexpectedInput) -> str:
 
 def _wanted(parser: Lark, terminals: set[str]) -> str:
     """The expected terminals in words. Those that start or continue an expression are grouped."""
+    if "NUMBER" in terminals:
+        return "an expression"
     spelt = {
         _WORDS.get(name) or repr(parser.get_terminal(name).pattern.value): name
         for name in terminals
         if name in _WORDS or parser.get_terminal(name).pattern.type == "str"
     }
     words = sorted(word for word in spelt if word[0] != "'" or word[1].isalpha() or word[1] in ";")
-    if "NUMBER" in terminals:
-        return "an expression"
     if "STAR" in terminals:
         closing = [word for word in spelt if word[1:-1] in (")", "]", "}", ":", "->", "..", ",")]
         return " or ".join([*words, *sorted(closing), "an operator"])

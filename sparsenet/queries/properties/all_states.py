@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -59,6 +60,11 @@ class AllStates(ABC):
     @abstractmethod
     def values(self, formula: Formula) -> Floats:
         """The value of a formula that has no operator, in each local state."""
+
+    @abstractmethod
+    def order(self) -> Iterator[Floats]:
+        """Keys whose lexicographic order is that of the states, each with a value in each local
+        state. No two states agree in all of them."""
 
     def transitions(self) -> int:
         """How many there are, loops included."""
@@ -132,6 +138,14 @@ class ModelStates(AllStates):
 
     def values(self, formula: Formula) -> Floats:
         return ModelFunction(formula).on_states(self.states)
+
+    def order(self) -> Iterator[Floats]:
+        """The values of the variables as they are declared, and then the environment's state."""
+        model = self.source.model
+        positions = model.positions
+        for name in model.columns:
+            yield self.values(model.total_formula(positions[name]))
+        yield self.values(("variable", len(model.queues)))
 
     def transitions(self) -> int:
         """Synchronised choices can make too many to hold, so those are counted in blocks."""

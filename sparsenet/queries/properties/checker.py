@@ -314,6 +314,8 @@ class _Checker:
         property is true only if it is so in all of them."""
         comm = self.source.comm
         initial = self._initial
+        for idle in asked.idle_filters if self.states else ():
+            evaluation.chosen_by(idle)
         if asked.type == RANGE:
             operator = as_operation(asked.formula)[1]
             both = (replace(operator, operation=end) for end in ("min", "max"))

@@ -287,11 +287,16 @@ class Evaluation:
         self.notes += start.notes
         return start.value
 
+    def chosen_by(self, asked: Filter) -> tuple[Mask, Mask]:
+        """The states that a filter is sure to use, and those that it may. Raises if none can be."""
+        assert self.states
+        chosen = self._everywhere(asked.states)
+        return filters.narrowed_choice(self.states, asked, chosen.low > 0, chosen.high > 0)
+
     def _filtered(self, asked: Filter) -> Bracket:
         comm = self.source.comm
-        chosen = self._everywhere(asked.states)
-        sure, may = filters.narrowed_choice(comm, asked, chosen.low > 0, chosen.high > 0)
-        values = self.of(asked.operand, may) if self._anywhere(may) else _ZERO
+        sure, may = self.chosen_by(asked)
+        values = self.of(asked.operand, may)
         if not asked.operation.startswith("arg"):
             return filters.reduced(comm, asked.operation, values, sure, may)
         name = asked.operation

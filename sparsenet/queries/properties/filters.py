@@ -13,27 +13,44 @@ from sparsenet.core.kernels.compiled import Mask
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.kinds.prism.operators import Filter
 from sparsenet.generators.kinds.prism.syntax import PlacedError
+from sparsenet.queries.properties.all_states import AllStates
 from sparsenet.queries.properties.brackets import Bracket, applied
 from sparsenet.solvers.balance import EPSILON
 
-_OF_NO_STATES = {"count": 0.0, "sum": 0.0, "exists": 0.0, "forall": 1.0}
 
-
-def narrowed_choice(comm: Comm, asked: Filter, sure: Mask, may: Mask) -> tuple[Mask, Mask]:
-    """The states whose values the filter uses. Raises if they are too few or too many for it."""
+def narrowed_choice(states: AllStates, asked: Filter, sure: Mask, may: Mask) -> tuple[Mask, Mask]:
+    """The states whose values the filter uses. Raises if there are none, or too many for it."""
+    comm = states.source.comm
     name = asked.operation
     least = comm.sum(int(sure.sum()))
     most = comm.sum(int(may.sum()))
-    if name in _OF_NO_STATES:
-        return sure, may
-    if not most or (name == "state" and least > 1):
+    if not most:
+        raise PlacedError(
+            f"{asked.where}: the filter {name} meets no state that can be reached; change its "
+            "condition"
+        )
+    if name == "state" and least > 1:
         raise PlacedError(f"{asked.where}: the filter {name} meets {least:,} states; change them")
     if not least or (name == "state" and most > 1):
         raise OpenChoiceError(f"the filter {name} meets from {least:,} to {most:,} states")
     if name == "first":
-        sure_before = comm.offsets(int(sure.sum()))[comm.rank] + sure.cumsum() - sure
-        return sure & (sure_before == 0), may & (sure_before == 0)
+        first, is_earlier = _first_of(states, sure)
+        return first, first | (may & is_earlier)
     return sure, may
+
+
+def _first_of(states: AllStates, chosen: Mask) -> tuple[Mask, Mask]:
+    """The first of the chosen states, and all the states that come before it."""
+    comm = states.source.comm
+    is_tied = np.ones(len(chosen), bool)
+    is_earlier = ~is_tied
+    for key in states.order():
+        least = comm.min(float(key[chosen & is_tied].min(initial=math.inf)))
+        is_earlier |= is_tied & (key < least)
+        is_tied &= key == least
+        if comm.sum(int(is_tied.sum())) == 1:
+            break
+    return is_tied, is_earlier
 
 
 class OpenChoiceError(ConvergenceError):
@@ -42,10 +59,8 @@ class OpenChoiceError(ConvergenceError):
 
 def reduced(comm: Comm, name: str, values: Bracket, sure: Mask, may: Mask) -> Bracket:
     """The one number that a filter gives; for argmin and argmax, the extreme value."""
-    if not comm.max(int(may.any())):
-        return Bracket.exact(_OF_NO_STATES[name])
     if name in ("forall", "exists"):
-        neutral = Bracket.exact(_OF_NO_STATES[name])
+        neutral = Bracket.exact(float(name == "forall"))
         values = values.replaced(may & ~sure, values.hull(neutral))
         return extreme(comm, values, may, is_least=name == "forall")
     if name in ("count", "sum", "avg"):

@@ -31,6 +31,7 @@ from sparsenet.generators.kinds.prism.operators import (
     Accrued,
     LongRun,
     Next,
+    Sojourn,
     Until,
     is_plain,
     opposite,
@@ -90,8 +91,8 @@ def can_answer(operator: Operator) -> bool:
 
 def value_of(operator: Operator, source: ModelSource, tolerance: Tolerance) -> StartValue:
     """The value in the model's start of an operator that a truncation `can_answer`."""
-    if isinstance(operator, Next):
-        return _next(operator, source.space.capped)
+    if isinstance(operator, Next | Sojourn):
+        return _one_step(operator, source.space.capped)
     near = _by_graph(_on_paths(operator), source, searches=False)
     if near and not near.value.high:
         return near
@@ -105,7 +106,9 @@ def value_of(operator: Operator, source: ModelSource, tolerance: Tolerance) -> S
 
 def sign_of(operator: Operator, source: ModelSource, tolerance: Tolerance) -> StartValue | None:
     """Whether the value in the model's start is 0 or above it, if that can be shown."""
-    if isinstance(operator, Next) or (isinstance(operator, LongRun) and not operator.is_chance):
+    if isinstance(operator, Next | Sojourn):
+        return None
+    if isinstance(operator, LongRun) and not operator.is_chance:
         return None
     on_paths = _on_paths(operator)
     found = _by_graph(on_paths, source, searches=False)
@@ -171,7 +174,7 @@ def on_part(
         return None
 
 
-def _next(operator: Next, space: StateSpace) -> StartValue:
+def _one_step(operator: Next | Sojourn, space: StateSpace) -> StartValue:
     """On the start alone, every transition to another state is an exit."""
     comm = space.comm
     count = 1 if comm.rank == 0 else 0
@@ -179,12 +182,16 @@ def _next(operator: Next, space: StateSpace) -> StartValue:
     size = space.model.environment.size
     states, _ = tabulated(comm, lengths, space.start.environment, size, np.ones(count))
     chain = space.assemble(states, absorbing=True)
-    goal = ModelFunction(operator.goal)
     loops = np.zeros(len(states.keys)) if chain.self_loops is None else chain.self_loops
     rates = np.append(chain.exits.rate, loops)
+    transitions = comm.sum(int(np.count_nonzero(rates)))
+    if isinstance(operator, Sojourn):
+        amount = ModelFunction(operator.amount).at_state(space.start)
+        outflow = 1.0 if chain.is_discrete else comm.sum(float(rates.sum()))
+        return StartValue(paths.earned_in_sojourn(amount, outflow, transitions), 1, transitions)
+    goal = ModelFunction(operator.goal)
     is_met = np.append(goal.at(*chain.exits.targets), goal.on(chain))
     met, missed = comm.sum(np.array([rates @ is_met, rates @ (1 - is_met)]))
-    transitions = comm.sum(int(np.count_nonzero(rates)))
     chance = paths.chance_of_next(met, missed, goal.at_state(space.start), transitions)
     return StartValue(chance, 1, transitions)
 

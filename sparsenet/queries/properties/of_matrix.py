@@ -1,6 +1,6 @@
 """What the names in a property mean for a matrix, and the states that it is evaluated on."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -123,6 +123,10 @@ class MatrixStates(AllStates):
     @property
     def chain(self) -> FiniteChain:
         return self.scope.matrix.chain
+
+    def order(self) -> Iterator[Floats]:
+        """That of the rows."""
+        yield 1.0 * self.scope.matrix.block.numbers
 
     def values(self, formula: Formula) -> Floats:
         return np.broadcast_to(value_of(formula, self.scope.columns.__getitem__), len(self.initial))

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from sparsenet.core.errors import ConvergenceError
+from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
-from sparsenet.generators.kinds.prism.operators import LongRun, Next
+from sparsenet.generators.kinds.prism.operators import LongRun, Next, Sojourn
 from sparsenet.generators.kinds.prism.operators import Query as Operator
 from sparsenet.queries.long_run.means import mean_of, means_with_digits
 from sparsenet.queries.properties import from_start, paths, second_route
@@ -38,6 +39,8 @@ def value_of(
     chain = states.chain
     if isinstance(operator, Next):
         return Solved(_next(states, values(operator.goal)))
+    if isinstance(operator, Sojourn):
+        return Solved(_sojourn(chain, values(operator.amount)))
     if isinstance(operator, LongRun):
         amounts = paths.signed_parts(chain, values(operator.amount))
         return Solved.net([_long_run(states, f, needed, tolerance) for f in amounts])
@@ -114,6 +117,12 @@ def _next(states: AllStates, goal: Floats) -> Bracket:
 
     goal = np.array(goal)
     return paths.chance_of_next(rate_into(goal), rate_into(1 - goal), goal, np.diff(rates.indptr))
+
+
+def _sojourn(chain: FiniteChain, amount: Floats) -> Bracket:
+    loops = 0.0 if chain.self_loops is None else chain.self_loops
+    outflow = 1.0 if chain.is_discrete else chain.rates.row_sums() + loops
+    return paths.earned_in_sojourn(amount, outflow, np.diff(chain.rates.indptr))
 
 
 def _long_run(states: AllStates, f: Floats, needed: Mask, tolerance: Tolerance) -> Solved:

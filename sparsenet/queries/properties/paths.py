@@ -82,6 +82,15 @@ def chance_of_next(
     return Bracket.around(chance, error, 1.0).above_zero(np.greater(met, 0))
 
 
+def earned_in_sojourn(
+    amount: Floats | float, outflow: Floats | float, terms: Ints | int
+) -> Bracket:
+    """The mean reward up to the next transition: its rate `amount` over the total rate of the
+    transitions, which is a sum of so many `terms`. A state with none has a loop of rate 1."""
+    earned = amount / np.where(outflow == 0, 1.0, outflow)
+    return Bracket.within(earned, EPSILON * (terms + 8) * np.abs(earned))
+
+
 def require_finite(comm: Comm, values: Floats) -> None:
     """Raise InputError unless an operand has a finite value in every state."""
     if comm.max(int(not np.isfinite(values).all())):

@@ -13,6 +13,7 @@ from sparsenet.core.names import position, unknown
 from sparsenet.core.options import option
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.kinds.document import with_parameters
+from sparsenet.generators.kinds.prism.operators import Filter
 from sparsenet.generators.kinds.prism.properties import Properties, Property
 from sparsenet.generators.kinds.prism.spec import program_of
 from sparsenet.generators.model import Model
@@ -44,11 +45,15 @@ def subject_of(given: Any, constants: Mapping[str, Any], engine: str, values: st
 
 @dataclass(frozen=True, eq=False)
 class ParsedProperty:
-    """A property as it was `written`, with its formula and the type of its value."""
+    """A property as it was `written`, with its formula and the type of its value.
+
+    idle_filters: its filters that leave no trace in the formula, but must still meet a state.
+    """
 
     written: Property
     formula: Formula
     type: str
+    idle_filters: list[Filter]
 
     @property
     def title(self) -> str:
@@ -100,7 +105,9 @@ class PropertyTexts:
         parsed = []
         for own in (*listed, *further):
             with files.reading(own.origin):
-                parsed.append(ParsedProperty(own, *scope.meaning(own)))
+                scope.idle_filters = []
+                formula, kind = scope.meaning(own)
+                parsed.append(ParsedProperty(own, formula, kind, scope.idle_filters))
         return parsed
 
 

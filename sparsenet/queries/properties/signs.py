@@ -14,7 +14,14 @@ from sparsenet.core.kernels.compiled import Ints, Mask
 from sparsenet.generators.expressions.conditions import narrowed
 from sparsenet.generators.expressions.formulas import Formula, variables_in
 from sparsenet.generators.expressions.ranges import Range, range_of
-from sparsenet.generators.kinds.prism.operators import Accrued, LongRun, Next, Until, operands_of
+from sparsenet.generators.kinds.prism.operators import (
+    Accrued,
+    LongRun,
+    Next,
+    Sojourn,
+    Until,
+    operands_of,
+)
 from sparsenet.generators.kinds.prism.operators import Query as Operator
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.assemble import TruncatedChain
@@ -37,7 +44,7 @@ _MOST_EVENTS = 2000  # of a model whose events are followed on ranges
 def on_all_states(operator: Operator, states: AllStates, values: paths.Values) -> Mask | None:
     """The states in which the value is above 0; None if it may be negative, or needs no solve."""
     chain = states.chain
-    if isinstance(operator, Next):
+    if isinstance(operator, Next | Sojourn):
         return None
     if not isinstance(operator, Until) and anywhere(chain, values(operator.amount) < 0):
         return None

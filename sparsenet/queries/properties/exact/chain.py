@@ -87,6 +87,10 @@ class RationalChain:
             self._rows[state] = row
         return self._rows[state]
 
+    def outflow(self, state: int) -> Fraction:
+        """The total rate of a state's transitions, loops included; 1 if it has none."""
+        return sum(self.row(state).values(), Fraction(0)) or Fraction(1)
+
     def next_chance(self, goal: Floats, state: int) -> Fraction:
         """The chance that the next state meets a goal, which is given in all the states."""
         row = self.row(state) or {state: Fraction(1)}

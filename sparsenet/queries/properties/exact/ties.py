@@ -17,9 +17,16 @@ import numpy as np
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.literals import exact_value
-from sparsenet.generators.kinds.prism.operators import Filter, LongRun, Next, is_plain, operands_of
+from sparsenet.generators.kinds.prism.operators import (
+    Filter,
+    LongRun,
+    Next,
+    Sojourn,
+    is_plain,
+    operands_of,
+)
 from sparsenet.generators.kinds.prism.operators import Query as Operator
-from sparsenet.queries.properties import paths
+from sparsenet.queries.properties import filters, paths
 from sparsenet.queries.properties.all_states import AllStates
 from sparsenet.queries.properties.brackets import Bracket
 from sparsenet.queries.properties.exact.chain import (
@@ -48,7 +55,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "absolute": abs,
     "logical_and": lambda a, b: bool(a and b),
     "logical_or": lambda a, b: bool(a or b),
-    "where": lambda condition, yes, no: yes if condition else no,
 }
 _REDUCTIONS: dict[str, Callable[[list[Exact]], Exact]] = {
     **dict.fromkeys(("min", "forall"), min),
@@ -129,6 +135,8 @@ class Ties:
         if name in _COMPARISONS:
             self._require_clear(*operands)
             return Fraction(_COMPARISONS[name](*operands))
+        if name == "where":
+            return operands[1] if operands[0] else operands[2]
         if any(isinstance(x, float) for x in operands):
             raise NotExactError
         first = operands[0]
@@ -160,6 +168,9 @@ class Ties:
         if isinstance(asked, Next):
             goal = chain.join(self._operand(asked.goal))
             return {i: chain.next_chance(goal, i) for i in states}
+        if isinstance(asked, Sojourn):
+            amount = chain.join(self._operand(asked.amount))
+            return {i: chain.number(float(amount[i])) / chain.outflow(i) for i in states}
         if isinstance(asked, LongRun):
             return chain.long_run(chain.join(self._operand(asked.amount)), states)
         parts = paths.stopped_chains(asked, self.states.chain, self._operand)
@@ -167,9 +178,9 @@ class Ties:
         return {i: gained[i] - sum(own[i] for own in lost) for i in states}
 
     def _filtered(self, asked: Filter, states: list[int]) -> list[Exact]:
-        chosen = np.flatnonzero(self.chain.join(self._operand(asked.states))).tolist()
-        if not chosen:
-            return [Fraction(asked.operation == "forall")] * len(states)
+        is_chosen = self._operand(asked.states) > 0
+        is_chosen, _ = filters.narrowed_choice(self.states, asked, is_chosen, is_chosen)
+        chosen = np.flatnonzero(self.chain.join(is_chosen)).tolist()
         values = self._values(asked.operand, chosen)
         found = _REDUCTIONS[asked.operation.removeprefix("arg")](values)
         if not asked.operation.startswith("arg"):
