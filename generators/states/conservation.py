@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Ints
+from sparsenet.core.linear_programme import minimiser
 from sparsenet.generators.model import Model, State
 
 _MOST_VARIABLES = 200  # with more, the linear programmes are not tried
@@ -28,18 +29,16 @@ def conserved_limits(model: Model, start: State, *, is_exact: bool = False) -> d
     is_free[list(limits)] = True
     if is_free.all() or queues > _MOST_VARIABLES:
         return limits
-    from scipy.optimize import linprog
-
     if is_exact:
         table = np.vstack([table, -table])
     for j in np.flatnonzero(~is_free).tolist():
         is_own = np.arange(queues) == j
         high = np.where(is_own | is_free, is_own, np.inf)
         bounds = np.column_stack([is_own, high])
-        least = linprog(start.lengths, table, np.zeros(len(table)), bounds=bounds)
-        if least.success:
+        least = minimiser(start.lengths, table, np.zeros(len(table)), bounds)
+        if least is not None:
             # The margins keep the solver's rounding from making the bound too low.
-            limits[j] = int(least.x @ start.lengths * (1 + 1e-7) + 1e-4)
+            limits[j] = int(least @ start.lengths * (1 + 1e-7) + 1e-4)
     return limits
 
 

@@ -23,6 +23,7 @@ def showing_progress(wanted: bool) -> Iterator[None]:
         return
     from tqdm import tqdm
 
+    tqdm.monitor_interval = 0  # or it starts a thread
     layout = {"leave": False, "delay": _DELAY_SECONDS, "miniters": 0, "dynamic_ncols": True}
     bar = tqdm(total=1.0, bar_format="{desc}", **layout)
     with stopping.cleaning_up(bar.close):

@@ -16,6 +16,14 @@ from sparsenet.core.parallel import launch, mpi_job, stopping
 
 _INTERRUPTED = 130  # the shell's exit status for Ctrl-C
 _INTERNAL = 70  # EX_SOFTWARE of sysexits.h: a fault in sparsenet itself
+# The variables from which BLAS libraries take their number of threads, as they are loaded.
+_BLAS_THREADS = (
+    "BLIS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 def main() -> None:
@@ -25,7 +33,9 @@ def main() -> None:
     # Searching the imported modules for garbage would take a fifth of a small model's time.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    if hasattr(signal, "SIGUSR1") and any(word.startswith("--checkpoint") for word in words):
+    # We use one thread of BLAS, which would otherwise start one on every core.
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    if hasattr(signal, "SIGUSR1") and any(word.split("=")[0] == "--checkpoint" for word in words):
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # until there is something to save
     warnings.simplefilter("ignore", SparsenetWarning)  # the commands print them
     with (

@@ -1,7 +1,9 @@
 """The setting of every public function: its threads, its ranks, and the file named in an error."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 
 from threadpoolctl import threadpool_limits
 
@@ -34,9 +36,17 @@ def working_on(model: Model, threads: int | None) -> Iterator[None]:
 @contextmanager
 def limited_to(threads: int | None) -> Iterator[None]:
     """Allow our kernels so many threads, and hold BLAS to one so that the two do not compete."""
-    most = None if threads is None else options.whole(threads, option("threads"), least=1)
+    most = thread_limit(threads)
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        # SciPy may bring a BLAS of its own, and only one that is loaded can be limited.
+        import_module("scipy.linalg")
     with threadpool_limits(1), allowing(most):
         yield
+
+
+def thread_limit(threads: int | str | None) -> int | None:
+    """The option `threads`, checked."""
+    return None if threads is None else options.whole(threads, option("threads"), least=1)
 
 
 def ranks_for(engine: str) -> Comm:

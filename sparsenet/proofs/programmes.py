@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.linear_programme import minimiser
 from sparsenet.proofs.drift import Inequalities
 
 # By which an inequality must hold, as a share of the size of its terms: far more than their
@@ -158,7 +159,6 @@ def _in_own_time(rows: Inequalities, count: int) -> tuple[Inequalities, float]:
 def _minimise(cost: Floats, matrix: Any, right: Floats, least: float | Floats) -> Floats | None:
     """The x >= least that minimises cost . x with matrix @ x <= right; None if none is found. The
     programme is scaled first."""
-    from scipy.optimize import linprog
     from scipy.sparse import csr_array, hstack
 
     keep = (np.diff(matrix.indptr) > 0) | (right < 0)
@@ -174,8 +174,8 @@ def _minimise(cost: Floats, matrix: Any, right: Floats, least: float | Floats) -
         return None
     bounds = np.column_stack([np.zeros(len(cost)) + least, np.full(len(cost), np.inf)])
     limits = {"primal_feasibility_tolerance": 1e-10, "maxiter": _MOST_STEPS}
-    found = linprog(cost, matrix, right, bounds=bounds, options=limits)
-    return column_scale * found.x if found.success else None
+    found = minimiser(cost, matrix, right, bounds, **limits)
+    return None if found is None else column_scale * found
 
 
 def _scales(matrix: Any) -> tuple[Floats, Floats]:

@@ -19,6 +19,7 @@ from itertools import combinations, product
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.linear_programme import minimiser
 from sparsenet.queries.spectrum.faces import Face
 from sparsenet.queries.spectrum.jumps import UnknownEdgeError, row_numbers
 from sparsenet.solvers.spectral.tilting import PerronRoot, PhaseWalk
@@ -138,14 +139,12 @@ def floor_with_corners(
 
 def _least_change(rows: Floats, limits: Floats, low: Floats, high: Floats) -> Floats | None:
     """The x of least cost with rows x <= limits and low <= x <= high; None if there is none."""
-    from scipy.optimize import linprog
-
     sizes = np.abs(rows).max(axis=1).clip(1)  # a tangent at a great tilt is very steep
-    found = linprog(
+    found = minimiser(
         np.tile(_COSTS, 2),
         np.hstack([rows, -rows]) / sizes[:, None],
         limits / sizes,
         bounds=[(0, most) for most in np.append(high, -low)],
-        options={"primal_feasibility_tolerance": 1e-10},
+        primal_feasibility_tolerance=1e-10,
     )
-    return found.x[:4] - found.x[4:] if found.success else None
+    return None if found is None else found[:4] - found[4:]
