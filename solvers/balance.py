@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -205,7 +205,8 @@ Proposals = Generator[Iterate, float, None]
 @dataclass(frozen=True, eq=False)
 class Checkpointer:
     """Saves a solve in progress. When `is_due` is true on any rank, every rank calls `save` with
-    its part of the iterate."""
+    its part of the iterate. Within `expecting_save()`, a request to stop waits for that."""
 
     is_due: Callable[[], bool]
     save: Callable[[Floats], None]
+    expecting_save: Callable[[], AbstractContextManager[None]]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Array, Ints, kernel
+from sparsenet.core.parallel.forking import in_child
 
 _PADDING = 0.2  # the share of explicit zeros that a front may carry in order to have more pivots
 _LEAST_PIVOTS = 4  # a front with fewer takes the next pivot however many zeros that adds
@@ -80,7 +81,8 @@ def _fill_reducing(graph: Any) -> Ints:
     except ImportError:
         return _minimum_degree(graph)
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-    return np.array(pymetis.nested_dissection(adjacency)[0], np.int64)
+    # While it runs, METIS takes any SIGTERM of its process for an error of its own, and crashes.
+    return in_child(lambda: np.array(pymetis.nested_dissection(adjacency)[0], np.int64))
 
 
 def _minimum_degree(graph: Any) -> Ints:

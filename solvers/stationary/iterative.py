@@ -1,6 +1,7 @@
 """Running an iterative method until one of its proposals passes the acceptance test."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -61,12 +62,14 @@ def accepted(
             saver = _from_threads(checkpointer, part.comm)
         return solve(part, None if guess is None else guess[own], saver)
 
-    if is_sequential:
-        return solve(balance, guess, checkpointer)
-    parts = balance.in_threads(work)
-    if len(parts) == 1:
-        return parts[0]
-    return replace(parts[0], probability=np.concatenate([part.probability for part in parts]))
+    with checkpointer.expecting_save() if checkpointer else nullcontext():
+        parts = [solve(balance, guess, checkpointer)] if is_sequential else balance.in_threads(work)
+        found = parts[0]
+        if len(parts) > 1:
+            found = replace(found, probability=np.concatenate([part.probability for part in parts]))
+        if checkpointer and balance.comm.max(int(checkpointer.is_due())):
+            checkpointer.save(found.probability)
+    return found
 
 
 def _from_threads(checkpointer: Checkpointer, team: Comm) -> Checkpointer:
@@ -76,4 +79,4 @@ def _from_threads(checkpointer: Checkpointer, team: Comm) -> Checkpointer:
         whole = team.concatenate(x)
         team.once(lambda: checkpointer.save(whole))
 
-    return Checkpointer(checkpointer.is_due, save)
+    return replace(checkpointer, save=save)

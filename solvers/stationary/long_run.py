@@ -255,7 +255,7 @@ def _solve_class(
 
     inner = None
     if checkpointer:
-        inner = Checkpointer(checkpointer.is_due, lambda x: checkpointer.save(spread(x)))
+        inner = replace(checkpointer, save=lambda x: checkpointer.save(spread(x)))
     solution = solve(balance, guess=guess, checkpointer=inner)
     return replace(solution, probability=spread(solution.probability))
 

@@ -8,7 +8,6 @@ import json
 import os
 import signal
 import sys
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -18,9 +17,11 @@ from typing import Any
 
 import numpy as np
 
+from sparsenet.core import locks
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array
 from sparsenet.core.notes import warn
+from sparsenet.core.parallel import deadline, stopping
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.io import files, output
 
@@ -34,7 +35,6 @@ _UNCHECKED = (
     "is from an earlier release, and does not record the values that rate functions read; "
     "if those have changed, remove it and run again"
 )
-_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 
 class Checkpoint:
@@ -62,12 +62,48 @@ class Checkpoint:
         """Whether this rank has had a signal, or has waited long enough since the last save."""
         return bool(self.heard) or time.monotonic() - self.last >= self.seconds
 
+    @contextmanager
+    def expecting_save(self) -> Iterator[None]:
+        """Within the block, which must soon save if that `is_due`, SIGTERM waits for the save.
+
+        Elsewhere it ends a command at once, since the wait could take hours and save nothing.
+        """
+        try:
+            with stopping.noting(signal.SIGTERM, self.heard):
+                yield
+        finally:
+            if signal.SIGTERM in self.heard:  # it came too late for a save within the block
+                signal.raise_signal(signal.SIGTERM)
+
+    @contextmanager
+    def saving_on_stop(self, facts: Callable[[], Mapping[str, Any]]) -> Iterator[None]:
+        """Within the block, a signal that ends the command first saves what `facts` gives.
+
+        Several ranks can only save together, so for them the block is `expecting_save`.
+        """
+        if self.comm.size > 1:
+            with self.expecting_save():
+                yield
+        else:
+            with deadline.postponed(), stopping.before_stopping(lambda: self._write(facts())):
+                yield
+
     def save(self, facts: Mapping[str, Any], **arrays: Array) -> None:
         """Save the `facts` and this rank's part of each array, and exit if SIGTERM came.
         Collective.
         """
+        with self.expecting_save():
+            self._write(facts, **arrays)
+            heard = set(self.heard)
+            self.heard -= heard
+            if self.comm.max(int(signal.SIGTERM in heard)):
+                if self.comm.rank == 0:
+                    print(f"stopped; the same command resumes from {self.folder}", file=sys.stderr)
+                raise SystemExit(128 + signal.SIGTERM)
+
+    def _write(self, facts: Mapping[str, Any], **arrays: Array) -> None:
+        """Save, whatever signals have come. Collective."""
         comm = self.comm
-        heard = set(self.heard)
         tag = comm.allgather(uuid.uuid4().hex[:12])[0]
         problem = ""
         try:
@@ -89,11 +125,6 @@ class Checkpoint:
         }
         output.on_first_rank(comm, lambda: self._publish(index))
         self.last = time.monotonic()
-        self.heard -= heard
-        if comm.max(int(signal.SIGTERM in heard)):
-            if comm.rank == 0:
-                print(f"stopped; the same command resumes from {self.folder}", file=sys.stderr)
-            raise SystemExit(128 + signal.SIGTERM)
 
     def read(self, name: str, first: int, stop: int) -> Array:
         """The entries from `first` up to `stop` of a saved array, however it was shared out."""
@@ -155,20 +186,21 @@ class Checkpoint:
 
 def _claim(folder: Path, held: ExitStack) -> None:
     """Lock the folder until `held` closes. The system releases the lock if the process dies."""
-    from filelock import FileLock, Timeout
-
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     output.check_target(folder / _INDEX)
     try:
-        held.enter_context(FileLock(folder / _LOCK, _PATIENCE))
-        held.callback((folder / _LOCK).unlink, missing_ok=True)
-    except Timeout:
+        held.enter_context(locks.holding(folder / _LOCK, _PATIENCE))
+    except TimeoutError:
         raise InputError(
             f"{folder}: another job is using this checkpoint; wait for it, or name another folder"
         ) from None
-    except (OSError, NotImplementedError):  # a file system with no locks
-        pass
+
+    def remove() -> None:
+        with suppress(OSError):
+            (folder / _LOCK).unlink()
+
+    held.enter_context(stopping.cleaning_up(remove))
 
 
 @contextmanager
@@ -180,23 +212,19 @@ def checkpointing(
 ) -> Iterator[Checkpoint | None]:
     """Open the checkpoint in `folder`, or yield None if there is no folder. Collective.
 
-    `subject` computes the problem's digests. Within the block, SIGTERM and SIGUSR1 ask for a save.
+    `subject` computes the problem's digests. Within the block, SIGUSR1 asks for a save. So does
+    SIGTERM in a user's own program; in a command, only while the checkpoint is `expecting_save`.
     """
     if folder is None:
         yield None
         return
     heard = set[int]()
-    can_listen = threading.current_thread() is threading.main_thread()
-    before = {
-        number: signal.signal(number, lambda came, _: heard.add(came))
-        for number in (_SIGNALS if can_listen else ())
-    }
-    try:
-        with ExitStack() as held:
-            output.on_first_rank(comm, lambda: _claim(Path(folder), held))
-            yield Checkpoint(Path(folder), comm, subject(), seconds, heard)
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
+    with ExitStack() as held:
+        if hasattr(signal, "SIGUSR1"):
+            held.enter_context(stopping.noting(signal.SIGUSR1, heard))
+        if not stopping.is_watched(signal.SIGTERM):
+            held.enter_context(stopping.noting(signal.SIGTERM, heard))
+        output.on_first_rank(comm, lambda: _claim(Path(folder), held))
+        yield Checkpoint(Path(folder), comm, subject(), seconds, heard)
     if comm.max(int(signal.SIGTERM in heard)):
         raise SystemExit(128 + signal.SIGTERM)

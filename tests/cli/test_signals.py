@@ -1,7 +1,11 @@
 """A signal ends a command, and every rank of it, whatever they are doing."""
 
+import json
+import os
 import signal
+import sys
 
+import psutil
 import pytest
 from support.commands import python
 
@@ -66,3 +70,86 @@ cli.main()
 """
     done = python("-c", script, "schema")
     assert (done.returncode, done.stdout) == (0, '"went on"\n')
+
+
+# In the place of METIS, this sets METIS's handlers, sends SIGTERM to every process of the job as a
+# scheduler does, and never returns.
+IN_METIS = """
+import ctypes, os, signal, pymetis
+from sparsenet import cli
+os.setpgid(0, 0)
+
+def order(graph):
+    print(os.getpid(), flush=True)
+    ctypes.PyDLL(pymetis._internal.__file__).gk_sigtrap()
+    os.killpg(0, signal.SIGTERM)
+    ctypes.PyDLL(None).sleep(600)
+
+pymetis.nested_dissection = order
+cli.main()
+"""
+WIDE = ["examples/bench/heavy-tandem.toml", "--max-queue", "250", "--method", "gth", "--quiet"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="calls a function within METIS")
+@pytest.mark.parametrize("has_checkpoint", [False, True])
+def test_a_signal_within_metis(tmp_path, has_checkpoint):
+    pytest.importorskip("pymetis")
+    words = ["--checkpoint", tmp_path] if has_checkpoint else []
+    done = python("-c", IN_METIS, "solve", *WIDE, *words)
+    assert (done.returncode, done.stderr) == (143, "stopped by SIGTERM\n")
+    assert not psutil.pid_exists(int(done.stdout))
+    assert not os.listdir(tmp_path)
+
+
+def test_a_signal_while_no_thread_can_run_python():
+    script = """
+import os, subprocess, sparsenet
+from sparsenet import cli
+
+def stationary(*_, **__):
+    subprocess.Popen(["sh", "-c", f"sleep 0.2; kill -HUP {os.getpid()}"])
+    sum(range(10**15))
+
+sparsenet.stationary = stationary
+cli.main()
+"""
+    done = python("-c", script, "solve", "examples/repair-shop.toml")
+    assert (done.returncode, done.stderr) == (129, "stopped by SIGHUP\n")
+
+
+# On its call with this number, the named function sends SIGTERM and never returns.
+ENDLESS = """
+import itertools, os, pkgutil, signal, sys, time
+from sparsenet import cli
+path, call, *sys.argv[1:] = sys.argv[1:]
+owner, _, name = path.rpartition(".")
+original = pkgutil.resolve_name(path)
+calls = itertools.count(1)
+
+def stall(*arguments, **keywords):
+    if next(calls) == int(call):
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(600)
+    return original(*arguments, **keywords)
+
+setattr(pkgutil.resolve_name(owner), name, stall)
+cli.main()
+"""
+
+
+def saved_at(folder, function, call, *words):
+    done = python("-c", ENDLESS, function, call, *words, "--quiet", "--checkpoint", folder)
+    assert (done.returncode, done.stderr) == (143, "stopped by SIGTERM\n")
+    return json.loads((folder / "checkpoint.json").read_text())
+
+
+def test_a_sweep_saves_its_finished_points_without_waiting_for_the_next(tmp_path):
+    words = ["sweep", "examples/repair-shop.toml", "--vary", "load=1:5:5"]
+    index = saved_at(tmp_path, "sparsenet.analysis.parameters.sweep._row", 3, *words)
+    assert [row["load"] for _, row in index["facts"]["rows"]] == [1, 2]
+
+
+def test_a_solved_set_is_saved_without_waiting_for_the_proof(tmp_path):
+    words = ["solve", "examples/reflection-tandem.toml", "--prove"]
+    assert saved_at(tmp_path, "scipy.optimize.linprog", 1, *words)["sizes"][0] > 0

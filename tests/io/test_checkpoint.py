@@ -1,8 +1,11 @@
 """Stopping a job with real signals, and taking it up again."""
 
+import errno
 import json
+import os
 import signal
 import time
+from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -110,6 +113,28 @@ def test_a_sweep_resumes(tmp_path, example):
     assert rows[-1]["mean.waiting"] == pytest.approx(
         sn.stationary(example("repair-shop", load=5)).mean("waiting")
     )
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_with_no_locks_a_killed_job_does_not_block_its_checkpoint(tmp_path, monkeypatch, number):
+    def refuse(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with ExitStack() as never_released:
+        checkpoint._claim(tmp_path, never_released)
+        found = sn.stationary([[-1, 1], [3, -3]], checkpoint=tmp_path)
+    assert found.probability == pytest.approx([0.75, 0.25])
+    assert not (tmp_path / "checkpoint.lock").exists()
+
+
+def test_a_second_job_is_refused_while_the_first_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_PATIENCE", 0.0)
+    with ExitStack() as held:
+        checkpoint._claim(tmp_path, held)
+        with pytest.raises(sn.InputError, match="another job"):
+            sn.stationary([[-1, 1], [3, -3]], checkpoint=tmp_path)
+        assert (tmp_path / "checkpoint.lock").exists()
 
 
 SPEED = 2.0

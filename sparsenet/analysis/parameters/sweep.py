@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from itertools import product
 from typing import Any
@@ -146,24 +147,29 @@ def _rows(
     own_points = shares[comm.rank].tolist()
     new: dict[int, Row] = {}
 
+    def facts() -> dict[str, Any]:
+        finished = new | done
+        solved = {i: own for i, own in finished.items() if own["status"] == "ok"}
+        return {"rows": list((finished | stored | solved).items())}
+
     def gather() -> None:
         for part in comm.allgather(new):
             done.update(part)
         new.clear()
         if saved:
-            solved = {i: own for i, own in done.items() if own["status"] == "ok"}
-            saved.save({"rows": list((done | stored | solved).items())})
+            saved.save(facts())
 
     steps = len(shares[0])
-    for step in range(steps):
-        progress.report(f"point {step + 1} of {steps}", step / steps)
-        if step < len(own_points):
-            i = own_points[step]
-            with progress.listening(None):
-                new[i] = _with_stored(row(i), stored.get(i, {}))
-        if saved and comm.max(int(saved.is_due())):
-            gather()
-    gather()
+    with saved.saving_on_stop(facts) if saved else nullcontext():
+        for step in range(steps):
+            progress.report(f"point {step + 1} of {steps}", step / steps)
+            if step < len(own_points):
+                i = own_points[step]
+                with progress.listening(None):
+                    new[i] = _with_stored(row(i), stored.get(i, {}))
+            if saved and comm.max(int(saved.is_due())):
+                gather()
+        gather()
     return [done[i] for i in range(len(order))]
 
 

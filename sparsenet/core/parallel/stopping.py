@@ -2,7 +2,7 @@
 
 Python runs a handler only between the main thread's bytecodes, and so not within a kernel, nor
 while it waits for another rank. A separate thread therefore hears the signal, cleans up and ends
-the process.
+the process. If even that thread cannot run, `deadline` ends it.
 """
 
 import os
@@ -11,21 +11,37 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
-from sparsenet.core.parallel import mpi_job
+from sparsenet.core.parallel import deadline, mpi_job
 from sparsenet.core.parallel.launch import launched_rank
 
 _NAMES = ("SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
+SIGNALS = [signal.Signals[name] for name in _NAMES if hasattr(signal, name)]
 _PATIENCE = 1.0  # seconds, in which rank 0 will have ended the job if it had the signal too
 _CONFIRMED = 0x80  # added to a signal's number when it is our own handler that passes it on
 _lock = threading.RLock()  # once a signal has come it is never released
 _clean_ups: list[Callable[[], object]] = []
+_watched = set[signal.Signals]()  # the signals that end the command, within `on_signals`
+_with_deadline = dict[signal.Signals, object]()  # those that have a deadline, and their handler
 
 
 @contextmanager
 def cleaning_up(action: Callable[[], object]) -> Iterator[None]:
     """Run `action` on leaving the block, or when a signal ends the command within it."""
+    with ExitStack() as registered:
+        registered.enter_context(before_stopping(action))
+        try:
+            yield
+        finally:
+            with _lock:
+                registered.close()
+                action()
+
+
+@contextmanager
+def before_stopping(action: Callable[[], object]) -> Iterator[None]:
+    """Run `action` only if a signal ends the command within the block."""
     with _lock:
         _clean_ups.append(action)
     try:
@@ -33,7 +49,6 @@ def cleaning_up(action: Callable[[], object]) -> Iterator[None]:
     finally:
         with _lock:
             _clean_ups.remove(action)
-            action()
 
 
 @contextmanager
@@ -62,9 +77,8 @@ def on_signals(first: Callable[[], object]) -> Iterator[None]:
             if byte[0] & _CONFIRMED or signal.getsignal(byte[0]) is confirm:
                 _stop(signal.Signals(byte[0] & ~_CONFIRMED))
 
-    numbers = [signal.Signals[name] for name in _NAMES if hasattr(signal, name)]
-    heard = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
-    before = {number: signal.signal(number, confirm) for number in heard}
+    _watched.update(number for number in SIGNALS if signal.getsignal(number) != signal.SIG_IGN)
+    before = {number: signal.signal(number, confirm) for number in _watched}
     descriptor = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
     first()
     watcher = threading.Thread(target=watch, name="signals", daemon=True)
@@ -76,18 +90,56 @@ def on_signals(first: Callable[[], object]) -> Iterator[None]:
             # A rank that is done must still take its part in closing MPI.
             restored = signal.SIG_IGN if mpi_job.has_peers() else handler or signal.SIG_DFL
             signal.signal(number, restored)
+        _watched.clear()
+        _with_deadline.clear()
         signal.set_wakeup_fd(descriptor)
         writer.close()
         watcher.join()
         reader.close()
 
 
+def is_watched(number: int) -> bool:
+    """Whether this is a command that the signal ends, and not a user's own program."""
+    return number in _watched
+
+
+def set_deadline() -> None:
+    """From now on, let `deadline` end the command if Python cannot. This loads the compiler.
+
+    A rank among others is left as it is, since it must end them through MPI.
+    """
+    if getattr(signal, "SIGALRM", None) in _watched and not mpi_job.has_peers():
+        for number in _watched:
+            _with_deadline[number] = signal.getsignal(number)
+            deadline.enforce(number, _message(number))
+
+
+@contextmanager
+def noting(number: signal.Signals, heard: set[int]) -> Iterator[None]:
+    """Within the block, the signal is only added to `heard`. In any thread but the main one,
+    which alone may set a handler, this does nothing."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(number, lambda came, _: heard.add(came))
+    try:
+        yield
+    finally:
+        signal.signal(number, before or signal.SIG_DFL)
+        if (number, before) in _with_deadline.items():
+            deadline.enforce(number, _message(number))
+
+
+def _message(number: signal.Signals) -> str:
+    return "interrupted" if number == signal.SIGINT else f"stopped by {number.name}"
+
+
 def _stop(number: signal.Signals) -> None:
     _lock.acquire()
-    for action in reversed(_clean_ups):
+    for action in _clean_ups[::-1]:
         with suppress(Exception):
             action()
-    message = "interrupted" if number == signal.SIGINT else f"stopped by {number.name}"
+    message = _message(number)
     if mpi_job.has_peers() and launched_rank():
         time.sleep(_PATIENCE)
         message = f"rank {launched_rank()}: {message}"

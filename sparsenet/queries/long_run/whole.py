@@ -55,7 +55,9 @@ def solve(chain: FiniteChain, start: Floats | None, tolerance: Tolerance, run: R
         guess = saver = None
         if checkpoint := run.checkpoint:
             saver = Checkpointer(
-                checkpoint.is_due, lambda x: checkpoint.save({}, probability=order.back(x))
+                checkpoint.is_due,
+                lambda x: checkpoint.save({}, probability=order.back(x)),
+                checkpoint.expecting_save,
             )
         if checkpoint and checkpoint.size:
             first = chain.matrix.first

@@ -141,6 +141,7 @@ class StageSolver:
 
     def __init__(self, space: StateSpace) -> None:
         self.space = space
+        self.most_solved = 0  # the states of the largest set so far
 
     def assemble(
         self, states: StateSet, anchor: State | None, rule: int = INWARD
@@ -194,7 +195,10 @@ class StageSolver:
             solution = long_run(
                 classes, tol, space.run.method, start, guess, checkpointer, **options
             )
-        if checkpointer and space.comm.max(int(checkpointer.is_due())):
+        # Each larger set is saved, since a signal does not wait while the next is built or proved.
+        is_largest = states.size > max(self.most_solved, self.saved[0].size if self.saved else 0)
+        self.most_solved = max(self.most_solved, states.size)
+        if checkpointer and (is_largest or space.comm.max(int(checkpointer.is_due()))):
             checkpointer.save(solution.probability)
         return Stage(space.model, chain, solution, classes)
 
@@ -210,7 +214,9 @@ class StageSolver:
             keys = {f"word{w}": row.copy() for w, row in enumerate(words)}
             facts["words"] = len(words)
         return Checkpointer(
-            checkpoint.is_due, lambda x: checkpoint.save(facts, **keys, probability=x)
+            checkpoint.is_due,
+            lambda x: checkpoint.save(facts, **keys, probability=x),
+            checkpoint.expecting_save,
         )
 
     @cached_property
