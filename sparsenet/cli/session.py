@@ -1,6 +1,8 @@
 """The steps that all commands share: start the engine, open the file, and write the result."""
 
+import os
 import re
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,10 +13,13 @@ import click
 from sparsenet.cli.progress import showing_progress
 from sparsenet.core import options
 from sparsenet.core.errors import EngineError, InputError, SparsenetWarning
+from sparsenet.core.home import has_writable_folders
+from sparsenet.core.parallel import stopping
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.core.parallel.launch import OWN_WORK, is_lone_task, launched_ranks
 from sparsenet.core.precompiling import with_idle_cores
 from sparsenet.inputs.modelfile import is_model, is_prism, load, load_chain, load_prism
+from sparsenet.inputs.running import thread_limit
 from sparsenet.io import output
 from sparsenet.results.views import saving
 from sparsenet.results.views.layout import printable
@@ -41,6 +46,8 @@ def run(
     if petsc_options and keywords["engine"] == "auto" and is_lone_task():
         keywords["engine"] = "petsc"
     comm = _start_engine(keywords["engine"], petsc_options)
+    stopping.set_deadline()
+    threads = thread_limit(keywords["threads"])
     reading = {key: keywords.pop(key) for key in options.READING if key in keywords}
     notes: list[str] = []
     with _noting(notes):
@@ -56,7 +63,8 @@ def run(
         has_default = function.__name__ == "response" or keywords.get("percentiles")
         if "times" in keywords and keywords["times"] is None and not has_default:
             raise InputError("--plot draws a time series; give --times")
-    with showing_progress(comm.rank == 0 and not quiet), with_idle_cores(keywords.get("threads")):
+        click.get_current_context().with_resource(_folder_for_matplotlib())
+    with showing_progress(comm.rank == 0 and not quiet), with_idle_cores(threads):
         if destination:
             keywords["out"] = destination
         result = function(model, **keywords)
@@ -78,6 +86,27 @@ def _noting(notes: list[str]) -> Iterator[None]:
     with warnings.catch_warnings(record=True, action="always", category=SparsenetWarning) as heard:
         yield
     notes += [str(warning.message) for warning in heard if warning.category is SparsenetWarning]
+
+
+@contextmanager
+def _folder_for_matplotlib() -> Iterator[None]:
+    """With no home folder to write to, give Matplotlib a temporary one within the block.
+
+    It would make one itself, but with warnings, and a signal would leave that behind.
+    """
+    if os.environ.get("MPLCONFIGDIR") or has_writable_folders():
+        yield
+        return
+    try:
+        folder = tempfile.TemporaryDirectory(prefix="sparsenet-")
+    except OSError:
+        raise InputError(
+            "--plot: Matplotlib needs a folder that it can write to, and there is neither a home "
+            "folder nor a temporary one; set MPLCONFIGDIR to one"
+        ) from None
+    os.environ["MPLCONFIGDIR"] = os.path.abspath(folder.name)
+    with stopping.cleaning_up(folder.cleanup):
+        yield
 
 
 def _constants(settings: tuple[str, ...]) -> dict[str, str]:
