@@ -14,13 +14,14 @@ _UNSUPPORTED = {
     r"(?<![\w<>=])[AE]\s*\[": "the path quantifiers A and E",
     r"<<[^<>]*>>|\[\[[^][]*\]\]": "coalitions of players and their strategies",
     r"\|\|": "conditional probabilities",
-    r"\{\s*discount\s*=": "discounted rewards",
     r"\b[FGUC]\s*(\^\s*)?\{": "paths with a bound on a reward",
     r"\}\s*/\s*\{": "ratios of two rewards",
     r"\b[PSR]\s*\(\s*\w+\s*\)\s*[=<>{m]": "modifiers of an operator, as in P(name),",
     r"(min|max)\s*(min|max)\s*=\s*\?": "the operators of interval models, such as Pminmax,",
     r"\b(HOA|Fc|F0)\b": "automata and the reward operators Fc and F0",
 }
+# This has the form of a filter in the older syntax, so the grammar may not refuse it.
+_DISCOUNT = {r"\b[CF]\s*\{\s*discount\s*=": "discounted rewards"}
 _GOES_ON = re.compile(r"\s*(?:[-+*/^&|=<>?:,;[{)\]]|!=)")
 _IS_WHOLE = re.compile(
     r'([])}"]|\b(?!(const|int|double|bool|formula|label|filter|func|min|max)\b)\w+)\s*\Z'
@@ -69,6 +70,7 @@ def parse_item(source: str, is_name: Callable[[str], bool]) -> Node:
 
     `is_name` tells whether a word is the name of something, such as a variable.
     """
+    syntax.refuse_by_name(source, _DISCOUNT)
     terminals = _operators_in(syntax.without_strings(source), is_name)
     return syntax.parse(grammar.PROPERTY, source, _UNSUPPORTED, ";", terminals).children[0]
 

@@ -116,19 +116,32 @@ def parse(
     """
     parser = _parser(grammar)
     try:
-        if not terminals:
-            return parser.parse(text + end)
-        parsing = parser.parse_interactive(text + end)
+        if terminals:
+            return _with_terminals(parser, text + end, terminals)
+        return parser.parse(text + end)
+    except UnexpectedInput as error:
+        refuse_by_name(text, unsupported)
+        raise PlacedError(_explain(parser, text, error)) from None
+
+
+def _with_terminals(parser: Lark, text: str, terminals: Mapping[int, str]) -> Node:
+    parsing = parser.parse_interactive(text)
+    try:
         for token in parsing.iter_parse():
             token.type = terminals.get(token.start_pos or 0, token.type)
         return parsing.feed_eof(token)
-    except UnexpectedInput as error:
-        bare = without_strings(text)
-        for pattern, what in unsupported.items():
-            if found := re.search(pattern, bare):
-                where = place_in(text, found.start())
-                raise PlacedError(f"{where}: {what} are not supported") from None
-        raise PlacedError(_explain(parser, text, error)) from None
+    except UnexpectedToken as error:
+        error.interactive_parser = parsing  # which knows what could have come instead
+        raise
+
+
+def refuse_by_name(text: str, unsupported: Mapping[str, str]) -> None:
+    """Raise if the text has one of these patterns, each of which is given with what to call it."""
+    bare = without_strings(text)
+    for pattern, what in unsupported.items():
+        if found := re.search(pattern, bare):
+            where = place_in(text, found.start())
+            raise PlacedError(f"{where}: {what} are not supported") from None
 
 
 def _explain(parser: Lark, text: str, error: UnexpectedInput) -> str:
@@ -153,6 +166,7 @@ def _wanted(parser: Lark, terminals: set[str]) -> str:
     """The expected terminals in words. Those that start or continue an expression are grouped."""
     if "NUMBER" in terminals:
         return "an expression"
+    terminals = terminals - {"UNTIL", "WEAK_UNTIL", "RELEASE"}  # seldom what was left out
     spelt = {
         _WORDS.get(name) or repr(parser.get_terminal(name).pattern.value): name
         for name in terminals
