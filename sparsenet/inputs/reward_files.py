@@ -34,7 +34,7 @@ def _structure_in(matrix: MatrixInput, path: str) -> Reward:
     """Read one of PRISM's or Storm's files, which holds the rewards of states or of transitions."""
     stem = re.sub(sidecars.REWARDS, "", path)
     draft = RewardDraft(matrix.comm)
-    sidecars.read_rewards(path, draft, matrix.index.size)
+    matrix.notes += sidecars.read_rewards(path, draft, matrix.index.size)
     for other, tag in sidecars.reward_files(stem).items():
         if not (tag or os.path.samefile(other, path)):
             matrix.notes.append(f"{other} was not used; the structure's name counts both files")

@@ -10,6 +10,7 @@ import io
 import lzma
 import math
 import os
+import re
 import tarfile
 import tokenize
 import warnings
@@ -39,6 +40,18 @@ _NOT_TEXT = (
 )
 # The first bytes of each kind of compressed file.
 _COMPRESSORS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh": bz2}
+# What a failed download or a word processor leaves under the name of a data file: a pattern of its
+# first bytes, what it is, and the remedy.
+_STAND_INS = [
+    (
+        rb"(?i)\s*(<\?xml[^>]*>\s*)?<(!doctype\s+html|html|head|body)[\s>]",
+        "an HTML page",
+        "if it came from the web, download the raw file",
+    ),
+    (rb"version https://git-lfs\.", "a Git LFS pointer", "fetch the file with git lfs pull"),
+    (rb"\{\\rtf", "rich text (RTF)", "save it as plain text"),
+    (rb"%PDF-\d", "a PDF document", "give the file of data itself"),
+]
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 
 
@@ -121,7 +134,14 @@ def opened(path: Path) -> Iterator[io.BufferedReader]:
             if stream.peek(8).startswith(mark):
                 stream = unpacking(stack.enter_context(module.open(stream)))
                 break
+        _refuse_stand_in(stream.peek(512))
         yield stream
+
+
+def _refuse_stand_in(head: bytes) -> None:
+    for pattern, what, remedy in _STAND_INS:
+        if re.match(pattern, head.removeprefix(codecs.BOM_UTF8)):
+            raise InputError(f"is {what}, not a chain, a model or a result; {remedy}")
 
 
 def read_bytes(stream: IO[bytes], most: float) -> bytearray:
@@ -262,7 +282,10 @@ def checked_npz(archive: zipfile.ZipFile) -> IO[bytes]:
 
 def read_arrays(path: Path) -> dict[str, Array]:
     """The arrays of an .npz file, by name."""
-    with opened(path) as stream, zipped(stream) as archive, decoding(".npz"):
-        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-        with np.load(checked_npz(archive), allow_pickle=False) as arrays:
-            return {name: arrays[name] for name in names}
+    with opened(path) as stream:
+        if not stream.peek(2).startswith(b"PK"):
+            raise InputError("is not an .npz file; save the result, or your arrays, as one")
+        with zipped(stream) as archive, decoding(".npz"):
+            names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+            with np.load(checked_npz(archive), allow_pickle=False) as arrays:
+                return {name: arrays[name] for name in names}

@@ -18,6 +18,11 @@ from sparsenet.io import files, scan
 MAX_LINE = 2**26  # characters
 _WIDTH = 40  # the longest number, in characters, that is converted in bulk by NumPy
 _FIRST_LINE = re.compile(r"\S[^\n]*")
+# A count in a header. R and MATLAB may write 100000 as 1e+05.
+_COUNT = re.compile(r"[0-9]{1,30}(\.[0-9]{0,30})?([eE]\+?[0-9]{1,3})?")
+_MOST_COUNTED = 10**15
+# An exponent as Fortran may write it: with the letter D, or after a fraction with its sign alone.
+_FORTRAN_EXPONENT = re.compile(r"(\.[0-9]*)[dD]?(?=[-+][0-9])|(?<=[0-9.])[dD](?=[-+]?[0-9])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,10 +132,16 @@ def tokens_of(text: str, line: int = 1, spaces: str = "", comment: str = "#") ->
     return Tokens(data, start, end, first, number + line)
 
 
+def with_plain_exponents(text: str) -> str:
+    """The text with Fortran's 0.2D+01 and 0.2-100 written as 0.2E+01 and 0.2E-100."""
+    return _FORTRAN_EXPONENT.sub(r"\1E", text)
+
+
 class Text:
     """A text file that is read from start to end, with one block of whole lines in memory.
 
     `held[at:]` is the unread part of that block, and `number` is the number of its first line.
+    `unended` is the file's last line, once that is reached, if no line end follows it.
     """
 
     def __init__(self, stream: io.BufferedReader) -> None:
@@ -139,6 +150,7 @@ class Text:
         self.held = ""
         self.at = 0
         self.number = 1
+        self.unended = ""
 
     def _fill(self) -> bool:
         """Read the next block if this one is used up. Returns False at the end of the file."""
@@ -156,6 +168,8 @@ class Text:
                 raise InputError(f"a line is longer than {MAX_LINE:,} characters; check the file")
         self.held = self.ahead
         self.ahead = ""
+        if self.held[-1:] > " ":
+            self.unended = self.held.rpartition("\n")[2].strip()
         return bool(self.held)
 
     def _take(self, stop: int) -> str:
@@ -209,8 +223,25 @@ class Text:
     def error(self, cause: str) -> InputError:
         return InputError(f"line {self.number}: {cause}")
 
-    def counts(self, words: list[str], wanted: str) -> list[int]:
-        """The words of a header as whole numbers. `wanted` describes them in a message."""
-        if not words or not all(re.fullmatch(r"[0-9]{1,15}", word) for word in words):
-            raise self.error(f"{' '.join(words)[:40]!r} is not {wanted}; check the file's format")
-        return list(map(int, words))
+    def counts(self, words: list[str], wanted: str, kind: str) -> list[int]:
+        """The words of a header as whole numbers.
+
+        For a message, `wanted` describes them and `kind` names the format.
+        """
+        counts = [Fraction(word) for word in words if _COUNT.fullmatch(word)]
+        if not words or len(counts) < len(words) or any(x.denominator > 1 for x in counts):
+            found = repr(" ".join(words)[:40]) if words else "nothing"
+            raise self.error(f"it has {found} in place of {wanted}, so it is not a {kind} file")
+        if max(counts) >= _MOST_COUNTED:
+            raise self.error(f"{wanted} must be below {_MOST_COUNTED:.0e}; check the header")
+        return list(map(int, counts))
+
+    def ending_notes(self) -> list[str]:
+        """A note if the file, now read, stops within a line.
+
+        Programs end every line, and a number that has lost its last digits is still a number. But
+        people type such files too, so it is no error.
+        """
+        if not self.unended:
+            return []
+        return [f"the last line, {self.unended[-40:]!r}, has no line end; check that it is whole"]

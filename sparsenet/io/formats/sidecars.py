@@ -18,6 +18,13 @@ from sparsenet.io.text import Text
 
 # The end of the name of one of PRISM's or Storm's files of rewards.
 REWARDS = r"(?i)(\.srew|\.trew|(\.state|\.trans)?\.rew)(\.gz|\.xz|\.bz2)?$"
+# What earns the rewards of a file, by the end of its name.
+_PARTS = {
+    ".srew": "state",
+    ".state.rew": "state",
+    ".trew": "transition",
+    ".trans.rew": "transition",
+}
 REWARD_TABLE = ".rewards.csv"
 
 
@@ -60,6 +67,7 @@ def _read(
     if path:
         with text_of(path) as text:
             read(text, triplets)
+        triplets.notes += [f"{path}: {note}" for note in text.ending_notes()]
 
 
 def _labels(text: Text, triplets: Triplets) -> None:
@@ -93,15 +101,19 @@ def _rewards(paths: dict[str, str], triplets: Triplets) -> None:
     by_tag = {paths[path]: name for path, name in names.items() if name}
     for path, tag in paths.items():
         name = names[path] or by_tag.get(tag) or (tag[1:] if "." in tag else f"reward{tag}")
-        read_rewards(path, triplets.reward(name), triplets.size)
+        triplets.notes += read_rewards(path, triplets.reward(name), triplets.size)
 
 
-def read_rewards(path: files.Path, draft: RewardDraft, size: int) -> None:
+def read_rewards(path: files.Path, draft: RewardDraft, size: int) -> list[str]:
+    """Read one of PRISM's or Storm's files of rewards into `draft`, and return any notes on it."""
+    suffix = re.search(REWARDS, os.fspath(path))
+    part = _PARTS.get(suffix[1].lower(), "") if suffix else ""
     with text_of(path) as text:
         prism.reward_name(text)
         if not text.peek():
             raise InputError("is empty; write it again")
-        prism.read_rewards(text, draft, size)
+        prism.read_rewards(text, draft, size, part)
+    return [f"{os.fspath(path)}: {note}" for note in text.ending_notes()]
 
 
 def _reward_table(text: Text, triplets: Triplets) -> None:

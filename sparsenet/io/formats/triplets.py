@@ -42,6 +42,7 @@ class Triplets:
     has_sheets: bool = False
     rows: Any = None  # this rank's CSR rows, if the reader builds them itself
     _parts: list[tuple[Array, Array, Floats]] = field(default_factory=list)
+    _triangles: set[str] = field(default_factory=set)  # those listed, of a mirrored matrix
 
     def add(self, rows: Array, columns: Array, values: Array) -> None:
         """Add entries that every rank has read, of which each keeps an even share.
@@ -56,12 +57,22 @@ class Triplets:
             (rows[share].astype(index), columns[share].astype(index), values[share].astype(float))
         )
 
+    def add_mirror_images(self, rows: Array, columns: Array, values: Array, sign: int) -> None:
+        """Add `sign` times each entry (i, j) off the diagonal, as the entry (j, i)."""
+        if (rows > columns).any():
+            self._triangles.add("lower")
+        if (rows < columns).any():
+            self._triangles.add("upper")
+        is_off = rows != columns
+        self.add(columns[is_off], rows[is_off], sign * values[is_off])
+
     def expect(self, entries: int) -> None:
         """Refuse the file unless it had the number of entries that its header announced."""
         if self.entries != entries:
+            is_short = self.entries < entries
+            remedy = "it may be cut short, so write it again" if is_short else "correct the header"
             raise InputError(
-                f"its header announces {entries:,} entries, but it has {self.entries:,}; "
-                "it may be cut short, so write it again"
+                f"its header announces {entries:,} entries, but it has {self.entries:,}; {remedy}"
             )
 
     def check_size(self, to_come: int = 0) -> None:
@@ -78,6 +89,17 @@ class Triplets:
 
     def reward(self, name: str) -> RewardDraft:
         return self.rewards.setdefault(name, RewardDraft(self.comm))
+
+    def variable(self, name: str, values: Floats) -> None:
+        """Give each state its value of a variable, unless a double may have rounded one."""
+        if name in self.variables:
+            raise InputError(f"two variables are called {name!r}; rename one")
+        if np.abs(values).max(initial=0) >= 2.0**53:
+            raise InputError(
+                f"the variable {name!r} reaches 2^53, from where whole numbers would be rounded; "
+                "give it smaller values, or leave it out"
+            )
+        self.variables[name] = values
 
     def label(self, name: str, states: Ints) -> None:
         self.labels[name] = np.append(self.labels.get(name, states[:0]), states)
@@ -142,6 +164,11 @@ class Triplets:
         first, stop = comm.share(self.size)
         rows = own_rows(comm, comm.offsets(stop - first), *entries)
         repeats = self.entries - comm.sum(rows.nnz)
+        if repeats and len(self._triangles) == 2:
+            raise InputError(
+                "it is declared symmetric, but lists entries on both sides of the diagonal, which "
+                "would count twice; declare it general, or list one triangle"
+            )
         if self.caption and repeats:
             self._note_repeats(self.caption, repeats)
         return rows

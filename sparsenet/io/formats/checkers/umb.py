@@ -123,7 +123,7 @@ def _variables(members: Members, declared: Mapping[str, Any], triplets: Triplets
             bit = (records[:, (at + k) // 8] >> (at + k) % 8 & 1).astype(np.int64) << k
             value += -bit if kind == "int" and k == width - 1 else bit
         if "name" in field:
-            triplets.variables[str(field["name"])] = value + float(field.get("offset") or 0)
+            triplets.variable(str(field["name"]), value + float(field.get("offset") or 0))
         at += width
 
 

@@ -26,6 +26,7 @@ _COMPRESSED = 15
 _NUMBERS = (*range(1, 8), 9, 12, 13)
 _SPARSE = 5
 _ARRAYS = range(5, 16)
+_OPAQUE = 17  # an object, such as a string, a table or a dtmc
 _COMPLEX = 0x800
 _LOGICAL = 0x200
 _Element = tuple[int, memoryview, memoryview]  # its type, itself, and its content
@@ -40,13 +41,15 @@ def read(stream: IO[bytes], triplets: Triplets) -> None:
         raise InputError("is a version 7.3 .mat file; write it with save(file, 'Q', '-v7')")
     with files.decoding("MATLAB", scipy.io.matlab.MatReadError, OSError, zlib.error):
         with warnings.catch_warnings(action="ignore"):
+            objects = list[str]()
             if all(data[:4]):  # a file of version 4 has a zero there, and no elements
-                data = _checked(data)
+                data, objects = _checked(data)
             listed = scipy.io.whosmat(io.BytesIO(data))
             if len({name for name, *_ in listed}) < len(listed):
                 raise ValueError("two variables have one name")
             shapes = {n: shape for n, shape, kind in listed if kind in _NUMERIC or "int" in kind}
-            name = _chosen(shapes, [n for n, *_ in listed], triplets.reading.sheet)
+            names = [n for n, *_ in listed if not n.startswith("__")] + objects
+            name = _chosen(shapes, names, triplets.reading.sheet)
             size = shapes[name][0]
             vectors = [n for n, s in shapes.items() if s in ((size, 1), (1, size)) and n != name]
             found = scipy.io.loadmat(io.BytesIO(data), variable_names=[name, *vectors])
@@ -56,19 +59,20 @@ def read(stream: IO[bytes], triplets: Triplets) -> None:
         ]
         for vector in vectors:
             triplets.reward(vector).state = found[vector].ravel().astype(float)
-    others = [n for n, *_ in listed if n != name and not n.startswith("__")]
+    others = [n for n in names if n != name]
     if others and triplets.reading.sheet is None:
         triplets.notes.append(f"the matrix is {name!r}; the file also has {listing(others)}")
 
 
-def _checked(data: bytes) -> bytes:
-    """The file with its variables decompressed and their structure checked.
+def _checked(data: bytes) -> tuple[bytes, list[str]]:
+    """The file with its variables decompressed and checked, and the names of the objects left out.
 
     `loadmat` alone will not do: it decompresses a variable whole, however large, and it crashes the
-    process on an array whose parts have the wrong types.
+    process on an array whose parts have the wrong types. `whosmat` fails on an object.
     """
     order = "<" if data[126:128] == b"IM" else ">"
     parts = [data[:_HEADER]]
+    objects = []
     size = 0
     most = files.check_unpacked(0)
     for kind, whole, content in _elements(memoryview(data)[_HEADER:], order, is_padded=False):
@@ -83,8 +87,11 @@ def _checked(data: bytes) -> bytes:
         else:
             parts.append(bytes(whole))
         ((kind, _, content),) = _elements(memoryview(parts[-1]), order, is_padded=False)
-        _check_variable(kind, list(_elements(content, order, is_padded=True)), order)
-    return b"".join(parts)
+        inner = list(_elements(content, order, is_padded=True))
+        if _checked_class(kind, inner, order) == _OPAQUE:
+            parts.pop()
+            objects.append(bytes(inner[1][2]).decode())  # its name comes in place of a shape
+    return b"".join(parts), objects
 
 
 def _elements(data: memoryview, order: str, *, is_padded: bool) -> Iterator[_Element]:
@@ -106,8 +113,8 @@ def _elements(data: memoryview, order: str, *, is_padded: bool) -> Iterator[_Ele
         at = end + -end % 8 if is_padded else end
 
 
-def _check_variable(kind: int, parts: list[_Element], order: str) -> None:
-    """Check that a variable's parts are flags, a shape, a name, and then indices and values."""
+def _checked_class(kind: int, parts: list[_Element], order: str) -> int:
+    """A variable's class. An array's parts must be flags, a shape, a name, indices and values."""
     if kind != _MATRIX or len(parts[0][1]) != 16:
         raise ValueError("a variable has no flags")
     (flags,) = struct.unpack_from(f"{order}I", parts[0][2])
@@ -119,6 +126,7 @@ def _check_variable(kind: int, parts: list[_Element], order: str) -> None:
         raise ValueError("an array's parts are not numbers")
     if flags & _LOGICAL and flags & 0xFF not in _ARRAYS:
         raise ValueError("a variable's flags do not agree")
+    return flags & 0xFF
 
 
 def _chosen(shapes: dict[str, tuple[int, ...]], names: list[str], sheet: str | None) -> str:
