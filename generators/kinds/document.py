@@ -38,7 +38,7 @@ def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mo
 
         return building.build(document["source"], {**_table(document, "parameters"), **overrides})
     shared, own = _split(document)
-    if shared.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+    if shared.get("version", FORMAT_VERSION) not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise InputError(
             f"version: this release reads version {FORMAT_VERSION} of the model format, "
             f"not {shared['version']!r}; upgrade sparsenet"

@@ -30,7 +30,8 @@ def test_encodings_and_letter_case(tmp_path, encoding):
         ("version = 99\n" + QUEUE, ["version", "upgrade"]),
         (QUEUE + "service = ", ["not valid TOML", "line 7"]),
         (LINKS + 'links = [["a", "z"]]', ["blocks.b.links", "'z'"]),
-        ("", ["'kind' is missing"]),
+        ("", ["is empty"]),
+        ("[queues]", ["'kind' is missing"]),
     ],
 )
 def test_mistakes_name_the_file_the_place_and_the_remedy(tmp_path, text, words):
@@ -72,3 +73,31 @@ def test_a_sum_of_a_thousand_terms(tmp_path):
 def test_files_as_people_write_them(name, mean):
     (queue,) = sn.stationary(sn.load(ROOT / "tests/io/files" / name)).queues.values()
     assert queue.mean == pytest.approx(mean, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("service = .5", "a digit on each side"),
+        ("service = [1, 2.]", "a digit on each side"),
+        ("service = 2,5", "a point and no comma"),
+        ("service = 1/3", "in quotes"),
+        ("service = 2 * load  # it's doubled", "in quotes"),
+        ("routes = { b = load }", "in quotes"),
+        ("service: 2", "no colon"),
+        ("service = True", "small letters"),
+        ("routes = {\nb = 1 }", "on one line"),
+        ("arrival = 2", "given twice"),
+        ('{"service": 2}', "JSON"),
+        ("service = 1e-400", "too small for a double"),
+    ],
+)
+def test_a_slip_in_toml_gets_its_remedy(tmp_path, line, remedy):
+    (tmp_path / "m.toml").write_text(QUEUE.replace("service = 2", line), "utf-8")
+    with pytest.raises(sn.InputError, match=remedy):
+        sn.load(tmp_path / "m.toml")
+
+
+def test_every_number_may_be_text(tmp_path):
+    (tmp_path / "m.toml").write_text('version = "1"\n' + QUEUE.replace("2", '"2"'), "utf-8")
+    assert sn.stationary(sn.load(tmp_path / "m.toml")).mean("café") == pytest.approx(1)
