@@ -66,8 +66,8 @@ class InitialLaw:
 
 
 def is_file(start: Any) -> bool:
-    """Whether a start names an .npz file."""
-    is_named = isinstance(start, str) and start.lower().endswith(".npz")
+    """Whether a start names a file. One that ends in .json has no states, and will be refused."""
+    is_named = isinstance(start, str) and start.lower().endswith((".npz", ".json"))
     return is_named or isinstance(start, os.PathLike)
 
 

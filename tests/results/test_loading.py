@@ -95,6 +95,16 @@ def test_an_infinite_number_is_told_from_an_undefined_one(tmp_path):
     assert math.isnan(again.conditional_mean_time)
 
 
+@pytest.mark.parametrize(
+    "options", [{"start": 0}, {"start": 1, "prove": False}, {"all_starts": True}]
+)
+def test_a_number_with_no_proof_is_reopened_with_none(tmp_path, options):
+    found = sn.passage([[0, 0, 0], [1, -3, 2], [0, 0, 0]], 2, **options)
+    again = reopened(found, tmp_path / "a.json")
+    assert again.intervals == found.intervals
+    assert repr(again) == repr(found)
+
+
 def test_a_saved_distribution_answers_new_questions(tmp_path):
     again = reopened(sn.stationary(sn.jackson(queues=QUEUE)), tmp_path / "a.npz")
     cube = again.expect("a ** 3")
@@ -136,7 +146,7 @@ def test_a_summary_has_no_distribution(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text[:200], r"does not hold a result \(line 1"),
+        (lambda text: text[:200], "does not hold a result.*line 1"),
         (lambda text: "[1, 2]", "does not hold a result"),
         (lambda text: text.replace('version": 1', 'version": 2', 1), "upgrade sparsenet"),
         (lambda text: text.replace('"variance"', '"v"', 1), r"'queues\.a\.variance' is missing"),

@@ -110,7 +110,9 @@ def sweep(
         digests = partial(digests_of_model, model, *settings)
         every = arguments.real(checkpoint_every, option("checkpoint_every"), 0)
         with checkpointing(checkpoint, comm, digests, every) as saved:
-            rows = _rows(lambda i: _row(model, points[i], compute), _snake(grid), comm, saved)
+            stored = _stored_rows(saved, points) if saved else {}
+            order = _snake(grid)
+            rows = _rows(lambda i: _row(model, points[i], compute), order, comm, saved, stored)
         return _result(tuple(grid), rows, comm)
 
 
@@ -132,16 +134,46 @@ def _grid(model: Model, vary: Ranges) -> dict[str, list[float]]:
     return grid
 
 
+def _stored_rows(saved: Checkpoint, points: list[dict[str, float]]) -> dict[int, Row]:
+    """The solved rows of a checkpoint, by their points' numbers. A damaged one is left out."""
+    entries = saved.facts.get("rows")
+    stored = {}
+    for entry in entries if isinstance(entries, list) else ():
+        match entry:
+            case [int(i), dict(row)] if 0 <= i < len(points) and _is_solved(row, points[i]):
+                stored[i] = row
+    return stored
+
+
+def _is_solved(row: Row, point: Mapping[str, float]) -> bool:
+    """Whether a saved row is that of this point, with all its results. Those that an earlier
+    release saved have no errors."""
+    results = {name: x for name, x in row.items() if name not in (*point, *OWN_COLUMNS)}
+    errors = row.get("errors", dict.fromkeys(results, 0.0))
+    notes = row.get("warnings", [])
+    return (
+        row.get("status") == "ok"
+        and all(row.get(name) == value for name, value in point.items())
+        and isinstance(errors, dict)
+        and errors.keys() == results.keys()
+        and all(isinstance(x, int | float) for x in (*results.values(), *errors.values()))
+        and isinstance(notes, list)
+        and all(isinstance(note, str) for note in notes)
+    )
+
+
 def _rows(
-    row: Callable[[int], Row], order: list[int], comm: Comm, saved: Checkpoint | None
+    row: Callable[[int], Row],
+    order: list[int],
+    comm: Comm,
+    saved: Checkpoint | None,
+    stored: dict[int, Row],
 ) -> list[Row]:
     """The `row` of each point, by its number. Collective.
 
-    Each rank takes a run of the points that a checkpoint lacks, or has as failed, or has without
+    Each rank takes a run of the points that are not among the `stored` rows, or are there without
     errors. With a checkpoint the ranks keep in step, so that they can save together.
     """
-    earlier = saved.facts.get("rows", ()) if saved else ()
-    stored: dict[int, Row] = {i: own for i, own in earlier if own["status"] == "ok"}
     done = {i: own for i, own in stored.items() if "errors" in own}
     shares = np.array_split([i for i in order if i not in done], comm.size)
     own_points = shares[comm.rank].tolist()

@@ -35,6 +35,8 @@ def decoded(kind: type[_Decoded], data: Any, where: str = "") -> _Decoded:
                 values[own.name] = SERIAL if hint is Comm else None
         elif own.name in data:
             values[own.name] = _value(hint, data[own.name], f"{where}.{own.name}")
+            if own.name == "intervals":
+                values[own.name] = _with_unproved(values[own.name])
         elif is_required:
             raise InputError(f"the key {f'{where}.{own.name}'[1:]!r} is missing; {_REMEDY}")
     return chosen(**values)
@@ -61,6 +63,8 @@ def _value(hint: Any, data: Any, where: str) -> Any:
     if hint is float:
         _require(data is None or isinstance(data, int | float), where, "a number")
         return math.nan if data is None else data
+    if hint is int and isinstance(data, float) and data.is_integer() and abs(data) < 2**53:
+        return int(data)  # JSON has one type of number, and another program may write 3 as 3.0
     _require(isinstance(data, hint), where, f"of the type {hint.__name__}")
     return data
 
@@ -84,6 +88,18 @@ def _untyped(data: Any) -> Any:
     if isinstance(data, list):
         return tuple(map(_untyped, data))
     return math.nan if data is None else data
+
+
+def _with_unproved(intervals: Any) -> Any:
+    """Nested tables of intervals, in which a null stands for no proof rather than for NaN."""
+    if isinstance(intervals, tuple):
+        return tuple(map(_with_unproved, intervals))
+    if not isinstance(intervals, dict):
+        return intervals
+    return {
+        key: None if isinstance(item, float) and math.isnan(item) else _with_unproved(item)
+        for key, item in intervals.items()
+    }
 
 
 def _array(data: Any, where: str) -> np.ndarray:

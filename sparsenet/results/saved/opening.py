@@ -4,8 +4,9 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import singledispatch
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,7 @@ _TYPES: dict[str, type[Result]] = {
     "engines": Engines,
     "kernels": Kernels,
 }
+_DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 _MOST_CHARACTERS = 2**31
 _REMEDY = "give a .json or .npz file to which a result was saved"
 
@@ -107,19 +109,30 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         else:
             arrays = {}
             text = files.read_text(path, _MOST_CHARACTERS)
-        try:
-            data = json.loads(text)
-        except json.JSONDecodeError as error:
-            place = f" (line {error.lineno}: {error.msg})" if text.startswith("{") else ""
-            raise InputError(f"it does not hold a result{place}; {_REMEDY}") from None
+        data = _parsed(text)
         try:
             return _result(data, arrays)
-        except (AttributeError, LookupError, TypeError) as error:
+        except InputError:
+            raise
+        except _DAMAGE as error:
             raise InputError(f"the result in it is damaged ({error!r}); {_REMEDY}") from None
+
+
+def _parsed(text: str) -> Any:
+    if not text.strip():
+        raise InputError(f"it does not hold a result; {_REMEDY}")
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"it does not hold a result, as it is not valid JSON ({error}); {_REMEDY}"
+        ) from None
 
 
 def _result(data: Any, arrays: Mapping[str, Array]) -> Result:
     is_ours = isinstance(data, dict) and "format_version" in data
+    if is_ours and not isinstance(data["format_version"], int | float):
+        raise InputError(f"format_version is not a number; {_REMEDY}")
     if is_ours and data["format_version"] != FORMAT_VERSION:
         raise InputError(
             f"this release reads version {FORMAT_VERSION} of results, not "
@@ -128,12 +141,27 @@ def _result(data: Any, arrays: Mapping[str, Array]) -> Result:
     kind = next((kind for key, kind in _TYPES.items() if is_ours and key in data), None)
     if kind is None:
         raise InputError(f"it does not hold a result; {_REMEDY}")
+    _check_order(kind, data)
     data = with_infinities(data) if data.get("provenance") else migrated(with_infinities(data))
     origin = Provenance(**data["provenance"]) if data.get("provenance") else None
     result = _completed(decoded(kind, data), SavedStates(arrays, _model_of(origin), origin))
     if origin:
         attach(result, origin)
     return result
+
+
+def _check_order(kind: type[Result], data: dict[str, Any]) -> None:
+    """Refuse a result whose keys were sorted. Every release writes `format_version` first.
+
+    Only the order of the keys says which queue a row of a covariance matrix belongs to, and which
+    state of a model's environment is its first.
+    """
+    earlier = set(takewhile(lambda key: key != "format_version", data))
+    if earlier & {own.name for own in fields(kind)}:
+        raise InputError(
+            "its keys have been reordered, so the rows of its matrices may no longer match their "
+            "names; give the file as it was saved, or rewrite it without sorting its keys"
+        )
 
 
 def _model_of(origin: Provenance | None) -> Model | None:
