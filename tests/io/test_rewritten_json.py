@@ -44,6 +44,15 @@ def test_refusal(saved, rewrite, cause):
         sn.load_result(saved)
 
 
+def test_sorted_keys_where_their_order_means_nothing(tmp_path):
+    path = tmp_path / "r.json"
+    sn.stationary([[-3, 3], [1, -1]]).save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()), sort_keys=True))
+    likeliest = sn.load_result(path).likeliest
+    assert list(likeliest) == ["1", "0"]
+    assert likeliest == pytest.approx({"1": 0.75, "0": 0.25})
+
+
 def test_a_start_needs_the_states_of_an_npz_file(model, saved):
     with pytest.raises(sn.InputError, match=r"r\.json: is not an \.npz file"):
         sn.transient(model, 1.0, start=str(saved))

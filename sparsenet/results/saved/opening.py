@@ -69,6 +69,18 @@ _TYPES: dict[str, type[Result]] = {
     "engines": Engines,
     "kernels": Kernels,
 }
+# The results in which every number stands beside its name, so that their keys may be in any order.
+_ORDER_FREE = (
+    ChainStationary,
+    Checked,
+    Export,
+    Gap,
+    Passage,
+    Passages,
+    PoissonSolution,
+    Response,
+    Sweep,
+)
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 _MOST_CHARACTERS = 2**31
 _REMEDY = "give a .json or .npz file to which a result was saved"
@@ -141,7 +153,8 @@ def _result(data: Any, arrays: Mapping[str, Array]) -> Result:
     kind = next((kind for key, kind in _TYPES.items() if is_ours and key in data), None)
     if kind is None:
         raise InputError(f"it does not hold a result; {_REMEDY}")
-    _check_order(kind, data)
+    if kind not in _ORDER_FREE:
+        _check_order(kind, data)
     data = with_infinities(data) if data.get("provenance") else migrated(with_infinities(data))
     origin = Provenance(**data["provenance"]) if data.get("provenance") else None
     result = _completed(decoded(kind, data), SavedStates(arrays, _model_of(origin), origin))
@@ -186,6 +199,9 @@ def _(result: Distribution, saved: SavedStates, row: int | None = None) -> Distr
 @_completed.register
 def _(result: ChainStationary | MatrixSnapshot, saved: SavedStates, row: Any = None) -> Any:
     law = saved.matrix_law(result.accuracy.solver, row) if saved.arrays else None
+    if isinstance(result, ChainStationary):  # its keys may have been sorted by name
+        likeliest = sorted(result.likeliest.items(), key=lambda item: -item[1])
+        result = replace(result, likeliest=dict(likeliest))
     return replace(result, law=law)
 
 
