@@ -1,6 +1,8 @@
 """Checking simple options, and naming them in messages as the caller spells them."""
 
 import math
+import os
+import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -77,6 +79,20 @@ def whole(value: Any, where: str, least: int = 0, most: float = MAX_COUNT) -> in
     if not (count.is_integer() and least <= count <= most):
         raise InputError(f"{where}: {value!r} is not a whole number from {least} to {most:,.0f}")
     return int(count)
+
+
+def path(value: Any, keyword: str) -> str:
+    """The path of a file, as text."""
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(text, str) or "\0" in text:
+        raise wrong_type(keyword, value, "the path of a file")
+    return text
+
+
+def wrong_type(keyword: str, value: object, wanted: str) -> InputError:
+    """The error for an argument that is not of the type `wanted`."""
+    shown = " ".join(reprlib.repr(value).split())
+    return InputError(f"{option(keyword)}: {shown} does not fit here; give {wanted}")
 
 
 def state_limit(max_states: Any) -> int:

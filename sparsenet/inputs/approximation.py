@@ -1,21 +1,32 @@
-"""Reading the file of `validate --against`: a distribution, marginals, or simulated samples."""
+"""Reading what `validate` scores: a distribution, marginals, simulated samples, or means."""
 
+import math
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparsenet.core import options
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
-from sparsenet.core.names import position, unknown
-from sparsenet.core.options import MAX_COUNT
+from sparsenet.core.names import listing, position, unknown
+from sparsenet.core.options import MAX_COUNT, option
 from sparsenet.core.parallel.comm import SERIAL
 from sparsenet.generators.model import Model
 from sparsenet.inputs.starts import normalised
 from sparsenet.io import files
 
-_KEYWORDS = ("probability", "environment", "queue", "n", "run", "time")  # columns besides queues
+if TYPE_CHECKING:
+    from sparsenet.io.formats.tabular.named import NamedTable
+
+# A path, a DataFrame, a dictionary, or a function of the model. pandas need not be installed.
+Against = Any
+
+# The columns that a table may have besides its queues.
+_KEYWORDS = ("probability", "environment", "queue", "n", "mean", "run", "time")
 _MOST_LABELS = 1 << 16  # states of the environment that may be given by name
 
 
@@ -32,23 +43,122 @@ class Law:
     samples: int = 0
 
 
-def read(path: files.Path, model: Model, time: float | None) -> list[Law]:
-    """The joint law in a file, or one law for each queue if it has marginals.
+@dataclass(frozen=True)
+class Claim:
+    """All that a user says of a model: some `laws`, and the `means` of queues that have none."""
 
-    Of a file with several times, the part at `time` is read; with no `time`, the last.
+    name: str
+    laws: Sequence[Law] = ()
+    means: Mapping[str, float] = field(default_factory=dict)
+
+
+def claim_of(given: Against, model: Model, time: float | None) -> Claim:
+    """The approximation in a file, a DataFrame or a dictionary, or that a function returns.
+
+    Of a table with several times, the part at `time` is read; with no `time`, the last.
     """
-    suffix = os.path.splitext(path)[1].lower()
-    with files.reading(path):
-        if suffix not in (".csv", ".tsv", ".txt", ".npz"):
-            raise InputError("this format is not known; give a .csv or .npz file")
-        return (_from_npz if suffix == ".npz" else _from_csv)(path, model, time)
+    if isinstance(given, str | os.PathLike):
+        return _from_file(options.path(given, "against"), model, time)
+    try:
+        if not callable(given):
+            return _from_memory(given, model, time)
+        found = _from_memory(_returned(given, model), model, time)
+        return replace(found, name=getattr(given, "__name__", "function"))
+    except InputError as error:
+        raise InputError(f"{option('against')}: {error}") from error.__cause__
 
 
-def _from_csv(path: files.Path, model: Model, time: float | None) -> list[Law]:
+def _returned(function: Callable[[Model], Any], model: Model) -> Any:
+    try:
+        return function(model)
+    except Exception as error:
+        raise InputError(f"the function raised {error!r} when it was given the model") from error
+
+
+def _from_file(path: str, model: Model, time: float | None) -> Claim:
     from sparsenet.io.formats.tabular import named  # the readers take a while to import
 
-    keywords = [word for word in _KEYWORDS if word not in model.positions]
-    table = named.read(path, [*model.positions, *keywords])
+    name = os.path.basename(path)
+    suffix = os.path.splitext(path)[1].lower()
+    with files.reading(path):
+        if suffix == ".npz":
+            return Claim(name, _from_npz(path, model, time))
+        if suffix not in (".csv", ".tsv", ".txt"):
+            raise InputError("this format is not known; give a .csv or .npz file")
+        return _from_table(
+            name, named.read(path, [*model.positions, *_keywords(model)]), model, time
+        )
+
+
+def _from_memory(given: Any, model: Model, time: float | None) -> Claim:
+    from sparsenet.io.formats.tabular import named
+
+    if _is_labelled(given) and given.ndim == 2:
+        if given.index.names == [None] and given.index.inferred_type == "string":
+            given = given.rename_axis(index=None if "queue" in given.columns else "queue")
+        table = named.of_frame(given, [*model.positions, *_keywords(model)])
+        return _from_table("DataFrame", table, model, time)
+    if _is_labelled(given) or isinstance(given, Mapping):
+        return _by_queue("dictionary", list(given.items()), model)
+    raise InputError(
+        f"expected a DataFrame, or a dictionary of means or marginals, not {type(given).__name__}; "
+        "give one, a function of the model that returns one, or the path of a file"
+    )
+
+
+def _is_labelled(item: Any) -> bool:
+    """Whether it is a pandas DataFrame or Series. pandas is not imported."""
+    return hasattr(item, "iloc") and not isinstance(item, type)
+
+
+def _by_queue(name: str, pairs: list[tuple[Any, Any]], model: Model) -> Claim:
+    """From each queue's name, with its mean or its marginal."""
+    if not pairs:
+        raise InputError(f"it is empty; give a mean or a marginal of {listing(list(model.groups))}")
+    laws = []
+    means = {}
+    seen = set()
+    for queue, value in pairs:
+        position("queue", queue, list(model.groups), "its queues")
+        if queue in seen:
+            raise InputError(f"{queue!r} is given twice; keep one")
+        seen.add(queue)
+        if isinstance(value, Mapping) or _is_labelled(value):
+            lengths = _numbers([n for n, _ in value.items()], queue)
+            chances = _numbers([chance for _, chance in value.items()], queue)
+            laws.append(_law(model, {queue: lengths}, chances))
+        elif (numbers := _numbers(value, queue)).ndim:
+            laws.append(_law(model, {queue: np.arange(len(numbers))}, numbers))
+        else:
+            means[queue] = float(numbers)
+    return Claim(name, laws, means)
+
+
+def _numbers(value: Any, queue: str) -> Floats:
+    """One finite number, or a list of them, as an array."""
+    is_list = isinstance(value, list | tuple)
+    items = np.fromiter(value, object) if is_list else np.array(value, object)
+    if items.ndim > 1 or not items.size or not all(map(_is_finite, items.flat)):
+        raise InputError(
+            f"{queue!r} needs finite numbers: its mean, a list of the probabilities of 0, 1, 2 and "
+            "so on, or a dictionary of them by length"
+        )
+    return items.astype(float)
+
+
+def _is_finite(item: Any) -> bool:
+    try:
+        return isinstance(item, Real) and not isinstance(item, bool) and math.isfinite(item)
+    except OverflowError:  # a whole number past any double
+        return False
+
+
+def _keywords(model: Model) -> list[str]:
+    return [word for word in _KEYWORDS if word not in model.positions]
+
+
+def _from_table(title: str, table: "NamedTable", model: Model, time: float | None) -> Claim:
+    keywords = _keywords(model)
     for name in table.columns:
         is_known = name in (*model.positions, *keywords) or name.startswith("counts.")
         # A column with no numbers is a remark.
@@ -61,16 +171,23 @@ def _from_csv(path: files.Path, model: Model, time: float | None) -> list[Law]:
     def numbers(name: str, blank: float | None = None) -> Floats:
         return table.numbers(name, blank)[rows]
 
+    if "mean" in present:
+        if queues or present - {"time"} != {"queue", "mean"}:
+            raise InputError("a table of means has the columns 'queue' and 'mean'; give just those")
+        names = np.array(table.names("queue", model.groups))[rows]
+        return _by_queue(title, list(zip(names.tolist(), numbers("mean"), strict=True)), model)
     if {"queue", "n", "probability"} <= present:  # marginals, one below another
         names = np.array(table.names("queue", model.groups))[rows]
         lengths = numbers("n")
         chances = numbers("probability")
-        return [
+        laws = [
             _law(model, {queue: lengths[names == queue]}, chances[names == queue])
             for queue in dict.fromkeys(names.tolist())
         ]
+        return Claim(title, laws)
     if "n" in present and "probability" not in present and queues:  # marginals, side by side
-        return [_law(model, {queue: numbers("n")}, numbers(queue, 0.0)) for queue in queues]
+        laws = [_law(model, {queue: numbers("n")}, numbers(queue, 0.0)) for queue in queues]
+        return Claim(title, laws)
     columns: dict[str, Array] = {queue: numbers(queue) for queue in queues}
     if "n" in present and len(model.groups) == 1 and not queues:
         columns = {next(iter(model.groups)): numbers("n")}
@@ -78,7 +195,8 @@ def _from_csv(path: files.Path, model: Model, time: float | None) -> list[Law]:
         states = range(min(model.environment.size, _MOST_LABELS))
         labels = [model.environment.label(k) for k in states]
         columns["environment"] = _environment(table.names("environment", labels), labels)[rows]
-    return [_law(model, columns, numbers("probability") if "probability" in present else None)]
+    weights = numbers("probability") if "probability" in present else None
+    return Claim(title, [_law(model, columns, weights)])
 
 
 def _environment(names: list[str], labels: list[str]) -> Ints:
@@ -156,7 +274,8 @@ def _law(model: Model, given: Mapping[str, Array], chances: Array | None) -> Law
         numbers = _numeric(values, name)
         if (numbers != np.round(numbers)).any() or np.abs(numbers).max(initial=0) > MAX_COUNT:
             raise InputError(
-                f"{name!r} must hold whole numbers; round them, or add a 'probability' column"
+                f"{name!r} must hold whole numbers, as lengths do. Marginals need a column 'n', "
+                "and means the columns 'queue' and 'mean'"
             )
         columns[name] = numbers.astype(np.int64)
     if len(shape) != 1 or any(

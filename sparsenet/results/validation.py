@@ -57,7 +57,7 @@ class Approximation:
     name, scale
         Which it is, and at which N.
     total_variation
-        Of the queues jointly.
+        Of the queues jointly. It and `kolmogorov` are None if only means were given.
     kolmogorov
         The greatest distance between the distribution functions of one queue.
     mean_error, variance_error
@@ -81,8 +81,8 @@ class Approximation:
 
     name: str
     scale: float
-    total_variation: float
-    kolmogorov: float
+    total_variation: float | None
+    kolmogorov: float | None
     mean_error: Mapping[str, float]
     variance_error: Mapping[str, float]
     accuracy: float
@@ -99,7 +99,8 @@ class Validation(Result):
     Attributes
     ----------
     holds
-        Whether every check does.
+        Whether every check does. If approximations were scored, a check that no theorem predicts
+        does not count.
     checks
         A `Check` for each route that applies.
     approximations
@@ -170,9 +171,9 @@ def _scores(found: tuple[Approximation, ...]) -> str:
         (
             a.name,
             f"{a.scale:g}",
-            digits(a.total_variation, max(a.accuracy, 2e-5 * a.total_variation)),
+            _distance(a.total_variation, a.accuracy),
             "" if a.order is None else f"{a.order:.2f}",
-            digits(a.kolmogorov, max(a.accuracy, 2e-5 * a.kolmogorov)),
+            _distance(a.kolmogorov, a.accuracy),
             _greatest(a, "mean_error"),
             _greatest(a, "variance_error"),
         )
@@ -186,9 +187,15 @@ def _scores(found: tuple[Approximation, ...]) -> str:
     return "\n".join([table(header, rows), *noise]) if rows else ""
 
 
+def _distance(distance: float | None, error: float) -> str:
+    return "" if distance is None else digits(distance, max(error, 2e-5 * distance))
+
+
 def _greatest(found: Approximation, key: str) -> str:
     """The greatest in magnitude of the queues' differences under this key."""
     differences = getattr(found, key)
+    if not differences:
+        return ""
     queue = max(differences, key=lambda name: abs(differences[name]))
     error = found.errors.get(key, {}).get(queue, found.accuracy)
     if abs(differences[queue]) <= 100 * error:
@@ -255,8 +262,9 @@ def _convergence(
     axes: Any, found: tuple[Approximation, ...], colors: dict[str, str]
 ) -> dict[str, Any]:
     lines = {}
-    for name in dict.fromkeys(a.name for a in found):
-        points = [(a.scale, max(a.total_variation, a.accuracy)) for a in found if a.name == name]
+    for name in dict.fromkeys(a.name for a in found if a.total_variation is not None):
+        own = [a for a in found if a.name == name]
+        points = [(a.scale, max(a.total_variation or 0.0, a.accuracy)) for a in own]
         (lines[name],) = axes.loglog(*zip(*points, strict=True), "o--", color=colors[name])
     ticks = _spaced(sorted({a.scale for a in found}))
     axes.set_xticks(ticks, [f"{scale:g}" for scale in ticks])

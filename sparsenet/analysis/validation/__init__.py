@@ -1,6 +1,5 @@
 """Checking an exact distribution against theory, and scoring approximations against it."""
 
-import os
 from functools import partial
 
 from sparsenet.analysis.validation import checks, comparison, scaling
@@ -34,7 +33,7 @@ def validate(
     *,
     scale: Reals | None = None,
     alpha: float = 1.0,
-    against: str | os.PathLike[str] | None = None,
+    against: approximation.Against = None,
     time: float | None = None,
     tol: float = DEFAULT_TOL,
     rtol: float | None = None,
@@ -60,7 +59,9 @@ def validate(
         Also solve with arrivals `scale` times as fast and the environment ``scale ** alpha`` times,
         and score each classical approximation there.
     against
-        Score the distribution, marginals or samples in this CSV or NPZ file.
+        An approximation to score: a distribution, marginals, samples or means, in a CSV or NPZ file
+        or a DataFrame; a dictionary with a mean or a marginal for each of some queues; or a
+        function of the model that returns a DataFrame or a dictionary.
     time
         Solve at this time as `transient` does, not in the steady state.
     prove, rtol
@@ -100,10 +101,10 @@ def validate(
         variant=partial(lumping.for_long_run, start=start) if time is None else None,
     ) as source:
         space = source.space
+        claim = None if against is None else approximation.claim_of(against, model, time)
         model = source.model
         if model.has_formulas:
             options.refuse_unused("a model whose rates are formulas", scale=scales)
-        laws = None if against is None else approximation.read(against, model, time)
 
         def solve(other: Model, first: State) -> Distribution:
             """The law of the model itself, or of one that is scaled or made simpler."""
@@ -118,10 +119,12 @@ def validate(
             raise UnstableError("the model has no stationary distribution to validate")
         found = _checks(space, solution, time, tolerance.tol)
         scores, notes = scaling.approximations(model, space.start, scales, alpha, time, solve)
-        if laws and against:
-            scores.append(comparison.with_file(os.path.basename(against), laws, solution))
+        if claim:
+            scores.append(comparison.with_claim(claim, solution))
+        # Whoever asks for scores has not asked whether a form holds that no theorem predicts.
+        asked = [check for check in found if check.predicted or not scores]
         return Validation(
-            all(check.holds for check in found),
+            all(check.holds for check in asked),
             found,
             tuple(scores),
             solution,

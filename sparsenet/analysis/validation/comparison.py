@@ -92,7 +92,21 @@ def with_gaussian(
     return _scored("gaussian", scale, exact, states.comm.sum(excess), marginals, error * len(means))
 
 
-def with_file(name: str, laws: list[approximation.Law], exact: Distribution) -> Approximation:
+def with_claim(claim: approximation.Claim, exact: Distribution) -> Approximation:
+    """Score the user's own approximation. A mean alone has no distance and no variance."""
+    if claim.laws:
+        found = _with_laws(claim.name, claim.laws, exact)
+    else:
+        found = Approximation(claim.name, 1.0, None, None, {}, {}, exact.accuracy.total, None)
+    differences = dict(found.mean_error)
+    errors = dict(found.errors.get("mean_error", {}))
+    for queue, mean in claim.means.items():
+        differences[queue] = mean - exact.mean(queue)
+        errors[queue] = exact.errors["mean"][queue] + _ROUNDING * abs(mean)
+    return replace(found, mean_error=differences, errors={**found.errors, "mean_error": errors})
+
+
+def _with_laws(name: str, laws: Sequence[approximation.Law], exact: Distribution) -> Approximation:
     """Score the user's own joint law, or marginals. Of several, the greatest distance counts."""
     comm = exact.state_set.comm
     distance = 0.0
@@ -100,7 +114,7 @@ def with_file(name: str, laws: list[approximation.Law], exact: Distribution) -> 
     marginals = {}
     for law in laws:
         states, chances = _joint_law([(1.0, exact)], list(law.columns))
-        points = np.column_stack(list(law.columns.values()))
+        points = np.column_stack([x - _first(exact, column) for column, x in law.columns.items()])
         inside = ((points >= 0) & (points <= states.lattice.caps)).all(axis=1)
         own = np.flatnonzero(inside)[comm.rank :: comm.size]
         theirs = tabulated(comm, points[own], 0, 1, law.chances[own])
@@ -111,7 +125,9 @@ def with_file(name: str, laws: list[approximation.Law], exact: Distribution) -> 
             noise = comm.sum(float(np.minimum(deviations, 2 * chances).sum())) / 2
         for queue, lengths in law.columns.items():
             if queue in exact.queues:
-                marginals[queue] = _Marginal.of(lengths, law.chances, len(exact.marginal(queue)))
+                first = _first(exact, queue)
+                shifted = _Marginal.of(lengths - first, law.chances, len(exact.marginal(queue)))
+                marginals[queue] = replace(shifted, mean=shifted.mean + first)
     return replace(_scored(name, 1.0, exact, float(distance), marginals), noise=noise)
 
 
@@ -159,7 +175,8 @@ def _joint_law(parts: Mixture, names: Sequence[str]) -> tuple[StateSet, Floats]:
 
 
 def _columns_of(found: Distribution, names: Sequence[str]) -> Ints:
-    """For each local state, the lengths of the named queues, or the environment's state."""
+    """For each local state, the lengths of the named queues, or the environment's state. Each is
+    counted from its `_first` value."""
     lengths = found.queue_lengths
     model = held(found.model, "model")
     positions = model.positions
@@ -167,7 +184,12 @@ def _columns_of(found: Distribution, names: Sequence[str]) -> Ints:
         model.total(lengths, positions[name]) if name in positions else found.environment_index
         for name in names
     ]
-    return np.column_stack(columns)
+    return np.column_stack(columns) - [_first(found, name) for name in names]
+
+
+def _first(found: Distribution, column: str) -> int:
+    """The value from which a column's marginal is listed: 0, unless a variable can be negative."""
+    return found.queues[column].first if column in found.queues else 0
 
 
 def _regressions(covariance: Floats) -> tuple[Floats, Floats]:

@@ -53,6 +53,16 @@ def approximations(
     return _with_orders(found), list(notes.values())
 
 
+def _distance(score: Approximation) -> float:
+    """The total variation, which each approximation of a scaled model has."""
+    assert score.total_variation is not None
+    return score.total_variation
+
+
+def _is_known(score: Approximation) -> bool:
+    return _distance(score) > _KNOWN * score.accuracy
+
+
 def _with_orders(found: list[Approximation]) -> list[Approximation]:
     """Add the order of convergence: the slope of -log distance against log scale, since the last
     scale."""
@@ -61,9 +71,9 @@ def _with_orders(found: list[Approximation]) -> list[Approximation]:
     for now in found:
         before = last.get(now.name)
         last[now.name] = now
-        if before and all(own.total_variation > _KNOWN * own.accuracy for own in (before, now)):
-            fall = math.log(before.total_variation / now.total_variation)
-            error = -sum(math.log1p(-own.accuracy / own.total_variation) for own in (before, now))
+        if before and _is_known(before) and _is_known(now):
+            fall = math.log(_distance(before) / _distance(now))
+            error = -sum(math.log1p(-own.accuracy / _distance(own)) for own in (before, now))
             step = math.log(now.scale / before.scale)
             now = replace(now, order=fall / step, errors={**now.errors, "order": error / step})
         ordered.append(now)

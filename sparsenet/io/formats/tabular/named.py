@@ -3,11 +3,13 @@
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sparsenet.core.errors import InputError
-from sparsenet.core.kernels.compiled import Floats
+from sparsenet.core.kernels.compiled import Array, Floats
+from sparsenet.core.names import listing
 from sparsenet.io import files, output
 from sparsenet.io.formats.tabular import cells
 from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, MAX_BYTES, MOST_TITLES, Cells
@@ -53,11 +55,32 @@ def read(path: files.Path, known: Collection[str]) -> NamedTable:
         names = ", ".join(list(known)[:12])
         raise InputError(f"no header was found; name the columns from {names}")
     top = int(np.argmax(scores))
-    header = early[top]
+    return _under(early[top], table.take(slice(top + 1, None)))
+
+
+def of_frame(frame: Any, known: Collection[str]) -> NamedTable:
+    """The table of a pandas DataFrame. Each level of its index that has a name is a column too."""
+    levels = [k for k, name in enumerate(frame.index.names) if name is not None]
+    if levels:
+        frame = frame.reset_index(levels, allow_duplicates=True)
+    header = [_known_name(str(name).strip(), known) for name in frame.columns]
+    if not any(name in known for name in header):
+        raise InputError(f"no column is known; name the columns from {listing(list(known))}")
+    columns = [_values(column) for _, column in frame.items()]
+    return _under(header, cells.of_columns(columns, np.arange(len(frame))))
+
+
+def _values(column: Any) -> Array:
+    is_numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
+    return (
+        column.to_numpy() if is_numeric else column.astype("string").to_numpy(object, na_value=None)
+    )
+
+
+def _under(header: list[str], rows: Cells) -> NamedTable:
     columns = {name: j for j, name in enumerate(header) if name}
     if len(columns) < sum(map(bool, header)):
         raise InputError("the header names a column twice; keep one")
-    rows = table.take(slice(top + 1, None))
     if not rows.height:
         raise InputError("has a header but no rows; add the data")
     beyond = rows.take(ALL, slice(max(columns.values()) + 1, None))
