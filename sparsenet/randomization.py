@@ -397,6 +397,7 @@ def importance_sampling(
     weights = np.array([labelled.vector(f, names, len(accept), "f"), np.ones(len(accept))]) / accept
     start = _start_state(start, names, len(accept))
     cycles = options.whole(cycles, "cycles", 2, 10**8)
+    max_steps = options.whole(max_steps, "max_steps", 1, 2**62)
     rng = np.random.default_rng(options.whole(seed, "seed", most=2**53))
     sums, steps = walks.cycles(
         walk.indptr,
@@ -425,7 +426,7 @@ def _start_state(start: int | str | None, names: Sequence[str] | None, size: int
     index = labelled.Index(names, size)
     if start is not None and names and (index.has_numbers or isinstance(start, str)):
         return int(index.places([start], is_partial=True)[0])
-    return options.whole(start or 0, "start", most=size - 1)
+    return options.whole(0 if start is None else start, "start", most=size - 1)
 
 
 def _read_walk(r: Any, what: str) -> tuple[Any, Sequence[str] | None]:

@@ -37,11 +37,21 @@ def number(value: object, parameters: Mapping[str, float]) -> float:
         raise InputError(f'{value!r} is not a number; write one like 1.5 or "2 * load"')
     if isinstance(value, str):
         result = _evaluated(value, parameters)
+    elif isinstance(value, Dual):
+        result = value
     else:
-        result = value if isinstance(value, Dual) else float(np.float64(str(value)))
+        result = _as_double(value)
     if not math.isfinite(result):
         raise InputError(f"{value!r} is not a finite number; give a finite one")
     return result
+
+
+def _as_double(value: Real) -> float:
+    """The nearest double, or inf. A float32 is read as the decimal that it prints as."""
+    try:
+        return float(str(value) if isinstance(value, np.floating) else value)
+    except OverflowError:
+        return math.inf
 
 
 def _evaluated(text: str, parameters: Mapping[str, float]) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 from sparsenet.core.options import DEFAULT_TOL
 from sparsenet.core.tolerance import Tolerance
+from sparsenet.core.typed import with_checked_types
 from sparsenet.inputs.arguments import MaxQueue
 from sparsenet.queries.properties.checker import check_properties
 from sparsenet.queries.properties.reading import PropertyTexts, subject_of
@@ -16,6 +17,7 @@ from sparsenet.sources import lumping
 from sparsenet.sources.opening import open_source
 
 
+@with_checked_types
 def check(
     model: Any,
     properties: str | os.PathLike[str] | Iterable[str] | None = None,

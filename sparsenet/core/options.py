@@ -1,7 +1,6 @@
 """Checking simple options, and naming them in messages as the caller spells them."""
 
 import math
-import os
 import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -56,7 +55,9 @@ def setting_of(name: str) -> str:
 
 def tolerance(tol: float, keyword: str = "tol") -> float:
     """A tolerance as a float, checked to be at least LEAST_TOL and below 1."""
-    if not isinstance(tol, Real) or not LEAST_TOL <= float(tol) < 1:
+    if not isinstance(tol, Real):
+        raise wrong_type(keyword, tol, "a number, such as 1e-6")
+    if not (abs(tol) < 1 and float(tol) >= LEAST_TOL):
         raise InputError(
             f"{option(keyword)}: {tol} is out of reach; double precision allows a tolerance of at "
             f"least {LEAST_TOL:g}, and it must be below 1"
@@ -81,14 +82,6 @@ def whole(value: Any, where: str, least: int = 0, most: float = MAX_COUNT) -> in
     return int(count)
 
 
-def path(value: Any, keyword: str) -> str:
-    """The path of a file, as text."""
-    text = os.fspath(value) if isinstance(value, os.PathLike) else value
-    if not isinstance(text, str) or "\0" in text:
-        raise wrong_type(keyword, value, "the path of a file")
-    return text
-
-
 def wrong_type(keyword: str, value: object, wanted: str) -> InputError:
     """The error for an argument that is not of the type `wanted`."""
     shown = " ".join(reprlib.repr(value).split())
@@ -103,7 +96,7 @@ def assignments(items: Iterable[str], where: str) -> dict[str, str]:
     """{name: value} from texts of the form name=value."""
     pairs: dict[str, str] = {}
     for item in items:
-        name, equals, value = (part.strip() for part in item.partition("="))
+        name, equals, value = (part.strip() for part in str(item).partition("="))
         if not (name and equals and value):
             raise InputError(f"{where}: cannot read {item!r}; write NAME=VALUE")
         if name in pairs:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparsenet.core import options
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.names import listing, position, unknown
@@ -58,7 +57,7 @@ def claim_of(given: Against, model: Model, time: float | None) -> Claim:
     Of a table with several times, the part at `time` is read; with no `time`, the last.
     """
     if isinstance(given, str | os.PathLike):
-        return _from_file(options.path(given, "against"), model, time)
+        return _from_file(os.fspath(given), model, time)
     try:
         if not callable(given):
             return _from_memory(given, model, time)

@@ -126,7 +126,7 @@ def intervals(model: Model | None, given: Ranges, where: str) -> dict[str, tuple
     """The ends of each parameter's interval, from {"load": (1, 5)} or from texts like load=1:5."""
     found = {}
     for name, ends in by_parameter(model, given, where).items():
-        ends = ends.split(":") if isinstance(ends, str) else np.ravel(ends)
+        ends = ends.split(":") if isinstance(ends, str) else np.ravel(np.array(ends, object))
         if len(ends) != 2 or not real(ends[0], where) < real(ends[1], where):
             raise InputError(f"{where}: write {name}=LOW:HIGH, with LOW below HIGH")
         found[name] = (real(ends[0], where), real(ends[1], where))

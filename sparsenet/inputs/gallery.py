@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
+from sparsenet.core.typed import with_checked_types
 from sparsenet.generators.model import Model
 from sparsenet.inputs.modelfile import load_model
 from sparsenet.io import output
@@ -46,6 +47,7 @@ def examples() -> Examples:
     return Examples({name: subject(path) for name, path in _paths().items()})
 
 
+@with_checked_types
 def example(name: str, /, **parameters: float | str) -> Model:
     """A model that is shipped with sparsenet.
 
@@ -74,6 +76,7 @@ def example(name: str, /, **parameters: float | str) -> Model:
     return load_model(_path(name), parameters)
 
 
+@with_checked_types
 def example_text(name: str, out: str | os.PathLike[str] | None = None) -> str:
     """A shipped model's file, to start one's own from.
 

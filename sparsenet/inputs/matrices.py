@@ -32,7 +32,7 @@ def _csr(matrix: Any, what: str) -> Any:
         check_square(given.shape, given.dtype)
     except InputError as error:
         raise InputError(f"{what}: {error}") from None
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         raise InputError(
             f"{what}: give a square matrix of numbers, with rows of one length"
         ) from None
@@ -169,8 +169,9 @@ def stochastic(matrix: Any, what: str) -> Any:
 
 def vector(values: Any, size: int, what: str) -> Floats:
     """The values as an array, which must have one finite number for each state."""
-    with suppress(TypeError, ValueError):
-        found = np.array(values, dtype=np.float64)
-        if found.shape == (size,) and np.isfinite(found).all():
-            return found
+    with suppress(TypeError, ValueError, OverflowError):
+        if not np.iscomplexobj(values):  # whose imaginary parts NumPy would drop
+            found = np.array(values, dtype=np.float64)
+            if found.shape == (size,) and np.isfinite(found).all():
+                return found
     raise InputError(f"{what}: give {size:,} finite numbers, one for each state")

@@ -9,7 +9,8 @@ from typing import Any
 
 from sparsenet.core.chain import Chain
 from sparsenet.core.errors import InputError
-from sparsenet.core.options import READING
+from sparsenet.core.options import READING, wrong_type
+from sparsenet.core.typed import with_checked_types
 from sparsenet.generators.kinds import FUNCTIONS
 from sparsenet.generators.kinds.document import build_model
 from sparsenet.generators.kinds.spec import spec_of
@@ -20,6 +21,7 @@ MAX_BYTES = 16 * 2**20  # the greatest size of a model file
 _PRISM = re.compile(r"\.([spn]m|prism|jani)(\.gz|\.xz|\.bz2)?$")
 
 
+@with_checked_types
 def load(path: str | os.PathLike[str], /, **parameters: float | str) -> Model | Chain:
     """Read a model, in TOML or in the PRISM language, or a matrix.
 
@@ -129,8 +131,10 @@ def load_chain(
     from sparsenet.solvers.engines.engine import select
 
     options = dict(zip(READING, (values, sheet, layout, column, decimal, names), strict=True))
+    if not formats.is_table(path) and not isinstance(path, str | os.PathLike):
+        raise wrong_type("path", path, "the path of a file, or a pandas table")
     read = formats.read_frame if formats.is_table(path) else formats.read_chain
-    chain = read(path, select(engine), formats.Reading.of(**options))
+    chain = read(path, select(str(engine)), formats.Reading.of(**options))
     return replace(chain, reading={key: x for key, x in options.items() if x is not None})
 
 
@@ -166,6 +170,7 @@ def _head(path: str | os.PathLike[str]) -> bytes:
         return stream.peek(1 << 14).replace(b"\0", b"")
 
 
+@with_checked_types
 def from_dict(document: Mapping[str, Any], /, **parameters: float | str) -> Model:
     """A model from the tables of a file.
 

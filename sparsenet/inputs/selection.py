@@ -48,7 +48,10 @@ def _items(matrix: MatrixInput, choice: Any) -> np.ndarray:
         return np.array([str(choice)])
     if isinstance(choice, set | frozenset | list | tuple):
         choice = [str(x) if isinstance(x, tuple) and str(x) in names else x for x in choice]
-    return np.ravel(choice)
+    try:
+        return np.ravel(choice)
+    except ValueError:
+        raise InputError(f"{choice!r} is no list of states; give names or numbers") from None
 
 
 def _listed(matrix: MatrixInput, text: str, where: str) -> list[int] | None:

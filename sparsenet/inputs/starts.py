@@ -292,7 +292,8 @@ class _ModelSpace:
         if not isinstance(items, list):
             return self.named(items)
         where = option("start")
-        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in items):
+        are_pairs = all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in items)
+        if not (items and are_pairs):
             raise InputError(
                 f'{where}: give pairs of a state and its probability, like ("a=3", 0.5)'
             )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from sparsenet.core.errors import InputError
+from sparsenet.core.typed import with_checked_types
 from sparsenet.io import output
 from sparsenet.results.provenance import Provenance
 from sparsenet.results.views import canvas, saving
@@ -52,6 +53,7 @@ class Result:
         """The arrays of its .npz file, apart from those of the states."""
         return {}
 
+    @with_checked_types
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A Matplotlib figure, also written to a .png, .svg or .pdf `path` if given. Collective."""
         figure = canvas.figure_of(self)
@@ -59,6 +61,7 @@ class Result:
             output.on_first_rank(saving.comm_of(self), lambda: canvas.write(figure, path))
         return figure
 
+    @with_checked_types
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write .json, or .csv; a distribution also .npz. Collective."""
         saving.save(self, path)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from sparsenet.core.chain import Chain
+from sparsenet.core.typed import with_checked_types
 from sparsenet.core.version import __version__
 from sparsenet.generators.model import Model
 
@@ -56,12 +57,13 @@ class Provenance:
 
 
 def with_provenance(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Make a public function record its call in its result."""
+    """Make a public function check the types of its arguments, and record them in its result."""
     signature = inspect.signature(function)
+    checked = with_checked_types(function)
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        result = function(*args, **kwargs)
+        result = checked(*args, **kwargs)
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
         attach(result, provenance_of(function.__name__, bound.arguments))

@@ -26,6 +26,7 @@ from sparsenet.io.checkpoint import USUAL_SECONDS, Checkpoint, checkpointing
 from sparsenet.io.digests import digests_of_model
 from sparsenet.results.provenance import with_provenance
 from sparsenet.results.sweep import Sweep
+from sparsenet.solvers.stationary.methods import METHODS
 
 # The columns that no parameter may be called.
 OWN_COLUMNS = ("status", "message", "accuracy", "states", "errors", "warnings")
@@ -96,7 +97,7 @@ def sweep(
             start,
             max_queue,
             max_states,
-            method,
+            options.choice("method", method, METHODS),
             sharing=comm.ranks_per_node(),
         )
         compute: Callable[[Model], Outcome] = outcomes.solved

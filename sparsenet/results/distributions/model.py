@@ -88,7 +88,10 @@ class Distribution(Summary):
         if isinstance(point, Mapping):
             given = {position("queue", q, names, "point"): z for q, z in point.items()}
             point = [given.get(g, 1) for g in range(len(names))]
-        z = np.atleast_1d(point)
+        try:
+            z = np.atleast_1d(point)
+        except ValueError:  # lists of several lengths
+            z = np.empty(0)
         if (
             z.shape != (len(names),)
             or z.dtype.kind not in "iufc"

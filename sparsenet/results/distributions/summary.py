@@ -13,6 +13,7 @@ from sparsenet.core.estimate import Estimate, errors_of
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.core.parallel.comm import SERIAL, Comm
+from sparsenet.core.typed import with_checked_types
 from sparsenet.generators.model import Model
 from sparsenet.laws import performance
 from sparsenet.laws.law import ALWAYS, Law, ModelLaw
@@ -43,6 +44,7 @@ class HasLaw:
     def _held_law(self) -> Law:
         return held(getattr(self, "law", None), "law")
 
+    @with_checked_types
     def expect(self, expression: str, given: str | None = None) -> Estimate:
         """The mean of an expression of the state, such as "a * b", with its error.
 
@@ -56,6 +58,7 @@ class HasLaw:
         """P(expression = n) for n = 0, 1, ..., conditional on any `given`. Collective."""
         return self.joint(expression, given=given)
 
+    @with_checked_types
     def joint(self, *expressions: str, given: str | None = None) -> Floats:
         """The joint distribution of some queues or expressions, with an axis for each, from 0.
 

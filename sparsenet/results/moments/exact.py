@@ -10,6 +10,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import position
 from sparsenet.core.parallel.comm import Comm
+from sparsenet.core.typed import with_checked_types
 from sparsenet.results.base import Result, held
 from sparsenet.results.moments.joint import KINDS, Joint
 from sparsenet.results.views.canvas import Figure, draw
@@ -64,14 +65,17 @@ class MomentStatistics:
     errors: Mapping[str, Any]
     joints: Mapping[str | None, Joint] | None = field(metadata=HIDDEN)
 
+    @with_checked_types
     def mean(self, queue: str) -> float:
         """The mean length of a queue."""
         return self.moment({queue: 1})
 
+    @with_checked_types
     def variance(self, queue: str) -> float:
         """The variance of a queue's length, which needs the second order."""
         return self.moment({queue: 2}, "central")
 
+    @with_checked_types
     def moment(
         self, powers: Mapping[str, int], kind: str = "raw", given: str | None = None
     ) -> float:

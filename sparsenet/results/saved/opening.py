@@ -13,6 +13,7 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array
+from sparsenet.core.typed import with_checked_types
 from sparsenet.generators.kinds.document import build_model
 from sparsenet.generators.model import Model
 from sparsenet.io import files
@@ -86,6 +87,7 @@ _MOST_CHARACTERS = 2**31
 _REMEDY = "give a .json or .npz file to which a result was saved"
 
 
+@with_checked_types
 def load_result(path: str | os.PathLike[str]) -> Result:
     """A result that was saved as .json or .npz, by this release or an earlier one.
 

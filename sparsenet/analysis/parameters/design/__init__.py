@@ -15,7 +15,7 @@ from sparsenet.analysis.parameters.outcomes import Outcomes, listed_places, plac
 from sparsenet.analysis.scanning import Change
 from sparsenet.core.errors import InputError
 from sparsenet.core.notes import warn
-from sparsenet.core.options import DEFAULT_TOL, option
+from sparsenet.core.options import DEFAULT_TOL, option, state_limit
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.expressions import Expression, parse
@@ -104,6 +104,7 @@ def design(
         constraints = {text: _parsed(text, option("subject_to")) for text in texts}
         used = [name for own in (objective, *constraints.values()) for name in own.names]
         results = [name for name in dict.fromkeys(used) if name not in {*model.parameters, *moving}]
+        max_states = None if max_states is None else state_limit(max_states)
         outcomes = Outcomes(
             time, Tolerance.checked(tol, rtol), start, max_queue, max_states, "auto", comm.engine
         )
