@@ -15,8 +15,10 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import NO_TIME, TIME_NAMES, check_names
+from sparsenet.generators.expressions import formulas
 from sparsenet.generators.expressions.balancing import MAX_DEPTH, balance, depth, folded
 from sparsenet.generators.expressions.duals import Dual
+from sparsenet.generators.expressions.extent import is_unwieldy
 
 MAX_LENGTH = 200_000  # characters in one expression
 
@@ -218,6 +220,9 @@ def parse(text: str) -> Expression:
         problem = _problem(expression, node)
         if problem:
             raise InputError(f"in {_shorten(text)}: {problem}")
+    variables = dict.fromkeys(expression.names, ("variable", 0))
+    if variables and is_unwieldy(expression.fold(variables, formulas.apply)):
+        raise InputError(f"in {_shorten(text)}: it is nested too deeply")
     return expression
 
 

@@ -6,12 +6,13 @@ negative or undefined value can be traced to that event.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import reduce
+from functools import partial
 from typing import Any, TypeAlias, overload
 
 import numpy as np
 
 from sparsenet.generators.expressions import literals
+from sparsenet.generators.expressions.balancing import folded
 from sparsenet.generators.expressions.duals import Dual, evaluated
 
 # The name comes first. What follows depends on it, as the module's docstring says.
@@ -78,7 +79,7 @@ def as_number(formula: Formula) -> float:
 def conjunction(*conditions: Formula) -> Formula:
     """The condition that all of these hold, without those that are constant and true."""
     needed = [c for c in conditions if not (isinstance(c, float) and c)]
-    return reduce(lambda a, b: apply("logical_and", a, b), needed) if needed else 1.0
+    return folded(partial(apply, "logical_and"), needed) if needed else 1.0
 
 
 def total(terms: Iterable[Formula]) -> Formula:

@@ -19,6 +19,7 @@ from sparsenet.core.names import check_names, position
 from sparsenet.generators.expressions.arithmetic import parse
 from sparsenet.generators.expressions.differences import by_differences
 from sparsenet.generators.expressions.duals import Dual, Jet, real
+from sparsenet.generators.expressions.extent import is_unwieldy
 from sparsenet.generators.expressions.formulas import CONDITIONS, Formula, apply
 
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
@@ -168,18 +169,25 @@ def _of_function(
     bound = UserFunction(function, is_whole, [variables[j] for j in used], own)
     columns = [Traced(("variable", j)) for j in used]
     with suppress(Exception):
-        return untraced(bound.at(bound.traced_duals(Traced), columns))
+        return _manageable(untraced(bound.at(bound.traced_duals(Traced), columns)))
     if bound.duals:
         with suppress(Exception):
             return _with_differenced_numbers(bound, columns)
     return ("call", bound, tuple(used))  # whatever it does with real arrays is then tabulated
 
 
+def _manageable(formula: Formula) -> Formula:
+    """A traced formula. Raises ValueError if it is too large, as a long loop may make it."""
+    if is_unwieldy(formula):
+        raise ValueError("the formula is too large")
+    return formula
+
+
 def _with_differenced_numbers(function: UserFunction, columns: list[Traced]) -> Formula:
     """The formula of a function that can be traced only with plain parameters, as when it passes
     them to `math`. Raises ValueError unless a small step changes nothing in it but its numbers."""
     plain = {name: float(x.jet.value) for name, x in function.duals.items()}
-    formula = untraced(function.at(plain, columns))
+    formula = _manageable(untraced(function.at(plain, columns)))
     shape = _with_numbers(formula, itertools.repeat(0.0))
 
     def numbers(parameters: dict[str, float]) -> Floats:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
+from numbers import Real
 from typing import Any
 
 from pydantic import ValidationError
@@ -33,15 +34,16 @@ _EXPECTED = {
 
 def build_model(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Model:
     """The model that `document` describes, with some of its parameters replaced."""
-    if document.get("kind") == "prism" and isinstance(document.get("source"), str):
+    if str(document.get("kind")) == "prism" and isinstance(document.get("source"), str):
         from sparsenet.generators.kinds.prism import building  # only PRISM files need the parser
 
         return building.build(document["source"], {**_table(document, "parameters"), **overrides})
     shared, own = _split(document)
-    if shared.get("version", FORMAT_VERSION) not in (FORMAT_VERSION, str(FORMAT_VERSION)):
+    version = shared.get("version", FORMAT_VERSION)
+    if not isinstance(version, Real | str) or version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
         raise InputError(
             f"version: this release reads version {FORMAT_VERSION} of the model format, "
-            f"not {shared['version']!r}; upgrade sparsenet"
+            f"not {version!r}; upgrade sparsenet"
         )
     if "kind" not in shared:
         raise InputError(f"the key 'kind' is missing; set it to one of {', '.join(KINDS)}")
@@ -95,6 +97,8 @@ def _split(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]
     shared = {}
     own = {}
     for key, value in document.items():
+        if not isinstance(key, str):
+            raise InputError(f"the key {key!r} is not text; write it in quotes")
         if key.lower() in shared:
             raise InputError(f"the key {key.lower()!r} is given twice; keep one")
         if key.lower() in _SHARED_KEYS:
@@ -110,6 +114,9 @@ def _table(shared: Mapping[str, Any], key: str) -> Mapping[str, Any]:
     table = shared.get(key, {})
     if not isinstance(table, Mapping):
         raise InputError(f"{key}: {table!r} is not a table; write [{key}], then name = value")
+    for name in table:
+        if not isinstance(name, str):
+            raise InputError(f"{key}: the name {name!r} is not text; write it in quotes")
     return table
 
 
@@ -164,6 +171,9 @@ def _explain(error: Mapping[str, Any]) -> str:
         cause = f"the key {place.pop()!r} is missing; add it"
     elif kind == "too_short":
         cause = "this is empty; give at least one entry"
+    elif kind == "too_long" and isinstance(error["input"], Mapping):
+        most = error["ctx"]["max_length"]
+        cause = f"this has {len(error['input']):,} entries; give at most {most:,}"
     elif kind == "literal_error":
         cause = f"{error['input']!r} is not known; use {error['ctx']['expected']}"
     else:

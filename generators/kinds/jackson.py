@@ -47,7 +47,7 @@ from sparsenet.generators.kinds.queueing.network import (
     Route,
     Routing,
 )
-from sparsenet.generators.kinds.queueing.spec import QueueingSpec, Servers, Speeds
+from sparsenet.generators.kinds.queueing.spec import MAX_QUEUES, QueueingSpec, Servers, Speeds
 from sparsenet.generators.kinds.queueing.station import Shared, Site, Station
 from sparsenet.generators.kinds.queueing.steps import Variables, at_least, value
 from sparsenet.generators.model import Model
@@ -112,7 +112,7 @@ class Jackson(QueueingSpec):
 
     rerouting: Annotated[Literal["none", "skipping", "reflection", "custom"], AnyCase] = "none"
     when_full: Annotated[Literal["lost", "skipping", "reflection"], AnyCase] = "lost"
-    queues: Annotated[dict[str, Node], Field(min_length=1)]
+    queues: Annotated[dict[str, Node], Field(min_length=1, max_length=MAX_QUEUES)]
     environment: dict[str, Regime] = Field(default_factory=dict)
 
     @property

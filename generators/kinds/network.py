@@ -20,7 +20,8 @@ Examples
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import product
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -55,12 +56,14 @@ from sparsenet.generators.kinds.queueing.network import (
     reached,
 )
 from sparsenet.generators.kinds.queueing.preemptive import Marked, Phased, Preemptive
-from sparsenet.generators.kinds.queueing.spec import QueueingSpec, Servers, Speeds
+from sparsenet.generators.kinds.queueing.spec import MAX_QUEUES, QueueingSpec, Servers, Speeds
 from sparsenet.generators.kinds.queueing.station import Shared, Site, Station, lesser
 from sparsenet.generators.kinds.queueing.steps import Variables
 from sparsenet.generators.model import Model
 
 EVERY = "*"  # stands for each class that a table does not name
+_BY_CLASS = ("arrival", "service", "routes")  # the keys of a queue that may differ by class
+MAX_CLASSES = 1000  # a station's formulas grow as their square
 _KEY_BITS = 53  # of the 62 bits of a state's key; the rest are left for a tagged customer
 _LEAST_BITS = 12  # that the orders of the lines always get
 _USUAL_LENGTH = 32  # the values that a variable is expected to take, when its bits are counted
@@ -110,7 +113,7 @@ def _by_class(name: str, queue: Any, classes: list[str]) -> Any:
     found = dict(queue)
     for key, value in queue.items():
         word = str(key).lower()
-        if word in ("arrival", "service", "routes") and _is_shared(name, word, value, classes):
+        if word in _BY_CLASS and _is_shared(name, word, value, classes):
             found[key] = {EVERY: value}
     return found
 
@@ -124,7 +127,7 @@ def _is_shared(queue: str, word: str, value: Any, classes: list[str]) -> bool:
         return True
     if word == "routes":
         return not any(isinstance(x, Mapping) for x in value.values())
-    names = [EVERY, *(classes or ["default"])]
+    names = {EVERY, *(classes or ["default"])}
     others = [key for key in value if key not in names]
     if word == "service" and {str(key).lower() for key in others} & _LAW_KEYS:
         return True
@@ -145,8 +148,8 @@ def _is_shared(queue: str, word: str, value: Any, classes: list[str]) -> bool:
 class Network(QueueingSpec):
     """A queueing network with several classes of customer."""
 
-    classes: dict[str, Class] = Field(default_factory=dict)
-    queues: Annotated[dict[str, Queue], Field(min_length=1)]
+    classes: dict[str, Class] = Field(default_factory=dict, max_length=MAX_CLASSES)
+    queues: Annotated[dict[str, Queue], Field(min_length=1, max_length=MAX_QUEUES)]
     environment: dict[str, Speeds] = Field(default_factory=dict)
     _lumping: Lumping | None = PrivateAttr(None)
     _marked: Mapping[int, frozenset[int]] = PrivateAttr({})
@@ -168,6 +171,7 @@ class Network(QueueingSpec):
         own = (f"{queue}.{kind}" for queue in self.queues for kind in self.classes)
         for name in [*self.queues.keys() & set(own), *self.classes.keys() & {EVERY}]:
             raise InputError(f"the name {name!r} would mean two things; rename that class or queue")
+        self._check_classes()
         doors = [name for name, queue in self.queues.items() if queue.arrival]
         has_limit = any(queue.capacity is not None for queue in self.queues.values())
         return model_of("network", self.network(), counters_of(doors, False, has_limit))
@@ -292,7 +296,7 @@ class Network(QueueingSpec):
             return lines.Exponential if len(service) == 1 else lines.Priority
         return _STATIONS[discipline]
 
-    @property
+    @cached_property
     def customer_classes(self) -> list[CustomerClass]:
         """The classes. The home of each is its `start`, or else the first queue that serves it."""
         found = []
@@ -310,10 +314,17 @@ class Network(QueueingSpec):
     def _of(self, queue: str, key: str, c: int) -> Any:
         """A class's entry in one of a queue's tables; None if it has none."""
         table = getattr(self.queues[queue], key)
-        names = list(self.classes or ["default"])
-        for name in table.keys() - {EVERY, *names}:
-            raise InputError(f"queues.{queue}.{key}: {unknown('class', name, self.classes)}")
-        return table.get(names[c], table.get(EVERY))
+        return table.get(self.customer_classes[c].name, table.get(EVERY))
+
+    def _check_classes(self) -> None:
+        """Refuse a name in a table by class that is not a class."""
+        known = {EVERY, *(self.classes or ["default"])}
+        for (queue, table), key in product(self.queues.items(), _BY_CLASS):
+            for name in getattr(table, key):
+                if name not in known:
+                    raise InputError(
+                        f"queues.{queue}.{key}: {unknown('class', name, self.classes)}"
+                    )
 
     def arrivals(self, c: int) -> dict[int, float]:
         """The arrival rate of class c at each queue that has one."""

@@ -55,6 +55,11 @@ class PhaseType:
     def __len__(self) -> int:
         return len(self.initial)
 
+    @property
+    def transitions(self) -> int:
+        """The number of its `ends` and `steps`."""
+        return int((self.ending > 0).sum() + (self.rates > 0).sum())
+
     def names(self, name: str) -> list[str]:
         """The names `name.1`, `name.2`, ... of the phases; just `name` if there is one."""
         return [f"{name}.{i + 1}" for i in range(len(self))] if len(self) > 1 else [name]

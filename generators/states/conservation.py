@@ -73,5 +73,6 @@ def _steps(model: Model) -> Ints:
     queues = len(model.queues)
     steps = [event.vector(queues) for event in model.events]
     for event in model.events:
-        steps += list((event.matrix(queues) - np.eye(queues, dtype=int)).T[list(event.move)])
+        if event.move:
+            steps += list((event.matrix(queues) - np.eye(queues, dtype=int)).T[list(event.move)])
     return np.array([np.zeros(queues, int), *steps])

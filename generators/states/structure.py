@@ -49,10 +49,16 @@ class _Step:
     def where(self, mask: Mask) -> "_Step":
         return _Step(self.event, self.before[mask], self.after[mask])
 
-    def affected(self, queues: int) -> list[int]:
-        """The queues whose customers may change place: all of them, if the environment does."""
-        event = self.event
-        return list(range(queues)) if event.switch else [*event.shift, *event.move]
+    @property
+    def affected(self) -> list[int]:
+        """The queues whose customers may go to another queue, or leave."""
+        return [*self.event.shift, *self.event.move]
+
+    def bystanders(self, queues: int) -> Mask:
+        """The other queues, whose customers change place only with the environment."""
+        is_bystander = np.ones(queues, bool)
+        is_bystander[self.affected] = False
+        return is_bystander
 
     def descendants(self, queue: int) -> list[list[int]]:
         """Each thing that can become of a customer of `queue`: the queues that then hold it."""
@@ -84,7 +90,7 @@ def analyse(model: Model, start: State) -> Structure:
     occupied[:, start.environment] = np.array(start.lengths) > 0
     steps = _possible(model, steps, states == start.environment, occupied)
     recurrent, classes = _closed_classes(steps, len(states), start.environment)
-    changing = {j for s in steps for j in _changed(s.event, occupied[:, s.before])}
+    changing = {j for s in steps for j in _changed(s, occupied)}
     lasting = ~_can_leave(model, steps, len(states), losses=False)
     return Structure(
         recurrent=recurrent,
@@ -103,6 +109,7 @@ def _possible(model: Model, steps: list[_Step], reached: Mask, occupied: Mask) -
     while count < reached.sum() + occupied.sum():
         count = int(reached.sum() + occupied.sum())
         possible = []
+        steps = steps[::-1]  # so that a long line of queues takes few passes, in either order
         for step in steps:
             load = step.event.load
             step = step.where((occupied[load.queue] if load else reached)[step.before])
@@ -114,17 +121,23 @@ def _possible(model: Model, steps: list[_Step], reached: Mask, occupied: Mask) -
 
 def _spread(step: _Step, occupied: Mask, open_queues: Mask) -> None:
     """Mark as occupied the places to which a step takes new or present customers."""
-    before = occupied[:, step.before]
+    before = {i: occupied[i, step.before] for i in step.affected}
+    if step.event.switch:
+        staying = step.bystanders(len(occupied)) & open_queues
+        queues, moves = np.nonzero(occupied[:, step.before] & staying[:, None])
+        occupied[queues, step.after[moves]] = True
     for j in step.newcomers:
         occupied[j, step.after] |= open_queues[j]
-    for i in step.affected(len(occupied)):
+    for i in step.affected:
         for j in {j for queues in step.descendants(i) for j in queues if open_queues[j]}:
             occupied[j, step.after[before[i]]] = True
 
 
-def _changed(event: Event, occupied: Mask) -> list[int]:
-    """The queues whose length an event can change, given the places where it finds customers."""
-    moved = [(i, to) for i, to in event.move.items() if occupied[i].any() and to != {i: 1}]
+def _changed(step: _Step, occupied: Mask) -> list[int]:
+    """The queues whose length a step can change, given the places that can hold customers."""
+    event = step.event
+    moves = event.move.items()
+    moved = [(i, to) for i, to in moves if occupied[i, step.before].any() and to != {i: 1}]
     return [*event.shift, *event.assign, *(j for i, to in moved for j in (i, *to))]
 
 
@@ -151,8 +164,12 @@ def _can_leave(model: Model, steps: list[_Step], size: int, *, losses: bool) -> 
     count = -1
     while count < can_leave.sum():
         count = int(can_leave.sum())
+        steps = steps[::-1]  # as in `_possible`
         for step in steps:
-            for i in step.affected(len(can_leave)):
+            if step.event.switch:
+                staying = step.bystanders(len(can_leave))
+                can_leave[:, step.before] |= can_leave[:, step.after] & staying[:, None]
+            for i in step.affected:
                 for queues in step.descendants(i):
                     ends = can_leave[queues][:, step.after].all(axis=0)
                     can_leave[i, step.before[ends]] = True

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
+from decimal import Decimal
 from difflib import get_close_matches
 
 import numpy as np
@@ -53,6 +54,11 @@ def listing(names: Sequence[str]) -> str:
     return f"{shown}, ..." if len(names) > _MOST_LISTED else shown
 
 
+def counted(count: int) -> str:
+    """A count of any size, for a message: 1,024, or 3.5e+451."""
+    return f"{count:,}" if count < 10**15 else f"{Decimal(count):.1e}"
+
+
 def folded(name: str) -> str:
     """A key under which names match whatever their letter case and spacing; 01 and 1.0 match 1."""
     text = unicodedata.normalize("NFKC", name).casefold().strip().lstrip("'#").rstrip(".")
@@ -74,6 +80,6 @@ def state_numbers(names: Sequence[str] | None, first: int, stop: int) -> NDArray
 
 def position(what: str, name: str, known: Sequence[str], where: str) -> int:
     """The index of `name` in `known`, or an InputError that starts with `where`."""
-    if name not in known:
+    if not isinstance(name, str) or name not in known:
         raise InputError(f"{where}: {unknown(what, name, known)}")
     return known.index(name)

@@ -13,7 +13,7 @@ from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.algebra.cells import Cell
 from sparsenet.proofs.algebra.pieces import pieces
-from sparsenet.proofs.algebra.polynomial import ONE, Monomial, Polynomial, substituted
+from sparsenet.proofs.algebra.polynomial import ONE, Monomial, Polynomial, doubles, substituted
 from sparsenet.proofs.drift import Basis
 from sparsenet.proofs.walk import Walk
 
@@ -90,7 +90,7 @@ def _is_coercive_on(cell: Cell, p: Polynomial) -> bool:
     tops = cell.tops
     free = [i for i, top in enumerate(cell.tops) if top == math.inf]
     if p.degree <= 2:
-        return _are_coercive({m: np.array([float(c)]) for m, c in p.terms.items()}, tops, 1)
+        return _are_coercive({m: np.array(doubles([c])) for m, c in p.terms.items()}, tops, 1)
     is_lowered = any(c < 0 and any(tops[i] == math.inf for i in m) for m, c in p.terms.items())
     return not is_lowered and all(any(set(m) == {i} for m in p.terms) for i in free)
 

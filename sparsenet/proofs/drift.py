@@ -18,7 +18,15 @@ from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.algebra.cells import Cell
 from sparsenet.proofs.algebra.pieces import MOST_CELLS, Values, pieces
-from sparsenet.proofs.algebra.polynomial import ONE, Monomial, Polynomial, product, substituted
+from sparsenet.proofs.algebra.polynomial import (
+    ONE,
+    Monomial,
+    Polynomial,
+    TooLargeError,
+    doubles,
+    product,
+    substituted,
+)
 from sparsenet.proofs.walk import Move, Walk
 from sparsenet.solvers.balance import EPSILON
 
@@ -100,6 +108,8 @@ class Inequalities:
         # The rows cost more than the cutting, so none is built until that has succeeded.
         for cell, values in list(pieces(cells, list(dict.fromkeys(formulas)), most_cells)):
             blocks.append(builder.rows(cell, values))
+            if not np.isfinite(blocks[-1][1].data).all():
+                raise TooLargeError
             entries += blocks[-1][1].nnz
             if entries > _MOST_ENTRIES:
                 raise NoProofError("its drift has too many terms to check")
@@ -226,7 +236,7 @@ class _RowBuilder:
         numbers = np.array(
             [self.monomials.setdefault(m, len(self.monomials)) for m in p.terms], int
         )
-        values = np.multiply.outer(np.array(list(p.terms.values()), float), weight).ravel()
+        values = np.multiply.outer(doubles(p.terms.values()), weight).ravel()
         return [
             numbers.repeat(len(phase)),
             *(np.tile(x, len(numbers)) for x in (phase, column)),

@@ -25,7 +25,14 @@ from sparsenet.generators.model import Model
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.algebra.cells import Cell
 from sparsenet.proofs.algebra.pieces import pieces
-from sparsenet.proofs.algebra.polynomial import ONE, Polynomial, Ratio, product
+from sparsenet.proofs.algebra.polynomial import (
+    MOST_DEGREE,
+    ONE,
+    Polynomial,
+    Ratio,
+    TooLargeError,
+    product,
+)
 from sparsenet.proofs.spelling import change_of, rate_of
 
 _FAR = LARGEST / 2  # the length by which every formula must have taken its last form
@@ -66,9 +73,12 @@ def _diverges_along(j: int, model: Model, ranges: Sequence[Range], f: Formula) -
     if not (up and down and _leading(up.top) > 0 and range_of(rise, near)[0] > 0):
         return False
     n = Polynomial.variable(j)
-    times = growth.power + 1
-    gain = up.times(Ratio(Polynomial([((), growth.base)]) * product([n + ONE] * times)))
-    return _leading(gain.minus(down.times(Ratio(product([n] * times)))).top) >= 0
+    times = min(growth.power + 1, MOST_DEGREE)  # if a lower power has no mean, nor has this one
+    try:
+        gain = up.times(Ratio(Polynomial([((), growth.base)]) * product([n + ONE] * times)))
+        return _leading(gain.minus(down.times(Ratio(product([n] * times)))).top) >= 0
+    except TooLargeError:
+        return False
 
 
 def _level_rates(j: int, model: Model, ranges: Sequence[Range]) -> tuple[Formula, Formula]:

@@ -12,6 +12,7 @@ from sparsenet.core import options
 from sparsenet.core.errors import InputError, TooManyStatesError
 from sparsenet.core.finite_chain import FiniteChain
 from sparsenet.core.kernels.compiled import Floats, Ints
+from sparsenet.core.names import counted
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.expressions.formulas import variables_in
@@ -59,7 +60,7 @@ def state_space(
         run = Run.within_limit(comm, method, options.state_limit(max_states))
     if model.environment.size > max(run.most_states, _SMALL_ENVIRONMENT):
         raise TooManyStatesError(
-            f"the environment alone has {model.environment.size:,} states, over {run.limit}"
+            f"the environment alone has {counted(model.environment.size)} states, over {run.limit}"
         )
     return StateSpace(
         model,

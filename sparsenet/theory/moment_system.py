@@ -10,6 +10,7 @@ import numpy as np
 from sparsenet.core.errors import NoAnswerError
 from sparsenet.core.estimate import UNDERFLOW
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
+from sparsenet.core.names import counted
 from sparsenet.core.options import option
 from sparsenet.core.parallel import memory
 from sparsenet.core.parallel.comm import Comm
@@ -69,8 +70,8 @@ def environment_chain(model: Model, comm: Comm) -> Classified:
     """The chain of the environment by itself, with its classes found. Collective."""
     memory.require(
         comm,
-        2000.0 * model.environment.size,
-        f"the environment has {model.environment.size:,} states",
+        2000.0 * min(model.environment.size, 1e300),
+        f"the environment has {counted(model.environment.size)} states",
         "Use fewer parts",
     )
     return Classified.of(affine.equations(environment_alone(model), comm, Basis(0, 0)).backward.off)

@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsenet.core.errors import TooManyStatesError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
+from sparsenet.core.names import counted
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Line, State
 from sparsenet.generators.states.explore import Faces, explore, listed
@@ -134,8 +135,8 @@ def box_states(space: StateSpace, caps: Ints) -> StateSet:
     """The states that the start leads to, if customers past the caps are dropped. Collective."""
     volume = math.prod((caps + 1).tolist()) * space.model.environment.size
     too_many = 2 * space.run.most_states
-    if volume > too_many and volume * _fullness(space, caps) > too_many:
-        raise TooManyStatesError(f"the box has up to {volume:.1e} states")
+    if volume > too_many and _fullness(space, caps) > too_many / volume:
+        raise TooManyStatesError(f"the box has up to {counted(volume)} states")
     return Region.box(caps, space.start, drops=True).states(space)
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, product
-from math import comb, factorial, prod
+from math import comb, factorial, log2, prod
 
 from pydantic import Field
 
@@ -15,6 +15,7 @@ from sparsenet.generators.event import MAX_EVENTS, Count, Event, Load, transfer
 from sparsenet.generators.kinds.fields import Rate, Shares, Table
 from sparsenet.generators.kinds.phase_type import PhaseType, Time
 
+_MOST_BITS = 1023  # of a whole number that a double holds
 When = dict[int, frozenset[int]]  # the `when` of an event: the states that each part may be in
 
 
@@ -66,6 +67,7 @@ class Component:
             (up, down, failures),
             (down, up, repairs),
         ):
+            _check_pairs(len(time.ends()), len(then.starts()))
             for i, j, rate in time.steps():
                 yield self._switch(Event(1), rate, first + i, first + j)
             for (i, rate), (j, p), effect in product(
@@ -130,7 +132,9 @@ class Nodes:
     ) -> Iterator[tuple[dict[int, int], float]]:
         """Each way in which a batch can spread over the first phases, with its probability."""
         doors = [(dict(self.entrances(self.check(q, where))), n) for q, n in sizes.items() if n]
-        if prod(comb(n + len(chances) - 1, n) for chances, n in doors) > MAX_EVENTS:
+        ways = prod(comb(n + len(chances) - 1, n) for chances, n in doors)
+        # The multinomial coefficients, which sum to phases ** n, must fit in a double.
+        if ways > MAX_EVENTS or any(n * log2(len(chances)) > _MOST_BITS for chances, n in doors):
             raise InputError(f"{where}: the batch can enter in too many ways; use fewer phases")
         for spreads in product(*(_multinomial(chances, n) for chances, n in doors)):
             shift = {j: n for spread, _ in spreads for j, n in spread.items()}
@@ -155,13 +159,24 @@ class Nodes:
         They go to the `onward` queues with the given probabilities, or with None leave the network.
         """
         targets: Sequence[tuple[int | None, float]] = onward if onward else [(None, 1.0)]
-        for (i, rate), (target, p) in product(self.services[name].ends(), targets):
+        ends = self.services[name].ends()
+        _check_pairs(len(ends), len(targets))
+        for (i, rate), (target, p) in product(ends, targets):
             source = self.groups[name][i]
             if source != target:
                 step = transfer(source, target)
                 yield Event(
                     rate * share * p, Load(source), step, when=when or {}, counts=counts or {}
                 )
+
+
+def _check_pairs(ends: int, starts: int) -> None:
+    """Refuse two times in a row if they need too many events: one for each end and each start."""
+    if ends * starts > MAX_EVENTS:
+        raise InputError(
+            f"a time that can end in {ends:,} phases is followed by one that can start in "
+            f"{starts:,}, which needs over {MAX_EVENTS:,} events; use fewer phases"
+        )
 
 
 def _multinomial(chances: dict[int, float], size: int) -> list[tuple[dict[int, int], float]]:

@@ -5,16 +5,22 @@ from collections.abc import Iterator, Mapping
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.generators.environment import Environment
-from sparsenet.generators.event import Event
+from sparsenet.generators.event import MAX_EVENTS, Event
 from sparsenet.generators.kinds.queueing.lines import Ordered
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.performance import performance_of
+from sparsenet.generators.kinds.queueing.station import Station
 from sparsenet.generators.model import Line, Model, State
+
+_KEY_BITS = 62  # of a state: a station with more variables than this can only be simulated
+_MOST_TERMS = 250_000  # in the formulas of such a station, which take a second or two to build
 
 
 def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
     """The model of a network, of this `kind`, that reports these `counters`."""
     stations = network.stations
+    for station in stations:
+        _check_size(station)
     variables = network.variables
     events = list[Event]()
     tallies = list[Event]()
@@ -45,6 +51,21 @@ def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:
         performance=performance_of(network, tallies, has_classes=kind == "network"),
         lines=lines_of(network),
     )
+
+
+def _check_size(station: Station) -> None:
+    """Refuse a station whose events would be too many or too long, before any is built."""
+    site = station.site
+    variables = len(station.counts) + len(station.auxiliary)
+    steps = station.least_steps()
+    is_wide = variables > _KEY_BITS and not station.is_plain  # a formula may name every variable
+    if steps > MAX_EVENTS or (is_wide and steps * variables > _MOST_TERMS):
+        phases = sum(map(len, site.services.values()))
+        raise InputError(
+            f"queues.{site.name}: it has too many classes or phases (classes: "
+            f"{len(site.services):,}; phases in all: {phases:,}), which need {variables:,} "
+            f"variables and at least {steps:,} events; use fewer classes, phases or servers"
+        )
 
 
 def counters_of(doors: list[str], is_rerouted: bool, has_limit: bool) -> list[str]:

@@ -123,6 +123,13 @@ class Servers(SideBySide):
     def refill(self, kind: int, tag: Tag) -> list[Step]:
         return [Step(below(self.line, 1)), *self._taken(tag)]
 
+    def least_steps(self) -> int:
+        """Each way to end a service is joined to each way to start the next."""
+        services = self.site.services.values()
+        ends = sum(len(service.ends()) for service in services)
+        starts = sum(len(service.starts()) for service in services)
+        return super().least_steps() + ends * starts
+
     def _taken(self, tag: Tag) -> list[Step]:
         """The steps in which a customer goes from the line into service."""
         steps = []

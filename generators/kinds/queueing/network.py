@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -86,10 +87,14 @@ def reached(
     links: Collection[tuple[int, int]], sources: Iterable[int], barred: int | None = None
 ) -> set[int]:
     """The queues one link or more from the `sources`, by ways that do not enter the `barred`."""
+    onward = defaultdict[int, list[int]](list)
+    for source, target in links:
+        if target != barred:
+            onward[source].append(target)
     found = set[int]()
     front = set(sources)
     while front:
-        front = {b for a, b in links if a in front and b != barred} - found
+        front = {target for source in front for target in onward[source]} - found
         found |= front
     return found
 

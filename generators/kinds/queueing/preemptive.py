@@ -56,6 +56,9 @@ class Preemptive(Station):
     def progress(self, tag: Tag) -> Iterator[Step]:
         return (step for line in self.lines.values() for step in line.progress(tag))
 
+    def least_steps(self) -> int:
+        return sum(line.least_steps() for line in self.lines.values())
+
     def safeguards(self) -> Iterator[Step]:
         return (step for line in self.lines.values() for step in line.safeguards())
 
@@ -181,6 +184,11 @@ class Phased(Station):
             yield Completion(self.kind, rate.where(own), replace(leaves, tag="moving"), again)
             yield Completion(self.kind, rate.where(ahead), replace(leaves, assign=nearer), again)
             yield Completion(self.kind, rate.where(behind), leaves, again)
+
+    def least_steps(self) -> int:
+        """Each position has its own steps, and each end is joined to each way to start."""
+        each = super().least_steps() + len(self.service.ends()) * len(self.service.starts())
+        return each * max(len(self.auxiliary), 1)
 
     def _ends(self) -> Iterator[tuple[Step, int | None, Step, tuple[Step, ...]]]:
         """Each way for a service to end, as (rate, position, leaves, again) for a `Completion`.

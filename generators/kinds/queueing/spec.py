@@ -13,6 +13,7 @@ from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.station import lesser
 from sparsenet.generators.kinds.spec import Spec
 
+MAX_QUEUES = 5000  # of a network, whose routing is held as a dense matrix
 MAX_SERVERS = 10**6  # at one queue, whose load has a table with an entry for each
 
 

@@ -135,6 +135,10 @@ class Station:
         """How much a cap on this variable is lowered for those in service; None for no cap."""
         return 0
 
+    def least_steps(self) -> int:
+        """A lower bound on the steps of its services, found without listing them."""
+        return sum(service.transitions for service in self.site.services.values())
+
     @property
     def counts(self) -> list[int]:
         """The variables that count customers, of all classes."""

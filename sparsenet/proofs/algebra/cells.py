@@ -6,13 +6,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.generators.expressions.ranges import Range
-from sparsenet.proofs.algebra.polynomial import Monomial, Polynomial, substituted
+from sparsenet.proofs.algebra.polynomial import (
+    Monomial,
+    Polynomial,
+    TooLargeError,
+    doubles,
+    substituted,
+)
+
+_MOST_MONOMIALS = 1000  # of the polynomials on a cell
+_MOST_FOR_UNKNOWNS = 4096  # basis functions: each unknown at least doubles their number
+_MOST_ENTRIES = 20_000_000  # of the change of basis on a cell
 
 
 @dataclass(frozen=True)
@@ -104,10 +114,20 @@ class Cell:
 
         The basis is Newton's along an unbounded axis, and Bernstein's along a bounded one. So a
         polynomial is at most 0 on the cell if its coefficients are. No entry is negative.
+        Raises TooLargeError if there would be too many.
         """
-        expanded = [substituted(monomial, self.variables).terms for monomial in monomials]
-        present = list(dict.fromkeys(m for terms in expanded for m in terms))
-        table = np.array([[terms.get(m, 0) for terms in expanded] for m in present], float)
+        expanded = []
+        numbers: dict[Monomial, int] = {}
+        for monomial in monomials:
+            terms = substituted(monomial, self.variables).terms
+            places = [numbers.setdefault(m, len(numbers)) for m in terms]
+            expanded.append((places, doubles(terms.values())))
+            if max(len(numbers), len(monomials)) > _MOST_MONOMIALS:
+                raise TooLargeError
+        present = list(numbers)
+        table = np.zeros((len(present), len(monomials)))
+        for k, (places, values) in enumerate(expanded):
+            table[places, k] = values
         tops = (*self.tops, *self.unknowns)
         powers = np.array([[m.count(i) for i in range(len(tops))] for m in present], int)
         maps = [
@@ -115,6 +135,8 @@ class Cell:
             for i, (degree, top) in enumerate(zip(powers.max(axis=0), tops, strict=True))
         ]
         counts = [len(m) if top < math.inf else 0 for m, top in zip(maps, tops, strict=True)]
+        if math.prod(counts[len(self.tops) :]) > _MOST_FOR_UNKNOWNS:
+            raise TooLargeError
         rows = _basis_orders(present, counts)
         change = np.ones((len(rows), len(present)))
         for i, along in enumerate(maps):
@@ -144,11 +166,24 @@ def _basis_orders(present: list[Monomial], counts: list[int]) -> Ints:
     `counts` has the size of the basis along a bounded axis, where all are needed, and is 0 for an
     unbounded one.
     """
-    free = [tuple(i for i in m if not counts[i]) for m in present]
-    factors = sorted({f for m in set(free) for k in range(len(m) + 1) for f in combinations(m, k)})
+    free = {tuple(i for i in m if not counts[i]) for m in present}
+    most = _MOST_ENTRIES // (len(present) * math.prod(max(count, 1) for count in counts))
+    factors = sorted(_divisors(free, most))
     outer = np.array([[f.count(i) for i in range(len(counts))] for f in factors], int)
     inner = np.array(list(product(*(range(max(count, 1)) for count in counts))), int)
     return (outer[:, None] + inner).reshape(len(outer) * len(inner), len(counts))
+
+
+def _divisors(monomials: set[Monomial], most: int) -> set[Monomial]:
+    """The monomials that divide any of these. Raises TooLargeError if there are over `most`."""
+    found = set[Monomial]()
+    newest = monomials
+    while newest:
+        found |= newest
+        if len(found) > most:
+            raise TooLargeError
+        newest = {m[:i] + m[i + 1 :] for m in newest for i in range(len(m))} - found
+    return found
 
 
 @cache
@@ -168,6 +203,9 @@ def _axis_basis(degree: int, top: float, is_whole: bool) -> Floats:
     order = min(degree, int(top)) if is_whole else degree
     table = np.zeros((order + 1, degree + 1))
     for i, k in product(range(order + 1), repeat=2):
-        size = math.perm(int(top), k) if is_whole else top**k
-        table[i, k] = size * math.perm(i, k) / math.perm(order, k)
+        try:
+            size = math.perm(int(top), k) if is_whole else top**k
+            table[i, k] = size * math.perm(i, k) / math.perm(order, k)
+        except OverflowError:
+            raise TooLargeError from None
     return table @ falling

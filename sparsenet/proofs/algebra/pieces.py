@@ -10,12 +10,13 @@ from sparsenet.generators.expressions.formulas import CONDITIONS, LARGEST, Formu
 from sparsenet.generators.expressions.ranges import may_be_undefined, range_of
 from sparsenet.proofs import NoProofError
 from sparsenet.proofs.algebra.cells import Cell
-from sparsenet.proofs.algebra.polynomial import ONE, ZERO, Polynomial, Ratio, product
+from sparsenet.proofs.algebra.polynomial import ONE, ZERO, Polynomial, Ratio, TooLargeError, product
 
 MOST_CELLS = 6000  # with more pieces there is no proof
 _MOST_POWER = 8  # a higher power is not expanded, and counts by its range
 # If a condition's coefficients have a larger denominator, a double may round a tie either way.
 _MOST_DENOMINATOR = 1024
+_MOST_DEGREE = 16  # a part of a formula with a higher degree counts by its range
 _TRUE = Ratio(ONE)
 _FALSE = Ratio(ZERO)
 
@@ -31,8 +32,8 @@ def pieces(
 ) -> Iterator[tuple[Cell, Values]]:
     """Parts that tile the cells, each with the value of every formula as a ratio of polynomials.
 
-    A part of a formula that is no such ratio becomes an unknown of the cell, with a known range.
-    Raises NoProofError if it has none, or if there are over `most` parts.
+    A part of a formula that is no such ratio, or too large a one, becomes an unknown of the cell,
+    with a known range. Raises NoProofError if it has none, or if there are over `most` parts.
     """
     everywhere: Values = {}
     stack = [(cell, Values()) for cell in cells]
@@ -71,12 +72,20 @@ class _CellEvaluator:
             self.cell_uses += 1
             return self.known[formula]
         before = self.cell_uses
-        found = self._exact(formula) or self._unknown(*range_of(formula, self.cell.ranges))
+        found = self._expanded(formula) or self._unknown(*range_of(formula, self.cell.ranges))
         if self.cell_uses == before:
             self.everywhere[formula] = found
         else:
             self.known[formula] = found
         return found
+
+    def _expanded(self, formula: Formula) -> Ratio | None:
+        """`_exact`, unless that is too large to work with."""
+        try:
+            found = self._exact(formula)
+        except TooLargeError:
+            return None
+        return found if found and max(p.degree for p in found) <= _MOST_DEGREE else None
 
     def _exact(self, formula: Formula) -> Ratio | None:
         """The formula as a ratio of polynomials; None if its outermost operation gives none."""

@@ -7,13 +7,29 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
+from sparsenet.proofs import NoProofError
+
+MOST_DEGREE = 64  # of a polynomial that is multiplied out
+_MOST_PAIRS = 50_000  # of terms, in one product
+_MOST_BITS = 8000  # of the numerator or the denominator of a coefficient in a product
+
 # The variable of each factor, in order: (0, 0, 2) is n_0^2 n_2.
 Monomial = tuple[int, ...]
 Number = int | Fraction
 
 
+class TooLargeError(NoProofError):
+    """Exact arithmetic would take too long, or leave the range of a double."""
+
+    def __init__(self) -> None:
+        super().__init__("its formulas are too large to multiply out")
+
+
 class Polynomial:
-    """An immutable polynomial, whose `terms` map each monomial to its nonzero coefficient."""
+    """An immutable polynomial, whose `terms` map each monomial to its nonzero coefficient.
+
+    A product raises TooLargeError if its factors have too many terms or digits.
+    """
 
     __slots__ = ("_hash", "terms")
 
@@ -45,6 +61,12 @@ class Polynomial:
     def variables(self) -> set[int]:
         return {j for monomial in self.terms for j in monomial}
 
+    @property
+    def bits(self) -> int:
+        """The length in bits of the longest numerator or denominator among the coefficients."""
+        parts = (abs(c.numerator) | c.denominator for c in self.terms.values())
+        return max(parts, default=0).bit_length()
+
     def __add__(self, other: Polynomial) -> Polynomial:
         return Polynomial([*self.terms.items(), *other.terms.items()])
 
@@ -54,6 +76,8 @@ class Polynomial:
     def __mul__(self, other: Polynomial) -> Polynomial:
         if ONE in (self, other):
             return other if self == ONE else self
+        if len(self.terms) * len(other.terms) > _MOST_PAIRS or self.bits + other.bits > _MOST_BITS:
+            raise TooLargeError
         pairs = ((a, b) for a in self.terms.items() for b in other.terms.items())
         return Polynomial((tuple(sorted(m + n)), c * d) for (m, c), (n, d) in pairs)
 
@@ -89,9 +113,20 @@ class Ratio(NamedTuple):
         return Ratio(top, self.bottom * other.bottom if top.terms else ONE)
 
 
+def doubles(coefficients: Iterable[Number]) -> list[float]:
+    """Exact coefficients as doubles. Raises TooLargeError if one is past their range."""
+    try:
+        return list(map(float, coefficients))
+    except OverflowError:
+        raise TooLargeError from None
+
+
 def product(factors: Iterable[Polynomial]) -> Polynomial:
+    """The product. Raises TooLargeError if its degree would be over MOST_DEGREE."""
     total = ONE
     for factor in factors:
+        if total.degree + factor.degree > MOST_DEGREE:
+            raise TooLargeError
         total = total * factor
     return total
 
@@ -99,4 +134,6 @@ def product(factors: Iterable[Polynomial]) -> Polynomial:
 @lru_cache(maxsize=1 << 14)
 def substituted(monomial: Monomial, values: Sequence[Polynomial]) -> Polynomial:
     """The monomial with the polynomial `values[j]` in place of each variable j."""
+    if len(monomial) > MOST_DEGREE:
+        raise TooLargeError
     return substituted(monomial[:-1], values) * values[monomial[-1]] if monomial else ONE

@@ -18,7 +18,7 @@ import numpy as np
 from sparsenet.generators.expressions.formulas import Formula
 from sparsenet.generators.expressions.ranges import growth
 from sparsenet.proofs.algebra.cells import Cell
-from sparsenet.proofs.algebra.polynomial import Polynomial
+from sparsenet.proofs.algebra.polynomial import Polynomial, doubles
 from sparsenet.proofs.far_out.steps import FarWalk, Step
 from sparsenet.proofs.walk import Walk
 
@@ -53,7 +53,7 @@ def _is_fair(cell: Cell, steps: list[Step], phases: int) -> bool:
         for phase, weight in zip(step.source.tolist(), step.weight.tolist(), strict=True):
             drifts[phase] += step.rate * Polynomial([((), Fraction(weight) * step.shift[0])])
         table = cell.coefficients(list(step.rate.terms))
-        coefficients = table @ np.array(list(step.rate.terms.values()), float)
+        coefficients = table @ doubles(step.rate.terms.values())
         # The first function of a basis is 1 on an unbounded cell; a bounded one needs them all.
         needed = coefficients if cell.is_bounded else coefficients[:1]
         if step.shift[0] and (needed > 0).all() and (coefficients >= 0).all():

@@ -17,7 +17,7 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.proofs.algebra.cells import Cell
-from sparsenet.proofs.algebra.polynomial import Polynomial, product
+from sparsenet.proofs.algebra.polynomial import Polynomial, doubles, product
 from sparsenet.proofs.far_out.boxes import Box
 from sparsenet.proofs.far_out.steps import FarWalk, Step
 from sparsenet.proofs.walk import Walk
@@ -101,6 +101,6 @@ def _is_at_most_zero(cell: Cell, p: Polynomial) -> bool:
     if not p.terms:
         return True
     basis = cell.coefficients(list(p.terms))
-    terms = np.array(list(p.terms.values()), float)
+    terms = np.array(doubles(p.terms.values()))
     upper = basis @ terms + _ROUNDING * (basis @ np.abs(terms))
     return bool((upper <= 0).all()) and math.isfinite(upper.sum())
