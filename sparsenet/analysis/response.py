@@ -88,16 +88,14 @@ def response(
     running.require_model(model)
     model = stays.limited(model, max_queue)
     stay = stays.stay_of(model, queue, customer_class, wait)
-    with (
-        open_model(
-            model,
-            start=start,
-            max_states=max_states,
-            method=method,
-            engine=engine,
-            threads=threads,
-            variant=lambda own: lumping.for_stay(own, stay, start),
-        ) as source,
-        request.explaining(tolerance),
-    ):
+    opened = open_model(
+        model,
+        start=start,
+        max_states=max_states,
+        method=method,
+        engine=engine,
+        threads=threads,
+        variant=lambda own: lumping.for_stay(own, stay, start),
+    )
+    with opened as source, request.explaining(tolerance):
         return response_time(source.space, stay, request, tolerance)

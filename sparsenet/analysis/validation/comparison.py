@@ -184,7 +184,8 @@ def _columns_of(found: Distribution, names: Sequence[str]) -> Ints:
         model.total(lengths, positions[name]) if name in positions else found.environment_index
         for name in names
     ]
-    return np.column_stack(columns) - [_first(found, name) for name in names]
+    firsts = np.array([_first(found, name) for name in names], np.int64)
+    return np.column_stack(columns) - firsts
 
 
 def _first(found: Distribution, column: str) -> int:
