@@ -9,7 +9,7 @@ from dataclasses import replace
 from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions.formulas import total
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork, lost_at, repeated_at
-from sparsenet.generators.kinds.queueing.station import Station
+from sparsenet.generators.kinds.queueing.station import Completion, Station
 from sparsenet.generators.kinds.queueing.steps import Step, greatest, least, plus, value
 from sparsenet.generators.measures import Performance, Ratio
 
@@ -33,7 +33,8 @@ def performance_of(
     for station in network.stations:
         name = station.site.name
         servers = station.site.servers
-        served = {c: gauges.served(station, c) for c in station.members}
+        completions = list(station.completions(None))
+        served = {c: gauges.served(station, c, completions) for c in station.members}
         busy, waiting = gauges.occupancy(station)
         flow = _joined(served.values())
         losses = gauges.counted(lost_at(name), gauges.may_lose(station))
@@ -99,10 +100,10 @@ class _Gauges:
         classes = self.network.classes
         return f"of {classes[c].name!r} {at}" if len(classes) > 1 else at
 
-    def served(self, station: Station, c: int) -> _Sum:
-        """The rate at which services of class c end at a station."""
+    def served(self, station: Station, c: int, completions: list[Completion]) -> _Sum:
+        """The rate at which services of class c end at a station, which has these `completions`."""
         name = f"throughput {self._words(station, c)}"
-        rates = [done.rate for done in station.completions(None) if done.kind == c]
+        rates = [done.rate for done in completions if done.kind == c]
         for k, regime in enumerate(self.network.regimes):
             speed = Step(rate=regime.speeds[station.site.index])
             self._add_tallies(name, [rate.then(speed) for rate in rates], k)
