@@ -81,10 +81,10 @@ class Description:
         """The rewards that the file names."""
         return ()
 
-    def fault(self, number: int, lengths: Sequence[int]) -> str | None:
+    def fault(self, number: int, lengths: Sequence[int], reason: str | None) -> str | None:
         """Why an event, counting from 1, has no valid rate in a state, and where the file has it.
 
-        None if there is no more to say than the event itself shows.
+        The `reason` may be known. None if there is no more to say than the event itself shows.
         """
         return None
 

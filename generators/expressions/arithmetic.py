@@ -7,7 +7,7 @@ import ast
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,10 +15,11 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import NO_TIME, TIME_NAMES, check_names
-from sparsenet.generators.expressions import formulas
+from sparsenet.generators.expressions import integers
 from sparsenet.generators.expressions.balancing import MAX_DEPTH, balance, depth, folded
-from sparsenet.generators.expressions.duals import Dual
 from sparsenet.generators.expressions.extent import is_unwieldy
+from sparsenet.generators.expressions.formulas import Formula, apply
+from sparsenet.generators.expressions.overflow import checked_value
 
 MAX_LENGTH = 200_000  # characters in one expression
 
@@ -85,10 +86,30 @@ class Expression:
         return self.words[int(node.id[1:])]
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        """The value, in floating point. True is 1; overflow gives inf, and 0/0 gives NaN."""
-        check_names(self.names, values, f"in {_shorten(self.text)}")
-        with np.errstate(all="ignore"):
-            return self._value(self.tree, values)
+        """The value, for numbers or arrays. True is 1; 1e300 ** 2 gives inf, and 0/0 gives NaN.
+
+        Raises InputError if doubles get it wrong in an entry, because a whole number is too large.
+        """
+        where = f"in {_shorten(self.text)}" if self.text else "in a label or a reward"
+        check_names(self.names, values, where)
+        columns = [values[name] for name in self.names]
+        meanings = tuple(
+            ("variable", j) if np.ndim(x) else integers.constant(x) for j, x in enumerate(columns)
+        )
+        last = self._last_folded
+        formula = last.get(meanings)
+        if formula is None:
+            formula = self.fold(dict(zip(self.names, meanings, strict=True)), apply)
+            last.clear()
+            last[meanings] = formula
+        if isinstance(formula, float):
+            return formula
+        return checked_value(formula, columns.__getitem__, where)
+
+    @cached_property
+    def _last_folded(self) -> dict[tuple[Formula, ...], Formula]:
+        """The formula of the last call, by the meanings of its names. States come in chunks."""
+        return {}
 
     def fold(self, values: Mapping[str, Any], apply: Callable[..., Any], node: Any = None) -> Any:
         """Evaluate with `apply(name of a NumPy function, *operands)` for each operation.
@@ -97,7 +118,7 @@ class Expression:
         """
         node = node or self.tree
         if isinstance(node, ast.Constant):
-            return node.value if isinstance(node.value, Dual) else float(_constant(node))
+            return node.value if isinstance(node.value, float) else integers.constant(node.value)
         if isinstance(node, ast.Name):
             return values[self.word(node)]
         operands = [self.fold(values, apply, child) for child in _operands(node)]
@@ -132,8 +153,7 @@ class Expression:
 
     def affine(self, constants: Mapping[str, float]) -> dict[str, float] | None:
         """The coefficient of each other name, and the constant under ""; None if not affine."""
-        with np.errstate(all="ignore"):
-            return self._affine(self.tree, constants)
+        return self._affine(self.tree, constants)
 
     def _affine(self, node: ast.expr, constants: Mapping[str, float]) -> dict[str, float] | None:
         if isinstance(node, ast.Name) and self.word(node) not in constants:
@@ -144,36 +164,19 @@ class Expression:
             return None
         varying = [set(form) != {""} for form in known]
         if not any(varying):
-            return {"": float(self._value(node, constants))}
+            return {"": self.fold(constants, apply, node)}
         operator = type(getattr(node, "op", None))
-        if operator in (ast.Add, ast.Sub, ast.USub, ast.UAdd):
+        if operator not in (ast.Add, ast.Sub, ast.USub, ast.UAdd, ast.Mult, ast.Div):
+            return None
+        step = partial(apply, _OPERATORS[operator].__name__)
+        if operator not in (ast.Mult, ast.Div):
             names = {name: None for form in known for name in form}
-            return {n: float(_OPERATORS[operator](*(f.get(n, 0) for f in known))) for n in names}
-        if operator in (ast.Mult, ast.Div) and not varying[1]:
-            return {n: float(_OPERATORS[operator](c, known[1][""])) for n, c in known[0].items()}
+            return {name: step(*(form.get(name, 0.0) for form in known)) for name in names}
+        if not varying[1]:
+            return {name: step(c, known[1][""]) for name, c in known[0].items()}
         if operator is ast.Mult and not varying[0]:
-            return {name: c * known[0][""] for name, c in known[1].items()}
+            return {name: step(c, known[0][""]) for name, c in known[1].items()}
         return None
-
-    def _value(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
-        if isinstance(node, ast.Constant):
-            return _constant(node)
-        if isinstance(node, ast.Name):
-            return np.asarray(values[self.word(node)], dtype=np.float64)
-        operands = [self._value(child, values) for child in _operands(node)]
-        return np.asarray(self._apply(node, operands), dtype=np.float64)
-
-    def _apply(self, node: Any, operands: list[Any]) -> Any:
-        if isinstance(node, ast.IfExp):
-            return np.where(*operands)
-        if isinstance(node, ast.Compare):
-            pairs = zip(node.ops, pairwise(operands), strict=True)
-            return reduce(np.logical_and, (_OPERATORS[type(op)](*pair) for op, pair in pairs))
-        if isinstance(node, ast.Call):
-            name = self.word(node.func)
-            return _UNARY[name](*operands) if name in _UNARY else reduce(_FOLDS[name], operands)
-        operator = _OPERATORS[type(node.op)]
-        return operator(*operands) if len(operands) == 1 else reduce(operator, operands)
 
 
 @dataclass(frozen=True)
@@ -221,7 +224,7 @@ def parse(text: str) -> Expression:
         if problem:
             raise InputError(f"in {_shorten(text)}: {problem}")
     variables = dict.fromkeys(expression.names, ("variable", 0))
-    if variables and is_unwieldy(expression.fold(variables, formulas.apply)):
+    if variables and is_unwieldy(expression.fold(variables, apply)):
         raise InputError(f"in {_shorten(text)}: it is nested too deeply")
     return expression
 
@@ -261,10 +264,6 @@ def _no_function(expression: Expression, name: str) -> str:
         if time in expression.names:
             return f"{refusal}. If {time!r} is the time, {NO_TIME}"
     return refusal
-
-
-def _constant(node: Any) -> np.float64:
-    return np.float64(str(node.value + 0))  # through text, so that a huge integer gives inf
 
 
 def _shorten(text: str) -> str:

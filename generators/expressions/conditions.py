@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsenet.core.kernels.compiled import Ints
 from sparsenet.generators.expressions.formulas import Formula, apply
+from sparsenet.generators.expressions.overflow import require_sound
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.expressions.ranges import Range, range_of
 
@@ -112,6 +113,7 @@ def solutions(condition: Formula, whole: Sequence[Range]) -> Iterator[Ints]:
         strides = np.cumprod([1, *sides[:0:-1]])[::-1]
         points = np.arange(math.prod(sides))[:, None] // strides % sides
         points += np.array([low for low, _ in box], np.int64)
+        require_sound(condition, points.T.__getitem__, "in the condition on the initial states")
         points = points[evaluate([condition], points)[0] != 0]
         if len(points):
             yield points

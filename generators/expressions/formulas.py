@@ -11,14 +11,14 @@ from typing import Any, TypeAlias, overload
 
 import numpy as np
 
-from sparsenet.generators.expressions import literals
+from sparsenet.generators.expressions import integers, literals
 from sparsenet.generators.expressions.balancing import folded
 from sparsenet.generators.expressions.duals import Dual, evaluated
 
 # The name comes first. What follows depends on it, as the module's docstring says.
 Operation: TypeAlias = tuple[str, *tuple[Any, ...]]
 Formula: TypeAlias = float | Operation
-LARGEST = 2.0**53  # the limit of a variable with no other: doubles are exact up to here
+LARGEST = integers.LIMIT  # the limit of a variable with no other: doubles are exact up to here
 
 # The NumPy functions that formulas are made of. `program.py` numbers them in this order.
 OPERATIONS = (
@@ -38,15 +38,17 @@ def apply(name: str, *operands: Formula) -> Formula:
         return _REWRITTEN[name](*operands)
     if name not in OPERATIONS:
         raise TypeError(name)
+    if name == "where" and isinstance(operands[0], float):
+        is_undefined = isinstance(operands[0], integers.Undefined)
+        return operands[0] if is_undefined else operands[1 if operands[0] else 2]
     numbers = [operand for operand in operands if isinstance(operand, float)]
     if len(numbers) == len(operands):
         if Dual in map(type, numbers):
             return evaluated(name, *numbers)
         with np.errstate(all="ignore"):
             rounded = float(getattr(np, name)(*operands))
-        return literals.folded(name, [as_number(operand) for operand in operands], rounded)
-    if name == "where" and isinstance(operands[0], float):
-        return operands[1 if operands[0] else 2]
+        exact = integers.folded(name, numbers, rounded)
+        return literals.folded(name, numbers, rounded) if exact is None else exact
     return (name, *operands)
 
 
@@ -78,7 +80,7 @@ def as_number(formula: Formula) -> float:
 
 def conjunction(*conditions: Formula) -> Formula:
     """The condition that all of these hold, without those that are constant and true."""
-    needed = [c for c in conditions if not (isinstance(c, float) and c)]
+    needed = [c for c in conditions if isinstance(c, tuple | integers.Undefined) or not c]
     return folded(partial(apply, "logical_and"), needed) if needed else 1.0
 
 

@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
-_MOST_BITS = 8000  # of an exact number; a longer one is left as its double
+MOST_BITS = 8000  # of an exact number; a longer one is left as its double
 _SHORT_DIGITS = 13  # of a decimal; a double is seldom so near to one by chance
 _SMALL_DENOMINATOR = 10_000  # of a fraction; likewise
-_ARITHMETIC: dict[str, Callable[[Fraction, Fraction], Fraction]] = {
+ARITHMETIC: dict[str, Callable[[Fraction, Fraction], Fraction]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -42,7 +42,7 @@ def literal(text: str) -> float:
     """The number that a decimal spells."""
     decimal = Decimal(text)
     rounded = float(text)
-    if math.isinf(rounded) or 4 * (abs(decimal.adjusted()) + len(text)) > _MOST_BITS:
+    if math.isinf(rounded) or 4 * (abs(decimal.adjusted()) + len(text)) > MOST_BITS:
         return rounded
     return Literal.of(rounded, Fraction(decimal))
 
@@ -50,16 +50,13 @@ def literal(text: str) -> float:
 def folded(name: str, operands: Sequence[float], rounded: float) -> float:
     """The `rounded` result of an operation; as a Literal, if it is arithmetic on one."""
     is_literal = any(isinstance(x, Literal) for x in operands)
-    if not (is_literal and name in _ARITHMETIC and all(map(math.isfinite, (*operands, rounded)))):
+    if not (is_literal and name in ARITHMETIC and all(map(math.isfinite, (*operands, rounded)))):
         return rounded
     left, right = map(exact_value, operands)
-    bits = bits_of(left) + bits_of(right)
-    if name == "power":
-        bits = bits_of(left) * math.ceil(abs(right)) if right.denominator == 1 else _MOST_BITS
-    if bits >= _MOST_BITS:
+    if bits_needed(name, left, right) >= MOST_BITS:
         return rounded
     try:
-        return Literal.of(rounded, _ARITHMETIC[name](left, right))
+        return Literal.of(rounded, ARITHMETIC[name](left, right))
     except ZeroDivisionError:
         return rounded
 
@@ -85,6 +82,15 @@ def simple_number(number: float, roundings: int) -> Fraction | None:
         if abs(candidate - Fraction(number)) <= reach:
             return candidate
     return None
+
+
+def bits_needed(name: str, left: Fraction, right: Fraction) -> int:
+    """About how long the exact result of an operation is; MOST_BITS if it may not be rational."""
+    if name != "power":
+        return bits_of(left) + bits_of(right)
+    if right.denominator != 1:
+        return MOST_BITS
+    return 1 if left in (-1, 0, 1) else bits_of(left) * abs(right.numerator)
 
 
 def bits_of(number: Fraction) -> int:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsenet.generators.expressions.duals import Dual
-from sparsenet.generators.expressions.formulas import CONDITIONS, Formula
+from sparsenet.generators.expressions.formulas import CONDITIONS, LARGEST, Formula
+from sparsenet.generators.expressions.integers import is_rounded
 
 Range = tuple[float, float]
 ANY: Range = (-math.inf, math.inf)
@@ -64,6 +65,8 @@ def _values(formula: Formula, variables: Sequence[Range]) -> _Values:
     if isinstance(formula, float):
         if math.isnan(formula):
             return _ANYTHING
+        if is_rounded(formula) and math.isfinite(formula):
+            return _Values(*_hull([formula]))
         is_minus_zero = formula == 0 and math.copysign(1, formula) < 0
         return _Values(formula, formula, False, math.isinf(formula), is_minus_zero)
     name, *operands = formula
@@ -189,15 +192,18 @@ def _corners(name: str, a: _Values, b: _Values) -> list[Any]:
 
 
 def _hull(values: list[Any]) -> Range:
-    """The least interval around the values, widened for rounding at an end that is not whole."""
+    """The least interval around the values, widened for rounding at an end that is not whole or is
+    past 2^53."""
     if any(map(math.isnan, values)):
         return ANY
     low = float(min(values))
     high = float(max(values))
-    slack = [
-        0.0 if end.is_integer() or math.isinf(end) else _ROUNDING * abs(end) for end in (low, high)
-    ]
-    return low - slack[0], high + slack[1]
+    return low - _slack(low), high + _slack(high)
+
+
+def _slack(end: float) -> float:
+    is_exact = math.isinf(end) or (end.is_integer() and abs(end) < LARGEST)
+    return 0.0 if is_exact else _ROUNDING * abs(end)
 
 
 def _truth(name: str, a: _Values, b: _Values) -> Range:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,10 @@ from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import check_names, position
 from sparsenet.generators.expressions.arithmetic import parse
 from sparsenet.generators.expressions.differences import by_differences
-from sparsenet.generators.expressions.duals import Dual, Jet, real
+from sparsenet.generators.expressions.duals import Dual, Jet
 from sparsenet.generators.expressions.extent import is_unwieldy
 from sparsenet.generators.expressions.formulas import CONDITIONS, Formula, apply
+from sparsenet.generators.expressions.integers import constant
 
 _BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 
@@ -31,7 +32,7 @@ def formula_of(given: object, variables: list[str], parameters: Mapping[str, flo
     if callable(given):
         return _of_function(given, variables, parameters)
     if isinstance(given, Real):
-        return float(str(float(given) if isinstance(given, bool) else given))
+        return constant(given) if isinstance(given, Integral) else float(str(given))
     if not isinstance(given, str):
         raise InputError(f'{given!r} is not a number or an expression; write one like "2 * n"')
     expression = parse(given)
@@ -85,7 +86,7 @@ def untraced(value: Any) -> Formula:
         return value.formula
     if np.ndim(value):
         raise TypeError("not one value")
-    return real(value)
+    return value if isinstance(value, Dual) else constant(value)
 
 
 class _State(dict[str, Any]):

@@ -33,6 +33,7 @@ from sparsenet.generators.expressions.formulas import (
     apply,
     conjunction,
 )
+from sparsenet.generators.expressions.integers import Undefined
 from sparsenet.generators.expressions.tracing import formula_of
 from sparsenet.generators.kinds.fields import Step, Table, Whole
 from sparsenet.generators.kinds.spec import Spec
@@ -91,7 +92,7 @@ class Events(Spec):
 
     def _event(self, rule: Rule, number: int, limits: list[int | None]) -> Event:
         """The event of a rule. Its formula is 0 where it may not happen, and NaN where it would set
-        a variable to a fraction."""
+        a variable to a fraction, or past the whole numbers that a double holds."""
         names = list(self.variables)
         where = f"events[{number}]"
         shift = {
@@ -105,9 +106,15 @@ class Events(Spec):
             raise InputError(f"{where}: it does nothing; give it a change, a set or a count")
         fits = [_stays_within(j, step, limits[j]) for j, step in shift.items()]
         for j, value in assign.items():
-            most = LARGEST if limits[j] is None else float(limits[j] or 0)
-            fits += [apply("less_equal", 0.0, value), apply("less_equal", value, most)]
-        rate = apply("where", conjunction(*fits), rule.rate, 0.0)
+            fits.append(apply("less_equal", 0.0, value))
+            if limits[j] is not None:
+                fits.append(apply("less_equal", value, float(limits[j] or 0)))
+        unlimited = (x for j, x in assign.items() if limits[j] is None)
+        is_held = conjunction(*(apply("less_equal", x, LARGEST) for x in unlimited))
+        rate = rule.rate
+        if is_held != 1.0:
+            rate = apply("where", is_held, rate, apply("where", rate, math.nan, 0.0))
+        rate = apply("where", conjunction(*fits), rate, 0.0)
         if assign:
             is_whole = conjunction(*(apply("equal", x, apply("floor", x)) for x in assign.values()))
             is_sound = apply("logical_or", is_whole, apply("equal", rule.rate, 0.0))
@@ -132,6 +139,8 @@ def _read(rule: Rule, number: int, names: list[str], parameters: Mapping[str, fl
     def read(key: str, given: object) -> Formula:
         try:
             formula = formula_of(given, names, parameters)
+            if key == "rate" and isinstance(formula, Undefined):
+                raise InputError(f"in {given!r}: {formula.reason}")
             if key == "rate" and isinstance(formula, float) and not 0 <= formula < math.inf:
                 raise InputError(f"{given!r} is out of range; give a finite number, 0 or more")
         except InputError as error:

@@ -5,7 +5,7 @@ A number may be an expression of the parameters, which come as the context of th
 
 import math
 from collections.abc import Callable, Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Annotated, Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from sparsenet.core.options import MAX_COUNT
 from sparsenet.generators.expressions import parse
 from sparsenet.generators.expressions.duals import Dual, fsum, rounded_to_zero
 from sparsenet.generators.expressions.formulas import apply
+from sparsenet.generators.expressions.integers import Undefined, Unrounded, constant
 
 # Shares that miss 1 by less than this were meant to sum to 1.
 ROUNDING = 1e-12
@@ -39,8 +40,12 @@ def number(value: object, parameters: Mapping[str, float]) -> float:
         result = _evaluated(value, parameters)
     elif isinstance(value, Dual):
         result = value
+    elif isinstance(value, Integral | Unrounded):
+        result = constant(value)
     else:
         result = _as_double(value)
+    if isinstance(result, Undefined):
+        raise InputError(f"in {value!r}: {result.reason}")
     if not math.isfinite(result):
         raise InputError(f"{value!r} is not a finite number; give a finite one")
     return result
@@ -58,7 +63,7 @@ def _evaluated(text: str, parameters: Mapping[str, float]) -> float:
     expression = parse(text)
     if any(isinstance(parameters.get(name), Dual) for name in expression.names):
         return expression.fold(parameters, apply)
-    return float(expression(parameters))
+    return expression(parameters)
 
 
 def _checked(holds: Callable[[float], bool], wanted: str) -> WrapValidator:

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparsenet.core.errors import NoAnswerError
+from sparsenet.core.errors import InputError, NoAnswerError
 from sparsenet.core.kernels.compiled import Floats, Ints, kernel
 from sparsenet.generators.model import Model
+from sparsenet.generators.states.exactness import first_refusal, risks_of, safe_length
 from sparsenet.generators.states.lattice import Lattice
 from sparsenet.generators.states.moves import (
     Moves,
@@ -20,8 +21,9 @@ from sparsenet.generators.states.moves import (
 MOST_EVENTS = 1e12  # a run that would need more, at its present total rate, is refused
 _EVENTS_PER_CALL = 2_000_000  # the kernel returns after so many, so that the user can interrupt
 # The entries of `place`: the run, the times that it has recorded, its environment (-1 before the
-# run starts), and the events so far.
-_RUN, _SEEN, _STATE, _EVENTS = range(4)
+# run starts), the events so far, and the rows of the trail that are filled.
+_RUN, _SEEN, _STATE, _EVENTS, _TRAILED = range(5)
+_TRAIL = 1 << 16  # states that are checked for an overflow at a time
 
 
 class Sampler:
@@ -34,6 +36,7 @@ class Sampler:
         self.moves = tabulate(model, lattice, is_unbounded=True)
         factor = max([1, *(self.moves.matrices.sum(axis=2).ravel().tolist())])
         self.largest = 2**61 // factor  # a longer queue could overflow in one jump
+        self.safe = safe_length(model)
         self.events = 0
 
     def fill(
@@ -43,10 +46,14 @@ class Sampler:
 
         The columns, as in `starts`, are the queues and then the environment.
         """
-        place = np.array([0, 0, -1, 0])
+        place = np.array([0, 0, -1, 0, 0])
+        trail = np.empty((_TRAIL, len(self.model.queues)), np.int64)
+        limits = (self.safe, self.largest)
         now = np.array([0.0, self.model.is_discrete])
         while place[_RUN] < len(starts):
-            if not _sample(self.moves, starts, times, paths, place, now, self.largest, rng):
+            fits = _sample(self.moves, starts, times, paths, place, now, trail, *limits, rng)
+            self._require_exact(trail[: place[_TRAILED]])
+            if not fits:
                 raise NoAnswerError(
                     f"at time {now[0]:.4g} a run is on course for over {MOST_EVENTS:.0e} events, "
                     "or an overflow; use earlier times, or transient or moments"
@@ -54,6 +61,14 @@ class Sampler:
             refuse_fault(self.model, self.moves.fault)
             yield int(place[_RUN])
         self.events += int(place[_EVENTS])
+
+    def _require_exact(self, lengths: Ints) -> None:
+        """Raise InputError if an event overflows or has no value in one of these states."""
+        if len(lengths):
+            risks = risks_of(self.model, lengths.max(axis=0).tolist())
+            message = first_refusal(self.model, risks, lengths)
+            if message:
+                raise InputError(message)
 
 
 @kernel
@@ -64,24 +79,34 @@ def _sample(
     paths: Ints,
     place: Ints,
     clock: Floats,
+    trail: Ints,
+    safe: int,
     largest: int,
     rng: np.random.Generator,
 ) -> bool:
     """Continue the runs from `place` for a while; return False if one has grown too large.
 
-    `clock` has the current time, and then 1 if time is discrete.
+    `clock` has the current time, and then 1 if time is discrete. The states in which a queue is
+    longer than `safe` are listed in the `trail`.
     """
     lengths = moves.lengths
-    run, seen, k, events = place
+    run, seen, k, events, _ = place
+    trailed = 0
+    longest = lengths.max()
     now = clock[0]
     fits = True
     stop = events + _EVENTS_PER_CALL
-    while run < len(starts) and events < stop and fits:
+    while run < len(starts) and events < stop and trailed < len(trail) and fits:
         if k < 0:
             lengths[:] = starts[run, :-1]
             k = starts[run, -1]
+            longest = lengths.max()
             seen = 0
             now = 0.0
+        if longest > safe:
+            for j in range(len(lengths)):
+                trail[trailed, j] = lengths[j]
+            trailed += 1
         fill_loads(moves)
         total = 0.0
         for m in range(moves.start[k], moves.start[k + 1]):
@@ -105,13 +130,16 @@ def _sample(
                 left = left - rate
         if jump(moves, int(chosen))[0] >= 0:
             k = moves.environment[chosen]
+            longest = 0
             for j in range(len(lengths)):
                 lengths[j] = moves.target[j]
-                fits &= lengths[j] < largest
+                longest = max(longest, lengths[j])
+            fits &= longest < largest
         events += 1
     place[_RUN] = run
     place[_SEEN] = seen
     place[_STATE] = k
     place[_EVENTS] = events
+    place[_TRAILED] = trailed
     clock[0] = now
     return fits

@@ -20,6 +20,7 @@ from sparsenet.core.parallel import memory, threads
 from sparsenet.core.sparse.rows import RowBlock, check_entries, close_up, ranked
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states import rows
+from sparsenet.generators.states.exactness import require_exact_events
 from sparsenet.generators.states.lattice import Listing, StateSet
 from sparsenet.generators.states.moves import (
     Moves,
@@ -149,6 +150,7 @@ def assemble(
 
     exits, faults = zip(*threads.each(len(runs), fill), strict=True)
     if model.has_formulas and is_strict:
+        require_exact_events(model, states, only)
         for faults_of_rank in comm.allgather(faults):
             for fault in faults_of_rank:
                 refuse_fault(model, fault)

@@ -17,6 +17,7 @@ from sparsenet.core.options import option
 from sparsenet.core.parallel import memory, threads
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.overflow import require_sound
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import State
 from sparsenet.generators.states import packing
@@ -179,11 +180,12 @@ class StateSet:
 
     def values(self, formula: Formula) -> Floats:
         """The value of a formula of the lengths in each local state."""
-        if isinstance(formula, float):
-            return np.full(len(self.keys), formula)
-        return np.concatenate(
-            [[], *self.map(lambda _, lengths, __: evaluate([formula], lengths)[0])]
-        )
+
+        def checked(_: slice, lengths: Ints, __: Ints) -> Floats:
+            require_sound(formula, lengths.T.__getitem__, "in a label, a reward or an init block")
+            return evaluate([formula], lengths)[0]
+
+        return np.concatenate([[], *self.map(checked)])
 
     @cached_property
     def extent(self) -> Ints:

@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsenet.core.errors import InputError, TooManyStatesError
 from sparsenet.core.kernels.compiled import Array, Floats, Index, Ints, Mask, inline, signed
+from sparsenet.core.options import option
 from sparsenet.generators.event import Load
 from sparsenet.generators.expressions.formulas import is_tabulated
 from sparsenet.generators.expressions.native import call, compiled
@@ -120,6 +121,12 @@ def tabulate(model: Model, lattice: Lattice, *, is_unbounded: bool = False) -> M
     event = event[order]
     capacity = model.limits(UNLIMITED)
     caps = np.array(lattice.caps, dtype=np.int64)
+    farthest = max(((matrix @ caps.astype(float)).max() for matrix in matrices), default=0)
+    if farthest >= 2**63:
+        raise TooManyStatesError(
+            "integer overflow: a jump that copies customers could take a queue past 2^63; use "
+            f"fewer copies, or a smaller {option('max_queue')}"
+        )
     program = Program(len(loads), (capacity if is_unbounded else caps).tolist())
     factors = [
         program.add(e.formula) if e.formula else loads.index(e.load or constant) for e in events
@@ -201,21 +208,28 @@ def refuse_fault(model: Model, fault: Ints) -> None:
         return
     if fault[-1] < 0:
         raise TooManyStatesError(f"a state has more than {MOST_MOVES:,} transitions")
-    where = f"{model.origin}: " if model.origin else ""
-    explanation = model.spec.fault(int(fault[-1]), fault[:-1].tolist())
-    if explanation:
-        raise InputError(where + explanation)
     for line in model.lines:
         if fault[list(line.waiting)].sum() > line.places:
             raise TooManyStatesError(f"a line grows longer than can be held: {line.caveat}")
-    state = ", ".join(f"{name} = {n}" for name, n in zip(model.queues, fault[:-1], strict=True))
-    event = model.events[fault[-1] - 1]
+    raise InputError(fault_message(model, int(fault[-1]), fault[:-1].tolist()))
+
+
+def fault_message(model: Model, number: int, lengths: list[int], reason: str | None = None) -> str:
+    """Where and why an event, counting from 1, is invalid in a state. The `reason` may be known."""
+    where = f"{model.origin}: " if model.origin else ""
+    explanation = model.spec.fault(number, lengths, reason)
+    if explanation:
+        return where + explanation
+    state = ", ".join(f"{name} = {n}" for name, n in zip(model.queues, lengths, strict=True))
+    if reason:
+        return f"{where}events[{number}]: at {state}: {reason}"
+    event = model.events[number - 1]
     cause = "its rate is negative or undefined"
     if event.assign:
         cause += ", or it sets a fraction"
     if is_tabulated(event.formula):
         cause += f", or its function is past the {MAX_TABLE:,} states that can be tabulated"
-    raise InputError(f"{where}events[{fault[-1]}]: at {state} {cause}; correct it, or add a 'when'")
+    return f"{where}events[{number}]: at {state} {cause}; correct it, or add a 'when'"
 
 
 def environment_steps(model: Model) -> tuple[Ints, Ints, Ints]:

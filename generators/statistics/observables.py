@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, total
+from sparsenet.generators.expressions.integers import Undefined
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
@@ -258,6 +260,9 @@ def measures(model: Model) -> Observable:
 def _values(model: Model, expressions: list[Expression]) -> Observable:
     def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
         for expression in expressions:
-            yield expression(model.variables(expression.names, lengths, environment))
+            values = expression(model.variables(expression.names, lengths, environment))
+            if isinstance(values, Undefined):
+                raise InputError(f"in {expression.text or 'a label or a reward'}: {values.reason}")
+            yield values
 
     return observe

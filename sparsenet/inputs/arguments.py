@@ -1,7 +1,7 @@
 """Parsing the options that hold arithmetic, lists or a model's names: caps, times and ranges."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 from sparsenet.core.options import assignments, option, whole
+from sparsenet.generators.expressions.formulas import apply
+from sparsenet.generators.expressions.integers import OVERFLOW, Unrounded, is_long_integer
 from sparsenet.generators.kinds.fields import number
 from sparsenet.generators.model import Model, State
 from sparsenet.generators.states.conservation import conserved_limits
@@ -102,7 +104,7 @@ def reals(values: Reals, where: str, least: float = 0.0) -> list[float]:
     if isinstance(values, str) and values.count(":") == 2:
         *ends, count = values.split(":")
         first, last = (real(end, where, least) for end in ends)
-        return np.linspace(first, last, whole(count, where, 1, MAX_POINTS)).tolist()
+        return _evenly_spaced(first, last, whole(count, where, 1, MAX_POINTS))
     items = (
         values.split(",") if isinstance(values, str) else np.ravel(np.array(values, dtype=object))
     )
@@ -111,10 +113,25 @@ def reals(values: Reals, where: str, least: float = 0.0) -> list[float]:
     return [real(item, where, least) for item in items]
 
 
-def check_steps(model: Model, times: Iterable[float]) -> None:
+def _evenly_spaced(first: float, last: float, count: int) -> list[float]:
+    """From a whole number past 2^53 they are computed as constants are, which keeps every digit."""
+    if count == 1 or not any(isinstance(end, Unrounded) for end in (first, last)):
+        return [first, *np.linspace(first, last, count).tolist()[1:]]
+    step = apply("divide", apply("subtract", last, first), count - 1.0)
+    return [apply("add", first, apply("multiply", step, float(k))) for k in range(count)]
+
+
+def check_digits_of_steps(times: Iterable[float]) -> None:
+    """Refuse a number of steps that a double rounds, since a periodic chain depends on each."""
+    if any(map(is_long_integer, times)):
+        raise InputError(f"{option('times')}: {OVERFLOW.reason}")
+
+
+def check_steps(model: Model, times: Sequence[float]) -> None:
     """Refuse fractional times for a model in discrete time."""
     if not model.is_discrete:
         return
+    check_digits_of_steps(times)
     for time in times:
         if time != int(time):
             raise InputError(

@@ -84,7 +84,8 @@ def _one(matrix: MatrixInput, item: Any, where: str) -> list[int]:
     if span:
         numbers = state_numbers(source.names, 0, index.size)
         if not source.names or numbers.dtype == float:
-            first, last = (options.whole(end, where, most=numbers.max()) for end in span.groups())
+            most = min(numbers.max(), 2**53 - 1)  # larger names are rounded
+            first, last = (options.whole(end, where, most=most) for end in span.groups())
             return np.flatnonzero((first <= numbers) & (numbers <= last)).tolist()
     known = [*source.labels, *(source.names or ())[:SHOWN]]
     if known and (index.has_numbers or not is_number):

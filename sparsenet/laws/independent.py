@@ -20,9 +20,10 @@ from sparsenet.generators.expressions.formulas import (
     apply,
     scaled,
     total,
-    value_of,
     variables_in,
 )
+from sparsenet.generators.expressions.magnitudes import Magnitudes
+from sparsenet.generators.expressions.overflow import checked_value
 from sparsenet.generators.expressions.ranges import growth
 from sparsenet.laws.law import table_shape
 from sparsenet.solvers.balance import EPSILON
@@ -33,6 +34,7 @@ _MOST_POINTS = 4_000_000  # in one table
 _DEPTHS = (1e-14, 1e-20, 1e-35, 1e-70, 1e-150, 1e-290)  # the chances at which tails are cut
 _AIM = 1e-12  # relative error, at which no deeper cut is tried
 _NEGLIGIBLE = 1e-250  # an error that is as good as none, for an event too rare to be seen
+_WHERE = "in the expression"
 
 
 class NoSumError(NoAnswerError):
@@ -110,16 +112,22 @@ class _CutTails:
         self.depth = depth
         self.environment = len(self.nodes)  # the number of its variable
         self.dropped = 0.0
+        self._magnitudes = Magnitudes(self._ends)
+
+    def _ends(self, j: int) -> tuple[float, float]:
+        return 0, len(self.form.environment) if j == self.environment else self._top(j)
 
     def mean(self, f: Formula) -> Estimate:
         if isinstance(f, float):
-            return Estimate(f)
+            return Estimate(float(checked_value(f, [].__getitem__, _WHERE)))
         name, *operands = f
         if name == "variable":
             mean, variance, _ = self.nodes[operands[0]].cumulants
             return Estimate(mean, self.form.error * variance + 4 * EPSILON * mean)
         if name == "divide" and isinstance(operands[1], float):
             return self.mean(("multiply", operands[0], apply("divide", 1.0, operands[1])))
+        if not self._magnitudes.is_safe(f):
+            return self._summed(f)
         if name in ("add", "subtract"):
             first, second = map(self.mean, operands)
             return _rounded(first + second if name == "add" else first - second)
@@ -134,12 +142,12 @@ class _CutTails:
         name, *operands = f
         if name == "variable":
             return self._marginal(operands[0])
-        if _are_independent(operands):
+        if _are_independent(operands) and self._magnitudes.is_safe(f):
             return self._joined(list(map(self.law_of, operands)), getattr(np, name))
         used = sorted(variables_in(f))
         return self._joined(
             list(map(self._marginal, used)),
-            lambda *axes: value_of(f, lambda j: axes[used.index(j)]),
+            lambda *axes: checked_value(f, lambda j: axes[used.index(j)], _WHERE),
         )
 
     def _summed(self, f: Formula) -> Estimate:

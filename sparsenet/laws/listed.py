@@ -13,6 +13,7 @@ from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
 from sparsenet.core.parallel.comm import SERIAL, Comm
 from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.overflow import checked_value
 from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
@@ -20,7 +21,6 @@ from sparsenet.generators.statistics.observables import Reported, Sums, statisti
 from sparsenet.laws import steep
 from sparsenet.laws.beyond import Beyond
 from sparsenet.laws.law import ALWAYS, ModelLaw, Name
-from sparsenet.laws.steep import values_at
 from sparsenet.laws.vector import VectorError, tabulate
 from sparsenet.proofs.spelling import expression_of, statistic_of
 
@@ -91,7 +91,7 @@ class ListedLaw(ModelLaw):
             return self.statistic(name)
 
         def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
-            yield values_at(f, lengths, environment)
+            yield _checked_values(f, lengths, environment)
 
         sums = sums_over(self.states, self.probability, observe, 1)
         return self._steep_mean(sums, 0, lambda: f) or self._mean(sums, 0, f)
@@ -99,8 +99,8 @@ class ListedLaw(ModelLaw):
     def table(self, functions: Sequence[Formula], given: Formula = ALWAYS) -> Floats:
         def parts() -> Iterator[tuple[Floats, Floats]]:
             for part, lengths, environment in self.states.chunks():
-                values = [values_at(f, lengths, environment) for f in functions]
-                is_given = values_at(given, lengths, environment) != 0
+                values = [_checked_values(f, lengths, environment) for f in functions]
+                is_given = _checked_values(given, lengths, environment) != 0
                 yield np.array(values), self.probability[part] * is_given
 
         return tabulate(self.comm, len(functions), parts)
@@ -311,3 +311,9 @@ class ListedLaw(ModelLaw):
             self.comm.sum(law)[: None if own[0] in self.caps else end]
             for law, own, end in zip(laws, groups, self.comm.max(ends), strict=True)
         ]
+
+
+def _checked_values(f: Formula, lengths: Ints, environment: Ints) -> Floats:
+    """A user's function in each of some states. Raises InputError if doubles get one wrong."""
+    values = checked_value(f, [*lengths.T, environment].__getitem__, "in the expression")
+    return np.broadcast_to(values, len(environment))

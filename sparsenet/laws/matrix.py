@@ -15,7 +15,8 @@ from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.names import position, state_numbers
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.expressions import parse
-from sparsenet.generators.expressions.formulas import Formula, apply, value_of, variables_in
+from sparsenet.generators.expressions.formulas import Formula, apply, variables_in
+from sparsenet.generators.expressions.overflow import checked_value
 from sparsenet.laws.law import ALWAYS, Law, Name
 from sparsenet.laws.vector import VectorError, mean_of, tabulate
 
@@ -66,7 +67,9 @@ class StateTable:
     def values(self, f: Formula) -> Floats:
         """The value of a `formula` in each of this rank's states."""
         columns = list(self._words.values())
-        return np.broadcast_to(value_of(f, lambda j: columns[j]()), self.owned)
+        return np.broadcast_to(
+            checked_value(f, lambda j: columns[j](), "in the expression"), self.owned
+        )
 
     def _meaning(self, word: str) -> Formula:
         words = list(self._words)

@@ -16,6 +16,7 @@ from scipy import sparse
 from sparsenet.core.chain import Chain
 from sparsenet.core.typed import with_checked_types
 from sparsenet.core.version import __version__
+from sparsenet.generators.expressions.integers import is_long_integer
 from sparsenet.generators.model import Model
 
 _Arguments = ParamSpec("_Arguments")
@@ -109,6 +110,8 @@ def _written(value: Any, most: float = _MOST_NUMBERS) -> Any:
     """An argument as JSON can hold it. Infinity is "inf", which every option and key reads too."""
     if value is None or isinstance(value, bool | int | str):
         return value
+    if is_long_integer(value):
+        return value.exact.numerator
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else str(float(value))
     if isinstance(value, os.PathLike):

@@ -22,6 +22,7 @@ from sparsenet.generators.expressions.formulas import (
     apply,
     total,
 )
+from sparsenet.generators.expressions.overflow import require_sound
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.expressions.rounding import rounding_of
 from sparsenet.generators.model import Model, State
@@ -34,6 +35,7 @@ from sparsenet.io import files
 from sparsenet.laws.names import known_names, model_formula
 
 _WORD = re.compile(r'"([^"]*)"|`([^`]*)`|([\w.]+)')  # in quotes, in backquotes, or bare
+_WHERE = "in a reward or a condition"
 
 
 class StateFunction(Protocol):
@@ -84,11 +86,16 @@ class ModelFunction:
         return float(self.at(np.array([state.lengths]), np.array([state.environment]))[0])
 
     def on_states(self, states: StateSet) -> Floats:
-        """Its value in each local state of a set."""
+        """Its value in each local state of a set. Raises InputError if doubles get one wrong."""
         if isinstance(self.formula, float):
+            require_sound(self.formula, [].__getitem__, _WHERE)
             return np.full(len(states.keys), self.formula)
-        parts = states.map(lambda _, lengths, environment: self.at(lengths, environment))
-        return np.concatenate([[], *parts])
+
+        def checked(_: Any, lengths: Ints, environment: Ints) -> Floats:
+            require_sound(self.formula, [*lengths.T, environment].__getitem__, _WHERE)
+            return self.at(lengths, environment)
+
+        return np.concatenate([[], *states.map(checked)])
 
     def on(self, chain: FiniteChain) -> Floats:
         assert isinstance(chain, TruncatedChain)

@@ -13,6 +13,7 @@ from sparsenet.core.kernels.compiled import Floats, Ints
 from sparsenet.core.options import option
 from sparsenet.core.tolerance import Tolerance
 from sparsenet.inputs import starts
+from sparsenet.inputs.arguments import check_digits_of_steps
 from sparsenet.inputs.carrying import StartError, error_of
 from sparsenet.inputs.matrix_input import MatrixInput
 from sparsenet.inputs.rewards import Earnings, earnings_of
@@ -81,6 +82,8 @@ class MatrixSource(ChainSource):
 
     def check_times(self, times: Sequence[float]) -> None:
         self.require_kind()
+        if self.is_discrete:
+            check_digits_of_steps(times)
         if self.is_discrete and not all(float(time).is_integer() for time in times):
             message = f"{option('times')}: a transition matrix takes whole steps"
             if self.matrix.values is None:

@@ -8,6 +8,7 @@ from lark import Token
 
 from sparsenet.core.names import unknown
 from sparsenet.generators.expressions.formulas import LARGEST, Formula, as_operation
+from sparsenet.generators.expressions.integers import OVERFLOW
 from sparsenet.generators.kinds.prism.scope import BOOL, INT, NUMBERS, Scope, Typed
 from sparsenet.generators.kinds.prism.syntax import Node, place, wrong
 
@@ -130,13 +131,17 @@ def _variable(
         default = 0.0
     else:
         low, high = (scope.fixed(end, (INT,)) for end in domain.children)
-        if not -LARGEST < low <= high < LARGEST:
+        if max(abs(low), abs(high)) >= LARGEST:
+            raise wrong(domain, f"the range of {name!r}: {OVERFLOW.reason}")
+        if low > high:
             raise wrong(domain, f"the range of {name!r} is [{low:.0f}..{high:.0f}]; correct it")
         default = low
     if start is None:
         return Variable(name, module, low, high, default, kind)
     first = scope.fixed(start, (kind,))
-    if not (low <= first <= high and abs(first) < LARGEST):
+    if abs(first) >= LARGEST:
+        raise wrong(start, f"the start of {name!r}: {OVERFLOW.reason}")
+    if not low <= first <= high:
         raise wrong(start, f"{name!r} would start at {first:.0f}, outside its range; correct it")
     return Variable(name, module, low, high, first, kind)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.formulas import Formula, apply
+from sparsenet.generators.expressions.integers import OVERFLOW, is_long_integer
 from sparsenet.generators.kinds.prism.operators import Next, Until, opposite
 from sparsenet.generators.kinds.prism.scope import BOOL, NUMBERS, Scope
 from sparsenet.generators.kinds.prism.syntax import Node, wrong
@@ -106,11 +107,14 @@ class PathReader:
 
     def time(self, node: Node) -> float:
         """The value of an expression that must be a time, or a number of steps."""
-        time = float(self.scope.fixed(node, NUMBERS))
+        written = self.scope.fixed(node, NUMBERS)
+        time = float(written)
         is_discrete = self.is_discrete()
         if time < 0 or (is_discrete and not time.is_integer()):
             wanted = "a whole number of steps" if is_discrete else "a time"
             raise wrong(node, f"this comes to {time:g}; give {wanted}, 0 or more")
+        if is_discrete and is_long_integer(written):
+            raise wrong(node, OVERFLOW.reason)
         return time
 
     def _window(self, node: Node | None) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from sparsenet.core.names import unknown
 from sparsenet.generators.description import Rewards
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.formulas import Formula, apply, total
+from sparsenet.generators.expressions.integers import Unrounded
 from sparsenet.generators.expressions.literals import exact_value, literal
 from sparsenet.generators.kinds.prism import syntax
 from sparsenet.generators.kinds.prism.operators import (
@@ -170,7 +171,10 @@ class Properties(Scope, ABC):
         return Typed(value, INT if value.is_integer() else DOUBLE)
 
     def _number_of(self, node: Node, text: str) -> Typed:
-        return Typed(literal(text), super()._number_of(node, text).type)
+        found = super()._number_of(node, text)
+        if isinstance(found.formula, Unrounded):
+            return found
+        return Typed(literal(text), found.type)
 
     def _labelled_of(self, node: Node, text: str) -> Typed:
         name = text[1:-1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from decimal import Decimal
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ from sparsenet.core.options import setting_of
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import parse
 from sparsenet.generators.expressions.duals import Dual
-from sparsenet.generators.expressions.formulas import Formula, apply, as_number
+from sparsenet.generators.expressions.formulas import Formula, apply, as_number, mentions
+from sparsenet.generators.expressions.integers import Undefined, constant
 from sparsenet.generators.kinds.prism.grammar import FUNCTIONS
 from sparsenet.generators.kinds.prism.syntax import Node, PlacedError, place, wrong
 
@@ -110,8 +112,12 @@ class Scope:
         value = self.expect(node, types)
         if not isinstance(value, float):
             raise wrong(node, "this depends on the state; only constants may be used here")
+        if isinstance(value, Undefined):
+            raise wrong(node, value.reason)
         if not math.isfinite(value):
             raise wrong(node, f"this comes to {value}; give a finite number")
+        if DOUBLE not in types and not value.is_integer():
+            raise wrong(node, f"this comes to {value}, by a negative exponent; give a whole number")
         return value
 
     def _checked(self, node: Node, types: tuple[str, ...]) -> Typed:
@@ -131,7 +137,9 @@ class Scope:
         return [self.expect(node, (BOOL,)) for node in nodes]
 
     def _number_of(self, _: Node, text: str) -> Typed:
-        return Typed(float(text), INT if text.isdigit() else DOUBLE)
+        if text.isdigit():
+            return Typed(constant(int(Decimal(text))), INT)
+        return Typed(float(text), DOUBLE)
 
     def _truth_of(self, _: Node, text: str) -> Typed:
         return Typed(float(text == "true"), BOOL)
@@ -262,16 +270,29 @@ class Scope:
         if len(operands) != least and name not in ("min", "max"):
             raise wrong(node, f"{name} takes {'one argument' if least == 1 else 'two arguments'}")
         if name == "mod":
-            return Typed(apply("remainder", *(self.expect(x, (INT,)) for x in operands)), INT)
+            dividend, divisor = (self.expect(x, (INT,)) for x in operands)
+            # A negative divisor is an error in PRISM, and so is made 0, which is one everywhere.
+            return Typed(apply("remainder", dividend, apply("maximum", divisor, 0.0)), INT)
         values, kind = self._numbers(operands)
         if name == "log":
             return Typed(apply("divide", *(apply("log", x) for x in values)), DOUBLE)
         if name == "round":
-            return Typed(apply("floor", apply("add", *values, 0.5)), INT)
+            return Typed(_nearest(*values), INT)
         if least == 1:
             return Typed(apply(name, *values), INT)
         operation = {"min": "minimum", "max": "maximum", "pow": "power"}[name]
         return Typed(logic.folded(partial(apply, operation), values), kind)
+
+
+def _nearest(x: Formula) -> Formula:
+    """floor(x + 1/2), the nearest whole number with halves rounded up.
+
+    In doubles that sum may itself round up to a whole number, so ceil(floor(2 x) / 2) is taken,
+    which rounds nowhere. A formula with an operator is computed in intervals, so its sum is safe.
+    """
+    if mentions(x, ("operator",)):
+        return apply("floor", apply("add", x, 0.5))
+    return apply("ceil", apply("multiply", 0.5, apply("floor", apply("multiply", 2.0, x))))
 
 
 def _chained(
@@ -297,9 +318,11 @@ def setting(name: str, given: object, kind: str) -> float:
         if word in ("true", "false"):
             value = float(word == "true") if kind == BOOL else math.nan
         else:
-            value = float(given if isinstance(given, Real) else parse(str(given))({}))
+            value = constant(given if isinstance(given, Real) else parse(str(given))({}))
     except (InputError, OverflowError):
         value = math.nan
+    if isinstance(value, Undefined):
+        raise InputError(f"the constant {name!r} cannot be {given!r}: {value.reason}")
     fits = {INT: value.is_integer(), DOUBLE: np.isfinite(value), BOOL: value in (0, 1)}[kind]
     if not fits:
         wanted = _KINDS[NUMBERS if kind == DOUBLE else (kind,)]

@@ -93,7 +93,7 @@ class Prism(Description):
     def way_out(self, queue: str) -> str:
         return f"Add a command that lowers {queue}, or give it a range"
 
-    def fault(self, number: int, lengths: Sequence[int]) -> str:
+    def fault(self, number: int, lengths: Sequence[int], reason: str | None) -> str:
         """Why an event, counting from 1, has no valid rate in a state."""
         state = evaluate(
             list(self.values.values()), np.array([lengths], np.int64)[:, : len(self.queues)]
@@ -105,7 +105,8 @@ class Prism(Description):
         taken = self.events[number - 1].taken
         found = ((pair[0], self._flaw(*pair, state.astype(np.int64))) for pair in taken)
         command, flaw = next((pair for pair in found if pair[1]), (taken[0][0], ""))
-        return f"{command.where}, in the state ({shown}): {flaw or 'its rate is not finite'}"
+        why = reason or flaw or "its rate is not finite"
+        return f"{command.where}, in the state ({shown}): {why}"
 
     def _flaw(self, command: Command, update: Update, state: Ints) -> str:
         """What is wrong with one update in a state; empty if nothing is."""
@@ -125,6 +126,8 @@ class Prism(Description):
                 return f"its probabilities sum to {whole:.10g}, not 1; correct them"
         for j, value in zip(update.values, at(*update.values.values()), strict=True):
             v = self.variables[j]
+            if weight and math.isfinite(value) and not value.is_integer():
+                return f"it would set {v.name} to {value:g}, by a negative exponent; correct that"
             if weight and not (v.low <= value <= v.high and value.is_integer()):
                 return (
                     f"it would set {v.name} to {value:g}, outside its range "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from sparsenet.generators.states.moves import UNLIMITED
 from sparsenet.queries.long_run import whole
 from sparsenet.queries.long_run.truncated import refusals
 from sparsenet.queries.properties.brackets import Bracket
+from sparsenet.queries.properties.whole_numbers import Work
 from sparsenet.queries.stopped.chain import StoppedChain
 from sparsenet.route.loop import Query, answer
 from sparsenet.solvers.graph.ordering import Order
@@ -59,7 +61,11 @@ class AllStates(ABC):
 
     @abstractmethod
     def values(self, formula: Formula) -> Floats:
-        """The value of a formula that has no operator, in each local state."""
+        """The value in doubles of a formula that has no operator, in each local state."""
+
+    @abstractmethod
+    def each_chunk(self, work: Work) -> list[Any]:
+        """The results of some work on the local states, a part of them at a time."""
 
     @abstractmethod
     def order(self) -> Iterator[Floats]:
@@ -137,7 +143,13 @@ class ModelStates(AllStates):
         return self._is_box and self.chain.is_closed
 
     def values(self, formula: Formula) -> Floats:
-        return ModelFunction(formula).on_states(self.states)
+        if isinstance(formula, float):
+            return np.full(len(self.initial), formula)
+        function = ModelFunction(formula)
+        return np.concatenate([[], *self.states.map(lambda _, n, k: function.at(n, k))])
+
+    def each_chunk(self, work: Work) -> list[Any]:
+        return self.states.map(lambda part, n, k: work(part, [*n.T, k].__getitem__))
 
     def order(self) -> Iterator[Floats]:
         """The values of the variables as they are declared, and then the environment's state."""

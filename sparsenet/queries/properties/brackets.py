@@ -211,7 +211,8 @@ def _ends_of_product(name: str, a: Bracket, b: Bracket) -> tuple[Floats, Floats]
     """For a product or a ratio. Its sign is found apart, since underflow would lose that."""
     low, high = _corners(name, _magnitudes(a), _magnitudes(b))
     if name == "multiply":
-        is_unrounded = _is_short(a.low) & _is_short(b.low)
+        is_whole = (a.low % 1 == 0) & (b.low % 1 == 0) & (np.abs(low) < 2**53)
+        is_unrounded = is_whole | (_is_short(a.low) & _is_short(b.low))
     else:
         is_unrounded = _is_short(low) & _is_short(b.low) & (low * b.low == a.low)
     is_exact = ~a.is_wide & ~b.is_wide & is_unrounded

@@ -25,6 +25,7 @@ from sparsenet.core.notes import warn
 from sparsenet.core.options import DEFAULT_RTOL, option
 from sparsenet.core.tolerance import LEAST_FLOOR, Tolerance
 from sparsenet.generators.expressions.formulas import Formula, as_operation
+from sparsenet.generators.expressions.integers import OVERFLOW
 from sparsenet.generators.kinds.prism.operators import Filter
 from sparsenet.generators.kinds.prism.properties import RANGE, PrismProperties
 from sparsenet.generators.kinds.prism.scope import BOOL, INT
@@ -295,7 +296,13 @@ class _Checker:
         return replace(end, size=size)
 
     def _value(self, asked: ParsedProperty, evaluation: Evaluation) -> _Value:
+        is_whole = asked.type == INT
+        evaluation.whole_numbers.require_sound(asked.formula, self._initial, is_whole=is_whole)
         ends = [end.estimate() for end in self._ends(asked, evaluation)]
+        if is_whole and not all(math.isfinite(end.value) for end in ends):
+            raise PlacedError("it is a whole number, but is infinite or undefined; correct it")
+        if is_whole and any(end.error for end in ends) and self._has_overflowed(evaluation):
+            raise PlacedError(OVERFLOW.reason)
         match asked.formula, ends:
             case ("operator", operator), [end] if evaluation.intervals.get(operator):
                 ends = [replace(end, interval=evaluation.intervals[operator])]
@@ -307,7 +314,12 @@ class _Checker:
                 f"{where}a value is within its error, {evaluation.open_error:.0e}, of what it is "
                 "compared with"
             )
+            if self._has_overflowed(evaluation):
+                unsettled += " (integer overflow: doubles round the whole numbers past 2^53)"
         return _Value(ends, evaluation.notes, unsettled)
+
+    def _has_overflowed(self, evaluation: Evaluation) -> bool:
+        return bool(self.source.comm.max(int(evaluation.has_overflowed)))
 
     def _ends(self, asked: ParsedProperty, evaluation: Evaluation) -> list[Bracket]:
         """Its value; or the least and the greatest, if it differs among the initial states. A
@@ -341,4 +353,5 @@ def _is_one_operator(formula: Formula) -> bool:
 def _typed(value: float, kind: str) -> bool | int | float:
     if kind == BOOL:
         return bool(value)
-    return int(value) if kind == INT and np.isfinite(value) else value
+    # A negative exponent gives a fraction the type int.
+    return int(value) if kind == INT and value.is_integer() else value

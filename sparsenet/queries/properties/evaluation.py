@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from sparsenet.core.estimate import Interval
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.tolerance import Tolerance
-from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.formulas import LARGEST, Formula
 from sparsenet.generators.expressions.literals import exact_value
 from sparsenet.generators.expressions.ranges import range_of
 from sparsenet.generators.kinds.prism.operators import (
@@ -28,6 +29,7 @@ from sparsenet.queries.properties import filters, from_start, on_all_states, pat
 from sparsenet.queries.properties.all_states import AllStates, ModelStates
 from sparsenet.queries.properties.brackets import Bracket, applied
 from sparsenet.queries.properties.exact.ties import COMPARISONS, Ties
+from sparsenet.queries.properties.whole_numbers import WholeNumbers, Work
 from sparsenet.sources.base import ChainSource
 from sparsenet.sources.functions import ModelFunction
 from sparsenet.sources.model import ModelSource
@@ -47,6 +49,7 @@ class Evaluation:
     open_error:  the greatest error of the sides of those comparisons.
     sizes:       the states and the transitions of each truncation that was solved.
     intervals:   for some operators, an interval that is proved to hold the last value found.
+    has_overflowed: whether, on this rank, a part was past 2^53 and not exact.
     """
 
     def __init__(self, source: ChainSource, states: AllStates | None, tolerance: Tolerance) -> None:
@@ -55,6 +58,8 @@ class Evaluation:
         self.sizes: list[tuple[int, int]] = []
         self._ties = Ties(lambda: states or ModelStates.near_start(self._model), self._if_settled)
         self._signs: dict[Operator, Bracket | None] = {}
+        self.whole_numbers = WholeNumbers(source.comm, self._each_chunk, self.of)
+        self.has_overflowed = False
         self.aim_at(tolerance)
 
     def aim_at(self, tolerance: Tolerance) -> None:
@@ -69,10 +74,20 @@ class Evaluation:
 
     def of(self, formula: Formula, needed: Mask) -> Bracket:
         """Its value, which means something only in the `needed` states."""
+        found = self._of(formula, needed)
+        is_large = np.abs(found.value) >= LARGEST
+        self.has_overflowed |= bool(np.any(is_large & found.is_wide & needed))
+        return found
+
+    def _of(self, formula: Formula, needed: Mask) -> Bracket:
         if isinstance(formula, float) and math.isfinite(formula):
             return Bracket.of_rational(exact_value(formula))
         if is_plain(formula):
-            return Bracket.exact(self._plain(formula))
+            doubts = self.whole_numbers.doubts(formula, len(needed))
+            if not np.any(doubts):
+                return Bracket.exact(self._plain(formula))
+            self.has_overflowed |= bool(np.any(needed & (doubts > 0)))
+            return Bracket.within(self._plain(formula), doubts)
         assert isinstance(formula, tuple)  # a number is plain
         name, *parts = formula
         if name == "operator":
@@ -116,6 +131,12 @@ class Evaluation:
 
     def _anywhere(self, mask: Mask) -> bool:
         return bool(self.source.comm.max(int(np.any(mask))))
+
+    def _each_chunk(self, work: Work) -> list[Any]:
+        if self.states:
+            return self.states.each_chunk(work)
+        start = self._model.space.start
+        return [work(slice(None), np.array([[*start.lengths, start.environment]]).T.__getitem__)]
 
     def _plain(self, formula: Formula) -> Floats | float:
         if self.states:
@@ -207,6 +228,7 @@ class Evaluation:
         """The value of an operator's operand in every state."""
         assert self.states
         needed = np.ones(len(self.states.initial), bool)
+        self.whole_numbers.require_sound(operand, needed)
         if is_plain(operand):
             found = Bracket.exact(self.states.values(operand))
         else:
@@ -296,6 +318,7 @@ class Evaluation:
     def _filtered(self, asked: Filter) -> Bracket:
         comm = self.source.comm
         sure, may = self.chosen_by(asked)
+        self.whole_numbers.require_sound(asked.operand, may)
         values = self.of(asked.operand, may)
         if not asked.operation.startswith("arg"):
             return filters.reduced(comm, asked.operation, values, sure, may)

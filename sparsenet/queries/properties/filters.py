@@ -87,7 +87,7 @@ def _total(comm: Comm, values: Bracket, sure: Mask, may: Mask, *, is_mean: bool)
         total = Bracket(*(comm.sum(float(x.sum())) for x in terms))
         is_whole = all((x % 1 == 0).all() for x in terms)
         sizes = [comm.sum(float(np.abs(x[np.isfinite(x)]).sum())) for x in terms]
-    if not (comm.min(int(is_whole)) and max(sizes) <= 2**53):
+    if not (comm.min(int(is_whole)) and max(sizes) < 2**53):
         roundings = (32 + comm.size) * EPSILON  # of NumPy's pairwise sums, and of that over ranks
         total = Bracket(
             total.value, total.low - roundings * sizes[1], total.high + roundings * sizes[2]

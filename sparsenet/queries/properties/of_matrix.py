@@ -16,6 +16,7 @@ from sparsenet.generators.expressions.formulas import Formula, value_of
 from sparsenet.generators.kinds.prism.properties import Properties
 from sparsenet.generators.kinds.prism.scope import BOOL, DOUBLE, INT, Typed
 from sparsenet.queries.properties.all_states import AllStates
+from sparsenet.queries.properties.whole_numbers import Work
 from sparsenet.sources.matrix import MatrixSource
 
 _MOST_SUGGESTED = 1000  # names of states, among which a misspelt one is looked for
@@ -130,3 +131,6 @@ class MatrixStates(AllStates):
 
     def values(self, formula: Formula) -> Floats:
         return np.broadcast_to(value_of(formula, self.scope.columns.__getitem__), len(self.initial))
+
+    def each_chunk(self, work: Work) -> list[Any]:
+        return [work(slice(None), self.scope.columns.__getitem__)]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsenet.generators.expressions.integers import is_long_integer
 from sparsenet.generators.measures import Measure
 
 FORMAT_VERSION = 1
@@ -72,6 +73,8 @@ def _data(value: Any) -> Any:
         return sectioned({name: _data(getattr(value, name)) for name in shown})
     if isinstance(value, np.ndarray | np.generic):
         return _data(value.tolist())
+    if is_long_integer(value):
+        return value.exact.numerator
     if isinstance(value, complex):
         return [value.real, value.imag]
     if isinstance(value, Mapping):

@@ -7,6 +7,7 @@ from fractions import Fraction
 
 from sparsenet.core.estimate import Estimate
 from sparsenet.generators.expressions import Expression, formulas
+from sparsenet.generators.expressions.integers import is_rounded
 from sparsenet.generators.expressions.ranges import ANY, Range, range_of
 
 _ARITHMETIC = {
@@ -74,7 +75,11 @@ def distance(value: float, ends: Range) -> float:
 
 
 def _as_range(operand: Range | float) -> Range:
-    return operand if isinstance(operand, tuple) else (operand, operand)
+    if isinstance(operand, tuple):
+        return operand
+    if is_rounded(operand):
+        return _widened(operand, -1), _widened(operand, 1)
+    return operand, operand
 
 
 def _is_exact(name: str, operands: list[float], result: float) -> bool:

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.kernels.compiled import Floats, Mask
-from sparsenet.generators.expressions.formulas import Formula
+from sparsenet.generators.expressions.formulas import LARGEST, Formula
 from sparsenet.generators.expressions.literals import exact_value
+from sparsenet.generators.expressions.overflow import doubt_of
 from sparsenet.generators.kinds.prism.operators import (
     Filter,
     LongRun,
@@ -106,10 +107,17 @@ class Ties:
         """Whether the formula has one value in the chosen states, by a symmetry of the chain."""
         try:
             join = self.chain.join
-            functions = [join(self.states.values(part)) for part in _plain_parts(formula)]
+            functions = [self._unrounded(part) for part in _plain_parts(formula)]
             return self.chain.are_alike(np.flatnonzero(join(chosen)).tolist(), functions)
         except NotExactError:
             return False
+
+    def _unrounded(self, formula: Formula) -> Floats:
+        """A formula with no operator in all the states, unless it rounds a large whole number."""
+        doubts = self.states.each_chunk(lambda _, column: np.any(doubt_of(formula, column)))
+        if self.states.source.comm.max(int(any(doubts))):
+            raise NotExactError
+        return self.chain.join(self.states.values(formula))
 
     def _values(self, formula: Formula, states: list[int]) -> list[Exact]:
         chain = self.chain
@@ -118,7 +126,10 @@ class Ties:
             exact = exact_value(formula) if math.isfinite(formula) else chain.number(formula)
             return [exact] * len(states)
         if is_plain(formula):
-            return list(map(chain.number, chain.join(self.states.values(formula))[states].tolist()))
+            values = self._unrounded(formula)[states]
+            if (np.isfinite(values) & (np.abs(values) >= LARGEST)).any():
+                raise NotExactError
+            return list(map(chain.number, values.tolist()))
         name, *parts = formula
         if name == "operator" and isinstance(parts[0], Filter):
             return self._filtered(parts[0], states)

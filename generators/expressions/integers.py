@@ -1,0 +1,162 @@
+"""Constants past 2^53, where doubles no longer hold every whole number.
+
+Arithmetic on such constants is done in fractions, and the result keeps its exact value beside its
+double. A constant that has no value, such as a remainder by 0, is a NaN that says why. It is an
+error only if something comes to depend on it.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Integral
+from typing import Any, TypeGuard
+
+from sparsenet.generators.expressions.literals import (
+    ARITHMETIC,
+    MOST_BITS,
+    Literal,
+    bits_needed,
+    simple_number,
+)
+
+LIMIT = 2.0**53
+WHOLE_PARTS = ("floor", "floor_divide", "remainder")
+_HALF_MANTISSA = 2.0**26  # a double with so few binary digits is seldom the result of rounding
+_SHORT_DIGITS = 13  # and nor is one with so few decimal digits
+_EXACT: dict[str, Callable[..., Any]] = {
+    **ARITHMETIC,
+    "floor_divide": operator.floordiv,
+    "remainder": operator.mod,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+    "absolute": abs,
+    "floor": math.floor,
+}
+
+
+class Unrounded(Literal):
+    """A number past 2^53, or one that was computed from such a number, with its `exact` value."""
+
+    def __eq__(self, other: object) -> bool:
+        """Two large numbers that round to one double differ, so formulas do not merge them."""
+        if not isinstance(other, float) or abs(self) < LIMIT:
+            return float(self) == other
+        return float(self) == float.__float__(other) and self.exact == exact_of(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(float(self))
+
+
+class Undefined(float):
+    """A NaN that stands for a constant with no value, for the given `reason`."""
+
+    reason: str
+
+    @classmethod
+    def because(cls, reason: str) -> Undefined:
+        found = cls(math.nan)
+        found.reason = reason
+        return found
+
+
+OVERFLOW = Undefined.because(
+    f"integer overflow: a whole number passes 2^53 = {LIMIT:,.0f}, and rounding it would change "
+    "the result; keep the numbers smaller"
+)
+NO_DIVISOR = Undefined.because(
+    "a remainder has no value, since its divisor is 0 (or, for mod, negative); correct the "
+    "divisor, or add a condition on it"
+)
+NO_WHOLE_PART = Undefined.because(
+    "an undefined number, such as 0/0, is rounded or divided with a remainder; add a condition"
+)
+
+
+def constant(number: Any) -> float:
+    """A real number as a constant of a formula. An integer keeps all its digits."""
+    if isinstance(number, Unrounded | Undefined):
+        return number
+    return _kept(Fraction(int(number))) if isinstance(number, Integral) else float(number)
+
+
+def _kept(exact: Fraction) -> float:
+    """The nearest double, with the `exact` value unless it is small and equal to that."""
+    try:
+        rounded = float(exact)
+    except OverflowError:
+        rounded = math.inf if exact > 0 else -math.inf
+    if abs(rounded) < LIMIT and rounded == exact:
+        return rounded
+    return Unrounded.of(rounded, exact)
+
+
+def exact_of(number: float) -> Fraction | None:
+    """What a constant stands for. None if it is not finite, or its low digits are unknown."""
+    if isinstance(number, Literal):
+        return number.exact
+    if not math.isfinite(number):
+        return None
+    plain = float.__float__(number)
+    is_small = abs(plain) < LIMIT
+    if (is_small and plain.is_integer()) or (math.frexp(plain)[0] * _HALF_MANTISSA).is_integer():
+        return Fraction(plain)
+    if is_small:
+        return simple_number(plain, 0) or Fraction(plain)
+    decimal = Decimal(f"{plain:.{_SHORT_DIGITS}g}")
+    return Fraction(decimal) if float(decimal) == plain else None
+
+
+def is_rounded(number: float) -> bool:
+    """Whether a constant is past 2^53, and its double may differ from what it stands for."""
+    plain = float.__float__(number)
+    if math.isinf(plain):
+        return isinstance(number, Unrounded)
+    return abs(plain) >= LIMIT and exact_of(number) != plain
+
+
+def is_long_integer(number: object) -> TypeGuard[Unrounded]:
+    """Whether a constant is a whole number that was given or computed with all its digits, which
+    its double does not have."""
+    return isinstance(number, Unrounded) and number.exact.denominator == 1 and is_rounded(number)
+
+
+def folded(name: str, operands: Sequence[float], rounded: float) -> float | None:
+    """The result of an operation that gives `rounded` on doubles, if it meets a number that is
+    large or undefined. None if it meets neither."""
+    undefined = [x for x in operands if isinstance(x, Undefined)]
+    if undefined:
+        is_or = name == "logical_or"
+        others = [bool(x) for x in operands if not isinstance(x, Undefined)]
+        is_decided = name.startswith("logical") and is_or in others
+        return float(is_or) if is_decided else undefined[0]
+    if name == "remainder" and not operands[1]:
+        return NO_DIVISOR
+    if name in _EXACT and any(
+        isinstance(x, Unrounded) or abs(x) >= LIMIT for x in (*operands, rounded)
+    ):
+        found = _in_fractions(name, operands)
+        if found is not None:
+            return found
+        if name == "remainder" and abs(operands[0]) >= LIMIT:
+            return OVERFLOW
+    return NO_WHOLE_PART if name in WHOLE_PARTS and math.isnan(rounded) else None
+
+
+def _in_fractions(name: str, operands: Sequence[float]) -> float | None:
+    """The exact result; None if there is none, or it is too long, or an operand is not exact."""
+    exact = [x for x in map(exact_of, operands) if x is not None]
+    if len(exact) < len(operands) or bits_needed(name, exact[0], exact[-1]) >= MOST_BITS:
+        return None
+    try:
+        return _kept(Fraction(_EXACT[name](*exact)))
+    except ZeroDivisionError:
+        return None
