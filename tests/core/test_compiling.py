@@ -1,5 +1,6 @@
 """The list of kernels, and their cache under other processors, damage and races."""
 
+import errno
 import pkgutil
 import subprocess
 from importlib import import_module
@@ -10,6 +11,7 @@ from support.commands import _launch, answer, python, refusal
 import sparsenet as sn
 from sparsenet.core import precompiling
 from sparsenet.core.kernels import cache, signatures
+from sparsenet.core.kernels.ingredients import ingredients, source_digest
 
 # Prints a sum, and whether this process had to compile the kernel that makes it.
 PROBE = """
@@ -82,10 +84,60 @@ def test_with_no_folder_to_write_kernels_are_compiled_each_time(tmp_path):
     assert "NUMBA_CACHE_DIR" in refusal("compile", NUMBA_CACHE_DIR=str(tmp_path / "file"))
 
 
-@pytest.mark.parametrize("module", ["core.kernels.lanes", "core.sparse.stencils.stencil"])
-def test_a_kernel_depends_on_the_steps_from_other_files(module):
-    sweep = import_module("sparsenet.solvers.stencil.kernels").sweep.py_func
-    assert cache._source_of(f"sparsenet.{module}") in set(cache._sources(sweep))
+def test_with_no_locks_a_killed_process_does_not_keep_others_waiting(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "no locks here")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr("time.sleep", lambda _: pytest.fail("it waits for the lock"))
+    monkeypatch.setattr(cache, "writable_folder", lambda: tmp_path)
+    killed = cache._Cache(lambda: 1, {})
+    later = cache._Cache(killed.function, {})
+    with killed.claims, later.claims:
+        assert killed.load_overload((), None) is later.load_overload((), None) is None
+
+
+@pytest.mark.parametrize("home", [None, "absent", "~"])
+def test_a_read_only_installation_with_no_home_makes_no_folder(tmp_path, monkeypatch, home):
+    (tmp_path / "installation").touch()  # nothing can be made within a file, even by root
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path / "installation")
+    monkeypatch.setattr(cache, "folders", cache.folders.__wrapped__)
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
+    for name in ("HOME", "XDG_CACHE_HOME", "SPARSENET_CACHE"):
+        monkeypatch.delenv(name, raising=False)
+    if home:
+        monkeypatch.setenv("HOME", home if home == "~" else str(tmp_path / home))
+    assert cache.writable_folder.__wrapped__() is None
+    assert [path.name for path in tmp_path.iterdir()] == ["installation"]
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert cache.writable_folder.__wrapped__().is_relative_to(tmp_path / ".cache" / "sparsenet")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "module"),
+    [
+        ("solvers.stencil.kernels:sweep", "core.kernels.lanes"),
+        ("solvers.stencil.kernels:sweep", "core.sparse.stencils.stencil"),
+        ("solvers.elimination.frontal:_extend_add", "solvers.elimination.extended"),
+    ],
+)
+def test_a_kernel_depends_on_the_steps_from_other_files(kernel, module):
+    used = ingredients(pkgutil.resolve_name(f"sparsenet.{kernel}").py_func, {})
+    assert source_digest(f"sparsenet.{module}") in used
+
+
+def test_no_ingredient_differs_between_processes():
+    script = """
+from sparsenet.core import precompiling
+for line in precompiling.listed()[::-1]:
+    kernel, types = precompiling.kernel_of(line)
+    print(kernel._cache.names(types)[1])
+"""
+    here = map(precompiling.kernel_of, precompiling.listed()[::-1])
+    files = [kernel._cache.names(types)[1] for kernel, types in here]
+    assert python("-c", script).stdout.split() == files
 
 
 def test_a_small_solve_imports_nothing_that_only_large_ones_need():

@@ -12,7 +12,7 @@ import os
 import pickle
 import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache, partial
 from hashlib import sha256
@@ -30,6 +30,9 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.runtime import rtsys
 
+from sparsenet.core import locks
+from sparsenet.core.home import user_folder
+from sparsenet.core.kernels.ingredients import ingredients, source_digest
 from sparsenet.core.kernels.signatures import line_of
 
 _PACKAGE = Path(__file__).parents[2]
@@ -41,7 +44,7 @@ class Kernel(CPUDispatcher):
 
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         super().__init__(function, targetoptions={"nopython": True, **options})
-        self._cache = _Cache(function)
+        self._cache = _Cache(function, options)
 
     def compile(self, signature: Any) -> Any:
         with global_compiler_lock, self._cache.claims:
@@ -64,8 +67,9 @@ class Kernel(CPUDispatcher):
 class _Cache(NullCache):
     """Numba's interface to a cache, for one kernel. `claims` holds its lock while it compiles."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
         self.function = function
+        self.options = options
         self.claims = ExitStack()
 
     def names(self, signature: Any) -> tuple[str, str]:
@@ -73,8 +77,8 @@ class _Cache(NullCache):
         source."""
         module = self.function.__module__.removeprefix("sparsenet.")
         name = f"{module}.{self.function.__name__}.{_digest(line_of(self.function, signature))}"
-        fields = [getattr(kind, "fields", ()) for kind in signature]  # of named tuples
-        return name, f"{name}.{_digest((fields, sorted(set(_sources(self.function)))))}.kernel"
+        used = ingredients(self.function, self.options)
+        return name, f"{name}.{_digest((used, _fields(signature), source_digest(__name__)))}.kernel"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled kernel; or None, and then others wait until this process has compiled it."""
@@ -82,10 +86,8 @@ class _Cache(NullCache):
         found = _read(file, context)
         folder = writable_folder() if found is None else None
         if folder:
-            from filelock import FileLock
-
-            with suppress(OSError, NotImplementedError):  # no locks here, or the holder is stuck
-                self.claims.enter_context(FileLock(folder / f"{name}.lock", _PATIENCE))
+            with suppress(TimeoutError):  # the holder is stuck
+                self.claims.enter_context(locks.holding(folder / f"{name}.lock", _PATIENCE))
             found = _read(file, context)
         return found
 
@@ -162,7 +164,7 @@ def folders() -> list[Path]:
     """The cache's folders, in order of preference.
 
     That is one under NUMBA_CACHE_DIR if it is set; and else one beside the source, then one in the
-    user's cache folder.
+    user's cache folder if there is one.
     """
     processor = cpu_target.target_context.codegen().magic_tuple()
     versions = (
@@ -176,8 +178,11 @@ def folders() -> list[Path]:
     own = f"kernels-{_digest(str(_PACKAGE))}/{name}"  # other installations have other sources
     if numba.config.CACHE_DIR:
         return [Path(numba.config.CACHE_DIR, own)]
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "sparsenet")
-    return [_PACKAGE / "__pycache__" / name, Path(os.environ.get("SPARSENET_CACHE") or home, own)]
+    beside_source = _PACKAGE / "__pycache__" / name
+    if named := os.environ.get("SPARSENET_CACHE"):
+        return [beside_source, Path(named, own)]
+    caches = user_folder("XDG_CACHE_HOME")
+    return [beside_source, caches / "sparsenet" / own] if caches else [beside_source]
 
 
 @cache
@@ -194,20 +199,7 @@ def _digest(thing: object) -> str:
     return sha256(thing if isinstance(thing, bytes) else repr(thing).encode()).hexdigest()[:12]
 
 
-def _sources(function: Any) -> Iterator[str]:
-    """Digests of the files, and the constants, that are compiled into a function."""
-    yield from map(_source_of, (function.__module__, __name__, "sparsenet.core.kernels.compiled"))
-    for name in function.__code__.co_names:
-        used = function.__globals__.get(name)
-        if isinstance(used, CPUDispatcher) and used.py_func is not function:
-            yield from _sources(used.py_func)
-        elif isinstance(used, int | float | tuple | np.generic):
-            yield f"{name} = {used!r}"
-        elif str(getattr(used, "__module__", "")).startswith("sparsenet."):
-            yield _source_of(used.__module__)
-
-
-@cache
-def _source_of(module: str) -> str:
-    loaded = sys.modules[module]
-    return _digest(loaded.__loader__.get_data(loaded.__file__))  # type: ignore[union-attr]
+def _fields(kinds: Any) -> list[Any]:
+    """The names of the fields of the named tuples among these types, at any depth."""
+    tuples = [kind for kind in kinds if isinstance(kind, numba.types.BaseTuple)]
+    return [(getattr(kind, "fields", ()), _fields(kind)) for kind in tuples]
