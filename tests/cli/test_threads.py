@@ -1,9 +1,9 @@
 """A command keeps to its number of threads, those of its libraries included."""
 
 import os
+import select
 import subprocess
 import sys
-import time
 
 import psutil
 import pytest
@@ -27,7 +27,8 @@ def test_the_threads_of_a_command_on_a_terminal(command, threads):
     with subprocess.Popen(**options | {"stderr": terminal}) as job:
         while job.poll() is None:
             counts.append(psutil.Process(job.pid).num_threads())
-            time.sleep(0.005)
+            if select.select([screen], [], [], 0.005)[0]:
+                os.read(screen, 4096)  # or a full terminal would block the job
     os.close(screen)
     os.close(terminal)
     assert job.returncode == 0
