@@ -11,6 +11,7 @@ from sparsenet.core import options, progress
 from sparsenet.core.errors import InputError
 from sparsenet.core.estimate import Estimate
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
+from sparsenet.core.names import counted
 from sparsenet.core.options import option
 from sparsenet.core.parallel import memory
 from sparsenet.core.parallel.comm import Comm
@@ -121,8 +122,8 @@ def _require_memory(model: Model, comm: Comm, runs: int, times: int) -> None:
     """Every rank holds all the paths, and the tables of the events in each environment state."""
     environments = model.environment.size
     columns = len(model.queues) + len(model.counters) + 1
-    numbers = runs * times * columns + 3.0 * environments * len(model.events)
-    what = f"{runs:,} runs in {environments:,} environment states"
+    numbers = runs * times * columns + 3.0 * min(environments, 1e200) * len(model.events)
+    what = f"{runs:,} runs in {counted(environments)} environment states"
     memory.require(comm, _BYTES_PER_NUMBER * comm.size * numbers, what, "Use fewer")
 
 

@@ -1,5 +1,7 @@
 """A model of any size is answered or refused, without deep recursion or an explosion of work."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -110,6 +112,14 @@ def test_too_large_a_queue_is_refused_before_any_event_is_built(monkeypatch, cla
         )
 
 
+def test_a_stay_in_too_wide_a_network_is_refused_before_a_customer_is_tagged(monkeypatch):
+    queue = {"arrival": 1e-3, "service": 2, "discipline": "preemptive"}
+    model = sn.network(classes={f"c{k}": {} for k in range(70)}, queues={"a": queue})
+    monkeypatch.delattr("sparsenet.queries.response.law.tagged")
+    with pytest.raises(sn.TooManyStatesError, match=r"past the 2\^62"):
+        sn.response(model, queue="a")
+
+
 def test_the_limits_on_classes_and_queues():
     with pytest.raises(sn.InputError, match="classes: this has 1,001 entries; give at most 1,000"):
         sn.network(classes={f"c{k}": {} for k in range(1001)}, queues={"a": {"service": 1}})
@@ -128,9 +138,9 @@ def test_an_event_that_sets_many_variables():
 RING = {"shape": "ring", "size": 3, "arrival": 1, "service": 2, "failure": 1, "repair": 1}
 
 
-@pytest.mark.parametrize("question", [sn.stationary, sn.moments])
+@pytest.mark.parametrize("question", [sn.stationary, sn.moments, partial(sn.simulate, times=1)])
 def test_an_environment_past_the_range_of_a_double(question):
-    with pytest.raises(sn.TooManyStatesError, match=r"1\.4e\+331 states|10\^337 rows"):
+    with pytest.raises(sn.TooManyStatesError, match=r"1\.4e\+331 |10\^337 rows"):
         question(sn.unreliable_links(graph={**RING, "size": 1100, "onward": 0.5}))
 
 

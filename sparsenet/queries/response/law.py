@@ -17,6 +17,7 @@ from sparsenet.core.tolerance import Tolerance
 from sparsenet.generators.kinds.queueing.network import QueueingNetwork
 from sparsenet.generators.kinds.queueing.station import Shared
 from sparsenet.generators.kinds.queueing.tagging import Stay, Tagged, tagged
+from sparsenet.generators.states.lattice import Lattice
 from sparsenet.queries.response.entry import Entries, Entry
 from sparsenet.queries.response.query import Departure, StayQuery
 from sparsenet.queries.response.stays import network_of
@@ -95,6 +96,8 @@ def response_time(
     result has a curve for a plot."""
     network = network_of(space.model).network()
     comm = space.comm
+    # Tagging multiplies the events, so first refuse a network whose states cannot be numbered.
+    Lattice(tuple(min(most, 1) for most in space.ceiling.tolist()), space.model.environment.size)
     following = tagged(network, stay)
     subject = _subject(network, stay)
     entries = Entries(space, network, stay, following, subject, tolerance.prove)
