@@ -100,12 +100,10 @@ def doubt_of(formula: Formula, column: Column) -> Any:
         return 0.0
     with np.errstate(all="ignore"):
         value, doubt = _Doubts(column).of(formula)
-        if_recomputed = np.where(_is_small_whole(value), 0.0, _TOLERANCE * np.abs(value))
-        return np.where(np.isinf(doubt), if_recomputed, doubt)
-
-
-def _is_small_whole(value: Any) -> Any:
-    return (np.abs(value) < LIMIT) & (np.floor(value) == value)
+        # Where the doubt is infinite the value was computed again, and found within the tolerance.
+        allowed = _TOLERANCE * np.abs(value)
+        allowed = np.where((np.floor(value) == value) & (allowed < 0.5), 0.0, allowed)
+        return np.where(np.isinf(doubt), allowed, doubt)
 
 
 def _magnitudes(column: Column) -> Magnitudes:
@@ -144,7 +142,7 @@ def _difference(computed: float, exact: float, is_whole: bool, may_be_nan: bool)
         return None if is_allowed else exact.reason
     if math.isnan(computed) and math.isnan(exact):
         return None
-    if is_whole or _is_small_whole(exact):
+    if is_whole:
         is_right = computed == float(exact) and not integers.is_rounded(exact)
     else:
         is_right = math.isclose(computed, exact, rel_tol=_TOLERANCE)

@@ -61,6 +61,7 @@ def test_large_whole_numbers_may_be_averaged():
     [
         ("9007199254740993", OVERFLOW),
         ("filter(max, pow(3, 20*x))", OVERFLOW),
+        ("filter(state, mod(pow(3, 33+x), 9000000000000000), x=1)", OVERFLOW),
         ("filter(sum, x=3 ? 9007199254740991 : x)", OVERFLOW),
         ("mod(filter(sum, 9007199254740991), 10)", OVERFLOW),
         ("filter(count, 9007199254740992 + x = 9007199254740992)", OVERFLOW),

@@ -87,6 +87,7 @@ def test_a_constant_with_no_value_is_refused(text, reason):
         ("n ** 12", lambda n: n**12),
         ("1e20 * n", lambda n: 10**20 * n),
         ("floor(1e20 * n)", lambda n: 10**20 * n),
+        ("(3 ** n + 1) // 2", lambda n: (3**n + 1) // 2),
         ("2 ** n % 3", lambda n: 2**n % 3),
         ("(n + 1) ** 9 - n ** 9", lambda n: (n + 1) ** 9 - n**9),
         ("n ** 12 >= n ** 11 * n - 10 ** 20", lambda n: 1),
