@@ -5,6 +5,7 @@ function and then its operands. An event's rate is wrapped as ("checked", rate, 
 negative or undefined value can be traced to that event.
 """
 
+from collections import deque
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import Any, TypeAlias, overload
@@ -86,9 +87,9 @@ def conjunction(*conditions: Formula) -> Formula:
 
 def total(terms: Iterable[Formula]) -> Formula:
     """The sum of the terms, as a balanced tree so that there can be many."""
-    left = [term for term in terms if term != 0] or [0.0]
+    left = deque([term for term in terms if term != 0] or [0.0])
     while len(left) > 1:
-        left = [*left[2:], apply("add", *left[:2])]
+        left.append(apply("add", left.popleft(), left.popleft()))
     return left[0]
 
 

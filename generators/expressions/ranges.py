@@ -47,17 +47,18 @@ _UNUSED = _Values(1.0, 1.0)  # in place of an operand that an operation does not
 def range_of(formula: Formula, variables: Sequence[Range]) -> Range:
     """An interval that holds every value of the formula, NaN aside, on the box `variables`."""
     with np.errstate(all="ignore"):
-        found = _values(formula, variables)
+        found = _values(formula, variables, {})
     return float(found.low), float(found.high)
 
 
 def may_be_undefined(formula: Formula, variables: Sequence[Range]) -> bool:
     """False if the formula is shown to be NaN nowhere on the box `variables`."""
     with np.errstate(all="ignore"):
-        return _values(formula, variables).may_be_nan
+        return _values(formula, variables, {}).may_be_nan
 
 
-def _values(formula: Formula, variables: Sequence[Range]) -> _Values:
+def _values(formula: Formula, variables: Sequence[Range], met: dict[int, _Values]) -> _Values:
+    """`met` has the parts that were already done, by their ids, since many may share one."""
     if isinstance(formula, Dual):
         value = float(formula.jet.value)
         reach = max(_ROUNDING * abs(value), _NEAR_ZERO)
@@ -74,7 +75,9 @@ def _values(formula: Formula, variables: Sequence[Range]) -> _Values:
         return _Values(*variables[operands[0]])
     if name == "call":
         return _ANYTHING
-    return _apply(name, *(_values(operand, variables) for operand in operands))
+    if id(formula) not in met:
+        met[id(formula)] = _apply(name, *(_values(operand, variables, met) for operand in operands))
+    return met[id(formula)]
 
 
 def _apply(name: str, a: _Values, b: _Values = _UNUSED, c: _Values = _UNUSED) -> _Values:

@@ -1,19 +1,14 @@
-"""From the text of a PRISM file to a model.
-
-Queues are never negative, so a variable that may be is two of them: x.plus less x.minus.
-"""
+"""From the text of a PRISM file to a model."""
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import unknown
-from sparsenet.generators.description import Rewards
 from sparsenet.generators.environment import Environment
-from sparsenet.generators.event import Choice, Count, Event
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import Expression, written
 from sparsenet.generators.expressions.conditions import narrowed, solutions
@@ -23,7 +18,9 @@ from sparsenet.generators.kinds.prism import grammar, modules, syntax
 from sparsenet.generators.kinds.prism.composition import composed
 from sparsenet.generators.kinds.prism.modules import Module, Step, Variable
 from sparsenet.generators.kinds.prism.properties import PrismSpec
-from sparsenet.generators.kinds.prism.scope import BOOL, NUMBERS, Scope
+from sparsenet.generators.kinds.prism.queues import Queues
+from sparsenet.generators.kinds.prism.rewards import ActionRates, rewards_in
+from sparsenet.generators.kinds.prism.scope import BOOL, Scope
 from sparsenet.generators.kinds.prism.spec import Prism
 from sparsenet.generators.kinds.prism.syntax import Node, wrong
 from sparsenet.generators.kinds.prism.transitions import Transition, transitions
@@ -117,24 +114,26 @@ class _Reader:
         steps = composed(own, self._all("system"))
         initial, start, several, reach = self._initial(variables)
         box, events = _ranges(steps, variables, reach, self.is_discrete)
-        queues = _Queues(variables, box)
-        facts = (tuple(variables), queues.names, queues.capacities, queues.values, events)
-        spec = PrismSpec(scope, *facts, {}, (), self.is_discrete)
-        labels = self._labels() | {
-            "init": initial,
-            "deadlock": apply("equal", _rate_of(events), 0.0),
-        }
+        queues = Queues(variables, box)
         actions = {s.action for module in own.values() for s in module} | {s.action for s in steps}
-        spec = replace(
-            spec,
-            labels={name: spec.of_queues(formula) for name, formula in labels.items()},
-            rewards=tuple(self._rewards(spec, actions)),
+        rates = ActionRates(actions, steps, events, self.is_discrete)
+        labels = self._labels() | {"init": initial, "deadlock": apply("equal", rates.activity, 0.0)}
+        spec = PrismSpec(
+            scope,
+            tuple(variables),
+            queues.names,
+            queues.capacities,
+            queues.values,
+            events,
+            {name: queues.formula(formula) for name, formula in labels.items()},
+            rewards_in(self._all("rewards"), scope, rates, queues),
+            self.is_discrete,
         )
         return Model(
             "prism",
             queues.names,
             Environment(),
-            tuple(queues.event(spec, event, k) for k, event in enumerate(events, 1)),
+            tuple(queues.event(event, k) for k, event in enumerate(events, 1)),
             counters=tuple(dict.fromkeys(event.action for event in events if event.action)),
             capacities=queues.capacities,
             parameters=scope.values(),
@@ -186,38 +185,6 @@ class _Reader:
             labels[name] = self.scope.expect(node.children[1], (BOOL,))
         return labels
 
-    def _rewards(self, spec: Prism, actions: set[str]) -> list[Rewards]:
-        """The reward structures. One that has no name is named by its number, from 1."""
-        found: dict[str, Rewards] = {}
-        for number, node in enumerate(self._all("rewards"), 1):
-            title, *items = node.children
-            name = title[1:-1] if title else str(number)
-            if name in found:
-                raise wrong(node, f"there are already rewards {name!r}; rename these")
-            found[name] = self._structure(name, items, spec, actions)
-        return list(found.values())
-
-    def _structure(self, name: str, items: list[Node], spec: Prism, actions: set[str]) -> Rewards:
-        in_state = []
-        rates = []
-        amounts: dict[str, list[Formula]] = {}
-        for item in items:
-            guard = self.scope.expect(item.children[-2], (BOOL,))
-            amount = self.scope.expect(item.children[-1], NUMBERS)
-            if item.data == "in_state":
-                in_state.append(logic.where(guard, amount, 0.0))
-                continue
-            action = str(item.children[0] or "")
-            if action and action not in actions:
-                raise wrong(item.children[0], unknown("action", action, sorted(actions - {""})))
-            rate = _rate_of(e for e in spec.events if e.action == action)
-            earned = logic.where(rate, logic.product_of([amount, rate]), 0.0)
-            rates.append(logic.where(guard, earned, 0.0))
-            amounts.setdefault(action, []).append(logic.where(guard, amount, 0.0))
-        by_action = {action: spec.of_queues(total(own)) for action, own in amounts.items()}
-        state = spec.of_queues(total(in_state))
-        return Rewards(name, state, spec.of_queues(total(rates)), by_action)
-
 
 def _ranges(
     steps: list[Step], variables: list[Variable], first: list[Range], is_discrete: bool
@@ -248,71 +215,8 @@ def _ranges(
             return box, events
 
 
-def _rate_of(events: Iterable[Transition]) -> Formula:
-    """The total rate of these transitions in a state."""
-    return total(logic.where(e.guard, e.rate, 0.0) for e in events)
-
-
 def _measures(spec: Prism, queues: tuple[str, ...]) -> dict[str, Expression]:
     """The file's labels and rewards, as measures."""
     labels = {Measure("labels", n): f for n, f in spec.labels.items() if n not in BUILT_IN}
     rewards = {Measure("rewards", r.name): total([r.state, r.actions]) for r in spec.rewards}
     return {name: written(formula, queues) for name, formula in (labels | rewards).items()}
-
-
-class _Queues:
-    """Variable j is queue j, less the queue `minus[j]` if it may be negative."""
-
-    def __init__(self, variables: list[Variable], box: list[Range]) -> None:
-        signed = [j for j, (low, _) in enumerate(box) if low < 0]
-        self.minus = {j: len(box) + k for k, j in enumerate(signed)}
-        self.names = (
-            *(f"{v.name}.plus" if j in signed else v.name for j, v in enumerate(variables)),
-            *(f"{variables[j].name}.minus" for j in signed),
-        )
-        tops = [*(max(high, 0) for _, high in box), *(-box[j][0] for j in signed)]
-        self.capacities = {j: int(top) for j, top in enumerate(tops) if top < math.inf}
-        self.groups = {
-            v.name: (j, self.minus[j]) if j in signed else (j,) for j, v in enumerate(variables)
-        }
-        self.values: dict[int, Formula] = {j: ("variable", j) for j in range(len(box))}
-        for j, minus in self.minus.items():
-            self.values[j] = ("subtract", self.values[j], ("variable", minus))
-
-    def lengths(self, values: list[float]) -> tuple[int, ...]:
-        """The queue lengths that represent these values of the variables."""
-        parts = (*values, *(-values[j] for j in self.minus))
-        return tuple(int(max(part, 0)) for part in parts)
-
-    def initial(self, condition: Formula, reach: list[Range]) -> tuple[Formula, tuple[int, ...]]:
-        """The value of `Model.initial`. It also requires one of each pair of queues to be empty."""
-        pairs = (("minimum", ("variable", j), ("variable", k)) for j, k in self.minus.items())
-        tops = map(max, *(self.lengths(list(ends)) for ends in zip(*reach, strict=True)))
-        return logic.all_of([condition, *(("equal", least, 0.0) for least in pairs)]), tuple(tops)
-
-    def event(self, spec: Prism, transition: Transition, number: int) -> Event:
-        """The event of a transition on the queues; `number` identifies it in a fault."""
-        assign = dict(transition.assign)
-        for j in transition.shift.keys() & self.minus.keys():
-            assign[j] = ("add", ("variable", j), float(transition.shift[j]))
-        choices = tuple(
-            tuple(Choice(spec.of_queues(c.weight), self._parts(spec, c.assign)) for c in own)
-            for own in transition.choices
-        )
-        chosen = {j: math.nan for own in choices for choice in own for j in choice.assign}
-        return Event(
-            1.0,
-            shift={j: step for j, step in transition.shift.items() if j not in assign},
-            counts={transition.action: Count()} if transition.action else {},
-            formula=("checked", spec.of_queues(transition.formula), float(number)),
-            assign=self._parts(spec, assign) | chosen,
-            choices=choices,
-        )
-
-    def _parts(self, spec: Prism, assign: Mapping[int, Formula]) -> dict[int, Formula]:
-        """New values of variables, as new lengths of their queues."""
-        parts = {j: spec.of_queues(value) for j, value in assign.items()}
-        for j in assign.keys() & self.minus.keys():
-            parts[self.minus[j]] = apply("maximum", apply("negative", parts[j]), 0.0)
-            parts[j] = apply("maximum", parts[j], 0.0)
-        return parts

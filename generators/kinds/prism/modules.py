@@ -74,7 +74,11 @@ def modules_in(items: list[Node]) -> dict[str, Module]:
             raise wrong(node, f"there is already a module {name!r}; rename one")
         written[name] = node
 
+    resolved: dict[str, Module] = {}
+
     def resolve(name: str, copies: tuple[str, ...]) -> Module:
+        if name in resolved:
+            return resolved[name]
         node = written[name]
         if node.data == "module":
             return Module(name, node.children[1:], {})
@@ -92,7 +96,9 @@ def modules_in(items: list[Node]) -> dict[str, Module]:
                 raise wrong(node, f"the copy must rename the variable {own!r}; add {own}=...")
         return module
 
-    return {name: resolve(name, (name,)) for name in written}
+    for name in written:
+        resolved[name] = resolve(name, (name,))
+    return resolved
 
 
 def renamings(pairs: list[Node]) -> dict[str, str]:

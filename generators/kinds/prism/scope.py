@@ -20,6 +20,7 @@ from sparsenet.generators.expressions.arithmetic import parse
 from sparsenet.generators.expressions.duals import Dual
 from sparsenet.generators.expressions.formulas import Formula, apply, as_number, mentions
 from sparsenet.generators.expressions.integers import Undefined, constant
+from sparsenet.generators.kinds.prism import nesting
 from sparsenet.generators.kinds.prism.grammar import FUNCTIONS
 from sparsenet.generators.kinds.prism.syntax import Node, PlacedError, place, wrong
 
@@ -69,6 +70,7 @@ class Scope:
         self.renamed: Mapping[str, str] = {}
         self._constants: dict[str, Typed] = {}
         self._formulas: dict[str, Typed] = {}
+        self._levels: dict[int, int] = {}  # of each of those formulas, by its id
         self._pending: list[str] = []
 
     def declare(self, name: str, node: Node) -> None:
@@ -84,13 +86,14 @@ class Scope:
     @contextmanager
     def renaming(self, renamed: Mapping[str, str]) -> Iterator[None]:
         """Read expressions with these names replaced, for the duration."""
-        before = (self.renamed, self._formulas)
+        before = (self.renamed, self._formulas, self._levels)
         self.renamed = renamed
         self._formulas = {}
+        self._levels = {}
         try:
             yield
         finally:
-            self.renamed, self._formulas = before
+            self.renamed, self._formulas, self._levels = before
 
     def values(self) -> dict[str, float]:
         """The values of the constants that were given or have been used."""
@@ -157,9 +160,23 @@ class Scope:
         if self.declared[name].data != "formula":
             raise wrong(node, f"{name!r} is a variable; only constants may be used here")
         if name not in self._formulas:
-            with self._defining(name, node):
-                self._formulas[name] = self.typed(self.declared[name].children[1])
+            for earlier in (*nesting.prerequisites(name, self._unread_formula), name):
+                self._read_formula(earlier, node)
         return self._formulas[name]
+
+    def _unread_formula(self, name: str) -> Node | None:
+        node = self.declared.get(name)
+        is_unread = node is not None and node.data == "formula" and name not in self._formulas
+        return self.declared[name].children[1] if is_unread else None
+
+    def _read_formula(self, name: str, used: Node) -> None:
+        with self._defining(name, used):
+            found = self.typed(self.declared[name].children[1])
+        formula = nesting.regrouped(found.formula)
+        self._formulas[name] = Typed(formula, found.type)
+        self._levels[id(formula)] = nesting.levels_of(formula, self._levels)
+        if self._levels[id(formula)] > nesting.MOST_LEVELS:
+            raise wrong(self.declared[name], f"{name!r} is nested too deeply; use fewer levels")
 
     def undeclared(self, node: Node, name: str) -> Typed:
         """The meaning of a name that is not declared: an error, unless a subclass knows it."""
@@ -179,17 +196,27 @@ class Scope:
 
     def _constant(self, name: str, used: Node) -> Typed:
         if name not in self._constants:
-            word, _, value = self.declared[name].children
-            kind = DOUBLE if word in ("rate", "prob") else str(word or INT)
-            with self._defining(name, used), self.renaming({}):
-                if name in self.given:
-                    number = setting(name, self.given[name], kind)
-                elif value is None:
-                    raise self._unset(name)
-                else:
-                    number = self.fixed(value, NUMBERS if kind == DOUBLE else (kind,))
-            self._constants[name] = Typed(number, kind)
+            for earlier in (*nesting.prerequisites(name, self._unread_constant), name):
+                self._read_constant(earlier, used)
         return self._constants[name]
+
+    def _unread_constant(self, name: str) -> Node | None:
+        node = self.declared.get(name)
+        if node is None or node.data != "constant" or name in self._constants or name in self.given:
+            return None
+        return node.children[2]
+
+    def _read_constant(self, name: str, used: Node) -> None:
+        word, _, value = self.declared[name].children
+        kind = DOUBLE if word in ("rate", "prob") else str(word or INT)
+        with self._defining(name, used), self.renaming({}):
+            if name in self.given:
+                number = setting(name, self.given[name], kind)
+            elif value is None:
+                raise self._unset(name)
+            else:
+                number = self.fixed(value, NUMBERS if kind == DOUBLE else (kind,))
+        self._constants[name] = Typed(number, kind)
 
     def _unset(self, name: str) -> PlacedError:
         unset = [
@@ -221,11 +248,11 @@ class Scope:
     def _iff_of(self, _: Node, *sides: Node) -> Typed:
         return Typed(logic.folded(partial(apply, "equal"), self._truths(sides)), BOOL)
 
-    def _either_of(self, _: Node, *sides: Node) -> Typed:
-        return Typed(logic.any_of(self._truths(sides)), BOOL)
+    def _either_of(self, node: Node, *_: Node) -> Typed:
+        return Typed(logic.any_of(self._truths(nesting.operands_of(node))), BOOL)
 
-    def _both_of(self, _: Node, *sides: Node) -> Typed:
-        return Typed(logic.all_of(self._truths(sides)), BOOL)
+    def _both_of(self, node: Node, *_: Node) -> Typed:
+        return Typed(logic.all_of(self._truths(nesting.operands_of(node))), BOOL)
 
     def _complement_of(self, _: Node, operand: Node) -> Typed:
         return Typed(logic.negation(*self._truths([operand])), BOOL)
@@ -244,12 +271,14 @@ class Scope:
         return Typed(apply(COMPARISONS[sign], *self._numbers([left, right])[0]), BOOL)
 
     def _sum_of(self, node: Node, *_: object) -> Typed:
-        terms, kind = self._numbers(node.children[::2])
-        return Typed(_chained(terms, node.children[1::2], "add", 0.0), kind)
+        parts = nesting.unbracketed(node)
+        terms, kind = self._numbers(parts[::2])
+        return Typed(_chained(terms, parts[1::2], "add", 0.0), kind)
 
     def _product_of(self, node: Node, *_: object) -> Typed:
-        factors, kind = self._numbers(node.children[::2])
-        signs = node.children[1::2]
+        parts = nesting.unbracketed(node)
+        factors, kind = self._numbers(parts[::2])
+        signs = parts[1::2]
         return Typed(_chained(factors, signs, "multiply", 1.0), DOUBLE if "/" in signs else kind)
 
     def _power_of(self, _: Node, *parts: Node) -> Typed:
@@ -273,7 +302,8 @@ class Scope:
             dividend, divisor = (self.expect(x, (INT,)) for x in operands)
             # A negative divisor is an error in PRISM, and so is made 0, which is one everywhere.
             return Typed(apply("remainder", dividend, apply("maximum", divisor, 0.0)), INT)
-        values, kind = self._numbers(operands)
+        is_extreme = name in ("min", "max")
+        values, kind = self._numbers(nesting.operands_of(node) if is_extreme else operands)
         if name == "log":
             return Typed(apply("divide", *(apply("log", x) for x in values)), DOUBLE)
         if name == "round":

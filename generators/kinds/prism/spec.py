@@ -12,7 +12,7 @@ from sparsenet.core.names import position
 from sparsenet.core.options import MAX_COUNT
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.generators.description import Description, Rewards, WeightedStates
-from sparsenet.generators.expressions.formulas import Formula, substitute, value_of, variables_in
+from sparsenet.generators.expressions.formulas import Formula, value_of, variables_in
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.kinds.prism.modules import Command, Update, Variable
 from sparsenet.generators.kinds.prism.scope import BOOL, Scope, setting
@@ -38,11 +38,6 @@ class Prism(Description):
     labels: Mapping[str, Formula]
     rewards: tuple[Rewards, ...]
     is_discrete: bool
-
-    def of_queues(self, formula: Formula) -> Formula:
-        """A formula of the file's variables, as one of the model's queues."""
-        is_plain = all(value == ("variable", j) for j, value in self.values.items())
-        return formula if is_plain else substitute(formula, self.values)
 
     def state_labels(self) -> Mapping[str, Formula]:
         return self.labels

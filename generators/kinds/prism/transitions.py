@@ -7,9 +7,8 @@ event with `choices`, whose combinations are only formed in a state that enables
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations, product
-
-import numpy as np
+from itertools import product
+from typing import NamedTuple
 
 from sparsenet.core.errors import InputError
 from sparsenet.generators.event import Choice
@@ -17,6 +16,7 @@ from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.conditions import narrowed, pinned
 from sparsenet.generators.expressions.formulas import LARGEST, Formula, apply, mentions, total
 from sparsenet.generators.expressions.ranges import Range, range_of
+from sparsenet.generators.kinds.prism.enabled import EnabledCommands
 from sparsenet.generators.kinds.prism.modules import Command, Step, Update
 
 SLACK = 1e-5  # by which a command's probabilities may miss 1, as in PRISM
@@ -54,99 +54,80 @@ def transitions(steps: list[Step], box: Box, is_discrete: bool) -> Iterator[Tran
 
     In discrete time their rates are probabilities.
     """
-    enabled = _EnabledCommands(steps, box) if is_discrete else None
+    enabled = EnabledCommands(steps, box) if is_discrete else None
     for step in steps:
         _check_writers(step)
-        options = [[(c, u) for c in party for u in c.updates] for party in step.parties]
-        sizes = list(map(len, options))
+        sizes = [sum(len(command.updates) for command in party) for party in step.parties]
         if math.prod(sizes) > max(_MOST_MULTIPLIED, 2 * sum(sizes)):
-            yield _joint(step, options, box, enabled)
+            yield _joint(step, box, enabled)
             continue
-        for taken in product(*options):
-            found = _single(step.action, taken, box, is_discrete, enabled)
-            if found:
-                yield found
+        for commands in product(*step.parties):
+            yield from _fired(step.action, commands, box, is_discrete, enabled)
 
 
 def _check_writers(step: Step) -> None:
     """Refuse a step in which two parties set the same variable."""
-    written = [{j: c for c in p for u in c.updates for j in u.values} for p in step.parties]
-    for first, second in combinations(written, 2):
-        for j in first.keys() & second.keys():
+    earlier: set[int] = set()
+    for party in step.parties:
+        writers = {j: c for c in party for u in c.updates for j in u.values}
+        for j in earlier.intersection(writers):
             raise InputError(
-                f"{second[j].where} sets a global variable that another module sets in the same "
+                f"{writers[j].where} sets a global variable that another module sets in the same "
                 "action; leave it to one of them"
             )
+        earlier.update(writers)
 
 
-class _EnabledCommands:
-    """Counts the commands, or synchronised combinations of them, that a state enables.
+class _Branch(NamedTuple):
+    """An update of a command, in a box.
 
-    In discrete time PRISM picks one of those uniformly, so each probability is divided by the
-    count.
+    written:  its weight as it is written.
+    weight:   the same; but a command's probabilities are scaled to sum to 1 exactly.
+    is_sound: the condition that the weight is valid.
     """
 
-    def __init__(self, steps: list[Step], box: Box) -> None:
-        alone = [c.guard for step in steps if len(step.parties) == 1 for c in step.parties[0]]
-        self.counts = alone + [
-            logic.product_of(total(c.guard for c in party) for party in step.parties)
-            for step in steps
-            if len(step.parties) > 1
-        ]
-        nowhere = [(math.inf, -math.inf)] * len(box)
-        self.boxes = np.array([narrowed(count, box) or nowhere for count in self.counts])
-        self.alone = len(alone)
-
-    def count(self, box: Box) -> Formula:
-        """The formula of that count, for those states of the box that enable at least one."""
-        low, high = np.array(box).T
-        meets = ((self.boxes[..., 0] <= high) & (low <= self.boxes[..., 1])).all(axis=1)
-        near = np.flatnonzero(meets).tolist()
-        if len(near) == 1 and near[0] < self.alone:
-            return 1.0
-        return total(self.counts[k] for k in near)
+    command: Command
+    update: Update
+    written: Formula
+    weight: Formula
+    is_sound: Formula
 
 
-def _single(
+def _fired(
     action: str,
-    taken: tuple[tuple[Command, Update], ...],
+    commands: tuple[Command, ...],
     whole: Box,
     is_discrete: bool,
-    enabled: _EnabledCommands | None,
-) -> Transition | None:
-    """The transition that takes these updates at once; None if it can never happen."""
-    guard = logic.all_of(command.guard for command, _ in taken)
+    enabled: EnabledCommands | None,
+) -> Iterator[Transition]:
+    """The transitions that these commands can make at once, with one update of each."""
+    guard = logic.all_of(command.guard for command in commands)
     box = narrowed(guard, whole)
     if box is None:
-        return None
-    weights, sound = zip(*(_weight(*pair, box, is_discrete) for pair in taken), strict=True)
-    rate = logic.product_of(weights)
-    is_sound = logic.all_of(sound)
-    if rate == 0.0 and is_sound == 1.0:
-        return None
-    values = {j: value for _, update in taken for j, value in update.values.items()}
-    box = narrowed(rate, box) or box
-    shift, assign, fits = _changes(values, box, whole)
-    reach = tuple((j, range_of(value, box)) for j, value in values.items())
-    is_sound = logic.all_of([is_sound, logic.any_of([fits, apply("equal", rate, 0.0)])])
-    rate = logic.quotient(rate, enabled.count(box)) if enabled else rate
-    return Transition(action, guard, rate, is_sound, taken, reach, shift, assign)
+        return
+    count = enabled.count(box, commands) if enabled else 1.0
+    for branches in product(*(_branches(command, box, is_discrete) for command in commands)):
+        rate = logic.product_of(branch.weight for branch in branches)
+        is_sound = logic.all_of(branch.is_sound for branch in branches)
+        if rate == 0.0 and is_sound == 1.0:
+            continue
+        taken = tuple((branch.command, branch.update) for branch in branches)
+        values = {j: value for _, update in taken for j, value in update.values.items()}
+        moving = narrowed(logic.product_of(branch.written for branch in branches), box) or box
+        shift, assign, fits = _changes(values, moving, whole)
+        reach = tuple((j, range_of(value, moving)) for j, value in values.items())
+        is_sound = logic.all_of([is_sound, logic.any_of([fits, apply("equal", rate, 0.0)])])
+        rate = logic.quotient(rate, count)
+        yield Transition(action, guard, rate, is_sound, taken, reach, shift, assign)
 
 
-def _weight(
-    command: Command, update: Update, box: Box, is_discrete: bool
-) -> tuple[Formula, Formula]:
-    """The weight of an update, and the condition that it is valid.
-
-    A command's probabilities are scaled to sum to 1 exactly.
-    """
-    weight = pinned(update.weight, box)
-    is_sound = _within(weight, (0.0, math.inf), box)
-    if not is_discrete:
-        return weight, is_sound
-    whole = total(pinned(other.weight, box) for other in command.updates)
+def _branches(command: Command, box: Box, is_discrete: bool) -> Iterator[_Branch]:
+    weights = [pinned(update.weight, box) for update in command.updates]
+    whole = total(weights) if is_discrete else 1.0
     is_whole = _within(whole, (1 - SLACK, 1 + SLACK), box)
-    return logic.quotient(weight, whole), logic.all_of([is_sound, is_whole])
+    for update, weight in zip(command.updates, weights, strict=True):
+        is_sound = logic.all_of([_within(weight, (0.0, math.inf), box), is_whole])
+        yield _Branch(command, update, weight, logic.quotient(weight, whole), is_sound)
 
 
 def _within(value: Formula, ends: Range, box: Box) -> Formula:
@@ -201,22 +182,17 @@ def _step(j: int, value: Formula, box: Box) -> int | None:
     return int(step) if is_step else None
 
 
-def _joint(
-    step: Step,
-    options: list[list[tuple[Command, Update]]],
-    box: Box,
-    enabled: _EnabledCommands | None,
-) -> Transition:
+def _joint(step: Step, box: Box, enabled: EnabledCommands | None) -> Transition:
     """One transition with `choices`, for a step with too many combinations to multiply out."""
     parts = [
-        list(filter(None, (_single("", (pair,), box, bool(enabled), None) for pair in own)))
-        for own in options
+        [t for command in party for t in _fired("", (command,), box, bool(enabled), None)]
+        for party in step.parties
     ]
     choices = tuple(tuple(Choice(t.formula, _new_values(t)) for t in own) for own in parts)
     guard = logic.all_of(logic.any_of(c.guard for c in party) for party in step.parties)
     rate = logic.product_of(total(choice.weight for choice in own) for own in choices)
     rate = logic.quotient(rate, enabled.count(narrowed(guard, box) or box)) if enabled else rate
-    taken = tuple(pair for own in options for pair in own)
+    taken = tuple((c, u) for party in step.parties for c in party for u in c.updates)
     reach = tuple(pair for own in parts for t in own for pair in t.reach)
     return Transition(step.action, guard, rate, 1.0, taken, reach, choices=choices)
 
