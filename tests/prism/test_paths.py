@@ -174,8 +174,10 @@ def test_the_first_state_is_the_least_by_its_values(seed):
     assert [own.value for own in found.properties] == list(np.dot(firsts, [1000, 100, 10, 1]))
 
 
-def test_a_tie_is_settled_in_the_first_state():
+def test_a_tie_is_settled_in_the_first_state(tmp_path):
     text = """dtmc module m x : [-2..2] init 0;
         [] x=0 -> 0.5 : (x'=-2) + 0.5 : (x'=1); [] x=-2 -> 0.3 : (x'=2) + 0.7 : (x'=1); endmodule"""
     assert value(text, "filter(first, x)") == -2
     assert value(text, "filter(first, P=? [ F x=2 ]) = 0.3") is True
+    sn.export(model(text), tmp_path / "signed.tra")
+    assert sn.check(tmp_path / "signed.tra", "filter(first, x)")[0].value == -2

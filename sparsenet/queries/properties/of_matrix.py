@@ -126,8 +126,12 @@ class MatrixStates(AllStates):
         return self.scope.matrix.chain
 
     def order(self) -> Iterator[Floats]:
-        """That of the rows."""
-        yield 1.0 * self.scope.matrix.block.numbers
+        """The values of its variables if it has any, as for the model that it may have come from;
+        and then the number of the row."""
+        matrix = self.scope.matrix
+        for values in self.scope.written.variables.values():
+            yield 1.0 * matrix.own(np.asarray(values))
+        yield 1.0 * matrix.block.numbers
 
     def values(self, formula: Formula) -> Floats:
         return np.broadcast_to(value_of(formula, self.scope.columns.__getitem__), len(self.initial))
