@@ -78,7 +78,8 @@ matrix = together(
     ),
     click.option("--sheet", metavar="NAME", help="Of a workbook; or a .mat file's variable."),
     click.option("--layout", metavar="KIND", help="Of a table: list, square or labelled."),
-    click.option("--column", metavar="NAME", help="Of a list: the column with the values."),
+    click.option("--ends", metavar="FROM,TO", help="Of a list: the columns with the states."),
+    click.option("--column", metavar="NAME", help="Of a list: the column of values, or none."),
     click.option("--decimal", metavar="MARK", help="Of a table: point or comma."),
     click.option("--names", metavar="HOW", help="Of a table's states: exact or loose."),
 )

@@ -32,7 +32,8 @@ class Caption:
                 understood; or "pairs" if the table has no numbers.
     scale:      the factor that turns the numbers into rates, as for rates in per cent.
     by_columns: whether the state that is left was in the table's columns, if the table said.
-    rowless:    the states that have a column and no row.
+    rowless:    the states that the table enters, but gives no row.
+    unfit:      those of VALUES that the numbers may not be taken for, each with the reason.
     fault:      why the table cannot be solved as it was read, if it cannot.
     """
 
@@ -42,6 +43,7 @@ class Caption:
     scale: float = 1.0
     by_columns: bool | None = None
     rowless: tuple[str, ...] = ()
+    unfit: Mapping[str, str] = field(default_factory=dict)
     fault: str = ""
 
 

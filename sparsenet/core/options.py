@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -11,7 +12,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.names import position
 
 # The keywords that say how to read a table.
-READING = ("values", "sheet", "layout", "column", "decimal", "names")
+READING = ("values", "sheet", "layout", "ends", "column", "decimal", "names")
 DEFAULT_TOL = 1e-8
 DEFAULT_RTOL = 1e-6
 LEAST_TOL = 1e-14  # the smallest tolerance that double precision allows
@@ -44,7 +45,8 @@ def option(keyword: str, value: object = None, *, metavar: str = "") -> str:
         return f"{keyword}=" + ("" if value is None else repr(value))
     prefix = "--no-" if value is False else "--"
     flag = prefix + _FLAGS.get(keyword, keyword).replace("_", "-")
-    return f"{flag} {metavar if isinstance(value, bool | None) else value}".rstrip()
+    shown = metavar if isinstance(value, bool | None) else shlex.quote(str(value))
+    return f"{flag} {shown}".rstrip()
 
 
 def setting_of(name: str) -> str:

@@ -34,6 +34,9 @@ def interpreted(
     sums = RowSums(source, entries, bool(values or caption.values))
     if caption.values and not values:
         values = _by_heading(sums, caption, kind)
+    unfit = caption.unfit.get(values or _USUAL.get(kind or "", ""))
+    if unfit:
+        raise InputError(f"matrix: {unfit}")
     if values:
         found = _read_as(sums, caption, values)
     else:
@@ -66,9 +69,14 @@ def _by_heading(sums: RowSums, caption: Caption, kind: str | None) -> str:
     if values == "times" and sums.any(np.diff(sums.off.indptr) > 1):
         raise InputError(
             f"{said} has mean times, and a state has several; if they are those of events that "
-            f"compete, give {option('values', 'times')}, or else write rates"
+            f"compete, give {option('values', 'times')}, or else write rates{_or_once(caption)}"
         )
     return values
+
+
+def _or_once(caption: Caption) -> str:
+    once = f". If each row is one move that was seen, give {option('column', 'none')}"
+    return once if caption.unfit else ""
 
 
 def _choice(*values: str) -> str:
@@ -92,13 +100,14 @@ def _undeclared(sums: RowSums, caption: Caption, kind: str | None) -> Interprete
 def _doubtful(caption: Caption) -> InputError:
     if caption.doubt == "pairs":
         return InputError(
-            f"matrix: it has no column of numbers; give {option('values', 'counts')} if each row "
+            f"matrix: it has no column of values; give {option('values', 'counts')} if each row "
             f"is a step that was seen, or {option('values', 'rates')} if each has the rate 1"
         )
     if caption.doubt == "unknown":
         return InputError(
             f"matrix: the column {caption.heading!r} does not say what its numbers are; give "
-            f"{option('values', 'rates')}, or probabilities, counts, percent or times"
+            f"{option('values', 'rates')}, or probabilities, counts, percent or times, with "
+            f"{option('column', caption.heading)}{_or_once(caption)}"
         )
     doubt = str(caption.doubt)
     return InputError(
@@ -140,7 +149,7 @@ def _remarks(sums: RowSums, caption: Caption, values: str | None, kind: str) -> 
     notes = []
     taken = values or _USUAL[kind]
     column = f"the column {caption.heading!r}"
-    if caption.values not in (None, taken):
+    if caption.heading and caption.values not in (None, taken):
         notes.append(f"{column} was taken as {_SPOKEN.get(taken, taken)}")
     elif sums.source.kind not in (None, kind):
         notes.append(f"the file's time is {sums.source.kind}, and was taken as {kind}")
@@ -154,5 +163,5 @@ def _remarks(sums: RowSums, caption: Caption, values: str | None, kind: str) -> 
             f"steps give {option('values', 'probabilities')}"
         )
     if caption.rowless:
-        notes.append(f"{listing(caption.rowless)} has no row, and absorbs")
+        notes.append(f"{listing(caption.rowless)} has no row, so it is never left and absorbs")
     return notes

@@ -83,6 +83,7 @@ def load_chain(
     values: str | None = None,
     sheet: str | None = None,
     layout: str | None = None,
+    ends: str | None = None,
     column: str | None = None,
     decimal: str | None = None,
     names: str | None = None,
@@ -103,12 +104,15 @@ def load_chain(
         Of a workbook; or the variable of a .mat file.
     layout
         A "list" of transitions, "square", or "labelled" on its first row and column.
+    ends
+        The columns of a list that are from and to, as "before,after".
     column
-        The one of a list that has the values.
+        The one of a list that has the values; "none" if each row counts once.
     decimal
         "point" or "comma"; the other sets off thousands.
     names
-        "exact" if every label is a state of its own, or "loose" to ignore case and spacing.
+        "exact" if every label is a state of its own, or "loose" to ignore case and spacing,
+        and to take a column such as `All` or `cost` for totals or rewards.
 
     Returns
     -------
@@ -130,7 +134,7 @@ def load_chain(
     from sparsenet.io import formats
     from sparsenet.solvers.engines.engine import select
 
-    options = dict(zip(READING, (values, sheet, layout, column, decimal, names), strict=True))
+    options = dict(zip(READING, (values, sheet, layout, ends, column, decimal, names), strict=True))
     if not formats.is_table(path) and not isinstance(path, str | os.PathLike):
         raise wrong_type("path", path, "the path of a file, or a pandas table")
     read = formats.read_frame if formats.is_table(path) else formats.read_chain

@@ -180,9 +180,21 @@ class RowSums:
     def wrong_sum(self, is_wrong: Mask, whole: int) -> InputError:
         row = self.comm.argmax(is_wrong)
         total = self.comm.sum(float(self.total[self.off.numbers == row].sum()))
+        remedy = self._remedy(whole)
+        if whole and option("values", "counts") not in remedy and self._several_fall_short():
+            remedy += (
+                f". If a column was left out, {option('values', 'counts')} divides each row by "
+                "its sum"
+            )
         return InputError(
-            f"matrix: row {self.name(row)} sums to {total:.6g}, not {whole}; {self._remedy(whole)}"
+            f"matrix: row {self.name(row)} sums to {total:.6g}, not {whole}; {remedy}"
         )
+
+    def _several_fall_short(self) -> bool:
+        """Whether several rows with self-loops sum to less than 1, or else to less than 100."""
+        whole = 100 if self.any(self.total > 2) else 1
+        is_short = (self.diagonal > 0) & (self.total < whole * (1 - LIMIT))
+        return self.comm.sum(int(is_short.sum())) > 1
 
     def _remedy(self, whole: int) -> str:
         """The likeliest cure for rows that do not sum to `whole`, for a message."""

@@ -30,6 +30,11 @@ __all__ = ["Reading", "is_table", "read_chain", "read_frame", "read_values", "un
 
 _PACKED = r"(\.(gz|xz|bz2|zip|tar|tgz))*$"
 _MOST_MEMBERS = 10_000  # of a tar archive
+# How text begins that is surely no table. A label such as <5 or [0,10) does not begin so.
+_OTHER_LANGUAGES = {
+    "XML or HTML": r"<[?!]|<[a-z][\w:.-]*(\s[^<>]*)?>\s*(<|\n)",
+    "JSON or a nested list": r'\{\s*"[^"\n]*"\s*:|\[\s*[\[{]',
+}
 _ONE_FILE = "holds {} files; unpack it, and name the one with the transitions"
 
 
@@ -55,7 +60,9 @@ def read_frame(frame: Any, comm: Comm, reading: Reading) -> Chain:
         frames.read(frame, triplets)
         return triplets.chain("")
     except InputError as error:
-        raise InputError(f"matrix: {error}") from None
+        needs_loading = re.search(r"\b(layout|ends|column|decimal|names)=", str(error))
+        where = ". Pass the table to sn.load_chain with that keyword" if needs_loading else ""
+        raise InputError(f"matrix: {error}{where}") from None
 
 
 def _read(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int = 0) -> None:
@@ -86,6 +93,9 @@ def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
     first = text.peek().lower()
     if not first:
         raise InputError("is empty; write it again")
+    for language, opening in _OTHER_LANGUAGES.items():
+        if re.match(opening, text.sample(), re.IGNORECASE):
+            raise InputError(f"it holds {language}, and {tabular.NOT_A_CHAIN}")
     if first.startswith("# created by octave") and text.sample().count("# name:") > 1:
         raise InputError("is Octave's text, with several variables; write it with save -v7")
     if first.startswith("%%matrixmarket") or suffix == ".mtx":

@@ -21,6 +21,7 @@ class Reading:
     values: str | None = None
     sheet: str | None = None
     layout: str | None = None
+    ends: str | None = None
     column: str | None = None
     decimal: str | None = None
     names: str | None = None
@@ -40,5 +41,6 @@ class Reading:
         if not has_sheets:
             options.refuse_unused("a file that is no workbook or .mat file", sheet=self.sheet)
         if not is_table:
-            given = {key: getattr(self, key) for key in ("layout", "column", "decimal", "names")}
+            keys = ("layout", "ends", "column", "decimal", "names")
+            given = {key: getattr(self, key) for key in keys}
             options.refuse_unused("a file that is no table", **given)

@@ -8,6 +8,7 @@ import numpy as np
 from sparsenet.core.chain import Caption, Chain, Reward
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array, Floats, Ints
+from sparsenet.core.options import option
 from sparsenet.core.parallel import memory
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.io.formats.reading import Reading
@@ -177,6 +178,9 @@ class Triplets:
         values = self.reading.values or caption.values
         said = f"{count:,} of its rows repeat a pair"
         if values == "times":
-            raise InputError(f"{said} of states, and mean times do not add up; keep one of each")
+            raise InputError(
+                f"{said} of states, and mean times do not add up; keep one of each. If each row is "
+                f"one move that was seen, give {option('column', 'none')}"
+            )
         if values != "counts":
             self.notes.append(f"{said} of states; their values were added")

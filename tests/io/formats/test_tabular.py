@@ -111,7 +111,7 @@ def test_an_ordinary_table(table, text, right, kind):
         (",sun,rain,All / sun,90,10,100 / rain,8,12,20 / All,98,22,120", "sums to", WEATHER),
         ("sun,sun,9 / sun,rain,1 / rain,sun,2 / rain,rain,3", "sums to 10", WEATHER),
         ("from,to,flux / up,down,1 / down,up,4", "'flux'", REPAIR),
-        ("from,to / a,a / a,b / b,a / a,a", "no column of numbers", {"a": 0.75, "b": 0.25}),
+        ("from,to / a,a / a,b / b,a / a,a", "no column of values", {"a": 0.75, "b": 0.25}),
         ("Mean times / ,up,down / up,,40 / down,10,", "'Mean times'", REPAIR),
         ("Observed counts / ,a,b / a,0,7 / b,3,0", "'Observed counts'", {"a": 0.5, "b": 0.5}),
         (

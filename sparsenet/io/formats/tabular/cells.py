@@ -25,6 +25,7 @@ ALL = slice(None)
 MAX_BYTES = 2**29  # the greatest size of a workbook's XML, or of a table with named columns
 MOST_TITLES = 50  # lines that may stand above the header
 EXTRA_CELL = "{} is a cell too many; write decimals with a point, or separate by semicolons"
+SAMPLE = 20_000  # the first rows, by which a long table is judged
 _SPARE_CELLS = 10**7  # the most cells that padding the short rows may add
 
 
@@ -76,6 +77,14 @@ class Cells:
         """The table of these rows and columns, each given by a slice, a list or a mask."""
         value, marks, ids = (a[rows][:, columns] for a in (self.value, self.marks, self.ids))
         return replace(self, value=value, marks=marks, ids=ids, lines=self.lines[rows])
+
+    def sample(self) -> "Cells":
+        return self.take(slice(SAMPLE))
+
+    def text_columns(self) -> list[int]:
+        """The columns that have more text than numbers."""
+        sample = self.sample()
+        return np.flatnonzero(sample.is_text.sum(axis=0) > sample.is_number.sum(axis=0)).tolist()
 
     def distinct(self) -> tuple[Ints, list[str]]:
         """Each cell's index among the distinct texts, and those texts in the order of reading."""
@@ -179,7 +188,9 @@ def _separator(text: Text) -> str:
         text.line()
         if declared[1].isascii():
             return declared[1]
-    lines = [line for line in re.sub(r'"[^"]*"', "", text.sample()).split("\n") if line.strip()]
+    # A mark in quotes or brackets, as in R's label [,1], is part of a cell.
+    sample = re.sub(r'"[^"]*"|\[[^][\n]*\]|\([^()\n]*\)', "x", text.sample())
+    lines = [line for line in sample.split("\n") if line.strip()]
     lines = [line for line in lines if re.search(r"\d", line) and line[0] != "#"] or lines
     shares = {mark: np.mean([mark in line for line in lines or [""]]) for mark in ";\t,|"}
     # A comma may be a decimal mark, and outside Markdown a bar may be part of a name.

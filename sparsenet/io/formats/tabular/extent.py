@@ -7,11 +7,13 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Mask
+from sparsenet.core.names import listing
 from sparsenet.io.formats.tabular import words
 from sparsenet.io.formats.tabular.cells import ALL, MOST_TITLES, Cells
 from sparsenet.io.formats.tabular.numerals import ABSENT
 
 _SAMPLE = 2000  # the first rows, by which a table is judged
+_ANOTHER_TABLE = "this is one of two tables; keep one table in each file or sheet"
 # A ruled line, or a code fence of Markdown.
 _RULE = re.compile(r"```\w*|[-=:+_* ]*[-=_*]{3}[-=:+_* ]*")
 
@@ -41,10 +43,43 @@ def extent_of(cells: Cells) -> Extent:
         raise InputError("is empty; add the data")
     top = _top(cells.take(slice(_SAMPLE)))
     stop = top + _bottom(cells.take(slice(top, None)))
+    _refuse_table_above(cells.take(slice(top)))
     titles = [_line(cells, i) for i in range(top)]
     footnotes = [_line(cells, i) for i in range(stop, cells.height)]
     table = _with_corner(_without_margins(cells.take(slice(top, stop))))
     return Extent(table, titles, comments + footnotes)
+
+
+def _refuse_table_above(titles: Cells) -> None:
+    """Refuse titles among which two rows in turn are mostly numbers."""
+    numbers = titles.is_number.sum(axis=1)
+    is_data = (numbers > 1) & (numbers > titles.is_text.sum(axis=1))
+    rows = np.flatnonzero(is_data[1:] & is_data[:-1])
+    if len(rows):
+        raise InputError(f"{titles.place} {titles.lines[rows[0]]}: {_ANOTHER_TABLE}")
+
+
+def second_table(table: Cells) -> InputError | None:
+    """An error that names a second table below or beside this one, if there seems to be one.
+
+    It serves to explain why a table could not be read, and is no reason to refuse one that could.
+    """
+    cells = table.take(slice(_SAMPLE))
+    header = cells.row(0)
+    words_of_header = list(filter(None, header))
+    twice = {word for word in words_of_header if words_of_header.count(word) > 1}
+    if len(twice) > 1 and not cells.is_number[0].all():
+        return InputError(f"its header has {listing(sorted(twice))} twice: {_ANOTHER_TABLE}")
+    codes = cells.distinct()[0]
+    has_number = cells.is_number.any(axis=1)
+    is_apart = np.diff(cells.lines, prepend=0) > 1
+    is_apart[1:] |= cells.is_filled[:-1].sum(axis=1) == 1  # it follows a title
+    is_header = is_apart & ~has_number & (cells.is_text.sum(axis=1) > 1)
+    is_header |= (codes == codes[0]).all(axis=1) & ~cells.is_number[0].all()
+    rows = np.flatnonzero(is_header[2:-1] & has_number[3:]) + 2
+    if len(rows) and has_number[1]:
+        return InputError(f"{cells.place} {cells.lines[rows[0]]}: {_ANOTHER_TABLE}")
+    return None
 
 
 def _line(cells: Cells, i: int) -> str:
@@ -90,9 +125,9 @@ def _top(cells: Cells) -> int:
 
 
 def _names_ends(header: list[str]) -> bool:
-    """Whether a row of three cells or more has one that means "from" and one that means "to"."""
-    ends = [end for end, plainness in map(words.end_of, header) if plainness > 1]
-    return len(set(ends)) == 2 and sum(map(bool, header)) > 2
+    """Whether a row has a cell that means "from" and one that means "to", and is no short title."""
+    ends = [end for end, plainness in map(words.end_of, header) if plainness >= words.SYNONYM]
+    return len(set(ends)) == 2 and sum(map(bool, header)) >= min(3, len(header))
 
 
 def _is_comment(cells: Cells, i: int) -> bool:

@@ -30,7 +30,7 @@ def is_counting(labels: Sequence[str]) -> bool:
     """Whether labels only count from 0 or 1, as those that pandas, R and MATLAB make up do."""
 
     def number(label: str) -> float:
-        return numerals.parsed(re.sub(r"^(V|X|Var|Column|Row) ?", "", label))[0]
+        return numerals.parsed(re.sub(r"^(V|X|Var|Column|Row) ?", "", _without_brackets(label)))[0]
 
     return any(all(number(x) == k for k, x in enumerate(labels, first)) for first in (0, 1))
 
@@ -53,6 +53,8 @@ def align(rows: list[str], columns: list[str], is_exact: bool, is_sure: bool) ->
             raise InputError(
                 f"its rows and columns need the same labels, each once; correct {what}"
             )
+    rows = list(map(_without_brackets, rows))
+    columns = list(map(_without_brackets, columns))
     if not is_exact:
         rows = _without_ends(rows)
         columns = _without_ends(columns)
@@ -82,6 +84,11 @@ def align(rows: list[str], columns: list[str], is_exact: bool, is_sure: bool) ->
     if columnless:
         notes.append(f"no column leads to {listing(columnless)}")
     return Alignment(rows + rowless, states, notes)
+
+
+def _without_brackets(label: str) -> str:
+    """The number in a label that R prints for a row or a column with no name: [1,] or [,1]."""
+    return re.sub(r"^\[(?:,(\d+)|(\d+),)\]$", r"\1\2", label)
 
 
 def _by_position(rows: list[str], columns: list[str], is_sure: bool) -> Alignment | None:

@@ -6,55 +6,57 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsenet.core.chain import ROUNDED, Caption, kind_of_values
+from sparsenet.core.chain import VALUES, Caption, kind_of_values
 from sparsenet.core.errors import InputError, SparsenetWarning
 from sparsenet.core.kernels.compiled import Floats, Ints, Mask
-from sparsenet.core.names import folded, listing, position
+from sparsenet.core.names import folded, listing
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
-from sparsenet.io.formats.tabular import numerals, words
+from sparsenet.io.formats.tabular import margins, numerals, roles, words
 from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, Cells
-from sparsenet.io.formats.tabular.layout import Layout, named_ends, text_columns
-from sparsenet.io.formats.tabular.numerals import PERCENT
+from sparsenet.io.formats.tabular.layout import Layout
 from sparsenet.io.formats.triplets import Triplets
 
 _MOST_COMPARED = 100_000  # names that are searched for two spelt almost alike
-# The order in which columns are chosen for the values, by what their headings mean.
-_PREFERRED = ("rates", "probabilities", "percent", "counts", "neutral", "times", None)
+_MOST_WITH_TOTALS = 1000  # states of a list that may be a square with totals, unpivoted
 
 
 def read(layout: Layout, triplets: Triplets) -> None:
-    assert layout.ends
-    ends = list(layout.ends)
     reading = triplets.reading
-    header, body = _with_units(layout.header or [""] * layout.body.width, layout.body, ends)
-    body = _without_totals(body, ends, triplets.notes)
+    header = layout.header or [""] * layout.body.width
+    ends = roles.ends_of(header, layout.body, reading)
+    header, body = _with_units(header, layout.body, list(ends))
+    body = _without_totals(body, list(ends), triplets.notes)
     if not body.height:
         raise InputError("has a header but no rows; add the data")
-    others = [j for j in range(body.width) if j not in ends]
-    column = _value_column(header, body, others, reading)
-    _check_header(layout, header, body, column, triplets.notes)
-    values = np.ones(body.height) if column is None else _values(body, column, triplets)
-    states, names = _states(body.take(ALL, ends), reading)
+    is_named = bool(reading.ends or roles.named_ends(header))
+    if layout.header and not is_named:
+        first, second = (header[j] for j in ends)
+        triplets.notes.append(f"the columns {first!r} and {second!r} were taken as from and to")
+    states, names = _states(body.take(ALL, list(ends)), reading)
+    columns = roles.Values(header, body, ends, states)
+    column = columns.column(reading.column, reading.values)
+    values = _values(columns, column, triplets)
+    caption = replace(_caption(columns, column, reading), unfit=_unfit(columns, column, reading))
     keep, states, names = _without_margin(states, names, values, triplets)
     body = body.take(keep)
     values = values[keep]
-    if column is not None:
-        is_wrong = (values < 0) & (states[:, 0] != states[:, 1])
-        cause = "{} is negative; give a rate or probability"
-        body.take(ALL, [column]).refuse(is_wrong[:, None], cause)
-    caption = _caption(header, body, column)
-    fault = "" if reading.names else _twins(states, names)
-    by_columns = False if layout.header and named_ends(header) else None
-    triplets.caption = replace(caption, fault=fault, by_columns=by_columns)
+    is_left, is_entered = (np.bincount(end, minlength=len(names)) > 0 for end in states.T)
+    triplets.caption = replace(
+        caption,
+        fault="" if reading.names else _twins(names, is_left & is_entered),
+        by_columns=False if is_named else None,
+        rowless=tuple(np.array(names, object)[~is_left]),
+    )
+    if not is_entered.all():
+        triplets.notes.append(f"no row leads to {listing(np.array(names, object)[~is_entered])}")
     triplets.kind = caption.values and kind_of_values(caption.values)
     triplets.size = len(names)
     triplets.has_loops = not (values < 0).any()
     triplets.names = None if names == list(map(str, range(len(names)))) else names
     triplets.add(states[:, 0], states[:, 1], values)
-    for j in others:
-        is_index = j == 0 and layout.header and not header[j] and not (body.value[:, j] % 1).any()
-        if j != column and not is_index:
+    for j in range(body.width):
+        if j not in (*ends, column) and not roles.is_index(header, j):
             _other_column(header[j], body.take(ALL, [j]), states, values, triplets)
 
 
@@ -81,71 +83,51 @@ def _without_totals(body: Cells, ends: list[int], notes: list[str]) -> Cells:
     return body.take(np.delete(np.arange(body.height), rows))
 
 
-def _value_column(
-    header: list[str], body: Cells, others: list[int], reading: Reading
-) -> int | None:
-    """Which of the `others` has the values; None if the list has only pairs of states."""
-    if reading.column is not None:
-        names = [header[j] for j in others]
-        return others[position("column", reading.column, names, option("column"))]
-    said = {j: words.meaning(header[j]) for j in others}
-    said |= {j: "neutral" for j in others if header[j] and words.is_neutral(header[j])}
-    texts = text_columns(body)
-    numeric = [j for j in others if j not in texts and body.is_number[:, j].any()]
-    numeric = numeric or [j for j in others if said[j]] or (others if len(others) == 1 else [])
-    numeric = [j for j in numeric if said[j] or not _counts_rows(body, j)] or numeric
-    for wanted in (reading.values or "", *_PREFERRED):
-        found = [j for j in numeric if said[j] == wanted]
-        found = [j for j in found if header[j]] or found[:1]
-        plain = [j for j in found if len(words.split(header[j])) == 1 and wanted]
-        found = plain or found
-        if len(found) > 1:
-            raise InputError(
-                f"the columns {listing([header[j] for j in found])} may each have the values; "
-                f"choose one with {option('column', metavar='NAME')}"
-            )
-        if found:
-            return found[0]
-    return None
-
-
-def _counts_rows(body: Cells, j: int) -> bool:
-    return body.value[0, j] in (0, 1) and bool((np.diff(body.value[:, j]) == 1).all())
-
-
-def _check_header(
-    layout: Layout, header: list[str], body: Cells, column: int | None, notes: list[str]
-) -> None:
-    """Refuse a header that is really a row of data with a spoilt number; else note the ends."""
-    if layout.header is None or not layout.ends or named_ends(header):
-        return
-    first, second = (header[j] for j in layout.ends)
-    if column is not None and not words.meaning(header[column]):
-        states = body.take(ALL, list(layout.ends)).distinct()[1]
-        if first in states or second in states:
-            raise InputError(f"its first row has {header[column]!r} for a number; correct it")
-    notes.append(f"the columns {first!r} and {second!r} were taken as from and to")
-
-
-def _values(body: Cells, column: int, triplets: Triplets) -> Floats:
+def _values(columns: roles.Values, column: int | None, triplets: Triplets) -> Floats:
+    """The number of each row, which is 1 if no column has them."""
+    body = columns.body
+    if column is None:
+        ends = body.take(ALL, list(columns.ends))
+        codes, names = ends.distinct()
+        headings = [columns.header[j] for j in columns.ends]
+        is_header = (np.array(names, object)[codes] == headings).all(axis=1, keepdims=True)
+        ends.refuse(is_header, "the header comes again; remove it, or keep one table in a file")
+        return np.ones(body.height)
     cells = body.take(ALL, [column])
     cells.refuse(~cells.is_filled, "{} is not a number; give one, or remove the row")
-    return cells.numbers(triplets.reading.decimal, triplets.notes)[:, 0]
+    values = cells.numbers(triplets.reading.decimal, triplets.notes)
+    is_move = columns.states[:, :1] != columns.states[:, 1:]
+    cells.refuse((values < 0) & is_move, "{} is negative; give a rate or probability")
+    return values[:, 0]
 
 
-def _caption(header: list[str], body: Cells, column: int | None) -> Caption:
+def _caption(columns: roles.Values, column: int | None, reading: Reading) -> Caption:
     """What the heading of the column of values says about them."""
     if column is None:
-        return Caption(doubt="pairs")
-    heading = header[column]
-    has_signs = bool(body.has(PERCENT)[:, column].any())
-    values = words.meaning(heading)
-    if has_signs and values != "rates":
-        return Caption("percent", heading or "%")
+        return Caption("counts") if reading.column else Caption(doubt="pairs")
+    heading = columns.header[column]
+    values = columns.meaning(column)
+    if values != words.meaning(heading) or columns.body.has(numerals.PERCENT)[:, column].any():
+        return Caption(values, heading or "%")
     is_unknown = values is None and not words.is_neutral(heading)
-    is_rate = words.has_rate(heading) or (body.value[:, column] < 0).any()
+    is_rate = words.has_rate(heading) or (columns.body.value[:, column] < 0).any()
     scale = 0.01 if values == "percent" and is_rate else 1.0
     return Caption(values, heading, doubt="unknown" if is_unknown else None, scale=scale)
+
+
+def _unfit(columns: roles.Values, column: int | None, reading: Reading) -> dict[str, str]:
+    """The meanings under which the values would not come from this `column`, each with a message.
+
+    A program may say what the numbers are only after it has loaded the table.
+    """
+    found = {}
+    for values in VALUES:
+        try:
+            if columns.column(reading.column, values) != column:
+                found[values] = f"it was read for other values; load it with values={values!r}"
+        except InputError as error:
+            found[values] = str(error)
+    return found
 
 
 def _states(ends: Cells, reading: Reading) -> tuple[Ints, list[str]]:
@@ -180,33 +162,32 @@ def _without_margin(
 
     Returns the rows to keep, their states, and the names.
     """
-    if len(names) > 1000 or triplets.reading.names:
+    if len(names) > _MOST_WITH_TOTALS or triplets.reading.names == "exact":
         return ALL, states, names
-    for t, name in enumerate(names):
-        if words.is_total(name) or name == "All":
-            is_total = states[:, 1] == t
-            given, summed = (
-                np.delete(np.bincount(states[:, 0], values * w, len(names)), t)
-                for w in (is_total, ~is_total)
-            )
-            if len(names) > 2 and given.any() and np.allclose(given, summed, ROUNDED, 0):
-                triplets.notes.append(f"{name!r} has totals, and is no state")
-                keep = (states != t).all(axis=1)
-                return keep, states[keep] - (states[keep] > t), names[:t] + names[t + 1 :]
+    for t in (t for t, name in enumerate(names) if words.may_be_total(name)):
+        matrix = np.zeros((len(names), len(names)))
+        np.add.at(matrix, tuple(states.T), values)
+        others = np.arange(len(names)) != t
+        totals = matrix[others, t]
+        if not totals.any() or margins.wrong_totals(matrix[others][:, others], totals).any():
+            continue
+        row = t if matrix[t].any() else None
+        if margins.are_totals(names[t], matrix, row, t, names, triplets.reading):
+            triplets.notes.append(f"{names[t]!r} has totals, and is no state")
+            keep = (states != t).all(axis=1)
+            return keep, states[keep] - (states[keep] > t), names[:t] + names[t + 1 :]
     return ALL, states, names
 
 
-def _twins(states: Ints, names: list[str]) -> str:
+def _twins(names: list[str], is_passed: Mask) -> str:
     """Warn of two names that differ only in letter case or spacing.
 
-    If one of them is never left or never entered, it is likely a slip, and the reason for
-    refusing the table is returned. Otherwise the result is "".
+    `is_passed` marks the states that are both entered and left. If one of the two is not, it is
+    likely a slip, and the reason for refusing the table is returned. Otherwise the result is "".
     """
     are_digits = "".join(names).isdigit()
     if are_digits and not re.search(r",0\d", "," + ",".join(names)):
         return ""
-    is_left, is_entered = (np.bincount(end, minlength=len(names)) > 0 for end in states.T)
-    is_passed = is_left & is_entered
     seen: dict[str, int] = {}
     pairs = [[seen.setdefault(folded(x), k), k] for k, x in enumerate(names[:_MOST_COMPARED])]
     twins = [pair for pair in pairs if pair[0] != pair[1]]
@@ -229,7 +210,7 @@ def _other_column(
     name: str, cells: Cells, states: Ints, values: Floats, triplets: Triplets
 ) -> None:
     """Keep a further column of numbers as a reward on the transitions, and note one of text."""
-    if not cells.is_filled.any() or (not name and cells.is_number.all() and _counts_rows(cells, 0)):
+    if not cells.is_filled.any():
         return
     if not name:
         cells.refuse(cells.is_number, EXTRA_CELL)

@@ -37,10 +37,10 @@ def cleaned(text: str) -> str:
 
 
 def parsed(cell: str) -> tuple[float, int]:
-    """A cell's number, or NaN, and its marks. A dash is an empty cell."""
+    """A cell's number, or NaN, and its marks. A dash or a lone point is an empty cell."""
     text = unicodedata.normalize("NFKC", re.sub("(?<=\\d)(?=[\u00b2-\u00be])", " ", cleaned(cell)))
     text = _DECORATION.sub("", text.translate(_SIGNS).replace("\u2044", "/")).strip()
-    if text in ("", "-", "--"):
+    if text in ("", "-", "--", "."):
         return math.nan, 0
     text = re.sub(r"^\((\d*\.\d+%?)\)$", r"-\1", text)  # as accountants write it
     is_percent = text.endswith("%")

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsenet.core.chain import ROUNDED, Caption, is_evident
+from sparsenet.core.chain import Caption
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.names import folded, listing
-from sparsenet.core.options import option
-from sparsenet.io.formats.tabular import labels, numerals, words
+from sparsenet.core.options import refuse_unused
+from sparsenet.io.formats.tabular import labels, margins, numerals, words
 from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, Cells
-from sparsenet.io.formats.tabular.layout import Layout, text_columns
+from sparsenet.io.formats.tabular.layout import Layout
 from sparsenet.io.formats.tabular.numerals import ABSENT, PERCENT
 from sparsenet.io.formats.triplets import Triplets
 
@@ -44,7 +44,7 @@ def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
     header = layout.header
     body = layout.body
     side = layout.side
-    rows = None if side is None else body.column(side)
+    rows = None if side is None else _row_labels(layout, side)
     remarks = _remarks(layout, rows)
     keep = [j for j in range(body.width) if j != side and j not in remarks]
     columns = header and [header[j] for j in keep]
@@ -65,6 +65,26 @@ def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
     fill(Square(values, rows, columns, end), triplets)
 
 
+def _row_labels(layout: Layout, side: int) -> list[str]:
+    """The labels in the column `side`. Only a last row, which may have totals, may lack one."""
+    column = layout.body.take(ALL, [side])
+    rows = column.texts()
+    if not any(rows):
+        raise InputError(f"column {side + 1}, which should label the rows, is blank; fill it in")
+    first: dict[str, int] = {}
+    is_wrong = np.array([first.setdefault(label, k) != k for k, label in enumerate(rows)])
+    is_wrong[:-1] |= np.array(rows[:-1], object) == ""
+    if is_wrong.any():
+        label = rows[np.argmax(is_wrong)]
+        lines = ", ".join(map(str, column.lines[np.array(rows, object) == label][:8]))
+        what = f"the same label {label!r}" if label else "numbers but no label"
+        raise InputError(
+            f"{column.place} {lines}: the rows have {what}; give each state one row, and remove "
+            "any rows of deviations or the like"
+        )
+    return rows
+
+
 def caption_of(texts: list[str]) -> Caption:
     """What the corner cell suggests of the numbers. It may be about the states, so only a doubt."""
     for text in texts:
@@ -81,7 +101,7 @@ def _remarks(layout: Layout, rows: list[str] | None) -> list[int]:
     known = set(map(folded, rows or ()))
     found = [
         j
-        for j in text_columns(body)
+        for j in body.text_columns()
         if j != layout.side
         and not (header and folded(header[j]) in known)
         and not (body.is_number[:, j].any() or re.search(r"(?m)^\W*\d", "\n".join(body.column(j))))
@@ -121,7 +141,7 @@ def _end_of_rows(beside: list[str], above: list[str]) -> int | None:
         if end is not None and len(words.split(text)) <= 4:
             return end
     said = [words.end_of(" ".join(dict.fromkeys(text.split()))) for text in above]
-    return next((1 - end for end, plainness in said if plainness > 1), None)
+    return next((1 - end for end, plainness in said if plainness >= words.SYNONYM), None)
 
 
 def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
@@ -129,9 +149,11 @@ def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
 
     `is_sure` is as for `labels.align`.
     """
-    is_exact = triplets.reading.names == "exact"
+    reading = triplets.reading
+    refuse_unused("a square table", column=reading.column)
+    is_exact = reading.names == "exact"
     while not is_exact:
-        rest = _without_totals(square, triplets.notes)
+        rest = _without_totals(square, triplets)
         if rest is square:
             break
         square = rest
@@ -149,12 +171,9 @@ def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
         names = square.rows or square.columns or list(map(str, range(height)))
         found = labels.align(names, names, is_exact, is_sure)
     else:
-        hint = ""
-        if height == width + 1 and not (square.rows or square.columns):
-            hint = f". If its first row has labels, give {option('layout', 'square')}"
         raise InputError(
             f"it has {height:,} rows of {width:,} numbers; give a square table, with the same "
-            "labels on rows and columns if any, or columns headed from, to and rate" + hint
+            "labels on rows and columns if any, or columns headed from, to and rate"
         )
     if not is_exact:
         values, found = _without_rewards(values, found, triplets)
@@ -175,77 +194,49 @@ def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
 def _without_rewards(
     values: Floats, found: labels.Alignment, triplets: Triplets
 ) -> tuple[Floats, labels.Alignment]:
-    """Turn the columns that have no row into rewards, if the rows sum rightly only without them."""
-    is_state = found.columns < len(values)
+    """Keep as rewards those columns with no row that are no states."""
     height = len(values)
-    if is_state.all() or not is_evident(values[:, is_state]) or is_evident(values):
+    is_rowless = found.columns >= height
+    if not is_rowless.any():
         return values, found
-    for name, amounts in zip(found.names[height:], values[:, ~is_state].T, strict=True):
+    order = np.argsort(found.columns)  # the states with a row come first, as the rows do
+    is_reward = np.empty_like(is_rowless)
+    is_reward[order] = margins.reward_columns(
+        values[:, order], found.names[height:], is_rowless[order], triplets.reading
+    )
+    for state, amounts in zip(found.columns[is_reward], values[:, is_reward].T, strict=True):
+        name = found.names[state]
         triplets.reward(name).state = amounts
         triplets.reward_notes[name] = f"the column {name!r} is no state, and was kept as a reward"
-    kept = labels.Alignment(found.names[:height], found.columns[is_state], found.notes)
-    return values[:, is_state], kept
+    kept = np.setdiff1d(np.arange(len(found.names)), found.columns[is_reward])
+    names = [found.names[state] for state in kept]
+    columns = np.searchsorted(kept, found.columns[~is_reward])
+    return values[:, ~is_reward], labels.Alignment(names, columns, found.notes)
 
 
-def _without_totals(square: Square, notes: list[str]) -> Square:
-    """The square without one row and column of totals; the same object if it has none.
-
-    A label only suggests a total: the numbers must bear it out.
-    """
-    values = np.nan_to_num(square.values)
+def _without_totals(square: Square, triplets: Triplets) -> Square:
+    """The square without one row and column of totals; the same object if it has none."""
     i, row = _total(square.rows)
     j, column = _total(square.columns)
     if row != column:  # one that is also elsewhere on the other side is a state
-        if row in (square.columns or ()):
-            i = -1
-            row = None
-        if column in (square.rows or ()):
-            j = -1
-            column = None
-    if row is None and column is None:
+        i = None if row in (square.columns or ()) else i
+        j = None if column in (square.rows or ()) else j
+    if i is None and j is None:
         return square
-    rows = np.arange(len(values)) != i
-    columns = np.arange(values.shape[1]) != j
-    inner = values[rows][:, columns]
-    is_named = words.is_total(row or column or "")
-    wrong = [] if column is None else _wrong_totals(inner, square.values[rows, j])
-    if column is None and row is not None:
-        is_sum = not len(_wrong_totals(inner.T, square.values[i]))
-        if not (is_named or is_sum or words.split(row) == ["all"]) or not len(inner):
-            return square
-    elif (
-        len(wrong)
-        or inner.shape[1] < 2
-        or (not is_named and is_evident(values) and values[:, j].any())
-    ):
-        if not is_named or is_evident(values):
-            return square
-        if row is not None or not is_evident(inner):
-            label = square.take(rows, columns).rows or range(1, len(inner) + 1)
-            raise InputError(
-                f"the column {column!r} is not the sum of the row {label[[*wrong, 0][0]]!r}; "
-                f"correct it, or if {column!r} is a state, read it with {option('names', 'exact')}"
-            )
-    elif row is not None and not is_named and words.split(row) != ["all"]:
-        is_sum = not len(_wrong_totals(values[rows].T, square.values[i]))
-        if not (is_sum and values[i, j]):
-            return square
-    notes.append(f"{column or row or 'the last column'!r} has totals, and is no state")
-    return square.take(rows, columns)
+    label = (row if j is None else column) or ""
+    height, width = square.values.shape
+    rows = square.rows or list(map(str, range(1, height + 1)))
+    if not margins.are_totals(label, square.values, i, j, rows, triplets.reading):
+        return square
+    triplets.notes.append(f"{label or 'the margin with no label'!r} has totals, and is no state")
+    return square.take(np.arange(height) != i, np.arange(width) != j)
 
 
-def _total(names: list[str] | None) -> tuple[int, str | None]:
-    """The index and the label of what may be a total, last or first; or (-1, None)."""
+def _total(names: list[str] | None) -> tuple[int | None, str | None]:
+    """The index and the label of what may be a total, last or first; or (None, None)."""
     if names and len(names) > 1:
         for test in (words.is_total, words.may_be_total):
             for k in (len(names) - 1, 0):
                 if test(names[k]):
                     return k, names[k]
-    return -1, None
-
-
-def _wrong_totals(rows: Floats, totals: Floats) -> list[int]:
-    """The rows that miss their totals. A total may be rounded, or omit a negative diagonal."""
-    slack = np.where(np.isin(totals, (1, 100)), 10 * ROUNDED, ROUNDED) * np.abs(rows).sum(axis=1)
-    sums = rows.sum(axis=1), np.maximum(rows, 0).sum(axis=1)
-    return np.flatnonzero(np.all([np.abs(s - totals) > slack for s in sums], axis=0)).tolist()
+    return None, None

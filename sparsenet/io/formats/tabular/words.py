@@ -3,12 +3,21 @@
 The word lists are in lower case and without accents, as `split` gives them.
 """
 
+import math
 import re
 import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+
+from sparsenet.core.names import folded
+from sparsenet.io.formats.tabular import numerals
 
 # The ends of a transition.
 FROM = 0
 TO = 1
+# How plainly a heading names an end: by a synonym, or by the very word "from" or "to".
+SYNONYM = 2
+PLAIN = 3
 
 
 def _set(text: str) -> frozenset[str]:
@@ -26,7 +35,8 @@ _ENDS = (
     ),
 )
 # Words that add nothing to the name of an end, as in "from state".
-_FILLERS = _set("state states node status id name index zustand etat estado stato")
+_STATES = _set("state states node status zustand etat estado stato")
+_FILLERS = _STATES | _set("id name index")
 # In the order in which they outweigh each other within a header, as in "rate (%)".
 _MEANINGS = {
     "percent": _set("% percent percentage percentages pct perc prozent pourcentage porcentaje"),
@@ -43,10 +53,12 @@ _MEANINGS = {
         "seconds minutes hours days weeks months years zeit dauer temps duree tiempo tempo"
     ),
     "counts": _set(
-        "count counts cnt number num frequency frequencies freq occurrences observations "
-        "observed tally anzahl haufigkeit nombre effectif frecuencia conteo aantal"
+        "count counts cnt frequency frequencies freq occurrences observations tally anzahl "
+        "haufigkeit effectif frecuencia conteo aantal"
     ),
 }
+# Words that mean counts at the start of a header, but not in one such as "order number".
+_NUMBER_OF = _set("number num n nombre")
 # Headers that have a meaning only when they stand alone.
 _SYMBOLS = {
     "p": "probabilities",
@@ -54,9 +66,9 @@ _SYMBOLS = {
     "q": "rates",
     "qij": "rates",
     "r": "rates",
-    "n": "counts",
     "nij": "counts",
     "size": "counts",
+    "observed": "counts",
     "transitions": "counts",
 }
 _UNITS = {
@@ -72,6 +84,8 @@ _UNITS = {
 # Words for a column of values that do not say what kind they are.
 _NEUTRAL = _set("value values val weight weights w x v data entry wert valeur valor")
 _REWARDS = _set("reward rewards cost costs revenue profit price payoff kosten")
+# Last words of a header whose column identifies or dates each row.
+_IDENTIFIERS = _set("id idx index date timestamp")
 _TOTALS = _set(
     "total totals sum sums rowsum colsum subtotal \u03c3 \u2211 gesamt summe insgesamt somme suma "
     "soma totale totaal"
@@ -83,28 +97,28 @@ _AFFIX = re.compile(
 )
 
 
-def split(text: str) -> list[str]:
+@lru_cache(maxsize=2**14)
+def split(text: str) -> tuple[str, ...]:
     """The words of `meanTime_h` or `Rate (1/h)`, in lower case and without accents."""
     spaced = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text[:200]))
     plain = "".join(c for c in spaced if not unicodedata.combining(c)).casefold()
-    return re.findall(
-        r"[^\W\d_]+|\d+|[%\u2211]", re.sub(r"^(from|to)(?=state|node)", r"\1 ", plain)
-    )
+    parted = re.sub(r"^(from|to)(?=state|node)", r"\1 ", plain)
+    return tuple(re.findall(r"[^\W\d_]+|\d+|[%\u2211]", parted))
 
 
 def end_of(text: str) -> tuple[int, int]:
     """The end that a header names, FROM or TO, and how plainly it does so.
 
-    The plainness is 3 for the word "from" or "to", 2 for a synonym, 1 for either among other words,
-    and 0 if the header names no one end.
+    The plainness is PLAIN, SYNONYM, 1 for either word among others, or 0 if the header names no one
+    end.
     """
     words = [word for word in split(text) if word not in _FILLERS]
     ends = [end for end in (FROM, TO) if _ENDS[end].intersection(words)]
     if len(ends) != 1:
         return FROM, 0
     if len(words) == 1:
-        return ends[0], (3 if words[0] in ("from", "to") else 2)
-    return ends[0], int(meaning(text) is None)
+        return ends[0], (PLAIN if words[0] in ("from", "to") else SYNONYM)
+    return ends[0], int(meaning(text) is None and not _is_identifier(words))
 
 
 def direction(text: str) -> int | None:
@@ -125,9 +139,11 @@ def without_end(label: str) -> tuple[int | None, str]:
 
 def meaning(header: str) -> str | None:
     """What a header says that its numbers are, as one of `chain.VALUES`; None if it does not."""
-    words = split(header)
-    if _REWARDS.intersection(words):
+    words = list(split(header))
+    if is_aside(header):
         return None
+    if words[:1] and words[0] in _NUMBER_OF and not words[-1].isdigit():
+        words[0] = "count"
     if re.search(r"(?i)(/ ?(s|sec|min|h|hr|hour|d|day|week|month|y|yr|year)\b|\^-1)", header):
         words.append("per")
     found = [name for name, known in _MEANINGS.items() if known.intersection(words)]
@@ -165,7 +181,45 @@ def has_rate(header: str) -> bool:
 
 
 def is_neutral(header: str) -> bool:
+    """Whether a header is a word for values of any kind, or one that a program made up."""
     return all(word in _NEUTRAL or word.isdigit() for word in split(header))
+
+
+def names_values(header: str) -> bool:
+    """Whether a header is a word such as "rate" or "weight". A letter may as well name a state."""
+    is_word = any(len(word) > 1 and word.isalpha() for word in split(header))
+    return bool(is_word and (meaning(header) or is_neutral(header))) or "%" in header
+
+
+def is_vague(header: str) -> bool:
+    """Whether a header that means counts may also describe a single move, as "size" does."""
+    return split(header) in (("number",), ("num",), ("size",), ("observed",))
+
+
+def is_aside(header: str) -> bool:
+    """Whether a header says that its column is no part of the chain: rewards, IDs or dates."""
+    return is_reward(header) or (_is_identifier(split(header)) and not names_states(header))
+
+
+def _is_identifier(words: Sequence[str]) -> bool:
+    if not words or len(words) > 2:
+        return False
+    return words[-1] in _IDENTIFIERS or words[0] == "unnamed" or words in (("year",), ("step",))
+
+
+def names_states(header: str) -> bool:
+    """Whether a header has a word for a state, or for an end of a transition."""
+    words = split(header)
+    return bool(_STATES.intersection(words)) or direction(header) is not None
+
+
+def is_number(label: str) -> bool:
+    return not math.isnan(numerals.parsed(label)[0])
+
+
+def state_key(label: str) -> str:
+    """A key that is the same for any two spellings of what may be one state."""
+    return folded(numerals.plain(label))
 
 
 def is_reward(header: str) -> bool:
@@ -179,4 +233,4 @@ def is_total(label: str) -> bool:
 
 def may_be_total(label: str) -> bool:
     """Whether a label is a word for a total, is blank, or is one like "All" that may be a state."""
-    return is_total(label) or split(label) in ([], ["all"], ["n"], ["count"], ["overall"])
+    return is_total(label) or " ".join(split(label)) in ("", "all", "n", "count", "overall")

@@ -20,6 +20,7 @@ from sparsenet.io.formats.tabular.numerals import PERCENT
 MAX_CELLS = 2 * 10**7  # that a sheet may span
 _MOST_ROWS = 2**20  # Excel's own limit
 _INDEX = "xl/workbook.xml"
+_STRICT = b"purl.oclc.org/ooxml/spreadsheetml"  # a namespace that openpyxl does not read
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:
@@ -27,7 +28,12 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
     names = archive.namelist()
     if "xl/workbook.bin" in names or {"content.xml", "mimetype"} <= set(names):
         raise InputError("is an .xlsb or OpenDocument file; save it as .xlsx or .csv")
-    return _INDEX in names
+    if _INDEX not in names:
+        return False
+    with files.decoding(".xlsx"), archive.open(_INDEX) as index:
+        if _STRICT in index.read(2**12):
+            raise InputError("is a Strict OOXML workbook; save it as an ordinary Excel Workbook")
+    return True
 
 
 def sheet_names(archive: zipfile.ZipFile) -> list[str]:
@@ -108,10 +114,17 @@ def _cells(sheet: Any) -> Cells | None:
     width = int(j.max()) + 1
     _check_size(len(lines) * width)
     grid = np.full((len(lines), width), None, object)
-    grid[i, j] = np.array([str(v) if isinstance(v, bool) else v for v in values], object)
+    grid[i, j] = np.array(list(map(_content, values)), object)
     table = cells.of_columns(list(grid.T), lines)
     table.marks[i, j] |= np.uint8(PERCENT) * np.array(is_percent)
     return table
+
+
+def _content(value: Any) -> Any:
+    """A cell's value. Text has its escapes undone, such as _x000D_ for a carriage return."""
+    from openpyxl.utils.escape import unescape
+
+    return unescape(str(value)) if isinstance(value, str | bool) else value
 
 
 def _check_formulas(archive: zipfile.ZipFile, sheet: Any) -> None:

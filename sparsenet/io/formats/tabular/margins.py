@@ -1,0 +1,100 @@
+"""Scoring whether a row or a column of a matrix is a state, or else has totals or rewards."""
+
+import numpy as np
+
+from sparsenet.core.chain import ROUNDED, is_evident
+from sparsenet.core.errors import InputError
+from sparsenet.core.kernels.compiled import Floats, Mask
+from sparsenet.core.names import listing
+from sparsenet.core.options import option
+from sparsenet.io.formats.reading import Reading
+from sparsenet.io.formats.tabular import words
+from sparsenet.io.formats.tabular.evidence import Candidate, Evidence, settle
+
+
+def are_totals(
+    label: str, matrix: Floats, i: int | None, j: int | None, rows: list[str], reading: Reading
+) -> bool:
+    """Whether the row i and the column j of a matrix, which have this label, are its totals.
+
+    Either may be None. `matrix` has NaN for an empty cell, and `rows` names its rows.
+    """
+    values = np.nan_to_num(matrix)
+    is_row = np.arange(len(values)) != i
+    is_column = np.arange(values.shape[1]) != j
+    inner = values[is_row][:, is_column]
+    if not len(inner) or inner.shape[1] < 2:
+        return False
+    is_wrong = None if j is None else wrong_totals(inner, matrix[is_row, j])
+    borne_out = [] if is_wrong is None else [not is_wrong.any()]
+    if i is not None:
+        borne_out.append(not wrong_totals(inner.T, matrix[i, is_column]).any())
+    as_state = _by_sums(values, inner, reading)
+    if j is None:  # a state that is never entered, or the mean row that pandas calls All
+        return words.is_total(label) or borne_out[0] or words.split(label) == ("all",)
+    if words.is_total(label) or not label:
+        if borne_out[0]:
+            return True
+        if as_state == Evidence.HINTED or (as_state == Evidence.ODD and i is None) or not label:
+            return False
+        row = np.array(rows)[is_row][is_wrong][0]
+        raise InputError(
+            f"the column {label!r} is not the sum of the row {str(row)!r}; correct it, or if "
+            f"{label!r} is a state, read it with {option('names', 'exact')}"
+        )
+    if all(borne_out) and (i is not None or not values[:, j].any()):
+        as_totals = Evidence.HINTED
+    elif any(borne_out):
+        as_totals = Evidence.POSSIBLE
+    else:  # a total may include cases that no column shows
+        is_larger = i is None and (values[:, j] > inner.sum(axis=1)).all()
+        as_totals = Evidence.POSSIBLE if is_larger and as_state != Evidence.ODD else Evidence.NONE
+    return not _is_state([label], as_state, as_totals, "totals", reading)
+
+
+def reward_columns(values: Floats, rowless: list[str], columns: Mask, reading: Reading) -> Mask:
+    """Which of the `columns` that have no row are rewards. `rowless` has their labels."""
+    is_headed = np.zeros_like(columns)
+    is_headed[columns] = list(map(words.is_reward, rowless))
+    for suspects in (columns, is_headed):
+        inner = values[:, ~suspects]
+        is_suggested = suspects is is_headed or (is_evident(inner) and not is_evident(values))
+        if suspects.any() and is_suggested:
+            names = np.array(rowless)[suspects[columns]].tolist()
+            as_state = _by_sums(values, inner, reading)
+            if not _is_state(names, as_state, Evidence.POSSIBLE, "rewards", reading):
+                return suspects
+    return np.zeros_like(columns)
+
+
+def _by_sums(whole: Floats, inner: Floats, reading: Reading) -> Evidence:
+    """What the row sums say for the states that the `whole` matrix has beyond the `inner` one.
+
+    Rates, times and counts may sum to anything. So may a matrix with no self-loops, whose numbers
+    may be rates.
+    """
+    may_be_shares = reading.values in ("probabilities", "percent") or (
+        not reading.values and inner.diagonal().any()
+    )
+    if not (may_be_shares or (whole < 0).any()) or is_evident(whole) == is_evident(inner):
+        return Evidence.POSSIBLE
+    return Evidence.HINTED if is_evident(whole) else Evidence.ODD
+
+
+def _is_state(
+    names: list[str], as_state: Evidence, as_other: Evidence, other: str, reading: Reading
+) -> bool:
+    if reading.names == "loose" and as_other >= as_state:
+        return False
+    candidates = [
+        Candidate(True, as_state, option("names", "exact"), "it is a state"),
+        Candidate(False, as_other, option("names", "loose"), f"it has {other}"),
+    ]
+    return settle(candidates, f"the column {listing(names)} may be a state or have {other}")
+
+
+def wrong_totals(rows: Floats, totals: Floats) -> Mask:
+    """Which rows miss their totals. A total may be rounded, or omit a negative diagonal."""
+    slack = np.where(np.isin(totals, (1, 100)), 10 * ROUNDED, ROUNDED) * np.abs(rows).sum(axis=1)
+    sums = rows.sum(axis=1), np.maximum(rows, 0).sum(axis=1)
+    return np.all([np.abs(each - totals) > slack for each in sums], axis=0)
