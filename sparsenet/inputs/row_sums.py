@@ -200,7 +200,9 @@ class RowSums:
         """The likeliest cure for rows that do not sum to `whole`, for a message."""
         caption = self.source.caption
         if not (caption and caption.by_columns) and self.columns_sum_to(whole):
-            return f"the columns sum to {whole}, so give {option('transpose', True)}"
+            remedy = f"the columns sum to {whole}, so give {option('transpose', True)}"
+            may_be_rates = whole and not (self.has_loops or self.is_declared)
+            return f"{remedy}, or for rates {option('values', 'rates')}" if may_be_rates else remedy
         if not whole:
             return "correct that row"
         if whole == 1 and self.sum_to(100):

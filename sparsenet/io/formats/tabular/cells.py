@@ -86,6 +86,12 @@ class Cells:
         sample = self.sample()
         return np.flatnonzero(sample.is_text.sum(axis=0) > sample.is_number.sum(axis=0)).tolist()
 
+    def recurs(self, i: int) -> bool:
+        """Whether a cell of row i comes again below it, in a row that is no copy of that one."""
+        codes, texts = self.take(slice(i, i + SAMPLE), slice(3)).distinct()
+        others = codes[(codes != codes[0]).any(axis=1)]
+        return any(texts[code] and code in others for code in codes[0])
+
     def distinct(self) -> tuple[Ints, list[str]]:
         """Each cell's index among the distinct texts, and those texts in the order of reading."""
         codes, texts = self.spell(self.ids.ravel())

@@ -8,7 +8,7 @@ import numpy as np
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Mask
 from sparsenet.core.names import listing
-from sparsenet.io.formats.tabular import words
+from sparsenet.io.formats.tabular import numerals, words
 from sparsenet.io.formats.tabular.cells import ALL, MOST_TITLES, Cells
 from sparsenet.io.formats.tabular.numerals import ABSENT
 
@@ -68,14 +68,16 @@ def second_table(table: Cells) -> InputError | None:
     header = cells.row(0)
     words_of_header = list(filter(None, header))
     twice = {word for word in words_of_header if words_of_header.count(word) > 1}
-    if len(twice) > 1 and not cells.is_number[0].all():
+    if cells.is_number[0, 0] or (cells.width < 3 and cells.is_number[0].any()):  # it is no header
+        return None
+    if len(twice) > 1:
         return InputError(f"its header has {listing(sorted(twice))} twice: {_ANOTHER_TABLE}")
     codes = cells.distinct()[0]
     has_number = cells.is_number.any(axis=1)
     is_apart = np.diff(cells.lines, prepend=0) > 1
     is_apart[1:] |= cells.is_filled[:-1].sum(axis=1) == 1  # it follows a title
     is_header = is_apart & ~has_number & (cells.is_text.sum(axis=1) > 1)
-    is_header |= (codes == codes[0]).all(axis=1) & ~cells.is_number[0].all()
+    is_header |= (codes == codes[0]).all(axis=1)
     rows = np.flatnonzero(is_header[2:-1] & has_number[3:]) + 2
     if len(rows) and has_number[1]:
         return InputError(f"{cells.place} {cells.lines[rows[0]]}: {_ANOTHER_TABLE}")
@@ -113,8 +115,11 @@ def _top(cells: Cells) -> int:
     width = int(last.is_filled.any(axis=0).sum())
     top = None
     for i in early:
-        if not numbers[i] and _names_ends(cells.row(i)) and not _is_comment(cells, i):
-            return i
+        if not numbers[i] and not _is_comment(cells, i):
+            if _names_ends(cells.row(i)) and not cells.recurs(i):
+                return i
+            if cells.width == filled[i] == 2 and cells.recurs(i):  # a pair of states
+                return i - int(i > 0 and filled[i - 1] == 2)
         if numbers[i + 1] and _is_header(cells, i, last.is_number.sum(axis=0) > 0):
             top = i
         if numbers[i] and filled[i] >= width and not _is_comment(cells, i):
@@ -142,7 +147,7 @@ def _is_comment(cells: Cells, i: int) -> bool:
 def _is_header(cells: Cells, i: int, has_numbers: Mask) -> bool:
     """Whether row i heads the columns that `has_numbers` marks.
 
-    It does if it has words above them all, or if its numbers include the label of the next row.
+    It does if it has words above them all, or numbers that mostly label the rows below.
     """
     below = cells.take(slice(i + 1, None))
     first = int(np.argmax(below.is_filled.any(axis=0)))
@@ -153,8 +158,10 @@ def _is_header(cells: Cells, i: int, has_numbers: Mask) -> bool:
     if not cells.is_number[i].any():
         is_shifted = _is_shifted(cells.take(slice(i, None)))
         return bool(is_filled[wanted].all()) or is_shifted
-    is_repeated = below.value[0, first] in cells.value[i, wanted]
-    is_repeated |= below.row(0)[first] in cells.take([i], wanted).texts()
+    header = list(map(numerals.plain, cells.take([i], wanted).texts()))
+    side = list(map(numerals.plain, below.take(slice(len(header))).column(first)))
+    are_distinct = len(set(header)) == len(header) and len(set(side)) == len(side)
+    is_repeated = are_distinct and 2 * len(set(side) & set(header)) > len(side)
     return bool(is_filled[wanted].all() and is_repeated and not cells.is_number[i, first])
 
 

@@ -5,7 +5,7 @@ shape then names that cell.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def layout_of(cells: Cells, reading: Reading) -> Layout:
     body = cells.take(slice(1, None))
     if reading.layout == "labelled":
         return Layout("labelled", head, body, 0)
-    as_list = (head, body) if _heads_a_list(head, body) else (None, cells)
+    as_list = (head, body) if _heads_a_list(head, cells) else (None, cells)
     found = [_as_list(*as_list, reading), *_squares(head, body), *_squares(None, cells)]
     return _chosen(found, cells, reading)
 
@@ -54,7 +54,7 @@ def layout_of_frame(
     whole = Layout("square", header, body)
     found = [_as_list(header, body, reading)]
     found.append(_candidate(whole, _frame_evidence(header, index, body), "a square"))
-    if header and body.text_columns():
+    if not index or body.text_columns():
         found += [each for each in _squares(header, body) if each.reading.side is not None]
     return _chosen(found, body, reading)
 
@@ -68,7 +68,9 @@ def _frame_evidence(header: list[str] | None, index: list[str] | None, body: Cel
         return Evidence.DECLARED
     if body.text_columns():
         return Evidence.NONE
-    return Evidence.POSSIBLE if body.height <= body.width or shared else Evidence.NONE
+    counted = list(map(str, range(body.height)))
+    is_labelled = bool(shared) if index else bool(header) and columns[: body.height] == counted
+    return Evidence.POSSIBLE if body.height == body.width or is_labelled else Evidence.NONE
 
 
 def _chosen(found: list[Candidate[Layout]], cells: Cells, reading: Reading) -> Layout:
@@ -82,6 +84,8 @@ def _chosen(found: list[Candidate[Layout]], cells: Cells, reading: Reading) -> L
         return best[0].reading
     if not best or not best[0].evidence:
         raise _shapeless(cells, best)
+    if best[0].evidence == Evidence.ODD:  # it is taken only if the table has no other shape at all
+        best = [replace(each, evidence=Evidence.ODD) for each in found]
     if len({each.advice for each in best}) < len(best):
         raise InputError("it may be " + ", or ".join(each.case[6:] for each in best) + "; keep one")
     return settle(best, "its shape can be read in more than one way")
@@ -104,42 +108,43 @@ def _candidate(layout: Layout, evidence: Evidence, what: str) -> Candidate[Layou
     return Candidate(layout, evidence, option("layout", layout.shape), f"it is {what}")
 
 
-def _heads_a_list(head: list[str], body: Cells) -> bool:
+def _heads_a_list(head: list[str], cells: Cells) -> bool:
     """Whether the first row of a list would be its header, rather than a transition."""
-    has_numbers = any(map(words.is_number, head))
-    are_states = not set(head[:2]).isdisjoint(body.take(columns=slice(2)).sample().distinct()[1])
-    named = roles.named_ends(head)
-    if not has_numbers:
-        return bool(named) or not are_states or any(map(words.names_values, head[2:]))
+    are_states = cells.take(columns=slice(2)).recurs(0)
+    is_named = bool(roles.named_ends(head))
+    if not any(map(words.is_number, head)):
+        has_more = len(head) > 2 and (is_named or any(map(words.names_values, head)))
+        return has_more or not are_states
     is_made_up = labels.is_counting(head[1:] if not head[0] else head)
-    has_names = not head[0] or len(body.text_columns()) > 1
-    return (bool(named) and not are_states) or (is_made_up and has_names)
+    has_names = not head[0] or len(cells.take(slice(1, None)).text_columns()) > 1
+    return (is_named and not are_states) or (is_made_up and has_names)
 
 
 def _as_list(header: list[str] | None, body: Cells, reading: Reading) -> Candidate[Layout]:
-    layout = Layout("list", header, body)
-    evidence = _list_evidence(header or [""] * body.width, body.sample(), reading)
-    return _candidate(layout, evidence, "a list of from, to and a value")
+    headings = header or [""] * body.width
+    sample = body.sample()
+    pairs = best_of(roles.pairs_of_ends(headings, sample, reading))
+    scores = [_list_evidence(headings, sample, ends) for ends in pairs if ends.evidence]
+    evidence = max(scores, default=Evidence.NONE)
+    return _candidate(Layout("list", header, body), evidence, "a list of from, to and a value")
 
 
-def _list_evidence(header: list[str], body: Cells, reading: Reading) -> Evidence:
-    pairs = best_of(roles.pairs_of_ends(header, body, reading))
-    if not pairs or not pairs[0].evidence:
-        return Evidence.NONE
-    ends = list(pairs[0].reading)
-    others = [j for j in range(body.width) if j not in ends]
-    is_named = pairs[0].evidence == Evidence.DECLARED
+def _list_evidence(header: list[str], body: Cells, ends: Candidate[roles.Pair]) -> Evidence:
+    """The evidence for a list with these `ends`."""
+    states = body.take(columns=list(ends.reading))
+    others = [j for j in range(body.width) if j not in ends.reading]
+    others = [j for j in others if not (words.is_aside(header[j]) or roles.is_index(header, j))]
     has_values = any(words.names_values(header[j]) for j in others)
-    if is_named and (has_values or all(words.end_of(header[j])[1] == words.PLAIN for j in ends)):
+    are_plain = all(words.end_of(header[j])[1] == words.PLAIN for j in ends.reading)
+    if are_plain or (has_values and ends.evidence == Evidence.DECLARED):
         return Evidence.DECLARED
-    states = body.take(columns=ends)
-    unexplained = [j for j in others if not words.is_aside(header[j]) and (j or header[j])]
-    is_bare = not states.is_text.any() and not has_values and pairs[0].evidence < Evidence.HINTED
-    if is_bare and (len(unexplained) != 1 or (np.nan_to_num(states.value) % 1).any()):
+    is_bare = not (states.text_columns() or has_values) and ends.evidence == Evidence.POSSIBLE
+    if is_bare and (len(others) != 1 or (np.nan_to_num(states.value) % 1).any()):
         return Evidence.NONE
-    if _is_odd_list(states, body.take(columns=unexplained)):
+    if _is_odd_list(states, body.take(columns=others)):
         return Evidence.ODD
-    return Evidence.HINTED if has_values else Evidence.POSSIBLE
+    is_in_order = has_values and len(others) == 1 and others[0] > max(ends.reading)
+    return Evidence.HINTED if is_in_order else Evidence.POSSIBLE
 
 
 def _is_odd_list(states: Cells, values: Cells) -> bool:
@@ -165,7 +170,7 @@ def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout
     if header is None:
         if body.height == size and texts == [0]:
             yield _candidate(Layout("square", None, body, 0), Evidence.POSSIBLE, "a square")
-        if body.height == body.width and not texts:
+        if body.height == body.width and not texts and not _has_words(body):
             yield _candidate(Layout("square", None, body), _bare_evidence(body), "a square")
         return
     if body.height == size and all(header[j] for j in range(body.width) if j not in texts):
@@ -184,6 +189,10 @@ def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout
             shape = "square" if side in texts else "labelled"
             what = f"a square with the labels of its rows in column {side + 1}"
             yield _candidate(Layout(shape, header, body, side), evidence, what)
+
+
+def _has_words(body: Cells) -> bool:
+    return bool(body.is_text[0].sum() > 1 and not body.is_number[0].any())
 
 
 def _bare_evidence(body: Cells) -> Evidence:
@@ -212,18 +221,25 @@ def _side_evidence(header: list[str], body: Cells, side: int, texts: list[int]) 
     shared = max(labels.shared(distinct, across), labels.shared(distinct, numeric))
     is_square = len(rows) == len(numeric)
     has_words = not any(map(words.is_number, header))
-    if side in texts:
-        if shared > 1 or (shared and texts == [side] and not words.is_number(corner)):
-            return Evidence.DECLARED
-        if texts != [side] or not (has_words or is_square):
-            return Evidence.NONE
-        return Evidence.POSSIBLE if is_square or len(numeric) > len(rows) else Evidence.NONE
-    if words.is_number(corner) or len(texts) > 1:
+    is_labelling = has_words or len(distinct) == len(rows)
+    if words.is_number(corner) or not is_labelling:
         return Evidence.NONE
-    is_marked = not corner or words.names_states(corner)
-    if shared == len(rows) > 1 and is_marked and (has_words or corner or shared > 2):
+    if side in texts:
+        has_names = not all(map(words.is_number, across))
+        if has_names and (shared > 1 or (shared and texts == [side])):
+            return Evidence.DECLARED
+        is_wide = len(numeric) > len(rows) and (has_words or not corner)
+        is_possible = texts == [side] and (is_square or is_wide)
+        return Evidence.POSSIBLE if is_possible else Evidence.NONE
+    # Below an empty corner, two numbers that match may be the entries of a bare matrix.
+    if shared == len(rows) > 1 and (has_words or corner or shared > 2):
         return Evidence.DECLARED
-    is_matched = shared and shared >= min(len(rows), len(numeric)) - (is_marked and shared > 1)
-    is_numbered = not corner or not distinct or labels.is_counting(rows)
-    is_possible = is_matched or (is_square and has_words and is_numbered)
-    return Evidence.POSSIBLE if is_possible and len(distinct) in (0, len(rows)) else Evidence.NONE
+    is_marked = not corner or words.names_states(corner) or words.is_aside(corner)
+    is_matched = shared >= len(rows) - (is_marked and shared > 1)
+    if len(distinct) not in (0, len(rows)) or len(texts) > 1:
+        return Evidence.NONE
+    if is_matched:
+        return Evidence.POSSIBLE
+    if is_square and has_words and (not corner or not distinct or labels.is_counting(rows)):
+        return Evidence.POSSIBLE if is_marked or not distinct else Evidence.ODD
+    return Evidence.NONE

@@ -77,21 +77,28 @@ def pairs_of_ends(header: list[str], body: Cells, reading: Reading) -> list[Cand
         if is_headed or not (sources or targets):
             pair = (j, i) if j in sources or i in targets else (i, j)
             evidence = Evidence.HINTED if is_headed else Evidence.POSSIBLE
+            if is_headed and all(words.names_states(header[k]) for k in pair):
+                evidence = Evidence.DECLARED
             found.append(candidate(pair, evidence if _share_states(body, pair) else Evidence.NONE))
     return found
 
 
 def _free_columns(header: list[str], body: Cells, headed: list[int], reading: Reading) -> list[int]:
     """The columns that no heading, option or position gives another role than that of an end."""
+    has_values = [
+        words.names_values(heading)
+        or bool(j > 1 and words.meaning(heading))
+        or reading.column == _name(header, j)
+        for j, heading in enumerate(header)
+    ]
     free = [
         j
         for j, heading in enumerate(header)
-        if not (words.names_values(heading) or words.is_aside(heading) or is_index(header, j))
-        and reading.column != _name(header, j)
+        if not (has_values[j] or words.is_aside(heading) or is_index(header, j))
     ]
-    has_values = reading.column or any(map(words.names_values, header))
-    if len(free) > 2 and not has_values and free[2] not in headed + body.text_columns():
-        del free[2]
+    is_in_order = len(free) == 3 and not (any(has_values) or reading.column)
+    if is_in_order and free[2] not in headed + body.text_columns():
+        return free[:2]
     return free[:_MOST_TRIED]
 
 
@@ -180,16 +187,16 @@ class Values:
     def _is_belied(self, j: int, values: str | None) -> bool:
         """Whether the cells speak against a heading that suggests mean times or counts.
 
-        Several times from one state may be delays that were measured, and a column such as `n`
-        or `size` may tell of each move that was seen.
+        Several times from one state may be delays that were measured, and a column `n` may number
+        the moves that were seen.
         """
+        is_vague = words.is_vague(self.header[j])
         if self.meaning(j) == "times":
-            return not values and len(np.unique(self.states[:, 0])) < len(self.states)
-        if self.meaning(j) != "counts":
-            return False
+            has_several = len(np.unique(self.states[:, 0])) < len(self.states)
+            return not values and (is_vague or has_several)
         steps = np.diff(self.body.value[:, j])
         numbers_rows = len(steps) > 1 and (steps == 1).all() and (j == 0 or self._has_repeats)
-        return bool(numbers_rows) or (words.is_vague(self.header[j]) and self._has_repeats)
+        return self.meaning(j) == "counts" and bool(is_vague or numbers_rows)
 
     def _is_qualified(self, j: int) -> bool:
         """Whether a heading is another's with more words, as `rate lower` is beside `rate`."""
@@ -202,12 +209,16 @@ class Values:
 
         Two things suggest it: that the values are counts, and that pairs of states repeat. One of
         them makes it a rival of a column whose heading is not known, and both of any column whose
-        heading does not declare the `values`.
+        heading does not declare the `values`. Where such columns tie, it is offered beside them.
         """
         rivals = [j for j in self.columns if not words.is_aside(self.header[j])]
         if rivals:
-            is_marked = any(self._is_marked(j) and self.meaning(j) != "times" for j in rivals)
-            is_possible = values and (values == "counts") + self._has_repeats > is_marked
+            is_marked = any(
+                (self._is_marked(j) or self.meaning(j)) and self.meaning(j) != "times"
+                for j in rivals
+            )
+            is_suggested = values and (values == "counts") + self._has_repeats > is_marked
+            is_possible = is_suggested or len(rivals) > 1
         else:
             is_possible = values in (None, "counts") or not self.columns
         evidence = Evidence.POSSIBLE if is_possible else Evidence.NONE

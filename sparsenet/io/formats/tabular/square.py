@@ -221,10 +221,11 @@ def _without_totals(square: Square, triplets: Triplets) -> Square:
     if row != column:  # one that is also elsewhere on the other side is a state
         i = None if row in (square.columns or ()) else i
         j = None if column in (square.rows or ()) else j
-    if i is None and j is None:
+    height, width = square.values.shape
+    is_whole = height == width and not (square.rows and square.columns)
+    if (i is None and j is None) or is_whole:
         return square
     label = (row if j is None else column) or ""
-    height, width = square.values.shape
     rows = square.rows or list(map(str, range(1, height + 1)))
     if not margins.are_totals(label, square.values, i, j, rows, triplets.reading):
         return square

@@ -57,6 +57,7 @@ _MEANINGS = {
         "haufigkeit effectif frecuencia conteo aantal"
     ),
 }
+_MEAN_TIMES = _set("mean mttf mtbf mttr duration sojourn holding per")
 # Words that mean counts at the start of a header, but not in one such as "order number".
 _NUMBER_OF = _set("number num n nombre")
 # Headers that have a meaning only when they stand alone.
@@ -187,13 +188,16 @@ def is_neutral(header: str) -> bool:
 
 def names_values(header: str) -> bool:
     """Whether a header is a word such as "rate" or "weight". A letter may as well name a state."""
-    is_word = any(len(word) > 1 and word.isalpha() for word in split(header))
-    return bool(is_word and (meaning(header) or is_neutral(header))) or "%" in header
+    is_word = any(word == "%" or (len(word) > 1 and word.isalpha()) for word in split(header))
+    return bool(is_word and (meaning(header) or is_neutral(header)))
 
 
 def is_vague(header: str) -> bool:
-    """Whether a header that means counts may also describe a single move, as "size" does."""
-    return split(header) in (("number",), ("num",), ("size",), ("observed",))
+    """Whether a header for counts or mean times may also tell of a single move, as "size" does."""
+    words = split(header)
+    if meaning(header) == "times":
+        return not _MEAN_TIMES.intersection(words)
+    return words in (("number",), ("num",), ("size",), ("observed",))
 
 
 def is_aside(header: str) -> bool:
