@@ -12,8 +12,8 @@ from dataclasses import replace
 from sparsenet.core.errors import InputError
 from sparsenet.io.formats.tabular import cells, listed, square, words
 from sparsenet.io.formats.tabular.cells import Cells
-from sparsenet.io.formats.tabular.extent import extent_of, second_table
-from sparsenet.io.formats.tabular.layout import NOT_A_CHAIN, layout_of
+from sparsenet.io.formats.tabular.extent import NOT_A_CHAIN, extent_of, refuse_prose, second_table
+from sparsenet.io.formats.tabular.layout import layout_of
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text
 
@@ -27,8 +27,7 @@ def read_text(text: Text, triplets: Triplets) -> None:
 def read(table: Cells, triplets: Triplets, name: str = "") -> None:
     """Read a table of cells. `name` is that of its sheet, and counts as one more title."""
     extent = extent_of(table)
-    if extent.cells.width == 1 and extent.notes:  # a number that stands alone in a text
-        raise InputError(NOT_A_CHAIN)
+    refuse_prose(extent)
     triplets.notes += extent.notes
     try:
         layout = layout_of(extent.cells, triplets.reading)

@@ -13,7 +13,9 @@ from sparsenet.io.formats.tabular.cells import ALL, MOST_TITLES, Cells
 from sparsenet.io.formats.tabular.numerals import ABSENT
 
 _SAMPLE = 2000  # the first rows, by which a table is judged
-_ANOTHER_TABLE = "this is one of two tables; keep one table in each file or sheet"
+NOT_A_CHAIN = "is not a chain; give a square table of numbers, or columns headed from, to and rate"
+ANOTHER_TABLE = "this is one of two tables; keep one table in each file or sheet"
+_COMMENT = re.compile(r"%|//|#(?![A-Z/0]+[!?]|N/A)")  # but not an error such as #DIV/0!
 # A ruled line, or a code fence of Markdown.
 _RULE = re.compile(r"```\w*|[-=:+_* ]*[-=_*]{3}[-=:+_* ]*")
 
@@ -50,13 +52,33 @@ def extent_of(cells: Cells) -> Extent:
     return Extent(table, titles, comments + footnotes)
 
 
+def refuse_prose(extent: Extent) -> None:
+    """Refuse words that only happen to stand in rows, and a number that stands alone in a text.
+
+    A list has two names and perhaps a remark to each number, and rows of one length. If its header
+    names its ends, and more than spaces set its cells apart, it may leave out the last cells.
+    """
+    cells = extent.cells.sample()
+    is_wordy = cells.is_text.sum() > 3 * cells.is_number.sum()
+    is_headed = _names_ends(cells.row(0))
+    if extent.notes and (cells.width == 1 or not (is_headed or cells.is_number.any())):
+        raise InputError(NOT_A_CHAIN)
+    lengths = (~cells.has(ABSENT)).sum(axis=1)
+    if is_wordy and np.ptp(lengths) and (cells.separator == " " or not is_headed):
+        i = np.argmax(lengths != lengths[0])
+        raise InputError(
+            f"{NOT_A_CHAIN}, with as many cells in each row (line {cells.lines[0]} has "
+            f"{lengths[0]}, and line {cells.lines[i]} has {lengths[i]})"
+        )
+
+
 def _refuse_table_above(titles: Cells) -> None:
     """Refuse titles among which two rows in turn are mostly numbers."""
     numbers = titles.is_number.sum(axis=1)
     is_data = (numbers > 1) & (numbers > titles.is_text.sum(axis=1))
     rows = np.flatnonzero(is_data[1:] & is_data[:-1])
     if len(rows):
-        raise InputError(f"{titles.place} {titles.lines[rows[0]]}: {_ANOTHER_TABLE}")
+        raise InputError(f"{titles.place} {titles.lines[rows[0]]}: {ANOTHER_TABLE}")
 
 
 def second_table(table: Cells) -> InputError | None:
@@ -68,19 +90,22 @@ def second_table(table: Cells) -> InputError | None:
     header = cells.row(0)
     words_of_header = list(filter(None, header))
     twice = {word for word in words_of_header if words_of_header.count(word) > 1}
-    if cells.is_number[0, 0] or (cells.width < 3 and cells.is_number[0].any()):  # it is no header
-        return None
-    if len(twice) > 1:
-        return InputError(f"its header has {listing(sorted(twice))} twice: {_ANOTHER_TABLE}")
-    codes = cells.distinct()[0]
+    is_headed = not (cells.is_number[0, 0] or (cells.width < 3 and cells.is_number[0].any()))
+    if is_headed and len(twice) > 1:
+        return InputError(f"its header has {listing(sorted(twice))} twice: {ANOTHER_TABLE}")
     has_number = cells.is_number.any(axis=1)
-    is_apart = np.diff(cells.lines, prepend=0) > 1
-    is_apart[1:] |= cells.is_filled[:-1].sum(axis=1) == 1  # it follows a title
-    is_header = is_apart & ~has_number & (cells.is_text.sum(axis=1) > 1)
-    is_header |= (codes == codes[0]).all(axis=1)
-    rows = np.flatnonzero(is_header[2:-1] & has_number[3:]) + 2
+    follows_gap = np.diff(cells.lines, prepend=0) > 1
+    if is_headed:
+        codes = cells.distinct()[0]
+        follows_gap[1:] |= cells.is_filled[:-1].sum(axis=1) == 1  # or follows a title
+        starts_again = np.roll(codes[:, 0], -1) == codes[min(1, cells.height - 1), 0]
+        is_first = ~has_number & ((follows_gap & (cells.is_text.sum(axis=1) > 1)) | starts_again)
+        is_first |= (codes == codes[0]).all(axis=1)
+    else:
+        is_first = follows_gap & (np.arange(cells.height) == cells.width)
+    rows = np.flatnonzero(is_first[2:-1] & has_number[3:]) + 2
     if len(rows) and has_number[1]:
-        return InputError(f"{cells.place} {cells.lines[rows[0]]}: {_ANOTHER_TABLE}")
+        return InputError(f"{cells.place} {cells.lines[rows[0]]}: {ANOTHER_TABLE}")
     return None
 
 
@@ -99,7 +124,7 @@ def without_comments(cells: Cells) -> tuple[Cells, list[str]]:
     keep = np.ones(cells.height, bool)
     for i in rows:
         line = _line(cells, i)
-        is_comment = i > np.argmax(has_number) and re.match(r"(#|//)(?![A-Z/0]+[!?]|N/A)", line)
+        is_comment = i > np.argmax(has_number) and _COMMENT.match(line) and line[0] != "%"
         keep[i] = not (is_comment or not line or _RULE.fullmatch(line))
         if is_comment:
             comments.append(line)
@@ -117,6 +142,8 @@ def _top(cells: Cells) -> int:
     for i in early:
         if not numbers[i] and not _is_comment(cells, i):
             if _names_ends(cells.row(i)) and not cells.recurs(i):
+                return i
+            if _labels_rows(cells, i, cells.is_filled[i] & (np.arange(cells.width) > 0), least=2):
                 return i
             if cells.width == filled[i] == 2 and cells.recurs(i):  # a pair of states
                 return i - int(i > 0 and filled[i - 1] == 2)
@@ -139,7 +166,9 @@ def _is_comment(cells: Cells, i: int) -> bool:
     """Whether row i is a comment. The last one is a header if it has as many cells as the data."""
     if cells.separator != " " and next(filter(None, cells.row(i)), "") == "%":  # it heads a column
         return cells.is_filled[i].sum() == 1
-    marked = [_line(cells, k).startswith(("#", "%", "//")) for k in (i, i + 1)]
+    if cells.separator == " " and _line(cells, i).endswith(("=", ":")):  # as MATLAB and Julia print
+        return True
+    marked = [bool(_COMMENT.match(_line(cells, k))) for k in (i, i + 1)]
     is_last = not marked[1] and cells.is_number[i + 1].any() and not cells.is_number[i].any()
     return marked[0] and not (is_last and cells.is_filled[i].sum() == cells.is_filled[i + 1].sum())
 
@@ -158,11 +187,20 @@ def _is_header(cells: Cells, i: int, has_numbers: Mask) -> bool:
     if not cells.is_number[i].any():
         is_shifted = _is_shifted(cells.take(slice(i, None)))
         return bool(is_filled[wanted].all()) or is_shifted
-    header = list(map(numerals.plain, cells.take([i], wanted).texts()))
-    side = list(map(numerals.plain, below.take(slice(len(header))).column(first)))
-    are_distinct = len(set(header)) == len(header) and len(set(side)) == len(side)
-    is_repeated = are_distinct and 2 * len(set(side) & set(header)) > len(side)
+    is_repeated = _labels_rows(cells, i, wanted, least=1, first=first)
     return bool(is_filled[wanted].all() and is_repeated and not cells.is_number[i, first])
+
+
+def _labels_rows(cells: Cells, i: int, columns: Mask, least: int, first: int = 0) -> bool:
+    """Whether these `columns` of row i have most of the labels below it, and `least` or more.
+
+    The labels are in the column `first`.
+    """
+    header = list(map(numerals.plain, cells.take([i], columns).texts()))
+    side = list(map(numerals.plain, cells.take(slice(i + 1, i + 1 + len(header))).column(first)))
+    are_distinct = len(set(header)) == len(header) and len(set(side)) == len(side)
+    shared = len(set(side) & set(header))
+    return are_distinct and shared >= least and 2 * shared > len(side)
 
 
 def _is_title(cells: Cells, i: int, width: int) -> bool:

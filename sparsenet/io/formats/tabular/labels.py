@@ -79,7 +79,7 @@ def align(rows: list[str], columns: list[str], is_exact: bool, is_sure: bool) ->
     notes = [
         f"the column {column!r} was taken as the state {row!r}, and the others likewise"
         for row, column in pairs[:1]
-        if folded(row) != folded(column)
+        if words.state_key(row) != words.state_key(column)
     ]
     if columnless:
         notes.append(f"no column leads to {listing(columnless)}")
@@ -141,7 +141,7 @@ def _common(keys: tuple[list[str], list[str]]) -> int:
 
 
 def _folded(labels: list[str]) -> list[str]:
-    return list(map(folded, labels))
+    return list(map(words.state_key, labels))
 
 
 def _cores(labels: list[str]) -> list[str]:

@@ -16,8 +16,8 @@ from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import labels, roles, words
 from sparsenet.io.formats.tabular.cells import Cells
 from sparsenet.io.formats.tabular.evidence import Candidate, Evidence, best_of, settle
+from sparsenet.io.formats.tabular.extent import ANOTHER_TABLE, NOT_A_CHAIN
 
-NOT_A_CHAIN = "is not a chain; give a square table of numbers, or columns headed from, to and rate"
 _TALLEST = 10  # times as many rows as columns, up to which a table may be a square with labels
 
 
@@ -79,6 +79,8 @@ def _chosen(found: list[Candidate[Layout]], cells: Cells, reading: Reading) -> L
         return found[0].reading
     if reading.layout:
         found = [each for each in found[1:] if each.reading.shape == reading.layout] or found[1:]
+    elif not found[0].evidence and (np.nan_to_num(cells.sample().value) % 1).any(axis=0)[:2].any():
+        found = found[1:]  # a list would have fractions for states
     best = best_of(found)
     if reading.layout and len(best) == 1:
         return best[0].reading
@@ -87,19 +89,19 @@ def _chosen(found: list[Candidate[Layout]], cells: Cells, reading: Reading) -> L
     if best[0].evidence == Evidence.ODD:  # it is taken only if the table has no other shape at all
         best = [replace(each, evidence=Evidence.ODD) for each in found]
     if len({each.advice for each in best}) < len(best):
-        raise InputError("it may be " + ", or ".join(each.case[6:] for each in best) + "; keep one")
+        raise InputError(f"two columns have labels of rows: {ANOTHER_TABLE}")
     return settle(best, "its shape can be read in more than one way")
 
 
 def _shapeless(cells: Cells, found: list[Candidate[Layout]]) -> InputError:
+    numbers = cells.take(cells.is_number.any(axis=1), cells.is_number.any(axis=0))
+    size = f"it has {numbers.height:,} rows of {numbers.width:,} numbers"
     if cells.is_text.sum() > cells.is_number.sum():
         cause = NOT_A_CHAIN
+    elif cells.is_text[0].all() and not cells.is_text[1:].any() and cells.height <= cells.width:
+        cause = f"{size}, and no row has a label; put each row's state before it"
     else:
-        cause = (
-            f"it has {cells.height:,} rows of {cells.width:,} cells; give a square table, with "
-            "labels on both rows and columns if some state has no row, or columns headed from, to "
-            "and rate"
-        )
+        cause = f"{size}; give a square table, or columns headed from, to and rate"
     ways = [f". If {each.case}, give {each.advice}" for each in found if cells.width > 1]
     return InputError(cause + "".join(ways))
 
@@ -173,10 +175,8 @@ def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout
         if body.height == body.width and not texts and not _has_words(body):
             yield _candidate(Layout("square", None, body), _bare_evidence(body), "a square")
         return
-    if body.height == size and all(header[j] for j in range(body.width) if j not in texts):
+    if body.height == size and all(header) and 0 not in texts:
         evidence = _header_evidence(header, body)
-        if texts:  # they would more likely be labels
-            evidence = min(evidence, Evidence.ODD)
         what = "a square below the header " + ", ".join(header[:4])
         yield _candidate(Layout("square", header, body), evidence, what)
     seen = []
@@ -187,7 +187,7 @@ def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout
         if evidence and rows not in seen:
             seen.append(rows)
             shape = "square" if side in texts else "labelled"
-            what = f"a square with the labels of its rows in column {side + 1}"
+            what = "a square with labels above it and beside it"
             yield _candidate(Layout(shape, header, body, side), evidence, what)
 
 
@@ -196,9 +196,10 @@ def _has_words(body: Cells) -> bool:
 
 
 def _bare_evidence(body: Cells) -> Evidence:
-    """An empty corner marks labels, unless the rest of the diagonal is empty too."""
+    """A corner such as "from" marks labels. So does an empty one, unless the diagonal is empty."""
     has_corner = not body.is_filled[0, 0] and body.is_filled.diagonal().any()
     is_odd = has_corner and not is_evident(np.nan_to_num(body.value))
+    is_odd |= words.names_states(body.row(0)[0])
     return Evidence.ODD if is_odd else Evidence.POSSIBLE
 
 
@@ -214,32 +215,35 @@ def _header_evidence(header: list[str], body: Cells) -> Evidence:
 def _side_evidence(header: list[str], body: Cells, side: int, texts: list[int]) -> Evidence:
     """The evidence that the column `side` labels the rows. The columns `texts` are of text."""
     corner = header[side]
-    rows = body.column(side)
+    rows = [label for label in body.column(side) if not words.is_total(label)]
     across = [heading for j, heading in enumerate(header) if heading and j != side]
     numeric = [heading for j, heading in enumerate(header) if j != side and j not in texts]
+    numeric = [heading for heading in numeric if not words.is_total(heading)]
     distinct = list(filter(None, dict.fromkeys(rows)))
     shared = max(labels.shared(distinct, across), labels.shared(distinct, numeric))
     is_square = len(rows) == len(numeric)
     has_words = not any(map(words.is_number, header))
-    is_labelling = has_words or len(distinct) == len(rows)
-    if words.is_number(corner) or not is_labelling:
+    if not distinct:  # the reader will say that the labels are missing
+        has_labels = has_words or labels.is_counting(across)
+        return Evidence.HINTED if side == 0 and has_labels else Evidence.NONE
+    if words.is_number(corner) or not (has_words or len(distinct) == len(rows)):
         return Evidence.NONE
     if side in texts:
         has_names = not all(map(words.is_number, across))
         if has_names and (shared > 1 or (shared and texts == [side])):
             return Evidence.DECLARED
         is_wide = len(numeric) > len(rows) and (has_words or not corner)
-        is_possible = texts == [side] and (is_square or is_wide)
+        is_possible = texts == [side] and not (side and corner) and (is_square or is_wide)
         return Evidence.POSSIBLE if is_possible else Evidence.NONE
     # Below an empty corner, two numbers that match may be the entries of a bare matrix.
     if shared == len(rows) > 1 and (has_words or corner or shared > 2):
         return Evidence.DECLARED
     is_marked = not corner or words.names_states(corner) or words.is_aside(corner)
     is_matched = shared >= len(rows) - (is_marked and shared > 1)
-    if len(distinct) not in (0, len(rows)) or len(texts) > 1:
+    if len(distinct) < len(rows) or len(texts) > 1:
         return Evidence.NONE
     if is_matched:
         return Evidence.POSSIBLE
-    if is_square and has_words and (not corner or not distinct or labels.is_counting(rows)):
-        return Evidence.POSSIBLE if is_marked or not distinct else Evidence.ODD
+    if is_square and has_words and (not corner or labels.is_counting(rows)):
+        return Evidence.POSSIBLE if is_marked else Evidence.ODD
     return Evidence.NONE

@@ -42,6 +42,8 @@ def read(layout: Layout, triplets: Triplets) -> None:
     body = body.take(keep)
     values = values[keep]
     is_left, is_entered = (np.bincount(end, minlength=len(names)) > 0 for end in states.T)
+    if not reading.names:
+        _refuse_missing(body.take(ALL, list(ends)), states, names, is_left & is_entered)
     triplets.caption = replace(
         caption,
         fault="" if reading.names else _twins(names, is_left & is_entered),
@@ -70,14 +72,23 @@ def _with_units(header: list[str], body: Cells, ends: list[int]) -> tuple[list[s
 
 
 def _without_totals(body: Cells, ends: list[int], notes: list[str]) -> Cells:
-    """Drop the rows of totals. Any other row that lacks a state is refused."""
-    rows = np.flatnonzero(~body.is_filled[:, ends].all(axis=1))
-    for i in rows.tolist():
-        if not any(
-            words.is_total(cell.split(" ")[-1]) or words.is_total(cell) for cell in body.row(i)
-        ):
+    """Drop the rows of totals. Any other row that lacks a state is refused.
+
+    A row of totals says so. It also lacks a state, or else is last and has the sums of the others.
+    """
+
+    def says_total(i: int) -> bool:
+        return any(words.is_total(x.split(" ")[-1]) or words.is_total(x) for x in body.row(i))
+
+    rows = np.flatnonzero(~body.is_filled[:, ends].all(axis=1)).tolist()
+    for i in rows:
+        if not says_total(i):
             raise InputError(f"{body.place} {body.lines[i]}: a state's name is missing; add it")
-    if not len(rows):
+    last = body.height - 1
+    if last > 1 and not rows and says_total(last):
+        is_right = ~margins.wrong_totals(body.value[:-1].T, body.value[-1])
+        rows = [last] if is_right[body.is_number.all(axis=0)].any() else []
+    if not rows:
         return body
     notes.append(f"{body.place} {body.lines[rows[0]]} has a total, and is no transition")
     return body.take(np.delete(np.arange(body.height), rows))
@@ -177,6 +188,14 @@ def _without_margin(
             keep = (states != t).all(axis=1)
             return keep, states[keep] - (states[keep] > t), names[:t] + names[t + 1 :]
     return ALL, states, names
+
+
+def _refuse_missing(ends: Cells, states: Ints, names: list[str], is_passed: Mask) -> None:
+    """Refuse a name such as NA, unless it is both entered and left, as `is_passed` says."""
+    suspects = np.flatnonzero(~is_passed)[:_MOST_COMPARED]
+    missing = [k for k in suspects.tolist() if words.is_missing(names[k])]
+    cause = "{} marks a missing state; remove such rows, or if it is a state, give "
+    ends.refuse(np.isin(states, missing), cause + option("names", "exact"))
 
 
 def _twins(names: list[str], is_passed: Mask) -> str:

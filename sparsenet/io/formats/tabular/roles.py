@@ -108,9 +108,10 @@ def is_index(header: list[str], j: int) -> bool:
 
 
 def _share_states(body: Cells, pair: Pair) -> bool:
-    """Whether some state is both left and entered, or a single one is left."""
+    """Whether some state is both left and entered, or one alone is left, with values beside it."""
     left, entered = ({*map(words.state_key, body.take(columns=[j]).distinct()[1])} for j in pair)
-    return bool(left & entered) or (len(left) == 1 and body.width == 3)
+    has_values = pair == (0, 1) and body.width == 3 and body.is_number[:, 2].all()
+    return bool(left & entered or (len(left) == 1 and has_values))
 
 
 def _name(header: list[str], j: int) -> str:

@@ -77,9 +77,9 @@ def _row_labels(layout: Layout, side: int) -> list[str]:
     if is_wrong.any():
         label = rows[np.argmax(is_wrong)]
         lines = ", ".join(map(str, column.lines[np.array(rows, object) == label][:8]))
-        what = f"the same label {label!r}" if label else "numbers but no label"
+        what = f"has the label {label!r}" if label else "has no label"
         raise InputError(
-            f"{column.place} {lines}: the rows have {what}; give each state one row, and remove "
+            f"{column.place} {lines}: the row {what}; give each state one row, and remove "
             "any rows of deviations or the like"
         )
     return rows
@@ -181,6 +181,10 @@ def fill(square: Square, triplets: Triplets, is_sure: bool = False) -> None:
     triplets.notes += found.notes
     triplets.names = None if found.names == list(map(str, range(triplets.size))) else found.names
     is_empty = np.isnan(square.values).all(axis=1) & bool(square.rows and square.columns)
+    is_blank = np.isnan(square.values).all(axis=0) & (height > 2)
+    blank = [square.columns[j] if square.columns else str(j) for j in np.flatnonzero(is_blank)]
+    if blank:
+        triplets.notes.append(f"the column {listing(blank)} is empty, and was taken as 0")
     rowless = (*(found.names[i] for i in np.flatnonzero(is_empty)), *found.names[height:])
     triplets.has_loops = bool(rowless) and not (values < 0).any()
     by_columns = None if end is None else end == words.TO

@@ -92,6 +92,7 @@ _TOTALS = _set(
     "soma totale totaal"
 )
 _TOTAL_FILLERS = _set("row rows column columns col grand check out in of from to")
+_MISSING = re.compile(r"NA|N/A|n/a|NaN|nan|<NA>|NULL|null|-?inf|#N/A|#[A-Z/0]+[!?]")
 # A label with "from" or "to" before it or after it.
 _AFFIX = re.compile(
     r"(?is)(from|to)(?:[\W_]+|(?-i:(?=[A-Z0-9])))(.+)|(.+?)[\W_]+(from|to)\)?",
@@ -219,6 +220,11 @@ def names_states(header: str) -> bool:
 
 def is_number(label: str) -> bool:
     return not math.isnan(numerals.parsed(label)[0])
+
+
+def is_missing(label: str) -> bool:
+    """Whether a label is what R, pandas or a spreadsheet writes for a missing value."""
+    return bool(_MISSING.fullmatch(label))
 
 
 def state_key(label: str) -> str:
