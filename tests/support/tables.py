@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import sparsenet as sn
+from support import ROOT
 
 NAMES = [
     ["sun", "rain", "fog", "snow", "hail"],
@@ -37,6 +38,14 @@ HEADINGS = {
 FURTHER = ["ID", "Year", "patient", "time", "Order number", "delay_hours", "cost", "age", "size"]
 
 
+def written(folder, text):
+    """The sample file of this name, or a new file in which slashes between spaces end the lines."""
+    if re.fullmatch(r"[\w.-]+\.(csv|txt|xlsx|xml)", text):
+        return ROOT / "tests/io/files" / text
+    (folder / "t.csv").write_text(text.replace(" / ", "\n") + "\n", "utf-8")
+    return folder / "t.csv"
+
+
 @dataclass
 class Table:
     """The rows of a table, its chain, and the true value of each option that might be asked for."""
@@ -46,8 +55,8 @@ class Table:
     moves: np.ndarray  # rates or probabilities
     truth: dict = field(default_factory=dict)
 
-    def text(self, separator=","):
-        return "".join(separator.join(map(str, row)) + "\n" for row in self.rows)
+    def text(self):
+        return "".join(",".join(map(str, row)) + "\n" for row in self.rows)
 
     def law(self):
         size = len(self.moves)
@@ -132,7 +141,7 @@ def _as_square(table, numbers, rng):
     table.names = None if where == "neither" else names
 
 
-def solved_by_advice(load, truth, **options):
+def solved_by_advice(path, truth, **options):
     """The stationary law, and the options that it took.
 
     After an error, each option that it offers with the true value is given. The error is raised if
@@ -140,7 +149,7 @@ def solved_by_advice(load, truth, **options):
     """
     while True:
         try:
-            return sn.stationary(load(**options)).likeliest, options
+            return sn.stationary(sn.load(path, **options)).likeliest, options
         except sn.InputError as error:
             offered = re.findall(r"(\w+)='([^']*)'", str(error))
             offered += [("values", word) for word in re.findall(r"\w+", str(error))]

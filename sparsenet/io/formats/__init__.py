@@ -22,6 +22,7 @@ from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import cells, columns, frames, workbook
 from sparsenet.io.formats.tabular.columns import Values
 from sparsenet.io.formats.tabular.frames import is_table
+from sparsenet.io.formats.tabular.misfits import NOT_A_CHAIN
 from sparsenet.io.formats.tabular.words import unit_of
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text
@@ -41,13 +42,15 @@ _ONE_FILE = "holds {} files; unpack it, and name the one with the transitions"
 def read_chain(path: files.Path, comm: Comm, reading: Reading) -> Chain:
     """Read a matrix file, with the labels and rewards that lie beside it. Collective."""
     name = os.fspath(path)
+    if re.search(sidecars.REWARDS, name):
+        raise InputError(f"{name}: it has rewards, and is not a chain; name the .tra file instead")
     triplets = Triplets(comm, reading)
-    stem, suffix = os.path.splitext(re.sub(_PACKED, "", name, flags=re.IGNORECASE))
+    stem, suffix = _split(name)
     with files.reading(path), files.opened(path) as stream:
-        _read(stream, suffix.lower(), triplets)
+        suffix = _read(stream, suffix, triplets)
         reading.refuse_unused(triplets.caption is not None, triplets.has_sheets)
         triplets.check_size()
-    sidecars.read_beside(stem, suffix.lower(), triplets)
+    sidecars.read_beside(stem, suffix, triplets)
     with files.reading(path):
         return triplets.chain(name)
 
@@ -65,15 +68,18 @@ def read_frame(frame: Any, comm: Comm, reading: Reading) -> Chain:
         raise InputError(f"matrix: {error}{where}") from None
 
 
-def _read(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int = 0) -> None:
-    """Pass a stream to the reader of its format. `depth` counts the archives around it."""
+def _read(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int = 0) -> str:
+    """Pass a stream to the reader of its format, and return the suffix of the file that was read.
+
+    That may be a member of an archive. `depth` counts the archives around the stream.
+    """
     head = stream.peek(512)
     petsc_index = petsc.index_type(head)
     if head[257:262] == b"ustar" and not depth:
-        _read_tar(stream, suffix, triplets)
-    elif head.startswith((b"PK\3\4", b"PK\5\6")) and depth < 2:
-        _read_zip(stream, suffix, triplets, depth)
-    elif head.startswith(b"\x93NUMPY"):
+        return _read_tar(stream, suffix, triplets)
+    if head.startswith((b"PK\3\4", b"PK\5\6")) and depth < 2:
+        return _read_zip(stream, suffix, triplets, depth)
+    if head.startswith(b"\x93NUMPY"):
         arrays.read_dense(stream, triplets)
     elif head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old .xls workbook, or has a password; save it as .xlsx or .csv")
@@ -87,6 +93,7 @@ def _read(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int
     else:
         text = Text(stream)
         _text_reader(text, suffix)(text, triplets)
+    return suffix
 
 
 def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
@@ -95,12 +102,12 @@ def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
         raise InputError("is empty; write it again")
     for language, opening in _OTHER_LANGUAGES.items():
         if re.match(opening, text.sample(), re.IGNORECASE):
-            raise InputError(f"it holds {language}, and {tabular.NOT_A_CHAIN}")
+            raise InputError(f"it holds {language}, and {NOT_A_CHAIN}")
     if first.startswith("# created by octave") and text.sample().count("# name:") > 1:
         raise InputError("is Octave's text, with several variables; write it with save -v7")
     if first.startswith("%%matrixmarket") or suffix == ".mtx":
         return market.read
-    if first.startswith(("//", "@type")) or suffix == ".drn":
+    if re.match(r"(//.*\s+)*@type", text.sample(), re.IGNORECASE) or suffix == ".drn":
         return storm.read_drn
     if harwell.is_harwell(text) or suffix in (".rua", ".rsa", ".hb", ".rb"):
         return harwell.read
@@ -110,7 +117,7 @@ def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
     return prism.read if is_tra or re.match(r"#\s*transitions \(", first) else tabular.read_text
 
 
-def _read_tar(stream: io.BufferedReader, suffix: str, triplets: Triplets) -> None:
+def _read_tar(stream: io.BufferedReader, suffix: str, triplets: Triplets) -> str:
     """Read a tar archive, which is a UMB file or else holds one matrix file."""
     members = {}
     most = files.check_unpacked(0)
@@ -126,14 +133,20 @@ def _read_tar(stream: io.BufferedReader, suffix: str, triplets: Triplets) -> Non
                 members[os.path.normpath(member.name)] = files.read_bytes(file, math.inf)
     if "index.json" in members:
         umb.read(members, triplets)
-    elif len(members) == 1:
-        name, data = members.popitem()
-        _read(files.unpacking(io.BytesIO(data)), suffix or os.path.splitext(name)[1], triplets, 1)
-    else:
+        return suffix
+    if len(members) != 1:
         raise InputError(_ONE_FILE.format(len(members)))
+    name, data = members.popitem()
+    return _read(files.unpacking(io.BytesIO(data)), _split(name)[1] or suffix, triplets, 1)
 
 
-def _read_zip(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int) -> None:
+def _split(name: str) -> tuple[str, str]:
+    """The stem of a file's name, and its suffix in lower case, without those of any packing."""
+    stem, suffix = os.path.splitext(re.sub(_PACKED, "", name, flags=re.IGNORECASE))
+    return stem, suffix.lower()
+
+
+def _read_zip(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth: int) -> str:
     """Read a zip archive, which is a workbook or an .npz file, or else holds one matrix file."""
     with files.zipped(stream) as archive:
         names = [name for name in archive.namelist() if not re.search("^__MACOSX/|/$", name)]
@@ -141,13 +154,15 @@ def _read_zip(stream: io.BufferedReader, suffix: str, triplets: Triplets, depth:
             table, name = workbook.read(archive, triplets.reading.sheet, triplets.notes)
             tabular.read(table, triplets, name)
             triplets.has_sheets = True
-            return
+            return suffix
         if len(names) != 1:
+            if not all(name.endswith(".npy") for name in names):
+                raise InputError(_ONE_FILE.format(len(names)))
             arrays.read_sparse(archive, triplets)
-            return
+            return suffix
         with files.decoding("zip"):
             member = files.unpacking(archive.open(names[0]))
-        _read(member, os.path.splitext(names[0])[1].lower() or suffix, triplets, depth + 1)
+        return _read(member, _split(names[0])[1] or suffix, triplets, depth + 1)
 
 
 def read_values(

@@ -136,7 +136,7 @@ def test_a_symmetric_matrix_may_list_each_pair_on_either_side(load):
         ("q.mtx", "404: Not Found", "not a Matrix Market file"),
         ("q.tra", "404: Not Found", r"not a \.tra file"),
         ("q.tra", "Not Found", "not a Markov chain of PRISM or Storm"),
-        ("q.drn", '{"message": "Not Found"}', "not a DRN file"),
+        ("q.drn", '{"message": "Not Found"}', "holds JSON.*not a chain"),
         ("q.rua", "404: Not Found", "not a Harwell-Boeing file"),
     ],
 )

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, tables
 from support.commands import answer, refusal
 
 import sparsenet as sn
@@ -17,14 +17,7 @@ THREE = {"a": 17 / 38, "b": 11 / 38, "c": 10 / 38}
 
 @pytest.fixture
 def table(tmp_path):
-    def written(text):
-        """Slashes between spaces end the lines."""
-        if text.endswith(".csv"):
-            return FILES / text
-        (tmp_path / "t.csv").write_text(text.replace(" / ", "\n") + "\n")
-        return tmp_path / "t.csv"
-
-    return written
+    return lambda text: tables.written(tmp_path, text)
 
 
 def law(path, **options):

@@ -1,23 +1,21 @@
 """Reading a chain from a table as people keep it, in text, in a workbook or in pandas.
 
-The steps are: split it into `cells`; find the table's `extent` among titles and footnotes; score
-each `layout`; and read it as a list of transitions (`listed`) or as a matrix (`square`).
+The steps are: split it into `cells`; find the table's `extent` among titles and footnotes; choose
+one of its `readings`; and read it as a list of transitions (`listed`) or as a matrix (`square`).
 
-Whatever a table says is used, or named in a note. What can be read in two ways is refused by
-`evidence.settle`, with the options that choose between them.
+Whatever a table says is used, or named in a note. What can be read in two ways is refused, with the
+option for each.
 """
 
 from dataclasses import replace
 
 from sparsenet.core.errors import InputError
-from sparsenet.io.formats.tabular import cells, listed, square, words
+from sparsenet.io.formats.tabular import cells, listed, misfits, square, words
 from sparsenet.io.formats.tabular.cells import Cells
-from sparsenet.io.formats.tabular.extent import NOT_A_CHAIN, extent_of, refuse_prose, second_table
-from sparsenet.io.formats.tabular.layout import layout_of
+from sparsenet.io.formats.tabular.extent import extent_of
+from sparsenet.io.formats.tabular.readings.shapes import layout_of
 from sparsenet.io.formats.triplets import Triplets
 from sparsenet.io.text import Text
-
-__all__ = ["NOT_A_CHAIN", "read", "read_text"]
 
 
 def read_text(text: Text, triplets: Triplets) -> None:
@@ -27,7 +25,8 @@ def read_text(text: Text, triplets: Triplets) -> None:
 def read(table: Cells, triplets: Triplets, name: str = "") -> None:
     """Read a table of cells. `name` is that of its sheet, and counts as one more title."""
     extent = extent_of(table)
-    refuse_prose(extent)
+    misfits.refuse_prose(extent)
+    misfits.refuse_table_above(extent.above)
     triplets.notes += extent.notes
     try:
         layout = layout_of(extent.cells, triplets.reading)
@@ -36,7 +35,7 @@ def read(table: Cells, triplets: Triplets, name: str = "") -> None:
         else:
             square.read(layout, extent.titles, triplets)
     except InputError as error:
-        raise second_table(extent.cells) or error from None
+        raise misfits.second_table(extent.cells) or error from None
     caption = triplets.caption
     for title in [*extent.titles, *extent.footnotes, name]:
         hint = words.hint(title)

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Number
 from typing import Any
 
@@ -81,6 +82,7 @@ class Cells:
     def sample(self) -> "Cells":
         return self.take(slice(SAMPLE))
 
+    @cached_property
     def text_columns(self) -> list[int]:
         """The columns that have more text than numbers."""
         sample = self.sample()
@@ -239,8 +241,8 @@ def _numerals(tokens: Tokens) -> tuple[Floats, Array]:
 def of_columns(columns: Sequence[Array], lines: Ints) -> Cells:
     """A table from columns of numbers or of any objects, in which None is an empty cell."""
     shape = (len(lines), len(columns))
-    value = np.empty(shape)
-    marks = np.empty(shape, np.uint8)
+    value = np.empty(shape, order="F")
+    marks = np.empty(shape, np.uint8, order="F")
     for j, column in enumerate(columns):
         if column.dtype.kind in "iuf":
             value[:, j] = column

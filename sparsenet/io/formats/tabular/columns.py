@@ -84,7 +84,7 @@ def _side(
     header: list[str], body: Cells, column: str | None, are_states: Callable[[list[str]], bool]
 ) -> int | None:
     """The column of states, if any. One of text is preferred, then one that is so headed."""
-    texts = body.text_columns()
+    texts = body.text_columns
     free = [j for j, h in enumerate(header) if h != column]
     headed = [j for j in free if _STATES.intersection(words.split(header[j]))]
     headed = [j for j in headed if not words.is_reward(header[j])]
@@ -106,7 +106,7 @@ def _value_column(header: list[str], body: Cells, side: int | None, column: str 
     others = [j for j in range(body.width) if j != side]
     if column is not None:
         return others[position("column", column, [header[j] for j in others], "after the colon")]
-    texts = body.text_columns()
+    texts = body.text_columns
     found = [j for j in others if j not in texts] or others
 
     def is_index(j: int) -> bool:

@@ -7,14 +7,11 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Mask
-from sparsenet.core.names import listing
 from sparsenet.io.formats.tabular import numerals, words
 from sparsenet.io.formats.tabular.cells import ALL, MOST_TITLES, Cells
 from sparsenet.io.formats.tabular.numerals import ABSENT
 
 _SAMPLE = 2000  # the first rows, by which a table is judged
-NOT_A_CHAIN = "is not a chain; give a square table of numbers, or columns headed from, to and rate"
-ANOTHER_TABLE = "this is one of two tables; keep one table in each file or sheet"
 _COMMENT = re.compile(r"%|//|#(?![A-Z/0]+[!?]|N/A)")  # but not an error such as #DIV/0!
 # A ruled line, or a code fence of Markdown.
 _RULE = re.compile(r"```\w*|[-=:+_* ]*[-=_*]{3}[-=:+_* ]*")
@@ -22,9 +19,10 @@ _RULE = re.compile(r"```\w*|[-=:+_* ]*[-=_*]{3}[-=:+_* ]*")
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """The table from its header on, and the text of each line that is no part of it."""
+    """The table from its header on, the rows `above` it, and the text of the lines around it."""
 
     cells: Cells
+    above: Cells
     titles: list[str]
     footnotes: list[str]
 
@@ -45,68 +43,10 @@ def extent_of(cells: Cells) -> Extent:
         raise InputError("is empty; add the data")
     top = _top(cells.take(slice(_SAMPLE)))
     stop = top + _bottom(cells.take(slice(top, None)))
-    _refuse_table_above(cells.take(slice(top)))
     titles = [_line(cells, i) for i in range(top)]
     footnotes = [_line(cells, i) for i in range(stop, cells.height)]
     table = _with_corner(_without_margins(cells.take(slice(top, stop))))
-    return Extent(table, titles, comments + footnotes)
-
-
-def refuse_prose(extent: Extent) -> None:
-    """Refuse words that only happen to stand in rows, and a number that stands alone in a text.
-
-    A list has two names and perhaps a remark to each number, and rows of one length. If its header
-    names its ends, and more than spaces set its cells apart, it may leave out the last cells.
-    """
-    cells = extent.cells.sample()
-    is_wordy = cells.is_text.sum() > 3 * cells.is_number.sum()
-    is_headed = _names_ends(cells.row(0))
-    if extent.notes and (cells.width == 1 or not (is_headed or cells.is_number.any())):
-        raise InputError(NOT_A_CHAIN)
-    lengths = (~cells.has(ABSENT)).sum(axis=1)
-    if is_wordy and np.ptp(lengths) and (cells.separator == " " or not is_headed):
-        i = np.argmax(lengths != lengths[0])
-        raise InputError(
-            f"{NOT_A_CHAIN}, with as many cells in each row (line {cells.lines[0]} has "
-            f"{lengths[0]}, and line {cells.lines[i]} has {lengths[i]})"
-        )
-
-
-def _refuse_table_above(titles: Cells) -> None:
-    """Refuse titles among which two rows in turn are mostly numbers."""
-    numbers = titles.is_number.sum(axis=1)
-    is_data = (numbers > 1) & (numbers > titles.is_text.sum(axis=1))
-    rows = np.flatnonzero(is_data[1:] & is_data[:-1])
-    if len(rows):
-        raise InputError(f"{titles.place} {titles.lines[rows[0]]}: {ANOTHER_TABLE}")
-
-
-def second_table(table: Cells) -> InputError | None:
-    """An error that names a second table below or beside this one, if there seems to be one.
-
-    It serves to explain why a table could not be read, and is no reason to refuse one that could.
-    """
-    cells = table.take(slice(_SAMPLE))
-    header = cells.row(0)
-    words_of_header = list(filter(None, header))
-    twice = {word for word in words_of_header if words_of_header.count(word) > 1}
-    is_headed = not (cells.is_number[0, 0] or (cells.width < 3 and cells.is_number[0].any()))
-    if is_headed and len(twice) > 1:
-        return InputError(f"its header has {listing(sorted(twice))} twice: {ANOTHER_TABLE}")
-    has_number = cells.is_number.any(axis=1)
-    follows_gap = np.diff(cells.lines, prepend=0) > 1
-    if is_headed:
-        codes = cells.distinct()[0]
-        follows_gap[1:] |= cells.is_filled[:-1].sum(axis=1) == 1  # or follows a title
-        starts_again = np.roll(codes[:, 0], -1) == codes[min(1, cells.height - 1), 0]
-        is_first = ~has_number & ((follows_gap & (cells.is_text.sum(axis=1) > 1)) | starts_again)
-        is_first |= (codes == codes[0]).all(axis=1)
-    else:
-        is_first = follows_gap & (np.arange(cells.height) == cells.width)
-    rows = np.flatnonzero(is_first[2:-1] & has_number[3:]) + 2
-    if len(rows) and has_number[1]:
-        return InputError(f"{cells.place} {cells.lines[rows[0]]}: {ANOTHER_TABLE}")
-    return None
+    return Extent(table, cells.take(slice(top)), titles, comments + footnotes)
 
 
 def _line(cells: Cells, i: int) -> str:
@@ -141,7 +81,7 @@ def _top(cells: Cells) -> int:
     top = None
     for i in early:
         if not numbers[i] and not _is_comment(cells, i):
-            if _names_ends(cells.row(i)) and not cells.recurs(i):
+            if names_ends(cells.row(i)) and not cells.recurs(i):
                 return i
             if _labels_rows(cells, i, cells.is_filled[i] & (np.arange(cells.width) > 0), least=2):
                 return i
@@ -156,7 +96,7 @@ def _top(cells: Cells) -> int:
     return next((i for i in early if not _is_title(cells, i, width)), len(early))
 
 
-def _names_ends(header: list[str]) -> bool:
+def names_ends(header: list[str]) -> bool:
     """Whether a row has a cell that means "from" and one that means "to", and is no short title."""
     ends = [end for end, plainness in map(words.end_of, header) if plainness >= words.SYNONYM]
     return len(set(ends)) == 2 and sum(map(bool, header)) >= min(3, len(header))

@@ -7,8 +7,9 @@ import numpy as np
 from sparsenet.core.chain import Caption
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array
-from sparsenet.io.formats.tabular import cells, labels, listed, roles, square, words
-from sparsenet.io.formats.tabular.layout import layout_of_frame
+from sparsenet.io.formats.tabular import cells, labels, listed, square, words
+from sparsenet.io.formats.tabular.readings import roles
+from sparsenet.io.formats.tabular.readings.shapes import layout_of_frame
 from sparsenet.io.formats.triplets import Triplets
 
 

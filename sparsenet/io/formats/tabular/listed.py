@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.core.names import folded, listing
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
-from sparsenet.io.formats.tabular import margins, numerals, roles, words
+from sparsenet.io.formats.tabular import numerals, words
 from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, Cells
-from sparsenet.io.formats.tabular.layout import Layout
+from sparsenet.io.formats.tabular.readings import margins, roles
+from sparsenet.io.formats.tabular.readings.shapes import Layout
 from sparsenet.io.formats.triplets import Triplets
 
 _MOST_COMPARED = 100_000  # names that are searched for two spelt almost alike
@@ -48,10 +50,10 @@ def read(layout: Layout, triplets: Triplets) -> None:
         caption,
         fault="" if reading.names else _twins(names, is_left & is_entered),
         by_columns=False if is_named else None,
-        rowless=tuple(np.array(names, object)[~is_left]),
+        rowless=tuple(compress(names, ~is_left)),
     )
     if not is_entered.all():
-        triplets.notes.append(f"no row leads to {listing(np.array(names, object)[~is_entered])}")
+        triplets.notes.append(f"no row leads to {listing(list(compress(names, ~is_entered)))}")
     triplets.kind = caption.values and kind_of_values(caption.values)
     triplets.size = len(names)
     triplets.has_loops = not (values < 0).any()

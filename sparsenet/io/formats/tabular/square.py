@@ -10,10 +10,11 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Mask
 from sparsenet.core.names import folded, listing
 from sparsenet.core.options import refuse_unused
-from sparsenet.io.formats.tabular import labels, margins, numerals, words
+from sparsenet.io.formats.tabular import labels, numerals, words
 from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, Cells
-from sparsenet.io.formats.tabular.layout import Layout
 from sparsenet.io.formats.tabular.numerals import ABSENT, PERCENT
+from sparsenet.io.formats.tabular.readings import margins
+from sparsenet.io.formats.tabular.readings.shapes import Layout
 from sparsenet.io.formats.triplets import Triplets
 
 _NO_ENTRY = {"x", "*", "na", "n/a", "nan", "\u00b7", "\u00d7"}  # may fill a diagonal
@@ -41,6 +42,7 @@ class Square:
 
 
 def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
+    layout, titles = _with_axes_named(layout, titles)
     header = layout.header
     body = layout.body
     side = layout.side
@@ -63,6 +65,22 @@ def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
         triplets.notes.append(f"the text in the column {listing(unused)} was not used")
     triplets.caption = Caption("percent", "%") if cells.has(PERCENT).any() else caption_of(corner)
     fill(Square(values, rows, columns, end), triplets)
+
+
+def _with_axes_named(layout: Layout, titles: list[str]) -> tuple[Layout, list[str]]:
+    """Move the name of the rows to the corner, and that of the columns to the titles.
+
+    pandas prints the columns' name in the corner, and the rows' name in a row of its own below it.
+    """
+    header = layout.header
+    body = layout.body
+    if not header or layout.side != 0 or body.height < 2 or body.is_filled[0, 1:].any():
+        return layout, titles
+    name = body.row(0)[0]
+    if folded(name) in map(folded, header[1:]):  # it is a state that is never left
+        return layout, titles
+    below = body.take(slice(1, None))
+    return replace(layout, header=[name, *header[1:]], body=below), [*titles, header[0]]
 
 
 def _row_labels(layout: Layout, side: int) -> list[str]:
@@ -101,7 +119,7 @@ def _remarks(layout: Layout, rows: list[str] | None) -> list[int]:
     known = set(map(folded, rows or ()))
     found = [
         j
-        for j in body.text_columns()
+        for j in body.text_columns
         if j != layout.side
         and not (header and folded(header[j]) in known)
         and not (body.is_number[:, j].any() or re.search(r"(?m)^\W*\d", "\n".join(body.column(j))))

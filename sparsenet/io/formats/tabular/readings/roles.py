@@ -17,8 +17,8 @@ from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import words
 from sparsenet.io.formats.tabular.cells import Cells
-from sparsenet.io.formats.tabular.evidence import Candidate, Evidence, best_of, settle
 from sparsenet.io.formats.tabular.numerals import PERCENT
+from sparsenet.io.formats.tabular.readings.evidence import Candidate, Evidence, best_of, settle
 
 NO_COLUMN = "none"  # as the option `column`, it makes each row count once
 _MOST_TRIED = 6  # columns that are tried as ends
@@ -29,7 +29,8 @@ Pair = tuple[int, int]
 
 def named_ends(header: list[str]) -> list[Pair]:
     """The pairs of columns that are most plainly headed from and to."""
-    return list(product(*_headed(header, least=1)))
+    sources, targets = _headed(header, least=1)
+    return list(product(sources, targets))
 
 
 def _headed(header: list[str], least: int) -> list[list[int]]:
@@ -97,7 +98,7 @@ def _free_columns(header: list[str], body: Cells, headed: list[int], reading: Re
         if not (has_values[j] or words.is_aside(heading) or is_index(header, j))
     ]
     is_in_order = len(free) == 3 and not (any(has_values) or reading.column)
-    if is_in_order and free[2] not in headed + body.text_columns():
+    if is_in_order and free[2] not in headed + body.text_columns:
         return free[:2]
     return free[:_MOST_TRIED]
 
@@ -138,7 +139,7 @@ class Values:
         self.body = body
         self.ends = ends
         self.states = states
-        texts = body.text_columns()
+        texts = body.text_columns
         self.columns = [
             j
             for j in range(body.width)
@@ -152,10 +153,10 @@ class Values:
         if name == NO_COLUMN and name not in self.header:
             return None
         if name is not None:
-            found = _column(self.header, name, "column")
-            if found in self.ends:
+            named = _column(self.header, name, "column")
+            if named in self.ends:
                 raise InputError(f"{option('column')}: {name!r} has states; name another column")
-            return found
+            return named
         found = [self._candidate(j, values) for j in self.columns]
         best = self._without_copies(best_of([*found, self._once(values)]))
         names = listing([self.header[each.reading] for each in best if each.reading is not None])

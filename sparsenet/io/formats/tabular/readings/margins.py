@@ -9,7 +9,7 @@ from sparsenet.core.names import listing
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import words
-from sparsenet.io.formats.tabular.evidence import Candidate, Evidence, settle
+from sparsenet.io.formats.tabular.readings.evidence import Candidate, Evidence, settle
 
 
 def are_totals(

@@ -1,9 +1,4 @@
-"""Choosing between the readings of a table.
-
-Every question about a table is put the same way: its shape, which columns are from and to, which
-has the values, and whether a label is a state. Each possible answer is a `Candidate` with the
-`Evidence` that the table gives for it, and `settle` takes one or refuses the table.
-"""
+"""The scale on which the readings of a table are scored, and the choice of one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

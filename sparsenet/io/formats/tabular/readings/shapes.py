@@ -13,10 +13,11 @@ from sparsenet.core.chain import is_evident
 from sparsenet.core.errors import InputError
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
-from sparsenet.io.formats.tabular import labels, roles, words
+from sparsenet.io.formats.tabular import labels, words
 from sparsenet.io.formats.tabular.cells import Cells
-from sparsenet.io.formats.tabular.evidence import Candidate, Evidence, best_of, settle
-from sparsenet.io.formats.tabular.extent import ANOTHER_TABLE, NOT_A_CHAIN
+from sparsenet.io.formats.tabular.misfits import ANOTHER_TABLE, NOT_A_CHAIN
+from sparsenet.io.formats.tabular.readings import roles
+from sparsenet.io.formats.tabular.readings.evidence import Candidate, Evidence, best_of, settle
 
 _TALLEST = 10  # times as many rows as columns, up to which a table may be a square with labels
 
@@ -42,9 +43,11 @@ def layout_of(cells: Cells, reading: Reading) -> Layout:
     body = cells.take(slice(1, None))
     if reading.layout == "labelled":
         return Layout("labelled", head, body, 0)
-    as_list = (head, body) if _heads_a_list(head, cells) else (None, cells)
-    found = [_as_list(*as_list, reading), *_squares(head, body), *_squares(None, cells)]
-    return _chosen(found, cells, reading)
+    if _heads_a_list(head, cells):
+        as_list = _as_list(head, body, reading)
+    else:
+        as_list = _as_list(None, cells, reading)
+    return _chosen([as_list, *_squares(head, body), *_squares(None, cells)], cells, reading)
 
 
 def layout_of_frame(
@@ -54,7 +57,7 @@ def layout_of_frame(
     whole = Layout("square", header, body)
     found = [_as_list(header, body, reading)]
     found.append(_candidate(whole, _frame_evidence(header, index, body), "a square"))
-    if not index or body.text_columns():
+    if not index or body.text_columns:
         found += [each for each in _squares(header, body) if each.reading.side is not None]
     return _chosen(found, body, reading)
 
@@ -64,22 +67,22 @@ def _frame_evidence(header: list[str] | None, index: list[str] | None, body: Cel
         return Evidence.NONE
     columns = header or list(map(str, range(body.width)))
     shared = labels.shared(index or [], columns)
-    if shared > body.height // 2 and (header or not body.text_columns()):
+    if shared > body.height // 2 and (header or not body.text_columns):
         return Evidence.DECLARED
-    if body.text_columns():
+    if body.text_columns:
         return Evidence.NONE
     counted = list(map(str, range(body.height)))
-    is_labelled = bool(shared) if index else bool(header) and columns[: body.height] == counted
+    is_labelled = shared if index else header and columns[: body.height] == counted
     return Evidence.POSSIBLE if body.height == body.width or is_labelled else Evidence.NONE
 
 
 def _chosen(found: list[Candidate[Layout]], cells: Cells, reading: Reading) -> Layout:
-    """The one layout that the options and the evidence leave."""
+    """The one layout that the options and the evidence leave. The list is the first `found`."""
     if reading.layout == "list" or reading.ends:
         return found[0].reading
     if reading.layout:
         found = [each for each in found[1:] if each.reading.shape == reading.layout] or found[1:]
-    elif not found[0].evidence and (np.nan_to_num(cells.sample().value) % 1).any(axis=0)[:2].any():
+    elif not found[0].evidence and _has_fractions(cells.take(columns=slice(2)).sample()):
         found = found[1:]  # a list would have fractions for states
     best = best_of(found)
     if reading.layout and len(best) == 1:
@@ -118,7 +121,7 @@ def _heads_a_list(head: list[str], cells: Cells) -> bool:
         has_more = len(head) > 2 and (is_named or any(map(words.names_values, head)))
         return has_more or not are_states
     is_made_up = labels.is_counting(head[1:] if not head[0] else head)
-    has_names = not head[0] or len(cells.take(slice(1, None)).text_columns()) > 1
+    has_names = not head[0] or len(cells.take(slice(1, None)).text_columns) > 1
     return (is_named and not are_states) or (is_made_up and has_names)
 
 
@@ -140,8 +143,9 @@ def _list_evidence(header: list[str], body: Cells, ends: Candidate[roles.Pair]) 
     are_plain = all(words.end_of(header[j])[1] == words.PLAIN for j in ends.reading)
     if are_plain or (has_values and ends.evidence == Evidence.DECLARED):
         return Evidence.DECLARED
-    is_bare = not (states.text_columns() or has_values) and ends.evidence == Evidence.POSSIBLE
-    if is_bare and (len(others) != 1 or (np.nan_to_num(states.value) % 1).any()):
+    others = [j for j in others if j not in body.text_columns]
+    is_bare = not (states.text_columns or has_values) and ends.evidence == Evidence.POSSIBLE
+    if is_bare and (len(others) != 1 or _has_fractions(states)):
         return Evidence.NONE
     if _is_odd_list(states, body.take(columns=others)):
         return Evidence.ODD
@@ -149,12 +153,15 @@ def _list_evidence(header: list[str], body: Cells, ends: Candidate[roles.Pair]) 
     return Evidence.HINTED if is_in_order else Evidence.POSSIBLE
 
 
+def _has_fractions(cells: Cells) -> bool:
+    return bool((cells.value % 1 > 0).any())
+
+
 def _is_odd_list(states: Cells, values: Cells) -> bool:
     """Whether a list has a gap, a value that is no transition, or states that fall apart."""
     from scipy.sparse import coo_array, csgraph
 
-    numbers = states.value[states.is_number]
-    if (numbers < 0).any() or (numbers % 1).any() or not states.is_filled.all():
+    if _has_fractions(states) or (states.value < 0).any() or not states.is_filled.all():
         return True
     if (values.value <= 0).any():
         return True
@@ -167,15 +174,16 @@ def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout
     """The ways to read the `body` as a square, below this `header`."""
     if not 0 < body.height <= _TALLEST * body.width:
         return
-    texts = body.text_columns()
+    texts = body.text_columns
     size = body.width - len(texts)
     if header is None:
         if body.height == size and texts == [0]:
             yield _candidate(Layout("square", None, body, 0), Evidence.POSSIBLE, "a square")
-        if body.height == body.width and not texts and not _has_words(body):
+        if body.height == body.width and not texts and body.is_text[0].sum() < 2:
             yield _candidate(Layout("square", None, body), _bare_evidence(body), "a square")
         return
-    if body.height == size and all(header) and 0 not in texts:
+    # MATLAB may print a factor, such as "1.0e+03 *", where a header would be.
+    if body.height == size and all(header) and "*" not in header and 0 not in texts:
         evidence = _header_evidence(header, body)
         what = "a square below the header " + ", ".join(header[:4])
         yield _candidate(Layout("square", header, body), evidence, what)
@@ -183,16 +191,12 @@ def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout
     nameless = [j for j, heading in enumerate(header) if not heading]
     for side in dict.fromkeys([*texts[:3], *texts[-1:], 0, *nameless[:1]]):
         rows = body.column(side)
-        evidence = _side_evidence(header, body, side, texts)
+        evidence = _side_evidence(header, body, side)
         if evidence and rows not in seen:
             seen.append(rows)
             shape = "square" if side in texts else "labelled"
             what = "a square with labels above it and beside it"
             yield _candidate(Layout(shape, header, body, side), evidence, what)
-
-
-def _has_words(body: Cells) -> bool:
-    return bool(body.is_text[0].sum() > 1 and not body.is_number[0].any())
 
 
 def _bare_evidence(body: Cells) -> Evidence:
@@ -212,38 +216,36 @@ def _header_evidence(header: list[str], body: Cells) -> Evidence:
     return Evidence.POSSIBLE if are_labels and is_chain else Evidence.NONE
 
 
-def _side_evidence(header: list[str], body: Cells, side: int, texts: list[int]) -> Evidence:
-    """The evidence that the column `side` labels the rows. The columns `texts` are of text."""
+def _side_evidence(header: list[str], body: Cells, side: int) -> Evidence:
+    """The evidence that the column `side` labels the rows: how many of its cells head a column.
+
+    Names declare it if two match. Numbers may match by chance, so all of them must. Below an empty
+    corner, two numbers that match may still be entries of a bare matrix.
+    """
     corner = header[side]
+    texts = body.text_columns
     rows = [label for label in body.column(side) if not words.is_total(label)]
+    distinct = list(filter(None, dict.fromkeys(rows)))
     across = [heading for j, heading in enumerate(header) if heading and j != side]
     numeric = [heading for j, heading in enumerate(header) if j != side and j not in texts]
     numeric = [heading for heading in numeric if not words.is_total(heading)]
-    distinct = list(filter(None, dict.fromkeys(rows)))
     shared = max(labels.shared(distinct, across), labels.shared(distinct, numeric))
-    is_square = len(rows) == len(numeric)
     has_words = not any(map(words.is_number, header))
-    if not distinct:  # the reader will say that the labels are missing
-        has_labels = has_words or labels.is_counting(across)
-        return Evidence.HINTED if side == 0 and has_labels else Evidence.NONE
-    if words.is_number(corner) or not (has_words or len(distinct) == len(rows)):
+    if not distinct and side == 0 and (has_words or labels.is_counting(across)):
+        return Evidence.HINTED  # the reader will say that the labels are missing
+    if words.is_number(corner) or not (len(distinct) == len(rows) or (has_words and side in texts)):
         return Evidence.NONE
     if side in texts:
-        has_names = not all(map(words.is_number, across))
-        if has_names and (shared > 1 or (shared and texts == [side])):
-            return Evidence.DECLARED
-        is_wide = len(numeric) > len(rows) and (has_words or not corner)
-        is_possible = texts == [side] and not (side and corner) and (is_square or is_wide)
-        return Evidence.POSSIBLE if is_possible else Evidence.NONE
-    # Below an empty corner, two numbers that match may be the entries of a bare matrix.
-    if shared == len(rows) > 1 and (has_words or corner or shared > 2):
+        is_matched = shared > 1 or (shared and texts == [side])
+        is_declared = is_matched and not all(map(words.is_number, across))
+    else:
+        is_declared = shared == len(rows) > 1 and (has_words or corner or shared > 2)
+    if is_declared:
         return Evidence.DECLARED
-    is_marked = not corner or words.names_states(corner) or words.is_aside(corner)
-    is_matched = shared >= len(rows) - (is_marked and shared > 1)
-    if len(distinct) < len(rows) or len(texts) > 1:
+    if set(texts) - {side} or (side and corner):
         return Evidence.NONE
-    if is_matched:
-        return Evidence.POSSIBLE
-    if is_square and has_words and (not corner or labels.is_counting(rows)):
-        return Evidence.POSSIBLE if is_marked else Evidence.ODD
-    return Evidence.NONE
+    is_marked = side in texts or not corner or words.names_states(corner) or words.is_aside(corner)
+    fits = len(rows) == len(numeric) or (side in texts and has_words and len(rows) < len(numeric))
+    is_labelled = fits and (side in texts or has_words)
+    is_misspelt = shared >= max(2, len(rows) - 1)
+    return Evidence.POSSIBLE if is_marked and (is_labelled or is_misspelt) else Evidence.NONE
