@@ -46,7 +46,6 @@ def run(
     if petsc_options and keywords["engine"] == "auto" and is_lone_task():
         keywords["engine"] = "petsc"
     comm = _start_engine(keywords["engine"], petsc_options)
-    stopping.set_deadline()
     threads = thread_limit(keywords["threads"])
     reading = {key: keywords.pop(key) for key in options.READING if key in keywords}
     notes: list[str] = []

@@ -21,7 +21,7 @@ from sparsenet.core import locks
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array
 from sparsenet.core.notes import warn
-from sparsenet.core.parallel import deadline, stopping
+from sparsenet.core.parallel import stopping
 from sparsenet.core.parallel.comm import Comm
 from sparsenet.io import files, output
 
@@ -85,7 +85,7 @@ class Checkpoint:
             with self.expecting_save():
                 yield
         else:
-            with deadline.postponed(), stopping.before_stopping(lambda: self._write(facts())):
+            with stopping.before_stopping(lambda: self._write(facts())):
                 yield
 
     def save(self, facts: Mapping[str, Any], **arrays: Array) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array
-from sparsenet.core.parallel import deadline, stopping
+from sparsenet.core.parallel import stopping
 from sparsenet.core.parallel.comm import Comm
 
 TABLES = (".csv", ".json")
@@ -70,7 +70,7 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             draft.unlink()
 
     try:
-        with deadline.postponed(), stopping.cleaning_up(discard):
+        with stopping.cleaning_up(discard):
             with stopping.undisturbed():
                 file = open(draft, "xb")  # noqa: SIM115
             with file:

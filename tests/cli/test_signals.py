@@ -102,22 +102,6 @@ def test_a_signal_within_metis(tmp_path, has_checkpoint):
     assert not os.listdir(tmp_path)
 
 
-def test_a_signal_while_no_thread_can_run_python():
-    script = """
-import os, subprocess, sparsenet
-from sparsenet import cli
-
-def stationary(*_, **__):
-    subprocess.Popen(["sh", "-c", f"sleep 0.2; kill -HUP {os.getpid()}"])
-    sum(range(10**15))
-
-sparsenet.stationary = stationary
-cli.main()
-"""
-    done = python("-c", script, "solve", "examples/repair-shop.toml")
-    assert (done.returncode, done.stderr) == (129, "stopped by SIGHUP\n")
-
-
 # On its call with this number, the named function sends SIGTERM and never returns.
 ENDLESS = """
 import itertools, os, pkgutil, signal, sys, time

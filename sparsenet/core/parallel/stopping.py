@@ -2,7 +2,7 @@
 
 Python runs a handler only between the main thread's bytecodes, and so not within a kernel, nor
 while it waits for another rank. A separate thread therefore hears the signal, cleans up and ends
-the process. If even that thread cannot run, `deadline` ends it.
+the process.
 """
 
 import os
@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from sparsenet.core.parallel import deadline, mpi_job
+from sparsenet.core.parallel import mpi_job
 from sparsenet.core.parallel.launch import launched_rank
 
 _NAMES = ("SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU")
@@ -23,7 +23,6 @@ _CONFIRMED = 0x80  # added to a signal's number when it is our own handler that 
 _lock = threading.RLock()  # once a signal has come it is never released
 _clean_ups: list[Callable[[], object]] = []
 _watched = set[signal.Signals]()  # the signals that end the command, within `on_signals`
-_with_deadline = dict[signal.Signals, object]()  # those that have a deadline, and their handler
 
 
 @contextmanager
@@ -91,7 +90,6 @@ def on_signals(first: Callable[[], object]) -> Iterator[None]:
             restored = signal.SIG_IGN if mpi_job.has_peers() else handler or signal.SIG_DFL
             signal.signal(number, restored)
         _watched.clear()
-        _with_deadline.clear()
         signal.set_wakeup_fd(descriptor)
         writer.close()
         watcher.join()
@@ -101,17 +99,6 @@ def on_signals(first: Callable[[], object]) -> Iterator[None]:
 def is_watched(number: int) -> bool:
     """Whether this is a command that the signal ends, and not a user's own program."""
     return number in _watched
-
-
-def set_deadline() -> None:
-    """From now on, let `deadline` end the command if Python cannot. This loads the compiler.
-
-    A rank among others is left as it is, since it must end them through MPI.
-    """
-    if getattr(signal, "SIGALRM", None) in _watched and not mpi_job.has_peers():
-        for number in _watched:
-            _with_deadline[number] = signal.getsignal(number)
-            deadline.enforce(number, _message(number))
 
 
 @contextmanager
@@ -126,12 +113,6 @@ def noting(number: signal.Signals, heard: set[int]) -> Iterator[None]:
         yield
     finally:
         signal.signal(number, before or signal.SIG_DFL)
-        if (number, before) in _with_deadline.items():
-            deadline.enforce(number, _message(number))
-
-
-def _message(number: signal.Signals) -> str:
-    return "interrupted" if number == signal.SIGINT else f"stopped by {number.name}"
 
 
 def _stop(number: signal.Signals) -> None:
@@ -139,7 +120,7 @@ def _stop(number: signal.Signals) -> None:
     for action in _clean_ups[::-1]:
         with suppress(Exception):
             action()
-    message = _message(number)
+    message = "interrupted" if number == signal.SIGINT else f"stopped by {number.name}"
     if mpi_job.has_peers() and launched_rank():
         time.sleep(_PATIENCE)
         message = f"rank {launched_rank()}: {message}"

@@ -239,7 +239,7 @@ def _side_evidence(header: list[str], body: Cells, side: int) -> Evidence:
         is_matched = shared > 1 or (shared and texts == [side])
         is_declared = is_matched and not all(map(words.is_number, across))
     else:
-        is_declared = shared == len(rows) > 1 and (has_words or corner or shared > 2)
+        is_declared = shared == len(rows) > 1 and (has_words or bool(corner) or shared > 2)
     if is_declared:
         return Evidence.DECLARED
     if set(texts) - {side} or (side and corner):
