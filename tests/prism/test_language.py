@@ -269,6 +269,7 @@ X = "x : [0..2];"
         (module(X, "// a ctmc\nmdp"), "line 2, column 1: models of type mdp are not supported"),
         (module("c : clock; invariant c<1 endinvariant", "pta"), "type pta are not"),
         (module(X, "nondeterministic"), "type nondeterministic are not"),
+        ("// ctmc", "it is empty"),
         (module(X, ""), "no type, which makes it an mdp"),
         ('{"jani-version": 1, "type": "ctmc"}', "JANI files are not supported"),
         (module("x : [0..2]\n[] x=0 -> true;"), "line 4, column 1: expected ';' or 'init'"),

@@ -317,6 +317,10 @@ def test_a_file_of_properties(tmp_path):
         ("filter(median, x)", "unknown filter 'median'"),
         ("filter(state, x)", "the filter state meets 3 states"),
         ("filter(range, x) + 1", "this is a range"),
+        ("filter(range, x) = 1", "this is a range"),
+        ("true ? filter(range, x) : 0", "this is a range"),
+        ('"a": 1; "a": 2; "a" + 1', '"a" is defined twice'),
+        ("const T = 2; T>1 & E [ F x=1 ]", "path quantifiers"),
     ],
 )
 def test_a_property_that_is_refused(asked, message):

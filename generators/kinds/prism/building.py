@@ -38,7 +38,6 @@ _UNSUPPORTED = {
     r'\bendobservables\b|\bobservable\s*"': "the observables of partially observable models",
     r"\bendplayer\b": "the players of games",
     r"#[^#\n]*#": "the directives of PRISM's preprocessor",
-    r'(?<=[]=&|!(>])\s*"': "labels in the expressions of a model, where a formula would do,",
 }
 
 
@@ -63,6 +62,8 @@ def build(source: str, given: Mapping[str, Any], *, is_strict: bool = True) -> M
 def _check_type(text: str) -> None:
     """Refuse an unsupported type of model by name, before the parser trips on its syntax."""
     remedy = "sparsenet reads the types ctmc and dtmc of the PRISM language"
+    if not text.strip():
+        raise InputError("it is empty, or has only comments; give a ctmc or a dtmc")
     if re.match(r"\s*\{", text):
         raise InputError(f"JANI files are not supported; {remedy}")
     text = syntax.without_strings(text)

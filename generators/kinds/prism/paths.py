@@ -18,6 +18,7 @@ _WITH_OWN_PATHS = ("chance", "long_run", "reward", "duration", "filter")  # rule
 # Each Boolean connective, as a function of the list of its operands.
 _CONNECTIVES: dict[str, Callable[[Sequence[Formula]], Formula]] = {
     "complement": lambda sides: logic.negation(sides[0]),
+    "choice": lambda sides: logic.where(*sides),
     "both": logic.all_of,
     "either": logic.any_of,
     "implies": lambda sides: logic.any_of([logic.negation(sides[0]), sides[1]]),
@@ -78,7 +79,7 @@ class PathReader:
         if node is temporal[0]:
             return Path(self._event(node), 1.0, 0.0)
         if node.data not in _CONNECTIVES:
-            raise wrong(node, "a path formula can be combined only by !, &, |, => and <=>")
+            raise wrong(node, "a path formula can be combined only by !, &, |, =>, <=> and ? :")
         events, if_met, if_missed = zip(*map(self.path, node.children), strict=True)
         connective = _CONNECTIVES[node.data]
         return Path(next(filter(None, events)), connective(if_met), connective(if_missed))

@@ -88,6 +88,7 @@ class Properties(Scope, ABC):
         super().__init__(given)
         self.labels: dict[str, Node | Property] = {}
         self.idle_filters: list[Filter] = []
+        self._ambiguous: set[str] = set()  # names that two properties, or one and a label, share
         self._paths = PathReader(self, self.is_discrete)
 
     def bare(self, name: str) -> Typed | None:
@@ -137,6 +138,8 @@ class Properties(Scope, ABC):
             body = " ".join(source[named.end() if named else 0 :].split())
             found.append(Property(named[1] if named else None, body, source, origin))
             if named:
+                if named[1] in self.labels:
+                    self._ambiguous.add(named[1])
                 self.labels.setdefault(named[1], found[-1])
         return found
 
@@ -183,6 +186,8 @@ class Properties(Scope, ABC):
             return found
         if name not in self.labels:
             raise wrong(node, unknown("label", name, [*self.known_names(), *self.labels]))
+        if name in self._ambiguous:
+            raise wrong(node, f"{text} is defined twice; rename one")
         definition = self.labels[name]
         with self._defining(str(text), node):
             if isinstance(definition, Property):

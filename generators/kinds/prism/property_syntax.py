@@ -11,7 +11,7 @@ from sparsenet.generators.kinds.prism.syntax import Node
 _UNSUPPORTED = {
     r"\bmulti\s*\(": "multi-objective properties",
     r"\bquantile\s*\(": "quantiles",
-    r"(?<![\w<>=])[AE]\s*\[": "the path quantifiers A and E",
+    r"(?<![\w<>])(?<![<>]=)[AE]\s*\[": "the path quantifiers A and E",
     r"<<[^<>]*>>|\[\[[^][]*\]\]": "coalitions of players and their strategies",
     r"\|\|": "conditional probabilities",
     r"\b[FGUC]\s*(\^\s*)?\{": "paths with a bound on a reward",
@@ -31,7 +31,9 @@ _ANOTHER = re.compile(r'[ \t]*(?:"|(?:const|formula|label|filter|[PSRT](?:min|ma
 
 _OPERATORS = {"P": "CHANCE", "S": "LONG_RUN", "LRA": "LONG_RUN", "R": "REWARD", "T": "TIME"}
 _OPERATOR = re.compile(rf"({'|'.join(_OPERATORS)})(?:min|max)?")
-_SURELY_ASKS = re.compile(r"\s*(?:(?:min|max)\b|=\s*\?)")
+_SURELY_ASKS = re.compile(r"\s*(?:min|max)?\s*=\s*\?")
+_WITH_OWN_BRACKET = ("X", "F", "G", "U", "W", "R", "A", "E")  # as in F[2,5] or E [ F x=0 ]
+_BEFORE_TIME = re.compile(r"\b[FGUWR]\s*[<>]=?\s*\Z")
 _STRUCTURE = re.compile(r"\s*\{")
 _COMPARES = re.compile(r"\s*[<>]")
 _BEFORE_FIRST = re.compile(r"\s*(?:(?:!\s*)?\(\s*)*")  # between a path's [ and its first word
@@ -103,9 +105,9 @@ def _operators_in(text: str, is_name: Callable[[str], bool]) -> dict[int, str]:
         if word in ("(", "{"):
             levels.append(_Level(level.path_start))
         elif word == "[":
-            is_window = previous in ("X", "F", "G", "U", "W", "R") and not is_name(previous)
+            is_taken = previous in _WITH_OWN_BRACKET and not is_name(previous)
             levels.append(_Level(level.path_start))
-            if level.operator and not is_window:
+            if level.operator and not is_taken:
                 offset, terminal = level.operator
                 found[offset] = terminal
                 level.operator = None
@@ -116,6 +118,9 @@ def _operators_in(text: str, is_name: Callable[[str], bool]) -> dict[int, str]:
         elif word in ("X", "F", "G") and level.path_start is not None:
             if mark.start() == level.path_start or not is_name(word):
                 found[mark.start()] = "TEMPORAL"
+        elif word in grammar.FUNCTIONS and is_name(word):
+            if _BEFORE_TIME.search(text, 0, mark.start()):  # as in F<=round (x=1)
+                found[mark.start()] = "NAME"
         elif letter := _OPERATOR.fullmatch(word):
             terminal = _OPERATORS[letter[1]]
             has_structure = terminal == "REWARD" and _STRUCTURE.match(text, mark.end())

@@ -235,7 +235,7 @@ class Scope:
             conditions.append(self.expect(node.children[0], (BOOL,)))
             branches.append(node.children[1])
             node = node.children[2]
-        first = self.typed(branches[0])
+        first = self._checked(branches[0], (*NUMBERS, BOOL))
         types = (BOOL,) if first.type == BOOL else NUMBERS
         found = [first, *(self._checked(other, types) for other in (*branches[1:], node))]
         kind = first.type if all(x.type == first.type for x in found) else DOUBLE
@@ -259,7 +259,7 @@ class Scope:
 
     def _equality_of(self, _: Node, first: Node, *rest: Any) -> Typed:
         """A chain of = and !=, in which `rest` alternates signs and operands."""
-        left = self.typed(first)
+        left = self._checked(first, (*NUMBERS, BOOL))
         for sign, node in zip(rest[::2], rest[1::2], strict=True):
             right = self.expect(node, (BOOL,) if left.type == BOOL else NUMBERS)
             left = Typed(apply(COMPARISONS[sign], left.formula, right), BOOL)

@@ -153,6 +153,11 @@ def _explain(parser: Lark, text: str, error: UnexpectedInput) -> str:
     if error.token.type == "$END" or offset >= len(text):
         found = "the end of the text"
         offset = len(text.rstrip())
+    if error.token.type == "STRING" and "NUMBER" in expected:
+        return (
+            f"{place_in(text, offset)}: labels in the expressions of a model are not supported; "
+            "use a formula"
+        )
     called = re.search(r"(\w+)\s*\Z", text[:offset][-80:])
     if error.token == "(" and called:
         known = ", ".join(FUNCTIONS)
