@@ -18,7 +18,8 @@ def test_help_loads_no_numerical_library():
 
 
 def test_a_missing_engine_has_its_remedy(tmp_path):
-    (tmp_path / "mpi4py.py").write_text("raise ImportError('not here')")
+    for package in ("mpi4py", "petsc4py"):
+        (tmp_path / f"{package}.py").write_text("raise ImportError('not here')")
     scipy, petsc, _ = answer("engines", path=[tmp_path])["engines"]
     assert (scipy["present"], petsc["present"], petsc["detail"]) == (True, False, "not here")
     assert "pip install" in petsc["remedy"]

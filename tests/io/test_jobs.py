@@ -97,4 +97,6 @@ def test_letters_that_no_font_has_get_one_warning(tmp_path):
     found = sn.stationary(sn.jackson(queues={"\U00013000\U00013001": {"arrival": 1, "service": 2}}))
     with pytest.warns(sn.SparsenetWarning, match="drawn as boxes") as heard:
         found.plot(tmp_path / "x.png")
-    assert len(heard) == 1
+    # An old Matplotlib calls deprecated functions of pyparsing, which Python hides from users.
+    shown = [one for one in heard if not issubclass(one.category, DeprecationWarning)]
+    assert len(shown) == 1
