@@ -161,7 +161,7 @@ def _from_table(title: str, table: "NamedTable", model: Model, time: float | Non
     for name in table.columns:
         is_known = name in (*model.positions, *keywords) or name.startswith("counts.")
         # A column with no numbers is a remark.
-        if not is_known and any(cell.lstrip("+-.")[:1].isdigit() for cell in table.texts(name)):
+        if not is_known and table.has_numbers(name):
             raise InputError(unknown("column", name, [*model.groups, *keywords]))
     present = {word for word in keywords if word in table.columns}
     queues = [name for name in table.columns if name in model.positions]
@@ -185,6 +185,11 @@ def _from_table(title: str, table: "NamedTable", model: Model, time: float | Non
         ]
         return Claim(title, laws)
     if "n" in present and "probability" not in present and queues:  # marginals, side by side
+        if not any((numbers(queue, 0.0) % 1).any() for queue in queues):
+            raise InputError(
+                "its column 'n' may have the queues' lengths or count the rows; give marginals in "
+                "the columns 'queue', 'n' and 'probability', or shares in a column 'probability'"
+            )
         laws = [_law(model, {queue: numbers("n")}, numbers(queue, 0.0)) for queue in queues]
         return Claim(title, laws)
     columns: dict[str, Array] = {queue: numbers(queue) for queue in queues}

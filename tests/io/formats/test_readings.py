@@ -157,6 +157,7 @@ def test_two_readings(table, text, options, readings):
             {"0": 0.5, "1": 0.25, "2": 0.25},
         ),
         ("// by hand / ,sun,rain / sun,.9,.1 / rain,.4,.6", {}, WEATHER),
+        ("# A chain / # to from rate / rain sun 1 / sun rain 4", {}, WEATHER),
         ("<5,>5 / .9,.1 / .4,.6", {}, {"<5": 0.8, ">5": 0.2}),
         ("return.xlsx", {}, {"up": 0.75, "down": 0.25}),
         ("from,to,n,p / sun,sun,3,.75 / sun,rain,1,.25 / rain,sun,7,1", {}, WEATHER),

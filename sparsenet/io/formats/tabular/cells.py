@@ -18,7 +18,7 @@ from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Array, Floats, Ints, Mask
 from sparsenet.core.options import option
 from sparsenet.io import files, scan
-from sparsenet.io.formats.tabular import numerals
+from sparsenet.io.formats.tabular import numerals, words
 from sparsenet.io.formats.tabular.numerals import ABSENT, COMMA, FILLED, GROUPED, POINT
 from sparsenet.io.text import Text, Tokens, tokens_of
 
@@ -218,10 +218,20 @@ def _split(text: Text, separator: str, most: float) -> Tokens:
         pieces.append(piece)
     whole = unicodedata.normalize("NFC", "".join([*pieces, "\n"]))
     if separator == " ":
-        return tokens_of(whole.replace('"', " "), line)
+        return tokens_of(_with_header(whole).replace('"', " "), line)
     data = np.frombuffer(whole.encode(errors="replace"), np.uint8)
     start, end, first, number = scan.cells(data, ord(separator))
     return Tokens(data, start, end, first, number + line, ",")
+
+
+def _with_header(text: str) -> str:
+    """The text with a list's header, which NumPy writes as a comment, made a line of its own."""
+    found = re.match(r"(?:\s*#.*\n)*\s*(#)(.*)\n\s*(.*)", text)
+    if not found or len(found[2].split()) != len(found[3].split()):
+        return text
+    if not words.names_ends(found[2].split()):
+        return text
+    return text[: found.start(1)] + text[found.end(1) :]
 
 
 def _numerals(tokens: Tokens) -> tuple[Floats, Array]:
@@ -236,6 +246,19 @@ def _numerals(tokens: Tokens) -> tuple[Floats, Array]:
     codes, texts = tokens.distinct(unread)
     value[unread], marks[unread] = _parsed(texts)[:, codes]
     return value, marks
+
+
+def of_frame(frame: Any) -> Cells:
+    """The cells of a pandas DataFrame, without its index and its header."""
+
+    def values(column: Any) -> Array:
+        if column.dtype.kind == "f":
+            return column.to_numpy(float, na_value=np.nan)
+        if column.dtype.kind in "iu" and not column.hasnans:
+            return column.to_numpy()
+        return column.astype("string").to_numpy(object, na_value=None)
+
+    return of_columns([values(column) for _, column in frame.items()], np.arange(len(frame)))
 
 
 def of_columns(columns: Sequence[Array], lines: Ints) -> Cells:

@@ -45,7 +45,7 @@ def extent_of(cells: Cells) -> Extent:
     stop = top + _bottom(cells.take(slice(top, None)))
     titles = [_line(cells, i) for i in range(top)]
     footnotes = [_line(cells, i) for i in range(stop, cells.height)]
-    table = _with_corner(_without_margins(cells.take(slice(top, stop))))
+    table = with_corner(_without_margins(cells.take(slice(top, stop))))
     return Extent(table, cells.take(slice(top)), titles, comments + footnotes)
 
 
@@ -81,7 +81,7 @@ def _top(cells: Cells) -> int:
     top = None
     for i in early:
         if not numbers[i] and not _is_comment(cells, i):
-            if names_ends(cells.row(i)) and not cells.recurs(i):
+            if words.names_ends(cells.row(i)) and not cells.recurs(i):
                 return i
             if _labels_rows(cells, i, cells.is_filled[i] & (np.arange(cells.width) > 0), least=2):
                 return i
@@ -94,12 +94,6 @@ def _top(cells: Cells) -> int:
     if top is not None:
         return top
     return next((i for i in early if not _is_title(cells, i, width)), len(early))
-
-
-def names_ends(header: list[str]) -> bool:
-    """Whether a row has a cell that means "from" and one that means "to", and is no short title."""
-    ends = [end for end, plainness in map(words.end_of, header) if plainness >= words.SYNONYM]
-    return len(set(ends)) == 2 and sum(map(bool, header)) >= min(3, len(header))
 
 
 def _is_comment(cells: Cells, i: int) -> bool:
@@ -193,7 +187,7 @@ def _is_shifted(cells: Cells) -> bool:
     )
 
 
-def _with_corner(cells: Cells) -> Cells:
+def with_corner(cells: Cells) -> Cells:
     """The cells with a shifted header moved to the right, which leaves its corner empty."""
     if not (_is_shifted(cells) and cells.has(ABSENT)[0, -1]):
         return cells

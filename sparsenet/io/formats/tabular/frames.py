@@ -24,7 +24,7 @@ def read(frame: Any, triplets: Triplets) -> None:
         raise InputError("it is empty; add the data")
     rows = None if _is_default(frame.index) else list(map(str, frame.index))
     header = None if _is_default(frame.columns) else list(map(str, frame.columns))
-    body = cells.of_columns(_columns(frame), np.arange(len(frame)))
+    body = cells.of_frame(frame)
     layout = layout_of_frame(header, rows, body, triplets.reading)
     if layout.shape == "list":
         listed.read(layout, triplets)
@@ -55,17 +55,6 @@ def _plain(frame: Any) -> Any:
 
 def _is_default(index: Any) -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
-
-
-def _columns(frame: Any) -> list[Array]:
-    def one(column: Any) -> Array:
-        if column.dtype.kind == "f":
-            return column.to_numpy(float, na_value=np.nan)
-        if column.dtype.kind in "iu" and not column.hasnans:
-            return column.to_numpy()
-        return column.to_numpy(object, na_value=None)
-
-    return [one(column) for _, column in frame.items()]
 
 
 def _square(values: Array, frame: Any, rows: list[str] | None, triplets: Triplets) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 
 from sparsenet.core.errors import InputError
 from sparsenet.core.names import listing
+from sparsenet.io.formats.tabular import words
 from sparsenet.io.formats.tabular.cells import Cells
-from sparsenet.io.formats.tabular.extent import Extent, names_ends
+from sparsenet.io.formats.tabular.extent import Extent
 from sparsenet.io.formats.tabular.numerals import ABSENT
 
 NOT_A_CHAIN = "is not a chain; give a square table of numbers, or columns headed from, to and rate"
@@ -21,7 +22,7 @@ def refuse_prose(extent: Extent) -> None:
     names its ends, and more than spaces set its cells apart, it may leave out the last cells.
     """
     cells = extent.cells.sample()
-    is_headed = names_ends(cells.row(0))
+    is_headed = words.names_ends(cells.row(0))
     if extent.notes and (cells.width == 1 or not (is_headed or cells.is_number.any())):
         raise InputError(NOT_A_CHAIN)
     is_wordy = cells.is_text.sum() > 3 * cells.is_number.sum()

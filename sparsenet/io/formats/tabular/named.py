@@ -1,5 +1,6 @@
 """A table whose columns are found by names that the caller knows, such as a model's queues."""
 
+import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -8,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from sparsenet.core.errors import InputError
-from sparsenet.core.kernels.compiled import Array, Floats
+from sparsenet.core.kernels.compiled import Floats
 from sparsenet.core.names import listing
 from sparsenet.io import files, output
-from sparsenet.io.formats.tabular import cells
+from sparsenet.io.formats.tabular import cells, words
 from sparsenet.io.formats.tabular.cells import ALL, EXTRA_CELL, MAX_BYTES, MOST_TITLES, Cells
-from sparsenet.io.formats.tabular.extent import without_comments
+from sparsenet.io.formats.tabular.extent import with_corner, without_comments
 from sparsenet.io.formats.tabular.numerals import COMMA, GROUPED, POINT
 from sparsenet.io.text import Text
 
@@ -27,6 +28,10 @@ class NamedTable:
 
     def texts(self, name: str) -> list[str]:
         return self.rows.column(self.columns[name])
+
+    def has_numbers(self, name: str) -> bool:
+        """Whether a cell of the column begins with a number, however it is decorated."""
+        return bool(re.search(r"(?m)^\W*\d", "\n".join(self.texts(name))))
 
     def names(self, name: str, known: Collection[str]) -> list[str]:
         """The texts of a column, with each that spells one of the `known` names replaced by it."""
@@ -55,7 +60,12 @@ def read(path: files.Path, known: Collection[str]) -> NamedTable:
         names = ", ".join(list(known)[:12])
         raise InputError(f"no header was found; name the columns from {names}")
     top = int(np.argmax(scores))
-    return _under(early[top], table.take(slice(top + 1, None)))
+    table = table.take(slice(top, None))
+    header = early[top]
+    shifted = with_corner(table)
+    if shifted is not table:  # R gives its rows' numbers no heading
+        header = _as_header(shifted, 0, known)
+    return _under(header, table.take(slice(1, None)))
 
 
 def of_frame(frame: Any, known: Collection[str]) -> NamedTable:
@@ -66,18 +76,11 @@ def of_frame(frame: Any, known: Collection[str]) -> NamedTable:
     header = [_known_name(str(name).strip(), known) for name in frame.columns]
     if not any(name in known for name in header):
         raise InputError(f"no column is known; name the columns from {listing(list(known))}")
-    columns = [_values(column) for _, column in frame.items()]
-    return _under(header, cells.of_columns(columns, np.arange(len(frame))))
-
-
-def _values(column: Any) -> Array:
-    is_numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
-    return (
-        column.to_numpy() if is_numeric else column.astype("string").to_numpy(object, na_value=None)
-    )
+    return _under(header, cells.of_frame(frame))
 
 
 def _under(header: list[str], rows: Cells) -> NamedTable:
+    header = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in header]
     columns = {name: j for j, name in enumerate(header) if name}
     if len(columns) < sum(map(bool, header)):
         raise InputError("the header names a column twice; keep one")
@@ -85,6 +88,13 @@ def _under(header: list[str], rows: Cells) -> NamedTable:
         raise InputError("has a header but no rows; add the data")
     beyond = rows.take(ALL, slice(max(columns.values()) + 1, None))
     beyond.refuse(beyond.is_number, EXTRA_CELL)
+    if any(map(words.is_total, rows.row(-1))) and not rows.is_filled[-1].all():
+        rows = rows.take(slice(-1))
+    for j in range(max(columns.values())):
+        numbers = rows.value[:, j]
+        is_index = j == 0 and not (numbers % 1).any() and (np.diff(numbers) > 0).all()
+        if not (header[j] or is_index) and rows.is_number[:, j].any():
+            raise InputError(f"column {j + 1} has numbers but no heading; name it, or remove it")
     return NamedTable(rows, columns)
 
 
@@ -104,6 +114,7 @@ def _folded(name: str) -> str:
 
 def _as_header(table: Cells, i: int, known: Collection[str]) -> list[str]:
     row = table.row(i)
+    row[0] = row[0].removeprefix("# ")
     # A table of one column has no separator, and so its heading was split at the spaces.
     whole = _known_name(" ".join(row).strip(), known)
     if table.separator == " " and whole in known:

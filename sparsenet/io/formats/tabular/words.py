@@ -123,6 +123,12 @@ def end_of(text: str) -> tuple[int, int]:
     return ends[0], int(meaning(text) is None and not _is_identifier(words))
 
 
+def names_ends(header: list[str]) -> bool:
+    """Whether a row has a cell that means "from" and one that means "to", and is no short title."""
+    ends = [end for end, plainness in map(end_of, header) if plainness >= SYNONYM]
+    return len(set(ends)) == 2 and sum(map(bool, header)) >= min(3, len(header))
+
+
 def direction(text: str) -> int | None:
     """The end that a corner such as `from \\ to` names first, which is that of the rows."""
     ends = (
