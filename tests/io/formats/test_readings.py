@@ -199,6 +199,7 @@ SQUARE = ",A,B / A,.9,.1 / B,.4,.6"
         (",0,1,2 / ,5,2,1 / ,1,7,3 / ,2,1,6", "should label the rows"),
         (",A,B,D / ,.9,.05,.05 / ,.4,.5,.1", "no row has a label"),
         ("from,to / a,b / b,a / b,NA", "line 4: 'NA' marks a missing state"),
+        ("from,to,rate / 1,2,0,5 / 2,3,0,25 / 3,1,1,5", "line 2: '5' is a cell too many"),
         ("#DIV/0!,0.2,0.1 / 0.4,0.5,0.1 / 0.25,0.25,0.5", "line 1: '#DIV/0!'"),
         ("P = / 1.0e+03 * /  / -0.1 0.1 / 0.4 -0.4", "3 rows of 2 numbers"),
     ],

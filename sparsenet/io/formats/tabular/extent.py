@@ -178,6 +178,10 @@ def _is_shifted(cells: Cells) -> bool:
         return False
     if not cells.is_filled[1:, counts[0]].any():
         return False
+    last = cells.take(slice(1, _SAMPLE), slice(counts[0] - 1, counts[0] + 1))
+    are_whole = cells.is_number[1:, 0].all() and all(map(str.isdigit, last.texts()))
+    if are_whole and cells.separator == ",":  # they may be one number with a decimal comma
+        return False
     header = cells.row(0)[: counts[0]]
     index = cells.take(slice(1, _SAMPLE)).column(0)
     is_counted = index[:3] in (["1", "2", "3"][: len(index)], ["0", "1", "2"][: len(index)])
