@@ -95,10 +95,8 @@ def branches(count):
     ("classes", "queue"),
     [
         *((500, {"discipline": own}) for own in ("priority", "fcfs", "random")),
-        (100, {"discipline": "priority"}),
-        (800, {"discipline": "ps"}),
+        (150, {"discipline": "priority"}),
         (1, {"service": branches(512)}),
-        (1, {"service": {"erlang": 1000, "mean": 1}, "servers": 2}),
         (2, {"service": {"erlang": 2, "mean": 1}, "servers": 1000, "discipline": "preemptive"}),
     ],
     ids=lambda value: str(value)[:30],

@@ -13,7 +13,7 @@ from sparsenet.generators.kinds.queueing.station import Station
 from sparsenet.generators.model import Line, Model, State
 
 _KEY_BITS = 62  # of a state: a station with more variables than this can only be simulated
-_MOST_TERMS = 250_000  # in the formulas of such a station, which take a second or two to build
+_MOST_TERMS = 2_500_000  # in the formulas of such a station, which take some ten seconds to build
 
 
 def model_of(kind: str, network: QueueingNetwork, counters: list[str]) -> Model:

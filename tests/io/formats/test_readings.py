@@ -39,7 +39,9 @@ def test_a_column_that_is_understood_is_not_taken_for_counts(name):
     assert law(MOVES.rename(columns={"ID": name}), **COUNTS) == pytest.approx(SEEN)
 
 
-@pytest.mark.parametrize("name", ["time", "Years", "patient", "Order number", "size", "x", "rate"])
+@pytest.mark.parametrize(
+    "name", ["time", "Years", "patient", "Order number", "size", "x", "rate", "CD4 count"]
+)
 def test_any_other_column_is_named(name):
     moves = MOVES.rename(columns={"ID": name})
     with pytest.raises(sn.InputError, match=f"column='{name}'.*column='none'"):
@@ -127,6 +129,37 @@ def test_advice_can_be_pasted_into_a_shell(table):
             },
         ),
         (
+            "page,referrer,rate / a,b,1 / b,a,4",
+            {},
+            {
+                "ends='page,referrer'": {"a": 0.8, "b": 0.2},
+                "ends='referrer,page'": {"a": 0.2, "b": 0.8},
+            },
+        ),
+        (
+            "from,to,estimate,rate_se / a,b,1,0.3 / b,a,4,0.1",
+            {"values": "rates"},
+            {"column='estimate'": {"a": 0.8, "b": 0.2}, "column='rate_se'": {"a": 0.25, "b": 0.75}},
+        ),
+        (
+            ";a;b / a;9,000;1 / b;2;3",
+            COUNTS,
+            {
+                "decimal='comma'": {"a": 0.8, "b": 0.2},
+                "decimal='point'": {"a": 18002 / 18007, "b": 5 / 18007},
+            },
+        ),
+        (
+            ",a,b,Active / a,9,1,10 / b,2,3,5",
+            COUNTS,
+            {"names='exact'": {"a": 0, "b": 0, "Active": 1}, "names='loose'": {"a": 0.8, "b": 0.2}},
+        ),
+        (
+            ",a,b,year / a,9,1,2020 / b,2,3,2020",
+            COUNTS,
+            {"names='exact'": {"a": 0, "b": 0, "year": 1}, "names='loose'": {"a": 0.8, "b": 0.2}},
+        ),
+        (
             ",a,b,dead / a,0,1,0.3 / b,1,0,0.2",
             {},
             {"names='exact'": {"a": 0, "b": 0, "dead": 1}, "names='loose'": {"a": 0.5, "b": 0.5}},
@@ -158,6 +191,23 @@ def test_two_readings(table, text, options, readings):
         ),
         ("// by hand / ,sun,rain / sun,.9,.1 / rain,.4,.6", {}, WEATHER),
         ("# A chain / # to from rate / rain sun 1 / sun rain 4", {}, WEATHER),
+        (
+            "        State 1 State 2 / State 1    -0.1     0.1 / State 2     0.4    -0.4",
+            {},
+            {"State 1": 0.8, "State 2": 0.2},
+        ),
+        ("state,lag_state,rate / rain,sun,1 / sun,rain,4", {}, WEATHER),
+        ("current,previous,rate / rain,sun,1 / sun,rain,4", {}, WEATHER),
+        ("Var1,Var2,rate / sun,rain,1 / rain,sun,4", {}, WEATHER),
+        ("source,page,next page,rate / ad,sun,rain,1 / mail,rain,sun,4", {}, WEATHER),
+        ("state\\next state,sun,rain / sun,.9,.1 / rain,.4,.6", {}, WEATHER),
+        ("current\\previous,sun,rain / sun,.9,.4 / rain,.1,.6", {}, WEATHER),
+        (",sun,rain,Total (ha) / sun,9,1,10 / rain,2,3,5 / Total (ha),11,4,15", COUNTS, WEATHER),
+        (",sun,rain,Total 2000 / sun,9,1,10 / rain,2,3,5 / Total 2010,11,4,15", COUNTS, WEATHER),
+        (",from,1,2 / 0,1,9,1 / 1,2,2,3", COUNTS, {"1": 0.8, "2": 0.2}),
+        ("from,1,2 / 1,.9,.1 / 2,.4,.6 / All,.8,.2", {}, {"1": 0.8, "2": 0.2}),
+        ("R,Issuers,a,D / a,120,90,10", {"values": "percent"}, {"a": 0, "D": 1}),
+        ("7,a,a / 8,a,b / 9,b,a", {"column": "none"}, {"a": 2 / 3, "b": 1 / 3}),
         ("<5,>5 / .9,.1 / .4,.6", {}, {"<5": 0.8, ">5": 0.2}),
         ("return.xlsx", {}, {"up": 0.75, "down": 0.25}),
         ("from,to,n,p / sun,sun,3,.75 / sun,rain,1,.25 / rain,sun,7,1", {}, WEATHER),
@@ -201,7 +251,7 @@ SQUARE = ",A,B / A,.9,.1 / B,.4,.6"
         ("from,to / a,b / b,a / b,NA", "line 4: 'NA' marks a missing state"),
         ("from,to,rate / 1,2,0,5 / 2,3,0,25 / 3,1,1,5", "line 2: '5' is a cell too many"),
         ("#DIV/0!,0.2,0.1 / 0.4,0.5,0.1 / 0.25,0.25,0.5", "line 1: '#DIV/0!'"),
-        ("P = / 1.0e+03 * /  / -0.1 0.1 / 0.4 -0.4", "3 rows of 2 numbers"),
+        ("P = / 1.0e+03 * /  / -0.1 0.1 / 0.4 -0.4", "line 2 has a factor"),
     ],
 )
 def test_the_cause_is_named(table, text, cause):
@@ -218,6 +268,7 @@ def test_the_cause_is_named(table, text, cause):
         '{"rates": [[0, 1], / [2, 0]]}',
         "[[0.9, 0.1], / [0.4, 0.6]]",
         "We went from the hill to the sea in 2019. / The sea was cold, the hill was not. / It is.",
+        "states: /   - a: 1 /   - b: 2",
         "Notes on the model / Chapter / 1",
         "name,surname,age / Ann,Lee,34 / Bo,Kay,28",
         "// a program / int main() { / return 0; / }",

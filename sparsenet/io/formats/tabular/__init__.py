@@ -36,6 +36,8 @@ def read(table: Cells, triplets: Triplets, name: str = "") -> None:
             square.read(layout, extent.titles, triplets)
     except InputError as error:
         raise misfits.second_table(extent.cells) or error from None
+    if triplets.size < 2 and extent.notes:  # a number that stands alone in a text
+        raise InputError(misfits.NOT_A_CHAIN)
     caption = triplets.caption
     for title in [*extent.titles, *extent.footnotes, name]:
         hint = words.hint(title)

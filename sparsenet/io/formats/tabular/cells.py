@@ -124,14 +124,16 @@ class Cells:
         text = self.take([i], [j]).texts()[0]
         return f"{self.place} {self.lines[i]}: " + remark.replace("{}", repr(text[:40]))
 
-    def numbers(self, decimal: str | None, notes: list[str]) -> Floats:
+    def numbers(self, decimal: str | None, notes: list[str], are_counts: bool = False) -> Floats:
         """The values, with NaN for an empty cell; text is refused.
 
         A number such as 1.200 is read by the decimal mark, which is `decimal` ("point" or "comma")
-        if that is given, and else the one that the other numbers show.
+        if that is given, and else the one that the other numbers show. Counts seldom have
+        decimals, so for them the separator is no guide.
         """
         self.refuse(self.is_text, "{} is not a number that a double holds; correct it")
-        mark = {"point": POINT, "comma": COMMA}[decimal] if decimal else self._decimal_mark()
+        marks = {"point": POINT, "comma": COMMA}
+        mark = marks[decimal] if decimal else self._decimal_mark(are_counts)
         is_other = self.has((POINT | COMMA) & ~mark)
         if decimal:
             cause = f"{{}} does not have a decimal {decimal}; correct it"
@@ -151,13 +153,13 @@ class Cells:
             return shown
         return COMMA if self.separator == ";" else POINT
 
-    def _decimal_mark(self) -> int:
+    def _decimal_mark(self, are_counts: bool) -> int:
         """The likely decimal mark, unless an ambiguous number leaves room for doubt."""
         likely = self.likely_decimal_mark()
         is_ambiguous = self.has(GROUPED)
         shown = self._marks_among(~is_ambiguous)
         ambiguous = self._marks_among(is_ambiguous)
-        if ambiguous and shown != likely and (shown or ambiguous != likely):
+        if ambiguous and shown != likely and (shown or ambiguous != likely or are_counts):
             raise InputError(
                 self.about(is_ambiguous, "the mark in {} may set off thousands or decimals; give ")
                 + f"{option('decimal', 'point')} or {option('decimal', 'comma')}, "
@@ -174,7 +176,7 @@ def of_text(text: Text, most: float = math.inf) -> Cells:
     separator = _separator(text)
     tokens = _split(text, separator, most)
     if not len(tokens.first):
-        raise InputError("is empty; add the data")
+        raise InputError("is empty, or has only comments; add the data")
     width = int(tokens.count.max())
     blank = len(tokens.start)
     if width * len(tokens.first) > 2 * blank + _SPARE_CELLS:
@@ -218,7 +220,12 @@ def _split(text: Text, separator: str, most: float) -> Tokens:
         pieces.append(piece)
     whole = unicodedata.normalize("NFC", "".join([*pieces, "\n"]))
     if separator == " ":
-        return tokens_of(_with_header(whole).replace('"', " "), line)
+        word = re.match(r"\s*([^\W\d]+) \d+( +\1 \d+)+ *\n", whole)
+        if not word:
+            return tokens_of(_with_header(whole).replace('"', " "), line)
+        # R sets labels such as "State 1" apart by no more than the space within them.
+        whole = re.sub(rf"(?<!\b{word[1]}) +", "\t", re.sub(r"(?m)^ +| +$", "", whole))
+        separator = "\t"
     data = np.frombuffer(whole.encode(errors="replace"), np.uint8)
     start, end, first, number = scan.cells(data, ord(separator))
     return Tokens(data, start, end, first, number + line, ",")

@@ -121,8 +121,11 @@ def _is_header(cells: Cells, i: int, has_numbers: Mask) -> bool:
     if not cells.is_number[i].any():
         is_shifted = _is_shifted(cells.take(slice(i, None)))
         return bool(is_filled[wanted].all()) or is_shifted
-    is_repeated = _labels_rows(cells, i, wanted, least=1, first=first)
-    return bool(is_filled[wanted].all() and is_repeated and not cells.is_number[i, first])
+    if not (is_filled[wanted].all() and _labels_rows(cells, i, wanted, least=1, first=first)):
+        return False
+    corner = cells.row(i)[first]
+    names = below.take(ALL, slice(first, first + 2)).distinct()[1]
+    return not (cells.is_number[i, first] or (corner and corner in names))
 
 
 def _labels_rows(cells: Cells, i: int, columns: Mask, least: int, first: int = 0) -> bool:

@@ -61,7 +61,11 @@ def read(layout: Layout, triplets: Triplets) -> None:
     triplets.add(states[:, 0], states[:, 1], values)
     for j in range(body.width):
         if j not in (*ends, column) and not roles.is_index(header, j):
-            _other_column(header[j], body.take(ALL, [j]), states, values, triplets)
+            if not header[j] and column == j - 1:  # it may have the decimals of the values
+                body.take(ALL, [j]).refuse(body.is_number[:, [j]], EXTRA_CELL)
+            _other_column(
+                header[j] or f"column{j + 1}", body.take(ALL, [j]), states, values, triplets
+            )
 
 
 def _with_units(header: list[str], body: Cells, ends: list[int]) -> tuple[list[str], Cells]:
@@ -85,7 +89,10 @@ def _without_totals(body: Cells, ends: list[int], notes: list[str]) -> Cells:
     rows = np.flatnonzero(~body.is_filled[:, ends].all(axis=1)).tolist()
     for i in rows:
         if not says_total(i):
-            raise InputError(f"{body.place} {body.lines[i]}: a state's name is missing; add it")
+            raise InputError(
+                f"{body.place} {body.lines[i]}: a state's name is missing; write it in every row, "
+                "also where cells were merged"
+            )
     last = body.height - 1
     if last > 1 and not rows and says_total(last):
         is_right = ~margins.wrong_totals(body.value[:-1].T, body.value[-1])
@@ -108,7 +115,8 @@ def _values(columns: roles.Values, column: int | None, triplets: Triplets) -> Fl
         return np.ones(body.height)
     cells = body.take(ALL, [column])
     cells.refuse(~cells.is_filled, "{} is not a number; give one, or remove the row")
-    values = cells.numbers(triplets.reading.decimal, triplets.notes)
+    are_counts = (triplets.reading.values or columns.meaning(column)) == "counts"
+    values = cells.numbers(triplets.reading.decimal, triplets.notes, are_counts)
     is_move = columns.states[:, :1] != columns.states[:, 1:]
     cells.refuse((values < 0) & is_move, "{} is negative; give a rate or probability")
     return values[:, 0]
@@ -233,14 +241,12 @@ def _other_column(
     """Keep a further column of numbers as a reward on the transitions, and note one of text."""
     if not cells.is_filled.any():
         return
-    if not name:
-        cells.refuse(cells.is_number, EXTRA_CELL)
     if {"unit", "units", "einheit"} & set(words.split(name)):
         units = sorted({unit.casefold() for unit in cells.distinct()[1]} - {""})
         if len(units) > 1:
             raise InputError(f"the column {name!r} has {listing(units)}; give all rows one unit")
     if cells.is_text.any():
-        triplets.notes.append(f"the column {name or cells.distinct()[1][0]!r} was not used")
+        triplets.notes.append(f"the column {name!r} was not used")
         return
     try:
         amounts = np.nan_to_num(cells.numbers(triplets.reading.decimal, triplets.notes)[:, 0])

@@ -16,15 +16,20 @@ ANOTHER_TABLE = "this is one of two tables; keep one table in each file or sheet
 
 
 def refuse_prose(extent: Extent) -> None:
-    """Refuse words that only happen to stand in rows, and a number that stands alone in a text.
+    """Refuse words that only happen to stand in rows, and a matrix that was printed scaled.
 
     A list has two names and perhaps a remark to each number, and rows of one length. If its header
     names its ends, and more than spaces set its cells apart, it may leave out the last cells.
     """
     cells = extent.cells.sample()
     is_headed = words.names_ends(cells.row(0))
-    if extent.notes and (cells.width == 1 or not (is_headed or cells.is_number.any())):
+    if extent.notes and not (is_headed or cells.is_number.any()):
         raise InputError(NOT_A_CHAIN)
+    if cells.is_number[0, 0] and cells.row(0)[1:2] == ["*"]:
+        raise InputError(
+            f"line {cells.lines[0]} has a factor by which MATLAB scaled the matrix for printing; "
+            "save the matrix with writematrix"
+        )
     is_wordy = cells.is_text.sum() > 3 * cells.is_number.sum()
     lengths = (~cells.has(ABSENT)).sum(axis=1)
     if is_wordy and np.ptp(lengths) and (cells.separator == " " or not is_headed):
@@ -53,7 +58,8 @@ def second_table(table: Cells) -> InputError | None:
     has_number = cells.is_number.sum(axis=1) > 0
     follows_gap = np.diff(cells.lines, prepend=0) > 1
     is_pairs = cells.width < 3 and cells.is_text[1:].sum() > 2
-    if cells.is_number[0, 0] or is_pairs:  # a row of words is then no sign of a header
+    is_move = cells.is_text[0, :2].all() and has_number[0]
+    if cells.is_number[0, 0] or is_pairs or is_move:  # the first row is then no header
         is_first = follows_gap & (np.arange(cells.height) == cells.width)
     else:
         twice = [word for word, count in Counter(filter(None, cells.row(0))).items() if count > 1]

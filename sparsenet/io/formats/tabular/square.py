@@ -42,6 +42,7 @@ class Square:
 
 
 def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
+    reading = triplets.reading
     layout, titles = _with_axes_named(layout, titles)
     header = layout.header
     body = layout.body
@@ -56,7 +57,7 @@ def read(layout: Layout, titles: list[str], triplets: Triplets) -> None:
     if columns and rows:
         cells = _without_marked_diagonal(cells, rows, columns)
     _check_rows(cells, rows, columns)
-    values = cells.numbers(triplets.reading.decimal, triplets.notes)
+    values = cells.numbers(reading.decimal, triplets.notes, reading.values == "counts")
     aside = [" ".join(body.take(ALL, [j]).distinct()[1]).strip() for j in remarks]
     corner = [header[side]] if header and side is not None else []
     end = _end_of_rows(corner + aside, titles[-1:])
@@ -240,6 +241,11 @@ def _without_totals(square: Square, triplets: Triplets) -> Square:
     """The square without one row and column of totals; the same object if it has none."""
     i, row = _total(square.rows)
     j, column = _total(square.columns)
+    if column is None and square.columns and square.rows:
+        j = margins.summing_column(square.values)
+        column = None if j is None else square.columns[j]
+        if column in square.rows:
+            i, row = square.rows.index(column), column
     if row != column:  # one that is also elsewhere on the other side is a state
         i = None if row in (square.columns or ()) else i
         j = None if column in (square.rows or ()) else j

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import takewhile
 
 from sparsenet.core.names import folded
 from sparsenet.io.formats.tabular import numerals
@@ -26,16 +27,18 @@ def _set(text: str) -> frozenset[str]:
 
 _ENDS = (
     _set(
-        "from source src origin orig start row i current previous prev before old initial tail "
-        "departure von quelle de desde depuis origen origine origem da van"
+        "from source src origin orig start row i previous prev prior lag lagged before old "
+        "initial tail departure von quelle de desde depuis origen origine origem da van"
     ),
     _set(
-        "to target tgt dst dest destination end column col j next after new final head into "
+        "to target tgt dst dest destination end column col j next lead after new final head into "
         "arrival nach ziel vers hacia hasta destino destinazione para naar"
     ),
 )
 # Words that add nothing to the name of an end, as in "from state".
 _STATES = _set("state states node status zustand etat estado stato")
+# The present is the start beside "next", and the end beside "previous".
+_PRESENT = _set("current today now")
 _FILLERS = _STATES | _set("id name index")
 # In the order in which they outweigh each other within a header, as in "rate (%)".
 _MEANINGS = {
@@ -58,6 +61,11 @@ _MEANINGS = {
     ),
 }
 _MEAN_TIMES = _set("mean mttf mtbf mttr duration sojourn holding per")
+# Words that leave a header's meaning as it is, unlike "heart" in "heart rate".
+_HARMLESS = _set(
+    "transition transitions move moves jump jumps step steps change obs mean average avg total "
+    "estimated observed number num n nombre of the in to cent unit one failure repair"
+)
 # Words that mean counts at the start of a header, but not in one such as "order number".
 _NUMBER_OF = _set("number num n nombre")
 # Headers that have a meaning only when they stand alone.
@@ -84,7 +92,7 @@ _UNITS = {
 }
 # Words for a column of values that do not say what kind they are.
 _NEUTRAL = _set("value values val weight weights w x v data entry wert valeur valor")
-_REWARDS = _set("reward rewards cost costs revenue profit price payoff kosten")
+_REWARDS = _set("reward rewards cost costs revenue profit price payoff utility qaly kosten")
 # Last words of a header whose column identifies or dates each row.
 _IDENTIFIERS = _set("id idx index date timestamp")
 _TOTALS = _set(
@@ -130,11 +138,24 @@ def names_ends(header: list[str]) -> bool:
 
 
 def direction(text: str) -> int | None:
-    """The end that a corner such as `from \\ to` names first, which is that of the rows."""
-    ends = (
-        end for word in split(text) for end in (FROM, TO) if len(word) > 1 and word in _ENDS[end]
-    )
-    return next(ends, None)
+    """The end that a corner such as `from \\ to` or `state \\ next state` gives the rows."""
+
+    def first_end(part: str) -> int | None:
+        words = takewhile(lambda word: word not in _PRESENT, split(part))
+        ends = (end for word in words for end in (FROM, TO) if len(word) > 1 and word in _ENDS[end])
+        return next(ends, None)
+
+    rows, *columns = map(first_end, re.split(r"[\\/|]", text, maxsplit=1))
+    return 1 - columns[0] if rows is None and columns and columns[0] is not None else rows
+
+
+def are_in_order(first: str, second: str) -> bool:
+    """Whether two headers only number their columns, as `a` and `b` or `Var1` and `Var2` do."""
+    if len(first) == len(second) == 1:
+        return first.casefold() < second.casefold()
+    one, two = (re.fullmatch(r"(\D*?[^\d-])(\d+)", text) for text in (first, second))
+    is_lag = one and end_of(one[1])[1] and end_of(one[1])[0] == FROM  # lag1 comes after lag2
+    return bool(one and two and one[1] == two[1] and int(one[2]) < int(two[2]) and not is_lag)
 
 
 def without_end(label: str) -> tuple[int | None, str]:
@@ -200,11 +221,13 @@ def names_values(header: str) -> bool:
 
 
 def is_vague(header: str) -> bool:
-    """Whether a header for counts or mean times may also tell of a single move, as "size" does."""
+    """Whether a header with a meaning may tell of a single move, as "size" and "heart rate" do."""
     words = split(header)
     if meaning(header) == "times":
         return not _MEAN_TIMES.intersection(words)
-    return words in (("number",), ("num",), ("size",), ("observed",))
+    known = _HARMLESS.union(*_MEANINGS.values(), *_UNITS.values())
+    is_qualified = len(words) > 1 and not all(word in known or word.isdigit() for word in words)
+    return is_qualified or words in (("number",), ("num",), ("size",), ("observed",))
 
 
 def is_aside(header: str) -> bool:
@@ -221,7 +244,7 @@ def _is_identifier(words: Sequence[str]) -> bool:
 def names_states(header: str) -> bool:
     """Whether a header has a word for a state, or for an end of a transition."""
     words = split(header)
-    return bool(_STATES.intersection(words)) or direction(header) is not None
+    return bool((_STATES | _PRESENT).intersection(words)) or direction(header) is not None
 
 
 def is_number(label: str) -> bool:
@@ -247,6 +270,11 @@ def is_total(label: str) -> bool:
     return len(words) in (1, 2) and words[0] in _TOTALS and words[1:] in ([], ["%"])
 
 
+def mentions_total(label: str) -> bool:
+    """Whether a label has a word for a total among others, as "Total area" and "Total loss" do."""
+    return bool(_TOTALS.intersection(split(label)))
+
+
 def may_be_total(label: str) -> bool:
-    """Whether a label is a word for a total, is blank, or is one like "All" that may be a state."""
-    return is_total(label) or " ".join(split(label)) in ("", "all", "n", "count", "overall")
+    """Whether a label mentions a total, is blank, or is one like "All" that may be a state."""
+    return mentions_total(label) or " ".join(split(label)) in ("", "all", "n", "count", "overall")

@@ -11,6 +11,8 @@ from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import words
 from sparsenet.io.formats.tabular.readings.evidence import Candidate, Evidence, settle
 
+_MOST_TRIED = 8  # columns that are left out one at a time
+
 
 def are_totals(
     label: str, matrix: Floats, i: int | None, j: int | None, rows: list[str], reading: Reading
@@ -32,9 +34,9 @@ def are_totals(
     as_state = _by_sums(values, inner, reading)
     if j is None:  # a state that is never entered, or the mean row that pandas calls All
         return words.is_total(label) or borne_out[0] or words.split(label) == ("all",)
+    if borne_out[0] and (words.mentions_total(label) or not label):
+        return True
     if words.is_total(label) or not label:
-        if borne_out[0]:
-            return True
         if as_state == Evidence.HINTED or (as_state == Evidence.ODD and i is None) or not label:
             return False
         row = np.array(rows)[is_row][is_wrong][0]
@@ -42,7 +44,10 @@ def are_totals(
             f"the column {label!r} is not the sum of the row {str(row)!r}; correct it, or if "
             f"{label!r} is a state, read it with {option('names', 'exact')}"
         )
-    if all(borne_out) and (i is not None or not values[:, j].any()):
+    if not words.may_be_total(label):  # only its numbers suggest it, as counts would not by chance
+        is_suggested = all(borne_out) and (inner.diagonal() > 0).any()
+        as_totals = Evidence.POSSIBLE if is_suggested else Evidence.NONE
+    elif all(borne_out) and (i is not None or not values[:, j].any()):
         as_totals = Evidence.HINTED
     elif any(borne_out):
         as_totals = Evidence.POSSIBLE
@@ -52,13 +57,30 @@ def are_totals(
     return not _is_state([label], as_state, as_totals, "totals", reading)
 
 
+def summing_column(matrix: Floats) -> int | None:
+    """The first or the last column, if it has exactly the sums of the others."""
+    values = np.nan_to_num(matrix)
+    ends = (values.shape[1] - 1, 0)
+    return next(
+        (j for j in ends if np.allclose(2 * values[:, j], values.sum(axis=1), 1e-9, 0)), None
+    )
+
+
 def reward_columns(values: Floats, rowless: list[str], columns: Mask, reading: Reading) -> Mask:
-    """Which of the `columns` that have no row are rewards. `rowless` has their labels."""
-    is_headed = np.zeros_like(columns)
-    is_headed[columns] = list(map(words.is_reward, rowless))
-    for suspects in (columns, is_headed):
+    """Which of the `columns` that have no row are rewards. `rowless` has their labels.
+
+    A column is suspected for its heading, for fractions beside counts, or if the rows sum rightly
+    only without it.
+    """
+    is_marked = np.zeros_like(columns)
+    is_marked[columns] = list(map(words.is_aside, rowless))
+    has_fractions = (values % 1).any(axis=0)
+    if reading.values == "counts" and not has_fractions[~columns].any():
+        is_marked |= has_fractions
+    singles = [np.arange(len(columns)) == j for j in np.flatnonzero(columns)[:_MOST_TRIED]]
+    for suspects in (columns, is_marked, *singles):
         inner = values[:, ~suspects]
-        is_suggested = suspects is is_headed or (is_evident(inner) and not is_evident(values))
+        is_suggested = suspects is is_marked or (is_evident(inner) and not is_evident(values))
         if suspects.any() and is_suggested:
             names = np.array(rowless)[suspects[columns]].tolist()
             as_state = _by_sums(values, inner, reading)

@@ -1,18 +1,18 @@
 """Scoring the roles of a list's columns: which are from and to, and which has the values.
 
-A column gets a role from an option, or from a heading that is understood. Where no heading names
-the ends, the order from, to, value holds, provided that no other columns would do as well.
+A column gets a role from an option, or from a heading that is understood. With no header, or with
+one that only numbers the columns, they come in the order from, to, value.
 """
 
-from functools import cached_property
-from itertools import combinations, product
+from functools import cache, cached_property
+from itertools import permutations, product
 
 import numpy as np
 
 from sparsenet.core.chain import kind_of_values
 from sparsenet.core.errors import InputError
 from sparsenet.core.kernels.compiled import Floats, Ints
-from sparsenet.core.names import listing, position
+from sparsenet.core.names import position
 from sparsenet.core.options import option
 from sparsenet.io.formats.reading import Reading
 from sparsenet.io.formats.tabular import words
@@ -29,16 +29,16 @@ Pair = tuple[int, int]
 
 def named_ends(header: list[str]) -> list[Pair]:
     """The pairs of columns that are most plainly headed from and to."""
-    sources, targets = _headed(header, least=1)
+    sources, targets = _headed(header)
     return list(product(sources, targets))
 
 
-def _headed(header: list[str], least: int) -> list[list[int]]:
-    """For from and for to, the columns that name it most plainly, and `least` plainly or more."""
+def _headed(header: list[str]) -> list[list[int]]:
+    """For from and for to, the columns that name it most plainly."""
     said = list(map(words.end_of, header))
     found = []
     for end in (words.FROM, words.TO):
-        best = max([least, *(plainness for e, plainness in said if e == end)])
+        best = max([1, *(plainness for e, plainness in said if e == end)])
         found.append([j for j, each in enumerate(said) if each == (end, best)][:_MOST_TRIED])
     return found
 
@@ -61,26 +61,42 @@ def ends_of(header: list[str], body: Cells, reading: Reading) -> Pair:
 
 
 def pairs_of_ends(header: list[str], body: Cells, reading: Reading) -> list[Candidate[Pair]]:
-    """The pairs of columns that may be from and to."""
+    """The pairs of columns that may be from and to.
 
-    def candidate(pair: Pair, evidence: Evidence) -> Candidate[Pair]:
-        names = [_name(header, j) for j in pair]
-        case = f"each move goes from {_spoken(header, pair[0])} to {_spoken(header, pair[1])}"
-        return Candidate(pair, evidence, option("ends", ",".join(names)), case)
+    Unless they are headed by those very words, some state must be both left and entered.
+    """
+    sources, targets = _headed(header)
+    pairs = list(product(sources, targets))
+    are_plain = pairs and all(words.end_of(header[j])[1] == words.PLAIN for j in pairs[0])
+    if not are_plain:
+        free = sorted(
+            {*_free_columns(header, body, sources + targets, reading), *sources, *targets}
+        )
+        pairs = [(i, j) for i, j in permutations(free, 2) if i not in targets and j not in sources]
 
-    named = named_ends(header)
-    if named:
-        return [candidate(pair, Evidence.DECLARED) for pair in named]
-    sources, targets = _headed(header, least=words.SYNONYM)
+    @cache
+    def states(j: int) -> set[str]:
+        return set(map(words.state_key, body.take(columns=[j]).distinct()[1]))
+
     found = []
-    for i, j in combinations(_free_columns(header, body, sources + targets, reading), 2):
-        is_headed = len({i, j} & {*sources, *targets}) == 1
-        if is_headed or not (sources or targets):
-            pair = (j, i) if j in sources or i in targets else (i, j)
-            evidence = Evidence.HINTED if is_headed else Evidence.POSSIBLE
-            if is_headed and all(words.names_states(header[k]) for k in pair):
-                evidence = Evidence.DECLARED
-            found.append(candidate(pair, evidence if _share_states(body, pair) else Evidence.NONE))
+    for i, j in pairs:
+        named = (i in sources) + (j in targets)
+        is_ordered = not named and (words.are_in_order(header[i], header[j]) or not any(header))
+        if is_ordered and not header[i] and i > j:
+            continue
+        is_fan = (i, j, body.width) == (0, 1, 3) and body.is_number[:, 2].all()
+        if are_plain:
+            evidence = Evidence.DECLARED
+        elif not (states(i) & states(j) or (is_fan and len(states(i)) == 1)):
+            evidence = Evidence.ODD if named == 2 else Evidence.NONE
+        elif named or is_ordered:
+            are_states = words.names_states(header[i]) and words.names_states(header[j])
+            evidence = Evidence.DECLARED if named == 2 or are_states else Evidence.HINTED
+        else:
+            evidence = Evidence.POSSIBLE
+        advice = option("ends", f"{_name(header, i)},{_name(header, j)}")
+        case = f"each move goes from {_spoken(header, i)} to {_spoken(header, j)}"
+        found.append(Candidate((i, j), evidence, advice, case))
     return found
 
 
@@ -97,22 +113,18 @@ def _free_columns(header: list[str], body: Cells, headed: list[int], reading: Re
         for j, heading in enumerate(header)
         if not (has_values[j] or words.is_aside(heading) or is_index(header, j))
     ]
-    is_in_order = len(free) == 3 and not (any(has_values) or reading.column)
-    if is_in_order and free[2] not in headed + body.text_columns:
-        return free[:2]
+    if len(free) == 3 and not (any(has_values) or reading.column):
+        first, second, third = free
+        is_in_order = not any(header) or words.are_in_order(header[first], header[second])
+        is_led = is_in_order or first in headed or second in headed
+        if is_led and third not in headed + body.text_columns:
+            return [first, second]
     return free[:_MOST_TRIED]
 
 
 def is_index(header: list[str], j: int) -> bool:
     """Whether a column is the nameless first one in which pandas and R number the rows."""
     return j == 0 and not header[0] and any(header)
-
-
-def _share_states(body: Cells, pair: Pair) -> bool:
-    """Whether some state is both left and entered, or one alone is left, with values beside it."""
-    left, entered = ({*map(words.state_key, body.take(columns=[j]).distinct()[1])} for j in pair)
-    has_values = pair == (0, 1) and body.width == 3 and body.is_number[:, 2].all()
-    return bool(left & entered or (len(left) == 1 and has_values))
 
 
 def _name(header: list[str], j: int) -> str:
@@ -159,7 +171,8 @@ class Values:
             return named
         found = [self._candidate(j, values) for j in self.columns]
         best = self._without_copies(best_of([*found, self._once(values)]))
-        names = listing([self.header[each.reading] for each in best if each.reading is not None])
+        columns = [each.reading for each in best if each.reading is not None]
+        names = " or ".join(_spoken(self.header, j) for j in columns)
         return settle(best, f"its headings do not settle whether {names} has the values")
 
     def meaning(self, j: int) -> str | None:
@@ -180,49 +193,43 @@ class Values:
         if words.is_aside(self.header[j]):
             evidence = Evidence.NONE
         elif said and said == (values or said) and not self._is_belied(j, values):
-            evidence = Evidence.HINTED if self._is_qualified(j) else Evidence.DECLARED
+            evidence = Evidence.DECLARED
         else:
             evidence = Evidence.POSSIBLE
         advice = option("column", _name(self.header, j))
         return Candidate(j, evidence, advice, f"{_spoken(self.header, j)} has them")
 
     def _is_belied(self, j: int, values: str | None) -> bool:
-        """Whether the cells speak against a heading that suggests mean times or counts.
+        """Whether the cells or its own words cast doubt on the meaning of a heading.
 
         Several times from one state may be delays that were measured, and a column `n` may number
         the moves that were seen.
         """
-        is_vague = words.is_vague(self.header[j])
+        is_vague = words.is_vague(self.header[j]) and words.meaning(self.header[j]) is not None
         if self.meaning(j) == "times":
             has_several = len(np.unique(self.states[:, 0])) < len(self.states)
             return not values and (is_vague or has_several)
         steps = np.diff(self.body.value[:, j])
         numbers_rows = len(steps) > 1 and (steps == 1).all() and (j == 0 or self._has_repeats)
-        return self.meaning(j) == "counts" and bool(is_vague or numbers_rows)
-
-    def _is_qualified(self, j: int) -> bool:
-        """Whether a heading is another's with more words, as `rate lower` is beside `rate`."""
-        own = set(words.split(self.header[j]))
-        alike = (k for k in self.columns if self.meaning(k) == self.meaning(j))
-        return any(set(words.split(self.header[k])) < own for k in alike)
+        return is_vague or bool(self.meaning(j) == "counts" and numbers_rows)
 
     def _once(self, values: str | None) -> Candidate[int | None]:
         """The reading in which each row is one move that was seen.
 
-        Two things suggest it: that the values are counts, and that pairs of states repeat. One of
-        them makes it a rival of a column whose heading is not known, and both of any column whose
-        heading does not declare the `values`. Where such columns tie, it is offered beside them.
+        It rivals a column whose heading does not declare the `values` if they are counts and the
+        heading does not even suggest any, or if pairs of states repeat. Under a word such as
+        "weight" it takes both. Where several such columns tie, it is offered beside them.
         """
         rivals = [j for j in self.columns if not words.is_aside(self.header[j])]
-        if rivals:
-            is_marked = any(
-                (self._is_marked(j) or self.meaning(j)) and self.meaning(j) != "times"
-                for j in rivals
-            )
-            is_suggested = values and (values == "counts") + self._has_repeats > is_marked
-            is_possible = is_suggested or len(rivals) > 1
+        are_counts = values == "counts"
+        if len(rivals) != 1:
+            is_possible = bool(rivals) or are_counts or not values or not self.columns
+        elif self.meaning(rivals[0]) not in (None, "times"):
+            is_possible = bool(values) and self._has_repeats
+        elif self.meaning(rivals[0]) is None and self._is_marked(rivals[0]):
+            is_possible = are_counts and self._has_repeats
         else:
-            is_possible = values in (None, "counts") or not self.columns
+            is_possible = are_counts or (bool(values) and self._has_repeats)
         evidence = Evidence.POSSIBLE if is_possible else Evidence.NONE
         return Candidate(None, evidence, option("column", NO_COLUMN), "each row counts once")
 

@@ -78,8 +78,9 @@ def _frame_evidence(header: list[str] | None, index: list[str] | None, body: Cel
 
 def _chosen(found: list[Candidate[Layout]], cells: Cells, reading: Reading) -> Layout:
     """The one layout that the options and the evidence leave. The list is the first `found`."""
+    as_list = found[0].reading
     if reading.layout == "list" or reading.ends:
-        return found[0].reading
+        return as_list
     if reading.layout:
         found = [each for each in found[1:] if each.reading.shape == reading.layout] or found[1:]
     elif not found[0].evidence and _has_fractions(cells.take(columns=slice(2)).sample()):
@@ -88,6 +89,8 @@ def _chosen(found: list[Candidate[Layout]], cells: Cells, reading: Reading) -> L
     if reading.layout and len(best) == 1:
         return best[0].reading
     if not best or not best[0].evidence:
+        if reading.column and not reading.layout:
+            return as_list
         raise _shapeless(cells, best)
     if best[0].evidence == Evidence.ODD:  # it is taken only if the table has no other shape at all
         best = [replace(each, evidence=Evidence.ODD) for each in found]
@@ -144,7 +147,8 @@ def _list_evidence(header: list[str], body: Cells, ends: Candidate[roles.Pair]) 
     if are_plain or (has_values and ends.evidence == Evidence.DECLARED):
         return Evidence.DECLARED
     others = [j for j in others if j not in body.text_columns]
-    is_bare = not (states.text_columns or has_values) and ends.evidence == Evidence.POSSIBLE
+    is_headed = any(words.end_of(header[j])[1] for j in ends.reading)
+    is_bare = not (states.text_columns or has_values or is_headed)
     if is_bare and (len(others) != 1 or _has_fractions(states)):
         return Evidence.NONE
     if _is_odd_list(states, body.take(columns=others)):
@@ -172,7 +176,7 @@ def _is_odd_list(states: Cells, values: Cells) -> bool:
 
 def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout]]:
     """The ways to read the `body` as a square, below this `header`."""
-    if not 0 < body.height <= _TALLEST * body.width:
+    if not 0 < body.height <= _TALLEST * body.width or (header and body.width < 2):
         return
     texts = body.text_columns
     size = body.width - len(texts)
@@ -182,14 +186,14 @@ def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout
         if body.height == body.width and not texts and body.is_text[0].sum() < 2:
             yield _candidate(Layout("square", None, body), _bare_evidence(body), "a square")
         return
-    # MATLAB may print a factor, such as "1.0e+03 *", where a header would be.
-    if body.height == size and all(header) and "*" not in header and 0 not in texts:
+    if body.height == size and all(header) and 0 not in texts:
         evidence = _header_evidence(header, body)
         what = "a square below the header " + ", ".join(header[:4])
         yield _candidate(Layout("square", header, body), evidence, what)
     seen = []
     nameless = [j for j, heading in enumerate(header) if not heading]
-    for side in dict.fromkeys([*texts[:3], *texts[-1:], 0, *nameless[:1]]):
+    beside_index = [1] if nameless[:1] == [0] and not words.is_number(header[1]) else []
+    for side in dict.fromkeys([*texts[:3], *texts[-1:], *beside_index, 0, *nameless[:1]]):
         rows = body.column(side)
         evidence = _side_evidence(header, body, side)
         if evidence and rows not in seen:
@@ -209,6 +213,8 @@ def _bare_evidence(body: Cells) -> Evidence:
 
 def _header_evidence(header: list[str], body: Cells) -> Evidence:
     """Numbers are labels only if they count the columns, or stand above an evident chain."""
+    if words.end_of(header[0])[1] == words.PLAIN:  # it is a corner
+        return Evidence.NONE
     if not all(map(words.is_number, header)) or labels.is_counting(header):
         return Evidence.POSSIBLE
     are_labels = len(set(header)) == len(header) and all(map(str.isdigit, header))
@@ -224,7 +230,10 @@ def _side_evidence(header: list[str], body: Cells, side: int) -> Evidence:
     """
     corner = header[side]
     texts = body.text_columns
-    rows = [label for label in body.column(side) if not words.is_total(label)]
+    rows = body.column(side)
+    is_margin = words.may_be_total(rows[-1]) and rows[-1] not in header
+    if len(rows) > 1 and (is_margin or words.is_total(rows[-1])):
+        rows.pop()
     distinct = list(filter(None, dict.fromkeys(rows)))
     across = [heading for j, heading in enumerate(header) if heading and j != side]
     numeric = [heading for j, heading in enumerate(header) if j != side and j not in texts]
