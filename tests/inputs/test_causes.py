@@ -136,5 +136,7 @@ def test_no_tolerance_is_quoted_but_the_one_given(question, keywords, quoted):
 def test_a_percentile_that_sets_the_accuracy_is_named():
     model = sn.jackson(queues=BUSY)
     keywords = {"kind": sn.TooManyStatesError, "queue": "b", "tol": 1e-3, "max_states": 2000}
-    assert "percentile 99 needs more digits" in refusal(sn.response, model, **keywords)
+    message = refusal(sn.response, model, **keywords)
+    assert "percentile 99 needs more digits" in message
+    assert "a larger tol" not in message
     assert "percentile" not in refusal(sn.response, model, times=1, **keywords)

@@ -130,3 +130,10 @@ def test_a_given_constant_keeps_its_digits(given):
     text = module("x : [0..9] init mod(K, 10);", "const int K;")
     assert sn.check(model(text, K=given), "x")[0].value == 3
     assert value(WALK, "mod(K, 10)", constants={"K": given}) == 3
+
+
+def test_the_property_of_a_file_that_has_no_value_is_named(tmp_path):
+    (tmp_path / "m.pm").write_text("dtmc module m x : [0..1]; [] true -> (x'=1); endmodule")
+    (tmp_path / "m.props").write_text('"fine": x = 0;\n"spoilt": mod(7, x) = 0;\n')
+    with pytest.raises(sn.InputError, match=f"the property 'spoilt': .*{DIVISOR}"):
+        sn.check(sn.load(tmp_path / "m.pm"), tmp_path / "m.props")

@@ -60,7 +60,7 @@ def test_the_first_set_spans_two_standard_deviations_each_way():
 
 def test_a_full_box_that_cannot_fit_is_refused_unexplored():
     space = state_space(queues(0.5, 0.5), max_states=10**7)
-    with pytest.raises(sn.TooManyStatesError, match=r"up to 1\.0e\+10 states"):
+    with pytest.raises(sn.TooManyStatesError, match=r"up to 10,000,200,001 states"):
         box_states(space, np.array([10**5, 10**5]))
 
 

@@ -190,7 +190,9 @@ class _Checker:
                 found = self._best(asked)
             reason = self._shortcoming(asked, found)
         except PlacedError as failure:
-            raise InputError(f"{written.origin}: {failure}") from None
+            is_in_file = not written.origin.startswith("the property")
+            where = f"{written.origin}: {asked.title}" if is_in_file else written.origin
+            raise InputError(f"{where}: {failure}") from None
         except NoAnswerError as failure:
             reason = str(failure)
             failure.args = (f"{asked.title}: {reason}",)

@@ -73,8 +73,9 @@ class CdfRequest:
             needy = "the answer"
             if self.percentiles:
                 needy = f"the percentile {max(self.percentiles):.12g}"
+            without_tol = str(cause).replace(f"a larger {option('tol')}, ", "")
             raise TooManyStatesError(
-                f"{cause}. Here {needy} needs more digits than {option('tol')} asks for, so "
+                f"{without_tol}. Here {needy} needs more digits than {option('tol')} asks for, so "
                 "raising that alone will not help"
             ) from None
 

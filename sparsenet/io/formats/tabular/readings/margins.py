@@ -74,7 +74,7 @@ def reward_columns(values: Floats, rowless: list[str], columns: Mask, reading: R
     """
     is_marked = np.zeros_like(columns)
     is_marked[columns] = list(map(words.is_aside, rowless))
-    has_fractions = (values % 1).any(axis=0)
+    has_fractions = (values % 1).sum(axis=0) > 0
     if reading.values == "counts" and not has_fractions[~columns].any():
         is_marked |= has_fractions
     singles = [np.arange(len(columns)) == j for j in np.flatnonzero(columns)[:_MOST_TRIED]]
