@@ -160,6 +160,14 @@ def test_advice_can_be_pasted_into_a_shell(table):
             {"names='exact'": {"a": 0, "b": 0, "year": 1}, "names='loose'": {"a": 0.8, "b": 0.2}},
         ),
         (
+            "from,to,rate / a,b,1 / a,total loss,1 / b,a,1 / b,total loss,1 / total loss,a,2",
+            {},
+            {
+                "names='exact'": {"a": 4 / 9, "b": 2 / 9, "total loss": 1 / 3},
+                "names='loose'": {"a": 0.5, "b": 0.5},
+            },
+        ),
+        (
             ",a,b,dead / a,0,1,0.3 / b,1,0,0.2",
             {},
             {"names='exact'": {"a": 0, "b": 0, "dead": 1}, "names='loose'": {"a": 0.5, "b": 0.5}},

@@ -270,11 +270,8 @@ def is_total(label: str) -> bool:
     return len(words) in (1, 2) and words[0] in _TOTALS and words[1:] in ([], ["%"])
 
 
-def mentions_total(label: str) -> bool:
-    """Whether a label has a word for a total among others, as "Total area" and "Total loss" do."""
-    return bool(_TOTALS.intersection(split(label)))
-
-
 def may_be_total(label: str) -> bool:
-    """Whether a label mentions a total, is blank, or is one like "All" that may be a state."""
-    return mentions_total(label) or " ".join(split(label)) in ("", "all", "n", "count", "overall")
+    """Whether a label is blank, or one like "Total area" or "All" that may also be a state."""
+    words = split(label)
+    is_loose = " ".join(words) in ("", "all", "n", "count", "overall")
+    return is_loose or bool(_TOTALS.intersection(words))

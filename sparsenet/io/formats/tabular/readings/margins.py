@@ -34,36 +34,47 @@ def are_totals(
     as_state = _by_sums(values, inner, reading)
     if j is None:  # a state that is never entered, or the mean row that pandas calls All
         return words.is_total(label) or borne_out[0] or words.split(label) == ("all",)
-    if borne_out[0] and (words.mentions_total(label) or not label):
+    if not label:
+        return borne_out[0]
+    if words.is_total(label) and all(borne_out):
         return True
-    if words.is_total(label) or not label:
-        if as_state == Evidence.HINTED or (as_state == Evidence.ODD and i is None) or not label:
+    if words.is_total(label) and not borne_out[0]:
+        if as_state == Evidence.HINTED or (as_state == Evidence.ODD and i is None):
             return False
         row = np.array(rows)[is_row][is_wrong][0]
         raise InputError(
             f"the column {label!r} is not the sum of the row {str(row)!r}; correct it, or if "
             f"{label!r} is a state, read it with {option('names', 'exact')}"
         )
-    if not words.may_be_total(label):  # only its numbers suggest it, as counts would not by chance
-        is_suggested = all(borne_out) and (inner.diagonal() > 0).any()
-        as_totals = Evidence.POSSIBLE if is_suggested else Evidence.NONE
-    elif all(borne_out) and (i is not None or not values[:, j].any()):
-        as_totals = Evidence.HINTED
-    elif any(borne_out):
-        as_totals = Evidence.POSSIBLE
-    else:  # a total may include cases that no column shows
-        is_larger = i is None and (values[:, j] > inner.sum(axis=1)).all()
-        as_totals = Evidence.POSSIBLE if is_larger and as_state != Evidence.ODD else Evidence.NONE
+    as_totals = _as_totals(label, inner, values[is_row, j], borne_out)
+    if as_state == Evidence.ODD and not any(borne_out):  # it is left to be a reward
+        return False
     return not _is_state([label], as_state, as_totals, "totals", reading)
+
+
+def _as_totals(label: str, inner: Floats, column: Floats, borne_out: list[bool]) -> Evidence:
+    """The evidence that a `column` beside the `inner` matrix has totals.
+
+    `borne_out` says whether it has the sums, and whether its row has, if it has a row. Rates are
+    often equal, and may sum so by chance; but seldom do counts, which have self-loops.
+    """
+    has_row = len(borne_out) > 1
+    if not words.may_be_total(label):
+        is_possible = all(borne_out) and (inner.diagonal() > 0).any()
+    elif all(borne_out) and (has_row or not column.any()):
+        return Evidence.HINTED
+    else:  # a total may include cases that no column shows
+        is_possible = any(borne_out) or (not has_row and (column > inner.sum(axis=1)).all())
+    return Evidence.POSSIBLE if is_possible else Evidence.NONE
 
 
 def summing_column(matrix: Floats) -> int | None:
     """The first or the last column, if it has exactly the sums of the others."""
     values = np.nan_to_num(matrix)
-    ends = (values.shape[1] - 1, 0)
-    return next(
-        (j for j in ends if np.allclose(2 * values[:, j], values.sum(axis=1), 1e-9, 0)), None
-    )
+    for j in (values.shape[1] - 1, 0):
+        if np.allclose(2 * values[:, j], values.sum(axis=1), 1e-9, 0):
+            return j
+    return None
 
 
 def reward_columns(values: Floats, rowless: list[str], columns: Mask, reading: Reading) -> Mask:

@@ -46,11 +46,10 @@ def _headed(header: list[str]) -> list[list[int]]:
 def ends_of(header: list[str], body: Cells, reading: Reading) -> Pair:
     """The columns of from and to."""
     if reading.ends:
-        names = reading.ends.split(",")
-        if len(set(names)) != 2 or len(names) != 2:
+        columns = [_column(header, name.strip(), "ends") for name in reading.ends.split(",")]
+        if len(columns) != 2 or columns[0] == columns[1]:
             raise InputError(f"{option('ends')}: give two columns, as FROM,TO")
-        first, second = (_column(header, name.strip(), "ends") for name in names)
-        return first, second
+        return columns[0], columns[1]
     found = pairs_of_ends(header, body.sample(), reading)
     if not found:
         wanted = option("ends", metavar="FROM,TO")
@@ -63,15 +62,15 @@ def ends_of(header: list[str], body: Cells, reading: Reading) -> Pair:
 def pairs_of_ends(header: list[str], body: Cells, reading: Reading) -> list[Candidate[Pair]]:
     """The pairs of columns that may be from and to.
 
-    Unless they are headed by those very words, some state must be both left and entered.
+    Unless they are headed by those very words, some state must be both left and entered; or the
+    list must be a fan, with values for the ways out of one state.
     """
     sources, targets = _headed(header)
     pairs = list(product(sources, targets))
     are_plain = pairs and all(words.end_of(header[j])[1] == words.PLAIN for j in pairs[0])
     if not are_plain:
-        free = sorted(
-            {*_free_columns(header, body, sources + targets, reading), *sources, *targets}
-        )
+        headed = sources + targets
+        free = sorted({*_free_columns(header, body, headed, reading), *headed})
         pairs = [(i, j) for i, j in permutations(free, 2) if i not in targets and j not in sources]
 
     @cache
