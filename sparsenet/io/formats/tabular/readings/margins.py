@@ -60,11 +60,11 @@ def _as_totals(label: str, inner: Floats, column: Floats, borne_out: list[bool])
     """
     has_row = len(borne_out) > 1
     if not words.may_be_total(label):
-        is_possible = all(borne_out) and (inner.diagonal() > 0).any()
+        is_possible = all(borne_out) and bool((inner.diagonal() > 0).any())
     elif all(borne_out) and (has_row or not column.any()):
         return Evidence.HINTED
     else:  # a total may include cases that no column shows
-        is_possible = any(borne_out) or (not has_row and (column > inner.sum(axis=1)).all())
+        is_possible = any(borne_out) or (not has_row and all(column > inner.sum(axis=1)))
     return Evidence.POSSIBLE if is_possible else Evidence.NONE
 
 
