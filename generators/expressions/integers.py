@@ -1,8 +1,9 @@
 """Constants past 2^53, where doubles no longer hold every whole number.
 
 Arithmetic on such constants is done in fractions, and the result keeps its exact value beside its
-double. A constant that has no value, such as a remainder by 0, is a NaN that says why. It is an
-error only if something comes to depend on it.
+double. A large number whose digits cannot be had serves only as a real number. A constant that has
+no value, such as a remainder by 0, is a NaN that says why. It is an error only if something comes
+to depend on it.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ from fractions import Fraction
 from numbers import Integral
 from typing import Any, TypeGuard
 
+import numpy as np
+
 from sparsenet.generators.expressions.literals import (
     ARITHMETIC,
     MOST_BITS,
@@ -24,9 +27,12 @@ from sparsenet.generators.expressions.literals import (
 )
 
 LIMIT = 2.0**53
+TOLERANCE = 1e-9  # the relative error that roundings past the limit may leave in a real number
+PAST_DOUBLES = "is past 1.8e308, the largest number that a double holds; keep the numbers smaller"
 WHOLE_PARTS = ("floor", "floor_divide", "remainder")
 _HALF_MANTISSA = 2.0**26  # a double with so few binary digits is seldom the result of rounding
 _SHORT_DIGITS = 13  # and nor is one with so few decimal digits
+_BLUR = 2.0**-48  # the relative error of an `Inexact` number: some units in its last place
 _EXACT: dict[str, Callable[..., Any]] = {
     **ARITHMETIC,
     "floor_divide": operator.floordiv,
@@ -56,6 +62,11 @@ class Unrounded(Literal):
         return hash(float(self))
 
 
+class Inexact(float):
+    """A number past 2^53 whose low digits are unknown: a whole part such as floor(exp(40)), or
+    one that is infinite only because it overflowed, such as 9 ** 9 ** 9."""
+
+
 class Undefined(float):
     """A NaN that stands for a constant with no value, for the given `reason`."""
 
@@ -79,11 +90,14 @@ NO_DIVISOR = Undefined.because(
 NO_WHOLE_PART = Undefined.because(
     "an undefined number, such as 0/0, is rounded or divided with a remainder; add a condition"
 )
+FRACTION = Undefined.because(
+    "mod is given a fraction, by a negative exponent; give it whole numbers"
+)
 
 
 def constant(number: Any) -> float:
     """A real number as a constant of a formula. An integer keeps all its digits."""
-    if isinstance(number, Unrounded | Undefined):
+    if isinstance(number, Unrounded | Inexact | Undefined):
         return number
     return _kept(Fraction(int(number))) if isinstance(number, Integral) else float(number)
 
@@ -103,7 +117,7 @@ def exact_of(number: float) -> Fraction | None:
     """What a constant stands for. None if it is not finite, or its low digits are unknown."""
     if isinstance(number, Literal):
         return number.exact
-    if not math.isfinite(number):
+    if isinstance(number, Inexact) or not math.isfinite(number):
         return None
     plain = float.__float__(number)
     is_small = abs(plain) < LIMIT
@@ -119,8 +133,13 @@ def is_rounded(number: float) -> bool:
     """Whether a constant is past 2^53, and its double may differ from what it stands for."""
     plain = float.__float__(number)
     if math.isinf(plain):
-        return isinstance(number, Unrounded)
+        return is_past_doubles(number)
     return abs(plain) >= LIMIT and exact_of(number) != plain
+
+
+def is_past_doubles(number: object) -> bool:
+    """Whether a constant is finite, but too large for a double."""
+    return isinstance(number, Unrounded | Inexact) and math.isinf(number)
 
 
 def is_long_integer(number: object) -> TypeGuard[Unrounded]:
@@ -148,7 +167,39 @@ def folded(name: str, operands: Sequence[float], rounded: float) -> float | None
             return found
         if name == "remainder" and abs(operands[0]) >= LIMIT:
             return OVERFLOW
-    return NO_WHOLE_PART if name in WHOLE_PARTS and math.isnan(rounded) else None
+    if math.isnan(rounded):
+        return NO_WHOLE_PART if name in WHOLE_PARTS else None
+    return _without_digits(name, operands, rounded)
+
+
+def _without_digits(name: str, operands: Sequence[float], rounded: float) -> float | None:
+    """The result of an operation that fractions cannot do, if it takes or gives an `Inexact`."""
+    has_inexact = any(isinstance(x, Inexact) for x in operands)
+    if has_inexact and _needs_digits(name, operands, rounded):
+        return OVERFLOW
+    if math.isinf(rounded):  # 1/0 and log(0) are truly infinite, and so is what comes of them
+        is_inexact = all(x and (math.isfinite(x) or is_past_doubles(x)) for x in operands)
+        is_inexact |= has_inexact and name in ("add", "subtract", "minimum", "maximum")
+    else:
+        is_inexact = abs(rounded) >= LIMIT and (has_inexact or name in WHOLE_PARTS)
+    return Inexact(rounded) if is_inexact else None
+
+
+def _needs_digits(name: str, operands: Sequence[float], rounded: float) -> bool:
+    """Whether the unknown digits of an operand may change more than the last ones of the result."""
+    first = operands[0]
+    if name == "power" and first < 0 and isinstance(operands[1], Inexact):
+        return True
+    if name in ("less", "less_equal", "equal", "not_equal") and all(map(is_past_doubles, operands)):
+        return (first > 0) == (operands[1] > 0)
+    for k, x in enumerate(operands):
+        if isinstance(x, Inexact):
+            with np.errstate(all="ignore"):
+                ends = x * np.array([1 - _BLUR, 1 + _BLUR])
+                moved = getattr(np, name)(*operands[:k], ends, *operands[k + 1 :])
+            if not np.allclose(moved, rounded, rtol=TOLERANCE, atol=0):
+                return True
+    return False
 
 
 def _in_fractions(name: str, operands: Sequence[float]) -> float | None:

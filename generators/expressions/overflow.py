@@ -23,13 +23,12 @@ from sparsenet.generators.expressions.formulas import (
     value_of,
     variables_in,
 )
-from sparsenet.generators.expressions.integers import LIMIT, OVERFLOW, Undefined
+from sparsenet.generators.expressions.integers import LIMIT, OVERFLOW, TOLERANCE, Undefined
 from sparsenet.generators.expressions.magnitudes import Magnitudes
 
 Column = Callable[[int], Any]  # gives the values of a variable in some states
 
 _EPSILON = 2.0**-52
-_TOLERANCE = 1e-9  # the relative error that such roundings may leave in a real number
 _UNROUNDED = ("minimum", "maximum", "absolute", "floor")
 _MOST_RECOMPUTED = 2000  # states at a time; if more are in doubt, that counts as an overflow
 
@@ -44,11 +43,21 @@ class Flaw(NamedTuple):
 def checked_value(formula: Formula, column: Column, where: str) -> Any:
     """`value_of` a formula that is used as a real number, which may be NaN in some states.
 
-    Raises an InputError that starts with `where` if it has a flaw in one of the states.
+    Raises an InputError that starts with `where` if it has a flaw in one of the states, or if a
+    constant that is too large for a double makes it infinite.
     """
     column = cache(column)
     require_sound(formula, column, where)
-    return value_of(formula, column)
+    values = value_of(formula, column)
+    if np.isinf(values).any() and _has_constant_past_doubles(formula):
+        raise InputError(f"{where}: a result {integers.PAST_DOUBLES}")
+    return values
+
+
+def _has_constant_past_doubles(formula: Formula) -> bool:
+    if isinstance(formula, tuple):
+        return any(map(_has_constant_past_doubles, formula[1:]))
+    return integers.is_past_doubles(formula)
 
 
 def require_sound(formula: Formula, column: Column, where: str) -> None:
@@ -101,7 +110,7 @@ def doubt_of(formula: Formula, column: Column) -> Any:
     with np.errstate(all="ignore"):
         value, doubt = _Doubts(column).of(formula)
         # Where the doubt is infinite the value was computed again, and found within the tolerance.
-        allowed = _TOLERANCE * np.abs(value)
+        allowed = TOLERANCE * np.abs(value)
         allowed = np.where((np.floor(value) == value) & (allowed < 0.5), 0.0, allowed)
         return np.where(np.isinf(doubt), allowed, doubt)
 
@@ -145,7 +154,7 @@ def _difference(computed: float, exact: float, is_whole: bool, may_be_nan: bool)
     if is_whole:
         is_right = computed == float(exact) and not integers.is_rounded(exact)
     else:
-        is_right = math.isclose(computed, exact, rel_tol=_TOLERANCE)
+        is_right = math.isclose(computed, exact, rel_tol=TOLERANCE)
     return None if is_right else OVERFLOW.reason
 
 
@@ -201,10 +210,13 @@ def _with_doubt(name: str, values: tuple[Any, ...], doubts: tuple[Any, ...]) -> 
         is_lost = is_lost | (has_lost_units & ~(np.abs(x - y) > carried))
     elif name == "remainder":
         is_lost = (carried > 0) | np.isnan(z)
+        # With operands of opposite signs the divisor is added to C's remainder, which is exact.
+        truncated = np.fmod(x, y)
+        doubt = np.where((z == truncated) | _is_exact("add", z, truncated, y), 0.0, _spacing(z))
     else:
         doubt = _moved(name, z, values, doubts)
         if name in ("add", "subtract"):
-            is_lost = is_lost | (has_lost_units & ~(_TOLERANCE * np.abs(z) > carried))
+            is_lost = is_lost | (has_lost_units & ~(TOLERANCE * np.abs(z) > carried))
         elif name in integers.WHOLE_PARTS:
             is_lost = is_lost | np.isnan(z) | ((doubt > 0) & (np.abs(z) < LIMIT))
         elif name == "power":

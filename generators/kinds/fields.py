@@ -25,7 +25,13 @@ from sparsenet.core.options import MAX_COUNT
 from sparsenet.generators.expressions import parse
 from sparsenet.generators.expressions.duals import Dual, fsum, rounded_to_zero
 from sparsenet.generators.expressions.formulas import apply
-from sparsenet.generators.expressions.integers import Undefined, Unrounded, constant
+from sparsenet.generators.expressions.integers import (
+    PAST_DOUBLES,
+    Undefined,
+    Unrounded,
+    constant,
+    is_past_doubles,
+)
 
 # Shares that miss 1 by less than this were meant to sum to 1.
 ROUNDING = 1e-12
@@ -46,6 +52,8 @@ def number(value: object, parameters: Mapping[str, float]) -> float:
         result = _as_double(value)
     if isinstance(result, Undefined):
         raise InputError(f"in {value!r}: {result.reason}")
+    if is_past_doubles(result):
+        raise InputError(f"{repr(value) if isinstance(value, str) else 'it'} {PAST_DOUBLES}")
     if not math.isfinite(result):
         raise InputError(f"{value!r} is not a finite number; give a finite one")
     return result

@@ -10,6 +10,7 @@ import sparsenet as sn
 WALK = "dtmc module m x : [0..3]; [] x<3 -> 0.5 : (x'=x+1) + 0.5 : (x'=0); endmodule"
 OVERFLOW = "integer overflow"
 DIVISOR = "divisor is 0"
+FRACTION = "negative exponent"
 
 
 def module(body, tail=""):
@@ -29,6 +30,9 @@ def module(body, tail=""):
         ("filter(count, pow(3, 20*x) > 1000)", 3),
         ("mod(filter(max, x) * 1103515245, 1000)", 735),
         ("mod(-7, 3)", 2),
+        ("filter(sum, mod(pow(2, x), 3))", 6),
+        ("mod(pow(2, filter(max, x)), 5)", 3),
+        ("mod(4 * pow(2, -1), 3)", 2),
         ("false ? mod(7, 0) : 1", 1),
         ("filter(forall, mod(7, x) >= 0, x > 0)", True),
         ("filter(count, x > 0 & P>0.1 [ X x=0 ] & mod(7, x) = 0)", 1),
@@ -68,6 +72,15 @@ def test_large_whole_numbers_may_be_averaged():
         ("filter(count, filter(argmax, 9007199254740992 + mod(x, 2)))", OVERFLOW),
         ("filter(state, pow(-1, 9007199254740992 + x), x=1)", OVERFLOW),
         ("P=? [ F=9007199254740993 x=3 ]", OVERFLOW),
+        ("filter(state, mod(mod(-x, pow(2, 60)), 10), x=3)", OVERFLOW),
+        ("filter(state, mod(-x, pow(2, 60)), x=3)", OVERFLOW),
+        ("filter(sum, x=0 ? pow(2,60) : x=1 ? 1 : x=2 ? -pow(2,60) : 0)", OVERFLOW),
+        ("filter(sum, x<2 ? pow(2,52)+x : -pow(2,52))", OVERFLOW),
+        ("mod(pow(2, -1), 2)", FRACTION),
+        ("mod(3, pow(2, -1))", FRACTION),
+        ("filter(count, mod(pow(2, -x), 2) > 0)", FRACTION),
+        ("mod(pow(2, -filter(max, x)), 2) > 0", FRACTION),
+        ("const int K = pow(3, 1000); mod(K, 7)", "past 1.8e308"),
         ("mod(7, x) = 0", DIVISOR),
         ("mod(7, -3)", DIVISOR),
         ("filter(count, mod(7, x-2) = 1, x != 2)", DIVISOR),
@@ -113,6 +126,31 @@ GENERATOR = "x : int init 1; n : [0..{0}]; [] n<{0} -> (x'={1}) & (n'=n+1);"
 def test_refused_models(text, reason):
     with pytest.raises(sn.InputError, match=reason):
         value(text, "filter(count, true)")
+
+
+@pytest.mark.parametrize("domain", ["[0..9]", "[-9..9]", "int"])
+@pytest.mark.parametrize(
+    ("update", "reason"),
+    [
+        ("mod(mod(-y, pow(2,60)), 10)", OVERFLOW),
+        ("pow(2,-1)", FRACTION),
+        ("y + pow(2,-1)", FRACTION),
+        ("max(y * pow(2,-1), 0)", FRACTION),
+        ("pow(2,-y)", FRACTION),
+        ("mod(pow(2,-y), 2)", FRACTION),
+        ("mod(3, y-1)", DIVISOR),
+    ],
+)
+def test_a_faulty_update_is_blamed_before_the_filter_that_it_empties(domain, update, reason):
+    text = module(f"y : {domain} init 1; n : [0..1]; [] n=0 -> (y'={update}) & (n'=1);")
+    with pytest.raises(sn.InputError, match=f"y=1, n=0.*{reason}"):
+        value(text, "filter(max, y, n=1)")
+
+
+def test_an_update_out_of_range_is_blamed_before_the_filter_that_it_empties():
+    text = module("y : [0..9] init 1; n : [0..1]; [] n=0 -> (y'=y+20) & (n'=1);")
+    with pytest.raises(sn.InputError, match="outside its range"):
+        value(text, "filter(max, y, n=1)")
 
 
 def test_numbers_up_to_the_limit_are_exact():

@@ -18,8 +18,20 @@ from sparsenet.core.options import setting_of
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import parse
 from sparsenet.generators.expressions.duals import Dual
-from sparsenet.generators.expressions.formulas import Formula, apply, as_number, mentions
-from sparsenet.generators.expressions.integers import Undefined, constant
+from sparsenet.generators.expressions.formulas import (
+    CONDITIONS,
+    Formula,
+    apply,
+    as_number,
+    mentions,
+)
+from sparsenet.generators.expressions.integers import (
+    FRACTION,
+    PAST_DOUBLES,
+    Undefined,
+    constant,
+    is_past_doubles,
+)
 from sparsenet.generators.kinds.prism import nesting
 from sparsenet.generators.kinds.prism.grammar import FUNCTIONS
 from sparsenet.generators.kinds.prism.syntax import Node, PlacedError, place, wrong
@@ -117,6 +129,8 @@ class Scope:
             raise wrong(node, "this depends on the state; only constants may be used here")
         if isinstance(value, Undefined):
             raise wrong(node, value.reason)
+        if is_past_doubles(value):
+            raise wrong(node, f"this {PAST_DOUBLES}")
         if not math.isfinite(value):
             raise wrong(node, f"this comes to {value}; give a finite number")
         if DOUBLE not in types and not value.is_integer():
@@ -299,7 +313,7 @@ class Scope:
         if len(operands) != least and name not in ("min", "max"):
             raise wrong(node, f"{name} takes {'one argument' if least == 1 else 'two arguments'}")
         if name == "mod":
-            dividend, divisor = (self.expect(x, (INT,)) for x in operands)
+            dividend, divisor = (_whole(self.expect(x, (INT,))) for x in operands)
             # A negative divisor is an error in PRISM, and so is made 0, which is one everywhere.
             return Typed(apply("remainder", dividend, apply("maximum", divisor, 0.0)), INT)
         is_extreme = name in ("min", "max")
@@ -312,6 +326,25 @@ class Scope:
             return Typed(apply(name, *values), INT)
         operation = {"min": "minimum", "max": "maximum", "pow": "power"}[name]
         return Typed(logic.folded(partial(apply, operation), values), kind)
+
+
+def may_be_fraction(formula: Formula) -> bool:
+    """Whether an expression of type int may be a fraction, which a negative exponent can give."""
+    if isinstance(formula, float):
+        return math.isfinite(formula) and not formula.is_integer()
+    name, *operands = formula
+    if name in ("variable", "operator", "floor", "remainder", *CONDITIONS):
+        return False
+    if name == "power" and not (isinstance(operands[1], float) and operands[1] >= 0):
+        return True
+    return any(map(may_be_fraction, operands))
+
+
+def _whole(x: Formula) -> Formula:
+    """An operand of mod, which has no value where it is a fraction."""
+    if not may_be_fraction(x):
+        return x
+    return apply("where", apply("less", apply("floor", x), x), FRACTION, x)
 
 
 def _nearest(x: Formula) -> Formula:
@@ -353,6 +386,8 @@ def setting(name: str, given: object, kind: str) -> float:
         value = math.nan
     if isinstance(value, Undefined):
         raise InputError(f"the constant {name!r} cannot be {given!r}: {value.reason}")
+    if is_past_doubles(value):
+        raise InputError(f"the value of the constant {name!r} {PAST_DOUBLES}")
     fits = {INT: value.is_integer(), DOUBLE: np.isfinite(value), BOOL: value in (0, 1)}[kind]
     if not fits:
         wanted = _KINDS[NUMBERS if kind == DOUBLE else (kind,)]

@@ -18,6 +18,7 @@ from sparsenet.generators.expressions.formulas import LARGEST, Formula, apply, m
 from sparsenet.generators.expressions.ranges import Range, range_of
 from sparsenet.generators.kinds.prism.enabled import EnabledCommands
 from sparsenet.generators.kinds.prism.modules import Command, Step, Update
+from sparsenet.generators.kinds.prism.scope import may_be_fraction
 
 SLACK = 1e-5  # by which a command's probabilities may miss 1, as in PRISM
 _MOST_MULTIPLIED = 32  # combinations of updates that are always multiplied out
@@ -160,7 +161,8 @@ def _changes(
         elif step:
             shift[j] = step
         fits.append(_within(value, (least, most), box))
-        if mentions(written, ("power", "remainder", "floor")):  # these can give 1/2, or NaN
+        may_be_nan = mentions(written, ("power", "remainder", "floor"))
+        if may_be_nan or may_be_fraction(written):
             fits.append(apply("equal", value, apply("floor", value)))
     return shift, assign, logic.all_of(fits)
 

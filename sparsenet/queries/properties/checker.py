@@ -66,10 +66,18 @@ def check_properties(
     One that gets no value spoils no other. If none gets one, the first one's error is raised.
     """
     properties, checker = _prepared(source, texts, constants, tolerance)
-    answers = tuple(map(checker.answer, properties))
-    if properties and len(checker.failures) == len(properties):
-        raise checker.failures[0]
     states = checker.states
+    try:
+        answers = tuple(map(checker.answer, properties))
+        if properties and len(checker.failures) == len(properties):
+            raise checker.failures[0]
+    except (InputError, NoAnswerError):
+        # The search for states leaves out an invalid transition, which may be why a property
+        # fails. Counting the transitions raises the model's own fault.
+        if states:
+            with suppress(NoAnswerError):
+                states.transitions()
+        raise
     comm = source.comm
     if states:
         size = states.size

@@ -320,6 +320,10 @@ class Evaluation:
         sure, may = self.chosen_by(asked)
         self.whole_numbers.require_sound(asked.operand, may)
         values = self.of(asked.operand, may)
+        if asked.operation == "sum":  # a partial sum may be large though the total is not
+            with np.errstate(over="ignore"):
+                size = comm.sum(float(np.abs(values.at(may).value).sum()))
+            self.has_overflowed |= size >= LARGEST
         if not asked.operation.startswith("arg"):
             return filters.reduced(comm, asked.operation, values, sure, may)
         name = asked.operation

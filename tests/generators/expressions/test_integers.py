@@ -14,6 +14,7 @@ from sparsenet.generators.states import exactness
 
 ODD = 2**53 + 1
 OVERFLOW = "integer overflow"
+TOO_LARGE = "past 1.8e308"
 TOP = 100
 LAW = 0.5 ** np.arange(TOP + 1) / (0.5 ** np.arange(TOP + 1)).sum()
 
@@ -48,6 +49,9 @@ def two_queues(**keys):
         (f"max({ODD}, {ODD - 1}) % 2", 1),
         ("7 % 0 if 0 else 5", 5),
         ("0 and 7 % 0", 0),
+        ("-1 % 2 ** 64 % 10", 5),
+        ("min(9 ** 9 ** 9, 5) + 1 / 9 ** 9 ** 9", 5),
+        ("floor(exp(41)) - floor(exp(40)) > 1", 1),
     ],
 )
 def test_constants_are_exact(text, truth):
@@ -72,7 +76,18 @@ def test_a_sweep_keeps_its_digits():
 
 
 @pytest.mark.parametrize(
-    ("text", "reason"), [("3 ** 100000 % 7", OVERFLOW), ("7 % 0 == 0", "divisor is 0")]
+    ("text", "reason"),
+    [
+        ("3 ** 100000 % 7", OVERFLOW),
+        ("3 ** 100000 > 3 ** 99999", OVERFLOW),
+        ("ceil(exp(40)) + 1 - ceil(exp(40))", OVERFLOW),
+        ("7 % 0 == 0", "divisor is 0"),
+        ("9 ** 9 ** 9", TOO_LARGE),
+        ("-(9 ** 9 ** 9)", TOO_LARGE),
+        ("1e308 * 10", TOO_LARGE),
+        ("exp(1000)", TOO_LARGE),
+        ("3 ** 1000", TOO_LARGE),
+    ],
 )
 def test_a_constant_with_no_value_is_refused(text, reason):
     with pytest.raises(sn.InputError, match=reason):
@@ -94,6 +109,9 @@ def test_a_constant_with_no_value_is_refused(text, reason):
         ("1 - 2 ** n / (2 ** n + 1)", lambda n: 1 / (2**n + 1)),
         ("log(1 + exp(n)) - n", lambda n: math.log1p(math.exp(-n))),
         ("min(3 ** n, 5) + (3 ** n > 1000)", lambda n: min(3**n, 5) + (3**n > 1000)),
+        ("-n % 2 ** 64", lambda n: -n % 2**64),
+        ("floor(exp(n / 2)) + 1", lambda n: math.floor(math.exp(n / 2)) + 1),
+        ("min(n, 9 ** 9 ** 9)", lambda n: n),
         ("n + 3 ** 40 % 7", lambda n: n + 4),
         ("3 ** n % 2 if n < 30 else 0", lambda n: n < 30),
         ("7 % n == 0 and n > 0", lambda n: n in (1, 7)),
@@ -122,6 +140,7 @@ PARITY = "(n + 2 ** 53) % 2"
         lambda: sn.stationary(queue(lambda n: 2 + n * 3**40 % 2)),
         lambda: sn.stationary(queue(when="n + 2 ** 53 != 2 ** 53 + 1")),
         lambda: sn.stationary(queue(measures={"it": "(2 ** n + 1) - 2 ** n"})),
+        lambda: sn.stationary(queue("1 + (n - 2) % 2 ** 64 % 4")),
         lambda: sn.stationary(queue()).expect(PARITY),
         lambda: sn.stationary(queue(f"a + {PARITY}", parameters={"a": 2}), sensitivity="a"),
         lambda: sn.transient(queue(measures={"it": PARITY}), [5]),
@@ -138,6 +157,27 @@ PARITY = "(n + 2 ** 53) % 2"
 def test_an_overflow_is_named_wherever_it_is(ask):
     with pytest.raises(sn.InputError, match=OVERFLOW):
         ask()
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("-n % 2 ** 64 % 2", OVERFLOW),
+        ("n % -2 ** 60 % 2", OVERFLOW),
+        ("2 ** 60 - -n % 2 ** 60 if n else 0", OVERFLOW),
+        ("ceil(exp(40 * n)) + 1 - ceil(exp(40 * n))", OVERFLOW),
+        ("floor(exp(40 * n)) + 1 > floor(exp(40 * n))", OVERFLOW),
+        ("exp(40 * n) // 1 + 1 == exp(40 * n) // 1", OVERFLOW),
+        ("(-1) ** floor(exp(40 * n))", OVERFLOW),
+        ("n + 9 ** 9 ** 9", TOO_LARGE),
+        ("1e308 * 10 if n else 0", TOO_LARGE),
+    ],
+)
+def test_refused_measures(text, reason):
+    with pytest.raises(sn.InputError, match=reason):
+        sn.stationary(queue(top=1, measures={"it": text}))
+    with pytest.raises(sn.InputError, match=reason):
+        sn.stationary(queue(top=1)).expect(text)
 
 
 def test_an_affine_measure_is_exact():
@@ -178,7 +218,7 @@ def test_ordinary_formulas_need_no_check_of_each_state(monkeypatch):
     assert sn.stationary(model).measures["it"] > 0
 
 
-CONSTANTS = [0, 1, 2, 3, 7, 1103515245, 2**31 - 1, 2**53 - 1, 2**53, ODD, 2**60, 3**40]
+CONSTANTS = [0, 1, 2, 3, 7, 1103515245, 2**31 - 1, 2**53 - 1, 2**53, ODD, 2**60, 2**64, 3**40]
 FORMS = {
     "{} + {}": operator.add,
     "{} - {}": operator.sub,
@@ -187,6 +227,9 @@ FORMS = {
     "{} < {}": operator.lt,
     "{} % (abs({}) + 1)": lambda a, b: a % (abs(b) + 1),
     "{} // (abs({}) + 1)": lambda a, b: a // (abs(b) + 1),
+    "{0} % ({1} if {1} else 3)": lambda a, b: a % (b or 3),
+    "{0} // ({1} if {1} else 3)": lambda a, b: a // (b or 3),
+    "({} - {}) % 2 ** 64": lambda a, b: (a - b) % 2**64,
     "floor({} / 7) + {} ** 2": lambda a, b: a // 7 + b**2,
     "min({}, {})": min,
     "{} if {} else 1": lambda a, b: a if b else 1,
@@ -197,7 +240,8 @@ def random_expression(rng, depth, state):
     """A text, and its value in Python's integers."""
     if not depth:
         choices = [*state.items()] * 6 + [(str(c), c) for c in CONSTANTS]
-        return choices[rng.integers(len(choices))]
+        text, value = choices[rng.integers(len(choices))]
+        return (f"(-{text})", -value) if rng.random() < 0.4 else (text, value)
     form = list(FORMS)[rng.integers(len(FORMS))]
     texts, values = zip(*(random_expression(rng, depth - 1, state) for _ in "ab"), strict=True)
     return f"({form.format(*texts)})", int(FORMS[form](*values))
