@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -146,9 +147,11 @@ def _numbers(value: Any, queue: str) -> Floats:
 
 
 def _is_finite(item: Any) -> bool:
+    if isinstance(item, bool) or not isinstance(item, Real | Decimal):
+        return False
     try:
-        return isinstance(item, Real) and not isinstance(item, bool) and math.isfinite(item)
-    except OverflowError:  # a whole number past any double
+        return math.isfinite(item)
+    except (OverflowError, ValueError):  # a whole number past any double, or a signalling NaN
         return False
 
 
@@ -276,7 +279,13 @@ def _law(model: Model, given: Mapping[str, Array], chances: Array | None) -> Law
     for name, values in given.items():
         position("queue", name, [*model.positions, "environment"], "columns")
         numbers = _numeric(values, name)
-        if (numbers != np.round(numbers)).any() or np.abs(numbers).max(initial=0) > MAX_COUNT:
+        farthest = np.abs(numbers).max(initial=0)
+        if farthest > MAX_COUNT:
+            raise InputError(
+                f"{name!r} has a length of size {farthest:.10g}, which is too large; keep each to "
+                f"at most {MAX_COUNT:,}"
+            )
+        if (numbers != np.round(numbers)).any():
             raise InputError(
                 f"{name!r} must hold whole numbers, as lengths do. Marginals need a column 'n', "
                 "and means the columns 'queue' and 'mean'"

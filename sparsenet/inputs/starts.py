@@ -186,11 +186,12 @@ def _lengths(model: Model, given: Mapping[str, object], where: str) -> list[int]
 
 def normalised(comm: Comm, probability: Floats, where: str) -> Floats:
     """Divide probabilities by their sum, which may differ from 1 only by rounding. Collective."""
+    least = comm.min(float(probability[probability < 0].min(initial=0)))
+    if least < 0:
+        raise InputError(f"{where}: a probability is negative, {least:.6g}; each must be 0 or more")
     total = comm.sum(float(probability.sum()))
-    if not (comm.min(int((probability >= 0).all())) and abs(total - 1) <= ROUNDED):
-        raise InputError(
-            f"{where}: the probabilities sum to {total:.6g}; they must be 0 or more, and sum to 1"
-        )
+    if not abs(total - 1) <= ROUNDED:
+        raise InputError(f"{where}: the probabilities sum to {total:.6g}; they must sum to 1")
     return probability / total
 
 

@@ -1,5 +1,7 @@
 """Scoring an approximation that is given in Python, and the exit status of a scoring run."""
 
+from decimal import Decimal
+
 import numpy as np
 import pytest
 from support.commands import answer
@@ -26,6 +28,7 @@ def score(against, model=LINE):
     [
         MEANS,
         {"a": np.float32(1.25), "b": np.array(0.25)},
+        {"a": Decimal("1.25"), "b": Decimal("0.25")},
         pd.Series(MEANS),
         pd.DataFrame({"Queue": ["a", "b"], "Mean": [1.25, 0.25]}),
         pd.DataFrame({"mean": MEANS}),
@@ -44,6 +47,7 @@ def test_means(against):
         HALVES,
         {"a": np.array([0.5, 0.5, 0])},
         {"a": {1: 0.5, 0: 0.5}},
+        {"a": [Decimal("0.5"), Decimal("0.5")]},
         {"a": pd.Series([0.5, 0.5], [1, 0])},
         pd.DataFrame({"a": [0, 1], "probability": [0.5, 0.5]}),
         pd.DataFrame({"a": [0, 1], "probability": [0.5, 0.5]}).convert_dtypes(),
@@ -110,6 +114,9 @@ def test_a_file_of_means_is_printed_saved_and_opened(tmp_path):
         ({"a": {"mean": 1}}, "finite numbers"),
         ({"a": {0.5: 1}}, "whole numbers"),
         ({"a": [0.5, 0.4]}, "sum to 0.9"),
+        ({"a": [1.5, -0.5]}, "negative, -0.5"),
+        ({"a": {0: 0.5, 10**12: 0.5}}, "too large"),
+        ({"a": Decimal("sNaN")}, "finite numbers"),
         (pd.DataFrame(), "no column is known"),
         (pd.DataFrame(HALVES), "need a column 'n'"),
         (pd.DataFrame({"a": [[0], [1]]}), "not a plain number"),
