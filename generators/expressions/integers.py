@@ -90,6 +90,7 @@ NO_DIVISOR = Undefined.because(
 NO_WHOLE_PART = Undefined.because(
     "an undefined number, such as 0/0, is rounded or divided with a remainder; add a condition"
 )
+TOO_LARGE = Undefined.because(f"a result {PAST_DOUBLES}")
 FRACTION = Undefined.because(
     "mod is given a fraction, by a negative exponent; give it whole numbers"
 )
@@ -167,6 +168,8 @@ def folded(name: str, operands: Sequence[float], rounded: float) -> float | None
             return found
         if name == "remainder" and abs(operands[0]) >= LIMIT:
             return OVERFLOW
+    if math.isnan(rounded) and any(map(is_past_doubles, operands)):
+        return TOO_LARGE
     if math.isnan(rounded):
         return NO_WHOLE_PART if name in WHOLE_PARTS else None
     return _without_digits(name, operands, rounded)

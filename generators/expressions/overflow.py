@@ -50,8 +50,15 @@ def checked_value(formula: Formula, column: Column, where: str) -> Any:
     require_sound(formula, column, where)
     values = value_of(formula, column)
     if np.isinf(values).any() and _has_constant_past_doubles(formula):
-        raise InputError(f"{where}: a result {integers.PAST_DOUBLES}")
+        raise InputError(f"{where}: {integers.TOO_LARGE.reason}")
     return values
+
+
+def require_value(constant: object, where: str) -> None:
+    """Raise InputError if this is a constant that has no value, or is too large for a double."""
+    found = integers.TOO_LARGE if integers.is_past_doubles(constant) else constant
+    if isinstance(found, Undefined):
+        raise InputError(f"{where}: {found.reason}")
 
 
 def _has_constant_past_doubles(formula: Formula) -> bool:

@@ -12,8 +12,7 @@ from sparsenet.core.kernels.compiled import Floats, Ints, Mask
 from sparsenet.generators.event import Event, Load
 from sparsenet.generators.expressions import Expression
 from sparsenet.generators.expressions.formulas import Formula, total
-from sparsenet.generators.expressions.integers import Inexact, Undefined, Unrounded
-from sparsenet.generators.expressions.overflow import checked_value
+from sparsenet.generators.expressions.overflow import require_value
 from sparsenet.generators.expressions.program import evaluate
 from sparsenet.generators.model import Model
 from sparsenet.generators.states.lattice import StateSet
@@ -261,9 +260,7 @@ def _values(model: Model, expressions: list[Expression]) -> Observable:
     def observe(lengths: Ints, environment: Ints) -> Iterator[Floats]:
         for expression in expressions:
             values = expression(model.variables(expression.names, lengths, environment))
-            if isinstance(values, Undefined | Inexact | Unrounded):
-                where = f"in {expression.text or 'a label or a reward'}"
-                values = checked_value(values, [].__getitem__, where)
+            require_value(values, f"in {expression.text or 'a label or a reward'}")
             yield values
 
     return observe

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsenet.core.estimate import UNDERFLOW, Estimate, errors_of, values_of
 from sparsenet.core.kernels.compiled import Floats
+from sparsenet.generators.expressions.overflow import require_value
 from sparsenet.generators.model import Model
 from sparsenet.generators.moments import affine
 from sparsenet.results.distributions.summary import label_environment
@@ -150,6 +151,9 @@ def linear_measures(model: Model, means: Sequence[Estimate], one: float) -> dict
     known = {name: sum_of(means[j] for j in js) for name, js in model.positions.items()}
     known[""] = Estimate(one, _SUMS * one)
     forms = {name: measure.affine(model.parameters) for name, measure in model.measures.items()}
+    for name, form in forms.items():
+        for weight in form.values() if form else ():
+            require_value(weight, f"in the measure {name!r}")
     return {
         name: sum_of(weight * known[key] for key, weight in form.items() if weight)
         for name, form in forms.items()

@@ -86,6 +86,7 @@ def test_a_sweep_keeps_its_digits():
         ("-(9 ** 9 ** 9)", TOO_LARGE),
         ("1e308 * 10", TOO_LARGE),
         ("exp(1000)", TOO_LARGE),
+        ("exp(1000) / exp(999)", TOO_LARGE),
         ("3 ** 1000", TOO_LARGE),
     ],
 )
@@ -94,6 +95,9 @@ def test_a_constant_with_no_value_is_refused(text, reason):
         two_queues(parameters={"a": text})
     with pytest.raises(sn.InputError, match=reason):
         sn.stationary(queue(measures={"it": text}))
+    events = [{"rate": 1, "change": {"n": 1}}, {"rate": "n", "change": {"n": -1}}]
+    with pytest.raises(sn.InputError, match=reason):
+        sn.moments(sn.events(variables={"n": {}}, events=events, measures={"it": text}))
 
 
 @pytest.mark.parametrize(
