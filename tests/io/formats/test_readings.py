@@ -216,6 +216,7 @@ def test_two_readings(table, text, options, readings):
         ("from,1,2 / 1,.9,.1 / 2,.4,.6 / All,.8,.2", {}, {"1": 0.8, "2": 0.2}),
         ("R,Issuers,a,D / a,120,90,10", {"values": "percent"}, {"a": 0, "D": 1}),
         ("7,a,a / 8,a,b / 9,b,a", {"column": "none"}, {"a": 2 / 3, "b": 1 / 3}),
+        (",V1,V2 / None,0,1 / All,4,0", {}, {"None": 0.8, "All": 0.2}),
         ("<5,>5 / .9,.1 / .4,.6", {}, {"<5": 0.8, ">5": 0.2}),
         ("return.xlsx", {}, {"up": 0.75, "down": 0.25}),
         ("from,to,n,p / sun,sun,3,.75 / sun,rain,1,.25 / rain,sun,7,1", {}, WEATHER),
@@ -327,6 +328,12 @@ def test_a_strict_workbook_is_refused_by_that_name(tmp_path):
 def test_a_frame_with_numbers_for_labels_in_its_first_column(table, corner):
     frame = pd.read_csv(table(f"{corner},0,1 / 0,9,1 / 1,4,6"))
     assert law(frame, **COUNTS) == pytest.approx({"0": 0.8, "1": 0.2})
+
+
+def test_a_cross_tabulation_of_three_states_is_no_list():
+    moves = pd.DataFrame([(i, j) for i in range(3) for j in range(3)], columns=["now", "next"])
+    table = pd.crosstab(moves["now"], moves["next"])
+    assert law(table, **COUNTS) == pytest.approx(dict.fromkeys("012", 1 / 3))
 
 
 def test_a_frame_is_told_where_the_option_goes():

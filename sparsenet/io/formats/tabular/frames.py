@@ -25,7 +25,9 @@ def read(frame: Any, triplets: Triplets) -> None:
     rows = None if _is_default(frame.index) else list(map(str, frame.index))
     header = None if _is_default(frame.columns) else list(map(str, frame.columns))
     body = cells.of_frame(frame)
-    layout = layout_of_frame(header, rows, body, triplets.reading)
+    # An axis that has a name has labels too, though they be 0, 1, 2, as in a cross-tabulation.
+    index = rows if frame.index.name is None else list(map(str, frame.index))
+    layout = layout_of_frame(header, index, body, triplets.reading)
     if layout.shape == "list":
         listed.read(layout, triplets)
     elif layout.side is None:

@@ -250,9 +250,11 @@ def _without_totals(square: Square, triplets: Triplets) -> Square:
         i = None if row in (square.columns or ()) else i
         j = None if column in (square.rows or ()) else j
     height, width = square.values.shape
-    is_whole = height == width and not (square.rows and square.columns)
-    if (i is None and j is None) or is_whole:
+    if i is None and j is None:
         return square
+    is_lone = i is None or j is None
+    if is_lone and height == width and not labels.shared(square.rows or [], square.columns or []):
+        return square  # its labels go by position, so that each is needed
     label = (row if j is None else column) or ""
     rows = square.rows or list(map(str, range(1, height + 1)))
     if not margins.are_totals(label, square.values, i, j, rows, triplets.reading):
