@@ -114,16 +114,23 @@ def node_law(node: Node, eta: float) -> NodeLaw | None:
     rates = load.at(np.arange(first + 1, int(last) + 1))
     if not (rates > 0).all():
         return None
-    weights = _from_the_mode(np.log(eta / rates))
+    weights = _from_the_mode(eta / rates)
     return NodeLaw(first, weights / (weights.sum() + weights[-1] * odds), odds)
 
 
-def _from_the_mode(steps: Floats) -> Floats:
-    """exp of the running sum of `steps`, scaled to 1 at its greatest.
+def _from_the_mode(ratios: Floats) -> Floats:
+    """The running product of `ratios`, scaled to 1 at its greatest.
 
-    Summing outwards from the mode keeps the rounding least at the likely lengths.
+    Multiplying outwards from the mode keeps the rounding least at the likely lengths.
     """
-    mode = int(np.argmax(np.append(0.0, np.cumsum(steps))))
-    below = -np.cumsum(steps[:mode][::-1])[::-1]
-    above = np.cumsum(steps[mode:])
-    return np.exp(np.concatenate([below, [0.0], above]))
+    mode = int(np.argmax(np.append(0.0, np.cumsum(np.log(ratios)))))
+    below = _running_product(1 / ratios[:mode][::-1])[::-1]
+    return np.concatenate([below, [1.0], _running_product(ratios[mode:])])
+
+
+def _running_product(ratios: Floats) -> Floats:
+    """Each factor costs one rounding. A sum of logarithms costs far more, and so serves only past
+    an underflow, from which the product may rise again."""
+    product = np.cumprod(ratios)
+    is_exact = np.minimum.accumulate(product) >= np.finfo(float).tiny
+    return np.where(is_exact, product, np.exp(np.cumsum(np.log(ratios))))

@@ -6,7 +6,6 @@ with eta from the traffic equations and theta from the reduced generator (3.23).
 from the model's file, not from its events or its matrix.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import compress, product
@@ -236,7 +235,7 @@ class Factors:
         full = law.beyond(capacity - 1)
         room = 1 - full if full < 0.5 else float(law.head[: capacity - law.first].sum())
         moved = full * self.error * max(capacity - law.cumulants[0], 0.0) + UNDERFLOW
-        rounding = EPSILON * (8 - math.log(max(full, UNDERFLOW)) * math.sqrt(len(law.head)))
+        rounding = EPSILON * (8 + len(law.head))
         return Estimate(room, moved + 8 * EPSILON * room), Estimate(full, moved + rounding * full)
 
     def _misfit(self) -> float:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from fractions import Fraction
 
 import mpmath
 import numpy as np
@@ -217,3 +218,14 @@ def test_it_prints_saves_and_draws(example, tmp_path):
     assert np.load(tmp_path / "x.npz")["marginal_a"][:2] == pytest.approx([0.75, 0.1875])
     assert (tmp_path / "x.csv").read_text().splitlines()[1].startswith("a,0,0.7")
     assert found.plot().axes[0].lines[0].get_ydata()[0] == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize(("arrival", "capacity"), [(0.547, 1000), (0.561, 1000), (3e-10, 25)])
+def test_a_far_tail_lies_within_its_error(arrival, capacity):
+    queues = {"a": {"arrival": arrival, "service": 1, "capacity": capacity}}
+    measures = {"full": f"a == {capacity}"}
+    found = sn.product_form(sn.jackson(queues=queues, when_full="skipping", measures=measures))
+    load = Fraction(arrival)
+    full = load**capacity * (1 - load) / (1 - load ** (capacity + 1))
+    assert abs(found.measures["full"] - full) <= found.errors["measures"]["full"] < 1e-10 * full
+    assert abs(found.rates["refused"] - load * full) <= found.errors["rates"]["refused"]
