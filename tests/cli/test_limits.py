@@ -12,7 +12,7 @@ main()
 """
 QUEUE = 'kind = "jackson"\n[queues.a]\nservice = 2\narrival = '
 CASES = {
-    "power": (QUEUE + '"9 ** 9 ** 9"', [], "not a finite number"),
+    "power": (QUEUE + '"9 ** 9 ** 9"', [], "is past 1.8e308"),
     "brackets": (QUEUE + "[" * 100_000, [], "nested too deeply"),
     "dots": ("a" + ".a" * 1_000_000 + " = 1", [], "nested too deeply"),
     "size": ("#" * (17 << 20), [], "16 MiB"),
