@@ -107,7 +107,7 @@ def _text_reader(text: Text, suffix: str) -> Callable[[Text, Triplets], None]:
         raise InputError("is Octave's text, with several variables; write it with save -v7")
     if first.startswith("%%matrixmarket") or suffix == ".mtx":
         return market.read
-    if re.match(r"(//.*\s+)*@type", text.sample(), re.IGNORECASE) or suffix == ".drn":
+    if re.match(r"(//.*+\s++)*@type", text.sample(), re.IGNORECASE) or suffix == ".drn":
         return storm.read_drn
     if harwell.is_harwell(text) or suffix in (".rua", ".rsa", ".hb", ".rb"):
         return harwell.read

@@ -233,6 +233,11 @@ def test_one_reading(table, text, options, right):
     assert law(table(text), **options) == pytest.approx(right, abs=1e-8)
 
 
+def test_many_comments_that_end_in_spaces(table):
+    text = "// a remark \n" * 40 + ",sun,rain / sun,.9,.1 / rain,.4,.6"
+    assert law(table(text)) == pytest.approx(WEATHER)
+
+
 def test_a_matrix_as_r_prints_it():
     assert law(FILES / "r-console.txt")["1"] == pytest.approx(0.99517318, abs=1e-8)
 
