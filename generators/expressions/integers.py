@@ -21,6 +21,7 @@ import numpy as np
 from sparsenet.generators.expressions.literals import (
     ARITHMETIC,
     MOST_BITS,
+    SHORT_DIGITS,
     Literal,
     bits_needed,
     simple_number,
@@ -31,7 +32,6 @@ TOLERANCE = 1e-9  # the relative error that roundings past the limit may leave i
 PAST_DOUBLES = "is past 1.8e308, the largest number that a double holds; keep the numbers smaller"
 WHOLE_PARTS = ("floor", "floor_divide", "remainder")
 _HALF_MANTISSA = 2.0**26  # a double with so few binary digits is seldom the result of rounding
-_SHORT_DIGITS = 13  # and nor is one with so few decimal digits
 _BLUR = 2.0**-48  # the relative error of an `Inexact` number: some units in its last place
 _EXACT: dict[str, Callable[..., Any]] = {
     **ARITHMETIC,
@@ -126,7 +126,7 @@ def exact_of(number: float) -> Fraction | None:
         return Fraction(plain)
     if is_small:
         return simple_number(plain, 0) or Fraction(plain)
-    decimal = Decimal(f"{plain:.{_SHORT_DIGITS}g}")
+    decimal = Decimal(f"{plain:.{SHORT_DIGITS}g}")
     return Fraction(decimal) if float(decimal) == plain else None
 
 

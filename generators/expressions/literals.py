@@ -13,7 +13,7 @@ from decimal import Decimal
 from fractions import Fraction
 
 MOST_BITS = 8000  # of an exact number; a longer one is left as its double
-_SHORT_DIGITS = 13  # of a decimal; a double is seldom so near to one by chance
+SHORT_DIGITS = 13  # of a decimal; a double is seldom so near to one by chance
 _SMALL_DENOMINATOR = 10_000  # of a fraction; likewise
 ARITHMETIC: dict[str, Callable[[Fraction, Fraction], Fraction]] = {
     "add": operator.add,
@@ -74,7 +74,7 @@ def exact_value(number: float) -> Fraction:
 def simple_number(number: float, roundings: int) -> Fraction | None:
     """A short decimal, or a small fraction times a power of 10, whose double is within so many
     units in the last place of a finite number. None if there is neither."""
-    decimal = Decimal(f"{number:.{_SHORT_DIGITS - 1}e}")
+    decimal = Decimal(f"{number:.{SHORT_DIGITS - 1}e}")
     scale = Fraction(10) ** decimal.adjusted()
     fraction = (Fraction(number) / scale).limit_denominator(_SMALL_DENOMINATOR) * scale
     reach = Fraction(math.ulp(number)) * (roundings + Fraction(1, 2))

@@ -1,10 +1,10 @@
 """Find the states in which doubles get a formula wrong, because a whole number passes 2^53 or a
 remainder has no value.
 
-There are three sieves. Bounds on the variables clear nearly every formula (`magnitudes.py`). For
-the others, a running bound on the effect of large roundings clears nearly every state. The few
-states that are left are computed again in fractions (`integers.py`). So a large number is no
-error if it is only used as a real number, or is in a branch that is not taken.
+There are three tests, from the cheapest up. Bounds on the variables clear nearly every formula
+(`magnitudes.py`). For the others, a running bound on the effect of large roundings clears nearly
+every state. The few states that are left are computed again in fractions (`integers.py`). So a
+large number is no error if it is only used as a real number, or is in a branch that is not taken.
 """
 
 import math

@@ -33,7 +33,7 @@ class Caption:
     scale:      the factor that turns the numbers into rates, as for rates in per cent.
     by_columns: whether the state that is left was in the table's columns, if the table said.
     rowless:    the states that the table enters, but gives no row.
-    unfit:      those of VALUES that the numbers may not be taken for, each with the reason.
+    unfit:      an error message for each of VALUES that would not have selected this column.
     fault:      why the table cannot be solved as it was read, if it cannot.
     """
 

@@ -9,7 +9,6 @@ from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.formulas import Formula, apply, total
 from sparsenet.generators.kinds.prism.syntax import Node
 
-MOST_LEVELS = 250  # of a formula, so that whatever walks it stays within Python's recursion limit
 _LONG_RUN = 100  # levels of one operation, from which they are regrouped
 _SUMS = ("add", "subtract")
 _ASSOCIATIVE = ("multiply", "minimum", "maximum", "logical_and", "logical_or")

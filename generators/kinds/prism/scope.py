@@ -18,6 +18,7 @@ from sparsenet.core.options import setting_of
 from sparsenet.generators.expressions import logic
 from sparsenet.generators.expressions.arithmetic import parse
 from sparsenet.generators.expressions.duals import Dual
+from sparsenet.generators.expressions.extent import MOST_LEVELS
 from sparsenet.generators.expressions.formulas import (
     CONDITIONS,
     Formula,
@@ -189,7 +190,7 @@ class Scope:
         formula = nesting.regrouped(found.formula)
         self._formulas[name] = Typed(formula, found.type)
         self._levels[id(formula)] = nesting.levels_of(formula, self._levels)
-        if self._levels[id(formula)] > nesting.MOST_LEVELS:
+        if self._levels[id(formula)] > MOST_LEVELS:
             raise wrong(self.declared[name], f"{name!r} is nested too deeply; use fewer levels")
 
     def undeclared(self, node: Node, name: str) -> Typed:

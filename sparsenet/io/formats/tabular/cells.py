@@ -112,6 +112,10 @@ class Cells:
     def column(self, j: int) -> list[str]:
         return self.take(ALL, [j]).texts()
 
+    def has_digits(self, j: int) -> bool:
+        """Whether a cell of column j begins with a digit, perhaps after a sign or a bracket."""
+        return bool(re.search(r"(?m)^\W*\d", "\n".join(self.column(j))))
+
     def refuse(self, wrong: Mask, cause: str) -> None:
         """Raise an InputError for the first cell that is `wrong`. A `{}` in `cause`
         stands for it."""
@@ -128,8 +132,8 @@ class Cells:
         """The values, with NaN for an empty cell; text is refused.
 
         A number such as 1.200 is read by the decimal mark, which is `decimal` ("point" or "comma")
-        if that is given, and else the one that the other numbers show. Counts seldom have
-        decimals, so for them the separator is no guide.
+        if that is given, and else the one that the other numbers show. If none shows it and
+        the numbers `are_counts`, the user is asked, since the mark more likely sets off thousands.
         """
         self.refuse(self.is_text, "{} is not a number that a double holds; correct it")
         marks = {"point": POINT, "comma": COMMA}
@@ -220,10 +224,11 @@ def _split(text: Text, separator: str, most: float) -> Tokens:
         pieces.append(piece)
     whole = unicodedata.normalize("NFC", "".join([*pieces, "\n"]))
     if separator == " ":
+        # The word of a header such as "State 1 State 2", if there is one.
         word = re.match(r"\s*([^\W\d]+) \d+( +\1 \d+)+ *\n", whole)
         if not word:
             return tokens_of(_with_header(whole).replace('"', " "), line)
-        # R sets labels such as "State 1" apart by no more than the space within them.
+        # The space after that word is part of a label. Every other space separates cells.
         whole = re.sub(rf"(?<!\b{word[1]}) +", "\t", re.sub(r"(?m)^ +| +$", "", whole))
         separator = "\t"
     data = np.frombuffer(whole.encode(errors="replace"), np.uint8)

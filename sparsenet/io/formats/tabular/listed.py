@@ -128,7 +128,7 @@ def _caption(columns: roles.Values, column: int | None, reading: Reading) -> Cap
         return Caption("counts") if reading.column else Caption(doubt="pairs")
     heading = columns.header[column]
     values = columns.meaning(column)
-    if values != words.meaning(heading) or columns.body.has(numerals.PERCENT)[:, column].any():
+    if columns.has_percent_signs[column]:
         return Caption(values, heading or "%")
     is_unknown = values is None and not words.is_neutral(heading)
     is_rate = words.has_rate(heading) or (columns.body.value[:, column] < 0).any()
@@ -137,9 +137,9 @@ def _caption(columns: roles.Values, column: int | None, reading: Reading) -> Cap
 
 
 def _unfit(columns: roles.Values, column: int | None, reading: Reading) -> dict[str, str]:
-    """The meanings under which the values would not come from this `column`, each with a message.
+    """An error message for each choice of `values` that would not have selected this `column`.
 
-    A program may say what the numbers are only after it has loaded the table.
+    A program may give `values` only after it has loaded the table, when the column is fixed.
     """
     found = {}
     for values in VALUES:

@@ -16,10 +16,10 @@ ANOTHER_TABLE = "this is one of two tables; keep one table in each file or sheet
 
 
 def refuse_prose(extent: Extent) -> None:
-    """Refuse words that only happen to stand in rows, and a matrix that was printed scaled.
+    """Refuse prose, and a matrix that MATLAB printed with a common factor.
 
-    A list has two names and perhaps a remark to each number, and rows of one length. If its header
-    names its ends, and more than spaces set its cells apart, it may leave out the last cells.
+    Prose has over three words to each number, which a list does not, and rows of unequal lengths.
+    Such rows are allowed below a header that names from and to, unless spaces separate the cells.
     """
     cells = extent.cells.sample()
     is_headed = words.names_ends(cells.row(0))

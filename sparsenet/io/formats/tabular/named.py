@@ -30,8 +30,7 @@ class NamedTable:
         return self.rows.column(self.columns[name])
 
     def has_numbers(self, name: str) -> bool:
-        """Whether a cell of the column begins with a number, however it is decorated."""
-        return bool(re.search(r"(?m)^\W*\d", "\n".join(self.texts(name))))
+        return self.rows.has_digits(self.columns[name])
 
     def names(self, name: str, known: Collection[str]) -> list[str]:
         """The texts of a column, with each that spells one of the `known` names replaced by it."""

@@ -1,6 +1,5 @@
 """Reading a table with a row for each state that is left, and a column for each entered."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -123,7 +122,7 @@ def _remarks(layout: Layout, rows: list[str] | None) -> list[int]:
         for j in body.text_columns
         if j != layout.side
         and not (header and folded(header[j]) in known)
-        and not (body.is_number[:, j].any() or re.search(r"(?m)^\W*\d", "\n".join(body.column(j))))
+        and not (body.is_number[:, j].any() or body.has_digits(j))
         and (rows or (header and body.width > body.height))
     ]
     if layout.side == 1 and labels.is_counting(body.column(0)):
@@ -254,7 +253,7 @@ def _without_totals(square: Square, triplets: Triplets) -> Square:
         return square
     is_lone = i is None or j is None
     if is_lone and height == width and not labels.shared(square.rows or [], square.columns or []):
-        return square  # its labels go by position, so that each is needed
+        return square  # no labels match, so rows pair with columns by position and none is spare
     label = (row if j is None else column) or ""
     rows = square.rows or list(map(str, range(1, height + 1)))
     if not margins.are_totals(label, square.values, i, j, rows, triplets.reading):

@@ -35,10 +35,10 @@ _ENDS = (
         "arrival nach ziel vers hacia hasta destino destinazione para naar"
     ),
 )
-# Words that add nothing to the name of an end, as in "from state".
 _STATES = _set("state states node status zustand etat estado stato")
-# The present is the start beside "next", and the end beside "previous".
+# Words that mean "from" beside "next", but "to" beside "previous".
 _PRESENT = _set("current today now")
+# Words that add nothing to the name of an end, as in "from state".
 _FILLERS = _STATES | _set("id name index")
 # In the order in which they outweigh each other within a header, as in "rate (%)".
 _MEANINGS = {
@@ -90,6 +90,7 @@ _UNITS = {
     "months": _set("month months monthly"),
     "years": _set("y yr year years yearly annual"),
 }
+_KNOWN = _HARMLESS.union(*_MEANINGS.values(), *_UNITS.values())
 # Words for a column of values that do not say what kind they are.
 _NEUTRAL = _set("value values val weight weights w x v data entry wert valeur valor")
 _REWARDS = _set("reward rewards cost costs revenue profit price payoff utility qaly kosten")
@@ -221,12 +222,14 @@ def names_values(header: str) -> bool:
 
 
 def is_vague(header: str) -> bool:
-    """Whether a header with a meaning may tell of a single move, as "size" and "heart rate" do."""
+    """Whether a header that suggests values may instead describe something else about each move.
+
+    Examples are "size", "time" and "heart rate".
+    """
     words = split(header)
     if meaning(header) == "times":
         return not _MEAN_TIMES.intersection(words)
-    known = _HARMLESS.union(*_MEANINGS.values(), *_UNITS.values())
-    is_qualified = len(words) > 1 and not all(word in known or word.isdigit() for word in words)
+    is_qualified = len(words) > 1 and not all(word in _KNOWN or word.isdigit() for word in words)
     return is_qualified or words in (("number",), ("num",), ("size",), ("observed",))
 
 

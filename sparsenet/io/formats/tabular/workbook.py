@@ -100,6 +100,8 @@ def _check_size(count: int, rows: int = 0) -> None:
 
 
 def _cells(sheet: Any) -> Cells | None:
+    from openpyxl.utils.escape import unescape
+
     found = [
         (cell.row, cell.column, cell.value, cell.data_type == "n" and "%" in cell.number_format)
         for row in _rows(sheet)
@@ -114,17 +116,12 @@ def _cells(sheet: Any) -> Cells | None:
     width = int(j.max()) + 1
     _check_size(len(lines) * width)
     grid = np.full((len(lines), width), None, object)
-    grid[i, j] = np.array(list(map(_content, values)), object)
+    # Excel escapes some characters of a text, such as a carriage return as _x000D_.
+    contents = [unescape(str(x)) if isinstance(x, str | bool) else x for x in values]
+    grid[i, j] = np.array(contents, object)
     table = cells.of_columns(list(grid.T), lines)
     table.marks[i, j] |= np.uint8(PERCENT) * np.array(is_percent)
     return table
-
-
-def _content(value: Any) -> Any:
-    """A cell's value. Text has its escapes undone, such as _x000D_ for a carriage return."""
-    from openpyxl.utils.escape import unescape
-
-    return unescape(str(value)) if isinstance(value, str | bool) else value
 
 
 def _check_formulas(archive: zipfile.ZipFile, sheet: Any) -> None:

@@ -28,17 +28,17 @@ def are_totals(
     if not len(inner) or inner.shape[1] < 2:
         return False
     is_wrong = None if j is None else wrong_totals(inner, matrix[is_row, j])
-    borne_out = [] if is_wrong is None else [not is_wrong.any()]
+    sums_match = [] if is_wrong is None else [not is_wrong.any()]
     if i is not None:
-        borne_out.append(not wrong_totals(inner.T, matrix[i, is_column]).any())
+        sums_match.append(not wrong_totals(inner.T, matrix[i, is_column]).any())
     as_state = _by_sums(values, inner, reading)
     if j is None:  # a state that is never entered, or the mean row that pandas calls All
-        return words.is_total(label) or borne_out[0] or words.split(label) == ("all",)
+        return words.is_total(label) or sums_match[0] or words.split(label) == ("all",)
     if not label:
-        return borne_out[0]
-    if words.is_total(label) and all(borne_out):
+        return sums_match[0]
+    if words.is_total(label) and all(sums_match):
         return True
-    if words.is_total(label) and not borne_out[0]:
+    if words.is_total(label) and not sums_match[0]:
         if as_state == Evidence.HINTED or (as_state == Evidence.ODD and i is None):
             return False
         row = np.array(rows)[is_row][is_wrong][0]
@@ -46,25 +46,26 @@ def are_totals(
             f"the column {label!r} is not the sum of the row {str(row)!r}; correct it, or if "
             f"{label!r} is a state, read it with {option('names', 'exact')}"
         )
-    as_totals = _as_totals(label, inner, values[is_row, j], borne_out)
-    if as_state == Evidence.ODD and not any(borne_out):  # it is left to be a reward
+    as_totals = _as_totals(label, inner, values[is_row, j], sums_match)
+    if as_state == Evidence.ODD and not any(sums_match):  # it is left to be a reward
         return False
     return not _is_state([label], as_state, as_totals, "totals", reading)
 
 
-def _as_totals(label: str, inner: Floats, column: Floats, borne_out: list[bool]) -> Evidence:
+def _as_totals(label: str, inner: Floats, column: Floats, sums_match: list[bool]) -> Evidence:
     """The evidence that a `column` beside the `inner` matrix has totals.
 
-    `borne_out` says whether it has the sums, and whether its row has, if it has a row. Rates are
-    often equal, and may sum so by chance; but seldom do counts, which have self-loops.
+    `sums_match` says whether the column equals the row sums; and then, if its label also has a row,
+    whether that equals the column sums. Equal rates can match by chance. So under a label that
+    suggests no total, a match counts only if the matrix has self-loops, as one of counts does.
     """
-    has_row = len(borne_out) > 1
+    has_row = len(sums_match) > 1
     if not words.may_be_total(label):
-        is_possible = all(borne_out) and bool((inner.diagonal() > 0).any())
-    elif all(borne_out) and (has_row or not column.any()):
+        is_possible = all(sums_match) and bool((inner.diagonal() > 0).any())
+    elif all(sums_match) and (has_row or not column.any()):
         return Evidence.HINTED
     else:  # a total may include cases that no column shows
-        is_possible = any(borne_out) or (not has_row and all(column > inner.sum(axis=1)))
+        is_possible = any(sums_match) or (not has_row and all(column > inner.sum(axis=1)))
     return Evidence.POSSIBLE if is_possible else Evidence.NONE
 
 

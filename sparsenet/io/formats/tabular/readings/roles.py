@@ -62,8 +62,8 @@ def ends_of(header: list[str], body: Cells, reading: Reading) -> Pair:
 def pairs_of_ends(header: list[str], body: Cells, reading: Reading) -> list[Candidate[Pair]]:
     """The pairs of columns that may be from and to.
 
-    Unless they are headed by those very words, some state must be both left and entered; or the
-    list must be a fan, with values for the ways out of one state.
+    Unless they are headed by those very words, some state must be both left and entered; or else
+    all rows must leave one state, and have their values in a third column.
     """
     sources, targets = _headed(header)
     pairs = list(product(sources, targets))
@@ -83,10 +83,10 @@ def pairs_of_ends(header: list[str], body: Cells, reading: Reading) -> list[Cand
         is_ordered = not named and (words.are_in_order(header[i], header[j]) or not any(header))
         if is_ordered and not header[i] and i > j:
             continue
-        is_fan = (i, j, body.width) == (0, 1, 3) and body.is_number[:, 2].all()
+        has_values = (i, j, body.width) == (0, 1, 3) and body.is_number[:, 2].all()
         if are_plain:
             evidence = Evidence.DECLARED
-        elif not (states(i) & states(j) or (is_fan and len(states(i)) == 1)):
+        elif not (states(i) & states(j) or (has_values and len(states(i)) == 1)):
             evidence = Evidence.ODD if named == 2 else Evidence.NONE
         elif named or is_ordered:
             are_states = words.names_states(header[i]) and words.names_states(header[j])
@@ -150,6 +150,7 @@ class Values:
         self.body = body
         self.ends = ends
         self.states = states
+        self.has_percent_signs = body.has(PERCENT).sum(axis=0) > 0
         texts = body.text_columns
         self.columns = [
             j
@@ -169,7 +170,7 @@ class Values:
                 raise InputError(f"{option('column')}: {name!r} has states; name another column")
             return named
         found = [self._candidate(j, values) for j in self.columns]
-        best = self._without_copies(best_of([*found, self._once(values)]))
+        best = self._without_copies(best_of([*found, self._each_row_once(values)]))
         columns = [each.reading for each in best if each.reading is not None]
         names = " or ".join(_spoken(self.header, j) for j in columns)
         return settle(best, f"its headings do not settle whether {names} has the values")
@@ -177,8 +178,7 @@ class Values:
     def meaning(self, j: int) -> str | None:
         """What the heading of a column, or its per cent signs, say that its numbers are."""
         said = words.meaning(self.header[j])
-        has_signs = said != "rates" and self.body.has(PERCENT)[:, j].any()
-        return "percent" if has_signs else said
+        return "percent" if self.has_percent_signs[j] and said != "rates" else said
 
     def _is_marked(self, j: int) -> bool:
         """Whether a heading marks a column as having values, or with no header its place does."""
@@ -191,33 +191,35 @@ class Values:
         said = self.meaning(j)
         if words.is_aside(self.header[j]):
             evidence = Evidence.NONE
-        elif said and said == (values or said) and not self._is_belied(j, values):
+        elif said and said == (values or said) and not self._is_doubtful(j, values):
             evidence = Evidence.DECLARED
         else:
             evidence = Evidence.POSSIBLE
         advice = option("column", _name(self.header, j))
         return Candidate(j, evidence, advice, f"{_spoken(self.header, j)} has them")
 
-    def _is_belied(self, j: int, values: str | None) -> bool:
-        """Whether the cells or its own words cast doubt on the meaning of a heading.
+    def _is_doubtful(self, j: int, values: str | None) -> bool:
+        """Whether column j may not hold what its heading suggests.
 
-        Several times from one state may be delays that were measured, and a column `n` may number
-        the moves that were seen.
+        The heading may be vague. Several times out of one state may be measured delays rather than
+        mean times. Counts that rise by 1 in each row may only number the rows.
         """
-        is_vague = words.is_vague(self.header[j]) and words.meaning(self.header[j]) is not None
+        is_vague = words.meaning(self.header[j]) is not None and words.is_vague(self.header[j])
         if self.meaning(j) == "times":
-            has_several = len(np.unique(self.states[:, 0])) < len(self.states)
-            return not values and (is_vague or has_several)
+            return not values and (is_vague or np.bincount(self.states[:, 0]).max() > 1)
+        if is_vague or self.meaning(j) != "counts":
+            return is_vague
         steps = np.diff(self.body.value[:, j])
-        numbers_rows = len(steps) > 1 and (steps == 1).all() and (j == 0 or self._has_repeats)
-        return is_vague or bool(self.meaning(j) == "counts" and numbers_rows)
+        return len(steps) > 1 and bool((steps == 1).all()) and (j == 0 or self._has_repeats)
 
-    def _once(self, values: str | None) -> Candidate[int | None]:
-        """The reading in which each row is one move that was seen.
+    def _each_row_once(self, values: str | None) -> Candidate[int | None]:
+        """The reading in which no column has values, and each row is one move that was seen.
 
-        It rivals a column whose heading does not declare the `values` if they are counts and the
-        heading does not even suggest any, or if pairs of states repeat. Under a word such as
-        "weight" it takes both. Where several such columns tie, it is offered beside them.
+        With one column that might have the values, this reading is possible:
+        - under a heading such as "rate", if `values` is given and pairs of states repeat;
+        - under one such as "weight", if the values are counts and pairs repeat;
+        - under any other, if the values are counts, or are given and pairs repeat.
+        With several such columns it always is. A column that is DECLARED outweighs it.
         """
         rivals = [j for j in self.columns if not words.is_aside(self.header[j])]
         are_counts = values == "counts"

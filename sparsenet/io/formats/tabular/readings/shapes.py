@@ -77,7 +77,10 @@ def _frame_evidence(header: list[str] | None, index: list[str] | None, body: Cel
 
 
 def _chosen(found: list[Candidate[Layout]], cells: Cells, reading: Reading) -> Layout:
-    """The one layout that the options and the evidence leave. The list is the first `found`."""
+    """The layout that the options ask for, or else the one with the most evidence.
+
+    `found[0]` is the table as a list, and the others are the table as a square.
+    """
     as_list = found[0].reading
     if reading.layout == "list" or reading.ends:
         return as_list
@@ -204,7 +207,11 @@ def _squares(header: list[str] | None, body: Cells) -> Iterator[Candidate[Layout
 
 
 def _bare_evidence(body: Cells) -> Evidence:
-    """A corner such as "from" marks labels. So does an empty one, unless the diagonal is empty."""
+    """The evidence for a square with no labels.
+
+    A first cell such as "from" suggests that it has labels. So does an empty first cell, unless the
+    whole diagonal is empty or the rows sum as a chain's do.
+    """
     has_corner = not body.is_filled[0, 0] and body.is_filled.diagonal().any()
     is_odd = has_corner and not is_evident(np.nan_to_num(body.value))
     is_odd |= words.names_states(body.row(0)[0])
